@@ -1,0 +1,61 @@
+"""What every model offers. A model sees regression tasks and knows nothing of time."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import LagwiseError
+from lagwise.optim.base import Program
+from lagwise.optim.settings import Training
+from lagwise.records import Component, Record
+
+
+class Predictor(Record, ABC):
+    """One task's fitted function, in NumPy alone so that forecasting starts at once."""
+
+    @abstractmethod
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Map the task's columns (rows, inputs) to (rows,), or to (rows, targets) for several."""
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """Partial derivatives of `predict`, with the inputs as a further, last axis."""
+        raise LagwiseError("This model has no derivatives, so it has no sensitivities.")
+
+    def describe(self) -> dict[str, float]:
+        """The settings that validation chose, such as the number of neurons."""
+        return {}
+
+
+class Model(Component, ABC):
+    """Settings of a kind of regression model."""
+
+    @property
+    def multi_output(self) -> bool:
+        """Whether one fit serves all steps and targets."""
+        return False
+
+    @abstractmethod
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        """Fit one predictor for each task. No task's result depends on the other tasks."""
+
+    def fit_with_held_out(
+        self, problem: Problem, training: Training, folds: int = 4
+    ) -> Program[tuple[list[Predictor], np.ndarray]]:
+        """Also predict each row, as (rows, tasks), by a fit that did not learn from that row."""
+        rows = len(problem.x)
+        block = np.arange(rows) * folds // rows
+        tasks: list[Task] = []
+        for task in problem.tasks:
+            usable = problem.usable(task)
+            others = [usable & (block != fold) for fold in range(folds)]
+            tasks += [task, *(replace(task, rows=m if m.any() else usable) for m in others)]
+        fitted = yield from self.fit(problem.with_tasks(tasks), training)
+        held_out = np.empty((rows, len(problem.tasks)))
+        for index, task in enumerate(problem.tasks):
+            x = problem.x[:, task.columns]
+            for fold in range(folds):
+                predictor = fitted[index * (folds + 1) + 1 + fold]
+                held_out[block == fold, index] = predictor.predict(x[block == fold])
+        return fitted[:: folds + 1], held_out

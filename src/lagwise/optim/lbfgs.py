@@ -1,0 +1,105 @@
+"""L-BFGS (Liu and Nocedal, 1989) for a population.
+
+Line searches run out of step. Every iteration evaluates one trial point for each member: a member
+that accepts its point takes a new direction, and one that rejects it shortens its step. So no
+member waits for another's search.
+"""
+
+import torch
+from torch import Tensor
+
+from lagwise.optim.population import Objective, PopulationJob, dot
+from lagwise.optim.settings import LBFGS
+
+SUFFICIENT_DECREASE = 1e-4
+STILL_STEEP = 0.9
+STALLS_BEFORE_STOP = 8
+
+
+class LbfgsJob(PopulationJob):
+    iterations_per_round = 10
+
+    def __init__(self, objective: Objective, weights: Tensor, settings: LBFGS) -> None:
+        super().__init__(objective, weights, settings.iterations)
+        self.settings = settings
+
+    def begin(self, weights: Tensor) -> dict[str, Tensor]:
+        loss, gradient = self.objective.evaluate(weights)
+        groups, members, size = weights.shape
+        history = self.settings.history
+        scale = 1 / gradient.norm(dim=-1).clamp_min(1)
+        return {
+            "weights": weights,
+            "loss": loss,
+            "gradient": gradient,
+            "active": loss.isfinite(),
+            "direction": -gradient * scale[..., None],
+            "step": torch.ones_like(loss),
+            "scale": scale,
+            "stalls": torch.zeros_like(loss),
+            "moves": weights.new_zeros(groups, members, history, size),
+            "changes": weights.new_zeros(groups, members, history, size),
+        }
+
+    def iterate(self) -> None:
+        state = self.state
+        loss, gradient, step = state["loss"], state["gradient"], state["step"]
+        move = state["direction"] * step[..., None]
+        trial = state["weights"] + move
+        trial_loss, trial_gradient = self.objective.evaluate(trial)
+
+        slope = dot(gradient, move)
+        accepted = state["active"] & (trial_loss <= loss + SUFFICIENT_DECREASE * slope)
+        taken = accepted[..., None]
+        change = trial_gradient - gradient
+        self._remember(move, change, accepted)
+        state["weights"] = torch.where(taken, trial, state["weights"])
+        state["gradient"] = torch.where(taken, trial_gradient, gradient)
+        state["loss"] = torch.where(accepted, trial_loss, loss)
+
+        # A rejected step shrinks to the minimum of the parabola through what is known. An accepted
+        # one that left the slope as steep as before was too short, so the next is longer.
+        shrink = (-slope / (2 * (trial_loss - loss - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
+        steep = dot(trial_gradient, move) < STILL_STEEP * slope
+        fresh = torch.where(steep, (2 * step).clamp(1, 64), 1.0)
+        state["step"] = torch.where(accepted, fresh, step * shrink)
+        state["direction"] = torch.where(taken, self._direction(), state["direction"])
+
+        gained = loss - state["loss"] > self.settings.tolerance * loss.abs()
+        state["stalls"] = torch.where(gained, 0.0, state["stalls"] + 1)
+        state["active"] = state["active"] & (state["stalls"] < STALLS_BEFORE_STOP)
+
+    def _remember(self, move: Tensor, change: Tensor, accepted: Tensor) -> None:
+        """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
+        state, slot = self.state, self.iteration % self.settings.history
+        curvature, squared = dot(move, change), dot(change, change)
+        useful = accepted & (curvature > 1e-6 * (squared * dot(move, move)).sqrt())
+        useful &= squared > torch.finfo(squared.dtype).tiny
+        # Scaled so that move . change = 1, which keeps the systems below well conditioned.
+        norm = curvature.rsqrt()[..., None]
+        state["moves"][:, :, slot] = torch.where(useful[..., None], move * norm, 0.0)
+        state["changes"][:, :, slot] = torch.where(useful[..., None], change * norm, 0.0)
+        state["scale"] = torch.where(useful, curvature / squared, state["scale"])
+
+    def _direction(self) -> Tensor:
+        """The two-loop recursion, with each loop written as one triangular system."""
+        state, history = self.state, self.settings.history
+        moves, changes = state["moves"], state["changes"]
+        gradient, scale = state["gradient"][..., None, :], state["scale"][..., None, None]
+        order = (torch.arange(history, device=moves.device) + self.iteration + 1) % history
+        back = order.argsort()
+        inner = (moves @ changes.mT)[..., order, :][..., order]
+
+        def solve(matrix: Tensor, row: Tensor, upper: bool) -> Tensor:
+            column = row.mT[..., order, :]
+            solution = torch.linalg.solve_triangular(
+                matrix, column, upper=upper, unitriangular=True
+            )
+            return solution[..., back, :].mT
+
+        first = solve(inner, gradient @ moves.mT, upper=True)
+        middle = scale * (gradient - first @ changes)
+        second = solve(inner.mT, first - middle @ changes.mT, upper=False)
+        direction = -(middle + second @ moves)
+        descends = dot(direction, gradient)[..., None] < 0
+        return torch.where(descends, direction, -scale * gradient)[..., 0, :]

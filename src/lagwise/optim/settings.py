@@ -1,0 +1,86 @@
+"""The optimisers' settings. The algorithms, which need torch, each have a file beside this one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from lagwise.errors import require_integer, require_number
+from lagwise.records import Component
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from lagwise.optim.population import Objective, PopulationJob
+
+
+class Optimizer(Component, ABC):
+    @abstractmethod
+    def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
+        """Begin minimising from `weights`, of shape (groups, members of a group, parameters)."""
+
+
+@dataclass(frozen=True)
+class LBFGS(Optimizer, tag="optimizer.lbfgs"):
+    """Limited-memory BFGS on all rows. An iteration is one evaluation of loss and gradient."""
+
+    iterations: int = 300
+    history: int = 10
+    tolerance: float = 1e-7
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_integer("optimizer.history", self.history, most=1000)
+        require_number("optimizer.tolerance", self.tolerance)
+
+    def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
+        from lagwise.optim.lbfgs import LbfgsJob
+
+        return LbfgsJob(objective, weights, self)
+
+
+@dataclass(frozen=True)
+class Adam(Optimizer, tag="optimizer.adam"):
+    """Adam on minibatches, with a learning rate that warms up and then falls to zero."""
+
+    iterations: int = 1000
+    batch: int = 256
+    learning_rate: float = 0.01
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_integer("optimizer.batch", self.batch)
+        require_number("optimizer.learning_rate", self.learning_rate, least=1e-12)
+
+    def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
+        from lagwise.optim.adam import AdamJob
+
+        return AdamJob(objective, weights, self, seed)
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
+    """Damped Gauss-Newton steps on all rows, as in the papers."""
+
+    iterations: int = 60
+    tolerance: float = 1e-6
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_number("optimizer.tolerance", self.tolerance)
+
+    def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
+        from lagwise.optim.levenberg_marquardt import LevenbergMarquardtJob
+
+        return LevenbergMarquardtJob(objective, weights, self)
+
+
+@dataclass(frozen=True)
+class Training:
+    """How models train. With `optimizer` None, each picks one by the size of its problem."""
+
+    optimizer: Optimizer | None = None
+    seed: int = 0
+    device: str = "cpu"
+    precision: int = 32
+    note: Callable[[str], None] = field(default=lambda message: None, compare=False)

@@ -1,0 +1,37 @@
+"""Dataclasses that a model file can hold."""
+
+from typing import Any, ClassVar
+
+RECORD_TYPES: dict[str, type["Record"]] = {}
+
+
+class Record:
+    """Base of every dataclass that is saved: `class Network(Record, tag="network")`.
+
+    The tag and the field names are part of the model file's format. Fields hold None, booleans,
+    numbers, strings, numeric arrays, other records, and lists, tuples or string-keyed dicts of
+    these. Loading a model imports each record's module, so those modules import torch, numba and
+    other slow libraries only inside functions.
+    """
+
+    tag: ClassVar[str]
+
+    def __init_subclass__(cls, tag: str | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if tag is None:
+            return
+        taken = RECORD_TYPES.get(tag)
+        if taken is not None and taken.__qualname__ != cls.__qualname__:
+            raise TypeError(f"the record tag {tag!r} already belongs to {taken.__qualname__}")
+        cls.tag = tag
+        RECORD_TYPES[tag] = cls
+
+
+class Component(Record):
+    """Settings that a user chooses: a selector, model, optimiser or feature family.
+
+    Constructors only store. `check` runs before any training.
+    """
+
+    def check(self) -> None:
+        """Raise LagwiseError if a setting is wrong."""
