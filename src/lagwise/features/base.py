@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -15,11 +15,46 @@ Windows = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Column(Record, tag="column"):
-    """One candidate input. `lag` is the newest lag that it reads; 0 is the forecast's own time."""
+    """One candidate input. `lag` is the newest lag that it reads; 0 is the forecast's own time.
+
+    A column that is the mean or the sum of lags `lag` to `last_lag` says so in `aggregate`, which
+    lets a linear model's weights be read lag by lag. A plain lag is the mean of one value.
+    """
 
     name: str
     source: str
     lag: int
+    last_lag: int | None = None
+    aggregate: Literal["mean", "sum"] | None = None
+
+
+def span_name(source: str, first_lag: int, last_lag: int) -> str:
+    """Name a stretch of a series: "load over lags 1 to 24", or "load lag 3" for one value."""
+    if first_lag == last_lag:
+        return f"{source} lag {first_lag}"
+    return f"{source} over lags {first_lag} to {last_lag}"
+
+
+def lag_column(source: str, lag: int) -> Column:
+    return Column(span_name(source, lag, lag), source, lag, lag, "mean")
+
+
+def mean_column(source: str, first_lag: int, last_lag: int) -> Column:
+    return _aggregate_column("mean", source, first_lag, last_lag)
+
+
+def sum_column(source: str, first_lag: int, last_lag: int) -> Column:
+    return _aggregate_column("sum", source, first_lag, last_lag)
+
+
+def _aggregate_column(
+    aggregate: Literal["mean", "sum"], source: str, first_lag: int, last_lag: int
+) -> Column:
+    # Equal columns get equal names, whichever family makes them, so duplicates can be dropped.
+    if first_lag == last_lag:
+        return lag_column(source, first_lag)
+    name = f"{aggregate} of {span_name(source, first_lag, last_lag)}"
+    return Column(name, source, first_lag, last_lag, aggregate)
 
 
 @dataclass(frozen=True)
