@@ -1,0 +1,32 @@
+"""The uncertainty of a test error, by resampling (Tikka and Hollmén 2008)."""
+
+import math
+
+import numpy as np
+
+from lagwise.errors import require_integer
+
+# How many errors are drawn at once, unless a single replication is longer.
+DRAWS_AT_ONCE = 1_000_000
+
+
+def bootstrap_mse(
+    errors: np.ndarray, replications: int = 1000, seed: int = 0
+) -> tuple[float, float]:
+    """The mean and standard deviation of the MSE over resamples of `errors` with replacement.
+
+    NaN errors are ignored. With no others, both results are NaN.
+    """
+    require_integer("replications", replications, least=2)
+    squares = np.square(np.asarray(errors, dtype=float))
+    squares = squares[~np.isnan(squares)]
+    size = len(squares)
+    if size == 0:
+        return math.nan, math.nan
+    random = np.random.default_rng(seed)
+    means = np.empty(replications)
+    batch = max(1, DRAWS_AT_ONCE // size)
+    for start in range(0, replications, batch):
+        part = means[start : start + batch]
+        part[:] = squares[random.integers(size, size=(len(part), size))].mean(axis=1)
+    return float(means.mean()), float(means.std(ddof=1))
