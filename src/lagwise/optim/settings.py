@@ -13,11 +13,18 @@ if TYPE_CHECKING:
 
     from lagwise.optim.population import Objective, PopulationJob
 
+# Up to here a pass over all rows costs about as much as a few minibatches.
+FULL_BATCH_ROWS = 1500
+
 
 class Optimizer(Component, ABC):
     @abstractmethod
     def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
         """Begin minimising from `weights`, of shape (groups, members of a group, parameters)."""
+
+    @abstractmethod
+    def state_cells(self, parameters: int) -> int:
+        """About how many numbers it holds for one member, to size chunks by."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,9 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
 
         return LbfgsJob(objective, weights, self)
 
+    def state_cells(self, parameters: int) -> int:
+        return (2 * self.history + 8) * parameters
+
 
 @dataclass(frozen=True)
 class Adam(Optimizer, tag="optimizer.adam"):
@@ -57,6 +67,9 @@ class Adam(Optimizer, tag="optimizer.adam"):
 
         return AdamJob(objective, weights, self, seed)
 
+    def state_cells(self, parameters: int) -> int:
+        return 6 * parameters
+
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
@@ -74,6 +87,9 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
 
         return LevenbergMarquardtJob(objective, weights, self)
 
+    def state_cells(self, parameters: int) -> int:
+        return 3 * parameters**2
+
 
 @dataclass(frozen=True)
 class Training:
@@ -84,3 +100,8 @@ class Training:
     device: str = "cpu"
     precision: int = 32
     note: Callable[[str], None] = field(default=lambda message: None, compare=False)
+
+    def optimizer_for(self, rows: int) -> Optimizer:
+        if self.optimizer is not None:
+            return self.optimizer
+        return LBFGS() if rows <= FULL_BATCH_ROWS else Adam()

@@ -1,0 +1,66 @@
+"""Least squares with weight decay, in closed form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.models.base import Model, Predictor
+from lagwise.models.network import Affine
+from lagwise.models.search import Validation, decay_options, fit_validated
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+
+AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
+# Directions with less variance than this share of the largest are collinearity, and get no weight.
+RANK_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Linear(Model, tag="model.linear"):
+    """A linear model. `weight_decay` is a number, a list to validate among, or "auto"."""
+
+    weight_decay: float | Sequence[float] | str = 0.0
+    validation: Validation = Validation()
+
+    def check(self) -> None:
+        decay_options(self.weight_decay, AUTO_DECAYS)
+        self.validation.check()
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        ridge = Ridge(problem)
+
+        def fit_all(wanted: Sequence[tuple[Task, float]]) -> Program[list[Predictor]]:
+            return finished([ridge.solve(task, decay) for task, decay in wanted])
+
+        decays = decay_options(self.weight_decay, AUTO_DECAYS)
+        return fit_validated(problem, decays, fit_all, self.validation, training.seed)
+
+
+class Ridge:
+    """Ridge solutions of a problem's tasks. Tasks asked for in a row share what work they can."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._columns = self._rows = np.empty(0)
+
+    def solve(self, task: Task, decay: float) -> Affine:
+        usable = self.problem.usable(task)
+        if not usable.any():
+            return Affine(np.zeros(len(task.columns)), 0.0)
+        if not (np.array_equal(usable, self._rows) and np.array_equal(task.columns, self._columns)):
+            self._decompose(task.columns, usable)
+        y = self.problem.y[usable, task.target].astype(float)
+        shrunk = (y @ self._x @ self._directions) / (self._variances + decay)
+        weights = self._directions @ shrunk
+        return Affine(weights, float(y.mean() - self._mean @ weights), {"weight_decay": decay})
+
+    def _decompose(self, columns: np.ndarray, usable: np.ndarray) -> None:
+        self._columns, self._rows = columns, usable
+        x = self.problem.x.take(columns, axis=1)[usable].astype(float)
+        self._mean = x.mean(axis=0)
+        x -= self._mean
+        variances, directions = np.linalg.eigh(x.T @ x)
+        real = variances > RANK_TOLERANCE * variances.max(initial=0)
+        self._x, self._variances, self._directions = x, variances[real], directions[:, real]

@@ -1,0 +1,74 @@
+"""The network with one hidden layer of tanh neurons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import require_choice, require_flag, require_integer, require_number
+from lagwise.models.base import Model, Predictor
+from lagwise.models.network import Network
+from lagwise.models.search import Validation, decay_options, fit_validated, listed_options
+from lagwise.optim.base import Program
+from lagwise.optim.settings import Training
+
+AUTO_NEURONS = (2, 4, 8, 16)
+AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0)
+
+
+@dataclass(frozen=True)
+class MLP(Model, tag="model.mlp"):
+    """One network for each step.
+
+    `neurons` and `weight_decay` are each a number, a list to validate among, or "auto". `skip`
+    adds a linear path from inputs to output. The restarts give their "average" or their "best"
+    member. Errors beyond `huber` standard deviations count linearly; None squares them all.
+    """
+
+    neurons: int | Sequence[int] | str = 16
+    weight_decay: float | Sequence[float] | str = 0.1
+    skip: bool = True
+    restarts: int = 4
+    combine: str = "average"
+    huber: float | None = None
+    validation: Validation = Validation()
+
+    def check(self) -> None:
+        self._options()
+        require_flag("model.skip", self.skip)
+        require_integer("model.restarts", self.restarts, most=10_000)
+        require_choice("model.combine", self.combine, ("average", "best"))
+        if self.huber is not None:
+            require_number("model.huber", self.huber, least=1e-6)
+        self.validation.check()
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        from lagwise.models.network_population import Group, Population
+
+        optimizer = training.optimizer_for(len(problem.x))
+        population = Population(problem, training, optimizer, self.restarts, self.skip, self.huber)
+
+        def fit_all(wanted: Sequence[tuple[Task, tuple[int, float]]]) -> Program[list[Predictor]]:
+            trained = yield from population.train([Group(t, *option) for t, option in wanted])
+            best_only = self.combine == "best"
+            return [members[0] if best_only else Network.average(members) for members in trained]
+
+        return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+
+    def _options(self) -> list[tuple[int, float]]:
+        sizes = listed_options("model.neurons", self.neurons, AUTO_NEURONS)
+        for size in sizes:
+            require_integer("model.neurons", size, most=10_000)
+        return list(product(map(int, sizes), decay_options(self.weight_decay, AUTO_DECAYS)))
+
+
+@dataclass(frozen=True)
+class MultiOutputMLP(MLP, tag="model.multi_output"):
+    """One network for all steps and targets, on every input that any of them kept."""
+
+    neurons: int | Sequence[int] | str = 64
+    restarts: int = 2
+
+    @property
+    def multi_output(self) -> bool:
+        return True

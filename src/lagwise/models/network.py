@@ -1,0 +1,69 @@
+"""Fitted linear maps and tanh networks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lagwise.models.base import Predictor
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Predictor, tag="affine"):
+    """`x @ weights + bias`."""
+
+    weights: np.ndarray
+    bias: float
+    settings: dict[str, float] = field(default_factory=dict)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.weights + self.bias
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.weights, x.shape)
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+
+@dataclass(frozen=True, eq=False)
+class Network(Predictor, tag="network"):
+    """`tanh(x @ hidden + hidden_bias) @ output + x @ skip + bias`.
+
+    `output`, `skip` and `bias` have one column for each target.
+    """
+
+    hidden: np.ndarray
+    hidden_bias: np.ndarray
+    output: np.ndarray
+    skip: np.ndarray
+    bias: np.ndarray
+    settings: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def average(cls, members: Sequence["Network"]) -> "Network":
+        """The mean of networks with one hidden layer is one wider network."""
+        return cls(
+            np.hstack([member.hidden for member in members]),
+            np.hstack([member.hidden_bias for member in members]),
+            np.vstack([member.output for member in members]) / len(members),
+            np.mean([member.skip for member in members], axis=0),
+            np.mean([member.bias for member in members], axis=0),
+            members[0].settings,
+        )
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        result = self._activations(x) @ self.output + x @ self.skip + self.bias
+        return result[:, 0] if len(self.bias) == 1 else result
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        slopes = 1 - self._activations(x) ** 2
+        paths = self.output[:, :, None] * self.hidden.T[:, None, :]
+        result = np.tensordot(slopes, paths, axes=1) + self.skip.T
+        return result[:, 0] if len(self.bias) == 1 else result
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+    def _activations(self, x: np.ndarray) -> np.ndarray:
+        return np.tanh(x @ self.hidden + self.hidden_bias)

@@ -1,0 +1,100 @@
+"""Choosing a model's settings by validation, for all tasks and options in one population."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.models.base import Predictor
+from lagwise.optim.base import Program
+from lagwise.records import Component
+
+Option = TypeVar("Option")
+FitAll = Callable[[Sequence[tuple[Task, Option]]], Program[list[Predictor]]]
+
+
+@dataclass(frozen=True)
+class Validation(Component, tag="validation"):
+    """Hold out the newest `share` of the rows ("tail"), or use repeated k-fold ("cv")."""
+
+    method: str = "tail"
+    share: float = 0.2
+    folds: int = 10
+    repeats: int = 1
+
+    def check(self) -> None:
+        require_choice("validation.method", self.method, ("tail", "cv"))
+        require_number("validation.share", self.share, 0.01, 0.99)
+        require_integer("validation.folds", self.folds, 2, 1000)
+        require_integer("validation.repeats", self.repeats, 1, 1000)
+
+    def splits(self, usable: np.ndarray, seed: int) -> list[np.ndarray]:
+        """Masks of held-out rows. With fewer than two usable rows there are none."""
+        rows = np.flatnonzero(usable)
+        if len(rows) < 2:
+            return []
+        if self.method == "tail":
+            parts = [rows[-min(max(round(self.share * len(rows)), 1), len(rows) - 1) :]]
+        else:
+            random, folds = np.random.default_rng(seed), min(self.folds, len(rows))
+            orders = (random.permutation(rows) for _ in range(self.repeats))
+            parts = [part for order in orders for part in np.array_split(order, folds)]
+        return [np.bincount(part, minlength=len(usable)) > 0 for part in parts]
+
+
+def validation_errors(
+    problem: Problem,
+    options: Sequence[Option],
+    fit_all: FitAll[Option],
+    validation: Validation,
+    seed: int,
+) -> Program[np.ndarray]:
+    """The mean held-out squared error of each task (row) under each option (column)."""
+    trials = []
+    for number, task in enumerate(problem.tasks):
+        usable = problem.usable(task)
+        for held in validation.splits(usable, seed):
+            trials.append((number, replace(task, rows=usable & ~held), held))
+    fitted = iter((yield from fit_all([(task, o) for _, task, _ in trials for o in options])))
+    errors = np.zeros((len(problem.tasks), len(options)))
+    counts = np.zeros(len(problem.tasks))
+    for number, task, held in trials:
+        x, y = problem.table(replace(task, rows=held))
+        errors[number] += [np.nanmean((next(fitted).predict(x) - y) ** 2) for _ in options]
+        counts[number] += 1
+    return errors / np.maximum(counts, 1)[:, None]
+
+
+def fit_validated(
+    problem: Problem,
+    options: Sequence[Option],
+    fit_all: FitAll[Option],
+    validation: Validation,
+    seed: int,
+) -> Program[list[Predictor]]:
+    """Fit each task on all its rows, with the option that validates best for it."""
+    best = np.zeros(len(problem.tasks), dtype=int)
+    if len(options) > 1:
+        errors = yield from validation_errors(problem, options, fit_all, validation, seed)
+        best = errors.argmin(axis=1)
+    return (yield from fit_all([(t, options[b]) for t, b in zip(problem.tasks, best, strict=True)]))
+
+
+def listed_options(name: str, value: Any, auto: Sequence[Any]) -> list[Any]:
+    """A setting that is one value, a list of values to validate among, or "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return list(auto)
+    several = isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
+    if several and not len(value):
+        raise LagwiseError(f"{name} must not be an empty list.")
+    return list(value) if several else [value]
+
+
+def decay_options(value: Any, auto: Sequence[float]) -> list[float]:
+    options = listed_options("model.weight_decay", value, auto)
+    for option in options:
+        require_number("model.weight_decay", option)
+    return [float(option) for option in options]
