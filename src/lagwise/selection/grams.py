@@ -1,0 +1,105 @@
+"""Reduces each task's resamples to Gram matrices. Tasks with like columns share one pass."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.problem import Problem
+from lagwise.selection import gram_kernels
+from lagwise.selection.resampling import Bootstrap, Folds
+
+SHARED_CELLS = 16_000_000
+GATHERED_CELLS = 32_768
+# A task shares the pass over all rows if taking its own few unusable rows out again is cheaper.
+OMITTED_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Grams:
+    """One task's stacks (see gram_kernels), and the number of rows behind each matrix.
+
+    Under the bootstrap the last training matrix is of the training rows themselves. It is the one
+    that is validated, and is not among the `resamples`.
+    """
+
+    training: np.ndarray
+    training_rows: np.ndarray
+    held_out: np.ndarray
+    held_out_rows: np.ndarray
+    resamples: int
+
+
+def task_grams(
+    problem: Problem, plan_for: Callable[[int, int], Folds | Bootstrap]
+) -> Iterator[tuple[int, Grams]]:
+    """Yield each task's number and Grams. `plan_for(rows, inputs)` says how to resample."""
+    inputs = max(len(task.columns) for task in problem.tasks)
+    everything = np.ones(len(problem.x), dtype=bool)
+    sharing = []
+    for number, task in enumerate(problem.tasks):
+        usable = problem.usable(task)
+        if usable.mean() >= 1 - OMITTED_SHARE:
+            sharing.append(number)
+        else:
+            yield from _one_pass(problem, [number], usable, plan_for(int(usable.sum()), inputs))
+    if sharing:
+        plan = plan_for(len(everything), inputs)
+        resamples = len(plan.held_out if isinstance(plan, Folds) else plan.training)
+        for batch in _batches(problem, sharing, resamples):
+            yield from _one_pass(problem, batch, everything, plan)
+
+
+def _batches(problem: Problem, numbers: list[int], resamples: int) -> Iterator[list[int]]:
+    """Tasks join a batch while its one wide pass is cheaper than a narrow pass for each."""
+    batch: list[int] = []
+    union: set[int] = set()
+    for number in numbers:
+        own = set(problem.tasks[number].columns.tolist())
+        width = len(union | own) + len(batch) + 1
+        added = width**2 - (len(union) + len(batch)) ** 2
+        if batch and (added > 2 * (len(own) + 1) ** 2 or resamples * width**2 > SHARED_CELLS):
+            yield batch
+            batch, union = [], set()
+        batch.append(number)
+        union |= own
+    yield batch
+
+
+def _one_pass(
+    problem: Problem, numbers: list[int], rows: np.ndarray, plan: Folds | Bootstrap
+) -> Iterator[tuple[int, Grams]]:
+    tasks = [problem.tasks[number] for number in numbers]
+    columns = np.unique(np.concatenate([task.columns for task in tasks])).astype(int)
+    # The last row stays zero: it is what the plan's padding points at.
+    table = np.zeros((rows.sum() + 1, len(tasks) + len(columns)))
+    table[:-1, : len(tasks)] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
+    table[:-1, len(tasks) :] = problem.x.take(columns, axis=1)[rows]
+    all_lines = [plan.held_out] if isinstance(plan, Folds) else [plan.held_out, plan.training]
+    products = [_products(table, lines) for lines in all_lines]
+
+    for place, (number, task) in enumerate(zip(numbers, tasks, strict=True)):
+        index = np.append(place, len(tasks) + np.searchsorted(columns, task.columns))
+        usable = problem.usable(task)[rows]
+        omit, counted = np.append(~usable, False), np.append(usable, False)
+        stacks = [
+            (gram_kernels.extract(grams, index, table, lines, omit), counted[lines].sum(axis=1))
+            for grams, lines in zip(products, all_lines, strict=True)
+        ]
+        held, held_rows = stacks[0]
+        if isinstance(plan, Folds):
+            total = held[:, :, : plan.count].sum(axis=2, keepdims=True)
+            training, resamples = (total - held, usable.sum() - held_rows), len(held_rows)
+        else:
+            training, resamples = stacks[1], len(plan.training) - 1
+        yield number, Grams(*training, held, held_rows, resamples)
+
+
+def _products(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    width = table.shape[1]
+    grams = np.empty((len(lines), width, width))
+    step = max(GATHERED_CELLS // (lines.shape[1] * width), 1)
+    for start in range(0, len(lines), step):
+        part = table.take(lines[start : start + step], axis=0)
+        np.matmul(part.swapaxes(1, 2), part, out=grams[start : start + step])
+    return grams

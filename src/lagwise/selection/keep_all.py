@@ -1,0 +1,23 @@
+"""No selection."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from lagwise.data.problem import Problem
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+from lagwise.selection.base import Selector
+from lagwise.selection.result import Selection
+
+if TYPE_CHECKING:
+    from lagwise.models.base import Model
+
+
+@dataclass(eq=False, repr=False)
+class KeepAll(Selector, tag="selector.none"):
+    """Keeps every candidate, ranked in the order given."""
+
+    def select(
+        self, problem: Problem, model: "Model | None", training: Training
+    ) -> Program[list[Selection]]:
+        return finished([Selection(task.columns, len(task.columns)) for task in problem.tasks])

@@ -1,0 +1,116 @@
+"""Sequential input selection (Tikka and Hollmén, 2008; Tikka, Hollmén and Lendasse, 2005)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lagwise.data.problem import Problem
+from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+from lagwise.selection import resampling
+from lagwise.selection.base import Selector
+from lagwise.selection.result import Selection
+
+if TYPE_CHECKING:
+    from lagwise.models.base import Model
+    from lagwise.selection.elimination import Path
+
+# repeats="auto" gives the papers' 1,000 resamples to tables of the papers' size (rows times inputs
+# squared), and proportionally fewer to larger ones, whose coefficients vary less.
+PAPER_RESAMPLES = 1000
+PAPER_TABLE = 500_000
+FEWEST_RESAMPLES = 20
+MOST_CELLS = 250_000_000
+# Errors closer than this, on the standardised scale, differ by rounding alone.
+TIE = 1e-9
+
+
+@dataclass(eq=False, repr=False)
+class Sisal(Selector, tag="selector.sisal"):
+    """Backward elimination in a linear model, by the spread of its resampled coefficients.
+
+    `keep` is "best", the set of least validation error (L_v), or "sparse", the smallest set within
+    one standard deviation of it (L_f). "auto" is "sparse", which a forecaster may widen.
+    `validation` is the share of newest rows that the bootstrap validates on. With `seed` None, the
+    forecaster's seed is used.
+    """
+
+    keep: str = "auto"
+    resampling: str = "cv"
+    repeats: int | str = "auto"
+    folds: int = 10
+    width: str = "quantile"
+    quantile: float = 0.165
+    validation: float = 0.25
+    seed: int | None = None
+
+    def check(self) -> None:
+        require_choice("selector.keep", self.keep, ("auto", "sparse", "best"))
+        require_choice("selector.resampling", self.resampling, ("cv", "bootstrap", "blocked"))
+        if self.repeats != "auto":
+            require_integer("selector.repeats", self.repeats, 1 + (self.resampling == "bootstrap"))
+        require_integer("selector.folds", self.folds, 2)
+        require_choice("selector.width", self.width, ("quantile", "std", "median"))
+        require_number("selector.quantile", self.quantile, 0, 0.49)
+        require_number("selector.validation", self.validation, 0.01, 0.99)
+        if self.seed is not None:
+            require_integer("selector.seed", self.seed, 0)
+
+    def select(
+        self, problem: Problem, model: "Model | None", training: Training
+    ) -> Program[list[Selection]]:
+        from lagwise.selection.elimination import eliminate
+        from lagwise.selection.grams import task_grams
+
+        seed = training.seed if self.seed is None else self.seed
+        found = {}
+        for number, grams in task_grams(problem, partial(self.plan, seed=seed)):
+            path = eliminate(grams, self.width, self.quantile)
+            found[number] = self._choose(path, problem.tasks[number].columns)
+        return finished([found[number] for number in range(len(problem.tasks))])
+
+    def plan(self, rows: int, inputs: int, seed: int) -> resampling.Folds | resampling.Bootstrap:
+        """The rows of each resample, for a table of this size."""
+        if self.resampling == "blocked":
+            return resampling.contiguous_blocks(rows, self.folds)
+        each = self.folds if self.resampling == "cv" else 1
+        if isinstance(self.repeats, str):
+            affordable = PAPER_RESAMPLES * PAPER_TABLE / max(max(rows, 1000) * inputs**2, 1)
+            repeats = -(-int(np.clip(affordable, FEWEST_RESAMPLES, PAPER_RESAMPLES)) // each)
+        else:
+            repeats = self.repeats
+        if repeats * max(min(each, rows) * inputs**2, rows) > MOST_CELLS:
+            raise LagwiseError(
+                f"{repeats * each:,} resamples of {rows:,} rows and {inputs:,} inputs need too "
+                "much memory. Lower selector.repeats or lags."
+            )
+        if self.resampling == "cv":
+            return resampling.repeated_folds(rows, repeats, self.folds, seed)
+        return resampling.bootstrap_pairs(rows, repeats, self.validation, seed)
+
+    def _choose(self, path: "Path", columns: np.ndarray) -> Selection:
+        errors = path.validation_error
+        fewest = min(1, len(columns))
+
+        def smallest_under(limit: float) -> int:
+            return fewest + int(np.argmax(errors[fewest:] <= limit + TIE))
+
+        best = smallest_under(errors[fewest:].min())
+        threshold = float(errors[best] + path.training_spread[best])
+        sparse = smallest_under(threshold)
+        kept = best if self.keep == "best" else sparse
+        return Selection(
+            columns[path.ranking], kept, errors, path.training_error, threshold, sparse, best
+        )
+
+
+@dataclass(eq=False, repr=False)
+class SisalBootstrap(Sisal, tag="selector.sisal_bootstrap"):
+    """SISAL with the 2005 paper's choices: a bootstrap of pairs, and the standard deviation."""
+
+    keep: str = "sparse"
+    resampling: str = "bootstrap"
+    width: str = "std"
