@@ -10,8 +10,14 @@ from lagwise.data.problem import Problem
 from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
 from lagwise.optim.base import Program, finished
 from lagwise.optim.settings import Training
-from lagwise.selection import resampling
 from lagwise.selection.base import Selector
+from lagwise.selection.resampling import (
+    Bootstrap,
+    Folds,
+    bootstrap_pairs,
+    contiguous_blocks,
+    repeated_folds,
+)
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
@@ -72,10 +78,10 @@ class Sisal(Selector, tag="selector.sisal"):
             found[number] = self._choose(path, problem.tasks[number].columns)
         return finished([found[number] for number in range(len(problem.tasks))])
 
-    def plan(self, rows: int, inputs: int, seed: int) -> resampling.Folds | resampling.Bootstrap:
+    def plan(self, rows: int, inputs: int, seed: int) -> Folds | Bootstrap:
         """The rows of each resample, for a table of this size."""
         if self.resampling == "blocked":
-            return resampling.contiguous_blocks(rows, self.folds)
+            return contiguous_blocks(rows, self.folds)
         each = self.folds if self.resampling == "cv" else 1
         if isinstance(self.repeats, str):
             affordable = PAPER_RESAMPLES * PAPER_TABLE / max(max(rows, 1000) * inputs**2, 1)
@@ -88,8 +94,8 @@ class Sisal(Selector, tag="selector.sisal"):
                 "much memory. Lower selector.repeats or lags."
             )
         if self.resampling == "cv":
-            return resampling.repeated_folds(rows, repeats, self.folds, seed)
-        return resampling.bootstrap_pairs(rows, repeats, self.validation, seed)
+            return repeated_folds(rows, repeats, self.folds, seed)
+        return bootstrap_pairs(rows, repeats, self.validation, seed)
 
     def _choose(self, path: "Path", columns: np.ndarray) -> Selection:
         errors = path.validation_error
