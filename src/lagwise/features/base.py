@@ -27,6 +27,11 @@ class Column(Record, tag="column"):
     last_lag: int | None = None
     aggregate: Literal["mean", "sum"] | None = None
 
+    @property
+    def width(self) -> int:
+        """How many lags a mean or a sum covers."""
+        return 1 if self.last_lag is None else self.last_lag - self.lag + 1
+
 
 def span_name(source: str, first_lag: int, last_lag: int) -> str:
     """Name a stretch of a series: "load over lags 1 to 24", or "load lag 3" for one value."""

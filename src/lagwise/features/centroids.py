@@ -1,0 +1,112 @@
+"""Distances from each window to the typical windows that k-means finds in training."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.scaling import Scaling
+from lagwise.errors import require_flag
+from lagwise.features.base import Block, Column, Window, Windows, span_name
+from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read, sample_rows
+from lagwise.records import Record
+
+CLUSTERED_ROWS = 4_000
+RESTARTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Space(Record, tag="centroids.space"):
+    """Windows laid end to end, each scaled by one mean and spread, which keeps its shape."""
+
+    windows: tuple[Window, ...]
+    scalings: tuple[Scaling, ...]
+
+    @classmethod
+    def learn(cls, windows: tuple[Window, ...], values: Windows, rows: np.ndarray) -> "Space":
+        flat = (read(values, window, rows).reshape(-1, 1) for window in windows)
+        return cls(windows, tuple(map(Scaling.learn, flat)))
+
+    def points(self, values: Windows, rows: slice | np.ndarray) -> np.ndarray:
+        pairs = zip(self.windows, self.scalings, strict=True)
+        return bounded(np.hstack([scale.apply(read(values, w, rows)) for w, scale in pairs]))
+
+
+@dataclass(frozen=True, eq=False)
+class CentroidsBlock(Block, tag="block.centroids"):
+    """Column i is the distance to `centroids[i]` in the space numbered `space_numbers[i]`."""
+
+    spaces: tuple[Space, ...]
+    space_numbers: np.ndarray
+    centroids: tuple[np.ndarray, ...]
+
+    def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
+        result = np.empty((len(next(iter(values.values()))), len(keep)))
+        numbers = self.space_numbers[keep]
+        for number in np.unique(numbers):
+            for start in range(0, len(result), ROWS_AT_ONCE):
+                rows = slice(start, start + ROWS_AT_ONCE)
+                points = self.spaces[number].points(values, rows)
+                for place in np.flatnonzero(numbers == number):
+                    gaps = points - self.centroids[keep[place]]
+                    result[rows, place] = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
+        return bounded(result)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Centroids(WindowFamily, tag="features.centroids"):
+    """Euclidean distances to `clusters` centroids of each series, or of all together if `joint`."""
+
+    clusters: int = 4
+    joint: bool = False
+
+    def check(self) -> None:
+        super().check()
+        self._require_integer("clusters")
+        require_flag(f"{self.tag}.joint", self.joint)
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> CentroidsBlock:
+        chosen = self._choose(windows)
+        groups = [chosen] if self.joint and chosen else [(window,) for window in chosen]
+        self._limit_columns(len(groups) * self.clusters)
+        rows = sample_rows(len(target), CLUSTERED_ROWS, seed)
+        spaces = tuple(Space.learn(group, values, rows) for group in groups)
+        columns: list[Column] = []
+        centroids: list[np.ndarray] = []
+        numbers: list[int] = []
+        for number, space in enumerate(spaces):
+            found = _cluster(space.points(values, rows), self.clusters, seed)
+            columns += _columns(space.windows, len(found))
+            centroids.extend(found)
+            numbers += [number] * len(found)
+        return CentroidsBlock(
+            tuple(columns), spaces, np.array(numbers, dtype=np.int64), tuple(centroids)
+        )
+
+
+def _cluster(points: np.ndarray, clusters: int, seed: int) -> np.ndarray:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+    from threadpoolctl import threadpool_limits
+
+    if (points == points[0]).all():
+        return points[:0]
+    kmeans = KMeans(min(clusters, len(points)), n_init=RESTARTS, random_state=seed % 2**32)
+    # Several threads would add in a varying order, and the same seed must give the same result.
+    with threadpool_limits(1), warnings.catch_warnings():
+        # It warns when there are fewer distinct points than clusters; the spare ones are dropped.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        kmeans.fit(points)
+    return np.unique(kmeans.cluster_centers_[np.unique(kmeans.labels_)], axis=0)
+
+
+def _columns(windows: Sequence[Window], count: int) -> list[Column]:
+    spans = " and ".join(span_name(w.source, w.first_lag, w.last_lag) for w in windows)
+    newest = min(window.first_lag for window in windows)
+    return [
+        Column(f"distance to centroid {number + 1}/{count} of {spans}", windows[0].source, newest)
+        for number in range(count)
+    ]

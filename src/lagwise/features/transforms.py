@@ -1,0 +1,117 @@
+"""Univariate and bivariate functions of the newest values, and their compositions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+
+from lagwise.errors import LagwiseError, require_flag
+from lagwise.features.base import Block, Window, Windows
+from lagwise.features.expressions import BIVARIATE, FUNCTIONS, UNIVARIATE, Call, Expression, Value
+from lagwise.features.windowed import WindowFamily
+
+MAX_DEPTH = 4
+PROBE_ROWS = 16
+PROBE_DECIMALS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class TransformsBlock(Block, tag="block.transforms"):
+    """One formula for each column."""
+
+    formulas: tuple[Call, ...]
+
+    def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
+        result = np.empty((len(next(iter(values.values()))), len(keep)))
+        for place, number in enumerate(keep):
+            result[:, place] = self.formulas[number].evaluate(values)
+        return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transforms(WindowFamily, tag="features.transforms"):
+    """`functions` of each source's newest `window` values, nested up to `depth` calls deep.
+
+    With `across`, the first source's newest value is also combined with each other source's.
+    A formula that simplifies to a constant, or to a multiple of an earlier one, is left out.
+    """
+
+    relative: ClassVar[bool] = False
+
+    window: int | None = 2
+    functions: Sequence[str] = tuple(FUNCTIONS)
+    depth: int = 1
+    across: bool = True
+
+    def check(self) -> None:
+        super().check()
+        self._require_list("functions", FUNCTIONS)
+        if not self.functions:
+            raise LagwiseError(f"{self.tag}.functions must name at least one function.")
+        self._require_integer("depth", most=MAX_DEPTH)
+        require_flag(f"{self.tag}.across", self.across)
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> TransformsBlock:
+        chosen = self._choose(windows)
+        groups = [
+            [Value(w.source, w.first_lag + position, position) for position in range(w.length)]
+            for w in chosen
+        ]
+        if self.across:
+            groups += [[groups[0][0], other[0]] for other in groups[1:]]
+        # The probes are fixed, so the columns depend on the settings alone.
+        random = np.random.default_rng(0)
+        probes = {w.source: random.uniform(0.5, 4, (PROBE_ROWS, w.length)) for w in chosen}
+        formulas: dict[bytes, Call] = {}
+        for group in groups:
+            for fingerprint, formula in self._compose(group, probes):
+                formulas.setdefault(fingerprint, formula)
+                self._limit_columns(len(formulas))
+        kept = tuple(formulas.values())
+        return TransformsBlock(tuple(formula.column() for formula in kept), kept)
+
+    def _compose(self, inputs: Sequence[Value], probes: Windows) -> Iterator[tuple[bytes, Call]]:
+        """Yield the distinct formulas over `inputs`, the shallowest first."""
+        seen = {CONSTANT} | {_fingerprint(value, probes) for value in inputs}
+        shallower: list[Expression] = []
+        deepest: list[Expression] = list(inputs)
+        for _ in range(self.depth):
+            found: list[Expression] = []
+            for formula in self._calls(deepest, shallower):
+                fingerprint = _fingerprint(formula, probes)
+                if fingerprint not in seen:
+                    seen.add(fingerprint)
+                    found.append(formula)
+                    yield fingerprint, formula
+            shallower, deepest = shallower + deepest, found
+
+    def _calls(self, deepest: list[Expression], shallower: list[Expression]) -> Iterator[Call]:
+        """Every call with at least one argument from `deepest`."""
+        for function in self.functions:
+            if function in UNIVARIATE:
+                yield from (Call(function, (argument,)) for argument in deepest)
+        for function in self.functions:
+            if function in BIVARIATE:
+                for left, right in ((deepest, shallower + deepest), (shallower, deepest)):
+                    yield from (Call(function, pair) for pair in product(left, right))
+
+
+CONSTANT = b""
+
+
+def _fingerprint(expression: Expression, probes: Windows) -> bytes:
+    """Equal for formulas that agree, up to scale and offset, on random positive inputs.
+
+    This one test does the work of a table of rewriting rules: y * x is x * y, (x + y) - y is x,
+    log(sqrt(x)) is half of log(x), and so on for identities that a table would miss.
+    """
+    outputs = expression.evaluate(probes)
+    changes = outputs - outputs[0]
+    largest = changes[np.abs(changes).argmax()]
+    if abs(largest) <= 10**-PROBE_DECIMALS * abs(outputs[0]):
+        return CONSTANT
+    return np.rint(changes / largest * 10**PROBE_DECIMALS).astype(np.int64).tobytes()
