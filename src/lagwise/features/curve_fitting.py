@@ -7,6 +7,8 @@ import numpy as np
 from lagwise.data.scaling import Scaling
 from lagwise.features.curves import Curve
 
+# The error has local minima, so the search runs from this many of the best starting points.
+SEARCHES = 3
 MAX_ROUNDS = 30
 TOLERANCE = 1e-6
 # What the plain lags leave of a column is rounding error when it is below this share of it.
@@ -18,8 +20,8 @@ class CurveFitter:
 
     Each round solves for the weights by least squares, and then moves the curve's parameters by a
     bounded Gauss-Newton step. The step allows for how the weights will respond (variable
-    projection, Golub and Pereyra 1973): with the weights frozen, a curve that resembles its own
-    lag would creep towards the same answer over very many rounds.
+    projection): with the weights frozen, a curve that resembles its own lag would creep towards
+    the same answer over very many rounds.
     """
 
     def __init__(self, lags: np.ndarray, target: np.ndarray) -> None:
@@ -43,11 +45,14 @@ class CurveFitter:
 
         least, most, starts = zip(*curve.parameters, strict=True)
         grid = np.array(list(product(*starts)), dtype=float)
-        start = min(grid, key=lambda parameters: np.square(residuals(parameters)).sum())
-        found = least_squares(
-            residuals, start, bounds=(least, most), ftol=TOLERANCE, max_nfev=MAX_ROUNDS
+        ranked = sorted(grid, key=lambda parameters: np.square(residuals(parameters)).sum())
+        searches = (
+            least_squares(
+                residuals, start, bounds=(least, most), ftol=TOLERANCE, max_nfev=MAX_ROUNDS
+            )
+            for start in ranked[:SEARCHES]
         )
-        return tuple(found.x.tolist())
+        return tuple(min(searches, key=lambda search: search.cost).x.tolist())
 
     def _residuals(self, column: np.ndarray) -> np.ndarray:
         """The model's errors with `column` beside the lags, under the best weights."""

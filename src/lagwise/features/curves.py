@@ -32,7 +32,7 @@ class Parameter(NamedTuple):
 
 
 # Positive, so that the sigmoid has no pole.
-SIGMOID_OFFSET = Parameter(1e-6, 1e6, (0.05, 1, 20))
+SIGMOID_OFFSET = Parameter(1e-6, 1e6, (0.02, 0.2, 1, 5, 50))
 
 
 class Curve(NamedTuple):

@@ -22,7 +22,7 @@ CURVES = {
     "slow_convergence": Curve(np.reciprocal, positive=True),
     "fast_convergence": Curve(lambda x: safe_exp(-x)),
     "soft_relu": Curve(lambda x: np.logaddexp(0, x)),
-    "sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(GAP, 20, (1, 3)))),
+    "sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(GAP, 20, (1, 3, 8)))),
     "softmax": Curve(lambda x: sigmoid(x, 1, 1)),
     "tanh": Curve(np.tanh),
     "softsign": Curve(lambda x: x / (1 + np.abs(x))),
