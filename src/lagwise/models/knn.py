@@ -1,0 +1,112 @@
+"""The mean target of the k nearest rows, with k by leave-one-out (Sorjamaa and Lendasse, 2006)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import require_integer
+from lagwise.models.base import Model, Predictor
+from lagwise.models.neighbours import (
+    errors_by_count,
+    nearest,
+    on_grid,
+    sample_rows,
+    squared_distances,
+)
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+
+# Leave-one-out scores this many of the stored rows, each against all the others.
+SCORED_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourMean(Predictor, tag="neighbour_mean"):
+    """The stored rows, newest first, and how many of them to average."""
+
+    x: np.ndarray
+    y: np.ndarray
+    neighbours: int
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self._average(x, self.neighbours)
+
+    def leave_one_out(self) -> np.ndarray:
+        """Each stored row's prediction from the others. A lone row gets the standardised mean."""
+        if len(self.y) < 2:
+            return np.zeros(len(self.y))
+        if not self.x.shape[1]:
+            return (self.y.sum(dtype=np.float64) - self.y) / (len(self.y) - 1)
+        return self._average(self.x, min(self.neighbours, len(self.y) - 1), np.arange(len(self.y)))
+
+    def describe(self) -> dict[str, float]:
+        return {"neighbours": self.neighbours}
+
+    def _average(self, x: np.ndarray, count: int, own: np.ndarray | None = None) -> np.ndarray:
+        y = self.y.astype(np.float64)
+        if count == len(y):
+            return np.full(len(x), y.sum() / max(count, 1))
+        result = np.full(len(x), np.nan)
+        known = np.flatnonzero(np.isfinite(x).all(axis=1))
+        for block, distances in squared_distances(x[known], self.x, own):
+            result[known[block]] = y[nearest(distances, count)].mean(axis=1)
+        return result
+
+
+@dataclass(frozen=True)
+class KNN(Model, tag="model.knn"):
+    """`neighbours` is a number, or "auto" for the best up to `max_neighbours` by leave-one-out.
+
+    A task with more than `max_rows` rows stores a random sample of that size.
+    """
+
+    neighbours: int | str = "auto"
+    max_neighbours: int = 300
+    max_rows: int = 10_000
+
+    def check(self) -> None:
+        if self.neighbours != "auto":
+            require_integer("model.neighbours", self.neighbours)
+        require_integer("model.max_neighbours", self.max_neighbours)
+        require_integer("model.max_rows", self.max_rows, 2)
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        return finished([self._fit(problem, task, training)[0] for task in problem.tasks])
+
+    def fit_with_held_out(
+        self, problem: Problem, training: Training, folds: int = 4
+    ) -> Program[tuple[list[Predictor], np.ndarray]]:
+        """Stored rows are left out one at a time, so there are no folds."""
+        fitted: list[Predictor] = []
+        held_out = np.empty((len(problem.x), len(problem.tasks)))
+        for column, task in zip(held_out.T, problem.tasks, strict=True):
+            predictor, stored = self._fit(problem, task, training)
+            others = np.setdiff1d(np.arange(len(problem.x)), stored)
+            column[stored] = predictor.leave_one_out()
+            column[others] = predictor.predict(problem.x.take(task.columns, axis=1)[others])
+            fitted.append(predictor)
+        return finished((fitted, held_out))
+
+    def _fit(
+        self, problem: Problem, task: Task, training: Training
+    ) -> tuple[NeighbourMean, np.ndarray]:
+        usable = np.flatnonzero(problem.usable(task))
+        rows = sample_rows(usable, self.max_rows, training.seed)
+        if len(rows) < len(usable):
+            training.note(f"k-NN stores a sample of {len(rows):,} rows; see model.max_rows.")
+        x = on_grid(problem.x.take(task.columns, axis=1)[rows]).astype(np.float32)
+        y = problem.y[rows, task.target]
+        return NeighbourMean(x, y, self._count(x, y, training.seed)), rows
+
+    def _count(self, x: np.ndarray, y: np.ndarray, seed: int) -> int:
+        if len(y) < 2 or not x.shape[1]:
+            return len(y)
+        if not isinstance(self.neighbours, str):
+            return min(int(self.neighbours), len(y))
+        scored = sample_rows(np.arange(len(y)), SCORED_ROWS, seed)
+        errors = np.zeros(min(self.max_neighbours, len(y) - 1))
+        for block, distances in squared_distances(x[scored], x, scored):
+            targets = y[nearest(distances, len(errors))]
+            errors += errors_by_count(targets, y[scored[block]]).sum(axis=0)
+        return int(errors.argmin()) + 1
