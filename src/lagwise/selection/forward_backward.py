@@ -1,0 +1,96 @@
+"""Forward-backward selection by the k-NN leave-one-out error (Sorjamaa and Lendasse, 2006)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import LagwiseError, require_integer
+from lagwise.models.neighbours import sample_rows
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+from lagwise.selection.base import Selector
+from lagwise.selection.leave_one_out import InputSet
+from lagwise.selection.result import Selection
+
+if TYPE_CHECKING:
+    from lagwise.models.base import Model
+
+NAMED_STARTS = ("empty", "all", "random")
+# The distance matrix of this many rows takes 3.2 GB.
+MOST_ROWS = 20_000
+
+
+@dataclass(eq=False, repr=False)
+class ForwardBackward(Selector, tag="selector.forward_backward"):
+    """Adds or removes whichever one input lowers the error most, until none does.
+
+    `start` is "empty", "all", "random" or a list of positions among the candidates, from 0. A task
+    with more than `max_rows` rows is judged on a random sample of that size. With `seed` None, the
+    forecaster's seed is used.
+    """
+
+    start: str | Sequence[int] = "empty"
+    max_neighbours: int = 300
+    max_rows: int = 1500
+    seed: int | None = None
+
+    def check(self) -> None:
+        if isinstance(self.start, Sequence | np.ndarray) and not isinstance(self.start, str):
+            for position in self.start:
+                require_integer("A position in selector.start", position, 0)
+        elif self.start not in NAMED_STARTS:
+            raise LagwiseError(
+                "selector.start must be empty, all, random or a list of positions; "
+                f"got {self.start!r}."
+            )
+        require_integer("selector.max_neighbours", self.max_neighbours)
+        require_integer("selector.max_rows", self.max_rows, 3, MOST_ROWS)
+        if self.seed is not None:
+            require_integer("selector.seed", self.seed, 0)
+
+    def select(
+        self, problem: Problem, model: "Model | None", training: Training
+    ) -> Program[list[Selection]]:
+        seed = training.seed if self.seed is None else self.seed
+        return finished([self._search(problem, task, seed) for task in problem.tasks])
+
+    def _search(self, problem: Problem, task: Task, seed: int) -> Selection:
+        start = self._start(len(task.columns), seed)
+        rows = sample_rows(np.flatnonzero(problem.usable(task)), self.max_rows, seed)
+        if len(rows) < 2:
+            return Selection(task.columns, min(1, len(task.columns)))
+        x, y = problem.x[rows][:, task.columns], problem.y[rows, task.target]
+        inputs = InputSet(x, y.astype(np.float64), self.max_neighbours)
+        for position in start:
+            inputs.flip(position)
+        while (change := inputs.best_flip()) is not None:
+            inputs.flip(change)
+
+        ranking = sorted(np.flatnonzero(inputs.chosen), key=lambda p: -_error_without(inputs, p))
+        errors = [inputs.row_errors().mean()]
+        for position in reversed(ranking):
+            inputs.flip(position)
+            errors.append(inputs.row_errors().mean())
+        return Selection(task.columns[ranking], len(ranking), np.array(errors[::-1]))
+
+    def _start(self, candidates: int, seed: int) -> np.ndarray:
+        if isinstance(self.start, str):
+            share = {"empty": 0.0, "all": 1.0, "random": 0.5}[self.start]
+            return np.flatnonzero(np.random.default_rng(seed).random(candidates) < share)
+        positions = np.unique(np.array(self.start, dtype=int))
+        if (positions >= candidates).any():
+            raise LagwiseError(
+                f"selector.start names position {positions[-1]}, but there are only "
+                f"{candidates} candidates, counted from 0."
+            )
+        return positions
+
+
+def _error_without(inputs: InputSet, position: int) -> float:
+    inputs.flip(position)
+    error = float(inputs.row_errors().sum())
+    inputs.flip(position)
+    return error
