@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,16 @@ class Model(Component, ABC):
     @abstractmethod
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         """Fit one predictor for each task. No task's result depends on the other tasks."""
+
+    def variants(self) -> list["Model"]:
+        """One model for each combination of the settings that are lists to validate among.
+
+        A wrapper that validates anyway compares these itself, and so avoids a nested validation.
+        """
+        lists = {n: v for n, v in vars(self).items() if isinstance(v, list | tuple | range)}
+        model: Any = self
+        combinations = (dict(zip(lists, one, strict=True)) for one in product(*lists.values()))
+        return [replace(model, **settings) for settings in combinations]
 
     def fit_with_held_out(
         self, problem: Problem, training: Training, folds: int = 4

@@ -1,0 +1,134 @@
+"""Forward selection wrapped around any model (Tikka and Hollmén, 2008, section 4.1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.errors import LagwiseError, require_integer
+from lagwise.models.base import Model, Predictor
+from lagwise.models.linear import Linear
+from lagwise.models.search import Validation, validation_errors
+from lagwise.optim.base import Program
+from lagwise.optim.settings import Training
+from lagwise.selection.base import Selector
+from lagwise.selection.result import Selection
+
+# Every fit holds masks of the rows, so a round of more fits times rows than this is cut in parts.
+ROUND_CELLS = 20_000_000
+# Errors closer than this, on the standardised scale, differ by rounding alone.
+TIE = 1e-9
+
+
+@dataclass(eq=False, repr=False)
+class Forward(Selector, tag="selector.forward"):
+    """Adds the input that validates best, round by round, and keeps the best set seen.
+
+    With `model` None it wraps the forecaster's model, or a linear one outside a forecaster. It ends
+    at `max_inputs`, or after `patience` rounds without a new best; None lifts either limit. With
+    `seed` None, the forecaster's seed is used.
+    """
+
+    model: Model | None = None
+    validation: Validation = field(default_factory=Validation)
+    max_inputs: int | None = None
+    patience: int | None = 2
+    seed: int | None = None
+
+    def check(self) -> None:
+        if self.model is not None:
+            if not isinstance(self.model, Model):
+                raise LagwiseError(
+                    f"selector.model must be a model such as MLP(), or None; got {self.model!r}."
+                )
+            self.model.check()
+        if not isinstance(self.validation, Validation):
+            raise LagwiseError(
+                f"selector.validation must be a Validation; got {self.validation!r}."
+            )
+        self.validation.check()
+        for name, least in (("max_inputs", 1), ("patience", 1), ("seed", 0)):
+            if getattr(self, name) is not None:
+                require_integer(f"selector.{name}", getattr(self, name), least)
+
+    def select(
+        self, problem: Problem, model: Model | None, training: Training
+    ) -> Program[list[Selection]]:
+        wrapped = self.model or model or Linear()
+        if self.seed is not None:
+            training = replace(training, seed=self.seed)
+        # With no inputs every model is the mean, which the linear one finds at once.
+        empty = [replace(task, columns=task.columns[:0]) for task in problem.tasks]
+        baselines = yield from self._errors(problem, empty, Linear(), training)
+        searches = [Search(t, [], [e]) for t, e in zip(problem.tasks, baselines, strict=True)]
+        while running := [search for search in searches if self._goes_on(search)]:
+            candidates = [search.candidates() for search in running]
+            tasks = [task for own in candidates for task in own]
+            errors = yield from self._errors(problem, tasks, wrapped, training)
+            ends = np.cumsum([len(own) for own in candidates])[:-1]
+            for search, own_errors in zip(running, np.split(errors, ends), strict=True):
+                search.add_best(own_errors)
+        return [search.selection() for search in searches]
+
+    def _goes_on(self, search: "Search") -> bool:
+        size = len(search.added)
+        patient = self.patience is None or size - search.best_size() < self.patience
+        return patient and size < len(search.task.columns) and size != self.max_inputs
+
+    def _errors(
+        self, problem: Problem, tasks: Sequence[Task], model: Model, training: Training
+    ) -> Program[np.ndarray]:
+        """Each task's validation error, under the variant of the model that suits it best."""
+
+        def fit_all(wanted: Sequence[tuple[Task, Model]]) -> Program[list[Predictor]]:
+            if not wanted:
+                return []
+            variant = wanted[0][1]
+            return (yield from variant.fit(problem.with_tasks(t for t, _ in wanted), training))
+
+        splits = len(self.validation.splits(np.ones(len(problem.x), dtype=bool), training.seed))
+        size = max(ROUND_CELLS // max(splits * len(problem.x), 1), 1)
+        least = np.full(len(tasks), np.inf)
+        for start in range(0, len(tasks), size):
+            part = slice(start, start + size)
+            for variant in model.variants():
+                errors = yield from validation_errors(
+                    problem.with_tasks(tasks[part]),
+                    [variant],
+                    fit_all,
+                    self.validation,
+                    training.seed,
+                )
+                least[part] = np.fmin(least[part], errors[:, 0])
+        return least
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One task's columns in the order added. `errors[n]` belongs to the first n of them."""
+
+    task: Task
+    added: list[int]
+    errors: list[float]
+
+    def candidates(self) -> list[Task]:
+        return [replace(self.task, columns=np.array([*self.added, c])) for c in self._remaining()]
+
+    def add_best(self, errors: np.ndarray) -> None:
+        best = _first_least(errors)
+        self.added.append(self._remaining()[best])
+        self.errors.append(float(errors[best]))
+
+    def best_size(self) -> int:
+        return 1 + _first_least(np.array(self.errors[1:])) if self.added else 0
+
+    def selection(self) -> Selection:
+        return Selection(np.array(self.added, dtype=int), self.best_size(), np.array(self.errors))
+
+    def _remaining(self) -> list[int]:
+        return [column for column in self.task.columns.tolist() if column not in self.added]
+
+
+def _first_least(errors: np.ndarray) -> int:
+    return int(np.argmax(errors <= errors.min() + TIE))
