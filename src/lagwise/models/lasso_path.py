@@ -1,0 +1,101 @@
+"""The lasso's path by LARS (Efron and others, 2004), and its point of least Cp (Mallows, 1973)."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.models.linear import RANK_TOLERANCE
+
+DUPLICATE_GAP = 1e-10
+# LARS leaves a rounding error, not 0, in the weight of an input that it drops.
+ZERO_WEIGHT = 1e-12
+# A share of the target's variance. In an exact fit it keeps Cp from chasing rounding errors.
+LEAST_NOISE = 1e-10
+FEWEST_SPARE_ROWS = 10
+STEPS_PER_INPUT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class LassoFit:
+    """The solution of least Cp, and for each input the step at which it first joined the path."""
+
+    weights: np.ndarray
+    bias: float
+    penalty: float
+    entry: np.ndarray
+
+
+def fit_lasso(x: np.ndarray, y: np.ndarray) -> LassoFit:
+    """Minimise `squared errors / (2 rows) + penalty * sum |weights|`, with the penalty by Cp."""
+    rows, inputs = x.shape
+    weights, entry = np.zeros(inputs), np.full(inputs, np.inf)
+    if not rows:
+        return LassoFit(weights, 0.0, 0.0, entry)
+    centred, target = x - x.mean(axis=0), y - y.mean()
+    gram, total = centred.T @ centred, float(target @ target)
+    distinct = _distinct(gram, rows)
+    if not len(distinct) or not np.ptp(y):
+        return LassoFit(weights, float(y.mean()), 0.0, entry)
+    gram, moments = gram[np.ix_(distinct, distinct)], (target @ centred)[distinct]
+
+    penalties, path = _path(gram, moments, rows)
+    active = path != 0
+    errors = (total - 2 * moments @ path + (path * (gram @ path)).sum(axis=0)).clip(0)
+    noise = _least_squares_noise(gram, moments, total, rows)
+    if noise is None:
+        noise = _path_noise(penalties, errors, active, rows)
+    noise = max(noise, LEAST_NOISE * total / rows)
+    best = int((errors / noise + 2 * active.sum(axis=0)).argmin())
+
+    weights[distinct] = path[:, best]
+    entry[distinct] = np.where(active.any(axis=1), active.argmax(axis=1), np.inf)
+    bias = float(y.mean() - x.mean(axis=0) @ weights)
+    return LassoFit(weights, bias, float(penalties[best]), entry)
+
+
+def _distinct(gram: np.ndarray, rows: int) -> np.ndarray:
+    """The inputs that vary, and that repeat no earlier one up to scale."""
+    squares = gram.diagonal()
+    varies = squares > RANK_TOLERANCE * rows
+    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
+    return np.flatnonzero(varies & ~(repeats & varies).any(axis=1))
+
+
+def _path(gram: np.ndarray, moments: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The penalty at each knot, and the weights there as (inputs, knots)."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lars_path_gram
+
+    steps = STEPS_PER_INPUT * min(len(gram), rows)
+    with warnings.catch_warnings():
+        # LARS warns as it passes over a collinear input. Cp judges each knot by its true error.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        penalties, _, path = lars_path_gram(
+            moments, gram, n_samples=rows, method="lasso", max_iter=steps
+        )
+    return penalties, np.where(np.abs(path) > ZERO_WEIGHT, path, 0.0)
+
+
+def _least_squares_noise(
+    gram: np.ndarray, moments: np.ndarray, total: float, rows: int
+) -> float | None:
+    """The full model's residual variance, or None if it leaves too few rows to tell."""
+    variances, directions = np.linalg.eigh(gram)
+    real = variances > RANK_TOLERANCE * variances[-1]
+    spare = rows - int(real.sum()) - 1
+    if spare < min(FEWEST_SPARE_ROWS, rows / 2):
+        return None
+    explained = ((moments @ directions[:, real]) ** 2 / variances[real]).sum()
+    return float(total - explained) / spare
+
+
+def _path_noise(penalties: np.ndarray, errors: np.ndarray, active: np.ndarray, rows: int) -> float:
+    """The residual variance at the first knot whose residuals could pass for pure noise.
+
+    There no input correlates with them more than the luckiest of as many unrelated inputs would.
+    """
+    chance = np.sqrt(errors / rows * 2 * np.log(max(len(active), 2)) / rows)
+    quiet = penalties <= chance
+    knot = int(quiet.argmax()) if quiet.any() else -1
+    return float(errors[knot]) / max(rows - int(active[:, knot].sum()) - 1, 1)

@@ -1,0 +1,34 @@
+"""Selection by the lasso, with the penalty of least Mallows' Cp."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.models.lasso_path import fit_lasso
+from lagwise.optim.base import Program, finished
+from lagwise.optim.settings import Training
+from lagwise.selection.base import Selector
+from lagwise.selection.result import Selection
+
+if TYPE_CHECKING:
+    from lagwise.models.base import Model
+
+
+@dataclass(eq=False, repr=False)
+class Lasso(Selector, tag="selector.lasso"):
+    """Keeps the inputs that have a weight, and at least one, in the order they joined the path."""
+
+    def select(
+        self, problem: Problem, model: "Model | None", training: Training
+    ) -> Program[list[Selection]]:
+        return finished([_select(problem, task) for task in problem.tasks])
+
+
+def _select(problem: Problem, task: Task) -> Selection:
+    fit = fit_lasso(*problem.table(task))
+    # An input may join early and leave again, so the kept ones are put first.
+    order = np.lexsort((fit.entry, fit.weights == 0))
+    kept = max(int(np.count_nonzero(fit.weights)), min(1, len(order)))
+    return Selection(task.columns[order], kept)
