@@ -1,0 +1,77 @@
+"""Expectation-maximisation for a population of linear mixtures."""
+
+import torch
+from torch import Tensor
+
+from lagwise.models.mixture_objective import MixtureObjective
+from lagwise.optim.population import PopulationJob, dot
+
+# Keeps logarithms and divisions finite for a component that has lost all its rows.
+TINY = 1e-20
+
+
+class EmJob(PopulationJob):
+    """One pass over the rows scores the proposed weights and makes the next proposal."""
+
+    iterations_per_round = 1
+    objective: MixtureObjective
+
+    def __init__(
+        self, objective: MixtureObjective, weights: Tensor, iterations: int, tolerance: float
+    ) -> None:
+        super().__init__(objective, weights, iterations)
+        self.tolerance = tolerance
+
+    def begin(self, weights: Tensor) -> dict[str, Tensor]:
+        loss, proposal = self._step(weights)
+        return {"weights": weights, "loss": loss, "active": loss.isfinite(), "proposal": proposal}
+
+    def iterate(self) -> None:
+        state, active = self.state, self.state["active"]
+        loss, proposal = self._step(state["proposal"])
+        state["active"] = active & (state["loss"] - loss > self.tolerance)
+        state["weights"] = torch.where(active[..., None], state["proposal"], state["weights"])
+        state["loss"] = torch.where(active, loss, state["loss"])
+        state["proposal"] = proposal
+
+    def _step(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss of these weights, and the weights that their responsibilities lead to."""
+        objective, layout = self.objective, self.objective.layout
+        loss = objective.penalty(weights)
+        # For each component, the sums of x x^T, x times residual and residual squared, by share.
+        size = layout.inputs + 1
+        grams = weights.new_zeros(*loss.shape, layout.components, size, size)
+        moments, errors = torch.zeros_like(grams[..., 0]), torch.zeros_like(grams[..., 0, 0])
+        for tile in objective.tiles(weights.shape[1] * layout.components * size):
+            deviance, shares, residuals = objective.expect(weights[tile.groups], tile)
+            weighted = shares[..., None, :] * tile.x.contiguous()[:, None, None]
+            pulls = shares * residuals
+            loss[tile.groups] += deviance
+            grams[tile.groups].flatten(1, 3).baddbmm_(weighted.flatten(1, 3), tile.x.mT)
+            moments[tile.groups].flatten(1, 2).baddbmm_(pulls.flatten(1, 2), tile.x.mT)
+            errors[tile.groups] += dot(pulls, residuals)
+        return loss / objective.count[:, None], self._maximise(weights, grams, moments, errors)
+
+    def _maximise(self, weights: Tensor, grams: Tensor, moments: Tensor, errors: Tensor) -> Tensor:
+        """Solve each component's weighted ridge regression, as a move from its present weights.
+
+        A slight damping of the move keeps collinear inputs solvable. Unlike further weight decay it
+        cannot lower the likelihood, and does not shift the solution.
+        """
+        objective, result = self.objective, weights.clone()
+        parts = objective.layout.split(result)
+        decay = objective.decay[:, None, None, None] * torch.ones_like(moments)
+        decay[..., 0] = 0
+        trace = grams.diagonal(dim1=-2, dim2=-1).sum(dim=-1, keepdim=True)
+        damping = 10 * torch.finfo(grams.dtype).eps * trace + TINY
+        lower, failed = torch.linalg.cholesky_ex(grams + torch.diag_embed(decay + damping))
+        move = torch.cholesky_solve((moments - decay * parts.linear)[..., None], lower)[..., 0]
+        move = torch.where((failed == 0)[..., None], move, 0.0)
+        parts.linear.add_(move)
+
+        errors = errors - dot(move, 2 * moments - (grams @ move[..., None])[..., 0])
+        rows = grams[..., 0, 0].clamp_min(TINY)
+        variances = (errors + dot(decay * parts.linear, parts.linear)) / rows
+        parts.spread.copy_((variances - objective.floor).clamp_min(TINY).log())
+        parts.gate[..., 0] = (rows / objective.count[:, None, None]).log()
+        return result
