@@ -69,7 +69,8 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         while (change := inputs.best_flip()) is not None:
             inputs.flip(change)
 
-        ranking = sorted(np.flatnonzero(inputs.chosen), key=lambda p: -_error_without(inputs, p))
+        kept = np.flatnonzero(inputs.chosen).tolist()
+        ranking = sorted(kept, key=lambda position: -_error_without(inputs, position))
         errors = [inputs.row_errors().mean()]
         for position in reversed(ranking):
             inputs.flip(position)
