@@ -1,0 +1,161 @@
+"""Joining the main table's series with the extra ones, each on its own grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data import limits
+from lagwise.data.encoding import encode
+from lagwise.data.grouping import SeriesId, series_codes, split_rows
+from lagwise.data.merging import Rows, Tally
+from lagwise.data.names import counted, listing, quoted
+from lagwise.data.placement import Placed, Placement, place
+from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.series import Channel, Series
+from lagwise.data.source import Source
+from lagwise.data.timeline import Timeline
+from lagwise.errors import LagwiseError
+
+Groups = dict[SeriesId, Rows]
+_SKIPS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Part:
+    """One table's rows by series. The id None stands for every series."""
+
+    specs: list[ChannelSpec]
+    groups: Groups
+    placement: Placement
+
+
+def grouped_rows(
+    source: Source,
+    timeline: Timeline,
+    id_column: str | None,
+    specs: list[ChannelSpec],
+    zone: str | None,
+    warnings: list[str],
+) -> Groups:
+    codes, ids = series_codes(source, id_column)
+    values = encode(source, specs, warnings)
+    roles = tuple(spec.role for spec in specs)
+    return split_rows(timeline.in_zone(zone, codes), codes, ids, values, roles, warnings)
+
+
+def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes: list[str]) -> None:
+    if main.dated != extra.dated:
+        lacking = "An extra table" if main.dated else "The main table"
+        raise LagwiseError(f"{lacking} has no dates, so data.extra cannot be lined up in time.")
+    if extra.zone and not zone:
+        raise LagwiseError(
+            "An extra table's times have a time zone and the main table's have none. "
+            "Say where the main table's clock is, for example data.timezone=UTC."
+        )
+    if zone and not extra.zone:
+        notes.append(f"An extra table's times have no time zone, and are taken in {zone}.")
+
+
+def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]) -> list[Series]:
+    """Every usable series. One that is not is named in the warnings, unless none is."""
+    tally: Tally = Tally()
+    placed: dict[SeriesId, Placed] = {}
+    faults: dict[SeriesId, LagwiseError] = {}
+    shared = [_placed_extra(part, tally, faults) for part in extras]
+    for key, rows in main.groups.items():
+        try:
+            for part, by_id in zip(extras, shared, strict=True):
+                if None not in by_id and str(key) not in by_id:
+                    lacking = listing(dict.fromkeys(spec.source for spec in part.specs))
+                    raise faults.get(str(key)) or LagwiseError(f"It has no rows of {lacking}.")
+            placed[key] = _from_first_value(place(rows, main.placement, tally), main.specs[0])
+        except LagwiseError as error:
+            faults[key] = error
+    _report_faults({key: faults[key] for key in main.groups if key not in placed}, placed, warnings)
+    _require_room([*placed.values(), *(one for by_id in shared for one in by_id.values())])
+    warnings += [text.format(counted(count, "row")) for text, count in tally.items() if count]
+
+    extra_channels = [
+        {key: _own_rate_channels(part.specs, one) for key, one in by_id.items()}
+        for part, by_id in zip(extras, shared, strict=True)
+    ]
+    series = []
+    for key, one in placed.items():
+        length, channels = _main_channels(main.specs, one)
+        for by_key in extra_channels:
+            channels |= by_key.get(None) or by_key[str(key)]
+        ordered = {spec.name: channels[spec.name] for spec in schema.channels}
+        series.append(Series(key, one.grid, length, ordered))
+    return series
+
+
+def _placed_extra(
+    part: Part, tally: Tally, faults: dict[SeriesId, LagwiseError]
+) -> dict[str | None, Placed]:
+    """Keyed by the id as text, since one file may hold 7 where another holds "7"."""
+    placed: dict[str | None, Placed] = {}
+    for key, rows in part.groups.items():
+        try:
+            placed[None if key is None else str(key)] = place(rows, part.placement, tally)
+        except LagwiseError as error:
+            fault = type(error)(f"In the extra table of {quoted(part.specs[0].source)}: {error}")
+            if key is None:
+                raise fault from None
+            faults[str(key)] = fault
+    return placed
+
+
+def _from_first_value(placed: Placed, target: ChannelSpec) -> Placed:
+    observed = ~np.isnan(placed.values[:, 0])
+    if not observed.any():
+        raise LagwiseError(f"Column {quoted(target.source)} has no values.")
+    first = int(observed.argmax())
+    start = placed.positions[first]
+    return Placed(
+        placed.grid.shifted(start), placed.positions[first:] - start, placed.values[first:]
+    )
+
+
+def _report_faults(
+    faults: dict[SeriesId, LagwiseError], placed: dict[SeriesId, Placed], warnings: list[str]
+) -> None:
+    if not placed:
+        key, error = next(iter(faults.items()))
+        if key is None:
+            raise error
+        raise LagwiseError(f"No series can be used. Series {quoted(key)}: {error}")
+    skipped = list(faults)
+    warnings += [f"Skipped series {quoted(key)}: {faults[key]}" for key in skipped[:_SKIPS_SHOWN]]
+    if rest := skipped[_SKIPS_SHOWN:]:
+        warnings.append(f"Skipped {len(rest):,} more series: {listing(rest, 50)}.")
+
+
+def _require_room(placed: list[Placed]) -> None:
+    advice = "Set a coarser data.frequency, or use fewer series or columns."
+    steps = sum(one.steps for one in placed)
+    limits.require_within("The time grid", steps, limits.MAX_GRID_STEPS, "steps", advice)
+    cells = sum(one.steps * one.values.shape[1] for one in placed)
+    limits.require_within("The time grid", cells, limits.MAX_CELLS, "values", advice)
+
+
+def _main_channels(specs: list[ChannelSpec], placed: Placed) -> tuple[int, dict[str, Channel]]:
+    dense = placed.dense()
+    length = _observed_length(dense[0])
+    channels = {}
+    for spec, values in zip(specs, dense, strict=True):
+        known = spec.role == "known"
+        stop = max(length, _observed_length(values)) if known else length
+        channels[spec.name] = Channel(values[:stop], known=known)
+    return length, channels
+
+
+def _own_rate_channels(specs: list[ChannelSpec], placed: Placed) -> dict[str, Channel]:
+    return {
+        spec.name: Channel(values[: _observed_length(values)], placed.grid, spec.role == "known")
+        for spec, values in zip(specs, placed.dense(), strict=True)
+    }
+
+
+def _observed_length(values: np.ndarray) -> int:
+    observed = np.flatnonzero(~np.isnan(values))
+    return int(observed[-1]) + 1 if len(observed) else 0

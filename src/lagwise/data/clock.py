@@ -1,0 +1,63 @@
+"""Time stamps as ticks: microseconds since 1970, in UTC if they have a time zone."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from lagwise.errors import LagwiseError
+
+
+def to_ticks(stamps: pd.DatetimeIndex) -> np.ndarray:
+    naive = stamps if stamps.tz is None else stamps.tz_convert(None)
+    return naive.to_numpy().astype("datetime64[us]", copy=False).view(np.int64)
+
+
+def to_stamps(ticks: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
+    stamps = pd.DatetimeIndex(np.asarray(ticks, dtype=np.int64).view("datetime64[us]"))
+    return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+
+
+def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
+    """What the zone's clocks read at these instants."""
+    if zone in (None, "UTC"):
+        return ticks
+    return to_ticks(to_stamps(ticks, zone).tz_localize(None))
+
+
+def from_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
+    """The first instant at which the zone's clocks read these times, or have passed them."""
+    if zone in (None, "UTC"):
+        return ticks
+    first = np.ones(len(ticks), dtype=bool)
+    wall = to_stamps(ticks, None)
+    return to_ticks(wall.tz_localize(zone, ambiguous=first, nonexistent="shift_forward"))
+
+
+def zone_name(stamps: pd.DatetimeIndex) -> str | None:
+    """A name for the stamps' zone that a model file can hold and pandas can read back."""
+    zone = stamps.tz
+    if zone is None:
+        return None
+    # zoneinfo, pytz and dateutil each keep the name in a place of their own.
+    for attribute in ("key", "zone", "_filename"):
+        if name := getattr(zone, attribute, None):
+            return str(name).rpartition("zoneinfo/")[2]
+    return str(dt.timezone(stamps.max().utcoffset() or dt.timedelta(0)))
+
+
+def require_zone(name: object) -> str:
+    try:
+        pd.Timestamp(0, tz=str(name))
+    except (KeyError, ValueError, OSError):
+        raise LagwiseError(
+            f"data.timezone must be a name such as Europe/Warsaw or UTC; got {name!r}."
+        ) from None
+    return str(name)
+
+
+def show_time(tick: float, dated: bool, zone: str | None) -> str:
+    """A stamp as messages print it."""
+    if not dated:
+        return f"{tick:.15g}"
+    return str(to_stamps(np.array([tick]), zone)[0]).removesuffix(" 00:00:00")

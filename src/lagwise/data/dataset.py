@@ -1,0 +1,215 @@
+"""From a user's tables to series on a time grid."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from lagwise.data.assembly import Part, assemble, grouped_rows, require_same_clock
+from lagwise.data.clock import require_zone
+from lagwise.data.frequency import Frequency, parse_frequency
+from lagwise.data.future import merge_future
+from lagwise.data.grouping import shared_frequency
+from lagwise.data.merging import AGGREGATES
+from lagwise.data.names import listing, quoted
+from lagwise.data.placement import Placement
+from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
+from lagwise.data.schema import Schema
+from lagwise.data.series import Series
+from lagwise.data.source import Source, Table
+from lagwise.data.summary import describe, describe_gaps, require_overlap
+from lagwise.data.timeline import Timeline, find_timeline, timeline_under
+from lagwise.errors import LagwiseError, require_choice
+
+
+@dataclass(frozen=True)
+class Dataset:
+    schema: Schema
+    series: list[Series]
+    notes: list[str] = field(default_factory=list)  # what was understood
+    warnings: list[str] = field(default_factory=list)  # what was filled, dropped or skipped
+
+
+def build_dataset(
+    table: Table,
+    *,
+    target: object = None,
+    time: object = None,
+    known: object = (),
+    past: object = (),
+    extra: object = (),
+    id: object = None,
+    frequency: object = None,
+    aggregate: str | None = None,
+    timezone: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+) -> Dataset:
+    """Put a table and its extra tables on time grids. docs/data.md describes the options.
+
+    `reading` holds options of `read_table` for the main table.
+    """
+    if aggregate is not None:
+        require_choice("data.aggregate", aggregate, AGGREGATES)
+    chosen = None if frequency is None else parse_frequency(frequency)
+    zone = None if timezone is None else require_zone(timezone)
+    main = Source(table, reading)
+    sources = [main, *(Source(item, None, main.dayfirst) for item in _tables(extra))]
+    warnings: list[str] = []
+
+    id_column = main.find("unique_id") if id is None else main.require(id, "data.id")
+    ids = [source.find(id_column) if id_column else None for source in sources]
+    names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
+    uses = named_uses(sources, names)
+    timelines = _timelines(sources, time, ids, uses)
+    uses = _completed(uses, sources, timelines, ids, warnings)
+    specs = channels_for(sources, uses)
+    zone = (zone or timelines[0].zone) if timelines[0].dated else None
+    if chosen is not None and chosen.dated != timelines[0].dated:
+        have = "dates: give a unit, as in 1h" if timelines[0].dated else "no dates: see data.time"
+        raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
+
+    parts = []
+    for number, (source, timeline) in enumerate(zip(sources, timelines, strict=True)):
+        own = [spec for spec in specs if spec.table == number]
+        if number:
+            require_same_clock(timelines[0], zone, timeline, source.notes)
+        groups = grouped_rows(source, timeline, ids[number], own, zone, warnings)
+        resampled = number == 0 and chosen is not None
+        rate = chosen if chosen and resampled else shared_frequency(groups)
+        parts.append(Part(own, groups, Placement(rate, aggregate, resampled)))
+
+    rates = [part.placement.frequency for part in parts]
+    schema = Schema(
+        time=timelines[0].name,
+        id=id_column,
+        frequency=rates[0],
+        targets=tuple(spec.name for spec in specs if spec.role == "target"),
+        channels=tuple(replace(s, frequency=rates[s.table]) if s.table else s for s in specs),
+        zone=zone,
+        aggregate=aggregate,
+        resampled=chosen is not None,
+        dayfirst=main.dayfirst,
+    )
+    series = assemble(schema, parts[0], parts[1:], warnings)
+    require_overlap(schema, series)
+    return _described(schema, series, sources, warnings)
+
+
+def conform(
+    schema: Schema, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
+) -> Dataset:
+    """A newer history, as the same channels at the same frequency as the schema's."""
+    main = Source(table, reading, schema.dayfirst)
+    offered = [Source(item, None, schema.dayfirst) for item in _tables(extra)]
+    warnings: list[str] = []
+    specs = schema.of_table(0)
+    id_column = main.find(schema.id) if schema.id else None
+    timeline = timeline_under(main, schema, id_column)
+    values = [name for name in main.value_names if name not in (*timeline.columns, id_column)]
+    if len(values) == 1 and main.anonymous and not main.find(specs[0].source):
+        main.columns[specs[0].source] = main.columns[values[0]]
+    if schema.frequency.dated and not timeline.dated and (timeline.name or len(values) > 1):
+        raise LagwiseError(f"The model needs dates, in a column such as {quoted(schema.time)}.")
+
+    zone = (schema.zone or timeline.zone) if timeline.dated else None
+    groups = grouped_rows(main, timeline, id_column, specs, zone, warnings)
+    placement = Placement(schema.frequency, schema.aggregate, schema.resampled)
+    if timeline.name is None:
+        placement = Placement(Frequency())
+    elif schema.time is None:
+        placement = Placement(shared_frequency(groups))
+
+    extras = []
+    for number in schema.extra_tables:
+        own = schema.of_table(number)
+        source = _claim(offered, [spec.source for spec in own])
+        own_id = source.find(schema.id) if id_column else None
+        own_timeline = timeline_under(source, schema, own_id, number)
+        require_same_clock(timeline, zone, own_timeline, main.notes)
+        own_groups = grouped_rows(source, own_timeline, own_id, own, zone, warnings)
+        rate = own[0].frequency or schema.frequency
+        extras.append(Part(own, own_groups, Placement(rate, schema.aggregate)))
+    series = assemble(schema, Part(specs, groups, placement), extras, warnings)
+    return _described(schema, series, [main], warnings)
+
+
+def with_future(
+    dataset: Dataset, future: Table, *, reading: Mapping[str, Any] | None = None
+) -> Dataset:
+    """The dataset with the known columns of `future` merged in. What it lacks stays NaN."""
+    warnings = list(dataset.warnings)
+    source = Source(future, reading, dataset.schema.dayfirst)
+    series = merge_future(dataset.schema, dataset.series, source, warnings)
+    return replace(dataset, series=series, warnings=warnings)
+
+
+def _tables(extra: object) -> list[Table]:
+    if isinstance(extra, pd.DataFrame | pd.Series | os.PathLike | dict):
+        return [extra]
+    return as_list(extra)
+
+
+def _timelines(
+    sources: list[Source], time: object, ids: list[str | None], uses: list[Use]
+) -> list[Timeline]:
+    timelines: list[Timeline] = []
+    for number, source in enumerate(sources):
+        taken = {use.column for use in uses if use.table == number} | {ids[number] or ""}
+        wanted = time if number == 0 or (time is not None and source.find(time)) else None
+        timeline = find_timeline(source, wanted, taken, many=ids[number] is not None)
+        if wanted is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
+            raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
+        timelines.append(timeline)
+    return timelines
+
+
+def _completed(
+    uses: list[Use],
+    sources: list[Source],
+    timelines: list[Timeline],
+    ids: list[str | None],
+    warnings: list[str],
+) -> list[Use]:
+    """The named columns, with the default target and the extra tables' other columns."""
+    uses = list(uses)
+    for number, source in enumerate(sources):
+        own = [use for use in uses if use.table == number]
+        if any(use.column == ids[number] for use in own):
+            raise LagwiseError(f"Column {quoted(ids[number])} is data.id; it has no other use.")
+        taken = {*timelines[number].columns, ids[number] or "", *(use.column for use in own)}
+        if number == 0 and not any(use.role == "target" for use in uses):
+            uses.insert(0, default_target(source, taken))
+        elif number and all(use.role == "target" for use in own):
+            unnamed = unnamed_uses(source, number, taken, warnings)
+            if not own and not unnamed:
+                raise LagwiseError(
+                    f"An extra table has no numeric column that varies: {listing(source.columns)}."
+                )
+            uses += unnamed
+    if uses[0].table:
+        raise LagwiseError(
+            f"The first target, {quoted(uses[0].column)}, must be a column of the main table."
+        )
+    return uses
+
+
+def _claim(offered: list[Source], columns: list[str]) -> Source:
+    """Take the first extra table that has these columns."""
+    for source in offered:
+        if all(source.find(column) for column in columns):
+            offered.remove(source)
+            return source
+    raise LagwiseError(
+        f"The model needs an extra table with {listing(dict.fromkeys(columns))}: "
+        "give it with data.extra."
+    )
+
+
+def _described(
+    schema: Schema, series: list[Series], sources: list[Source], warnings: list[str]
+) -> Dataset:
+    notes = [note for source in sources for note in source.notes]
+    notes = list(dict.fromkeys(notes)) + describe(schema, series)
+    return Dataset(schema, series, notes, warnings + describe_gaps(schema, series))

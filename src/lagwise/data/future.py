@@ -1,0 +1,100 @@
+"""Merging the future values of known columns into series."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.data import limits
+from lagwise.data.assembly import grouped_rows
+from lagwise.data.clock import to_wall
+from lagwise.data.grid import TimeGrid
+from lagwise.data.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
+from lagwise.data.names import listing, quoted
+from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.series import Series
+from lagwise.data.source import Source
+from lagwise.data.timeline import row_order, timeline_under
+from lagwise.errors import LagwiseError
+
+
+def merge_future(
+    schema: Schema, series: list[Series], source: Source, warnings: list[str]
+) -> list[Series]:
+    known = [spec for spec in schema.channels if spec.role == "known"]
+    if not known:
+        warnings.append("The future table is not used: the model has no known columns.")
+        return series
+    needed = list(dict.fromkeys(spec.source for spec in known))
+    if len(needed) == 1 and source.anonymous and not source.find(needed[0]):
+        source.columns[needed[0]] = source.columns[source.value_names[0]]
+    specs = [spec for spec in known if source.find(spec.source)]
+    if not specs:
+        raise LagwiseError(
+            f"The future table has none of the known columns {listing(needed)}. "
+            f"Its columns are {listing(source.columns)}."
+        )
+    grid = series[0].grid
+    id_column = source.find(schema.id) if schema.id and series[0].id is not None else None
+    timeline = timeline_under(source, schema, id_column)
+    if timeline.name and timeline.dated != grid.dated:
+        if grid.dated:
+            raise LagwiseError(f"The future table needs dates in {quoted(timeline.name)}.")
+        timeline = row_order(source.rows)
+    if timeline.zone and not grid.zone:
+        warnings.append("The history has no time zone, so the future's local times are used.")
+        timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
+    groups = grouped_rows(source, timeline, id_column, specs, grid.zone, warnings)
+    by_id = {str(key): rows for key, rows in groups.items()}
+
+    merged = []
+    for one in series:
+        rows = by_id.get(str(one.id)) if id_column else groups[None]
+        if rows is not None and timeline.name is None:
+            ticks = one.grid.ticks(one.length + np.arange(len(rows.ticks)))
+            rows = replace(rows, ticks=ticks, dated=grid.dated, zone=grid.zone)
+        merged.append(one if rows is None else _extended(one, specs, rows, schema))
+    return merged
+
+
+def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Schema) -> Series:
+    rows = one_row_per_time(rows, schema.aggregate, Tally())
+    channels = dict(series.channels)
+    for place, spec in enumerate(specs):
+        channel = channels[spec.name]
+        column = replace(rows, values=rows.values[:, [place]], roles=("known",))
+        column = column.take(~np.isnan(column.values[:, 0]))
+        if not len(column.ticks):
+            continue
+        grid = channel.grid or series.grid
+        gathers = channel.grid is not None or (schema.resampled and schema.aggregate is not None)
+        method = schema.aggregate if channel.grid is None else None
+        positions, given = _by_step(column, grid, gathers, method or "mean")
+        upcoming = series.containing(spec.name, [series.length, series.length + limits.MAX_HORIZON])
+        reach = min(upcoming[1], len(channel.values) + limits.MAX_GRID_STEPS)
+        wanted = (positions >= 0) & (positions <= reach)
+        positions, given = positions[wanted], given[wanted]
+        values = np.full(max(len(channel.values), positions.max(initial=-1) + 1), np.nan)
+        values[: len(channel.values)] = channel.values
+        # The history's own values stand; only its gaps and its future are written.
+        writable = (positions >= upcoming[0]) | np.isnan(values[positions])
+        values[positions[writable]] = given[writable]
+        channels[spec.name] = replace(channel, values=values)
+    return replace(series, channels=channels)
+
+
+def _by_step(
+    column: Rows, grid: TimeGrid, gathers: bool, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and values: of the row at each step or, if `gathers`, of all rows in its period."""
+    positions = grid.nearest(column.ticks)
+    distances = np.abs(column.ticks - grid.ticks(positions))
+    near = distances < 0.5 * grid.frequency.span
+    if gathers:
+        periods = grid.containing(column.ticks)
+        return np.unique(periods), aggregated(column, periods, method)[:, 0]
+    if grid.frequency.unit == "month":
+        near[:] = True  # any day of the month names the month
+    elif grid.frequency.on_calendar:
+        near |= grid.containing(column.ticks) == positions
+    kept = np.flatnonzero(near)[closest_rows(positions[near], distances[near])]
+    return positions[kept], column.values[kept, 0]

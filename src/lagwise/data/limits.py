@@ -1,0 +1,28 @@
+"""Sizes past which lagwise refuses, before memory is spent. docs/data.md lists them."""
+
+from lagwise.errors import LagwiseError
+
+MAX_FILE_BYTES = 1 << 30  # on disk, and again once decompressed
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 200_000_000  # of a table, and of all channels on the grid
+MAX_GRID_STEPS = 20_000_000  # of all series together, gaps included
+MAX_CATEGORIES = 100  # in one text column
+MAX_HORIZON = 100_000
+MAX_LAGS = 100_000
+MAX_CANDIDATES = 5_000  # for one step
+
+
+class LimitError(LagwiseError):
+    """The input is larger than a documented limit."""
+
+
+def require_within(what: str, count: int, limit: int, unit: str, advice: str = "") -> None:
+    if count > limit:
+        raise LimitError(f"{what} has {count:,} {unit}; the limit is {limit:,}. {advice}".strip())
+
+
+def require_table_size(what: str, rows: int, columns: int) -> None:
+    require_within(what, rows, MAX_ROWS, "rows")
+    require_within(what, columns, MAX_COLUMNS, "columns", "Each row should be one time.")
+    require_within(what, rows * columns, MAX_CELLS, "cells")

@@ -1,0 +1,97 @@
+"""Columns of text, held in Arrow arrays: a million cells are matched or cast in a blink."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Cells = pa.Array
+
+_NO_TEXT = (
+    *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
+    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
+)
+# Among numbers these mean "no value"; among words they may be words, as NA is Namibia.
+NO_VALUE = (
+    *_NO_TEXT,
+    *("na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata"),
+    *("-nan", "-", "--", "---", "–", "—", "?", ".", "..", "...", ":", "*", "k.a.", "unknown"),
+)
+_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
+
+
+def as_cells(column: pd.Series) -> Cells:
+    """Any column as trimmed text, with "" where it has no value."""
+    try:
+        cells = pa.array(column, type=pa.string(), from_pandas=True)
+    except (pa.ArrowException, TypeError, ValueError):
+        missing = column.isna().tolist()
+        texts = ["" if gap else as_text(v) for v, gap in zip(column, missing, strict=True)]
+        cells = pa.array(texts, type=pa.string())
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value)
+
+
+def sample(cells: Cells, size: int = 200) -> Cells:
+    """Cells with a value, spread over the column."""
+    for stride in (max(len(cells) // size, 1), 1):
+        picked = cells.take(np.arange(0, len(cells), stride))
+        picked = picked.filter(~is_missing(picked))
+        if len(picked) >= size // 10:
+            break
+    return picked.take(np.arange(0, len(picked), max(len(picked) // size, 1)))
+
+
+def is_missing(cells: Cells) -> np.ndarray:
+    return is_one_of(cells, NO_VALUE)
+
+
+def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
+    return to_mask(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
+
+
+def matches(cells: Cells, pattern: str) -> np.ndarray:
+    """Which cells match as a whole, in any case."""
+    return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+
+
+def to_mask(flags: pa.Array) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def blanked(cells: Cells, where: np.ndarray) -> Cells:
+    return pc.if_else(where, pa.scalar(None, pa.string()), cells) if where.any() else cells
+
+
+def map_distinct(cells: Cells, change: Callable[[str], str]) -> Cells:
+    encoded = cells.dictionary_encode()
+    changed = [change(text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(changed, type=pa.string()).take(encoded.indices)
+
+
+def tidy(text: str) -> str:
+    """One spelling for text that looks the same: composed accents and single plain spaces."""
+    return " ".join(unicodedata.normalize("NFC", _NOISE.sub("", text)).split())
+
+
+def tidy_text(cells: Cells) -> Cells:
+    cells = map_distinct(cells, tidy)
+    return blanked(cells, is_one_of(cells, _NO_TEXT))
+
+
+def plain_digits(cells: Cells) -> Cells:
+    """Full-width digits and no-break spaces in their plain forms."""
+    if pc.all(pc.string_is_ascii(cells)).as_py():
+        return cells
+    return map_distinct(cells, lambda text: unicodedata.normalize("NFKC", text))

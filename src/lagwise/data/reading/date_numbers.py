@@ -1,0 +1,125 @@
+"""Dates written as plain numbers: years, 20240131, Unix time and spreadsheet serials."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.frequency import DAY, SECOND
+from lagwise.data.names import fold
+
+YEAR_WORDS = {"year", "yr", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
+_DATE_WORDS = {
+    *("date", "dates", "datetime", "timestamp", "datum", "fecha", "data", "дата", "日期"),
+    *("month", "day", "week", "yyyymmdd", "yyyymm", "yearmonth", "dt", "ts"),
+}
+_TIME_WORDS = {"time", "ds", "epoch", "unix", "unixtime", "period", "zeit", "czas", "время", "时间"}
+_EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def _words(name: str) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return {fold(word) for word in re.split(r"[\W_]+", spaced)} | {fold(name)}
+
+
+def names_time(name: str) -> bool:
+    return bool(_words(name) & (YEAR_WORDS | _DATE_WORDS | _TIME_WORDS))
+
+
+def dates_from_numbers(
+    name: str, column: pd.Series, date_format: str | None = None, chosen: bool = False
+) -> tuple[pd.DatetimeIndex, str] | None:
+    """The dates and the name of their spelling, or None if the numbers are just numbers.
+
+    Unless the column is `chosen` as the time, its values must also behave as times.
+    """
+    numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    present = numbers[np.isfinite(numbers)]
+    if date_format == "number" or not len(present) or column.dtype.kind == "b":
+        return None
+    if not chosen and not _runs_like_time(present):
+        return None
+    low, high = present.min(), present.max()
+    whole = not (present % 1).any()
+    words = _words(name)
+    if date_format == "excel":
+        return _excel(numbers)
+    if date_format == "unix":
+        return _unix(column, numbers, high)
+    if whole and date_format is not None:
+        return _spelled(numbers, date_format)
+    earliest, latest = (1000, 2500) if words & (YEAR_WORDS | _DATE_WORDS) else (1700, 2100)
+    if (
+        whole
+        and earliest <= low
+        and high <= latest
+        and fold(name) not in ("ds", "t", "step", "index")
+    ):
+        years = _zero_filled(numbers).astype(np.int64) - 1970
+        return _stamps(years.astype("datetime64[Y]"), numbers), "years"
+    digits = len(str(int(high)))
+    if whole and digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100:
+        if found := _spelled(numbers, _COMPACT[digits]):
+            return found
+    if any(3e8 * scale <= low and high <= 1e10 * scale for scale in (1, 1e3, 1e6, 1e9)):
+        return _unix(column, numbers, high)
+    if 10_000 <= low and high <= 80_000 and (words & _DATE_WORDS or _in_day_fractions(present)):
+        return _excel(numbers)
+    return None
+
+
+def _runs_like_time(numbers: np.ndarray) -> bool:
+    gaps = np.diff(numbers)
+    gaps = gaps[gaps != 0]
+    if not len(gaps) or max(np.mean(gaps > 0), np.mean(gaps < 0)) >= 0.9:
+        return True
+    gaps = np.diff(np.unique(numbers))
+    return bool(np.mean(np.isclose(gaps, np.median(gaps), rtol=1e-3)) >= 0.75)
+
+
+def _in_day_fractions(numbers: np.ndarray) -> bool:
+    """Whether steps are whole minutes of a day, as 1/24 is, and no round number themselves."""
+    gaps = np.diff(np.unique(numbers))
+    step = np.median(gaps) if len(gaps) else 1
+    return bool(
+        step < 1 and abs(step * 1440 - round(step * 1440)) < 0.02 and round(step * 1000, 3) % 1
+    )
+
+
+def _spelled(numbers: np.ndarray, date_format: str) -> tuple[pd.DatetimeIndex, str] | None:
+    codes, distinct = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
+    texts = distinct.astype(np.int64).astype(str)
+    stamps = pd.to_datetime(texts, format=date_format, errors="coerce")
+    if stamps.hasnans:
+        return None
+    return _stamps(stamps.to_numpy()[codes], numbers), f"dates like {texts[0]}"
+
+
+def _unix(column: pd.Series, numbers: np.ndarray, high: float) -> tuple[pd.DatetimeIndex, str]:
+    per_second = next(
+        scale for scale in (1, 10**3, 10**6, 10**9) if high <= 1e10 * scale or scale == 10**9
+    )
+    if column.dtype == np.int64 and per_second == 10**9:
+        ticks = column.to_numpy() // 1000
+    else:
+        ticks = np.rint(_zero_filled(numbers) * (SECOND / per_second)).astype(np.int64)
+    return _stamps(ticks.view("datetime64[us]"), numbers), "Unix time, in UTC"
+
+
+def _excel(numbers: np.ndarray) -> tuple[pd.DatetimeIndex, str]:
+    """Serials are rounded when saved, so times are rounded too: to seconds, if steps are longer."""
+    ticks = (_zero_filled(numbers) - _EXCEL_EPOCH) * DAY
+    gaps = np.diff(np.unique(ticks))
+    unit = SECOND if not len(gaps) or np.median(gaps) >= 0.9 * SECOND else 1000
+    ticks = np.rint(ticks / unit).astype(np.int64) * unit
+    return _stamps(ticks.view("datetime64[us]"), numbers), "spreadsheet serial dates"
+
+
+def _zero_filled(numbers: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(numbers), numbers, 0)
+
+
+def _stamps(values: np.ndarray, numbers: np.ndarray) -> pd.DatetimeIndex:
+    values = values.astype("datetime64[us]")
+    return pd.DatetimeIndex(np.where(np.isfinite(numbers), values, np.datetime64("NaT")))

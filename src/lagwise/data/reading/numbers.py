@@ -1,0 +1,132 @@
+"""Numbers as people write them: either decimal mark, grouped, signed in any way, with units."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.data.names import quoted
+from lagwise.data.reading.cells import Cells, blanked, is_missing, matches, plain_digits, sample
+from lagwise.errors import LagwiseError
+
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"
+)
+_EXPONENT = r"(?:e[+-]?\d+)?"
+_SPELLED = {
+    mark: (
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
+        rf"(?:[{mark}]\d*)?{_EXPONENT}|[{mark}]\d+{_EXPONENT}|inf|infinity)"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+# A workbook's own numbers arrive in this form, which holds under either decimal mark.
+_SCIENTIFIC = r"-?\d+\.\d+e[+-]?\d+"
+_REWRITES = (
+    (r"[−–‒]", "-"),
+    (r"∞", "inf"),
+    (r"^'|^=\"(.*)\"$", r"\1"),
+    (rf"^([(+-]?) ?{_CURRENCY} ?", r"\1"),
+    (rf" ?(?:{_CURRENCY}|%|°[CF]?)([)-]?)$", r"\1"),
+    (r"^\((.+)\)$|^([^-]+)-$", r"-\1\2"),
+    (r"^([+-]) ", r"\1"),
+)
+
+
+def bare(cells: Cells) -> Cells:
+    """The cells with no currency or percent sign, and with any minus as a leading hyphen."""
+    if matches(cells, r"-?[\d.,]*").all():
+        return cells
+    cells = plain_digits(cells)
+    for pattern, replacement in _REWRITES:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
+
+
+def is_number(cells: Cells) -> np.ndarray:
+    return matches(bare(cells), "|".join(_SPELLED.values()))
+
+
+def mostly_numbers(cells: Cells) -> bool:
+    picked = sample(cells)
+    return bool(len(picked) and is_number(picked).mean() >= 0.75)
+
+
+def evident_decimal(columns: Iterable[Cells]) -> str | None:
+    """The decimal mark, if some cells can be read with one mark only and none with the other."""
+    point = comma = 0
+    for cells in columns:
+        cells = bare(cells)
+        either = matches(cells, _SCIENTIFIC)
+        as_point, as_comma = matches(cells, _SPELLED["."]), matches(cells, _SPELLED[","])
+        point += int(np.count_nonzero(as_point & ~as_comma & ~either))
+        comma += int(np.count_nonzero(as_comma & ~as_point))
+    # A typing slip or two must not hide the mark that the rest shows.
+    if point > 10 * comma or comma > 10 * point:
+        return "." if point > comma else ","
+    return None
+
+
+class AmbiguousNumbersError(LagwiseError):
+    """1,234 could be more than a thousand or less than two."""
+
+
+def require_numbers(
+    name: str, cells: Cells, decimal: str | None = None, likely: str | None = "."
+) -> np.ndarray:
+    """The column as int64 or float64.
+
+    `decimal` is the user's word. `likely` is what the rest of the table suggests, and counts only
+    where the column itself could be read both ways.
+    """
+    missing = is_missing(cells)
+    present = bare(cells.filter(~missing)) if missing.any() else cells
+    if decimal != "," and likely == "." and (plain := _cast(blanked(cells, missing))) is not None:
+        return plain
+    stripped = bare(cells)
+    mark = decimal or evident_decimal([sample(present, 2000)]) or evident_decimal([present])
+    mark = mark or likely or _mark_if_immaterial(name, stripped)
+    scientific = matches(stripped, _SCIENTIFIC)
+    faults = ~(matches(stripped, _SPELLED[mark]) | scientific | missing | is_missing(stripped))
+    if faults.any():
+        row = int(faults.argmax())
+        other_mark = is_number(cells.slice(row, 1))[0]
+        advice = (
+            "Check data.decimal, or correct it." if other_mark else "Correct it or leave it empty."
+        )
+        raise LagwiseError(
+            f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, "
+            f"which is not a number. {advice}"
+        )
+    digits = stripped
+    for grouping in ("," if mark == "." else ".", " ", "'", "’", "+"):
+        digits = pc.replace_substring(digits, grouping, "")
+    digits = pc.if_else(scientific, stripped, pc.replace_substring(digits, ",", "."))
+    numbers = _cast(blanked(digits, missing | is_missing(stripped)))
+    assert numbers is not None
+    return numbers
+
+
+def _mark_if_immaterial(name: str, cells: Cells) -> str:
+    marked = matches(cells, r".*\d[.,]\d.*") & ~matches(cells, _SCIENTIFIC)
+    if marked.any():
+        raise AmbiguousNumbersError(
+            f"In column {quoted(name)}, {quoted(cells[int(marked.argmax())])} could hold a decimal "
+            "mark or a thousands mark. Set data.decimal=comma or data.decimal=point."
+        )
+    return "."
+
+
+def _cast(cells: Cells) -> np.ndarray | None:
+    """Plain numbers, correctly rounded. Whole ones stay whole, as long ids and Unix times need."""
+    try:
+        numbers = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    except pa.ArrowInvalid:
+        return None
+    if cells.null_count or not np.isfinite(numbers).all() or (numbers % 1).any():
+        return numbers
+    try:
+        return pc.cast(cells, pa.int64()).to_numpy(zero_copy_only=False, writable=True)
+    except pa.ArrowInvalid:
+        return numbers

@@ -1,0 +1,57 @@
+"""What a user can say about a file when it cannot speak for itself."""
+
+from dataclasses import dataclass
+
+from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
+
+WHITESPACE = " "
+_SEPARATOR_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+}
+_DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
+
+
+@dataclass
+class ReadOptions:
+    """None leaves each to detection. `read_table` describes them."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    header: bool | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.separator is not None:
+            self.separator = _SEPARATOR_NAMES.get(str(self.separator), str(self.separator))
+            if (
+                len(self.separator) != 1
+                or not self.separator.isascii()
+                or self.separator in '"\r\n'
+            ):
+                raise LagwiseError(
+                    "data.separator must be one character, or comma, semicolon, tab or space; "
+                    f"got {self.separator!r}."
+                )
+        if self.decimal is not None:
+            require_choice("data.decimal", self.decimal, (*_DECIMAL_NAMES, ".", ","))
+            self.decimal = _DECIMAL_NAMES.get(self.decimal, self.decimal)
+        if self.dayfirst is not None:
+            require_flag("data.dayfirst", self.dayfirst)
+        if self.header is not None and not isinstance(self.header, bool):
+            require_integer("data.header (true, false, or the row of the names)", self.header)
+        if self.date_format is not None and "%" not in str(self.date_format):
+            require_choice(
+                "data.date_format (unless as in %d/%m/%Y)", self.date_format, NUMERIC_DATES
+            )
+
+
+NUMERIC_DATES = ("unix", "excel", "number")

@@ -1,0 +1,40 @@
+"""What a model remembers of its table, so that a later table gives the same channels."""
+
+from dataclasses import dataclass
+
+from lagwise.data.frequency import Frequency
+from lagwise.records import Record
+
+
+@dataclass(frozen=True)
+class ChannelSpec(Record, tag="channel_spec"):
+    name: str
+    source: str  # the user's column
+    role: str  # "target", "past" or "known"
+    indicator: bool = False  # a 0/1 encoding of text or of true/false
+    frequency: Frequency | None = None  # of an extra series, which keeps its own rate
+    category: str | None = None  # the text that this indicator stands for
+    table: int = 0  # 0 for the main table, then the extra ones in order
+
+
+@dataclass(frozen=True)
+class Schema(Record, tag="schema"):
+    time: str | None
+    id: str | None
+    frequency: Frequency
+    targets: tuple[str, ...]  # channel names, the main one first
+    channels: tuple[ChannelSpec, ...]
+    zone: str | None = None
+    aggregate: str | None = None
+    resampled: bool = False  # the user chose the frequency, so rows may come at another rate
+    dayfirst: bool | None = None  # how the dates were written; settles a later, shorter table
+
+    def channel(self, name: str) -> ChannelSpec:
+        return {spec.name: spec for spec in self.channels}[name]
+
+    def of_table(self, table: int) -> list[ChannelSpec]:
+        return [spec for spec in self.channels if spec.table == table]
+
+    @property
+    def extra_tables(self) -> list[int]:
+        return sorted({spec.table for spec in self.channels} - {0})

@@ -1,0 +1,61 @@
+"""A series on its time grid, with the explanatory channels that go with it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lagwise.data.grid import TimeGrid
+from lagwise.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Channel(Record, tag="channel"):
+    """One value a step, NaN where none was observed. With no grid, it is on its series' grid."""
+
+    values: np.ndarray
+    grid: TimeGrid | None = None
+    known: bool = False  # in advance, so that its values may run on past the series' end
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Record, tag="series"):
+    """Position 0 is the main target's first observed value, and `length - 1` its last."""
+
+    id: str | int | None
+    grid: TimeGrid
+    length: int
+    channels: dict[str, Channel]
+
+    def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
+        """Index of the channel's newest value once each position has been observed; unclipped."""
+        positions = np.asarray(positions, dtype=np.int64)
+        own = self.channels[name].grid
+        return positions if own is None else own.ended(self.grid.ends(positions))
+
+    def containing(self, name: str, positions: ArrayLike) -> np.ndarray:
+        """Index of the channel's period that contains each position's stamp; unclipped."""
+        positions = np.asarray(positions, dtype=np.int64)
+        own = self.channels[name].grid
+        return positions if own is None else own.containing(self.grid.ticks(positions))
+
+    def between(self, start: int, stop: int, extra_history: int | None = None) -> "Series":
+        """Positions [start, stop) as a series, holding only what was available at `stop - 1`.
+
+        Known channels run on beyond it. Channels at their own rate keep their values from before
+        `start`: all of them, or the last `extra_history`.
+        """
+        if not 0 <= start <= stop <= self.length:
+            raise ValueError(f"[{start}, {stop}) is not within a series of {self.length} steps")
+        channels = {}
+        for name, channel in self.channels.items():
+            first, end = start, stop
+            grid = channel.grid
+            if grid is not None:
+                available = self.newest(name, [start - 1, stop - 1]) + 1
+                before, end = np.clip(available, 0, len(channel.values))
+                first = 0 if extra_history is None else max(before - extra_history, 0)
+                grid = grid.shifted(first)
+            values = channel.values[first : None if channel.known else end]
+            channels[name] = replace(channel, values=values, grid=grid)
+        return Series(self.id, self.grid.shifted(start), int(stop - start), channels)

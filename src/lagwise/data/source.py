@@ -1,0 +1,155 @@
+"""A user's table, in whatever form it came, as named and typed columns. It is never modified."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from lagwise.data import limits
+from lagwise.data.names import distinct, match_name, quoted, require_name
+from lagwise.data.reading import read_table
+from lagwise.data.reading.cells import as_cells, tidy_text
+from lagwise.data.reading.dates import AmbiguousDatesError
+from lagwise.data.reading.inference import typed_column
+from lagwise.data.reading.numbers import mostly_numbers, require_numbers
+from lagwise.data.reading.options import ReadOptions
+from lagwise.errors import LagwiseError
+
+Table = pd.DataFrame | pd.Series | np.ndarray | list | tuple | str | os.PathLike
+UNNAMED_SERIES = "value"
+
+
+class Source:
+    """`reading` holds options of `read_table`; `usual_dayfirst` settles dates that cannot tell."""
+
+    def __init__(
+        self,
+        table: Table,
+        reading: Mapping[str, Any] | None = None,
+        usual_dayfirst: bool | None = None,
+    ) -> None:
+        reading = dict(reading or {})
+        self.name = ""
+        if isinstance(table, str | os.PathLike):
+            self.name = Path(table).name.partition(".")[0]
+            table = _read(table, reading, usual_dayfirst)
+        frame = _as_frame(table)
+        limits.require_table_size("The table", *frame.shape)
+        if frame.empty:
+            raise LagwiseError(
+                "The table has no rows." if frame.shape[1] else "The table is empty."
+            )
+        self.options = ReadOptions(**reading)
+        self.usual_dayfirst = usual_dayfirst
+        self.rows = len(frame)
+        self.notes: list[str] = list(frame.attrs.get("notes", ()))
+        self.dayfirst: bool | None = frame.attrs.get("dayfirst")
+        self.merged: dict[str, str] = dict(frame.attrs.get("merged", {}))
+        named = [(_label(name), column) for name, column in frame.items()]
+        levels = _index_columns(frame.index)
+        names = distinct(name for name, _ in named + levels)
+        self.columns = dict(zip(names, (column for _, column in named + levels), strict=True))
+        self.value_names, self.index_names = names[: len(named)], names[len(named) :]
+        # A lone series needs no particular name to be recognised later.
+        headless = frame.attrs.get("header") is False
+        self.anonymous = headless or not isinstance(table, pd.DataFrame | Mapping)
+        self._typed: dict[str, pd.Series] = {}
+
+    def find(self, wanted: object) -> str | None:
+        return match_name(_label(wanted), self.columns)
+
+    def require(self, wanted: object, option: str) -> str:
+        return require_name(_label(wanted), self.columns, option)
+
+    def typed(self, name: str) -> pd.Series:
+        """The column, with text that spells numbers or true/false read as such."""
+        if name not in self._typed:
+            column = self.columns[name]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.astype(object)
+            if types.is_string_dtype(column.dtype):
+                column = column.infer_objects()
+            if types.is_string_dtype(column.dtype):
+                column = typed_column(name, as_cells(column), self.options.decimal)
+            self._typed[name] = column
+        return self._typed[name]
+
+    def kind(self, name: str) -> str:
+        """One of "number", "flag", "date", "text" and "empty"."""
+        column = self.typed(name)
+        if column.isna().all():
+            return "empty"
+        if types.is_bool_dtype(column.dtype):
+            return "flag"
+        if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+            return "date"
+        # Numbers with a stray word among them are a fault to report, not categories.
+        numeric = types.is_numeric_dtype(column.dtype) or mostly_numbers(as_cells(column))
+        return "number" if numeric else "text"
+
+    def numbers(self, name: str) -> np.ndarray:
+        column = self.typed(name)
+        if column.dtype.kind == "c":
+            raise LagwiseError(f"Column {quoted(name)} holds complex numbers; give real ones.")
+        if types.is_numeric_dtype(column.dtype):
+            return column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return require_numbers(name, as_cells(column), self.options.decimal).astype(np.float64)
+
+    def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """A code for each row, -1 where missing, and the text of each code."""
+        cells = tidy_text(as_cells(self.columns[name])).dictionary_encode()
+        return cells.indices.fill_null(-1).to_numpy(), cells.dictionary.to_pylist()
+
+
+def _read(path: str | os.PathLike, reading: dict[str, Any], dayfirst: bool | None) -> pd.DataFrame:
+    try:
+        return read_table(path, **reading)
+    except AmbiguousDatesError:
+        if dayfirst is None:
+            raise
+        return read_table(path, **{**reading, "dayfirst": dayfirst})
+
+
+def _as_frame(table: object) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, pd.Series):
+        return table.to_frame(UNNAMED_SERIES if table.name is None else table.name)
+    try:
+        if isinstance(table, Mapping):
+            return pd.DataFrame(table)
+        if np.ma.isMaskedArray(table):
+            table = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
+        values = np.asarray(table)
+    except (ValueError, TypeError) as error:
+        raise LagwiseError(f"The data do not form a table: {error}") from None
+    if values.ndim == 1 or (values.ndim == 2 and values.shape[1] == 1):
+        return pd.DataFrame({UNNAMED_SERIES: values.ravel()})
+    got = f"an array of shape {values.shape}" if values.ndim else type(table).__name__
+    raise LagwiseError(f"The data must be a DataFrame, a Series, a 1-D array or a path; got {got}.")
+
+
+def _index_columns(index: pd.Index) -> list[tuple[str, pd.Series]]:
+    """The index levels that carry something: all but unnamed row numbers."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    return [
+        (_level_name(level), pd.Series(level))
+        for level in levels
+        if level.name is not None or not types.is_numeric_dtype(level.dtype)
+    ]
+
+
+def _level_name(level: pd.Index) -> str:
+    if level.name is not None:
+        return _label(level.name)
+    return "time" if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) else "index"
+
+
+def _label(name: object) -> str:
+    if isinstance(name, tuple):
+        return " ".join(str(part) for part in name if part != "")
+    return str(name)

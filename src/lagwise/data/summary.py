@@ -1,0 +1,67 @@
+"""The few lines that tell a user what was understood, and what is missing."""
+
+import numpy as np
+
+from lagwise.data.names import counted, listing, quoted
+from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.series import Series
+from lagwise.errors import LagwiseError
+
+
+def describe(schema: Schema, series: list[Series]) -> list[str]:
+    steps = counted(sum(one.length for one in series), "step")
+    first = series[0]
+    if schema.id is not None:
+        extent = f"{len(series):,} series by {quoted(schema.id)}, {steps} in all"
+    else:
+        extent = f"{steps} from {first.grid.show(0)} to {first.grid.show(first.length - 1)}"
+    time = "" if schema.time is None else f" by {quoted(schema.time)}"
+    lines = [f"Target {listing(schema.targets)}{time}: {schema.frequency.label}, {extent}."]
+    for role in ("known", "past"):
+        for table in (0, *schema.extra_tables):
+            if specs := [spec for spec in schema.of_table(table) if spec.role == role]:
+                rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
+                columns = listing(dict.fromkeys(spec.source for spec in specs))
+                lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
+    return lines
+
+
+def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
+    # The indicators of one text column share their gaps.
+    columns = {(spec.table, spec.source): spec for spec in schema.channels}
+    lines, inputs = [], []
+    for spec in columns.values():
+        missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
+        if missing and spec.role == "target":
+            lines.append(
+                f"{quoted(spec.source)} is missing at {missing:,} of {total:,} steps. As inputs, "
+                "these take the last value before them; they are never trained on or scored."
+            )
+        elif missing:
+            inputs.append(f"{missing:,} of {quoted(spec.source)}")
+    if inputs:
+        lines.append(f"Missing values take the last value before them: {', '.join(inputs)}.")
+    return lines
+
+
+def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
+    """Steps with no value, and all steps, over the span of the series."""
+    channel = series.channels[spec.name]
+    first, stop = 0, series.length
+    if channel.grid is not None:
+        first = int(series.containing(spec.name, [0])[0])
+        stop = max(int(series.newest(spec.name, [series.length - 1])[0]) + 1, first)
+    within = channel.values[max(first, 0) : max(stop, 0)]
+    return stop - first - int(np.count_nonzero(~np.isnan(within))), stop - first
+
+
+def require_overlap(schema: Schema, series: list[Series]) -> None:
+    """An extra series from another time explains nothing, and hints at a wrong file."""
+    for spec in schema.channels:
+        if spec.table:
+            missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
+            if total and missing == total:
+                raise LagwiseError(
+                    f"The extra column {quoted(spec.source)} has no values within the time that "
+                    "the target covers. Check the dates of data.extra."
+                )

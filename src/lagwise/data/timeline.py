@@ -1,0 +1,182 @@
+"""Finding a table's time column, and reading it as ticks."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from lagwise.data.clock import to_stamps, to_ticks, zone_name
+from lagwise.data.names import fold, match_name, quoted
+from lagwise.data.reading.cells import as_cells
+from lagwise.data.reading.date_numbers import dates_from_numbers, names_time
+from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
+from lagwise.data.reading.dates import AmbiguousDatesError, mostly_dates, require_dates
+from lagwise.data.schema import Schema
+from lagwise.data.source import Source
+from lagwise.errors import LagwiseError
+
+_COUNTER_NAMES = ("ds", "t", "step", "index", "timestep", "timeidx", "unnamed:0", "column1")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Each row's time. With no `name` there is no time column, and rows count in order."""
+
+    name: str | None
+    ticks: np.ndarray
+    present: np.ndarray
+    dated: bool = False
+    zone: str | None = None
+    columns: tuple[str, ...] = ()  # all that the times were read from
+
+    def in_zone(self, zone: str | None, series: np.ndarray) -> "Timeline":
+        """The same times in a zone. Local times that occur twice are told apart by row order."""
+        if zone is None or not self.dated or self.zone is not None:
+            return replace(self, zone=zone or self.zone) if self.dated else self
+        ticks = self.ticks[self.present]
+        newest_first = len(ticks) > 1 and np.median(np.diff(ticks)) < 0
+        pairs = pd.DataFrame({"series": series, "tick": self.ticks})
+        summer = ~pairs.duplicated(keep="last" if newest_first else "first").to_numpy()
+        stamps = to_stamps(self.ticks, None).tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+        return replace(self, ticks=to_ticks(stamps), present=stamps.notna(), zone=zone)
+
+
+def row_order(rows: int) -> Timeline:
+    return Timeline(None, np.arange(rows, dtype=np.float64), np.ones(rows, dtype=bool))
+
+
+def find_timeline(
+    source: Source, wanted: object = None, taken: Collection[str] = (), many: bool = False
+) -> Timeline:
+    """The `wanted` column, or else the likeliest of those not `taken` for another use."""
+    free = [name for name in source.columns if name not in taken]
+    if wanted is not None:
+        merged = match_name(wanted, source.merged)
+        name = source.require(source.merged[merged] if merged else wanted, "data.time")
+        return _from_parts(source, list(source.columns), name) or read_timeline(source, name, free)
+    free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
+    dated = [name for name in free if _holds_stamps(source.columns[name])]
+    if len(dated) > 1:
+        dated.sort(key=lambda name: -source.columns[name].nunique())
+    if name := next(iter(dated), None) or _text_dates(source, free):
+        return read_timeline(source, name, free)
+    if from_parts := _from_parts(source, list(source.columns)):
+        return from_parts
+    for name in free:
+        if names_time(name) or fold(name) in _COUNTER_NAMES:
+            if source.kind(name) == "number" or source.columns[name].dtype.kind == "m":
+                timeline = read_timeline(source, name, free)
+                if timeline.dated or _counts_time(name, timeline, many):
+                    return timeline
+            elif source.kind(name) == "text":
+                source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
+    return row_order(source.rows)
+
+
+def timeline_under(
+    source: Source, schema: Schema, id_column: str | None, table: int = 0
+) -> Timeline:
+    """The time of a later table: by the name it had in training, or else as it can be found."""
+    taken = {source.find(spec.source) or "" for spec in schema.channels} | {id_column or ""}
+    name = source.find(schema.time) if schema.time and table == 0 else None
+    if name and not schema.frequency.dated:
+        return read_timeline(source, name, as_numbers=True)
+    timeline = find_timeline(source, name, taken, many=id_column is not None)
+    return timeline if timeline.dated or schema.time or table else row_order(source.rows)
+
+
+def read_timeline(
+    source: Source, name: str, others: Collection[str] = (), as_numbers: bool = False
+) -> Timeline:
+    column = source.columns[name]
+    if column.dtype.kind == "m":
+        column = column.dt.total_seconds()
+        as_numbers = True
+    elif not _holds_stamps(column) and not _holds_text_dates(source, name):
+        column = source.typed(name)
+    if types.is_numeric_dtype(column.dtype):
+        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        found = (
+            None
+            if as_numbers
+            else dates_from_numbers(name, column, source.options.date_format, True)
+        )
+        if found is None:
+            return Timeline(name, numbers, np.isfinite(numbers), columns=(name,))
+        stamps, spelling = found
+        source.notes.append(f"Read {quoted(name)} as {spelling}.")
+    elif isinstance(column.dtype, pd.PeriodDtype):
+        stamps = pd.PeriodIndex(column).to_timestamp()
+    elif _holds_stamps(column):
+        stamps = pd.DatetimeIndex(column)
+    else:
+        stamps = _parsed(source, name)
+    candidates = {other: source.columns[other] for other in others if other != name}
+    if added := time_of_day(stamps, candidates):
+        source.notes.append(f"Took the time of day from {quoted(added[0])}.")
+        return _dated(name, added[1], (name, added[0]))
+    return _dated(name, stamps, (name,))
+
+
+def _dated(name: str, stamps: pd.DatetimeIndex, columns: tuple[str, ...]) -> Timeline:
+    if stamps.isna().all():
+        raise LagwiseError(f"The time column {quoted(name)} has no values.")
+    return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns)
+
+
+def _parsed(source: Source, name: str) -> pd.DatetimeIndex:
+    cells = as_cells(source.columns[name])
+    try:
+        dates = require_dates(name, cells, source.options)
+    except AmbiguousDatesError:
+        if source.usual_dayfirst is None:
+            raise
+        dates = require_dates(name, cells, replace(source.options, dayfirst=source.usual_dayfirst))
+    source.notes.extend(dates.notes)
+    source.dayfirst = dates.dayfirst
+    return dates.stamps
+
+
+def _from_parts(source: Source, names: list[str], including: str | None = None) -> Timeline | None:
+    found = dates_from_parts({name: source.columns[name] for name in names})
+    if found is None or (including is not None and including not in found[0]):
+        return None
+    return _dated(found[0][0], found[1], found[0])
+
+
+def _holds_stamps(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+
+
+def _holds_text_dates(source: Source, name: str) -> bool:
+    column = source.columns[name]
+    if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
+        return False
+    sample = column.iloc[:: max(len(column) // 200, 1)]
+    return mostly_dates(as_cells(sample), source.options)
+
+
+def _text_dates(source: Source, names: list[str]) -> str | None:
+    dated = [name for name in names if _holds_text_dates(source, name)]
+    if len(dated) > 1:
+        dated.sort(key=lambda name: -source.columns[name].nunique())
+    return next(iter(dated), None)
+
+
+def _counts_time(name: str, timeline: Timeline, many: bool) -> bool:
+    """Whether plain numbers behave as a time. "t" may as well be a temperature."""
+    if fold(name) == "ds":
+        return True
+    gaps = np.diff(timeline.ticks[timeline.present])
+    if not len(gaps):
+        return False
+    if not names_time(name):
+        usual = np.median(gaps)
+        return bool(usual != 0 and np.mean(np.isclose(gaps, usual)) >= 0.8)
+    if many:
+        return bool(np.mean(gaps >= 0) >= 0.8)
+    onward = max(np.mean(gaps > 0), np.mean(gaps < 0)) >= 0.9
+    sorted_gaps = np.diff(np.sort(timeline.ticks[timeline.present]))
+    return bool(onward or (sorted_gaps[0] > 0 and np.allclose(sorted_gaps, sorted_gaps[0])))
