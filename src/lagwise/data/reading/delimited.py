@@ -1,0 +1,192 @@
+"""Text split into columns of cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.data import limits
+from lagwise.data.reading.cells import Cells, as_cells, is_missing, matches
+from lagwise.data.reading.date_spellings import CLOCK
+from lagwise.data.reading.dates import is_date
+from lagwise.data.reading.numbers import is_number
+from lagwise.data.reading.options import WHITESPACE, ReadOptions
+from lagwise.errors import LagwiseError
+
+ONE_COLUMN = "\x1f"  # a separator that no text has
+_SAMPLE_LINES = 200
+_CELLS_AT_ONCE = 1_000_000
+# Spreadsheet errors such as #N/A are values.
+_COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
+
+
+def split_text(text: str, options: ReadOptions, notes: list[str]) -> tuple[list[Cells], str]:
+    """The columns, and the separator between them. Blank lines are no rows."""
+    text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
+    text = text.strip("\n ")
+    if not text.strip():
+        raise LagwiseError("The file is empty.")
+    if re.match(r'\{\s*"|\[\s*[\[{]|<[!?a-zA-Z][^>\n]*>\s*<', text):
+        raise LagwiseError("The file holds JSON, HTML or XML. Save it as CSV, xlsx or Parquet.")
+    separator = options.separator
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() :]
+    limits.require_within("The file", text.count("\n"), limits.MAX_ROWS, "rows")
+    text, comment = _without_comments(text, notes)
+    lines = _sample_lines(text)
+    separator = separator or _separator(lines, options.decimal)
+    if comment and _names_columns(comment, lines, separator):
+        text = f"{comment}\n{text}"
+    if separator == WHITESPACE:
+        text = _tabbed(text)
+    elif separator == ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
+        notes.append(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
+    return _tokenised(text, "\t" if separator == WHITESPACE else separator), separator
+
+
+def _without_comments(text: str, notes: list[str]) -> tuple[str, str]:
+    """The text with no comment lines, and the comment just above the table, less its mark."""
+    comments = list(_COMMENT.finditer(text)) if "#" in text else []
+    leading, end = 0, 0
+    while leading < len(comments) and not text[end : comments[leading].start()].strip():
+        end = comments[leading].end()
+        leading += 1
+    if not comments or 2 * (len(comments) - leading) > text.count("\n", end) or end == len(text):
+        return text, ""  # the rows themselves begin with #, as ids may
+    notes.append(f"Skipped {len(comments):,} comment line{'s' * (len(comments) > 1)}.")
+    above = comments[leading - 1][0].strip("# \t\n") if leading else ""
+    return _COMMENT.sub("", text).lstrip("\n"), above
+
+
+def _names_columns(comment: str, lines: list[str], separator: str) -> bool:
+    """Whether a comment is the header, as numpy writes it: the table has none, and it fits."""
+    names, first = _fields([comment, lines[0]], separator)
+    fits = len(names) == len(first) and (len(names) > 1 or " " not in comment)
+    return fits and bool(_are_values(first).any()) and not _are_values(names).any()
+
+
+def _sample_lines(text: str) -> list[str]:
+    lines = text[: 1 << 21].split("\n", _SAMPLE_LINES)
+    return [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+
+
+def _fields(lines: list[str], separator: str) -> list[list[str]]:
+    try:
+        delimiter = separator
+        if separator == WHITESPACE:
+            lines, delimiter = [_tabbed(line) for line in lines], "\t"
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise LagwiseError("The file is not a table: it has a field of enormous length.") from None
+
+
+def _are_values(fields: list[str]) -> np.ndarray:
+    cells = as_cells(pd.Series(fields, dtype=object))
+    return is_number(cells) | is_date(cells) | matches(cells, CLOCK)
+
+
+def _separator(lines: list[str], decimal: str | None) -> str:
+    """The separator that splits the body evenly into the most values."""
+    body = lines[len(lines) // 2 :][:20]
+    if _is_one_column(lines, body, decimal):
+        return ONE_COLUMN
+    scores = {}
+    for separator in ("\t", ";", "|", ",", WHITESPACE):
+        rows = _fields(body, separator) or [[]]
+        width, count = Counter(len(row) for row in rows).most_common(1)[0]
+        if width > 1 and 2 * count >= len(rows):
+            fields = [field for row in rows for field in row[:50] if field.strip()]
+            scores[separator] = _are_values(fields).mean() if fields else 0
+    # Tabs, semicolons and bars are never part of a value; commas and spaces may be.
+    rare = [separator for separator in "\t;|" if scores.get(separator)]
+    if rare or (scores and not any(scores.values())):
+        return (rare or list(scores))[0]
+    if "," in scores and scores.get(WHITESPACE, 0) < 1 or ", " in "".join(body) and "," in scores:
+        return ","
+    return max(scores, key=scores.__getitem__, default=ONE_COLUMN)
+
+
+def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bool:
+    """Whether each line is one number, although 12,5 and 1 234 could be two."""
+    cells = as_cells(pd.Series([line.strip(' "') for line in body], dtype=object))
+    if (is_number(cells) | is_missing(cells)).mean() < 0.75 or any("\t" in line for line in body):
+        return False
+    whole = _are_values([line.strip(' "') for line in lines])
+    header = lines[whole.argmax() - 1] if whole.argmax() else None
+    marked = ["," in line for line in body]
+    if all(line.rstrip().endswith(",") for line in body):
+        return False
+    if any(marked):
+        if header is not None:
+            return len(_fields([header], ",")[0]) == 1 or decimal == ","
+        quoted = any('"' in line for line in body)
+        return decimal == "," or quoted or not all(marked) or not _counts_up(lines, ",")
+    if all(" " in line.strip() for line in body) and matches(cells, r"[\d. -]+").all():
+        return header is not None and len(header.split()) == 1
+    return True
+
+
+def _counts_up(lines: list[str], separator: str) -> bool:
+    """Whether lines such as 12,5 begin with a counter; if not, they are ambiguous."""
+    firsts = [line.partition(separator)[0].strip() for line in lines]
+    if all(first.isdecimal() for first in firsts):
+        gaps = pd.Series([int(first) for first in firsts]).diff().dropna()
+        if (gaps > 0).all():
+            return True
+    if any("." in line or line.count(separator) > 1 for line in lines):
+        return False
+    raise LagwiseError(
+        f"A line such as {lines[0].strip()!r} could be one number or two columns. "
+        "Set data.decimal=comma or data.separator=comma."
+    )
+
+
+def _tabbed(text: str) -> str:
+    """Runs of spaces as tabs, except within quotes."""
+    if '"' in text:
+        text = re.sub(r'"[^"\n]*"', lambda match: match[0].replace(" ", "\xa0"), text)
+    lines = pa.array([text], type=pa.large_string())
+    for pattern, replacement in ((r"(?m)^[ \t]+|[ \t]+$", ""), (r"[ \t]+", "\t")):
+        lines = pc.replace_substring_regex(lines, pattern, replacement)
+    return lines[0].as_py()
+
+
+def _tokenised(text: str, separator: str) -> list[Cells]:
+    ends = _sample_lines(text) + text[-(1 << 16) :].split("\n")[1:][-_SAMPLE_LINES:]
+    width = max(len(fields) for fields in _fields(ends, separator))
+    limits.require_table_size("The file", text.count("\n") + 1, width)
+    # The parser lets a block's first row lose surplus fields in silence: a spare column shows them.
+    pieces: list[list[Cells]] = [[] for _ in range(width + 1)]
+    try:
+        with pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=separator,
+            header=None,
+            names=range(width + 1),
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            chunksize=max(_CELLS_AT_ONCE // width, 1),
+        ) as blocks:
+            for block in blocks:
+                for column, (_, cells) in zip(pieces, block.items(), strict=True):
+                    column.append(as_cells(cells))
+    except pd.errors.ParserError as error:
+        raise _uneven(str(error)) from None
+    return [pa.concat_arrays(column) for column in pieces]
+
+
+def _uneven(reason: str) -> LagwiseError:
+    if wide := re.search(r"in line (\d+), saw (\d+)", reason):
+        return LagwiseError(
+            f"Line {wide[1]} has {wide[2]} fields, more than the other lines. "
+            "Correct it, or set data.separator."
+        )
+    place = re.search(r"at row (\d+)", reason)
+    near = f" near line {int(place[1]) + 1}" if place else ""
+    return LagwiseError(f"A quotation mark{near} is never closed.")

@@ -1,0 +1,99 @@
+"""A file's bytes, unpacked, within the size limit."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO
+
+from lagwise.data import limits
+from lagwise.data.names import listing
+from lagwise.errors import LagwiseError
+
+_BLOCK = 1 << 24
+ZIP_MARK = b"PK\x03\x04"
+
+
+def read_bytes(path: str | os.PathLike) -> bytes:
+    """The content, known by its first bytes and not by its name."""
+    shown = os.fspath(path)
+    if "://" in shown:
+        raise LagwiseError(f"{shown} is an address. Download the file, and give its path.")
+    file = Path(os.path.expanduser(shown))  # noqa: PTH111 - Path's raises on "~$book.xlsx"
+    try:
+        if file.is_dir():
+            raise LagwiseError(f"{shown} is a folder; name a file in it.")
+        limits.require_within(shown, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+        with file.open("rb") as stream:
+            content = b"".join(iter(_Metered(stream, shown), b""))
+    except FileNotFoundError:
+        raise LagwiseError(f"There is no file {shown}.") from None
+    except (OSError, UnicodeError) as error:
+        raise LagwiseError(f"Cannot read {shown}: {getattr(error, 'strerror', error)}.") from None
+    try:
+        return _unpacked(content, shown)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+        raise LagwiseError(
+            f"Cannot unpack {shown}; it may be damaged or cut short ({e})."
+        ) from None
+
+
+class _Metered:
+    """Reads a stream block by block, and refuses once it has given more than the limit."""
+
+    def __init__(self, stream: IO[bytes] | io.BufferedIOBase, shown: str) -> None:
+        self.stream, self.shown, self.size = stream, shown, 0
+
+    def __call__(self) -> bytes:
+        block = self.stream.read(_BLOCK)
+        self.size += len(block)
+        if self.size > limits.MAX_FILE_BYTES:
+            raise limits.LimitError(
+                f"{self.shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
+            )
+        return block
+
+
+def _unpacked(content: bytes, shown: str) -> bytes:
+    if content.startswith(ZIP_MARK):
+        return _from_archive(content, shown)
+    packed = io.BytesIO(content)
+    stream: io.BufferedIOBase
+    if content.startswith(b"\x1f\x8b"):
+        stream = gzip.GzipFile(fileobj=packed)
+    elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
+        stream = bz2.BZ2File(packed)
+    elif content.startswith(b"\xfd7zXZ"):
+        stream = lzma.LZMAFile(packed)
+    else:
+        return content
+    with stream:
+        # A first pass keeps nothing, so that a small file cannot fill the memory.
+        for _ in iter(_Metered(stream, shown), b""):
+            pass
+        stream.seek(0)
+        return stream.read()
+
+
+def _from_archive(content: bytes, shown: str) -> bytes:
+    """A workbook as it is, or the one file of any other zip archive."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        limits.require_within(f"{shown}, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if "[Content_Types].xml" in names:
+            return content
+        if "content.xml" in names:
+            raise LagwiseError(f"{shown} is an OpenDocument file. Save it as xlsx or CSV.")
+        if len(names) != 1:
+            raise LagwiseError(
+                f"{shown} should hold one table; it holds {listing(names) or 'none'}."
+            )
+        inner = archive.read(names[0])
+    if inner.startswith(ZIP_MARK):
+        raise LagwiseError(f"{shown} holds a workbook or another archive. Unpack it first.")
+    return inner

@@ -1,0 +1,251 @@
+"""Where the table lies among titles, units, totals and footnotes, and what its columns are named."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.data.names import counted, distinct, quoted
+from lagwise.data.reading.cells import Cells, is_missing, is_one_of, matches, tidy, to_mask
+from lagwise.data.reading.date_spellings import CLOCK
+from lagwise.data.reading.dates import is_date
+from lagwise.data.reading.inference import FALSE, TRUE
+from lagwise.data.reading.numbers import is_number
+from lagwise.data.reading.options import ReadOptions
+from lagwise.errors import LagwiseError
+
+EMPTY, MISSING, TEXT, VALUE, DATE = range(5)
+_HEAD = 200
+_FOOT = 20
+_TOTAL = (
+    r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt|razem|average|avg|mean"
+    r"|итого|всего|合计|合計|总计)(?:[ :(].*)?"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-=_: ]+|[%‰$€£°].{0,2}|[kMGTmµ]?(?:Wh?|VA?|A|g|m|s|l|L|Pa|Hz|J)(?:/\w+|[²³23])?"
+    r"|(?i:units?|usd|eur|gbp|pcs|hpa|ppm|deg ?[cf]|utc|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
+)
+# A reading with a word by it, as in "about 12.5", is a faulty cell and not a column's name.
+_REMARKED_NUMBER = re.compile(
+    r"(?i)(?:[~<>≈]|approx\.?|about|ca\.?|est\.?) ?-?\d.*|\D+ -?\d+[.,]\d+"
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: dict[str, Cells]
+    has_header: bool
+
+
+def find_table(columns: list[Cells], options: ReadOptions, notes: list[str]) -> Layout:
+    filled = np.array([to_mask(pc.not_equal(column, "")) for column in columns])
+    if not filled.any():
+        raise LagwiseError("The file is empty.")
+    stop = int(np.flatnonzero(filled.any(axis=0))[-1]) + 1
+    columns = [cells[:stop] for cells, used in zip(columns, filled, strict=True) if used.any()]
+    head = _kinds([cells[:_HEAD] for cells in columns], options)
+    usual = _usual_kinds(head)
+    header, start = _header_and_start(columns, head, usual, options.header)
+    if skipped := int((head[:start] != EMPTY).any(axis=1).sum()) - (header is not None):
+        notes.append(f"Skipped {counted(skipped, 'row')} of titles or units above the data.")
+
+    names = [""] * len(columns) if header is None else [tidy(c[header].as_py()) for c in columns]
+    body = [cells[start:] for cells in columns]
+    keep = _data_rows(body, names, usual, options, notes)
+    if not keep.any():
+        raise LagwiseError("The table has no rows of data.")
+    if not keep.all():
+        body = [cells.filter(keep) for cells in body]
+    named = [
+        (name, cells)
+        for name, cells in zip(names, body, strict=True)
+        if name or not is_one_of(cells, ("",)).all()
+    ]
+    if header is None:
+        notes.append("Found no header: columns are named by their number.")
+    return Layout(_named_columns(named, header is not None), header is not None)
+
+
+def _kinds(columns: list[Cells], options: ReadOptions) -> np.ndarray:
+    """[row, column] kinds of a few rows."""
+    cells = pa.concat_arrays(columns)
+    kinds = np.full(len(cells), TEXT)
+    kinds[is_number(cells) | is_one_of(cells, TRUE + FALSE)] = VALUE
+    kinds[is_missing(cells)] = MISSING
+    kinds[is_one_of(cells, ("",))] = EMPTY
+    rest = np.flatnonzero(kinds == TEXT)
+    texts = cells.take(rest)
+    dates = is_date(texts) | is_date(texts, options.date_format)
+    kinds[rest[dates]] = DATE
+    kinds[rest[matches(texts, CLOCK)]] = VALUE
+    # A lone letter is a column's name, y above all, before it is a yes or a no.
+    kinds[is_one_of(cells, ("y", "n", "t", "f"))] = TEXT
+    return kinds.reshape(len(columns), -1).T
+
+
+def _usual_kinds(head: np.ndarray) -> np.ndarray:
+    """Each column's kind, from the later rows. A tie goes to dates and values."""
+    rows = head[(head >= VALUE).any(axis=1)]
+    later = rows[len(rows) // 2 :] if len(rows) else head
+    counts = np.array([(later == kind).sum(axis=0) for kind in (DATE, VALUE, TEXT)])
+    return np.where(counts.any(axis=0), np.array([DATE, VALUE, TEXT])[counts.argmax(axis=0)], EMPTY)
+
+
+def _header_and_start(
+    columns: list[Cells], head: np.ndarray, usual: np.ndarray, wanted: bool | int | None
+) -> tuple[int | None, int]:
+    """The row of names, if any, and the first row of data."""
+    occupied = np.flatnonzero((head != EMPTY).any(axis=1))
+    if not len(occupied):
+        raise LagwiseError(f"The first {_HEAD} rows are empty.")
+    if wanted is not None and not isinstance(wanted, bool):
+        if wanted > len(occupied):
+            raise LagwiseError(f"data.header={wanted} is past the rows that could hold names.")
+        return int(occupied[wanted - 1]), int(occupied[wanted - 1]) + 1
+    start = _first_data_row(head, usual)
+    if start is None:
+        return (None, 0) if wanted is False else (int(occupied[0]), int(occupied[0]) + 1)
+
+    def texts(row: int) -> list[str]:
+        return [text for cells in columns if (text := cells[row].as_py())]
+
+    above = [int(row) for row in occupied if row < start]
+    # Rows that lack their values are data all the same.
+    while above and _is_faulty_data(head[above[-1]], texts(above[-1]), len(above) > 1):
+        start = above.pop()
+    if wanted is False:
+        return None, start
+    width = np.count_nonzero(usual != EMPTY)
+    above = [row for row in above if 2 * len(texts(row)) >= width]
+    while len(above) > 1 and _holds_units(texts(above[-1]), texts(above[-2])):
+        above.pop()
+    if above and (wanted or len(texts(above[-1])) > 1 or width == 1 or start - above[-1] == 1):
+        return above[-1], start
+    numbered = width > 1 and texts(start) == [str(n) for n in range(len(texts(start)))]
+    if wanted or (numbered and _breaks_with_rest(columns, start)):
+        return start, start + 1
+    return None, start
+
+
+def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
+    valued = head[:, usual >= VALUE]
+    if not valued.size:
+        return None
+    values, words = (valued >= VALUE).sum(axis=1), (valued == TEXT).sum(axis=1)
+    dates = head[:, usual == DATE]
+    dated = (dates >= VALUE).any(axis=1) if dates.size else words == 0
+    like_data = (values > 0) & dated
+    like_names = (words > values) & ~like_data
+    widths = (head != EMPTY).sum(axis=1)
+    for row in np.flatnonzero(like_data):
+        # "Rows, 45" among export details is narrower than the header that follows it.
+        seen = widths[: row + 1][like_names[: row + 1]].max(initial=widths[row])
+        following = slice(row + 1, row + 30)
+        if not (like_names[following] & (widths[following] > seen)).any():
+            return int(row)
+    return None
+
+
+def _is_faulty_data(kinds: np.ndarray, texts: list[str], has_row_above: bool) -> bool:
+    if (kinds <= MISSING).all():
+        return not all(set(text) <= set("-") and len(text) > 1 for text in texts)
+    return has_row_above and any(_REMARKED_NUMBER.fullmatch(text) for text in texts)
+
+
+def _holds_units(row: list[str], above: list[str]) -> bool:
+    units = sum(bool(_UNIT.fullmatch(text)) for text in row)
+    return len(above) >= len(row) and 2 * units >= len(row)
+
+
+def _breaks_with_rest(columns: list[Cells], row: int) -> bool:
+    """Whether a row of 0, 1, 2 is the default header of pandas: the next has no such look."""
+    following = [cells[row + 1 : row + 2] for cells in columns]
+    return not matches(pa.concat_arrays(following), r"\d+").all()
+
+
+def _data_rows(
+    body: list[Cells], names: list[str], usual: np.ndarray, options: ReadOptions, notes: list[str]
+) -> np.ndarray:
+    """Which rows hold data: not totals, footnotes, or the header again."""
+    rows = len(body[0])
+    again = np.all([to_mask(pc.equal(c, name)) for c, name in zip(body, names, strict=True)], 0)
+    keep = ~again if any(names) else np.ones(rows, dtype=bool)
+    if not keep.all():
+        notes.append(f"Dropped {counted(int(again.sum()), 'repeat')} of the header.")
+    totals = np.zeros(rows, dtype=bool)
+    for cells, kind in zip(body, usual, strict=True):
+        if kind == DATE:
+            totals |= matches(cells, _TOTAL) | matches(cells, ".* total")
+
+    first = max(rows - _FOOT, 1)
+    foot = _kinds([cells[first:] for cells in body], options) if rows > 1 else np.empty((0, 0))
+    stop = rows
+    for row in range(rows - 1, first - 1, -1):
+        kinds = foot[row - first]
+        is_total = _is_total(body, row, kinds, usual)
+        if not (is_total or _is_footnote(body, row, kinds, usual)):
+            break
+        totals[row] |= is_total
+        stop = row
+    if footnotes := [
+        row for row in range(stop, rows) if not totals[row] and foot[row - first].any()
+    ]:
+        example = next(text for cells in body if (text := cells[footnotes[0]].as_py()))
+        notes.append(f"Skipped {counted(len(footnotes), 'row')} below the data: {quoted(example)}.")
+    if totals.any():
+        notes.append(f"Dropped {counted(int(totals.sum()), 'row')} of totals.")
+    keep[stop:] = False
+    return keep & ~totals
+
+
+def _is_total(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray) -> bool:
+    if (kinds[usual == DATE] == DATE).any():
+        return False  # "Total" with a date is the name of a series
+    for cells, kind in zip(body, kinds, strict=True):
+        if kind == TEXT and matches(cells[row : row + 1], _TOTAL)[0]:
+            return pc.sum(pc.equal(cells, cells[row])).as_py() == 1
+    return False
+
+
+def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray) -> bool:
+    """A row of words where dates and values should be. A mistyped date is not one."""
+    if not kinds.any():
+        return True
+    if (kinds[usual == DATE] == DATE).any() or not (usual >= VALUE).any():
+        return False
+    lead = int(np.flatnonzero(kinds)[0])
+    text = body[lead][row].as_py()
+    if kinds[lead] != TEXT or _REMARKED_NUMBER.fullmatch(text):
+        return False
+    if usual[lead] >= VALUE:
+        return bool(re.search(r"[^\W\d]{3}", text)) and (kinds == VALUE).sum() <= 1
+    return np.count_nonzero(kinds) == 1
+
+
+def _named_columns(named: list[tuple[str, Cells]], has_header: bool) -> dict[str, Cells]:
+    names = [name for name, _ in named]
+    columns = [cells for _, cells in named]
+    if has_header and not names[-1] and len(names) > 1:
+        names = _short_header(names, columns)
+    numbered = [name or f"column {number}" for number, name in enumerate(names, start=1)]
+    return dict(zip(distinct(numbered), columns, strict=True))
+
+
+def _short_header(names: list[str], columns: list[Cells]) -> list[str]:
+    """Names for rows that are longer than their header."""
+    if len(names) > 2 and matches(columns[1][:_FOOT], CLOCK).all() and all(names[:-1]):
+        return [names[0], "time of day", *names[1:-1]]  # a space split the time stamp
+    if columns[0][:3].to_pylist() == ["1", "2", "3"] and all(names[:-1]):
+        return ["", *names[:-1]]  # R leaves its row numbers unnamed
+    # Digits that spill past the last name were cut off a number by a comma.
+    spilled = matches(columns[-1], r"[\d.]+")
+    if spilled.any():
+        row = int(spilled.argmax())
+        fields = ",".join(cells[row].as_py() for cells in columns)
+        raise LagwiseError(
+            f"Data row {row + 1:,} has more fields than the header has names: {quoted(fields)}. "
+            "Name every column, and put quotes around numbers that hold commas."
+        )
+    return names
