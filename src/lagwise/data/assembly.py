@@ -52,7 +52,7 @@ def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes:
             "An extra table's times have a time zone and the main table's have none. "
             "Say where the main table's clock is, for example data.timezone=UTC."
         )
-    if zone and not extra.zone:
+    if zone and not (extra.zone or extra.utc):
         notes.append(f"An extra table's times have no time zone, and are taken in {zone}.")
 
 

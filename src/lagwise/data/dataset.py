@@ -75,7 +75,8 @@ def build_dataset(
         own = [spec for spec in specs if spec.table == number]
         if number:
             require_same_clock(timelines[0], zone, timeline, source.notes)
-        groups = grouped_rows(source, timeline, ids[number], own, zone, warnings)
+        own_zone = (timeline.zone if number else None) or zone
+        groups = grouped_rows(source, timeline, ids[number], own, own_zone, warnings)
         resampled = number == 0 and chosen is not None
         rate = chosen if chosen and resampled else shared_frequency(groups)
         parts.append(Part(own, groups, Placement(rate, aggregate, resampled)))
@@ -91,6 +92,7 @@ def build_dataset(
         aggregate=aggregate,
         resampled=chosen is not None,
         dayfirst=main.dayfirst,
+        time_ignored=time is False,
     )
     series = assemble(schema, parts[0], parts[1:], warnings)
     require_overlap(schema, series)
@@ -128,7 +130,9 @@ def conform(
         own_id = source.find(schema.id) if id_column else None
         own_timeline = timeline_under(source, schema, own_id, number)
         require_same_clock(timeline, zone, own_timeline, main.notes)
-        own_groups = grouped_rows(source, own_timeline, own_id, own, zone, warnings)
+        own_groups = grouped_rows(
+            source, own_timeline, own_id, own, own_timeline.zone or zone, warnings
+        )
         rate = own[0].frequency or schema.frequency
         extras.append(Part(own, own_groups, Placement(rate, schema.aggregate)))
     series = assemble(schema, Part(specs, groups, placement), extras, warnings)
@@ -157,7 +161,8 @@ def _timelines(
     timelines: list[Timeline] = []
     for number, source in enumerate(sources):
         taken = {use.column for use in uses if use.table == number} | {ids[number] or ""}
-        wanted = time if number == 0 or (time is not None and source.find(time)) else None
+        applies = number == 0 or time is False or (time is not None and source.find(time))
+        wanted = time if applies else None
         timeline = find_timeline(source, wanted, taken, many=ids[number] is not None)
         if wanted is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
             raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")

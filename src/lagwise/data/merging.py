@@ -90,8 +90,8 @@ def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:
     stamps = to_stamps(times, None)
     gaps = np.diff(np.unique(ticks))
     on_the_night = stamps.month.isin((3, 4, 9, 10, 11)) & (
-        ((stamps.dayofweek == 6) & (stamps.hour <= 3))
-        | ((stamps.dayofweek == 5) & (stamps.hour == 23))
+        ((stamps.day_of_week == 6) & (stamps.hour <= 3))
+        | ((stamps.day_of_week == 5) & (stamps.hour == 23))
     )
     twice = np.searchsorted(ticks, times, side="right") - conflicts == 2
     if not (on_the_night.all() and twice.all() and len(gaps) and np.median(gaps) <= HOUR):

@@ -149,14 +149,18 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
         )
     gaps = np.diff(rows.ticks)
     off_beat = not frequency.on_calendar and np.ptp(gaps) == 0 and gaps[0] > 1.1 * frequency.span
-    if crowded or (not placement.resampled and (steps.min() > 1 or off_beat)):
-        own = _own_frequency(rows)
-        if own is None or own == frequency:
-            raise LagwiseError(
-                f"The time stamps are too irregular for a step of their own ({frequency.label}). "
-                "Choose one, for example data.frequency=1h data.aggregate=mean."
-            )
+    if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
+        return
+    own = _own_frequency(rows)
+    # A few sparse rows may well have gaps; only equal ones plainly show a slower rate.
+    plain = crowded or len(gaps) > 8 or np.ptp(gaps) <= 0.15 * gaps.min()
+    if own and own != frequency and plain:
         raise LagwiseError(f"The rows come {_as_rate(own)}, not {_as_rate(frequency)} as expected.")
+    if crowded:
+        raise LagwiseError(
+            f"The time stamps are too irregular for their usual step ({frequency.label}). "
+            "Choose one, for example data.frequency=1h data.aggregate=mean."
+        )
 
 
 def _as_rate(frequency: Frequency) -> str:

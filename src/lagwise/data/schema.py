@@ -28,6 +28,7 @@ class Schema(Record, tag="schema"):
     aggregate: str | None = None
     resampled: bool = False  # the user chose the frequency, so rows may come at another rate
     dayfirst: bool | None = None  # how the dates were written; settles a later, shorter table
+    time_ignored: bool = False  # the user asked for row order
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]

@@ -49,6 +49,7 @@ class Source:
         self.notes: list[str] = list(frame.attrs.get("notes", ()))
         self.dayfirst: bool | None = frame.attrs.get("dayfirst")
         self.merged: dict[str, str] = dict(frame.attrs.get("merged", {}))
+        self.in_utc: set[str] = set(frame.attrs.get("utc", ()))
         named = [(_label(name), column) for name, column in frame.items()]
         levels = _index_columns(frame.index)
         names = distinct(name for name, _ in named + levels)

@@ -10,6 +10,8 @@ from lagwise.errors import LagwiseError
 # So many equal gaps in a row are a rate, not chance.
 _SUSTAINED = 8
 _BLOCK = 32
+# Midnights are an hour more or less apart when the clocks change.
+_WHOLE_DAYS = (0, HOUR, DAY - HOUR)
 _ROUND_NUMBERS = [digits * 10.0**power for power in range(13) for digits in (1, 2, 2.5, 4, 5)]
 _ROUND_DURATIONS = [
     *(step for step in _ROUND_NUMBERS if step < SECOND),
@@ -36,10 +38,6 @@ def detect_frequency(ticks: np.ndarray, dated: bool, zone: str | None = None) ->
     return (
         Frequency("day", int(count // DAY)) if count % DAY == 0 else Frequency("microsecond", count)
     )
-
-
-# Midnights are an hour more or less apart when the clocks change.
-_WHOLE_DAYS = (0, HOUR, DAY - HOUR)
 
 
 def _numeric_frequency(numbers: np.ndarray) -> Frequency:
@@ -120,6 +118,13 @@ def _calendar_frequency(days: np.ndarray) -> Frequency:
     if months := _month_step(days):
         return Frequency("month", months)
     step = _exact_step(gaps) or round(_jittered_step(days, [1, 7, 14, 28]))
+    dates = days.astype("datetime64[D]")
+    days_of_month = np.unique(dates - dates.astype("datetime64[M]"))
+    if 13 <= step <= 17 and len(days) >= 8 and len(days_of_month) <= 5:
+        raise LagwiseError(
+            "Rows come twice a month, at no even step. Set data.time=false to take them in "
+            "order, or data.frequency=MS data.aggregate=mean."
+        )
     if step == 1 and (workdays := _workdays(days)):
         return Frequency("workday", 1, workdays)
     return Frequency("day", step)
@@ -132,7 +137,7 @@ def _month_step(days: np.ndarray) -> int | None:
         return None
     same_day = np.ptp(days - months.astype("datetime64[D]").astype(np.int64)) == 0
     month_ends = ((days + 1).astype("datetime64[D]").astype("datetime64[M]") != months).all()
-    if len(gaps) > 2 and np.ptp(gaps) == 0 and not (same_day or month_ends):
+    if len(gaps) > 2 and not (gaps % gaps.min()).any() and not (same_day or month_ends):
         return None  # every 28 or 30 days, which drifts through the months
     month_gaps = month_gaps[month_gaps > 0]
     return _exact_step(month_gaps) or int(np.gcd.reduce(month_gaps))

@@ -9,8 +9,8 @@ from pandas.api import types
 
 from lagwise.data.clock import to_stamps, to_ticks, zone_name
 from lagwise.data.names import fold, match_name, quoted
-from lagwise.data.reading.cells import as_cells
-from lagwise.data.reading.date_numbers import dates_from_numbers, names_time
+from lagwise.data.reading.cells import as_cells, matches, sample
+from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time
 from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
 from lagwise.data.reading.dates import AmbiguousDatesError, mostly_dates, require_dates
 from lagwise.data.schema import Schema
@@ -30,10 +30,11 @@ class Timeline:
     dated: bool = False
     zone: str | None = None
     columns: tuple[str, ...] = ()  # all that the times were read from
+    utc: bool = False  # the stamps carry no zone, but are known to be in UTC
 
     def in_zone(self, zone: str | None, series: np.ndarray) -> "Timeline":
         """The same times in a zone. Local times that occur twice are told apart by row order."""
-        if zone is None or not self.dated or self.zone is not None:
+        if zone is None or not self.dated or self.zone is not None or self.utc:
             return replace(self, zone=zone or self.zone) if self.dated else self
         ticks = self.ticks[self.present]
         newest_first = len(ticks) > 1 and np.median(np.diff(ticks)) < 0
@@ -50,7 +51,9 @@ def row_order(rows: int) -> Timeline:
 def find_timeline(
     source: Source, wanted: object = None, taken: Collection[str] = (), many: bool = False
 ) -> Timeline:
-    """The `wanted` column, or else the likeliest of those not `taken` for another use."""
+    """The `wanted` column, or else the likeliest of those not `taken` for another use; False for none."""
+    if wanted is False:
+        return replace(row_order(source.rows), columns=tuple(filter(names_time, source.columns)))
     free = [name for name in source.columns if name not in taken]
     if wanted is not None:
         merged = match_name(wanted, source.merged)
@@ -71,8 +74,19 @@ def find_timeline(
                 if timeline.dated or _counts_time(name, timeline, many):
                     return timeline
             elif source.kind(name) == "text":
-                source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
+                _refuse_unread_dates(source, name)
     return row_order(source.rows)
+
+
+def _refuse_unread_dates(source: Source, name: str) -> None:
+    """Row order would hide the gaps and the order that these dates hold."""
+    cells = sample(as_cells(source.columns[name]))
+    if names_time(name) and matches(cells, r".*\d{4}.*|.*\d+[./-]\d+[./-]\d+.*").mean() > 0.5:
+        raise LagwiseError(
+            f"Column {quoted(name)} has {quoted(cells[0])}, which is no known form of date. "
+            "Set data.date_format, or data.time=false to take the rows in order."
+        )
+    source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
 
 
 def timeline_under(
@@ -83,6 +97,8 @@ def timeline_under(
     name = source.find(schema.time) if schema.time and table == 0 else None
     if name and not schema.frequency.dated:
         return read_timeline(source, name, as_numbers=True)
+    if schema.time_ignored:
+        return find_timeline(source, False)
     timeline = find_timeline(source, name, taken, many=id_column is not None)
     return timeline if timeline.dated or schema.time or table else row_order(source.rows)
 
@@ -107,6 +123,8 @@ def read_timeline(
             return Timeline(name, numbers, np.isfinite(numbers), columns=(name,))
         stamps, spelling = found
         source.notes.append(f"Read {quoted(name)} as {spelling}.")
+        if spelling == UNIX_TIME:
+            source.in_utc.add(name)
     elif isinstance(column.dtype, pd.PeriodDtype):
         stamps = pd.PeriodIndex(column).to_timestamp()
     elif _holds_stamps(column):
@@ -117,7 +135,7 @@ def read_timeline(
     if added := time_of_day(stamps, candidates):
         source.notes.append(f"Took the time of day from {quoted(added[0])}.")
         return _dated(name, added[1], (name, added[0]))
-    return _dated(name, stamps, (name,))
+    return replace(_dated(name, stamps, (name,)), utc=name in source.in_utc)
 
 
 def _dated(name: str, stamps: pd.DatetimeIndex, columns: tuple[str, ...]) -> Timeline:
@@ -154,8 +172,7 @@ def _holds_text_dates(source: Source, name: str) -> bool:
     column = source.columns[name]
     if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
         return False
-    sample = column.iloc[:: max(len(column) // 200, 1)]
-    return mostly_dates(as_cells(sample), source.options)
+    return mostly_dates(as_cells(column.iloc[:: max(len(column) // 200, 1)]), source.options)
 
 
 def _text_dates(source: Source, names: list[str]) -> str | None:

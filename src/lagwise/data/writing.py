@@ -1,11 +1,16 @@
 """CSV text that is safe to open in a spreadsheet."""
 
-import datetime as dt
+import re
 
 import numpy as np
 import pandas as pd
 
-_FORMULA_MARKS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+from lagwise.data.clock import to_ticks
+from lagwise.data.frequency import DAY, SECOND
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+# Where spreadsheets split at semicolons or tabs, a formula could start after one.
+_INNER_FORMULA = re.compile(r"(?:(?<=;)|(?<=.\t))(?=[=+\-@])")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
@@ -16,12 +21,16 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 
 def _cells(column: pd.Series) -> list[str]:
-    if pd.api.types.is_datetime64_dtype(column.dtype):
-        stamps = column.dropna()
-        if (stamps == stamps.dt.normalize()).all():
-            days = np.datetime_as_string(column.to_numpy(), unit="D")
-            return ["" if day == "NaT" else day for day in days.tolist()]
-    return [_cell(value) for value in column.tolist()]
+    if column.dtype.kind != "M":
+        return [_cell(value) for value in column.tolist()]
+    # All stamps of a column take one form, or readers would not see them as dates.
+    stamps = pd.DatetimeIndex(column)
+    ticks = to_ticks(stamps.dropna())
+    precision = "microseconds" if (ticks % SECOND).any() else "seconds"
+    texts = ["" if stamp is pd.NaT else stamp.isoformat(" ", precision) for stamp in stamps]
+    if stamps.tz is None and not (ticks % DAY).any():
+        return [text.partition(" ")[0] for text in texts]
+    return texts
 
 
 def _cell(value: object) -> str:
@@ -29,15 +38,9 @@ def _cell(value: object) -> str:
         return ""
     if isinstance(value, int | float | np.number | np.bool_):
         return str(value)
-    if isinstance(value, dt.datetime):
-        return value.isoformat(sep=" ")
-    text = str(value)
-    if text.lstrip().startswith(_FORMULA_MARKS) or text.startswith(("\t", "\r", "\n")):
+    text = _INNER_FORMULA.sub("'", str(value))
+    if _FORMULA.match(text):
         text = "'" + text
-    # Where spreadsheets split at semicolons or tabs, a formula could start after one.
-    for separator in ";\t":
-        for mark in _FORMULA_MARKS:
-            text = text.replace(separator + mark, f"{separator}'{mark}")
     if any(mark in text for mark in ',;\t"\r\n'):
         return '"' + text.replace('"', '""') + '"'
     return text

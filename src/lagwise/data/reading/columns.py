@@ -8,7 +8,7 @@ import pandas as pd
 
 from lagwise.data.names import fold, quoted
 from lagwise.data.reading.cells import Cells, is_one_of, matches, sample
-from lagwise.data.reading.date_numbers import dates_from_numbers, names_time
+from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time
 from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
 from lagwise.data.reading.dates import Dates, mostly_dates, require_dates
 from lagwise.data.reading.inference import text_column, typed_column
@@ -42,13 +42,13 @@ def typed_frame(
             columns[name] = typed_column(name, column, options.decimal, likely)
             if name in numeric and columns[name].dtype.kind == "O":
                 notes.append(f"Column {quoted(name)} is text: not all its cells are numbers.")
-    if not dates:
-        _read_numeric_time(columns, layout.has_header, options, notes)
+    spellings = {} if dates else _read_numeric_time(columns, layout.has_header, options)
+    notes += [f"Read {quoted(name)} as {spelling}." for name, spelling in spellings.items()]
     merged = _merge_time_of_day(columns, notes)
 
     frame = pd.DataFrame(columns)
     # With dates, an empty row is nothing; with none, it holds the place of a missing step.
-    if any(column.dtype.kind == "M" for column in columns.values()):
+    if any(column.dtype.kind == "M" and column.hasnans for column in columns.values()):
         empty = np.all([is_one_of(column, ("",)) for column in cells.values()], axis=0)
         if empty.any():
             kept = {name: column.filter(~empty) for name, column in cells.items()}
@@ -59,6 +59,7 @@ def typed_frame(
         "header": layout.has_header,
         "dayfirst": next(iter(orders), options.dayfirst),
         "merged": merged,
+        "utc": [name for name, spelling in spellings.items() if spelling == UNIX_TIME],
     }
     return frame
 
@@ -114,11 +115,11 @@ def _likely_decimal(
 
 
 def _read_numeric_time(
-    columns: dict[str, pd.Series], has_header: bool, options: ReadOptions, notes: list[str]
-) -> None:
-    """Turn the first column that is named as a time, and holds dates as numbers, into dates."""
+    columns: dict[str, pd.Series], has_header: bool, options: ReadOptions
+) -> dict[str, str]:
+    """Turn the first time column of numbers into dates. Returns its name, with its spelling."""
     if len(columns) == 1 or dates_from_parts(columns):
-        return
+        return {}
     candidates = [name for name in columns if names_time(name)] if has_header else list(columns)[:1]
     for name in candidates:
         column = columns[name]
@@ -126,8 +127,8 @@ def _read_numeric_time(
             found := dates_from_numbers(name, column, options.date_format)
         ):
             columns[name] = pd.Series(found[0])
-            notes.append(f"Read {quoted(name)} as {found[1]}.")
-            return
+            return {name: found[1]}
+    return {}
 
 
 def _merge_time_of_day(columns: dict[str, pd.Series], notes: list[str]) -> dict[str, str]:

@@ -9,22 +9,29 @@ from lagwise.data.frequency import DAY, SECOND
 from lagwise.data.names import fold
 
 YEAR_WORDS = {"year", "yr", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
-_DATE_WORDS = {
-    *("date", "dates", "datetime", "timestamp", "datum", "fecha", "data", "дата", "日期"),
-    *("month", "day", "week", "yyyymmdd", "yyyymm", "yearmonth", "dt", "ts"),
-}
+_STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期"}
+_DATE_WORDS = {*_STAMP_WORDS, "data", "month", "day", "week", "yyyymmdd", "yyyymm", "dt", "ts"}
 _TIME_WORDS = {"time", "ds", "epoch", "unix", "unixtime", "period", "zeit", "czas", "время", "时间"}
+_QUALIFIERS = {
+    *("", "utc", "gmt", "local", "start", "end", "ending", "fiscal", "calendar", "stamp", "event"),
+    *("s", "sec", "seconds", "ms", "us", "ns", "min", "h", "hours", "days", "step", "idx", "index"),
+}
+UNIX_TIME = "Unix time, in UTC"
 _EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def _words(name: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return {fold(word) for word in re.split(r"[\W_]+", spaced)} | {fold(name)}
+    return {fold(word) for word in re.split(r"[\W_]+", spaced)} - _QUALIFIERS
 
 
 def names_time(name: str) -> bool:
-    return bool(_words(name) & (YEAR_WORDS | _DATE_WORDS | _TIME_WORDS))
+    """True of "Order date" and "time (s)", but not of "response time" or "sales to date"."""
+    words = _words(name)
+    if words & _STAMP_WORDS:
+        return not words & {"to", "per"}
+    return bool(words) and words <= YEAR_WORDS | _DATE_WORDS | _TIME_WORDS
 
 
 def dates_from_numbers(
@@ -50,12 +57,8 @@ def dates_from_numbers(
     if whole and date_format is not None:
         return _spelled(numbers, date_format)
     earliest, latest = (1000, 2500) if words & (YEAR_WORDS | _DATE_WORDS) else (1700, 2100)
-    if (
-        whole
-        and earliest <= low
-        and high <= latest
-        and fold(name) not in ("ds", "t", "step", "index")
-    ):
+    counts_steps = fold(name) in ("ds", "t") or re.search("step|idx|index", fold(name))
+    if whole and earliest <= low and high <= latest and not counts_steps:
         years = _zero_filled(numbers).astype(np.int64) - 1970
         return _stamps(years.astype("datetime64[Y]"), numbers), "years"
     digits = len(str(int(high)))
@@ -104,7 +107,7 @@ def _unix(column: pd.Series, numbers: np.ndarray, high: float) -> tuple[pd.Datet
         ticks = column.to_numpy() // 1000
     else:
         ticks = np.rint(_zero_filled(numbers) * (SECOND / per_second)).astype(np.int64)
-    return _stamps(ticks.view("datetime64[us]"), numbers), "Unix time, in UTC"
+    return _stamps(ticks.view("datetime64[us]"), numbers), UNIX_TIME
 
 
 def _excel(numbers: np.ndarray) -> tuple[pd.DatetimeIndex, str]:

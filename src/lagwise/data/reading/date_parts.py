@@ -32,7 +32,7 @@ def time_of_day(
     repeats = dates.dropna().has_duplicates
     for name, column in columns.items():
         named = fold(name) in _PART_NAMES["hour"]
-        if repeats or fold(name) == "time":
+        if repeats or fold(name) in ("time", "timeofday"):
             clocks = _hours(column) if named and column.dtype.kind in "iuf" else _clocks(column)
             if clocks is not None:
                 return name, dates.as_unit("us") + clocks.as_unit("us")

@@ -18,7 +18,18 @@ from lagwise.data.reading.date_spellings import CLOCK, ZONE, Day, read_clock, re
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
 
-_STAMP = rf"(?is)^(?P<day>.*?)(?:(?:[\sT,_-]+)(?P<clock>{CLOCK})\s*(?P<zone>{ZONE})?(?P<year> \d{{4}})?)?$"
+_STAMP = (
+    rf"(?is)^(?P<day>.*?)"
+    rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?P<zone>{ZONE})?(?P<year> \d{{4}})?)?$"
+)
+# Times of day that have no colons: 20240131T1200, 2024-01-31 12 and 31.01.2024 12.00.
+_COLONS = (
+    (r"^(\d{8})[T _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d{8})[T _](\d\d)(\d\d)", r"\1 \2:\3"),
+    (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)[.h](\d\d)", r"\1 \2:\3"),
+    (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)h?(Z?)$", r"\1 \2:00\3"),
+)
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?"
 # One zone for each common set of clock changes, to carry mixed offsets into the future.
 _ZONES = (
@@ -103,7 +114,11 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
 
 def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
     """Each cell's day, time of day and zone. Each part has few distinct values to read."""
-    parts = pc.extract_regex(plain_digits(cells), _STAMP)
+    cells = plain_digits(cells)
+    for pattern, replacement in _COLONS:
+        if pc.any(pc.match_substring_regex(sample(cells), pattern)).as_py():
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+    parts = pc.extract_regex(cells, _STAMP)
     day = pc.binary_join_element_wise(parts.field("day"), parts.field("year"), "")
     return day, parts.field("clock"), parts.field("zone")
 
@@ -150,7 +165,11 @@ def _chosen_order(
     if not options:
         raise _no_order(name, texts, readings, dayfirst)
     unevenness = {order: _unevenness(days) for order, days in options.items()}
-    best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values())]
+    best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
+    # 24-01-05, 24-01-06 are two days, not 24 January of two years. But years do end on the 31st.
+    if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
+        leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
+        best = best if leading in (1, 30, 31) else ["ymd"]
     if best[:2] == ["dmy", "mdy"]:
         differ = options["dmy"] != options["mdy"]
         example = texts[int(differ.argmax())]
@@ -208,9 +227,14 @@ def _full_years(years: np.ndarray) -> np.ndarray:
 
 
 def _unevenness(days: np.ndarray) -> float:
-    """The span in units of the usual gap, for each day: about 1 if days are evenly spaced."""
+    """0 for evenly spaced days in order. A wrong reading leaps, and often turns back."""
     gaps = np.diff(np.unique(days))
-    return float(gaps.mean() / np.median(gaps)) if len(gaps) else 1.0
+    if not len(gaps):
+        return 0.0
+    off_beat = np.mean(np.abs(gaps / np.median(gaps) - 1) > 0.15)
+    leaps = max(gaps.mean() / np.median(gaps) - 1.1, 0)
+    moves = np.diff(days)
+    return float(off_beat + leaps + min(np.mean(moves > 0), np.mean(moves < 0)))
 
 
 def _zone_of(instants: np.ndarray, offsets: np.ndarray) -> str:

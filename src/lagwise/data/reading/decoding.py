@@ -81,5 +81,7 @@ def _code_page(unusual: bytes) -> str:
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[A-z]*[\x80-\xff][A-z\x80-\xff]*", unusual))
-    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    guesses = from_bytes(words, cp_isolation=_CODE_PAGES)
+    # Nearly any bytes pass for Japanese half-width letters, which real files seldom have.
+    fits = (guess.encoding for guess in guesses if not re.search("[\uff61-\uff9f]", str(guess)))
+    return next(fits, "cp1252")

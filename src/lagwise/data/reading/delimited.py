@@ -100,13 +100,14 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         rows = _fields(body, separator) or [[]]
         width, count = Counter(len(row) for row in rows).most_common(1)[0]
         if width > 1 and 2 * count >= len(rows):
-            fields = [field for row in rows for field in row[:50] if field.strip()]
-            scores[separator] = _are_values(fields).mean() if fields else 0
+            values = _are_values([field for row in rows for field in row[:50] if field.strip()])
+            scores[separator] = (values.sum(), values.sum() / max(len(values), 1))
     # Tabs, semicolons and bars are never part of a value; commas and spaces may be.
-    rare = [separator for separator in "\t;|" if scores.get(separator)]
-    if rare or (scores and not any(scores.values())):
-        return (rare or list(scores))[0]
-    if "," in scores and scores.get(WHITESPACE, 0) < 1 or ", " in "".join(body) and "," in scores:
+    for separator in "\t;|":
+        if separator in scores and scores[separator][0]:
+            return separator
+    # A line such as "a,b,c" is a header; rows with decimal commas have none like it.
+    if "," in scores and any(re.search(r'[^\W\d]"?, ?"?[^\W\d]', line) for line in lines[:1]):
         return ","
     return max(scores, key=scores.__getitem__, default=ONE_COLUMN)
 

@@ -113,11 +113,12 @@ def _header_and_start(
 
     above = [int(row) for row in occupied if row < start]
     # Rows that lack their values are data all the same.
-    while above and _is_faulty_data(head[above[-1]], texts(above[-1]), len(above) > 1):
+    while above and _is_faulty_data(head[above[-1]], texts(above[-1]), head[above[:-1]]):
         start = above.pop()
     if wanted is False:
         return None, start
     width = np.count_nonzero(usual != EMPTY)
+    above = [row for row in above if (head[row] > MISSING).any()]
     above = [row for row in above if 2 * len(texts(row)) >= width]
     while len(above) > 1 and _holds_units(texts(above[-1]), texts(above[-2])):
         above.pop()
@@ -148,10 +149,13 @@ def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
     return None
 
 
-def _is_faulty_data(kinds: np.ndarray, texts: list[str], has_row_above: bool) -> bool:
+def _is_faulty_data(kinds: np.ndarray, texts: list[str], higher: np.ndarray) -> bool:
+    """Whether the row above the first sound one is data too. `higher` are the rows above it."""
     if (kinds <= MISSING).all():
-        return not all(set(text) <= set("-") and len(text) > 1 for text in texts)
-    return has_row_above and any(_REMARKED_NUMBER.fullmatch(text) for text in texts)
+        return set("".join(texts)) != {"-"}  # dashes there are a rule, or "no unit"
+    if not len(higher) or (higher[-1] != TEXT)[kinds != EMPTY].any():
+        return False
+    return (kinds >= VALUE).any() or any(map(_REMARKED_NUMBER.fullmatch, texts))
 
 
 def _holds_units(row: list[str], above: list[str]) -> bool:
@@ -205,7 +209,7 @@ def _is_total(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray)
         return False  # "Total" with a date is the name of a series
     for cells, kind in zip(body, kinds, strict=True):
         if kind == TEXT and matches(cells[row : row + 1], _TOTAL)[0]:
-            return pc.sum(pc.equal(cells, cells[row])).as_py() == 1
+            return _occurs_once(cells, row)
     return False
 
 
@@ -221,7 +225,11 @@ def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarr
         return False
     if usual[lead] >= VALUE:
         return bool(re.search(r"[^\W\d]{3}", text)) and (kinds == VALUE).sum() <= 1
-    return np.count_nonzero(kinds) == 1
+    return lead == 0 and np.count_nonzero(kinds) == 1 and _occurs_once(body[lead], row)
+
+
+def _occurs_once(cells: Cells, row: int) -> bool:
+    return pc.sum(pc.equal(cells, cells[row])).as_py() == 1
 
 
 def _named_columns(named: list[tuple[str, Cells]], has_header: bool) -> dict[str, Cells]:
@@ -235,7 +243,7 @@ def _named_columns(named: list[tuple[str, Cells]], has_header: bool) -> dict[str
 
 def _short_header(names: list[str], columns: list[Cells]) -> list[str]:
     """Names for rows that are longer than their header."""
-    if len(names) > 2 and matches(columns[1][:_FOOT], CLOCK).all() and all(names[:-1]):
+    if matches(columns[1][:_FOOT], CLOCK).all() and all(names[:-1]):
         return [names[0], "time of day", *names[1:-1]]  # a space split the time stamp
     if columns[0][:3].to_pylist() == ["1", "2", "3"] and all(names[:-1]):
         return ["", *names[:-1]]  # R leaves its row numbers unnamed

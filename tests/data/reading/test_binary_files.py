@@ -1,0 +1,66 @@
+import datetime as dt
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from lagwise.data.reading import read_table
+from lagwise.errors import LagwiseError
+
+HOURS = pd.date_range("2024-01-01", periods=4, freq="h")
+LOADS = [1.234, 2.345, 987, 4.567]
+ROWS = [["time", "load"], *map(list, zip(HOURS.to_pydatetime(), LOADS, strict=True))]
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def workbook(**sheets):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    return workbook
+
+
+@pytest.mark.parametrize(
+    "sheets",
+    [
+        {"data": ROWS},
+        {"notes": [["Read me"], ["Version", 2]], "data": ROWS},
+        {"data": [["Report"], [], *([None, *row] for row in ROWS), [None, "Total", 995.146]]},
+        {"data": [ROWS[0], *([f"{time:%d.%m.%Y %H:%M}", load] for time, load in ROWS[1:])]},
+        {"data": [*ROWS[:2], [ROWS[2][0], "2,3450"], *ROWS[3:]]},
+        {"data": [*ROWS[:4], [ROWS[4][0] - dt.timedelta(milliseconds=2), LOADS[3]]]},
+    ],
+    ids=["plain", "notes first", "offset", "dates as text", "a number as text", "drifted time"],
+)
+def test_workbooks(workbook, sheets):
+    assert read_table(workbook(**sheets)).to_dict("list") == {"time": HOURS.tolist(), "load": LOADS}
+
+
+def test_choosing_a_sheet(workbook):
+    path = workbook(north=ROWS, south=[["load"], [1], [None], [3]])
+    for sheet in ("South", 2):
+        np.testing.assert_array_equal(read_table(path, sheet=sheet)["load"], [1, np.nan, 3])
+    with pytest.raises(LagwiseError, match="Did you mean 'south'"):
+        read_table(path, sheet="soth")
+
+
+def test_parquet_keeps_its_index_and_zone(tmp_path):
+    frame = pd.DataFrame({"load": LOADS}, index=HOURS.tz_localize("Asia/Tokyo"))
+    frame.to_parquet(tmp_path / "load.parquet")
+    assert read_table(tmp_path / "load.parquet")["time"].tolist() == frame.index.tolist()
+
+
+def test_damaged_files(workbook, tmp_path):
+    pd.DataFrame({"load": LOADS}).to_parquet(tmp_path / "load.parquet")
+    for path in (workbook(data=ROWS), tmp_path / "load.parquet"):
+        path.write_bytes(path.read_bytes()[:-50])
+        with pytest.raises(LagwiseError, match=path.name):
+            read_table(path)
