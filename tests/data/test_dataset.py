@@ -239,3 +239,31 @@ def test_future_values_by_id_or_shared(panel):
         [6, 7, 8, 9],
         [1, 1, 1, 9],
     ]
+
+
+@pytest.mark.parametrize("mark", ["New Year", "yes", 1])
+def test_an_empty_cell_among_events_is_no_event(mark):
+    table = pd.DataFrame({"y": range(5), "holiday": [None, mark, None, None, None]})
+    dataset = build_dataset(table, known="holiday")
+    assert values(dataset, dataset.schema.channels[1].name).tolist() == [0, 1, 0, 0, 0]
+
+
+def test_a_saved_index_is_not_a_choice_of_target(table, tmp_path):
+    table[["time", "load"]].to_csv(tmp_path / "load.csv")
+    assert build_dataset(tmp_path / "load.csv").schema.targets == ("load",)
+
+
+def test_the_future_of_bare_values_follows_in_row_order(panel):
+    table = panel[:5].drop(columns="unique_id").assign(price=1.0)
+    history = conform(build_dataset(table, known="price").schema, table.drop(columns="ds"))
+    merged = with_future(history, pd.DataFrame({"ds": [6, 7], "price": [2, 3]}))
+    assert values(merged, "price")[5:].tolist() == [2, 3]
+
+
+def test_a_short_future_file_keeps_its_categories(tmp_path):
+    dataset = build_dataset(
+        pd.DataFrame({"y": range(3), "open": ["yes", "no", "half"]}), known="open"
+    )
+    (tmp_path / "future.csv").write_text("open\nyes\nno\n")
+    merged = with_future(dataset, tmp_path / "future.csv")
+    assert values(merged, "open=yes")[3:].tolist() == [1, 0]

@@ -207,3 +207,17 @@ def test_a_numeric_time_is_continued(start, step):
 def test_a_bad_frequency_is_named(text):
     with pytest.raises(LagwiseError, match=r"data\.frequency"):
         parse_frequency(text)
+
+
+def test_readings_taken_around_the_first_of_the_month():
+    months = pd.date_range("2020-01-01", periods=60, freq="MS")
+    series, _ = gridded(months + pd.to_timedelta(np.random.default_rng(0).integers(-3, 4, 60), "D"))
+    np.testing.assert_array_equal(values_of(series), np.arange(60))
+    assert series.grid.stamps(range(60)).tolist() == months.tolist()
+
+
+@pytest.mark.parametrize("rate", ["h", "D"])
+def test_rows_on_one_step_in_twelve(rate):
+    kept = np.flatnonzero(np.random.default_rng(0).random(2000) < 0.08)
+    series, _ = gridded(pd.date_range("2020-01-01", periods=2000, freq=rate)[kept])
+    np.testing.assert_array_equal(np.flatnonzero(~np.isnan(values_of(series))), kept - kept[0])

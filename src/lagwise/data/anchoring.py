@@ -71,13 +71,22 @@ def local_days(wall: np.ndarray) -> tuple[np.ndarray, int]:
     return days, 0
 
 
+def month_shift(days: np.ndarray) -> int:
+    """Days to add so that readings taken around the 1st each fall in a month of their own."""
+    monthly = Frequency("month")
+    shared = _repeats(calendar_units(days, monthly))
+    return 14 if shared and not _repeats(calendar_units(days + 14, monthly)) else 0
+
+
 def _calendar_grid(wall: np.ndarray, frequency: Frequency, zone: str | None) -> TimeGrid:
     days, early = local_days(wall)
     clock = 0 if early else _commonest(wall % DAY, otherwise=0)
-    units = calendar_units(days, frequency)
+    shift = month_shift(days) if frequency.unit == "month" else 0
+    units = calendar_units(days + shift, frequency)
     count = int(frequency.count)
     origin = int(np.bincount(units % count).argmax())
-    day, rolled = _day_of_month(days) if frequency.unit == "month" else (1, False)
+    day, rolled = _day_of_month(days) if frequency.unit == "month" and not shift else (1, False)
+    early += shift * DAY
     return TimeGrid(frequency, origin, zone, clock=clock, early=early, day=day, rolled=rolled)
 
 

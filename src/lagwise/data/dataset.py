@@ -22,14 +22,16 @@ from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.timeline import Timeline, find_timeline, timeline_under
 from lagwise.errors import LagwiseError, require_choice
+from lagwise.records import Record
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Record, tag="dataset"):
     schema: Schema
     series: list[Series]
     notes: list[str] = field(default_factory=list)  # what was understood
     warnings: list[str] = field(default_factory=list)  # what was filled, dropped or skipped
+    row_order: bool = False  # the table had no time column
 
 
 def build_dataset(
@@ -96,7 +98,7 @@ def build_dataset(
     )
     series = assemble(schema, parts[0], parts[1:], warnings)
     require_overlap(schema, series)
-    return _described(schema, series, sources, warnings)
+    return _described(schema, series, timelines[0], sources, warnings)
 
 
 def conform(
@@ -136,7 +138,7 @@ def conform(
         rate = own[0].frequency or schema.frequency
         extras.append(Part(own, own_groups, Placement(rate, schema.aggregate)))
     series = assemble(schema, Part(specs, groups, placement), extras, warnings)
-    return _described(schema, series, [main], warnings)
+    return _described(schema, series, timeline, [main], warnings)
 
 
 def with_future(
@@ -145,7 +147,7 @@ def with_future(
     """The dataset with the known columns of `future` merged in. What it lacks stays NaN."""
     warnings = list(dataset.warnings)
     source = Source(future, reading, dataset.schema.dayfirst)
-    series = merge_future(dataset.schema, dataset.series, source, warnings)
+    series = merge_future(dataset.schema, dataset.series, source, dataset.row_order, warnings)
     return replace(dataset, series=series, warnings=warnings)
 
 
@@ -213,8 +215,14 @@ def _claim(offered: list[Source], columns: list[str]) -> Source:
 
 
 def _described(
-    schema: Schema, series: list[Series], sources: list[Source], warnings: list[str]
+    schema: Schema,
+    series: list[Series],
+    timeline: Timeline,
+    sources: list[Source],
+    warnings: list[str],
 ) -> Dataset:
     notes = [note for source in sources for note in source.notes]
     notes = list(dict.fromkeys(notes)) + describe(schema, series)
-    return Dataset(schema, series, notes, warnings + describe_gaps(schema, series))
+    return Dataset(
+        schema, series, notes, warnings + describe_gaps(schema, series), timeline.name is None
+    )

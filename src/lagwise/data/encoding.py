@@ -1,10 +1,13 @@
 """Columns as numeric channels: numbers as they are, true/false as 0/1, text one-hot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from lagwise.data import limits
 from lagwise.data.names import counted, listing, quoted
+from lagwise.data.reading.inference import FALSE, TRUE
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
@@ -19,8 +22,10 @@ def plan_channels(
         raise LagwiseError(f"Column {quoted(column)} has no values.")
     if kind == "date":
         raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
+    sparse = role != "target" and _marks_events(source, column, kind)
+    spec = ChannelSpec(name, column, role, kind == "flag", sparse=sparse, table=table)
     if kind != "text" or role == "target":
-        return [ChannelSpec(name, column, role, indicator=kind == "flag", table=table)]
+        return [spec]
     categories = sorted(set(source.labels(column)[1]))
     limits.require_within(
         f"Text column {quoted(column)}",
@@ -30,9 +35,17 @@ def plan_channels(
         "Group them, or leave the column out.",
     )
     return [
-        ChannelSpec(f"{name}={category}", column, role, True, category=category, table=table)
-        for category in categories
+        replace(spec, name=f"{name}={text}", indicator=True, category=text) for text in categories
     ]
+
+
+def _marks_events(source: Source, column: str, kind: str) -> bool:
+    """A column of holidays is empty on other days. Filling it forward would never end a holiday."""
+    if kind == "text":
+        return bool(np.mean(source.labels(column)[0] < 0) > 0.5)
+    numbers = source.numbers(column)
+    empty = np.isnan(numbers)
+    return bool(empty.mean() > 0.5 and (numbers[~empty] == 1).all())
 
 
 def encode(source: Source, specs: list[ChannelSpec], warnings: list[str]) -> np.ndarray:
@@ -47,6 +60,8 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[str]) -> np.
             values[:, places] = _one_hot(source, column, categories, warnings)
         else:
             values[:, places] = _finite(source, column, warnings)[:, None]
+        if specs[places[0]].sparse:
+            values[:, places] = np.nan_to_num(values[:, places])
     return values
 
 
@@ -63,6 +78,7 @@ def _finite(source: Source, column: str, warnings: list[str]) -> np.ndarray:
 
 def _one_hot(source: Source, column: str, categories: list[str], warnings: list[str]) -> np.ndarray:
     codes, labels = source.labels(column)
+    labels = [_as_category(label, categories) for label in labels]
     if unseen := sorted(set(labels) - set(categories)):
         warnings.append(
             f"Column {quoted(column)} has values not seen in training, "
@@ -72,3 +88,9 @@ def _one_hot(source: Source, column: str, categories: list[str], warnings: list[
     lookup = np.full((len(labels) + 1, len(categories)), np.nan)
     lookup[:-1] = pd.Index(categories).get_indexer(labels)[:, None] == np.arange(len(categories))
     return lookup[codes]
+
+
+def _as_category(label: str, categories: list[str]) -> str:
+    """A short file that holds only the "yes" and "no" among the categories reads as true/false."""
+    spellings = {"True": TRUE, "False": FALSE}.get(label, ())
+    return next((text for text in categories if text.lower() in spellings), label)

@@ -116,7 +116,7 @@ _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.spl
 
 
 def parse_frequency(text: object) -> Frequency:
-    """Read "15min", "1h", "D", "W", "MS", "QE", "2 weeks"; a bare number is a step with no dates."""
+    """Read "15min", "1h", "D", "W", "MS", "QE", "2 weeks"; with no dates, a bare number."""
     if isinstance(text, Frequency):
         return text
     match = re.fullmatch(r"(?:every)?(\d+\.?\d*)?([A-Za-z]*)", str(text).replace(" ", ""))
@@ -136,5 +136,5 @@ def parse_frequency(text: object) -> Frequency:
             if count.is_integer() and 0 < Frequency(unit, count).span <= 12_000 * MONTH:
                 return Frequency(unit, int(count))
     raise LagwiseError(
-        f"data.frequency must be a step such as 30s, 15min, 1h, D, B, W, MS, QS or YS; got {text!r}."
+        f"data.frequency must be a step such as 15min, 1h, D, B, W, MS, QS or YS; got {text!r}."
     )

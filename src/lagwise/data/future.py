@@ -18,7 +18,7 @@ from lagwise.errors import LagwiseError
 
 
 def merge_future(
-    schema: Schema, series: list[Series], source: Source, warnings: list[str]
+    schema: Schema, series: list[Series], source: Source, in_row_order: bool, warnings: list[str]
 ) -> list[Series]:
     known = [spec for spec in schema.channels if spec.role == "known"]
     if not known:
@@ -35,11 +35,10 @@ def merge_future(
         )
     grid = series[0].grid
     id_column = source.find(schema.id) if schema.id and series[0].id is not None else None
-    timeline = timeline_under(source, schema, id_column)
+    timeline = row_order(source.rows) if in_row_order else timeline_under(source, schema, id_column)
     if timeline.name and timeline.dated != grid.dated:
-        if grid.dated:
-            raise LagwiseError(f"The future table needs dates in {quoted(timeline.name)}.")
-        timeline = row_order(source.rows)
+        needs = "dates" if grid.dated else "numbers"
+        raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
     if timeline.zone and not grid.zone:
         warnings.append("The history has no time zone, so the future's local times are used.")
         timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)

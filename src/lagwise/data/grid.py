@@ -1,6 +1,7 @@
 """Evenly spaced time: whole positions to time stamps, and back."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ class TimeGrid(Record, tag="time_grid"):
     zone: str | None = None
     wall: bool = False  # steps of hours follow the local clock through its changes
     clock: int = 0  # the time of day that stamps of days and months carry
-    early: int = 0  # a stamp this long before midnight counts for the next day
+    early: int = 0  # a stamp this long before a day or month begins counts for it
     day: int = 1  # the day of the month, cut to the month's length
     rolled: bool = False  # that day moves off a weekend, within its month
     first: int = 0
@@ -145,15 +146,15 @@ class TimeGrid(Record, tag="time_grid"):
         return from_wall(ticks.ravel(), self._local_zone).reshape(ticks.shape)
 
 
-def calendar_units(days: np.ndarray, frequency: Frequency, days_off: str = "forward") -> np.ndarray:
-    """Days since 1970 as days, workdays or months since 1970. Days off count forward or backward."""
+def calendar_units(
+    days: np.ndarray, frequency: Frequency, days_off: Literal["forward", "backward"] = "forward"
+) -> np.ndarray:
+    """Days since 1970 as days, workdays or months since 1970."""
     dates = days.astype("datetime64[D]")
     if frequency.unit == "month":
         return dates.astype("datetime64[M]").astype(np.int64)
     if frequency.unit == "workday":
         workdays = frequency.workdays
         epoch = np.busday_offset("1970-01-01", 0, "forward", workdays)
-        if days_off == "forward":
-            return np.busday_count(epoch, np.busday_offset(dates, 0, "forward", workdays), workdays)
-        return np.busday_count(epoch, np.busday_offset(dates, 0, "backward", workdays), workdays)
+        return np.busday_count(epoch, np.busday_offset(dates, 0, days_off, workdays), workdays)
     return days

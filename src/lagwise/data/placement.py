@@ -102,7 +102,7 @@ def _gathered(
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
     """The rows of each period as one. A period is stamped with its start."""
     grid = grid_of_periods(rows.ticks, placement.frequency, rows.zone)
-    fine = own and grid_through(rows.ticks, own, rows.zone)
+    fine = grid_through(rows.ticks, own, rows.zone) if own else None
     # 23:59:58 on an hourly clock is the next day's first value.
     ticks = fine.ticks(fine.nearest(rows.ticks)) if fine else rows.ticks
     periods = grid.containing(ticks)

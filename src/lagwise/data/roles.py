@@ -58,6 +58,7 @@ def default_target(source: Source, taken: set[str]) -> Use:
     if (usual := source.find("y")) in free and source.find("ds"):
         return Use(0, str(usual), "target")
     numeric = [name for name in free if source.kind(name) == "number"]
+    numeric = [name for name in numeric if not _numbers_rows(source, name)] or numeric
     if len(numeric) == 1 or len(free) == 1:
         return Use(0, (numeric or free)[0], "target")
     if numeric:
@@ -67,10 +68,16 @@ def default_target(source: Source, taken: set[str]) -> Use:
     )
 
 
+def _numbers_rows(source: Source, name: str) -> bool:
+    """Whether this is the unnamed index that pandas and R save with a table."""
+    return name in ("column 1", "Unnamed: 0") and bool((np.diff(source.numbers(name)) == 1).all())
+
+
 def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[str]) -> list[Use]:
     """An extra table's numeric columns that vary, as past columns."""
     free = [name for name in source.value_names if name not in taken]
     numeric = [name for name in free if source.kind(name) in ("number", "flag")]
+    numeric = [name for name in numeric if not _numbers_rows(source, name)]
     varying = [name for name in numeric if _varies(source.numbers(name))]
     if constant := [name for name in numeric if name not in varying]:
         warnings.append(f"Dropped the constant columns {listing(constant)}.")

@@ -14,6 +14,7 @@ class ChannelSpec(Record, tag="channel_spec"):
     indicator: bool = False  # a 0/1 encoding of text or of true/false
     frequency: Frequency | None = None  # of an extra series, which keeps its own rate
     category: str | None = None  # the text that this indicator stands for
+    sparse: bool = False  # only events are marked, so an empty cell means 0 and is no gap
     table: int = 0  # 0 for the main table, then the extra ones in order
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ from lagwise.data import limits
 from lagwise.data.names import distinct, match_name, quoted, require_name
 from lagwise.data.reading import read_table
 from lagwise.data.reading.cells import as_cells, tidy_text
-from lagwise.data.reading.dates import AmbiguousDatesError
+from lagwise.data.reading.date_order import AmbiguousDatesError
 from lagwise.data.reading.inference import typed_column
 from lagwise.data.reading.numbers import mostly_numbers, require_numbers
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
 
-Table = pd.DataFrame | pd.Series | np.ndarray | list | tuple | str | os.PathLike
+Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | list | tuple | str | os.PathLike
 UNNAMED_SERIES = "value"
 
 
@@ -47,7 +47,7 @@ class Source:
         self.usual_dayfirst = usual_dayfirst
         self.rows = len(frame)
         self.notes: list[str] = list(frame.attrs.get("notes", ()))
-        self.dayfirst: bool | None = frame.attrs.get("dayfirst")
+        self.dayfirst: bool | None = frame.attrs.get("dayfirst", self.options.dayfirst)
         self.merged: dict[str, str] = dict(frame.attrs.get("merged", {}))
         self.in_utc: set[str] = set(frame.attrs.get("utc", ()))
         named = [(_label(name), column) for name, column in frame.items()]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lagwise.data.anchoring import anchor, collisions, local_days
+from lagwise.data.anchoring import anchor, collisions, local_days, month_shift
 from lagwise.data.clock import to_wall
 from lagwise.data.frequency import DAY, HOUR, MINUTE, MONDAY_TO_FRIDAY, SECOND, Frequency
 from lagwise.errors import LagwiseError
@@ -93,6 +93,10 @@ def _jittered_step(ticks: np.ndarray, round_steps: list[float]) -> float:
     short = steps <= 3
     step = float(gaps[short].sum() / max(steps[short].sum(), 1))
     if step <= 0 or np.mean(np.abs(gaps / typical - np.maximum(steps, 1)) < 0.25) < 0.75:
+        # Sales on one day in ten are still daily.
+        divisor = np.gcd.reduce(gaps.astype(np.int64))
+        if divisor in round_steps and divisor == gaps.min() and typical <= 20 * divisor:
+            return int(divisor)
         raise LagwiseError(
             "The time stamps are too irregular to show a frequency. "
             "Choose one, for example data.frequency=1h data.aggregate=mean."
@@ -115,7 +119,7 @@ def _keeps_time(ticks: np.ndarray, step: float) -> bool:
 
 def _calendar_frequency(days: np.ndarray) -> Frequency:
     gaps = np.diff(days)
-    if months := _month_step(days):
+    if months := _month_step(days + month_shift(days)):
         return Frequency("month", months)
     step = _exact_step(gaps) or round(_jittered_step(days, [1, 7, 14, 28]))
     dates = days.astype("datetime64[D]")

@@ -23,6 +23,8 @@ def describe(schema: Schema, series: list[Series]) -> list[str]:
                 rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
                 columns = listing(dict.fromkeys(spec.source for spec in specs))
                 lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
+    if sparse := dict.fromkeys(spec.source for spec in schema.channels if spec.sparse):
+        lines.append(f"An empty cell of {listing(sparse)} is taken as no event.")
     return lines
 
 

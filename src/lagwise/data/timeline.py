@@ -11,8 +11,9 @@ from lagwise.data.clock import to_stamps, to_ticks, zone_name
 from lagwise.data.names import fold, match_name, quoted
 from lagwise.data.reading.cells import as_cells, matches, sample
 from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time
+from lagwise.data.reading.date_order import AmbiguousDatesError
 from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
-from lagwise.data.reading.dates import AmbiguousDatesError, mostly_dates, require_dates
+from lagwise.data.reading.dates import mostly_dates, require_dates
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
@@ -51,7 +52,7 @@ def row_order(rows: int) -> Timeline:
 def find_timeline(
     source: Source, wanted: object = None, taken: Collection[str] = (), many: bool = False
 ) -> Timeline:
-    """The `wanted` column, or else the likeliest of those not `taken` for another use; False for none."""
+    """The `wanted` column, or the likeliest that is not `taken`. False asks for row order."""
     if wanted is False:
         return replace(row_order(source.rows), columns=tuple(filter(names_time, source.columns)))
     free = [name for name in source.columns if name not in taken]
@@ -61,10 +62,12 @@ def find_timeline(
         return _from_parts(source, list(source.columns), name) or read_timeline(source, name, free)
     free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
     dated = [name for name in free if _holds_stamps(source.columns[name])]
+    dated = dated or [name for name in free if _holds_text_dates(source, name)]
     if len(dated) > 1:
+        # Beside the time, a table may repeat each row's day or month.
         dated.sort(key=lambda name: -source.columns[name].nunique())
-    if name := next(iter(dated), None) or _text_dates(source, free):
-        return read_timeline(source, name, free)
+    if dated:
+        return read_timeline(source, dated[0], free)
     if from_parts := _from_parts(source, list(source.columns)):
         return from_parts
     for name in free:
@@ -120,6 +123,8 @@ def read_timeline(
             else dates_from_numbers(name, column, source.options.date_format, True)
         )
         if found is None:
+            if np.abs(numbers[np.isfinite(numbers)]).max(initial=0) > 2**53:
+                raise LagwiseError(f"Column {quoted(name)} has numbers too large to be times.")
             return Timeline(name, numbers, np.isfinite(numbers), columns=(name,))
         stamps, spelling = found
         source.notes.append(f"Read {quoted(name)} as {spelling}.")
@@ -173,13 +178,6 @@ def _holds_text_dates(source: Source, name: str) -> bool:
     if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
         return False
     return mostly_dates(as_cells(column.iloc[:: max(len(column) // 200, 1)]), source.options)
-
-
-def _text_dates(source: Source, names: list[str]) -> str | None:
-    dated = [name for name in names if _holds_text_dates(source, name)]
-    if len(dated) > 1:
-        dated.sort(key=lambda name: -source.columns[name].nunique())
-    return next(iter(dated), None)
 
 
 def _counts_time(name: str, timeline: Timeline, many: bool) -> bool:

@@ -50,6 +50,7 @@ def test_spellings(saved, stamps, spelling):
         ("date", ["1 März 2024", "2 août 2024"], ["2024-03-01", "2024-08-02"]),
         ("date", ["2024-01-01 23:00", "2024-01-01 24:00"], ["2024-01-01 23:00", "2024-01-02"]),
         ("date", ["01.02.2024", "02.02.2024"], ["2024-02-01", "2024-02-02"]),
+        ("span", ["13.01.2024 23:00 - 14.01.2024 00:00"], ["2024-01-13 23:00"]),
         ("Year", [1999, 2000, 2001], ["1999", "2000", "2001"]),
         ("time", [1704067200, 1704070800], ["2024-01-01", "2024-01-01 01:00"]),
         ("ts", [1704067200000, 1704067200250], ["2024-01-01", "2024-01-01 00:00:00.25"]),
@@ -87,6 +88,7 @@ def test_an_order_that_nothing_shows_must_be_given(saved):
         (["13/01/2024", "14/01/2024"], {"dayfirst": False}, "does not fit"),
         (["2024-02-27", "2024-02-28", "2024-02-30"], {}, "'2024-02-30' in data row 3"),
         (["2024-01-01 00:00Z", "2024-01-01 01:00"], {}, "UTC offset"),
+        (["Jan 05", "Jan 06", "Jan 07"], {}, "lack its year"),
     ],
 )
 def test_faulty_dates_are_named(saved, cells, options, message):
@@ -121,3 +123,8 @@ def test_mixed_offsets_keep_their_instants_and_local_clock(saved):
 def test_a_time_in_several_columns(saved, names, spelling, time):
     series = build_dataset(saved(HOURS.strftime(spelling), names), time=time).series[0]
     assert series.grid.stamps(range(series.length)).tolist() == HOURS.tolist()
+
+
+def test_unix_time_is_converted_to_a_zone_and_not_relabelled(saved):
+    dataset = build_dataset(saved([1704067200, 1704070800], "time"), timezone="Asia/Tokyo")
+    assert dataset.series[0].grid.stamps([0])[0].isoformat() == "2024-01-01T09:00:00+09:00"

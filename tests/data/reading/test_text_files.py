@@ -75,6 +75,8 @@ SAME_TABLE = {
     "header in a comment": "# " + TEXT,
     "units": HEADER + ",(MW),\n" + BODY,
     "units of all columns": HEADER + "yyyy-mm-dd,MW,-\n" + BODY,
+    "a second table above": "lat,lon,height,zone\n52.5,13.4,38,GMT\n\n" + TEXT,
+    "a second row of names": HEADER + "Site,north,north\n" + BODY,
     "group names": "When,What,\n" + TEXT,
     "empty rows": TEXT.replace("\n2024-03-12", "\n,,\n   \n\n2024-03-12") + ",,\n,,\n",
     "total": TEXT + "Total,4293.5,\n",
@@ -110,6 +112,7 @@ def test_code_pages(read, encoding, name):
     assert read(content, encoding=encoding).columns[1] == name
     guessed = read(content)
     assert guessed.iloc[:, 1].tolist() == LOADS
+    assert guessed.columns[1] == name
     assert "data.encoding" in guessed.attrs["notes"][0]
 
 

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Cells = pa.Array
+Cells: TypeAlias = pa.Array
 
 _NO_TEXT = (
     *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),

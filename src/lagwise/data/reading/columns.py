@@ -75,9 +75,9 @@ def _date_columns(
                 dates[name] = require_dates(name, column, options)
             except LagwiseError as error:
                 faults[name] = error
-    for name, error in faults.items():
+    for name, fault in faults.items():
         if not dates or (name == next(iter(cells)) and names_time(name)):
-            raise error
+            raise fault
         notes.append(f"Column {quoted(name)} is text: not all its cells are clear dates.")
     notes.extend(note for found in dates.values() for note in found.notes)
     return dates

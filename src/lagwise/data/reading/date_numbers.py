@@ -45,6 +45,8 @@ def dates_from_numbers(
     present = numbers[np.isfinite(numbers)]
     if date_format == "number" or not len(present) or column.dtype.kind == "b":
         return None
+    if np.abs(present).max() > (3e6 if date_format == "excel" else 9e18):
+        return None
     if not chosen and not _runs_like_time(present):
         return None
     low, high = present.min(), present.max()
@@ -62,12 +64,12 @@ def dates_from_numbers(
         years = _zero_filled(numbers).astype(np.int64) - 1970
         return _stamps(years.astype("datetime64[Y]"), numbers), "years"
     digits = len(str(int(high)))
-    if whole and digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100:
-        if found := _spelled(numbers, _COMPACT[digits]):
-            return found
+    compact = whole and digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100
+    if compact and (found := _spelled(numbers, _COMPACT[digits])):
+        return found
     if any(3e8 * scale <= low and high <= 1e10 * scale for scale in (1, 1e3, 1e6, 1e9)):
         return _unix(column, numbers, high)
-    if 10_000 <= low and high <= 80_000 and (words & _DATE_WORDS or _in_day_fractions(present)):
+    if low >= 10_000 and high <= 80_000 and (words & _DATE_WORDS or _in_day_fractions(present)):
         return _excel(numbers)
     return None
 

@@ -1,5 +1,6 @@
-"""A column of text as dates. The order of day and month is decided from the whole column."""
+"""A column of text as time stamps."""
 
+import contextlib
 import datetime as dt
 import re
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from lagwise.data.clock import to_stamps, to_wall
 from lagwise.data.frequency import DAY
 from lagwise.data.names import quoted
 from lagwise.data.reading.cells import Cells, blanked, is_missing, matches, plain_digits, sample
+from lagwise.data.reading.date_order import chosen_order
 from lagwise.data.reading.date_spellings import CLOCK, ZONE, Day, read_clock, read_day, read_offset
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
@@ -22,8 +24,10 @@ _STAMP = (
     rf"(?is)^(?P<day>.*?)"
     rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?P<zone>{ZONE})?(?P<year> \d{{4}})?)?$"
 )
-# Times of day that have no colons: 20240131T1200, 2024-01-31 12 and 31.01.2024 12.00.
-_COLONS = (
+_REWRITES = (
+    # A span of time is stamped with its start.
+    (r"^(.*?\d:\d\d) [-–] .*\d:\d\d$", r"\1"),
+    # Times of day with no colons: 20240131T1200, 31.01.2024 12.00 and 2024-01-31 12.
     (r"^(\d{8})[T _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
     (r"^(\d{8})[T _](\d\d)(\d\d)", r"\1 \2:\3"),
     (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
@@ -39,10 +43,6 @@ _ZONES = (
     *("America/Sao_Paulo", "America/Mexico_City", "Asia/Jerusalem", "Europe/Moscow"),
 )
 _NOT_A_TIME = np.iinfo(np.int64).min
-
-
-class AmbiguousDatesError(LagwiseError):
-    """01/02/2024 could be in January or in February."""
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,9 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
         _refuse_faults(name, cells, stamps.isna() & ~missing, options.date_format)
         return Dates(stamps)
     cells = blanked(cells, missing)
-    try:
-        return Dates(pd.DatetimeIndex(pc.cast(cells, pa.timestamp("us")).to_numpy(False)))
-    except pa.ArrowInvalid:
-        pass
+    if matches(cells[:100].drop_null(), _ISO).all():
+        with contextlib.suppress(pa.ArrowInvalid):
+            return Dates(pd.DatetimeIndex(pc.cast(cells, pa.timestamp("us")).to_numpy(False)))
 
     day_cells, clock_cells, zone_cells = _fields(cells.fill_null(""))
     encoded = blanked(day_cells, missing).dictionary_encode()
@@ -91,7 +90,8 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     _refuse_faults(name, cells, (unread | (clocks == _NOT_A_TIME)) & ~missing)
     if not texts:
         raise LagwiseError(f"The time column {quoted(name)} has no values.")
-    order, days = _chosen_order(name, texts, readings, options.dayfirst)
+    _refuse_days_with_no_year(name, texts, readings)
+    order, days = chosen_order(name, texts, readings, options.dayfirst)
     dayfirst = {"dmy": True, "mdy": False}.get(order)
     notes = []
     if dayfirst is not None:
@@ -115,8 +115,9 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
 def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
     """Each cell's day, time of day and zone. Each part has few distinct values to read."""
     cells = plain_digits(cells)
-    for pattern, replacement in _COLONS:
-        if pc.any(pc.match_substring_regex(sample(cells), pattern)).as_py():
+    picked = sample(cells)
+    for pattern, replacement in _REWRITES:
+        if pc.any(pc.match_substring_regex(picked, pattern)).as_py():
             cells = pc.replace_substring_regex(cells, pattern, replacement)
     parts = pc.extract_regex(cells, _STAMP)
     day = pc.binary_join_element_wise(parts.field("day"), parts.field("year"), "")
@@ -146,95 +147,17 @@ def _refuse_faults(name: str, cells: Cells, faults: np.ndarray, like: str | None
         )
 
 
-def _chosen_order(
-    name: str, texts: list[str], readings: list[dict[str, Day]], dayfirst: bool | None
-) -> tuple[str, np.ndarray]:
-    """The order of fields that fits every day, and the days since 1970 that it gives."""
-    # Days that read one way only, such as 2024-01-31 or 31 Jan 2024, go with any order.
-    settled = [_settled(reading) for reading in readings]
-    if all(settled):
-        return "", _day_numbers([day for day in settled if day])
-    orders = ["dmy", "mdy", "named", "ymd"]
-    if dayfirst is not None:
-        orders = ["dmy" if dayfirst else "mdy", "named"]
-    options = {}
-    for order in orders:
-        days = [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
-        if all(days):
-            options[order] = _day_numbers([day for day in days if day])
-    if not options:
-        raise _no_order(name, texts, readings, dayfirst)
-    unevenness = {order: _unevenness(days) for order, days in options.items()}
-    best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
-    # 24-01-05, 24-01-06 are two days, not 24 January of two years. But years do end on the 31st.
-    if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
-        leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
-        best = best if leading in (1, 30, 31) else ["ymd"]
-    if best[:2] == ["dmy", "mdy"]:
-        differ = options["dmy"] != options["mdy"]
-        example = texts[int(differ.argmax())]
-        # Nobody writes the month first with points between.
-        if differ.any() and "." not in example:
-            raise AmbiguousDatesError(
-                f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
-                "first. Set data.dayfirst=true or data.dayfirst=false."
-            )
-    return best[0], options[best[0]]
-
-
-def _settled(reading: dict[str, Day]) -> Day | None:
-    (order, day), *others = reading.items()
-    depends_on_order = order in ("dmy", "mdy") or (order in ("named", "ymd") and day[0] < 100)
-    return None if others or depends_on_order else day
-
-
-def _no_order(
-    name: str, texts: list[str], readings: list[dict[str, Day]], dayfirst: bool | None
-) -> LagwiseError:
-    def against(order: str) -> str:
-        pairs = zip(texts, readings, strict=True)
-        return quoted(
-            next(text for text, ways in pairs if order not in ways and not _settled(ways))
+def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[str, Day]]) -> None:
+    """Jan 05, Jan 06 would otherwise be read as two years."""
+    days = np.array([reading["month"] for reading in readings if "month" in reading])
+    if len(days) < max(len(texts), 2) or days[:, 0].max() > 31:
+        return
+    same_month = np.diff(days[:, 1]) == 0
+    if same_month.mean() > 0.5 and (" " in texts[0] or not same_month.all()):
+        raise LagwiseError(
+            f"In column {quoted(name)}, {quoted(texts[0])} seems to lack its year. "
+            "Add it, or set data.date_format."
         )
-
-    if dayfirst is not None:
-        return LagwiseError(
-            f"In column {quoted(name)}, {against('dmy' if dayfirst else 'mdy')} does not fit "
-            f"data.dayfirst={str(dayfirst).lower()}."
-        )
-    return LagwiseError(
-        f"Column {quoted(name)} mixes orders of day and month, as in {against('mdy')} and "
-        f"{against('dmy')}. Write them all one way."
-    )
-
-
-def _day_numbers(days: list[Day]) -> np.ndarray:
-    year, month, day = np.array(days).T
-    short = year < 100
-    if short.any():
-        year[short] = _full_years(year[short])
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    return months.astype("datetime64[D]").astype(np.int64) + day - 1
-
-
-def _full_years(years: np.ndarray) -> np.ndarray:
-    """Two-digit years as one unbroken span, which begins at most ten years from now."""
-    distinct = np.unique(years)
-    first = distinct[(np.diff(distinct, append=distinct[0] + 100).argmax() + 1) % len(distinct)]
-    years = first + (years - first) % 100 + 2000
-    today = dt.date.today().year
-    return years - 100 if years.min() > today + 10 or years.max() > today + 30 else years
-
-
-def _unevenness(days: np.ndarray) -> float:
-    """0 for evenly spaced days in order. A wrong reading leaps, and often turns back."""
-    gaps = np.diff(np.unique(days))
-    if not len(gaps):
-        return 0.0
-    off_beat = np.mean(np.abs(gaps / np.median(gaps) - 1) > 0.15)
-    leaps = max(gaps.mean() / np.median(gaps) - 1.1, 0)
-    moves = np.diff(days)
-    return float(off_beat + leaps + min(np.mean(moves > 0), np.mean(moves < 0)))
 
 
 def _zone_of(instants: np.ndarray, offsets: np.ndarray) -> str:

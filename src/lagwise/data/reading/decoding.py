@@ -14,6 +14,8 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "big5"]
 _WESTERN = re.compile(r"[\x00-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-ü€£°µ²–—‘’“”\xa0]*")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Many bytes pass for half-width katakana, or for hangul run into Chinese. Real files have neither.
+_GARBLED = re.compile("[\uff61-\uff9f]|[\uac00-\ud7a3][\u4e00-\u9fff]")
 _SAMPLE = 1 << 16
 
 
@@ -82,6 +84,5 @@ def _code_page(unusual: bytes) -> str:
 
     words = b" ".join(re.findall(rb"[A-z]*[\x80-\xff][A-z\x80-\xff]*", unusual))
     guesses = from_bytes(words, cp_isolation=_CODE_PAGES)
-    # Nearly any bytes pass for Japanese half-width letters, which real files seldom have.
-    fits = (guess.encoding for guess in guesses if not re.search("[\uff61-\uff9f]", str(guess)))
+    fits = (guess.encoding for guess in guesses if not _GARBLED.search(str(guess)))
     return next(fits, "cp1252")

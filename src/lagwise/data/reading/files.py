@@ -5,10 +5,11 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
 
 from lagwise.data import limits
 from lagwise.data.names import listing
@@ -16,6 +17,11 @@ from lagwise.errors import LagwiseError
 
 _BLOCK = 1 << 24
 ZIP_MARK = b"PK\x03\x04"
+_COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
+    (b"\x1f\x8b", gzip.open),
+    (b"BZh.1AY&SY", bz2.open),
+    (b"\xfd7zXZ", lzma.open),
+)
 
 
 def read_bytes(path: str | os.PathLike) -> bytes:
@@ -29,7 +35,7 @@ def read_bytes(path: str | os.PathLike) -> bytes:
             raise LagwiseError(f"{shown} is a folder; name a file in it.")
         limits.require_within(shown, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
         with file.open("rb") as stream:
-            content = b"".join(iter(_Metered(stream, shown), b""))
+            content = b"".join(_blocks(stream, shown))
     except FileNotFoundError:
         raise LagwiseError(f"There is no file {shown}.") from None
     except (OSError, UnicodeError) as error:
@@ -42,41 +48,29 @@ def read_bytes(path: str | os.PathLike) -> bytes:
         ) from None
 
 
-class _Metered:
-    """Reads a stream block by block, and refuses once it has given more than the limit."""
-
-    def __init__(self, stream: IO[bytes] | io.BufferedIOBase, shown: str) -> None:
-        self.stream, self.shown, self.size = stream, shown, 0
-
-    def __call__(self) -> bytes:
-        block = self.stream.read(_BLOCK)
-        self.size += len(block)
-        if self.size > limits.MAX_FILE_BYTES:
+def _blocks(stream: io.BufferedIOBase, shown: str) -> Iterator[bytes]:
+    size = 0
+    while block := stream.read(_BLOCK):
+        size += len(block)
+        if size > limits.MAX_FILE_BYTES:
             raise limits.LimitError(
-                f"{self.shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
+                f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
             )
-        return block
+        yield block
 
 
 def _unpacked(content: bytes, shown: str) -> bytes:
     if content.startswith(ZIP_MARK):
         return _from_archive(content, shown)
-    packed = io.BytesIO(content)
-    stream: io.BufferedIOBase
-    if content.startswith(b"\x1f\x8b"):
-        stream = gzip.GzipFile(fileobj=packed)
-    elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
-        stream = bz2.BZ2File(packed)
-    elif content.startswith(b"\xfd7zXZ"):
-        stream = lzma.LZMAFile(packed)
-    else:
-        return content
-    with stream:
-        # A first pass keeps nothing, so that a small file cannot fill the memory.
-        for _ in iter(_Metered(stream, shown), b""):
-            pass
-        stream.seek(0)
-        return stream.read()
+    for mark, opener in _COMPRESSIONS:
+        if re.match(mark, content):
+            with opener(io.BytesIO(content)) as stream:
+                # A first pass keeps nothing, so that a small file cannot fill the memory.
+                for _ in _blocks(stream, shown):
+                    pass
+                stream.seek(0)
+                return stream.read()
+    return content
 
 
 def _from_archive(content: bytes, shown: str) -> bytes:

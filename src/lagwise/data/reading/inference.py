@@ -11,8 +11,8 @@ from lagwise.data.reading.numbers import (
 )
 from lagwise.errors import LagwiseError
 
-TRUE = ("true", "yes", "y", "t", "wahr", "vrai", "verdadero", "prawda", "истина")
-FALSE = ("false", "no", "n", "f", "falsch", "faux", "falso", "fałsz", "ложь")
+TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "prawda", "истина")
+FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
 
 
 def typed_column(

@@ -1,4 +1,4 @@
-"""Where the table lies among titles, units, totals and footnotes, and what its columns are named."""
+"""Where the table lies among titles, units, totals and footnotes, and its columns' names."""
 
 import re
 from dataclasses import dataclass
@@ -8,28 +8,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.data.names import counted, distinct, quoted
-from lagwise.data.reading.cells import Cells, is_missing, is_one_of, matches, tidy, to_mask
+from lagwise.data.reading.cells import Cells, is_one_of, matches, tidy, to_mask
 from lagwise.data.reading.date_spellings import CLOCK
-from lagwise.data.reading.dates import is_date
-from lagwise.data.reading.inference import FALSE, TRUE
-from lagwise.data.reading.numbers import is_number
+from lagwise.data.reading.footers import data_rows
+from lagwise.data.reading.kinds import (
+    DATE,
+    EMPTY,
+    MISSING,
+    REMARKED_NUMBER,
+    TEXT,
+    VALUE,
+    cell_kinds,
+    usual_kinds,
+)
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
 
-EMPTY, MISSING, TEXT, VALUE, DATE = range(5)
 _HEAD = 200
-_FOOT = 20
-_TOTAL = (
-    r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt|razem|average|avg|mean"
-    r"|итого|всего|合计|合計|总计)(?:[ :(].*)?"
-)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-=_: ]+|[%‰$€£°].{0,2}|[kMGTmµ]?(?:Wh?|VA?|A|g|m|s|l|L|Pa|Hz|J)(?:/\w+|[²³23])?"
-    r"|(?i:units?|usd|eur|gbp|pcs|hpa|ppm|deg ?[cf]|utc|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
-)
-# A reading with a word by it, as in "about 12.5", is a faulty cell and not a column's name.
-_REMARKED_NUMBER = re.compile(
-    r"(?i)(?:[~<>≈]|approx\.?|about|ca\.?|est\.?) ?-?\d.*|\D+ -?\d+[.,]\d+"
+    r"|(?i:units?|avg|smp|tot|usd|eur|gbp|pcs|hpa|ppm|deg ?[cf]|utc)"
+    r"|(?i:[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
 )
 
 
@@ -45,15 +44,15 @@ def find_table(columns: list[Cells], options: ReadOptions, notes: list[str]) -> 
         raise LagwiseError("The file is empty.")
     stop = int(np.flatnonzero(filled.any(axis=0))[-1]) + 1
     columns = [cells[:stop] for cells, used in zip(columns, filled, strict=True) if used.any()]
-    head = _kinds([cells[:_HEAD] for cells in columns], options)
-    usual = _usual_kinds(head)
+    head = cell_kinds([cells[:_HEAD] for cells in columns], options)
+    usual = usual_kinds(head)
     header, start = _header_and_start(columns, head, usual, options.header)
     if skipped := int((head[:start] != EMPTY).any(axis=1).sum()) - (header is not None):
         notes.append(f"Skipped {counted(skipped, 'row')} of titles or units above the data.")
 
     names = [""] * len(columns) if header is None else [tidy(c[header].as_py()) for c in columns]
     body = [cells[start:] for cells in columns]
-    keep = _data_rows(body, names, usual, options, notes)
+    keep = data_rows(body, names, usual, options, notes)
     if not keep.any():
         raise LagwiseError("The table has no rows of data.")
     if not keep.all():
@@ -66,31 +65,6 @@ def find_table(columns: list[Cells], options: ReadOptions, notes: list[str]) -> 
     if header is None:
         notes.append("Found no header: columns are named by their number.")
     return Layout(_named_columns(named, header is not None), header is not None)
-
-
-def _kinds(columns: list[Cells], options: ReadOptions) -> np.ndarray:
-    """[row, column] kinds of a few rows."""
-    cells = pa.concat_arrays(columns)
-    kinds = np.full(len(cells), TEXT)
-    kinds[is_number(cells) | is_one_of(cells, TRUE + FALSE)] = VALUE
-    kinds[is_missing(cells)] = MISSING
-    kinds[is_one_of(cells, ("",))] = EMPTY
-    rest = np.flatnonzero(kinds == TEXT)
-    texts = cells.take(rest)
-    dates = is_date(texts) | is_date(texts, options.date_format)
-    kinds[rest[dates]] = DATE
-    kinds[rest[matches(texts, CLOCK)]] = VALUE
-    # A lone letter is a column's name, y above all, before it is a yes or a no.
-    kinds[is_one_of(cells, ("y", "n", "t", "f"))] = TEXT
-    return kinds.reshape(len(columns), -1).T
-
-
-def _usual_kinds(head: np.ndarray) -> np.ndarray:
-    """Each column's kind, from the later rows. A tie goes to dates and values."""
-    rows = head[(head >= VALUE).any(axis=1)]
-    later = rows[len(rows) // 2 :] if len(rows) else head
-    counts = np.array([(later == kind).sum(axis=0) for kind in (DATE, VALUE, TEXT)])
-    return np.where(counts.any(axis=0), np.array([DATE, VALUE, TEXT])[counts.argmax(axis=0)], EMPTY)
 
 
 def _header_and_start(
@@ -120,7 +94,7 @@ def _header_and_start(
     width = np.count_nonzero(usual != EMPTY)
     above = [row for row in above if (head[row] > MISSING).any()]
     above = [row for row in above if 2 * len(texts(row)) >= width]
-    while len(above) > 1 and _holds_units(texts(above[-1]), texts(above[-2])):
+    while len(above) > 1 and _explains(texts(above[-1]), texts(above[-2]), head[above[-2]]):
         above.pop()
     if above and (wanted or len(texts(above[-1])) > 1 or width == 1 or start - above[-1] == 1):
         return above[-1], start
@@ -136,7 +110,7 @@ def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
         return None
     values, words = (valued >= VALUE).sum(axis=1), (valued == TEXT).sum(axis=1)
     dates = head[:, usual == DATE]
-    dated = (dates >= VALUE).any(axis=1) if dates.size else words == 0
+    dated = (dates == DATE).any(axis=1) if dates.size else words == 0
     like_data = (values > 0) & dated
     like_names = (words > values) & ~like_data
     widths = (head != EMPTY).sum(axis=1)
@@ -155,81 +129,22 @@ def _is_faulty_data(kinds: np.ndarray, texts: list[str], higher: np.ndarray) -> 
         return set("".join(texts)) != {"-"}  # dashes there are a rule, or "no unit"
     if not len(higher) or (higher[-1] != TEXT)[kinds != EMPTY].any():
         return False
-    return (kinds >= VALUE).any() or any(map(_REMARKED_NUMBER.fullmatch, texts))
+    return bool((kinds >= VALUE).any()) or any(map(REMARKED_NUMBER.fullmatch, texts))
 
 
-def _holds_units(row: list[str], above: list[str]) -> bool:
+def _explains(row: list[str], above: list[str], kinds_above: np.ndarray) -> bool:
+    """Whether a row holds units or the like for the names in the row above it."""
+    if len(above) < len(row) or (kinds_above >= VALUE).any():
+        return False
     units = sum(bool(_UNIT.fullmatch(text)) for text in row)
-    return len(above) >= len(row) and 2 * units >= len(row)
+    repeats = len(set(row)) < len(row) and len(set(above)) == len(above)
+    return 2 * units >= len(row) or repeats
 
 
 def _breaks_with_rest(columns: list[Cells], row: int) -> bool:
     """Whether a row of 0, 1, 2 is the default header of pandas: the next has no such look."""
     following = [cells[row + 1 : row + 2] for cells in columns]
     return not matches(pa.concat_arrays(following), r"\d+").all()
-
-
-def _data_rows(
-    body: list[Cells], names: list[str], usual: np.ndarray, options: ReadOptions, notes: list[str]
-) -> np.ndarray:
-    """Which rows hold data: not totals, footnotes, or the header again."""
-    rows = len(body[0])
-    again = np.all([to_mask(pc.equal(c, name)) for c, name in zip(body, names, strict=True)], 0)
-    keep = ~again if any(names) else np.ones(rows, dtype=bool)
-    if not keep.all():
-        notes.append(f"Dropped {counted(int(again.sum()), 'repeat')} of the header.")
-    totals = np.zeros(rows, dtype=bool)
-    for cells, kind in zip(body, usual, strict=True):
-        if kind == DATE:
-            totals |= matches(cells, _TOTAL) | matches(cells, ".* total")
-
-    first = max(rows - _FOOT, 1)
-    foot = _kinds([cells[first:] for cells in body], options) if rows > 1 else np.empty((0, 0))
-    stop = rows
-    for row in range(rows - 1, first - 1, -1):
-        kinds = foot[row - first]
-        is_total = _is_total(body, row, kinds, usual)
-        if not (is_total or _is_footnote(body, row, kinds, usual)):
-            break
-        totals[row] |= is_total
-        stop = row
-    if footnotes := [
-        row for row in range(stop, rows) if not totals[row] and foot[row - first].any()
-    ]:
-        example = next(text for cells in body if (text := cells[footnotes[0]].as_py()))
-        notes.append(f"Skipped {counted(len(footnotes), 'row')} below the data: {quoted(example)}.")
-    if totals.any():
-        notes.append(f"Dropped {counted(int(totals.sum()), 'row')} of totals.")
-    keep[stop:] = False
-    return keep & ~totals
-
-
-def _is_total(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray) -> bool:
-    if (kinds[usual == DATE] == DATE).any():
-        return False  # "Total" with a date is the name of a series
-    for cells, kind in zip(body, kinds, strict=True):
-        if kind == TEXT and matches(cells[row : row + 1], _TOTAL)[0]:
-            return _occurs_once(cells, row)
-    return False
-
-
-def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray) -> bool:
-    """A row of words where dates and values should be. A mistyped date is not one."""
-    if not kinds.any():
-        return True
-    if (kinds[usual == DATE] == DATE).any() or not (usual >= VALUE).any():
-        return False
-    lead = int(np.flatnonzero(kinds)[0])
-    text = body[lead][row].as_py()
-    if kinds[lead] != TEXT or _REMARKED_NUMBER.fullmatch(text):
-        return False
-    if usual[lead] >= VALUE:
-        return bool(re.search(r"[^\W\d]{3}", text)) and (kinds == VALUE).sum() <= 1
-    return lead == 0 and np.count_nonzero(kinds) == 1 and _occurs_once(body[lead], row)
-
-
-def _occurs_once(cells: Cells, row: int) -> bool:
-    return pc.sum(pc.equal(cells, cells[row])).as_py() == 1
 
 
 def _named_columns(named: list[tuple[str, Cells]], has_header: bool) -> dict[str, Cells]:
@@ -243,7 +158,7 @@ def _named_columns(named: list[tuple[str, Cells]], has_header: bool) -> dict[str
 
 def _short_header(names: list[str], columns: list[Cells]) -> list[str]:
     """Names for rows that are longer than their header."""
-    if matches(columns[1][:_FOOT], CLOCK).all() and all(names[:-1]):
+    if matches(columns[1][:_HEAD], CLOCK).all() and all(names[:-1]):
         return [names[0], "time of day", *names[1:-1]]  # a space split the time stamp
     if columns[0][:3].to_pylist() == ["1", "2", "3"] and all(names[:-1]):
         return ["", *names[:-1]]  # R leaves its row numbers unnamed

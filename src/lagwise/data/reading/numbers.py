@@ -13,14 +13,16 @@ from lagwise.errors import LagwiseError
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"
 )
-_EXPONENT = r"(?:e[+-]?\d+)?"
-_SPELLED = {
-    mark: (
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
-        rf"(?:[{mark}]\d*)?{_EXPONENT}|[{mark}]\d+{_EXPONENT}|inf|infinity)"
-    )
-    for mark, group in ((".", ","), (",", "."))
-}
+
+
+def _spelling(mark: str, group: str) -> str:
+    thousands = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    digits = rf"(?:\d+|{thousands}|{lakhs})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return rf"[+-]?(?:(?:{digits})(?:e[+-]?\d+)?|inf|infinity)"
+
+
+_SPELLED = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 # A workbook's own numbers arrive in this form, which holds under either decimal mark.
 _SCIENTIFIC = r"-?\d+\.\d+e[+-]?\d+"
 _REWRITES = (

@@ -50,7 +50,8 @@ def _chosen(sheets: list[Any], wanted: str | int | None) -> Any:
 def _rows_with_numbers(sheet: Any) -> int:
     sheet.reset_dimensions()
     rows = islice(sheet.iter_rows(values_only=True), _GLANCE)
-    return sum(is_number(pa.array([_text(value) for value in row])).any() for row in rows if row)
+    texts = (pa.array([_text(value) for value in row]) for row in rows if row)
+    return sum(bool(is_number(cells).any()) for cells in texts)
 
 
 def _columns(sheet: Any) -> list[Cells]:
