@@ -267,3 +267,9 @@ def test_a_short_future_file_keeps_its_categories(tmp_path):
     (tmp_path / "future.csv").write_text("open\nyes\nno\n")
     merged = with_future(dataset, tmp_path / "future.csv")
     assert values(merged, "open=yes")[3:].tolist() == [1, 0]
+
+
+def test_a_name_lost_to_a_wrong_code_page_points_to_the_option(tmp_path):
+    (tmp_path / "load.csv").write_bytes("débit\n1\n2\n".encode("cp850"))
+    with pytest.raises(LagwiseError, match=r"data\.encoding"):
+        build_dataset(tmp_path / "load.csv", target="débit")

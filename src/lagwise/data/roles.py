@@ -50,7 +50,10 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
         prefix, dot, rest = str(name).partition(".")
         if dot and prefix == _table_name(source, table) and (column := source.find(rest)):
             return table, column
-    raise no_such_name(name, [column for source in sources for column in source.columns], option)
+    error = no_such_name(name, [column for source in sources for column in source.columns], option)
+    # A wrong guess of the code page misspells names.
+    guesses = [note for source in sources for note in source.notes if "data.encoding" in note]
+    raise LagwiseError("\n".join([str(error), *guesses[:1]]))
 
 
 def default_target(source: Source, taken: set[str]) -> Use:
