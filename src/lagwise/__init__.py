@@ -1,0 +1,27 @@
+"""Forecast time series far ahead, with small networks on the few past values that matter."""
+
+from typing import TYPE_CHECKING
+
+from lagwise.errors import LagwiseError
+from lagwise.lazy import lazy_exports
+
+
+if TYPE_CHECKING:
+    from lagwise.data.builtin import load_laser
+    from lagwise.data.reading import read_table
+    from lagwise.forecaster import Forecaster
+    from lagwise.tuning.monitor import Monitor
+    from lagwise.tuning.settings import Compute, Recipe
+
+__version__ = "0.1.0"
+__all__ = ["Compute", "Forecaster", "LagwiseError", "Monitor", "Recipe", "load_laser", "read_table"]
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "data.builtin": ["load_laser"],
+        "data.reading": ["read_table"],
+        "forecaster": ["Forecaster"],
+        "tuning.monitor": ["Monitor"],
+        "tuning.settings": ["Compute", "Recipe"],
+    },
+)

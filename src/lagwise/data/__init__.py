@@ -1,0 +1,1 @@
+"""From files to series on a time grid, and the regression tasks made of them."""

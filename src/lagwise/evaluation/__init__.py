@@ -1,0 +1,1 @@
+"""Scores, intervals, rolling validation and sensitivities."""

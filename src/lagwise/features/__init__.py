@@ -1,0 +1,17 @@
+"""Candidate inputs: lags, the calendar, and families of generated features."""
+
+from lagwise.features.base import Block,Column,Family,Window
+from lagwise.features.centroids import Centroids
+from lagwise.features.cumsum import CumulativeSums
+from lagwise.features.fft import FFT
+from lagwise.features.haar import Haar
+from lagwise.features.monotone import Monotone
+from lagwise.features.moving_averages import MovingAverages
+from lagwise.features.parametric import Parametric
+from lagwise.features.polynomial import Polynomial
+from lagwise.features.spline import Spline
+from lagwise.features.ssa import SSA
+from lagwise.features.statistics import Statistics
+from lagwise.features.transforms import Transforms
+
+__all__ = ['Block', 'Column', 'Family', 'Window', 'Centroids', 'CumulativeSums', 'FFT', 'Haar', 'Monotone', 'MovingAverages', 'Parametric', 'Polynomial', 'Spline', 'SSA', 'Statistics', 'Transforms']

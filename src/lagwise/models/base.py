@@ -38,6 +38,10 @@ class Model(Component, ABC):
         """Whether one fit serves all steps and targets."""
         return False
 
+    def trials(self) -> list["Model"]:
+        """Settings left open that a forecaster settles once for all steps, the safest first."""
+        return [self]
+
     @abstractmethod
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         """Fit one predictor for each task. No task's result depends on the other tasks."""

@@ -1,7 +1,7 @@
 """The network with one hidden layer of tanh neurons."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 from lagwise.data.problem import Problem, Task
@@ -13,7 +13,7 @@ from lagwise.optim.base import Program
 from lagwise.optim.settings import Training
 
 AUTO_NEURONS = (2, 4, 8, 16)
-AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0)
+AUTO_DECAYS = (2.0, 0.1)
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class MLP(Model, tag="model.mlp"):
     """
 
     neurons: int | Sequence[int] | str = 16
-    weight_decay: float | Sequence[float] | str = 0.1
+    weight_decay: float | Sequence[float] | str = "auto"
     skip: bool = True
-    restarts: int = 4
+    restarts: int = 3
     combine: str = "average"
-    huber: float | None = None
+    huber: float | None = 0.3
     validation: Validation = Validation()
 
     def check(self) -> None:
@@ -41,6 +41,11 @@ class MLP(Model, tag="model.mlp"):
         if self.huber is not None:
             require_number("model.huber", self.huber, least=1e-6)
         self.validation.check()
+
+    def trials(self) -> list[Model]:
+        if not isinstance(self.weight_decay, str):
+            return [self]
+        return [replace(self, weight_decay=decay) for decay in AUTO_DECAYS]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.network_population import Group, Population

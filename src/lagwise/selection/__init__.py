@@ -1,0 +1,11 @@
+"""Selectors, which turn a design matrix into a mask for each step."""
+
+from lagwise.selection.base import Selector
+from lagwise.selection.forward import Forward
+from lagwise.selection.forward_backward import ForwardBackward
+from lagwise.selection.keep_all import KeepAll
+from lagwise.selection.lasso import Lasso
+from lagwise.selection.result import Selection
+from lagwise.selection.sisal import Sisal,SisalBootstrap
+
+__all__ = ['Selector', 'Forward', 'ForwardBackward', 'KeepAll', 'Lasso', 'Selection', 'Sisal', 'SisalBootstrap']

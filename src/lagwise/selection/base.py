@@ -32,6 +32,10 @@ class Selector(Component, SelectorMixin, BaseEstimator):
         `model` is the one that will use them, for wrappers; it is None outside a forecaster.
         """
 
+    def widths(self) -> tuple[str | None, ...]:
+        """The cuts of a ranking that a forecaster may validate among, the narrowest first."""
+        return (None,)
+
     def fit(self, X: Any, y: Any) -> Self:
         """Select among the columns of any regression table. X and y are standardised here."""
         self.check()

@@ -1,6 +1,6 @@
 """What a selector found for one task."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,3 +26,8 @@ class Selection(Record, tag="selection"):
     @property
     def columns(self) -> np.ndarray:
         return self.ranking[: self.kept]
+
+    def widened(self, width: str | None) -> "Selection":
+        """The same ranking, cut at "best" or at "all" instead. None leaves it as it is."""
+        sizes = {None: self.kept, "best": self.best or self.kept, "all": len(self.ranking)}
+        return replace(self, kept=sizes[width])

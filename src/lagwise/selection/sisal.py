@@ -78,6 +78,9 @@ class Sisal(Selector, tag="selector.sisal"):
             found[number] = self._choose(path, problem.tasks[number].columns)
         return finished([found[number] for number in range(len(problem.tasks))])
 
+    def widths(self) -> tuple[str | None, ...]:
+        return (None, "best", "all") if self.keep == "auto" else (None,)
+
     def plan(self, rows: int, inputs: int, seed: int) -> Folds | Bootstrap:
         """The rows of each resample, for a table of this size."""
         if self.resampling == "blocked":

@@ -1,0 +1,1 @@
+"""Direct, recursive and DirRec: heads that train, and the pipelines that they leave."""

@@ -1,0 +1,151 @@
+"""How much each input moves the forecast (Tikka and Hollmén, 2008, section 4.2)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.errors import LagwiseError
+from lagwise.evaluation.fitted import Fitted, PerSeries, Trained, covered
+from lagwise.evaluation.tables import stamps, without_idle_keys
+from lagwise.features.base import Column
+from lagwise.features.reader import Reader
+from lagwise.features.statements import Statement, decode
+from lagwise.models.network import Affine
+from lagwise.strategies.pipelines import Stepwise
+
+MOST_OBSERVATIONS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """One output's derivatives at some origins, (origins, inputs), between standardised values."""
+
+    id: str | int | None
+    output: Output
+    columns: list[Column]
+    derivatives: np.ndarray
+    origins: Origins
+    pipeline: Stepwise
+    numbers: np.ndarray
+    standardised: np.ndarray
+
+
+def slopes(trained: Trained, panel: Panel, origins: Origins) -> Iterator[Slopes]:
+    """For the heaviest model of each blend. A recursive one has them at step 1 alone."""
+    origins = origins[covered(trained, panel)[origins.owner]]
+    if isinstance(trained, PerSeries):
+        models = dict(zip(trained.ids, trained.models, strict=True))
+        for owner, rows in origins.by_owner():
+            id = panel.series[owner].id
+            yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OBSERVATIONS // 10))
+    else:
+        yield from _slopes(None, trained, panel, origins.sample(MOST_OBSERVATIONS))
+
+
+def normalised_ssd(derivatives: np.ndarray, replications: int, seed: int) -> np.ndarray:
+    """Each input's share of the summed squared derivatives, as (replications, inputs)."""
+    sums = _bootstrap_counts(len(derivatives), replications, seed) @ derivatives**2
+    totals = sums.sum(axis=1, keepdims=True)
+    return sums / np.where(totals > 0, totals, 1)
+
+
+def sensitivity_table(
+    trained: Trained, panel: Panel, origins: Origins, replications: int, seed: int
+) -> pd.DataFrame:
+    rows = []
+    for own in slopes(trained, panel, origins):
+        shares = normalised_ssd(own.derivatives, replications, seed)
+        key = (own.id, own.output.target, own.output.step)
+        rows += [
+            (*key, column.name, column.source, column.lag, mean, spread)
+            for column, mean, spread in zip(own.columns, shares.mean(0), shares.std(0), strict=True)
+        ]
+    names = ["id", "target", "step", "input", "source", "lag", "ssd", "ssd_std"]
+    return without_idle_keys(pd.DataFrame(rows, columns=names), trained, panel.schema)
+
+
+def derivative_table(
+    trained: Trained, panel: Panel, origins: Origins, step: int | None
+) -> pd.DataFrame:
+    parts = []
+    for own in slopes(trained, panel, origins):
+        if step in (None, own.output.step):
+            times = stamps(panel, own.origins, [own.output]).repeat(len(own.columns))
+            names = np.tile([column.name for column in own.columns], len(own.origins))
+            keys = {"id": own.id, "target": own.output.target, "time": times}
+            values = {"value": _in_units(own, panel).ravel(), "derivative": own.derivatives.ravel()}
+            parts.append(pd.DataFrame(keys | {"step": own.output.step, "input": names} | values))
+    if not parts:
+        raise LagwiseError(f"There is no trained model{f' for step {step}' if step else ''}.")
+    return without_idle_keys(pd.concat(parts, ignore_index=True), trained, panel.schema)
+
+
+def statements(fitted: Fitted, output: Output) -> list[Statement]:
+    """A linear model's weights in the user's units, as the effects of stretches of lags."""
+    for pipeline in _leading(fitted):
+        inputs = pipeline.inputs
+        levels = inputs.framing.levels.values()
+        for model in pipeline.models:
+            if inputs.outputs[model.places[0]] != output:
+                continue
+            plain = all(level.mode == "none" and not level.root for level in levels)
+            if not (
+                plain and isinstance(model.predictor, Affine) and len(fitted.blend.members) == 1
+            ):
+                raise LagwiseError(
+                    "Statements describe one linear model of plain values. Use model=linear or "
+                    "model=lasso, with recipe.level=none and recipe.transform=none."
+                )
+            spreads = np.append(inputs.scaling.spread, inputs.output_scaling.spread)[model.columns]
+            weights = model.predictor.weights * inputs.output_scaling.spread[model.places[0]]
+            return decode([pipeline.columns[n] for n in model.columns], weights / spreads)
+    raise LagwiseError(f"There is no trained model for step {output.step}.")
+
+
+def _leading(fitted: Fitted) -> list[Stepwise]:
+    for member in fitted.blend.members:
+        if trained := [each for each in member.pipelines if isinstance(each, Stepwise)]:
+            return trained
+    return []
+
+
+def _slopes(
+    id: str | int | None, fitted: Fitted, panel: Panel, origins: Origins
+) -> Iterator[Slopes]:
+    for pipeline in _leading(fitted):
+        framing = pipeline.inputs.framing
+        reader = framing.reader(panel, origins)
+        given = pipeline.model_inputs(reader, framing.frames(reader))
+        for model, x in zip(pipeline.models, given, strict=True):
+            shape = (len(x), len(model.places), x.shape[1])
+            gradient = model.predictor.gradient(x).reshape(shape)
+            columns = [pipeline.columns[number] for number in model.columns]
+            for index, place in enumerate(model.places):
+                output, own = pipeline.inputs.outputs[place], gradient[:, index]
+                yield Slopes(id, output, columns, own, origins, pipeline, model.columns, x)
+
+
+def _in_units(own: Slopes, panel: Panel) -> np.ndarray:
+    """Lags and earlier forecasts as the user knows them, and other inputs as they were computed."""
+    inputs, numbers = own.pipeline.inputs, own.numbers
+    lags, width = inputs.sections[0], len(inputs.columns)
+    values = np.empty_like(own.standardised)
+    plain, earlier = numbers < len(lags.columns), numbers >= width
+    other = ~plain & ~earlier
+    values[:, plain] = lags.read(Reader(panel, own.origins), {}, numbers[plain])
+    values[:, other] = inputs.scaling.take(numbers[other]).undo(own.standardised[:, other])
+    if earlier.any():
+        forecasts = own.pipeline.forecast(panel, own.origins, {})
+        values[:, earlier] = forecasts[:, numbers[earlier] - width]
+    return values
+
+
+@lru_cache(maxsize=1)
+def _bootstrap_counts(rows: int, replications: int, seed: int) -> np.ndarray:
+    """How often each replication draws each row. All steps share the same draws."""
+    draws = np.random.default_rng(seed).multinomial(rows, np.full(rows, 1 / rows), replications)
+    return draws.astype(float)

@@ -1,0 +1,178 @@
+"""Which lags of which series are offered to the selector, for each output."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.panel import Output, Panel
+from lagwise.features.base import Window
+from lagwise.features.lags import Term
+from lagwise.features.seasons import detect_seasons
+from lagwise.records import Record
+
+RECENT_LAGS = 12
+SHORTEST_AUTO_WINDOW = 24
+# Up to this window every lag is a candidate. Beyond it, only the recent and the seasonal ones.
+DENSE_WINDOW = 36
+MOST_CYCLES = 7
+KNOWN_RUN_UP = 3
+LONGEST_FEATURE_WINDOW = 512
+
+
+@dataclass(frozen=True)
+class Reach(Record, tag="reach"):
+    """How far back one series is read, in its own steps, and how many of them one main step is.
+
+    The newest `delay` lags are left out. With `dense`, every other lag of the window is offered.
+    """
+
+    window: int
+    seasons: tuple[int, ...]
+    rate: float
+    dense: bool
+    delay: int = 0
+
+    @property
+    def season(self) -> int:
+        return self.seasons[0] if self.seasons else 1
+
+    @property
+    def span(self) -> int:
+        """How many values make up the recent level."""
+        return min(self.seasons[0] if self.seasons else RECENT_LAGS, self.window)
+
+
+@dataclass(frozen=True)
+class Candidates(Record, tag="candidates"):
+    """With `automatic` off, a user gave the window, and gets plain lags alone."""
+
+    reaches: dict[str, Reach]
+    automatic: bool
+
+    @classmethod
+    def plan(
+        cls, panel: Panel, lags: int | None, windows: Mapping[str, int], horizon: int, delay: int
+    ) -> "Candidates":
+        """`delay` is for recursion: main steps by which columns without a future must lag."""
+        schema = panel.schema
+        rows = int(np.median(panel.lengths))
+        natural = schema.frequency.seasons or detect_seasons(panel.track(schema.targets[0]).parts)
+        seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
+        window = lags or windows.get(schema.targets[0]) or _auto_window(seasons, rows)
+        reaches = {}
+        for spec in schema.channels:
+            rate, own_seasons, own = 1.0, seasons, window
+            if spec.frequency is not None:
+                rate = (schema.frequency.seconds or 1) / (spec.frequency.seconds or 1)
+                own, own_seasons = max(math.ceil(window * rate), 2), spec.frequency.seasons
+            given = windows.get(spec.name, windows.get(spec.source))
+            own = given or own
+            dense = given is not None or (lags is not None and rate <= 1)
+            own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
+            own_seasons = tuple(season for season in own_seasons if season <= own)
+            reaches[spec.name] = Reach(own, own_seasons, rate, dense, own_delay)
+        return cls(reaches, lags is None)
+
+    def history(self, panel: Panel) -> int:
+        """The rows of the main target that a full window needs."""
+        return self.reaches[panel.schema.targets[0]].window
+
+    def main_step(self, output: Output) -> int:
+        return math.ceil(output.step / self.reaches[output.target].rate - 1e-9)
+
+    def terms(self, panel: Panel, output: Output, horizon: int) -> tuple[list[Term], list[Term]]:
+        """An output's candidates, and those of them that a linear filter may not remove."""
+        terms: list[Term] = []
+        protected: list[Term] = []
+        main_step = min(self.main_step(output), horizon)
+        explanatory = max(len(self.reaches) - 1, 1)
+        for name in sorted(self.reaches, key=lambda name: name != output.target):
+            reach, spec = self.reaches[name], panel.specs[name]
+            step = math.ceil(main_step * reach.rate)
+            if name == output.target:
+                terms += _own_history(name, reach, output.step)
+            elif spec.role == "known" and spec.frequency is None:
+                protected.append(Term(name, 1 - step, 1 - step))
+                terms += [protected[-1], *_known_history(name, reach, step, spec.indicator)]
+            else:
+                if spec.role == "known":
+                    protected.append(Term(name, 0, 0, step=main_step))
+                    terms.append(protected[-1])
+                recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
+                terms += _other_history(name, reach, step, 2 if spec.indicator else recent)
+        return list(dict.fromkeys(terms)), protected if self.automatic else []
+
+    def feature_windows(self, panel: Panel) -> list[Window]:
+        """What feature families see: the main target first, and no indicators."""
+        names = sorted(self.reaches, key=lambda name: name != panel.schema.targets[0])
+        windows = []
+        for name in names:
+            reach = self.reaches[name]
+            length = reach.window if reach.dense else min(reach.window, LONGEST_FEATURE_WINDOW)
+            if not panel.specs[name].indicator:
+                windows.append(Window(name, reach.delay + 1, length))
+        return windows
+
+
+def _auto_window(seasons: tuple[int, ...], rows: int) -> int:
+    """A few of the longest season, but no more than a fifth of the data."""
+    longest = seasons[-1] if seasons else 0
+    wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)
+    return max(min(wanted, rows // 5), longest + 2)
+
+
+def _lags(name: str, lags: set[int] | range, reach: Reach) -> list[Term]:
+    inside = (lag for lag in sorted(lags) if reach.delay < lag <= reach.delay + reach.window)
+    return [Term(name, lag, lag) for lag in inside]
+
+
+def _aligned(season: int, step: int, reach: Reach) -> range:
+    """The lags that lie whole seasons before a step."""
+    first = reach.delay + 1 + (-step - reach.delay) % season
+    return range(first, reach.delay + reach.window + 1, season)[:MOST_CYCLES]
+
+
+def _own_history(name: str, reach: Reach, step: int) -> Iterator[Term]:
+    if reach.dense:
+        yield from _lags(name, range(1, reach.window + 1), reach)
+        return
+    every = reach.window <= DENSE_WINDOW and (not reach.seasons or reach.season < RECENT_LAGS)
+    lags = set(range(1, (reach.window if every else RECENT_LAGS) + 1))
+    means = [Term(name, 1, reach.window)]
+    for season in reach.seasons:
+        aligned = _aligned(season, step, reach)
+        lags |= {*aligned, *(lag + side for lag in aligned[:2] for side in (-1, 1))}
+        # The origin's counterparts a season ago show how today differs from then.
+        lags |= {season, season + 1, season + 2}
+        means.append(Term(name, 1, season))
+        if season + reach.season <= reach.window:
+            means.append(Term(name, season + 1, season + reach.season))
+        if len(aligned) > 2:
+            means.append(Term(name, aligned[0], aligned[-1], season))
+    yield from _lags(name, lags, reach)
+    yield from means
+
+
+def _other_history(name: str, reach: Reach, step: int, recent: int) -> list[Term]:
+    first = reach.delay + 1
+    if reach.dense:
+        return _lags(name, range(first, first + reach.window), reach)
+    lags = {*range(first, first + recent)}
+    lags.update(lag for season in reach.seasons for lag in _aligned(season, step, reach)[:1])
+    return [*_lags(name, lags, reach), Term(name, first, reach.delay + reach.span)]
+
+
+def _known_history(name: str, reach: Reach, step: int, indicator: bool) -> list[Term]:
+    """The run-up to the step, the origin, and the step's counterparts a season earlier."""
+    own = 1 - step
+    run_up = 1 if indicator else reach.window if reach.dense else KNOWN_RUN_UP
+    lags = {*range(own + 1, own + run_up + 1), 1}
+    if reach.dense and not indicator:
+        lags.update(range(1, reach.window + 1))
+    lags.update(lag for season in reach.seasons for lag in _aligned(season, step, reach)[:1])
+    terms = [Term(name, lag, lag) for lag in sorted(lags)]
+    if not (indicator or reach.dense):
+        terms += [Term(name, own, own + reach.span - 1), Term(name, 1, reach.span)]
+    return terms

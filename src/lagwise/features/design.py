@@ -1,0 +1,204 @@
+"""Builds the windowed design matrix: one matrix for all outputs, and each one's columns in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.data.limits import MAX_CANDIDATES
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.problem import Problem, Task
+from lagwise.data.scaling import CONSTANT_SPREAD, Scaling
+from lagwise.errors import LagwiseError
+from lagwise.features.base import Column, Family
+from lagwise.features.calendar import Calendar
+from lagwise.features.candidates import Candidates
+from lagwise.features.generated import Components, Generated
+from lagwise.features.inputs import Framing, Inputs, relative_truth
+from lagwise.features.lags import Lags
+from lagwise.features.level import Level
+from lagwise.features.section import Section, read_sections
+
+# With max_rows left open, training draws as many origins as these allow.
+AUTO_ROWS = 100_000
+AUTO_CELLS = 64_000_000
+DOUBLE_PRECISION_CELLS = 4_000_000
+CELLS_AT_ONCE = 250_000
+FEATURE_FITTING_ROWS = 10_000
+# A flat window before a jump gives a scaled target this far beyond the usual. It teaches nothing.
+WILD_TARGET = 50.0
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Everything that decides a design matrix but the data, the outputs and the level."""
+
+    candidates: Candidates
+    horizon: int
+    calendar: bool
+    families: tuple[Family, ...]
+    pca: float | None
+    max_rows: int | None
+    seed: int
+
+    def framing(self, panel: Panel, mode: str, root: bool) -> Framing:
+        reaches = {name: self.candidates.reaches[name] for name in panel.schema.targets}
+        return Framing(
+            {name: Level(mode, root, own.span, own.window) for name, own in reaches.items()},
+            {name: own.season for name, own in reaches.items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Task n is output n. `protected` holds each task's columns that bypass the selector."""
+
+    inputs: Inputs
+    problem: Problem
+    protected: list[np.ndarray]
+    panel: Panel
+    origins: Origins
+
+
+def build_design(
+    panel: Panel, blueprint: Blueprint, framing: Framing, outputs: Sequence[Output]
+) -> Design:
+    history = blueprint.candidates.history(panel)
+    origins = Origins.between(np.full_like(panel.lengths, history - 1), panel.lengths - 1)
+    sections, offered, protected = _sections(panel, blueprint, framing, outputs, origins)
+    width = sum(len(section.columns) for section in sections)
+    most = blueprint.max_rows or min(AUTO_ROWS, AUTO_CELLS // width)
+    origins = origins.sample(most, blueprint.seed)
+
+    x, scaling = _matrix(panel, origins, framing, sections)
+    reader = framing.reader(panel, origins)
+    y = relative_truth(reader, framing.frames(reader), outputs)
+    scaled = any(level.mode in ("divide", "standardise") for level in framing.levels.values())
+    if scaled and np.isfinite(y).any():
+        y[np.abs(y) > WILD_TARGET * np.nanquantile(np.abs(y), 0.99)] = np.nan
+    output_scaling = Scaling.learn(y)
+    varies = scaling.spread > 0
+    tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
+    return Design(
+        Inputs(framing, sections, scaling, tuple(outputs), output_scaling),
+        Problem(x, output_scaling.apply(y).astype(x.dtype), tasks),
+        [own[varies[own]] for own in protected],
+        panel,
+        origins,
+    )
+
+
+def _sections(
+    panel: Panel,
+    blueprint: Blueprint,
+    framing: Framing,
+    outputs: Sequence[Output],
+    origins: Origins,
+) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
+    """The sections, and for each output the columns that are offered and that are protected."""
+    candidates = blueprint.candidates
+    wanted = [candidates.terms(panel, output, blueprint.horizon) for output in outputs]
+    terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
+    numbers = {term: number for number, term in enumerate(terms)}
+    offered = [[numbers[term] for term in own] for own, _ in wanted]
+    protected = [[numbers[term] for term in own] for _, own in wanted]
+    sections: list[Section] = [Lags.of(terms)]
+
+    if blueprint.families or blueprint.pca is not None:
+        sample = origins.sample(FEATURE_FITTING_ROWS, blueprint.seed)
+        offered = _add_generated(sections, offered, panel, blueprint, framing, sample)
+    seconds = panel.schema.frequency.seconds
+    if blueprint.calendar and seconds is not None:
+        steps = [candidates.main_step(output) for output in outputs]
+        calendar = Calendar.of(seconds, int(np.median(panel.lengths)), sorted(set(steps)))
+        start = sum(len(section.columns) for section in sections)
+        sections.append(calendar)
+        for step, own, kept in zip(steps, offered, protected, strict=True):
+            added = (start + calendar.for_step(step)).tolist()
+            own += added
+            kept += added if candidates.automatic else []
+    if (most := max(map(len, offered))) > MAX_CANDIDATES:
+        raise LagwiseError(
+            f"{most:,} candidate inputs for one step are more than the limit of "
+            f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
+        )
+    arrays = [[np.array(own, dtype=int) for own in lists] for lists in (offered, protected)]
+    return tuple(sections), arrays[0], arrays[1]
+
+
+def _add_generated(
+    sections: list[Section],
+    offered: list[list[int]],
+    panel: Panel,
+    blueprint: Blueprint,
+    framing: Framing,
+    sample: Origins,
+) -> list[list[int]]:
+    """Append the families' sections and PCA's, and return what each output is then offered."""
+    first_step = [Output(panel.schema.targets[0], 1)]
+    reader = framing.reader(panel, sample)
+    target = relative_truth(reader, framing.frames(reader), first_step)[:, 0]
+    observed = np.isfinite(target) | (not np.isfinite(target).any())
+    reader = framing.reader(panel, sample[observed])
+    frames, target = framing.frames(reader), np.nan_to_num(target[observed])
+    windows = blueprint.candidates.feature_windows(panel)
+    for family in blueprint.families:
+        sections.append(Generated.learn(family, windows, reader, frames, target, blueprint.seed))
+
+    columns = [column for section in sections for column in section.columns]
+    first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
+    generated = range(len(sections[0].columns), len(columns))
+    offered = [
+        list(dict.fromkeys(first[columns[number].name] for number in (*own, *generated)))
+        for own in offered
+    ]
+    if blueprint.pca is None:
+        return offered
+    # Future values stay apart: in a component they would reach the forecasts of earlier steps.
+    past = {number for own in offered for number in own if columns[number].lag >= 1}
+    reduced = np.array(sorted(past))
+    sections.append(Components.learn(sections, reduced, reader, frames, blueprint.pca))
+    components = range(len(columns), len(columns) + len(sections[-1].columns))
+    return [[*components, *(n for n in own if n not in past)] for own in offered]
+
+
+def _matrix(
+    panel: Panel, origins: Origins, framing: Framing, sections: Sequence[Section]
+) -> tuple[np.ndarray, Scaling]:
+    """The standardised matrix, read in pieces that fit the cache, and its scaling."""
+    columns = [column for section in sections for column in section.columns]
+    everything = np.arange(len(columns))
+
+    def read(part: Origins) -> np.ndarray:
+        reader = framing.reader(panel, part)
+        return read_sections(sections, reader, framing.frames(reader), everything)
+
+    size = max(CELLS_AT_ONCE // len(columns), 256)
+    # A rough scaling first, so that single precision loses nothing to offsets or units.
+    rough = Scaling.learn(read(origins.sample(size)))
+    rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
+    small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
+    x = np.empty((len(origins), len(columns)), dtype=np.float64 if small else np.float32)
+    total, squares = np.zeros((2, len(columns)))
+    for number, part in enumerate(origins.chunks(size)):
+        values = rough.apply(read(part))
+        values[np.isnan(values)] = 0.0
+        total += values.sum(axis=0)
+        squares += np.einsum("ij,ij->j", values, values)
+        x[number * size : number * size + len(part)] = values
+    mean = total / len(x)
+    spread = np.sqrt((squares / len(x) - mean**2).clip(0))
+    spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0
+    x -= mean.astype(x.dtype)
+    x *= np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0).astype(x.dtype)
+    return x, Scaling(rough.undo(mean), spread * rough.spread)
+
+
+def _rounding_only(columns: Sequence[Column], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Columns that vary by rounding error alone, as a season's mean does in an exact cycle."""
+    size = np.abs(mean) * CONSTANT_SPREAD
+    sources = np.array([c.source if c.aggregate == "mean" else "" for c in columns])
+    for source in set(sources.tolist()) - {""}:
+        own = sources == source
+        size[own] = np.maximum(size[own], 1e-11 * spread[own].max())
+    return spread <= size

@@ -1,0 +1,60 @@
+"""Finding the seasons of a series that has no dates to tell them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+NEWEST_VALUES = 20_000
+MOST_SERIES = 50
+LEAST_CORRELATION = 0.15
+
+
+def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """The shortest strong period, and a multiple of it that repeats more closely still, if any."""
+    from scipy.signal import find_peaks
+
+    longest = sorted(series, key=len, reverse=True)[:MOST_SERIES]
+    parts = [_bridged(values[-NEWEST_VALUES:]) for values in longest]
+    rows = len(parts[len(parts) // 2])
+    if rows < 12:
+        return ()
+    # Differences show a season through a wandering level, and the values show one through noise.
+    curves = [
+        _autocorrelation(form, rows // 3 + 2)
+        for part in parts
+        if len(part) >= rows
+        for form in (np.diff(part), _without_trend(part))
+    ]
+    curve = np.mean(curves, axis=0)
+    noise = 3 / np.sqrt(rows)
+    peaks, _ = find_peaks(curve, max(LEAST_CORRELATION, noise), prominence=max(0.15, noise))
+    if not len(peaks):
+        return ()
+    short = int(peaks[np.argmax(curve[peaks] >= 0.7 * curve[peaks].max())])
+    multiples = curve[short::short][:15]
+    # A second season stands above the multiples of the first on both sides of it.
+    gains = multiples[1:-1] - np.maximum(multiples[:-2], multiples[2:])
+    repeats = np.flatnonzero((gains > max(0.02, noise / 3)) & (multiples[1:-1] > multiples[0]))
+    return (short, short * int(repeats[0] + 2)) if len(repeats) else (short,)
+
+
+def _bridged(values: np.ndarray) -> np.ndarray:
+    observed = np.flatnonzero(~np.isnan(values))
+    if not len(observed):
+        return np.zeros(len(values))
+    return np.interp(np.arange(len(values)), observed, values[observed] - values[observed[0]])
+
+
+def _without_trend(values: np.ndarray) -> np.ndarray:
+    time = np.arange(len(values)) - (len(values) - 1) / 2
+    return values - time * (time @ values) / (time @ time)
+
+
+def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    centred = values - values.mean()
+    # What is left of a straight line or a constant is rounding error.
+    if np.abs(centred).max() <= 1e-9 * np.abs(values).max():
+        return np.zeros(lags)
+    spectrum = np.fft.rfft(centred, 2 * len(centred))
+    products = np.fft.irfft(spectrum * spectrum.conj())[:lags]
+    return products / products[0]

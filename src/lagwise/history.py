@@ -1,0 +1,118 @@
+"""The history that a forecast starts from: what a model keeps of it, and whether it will do."""
+
+import math
+
+import numpy as np
+
+from lagwise.data.grid import TimeGrid
+from lagwise.data.names import listing, quoted
+from lagwise.data.panel import Origins, Panel
+from lagwise.data.series import Series
+from lagwise.errors import LagwiseError
+from lagwise.evaluation.fitted import Trained, covered, models_of
+from lagwise.tuning.many import without_short
+
+# Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
+SPARE_ROWS = 1000
+
+
+def recent(panel: Panel, trained: Trained, spare: int = SPARE_ROWS) -> list[Series]:
+    """The end of each series: enough that forecasts from it equal those from the whole."""
+    reaches = [r for model in models_of(trained) for r in model.candidates.reaches.values()]
+    own_rate = max(reach.window + reach.delay for reach in reaches) + 1
+    rows = max(math.ceil((r.window + r.delay) / max(r.rate, 1)) for r in reaches) + 1
+    rows += spare // len(panel.series)
+    return [_tail(series, rows, own_rate) for series in panel.series]
+
+
+def ready(panel: Panel, trained: Trained, warnings: list[str]) -> Panel:
+    """The series that can be forecast. Among many, the others are named in `warnings`."""
+    panel = without_short(panel, warnings)
+    known = covered(trained, panel)
+    if not known.all():
+        unknown = (
+            f"No model was fitted for series {listing(s.id for s in panel.only(~known).series)}"
+        )
+        if not known.any():
+            raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
+        warnings.append(f"{unknown}: skipped.")
+        panel = panel.only(known)
+    _check_length(panel, trained, warnings)
+    faults = [_missing_future(panel, number, trained) for number in range(len(panel.series))]
+    if all(faults):
+        raise MissingFuture(faults[0])
+    warnings += [f"Skipped. {fault}" for fault in faults if fault]
+    return panel.only(np.array([not fault for fault in faults]))
+
+
+def full_windows(panel: Panel, trained: Trained) -> Origins:
+    """Every origin with a whole window behind it, and at least the last of each series."""
+    history = max(model.candidates.history(panel) for model in models_of(trained))
+    return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths)
+
+
+class MissingFuture(LagwiseError):
+    """A known column has no value at a time that the forecast needs."""
+
+
+def _tail(series: Series, rows: int, own_rate: int) -> Series:
+    """A cut that falls in a gap moves back to the value that fills it."""
+    start = max(series.length - rows, 0)
+    if start == 0:
+        return series
+    starts, extra = [start], own_rate
+    for name, channel in series.channels.items():
+        cut = start if channel.grid is None else int(series.newest(name, start)) - own_rate
+        observed = np.flatnonzero(~np.isnan(channel.values[: max(cut + 1, 0)]))
+        if len(observed) and channel.grid is None:
+            starts.append(int(observed[-1]))
+        elif len(observed):
+            extra = max(extra, own_rate + 1 + cut - int(observed[-1]))
+    return series.between(min(starts), series.length, extra)
+
+
+def _check_length(panel: Panel, trained: Trained, warnings: list[str]) -> None:
+    needed = min(model.candidates.history(panel) for model in models_of(trained))
+    short = panel.lengths < needed
+    if short.any() and panel.schema.id is None:
+        raise LagwiseError(
+            f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
+        )
+    if short.any():
+        names = listing(series.id for series in panel.only(short).series)
+        warnings.append(
+            f"Series {names} had fewer than the {needed:,} rows that the model reads, and were "
+            "padded by repeating their start."
+        )
+
+
+def _missing_future(panel: Panel, number: int, trained: Trained) -> str:
+    series, main = panel.series[number], panel.schema.targets[0]
+    horizon = max(output.step for output in trained.outputs if output.target == main)
+    ahead = np.arange(series.length, series.length + horizon)
+    lacking: dict[str, list[str]] = {}
+    for spec in panel.schema.channels:
+        if spec.role == "known":
+            channel = series.channels[spec.name]
+            index = np.unique(series.containing(spec.name, ahead))
+            values = np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))]
+            if np.isnan(values).any():
+                times = _stretches(channel.grid or series.grid, index[np.isnan(values)])
+                lacking.setdefault(times, []).append(spec.source)
+    if not lacking:
+        return ""
+    needs = "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
+    whose = "The forecast" if series.id is None else f"Series {quoted(series.id)}"
+    return (
+        f"{whose} needs the future values of {needs}. Add them as rows with an empty target, or "
+        "pass them as data.future (future= in Python)."
+    )
+
+
+def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+    return ", ".join(
+        grid.show(run[0])
+        + (f" to {grid.show(run[-1])} ({len(run)} stamps)" if run[1:].size else "")
+        for run in runs
+    )

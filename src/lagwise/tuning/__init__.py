@@ -1,0 +1,1 @@
+"""Fitting a whole forecaster: choices by validation in time order, then the final fit."""

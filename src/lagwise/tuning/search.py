@@ -1,0 +1,85 @@
+"""Settles what the user left open, in cheap stages on a few of the steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.data.panel import Panel
+from lagwise.models.linear import Linear
+from lagwise.models.mlp import MLP
+from lagwise.selection.sisal import Sisal
+from lagwise.strategies.rules import RULES
+from lagwise.tuning.plan import Plan
+from lagwise.tuning.setups import Fitter, Setup, Way
+from lagwise.tuning.validation import Validator
+
+LINEAR = Linear(weight_decay=1.0)
+SCREENING_STEPS = 4
+# A wider mask, or a framing that is less safe under a trend, must cut the error by this much.
+MARGIN = 0.01
+
+Framing = tuple[str, bool]
+
+
+def framings(plan: Plan, panel: Panel, nonnegative: bool) -> list[Framing]:
+    """The pairs of level and square root that are open, the safest first."""
+    recipe, automatic = plan.recipe, plan.lags is None
+    if recipe.level != "auto":
+        levels = [recipe.level]
+    elif len(panel.series) > 1:
+        levels = ["standardise", *(["divide"] if nonnegative and automatic else [])]
+    else:
+        levels = (
+            ["subtract", "none", *(["divide"] if nonnegative else [])] if automatic else ["none"]
+        )
+    if recipe.transform != "auto":
+        return [(level, recipe.transform == "sqrt") for level in levels]
+    roots = [level for level in levels if level != "divide" and nonnegative and automatic]
+    return [(level, False) for level in levels] + [(level, True) for level in roots]
+
+
+def finalists(fitter: Fitter, validator: Validator, options: list[Framing]) -> list[Way]:
+    """The ways of fitting that are worth validating on every step."""
+    plan = fitter.plan
+    screening = fitter.for_screening(SCREENING_STEPS)
+    ranked = _ranked_framings(screening, validator, options)
+    blending = plan.recipe.blend is True or (plan.recipe.blend == "auto" and plan.model == MLP())
+    if blending:
+        # Networks fail beyond the levels that they have seen, so a relative framing always leads.
+        first = next((framing for framing in ranked if framing[0] != "none"), ranked[0])
+        ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][:2]
+    leader = _best_variant(screening, validator, ranked[0])
+    if not blending:
+        return [leader]
+    ways: list[Way] = [replace(leader, level=level, root=root) for level, root in ranked]
+    width = "best" if leader.width == "all" else leader.width
+    ways += [Setup(LINEAR, level, root, width) for level, root in ranked]
+    return [*ways, best_rule(fitter, validator)] if plan.lags is None else ways
+
+
+def best_rule(fitter: Fitter, validator: Validator) -> str:
+    return RULES[int(validator.errors(fitter.for_screening(24), RULES).argmin())]
+
+
+def _ranked_framings(fitter: Fitter, validator: Validator, options: list[Framing]) -> list[Framing]:
+    """A linear model is enough to tell which framing suits a series."""
+    if len(options) == 1:
+        return options
+    fitter = replace(
+        fitter,
+        plan=replace(fitter.plan, selector=Sisal(keep="best", repeats=2), model=LINEAR),
+        blueprint=replace(fitter.blueprint, families=(), pca=None),
+    )
+    errors = validator.errors(fitter, [Setup(LINEAR, *framing) for framing in options])
+    errors *= [1 + MARGIN * (level != options[0][0]) for level, _ in options]
+    return [options[number] for number in np.argsort(errors, kind="stable")]
+
+
+def _best_variant(fitter: Fitter, validator: Validator, framing: Framing) -> Setup:
+    widths = fitter.plan.selector.widths()
+    models = fitter.plan.model.trials()
+    setups = [Setup(model, *framing, width) for model in models for width in widths]
+    if len(setups) == 1:
+        return setups[0]
+    errors = validator.errors(fitter, setups)
+    return setups[int(np.argmin(errors * [1 + MARGIN * widths.index(s.width) for s in setups]))]
