@@ -1,10 +1,10 @@
 """Forecast time series far ahead, with small networks on the few past values that matter."""
 
+import os
 from typing import TYPE_CHECKING
 
 from lagwise.errors import LagwiseError
 from lagwise.lazy import lazy_exports
-
 
 if TYPE_CHECKING:
     from lagwise.data.builtin import load_laser
@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from lagwise.forecaster import Forecaster
     from lagwise.tuning.monitor import Monitor
     from lagwise.tuning.settings import Compute, Recipe
+
+# Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
+# operations of training tenfold. This has effect only if torch has not been imported yet.
+os.environ.setdefault("GOMP_SPINCOUNT", "10000")
 
 __version__ = "0.1.0"
 __all__ = ["Compute", "Forecaster", "LagwiseError", "Monitor", "Recipe", "load_laser", "read_table"]

@@ -87,7 +87,7 @@ class Forecaster:
         monitor: Monitor | None = None,
         **columns: Any,
     ) -> Self:
-        """Learn from every row. `columns` are time, known, past, extra, id and the grid's options."""
+        """Learn from every row. `columns` are time, known, past, extra, id and grid options."""
         plan = self.plan()
         data = _dataset(table, target, columns)
         warnings = list(data.warnings)
@@ -169,7 +169,7 @@ class Forecaster:
     def partial_derivatives(
         self, history: Table | Dataset | None = None, step: int | None = None, *, extra: object = ()
     ) -> pd.DataFrame:
-        """For each observation and input, its `value` and the forecast's standardised `derivative`."""
+        """For each observation and input, its `value` and the standardised `derivative`."""
         trained, panel = self.state_.trained, self._panel(history, extra)
         origins = histories.full_windows(panel, trained)
         return sensitivity.derivative_table(trained, panel, origins, step)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Origins:
         return Origins(self.owner, self.position + steps)
 
     def sample(self, most: int, seed: int = 0) -> "Origins":
-        """At most so many, in order. They are drawn at random, as a stride could lock to a season."""
+        """At most so many, in order. They are drawn at random: a stride could lock to a season."""
         if len(self) <= most:
             return self
         return self[np.sort(np.random.default_rng(seed).choice(len(self), most, replace=False))]
@@ -58,7 +58,7 @@ class Origins:
     def by_owner(self) -> Iterator[tuple[int, slice]]:
         """Each run of origins that share a series."""
         starts = np.flatnonzero(np.diff(self.owner, prepend=-1, append=-1))
-        for start, stop in zip(starts[:-1], starts[1:], strict=True):
+        for start, stop in pairwise(starts):
             yield int(self.owner[start]), slice(start, stop)
 
 

@@ -20,7 +20,10 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Finite inputs `x`, and targets `y` that are NaN where unobserved. Rows are in time order."""
+    """Finite inputs `x`, and targets `y` that are NaN where unobserved. Rows are in time order.
+
+    Tasks read a few columns each, so `x` is best laid out column by column.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -34,9 +37,14 @@ class Problem:
         observed = np.isfinite(self.y[:, np.atleast_1d(task.target)]).any(axis=1)
         return observed if task.rows is None else observed & task.rows
 
+    def inputs(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A float64 copy of some columns, in the rows of a mask or of a list."""
+        lines = self.x.T[columns]
+        return lines.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=1).T.astype(
+            float
+        )
+
     def table(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """A float64 copy of the task's own inputs and target. Hold one task's at a time."""
-        rows = np.flatnonzero(self.usable(task))
-        x = self.x.take(task.columns, axis=1)
-        y = self.y.take(task.target, axis=1)
-        return x[rows].astype(np.float64), y[rows].astype(np.float64)
+        rows = self.usable(task)
+        return self.inputs(task.columns, rows), self.y[:, task.target][rows].astype(float)

@@ -1,6 +1,6 @@
 """Candidate inputs: lags, the calendar, and families of generated features."""
 
-from lagwise.features.base import Block,Column,Family,Window
+from lagwise.features.base import Block, Column, Family, Window
 from lagwise.features.centroids import Centroids
 from lagwise.features.cumsum import CumulativeSums
 from lagwise.features.fft import FFT
@@ -14,4 +14,21 @@ from lagwise.features.ssa import SSA
 from lagwise.features.statistics import Statistics
 from lagwise.features.transforms import Transforms
 
-__all__ = ['Block', 'Column', 'Family', 'Window', 'Centroids', 'CumulativeSums', 'FFT', 'Haar', 'Monotone', 'MovingAverages', 'Parametric', 'Polynomial', 'Spline', 'SSA', 'Statistics', 'Transforms']
+__all__ = [
+    "FFT",
+    "SSA",
+    "Block",
+    "Centroids",
+    "Column",
+    "CumulativeSums",
+    "Family",
+    "Haar",
+    "Monotone",
+    "MovingAverages",
+    "Parametric",
+    "Polynomial",
+    "Spline",
+    "Statistics",
+    "Transforms",
+    "Window",
+]

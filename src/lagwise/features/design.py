@@ -44,7 +44,8 @@ class Blueprint:
     def framing(self, panel: Panel, mode: str, root: bool) -> Framing:
         reaches = {name: self.candidates.reaches[name] for name in panel.schema.targets}
         return Framing(
-            {name: Level(mode, root, own.span, own.window) for name, own in reaches.items()},
+            # Whole seasons, or the scale would itself swing with the season.
+            {n: Level(mode, root, r.span, r.window // r.span * r.span) for n, r in reaches.items()},
             {name: own.season for name, own in reaches.items()},
         )
 
@@ -81,7 +82,7 @@ def build_design(
     tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
     return Design(
         Inputs(framing, sections, scaling, tuple(outputs), output_scaling),
-        Problem(x, output_scaling.apply(y).astype(x.dtype), tasks),
+        Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
         [own[varies[own]] for own in protected],
         panel,
         origins,
@@ -178,7 +179,7 @@ def _matrix(
     rough = Scaling.learn(read(origins.sample(size)))
     rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
     small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
-    x = np.empty((len(origins), len(columns)), dtype=np.float64 if small else np.float32)
+    x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
     total, squares = np.zeros((2, len(columns)))
     for number, part in enumerate(origins.chunks(size)):
         values = rough.apply(read(part))

@@ -14,6 +14,10 @@ from lagwise.optim.settings import Training
 from lagwise.records import Component, Record
 
 
+class NoDerivatives(LagwiseError):
+    """A model, such as k-NN, is not differentiable."""
+
+
 class Predictor(Record, ABC):
     """One task's fitted function, in NumPy alone so that forecasting starts at once."""
 
@@ -23,7 +27,7 @@ class Predictor(Record, ABC):
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """Partial derivatives of `predict`, with the inputs as a further, last axis."""
-        raise LagwiseError("This model has no derivatives, so it has no sensitivities.")
+        raise NoDerivatives("This model has no derivatives, so it has no sensitivities.")
 
     def describe(self) -> dict[str, float]:
         """The settings that validation chose, such as the number of neurons."""

@@ -31,7 +31,7 @@ class Experts(MixtureBase, tag="model.experts"):
     def _population(self, problem: Problem, training: Training) -> "MixturePopulation":
         from lagwise.models.mixture_population import MixturePopulation
 
-        optimizer = training.optimizer_for(len(problem.x))
+        optimizer = training.optimizer_for(len(problem.x), weight_decay=1.0)
         if isinstance(optimizer, LevenbergMarquardt):
             raise LagwiseError(
                 "optimizer=lm needs a sum of squares, and model=experts maximises a likelihood. "

@@ -84,7 +84,7 @@ class KNN(Model, tag="model.knn"):
             predictor, stored = self._fit(problem, task, training)
             others = np.setdiff1d(np.arange(len(problem.x)), stored)
             column[stored] = predictor.leave_one_out()
-            column[others] = predictor.predict(problem.x.take(task.columns, axis=1)[others])
+            column[others] = predictor.predict(problem.inputs(task.columns, others))
             fitted.append(predictor)
         return finished((fitted, held_out))
 
@@ -95,7 +95,7 @@ class KNN(Model, tag="model.knn"):
         rows = sample_rows(usable, self.max_rows, training.seed)
         if len(rows) < len(usable):
             training.note(f"k-NN stores a sample of {len(rows):,} rows; see model.max_rows.")
-        x = on_grid(problem.x.take(task.columns, axis=1)[rows]).astype(np.float32)
+        x = on_grid(problem.inputs(task.columns, rows)).astype(np.float32, order="C")
         y = problem.y[rows, task.target]
         return NeighbourMean(x, y, self._count(x, y, training.seed)), rows
 

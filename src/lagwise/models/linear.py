@@ -1,7 +1,7 @@
 """Least squares with weight decay, in closed form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Linear(Model, tag="model.linear"):
     """A linear model. `weight_decay` is a number, a list to validate among, or "auto"."""
 
     weight_decay: float | Sequence[float] | str = 0.0
-    validation: Validation = Validation()
+    validation: Validation = field(default_factory=Validation)
 
     def check(self) -> None:
         decay_options(self.weight_decay, AUTO_DECAYS)
@@ -41,12 +41,15 @@ class Linear(Model, tag="model.linear"):
 class Ridge:
     """Ridge solutions of a problem's tasks. Tasks asked for in a row share what work they can."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, most_rows: int | None = None) -> None:
         self.problem = problem
+        self._sample = np.ones(len(problem.x), dtype=bool)
+        if most_rows is not None and len(problem.x) > most_rows:
+            self._sample = np.random.default_rng(0).permutation(len(problem.x)) < most_rows
         self._columns = self._rows = np.empty(0)
 
     def solve(self, task: Task, decay: float) -> Affine:
-        usable = self.problem.usable(task)
+        usable = self.problem.usable(task) & self._sample
         if not usable.any():
             return Affine(np.zeros(len(task.columns)), 0.0)
         if not (np.array_equal(usable, self._rows) and np.array_equal(task.columns, self._columns)):
@@ -58,7 +61,7 @@ class Ridge:
 
     def _decompose(self, columns: np.ndarray, usable: np.ndarray) -> None:
         self._columns, self._rows = columns, usable
-        x = self.problem.x.take(columns, axis=1)[usable].astype(float)
+        x = self.problem.inputs(columns, usable)
         self._mean = x.mean(axis=0)
         x -= self._mean
         variances, directions = np.linalg.eigh(x.T @ x)

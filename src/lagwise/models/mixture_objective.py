@@ -96,17 +96,21 @@ class MixtureObjective(Objective):
         names = ("x", "y", "usable", "decay", "count")
         return replace(self, **{name: getattr(self, name)[groups] for name in names})
 
+    def minibatch(self, rows: Tensor) -> "MixtureObjective":
+        share = len(rows) / self.rows
+        parts = {name: getattr(self, name).index_select(1, rows) for name in ("x", "y", "usable")}
+        return replace(self, decay=self.decay * share, count=self.count * share, **parts)
+
     @torch.enable_grad()
-    def evaluate(self, weights: Tensor, batch: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         leaf = weights.detach().requires_grad_()
         penalty = self.penalty(leaf)
         (gradient,) = torch.autograd.grad(penalty.sum(), leaf)
         loss = penalty.detach()
-        scale = 1 if batch is None else self.rows / len(batch)
         width = weights.shape[1] * self.layout.components * self.layout.units
-        for tile in self.tiles(width, batch):
+        for tile in self.tiles(width):
             leaf = weights[tile.groups].detach().requires_grad_()
-            deviance = scale * self.expect(leaf, tile)[0]
+            deviance = self.expect(leaf, tile)[0]
             gradient[tile.groups] += torch.autograd.grad(deviance.sum(), leaf)[0]
             loss[tile.groups] += deviance.detach()
         return loss / self.count[:, None], gradient / self.count[:, None, None]
@@ -138,12 +142,9 @@ class MixtureObjective(Objective):
         deviance = -2 * ((total.log() + peak) * tile.usable).sum(dim=(2, 3))
         return deviance, odds.detach() * (tile.usable / total.detach()), residuals
 
-    def tiles(self, width: int, batch: Tensor | None = None) -> Iterator[Tile]:
+    def tiles(self, width: int) -> Iterator[Tile]:
         """Pieces that fit the cache, for work on `width` numbers for each row of a group."""
-        x, y, usable = self.x, self.y, self.usable
-        if batch is not None:
-            x, y, usable = (values.index_select(1, batch) for values in (x, y, usable))
-        y, usable = y[:, None, None], usable[:, None, None]
+        x, y, usable = self.x, self.y[:, None, None], self.usable[:, None, None]
         step = max(TILE_CELLS // (width * min(x.shape[1], TILE_ROWS)), 1)
         for first in range(0, len(x), step):
             for start in range(0, x.shape[1], TILE_ROWS):

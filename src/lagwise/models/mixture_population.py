@@ -75,7 +75,7 @@ class MixturePopulation:
         x = np.zeros((*usable.shape, layout.inputs + 1), dtype)
         x[..., 0] = 1
         for own, (task, _) in zip(x, chunk, strict=True):
-            own[:, 1 : len(task.columns) + 1] = problem.x.take(task.columns, axis=1)
+            own[:, 1 : len(task.columns) + 1] = problem.x[:, task.columns]
         y = np.where(usable, [problem.y[:, task.target] for task, _ in chunk], 0)
         decay, count = [option[1] for _, option in chunk], np.maximum(usable.sum(axis=1), 1)
         tensors = (

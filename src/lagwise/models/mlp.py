@@ -1,11 +1,11 @@
 """The network with one hidden layer of tanh neurons."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from lagwise.data.problem import Problem, Task
-from lagwise.errors import require_choice, require_flag, require_integer, require_number
+from lagwise.errors import require_choice, require_integer, require_number
 from lagwise.models.base import Model, Predictor
 from lagwise.models.network import Network
 from lagwise.models.search import Validation, decay_options, fit_validated, listed_options
@@ -21,21 +21,22 @@ class MLP(Model, tag="model.mlp"):
     """One network for each step.
 
     `neurons` and `weight_decay` are each a number, a list to validate among, or "auto". `skip`
-    adds a linear path from inputs to output. The restarts give their "average" or their "best"
+    adds a linear path from inputs to output; "auto" has one unless a
+    forecaster validates better without. The restarts give their "average" or their "best"
     member. Errors beyond `huber` standard deviations count linearly; None squares them all.
     """
 
     neurons: int | Sequence[int] | str = 16
     weight_decay: float | Sequence[float] | str = "auto"
-    skip: bool = True
+    skip: bool | str = "auto"
     restarts: int = 3
     combine: str = "average"
     huber: float | None = 0.3
-    validation: Validation = Validation()
+    validation: Validation = field(default_factory=Validation)
 
     def check(self) -> None:
         self._options()
-        require_flag("model.skip", self.skip)
+        require_choice("model.skip", self.skip, ("auto", True, False))
         require_integer("model.restarts", self.restarts, most=10_000)
         require_choice("model.combine", self.combine, ("average", "best"))
         if self.huber is not None:
@@ -45,13 +46,19 @@ class MLP(Model, tag="model.mlp"):
     def trials(self) -> list[Model]:
         if not isinstance(self.weight_decay, str):
             return [self]
-        return [replace(self, weight_decay=decay) for decay in AUTO_DECAYS]
+        # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
+        cautious, flexible = AUTO_DECAYS
+        return [
+            replace(self, weight_decay=cautious),
+            replace(self, weight_decay=flexible, skip=self.skip is True),
+        ]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.network_population import Group, Population
 
-        optimizer = training.optimizer_for(len(problem.x))
-        population = Population(problem, training, optimizer, self.restarts, self.skip, self.huber)
+        optimizer = training.optimizer_for(len(problem.x), min(d for _, d in self._options()))
+        skip = self.skip is not False
+        population = Population(problem, training, optimizer, self.restarts, skip, self.huber)
 
         def fit_all(wanted: Sequence[tuple[Task, tuple[int, float]]]) -> Program[list[Predictor]]:
             trained = yield from population.train([Group(t, *option) for t, option in wanted])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lagwise.optim.population import Objective
 
-TILE_CELLS = 600_000
+TILE_CELLS = 700_000
 TILE_ROWS = 2048
 
 
@@ -48,9 +48,9 @@ class Layout:
             bias,
         )
 
-    def penalised(self, like: Tensor) -> Tensor:
+    def penalised(self) -> Tensor:
         """1 for each weight and 0 for each bias."""
-        mask = like.new_ones(self.size)
+        mask = torch.ones(self.size)
         first, _, bias = self.split(mask)
         first[:, 0] = 0
         bias[:] = 0
@@ -61,11 +61,9 @@ class Layout:
 class NetworkObjective(Objective):
     """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
 
-    All groups share `x` (rows, columns) and `y` (rows, columns; NaN counts for nothing).
-    `columns` numbers each group's inputs: ONES and ZEROS, then x's columns from FIRST on.
+    All groups share `x` and `y`, each (variables, rows); a NaN in `y` counts for nothing. `columns`
+    and `targets` number each group's own lines of them. Its first input is a line of ones.
     """
-
-    ONES, ZEROS, FIRST = 0, 1, 2
 
     layout: Layout
     x: Tensor
@@ -74,28 +72,31 @@ class NetworkObjective(Objective):
     targets: Tensor
     decay: Tensor
     count: Tensor
+    penalised: Tensor
     huber: float | None
 
     @property
     def rows(self) -> int:
-        return len(self.x)
+        return self.x.shape[1]
 
     def take(self, groups: Tensor) -> "NetworkObjective":
         names = ("columns", "targets", "decay", "count")
         return replace(self, **{name: getattr(self, name)[groups] for name in names})
 
-    def evaluate(self, weights: Tensor, batch: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def minibatch(self, rows: Tensor) -> "NetworkObjective":
+        share = len(rows) / self.rows
+        x, y = self.x.index_select(1, rows), self.y.index_select(1, rows)
+        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
+
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         members = weights.shape[1]
         loss = weights.new_zeros(weights.shape[:2])
         gradient = torch.zeros_like(weights)
-        for x, y in self._row_tiles(batch):
+        for x, y in self._row_tiles():
             for part in _slices(len(weights), members * self.layout.units * x.shape[1]):
                 inputs, truth = _gather(x, self.columns[part]), _gather(y, self.targets[part])
                 self._accumulate(weights[part], inputs, truth, loss[part], gradient[part])
-        if batch is not None:
-            loss *= self.rows / len(batch)
-            gradient *= self.rows / len(batch)
-        pull = weights * (self.decay[:, None, None] * self.layout.penalised(weights))
+        pull = weights * self._decays[:, None]
         loss += (pull * weights).sum(dim=-1)
         gradient.add_(pull).mul_(2 / self.count[:, None, None])
         return loss / self.count[:, None], gradient
@@ -106,25 +107,23 @@ class NetworkObjective(Objective):
             return super().curvature(weights, wanted)
         groups, chosen = wanted.nonzero()[:, 0], weights[wanted][:, None]
         hessian = weights.new_zeros(len(groups), layout.size, layout.size)
-        for x, y in self._row_tiles(None):
+        for x, y in self._row_tiles():
             for part in _slices(len(groups), layout.size * x.shape[1] // 2):
                 inputs = _gather(x, self.columns[groups[part]])
                 truth = _gather(y, self.targets[groups[part]])
                 jacobian = self._jacobian(chosen[part], inputs, truth)
                 hessian[part].baddbmm_(jacobian, jacobian.mT)
-        ridge = self.decay[groups, None] * layout.penalised(weights)
-        hessian.diagonal(dim1=1, dim2=2).add_(ridge)
+        hessian.diagonal(dim1=1, dim2=2).add_(self._decays[groups])
         return hessian.mul_(2 / self.count[groups, None, None])
 
-    def _row_tiles(self, batch: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Inputs and targets as (columns, rows), so that a group's are whole lines to gather."""
-        x, y = self.x, self.y
-        if batch is not None:
-            x, y = x.index_select(0, batch), y.index_select(0, batch)
-        for rows, truth in zip(x.split(TILE_ROWS), y.split(TILE_ROWS), strict=True):
-            tile = rows.new_empty(self.FIRST + rows.shape[1], len(rows))
-            tile[self.ONES], tile[self.ZEROS], tile[self.FIRST :] = 1, 0, rows.T
-            yield tile, truth.T.contiguous()
+    @property
+    def _decays(self) -> Tensor:
+        return self.decay[:, None] * self.penalised
+
+    def _row_tiles(self) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.rows <= TILE_ROWS:
+            return iter([(self.x, self.y)])
+        return zip(self.x.split(TILE_ROWS, dim=1), self.y.split(TILE_ROWS, dim=1), strict=True)
 
     def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first layer's units, the view of its neurons, and the residuals (0 if unobserved)."""
@@ -192,4 +191,6 @@ def _slices(count: int, cells_each: int) -> Iterator[slice]:
 
 
 def _gather(lines: Tensor, index: Tensor) -> Tensor:
+    if not lines.is_contiguous():
+        return lines[index]
     return lines.index_select(0, index.flatten()).unflatten(0, index.shape)

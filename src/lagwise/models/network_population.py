@@ -20,7 +20,9 @@ CHUNK_CELLS = 16_000_000
 MEMBER_LIMIT = 400_000_000
 # A chunk is cut where padding its members to one shape would cost more than a further chunk does.
 PADDING_ALLOWED = 0.3
-CHUNK_OVERHEAD = 10_000
+CHUNK_OVERHEAD = 20_000
+# The ridge solution that a skip path starts from need not be exact.
+START_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Population:
 
     def train(self, groups: Sequence[Group]) -> Program[list[list[Network]]]:
         """For each group, the members that did not diverge, the lowest training loss first."""
-        ridge = Ridge(self.problem)
+        ridge = Ridge(self.problem, most_rows=START_ROWS)
         trained: dict[int, list[Network]] = {}
         for numbers in self._chunks(groups):
             chunk = [groups[number] for number in numbers]
@@ -94,15 +96,15 @@ class Population:
     def _objective(self, chunk: Sequence[Group], layout: Layout) -> NetworkObjective:
         problem = self.problem
         used = np.unique(np.concatenate([group.task.columns for group in chunk])).astype(int)
-        if 2 * len(used) > problem.x.shape[1]:
-            x, used = problem.x, np.arange(problem.x.shape[1])
-        else:
-            x = problem.x.take(used, axis=1)
-        columns = np.full((len(chunk), layout.inputs + 1), NetworkObjective.ZEROS)
-        columns[:, 0] = NetworkObjective.ONES
+        # Two lines come before the columns in use: ones for the biases, and zeros for padding.
+        x = np.zeros((2 + len(used), len(problem.x)), f"float{self.training.precision}")
+        x[0] = 1
+        for line, column in zip(x[2:], used, strict=True):
+            line[:] = problem.x[:, column]
+        columns = np.ones((len(chunk), layout.inputs + 1), dtype=int)
+        columns[:, 0] = 0
         for line, group in zip(columns, chunk, strict=True):
-            own = np.searchsorted(used, group.task.columns)
-            line[1 : len(own) + 1] = own + NetworkObjective.FIRST
+            line[1 : len(group.task.columns) + 1] = 2 + np.searchsorted(used, group.task.columns)
 
         tasks = {task: n for n, task in enumerate(dict.fromkeys(g.task for g in chunk))}
         y = problem.y.take(np.hstack([task.target for task in tasks]), axis=1)
@@ -123,11 +125,12 @@ class Population:
         return NetworkObjective(
             layout,
             real(x),
-            real(y.reshape(len(y), -1)),
+            real(y.reshape(len(y), -1)).T.contiguous(),
             torch.as_tensor(columns, device=device),
             torch.as_tensor(targets, device=device),
             real([group.decay for group in chunk]),
             real(counts[numbers]),
+            real(layout.penalised()),
             self.huber,
         )
 

@@ -4,6 +4,7 @@ Weight decay is part of the objective, as under the other optimisers, and is not
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from lagwise.optim.population import Objective, PopulationJob
 from lagwise.optim.settings import Adam
 
 WARM_UP = 0.05
+FINAL_BATCHES = 16
 
 
 class AdamJob(PopulationJob):
@@ -35,7 +37,7 @@ class AdamJob(PopulationJob):
 
     def iterate(self) -> None:
         state = self.state
-        state["loss"], gradient = self.objective.evaluate(state["weights"], self._batch())
+        state["loss"], gradient = self._next_batch().evaluate(state["weights"])
         adam(
             [state["weights"]],
             [gradient.contiguous()],
@@ -53,16 +55,25 @@ class AdamJob(PopulationJob):
             maximize=False,
         )
         if self.iteration == self.iterations - 1:
-            # Restarts are compared by this, so it may not be one minibatch's estimate.
-            state["loss"], _ = self.objective.evaluate(state["weights"])
+            # Restarts are compared by this, so one minibatch's estimate is not enough.
+            losses = [
+                batch.evaluate(state["weights"])[0] for batch in self._batches[:FINAL_BATCHES]
+            ]
+            state["loss"] = torch.stack(losses).mean(dim=0)
 
-    def _batch(self) -> Tensor | None:
-        """Rows drawn from the seed and the iteration alone, so a resumed run draws the same."""
-        if self.settings.batch >= self.objective.rows:
-            return None
-        random = np.random.default_rng([self.seed, self.iteration])
-        rows = random.choice(self.objective.rows, self.settings.batch, replace=False, shuffle=False)
-        return torch.from_numpy(rows).to(self.weights.device)
+    @cached_property
+    def _batches(self) -> list[Objective]:
+        """The rows are dealt out once, as gathering them anew would cost a fifth of each step."""
+        rows = self.objective.rows
+        order = torch.from_numpy(np.random.default_rng(self.seed).permutation(rows))
+        parts = order.to(self.weights.device).tensor_split(-(-rows // self.settings.batch))
+        return [self.objective.minibatch(part.sort().values) for part in parts[: self.iterations]]
+
+    def _next_batch(self) -> Objective:
+        """Decided by the seed and the iteration alone, so a resumed run takes the same."""
+        epoch, place = divmod(self.iteration, len(self._batches))
+        order = np.random.default_rng([self.seed, epoch]).permutation(len(self._batches))
+        return self._batches[order[place]]
 
     def _learning_rate(self) -> float:
         share = (self.iteration + 0.5) / self.iterations

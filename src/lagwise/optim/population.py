@@ -24,8 +24,12 @@ class Objective(ABC):
         """How many rows minibatches are drawn from."""
 
     @abstractmethod
-    def evaluate(self, weights: Tensor, batch: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each member's loss and gradient, or their unbiased estimates from the rows `batch`."""
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Each member's loss and gradient."""
+
+    @abstractmethod
+    def minibatch(self, rows: Tensor) -> "Objective":
+        """An unbiased estimate of this objective from some of its rows."""
 
     @abstractmethod
     def take(self, groups: Tensor) -> "Objective":

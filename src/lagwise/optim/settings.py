@@ -1,5 +1,6 @@
 """The optimisers' settings. The algorithms, which need torch, each have a file beside this one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -93,15 +94,24 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
 
 @dataclass(frozen=True)
 class Training:
-    """How models train. With `optimizer` None, each picks one by the size of its problem."""
+    """How models train. With `optimizer` None, each picks one by the size of its problem.
+
+    `effort` then scales its iterations, for trial fits that only need to be compared.
+    """
 
     optimizer: Optimizer | None = None
     seed: int = 0
     device: str = "cpu"
     precision: int = 32
+    effort: float = 1.0
     note: Callable[[str], None] = field(default=lambda message: None, compare=False)
 
-    def optimizer_for(self, rows: int) -> Optimizer:
+    def optimizer_for(self, rows: int, weight_decay: float) -> Optimizer:
+        """Light weight decay asks for a close fit, which takes longer to reach."""
         if self.optimizer is not None:
             return self.optimizer
-        return LBFGS() if rows <= FULL_BATCH_ROWS else Adam()
+        close = weight_decay < 1
+        if rows <= FULL_BATCH_ROWS:
+            return LBFGS(math.ceil(self.effort * (800 if close else 150)), tolerance=1e-5)
+        iterations = min(max(rows / 40, 800), 2500) * (2.5 if close else 1)
+        return Adam(math.ceil(self.effort * iterations), learning_rate=0.015)

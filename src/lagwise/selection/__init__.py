@@ -6,6 +6,15 @@ from lagwise.selection.forward_backward import ForwardBackward
 from lagwise.selection.keep_all import KeepAll
 from lagwise.selection.lasso import Lasso
 from lagwise.selection.result import Selection
-from lagwise.selection.sisal import Sisal,SisalBootstrap
+from lagwise.selection.sisal import Sisal, SisalBootstrap
 
-__all__ = ['Selector', 'Forward', 'ForwardBackward', 'KeepAll', 'Lasso', 'Selection', 'Sisal', 'SisalBootstrap']
+__all__ = [
+    "Forward",
+    "ForwardBackward",
+    "KeepAll",
+    "Lasso",
+    "Selection",
+    "Selector",
+    "Sisal",
+    "SisalBootstrap",
+]

@@ -62,7 +62,7 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         rows = sample_rows(np.flatnonzero(problem.usable(task)), self.max_rows, seed)
         if len(rows) < 2:
             return Selection(task.columns, min(1, len(task.columns)))
-        x, y = problem.x[rows][:, task.columns], problem.y[rows, task.target]
+        x, y = problem.inputs(task.columns, rows), problem.y[rows, task.target]
         inputs = InputSet(x, y.astype(np.float64), self.max_neighbours)
         for position in start:
             inputs.flip(position)

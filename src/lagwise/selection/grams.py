@@ -74,7 +74,9 @@ def _one_pass(
     # The last row stays zero: it is what the plan's padding points at.
     table = np.zeros((rows.sum() + 1, len(tasks) + len(columns)))
     table[:-1, : len(tasks)] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
-    table[:-1, len(tasks) :] = problem.x.take(columns, axis=1)[rows]
+    table[:-1, len(tasks) :] = (
+        problem.x[:, columns] if rows.all() else problem.inputs(columns, rows)
+    )
     all_lines = [plan.held_out] if isinstance(plan, Folds) else [plan.held_out, plan.training]
     products = [_products(table, lines) for lines in all_lines]
 

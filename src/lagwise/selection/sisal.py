@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     from lagwise.models.base import Model
     from lagwise.selection.elimination import Path
 
-# repeats="auto" gives the papers' 1,000 resamples to tables of the papers' size (rows times inputs
-# squared), and proportionally fewer to larger ones, whose coefficients vary less.
+# repeats="auto" gives the papers' 1,000 resamples to tables of up to the papers' size, and fewer to
+# larger ones in proportion to what a resample costs.
 PAPER_RESAMPLES = 1000
-PAPER_TABLE = 500_000
+PAPER_ROWS = 1500
+PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
 MOST_CELLS = 250_000_000
 # Errors closer than this, on the standardised scale, differ by rounding alone.
@@ -87,7 +88,8 @@ class Sisal(Selector, tag="selector.sisal"):
             return contiguous_blocks(rows, self.folds)
         each = self.folds if self.resampling == "cv" else 1
         if isinstance(self.repeats, str):
-            affordable = PAPER_RESAMPLES * PAPER_TABLE / max(max(rows, 1000) * inputs**2, 1)
+            cost = max(rows / PAPER_ROWS, 1) * max(inputs / PAPER_INPUTS, 1) ** 3
+            affordable = PAPER_RESAMPLES / cost
             repeats = -(-int(np.clip(affordable, FEWEST_RESAMPLES, PAPER_RESAMPLES)) // each)
         else:
             repeats = self.repeats

@@ -13,7 +13,7 @@ from lagwise.selection.result import Selection
 from lagwise.strategies.head import Head, Variant, kept_columns
 from lagwise.strategies.pipelines import Pipeline, StepModel, Stepwise
 
-# Far steps need other columns than near ones. Batches keep the design matrix from growing with them.
+# Far steps need other columns than near ones. Batches keep the design matrix small.
 OUTPUTS_AT_ONCE = 48
 
 Wanted = tuple[Task, tuple[Selection, ...]]

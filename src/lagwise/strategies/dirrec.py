@@ -28,7 +28,8 @@ class DirRecHead(Head):
     def _chain(self, design: Design, variant: Variant) -> Program[Pipeline]:
         base, model = design.problem, variant.model
         width, count = base.x.shape[1], len(base.tasks)
-        x = np.hstack([base.x, np.zeros((len(base.x), count), dtype=base.x.dtype)])
+        x = np.zeros((len(base.x), width + count), dtype=base.x.dtype, order="F")
+        x[:, :width] = base.x
         models = []
         for place, task in enumerate(base.tasks):
             earlier = width + np.arange(max(place - EARLIER_STEPS, 0), place)

@@ -22,6 +22,8 @@ from lagwise.tuning.weights import blend_weights
 
 LEAST_ROWS = 8
 LEAST_WINDOWS = 5
+# Validation fits are thrown away, and the last part of training changes their errors little.
+EFFORT = 0.7
 
 
 def rows_needed(plan: Plan, horizon: int) -> int:
@@ -59,7 +61,7 @@ def fit_panel(panel: Panel, plan: Plan, monitor: Monitor) -> Fitted:
         monitor.on_stage("choosing")
         ways = finalists(fitter, validator, options)
         monitor.on_stage("validating")
-        weights, intervals, error = _calibrate(fitter, validator, ways)
+        weights, intervals, error = _calibrate(replace(fitter, effort=EFFORT), validator, ways)
     elif plan.recipe.validate:
         validator = Validator.for_rules(panel, floors, season)
         rule = best_rule(fitter, validator)
@@ -80,17 +82,17 @@ def fit_panel(panel: Panel, plan: Plan, monitor: Monitor) -> Fitted:
 
 
 def _fitter(panel: Panel, plan: Plan, monitor: Monitor) -> Fitter:
-    schema, recipe = panel.schema, plan.recipe
+    schema, recipe, windows = panel.schema, plan.recipe, plan.recipe.windows or {}
     horizon = plan.steps_for(schema)[-1]
     sources = {name for spec in schema.channels for name in (spec.name, spec.source)}
-    if unknown := sorted(set(recipe.windows) - sources):
+    if unknown := sorted(set(windows) - sources):
         raise LagwiseError(
             f"recipe.windows names {listing(unknown)}, which the model does not use."
         )
     delay = horizon - 1 if plan.strategy == "recursive" else 0
-    candidates = Candidates.plan(panel, plan.lags, recipe.windows, horizon, delay)
+    candidates = Candidates.plan(panel, plan.lags, windows, horizon, delay)
     history = candidates.history(panel)
-    if (plan.lags or recipe.windows or not recipe.validate) and (
+    if (plan.lags or windows or not recipe.validate) and (
         found := training_windows(panel, history, horizon)
     ) < LEAST_WINDOWS:
         raise LagwiseError(

@@ -14,9 +14,13 @@ from lagwise.tuning.setups import Fitter, Setup, Way
 from lagwise.tuning.validation import Validator
 
 LINEAR = Linear(weight_decay=1.0)
-SCREENING_STEPS = 4
+SCREENING_STEPS = 3
+# Up to so many rows times steps, choices are noisy and fits are cheap, so two framings are blended.
+TWO_FRAMINGS = 60_000
 # A wider mask, or a framing that is less safe under a trend, must cut the error by this much.
 MARGIN = 0.01
+# And a model that is more flexible, and slower to train, by this much.
+FLEXIBLE_MARGIN = 0.05
 
 Framing = tuple[str, bool]
 
@@ -43,11 +47,17 @@ def finalists(fitter: Fitter, validator: Validator, options: list[Framing]) -> l
     plan = fitter.plan
     screening = fitter.for_screening(SCREENING_STEPS)
     ranked = _ranked_framings(screening, validator, options)
-    blending = plan.recipe.blend is True or (plan.recipe.blend == "auto" and plan.model == MLP())
+    left_open = isinstance(plan.model, MLP) and len(plan.model.trials()) > 1
+    blending = (
+        left_open and not plan.model.multi_output
+        if plan.recipe.blend == "auto"
+        else plan.recipe.blend
+    )
     if blending:
         # Networks fail beyond the levels that they have seen, so a relative framing always leads.
         first = next((framing for framing in ranked if framing[0] != "none"), ranked[0])
-        ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][:2]
+        small = validator.panel.lengths.sum() * len(fitter.outputs) <= TWO_FRAMINGS
+        ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][: 1 + small]
     leader = _best_variant(screening, validator, ranked[0])
     if not blending:
         return [leader]
@@ -81,5 +91,8 @@ def _best_variant(fitter: Fitter, validator: Validator, framing: Framing) -> Set
     setups = [Setup(model, *framing, width) for model in models for width in widths]
     if len(setups) == 1:
         return setups[0]
-    errors = validator.errors(fitter, setups)
-    return setups[int(np.argmin(errors * [1 + MARGIN * widths.index(s.width) for s in setups]))]
+    errors = validator.errors(fitter, setups).reshape(len(models), len(widths))
+    errors *= (
+        1 + FLEXIBLE_MARGIN * np.arange(len(models))[:, None] + MARGIN * np.arange(len(widths))
+    )
+    return setups[int(errors.argmin())]

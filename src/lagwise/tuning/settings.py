@@ -1,6 +1,6 @@
 """A forecaster's settings beyond its selector, model and optimiser."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from lagwise.data.limits import MAX_LAGS
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
@@ -18,7 +18,7 @@ class Recipe(Component, tag="recipe"):
     calendar: bool = True
     nonnegative: bool = True
     validate: bool = True
-    windows: dict[str, int] = field(default_factory=dict)
+    windows: dict[str, int] | None = None
     max_rows: int | None = None
 
     def check(self) -> None:
@@ -27,9 +27,9 @@ class Recipe(Component, tag="recipe"):
         require_choice("recipe.blend", self.blend, ("auto", True, False))
         for name in ("calendar", "nonnegative", "validate"):
             require_flag(f"recipe.{name}", getattr(self, name))
-        if not isinstance(self.windows, dict):
+        if not isinstance(self.windows, dict | None):
             raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")
-        for name, length in self.windows.items():
+        for name, length in (self.windows or {}).items():
             require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
         if self.max_rows is not None:
             require_integer("recipe.max_rows", self.max_rows, 10)

@@ -13,6 +13,8 @@ from lagwise.strategies.rules import Rule
 from lagwise.tuning.monitor import Monitor
 from lagwise.tuning.plan import Plan
 
+SCREENING_ROWS = 10_000
+SCREENING_EFFORT = 0.35
 WIDTHS = {None: "the selected inputs", "best": "SISAL's wider set", "all": "all candidates"}
 
 
@@ -36,6 +38,7 @@ class Fitter:
     blueprint: Blueprint
     outputs: tuple[Output, ...]
     monitor: Monitor
+    effort: float = 1.0
     notes: list[str] = field(default_factory=list)
 
     def for_screening(self, steps: int) -> "Fitter":
@@ -46,7 +49,14 @@ class Fitter:
         few = [own[place] for place in sorted(places)]
         if strategy == "recursive":
             few += [output for output in self.outputs if output not in own]
-        return replace(self, plan=replace(self.plan, strategy=strategy), outputs=tuple(few))
+        rows = min(self.blueprint.max_rows or SCREENING_ROWS, SCREENING_ROWS)
+        return replace(
+            self,
+            plan=replace(self.plan, strategy=strategy),
+            blueprint=replace(self.blueprint, max_rows=rows),
+            outputs=tuple(few),
+            effort=SCREENING_EFFORT,
+        )
 
     def fit(self, panel: Panel, ways: Sequence[Way]) -> list[Member]:
         """Setups with one framing share its design matrix and its selection."""
@@ -69,7 +79,9 @@ class Fitter:
 
         plan, compute = self.plan, self.plan.compute
         device = resolve_device(compute.accelerator, compute.precision)
-        training = Training(plan.optimizer, plan.seed, device, compute.precision, self.notes.append)
+        training = Training(
+            plan.optimizer, plan.seed, device, compute.precision, self.effort, self.notes.append
+        )
         framing = self.blueprint.framing(panel, setups[0].level, setups[0].root)
         variants = [Variant(setup.model, setup.width) for setup in setups]
         kind = HEADS[plan.strategy]

@@ -92,8 +92,9 @@ def _fingerprint(head: Head, data: DesignModule) -> str:
     variants = [(variant.model, variant.width) for variant in head.variants]
     options = head.options
     settings = (type(head), head.outputs, head.selector.get_params(), type(head.selector), variants)
-    training = (options.optimizer, options.seed, options.precision, data.blueprint, data.framing)
-    digest = hashlib.sha256(repr((settings, training, data.panel.schema)).encode())
+    training = (options.optimizer, options.seed, options.precision, options.effort)
+    design = (data.blueprint, data.framing, data.panel.schema)
+    digest = hashlib.sha256(repr((settings, training, design)).encode())
     for name in data.panel.specs:
         digest.update(data.panel.track(name).raw.tobytes())
     return digest.hexdigest()[:20]

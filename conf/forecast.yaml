@@ -1,0 +1,11 @@
+defaults:
+  - _self_
+  - reading
+
+run: null  # a run's folder or a model file
+out: null  # standard output
+levels: null  # those that the model was trained with
+data:
+  path: null  # the end of the training data, which the model file holds
+  extra: []
+  future: null

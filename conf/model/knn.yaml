@@ -1,0 +1,4 @@
+_target_: lagwise.models.KNN
+neighbours: auto
+max_neighbours: 300
+max_rows: 10000

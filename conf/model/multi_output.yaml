@@ -1,0 +1,13 @@
+_target_: lagwise.models.MultiOutputMLP
+neurons: 64
+weight_decay: auto
+skip: auto
+restarts: 2
+combine: average
+huber: 0.3
+validation:
+  _target_: lagwise.models.Validation
+  method: tail
+  share: 0.2
+  folds: 10
+  repeats: 1

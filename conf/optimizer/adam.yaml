@@ -1,0 +1,4 @@
+_target_: lagwise.optim.Adam
+iterations: 1000
+batch: 256
+learning_rate: 0.01

@@ -1,0 +1,3 @@
+_target_: lagwise.optim.LevenbergMarquardt
+iterations: 60
+tolerance: 1.0e-06

@@ -1,0 +1,5 @@
+_target_: lagwise.selection.ForwardBackward
+start: empty
+max_neighbours: 300
+max_rows: 1500
+seed: null

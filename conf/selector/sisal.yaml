@@ -1,0 +1,9 @@
+_target_: lagwise.selection.Sisal
+keep: auto
+resampling: cv
+repeats: auto
+folds: 10
+width: quantile
+quantile: 0.165
+validation: 0.25
+seed: null

@@ -1,0 +1,9 @@
+_target_: lagwise.selection.SisalBootstrap
+keep: sparse
+resampling: bootstrap
+repeats: auto
+folds: 10
+width: std
+quantile: 0.165
+validation: 0.25
+seed: null

@@ -1,0 +1,62 @@
+defaults:
+  - _self_
+  - reading
+  - selector: sisal
+  - model: mlp
+  - optimizer: auto
+  - experiment: null
+  - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data:
+  path: null  # the built-in laser series
+  target: null
+  time: null
+  known: []
+  past: []
+  extra: []
+  id: null
+  future: null
+  test: null  # 0.2; for the laser, all but its first 1,000 values
+  frequency: null
+  aggregate: null
+  timezone: null
+
+horizon: null  # from the frequency; 20 for the laser
+lags: null  # auto; 20 for the laser
+strategy: direct
+seed: 0
+features: []
+pca: null
+levels: [80, 95]
+shared: true
+
+recipe:
+  _target_: lagwise.Recipe
+  level: auto
+  transform: auto
+  blend: auto
+  calendar: true
+  nonnegative: true
+  validate: true
+  windows: null
+  max_rows: null
+
+trainer:
+  _target_: lagwise.Compute
+  accelerator: cpu
+  precision: 32
+  jobs: 1
+  ray: null
+
+report: true
+resume: null
+checkpoint_seconds: 10
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  sweep:
+    subdir: ${hydra.job.num}

@@ -1,0 +1,99 @@
+"""Errors, coverage and fit times with default settings, on the panel and on M4 hourly.
+
+python scripts/benchmark_accuracy.py --data FOLDER [--tasks laser m4] [--peers nhits]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from panel_peers import PEERS
+from panel_tasks import PanelTask, load_panel
+
+from lagwise import Forecaster, load_laser, read_table
+
+M4_HORIZON = 48
+
+
+def run_lagwise(task: PanelTask) -> dict[str, float]:
+    """Through the public interface alone, with each forecast seeing only its own history."""
+    start = time.perf_counter()
+    forecaster = Forecaster(horizon=task.horizon, levels=(80, 95))
+    forecaster.fit(task.table.iloc[: task.train], task.target, time=task.time, known=task.known)
+    seconds = time.perf_counter() - start
+    future = task.table.drop(columns=task.target)
+    forecasts = pd.concat(
+        forecaster.predict(
+            task.table.iloc[:cut], future.iloc[cut : cut + task.horizon] if task.known else None
+        )
+        for cut in task.cuts
+    )
+    truth = task.truth.ravel()
+    error = np.abs(forecasts["forecast"] - truth).mean()
+    row = {"origins": len(task.cuts), "MAE": error, "ratio": error / min(task.peer_mae.values())}
+    for level in (80, 95):
+        inside = (forecasts[f"lower_{level}"] <= truth) & (truth <= forecasts[f"upper_{level}"])
+        row[f"cover {level}"] = 100 * inside.mean()
+    return row | {"inputs a step": len(forecaster.selection_) / task.horizon, "fit s": seconds}
+
+
+def run_panel(tasks: list[PanelTask], peers: list[str]) -> None:
+    rows, peer_rows = {}, {}
+    for task in tasks:
+        rows[task.name] = run_lagwise(task)
+        for peer in peers:
+            forecast, seconds = PEERS[peer](task)
+            error = np.abs(forecast - task.truth).mean()
+            peer_rows[peer, task.name] = {
+                "MAE": error,
+                "recorded": task.peer_mae[peer],
+                "fit s": seconds,
+            }
+    table = pd.DataFrame(rows).T
+    print(table.to_string(float_format="{:.4g}".format))
+    print(f"MAE over the best peer's, geometric mean: {np.exp(np.log(table['ratio']).mean()):.3f}")
+    print(f"Mean coverage: {table['cover 80'].mean():.1f} and {table['cover 95'].mean():.1f}")
+    print(f"Fit time: {table['fit s'].sum():.0f} s")
+    for peer in peers:
+        own = pd.DataFrame(peer_rows).T.loc[peer]
+        print(f"\n{peer}\n{own.to_string(float_format='{:.4g}'.format)}")
+        if seconds := own["fit s"].sum():
+            print(
+                f"Fit time: {seconds:.0f} s; lagwise takes {table['fit s'].sum() / seconds:.3f} of it"
+            )
+
+
+def run_m4(folder: Path) -> None:
+    table = read_table(folder / "m4_hourly.parquet")
+    id_, time_, target = table.columns
+    start = time.perf_counter()
+    result = Forecaster(horizon=M4_HORIZON).backtest(
+        table, target, time=time_, id=id_, test=M4_HORIZON
+    )
+    seconds = time.perf_counter() - start
+    print(f"\nM4 hourly: {seconds:.0f} s, MASE at season {result.season}")
+    for name in ("forecast", "seasonal_naive"):
+        scores = result.scores_by("id", of=name)[["mase", "smape"]].mean()
+        print(f"  {name}: MASE {scores['mase']:.3f}, sMAPE {scores['smape']:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of panel.json")
+    parser.add_argument("--tasks", nargs="*", help="default: all seven, and m4")
+    parser.add_argument("--peers", nargs="*", default=[], choices=PEERS, help="peers to run too")
+    arguments = parser.parse_args()
+    panel = load_panel(arguments.data)
+    names = arguments.tasks or [*panel, "m4"]
+    # Imports are not timed, for lagwise or for the peers.
+    Forecaster(horizon=1, lags=2).fit(load_laser()[:100])
+    if tasks := [panel[name] for name in names if name != "m4"]:
+        run_panel(tasks, arguments.peers)
+    if "m4" in names:
+        run_m4(arguments.data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Lets paths and column names be typed as they are, though Hydra's grammar would reject them."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from lagwise.errors import LagwiseError
+
+FILE_KEYS = {"data.path", "data.extra", "data.future"}
+LIST_KEYS = {"data.target", "data.known", "data.past", "data.extra", "data.time"}
+TEXT_KEYS = {
+    *FILE_KEYS,
+    *LIST_KEYS,
+    *("data.id", "data.sheet", "data.separator", "data.decimal", "data.date_format"),
+    *("data.timezone", "run", "out", "resume", "hydra.run.dir", "hydra.sweep.dir"),
+}
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[[^\]]*\]|[^,])+)(?:,|$)")
+
+
+def is_sweep(arguments: Sequence[str]) -> bool:
+    return bool({"-m", "--multirun"} & set(arguments))
+
+
+def quote_overrides(arguments: Sequence[str]) -> list[str]:
+    quoted = []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        name = key.lstrip("+")
+        # Hydra's own keys may hold interpolations on purpose.
+        if name in TEXT_KEYS and value and not (name.startswith("hydra.") and "${" in value):
+            choices = _choices(value, is_sweep(arguments) and not name.startswith("hydra."))
+            argument = f"{key}={','.join(_quote_value(name, choice) for choice in choices)}"
+        quoted.append(argument)
+    return quoted
+
+
+def require_files(arguments: Sequence[str]) -> None:
+    """Refuse a missing file before anything slow is imported. In a sweep, that job alone fails."""
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key not in FILE_KEYS or len(_choices(value, is_sweep(arguments))) != 1:
+            continue
+        for item in _items(value[1:-1]) if _is_list(key, value) else [value]:
+            if item != "null" and not re.fullmatch(_QUOTED, item) and not _exists(item):
+                raise LagwiseError(f"{key}: there is no file {item!r}.")
+
+
+def quote(text: str) -> str:
+    """Text as a string of Hydra's grammar, in which nothing is interpolated."""
+    text = escape_interpolation(text)
+    text = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text)
+    return f"'{text}'"
+
+
+def escape_interpolation(text: str) -> str:
+    return re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", text)
+
+
+def _choices(value: str, sweep: bool) -> list[str]:
+    return list(_items(value)) if sweep and not _exists(value) else [value]
+
+
+def _items(text: str) -> Iterator[str]:
+    """Split at commas, but not within quotes or brackets."""
+    items = ((found[1] or found[2]).strip() for found in _ITEM.finditer(text))
+    return (item for item in items if item)
+
+
+def _is_list(key: str, value: str) -> bool:
+    return key in LIST_KEYS and value.startswith("[") and value.endswith("]")
+
+
+def _quote_value(key: str, value: str) -> str:
+    if _is_list(key, value):
+        return f"[{','.join(_quote_value('', item) for item in _items(value[1:-1]))}]"
+    plain = value == "null" or (key, value.lower()) == ("data.time", "false")
+    if plain or re.fullmatch(_QUOTED, value) or (key == "data.sheet" and value.isdecimal()):
+        return value
+    return quote(value)
+
+
+def _exists(path: str) -> bool:
+    try:
+        return Path(path).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False

@@ -1,0 +1,155 @@
+"""From Hydra's configs to the objects that a Python user would pass."""
+
+import os
+import re
+import secrets
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from lagwise.cli.arguments import quote
+from lagwise.errors import LagwiseError
+
+if TYPE_CHECKING:
+    from lagwise.data.dataset import Dataset
+    from lagwise.forecaster import Forecaster
+
+READING = ("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header")
+COLUMNS = ("target", "time", "known", "past", "extra", "id", "frequency", "aggregate", "timezone")
+DEFAULT_TEST = 0.2
+
+
+def config_folder() -> Path:
+    """The wheel carries the configs inside the package; a clone has them at its root."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
+    with hydra_errors(), hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        return hydra.compose(name, list(overrides))
+
+
+def launch(name: str, task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
+    """Run a task under Hydra, in a new folder unless the arguments name one."""
+    # Runs that start in the same second differ by the token.
+    folder = quote(f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
+    given = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+    places = [f"{key}={folder}" for key in ("hydra.run.dir", "hydra.sweep.dir") if key not in given]
+    # Hydra wants its overrides in one run, with any flags before or after.
+    first = next((n for n, argument in enumerate(arguments) if "=" in argument), 0)
+    saved, sys.argv = sys.argv, ["lagwise", *arguments[:first], *places, *arguments[first:]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        with hydra_errors():
+            hydra.main(str(config_folder()), name, version_base="1.3")(_unannounced(task))()
+    except _Refusal as refusal:
+        raise LagwiseError(str(refusal)) from None
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise LagwiseError(f"Cannot write {error.filename}: {error.strerror}.") from error
+    finally:
+        sys.argv = saved
+
+
+@contextmanager
+def hydra_errors() -> Iterator[None]:
+    """Hydra's complaints about overrides, as a line or two."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        choices = ", ".join(error.options or ())
+        plain = str(error).splitlines()[0]
+        message = f"{group} must be one of {choices}; got {name!r}." if choices else plain
+        raise LagwiseError(message) from error
+    except (HydraException, OmegaConfBaseException) as error:
+        raise LagwiseError(_reworded(error)) from error
+
+
+def plain(cfg: DictConfig, key: str) -> Any:
+    value = OmegaConf.select(cfg, key)
+    return OmegaConf.to_object(value) if OmegaConf.is_config(value) else value
+
+
+def reading_options(cfg: DictConfig) -> dict[str, Any]:
+    return {name: cfg.data[name] for name in READING if cfg.data[name] is not None}
+
+
+def make_forecaster(cfg: DictConfig) -> "Forecaster":
+    from lagwise.data import builtin
+    from lagwise.forecaster import Forecaster
+
+    names = Forecaster().get_params()
+    with hydra_errors():
+        settings = hydra.utils.instantiate(OmegaConf.masked_copy(cfg, list(names)), _convert_="all")
+    laser = {"horizon": builtin.LASER_HORIZON, "lags": builtin.LASER_LAGS}
+    for name, default in (laser if cfg.data.path is None else {"lags": "auto"}).items():
+        if settings[name] is None:
+            settings[name] = default
+    forecaster = Forecaster(**settings)
+    forecaster.plan()
+    return forecaster
+
+
+def load_data(cfg: DictConfig) -> tuple["Dataset", float]:
+    """The data, and how much of its tail is for testing."""
+    from lagwise.data import builtin
+    from lagwise.data.dataset import build_dataset, with_future
+
+    table, test = cfg.data.path, DEFAULT_TEST
+    if table is None:
+        table = builtin.load_laser()
+        test = len(table) - builtin.LASER_TRAINING_ROWS
+    columns = {name: plain(cfg, f"data.{name}") for name in COLUMNS}
+    data = build_dataset(table, reading=reading_options(cfg), **columns)
+    if cfg.data.future is not None:
+        data = with_future(data, cfg.data.future, reading=reading_options(cfg))
+    return data, test if cfg.data.test is None else cfg.data.test
+
+
+@contextmanager
+def run_folder() -> Iterator[Path]:
+    """The folder that Hydra made for this job. A refused run leaves no empty one behind."""
+    folder = Path(hydra.core.hydra_config.HydraConfig.get().runtime.output_dir)
+    with suppress(ValueError):
+        folder = folder.relative_to(Path.cwd())
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+class _Refusal(BaseException):
+    """Carries a LagwiseError past Hydra, which adds lines of its own to any Exception."""
+
+
+def _unannounced(task: Callable[[DictConfig], Any]) -> Callable[[DictConfig], Any]:
+    @wraps(task)
+    def wrapped(cfg: DictConfig) -> Any:
+        try:
+            return task(cfg)
+        except LagwiseError as error:
+            raise _Refusal(str(error)) from error
+
+    return wrapped
+
+
+def _reworded(error: Exception) -> str:
+    text = str(error)
+    if found := re.search(r"Could not override '([^']*)'", text):
+        return f"There is no option {found[1]!r} here. `--cfg job` lists the options."
+    if found := re.search(r"Ambiguous value for argument '(.*)'", text):
+        return f"{found[1]} has several values. Write a list as [a,b], or add -m for a sweep."
+    if override := getattr(error, "override", None):
+        return f"Cannot read {override!r}. Write key=value, with quotes around unusual text."
+    return " ".join(line.strip() for line in text.splitlines()[:2])

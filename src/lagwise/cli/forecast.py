@@ -1,0 +1,35 @@
+"""`lagwise forecast`: from a saved model, with no training and no torch."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from lagwise.cli.config import compose, plain, reading_options
+from lagwise.cli.folder import MODEL_FILE
+from lagwise.data.dataset import conform, with_future
+from lagwise.data.writing import csv_text
+from lagwise.errors import LagwiseError
+from lagwise.files import write_file
+from lagwise.forecaster import Forecaster
+
+
+def main(arguments: Sequence[str]) -> int:
+    cfg = compose("forecast", arguments)
+    if cfg.run is None:
+        raise LagwiseError("Name the model: run=outputs/RUN, or run=model.lagwise.")
+    path = Path(cfg.run).expanduser()
+    forecaster = Forecaster.load(path / MODEL_FILE if path.is_dir() else path)
+    data, reading = forecaster.state_.history, reading_options(cfg)
+    if cfg.data.path is not None:
+        data = conform(data.schema, cfg.data.path, extra=plain(cfg, "data.extra"), reading=reading)
+        print(*data.notes, sep="\n", file=sys.stderr)
+    elif cfg.data.extra:
+        raise LagwiseError("data.extra goes with a newer history: give data.path too.")
+    if cfg.data.future is not None:
+        data = with_future(data, cfg.data.future, reading=reading)
+    text = csv_text(forecaster.predict(data, levels=plain(cfg, "levels")))
+    if cfg.out is None:
+        sys.stdout.write(text)
+    else:
+        write_file(Path(cfg.out).expanduser(), text)
+    return 0

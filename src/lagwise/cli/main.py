@@ -1,0 +1,64 @@
+"""The `lagwise` command. It imports little, so that help and refusals come at once."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from lagwise import __version__
+from lagwise.cli.arguments import quote_overrides, require_files
+from lagwise.errors import LagwiseError
+
+COMMANDS = ("train", "forecast", "backtest")
+USAGE = """\
+lagwise: forecast time series far ahead, from the few past values that matter.
+
+  lagwise train                                     the built-in laser series
+  lagwise train data.path=load.csv data.target=load horizon=24
+  lagwise train -m model.neurons=4,8,16             a sweep
+  lagwise train resume=outputs/RUN                  go on with a run that was stopped
+  lagwise forecast run=outputs/RUN [data.path=newer.csv] [data.future=FILE] [out=FILE]
+  lagwise backtest data.path=load.csv horizon=24 [backtest.refit=10]
+
+In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
+
+  data.path     the table to read: CSV, text, xlsx or Parquet
+  data.target   what to forecast (default: the only numeric column)
+  data.time     the time column (default: detected, or else row order)
+  data.known    columns known in advance, as [holiday,temperature]
+  data.past     columns known only up to the present
+  data.extra    further files, each at its own rate
+  data.id       the column that names each of many series
+  data.test     the tail held out for scoring: a share, a row count, or 0 (default: 0.2)
+  horizon       24 for steps 1 to 24, or [1,10,20] (default: from the frequency)
+  lags          how far back candidate inputs reach (default: auto)
+  strategy      direct, recursive, dirrec
+  selector      sisal, sisal_bootstrap, forward, forward_backward, lasso, none
+  model         mlp, linear, knn, mixture, experts, multi_output, lasso
+  optimizer     auto, lbfgs, adam, lm
+  features      generated inputs, as [statistics,haar]
+  levels        of the prediction intervals (default: [80,95])
+  seed          default: 0
+
+`lagwise train --cfg job` prints every setting.
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if {"-h", "--help"} & {command, *arguments}:
+        print(USAGE, end="")
+        return 0
+    if command == "--version":
+        print(f"lagwise {__version__}")
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
+        require_files(arguments)
+        return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
+    except LagwiseError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130

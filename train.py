@@ -1,0 +1,8 @@
+"""Select inputs, train, score and forecast. `python train.py --help` lists the options."""
+
+import sys
+
+from lagwise.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["train", *sys.argv[1:]]))
