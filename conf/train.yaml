@@ -37,6 +37,7 @@ recipe:
   level: auto
   transform: auto
   blend: auto
+  plain_lags: true
   calendar: true
   nonnegative: true
   validate: true

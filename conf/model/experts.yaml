@@ -9,5 +9,6 @@ validation:
   share: 0.2
   folds: 10
   repeats: 1
+  refit: true
 expert: linear
 neurons: 4

@@ -6,3 +6,4 @@ validation:
   share: 0.2
   folds: 10
   repeats: 1
+  refit: true

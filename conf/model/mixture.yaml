@@ -9,5 +9,6 @@ validation:
   share: 0.2
   folds: 10
   repeats: 1
+  refit: true
 iterations: 100
 tolerance: 1.0e-05

@@ -11,3 +11,4 @@ validation:
   share: 0.2
   folds: 10
   repeats: 1
+  refit: true

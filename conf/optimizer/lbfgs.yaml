@@ -1,4 +1,4 @@
 _target_: lagwise.optim.LBFGS
 iterations: 300
-history: 10
+history: 30
 tolerance: 1.0e-07

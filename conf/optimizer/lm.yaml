@@ -1,3 +1,3 @@
 _target_: lagwise.optim.LevenbergMarquardt
-iterations: 60
+iterations: 100
 tolerance: 1.0e-06

@@ -6,6 +6,7 @@ validation:
   share: 0.2
   folds: 10
   repeats: 1
+  refit: true
 max_inputs: null
 patience: 2
 seed: null

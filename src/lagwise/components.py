@@ -49,7 +49,7 @@ def make_plan(settings: Mapping[str, Any]) -> Plan:
         require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
     automatic = optimizer is None or optimizer == "auto"
     selector = "none" if settings["selector"] is None else settings["selector"]
-    return Plan(
+    plan = Plan(
         steps=_steps(settings["horizon"]),
         lags=_lags(settings["lags"]),
         strategy=settings["strategy"],
@@ -65,6 +65,9 @@ def make_plan(settings: Mapping[str, Any]) -> Plan:
         compute=_group("trainer", settings["trainer"], Compute),
         shared=settings["shared"],
     )
+    if not (plan.recipe.plain_lags or plan.families):
+        raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
+    return plan
 
 
 def _component(option: str, given: object, named: Mapping[str, Any], base: Any) -> Any:

@@ -5,7 +5,8 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -18,12 +19,13 @@ from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation import sensitivity
-from lagwise.evaluation.backtest import Backtest, Schedule
+from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
 from lagwise.evaluation.fitted import Fitted, Trained, covered
 from lagwise.evaluation.intervals import check_levels
-from lagwise.evaluation.tables import forecast_table, selection_table
+from lagwise.evaluation.tables import forecast_table, selection_table, settings_table
 from lagwise.features.base import Family
 from lagwise.features.statements import Statement
+from lagwise.files import write_file
 from lagwise.models.base import Model
 from lagwise.optim.settings import Optimizer
 from lagwise.records import Record
@@ -34,6 +36,9 @@ from lagwise.tuning.monitor import Monitor
 from lagwise.tuning.plan import Plan
 from lagwise.tuning.rolling import run_backtest
 from lagwise.tuning.settings import Compute, Recipe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger("lagwise")
 
@@ -153,6 +158,22 @@ class Forecaster:
         panel = Panel(data.schema, data.series)
         return run_backtest(panel, plan, schedule, wanted, monitor or Monitor())
 
+    def evaluate(
+        self,
+        history: Table | Dataset,
+        start: int | None = None,
+        stride: int = 1,
+        *,
+        extra: object = (),
+    ) -> Backtest:
+        """Score this fitted model, with no refit, on the rows of `history` from `start` on.
+
+        By default it starts after the first whole window. MASE is scaled by `history` itself.
+        """
+        trained, panel = self.state_.trained, self._panel(history, extra)
+        origins = histories.scorable(panel, trained, start, stride)
+        return evaluate(trained, panel, panel, origins, check_levels(self.levels))
+
     def sensitivity(
         self,
         history: Table | Dataset | None = None,
@@ -182,6 +203,21 @@ class Forecaster:
         name = targets[0] if target is None else require_name(target, targets, "target", "target")
         return sensitivity.statements(trained, Output(name, step))
 
+    def figures(self, backtest: Backtest | None = None) -> "dict[str, Figure]":
+        """The report's figures by name. Those of held-out errors need a `backtest`."""
+        from lagwise.report import Findings, figures
+
+        state = self.state_
+        return figures(Findings(state.trained, state.history, backtest, self.levels, self.seed))
+
+    def report(self, path: str | os.PathLike, backtest: Backtest | None = None) -> None:
+        """Write the report as one HTML file. Its held-out errors need a `backtest`."""
+        from lagwise.report import Findings, Report
+
+        trained, history = self.state_.trained, self.state_.history
+        findings = Findings(trained, history, backtest, self.levels, self.seed, repr(self))
+        write_file(Path(path), Report.of(findings).html)
+
     def save(self, path: str | os.PathLike) -> None:
         save_records({"settings": self.get_params(), "state": self.state_}, path)
 
@@ -206,6 +242,11 @@ class Forecaster:
     def selection_(self) -> pd.DataFrame:
         """The kept inputs: step, input, source, lag, rank."""
         return selection_table(self.state_.trained, self.schema_)
+
+    @property
+    def settings_(self) -> pd.DataFrame:
+        """The leading model's settings at each step, such as validated numbers of neurons."""
+        return settings_table(self.state_.trained, self.schema_)
 
     @property
     def sensitivity_(self) -> pd.DataFrame:

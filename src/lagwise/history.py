@@ -8,7 +8,7 @@ from lagwise.data.grid import TimeGrid
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation.fitted import Trained, covered, models_of
 from lagwise.tuning.many import without_short
 
@@ -49,6 +49,15 @@ def full_windows(panel: Panel, trained: Trained) -> Origins:
     """Every origin with a whole window behind it, and at least the last of each series."""
     history = max(model.candidates.history(panel) for model in models_of(trained))
     return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths)
+
+
+def scorable(panel: Panel, trained: Trained, start: int | None, stride: int) -> Origins:
+    """The origins whose first step is row `start` or later, and that have any truth after them."""
+    history = max(model.candidates.history(panel) for model in models_of(trained))
+    start = history if start is None else start
+    require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
+    require_integer("stride", stride)
+    return Origins.between(np.full_like(panel.lengths, start - 1), panel.lengths - 1, stride)
 
 
 class MissingFuture(LagwiseError):

@@ -12,10 +12,12 @@ import pandas as pd
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.errors import LagwiseError, require_integer, require_number
 from lagwise.evaluation.baselines import naive_forecasts, naive_scale
+from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.fitted import Trained, covered, models_of
 from lagwise.evaluation.tables import forecast_table, stamps
 
 BASELINES = ("naive", "seasonal_naive")
+SUMMARY_REPLICATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,14 @@ class Backtest:
         table = pd.DataFrame([record["keys"] | record["scores"] for record in records])
         return table.astype(dict.fromkeys(records[0]["scores"], float))
 
+    def bootstrap_mse(self, replications: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """Each step's `mse_mean` and `mse_std` over resamples of its errors."""
+        keys = self._keys("step")
+        errors = self.forecasts["forecast"] - self.forecasts["truth"]
+        groups = errors.groupby([self.forecasts[key] for key in keys], sort=False)
+        rows = [(*key, *bootstrap_mse(own.to_numpy(), replications, seed)) for key, own in groups]
+        return pd.DataFrame(rows, columns=[*keys, "mse_mean", "mse_std"])
+
     def summary(self) -> dict[str, Any]:
         """All scores as plain values: the main target's, and any others' under `targets`."""
         summaries: dict[Any, dict[str, Any]] = {}
@@ -108,6 +118,10 @@ class Backtest:
                 own = summaries[record["keys"].get("target")]
                 line = {"step": int(record["keys"]["step"])} | record["scores"]
                 (own if of == "forecast" else own[of])["by_step"].append(line)
+        for row in self.bootstrap_mse(SUMMARY_REPLICATIONS).to_dict("records"):
+            lines = summaries[row.get("target")]["by_step"]
+            line = next(line for line in lines if line["step"] == row["step"])
+            line["mse_std"] = row["mse_std"] if np.isfinite(row["mse_std"]) else None
         main = next(iter(summaries.values())) | {"mase_season": self.season}
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 

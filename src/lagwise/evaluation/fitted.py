@@ -81,7 +81,7 @@ class PerSeries(Record, tag="per_series"):
     def forecast(
         self, panel: Panel, origins: Origins, levels: tuple[float, ...] = ()
     ) -> dict[str, np.ndarray]:
-        models = dict(zip(self.ids, self.models, strict=True))
+        models = models_by_id(self)
         parts = [
             models[panel.series[owner].id].forecast(panel, origins[rows], levels)
             for owner, rows in origins.by_owner()
@@ -94,6 +94,12 @@ Trained = Fitted | PerSeries
 
 def models_of(trained: Trained) -> list[Fitted]:
     return trained.models if isinstance(trained, PerSeries) else [trained]
+
+
+def models_by_id(trained: Trained) -> dict[str | int | None, Fitted]:
+    """A shared model is listed under None."""
+    ids = trained.ids if isinstance(trained, PerSeries) else [None]
+    return dict(zip(ids, models_of(trained), strict=True))
 
 
 def covered(trained: Trained, panel: Panel) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.errors import LagwiseError
-from lagwise.evaluation.fitted import Fitted, PerSeries, Trained, covered
+from lagwise.evaluation.fitted import Fitted, PerSeries, Trained, covered, models_by_id
 from lagwise.evaluation.tables import stamps, without_idle_keys
 from lagwise.features.base import Column
 from lagwise.features.reader import Reader
@@ -38,7 +38,7 @@ def slopes(trained: Trained, panel: Panel, origins: Origins) -> Iterator[Slopes]
     """For the heaviest model of each blend. A recursive one has them at step 1 alone."""
     origins = origins[covered(trained, panel)[origins.owner]]
     if isinstance(trained, PerSeries):
-        models = dict(zip(trained.ids, trained.models, strict=True))
+        models = models_by_id(trained)
         for owner, rows in origins.by_owner():
             id = panel.series[owner].id
             yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OBSERVATIONS // 10))
@@ -86,7 +86,7 @@ def derivative_table(
 
 def statements(fitted: Fitted, output: Output) -> list[Statement]:
     """A linear model's weights in the user's units, as the effects of stretches of lags."""
-    for pipeline in _leading(fitted):
+    for pipeline in fitted.blend.leading():
         inputs = pipeline.inputs
         levels = inputs.framing.levels.values()
         for model in pipeline.models:
@@ -106,17 +106,10 @@ def statements(fitted: Fitted, output: Output) -> list[Statement]:
     raise LagwiseError(f"There is no trained model for step {output.step}.")
 
 
-def _leading(fitted: Fitted) -> list[Stepwise]:
-    for member in fitted.blend.members:
-        if trained := [each for each in member.pipelines if isinstance(each, Stepwise)]:
-            return trained
-    return []
-
-
 def _slopes(
     id: str | int | None, fitted: Fitted, panel: Panel, origins: Origins
 ) -> Iterator[Slopes]:
-    for pipeline in _leading(fitted):
+    for pipeline in fitted.blend.leading():
         framing = pipeline.inputs.framing
         reader = framing.reader(panel, origins)
         given = pipeline.model_inputs(reader, framing.frames(reader))

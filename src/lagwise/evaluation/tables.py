@@ -7,7 +7,7 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.schema import Schema
-from lagwise.evaluation.fitted import PerSeries, Trained, models_of
+from lagwise.evaluation.fitted import PerSeries, Trained, models_by_id
 
 
 def forecast_table(
@@ -43,15 +43,27 @@ def stamps(panel: Panel, origins: Origins, outputs: Sequence[Output]) -> pd.Inde
 
 def selection_table(trained: Trained, schema: Schema) -> pd.DataFrame:
     rows = []
-    ids = trained.ids if isinstance(trained, PerSeries) else [None]
     sources = {spec.name: spec.source for spec in schema.channels}
-    for id, model in zip(ids, models_of(trained), strict=True):
+    for id, model in models_by_id(trained).items():
         for output, columns in model.blend.used():
             rows += [
                 (id, output.target, output.step, c.name, sources.get(c.source, c.source), c.lag, n)
                 for n, c in enumerate(columns, start=1)
             ]
     table = pd.DataFrame(rows, columns=["id", "target", "step", "input", "source", "lag", "rank"])
+    return without_idle_keys(table, trained, schema)
+
+
+def settings_table(trained: Trained, schema: Schema) -> pd.DataFrame:
+    """What the leading model used at each step, such as its neurons or its neighbours."""
+    rows = [
+        {"id": id, "target": output.target, "step": output.step} | model.predictor.describe()
+        for id, fitted in models_by_id(trained).items()
+        for pipeline in fitted.blend.leading()
+        for model in pipeline.models
+        for output in (pipeline.inputs.outputs[place] for place in model.places)
+    ]
+    table = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["id", "target", "step"])
     return without_idle_keys(table, trained, schema)
 
 

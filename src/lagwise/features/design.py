@@ -35,6 +35,7 @@ class Blueprint:
 
     candidates: Candidates
     horizon: int
+    plain_lags: bool
     calendar: bool
     families: tuple[Family, ...]
     pca: float | None
@@ -99,6 +100,8 @@ def _sections(
     """The sections, and for each output the columns that are offered and that are protected."""
     candidates = blueprint.candidates
     wanted = [candidates.terms(panel, output, blueprint.horizon) for output in outputs]
+    if not blueprint.plain_lags:
+        wanted = [([t for t in own if t.first < 1], kept) for own, kept in wanted]
     terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
     numbers = {term: number for number, term in enumerate(terms)}
     offered = [[numbers[term] for term in own] for own, _ in wanted]

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lagwise.data.problem import Problem, Task
-from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer, require_number
 from lagwise.models.base import Predictor
 from lagwise.optim.base import Program
 from lagwise.records import Component
@@ -18,18 +18,25 @@ FitAll = Callable[[Sequence[tuple[Task, Option]]], Program[list[Predictor]]]
 
 @dataclass(frozen=True)
 class Validation(Component, tag="validation"):
-    """Hold out the newest `share` of the rows ("tail"), or use repeated k-fold ("cv")."""
+    """Hold out the newest `share` of the rows ("tail"), or use repeated k-fold ("cv").
+
+    With `refit` off, the final model too leaves the tail out, as with a fixed validation set.
+    """
 
     method: str = "tail"
     share: float = 0.2
     folds: int = 10
     repeats: int = 1
+    refit: bool = True
 
     def check(self) -> None:
         require_choice("validation.method", self.method, ("tail", "cv"))
         require_number("validation.share", self.share, 0.01, 0.99)
         require_integer("validation.folds", self.folds, 2, 1000)
         require_integer("validation.repeats", self.repeats, 1, 1000)
+        require_flag("validation.refit", self.refit)
+        if self.method == "cv" and not self.refit:
+            raise LagwiseError("validation.refit=false needs validation.method=tail.")
 
     def splits(self, usable: np.ndarray, seed: int) -> list[np.ndarray]:
         """Masks of held-out rows. With fewer than two usable rows there are none."""
@@ -80,7 +87,12 @@ def fit_validated(
     if len(options) > 1:
         errors = yield from validation_errors(problem, options, fit_all, validation, seed)
         best = errors.argmin(axis=1)
-    return (yield from fit_all([(t, options[b]) for t, b in zip(problem.tasks, best, strict=True)]))
+    wanted = []
+    for task, number in zip(problem.tasks, best, strict=True):
+        for held in () if validation.refit else validation.splits(problem.usable(task), seed):
+            task = replace(task, rows=problem.usable(task) & ~held)
+        wanted.append((task, options[number]))
+    return (yield from fit_all(wanted))
 
 
 def listed_options(name: str, value: Any, auto: Sequence[Any]) -> list[Any]:

@@ -39,6 +39,7 @@ class LbfgsJob(PopulationJob):
             "stalls": torch.zeros_like(loss),
             "moves": weights.new_zeros(groups, members, history, size),
             "changes": weights.new_zeros(groups, members, history, size),
+            "inverse": weights.new_zeros(groups, members, history, history),
         }
 
     def iterate(self) -> None:
@@ -75,31 +76,26 @@ class LbfgsJob(PopulationJob):
         curvature, squared = dot(move, change), dot(change, change)
         useful = accepted & (curvature > 1e-6 * (squared * dot(move, move)).sqrt())
         useful &= squared > torch.finfo(squared.dtype).tiny
-        # Scaled so that move . change = 1, which keeps the systems below well conditioned.
-        norm = curvature.rsqrt()[..., None]
-        state["moves"][:, :, slot] = torch.where(useful[..., None], move * norm, 0.0)
-        state["changes"][:, :, slot] = torch.where(useful[..., None], change * norm, 0.0)
+        norm = torch.where(useful, curvature.rsqrt(), 0.0)[..., None]
+        move, change = (move * norm).nan_to_num_(), (change * norm).nan_to_num_()
+        state["moves"][:, :, slot], state["changes"][:, :, slot] = move, change
         state["scale"] = torch.where(useful, curvature / squared, state["scale"])
+        # The products of each move with its own and later changes form a triangular matrix, whose
+        # diagonal the scaling made 1. Its inverse loses the oldest pair and gains this one.
+        inverse = state["inverse"]
+        inverse[..., slot, :] = 0
+        products = change[..., None, :] @ state["moves"].mT
+        inverse[..., slot] = -(products @ inverse.mT)[..., 0, :]
+        inverse[..., slot, slot] = 1
 
     def _direction(self) -> Tensor:
-        """The two-loop recursion, with each loop written as one triangular system."""
-        state, history = self.state, self.settings.history
-        moves, changes = state["moves"], state["changes"]
+        """The two-loop recursion as matrix products (Byrd, Nocedal and Schnabel, 1994)."""
+        state = self.state
+        moves, changes, inverse = state["moves"], state["changes"], state["inverse"]
         gradient, scale = state["gradient"][..., None, :], state["scale"][..., None, None]
-        order = (torch.arange(history, device=moves.device) + self.iteration + 1) % history
-        back = order.argsort()
-        inner = (moves @ changes.mT)[..., order, :][..., order]
-
-        def solve(matrix: Tensor, row: Tensor, upper: bool) -> Tensor:
-            column = row.mT[..., order, :]
-            solution = torch.linalg.solve_triangular(
-                matrix, column, upper=upper, unitriangular=True
-            )
-            return solution[..., back, :].mT
-
-        first = solve(inner, gradient @ moves.mT, upper=True)
-        middle = scale * (gradient - first @ changes)
-        second = solve(inner.mT, first - middle @ changes.mT, upper=False)
-        direction = -(middle + second @ moves)
-        descends = dot(direction, gradient)[..., None] < 0
-        return torch.where(descends, direction, -scale * gradient)[..., 0, :]
+        first = gradient @ moves.mT @ inverse.mT
+        middle = (gradient - first @ changes).mul_(scale)
+        second = (first - middle @ changes.mT) @ inverse
+        uphill = middle.add_(second @ moves)
+        descends = dot(uphill, gradient)[..., None] > 0
+        return torch.where(descends, uphill, scale * gradient)[..., 0, :].neg_()

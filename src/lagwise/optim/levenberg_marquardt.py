@@ -6,7 +6,7 @@ from torch import Tensor
 from lagwise.optim.population import Objective, PopulationJob, dot
 from lagwise.optim.settings import LevenbergMarquardt
 
-FIRST_DAMPING = 0.1
+FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
 

@@ -33,7 +33,7 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
     """Limited-memory BFGS on all rows. An iteration is one evaluation of loss and gradient."""
 
     iterations: int = 300
-    history: int = 10
+    history: int = 30
     tolerance: float = 1e-7
 
     def check(self) -> None:
@@ -47,7 +47,7 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
         return LbfgsJob(objective, weights, self)
 
     def state_cells(self, parameters: int) -> int:
-        return (2 * self.history + 8) * parameters
+        return (2 * self.history + 8) * parameters + self.history**2
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
 class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
     """Damped Gauss-Newton steps on all rows, as in the papers."""
 
-    iterations: int = 60
+    iterations: int = 100
     tolerance: float = 1e-6
 
     def check(self) -> None:
@@ -112,6 +112,6 @@ class Training:
             return self.optimizer
         close = weight_decay < 1
         if rows <= FULL_BATCH_ROWS:
-            return LBFGS(math.ceil(self.effort * (800 if close else 150)), tolerance=1e-5)
+            return LBFGS(math.ceil(self.effort * (600 if close else 120)), tolerance=1e-5)
         iterations = min(max(rows / 40, 800), 2500) * (2.5 if close else 1)
         return Adam(math.ceil(self.effort * iterations), learning_rate=0.015)

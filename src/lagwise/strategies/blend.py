@@ -9,7 +9,7 @@ import numpy as np
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
 from lagwise.records import Record
-from lagwise.strategies.pipelines import Floors, Pipeline
+from lagwise.strategies.pipelines import Floors, Pipeline, Stepwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,13 @@ class Blend(Record, tag="blend"):
             for member in self.members[1:]
         )
         return leader + sum(others)
+
+    def leading(self) -> list[Stepwise]:
+        """The pipelines of the heaviest member that was trained, if any was."""
+        for member in self.members:
+            if trained := [each for each in member.pipelines if isinstance(each, Stepwise)]:
+                return trained
+        return []
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Every input that any member reads: the leader's in its order, then the others'."""

@@ -100,7 +100,7 @@ def _fitter(panel: Panel, plan: Plan, monitor: Monitor) -> Fitter:
             f"{horizon:,} steps later are needed, and {found} were found. Lower lags or horizon."
         )
     blueprint = Blueprint(
-        candidates, horizon, recipe.calendar, plan.families, plan.pca, recipe.max_rows, plan.seed
+        candidates, horizon, recipe.plain_lags, recipe.calendar, plan.families, plan.pca, recipe.max_rows, plan.seed
     )
     fitter = Fitter(plan, blueprint, plan.outputs(schema), monitor)
     if delay and (past := [spec.source for spec in schema.channels if spec.role == "past"]):

@@ -38,7 +38,8 @@ def framings(plan: Plan, panel: Panel, nonnegative: bool) -> list[Framing]:
         )
     if recipe.transform != "auto":
         return [(level, recipe.transform == "sqrt") for level in levels]
-    roots = [level for level in levels if level != "divide" and nonnegative and automatic]
+    open_ = automatic or _blends(plan)
+    roots = [level for level in levels if level != "divide" and nonnegative and open_]
     return [(level, False) for level in levels] + [(level, True) for level in roots]
 
 
@@ -47,12 +48,7 @@ def finalists(fitter: Fitter, validator: Validator, options: list[Framing]) -> l
     plan = fitter.plan
     screening = fitter.for_screening(SCREENING_STEPS)
     ranked = _ranked_framings(screening, validator, options)
-    left_open = isinstance(plan.model, MLP) and len(plan.model.trials()) > 1
-    blending = (
-        left_open and not plan.model.multi_output
-        if plan.recipe.blend == "auto"
-        else plan.recipe.blend
-    )
+    blending = _blends(plan)
     if blending:
         # Networks fail beyond the levels that they have seen, so a relative framing always leads.
         first = next((framing for framing in ranked if framing[0] != "none"), ranked[0])
@@ -71,6 +67,13 @@ def best_rule(fitter: Fitter, validator: Validator) -> str:
     return RULES[int(validator.errors(fitter.for_screening(24), RULES).argmin())]
 
 
+def _blends(plan: Plan) -> bool:
+    """By default only a network whose weight decay was left open has to earn its place."""
+    if isinstance(plan.recipe.blend, bool):
+        return plan.recipe.blend
+    return type(plan.model) is MLP and len(plan.model.trials()) > 1
+
+
 def _ranked_framings(fitter: Fitter, validator: Validator, options: list[Framing]) -> list[Framing]:
     """A linear model is enough to tell which framing suits a series."""
     if len(options) == 1:
@@ -78,7 +81,7 @@ def _ranked_framings(fitter: Fitter, validator: Validator, options: list[Framing
     fitter = replace(
         fitter,
         plan=replace(fitter.plan, selector=Sisal(keep="best", repeats=2), model=LINEAR),
-        blueprint=replace(fitter.blueprint, families=(), pca=None),
+        blueprint=replace(fitter.blueprint, plain_lags=True, families=(), pca=None),
     )
     errors = validator.errors(fitter, [Setup(LINEAR, *framing) for framing in options])
     errors *= [1 + MARGIN * (level != options[0][0]) for level, _ in options]

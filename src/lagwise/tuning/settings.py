@@ -15,6 +15,7 @@ class Recipe(Component, tag="recipe"):
     level: str = "auto"
     transform: str = "auto"
     blend: bool | str = "auto"
+    plain_lags: bool = True
     calendar: bool = True
     nonnegative: bool = True
     validate: bool = True
@@ -25,7 +26,7 @@ class Recipe(Component, tag="recipe"):
         require_choice("recipe.level", self.level, ("auto", *LEVELS))
         require_choice("recipe.transform", self.transform, ("auto", "none", "sqrt"))
         require_choice("recipe.blend", self.blend, ("auto", True, False))
-        for name in ("calendar", "nonnegative", "validate"):
+        for name in ("plain_lags", "calendar", "nonnegative", "validate"):
             require_flag(f"recipe.{name}", getattr(self, name))
         if not isinstance(self.windows, dict | None):
             raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")

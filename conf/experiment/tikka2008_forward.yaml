@@ -1,0 +1,12 @@
+# @package _global_
+# Tikka and Hollmén (2008): networks on the inputs that forward selection finds with them.
+defaults:
+  - tikka2008_network
+  - override /selector: forward
+
+selector:
+  patience: null
+  validation:
+    method: cv
+    folds: 2
+    repeats: 5
