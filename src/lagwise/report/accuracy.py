@@ -1,0 +1,79 @@
+"""Held-out scores, arranged for reading."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from lagwise.evaluation.backtest import BASELINES, Backtest
+
+NAMES = {"forecast": "lagwise", "naive": "naive", "seasonal_naive": "seasonal naive"}
+
+
+def rows_of(table: pd.DataFrame, **keys: object) -> pd.DataFrame:
+    """The rows with these keys. Tables leave out a key that has only one value."""
+    for name, value in keys.items():
+        if name in table:
+            table = table[table[name] == value]
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """The scores of the main target. A method is "forecast" or a baseline."""
+
+    backtest: Backtest
+    target: str
+    many: bool
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        return self.backtest.summary()
+
+    @property
+    def methods(self) -> list[str]:
+        return ["forecast", *(name for name in BASELINES if name in self.summary)]
+
+    @property
+    def measure(self) -> str:
+        """Over many series the MAE would speak of the largest alone, so the MASE stands in."""
+        return "mase" if self.many and self.summary["overall"]["mase"] is not None else "mae"
+
+    @property
+    def rival(self) -> str:
+        """The baseline that is harder to beat."""
+        errors = {name: self.error(name) for name in self.methods[1:]}
+        scored = {name: error for name, error in errors.items() if error is not None}
+        return min(scored, key=scored.__getitem__, default="naive")
+
+    @property
+    def coverage(self) -> dict[str, float]:
+        """For each level, the percentage of held-out values that its intervals held."""
+        return {
+            name.removeprefix("coverage_"): value
+            for name, value in self.summary["overall"].items()
+            if name.startswith("coverage_") and value is not None
+        }
+
+    def scores(self, method: str, target: str | None = None) -> dict[str, Any]:
+        own = self.summary.get("targets", {}).get(target, self.summary)
+        return own if method == "forecast" else own[method]
+
+    def error(self, method: str) -> float | None:
+        return self.scores(method)["overall"][self.measure]
+
+    def by_step(self, method: str) -> pd.Series:
+        errors = {row["step"]: row[self.measure] for row in self.scores(method)["by_step"]}
+        return pd.Series(errors, dtype=float)
+
+    @cached_property
+    def by_series(self) -> pd.DataFrame:
+        """Each scored series' error under "forecast" and "rival", the best series first."""
+        if not self.many or "id" not in self.backtest.forecasts:
+            return pd.DataFrame(columns=["forecast", "rival"])
+        errors = {}
+        for column, method in (("forecast", "forecast"), ("rival", self.rival)):
+            scores = rows_of(self.backtest.scores_by("id", of=method), target=self.target)
+            errors[column] = scores.set_index("id")[self.measure]
+        return pd.DataFrame(errors).dropna().sort_values("forecast", kind="stable")

@@ -1,0 +1,97 @@
+"""What one model reads to forecast the main target, and how much each input counts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.evaluation.fitted import Fitted, PerSeries, Trained
+from lagwise.evaluation.sensitivity import derivative_table, sensitivity_table
+from lagwise.evaluation.tables import selection_table
+from lagwise.history import full_windows
+from lagwise.models.base import NoDerivatives
+from lagwise.report.accuracy import rows_of
+from lagwise.selection.result import Selection
+from lagwise.strategies.blend import Member
+from lagwise.strategies.pipelines import Stepwise
+
+REPLICATIONS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """If each series has a model of its own, `id` names the one that is explained."""
+
+    model: Fitted
+    panel: Panel
+    seed: int
+    id: str | int | None = None
+
+    @classmethod
+    def of(cls, trained: Trained, panel: Panel, seed: int) -> "Explanation":
+        if not isinstance(trained, PerSeries):
+            return cls(trained, panel, seed)
+        pairs = list(zip(trained.ids, trained.models, strict=True))
+        id, model = next((pair for pair in pairs if _heaviest_trained(pair[1])), pairs[0])
+        return cls(model, panel.only(np.array([one.id == id for one in panel.series])), seed, id)
+
+    @property
+    def target(self) -> str:
+        return self.panel.schema.targets[0]
+
+    @property
+    def member(self) -> Member | None:
+        """The member of the blend that error paths and sensitivities describe."""
+        return _heaviest_trained(self.model)
+
+    @cached_property
+    def kept(self) -> pd.DataFrame:
+        """The inputs of all members: step, input, source, lag, rank."""
+        return rows_of(selection_table(self.model, self.panel.schema), target=self.target)
+
+    @cached_property
+    def selections(self) -> dict[int, Selection]:
+        """What the selector found at the nearest and the farthest modelled step."""
+        found: dict[Output, Selection] = {}
+        for pipeline in self.member.pipelines if self.member else ():
+            if isinstance(pipeline, Stepwise):
+                for model in pipeline.models:
+                    outputs = (pipeline.inputs.outputs[place] for place in model.places)
+                    found.update(zip(outputs, model.selections, strict=True))
+        own = {key.step: value for key, value in found.items() if key.target == self.target}
+        return {step: own[step] for step in nearest_and_farthest(list(own))}
+
+    @cached_property
+    def shares(self) -> dict[int, pd.DataFrame]:
+        """At those steps, `input`, `ssd` and `ssd_std`, the largest first, if any input counts."""
+        try:
+            table = sensitivity_table(
+                self.model, self.panel, self._origins, REPLICATIONS, self.seed
+            )
+        except NoDerivatives:
+            return {}
+        steps = {step: rows_of(table, target=self.target, step=step) for step in self.selections}
+        return {
+            step: own.sort_values("ssd", ascending=False, kind="stable")
+            for step, own in steps.items()
+            if own["ssd"].sum() > 0
+        }
+
+    def derivatives(self, step: int) -> pd.DataFrame:
+        table = derivative_table(self.model, self.panel, self._origins, step)
+        return rows_of(table, target=self.target)
+
+    @cached_property
+    def _origins(self) -> Origins:
+        return full_windows(self.panel, self.model)
+
+
+def nearest_and_farthest(steps: list[int]) -> list[int]:
+    return sorted({min(steps), max(steps)}) if steps else []
+
+
+def _heaviest_trained(model: Fitted) -> Member | None:
+    members = model.blend.members
+    return next((m for m in members if any(isinstance(p, Stepwise) for p in m.pipelines)), None)
