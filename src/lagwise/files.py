@@ -8,14 +8,23 @@ from pathlib import Path
 
 from lagwise.errors import LagwiseError
 
+# What a process that is killed while it writes leaves behind.
+LEFTOVERS = "." + "[0-9a-f]" * 12 + ".partial"
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn a full disk or an unwritable folder into a message."""
     try:
         yield
-    except OSError as error:
-        raise LagwiseError(f"Cannot write {path}: {error.strerror or error}.") from error
+    except LagwiseError:
+        raise
+    except Exception as error:
+        # Lightning's logger, for one, wraps the system's error in one of its own.
+        cause = error if isinstance(error, OSError) else error.__cause__
+        if not isinstance(cause, OSError):
+            raise
+        raise LagwiseError(f"Cannot write {path}: {cause.strerror or cause}.") from error
 
 
 @contextmanager

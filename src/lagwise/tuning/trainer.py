@@ -17,11 +17,11 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lagwise.errors import LagwiseError
 from lagwise.features.datamodule import DesignModule
-from lagwise.files import replacing
 from lagwise.strategies.direct import DirectHead
 from lagwise.strategies.dirrec import DirRecHead
 from lagwise.strategies.head import Head
 from lagwise.strategies.recursive import RecursiveHead
+from lagwise.tuning.checkpoints import WholeCheckpoints, usable
 from lagwise.tuning.monitor import Monitor
 
 HEADS: dict[str, type[Head]] = {
@@ -62,9 +62,9 @@ def fit_head(head: Head, data: DesignModule, monitor: Monitor) -> None:
             enable_model_summary=False,
             callbacks=[_Watch(monitor, checkpoint)],
             # One process: a cluster's environment variables are not meant for this Trainer.
-            plugins=[LightningEnvironment()],
+            plugins=[LightningEnvironment(), WholeCheckpoints()],
         )
-        resume = checkpoint if checkpoint is not None and checkpoint.exists() else None
+        resume = checkpoint if checkpoint is not None and usable(checkpoint) else None
         trainer.fit(head, datamodule=data, ckpt_path=resume, weights_only=True)
 
 
@@ -82,8 +82,7 @@ class _Watch(Callback):
             self.monitor.on_round(head.job.loss, head.job.progress)
         due = time.monotonic() - self.saved_at >= self.monitor.checkpoint_seconds
         if self.checkpoint is not None and self.unsaved and (due or head.job is None):
-            with replacing(self.checkpoint) as temporary:
-                trainer.save_checkpoint(temporary, weights_only=False)
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)
             self.saved_at, self.unsaved = time.monotonic(), False
 
 
@@ -124,7 +123,7 @@ def _interruptible() -> Iterator[None]:
         yield
     except SystemExit as stop:
         if isinstance(stop.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
+            raise stop.__context__ from None
         raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     finally:
         if threading.current_thread() is threading.main_thread():
