@@ -3,28 +3,38 @@
 import json
 from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import launch, load_data, make_forecaster, plain, run_folder
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
-from lagwise.cli.terminal import Terminal
-from lagwise.cli.watching import RunMonitor
-from lagwise.data.writing import csv_text
+from lagwise.cli.config import load_data, make_forecaster, plain
+from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, superseding
+from lagwise.cli.sweep import run_or_sweep
+from lagwise.errors import LagwiseError
 from lagwise.files import write_file
+
+TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv")
 
 
 def main(arguments: Sequence[str]) -> int:
-    launch("backtest", job, arguments)
+    run_or_sweep("backtest", backtest, arguments)
     return 0
 
 
-def job(cfg: DictConfig) -> None:
-    with run_folder() as folder:
-        terminal, forecaster = Terminal(), make_forecaster(cfg)
-        data, test = load_data(cfg)
-        terminal.say(*data.notes)
-        terminal.warn(data.warnings)
+def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
+    """It returns no validation error: all its scores come from the test tail."""
+    # Only now, so that a mistyped option is refused at once.
+    from lagwise.cli.terminal import Terminal
+    from lagwise.cli.watching import RunMonitor
+    from lagwise.data.writing import csv_text
+
+    if cfg.resume is not None:
+        raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
+    terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
+    data, test = load_data(cfg)
+    terminal.say(*data.notes)
+    terminal.warn(data.warnings)
+    with superseding(folder, TABLES):
         with closing(RunMonitor(folder, terminal, cfg.checkpoint_seconds)) as monitor:
             monitor.checkpoints = None
             with monitor.phase("backtest", "Backtesting."):
@@ -33,9 +43,9 @@ def job(cfg: DictConfig) -> None:
                 )
         scores = result.summary()
         write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
-        write_file(folder / "backtest.csv", csv_text(result.forecasts))
-        write_file(folder / "scores_by_step.csv", csv_text(result.by_step))
-        write_file(folder / "scores_by_origin.csv", csv_text(result.by_origin))
+        tables = (result.forecasts, result.by_step, result.by_origin)
+        for name, table in zip(TABLES, tables, strict=True):
+            write_file(folder / name, csv_text(table))
         write_file(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
-        terminal.steps(scores)
-        terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")
+    terminal.steps(scores)
+    terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")

@@ -5,19 +5,22 @@ import re
 import secrets
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import wraps
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lagwise.cli.arguments import quote
+from lagwise.cli.arguments import is_sweep, quote
 from lagwise.errors import LagwiseError
+from lagwise.tuning.cluster import missing_extra
 
 if TYPE_CHECKING:
     from lagwise.data.dataset import Dataset
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 READING = ("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header")
 COLUMNS = ("target", "time", "known", "past", "extra", "id", "frequency", "aggregate", "timezone")
 DEFAULT_TEST = 0.2
+PLUGINS = ("hydra/launcher/joblib", "hydra/launcher/ray", "hydra/sweeper/optuna")
 
 
 def config_folder() -> Path:
@@ -34,28 +38,45 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
-def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
+def compose(name: str, overrides: Sequence[str] = (), with_hydra: bool = False) -> DictConfig:
     with hydra_errors(), hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        return hydra.compose(name, list(overrides))
+        return hydra.compose(name, list(overrides), return_hydra_config=with_hydra)
 
 
-def launch(name: str, task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
-    """Run a task under Hydra, in a new folder unless the arguments name one."""
+def new_folder() -> Path:
     # Runs that start in the same second differ by the token.
-    folder = quote(f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
+    return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
+
+
+def launch(
+    name: str,
+    task: Callable[[DictConfig], Any],
+    arguments: Sequence[str],
+    folder: Path | None = None,
+) -> None:
+    """Run a task under Hydra: in the folder that the arguments name, in `folder`, or a new one."""
+    place = quote(str(folder or new_folder()))
     given = {argument.partition("=")[0].lstrip("+") for argument in arguments}
-    places = [f"{key}={folder}" for key in ("hydra.run.dir", "hydra.sweep.dir") if key not in given]
-    # Hydra wants its overrides in one run, with any flags before or after.
-    first = next((n for n, argument in enumerate(arguments) if "=" in argument), 0)
+    places = [f"{key}={place}" for key in ("hydra.run.dir", "hydra.sweep.dir") if key not in given]
+    # Hydra wants its overrides in one run, so -m goes first wherever it was typed.
+    arguments = sorted(arguments, key=lambda argument: not is_sweep([argument]))
+    first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
+    first = len(arguments) if first is None and is_sweep(arguments) else first or 0
     saved, sys.argv = sys.argv, ["lagwise", *arguments[:first], *places, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    # A partial, since launchers pickle the task. Hydra reads its name and its module.
+    wrapped = update_wrapper(partial(_unannounced, task), _unannounced)
     try:
         with hydra_errors():
-            hydra.main(str(config_folder()), name, version_base="1.3")(_unannounced(task))()
+            hydra.main(str(config_folder()), name, version_base="1.3")(wrapped)()
     except _Refusal as refusal:
         raise LagwiseError(str(refusal)) from None
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise LagwiseError(f"Cannot write {error.filename}: {error.strerror}.") from error
+    except OSError as error:
+        raise LagwiseError(_unwritable(error)) from error
+    except BrokenExecutor as error:
+        raise LagwiseError(
+            "A worker process died, most likely for lack of memory. Lower hydra.launcher.n_jobs."
+        ) from error
     finally:
         sys.argv = saved
 
@@ -67,6 +88,8 @@ def hydra_errors() -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        if error.missing_cfg_file in PLUGINS:
+            raise missing_extra(f"{group}={name}", name) from error
         choices = ", ".join(error.options or ())
         plain = str(error).splitlines()[0]
         message = f"{group} must be one of {choices}; got {name!r}." if choices else plain
@@ -119,7 +142,7 @@ def load_data(cfg: DictConfig) -> tuple["Dataset", float]:
 @contextmanager
 def run_folder() -> Iterator[Path]:
     """The folder that Hydra made for this job. A refused run leaves no empty one behind."""
-    folder = Path(hydra.core.hydra_config.HydraConfig.get().runtime.output_dir)
+    folder = Path(HydraConfig.get().runtime.output_dir)
     with suppress(ValueError):
         folder = folder.relative_to(Path.cwd())
     try:
@@ -133,15 +156,19 @@ class _Refusal(BaseException):
     """Carries a LagwiseError past Hydra, which adds lines of its own to any Exception."""
 
 
-def _unannounced(task: Callable[[DictConfig], Any]) -> Callable[[DictConfig], Any]:
-    @wraps(task)
-    def wrapped(cfg: DictConfig) -> Any:
-        try:
-            return task(cfg)
-        except LagwiseError as error:
-            raise _Refusal(str(error)) from error
+def _unannounced(task: Callable[[DictConfig], Any], cfg: DictConfig) -> Any:
+    """The jobs of a sweep keep their own failures: only one that cannot record it ends up here."""
+    try:
+        return task(cfg)
+    except LagwiseError as error:
+        raise _Refusal(str(error)) from error
+    except OSError as error:
+        raise _Refusal(_unwritable(error)) from error
 
-    return wrapped
+
+def _unwritable(error: OSError) -> str:
+    """Reading has messages of its own, so this is about a folder, a cache or the output."""
+    return f"Cannot write {error.filename or 'a file'}: {error.strerror or error}."
 
 
 def _reworded(error: Exception) -> str:

@@ -1,11 +1,14 @@
 """The `lagwise` command. It imports little, so that help and refusals come at once."""
 
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from lagwise import __version__
-from lagwise.cli.arguments import quote_overrides, require_files
+from lagwise.cli.arguments import is_sweep, quote_overrides, require_files
 from lagwise.errors import LagwiseError
 
 COMMANDS = ("train", "forecast", "backtest")
@@ -15,6 +18,7 @@ lagwise: forecast time series far ahead, from the few past values that matter.
   lagwise train                                     the built-in laser series
   lagwise train data.path=load.csv data.target=load horizon=24
   lagwise train -m model.neurons=4,8,16             a sweep
+  lagwise train sweep=neurons                       or weight_decay, horizon, grid, optuna
   lagwise train resume=outputs/RUN                  go on with a run that was stopped
   lagwise forecast run=outputs/RUN [data.path=newer.csv] [data.future=FILE] [out=FILE]
   lagwise backtest data.path=load.csv horizon=24 [backtest.refit=10]
@@ -38,6 +42,8 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   features      generated inputs, as [statistics,haar]
   levels        of the prediction intervals (default: [80,95])
   seed          default: 0
+  trainer.jobs  processes for per-series fits and backtest refits (default: 1; -1 for all cores)
+  trainer.ray   the address of a Ray cluster for them instead
 
 `lagwise train --cfg job` prints every setting.
 """
@@ -54,11 +60,41 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
+        if _implies_sweep(arguments):
+            arguments = ["-m", *arguments]
         require_files(arguments)
-        return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
+        with _terminable():
+            return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
     except LagwiseError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+
+
+def _implies_sweep(arguments: Sequence[str]) -> bool:
+    """Commas in paths and column names are read differently in a sweep, so it must be known now."""
+    if is_sweep(arguments) or any(argument.startswith("-") for argument in arguments):
+        return False
+    values = dict(argument.partition("=")[::2] for argument in arguments)
+    return values.get("hydra.mode") == "MULTIRUN" or values.get("sweep", "null") != "null"
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which is what schedulers send. It stops a run just as Ctrl-C does."""
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)

@@ -1,38 +1,59 @@
 """`lagwise train`: one run, a sweep of runs, or the rest of a run that was stopped."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import launch, run_folder
-from lagwise.cli.folder import CONFIG_FILE
+from lagwise.cli.config import compose
+from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
+from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
 
 
 def main(arguments: Sequence[str]) -> int:
-    resumed = [argument for argument in arguments if argument.startswith("resume=")]
-    if resumed:
+    if any(argument.startswith("resume=") and argument != "resume=null" for argument in arguments):
         if len(arguments) > 1:
             raise LagwiseError("resume= takes no other option: the run keeps its own settings.")
-        arguments = [*arguments, resumed[0].replace("resume=", "hydra.run.dir=", 1)]
-    launch("train", job, arguments)
+        _resume(Path(compose("train", arguments).resume or ".").expanduser())
+    else:
+        run_or_sweep("train", _train, arguments)
     return 0
 
 
-def job(cfg: DictConfig) -> float | None:
-    """Hydra's task. It returns the validation error, for sweepers."""
-    with run_folder() as folder:
-        if cfg.resume is not None:
-            cfg = _saved_config(folder)
-        from lagwise.cli.run import train
+def _train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
+    # Only now, so that a mistyped option is refused at once.
+    from lagwise.cli.run import train
 
-        return train(cfg, folder)
+    logging.getLogger("lagwise.tuning.checkpoints").setLevel(logging.WARNING)
+    return train(cfg, folder, quiet)
+
+
+def _resume(folder: Path) -> None:
+    cfg = _saved_config(folder)
+    if (folder / METRICS_FILE).is_file():
+        print(f"The run in {folder} is already finished.")
+    else:
+        _train(cfg, folder)
 
 
 def _saved_config(folder: Path) -> DictConfig:
-    if not (folder / CONFIG_FILE).is_file():
-        raise LagwiseError(f"There is no run to resume in {folder}: it has no {CONFIG_FILE}.")
-    cfg = OmegaConf.load(folder / CONFIG_FILE)
-    assert isinstance(cfg, DictConfig)
+    path = folder / CONFIG_FILE
+    if not path.is_file():
+        jobs = sorted(found.parent for found in folder.glob(f"[0-9]*/{CONFIG_FILE}"))
+        hint = f" Name one run or job, such as resume={jobs[0]}" if jobs else ""
+        raise LagwiseError(f"There is no run to resume in {folder}: it has no {CONFIG_FILE}.{hint}")
+    try:
+        cfg = OmegaConf.load(path)
+    except Exception as error:  # Arbitrary bytes fail in arbitrary ways.
+        raise LagwiseError(f"Cannot resume: {path} is damaged or unreadable.") from error
+    defaults = compose("train")
+    if not (
+        isinstance(cfg, DictConfig)
+        and set(defaults) <= set(cfg)
+        and isinstance(cfg.data, DictConfig)
+        and set(defaults.data) <= set(cfg.data)
+    ):
+        raise LagwiseError(f"Cannot resume: {path} is not the whole config of a run.")
     return cfg

@@ -1,0 +1,29 @@
+"""Opens a run's TensorBoard log."""
+
+import threading
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import TensorBoardLogger
+
+
+def open_board(folder: Path) -> "TensorBoardLogger":
+    from lightning.pytorch.loggers import TensorBoardLogger
+
+    _report_write_errors_once()
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+
+@cache
+def _report_write_errors_once() -> None:
+    """The writer's thread hands its error to the next write, so its own traceback is only noise."""
+    usual = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        writer = type(failure.thread).__module__.startswith("tensorboard.")
+        if not (writer and isinstance(failure.exc_value, OSError)):
+            usual(failure)
+
+    threading.excepthook = hook

@@ -1,0 +1,146 @@
+"""Drives a sweep: prepares its launcher, follows its jobs, and sums them up however it ends."""
+
+import argparse
+import os
+import shutil
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from lagwise.cli.arguments import is_sweep, quote
+from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
+from lagwise.cli.sweep_jobs import RECORDS, Run, Sweep
+from lagwise.errors import LagwiseError
+from lagwise.tuning.cluster import LOCAL, ray_session
+
+# The overrides that can change Hydra's own settings, and the flags with which nothing is run.
+STEERING = ("hydra", "sweep", "experiment")
+PRINTING = {"-c", "--cfg", "-i", "--info", "--hydra-help"}
+POLL_SECONDS = 0.3
+
+
+def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
+    def single(cfg: DictConfig) -> None:
+        with run_folder() as folder:
+            run(cfg, folder, False)
+
+    overrides = _overrides(arguments)
+    settings = _sweep_settings(name, arguments, overrides)
+    if settings is None:
+        launch(name, single, arguments)
+        return
+    given = any(override.key_or_group == "hydra.sweep.dir" for override in overrides)
+    # Absolute, since workers may start in other folders.
+    folder = Path(settings.hydra.sweep.dir if given else new_folder()).expanduser().absolute()
+    swept = [key.lstrip("+") for key in settings.hydra.sweeper.get("params") or ()]
+    swept += [override.key_or_group for override in overrides if override.is_sweep_override()]
+    sweep = Sweep(run, folder, Path.cwd(), tuple(dict.fromkeys(swept)), _threads(settings))
+    arguments = [argument for argument in arguments if not argument.startswith("hydra.sweep.dir=")]
+    if settings.hydra.runtime.choices["hydra/sweeper"] == "optuna":
+        import optuna
+
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+    with _workers(settings):
+        _drive(name, sweep, arguments)
+
+
+def _drive(name: str, sweep: Sweep, arguments: Sequence[str]) -> None:
+    from lagwise.cli.sweep_summary import summarise
+
+    shutil.rmtree(sweep.folder / RECORDS, ignore_errors=True)
+    try:
+        with _following(sweep):
+            launch(name, sweep.job, arguments, folder=sweep.folder)
+    finally:
+        if outcomes := sweep.outcomes():
+            summarise(outcomes, sweep.folder)
+    if not outcomes:
+        raise LagwiseError(f"No job reported to {sweep.folder}. Every worker must see that folder.")
+    if lost := sum(outcome.status != "finished" for outcome in outcomes):
+        raise LagwiseError(f"{lost} of {len(outcomes)} jobs failed.")
+
+
+@contextmanager
+def _following(sweep: Sweep) -> Iterator[None]:
+    """Print a line as each job ends. Workers cannot: their output may not reach this terminal."""
+    from lagwise.cli.sweep_summary import job_line
+    from lagwise.cli.terminal import Terminal
+
+    terminal, over = Terminal(), threading.Event()
+    told: set[int] = set()
+
+    def tell() -> None:
+        for outcome in sweep.outcomes():
+            if outcome.status != "unfinished" and outcome.number not in told:
+                told.add(outcome.number)
+                terminal.say(job_line(outcome))
+
+    def follow() -> None:
+        while not over.wait(POLL_SECONDS):
+            tell()
+
+    follower = threading.Thread(target=follow, daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        over.set()
+        follower.join()
+        tell()
+
+
+def _overrides(arguments: Sequence[str]) -> list[Override]:
+    texts = [argument for argument in arguments if "=" in argument and argument[0] != "-"]
+    with hydra_errors():
+        return OverridesParser.create().parse_overrides(texts)
+
+
+def _sweep_settings(
+    name: str, arguments: Sequence[str], overrides: Sequence[Override]
+) -> DictConfig | None:
+    """Hydra's own settings, if the arguments or a config that they name ask for a sweep."""
+    steering = [
+        str(override.input_line)
+        for override in overrides
+        if override.key_or_group.startswith(STEERING) and not override.is_sweep_override()
+    ]
+    printing = PRINTING & {argument.partition("=")[0] for argument in arguments}
+    if printing or not (steering or is_sweep(arguments)):
+        return None
+    flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    flags.add_argument("--config-dir", "-cd")
+    if more := flags.parse_known_args(arguments)[0].config_dir:
+        steering.append(f"hydra.searchpath=[{quote(f'file://{Path(more).resolve()}')}]")
+    settings = compose(name, steering, with_hydra=True)
+    return settings if is_sweep(arguments) or settings.hydra.mode == RunMode.MULTIRUN else None
+
+
+def _threads(settings: DictConfig) -> int | None:
+    """Each job's share of the cores, under a launcher that runs several at once."""
+    launcher = settings.hydra.runtime.choices["hydra/launcher"]
+    if launcher == "joblib":
+        from joblib import cpu_count, effective_n_jobs
+
+        workers = settings.hydra.launcher.n_jobs
+        if workers == 0:
+            raise LagwiseError("hydra.launcher.n_jobs is a count of workers, or -1 for all cores.")
+        return max(cpu_count() // effective_n_jobs(workers), 1)
+    if launcher == "ray":
+        return max(int(settings.hydra.launcher.ray.remote.get("num_cpus", 1)), 1)
+    return None
+
+
+def _workers(settings: DictConfig) -> AbstractContextManager[None]:
+    """Hydra's Ray launcher uses a connection that it finds, so it gets our defaults and errors."""
+    if settings.hydra.runtime.choices["hydra/launcher"] != "ray":
+        return nullcontext()
+    options: dict[str, Any] = plain(settings, "hydra.launcher.ray.init")
+    address = options.pop("address", None) or os.environ.get("RAY_ADDRESS") or LOCAL
+    return ray_session(address, **options)

@@ -1,0 +1,109 @@
+"""One job of a sweep: it runs wherever the launcher puts it, and leaves a record of its fate."""
+
+import json
+import math
+import traceback
+from collections.abc import Callable
+from contextlib import chdir, nullcontext
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig
+
+from lagwise.cli.config import plain, run_folder
+from lagwise.cli.folder import METRICS_FILE
+from lagwise.errors import LagwiseError
+from lagwise.files import write_file
+
+# Takes a config, a folder and whether to be quiet, and returns the validation error.
+Run = Callable[[DictConfig, Path, bool], float | None]
+
+RECORDS = ".jobs"
+TRACEBACK_FILE = "traceback.txt"
+# These change what a model may read, and not what it is scored on.
+INPUT_KEYS = ("known", "past", "extra", "future")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`settings` are those swept. Errors compare only between jobs of the same `problem`."""
+
+    number: int
+    folder: str
+    settings: dict[str, Any]
+    problem: dict[str, Any]
+    status: str = "unfinished"
+    validation_error: float | None = None
+    test_mae: float | None = None
+    cause: str | None = None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What a worker needs to know of its sweep. `threads` is its share of the cores, if shared."""
+
+    run: Run
+    folder: Path
+    working_folder: Path
+    swept: tuple[str, ...]
+    threads: int | None
+
+    def job(self, cfg: DictConfig) -> float:
+        """Hydra's task. A failure is infinitely bad: an exception or a NaN would end a search."""
+        with chdir(self.working_folder), run_folder() as folder:
+            outcome = Outcome(int(HydraConfig.get().job.num), str(folder), self._settings(), {})
+            try:
+                outcome = replace(outcome, problem=_problem(cfg))
+                self._record(outcome)
+                outcome = self._finished(outcome, cfg, folder)
+            except (Exception, SystemExit) as error:
+                outcome = replace(outcome, status="failed", cause=_cause(error, folder))
+            self._record(outcome)
+        return math.inf if outcome.validation_error is None else outcome.validation_error
+
+    def outcomes(self) -> list[Outcome]:
+        records = (self.folder / RECORDS).glob("*.json")
+        found = [Outcome(**json.loads(path.read_bytes())) for path in records]
+        return sorted(found, key=lambda outcome: outcome.number)
+
+    def _finished(self, outcome: Outcome, cfg: DictConfig, folder: Path) -> Outcome:
+        from lagwise.tuning.threads import limited_threads
+
+        if self.threads is not None and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
+            cfg.trainer.jobs = self.threads
+        with nullcontext() if self.threads is None else limited_threads(self.threads):
+            error = self.run(cfg, folder, True)
+        test = json.loads((folder / METRICS_FILE).read_bytes()).get("overall", {}).get("mae")
+        return replace(outcome, status="finished", validation_error=error, test_mae=test)
+
+    def _settings(self) -> dict[str, Any]:
+        overrides = OverridesParser.create().parse_overrides(list(HydraConfig.get().overrides.task))
+        values = {override.key_or_group: override.value() for override in overrides}
+        return {key: values[key] for key in self.swept if key in values}
+
+    def _record(self, outcome: Outcome) -> None:
+        path = self.folder / RECORDS / f"{outcome.number}.json"
+        write_file(path, json.dumps(asdict(outcome), default=str))
+
+
+def _problem(cfg: DictConfig) -> dict[str, Any]:
+    horizon = plain(cfg, "horizon")
+    if isinstance(horizon, list) and horizon == list(range(1, len(horizon) + 1)):
+        horizon = len(horizon)
+    data = {f"data.{k}": v for k, v in plain(cfg, "data").items() if k not in INPUT_KEYS}
+    return {"horizon": horizon, **data}
+
+
+def _cause(error: BaseException, folder: Path) -> str:
+    """One line. What is not a user's mistake also leaves its traceback in the job's folder."""
+    message = " ".join(str(error).split())
+    if isinstance(error, LagwiseError):
+        return message
+    try:
+        write_file(folder / TRACEBACK_FILE, "".join(traceback.format_exception(error)))
+    except LagwiseError:
+        return f"{type(error).__name__}: {message}"
+    return f"{type(error).__name__}: {message} (see {folder / TRACEBACK_FILE})"
