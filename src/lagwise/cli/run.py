@@ -1,17 +1,17 @@
 """One training run: score on the held-out tail, fit on everything, forecast, and write it all."""
 
 import json
-import shutil
+import shlex
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.config import load_data, make_forecaster
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE
+from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE, superseding
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.watching import RunMonitor
 from lagwise.data.dataset import Dataset
@@ -27,8 +27,12 @@ from lagwise.models.base import NoDerivatives
 from lagwise.tuning.fitting import require_rows
 from lagwise.tuning.rolling import testable
 
+if TYPE_CHECKING:
+    from lagwise.report import Report
+
 # Beyond this many held-out forecasts, origins are drawn at random.
 MOST_SCORED = 500_000
+REPORT_FILE = "report.html"
 TABLES = ("forecast.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv")
 
 
@@ -45,8 +49,9 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     terminal.say(*data.notes)
     terminal.warn(data.warnings)
 
-    write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
-    with closing(RunMonitor(folder, terminal, cfg.checkpoint_seconds)) as monitor:
+    monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
+    with superseding(folder, (MODEL_FILE, REPORT_FILE, *TABLES)), closing(monitor):
+        write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
         try:
             holdout, scored = None, forecaster
             if tested is not None:
@@ -62,9 +67,16 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         tables = _tables(forecaster, data, terminal)
         if holdout is not None:
             tables["holdout_selection.csv"] = scored.selection_
-        _write(folder, forecaster, tables, scores)
+        # The model comes first, as the costliest to lose, and the scores last, to mark the end.
+        forecaster.save(folder / MODEL_FILE)
+        for name in TABLES:
+            _write(folder / name, csv_text(tables[name]) if name in tables else None)
+        report = _report(cfg, folder, forecaster, data, holdout, terminal) if cfg.report else None
+        _write(folder / REPORT_FILE, report.html if report else None)
+        if report:
+            monitor.log_pictures(report.pictures)
         monitor.log_results(_settings(cfg, forecaster, data), scores)
-    shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+        _write(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
 
     terminal.steps(scores, tables["selection.csv"])
     terminal.say(*(f"Model: {choice}" for choice in forecaster.choices_))
@@ -99,18 +111,41 @@ def _tables(forecaster: Forecaster, data: Dataset, terminal: Terminal) -> dict[s
     return tables
 
 
-def _write(
-    folder: Path, forecaster: Forecaster, tables: dict[str, pd.DataFrame], scores: dict[str, Any]
-) -> None:
-    """The model comes first, as the costliest to lose, and the scores last, to mark the end."""
-    forecaster.save(folder / MODEL_FILE)
-    for name in TABLES:
-        if name in tables:
-            write_file(folder / name, csv_text(tables[name]))
-        else:
-            with writing(folder / name):
-                (folder / name).unlink(missing_ok=True)
-    write_file(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
+def _report(
+    cfg: DictConfig,
+    folder: Path,
+    forecaster: Forecaster,
+    data: Dataset,
+    holdout: Backtest | None,
+    terminal: Terminal,
+) -> "Report | None":
+    """A fault in drawing costs the report, and never the run."""
+    repeat = ["lagwise", "train", "--config-dir", str(folder), "--config-name", CONFIG_FILE]
+    try:
+        from lagwise.report import Findings, Report
+
+        findings = Findings(
+            forecaster.state_.trained,
+            replace(data, warnings=forecaster.warnings_),
+            holdout,
+            forecaster.levels,
+            forecaster.seed,
+            settings=OmegaConf.to_yaml(cfg),
+            command=shlex.join(repeat),
+        )
+        return Report.of(findings)
+    except Exception as fault:
+        terminal.warn([f"The report could not be drawn ({fault!r}). All other results are saved."])
+        return None
+
+
+def _write(path: Path, text: str | None) -> None:
+    """With no text, remove what an earlier run in the same folder left."""
+    if text is None:
+        with writing(path):
+            path.unlink(missing_ok=True)
+    else:
+        write_file(path, text)
 
 
 def _settings(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> dict[str, Any]:

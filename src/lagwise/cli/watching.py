@@ -5,20 +5,25 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from lagwise.cli.board import open_board
+from lagwise.cli.folder import CHECKPOINTS
 from lagwise.cli.terminal import Terminal
 from lagwise.files import writing
 from lagwise.tuning.monitor import Monitor
+
+if TYPE_CHECKING:
+    from lagwise.report.page import Picture
 
 STEP_SCORES = ("mae", "rmse", "mse")
 
 
 class RunMonitor(Monitor):
     def __init__(self, folder: Path, terminal: Terminal, checkpoint_seconds: float) -> None:
-        super().__init__(folder / "checkpoints", checkpoint_seconds)
+        super().__init__(folder / CHECKPOINTS, checkpoint_seconds)
         self.folder = folder
         self.terminal = terminal
         self._phase = self._stage = ""
@@ -36,9 +41,7 @@ class RunMonitor(Monitor):
 
     @cached_property
     def board(self) -> Any:
-        from lightning.pytorch.loggers import TensorBoardLogger
-
-        return TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
+        return open_board(self.folder)
 
     @contextmanager
     def phase(self, name: str, description: str) -> Iterator[None]:
@@ -71,6 +74,18 @@ class RunMonitor(Monitor):
             results = {f"test/{name}": value for name, value in scores.get("overall", {}).items()}
             results["validation_error"] = scores["validation_error"]
             self.board.log_hyperparams(dict(settings), _defined(results))
+
+    def log_pictures(self, pictures: "Mapping[str, Picture]") -> None:
+        """The report's own PNG files: `add_figure` would draw and compress each one again."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        with writing(self.folder):
+            for name, picture in pictures.items():
+                image = Summary.Image(
+                    width=picture.width, height=picture.height, encoded_image_string=picture.png
+                )
+                summary = Summary(value=[Summary.Value(tag=f"report/{name}", image=image)])
+                self.board.experiment.file_writer.add_summary(summary, 0)
 
     def close(self) -> None:
         if "board" in vars(self):

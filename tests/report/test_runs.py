@@ -1,0 +1,104 @@
+import base64
+import json
+import re
+import shlex
+import subprocess
+import sys
+from html import unescape
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+
+from lagwise.cli.main import main
+from lagwise.report import Report
+
+
+@pytest.fixture(scope="module")
+def train(table, tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "y.csv"
+    table.to_csv(path, index=False)
+
+    def run(folder, *overrides):
+        settings = [f"data.path={path}", "model=linear", "lags=6", "horizon=2", *overrides]
+        assert main(["train", *settings, f"hydra.run.dir={folder}"]) == 0
+        return folder
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def run(train, tmp_path_factory):
+    return train(tmp_path_factory.mktemp("run"), "seed=3")
+
+
+@pytest.fixture(scope="module")
+def html(run):
+    return (run / "report.html").read_text(encoding="utf-8")
+
+
+def events_of(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def test_tensorboard_has_the_scalars(run):
+    events, scores = events_of(run), json.loads((run / "metrics.json").read_text())
+    by_step = {event.step: event.value for event in events.Scalars("test_by_step/mae")}
+    assert by_step == pytest.approx({row["step"]: row["mae"] for row in scores["by_step"]})
+    assert events.Scalars("test/mae")[0].value == pytest.approx(scores["overall"]["mae"])
+
+
+def test_tensorboard_has_the_figures_of_the_page(run, html):
+    events = events_of(run)
+    shown = dict(re.findall(r'<figure id="(\w+)".*? src="data:image/png;base64,(.*?)"', html, re.S))
+    assert {"forecast", "kept_lags", "error_path_step_1", "held_out"} <= set(shown)
+    logged = {tag: events.Images(tag)[0].encoded_image_string for tag in events.Tags()["images"]}
+    assert logged == {f"report/{name}": base64.b64decode(png) for name, png in shown.items()}
+
+
+def test_tensorboard_has_the_hyperparameters(run):
+    content = events_of(run).PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    settings = parse_session_start_info_plugin_data(content).hparams
+    assert [settings[name].number_value for name in ("lags", "horizon", "seed")] == [6, 2, 3]
+    assert settings["strategy"].string_value == "direct"
+
+
+def test_the_page_is_small_and_needs_no_other_file(run, html):
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', html)
+    )
+    events = sum(path.stat().st_size for path in run.glob("events.*"))
+    assert len(html.encode()) + events < 3_000_000
+
+
+def test_the_command_in_the_page_repeats_the_run(run, html, tmp_path):
+    _, *command = shlex.split(unescape(re.search(r"<pre>(.*?)</pre>", html)[1]))
+    assert main([*command, "report=false", f"hydra.run.dir={tmp_path}"]) == 0
+    assert (tmp_path / "forecast.csv").read_text() == (run / "forecast.csv").read_text()
+
+
+def test_switching_off_leaves_no_page_and_no_figures(train, tmp_path):
+    (tmp_path / "report.html").write_text("of an earlier run")
+    train(tmp_path, "report=false", "data.test=0")
+    assert not (tmp_path / "report.html").exists()
+    assert events_of(tmp_path).Tags()["images"] == []
+
+
+def test_a_fault_in_drawing_loses_nothing_else(train, tmp_path, monkeypatch, capsys):
+    def fail(findings):
+        raise ValueError("out of ink")
+
+    monkeypatch.setattr(Report, "of", fail)
+    written = {path.name for path in train(tmp_path, "data.test=0").iterdir()}
+    assert {"model.lagwise", "forecast.csv", "metrics.json"} <= written
+    assert "report.html" not in written
+    assert "out of ink" in capsys.readouterr().out
+
+
+def test_forecasting_imports_nothing_that_draws(run):
+    program = (
+        "import sys; from lagwise.cli.main import main; assert main(sys.argv[1:]) == 0; "
+        "assert not {'lagwise.report', 'matplotlib', 'jinja2'} & set(sys.modules)"
+    )
+    command = [sys.executable, "-c", program, "forecast", f"run={run}"]
+    subprocess.run(command, check=True, capture_output=True, timeout=120)
