@@ -38,7 +38,7 @@ recipe:
   transform: auto
   blend: auto
   plain_lags: true
-  calendar: true
+  calendar: auto
   nonnegative: true
   validate: true
   windows: null

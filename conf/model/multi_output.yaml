@@ -4,7 +4,7 @@ weight_decay: auto
 skip: auto
 restarts: 2
 combine: average
-huber: 0.3
+huber: auto
 validation:
   _target_: lagwise.models.Validation
   method: tail

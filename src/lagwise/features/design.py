@@ -27,6 +27,7 @@ CELLS_AT_ONCE = 250_000
 FEATURE_FITTING_ROWS = 10_000
 # A flat window before a jump gives a scaled target this far beyond the usual. It teaches nothing.
 WILD_TARGET = 50.0
+LEAST_TARGETS = 3
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,25 @@ class Blueprint:
         )
 
 
-@dataclass(frozen=True, eq=False)
 class Design:
-    """Task n is output n. `protected` holds each task's columns that bypass the selector."""
+    """Task n is output n. `protected` holds each task's columns that bypass the selector.
 
-    inputs: Inputs
-    problem: Problem
-    protected: list[np.ndarray]
-    panel: Panel
-    origins: Origins
+    It is no dataclass, because Lightning would walk through one in search of tensors to convert.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        problem: Problem,
+        protected: list[np.ndarray],
+        panel: Panel,
+        origins: Origins,
+    ) -> None:
+        self.inputs = inputs
+        self.problem = problem
+        self.protected = protected
+        self.panel = panel
+        self.origins = origins
 
 
 def build_design(
@@ -73,11 +84,7 @@ def build_design(
     origins = origins.sample(most, blueprint.seed)
 
     x, scaling = _matrix(panel, origins, framing, sections)
-    reader = framing.reader(panel, origins)
-    y = relative_truth(reader, framing.frames(reader), outputs)
-    scaled = any(level.mode in ("divide", "standardise") for level in framing.levels.values())
-    if scaled and np.isfinite(y).any():
-        y[np.abs(y) > WILD_TARGET * np.nanquantile(np.abs(y), 0.99)] = np.nan
+    y = _targets(panel, origins, framing, outputs)
     output_scaling = Scaling.learn(y)
     varies = scaling.spread > 0
     tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
@@ -164,6 +171,27 @@ def _add_generated(
     sections.append(Components.learn(sections, reduced, reader, frames, blueprint.pca))
     components = range(len(columns), len(columns) + len(sections[-1].columns))
     return [[*components, *(n for n in own if n not in past)] for own in offered]
+
+
+def _targets(
+    panel: Panel, origins: Origins, framing: Framing, outputs: Sequence[Output]
+) -> np.ndarray:
+    observed = np.isfinite(panel.truth(origins, outputs))
+    for output, count in zip(outputs, observed.sum(axis=0), strict=True):
+        if count < LEAST_TARGETS:
+            raise LagwiseError(
+                f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
+                f"to train step {output.step}, and {count} were found after a whole window."
+            )
+    reader = framing.reader(panel, origins)
+    y = relative_truth(reader, framing.frames(reader), outputs)
+    scaled = any(level.mode in ("divide", "standardise") for level in framing.levels.values())
+    if scaled and np.isfinite(y).any():
+        y[np.abs(y) > WILD_TARGET * np.nanquantile(np.abs(y), 0.99)] = np.nan
+    # Where nearly every window was flat, all that can be learned is to stay at the level.
+    flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
+    y[observed & flat] = 0.0
+    return y
 
 
 def _matrix(

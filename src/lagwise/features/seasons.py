@@ -31,6 +31,10 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     if not len(peaks):
         return ()
     short = int(peaks[np.argmax(curve[peaks] >= 0.7 * curve[peaks].max())])
+    # A broad peak's top is uncertain, but a period that is off by one drifts away in its multiples.
+    nearby = range(short - short // 10, short + short // 10 + 1)
+    cycles = np.arange(1, min(max((len(curve) - 1) // nearby[-1], 0), 4) + 1)
+    short = max(nearby, key=lambda period: curve[period * cycles].sum()) if len(cycles) else short
     multiples = curve[short::short][:15]
     # A second season stands above the multiples of the first on both sides of it.
     gains = multiples[1:-1] - np.maximum(multiples[:-2], multiples[2:])

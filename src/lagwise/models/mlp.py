@@ -14,6 +14,8 @@ from lagwise.optim.settings import Training
 
 AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
+WIDEST_HUBER = 0.3
+FEW_ROWS = 1600
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class MLP(Model, tag="model.mlp"):
     `neurons` and `weight_decay` are each a number, a list to validate among, or "auto". `skip`
     adds a linear path from inputs to output; "auto" has one unless a
     forecaster validates better without. The restarts give their "average" or their "best"
-    member. Errors beyond `huber` standard deviations count linearly; None squares them all.
+    member. Errors beyond `huber` standard deviations count linearly; None squares them all, and "auto" counts more of them linearly as the
+    rows grow.
     """
 
     neurons: int | Sequence[int] | str = 16
@@ -31,7 +34,7 @@ class MLP(Model, tag="model.mlp"):
     skip: bool | str = "auto"
     restarts: int = 3
     combine: str = "average"
-    huber: float | None = 0.3
+    huber: float | str | None = "auto"
     validation: Validation = field(default_factory=Validation)
 
     def check(self) -> None:
@@ -39,7 +42,7 @@ class MLP(Model, tag="model.mlp"):
         require_choice("model.skip", self.skip, ("auto", True, False))
         require_integer("model.restarts", self.restarts, most=10_000)
         require_choice("model.combine", self.combine, ("average", "best"))
-        if self.huber is not None:
+        if self.huber not in (None, "auto"):
             require_number("model.huber", self.huber, least=1e-6)
         self.validation.check()
 
@@ -58,7 +61,9 @@ class MLP(Model, tag="model.mlp"):
 
         optimizer = training.optimizer_for(len(problem.x), min(d for _, d in self._options()))
         skip = self.skip is not False
-        population = Population(problem, training, optimizer, self.restarts, skip, self.huber)
+        population = Population(
+            problem, training, optimizer, self.restarts, skip, *self._huber(problem)
+        )
 
         def fit_all(wanted: Sequence[tuple[Task, tuple[int, float]]]) -> Program[list[Predictor]]:
             trained = yield from population.train([Group(t, *option) for t, option in wanted])
@@ -66,6 +71,17 @@ class MLP(Model, tag="model.mlp"):
             return [members[0] if best_only else Network.average(members) for members in trained]
 
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+
+    def _huber(self, problem: Problem) -> tuple[float | None, float]:
+        """The threshold, and the weight of the errors against the decay.
+
+        Squared errors make the most of few rows, and many rows can afford to aim at the median.
+        The weight keeps a large error's cost, and so the meaning of the decay, as it was.
+        """
+        if not isinstance(self.huber, str):
+            return self.huber, 1.0
+        threshold = WIDEST_HUBER * min(max((FEW_ROWS / len(problem.x)) ** 0.5, 0.1), 1)
+        return threshold, WIDEST_HUBER / threshold
 
     def _options(self) -> list[tuple[int, float]]:
         sizes = listed_options("model.neurons", self.neurons, AUTO_NEURONS)

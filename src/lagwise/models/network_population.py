@@ -46,6 +46,7 @@ class Population:
     restarts: int
     skip: bool
     huber: float | None
+    error_weight: float = 1.0
 
     def train(self, groups: Sequence[Group]) -> Program[list[list[Network]]]:
         """For each group, the members that did not diverge, the lowest training loss first."""
@@ -128,7 +129,7 @@ class Population:
             real(y.reshape(len(y), -1)).T.contiguous(),
             torch.as_tensor(columns, device=device),
             torch.as_tensor(targets, device=device),
-            real([group.decay for group in chunk]),
+            real([group.decay / self.error_weight for group in chunk]),
             real(counts[numbers]),
             real(layout.penalised()),
             self.huber,

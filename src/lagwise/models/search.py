@@ -7,7 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lagwise.data.problem import Problem, Task
-from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer, require_number
+from lagwise.errors import (
+    LagwiseError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+)
 from lagwise.models.base import Predictor
 from lagwise.optim.base import Program
 from lagwise.records import Component

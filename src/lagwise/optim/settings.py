@@ -113,5 +113,5 @@ class Training:
         close = weight_decay < 1
         if rows <= FULL_BATCH_ROWS:
             return LBFGS(math.ceil(self.effort * (600 if close else 120)), tolerance=1e-5)
-        iterations = min(max(rows / 40, 800), 2500) * (2.5 if close else 1)
+        iterations = min(max(rows / 20 - 800, 800), 4000) * (2.5 if close else 1)
         return Adam(math.ceil(self.effort * iterations), learning_rate=0.015)

@@ -59,7 +59,7 @@ def fit_panel(panel: Panel, plan: Plan, monitor: Monitor) -> Fitted:
     weights, intervals, error = np.ones(1), {}, None
     if plan.recipe.validate and validator.folds:
         monitor.on_stage("choosing")
-        ways = finalists(fitter, validator, options)
+        fitter, ways = finalists(fitter, validator, options)
         monitor.on_stage("validating")
         weights, intervals, error = _calibrate(replace(fitter, effort=EFFORT), validator, ways)
     elif plan.recipe.validate:
@@ -100,7 +100,7 @@ def _fitter(panel: Panel, plan: Plan, monitor: Monitor) -> Fitter:
             f"{horizon:,} steps later are needed, and {found} were found. Lower lags or horizon."
         )
     blueprint = Blueprint(
-        candidates, horizon, recipe.plain_lags, recipe.calendar, plan.families, plan.pca, recipe.max_rows, plan.seed
+        candidates, horizon, recipe.plain_lags, recipe.calendar is not False, plan.families, plan.pca, recipe.max_rows, plan.seed
     )
     fitter = Fitter(plan, blueprint, plan.outputs(schema), monitor)
     if delay and (past := [spec.source for spec in schema.channels if spec.role == "past"]):

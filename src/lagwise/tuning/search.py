@@ -16,6 +16,7 @@ from lagwise.tuning.validation import Validator
 LINEAR = Linear(weight_decay=1.0)
 SCREENING_STEPS = 3
 # Up to so many rows times steps, choices are noisy and fits are cheap, so two framings are blended.
+# So they are for many series, which seldom all suit the same one.
 TWO_FRAMINGS = 60_000
 # A wider mask, or a framing that is less safe under a trend, must cut the error by this much.
 MARGIN = 0.01
@@ -43,24 +44,34 @@ def framings(plan: Plan, panel: Panel, nonnegative: bool) -> list[Framing]:
     return [(level, False) for level in levels] + [(level, True) for level in roots]
 
 
-def finalists(fitter: Fitter, validator: Validator, options: list[Framing]) -> list[Way]:
-    """The ways of fitting that are worth validating on every step."""
-    plan = fitter.plan
+def finalists(
+    fitter: Fitter, validator: Validator, options: list[Framing]
+) -> tuple[Fitter, list[Way]]:
+    """The ways of fitting that are worth validating on every step, and the fitter for them."""
+    plan, panel = fitter.plan, validator.panel
+    many = len(panel.series) > 1
     screening = fitter.for_screening(SCREENING_STEPS)
     ranked = _ranked_framings(screening, validator, options)
     blending = _blends(plan)
     if blending:
         # Networks fail beyond the levels that they have seen, so a relative framing always leads.
         first = next((framing for framing in ranked if framing[0] != "none"), ranked[0])
-        small = validator.panel.lengths.sum() * len(fitter.outputs) <= TWO_FRAMINGS
-        ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][: 1 + small]
+        two = many or panel.lengths.sum() * len(fitter.outputs) <= TWO_FRAMINGS
+        ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][: 1 + two]
     leader = _best_variant(screening, validator, ranked[0])
+    # Series that share their dates let a model memorise single days through the calendar.
+    if many and plan.recipe.calendar == "auto" and panel.schema.frequency.dated:
+        fitters = [replace(fitter, blueprint=replace(fitter.blueprint, calendar=False)), fitter]
+        errors = [
+            validator.errors(own.for_screening(SCREENING_STEPS), [leader])[0] for own in fitters
+        ]
+        fitter = fitters[int(errors[1] * (1 + MARGIN) < errors[0])]
     if not blending:
-        return [leader]
+        return fitter, [leader]
     ways: list[Way] = [replace(leader, level=level, root=root) for level, root in ranked]
     width = "best" if leader.width == "all" else leader.width
     ways += [Setup(LINEAR, level, root, width) for level, root in ranked]
-    return [*ways, best_rule(fitter, validator)] if plan.lags is None else ways
+    return fitter, [*ways, best_rule(fitter, validator)] if plan.lags is None else ways
 
 
 def best_rule(fitter: Fitter, validator: Validator) -> str:

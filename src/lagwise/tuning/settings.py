@@ -16,7 +16,7 @@ class Recipe(Component, tag="recipe"):
     transform: str = "auto"
     blend: bool | str = "auto"
     plain_lags: bool = True
-    calendar: bool = True
+    calendar: bool | str = "auto"
     nonnegative: bool = True
     validate: bool = True
     windows: dict[str, int] | None = None
@@ -26,7 +26,8 @@ class Recipe(Component, tag="recipe"):
         require_choice("recipe.level", self.level, ("auto", *LEVELS))
         require_choice("recipe.transform", self.transform, ("auto", "none", "sqrt"))
         require_choice("recipe.blend", self.blend, ("auto", True, False))
-        for name in ("plain_lags", "calendar", "nonnegative", "validate"):
+        require_choice("recipe.calendar", self.calendar, ("auto", True, False))
+        for name in ("plain_lags", "nonnegative", "validate"):
             require_flag(f"recipe.{name}", getattr(self, name))
         if not isinstance(self.windows, dict | None):
             raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")

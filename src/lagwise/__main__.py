@@ -1,0 +1,8 @@
+"""`python -m lagwise` is the `lagwise` command."""
+
+import sys
+
+from lagwise.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

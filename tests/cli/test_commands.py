@@ -1,0 +1,193 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra.utils import instantiate
+
+from lagwise import Compute, Forecaster, Recipe
+from lagwise.cli.arguments import quote_overrides
+from lagwise.cli.config import compose, config_folder, make_forecaster
+from lagwise.cli.main import main
+from lagwise.components import MODELS, OPTIMIZERS, SELECTORS
+from planted import hourly
+
+SMALL = ["model=linear", "lags=6", "horizon=3", "report=false"]
+LOAD = ["data.path=load.csv", "data.target=load", *SMALL]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hourly(200).to_csv("load.csv", index=False)
+    return tmp_path
+
+
+def only_run(folder):
+    (run,) = (folder / "outputs").iterdir()
+    return run
+
+
+def test_a_run_gives_what_python_gives_and_its_model_forecasts_again(folder, capsys):
+    assert main(["train", *LOAD]) == 0
+    run, printed = only_run(folder), capsys.readouterr()
+    assert "hourly" in printed.out
+    assert printed.err == ""
+    forecaster = Forecaster(3, 6, model="linear", levels=(80, 95))
+    expected = forecaster.fit("load.csv", "load").predict()
+    written = pd.read_csv(run / "forecast.csv", parse_dates=["time"])
+    pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+    assert (
+        pd.read_csv(run / "selection.csv")["input"].tolist()
+        == forecaster.selection_["input"].tolist()
+    )
+    scores = json.loads((run / "metrics.json").read_text())
+    assert scores["overall"] == pytest.approx(forecaster.backtest("load.csv", stride=1).overall)
+    assert [row["step"] for row in scores["naive"]["by_step"]] == [1, 2, 3]
+
+    hourly(260).to_csv("newer.csv", index=False)
+    assert main(["forecast", f"run={run}", "data.path=newer.csv"]) == 0
+    newer = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(newer["forecast"], forecaster.predict("newer.csv")["forecast"])
+    assert main(["forecast", f"run={run / 'model.lagwise'}", "out=again (1).csv"]) == 0
+    assert (folder / "again (1).csv").read_text() == (run / "forecast.csv").read_text()
+
+
+def test_the_laser_is_the_default_with_the_papers_split(folder):
+    assert main(["train", "experiment=tikka2008_linear", "report=false"]) == 0
+    selection = pd.read_csv(only_run(folder) / "holdout_selection.csv")
+    assert sorted(selection.query("step == 10")["lag"]) == [1, 2, 3, 4, 6, 17, 19]
+    assert pd.read_csv(only_run(folder) / "forecast.csv")["time"].tolist() == [10093, 10102, 10112]
+    default = make_forecaster(compose("train"))
+    assert (default.lags, default.horizon) == (20, 20)
+
+
+def test_without_future_values_the_model_is_saved_and_forecasts_once_they_come(folder, capsys):
+    assert main(["train", *LOAD, "data.known=[temperature]", "data.test=0"]) == 0
+    run = only_run(folder)
+    assert "2024-01-09 08:00" in capsys.readouterr().out
+    assert not (run / "forecast.csv").exists()
+    hourly(203)[200:][["time", "temperature"]].to_csv("future.csv", index=False)
+    assert main(["forecast", f"run={run}", "data.future=future.csv"]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 4
+
+
+def test_backtest_writes_every_forecast_and_its_scores(folder):
+    assert main(["backtest", *LOAD, "data.test=12", "backtest.refit=2"]) == 0
+    run = only_run(folder)
+    assert len(pd.read_csv(run / "backtest.csv")) == 12
+    assert len(pd.read_csv(run / "scores_by_origin.csv")) == 4
+
+
+AWKWARD = [
+    "année",
+    "data (1)",
+    "year=2019",
+    "a,b",
+    "cost $ per $",
+    "${x}",
+    "it's",
+    "load [kW]",
+    "2019",
+    "a\\",
+]
+
+
+@pytest.mark.parametrize("text", [*AWKWARD, "~/x.csv", "C:\\data\\x.csv", "true"])
+def test_awkward_text_arrives_as_typed(text):
+    cfg = compose("train", quote_overrides([f"data.path={text}", f"data.target={text}"]))
+    assert cfg.data.path == cfg.data.target == text
+
+
+def test_lists_and_sweeps_are_split_at_their_commas():
+    cfg = compose("train", quote_overrides(["data.known=[Max Temp, é [°C],'a,b']"]))
+    assert cfg.data.known == ["Max Temp", "é [°C]", "a,b"]
+    assert quote_overrides(["-m", "data.target=é,b c"])[1] == "data.target='é','b c'"
+
+
+def test_awkward_names_survive_a_whole_run_and_are_no_formulas(folder):
+    (folder / "year=2019").mkdir()
+    hourly(99).rename(columns={"load": "=1+1"}).to_csv("year=2019/a,b (é).csv", index=False)
+    assert (
+        main(
+            [
+                "train",
+                "data.path=year=2019/a,b (é).csv",
+                "data.target==1+1",
+                "selector=none",
+                *SMALL,
+            ]
+        )
+        == 0
+    )
+    selection = pd.read_csv(only_run(folder) / "selection.csv")
+    assert "'=1+1" in set(selection["source"])
+    assert not selection["input"].str.startswith("=").any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["train", "data.path=absent.csv"], "no file 'absent.csv'"),
+        (["train", "data.path=load.csv", "data.target=lod"], "Did you mean 'load'"),
+        (["train", "data.path=load.csv"], "data.target"),
+        (["train", *LOAD[:2], "lags=300", "horizon=3"], "307 observed values are needed"),
+        (["train", "lags=1000000000"], "at most"),
+        (["train", "strategy=sideways"], "direct, recursive, dirrec"),
+        (["train", "model=forest"], "mlp"),
+        (["train", "model.neurons=-1"], "model.neurons"),
+        (["train", "modle.neurons=1"], "no option 'modle.neurons'"),
+        (["train", "horizon=1,2"], "-m"),
+        (["train", "horizon=("], "Cannot read"),
+        (["train", "data.test=2.5"], "data.test"),
+        (["forecast", "run=load.csv"], "not a lagwise model"),
+        (["forecast"], "run="),
+        (["predict"], "Unknown command"),
+    ],
+    ids=str,
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing_behind(folder, capsys, arguments, message):
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not list(folder.glob("outputs/*"))
+
+
+@pytest.mark.parametrize(
+    ("group", "kinds"), [("model", MODELS), ("selector", SELECTORS), ("optimizer", OPTIMIZERS)]
+)
+def test_each_config_builds_the_python_default(group, kinds):
+    files = {path.stem for path in (config_folder() / group).iterdir()}
+    assert files - {"auto"} == set(kinds)
+    for name, kind in kinds.items():
+        built = instantiate(compose("train", [f"{group}={name}"])[group], _convert_="all")
+        assert (type(built), vars(built)) == (kind, vars(kind()))
+    default = make_forecaster(compose("train"))
+    assert (default.recipe, default.trainer) == (Recipe(), Compute())
+
+
+@pytest.mark.parametrize("name", sorted(p.stem for p in (config_folder() / "experiment").iterdir()))
+def test_each_experiment_uses_the_plain_recipe(name):
+    plan = make_forecaster(compose("train", [f"experiment={name}"])).plan()
+    assert (plan.recipe.level, plan.recipe.blend) == ("none", False)
+
+
+def imported_by(arguments):
+    code = f"import sys; from lagwise.cli.main import main; main({arguments}); print(*sys.modules)"
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    return set(output.stdout.splitlines()[-1].split())
+
+
+def test_help_refusals_and_forecasts_do_not_wait_for_heavy_libraries(folder):
+    for arguments in (["--help"], ["train", "data.path=absent.csv"]):
+        assert not {"numpy", "hydra"} & imported_by(arguments)
+    heavy = {"torch", "lightning", "numba", "matplotlib"}
+    assert not heavy & imported_by(["train", "data.path=load.csv", "data.target=lod"])
+    Forecaster(2, 3, model="linear").fit("load.csv", "load").save("model.lagwise")
+    assert not heavy & imported_by(["forecast", "run=model.lagwise", "out=out.csv"])
+    assert (folder / "out.csv").exists()

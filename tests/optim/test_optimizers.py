@@ -1,0 +1,159 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize, rosen, rosen_der
+
+from lagwise import LagwiseError
+from lagwise.data.problem import Problem, Task
+from lagwise.models import MLP, MultiOutputMLP, network_population
+from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
+from lagwise.optim.base import run
+from lagwise.optim.population import Objective
+from lagwise.optim.settings import Training
+
+BRIEF = [LBFGS(40), Adam(120, batch=32), LevenbergMarquardt(15)]
+
+
+def problem(rows=90):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(rows, 4))
+    y = np.column_stack([np.tanh(1.5 * x[:, 0] - x[:, 1] + 0.3), np.sin(x[:, 2]) * x[:, 3]])
+    y += random.normal(0, 0.1, y.shape)
+    y[:7, 1] = np.nan
+    tasks = (Task(np.arange(2), 0), Task(np.array([3, 2, 0]), 1, np.arange(rows) % 5 > 0))
+    return Problem(x, y, tasks)
+
+
+def first_job(model, tasks, optimizer):
+    return next(model.fit(problem().with_tasks(tasks), Training(optimizer, precision=64)))
+
+
+def finish(job):
+    while not job.done:
+        job.advance()
+    return job
+
+
+class Rosenbrock(Objective):
+    rows = 1
+
+    def evaluate(self, weights):
+        points = weights[:, 0].numpy()
+        pairs = ([[rosen(p)] for p in points], [[rosen_der(p)] for p in points])
+        return tuple(torch.tensor(np.array(values)) for values in pairs)
+
+    def take(self, groups):
+        return self
+
+    minibatch = take
+
+
+def test_lbfgs_finds_rosenbrocks_minimum_from_each_start():
+    starts = torch.tensor([[[-1.2, 1.0]], [[2.0, -2.0]], [[1.0, 1.0]], [[-3.0, 9.0]]]).double()
+    job = finish(LBFGS(400, history=5).start(Rosenbrock(), starts, 0))
+    np.testing.assert_allclose(job.weights, 1.0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [LBFGS(300), Adam(1500, learning_rate=0.05), LevenbergMarquardt()]
+)
+def test_each_optimizer_reaches_scipys_minimum_of_the_documented_loss(optimizer):
+    data = problem().with_tasks(problem().tasks[:1])
+    x, y = data.table(data.tasks[0])
+
+    def loss(w):
+        errors = w[3] * np.tanh(x @ w[:2] + w[2]) + w[4] - y
+        return (errors @ errors + 0.5 * (w[:2] @ w[:2] + w[3] ** 2)) / len(y)
+
+    best = minimize(loss, [1, -1, 0, 1, 0], tol=1e-12)
+    model = MLP(neurons=1, weight_decay=0.5, skip=False, huber=None, combine="best")
+    (net,) = run(model.fit(data, Training(optimizer, precision=64)))
+    ours = np.hstack([net.hidden[:, 0], net.hidden_bias, net.output[0], net.bias])
+    assert loss(ours) == pytest.approx(best.fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", BRIEF)
+@pytest.mark.parametrize("skip", [False, True])
+def test_a_member_ends_as_it_would_have_alone(optimizer, skip):
+    data, training = problem(), Training(optimizer, precision=64)
+
+    def population(restarts):
+        return network_population.Population(data, training, optimizer, restarts, skip, 0.5)
+
+    shapes = [(2, 0.1), (5, 30.0)]
+    groups = [network_population.Group(task, *shape) for task in data.tasks for shape in shapes]
+    for group, members in zip(groups, run(population(3).train(groups)), strict=True):
+        ((alone,),) = run(population(1).train([group]))
+        x = data.x[:, group.task.columns]
+        assert min(np.abs(m.predict(x) - alone.predict(x)).max() for m in members) < 1e-7
+
+
+@pytest.mark.parametrize("huber", [None, 0.2])
+@pytest.mark.parametrize("skip", [False, True])
+@pytest.mark.parametrize("several", [False, True])
+def test_the_written_gradient_equals_autograds(huber, skip, several):
+    tasks = [Task(np.arange(4), (0, 1))] if several else problem().tasks[1:]
+    job = first_job(MultiOutputMLP(3, 0.7, skip, 1, huber=huber), tasks, LBFGS())
+    layout, (x, y) = job.objective.layout, map(torch.tensor, problem().table(tasks[0]))
+    weights = (job.weights + 0.1).requires_grad_()
+    first, output, bias = (part[0, 0] for part in layout.split(weights))
+    units = x @ first[:, 1:].T + first[:, 0]
+    errors = units[:, :3].tanh() @ output.T + bias + (units[:, 3:] if skip else 0)
+    y = y.reshape(errors.shape)
+    total = 2 * torch.nn.functional.huber_loss(
+        errors[y.isfinite()], y[y.isfinite()], "sum", huber or 1e9
+    )
+    expected = (
+        total + 0.7 * (first[:, 1:].square().sum() + output.square().sum())
+    ) / y.isfinite().sum()
+    loss, gradient = job.objective.evaluate(weights.detach())
+    assert loss.item() == pytest.approx(expected.item())
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected, weights)[0])
+
+
+def test_curvature_is_the_hessian_where_the_fit_is_exact():
+    job = first_job(MLP(2, 0.3, True, 1, huber=None), problem().tasks[:1], LBFGS())
+    objective, weights = job.objective, job.weights
+    (network,) = network_population.Population(
+        problem(), Training(), LBFGS(), 1, True, None
+    )._survivors(
+        network_population.Group(problem().tasks[0], 2, 0.3),
+        objective.layout,
+        weights[0],
+        torch.zeros(1),
+    )
+    objective.y[0] = torch.tensor(network.predict(problem().x[:, :2]))
+    nudges = 1e-6 * torch.eye(weights.shape[-1]).double()
+    slopes = [objective.evaluate(weights + sign * nudges)[1][0] for sign in (1, -1)]
+    curvature = objective.curvature(weights, torch.tensor([[True]]))[0]
+    torch.testing.assert_close(curvature, (slopes[0] - slopes[1]) / 2e-6, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", BRIEF)
+def test_a_job_goes_on_from_its_state_as_if_unbroken(optimizer):
+    broken, resumed = (first_job(MLP(3, 0.1), problem().tasks, optimizer) for _ in range(2))
+    broken.advance()
+    resumed.load_state_dict(copy.deepcopy(broken.state_dict()))
+    assert not resumed.done
+    assert torch.equal(finish(resumed).weights, finish(broken).weights)
+
+
+def test_small_chunks_give_the_same_networks(monkeypatch):
+    def predictions():
+        networks = run(MLP(3, 0.1).fit(problem(), Training(LBFGS(30), precision=64)))
+        return [
+            n.predict(problem().x[:, t.columns])
+            for n, t in zip(networks, problem().tasks, strict=True)
+        ]
+
+    together = predictions()
+    monkeypatch.setattr(network_population, "CHUNK_CELLS", 1)
+    np.testing.assert_allclose(predictions(), together, atol=1e-8)
+
+
+def test_lm_says_that_it_cannot_train_several_outputs():
+    data = problem().with_tasks([Task(np.arange(4), (0, 1))])
+    with pytest.raises(LagwiseError, match="optimizer=lm"):
+        run(MultiOutputMLP(2, 0.1).fit(data, Training(LevenbergMarquardt())))

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+from lagwise import LagwiseError, load_laser
+from lagwise.data.problem import Problem, Task
+from lagwise.optim.base import run
+from lagwise.optim.settings import Training
+from lagwise.selection import Sisal
+from lagwise.selection.resampling import Folds
+
+
+def table(rows=120, inputs=7, seed=0):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(rows, inputs)) + 0.5 * random.normal(size=(rows, 1))
+    return x, 2 * x[:, 1] - x[:, 4] + 0.5 * random.normal(size=rows)
+
+
+def standardised(values):
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+def refitting(x, y, plan, width):
+    """The algorithm as the papers state it: a least-squares fit for every resample and size."""
+    usable = np.flatnonzero(np.isfinite(y))
+    if isinstance(plan, Folds):
+        held = [np.intersect1d(line, usable) for line in plan.held_out]
+        training = [np.setdiff1d(usable, rows) for rows in held]
+    else:
+        training = [line[np.isin(line, usable)] for line in plan.training[:-1]]
+    left, dropped, validation, spreads = list(range(x.shape[1])), [], [], []
+    while left:
+        own = x[:, left]
+
+        def fit(rows, own=own):
+            return np.linalg.lstsq(own[rows], y[rows])[0]
+
+        def mse(rows, weights, own=own):
+            return np.nanmean((own[rows] @ weights - y[rows]) ** 2)
+
+        weights = np.array([fit(rows) for rows in training])
+        spreads.append(np.std(list(map(mse, training, weights)), ddof=1))
+        if isinstance(plan, Folds):
+            validation.append(np.mean(list(map(mse, held, weights))))
+        else:
+            validation.append(mse(plan.held_out[0], fit(np.intersect1d(plan.training[-1], usable))))
+        median, ordered, count = np.median(weights, axis=0), np.sort(weights, axis=0), len(weights)
+        widths = {
+            "std": weights.std(axis=0, ddof=1),
+            "median": np.sqrt(((weights - median) ** 2).sum(axis=0) / (count - 1)),
+            "quantile": ordered[round(count * 0.835) - 1] - ordered[round(count * 0.165) - 1],
+        }
+        dropped.append(left.pop(np.argmin(np.abs(median) / widths[width])))
+    return dropped[::-1], np.array(validation[::-1]), np.array(spreads[::-1])
+
+
+@pytest.mark.parametrize("width", ["std", "median", "quantile"])
+@pytest.mark.parametrize("resampling", ["cv", "bootstrap", "blocked"])
+def test_path_equals_refitting_on_the_same_resamples(resampling, width):
+    x, y = table(rows=123)
+    selector = Sisal(resampling=resampling, width=width, repeats=12, seed=3).fit(x, y)
+    plan = selector.plan(*x.shape, seed=3)
+    ranking, validation, spreads = refitting(standardised(x), standardised(y), plan, width)
+    found = selector.selection_
+    assert found.ranking.tolist() == ranking
+    np.testing.assert_allclose(found.validation_error[1:], validation, rtol=1e-9)
+    assert found.best == validation.argmin() + 1
+    threshold = validation.min() + spreads[validation.argmin()]
+    assert found.threshold == pytest.approx(threshold)
+    assert found.sparse == np.argmax(validation <= threshold) + 1
+
+
+@pytest.mark.parametrize("resampling", ["cv", "bootstrap"])
+def test_tasks_that_share_a_pass_leave_out_their_own_missing_rows(resampling):
+    x, y = table()
+    targets = np.column_stack([y, x[:, 2] + np.roll(y, 1)])
+    targets[-3:, 0] = targets[[5, 50], 1] = np.nan
+    columns = [np.arange(7), np.array([6, 2, 3, 0, 1, 5])]
+    problem = Problem(x, targets, tuple(Task(own, n) for n, own in enumerate(columns)))
+    selector = Sisal(resampling=resampling, repeats=12)
+    for n, found in enumerate(run(selector.select(problem, None, Training()))):
+        plan = selector.plan(*x.shape, seed=0)
+        ranking, validation, _ = refitting(x[:, columns[n]], targets[:, n], plan, "quantile")
+        assert found.ranking.tolist() == columns[n][ranking].tolist()
+        np.testing.assert_allclose(found.validation_error[1:], validation, rtol=1e-9)
+
+
+def test_each_repeat_of_the_folds_holds_every_row_out_once():
+    plan = Sisal(repeats=3, folds=4).plan(10, 2, seed=0)
+    for repeat in plan.held_out.reshape(3, -1):
+        assert sorted(repeat[repeat < 10]) == list(range(10))
+
+
+@pytest.mark.parametrize(
+    ("step", "lags"), [(1, [1, 2, 3, 4, 6, 7, 8, 16]), (10, [1, 2, 3, 4, 6, 17, 19])]
+)
+def test_laser_sets_are_the_published_ones(step, lags):
+    values, origins = load_laser().to_numpy(), np.arange(19, 1000 - step)
+    x, y = values[origins[:, None] - np.arange(20)], values[origins + step]
+    selector = Sisal(keep="sparse", repeats=100, folds=10).fit(x, y)
+    assert (selector.get_support(indices=True) + 1).tolist() == lags
+
+
+def test_duplicates_and_constants_are_dropped_first():
+    x, y = table(rows=300)
+    x = np.column_stack([x, 3 * x[:, 1] + 7, np.full(300, 2.0), x[:, 4]])
+    selector = Sisal().fit(x, y)
+    assert selector.get_support(indices=True).tolist() == [1, 4]
+    assert sorted(selector.selection_.ranking[-3:]) == [7, 8, 9]
+
+
+def test_a_sum_of_other_columns_is_kept_when_it_is_the_answer():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, 6))
+    x = np.column_stack([x, x[:, :4].sum(axis=1)])
+    assert Sisal().fit(x, x[:, 6] + random.normal(0, 0.3, 400)).get_support(indices=True) == [6]
+
+
+def test_more_inputs_than_rows_gives_a_finite_path():
+    found = Sisal().fit(*table(rows=12, inputs=30)).selection_
+    assert sorted(found.ranking) == list(range(30))
+    assert np.isfinite(found.validation_error).all()
+
+
+def test_it_is_a_scikit_learn_selector_at_any_scale():
+    x, y = table(rows=300)
+    x = x * 10.0 ** np.arange(-9, 12, 3)
+    pipeline = make_pipeline(clone(Sisal(keep="sparse")), LinearRegression()).fit(x, 1e9 + y)
+    np.testing.assert_array_equal(pipeline[0].transform(x), x[:, [1, 4]])
+
+
+@pytest.mark.parametrize(
+    "setting", [{"keep": "most"}, {"folds": 1}, {"repeats": 10**9}, {"width": 1}]
+)
+def test_bad_settings_are_named(setting):
+    with pytest.raises(LagwiseError, match=f"selector.{next(iter(setting))}"):
+        Sisal(**setting).fit(*table())

@@ -1,0 +1,85 @@
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.numpy
+
+from lagwise import Forecaster, LagwiseError, storage
+from lagwise.models import Linear
+from planted import hourly, linear, quick
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    linear().fit(hourly(100), "load").save(tmp_path / "model.lagwise")
+    return tmp_path / "model.lagwise"
+
+
+def test_a_reloaded_model_is_whole(tmp_path):
+    table = hourly(300)
+    forecaster = quick(horizon=range(1, 4), levels=(80,), features=["haar"], pca=0.9)
+    forecaster.fit(table[:-3], "load", known="temperature", past="wind").save(tmp_path / "m")
+    loaded = Forecaster.load(tmp_path / "m")
+    for method, arguments in (("predict", {"future": table[-3:]}), ("sensitivity", {})):
+        ours, theirs = (getattr(one, method)(**arguments) for one in (loaded, forecaster))
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+    assert loaded.selection_.equals(forecaster.selection_)
+    assert (loaded.choices_, loaded.notes_) == (forecaster.choices_, forecaster.notes_)
+    assert loaded.optimizer == forecaster.optimizer
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.lagwise")), ids=lambda path: path.stem)
+def test_files_of_released_versions_forecast_as_they_did(path):
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    forecaster = Forecaster.load(path)
+    forecast = forecaster.predict().astype({"time": str})
+    pd.testing.assert_frame_equal(
+        forecast, expected.astype({"time": str}), check_dtype=False, rtol=1e-9
+    )
+    forecaster.plan()
+
+
+def test_the_current_version_has_a_committed_file():
+    assert (FIXTURES / f"version{storage.FORMAT_VERSION}_default.lagwise").is_file()
+
+
+@pytest.mark.parametrize("kept", [0, 5, 100, -1])
+def test_a_truncated_file_is_refused(saved, kept):
+    saved.write_bytes(saved.read_bytes()[:kept])
+    with pytest.raises(LagwiseError, match="truncated"):
+        Forecaster.load(saved)
+
+
+def test_a_flipped_bit_is_noticed(saved):
+    content = bytearray(saved.read_bytes())
+    content[len(content) // 2] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(LagwiseError, match="checksum"):
+        Forecaster.load(saved)
+
+
+def test_other_and_newer_files_are_told_apart(saved, tmp_path, monkeypatch):
+    safetensors.numpy.save_file({"a": np.ones(2)}, tmp_path / "other")
+    with pytest.raises(LagwiseError, match="not a lagwise model"):
+        Forecaster.load(tmp_path / "other")
+    with pytest.raises(LagwiseError, match="no model file"):
+        Forecaster.load(tmp_path / "absent")
+    monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
+    with pytest.raises(LagwiseError, match="Upgrade"):
+        Forecaster.load(saved)
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(saved):
+    @dataclass(frozen=True)
+    class Untagged(Linear):
+        pass
+
+    before = saved.read_bytes()
+    with pytest.raises(LagwiseError, match="cannot be saved"):
+        linear(model=Untagged()).fit(hourly(100), "load").save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
