@@ -1,0 +1,121 @@
+import errno
+import json
+import os
+from datetime import datetime
+from pathlib import Path
+from unittest.mock import Mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from lagwise.cli import board, config
+from lagwise.cli.main import main
+from lagwise.optim.adam import AdamJob
+
+TINY = ["lags=4", "horizon=2", "report=false", "model.neurons=3", "model.weight_decay=0.1"]
+TINY += ["recipe.validate=false", "data.test=0", "optimizer=adam", "optimizer.iterations=100"]
+TINY += ["levels=[]"]
+FULL = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def train(*options):
+    return main(["train", *TINY, "hydra.run.dir=run", *options])
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path("run").iterdir() if path.is_file()}
+
+
+def only_error(capsys):
+    (line,) = capsys.readouterr().err.splitlines()
+    return line
+
+
+def test_runs_in_the_same_second_get_folders_of_their_own(monkeypatch):
+    monkeypatch.setattr(config, "datetime", Mock(now=lambda: datetime(2020, 1, 2)))
+    assert main(["train", *TINY]) == main(["train", *TINY]) == 0
+    assert len(list(Path("outputs").glob("2020-01-02_00-00-00_*/model.lagwise"))) == 2
+
+
+@pytest.mark.parametrize("options", [[], ["-m", "seed=1,2"]])
+def test_a_file_in_the_folders_place_is_refused(options, capsys):
+    Path("outputs").write_text("mine")
+    assert main(["train", *TINY, *options]) == 1
+    assert only_error(capsys).startswith("Error: Cannot write ")
+    assert Path("outputs").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["config.yaml", ".ckpt", "model.lagwise", "metrics.json"])
+def test_a_full_disk_leaves_the_earlier_run_whole(name, monkeypatch, capsys):
+    assert train() == 0
+    earlier, replace = files(), Path.replace
+
+    def fail(self, target):
+        if self.suffix == ".partial" and target.name.endswith(name):
+            raise FULL
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", fail)
+    assert train("seed=1") == 1
+    assert only_error(capsys).endswith(f"{name}: {FULL.strerror}.")
+    assert files() == earlier
+
+
+@pytest.mark.parametrize("written", [0, 1])
+def test_a_full_disk_under_tensorboards_thread_is_one_line(written, monkeypatch, capsys):
+    # pytest puts a hook of its own in place, which would hear of the thread's error.
+    board._report_write_errors_once.cache_clear()
+    monkeypatch.setattr(RecordWriter, "write", Mock(side_effect=[None] * written + [FULL] * 99))
+    assert train() == 1
+    assert only_error(capsys) == f"Error: Cannot write run: {FULL.strerror}."
+    assert "metrics.json" not in files()
+
+
+def test_a_real_limit_on_file_size_stops_a_checkpoint_cleanly(capsys):
+    resource = pytest.importorskip("resource")
+    assert train() == 0
+    earlier, limits = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+    try:
+        status = train("seed=1")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1
+    assert only_error(capsys).endswith(f".ckpt: {os.strerror(errno.EFBIG)}.")
+    assert files() == earlier
+    assert not list(Path("run/checkpoints").iterdir())
+
+
+def diverge(monkeypatch, members):
+    begin = AdamJob.begin
+
+    def poisoned(self, weights):
+        weights[:, members] = torch.nan
+        return begin(self, weights)
+
+    monkeypatch.setattr(AdamJob, "begin", poisoned)
+
+
+def test_a_diverged_member_is_dropped_with_a_note(monkeypatch, capsys):
+    assert train("model.restarts=2") == 0
+    without = pd.read_csv("run/forecast.csv")["forecast"]
+    diverge(monkeypatch, 2)
+    assert train("model.restarts=3") == 0
+    assert "diverged" in capsys.readouterr().out
+    assert "diverged" in " ".join(json.loads(files()["metrics.json"])["warnings"])
+    np.testing.assert_allclose(pd.read_csv("run/forecast.csv")["forecast"], without, rtol=1e-3)
+
+
+def test_when_every_member_diverges_there_is_no_forecast(monkeypatch, capsys):
+    diverge(monkeypatch, slice(None))
+    assert train() == 1
+    assert "diverged" in only_error(capsys)
+    assert not {"forecast.csv", "model.lagwise", "metrics.json"} & set(files())
