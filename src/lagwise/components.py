@@ -1,7 +1,7 @@
 """Turns a Forecaster's arguments, names and objects alike, into a checked plan."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from inspect import signature
 from typing import Any, TypeVar
 
 from lagwise import models, optim, selection
@@ -78,12 +78,12 @@ def _component(option: str, given: object, named: Mapping[str, Any], base: Any) 
     settings = dict(given) if isinstance(given, Mapping) else {"name": given}
     name = settings.pop("name", None)
     require_choice(option, name, named)
-    return _group(option, settings, named[name])
+    return _group(option, settings, named[str(name)])
 
 
 def _group(option: str, given: object, kind: type[C]) -> C:
     if given is None or isinstance(given, Mapping):
-        names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+        names = list(signature(kind).parameters)
         for name in given or {}:
             require_choice(f"A setting of {option}", name, names)
         given = kind(**(given or {}))
@@ -98,7 +98,7 @@ def _steps(horizon: Any) -> tuple[int, ...] | None:
         return None
     if isinstance(horizon, str) or not isinstance(horizon, Iterable):
         require_integer("horizon", horizon, most=MAX_HORIZON)
-        return tuple(range(1, horizon + 1))
+        return tuple(range(1, int(horizon) + 1))
     steps = set()
     for step in horizon:
         require_integer("Each step of horizon", step, most=MAX_HORIZON)

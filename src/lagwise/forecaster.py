@@ -20,15 +20,15 @@ from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation import sensitivity
 from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
-from lagwise.evaluation.fitted import Fitted, Trained, covered
+from lagwise.evaluation.fitted import NO_INTERVALS, Fitted, Trained, covered
 from lagwise.evaluation.intervals import check_levels
 from lagwise.evaluation.tables import forecast_table, selection_table, settings_table
 from lagwise.features.base import Family
 from lagwise.features.statements import Statement
 from lagwise.files import write_file
-from lagwise.models.base import Model
 from lagwise.optim.settings import Optimizer
 from lagwise.records import Record
+from lagwise.regression.model import Model
 from lagwise.selection.base import Selector
 from lagwise.storage import load_records, save_records
 from lagwise.tuning.many import fit_trained, without_short
@@ -81,8 +81,10 @@ class Forecaster:
 
     def plan(self) -> Plan:
         """The settings, checked and resolved."""
-        check_levels(self.levels)
-        return make_plan(self.get_params())
+        plan = make_plan(self.get_params())
+        if check_levels(self.levels) and not plan.recipe.validate:
+            raise LagwiseError(NO_INTERVALS)
+        return plan
 
     def fit(
         self,

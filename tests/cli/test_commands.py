@@ -144,6 +144,7 @@ def test_awkward_names_survive_a_whole_run_and_are_no_formulas(folder):
         (["train", "horizon=("], "Cannot read"),
         (["train", "data.test=2.5"], "data.test"),
         (["forecast", "run=load.csv"], "not a lagwise model"),
+        (["train", "recipe.validate=false"], "levels=[]"),
         (["forecast"], "run="),
         (["predict"], "Unknown command"),
     ],

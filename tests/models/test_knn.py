@@ -5,8 +5,8 @@ from sklearn.neighbors import KNeighborsRegressor
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.models.knn import KNN
-from lagwise.optim.base import run
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 
 
 def table(rows=300):

@@ -9,8 +9,8 @@ from lagwise.data.problem import Problem, Task
 from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
 from lagwise.models.network import Network
 from lagwise.optim import LBFGS
-from lagwise.optim.base import run
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(200, 3))

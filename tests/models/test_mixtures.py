@@ -13,8 +13,9 @@ from lagwise.models import mixture_objective
 from lagwise.models.experts import Experts
 from lagwise.models.linear import Linear
 from lagwise.models.mixture import Mixture
-from lagwise.optim.base import run
-from lagwise.optim.settings import LBFGS, Adam, LevenbergMarquardt, Training
+from lagwise.optim.settings import LBFGS, Adam, LevenbergMarquardt
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 
 QUICK = Training(LBFGS(iterations=30), precision=64)
 MODELS = [Mixture(restarts=2), Experts(restarts=2), Experts(restarts=2, expert="mlp", neurons=2)]

@@ -9,9 +9,9 @@ from lagwise import LagwiseError
 from lagwise.data.problem import Problem, Task
 from lagwise.models import MLP, MultiOutputMLP, network_population
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
-from lagwise.optim.base import run
 from lagwise.optim.population import Objective
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 
 BRIEF = [LBFGS(40), Adam(120, batch=32), LevenbergMarquardt(15)]
 

@@ -9,9 +9,10 @@ from lagwise.errors import LagwiseError
 from lagwise.models.knn import KNN
 from lagwise.models.linear import Linear
 from lagwise.models.mlp import MLP, MultiOutputMLP
-from lagwise.models.search import Validation
-from lagwise.optim.base import run
-from lagwise.optim.settings import LevenbergMarquardt, Training
+from lagwise.optim.settings import LevenbergMarquardt
+from lagwise.regression.jobs import run
+from lagwise.regression.search import Validation
+from lagwise.regression.training import Training
 from lagwise.selection import forward
 from lagwise.selection.forward import Forward
 

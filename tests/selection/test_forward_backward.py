@@ -4,9 +4,9 @@ from scipy.spatial.distance import cdist
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
-from lagwise.models import neighbours
-from lagwise.optim.base import run
-from lagwise.optim.settings import Training
+from lagwise.regression import neighbours
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 from lagwise.selection.forward_backward import ForwardBackward
 
 

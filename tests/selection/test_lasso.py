@@ -6,8 +6,8 @@ from sklearn.preprocessing import scale
 
 from lagwise.data.problem import Problem, Task
 from lagwise.models.lasso import LassoModel
-from lagwise.optim.base import run
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 from lagwise.selection.lasso import Lasso
 
 

@@ -6,8 +6,8 @@ from sklearn.pipeline import make_pipeline
 
 from lagwise import LagwiseError, load_laser
 from lagwise.data.problem import Problem, Task
-from lagwise.optim.base import run
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import run
+from lagwise.regression.training import Training
 from lagwise.selection import Sisal
 from lagwise.selection.resampling import Folds
 

@@ -23,7 +23,7 @@ from lagwise.evaluation.intervals import check_levels
 from lagwise.files import write_file, writing
 from lagwise.forecaster import Forecaster
 from lagwise.history import MissingFuture
-from lagwise.models.base import NoDerivatives
+from lagwise.regression.model import NoDerivatives
 from lagwise.tuning.fitting import require_rows
 from lagwise.tuning.rolling import testable
 

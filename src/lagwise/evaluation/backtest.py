@@ -132,7 +132,8 @@ class Backtest:
         from lagwise.evaluation.metrics import score_groups
 
         table = self.forecasts
-        groups, labels = np.zeros(len(table), dtype=int), [{}]
+        groups = np.zeros(len(table), dtype=int)
+        labels: list[dict] = [{}]
         if keys:
             groups = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
             labels = table[keys].iloc[np.unique(groups, return_index=True)[1]].to_dict("records")

@@ -13,6 +13,8 @@ from lagwise.features.reader import Reader
 from lagwise.records import Record
 from lagwise.strategies.blend import Blend
 
+NO_INTERVALS = "Intervals need validation. Set levels=[], or fit with recipe.validate=true."
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Record, tag="fitted"):
@@ -33,9 +35,7 @@ class Fitted(Record, tag="fitted"):
     ) -> dict[str, np.ndarray]:
         """`forecast`, `lower_80`, `upper_80` and so on, each as (origins, outputs)."""
         if levels and not self.intervals:
-            raise LagwiseError(
-                "Intervals need validation. Set levels=[], or fit with recipe.validate=true."
-            )
+            raise LagwiseError(NO_INTERVALS)
         with np.errstate(over="ignore", invalid="ignore"):
             forecast = self.blend.forecast(panel, origins)
         if not np.isfinite(forecast).all():

@@ -14,7 +14,7 @@ from lagwise.evaluation.tables import stamps, without_idle_keys
 from lagwise.features.base import Column
 from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
-from lagwise.models.network import Affine
+from lagwise.regression.ridge import Affine
 from lagwise.strategies.pipelines import Stepwise
 
 MOST_OBSERVATIONS = 2000

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from lagwise.data.problem import Problem
 from lagwise.errors import LagwiseError, require_choice, require_integer
 from lagwise.models.mixture_base import MixtureBase
-from lagwise.optim.settings import LevenbergMarquardt, Training
+from lagwise.optim.settings import LevenbergMarquardt, optimizer_for
+from lagwise.regression.training import Training
 
 if TYPE_CHECKING:
     from lagwise.models.mixture_population import MixturePopulation
@@ -31,7 +32,7 @@ class Experts(MixtureBase, tag="model.experts"):
     def _population(self, problem: Problem, training: Training) -> "MixturePopulation":
         from lagwise.models.mixture_population import MixturePopulation
 
-        optimizer = training.optimizer_for(len(problem.x), weight_decay=1.0)
+        optimizer = optimizer_for(training, len(problem.x), weight_decay=1.0)
         if isinstance(optimizer, LevenbergMarquardt):
             raise LagwiseError(
                 "optimizer=lm needs a sum of squares, and model=experts maximises a likelihood. "

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lagwise.models.base import Predictor
 from lagwise.models.network import Network
+from lagwise.regression.model import Predictor
 
 
 @dataclass(frozen=True, eq=False)

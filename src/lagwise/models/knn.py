@@ -6,16 +6,16 @@ import numpy as np
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import require_integer
-from lagwise.models.base import Model, Predictor
-from lagwise.models.neighbours import (
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.neighbours import (
     errors_by_count,
     nearest,
     on_grid,
     sample_rows,
     squared_distances,
 )
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.training import Training
 
 # Leave-one-out scores this many of the stored rows, each against all the others.
 SCORED_ROWS = 2000

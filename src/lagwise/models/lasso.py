@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.data.problem import Problem
-from lagwise.models.base import Model, Predictor
-from lagwise.models.lasso_path import fit_lasso
-from lagwise.models.network import Affine
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.lasso_path import fit_lasso
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.ridge import Affine
+from lagwise.regression.training import Training
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from lagwise.data.problem import Problem
 from lagwise.errors import require_integer, require_number
 from lagwise.models.mixture_base import MixtureBase
-from lagwise.optim.settings import Training
+from lagwise.regression.training import Training
 
 if TYPE_CHECKING:
     from lagwise.models.mixture_population import MixturePopulation

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from lagwise.data.problem import Problem
 from lagwise.errors import require_integer, require_number
-from lagwise.models.base import Model, Predictor
-from lagwise.models.search import Validation, decay_options, fit_validated, listed_options
-from lagwise.optim.base import Program
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.search import Validation, decay_options, fit_validated, listed_options
+from lagwise.regression.training import Training
 
 if TYPE_CHECKING:
     from lagwise.models.mixture_population import MixturePopulation

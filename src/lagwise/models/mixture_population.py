@@ -8,14 +8,14 @@ import torch
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
-from lagwise.models.base import Predictor
 from lagwise.models.gated import Gated
-from lagwise.models.linear import Ridge
 from lagwise.models.mixture_objective import MixtureLayout, MixtureObjective
 from lagwise.models.network import Network
-from lagwise.optim.base import Program
 from lagwise.optim.population import PopulationJob
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Predictor
+from lagwise.regression.ridge import Ridge
+from lagwise.regression.training import Training
 
 # A chunk's copies of the inputs and its optimiser's state, in numbers.
 CHUNK_CELLS = 24_000_000

@@ -6,11 +6,12 @@ from itertools import product
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import require_choice, require_integer, require_number
-from lagwise.models.base import Model, Predictor
 from lagwise.models.network import Network
-from lagwise.models.search import Validation, decay_options, fit_validated, listed_options
-from lagwise.optim.base import Program
-from lagwise.optim.settings import Training
+from lagwise.optim.settings import optimizer_for
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.search import Validation, decay_options, fit_validated, listed_options
+from lagwise.regression.training import Training
 
 AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
@@ -23,10 +24,9 @@ class MLP(Model, tag="model.mlp"):
     """One network for each step.
 
     `neurons` and `weight_decay` are each a number, a list to validate among, or "auto". `skip`
-    adds a linear path from inputs to output; "auto" has one unless a
-    forecaster validates better without. The restarts give their "average" or their "best"
-    member. Errors beyond `huber` standard deviations count linearly; None squares them all, and "auto" counts more of them linearly as the
-    rows grow.
+    adds a linear path from inputs to output; "auto" has one unless a forecaster validates better
+    without. The restarts give their "average" or their "best" member. Errors beyond `huber`
+    standard deviations count linearly: None squares them all, and "auto" goes by the rows.
     """
 
     neurons: int | Sequence[int] | str = 16
@@ -59,7 +59,7 @@ class MLP(Model, tag="model.mlp"):
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.network_population import Group, Population
 
-        optimizer = training.optimizer_for(len(problem.x), min(d for _, d in self._options()))
+        optimizer = optimizer_for(training, len(problem.x), min(d for _, d in self._options()))
         skip = self.skip is not False
         population = Population(
             problem, training, optimizer, self.restarts, skip, *self._huber(problem)

@@ -1,29 +1,11 @@
-"""Fitted linear maps and tanh networks."""
+"""A fitted tanh network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from lagwise.models.base import Predictor
-
-
-@dataclass(frozen=True, eq=False)
-class Affine(Predictor, tag="affine"):
-    """`x @ weights + bias`."""
-
-    weights: np.ndarray
-    bias: float
-    settings: dict[str, float] = field(default_factory=dict)
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        return x @ self.weights + self.bias
-
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.weights, x.shape)
-
-    def describe(self) -> dict[str, float]:
-        return self.settings
+from lagwise.regression.model import Predictor
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,12 @@ import torch
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
-from lagwise.models.linear import Ridge
 from lagwise.models.network import Network
 from lagwise.models.network_objective import Layout, NetworkObjective
-from lagwise.optim.base import Program
-from lagwise.optim.settings import Optimizer, Training
+from lagwise.optim.settings import Optimizer
+from lagwise.regression.jobs import Program
+from lagwise.regression.ridge import Ridge
+from lagwise.regression.training import Training
 
 # The optimiser's state for one chunk, in numbers. A lone member may take up to the limit.
 CHUNK_CELLS = 16_000_000

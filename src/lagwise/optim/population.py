@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lagwise.errors import LagwiseError
-from lagwise.optim.base import Job
+from lagwise.regression.jobs import Job
 
 
 class Objective(ABC):

@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lagwise.errors import require_integer, require_number
 from lagwise.records import Component
+from lagwise.regression.training import Training
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -92,26 +92,12 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
         return 3 * parameters**2
 
 
-@dataclass(frozen=True)
-class Training:
-    """How models train. With `optimizer` None, each picks one by the size of its problem.
-
-    `effort` then scales its iterations, for trial fits that only need to be compared.
-    """
-
-    optimizer: Optimizer | None = None
-    seed: int = 0
-    device: str = "cpu"
-    precision: int = 32
-    effort: float = 1.0
-    note: Callable[[str], None] = field(default=lambda message: None, compare=False)
-
-    def optimizer_for(self, rows: int, weight_decay: float) -> Optimizer:
-        """Light weight decay asks for a close fit, which takes longer to reach."""
-        if self.optimizer is not None:
-            return self.optimizer
-        close = weight_decay < 1
-        if rows <= FULL_BATCH_ROWS:
-            return LBFGS(math.ceil(self.effort * (600 if close else 120)), tolerance=1e-5)
-        iterations = min(max(rows / 20 - 800, 800), 4000) * (2.5 if close else 1)
-        return Adam(math.ceil(self.effort * iterations), learning_rate=0.015)
+def optimizer_for(training: Training, rows: int, weight_decay: float) -> Optimizer:
+    """The chosen one, or one by size. Light weight decay takes longer to converge."""
+    if isinstance(training.optimizer, Optimizer):
+        return training.optimizer
+    close = weight_decay < 1
+    if rows <= FULL_BATCH_ROWS:
+        return LBFGS(math.ceil(training.effort * (600 if close else 120)), tolerance=1e-5)
+    iterations = min(max(rows / 20 - 800, 800), 4000) * (2.5 if close else 1)
+    return Adam(math.ceil(training.effort * iterations), learning_rate=0.015)

@@ -11,7 +11,7 @@ from lagwise.evaluation.fitted import Fitted, PerSeries, Trained
 from lagwise.evaluation.sensitivity import derivative_table, sensitivity_table
 from lagwise.evaluation.tables import selection_table
 from lagwise.history import full_windows
-from lagwise.models.base import NoDerivatives
+from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import rows_of
 from lagwise.selection.result import Selection
 from lagwise.strategies.blend import Member

@@ -11,13 +11,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from lagwise.data.problem import Problem, Task
 from lagwise.data.scaling import Scaling
 from lagwise.errors import LagwiseError
-from lagwise.optim.base import Program, run
-from lagwise.optim.settings import Training
 from lagwise.records import Component
+from lagwise.regression.jobs import Program, run
+from lagwise.regression.training import Training
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
-    from lagwise.models.base import Model
+    from lagwise.regression.model import Model
 
 
 class Selector(Component, SelectorMixin, BaseEstimator):

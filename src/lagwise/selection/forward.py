@@ -7,11 +7,11 @@ import numpy as np
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError, require_integer
-from lagwise.models.base import Model, Predictor
-from lagwise.models.linear import Linear
-from lagwise.models.search import Validation, validation_errors
-from lagwise.optim.base import Program
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.ridge import LeastSquares
+from lagwise.regression.search import Validation, validation_errors
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection
 
@@ -55,12 +55,12 @@ class Forward(Selector, tag="selector.forward"):
     def select(
         self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
-        wrapped = self.model or model or Linear()
+        wrapped = self.model or model or LeastSquares()
         if self.seed is not None:
             training = replace(training, seed=self.seed)
         # With no inputs every model is the mean, which the linear one finds at once.
         empty = [replace(task, columns=task.columns[:0]) for task in problem.tasks]
-        baselines = yield from self._errors(problem, empty, Linear(), training)
+        baselines = yield from self._errors(problem, empty, LeastSquares(), training)
         searches = [Search(t, [], [e]) for t, e in zip(problem.tasks, baselines, strict=True)]
         while running := [search for search in searches if self._goes_on(search)]:
             candidates = [search.candidates() for search in running]

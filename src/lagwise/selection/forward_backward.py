@@ -8,15 +8,15 @@ import numpy as np
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError, require_integer
-from lagwise.models.neighbours import sample_rows
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.neighbours import sample_rows
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.leave_one_out import InputSet
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
-    from lagwise.models.base import Model
+    from lagwise.regression.model import Model
 
 NAMED_STARTS = ("empty", "all", "random")
 # The distance matrix of this many rows takes 3.2 GB.

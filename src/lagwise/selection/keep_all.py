@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lagwise.data.problem import Problem
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
-    from lagwise.models.base import Model
+    from lagwise.regression.model import Model
 
 
 @dataclass(eq=False, repr=False)

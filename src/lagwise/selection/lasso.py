@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lagwise.data.problem import Problem, Task
-from lagwise.models.lasso_path import fit_lasso
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.lasso_path import fit_lasso
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
-    from lagwise.models.base import Model
+    from lagwise.regression.model import Model
 
 
 @dataclass(eq=False, repr=False)

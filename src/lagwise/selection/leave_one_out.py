@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.models.neighbours import FAR, blocks, errors_by_count, nearest, on_grid
+from lagwise.regression.neighbours import FAR, blocks, errors_by_count, nearest, on_grid
 
 # Errors that differ by less than this share differ by the order of summation alone.
 TIE = 1e-9

@@ -8,8 +8,8 @@ import numpy as np
 
 from lagwise.data.problem import Problem
 from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
-from lagwise.optim.base import Program, finished
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.resampling import (
     Bootstrap,
@@ -21,7 +21,7 @@ from lagwise.selection.resampling import (
 from lagwise.selection.result import Selection
 
 if TYPE_CHECKING:
-    from lagwise.models.base import Model
+    from lagwise.regression.model import Model
     from lagwise.selection.elimination import Path
 
 # repeats="auto" gives the papers' 1,000 resamples to tables of up to the papers' size, and fewer to

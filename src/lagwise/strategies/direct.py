@@ -8,7 +8,7 @@ import numpy as np
 from lagwise.data.panel import Output
 from lagwise.data.problem import Task
 from lagwise.features.design import Design
-from lagwise.optim.base import Program
+from lagwise.regression.jobs import Program
 from lagwise.selection.result import Selection
 from lagwise.strategies.head import Head, Variant, kept_columns
 from lagwise.strategies.pipelines import Pipeline, StepModel, Stepwise

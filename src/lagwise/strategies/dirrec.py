@@ -4,7 +4,7 @@ import numpy as np
 
 from lagwise.data.problem import Problem, Task
 from lagwise.features.design import Design
-from lagwise.optim.base import Program
+from lagwise.regression.jobs import Program
 from lagwise.strategies.head import Head, Variant, kept_columns
 from lagwise.strategies.pipelines import Pipeline, StepModel, Stepwise
 

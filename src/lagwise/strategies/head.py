@@ -10,9 +10,9 @@ from lightning.pytorch import LightningModule
 
 from lagwise.data.panel import Output
 from lagwise.features.design import Design
-from lagwise.models.base import Model
-from lagwise.optim.base import Job, Program
-from lagwise.optim.settings import Training
+from lagwise.regression.jobs import Job, Program
+from lagwise.regression.model import Model
+from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection
 from lagwise.strategies.pipelines import Pipeline

@@ -12,8 +12,8 @@ from lagwise.features.base import Column
 from lagwise.features.inputs import Inputs
 from lagwise.features.reader import Reader
 from lagwise.features.section import Frames
-from lagwise.models.base import Predictor
 from lagwise.records import Record
+from lagwise.regression.model import Predictor
 from lagwise.selection.result import Selection
 
 ORIGINS_AT_ONCE = 1024

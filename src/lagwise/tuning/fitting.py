@@ -56,7 +56,8 @@ def fit_panel(panel: Panel, plan: Plan, monitor: Monitor) -> Fitted:
     options = framings(plan, panel, len(never_negative) == len(targets))
 
     ways: list[Way] = [Setup(plan.model, *options[0])]
-    weights, intervals, error = np.ones(1), {}, None
+    intervals: dict[str, Intervals] = {}
+    weights, error = np.ones(1), None
     if plan.recipe.validate and validator.folds:
         monitor.on_stage("choosing")
         fitter, ways = finalists(fitter, validator, options)
@@ -100,7 +101,14 @@ def _fitter(panel: Panel, plan: Plan, monitor: Monitor) -> Fitter:
             f"{horizon:,} steps later are needed, and {found} were found. Lower lags or horizon."
         )
     blueprint = Blueprint(
-        candidates, horizon, recipe.plain_lags, recipe.calendar is not False, plan.families, plan.pca, recipe.max_rows, plan.seed
+        candidates,
+        horizon,
+        recipe.plain_lags,
+        recipe.calendar is not False,
+        plan.families,
+        plan.pca,
+        recipe.max_rows,
+        plan.seed,
     )
     fitter = Fitter(plan, blueprint, plan.outputs(schema), monitor)
     if delay and (past := [spec.source for spec in schema.channels if spec.role == "past"]):

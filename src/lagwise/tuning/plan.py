@@ -7,8 +7,8 @@ from lagwise.data.panel import Output
 from lagwise.data.schema import Schema
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Family
-from lagwise.models.base import Model
 from lagwise.optim.settings import Optimizer
+from lagwise.regression.model import Model
 from lagwise.selection.base import Selector
 from lagwise.tuning.settings import Compute, Recipe
 

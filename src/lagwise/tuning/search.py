@@ -39,8 +39,7 @@ def framings(plan: Plan, panel: Panel, nonnegative: bool) -> list[Framing]:
         )
     if recipe.transform != "auto":
         return [(level, recipe.transform == "sqrt") for level in levels]
-    open_ = automatic or _blends(plan)
-    roots = [level for level in levels if level != "divide" and nonnegative and open_]
+    roots = [level for level in levels if level != "divide" and nonnegative and automatic]
     return [(level, False) for level in levels] + [(level, True) for level in roots]
 
 

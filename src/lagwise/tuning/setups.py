@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from lagwise.data.panel import Output, Panel
 from lagwise.features.design import Blueprint
-from lagwise.models.base import Model
-from lagwise.optim.settings import Training
+from lagwise.regression.model import Model
+from lagwise.regression.training import Training
 from lagwise.strategies.blend import Member
 from lagwise.strategies.pipelines import Pipeline
 from lagwise.strategies.rules import Rule

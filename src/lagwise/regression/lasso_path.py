@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.models.linear import RANK_TOLERANCE
+from lagwise.regression.ridge import RANK_TOLERANCE
 
 DUPLICATE_GAP = 1e-10
 # LARS leaves a rounding error, not 0, in the weight of an input that it drops.

@@ -9,9 +9,9 @@ import numpy as np
 
 from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
-from lagwise.optim.base import Program
-from lagwise.optim.settings import Training
 from lagwise.records import Component, Record
+from lagwise.regression.jobs import Program
+from lagwise.regression.training import Training
 
 
 class NoDerivatives(LagwiseError):
@@ -56,6 +56,8 @@ class Model(Component, ABC):
         A wrapper that validates anyway compares these itself, and so avoids a nested validation.
         """
         lists = {n: v for n, v in vars(self).items() if isinstance(v, list | tuple | range)}
+        if not lists:
+            return [self]
         model: Any = self
         combinations = (dict(zip(lists, one, strict=True)) for one in product(*lists.values()))
         return [replace(model, **settings) for settings in combinations]

@@ -14,9 +14,9 @@ from lagwise.errors import (
     require_integer,
     require_number,
 )
-from lagwise.models.base import Predictor
-from lagwise.optim.base import Program
 from lagwise.records import Component
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Predictor
 
 Option = TypeVar("Option")
 FitAll = Callable[[Sequence[tuple[Task, Option]]], Program[list[Predictor]]]

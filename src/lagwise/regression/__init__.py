@@ -1,0 +1,1 @@
+"""What selectors and models share: their contracts, validation, and basic regression tools."""

@@ -1,0 +1,70 @@
+"""Least squares with weight decay, in closed form."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lagwise.data.problem import Problem, Task
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.training import Training
+
+# Directions with less variance than this share of the largest are collinearity, and get no weight.
+RANK_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Predictor, tag="affine"):
+    """`x @ weights + bias`."""
+
+    weights: np.ndarray
+    bias: float
+    settings: dict[str, float] = field(default_factory=dict)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.weights + self.bias
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.weights, x.shape)
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+
+class Ridge:
+    """Ridge solutions of a problem's tasks. Tasks asked for in a row share what work they can."""
+
+    def __init__(self, problem: Problem, most_rows: int | None = None) -> None:
+        self.problem = problem
+        self._sample = np.ones(len(problem.x), dtype=bool)
+        if most_rows is not None and len(problem.x) > most_rows:
+            self._sample = np.random.default_rng(0).permutation(len(problem.x)) < most_rows
+        self._columns = self._rows = np.empty(0)
+
+    def solve(self, task: Task, decay: float) -> Affine:
+        usable = self.problem.usable(task) & self._sample
+        if not usable.any():
+            return Affine(np.zeros(len(task.columns)), 0.0)
+        if not (np.array_equal(usable, self._rows) and np.array_equal(task.columns, self._columns)):
+            self._decompose(task.columns, usable)
+        y = self.problem.y[usable, task.target].astype(float)
+        shrunk = (y @ self._x @ self._directions) / (self._variances + decay)
+        weights = self._directions @ shrunk
+        return Affine(weights, float(y.mean() - self._mean @ weights), {"weight_decay": decay})
+
+    def _decompose(self, columns: np.ndarray, usable: np.ndarray) -> None:
+        self._columns, self._rows = columns, usable
+        x = self.problem.inputs(columns, usable)
+        self._mean = x.mean(axis=0)
+        x -= self._mean
+        variances, directions = np.linalg.eigh(x.T @ x)
+        real = variances > RANK_TOLERANCE * variances.max(initial=0)
+        self._x, self._variances, self._directions = x, variances[real], directions[:, real]
+
+
+class LeastSquares(Model):
+    """What a wrapper selector wraps when it is given no model."""
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        ridge = Ridge(problem)
+        return finished([ridge.solve(task, 0.0) for task in problem.tasks])
