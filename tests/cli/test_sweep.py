@@ -219,7 +219,7 @@ def test_a_missing_plugin_names_its_extra(argument, kind, extra, monkeypatch, ca
     Plugins.instance()
     monkeypatch.delitem(ConfigStore.instance().repo["hydra"][kind], f"{extra}.yaml")
     assert main(["train", "-m", argument]) == 1
-    assert f"pip install 'lagwise[{extra}]'" in capsys.readouterr().err
+    assert f"pip install '.[{extra}]'" in capsys.readouterr().err
 
 
 def test_a_sweep_of_backtests_is_listed_and_not_ranked():

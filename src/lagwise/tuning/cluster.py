@@ -19,7 +19,7 @@ CLIENT_PORT = 10001
 
 
 def missing_extra(feature: str, extra: str) -> LagwiseError:
-    return LagwiseError(f"{feature} needs the {extra} extra: pip install 'lagwise[{extra}]'")
+    return LagwiseError(f"{feature} needs the {extra} extra. In a clone: pip install '.[{extra}]'")
 
 
 @contextmanager
