@@ -35,6 +35,12 @@ def test_history_may_be_an_array_but_not_shorter_than_the_window():
         forecaster.predict(values[-5:])
 
 
+def test_a_model_that_reads_the_calendar_asks_for_dates():
+    forecaster = linear(selector="none").fit(hourly(), "load")
+    with pytest.raises(LagwiseError, match="needs dates"):
+        forecaster.predict(hourly()["load"].to_numpy())
+
+
 def test_future_values_come_from_trailing_rows_or_are_asked_for_by_time():
     table = hourly(103)
     forecaster = linear().fit(table[:100], "load", known="temperature")

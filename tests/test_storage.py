@@ -8,6 +8,7 @@ import safetensors.numpy
 
 from lagwise import Forecaster, LagwiseError, storage
 from lagwise.models import Linear
+from lagwise.records import RECORD_TYPES
 from planted import hourly, linear, quick
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,6 +46,11 @@ def test_files_of_released_versions_forecast_as_they_did(path):
 
 def test_the_current_version_has_a_committed_file():
     assert (FIXTURES / f"version{storage.FORMAT_VERSION}_default.lagwise").is_file()
+
+
+def test_the_committed_files_hold_every_kind_of_record():
+    text = b"".join(path.read_bytes() for path in FIXTURES.glob("*.lagwise"))
+    assert [tag for tag in RECORD_TYPES if f'["{tag}",'.encode() not in text] == []
 
 
 @pytest.mark.parametrize("kept", [0, 5, 100, -1])

@@ -59,6 +59,14 @@ def test_a_very_short_series_falls_back_to_a_rule_and_says_so(caplog):
     assert "too short" in caplog.text
 
 
+def test_three_years_of_months_keep_their_season_and_trend():
+    time = np.arange(48)
+    truth = 10 + 0.1 * time + np.sin(np.pi * time / 6)
+    months = pd.date_range("2020-01-01", periods=36, freq="MS")
+    forecast = Forecaster(12).fit(pd.Series(truth[:36], months)).predict()
+    np.testing.assert_allclose(forecast["forecast"], truth[36:])
+
+
 @pytest.mark.parametrize(("lags", "needed"), [("auto", 26), (10, 38)])
 def test_too_few_rows_says_how_many_are_needed_and_that_many_suffice(lags, needed):
     values = autoregression({1: 0.5}, needed)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
+from lagwise.errors import LagwiseError
 from lagwise.records import Record
 
 CLOCK_MARGIN = 100
@@ -177,6 +178,11 @@ class Panel:
         if low < first or high >= first + len(seconds):
             # Callers move forward in small steps, so a margin saves most calls to pandas.
             first, grid = low, self.series[owner].grid
+            if not grid.dated:
+                raise LagwiseError(
+                    "The model reads the calendar, so the history needs dates. Pass a table or a "
+                    "Series that has them, or fit with recipe.calendar=false."
+                )
             stamps = grid.stamps(np.arange(low, high + CLOCK_MARGIN))
             seconds = stamps.tz_localize(None).to_numpy("datetime64[ms]").astype(float) / 1000
             self._clocks[owner] = first, seconds

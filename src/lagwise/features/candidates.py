@@ -59,8 +59,8 @@ class Candidates(Record, tag="candidates"):
         schema = panel.schema
         rows = int(np.median(panel.lengths))
         natural = schema.frequency.seasons or detect_seasons(panel.track(schema.targets[0]).parts)
-        seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
-        window = lags or windows.get(schema.targets[0]) or _auto_window(seasons, rows)
+        seasons, automatic_window = _seasons_and_window(natural, rows, horizon)
+        window = lags or windows.get(schema.targets[0]) or automatic_window
         reaches = {}
         for spec in schema.channels:
             rate, own_seasons, own = 1.0, seasons, window
@@ -116,11 +116,17 @@ class Candidates(Record, tag="candidates"):
         return windows
 
 
-def _auto_window(seasons: tuple[int, ...], rows: int) -> int:
-    """A few of the longest season, but no more than a fifth of the data."""
+def _seasons_and_window(
+    natural: tuple[int, ...], rows: int, horizon: int
+) -> tuple[tuple[int, ...], int]:
+    """The seasons that the data can show, and a few of the longest, within a fifth of the data."""
+    seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
+    if natural and not seasons and rows >= 2 * natural[0]:
+        # Too little to learn a season from, but enough for a simple rule to repeat it.
+        return natural[:1], 2 * natural[0]
     longest = seasons[-1] if seasons else 0
     wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)
-    return max(min(wanted, rows // 5), longest + 2)
+    return seasons, max(min(wanted, rows // 5), longest + 2)
 
 
 def _lags(name: str, lags: set[int] | range, reach: Reach) -> list[Term]:

@@ -64,7 +64,7 @@ def fit_panel(panel: Panel, plan: Plan, monitor: Monitor) -> Fitted:
         monitor.on_stage("validating")
         weights, intervals, error = _calibrate(replace(fitter, effort=EFFORT), validator, ways)
     elif plan.recipe.validate:
-        validator = Validator.for_rules(panel, floors, season)
+        validator = Validator.for_rules(panel, candidates.history(panel), floors, season)
         rule = best_rule(fitter, validator)
         _, intervals, error = _calibrate(fitter, validator, [rule])
         if plan.lags is None:

@@ -54,9 +54,9 @@ class Validator:
         return cls(panel, folds, floors, season)
 
     @classmethod
-    def for_rules(cls, panel: Panel, floors: Floors, season: int) -> "Validator":
-        """A rule learns nothing, so its forecasts are out of sample from the first season on."""
-        first = np.minimum(season, panel.lengths // 3).clip(1) - 1
+    def for_rules(cls, panel: Panel, history: int, floors: Floors, season: int) -> "Validator":
+        """A rule learns nothing, so its forecasts are out of sample from the first window on."""
+        first = np.minimum(max(history, season), panel.lengths * 2 // 3).clip(1) - 1
         origins = Origins.between(first, panel.lengths - 1).sample(MOST_ORIGINS)
         return cls(panel, [Fold(panel, origins)], floors, season)
 
