@@ -65,7 +65,7 @@ def run_panel(tasks: list[PanelTask], peers: list[str]) -> None:
 
 def run_m4(folder: Path) -> None:
     table = read_table(folder / "m4_hourly.parquet")
-    id_, time_, target = table.columns
+    id_, time_, target = table.columns[:3]
     start = time.perf_counter()
     result = Forecaster(horizon=M4_HORIZON).backtest(
         table, target, time=time_, id=id_, test=M4_HORIZON

@@ -22,9 +22,9 @@ from lagwise.selection import Sisal
 TRAINING_ROWS = 17_520
 WEATHER = ["Max Temperature", "Min Temperature"]
 RECIPE = Recipe(level="subtract", transform="none", validate=False, windows={"load": 168})
-BOTH = {"linear": Linear(1.0), "mlp": MLP(weight_decay=1.0)}
+BOTH = {"linear": Linear(1.0), "mlp": MLP(weight_decay=1.0, huber="by_rows")}
 OTHER_MODELS = {
-    "multi_output": MultiOutputMLP(weight_decay=1.0),
+    "multi_output": MultiOutputMLP(weight_decay=1.0, huber="by_rows"),
     "knn": "knn",
     "lasso": "lasso",
     "mixture": "mixture",

@@ -41,4 +41,4 @@ def main(options: Options) -> None:
     axes.set(xlabel="step", ylabel="standardised test MSE", xticks=STEPS)
     axes.legend()
     options.save(figure, "tikka2005_errors")
-    options.save(outcomes["direct linear"].forecaster.figures()["selection"], "tikka2005_selection")
+    options.save(outcomes["direct linear"].forecaster.figures()["kept_lags"], "tikka2005_selection")

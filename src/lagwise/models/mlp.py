@@ -26,7 +26,8 @@ class MLP(Model, tag="model.mlp"):
     `neurons` and `weight_decay` are each a number, a list to validate among, or "auto". `skip`
     adds a linear path from inputs to output; "auto" has one unless a forecaster validates better
     without. The restarts give their "average" or their "best" member. Errors beyond `huber`
-    standard deviations count linearly: None squares them all, and "auto" goes by the rows.
+    standard deviations count linearly: None squares them all, "by_rows" sets the threshold from
+    the row count, and "auto" is None unless the weight decay is "auto" too.
     """
 
     neurons: int | Sequence[int] | str = 16
@@ -42,7 +43,7 @@ class MLP(Model, tag="model.mlp"):
         require_choice("model.skip", self.skip, ("auto", True, False))
         require_integer("model.restarts", self.restarts, most=10_000)
         require_choice("model.combine", self.combine, ("average", "best"))
-        if self.huber not in (None, "auto"):
+        if self.huber not in (None, "auto", "by_rows"):
             require_number("model.huber", self.huber, least=1e-6)
         self.validation.check()
 
@@ -51,9 +52,10 @@ class MLP(Model, tag="model.mlp"):
             return [self]
         # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
         cautious, flexible = AUTO_DECAYS
+        base = replace(self, huber="by_rows") if self.huber == "auto" else self
         return [
-            replace(self, weight_decay=cautious),
-            replace(self, weight_decay=flexible, skip=self.skip is True),
+            replace(base, weight_decay=cautious),
+            replace(base, weight_decay=flexible, skip=self.skip is True),
         ]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
@@ -80,6 +82,8 @@ class MLP(Model, tag="model.mlp"):
         """
         if not isinstance(self.huber, str):
             return self.huber, 1.0
+        if self.huber == "auto" and not isinstance(self.weight_decay, str):
+            return None, 1.0
         threshold = WIDEST_HUBER * min(max((FEW_ROWS / len(problem.x)) ** 0.5, 0.1), 1)
         return threshold, WIDEST_HUBER / threshold
 
