@@ -60,7 +60,7 @@ def run_panel(tasks: list[PanelTask], peers: list[str]) -> None:
         own = pd.DataFrame(peer_rows).T.loc[peer]
         print(f"\n{peer}\n{own.to_string(float_format='{:.4g}'.format)}")
         if seconds := own["fit s"].sum():
-            print(f"Fit time: {seconds:.0f} s; ours is {table['fit s'].sum() / seconds:.3f} of it")
+            print(f"Fit time: {seconds:.1f} s; ours over it: {table['fit s'].sum() / seconds:.3f}")
 
 
 def run_m4(folder: Path) -> None:
