@@ -188,5 +188,5 @@ def test_a_malformed_address_is_refused(address):
 
 def test_without_ray_the_error_names_the_extra(monkeypatch):
     monkeypatch.setattr(cluster, "find_spec", lambda name: None)
-    with pytest.raises(LagwiseError, match=r"lagwise\[ray\]"):
+    with pytest.raises(LagwiseError, match=r"install '\.\[ray\]'"):
         forecasts(ray="local")
