@@ -4,6 +4,7 @@ import pytest
 
 from lagwise import Compute, Forecaster, LagwiseError, load_laser
 from lagwise.models import MLP
+from lagwise.optim import LevenbergMarquardt
 from lagwise.selection import Sisal
 from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear
 
@@ -74,7 +75,9 @@ def test_a_known_text_column_and_a_known_daily_series_reach_their_steps():
 def test_the_lasers_test_errors_are_the_published_ones_or_better(model, limits):
     values = load_laser().to_numpy()
     selector = Sisal(keep="best" if limits else "sparse")
-    forecaster = Forecaster([1, 10, 20], 20, "direct", selector, model, "lm", recipe=PLAIN)
+    forecaster = Forecaster(
+        [1, 10, 20], 20, "direct", selector, model, LevenbergMarquardt(100), recipe=PLAIN
+    )
     errors = (
         forecaster.fit(values[:1000]).evaluate(values, 1000).by_step["mse"] / values[:1000].var()
     )

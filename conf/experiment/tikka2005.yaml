@@ -12,6 +12,9 @@ data:
 selector:
   repeats: 1000
   validation: 0.8227
+optimizer:
+  iterations: 100
+  curvature_rows: null
 model:
   neurons: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]
   weight_decay: 0.0

@@ -6,6 +6,9 @@ defaults:
 
 lags: 20
 horizon: [1, 10, 20]
+optimizer:
+  iterations: 100
+  curvature_rows: null
 model:
   neurons: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]
   weight_decay: 0.0

@@ -1,3 +1,4 @@
 _target_: lagwise.optim.LevenbergMarquardt
-iterations: 100
+iterations: 50
 tolerance: 1.0e-06
+curvature_rows: 2000

@@ -13,7 +13,12 @@ from lagwise.optim.population import Objective
 from lagwise.regression.jobs import run
 from lagwise.regression.training import Training
 
-BRIEF = [LBFGS(40), Adam(120, batch=32), LevenbergMarquardt(15)]
+BRIEF = [
+    LBFGS(40),
+    Adam(120, batch=32),
+    LevenbergMarquardt(15),
+    LevenbergMarquardt(15, curvature_rows=60),
+]
 
 
 def problem(rows=90):
@@ -57,7 +62,13 @@ def test_lbfgs_finds_rosenbrocks_minimum_from_each_start():
 
 
 @pytest.mark.parametrize(
-    "optimizer", [LBFGS(300), Adam(1500, learning_rate=0.05), LevenbergMarquardt()]
+    "optimizer",
+    [
+        LBFGS(300),
+        Adam(1500, learning_rate=0.05),
+        LevenbergMarquardt(),
+        LevenbergMarquardt(curvature_rows=40),
+    ],
 )
 def test_each_optimizer_reaches_scipys_minimum_of_the_documented_loss(optimizer):
     data = problem().with_tasks(problem().tasks[:1])

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt for a population, with the damping rule of Nielsen (1999) for each member."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +15,12 @@ MOST_DAMPING = 1e8
 class LevenbergMarquardtJob(PopulationJob):
     iterations_per_round = 2
 
-    def __init__(self, objective: Objective, weights: Tensor, settings: LevenbergMarquardt) -> None:
+    def __init__(
+        self, objective: Objective, weights: Tensor, settings: LevenbergMarquardt, seed: int
+    ) -> None:
         super().__init__(objective, weights, settings.iterations)
         self.settings = settings
+        self.seed = seed
 
     def begin(self, weights: Tensor) -> dict[str, Tensor]:
         loss, gradient = self.objective.evaluate(weights)
@@ -38,7 +42,7 @@ class LevenbergMarquardtJob(PopulationJob):
         # The costly part: a member that rejected its last step keeps its Hessian.
         stale = state["moved"] & active
         if stale.any():
-            state["hessian"][stale] = self.objective.curvature(state["weights"], stale)
+            state["hessian"][stale] = self._sampled().curvature(state["weights"], stale)
         move = self._solve()
         trial = state["weights"] + move
         trial_loss, trial_gradient = self.objective.evaluate(trial)
@@ -56,6 +60,14 @@ class LevenbergMarquardtJob(PopulationJob):
         state["moved"] = accepted
         converged = accepted & (gain <= self.settings.tolerance * loss)
         state["active"] = active & ~converged & (state["damping"] < MOST_DAMPING)
+
+    def _sampled(self) -> Objective:
+        """Other rows each time, so that no rare pattern is missed for good."""
+        rows, most = self.objective.rows, self.settings.curvature_rows
+        if most is None or rows <= most:
+            return self.objective
+        drawn = np.random.default_rng([self.seed, self.iteration]).choice(rows, most, replace=False)
+        return self.objective.minibatch(torch.from_numpy(np.sort(drawn)).to(self.weights.device))
 
     def _solve(self) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""

@@ -74,19 +74,26 @@ class Adam(Optimizer, tag="optimizer.adam"):
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
-    """Damped Gauss-Newton steps on all rows, as in the papers."""
+    """Damped Gauss-Newton steps, as in the papers.
 
-    iterations: int = 100
+    The curvature, which is nearly all the cost, comes from at most `curvature_rows` rows (None:
+    all). The loss and its gradient use every row, so the minima stay the same.
+    """
+
+    iterations: int = 50
     tolerance: float = 1e-6
+    curvature_rows: int | None = 2000
 
     def check(self) -> None:
         require_integer("optimizer.iterations", self.iterations)
         require_number("optimizer.tolerance", self.tolerance)
+        if self.curvature_rows is not None:
+            require_integer("optimizer.curvature_rows", self.curvature_rows)
 
     def start(self, objective: "Objective", weights: "Tensor", seed: int) -> "PopulationJob":
         from lagwise.optim.levenberg_marquardt import LevenbergMarquardtJob
 
-        return LevenbergMarquardtJob(objective, weights, self)
+        return LevenbergMarquardtJob(objective, weights, self, seed)
 
     def state_cells(self, parameters: int) -> int:
         return 3 * parameters**2
