@@ -122,3 +122,9 @@ def test_an_unfitted_forecaster_says_so():
     assert not hasattr(Forecaster(), "selection_")
     with pytest.raises(LagwiseError, match="not fitted"):
         Forecaster().predict()
+
+
+def test_a_history_whose_explanatory_column_is_empty_is_refused():
+    forecaster = linear().fit(hourly(), "load", past="wind")
+    with pytest.raises(LagwiseError, match="'wind'"):
+        forecaster.predict(hourly().assign(wind=np.nan))

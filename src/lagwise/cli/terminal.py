@@ -50,7 +50,7 @@ class Terminal:
             columns["RMSE"] = _by_step(scores, "rmse")
             columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
         if selection is not None and "id" not in selection:
-            columns["kept inputs, the most important first"] = _kept(selection)
+            columns["inputs of the saved model, by rank"] = _kept(selection)
         keys = list(dict.fromkeys(key for column in columns.values() for key in column))
         steps = [key for key in keys if key != "all"]
         picks = {round(n * (len(steps) - 1) / (MOST_STEPS - 1)) for n in range(MOST_STEPS)}

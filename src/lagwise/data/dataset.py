@@ -138,6 +138,7 @@ def conform(
         rate = own[0].frequency or schema.frequency
         extras.append(Part(own, own_groups, Placement(rate, schema.aggregate)))
     series = assemble(schema, Part(specs, groups, placement), extras, warnings)
+    require_overlap(schema, series)
     return _described(schema, series, timeline, [main], warnings)
 
 

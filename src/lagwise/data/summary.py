@@ -58,12 +58,12 @@ def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
 
 
 def require_overlap(schema: Schema, series: list[Series]) -> None:
-    """An extra series from another time explains nothing, and hints at a wrong file."""
+    """A column that is empty, or from another time, explains nothing and hints at a wrong file."""
     for spec in schema.channels:
-        if spec.table:
-            missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
-            if total and missing == total:
-                raise LagwiseError(
-                    f"The extra column {quoted(spec.source)} has no values within the time that "
-                    "the target covers. Check the dates of data.extra."
-                )
+        missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
+        if total and missing == total:
+            advice = "Check the dates of data.extra." if spec.table else "Check the file."
+            raise LagwiseError(
+                f"The {'extra ' if spec.table else ''}column {quoted(spec.source)} has no values "
+                f"within the time that the target covers. {advice}"
+            )

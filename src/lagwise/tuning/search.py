@@ -58,7 +58,7 @@ def finalists(
         two = many or panel.lengths.sum() * len(fitter.outputs) <= TWO_FRAMINGS
         ranked = [first, *(framing for framing in ranked if framing[0] != first[0])][: 1 + two]
     leader = _best_variant(screening, validator, ranked[0])
-    # Series that share their dates let a model memorise single days through the calendar.
+    # Many series need not follow one calendar, and through it a model can memorise single days.
     if many and plan.recipe.calendar == "auto" and panel.schema.frequency.dated:
         fitters = [replace(fitter, blueprint=replace(fitter.blueprint, calendar=False)), fitter]
         errors = [

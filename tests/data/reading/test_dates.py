@@ -128,3 +128,9 @@ def test_a_time_in_several_columns(saved, names, spelling, time):
 def test_unix_time_is_converted_to_a_zone_and_not_relabelled(saved):
     dataset = build_dataset(saved([1704067200, 1704070800], "time"), timezone="Asia/Tokyo")
     assert dataset.series[0].grid.stamps([0])[0].isoformat() == "2024-01-01T09:00:00+09:00"
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_hours_that_run_through_midnight_settle_the_order_of_a_few_days(saved, spelling):
+    hours = pd.date_range("2024-01-01 20:00", periods=40, freq="h")
+    assert read_table(saved(hours.strftime(spelling)))["date"].tolist() == hours.tolist()

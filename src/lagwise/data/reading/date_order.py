@@ -14,7 +14,11 @@ class AmbiguousDatesError(LagwiseError):
 
 
 def chosen_order(
-    name: str, texts: list[str], readings: list[dict[str, Day]], dayfirst: bool | None
+    name: str,
+    texts: list[str],
+    readings: list[dict[str, Day]],
+    dayfirst: bool | None,
+    through_the_day: bool,
 ) -> tuple[str, np.ndarray]:
     """The order of fields that fits every day, and the days since 1970 that it gives."""
     # Days that read one way only, such as 2024-01-31 or 31 Jan 2024, go with any order.
@@ -37,6 +41,10 @@ def chosen_order(
     if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
         leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
         best = best if leading in (1, 30, 31) else ["ymd"]
+    # Rows that run through each day go on into the next day, not into the next month.
+    running = [order for order in best if (np.diff(np.unique(options[order])) == 1).all()]
+    if through_the_day and running:
+        best = running
     if best[:2] == ["dmy", "mdy"]:
         differ = options["dmy"] != options["mdy"]
         example = texts[int(differ.argmax())]

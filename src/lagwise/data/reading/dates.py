@@ -91,7 +91,8 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     if not texts:
         raise LagwiseError(f"The time column {quoted(name)} has no values.")
     _refuse_days_with_no_year(name, texts, readings)
-    order, days = chosen_order(name, texts, readings, options.dayfirst)
+    hours_a_day = len(np.unique(codes * 24 + clocks // (DAY // 24))) / len(texts)
+    order, days = chosen_order(name, texts, readings, options.dayfirst, hours_a_day >= 3)
     dayfirst = {"dmy": True, "mdy": False}.get(order)
     notes = []
     if dayfirst is not None:
