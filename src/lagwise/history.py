@@ -47,13 +47,13 @@ def ready(panel: Panel, trained: Trained, warnings: list[str]) -> Panel:
 
 def full_windows(panel: Panel, trained: Trained) -> Origins:
     """Every origin with a whole window behind it, and at least the last of each series."""
-    history = max(model.candidates.history(panel) for model in models_of(trained))
+    history = max(_windows(panel, trained))
     return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths)
 
 
 def scorable(panel: Panel, trained: Trained, start: int | None, stride: int) -> Origins:
     """The origins whose first step is row `start` or later, and that have any truth after them."""
-    history = max(model.candidates.history(panel) for model in models_of(trained))
+    history = max(_windows(panel, trained))
     start = history if start is None else start
     require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
     require_integer("stride", stride)
@@ -62,6 +62,11 @@ def scorable(panel: Panel, trained: Trained, start: int | None, stride: int) -> 
 
 class MissingFuture(LagwiseError):
     """A known column has no value at a time that the forecast needs."""
+
+
+def _windows(panel: Panel, trained: Trained) -> list[int]:
+    """The rows of history that each model reads."""
+    return [model.candidates.history(panel) for model in models_of(trained)]
 
 
 def _tail(series: Series, rows: int, own_rate: int) -> Series:
@@ -81,7 +86,7 @@ def _tail(series: Series, rows: int, own_rate: int) -> Series:
 
 
 def _check_length(panel: Panel, trained: Trained, warnings: list[str]) -> None:
-    needed = min(model.candidates.history(panel) for model in models_of(trained))
+    needed = min(_windows(panel, trained))
     short = panel.lengths < needed
     if short.any() and panel.schema.id is None:
         raise LagwiseError(

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 
 from lagwise.data.problem import Problem, Task
-from lagwise.errors import LagwiseError
 from lagwise.models.gated import Gated
 from lagwise.models.mixture_objective import MixtureLayout, MixtureObjective
 from lagwise.models.network import Network
-from lagwise.optim.population import PopulationJob
+from lagwise.optim.population import PopulationJob, sound_members
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Predictor
 from lagwise.regression.ridge import Ridge
@@ -110,14 +109,8 @@ class MixturePopulation:
         return weights
 
     def _best(self, weights: torch.Tensor, losses: torch.Tensor) -> torch.Tensor:
-        sound = losses.isfinite() & weights.isfinite().all(dim=1)
-        if not sound.any():
-            raise LagwiseError(
-                "Every restart of a mixture diverged. Raise model.variance_floor, or for "
-                "model=experts lower optimizer.learning_rate."
-            )
-        if not sound.all():
-            self.training.note("A mixture diverged in training and was dropped.")
+        remedy = "Raise model.variance_floor, or for model=experts lower optimizer.learning_rate."
+        sound = sound_members(weights, losses, "mixture", remedy, self.training.note)
         return weights[torch.where(sound, losses, torch.inf).argmin()]
 
     def _predictor(self, group: Group, layout: MixtureLayout, weights: torch.Tensor) -> Gated:

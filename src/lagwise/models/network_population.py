@@ -11,6 +11,7 @@ from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.models.network import Network
 from lagwise.models.network_objective import Layout, NetworkObjective
+from lagwise.optim.population import sound_members
 from lagwise.optim.settings import Optimizer
 from lagwise.regression.jobs import Program
 from lagwise.regression.ridge import Ridge
@@ -158,14 +159,8 @@ class Population:
     def _survivors(
         self, group: Group, layout: Layout, weights: torch.Tensor, losses: torch.Tensor
     ) -> list[Network]:
-        sound = (losses.isfinite() & weights.isfinite().all(dim=1)).numpy()
-        if not sound.any():
-            raise LagwiseError(
-                "Every restart of a network diverged. Lower optimizer.learning_rate, or use "
-                "optimizer=lbfgs."
-            )
-        if not sound.all():
-            self.training.note("A network diverged in training and was dropped.")
+        remedy = "Lower optimizer.learning_rate, or use optimizer=lbfgs."
+        sound = sound_members(weights, losses, "network", remedy, self.training.note).numpy()
         inputs, neurons = len(group.task.columns), group.neurons
         first, output, bias = (view.numpy() for view in layout.split(weights))
         first = first[:, :, : inputs + 1]

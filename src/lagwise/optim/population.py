@@ -6,6 +6,7 @@ each ends as it would have ended alone.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -103,6 +104,18 @@ class PopulationJob(Job):
         self.state = {name: value.to(device) for name, value in state["state"].items()}
         if not self.done:
             self.objective = self.objective.take(self.groups)
+
+
+def sound_members(
+    weights: Tensor, losses: Tensor, kind: str, remedy: str, note: Callable[[str], None]
+) -> Tensor:
+    """The mask of a group's members that did not diverge. Losing them all is an error."""
+    sound = losses.isfinite() & weights.isfinite().all(dim=1)
+    if not sound.any():
+        raise LagwiseError(f"Every restart of a {kind} diverged. {remedy}")
+    if not sound.all():
+        note(f"A {kind} diverged in training and was dropped.")
+    return sound
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -13,12 +13,10 @@ from lagwise.regression.ridge import LeastSquares
 from lagwise.regression.search import Validation, validation_errors
 from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
-from lagwise.selection.result import Selection
+from lagwise.selection.result import TIE, Selection
 
 # Every fit holds masks of the rows, so a round of more fits times rows than this is cut in parts.
 ROUND_CELLS = 20_000_000
-# Errors closer than this, on the standardised scale, differ by rounding alone.
-TIE = 1e-9
 
 
 @dataclass(eq=False, repr=False)

@@ -6,6 +6,9 @@ import numpy as np
 
 from lagwise.records import Record
 
+# Errors closer than this, on the standardised scale, differ by rounding alone.
+TIE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Selection(Record, tag="selection"):

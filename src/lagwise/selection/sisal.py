@@ -18,7 +18,7 @@ from lagwise.selection.resampling import (
     contiguous_blocks,
     repeated_folds,
 )
-from lagwise.selection.result import Selection
+from lagwise.selection.result import TIE, Selection
 
 if TYPE_CHECKING:
     from lagwise.regression.model import Model
@@ -31,8 +31,6 @@ PAPER_ROWS = 1500
 PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
 MOST_CELLS = 250_000_000
-# Errors closer than this, on the standardised scale, differ by rounding alone.
-TIE = 1e-9
 
 
 @dataclass(eq=False, repr=False)
