@@ -15,9 +15,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from lagwise import Forecaster, Recipe, read_table
-from lagwise.features.catalogue import FAMILIES
 from lagwise.models import MLP, Experts, Linear, MultiOutputMLP
 from lagwise.selection import Sisal
+from lagwise.settings.components import FAMILIES
 
 TRAINING_ROWS = 17_520
 WEATHER = ["Max Temperature", "Min Temperature"]

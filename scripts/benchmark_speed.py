@@ -22,10 +22,10 @@ from panel_tasks import load_panel
 from sklearn.neural_network import MLPRegressor
 
 from lagwise import Forecaster, load_laser
-from lagwise.data.problem import Problem, Task
 from lagwise.models import MLP
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection import Sisal
 

@@ -1,32 +1,46 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *("errors", "records", "lazy", "files", "data", "features", "regression", "selection", "optim"),
-    *("models", "strategies", "evaluation", "tuning", "history", "report", "storage", "components"),
-    *("forecaster", "cli", "__main__"),
+    *("errors", "records", "lazy", "files", "data", "regression", "features", "design"),
+    *("selection", "optim", "models", "forecasting", "evaluation", "runtime", "settings"),
+    *("lightning", "fitting", "report", "migrations", "storage", "forecaster", "cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+}
+# `to_forecaster` hands a head's networks to the estimator.
+UPWARD = {("lightning.head", "forecaster")}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(module):
+    """The modules of the package that one imports, wherever in it."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
-                parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                if parts[0] == "lagwise" and parts[1:] not in ([], ["__version__"]):
-                    yield parts[1]
+                name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+                if name.startswith("lagwise.") and name != "lagwise.__version__":
+                    name = name.removeprefix("lagwise.")
+                    home = name.rpartition(".")[0]
+                    options = (name, f"{name}.__init__", home, f"{home}.__init__")
+                    yield next(option for option in options if option in MODULES)
+
+
+def stage(module):
+    return ORDER.index(module.partition(".")[0])
 
 
 def test_no_stage_imports_one_to_its_right():
-    wrong = [
-        f"{path.relative_to(PACKAGE)} imports {other}"
-        for path in PACKAGE.rglob("*.py")
-        if (stage := path.relative_to(PACKAGE).parts[0].removesuffix(".py")) != "__init__"
-        for other in imported(path)
-        if ORDER.index(other) > ORDER.index(stage)
-    ]
-    assert wrong == []
+    pairs = [(one, other) for one in MODULES if one != "__init__" for other in imported(one)]
+    assert {pair for pair in pairs if stage(pair[1]) > stage(pair[0])} == UPWARD
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {one: {o for o in imported(one) if (one, o) not in UPWARD} for one in MODULES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)

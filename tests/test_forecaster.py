@@ -70,7 +70,7 @@ def test_a_known_text_column_and_a_known_daily_series_reach_their_steps():
 
 @pytest.mark.parametrize(
     ("model", "limits"),
-    [("linear", None), (MLP(10, 0.1, False, 4, huber=None), (0.006, 0.1, 0.15))],
+    [("linear", None), (MLP(10, 0.1, False, 10, huber=None), (0.006, 0.1, 0.15))],
 )
 def test_the_lasers_test_errors_are_the_published_ones_or_better(model, limits):
     values = load_laser().to_numpy()
@@ -90,7 +90,7 @@ def test_the_lasers_test_errors_are_the_published_ones_or_better(model, limits):
 @pytest.mark.parametrize("precision", [32, 64])
 def test_precision_reaches_the_networks(precision):
     forecaster = linear(model=TINY, optimizer=BRIEF, trainer=Compute(precision=precision))
-    (pipeline,) = forecaster.fit(autoregression({1: 0.5}, 60)).state_.trained.blend.leading()
+    (pipeline,) = forecaster.fit(autoregression({1: 0.5}, 60)).fitted_.leading()
     assert pipeline.models[0].predictor.hidden.dtype == f"float{precision}"
 
 

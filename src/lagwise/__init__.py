@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from lagwise.data.builtin import load_laser
     from lagwise.data.reading import read_table
     from lagwise.forecaster import Forecaster
-    from lagwise.tuning.monitor import Monitor
-    from lagwise.tuning.settings import Compute, Recipe
+    from lagwise.runtime.compute import Compute
+    from lagwise.runtime.monitor import Monitor
+    from lagwise.settings.recipe import Recipe
 
 # Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
 # operations of training tenfold. This has effect only if torch has not been imported yet.
@@ -25,7 +26,8 @@ __getattr__ = lazy_exports(
         "data.builtin": ["load_laser"],
         "data.reading": ["read_table"],
         "forecaster": ["Forecaster"],
-        "tuning.monitor": ["Monitor"],
-        "tuning.settings": ["Compute", "Recipe"],
+        "runtime.compute": ["Compute"],
+        "runtime.monitor": ["Monitor"],
+        "settings.recipe": ["Recipe"],
     },
 )

@@ -1,12 +1,45 @@
-"""The one exception for a user's mistakes, and the checks that raise it."""
+"""The one exception for a user's mistakes, the checks that raise it, and warnings."""
 
+import logging
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from difflib import get_close_matches
+from functools import wraps
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class LagwiseError(ValueError):
     """Bad input or a bad option. The message names the cause in a line or two."""
+
+
+class UnknownOption(LagwiseError, TypeError):
+    """A TypeError too, as Python's own complaint about a keyword is."""
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("lagwise").warning(warning)
+
+
+def naming_typos(method: Callable[P, T]) -> Callable[P, T]:
+    """Answer a mistyped keyword with the one that was probably meant."""
+    code = method.__code__
+    options = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+
+    @wraps(method)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        for name in keywords.keys() - set(options):
+            close = get_close_matches(name, options, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {', '.join(options)}."
+            where = method.__qualname__.removesuffix(".__init__")
+            raise UnknownOption(f"{where} has no option {name!r}. {hint}")
+        return method(*arguments, **keywords)
+
+    return checked
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:

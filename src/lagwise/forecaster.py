@@ -1,65 +1,84 @@
 """The public estimator. It wires the stages together and holds no mathematics."""
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from lagwise import history as histories
-from lagwise.components import make_plan
-from lagwise.data.dataset import Dataset, build_dataset, conform, with_future
+from lagwise.data.dataset import Dataset, as_dataset, conform, with_future
 from lagwise.data.names import require_name
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
-from lagwise.errors import LagwiseError, require_integer
+from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
 from lagwise.evaluation import sensitivity
 from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
-from lagwise.evaluation.fitted import NO_INTERVALS, Fitted, Trained, covered
-from lagwise.evaluation.intervals import check_levels
-from lagwise.evaluation.tables import forecast_table, selection_table, settings_table
 from lagwise.features.base import Family
 from lagwise.features.statements import Statement
 from lagwise.files import write_file
-from lagwise.optim.settings import Optimizer
-from lagwise.records import Record
+from lagwise.fitting.backtest import run_backtest
+from lagwise.fitting.series import fit_panel
+from lagwise.forecasting import history as histories
+from lagwise.forecasting.fitted import Ensemble, Fitted
+from lagwise.forecasting.intervals import NO_INTERVALS, check_levels
+from lagwise.forecasting.tables import forecast_table, selection_table, settings_table
+from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
-from lagwise.selection.base import Selector
+from lagwise.runtime.compute import Compute
+from lagwise.runtime.monitor import Monitor, Relay
+from lagwise.selection import Selector
+from lagwise.settings.plan import Plan
+from lagwise.settings.recipe import Recipe
 from lagwise.storage import load_records, save_records
-from lagwise.tuning.many import fit_trained, without_short
-from lagwise.tuning.monitor import Monitor
-from lagwise.tuning.plan import Plan
-from lagwise.tuning.rolling import run_backtest
-from lagwise.tuning.settings import Compute, Recipe
 
 if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
     from matplotlib.figure import Figure
 
-log = logging.getLogger("lagwise")
-
-
-@dataclass(frozen=True, eq=False)
-class State(Record, tag="state"):
-    """What `fit` leaves: the model, and the end of the data that it was fitted on."""
-
-    trained: Trained
-    history: Dataset
-
-    @cached_property
-    def panel(self) -> Panel:
-        return Panel(self.history.schema, self.history.series)
+Names = str | Sequence[str]
+Tables = Table | Sequence[Table]
 
 
 @dataclass(eq=False)
 class Forecaster:
-    """Selects inputs, trains and forecasts. docs/python.md describes the arguments.
+    """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
 
-    A selector, model, optimiser or feature family is a name or a configured object.
+    Args:
+        horizon: 24 for steps 1 to 24, or a list of steps. By default the frequency decides.
+        lags: A number offers lags 1 to that number. "auto" offers the recent and seasonal ones.
+        strategy: "direct", "recursive" or "dirrec".
+        selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
+            an object of `lagwise.selection`.
+        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture" or "experts"; or an object
+            of `lagwise.models`.
+        optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
+        seed: The same seed on the same machine gives the same result.
+        features: Families of generated inputs: names, or objects of `lagwise.features`.
+        pca: Replaces past inputs by so many principal components, or by a share of their variance.
+        levels: The prediction intervals to give by default, in percent.
+        shared: With many series, one model for all; if false, one for each.
+        recipe: What surrounds the model: the target's scaling, the calendar, the ensemble.
+        trainer: Where training runs.
+
+    Attributes:
+        selection_: The inputs that each step kept.
+        choices_: What validation chose: the ensemble's members and their weights.
+        settings_: The leading model's neurons, weight decay or neighbours at each step.
+        sensitivity_: How much each input moves the forecast.
+        validation_error_: The mean absolute error on the validation folds.
+        notes_: What was understood of the data.
+        warnings_: What was filled, dropped or skipped.
+
+    Example:
+        >>> from lagwise import Forecaster, load_laser
+        >>> forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(load_laser()[:1000])
+        >>> forecast = forecaster.predict(levels=[80])
+        >>> list(forecast.columns), forecast["time"].tolist()
+        (['time', 'step', 'forecast', 'lower_80', 'upper_80'], [1000, 1001, 1002])
     """
 
     horizon: int | Sequence[int] | None = None
@@ -77,225 +96,389 @@ class Forecaster:
     trainer: Compute = field(default_factory=Compute)
 
     def get_params(self) -> dict[str, Any]:
+        """Returns the constructor's arguments by name."""
         return {setting.name: getattr(self, setting.name) for setting in fields(self)}
 
     def plan(self) -> Plan:
-        """The settings, checked and resolved."""
-        plan = make_plan(self.get_params())
-        if check_levels(self.levels) and not plan.recipe.validate:
+        """Returns the arguments checked and resolved, or raises LagwiseError for a bad one."""
+        settings = self.get_params()
+        levels = settings.pop("levels")
+        plan = Plan.of(**settings)
+        if check_levels(levels) and not plan.recipe.validate:
             raise LagwiseError(NO_INTERVALS)
         return plan
 
+    @naming_typos
     def fit(
         self,
         table: Table | Dataset,
-        target: str | Sequence[str] | None = None,
+        target: Names | None = None,
         *,
+        time: Names | bool | None = None,
+        known: Names = (),
+        past: Names = (),
+        extra: Tables = (),
+        id: str | None = None,
+        frequency: str | None = None,
+        aggregate: str | None = None,
+        timezone: str | None = None,
+        reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
-        **columns: Any,
+        callbacks: "Callback | Sequence[Callback] | None" = None,
+        logger: "Logger | Sequence[Logger] | None" = None,
     ) -> Self:
-        """Learn from every row. `columns` are time, known, past, extra, id and grid options."""
-        plan = self.plan()
-        data = _dataset(table, target, columns)
-        warnings = list(data.warnings)
-        panel = without_short(Panel(data.schema, data.series), warnings)
-        trained = fit_trained(panel, monitor or Monitor(), plan)
-        warnings += trained.notes
-        kept = histories.recent(panel.only(covered(trained, panel)), trained)
-        self._state = State(trained, Dataset(data.schema, kept, data.notes, warnings))
-        _warn(warnings)
+        """Learn from every row of a table.
+
+        Args:
+            table: A DataFrame, a Series, a 1-D array, or the path of a file.
+            target: The column or columns to forecast. By default, the only numeric one.
+            time: The time column. It is detected by default; False takes the rows in order.
+            known: Columns known in advance. Final rows with an empty target give their future.
+            past: Columns known only up to the present.
+            extra: Further tables, each at its own rate.
+            id: The column that names each of many series.
+            frequency: The step of the time grid, such as "1h". It is detected by default.
+            aggregate: How rows that share a step are combined, such as "mean" or "sum".
+            timezone: The zone of local times, such as "Europe/Warsaw".
+            reading: Options of `read_table`, if the table is a path.
+            monitor: Is told of progress, and names a folder for checkpoints.
+            callbacks: Lightning callbacks for the Trainer that trains the saved networks.
+            logger: A Lightning logger for that Trainer, which gets `train_loss` and `val_loss`.
+
+        Returns:
+            This forecaster, fitted.
+        """
+        plan, monitor = self.plan(), monitor or Monitor()
+        data = as_dataset(
+            table,
+            target=target,
+            time=time,
+            known=known,
+            past=past,
+            extra=extra,
+            id=id,
+            frequency=frequency,
+            aggregate=aggregate,
+            timezone=timezone,
+            reading=reading,
+        )
+        if callbacks or logger:
+            monitor = Relay(monitor, callbacks, logger)
+        self.adopt(fit_panel(histories.without_short(data.panel(), []), monitor, plan), data)
+        if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
+            self.warnings_.append("No network was trained in this process, so no callback ran.")
+        warn(self.warnings_)
         return self
 
+    def adopt(self, fitted: Fitted, data: Dataset) -> Self:
+        """Become the result of a fit that was made elsewhere, as by a Lightning head.
+
+        Args:
+            fitted: What was learned.
+            data: The series whose ends are kept to forecast from.
+
+        Returns:
+            This forecaster, fitted.
+        """
+        warnings = list(data.warnings)
+        panel = histories.without_short(data.panel(), warnings)
+        kept = histories.recent(panel.only(fitted.covers(panel)), fitted)
+        self._keep(fitted, Dataset(data.schema, kept, data.notes, warnings + fitted.notes))
+        return self
+
+    @naming_typos
     def predict(
         self,
         history: Table | Dataset | None = None,
         future: Table | None = None,
         levels: Sequence[float] | None = None,
         *,
-        extra: object = (),
+        extra: Tables = (),
     ) -> pd.DataFrame:
-        """Forecast after the end of the training data or, with no refit, of `history`."""
+        """Forecast, with no refit.
+
+        Args:
+            history: The table to forecast after. By default, the one that was fitted.
+            future: The known columns' future values, unless the history ends with them.
+            levels: Prediction intervals in percent. By default, the constructor's.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            `time`, `step` and `forecast`, with `lower_80`, `upper_80` and so on for each level.
+            Many series add `id`, and several targets add `target`.
+        """
         wanted = check_levels(self.levels if levels is None else levels)
-        trained, data = self.state_.trained, self._history(history, extra)
+        fitted, data = self.fitted_, self._data(history, extra)
         if future is not None:
             data = with_future(data, future)
         warnings = list(data.warnings)
-        untouched = history is None and future is None
-        panel = self.state_.panel if untouched else Panel(data.schema, data.series)
-        panel = histories.ready(panel, trained, warnings)
-        _warn([warning for warning in warnings if warning not in self.warnings_])
+        panel = self._panel if history is None and future is None else data.panel()
+        panel = histories.ready(panel, fitted, warnings)
+        warn(warning for warning in warnings if warning not in self.warnings_)
         if history is not None:
-            panel = Panel(panel.schema, histories.recent(panel, trained, spare=0))
-        values = trained.forecast(panel, panel.ends, wanted)
-        return forecast_table(panel, panel.ends, trained.outputs, values)
+            panel = Panel(panel.schema, histories.recent(panel, fitted, spare=0))
+        values = fitted.forecast(panel, panel.ends, wanted)
+        return forecast_table(panel, panel.ends, fitted.outputs, values)
 
+    @naming_typos
     def backtest(
         self,
         table: Table | Dataset,
-        target: str | Sequence[str] | None = None,
+        target: Names | None = None,
         *,
         test: float = 0.2,
         stride: int | None = None,
         refit: int | None = None,
         window: int | None = None,
         levels: Sequence[float] | None = None,
+        time: Names | bool | None = None,
+        known: Names = (),
+        past: Names = (),
+        extra: Tables = (),
+        id: str | None = None,
+        frequency: str | None = None,
+        aggregate: str | None = None,
+        timezone: str | None = None,
+        reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
-        **columns: Any,
     ) -> Backtest:
-        """Fit before the newest `test` rows, and forecast through them every `stride` steps.
+        """Fit before the newest rows, and forecast through them. This forecaster is not changed.
 
-        The stride defaults to the horizon. A fit is repeated every `refit` origins (default: never)
-        on the last `window` rows (default: all so far). This forecaster is left as it was.
+        Args:
+            table: As in `fit`. If no column is named, a fitted forecaster takes its own.
+            target: As in `fit`, like `time`, `known`, `past`, `extra`, `id`, `frequency`,
+                `aggregate`, `timezone`, `reading` and `monitor`.
+            test: The tail of each series to forecast through: a share, or a count of rows.
+            stride: The steps from one origin to the next. By default, the horizon.
+            refit: Fit again after so many origins. By default, never.
+            window: Fit on only so many of the newest rows. By default, on all so far.
+            levels: Prediction intervals in percent. By default, the constructor's.
+
+        Returns:
+            Every forecast beside its truth and the baselines, and their scores.
+
+        Example:
+            >>> from lagwise import Forecaster, load_laser
+            >>> forecaster = Forecaster(horizon=3, lags=12, model="linear")
+            >>> forecaster.backtest(load_laser()[:1000], test=300).by_step["step"].tolist()
+            [1, 2, 3]
         """
         plan = self.plan()
-        if hasattr(self, "_state") and target is None and set(columns) <= {"extra"}:
-            data = self._history(table, columns.get("extra", ()))
+        columns = {"target": target, "time": time, "id": id, "frequency": frequency}
+        columns |= {"aggregate": aggregate, "timezone": timezone}
+        named = any(value is not None for value in (*columns.values(), reading))
+        if hasattr(self, "_fitted") and not (named or len(known) or len(past)):
+            data = self._data(table, extra)
         else:
-            data = _dataset(table, target, columns)
+            data = as_dataset(
+                table, known=known, past=past, extra=extra, reading=reading, **columns
+            )
         stride = plan.steps_for(data.schema)[-1] if stride is None else stride
         schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
         schedule.check()
-        _warn(data.warnings)
+        warn(data.warnings)
         wanted = check_levels(self.levels if levels is None else levels)
-        panel = Panel(data.schema, data.series)
-        return run_backtest(panel, plan, schedule, wanted, monitor or Monitor())
+        return run_backtest(data.panel(), plan, schedule, wanted, monitor or Monitor())
 
+    @naming_typos
     def evaluate(
         self,
         history: Table | Dataset,
         start: int | None = None,
         stride: int = 1,
         *,
-        extra: object = (),
+        extra: Tables = (),
     ) -> Backtest:
-        """Score this fitted model, with no refit, on the rows of `history` from `start` on.
+        """Score this fitted model, with no refit.
 
-        By default it starts after the first whole window. MASE is scaled by `history` itself.
+        Args:
+            history: The table to forecast through. It also gives MASE its scale.
+            start: The first row to forecast. By default, the one after the first whole window.
+            stride: The steps from one origin to the next.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            Every forecast beside its truth and the baselines, and their scores.
         """
-        trained, panel = self.state_.trained, self._panel(history, extra)
-        origins = histories.scorable(panel, trained, start, stride)
-        return evaluate(trained, panel, panel, origins, check_levels(self.levels))
+        fitted, panel = self.fitted_, self._data(history, extra).panel()
+        origins = histories.scorable(panel, fitted, start, stride)
+        return evaluate(fitted, panel, panel, origins, check_levels(self.levels))
 
     def sensitivity(
         self,
         history: Table | Dataset | None = None,
         replications: int = 1000,
         *,
-        extra: object = (),
+        extra: Tables = (),
     ) -> pd.DataFrame:
-        """Each input's share of the squared derivatives (`ssd`), over `history` or recent rows."""
+        """How much each input moves the leading model's forecast.
+
+        Args:
+            history: The rows to take derivatives at. By default, the last thousand or so.
+            replications: Bootstrap resamples of those rows.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            For each step and input, its share `ssd` of the squared derivatives, and `ssd_std`.
+        """
         require_integer("replications", replications, most=10_000)
-        trained, panel = self.state_.trained, self._panel(history, extra)
-        origins = histories.full_windows(panel, trained)
-        return sensitivity.sensitivity_table(trained, panel, origins, replications, self.seed)
+        fitted, panel = self.fitted_, self._data(history, extra).panel()
+        origins = histories.full_windows(panel, fitted)
+        return sensitivity.sensitivity_table(fitted, panel, origins, replications, self.seed)
 
     def partial_derivatives(
-        self, history: Table | Dataset | None = None, step: int | None = None, *, extra: object = ()
+        self, history: Table | Dataset | None = None, step: int | None = None, *, extra: Tables = ()
     ) -> pd.DataFrame:
-        """For each observation and input, its `value` and the standardised `derivative`."""
-        trained, panel = self.state_.trained, self._panel(history, extra)
-        origins = histories.full_windows(panel, trained)
-        return sensitivity.derivative_table(trained, panel, origins, step)
+        """The leading model's derivatives, observation by observation.
+
+        Args:
+            history: The rows to take derivatives at. By default, the last thousand or so.
+            step: The step to describe. By default, all.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            For each time, step and input, its `value` and the standardised `derivative`.
+        """
+        fitted, panel = self.fitted_, self._data(history, extra).panel()
+        origins = histories.full_windows(panel, fitted)
+        return sensitivity.derivative_table(fitted, panel, origins, step)
 
     def statements(self, step: int = 1, target: str | None = None) -> list[Statement]:
-        """A linear model in words, such as "mean of x over lags 6 to 7, weight 1.3"."""
-        trained, targets = self.state_.trained, self.schema_.targets
-        if not isinstance(trained, Fitted):
+        """A linear model of plain values in words.
+
+        Args:
+            step: The step to describe.
+            target: The target to describe. By default, the first.
+
+        Returns:
+            Statements that print as "mean of x over lags 6 to 7, weight 1.3".
+        """
+        fitted, targets = self.fitted_, self.schema_.targets
+        if not isinstance(fitted, Ensemble):
             raise LagwiseError("Statements describe one model, and each series has its own.")
         name = targets[0] if target is None else require_name(target, targets, "target", "target")
-        return sensitivity.statements(trained, Output(name, step))
+        return sensitivity.statements(fitted, Output(name, step))
 
     def figures(self, backtest: Backtest | None = None) -> "dict[str, Figure]":
-        """The report's figures by name. Those of held-out errors need a `backtest`."""
+        """Draw the report's figures.
+
+        Args:
+            backtest: A result of `backtest`, for the figures of held-out errors.
+
+        Returns:
+            matplotlib figures by name.
+        """
         from lagwise.report import Findings, figures
 
-        state = self.state_
-        return figures(Findings(state.trained, state.history, backtest, self.levels, self.seed))
+        return figures(Findings(self.fitted_, self.history_, backtest, self.levels, self.seed))
 
     def report(self, path: str | os.PathLike, backtest: Backtest | None = None) -> None:
-        """Write the report as one HTML file. Its held-out errors need a `backtest`."""
+        """Write the report as one HTML file.
+
+        Args:
+            path: The file to write.
+            backtest: A result of `backtest`, for the held-out errors.
+        """
         from lagwise.report import Findings, Report
 
-        trained, history = self.state_.trained, self.state_.history
-        findings = Findings(trained, history, backtest, self.levels, self.seed, repr(self))
+        findings = Findings(
+            self.fitted_, self.history_, backtest, self.levels, self.seed, repr(self)
+        )
         write_file(Path(path), Report.of(findings).html)
 
     def save(self, path: str | os.PathLike) -> None:
-        save_records({"settings": self.get_params(), "state": self.state_}, path)
+        """Write the model file, which holds no pickle.
+
+        Args:
+            path: The file to write. An earlier one is replaced only once the new one is whole.
+        """
+        state = {"fitted": self.fitted_, "history": self.history_}
+        save_records({"settings": self.get_params(), "state": state}, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> Self:
+        """Open a model file of this or any earlier release.
+
+        Args:
+            path: The file that `save` wrote.
+
+        Returns:
+            The fitted forecaster.
+        """
         content = load_records(path)
         forecaster = cls(**content["settings"])
-        forecaster._state = content["state"]
+        forecaster._keep(**content["state"])
         return forecaster
 
     @property
-    def state_(self) -> State:
-        if not hasattr(self, "_state"):
-            raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
-        return self._state
+    def fitted_(self) -> Fitted:
+        """What was learned: an ensemble, or one for each series."""
+        self._require_fit()
+        return self._fitted
+
+    @property
+    def history_(self) -> Dataset:
+        """The end of the data that was fitted, which `predict` starts from."""
+        self._require_fit()
+        return self._history
 
     @property
     def schema_(self) -> Schema:
-        return self.state_.history.schema
+        """The columns, their roles and the frequency."""
+        return self.history_.schema
 
     @property
     def selection_(self) -> pd.DataFrame:
         """The kept inputs: step, input, source, lag, rank."""
-        return selection_table(self.state_.trained, self.schema_)
+        return selection_table(self.fitted_, self.schema_)
 
     @property
     def settings_(self) -> pd.DataFrame:
         """The leading model's settings at each step, such as validated numbers of neurons."""
-        return settings_table(self.state_.trained, self.schema_)
+        return settings_table(self.fitted_, self.schema_)
 
     @property
     def sensitivity_(self) -> pd.DataFrame:
+        """`sensitivity()` with its defaults."""
         return self.sensitivity()
 
     @property
     def validation_error_(self) -> float | None:
-        return self.state_.trained.validation_error
+        """The first target's validation MAE; for many series, each scaled as in MASE."""
+        return self.fitted_.validation_error
 
     @property
     def choices_(self) -> list[str]:
-        """What validation chose: each member of the blend, with its weight."""
-        trained = self.state_.trained
-        if not isinstance(trained, Fitted):
-            return [f"a model of its own for each of {len(trained.ids):,} series"]
-        return [f"{member.weight:.0%} {member.description}" for member in trained.blend.members]
+        """What validation chose: each member of the ensemble, with its weight."""
+        fitted = self.fitted_
+        if not isinstance(fitted, Ensemble):
+            return [f"a model of its own for each of {len(fitted.ensembles):,} series"]
+        return [f"{member.weight:.0%} {member.description}" for member in fitted.members]
 
     @property
     def notes_(self) -> list[str]:
         """What was understood of the data."""
-        return self.state_.history.notes
+        return self.history_.notes
 
     @property
     def warnings_(self) -> list[str]:
         """What was filled, dropped or skipped."""
-        return self.state_.history.warnings
+        return self.history_.warnings
 
-    def _history(self, history: Table | Dataset | None, extra: object) -> Dataset:
+    def _keep(self, fitted: Fitted, history: Dataset) -> None:
+        self._fitted, self._history, self._panel = fitted, history, history.panel()
+
+    def _require_fit(self) -> None:
+        if not hasattr(self, "_fitted"):
+            raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
+
+    def _data(self, history: Table | Dataset | None, extra: Tables) -> Dataset:
         if history is None:
-            return self.state_.history
-        return (
-            history if isinstance(history, Dataset) else conform(self.schema_, history, extra=extra)
-        )
-
-    def _panel(self, history: Table | Dataset | None, extra: object) -> Panel:
-        data = self._history(history, extra)
-        return Panel(data.schema, data.series)
+            return self.history_
+        if isinstance(history, Dataset):
+            return history
+        return conform(self.schema_, history, extra=extra)
 
 
 class NotFitted(LagwiseError, AttributeError):
     """An AttributeError too, so that `hasattr` tells whether a forecaster is fitted."""
-
-
-def _dataset(table: Table | Dataset, target: object, columns: Mapping[str, Any]) -> Dataset:
-    return table if isinstance(table, Dataset) else build_dataset(table, target=target, **columns)
-
-
-def _warn(warnings: Sequence[str]) -> None:
-    for warning in warnings:
-        log.warning(warning)

@@ -13,13 +13,14 @@ import numpy as np
 import safetensors.numpy
 
 import lagwise
-import lagwise.models.gated  # Its record is otherwise imported only by training.
+import lagwise.models.mixtures.gated  # Its record is otherwise imported only by training.
 from lagwise.errors import LagwiseError
 from lagwise.files import write_file
+from lagwise.migrations import MIGRATIONS
 from lagwise.records import RECORD_TYPES, Record
 
 FORMAT = "lagwise"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TREE = "json"
 
 
@@ -55,7 +56,9 @@ def load_records(path: str | os.PathLike) -> Any:
             tensors = {name: file.get_tensor(name) for name in names}
         if metadata["sha256"] != _checksum(tensors):
             raise LagwiseError(f"{damaged}: its checksum does not match.")
-        return _Decoder(tensors, path).decode(json.loads(tensors[TREE].tobytes()))
+        return _Decoder(tensors, path, int(metadata["format_version"])).decode(
+            json.loads(tensors[TREE].tobytes())
+        )
     except LagwiseError:
         raise
     except OSError as error:
@@ -117,10 +120,11 @@ class _Encoder:
 
 
 class _Decoder:
-    def __init__(self, tensors: Mapping[str, np.ndarray], path: Path) -> None:
+    def __init__(self, tensors: Mapping[str, np.ndarray], path: Path, version: int) -> None:
+        self.migrations = MIGRATIONS.get(version, {})
         self.tensors = tensors
         self.path = path
-        self._records: list[Record] = []
+        self._records: list[Any] = []
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -144,12 +148,13 @@ class _Decoder:
                 return float(content)
         raise KeyError(kind)
 
-    def _record(self, tag: str, values: dict[str, Any]) -> Record:
-        if tag not in RECORD_TYPES:
+    def _record(self, tag: str, values: dict[str, Any]) -> Any:
+        build = self.migrations.get(tag) or RECORD_TYPES.get(tag)
+        if build is None:
             raise LagwiseError(
                 f"{self.path} holds a {tag!r}, which is unknown here. Import the module that "
                 "defines it, or upgrade lagwise."
             )
-        record = RECORD_TYPES[tag](**{name: self.decode(item) for name, item in values.items()})
+        record = build(**{name: self.decode(item) for name, item in values.items()})
         self._records.append(record)
         return record

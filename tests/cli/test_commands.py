@@ -12,7 +12,7 @@ from lagwise import Compute, Forecaster, Recipe
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, config_folder, make_forecaster
 from lagwise.cli.main import main
-from lagwise.components import MODELS, OPTIMIZERS, SELECTORS
+from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 
 SMALL = ["model=linear", "lags=6", "horizon=3", "report=false"]

@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from lagwise.cli import board, config
 from lagwise.cli.main import main
-from lagwise.optim.adam import AdamJob
+from lagwise.models.networks.population import NetworkPopulation
 
 TINY = ["lags=4", "horizon=2", "report=false", "model.neurons=3", "model.weight_decay=0.1"]
 TINY += ["recipe.validate=false", "data.test=0", "optimizer=adam", "optimizer.iterations=100"]
@@ -85,7 +85,7 @@ def test_a_real_limit_on_file_size_stops_a_checkpoint_cleanly(capsys):
     earlier, limits = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
     try:
-        status = train("seed=1")
+        status = train("seed=1", "checkpoint_seconds=0")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 1
@@ -95,13 +95,13 @@ def test_a_real_limit_on_file_size_stops_a_checkpoint_cleanly(capsys):
 
 
 def diverge(monkeypatch, members):
-    begin = AdamJob.begin
+    start = NetworkPopulation.start
 
-    def poisoned(self, weights):
-        weights[:, members] = torch.nan
-        return begin(self, weights)
+    def poisoned(self, problem, seed):
+        start(self, problem, seed).weights.data[:, members] = torch.nan
+        return self
 
-    monkeypatch.setattr(AdamJob, "begin", poisoned)
+    monkeypatch.setattr(NetworkPopulation, "start", poisoned)
 
 
 def test_a_diverged_member_is_dropped_with_a_note(monkeypatch, capsys):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lagwise.data.dataset import build_dataset
-from lagwise.data.frequency import parse_frequency
+from lagwise.data.time.frequency import parse_frequency
 from lagwise.errors import LagwiseError
 
 RATES = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.evaluation.intervals import Conditions, Intervals
+from lagwise.forecasting.intervals import Conditions, Intervals
 from planted import STRATEGIES, autoregression, linear
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Window
-from lagwise.features.catalogue import FAMILIES
 from lagwise.features.windowed import ROWS_AT_ONCE
+from lagwise.settings.components import FAMILIES
 
 VARIANTS = {name: family() for name, family in FAMILIES.items()} | {
     "deep transforms": FAMILIES["transforms"](window=1, depth=2, sources=["x"]),
@@ -153,7 +153,7 @@ def test_an_unknown_source_is_refused_with_the_known_ones():
 
 def test_the_families_load_without_slow_libraries():
     program = (
-        "import sys, lagwise.features.catalogue, lagwise.features.pca;"
+        "import sys, lagwise.features, lagwise.design.pca;"
         "assert not {'scipy', 'sklearn', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from lagwise.features import monotone, parametric
 from lagwise.features.base import Window
-from lagwise.features.monotone import Monotone
-from lagwise.features.parametric import Parametric
+from lagwise.features.curves import monotone, parametric
+from lagwise.features.curves.monotone import Monotone
+from lagwise.features.curves.parametric import Parametric
 
 LAGS = np.random.default_rng(0).uniform(2, 50, (1500, 4))
 X = LAGS[:, 0]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.models.knn import KNN
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 

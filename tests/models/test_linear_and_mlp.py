@@ -5,11 +5,11 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from lagwise import LagwiseError
-from lagwise.data.problem import Problem, Task
 from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
-from lagwise.models.network import Network
+from lagwise.models.networks.network import Network
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 RANDOM = np.random.default_rng(0)

@@ -7,14 +7,14 @@ import torch
 from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
-from lagwise.models import mixture_objective
-from lagwise.models.experts import Experts
 from lagwise.models.linear import Linear
-from lagwise.models.mixture import Mixture
-from lagwise.optim.settings import LBFGS, Adam, LevenbergMarquardt
+from lagwise.models.mixtures import objective as mixture_objective
+from lagwise.models.mixtures.experts import Experts
+from lagwise.models.mixtures.mixture import Mixture
+from lagwise.optim.optimizers import LBFGS, Adam, LevenbergMarquardt
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 QUICK = Training(LBFGS(iterations=30), precision=64)
@@ -171,14 +171,14 @@ def test_diverged_restarts_are_dropped():
     notes = []
     program = Mixture().fit(problem_of(x, y), Training(note=notes.append))
     job = next(program)
-    job.weights[:] = torch.nan
+    job.population.weights.data[:] = torch.nan
     finish(job)
     with pytest.raises(LagwiseError, match="Every restart"):
         next(program)
 
     program = Mixture().fit(problem_of(x, y), Training(note=notes.append))
     job = next(program)
-    job.weights[0, 0] = torch.nan
+    job.population.weights.data[0, 0] = torch.nan
     finish(job)
     assert run(program)[0].predict(x) == pytest.approx(fit(Mixture(), x, y).predict(x), abs=0.01)
     assert notes == ["A mixture diverged in training and was dropped."]

@@ -1,16 +1,19 @@
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize, rosen, rosen_der
+from scipy.optimize import minimize
 
 from lagwise import LagwiseError
-from lagwise.data.problem import Problem, Task
-from lagwise.models import MLP, MultiOutputMLP, network_population
+from lagwise.models import MLP, MultiOutputMLP
+from lagwise.models.networks import population as network_population
+from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
-from lagwise.optim.population import Objective
+from lagwise.optim.job import train_populations
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 BRIEF = [
@@ -41,24 +44,29 @@ def finish(job):
     return job
 
 
-class Rosenbrock(Objective):
-    rows = 1
-
-    def evaluate(self, weights):
-        points = weights[:, 0].numpy()
-        pairs = ([[rosen(p)] for p in points], [[rosen_der(p)] for p in points])
-        return tuple(torch.tensor(np.array(values)) for values in pairs)
-
-    def take(self, groups):
-        return self
-
-    minibatch = take
+STARTS = [[-1.2, 1.0], [2.0, -2.0], [1.0, 1.0], [-3.0, 9.0]]
 
 
-def test_lbfgs_finds_rosenbrocks_minimum_from_each_start():
-    starts = torch.tensor([[[-1.2, 1.0]], [[2.0, -2.0]], [[1.0, 1.0]], [[-3.0, 9.0]]]).double()
-    job = finish(LBFGS(400, history=5).start(Rosenbrock(), starts, 0))
-    np.testing.assert_allclose(job.weights, 1.0, atol=1e-5)
+@pytest.mark.parametrize("separate", [False, True])
+def test_lbfgs_is_a_torch_optimizer_that_finds_rosenbrocks_minimum_from_each_start(separate):
+    if separate:
+        points = [torch.tensor(start).double().requires_grad_() for start in STARTS]
+        params = [{"params": [point], "member": True} for point in points]
+    else:
+        points = torch.tensor(STARTS).double()[:, None].requires_grad_()
+        params = [points]
+    optimizer, _ = LBFGS(400, history=5).build(params)
+    assert isinstance(optimizer, torch.optim.Optimizer)
+
+    def closure():
+        a, b = (torch.stack(points)[:, None] if separate else points).unbind(dim=-1)
+        losses = 100 * (b - a**2) ** 2 + (1 - a) ** 2
+        losses.sum().backward()
+        return losses
+
+    while not optimizer.finished:
+        optimizer.step(closure)
+    np.testing.assert_allclose(torch.stack(list(points)).detach(), 1.0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -90,15 +98,15 @@ def test_each_optimizer_reaches_scipys_minimum_of_the_documented_loss(optimizer)
 def test_a_member_ends_as_it_would_have_alone(optimizer, skip):
     data, training = problem(), Training(optimizer, precision=64)
 
-    def population(restarts):
-        return network_population.Population(data, training, optimizer, restarts, skip, 0.5)
+    def trained(wanted, restarts):
+        build = partial(NetworkPopulation, restarts=restarts, skip=skip, huber=0.5)
+        chunks = [range(len(wanted))]
+        job = finish(next(train_populations(data, wanted, chunks, build, optimizer, training)))
+        return job.population.members(torch.from_numpy(data.x)).detach()
 
-    shapes = [(2, 0.1), (5, 30.0)]
-    groups = [network_population.Group(task, *shape) for task in data.tasks for shape in shapes]
-    for group, members in zip(groups, run(population(3).train(groups)), strict=True):
-        ((alone,),) = run(population(1).train([group]))
-        x = data.x[:, group.task.columns]
-        assert min(np.abs(m.predict(x) - alone.predict(x)).max() for m in members) < 1e-7
+    wanted = [(task, shape) for task in data.tasks for shape in [(2, 0.1), (5, 30.0)]]
+    for one, members in zip(wanted, trained(wanted, 3), strict=True):
+        torch.testing.assert_close(members[0], trained([one], 1)[0, 0], atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("huber", [None, 0.2])
@@ -108,7 +116,7 @@ def test_the_written_gradient_equals_autograds(huber, skip, several):
     tasks = [Task(np.arange(4), (0, 1))] if several else problem().tasks[1:]
     job = first_job(MultiOutputMLP(3, 0.7, skip, 1, huber=huber), tasks, LBFGS())
     layout, (x, y) = job.objective.layout, map(torch.tensor, problem().table(tasks[0]))
-    weights = (job.weights + 0.1).requires_grad_()
+    weights = (job.population.weights.detach() + 0.1).requires_grad_()
     first, output, bias = (part[0, 0] for part in layout.split(weights))
     units = x @ first[:, 1:].T + first[:, 0]
     errors = units[:, :3].tanh() @ output.T + bias + (units[:, 3:] if skip else 0)
@@ -126,16 +134,8 @@ def test_the_written_gradient_equals_autograds(huber, skip, several):
 
 def test_curvature_is_the_hessian_where_the_fit_is_exact():
     job = first_job(MLP(2, 0.3, True, 1, huber=None), problem().tasks[:1], LBFGS())
-    objective, weights = job.objective, job.weights
-    (network,) = network_population.Population(
-        problem(), Training(), LBFGS(), 1, True, None
-    )._survivors(
-        network_population.Group(problem().tasks[0], 2, 0.3),
-        objective.layout,
-        weights[0],
-        torch.zeros(1),
-    )
-    objective.y[0] = torch.tensor(network.predict(problem().x[:, :2]))
+    objective, weights = job.objective, job.population.weights.detach()
+    objective.y[0] = job.population(torch.from_numpy(problem().x))[:, 0].detach()
     nudges = 1e-6 * torch.eye(weights.shape[-1]).double()
     slopes = [objective.evaluate(weights + sign * nudges)[1][0] for sign in (1, -1)]
     curvature = objective.curvature(weights, torch.tensor([[True]]))[0]
@@ -148,7 +148,7 @@ def test_a_job_goes_on_from_its_state_as_if_unbroken(optimizer):
     broken.advance()
     resumed.load_state_dict(copy.deepcopy(broken.state_dict()))
     assert not resumed.done
-    assert torch.equal(finish(resumed).weights, finish(broken).weights)
+    assert torch.equal(finish(resumed).population.weights, finish(broken).population.weights)
 
 
 def test_small_chunks_give_the_same_networks(monkeypatch):

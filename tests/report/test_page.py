@@ -15,7 +15,7 @@ def page_of(forecaster, folder, backtest=None):
 
 
 def findings_of(forecaster, backtest=None):
-    return Findings(forecaster.state_.trained, forecaster.state_.history, backtest)
+    return Findings(forecaster.fitted_, forecaster.history_, backtest)
 
 
 def test_users_text_stays_text(small, table, tmp_path):

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.models.knn import KNN
 from lagwise.models.linear import Linear
-from lagwise.models.mlp import MLP, MultiOutputMLP
-from lagwise.optim.settings import LevenbergMarquardt
+from lagwise.models.networks.mlp import MLP, MultiOutputMLP
+from lagwise.optim.optimizers import LevenbergMarquardt
 from lagwise.regression.jobs import run
-from lagwise.regression.search import Validation
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
+from lagwise.regression.validation import Validation
 from lagwise.selection import forward
 from lagwise.selection.forward import Forward
 

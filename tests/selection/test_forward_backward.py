@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.regression import neighbours
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection.forward_backward import ForwardBackward
 

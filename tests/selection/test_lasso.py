@@ -4,9 +4,9 @@ from sklearn.linear_model import Lasso as CoordinateDescent
 from sklearn.linear_model import LassoLarsIC
 from sklearn.preprocessing import scale
 
-from lagwise.data.problem import Problem, Task
 from lagwise.models.lasso import LassoModel
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection.lasso import Lasso
 

@@ -5,8 +5,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from lagwise import LagwiseError, load_laser
-from lagwise.data.problem import Problem, Task
 from lagwise.regression.jobs import run
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection import Sisal
 from lagwise.selection.resampling import Folds

@@ -34,7 +34,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     data, test = load_data(cfg)
     terminal.say(*data.notes)
     terminal.warn(data.warnings)
-    with superseding(folder, TABLES):
+    with superseding(folder, TABLES), terminal.relaying_warnings():
         with closing(RunMonitor(folder, terminal, cfg.checkpoint_seconds)) as monitor:
             monitor.checkpoints = None
             with monitor.phase("backtest", "Backtesting."):

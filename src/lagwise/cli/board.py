@@ -12,8 +12,17 @@ if TYPE_CHECKING:
 def open_board(folder: Path) -> "TensorBoardLogger":
     from lightning.pytorch.loggers import TensorBoardLogger
 
+    class Board(TensorBoardLogger):
+        """One events file for the whole run, however many Trainers come and go."""
+
+        def save(self) -> None:
+            pass
+
+        def finalize(self, status: str) -> None:
+            self.experiment.flush()
+
     _report_write_errors_once()
-    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    return Board(folder, name="", version="", default_hp_metric=False)
 
 
 @cache

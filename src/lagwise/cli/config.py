@@ -20,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from lagwise.cli.arguments import is_sweep, quote
 from lagwise.errors import LagwiseError
-from lagwise.tuning.cluster import missing_extra
+from lagwise.runtime.cluster import missing_extra
 
 if TYPE_CHECKING:
     from lagwise.data.dataset import Dataset

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str]) -> int:
         raise LagwiseError("Name the model: run=outputs/RUN, or run=model.lagwise.")
     path = Path(cfg.run).expanduser()
     forecaster = Forecaster.load(path / MODEL_FILE if path.is_dir() else path)
-    data, reading = forecaster.state_.history, reading_options(cfg)
+    data, reading = forecaster.history_, reading_options(cfg)
     if cfg.data.path is not None:
         data = conform(data.schema, cfg.data.path, extra=plain(cfg, "data.extra"), reading=reading)
         print(*data.notes, sep="\n", file=sys.stderr)

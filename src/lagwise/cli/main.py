@@ -1,6 +1,5 @@
 """The `lagwise` command. It imports little, so that help and refusals come at once."""
 
-import logging
 import signal
 import sys
 import threading
@@ -58,9 +57,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command == "--version":
         print(f"lagwise {__version__}")
         return 0
-    # A run prints the library's warnings itself, and silences its logger meanwhile.
-    log = logging.getLogger("lagwise")
-    level = log.level
     try:
         if command not in COMMANDS:
             raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
@@ -75,8 +71,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
-    finally:
-        log.setLevel(level)
 
 
 def _implies_sweep(arguments: Sequence[str]) -> bool:

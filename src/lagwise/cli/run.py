@@ -19,13 +19,12 @@ from lagwise.data.panel import Panel
 from lagwise.data.writing import csv_text
 from lagwise.errors import require_flag, require_number
 from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
-from lagwise.evaluation.intervals import check_levels
 from lagwise.files import write_file, writing
+from lagwise.fitting.backtest import testable
 from lagwise.forecaster import Forecaster
-from lagwise.history import MissingFuture
+from lagwise.forecasting.history import MissingFuture
+from lagwise.forecasting.intervals import check_levels
 from lagwise.regression.model import NoDerivatives
-from lagwise.tuning.fitting import require_rows
-from lagwise.tuning.rolling import testable
 
 if TYPE_CHECKING:
     from lagwise.report import Report
@@ -42,15 +41,16 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     require_flag("report", cfg.report)
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
     data, test = load_data(cfg)
-    schedule, panel = Schedule(test), Panel(data.schema, data.series)
+    schedule, panel = Schedule(test), data.panel()
     schedule.check()
-    require_rows(panel, forecaster.plan())
+    forecaster.plan().require_rows(panel)
     tested = testable(panel, forecaster.plan(), schedule) if test else None
     terminal.say(*data.notes)
     terminal.warn(data.warnings)
 
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
-    with superseding(folder, (MODEL_FILE, REPORT_FILE, *TABLES)), closing(monitor):
+    results = (MODEL_FILE, REPORT_FILE, *TABLES)
+    with superseding(folder, results), closing(monitor), terminal.relaying_warnings():
         write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
         try:
             holdout, scored = None, forecaster
@@ -58,11 +58,10 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
                     scored, holdout = _hold_out(forecaster, tested, schedule, monitor)
             with monitor.phase("final", "Fitting on all the data."):
-                forecaster.fit(data, monitor=monitor)
+                forecaster.fit(data, monitor=monitor, logger=monitor.board)
         except KeyboardInterrupt:
             terminal.say(f"To go on from here, run again with resume={folder}")
             raise
-        terminal.warn(forecaster.warnings_)
         scores = _scores(forecaster, scored, holdout)
         tables = _tables(forecaster, data, terminal)
         if holdout is not None:
@@ -92,7 +91,7 @@ def _hold_out(
     scored = replace(forecaster).fit(Dataset(panel.schema, list(training.series)), monitor=monitor)
     origins = origins.sample(max(MOST_SCORED // len(steps), len(panel.series)))
     levels = check_levels(forecaster.levels)
-    return scored, evaluate(scored.state_.trained, training, panel, origins, levels)
+    return scored, evaluate(scored.fitted_, training, panel, origins, levels)
 
 
 def _scores(final: Forecaster, scored: Forecaster, holdout: Backtest | None) -> dict[str, Any]:
@@ -125,7 +124,7 @@ def _report(
         from lagwise.report import Findings, Report
 
         findings = Findings(
-            forecaster.state_.trained,
+            forecaster.fitted_,
             replace(data, warnings=forecaster.warnings_),
             holdout,
             forecaster.levels,

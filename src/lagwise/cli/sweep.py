@@ -18,7 +18,7 @@ from lagwise.cli.arguments import is_sweep, quote
 from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
 from lagwise.cli.sweep_jobs import RECORDS, Run, Sweep
 from lagwise.errors import LagwiseError
-from lagwise.tuning.cluster import LOCAL, ray_session
+from lagwise.runtime.cluster import LOCAL, ray_session
 
 # The overrides that can change Hydra's own settings, and the flags with which nothing is run.
 STEERING = ("hydra", "sweep", "experiment")

@@ -70,7 +70,7 @@ class Sweep:
         return sorted(found, key=lambda outcome: outcome.number)
 
     def _finished(self, outcome: Outcome, cfg: DictConfig, folder: Path) -> Outcome:
-        from lagwise.tuning.threads import limited_threads
+        from lagwise.runtime.threads import limited_threads
 
         if self.threads is not None and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
             cfg.trainer.jobs = self.threads

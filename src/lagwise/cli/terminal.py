@@ -1,7 +1,8 @@
 """What a run prints."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -22,8 +23,17 @@ class Terminal:
     def __init__(self, quiet: bool = False) -> None:
         self.console = Console(quiet=quiet, markup=False, highlight=False, emoji=False)
         self._warned: set[str] = set()
-        # The library's warnings are printed from here, once each.
-        logging.getLogger("lagwise").setLevel(logging.ERROR)
+
+    @contextmanager
+    def relaying_warnings(self) -> Iterator[None]:
+        """Print the library's warnings as notes, once each, and not on standard error."""
+        log, handler = logging.getLogger("lagwise"), logging.Handler(logging.WARNING)
+        handler.emit = lambda record: self.warn([record.getMessage()])  # type: ignore[method-assign]
+        log.addHandler(handler)
+        try:
+            yield
+        finally:
+            log.removeHandler(handler)
 
     def say(self, *lines: str, style: str | None = None) -> None:
         for line in lines:

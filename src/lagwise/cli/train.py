@@ -1,6 +1,5 @@
 """`lagwise train`: one run, a sweep of runs, or the rest of a run that was stopped."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,7 +25,6 @@ def _train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     # Only now, so that a mistyped option is refused at once.
     from lagwise.cli.run import train
 
-    logging.getLogger("lagwise.tuning.checkpoints").setLevel(logging.WARNING)
     return train(cfg, folder, quiet)
 
 

@@ -1,8 +1,9 @@
 """Shows training as it goes: a progress bar in the terminal, and curves in TensorBoard."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from lagwise.cli.board import open_board
 from lagwise.cli.folder import CHECKPOINTS
 from lagwise.cli.terminal import Terminal
 from lagwise.files import writing
-from lagwise.tuning.monitor import Monitor
+from lagwise.runtime.monitor import Monitor
 
 if TYPE_CHECKING:
     from lagwise.report.page import Picture
@@ -28,6 +29,7 @@ class RunMonitor(Monitor):
         self.terminal = terminal
         self._phase = self._stage = ""
         self._rounds: Counter[str] = Counter()
+        self._progress: dict[str, float] = {}
         columns = (SpinnerColumn(), TextColumn("{task.description}"), BarColumn())
         console = terminal.console
         self._bar = Progress(
@@ -47,11 +49,9 @@ class RunMonitor(Monitor):
     def phase(self, name: str, description: str) -> Iterator[None]:
         self._phase = name
         self.terminal.say(description, style="dim")
-        if self._bar.disable:
+        # Under a Trainer, the logger writes to the folder too.
+        with nullcontext() if self._bar.disable else self._bar, writing(self.folder):
             yield
-        else:
-            with self._bar:
-                yield
 
     def on_stage(self, name: str) -> None:
         self._stage = name
@@ -59,7 +59,12 @@ class RunMonitor(Monitor):
 
     def on_round(self, loss: float, progress: float) -> None:
         self._bar.update(self._task, completed=min(progress, 0.999))
+        # A stage has many unrelated fits. Its curve is that of the first.
         tag = f"loss/{self._phase}/{self._stage}"
+        if self._progress.get(tag, 0) >= progress:
+            self._progress[tag] = math.inf
+            return
+        self._progress[tag] = progress
         self._rounds[tag] += 1
         with writing(self.folder):
             self.board.log_metrics({tag: loss}, self._rounds[tag])

@@ -7,12 +7,12 @@ import numpy as np
 from lagwise.data import limits
 from lagwise.data.encoding import encode
 from lagwise.data.grouping import SeriesId, series_codes, split_rows
-from lagwise.data.merging import Rows, Tally
 from lagwise.data.names import counted, listing, quoted
-from lagwise.data.placement import Placed, Placement, place
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
 from lagwise.data.source import Source
+from lagwise.data.time.merging import Rows, Tally
+from lagwise.data.time.placement import Placed, Placement, place
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
 

@@ -8,18 +8,19 @@ from typing import Any
 import pandas as pd
 
 from lagwise.data.assembly import Part, assemble, grouped_rows, require_same_clock
-from lagwise.data.clock import require_zone
-from lagwise.data.frequency import Frequency, parse_frequency
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import shared_frequency
-from lagwise.data.merging import AGGREGATES
 from lagwise.data.names import listing, quoted
-from lagwise.data.placement import Placement
+from lagwise.data.panel import Panel
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
+from lagwise.data.time.clock import require_zone
+from lagwise.data.time.frequency import Frequency, parse_frequency
+from lagwise.data.time.merging import AGGREGATES
+from lagwise.data.time.placement import Placement
 from lagwise.data.timeline import Timeline, find_timeline, timeline_under
 from lagwise.errors import LagwiseError, require_choice
 from lagwise.records import Record
@@ -32,6 +33,10 @@ class Dataset(Record, tag="dataset"):
     notes: list[str] = field(default_factory=list)  # what was understood
     warnings: list[str] = field(default_factory=list)  # what was filled, dropped or skipped
     row_order: bool = False  # the table had no time column
+
+    def panel(self) -> Panel:
+        """The series laid end to end."""
+        return Panel(self.schema, self.series)
 
 
 def build_dataset(
@@ -99,6 +104,11 @@ def build_dataset(
     series = assemble(schema, parts[0], parts[1:], warnings)
     require_overlap(schema, series)
     return _described(schema, series, timelines[0], sources, warnings)
+
+
+def as_dataset(table: Table | Dataset, **columns: Any) -> Dataset:
+    """A dataset as it is, or `build_dataset` of a table."""
+    return table if isinstance(table, Dataset) else build_dataset(table, **columns)
 
 
 def conform(

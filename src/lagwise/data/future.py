@@ -6,13 +6,13 @@ import numpy as np
 
 from lagwise.data import limits
 from lagwise.data.assembly import grouped_rows
-from lagwise.data.clock import to_wall
-from lagwise.data.grid import TimeGrid
-from lagwise.data.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.names import listing, quoted
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source
+from lagwise.data.time.clock import to_wall
+from lagwise.data.time.grid import TimeGrid
+from lagwise.data.time.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.timeline import row_order, timeline_under
 from lagwise.errors import LagwiseError
 

@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from lagwise.data.frequency import Frequency
-from lagwise.data.merging import Rows, run_starts
 from lagwise.data.names import counted, quoted
 from lagwise.data.source import Source
-from lagwise.data.spacing import detect_frequency
+from lagwise.data.time.frequency import Frequency
+from lagwise.data.time.merging import Rows, run_starts
+from lagwise.data.time.spacing import detect_frequency
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
 

@@ -63,7 +63,7 @@ class Origins:
             yield int(self.owner[start]), slice(start, stop)
 
 
-class Track:
+class PanelChannel:
     """One channel of every series. Indexes count from each series' start and may lie outside it."""
 
     def __init__(self, parts: Sequence[np.ndarray]) -> None:
@@ -101,14 +101,16 @@ class Track:
         high, low = self._places(owner, newest), self._places(owner, np.minimum(oldest - 1, newest))
         return totals[high] - totals[low], counts[high] - counts[low]
 
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Track":
-        return Track([function(part) for part in self.parts])
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "PanelChannel":
+        return PanelChannel([function(part) for part in self.parts])
 
     @cached_property
-    def changes(self) -> "Track":
+    def changes(self) -> "PanelChannel":
         """The absolute change from each filled value to the next."""
         changes = np.abs(np.diff(self.filled, prepend=np.nan))
-        return Track([changes[a : a + n] for a, n in zip(self.start, self.size, strict=True)])
+        return PanelChannel(
+            [changes[a : a + n] for a, n in zip(self.start, self.size, strict=True)]
+        )
 
     @cached_property
     def _running(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +133,7 @@ class Panel:
         self.series = series
         self.specs = {spec.name: spec for spec in schema.channels}
         self.lengths = np.array([one.length for one in series])
-        self._tracks: dict[tuple[str, bool], Track] = {}
+        self._channels: dict[tuple[str, bool], PanelChannel] = {}
         self._clocks: dict[int, tuple[int, np.ndarray]] = {}
 
     @property
@@ -148,20 +150,20 @@ class Panel:
         return self if wanted.all() else Panel(self.schema, list(compress(self.series, wanted)))
 
     def observed_counts(self) -> np.ndarray:
-        return np.array([np.isfinite(p).sum() for p in self.track(self.schema.targets[0]).parts])
+        return np.array([np.isfinite(p).sum() for p in self.channel(self.schema.targets[0]).parts])
 
     def until(self, stops: np.ndarray) -> "Panel":
         return self.between(np.zeros_like(stops), stops)
 
-    def track(self, name: str, root: bool = False) -> Track:
+    def channel(self, name: str, root: bool = False) -> PanelChannel:
         """A channel, or its signed square root."""
-        if (name, root) not in self._tracks:
-            self._tracks[name, root] = (
-                self.track(name).mapped(signed_root)
+        if (name, root) not in self._channels:
+            self._channels[name, root] = (
+                self.channel(name).mapped(signed_root)
                 if root
-                else Track([one.channels[name].values for one in self.series])
+                else PanelChannel([one.channels[name].values for one in self.series])
             )
-        return self._tracks[name, root]
+        return self._channels[name, root]
 
     def newest(self, name: str, origins: Origins) -> np.ndarray:
         """The index of the channel's newest value that is available at each origin."""
@@ -193,7 +195,7 @@ class Panel:
         truth = np.empty((len(origins), len(outputs)))
         for target, (columns, steps) in by_target(outputs).items():
             index = self.newest(target, origins)[:, None] + steps
-            truth[:, columns] = self.track(target).observed(origins.owner, index)
+            truth[:, columns] = self.channel(target).observed(origins.owner, index)
         return truth
 
     def _locate(self, method: Callable[..., np.ndarray], name: str, origins: Origins) -> np.ndarray:

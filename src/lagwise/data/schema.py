@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lagwise.data.frequency import Frequency
+from lagwise.data.time.frequency import Frequency
 from lagwise.records import Record
 
 

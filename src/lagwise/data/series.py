@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lagwise.data.grid import TimeGrid
+from lagwise.data.time.grid import TimeGrid
 from lagwise.records import Record
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from lagwise.data.clock import to_stamps, to_ticks, zone_name
 from lagwise.data.names import fold, match_name, quoted
 from lagwise.data.reading.cells import as_cells, matches, sample
 from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time
@@ -16,6 +15,7 @@ from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
 from lagwise.data.reading.dates import mostly_dates, require_dates
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source
+from lagwise.data.time.clock import to_stamps, to_ticks, zone_name
 from lagwise.errors import LagwiseError
 
 _COUNTER_NAMES = ("ds", "t", "step", "index", "timestep", "timeidx", "unnamed:0", "column1")

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from lagwise.data.clock import to_ticks
-from lagwise.data.frequency import DAY, SECOND
+from lagwise.data.time.clock import to_ticks
+from lagwise.data.time.frequency import DAY, SECOND
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 # Where spreadsheets split at semicolons or tabs, a formula could start after one.

@@ -1,1 +1,1 @@
-"""Scores, intervals, rolling validation and sensitivities."""
+"""Scores, rolling validation and sensitivities."""

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.errors import LagwiseError, require_integer, require_number
-from lagwise.evaluation.baselines import naive_forecasts, naive_scale
+from lagwise.data.splits import check_tail, rows_before_tail
+from lagwise.errors import require_integer
 from lagwise.evaluation.bootstrap import bootstrap_mse
-from lagwise.evaluation.fitted import Trained, covered, models_of
-from lagwise.evaluation.tables import forecast_table, stamps
+from lagwise.evaluation.naive import naive_forecasts, naive_scale
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.tables import forecast_table, stamps
 
 BASELINES = ("naive", "seasonal_naive")
 SUMMARY_REPLICATIONS = 200
@@ -34,27 +34,18 @@ class Schedule:
     window: int | None = None
 
     def check(self) -> None:
-        require_number("data.test", self.test)
-        if self.test >= 1 and (self.test % 1 or (self.test == 1 and isinstance(self.test, float))):
-            raise LagwiseError(
-                f"data.test is a share below 1, or a count of rows; got {self.test}."
-            )
+        check_tail("data.test", self.test)
         require_integer("backtest.stride", self.stride)
         for name in ("refit", "window"):
             if getattr(self, name) is not None:
                 require_integer(f"backtest.{name}", getattr(self, name))
-
-    def training_rows(self, lengths: np.ndarray) -> np.ndarray:
-        counted = isinstance(self.test, Integral) or self.test >= 1
-        held = np.full_like(lengths, self.test) if counted else np.ceil(lengths * self.test - 1e-9)
-        return (lengths - held.astype(int)).clip(0)
 
     def rounds(self, panel: Panel, horizon: int) -> list[tuple[Panel, Origins]]:
         """Each fit's training data, and the origins that it serves.
 
         Origins go on while a whole horizon fits, but each series has at least one.
         """
-        first = self.training_rows(panel.lengths) - 1
+        first = rows_before_tail(panel.lengths, self.test) - 1
         stop = np.maximum(panel.lengths - horizon, first + 1)
         span = self.stride * self.refit if self.refit else int((stop - first).max())
         rounds = []
@@ -151,13 +142,13 @@ class Backtest:
 
 
 def evaluate(
-    trained: Trained, training: Panel, panel: Panel, origins: Origins, levels: tuple[float, ...]
+    fitted: Fitted, training: Panel, panel: Panel, origins: Origins, levels: tuple[float, ...]
 ) -> Backtest:
     """Forecast from origins of `panel` with a model that was fitted on `training`."""
-    origins, outputs = origins[covered(trained, panel)[origins.owner]], trained.outputs
-    reaches = models_of(trained)[0].candidates.reaches
-    seasons = {target: reaches[target].season for target in panel.schema.targets}
-    values = trained.forecast(panel, origins, levels) | {"truth": panel.truth(origins, outputs)}
+    origins, outputs = origins[fitted.covers(panel)[origins.owner]], fitted.outputs
+    lookbacks = next(iter(fitted.ensembles.values())).lookbacks
+    seasons = {target: lookbacks[target].season for target in panel.schema.targets}
+    values = fitted.forecast(panel, origins, levels) | {"truth": panel.truth(origins, outputs)}
     values |= naive_forecasts(panel, origins, outputs, seasons)
     table = forecast_table(panel, origins, outputs, values)
     at = stamps(panel, origins, [Output(panel.schema.targets[0], 0)])

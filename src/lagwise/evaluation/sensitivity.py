@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.design.reader import Reader
 from lagwise.errors import LagwiseError
-from lagwise.evaluation.fitted import Fitted, PerSeries, Trained, covered, models_by_id
-from lagwise.evaluation.tables import stamps, without_idle_keys
 from lagwise.features.base import Column
-from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
+from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.pipelines import Stepwise
+from lagwise.forecasting.tables import stamps, without_idle_keys
 from lagwise.regression.ridge import Affine
-from lagwise.strategies.pipelines import Stepwise
 
 MOST_OBSERVATIONS = 2000
 
@@ -34,16 +34,16 @@ class Slopes:
     standardised: np.ndarray
 
 
-def slopes(trained: Trained, panel: Panel, origins: Origins) -> Iterator[Slopes]:
-    """For the heaviest model of each blend. A recursive one has them at step 1 alone."""
-    origins = origins[covered(trained, panel)[origins.owner]]
-    if isinstance(trained, PerSeries):
-        models = models_by_id(trained)
+def slopes(fitted: Fitted, panel: Panel, origins: Origins) -> Iterator[Slopes]:
+    """For the heaviest model of each ensemble. A recursive one has them at step 1 alone."""
+    origins = origins[fitted.covers(panel)[origins.owner]]
+    if isinstance(fitted, PerSeries):
+        models = fitted.ensembles
         for owner, rows in origins.by_owner():
             id = panel.series[owner].id
             yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OBSERVATIONS // 10))
     else:
-        yield from _slopes(None, trained, panel, origins.sample(MOST_OBSERVATIONS))
+        yield from _slopes(None, fitted.ensembles[None], panel, origins.sample(MOST_OBSERVATIONS))
 
 
 def normalised_ssd(derivatives: np.ndarray, replications: int, seed: int) -> np.ndarray:
@@ -54,10 +54,10 @@ def normalised_ssd(derivatives: np.ndarray, replications: int, seed: int) -> np.
 
 
 def sensitivity_table(
-    trained: Trained, panel: Panel, origins: Origins, replications: int, seed: int
+    fitted: Fitted, panel: Panel, origins: Origins, replications: int, seed: int
 ) -> pd.DataFrame:
     rows = []
-    for own in slopes(trained, panel, origins):
+    for own in slopes(fitted, panel, origins):
         shares = normalised_ssd(own.derivatives, replications, seed)
         key = (own.id, own.output.target, own.output.step)
         rows += [
@@ -65,14 +65,14 @@ def sensitivity_table(
             for column, mean, spread in zip(own.columns, shares.mean(0), shares.std(0), strict=True)
         ]
     names = ["id", "target", "step", "input", "source", "lag", "ssd", "ssd_std"]
-    return without_idle_keys(pd.DataFrame(rows, columns=names), trained, panel.schema)
+    return without_idle_keys(pd.DataFrame(rows, columns=names), fitted, panel.schema)
 
 
 def derivative_table(
-    trained: Trained, panel: Panel, origins: Origins, step: int | None
+    fitted: Fitted, panel: Panel, origins: Origins, step: int | None
 ) -> pd.DataFrame:
     parts = []
-    for own in slopes(trained, panel, origins):
+    for own in slopes(fitted, panel, origins):
         if step in (None, own.output.step):
             times = stamps(panel, own.origins, [own.output]).repeat(len(own.columns))
             names = np.tile([column.name for column in own.columns], len(own.origins))
@@ -81,21 +81,19 @@ def derivative_table(
             parts.append(pd.DataFrame(keys | {"step": own.output.step, "input": names} | values))
     if not parts:
         raise LagwiseError(f"There is no trained model{f' for step {step}' if step else ''}.")
-    return without_idle_keys(pd.concat(parts, ignore_index=True), trained, panel.schema)
+    return without_idle_keys(pd.concat(parts, ignore_index=True), fitted, panel.schema)
 
 
-def statements(fitted: Fitted, output: Output) -> list[Statement]:
+def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
     """A linear model's weights in the user's units, as the effects of stretches of lags."""
-    for pipeline in fitted.blend.leading():
+    for pipeline in ensemble.leading():
         inputs = pipeline.inputs
-        levels = inputs.framing.levels.values()
+        levels = inputs.normalisation.levels.values()
         for model in pipeline.models:
             if inputs.outputs[model.places[0]] != output:
                 continue
             plain = all(level.mode == "none" and not level.root for level in levels)
-            if not (
-                plain and isinstance(model.predictor, Affine) and len(fitted.blend.members) == 1
-            ):
+            if not (plain and isinstance(model.predictor, Affine) and len(ensemble.members) == 1):
                 raise LagwiseError(
                     "Statements describe one linear model of plain values. Use model=linear or "
                     "model=lasso, with recipe.level=none and recipe.transform=none."
@@ -107,12 +105,12 @@ def statements(fitted: Fitted, output: Output) -> list[Statement]:
 
 
 def _slopes(
-    id: str | int | None, fitted: Fitted, panel: Panel, origins: Origins
+    id: str | int | None, ensemble: Ensemble, panel: Panel, origins: Origins
 ) -> Iterator[Slopes]:
-    for pipeline in fitted.blend.leading():
-        framing = pipeline.inputs.framing
-        reader = framing.reader(panel, origins)
-        given = pipeline.model_inputs(reader, framing.frames(reader))
+    for pipeline in ensemble.leading():
+        normalisation = pipeline.inputs.normalisation
+        reader = normalisation.reader(panel, origins)
+        given = pipeline.model_inputs(reader, normalisation.scales(reader))
         for model, x in zip(pipeline.models, given, strict=True):
             shape = (len(x), len(model.places), x.shape[1])
             gradient = model.predictor.gradient(x).reshape(shape)

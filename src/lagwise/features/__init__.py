@@ -3,11 +3,11 @@
 from lagwise.features.base import Block, Column, Family, Window
 from lagwise.features.centroids import Centroids
 from lagwise.features.cumsum import CumulativeSums
+from lagwise.features.curves.monotone import Monotone
+from lagwise.features.curves.parametric import Parametric
 from lagwise.features.fft import FFT
 from lagwise.features.haar import Haar
-from lagwise.features.monotone import Monotone
 from lagwise.features.moving_averages import MovingAverages
-from lagwise.features.parametric import Parametric
 from lagwise.features.polynomial import Polynomial
 from lagwise.features.spline import Spline
 from lagwise.features.ssa import SSA

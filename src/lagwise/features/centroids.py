@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.scaling import Scaling
 from lagwise.errors import require_flag
 from lagwise.features.base import Block, Column, Window, Windows, span_name
 from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read, sample_rows
 from lagwise.records import Record
+from lagwise.regression.scaling import Scaling
 
 CLUSTERED_ROWS = 4_000
 RESTARTS = 3

@@ -1,13 +1,13 @@
 """Regression models. Each fits many tasks at once, and knows nothing of time."""
 
-from lagwise.models.experts import Experts
 from lagwise.models.knn import KNN
 from lagwise.models.lasso import LassoModel
 from lagwise.models.linear import Linear
-from lagwise.models.mixture import Mixture
-from lagwise.models.mlp import MLP, MultiOutputMLP
+from lagwise.models.mixtures.experts import Experts
+from lagwise.models.mixtures.mixture import Mixture
+from lagwise.models.networks.mlp import MLP, MultiOutputMLP
 from lagwise.regression.model import Model, Predictor
-from lagwise.regression.search import Validation
+from lagwise.regression.validation import Validation
 
 __all__ = [
     "KNN",

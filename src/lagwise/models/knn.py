@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import require_integer
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
@@ -15,6 +14,7 @@ from lagwise.regression.neighbours import (
     sample_rows,
     squared_distances,
 )
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 # Leave-one-out scores this many of the stored rows, each against all the others.
@@ -56,9 +56,12 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
 
 @dataclass(frozen=True)
 class KNN(Model, tag="model.knn"):
-    """`neighbours` is a number, or "auto" for the best up to `max_neighbours` by leave-one-out.
+    """The mean target of the nearest training rows.
 
-    A task with more than `max_rows` rows stores a random sample of that size.
+    Args:
+        neighbours: How many rows to average, or "auto" for the best count by leave-one-out.
+        max_neighbours: The largest count that "auto" tries.
+        max_rows: A task with more rows stores a random sample of this size.
     """
 
     neighbours: int | str = "auto"

@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from lagwise.data.problem import Problem, Task
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
-from lagwise.regression.search import Validation, decay_options, fit_validated
 from lagwise.regression.training import Training
+from lagwise.regression.validation import Validation, decay_options, fit_validated
 
 AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 
 
 @dataclass(frozen=True)
 class Linear(Model, tag="model.linear"):
-    """A linear model. `weight_decay` is a number, a list to validate among, or "auto"."""
+    """Least squares with an intercept, or ridge regression.
+
+    Args:
+        weight_decay: The penalty on squared weights: a number, a list to validate among, or "auto".
+        validation: How a list is validated.
+    """
 
     weight_decay: float | Sequence[float] | str = 0.0
     validation: Validation = field(default_factory=Validation)

@@ -1,5 +1,5 @@
 """Optimisers for populations of independent members."""
 
-from lagwise.optim.settings import LBFGS, Adam, LevenbergMarquardt, Optimizer
+from lagwise.optim.optimizers import LBFGS, Adam, LevenbergMarquardt, Optimizer
 
 __all__ = ["LBFGS", "Adam", "LevenbergMarquardt", "Optimizer"]

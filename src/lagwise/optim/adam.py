@@ -1,81 +1,63 @@
-"""Adam (Kingma and Ba, 2015) for a population. It works element by element, so members never mix.
+"""Adam (Kingma and Ba, 2015) for a population: torch's own, with a schedule and minibatches.
 
-Weight decay is part of the objective, as under the other optimisers, and is not decoupled.
+Adam works element by element, so members never mix. Weight decay is part of the loss, as under the
+other optimisers, and is not decoupled.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.optim.adam import adam
-
-from lagwise.optim.population import Objective, PopulationJob
-from lagwise.optim.settings import Adam
+from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.optimizer import ParamsT
+from torch.utils.data import Sampler
 
 WARM_UP = 0.05
-FINAL_BATCHES = 16
+# The steps between two reports of progress.
+STEPS_PER_ROUND = 50
 
 
-class AdamJob(PopulationJob):
-    iterations_per_round = 50
+def scheduled_adam(
+    params: ParamsT, learning_rate: float, warm_up: float, steps: float
+) -> tuple[torch.optim.Adam, LambdaLR]:
+    """The rate rises for `warm_up` steps, and falls along a cosine to zero at `steps`."""
 
-    def __init__(self, objective: Objective, weights: Tensor, settings: Adam, seed: int) -> None:
-        super().__init__(objective, weights, settings.iterations)
-        self.settings = settings
+    def factor(step: int) -> float:
+        share = min((step + 0.5) / steps, 1)
+        return min((step + 0.5) / warm_up, 1) * (1 + math.cos(math.pi * share)) / 2
+
+    optimizer = torch.optim.Adam(params, learning_rate, betas=(0.9, 0.99), fused=True)
+    return optimizer, LambdaLR(optimizer, factor)
+
+
+def deal_rows(rows: int, batch_size: int, seed: int) -> list[torch.Tensor]:
+    """Random minibatches, dealt once: gathering them anew would cost a fifth of each step."""
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(rows))
+    return [part.sort().values for part in order.tensor_split(-(-rows // batch_size))]
+
+
+class BatchOrder(Sampler[int]):
+    """Passes over `batches` minibatches, each pass in a new order, cut into epochs of `steps`.
+
+    It depends on the seed and the epoch alone, so a resumed run takes the same batches.
+    """
+
+    def __init__(self, batches: int, seed: int, steps: int | None = None) -> None:
+        self.batches = batches
         self.seed = seed
+        self.steps = steps or batches
+        self.epoch = 0
 
-    def begin(self, weights: Tensor) -> dict[str, Tensor]:
-        return {
-            "weights": weights,
-            "loss": self.losses.clone(),
-            "active": torch.ones_like(self.losses, dtype=torch.bool),
-            "mean": torch.zeros_like(weights),
-            "square": torch.zeros_like(weights),
-        }
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
 
-    def iterate(self) -> None:
-        state = self.state
-        state["loss"], gradient = self._next_batch().evaluate(state["weights"])
-        adam(
-            [state["weights"]],
-            [gradient.contiguous()],
-            [state["mean"]],
-            [state["square"]],
-            [],
-            [torch.tensor(float(self.iteration), device=gradient.device)],
-            fused=True,
-            amsgrad=False,
-            beta1=0.9,
-            beta2=0.99,
-            lr=self._learning_rate(),
-            weight_decay=0.0,
-            eps=1e-8,
-            maximize=False,
-        )
-        if self.iteration == self.iterations - 1:
-            # Restarts are compared by this, so one minibatch's estimate is not enough.
-            losses = [
-                batch.evaluate(state["weights"])[0] for batch in self._batches[:FINAL_BATCHES]
-            ]
-            state["loss"] = torch.stack(losses).mean(dim=0)
+    def __len__(self) -> int:
+        return self.steps
 
-    @cached_property
-    def _batches(self) -> list[Objective]:
-        """The rows are dealt out once, as gathering them anew would cost a fifth of each step."""
-        rows = self.objective.rows
-        order = torch.from_numpy(np.random.default_rng(self.seed).permutation(rows))
-        parts = order.to(self.weights.device).tensor_split(-(-rows // self.settings.batch))
-        return [self.objective.minibatch(part.sort().values) for part in parts[: self.iterations]]
-
-    def _next_batch(self) -> Objective:
-        """Decided by the seed and the iteration alone, so a resumed run takes the same."""
-        epoch, place = divmod(self.iteration, len(self._batches))
-        order = np.random.default_rng([self.seed, epoch]).permutation(len(self._batches))
-        return self._batches[order[place]]
-
-    def _learning_rate(self) -> float:
-        share = (self.iteration + 0.5) / self.iterations
-        cosine = (1 + math.cos(math.pi * share)) / 2
-        return self.settings.learning_rate * min(share / WARM_UP, 1) * cosine
+    def __iter__(self) -> Iterator[int]:
+        first, skipped = divmod(self.epoch * self.steps, self.batches)
+        passes = range(first, first - (-(skipped + self.steps) // self.batches))
+        orders = [np.random.default_rng([self.seed, n]).permutation(self.batches) for n in passes]
+        # A generator, since on resuming Lightning makes the iterator before it sets the epoch.
+        yield from np.concatenate(orders)[skipped : skipped + self.steps].tolist()

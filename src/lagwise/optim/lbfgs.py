@@ -5,28 +5,27 @@ that accepts its point takes a new direction, and one that rejects it shortens i
 member waits for another's search.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from lagwise.optim.population import Objective, PopulationJob, dot
-from lagwise.optim.settings import LBFGS
+from lagwise.optim.full_batch import Evaluate, FullBatchOptimizer, dot
 
 SUFFICIENT_DECREASE = 1e-4
 STILL_STEEP = 0.9
 STALLS_BEFORE_STOP = 8
 
 
-class LbfgsJob(PopulationJob):
-    iterations_per_round = 10
+class PopulationLBFGS(FullBatchOptimizer):
+    """A torch optimiser. It takes `history` and `tolerance` as `lagwise.optim.LBFGS` does."""
 
-    def __init__(self, objective: Objective, weights: Tensor, settings: LBFGS) -> None:
-        super().__init__(objective, weights, settings.iterations)
-        self.settings = settings
+    iterations_per_step = 10
 
-    def begin(self, weights: Tensor) -> dict[str, Tensor]:
-        loss, gradient = self.objective.evaluate(weights)
+    def begin(self, weights: Tensor, evaluate: Evaluate, objective: Any) -> dict[str, Tensor]:
+        loss, gradient = evaluate(weights)
         groups, members, size = weights.shape
-        history = self.settings.history
+        history = self.defaults["history"]
         scale = 1 / gradient.norm(dim=-1).clamp_min(1)
         return {
             "weights": weights,
@@ -42,18 +41,17 @@ class LbfgsJob(PopulationJob):
             "inverse": weights.new_zeros(groups, members, history, history),
         }
 
-    def iterate(self) -> None:
-        state = self.state
+    def iterate(self, state: dict[str, Tensor], evaluate: Evaluate, objective: Any) -> None:
         loss, gradient, step = state["loss"], state["gradient"], state["step"]
         move = state["direction"] * step[..., None]
         trial = state["weights"] + move
-        trial_loss, trial_gradient = self.objective.evaluate(trial)
+        trial_loss, trial_gradient = evaluate(trial)
 
         slope = dot(gradient, move)
         accepted = state["active"] & (trial_loss <= loss + SUFFICIENT_DECREASE * slope)
         taken = accepted[..., None]
         change = trial_gradient - gradient
-        self._remember(move, change, accepted)
+        self._remember(state, move, change, accepted)
         state["weights"] = torch.where(taken, trial, state["weights"])
         state["gradient"] = torch.where(taken, trial_gradient, gradient)
         state["loss"] = torch.where(accepted, trial_loss, loss)
@@ -64,15 +62,17 @@ class LbfgsJob(PopulationJob):
         steep = dot(trial_gradient, move) < STILL_STEEP * slope
         fresh = torch.where(steep, (2 * step).clamp(1, 64), 1.0)
         state["step"] = torch.where(accepted, fresh, step * shrink)
-        state["direction"] = torch.where(taken, self._direction(), state["direction"])
+        state["direction"] = torch.where(taken, self._direction(state), state["direction"])
 
-        gained = loss - state["loss"] > self.settings.tolerance * loss.abs()
+        gained = loss - state["loss"] > self.defaults["tolerance"] * loss.abs()
         state["stalls"] = torch.where(gained, 0.0, state["stalls"] + 1)
         state["active"] = state["active"] & (state["stalls"] < STALLS_BEFORE_STOP)
 
-    def _remember(self, move: Tensor, change: Tensor, accepted: Tensor) -> None:
+    def _remember(
+        self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
+    ) -> None:
         """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
-        state, slot = self.state, self.iteration % self.settings.history
+        slot = self.iteration % self.defaults["history"]
         curvature, squared = dot(move, change), dot(change, change)
         useful = accepted & (curvature > 1e-6 * (squared * dot(move, move)).sqrt())
         useful &= squared > torch.finfo(squared.dtype).tiny
@@ -88,9 +88,8 @@ class LbfgsJob(PopulationJob):
         inverse[..., slot] = -(products @ inverse.mT)[..., 0, :]
         inverse[..., slot, slot] = 1
 
-    def _direction(self) -> Tensor:
+    def _direction(self, state: dict[str, Tensor]) -> Tensor:
         """The two-loop recursion as matrix products (Byrd, Nocedal and Schnabel, 1994)."""
-        state = self.state
         moves, changes, inverse = state["moves"], state["changes"], state["inverse"]
         gradient, scale = state["gradient"][..., None, :], state["scale"][..., None, None]
         first = gradient @ moves.mT @ inverse.mT

@@ -4,26 +4,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.optim.population import Objective, PopulationJob, dot
-from lagwise.optim.settings import LevenbergMarquardt
+from lagwise.optim.full_batch import Evaluate, FullBatchOptimizer, dot
+from lagwise.optim.objective import Objective
 
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
 
 
-class LevenbergMarquardtJob(PopulationJob):
-    iterations_per_round = 2
+class PopulationLevenbergMarquardt(FullBatchOptimizer):
+    """A torch optimiser, whose `step` needs the objective for its curvature.
 
-    def __init__(
-        self, objective: Objective, weights: Tensor, settings: LevenbergMarquardt, seed: int
-    ) -> None:
-        super().__init__(objective, weights, settings.iterations)
-        self.settings = settings
-        self.seed = seed
+    It takes a `seed`, and `tolerance` and `curvature_rows` as `lagwise.optim.LevenbergMarquardt`.
+    """
 
-    def begin(self, weights: Tensor) -> dict[str, Tensor]:
-        loss, gradient = self.objective.evaluate(weights)
+    iterations_per_step = 2
+
+    def begin(self, weights: Tensor, evaluate: Evaluate, objective: Objective) -> dict[str, Tensor]:
+        loss, gradient = evaluate(weights)
         return {
             "weights": weights,
             "loss": loss,
@@ -35,17 +33,16 @@ class LevenbergMarquardtJob(PopulationJob):
             "growth": torch.full_like(loss, 2.0),
         }
 
-    def iterate(self) -> None:
-        state = self.state
+    def iterate(self, state: dict[str, Tensor], evaluate: Evaluate, objective: Objective) -> None:
         loss, gradient, damping = state["loss"], state["gradient"], state["damping"]
         active = state["active"]
         # The costly part: a member that rejected its last step keeps its Hessian.
         stale = state["moved"] & active
         if stale.any():
-            state["hessian"][stale] = self._sampled().curvature(state["weights"], stale)
-        move = self._solve()
+            state["hessian"][stale] = self._sampled(objective).curvature(state["weights"], stale)
+        move = self._solve(state)
         trial = state["weights"] + move
-        trial_loss, trial_gradient = self.objective.evaluate(trial)
+        trial_loss, trial_gradient = evaluate(trial)
 
         gain = loss - trial_loss
         accepted = active & (gain > 0) & move.any(dim=-1)
@@ -58,20 +55,21 @@ class LevenbergMarquardtJob(PopulationJob):
         state["gradient"] = torch.where(accepted[..., None], trial_gradient, gradient)
         state["loss"] = torch.where(accepted, trial_loss, loss)
         state["moved"] = accepted
-        converged = accepted & (gain <= self.settings.tolerance * loss)
+        converged = accepted & (gain <= self.defaults["tolerance"] * loss)
         state["active"] = active & ~converged & (state["damping"] < MOST_DAMPING)
 
-    def _sampled(self) -> Objective:
+    def _sampled(self, objective: Objective) -> Objective:
         """Other rows each time, so that no rare pattern is missed for good."""
-        rows, most = self.objective.rows, self.settings.curvature_rows
-        if most is None or rows <= most:
-            return self.objective
-        drawn = np.random.default_rng([self.seed, self.iteration]).choice(rows, most, replace=False)
-        return self.objective.minibatch(torch.from_numpy(np.sort(drawn)).to(self.weights.device))
+        most = self.defaults["curvature_rows"]
+        if most is None or objective.rows <= most:
+            return objective
+        random = np.random.default_rng([self.defaults["seed"], self.iteration])
+        drawn = torch.from_numpy(np.sort(random.choice(objective.rows, most, replace=False)))
+        return objective.minibatch(drawn.to(self.param_groups[0]["params"][0].device))
 
-    def _solve(self) -> Tensor:
+    def _solve(self, state: dict[str, Tensor]) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""
-        state, active = self.state, self.state["active"]
+        active = state["active"]
         system = state["hessian"][active]
         system.diagonal(dim1=1, dim2=2).add_(state["damping"][active][:, None])
         lower, failed = torch.linalg.cholesky_ex(system)

@@ -1,123 +1,120 @@
-"""What the population optimisers share.
-
-Weights have the shape (groups, members of a group, parameters). The members of a group read the
-same data, which lets an objective serve them with one matrix product. Nothing else joins members:
-each ends as it would have ended alone.
-"""
+"""Many small, independent models as one torch module."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lagwise.errors import LagwiseError
-from lagwise.regression.jobs import Job
+from lagwise.optim.objective import Objective
+from lagwise.regression.model import Predictor
+from lagwise.regression.problem import Problem, Task
 
 
-class Objective(ABC):
-    """A loss for each member of a population."""
+class Group(NamedTuple):
+    """The restarts of one model: its columns of x and of y, its size, and its weight decay.
 
-    @property
-    @abstractmethod
-    def rows(self) -> int:
-        """How many rows minibatches are drawn from."""
-
-    @abstractmethod
-    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Each member's loss and gradient."""
-
-    @abstractmethod
-    def minibatch(self, rows: Tensor) -> "Objective":
-        """An unbiased estimate of this objective from some of its rows."""
-
-    @abstractmethod
-    def take(self, groups: Tensor) -> "Objective":
-        """The objective of these groups alone."""
-
-    def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
-        """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""
-        raise LagwiseError("optimizer=lm needs a least-squares model. Use lbfgs or adam.")
-
-
-class PopulationJob(Job):
-    """Runs an optimiser's `iterate`, and stops paying for groups whose members have all ended.
-
-    Subclasses keep all their tensors in `state`, each with the groups as its first axis. It holds
-    at least `weights`, `loss` and `active`.
+    The size counts a network's neurons, or a mixture's components.
     """
 
-    iterations_per_round: ClassVar[int]
+    columns: list[int]
+    targets: list[int]
+    size: int
+    decay: float
 
-    def __init__(self, objective: Objective, weights: Tensor, iterations: int) -> None:
-        self.objective = objective
-        self.iterations = iterations
-        self.iteration = 0
-        self.weights = weights.clone()
-        self.losses = weights.new_full(weights.shape[:2], torch.nan)
-        self.groups = torch.arange(len(weights), device=weights.device)
-        self.state: dict[str, Tensor] = {}
+    @classmethod
+    def of(cls, task: Task, size: int, decay: float) -> "Group":
+        return cls(task.columns.tolist(), [int(n) for n in task.targets], size, decay)
 
-    @abstractmethod
-    def begin(self, weights: Tensor) -> dict[str, Tensor]:
-        """The state before the first iteration."""
 
-    @abstractmethod
-    def iterate(self) -> None:
-        """Update `state` once, leaving members that are not active as they are."""
+class Population(nn.Module, ABC):
+    """Its one parameter, `weights`, has the shape (groups, restarts, parameters).
 
-    @property
-    def progress(self) -> float:
-        return self.iteration / self.iterations
+    A subclass takes `groups`, `restarts` and plain `settings`, so that a checkpoint can rebuild it.
+    """
 
-    @property
-    def loss(self) -> float:
-        return float(self.losses.nanmedian())
+    kind: ClassVar[str]
+    remedy: ClassVar[str]
+
+    # How many training rows there are, and how many observed targets each group has in them.
+    rows: Tensor
+    counts: Tensor
+    decays: Tensor
+
+    def __init__(
+        self, groups: Sequence[Group], restarts: int, parameters: int, **settings: Any
+    ) -> None:
+        super().__init__()
+        self.groups = list(groups)
+        self.settings = {"restarts": restarts} | settings
+        shape = (len(groups), restarts, parameters)
+        self.weights = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+        self.register_buffer("rows", torch.ones((), dtype=torch.float64))
+        self.register_buffer("counts", torch.ones(len(groups), dtype=torch.float64))
+        decays = torch.tensor([group.decay for group in groups], dtype=torch.float64)
+        self.register_buffer("decays", decays, persistent=False)
 
     @torch.no_grad()
-    def advance(self) -> None:
-        if self.iteration == 0:
-            self.state = self.begin(self.weights.clone())
-        for _ in range(min(self.iterations_per_round, self.iterations - self.iteration)):
-            self.iterate()
-            self.iteration += 1
-        self.weights[self.groups] = self.state["weights"]
-        self.losses[self.groups] = self.state["loss"]
-        running = self.state["active"].any(dim=1).nonzero()[:, 0]
-        if self.done or not len(running):
-            self.iteration, self.state = self.iterations, {}
-        elif len(running) <= 0.85 * len(self.groups):
-            self.groups = self.groups[running]
-            self.objective = self.objective.take(running)
-            self.state = {name: value[running] for name, value in self.state.items()}
+    def start(self, problem: Problem, seed: int) -> Self:
+        """Draw the starting weights for the training rows in `problem`."""
+        observed = np.isfinite(problem.y).sum(axis=0)
+        counts = [max(observed[group.targets].sum(), 1) for group in self.groups]
+        self.counts.copy_(torch.tensor(counts))
+        self.rows.fill_(len(problem.x))
+        self.weights.copy_(self._starting_weights(problem, seed))
+        return self
 
-    def state_dict(self) -> dict[str, Any]:
-        names = ("iteration", "weights", "losses", "groups", "state")
-        return {name: getattr(self, name) for name in names}
+    @abstractmethod
+    def objective(self, x: Tensor, y: Tensor) -> Objective:
+        """The training loss on a batch of (rows, candidates) and (rows, outputs)."""
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        device = self.weights.device
-        self.iteration = state["iteration"]
-        self.weights, self.losses = state["weights"].to(device), state["losses"].to(device)
-        self.groups = state["groups"].to(device)
-        self.state = {name: value.to(device) for name, value in state["state"].items()}
-        if not self.done:
-            self.objective = self.objective.take(self.groups)
+    @abstractmethod
+    def members(self, x: Tensor, groups: slice = slice(None)) -> Tensor:
+        """Every member's predictions, as (groups, restarts, targets, rows)."""
+
+    def forward(self, x: Tensor, groups: slice = slice(None)) -> Tensor:
+        """Each group's mean over its restarts that have not diverged, as (rows, outputs)."""
+        return self.members(x, groups).nanmean(dim=1).flatten(0, 1).T
+
+    def losses(self, objective: Objective, groups: Tensor | None = None) -> Tensor:
+        """Each member's loss, for autograd. With `groups`, the objective is of those alone."""
+        weights = self.weights if groups is None else self.weights[groups]
+        return _KnownGradient.apply(weights, objective)
+
+    def predictors(self, losses: Tensor, note: Callable[[str], None]) -> list[Predictor]:
+        """Each group as a NumPy predictor. `losses` ranks the restarts; diverged ones drop out."""
+        predictors = []
+        trained = zip(self.groups, self.weights.detach().cpu(), losses.cpu(), strict=True)
+        for group, weights, own in trained:
+            sound = own.isfinite() & weights.isfinite().all(dim=1)
+            if not sound.any():
+                raise LagwiseError(f"Every restart of a {self.kind} diverged. {self.remedy}")
+            if not sound.all():
+                note(f"A {self.kind} diverged in training and was dropped.")
+            order = own.argsort(stable=True)
+            predictors.append(self._predictor(group, weights[order[sound[order]]]))
+        return predictors
+
+    @abstractmethod
+    def _starting_weights(self, problem: Problem, seed: int) -> Tensor: ...
+
+    @abstractmethod
+    def _predictor(self, group: Group, weights: Tensor) -> Predictor:
+        """From a group's sound restarts, the lowest training loss first."""
 
 
-def sound_members(
-    weights: Tensor, losses: Tensor, kind: str, remedy: str, note: Callable[[str], None]
-) -> Tensor:
-    """The mask of a group's members that did not diverge. Losing them all is an error."""
-    sound = losses.isfinite() & weights.isfinite().all(dim=1)
-    if not sound.any():
-        raise LagwiseError(f"Every restart of a {kind} diverged. {remedy}")
-    if not sound.all():
-        note(f"A {kind} diverged in training and was dropped.")
-    return sound
+class _KnownGradient(torch.autograd.Function):
+    """Hands autograd the gradient that an objective computes along with its loss."""
 
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, objective: Objective) -> Tensor:
+        losses, gradient = objective.evaluate(weights.detach())
+        ctx.save_for_backward(gradient)
+        return losses
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Each member's inner product."""
-    return (a * b).sum(dim=-1)
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0] * upstream[..., None], None

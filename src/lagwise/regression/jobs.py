@@ -1,13 +1,12 @@
 """Training as a sequence of resumable jobs.
 
 Whatever trains is written as a generator, a `Program`, that yields each job and goes on once the
-job is done. Its driver decides how: `run` is a plain loop, and a head is Lightning's Trainer with
-logging and checkpoints. Programs are deterministic, so a resumed run replays one and gives each
-job the state that it had reached.
+job is done. Whoever runs the program decides how: in a plain loop, or under Lightning's Trainer.
+Programs are deterministic, so a resumed run replays one and gives each job its saved state.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -15,6 +14,9 @@ T = TypeVar("T")
 
 class Job(ABC):
     """An iterative fit that advances in short rounds."""
+
+    # Whether it only serves to compare options, and its result is then thrown away.
+    trial = False
 
     @property
     @abstractmethod
@@ -35,10 +37,12 @@ class Job(ABC):
         """Tensors and plain numbers: all that is needed to go on, or the result once done."""
 
     @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state` that `state_dict` gave."""
 
     @property
     def done(self) -> bool:
+        """Whether nothing is left to do."""
         return self.progress >= 1
 
 
@@ -46,17 +50,33 @@ Program = Generator[Job, None, T]
 
 
 def finished(result: T) -> Program[T]:
-    """A program with nothing to iterate, for fits in closed form."""
+    """Wrap the `result` of a fit in closed form as a program with no jobs."""
     yield from ()
     return result
 
 
-def run(program: Program[T]) -> T:
-    """Drive a program to its end, without Lightning."""
+def as_trial(program: Program[T]) -> Program[T]:
+    """The same program, with each of its jobs marked as a trial."""
     while True:
         try:
             job = next(program)
         except StopIteration as end:
             return end.value
-        while not job.done:
-            job.advance()
+        job.trial = True
+        yield job
+
+
+def complete(job: Job) -> None:
+    """Advance a job to its end in a plain loop."""
+    while not job.done:
+        job.advance()
+
+
+def run(program: Program[T], train: Callable[[Job], None] = complete) -> T:
+    """Run a `program` to its end, with `train` completing each job, and return its result."""
+    while True:
+        try:
+            job = next(program)
+        except StopIteration as end:
+            return end.value
+        train(job)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError
 from lagwise.records import Component, Record
 from lagwise.regression.jobs import Program
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 
@@ -23,10 +23,10 @@ class Predictor(Record, ABC):
 
     @abstractmethod
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """Map the task's columns (rows, inputs) to (rows,), or to (rows, targets) for several."""
+        """Map `x`, the task's columns as (rows, inputs), to (rows,) or to (rows, targets)."""
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        """Partial derivatives of `predict`, with the inputs as a further, last axis."""
+        """Partial derivatives of `predict` at `x`, with the inputs as a further, last axis."""
         raise NoDerivatives("This model has no derivatives, so it has no sensitivities.")
 
     def describe(self) -> dict[str, float]:
@@ -35,7 +35,7 @@ class Predictor(Record, ABC):
 
 
 class Model(Component, ABC):
-    """Settings of a kind of regression model."""
+    """The base of regression models. A subclass is a frozen dataclass that implements `fit`."""
 
     @property
     def multi_output(self) -> bool:
@@ -43,12 +43,20 @@ class Model(Component, ABC):
         return False
 
     def trials(self) -> list["Model"]:
-        """Settings left open that a forecaster settles once for all steps, the safest first."""
+        """The versions of this model that a forecaster validates among, the safest first."""
         return [self]
 
     @abstractmethod
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        """Fit one predictor for each task. No task's result depends on the other tasks."""
+        """Fit one predictor for each task. No task's result depends on the other tasks.
+
+        Args:
+            problem: The standardised inputs and targets, and the tasks on them.
+            training: The optimiser, seed and device to train with.
+
+        Returns:
+            A program that ends in the predictors. Wrap a fit in closed form in `finished`.
+        """
 
     def variants(self) -> list["Model"]:
         """One model for each combination of the settings that are lists to validate among.
@@ -65,7 +73,16 @@ class Model(Component, ABC):
     def fit_with_held_out(
         self, problem: Problem, training: Training, folds: int = 4
     ) -> Program[tuple[list[Predictor], np.ndarray]]:
-        """Also predict each row, as (rows, tasks), by a fit that did not learn from that row."""
+        """Like `fit`, and also predict each row by a fit that did not learn from it.
+
+        Args:
+            problem: As in `fit`.
+            training: As in `fit`.
+            folds: How many contiguous blocks of rows are left out in turn.
+
+        Returns:
+            A program that ends in the predictors and the held-out predictions, (rows, tasks).
+        """
         rows = len(problem.x)
         block = np.arange(rows) * folds // rows
         tasks: list[Task] = []

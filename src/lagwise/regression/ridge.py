@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.

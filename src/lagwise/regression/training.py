@@ -8,9 +8,15 @@ from lagwise.records import Component
 
 @dataclass(frozen=True)
 class Training:
-    """With `optimizer` None, each model picks one by the size of its problem.
+    """What a forecaster tells a model or a selector about how to train.
 
-    `effort` then scales its iterations, for trial fits that only need to be compared.
+    Attributes:
+        optimizer: With None, each model picks one by the size of its problem.
+        seed: Seeds all that is drawn at random.
+        device: Where torch trains.
+        precision: The bits of torch's numbers.
+        effort: Scales a picked optimiser's iterations, for fits that are only compared.
+        note: Takes a warning for the user.
     """
 
     optimizer: Component | None = None
@@ -18,4 +24,4 @@ class Training:
     device: str = "cpu"
     precision: int = 32
     effort: float = 1.0
-    note: Callable[[str], None] = field(default=lambda message: None, compare=False)
+    note: Callable[[str], None] = field(default=lambda message: None, compare=False, repr=False)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.evaluation.fitted import Fitted, PerSeries, Trained
 from lagwise.evaluation.sensitivity import derivative_table, sensitivity_table
-from lagwise.evaluation.tables import selection_table
-from lagwise.history import full_windows
+from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.history import full_windows
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Stepwise
+from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import rows_of
 from lagwise.selection.result import Selection
-from lagwise.strategies.blend import Member
-from lagwise.strategies.pipelines import Stepwise
 
 REPLICATIONS = 1000
 
@@ -24,16 +24,16 @@ REPLICATIONS = 1000
 class Explanation:
     """If each series has a model of its own, `id` names the one that is explained."""
 
-    model: Fitted
+    model: Ensemble
     panel: Panel
     seed: int
     id: str | int | None = None
 
     @classmethod
-    def of(cls, trained: Trained, panel: Panel, seed: int) -> "Explanation":
-        if not isinstance(trained, PerSeries):
-            return cls(trained, panel, seed)
-        pairs = list(zip(trained.ids, trained.models, strict=True))
+    def of(cls, fitted: Fitted, panel: Panel, seed: int) -> "Explanation":
+        if not isinstance(fitted, PerSeries):
+            return cls(fitted.ensembles[None], panel, seed)
+        pairs = list(zip(fitted.ids, fitted.models, strict=True))
         id, model = next((pair for pair in pairs if _heaviest_trained(pair[1])), pairs[0])
         return cls(model, panel.only(np.array([one.id == id for one in panel.series])), seed, id)
 
@@ -43,7 +43,7 @@ class Explanation:
 
     @property
     def member(self) -> Member | None:
-        """The member of the blend that error paths and sensitivities describe."""
+        """The member of the ensemble that error paths and sensitivities describe."""
         return _heaviest_trained(self.model)
 
     @cached_property
@@ -92,6 +92,6 @@ def nearest_and_farthest(steps: list[int]) -> list[int]:
     return sorted({min(steps), max(steps)}) if steps else []
 
 
-def _heaviest_trained(model: Fitted) -> Member | None:
-    members = model.blend.members
+def _heaviest_trained(model: Ensemble) -> Member | None:
+    members = model.members
     return next((m for m in members if any(isinstance(p, Stepwise) for p in m.pipelines)), None)

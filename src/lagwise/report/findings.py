@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lagwise import history
 from lagwise.data.dataset import Dataset
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
-from lagwise.evaluation.fitted import Trained, models_of
-from lagwise.evaluation.intervals import check_levels
-from lagwise.evaluation.tables import forecast_table
+from lagwise.forecasting import history
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.intervals import check_levels
+from lagwise.forecasting.tables import forecast_table
 from lagwise.report.accuracy import Accuracy
 from lagwise.report.explanation import Explanation
 
@@ -27,7 +27,7 @@ DEFAULT_LEVELS = (80, 95)
 class Findings:
     """A fitted model with its data. `settings` and `command` are the text that repeats the fit."""
 
-    trained: Trained
+    fitted: Fitted
     data: Dataset
     backtest: Backtest | None = None
     levels: Sequence[float] = ()
@@ -53,7 +53,7 @@ class Findings:
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel(self.schema, self.data.series)
+        return self.data.panel()
 
     @cached_property
     def accuracy(self) -> Accuracy | None:
@@ -65,19 +65,19 @@ class Findings:
 
     @cached_property
     def explanation(self) -> Explanation:
-        return Explanation.of(self.trained, self.panel, self.seed)
+        return Explanation.of(self.fitted, self.panel, self.seed)
 
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
         """None if known columns lack their future values."""
-        calibrated = all(model.intervals for model in models_of(self.trained))
+        calibrated = all(model.intervals for model in self.fitted.ensembles.values())
         levels = check_levels(self.levels or DEFAULT_LEVELS) if calibrated else ()
         try:
-            panel = history.ready(self.panel, self.trained, [])
+            panel = history.ready(self.panel, self.fitted, [])
         except history.MissingFuture:
             return None
-        values = self.trained.forecast(panel, panel.ends, levels)
-        return forecast_table(panel, panel.ends, self.trained.outputs, values)
+        values = self.fitted.forecast(panel, panel.ends, levels)
+        return forecast_table(panel, panel.ends, self.fitted.outputs, values)
 
     @cached_property
     def series(self) -> dict[object, Series]:
@@ -91,4 +91,4 @@ class Findings:
         return pd.Series(channel.values, index=times)
 
     def steps(self, target: str) -> list[int]:
-        return [output.step for output in self.trained.outputs if output.target == target]
+        return [output.step for output in self.fitted.outputs if output.target == target]

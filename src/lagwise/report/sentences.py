@@ -105,8 +105,8 @@ def _coverage(accuracy: Accuracy) -> str:
 def _inputs(explanation: Explanation) -> list[str]:
     whose = "" if explanation.id is None else f" of series {quoted(explanation.id)}"
     if explanation.member is None:
-        rules = joined([member.description for member in explanation.model.blend.members])
-        return [f"The forecast{whose} uses no trained model: it is {rules}."]
+        baselines = joined([member.description for member in explanation.model.members])
+        return [f"The forecast{whose} uses no trained model: it is {baselines}."]
     if explanation.shares:
         return [
             f"At step {step}, the forecast{whose} responds most to {_leading(shares)}."

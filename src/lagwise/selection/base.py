@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lagwise.data.problem import Problem, Task
-from lagwise.data.scaling import Scaling
 from lagwise.errors import LagwiseError
 from lagwise.records import Component
 from lagwise.regression.jobs import Program, run
+from lagwise.regression.problem import Problem, Task
+from lagwise.regression.scaling import Scaling
 from lagwise.regression.training import Training
 from lagwise.selection.result import Selection
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import LeastSquares
-from lagwise.regression.search import Validation, validation_errors
 from lagwise.regression.training import Training
+from lagwise.regression.validation import Validation, validation_errors
 from lagwise.selection.base import Selector
 from lagwise.selection.result import TIE, Selection
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.neighbours import sample_rows
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.leave_one_out import InputSet

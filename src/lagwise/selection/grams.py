@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.problem import Problem
+from lagwise.regression.problem import Problem
 from lagwise.selection import gram_kernels
 from lagwise.selection.resampling import Bootstrap, Folds
 

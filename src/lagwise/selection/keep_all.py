@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from lagwise.data.problem import Problem
 from lagwise.regression.jobs import Program, finished
+from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection

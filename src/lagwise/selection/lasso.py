@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.data.problem import Problem, Task
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.lasso_path import fit_lasso
+from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.result import Selection

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.data.problem import Problem
 from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
 from lagwise.regression.jobs import Program, finished
+from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
 from lagwise.selection.base import Selector
 from lagwise.selection.resampling import (

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.clock import to_stamps, to_wall
-from lagwise.data.frequency import DAY
 from lagwise.data.names import quoted
 from lagwise.data.reading.cells import Cells, blanked, is_missing, matches, plain_digits, sample
 from lagwise.data.reading.date_order import chosen_order
 from lagwise.data.reading.date_spellings import CLOCK, ZONE, Day, read_clock, read_day, read_offset
 from lagwise.data.reading.options import ReadOptions
+from lagwise.data.time.clock import to_stamps, to_wall
+from lagwise.data.time.frequency import DAY
 from lagwise.errors import LagwiseError
 
 _STAMP = (

@@ -1,0 +1,1 @@
+"""Time: frequencies, grids, zones, and putting rows on a grid."""

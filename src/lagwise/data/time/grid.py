@@ -1,0 +1,160 @@
+"""Evenly spaced time: whole positions to time stamps, and back."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from lagwise.data.time.clock import from_wall, show_time, to_stamps, to_ticks, to_wall
+from lagwise.data.time.frequency import DAY, Frequency
+from lagwise.records import Record
+
+MONTH_END = 31
+
+
+@dataclass(frozen=True)
+class TimeGrid(Record, tag="time_grid"):
+    """Position p lies `first + p` steps after `origin`, which is counted in the frequency's unit.
+
+    A stamp opens its period. Periods of days and months are whole calendar days and months, and a
+    month-end stamp closes its month, quarter or year. Ticks are those of `clock.py` or,
+    with no dates, the numbers of the time column.
+    """
+
+    frequency: Frequency = field(default_factory=Frequency)
+    origin: float = 0
+    zone: str | None = None
+    wall: bool = False  # steps of hours follow the local clock through its changes
+    clock: int = 0  # the time of day that stamps of days and months carry
+    early: int = 0  # a stamp this long before a day or month begins counts for it
+    day: int = 1  # the day of the month, cut to the month's length
+    rolled: bool = False  # that day moves off a weekend, within its month
+    first: int = 0
+
+    @property
+    def dated(self) -> bool:
+        return self.frequency.dated
+
+    def shifted(self, steps: int) -> "TimeGrid":
+        """The grid that starts so many steps later."""
+        return replace(self, first=self.first + int(steps))
+
+    def stamps(self, positions: ArrayLike) -> pd.Index:
+        ticks = self.ticks(np.ravel(positions))
+        return to_stamps(ticks, self.zone) if self.dated else pd.Index(ticks)
+
+    def positions(self, stamps: ArrayLike) -> np.ndarray:
+        """The position nearest to each stamp. Stamps with no zone are taken as local time."""
+        if not self.dated:
+            return self.nearest(np.asarray(stamps, dtype=np.float64))
+        index = pd.DatetimeIndex(stamps)
+        if index.tz is None:
+            return self.nearest(from_wall(to_ticks(index), self.zone))
+        return self.nearest(to_ticks(index if self.zone else index.tz_localize(None)))
+
+    def show(self, position: int) -> str:
+        return show_time(self.ticks(np.array([position]))[0], self.dated, self.zone)
+
+    def ticks(self, positions: np.ndarray) -> np.ndarray:
+        """The time of each position's stamp."""
+        units = self._units(positions)
+        if not self.frequency.on_calendar:
+            return self._from_local(units)
+        days = self._stamp_days(units) if self.frequency.unit == "month" else self._days(units)
+        return self._from_local(days * DAY + self.clock)
+
+    def starts(self, positions: np.ndarray) -> np.ndarray:
+        """The time at which each position's period begins."""
+        if not self.frequency.on_calendar:
+            return self.ticks(positions)
+        return self._from_local(self._days(self._units(positions) - self._lead) * DAY)
+
+    def ends(self, positions: np.ndarray) -> np.ndarray:
+        """The time at which each position's period is over."""
+        if self.frequency.unit != "workday":
+            return self.starts(positions + 1)
+        # Friday's value is complete when Friday ends, not when Monday begins.
+        return self._from_local((self._days(self._units(positions + 1) - 1) + 1) * DAY)
+
+    def nearest(self, ticks: np.ndarray) -> np.ndarray:
+        """The position nearest to each time. A tie goes to the later one, which sees no future."""
+        units = self._to_local(ticks)
+        if self.frequency.on_calendar:
+            units = calendar_units((units + self.early) // DAY, self.frequency, "forward")
+        steps = np.floor((units - self.origin) / self.frequency.count + 0.5)
+        return steps.astype(np.int64) - self.first
+
+    def containing(self, ticks: np.ndarray) -> np.ndarray:
+        """The last position whose period has begun at each time."""
+        units = self._to_local(ticks)
+        if self.frequency.on_calendar:
+            units = calendar_units(units // DAY, self.frequency, "backward") + self._lead
+        elapsed, count = units - self.origin, self.frequency.count
+        if not self.dated:
+            elapsed = elapsed + 1e-6 * count  # 0.3 / 0.1 falls just short of 3
+        elif count % 1:
+            elapsed = elapsed + 0.5  # stamps are rounded to the microsecond
+        return (elapsed // count).astype(np.int64) - self.first
+
+    def ended(self, ticks: np.ndarray) -> np.ndarray:
+        """The last position whose period is over at each time."""
+        begun = self.containing(ticks)
+        if self.frequency.unit != "workday":
+            return begun - 1
+        return begun - (self.ends(begun) > ticks)
+
+    @property
+    def _lead(self) -> int:
+        """Months by which a period begins before the month of its stamp."""
+        closes = self.frequency.unit == "month" and self.day == MONTH_END
+        return int(self.frequency.count) - 1 if closes else 0
+
+    def _units(self, positions: np.ndarray) -> np.ndarray:
+        steps = np.asarray(positions, dtype=np.int64) + self.first
+        count = self.frequency.count
+        if count % 1 == 0 and self.origin % 1 == 0:
+            return int(self.origin) + steps * int(count)
+        if self.dated:
+            return int(self.origin) + np.rint(steps * count).astype(np.int64)
+        return np.round(self.origin + steps * count, 9 - int(np.floor(np.log10(count))))
+
+    def _days(self, units: np.ndarray) -> np.ndarray:
+        if self.frequency.unit == "month":
+            return units.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+        if self.frequency.unit == "workday":
+            workdays = self.frequency.workdays
+            return np.busday_offset("1970-01-01", units, "forward", workdays).astype(np.int64)
+        return units
+
+    def _stamp_days(self, months: np.ndarray) -> np.ndarray:
+        days = np.minimum(self._days(months) + self.day, self._days(months + 1)) - 1
+        if not self.rolled:
+            return days
+        dates = days.astype("datetime64[D]")
+        return np.busday_offset(dates, 0, "modifiedfollowing").astype(np.int64)
+
+    @property
+    def _local_zone(self) -> str | None:
+        return self.zone if self.wall or self.frequency.on_calendar else None
+
+    def _to_local(self, ticks: np.ndarray) -> np.ndarray:
+        return to_wall(ticks.ravel(), self._local_zone).reshape(ticks.shape)
+
+    def _from_local(self, ticks: np.ndarray) -> np.ndarray:
+        return from_wall(ticks.ravel(), self._local_zone).reshape(ticks.shape)
+
+
+def calendar_units(
+    days: np.ndarray, frequency: Frequency, days_off: Literal["forward", "backward"] = "forward"
+) -> np.ndarray:
+    """Days since 1970 as days, workdays or months since 1970."""
+    dates = days.astype("datetime64[D]")
+    if frequency.unit == "month":
+        return dates.astype("datetime64[M]").astype(np.int64)
+    if frequency.unit == "workday":
+        workdays = frequency.workdays
+        epoch = np.busday_offset("1970-01-01", 0, "forward", workdays)
+        return np.busday_count(epoch, np.busday_offset(dates, 0, days_off, workdays), workdays)
+    return days

@@ -1,0 +1,100 @@
+"""Rows that share a time or a step: repeats, conflicts, and aggregation."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.time.clock import show_time, to_stamps
+from lagwise.data.time.frequency import HOUR
+from lagwise.errors import LagwiseError
+
+AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
+
+# Counts of what was done to rows. A key is a warning, with {} for "3 rows".
+Tally = Counter[str]
+REPEATED = "Dropped {} that repeated another."
+CLOCK_CHANGE = (
+    "Averaged {} into the hour that repeats when clocks go back; data.timezone keeps both hours."
+)
+CROWDED = "Dropped {} that fell between steps; data.aggregate would use them."
+COMBINED = "Aggregated {} with others of the same time."
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One series' rows in order of time, with a column of `values` for each channel."""
+
+    ticks: np.ndarray
+    values: np.ndarray
+    roles: tuple[str, ...]
+    dated: bool
+    zone: str | None
+
+    def take(self, selection: np.ndarray) -> "Rows":
+        return replace(self, ticks=self.ticks[selection], values=self.values[selection])
+
+    def show(self, row: int) -> str:
+        return show_time(self.ticks[row], self.dated, self.zone)
+
+
+def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
+    starts = run_starts(rows.ticks)
+    surplus = len(rows.ticks) - len(starts)
+    if not surplus:
+        return rows
+    highest = np.fmax.reduceat(rows.values, starts)
+    conflicts = starts[(highest > np.fmin.reduceat(rows.values, starts)).any(axis=1)]
+    if not len(conflicts):
+        tally[REPEATED] += surplus
+        return replace(rows, ticks=rows.ticks[starts], values=highest)
+    if aggregate is None and not _clocks_went_back(rows, conflicts):
+        raise LagwiseError(
+            f"Rows for {rows.show(conflicts[0])} have different values. Combine them with "
+            "data.aggregate=mean (or sum, last), or name the column of series with data.id."
+        )
+    tally[COMBINED if aggregate else CLOCK_CHANGE] += surplus
+    values = aggregated(rows, rows.ticks, aggregate or "mean")
+    return replace(rows, ticks=rows.ticks[starts], values=values)
+
+
+def aggregated(rows: Rows, groups: np.ndarray, method: str) -> np.ndarray:
+    """One row of values for each of the ascending groups."""
+    grouped = pd.DataFrame(rows.values).groupby(groups)
+    if method != "sum":
+        return grouped.agg(method).to_numpy(copy=True)
+    # Sales add up over a day, but the temperature that explains them does not.
+    targets = np.array(rows.roles) == "target"
+    return np.where(targets, grouped.sum(min_count=1), grouped.mean())
+
+
+def closest_rows(positions: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """For each distinct position, the row at the least distance from it."""
+    order = np.lexsort((distances, positions))
+    return order[run_starts(positions[order])]
+
+
+def run_starts(ascending: np.ndarray) -> np.ndarray:
+    changes = np.ones(len(ascending), dtype=bool)
+    changes[1:] = ascending[1:] != ascending[:-1]
+    return np.flatnonzero(changes)
+
+
+def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:
+    """Whether the conflicts are just the night hour that local time repeats once a year."""
+    ticks = rows.ticks
+    if not rows.dated or rows.zone is not None:
+        return False
+    times = ticks[conflicts]
+    stamps = to_stamps(times, None)
+    gaps = np.diff(np.unique(ticks))
+    on_the_night = stamps.month.isin((3, 4, 9, 10, 11)) & (
+        ((stamps.day_of_week == 6) & (stamps.hour <= 3))
+        | ((stamps.day_of_week == 5) & (stamps.hour == 23))
+    )
+    twice = np.searchsorted(ticks, times, side="right") - conflicts == 2
+    if not (on_the_night.all() and twice.all() and len(gaps) and np.median(gaps) <= HOUR):
+        return False
+    nights = np.split(times, np.flatnonzero(np.diff(times) > 300 * 24 * HOUR) + 1)
+    return all(np.ptp(night) < HOUR for night in nights)

@@ -1,0 +1,192 @@
+"""Putting one series' rows on a grid. Gaps stay NaN, so they never shift a lag."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data import limits
+from lagwise.data.time.anchoring import grid_of_periods, grid_through
+from lagwise.data.time.frequency import Frequency
+from lagwise.data.time.grid import TimeGrid
+from lagwise.data.time.merging import (
+    CROWDED,
+    Rows,
+    Tally,
+    aggregated,
+    closest_rows,
+    one_row_per_time,
+    run_starts,
+)
+from lagwise.data.time.spacing import detect_frequency
+from lagwise.errors import LagwiseError
+
+SNAPPED = "Moved {} with an uneven time stamp to the nearest step."
+INCOMPLETE = "Left out {} of an incomplete first or last period."
+SHORT_SUMS = "Sums lack {} missing from the data, and are too low unless those were zero."
+
+# Past this share of rows with no step of their own, the frequency is wrong.
+_MOST_CROWDED = 0.1
+
+
+@dataclass(frozen=True)
+class Placement:
+    """How rows go onto a grid. `resampled` means that the user chose the frequency."""
+
+    frequency: Frequency
+    aggregate: str | None = None
+    resampled: bool = False
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Rows of values at ascending positions of a grid, from 0."""
+
+    grid: TimeGrid
+    positions: np.ndarray
+    values: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return int(self.positions[-1]) + 1
+
+    def dense(self) -> np.ndarray:
+        """[channel, step], NaN where there is no row."""
+        dense = np.full((self.values.shape[1], self.steps), np.nan)
+        dense[:, self.positions] = self.values.T
+        return dense
+
+
+def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:
+    rows = one_row_per_time(rows, placement.aggregate, tally)
+    own = (
+        _own_frequency(rows) if placement.resampled and placement.aggregate else placement.frequency
+    )
+    if placement.aggregate and own != placement.frequency:
+        grid, positions, values = _gathered(rows, placement, placement.aggregate, own, tally)
+    else:
+        grid, positions, values = _snapped(rows, placement, tally)
+    _refuse_stray_stamps(grid, positions)
+    return Placed(grid.shifted(positions[0]), positions - positions[0], values)
+
+
+def _own_frequency(rows: Rows) -> Frequency | None:
+    try:
+        return detect_frequency(rows.ticks, rows.dated, rows.zone)
+    except LagwiseError:
+        return None
+
+
+def _snapped(
+    rows: Rows, placement: Placement, tally: Tally
+) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
+    """Each row at its nearest step."""
+    grid = grid_through(rows.ticks, placement.frequency, rows.zone)
+    positions = grid.nearest(rows.ticks)
+    _refuse_another_rate(rows, positions, placement)
+    distances = np.abs(rows.ticks - grid.ticks(positions))
+    kept = np.arange(len(positions))
+    values = rows.values
+    if (np.diff(positions) <= 0).any():
+        kept = closest_rows(positions, distances)
+        if placement.aggregate:
+            values = aggregated(rows, positions, placement.aggregate)
+        else:
+            values = values[kept]
+            tally[CROWDED] += len(positions) - len(kept)
+    tally[SNAPPED] += int(np.count_nonzero(distances[kept] > 1e-3 * placement.frequency.span))
+    return grid, positions[kept], values
+
+
+def _gathered(
+    rows: Rows, placement: Placement, method: str, own: Frequency | None, tally: Tally
+) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
+    """The rows of each period as one. A period is stamped with its start."""
+    grid = grid_of_periods(rows.ticks, placement.frequency, rows.zone)
+    fine = grid_through(rows.ticks, own, rows.zone) if own else None
+    # 23:59:58 on an hourly clock is the next day's first value.
+    ticks = fine.ticks(fine.nearest(rows.ticks)) if fine else rows.ticks
+    periods = grid.containing(ticks)
+    if grid.frequency.unit == "workday":
+        periods = grid.nearest(ticks)  # a weekend must not be seen on Friday
+    positions = periods[run_starts(periods)]
+    values = aggregated(rows, periods, method)
+    seen = ~np.isnan(rows.values[:, 0])
+    if seen.sum() > 1:
+        observed = np.array(rows.roles) != "known"
+        for period in _incomplete(grid, fine, ticks[seen], periods[seen], method):
+            values[np.ix_(positions == period, observed)] = np.nan
+            tally[INCOMPLETE] += int(np.count_nonzero(periods[seen] == period))
+        if fine and method == "sum":
+            absent = np.diff(fine.nearest(ticks[seen])) - 1
+            tally[SHORT_SUMS] += int(absent[(np.diff(periods[seen]) == 0) & (absent > 0)].sum())
+    return grid, positions, values
+
+
+def _incomplete(
+    grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray, periods: np.ndarray, method: str
+) -> set[int]:
+    """The last period if more rows were due in it; for a sum, the first one likewise."""
+    ends = ticks[[0, -1]]
+    if fine:
+        beyond = fine.ticks(fine.nearest(ends) + np.array([-1, 1]))
+    else:
+        beyond = ends + np.array([-1, 1]) * np.diff(ticks).max()
+    first_is_cut, last_is_cut = grid.containing(beyond) == grid.containing(ends)
+    cut = {int(periods[-1])} if last_is_cut else set()
+    return cut | {int(periods[0])} if first_is_cut and method == "sum" else cut
+
+
+def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement) -> None:
+    steps = np.diff(positions)
+    if len(steps) < 2:
+        return
+    frequency = placement.frequency
+    crowded = np.count_nonzero(steps == 0) > max(_MOST_CROWDED * len(positions), 1)
+    if crowded and placement.resampled:
+        raise LagwiseError(
+            f"Several rows fall in one step ({frequency.label}). "
+            "Say how to combine them: data.aggregate=mean (or sum, last)."
+        )
+    gaps = np.diff(rows.ticks)
+    off_beat = not frequency.on_calendar and np.ptp(gaps) == 0 and gaps[0] > 1.1 * frequency.span
+    if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
+        return
+    own = _own_frequency(rows)
+    # A few sparse rows may well have gaps; only equal ones plainly show a slower rate.
+    plain = crowded or len(gaps) > 8 or np.ptp(gaps) <= 0.15 * gaps.min()
+    if own and own != frequency and plain:
+        raise LagwiseError(f"The rows come {_as_rate(own)}, not {_as_rate(frequency)} as expected.")
+    if crowded:
+        raise LagwiseError(
+            f"The time stamps are too irregular for their usual step ({frequency.label}). "
+            "Choose one, for example data.frequency=1h data.aggregate=mean."
+        )
+
+
+def _as_rate(frequency: Frequency) -> str:
+    return frequency.label if frequency.dated else f"in steps of {frequency.count:g}"
+
+
+def _refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
+    """A mistyped year would stretch the grid, and the forecast would start from it."""
+    steps = int(positions[-1] - positions[0]) + 1
+    rows = len(positions)
+    if steps == rows:
+        return
+    before = int(np.diff(positions).argmax())
+    gap = int(positions[before + 1] - positions[before])
+    few_beyond = rows >= 10 and min(before + 1, rows - before - 1) <= max(2, rows // 100)
+    stray = few_beyond and gap > max(100, 3 * (steps - gap))
+    if not stray and steps <= limits.MAX_GRID_STEPS:
+        return
+    jump = f"from {grid.show(positions[before])} to {grid.show(positions[before + 1])}"
+    limits.require_within(
+        f"The time grid ({grid.frequency.label})",
+        steps,
+        limits.MAX_GRID_STEPS,
+        "steps",
+        f"Its longest gap is {jump}: correct a mistyped time, or set a coarser data.frequency.",
+    )
+    raise LagwiseError(
+        f"Time jumps {jump}, far outside the rest of the series. Correct or remove the stray row."
+    )

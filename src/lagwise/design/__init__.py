@@ -1,0 +1,1 @@
+"""Candidate inputs for each step, and the design matrix that holds them."""

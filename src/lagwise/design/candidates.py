@@ -1,0 +1,219 @@
+"""Which lags of which series are offered to the selector, for each output."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.panel import Output, Panel
+from lagwise.design.inputs import Normalisation
+from lagwise.design.lags import Term
+from lagwise.design.level import Level
+from lagwise.design.seasons import detect_seasons
+from lagwise.features.base import Family, Window
+from lagwise.records import Record
+
+RECENT_LAGS = 12
+SHORTEST_AUTO_WINDOW = 24
+# Up to this window every lag is a candidate. Beyond it, only the recent and the seasonal ones.
+DENSE_WINDOW = 36
+MOST_CYCLES = 7
+KNOWN_RUN_UP = 3
+LONGEST_FEATURE_WINDOW = 512
+
+
+@dataclass(frozen=True)
+class Lookback(Record, tag="reach"):
+    """How far back one series is read, in its own steps, and how many of them one main step is.
+
+    The newest `delay` lags are left out. With `dense`, every other lag of the window is offered.
+    """
+
+    window: int
+    seasons: tuple[int, ...]
+    rate: float
+    dense: bool
+    delay: int = 0
+
+    @property
+    def season(self) -> int:
+        return self.seasons[0] if self.seasons else 1
+
+    @property
+    def span(self) -> int:
+        """How many values make up the recent level."""
+        return min(self.seasons[0] if self.seasons else RECENT_LAGS, self.window)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """All that is offered to the selector, whichever part of the data it is built from.
+
+    With `automatic` off, a user gave the window, and gets plain lags without their means.
+    """
+
+    lookbacks: dict[str, Lookback]
+    automatic: bool
+    horizon: int
+    plain_lags: bool = True
+    calendar: bool = True
+    families: tuple[Family, ...] = ()
+    pca: float | None = None
+
+    def normalisation(self, levels: Mapping[str, tuple[str, bool]]) -> Normalisation:
+        """From each target's `recipe.level`, and whether its square root is taken."""
+        own = {name: self.lookbacks[name] for name in levels}
+        return Normalisation(
+            # Whole seasons, or the scale would itself swing with the season.
+            {n: Level(*levels[n], r.span, r.window // r.span * r.span) for n, r in own.items()},
+            {name: lookback.season for name, lookback in own.items()},
+        )
+
+    def training_windows(self, panel: Panel) -> int:
+        """How many full windows are followed by an observed value at the last step."""
+        first = self.history(panel) + self.horizon - 1
+        parts = panel.channel(panel.schema.targets[0]).parts
+        return sum(int(np.isfinite(part[first:]).sum()) for part in parts)
+
+    def history(self, panel: Panel) -> int:
+        return history_rows(self.lookbacks, panel)
+
+    def main_step(self, output: Output) -> int:
+        return math.ceil(output.step / self.lookbacks[output.target].rate - 1e-9)
+
+    def terms(self, panel: Panel, output: Output) -> tuple[list[Term], list[Term]]:
+        """An output's candidates, and those of them that a linear filter may not remove."""
+        terms: list[Term] = []
+        protected: list[Term] = []
+        main_step = min(self.main_step(output), self.horizon)
+        explanatory = max(len(self.lookbacks) - 1, 1)
+        for name in sorted(self.lookbacks, key=lambda name: name != output.target):
+            lookback, spec = self.lookbacks[name], panel.specs[name]
+            step = math.ceil(main_step * lookback.rate)
+            if name == output.target:
+                terms += _own_history(name, lookback, output.step)
+            elif spec.role == "known" and spec.frequency is None:
+                protected.append(Term(name, 1 - step, 1 - step))
+                terms += [protected[-1], *_known_history(name, lookback, step, spec.indicator)]
+            else:
+                if spec.role == "known":
+                    protected.append(Term(name, 0, 0, step=main_step))
+                    terms.append(protected[-1])
+                recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
+                terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
+        return list(dict.fromkeys(terms)), protected if self.automatic else []
+
+    def feature_windows(self, panel: Panel) -> list[Window]:
+        """What feature families see: the main target first, and no indicators."""
+        names = sorted(self.lookbacks, key=lambda name: name != panel.schema.targets[0])
+        windows = []
+        for name in names:
+            lookback = self.lookbacks[name]
+            length = (
+                lookback.window if lookback.dense else min(lookback.window, LONGEST_FEATURE_WINDOW)
+            )
+            if not panel.specs[name].indicator:
+                windows.append(Window(name, lookback.delay + 1, length))
+        return windows
+
+
+def plan_lookbacks(
+    panel: Panel, lags: int | None, windows: Mapping[str, int], horizon: int, delay: int
+) -> dict[str, Lookback]:
+    """`delay` is for recursion: main steps by which columns without a future must lag."""
+    schema = panel.schema
+    rows = int(np.median(panel.lengths))
+    natural = schema.frequency.seasons or detect_seasons(panel.channel(schema.targets[0]).parts)
+    seasons, automatic_window = _seasons_and_window(natural, rows, horizon)
+    window = lags or windows.get(schema.targets[0]) or automatic_window
+    lookbacks = {}
+    for spec in schema.channels:
+        rate, own_seasons, own = 1.0, seasons, window
+        if spec.frequency is not None:
+            rate = (schema.frequency.seconds or 1) / (spec.frequency.seconds or 1)
+            own, own_seasons = max(math.ceil(window * rate), 2), spec.frequency.seasons
+        given = windows.get(spec.name, windows.get(spec.source))
+        own = given or own
+        dense = given is not None or (lags is not None and rate <= 1)
+        own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
+        own_seasons = tuple(season for season in own_seasons if season <= own)
+        lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay)
+    return lookbacks
+
+
+def history_rows(lookbacks: Mapping[str, Lookback], panel: Panel) -> int:
+    """The rows that a full window of the targets needs."""
+    return lookbacks[panel.schema.targets[0]].window
+
+
+def _seasons_and_window(
+    natural: tuple[int, ...], rows: int, horizon: int
+) -> tuple[tuple[int, ...], int]:
+    """The seasons that the data can show, and a few of the longest, within a fifth of the data."""
+    seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
+    if natural and not seasons and rows >= 2 * natural[0]:
+        # Too little to learn a season from, but enough for a simple rule to repeat it.
+        return natural[:1], 2 * natural[0]
+    longest = seasons[-1] if seasons else 0
+    wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)
+    return seasons, max(min(wanted, rows // 5), longest + 2)
+
+
+def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
+    inside = (
+        lag for lag in sorted(lags) if lookback.delay < lag <= lookback.delay + lookback.window
+    )
+    return [Term(name, lag, lag) for lag in inside]
+
+
+def _aligned(season: int, step: int, lookback: Lookback) -> range:
+    """The lags that lie whole seasons before a step."""
+    first = lookback.delay + 1 + (-step - lookback.delay) % season
+    return range(first, lookback.delay + lookback.window + 1, season)[:MOST_CYCLES]
+
+
+def _own_history(name: str, lookback: Lookback, step: int) -> Iterator[Term]:
+    if lookback.dense:
+        yield from _lags(name, range(1, lookback.window + 1), lookback)
+        return
+    every = lookback.window <= DENSE_WINDOW and (
+        not lookback.seasons or lookback.season < RECENT_LAGS
+    )
+    lags = set(range(1, (lookback.window if every else RECENT_LAGS) + 1))
+    means = [Term(name, 1, lookback.window)]
+    for season in lookback.seasons:
+        aligned = _aligned(season, step, lookback)
+        lags |= {*aligned, *(lag + side for lag in aligned[:2] for side in (-1, 1))}
+        # The origin's counterparts a season ago show how today differs from then.
+        lags |= {season, season + 1, season + 2}
+        means.append(Term(name, 1, season))
+        if season + lookback.season <= lookback.window:
+            means.append(Term(name, season + 1, season + lookback.season))
+        if len(aligned) > 2:
+            means.append(Term(name, aligned[0], aligned[-1], season))
+    yield from _lags(name, lags, lookback)
+    yield from means
+
+
+def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> list[Term]:
+    first = lookback.delay + 1
+    if lookback.dense:
+        return _lags(name, range(first, first + lookback.window), lookback)
+    lags = {*range(first, first + recent)}
+    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
+    return [*_lags(name, lags, lookback), Term(name, first, lookback.delay + lookback.span)]
+
+
+def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
+    """The run-up to the step, the origin, and the step's counterparts a season earlier."""
+    own = 1 - step
+    run_up = 1 if indicator else lookback.window if lookback.dense else KNOWN_RUN_UP
+    lags = {*range(own + 1, own + run_up + 1), 1}
+    if lookback.dense and not indicator:
+        lags.update(range(1, lookback.window + 1))
+    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
+    terms = [Term(name, lag, lag) for lag in sorted(lags)]
+    if not (indicator or lookback.dense):
+        terms += [Term(name, own, own + lookback.span - 1), Term(name, 1, lookback.span)]
+    return terms

@@ -1,0 +1,217 @@
+"""Builds the windowed design matrix: one matrix for all outputs, and each one's columns in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.data.limits import MAX_CANDIDATES
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.design.calendar import Calendar
+from lagwise.design.candidates import Candidates
+from lagwise.design.generated import Components, Generated
+from lagwise.design.inputs import Inputs, Normalisation, relative_truth
+from lagwise.design.lags import Lags
+from lagwise.design.section import Section, read_sections
+from lagwise.errors import LagwiseError
+from lagwise.features.base import Column
+from lagwise.regression.problem import Problem, Task
+from lagwise.regression.scaling import CONSTANT_SPREAD, Scaling
+
+# With max_rows left open, training draws as many origins as these allow.
+AUTO_ROWS = 100_000
+AUTO_CELLS = 64_000_000
+DOUBLE_PRECISION_CELLS = 4_000_000
+CELLS_AT_ONCE = 250_000
+FEATURE_FITTING_ROWS = 10_000
+# A flat window before a jump gives a scaled target this far beyond the usual. It teaches nothing.
+WILD_TARGET = 50.0
+LEAST_TARGETS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The standardised training matrix, in `problem`, and the `inputs` that read its columns.
+
+    Task n is output n, and `protected` holds each task's columns that bypass the selector.
+    """
+
+    inputs: Inputs
+    problem: Problem
+    protected: list[np.ndarray]
+    panel: Panel
+    origins: Origins
+
+
+def most_rows(max_rows: int | None, columns: int) -> int:
+    return max_rows or min(AUTO_ROWS, AUTO_CELLS // columns)
+
+
+def build_design(
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    outputs: Sequence[Output],
+    max_rows: int | None = None,
+    seed: int = 0,
+) -> Design:
+    history = candidates.history(panel)
+    origins = Origins.between(np.full_like(panel.lengths, history - 1), panel.lengths - 1)
+    sections, offered, protected = _sections(
+        panel, candidates, normalisation, outputs, origins, seed
+    )
+    width = sum(len(section.columns) for section in sections)
+    origins = origins.sample(most_rows(max_rows, width), seed)
+
+    x, scaling = _matrix(panel, origins, normalisation, sections)
+    y = _targets(panel, origins, normalisation, outputs)
+    output_scaling = Scaling.learn(y)
+    varies = scaling.spread > 0
+    tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
+    return Design(
+        Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling),
+        Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
+        [own[varies[own]] for own in protected],
+        panel,
+        origins,
+    )
+
+
+def _sections(
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    outputs: Sequence[Output],
+    origins: Origins,
+    seed: int,
+) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
+    """The sections, and for each output the columns that are offered and that are protected."""
+    wanted = [candidates.terms(panel, output) for output in outputs]
+    if not candidates.plain_lags:
+        wanted = [([t for t in own if t.first < 1], kept) for own, kept in wanted]
+    terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
+    numbers = {term: number for number, term in enumerate(terms)}
+    offered = [[numbers[term] for term in own] for own, _ in wanted]
+    protected = [[numbers[term] for term in own] for _, own in wanted]
+    sections: list[Section] = [Lags.of(terms)]
+
+    if candidates.families or candidates.pca is not None:
+        sample = origins.sample(FEATURE_FITTING_ROWS, seed)
+        offered = _add_generated(sections, offered, panel, candidates, normalisation, sample, seed)
+    seconds = panel.schema.frequency.seconds
+    if candidates.calendar and seconds is not None:
+        steps = [candidates.main_step(output) for output in outputs]
+        calendar = Calendar.of(seconds, int(np.median(panel.lengths)), sorted(set(steps)))
+        start = sum(len(section.columns) for section in sections)
+        sections.append(calendar)
+        for step, own, kept in zip(steps, offered, protected, strict=True):
+            added = (start + calendar.for_step(step)).tolist()
+            own += added
+            kept += added if candidates.automatic else []
+    if (most := max(map(len, offered))) > MAX_CANDIDATES:
+        raise LagwiseError(
+            f"{most:,} candidate inputs for one step are more than the limit of "
+            f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
+        )
+    arrays = [[np.array(own, dtype=int) for own in lists] for lists in (offered, protected)]
+    return tuple(sections), arrays[0], arrays[1]
+
+
+def _add_generated(
+    sections: list[Section],
+    offered: list[list[int]],
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    sample: Origins,
+    seed: int,
+) -> list[list[int]]:
+    """Append the families' sections and PCA's, and return what each output is then offered."""
+    first_step = [Output(panel.schema.targets[0], 1)]
+    reader = normalisation.reader(panel, sample)
+    target = relative_truth(reader, normalisation.scales(reader), first_step)[:, 0]
+    observed = np.isfinite(target) | (not np.isfinite(target).any())
+    reader = normalisation.reader(panel, sample[observed])
+    scales, target = normalisation.scales(reader), np.nan_to_num(target[observed])
+    windows = candidates.feature_windows(panel)
+    for family in candidates.families:
+        sections.append(Generated.learn(family, windows, reader, scales, target, seed))
+
+    columns = [column for section in sections for column in section.columns]
+    first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
+    generated = range(len(sections[0].columns), len(columns))
+    offered = [
+        list(dict.fromkeys(first[columns[number].name] for number in (*own, *generated)))
+        for own in offered
+    ]
+    if candidates.pca is None:
+        return offered
+    # Future values stay apart: in a component they would reach the forecasts of earlier steps.
+    past = {number for own in offered for number in own if columns[number].lag >= 1}
+    reduced = np.array(sorted(past))
+    sections.append(Components.learn(sections, reduced, reader, scales, candidates.pca))
+    components = range(len(columns), len(columns) + len(sections[-1].columns))
+    return [[*components, *(n for n in own if n not in past)] for own in offered]
+
+
+def _targets(
+    panel: Panel, origins: Origins, normalisation: Normalisation, outputs: Sequence[Output]
+) -> np.ndarray:
+    observed = np.isfinite(panel.truth(origins, outputs))
+    for output, count in zip(outputs, observed.sum(axis=0), strict=True):
+        if count < LEAST_TARGETS:
+            raise LagwiseError(
+                f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
+                f"to train step {output.step}, and {count} were found after a whole window."
+            )
+    reader = normalisation.reader(panel, origins)
+    y = relative_truth(reader, normalisation.scales(reader), outputs)
+    scaled = any(level.mode in ("divide", "standardise") for level in normalisation.levels.values())
+    if scaled and np.isfinite(y).any():
+        y[np.abs(y) > WILD_TARGET * np.nanquantile(np.abs(y), 0.99)] = np.nan
+    # Where nearly every window was flat, all that can be learned is to stay at the level.
+    flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
+    y[observed & flat] = 0.0
+    return y
+
+
+def _matrix(
+    panel: Panel, origins: Origins, normalisation: Normalisation, sections: Sequence[Section]
+) -> tuple[np.ndarray, Scaling]:
+    """The standardised matrix, read in pieces that fit the cache, and its scaling."""
+    columns = [column for section in sections for column in section.columns]
+    everything = np.arange(len(columns))
+
+    def read(part: Origins) -> np.ndarray:
+        reader = normalisation.reader(panel, part)
+        return read_sections(sections, reader, normalisation.scales(reader), everything)
+
+    size = max(CELLS_AT_ONCE // len(columns), 256)
+    # A rough scaling first, so that single precision loses nothing to offsets or units.
+    rough = Scaling.learn(read(origins.sample(size)))
+    rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
+    small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
+    x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
+    total, squares = np.zeros((2, len(columns)))
+    for number, part in enumerate(origins.chunks(size)):
+        values = rough.apply(read(part))
+        values[np.isnan(values)] = 0.0
+        total += values.sum(axis=0)
+        squares += np.einsum("ij,ij->j", values, values)
+        x[number * size : number * size + len(part)] = values
+    mean = total / len(x)
+    spread = np.sqrt((squares / len(x) - mean**2).clip(0))
+    spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0
+    x -= mean.astype(x.dtype)
+    x *= np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0).astype(x.dtype)
+    return x, Scaling(rough.undo(mean), spread * rough.spread)
+
+
+def _rounding_only(columns: Sequence[Column], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Columns that vary by rounding error alone, as a season's mean does in an exact cycle."""
+    size = np.abs(mean) * CONSTANT_SPREAD
+    sources = np.array([c.source if c.aggregate == "mean" else "" for c in columns])
+    for source in set(sources.tolist()) - {""}:
+        own = sources == source
+        size[own] = np.maximum(size[own], 1e-11 * spread[own].max())
+    return spread <= size

@@ -1,0 +1,67 @@
+"""What can be known at a set of origins. Every candidate input is read through here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Panel, PanelChannel, signed_root
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Reads lags, and never a value recorded after the origin unless its column is known.
+
+    A recursive forecast moves on by `shift` steps, with its own forecasts so far in `rolled`, as
+    (origins, shift) in the user's units. `roots` are the targets that are read as square roots.
+    `seasons` lets a series that is too short for a lag repeat its first season instead.
+    """
+
+    panel: Panel
+    origins: Origins
+    roots: tuple[str, ...] = ()
+    seasons: Mapping[str, int] = field(default_factory=dict)
+    shift: int = 0
+    rolled: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def values(self, source: str, lags: np.ndarray) -> np.ndarray:
+        """(origins, lags). A known column may be asked for lag 0, its next value, and beyond."""
+        index = self._now(source)[:, None] - (lags - 1)
+        if source in self.seasons and index.size and index.min() < 0:
+            index = np.where(index < 0, index % self.seasons[source], index)
+        values = self.channel(source).values(self.origins.owner, self._available(source, index))
+        if source in self.rolled:
+            forecast = lags <= self.shift
+            values[:, forecast] = self._rolled(source)[:, self.shift - lags[forecast]]
+        return values
+
+    def means(self, source: str, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Means over lags `first` to `last`, of as many of them as the series has."""
+        channel, now = self.channel(source), self._now(source)[:, None]
+        newest = self._available(source, now - first + 1)
+        total, count = channel.sums(self.origins.owner, now - last + 1, newest)
+        base = channel.base[self.origins.owner, None]
+        if source in self.rolled:
+            running = np.pad((self._rolled(source) - base).cumsum(axis=1), ((0, 0), (1, 0)))
+            high, low = (self.shift - first + 1).clip(0), (self.shift - last).clip(0)
+            total, count = total + running[:, high] - running[:, low], count + high - low
+        return base + total / np.where(count > 0, count, np.nan)
+
+    def at_step(self, source: str, step: int) -> np.ndarray:
+        """A known column's value in the period that holds a step, whatever its rate."""
+        index = self.panel.containing(source, self.origins.later(self.shift + step))
+        return self.channel(source).values(self.origins.owner, index[:, None])[:, 0]
+
+    def channel(self, source: str) -> PanelChannel:
+        return self.panel.channel(source, root=source in self.roots)
+
+    def _now(self, source: str) -> np.ndarray:
+        return self.panel.newest(source, self.origins.later(self.shift))
+
+    def _available(self, source: str, index: np.ndarray) -> np.ndarray:
+        if self.panel.specs[source].role == "known":
+            return index
+        return np.minimum(index, self.panel.newest(source, self.origins)[:, None])
+
+    def _rolled(self, source: str) -> np.ndarray:
+        return signed_root(self.rolled[source]) if source in self.roots else self.rolled[source]

@@ -1,0 +1,36 @@
+"""A run of the design matrix's columns that are read in one way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.design.level import LocalScale
+from lagwise.design.reader import Reader
+from lagwise.features.base import Column
+from lagwise.records import Record
+
+LocalScales = Mapping[str, LocalScale]
+
+
+@dataclass(frozen=True, eq=False)
+class Section(Record, ABC):
+    columns: tuple[Column, ...]
+
+    @abstractmethod
+    def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
+        """The columns numbered `keep`, as (origins, len(keep)), with NaN where nothing is known."""
+
+
+def read_sections(
+    sections: Sequence[Section], reader: Reader, scales: LocalScales, keep: np.ndarray
+) -> np.ndarray:
+    """Read columns by their ascending numbers in the sections laid side by side."""
+    parts, start = [np.empty((len(reader.origins), 0))], 0
+    for section in sections:
+        own = keep[(keep >= start) & (keep < start + len(section.columns))] - start
+        if len(own):
+            parts.append(section.read(reader, scales, own))
+        start += len(section.columns)
+    return np.hstack(parts)

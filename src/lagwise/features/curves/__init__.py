@@ -1,0 +1,1 @@
+"""The families that fit a curve to each lag: parametric and monotone."""

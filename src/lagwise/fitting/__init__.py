@@ -1,0 +1,1 @@
+"""Fitting a forecaster: validation in time order, the search for defaults, the final fit."""

@@ -1,0 +1,63 @@
+"""Completes the jobs of one design matrix: under a Trainer if they are saved, else in a loop."""
+
+import hashlib
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from lagwise.design.matrix import Design
+from lagwise.lightning.preselection import Preselection
+from lagwise.optim.job import PopulationJob
+from lagwise.regression.jobs import Job
+from lagwise.runtime.checkpoints import JobCheckpoint
+from lagwise.runtime.monitor import Monitor, Relay
+
+
+class JobRunner:
+    """`settings` decide the jobs along with the design. The `final` fit's jobs are saved."""
+
+    def __init__(
+        self, design: Design, strategy: str, settings: object, monitor: Monitor, final: bool
+    ) -> None:
+        self.design = design
+        self.strategy = strategy
+        self.settings = settings
+        self.monitor = monitor
+        self.final = final
+        self._numbers = count()
+
+    def __call__(self, job: Job, masks: Preselection | None = None) -> None:
+        """`masks` come with a model's jobs, and not with a selector's."""
+        file = JobCheckpoint(self.monitor, self._name() if self.monitor.checkpoints else "")
+        file.restore(job)
+        if job.done:
+            return
+        if self.final and masks is not None and isinstance(job, PopulationJob) and not job.trial:
+            from lagwise.lightning.trainer import train_head
+
+            train_head(job, masks, self.strategy, self.monitor, file)
+        while not job.done:
+            job.advance()
+            self.monitor.on_round(job.loss, job.progress)
+            if file.due() and not job.done:
+                file.save(job)
+        file.save(job)
+
+    def _name(self) -> str:
+        return hashlib.sha256(f"{self._fingerprint} {next(self._numbers)}".encode()).hexdigest()[
+            :20
+        ]
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Of the very numbers that are trained on, so that no other fit resumes from these jobs."""
+        problem, monitor = self.design.problem, self.monitor
+        callbacks = monitor.callbacks if self.final and isinstance(monitor, Relay) else []
+        settings = (self.strategy, self.settings, self.final, [one.state_key for one in callbacks])
+        digest = hashlib.sha256(repr((settings, problem.x.shape)).encode())
+        columns = [*(task.columns for task in problem.tasks), *self.design.protected]
+        digest.update(repr([own.tolist() for own in columns]).encode())
+        for matrix in (problem.x, problem.y):
+            digest.update(np.ascontiguousarray(matrix.T).data)
+        return digest.hexdigest()

@@ -1,0 +1,105 @@
+"""Fits configurations to a panel, as members of an ensemble, with their work shared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from lagwise.data.panel import Output, Panel
+from lagwise.design.candidates import Candidates
+from lagwise.design.inputs import Normalisation
+from lagwise.design.matrix import build_design
+from lagwise.forecasting.baselines import Baseline
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Pipeline, Recursive, Stepwise
+from lagwise.regression.model import Model
+from lagwise.regression.training import Training
+from lagwise.runtime.monitor import Monitor
+from lagwise.settings.plan import Plan
+
+SCREENING_ROWS = 10_000
+SCREENING_EFFORT = 0.35
+# Far steps need other columns than near ones. Fitting so many at a time keeps the matrix small.
+OUTPUTS_AT_ONCE = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration:
+    """One thing to validate: a model, the targets' normalisation, and how many inputs it gets.
+
+    `width` cuts the selector's ranking, as in `Selection.widened`. A baseline has only its name.
+    """
+
+    model: Model | str
+    normalisation: Normalisation | None = None
+    width: str | None = None
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits configurations for `outputs`. Only the `final` fit is saved, and uses a Trainer."""
+
+    plan: Plan
+    candidates: Candidates
+    outputs: tuple[Output, ...]
+    training: Training
+    monitor: Monitor
+    final: bool = False
+
+    def with_effort(self, effort: float) -> "Fitter":
+        return replace(self, training=replace(self.training, effort=effort))
+
+    def for_screening(self, steps: int) -> "Fitter":
+        """A cheap stand-in: a few steps of the main target, and no chain of DirRec models."""
+        own = [output for output in self.outputs if output.target == self.outputs[0].target]
+        places = {int((number + 0.5) * len(own) / steps) for number in range(steps)}
+        strategy = "direct" if self.plan.strategy == "dirrec" else self.plan.strategy
+        few = [own[place] for place in sorted(places)]
+        if strategy == "recursive":
+            few += [output for output in self.outputs if output not in own]
+        recipe = self.plan.recipe
+        recipe = replace(recipe, max_rows=min(recipe.max_rows or SCREENING_ROWS, SCREENING_ROWS))
+        plan = replace(self.plan, strategy=strategy, recipe=recipe)
+        return replace(self, plan=plan, outputs=tuple(few)).with_effort(SCREENING_EFFORT)
+
+    def fit(self, panel: Panel, configurations: Sequence[Configuration]) -> list[Member]:
+        """Configurations with one normalisation share its design matrix and its selection."""
+        members: dict[Configuration, Member] = {}
+        for first in configurations:
+            if isinstance(first.model, str):
+                baseline = Baseline.of(first.model, self.outputs, self.candidates.lookbacks)
+                members[first] = Member(first.model, 1.0, (baseline,))
+            elif first not in members:
+                alike = [one for one in configurations if one.normalisation == first.normalisation]
+                parts = [self._pipelines(panel, outputs, alike) for outputs in self._parts()]
+                for one, pipelines in zip(alike, zip(*parts, strict=True), strict=True):
+                    assert isinstance(one.model, Model)
+                    members[one] = Member.of(one.model, one.width, pipelines)
+        return [members[one] for one in configurations]
+
+    def _parts(self) -> list[tuple[Output, ...]]:
+        """The outputs, in parts that can be fitted apart."""
+        outputs = self.outputs
+        if self.plan.strategy != "direct" or self.plan.model.multi_output:
+            return [outputs]
+        count = -(-len(outputs) // OUTPUTS_AT_ONCE)
+        size = -(-len(outputs) // count)
+        return [outputs[start : start + size] for start in range(0, len(outputs), size)]
+
+    def _pipelines(
+        self, panel: Panel, outputs: tuple[Output, ...], alike: Sequence[Configuration]
+    ) -> list[Pipeline]:
+        from lagwise.fitting.jobs import JobRunner
+        from lagwise.fitting.strategies import fit_direct, fit_dirrec
+
+        plan, normalisation = self.plan, alike[0].normalisation
+        assert normalisation is not None
+        modelled, most = plan.modelled(outputs), plan.recipe.max_rows
+        design = build_design(panel, self.candidates, normalisation, modelled, most, plan.seed)
+        models = [(one.model, one.width) for one in alike if isinstance(one.model, Model)]
+        selector = (type(plan.selector), plan.selector.get_params())
+        settings = (selector, models, self.training)
+        train = JobRunner(design, plan.strategy, settings, self.monitor, self.final)
+        fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
+        fitted = fit(design, plan.selector, models, self.training, train)
+        if plan.strategy == "recursive":
+            return [Recursive.of(outputs, design, steps) for steps in fitted]
+        return [Stepwise(outputs, design.inputs, steps) for steps in fitted]

@@ -1,0 +1,149 @@
+"""What a fit leaves: an ensemble that knows its errors, or one for each series."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.design.candidates import Lookback
+from lagwise.errors import LagwiseError
+from lagwise.features.base import Column
+from lagwise.forecasting.intervals import NO_INTERVALS, Conditions, Intervals
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Stepwise
+from lagwise.records import Record
+
+SeriesId = str | int | None
+
+
+class Fitted(Record, ABC):
+    """`validation_error` is the main target's MAE; over many series, each in its own scale."""
+
+    validation_error: float | None
+    notes: list[str]
+
+    @property
+    @abstractmethod
+    def ensembles(self) -> "dict[SeriesId, Ensemble]":
+        """Each series' ensemble. One that all share is listed under None."""
+
+    @property
+    @abstractmethod
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    @abstractmethod
+    def covers(self, panel: Panel) -> np.ndarray:
+        """The mask of the series that it can forecast."""
+
+    @abstractmethod
+    def forecast(
+        self, panel: Panel, origins: Origins, levels: tuple[float, ...] = ()
+    ) -> dict[str, np.ndarray]:
+        """`forecast`, `lower_80`, `upper_80` and so on, each as (origins, outputs)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble(Fitted, tag="ensemble"):
+    """The members come heaviest first, and their weights sum to 1."""
+
+    members: tuple[Member, ...]
+    floors: dict[str, float]
+    lookbacks: dict[str, Lookback]
+    intervals: dict[str, Intervals]
+    validation_error: float | None
+    notes: list[str]
+
+    @property
+    def ensembles(self) -> "dict[SeriesId, Ensemble]":
+        return {None: self}
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return self.members[0].outputs
+
+    def covers(self, panel: Panel) -> np.ndarray:
+        return np.ones(len(panel.series), dtype=bool)
+
+    def forecast(
+        self, panel: Panel, origins: Origins, levels: tuple[float, ...] = ()
+    ) -> dict[str, np.ndarray]:
+        if levels and not self.intervals:
+            raise LagwiseError(NO_INTERVALS)
+        with np.errstate(over="ignore", invalid="ignore"):
+            forecast = self._average(self.members, panel, origins)
+        if not np.isfinite(forecast).all():
+            raise LagwiseError(
+                "The forecast is not a finite number: the history lies far outside what the model "
+                "was trained on, or a target has no observed value in it."
+            )
+        result = {"forecast": forecast}
+        for level in levels:
+            result[f"lower_{level:g}"], result[f"upper_{level:g}"] = np.empty((2, *forecast.shape))
+        for target, (places, _) in by_target(self.outputs).items() if levels else ():
+            own = forecast[:, places]
+            conditions = Conditions.of(panel, origins, target, self.lookbacks[target], own)
+            floor = self.floors.get(target, -np.inf)
+            for level in levels:
+                half = self.intervals[target].half_width(conditions, level)
+                result[f"lower_{level:g}"][:, places] = np.maximum(own - half, floor)
+                result[f"upper_{level:g}"][:, places] = own + half
+        return result
+
+    def leading(self) -> list[Stepwise]:
+        """The pipelines of the heaviest member that was trained, if any was."""
+        for member in self.members:
+            if trained := [each for each in member.pipelines if isinstance(each, Stepwise)]:
+                return trained
+        return []
+
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        """Every input that any member reads: the leader's in its order, then the others'."""
+        merged: dict[Output, dict[str, Column]] = {}
+        for member in self.members:
+            for pipeline in member.pipelines:
+                for output, columns in pipeline.used():
+                    merged.setdefault(output, {}).update((c.name, c) for c in columns)
+        return ((output, list(columns.values())) for output, columns in merged.items())
+
+    def _average(self, members: Sequence[Member], panel: Panel, origins: Origins) -> np.ndarray:
+        leader = members[0].forecast(panel, origins, self.floors)
+        # Averaged as differences from the leader, so members that agree give their value exactly.
+        others = (
+            member.weight * (member.forecast(panel, origins, self.floors) - leader)
+            for member in members[1:]
+        )
+        return leader + sum(others)
+
+
+@dataclass(frozen=True, eq=False)
+class PerSeries(Fitted, tag="per_series"):
+    """An ensemble of its own for each series."""
+
+    ids: list[SeriesId]
+    models: list[Ensemble]
+    validation_error: float | None
+    notes: list[str]
+
+    @property
+    def ensembles(self) -> dict[SeriesId, Ensemble]:
+        return dict(zip(self.ids, self.models, strict=True))
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return self.models[0].outputs
+
+    def covers(self, panel: Panel) -> np.ndarray:
+        ids = set(self.ids)
+        return np.array([series.id in ids for series in panel.series])
+
+    def forecast(
+        self, panel: Panel, origins: Origins, levels: tuple[float, ...] = ()
+    ) -> dict[str, np.ndarray]:
+        ensembles = self.ensembles
+        parts = [
+            ensembles[panel.series[owner].id].forecast(panel, origins[rows], levels)
+            for owner, rows in origins.by_owner()
+        ]
+        return {name: np.vstack([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,151 @@
+"""The history that a forecast starts from: what a model keeps of it, and whether it will do."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lagwise.data.names import listing, quoted
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.series import Series
+from lagwise.data.time.grid import TimeGrid
+from lagwise.design.candidates import history_rows
+from lagwise.errors import LagwiseError, require_integer
+from lagwise.forecasting.fitted import Fitted
+
+# Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
+SPARE_ROWS = 1000
+LEAST_ROWS = 8
+
+
+def without_short(panel: Panel, warnings: list[str]) -> Panel:
+    """Of many series, those with enough values to forecast from."""
+    enough = panel.observed_counts() >= LEAST_ROWS
+    if enough.all() or not enough.any():
+        return panel
+    short = listing(series.id for series in panel.only(~enough).series)
+    warnings.append(f"Skipped series {short}: fewer than {LEAST_ROWS} observed values.")
+    return panel.only(enough)
+
+
+def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series]:
+    """The end of each series: enough that forecasts from it equal those from the whole."""
+    lookbacks = [r for model in fitted.ensembles.values() for r in model.lookbacks.values()]
+    own_rate = max(lookback.window + lookback.delay for lookback in lookbacks) + 1
+    rows = max(math.ceil((r.window + r.delay) / max(r.rate, 1)) for r in lookbacks) + 1
+    rows += spare // len(panel.series)
+    return [_tail(series, rows, own_rate) for series in panel.series]
+
+
+def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
+    """The series that can be forecast. Among many, the others are named in `warnings`."""
+    panel = without_short(panel, warnings)
+    known = fitted.covers(panel)
+    if not known.all():
+        unknown = (
+            f"No model was fitted for series {listing(s.id for s in panel.only(~known).series)}"
+        )
+        if not known.any():
+            raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
+        warnings.append(f"{unknown}: skipped.")
+        panel = panel.only(known)
+    _check_length(panel, fitted, warnings)
+    faults = [_missing_future(panel, n, fitted.outputs) for n in range(len(panel.series))]
+    if all(faults):
+        raise MissingFuture(faults[0])
+    warnings += [f"Skipped. {fault}" for fault in faults if fault]
+    return panel.only(np.array([not fault for fault in faults]))
+
+
+def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
+    """Raise MissingFuture unless every series has its known columns' values for these outputs."""
+    for number in range(len(panel.series)):
+        if fault := _missing_future(panel, number, outputs):
+            raise MissingFuture(fault)
+
+
+def full_windows(panel: Panel, fitted: Fitted) -> Origins:
+    """Every origin with a whole window behind it, and at least the last of each series."""
+    history = max(_windows(panel, fitted))
+    return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths)
+
+
+def scorable(panel: Panel, fitted: Fitted, start: int | None, stride: int) -> Origins:
+    """The origins whose first step is row `start` or later, and that have any truth after them."""
+    history = max(_windows(panel, fitted))
+    start = history if start is None else start
+    require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
+    require_integer("stride", stride)
+    return Origins.between(np.full_like(panel.lengths, start - 1), panel.lengths - 1, stride)
+
+
+class MissingFuture(LagwiseError):
+    """A known column has no value at a time that the forecast needs."""
+
+
+def _windows(panel: Panel, fitted: Fitted) -> list[int]:
+    """The rows of history that each model reads."""
+    return [history_rows(model.lookbacks, panel) for model in fitted.ensembles.values()]
+
+
+def _tail(series: Series, rows: int, own_rate: int) -> Series:
+    """A cut that falls in a gap moves back to the value that fills it."""
+    start = max(series.length - rows, 0)
+    if start == 0:
+        return series
+    starts, extra = [start], own_rate
+    for name, channel in series.channels.items():
+        cut = start if channel.grid is None else int(series.newest(name, start)) - own_rate
+        observed = np.flatnonzero(~np.isnan(channel.values[: max(cut + 1, 0)]))
+        if len(observed) and channel.grid is None:
+            starts.append(int(observed[-1]))
+        elif len(observed):
+            extra = max(extra, own_rate + 1 + cut - int(observed[-1]))
+    return series.between(min(starts), series.length, extra)
+
+
+def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
+    needed = min(_windows(panel, fitted))
+    short = panel.lengths < needed
+    if short.any() and panel.schema.id is None:
+        raise LagwiseError(
+            f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
+        )
+    if short.any():
+        names = listing(series.id for series in panel.only(short).series)
+        warnings.append(
+            f"Series {names} had fewer than the {needed:,} rows that the model reads, and were "
+            "padded by repeating their start."
+        )
+
+
+def _missing_future(panel: Panel, number: int, outputs: Sequence[Output]) -> str:
+    series, main = panel.series[number], panel.schema.targets[0]
+    horizon = max(output.step for output in outputs if output.target == main)
+    ahead = np.arange(series.length, series.length + horizon)
+    lacking: dict[str, list[str]] = {}
+    for spec in panel.schema.channels:
+        if spec.role == "known":
+            channel = series.channels[spec.name]
+            index = np.unique(series.containing(spec.name, ahead))
+            values = np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))]
+            if np.isnan(values).any():
+                times = _stretches(channel.grid or series.grid, index[np.isnan(values)])
+                lacking.setdefault(times, []).append(spec.source)
+    if not lacking:
+        return ""
+    needs = "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
+    whose = "The forecast" if series.id is None else f"Series {quoted(series.id)}"
+    return (
+        f"{whose} needs the future values of {needs}. Add them as rows with an empty target, or "
+        "pass them as data.future (future= in Python)."
+    )
+
+
+def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+    return ", ".join(
+        grid.show(run[0])
+        + (f" to {grid.show(run[-1])} ({len(run)} stamps)" if run[1:].size else "")
+        for run in runs
+    )

@@ -1,0 +1,41 @@
+"""One member of an ensemble."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.forecasting.pipelines import Floors, Pipeline, Stepwise
+from lagwise.records import Record
+from lagwise.regression.model import Model
+
+WIDTHS = {None: "the selected inputs", "best": "SISAL's wider set", "all": "all candidates"}
+
+
+@dataclass(frozen=True, eq=False)
+class Member(Record, tag="member"):
+    """Pipelines that were fitted alike, and that together give each output once, in order."""
+
+    description: str
+    weight: float
+    pipelines: tuple[Pipeline, ...]
+
+    @classmethod
+    def of(cls, model: Model, width: str | None, pipelines: Sequence[Pipeline]) -> "Member":
+        """A trained model, described by its settings."""
+        name, decay = model.tag.removeprefix("model."), getattr(model, "weight_decay", None)
+        if decay and isinstance(decay, float):
+            name = f"{name} (weight decay {decay:g})"
+        first = pipelines[0]
+        assert isinstance(first, Stepwise)
+        level = first.inputs.normalisation.levels[first.outputs[0].target]
+        return cls(f"{name} on {WIDTHS[width]}, as {level}", 1.0, tuple(pipelines))
+
+    @cached_property
+    def outputs(self) -> tuple[Output, ...]:
+        return tuple(output for pipeline in self.pipelines for output in pipeline.outputs)
+
+    def forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+        return np.hstack([each.forecast(panel, origins, floors) for each in self.pipelines])

@@ -1,0 +1,179 @@
+"""Fitted strategies. They forecast with NumPy alone; `lagwise.fitting` makes them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.design.inputs import Inputs
+from lagwise.design.matrix import Design
+from lagwise.design.reader import Reader
+from lagwise.design.section import LocalScales
+from lagwise.features.base import Column
+from lagwise.records import Record
+from lagwise.regression.model import Predictor
+from lagwise.selection.result import Selection
+
+ORIGINS_AT_ONCE = 1024
+# The least value that each target's forecast may take.
+Floors = Mapping[str, float]
+# Selection grows with the cube of its candidates, so DirRec sees the nearest earlier steps only.
+EARLIER_STEPS = 100
+
+
+def earlier_forecasts(width: int, place: int) -> np.ndarray:
+    """The columns, after a design's own `width`, of the forecasts that DirRec offers an output."""
+    return width + np.arange(max(place - EARLIER_STEPS, 0), place)
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline(Record, ABC):
+    """Goes from a panel's history to forecasts of its `outputs`."""
+
+    outputs: tuple[Output, ...]
+
+    def forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+        """(origins, outputs), in the user's units."""
+        parts = [self._forecast(panel, part, floors) for part in origins.chunks(ORIGINS_AT_ONCE)]
+        lowest = [floors.get(output.target, -np.inf) for output in self.outputs]
+        return np.maximum(np.vstack(parts), lowest)
+
+    @abstractmethod
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        """Each modelled output with the inputs that it reads, the most important first."""
+
+    @abstractmethod
+    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class StepModel(Record, tag="step_model"):
+    """A predictor of the outputs numbered `places`, with each one's selection.
+
+    A column number past the design's own columns is the forecast of an earlier output.
+    """
+
+    places: tuple[int, ...]
+    columns: np.ndarray
+    predictor: Predictor
+    selections: tuple[Selection, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Stepwise(Pipeline, tag="pipeline.stepwise"):
+    """The direct and DirRec strategies: a model for each output, run in order."""
+
+    inputs: Inputs
+    models: tuple[StepModel, ...]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        earlier = [
+            Column(f"{output.target} forecast for step {output.step}", output.target, 0)
+            for output in self.inputs.outputs
+        ]
+        return [*self.inputs.columns, *earlier]
+
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        for model in self.models:
+            for place in model.places:
+                output = self.inputs.outputs[place]
+                columns = [self.columns[number] for number in model.columns]
+                yield output, columns + self.inputs.normalisation.columns(output.target)
+
+    def model_inputs(self, reader: Reader, scales: LocalScales) -> list[np.ndarray]:
+        """What each model is given, standardised, as (origins, its columns)."""
+        table = self._run(reader, scales)
+        return [table[:, index] for index in self._indexes]
+
+    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+        reader = self.inputs.normalisation.reader(panel, origins)
+        return self._predict(reader, self.inputs.normalisation.scales(reader))
+
+    def _predict(self, reader: Reader, scales: LocalScales) -> np.ndarray:
+        return self.inputs.to_units(scales, self._run(reader, scales)[:, len(self._kept) :])
+
+    def _run(self, reader: Reader, scales: LocalScales) -> np.ndarray:
+        """The kept columns, which alone are computed, followed by the standardised forecasts."""
+        kept = len(self._kept)
+        table = np.zeros((len(reader.origins), kept + len(self.inputs.outputs)), order="F")
+        table[:, :kept] = self.inputs.read(reader, scales, self._kept)
+        for model, index in zip(self.models, self._indexes, strict=True):
+            forecast = model.predictor.predict(table[:, index]).reshape(-1, len(model.places))
+            table[:, [kept + place for place in model.places]] = forecast
+        return table
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        numbers = np.unique(np.concatenate([model.columns for model in self.models]))
+        return numbers[numbers < len(self.inputs.columns)]
+
+    @cached_property
+    def _indexes(self) -> list[np.ndarray]:
+        present = np.append(self._kept, np.arange(len(self.inputs.columns), len(self.columns)))
+        return [np.searchsorted(present, model.columns) for model in self.models]
+
+
+@dataclass(frozen=True, eq=False)
+class Recursive(Stepwise, tag="pipeline.recursive"):
+    """One-step models, fed their own forecasts.
+
+    `travel` is each target's range in training, in its local scale. A forecast may move from the
+    last observed value by twice that, and by as much again for each `rows` steps: room for a trend,
+    but not for an unstable loop to overflow.
+    """
+
+    travel: np.ndarray
+    rows: int
+
+    @classmethod
+    def of(
+        cls, outputs: Sequence[Output], design: Design, models: tuple[StepModel, ...]
+    ) -> "Recursive":
+        """From the models of a design whose outputs are each target's step 1."""
+        normalisation = design.inputs.normalisation
+        reader = normalisation.reader(design.panel, design.origins.sample(2000))
+        scales, travel = normalisation.scales(reader), []
+        for output in design.inputs.outputs:
+            parts = reader.channel(output.target).parts
+            ranges = np.array([_range(part) for part in parts])[reader.origins.owner]
+            scale = scales[output.target].scale[:, 0]
+            scaled = ranges[scale > 0] / scale[scale > 0]
+            travel.append(np.quantile(scaled, 0.99) if len(scaled) else 0.0)
+        rows = int(np.median(design.panel.lengths))
+        return cls(tuple(outputs), design.inputs, models, np.array(travel), rows)
+
+    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+        normalisation, targets = (
+            self.inputs.normalisation,
+            [output.target for output in self.inputs.outputs],
+        )
+        start = normalisation.reader(panel, origins)
+        first_scales = [normalisation.scales(start)[target] for target in targets]
+        last = [
+            np.nan_to_num(local_scale.relative(start.values(target, np.array([1]))))
+            for target, local_scale in zip(targets, first_scales, strict=True)
+        ]
+        horizon = max(output.step for output in self.outputs)
+        paths = np.empty((len(targets), len(origins), horizon))
+        for shift in range(horizon):
+            rolled = dict(zip(targets, paths[:, :, :shift], strict=True))
+            reader = replace(start, shift=shift, rolled=rolled)
+            forecast = self._predict(reader, normalisation.scales(reader))
+            for place, (target, local_scale) in enumerate(zip(targets, first_scales, strict=True)):
+                room = 2 * self.travel[place] * (1 + shift / self.rows)
+                low, high = local_scale.to_units(last[place] + np.array([-room, room])).T
+                bounded = forecast[:, place].clip(low, high)
+                paths[place, :, shift] = np.maximum(bounded, floors.get(target, -np.inf))
+        result = np.empty((len(origins), len(self.outputs)))
+        for target, (places, steps) in by_target(self.outputs).items():
+            result[:, places] = paths[targets.index(target)][:, steps - 1]
+        return result
+
+
+def _range(values: np.ndarray) -> float:
+    observed = values[~np.isnan(values)]
+    return float(np.ptp(observed)) if len(observed) else 0.0

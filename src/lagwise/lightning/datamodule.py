@@ -1,0 +1,246 @@
+"""A table as windowed design matrices, split in time order."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from lagwise.data.dataset import Dataset, as_dataset
+from lagwise.data.panel import Origins, Panel
+from lagwise.data.source import Table
+from lagwise.data.splits import check_tail, rows_before_tail
+from lagwise.design.matrix import Design, build_design, most_rows
+from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
+from lagwise.evaluation.naive import comparable_errors
+from lagwise.features import Family
+from lagwise.forecasting import history
+from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.intervals import calibrate
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Pipeline
+from lagwise.optim.adam import BatchOrder, deal_rows
+from lagwise.regression.model import Model
+from lagwise.settings.plan import Plan
+from lagwise.settings.recipe import Recipe
+
+Batch = tuple[Tensor, Tensor]
+
+
+class Batches(torch.utils.data.Dataset[Batch]):
+    """Ready batches. `data` lets a head turn its outputs back into the table's units."""
+
+    def __init__(self, batches: list[Batch], data: "WindowDataModule") -> None:
+        self.batches = batches
+        self.data = data
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __getitem__(self, number: int) -> Batch:
+        return self.batches[number]
+
+
+class WindowDataModule(LightningDataModule):
+    """Turns a table into batches `(x, y)`, with a row for each forecast origin.
+
+    `x` is (rows, candidates) and `y` is (rows, steps), NaN where nothing was observed. Both are
+    standardised by the training part, which is the oldest. The validation part follows it, and the
+    test part is the newest. No part has targets that lie in a later one.
+
+    Args:
+        table: A DataFrame, a Series, an array or a path.
+        target: The column or columns to forecast.
+        horizon: The steps ahead, as for `Forecaster`.
+        lags: How far back candidate inputs reach, as for `Forecaster`.
+        validation: The share of each series, or the count of its rows, to validate on; or 0.
+        test: Likewise, to test on.
+        batch_size: The rows of a batch. None gives all rows at once, which L-BFGS and
+            Levenberg-Marquardt need.
+        strategy: "recursive" prepares step 1 alone, with past columns delayed by the horizon. A
+            `RecursiveHead` needs that if there are past columns, or if step 1 is not forecast.
+        features: Families of generated inputs, as for `Forecaster`.
+        pca: Principal components in place of the lags, as for `Forecaster`.
+        recipe: As for `Forecaster`, where each "auto" takes its first choice.
+        seed: Seeds the minibatches, and the sample of a very long table.
+        time: This and the remaining arguments describe the table, as in `Forecaster.fit`.
+        known: Columns known in advance.
+        past: Columns known up to the present.
+        extra: Further tables, each at its own rate.
+        id: The column that names each of many series.
+        frequency: The step of the time grid.
+        aggregate: How rows that share a step are combined.
+        timezone: The zone of local times.
+
+    Example:
+        >>> from lagwise import load_laser
+        >>> from lagwise.lightning import WindowDataModule
+        >>> data = WindowDataModule(load_laser()[:1000], lags=12, horizon=3, batch_size=None)
+        >>> x, y = next(iter(data.val_dataloader()))
+        >>> tuple(x.shape), tuple(y.shape)
+        ((200, 12), (200, 3))
+    """
+
+    dtype = torch.float32
+    steps_per_epoch: int | None = None
+
+    @naming_typos
+    def __init__(
+        self,
+        table: Table | Dataset,
+        target: str | Sequence[str] | None = None,
+        *,
+        horizon: int | Sequence[int] | None = None,
+        lags: int | str = "auto",
+        validation: float = 0.2,
+        test: float = 0.1,
+        batch_size: int | None = 256,
+        strategy: str = "direct",
+        features: Sequence[str | Family | Mapping[str, Any]] = (),
+        pca: float | None = None,
+        recipe: Recipe | None = None,
+        seed: int = 0,
+        time: str | Sequence[str] | bool | None = None,
+        known: str | Sequence[str] = (),
+        past: str | Sequence[str] = (),
+        extra: Table | Sequence[Table] = (),
+        id: str | None = None,
+        frequency: str | None = None,
+        aggregate: str | None = None,
+        timezone: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.plan = Plan.of(
+            horizon, lags, strategy, features=features, pca=pca, recipe=recipe, seed=seed
+        )
+        check_tail("validation", validation)
+        check_tail("test", test)
+        if batch_size is not None:
+            require_integer("batch_size", batch_size)
+        self.batch_size, self.seed = batch_size, self.plan.seed
+        self.dataset = as_dataset(
+            table,
+            target=target,
+            time=time,
+            known=known,
+            past=past,
+            extra=extra,
+            id=id,
+            frequency=frequency,
+            aggregate=aggregate,
+            timezone=timezone,
+        )
+        warnings = list(self.dataset.warnings)
+        self.panel = history.without_short(self.dataset.panel(), warnings)
+        warn(warnings)
+        lengths = self.panel.lengths
+        test_start = rows_before_tail(lengths, test)
+        validation_start = (test_start - lengths + rows_before_tail(lengths, validation)).clip(0)
+        self._parts = {"validation": (validation_start, test_start), "test": (test_start, lengths)}
+        self._training = self.panel.until(validation_start)
+        self.plan.require_rows(self._training)
+        self.floors = self.plan.floors(self._training)
+        self.candidates = self.plan.candidates(self._training)
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        batch_size: int | None,
+        seed: int,
+        dtype: torch.dtype,
+        steps: int | None,
+    ) -> Self:
+        """Training batches alone, of a `design` that is already built.
+
+        Args:
+            design: The design matrix.
+            batch_size: The rows of a batch, or None for all.
+            seed: Seeds the minibatches.
+            dtype: The type of the tensors.
+            steps: The batches of an epoch, or None for one pass.
+        """
+        data = cls.__new__(cls)
+        LightningDataModule.__init__(data)
+        data.design, data.batch_size, data.seed, data._parts = design, batch_size, seed, {}
+        data.dtype, data.steps_per_epoch = dtype, steps
+        return data
+
+    @cached_property
+    def design(self) -> Design:
+        """The design matrix of the training part."""
+        plan, panel = self.plan, self._training
+        levels = {target: plan.levels(panel, target)[0] for target in panel.schema.targets}
+        outputs = plan.modelled(plan.outputs(panel.schema))
+        normalisation = self.candidates.normalisation(levels)
+        return build_design(
+            panel, self.candidates, normalisation, outputs, plan.recipe.max_rows, plan.seed
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        """Batches `(x, y)` of the training part, in a new order each epoch."""
+        x, y = (self._tensor(part).T for part in (self.design.problem.x, self.design.problem.y))
+        batches = [(x.T, y.T)]
+        if self.batch_size is not None:
+            dealt = deal_rows(x.shape[1], self.batch_size, self.seed)
+            batches = [(x.index_select(1, rows).T, y.index_select(1, rows).T) for rows in dealt]
+        return self._loader(batches, BatchOrder(len(batches), self.seed, self.steps_per_epoch))
+
+    def val_dataloader(self) -> DataLoader:
+        """Batches `(x, y)` of the validation part, in time order."""
+        return self._held_out("validation")
+
+    def test_dataloader(self) -> DataLoader:
+        """Batches `(x, y)` of the test part, in time order."""
+        return self._held_out("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        """Batches `(x, origins)` for the end of each series; an origin is a series and a row."""
+        history.require_futures(self.panel, self.plan.outputs(self.panel.schema))
+        origins = self.panel.ends
+        x, _ = self.design.inputs.table(self.panel, origins)
+        pairs = torch.from_numpy(np.column_stack([origins.owner, origins.position]))
+        return self._loader(self._in_order(self._tensor(x), pairs))
+
+    def origins(self, part: str) -> tuple[Panel, Origins]:
+        """The series up to the end of a `part`, "validation" or "test", and its origins."""
+        start, stop = self._parts[part]
+        first = np.maximum(start, self.candidates.history(self.panel)) - 1
+        most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
+        return self.panel.until(stop), Origins.between(first, stop - 1).sample(most, self.seed)
+
+    def ensemble_of(self, pipeline: Pipeline, model: Model, notes: list[str]) -> Ensemble:
+        """An ensemble of one `pipeline` of a `model`, with `notes`, calibrated on validation."""
+        member, lookbacks = Member.of(model, None, [pipeline]), self.candidates.lookbacks
+        panel, origins = self.origins("validation")
+        intervals, error = {}, None
+        if len(origins):
+            forecasts = member.forecast(panel, origins, self.floors)
+            intervals = calibrate(panel, origins, member.outputs, forecasts, lookbacks)
+            season = lookbacks[panel.schema.targets[0]].season
+            errors = comparable_errors(panel, origins, member.outputs, forecasts[None], season)
+            error = float(np.abs(errors).mean())
+        return Ensemble((member,), self.floors, lookbacks, intervals, error, notes)
+
+    def _held_out(self, part: str) -> DataLoader:
+        if part not in self._parts or not len((found := self.origins(part))[1]):
+            return self._loader([])
+        x, y = self.design.inputs.table(*found)
+        if not np.isfinite(y).any():
+            raise LagwiseError(f"The {part} part has no observed target. Raise {part}=.")
+        return self._loader(self._in_order(self._tensor(x), self._tensor(y)))
+
+    def _in_order(self, *tensors: Tensor) -> list[Batch]:
+        size = self.batch_size or len(tensors[0])
+        return list(zip(*(tensor.split(size) for tensor in tensors), strict=True))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.dtype)
+
+    def _loader(self, batches: list[Batch], order: BatchOrder | None = None) -> DataLoader:
+        # With a generator of its own, a loader leaves the caller's random numbers alone.
+        return DataLoader(Batches(batches, self), None, sampler=order, generator=torch.Generator())

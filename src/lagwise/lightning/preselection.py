@@ -1,0 +1,166 @@
+"""The masks: which candidate inputs each step's network reads."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lagwise.data.panel import Output
+from lagwise.design.inputs import Inputs
+from lagwise.design.matrix import Design
+from lagwise.errors import LagwiseError, require_integer
+from lagwise.regression.jobs import Job, complete, run
+from lagwise.regression.model import Model
+from lagwise.regression.problem import Task
+from lagwise.regression.training import Training
+from lagwise.selection import Selection, Selector
+from lagwise.settings.components import make_selector
+
+if TYPE_CHECKING:
+    from lagwise.lightning.datamodule import WindowDataModule
+
+
+class Preselection(nn.Module):
+    """Selects each step's inputs on the training rows, before any network is trained.
+
+    Args:
+        selector: A selector's name or object, as for `Forecaster`.
+        seed: Seeds the selector's resamples, unless it has a seed of its own.
+
+    Attributes:
+        mask: A boolean buffer, steps by candidates. Edit it to add or remove an input by hand.
+        candidates: The name of each column of the mask.
+        outputs: The target and step of each row of the mask.
+        selections: What the selector found for each row: its ranking and its errors.
+
+    Example:
+        >>> from lagwise import load_laser
+        >>> from lagwise.lightning import Preselection, WindowDataModule
+        >>> data = WindowDataModule(load_laser()[:1000], lags=12, horizon=3)
+        >>> tuple(Preselection("sisal").fit(data).mask.shape)
+        (3, 12)
+    """
+
+    mask: Tensor
+
+    def __init__(self, selector: str | Selector | None = "sisal", seed: int = 0) -> None:
+        super().__init__()
+        require_integer("seed", seed, 0, 2**32 - 1)
+        self.selector = make_selector(selector)
+        self.seed = int(seed)
+        self.design: Design | None = None
+        self.candidates: list[str] = []
+        self.outputs: list[Output] = []
+        self.selections: list[Selection] = []
+        self._scaling: list[float] = []
+        self.register_buffer("mask", torch.zeros(0, 0, dtype=torch.bool))
+
+    def fit(
+        self,
+        data: "WindowDataModule | Design",
+        model: Model | None = None,
+        training: Training | None = None,
+        train: Callable[[Job], None] = complete,
+    ) -> Self:
+        """Run the selector.
+
+        Args:
+            data: The DataModule, or its design matrix.
+            model: For selectors that wrap a model. They take least squares by default.
+            training: How such a model trains.
+            train: Completes each of its jobs.
+
+        Returns:
+            This object, with its mask.
+        """
+        self.design = design = data if isinstance(data, Design) else data.design
+        program = self.selector.select(design.problem, model, training or Training(seed=self.seed))
+        self.candidates = [column.name for column in design.inputs.columns]
+        self.outputs = [design.inputs.outputs[task.targets[0]] for task in design.problem.tasks]
+        self._scaling = _scaling(design.inputs)
+        self._keep(run(program, train))
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Mask a batch `x` of (rows, candidates) for each step: (rows, steps, candidates)."""
+        return x[:, None] * self.mask
+
+    def widened(self, width: str | None) -> "Preselection":
+        """A copy that keeps SISAL's "best" set or "all" candidates; with `width` None, the same."""
+        other = Preselection(self.selector, self.seed)
+        for name in ("design", "candidates", "outputs", "_scaling"):
+            setattr(other, name, getattr(self, name))
+        other._keep([selection.widened(width) for selection in self.selections])
+        return other
+
+    def columns(self) -> list[np.ndarray]:
+        """The numbers of each step's kept candidates, those that the selector kept first."""
+        kept = []
+        for selection, row in zip(self.selections, self.mask.cpu().numpy(), strict=True):
+            ranked = selection.columns[row[selection.columns]]
+            kept.append(np.append(ranked, np.setdiff1d(np.flatnonzero(row), ranked)))
+        return kept
+
+    def tasks(self) -> list[Task]:
+        """The regression task of each step, on its kept candidates."""
+        assert self.design is not None
+        pairs = zip(self.columns(), self.design.problem.tasks, strict=True)
+        return [Task(columns, task.target) for columns, task in pairs]
+
+    def require_same(self, inputs: Inputs) -> None:
+        """Raise LagwiseError unless `inputs` are named and scaled as those that were selected."""
+        names, scaling = [column.name for column in inputs.columns], _scaling(inputs)
+        if not (
+            names == self.candidates
+            and len(scaling) == len(self._scaling)
+            and np.allclose(scaling, self._scaling, rtol=1e-6, atol=1e-9)
+        ):
+            raise LagwiseError(
+                "This DataModule has other inputs or other training rows than the one that the "
+                "masks were fitted on. Pass that one; to forecast from newer data, use "
+                "to_forecaster(data).predict(history)."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The masks as plain values, which a checkpoint can hold."""
+        if not self.selections:
+            raise LagwiseError("The masks are not fitted yet. Call Preselection.fit(data) first.")
+        selections = [
+            {name: np.asarray(value).tolist() for name, value in asdict(selection).items()}
+            for selection in self.selections
+        ]
+        return {
+            "candidates": self.candidates,
+            "outputs": [[output.target, output.step] for output in self.outputs],
+            "selections": selections,
+            "scaling": self._scaling,
+            "mask": self.mask.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Preselection":
+        """The masks whose `values` `to_dict` gave."""
+        masks = cls()
+        masks.candidates, masks._scaling = values["candidates"], values["scaling"]
+        masks.outputs = [Output(*output) for output in values["outputs"]]
+        for own in values["selections"]:
+            arrays = {name: np.array(value) for name, value in own.items() if type(value) is list}
+            arrays["ranking"] = arrays["ranking"].astype(int)
+            masks.selections.append(Selection(**own | arrays))
+        masks.mask = torch.tensor(values["mask"], dtype=torch.bool)
+        return masks
+
+    def _keep(self, selections: list[Selection]) -> None:
+        assert self.design is not None
+        mask = np.zeros((len(selections), self.design.problem.x.shape[1]), dtype=bool)
+        for row, selection, protected in zip(mask, selections, self.design.protected, strict=True):
+            row[selection.columns] = row[protected] = True
+        self.selections, self.mask = selections, torch.from_numpy(mask)
+
+
+def _scaling(inputs: Inputs) -> list[float]:
+    parts = (inputs.scaling, inputs.output_scaling)
+    return np.concatenate([np.append(part.mean, part.spread) for part in parts]).tolist()

@@ -1,0 +1,169 @@
+"""Trains a forecaster's networks with a head under Lightning's Trainer."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from lagwise.lightning.datamodule import WindowDataModule
+from lagwise.lightning.head import Head
+from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
+from lagwise.lightning.preselection import Preselection
+from lagwise.optim import Adam
+from lagwise.optim.adam import STEPS_PER_ROUND
+from lagwise.optim.job import PopulationJob
+from lagwise.regression.problem import Problem
+from lagwise.runtime.checkpoints import JobCheckpoint, write_checkpoint
+from lagwise.runtime.monitor import Monitor, Relay
+
+HEADS = {head.strategy: head for head in (DirectHead, RecursiveHead, DirRecHead)}
+# The validation curve comes from copies of so many networks, which leave out this share of rows.
+COPIED_NETWORKS = 3
+VALIDATION_SHARE = 0.2
+
+
+def train_head(
+    job: PopulationJob, masks: Preselection, strategy: str, monitor: Monitor, file: JobCheckpoint
+) -> None:
+    """Complete a job under a Trainer. An epoch is one round of the job."""
+    assert masks.design is not None
+    settings, seed = job.optimizer, job.training.seed
+    head = HEADS[strategy](masks, optimizer=settings, network=job.population, seed=seed)
+    size, steps = (settings.batch, STEPS_PER_ROUND) if isinstance(settings, Adam) else (None, None)
+    design = replace(masks.design, problem=job.problem)
+    data = WindowDataModule.of(design, size, seed, job.population.weights.dtype, steps)
+
+    callbacks: list[Callback] = []
+    logger: Any = False
+    if isinstance(monitor, Relay):
+        head.curve = monitor.begin_training()
+        callbacks, logger = [_ValidationCurve(job), *monitor.callbacks], monitor.logger or False
+    callbacks.append(_Rounds(job, monitor, file))
+    with _quiet(), _interruptible():
+        trainer = Trainer(
+            accelerator=job.training.device,
+            devices=1,
+            max_epochs=-1,
+            limit_val_batches=0,
+            logger=logger,
+            callbacks=callbacks,
+            enable_progress_bar=any(isinstance(one, ProgressBar) for one in callbacks),
+            enable_model_summary=any(isinstance(one, ModelSummary) for one in callbacks),
+            # One process: a cluster's environment variables are not meant for this Trainer.
+            plugins=[LightningEnvironment(), _WholeCheckpoints()],
+        )
+        trainer.fit(head, datamodule=data, ckpt_path=file.resumed, weights_only=True)
+    # A Trainer lives on in reference cycles, and would keep the batches until they are collected.
+    trainer.train_dataloader.dataset.batches.clear()  # type: ignore[union-attr]
+    del data.design
+    job.population.to(job.training.device)
+    job.finish()
+
+
+class _Rounds(Checkpoint):
+    """Reports each round, and keeps the checkpoint. Lightning calls a `Checkpoint` last."""
+
+    def __init__(self, job: PopulationJob, monitor: Monitor, file: JobCheckpoint) -> None:
+        self.job = job
+        self.monitor = monitor
+        self.file = file
+
+    def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:
+        assert isinstance(head, Head)
+        self.monitor.on_round(head.loss, head.progress)
+        if not trainer.should_stop and self.file.due():
+            trainer.save_checkpoint(self.file.path, weights_only=False)
+
+
+class _ValidationCurve(Callback):
+    """Logs `val_loss` for networks that train on every row.
+
+    A few of them are copied. The copies train in step with them on the older rows alone, and are
+    scored on the newest. They touch neither the saved networks nor their random numbers.
+    """
+
+    def __init__(self, job: PopulationJob) -> None:
+        population, problem = job.population, job.problem
+        numbers = np.unique(np.linspace(0, len(population.groups) - 1, COPIED_NETWORKS).astype(int))
+        groups = [population.groups[number] for number in numbers]
+        places = [target for group in groups for target in group.targets]
+        observed = np.flatnonzero(np.isfinite(problem.y[:, places]).any(axis=1))
+        cut = observed[int(len(observed) * (1 - VALIDATION_SHARE))]
+        older = Problem(problem.x[:cut], problem.y[:cut], ())
+        copies = type(population)(groups, **population.settings)
+        self.job = PopulationJob(copies, older, job.optimizer, job.training)
+        self.x, self.y = (
+            torch.from_numpy(problem.x[cut:]),
+            torch.from_numpy(problem.y[cut:, places]),
+        )
+
+    @torch.no_grad()
+    def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:
+        assert isinstance(head, Head)
+        if not self.job.done:
+            self.job.advance()
+        forecast = self.job.population(self.x)
+        head.record("val_loss", head.error(forecast, self.y.to(forecast)), 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.job.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.job.load_state_dict(state)
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer goes through the system's temporary folder, and hides some errors."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+        else:
+            write_checkpoint(checkpoint, Path(path))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's advice on devices and loaders does not apply to this Trainer."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Lightning answers Ctrl-C by exiting and SIGTERM by exiting with success. Undo both."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                if handler is not None:
+                    signal.signal(number, handler)

@@ -1,0 +1,1 @@
+"""Mixtures of regressions, with fixed shares or under a gate."""

@@ -1,0 +1,1 @@
+"""Networks with one hidden layer, trained many at a time."""

@@ -1,0 +1,120 @@
+"""The network with one hidden layer of tanh neurons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
+
+from lagwise.errors import require_choice, require_integer, require_number
+from lagwise.optim.optimizers import optimizer_for
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem
+from lagwise.regression.training import Training
+from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
+
+AUTO_NEURONS = (2, 4, 8, 16)
+AUTO_DECAYS = (2.0, 0.1)
+WIDEST_HUBER = 0.3
+FEW_ROWS = 1600
+
+
+@dataclass(frozen=True)
+class MLP(Model, tag="model.mlp"):
+    """One network for each step.
+
+    Args:
+        neurons: Hidden neurons: a number, a list to validate among, or "auto".
+        weight_decay: The penalty on squared weights: likewise.
+        skip: Whether a linear path joins the inputs to the output. "auto" has one unless a
+            forecaster validates better without.
+        restarts: Random starts.
+        combine: The restarts give their "average", or their "best" member by training loss.
+        huber: Errors beyond this many standard deviations count linearly. None squares them all,
+            "by_rows" sets the threshold from the row count, and "auto" is None unless the weight
+            decay is "auto" too.
+        validation: How lists are validated.
+    """
+
+    neurons: int | Sequence[int] | str = 16
+    weight_decay: float | Sequence[float] | str = "auto"
+    skip: bool | str = "auto"
+    restarts: int = 3
+    combine: str = "average"
+    huber: float | str | None = "auto"
+    validation: Validation = field(default_factory=Validation)
+
+    def check(self) -> None:
+        self._options()
+        require_choice("model.skip", self.skip, ("auto", True, False))
+        require_integer("model.restarts", self.restarts, most=10_000)
+        require_choice("model.combine", self.combine, ("average", "best"))
+        if self.huber not in (None, "auto", "by_rows"):
+            require_number("model.huber", self.huber, least=1e-6)
+        self.validation.check()
+
+    def trials(self) -> list[Model]:
+        if not isinstance(self.weight_decay, str):
+            return [self]
+        # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
+        cautious, flexible = AUTO_DECAYS
+        base = replace(self, huber="by_rows") if self.huber == "auto" else self
+        return [
+            replace(base, weight_decay=cautious),
+            replace(base, weight_decay=flexible, skip=self.skip is True),
+        ]
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        from lagwise.models.networks.population import NetworkPopulation, network_chunks
+        from lagwise.optim.job import Wanted, train_populations
+
+        optimizer = optimizer_for(training, len(problem.x), min(d for _, d in self._options()))
+        skip, (huber, error_weight) = self.skip is not False, self._huber(problem)
+        build = partial(
+            NetworkPopulation,
+            restarts=self.restarts,
+            skip=skip,
+            combine=self.combine,
+            huber=huber,
+            error_weight=error_weight,
+        )
+
+        def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
+            chunks = list(network_chunks(wanted, self.restarts, skip, optimizer))
+            return train_populations(problem, wanted, chunks, build, optimizer, training)
+
+        return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+
+    def _huber(self, problem: Problem) -> tuple[float | None, float]:
+        """The threshold, and the weight of the errors against the decay.
+
+        Squared errors make the most of few rows, and many rows can afford to aim at the median.
+        The weight keeps a large error's cost, and so the meaning of the decay, as it was.
+        """
+        if not isinstance(self.huber, str):
+            return self.huber, 1.0
+        if self.huber == "auto" and not isinstance(self.weight_decay, str):
+            return None, 1.0
+        threshold = WIDEST_HUBER * min(max((FEW_ROWS / len(problem.x)) ** 0.5, 0.1), 1)
+        return threshold, WIDEST_HUBER / threshold
+
+    def _options(self) -> list[tuple[int, float]]:
+        sizes = listed_options("model.neurons", self.neurons, AUTO_NEURONS)
+        for size in sizes:
+            require_integer("model.neurons", size, most=10_000)
+        return list(product(map(int, sizes), decay_options(self.weight_decay, AUTO_DECAYS)))
+
+
+@dataclass(frozen=True)
+class MultiOutputMLP(MLP, tag="model.multi_output"):
+    """One network for all steps and targets, on every input that any of them kept.
+
+    It takes the arguments of `MLP`, with more neurons and fewer restarts by default.
+    """
+
+    neurons: int | Sequence[int] | str = 64
+    restarts: int = 2
+
+    @property
+    def multi_output(self) -> bool:
+        return True

@@ -1,0 +1,196 @@
+"""The loss of a population of tanh networks, with its derivatives written out by hand.
+
+Autograd would keep every activation of every member. Here the work is cut into tiles of groups by
+rows that fit the processor's cache, and each tile is a few matrix products.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lagwise.optim.objective import Objective
+
+TILE_CELLS = 700_000
+TILE_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a member's weights lie in its flat vector.
+
+    Smaller members are padded with zero weights. These have zero gradient, and so stay zero.
+    """
+
+    inputs: int
+    neurons: int
+    targets: int
+    skip: bool
+
+    @property
+    def units(self) -> int:
+        """Rows of the first layer: the neurons, then a linear unit for each target's skip path."""
+        return self.neurons + self.skip * self.targets
+
+    @property
+    def size(self) -> int:
+        return self.units * (self.inputs + 1) + self.targets * (self.neurons + 1)
+
+    def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Views of the first layer (each unit's bias first), the output weights and their bias."""
+        first, output, bias = weights.split(
+            [self.units * (self.inputs + 1), self.targets * self.neurons, self.targets], dim=-1
+        )
+        return (
+            first.unflatten(-1, (self.units, self.inputs + 1)),
+            output.unflatten(-1, (self.targets, self.neurons)),
+            bias,
+        )
+
+    def penalised(self) -> Tensor:
+        """1 for each weight and 0 for each bias."""
+        mask = torch.ones(self.size)
+        first, _, bias = self.split(mask)
+        first[:, 0] = 0
+        bias[:] = 0
+        return mask
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkObjective(Objective):
+    """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
+
+    All groups share `x` and `y`, each (variables, rows); a NaN in `y` counts for nothing. `columns`
+    and `targets` number each group's own lines of them. Its first input is a line of ones.
+    """
+
+    layout: Layout
+    x: Tensor
+    y: Tensor
+    columns: Tensor
+    targets: Tensor
+    decay: Tensor
+    count: Tensor
+    penalised: Tensor
+    huber: float | None
+
+    @property
+    def rows(self) -> int:
+        return self.x.shape[1]
+
+    def take(self, groups: Tensor) -> "NetworkObjective":
+        names = ("columns", "targets", "decay", "count")
+        return replace(self, **{name: getattr(self, name)[groups] for name in names})
+
+    def minibatch(self, rows: Tensor) -> "NetworkObjective":
+        share = len(rows) / self.rows
+        x, y = self.x.index_select(1, rows), self.y.index_select(1, rows)
+        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
+
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        members = weights.shape[1]
+        loss = weights.new_zeros(weights.shape[:2])
+        gradient = torch.zeros_like(weights)
+        for x, y in self._row_tiles():
+            for part in _slices(len(weights), members * self.layout.units * x.shape[1]):
+                inputs, truth = _gather(x, self.columns[part]), _gather(y, self.targets[part])
+                self._accumulate(weights[part], inputs, truth, loss[part], gradient[part])
+        pull = weights * self._decays[:, None]
+        loss += (pull * weights).sum(dim=-1)
+        gradient.add_(pull).mul_(2 / self.count[:, None, None])
+        return loss / self.count[:, None], gradient
+
+    def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
+        layout = self.layout
+        if layout.targets > 1:
+            return super().curvature(weights, wanted)
+        groups, chosen = wanted.nonzero()[:, 0], weights[wanted][:, None]
+        hessian = weights.new_zeros(len(groups), layout.size, layout.size)
+        for x, y in self._row_tiles():
+            for part in _slices(len(groups), layout.size * x.shape[1] // 2):
+                inputs = _gather(x, self.columns[groups[part]])
+                truth = _gather(y, self.targets[groups[part]])
+                jacobian = self._jacobian(chosen[part], inputs, truth)
+                hessian[part].baddbmm_(jacobian, jacobian.mT)
+        hessian.diagonal(dim1=1, dim2=2).add_(self._decays[groups])
+        return hessian.mul_(2 / self.count[groups, None, None])
+
+    @property
+    def _decays(self) -> Tensor:
+        return self.decay[:, None] * self.penalised
+
+    def _row_tiles(self) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.rows <= TILE_ROWS:
+            return iter([(self.x, self.y)])
+        return zip(self.x.split(TILE_ROWS, dim=1), self.y.split(TILE_ROWS, dim=1), strict=True)
+
+    def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first layer's units, the view of its neurons, and the residuals (0 if unobserved)."""
+        first, output, bias = self.layout.split(weights)
+        units = torch.bmm(first.flatten(1, 2), x).unflatten(1, first.shape[1:3])
+        if self.layout.skip:
+            prediction = units[:, :, self.layout.neurons :] + bias[..., None]
+        else:
+            prediction = bias[..., None]
+        # One pass over all units is quicker than a strided pass over the neurons alone.
+        hidden = units.tanh_()[:, :, : self.layout.neurons]
+        residual = (output @ hidden).add_(prediction).sub_(y[:, None])
+        return units, hidden, residual.nan_to_num_(0.0, torch.inf, -torch.inf)
+
+    def _accumulate(
+        self, weights: Tensor, x: Tensor, y: Tensor, loss: Tensor, gradient: Tensor
+    ) -> None:
+        """Add one tile's summed error, and half its gradient."""
+        layout = self.layout
+        units, hidden, residual = self._forward(weights, x, y)
+        if self.huber is None:
+            force = residual
+            loss += (residual * residual).sum(dim=(2, 3))
+        else:
+            force = residual.clamp(-self.huber, self.huber)
+            loss += residual.mul_(2).sub_(force).mul_(force).sum(dim=(2, 3))
+        _, output, _ = layout.split(weights)
+        of_first, of_output, of_bias = layout.split(gradient)
+        of_bias += force.sum(dim=-1)
+        of_output += force @ hidden.mT
+        # With one target, its output weights can scale the small product instead of the tile.
+        single = layout.targets == 1
+        upstream = force.expand_as(hidden) if single else output.mT @ force
+        torch.ops.aten.tanh_backward.grad_input(upstream, hidden, grad_input=hidden)
+        if layout.skip:
+            units[:, :, layout.neurons :] = force
+        product = torch.bmm(units.flatten(1, 2), x.mT).view_as(of_first)
+        if single:
+            product[:, :, : layout.neurons] *= output.mT
+        of_first += product
+
+    def _jacobian(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """(members, parameters, rows), each row scaled by the root of its weight in the loss."""
+        layout = self.layout
+        _, hidden, residual = self._forward(weights, x, y)
+        hidden, root = hidden[:, 0], y.isfinite().to(x.dtype)
+        if self.huber is not None:
+            root *= (self.huber / residual[:, 0].abs()).clamp_max(1).sqrt()
+        slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root
+        if layout.skip:
+            slopes = torch.cat([slopes, root], dim=1)
+        jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
+        first = layout.units * (layout.inputs + 1)
+        of_first = jacobian[:, :first].unflatten(1, (layout.units, layout.inputs + 1))
+        torch.mul(slopes[:, :, None], x[:, None], out=of_first)
+        torch.mul(hidden, root, out=jacobian[:, first:-1])
+        jacobian[:, -1:] = root
+        return jacobian
+
+
+def _slices(count: int, cells_each: int) -> Iterator[slice]:
+    tiles = -(-count * cells_each // TILE_CELLS)
+    size = -(-count // max(tiles, 1))
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _gather(lines: Tensor, index: Tensor) -> Tensor:
+    if not lines.is_contiguous():
+        return lines[index]
+    return lines.index_select(0, index.flatten()).unflatten(0, index.shape)

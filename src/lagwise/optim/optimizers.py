@@ -1,0 +1,156 @@
+"""The optimisers as users choose them. Each builds a torch optimiser from a file beside this."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from lagwise.errors import require_integer, require_number
+from lagwise.records import Component
+from lagwise.regression.training import Training
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+
+# Up to here a pass over all rows costs about as much as a few minibatches.
+FULL_BATCH_ROWS = 1500
+
+
+class Optimizer(Component, ABC):
+    """The settings of an optimiser for populations, which trains for at most `iterations`."""
+
+    iterations: int
+
+    @abstractmethod
+    def build(
+        self, params: "ParamsT", seed: int = 0, steps: float | None = None
+    ) -> tuple[Any, Any]:
+        """Make the torch optimiser.
+
+        Args:
+            params: A population's parameters.
+            seed: Seeds what the optimiser draws at random.
+            steps: How many steps a Trainer will take. If given, it replaces `iterations`.
+
+        Returns:
+            The optimiser, and its learning-rate scheduler or None.
+        """
+
+    @abstractmethod
+    def state_cells(self, parameters: int) -> int:
+        """About how many numbers it holds for one member of so many `parameters`."""
+
+
+@dataclass(frozen=True)
+class LBFGS(Optimizer, tag="optimizer.lbfgs"):
+    """Limited-memory BFGS on all rows.
+
+    Args:
+        iterations: The most evaluations of the loss and its gradient.
+        history: How many earlier moves shape the next direction.
+        tolerance: A member ends once its loss has stopped falling by more than this share.
+    """
+
+    iterations: int = 300
+    history: int = 30
+    tolerance: float = 1e-7
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_integer("optimizer.history", self.history, most=1000)
+        require_number("optimizer.tolerance", self.tolerance)
+
+    def build(
+        self, params: "ParamsT", seed: int = 0, steps: float | None = None
+    ) -> tuple[Any, Any]:
+        from lagwise.optim.lbfgs import PopulationLBFGS
+
+        most = self.iterations if steps is None else math.inf
+        return PopulationLBFGS(params, most, history=self.history, tolerance=self.tolerance), None
+
+    def state_cells(self, parameters: int) -> int:
+        return (2 * self.history + 8) * parameters + self.history**2
+
+
+@dataclass(frozen=True)
+class Adam(Optimizer, tag="optimizer.adam"):
+    """Adam on minibatches, with a learning rate that warms up and then falls to zero.
+
+    Args:
+        iterations: How many minibatches to train on.
+        batch: The rows of a minibatch.
+        learning_rate: The rate at the peak of its cosine schedule.
+    """
+
+    iterations: int = 1000
+    batch: int = 256
+    learning_rate: float = 0.01
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_integer("optimizer.batch", self.batch)
+        require_number("optimizer.learning_rate", self.learning_rate, least=1e-12)
+
+    def build(
+        self, params: "ParamsT", seed: int = 0, steps: float | None = None
+    ) -> tuple[Any, Any]:
+        from lagwise.optim.adam import WARM_UP, scheduled_adam
+
+        steps = steps or self.iterations
+        # A Trainer that is left to stop early may have no end in sight.
+        warm_up = WARM_UP * min(steps, self.iterations)
+        return scheduled_adam(params, self.learning_rate, warm_up, steps)
+
+    def state_cells(self, parameters: int) -> int:
+        return 6 * parameters
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
+    """Damped Gauss-Newton steps, as in the papers.
+
+    Args:
+        iterations: The most steps that a member tries.
+        tolerance: A member ends once a step lowers its loss by no more than this share.
+        curvature_rows: The curvature, which is nearly all the cost, comes from a sample of so many
+            rows, or with None from all. The loss and its gradient use every row, so the minima
+            stay the same.
+    """
+
+    iterations: int = 50
+    tolerance: float = 1e-6
+    curvature_rows: int | None = 2000
+
+    def check(self) -> None:
+        require_integer("optimizer.iterations", self.iterations)
+        require_number("optimizer.tolerance", self.tolerance)
+        if self.curvature_rows is not None:
+            require_integer("optimizer.curvature_rows", self.curvature_rows)
+
+    def build(
+        self, params: "ParamsT", seed: int = 0, steps: float | None = None
+    ) -> tuple[Any, Any]:
+        from lagwise.optim.levenberg_marquardt import PopulationLevenbergMarquardt
+
+        optimizer = PopulationLevenbergMarquardt(
+            params,
+            self.iterations if steps is None else math.inf,
+            tolerance=self.tolerance,
+            curvature_rows=self.curvature_rows,
+            seed=seed,
+        )
+        return optimizer, None
+
+    def state_cells(self, parameters: int) -> int:
+        return 3 * parameters**2
+
+
+def optimizer_for(training: Training, rows: int, weight_decay: float) -> Optimizer:
+    """The chosen one, or one by size. Light weight decay takes longer to converge."""
+    if isinstance(training.optimizer, Optimizer):
+        return training.optimizer
+    close = weight_decay < 1
+    if rows <= FULL_BATCH_ROWS:
+        return LBFGS(math.ceil(training.effort * (600 if close else 120)), tolerance=1e-5)
+    iterations = min(max(rows / 20 - 800, 800), 4000) * (2.5 if close else 1)
+    return Adam(math.ceil(training.effort * iterations), learning_rate=0.015)

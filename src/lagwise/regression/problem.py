@@ -1,0 +1,75 @@
+"""Many regression tasks that share one standardised matrix."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Predict column `target` of y from `columns` of x, learning from `rows` (default: all).
+
+    Only a multi-output model is given a tuple of targets. `columns` may be empty.
+    """
+
+    columns: np.ndarray
+    target: int | tuple[int, ...]
+    rows: np.ndarray | None = None
+
+    @property
+    def targets(self) -> tuple[int, ...]:
+        """The columns of y, as a tuple even where there is one."""
+        return self.target if isinstance(self.target, tuple) else (self.target,)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Finite inputs `x`, and targets `y` that are NaN where unobserved. Rows are in time order.
+
+    Tasks read a few columns each, so `x` is best laid out column by column.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    tasks: tuple[Task, ...]
+
+    def with_tasks(self, tasks: Iterable[Task]) -> "Problem":
+        """The same matrices with other `tasks`."""
+        return replace(self, tasks=tuple(tasks))
+
+    def with_spare_columns(self, count: int) -> "Problem":
+        """A copy whose x has `count` further columns of zeros."""
+        x = np.zeros((len(self.x), self.x.shape[1] + count), dtype=self.x.dtype, order="F")
+        x[:, : self.x.shape[1]] = self.x
+        return replace(self, x=x)
+
+    def without_row_masks(self) -> "Problem":
+        """The same tasks, where each that had a mask gets a copy of its targets with NaN off it."""
+        columns, rewritten = list(self.y.T), {}
+        for task in dict.fromkeys(self.tasks):
+            if task.rows is not None:
+                own = [np.where(task.rows, self.y[:, n], np.nan) for n in task.targets]
+                numbers = tuple(range(len(columns), len(columns) + len(own)))
+                several = isinstance(task.target, tuple)
+                rewritten[task] = Task(task.columns, numbers if several else numbers[0])
+                columns += own
+        y = np.array(columns).T if rewritten else self.y
+        return Problem(self.x, y, tuple(rewritten.get(task, task) for task in self.tasks))
+
+    def usable(self, task: Task) -> np.ndarray:
+        """The mask of rows that the task may learn from."""
+        observed = np.isfinite(self.y[:, task.targets]).any(axis=1)
+        return observed if task.rows is None else observed & task.rows
+
+    def inputs(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A float64 copy of some columns, in the rows of a mask or of a list."""
+        lines = self.x.T[columns]
+        return lines.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=1).T.astype(
+            float
+        )
+
+    def table(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
+        """A float64 copy of the task's own inputs and target. Hold one task's at a time."""
+        rows = self.usable(task)
+        return self.inputs(task.columns, rows), self.y[:, task.target][rows].astype(float)

@@ -1,0 +1,1 @@
+"""Where fits run, and how they are watched and resumed."""

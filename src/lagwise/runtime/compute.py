@@ -1,0 +1,49 @@
+"""Where training runs."""
+
+from dataclasses import dataclass
+
+from lagwise.errors import LagwiseError, require_choice, require_integer
+from lagwise.records import Component
+
+
+@dataclass(frozen=True)
+class Compute(Component, tag="compute"):
+    """Where training runs.
+
+    Args:
+        accelerator: "cpu", "cuda", "mps" or "auto".
+        precision: The bits of the networks' numbers, 32 or 64.
+        jobs: Processes for per-series fits and backtest refits, or -1 for one a core.
+        ray: The address of a Ray cluster for those fits instead.
+    """
+
+    accelerator: str = "cpu"
+    precision: int = 32
+    jobs: int = 1
+    ray: str | None = None
+
+    def check(self) -> None:
+        require_choice("trainer.accelerator", self.accelerator, ("cpu", "cuda", "mps", "auto"))
+        require_choice("trainer.precision", self.precision, (32, 64))
+        if self.jobs != -1:
+            require_integer("trainer.jobs", self.jobs)
+        if not isinstance(self.ray, str | None):
+            raise LagwiseError(f"trainer.ray must be a cluster's address; got {self.ray!r}.")
+
+    def device(self) -> str:
+        """The name of torch's device. Raises LagwiseError if this machine lacks it."""
+        import torch
+
+        available = {
+            "cuda": torch.cuda.is_available(),
+            "mps": torch.backends.mps.is_available() and self.precision == 32,
+            "cpu": True,
+        }
+        if self.accelerator == "auto":
+            return next(name for name, present in available.items() if present)
+        if not available[self.accelerator]:
+            raise LagwiseError(
+                f"trainer.accelerator={self.accelerator} is not available here at precision "
+                f"{self.precision}."
+            )
+        return self.accelerator

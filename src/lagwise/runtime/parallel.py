@@ -1,0 +1,109 @@
+"""Spreads independent fits over cores or over a Ray cluster."""
+
+import pickle
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, suppress
+from typing import TypeVar
+
+from lagwise.errors import LagwiseError
+from lagwise.runtime.cluster import ray_session
+from lagwise.runtime.compute import Compute
+from lagwise.runtime.monitor import Monitor
+from lagwise.runtime.threads import limited_threads
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Work = Callable[[Item, Monitor], Result]
+Numbered = Generator[tuple[int, Result], None, None]
+
+RETRIES = 3
+WORKERS_DIED = "Worker processes keep dying, most likely for lack of memory."
+
+
+def spread(
+    work: Work[Item, Result], items: Sequence[Item], compute: Compute, monitor: Monitor
+) -> list[Result]:
+    """The results, in the items' order. The work of a worker that dies is done again.
+
+    Each fit has one thread wherever it runs. That keeps workers out of each other's way, and keeps
+    the numbers the same, since the count of threads can change the order of sums.
+    """
+    if len(items) == 1:
+        return [work(items[0], monitor)]
+    if compute.ray is not None:
+        finishing = _on_ray(work, items, compute.ray)
+    elif compute.jobs != 1:
+        finishing = _on_cores(work, items, compute.jobs, monitor)
+    else:
+        with limited_threads(1):
+            return [work(item, monitor) for item in items]
+    results: dict[int, Result] = {}
+    with closing(finishing):
+        for number, result in finishing:
+            results[number] = result
+            monitor.on_stage(f"{len(results):,} of {len(items):,} fits done")
+    return [results[number] for number in range(len(items))]
+
+
+def _on_cores(
+    work: Work[Item, Result], items: Sequence[Item], jobs: int, monitor: Monitor
+) -> Numbered[Result]:
+    from joblib import Parallel, cpu_count, delayed, parallel_config
+
+    silent = Monitor(monitor.checkpoints, monitor.checkpoint_seconds)
+    workers = min(cpu_count() if jobs == -1 else jobs, len(items))
+    waiting = dict(enumerate(items))
+    for _ in range(1 + RETRIES):
+        calls = [delayed(_numbered)(work, n, item, silent) for n, item in waiting.items()]
+        with parallel_config("loky", inner_max_num_threads=1):
+            pool = Parallel(workers, return_as="generator_unordered", max_nbytes=None)
+        # One dead worker breaks the whole pool. The next pool gets what is left.
+        with suppress(BrokenExecutor):
+            for number, result in pool(calls):
+                del waiting[number]
+                yield number, result
+        if not waiting:
+            return
+    raise LagwiseError(f"{WORKERS_DIED} Lower trainer.jobs.")
+
+
+def _numbered(
+    work: Work[Item, Result], number: int, item: Item, monitor: Monitor
+) -> tuple[int, Result]:
+    with limited_threads(1):
+        return number, work(item, monitor)
+
+
+def _on_ray(work: Work[Item, Result], items: Sequence[Item], address: str) -> Numbered[Result]:
+    """Tasks, since the actors behind Ray's joblib backend are not replaced when they die.
+
+    All travels as bytes: workers need no shared disk, and no array points into Ray's object store,
+    which is read-only and goes with the connection.
+    """
+    with ray_session(address):
+        import ray
+        from ray.cloudpickle import dumps
+        from ray.exceptions import RayError, RayTaskError
+
+        task = ray.remote(num_cpus=1, max_retries=RETRIES)(_packed)
+        shared = ray.put(dumps(work))
+        waiting = [task.remote(shared, number, dumps(item)) for number, item in enumerate(items)]
+        try:
+            while waiting:
+                (ready,), waiting = ray.wait(waiting)
+                yield pickle.loads(ray.get(ready))
+        except RayTaskError as error:
+            raise error.cause from error
+        except RayError as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise LagwiseError(f"The Ray cluster could not finish a fit: {reason}") from error
+        finally:
+            for abandoned in waiting:
+                ray.cancel(abandoned)
+
+
+def _packed(work: bytes, number: int, item: bytes) -> bytes:
+    from ray.cloudpickle import dumps
+
+    return dumps(_numbered(pickle.loads(work), number, pickle.loads(item), Monitor()))

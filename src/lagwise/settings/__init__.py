@@ -1,0 +1,1 @@
+"""A forecaster's arguments, checked and resolved."""

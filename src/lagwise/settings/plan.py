@@ -1,0 +1,213 @@
+"""A forecaster's arguments, checked, and what follows from them for a given panel."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.data.names import listing
+from lagwise.data.panel import Output, Panel
+from lagwise.data.schema import Schema
+from lagwise.design.candidates import Candidates, plan_lookbacks
+from lagwise.design.pca import check_components
+from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.features.base import Family
+from lagwise.forecasting.history import LEAST_ROWS
+from lagwise.optim import Optimizer
+from lagwise.regression.model import Model
+from lagwise.runtime.compute import Compute
+from lagwise.selection import Selector
+from lagwise.settings.components import (
+    FAMILIES,
+    MODELS,
+    OPTIMIZERS,
+    component,
+    configured,
+    make_selector,
+)
+from lagwise.settings.recipe import Recipe
+
+STRATEGIES = ("direct", "recursive", "dirrec")
+LEAST_WINDOWS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`steps` is None for the frequency's own horizon; `lags` and `optimizer` are for "auto"."""
+
+    steps: tuple[int, ...] | None
+    lags: int | None
+    strategy: str
+    selector: Selector
+    model: Model
+    optimizer: Optimizer | None
+    seed: int
+    families: tuple[Family, ...]
+    pca: float | None
+    recipe: Recipe
+    compute: Compute
+    shared: bool
+
+    @classmethod
+    def of(
+        cls,
+        horizon: Any,
+        lags: Any,
+        strategy: str,
+        *,
+        seed: int,
+        features: Any,
+        pca: float | None,
+        recipe: Any,
+        selector: Any = "sisal",
+        model: Any = "mlp",
+        optimizer: Any = "auto",
+        shared: bool = True,
+        trainer: Any = None,
+    ) -> "Plan":
+        """From the arguments of `Forecaster`, names and objects alike."""
+        require_choice("strategy", strategy, STRATEGIES)
+        require_integer("seed", seed, 0, 2**32 - 1)
+        require_flag("shared", shared)
+        if pca is not None:
+            check_components(pca)
+        features = features or ()
+        if isinstance(features, str | Mapping) or not isinstance(features, Iterable):
+            features = [features]
+        if isinstance(optimizer, str):
+            require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
+        chosen = optimizer is not None and optimizer != "auto"
+        plan = cls(
+            steps=_steps(horizon),
+            lags=_lags(lags),
+            strategy=strategy,
+            selector=make_selector(selector),
+            model=component("model", model, MODELS, Model),
+            optimizer=component("optimizer", optimizer, OPTIMIZERS, Optimizer) if chosen else None,
+            seed=int(seed),
+            families=tuple(component("features", one, FAMILIES, Family) for one in features),
+            pca=pca,
+            recipe=configured("recipe", recipe, Recipe),
+            compute=configured("trainer", trainer, Compute),
+            shared=shared,
+        )
+        if not (plan.recipe.plain_lags or plan.families):
+            raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
+        return plan
+
+    def steps_for(self, schema: Schema) -> tuple[int, ...]:
+        return self.steps or tuple(range(1, schema.frequency.default_horizon + 1))
+
+    def outputs(self, schema: Schema) -> tuple[Output, ...]:
+        """The main target's steps. A target at another rate covers the same stretch of time."""
+        steps = self.steps_for(schema)
+        outputs = []
+        for target in schema.targets:
+            own, frequency = steps, schema.channel(target).frequency
+            if frequency is not None:
+                if self.strategy == "recursive":
+                    raise LagwiseError(
+                        f"strategy=recursive moves all targets on together, but {target!r} comes "
+                        "from another table at its own rate. Use direct or dirrec."
+                    )
+                rate = (schema.frequency.seconds or 1) / (frequency.seconds or 1)
+                own = tuple(range(1, math.ceil(steps[-1] * rate - 1e-9) + 1))
+            outputs += [Output(target, step) for step in own]
+        return tuple(outputs)
+
+    def modelled(self, outputs: Sequence[Output]) -> Sequence[Output]:
+        """The outputs that need a model of their own to forecast these."""
+        if self.strategy != "recursive":
+            return outputs
+        return [Output(target, 1) for target in dict.fromkeys(o.target for o in outputs)]
+
+    def rows_needed(self, schema: Schema) -> int:
+        horizon = self.steps_for(schema)[-1]
+        if self.lags is None:
+            return max(horizon + 2, LEAST_ROWS)
+        return self.lags + horizon + LEAST_WINDOWS - 1
+
+    def require_rows(self, panel: Panel) -> None:
+        needed, found = self.rows_needed(panel.schema), panel.observed_counts().max()
+        if found < needed:
+            settings = f"horizon={self.steps_for(panel.schema)[-1]}"
+            settings += f" and lags={self.lags}" if self.lags else ""
+            raise LagwiseError(
+                f"Too few rows: {needed:,} observed values are needed for {settings}, and "
+                f"{found:,} were found. Bring more data, or lower these."
+            )
+
+    def candidates(self, panel: Panel) -> Candidates:
+        """What is offered to the selector."""
+        schema, recipe, windows = panel.schema, self.recipe, self.recipe.windows or {}
+        horizon = self.steps_for(schema)[-1]
+        sources = {name for spec in schema.channels for name in (spec.name, spec.source)}
+        if unknown := sorted(set(windows) - sources):
+            raise LagwiseError(
+                f"recipe.windows names {listing(unknown)}, which the model does not use."
+            )
+        delay = horizon - 1 if self.strategy == "recursive" else 0
+        candidates = Candidates(
+            plan_lookbacks(panel, self.lags, windows, horizon, delay),
+            self.lags is None,
+            horizon,
+            recipe.plain_lags,
+            recipe.calendar is not False,
+            self.families,
+            self.pca,
+        )
+        found = candidates.training_windows(panel)
+        if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
+            raise LagwiseError(
+                f"Too few rows: {LEAST_WINDOWS} windows of {candidates.history(panel):,} values "
+                f"with an observed value {horizon:,} steps later are needed, and {found} were "
+                "found. Lower lags or horizon."
+            )
+        return candidates
+
+    def levels(self, panel: Panel, target: str) -> list[tuple[str, bool]]:
+        """The open pairs of `recipe.level` and whether to take square roots, the safest first."""
+        recipe, automatic = self.recipe, self.lags is None
+        positive = automatic and _never_negative(panel, target)
+        if recipe.level != "auto":
+            modes = [recipe.level]
+        elif len(panel.series) > 1:
+            modes = ["standardise", *["divide"] * positive]
+        else:
+            modes = ["subtract", "none", *["divide"] * positive] if automatic else ["none"]
+        if recipe.transform != "auto":
+            return [(mode, recipe.transform == "sqrt") for mode in modes]
+        roots = [(mode, True) for mode in modes if mode != "divide" and positive]
+        return [(mode, False) for mode in modes] + roots
+
+    def floors(self, panel: Panel) -> dict[str, float]:
+        """The least forecast of each target that has one."""
+        targets = panel.schema.targets if self.recipe.nonnegative else ()
+        return {target: 0.0 for target in targets if _never_negative(panel, target)}
+
+
+def _never_negative(panel: Panel, target: str) -> bool:
+    return not (panel.channel(target).raw < 0).any()
+
+
+def _steps(horizon: Any) -> tuple[int, ...] | None:
+    if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
+        return None
+    if isinstance(horizon, str) or not isinstance(horizon, Iterable):
+        require_integer("horizon", horizon, most=MAX_HORIZON)
+        return tuple(range(1, int(horizon) + 1))
+    steps = set()
+    for step in horizon:
+        require_integer("Each step of horizon", step, most=MAX_HORIZON)
+        steps.add(int(step))
+    if not steps:
+        raise LagwiseError("horizon must list at least one step.")
+    return tuple(sorted(steps))
+
+
+def _lags(lags: Any) -> int | None:
+    if isinstance(lags, str) and lags == "auto":
+        return None
+    require_integer("lags, unless it is auto,", lags, most=min(MAX_LAGS, MAX_CANDIDATES))
+    return int(lags)

@@ -1,0 +1,50 @@
+"""What surrounds a forecaster's model."""
+
+from dataclasses import dataclass
+
+from lagwise.data.limits import MAX_LAGS
+from lagwise.design.level import LEVELS
+from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.records import Component
+
+
+@dataclass(frozen=True)
+class Recipe(Component, tag="recipe"):
+    """What surrounds the model. Each "auto" is settled by validation.
+
+    Args:
+        level: How the target is made relative to its recent values: "none", "subtract" (their
+            mean), "divide" (also by their mean) or "standardise" (by their typical change).
+        transform: "none", or "sqrt" to model the target's square root.
+        blend: Whether to average the model with a linear one and a baseline.
+        plain_lags: If false, only features, the calendar and future values are candidates.
+        calendar: Whether the time of day, the weekday and the time of year are inputs.
+        nonnegative: Whether a target that was never negative gets no negative forecast.
+        validate: If false, there is one fit, with the first choice of each "auto".
+        windows: How far back single columns are read, in their own steps.
+        max_rows: The most training windows, drawn at random. None allows 100,000.
+    """
+
+    level: str = "auto"
+    transform: str = "auto"
+    blend: bool | str = "auto"
+    plain_lags: bool = True
+    calendar: bool | str = "auto"
+    nonnegative: bool = True
+    validate: bool = True
+    windows: dict[str, int] | None = None
+    max_rows: int | None = None
+
+    def check(self) -> None:
+        require_choice("recipe.level", self.level, ("auto", *LEVELS))
+        require_choice("recipe.transform", self.transform, ("auto", "none", "sqrt"))
+        require_choice("recipe.blend", self.blend, ("auto", True, False))
+        require_choice("recipe.calendar", self.calendar, ("auto", True, False))
+        for name in ("plain_lags", "nonnegative", "validate"):
+            require_flag(f"recipe.{name}", getattr(self, name))
+        if not isinstance(self.windows, dict | None):
+            raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")
+        for name, length in (self.windows or {}).items():
+            require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
+        if self.max_rows is not None:
+            require_integer("recipe.max_rows", self.max_rows, 10)
