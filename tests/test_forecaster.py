@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +118,13 @@ def test_precision_reaches_the_networks(precision):
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(LagwiseError, match=next(iter(setting))):
         Forecaster(**setting).fit(np.arange(100.0))
+
+
+@pytest.mark.parametrize("method", ["fit", "backtest"])
+def test_a_mistyped_option_is_answered_with_the_right_one(method):
+    assert "known" in inspect.signature(getattr(Forecaster, method)).parameters
+    with pytest.raises(LagwiseError, match=f"{method} has no option 'knwon'. Did you mean 'known'"):
+        getattr(linear(), method)(hourly(), "load", knwon="wind")
 
 
 def test_an_unfitted_forecaster_says_so():

@@ -1,5 +1,6 @@
 import io
 import json
+import logging
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from lagwise import Compute, Forecaster, Recipe
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, config_folder, make_forecaster
 from lagwise.cli.main import main
+from lagwise.cli.terminal import Terminal
 from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 
@@ -54,6 +56,14 @@ def test_a_run_gives_what_python_gives_and_its_model_forecasts_again(folder, cap
     np.testing.assert_allclose(newer["forecast"], forecaster.predict("newer.csv")["forecast"])
     assert main(["forecast", f"run={run / 'model.lagwise'}", "out=again (1).csv"]) == 0
     assert (folder / "again (1).csv").read_text() == (run / "forecast.csv").read_text()
+
+
+def test_commands_and_sweeps_leave_the_librarys_logger_as_they_found_it(folder):
+    log = logging.getLogger("lagwise")
+    before = (log.level, list(log.handlers))
+    assert main(["train", *LOAD]) == main(["backtest", "-m", *LOAD, "seed=1,2"]) == 0
+    Terminal().warn(["A terminal alone changes nothing either."])
+    assert (log.level, log.handlers) == before
 
 
 def test_the_laser_is_the_default_with_the_papers_split(folder):

@@ -48,6 +48,19 @@ def test_tensorboard_has_the_scalars(run):
     assert events.Scalars("test/mae")[0].value == pytest.approx(scores["overall"]["mae"])
 
 
+def test_tensorboard_has_one_training_and_one_validation_curve_for_the_saved_model(train, tmp_path):
+    networks = ["model=mlp", "model.neurons=[2,3]", "optimizer=lbfgs", "optimizer.iterations=40"]
+    events = events_of(train(tmp_path, *networks, "recipe.blend=false", "report=false"))
+    for tag in ("train_loss", "val_loss", "loss/final/training", "loss/holdout/training"):
+        steps = [event.step for event in events.Scalars(tag)]
+        assert steps == sorted(set(steps))
+        assert len(steps) == 4
+    training = [event.value for event in events.Scalars("train_loss")]
+    assert training == sorted(training, reverse=True)
+    assert len(list(tmp_path.glob("events.*"))) == 1
+    assert not (tmp_path / "hparams.yaml").exists()
+
+
 def test_tensorboard_has_the_figures_of_the_page(run, html):
     events = events_of(run)
     shown = dict(re.findall(r'<figure id="(\w+)".*? src="data:image/png;base64,(.*?)"', html, re.S))

@@ -270,9 +270,8 @@ class Head(LightningModule):
         """Log a `value` under `name`, as an epoch's mean in which this batch has a `weight`."""
         mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": weight}
         mean["sync_dist"] = self.trainer.world_size > 1
-        logged = bool(self.trainer.loggers)
-        self.log(name, value, prog_bar=True, logger=logged and not self.curve, **mean)
-        if logged and self.curve:
+        self.log(name, value, prog_bar=True, logger=False if self.curve else None, **mean)
+        if self.curve:
             self.log(name + self.curve, value, **mean)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -98,6 +98,10 @@ class Population(nn.Module, ABC):
             predictors.append(self._predictor(group, weights[order[sound[order]]]))
         return predictors
 
+    def _share(self, x: Tensor) -> Tensor:
+        """A batch's share of the training rows. `len(x) / rows` would round twice."""
+        return self.rows.new_full((), len(x)) / self.rows
+
     @abstractmethod
     def _starting_weights(self, problem: Problem, seed: int) -> Tensor: ...
 

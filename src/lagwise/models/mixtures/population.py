@@ -37,7 +37,7 @@ class MixturePopulation(Population):
 
     def objective(self, x: Tensor, y: Tensor) -> MixtureObjective:
         truth = y.T[[group.targets[0] for group in self.groups]].to(self.weights)
-        share = len(x) / self.rows
+        share = self._share(x)
         return MixtureObjective(
             self.layout,
             self.settings["floor"],

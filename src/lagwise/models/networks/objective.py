@@ -1,7 +1,8 @@
 """The loss of a population of tanh networks, with its derivatives written out by hand.
 
 Autograd would keep every activation of every member. Here the work is cut into tiles of groups by
-rows that fit the processor's cache, and each tile is a few matrix products.
+rows that fit the processor's cache, and each tile is a few matrix products. A neuron's tanh(z) is
+computed as 2 sigmoid(2 z) - 1, which some processors do several times faster.
 """
 
 from collections.abc import Iterator
@@ -63,6 +64,7 @@ class NetworkObjective(Objective):
 
     All groups share `x` and `y`, each (variables, rows); a NaN in `y` counts for nothing. `columns`
     and `targets` number each group's own lines of them. Its first input is a line of ones.
+    `present` marks each group's neurons that are not padding.
     """
 
     layout: Layout
@@ -72,6 +74,7 @@ class NetworkObjective(Objective):
     targets: Tensor
     decay: Tensor
     count: Tensor
+    present: Tensor
     penalised: Tensor
     huber: float | None
 
@@ -80,7 +83,7 @@ class NetworkObjective(Objective):
         return self.x.shape[1]
 
     def take(self, groups: Tensor) -> "NetworkObjective":
-        names = ("columns", "targets", "decay", "count")
+        names = ("columns", "targets", "decay", "count", "present")
         return replace(self, **{name: getattr(self, name)[groups] for name in names})
 
     def minibatch(self, rows: Tensor) -> "NetworkObjective":
@@ -96,6 +99,8 @@ class NetworkObjective(Objective):
             for part in _slices(len(weights), members * self.layout.units * x.shape[1]):
                 inputs, truth = _gather(x, self.columns[part]), _gather(y, self.targets[part])
                 self._accumulate(weights[part], inputs, truth, loss[part], gradient[part])
+        # Rounding leaves padding a tiny gradient, which Adam would take a full step along.
+        self.layout.split(gradient)[1].mul_(self.present[:, None, None])
         pull = weights * self._decays[:, None]
         loss += (pull * weights).sum(dim=-1)
         gradient.add_(pull).mul_(2 / self.count[:, None, None])
@@ -126,24 +131,23 @@ class NetworkObjective(Objective):
         return zip(self.x.split(TILE_ROWS, dim=1), self.y.split(TILE_ROWS, dim=1), strict=True)
 
     def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first layer's units, the view of its neurons, and the residuals (0 if unobserved)."""
-        first, output, bias = self.layout.split(weights)
-        units = torch.bmm(first.flatten(1, 2), x).unflatten(1, first.shape[1:3])
+        """The first layer's units, its neurons' sigmoids, and the residuals (0 if unobserved)."""
+        neurons, (first, output, bias) = self.layout.neurons, self.layout.split(weights)
+        units = torch.bmm((2 * first).flatten(1, 2), x).unflatten(1, first.shape[1:3])
+        residual = (bias - output.sum(dim=-1))[..., None] - y[:, None]
         if self.layout.skip:
-            prediction = units[:, :, self.layout.neurons :] + bias[..., None]
-        else:
-            prediction = bias[..., None]
+            residual.add_(units[:, :, neurons:], alpha=0.5)
         # One pass over all units is quicker than a strided pass over the neurons alone.
-        hidden = units.tanh_()[:, :, : self.layout.neurons]
-        residual = (output @ hidden).add_(prediction).sub_(y[:, None])
-        return units, hidden, residual.nan_to_num_(0.0, torch.inf, -torch.inf)
+        sigmoids = units.sigmoid_()[:, :, :neurons]
+        residual.add_(output @ sigmoids, alpha=2)
+        return units, sigmoids, residual.nan_to_num_(0.0, torch.inf, -torch.inf)
 
     def _accumulate(
         self, weights: Tensor, x: Tensor, y: Tensor, loss: Tensor, gradient: Tensor
     ) -> None:
         """Add one tile's summed error, and half its gradient."""
         layout = self.layout
-        units, hidden, residual = self._forward(weights, x, y)
+        units, sigmoids, residual = self._forward(weights, x, y)
         if self.huber is None:
             force = residual
             loss += (residual * residual).sum(dim=(2, 3))
@@ -152,24 +156,25 @@ class NetworkObjective(Objective):
             loss += residual.mul_(2).sub_(force).mul_(force).sum(dim=(2, 3))
         _, output, _ = layout.split(weights)
         of_first, of_output, of_bias = layout.split(gradient)
-        of_bias += force.sum(dim=-1)
-        of_output += force @ hidden.mT
+        total = force.sum(dim=-1)
+        of_bias += total
+        of_output.add_(force @ sigmoids.mT, alpha=2).sub_(total[..., None])
         # With one target, its output weights can scale the small product instead of the tile.
-        single = layout.targets == 1
-        upstream = force.expand_as(hidden) if single else output.mT @ force
-        torch.ops.aten.tanh_backward.grad_input(upstream, hidden, grad_input=hidden)
+        single, outgoing = layout.targets == 1, 4 * output.mT
+        upstream = force.expand_as(sigmoids) if single else outgoing @ force
+        torch.ops.aten.sigmoid_backward.grad_input(upstream, sigmoids, grad_input=sigmoids)
         if layout.skip:
             units[:, :, layout.neurons :] = force
         product = torch.bmm(units.flatten(1, 2), x.mT).view_as(of_first)
         if single:
-            product[:, :, : layout.neurons] *= output.mT
+            product[:, :, : layout.neurons] *= outgoing
         of_first += product
 
     def _jacobian(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """(members, parameters, rows), each row scaled by the root of its weight in the loss."""
         layout = self.layout
-        _, hidden, residual = self._forward(weights, x, y)
-        hidden, root = hidden[:, 0], y.isfinite().to(x.dtype)
+        _, sigmoids, residual = self._forward(weights, x, y)
+        hidden, root = 2 * sigmoids[:, 0] - 1, y.isfinite().to(x.dtype)
         if self.huber is not None:
             root *= (self.huber / residual[:, 0].abs()).clamp_max(1).sqrt()
         slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root

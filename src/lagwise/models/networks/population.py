@@ -35,6 +35,7 @@ class NetworkPopulation(Population):
     used: Tensor
     columns: Tensor
     targets: Tensor
+    present: Tensor
     penalised: Tensor
 
     def __init__(
@@ -59,13 +60,16 @@ class NetworkPopulation(Population):
         columns[:, 0] = 0
         for line, group in zip(columns, groups, strict=True):
             line[1 : len(group.columns) + 1] = 2 + np.searchsorted(used, group.columns)
+        used = np.append([0, 0], used)
         targets = np.array([group.targets for group in groups])
-        for name, numbers in (("used", used), ("columns", columns), ("targets", targets)):
-            self.register_buffer(name, torch.from_numpy(numbers), persistent=False)
+        present = np.arange(layout.neurons) < np.array([[group.size] for group in groups])
+        arrays = {"used": used, "columns": columns, "targets": targets, "present": present}
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.from_numpy(array), persistent=False)
         self.register_buffer("penalised", layout.penalised().double(), persistent=False)
 
     def objective(self, x: Tensor, y: Tensor) -> NetworkObjective:
-        share = len(x) / self.rows
+        share = self._share(x)
         return NetworkObjective(
             self.layout,
             self._lines(x),
@@ -74,6 +78,7 @@ class NetworkPopulation(Population):
             self.targets,
             self.decays * share,
             self.counts * share,
+            self.present,
             self.penalised,
             self.settings["huber"],
         )
@@ -90,9 +95,8 @@ class NetworkPopulation(Population):
         return (self.weights.square() * self.penalised).sum(dim=-1)
 
     def _lines(self, x: Tensor) -> Tensor:
-        lines = self.weights.new_empty(2 + len(self.used), len(x))
+        lines = x.T.index_select(0, self.used.to(x.device)).to(self.weights)
         lines[0], lines[1] = 1, 0
-        lines[2:] = x.T.index_select(0, self.used.to(x.device))
         return lines
 
     def _starting_weights(self, problem: Problem, seed: int) -> Tensor:
