@@ -34,4 +34,4 @@ class Component(Record):
     """
 
     def check(self) -> None:
-        """Raise LagwiseError if a setting is wrong."""
+        """Validate the settings, and raise LagwiseError if one is wrong."""

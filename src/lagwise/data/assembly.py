@@ -22,7 +22,7 @@ _SKIPS_SHOWN = 5
 
 @dataclass(frozen=True)
 class Part:
-    """One table's rows by series. The id None stands for every series."""
+    """One table's rows, grouped by series id. Rows under the id None apply to every series."""
 
     specs: list[ChannelSpec]
     groups: Groups
@@ -57,7 +57,7 @@ def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes:
 
 
 def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]) -> list[Series]:
-    """Every usable series. One that is not is named in the warnings, unless none is."""
+    """Put each series on its grid. Skip unusable ones with a warning; raise if all are unusable."""
     tally: Tally = Tally()
     placed: dict[SeriesId, Placed] = {}
     faults: dict[SeriesId, LagwiseError] = {}
@@ -92,7 +92,10 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
 def _placed_extra(
     part: Part, tally: Tally, faults: dict[SeriesId, LagwiseError]
 ) -> dict[str | None, Placed]:
-    """Keyed by the id as text, since one file may hold 7 where another holds "7"."""
+    """Put an extra table's series on their grids.
+
+    The keys are ids as text, since one file may hold 7 where another holds "7".
+    """
     placed: dict[str | None, Placed] = {}
     for key, rows in part.groups.items():
         try:

@@ -28,14 +28,24 @@ from lagwise.records import Record
 
 @dataclass(frozen=True)
 class Dataset(Record, tag="dataset"):
+    """One or more series on regular time grids, as `build_dataset` returns them.
+
+    Args:
+        schema: The columns, their roles and the frequency.
+        series: The series, one for each id.
+        notes: Messages that say how the table was interpreted.
+        warnings: Messages that say what was filled, dropped or skipped.
+        row_order: Whether the table had no time column, so that rows were taken in order.
+    """
+
     schema: Schema
     series: list[Series]
-    notes: list[str] = field(default_factory=list)  # what was understood
-    warnings: list[str] = field(default_factory=list)  # what was filled, dropped or skipped
-    row_order: bool = False  # the table had no time column
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    row_order: bool = False
 
     def panel(self) -> Panel:
-        """The series laid end to end."""
+        """The series concatenated into one `Panel`."""
         return Panel(self.schema, self.series)
 
 
@@ -53,9 +63,34 @@ def build_dataset(
     timezone: str | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Put a table and its extra tables on time grids. docs/data.md describes the options.
+    """Put a table, and any extra tables, on regular time grids. See also docs/data.md.
 
-    `reading` holds options of `read_table` for the main table.
+    Args:
+        table: A DataFrame, a Series, a 1-D array or list, or the path of a file.
+        target: The column to forecast, or several. None means the only numeric column, or "y" in
+            a table that has "ds".
+        time: The time column. None detects it, and False takes the rows in order.
+        known: Explanatory columns whose values are known in advance.
+        past: Explanatory columns that are known only up to the present.
+        extra: Further tables of explanatory series, each at its own frequency.
+        id: The column that tells series apart. None means "unique_id", if there is one.
+        frequency: The time step, such as "15min", "D" or "MS". None detects it.
+        aggregate: How to combine rows that share a time or a step: "mean", "sum", "median", "min",
+            "max", "first" or "last".
+        timezone: The zone of local times, such as "Europe/Warsaw". Times that have a zone are
+            converted to it.
+        reading: Keyword arguments of `read_table`, for the main table.
+
+    Returns:
+        The series, with NaN in their gaps, and messages on how the table was interpreted.
+
+    Example:
+        >>> import pandas as pd
+        >>> from lagwise.data.dataset import build_dataset
+        >>> days = ["2024-01-01", "2024-01-02", "2024-01-03", "2024-01-05"]
+        >>> dataset = build_dataset(pd.DataFrame({"date": days, "load": [5, 6, 7, 9]}))
+        >>> dataset.schema.frequency.label, dataset.series[0].channels["load"].values.tolist()
+        ('daily', [5.0, 6.0, 7.0, nan, 9.0])
     """
     if aggregate is not None:
         require_choice("data.aggregate", aggregate, AGGREGATES)
@@ -114,7 +149,7 @@ def as_dataset(table: Table | Dataset, **columns: Any) -> Dataset:
 def conform(
     schema: Schema, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
 ) -> Dataset:
-    """A newer history, as the same channels at the same frequency as the schema's."""
+    """Read a new table with the channels and the frequency of a training `schema`."""
     main = Source(table, reading, schema.dayfirst)
     offered = [Source(item, None, schema.dayfirst) for item in _tables(extra)]
     warnings: list[str] = []
@@ -155,7 +190,7 @@ def conform(
 def with_future(
     dataset: Dataset, future: Table, *, reading: Mapping[str, Any] | None = None
 ) -> Dataset:
-    """The dataset with the known columns of `future` merged in. What it lacks stays NaN."""
+    """The dataset with the known columns of `future` merged in. Values not given stay NaN."""
     warnings = list(dataset.warnings)
     source = Source(future, reading, dataset.schema.dayfirst)
     series = merge_future(dataset.schema, dataset.series, source, dataset.row_order, warnings)
@@ -214,7 +249,7 @@ def _completed(
 
 
 def _claim(offered: list[Source], columns: list[str]) -> Source:
-    """Take the first extra table that has these columns."""
+    """Remove from `offered`, and return, the first extra table that has all these columns."""
     for source in offered:
         if all(source.find(column) for column in columns):
             offered.remove(source)

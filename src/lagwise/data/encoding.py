@@ -40,7 +40,10 @@ def plan_channels(
 
 
 def _marks_events(source: Source, column: str, kind: str) -> bool:
-    """A column of holidays is empty on other days. Filling it forward would never end a holiday."""
+    """Whether the column is mostly empty and marks only events, such as holidays.
+
+    Its empty cells mean "no event": filling them forward would make a holiday last for ever.
+    """
     if kind == "text":
         return bool(np.mean(source.labels(column)[0] < 0) > 0.5)
     numbers = source.numbers(column)
@@ -49,7 +52,7 @@ def _marks_events(source: Source, column: str, kind: str) -> bool:
 
 
 def encode(source: Source, specs: list[ChannelSpec], warnings: list[str]) -> np.ndarray:
-    """[row, channel] values, NaN where missing."""
+    """The values of the channels `specs`, of shape (rows, channels), with NaN where missing."""
     limits.require_within("The encoded table", source.rows * len(specs), limits.MAX_CELLS, "values")
     values = np.empty((source.rows, len(specs)))
     for wanted in dict.fromkeys(spec.source for spec in specs):
@@ -91,6 +94,9 @@ def _one_hot(source: Source, column: str, categories: list[str], warnings: list[
 
 
 def _as_category(label: str, categories: list[str]) -> str:
-    """A short file that holds only the "yes" and "no" among the categories reads as true/false."""
+    """Map "True" and "False" back to the training categories that spell them, such as "yes".
+
+    A later table that has only "yes" and "no" in a text column may be read as boolean.
+    """
     spellings = {"True": TRUE, "False": FALSE}.get(label, ())
     return next((text for text in categories if text.lower() in spellings), label)

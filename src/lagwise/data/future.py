@@ -74,7 +74,7 @@ def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Sche
         positions, given = positions[wanted], given[wanted]
         values = np.full(max(len(channel.values), positions.max(initial=-1) + 1), np.nan)
         values[: len(channel.values)] = channel.values
-        # The history's own values stand; only its gaps and its future are written.
+        # Never overwrite observed history: write only its gaps and the steps after it.
         writable = (positions >= upcoming[0]) | np.isnan(values[positions])
         values[positions[writable]] = given[writable]
         channels[spec.name] = replace(channel, values=values)
@@ -84,7 +84,10 @@ def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Sche
 def _by_step(
     column: Rows, grid: TimeGrid, gathers: bool, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and values: of the row at each step or, if `gathers`, of all rows in its period."""
+    """Assign rows to grid steps, and return the steps' positions and values.
+
+    A step takes its nearest row or, if `gathers`, the aggregate of all rows in its period.
+    """
     positions = grid.nearest(column.ticks)
     distances = np.abs(column.ticks - grid.ticks(positions))
     near = distances < 0.5 * grid.frequency.span

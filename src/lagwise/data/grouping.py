@@ -63,7 +63,10 @@ def split_rows(
 
 
 def shared_frequency(groups: dict[SeriesId, Rows]) -> Frequency:
-    """The finest frequency that a fair share of the series show."""
+    """The finest of the frequencies commonly detected in a sample of the series.
+
+    A frequency is common if it has more than half as many series as the most frequent one.
+    """
     members = [rows for rows in groups.values() if len(rows.ticks) > 2] or list(groups.values())
     votes: Counter[Frequency] = Counter()
     errors = []
@@ -77,7 +80,7 @@ def shared_frequency(groups: dict[SeriesId, Rows]) -> Frequency:
     most = max(votes.values())
     common = [frequency for frequency, count in votes.items() if 2 * count > most]
     finest = min(common, key=lambda frequency: frequency.span)
-    # Series that rest at weekends fit a daily grid, but not the other way round.
+    # Business-day series fit on a daily grid, but daily series do not fit on a business-day one.
     if finest.unit == "workday" and sum(vote.span == finest.span for vote in votes) > 1:
         return Frequency("day")
     return finest

@@ -50,7 +50,7 @@ def no_such_name(
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """The names, with repeats numbered: load, load.2."""
+    """Make the names unique by numbering the repeats: load, load.2."""
     taken: dict[str, None] = {}
     for name in names:
         candidate, number = name, 1

@@ -93,7 +93,10 @@ def _varies(numbers: np.ndarray) -> bool:
 
 
 def channels_for(sources: list[Source], uses: list[Use]) -> list[ChannelSpec]:
-    """A channel of an extra table takes the table's name as a prefix if its own is taken."""
+    """The channels of all used columns.
+
+    A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
+    """
     specs = []
     for use in uses:
         source, name = sources[use.table], use.column

@@ -1,4 +1,4 @@
-"""What a model remembers of its table, so that a later table gives the same channels."""
+"""The layout of the training table, saved so that later tables give the same channels."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from lagwise.records import Record
 
 @dataclass(frozen=True)
 class ChannelSpec(Record, tag="channel_spec"):
+    """How one channel, a numeric series that the model reads, is derived from a column."""
+
     name: str
     source: str  # the user's column
     role: str  # "target", "past" or "known"
@@ -20,6 +22,8 @@ class ChannelSpec(Record, tag="channel_spec"):
 
 @dataclass(frozen=True)
 class Schema(Record, tag="schema"):
+    """The time and id columns, the frequency and the channels of a dataset."""
+
     time: str | None
     id: str | None
     frequency: Frequency
@@ -28,7 +32,7 @@ class Schema(Record, tag="schema"):
     zone: str | None = None
     aggregate: str | None = None
     resampled: bool = False  # the user chose the frequency, so rows may come at another rate
-    dayfirst: bool | None = None  # how the dates were written; settles a later, shorter table
+    dayfirst: bool | None = None  # the training dates' order, used if later ones are ambiguous
     time_ignored: bool = False  # the user asked for row order
 
     def channel(self, name: str) -> ChannelSpec:

@@ -11,16 +11,19 @@ from lagwise.records import Record
 
 @dataclass(frozen=True, eq=False)
 class Channel(Record, tag="channel"):
-    """One value a step, NaN where none was observed. With no grid, it is on its series' grid."""
+    """One value for each step, NaN where none was observed. `grid=None` means its series' grid."""
 
     values: np.ndarray
     grid: TimeGrid | None = None
-    known: bool = False  # in advance, so that its values may run on past the series' end
+    known: bool = False  # known in advance, so its values may extend past the series' end
 
 
 @dataclass(frozen=True, eq=False)
 class Series(Record, tag="series"):
-    """Position 0 is the main target's first observed value, and `length - 1` its last."""
+    """The target and explanatory channels of one series.
+
+    Position 0 is the main target's first observed value, and `length - 1` its last.
+    """
 
     id: str | int | None
     grid: TimeGrid
@@ -28,13 +31,19 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
 
     def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
-        """Index of the channel's newest value once each position has been observed; unclipped."""
+        """Index of the channel's newest value available at the end of each position's period.
+
+        An index may lie outside the channel's values.
+        """
         positions = np.asarray(positions, dtype=np.int64)
         own = self.channels[name].grid
         return positions if own is None else own.ended(self.grid.ends(positions))
 
     def containing(self, name: str, positions: ArrayLike) -> np.ndarray:
-        """Index of the channel's period that contains each position's stamp; unclipped."""
+        """Index of the channel's period that contains each position's time stamp.
+
+        An index may lie outside the channel's values.
+        """
         positions = np.asarray(positions, dtype=np.int64)
         own = self.channels[name].grid
         return positions if own is None else own.containing(self.grid.ticks(positions))

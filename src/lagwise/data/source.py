@@ -24,7 +24,13 @@ UNNAMED_SERIES = "value"
 
 
 class Source:
-    """`reading` holds options of `read_table`; `usual_dayfirst` settles dates that cannot tell."""
+    """An input table of any supported type, as named columns whose types are inferred on demand.
+
+    Args:
+        table: The table, or the path of its file.
+        reading: Keyword arguments of `read_table`.
+        usual_dayfirst: The order of day and month to assume if the dates are ambiguous.
+    """
 
     def __init__(
         self,
@@ -55,7 +61,7 @@ class Source:
         names = distinct(name for name, _ in named + levels)
         self.columns = dict(zip(names, (column for _, column in named + levels), strict=True))
         self.value_names, self.index_names = names[: len(named)], names[len(named) :]
-        # A lone series needs no particular name to be recognised later.
+        # A series with no header or table around it may stand in for a column of any name.
         headless = frame.attrs.get("header") is False
         self.anonymous = headless or not isinstance(table, pd.DataFrame | Mapping)
         self._typed: dict[str, pd.Series] = {}
@@ -88,7 +94,7 @@ class Source:
             return "flag"
         if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
             return "date"
-        # Numbers with a stray word among them are a fault to report, not categories.
+        # A stray word among numbers should be reported as an error, not make the column text.
         numeric = types.is_numeric_dtype(column.dtype) or mostly_numbers(as_cells(column))
         return "number" if numeric else "text"
 
@@ -135,7 +141,7 @@ def _as_frame(table: object) -> pd.DataFrame:
 
 
 def _index_columns(index: pd.Index) -> list[tuple[str, pd.Series]]:
-    """The index levels that carry something: all but unnamed row numbers."""
+    """The index levels as columns, except unnamed numeric ones, which only number the rows."""
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     return [
         (_level_name(level), pd.Series(level))

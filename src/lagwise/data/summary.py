@@ -1,4 +1,4 @@
-"""The few lines that tell a user what was understood, and what is missing."""
+"""The notes and warnings that tell a user how a table was read, and what is missing."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
 
 
 def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
-    """Steps with no value, and all steps, over the span of the series."""
+    """The number of missing steps and of all steps, within the time that the series covers."""
     channel = series.channels[spec.name]
     first, stop = 0, series.length
     if channel.grid is not None:
@@ -58,7 +58,7 @@ def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
 
 
 def require_overlap(schema: Schema, series: list[Series]) -> None:
-    """A column that is empty, or from another time, explains nothing and hints at a wrong file."""
+    """Raise if a column has no values in the target's time range, which suggests a wrong file."""
     for spec in schema.channels:
         missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
         if total and missing == total:

@@ -1,4 +1,4 @@
-"""Finding a table's time column, and reading it as ticks."""
+"""Finding a table's time column, and reading it as ticks (see time/clock.py) or numbers."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ class Timeline:
     present: np.ndarray
     dated: bool = False
     zone: str | None = None
-    columns: tuple[str, ...] = ()  # all that the times were read from
+    columns: tuple[str, ...] = ()  # every column that the times were read from
     utc: bool = False  # the stamps carry no zone, but are known to be in UTC
 
     def in_zone(self, zone: str | None, series: np.ndarray) -> "Timeline":
@@ -64,7 +64,7 @@ def find_timeline(
     dated = [name for name in free if _holds_stamps(source.columns[name])]
     dated = dated or [name for name in free if _holds_text_dates(source, name)]
     if len(dated) > 1:
-        # Beside the time, a table may repeat each row's day or month.
+        # Prefer the column with the most distinct values: others may hold just the day or month.
         dated.sort(key=lambda name: -source.columns[name].nunique())
     if dated:
         return read_timeline(source, dated[0], free)
@@ -82,7 +82,10 @@ def find_timeline(
 
 
 def _refuse_unread_dates(source: Source, name: str) -> None:
-    """Row order would hide the gaps and the order that these dates hold."""
+    """Raise if a time column seems to hold dates in an unknown format; otherwise add a note.
+
+    Falling back to row order would silently ignore the gaps and the order of those dates.
+    """
     cells = sample(as_cells(source.columns[name]))
     if names_time(name) and matches(cells, r".*\d{4}.*|.*\d+[./-]\d+[./-]\d+.*").mean() > 0.5:
         raise LagwiseError(
@@ -95,7 +98,7 @@ def _refuse_unread_dates(source: Source, name: str) -> None:
 def timeline_under(
     source: Source, schema: Schema, id_column: str | None, table: int = 0
 ) -> Timeline:
-    """The time of a later table: by the name it had in training, or else as it can be found."""
+    """The times of a table given after training: from the schema's time column, or detected."""
     taken = {source.find(spec.source) or "" for spec in schema.channels} | {id_column or ""}
     name = source.find(schema.time) if schema.time and table == 0 else None
     if name and not schema.frequency.dated:
@@ -181,7 +184,7 @@ def _holds_text_dates(source: Source, name: str) -> bool:
 
 
 def _counts_time(name: str, timeline: Timeline, many: bool) -> bool:
-    """Whether plain numbers behave as a time. "t" may as well be a temperature."""
+    """Whether a numeric column advances like a time index. "t" could also be a temperature."""
     if fold(name) == "ds":
         return True
     gaps = np.diff(timeline.ticks[timeline.present])

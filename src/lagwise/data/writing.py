@@ -14,7 +14,7 @@ _INNER_FORMULA = re.compile(r"(?:(?<=;)|(?<=.\t))(?=[=+\-@])")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """Numbers at full precision, ISO stamps, and text that is no formula. No index."""
+    """The frame as CSV: full-precision numbers, ISO times, escaped formulas, and no index."""
     columns = [_cells(frame.iloc[:, index]) for index in range(frame.shape[1])]
     rows = [[_cell(name) for name in frame.columns], *zip(*columns, strict=True)]
     return "".join((",".join(row) or '""') + "\n" for row in rows)

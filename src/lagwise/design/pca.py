@@ -25,7 +25,12 @@ def check_components(components: object) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Projection(Record, tag="projection"):
-    """The training mean, and the leading principal axes as (columns, components)."""
+    """A fitted principal component analysis.
+
+    Args:
+        mean: The training mean of each column.
+        axes: The leading principal axes, of shape (columns, components).
+    """
 
     mean: np.ndarray
     axes: np.ndarray
@@ -55,7 +60,9 @@ class Projection(Record, tag="projection"):
 
     @property
     def size(self) -> int:
+        """The number of components."""
         return self.axes.shape[1]
 
     def apply(self, x: np.ndarray) -> np.ndarray:
+        """The component scores of `x`, of shape (rows, components)."""
         return (x - self.mean) @ self.axes

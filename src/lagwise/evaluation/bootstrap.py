@@ -13,9 +13,18 @@ DRAWS_AT_ONCE = 1_000_000
 def bootstrap_mse(
     errors: np.ndarray, replications: int = 1000, seed: int = 0
 ) -> tuple[float, float]:
-    """The mean and standard deviation of the MSE over resamples of `errors` with replacement.
+    """Estimate the mean and standard deviation of the MSE by the bootstrap.
 
-    NaN errors are ignored. With no others, both results are NaN.
+    Errors are treated as independent, so the spread is too small if they are autocorrelated.
+
+    Args:
+        errors: Forecast errors, not squared. NaNs are ignored.
+        replications: How many resamples to draw with replacement; at least 2.
+        seed: Seed of the resamples.
+
+    Returns:
+        The mean and the standard deviation of the resamples' MSEs. Both are NaN if there are no
+        errors to resample.
     """
     require_integer("replications", replications, least=2)
     squares = np.square(np.asarray(errors, dtype=float))

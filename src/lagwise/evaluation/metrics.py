@@ -19,7 +19,14 @@ Scores = dict[str, float | None]
 
 
 class MeanError(Metric):
-    """The mean of `numerator / denominator`, overall or for each of `groups` numbered groups."""
+    """Base of the error measures: the mean of `numerator / denominator` over all forecasts.
+
+    Call `update` for each batch, then `compute`. A subclass implements `fraction`.
+
+    Args:
+        groups: How many groups to score separately. None gives one overall score.
+        **kwargs: Passed to `torchmetrics.Metric`.
+    """
 
     higher_is_better = False
     is_differentiable = False
@@ -38,18 +45,34 @@ class MeanError(Metric):
     def fraction(
         self, forecast: Tensor, truth: Tensor, *reference: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return each forecast's numerator and denominator."""
+        """Split each forecast's error term into a numerator and a denominator.
+
+        Args:
+            forecast: The forecasts, in float64.
+            truth: The observed values, of the same shape.
+            *reference: MRAE's baseline forecasts or MASE's scales.
+
+        Returns:
+            The numerators and the denominators. A scalar denominator applies to every term.
+        """
 
     def update(
         self, forecast: Tensor, truth: Tensor, *reference: Tensor, group: Tensor | None = None
     ) -> None:
-        """Add forecasts. `reference` is MRAE's baseline or MASE's scale; the others take none."""
+        """Add a batch of forecasts to the running totals.
+
+        Args:
+            forecast: The forecasts.
+            truth: The observed values, of the same shape, with NaN where missing.
+            *reference: MRAE's baseline forecasts or MASE's scales. The other measures take none.
+            group: Each forecast's group number, from 0. Give it if the metric has `groups`.
+        """
         if forecast.shape != truth.shape:
             raise ValueError(f"forecast has shape {forecast.shape}, but truth has {truth.shape}")
         numerator, denominator = self.fraction(
             *(values.double() for values in (forecast, truth, *reference))
         )
-        # A NaN forecast is counted, so that it spoils the score instead of flattering it.
+        # A NaN forecast makes the score NaN: skipping it would hide a failed model.
         counted = ~truth.isnan() & ((denominator > 0) | forecast.isnan())
         terms = torch.where(counted, numerator / denominator, 0.0)
         if group is None:
@@ -60,39 +83,46 @@ class MeanError(Metric):
             self.count.index_add_(0, group.flatten(), counted.flatten().long())
 
     def compute(self) -> Tensor:
+        """The score so far: a scalar, or one for each group. NaN where no term was counted."""
         return self.total / self.count
 
 
 class MAE(MeanError):
-    """Mean absolute error."""
+    """Mean absolute error. It takes the arguments of `MeanError`."""
 
     def fraction(self, forecast: Tensor, truth: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         return (truth - forecast).abs(), truth.new_ones(())
 
 
 class MSE(MeanError):
-    """Mean squared error."""
+    """Mean squared error. It takes the arguments of `MeanError`."""
 
     def fraction(self, forecast: Tensor, truth: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         return (truth - forecast).square(), truth.new_ones(())
 
 
 class RMSE(MSE):
-    """The square root of the mean squared error."""
+    """Root mean squared error. It takes the arguments of `MeanError`."""
 
     def compute(self) -> Tensor:
         return (self.total / self.count).sqrt()
 
 
 class MAPE(MeanError):
-    """Mean absolute percentage error, in percent. Truths of zero are left out."""
+    """Mean absolute percentage error, in percent.
+
+    Truths of zero are left out. It takes the arguments of `MeanError`.
+    """
 
     def fraction(self, forecast: Tensor, truth: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         return 100 * (truth - forecast).abs(), truth.abs()
 
 
 class SMAPE(MeanError):
-    """Symmetric MAPE, from 0 to 200 percent. Forecasting zero for a truth of zero scores 0."""
+    """Symmetric MAPE, from 0 to 200 percent.
+
+    Forecasting zero for a truth of zero scores 0. It takes the arguments of `MeanError`.
+    """
 
     def fraction(self, forecast: Tensor, truth: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         size = truth.abs() + forecast.abs()
@@ -100,9 +130,10 @@ class SMAPE(MeanError):
 
 
 class MRAE(MeanError):
-    """Mean of the errors relative to a baseline's: `update(forecast, truth, naive)`.
+    """Mean relative absolute error: `update(forecast, truth, naive)`.
 
-    Values for which the baseline is exact, or missing, are left out.
+    Each error is divided by that of the baseline forecast `naive`. Values for which the baseline is
+    exact, or missing, are left out. It takes the arguments of `MeanError`.
     """
 
     def fraction(
@@ -116,7 +147,7 @@ class MASE(MeanError):
     """Mean absolute scaled error: `update(forecast, truth, scale)`.
 
     `scale` is the in-sample mean absolute (seasonal) difference of each value's series. Values
-    whose scale is zero, or missing, are left out.
+    whose scale is zero, or missing, are left out. It takes the arguments of `MeanError`.
     """
 
     def fraction(
@@ -127,7 +158,26 @@ class MASE(MeanError):
 
 
 def score(forecast: np.ndarray, truth: np.ndarray, naive: np.ndarray, scale: np.ndarray) -> Scores:
-    """Every measure of equally long arrays, with None where one is undefined or not finite."""
+    """Compute every error measure. The four arrays have the same length.
+
+    Args:
+        forecast: The forecasts.
+        truth: The observed values. NaNs are left out of every measure.
+        naive: The baseline's forecasts, for MRAE.
+        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
+
+    Returns:
+        A dict with the keys "mae", "mse", "rmse", "mape", "smape", "mrae" and "mase". A measure
+        that is undefined or not finite is None.
+
+    Example:
+        >>> import numpy as np
+        >>> from lagwise.evaluation.metrics import score
+        >>> forecast, truth = np.array([11.0, 12.0]), np.array([10.0, 14.0])
+        >>> scores = score(forecast, truth, naive=np.full(2, 8.0), scale=np.full(2, 2.0))
+        >>> scores["mae"], scores["mse"], scores["mase"]
+        (1.5, 2.5, 0.75)
+    """
     return _score(np.zeros(len(truth), dtype=np.int64), 1, forecast, truth, naive, scale)[0]
 
 
@@ -138,7 +188,18 @@ def score_groups(
     naive: np.ndarray,
     scale: np.ndarray,
 ) -> list[Scores]:
-    """Like `score`, for each group number from 0 to the largest in `groups`."""
+    """Compute every error measure for each group, such as each step ahead or each series.
+
+    Args:
+        groups: Each forecast's group number, from 0.
+        forecast: The forecasts.
+        truth: The observed values. NaNs are left out of every measure.
+        naive: The baseline's forecasts, for MRAE.
+        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
+
+    Returns:
+        A dict like that of `score` for each group number from 0 to the largest in `groups`.
+    """
     return _score(groups, int(np.max(groups, initial=-1)) + 1, forecast, truth, naive, scale)
 
 

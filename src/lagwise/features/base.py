@@ -15,10 +15,15 @@ Windows = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Column(Record, tag="column"):
-    """One candidate input. `lag` is the newest lag that it reads; 0 is the forecast's own time.
+    """The description of one candidate input.
 
-    A column that is the mean or the sum of lags `lag` to `last_lag` says so in `aggregate`, which
-    lets a linear model's weights be read lag by lag. A plain lag is the mean of one value.
+    Args:
+        name: The name shown to the user, such as "load lag 3".
+        source: The series that it is computed from.
+        lag: The newest lag that it reads. 0 marks a calendar input or a known future value.
+        last_lag: The oldest lag of a mean or a sum. None for other columns.
+        aggregate: "mean" or "sum" if it is that of lags `lag` to `last_lag`, which lets a linear
+            model's weights be restated lag by lag. A plain lag is the mean of one value.
     """
 
     name: str
@@ -34,21 +39,33 @@ class Column(Record, tag="column"):
 
 
 def span_name(source: str, first_lag: int, last_lag: int) -> str:
-    """Name a stretch of a series: "load over lags 1 to 24", or "load lag 3" for one value."""
+    """Name a range of lags: "load over lags 1 to 24", or "load lag 3" for one value."""
     if first_lag == last_lag:
         return f"{source} lag {first_lag}"
     return f"{source} over lags {first_lag} to {last_lag}"
 
 
 def lag_column(source: str, lag: int) -> Column:
+    """The `Column` for the value of series `source` at `lag`."""
     return Column(span_name(source, lag, lag), source, lag, lag, "mean")
 
 
 def mean_column(source: str, first_lag: int, last_lag: int) -> Column:
+    """The `Column` for the mean of series `source` over `first_lag` to `last_lag`, inclusive."""
     return _aggregate_column("mean", source, first_lag, last_lag)
 
 
 def sum_column(source: str, first_lag: int, last_lag: int) -> Column:
+    """Describe the sum of a series over a range of lags.
+
+    Args:
+        source: The name of the series.
+        first_lag: The newest lag in the sum.
+        last_lag: The oldest lag in the sum, inclusive.
+
+    Returns:
+        A column named like "sum of load over lags 1 to 7", or the plain lag if the two are equal.
+    """
     return _aggregate_column("sum", source, first_lag, last_lag)
 
 
@@ -64,7 +81,13 @@ def _aggregate_column(
 
 @dataclass(frozen=True)
 class Window(Record, tag="window"):
-    """The stretch of one series that features see: lags `first_lag` to `last_lag`."""
+    """The consecutive lags of one series that features are computed from.
+
+    Args:
+        source: The name of the series.
+        first_lag: The newest lag.
+        length: The number of lags.
+    """
 
     source: str
     first_lag: int
@@ -72,35 +95,56 @@ class Window(Record, tag="window"):
 
     @property
     def last_lag(self) -> int:
+        """The oldest lag in the window."""
         return self.first_lag + self.length - 1
 
 
 @dataclass(frozen=True, eq=False)
 class Block(Record, ABC):
-    """A fitted family: named columns, and the means to compute any of them."""
+    """A fitted feature family, which can compute any subset of its columns.
+
+    Args:
+        columns: The description of each column.
+    """
 
     columns: tuple[Column, ...]
 
     @abstractmethod
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
-        """Return the finite columns numbered `keep`, as (rows, len(keep)), and compute no others.
+        """Compute the requested columns only. A row's result must depend on that row alone.
 
-        A row's result depends on that row alone.
+        Args:
+            values: For each series, its window as an array of shape (rows, length), newest first.
+            keep: The indices in `columns` of the columns to compute.
+
+        Returns:
+            A finite array of shape (rows, len(keep)).
         """
 
 
 class Family(Component, ABC):
-    """Settings of one kind of generated feature."""
+    """Base of the feature families. A subclass holds its settings and implements `fit`.
 
-    # Whether the target's window arrives with its recent level removed, where the forecaster does
-    # that. Families whose functions have a domain, such as logarithms, want the user's own units.
+    Attributes:
+        relative: Whether the target's window arrives with its recent level removed, when the
+            forecaster removes it. A family of functions with a restricted domain, such as
+            logarithms, sets this to False to get the original units.
+    """
+
     relative: ClassVar[bool] = True
 
     @abstractmethod
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> Block:
-        """Name the columns, and learn what they need from training rows.
+        """Define the columns, and estimate any parameters that they have from training rows.
 
-        The target's window comes first. `target` holds each row's value at the first step ahead.
+        Args:
+            windows: The lags available of each series. The target's window comes first.
+            values: For each series, its window as an array of shape (rows, length), newest first.
+            target: Each row's target at the first step ahead.
+            seed: Seeds any random choice, such as a sample of rows.
+
+        Returns:
+            The block that computes the columns.
         """

@@ -11,13 +11,13 @@ from lagwise.features.windowed import WindowBlock, window_column
 
 @dataclass(frozen=True, eq=False)
 class BasisBlock(WindowBlock, tag="block.basis"):
-    """Each column is a weighted sum of its window, with `weights` that are found once."""
+    """Each column is a weighted sum of its window, with precomputed `weights`."""
 
     weights: tuple[np.ndarray, ...]
 
     @classmethod
     def solve(cls, bases: Mapping[Window, tuple[Sequence[str], np.ndarray]]) -> "BasisBlock":
-        """From each window's coefficient names and basis, of shape (length, coefficients)."""
+        """Build the block from each window's coefficient names and (length, coefficients) basis."""
         columns: list[Column] = []
         weights: list[np.ndarray] = []
         for window, (names, basis) in bases.items():
@@ -27,7 +27,7 @@ class BasisBlock(WindowBlock, tag="block.basis"):
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         weights = np.stack([self.weights[number] for number in keep], axis=1)
-        # An offset moves each coefficient by exactly itself or not at all. Applying it apart keeps
-        # a large level from leaking into slopes through rounding.
+        # Each coefficient's weights sum to exactly 1 or 0, so the level can be subtracted and added
+        # back. That keeps a large level from causing rounding error in the slopes.
         anchor = values[:, :1]
         return (values - anchor) @ weights + anchor * weights.sum(axis=0).round()

@@ -18,7 +18,10 @@ RESTARTS = 3
 
 @dataclass(frozen=True, eq=False)
 class Space(Record, tag="centroids.space"):
-    """Windows laid end to end, each scaled by one mean and spread, which keeps its shape."""
+    """The space in which windows are clustered: one or more windows, concatenated.
+
+    All lags of a series share one mean and standard deviation, which preserves a window's shape.
+    """
 
     windows: tuple[Window, ...]
     scalings: tuple[Scaling, ...]
@@ -56,7 +59,14 @@ class CentroidsBlock(Block, tag="block.centroids"):
 
 @dataclass(frozen=True, kw_only=True)
 class Centroids(WindowFamily, tag="features.centroids"):
-    """Euclidean distances to `clusters` centroids of each series, or of all together if `joint`."""
+    """Euclidean distances from each window to the k-means centroids of the training windows.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        clusters: The number of centroids.
+        joint: Whether to cluster the windows of all series together, instead of one by one.
+    """
 
     clusters: int = 4
     joint: bool = False

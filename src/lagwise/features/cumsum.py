@@ -12,7 +12,15 @@ from lagwise.features.windowed import WindowFamily
 
 @dataclass(frozen=True, kw_only=True)
 class CumulativeSums(WindowFamily, tag="features.cumsum"):
-    """The sums of the newest 1, 2, ..., `window` values."""
+    """The sums of the newest 1, 2, ..., `window` values of each series.
+
+    The difference of two such sums is a delayed moving sum, so a sparse linear model on them can
+    find the delay and the width of an effect.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+    """
 
     window: int | None = 24
 

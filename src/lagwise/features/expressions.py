@@ -24,7 +24,11 @@ def _divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 class Function(NamedTuple):
-    """In `template`, {0} and {1} are the arguments, and {x} and {y} the same, bracketed at need."""
+    """A function, and the template that names its columns.
+
+    In `template`, {0} and {1} are the arguments' names. {x} and {y} are the same names, in
+    parentheses where the argument is itself an infix expression.
+    """
 
     apply: Callable[..., np.ndarray]
     template: str

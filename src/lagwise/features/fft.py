@@ -16,14 +16,14 @@ NEGLIGIBLE_POWER = 1e-20
 
 @dataclass(frozen=True, eq=False)
 class FFTBlock(WindowBlock, tag="block.fft"):
-    """For each column, its number of cycles in the window and its place in `PARTS`."""
+    """For each column, its frequency in cycles per window and its index in `PARTS`."""
 
     cycles: np.ndarray
     parts: np.ndarray
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         cycles = self.cycles[keep]
-        # Scaled so that a wave of height 1 has amplitude 1; the fastest wave has no mirror image.
+        # Scale so that a unit sinusoid has amplitude 1. The Nyquist term is not doubled.
         scale = np.where(2 * cycles == window.length, 1, 2) / window.length
         wave = _spectrum(values)[:, cycles] * scale
         return np.choose(self.parts[keep], (np.abs(wave), wave.real, -wave.imag))
@@ -31,7 +31,13 @@ class FFTBlock(WindowBlock, tag="block.fft"):
 
 @dataclass(frozen=True, kw_only=True)
 class FFT(WindowFamily, tag="features.fft"):
-    """The amplitude, cosine and sine at each window's strongest `frequencies` frequencies."""
+    """The amplitude, cosine and sine coefficients of each window at its dominant frequencies.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        frequencies: How many frequencies to keep: those with the most power in training.
+    """
 
     frequencies: int = 4
 

@@ -30,10 +30,25 @@ class HaarBlock(WindowBlock, tag="block.haar"):
 
 @dataclass(frozen=True, kw_only=True)
 class Haar(WindowFamily, tag="features.haar"):
-    """The average and the difference of the newest `per_scale` stretches at each scale.
+    """Haar wavelet averages and differences of each window, over spans of 2, 4, 8, ... values.
 
-    `per_scale=None` gives the whole transform. Stretches are counted from the newest value, so
-    only the oldest is cut short when the window's length is not a power of two.
+    Spans are counted from the newest value, so only the oldest is cut short when the window's
+    length is not a power of two.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        per_scale: How many of the newest spans to keep at each scale. None keeps all.
+
+    Example:
+        >>> import numpy as np
+        >>> from lagwise.features import Haar, Window
+        >>> values = {"load": np.array([[8.0, 4.0]])}  # one row, the newest value first
+        >>> block = Haar().fit([Window("load", 1, 2)], values, target=np.zeros(1), seed=0)
+        >>> [column.name for column in block.columns]
+        ['mean of load over lags 1 to 2', 'Haar difference of load over lags 1 to 2']
+        >>> block.compute(values, keep=np.array([0, 1])).tolist()
+        [[6.0, 2.0]]
     """
 
     per_scale: int | None = 2

@@ -13,7 +13,14 @@ from lagwise.features.windowed import MAX_COLUMNS, WindowFamily
 
 @dataclass(frozen=True, kw_only=True)
 class MovingAverages(WindowFamily, tag="features.moving_averages"):
-    """Means of 1 to `max_width` values after skipping the newest 0 to `max_delay`."""
+    """Moving averages of each series, at every combination of delay and width.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        max_delay: Each average skips the newest 0 to `max_delay` values.
+        max_width: Each average covers 1 to `max_width` values.
+    """
 
     max_delay: int = 3
     max_width: int = 8

@@ -9,15 +9,21 @@ from lagwise.features.base import Window, Windows
 from lagwise.features.basis import BasisBlock
 from lagwise.features.windowed import WindowFamily
 
-# Beyond this, powers of time are too alike for their coefficients to mean anything.
+# Above this degree, the powers of time are too collinear to give stable coefficients.
 MAX_DEGREE = 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class Polynomial(WindowFamily, tag="features.polynomial"):
-    """Time runs from -1 at the oldest value to 0 at the newest.
+    """The coefficients of a least-squares polynomial in time, fitted to each window.
 
-    Coefficient 0 is therefore the smoothed present, and coefficient 1 the slope there.
+    Time runs from -1 at the oldest value to 0 at the newest, so coefficient 0 is the fitted newest
+    value and coefficient 1 the slope there.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        degree: The polynomial's degree, from 1 to 8. A short window gets a lower one.
     """
 
     window: int | None = 24

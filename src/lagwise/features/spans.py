@@ -26,7 +26,7 @@ def span_sums(values: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.
 
 @dataclass(frozen=True, eq=False)
 class SpanBlock(WindowBlock, tag="block.spans"):
-    """Columns made by `mean_column` and `sum_column`, which say all that there is to compute."""
+    """Means and sums of lags. Each `Column` defines its own, so nothing is fitted."""
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         columns = [self.columns[number] for number in keep]

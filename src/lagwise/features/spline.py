@@ -14,7 +14,16 @@ MAX_DEGREE = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Spline(WindowFamily, tag="features.spline"):
-    """B-spline coefficients on `pieces` equal pieces. Coefficient 1 is the smoothed present."""
+    """The coefficients of a least-squares B-spline in time, fitted to each window.
+
+    Coefficient 1 is the fitted newest value. A short window gets fewer pieces or a lower degree.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        pieces: The number of polynomial pieces, of equal length.
+        degree: The degree of each piece, from 1 to 5.
+    """
 
     pieces: int = 4
     degree: int = 3

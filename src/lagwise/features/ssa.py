@@ -37,9 +37,15 @@ class SSABlock(WindowBlock, tag="block.ssa"):
 
 @dataclass(frozen=True, kw_only=True)
 class SSA(WindowFamily, tag="features.ssa"):
-    """Least-squares weights that predict a centred window's values from the `order` before each.
+    """The coefficients of an autoregression fitted to each centred window.
 
-    Successive rows of the window's Hankel matrix lie `shift` values apart.
+    This is the linear recurrence of singular spectrum analysis, found by least squares.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        order: The number of coefficients, at most 64. A short window gets fewer.
+        shift: How many values apart the rows of the window's Hankel matrix lie.
     """
 
     order: int = 3

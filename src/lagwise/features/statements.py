@@ -12,7 +12,15 @@ from lagwise.features.base import Column, mean_column
 
 @dataclass(frozen=True)
 class Statement:
-    """The weight of a source's mean over some lags, or of another kind of column, called `name`."""
+    """One effect in a linear model: the weight on a series' mean over a range of lags.
+
+    Args:
+        source: The name of the series.
+        first_lag: The newest lag of the mean.
+        last_lag: The oldest lag of the mean, inclusive.
+        weight: The weight on the mean.
+        name: Set only for a column that is not a lag, mean or sum, whose weight this then is.
+    """
 
     source: str
     first_lag: int
@@ -28,11 +36,18 @@ class Statement:
 def decode(
     columns: Sequence[Column], weights: np.ndarray, tolerance: float = 1e-9
 ) -> list[Statement]:
-    """Restate `weights`, in the user's units, as means over stretches that do not overlap.
+    """Restate a linear model's weights as weights on means over lag ranges that do not overlap.
 
-    Adjacent lags merge when their effects differ by at most `tolerance` times the source's largest
-    effect, and effects that small are dropped. The default absorbs only rounding error. Columns
-    that are not lags, means or sums come last, unchanged.
+    Args:
+        columns: The model's inputs.
+        weights: The weight of each column, in the data's original units.
+        tolerance: A share of each series' largest effect of one lag. Adjacent lags whose effects
+            differ by no more are merged, and effects no larger are dropped. The default absorbs
+            only rounding error.
+
+    Returns:
+        The statements of each series, the newest lags first. Columns that are not lags, means or
+        sums come last, with their weights unchanged. Zero weights are left out.
     """
     require_number("tolerance", tolerance, least=0, most=1)
     effects: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))

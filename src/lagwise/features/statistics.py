@@ -42,7 +42,26 @@ class StatisticsBlock(WindowBlock, tag="block.statistics"):
 
 @dataclass(frozen=True, kw_only=True)
 class Statistics(WindowFamily, tag="features.statistics"):
-    """`measures` and `quantiles` of each window. The sum, a multiple of the mean, is optional."""
+    """Summary statistics of each window.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        measures: Any of "mean", "min", "max", "std" and "sum". The sum is off by default, as it is
+            a multiple of the mean.
+        quantiles: Quantile levels from 0 to 1, interpolated linearly.
+
+    Example:
+        >>> import numpy as np
+        >>> from lagwise.features import Statistics, Window
+        >>> values = {"load": np.array([[3.0, 9.0, 6.0]])}  # one row, the newest value first
+        >>> family = Statistics(measures=["mean", "max"], quantiles=[])
+        >>> block = family.fit([Window("load", 1, 3)], values, target=np.zeros(1), seed=0)
+        >>> [column.name for column in block.columns]
+        ['mean of load over lags 1 to 3', 'maximum of load over lags 1 to 3']
+        >>> block.compute(values, keep=np.array([0, 1])).tolist()
+        [[6.0, 9.0]]
+    """
 
     measures: Sequence[str] = ("mean", "min", "max", "std")
     quantiles: Sequence[float] = (0.25, 0.5, 0.75)

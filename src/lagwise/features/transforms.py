@@ -32,10 +32,18 @@ class TransformsBlock(Block, tag="block.transforms"):
 
 @dataclass(frozen=True, kw_only=True)
 class Transforms(WindowFamily, tag="features.transforms"):
-    """`functions` of each source's newest `window` values, nested up to `depth` calls deep.
+    """Fixed functions of one or two recent values, such as roots, logarithms and products.
 
-    With `across`, the first source's newest value is also combined with each other source's.
-    A formula that simplifies to a constant, or to a multiple of an earlier one, is left out.
+    A formula is left out if, for positive inputs, it is constant or equals a lag or an earlier
+    formula up to scale and offset.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        functions: Any of "sqrt", "x_sqrt_x", "arctan", "log", "x_log_x", "plus", "minus",
+            "product", "division", "x_sqrt_y" and "x_log_y". The default is all.
+        depth: How deeply the functions nest, from 1 to 4.
+        across: Whether to also pair the first series' newest value with that of each other series.
     """
 
     relative: ClassVar[bool] = False
@@ -63,7 +71,7 @@ class Transforms(WindowFamily, tag="features.transforms"):
         ]
         if self.across:
             groups += [[groups[0][0], other[0]] for other in groups[1:]]
-        # The probes are fixed, so the columns depend on the settings alone.
+        # Formulas are compared on fixed random inputs, so the columns do not depend on the data.
         random = np.random.default_rng(0)
         probes = {w.source: random.uniform(0.5, 4, (PROBE_ROWS, w.length)) for w in chosen}
         formulas: dict[bytes, Call] = {}

@@ -26,7 +26,7 @@ def read(values: Windows, window: Window, rows: slice | np.ndarray = slice(None)
 
 
 def sample_rows(count: int, most: int, seed: int) -> np.ndarray:
-    """At most `most` of `count` row numbers, in order."""
+    """A sorted random sample of at most `most` row numbers out of `count`."""
     return np.sort(np.random.default_rng(seed).permutation(count)[:most])
 
 
@@ -38,7 +38,12 @@ def window_column(quantity: str, window: Window) -> Column:
 
 @dataclass(frozen=True, kw_only=True)
 class WindowFamily(Family):
-    """A family over the newest `window` values of each of `sources`. None means all."""
+    """Base of the families that are computed from the newest values of each series.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+    """
 
     sources: Sequence[str] | None = None
     window: int | None = None

@@ -1,4 +1,4 @@
-"""Selectors, which turn a design matrix into a mask for each step."""
+"""Selectors, which rank the candidate inputs and keep the best for each step ahead."""
 
 from lagwise.selection.base import Selector
 from lagwise.selection.forward import Forward

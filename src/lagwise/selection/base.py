@@ -1,4 +1,4 @@
-"""What every selector offers: masks for a forecaster, and scikit-learn's selector interface."""
+"""The base class of selectors, for use in a forecaster or as scikit-learn selectors."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, Self
@@ -21,23 +21,51 @@ if TYPE_CHECKING:
 
 
 class Selector(Component, SelectorMixin, BaseEstimator):
-    """Subclasses are `@dataclass(eq=False, repr=False)`, and implement `select`."""
+    """Base of the input selectors. Each is also a scikit-learn feature selector.
+
+    A subclass is a `@dataclass(eq=False, repr=False)` that implements `select`.
+
+    Attributes:
+        selection_: After `fit`, the `Selection` that was found.
+        ranking_: After `fit`, each column's rank, 1 for the most important. Columns that were
+            never ranked share the last rank.
+    """
 
     @abstractmethod
     def select(
         self, problem: Problem, model: "Model | None", training: Training
     ) -> Program[list[Selection]]:
-        """Choose among each task's columns.
+        """Rank each task's candidate columns, and choose how many to keep.
 
-        `model` is the one that will use them, for wrappers; it is None outside a forecaster.
+        Args:
+            problem: The standardised inputs and targets, and the regression tasks on them.
+            model: The model that will use the inputs, for wrapper methods. None outside a forecaster.
+            training: How to train any model, and the default seed.
+
+        Returns:
+            A generator of training jobs whose result is one `Selection` for each task. A selector
+            that trains nothing returns `finished(selections)`.
         """
 
     def widths(self) -> tuple[str | None, ...]:
-        """The cuts of a ranking that a forecaster may validate among, the narrowest first."""
+        """The input set sizes that a forecaster may validate, the smallest first.
+
+        Returns:
+            Arguments for `Selection.widened`. None stands for the selector's own choice.
+        """
         return (None,)
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Select among the columns of any regression table. X and y are standardised here."""
+        """Select among the columns of any regression table. X and y are standardised here.
+
+        Args:
+            X: Finite inputs of shape (rows, columns), with at least 3 rows. Methods that validate
+                on the newest rows take the last rows as the newest.
+            y: The target of each row.
+
+        Returns:
+            The selector itself, with `selection_` and `ranking_` set.
+        """
         self.check()
         try:
             x, y = validate_data(self, X, y, y_numeric=True, dtype=float, ensure_min_samples=3)

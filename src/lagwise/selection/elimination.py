@@ -15,7 +15,11 @@ DUPLICATE_GAP = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The inputs, last to be dropped first. Entry n of an error belongs to the first n of them."""
+    """The result of backward elimination.
+
+    `ranking` lists the inputs in reverse order of removal. Entry n of each error array is for the
+    model on the first n inputs of `ranking`.
+    """
 
     ranking: np.ndarray
     validation_error: np.ndarray
@@ -24,7 +28,7 @@ class Path:
 
 
 def eliminate(grams: Grams, width: str, quantile: float) -> Path:
-    """Drop the input whose coefficient is least sure to differ from 0, until none is left."""
+    """Repeatedly drop the input with the least significant coefficient, until none is left."""
     rows = np.maximum(grams.training_rows, 1)
     solved = grams.training.copy()
     redundant: list[int] = []
@@ -65,7 +69,7 @@ def eliminate(grams: Grams, width: str, quantile: float) -> Path:
 
 
 def significance(coefficients: np.ndarray, width: str, quantile: float) -> np.ndarray:
-    """|median| over width, for each line of (inputs, resamples)."""
+    """Each input's |median| / spread, from `coefficients` of shape (inputs, resamples)."""
     ordered = np.sort(coefficients, axis=1)
     count = ordered.shape[1]
     median = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
@@ -76,12 +80,12 @@ def significance(coefficients: np.ndarray, width: str, quantile: float) -> np.nd
     else:
         centre = median if width == "median" else ordered.mean(axis=1)
         spread = np.sqrt(((ordered - centre[:, None]) ** 2).sum(axis=1) / (count - 1))
-    # The floor keeps rounding noise in an exact fit from passing for a sure coefficient.
+    # In an exact fit the spread is rounding noise; the floor stops it inflating the ratio.
     return np.abs(median) / np.maximum(spread, 1e-9)
 
 
 def _constants_and_duplicates(grams: Grams) -> list[int]:
-    """Places of inputs that are constant, or that repeat an earlier one up to scale."""
+    """Gram indices of inputs that are constant, or that repeat an earlier one up to scale."""
     gram = (grams.training[:, :, -1] + grams.held_out[:, :, -1])[1:, 1:]
     squares = gram.diagonal()
     constant = squares <= LEAST_PIVOT

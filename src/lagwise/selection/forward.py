@@ -15,17 +15,33 @@ from lagwise.regression.validation import Validation, validation_errors
 from lagwise.selection.base import Selector
 from lagwise.selection.result import TIE, Selection
 
-# Every fit holds masks of the rows, so a round of more fits times rows than this is cut in parts.
+# Each fit holds row masks, so a round is split into batches of at most this many fits x rows.
 ROUND_CELLS = 20_000_000
 
 
 @dataclass(eq=False, repr=False)
 class Forward(Selector, tag="selector.forward"):
-    """Adds the input that validates best, round by round, and keeps the best set seen.
+    """Greedy forward selection by the validation error of a model.
 
-    With `model` None it wraps the forecaster's model, or a linear one outside a forecaster. It ends
-    at `max_inputs`, or after `patience` rounds without a new best; None lifts either limit. With
-    `seed` None, the forecaster's seed is used.
+    Each round adds the input that gives the least error. The best set over all rounds is kept.
+
+    Args:
+        model: The model to score inputs with. None means the forecaster's model, or least squares
+            outside a forecaster.
+        validation: How rows are held out. The default is the newest 20%.
+        max_inputs: The most inputs to add. None sets no limit.
+        patience: Stop after this many rounds without a new best. None never stops early.
+        seed: Seed of the folds and of the model's restarts. None means the forecaster's seed, or 0
+            outside a forecaster.
+
+    Example:
+        >>> import numpy as np
+        >>> from lagwise.selection import Forward
+        >>> random = np.random.default_rng(0)
+        >>> X = random.normal(size=(200, 5))
+        >>> y = 2 * X[:, 3] - X[:, 1] + 0.1 * random.normal(size=200)
+        >>> Forward(max_inputs=2).fit(X, y).selection_.columns.tolist()
+        [3, 1]
     """
 
     model: Model | None = None
@@ -56,7 +72,7 @@ class Forward(Selector, tag="selector.forward"):
         wrapped = self.model or model or LeastSquares()
         if self.seed is not None:
             training = replace(training, seed=self.seed)
-        # With no inputs every model is the mean, which the linear one finds at once.
+        # With no inputs every model predicts the mean, and least squares is the cheapest to fit.
         empty = [replace(task, columns=task.columns[:0]) for task in problem.tasks]
         baselines = yield from self._errors(problem, empty, LeastSquares(), training)
         searches = [Search(t, [], [e]) for t, e in zip(problem.tasks, baselines, strict=True)]
@@ -77,7 +93,7 @@ class Forward(Selector, tag="selector.forward"):
     def _errors(
         self, problem: Problem, tasks: Sequence[Task], model: Model, training: Training
     ) -> Program[np.ndarray]:
-        """Each task's validation error, under the variant of the model that suits it best."""
+        """Each task's least validation error over the model's listed hyperparameter values."""
 
         def fit_all(wanted: Sequence[tuple[Task, Model]]) -> Program[list[Predictor]]:
             if not wanted:
@@ -104,7 +120,7 @@ class Forward(Selector, tag="selector.forward"):
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """One task's columns in the order added. `errors[n]` belongs to the first n of them."""
+    """One task's columns in the order added. `errors[n]` is the error with the first n."""
 
     task: Task
     added: list[int]

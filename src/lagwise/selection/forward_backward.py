@@ -25,11 +25,17 @@ MOST_ROWS = 20_000
 
 @dataclass(eq=False, repr=False)
 class ForwardBackward(Selector, tag="selector.forward_backward"):
-    """Adds or removes whichever one input lowers the error most, until none does.
+    """Stepwise selection by the leave-one-out error of k-nearest neighbours, at its best k.
 
-    `start` is "empty", "all", "random" or a list of positions among the candidates, from 0. A task
-    with more than `max_rows` rows is judged on a random sample of that size. With `seed` None, the
-    forecaster's seed is used.
+    Each round adds or removes the one input that lowers the error most, until no change does.
+
+    Args:
+        start: The initial set: "empty", "all", "random", or a list of positions among the
+            candidates, from 0.
+        max_neighbours: The largest k to try.
+        max_rows: With more rows than this, a random sample of this size is used. At most 20,000.
+        seed: Seed of the random start and of the sample. None means the forecaster's seed, or 0
+            outside a forecaster.
     """
 
     start: str | Sequence[int] = "empty"

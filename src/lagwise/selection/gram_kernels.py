@@ -14,7 +14,10 @@ compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract
 def extract(
     grams: np.ndarray, index: np.ndarray, table: np.ndarray, lines: np.ndarray, omit: np.ndarray
 ) -> np.ndarray:
-    """The stack of the columns `index` of (resamples, size, size), less the rows in `omit`."""
+    """Stack the submatrices `index` of `grams`, which has the shape (resamples, size, size).
+
+    `lines[r]` lists the rows of `table` in resample r. Those marked in `omit` are subtracted out.
+    """
     size, resamples = len(index), len(grams)
     stack = np.zeros((size, size, resamples))
     for i in range(size):
@@ -85,7 +88,11 @@ def drop(stack: np.ndarray, pivot: int, size: int) -> None:
 
 @compiled
 def squared_errors(solved: np.ndarray, held_out: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Summed errors of the last solutions on `held_out`, where `places` finds their columns."""
+    """Each resample's sum of squared errors on its held-out rows.
+
+    The matrices of `held_out` are paired with the last ones of `solved`. `places` maps each index
+    of `solved` to its index in `held_out`, since `drop` reorders the inputs.
+    """
     resamples = held_out.shape[2]
     weights = np.empty((len(places), resamples))
     for i in range(len(places)):

@@ -1,4 +1,4 @@
-"""Reduces each task's resamples to Gram matrices. Tasks with like columns share one pass."""
+"""Reduces each task's resamples to Gram matrices. Tasks with similar columns share the work."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from lagwise.selection.resampling import Bootstrap, Folds
 
 SHARED_CELLS = 16_000_000
 GATHERED_CELLS = 32_768
-# A task shares the pass over all rows if taking its own few unusable rows out again is cheaper.
+# A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
+# subtracts those rows afterwards. That is cheaper than computing its own.
 OMITTED_SHARE = 0.05
 
 
@@ -51,7 +52,7 @@ def task_grams(
 
 
 def _batches(problem: Problem, numbers: list[int], resamples: int) -> Iterator[list[int]]:
-    """Tasks join a batch while its one wide pass is cheaper than a narrow pass for each."""
+    """Group tasks while one Gram matrix of all their columns is cheaper than one for each."""
     batch: list[int] = []
     union: set[int] = set()
     for number in numbers:
@@ -71,7 +72,7 @@ def _one_pass(
 ) -> Iterator[tuple[int, Grams]]:
     tasks = [problem.tasks[number] for number in numbers]
     columns = np.unique(np.concatenate([task.columns for task in tasks])).astype(int)
-    # The last row stays zero: it is what the plan's padding points at.
+    # The plan pads its row lists with the index of this extra row of zeros, which adds nothing.
     table = np.zeros((rows.sum() + 1, len(tasks) + len(columns)))
     table[:-1, : len(tasks)] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
     table[:-1, len(tasks) :] = (

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class KeepAll(Selector, tag="selector.none"):
-    """Keeps every candidate, ranked in the order given."""
+    """Keeps every candidate, ranked in the order given. It takes no arguments."""
 
     def select(
         self, problem: Problem, model: "Model | None", training: Training

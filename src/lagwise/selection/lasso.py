@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class Lasso(Selector, tag="selector.lasso"):
-    """Keeps the inputs that have a weight, and at least one, in the order they joined the path."""
+    """Keeps the inputs with a nonzero lasso weight, at the penalty of least Mallows' Cp.
+
+    They are ranked by when they first entered the lasso path, and at least one is kept. It takes no
+    arguments.
+    """
 
     def select(
         self, problem: Problem, model: "Model | None", training: Training

@@ -45,10 +45,11 @@ class InputSet:
         return errors[:, errors.sum(axis=0).argmin()]
 
     def best_flip(self) -> int | None:
-        """The change that lowers the error most, or None. The set never becomes or stays empty.
+        """The input whose addition or removal lowers the error most, or None if none does.
 
-        Sums of squares only grow, so a k, or a whole trial, is given up once its sum passes the
-        best total known. That is exact, and comes early when the hardest rows go first.
+        The only input is never removed, and an empty set always gains one. A partial sum of squared
+        errors can only grow, so a k, or a whole trial, is abandoned once its sum passes the best
+        total so far. This pruning is exact, and happens sooner with the worst-fitted rows first.
         """
         current = self.row_errors()
         best, bound = None, current.sum() * (1 - TIE) if self.chosen.any() else np.inf

@@ -1,6 +1,7 @@
 """Resampling plans: which rows each resample trains and validates on.
 
-Each line of a plan lists one resample's rows, padded to a common length with the row count.
+A plan holds 2-D arrays with one line of row numbers for each resample. Short lines are padded with
+the number of rows, an index one past the last row.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Each resample holds out one line and trains on the rest. Every `count` lines cover all."""
+    """K-fold cross-validation: each resample holds out one line and trains on all other rows.
+
+    Each run of `count` lines is one repeat, which holds out every row once.
+    """
 
     held_out: np.ndarray
     count: int
@@ -18,7 +22,10 @@ class Folds:
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """Lines drawn with replacement, then the training rows themselves; one validation line."""
+    """Bootstrap resamples that share one validation set, the single line of `held_out`.
+
+    The lines of `training` are drawn with replacement, except the last: the original training rows.
+    """
 
     training: np.ndarray
     held_out: np.ndarray

@@ -12,10 +12,17 @@ TIE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Selection(Record, tag="selection"):
-    """Columns of the problem's x, the most important first, of which the first `kept` stay.
+    """A ranking of one task's candidate inputs, and how many of them are kept.
 
-    Where the selector traces them, entry n of an error path belongs to the first n of `ranking`.
-    `sparse` and `best` are the sizes of SISAL's two sets, and `threshold` the error between them.
+    Args:
+        ranking: Column indices of the problem's x, the most important first.
+        kept: How many of the first columns of `ranking` are selected.
+        validation_error: Entry n is the standardised MSE with the first n ranked columns. Empty if
+            the selector does not compute it.
+        training_error: The same on the training rows. SISAL only.
+        threshold: The largest validation error that the sparse set may have. SISAL only.
+        sparse: The size of the smallest set within `threshold`. SISAL only.
+        best: The size of the set of least validation error. SISAL only.
     """
 
     ranking: np.ndarray
@@ -28,9 +35,18 @@ class Selection(Record, tag="selection"):
 
     @property
     def columns(self) -> np.ndarray:
+        """The selected columns, the most important first."""
         return self.ranking[: self.kept]
 
     def widened(self, width: str | None) -> "Selection":
-        """The same ranking, cut at "best" or at "all" instead. None leaves it as it is."""
+        """Keep more of the same ranking.
+
+        Args:
+            width: "best" for the set of least validation error, "all" for every ranked column, or
+                None for no change.
+
+        Returns:
+            A copy with `kept` set accordingly.
+        """
         sizes = {None: self.kept, "best": self.best or self.kept, "all": len(self.ranking)}
         return replace(self, kept=sizes[width])

@@ -35,12 +35,35 @@ MOST_CELLS = 250_000_000
 
 @dataclass(eq=False, repr=False)
 class Sisal(Selector, tag="selector.sisal"):
-    """Backward elimination in a linear model, by the spread of its resampled coefficients.
+    """Sequential input selection: backward elimination in a resampled linear model.
 
-    `keep` is "best", the set of least validation error (L_v), or "sparse", the smallest set within
-    one standard deviation of it (L_f). "auto" is "sparse", which a forecaster may widen.
-    `validation` is the share of newest rows that the bootstrap validates on. With `seed` None, the
-    forecaster's seed is used.
+    Each round drops the input whose coefficient has the least ratio of |median| to spread over the
+    resamples.
+
+    Args:
+        keep: "best" is the set of least validation error (the paper's L_v). "sparse" is the
+            smallest set whose validation error exceeds that by at most one standard deviation of
+            the best set's training error (L_f). "auto" is "sparse", but lets a forecaster keep more
+            inputs if they validate better.
+        resampling: "cv" (repeated k-fold), "bootstrap", or "blocked" (contiguous folds, once).
+        repeats: The repeats of "cv", or the bootstrap draws. "auto" gives 1,000 resamples to a
+            small table, and as few as 20 to a large one.
+        folds: The folds of "cv" and "blocked".
+        width: How a coefficient's spread is measured: the range between two quantiles
+            ("quantile"), or the root mean square deviation from the mean ("std") or the "median".
+        quantile: The lower quantile of that range. The upper is 1 minus this.
+        validation: The share of newest rows that "bootstrap" validates on.
+        seed: Seed of the resamples. None means the forecaster's seed, or 0 outside a forecaster.
+
+    Example:
+        >>> import numpy as np
+        >>> from lagwise.selection import Sisal
+        >>> random = np.random.default_rng(0)
+        >>> X = random.normal(size=(200, 5))
+        >>> y = 2 * X[:, 3] - X[:, 1] + 0.1 * random.normal(size=200)
+        >>> selector = Sisal().fit(X, y)
+        >>> selector.selection_.columns.tolist(), selector.transform(X).shape
+        ([3, 1], (200, 2))
     """
 
     keep: str = "auto"
@@ -81,7 +104,16 @@ class Sisal(Selector, tag="selector.sisal"):
         return (None, "best", "all") if self.keep == "auto" else (None,)
 
     def plan(self, rows: int, inputs: int, seed: int) -> Folds | Bootstrap:
-        """The rows of each resample, for a table of this size."""
+        """Draw the resamples for a table.
+
+        Args:
+            rows: The table's number of rows.
+            inputs: Its number of candidate inputs, which affects `repeats="auto"`.
+            seed: Seed of the draws.
+
+        Returns:
+            The rows that each resample trains and validates on.
+        """
         if self.resampling == "blocked":
             return contiguous_blocks(rows, self.folds)
         each = self.folds if self.resampling == "cv" else 1
@@ -118,7 +150,11 @@ class Sisal(Selector, tag="selector.sisal"):
 
 @dataclass(eq=False, repr=False)
 class SisalBootstrap(Sisal, tag="selector.sisal_bootstrap"):
-    """SISAL with the 2005 paper's choices: a bootstrap of pairs, and the standard deviation."""
+    """SISAL as in Tikka, Hollmén and Lendasse (2005), with a bootstrap of (x, y) pairs.
+
+    It takes the arguments of `Sisal`, with the defaults `keep="sparse"`, `resampling="bootstrap"`
+    and `width="std"`.
+    """
 
     keep: str = "sparse"
     resampling: str = "bootstrap"

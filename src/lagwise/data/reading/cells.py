@@ -1,4 +1,4 @@
-"""Columns of text, held in Arrow arrays: a million cells are matched or cast in a blink."""
+"""Columns of text, held in Arrow arrays so that matching and casting are vectorised."""
 
 import re
 import unicodedata
@@ -16,7 +16,7 @@ _NO_TEXT = (
     *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
 )
-# Among numbers these mean "no value"; among words they may be words, as NA is Namibia.
+# Missing-value markers for numbers and dates. Text uses only _NO_TEXT, since "NA" may be Namibia.
 NO_VALUE = (
     *_NO_TEXT,
     *("na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata"),
@@ -45,7 +45,7 @@ def as_text(value: object) -> str:
 
 
 def sample(cells: Cells, size: int = 200) -> Cells:
-    """Cells with a value, spread over the column."""
+    """Roughly `size` cells that are not missing, spread evenly over the column."""
     for stride in (max(len(cells) // size, 1), 1):
         picked = cells.take(np.arange(0, len(cells), stride))
         picked = picked.filter(~is_missing(picked))
@@ -82,7 +82,7 @@ def map_distinct(cells: Cells, change: Callable[[str], str]) -> Cells:
 
 
 def tidy(text: str) -> str:
-    """One spelling for text that looks the same: composed accents and single plain spaces."""
+    """Normalise text so that look-alikes compare equal: composed accents, single plain spaces."""
     return " ".join(unicodedata.normalize("NFC", _NOISE.sub("", text)).split())
 
 

@@ -1,4 +1,4 @@
-"""Giving each column of a file its type, with what the other columns suggest."""
+"""Inferring each column's type, using the other columns as evidence where it is ambiguous."""
 
 import re
 from dataclasses import replace
@@ -47,7 +47,7 @@ def typed_frame(
     merged = _merge_time_of_day(columns, notes)
 
     frame = pd.DataFrame(columns)
-    # With dates, an empty row is nothing; with none, it holds the place of a missing step.
+    # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
     if any(column.dtype.kind == "M" and column.hasnans for column in columns.values()):
         empty = np.all([is_one_of(column, ("",)) for column in cells.values()], axis=0)
         if empty.any():
@@ -67,7 +67,11 @@ def typed_frame(
 def _date_columns(
     cells: dict[str, Cells], options: ReadOptions, notes: list[str]
 ) -> dict[str, Dates]:
-    """A faulty column of dates stays text, unless it is the table's only hope of a time."""
+    """Parse the columns that hold mostly dates.
+
+    One that fails to parse stays text. Its error is raised instead if no other column has dates,
+    or if it is the first column and is named like a time.
+    """
     dates, faults = {}, {}
     for name, column in cells.items():
         if mostly_dates(column, options):
@@ -92,7 +96,10 @@ def _holds_codes(name: str, cells: Cells) -> bool:
 def _likely_decimal(
     name: str, cells: Cells, separator: str | None, pointed_dates: bool, notes: list[str]
 ) -> str | None:
-    """The mark of a column such as 1,234 or 1.234, in a table where no number shows it."""
+    """Guess the decimal mark of values such as 1,234, when no number in the table settles it.
+
+    Returns None if there is too little evidence.
+    """
     picked = sample(cells, 2000)
     picked = bare(picked.filter(is_number(picked)))
     points, commas = matches(picked, r".*\.\d{3}"), matches(picked, r".*,\d{3}")
@@ -117,7 +124,7 @@ def _likely_decimal(
 def _read_numeric_time(
     columns: dict[str, pd.Series], has_header: bool, options: ReadOptions
 ) -> dict[str, str]:
-    """Turn the first time column of numbers into dates. Returns its name, with its spelling."""
+    """Convert the first numeric time column to dates, in place. Returns {its name: its format}."""
     if len(columns) == 1 or dates_from_parts(columns):
         return {}
     candidates = [name for name in columns if names_time(name)] if has_header else list(columns)[:1]
@@ -132,7 +139,7 @@ def _read_numeric_time(
 
 
 def _merge_time_of_day(columns: dict[str, pd.Series], notes: list[str]) -> dict[str, str]:
-    """Join a column of clock times to the dates. Returns its name, with the name it now has."""
+    """Add a time-of-day column to the dates, in place. Returns {its name: the dates' name}."""
     dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
     texts = {name: column for name, column in columns.items() if column.dtype.kind == "O"}
     if not dated or not (found := time_of_day(pd.DatetimeIndex(columns[dated[0]]), texts)):

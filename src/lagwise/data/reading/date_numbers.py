@@ -37,9 +37,10 @@ def names_time(name: str) -> bool:
 def dates_from_numbers(
     name: str, column: pd.Series, date_format: str | None = None, chosen: bool = False
 ) -> tuple[pd.DatetimeIndex, str] | None:
-    """The dates and the name of their spelling, or None if the numbers are just numbers.
+    """The dates and a description of their format, or None if the numbers are not dates.
 
-    Unless the column is `chosen` as the time, its values must also behave as times.
+    Unless the column is already `chosen` as the time, its values must also be mostly monotonic or
+    evenly spaced.
     """
     numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
     present = numbers[np.isfinite(numbers)]
@@ -84,7 +85,7 @@ def _runs_like_time(numbers: np.ndarray) -> bool:
 
 
 def _in_day_fractions(numbers: np.ndarray) -> bool:
-    """Whether steps are whole minutes of a day, as 1/24 is, and no round number themselves."""
+    """Whether the step is a whole number of minutes in days, like 1/24, but no short decimal."""
     gaps = np.diff(np.unique(numbers))
     step = np.median(gaps) if len(gaps) else 1
     return bool(
@@ -113,7 +114,10 @@ def _unix(column: pd.Series, numbers: np.ndarray, high: float) -> tuple[pd.Datet
 
 
 def _excel(numbers: np.ndarray) -> tuple[pd.DatetimeIndex, str]:
-    """Serials are rounded when saved, so times are rounded too: to seconds, if steps are longer."""
+    """Convert spreadsheet serials, rounding off the error that saving them introduces.
+
+    Times are rounded to seconds, or to milliseconds if the steps are shorter than a second.
+    """
     ticks = (_zero_filled(numbers) - _EXCEL_EPOCH) * DAY
     gaps = np.diff(np.unique(ticks))
     unit = SECOND if not len(gaps) or np.median(gaps) >= 0.9 * SECOND else 1000

@@ -37,18 +37,19 @@ def chosen_order(
         raise _no_order(name, texts, readings, dayfirst)
     unevenness = {order: _unevenness(days) for order, days in options.items()}
     best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
-    # 24-01-05, 24-01-06 are two days, not 24 January of two years. But years do end on the 31st.
+    # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
+    # a leading 1, 30 or 31, which is a plausible day for yearly data.
     if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
         leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
         best = best if leading in (1, 30, 31) else ["ymd"]
-    # Rows that run through each day go on into the next day, not into the next month.
+    # With several rows a day, prefer the order that makes the days consecutive.
     running = [order for order in best if (np.diff(np.unique(options[order])) == 1).all()]
     if through_the_day and running:
         best = running
     if best[:2] == ["dmy", "mdy"]:
         differ = options["dmy"] != options["mdy"]
         example = texts[int(differ.argmax())]
-        # Nobody writes the month first with points between.
+        # Dates with points, such as 01.02.2024, are day first by convention.
         if differ.any() and "." not in example:
             raise AmbiguousDatesError(
                 f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
@@ -93,7 +94,7 @@ def _day_numbers(days: list[Day]) -> np.ndarray:
 
 
 def _full_years(years: np.ndarray) -> np.ndarray:
-    """Two-digit years as one unbroken span, which begins at most ten years from now."""
+    """Expand two-digit years to the shortest span, starting at most ten years from now."""
     distinct = np.unique(years)
     first = distinct[(np.diff(distinct, append=distinct[0] + 100).argmax() + 1) % len(distinct)]
     years = first + (years - first) % 100 + 2000
@@ -102,7 +103,10 @@ def _full_years(years: np.ndarray) -> np.ndarray:
 
 
 def _unevenness(days: np.ndarray) -> float:
-    """0 for evenly spaced days in order. A wrong reading leaps, and often turns back."""
+    """How irregular the days are: 0 if sorted and evenly spaced.
+
+    Swapping day and month typically gives large jumps and changes of direction.
+    """
     gaps = np.diff(np.unique(days))
     if not len(gaps):
         return 0.0

@@ -28,7 +28,7 @@ def time_of_day(
     """The column that holds the time of day for bare dates, and the full stamps."""
     if not columns or dates.tz is not None or (to_ticks(dates)[dates.notna()] % DAY).any():
         return None
-    # A column of sunrise times in daily data is no part of its time.
+    # Require repeated dates or a time-like name, so that sunrise times in daily data are ignored.
     repeats = dates.dropna().has_duplicates
     for name, column in columns.items():
         named = fold(name) in _PART_NAMES["hour"]
@@ -44,7 +44,7 @@ def _hours(column: pd.Series) -> pd.TimedeltaIndex | None:
     present = hours[~np.isnan(hours)]
     if not len(present) or present.min() < 0 or present.max() > 24:
         return None
-    # Hours that run to 24 are numbered by their ends.
+    # Hours from 1 to 24 label the end of each hour, so shift them to its start.
     return pd.to_timedelta(hours - (present.max() == 24 and present.min() >= 1), unit="h")
 
 

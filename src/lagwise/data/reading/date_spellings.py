@@ -1,4 +1,4 @@
-"""The ways to write one day and one time of day."""
+"""Parsing a single date, time of day or UTC offset in its many formats."""
 
 import re
 from collections.abc import Iterator

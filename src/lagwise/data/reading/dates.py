@@ -35,7 +35,8 @@ _REWRITES = (
     (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)h?(Z?)$", r"\1 \2:00\3"),
 )
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?"
-# One zone for each common set of clock changes, to carry mixed offsets into the future.
+# One zone for each common daylight-saving rule. Matching mixed UTC offsets to a zone gives
+# forecast times the right offset too.
 _ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago"),
     *("America/Denver", "America/Los_Angeles", "America/Anchorage", "America/Halifax"),
@@ -114,7 +115,7 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
 
 
 def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
-    """Each cell's day, time of day and zone. Each part has few distinct values to read."""
+    """Split cells into day, time of day and zone, each with few distinct values to parse."""
     cells = plain_digits(cells)
     picked = sample(cells)
     for pattern, replacement in _REWRITES:

@@ -1,4 +1,4 @@
-"""Bytes as text."""
+"""Detecting a file's text encoding, and decoding it."""
 
 import codecs
 import re
@@ -14,7 +14,7 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "big5"]
 _WESTERN = re.compile(r"[\x00-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-ü€£°µ²–—‘’“”\xa0]*")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-# Many bytes pass for half-width katakana, or for hangul run into Chinese. Real files have neither.
+# Half-width katakana, or hangul directly followed by Chinese, suggests a wrong code page.
 _GARBLED = re.compile("[\uff61-\uff9f]|[\uac00-\ud7a3][\u4e00-\u9fff]")
 _SAMPLE = 1 << 16
 
@@ -42,7 +42,7 @@ def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows in the zero byte beside every digit.
+    # Without a byte order mark, detect UTF-16 by the zero byte in each ASCII character.
     even, odd = content[0:400:2], content[1:400:2]
     if odd.count(0) > 0.6 * len(odd) and not even.count(0):
         return "utf-16-le"
@@ -57,7 +57,10 @@ def _refuse_binary(start: str) -> None:
 
 
 def _legacy_text(content: bytes, notes: list[str]) -> str:
-    """Code pages agree on digits, so a wrong guess can only misspell names and categories."""
+    """Decode text that is not valid UTF-8, by guessing its code page.
+
+    Code pages agree on digits, so a wrong guess can only misspell names and categories.
+    """
     lines = re.findall(rb"[!-\xff ]*[\x80-\xff][!-\xff ]*", content[: 16 * _SAMPLE])
     unusual = b"\n".join(dict.fromkeys(lines))[:_SAMPLE].rpartition(b"\n")[0] or b"".join(lines[:1])
     as_utf8 = unusual.decode("utf-8", "surrogateescape")
@@ -76,7 +79,7 @@ def _legacy_text(content: bytes, notes: list[str]) -> str:
 
 
 def _code_page(unusual: bytes) -> str:
-    # A few accents are too little for statistics, and are usually Western.
+    # A few accented letters are too few for statistical detection, and are usually cp1252.
     western = unusual.decode("cp1252", "replace")
     if _WESTERN.fullmatch(western) and not re.search(r"[À-ÿ]{3}", western):
         return "cp1252"

@@ -21,12 +21,12 @@ from lagwise.errors import LagwiseError
 ONE_COLUMN = "\x1f"  # a separator that no text has
 _SAMPLE_LINES = 200
 _CELLS_AT_ONCE = 1_000_000
-# Spreadsheet errors such as #N/A are values.
+# A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
 
 
 def split_text(text: str, options: ReadOptions, notes: list[str]) -> tuple[list[Cells], str]:
-    """The columns, and the separator between them. Blank lines are no rows."""
+    """The columns, and the separator between them. Blank lines are skipped."""
     text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
     text = text.strip("\n ")
     if not text.strip():
@@ -50,7 +50,7 @@ def split_text(text: str, options: ReadOptions, notes: list[str]) -> tuple[list[
 
 
 def _without_comments(text: str, notes: list[str]) -> tuple[str, str]:
-    """The text with no comment lines, and the comment just above the table, less its mark."""
+    """The text without its comment lines, and the last comment above the table without its #."""
     comments = list(_COMMENT.finditer(text)) if "#" in text else []
     leading, end = 0, 0
     while leading < len(comments) and not text[end : comments[leading].start()].strip():
@@ -64,7 +64,7 @@ def _without_comments(text: str, notes: list[str]) -> tuple[str, str]:
 
 
 def _names_columns(comment: str, lines: list[str], separator: str) -> bool:
-    """Whether a comment is the header, as numpy writes it: the table has none, and it fits."""
+    """Whether a comment is the header, as in numpy's files: it has a name for each column."""
     names, first = _fields([comment, lines[0]], separator)
     fits = len(names) == len(first) and (len(names) > 1 or " " not in comment)
     return fits and bool(_are_values(first).any()) and not _are_values(names).any()
@@ -106,7 +106,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     for separator in "\t;|":
         if separator in scores and scores[separator][0]:
             return separator
-    # A line such as "a,b,c" is a header; rows with decimal commas have none like it.
+    # Commas between words in the first line mean a comma-separated header, not decimal commas.
     if "," in scores and any(re.search(r'[^\W\d]"?, ?"?[^\W\d]', line) for line in lines[:1]):
         return ","
     return max(scores, key=scores.__getitem__, default=ONE_COLUMN)
@@ -133,7 +133,7 @@ def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bo
 
 
 def _counts_up(lines: list[str], separator: str) -> bool:
-    """Whether lines such as 12,5 begin with a counter; if not, they are ambiguous."""
+    """Whether lines such as 12,5 start with an increasing counter. Raises if it is ambiguous."""
     firsts = [line.partition(separator)[0].strip() for line in lines]
     if all(first.isdecimal() for first in firsts):
         gaps = pd.Series([int(first) for first in firsts]).diff().dropna()
@@ -161,7 +161,7 @@ def _tokenised(text: str, separator: str) -> list[Cells]:
     ends = _sample_lines(text) + text[-(1 << 16) :].split("\n")[1:][-_SAMPLE_LINES:]
     width = max(len(fields) for fields in _fields(ends, separator))
     limits.require_table_size("The file", text.count("\n") + 1, width)
-    # The parser lets a block's first row lose surplus fields in silence: a spare column shows them.
+    # pandas silently drops surplus fields in a chunk's first row; a spare column catches them.
     pieces: list[list[Cells]] = [[] for _ in range(width + 1)]
     try:
         with pd.read_csv(

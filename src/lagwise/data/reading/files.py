@@ -25,7 +25,7 @@ _COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
 
 
 def read_bytes(path: str | os.PathLike) -> bytes:
-    """The content, known by its first bytes and not by its name."""
+    """The file's decompressed content. Compression is detected from its first bytes."""
     shown = os.fspath(path)
     if "://" in shown:
         raise LagwiseError(f"{shown} is an address. Download the file, and give its path.")
@@ -65,7 +65,7 @@ def _unpacked(content: bytes, shown: str) -> bytes:
     for mark, opener in _COMPRESSIONS:
         if re.match(mark, content):
             with opener(io.BytesIO(content)) as stream:
-                # A first pass keeps nothing, so that a small file cannot fill the memory.
+                # Check the size first without storing anything, so a zip bomb cannot fill memory.
                 for _ in _blocks(stream, shown):
                     pass
                 stream.seek(0)

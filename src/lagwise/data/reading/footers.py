@@ -1,4 +1,4 @@
-"""Rows among and below the data that are not data."""
+"""Finding the rows to drop among and below the data: totals, footnotes and repeated headers."""
 
 import re
 
@@ -68,7 +68,7 @@ def _is_total(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray)
 
 
 def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarray) -> bool:
-    """A row of words where dates and values should be. A mistyped date is not one."""
+    """Whether a row has words in place of dates and values. A mistyped date does not count."""
     if not kinds.any():
         return True
     if (kinds[usual == DATE] == DATE).any() or not (usual >= VALUE).any():

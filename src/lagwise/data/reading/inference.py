@@ -34,7 +34,7 @@ def typed_column(
         except AmbiguousNumbersError:
             raise
         except LagwiseError:
-            pass  # It stays text, and is refused by name only if it is used.
+            pass  # Keep it as text: the error is raised later, and only if the column is used.
     return text_column(cells)
 
 

@@ -1,4 +1,4 @@
-"""What the cells of a few rows look like, which tells data from the words around it."""
+"""Classifying cells by content, to tell data rows from titles, headers and footnotes."""
 
 import re
 
@@ -13,14 +13,14 @@ from lagwise.data.reading.numbers import is_number
 from lagwise.data.reading.options import ReadOptions
 
 EMPTY, MISSING, TEXT, VALUE, DATE = range(5)
-# A reading with a word by it, as in "about 12.5", is a faulty cell and not a column's name.
+# A number with a remark, such as "about 12.5", is a bad data cell and not a column name.
 REMARKED_NUMBER = re.compile(
     r"(?i)(?:[~<>≈]|approx\.?|about|ca\.?|est\.?) ?-?\d.*|\D+ -?\d+[.,]\d+"
 )
 
 
 def cell_kinds(columns: list[Cells], options: ReadOptions) -> np.ndarray:
-    """[row, column] kinds of a few rows."""
+    """The kind of each cell, from EMPTY to DATE, as an array of shape (rows, columns)."""
     cells = pa.concat_arrays(columns)
     kinds = np.full(len(cells), TEXT)
     kinds[is_number(cells) | is_one_of(cells, TRUE + FALSE)] = VALUE
@@ -35,7 +35,7 @@ def cell_kinds(columns: list[Cells], options: ReadOptions) -> np.ndarray:
 
 
 def usual_kinds(head: np.ndarray) -> np.ndarray:
-    """Each column's kind, from the later rows. A tie goes to dates and values."""
+    """Each column's commonest kind in the later half of `head`. Ties go to dates, then values."""
     rows = head[(head >= VALUE).any(axis=1)]
     later = rows[len(rows) // 2 :] if len(rows) else head
     counts = np.array([(later == kind).sum(axis=0) for kind in (DATE, VALUE, TEXT)])

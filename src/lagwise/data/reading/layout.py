@@ -86,7 +86,7 @@ def _header_and_start(
         return [text for cells in columns if (text := cells[row].as_py())]
 
     above = [int(row) for row in occupied if row < start]
-    # Rows that lack their values are data all the same.
+    # Move the start up over data rows whose values are missing or malformed.
     while above and _is_faulty_data(head[above[-1]], texts(above[-1]), head[above[:-1]]):
         start = above.pop()
     if wanted is False:
@@ -115,7 +115,7 @@ def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
     like_names = (words > values) & ~like_data
     widths = (head != EMPTY).sum(axis=1)
     for row in np.flatnonzero(like_data):
-        # "Rows, 45" among export details is narrower than the header that follows it.
+        # Skip metadata such as "Rows, 45": it looks like data, but a wider header follows it.
         seen = widths[: row + 1][like_names[: row + 1]].max(initial=widths[row])
         following = slice(row + 1, row + 30)
         if not (like_names[following] & (widths[following] > seen)).any():
@@ -124,9 +124,12 @@ def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
 
 
 def _is_faulty_data(kinds: np.ndarray, texts: list[str], higher: np.ndarray) -> bool:
-    """Whether the row above the first sound one is data too. `higher` are the rows above it."""
+    """Whether a row just above the first valid data row is data too, with bad or missing values.
+
+    `higher` holds the cell kinds of the rows above it.
+    """
     if (kinds <= MISSING).all():
-        return set("".join(texts)) != {"-"}  # dashes there are a rule, or "no unit"
+        return set("".join(texts)) != {"-"}  # a row of dashes is a divider, or means "no unit"
     if not len(higher) or (higher[-1] != TEXT)[kinds != EMPTY].any():
         return False
     return bool((kinds >= VALUE).any()) or any(map(REMARKED_NUMBER.fullmatch, texts))
@@ -142,7 +145,7 @@ def _explains(row: list[str], above: list[str], kinds_above: np.ndarray) -> bool
 
 
 def _breaks_with_rest(columns: list[Cells], row: int) -> bool:
-    """Whether a row of 0, 1, 2 is the default header of pandas: the next has no such look."""
+    """Whether the next row is not all integers, so that 0, 1, 2 is pandas' default header."""
     following = [cells[row + 1 : row + 2] for cells in columns]
     return not matches(pa.concat_arrays(following), r"\d+").all()
 
@@ -162,7 +165,7 @@ def _short_header(names: list[str], columns: list[Cells]) -> list[str]:
         return [names[0], "time of day", *names[1:-1]]  # a space split the time stamp
     if columns[0][:3].to_pylist() == ["1", "2", "3"] and all(names[:-1]):
         return ["", *names[:-1]]  # R leaves its row numbers unnamed
-    # Digits that spill past the last name were cut off a number by a comma.
+    # Digits beyond the last named column suggest a number that was split at its comma.
     spilled = matches(columns[-1], r"[\d.]+")
     if spilled.any():
         row = int(spilled.argmax())

@@ -23,7 +23,7 @@ def _spelling(mark: str, group: str) -> str:
 
 
 _SPELLED = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-# A workbook's own numbers arrive in this form, which holds under either decimal mark.
+# workbook.py writes numeric cells in this form, which is valid whatever the decimal mark.
 _SCIENTIFIC = r"-?\d+\.\d+e[+-]?\d+"
 _REWRITES = (
     (r"[−–‒]", "-"),
@@ -64,7 +64,7 @@ def evident_decimal(columns: Iterable[Cells]) -> str | None:
         as_point, as_comma = matches(cells, _SPELLED["."]), matches(cells, _SPELLED[","])
         point += int(np.count_nonzero(as_point & ~as_comma & ~either))
         comma += int(np.count_nonzero(as_comma & ~as_point))
-    # A typing slip or two must not hide the mark that the rest shows.
+    # Accept a ten-to-one majority, so that a few typos do not prevent detection.
     if point > 10 * comma or comma > 10 * point:
         return "." if point > comma else ","
     return None
@@ -77,10 +77,10 @@ class AmbiguousNumbersError(LagwiseError):
 def require_numbers(
     name: str, cells: Cells, decimal: str | None = None, likely: str | None = "."
 ) -> np.ndarray:
-    """The column as int64 or float64.
+    """Parse the column as int64 or float64, and raise if a cell is not a number.
 
-    `decimal` is the user's word. `likely` is what the rest of the table suggests, and counts only
-    where the column itself could be read both ways.
+    `decimal` is the mark that the user set. `likely` is the mark that the rest of the table
+    suggests, used only if the column itself could be read both ways.
     """
     missing = is_missing(cells)
     present = bare(cells.filter(~missing)) if missing.any() else cells
@@ -121,7 +121,7 @@ def _mark_if_immaterial(name: str, cells: Cells) -> str:
 
 
 def _cast(cells: Cells) -> np.ndarray | None:
-    """Plain numbers, correctly rounded. Whole ones stay whole, as long ids and Unix times need."""
+    """Parse plain numbers, or return None. Integers stay int64, to keep long ids exact."""
     try:
         numbers = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False, writable=True)
     except pa.ArrowInvalid:

@@ -1,4 +1,4 @@
-"""What a user can say about a file when it cannot speak for itself."""
+"""The options that override what is detected about a file."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ _DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
 
 @dataclass
 class ReadOptions:
-    """None leaves each to detection. `read_table` describes them."""
+    """The options of `read_table`, which documents them. None means detect."""
 
     sheet: str | int | None = None
     encoding: str | None = None

@@ -30,17 +30,34 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, an xlsx workbook or Parquet, compressed or not.
 
-    Everything is detected; the options settle what a file leaves open, and an error names the
-    one that is needed. `attrs["notes"]` of the result says what was understood or dropped.
+    An option left as None is detected. If the file is ambiguous, the error names the option to set.
 
     Args:
-        sheet: a workbook's sheet, by name or by number from 1.
-        encoding: of text, such as "cp1250".
-        separator: one character, or "comma", "semicolon", "tab" or "space".
-        decimal: "point" or "comma".
-        dayfirst: whether 01/02/2024 is in February.
-        date_format: a `strptime` format; or "unix", "excel" or "number" for a numeric time.
-        header: whether there is a row of names, or which row it is among those not empty, from 1.
+        path: The file. Its format is detected from its content, not its name.
+        sheet: A workbook's sheet, by name or by number from 1.
+        encoding: The text encoding, such as "cp1250".
+        separator: One character, or "comma", "semicolon", "tab" or "space".
+        decimal: The decimal mark: "point" or "comma".
+        dayfirst: Whether 01/02/2024 is in February.
+        date_format: A `strptime` format; "unix" or "excel" for dates stored as numbers; or "number"
+            for a time column that holds no dates.
+        header: Whether there is a row of column names, or its number, counting from 1 the rows that
+            are not empty or comments.
+
+    Returns:
+        The table, with columns of numbers, dates, booleans and text. Its `attrs["notes"]` lists
+        what was detected or dropped.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> from lagwise import read_table
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "load.csv")
+        ...     _ = path.write_text("Date;Load\\n30.01.2024;1.250,5\\n31.01.2024;980\\n")
+        ...     table = read_table(path)
+        >>> table["Date"].dt.day.tolist(), table["Load"].tolist()
+        ([30, 31], [1250.5, 980.0])
     """
     if not isinstance(path, str | os.PathLike):
         raise LagwiseError(f"data.path must be the path of a file; got {path!r}.")

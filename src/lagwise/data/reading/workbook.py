@@ -78,5 +78,5 @@ def _text(value: object) -> str:
         second = (value + dt.timedelta(seconds=0.5)).replace(microsecond=0)
         return str(second if abs(second - value) <= dt.timedelta(milliseconds=5) else value)
     text = as_text(value)
-    # With an exponent, 1.234 cannot be taken for a thousand and more.
+    # The exponent stops the point in 1.234 from being read as a thousands separator.
     return f"{text}e0" if isinstance(value, float) and "." in text and "e" not in text else text

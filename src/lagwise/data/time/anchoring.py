@@ -1,4 +1,4 @@
-"""Laying a grid of a given frequency over time stamps: where its marks fall."""
+"""Aligning a grid of a given frequency with observed time stamps."""
 
 import numpy as np
 
@@ -33,7 +33,11 @@ def grid_of_periods(ticks: np.ndarray, frequency: Frequency, zone: str | None) -
 
 
 def anchor(ticks: np.ndarray, step: float) -> float:
-    """A mark of the clock that the stamps follow: their common phase, or a round one amid them."""
+    """A grid origin that fits the time stamps.
+
+    It has the phase that most stamps share. If they jitter, it is a round time within their spread
+    of phases, or their mean or middle phase, whichever puts the fewest stamps on one grid point.
+    """
     start = ticks[0].item()
     phases = (ticks - start) % step
     if not phases.any():
@@ -56,7 +60,7 @@ def anchor(ticks: np.ndarray, step: float) -> float:
 
 
 def collisions(ticks: np.ndarray, origin: float, step: float) -> int:
-    """How many stamps are nearest to the same mark as the one before them."""
+    """How many stamps round to the same grid point as the one before them."""
     return int(np.count_nonzero(np.diff(np.floor((ticks - origin) / step + 0.5)) == 0))
 
 
@@ -106,7 +110,7 @@ def _day_of_month(days: np.ndarray) -> tuple[int, bool]:
 
 
 def _commonest(values: np.ndarray, otherwise: int) -> int:
-    """The value that most items have, if there is one."""
+    """The value that more than half of the items have, or else `otherwise`."""
     middle = np.sort(values)[len(values) // 2]
     return int(middle) if 2 * np.count_nonzero(values == middle) > len(values) else otherwise
 

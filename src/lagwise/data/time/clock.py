@@ -19,14 +19,17 @@ def to_stamps(ticks: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
 
 
 def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
-    """What the zone's clocks read at these instants."""
+    """Convert UTC ticks to the zone's local wall-clock time."""
     if zone in (None, "UTC"):
         return ticks
     return to_ticks(to_stamps(ticks, zone).tz_localize(None))
 
 
 def from_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
-    """The first instant at which the zone's clocks read these times, or have passed them."""
+    """Convert local wall-clock ticks to UTC.
+
+    A time that occurs twice takes its first occurrence, and a skipped time moves forward.
+    """
     if zone in (None, "UTC"):
         return ticks
     first = np.ones(len(ticks), dtype=bool)

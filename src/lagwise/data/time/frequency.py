@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from lagwise.errors import LagwiseError
 from lagwise.records import Record
 
-# Time is counted in microseconds, which reach any year that data can have.
+# Time is counted in microseconds: int64 nanoseconds would cover only the years 1678 to 2261.
 MILLISECOND = 1_000
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -34,7 +34,13 @@ _UNIT_NAMES = {
 
 @dataclass(frozen=True)
 class Frequency(Record, tag="frequency"):
-    """`count` units a step: "microsecond", "day", "workday", "month", or "number" (no dates)."""
+    """The length of one time step.
+
+    Args:
+        unit: "microsecond", "day", "workday", "month", or "number" for a series with no dates.
+        count: The units in one step.
+        workdays: For "workday", a mask of the working days from Monday, such as "1111100".
+    """
 
     unit: str = "number"
     count: float = 1
@@ -88,7 +94,7 @@ class Frequency(Record, tag="frequency"):
 
     @property
     def default_horizon(self) -> int:
-        """The shortest season if it is of a handy length; else a round number of steps."""
+        """The shortest season of 4 to 96 steps, or a fixed default. Weekly data get 13 steps."""
         if self.unit == "day" and self.count == 7:
             return 13
         if self.unit == "month" and not self.seasons:

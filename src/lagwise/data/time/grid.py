@@ -16,17 +16,18 @@ MONTH_END = 31
 
 @dataclass(frozen=True)
 class TimeGrid(Record, tag="time_grid"):
-    """Position p lies `first + p` steps after `origin`, which is counted in the frequency's unit.
+    """Maps integer positions to evenly spaced times.
 
-    A stamp opens its period. Periods of days and months are whole calendar days and months, and a
-    month-end stamp closes its month, quarter or year. Ticks are those of `clock.py` or,
-    with no dates, the numbers of the time column.
+    Position p lies `first + p` steps after `origin`, which is counted in the frequency's unit.
+    A stamp labels the start of its period, except that a month-end stamp labels the end of its
+    month, quarter or year. Periods of days and months are whole calendar days and months. Ticks are
+    those of `clock.py` or, with no dates, the numbers of the time column.
     """
 
     frequency: Frequency = field(default_factory=Frequency)
     origin: float = 0
     zone: str | None = None
-    wall: bool = False  # steps of hours follow the local clock through its changes
+    wall: bool = False  # steps are even in local time, across daylight-saving changes
     clock: int = 0  # the time of day that stamps of days and months carry
     early: int = 0  # a stamp this long before a day or month begins counts for it
     day: int = 1  # the day of the month, cut to the month's length
@@ -79,7 +80,7 @@ class TimeGrid(Record, tag="time_grid"):
         return self._from_local((self._days(self._units(positions + 1) - 1) + 1) * DAY)
 
     def nearest(self, ticks: np.ndarray) -> np.ndarray:
-        """The position nearest to each time. A tie goes to the later one, which sees no future."""
+        """The position nearest to each time. Ties go to the later one, to avoid look-ahead."""
         units = self._to_local(ticks)
         if self.frequency.on_calendar:
             units = calendar_units((units + self.early) // DAY, self.frequency, "forward")

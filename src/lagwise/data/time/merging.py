@@ -12,7 +12,7 @@ from lagwise.errors import LagwiseError
 
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
-# Counts of what was done to rows. A key is a warning, with {} for "3 rows".
+# Row counts for the warnings. Each key is a message, whose {} is filled with a count like "3 rows".
 Tally = Counter[str]
 REPEATED = "Dropped {} that repeated another."
 CLOCK_CHANGE = (
@@ -64,7 +64,7 @@ def aggregated(rows: Rows, groups: np.ndarray, method: str) -> np.ndarray:
     grouped = pd.DataFrame(rows.values).groupby(groups)
     if method != "sum":
         return grouped.agg(method).to_numpy(copy=True)
-    # Sales add up over a day, but the temperature that explains them does not.
+    # Sum only the targets. Explanatory columns, such as temperature, are averaged.
     targets = np.array(rows.roles) == "target"
     return np.where(targets, grouped.sum(min_count=1), grouped.mean())
 
@@ -82,7 +82,7 @@ def run_starts(ascending: np.ndarray) -> np.ndarray:
 
 
 def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:
-    """Whether the conflicts are just the night hour that local time repeats once a year."""
+    """Whether all conflicts lie in the hour that repeats when daylight saving time ends."""
     ticks = rows.ticks
     if not rows.dated or rows.zone is not None:
         return False

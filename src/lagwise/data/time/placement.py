@@ -24,7 +24,7 @@ SNAPPED = "Moved {} with an uneven time stamp to the nearest step."
 INCOMPLETE = "Left out {} of an incomplete first or last period."
 SHORT_SUMS = "Sums lack {} missing from the data, and are too low unless those were zero."
 
-# Past this share of rows with no step of their own, the frequency is wrong.
+# If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 
 
@@ -79,7 +79,7 @@ def _own_frequency(rows: Rows) -> Frequency | None:
 def _snapped(
     rows: Rows, placement: Placement, tally: Tally
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
-    """Each row at its nearest step."""
+    """Move each row to its nearest step. Returns the grid, the positions and the values."""
     grid = grid_through(rows.ticks, placement.frequency, rows.zone)
     positions = grid.nearest(rows.ticks)
     _refuse_another_rate(rows, positions, placement)
@@ -100,14 +100,14 @@ def _snapped(
 def _gathered(
     rows: Rows, placement: Placement, method: str, own: Frequency | None, tally: Tally
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
-    """The rows of each period as one. A period is stamped with its start."""
+    """Aggregate the rows of each period into one, stamped with the period's start."""
     grid = grid_of_periods(rows.ticks, placement.frequency, rows.zone)
     fine = grid_through(rows.ticks, own, rows.zone) if own else None
-    # 23:59:58 on an hourly clock is the next day's first value.
+    # Snap to the rows' own grid first, so that 23:59:58 in hourly data counts for the next day.
     ticks = fine.ticks(fine.nearest(rows.ticks)) if fine else rows.ticks
     periods = grid.containing(ticks)
     if grid.frequency.unit == "workday":
-        periods = grid.nearest(ticks)  # a weekend must not be seen on Friday
+        periods = grid.nearest(ticks)  # weekend rows go to Monday; on Friday they would leak
     positions = periods[run_starts(periods)]
     values = aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
@@ -125,7 +125,7 @@ def _gathered(
 def _incomplete(
     grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray, periods: np.ndarray, method: str
 ) -> set[int]:
-    """The last period if more rows were due in it; for a sum, the first one likewise."""
+    """The periods that the data only partly cover: the last and, for a sum, also the first."""
     ends = ticks[[0, -1]]
     if fine:
         beyond = fine.ticks(fine.nearest(ends) + np.array([-1, 1]))
@@ -152,7 +152,7 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
         return
     own = _own_frequency(rows)
-    # A few sparse rows may well have gaps; only equal ones plainly show a slower rate.
+    # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     plain = crowded or len(gaps) > 8 or np.ptp(gaps) <= 0.15 * gaps.min()
     if own and own != frequency and plain:
         raise LagwiseError(f"The rows come {_as_rate(own)}, not {_as_rate(frequency)} as expected.")
@@ -168,7 +168,10 @@ def _as_rate(frequency: Frequency) -> str:
 
 
 def _refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
-    """A mistyped year would stretch the grid, and the forecast would start from it."""
+    """Raise if a few stamps lie far from the rest, or if the grid would be too long.
+
+    A mistyped year would stretch the grid, and the forecast would start from it.
+    """
     steps = int(positions[-1] - positions[0]) + 1
     rows = len(positions)
     if steps == rows:

@@ -7,7 +7,7 @@ from lagwise.data.time.clock import to_wall
 from lagwise.data.time.frequency import DAY, HOUR, MINUTE, MONDAY_TO_FRIDAY, SECOND, Frequency
 from lagwise.errors import LagwiseError
 
-# So many equal gaps in a row are a rate, not chance.
+# This many equal gaps in a row are taken as a sampling rate, not as chance.
 _SUSTAINED = 8
 _BLOCK = 32
 # Midnights are an hour more or less apart when the clocks change.
@@ -54,7 +54,7 @@ def _numeric_frequency(numbers: np.ndarray) -> Frequency:
 
 
 def _exact_step(gaps: np.ndarray) -> int | None:
-    """The finest gap that is held for a stretch, or of which nearly all others are multiples."""
+    """The smallest gap that recurs in a long run, or that divides nearly all gaps; else None."""
     changes = np.flatnonzero(np.diff(gaps, prepend=0, append=0))
     sustained = gaps[changes[:-1][np.diff(changes) >= min(_SUSTAINED, len(gaps))]]
     sizes, counts = np.unique(gaps, return_counts=True)
@@ -82,7 +82,7 @@ def _typical_gap(gaps: np.ndarray) -> float:
 
 
 def _jittered_step(ticks: np.ndarray, round_steps: list[float]) -> float:
-    """A round step if the stamps keep time with one; else the mean step of a drifting clock."""
+    """The step of jittering stamps: a round one if it fits, or else the mean step."""
     gaps = np.diff(ticks)
     typical = _typical_gap(gaps)
     near = [step for step in round_steps if 0.7 <= step / typical <= 1.4]
@@ -93,7 +93,7 @@ def _jittered_step(ticks: np.ndarray, round_steps: list[float]) -> float:
     short = steps <= 3
     step = float(gaps[short].sum() / max(steps[short].sum(), 1))
     if step <= 0 or np.mean(np.abs(gaps / typical - np.maximum(steps, 1)) < 0.25) < 0.75:
-        # Sales on one day in ten are still daily.
+        # Intermittent data, such as sales on one day in ten, still have a daily step.
         divisor = np.gcd.reduce(gaps.astype(np.int64))
         if divisor in round_steps and divisor == gaps.min() and typical <= 20 * divisor:
             return int(divisor)
@@ -105,14 +105,14 @@ def _jittered_step(ticks: np.ndarray, round_steps: list[float]) -> float:
 
 
 def _keeps_time(ticks: np.ndarray, step: float) -> bool:
-    """Whether the stamps stay around the marks of a clock with this step, one to a mark."""
+    """Whether the stamps stay near the points of a grid with this step, about one to a point."""
     rows = len(ticks)
     origin = anchor(ticks, step)
     shared = collisions(ticks, origin, step)
     marks = np.floor((ticks - origin) / step + 0.5)
     if shared == 0 and marks[-1] - marks[0] == rows - 1:
         return True
-    # Stamps that ignore the clock have phases spread all round it, which cancel.
+    # Mean resultant length of the phases: near 1 if stamps follow the grid, near 0 if unrelated.
     coherence = np.abs(np.exp(2j * np.pi * ((ticks - origin) / step)).mean())
     return bool(shared <= 0.05 * rows and coherence > min(3 / np.sqrt(rows), 0.8))
 
@@ -148,11 +148,11 @@ def _month_step(days: np.ndarray) -> int | None:
 
 
 def _workdays(days: np.ndarray) -> str | None:
-    """The working week, from Monday, if some weekdays are all but absent."""
+    """A mask of working days from Monday, or None unless some weekdays are almost absent."""
     counts = np.bincount((days + 3) % 7, minlength=7)
     worked = "".join("1" if count > 0.05 * counts.max() else "0" for count in counts)
     span = days[-1] - days[0]
     if span < 28:
-        # A few days that are absent could be chance; an absent weekend hardly is.
+        # In under four weeks of data, other days may be absent by chance: trust only a weekend.
         return MONDAY_TO_FRIDAY if span >= 7 and worked.endswith("00") else None
     return worked if "0" in worked else None

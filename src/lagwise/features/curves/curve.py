@@ -10,8 +10,8 @@ from lagwise.records import Record
 
 LARGEST_EXPONENT = 100.0
 SMALLEST_POSITIVE = 1e-6
-# Positive values keep their own zero unless they vary by less than this share of their mean, where
-# every power and logarithm would be a straight line.
+# Positive values are shifted only if they vary by less than this share of their mean. Over so
+# narrow a range, every power and logarithm would be nearly linear.
 LEAST_VARIATION = 1e-3
 
 
@@ -24,7 +24,7 @@ def sigmoid(x: np.ndarray, w0: float, w1: float) -> np.ndarray:
 
 
 class Parameter(NamedTuple):
-    """A parameter's constraints, and the values from which its search may start."""
+    """A parameter's bounds, and the starting values for its optimisation."""
 
     least: float
     most: float
@@ -57,7 +57,7 @@ def polynomial(degree: int) -> Curve:
 
 @dataclass(frozen=True)
 class Domain(Record, tag="curves.domain"):
-    """Maps a value to a curve's argument: (value - origin) / unit, held within `low` to `high`."""
+    """Maps a value to a curve's argument: (value - origin) / unit, clipped to [low, high]."""
 
     origin: float
     unit: float
@@ -76,7 +76,7 @@ class Domain(Record, tag="curves.domain"):
         else:
             origin = least - spread
             unit = float((values - least).mean()) + spread
-        # A fitted curve says little far from its data, and exponentials would explode there.
+        # Limit extrapolation: far from the training range, exponentials would explode.
         margin = (most - least) / 2
         low, high = (least - margin - origin) / unit, (most + margin - origin) / unit
         if positive:

@@ -13,7 +13,7 @@ from lagwise.features.curves.fitting import CurveFitter
 from lagwise.features.windowed import WindowBlock, WindowFamily, read, sample_rows
 from lagwise.records import Record
 
-# Every trial of a curve's parameters costs rows x co-regressors.
+# Evaluating a curve's parameters costs rows x co-regressors (the plain lags), so both are capped.
 FITTED_ROWS = 3_000
 CO_REGRESSORS = 200
 ROWS_PER_CO_REGRESSOR = 5
@@ -86,7 +86,10 @@ class CurveFamily(WindowFamily):
 
 
 def _co_regressors(windows: Sequence[Window], chosen: Sequence[Window], rows: int) -> list[Window]:
-    """An equal share of every source's newest lags, and always those that get curves."""
+    """The plain lags to include in the linear model in which the curves are fitted.
+
+    Each series gets an equal number of its newest lags, and always the lags that get a curve.
+    """
     share = max(1, min(CO_REGRESSORS, rows // ROWS_PER_CO_REGRESSOR) // len(windows))
     curved = {window.source: window.length for window in chosen}
     return [replace(w, length=max(min(w.length, share), curved.get(w.source, 0))) for w in windows]

@@ -11,7 +11,7 @@ from lagwise.regression.scaling import Scaling
 SEARCHES = 3
 MAX_ROUNDS = 30
 TOLERANCE = 1e-6
-# What the plain lags leave of a column is rounding error when it is below this share of it.
+# A column's residual on the plain lags is rounding error if it is below this share of its norm.
 NEGLIGIBLE = 1e-9
 
 
@@ -55,7 +55,7 @@ class CurveFitter:
         return tuple(min(searches, key=lambda search: search.cost).x.tolist())
 
     def _residuals(self, column: np.ndarray) -> np.ndarray:
-        """The model's errors with `column` beside the lags, under the best weights."""
+        """The least-squares residuals of the target on the lags and `column`."""
         novel = self._without_lags(column)
         size = novel @ novel
         if size <= NEGLIGIBLE**2 * max(column @ column, 1):
@@ -70,4 +70,5 @@ class CurveFitter:
         return (float(slope), *higher.tolist())
 
     def _without_lags(self, values: np.ndarray) -> np.ndarray:
+        """The residuals of `values` after regression on the lags and a constant."""
         return values - self._design @ (self._solver @ values)

@@ -43,7 +43,16 @@ class MonotoneBlock(CurveBlock, tag="block.monotone"):
 
 @dataclass(frozen=True, kw_only=True)
 class Monotone(CurveFamily, tag="features.monotone"):
-    """Fitted curves that never change direction. By default, all but the straight line."""
+    """Monotone functions of each recent value, with parameters fitted to the first step ahead.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        functions: Any of "exponential_rate", "polynomial_rate", "sublinear_rate",
+            "logarithmic_rate", "slow_convergence", "fast_convergence", "soft_relu", "sigmoid",
+            "softmax", "tanh", "softsign" and "linear". The default is all but "linear", which
+            repeats the plain lag. docs/features.md gives the formulas.
+    """
 
     block_type = MonotoneBlock
 

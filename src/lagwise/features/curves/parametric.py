@@ -34,7 +34,7 @@ CURVES = {
     "multiply": IDENTITY,
     "quadratic": polynomial(2),
     "cubic": polynomial(3),
-    # A falling sigmoid is a rising one under a negative weight, so the starts need only rise.
+    # A negative weight turns a rising sigmoid into a falling one, so positive starts suffice.
     "log_sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(-20, 20, (1, 3, 8)))),
     "exponent": Curve(safe_exp),
     "normal": Curve(
@@ -44,7 +44,7 @@ CURVES = {
     "weibull2": Curve(
         _weibull, (WEIBULL_RATE, Parameter(0.2, 10, (0.7, 1.5, 2.5, 4, 7))), positive=True
     ),
-    # A shape below 1 would put a pole at the start, which may lie among the data.
+    # A shape below 1 would put a pole at the location `start`, which may lie within the data.
     "weibull3": Curve(
         _weibull,
         (WEIBULL_RATE, Parameter(1, 10, (1.5, 2.5, 4)), Parameter(-1, 2, (0.1, 0.5, 0.9))),
@@ -60,7 +60,15 @@ class ParametricBlock(CurveBlock, tag="block.parametric"):
 
 @dataclass(frozen=True, kw_only=True)
 class Parametric(CurveFamily, tag="features.parametric"):
-    """Fitted polynomials, sigmoids, bumps and powers. By default, all but the straight lines."""
+    """Nonlinear functions of each recent value, with parameters fitted to the first step ahead.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        functions: Any of "quadratic", "cubic", "log_sigmoid", "exponent", "normal", "monomial",
+            "weibull2", "weibull3", "add_constant" and "multiply". The default is all but the last
+            two, which repeat the plain lag. docs/features.md gives the formulas.
+    """
 
     block_type = ParametricBlock
 
