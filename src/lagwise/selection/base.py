@@ -39,7 +39,7 @@ class Selector(Component, SelectorMixin, BaseEstimator):
 
         Args:
             problem: The standardised inputs and targets, and the regression tasks on them.
-            model: The model that will use the inputs, for wrapper methods. None outside a forecaster.
+            model: The model that will use the inputs, for wrappers. None outside a forecaster.
             training: How to train any model, and the default seed.
 
         Returns:
