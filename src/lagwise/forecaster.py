@@ -15,11 +15,11 @@ from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
 from lagwise.evaluation import sensitivity
-from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
+from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.base import Family
 from lagwise.features.statements import Statement
 from lagwise.files import write_file
-from lagwise.fitting.backtest import run_backtest
+from lagwise.fitting.backtest import Schedule, run_backtest
 from lagwise.fitting.series import fit_panel
 from lagwise.forecasting import history as histories
 from lagwise.forecasting.fitted import Ensemble, Fitted
@@ -276,9 +276,9 @@ class Forecaster:
         stride = plan.steps_for(data.schema)[-1] if stride is None else stride
         schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
         schedule.check()
-        warn(data.warnings)
         wanted = check_levels(self.levels if levels is None else levels)
-        return run_backtest(data.panel(), plan, schedule, wanted, monitor or Monitor())
+        result = run_backtest(data.panel(), plan, schedule, wanted, monitor or Monitor())
+        return _warned(result, data.warnings)
 
     @naming_typos
     def evaluate(
@@ -300,9 +300,10 @@ class Forecaster:
         Returns:
             Every forecast beside its truth and the baselines, and their scores.
         """
-        fitted, panel = self.fitted_, self._data(history, extra).panel()
-        origins = histories.scorable(panel, fitted, start, stride)
-        return evaluate(fitted, panel, panel, origins, check_levels(self.levels))
+        fitted, data = self.fitted_, self._data(history, extra)
+        panel, warnings = data.panel(), list(data.warnings)
+        origins = histories.scorable(panel, fitted, start, stride, warnings)
+        return _warned(evaluate(fitted, panel, panel, origins, check_levels(self.levels)), warnings)
 
     def sensitivity(
         self,
@@ -450,10 +451,7 @@ class Forecaster:
     @property
     def choices_(self) -> list[str]:
         """What validation chose: each member of the ensemble, with its weight."""
-        fitted = self.fitted_
-        if not isinstance(fitted, Ensemble):
-            return [f"a model of its own for each of {len(fitted.ensembles):,} series"]
-        return [f"{member.weight:.0%} {member.description}" for member in fitted.members]
+        return self.fitted_.choices
 
     @property
     def notes_(self) -> list[str]:
@@ -478,6 +476,12 @@ class Forecaster:
         if isinstance(history, Dataset):
             return history
         return conform(self.schema_, history, extra=extra)
+
+
+def _warned(result: Backtest, of_data: list[str]) -> Backtest:
+    result.warnings[:0] = of_data
+    warn(result.warnings)
+    return result
 
 
 class NotFitted(LagwiseError, AttributeError):

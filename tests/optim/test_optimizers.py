@@ -87,7 +87,7 @@ def test_each_optimizer_reaches_scipys_minimum_of_the_documented_loss(optimizer)
         return (errors @ errors + 0.5 * (w[:2] @ w[:2] + w[3] ** 2)) / len(y)
 
     best = minimize(loss, [1, -1, 0, 1, 0], tol=1e-12)
-    model = MLP(neurons=1, weight_decay=0.5, skip=False, combine="best")
+    model = MLP(neurons=1, weight_decay=0.5, skip=False, combine="best", huber=None)
     (net,) = run(model.fit(data, Training(optimizer, precision=64)))
     ours = np.hstack([net.hidden[:, 0], net.hidden_bias, net.output[0], net.bias])
     assert loss(ours) == pytest.approx(best.fun, rel=1e-5)

@@ -15,22 +15,21 @@ from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE, supersedin
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.watching import RunMonitor
 from lagwise.data.dataset import Dataset
-from lagwise.data.panel import Panel
 from lagwise.data.writing import csv_text
 from lagwise.errors import require_flag, require_number
-from lagwise.evaluation.backtest import Backtest, Schedule, evaluate
+from lagwise.evaluation.backtest import Backtest
 from lagwise.files import write_file, writing
-from lagwise.fitting.backtest import testable
+from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
+from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.intervals import check_levels
+from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
 
 if TYPE_CHECKING:
     from lagwise.report import Report
 
-# Beyond this many held-out forecasts, origins are drawn at random.
-MOST_SCORED = 500_000
 REPORT_FILE = "report.html"
 TABLES = ("forecast.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv")
 
@@ -41,10 +40,11 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     require_flag("report", cfg.report)
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
     data, test = load_data(cfg)
-    schedule, panel = Schedule(test), data.panel()
+    plan, schedule, panel = forecaster.plan(), Schedule(test), data.panel()
     schedule.check()
-    forecaster.plan().require_rows(panel)
-    tested = testable(panel, forecaster.plan(), schedule) if test else None
+    plan.require_rows(panel)
+    if test:
+        schedule.testable(panel, plan, [])
     terminal.say(*data.notes)
     terminal.warn(data.warnings)
 
@@ -53,19 +53,25 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     with superseding(folder, results), closing(monitor), terminal.relaying_warnings():
         write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
         try:
-            holdout, scored = None, forecaster
-            if tested is not None:
+            holdout = None
+            if test:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
-                    scored, holdout = _hold_out(forecaster, tested, schedule, monitor)
+                    levels = check_levels(forecaster.levels)
+                    scored, holdout = hold_out(panel, plan, test, levels, monitor)
             with monitor.phase("final", "Fitting on all the data."):
                 forecaster.fit(data, monitor=monitor, logger=monitor.board)
         except KeyboardInterrupt:
             terminal.say(f"To go on from here, run again with resume={folder}")
             raise
+        if holdout is None:
+            scored = forecaster.fitted_
+        else:
+            holdout = beside_saved(holdout, scored, forecaster.fitted_)
+            terminal.warn(holdout.warnings)
         scores = _scores(forecaster, scored, holdout)
         tables = _tables(forecaster, data, terminal)
         if holdout is not None:
-            tables["holdout_selection.csv"] = scored.selection_
+            tables["holdout_selection.csv"] = selection_table(scored, data.schema)
         # The model comes first, as the costliest to lose, and the scores last, to mark the end.
         forecaster.save(folder / MODEL_FILE)
         for name in TABLES:
@@ -80,23 +86,18 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     terminal.steps(scores, tables["selection.csv"])
     terminal.say(*(f"Model: {choice}" for choice in forecaster.choices_))
     terminal.say(f"Results are in {folder}", style="bold")
-    return scored.validation_error_
+    return scored.validation_error
 
 
-def _hold_out(
-    forecaster: Forecaster, panel: Panel, schedule: Schedule, monitor: RunMonitor
-) -> tuple[Forecaster, Backtest]:
-    steps = forecaster.plan().steps_for(panel.schema)
-    ((training, origins),) = schedule.rounds(panel, steps[-1])
-    scored = replace(forecaster).fit(Dataset(panel.schema, list(training.series)), monitor=monitor)
-    origins = origins.sample(max(MOST_SCORED // len(steps), len(panel.series)))
-    levels = check_levels(forecaster.levels)
-    return scored, evaluate(scored.fitted_, training, panel, origins, levels)
-
-
-def _scores(final: Forecaster, scored: Forecaster, holdout: Backtest | None) -> dict[str, Any]:
-    scores = {"validation_error": scored.validation_error_, "choices": final.choices_}
-    return scores | ({} if holdout is None else holdout.summary()) | {"warnings": final.warnings_}
+def _scores(final: Forecaster, scored: Fitted, holdout: Backtest | None) -> dict[str, Any]:
+    scores: dict[str, Any] = {
+        "validation_error": scored.validation_error,
+        "choices": final.choices_,
+    }
+    if holdout is None:
+        return scores | {"warnings": final.warnings_}
+    scores |= {"holdout_choices": scored.choices} | holdout.summary()
+    return scores | {"warnings": final.warnings_ + holdout.warnings}
 
 
 def _tables(forecaster: Forecaster, data: Dataset, terminal: Terminal) -> dict[str, pd.DataFrame]:

@@ -7,6 +7,7 @@ from itertools import compress, pairwise
 
 import numpy as np
 
+from lagwise.data.names import listing
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
@@ -128,6 +129,8 @@ class PanelChannel:
 
 
 class Panel:
+    """One or many series with the same channels, each channel laid end to end."""
+
     def __init__(self, schema: Schema, series: Sequence[Series]) -> None:
         self.schema = schema
         self.series = series
@@ -148,6 +151,24 @@ class Panel:
     def only(self, wanted: np.ndarray) -> "Panel":
         """The series in a mask."""
         return self if wanted.all() else Panel(self.schema, list(compress(self.series, wanted)))
+
+    def names(self, wanted: np.ndarray) -> str:
+        """The ids of the series in a mask, for a message."""
+        return listing(series.id for series in compress(self.series, wanted))
+
+    def in_id_order(self) -> "Panel":
+        """The same series, in an order that does not depend on the table's."""
+        ordered = sorted(self.series, key=lambda series: str(series.id))
+        return self if ordered == list(self.series) else Panel(self.schema, ordered)
+
+    def time_order(self, origins: Origins) -> np.ndarray:
+        """The indexes that sort origins by time; with no time column, by share of their series."""
+        if self.schema.time is None:
+            return np.argsort((origins.position + 1) / self.lengths[origins.owner], kind="stable")
+        ticks = np.empty(len(origins))
+        for owner, rows in origins.by_owner():
+            ticks[rows] = self.series[owner].grid.ticks(origins.position[rows])
+        return np.argsort(ticks, kind="stable")
 
     def observed_counts(self) -> np.ndarray:
         return np.array([np.isfinite(p).sum() for p in self.channel(self.schema.targets[0]).parts])

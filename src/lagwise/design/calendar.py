@@ -24,7 +24,8 @@ def cycles_for(step_seconds: float, rows: int) -> list[tuple[str, float, int]]:
         cycles.append(("time of hour", HOUR, 1))
     if step_seconds < DAY and span >= 2 * DAY:
         cycles.append(("time of day", DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))))
-    if step_seconds <= YEAR / 3.5 and span >= 1.15 * YEAR:
+    # Enough that a whole year lies before the last validation fold.
+    if step_seconds <= YEAR / 3.5 and span >= 1.25 * YEAR:
         cycles.append(("time of year", YEAR, 2 if span >= 1.9 * YEAR else 1))
     return cycles
 

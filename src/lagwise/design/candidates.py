@@ -51,11 +51,13 @@ class Candidates:
     """All that is offered to the selector, whichever part of the data it is built from.
 
     With `automatic` off, a user gave the window, and gets plain lags without their means.
+    `rows`, a typical series' whole length, decides which cycles of the calendar are offered.
     """
 
     lookbacks: dict[str, Lookback]
     automatic: bool
     horizon: int
+    rows: int
     plain_lags: bool = True
     calendar: bool = True
     families: tuple[Family, ...] = ()
@@ -70,11 +72,11 @@ class Candidates:
             {name: lookback.season for name, lookback in own.items()},
         )
 
-    def training_windows(self, panel: Panel) -> int:
+    def training_windows(self, panel: Panel, target: str) -> int:
         """How many full windows are followed by an observed value at the last step."""
         first = self.history(panel) + self.horizon - 1
-        parts = panel.channel(panel.schema.targets[0]).parts
-        return sum(int(np.isfinite(part[first:]).sum()) for part in parts)
+        on_grid = target if panel.specs[target].frequency is None else panel.schema.targets[0]
+        return sum(int(np.isfinite(part[first:]).sum()) for part in panel.channel(on_grid).parts)
 
     def history(self, panel: Panel) -> int:
         return history_rows(self.lookbacks, panel)
@@ -104,9 +106,9 @@ class Candidates:
                 terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
         return list(dict.fromkeys(terms)), protected if self.automatic else []
 
-    def feature_windows(self, panel: Panel) -> list[Window]:
-        """What feature families see: the main target first, and no indicators."""
-        names = sorted(self.lookbacks, key=lambda name: name != panel.schema.targets[0])
+    def feature_windows(self, panel: Panel, target: str) -> list[Window]:
+        """What feature families see: the target first, and no indicators."""
+        names = sorted(self.lookbacks, key=lambda name: name != target)
         windows = []
         for name in names:
             lookback = self.lookbacks[name]
@@ -124,12 +126,16 @@ def plan_lookbacks(
     """`delay` is for recursion: main steps by which columns without a future must lag."""
     schema = panel.schema
     rows = int(np.median(panel.lengths))
-    natural = schema.frequency.seasons or detect_seasons(panel.channel(schema.targets[0]).parts)
-    seasons, automatic_window = _seasons_and_window(natural, rows, horizon)
-    window = lags or windows.get(schema.targets[0]) or automatic_window
+    of_targets = {}
+    for name in _targets_on_grid(panel):
+        natural = schema.frequency.seasons or detect_seasons(panel.channel(name).parts)
+        seasons, automatic = _seasons_and_window(natural, rows, horizon)
+        of_targets[name] = (lags or windows.get(name) or automatic, seasons)
     lookbacks = {}
     for spec in schema.channels:
-        rate, own_seasons, own = 1.0, seasons, window
+        # Other columns are read as far back as any target is.
+        window, own_seasons = of_targets.get(spec.name, max(of_targets.values()))
+        rate, own = 1.0, window
         if spec.frequency is not None:
             rate = (schema.frequency.seconds or 1) / (spec.frequency.seconds or 1)
             own, own_seasons = max(math.ceil(window * rate), 2), spec.frequency.seasons
@@ -144,7 +150,12 @@ def plan_lookbacks(
 
 def history_rows(lookbacks: Mapping[str, Lookback], panel: Panel) -> int:
     """The rows that a full window of the targets needs."""
-    return lookbacks[panel.schema.targets[0]].window
+    return max(lookbacks[name].window for name in _targets_on_grid(panel))
+
+
+def _targets_on_grid(panel: Panel) -> list[str]:
+    """The targets of the main table, as against those at their own rate."""
+    return [name for name in panel.schema.targets if panel.specs[name].frequency is None]
 
 
 def _seasons_and_window(
@@ -153,7 +164,7 @@ def _seasons_and_window(
     """The seasons that the data can show, and a few of the longest, within a fifth of the data."""
     seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
     if natural and not seasons and rows >= 2 * natural[0]:
-        # Too little to learn a season from, but enough for a simple rule to repeat it.
+        # Too little to learn a season from, but enough for a baseline to repeat it.
         return natural[:1], 2 * natural[0]
     longest = seasons[-1] if seasons else 0
     wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.data.limits import MAX_CANDIDATES
-from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.calendar import Calendar
 from lagwise.design.candidates import Candidates
 from lagwise.design.generated import Components, Generated
@@ -33,7 +33,8 @@ LEAST_TARGETS = 3
 class Design:
     """The standardised training matrix, in `problem`, and the `inputs` that read its columns.
 
-    Task n is output n, and `protected` holds each task's columns that bypass the selector.
+    Rows are in time order, across series too. Task n is output n, and `protected` holds each task's
+    columns that bypass the selector.
     """
 
     inputs: Inputs
@@ -65,6 +66,12 @@ def build_design(
 
     x, scaling = _matrix(panel, origins, normalisation, sections)
     y = _targets(panel, origins, normalisation, outputs)
+    if len(panel.series) > 1:
+        # Read series by series, which is far quicker. A column at a time needs no second matrix.
+        order = panel.time_order(origins)
+        origins, y = origins[order], y[order]
+        for column in x.T:
+            column[:] = column[order]
     output_scaling = Scaling.learn(y)
     varies = scaling.spread > 0
     tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
@@ -97,11 +104,13 @@ def _sections(
 
     if candidates.families or candidates.pca is not None:
         sample = origins.sample(FEATURE_FITTING_ROWS, seed)
-        offered = _add_generated(sections, offered, panel, candidates, normalisation, sample, seed)
+        offered = _add_generated(
+            sections, offered, panel, candidates, normalisation, outputs[0].target, sample, seed
+        )
     seconds = panel.schema.frequency.seconds
     if candidates.calendar and seconds is not None:
         steps = [candidates.main_step(output) for output in outputs]
-        calendar = Calendar.of(seconds, int(np.median(panel.lengths)), sorted(set(steps)))
+        calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
         start = sum(len(section.columns) for section in sections)
         sections.append(calendar)
         for step, own, kept in zip(steps, offered, protected, strict=True):
@@ -123,19 +132,20 @@ def _add_generated(
     panel: Panel,
     candidates: Candidates,
     normalisation: Normalisation,
+    target: str,
     sample: Origins,
     seed: int,
 ) -> list[list[int]]:
     """Append the families' sections and PCA's, and return what each output is then offered."""
-    first_step = [Output(panel.schema.targets[0], 1)]
+    first_step = [Output(target, 1)]
     reader = normalisation.reader(panel, sample)
-    target = relative_truth(reader, normalisation.scales(reader), first_step)[:, 0]
-    observed = np.isfinite(target) | (not np.isfinite(target).any())
+    truth = relative_truth(reader, normalisation.scales(reader), first_step)[:, 0]
+    observed = np.isfinite(truth) | (not np.isfinite(truth).any())
     reader = normalisation.reader(panel, sample[observed])
-    scales, target = normalisation.scales(reader), np.nan_to_num(target[observed])
-    windows = candidates.feature_windows(panel)
+    scales, truth = normalisation.scales(reader), np.nan_to_num(truth[observed])
+    windows = candidates.feature_windows(panel, target)
     for family in candidates.families:
-        sections.append(Generated.learn(family, windows, reader, scales, target, seed))
+        sections.append(Generated.learn(family, windows, reader, scales, truth, seed))
 
     columns = [column for section in sections for column in section.columns]
     first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
@@ -166,9 +176,14 @@ def _targets(
             )
     reader = normalisation.reader(panel, origins)
     y = relative_truth(reader, normalisation.scales(reader), outputs)
-    scaled = any(level.mode in ("divide", "standardise") for level in normalisation.levels.values())
-    if scaled and np.isfinite(y).any():
-        y[np.abs(y) > WILD_TARGET * np.nanquantile(np.abs(y), 0.99)] = np.nan
+    for target, (places, _) in by_target(outputs).items():
+        size = np.abs(y[:, places])
+        if (
+            normalisation.levels[target].mode in ("divide", "standardise")
+            and np.isfinite(size).any()
+        ):
+            wild = size > WILD_TARGET * np.nanquantile(size, 0.99)
+            y[:, places] = np.where(wild, np.nan, y[:, places])
     # Where nearly every window was flat, all that can be learned is to stay at the level.
     flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
     y[observed & flat] = 0.0

@@ -1,12 +1,15 @@
 """Finding the seasons of a series that has no dates to tell them."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 
 NEWEST_VALUES = 20_000
 MOST_SERIES = 50
 LEAST_CORRELATION = 0.15
+# The share of series without a season that may be given one.
+FALSE_SEASONS = 0.001
 
 
 def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
@@ -28,6 +31,7 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     curve = np.mean(curves, axis=0)
     noise = 3 / np.sqrt(rows)
     peaks, _ = find_peaks(curve, max(LEAST_CORRELATION, noise), prominence=max(0.15, noise))
+    peaks = peaks[[_beyond_chance(curve, peak, rows) for peak in peaks]] if len(peaks) else peaks
     if not len(peaks):
         return ()
     short = int(peaks[np.argmax(curve[peaks] >= 0.7 * curve[peaks].max())])
@@ -40,6 +44,14 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     gains = multiples[1:-1] - np.maximum(multiples[:-2], multiples[2:])
     repeats = np.flatnonzero((gains > max(0.02, noise / 3)) & (multiples[1:-1] > multiples[0]))
     return (short, short * int(repeats[0] + 2)) if len(repeats) else (short,)
+
+
+def _beyond_chance(curve: np.ndarray, period: int, rows: int) -> bool:
+    """Whether a period, with its first multiples, stands above the luckiest of all lags tried."""
+    multiples = curve[period::period][:4]
+    evidence = np.cumsum(multiples) / np.sqrt(np.arange(1, len(multiples) + 1))
+    # The curve of pure noise has a standard deviation of about 1.1 / sqrt(rows).
+    return evidence.max() > NormalDist().inv_cdf(1 - FALSE_SEASONS / len(curve)) * 1.1 / rows**0.5
 
 
 def _bridged(values: np.ndarray) -> np.ndarray:

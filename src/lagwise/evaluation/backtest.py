@@ -1,7 +1,6 @@
 """Rolling validation: forecasts from past origins, each beside what came true."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.data.splits import check_tail, rows_before_tail
-from lagwise.errors import require_integer
+from lagwise.errors import LagwiseError
 from lagwise.evaluation.bootstrap import bootstrap_mse
-from lagwise.evaluation.naive import naive_forecasts, naive_scale
+from lagwise.evaluation.naive import naive_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.tables import forecast_table, stamps
 
@@ -20,55 +18,22 @@ BASELINES = ("naive", "seasonal_naive")
 SUMMARY_REPLICATIONS = 200
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Forecast through the newest `test` rows (a count or a share), every `stride` steps.
-
-    The model is fitted again every `refit` origins (None: never), on the last `window` rows
-    (None: on all so far).
-    """
-
-    test: float = 0.2
-    stride: int = 1
-    refit: int | None = None
-    window: int | None = None
-
-    def check(self) -> None:
-        check_tail("data.test", self.test)
-        require_integer("backtest.stride", self.stride)
-        for name in ("refit", "window"):
-            if getattr(self, name) is not None:
-                require_integer(f"backtest.{name}", getattr(self, name))
-
-    def rounds(self, panel: Panel, horizon: int) -> list[tuple[Panel, Origins]]:
-        """Each fit's training data, and the origins that it serves.
-
-        Origins go on while a whole horizon fits, but each series has at least one.
-        """
-        first = rows_before_tail(panel.lengths, self.test) - 1
-        stop = np.maximum(panel.lengths - horizon, first + 1)
-        span = self.stride * self.refit if self.refit else int((stop - first).max())
-        rounds = []
-        for offset in range(0, int((stop - first).max()), span):
-            ends = np.minimum(first + offset + 1, panel.lengths)
-            starts = (ends - self.window).clip(0) if self.window else np.zeros_like(ends)
-            origins = Origins.between(
-                first + offset, np.minimum(stop, ends - 1 + span), self.stride
-            )
-            rounds.append((panel.between(starts, ends), origins))
-        return rounds
-
-
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """`forecasts` has a row for each origin and step. Its `truth` is NaN where none was observed.
+    """Forecasts from past origins, and their scores.
 
-    `scale` holds each row's divisor for MASE, and `season` the lag that it was taken at.
+    Attributes:
+        forecasts: A row for each origin and step. Its `truth` is NaN where none was observed.
+        scale: Each row's divisor for MASE.
+        season: The lag at which that was taken; the commonest, if series differ.
+        warnings: Whatever changed what was scored, such as series left out or a fit that fell back
+            to a baseline.
     """
 
     forecasts: pd.DataFrame
     scale: np.ndarray
     season: int
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def overall(self) -> dict[str, float | None]:
@@ -77,20 +42,38 @@ class Backtest:
 
     @cached_property
     def by_step(self) -> pd.DataFrame:
+        """The scores of each step ahead."""
         return self.scores_by("step")
 
     @cached_property
     def by_origin(self) -> pd.DataFrame:
+        """The scores of each origin."""
         return self.scores_by(*(["id"] if "id" in self.forecasts else []), "origin")
 
     def scores_by(self, *keys: str, of: str = "forecast") -> pd.DataFrame:
-        """Scores of the forecast or of a baseline, for each value of some of the columns."""
+        """Scores for each value of some columns of `forecasts`.
+
+        Args:
+            keys: The columns to group by, such as "id".
+            of: "forecast", "naive" or "seasonal_naive".
+
+        Returns:
+            A row of scores for each group.
+        """
         records = self._records(self._keys(*keys), of)
         table = pd.DataFrame([record["keys"] | record["scores"] for record in records])
         return table.astype(dict.fromkeys(records[0]["scores"], float))
 
     def bootstrap_mse(self, replications: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Each step's `mse_mean` and `mse_std` over resamples of its errors."""
+        """How uncertain each step's MSE is.
+
+        Args:
+            replications: How many times the errors are resampled.
+            seed: Seeds the resamples.
+
+        Returns:
+            Each step's `mse_mean` and `mse_std`.
+        """
         keys = self._keys("step")
         errors = self.forecasts["forecast"] - self.forecasts["truth"]
         groups = errors.groupby([self.forecasts[key] for key in keys], sort=False)
@@ -98,7 +81,7 @@ class Backtest:
         return pd.DataFrame(rows, columns=[*keys, "mse_mean", "mse_std"])
 
     def summary(self) -> dict[str, Any]:
-        """All scores as plain values: the main target's, and any others' under `targets`."""
+        """All scores and warnings as plain values. Further targets are under `targets`."""
         summaries: dict[Any, dict[str, Any]] = {}
         for of in ("forecast", *(name for name in BASELINES if name in self.forecasts)):
             for record in self._records(self._keys(), of):
@@ -114,6 +97,7 @@ class Backtest:
             line = next(line for line in lines if line["step"] == row["step"])
             line["mse_std"] = row["mse_std"] if np.isfinite(row["mse_std"]) else None
         main = next(iter(summaries.values())) | {"mase_season": self.season}
+        main["warnings"] = list(self.warnings)
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 
     def _keys(self, *keys: str) -> list[str]:
@@ -142,24 +126,31 @@ class Backtest:
 
 
 def evaluate(
-    fitted: Fitted, training: Panel, panel: Panel, origins: Origins, levels: tuple[float, ...]
+    fitted: Fitted, reference: Panel, panel: Panel, origins: Origins, levels: tuple[float, ...]
 ) -> Backtest:
-    """Forecast from origins of `panel` with a model that was fitted on `training`."""
-    origins, outputs = origins[fitted.covers(panel)[origins.owner]], fitted.outputs
-    lookbacks = next(iter(fitted.ensembles.values())).lookbacks
-    seasons = {target: lookbacks[target].season for target in panel.schema.targets}
+    """Forecast from origins of `panel`. `reference`, a part of it, gives the seasons and scales."""
+    covered, outputs, targets = fitted.covers(panel), fitted.outputs, panel.schema.targets
+    origins = origins[covered[origins.owner]]
+    if not len(origins):
+        raise LagwiseError("There is no model for any of these series, so nothing can be scored.")
+    seasons = {target: series_seasons(reference, target) for target in targets}
     values = fitted.forecast(panel, origins, levels) | {"truth": panel.truth(origins, outputs)}
     values |= naive_forecasts(panel, origins, outputs, seasons)
     table = forecast_table(panel, origins, outputs, values)
-    at = stamps(panel, origins, [Output(panel.schema.targets[0], 0)])
+    at = stamps(panel, origins, [Output(targets[0], 0)])
     table.insert(table.columns.get_loc("time"), "origin", at.repeat(len(outputs)))
     scale = np.empty((len(origins), len(outputs)))
+    scales = {target: naive_scale(reference, target, seasons[target]) for target in targets}
     for target, (places, _) in by_target(outputs).items():
-        scale[:, places] = naive_scale(training, target, seasons[target])[origins.owner, None]
-    return Backtest(table, scale.ravel(), seasons[panel.schema.targets[0]])
+        scale[:, places] = scales[target][origins.owner, None]
 
-
-def joined(parts: Sequence[Backtest]) -> Backtest:
-    # A baseline that only some fits had, as they found a season, cannot be scored as a whole.
-    table = pd.concat([part.forecasts for part in parts], join="inner", ignore_index=True)
-    return Backtest(table, np.concatenate([part.scale for part in parts]), parts[0].season)
+    warnings, own = [], seasons[targets[0]]
+    if not covered.all():
+        warnings.append(f"Series {panel.names(~covered)} have no model, and were not scored.")
+    if len(own) > 1 and (flat := scales[targets[0]] == 0).any():
+        warnings.append(f"MASE leaves out series {panel.names(flat)}: their naive error is zero.")
+    if np.ptp(own):
+        warnings.append(
+            f"MASE uses each series' own season, from {own.min()} to {own.max()} steps."
+        )
+    return Backtest(table, scale.ravel(), int(np.bincount(own).argmax()), warnings)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -89,11 +90,12 @@ def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
     for pipeline in ensemble.leading():
         inputs = pipeline.inputs
         levels = inputs.normalisation.levels.values()
-        for model in pipeline.models:
-            if inputs.outputs[model.places[0]] != output:
+        for own, model, _ in pipeline.steps():
+            if own != output:
                 continue
             plain = all(level.mode == "none" and not level.root for level in levels)
-            if not (plain and isinstance(model.predictor, Affine) and len(ensemble.members) == 1):
+            alone = len(ensemble.members) == len(ensemble.groups)
+            if not (plain and alone and isinstance(model.predictor, Affine)):
                 raise LagwiseError(
                     "Statements describe one linear model of plain values. Use model=linear or "
                     "model=lasso, with recipe.level=none and recipe.transform=none."
@@ -111,12 +113,12 @@ def _slopes(
         normalisation = pipeline.inputs.normalisation
         reader = normalisation.reader(panel, origins)
         given = pipeline.model_inputs(reader, normalisation.scales(reader))
-        for model, x in zip(pipeline.models, given, strict=True):
-            shape = (len(x), len(model.places), x.shape[1])
-            gradient = model.predictor.gradient(x).reshape(shape)
+        for model, steps in groupby(pipeline.steps(), key=lambda step: step[1]):
+            x = given[pipeline.models.index(model)]
+            gradient = model.predictor.gradient(x).reshape(len(x), len(model.places), x.shape[1])
             columns = [pipeline.columns[number] for number in model.columns]
-            for index, place in enumerate(model.places):
-                output, own = pipeline.inputs.outputs[place], gradient[:, index]
+            for output, _, index in steps:
+                own = gradient[:, index]
                 yield Slopes(id, output, columns, own, origins, pipeline, model.columns, x)
 
 

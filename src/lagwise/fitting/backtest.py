@@ -1,53 +1,190 @@
 """Runs a backtest's schedule. Each refit repeats everything: scaling, selection and choices."""
 
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+import pandas as pd
+
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.splits import rows_before_tail
-from lagwise.errors import LagwiseError
-from lagwise.evaluation.backtest import Backtest, Schedule, evaluate, joined
+from lagwise.data.splits import check_tail, rows_before_tail, training_rows
+from lagwise.design.calendar import SOURCE
+from lagwise.errors import LagwiseError, require_integer
+from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.fitting.series import fit_panel
+from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import LEAST_ROWS
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
 from lagwise.settings.plan import Plan
 
+# Beyond this many held-out forecasts, a training run draws its origins at random.
+MOST_SCORED = 500_000
+SCORED = "In {} scored: {}"
 
-def testable(panel: Panel, plan: Plan, schedule: Schedule) -> Panel:
-    """The series that have enough rows before their test part."""
-    if schedule.test == 0:
-        raise LagwiseError("data.test=0 leaves nothing to backtest on.")
-    counts = panel.until(rows_before_tail(panel.lengths, schedule.test)).observed_counts()
-    needed = plan.rows_needed(panel.schema)
-    if counts.max() < needed:
-        raise LagwiseError(
-            f"Too few rows: {needed:,} observed values are needed for training, and "
-            f"data.test={schedule.test} leaves {counts.max():,} of the "
-            f"{panel.observed_counts().max():,} found. Lower data.test, horizon or lags."
-        )
-    return panel.only(counts >= LEAST_ROWS)
+# One fit's training data, and the origins that it serves.
+Round = tuple[Panel, Origins]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Forecast through the newest `test` rows (a count or a share), every `stride` steps.
+
+    The model is fitted again every `refit` origins (None: never), on the last `window` rows
+    (None: on all so far).
+    """
+
+    test: float = 0.2
+    stride: int = 1
+    refit: int | None = None
+    window: int | None = None
+
+    def check(self) -> None:
+        check_tail("data.test", self.test)
+        require_integer("backtest.stride", self.stride)
+        for name in ("refit", "window"):
+            if getattr(self, name) is not None:
+                require_integer(f"backtest.{name}", getattr(self, name))
+
+    def before_tail(self, panel: Panel) -> Panel:
+        return panel.until(rows_before_tail(panel.lengths, self.test))
+
+    def testable(self, panel: Panel, plan: Plan, warnings: list[str]) -> Panel:
+        """The series that have enough rows before their tail. `warnings` names the others."""
+        if self.test == 0:
+            raise LagwiseError("data.test=0 leaves nothing to backtest on.")
+        counts, needed = self.before_tail(panel).observed_counts(), plan.rows_needed(panel.schema)
+        if counts.max() < needed:
+            raise LagwiseError(
+                f"Too few rows: {needed:,} observed values are needed for training, and "
+                f"data.test={self.test} leaves {counts.max():,} of the "
+                f"{panel.observed_counts().max():,} found. Lower data.test, horizon or lags."
+            )
+        if (short := counts < LEAST_ROWS).any():
+            warnings.append(
+                f"Series {panel.names(short)} were not scored: they have fewer than {LEAST_ROWS} "
+                "observed values before the test tail."
+            )
+        return panel.only(~short)
+
+    def rounds(self, panel: Panel, plan: Plan, warnings: list[str]) -> list[Round]:
+        """Origins go on while a whole horizon fits, but each series that is scored has one."""
+        lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
+
+        def learned(cuts: np.ndarray) -> np.ndarray:
+            return training_rows(panel, cuts) if plan.shared else cuts
+
+        cuts = rows_before_tail(lengths, self.test)
+        rows = learned(cuts)
+        warnings += _of_shared_cut(panel, cuts, rows)
+        first = np.maximum(cuts, rows) - 1
+        stop = np.minimum(np.maximum(lengths - horizon, first + 1), lengths - 1)
+        span = self.stride * self.refit if self.refit else int((stop - first).max())
+        rounds = []
+        for offset in range(0, int((stop - first).max()), span):
+            start = first + offset
+            ends = learned(np.where(start < stop, start + 1, lengths)) if offset else rows
+            origins = Origins.between(start, np.minimum(stop, start + span), self.stride)
+            origins = origins[origins.position >= ends[origins.owner] - 1]
+            starts = (ends - self.window).clip(0) if self.window else np.zeros_like(ends)
+            if len(origins):
+                rounds.append((panel.between(starts, ends).only(ends > 0), origins))
+        return rounds
 
 
 def run_backtest(
     panel: Panel, plan: Plan, schedule: Schedule, levels: tuple[float, ...], monitor: Monitor
 ) -> Backtest:
-    panel = testable(panel, plan, schedule)
-    rounds = schedule.rounds(panel, plan.steps_for(panel.schema)[-1])
+    warnings: list[str] = []
+    panel = schedule.testable(panel, plan, warnings)
+    rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
     inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan
-    work = partial(_one_round, panel=panel, plan=inner, levels=levels)
-    return joined(spread(work, rounds, plan.compute, monitor))
+    work = partial(_one_round, panel=panel, plan=inner, schedule=schedule, levels=levels)
+    return _joined(spread(work, rounds, plan.compute, monitor), warnings)
+
+
+def hold_out(
+    panel: Panel, plan: Plan, test: float, levels: tuple[float, ...], monitor: Monitor
+) -> tuple[Fitted, Backtest]:
+    """One fit without the `test` tail, and its scores from every origin in that tail."""
+    schedule, warnings = Schedule(test), list[str]()
+    panel = schedule.testable(panel, plan, warnings)
+    ((training, origins),) = schedule.rounds(panel, plan, warnings)
+    most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
+    if len(origins) > most:
+        warnings.append(f"The scores are of {most:,} of {len(origins):,} origins, drawn at random.")
+    fitted = fit_panel(training, monitor, plan)
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins.sample(most), levels)
+    return fitted, _joined([(scores, fitted.notes)], warnings)
+
+
+def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
+    """The held-out scores, whose warnings say how the scored fit differs from the saved one."""
+    shared = {SCORED.format("the fit that was", note) for note in saved.notes}
+    warnings = [warning for warning in holdout.warnings if warning not in shared]
+    if lacking := sorted(_ingredients(saved) - _ingredients(scored)):
+        warnings.append(
+            "The scores are those of a simpler forecast than the saved one: the fit without the "
+            f"test tail did without {', '.join(lacking)}. A smaller data.test brings them closer."
+        )
+    return replace(holdout, warnings=warnings)
+
+
+def _ingredients(fitted: Fitted) -> set[str]:
+    """What a fit has only if the data is long enough."""
+    found = set()
+    for ensemble in fitted.ensembles.values():
+        seasons = (s for own in ensemble.lookbacks.values() if not own.dense for s in own.seasons)
+        found |= {f"the season of {season:,} steps" for season in seasons}
+        for pipeline in ensemble.leading():
+            waves = (c.name.split(" (")[0] for c in pipeline.inputs.columns if c.source == SOURCE)
+            found |= {"a trained model", *(f"the {name}" for name in waves if "time of" in name)}
+    return found
 
 
 def _one_round(
-    round_: tuple[Panel, Origins],
+    round_: Round,
     monitor: Monitor,
     panel: Panel,
     plan: Plan,
+    schedule: Schedule,
     levels: tuple[float, ...],
-) -> Backtest:
+) -> tuple[Backtest, list[str]]:
     training, origins = round_
-    # Fresh panels, so that a long backtest does not keep every refit's cached channels.
-    training = Panel(training.schema, training.series)
-    return evaluate(fit_panel(training, monitor, plan), training, panel, origins, levels)
+    # A fresh panel, so that a long backtest does not keep every refit's cached channels.
+    fitted = fit_panel(Panel(training.schema, training.series), monitor, plan)
+    return evaluate(fitted, schedule.before_tail(panel), panel, origins, levels), fitted.notes
+
+
+def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) -> Backtest:
+    """The rounds as one backtest, whose warnings hold the notes of their fits."""
+    parts, notes = [part for part, _ in results], Counter(n for _, own in results for n in own)
+    for note, count in notes.items():
+        fits = (
+            f"{count:,} of the {len(parts):,} fits that were" if parts[1:] else "the fit that was"
+        )
+        warnings.append(SCORED.format(fits, note))
+    return Backtest(
+        pd.concat([part.forecasts for part in parts], ignore_index=True),
+        np.concatenate([part.scale for part in parts]),
+        parts[0].season,
+        list(dict.fromkeys(warnings + [one for part in parts for one in part.warnings])),
+    )
+
+
+def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> list[str]:
+    reason = "so that no series is scored on a time that the model learned from in another"
+    warnings = []
+    if (left_out := int((cuts - rows).clip(0).sum())) > 0:
+        warnings.append(
+            "The series' test tails begin at different times. The fit that was scored left out "
+            f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}."
+        )
+    if (later := (rows > cuts) & (rows < panel.lengths)).any():
+        warnings.append(f"Series {panel.names(later)} were scored on part of the tail, {reason}.")
+    if (ended := rows == panel.lengths).any():
+        warnings.append(f"Series {panel.names(ended)} end early and were not scored, {reason}.")
+    return warnings

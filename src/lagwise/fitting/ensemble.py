@@ -1,89 +1,120 @@
 """Fits an ensemble to a panel: choose, validate, weigh, calibrate, and fit on everything."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagwise.data.names import listing
+from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
-from lagwise.fitting.folds import Validator, mean_absolute
+from lagwise.evaluation.naive import naive_scale
+from lagwise.fitting import search
+from lagwise.fitting.folds import Validator, baseline_fold, mean_absolute, time_folds
 from lagwise.fitting.members import Configuration, Fitter
-from lagwise.fitting.search import best_baseline, finalists
 from lagwise.fitting.weights import ensemble_weights
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.intervals import Intervals, calibrate
-from lagwise.regression.training import Training
+from lagwise.forecasting.member import Member
 from lagwise.runtime.monitor import Monitor
+from lagwise.settings.caveats import caveats
 from lagwise.settings.plan import Plan
 
 # Validation fits are thrown away, and the last part of training changes their errors little.
 EFFORT = 0.7
 
 
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """What validation found for the fitter's outputs. `error` is that of their first target."""
+
+    fitter: Fitter
+    configurations: Sequence[Configuration]
+    weights: np.ndarray
+    intervals: dict[str, Intervals] = field(default_factory=dict)
+    error: float | None = None
+
+    def final_fit(self, panel: Panel) -> list[Member]:
+        """The configurations that have a weight, fitted on everything, the heaviest first."""
+        order = [n for n in np.argsort(-self.weights, kind="stable") if self.weights[n] > 0]
+        fitted = replace(self.fitter, final=True).fit(
+            panel, [self.configurations[n] for n in order]
+        )
+        pairs = zip(fitted, self.weights[order].tolist(), strict=True)
+        return [replace(member, weight=weight) for member, weight in pairs]
+
+
 def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
+    """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)
-    candidates, floors, notes = plan.candidates(panel), plan.floors(panel), _notes(panel, plan)
-    compute, targets = plan.compute, panel.schema.targets
-    training = Training(
-        plan.optimizer, plan.seed, compute.device(), compute.precision, note=notes.append
-    )
+    panel, notes, targets = panel.in_id_order(), [], panel.schema.targets
+    # All that depends on the size of the data is settled here, for the folds and the final fit.
+    candidates = plan.candidates(panel)
+    training = plan.training(panel, candidates, notes.append)
     fitter = Fitter(plan, candidates, plan.outputs(panel.schema), training, monitor)
-    history, season = candidates.history(panel), candidates.lookbacks[targets[0]].season
-    validator = Validator.in_time_order(panel, candidates, floors, season)
-    options = [
-        candidates.normalisation(dict.fromkeys(targets, level))
-        for level in min((plan.levels(panel, target) for target in targets), key=len)
-    ]
 
-    chosen = [Configuration(plan.model, options[0])]
-    intervals: dict[str, Intervals] = {}
-    weights, error = np.ones(1), None
-    if plan.recipe.validate and validator.folds:
+    floors, scales = plan.floors(panel), {name: naive_scale(panel, name) for name in targets}
+    groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
+    validators = {
+        group: Validator(panel, time_folds(panel, candidates, group), floors, scales)
+        for group in groups
+    }
+    levels = {target: plan.levels(panel, target) for target in targets}
+    if plan.recipe.validate and any(validator.folds for validator in validators.values()):
         monitor.on_stage("choosing")
-        fitter, chosen = finalists(fitter, validator, options)
-        monitor.on_stage("validating")
-        weights, intervals, error = _validate(fitter.with_effort(EFFORT), validator, chosen)
-    elif plan.recipe.validate:
-        validator = Validator.for_baselines(panel, history, floors, season)
-        baseline = best_baseline(fitter, validator)
-        _, intervals, error = _validate(fitter, validator, [baseline])
-        name = baseline.model
-        if plan.lags is None:
-            chosen = [baseline]
-            note = f"to train and validate a model, so the forecast is {name} and uses nothing else"
-        else:
-            error, note = None, f"to validate on, so the intervals come from the errors of {name}"
-        notes.append(f"The series is too short {note}.")
+        levels |= {
+            target: search.ranked_levels(fitter.for_targets([target]), validator, levels)
+            for group, validator in validators.items()
+            for target in group
+            if validator.folds
+        }
+    choices = [_choose(fitter.for_targets(g), validators[g], levels) for g in groups]
 
-    order = [number for number in np.argsort(-weights, kind="stable") if weights[number] > 0]
     monitor.on_stage("training")
-    fitted = replace(fitter, final=True).fit(panel, [chosen[number] for number in order])
-    members = [replace(m, weight=float(weights[n])) for m, n in zip(fitted, order, strict=True)]
-    notes = list(dict.fromkeys(notes))
-    return Ensemble(tuple(members), floors, candidates.lookbacks, intervals, error, notes)
+    members = tuple(member for choice in choices for member in choice.final_fit(panel))
+    intervals = {name: own for choice in choices for name, own in choice.intervals.items()}
+    notes = list(dict.fromkeys(notes + caveats(panel, plan, candidates)))
+    return Ensemble(members, floors, candidates.lookbacks, intervals, choices[0].error, notes)
 
 
-def _notes(panel: Panel, plan: Plan) -> list[str]:
-    horizon = plan.steps_for(panel.schema)[-1]
-    past = [spec.source for spec in panel.schema.channels if spec.role == "past"]
-    if plan.strategy != "recursive" or horizon == 1 or not past:
-        return []
-    return [
-        f"Recursion has no future values of {listing(list(dict.fromkeys(past)))}, so it reads "
-        f"only values at least {horizon} steps before the one that it forecasts."
-    ]
+def _choose(fitter: Fitter, validator: Validator, levels: search.Levels) -> Choice:
+    plan, panel = fitter.plan, validator.panel
+    if plan.recipe.validate and validator.folds:
+        fitter, finalists = search.finalists(fitter, validator, levels)
+        fitter.monitor.on_stage("validating")
+        return _validated(fitter, validator, finalists)
+    first = search.first_choices(fitter, levels)
+    unvalidated = Choice(fitter, first, np.full(len(first), 1 / len(first)))
+    if not plan.recipe.validate:
+        return unvalidated
+
+    validator = replace(validator, folds=[baseline_fold(panel, fitter.candidates)])
+    baseline = search.best_baseline(fitter, validator)
+    fallback = _validated(fitter, validator, [baseline])
+    several = len(fitter.targets) < len(panel.schema.targets)
+    short = f"The target {quoted(fitter.targets[0])}" if several else "The series"
+    if plan.lags is None:
+        fitter.training.note(
+            f"{short} is too short to train and validate a model, so the forecast is "
+            f"{baseline.model} and uses nothing else."
+        )
+        return fallback
+    fitter.training.note(
+        f"{short} is too short to validate on, so the intervals come from the errors of "
+        f"{baseline.model}."
+    )
+    return replace(unvalidated, intervals=fallback.intervals)
 
 
-def _validate(
+def _validated(
     fitter: Fitter, validator: Validator, configurations: Sequence[Configuration]
-) -> tuple[np.ndarray, dict[str, Intervals], float]:
+) -> Choice:
     """The configurations' weights, and their ensemble's intervals and error, all out of sample."""
     panel, origins, outputs = validator.panel, validator.origins, fitter.outputs
-    forecasts = validator.forecasts(fitter, configurations)
+    forecasts = validator.forecasts(fitter.with_effort(EFFORT), configurations)
     residuals = validator.residuals(forecasts, outputs)
     weights = ensemble_weights(residuals, len(origins) / fitter.candidates.horizon)
-    used = weights > 0
-    averaged = np.tensordot(weights[used], forecasts[used], 1)
+    averaged = np.tensordot(weights[weights > 0], forecasts[weights > 0], 1)
     intervals = calibrate(panel, origins, outputs, averaged, fitter.candidates.lookbacks)
-    return weights, intervals, float(mean_absolute(weights[used] @ residuals[used]))
+    first = fitter.for_targets(fitter.targets[:1]).outputs
+    (error,) = mean_absolute(validator.residuals(averaged[None, :, : len(first)], first))
+    return Choice(fitter, configurations, weights, intervals, float(error))

@@ -1,20 +1,21 @@
 """Validation in time order: fit on the older part of each series, and forecast what follows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.splits import training_rows
 from lagwise.design.candidates import Candidates
 from lagwise.evaluation.naive import comparable_errors
 from lagwise.fitting.members import Configuration, Fitter
 from lagwise.forecasting.pipelines import Floors
 
 FOLD_SHARE = 0.2
-# With fewer rows than this, a fifth of them is too little to judge by, and the fifth before joins.
-TWO_FOLD_ROWS = 2000
+# Where the last fold has fewer rows than this, a fold before it makes up for them as far as it can.
+WANTED_ROWS = 400
 LEAST_TRAINING_WINDOWS = 20
 MOST_ORIGINS = 4000
 ORIGINS_FOR_EACH_SERIES = 20
@@ -26,37 +27,40 @@ class Fold:
     origins: Origins
 
 
+def time_folds(panel: Panel, candidates: Candidates, targets: Sequence[str]) -> list[Fold]:
+    """The oldest first. There are none if the series are too short to spare a part."""
+    lengths, folds = panel.lengths, []
+    earlier = float(np.clip(WANTED_ROWS / lengths.sum() - FOLD_SHARE, 0, FOLD_SHARE))
+    for older, newer in ((FOLD_SHARE + earlier, FOLD_SHARE), (FOLD_SHARE, 0.0)):
+        start, stop = (np.ceil(lengths * (1 - share)).astype(int) for share in (older, newer))
+        if (start == stop).all() and newer:
+            continue
+        # The last fold must be long enough to see every step.
+        start = np.minimum(start, (lengths - candidates.horizon).clip(1))
+        rows = training_rows(panel, start)
+        training = panel.until(rows).only(rows > 0)
+        origins = Origins.between(np.maximum(start, rows) - 1, stop - 1)
+        windows = min(candidates.training_windows(training, target) for target in targets)
+        if len(origins) and windows >= LEAST_TRAINING_WINDOWS:
+            most = max(MOST_ORIGINS, ORIGINS_FOR_EACH_SERIES * len(lengths))
+            folds.append(Fold(training, origins.sample(most)))
+    return folds
+
+
+def baseline_fold(panel: Panel, candidates: Candidates) -> Fold:
+    """A baseline learns nothing, so it is out of sample from the first window on."""
+    first = np.minimum(candidates.history(panel), panel.lengths * 2 // 3).clip(1) - 1
+    return Fold(panel, Origins.between(first, panel.lengths - 1).sample(MOST_ORIGINS))
+
+
 @dataclass(frozen=True, eq=False)
 class Validator:
+    """Scores configurations on folds. `scales` holds each target's naive error in each series."""
+
     panel: Panel
     folds: list[Fold]
     floors: Floors
-    season: int
-
-    @classmethod
-    def in_time_order(
-        cls, panel: Panel, candidates: Candidates, floors: Floors, season: int
-    ) -> "Validator":
-        """It has no folds if the series are too short to spare a part."""
-        lengths, horizon, folds = panel.lengths, candidates.horizon, []
-        for number in (2, 1) if lengths.sum() < TWO_FOLD_ROWS else (1,):
-            start = np.ceil(lengths * (1 - number * FOLD_SHARE)).astype(int)
-            stop = np.ceil(lengths * (1 - (number - 1) * FOLD_SHARE)).astype(int)
-            # The last fold must be long enough to see every step.
-            start = np.minimum(start, (lengths - horizon).clip(1))
-            training = panel.until(start)
-            origins = Origins.between(start - 1, stop - 1)
-            if len(origins) and candidates.training_windows(training) >= LEAST_TRAINING_WINDOWS:
-                most = max(MOST_ORIGINS, ORIGINS_FOR_EACH_SERIES * len(lengths))
-                folds.append(Fold(training, origins.sample(most)))
-        return cls(panel, folds, floors, season)
-
-    @classmethod
-    def for_baselines(cls, panel: Panel, history: int, floors: Floors, season: int) -> "Validator":
-        """A baseline learns nothing, so it is out of sample from the first window on."""
-        first = np.minimum(max(history, season), panel.lengths * 2 // 3).clip(1) - 1
-        origins = Origins.between(first, panel.lengths - 1).sample(MOST_ORIGINS)
-        return cls(panel, [Fold(panel, origins)], floors, season)
+    scales: Mapping[str, np.ndarray]
 
     @cached_property
     def origins(self) -> Origins:
@@ -76,7 +80,7 @@ class Validator:
         return np.concatenate(by_fold, axis=1)
 
     def residuals(self, forecasts: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
-        return comparable_errors(self.panel, self.origins, outputs, forecasts, self.season)
+        return comparable_errors(self.panel, self.origins, outputs, forecasts, self.scales)
 
     def errors(self, fitter: Fitter, configurations: Sequence[Configuration]) -> np.ndarray:
         """Each configuration's mean absolute error."""

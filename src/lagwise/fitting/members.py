@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from lagwise.data.panel import Output, Panel
+from lagwise.data.panel import Output, Panel, by_target
 from lagwise.design.candidates import Candidates
 from lagwise.design.inputs import Normalisation
 from lagwise.design.matrix import build_design
@@ -44,17 +44,23 @@ class Fitter:
     monitor: Monitor
     final: bool = False
 
+    @property
+    def targets(self) -> list[str]:
+        return list(by_target(self.outputs))
+
+    def for_targets(self, targets: Sequence[str]) -> "Fitter":
+        return replace(self, outputs=tuple(one for one in self.outputs if one.target in targets))
+
     def with_effort(self, effort: float) -> "Fitter":
         return replace(self, training=replace(self.training, effort=effort))
 
     def for_screening(self, steps: int) -> "Fitter":
-        """A cheap stand-in: a few steps of the main target, and no chain of DirRec models."""
-        own = [output for output in self.outputs if output.target == self.outputs[0].target]
-        places = {int((number + 0.5) * len(own) / steps) for number in range(steps)}
+        """A cheap stand-in: a few steps of each target, and no chain of DirRec models."""
+        few = []
+        for places, _ in by_target(self.outputs).values():
+            picks = {int((number + 0.5) * len(places) / steps) for number in range(steps)}
+            few += [self.outputs[place] for place in places[sorted(picks)]]
         strategy = "direct" if self.plan.strategy == "dirrec" else self.plan.strategy
-        few = [own[place] for place in sorted(places)]
-        if strategy == "recursive":
-            few += [output for output in self.outputs if output not in own]
         recipe = self.plan.recipe
         recipe = replace(recipe, max_rows=min(recipe.max_rows or SCREENING_ROWS, SCREENING_ROWS))
         plan = replace(self.plan, strategy=strategy, recipe=recipe)
@@ -92,7 +98,7 @@ class Fitter:
 
         plan, normalisation = self.plan, alike[0].normalisation
         assert normalisation is not None
-        modelled, most = plan.modelled(outputs), plan.recipe.max_rows
+        modelled, most = plan.modelled(outputs, panel.schema), plan.recipe.max_rows
         design = build_design(panel, self.candidates, normalisation, modelled, most, plan.seed)
         models = [(one.model, one.width) for one in alike if isinstance(one.model, Model)]
         selector = (type(plan.selector), plan.selector.get_params())

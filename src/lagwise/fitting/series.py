@@ -18,7 +18,13 @@ from lagwise.settings.plan import Plan
 
 def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
     if plan.shared or panel.schema.id is None:
-        return fit_ensemble(panel, plan, monitor)
+        ensemble = fit_ensemble(panel, plan, monitor)
+        if plan.compute.jobs != 1 or plan.compute.ray is not None:
+            ensemble.notes.append(
+                "trainer.jobs and trainer.ray have no effect on a single fit. They spread the "
+                "series of shared=false, and a backtest's refits."
+            )
+        return ensemble
     plan.require_rows(panel)
     singles = [Panel(panel.schema, [series]) for series in panel.series]
     results = spread(partial(_fit_or_reason, plan=plan), singles, plan.compute, monitor)
@@ -40,8 +46,7 @@ def _mean_scaled_error(panel: Panel, results: Sequence[Ensemble | str]) -> float
     target, errors = panel.schema.targets[0], []
     for series, model in zip(panel.series, results, strict=True):
         if isinstance(model, Ensemble) and model.validation_error is not None:
-            season = model.lookbacks[target].season
-            (scale,) = naive_scale(Panel(panel.schema, [series]), target, season)
+            (scale,) = naive_scale(Panel(panel.schema, [series]), target)
             errors.append(model.validation_error / scale if scale > 0 else 0.0)
     return float(np.mean(errors)) if errors else None
 

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
@@ -33,6 +35,11 @@ class Fitted(Record, ABC):
     @abstractmethod
     def outputs(self) -> tuple[Output, ...]: ...
 
+    @property
+    @abstractmethod
+    def choices(self) -> list[str]:
+        """What validation chose, in words."""
+
     @abstractmethod
     def covers(self, panel: Panel) -> np.ndarray:
         """The mask of the series that it can forecast."""
@@ -46,7 +53,7 @@ class Fitted(Record, ABC):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Fitted, tag="ensemble"):
-    """The members come heaviest first, and their weights sum to 1."""
+    """Members of the same outputs come together, the heaviest first, with weights that sum to 1."""
 
     members: tuple[Member, ...]
     floors: dict[str, float]
@@ -59,9 +66,23 @@ class Ensemble(Fitted, tag="ensemble"):
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
         return {None: self}
 
-    @property
+    @cached_property
     def outputs(self) -> tuple[Output, ...]:
-        return self.members[0].outputs
+        return tuple(output for members in self.groups for output in members[0].outputs)
+
+    @cached_property
+    def groups(self) -> list[list[Member]]:
+        """The members of each target, or of all targets where one model serves them."""
+        return [list(own) for _, own in groupby(self.members, key=lambda member: member.outputs)]
+
+    @property
+    def choices(self) -> list[str]:
+        named = len(self.groups) > 1
+        return [
+            f"{member.weight:.0%} {member.description}"
+            + f", for {member.outputs[0].target}" * named
+            for member in self.members
+        ]
 
     def covers(self, panel: Panel) -> np.ndarray:
         return np.ones(len(panel.series), dtype=bool)
@@ -72,7 +93,7 @@ class Ensemble(Fitted, tag="ensemble"):
         if levels and not self.intervals:
             raise LagwiseError(NO_INTERVALS)
         with np.errstate(over="ignore", invalid="ignore"):
-            forecast = self._average(self.members, panel, origins)
+            forecast = np.hstack([self._average(own, panel, origins) for own in self.groups])
         if not np.isfinite(forecast).all():
             raise LagwiseError(
                 "The forecast is not a finite number: the history lies far outside what the model "
@@ -92,11 +113,9 @@ class Ensemble(Fitted, tag="ensemble"):
         return result
 
     def leading(self) -> list[Stepwise]:
-        """The pipelines of the heaviest member that was trained, if any was."""
-        for member in self.members:
-            if trained := [each for each in member.pipelines if isinstance(each, Stepwise)]:
-                return trained
-        return []
+        """For each target, the pipelines of the heaviest member that was trained, if any was."""
+        leaders = (next((one for one in own if one.trained), None) for own in self.groups)
+        return [pipeline for member in leaders if member for pipeline in member.trained]
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Every input that any member reads: the leader's in its order, then the others'."""
@@ -133,6 +152,10 @@ class PerSeries(Fitted, tag="per_series"):
     @property
     def outputs(self) -> tuple[Output, ...]:
         return self.models[0].outputs
+
+    @property
+    def choices(self) -> list[str]:
+        return [f"a model of its own for each of {len(self.ids):,} series"]
 
     def covers(self, panel: Panel) -> np.ndarray:
         ids = set(self.ids)

@@ -23,7 +23,7 @@ def without_short(panel: Panel, warnings: list[str]) -> Panel:
     enough = panel.observed_counts() >= LEAST_ROWS
     if enough.all() or not enough.any():
         return panel
-    short = listing(series.id for series in panel.only(~enough).series)
+    short = panel.names(~enough)
     warnings.append(f"Skipped series {short}: fewer than {LEAST_ROWS} observed values.")
     return panel.only(enough)
 
@@ -42,9 +42,7 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
     panel = without_short(panel, warnings)
     known = fitted.covers(panel)
     if not known.all():
-        unknown = (
-            f"No model was fitted for series {listing(s.id for s in panel.only(~known).series)}"
-        )
+        unknown = f"No model was fitted for series {panel.names(~known)}"
         if not known.any():
             raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
         warnings.append(f"{unknown}: skipped.")
@@ -70,12 +68,18 @@ def full_windows(panel: Panel, fitted: Fitted) -> Origins:
     return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths)
 
 
-def scorable(panel: Panel, fitted: Fitted, start: int | None, stride: int) -> Origins:
+def scorable(
+    panel: Panel, fitted: Fitted, start: int | None, stride: int, warnings: list[str]
+) -> Origins:
     """The origins whose first step is row `start` or later, and that have any truth after them."""
     history = max(_windows(panel, fitted))
     start = history if start is None else start
     require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
     require_integer("stride", stride)
+    if (short := panel.lengths <= start).any():
+        warnings.append(
+            f"Series {panel.names(short)} end before row {start:,}, and were not scored."
+        )
     return Origins.between(np.full_like(panel.lengths, start - 1), panel.lengths - 1, stride)
 
 
@@ -112,7 +116,7 @@ def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
             f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
         )
     if short.any():
-        names = listing(series.id for series in panel.only(short).series)
+        names = panel.names(short)
         warnings.append(
             f"Series {names} had fewer than the {needed:,} rows that the model reads, and were "
             "padded by repeating their start."

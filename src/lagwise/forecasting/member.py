@@ -37,5 +37,10 @@ class Member(Record, tag="member"):
     def outputs(self) -> tuple[Output, ...]:
         return tuple(output for pipeline in self.pipelines for output in pipeline.outputs)
 
+    @property
+    def trained(self) -> list[Stepwise]:
+        """Its pipelines, unless it is a baseline."""
+        return [pipeline for pipeline in self.pipelines if isinstance(pipeline, Stepwise)]
+
     def forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
         return np.hstack([each.forecast(panel, origins, floors) for each in self.pipelines])

@@ -77,12 +77,21 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         ]
         return [*self.inputs.columns, *earlier]
 
-    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+    def steps(self) -> Iterator[tuple[Output, StepModel, int]]:
+        """Each modelled output, its model, and its place among that model's outputs.
+
+        A recursion also models other targets, as its own inputs. Those are left out.
+        """
+        targets = {output.target for output in self.outputs}
         for model in self.models:
-            for place in model.places:
-                output = self.inputs.outputs[place]
-                columns = [self.columns[number] for number in model.columns]
-                yield output, columns + self.inputs.normalisation.columns(output.target)
+            for index, place in enumerate(model.places):
+                if self.inputs.outputs[place].target in targets:
+                    yield self.inputs.outputs[place], model, index
+
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        for output, model, _ in self.steps():
+            columns = [self.columns[number] for number in model.columns]
+            yield output, columns + self.inputs.normalisation.columns(output.target)
 
     def model_inputs(self, reader: Reader, scales: LocalScales) -> list[np.ndarray]:
         """What each model is given, standardised, as (origins, its columns)."""

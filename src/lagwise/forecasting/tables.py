@@ -60,8 +60,7 @@ def settings_table(fitted: Fitted, schema: Schema) -> pd.DataFrame:
         {"id": id, "target": output.target, "step": output.step} | model.predictor.describe()
         for id, ensemble in fitted.ensembles.items()
         for pipeline in ensemble.leading()
-        for model in pipeline.models
-        for output in (pipeline.inputs.outputs[place] for place in model.places)
+        for output, model, _ in pipeline.steps()
     ]
     table = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["id", "target", "step"])
     return without_idle_keys(table, fitted, schema)

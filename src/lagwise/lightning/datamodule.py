@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader
 from lagwise.data.dataset import Dataset, as_dataset
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.source import Table
-from lagwise.data.splits import check_tail, rows_before_tail
+from lagwise.data.splits import check_tail, rows_before_tail, training_rows
 from lagwise.design.matrix import Design, build_design, most_rows
 from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
-from lagwise.evaluation.naive import comparable_errors
+from lagwise.evaluation.naive import comparable_errors, naive_scale
 from lagwise.features import Family
 from lagwise.forecasting import history
 from lagwise.forecasting.fitted import Ensemble
@@ -139,9 +139,15 @@ class WindowDataModule(LightningDataModule):
         warn(warnings)
         lengths = self.panel.lengths
         test_start = rows_before_tail(lengths, test)
-        validation_start = (test_start - lengths + rows_before_tail(lengths, validation)).clip(0)
-        self._parts = {"validation": (validation_start, test_start), "test": (test_start, lengths)}
-        self._training = self.panel.until(validation_start)
+        before_test = training_rows(self.panel, test_start)
+        held = lengths - rows_before_tail(lengths, validation)
+        validation_start = (before_test - held).clip(0)
+        rows = np.minimum(training_rows(self.panel, validation_start), before_test)
+        self._parts = {
+            "validation": (np.maximum(validation_start, rows), before_test),
+            "test": (np.maximum(test_start, before_test), lengths),
+        }
+        self._training = self.panel.until(rows).only(rows > 0)
         self.plan.require_rows(self._training)
         self.floors = self.plan.floors(self._training)
         self.candidates = self.plan.candidates(self._training)
@@ -175,7 +181,7 @@ class WindowDataModule(LightningDataModule):
         """The design matrix of the training part."""
         plan, panel = self.plan, self._training
         levels = {target: plan.levels(panel, target)[0] for target in panel.schema.targets}
-        outputs = plan.modelled(plan.outputs(panel.schema))
+        outputs = plan.modelled(plan.outputs(panel.schema), panel.schema)
         normalisation = self.candidates.normalisation(levels)
         return build_design(
             panel, self.candidates, normalisation, outputs, plan.recipe.max_rows, plan.seed
@@ -221,8 +227,11 @@ class WindowDataModule(LightningDataModule):
         if len(origins):
             forecasts = member.forecast(panel, origins, self.floors)
             intervals = calibrate(panel, origins, member.outputs, forecasts, lookbacks)
-            season = lookbacks[panel.schema.targets[0]].season
-            errors = comparable_errors(panel, origins, member.outputs, forecasts[None], season)
+            first = [one for one in member.outputs if one.target == member.outputs[0].target]
+            scales = {first[0].target: naive_scale(panel, first[0].target)}
+            errors = comparable_errors(
+                panel, origins, first, forecasts[None, :, : len(first)], scales
+            )
             error = float(np.abs(errors).mean())
         return Ensemble((member,), self.floors, lookbacks, intervals, error, notes)
 
@@ -232,7 +241,8 @@ class WindowDataModule(LightningDataModule):
         x, y = self.design.inputs.table(*found)
         if not np.isfinite(y).any():
             raise LagwiseError(f"The {part} part has no observed target. Raise {part}=.")
-        return self._loader(self._in_order(self._tensor(x), self._tensor(y)))
+        order = found[0].time_order(found[1])
+        return self._loader(self._in_order(self._tensor(x[order]), self._tensor(y[order])))
 
     def _in_order(self, *tensors: Tensor) -> list[Batch]:
         size = self.batch_size or len(tensors[0])

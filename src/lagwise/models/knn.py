@@ -64,6 +64,8 @@ class KNN(Model, tag="model.knn"):
         max_rows: A task with more rows stores a random sample of this size.
     """
 
+    takes_optimizer = False
+
     neighbours: int | str = "auto"
     max_neighbours: int = 300
     max_rows: int = 10_000

@@ -16,6 +16,8 @@ from lagwise.regression.training import Training
 class LassoModel(Model, tag="model.lasso"):
     """A linear model with the lasso's own shrunken weights, at the penalty of least Cp."""
 
+    takes_optimizer = False
+
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         fitted: list[Predictor] = []
         for task in problem.tasks:

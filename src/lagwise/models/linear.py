@@ -22,6 +22,8 @@ class Linear(Model, tag="model.linear"):
         validation: How a list is validated.
     """
 
+    takes_optimizer = False
+
     weight_decay: float | Sequence[float] | str = 0.0
     validation: Validation = field(default_factory=Validation)
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # Up to here a pass over all rows costs about as much as a few minibatches.
 FULL_BATCH_ROWS = 1500
+STRONG_DECAY, LIGHT_DECAY = 2.0, 0.1
 
 
 class Optimizer(Component, ABC):
@@ -145,12 +146,14 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
         return 3 * parameters**2
 
 
-def optimizer_for(training: Training, rows: int, weight_decay: float) -> Optimizer:
-    """The chosen one, or one by size. Light weight decay takes longer to converge."""
+def optimizer_for(training: Training, rows: int, weight_decay: float = STRONG_DECAY) -> Optimizer:
+    """The chosen one, or one by the size of the final fit, with iterations for these `rows`."""
     if isinstance(training.optimizer, Optimizer):
         return training.optimizer
-    close = weight_decay < 1
-    if rows <= FULL_BATCH_ROWS:
-        return LBFGS(math.ceil(training.effort * (600 if close else 120)), tolerance=1e-5)
-    iterations = min(max(rows / 20 - 800, 800), 4000) * (2.5 if close else 1)
+    # From 0 to 1: the lighter the weight decay, the longer training takes to converge.
+    decay = min(max(weight_decay, LIGHT_DECAY), STRONG_DECAY)
+    lightness = math.log(STRONG_DECAY / decay) / math.log(STRONG_DECAY / LIGHT_DECAY)
+    if (training.rows or rows) <= FULL_BATCH_ROWS:
+        return LBFGS(math.ceil(training.effort * 120 * 5**lightness), tolerance=1e-5)
+    iterations = min(max(rows / 20 - 800, 800), 4000) * 2.5**lightness
     return Adam(math.ceil(training.effort * iterations), learning_rate=0.015)

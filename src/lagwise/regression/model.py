@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Predictor(Record, ABC):
 
 class Model(Component, ABC):
     """The base of regression models. A subclass is a frozen dataclass that implements `fit`."""
+
+    # Whether the forecaster's `optimizer` trains it.
+    takes_optimizer: ClassVar[bool] = True
 
     @property
     def multi_output(self) -> bool:

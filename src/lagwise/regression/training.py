@@ -16,6 +16,8 @@ class Training:
         device: Where torch trains.
         precision: The bits of torch's numbers.
         effort: Scales a picked optimiser's iterations, for fits that are only compared.
+        rows: The rows of the final fit. Settings that go by size use these in every fold, so that
+            the model that is validated is the one that is saved. None takes the problem's own.
         note: Takes a warning for the user.
     """
 
@@ -25,3 +27,4 @@ class Training:
     precision: int = 32
     effort: float = 1.0
     note: Callable[[str], None] = field(default=lambda message: None, compare=False, repr=False)
+    rows: int | None = None

@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel import Origins, Panel
 from lagwise.evaluation.sensitivity import derivative_table, sensitivity_table
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Stepwise
 from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import rows_of
@@ -54,13 +53,12 @@ class Explanation:
     @cached_property
     def selections(self) -> dict[int, Selection]:
         """What the selector found at the nearest and the farthest modelled step."""
-        found: dict[Output, Selection] = {}
-        for pipeline in self.member.pipelines if self.member else ():
-            if isinstance(pipeline, Stepwise):
-                for model in pipeline.models:
-                    outputs = (pipeline.inputs.outputs[place] for place in model.places)
-                    found.update(zip(outputs, model.selections, strict=True))
-        own = {key.step: value for key, value in found.items() if key.target == self.target}
+        own = {
+            output.step: model.selections[index]
+            for pipeline in (self.member.trained if self.member else ())
+            for output, model, index in pipeline.steps()
+            if output.target == self.target
+        }
         return {step: own[step] for step in nearest_and_farthest(list(own))}
 
     @cached_property
@@ -93,5 +91,4 @@ def nearest_and_farthest(steps: list[int]) -> list[int]:
 
 
 def _heaviest_trained(model: Ensemble) -> Member | None:
-    members = model.members
-    return next((m for m in members if any(isinstance(p, Stepwise) for p in m.pipelines)), None)
+    return next((member for member in model.groups[0] if member.trained), None)

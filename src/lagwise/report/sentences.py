@@ -35,7 +35,8 @@ def summary(findings: Findings) -> list[str]:
 
 
 def warnings(findings: Findings) -> list[str]:
-    found = list(findings.data.warnings)
+    scored = findings.backtest.warnings if findings.backtest else []
+    found = list(dict.fromkeys([*findings.data.warnings, *scored]))
     if findings.forecast is None:
         known = dict.fromkeys(s.source for s in findings.schema.channels if s.role == "known")
         found.append(
@@ -105,7 +106,7 @@ def _coverage(accuracy: Accuracy) -> str:
 def _inputs(explanation: Explanation) -> list[str]:
     whose = "" if explanation.id is None else f" of series {quoted(explanation.id)}"
     if explanation.member is None:
-        baselines = joined([member.description for member in explanation.model.members])
+        baselines = joined([member.description for member in explanation.model.groups[0]])
         return [f"The forecast{whose} uses no trained model: it is {baselines}."]
     if explanation.shares:
         return [

@@ -1,21 +1,25 @@
 """A forecaster's arguments, checked, and what follows from them for a given panel."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
 from lagwise.design.candidates import Candidates, plan_lookbacks
+from lagwise.design.matrix import AUTO_ROWS
 from lagwise.design.pca import check_components
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.features.base import Family
 from lagwise.forecasting.history import LEAST_ROWS
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
+from lagwise.regression.training import Training
 from lagwise.runtime.compute import Compute
 from lagwise.selection import Selector
 from lagwise.settings.components import (
@@ -116,11 +120,12 @@ class Plan:
             outputs += [Output(target, step) for step in own]
         return tuple(outputs)
 
-    def modelled(self, outputs: Sequence[Output]) -> Sequence[Output]:
+    def modelled(self, outputs: Sequence[Output], schema: Schema) -> Sequence[Output]:
         """The outputs that need a model of their own to forecast these."""
         if self.strategy != "recursive":
             return outputs
-        return [Output(target, 1) for target in dict.fromkeys(o.target for o in outputs)]
+        # Each target's forecasts are inputs to the others.
+        return [Output(name, 1) for name in dict.fromkeys([outputs[0].target, *schema.targets])]
 
     def rows_needed(self, schema: Schema) -> int:
         horizon = self.steps_for(schema)[-1]
@@ -152,12 +157,13 @@ class Plan:
             plan_lookbacks(panel, self.lags, windows, horizon, delay),
             self.lags is None,
             horizon,
+            int(np.median(panel.lengths)),
             recipe.plain_lags,
             recipe.calendar is not False,
             self.families,
             self.pca,
         )
-        found = candidates.training_windows(panel)
+        found = candidates.training_windows(panel, schema.targets[0])
         if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
             raise LagwiseError(
                 f"Too few rows: {LEAST_WINDOWS} windows of {candidates.history(panel):,} values "
@@ -165,6 +171,15 @@ class Plan:
                 "found. Lower lags or horizon."
             )
         return candidates
+
+    def training(
+        self, panel: Panel, candidates: Candidates, note: Callable[[str], None]
+    ) -> Training:
+        """How models train, in every fold as in the final fit."""
+        windows = int((panel.lengths - candidates.history(panel)).clip(0).sum())
+        rows = min(max(windows, 1), self.recipe.max_rows or AUTO_ROWS)
+        device, precision = self.compute.device(), self.compute.precision
+        return Training(self.optimizer, self.seed, device, precision, note=note, rows=rows)
 
     def levels(self, panel: Panel, target: str) -> list[tuple[str, bool]]:
         """The open pairs of `recipe.level` and whether to take square roots, the safest first."""

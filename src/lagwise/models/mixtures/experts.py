@@ -34,7 +34,7 @@ class Experts(MixtureBase, tag="model.experts"):
         require_integer("model.neurons", self.neurons, most=1000)
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        optimizer = optimizer_for(training, len(problem.x), weight_decay=1.0)
+        optimizer = optimizer_for(training, len(problem.x))
         if isinstance(optimizer, LevenbergMarquardt):
             raise LagwiseError(
                 "optimizer=lm needs a sum of squares, and model=experts maximises a likelihood. "

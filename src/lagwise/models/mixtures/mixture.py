@@ -24,6 +24,8 @@ class Mixture(MixtureBase, tag="model.mixture"):
         tolerance: A restart ends once a step lowers its loss for a row by this or less.
     """
 
+    takes_optimizer = False
+
     iterations: int = 100
     tolerance: float = 1e-5
 

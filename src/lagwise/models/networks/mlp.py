@@ -30,9 +30,8 @@ class MLP(Model, tag="model.mlp"):
             forecaster validates better without.
         restarts: Random starts.
         combine: The restarts give their "average", or their "best" member by training loss.
-        huber: Errors beyond this many standard deviations count linearly. None squares them all,
-            "by_rows" sets the threshold from the row count, and "auto" is None unless the weight
-            decay is "auto" too.
+        huber: Errors beyond this many standard deviations count linearly. None squares them all.
+            "auto", or "by_rows", sets the threshold from the number of rows.
         validation: How lists are validated.
     """
 
@@ -54,22 +53,22 @@ class MLP(Model, tag="model.mlp"):
         self.validation.check()
 
     def trials(self) -> list[Model]:
-        if not isinstance(self.weight_decay, str):
-            return [self]
         # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
-        cautious, flexible = AUTO_DECAYS
-        base = replace(self, huber="by_rows") if self.huber == "auto" else self
-        return [
-            replace(base, weight_decay=cautious),
-            replace(base, weight_decay=flexible, skip=self.skip is True),
-        ]
+        cautious, flexible = self, replace(self, skip=self.skip is True)
+        if isinstance(self.weight_decay, str):
+            cautious = replace(cautious, weight_decay=AUTO_DECAYS[0])
+            return [cautious, replace(flexible, weight_decay=AUTO_DECAYS[1])]
+        return [cautious, flexible] if self.skip == "auto" else [self]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.networks.population import NetworkPopulation, network_chunks
         from lagwise.optim.job import Wanted, train_populations
 
         optimizer = optimizer_for(training, len(problem.x), min(d for _, d in self._options()))
-        skip, (huber, error_weight) = self.skip is not False, self._huber(problem)
+        skip, (huber, error_weight) = (
+            self.skip is not False,
+            self._huber(training.rows or len(problem.x)),
+        )
         build = partial(
             NetworkPopulation,
             restarts=self.restarts,
@@ -85,7 +84,7 @@ class MLP(Model, tag="model.mlp"):
 
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
 
-    def _huber(self, problem: Problem) -> tuple[float | None, float]:
+    def _huber(self, rows: int) -> tuple[float | None, float]:
         """The threshold, and the weight of the errors against the decay.
 
         Squared errors make the most of few rows, and many rows can afford to aim at the median.
@@ -93,9 +92,7 @@ class MLP(Model, tag="model.mlp"):
         """
         if not isinstance(self.huber, str):
             return self.huber, 1.0
-        if self.huber == "auto" and not isinstance(self.weight_decay, str):
-            return None, 1.0
-        threshold = WIDEST_HUBER * min(max((FEW_ROWS / len(problem.x)) ** 0.5, 0.1), 1)
+        threshold = WIDEST_HUBER * min(max((FEW_ROWS / rows) ** 0.5, 0.1), 1)
         return threshold, WIDEST_HUBER / threshold
 
     def _options(self) -> list[tuple[int, float]]:

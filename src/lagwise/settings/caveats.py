@@ -1,0 +1,32 @@
+"""Options that cannot be honoured in full on a given panel, each with the reason."""
+
+from lagwise.data.names import listing
+from lagwise.data.panel import Panel
+from lagwise.design.calendar import Calendar
+from lagwise.design.candidates import Candidates
+from lagwise.settings.plan import Plan
+
+
+def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
+    schema, found = panel.schema, []
+    past = list(dict.fromkeys(spec.source for spec in schema.channels if spec.role == "past"))
+    if plan.strategy == "recursive" and candidates.horizon > 1 and past:
+        found.append(
+            f"Recursion has no future values of {listing(past)}, so it reads only values at least "
+            f"{candidates.horizon} steps before the one that it forecasts."
+        )
+    if plan.recipe.calendar is True:
+        seconds = schema.frequency.seconds
+        if seconds is None:
+            found.append("recipe.calendar=true has no effect, as the data has no dates.")
+        elif not Calendar.of(seconds, candidates.rows, [1]).columns:
+            found.append(
+                "recipe.calendar=true has no effect, as the data is too short or too coarse to "
+                "show a day, a week or a year."
+            )
+    trained = (plan.model, getattr(plan.selector, "model", None) or plan.model)
+    if plan.optimizer is not None and not any(model.takes_optimizer for model in trained):
+        found.append("The optimizer has no effect, as this model is not trained by one.")
+    if not plan.shared and schema.id is None:
+        found.append("shared=false has no effect, as there is one series. data.id names many.")
+    return found
