@@ -15,8 +15,10 @@ data:
   time: null
   known: []
   past: []
+  static: []
   extra: []
   id: null
+  country: null
   future: null
   test: null  # 0.2; for the laser, all but its first 1,000 values
   frequency: null
@@ -31,6 +33,7 @@ features: []
 pca: null
 levels: [80, 95]
 shared: true
+origin: observed
 
 recipe:
   _target_: lagwise.Recipe
@@ -43,6 +46,8 @@ recipe:
   validate: true
   windows: null
   max_rows: null
+  bounds: null
+  robust: auto
 
 trainer:
   _target_: lagwise.Compute

@@ -16,7 +16,7 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 # `to_forecaster` hands a head's networks to the estimator.
-UPWARD = {("lightning.head", "forecaster")}
+UPWARD = {("lightning.head", "forecaster"), ("lightning.export", "forecaster")}
 
 
 def imported(module):

@@ -37,6 +37,7 @@ def folder(tmp_path, monkeypatch):
     RECORD_TYPES.update(registered)
 
 
+@pytest.mark.filterwarnings(r"ignore:::lightning\.")
 @pytest.mark.parametrize(
     "code",
     [

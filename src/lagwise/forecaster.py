@@ -10,7 +10,7 @@ import pandas as pd
 
 from lagwise.data.dataset import Dataset, as_dataset, conform, with_future
 from lagwise.data.names import require_name
-from lagwise.data.panel import Output, Panel
+from lagwise.data.panel import Output
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
@@ -22,9 +22,10 @@ from lagwise.files import write_file
 from lagwise.fitting.backtest import Schedule, run_backtest
 from lagwise.fitting.series import fit_panel
 from lagwise.forecasting import history as histories
+from lagwise.forecasting import prediction, repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.intervals import NO_INTERVALS, check_levels
-from lagwise.forecasting.tables import forecast_table, selection_table, settings_table
+from lagwise.forecasting.tables import selection_table, settings_table
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
@@ -53,8 +54,8 @@ class Forecaster:
         strategy: "direct", "recursive" or "dirrec".
         selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
             an object of `lagwise.selection`.
-        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture" or "experts"; or an object
-            of `lagwise.models`.
+        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "ets" or
+            "theta"; or an object of `lagwise.models`.
         optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
         seed: The same seed on the same machine gives the same result.
         features: Families of generated inputs: names, or objects of `lagwise.features`.
@@ -117,8 +118,10 @@ class Forecaster:
         time: Names | bool | None = None,
         known: Names = (),
         past: Names = (),
+        static: Names = (),
         extra: Tables = (),
         id: str | None = None,
+        country: str | None = None,
         frequency: str | None = None,
         aggregate: str | None = None,
         timezone: str | None = None,
@@ -135,8 +138,10 @@ class Forecaster:
             time: The time column. It is detected by default; False takes the rows in order.
             known: Columns known in advance. Final rows with an empty target give their future.
             past: Columns known only up to the present.
+            static: Columns that hold one value for each of many series, as numbers or text.
             extra: Further tables, each at its own rate.
             id: The column that names each of many series.
+            country: Whose public holidays are known inputs, such as "PL", or "DE-BY" for a region.
             frequency: The step of the time grid, such as "1h". It is detected by default.
             aggregate: How rows that share a step are combined, such as "mean" or "sum".
             timezone: The zone of local times, such as "Europe/Warsaw".
@@ -155,8 +160,10 @@ class Forecaster:
             time=time,
             known=known,
             past=past,
+            static=static,
             extra=extra,
             id=id,
+            country=country,
             frequency=frequency,
             aggregate=aggregate,
             timezone=timezone,
@@ -182,7 +189,9 @@ class Forecaster:
         """
         warnings = list(data.warnings)
         panel = histories.without_short(data.panel(), warnings)
-        kept = histories.recent(panel.only(fitted.covers(panel)), fitted)
+        panel = panel.only(fitted.covers(panel))
+        # Examined whole, since the end alone could not tell a wild value from a usual one.
+        kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
         self._keep(fitted, Dataset(data.schema, kept, data.notes, warnings + fitted.notes))
         return self
 
@@ -194,6 +203,7 @@ class Forecaster:
         levels: Sequence[float] | None = None,
         *,
         extra: Tables = (),
+        origin: object = "observed",
     ) -> pd.DataFrame:
         """Forecast, with no refit.
 
@@ -202,6 +212,8 @@ class Forecaster:
             future: The known columns' future values, unless the history ends with them.
             levels: Prediction intervals in percent. By default, the constructor's.
             extra: The further tables that go with `history`.
+            origin: Forecast after each series' last "observed" value, after the "end" of its rows,
+                or after a time that all series share. Later values are not read.
 
         Returns:
             `time`, `step` and `forecast`, with `lower_80`, `upper_80` and so on for each level.
@@ -213,12 +225,9 @@ class Forecaster:
             data = with_future(data, future)
         warnings = list(data.warnings)
         panel = self._panel if history is None and future is None else data.panel()
-        panel = histories.ready(panel, fitted, warnings)
+        forecast = prediction.predict(fitted, panel, origin, wanted, warnings)
         warn(warning for warning in warnings if warning not in self.warnings_)
-        if history is not None:
-            panel = Panel(panel.schema, histories.recent(panel, fitted, spare=0))
-        values = fitted.forecast(panel, panel.ends, wanted)
-        return forecast_table(panel, panel.ends, fitted.outputs, values)
+        return forecast
 
     @naming_typos
     def backtest(
@@ -234,8 +243,10 @@ class Forecaster:
         time: Names | bool | None = None,
         known: Names = (),
         past: Names = (),
+        static: Names = (),
         extra: Tables = (),
         id: str | None = None,
+        country: str | None = None,
         frequency: str | None = None,
         aggregate: str | None = None,
         timezone: str | None = None,
@@ -246,8 +257,8 @@ class Forecaster:
 
         Args:
             table: As in `fit`. If no column is named, a fitted forecaster takes its own.
-            target: As in `fit`, like `time`, `known`, `past`, `extra`, `id`, `frequency`,
-                `aggregate`, `timezone`, `reading` and `monitor`.
+            target: As in `fit`, like `time`, `known`, `past`, `static`, `extra`, `id`, `country`,
+                `frequency`, `aggregate`, `timezone`, `reading` and `monitor`.
             test: The tail of each series to forecast through: a share, or a count of rows.
             stride: The steps from one origin to the next. By default, the horizon.
             refit: Fit again after so many origins. By default, never.
@@ -265,13 +276,19 @@ class Forecaster:
         """
         plan = self.plan()
         columns = {"target": target, "time": time, "id": id, "frequency": frequency}
-        columns |= {"aggregate": aggregate, "timezone": timezone}
+        columns |= {"aggregate": aggregate, "timezone": timezone, "country": country}
         named = any(value is not None for value in (*columns.values(), reading))
-        if hasattr(self, "_fitted") and not (named or len(known) or len(past)):
+        if hasattr(self, "_fitted") and not (named or len(known) or len(past) or len(static)):
             data = self._data(table, extra)
         else:
             data = as_dataset(
-                table, known=known, past=past, extra=extra, reading=reading, **columns
+                table,
+                known=known,
+                past=past,
+                static=static,
+                extra=extra,
+                reading=reading,
+                **columns,
             )
         stride = plan.steps_for(data.schema)[-1] if stride is None else stride
         schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)

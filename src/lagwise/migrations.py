@@ -1,5 +1,6 @@
 """How the records of older model files become today's."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,8 @@ from lagwise.forecasting.fitted import Ensemble
 
 
 def _ensemble(blend: dict[str, Any], candidates: dict[str, Any], **fields: Any) -> Ensemble:
-    return Ensemble(blend["members"], blend["floors"], candidates["reaches"], **fields)
+    bounds = {target: (floor, math.inf) for target, floor in blend["floors"].items()}
+    return Ensemble(blend["members"], bounds, candidates["reaches"], **fields)
 
 
 def _inputs(framing: Any, **fields: Any) -> Inputs:

@@ -53,7 +53,7 @@ def test_a_straight_line_with_noise_has_no_season(rows):
     assert {detect_seasons([line]) for line in lines} == {()}
 
 
-def promotion_weeks(rows=156):
+def promotion_weeks(rows):
     random = np.random.default_rng(0)
     table = pd.DataFrame({"week": pd.date_range("2021-01-04", periods=rows, freq="7D")})
     table["promo"] = (random.random(rows) < 0.3).astype(int)
@@ -62,7 +62,7 @@ def promotion_weeks(rows=156):
 
 
 def test_a_run_says_when_its_scores_are_those_of_a_baseline(tmp_path, capsys):
-    promotion_weeks().to_csv(tmp_path / "sales.csv", index=False)
+    promotion_weeks(56).to_csv(tmp_path / "sales.csv", index=False)
     options = [f"data.path={tmp_path}/sales.csv", "data.target=y", "data.known=[promo]"]
     assert main(["train", *options, "model=linear", f"hydra.run.dir={tmp_path}/run"]) == 0
     scores = json.loads((tmp_path / "run/metrics.json").read_text())
@@ -74,8 +74,14 @@ def test_a_run_says_when_its_scores_are_those_of_a_baseline(tmp_path, capsys):
         assert "did without a trained model" in place
 
 
+def test_the_score_of_three_years_with_a_promotion_is_that_of_a_model_which_reads_it():
+    result = Forecaster(13, model="linear").backtest(promotion_weeks(156), "y", known="promo")
+    assert result.overall["mae"] < 25
+    assert result.warnings == []
+
+
 def test_a_backtest_says_how_many_of_its_fits_fell_back(tmp_path, caplog):
-    table, forecaster = promotion_weeks(170), Forecaster(13, model="linear")
+    table, forecaster = promotion_weeks(88), Forecaster(13, model="linear")
     result = forecaster.backtest(table, "y", known="promo", test=52, refit=1)
     (warning,) = (own for own in result.warnings if "too short" in own)
     assert " of the 4 fits that were scored" in warning

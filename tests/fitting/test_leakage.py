@@ -1,5 +1,7 @@
 """Validation and test scores come from data that the scored model never saw."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,7 +124,7 @@ def test_unrelated_series_from_different_years_are_each_scored_on_their_own_tail
 def test_a_series_that_ended_long_ago_is_named_and_costs_the_others_nothing():
     parts = [dated(n, autoregression({1: 0.8}, 300, n)) for n in range(3)]
     result = linear().backtest(pd.concat([*parts, dated("old", autoregression({1: 0.8}, 60))]))
-    assert set(result.forecasts["id"]) == {"0", "1", "2"}
+    assert set(result.forecasts["id"]) == {0, 1, 2}
     (warning,) = result.warnings
     assert "'old' end early and were not scored" in warning
 
@@ -145,5 +147,6 @@ def test_the_newest_rows_of_many_series_are_the_newest_in_time(with_dates):
     ]
     table = pd.concat(parts) if with_dates else pd.concat(parts).drop(columns="ds")
     model = Linear(validation=Validation(share=0.5, refit=False))
-    (statement,) = linear(horizon=1, lags=1, selector="sisal", model=model).fit(table).statements()
+    recipe = replace(PLAIN, calendar=False)
+    (statement,) = linear(horizon=1, lags=1, model=model, recipe=recipe).fit(table).statements()
     assert statement.weight == pytest.approx(0.8, abs=0.05)

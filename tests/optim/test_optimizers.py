@@ -55,7 +55,7 @@ def test_lbfgs_is_a_torch_optimizer_that_finds_rosenbrocks_minimum_from_each_sta
     else:
         points = torch.tensor(STARTS).double()[:, None].requires_grad_()
         params = [points]
-    optimizer, _ = LBFGS(400, history=5).build(params)
+    optimizer = LBFGS(400, history=5).build(params)
     assert isinstance(optimizer, torch.optim.Optimizer)
 
     def closure():

@@ -7,12 +7,21 @@ from pathlib import Path
 from lagwise.errors import LagwiseError
 
 FILE_KEYS = {"data.path", "data.extra", "data.future"}
-LIST_KEYS = {"data.target", "data.known", "data.past", "data.extra", "data.time"}
+LIST_KEYS = {"data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"}
 TEXT_KEYS = {
     *FILE_KEYS,
     *LIST_KEYS,
     *("data.id", "data.sheet", "data.separator", "data.decimal", "data.date_format"),
-    *("data.timezone", "run", "out", "resume", "hydra.run.dir", "hydra.sweep.dir"),
+    *(
+        "data.timezone",
+        "data.country",
+        "origin",
+        "run",
+        "out",
+        "resume",
+        "hydra.run.dir",
+        "hydra.sweep.dir",
+    ),
 }
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[[^\]]*\]|[^,])+)(?:,|$)")

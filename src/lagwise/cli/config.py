@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from lagwise.forecaster import Forecaster
 
 READING = ("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header")
-COLUMNS = ("target", "time", "known", "past", "extra", "id", "frequency", "aggregate", "timezone")
+COLUMNS = ("target", "time", "known", "past", "static", "extra", "id", "country")
+GRID = ("frequency", "aggregate", "timezone")
 DEFAULT_TEST = 0.2
 PLUGINS = ("hydra/launcher/joblib", "hydra/launcher/ray", "hydra/sweeper/optuna")
 
@@ -132,7 +133,7 @@ def load_data(cfg: DictConfig) -> tuple["Dataset", float]:
     if table is None:
         table = builtin.load_laser()
         test = len(table) - builtin.LASER_TRAINING_ROWS
-    columns = {name: plain(cfg, f"data.{name}") for name in COLUMNS}
+    columns = {name: plain(cfg, f"data.{name}") for name in (*COLUMNS, *GRID)}
     data = build_dataset(table, reading=reading_options(cfg), **columns)
     if cfg.data.future is not None:
         data = with_future(data, cfg.data.future, reading=reading_options(cfg))

@@ -27,7 +27,7 @@ def main(arguments: Sequence[str]) -> int:
         raise LagwiseError("data.extra goes with a newer history: give data.path too.")
     if cfg.data.future is not None:
         data = with_future(data, cfg.data.future, reading=reading)
-    text = csv_text(forecaster.predict(data, levels=plain(cfg, "levels")))
+    text = csv_text(forecaster.predict(data, levels=plain(cfg, "levels"), origin=cfg.origin))
     if cfg.out is None:
         sys.stdout.write(text)
     else:

@@ -30,6 +30,8 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   data.time     the time column (default: detected, or else row order)
   data.known    columns known in advance, as [holiday,temperature]
   data.past     columns known only up to the present
+  data.static   columns with one value for each of many series
+  data.country  whose public holidays are known inputs, as PL or DE-BY
   data.extra    further files, each at its own rate
   data.id       the column that names each of many series
   data.test     the tail held out for scoring: a share, a row count, or 0 (default: 0.2)
@@ -37,9 +39,10 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   lags          how far back candidate inputs reach (default: auto)
   strategy      direct, recursive, dirrec
   selector      sisal, sisal_bootstrap, forward, forward_backward, lasso, none
-  model         mlp, linear, knn, mixture, experts, multi_output, lasso
+  model         mlp, linear, knn, mixture, experts, multi_output, lasso, ets, theta
   optimizer     auto, lbfgs, adam, lm
   features      generated inputs, as [statistics,haar]
+  origin        forecast after the last observed value, the end of the rows, or a time
   levels        of the prediction intervals (default: [80,95])
   seed          default: 0
   trainer.jobs  processes for per-series fits and backtest refits (default: 1; -1 for all cores)

@@ -24,6 +24,7 @@ from lagwise.forecaster import Forecaster
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.intervals import check_levels
+from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
 
@@ -43,6 +44,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     plan, schedule, panel = forecaster.plan(), Schedule(test), data.panel()
     schedule.check()
     plan.require_rows(panel)
+    ending_at(panel, _origin(cfg), [])
     if test:
         schedule.testable(panel, plan, [])
     terminal.say(*data.notes)
@@ -69,7 +71,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             holdout = beside_saved(holdout, scored, forecaster.fitted_)
             terminal.warn(holdout.warnings)
         scores = _scores(forecaster, scored, holdout)
-        tables = _tables(forecaster, data, terminal)
+        tables = _tables(forecaster, data, _origin(cfg), terminal)
         if holdout is not None:
             tables["holdout_selection.csv"] = selection_table(scored, data.schema)
         # The model comes first, as the costliest to lose, and the scores last, to mark the end.
@@ -89,6 +91,11 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     return scored.validation_error
 
 
+def _origin(cfg: DictConfig) -> object:
+    """The config of a run of an earlier release has none."""
+    return cfg.get("origin", "observed")
+
+
 def _scores(final: Forecaster, scored: Fitted, holdout: Backtest | None) -> dict[str, Any]:
     scores: dict[str, Any] = {
         "validation_error": scored.validation_error,
@@ -100,10 +107,14 @@ def _scores(final: Forecaster, scored: Fitted, holdout: Backtest | None) -> dict
     return scores | {"warnings": final.warnings_ + holdout.warnings}
 
 
-def _tables(forecaster: Forecaster, data: Dataset, terminal: Terminal) -> dict[str, pd.DataFrame]:
+def _tables(
+    forecaster: Forecaster, data: Dataset, origin: object, terminal: Terminal
+) -> dict[str, pd.DataFrame]:
     tables = {"selection.csv": forecaster.selection_}
     try:
-        tables["forecast.csv"] = forecaster.predict()
+        tables["forecast.csv"] = forecaster.predict(
+            None if origin == "observed" else data, origin=origin
+        )
     except MissingFuture as missing:
         terminal.warn([f"{missing} The model is saved: `lagwise forecast` will then use it."])
     with suppress(NoDerivatives):
@@ -132,6 +143,7 @@ def _report(
             forecaster.seed,
             settings=OmegaConf.to_yaml(cfg),
             command=shlex.join(repeat),
+            origin=_origin(cfg),
         )
         return Report.of(findings)
     except Exception as fault:

@@ -24,7 +24,7 @@ Run = Callable[[DictConfig, Path, bool], float | None]
 RECORDS = ".jobs"
 TRACEBACK_FILE = "traceback.txt"
 # These change what a model may read, and not what it is scored on.
-INPUT_KEYS = ("known", "past", "extra", "future")
+INPUT_KEYS = ("known", "past", "static", "country", "extra", "future")
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
 
+# The config of a run of the first release lacks these.
+LATER_KEYS = {"origin", "static", "country"}
+
 
 def main(arguments: Sequence[str]) -> int:
     if any(argument.startswith("resume=") and argument != "resume=null" for argument in arguments):
@@ -49,9 +52,9 @@ def _saved_config(folder: Path) -> DictConfig:
     defaults = compose("train")
     if not (
         isinstance(cfg, DictConfig)
-        and set(defaults) <= set(cfg)
+        and set(defaults) - LATER_KEYS <= set(cfg)
         and isinstance(cfg.data, DictConfig)
-        and set(defaults.data) <= set(cfg.data)
+        and set(defaults.data) - LATER_KEYS <= set(cfg.data)
     ):
         raise LagwiseError(f"Cannot resume: {path} is not the whole config of a run.")
     return cfg

@@ -85,7 +85,7 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
         for by_key in extra_channels:
             channels |= by_key.get(None) or by_key[str(key)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels}
-        series.append(Series(key, one.grid, length, ordered))
+        series.append(Series(key, one.grid, length, ordered, one.steps - length))
     return series
 
 
@@ -147,9 +147,21 @@ def _main_channels(specs: list[ChannelSpec], placed: Placed) -> tuple[int, dict[
     channels = {}
     for spec, values in zip(specs, dense, strict=True):
         known = spec.role == "known"
+        if spec.role == "static":
+            values[:] = _only_value(spec, values)
         stop = max(length, _observed_length(values)) if known else length
         channels[spec.name] = Channel(values[:stop], known=known)
     return length, channels
+
+
+def _only_value(spec: ChannelSpec, values: np.ndarray) -> float:
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) > 1:
+        raise LagwiseError(
+            f"Column {quoted(spec.source)} changes within a series, so it is not static. "
+            "Give it as data.known or data.past."
+        )
+    return distinct[0] if len(distinct) else np.nan
 
 
 def _own_rate_channels(specs: list[ChannelSpec], placed: Placed) -> dict[str, Channel]:

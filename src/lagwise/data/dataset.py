@@ -10,6 +10,7 @@ import pandas as pd
 from lagwise.data.assembly import Part, assemble, grouped_rows, require_same_clock
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import shared_frequency
+from lagwise.data.holidays import require_country
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
@@ -56,8 +57,10 @@ def build_dataset(
     time: object = None,
     known: object = (),
     past: object = (),
+    static: object = (),
     extra: object = (),
     id: object = None,
+    country: str | None = None,
     frequency: object = None,
     aggregate: str | None = None,
     timezone: str | None = None,
@@ -72,8 +75,10 @@ def build_dataset(
         time: The time column. None detects it, and False takes the rows in order.
         known: Explanatory columns whose values are known in advance.
         past: Explanatory columns that are known only up to the present.
+        static: Columns that hold one value for each of many series, as numbers or text.
         extra: Further tables of explanatory series, each at its own frequency.
         id: The column that tells series apart. None means "unique_id", if there is one.
+        country: Whose public holidays are known inputs, such as "PL", or "DE-BY" for a region.
         frequency: The time step, such as "15min", "D" or "MS". None detects it.
         aggregate: How to combine rows that share a time or a step: "mean", "sum", "median", "min",
             "max", "first" or "last".
@@ -103,7 +108,9 @@ def build_dataset(
     id_column = main.find("unique_id") if id is None else main.require(id, "data.id")
     ids = [source.find(id_column) if id_column else None for source in sources]
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
-    uses = named_uses(sources, names)
+    uses = named_uses(sources, names | {"static": as_list(static)})
+    if apart := [use.column for use in uses if use.role == "static" and use.table]:
+        raise LagwiseError(f"data.static takes columns of the main table, unlike {listing(apart)}.")
     timelines = _timelines(sources, time, ids, uses)
     uses = _completed(uses, sources, timelines, ids, warnings)
     specs = channels_for(sources, uses)
@@ -111,6 +118,9 @@ def build_dataset(
     if chosen is not None and chosen.dated != timelines[0].dated:
         have = "dates: give a unit, as in 1h" if timelines[0].dated else "no dates: see data.time"
         raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
+
+    if country is not None and not timelines[0].dated:
+        raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     parts = []
     for number, (source, timeline) in enumerate(zip(sources, timelines, strict=True)):
@@ -135,6 +145,7 @@ def build_dataset(
         resampled=chosen is not None,
         dayfirst=main.dayfirst,
         time_ignored=time is False,
+        country=None if country is None else require_country(country),
     )
     series = assemble(schema, parts[0], parts[1:], warnings)
     require_overlap(schema, series)

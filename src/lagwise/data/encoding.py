@@ -22,7 +22,7 @@ def plan_channels(
         raise LagwiseError(f"Column {quoted(column)} has no values.")
     if kind == "date":
         raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
-    sparse = role != "target" and _marks_events(source, column, kind)
+    sparse = role in ("known", "past") and _marks_events(source, column, kind)
     spec = ChannelSpec(name, column, role, kind == "flag", sparse=sparse, table=table)
     if kind != "text" or role == "target":
         return [spec]

@@ -10,6 +10,8 @@ import numpy as np
 from lagwise.data.names import listing
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
+from lagwise.data.time.clock import to_wall
+from lagwise.data.time.frequency import DAY
 from lagwise.errors import LagwiseError
 from lagwise.records import Record
 
@@ -170,6 +172,11 @@ class Panel:
             ticks[rows] = self.series[owner].grid.ticks(origins.position[rows])
         return np.argsort(ticks, kind="stable")
 
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each channel's least and greatest value."""
+        values = {name: self.channel(name).raw for name in self.specs}
+        return {n: (float(np.fmin.reduce(v)), float(np.fmax.reduce(v))) for n, v in values.items()}
+
     def observed_counts(self) -> np.ndarray:
         return np.array([np.isfinite(p).sum() for p in self.channel(self.schema.targets[0]).parts])
 
@@ -201,15 +208,29 @@ class Panel:
         if low < first or high >= first + len(seconds):
             # Callers move forward in small steps, so a margin saves most calls to pandas.
             first, grid = low, self.series[owner].grid
-            if not grid.dated:
-                raise LagwiseError(
-                    "The model reads the calendar, so the history needs dates. Pass a table or a "
-                    "Series that has them, or fit with recipe.calendar=false."
-                )
+            self.require_dates(owner)
             stamps = grid.stamps(np.arange(low, high + CLOCK_MARGIN))
             seconds = stamps.tz_localize(None).to_numpy("datetime64[ms]").astype(float) / 1000
             self._clocks[owner] = first, seconds
         return seconds[positions - first]
+
+    def days(self, origins: Origins, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For (origins, any) positions: the first local day of each, and the day after its last."""
+        first, stop = np.empty((2, *positions.shape), dtype=np.int64)
+        for owner, rows in origins.by_owner():
+            self.require_dates(owner)
+            grid, low = self.series[owner].grid, positions[rows].min()
+            span = np.arange(low, positions[rows].max() + 1)
+            first[rows] = (to_wall(grid.starts(span), grid.zone) // DAY)[positions[rows] - low]
+            stop[rows] = (to_wall(grid.ends(span), grid.zone) // DAY)[positions[rows] - low]
+        return first, np.maximum(stop, first + 1)
+
+    def require_dates(self, owner: int) -> None:
+        if not self.series[owner].grid.dated:
+            raise LagwiseError(
+                "The model reads the calendar, so the history needs dates. Pass a table or a "
+                "Series that has them, or fit with recipe.calendar=false."
+            )
 
     def truth(self, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
         """What came true, as (origins, outputs), with NaN where nothing was observed."""

@@ -12,7 +12,7 @@ class ChannelSpec(Record, tag="channel_spec"):
 
     name: str
     source: str  # the user's column
-    role: str  # "target", "past" or "known"
+    role: str  # "target", "past", "known" or "static"
     indicator: bool = False  # a 0/1 encoding of text or of true/false
     frequency: Frequency | None = None  # of an extra series, which keeps its own rate
     category: str | None = None  # the text that this indicator stands for
@@ -34,6 +34,7 @@ class Schema(Record, tag="schema"):
     resampled: bool = False  # the user chose the frequency, so rows may come at another rate
     dayfirst: bool | None = None  # the training dates' order, used if later ones are ambiguous
     time_ignored: bool = False  # the user asked for row order
+    country: str | None = None  # whose public holidays are known inputs
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lagwise.data.disturbances import Disturbances
 from lagwise.data.time.grid import TimeGrid
 from lagwise.records import Record
 
@@ -29,6 +30,8 @@ class Series(Record, tag="series"):
     grid: TimeGrid
     length: int
     channels: dict[str, Channel]
+    empty_rows: int = 0  # the steps after the last observed value that the table had rows for
+    disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
 
     def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
         """Index of the channel's newest value available at the end of each position's period.
@@ -67,4 +70,9 @@ class Series(Record, tag="series"):
                 grid = grid.shifted(first)
             values = channel.values[first : None if channel.known else end]
             channels[name] = replace(channel, values=values, grid=grid)
-        return Series(self.id, self.grid.shifted(start), int(stop - start), channels)
+        cut = Series(self.id, self.grid.shifted(start), int(stop - start), channels)
+        if stop < self.length:
+            return cut
+        # Only a series that keeps its end keeps what was learned from that end.
+        found = self.disturbances and {n: own.moved(start) for n, own in self.disturbances.items()}
+        return replace(cut, empty_rows=self.empty_rows, disturbances=found)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,7 +18,7 @@ from lagwise.data.reading.date_order import AmbiguousDatesError
 from lagwise.data.reading.inference import typed_column
 from lagwise.data.reading.numbers import mostly_numbers, require_numbers
 from lagwise.data.reading.options import ReadOptions
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, require_choice
 
 Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | list | tuple | str | os.PathLike
 UNNAMED_SERIES = "value"
@@ -39,6 +40,10 @@ class Source:
         usual_dayfirst: bool | None = None,
     ) -> None:
         reading = dict(reading or {})
+        for option in reading:
+            require_choice(
+                "An option of reading", option, [one.name for one in fields(ReadOptions)]
+            )
         self.name = ""
         if isinstance(table, str | os.PathLike):
             self.name = Path(table).name.partition(".")[0]

@@ -17,12 +17,14 @@ def describe(schema: Schema, series: list[Series]) -> list[str]:
         extent = f"{steps} from {first.grid.show(0)} to {first.grid.show(first.length - 1)}"
     time = "" if schema.time is None else f" by {quoted(schema.time)}"
     lines = [f"Target {listing(schema.targets)}{time}: {schema.frequency.label}, {extent}."]
-    for role in ("known", "past"):
+    for role in ("known", "past", "static"):
         for table in (0, *schema.extra_tables):
             if specs := [spec for spec in schema.of_table(table) if spec.role == role]:
                 rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
                 columns = listing(dict.fromkeys(spec.source for spec in specs))
                 lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
+    if schema.country:
+        lines.append(f"The public holidays of {schema.country} are known inputs.")
     if sparse := dict.fromkeys(spec.source for spec in schema.channels if spec.sparse):
         lines.append(f"An empty cell of {listing(sparse)} is taken as no event.")
     return lines

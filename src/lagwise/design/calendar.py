@@ -26,7 +26,9 @@ def cycles_for(step_seconds: float, rows: int) -> list[tuple[str, float, int]]:
         cycles.append(("time of day", DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))))
     # Enough that a whole year lies before the last validation fold.
     if step_seconds <= YEAR / 3.5 and span >= 1.25 * YEAR:
-        cycles.append(("time of year", YEAR, 2 if span >= 1.9 * YEAR else 1))
+        # Finer waves need more years, or they would learn one year's weather.
+        harmonics = int(np.clip((span / YEAR + 4.1) // 3, 1, 8))
+        cycles.append(("time of year", YEAR, harmonics))
     return cycles
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from lagwise.features.base import Family, Window
 from lagwise.records import Record
 
 RECENT_LAGS = 12
+LEAST_HISTORY = 3
 SHORTEST_AUTO_WINDOW = 24
 # Up to this window every lag is a candidate. Beyond it, only the recent and the seasonal ones.
 DENSE_WINDOW = 36
@@ -28,6 +29,7 @@ class Lookback(Record, tag="reach"):
     """How far back one series is read, in its own steps, and how many of them one main step is.
 
     The newest `delay` lags are left out. With `dense`, every other lag of the window is offered.
+    With `least`, training includes origins that have only so much of the window behind them.
     """
 
     window: int
@@ -35,6 +37,7 @@ class Lookback(Record, tag="reach"):
     rate: float
     dense: bool
     delay: int = 0
+    least: int | None = None
 
     @property
     def season(self) -> int:
@@ -62,6 +65,15 @@ class Candidates:
     calendar: bool = True
     families: tuple[Family, ...] = ()
     pca: float | None = None
+    # Each target's longest season that the data holds, though maybe too seldom to train on.
+    periods: dict[str, int] = field(default_factory=dict)
+    # A week in steps if earlier years are offered, and else 0.
+    yearly_week: int = 0
+    holidays: tuple[str, ...] = ()
+    # Explanatory channels that validation found to do harm.
+    without: frozenset[str] = frozenset()
+    # Whether inputs far outside the range of training are cut off.
+    robust: bool = False
 
     def normalisation(self, levels: Mapping[str, tuple[str, bool]]) -> Normalisation:
         """From each target's `recipe.level`, and whether its square root is taken."""
@@ -70,10 +82,21 @@ class Candidates:
             # Whole seasons, or the scale would itself swing with the season.
             {n: Level(*levels[n], r.span, r.window // r.span * r.span) for n, r in own.items()},
             {name: lookback.season for name, lookback in own.items()},
+            strict=True,
         )
 
+    def baseline_lookbacks(self) -> dict[str, Lookback]:
+        """A baseline can repeat a season from far less data than a model can learn it from."""
+        lookbacks = dict(self.lookbacks)
+        for target, period in self.periods.items():
+            if period > 1 and self.automatic:
+                window = max(lookbacks[target].window, 2 * period)
+                seasons = tuple(sorted({*lookbacks[target].seasons, period}))
+                lookbacks[target] = replace(lookbacks[target], window=window, seasons=seasons)
+        return lookbacks
+
     def training_windows(self, panel: Panel, target: str) -> int:
-        """How many full windows are followed by an observed value at the last step."""
+        """How many origins have enough history, and an observed value at the last step."""
         first = self.history(panel) + self.horizon - 1
         on_grid = target if panel.specs[target].frequency is None else panel.schema.targets[0]
         return sum(int(np.isfinite(part[first:]).sum()) for part in panel.channel(on_grid).parts)
@@ -85,16 +108,20 @@ class Candidates:
         return math.ceil(output.step / self.lookbacks[output.target].rate - 1e-9)
 
     def terms(self, panel: Panel, output: Output) -> tuple[list[Term], list[Term]]:
-        """An output's candidates, and those of them that a linear filter may not remove."""
+        """An output's candidates, and those of them that bypass the selector."""
         terms: list[Term] = []
         protected: list[Term] = []
         main_step = min(self.main_step(output), self.horizon)
-        explanatory = max(len(self.lookbacks) - 1, 1)
-        for name in sorted(self.lookbacks, key=lambda name: name != output.target):
+        names = [name for name in self.lookbacks if name not in self.without]
+        explanatory = max(sum(panel.specs[name].role != "static" for name in names) - 1, 1)
+        for name in sorted(names, key=lambda name: name != output.target):
             lookback, spec = self.lookbacks[name], panel.specs[name]
             step = math.ceil(main_step * lookback.rate)
             if name == output.target:
                 terms += _own_history(name, lookback, output.step)
+            elif spec.role == "static":
+                protected.append(Term(name, 1, 1))
+                terms.append(protected[-1])
             elif spec.role == "known" and spec.frequency is None:
                 protected.append(Term(name, 1 - step, 1 - step))
                 terms += [protected[-1], *_known_history(name, lookback, step, spec.indicator)]
@@ -115,21 +142,39 @@ class Candidates:
             length = (
                 lookback.window if lookback.dense else min(lookback.window, LONGEST_FEATURE_WINDOW)
             )
-            if not panel.specs[name].indicator:
+            if not (panel.specs[name].indicator or panel.specs[name].role == "static"):
                 windows.append(Window(name, lookback.delay + 1, length))
         return windows
 
 
+def natural_seasons(panel: Panel, target: str) -> tuple[int, ...]:
+    """Those of the target's frequency or, if that has none, those that its values show."""
+    frequency = panel.specs[target].frequency or panel.schema.frequency
+    return frequency.seasons or detect_seasons(panel.channel(target).parts)
+
+
+def longest_period(panel: Panel, target: str, natural: tuple[int, ...]) -> int:
+    """The longest season that a typical series holds twice, or else one that it holds once."""
+    rows = np.median(panel.channel(target).size)
+    return max(
+        [1, *(s for s in natural if rows >= 2 * s), *(s for s in natural[:1] if rows > s + 2)]
+    )
+
+
 def plan_lookbacks(
-    panel: Panel, lags: int | None, windows: Mapping[str, int], horizon: int, delay: int
+    panel: Panel,
+    natural: Mapping[str, tuple[int, ...]],
+    lags: int | None,
+    windows: Mapping[str, int],
+    horizon: int,
+    delay: int,
 ) -> dict[str, Lookback]:
     """`delay` is for recursion: main steps by which columns without a future must lag."""
     schema = panel.schema
     rows = int(np.median(panel.lengths))
     of_targets = {}
     for name in _targets_on_grid(panel):
-        natural = schema.frequency.seasons or detect_seasons(panel.channel(name).parts)
-        seasons, automatic = _seasons_and_window(natural, rows, horizon)
+        seasons, automatic = _seasons_and_window(natural[name], panel.lengths, horizon)
         of_targets[name] = (lags or windows.get(name) or automatic, seasons)
     lookbacks = {}
     for spec in schema.channels:
@@ -144,13 +189,14 @@ def plan_lookbacks(
         dense = given is not None or (lags is not None and rate <= 1)
         own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
         own_seasons = tuple(season for season in own_seasons if season <= own)
-        lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay)
+        least = None if dense or spec.frequency else min(own, max(rows // 5, LEAST_HISTORY))
+        lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay, least)
     return lookbacks
 
 
 def history_rows(lookbacks: Mapping[str, Lookback], panel: Panel) -> int:
-    """The rows that a full window of the targets needs."""
-    return max(lookbacks[name].window for name in _targets_on_grid(panel))
+    """The fewest rows that a forecast needs behind it."""
+    return max(lookbacks[n].least or lookbacks[n].window for n in _targets_on_grid(panel))
 
 
 def _targets_on_grid(panel: Panel) -> list[str]:
@@ -159,16 +205,18 @@ def _targets_on_grid(panel: Panel) -> list[str]:
 
 
 def _seasons_and_window(
-    natural: tuple[int, ...], rows: int, horizon: int
+    natural: tuple[int, ...], lengths: np.ndarray, horizon: int
 ) -> tuple[tuple[int, ...], int]:
-    """The seasons that the data can show, and a few of the longest, within a fifth of the data."""
-    seasons = tuple(season for season in natural if rows >= 2.5 * season + horizon)
-    if natural and not seasons and rows >= 2 * natural[0]:
-        # Too little to learn a season from, but enough for a baseline to repeat it.
-        return natural[:1], 2 * natural[0]
+    """The seasons that there are enough examples of, and a window of a few of the longest.
+
+    The window is at most a fifth of the rows of all series, and half of a typical one.
+    """
+    rows, total = int(np.median(lengths)), int(lengths.sum())
+    examples = {season: (lengths - season - horizon).clip(0).sum() for season in natural}
+    seasons = tuple(s for s in natural if examples[s] >= 1.5 * s and rows > s + 2)
     longest = seasons[-1] if seasons else 0
     wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)
-    return seasons, max(min(wanted, rows // 5), longest + 2)
+    return seasons, max(min(wanted, total // 5, rows // 2), longest + 2)
 
 
 def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:

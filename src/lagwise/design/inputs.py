@@ -27,10 +27,11 @@ class Normalisation(Record, tag="framing"):
 
     levels: dict[str, Level]
     seasons: dict[str, int]
+    strict: bool = False
 
     def reader(self, panel: Panel, origins: Origins) -> Reader:
         roots = tuple(name for name, level in self.levels.items() if level.root)
-        return Reader(panel, origins, roots, self.seasons)
+        return Reader(panel, origins, roots, self.seasons, strict=self.strict)
 
     def scales(self, reader: Reader) -> LocalScales:
         return {name: level.local_scale(reader, name) for name, level in self.levels.items()}
@@ -51,6 +52,8 @@ class Inputs(Record, tag="inputs"):
     scaling: Scaling
     outputs: tuple[Output, ...]
     output_scaling: Scaling
+    # The least and the greatest standardised value that each column is allowed, as two lines.
+    limits: np.ndarray | None = None
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -60,7 +63,7 @@ class Inputs(Record, tag="inputs"):
         """The standardised columns `keep`, in ascending order. An unknown value is the mean."""
         values = self.scaling.take(keep).apply(read_sections(self.sections, reader, scales, keep))
         values[np.isnan(values)] = 0.0
-        return values.clip(-self._limits[keep], self._limits[keep], out=values)
+        return values.clip(*self._limits[:, keep], out=values)
 
     def table(self, panel: Panel, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
         """Every column and every output's truth at these origins, standardised."""
@@ -89,7 +92,12 @@ class Inputs(Record, tag="inputs"):
     @cached_property
     def _limits(self) -> np.ndarray:
         limits = [LAG_LIMIT if isinstance(s, Lags) else GENERATED_LIMIT for s in self.sections]
-        return np.repeat(limits, [len(section.columns) for section in self.sections])
+        widest = np.repeat(limits, [len(section.columns) for section in self.sections])
+        return (
+            np.array([-widest, widest])
+            if self.limits is None
+            else self.limits.clip(-widest, widest)
+        )
 
 
 def relative_truth(reader: Reader, scales: LocalScales, outputs: Sequence[Output]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Lags, means of lags, and the future values of known columns."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -45,9 +45,15 @@ class Lags(Section, tag="section.lags"):
     terms: np.ndarray
 
     @classmethod
-    def of(cls, terms: Sequence[Term]) -> "Lags":
+    def of(cls, terms: Sequence[Term], static: Collection[str] = ()) -> "Lags":
+        """The `static` sources have one value, so their columns name no lag."""
         numbers = np.array([term[1:] for term in terms], dtype=int).reshape(-1, 4)
-        return cls(tuple(term.column() for term in terms), numbers)
+        return cls(
+            tuple(
+                Column(t.source, t.source, 0) if t.source in static else t.column() for t in terms
+            ),
+            numbers,
+        )
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         result = np.empty((len(reader.origins), len(keep)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.calendar import Calendar
 from lagwise.design.candidates import Candidates
 from lagwise.design.generated import Components, Generated
+from lagwise.design.holidays import Holidays
 from lagwise.design.inputs import Inputs, Normalisation, relative_truth
 from lagwise.design.lags import Lags
 from lagwise.design.section import Section, read_sections
+from lagwise.design.yearly import Yearly
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
 from lagwise.regression.problem import Problem, Task
@@ -74,9 +77,10 @@ def build_design(
             column[:] = column[order]
     output_scaling = Scaling.learn(y)
     varies = scaling.spread > 0
+    limits = _limits(x, sections, normalisation) if candidates.robust else None
     tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
     return Design(
-        Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling),
+        Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
         Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
         [own[varies[own]] for own in protected],
         panel,
@@ -94,29 +98,50 @@ def _sections(
 ) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
     """The sections, and for each output the columns that are offered and that are protected."""
     wanted = [candidates.terms(panel, output) for output in outputs]
+    static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
     if not candidates.plain_lags:
-        wanted = [([t for t in own if t.first < 1], kept) for own, kept in wanted]
+        wanted = [
+            ([t for t in own if t.first < 1 or t.source in static], kept) for own, kept in wanted
+        ]
     terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
     numbers = {term: number for number, term in enumerate(terms)}
     offered = [[numbers[term] for term in own] for own, _ in wanted]
     protected = [[numbers[term] for term in own] for _, own in wanted]
-    sections: list[Section] = [Lags.of(terms)]
+    sections: list[Section] = [Lags.of(terms, static)]
 
     if candidates.families or candidates.pca is not None:
         sample = origins.sample(FEATURE_FITTING_ROWS, seed)
         offered = _add_generated(
             sections, offered, panel, candidates, normalisation, outputs[0].target, sample, seed
         )
-    seconds = panel.schema.frequency.seconds
-    if candidates.calendar and seconds is not None:
-        steps = [candidates.main_step(output) for output in outputs]
+    steps = [candidates.main_step(output) for output in outputs]
+
+    def add(section: Section, given: Sequence[Any], kept: Sequence[Any]) -> None:
+        """Append a section, with each output's columns in it that are offered and protected."""
+        start = sum(len(earlier.columns) for earlier in sections)
+        sections.append(section)
+        for place in range(len(outputs)):
+            offered[place] += [start + int(number) for number in given[place]]
+            protected[place] += [start + int(n) for n in kept[place] if candidates.automatic]
+
+    for target in dict.fromkeys(o.target for o in outputs) if candidates.yearly_week else ():
+        if panel.specs[target].frequency is None:
+            own_steps = [output.step for output in outputs if output.target == target]
+            yearly = Yearly.of(target, own_steps, candidates.yearly_week)
+            given: list[Any] = [
+                yearly.for_step(o.step) if o.target == target else [] for o in outputs
+            ]
+            add(yearly, given, [[]] * len(outputs))
+    if (country := panel.schema.country) is not None:
+        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
+        holidays, asked, kept = Holidays.of(
+            country, candidates.holidays, sorted(set(steps)), seasons
+        )
+        add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
+    if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
         calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
-        start = sum(len(section.columns) for section in sections)
-        sections.append(calendar)
-        for step, own, kept in zip(steps, offered, protected, strict=True):
-            added = (start + calendar.for_step(step)).tolist()
-            own += added
-            kept += added if candidates.automatic else []
+        given = [calendar.for_step(step) for step in steps]
+        add(calendar, given, given)
     if (most := max(map(len, offered))) > MAX_CANDIDATES:
         raise LagwiseError(
             f"{most:,} candidate inputs for one step are more than the limit of "
@@ -162,6 +187,17 @@ def _add_generated(
     sections.append(Components.learn(sections, reduced, reader, scales, candidates.pca))
     components = range(len(columns), len(columns) + len(sections[-1].columns))
     return [[*components, *(n for n in own if n not in past)] for own in offered]
+
+
+def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisation) -> np.ndarray:
+    """Each column's range in training, with as much again on either side.
+
+    A target's plain values have no limit, since a linear model follows a trend through them.
+    """
+    low, high = x.min(axis=0), x.max(axis=0)
+    plain = {name for name, level in normalisation.levels.items() if level.mode == "none"}
+    free = [column.source in plain for section in sections for column in section.columns]
+    return np.where(free, [[-np.inf], [np.inf]], [2 * low - high, 2 * high - low])
 
 
 def _targets(

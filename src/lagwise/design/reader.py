@@ -14,7 +14,8 @@ class Reader:
 
     A recursive forecast moves on by `shift` steps, with its own forecasts so far in `rolled`, as
     (origins, shift) in the user's units. `roots` are the targets that are read as square roots.
-    `seasons` lets a series that is too short for a lag repeat its first season instead.
+    `seasons` lets a series that is too short for a lag repeat its first season instead. With
+    `strict`, a part of that season which lies after the origin is unknown, and not the last value.
     """
 
     panel: Panel
@@ -23,12 +24,16 @@ class Reader:
     seasons: Mapping[str, int] = field(default_factory=dict)
     shift: int = 0
     rolled: Mapping[str, np.ndarray] = field(default_factory=dict)
+    strict: bool = False
 
     def values(self, source: str, lags: np.ndarray) -> np.ndarray:
         """(origins, lags). A known column may be asked for lag 0, its next value, and beyond."""
         index = self._now(source)[:, None] - (lags - 1)
         if source in self.seasons and index.size and index.min() < 0:
-            index = np.where(index < 0, index % self.seasons[source], index)
+            repeated = index % self.seasons[source]
+            if self.strict:
+                repeated[repeated > self.panel.newest(source, self.origins)[:, None]] = -1
+            index = np.where(index < 0, repeated, index)
         values = self.channel(source).values(self.origins.owner, self._available(source, index))
         if source in self.rolled:
             forecast = lags <= self.shift

@@ -18,6 +18,11 @@ LocalScales = Mapping[str, LocalScale]
 class Section(Record, ABC):
     columns: tuple[Column, ...]
 
+    @property
+    def history(self) -> int:
+        """How many rows back it reads, where that is beyond the window."""
+        return 0
+
     @abstractmethod
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         """The columns numbered `keep`, as (origins, len(keep)), with NaN where nothing is known."""

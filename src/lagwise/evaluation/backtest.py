@@ -12,6 +12,7 @@ from lagwise.errors import LagwiseError
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import naive_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.repairs import forecast_from
 from lagwise.forecasting.tables import forecast_table, stamps
 
 BASELINES = ("naive", "seasonal_naive")
@@ -134,7 +135,8 @@ def evaluate(
     if not len(origins):
         raise LagwiseError("There is no model for any of these series, so nothing can be scored.")
     seasons = {target: series_seasons(reference, target) for target in targets}
-    values = fitted.forecast(panel, origins, levels) | {"truth": panel.truth(origins, outputs)}
+    values = forecast_from(fitted, panel, origins, levels)
+    values |= {"truth": panel.truth(origins, outputs)}
     values |= naive_forecasts(panel, origins, outputs, seasons)
     table = forecast_table(panel, origins, outputs, values)
     at = stamps(panel, origins, [Output(targets[0], 0)])

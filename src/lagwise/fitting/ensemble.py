@@ -12,6 +12,7 @@ from lagwise.fitting import search
 from lagwise.fitting.folds import Validator, baseline_fold, mean_absolute, time_folds
 from lagwise.fitting.members import Configuration, Fitter
 from lagwise.fitting.weights import ensemble_weights
+from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.intervals import Intervals, calibrate
 from lagwise.forecasting.member import Member
@@ -46,16 +47,20 @@ class Choice:
 def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)
-    panel, notes, targets = panel.in_id_order(), [], panel.schema.targets
+    panel, targets, notes = panel.in_id_order(), panel.schema.targets, list[str]()
+    if plan.robust:
+        panel = repairs.examined(panel)
+        notes += repairs.describe(panel)
+        panel = repairs.repaired(panel)
     # All that depends on the size of the data is settled here, for the folds and the final fit.
     candidates = plan.candidates(panel)
     training = plan.training(panel, candidates, notes.append)
     fitter = Fitter(plan, candidates, plan.outputs(panel.schema), training, monitor)
 
-    floors, scales = plan.floors(panel), {name: naive_scale(panel, name) for name in targets}
+    bounds, scales = plan.bounds(panel), {name: naive_scale(panel, name) for name in targets}
     groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
     validators = {
-        group: Validator(panel, time_folds(panel, candidates, group), floors, scales)
+        group: Validator(panel, time_folds(panel, candidates, group), bounds, scales)
         for group in groups
     }
     levels = {target: plan.levels(panel, target) for target in targets}
@@ -73,7 +78,9 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     members = tuple(member for choice in choices for member in choice.final_fit(panel))
     intervals = {name: own for choice in choices for name, own in choice.intervals.items()}
     notes = list(dict.fromkeys(notes + caveats(panel, plan, candidates)))
-    return Ensemble(members, floors, candidates.lookbacks, intervals, choices[0].error, notes)
+    ranges = panel.ranges() if plan.robust else {}
+    error, lookbacks = choices[0].error, candidates.lookbacks
+    return Ensemble(members, bounds, lookbacks, intervals, error, notes, ranges)
 
 
 def _choose(fitter: Fitter, validator: Validator, levels: search.Levels) -> Choice:
@@ -87,20 +94,22 @@ def _choose(fitter: Fitter, validator: Validator, levels: search.Levels) -> Choi
     if not plan.recipe.validate:
         return unvalidated
 
-    validator = replace(validator, folds=[baseline_fold(panel, fitter.candidates)])
-    baseline = search.best_baseline(fitter, validator)
-    fallback = _validated(fitter, validator, [baseline])
+    validator = replace(validator, folds=[baseline_fold(panel)])
+    if not any(one.trained for one in first):
+        return _validated(fitter, validator, first)
+    fallback = _validated(fitter, validator, search.untrained(fitter, validator))
     several = len(fitter.targets) < len(panel.schema.targets)
     short = f"The target {quoted(fitter.targets[0])}" if several else "The series"
     if plan.lags is None:
         fitter.training.note(
-            f"{short} is too short to train and validate a model, so the forecast is "
-            f"{baseline.model} and uses nothing else."
+            f"{short} is too short to train and validate a model, so the forecast comes from "
+            "exponential smoothing, the Theta method or a baseline. Of other columns, these read "
+            "only the known ones."
         )
         return fallback
     fitter.training.note(
-        f"{short} is too short to validate on, so the intervals come from the errors of "
-        f"{baseline.model}."
+        f"{short} is too short to validate on, so the intervals come from the errors of simpler "
+        "methods."
     )
     return replace(unvalidated, intervals=fallback.intervals)
 
@@ -112,7 +121,8 @@ def _validated(
     panel, origins, outputs = validator.panel, validator.origins, fitter.outputs
     forecasts = validator.forecasts(fitter.with_effort(EFFORT), configurations)
     residuals = validator.residuals(forecasts, outputs)
-    weights = ensemble_weights(residuals, len(origins) / fitter.candidates.horizon)
+    prior = search.prior_weights(configurations, fitter.training.rows or 0)
+    weights = ensemble_weights(residuals, validator.evidence(fitter.candidates.horizon), prior)
     averaged = np.tensordot(weights[weights > 0], forecasts[weights > 0], 1)
     intervals = calibrate(panel, origins, outputs, averaged, fitter.candidates.lookbacks)
     first = fitter.for_targets(fitter.targets[:1]).outputs

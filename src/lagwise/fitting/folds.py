@@ -1,7 +1,7 @@
 """Validation in time order: fit on the older part of each series, and forecast what follows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,10 @@ from lagwise.data.splits import training_rows
 from lagwise.design.candidates import Candidates
 from lagwise.evaluation.naive import comparable_errors
 from lagwise.fitting.members import Configuration, Fitter
-from lagwise.forecasting.pipelines import Floors
+from lagwise.forecasting.pipelines import Bounds
 
 FOLD_SHARE = 0.2
+LONGEST_FOLD = 0.35
 # Where the last fold has fewer rows than this, a fold before it makes up for them as far as it can.
 WANTED_ROWS = 400
 LEAST_TRAINING_WINDOWS = 20
@@ -23,34 +24,48 @@ ORIGINS_FOR_EACH_SERIES = 20
 
 @dataclass(frozen=True, eq=False)
 class Fold:
+    """`origins` may be a sample. `span` is how many each series had before that, on average."""
+
     training: Panel
     origins: Origins
+    span: float
+
+    @classmethod
+    def of(cls, training: Panel, origins: Origins) -> "Fold":
+        series = len(np.unique(origins.owner))
+        most = max(MOST_ORIGINS, ORIGINS_FOR_EACH_SERIES * series)
+        return cls(training, origins.sample(most), len(origins) / max(series, 1))
 
 
 def time_folds(panel: Panel, candidates: Candidates, targets: Sequence[str]) -> list[Fold]:
     """The oldest first. There are none if the series are too short to spare a part."""
-    lengths, folds = panel.lengths, []
-    earlier = float(np.clip(WANTED_ROWS / lengths.sum() - FOLD_SHARE, 0, FOLD_SHARE))
-    for older, newer in ((FOLD_SHARE + earlier, FOLD_SHARE), (FOLD_SHARE, 0.0)):
+    lengths, horizon, folds = panel.lengths, candidates.horizon, []
+    last = FOLD_SHARE
+    # What comes once a year can be validated only on a whole year.
+    if last < (year := 53 * candidates.yearly_week / candidates.rows) <= LONGEST_FOLD:
+        last = year
+    earlier = float(np.clip(WANTED_ROWS / lengths.sum() - last, 0, 2 * FOLD_SHARE - last))
+    for older, newer in ((last + earlier, last), (last, 0.0)):
         start, stop = (np.ceil(lengths * (1 - share)).astype(int) for share in (older, newer))
         if (start == stop).all() and newer:
             continue
-        # The last fold must be long enough to see every step.
-        start = np.minimum(start, (lengths - candidates.horizon).clip(1))
+        # A fold should see every step. It gives way, down to a third of them, if the rows before
+        # it would not train the last step.
+        latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
+        start = np.minimum(start, np.maximum(lengths - horizon, latest).clip(1))
         rows = training_rows(panel, start)
         training = panel.until(rows).only(rows > 0)
         origins = Origins.between(np.maximum(start, rows) - 1, stop - 1)
         windows = min(candidates.training_windows(training, target) for target in targets)
         if len(origins) and windows >= LEAST_TRAINING_WINDOWS:
-            most = max(MOST_ORIGINS, ORIGINS_FOR_EACH_SERIES * len(lengths))
-            folds.append(Fold(training, origins.sample(most)))
+            folds.append(Fold.of(training, origins))
     return folds
 
 
-def baseline_fold(panel: Panel, candidates: Candidates) -> Fold:
-    """A baseline learns nothing, so it is out of sample from the first window on."""
-    first = np.minimum(candidates.history(panel), panel.lengths * 2 // 3).clip(1) - 1
-    return Fold(panel, Origins.between(first, panel.lengths - 1).sample(MOST_ORIGINS))
+def baseline_fold(panel: Panel) -> Fold:
+    """For what learns nothing, and so is out of sample anywhere: the last third of each series."""
+    first = (panel.lengths * 2 // 3).clip(1) - 1
+    return Fold.of(panel, Origins.between(first, panel.lengths - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +74,7 @@ class Validator:
 
     panel: Panel
     folds: list[Fold]
-    floors: Floors
+    bounds: Bounds
     scales: Mapping[str, np.ndarray]
 
     @cached_property
@@ -67,12 +82,25 @@ class Validator:
         parts = [fold.origins for fold in self.folds]
         return Origins(np.hstack([o.owner for o in parts]), np.hstack([o.position for o in parts]))
 
+    def evidence(self, horizon: int) -> float:
+        """How many independent forecasts the folds are worth.
+
+        Further series add little, as they are all scored on the same stretch of time.
+        """
+        return sum(fold.span for fold in self.folds) / horizon * len(self.panel.series) ** 0.25
+
+    def thinned(self, origins: int) -> "Validator":
+        """With at most so many origins in each fold."""
+        return replace(
+            self, folds=[replace(f, origins=f.origins.sample(origins)) for f in self.folds]
+        )
+
     def forecasts(self, fitter: Fitter, configurations: Sequence[Configuration]) -> np.ndarray:
         """(configurations, origins, outputs)."""
         with np.errstate(over="ignore", invalid="ignore"):
             by_fold = [
                 [
-                    member.forecast(self.panel, fold.origins, self.floors)
+                    member.forecast(self.panel, fold.origins, self.bounds)
                     for member in fitter.fit(fold.training, configurations)
                 ]
                 for fold in self.folds

@@ -8,8 +8,10 @@ from lagwise.design.candidates import Candidates
 from lagwise.design.inputs import Normalisation
 from lagwise.design.matrix import build_design
 from lagwise.forecasting.baselines import Baseline
+from lagwise.forecasting.local import Local
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Pipeline, Recursive, Stepwise
+from lagwise.models.smoothing.local import LocalModel
 from lagwise.regression.model import Model
 from lagwise.regression.training import Training
 from lagwise.runtime.monitor import Monitor
@@ -31,6 +33,11 @@ class Configuration:
     model: Model | str
     normalisation: Normalisation | None = None
     width: str | None = None
+
+    @property
+    def trained(self) -> bool:
+        """Whether it learns from training rows, unlike a baseline or a local model."""
+        return not isinstance(self.model, str | LocalModel)
 
 
 @dataclass(frozen=True)
@@ -71,10 +78,19 @@ class Fitter:
         members: dict[Configuration, Member] = {}
         for first in configurations:
             if isinstance(first.model, str):
-                baseline = Baseline.of(first.model, self.outputs, self.candidates.lookbacks)
+                baseline = Baseline.of(
+                    first.model, self.outputs, self.candidates.baseline_lookbacks()
+                )
                 members[first] = Member(first.model, 1.0, (baseline,))
+            elif isinstance(first.model, LocalModel):
+                local = Local.of(first.model, self.outputs, self.candidates.periods, panel)
+                members[first] = Member(first.model.description, 1.0, (local,))
             elif first not in members:
-                alike = [one for one in configurations if one.normalisation == first.normalisation]
+                alike = [
+                    one
+                    for one in configurations
+                    if one.trained and one.normalisation == first.normalisation
+                ]
                 parts = [self._pipelines(panel, outputs, alike) for outputs in self._parts()]
                 for one, pipelines in zip(alike, zip(*parts, strict=True), strict=True):
                     assert isinstance(one.model, Model)

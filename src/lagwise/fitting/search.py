@@ -1,20 +1,32 @@
 """Settles what the user left open, in cheap stages on a few of the steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from lagwise.data.names import listing
+from lagwise.design.candidates import Candidates
 from lagwise.design.inputs import Normalisation
 from lagwise.fitting.folds import Validator
-from lagwise.fitting.members import Configuration, Fitter
+from lagwise.fitting.members import SCREENING_ROWS, Configuration, Fitter
 from lagwise.forecasting.baselines import BASELINES
-from lagwise.models import MLP, Linear
+from lagwise.models import ETS, MLP, Linear, Theta
+from lagwise.models.smoothing.local import LocalModel
+from lagwise.optim.optimizers import Adam, optimizer_for
 from lagwise.selection import Sisal
 from lagwise.settings.plan import Plan
 
 LINEAR = Linear(weight_decay=1.0)
+LOCAL_MODELS = (ETS(), Theta())
 SCREENING_STEPS = 3
+# A local model is dropped if, on so many origins, it has so many times the linear one's error.
+THINNED_ORIGINS, HOPELESS = 300, 1.4
+# With so many training rows, the trained models' prior weight is half of what it grows to.
+TRAINED_ROWS = 100
+# The prior weight of a baseline beside a local model, and of the linear model beside a network.
+BASELINE_PRIOR, LINEAR_PRIOR = 0.25, 0.3
 # Up to so many rows times steps, choices are noisy and fits are cheap, so the ensemble gets two
 # normalisations. So it does for many series, which seldom all suit the same one.
 TWO_NORMALISATIONS = 60_000
@@ -60,19 +72,37 @@ def finalists(
     count = max(len(levels[target]) for target in fitter.targets)
     ranked = [_normalisation(fitter, levels, rank) for rank in range(count)]
     leader = _best_model_and_width(fitter.for_screening(SCREENING_STEPS), validator, ranked[0])
-    # Many series need not follow one calendar, and through it a model can memorise single days.
-    if len(panel.series) > 1 and plan.recipe.calendar == "auto" and panel.schema.frequency.dated:
-        fitters = [replace(fitter, candidates=replace(fitter.candidates, calendar=False)), fitter]
-        errors = [
-            validator.errors(own.for_screening(SCREENING_STEPS), [leader])[0] for own in fitters
-        ]
-        fitter = fitters[int(errors[1] * (1 + MARGIN) < errors[0])]
+    if len(panel.series) > 1 and leader.trained:
+        fitter = _without_harmful_inputs(fitter, validator, leader)
     if not _wants_ensemble(plan):
         return fitter, [leader]
-    chosen = [replace(leader, normalisation=own) for own in ranked]
+    chosen = [replace(leader, normalisation=own) for own in ranked] if leader.trained else [leader]
     width = "best" if leader.width == "all" else leader.width
     chosen += [Configuration(LINEAR, own, width) for own in ranked]
-    return fitter, [*chosen, best_baseline(fitter, validator)] if plan.lags is None else chosen
+    if plan.lags is not None:
+        return fitter, chosen
+    # The local models are slow over many origins, so they must first come near the linear one.
+    local = [Configuration(model) for model in LOCAL_MODELS if model != plan.model]
+    linear, *errors = validator.thinned(THINNED_ORIGINS).errors(
+        fitter.for_screening(SCREENING_STEPS), [chosen[-len(ranked)], *local]
+    )
+    chosen += [one for one, own in zip(local, errors, strict=True) if own <= HOPELESS * linear]
+    return fitter, [*chosen, best_baseline(fitter, validator)]
+
+
+def untrained(fitter: Fitter, validator: Validator) -> list[Configuration]:
+    """What forecasts a series that is too short to train on."""
+    return [*map(Configuration, LOCAL_MODELS), best_baseline(fitter, validator)]
+
+
+def prior_weights(configurations: Sequence[Configuration], rows: int) -> np.ndarray:
+    """The local models count alike, and the trained ones as much once they have enough rows."""
+    trained = np.array(
+        [one.trained * (LINEAR_PRIOR if one.model is LINEAR else 1) for one in configurations]
+    )
+    others = [BASELINE_PRIOR if isinstance(one.model, str) else 1.0 for one in configurations]
+    together = len(LOCAL_MODELS) * rows / (rows + TRAINED_ROWS)
+    return np.where(trained > 0, together * trained / (trained.sum() or 1), others)
 
 
 def first_choices(fitter: Fitter, levels: Levels) -> list[Configuration]:
@@ -84,6 +114,31 @@ def first_choices(fitter: Fitter, levels: Levels) -> list[Configuration]:
 def best_baseline(fitter: Fitter, validator: Validator) -> Configuration:
     baselines = [Configuration(name) for name in BASELINES]
     return baselines[int(validator.errors(fitter.for_screening(24), baselines).argmin())]
+
+
+def _without_harmful_inputs(fitter: Fitter, validator: Validator, leader: Configuration) -> Fitter:
+    """Over many series, a network can memorise single days or series through such inputs."""
+    panel, schema, candidates = validator.panel, validator.panel.schema, fitter.candidates
+
+    def error(option: Candidates) -> float:
+        screening = replace(fitter, candidates=option).for_screening(SCREENING_STEPS)
+        return validator.errors(screening, [leader])[0]
+
+    static = {spec.name for spec in schema.channels if spec.role == "static"}
+    # A column of two values marks events, such as promotions, and is always kept.
+    known = (spec.name for spec in schema.channels if spec.role == "known")
+    numbers = {name for name in known if pd.Series(panel.channel(name).raw).nunique() > 2}
+    calendar = fitter.plan.recipe.calendar == "auto" and schema.frequency.dated
+    least = error(candidates) if static or numbers or calendar else 0.0
+    for names in filter(None, (numbers, static)):
+        option = replace(candidates, without=candidates.without | names)
+        if (own := error(option)) * (1 + MARGIN) < least:
+            candidates, least = option, own
+    if calendar and error(option := replace(candidates, calendar=False)) <= least * (1 + MARGIN):
+        candidates = option
+    if dropped := dict.fromkeys(s.source for s in schema.channels if s.name in candidates.without):
+        fitter.training.note(f"The trained models validated better without {listing(dropped)}.")
+    return replace(fitter, candidates=candidates)
 
 
 def _wants_ensemble(plan: Plan) -> bool:
@@ -101,13 +156,21 @@ def _normalisation(fitter: Fitter, levels: Levels, rank: int) -> Normalisation:
 def _best_model_and_width(
     fitter: Fitter, validator: Validator, normalisation: Normalisation
 ) -> Configuration:
+    if isinstance(fitter.plan.model, LocalModel):
+        return Configuration(fitter.plan.model)
     widths = fitter.plan.selector.widths()
     models = fitter.plan.model.trials()
     options = [Configuration(model, normalisation, width) for model in models for width in widths]
     if len(options) == 1:
         return options[0]
-    errors = validator.errors(fitter, options).reshape(len(models), len(widths))
-    errors *= (
-        1 + FLEXIBLE_MARGIN * np.arange(len(models))[:, None] + MARGIN * np.arange(len(widths))
-    )
-    return options[int(errors.argmin())]
+    # Under Adam any network gains from more iterations, so all are compared on the same number.
+    training, rows = fitter.training, min(fitter.training.rows or 0, SCREENING_ROWS)
+    if isinstance(optimizer := optimizer_for(training, rows), Adam):
+        fitter = replace(fitter, training=replace(training, optimizer=optimizer))
+    errors = validator.errors(fitter, options).reshape(len(models), len(widths)).clip(1e-300)
+    model = int((errors.min(axis=1) * (1 + FLEXIBLE_MARGIN * np.arange(len(models)))).argmin())
+    # The more that flexibility gains, the less a linear ranking is to be trusted. So the margin
+    # turns in favour of the wider masks, which also keeps noise from deciding between them.
+    gain = 1 - errors[model].min() / errors[0].min()
+    width = int((errors[model] * (1 + MARGIN - gain**2) ** np.arange(len(widths))).argmin())
+    return options[model * len(widths) + width]

@@ -6,17 +6,21 @@ from lagwise.fitting.folds import mean_absolute
 
 PICKS = 20
 MOST_ERRORS = 50_000
-# Members this close to the best share equal weights at first; validation counts for as much as
-# that prior once it spans so many whole horizons.
-CONTENDER = 1.15
+# Validation counts for as much as the prior weights once it spans so many whole horizons.
 PRIOR_HORIZONS = 20
-LEAST_WEIGHT = 0.1
+# And never for more than this, as one stretch of time is a poor sample of the future.
+MOST_TRUST = 0.8
+# A prior weight is divided by the member's error over the best, to a power in this range.
+SHARPNESS = (2.0, 20.0)
+LEAST_WEIGHT = 0.06
 
 
-def ensemble_weights(residuals: np.ndarray, horizons: float) -> np.ndarray:
-    """Greedy selection with replacement (Caruana and others, 2004), shrunk toward equal weights.
+def ensemble_weights(
+    residuals: np.ndarray, horizons: float, prior: np.ndarray | None = None
+) -> np.ndarray:
+    """Greedy selection with replacement (Caruana and others, 2004), shrunk toward prior weights.
 
-    `residuals` is (members, errors), and `horizons` how many times the horizon fits in them.
+    `residuals` is (members, errors), and `horizons` how many independent forecasts they are worth.
     """
     if residuals.shape[1] > MOST_ERRORS:
         residuals = residuals[:, np.random.default_rng(0).choice(residuals.shape[1], MOST_ERRORS)]
@@ -28,8 +32,9 @@ def ensemble_weights(residuals: np.ndarray, horizons: float) -> np.ndarray:
         best = mean_absolute(total + residuals).argmin()
         picks[best] += 1
         total += residuals[best]
-    contenders = errors <= CONTENDER * errors.min()
-    trust = horizons / (horizons + PRIOR_HORIZONS)
-    weights = trust * picks / PICKS + (1 - trust) * contenders / contenders.sum()
+    sharpness = min(SHARPNESS[0] + horizons, SHARPNESS[1])
+    belief = (1.0 if prior is None else prior) * (errors.min() / errors) ** sharpness
+    trust = min(horizons / (horizons + PRIOR_HORIZONS), MOST_TRUST)
+    weights = trust * picks / PICKS + (1 - trust) * belief / belief.sum()
     weights[weights < LEAST_WEIGHT] = 0
     return weights / weights.sum()

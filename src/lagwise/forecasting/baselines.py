@@ -10,7 +10,7 @@ from lagwise.design.candidates import Lookback
 from lagwise.design.lags import Lags, Term
 from lagwise.design.reader import Reader
 from lagwise.features.base import Column
-from lagwise.forecasting.pipelines import Floors, Pipeline
+from lagwise.forecasting.pipelines import Bounds, Pipeline
 
 LAST = "the last value"
 RECENT_MEAN = "the recent mean"
@@ -43,11 +43,15 @@ class Baseline(Pipeline, tag="pipeline.rule"):
         seasons = {output.target: lookbacks[output.target].season for output in outputs}
         return cls(tuple(outputs), Lags.of(list(numbers)), chosen, weights, seasons)
 
+    @property
+    def history(self) -> int:
+        return int(self.lags.terms[:, 1].max())
+
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         for output, numbers, weights in zip(self.outputs, self.numbers, self.weights, strict=True):
             yield output, [self.lags.columns[number] for number in numbers[weights != 0]]
 
-    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         reader = Reader(panel, origins, seasons=self.seasons)
         values = self.lags.read(reader, {}, np.arange(len(self.lags.columns)))
         return np.where(self.weights != 0, values[:, self.numbers] * self.weights, 0).sum(axis=2)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.candidates import Lookback
+from lagwise.design.reader import Reader
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
 from lagwise.forecasting.intervals import NO_INTERVALS, Conditions, Intervals
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Stepwise
+from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
 from lagwise.records import Record
 
 SeriesId = str | int | None
@@ -34,6 +35,11 @@ class Fitted(Record, ABC):
     @property
     @abstractmethod
     def outputs(self) -> tuple[Output, ...]: ...
+
+    @property
+    def robust(self) -> bool:
+        """Whether it was trained on repaired series, and so expects them."""
+        return bool(next(iter(self.ensembles.values())).ranges)
 
     @property
     @abstractmethod
@@ -56,11 +62,13 @@ class Ensemble(Fitted, tag="ensemble"):
     """Members of the same outputs come together, the heaviest first, with weights that sum to 1."""
 
     members: tuple[Member, ...]
-    floors: dict[str, float]
+    bounds: dict[str, tuple[float, float]]
     lookbacks: dict[str, Lookback]
     intervals: dict[str, Intervals]
     validation_error: float | None
     notes: list[str]
+    # Each channel's least and greatest value in training, if the ensemble is robust.
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -105,11 +113,11 @@ class Ensemble(Fitted, tag="ensemble"):
         for target, (places, _) in by_target(self.outputs).items() if levels else ():
             own = forecast[:, places]
             conditions = Conditions.of(panel, origins, target, self.lookbacks[target], own)
-            floor = self.floors.get(target, -np.inf)
+            bounds = self.bounds.get(target, UNBOUNDED)
             for level in levels:
                 half = self.intervals[target].half_width(conditions, level)
-                result[f"lower_{level:g}"][:, places] = np.maximum(own - half, floor)
-                result[f"upper_{level:g}"][:, places] = own + half
+                result[f"lower_{level:g}"][:, places] = (own - half).clip(*bounds)
+                result[f"upper_{level:g}"][:, places] = (own + half).clip(*bounds)
         return result
 
     def leading(self) -> list[Stepwise]:
@@ -127,13 +135,27 @@ class Ensemble(Fitted, tag="ensemble"):
         return ((output, list(columns.values())) for output, columns in merged.items())
 
     def _average(self, members: Sequence[Member], panel: Panel, origins: Origins) -> np.ndarray:
-        leader = members[0].forecast(panel, origins, self.floors)
+        forecasts = [member.forecast(panel, origins, self.bounds) for member in members]
+        weights = np.array([m.weight * self._at_home(m, panel, origins) for m in members])
+        weights = np.where(weights.any(axis=0), weights, [[member.weight] for member in members])
+        weights /= weights.sum(axis=0)
         # Averaged as differences from the leader, so members that agree give their value exactly.
-        others = (
-            member.weight * (member.forecast(panel, origins, self.floors) - leader)
-            for member in members[1:]
-        )
-        return leader + sum(others)
+        others = zip(weights[1:], forecasts[1:], strict=True)
+        return forecasts[0] + sum(own[:, None] * (other - forecasts[0]) for own, other in others)
+
+    def _at_home(self, member: Member, panel: Panel, origins: Origins) -> np.ndarray:
+        """False where a model that works in the target's units meets a level that is new to it."""
+        home = np.ones(len(origins), dtype=bool)
+        for pipeline in member.trained[:1] if self.ranges else ():
+            target = pipeline.outputs[0].target
+            level = pipeline.inputs.normalisation.levels[target]
+            if level.mode in ("none", "subtract"):
+                means = Reader(panel, origins).means(target, np.array([1]), np.array([level.span]))
+                low, high = self.ranges[target]
+                # Subtracting the level follows it, but keeps the swings at their trained size.
+                room = (high - low) * (level.mode == "subtract")
+                home = (low - room <= means[:, 0]) & (means[:, 0] <= high + room)
+        return home
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,9 +32,21 @@ def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series
     """The end of each series: enough that forecasts from it equal those from the whole."""
     lookbacks = [r for model in fitted.ensembles.values() for r in model.lookbacks.values()]
     own_rate = max(lookback.window + lookback.delay for lookback in lookbacks) + 1
-    rows = max(math.ceil((r.window + r.delay) / max(r.rate, 1)) for r in lookbacks) + 1
-    rows += spare // len(panel.series)
+    own_rate = max(own_rate, _beyond_window(fitted) + 1)
+    rows = rows_read(fitted) + spare // len(panel.series)
     return [_tail(series, rows, own_rate) for series in panel.series]
+
+
+def rows_read(fitted: Fitted) -> int:
+    """How far back a forecast reads, in the main target's steps."""
+    lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
+    window = max(math.ceil((own.window + own.delay) / max(own.rate, 1)) for own in lookbacks)
+    return max(window, _beyond_window(fitted)) + 1
+
+
+def _beyond_window(fitted: Fitted) -> int:
+    members = [member for model in fitted.ensembles.values() for member in model.members]
+    return max(pipeline.history for member in members for pipeline in member.pipelines)
 
 
 def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
@@ -48,17 +60,22 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
         warnings.append(f"{unknown}: skipped.")
         panel = panel.only(known)
     _check_length(panel, fitted, warnings)
-    faults = [_missing_future(panel, n, fitted.outputs) for n in range(len(panel.series))]
+    gaps: dict[str, None] = {}
+    faults = [_missing_future(panel, n, fitted.outputs, gaps) for n in range(len(panel.series))]
     if all(faults):
         raise MissingFuture(faults[0])
     warnings += [f"Skipped. {fault}" for fault in faults if fault]
+    if gaps:
+        warnings.append(
+            f"Some future values of {listing(gaps)} are missing, and take the one before them."
+        )
     return panel.only(np.array([not fault for fault in faults]))
 
 
 def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
     """Raise MissingFuture unless every series has its known columns' values for these outputs."""
     for number in range(len(panel.series)):
-        if fault := _missing_future(panel, number, outputs):
+        if fault := _missing_future(panel, number, outputs, {}):
             raise MissingFuture(fault)
 
 
@@ -123,19 +140,35 @@ def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
         )
 
 
-def _missing_future(panel: Panel, number: int, outputs: Sequence[Output]) -> str:
+def _missing_future(
+    panel: Panel, number: int, outputs: Sequence[Output], gaps: dict[str, None]
+) -> str:
+    """What a series' future lacks, if anything. Columns that only have gaps in it go to `gaps`.
+
+    A column that stops early is taken to have a gap only if another goes on to the end, and it has
+    a future value or an earlier gap. Otherwise it was more likely forgotten.
+    """
     series, main = panel.series[number], panel.schema.targets[0]
     horizon = max(output.step for output in outputs if output.target == main)
     ahead = np.arange(series.length, series.length + horizon)
+    needed = {
+        spec: np.unique(series.containing(spec.name, ahead))
+        for spec in panel.schema.channels
+        if spec.role == "known"
+    }
+    whole = {spec: len(series.channels[spec.name].values) > at[-1] for spec, at in needed.items()}
     lacking: dict[str, list[str]] = {}
-    for spec in panel.schema.channels:
-        if spec.role == "known":
-            channel = series.channels[spec.name]
-            index = np.unique(series.containing(spec.name, ahead))
-            values = np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))]
-            if np.isnan(values).any():
-                times = _stretches(channel.grid or series.grid, index[np.isnan(values)])
-                lacking.setdefault(times, []).append(spec.source)
+    for spec, index in needed.items():
+        channel = series.channels[spec.name]
+        missing = np.isnan(np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))])
+        if not missing.any():
+            continue
+        patchy = len(channel.values) > index[0] or np.isnan(channel.values).any()
+        if whole[spec] or (patchy and any(whole.values())):
+            gaps[spec.source] = None
+        else:
+            times = _stretches(channel.grid or series.grid, index[missing])
+            lacking.setdefault(times, []).append(spec.source)
     if not lacking:
         return ""
     needs = "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())

@@ -63,8 +63,9 @@ class Intervals(Record, tag="intervals"):
         powers = POWERS[int(np.argmin([fits[0] - LEAST_GAIN, *fits[1:]]))]
         scaled = errors / _scale(conditions, powers, floors)
         scores = [np.sort(column[~np.isnan(column)]) for column in scaled.T]
-        # A step that was never observed in validation borrows the errors of all the others.
-        scores = [own if len(own) else np.sort(np.concatenate(scores)) for own in scores]
+        # A step that was never observed in validation borrows the errors of the nearest that was.
+        seen = np.flatnonzero([len(own) for own in scores])
+        scores = [scores[seen[np.abs(seen - step).argmin()]] for step in range(len(scores))]
         counts = np.array([len(own) for own in scores])
         return cls([_thinned(own) for own in scores], counts, powers, floors)
 

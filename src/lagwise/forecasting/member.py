@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.forecasting.pipelines import Floors, Pipeline, Stepwise
+from lagwise.forecasting.pipelines import Bounds, Pipeline, Stepwise
 from lagwise.records import Record
 from lagwise.regression.model import Model
 
@@ -42,5 +42,5 @@ class Member(Record, tag="member"):
         """Its pipelines, unless it is a baseline."""
         return [pipeline for pipeline in self.pipelines if isinstance(pipeline, Stepwise)]
 
-    def forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
-        return np.hstack([each.forecast(panel, origins, floors) for each in self.pipelines])
+    def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
+        return np.hstack([each.forecast(panel, origins, bounds) for each in self.pipelines])

@@ -18,10 +18,15 @@ from lagwise.regression.model import Predictor
 from lagwise.selection.result import Selection
 
 ORIGINS_AT_ONCE = 1024
-# The least value that each target's forecast may take.
-Floors = Mapping[str, float]
+# The least and the greatest value of each target's forecast, where it has them.
+Bounds = Mapping[str, tuple[float, float]]
+UNBOUNDED = (-np.inf, np.inf)
 # Selection grows with the cube of its candidates, so DirRec sees the nearest earlier steps only.
 EARLIER_STEPS = 100
+
+
+def within(forecasts: np.ndarray, outputs: Sequence[Output], bounds: Bounds) -> np.ndarray:
+    return forecasts.clip(*np.array([bounds.get(one.target, UNBOUNDED) for one in outputs]).T)
 
 
 def earlier_forecasts(width: int, place: int) -> np.ndarray:
@@ -35,18 +40,22 @@ class Pipeline(Record, ABC):
 
     outputs: tuple[Output, ...]
 
-    def forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+    def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         """(origins, outputs), in the user's units."""
-        parts = [self._forecast(panel, part, floors) for part in origins.chunks(ORIGINS_AT_ONCE)]
-        lowest = [floors.get(output.target, -np.inf) for output in self.outputs]
-        return np.maximum(np.vstack(parts), lowest)
+        parts = [self._forecast(panel, part, bounds) for part in origins.chunks(ORIGINS_AT_ONCE)]
+        return within(np.vstack(parts), self.outputs, bounds)
+
+    @property
+    @abstractmethod
+    def history(self) -> int:
+        """How many rows back it reads, where that is beyond the targets' windows."""
 
     @abstractmethod
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Each modelled output with the inputs that it reads, the most important first."""
 
     @abstractmethod
-    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray: ...
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +86,12 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         ]
         return [*self.inputs.columns, *earlier]
 
+    @cached_property
+    def history(self) -> int:
+        sizes = [len(section.columns) for section in self.inputs.sections]
+        reach = np.repeat([section.history for section in self.inputs.sections], sizes)
+        return int(reach[self._kept].max(initial=0))
+
     def steps(self) -> Iterator[tuple[Output, StepModel, int]]:
         """Each modelled output, its model, and its place among that model's outputs.
 
@@ -98,7 +113,7 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         table = self._run(reader, scales)
         return [table[:, index] for index in self._indexes]
 
-    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         reader = self.inputs.normalisation.reader(panel, origins)
         return self._predict(reader, self.inputs.normalisation.scales(reader))
 
@@ -155,7 +170,7 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         rows = int(np.median(design.panel.lengths))
         return cls(tuple(outputs), design.inputs, models, np.array(travel), rows)
 
-    def _forecast(self, panel: Panel, origins: Origins, floors: Floors) -> np.ndarray:
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation, targets = (
             self.inputs.normalisation,
             [output.target for output in self.inputs.outputs],
@@ -176,7 +191,7 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
                 room = 2 * self.travel[place] * (1 + shift / self.rows)
                 low, high = local_scale.to_units(last[place] + np.array([-room, room])).T
                 bounded = forecast[:, place].clip(low, high)
-                paths[place, :, shift] = np.maximum(bounded, floors.get(target, -np.inf))
+                paths[place, :, shift] = bounded.clip(*bounds.get(target, UNBOUNDED))
         result = np.empty((len(origins), len(self.outputs)))
         for target, (places, steps) in by_target(self.outputs).items():
             result[:, places] = paths[targets.index(target)][:, steps - 1]

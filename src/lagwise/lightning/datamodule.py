@@ -1,6 +1,7 @@
 """A table as windowed design matrices, split in time order."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Sampler
 
 from lagwise.data.dataset import Dataset, as_dataset
 from lagwise.data.panel import Origins, Panel
@@ -16,15 +17,9 @@ from lagwise.data.source import Table
 from lagwise.data.splits import check_tail, rows_before_tail, training_rows
 from lagwise.design.matrix import Design, build_design, most_rows
 from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
-from lagwise.evaluation.naive import comparable_errors, naive_scale
 from lagwise.features import Family
-from lagwise.forecasting import history
-from lagwise.forecasting.fitted import Ensemble
-from lagwise.forecasting.intervals import calibrate
-from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Pipeline
-from lagwise.optim.adam import BatchOrder, deal_rows
-from lagwise.regression.model import Model
+from lagwise.forecasting import history, repairs
+from lagwise.optim.adam import batch_order, deal_rows
 from lagwise.settings.plan import Plan
 from lagwise.settings.recipe import Recipe
 
@@ -43,6 +38,25 @@ class Batches(torch.utils.data.Dataset[Batch]):
 
     def __getitem__(self, number: int) -> Batch:
         return self.batches[number]
+
+
+class BatchOrder(Sampler[int]):
+    """Each epoch, every batch once in a new order."""
+
+    def __init__(self, batches: int, seed: int) -> None:
+        self.batches = batches
+        self.seed = seed
+        self.epoch = 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, since on resuming Lightning makes the iterator before it sets the epoch.
+        yield from batch_order(self.batches, self.seed, self.epoch)
 
 
 class WindowDataModule(LightningDataModule):
@@ -65,13 +79,16 @@ class WindowDataModule(LightningDataModule):
             `RecursiveHead` needs that if there are past columns, or if step 1 is not forecast.
         features: Families of generated inputs, as for `Forecaster`.
         pca: Principal components in place of the lags, as for `Forecaster`.
-        recipe: As for `Forecaster`, where each "auto" takes its first choice.
+        recipe: As for `Forecaster`, where each "auto" takes its first choice. The data is taken
+            as it is, unless `robust` is True.
         seed: Seeds the minibatches, and the sample of a very long table.
         time: This and the remaining arguments describe the table, as in `Forecaster.fit`.
         known: Columns known in advance.
         past: Columns known up to the present.
+        static: Columns that hold one value for each of many series.
         extra: Further tables, each at its own rate.
         id: The column that names each of many series.
+        country: Whose public holidays are known inputs.
         frequency: The step of the time grid.
         aggregate: How rows that share a step are combined.
         timezone: The zone of local times.
@@ -86,7 +103,6 @@ class WindowDataModule(LightningDataModule):
     """
 
     dtype = torch.float32
-    steps_per_epoch: int | None = None
 
     @naming_typos
     def __init__(
@@ -107,8 +123,10 @@ class WindowDataModule(LightningDataModule):
         time: str | Sequence[str] | bool | None = None,
         known: str | Sequence[str] = (),
         past: str | Sequence[str] = (),
+        static: str | Sequence[str] = (),
         extra: Table | Sequence[Table] = (),
         id: str | None = None,
+        country: str | None = None,
         frequency: str | None = None,
         aggregate: str | None = None,
         timezone: str | None = None,
@@ -117,6 +135,8 @@ class WindowDataModule(LightningDataModule):
         self.plan = Plan.of(
             horizon, lags, strategy, features=features, pca=pca, recipe=recipe, seed=seed
         )
+        if self.plan.recipe.robust == "auto":
+            self.plan = replace(self.plan, recipe=replace(self.plan.recipe, robust=False))
         check_tail("validation", validation)
         check_tail("test", test)
         if batch_size is not None:
@@ -128,14 +148,20 @@ class WindowDataModule(LightningDataModule):
             time=time,
             known=known,
             past=past,
+            static=static,
             extra=extra,
             id=id,
+            country=country,
             frequency=frequency,
             aggregate=aggregate,
             timezone=timezone,
         )
         warnings = list(self.dataset.warnings)
         self.panel = history.without_short(self.dataset.panel(), warnings)
+        if self.plan.robust:
+            self.panel = repairs.examined(self.panel)
+            warnings += repairs.describe(self.panel)
+            self.panel = repairs.repaired(self.panel)
         warn(warnings)
         lengths = self.panel.lengths
         test_start = rows_before_tail(lengths, test)
@@ -147,33 +173,18 @@ class WindowDataModule(LightningDataModule):
             "validation": (np.maximum(validation_start, rows), before_test),
             "test": (np.maximum(test_start, before_test), lengths),
         }
+        self.plan.require_rows(self.panel.until(rows))
         self._training = self.panel.until(rows).only(rows > 0)
-        self.plan.require_rows(self._training)
-        self.floors = self.plan.floors(self._training)
+        self.bounds = self.plan.bounds(self._training)
         self.candidates = self.plan.candidates(self._training)
 
     @classmethod
-    def of(
-        cls,
-        design: Design,
-        batch_size: int | None,
-        seed: int,
-        dtype: torch.dtype,
-        steps: int | None,
-    ) -> Self:
-        """Training batches alone, of a `design` that is already built.
-
-        Args:
-            design: The design matrix.
-            batch_size: The rows of a batch, or None for all.
-            seed: Seeds the minibatches.
-            dtype: The type of the tensors.
-            steps: The batches of an epoch, or None for one pass.
-        """
+    def of(cls, design: Design) -> Self:
+        """The training rows alone, as one batch, of a `design` that is already built."""
         data = cls.__new__(cls)
         LightningDataModule.__init__(data)
-        data.design, data.batch_size, data.seed, data._parts = design, batch_size, seed, {}
-        data.dtype, data.steps_per_epoch = dtype, steps
+        data.design, data.batch_size, data.seed, data._parts = design, None, 0, {}
+        data.dtype = torch.from_numpy(design.problem.x).dtype
         return data
 
     @cached_property
@@ -194,7 +205,7 @@ class WindowDataModule(LightningDataModule):
         if self.batch_size is not None:
             dealt = deal_rows(x.shape[1], self.batch_size, self.seed)
             batches = [(x.index_select(1, rows).T, y.index_select(1, rows).T) for rows in dealt]
-        return self._loader(batches, BatchOrder(len(batches), self.seed, self.steps_per_epoch))
+        return self._loader(batches, BatchOrder(len(batches), self.seed))
 
     def val_dataloader(self) -> DataLoader:
         """Batches `(x, y)` of the validation part, in time order."""
@@ -218,22 +229,6 @@ class WindowDataModule(LightningDataModule):
         first = np.maximum(start, self.candidates.history(self.panel)) - 1
         most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
         return self.panel.until(stop), Origins.between(first, stop - 1).sample(most, self.seed)
-
-    def ensemble_of(self, pipeline: Pipeline, model: Model, notes: list[str]) -> Ensemble:
-        """An ensemble of one `pipeline` of a `model`, with `notes`, calibrated on validation."""
-        member, lookbacks = Member.of(model, None, [pipeline]), self.candidates.lookbacks
-        panel, origins = self.origins("validation")
-        intervals, error = {}, None
-        if len(origins):
-            forecasts = member.forecast(panel, origins, self.floors)
-            intervals = calibrate(panel, origins, member.outputs, forecasts, lookbacks)
-            first = [one for one in member.outputs if one.target == member.outputs[0].target]
-            scales = {first[0].target: naive_scale(panel, first[0].target)}
-            errors = comparable_errors(
-                panel, origins, first, forecasts[None, :, : len(first)], scales
-            )
-            error = float(np.abs(errors).mean())
-        return Ensemble((member,), self.floors, lookbacks, intervals, error, notes)
 
     def _held_out(self, part: str) -> DataLoader:
         if part not in self._parts or not len((found := self.origins(part))[1]):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from lagwise.data.panel import Origins
 from lagwise.design.matrix import Design
 from lagwise.errors import LagwiseError, naming_typos, require_number, warn
-from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise
+from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
 from lagwise.lightning.datamodule import Batch, WindowDataModule
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
@@ -21,8 +21,9 @@ from lagwise.models import MLP
 from lagwise.models.mixtures.population import MixturePopulation
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
-from lagwise.optim.full_batch import FullBatchOptimizer
+from lagwise.optim.objective import Objective
 from lagwise.optim.population import Group, Population
+from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.problem import Problem
 from lagwise.settings.components import OPTIMIZERS, component
 
@@ -118,7 +119,9 @@ class Head(LightningModule):
             raise LagwiseError(
                 "optimizer=lm needs the built-in networks and loss. Use lbfgs or adam."
             )
-        self.automatic_optimization = isinstance(self.optimizer, Adam)
+        # A forecaster gives all rows at once, and its Adam draws the minibatches from them.
+        self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
+        self._whole: Objective | None = None
         self._epoch_losses: list[Tensor] = []
         self._places = [target for group in self.networks.groups for target in group.targets]
 
@@ -147,17 +150,21 @@ class Head(LightningModule):
 
     def configure_optimizers(self) -> Any:
         """Returns the torch optimiser, and for Adam its schedule."""
-        settings, steps, own = self.optimizer, None, isinstance(self.networks, OwnNetworks)
-        if isinstance(self.hparams["optimizer"], str):
-            steps = self.trainer.estimated_stepping_batches
-            if isinstance(settings, Adam):
-                settings = Adam(learning_rate=self.hparams["learning_rate"])
-        params = self.networks.parameter_groups() if own else self.networks.parameters()  # type: ignore[operator]
-        optimizer, schedule = settings.build(params, self.hparams["seed"], steps)
-        if schedule is None:
+        networks: Any = self.networks
+        params = (
+            networks.parameter_groups()
+            if isinstance(networks, OwnNetworks)
+            else networks.parameters()
+        )
+        settings, named = self.optimizer, isinstance(self.hparams["optimizer"], str)
+        if not (self.automatic_optimization and isinstance(settings, Adam)):
+            optimizer = settings.build(params, self.hparams["seed"], endless=named)
             optimizer.moving = self._moving
             return optimizer
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        steps = self.trainer.estimated_stepping_batches if named else settings.iterations
+        settings = Adam(learning_rate=self.hparams["learning_rate"]) if named else settings
+        adam, rates = settings.for_loader(params, steps)
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
 
     def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
         """Train on a `batch`, number `batch_index`, and return the members' summed loss."""
@@ -165,7 +172,7 @@ class Head(LightningModule):
         if self.automatic_optimization:
             losses = self._loss_function(x, y)[0]()
         else:
-            losses = self._full_batch_step(x, y)
+            losses = self._round(x, y)
         self._epoch_losses.append(losses.detach().clone())
         return losses.sum()
 
@@ -175,6 +182,9 @@ class Head(LightningModule):
             self.record("train_loss", torch.stack(self._epoch_losses).nanmean(), 1)
             self.loss = float(self._epoch_losses[-1].nanmedian())
             self._epoch_losses.clear()
+
+    def on_train_end(self) -> None:
+        self._whole = None
 
     def on_train_batch_end(self, *_: Any) -> None:
         if not isinstance(self.hparams["optimizer"], str) and self.progress >= 1:
@@ -211,45 +221,20 @@ class Head(LightningModule):
         Returns:
             A forecaster that predicts after the end of the whole table, and can be saved.
         """
-        from lagwise.forecaster import Forecaster
+        from lagwise.lightning.export import to_forecaster
 
-        if self.ready or not isinstance(self.networks, Population):
-            raise LagwiseError(
-                "A model file holds the built-in networks alone, and this head was given others. "
-                "Forecast with trainer.predict, and keep the head as a checkpoint."
-            )
         self._require_fit_on(data)
-        notes: list[str] = []
-        # A loss of zero for all, as the restarts are averaged and need no ranking.
-        predictors = self.networks.predictors(
-            torch.zeros(self.networks.weights.shape[:2]), notes.append
-        )
-        steps = tuple(
-            StepModel((place,), np.array(group.columns, int), one, (self.masks.selections[row],))
-            for place, (row, group, one) in enumerate(
-                zip(self._places, self.networks.groups, predictors, strict=True)
-            )
-        )
-        forecaster = Forecaster(
-            data.plan.steps,
-            data.plan.lags or "auto",
-            self.strategy,
-            self.selector or "sisal",
-            self.model,
-            self.optimizer,
-            self.hparams["seed"],
-            data.plan.families,
-            data.plan.pca,
-            recipe=data.plan.recipe,
-        )
-        fitted = data.ensemble_of(self._pipeline(data, steps), self.model, notes)
-        return forecaster.adopt(fitted, data.dataset)
+        return to_forecaster(self, data)
+
+    def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
+        """How the models of its `steps` forecast from the series of `data`, under this strategy."""
+        return Stepwise(data.design.inputs.outputs, data.design.inputs, steps)
 
     @property
     def progress(self) -> float:
         """The share of the optimiser's own `iterations` that is behind it."""
         (optimizer,) = self.trainer.optimizers
-        if not isinstance(optimizer, FullBatchOptimizer):
+        if not isinstance(optimizer, RoundOptimizer):
             return self.global_step / self.optimizer.iterations
         return 1.0 if optimizer.finished else optimizer.iteration / self.optimizer.iterations
 
@@ -312,14 +297,11 @@ class Head(LightningModule):
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem
 
-    def _pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
-        return Stepwise(data.design.inputs.outputs, data.design.inputs, steps)
-
     def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
-        inputs, floors = data.design.inputs, data.floors
+        inputs, bounds = data.design.inputs, data.bounds
         scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
         forecast = inputs.to_units(scales, self(x).double().cpu().numpy())
-        return np.maximum(forecast, [floors.get(o.target, -np.inf) for o in inputs.outputs])
+        return within(forecast, inputs.outputs, bounds)
 
     def _require_fit_on(self, data: WindowDataModule) -> None:
         self.masks.require_same(data.design.inputs)
@@ -354,7 +336,9 @@ class Head(LightningModule):
         """A function that gives each member's loss, and the objective behind it if there is one."""
         networks: Any = self.networks
         if self._built_in:
-            objective = networks.objective(x, y)
+            objective = self._whole or networks.objective(x, y)
+            # A forecaster's one batch never changes, and gathering its columns takes time.
+            self._whole = objective if self.ready else None
             objective = objective if running is None else objective.take(running)
             return lambda: networks.losses(objective, running), objective
 
@@ -368,7 +352,7 @@ class Head(LightningModule):
 
         return losses, None
 
-    def _full_batch_step(self, x: Tensor, y: Tensor) -> Tensor:
+    def _round(self, x: Tensor, y: Tensor) -> Tensor:
         if self.trainer.datamodule is None:  # type: ignore[attr-defined]
             whole = self.trainer.num_training_batches == 1
         else:

@@ -48,7 +48,7 @@ class RecursiveHead(Head):
         if isinstance(data, WindowDataModule) and not self.ready:
             _require_recursion(data)
 
-    def _pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
+    def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
         _require_recursion(data)
         design = replace(data.design, inputs=data.design.inputs.of_outputs(self._places))
         return Recursive.of(data.plan.outputs(data.panel.schema), design, steps)
@@ -56,7 +56,7 @@ class RecursiveHead(Head):
     def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
         places = tuple(range(len(self._places)))
         step = StepModel(places, np.arange(x.shape[1]), _HeadPredictor(self, x), ())
-        return self._pipeline(data, (step,)).forecast(data.panel, origins, data.floors)
+        return self.pipeline(data, (step,)).forecast(data.panel, origins, data.bounds)
 
 
 class DirRecHead(Head):

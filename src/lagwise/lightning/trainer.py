@@ -21,8 +21,6 @@ from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.head import Head
 from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
-from lagwise.optim import Adam
-from lagwise.optim.adam import STEPS_PER_ROUND
 from lagwise.optim.job import PopulationJob
 from lagwise.regression.problem import Problem
 from lagwise.runtime.checkpoints import JobCheckpoint, write_checkpoint
@@ -41,9 +39,7 @@ def train_head(
     assert masks.design is not None
     settings, seed = job.optimizer, job.training.seed
     head = HEADS[strategy](masks, optimizer=settings, network=job.population, seed=seed)
-    size, steps = (settings.batch, STEPS_PER_ROUND) if isinstance(settings, Adam) else (None, None)
-    design = replace(masks.design, problem=job.problem)
-    data = WindowDataModule.of(design, size, seed, job.population.weights.dtype, steps)
+    data = WindowDataModule.of(replace(masks.design, problem=job.problem))
 
     callbacks: list[Callback] = []
     logger: Any = False

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lagwise.optim.adam import STEPS_PER_ROUND, BatchOrder, deal_rows
-from lagwise.optim.full_batch import FullBatchOptimizer
+from lagwise.optim.adam import deal_rows
 from lagwise.optim.objective import Objective
 from lagwise.optim.optimizers import Adam, Optimizer
 from lagwise.optim.population import Group, Population
+from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.jobs import Job, Program
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task
@@ -30,7 +29,7 @@ class PopulationJob(Job):
     """A population with its training rows and its optimiser.
 
     `advance` trains it in a plain loop. Under a Trainer, a head trains the same population with the
-    same optimiser on the same batches, and then calls `finish`.
+    same optimiser, and then calls `finish`.
     """
 
     def __init__(
@@ -58,69 +57,52 @@ class PopulationJob(Job):
 
     @torch.no_grad()
     def advance(self) -> None:
-        weights, (optimizer, schedule) = self.population.weights, self._torch_optimizer
-        if isinstance(optimizer, FullBatchOptimizer):
-            running = optimizer.running
-            objective = self.objective if running is None else self.objective.take(running)
+        weights, optimizer = self.population.weights, self._torch_optimizer
+        running = optimizer.running
+        objective = self.objective if running is None else self.objective.take(running)
 
-            def closure() -> Tensor:
-                if running is None:
-                    losses, weights.grad = objective.evaluate(weights.detach())
-                else:
-                    losses, gradient = objective.evaluate(weights.detach()[running])
-                    weights.grad = torch.zeros_like(weights).index_copy_(0, running, gradient)
-                return losses
+        def closure() -> Tensor:
+            if running is None:
+                losses, weights.grad = objective.evaluate(weights.detach())
+            else:
+                losses, gradient = objective.evaluate(weights.detach()[running])
+                weights.grad = torch.zeros_like(weights).index_copy_(0, running, gradient)
+            return losses
 
-            self.losses = optimizer.step(closure, objective).clone()
-            self.iteration = (
-                self.optimizer.iterations if optimizer.finished else optimizer.iteration
-            )
-        else:
-            order = BatchOrder(len(self._rows), self.training.seed, STEPS_PER_ROUND)
-            order.set_epoch(self.iteration // STEPS_PER_ROUND)
-            for number in islice(order, self.optimizer.iterations - self.iteration):
-                self.losses, weights.grad = self._minibatches[number].evaluate(weights.detach())
-                optimizer.step()
-                schedule.step()
-                self.iteration += 1
-            if self.done:
-                self.finish()
+        self.losses, self.iteration = (
+            optimizer.step(closure, objective).clone(),
+            optimizer.iteration,
+        )
+        if optimizer.finished:
+            self.finish()
 
     @torch.no_grad()
     def finish(self) -> None:
         """End the job at the present weights."""
-        objectives = [self.objective]
+        objectives, weights = [self.objective], self.population.weights.detach()
         if isinstance(self.optimizer, Adam):
-            objectives = [self.objective.minibatch(rows) for rows in self._rows[:RANKING_BATCHES]]
-        losses = [own.evaluate(self.population.weights.detach())[0] for own in objectives]
+            dealt = deal_rows(len(self.problem.x), self.optimizer.batch, self.training.seed)
+            objectives = [
+                self.objective.minibatch(r.to(weights.device)) for r in dealt[:RANKING_BATCHES]
+            ]
+        losses = [own.evaluate(weights)[0] for own in objectives]
         self.losses, self.iteration = torch.stack(losses).mean(dim=0), self.optimizer.iterations
 
     def state_dict(self) -> dict[str, Any]:
         weights = self.population.weights.detach()
         state = {"iteration": self.iteration, "weights": weights, "losses": self.losses}
-        parts = () if self.done else self._torch_optimizer
-        return state | {"optimizer": [part.state_dict() for part in parts if part is not None]}
+        return state | ({} if self.done else {"optimizer": self._torch_optimizer.state_dict()})
 
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.population.weights.copy_(state["weights"])
         self.iteration, self.losses = state["iteration"], state["losses"]
-        for number, part in enumerate(state["optimizer"]):
-            self._torch_optimizer[number].load_state_dict(part)
+        if not self.done:
+            self._torch_optimizer.load_state_dict(state["optimizer"])
 
     @cached_property
-    def _torch_optimizer(self) -> tuple[Any, Any]:
+    def _torch_optimizer(self) -> RoundOptimizer:
         return self.optimizer.build(self.population.parameters(), self.training.seed)
-
-    @cached_property
-    def _rows(self) -> list[Tensor]:
-        assert isinstance(self.optimizer, Adam)
-        parts = deal_rows(len(self.problem.x), self.optimizer.batch, self.training.seed)
-        return [rows.to(self.training.device) for rows in parts[: self.optimizer.iterations]]
-
-    @cached_property
-    def _minibatches(self) -> list[Objective]:
-        return [self.objective.minibatch(rows) for rows in self._rows]
 
 
 def train_populations(

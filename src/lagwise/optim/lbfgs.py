@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lagwise.optim.full_batch import Evaluate, FullBatchOptimizer, dot
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
 
 SUFFICIENT_DECREASE = 1e-4
 STILL_STEEP = 0.9
 STALLS_BEFORE_STOP = 8
 
 
-class PopulationLBFGS(FullBatchOptimizer):
+class PopulationLBFGS(RoundOptimizer):
     """A torch optimiser. It takes `history` and `tolerance` as `lagwise.optim.LBFGS` does."""
 
     iterations_per_step = 10

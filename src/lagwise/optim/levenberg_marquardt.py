@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.optim.full_batch import Evaluate, FullBatchOptimizer, dot
 from lagwise.optim.objective import Objective
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
 
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
 
 
-class PopulationLevenbergMarquardt(FullBatchOptimizer):
+class PopulationLevenbergMarquardt(RoundOptimizer):
     """A torch optimiser, whose `step` needs the objective for its curvature.
 
     It takes a `seed`, and `tolerance` and `curvature_rows` as `lagwise.optim.LevenbergMarquardt`.

@@ -12,6 +12,8 @@ from lagwise.regression.training import Training
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
 
+    from lagwise.optim.rounds import RoundOptimizer
+
 # Up to here a pass over all rows costs about as much as a few minibatches.
 FULL_BATCH_ROWS = 1500
 STRONG_DECAY, LIGHT_DECAY = 2.0, 0.1
@@ -23,18 +25,16 @@ class Optimizer(Component, ABC):
     iterations: int
 
     @abstractmethod
-    def build(
-        self, params: "ParamsT", seed: int = 0, steps: float | None = None
-    ) -> tuple[Any, Any]:
+    def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         """Make the torch optimiser.
 
         Args:
             params: A population's parameters.
             seed: Seeds what the optimiser draws at random.
-            steps: How many steps a Trainer will take. If given, it replaces `iterations`.
+            endless: Whether to go on beyond `iterations`, for a Trainer that sets its own end.
 
         Returns:
-            The optimiser, and its learning-rate scheduler or None.
+            An optimiser whose every step is a round of iterations on all training rows.
         """
 
     @abstractmethod
@@ -61,13 +61,11 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
         require_integer("optimizer.history", self.history, most=1000)
         require_number("optimizer.tolerance", self.tolerance)
 
-    def build(
-        self, params: "ParamsT", seed: int = 0, steps: float | None = None
-    ) -> tuple[Any, Any]:
+    def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.lbfgs import PopulationLBFGS
 
-        most = self.iterations if steps is None else math.inf
-        return PopulationLBFGS(params, most, history=self.history, tolerance=self.tolerance), None
+        most = math.inf if endless else self.iterations
+        return PopulationLBFGS(params, most, history=self.history, tolerance=self.tolerance)
 
     def state_cells(self, parameters: int) -> int:
         return (2 * self.history + 8) * parameters + self.history**2
@@ -92,15 +90,31 @@ class Adam(Optimizer, tag="optimizer.adam"):
         require_integer("optimizer.batch", self.batch)
         require_number("optimizer.learning_rate", self.learning_rate, least=1e-12)
 
-    def build(
-        self, params: "ParamsT", seed: int = 0, steps: float | None = None
-    ) -> tuple[Any, Any]:
-        from lagwise.optim.adam import WARM_UP, scheduled_adam
+    def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
+        from lagwise.optim.adam import PopulationAdam
 
-        steps = steps or self.iterations
-        # A Trainer that is left to stop early may have no end in sight.
+        return PopulationAdam(
+            params, self.iterations, batch=self.batch, learning_rate=self.learning_rate, seed=seed
+        )
+
+    def for_loader(self, params: "ParamsT", steps: float) -> tuple[Any, Any]:
+        """Make torch's own Adam, for a Trainer whose loader gives the minibatches.
+
+        Args:
+            params: The parameters to train.
+            steps: How many minibatches there will be, which may be infinitely many.
+
+        Returns:
+            The optimiser, and its learning-rate scheduler.
+        """
+        import torch
+
+        from lagwise.optim.adam import BETAS, WARM_UP, schedule
+
+        optimizer = torch.optim.Adam(params, self.learning_rate, BETAS, fused=True)
         warm_up = WARM_UP * min(steps, self.iterations)
-        return scheduled_adam(params, self.learning_rate, warm_up, steps)
+        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: schedule(n, warm_up, steps))
+        return optimizer, rates
 
     def state_cells(self, parameters: int) -> int:
         return 6 * parameters
@@ -128,19 +142,16 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
         if self.curvature_rows is not None:
             require_integer("optimizer.curvature_rows", self.curvature_rows)
 
-    def build(
-        self, params: "ParamsT", seed: int = 0, steps: float | None = None
-    ) -> tuple[Any, Any]:
+    def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.levenberg_marquardt import PopulationLevenbergMarquardt
 
-        optimizer = PopulationLevenbergMarquardt(
+        return PopulationLevenbergMarquardt(
             params,
-            self.iterations if steps is None else math.inf,
+            math.inf if endless else self.iterations,
             tolerance=self.tolerance,
             curvature_rows=self.curvature_rows,
             seed=seed,
         )
-        return optimizer, None
 
     def state_cells(self, parameters: int) -> int:
         return 3 * parameters**2
@@ -155,5 +166,5 @@ def optimizer_for(training: Training, rows: int, weight_decay: float = STRONG_DE
     lightness = math.log(STRONG_DECAY / decay) / math.log(STRONG_DECAY / LIGHT_DECAY)
     if (training.rows or rows) <= FULL_BATCH_ROWS:
         return LBFGS(math.ceil(training.effort * 120 * 5**lightness), tolerance=1e-5)
-    iterations = min(max(rows / 20 - 800, 800), 4000) * 2.5**lightness
+    iterations = min(max(rows / 20 - 800, 1000), 4000) * 2.5**lightness
     return Adam(math.ceil(training.effort * iterations), learning_rate=0.015)

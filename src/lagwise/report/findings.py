@@ -16,7 +16,7 @@ from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting import history
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.intervals import check_levels
-from lagwise.forecasting.tables import forecast_table
+from lagwise.forecasting.prediction import predict
 from lagwise.report.accuracy import Accuracy
 from lagwise.report.explanation import Explanation
 
@@ -34,6 +34,7 @@ class Findings:
     seed: int = 0
     settings: str = ""
     command: str = ""
+    origin: object = "observed"
 
     def __post_init__(self) -> None:
         if not isinstance(self.backtest, Backtest | None):
@@ -73,11 +74,9 @@ class Findings:
         calibrated = all(model.intervals for model in self.fitted.ensembles.values())
         levels = check_levels(self.levels or DEFAULT_LEVELS) if calibrated else ()
         try:
-            panel = history.ready(self.panel, self.fitted, [])
+            return predict(self.fitted, self.panel, self.origin, levels, [])
         except history.MissingFuture:
             return None
-        values = self.fitted.forecast(panel, panel.ends, levels)
-        return forecast_table(panel, panel.ends, self.fitted.outputs, values)
 
     @cached_property
     def series(self) -> dict[object, Series]:

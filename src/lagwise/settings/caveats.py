@@ -1,9 +1,11 @@
 """Options that cannot be honoured in full on a given panel, each with the reason."""
 
-from lagwise.data.names import listing
+from lagwise.data.names import counted, listing
 from lagwise.data.panel import Panel
 from lagwise.design.calendar import Calendar
 from lagwise.design.candidates import Candidates
+from lagwise.models.smoothing.local import LocalModel
+from lagwise.selection import Forward
 from lagwise.settings.plan import Plan
 
 
@@ -27,6 +29,20 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
     trained = (plan.model, getattr(plan.selector, "model", None) or plan.model)
     if plan.optimizer is not None and not any(model.takes_optimizer for model in trained):
         found.append("The optimizer has no effect, as this model is not trained by one.")
+    unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
+    if isinstance(plan.model, LocalModel) and (unread or plan.families or plan.lags):
+        found.append(
+            f"{plan.model.description.capitalize()} reads the target and the known columns of its "
+            "table. Other columns, features and lags have no effect."
+        )
+    if len(panel.series) == 1 and any(spec.role == "static" for spec in schema.channels):
+        found.append("data.static has no effect, as a model of one series has none to tell apart.")
+    for target, (low, high) in plan.bounds(panel).items():
+        values = panel.channel(target).raw
+        if outside := int(((values < low) | (values > high)).sum()):
+            found.append(f"{target!r} has {counted(outside, 'value')} outside recipe.bounds.")
+    if isinstance(plan.selector, Forward) and not plan.selector.validation.refit:
+        found.append("selector.validation.refit has no effect, as a selector keeps no model.")
     if not plan.shared and schema.id is None:
         found.append("shared=false has no effect, as there is one series. data.id names many.")
     return found

@@ -26,6 +26,8 @@ MODELS = {
     "experts": models.Experts,
     "multi_output": models.MultiOutputMLP,
     "lasso": models.LassoModel,
+    "ets": models.ETS,
+    "theta": models.Theta,
 }
 OPTIMIZERS = {"lbfgs": optim.LBFGS, "adam": optim.Adam, "lm": optim.LevenbergMarquardt}
 FAMILIES: dict[str, type[features.Family]] = {

@@ -11,9 +11,11 @@ from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
-from lagwise.design.candidates import Candidates, plan_lookbacks
+from lagwise.design.candidates import Candidates, longest_period, natural_seasons, plan_lookbacks
+from lagwise.design.holidays import recurring_holidays
 from lagwise.design.matrix import AUTO_ROWS
 from lagwise.design.pca import check_components
+from lagwise.design.yearly import steps_in_week
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.features.base import Family
 from lagwise.forecasting.history import LEAST_ROWS
@@ -34,6 +36,8 @@ from lagwise.settings.recipe import Recipe
 
 STRATEGIES = ("direct", "recursive", "dirrec")
 LEAST_WINDOWS = 5
+# From this length on, a validation fold has an earlier year to learn from.
+YEARLY_WEEKS = 78
 
 
 @dataclass(frozen=True)
@@ -153,15 +157,23 @@ class Plan:
                 f"recipe.windows names {listing(unknown)}, which the model does not use."
             )
         delay = horizon - 1 if self.strategy == "recursive" else 0
+        natural = {target: natural_seasons(panel, target) for target in schema.targets}
+        rows, dates = int(np.median(panel.lengths)), recipe.calendar is not False
+        week = steps_in_week(schema.frequency)
+        yearly = self.lags is None and dates and recipe.plain_lags and rows >= YEARLY_WEEKS * week
         candidates = Candidates(
-            plan_lookbacks(panel, self.lags, windows, horizon, delay),
-            self.lags is None,
-            horizon,
-            int(np.median(panel.lengths)),
-            recipe.plain_lags,
-            recipe.calendar is not False,
-            self.families,
-            self.pca,
+            plan_lookbacks(panel, natural, self.lags, windows, horizon, delay),
+            automatic=self.lags is None,
+            horizon=horizon,
+            rows=rows,
+            plain_lags=recipe.plain_lags,
+            calendar=dates,
+            families=self.families,
+            pca=self.pca,
+            periods={name: longest_period(panel, name, own) for name, own in natural.items()},
+            yearly_week=week if yearly else 0,
+            holidays=recurring_holidays(panel, schema.country) if schema.country else (),
+            robust=self.robust,
         )
         found = candidates.training_windows(panel, schema.targets[0])
         if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
@@ -196,10 +208,21 @@ class Plan:
         roots = [(mode, True) for mode in modes if mode != "divide" and positive]
         return [(mode, False) for mode in modes] + roots
 
-    def floors(self, panel: Panel) -> dict[str, float]:
-        """The least forecast of each target that has one."""
-        targets = panel.schema.targets if self.recipe.nonnegative else ()
-        return {target: 0.0 for target in targets if _never_negative(panel, target)}
+    def bounds(self, panel: Panel) -> dict[str, tuple[float, float]]:
+        """The least and the greatest forecast of each target."""
+        (low, high), bounds = self.recipe.bounds or (None, None), {}
+        high = math.inf if high is None else float(high)
+        for target in panel.schema.targets:
+            floored = self.recipe.nonnegative and high > 0 and _never_negative(panel, target)
+            bounds[target] = (
+                float(low) if low is not None else 0.0 if floored else -math.inf,
+                high,
+            )
+        return bounds
+
+    @property
+    def robust(self) -> bool:
+        return self.recipe.validate if self.recipe.robust == "auto" else bool(self.recipe.robust)
 
 
 def _never_negative(panel: Panel, target: str) -> bool:

@@ -1,10 +1,18 @@
 """What surrounds a forecaster's model."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lagwise.data.limits import MAX_LAGS
 from lagwise.design.level import LEVELS
-from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.errors import (
+    LagwiseError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+)
 from lagwise.records import Component
 
 
@@ -23,6 +31,9 @@ class Recipe(Component, tag="recipe"):
         validate: If false, there is one fit, with the first choice of each "auto".
         windows: How far back single columns are read, in their own steps.
         max_rows: The most training windows, drawn at random. None allows 100,000.
+        bounds: The least and the greatest value of forecasts and intervals. Either may be None.
+        robust: Whether wild values, shifts of level and zeros before a launch are set aside, and
+            inputs far outside training's are cut off. "auto" follows `validate`.
     """
 
     level: str = "auto"
@@ -34,12 +45,17 @@ class Recipe(Component, tag="recipe"):
     validate: bool = True
     windows: dict[str, int] | None = None
     max_rows: int | None = None
+    bounds: Sequence[float | None] | None = None
+    robust: bool | str = "auto"
 
     def check(self) -> None:
         require_choice("recipe.level", self.level, ("auto", *LEVELS))
         require_choice("recipe.transform", self.transform, ("auto", "none", "sqrt"))
         require_choice("recipe.blend", self.blend, ("auto", True, False))
         require_choice("recipe.calendar", self.calendar, ("auto", True, False))
+        require_choice("recipe.robust", self.robust, ("auto", True, False))
+        if self.bounds is not None:
+            _check_bounds(self.bounds)
         for name in ("plain_lags", "nonnegative", "validate"):
             require_flag(f"recipe.{name}", getattr(self, name))
         if not isinstance(self.windows, dict | None):
@@ -48,3 +64,13 @@ class Recipe(Component, tag="recipe"):
             require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
         if self.max_rows is not None:
             require_integer("recipe.max_rows", self.max_rows, 10)
+
+
+def _check_bounds(bounds: object) -> None:
+    if isinstance(bounds, str) or not isinstance(bounds, Sequence) or len(bounds) != 2:
+        raise LagwiseError(f"recipe.bounds is a pair such as [0,100] or [0,null]; got {bounds!r}.")
+    for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True):
+        if bound not in (None, open_end):
+            require_number("Each of recipe.bounds", bound, least=-math.inf)
+    if None not in bounds and bounds[0] >= bounds[1]:
+        raise LagwiseError(f"recipe.bounds must give the lower bound first; got {list(bounds)}.")

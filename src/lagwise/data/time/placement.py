@@ -112,7 +112,7 @@ def _gathered(
     values = aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
-        observed = np.array(rows.roles) != "known"
+        observed = ~np.isin(rows.roles, ("known", "static"))
         for period in _incomplete(grid, fine, ticks[seen], periods[seen], method):
             values[np.ix_(positions == period, observed)] = np.nan
             tally[INCOMPLETE] += int(np.count_nonzero(periods[seen] == period))

@@ -1,15 +1,14 @@
 """Expectation-maximisation for a population of linear mixtures."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lagwise.models.mixtures.objective import MixtureObjective
-from lagwise.optim.full_batch import Evaluate, FullBatchOptimizer, dot
 from lagwise.optim.optimizers import Optimizer
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
 
 # Keeps logarithms and divisions finite for a component that has lost all its rows.
 TINY = 1e-20
@@ -20,14 +19,14 @@ class EM(Optimizer):
     iterations: int
     tolerance: float
 
-    def build(self, params: ParamsT, seed: int = 0, steps: float | None = None) -> tuple[Any, Any]:
-        return PopulationEM(params, self.iterations, tolerance=self.tolerance), None
+    def build(self, params: ParamsT, seed: int = 0, endless: bool = False) -> RoundOptimizer:
+        return PopulationEM(params, self.iterations, tolerance=self.tolerance)
 
     def state_cells(self, parameters: int) -> int:
         return parameters**2
 
 
-class PopulationEM(FullBatchOptimizer):
+class PopulationEM(RoundOptimizer):
     """One pass over the rows scores the proposed weights and makes the next proposal."""
 
     iterations_per_step = 1

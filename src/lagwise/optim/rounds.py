@@ -1,4 +1,4 @@
-"""What the torch optimisers that read all rows at once share."""
+"""What the population's torch optimisers share: a step is a round of several iterations."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,11 +18,11 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 STILL_RUNNING = 0.85
 
 
-class FullBatchOptimizer(torch.optim.Optimizer, ABC):
+class RoundOptimizer(torch.optim.Optimizer, ABC):
     """Minimises each member's own loss, with a state of its own for each.
 
     The closure fills the gradients and returns the losses as (groups, members). It may leave out
-    the groups that are not in `running`. One `step` makes several iterations.
+    the groups that are not in `running`. Each `step` is given all training rows.
 
     Args:
         params: A population's one parameter. Or, for separate modules, a parameter group for each
@@ -36,7 +36,8 @@ class FullBatchOptimizer(torch.optim.Optimizer, ABC):
     def __init__(
         self, params: ParamsT, iterations: float = math.inf, moving: bool = False, **defaults: Any
     ) -> None:
-        super().__init__(params, defaults)
+        # Callbacks expect a learning rate. Only Adam has one, and sets it.
+        super().__init__(params, {"lr": 1.0} | defaults)
         self.iterations = iterations
         self.moving = moving
 

@@ -1,0 +1,1 @@
+"""Exponential smoothing and Theta, which extrapolate each window on its own."""

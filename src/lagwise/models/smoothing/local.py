@@ -1,0 +1,75 @@
+"""Models that are fitted anew to the window before each forecast."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from lagwise.errors import LagwiseError
+from lagwise.models.smoothing.level import damped_trend, theta
+from lagwise.models.smoothing.season import Season
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem
+from lagwise.regression.training import Training
+
+# The level and the trend come from so many of the newest values.
+SMOOTHED_ROWS = 144
+# The season comes from those too, and from at least so many seasons where there are that many.
+SEASONS = 4
+
+
+@dataclass(frozen=True)
+class LocalModel(Model):
+    """Learns nothing in training, so it serves series of any length, and ones never seen."""
+
+    takes_optimizer = False
+    description: ClassVar[str]
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        raise LagwiseError(f"{self.description.capitalize()} reads no selected inputs.")
+
+    def window(self, period: int) -> int:
+        """How many values it reads of a series whose season is `period` steps."""
+        return max(SMOOTHED_ROWS, SEASONS * period)
+
+    def extrapolate(self, values: np.ndarray, period: int, steps: np.ndarray) -> np.ndarray:
+        """Forecast each window.
+
+        Args:
+            values: (windows, rows), the oldest first, with NaN before a series begins.
+            period: The length of the season, or 1.
+            steps: The steps ahead.
+
+        Returns:
+            The forecasts as (windows, steps).
+        """
+        season = Season.of(values, period)
+        adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
+        # About the newest value, so that a large offset costs no precision.
+        newest = adjusted[:, -1:]
+        return season.restore(newest + self._continued(adjusted - newest, steps), steps)
+
+    @abstractmethod
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class ETS(LocalModel, tag="model.ets"):
+    """Exponential smoothing, with a damped trend and an additive or multiplicative season."""
+
+    description = "exponential smoothing"
+
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return damped_trend(adjusted, steps)
+
+
+@dataclass(frozen=True)
+class Theta(LocalModel, tag="model.theta"):
+    """The Theta method (Assimakopoulos and Nikolopoulos, 2000) on seasonally adjusted values."""
+
+    description = "the Theta method"
+
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return theta(adjusted, steps)

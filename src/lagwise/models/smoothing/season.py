@@ -1,0 +1,92 @@
+"""The season of each of many windows, by classical decomposition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Each older season counts for this share of the one after it.
+MEMORY = 0.75
+# At the ends of a window the trend is only extrapolated, so values there say less of the season.
+EDGE_WEIGHT = 0.7
+# The season shrinks toward none by so many times the share of it that noise would explain.
+SHRINKAGE = 1.2
+# A positive series is taken as multiplicative unless that fits this much worse than additive.
+MULTIPLICATIVE_SLACK = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Season:
+    """A value is `adjusted * factor + offset`. Both are (windows, period), from step 1 on."""
+
+    factor: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, period: int) -> "Season":
+        """From (windows, rows), the oldest first, with NaN before a series begins."""
+        ones, zeros = np.ones((len(values), period)), np.zeros((len(values), period))
+        if period < 2 or values.shape[1] <= period:
+            return cls(ones, zeros)
+        values = np.pad(values, ((0, 0), (-values.shape[1] % period, 0)), constant_values=np.nan)
+        trend, weights = _trend(values, period)
+        offset, additive_misfit = _indices(values - trend, weights, period)
+        positive = ~((values <= 0) | (trend <= 0)).any(axis=1, keepdims=True)
+        swing, misfit = _indices(values / np.where(trend > 0, trend, np.nan) - 1, weights, period)
+        errors = [np.nansum(weights * own**2, axis=1) for own in (misfit * trend, additive_misfit)]
+        multiplicative = positive & (errors[0] <= MULTIPLICATIVE_SLACK * errors[1])[:, None]
+        return cls(
+            np.where(multiplicative, (1 + swing).clip(0.01), ones),
+            np.where(multiplicative, zeros, offset),
+        )
+
+    def remove(self, values: np.ndarray) -> np.ndarray:
+        """From the newest values of the windows."""
+        phase = np.arange(-values.shape[1], 0) % self.factor.shape[1]
+        return (values - self.offset[:, phase]) / self.factor[:, phase]
+
+    def restore(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        phase = (steps - 1) % self.factor.shape[1]
+        return adjusted * self.factor[:, phase] + self.offset[:, phase]
+
+
+def _trend(values: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """A centred mean over one period, carried to both ends along the mean slope; and weights."""
+    rows, half = values.shape[1], period // 2
+    first, time = np.isnan(values).sum(axis=1, keepdims=True), np.arange(rows)
+    enough = rows - first > period + 1
+    newest = np.nan_to_num(values[:, -1:])
+    totals = np.pad(np.nancumsum(values - newest, axis=1), ((0, 0), (1, 0)))
+    centre = np.minimum(np.maximum(time, first + half), rows - 1 - half)
+
+    def total(position: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(totals, position.clip(0, rows), axis=1)
+
+    # For an even period, the mean of the two stretches that lie half a step to either side.
+    sums = total(centre + half + 1) - total(centre + half + 1 - period)
+    sums += total(centre - half + period) - total(centre - half)
+    changes = values[:, period:] - values[:, :-period]
+    slope = (
+        np.nansum(changes, axis=1, keepdims=True) / np.maximum(rows - first - period, 1) / period
+    )
+    trend = newest + sums / (2 * period) + slope * (time - centre)
+    weights = np.where(centre == time, 1.0, EDGE_WEIGHT) * MEMORY ** ((rows - 1 - time) // period)
+    return trend, weights * ((time >= first) & enough)
+
+
+def _indices(
+    detrended: np.ndarray, weights: np.ndarray, period: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each phase's weighted mean, shrunk as by James and Stein; and what the means leave over."""
+    shape = (len(detrended), -1, period)
+    values, weights = np.nan_to_num(detrended).reshape(shape), weights.reshape(shape)
+    total = weights.sum(axis=1).clip(1e-300)
+    means = (weights * values).sum(axis=1) / total
+    misfit = values - means[:, None]
+    # The variance of a weighted mean, as a share of the variance of one value.
+    uncertain = np.square(weights / total[:, None]).sum(axis=1)
+    spare = (total * (1 - uncertain)).sum(axis=1)
+    noise = (weights * misfit**2).sum(axis=(1, 2)) / spare.clip(1e-300)
+    means -= means.mean(axis=1, keepdims=True)
+    chance = noise * uncertain.mean(axis=1) / means.var(axis=1, ddof=1).clip(1e-150)
+    kept = np.where(spare > 1e-6, 1 - SHRINKAGE * chance, 0).clip(0)
+    return means * kept[:, None], misfit.reshape(len(detrended), -1)

@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from lagwise import Forecaster, LagwiseError
+from lagwise.models import ETS, Theta
+from lagwise.models.smoothing import level
+from lagwise.models.smoothing.season import Season
+from lagwise.selection import Forward
+from planted import autoregression
+
+TIME = np.arange(132)
+WAVE = np.sin(2 * np.pi * TIME / 12)
+STEPS = np.arange(1, 13)
+each_model = pytest.mark.parametrize("model", [ETS(), Theta()], ids=["ets", "theta"])
+
+
+def test_each_setting_follows_the_textbook_recursion():
+    values = 0.3 * TIME + autoregression({1: 0.9}, 132)
+    smoothed = level.smooth(values[None], [level.Trend(0.2, 0.9, 4)])
+    # By now the start is forgotten, unless the level hardly moves.
+    for alpha, ours, our_slope in list(zip(level.ALPHAS, *smoothed[1:3], strict=True))[3:]:
+        now, slope = values[0], 0.0
+        for value in values:
+            before = now
+            now = alpha * value + (1 - alpha) * (now + 0.9 * slope)
+            slope = 0.2 * (now - before) + 0.8 * 0.9 * slope
+        assert (ours[0], our_slope[0]) == pytest.approx((now, slope), abs=1e-6)
+
+
+def test_theta_continues_a_line_at_half_its_slope_and_ets_damps_it():
+    line = 5 + 2.0 * TIME[None, :40]
+    np.testing.assert_allclose(Theta().extrapolate(line, 1, STEPS)[0], 83 + STEPS, rtol=1e-5)
+    damped = 83 + 2 * np.cumsum(0.98**STEPS)
+    np.testing.assert_allclose(ETS().extrapolate(line, 1, STEPS)[0], damped)
+
+
+def test_a_planted_season_is_found_in_its_own_form():
+    noise = autoregression({1: 0.0}, 132, noise=0.2)
+    trend = 50 + TIME
+    season = Season.of(np.array([trend + 10 * WAVE, trend * (1 + 0.2 * WAVE)]) + noise, 12)
+    np.testing.assert_allclose(season.offset, [10 * WAVE[:12], np.zeros(12)], atol=0.35)
+    np.testing.assert_allclose(season.factor, [np.ones(12), 1 + 0.2 * WAVE[:12]], atol=0.01)
+
+
+def test_noise_is_given_next_to_no_season():
+    noise = np.random.default_rng(0).normal(size=(300, 48))
+    assert Season.of(noise, 12).offset.std() < 0.3 * noise.reshape(300, 4, 12).mean(axis=1).std()
+
+
+@each_model
+def test_a_window_is_forecast_alike_whatever_stands_beside_it(model):
+    values = 100 + 10 * WAVE + autoregression({1: 0.5}, 132)
+    lengths = (132, 40, 13, 3, 1)
+    padded = np.array([np.where(132 - rows <= TIME, values, np.nan) for rows in lengths])
+    alone = [model.extrapolate(values[None, -rows:], 12, STEPS)[0] for rows in lengths]
+    np.testing.assert_allclose(model.extrapolate(padded, 12, STEPS), alone)
+
+
+@pytest.mark.parametrize("name", ["ets", "theta"])
+def test_by_name_it_forecasts_with_intervals_and_is_saved(name, tmp_path):
+    truth = (200 + 0.2 * TIME) * (1 + 0.3 * WAVE)
+    months = pd.date_range("2000-01-01", periods=120, freq="MS")
+    forecaster = Forecaster(12, model=name, levels=[80])
+    forecaster.fit(pd.Series(truth[:120] + autoregression({1: 0.0}, 120), months))
+    assert (len(forecaster.choices_), forecaster.warnings_) == (1, [])
+    np.testing.assert_allclose(forecaster.predict()["forecast"], truth[120:], rtol=0.02)
+    forecaster.save(tmp_path / "model")
+    pd.testing.assert_frame_equal(
+        Forecaster.load(tmp_path / "model").predict(), forecaster.predict()
+    )
+
+
+def test_what_a_local_model_cannot_read_is_named():
+    table = pd.DataFrame({"y": autoregression({1: 0.5}, 60), "x": autoregression({1: 0.5}, 60, 1)})
+    assert "no effect" in Forecaster(2, model="ets").fit(table, "y", past="x").warnings_[0]
+    with pytest.raises(LagwiseError, match="reads no selected inputs"):
+        Forecaster(2, selector=Forward(Theta())).fit(table, "y")
