@@ -1,6 +1,6 @@
 """Errors, coverage and fit times with default settings, on the panel and on M4 hourly.
 
-python scripts/benchmark_accuracy.py --data FOLDER [--tasks laser m4] [--peers nhits]
+python scripts/benchmark_accuracy.py --data FOLDER [--tasks laser m4] [--peers nhits] [--seeds 5]
 """
 
 import argparse
@@ -17,10 +17,10 @@ from lagwise import Forecaster, load_laser, read_table
 M4_HORIZON = 48
 
 
-def run_lagwise(task: PanelTask) -> dict[str, float]:
+def run_lagwise(task: PanelTask, seed: int) -> dict[str, float]:
     """Through the public interface alone, with each forecast seeing only its own history."""
     start = time.perf_counter()
-    forecaster = Forecaster(horizon=task.horizon, levels=(80, 95))
+    forecaster = Forecaster(horizon=task.horizon, levels=(80, 95), seed=seed)
     forecaster.fit(task.table.iloc[: task.train], task.target, time=task.time, known=task.known)
     seconds = time.perf_counter() - start
     future = task.table.drop(columns=task.target)
@@ -39,10 +39,13 @@ def run_lagwise(task: PanelTask) -> dict[str, float]:
     return row | {"inputs a step": len(forecaster.selection_) / task.horizon, "fit s": seconds}
 
 
-def run_panel(tasks: list[PanelTask], peers: list[str]) -> None:
+def run_panel(tasks: list[PanelTask], peers: list[str], seeds: int) -> None:
     rows, peer_rows = {}, {}
     for task in tasks:
-        rows[task.name] = run_lagwise(task)
+        runs = [run_lagwise(task, seed) for seed in range(seeds)]
+        errors = [run["MAE"] for run in runs]
+        spread = {"spread %": 100 * np.ptp(errors) / np.mean(errors)} if seeds > 1 else {}
+        rows[task.name] = runs[0] | spread
         for peer in peers:
             forecast, seconds = PEERS[peer](task)
             error = np.abs(forecast - task.truth).mean()
@@ -82,13 +85,14 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of panel.json")
     parser.add_argument("--tasks", nargs="*", help="default: all seven, and m4")
     parser.add_argument("--peers", nargs="*", default=[], choices=PEERS, help="peers to run too")
+    parser.add_argument("--seeds", type=int, default=1, help="for the spread of the MAE")
     arguments = parser.parse_args()
     panel = load_panel(arguments.data)
     names = arguments.tasks or [*panel, "m4"]
     # Imports are not timed, for lagwise or for the peers.
     Forecaster(horizon=1, lags=2).fit(load_laser()[:100])
     if tasks := [panel[name] for name in names if name != "m4"]:
-        run_panel(tasks, arguments.peers)
+        run_panel(tasks, arguments.peers, arguments.seeds)
     if "m4" in names:
         run_m4(arguments.data)
 
