@@ -81,7 +81,7 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
     ]
     series = []
     for key, one in placed.items():
-        length, channels = _main_channels(main.specs, one)
+        length, channels = _main_channels(main.specs, one, key)
         for by_key in extra_channels:
             channels |= by_key.get(None) or by_key[str(key)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels}
@@ -141,25 +141,28 @@ def _require_room(placed: list[Placed]) -> None:
     limits.require_within("The time grid", cells, limits.MAX_CELLS, "values", advice)
 
 
-def _main_channels(specs: list[ChannelSpec], placed: Placed) -> tuple[int, dict[str, Channel]]:
+def _main_channels(
+    specs: list[ChannelSpec], placed: Placed, key: SeriesId
+) -> tuple[int, dict[str, Channel]]:
     dense = placed.dense()
     length = _observed_length(dense[0])
     channels = {}
     for spec, values in zip(specs, dense, strict=True):
         known = spec.role == "known"
         if spec.role == "static":
-            values[:] = _only_value(spec, values)
+            values[:] = _only_value(spec, values, key)
         stop = max(length, _observed_length(values)) if known else length
         channels[spec.name] = Channel(values[:stop], known=known)
     return length, channels
 
 
-def _only_value(spec: ChannelSpec, values: np.ndarray) -> float:
+def _only_value(spec: ChannelSpec, values: np.ndarray, key: SeriesId) -> float:
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) > 1:
+        series = "the series" if key is None else f"series {quoted(key)}"
         raise LagwiseError(
-            f"Column {quoted(spec.source)} changes within a series, so it is not static. "
-            "Give it as data.known or data.past."
+            f"Column {quoted(spec.source)} changes within {series}, so it is not static. "
+            "Correct it, or give it as data.known or data.past."
         )
     return distinct[0] if len(distinct) else np.nan
 
