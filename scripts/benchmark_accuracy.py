@@ -14,7 +14,7 @@ from panel_tasks import PanelTask, load_panel
 
 from lagwise import Forecaster, load_laser, read_table
 
-M4_HORIZON = 48
+M4_HORIZON, M4_SEASON = 48, 24
 
 
 def run_lagwise(task: PanelTask, seed: int) -> dict[str, float]:
@@ -67,17 +67,25 @@ def run_panel(tasks: list[PanelTask], peers: list[str], seeds: int) -> None:
 
 
 def run_m4(folder: Path) -> None:
-    table = read_table(folder / "m4_hourly.parquet")
-    id_, time_, target = table.columns[:3]
-    start = time.perf_counter()
-    result = Forecaster(horizon=M4_HORIZON).backtest(
-        table, target, time=time_, id=id_, test=M4_HORIZON
-    )
-    seconds = time.perf_counter() - start
-    print(f"\nM4 hourly: {seconds:.0f} s, MASE at season {result.season}")
-    for name in ("forecast", "seasonal_naive"):
-        scores = result.scores_by("id", of=name)[["mase", "smape"]].mean()
-        print(f"  {name}: MASE {scores['mase']:.3f}, sMAPE {scores['smape']:.2f}")
+    """The competition's split. Its dates are made up, so a backtest's cut in time does not suit."""
+    table = read_table(folder / "m4_hourly.parquet").iloc[:, :3]
+    table.columns = ["id", "time", "y"]
+    held_out = table.groupby("id").cumcount(ascending=False) < M4_HORIZON
+    history, start = table[~held_out], time.perf_counter()
+    forecast = Forecaster(M4_HORIZON).fit(history, "y", time="time", id="id").predict()
+    print(f"\nM4 hourly: {time.perf_counter() - start:.0f} s, MASE at season {M4_SEASON}")
+    past = history.groupby("id")["y"]
+    truth = np.stack(table[held_out].groupby("id")["y"].agg(list))
+    scale = past.agg(lambda y: y.diff(M4_SEASON).abs().mean()).to_numpy()[:, None]
+    forecasts = {
+        "forecast": forecast.groupby("id")["forecast"].agg(list),
+        "seasonal_naive": past.agg(lambda y: list(np.resize(y.tail(M4_SEASON), M4_HORIZON))),
+    }
+    for name, rows in forecasts.items():
+        values = np.stack(rows)
+        errors = np.abs(values - truth)
+        smape = 200 * np.mean(errors / (np.abs(values) + np.abs(truth)))
+        print(f"  {name}: MASE {np.mean(errors / scale):.3f}, sMAPE {smape:.2f}")
 
 
 def main() -> None:
