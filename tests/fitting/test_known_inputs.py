@@ -76,7 +76,7 @@ def test_static_attributes_tell_series_apart_even_unseen_ones():
 
 
 def test_a_static_column_that_changes_is_refused():
-    with pytest.raises(LagwiseError, match="'y2' changes within series '?0"):
+    with pytest.raises(LagwiseError, match=r"'y2' changes within series '?0"):
         linear().fit(shops(3).assign(y2=np.arange(120)), "y", id="shop", static="y2")
 
 
