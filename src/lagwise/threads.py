@@ -1,31 +1,45 @@
-"""Keeps a process to its share of the cores, and its threads from undoing each other's settings."""
+"""Shares work among a process's cores, and keeps its threads from undoing each other's settings."""
 
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
 from importlib import import_module
-from typing import ParamSpec
+from itertools import pairwise
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
-Setting = Callable[P, AbstractContextManager[None]]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Setting = Callable[P, AbstractContextManager[Result]]
+
+# Beyond this, threads mostly wait for the interpreter's lock, and each holds memory.
+MOST_THREADS = 8
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
-def process_wide(setting: Setting[P]) -> Setting[P]:
+def process_wide(setting: Setting[P, Result]) -> Setting[P, Result]:
     """The first thread to enter makes the setting, and the last to leave undoes it.
 
     If each did both, a later one would take the setting for the usual state, and put it back.
     """
     lock, undo, users = threading.Lock(), ExitStack(), 0
+    made: Result
 
     @contextmanager
-    def shared(*arguments: P.args, **keywords: P.kwargs) -> Iterator[None]:
-        nonlocal users
+    def shared(*arguments: P.args, **keywords: P.kwargs) -> Iterator[Result]:
+        nonlocal users, made
         with lock:
             if not users:
-                undo.enter_context(setting(*arguments, **keywords))
+                made = undo.enter_context(setting(*arguments, **keywords))
             users += 1
         try:
-            yield
+            yield made
         finally:
             with lock:
                 users -= 1
@@ -35,12 +49,84 @@ def process_wide(setting: Setting[P]) -> Setting[P]:
     return shared
 
 
+def in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], most: int = MOST_THREADS
+) -> list[Result]:
+    """The results, in the items' order, from at `most` so many threads, this one among them.
+
+    It pays where `work` is mostly in NumPy or in compiled loops, which free the interpreter's lock.
+    """
+    if min(len(items), most) < 2:
+        return [work(item) for item in items]
+    results: dict[int, Result] = {}
+    numbers = iter(range(len(items)))
+
+    def drain() -> None:
+        _threads.set(1)
+        try:
+            for number in numbers:
+                results[number] = work(items[number])
+        finally:
+            # After an error, the other threads begin nothing more.
+            deque(numbers, maxlen=0)
+
+    with own_threads() as count:
+        others = range(min(count, most, len(items)) - 1)
+        running = [_pool(os.getpid()).submit(copy_context().run, drain) for _ in others]
+        try:
+            copy_context().run(drain)
+        finally:
+            # One that has not begun is stuck behind another fit's work, and is no longer needed.
+            running = [future for future in running if not future.cancel()]
+            wait(running)
+    for future in running:
+        future.result()
+    return [results[number] for number in range(len(items))]
+
+
+def in_shares(work: Callable[[slice], Result], count: int, most: int) -> list[Result]:
+    """As `in_threads`, with one even slice of `range(count)` for each thread."""
+    if min(count, most) < 2:
+        return [work(slice(0, count))]
+    with own_threads() as threads:
+        shares = min(count, most, threads)
+        cuts = pairwise(count * share // shares for share in range(shares + 1))
+        return in_threads(work, [slice(*cut) for cut in cuts])
+
+
+@contextmanager
+def own_threads() -> Iterator[int]:
+    """Take over BLAS's threads, and give their count.
+
+    Its own gain little on small matrices, and between products they spin on the cores we need.
+    """
+    if (count := _threads.get()) is not None:
+        yield count
+        return
+    with _restoring_blas() as count, _blas().limit(limits=1), _counted(count):
+        yield count
+
+
 @contextmanager
 def limited_threads(count: int) -> Iterator[None]:
-    """At most `count` threads for torch, BLAS and OpenMP. The numba kernels use only one."""
+    """At most `count` threads for torch, BLAS, OpenMP and `in_threads`."""
     # Each thread needs a limit of its own, since OpenMP's holds only for the thread that sets it.
-    with _restoring_limits(None), _limited(count):
+    with (
+        own_threads() as usual,
+        _counted(min(count, usual)),
+        _restoring_limits(None),
+        _limited(count),
+    ):
         yield
+
+
+@contextmanager
+def _counted(count: int) -> Iterator[None]:
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
 
 
 @contextmanager
@@ -49,12 +135,10 @@ def _limited(count: int | None) -> Iterator[None]:
     import torch
     from threadpoolctl import threadpool_limits
 
-    # SciPy has a BLAS of its own, and only what is loaded can be limited.
-    import_module("scipy.linalg")
     before = torch.get_num_threads()
     count = count and min(count, before)
     try:
-        with threadpool_limits(count):
+        with threadpool_limits(count, "openmp"):
             torch.set_num_threads(count or before)
             yield
     finally:
@@ -62,3 +146,27 @@ def _limited(count: int | None) -> Iterator[None]:
 
 
 _restoring_limits = process_wide(_limited)
+
+
+@process_wide
+@contextmanager
+def _restoring_blas() -> Iterator[int]:
+    """Gives the count that the host allows, as by OMP_NUM_THREADS or by threadpoolctl."""
+    counts = [pool["num_threads"] for pool in _blas().info()] or [os.cpu_count() or 1]
+    with _blas().limit():
+        yield min(*counts, MOST_THREADS)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    # SciPy has a BLAS of its own, and only what is loaded can be limited.
+    import_module("scipy.linalg")
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked one inherits none of the threads."""
+    return ThreadPoolExecutor(MOST_THREADS, "lagwise")

@@ -1,5 +1,4 @@
 import copy
-import threading
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,6 @@ import torch
 from scipy.optimize import minimize
 
 from lagwise import LagwiseError
-from lagwise.compiling import in_threads
 from lagwise.models import MLP, MultiOutputMLP
 from lagwise.models.networks import population as network_population
 from lagwise.models.networks.population import NetworkPopulation
@@ -151,16 +149,12 @@ def test_the_compiled_float32_loss_equals_torchs_in_float64(huber, skip, size):
         torch.testing.assert_close(own.double(), exact, rtol=1e-4, atol=1e-5 * exact.abs().max())
 
 
-def test_threads_share_out_the_groups():
-    squares, names = np.zeros(7), set()
+def test_the_compiled_adam_follows_torchs_in_float64():
+    def trained(precision):
+        training = Training(Adam(120, batch=32), precision=precision)
+        return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
 
-    def loop(values, into, power):
-        into += values**power
-        names.add(threading.current_thread().name)
-
-    in_threads(loop, [np.arange(7), squares], [2], threads=3)
-    assert squares.tolist() == [n**2 for n in range(7)]
-    assert len(names) > 1
+    torch.testing.assert_close(trained(32).double(), trained(64), rtol=0, atol=1e-4)
 
 
 def test_curvature_is_the_hessian_where_the_fit_is_exact():

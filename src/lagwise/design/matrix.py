@@ -22,6 +22,7 @@ from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.scaling import CONSTANT_SPREAD, Scaling
+from lagwise.threads import in_threads
 
 # With max_rows left open, training draws as many origins as these allow.
 AUTO_ROWS = 100_000
@@ -250,13 +251,14 @@ def _matrix(
     rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
     small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
     x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
-    total, squares = np.zeros((2, len(columns)))
-    for number, part in enumerate(origins.chunks(size)):
-        values = rough.apply(read(part))
+
+    def fill(start: int) -> tuple[np.ndarray, np.ndarray]:
+        values = rough.apply(read(origins[start : start + size]))
         values[np.isnan(values)] = 0.0
-        total += values.sum(axis=0)
-        squares += np.einsum("ij,ij->j", values, values)
-        x[number * size : number * size + len(part)] = values
+        x[start : start + size] = values
+        return values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+
+    total, squares = np.sum(in_threads(fill, range(0, len(x), size)), axis=0)
     mean = total / len(x)
     spread = np.sqrt((squares / len(x) - mean**2).clip(0))
     spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0

@@ -22,6 +22,7 @@ from lagwise.forecasting.member import Member
 from lagwise.runtime.monitor import Monitor
 from lagwise.settings.caveats import caveats
 from lagwise.settings.plan import Plan
+from lagwise.threads import own_threads
 
 # Validation fits are thrown away, and the last part of training changes their errors little.
 EFFORT = 0.7
@@ -48,6 +49,7 @@ class Choice:
         return [replace(member, weight=weight) for member, weight in pairs]
 
 
+@own_threads()
 def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)

@@ -11,6 +11,7 @@ from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
+from lagwise.threads import in_threads
 
 PILOT_EFFORT = 0.35
 MOST_ROWS, GRADIENT_ROWS = 10_000, 1500
@@ -68,10 +69,12 @@ class Pilot:
         brief = replace(training, effort=PILOT_EFFORT, note=lambda message: None)
         fitted = run(model.fit(problem.with_tasks(tasks), brief), train)
         rows = _sample(len(problem.x), MOST_ROWS)
-        return [
-            task.columns[by_saliency(predictor, problem.inputs(task.columns, rows))]
-            for task, predictor in zip(tasks, fitted, strict=True)
-        ]
+
+        def ranked(number: int) -> np.ndarray:
+            columns = tasks[number].columns
+            return columns[by_saliency(fitted[number], problem.inputs(columns, rows))]
+
+        return in_threads(ranked, range(len(tasks)))
 
 
 def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
@@ -85,10 +88,12 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     if count < 2:
         return np.arange(count)
     slopes = predictor.gradient(x[_sample(len(x), GRADIENT_ROWS)]).reshape(-1, count)
-    effects, squares = slopes.T @ slopes / len(slopes), np.square(x - x.mean(axis=0))
+    effects, x = slopes.T @ slopes / len(slopes), x - x.mean(axis=0)
+    covariance, squares = x.T @ x / (len(x) - 1), np.square(x, out=x)
+    fourths = np.einsum("ij,ij->j", squares, squares) / len(x)
     # The kurtosis of an event's indicator is about one over its share of the rows.
-    rarity = (RARE * np.square(squares).mean(axis=0) / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
-    precision = np.linalg.inv(np.cov(x.T) + RIDGE * np.eye(count))
+    rarity = (RARE * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
+    precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
     left, order = np.ones(count, dtype=bool), []
     for _ in range(count):
         saliency = rarity * effects.diagonal() / precision.diagonal().clip(1e-300)

@@ -16,6 +16,7 @@ from lagwise.features.base import Column
 from lagwise.records import Record
 from lagwise.regression.model import Predictor
 from lagwise.selection.result import Selection
+from lagwise.threads import in_threads
 
 ORIGINS_AT_ONCE = 1024
 # The least and the greatest value of each target's forecast, where it has them.
@@ -42,7 +43,8 @@ class Pipeline(Record, ABC):
 
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         """(origins, outputs), in the user's units."""
-        parts = [self._forecast(panel, part, bounds) for part in origins.chunks(ORIGINS_AT_ONCE)]
+        chunks = list(origins.chunks(ORIGINS_AT_ONCE))
+        parts = in_threads(lambda chunk: self._forecast(panel, chunk, bounds), chunks)
         return within(np.vstack(parts), self.outputs, bounds)
 
     @property

@@ -9,12 +9,11 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
 
-from lagwise.optim.objective import Objective
+from lagwise.optim.objective import AdamStep, Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer
+from lagwise.threads import in_threads
 
-BETAS = (0.9, 0.99)
 WARM_UP = 0.05
 
 
@@ -43,7 +42,7 @@ class PopulationAdam(RoundOptimizer):
     `batch` and `learning_rate` as `lagwise.optim.Adam` does.
     """
 
-    iterations_per_step = 50
+    iterations_per_step = iterations_at_once = 50
     _minibatches: list[Objective] | None = None
 
     def begin(self, weights: Tensor, evaluate: Evaluate, objective: Objective) -> dict[str, Tensor]:
@@ -55,28 +54,17 @@ class PopulationAdam(RoundOptimizer):
         weights, settings = state["weights"], self.defaults
         if self._minibatches is None:
             dealt = deal_rows(objective.rows, settings["batch"], settings["seed"])
-            used = dealt[: int(self.iterations)]
-            self._minibatches = [objective.minibatch(rows.to(weights.device)) for rows in used]
-        epoch, place = divmod(self.iteration, len(self._minibatches))
-        number = batch_order(len(self._minibatches), settings["seed"], epoch)[place]
-        state["loss"], gradient = self._minibatches[number].evaluate(weights)
-        share = schedule(self.iteration, WARM_UP * self.iterations, self.iterations)
-        self.param_groups[0]["lr"] = rate = settings["learning_rate"] * share
-        adam(
-            [weights],
-            [gradient.contiguous()],
-            [state["mean"]],
-            [state["square"]],
-            [],
-            [torch.tensor(float(self.iteration), device=weights.device)],
-            fused=True,
-            amsgrad=False,
-            beta1=BETAS[0],
-            beta2=BETAS[1],
-            lr=rate,
-            weight_decay=0.0,
-            eps=1e-8,
-            maximize=False,
-        )
-        if self.iteration + 1 == self.iterations:
+            used = [rows.to(weights.device) for rows in dealt[: int(self.iterations)]]
+            self._minibatches = in_threads(objective.minibatch, used)
+        steps = []
+        for number in range(self.iteration, self.iteration + self.iterations_at_once):
+            if number < self.iterations:
+                epoch, place = divmod(number, len(self._minibatches))
+                batch = batch_order(len(self._minibatches), settings["seed"], epoch)[place]
+                share = schedule(number, WARM_UP * self.iterations, self.iterations)
+                rate = settings["learning_rate"] * share
+                steps.append(AdamStep(self._minibatches[batch], rate, number + 1))
+        state["loss"] = objective.adam(weights, state["mean"], state["square"], steps)
+        self.param_groups[0]["lr"] = steps[-1].rate
+        if steps[-1].number == self.iterations:
             self._minibatches = None

@@ -6,10 +6,24 @@ have ended alone.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from lagwise.errors import LagwiseError
+
+BETAS, EPSILON = (0.9, 0.99), 1e-8
+
+
+class AdamStep(NamedTuple):
+    """One update of Adam: its minibatch, its learning rate, and its number from 1 on."""
+
+    batch: "Objective"
+    rate: float
+    number: int
 
 
 class Objective(ABC):
@@ -31,6 +45,33 @@ class Objective(ABC):
     @abstractmethod
     def take(self, groups: Tensor) -> "Objective":
         """The objective of these groups alone."""
+
+    def adam(
+        self, weights: Tensor, mean: Tensor, square: Tensor, steps: Sequence[AdamStep]
+    ) -> Tensor:
+        """Update the weights and Adam's two moments in place, and give the last step's losses.
+
+        The `steps` are on minibatches of this objective, which may know a quicker way through them.
+        """
+        for batch, rate, number in steps:
+            loss, gradient = batch.evaluate(weights)
+            adam(
+                [weights],
+                [gradient.contiguous()],
+                [mean],
+                [square],
+                [],
+                [torch.tensor(number - 1.0, device=weights.device)],
+                fused=True,
+                amsgrad=False,
+                beta1=BETAS[0],
+                beta2=BETAS[1],
+                lr=rate,
+                weight_decay=0.0,
+                eps=EPSILON,
+                maximize=False,
+            )
+        return loss
 
     def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
         """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""

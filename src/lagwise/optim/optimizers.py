@@ -109,7 +109,8 @@ class Adam(Optimizer, tag="optimizer.adam"):
         """
         import torch
 
-        from lagwise.optim.adam import BETAS, WARM_UP, schedule
+        from lagwise.optim.adam import WARM_UP, schedule
+        from lagwise.optim.objective import BETAS
 
         optimizer = torch.optim.Adam(params, self.learning_rate, BETAS, fused=True)
         warm_up = WARM_UP * min(steps, self.iterations)

@@ -32,6 +32,8 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
     """
 
     iterations_per_step: ClassVar[int]
+    # How many of them one call of `iterate` makes, as far as the last iteration.
+    iterations_at_once: ClassVar[int] = 1
 
     def __init__(
         self, params: ParamsT, iterations: float = math.inf, moving: bool = False, **defaults: Any
@@ -47,7 +49,7 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
 
     @abstractmethod
     def iterate(self, state: dict[str, Tensor], evaluate: Evaluate, objective: Any) -> None:
-        """Update the state once, leaving members that are not active as they are."""
+        """Update the state, leaving members that are not active as they are."""
 
     @property
     def iteration(self) -> int:
@@ -97,9 +99,10 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         elif self.moving:
             state["loss"], state["gradient"] = evaluate(weights)
             state["active"] = state["loss"].isfinite()
-        for _ in range(int(min(self.iterations_per_step, self.iterations - self.iteration))):
+        last = int(min(self.iteration + self.iterations_per_step, self.iterations))
+        while self.iteration < last:
             self.iterate(state, evaluate, objective)
-            overall["iteration"] = self.iteration + 1
+            overall["iteration"] = min(self.iteration + self.iterations_at_once, last)
         self._write(state["weights"], rows)
         overall.setdefault("losses", state["loss"].clone())[rows] = state["loss"]
         if not self.moving:

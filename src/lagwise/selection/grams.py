@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from lagwise.regression.problem import Problem
 from lagwise.selection import gram_kernels
 from lagwise.selection.resampling import Bootstrap, Folds
+from lagwise.threads import in_threads
+
+Result = TypeVar("Result")
 
 SHARED_CELLS = 16_000_000
 GATHERED_CELLS = 32_768
@@ -31,10 +35,22 @@ class Grams:
     resamples: int
 
 
-def task_grams(
+def for_each_task(
+    problem: Problem,
+    plan_for: Callable[[int, int], Folds | Bootstrap],
+    work: Callable[[Grams], Result],
+) -> list[Result]:
+    """What `work` makes of each task's Grams. `plan_for(rows, inputs)` says how to resample."""
+    found: dict[int, Result] = {}
+    for numbers, rows, plan in _passes(problem, plan_for):
+        found.update(zip(numbers, _one_pass(problem, numbers, rows, plan, work), strict=True))
+    return [found[number] for number in range(len(problem.tasks))]
+
+
+def _passes(
     problem: Problem, plan_for: Callable[[int, int], Folds | Bootstrap]
-) -> Iterator[tuple[int, Grams]]:
-    """Yield each task's number and Grams. `plan_for(rows, inputs)` says how to resample."""
+) -> Iterator[tuple[list[int], np.ndarray, Folds | Bootstrap]]:
+    """The numbers of tasks that share Gram matrices, with the mask of their rows and their plan."""
     inputs = max(len(task.columns) for task in problem.tasks)
     everything = np.ones(len(problem.x), dtype=bool)
     sharing = []
@@ -43,12 +59,12 @@ def task_grams(
         if usable.mean() >= 1 - OMITTED_SHARE:
             sharing.append(number)
         else:
-            yield from _one_pass(problem, [number], usable, plan_for(int(usable.sum()), inputs))
+            yield [number], usable, plan_for(int(usable.sum()), inputs)
     if sharing:
         plan = plan_for(len(everything), inputs)
         resamples = len(plan.held_out if isinstance(plan, Folds) else plan.training)
         for batch in _batches(problem, sharing, resamples):
-            yield from _one_pass(problem, batch, everything, plan)
+            yield batch, everything, plan
 
 
 def _batches(problem: Problem, numbers: list[int], resamples: int) -> Iterator[list[int]]:
@@ -68,8 +84,12 @@ def _batches(problem: Problem, numbers: list[int], resamples: int) -> Iterator[l
 
 
 def _one_pass(
-    problem: Problem, numbers: list[int], rows: np.ndarray, plan: Folds | Bootstrap
-) -> Iterator[tuple[int, Grams]]:
+    problem: Problem,
+    numbers: list[int],
+    rows: np.ndarray,
+    plan: Folds | Bootstrap,
+    work: Callable[[Grams], Result],
+) -> list[Result]:
     tasks = [problem.tasks[number] for number in numbers]
     columns = np.unique(np.concatenate([task.columns for task in tasks])).astype(int)
     # The plan pads its row lists with the index of this extra row of zeros, which adds nothing.
@@ -81,7 +101,8 @@ def _one_pass(
     all_lines = [plan.held_out] if isinstance(plan, Folds) else [plan.held_out, plan.training]
     products = [_products(table, lines) for lines in all_lines]
 
-    for place, (number, task) in enumerate(zip(numbers, tasks, strict=True)):
+    def of_task(place: int) -> Result:
+        task = tasks[place]
         index = np.append(place, len(tasks) + np.searchsorted(columns, task.columns))
         usable = problem.usable(task)[rows]
         omit, counted = np.append(~usable, False), np.append(usable, False)
@@ -95,14 +116,20 @@ def _one_pass(
             training, resamples = (total - held, usable.sum() - held_rows), len(held_rows)
         else:
             training, resamples = stacks[1], len(plan.training) - 1
-        yield number, Grams(*training, held, held_rows, resamples)
+        return work(Grams(*training, held, held_rows, resamples))
+
+    cells = len(all_lines[-1]) * (max(len(task.columns) for task in tasks) + 1) ** 2
+    return in_threads(of_task, range(len(tasks)), SHARED_CELLS // cells)
 
 
 def _products(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
     width = table.shape[1]
     grams = np.empty((len(lines), width, width))
     step = max(GATHERED_CELLS // (lines.shape[1] * width), 1)
-    for start in range(0, len(lines), step):
+
+    def multiply(start: int) -> None:
         part = table.take(lines[start : start + step], axis=0)
         np.matmul(part.swapaxes(1, 2), part, out=grams[start : start + step])
+
+    in_threads(multiply, range(0, len(lines), step))
     return grams

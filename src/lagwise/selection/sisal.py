@@ -91,16 +91,13 @@ class Sisal(Selector, tag="selector.sisal"):
         self, problem: Problem, model: "Model | None", training: Training
     ) -> Program[list[Selection]]:
         from lagwise.selection.elimination import eliminate
-        from lagwise.selection.grams import task_grams
+        from lagwise.selection.grams import for_each_task
 
         seed = training.seed if self.seed is None else self.seed
-        found = {}
-        for number, grams in task_grams(
-            problem, partial(self.plan, seed=seed, effort=training.effort)
-        ):
-            path = eliminate(grams, self.width, self.quantile)
-            found[number] = self._choose(path, problem.tasks[number].columns)
-        return finished([found[number] for number in range(len(problem.tasks))])
+        plan_for = partial(self.plan, seed=seed, effort=training.effort)
+        work = partial(eliminate, width=self.width, quantile=self.quantile)
+        pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)
+        return finished([self._choose(path, task.columns) for path, task in pairs])
 
     def widths(self) -> tuple[str | None, ...]:
         return (None, "best", "all") if self.keep == "auto" else (None,)

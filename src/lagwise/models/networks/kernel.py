@@ -80,6 +80,29 @@ def evaluate(
 
 
 @vectorised
+def adam(
+    weights: np.ndarray,
+    mean: np.ndarray,
+    square: np.ndarray,
+    gradient: np.ndarray,
+    rate: float,
+    number: int,
+    betas: tuple[float, float],
+    epsilon: float,
+) -> None:
+    """Adam's update with this `number`, from 1 on, in place. The arrays must be contiguous."""
+    stride = np.float32(rate / (1 - betas[0] ** number))
+    correction, floor = np.float32((1 - betas[1] ** number) ** -0.5), np.float32(epsilon)
+    first, second = np.float32(1 - betas[0]), np.float32(1 - betas[1])
+    weights, mean, square = weights.reshape(-1), mean.reshape(-1), square.reshape(-1)
+    gradient = gradient.reshape(-1)
+    for place in range(len(weights)):
+        mean[place] += first * (gradient[place] - mean[place])
+        square[place] += second * (gradient[place] * gradient[place] - square[place])
+        weights[place] -= stride * mean[place] / (np.sqrt(square[place]) * correction + floor)
+
+
+@vectorised
 def _forward(
     layer: np.ndarray, output: np.ndarray, truth: np.ndarray, huber: np.float32, force: np.ndarray
 ) -> np.float32:

@@ -6,21 +6,23 @@ computed as 2 sigmoid(2 z) - 1, which some processors do several times faster. T
 target in float32 on the CPU, is left to `kernel.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.compiling import in_threads
 from lagwise.models.networks import kernel
-from lagwise.optim.objective import Objective
+from lagwise.optim.objective import BETAS, EPSILON, AdamStep, Objective
+from lagwise.threads import in_shares
 
 TILE_CELLS = 700_000
 TILE_ROWS = 2048
 # A further thread is worth waking for so many weights times rows.
-THREAD_WORK = 10_000_000
+THREAD_WORK = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,12 @@ class NetworkObjective(Objective):
         return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        if weights.is_cpu and weights.dtype == torch.float32 and self.layout.targets == 1:
-            return self._by_kernel(weights)
+        if self._suits_kernel(weights):
+            own, arrays = weights.detach().contiguous().numpy(), self._arrays
+            threads = weights.numel() * self.rows // THREAD_WORK
+            shares = in_shares(lambda part: _by_kernel(own[part], part, *arrays), len(own), threads)
+            loss, gradient = (torch.from_numpy(np.vstack(p)) for p in zip(*shares, strict=True))
+            return loss, gradient
         members = weights.shape[1]
         loss = weights.new_zeros(weights.shape[:2])
         gradient = torch.zeros_like(weights)
@@ -129,15 +135,35 @@ class NetworkObjective(Objective):
         hessian.diagonal(dim1=1, dim2=2).add_(self._decays[groups])
         return hessian.mul_(2 / self.count[groups, None, None])
 
-    def _by_kernel(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        loss, gradient = (np.zeros(weights.shape[:axes], np.float32) for axes in (2, 3))
-        of_groups = (weights.detach(), self.columns, self.targets, self.decay, self.count)
-        split = [*(part.contiguous().numpy() for part in of_groups), loss, gradient]
+    def adam(
+        self, weights: Tensor, mean: Tensor, square: Tensor, steps: Sequence[AdamStep]
+    ) -> Tensor:
+        if not self._suits_kernel(weights):
+            return super().adam(weights, mean, square, steps)
+        state = [part.numpy() for part in (weights, mean, square)]
+        batches = [cast(NetworkObjective, step.batch)._arrays for step in steps]
+
+        # A thread takes its groups through all the steps, and so waits for the others only once.
+        def descend(groups: slice) -> np.ndarray:
+            own = [part[groups] for part in state]
+            for arrays, (_, rate, number) in zip(batches, steps, strict=True):
+                loss, gradient = _by_kernel(own[0], groups, *arrays)
+                kernel.adam(*own, gradient, rate, number, BETAS, EPSILON)
+            return loss
+
+        work = weights.numel() * sum(step.batch.rows for step in steps)
+        return torch.from_numpy(np.vstack(in_shares(descend, len(weights), work // THREAD_WORK)))
+
+    def _suits_kernel(self, weights: Tensor) -> bool:
+        return weights.is_cpu and weights.dtype == torch.float32 and self.layout.targets == 1
+
+    @cached_property
+    def _arrays(self) -> tuple[list[np.ndarray], list[Any]]:
+        """The kernel's arguments: those with a line for each group, and those that all share."""
+        of_groups = (self.columns, self.targets, self.decay, self.count)
         shared = [part.contiguous().numpy() for part in (self.x, self.y, self.penalised)]
         huber = np.float32(np.inf if self.huber is None else self.huber)
-        threads = min(weights.numel() * self.rows // THREAD_WORK, torch.get_num_threads())
-        in_threads(kernel.evaluate, split, [*shared, self.layout.units, huber], threads)
-        return torch.from_numpy(loss), torch.from_numpy(gradient)
+        return [p.contiguous().numpy() for p in of_groups], [*shared, self.layout.units, huber]
 
     @property
     def _decays(self) -> Tensor:
@@ -205,6 +231,15 @@ class NetworkObjective(Objective):
         torch.mul(hidden, root, out=jacobian[:, first:-1])
         jacobian[:, -1:] = root
         return jacobian
+
+
+def _by_kernel(
+    weights: np.ndarray, groups: slice, of_groups: list[np.ndarray], shared: list[Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The loss and the gradient of some `groups`, from their own weights."""
+    loss, gradient = (np.zeros(weights.shape[:axes], np.float32) for axes in (2, 3))
+    kernel.evaluate(weights, *(part[groups] for part in of_groups), loss, gradient, *shared)
+    return loss, gradient
 
 
 def _slices(count: int, cells_each: int) -> Iterator[slice]:
