@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +19,7 @@ each_model = pytest.mark.parametrize("model", [ETS(), Theta()], ids=["ets", "the
 
 def test_each_setting_follows_the_textbook_recursion():
     values = 0.3 * TIME + autoregression({1: 0.9}, 132)
-    smoothed = level.smooth(values[None], [level.Trend(0.2, 0.9, 4)])
+    smoothed = level.smooth(values[None], replace(level.GRID, trends=((0.2, 0.9, 4),)))
     # By now the start is forgotten, unless the level hardly moves.
     for alpha, ours, our_slope in list(zip(level.ALPHAS, *smoothed[1:3], strict=True))[3:]:
         now, slope = values[0], 0.0
@@ -33,6 +35,13 @@ def test_theta_continues_a_line_at_half_its_slope_and_ets_damps_it():
     np.testing.assert_allclose(Theta().extrapolate(line, 1, STEPS)[0], 83 + STEPS, rtol=1e-5)
     damped = 83 + 2 * np.cumsum(0.98**STEPS)
     np.testing.assert_allclose(ETS().extrapolate(line, 1, STEPS)[0], damped)
+
+
+@pytest.mark.parametrize(("model", "most"), [(ETS(), 0.1), (Theta(), 0.4)], ids=["ets", "theta"])
+def test_a_trend_that_ended_two_seasons_ago_is_let_go(model, most):
+    values = np.minimum(TIME, 107) + np.random.default_rng(0).normal(size=(100, 132))
+    forecasts = model.extrapolate(values, 12, STEPS).mean(axis=0)
+    assert abs(forecasts[-1] - forecasts[0]) / 11 < most
 
 
 def test_a_planted_season_is_found_in_its_own_form():

@@ -10,6 +10,7 @@ from lagwise.design.holidays import SOURCE, holiday_share
 from lagwise.design.reader import Reader
 from lagwise.features.base import Column, span_name
 from lagwise.forecasting.pipelines import Bounds, Pipeline
+from lagwise.models.smoothing.level import FIRST_GRID, GRID, Grid
 from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel
 
 # An effect is shrunk by this over its squared t-statistic, so one within 3 standard errors is 0.
@@ -29,6 +30,7 @@ class Local(Pipeline, tag="pipeline.local"):
     country: str | None
     # False in model files of format version 2, whose effects did not have to last.
     lasting: bool = False
+    grid: Grid = FIRST_GRID
 
     @classmethod
     def of(
@@ -40,9 +42,9 @@ class Local(Pipeline, tag="pipeline.local"):
     ) -> "Local":
         own = {target: periods[target] for target in by_target(outputs)}
         if any(panel.specs[target].frequency for target in own):
-            return cls(outputs, model, own, (), None)
+            return cls(outputs, model, own, (), None, grid=GRID)
         known = (spec.name for spec in panel.schema.of_table(0) if spec.role == "known")
-        return cls(outputs, model, own, tuple(known), panel.schema.country, lasting=True)
+        return cls(outputs, model, own, tuple(known), panel.schema.country, lasting=True, grid=GRID)
 
     @property
     def history(self) -> int:
@@ -64,7 +66,7 @@ class Local(Pipeline, tag="pipeline.local"):
             values = reader.values(target, lags)
             effects = self._effects(reader, values, np.append(lags, 1 - steps))
             adjusted = values - effects[:, : len(lags)]
-            result[:, places] = self.model.extrapolate(adjusted, period, steps)
+            result[:, places] = self.model.extrapolate(adjusted, period, steps, self.grid)
             result[:, places] += effects[:, len(lags) :]
         return result
 

@@ -3,10 +3,13 @@
 Averaging the grid by Akaike weights (Kolassa, 2011) takes the place of a search for each window.
 """
 
-from collections.abc import Sequence
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from lagwise.records import Record
 
 # How much of each error goes into the level.
 ALPHAS = np.array([0.05, 0.12, 0.2, 0.33, 0.55, 0.8, 1.0])
@@ -15,22 +18,33 @@ STARTING_ROWS = 24
 LEAST_DAMPING = 0.98
 
 
-class Trend(NamedTuple):
-    """The share of the level's correction that goes into the slope, and the slope's decay."""
+@dataclass(frozen=True)
+class Grid(Record, tag="smoothing.grid"):
+    """The trends that are averaged, each at every alpha, and how they are weighed.
 
-    beta: float
-    damping: float
-    parameters: int
+    Attributes:
+        trends: For each, the share of the level's correction that goes into the slope, the slope's
+            decay, and the count of parameters. The first is no trend.
+        power: Errors count by this power of their size.
+        memory: Each error counts for this share of the one after it.
+        half_life: The steps over which a value's weight in the starting slope, or drift, halves.
+    """
+
+    trends: tuple[tuple[float, float, int], ...]
+    power: int
+    memory: float
+    half_life: float
 
 
-NO_TREND = Trend(0.0, 0.0, 2)
-TRENDS = (
-    NO_TREND,
-    Trend(0.0, 1.0, 3),
-    Trend(0.06, 0.98, 4),
-    Trend(0.2, 0.92, 4),
-    Trend(0.5, 0.85, 4),
+# That of model files which name no grid.
+FIRST_GRID = Grid(
+    ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4)),
+    power=2,
+    memory=1.0,
+    half_life=math.inf,
 )
+# The newer values count for more, so that a trend which has ended is soon let go.
+GRID = Grid((*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0)
 
 
 class Smoothed(NamedTuple):
@@ -43,21 +57,21 @@ class Smoothed(NamedTuple):
     damping: np.ndarray
 
 
-def straight_slope(values: np.ndarray) -> np.ndarray:
+def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     """The least-squares slope of each of (windows, rows), in which NaN counts for nothing."""
-    seen = ~np.isnan(values)
-    time = np.arange(values.shape[1]) * seen
-    time = (time - time.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True).clip(1)) * seen
-    return np.nansum(time * values, axis=1) / np.square(time).sum(axis=1).clip(1e-300)
+    time = np.arange(1 - values.shape[1], 1)
+    weights = ~np.isnan(values) * 0.5 ** (-time / half_life)
+    time = time - (weights @ time / weights.sum(axis=1).clip(1e-300))[:, None]
+    return np.nansum(weights * time * values, axis=1) / (weights * time**2).sum(axis=1).clip(1e-300)
 
 
-def smooth(values: np.ndarray, trends: Sequence[Trend]) -> Smoothed:
+def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     """From (windows, rows), the oldest first, with NaN before a series begins."""
-    beta, damping, parameters = np.repeat(trends, len(ALPHAS), axis=0).T[:, :, None]
-    alpha = np.tile(ALPHAS, len(trends))[:, None]
+    beta, damping, parameters = np.repeat(grid.trends, len(ALPHAS), axis=0).T[:, :, None]
+    alpha = np.tile(ALPHAS, len(grid.trends))[:, None]
     first = np.isnan(values).sum(axis=1)
     counts = values.shape[1] - first
-    slope = straight_slope(values) * (damping > 0)
+    slope = straight_slope(values, grid.half_life) * (damping > 0)
 
     # The starting level is what the same smoothing, run backward, makes of the first values.
     ahead = np.arange(STARTING_ROWS)
@@ -66,35 +80,39 @@ def smooth(values: np.ndarray, trends: Sequence[Trend]) -> Smoothed:
     level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
     level /= (memory @ inside).clip(1e-300)
 
-    squares, filled = np.zeros_like(level), np.nan_to_num(values).T.copy()
+    misfit, filled = np.zeros_like(level), np.nan_to_num(values).T.copy()
     for time in range(first.min(), values.shape[1]):
         begun = time >= first if time < first.max() else True
         slope *= damping**begun
         level += slope * begun
         error = (filled[time] - level) * begun
-        squares += error * error
+        misfit *= grid.memory
+        misfit += np.abs(error) ** grid.power
         error *= alpha
         level += error
         slope += beta * error
 
     spare = (counts - parameters - 1).clip(0.5)
-    akaike = counts * np.log(squares.clip(1e-300)) + 2 * parameters * counts / spare
+    remembered = np.append(0, grid.memory ** np.arange(values.shape[1])).cumsum()[counts]
+    deviance = 2 / grid.power * remembered * np.log(misfit.clip(1e-300))
+    akaike = deviance + 2 * parameters * counts / spare
     weights = np.exp((akaike.min(axis=0) - akaike) / 2)
     return Smoothed(weights / weights.sum(axis=0), level, slope, alpha, damping)
 
 
-def damped_trend(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def damped_trend(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps), after Gardner and McKenzie (1985)."""
-    smoothed = smooth(values, TRENDS)
+    smoothed = smooth(values, grid)
     damping = smoothed.damping.clip(max=LEAST_DAMPING)
     travelled = damping * (1 - damping**steps) / (1 - damping)
     level = (smoothed.weights * smoothed.level).sum(axis=0)
     return level[:, None] + (smoothed.weights * smoothed.slope).T @ travelled
 
 
-def theta(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps): simple smoothing plus half the slope (Hyndman and Billah, 2003)."""
-    smoothed, drift = smooth(values, [NO_TREND]), straight_slope(values) / 2
+    smoothed = smooth(values, replace(grid, trends=grid.trends[:1]))
+    drift = straight_slope(values, grid.half_life) / 2
     counts, alpha = np.isfinite(values).sum(axis=1), smoothed.alpha
     behind = (1 - (1 - alpha) ** counts) / alpha - 1
     level = (smoothed.weights * (smoothed.level + drift * behind)).sum(axis=0)

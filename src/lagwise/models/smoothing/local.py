@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from lagwise.errors import LagwiseError
-from lagwise.models.smoothing.level import damped_trend, theta
+from lagwise.models.smoothing.level import GRID, Grid, damped_trend, theta
 from lagwise.models.smoothing.season import Season
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
@@ -34,13 +34,16 @@ class LocalModel(Model):
         """How many values it reads of a series whose season is `period` steps."""
         return max(SMOOTHED_ROWS, SEASONS * period)
 
-    def extrapolate(self, values: np.ndarray, period: int, steps: np.ndarray) -> np.ndarray:
+    def extrapolate(
+        self, values: np.ndarray, period: int, steps: np.ndarray, grid: Grid = GRID
+    ) -> np.ndarray:
         """Forecast each window.
 
         Args:
             values: (windows, rows), the oldest first, with NaN before a series begins.
             period: The length of the season, or 1.
             steps: The steps ahead.
+            grid: The settings of smoothing to average over.
 
         Returns:
             The forecasts as (windows, steps).
@@ -49,10 +52,10 @@ class LocalModel(Model):
         adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
         # About the newest value, so that a large offset costs no precision.
         newest = adjusted[:, -1:]
-        return season.restore(newest + self._continued(adjusted - newest, steps), steps)
+        return season.restore(newest + self._continued(adjusted - newest, steps, grid), steps)
 
     @abstractmethod
-    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray: ...
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,8 @@ class ETS(LocalModel, tag="model.ets"):
 
     description = "exponential smoothing"
 
-    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return damped_trend(adjusted, steps)
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        return damped_trend(adjusted, steps, grid)
 
 
 @dataclass(frozen=True)
@@ -71,5 +74,5 @@ class Theta(LocalModel, tag="model.theta"):
 
     description = "the Theta method"
 
-    def _continued(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return theta(adjusted, steps)
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        return theta(adjusted, steps, grid)
