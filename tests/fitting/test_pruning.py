@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.fitting.pruning import _smallest_good
+from lagwise.fitting.pruning import _smallest_good, _with_margin
 from lagwise.fitting.saliency import by_saliency
 from lagwise.models.networks.network import Network
 from planted import STRATEGIES, autoregression, hourly, quick
@@ -75,6 +75,19 @@ def test_a_curve_too_noisy_to_read_prunes_nothing():
     inputs = np.array([2, 4, 8, 12, 17, 24, 34])
     assert inputs[_smallest_good(inputs, np.array([9, 5.1, 5, 5.02, 5, 5.01, 5]))] == 4
     assert inputs[_smallest_good(inputs, np.array([9, 5.1, 4.6, 5.5, 4.7, 5.4, 5]))] == 34
+
+
+@pytest.mark.parametrize(
+    ("good", "one_series", "many_series"),
+    [
+        ([5, 8, 12, 17, None], 5, 17),
+        ([3, None], 3, None),
+        ([24, 34, None], 34, 34),
+        ([None], None, None),
+    ],
+)
+def test_large_sets_and_many_series_get_a_margin(good, one_series, many_series):
+    assert (_with_margin(good, 1), _with_margin(good, 9)) == (one_series, many_series)
 
 
 def test_a_cap_that_cannot_be_met_is_named():

@@ -16,6 +16,11 @@ SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 34, 48, 68, 96)
 # A set is practically as good as the unpruned one if each input that it saves costs at most this
 # share of the validation error, and all of them together at most this.
 PRICE, HIGHEST_PRICE = 0.001, 0.025
+# The sizes are compared after brief training on few rows, which flatters the smaller of large sets.
+# So from this size on, the next one is taken.
+FLATTERED = 12
+# Many series need more than one stretch of time shows, and their members need different inputs.
+FEWEST_FOR_MANY_SERIES = 17
 
 
 def pruned(
@@ -29,7 +34,8 @@ def pruned(
     size, curve = None, None
     if leader.trained and (plan.pruned or plan.max_inputs):
         sizes, curve = _error_by_size(fitter.for_screening(SCREENING_STEPS), validator, leader)
-        size = sizes[_smallest_good(*curve.T)] if plan.pruned else None
+        if plan.pruned:
+            size = _with_margin(sizes[_smallest_good(*curve.T) :], len(validator.panel.series))
     return [replace(one, inputs=size) if one.trained else one for one in configurations], curve
 
 
@@ -94,6 +100,13 @@ def _error_by_size(
     forecasts = validator.forecasts([[own[n] for n in kept] for own in members])
     errors = mean_absolute(validator.residuals(np.hstack(forecasts), fitter.outputs))
     return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
+
+
+def _with_margin(good: Sequence[int | None], series: int) -> int | None:
+    """Among the `good` sizes, which ascend to None for the unpruned set."""
+    smallest = good[0] or 0
+    fewest = max(smallest + (smallest >= FLATTERED), FEWEST_FOR_MANY_SERIES * (series > 1))
+    return next(size for size in good if size is None or size >= fewest)
 
 
 def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
