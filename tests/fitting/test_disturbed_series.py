@@ -154,3 +154,16 @@ def test_a_model_of_a_steady_series_follows_a_later_shift(level):
     forecaster = Forecaster(3).fit(100 + noise[:600])
     forecast = forecaster.predict(np.append(100 + noise[:600], level + noise[600:]))
     np.testing.assert_allclose(forecast["forecast"], level, rtol=0.03)
+
+
+def test_a_model_that_divides_stands_aside_for_a_far_steadier_series():
+    random = np.random.default_rng(0)
+    noise = np.append(np.full(11, 0.1), 0.001)[:, None] * random.normal(size=(12, 60))
+    table = pd.DataFrame({"id": np.repeat(np.arange(12), 60), "y": 1000 * np.exp(noise).ravel()})
+    forecaster = Forecaster(3, recipe=Recipe(level="divide")).fit(table, "y", id="id")
+    ensemble, panel = forecaster.fitted_, forecaster.history_.panel()
+    # The dividing members are made to forecast 2,000, and the others 1,000.
+    ready = {one: np.full((12, 3), 2000.0 if one.trained else 1000.0) for one in ensemble.members}
+    forecasts = ensemble.average("y", panel, panel.ends, ready)[:, 0]
+    assert (forecasts[:-1] > 1050).all()
+    assert forecasts[-1] == pytest.approx(1000)

@@ -9,6 +9,8 @@ import numpy as np
 
 from lagwise.data.names import quoted
 from lagwise.data.panel import Panel, by_target
+from lagwise.design.level import relative_change
+from lagwise.design.reader import Reader
 from lagwise.evaluation.naive import naive_scale
 from lagwise.fitting import pruning, search
 from lagwise.fitting.folds import Validator, baseline_fold, mean_absolute, time_folds
@@ -87,7 +89,8 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     ranges = panel.ranges() if plan.robust else {}
     error, lookbacks = choices[0].error, candidates.lookbacks
     curve = choices[0].error_by_inputs
-    ensemble = Ensemble(members, bounds, lookbacks, {}, error, notes, ranges, curve)
+    changes = {t: _usual_change(panel, t, lookbacks[t].window) for t in targets if plan.robust}
+    ensemble = Ensemble(members, bounds, lookbacks, {}, error, notes, ranges, curve, changes)
     intervals = {
         target: learn_distribution(
             panel,
@@ -102,6 +105,11 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
         for target, folds in choice.held_out.items()
     }
     return replace(ensemble, intervals=intervals)
+
+
+def _usual_change(panel: Panel, target: str, window: int) -> float:
+    changes = relative_change(Reader(panel, panel.ends), target, window)
+    return float(np.median(finite)) if len(finite := changes[np.isfinite(changes)]) else 0.0
 
 
 def _choose(fitter: Fitter, validator: Validator, levels: search.Levels) -> Choice:

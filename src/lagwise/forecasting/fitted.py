@@ -10,6 +10,7 @@ import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.candidates import Lookback
+from lagwise.design.level import relative_change
 from lagwise.design.reader import Reader
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
@@ -23,6 +24,8 @@ from lagwise.records import Record
 SeriesId = str | int | None
 # The values of `recipe.level` under which a model works in the target's own units.
 IN_UNITS = ("none", "subtract")
+# A series is far steadier than the typical one below this share of its relative change.
+STEADIEST = 0.1
 
 
 class Fitted(Record, ABC):
@@ -75,6 +78,8 @@ class Ensemble(Fitted, tag="ensemble"):
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     # Lines of a step's mean number of inputs and the leading model's validation error with them.
     error_by_inputs: np.ndarray | None = None
+    # Each target's `relative_change` in a typical series at the end of training, if it is robust.
+    relative_changes: dict[str, float] = field(default_factory=dict)
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -171,7 +176,11 @@ class Ensemble(Fitted, tag="ensemble"):
         return forecasts[0] + sum(own[:, None] * (other - forecasts[0]) for own, other in others)
 
     def _at_home(self, member: Member, panel: Panel, origins: Origins) -> np.ndarray:
-        """False where a model that works in the target's units meets a level that is new to it."""
+        """False where a model's normalisation does not suit the series.
+
+        One that works in the target's units is lost at a level that is new to it. One that divides
+        by the level gives a far steadier series than it knows the swings of the others.
+        """
         home = np.ones(len(origins), dtype=bool)
         for pipeline in member.trained[:1] if self.ranges else ():
             target = pipeline.outputs[0].target
@@ -182,6 +191,9 @@ class Ensemble(Fitted, tag="ensemble"):
                 # Subtracting the level follows it, but keeps the swings at their trained size.
                 room = (high - low) * (level.mode == "subtract")
                 home = (low - room <= means[:, 0]) & (means[:, 0] <= high + room)
+            elif level.mode == "divide" and target in self.relative_changes:
+                own = relative_change(Reader(panel, origins), target, self.lookbacks[target].window)
+                home = own >= STEADIEST * self.relative_changes[target]
         return home
 
 
