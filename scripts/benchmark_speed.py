@@ -9,6 +9,7 @@ Run nothing else on the machine meanwhile.
 """
 
 import argparse
+import logging
 import os
 import subprocess
 import sys
@@ -250,6 +251,7 @@ def main() -> None:
     parser.add_argument("--earlier", type=Path, help="a clone of the commit to compare fits with")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
+    logging.getLogger("lagwise").setLevel(logging.ERROR)
     folders = {"fits": (arguments.data, arguments.earlier)}
     folders["separate"] = (arguments.suite or arguments.data,)
     for name in arguments.only:

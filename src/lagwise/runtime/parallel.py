@@ -1,9 +1,13 @@
 """Spreads independent fits over cores or over a Ray cluster."""
 
+import gc
+import multiprocessing
 import pickle
+import sys
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -76,7 +80,17 @@ def _numbered(
     work: Work[Item, Result], number: int, item: Item, monitor: Monitor
 ) -> tuple[int, Result]:
     with limited_threads(1):
-        return number, work(item, monitor)
+        result = work(item, monitor)
+    if multiprocessing.parent_process():
+        _freeze_libraries(len(sys.modules))
+    return number, result
+
+
+@cache
+def _freeze_libraries(modules: int) -> None:
+    """joblib's workers collect garbage every second, and would walk all of torch each time."""
+    gc.collect()
+    gc.freeze()
 
 
 def _on_ray(

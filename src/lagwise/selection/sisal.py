@@ -30,6 +30,8 @@ PAPER_RESAMPLES = 1000
 PAPER_ROWS = 1500
 PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
+# Enough for each of several steps under keep="auto", where validation has the last word.
+STEP_RESAMPLES = 200
 MOST_CELLS = 250_000_000
 
 
@@ -94,7 +96,8 @@ class Sisal(Selector, tag="selector.sisal"):
         from lagwise.selection.grams import for_each_task
 
         seed = training.seed if self.seed is None else self.seed
-        plan_for = partial(self.plan, seed=seed, effort=training.effort)
+        most = STEP_RESAMPLES if self.keep == "auto" and problem.tasks[1:] else PAPER_RESAMPLES
+        plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)
         return finished([self._choose(path, task.columns) for path, task in pairs])
@@ -102,7 +105,9 @@ class Sisal(Selector, tag="selector.sisal"):
     def widths(self) -> tuple[str | None, ...]:
         return (None, "best", "all") if self.keep == "auto" else (None,)
 
-    def plan(self, rows: int, inputs: int, seed: int, effort: float = 1.0) -> Folds | Bootstrap:
+    def plan(
+        self, rows: int, inputs: int, seed: int, effort: float = 1.0, most: int = PAPER_RESAMPLES
+    ) -> Folds | Bootstrap:
         """Draw the resamples for a table.
 
         Args:
@@ -110,6 +115,7 @@ class Sisal(Selector, tag="selector.sisal"):
             inputs: Its number of candidate inputs, which affects `repeats="auto"`.
             seed: Seed of the draws.
             effort: Below 1 in a fit that is only compared, which "auto" gives fewer resamples.
+            most: The most resamples that "auto" gives.
 
         Returns:
             The rows that each resample trains and validates on.
@@ -120,7 +126,7 @@ class Sisal(Selector, tag="selector.sisal"):
         if isinstance(self.repeats, str):
             cost = max(rows / PAPER_ROWS, 1) * max(inputs / PAPER_INPUTS, 1) ** 3
             affordable = effort**3 * PAPER_RESAMPLES / cost
-            repeats = -(-int(np.clip(affordable, FEWEST_RESAMPLES, PAPER_RESAMPLES)) // each)
+            repeats = -(-int(np.clip(affordable, FEWEST_RESAMPLES, most)) // each)
         else:
             repeats = self.repeats
         if repeats * max(min(each, rows) * inputs**2, rows) > MOST_CELLS:
