@@ -125,8 +125,8 @@ class Sisal(Selector, tag="selector.sisal"):
         each = self.folds if self.resampling == "cv" else 1
         if isinstance(self.repeats, str):
             cost = max(rows / PAPER_ROWS, 1) * max(inputs / PAPER_INPUTS, 1) ** 3
-            affordable = effort**3 * PAPER_RESAMPLES / cost
-            repeats = -(-int(np.clip(affordable, FEWEST_RESAMPLES, most)) // each)
+            affordable = effort**3 * min(PAPER_RESAMPLES / cost, most)
+            repeats = -(-int(max(affordable, FEWEST_RESAMPLES)) // each)
         else:
             repeats = self.repeats
         if repeats * max(min(each, rows) * inputs**2, rows) > MOST_CELLS:
