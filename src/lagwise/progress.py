@@ -1,7 +1,6 @@
 """What long work is doing at the moment, and a way to show it."""
 
 import sys
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from lagwise.errors import require_number
+from lagwise.threads import every
 
 Item = TypeVar("Item")
 
@@ -72,20 +72,12 @@ def show_progress(seconds: float = 10.0) -> Iterator[None]:
         ...     forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(load_laser()[:1000])
     """
     require_number("seconds", seconds)
-    start, finished = time.monotonic(), threading.Event()
+    start = time.monotonic()
 
     def report() -> None:
-        while not finished.wait(max(seconds, 0.01)):
-            minutes, rest = divmod(int(time.monotonic() - start), 60)
-            print(
-                f"[{minutes}:{rest:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr, flush=True
-            )
+        minutes, rest = divmod(int(time.monotonic() - start), 60)
+        print(f"[{minutes}:{rest:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr, flush=True)
 
     begin_stage("")
-    reporter = threading.Thread(target=report, daemon=True)
-    reporter.start()
-    try:
+    with every(max(seconds, 0.01), report):
         yield
-    finally:
-        finished.set()
-        reporter.join()

@@ -3,7 +3,6 @@
 import argparse
 import os
 import shutil
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +18,7 @@ from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain,
 from lagwise.cli.sweep_jobs import RECORDS, Run, Sweep
 from lagwise.errors import LagwiseError
 from lagwise.runtime.cluster import LOCAL, gpus_for_task, ray_session
+from lagwise.threads import every
 
 # The overrides that can change how a sweep is launched.
 STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")
@@ -74,7 +74,7 @@ def _following(sweep: Sweep) -> Iterator[None]:
     from lagwise.cli.sweep_summary import job_line
     from lagwise.cli.terminal import Terminal
 
-    terminal, over = Terminal(), threading.Event()
+    terminal = Terminal()
     told: set[int] = set()
 
     def tell() -> None:
@@ -82,17 +82,10 @@ def _following(sweep: Sweep) -> Iterator[None]:
             told.add(outcome.number)
             terminal.say(job_line(outcome))
 
-    def follow() -> None:
-        while not over.wait(POLL_SECONDS):
-            tell()
-
-    follower = threading.Thread(target=follow, daemon=True)
-    follower.start()
     try:
-        yield
+        with every(POLL_SECONDS, tell):
+            yield
     finally:
-        over.set()
-        follower.join()
         tell()
 
 
