@@ -31,6 +31,18 @@ def test_items_run_at_once_and_come_back_in_order():
     assert in_threads(lambda n: (together.wait(), n * n)[1], range(6)) == [0, 1, 4, 9, 16, 25]
 
 
+def test_items_are_drawn_as_they_are_needed_so_that_progress_counts_them():
+    drawn, together = [], threading.Barrier(3, timeout=100)
+
+    def work(_):
+        together.wait()
+        count = len(drawn)
+        together.wait()
+        return count
+
+    assert in_threads(work, map(drawn.append, range(6))) == [3, 3, 3, 6, 6, 6]
+
+
 def test_shares_cover_everything_once():
     assert in_shares(lambda part: [*range(7)][part], 7, most=5) == [[0, 1], [2, 3], [4, 5, 6]]
 

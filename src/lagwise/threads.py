@@ -2,14 +2,13 @@
 
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib import import_module
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -50,38 +49,44 @@ def process_wide(setting: Setting[P, Result]) -> Setting[P, Result]:
 
 
 def in_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], most: int = MOST_THREADS
+    work: Callable[[Item], Result], items: Iterable[Item], most: int = MOST_THREADS
 ) -> list[Result]:
     """The results, in the items' order, from at `most` so many threads, this one among them.
 
     It pays where `work` is mostly in NumPy or in compiled loops, which free the interpreter's lock.
     """
-    if min(len(items), most) < 2:
-        return [work(item) for item in items]
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    if min(len(first), most) < 2:
+        return [work(item) for item in chain(first, rest)]
+    waiting, lock, stopped = enumerate(chain(first, rest)), threading.Lock(), threading.Event()
     results: dict[int, Result] = {}
-    numbers = iter(range(len(items)))
+
+    def take() -> tuple[int, Item] | None:
+        with lock:
+            return None if stopped.is_set() else next(waiting, None)
 
     def drain() -> None:
         _threads.set(1)
         try:
-            for number in numbers:
-                results[number] = work(items[number])
+            for number, item in iter(take, None):
+                results[number] = work(item)
         finally:
-            # After an error, the other threads begin nothing more.
-            deque(numbers, maxlen=0)
+            # After an error too, the other threads begin nothing more.
+            stopped.set()
 
     with own_threads() as count:
-        others = range(min(count, most, len(items)) - 1)
+        others = range(min(count, most) - 1)
         running = [_pool(os.getpid()).submit(copy_context().run, drain) for _ in others]
         try:
             copy_context().run(drain)
         finally:
-            # One that has not begun is stuck behind another fit's work, and is no longer needed.
+            # One that has not begun may be stuck behind another fit's work, and is not needed.
             running = [future for future in running if not future.cancel()]
             wait(running)
     for future in running:
         future.result()
-    return [results[number] for number in range(len(items))]
+    return [results[number] for number in range(len(results))]
 
 
 def in_shares(work: Callable[[slice], Result], count: int, most: int) -> list[Result]:
@@ -91,7 +96,7 @@ def in_shares(work: Callable[[slice], Result], count: int, most: int) -> list[Re
     with own_threads() as threads:
         shares = min(count, most, threads)
         cuts = pairwise(count * share // shares for share in range(shares + 1))
-        return in_threads(work, [slice(*cut) for cut in cuts])
+        return in_threads(work, (slice(*cut) for cut in cuts), shares)
 
 
 @contextmanager

@@ -169,7 +169,9 @@ class Panel:
     def channel(self, name: str, root: bool = False) -> PanelChannel:
         """A channel, or its signed square root."""
         if (name, root) not in self._channels:
-            self._channels[name, root] = self.channel(name).roots() if root else self._laid(name)
+            made = self.channel(name).roots() if root else self._laid(name)
+            # Threads that get here together all take the first one's.
+            self._channels.setdefault((name, root), made)
         return self._channels[name, root]
 
     def newest(self, name: str, origins: Origins) -> np.ndarray:

@@ -1,11 +1,15 @@
 """One channel of many series laid end to end, so that any windows are one vectorised look-up."""
 
+import threading
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+
+# Threads that need the same large array wait for one of them to make it.
+_MAKING = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +46,13 @@ class _Storage:
         self.start = np.cumsum(self.size + 1) - self.size
         self.sums: dict[tuple[bool, str], RunningSums] = {}
 
-    @cached_property
+    @property
     def filled_and_gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        with _MAKING:
+            return self._filled_and_gaps
+
+    @cached_property
+    def _filled_and_gaps(self) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate([piece for part in self.parts for piece in ([np.nan], part)])
         gaps = np.isnan(values)
         places = np.flatnonzero(gaps)
@@ -133,8 +142,9 @@ class PanelChannel:
 
     def _sums(self, name: str, function: Callable[[np.ndarray], np.ndarray]) -> RunningSums:
         storage, key = self._storage, (self._root, name)
-        if key not in storage.sums:
-            storage.sums[key] = storage.running_sums(lambda values: function(self._shown(values)))
+        with _MAKING:
+            if key not in storage.sums:
+                storage.sums[key] = storage.running_sums(lambda own: function(self._shown(own)))
         whole, rows = storage.sums[key], self._rows
         if self._parts is storage.parts:
             return whole

@@ -252,13 +252,14 @@ def _matrix(
     small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
     x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
 
-    def fill(start: int) -> tuple[np.ndarray, np.ndarray]:
-        values = rough.apply(read(origins[start : start + size]))
+    def fill(numbered: tuple[int, Origins]) -> tuple[np.ndarray, np.ndarray]:
+        number, part = numbered
+        values = rough.apply(read(part))
         values[np.isnan(values)] = 0.0
-        x[start : start + size] = values
+        x[number * size : (number + 1) * size] = values
         return values.sum(axis=0), np.einsum("ij,ij->j", values, values)
 
-    total, squares = np.sum(in_threads(fill, range(0, len(x), size)), axis=0)
+    total, squares = np.sum(in_threads(fill, enumerate(origins.chunks(size))), axis=0)
     mean = total / len(x)
     spread = np.sqrt((squares / len(x) - mean**2).clip(0))
     spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0

@@ -43,7 +43,7 @@ class Pipeline(Record, ABC):
 
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         """(origins, outputs), in the user's units."""
-        chunks = list(origins.chunks(ORIGINS_AT_ONCE))
+        chunks = origins.chunks(ORIGINS_AT_ONCE)
         parts = in_threads(lambda chunk: self._forecast(panel, chunk, bounds), chunks)
         return within(np.vstack(parts), self.outputs, bounds)
 
