@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run in several processes at once, and idle threads would spin against each other.
@@ -8,3 +9,8 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Or each full garbage collection would walk all of torch and Lightning.
+    gc.freeze()

@@ -1,5 +1,5 @@
 # @package _global_
-# Hido and Morimura (2012): the lasso on cumulative sums, for delays up to 5 and windows up to 10.
+# Hido and Morimura: the lasso on cumulative sums, for delays up to 5 and windows up to 10.
 defaults:
   - plain
   - override /selector: none

@@ -1,4 +1,4 @@
-"""Hido and Morimura (2012): the artificial data, and Table 1 on the Santa Fe patient."""
+"""Hido and Morimura: the artificial data, and Table 1 on the Santa Fe patient."""
 
 import time
 from dataclasses import replace
