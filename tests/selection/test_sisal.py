@@ -4,12 +4,13 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
-from lagwise import LagwiseError, load_laser
+from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.regression.jobs import run
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
-from lagwise.selection import Sisal
+from lagwise.selection import Sisal, elimination
 from lagwise.selection.resampling import Folds
+from planted import autoregression
 
 
 def table(rows=120, inputs=7, seed=0):
@@ -137,3 +138,16 @@ def test_it_is_a_scikit_learn_selector_at_any_scale():
 def test_bad_settings_are_named(setting):
     with pytest.raises(LagwiseError, match=f"selector.{next(iter(setting))}"):
         Sisal(**setting).fit(*table())
+
+
+@pytest.mark.parametrize(("lags", "most"), [("auto", 200), (6, 1000)])
+def test_only_the_defaults_draw_fewer_resamples_than_the_papers(lags, most, monkeypatch):
+    counts, eliminate = [], elimination.eliminate
+
+    def counted(grams, **settings):
+        counts.append(grams.resamples)
+        return eliminate(grams, **settings)
+
+    monkeypatch.setattr(elimination, "eliminate", counted)
+    Forecaster(3, lags=lags, model="linear").fit(autoregression({1: 0.8}, 90))
+    assert max(counts) == most

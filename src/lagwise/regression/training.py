@@ -19,6 +19,7 @@ class Training:
         rows: The rows of the final fit. Settings that go by size use these in every fold, so that
             the model that is validated is the one that is saved. None takes the problem's own.
         note: Takes a warning for the user.
+        defaults: Whether a forecaster chooses the window and validates what is selected from it.
     """
 
     optimizer: Component | None = None
@@ -28,3 +29,4 @@ class Training:
     effort: float = 1.0
     note: Callable[[str], None] = field(default=lambda message: None, compare=False, repr=False)
     rows: int | None = None
+    defaults: bool = False

@@ -30,7 +30,7 @@ PAPER_RESAMPLES = 1000
 PAPER_ROWS = 1500
 PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
-# Enough for each of several steps under keep="auto", where validation has the last word.
+# Enough for each of several steps under the defaults, where validation has the last word.
 STEP_RESAMPLES = 200
 MOST_CELLS = 250_000_000
 
@@ -96,7 +96,8 @@ class Sisal(Selector, tag="selector.sisal"):
         from lagwise.selection.grams import for_each_task
 
         seed = training.seed if self.seed is None else self.seed
-        most = STEP_RESAMPLES if self.keep == "auto" and problem.tasks[1:] else PAPER_RESAMPLES
+        brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
+        most = STEP_RESAMPLES if brief else PAPER_RESAMPLES
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)

@@ -199,7 +199,10 @@ class Plan:
         windows = int((panel.lengths - candidates.history(panel)).clip(0).sum())
         rows = min(max(windows, 1), self.recipe.max_rows or AUTO_ROWS)
         device, precision = self.compute.device(), self.compute.precision
-        return Training(self.optimizer, self.seed, device, precision, note=note, rows=rows)
+        defaults = self.lags is None and self.recipe.validate
+        return Training(
+            self.optimizer, self.seed, device, precision, note=note, rows=rows, defaults=defaults
+        )
 
     def levels(self, panel: Panel, target: str) -> list[tuple[str, bool]]:
         """The open pairs of `recipe.level` and whether to take square roots, the safest first."""
