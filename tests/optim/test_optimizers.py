@@ -135,11 +135,11 @@ def test_the_written_gradient_equals_autograds(huber, skip, several):
 
 @pytest.mark.parametrize("huber", [None, 0.2])
 @pytest.mark.parametrize("skip", [False, True])
-@pytest.mark.parametrize("size", [0.3, 5.0])
-def test_the_compiled_float32_loss_equals_torchs_in_float64(huber, skip, size):
+@pytest.mark.parametrize(("size", "restarts"), [(0.3, 2), (5.0, 2), (0.3, 40)])
+def test_the_compiled_float32_loss_equals_torchs_in_float64(huber, skip, size, restarts):
     random = torch.Generator().manual_seed(0)
     groups = [Group([0, 2, 3], [0], 5, 0.7), Group([1], [1], 2, 0.0), Group([], [1], 3, 2.0)]
-    population = NetworkPopulation(groups, 2, skip, huber=huber).start(problem(601), 0)
+    population = NetworkPopulation(groups, restarts, skip, huber=huber).start(problem(601), 0)
     weights = population.weights.detach()
     weights = weights + size * torch.randn(weights.shape, generator=random) * (weights != 0)
     x, y = torch.tensor(problem(601).x), torch.tensor(problem(601).y)

@@ -23,6 +23,8 @@ TILE_CELLS = 700_000
 TILE_ROWS = 2048
 # A further thread is worth waking for so many weights times rows.
 THREAD_WORK = 1_500_000
+# More restarts than this overflow the cache when stacked, and so each goes as a group of its own.
+MOST_STACKED = 32
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ class NetworkObjective(Objective):
         return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        if self._suits_kernel(weights) and weights.shape[1] > MOST_STACKED:
+            apart = self.take(torch.arange(len(weights)).repeat_interleave(weights.shape[1]))
+            loss, gradient = apart.evaluate(weights.flatten(0, 1)[:, None])
+            return loss.view(weights.shape[:2]), gradient.view(weights.shape)
         if self._suits_kernel(weights):
             own, arrays = weights.detach().contiguous().numpy(), self._arrays
             threads = weights.numel() * self.rows // THREAD_WORK
