@@ -1,14 +1,14 @@
 """What long work is doing at the moment, and a way to show it."""
 
 import sys
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from lagwise.errors import require_number
-from lagwise.threads import every
 
 Item = TypeVar("Item")
 
@@ -54,6 +54,24 @@ def counting(items: Sequence[Item], unit: str) -> Iterator[Item]:
             count.done += 1
     finally:
         ACTIVITY.counts.remove(count)
+
+
+@contextmanager
+def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
+    """Within this block, another thread calls `action` at that interval."""
+    over = threading.Event()
+
+    def repeat() -> None:
+        while not over.wait(seconds):
+            action()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
 
 
 @contextmanager

@@ -100,24 +100,6 @@ def in_shares(work: Callable[[slice], Result], count: int, most: int) -> list[Re
 
 
 @contextmanager
-def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
-    """Within this block, another thread calls `action` at that interval."""
-    over = threading.Event()
-
-    def repeat() -> None:
-        while not over.wait(seconds):
-            action()
-
-    thread = threading.Thread(target=repeat, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        over.set()
-        thread.join()
-
-
-@contextmanager
 def own_threads() -> Iterator[int]:
     """Take over BLAS's threads, and give their count.
 

@@ -104,8 +104,9 @@ def _error_by_size(
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:
     """Among the `good` sizes, which ascend to None for the unpruned set."""
-    smallest = good[0] or 0
-    fewest = max(smallest + (smallest >= FLATTERED), FEWEST_FOR_MANY_SERIES * (series > 1))
+    if good[0] is not None and good[0] >= FLATTERED:
+        good = good[1:]
+    fewest = FEWEST_FOR_MANY_SERIES if series > 1 else 0
     return next(size for size in good if size is None or size >= fewest)
 
 
