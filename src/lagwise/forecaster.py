@@ -55,8 +55,8 @@ class Forecaster:
         strategy: "direct", "recursive" or "dirrec".
         selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
             an object of `lagwise.selection`.
-        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "ets" or
-            "theta"; or an object of `lagwise.models`.
+        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "ets",
+            "theta" or "arima"; or an object of `lagwise.models`.
         optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
         seed: The same seed on the same machine gives the same result.
         features: Families of generated inputs: names, or objects of `lagwise.features`.

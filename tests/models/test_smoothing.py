@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.models import ETS, Theta
-from lagwise.models.smoothing import level
+from lagwise.models import ARIMA, ETS, Theta
+from lagwise.models.smoothing import arima, level
+from lagwise.models.smoothing.power import likely_power
 from lagwise.models.smoothing.season import Season
 from lagwise.selection import Forward
 from planted import autoregression
@@ -14,7 +16,7 @@ from planted import autoregression
 TIME = np.arange(132)
 WAVE = np.sin(2 * np.pi * TIME / 12)
 STEPS = np.arange(1, 13)
-each_model = pytest.mark.parametrize("model", [ETS(), Theta()], ids=["ets", "theta"])
+each_model = pytest.mark.parametrize("model", [ETS(), Theta(), ARIMA()], ids=repr)
 
 
 def test_each_setting_follows_the_textbook_recursion():
@@ -30,14 +32,59 @@ def test_each_setting_follows_the_textbook_recursion():
         assert (ours[0], our_slope[0]) == pytest.approx((now, slope), abs=1e-6)
 
 
-def test_theta_continues_a_line_at_half_its_slope_and_ets_damps_it():
+@pytest.mark.parametrize(("ar", "ma"), [(0.7, -0.35), (-0.4, 0.3), (0.0, -0.7)])
+def test_arima_forecasts_what_its_filter_makes_of_no_further_shocks(ar, ma, monkeypatch):
+    monkeypatch.setattr(arima, "SETTINGS", np.array([[ar, ma, 0]]))
+    shocks = np.append(np.random.default_rng(0).normal(size=120), np.zeros(12))
+    values = lfilter([1, ma], [1, -ar], shocks).cumsum()
+    np.testing.assert_allclose(ARIMA().extrapolate(values[None, :120], 1, STEPS)[0], values[120:])
+
+
+def test_arima_returns_to_the_level_of_a_planted_autoregression_and_smoothing_does_not():
+    shocks = np.pad(np.random.default_rng(0).normal(size=(300, 120)), ((0, 0), (0, 12)))
+    values = lfilter([1], [1, -0.6], shocks)
+    ours, smoothed = (
+        np.abs(model.extrapolate(values[:, :120], 1, STEPS) - values[:, 120:]).mean()
+        for model in (ARIMA(), ETS())
+    )
+    assert ours < 0.8 * smoothed
+
+
+def test_the_planted_power_of_a_random_walk_is_found():
+    walks = 10 + np.random.default_rng(0).normal(1, 1, size=(50, 132)).cumsum(axis=1)
+    assert likely_power(walks, 0.5).mean() > 0.98
+    assert likely_power(walks**2, 0.5).mean() < 0.52
+    assert (likely_power(walks**2 - 1000, 0.5) == 1).all()
+
+
+@each_model
+def test_growth_that_speeds_up_is_followed_better_than_in_plain_values(model):
+    values = (10 + np.random.default_rng(0).normal(1, 0.5, size=(100, 42)).cumsum(axis=1)) ** 2
+    ours, plain = (
+        np.abs(model.extrapolate(values[:, :30], 1, STEPS, grid) - values[:, 30:]).mean()
+        for grid in (level.GRID, replace(level.GRID, least_power=1.0))
+    )
+    assert ours < 0.9 * plain
+
+
+@each_model
+def test_a_forecast_follows_the_units_and_may_cross_zero(model):
+    values = 3 * (41.0 - TIME[None, :40]) + autoregression({1: 0.0}, 40, noise=0.3)
+    forecast = model.extrapolate(values, 1, STEPS)
+    assert values.min() > 0 > forecast[0, -1]
+    np.testing.assert_allclose(model.extrapolate(1e9 * values, 1, STEPS), 1e9 * forecast)
+    assert (model.extrapolate(np.full((1, 40), 7.3), 1, STEPS) == 7.3).all()
+
+
+def test_theta_continues_a_line_at_half_its_slope_and_the_others_damp_it():
     line = 5 + 2.0 * TIME[None, :40]
     np.testing.assert_allclose(Theta().extrapolate(line, 1, STEPS)[0], 83 + STEPS, rtol=1e-5)
     damped = 83 + 2 * np.cumsum(0.98**STEPS)
-    np.testing.assert_allclose(ETS().extrapolate(line, 1, STEPS)[0], damped)
+    for model in (ETS(), ARIMA()):
+        np.testing.assert_allclose(model.extrapolate(line, 1, STEPS)[0], damped)
 
 
-@pytest.mark.parametrize(("model", "most"), [(ETS(), 0.1), (Theta(), 0.4)], ids=["ets", "theta"])
+@pytest.mark.parametrize(("model", "most"), [(ETS(), 0.1), (Theta(), 0.4), (ARIMA(), 0.4)])
 def test_a_trend_that_ended_two_seasons_ago_is_let_go(model, most):
     values = np.minimum(TIME, 107) + np.random.default_rng(0).normal(size=(100, 132))
     forecasts = model.extrapolate(values, 12, STEPS).mean(axis=0)
@@ -66,7 +113,7 @@ def test_a_window_is_forecast_alike_whatever_stands_beside_it(model):
     np.testing.assert_allclose(model.extrapolate(padded, 12, STEPS), alone)
 
 
-@pytest.mark.parametrize("name", ["ets", "theta"])
+@pytest.mark.parametrize("name", ["ets", "theta", "arima"])
 def test_by_name_it_forecasts_with_intervals_and_is_saved(name, tmp_path):
     truth = (200 + 0.2 * TIME) * (1 + 0.3 * WAVE)
     months = pd.date_range("2000-01-01", periods=120, freq="MS")

@@ -42,7 +42,7 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   lags          how far back candidate inputs reach (default: auto)
   strategy      direct, recursive, dirrec
   selector      sisal, sisal_bootstrap, forward, forward_backward, lasso, none
-  model         mlp, linear, knn, mixture, experts, multi_output, lasso, ets, theta
+  model         mlp, linear, knn, mixture, experts, multi_output, lasso, ets, theta, arima
   optimizer     auto, lbfgs, adam, lm
   features      generated inputs, as [statistics,haar]
   origin        forecast after the last observed value, the end of the rows, or a time

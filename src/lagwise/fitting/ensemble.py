@@ -133,8 +133,8 @@ def _choose(fitter: Fitter, validator: Validator, levels: search.Levels) -> Choi
     if plan.lags is None:
         fitter.training.note(
             f"{short} is too short to train and validate a model, so the forecast comes from "
-            "exponential smoothing, the Theta method or a baseline. Of other columns, these read "
-            "only the known ones."
+            "exponential smoothing, the Theta method, ARIMA or a baseline. Of other columns, these "
+            "read only the known ones."
         )
         return fallback
     fitter.training.note(

@@ -11,14 +11,14 @@ from lagwise.design.inputs import Normalisation
 from lagwise.fitting.folds import Validator
 from lagwise.fitting.members import SCREENING_ROWS, SCREENING_STEPS, Configuration, Fitter
 from lagwise.forecasting.baselines import BASELINES
-from lagwise.models import ETS, KNN, MLP, Linear, Theta
+from lagwise.models import ARIMA, ETS, KNN, MLP, Linear, Theta
 from lagwise.models.smoothing.local import LocalModel
 from lagwise.optim.optimizers import Adam, optimizer_for
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll, Sisal
 
 LINEAR = Linear(weight_decay=1.0)
-LOCAL_MODELS = (ETS(), Theta())
+LOCAL_MODELS = (ETS(), Theta(), ARIMA())
 # A local model is dropped if, on so many origins, it has so many times the linear one's error.
 THINNED_ORIGINS, HOPELESS = 300, 1.4
 # With so many training rows, the trained models' prior weight is half of what it grows to.

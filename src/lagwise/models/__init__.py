@@ -6,11 +6,12 @@ from lagwise.models.linear import Linear
 from lagwise.models.mixtures.experts import Experts
 from lagwise.models.mixtures.mixture import Mixture
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
-from lagwise.models.smoothing.local import ETS, Theta
+from lagwise.models.smoothing.local import ARIMA, ETS, Theta
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.validation import Validation
 
 __all__ = [
+    "ARIMA",
     "ETS",
     "KNN",
     "MLP",

@@ -34,8 +34,8 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
     unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
     if isinstance(plan.model, LocalModel) and (unread or plan.families or plan.lags):
         found.append(
-            f"{plan.model.description.capitalize()} reads the target and the known columns of its "
-            "table. Other columns, features and lags have no effect."
+            f"Other columns, features and lags have no effect, as {plan.model.description} reads "
+            "only the target and the known columns of its table."
         )
     if len(panel.series) == 1 and any(spec.role == "static" for spec in schema.channels):
         found.append("data.static has no effect, as a model of one series has none to tell apart.")

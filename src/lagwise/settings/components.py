@@ -28,6 +28,7 @@ MODELS = {
     "lasso": models.LassoModel,
     "ets": models.ETS,
     "theta": models.Theta,
+    "arima": models.ARIMA,
 }
 OPTIMIZERS = {"lbfgs": optim.LBFGS, "adam": optim.Adam, "lm": optim.LevenbergMarquardt}
 FAMILIES: dict[str, type[features.Family]] = {

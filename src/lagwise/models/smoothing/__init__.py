@@ -1,1 +1,1 @@
-"""Exponential smoothing and Theta, which extrapolate each window on its own."""
+"""Exponential smoothing, Theta and ARIMA, which extrapolate each window on its own."""

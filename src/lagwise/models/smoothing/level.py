@@ -28,12 +28,14 @@ class Grid(Record, tag="smoothing.grid"):
         power: Errors count by this power of their size.
         memory: Each error counts for this share of the one after it.
         half_life: The steps over which a value's weight in the starting slope, or drift, halves.
+        least_power: Positive values are smoothed at a power between this and 1.
     """
 
     trends: tuple[tuple[float, float, int], ...]
     power: int
     memory: float
     half_life: float
+    least_power: float = 1.0
 
 
 # That of model files which name no grid.
@@ -44,7 +46,9 @@ FIRST_GRID = Grid(
     half_life=math.inf,
 )
 # The newer values count for more, so that a trend which has ended is soon let go.
-GRID = Grid((*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0)
+GRID = Grid(
+    (*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0, least_power=0.5
+)
 
 
 class Smoothed(NamedTuple):
@@ -63,6 +67,23 @@ def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     weights = ~np.isnan(values) * 0.5 ** (-time / half_life)
     time = time - (weights @ time / weights.sum(axis=1).clip(1e-300))[:, None]
     return np.nansum(weights * time * values, axis=1) / (weights * time**2).sum(axis=1).clip(1e-300)
+
+
+def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
+    """How far a slope of 1 leads in so many steps, if it is damped before each."""
+    return damping * (1 - damping**steps) / (1 - damping)
+
+
+def akaike_weights(
+    misfit: np.ndarray, counts: np.ndarray, parameters: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """The weight of each setting. `misfit` is (settings, windows), a sum of `counts` errors."""
+    spare = (counts - parameters - 1).clip(0.5)
+    remembered = np.append(0, grid.memory ** np.arange(counts.max())).cumsum()[counts]
+    deviance = 2 / grid.power * remembered * np.log(misfit.clip(1e-300))
+    akaike = deviance + 2 * parameters * counts / spare
+    weights = np.exp((akaike.min(axis=0) - akaike) / 2)
+    return weights / weights.sum(axis=0)
 
 
 def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
@@ -92,21 +113,15 @@ def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
         level += error
         slope += beta * error
 
-    spare = (counts - parameters - 1).clip(0.5)
-    remembered = np.append(0, grid.memory ** np.arange(values.shape[1])).cumsum()[counts]
-    deviance = 2 / grid.power * remembered * np.log(misfit.clip(1e-300))
-    akaike = deviance + 2 * parameters * counts / spare
-    weights = np.exp((akaike.min(axis=0) - akaike) / 2)
-    return Smoothed(weights / weights.sum(axis=0), level, slope, alpha, damping)
+    return Smoothed(akaike_weights(misfit, counts, parameters, grid), level, slope, alpha, damping)
 
 
 def damped_trend(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps), after Gardner and McKenzie (1985)."""
     smoothed = smooth(values, grid)
-    damping = smoothed.damping.clip(max=LEAST_DAMPING)
-    travelled = damping * (1 - damping**steps) / (1 - damping)
+    ahead = travelled(smoothed.damping.clip(max=LEAST_DAMPING), steps)
     level = (smoothed.weights * smoothed.level).sum(axis=0)
-    return level[:, None] + (smoothed.weights * smoothed.slope).T @ travelled
+    return level[:, None] + (smoothed.weights * smoothed.slope).T @ ahead
 
 
 def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:

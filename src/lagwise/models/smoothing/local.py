@@ -7,7 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from lagwise.errors import LagwiseError
+from lagwise.models.smoothing.arima import arima
 from lagwise.models.smoothing.level import GRID, Grid, damped_trend, theta
+from lagwise.models.smoothing.power import likely_power, raised
 from lagwise.models.smoothing.season import Season
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
@@ -28,7 +30,9 @@ class LocalModel(Model):
     description: ClassVar[str]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        raise LagwiseError(f"{self.description.capitalize()} reads no selected inputs.")
+        raise LagwiseError(
+            f"Selection needs another model, as {self.description} reads no selected inputs."
+        )
 
     def window(self, period: int) -> int:
         """How many values it reads of a series whose season is `period` steps."""
@@ -50,9 +54,12 @@ class LocalModel(Model):
         """
         season = Season.of(values, period)
         adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
+        power = likely_power(adjusted, grid.least_power)
+        even = raised(adjusted, power)
         # About the newest value, so that a large offset costs no precision.
-        newest = adjusted[:, -1:]
-        return season.restore(newest + self._continued(adjusted - newest, steps, grid), steps)
+        newest = even[:, -1:]
+        forecasts = newest + self._continued(even - newest, steps, grid)
+        return season.restore(raised(forecasts, 1 / power), steps)
 
     @abstractmethod
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray: ...
@@ -76,3 +83,13 @@ class Theta(LocalModel, tag="model.theta"):
 
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
         return theta(adjusted, steps, grid)
+
+
+@dataclass(frozen=True)
+class ARIMA(LocalModel, tag="model.arima"):
+    """An ARIMA(1, 1, 1) model with a fading drift, on seasonally adjusted values."""
+
+    description = "ARIMA"
+
+    def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        return arima(adjusted, steps, grid)

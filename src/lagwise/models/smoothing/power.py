@@ -1,0 +1,33 @@
+"""A power of each window's values that evens out its changes, after Box and Cox (1964)."""
+
+import numpy as np
+
+
+def likely_power(values: np.ndarray, least: float) -> np.ndarray:
+    """The mean of 1 and `least`, each weighed by its likelihood for a random walk with drift.
+
+    From (windows, rows), with NaN before a series begins, to (windows, 1). It is 1 for a window
+    that is not all positive.
+    """
+    power, plain = np.ones((len(values), 1)), _scatter(values)
+    free = ~(values <= 0).any(axis=1) & (plain > 0)
+    values, plain = values[free], plain[free]
+    changed = np.isfinite(values[:, :-1])
+    transformed = _scatter(values**least / least).clip(1e-300)
+    # The Jacobian puts both likelihoods in the units of the plain values.
+    jacobian = (least - 1) * np.log(values[:, 1:]).sum(axis=1, where=changed)
+    log_odds = changed.sum(axis=1) * (np.log(plain) - np.log(transformed)) + jacobian
+    power[free, 0] -= (1 - least) * (1 + np.tanh(log_odds / 2)) / 2
+    return power
+
+
+def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """It keeps the sign, so that a falling series may still cross zero."""
+    return np.copysign(np.abs(values) ** power, values)
+
+
+def _scatter(values: np.ndarray) -> np.ndarray:
+    """The summed distance of each window's changes from their mean."""
+    changes = np.diff(values)
+    mean = np.nansum(changes, axis=1) / np.isfinite(changes).sum(axis=1).clip(1)
+    return np.nansum(np.abs(changes - mean[:, None]), axis=1)
