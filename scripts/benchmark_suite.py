@@ -1,6 +1,6 @@
 """The defaults' scores on tasks with published results.
 
-python scripts/benchmark_suite.py --data FOLDER [--tasks m3_monthly] [--alone] [--country US]
+python scripts/benchmark_suite.py --data FOLDER [--tasks m3_monthly] [--alone [--every-series]]
 
 The folder holds NAME.parquet for each task: a long table of `id`, `time`, `y` and its columns.
 """
@@ -80,12 +80,28 @@ def together(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) 
     return scores
 
 
+def peers_alone(task: SuiteTask, series: pd.DataFrame) -> float:
+    """The MASE of the average of AutoETS and AutoTheta, on one series' only window."""
+    from statsforecast.models import AutoETS, AutoTheta
+
+    past, truth = np.split(series["y"].to_numpy(float), [-task.horizon])
+    models = (AutoETS(task.season), AutoTheta(task.season))
+    forecast = np.mean([model.forecast(past, task.horizon)["mean"] for model in models], axis=0)
+    return np.abs(truth - forecast).mean() / pd.Series(past).diff(task.season).abs().mean()
+
+
 def alone(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> pd.Series:
-    """Evenly spaced series, each fitted with no other in sight."""
+    """Evenly spaced series, or all, each fitted with no other in sight."""
     series = [own for _, own in table.groupby("id", sort=False)]
-    picks = np.linspace(0, len(series) - 1, ALONE_SERIES).astype(int)
-    scores = pd.DataFrame(score(task, series[n], options) for n in picks).mean()
-    scores["MASE over ETS and Theta"] = scores["MASE"] / task.alone
+    if not options.every_series:
+        series = [series[n] for n in np.linspace(0, len(series) - 1, ALONE_SERIES).astype(int)]
+    peers = pd.Series([peers_alone(task, own) for own in series]) if options.every_series else None
+    each = pd.DataFrame(score(task, own, options) for own in series)
+    scores = each.mean()
+    ratio = scores["MASE"] / (task.alone if peers is None else peers.mean())
+    scores["MASE over ETS and Theta"] = ratio
+    if peers is not None:
+        scores["its standard error"] = (each["MASE"] - ratio * peers).sem() / peers.mean()
     return scores
 
 
@@ -94,6 +110,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--tasks", nargs="+", choices=[task.name for task in TASKS])
     parser.add_argument("--alone", action="store_true", help="fit single series")
+    parser.add_argument(
+        "--every-series", action="store_true", help="with --alone: all, with statsforecast beside"
+    )
     parser.add_argument("--country", help="whose holidays are known inputs")
     parser.add_argument("--max-rows", type=int, help="the cap on training windows")
     arguments = parser.parse_args()
