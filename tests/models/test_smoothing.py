@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from lagwise import Forecaster, LagwiseError
 from lagwise.models import ARIMA, ETS, Theta
 from lagwise.models.smoothing import arima, level
-from lagwise.models.smoothing.power import likely_power
+from lagwise.models.smoothing.box_cox import likely_power
 from lagwise.models.smoothing.season import Season
 from lagwise.selection import Forward
 from planted import autoregression
@@ -62,7 +62,7 @@ def test_growth_that_speeds_up_is_followed_better_than_in_plain_values(model):
     values = (10 + np.random.default_rng(0).normal(1, 0.5, size=(100, 42)).cumsum(axis=1)) ** 2
     ours, plain = (
         np.abs(model.extrapolate(values[:, :30], 1, STEPS, grid) - values[:, 30:]).mean()
-        for grid in (level.GRID, replace(level.GRID, least_power=1.0))
+        for grid in (level.GRID, replace(level.GRID, box_cox_floor=1.0))
     )
     assert ours < 0.9 * plain
 

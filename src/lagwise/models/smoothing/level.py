@@ -28,14 +28,14 @@ class Grid(Record, tag="smoothing.grid"):
         power: Errors count by this power of their size.
         memory: Each error counts for this share of the one after it.
         half_life: The steps over which a value's weight in the starting slope, or drift, halves.
-        least_power: Positive values are smoothed at a power between this and 1.
+        box_cox_floor: Positive values are first raised to a power between this and 1.
     """
 
     trends: tuple[tuple[float, float, int], ...]
     power: int
     memory: float
     half_life: float
-    least_power: float = 1.0
+    box_cox_floor: float = 1.0
 
 
 # That of model files which name no grid.
@@ -47,7 +47,7 @@ FIRST_GRID = Grid(
 )
 # The newer values count for more, so that a trend which has ended is soon let go.
 GRID = Grid(
-    (*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0, least_power=0.5
+    (*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0, box_cox_floor=0.5
 )
 
 

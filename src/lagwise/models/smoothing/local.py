@@ -8,8 +8,8 @@ import numpy as np
 
 from lagwise.errors import LagwiseError
 from lagwise.models.smoothing.arima import arima
+from lagwise.models.smoothing.box_cox import likely_power, raised
 from lagwise.models.smoothing.level import GRID, Grid, damped_trend, theta
-from lagwise.models.smoothing.power import likely_power, raised
 from lagwise.models.smoothing.season import Season
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
@@ -54,7 +54,7 @@ class LocalModel(Model):
         """
         season = Season.of(values, period)
         adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
-        power = likely_power(adjusted, grid.least_power)
+        power = likely_power(adjusted, grid.box_cox_floor)
         even = raised(adjusted, power)
         # About the newest value, so that a large offset costs no precision.
         newest = even[:, -1:]
