@@ -91,17 +91,22 @@ def peers_alone(task: SuiteTask, series: pd.DataFrame) -> float:
 
 
 def alone(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> pd.Series:
-    """Evenly spaced series, or all, each fitted with no other in sight."""
+    """Evenly spaced series, each fitted with no other in sight, against the peers' known score."""
     series = [own for _, own in table.groupby("id", sort=False)]
-    if not options.every_series:
-        series = [series[n] for n in np.linspace(0, len(series) - 1, ALONE_SERIES).astype(int)]
-    peers = pd.Series([peers_alone(task, own) for own in series]) if options.every_series else None
+    picks = np.linspace(0, len(series) - 1, ALONE_SERIES).astype(int)
+    scores = pd.DataFrame(score(task, series[n], options) for n in picks).mean()
+    scores["MASE over ETS and Theta"] = scores["MASE"] / task.alone
+    return scores
+
+
+def all_alone(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> pd.Series:
+    """Every series, with the peers fitted beside."""
+    series = [own for _, own in table.groupby("id", sort=False)]
+    peers = pd.Series([peers_alone(task, own) for own in series])
     each = pd.DataFrame(score(task, own, options) for own in series)
     scores = each.mean()
-    ratio = scores["MASE"] / (task.alone if peers is None else peers.mean())
-    scores["MASE over ETS and Theta"] = ratio
-    if peers is not None:
-        scores["its standard error"] = (each["MASE"] - ratio * peers).sem() / peers.mean()
+    scores["MASE over ETS and Theta"] = ratio = scores["MASE"] / peers.mean()
+    scores["its standard error"] = (each["MASE"] - ratio * peers).sem() / peers.mean()
     return scores
 
 
@@ -117,7 +122,8 @@ def main() -> None:
     parser.add_argument("--max-rows", type=int, help="the cap on training windows")
     arguments = parser.parse_args()
     logging.getLogger("lagwise").setLevel(logging.ERROR)
-    run, rows = alone if arguments.alone else together, {}
+    singly = all_alone if arguments.every_series else alone
+    run, rows = singly if arguments.alone else together, {}
     for task in TASKS:
         if task.name in (arguments.tasks or [task.name]) and (task.alone or not arguments.alone):
             table = pd.read_parquet(arguments.data / f"{task.name}.parquet")

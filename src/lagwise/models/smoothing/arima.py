@@ -22,7 +22,7 @@ SETTINGS = np.array([*product(AUTOREGRESSIVE, MOVING_AVERAGE, (0, 1))])
 def arima(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps), from (windows, rows), the oldest first, with NaN before a series begins."""
     autoregressive, moving_average, drifting = SETTINGS.T[:, :, None]
-    # Theta takes half of its slope. A whole one must let go of an ended trend sooner.
+    # The drift is not halved as Theta's is, so its slope must forget an ended trend twice as fast.
     drift = drifting * straight_slope(values, grid.half_life / 2)
     changes = np.diff(values).T.copy()
     begun = ~np.isnan(changes)

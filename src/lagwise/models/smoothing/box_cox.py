@@ -10,14 +10,17 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
     that is not all positive.
     """
     power, plain = np.ones((len(values), 1)), _scatter(values)
-    free = ~(values <= 0).any(axis=1) & (plain > 0)
-    values, plain = values[free], plain[free]
+    # A straight line has no scatter to even out.
+    eligible = ~(values <= 0).any(axis=1) & (plain > 0)
+    values, plain = values[eligible], plain[eligible]
     changed = np.isfinite(values[:, :-1])
     transformed = _scatter(values**least / least).clip(1e-300)
     # The Jacobian puts both likelihoods in the units of the plain values.
     jacobian = (least - 1) * np.log(values[:, 1:]).sum(axis=1, where=changed)
     log_odds = changed.sum(axis=1) * (np.log(plain) - np.log(transformed)) + jacobian
-    power[free, 0] -= (1 - least) * (1 + np.tanh(log_odds / 2)) / 2
+    # The logistic function, in a form that cannot overflow.
+    probability = (1 + np.tanh(log_odds / 2)) / 2
+    power[eligible, 0] -= (1 - least) * probability
     return power
 
 
