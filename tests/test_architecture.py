@@ -6,10 +6,10 @@ import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *("errors", "records", "lazy", "files", "threads", "compiling", "progress"),
+    *("errors", "records", "lazy", "files", "runtime"),
     *("data", "regression", "features", "design"),
-    *("selection", "optim", "models", "forecasting", "evaluation", "runtime", "settings"),
-    *("lightning", "fitting", "report", "migrations", "serialisation", "storage", "forecaster"),
+    *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
+    *("lightning", "fitting", "report", "saving", "forecaster"),
     *("cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent

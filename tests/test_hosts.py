@@ -21,10 +21,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from torch.overrides import TorchFunctionMode
 
 from lagwise import Compute, Forecaster, LagwiseError, Monitor
-from lagwise.compiling import compiled
 from lagwise.features.centroids import _cluster
 from lagwise.optim import LBFGS, LevenbergMarquardt
-from lagwise.threads import limited_threads
+from lagwise.runtime.compiling import compiled
+from lagwise.runtime.threads import limited_threads
 from planted import PLAIN, TINY, autoregression, linear
 
 VALUES = autoregression({1: 0.8}, 120)

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from lagwise import Forecaster, LagwiseError, serialisation, storage
+from lagwise import Forecaster, LagwiseError
 from lagwise.models import Linear
 from lagwise.records import RECORD_TYPES
+from lagwise.saving import serialisation, storage
 from planted import hourly, linear, quick
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from lagwise.data.builtin import load_laser
     from lagwise.data.reading import read_table
     from lagwise.forecaster import Forecaster
-    from lagwise.progress import show_progress
     from lagwise.runtime.compute import Compute
     from lagwise.runtime.monitor import Monitor
+    from lagwise.runtime.progress import show_progress
     from lagwise.settings.recipe import Recipe
 
 # Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
@@ -36,7 +36,7 @@ __getattr__ = lazy_exports(
         "data.builtin": ["load_laser"],
         "data.reading": ["read_table"],
         "forecaster": ["Forecaster"],
-        "progress": ["show_progress"],
+        "runtime.progress": ["show_progress"],
         "runtime.compute": ["Compute"],
         "runtime.monitor": ["Monitor"],
         "settings.recipe": ["Recipe"],

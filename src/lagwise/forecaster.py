@@ -30,10 +30,10 @@ from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor, Relay
+from lagwise.saving.storage import load_model, save_model
 from lagwise.selection import Selector
 from lagwise.settings.plan import Plan
 from lagwise.settings.recipe import Recipe
-from lagwise.storage import load_model, save_model
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback

@@ -11,7 +11,7 @@ from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError
 from lagwise.files import write_file
 from lagwise.forecaster import Forecaster
-from lagwise.progress import show_progress
+from lagwise.runtime.progress import show_progress
 
 
 @show_progress()

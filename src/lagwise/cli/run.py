@@ -24,9 +24,9 @@ from lagwise.forecaster import Forecaster
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
-from lagwise.progress import begin_stage
 from lagwise.regression.model import NoDerivatives
 from lagwise.report.findings import Findings
+from lagwise.runtime.progress import begin_stage
 
 if TYPE_CHECKING:
     from lagwise.report import Report

@@ -17,8 +17,8 @@ from lagwise.cli.arguments import is_sweep, quote
 from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
 from lagwise.cli.sweep_jobs import RECORDS, Run, Sweep
 from lagwise.errors import LagwiseError
-from lagwise.progress import every
 from lagwise.runtime.cluster import LOCAL, gpus_for_task, ray_session
+from lagwise.runtime.progress import every
 
 # The overrides that can change how a sweep is launched.
 STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")

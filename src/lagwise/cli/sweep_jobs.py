@@ -84,7 +84,7 @@ class Sweep:
         return [Outcome(**json.loads(paths[number].read_bytes())) for number in wanted]
 
     def _finished(self, outcome: Outcome, cfg: DictConfig, folder: Path) -> Outcome:
-        from lagwise.threads import limited_threads
+        from lagwise.runtime.threads import limited_threads
 
         if self.threads is not None and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
             cfg.trainer.jobs = self.threads

@@ -13,8 +13,8 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from lagwise.cli.folder import CHECKPOINTS
 from lagwise.cli.terminal import Terminal
 from lagwise.files import writing
-from lagwise.progress import ACTIVITY, show_progress
 from lagwise.runtime.monitor import Monitor, Relay
+from lagwise.runtime.progress import ACTIVITY, show_progress
 
 if TYPE_CHECKING:
     from lagwise.cli.board import Board

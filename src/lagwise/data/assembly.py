@@ -15,7 +15,7 @@ from lagwise.data.time.merging import Tally
 from lagwise.data.time.placement import Placed, Placement, place
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
-from lagwise.progress import counting
+from lagwise.runtime.progress import counting
 
 _SKIPS_SHOWN = 5
 

@@ -39,8 +39,8 @@ from lagwise.data.time.merging import AGGREGATES
 from lagwise.data.time.placement import Placement
 from lagwise.data.timeline import Timeline, find_timeline, timeline_under
 from lagwise.errors import LagwiseError, require_choice, require_flag
-from lagwise.progress import begin_stage
 from lagwise.records import Record
+from lagwise.runtime.progress import begin_stage
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from lagwise.data.time.clock import to_wall
 from lagwise.data.time.frequency import DAY, MILLISECOND
 from lagwise.data.time.grid import TimeGrid
 from lagwise.errors import LagwiseError
-from lagwise.progress import counting
 from lagwise.records import Record
+from lagwise.runtime.progress import counting
 
 Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 # The distinct grids; and for each series, the number of its own and its start on it.

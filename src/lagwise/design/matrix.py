@@ -22,7 +22,7 @@ from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.scaling import CONSTANT_SPREAD, Scaling
-from lagwise.threads import in_threads
+from lagwise.runtime.threads import in_threads
 
 # With max_rows left open, training draws as many origins as these allow.
 AUTO_ROWS = 100_000

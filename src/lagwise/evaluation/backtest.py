@@ -17,7 +17,7 @@ from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.repairs import forecast_from
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps
-from lagwise.progress import begin_stage
+from lagwise.runtime.progress import begin_stage
 
 BASELINES = ("naive", "seasonal_naive")
 SUMMARY_REPLICATIONS = 200

@@ -20,7 +20,7 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import within
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
-from lagwise.progress import begin_stage, counting
+from lagwise.runtime.progress import begin_stage, counting
 
 
 def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from lagwise.features.base import Block, Column, Window, Windows, span_name
 from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read, sample_rows
 from lagwise.records import Record
 from lagwise.regression.scaling import Scaling
-from lagwise.threads import limited_threads
+from lagwise.runtime.threads import limited_threads
 
 CLUSTERED_ROWS = 4_000
 RESTARTS = 3

@@ -22,9 +22,9 @@ from lagwise.forecasting.distribution.replay import ends_of
 from lagwise.forecasting.fitted import IN_UNITS, Ensemble
 from lagwise.forecasting.member import Member
 from lagwise.runtime.monitor import Monitor
+from lagwise.runtime.threads import own_threads
 from lagwise.settings.caveats import caveats
 from lagwise.settings.plan import Plan
-from lagwise.threads import own_threads
 
 # Validation fits are thrown away, and the last part of training changes their errors little.
 EFFORT = 0.7

@@ -31,8 +31,8 @@ class JobRunner:
 
     def __call__(self, job: Job, masks: "Callable[[], Preselection] | None" = None) -> None:
         """`masks` come with a model's jobs, and not with a selector's."""
+        from lagwise.optim.checkpoints import JobCheckpoint
         from lagwise.optim.job import PopulationJob
-        from lagwise.runtime.checkpoints import JobCheckpoint
 
         file = JobCheckpoint(self.monitor, self._name() if self.monitor.checkpoints else "")
         file.restore(job)

@@ -11,7 +11,7 @@ from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
-from lagwise.threads import in_threads
+from lagwise.runtime.threads import in_threads
 
 PILOT_EFFORT = 0.35
 MOST_ROWS, GRADIENT_ROWS = 10_000, 1500

@@ -15,8 +15,8 @@ from lagwise.design.section import LocalScales
 from lagwise.features.base import Column
 from lagwise.records import Record
 from lagwise.regression.model import Predictor
+from lagwise.runtime.threads import in_threads
 from lagwise.selection.result import Selection
-from lagwise.threads import in_threads
 
 ORIGINS_AT_ONCE = 1024
 # The least and the greatest value of each target's forecast, where it has them.

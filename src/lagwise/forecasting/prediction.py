@@ -10,7 +10,7 @@ from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
-from lagwise.progress import begin_stage
+from lagwise.runtime.progress import begin_stage
 
 
 def predict(

@@ -15,7 +15,7 @@ from lagwise.design.calendar import YEAR
 from lagwise.design.holidays import holiday_share
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
-from lagwise.progress import begin_stage, counting
+from lagwise.runtime.progress import begin_stage, counting
 
 # A known column marks an event where it moves by this many times its mean change.
 EVENT = 3.0

@@ -21,11 +21,11 @@ from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.head import Head
 from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
+from lagwise.optim.checkpoints import JobCheckpoint, write_checkpoint
 from lagwise.optim.job import PopulationJob
 from lagwise.regression.problem import Problem
-from lagwise.runtime.checkpoints import JobCheckpoint, write_checkpoint
 from lagwise.runtime.monitor import Monitor, Relay
-from lagwise.threads import process_wide
+from lagwise.runtime.threads import process_wide
 
 HEADS = {head.strategy: head for head in (DirectHead, RecursiveHead, DirRecHead)}
 # The validation curve comes from copies of so many networks, which leave out this share of rows.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lagwise.optim.objective import AdamStep, Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer
-from lagwise.threads import in_threads
+from lagwise.runtime.threads import in_threads
 
 WARM_UP = 0.05
 

@@ -1,1 +1,1 @@
-"""Where fits run, and how they are watched and resumed."""
+"""Where work runs, and who hears of it: threads, processes, Ray, progress and monitors."""

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from lagwise.errors import LagwiseError
-from lagwise.threads import process_wide
+from lagwise.runtime.threads import process_wide
 
 LOCAL = "local"
 CONNECT_SECONDS = 5

@@ -7,7 +7,7 @@ from typing import Any
 
 from lagwise.errors import LagwiseError
 from lagwise.files import user_path
-from lagwise.progress import begin_stage
+from lagwise.runtime.progress import begin_stage
 
 
 class Monitor:

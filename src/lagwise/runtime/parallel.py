@@ -12,11 +12,11 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from lagwise.errors import LagwiseError
-from lagwise.progress import counting
 from lagwise.runtime.cluster import gpus_for_task, ray_session
 from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor
-from lagwise.threads import limited_threads
+from lagwise.runtime.progress import counting
+from lagwise.runtime.threads import limited_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ innermost every loop is a long vector operation, however few the inputs. The tar
 
 import numpy as np
 
-from lagwise.compiling import compiled
+from lagwise.runtime.compiling import compiled
 
 
 @compiled

@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from lagwise.regression.problem import Problem
+from lagwise.runtime.threads import in_threads
 from lagwise.selection import gram_kernels
 from lagwise.selection.resampling import Bootstrap, Folds
-from lagwise.threads import in_threads
 
 Result = TypeVar("Result")
 

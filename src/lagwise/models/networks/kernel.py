@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from lagwise.compiling import compiled
+from lagwise.runtime.compiling import compiled
 
 vectorised = partial(compiled, any_order=True)
 

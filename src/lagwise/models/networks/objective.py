@@ -17,7 +17,7 @@ from torch import Tensor
 
 from lagwise.models.networks import kernel
 from lagwise.optim.objective import BETAS, EPSILON, AdamStep, Objective
-from lagwise.threads import in_shares
+from lagwise.runtime.threads import in_shares
 
 TILE_CELLS = 700_000
 TILE_ROWS = 2048

@@ -2,8 +2,9 @@ import sys
 import threading
 from types import SimpleNamespace
 
-from lagwise import Forecaster, load_laser, progress, show_progress
-from lagwise.progress import ACTIVITY, begin_stage, counting
+from lagwise import Forecaster, load_laser, show_progress
+from lagwise.runtime import progress
+from lagwise.runtime.progress import ACTIVITY, begin_stage, counting
 
 
 def test_a_line_says_the_stage_and_how_much_is_done(monkeypatch):

@@ -10,7 +10,7 @@ from lagwise.design import matrix
 from lagwise.forecasting import pipelines
 from lagwise.models.networks import objective
 from lagwise.optim import LBFGS, Adam
-from lagwise.threads import in_shares, in_threads, limited_threads, own_threads
+from lagwise.runtime.threads import in_shares, in_threads, limited_threads, own_threads
 from planted import autoregression
 
 

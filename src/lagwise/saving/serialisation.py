@@ -11,8 +11,8 @@ import numpy as np
 
 import lagwise.models.mixtures.gated  # noqa: F401 - its record is otherwise imported only by training
 from lagwise.errors import LagwiseError
-from lagwise.migrations import MIGRATIONS
 from lagwise.records import RECORD_TYPES, Record
+from lagwise.saving.migrations import MIGRATIONS
 
 TREE = "json"
 

@@ -18,7 +18,7 @@ from lagwise.errors import LagwiseError
 from lagwise.files import user_path, write_file
 from lagwise.forecasting.fitted import Fitted
 from lagwise.runtime.compute import Compute
-from lagwise.serialisation import UnknownContent, from_tensors, require_known, to_tensors
+from lagwise.saving.serialisation import UnknownContent, from_tensors, require_known, to_tensors
 from lagwise.settings.components import configured
 
 FORMAT = "lagwise"
