@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from omegaconf import OmegaConf
 
 from lagwise.cli.main import main
 from lagwise.cli.watching import RunMonitor
@@ -150,6 +151,25 @@ def test_a_job_of_a_sweep_is_resumed_like_any_run(rounds, capsys):
     assert results("sweep/0") == results("whole")
     assert rounds.of("resume=sweep/0") == []
     assert "already finished" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "folder"),
+    [
+        ("resume=earlier", "earlier"),
+        ("--config-dir earlier --config-name config.yaml hydra.run.dir=again", "again"),
+    ],
+)
+def test_a_saved_config_gets_the_defaults_of_the_keys_that_it_lacks(command, folder, rounds):
+    options = ["data.path=y.csv", "lags=4", "horizon=2", "model=linear", "report=false"]
+    rounds.of(*options, "hydra.run.dir=whole")
+    config = OmegaConf.load("whole/config.yaml")
+    del config.origin, config.details, config.data.layout, config.data.events, config.recipe.prune
+    Path("earlier").mkdir()
+    OmegaConf.save(config, "earlier/config.yaml")
+    rounds.of(*command.split())
+    assert results(folder) == results("whole")
+    assert OmegaConf.load(f"{folder}/config.yaml") == OmegaConf.load("whole/config.yaml")
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,20 @@ def compose(name: str, overrides: Sequence[str] = (), with_hydra: bool = False) 
         return hydra.compose(name, list(overrides), return_hydra_config=with_hydra)
 
 
+def over_defaults(cfg: DictConfig, defaults: DictConfig) -> DictConfig:
+    """The config with the keys that it lacks, as one that an earlier release saved does."""
+
+    def merged(given: Any, default: Any) -> Any:
+        nested = isinstance(given, dict) and isinstance(default, dict)
+        # Another model or selector has other keys, and its class supplies their defaults.
+        if not nested or given.get("_target_") != default.get("_target_"):
+            return given
+        return default | {key: merged(value, default.get(key)) for key, value in given.items()}
+
+    whole = merged(OmegaConf.to_container(cfg), OmegaConf.to_container(defaults))
+    return DictConfig(whole, flags={"struct": True})
+
+
 def new_folder() -> Path:
     # Runs that start in the same second differ by the token.
     return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
@@ -66,10 +80,10 @@ def launch(
     arguments = sorted(arguments, key=lambda argument: not is_sweep([argument]))
     first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
     first = len(arguments) if first is None and is_sweep(arguments) else first or 0
+    # A partial, since launchers pickle the task. Hydra reads its name and its module.
+    wrapped = update_wrapper(partial(_unannounced, task, compose(name)), _unannounced)
     saved, sys.argv = sys.argv, ["lagwise", *arguments[:first], *places, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    # A partial, since launchers pickle the task. Hydra reads its name and its module.
-    wrapped = update_wrapper(partial(_unannounced, task), _unannounced)
     try:
         with hydra_errors():
             hydra.main(str(config_folder()), name, version_base="1.3")(wrapped)()
@@ -160,10 +174,10 @@ class _Refusal(BaseException):
     """Carries a LagwiseError past Hydra, which adds lines of its own to any Exception."""
 
 
-def _unannounced(task: Callable[[DictConfig], Any], cfg: DictConfig) -> Any:
+def _unannounced(task: Callable[[DictConfig], Any], defaults: DictConfig, cfg: DictConfig) -> Any:
     """The jobs of a sweep keep their own failures: only one that cannot record it ends up here."""
     try:
-        return task(cfg)
+        return task(over_defaults(cfg, defaults))
     except LagwiseError as error:
         raise _Refusal(str(error)) from error
     except OSError as error:

@@ -43,7 +43,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     """Returns the validation error, which never saw the held-out tail."""
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     require_flag("report", cfg.report)
-    require_flag("details", cfg.get("details", False))
+    require_flag("details", cfg.details)
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
     with monitor.phase("data", "Preparing the data."):
@@ -51,7 +51,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         plan, schedule, panel = forecaster.plan(), Schedule(test), data.panel()
         schedule.check()
         plan.require_rows(panel)
-        ending_at(panel, _origin(cfg), [])
+        ending_at(panel, cfg.origin, [])
         if test:
             schedule.testable(panel, plan, [])
     for note in data.notes:
@@ -98,16 +98,11 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
 
     if not quiet:
         show_forecast(terminal, findings)
-        if details := cfg.get("details", False):
+        if cfg.details:
             terminal.steps(scores, tables["selection.csv"])
             terminal.say(*(f"Member: {choice}" for choice in forecaster.choices_))
-        show_ending(terminal, findings, folder, shorten=not details)
+        show_ending(terminal, findings, folder, shorten=not cfg.details)
     return scored.validation_error
-
-
-def _origin(cfg: DictConfig) -> object:
-    """The config of a run of an earlier release has none."""
-    return cfg.get("origin", "observed")
 
 
 def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, Any]:
@@ -131,7 +126,7 @@ def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Datas
         seed=forecaster.seed,
         settings=OmegaConf.to_yaml(cfg),
         command=shlex.join(repeat),
-        origin=_origin(cfg),
+        origin=cfg.origin,
     )
 
 

@@ -5,13 +5,10 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import compose
+from lagwise.cli.config import compose, over_defaults
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
-
-# The config of a run of an earlier release may lack these.
-LATER_KEYS = {"origin", "static", "country", "quantiles", "point", "max_inputs", "details"}
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -49,12 +46,9 @@ def _saved_config(folder: Path) -> DictConfig:
         cfg = OmegaConf.load(path)
     except Exception as error:  # Arbitrary bytes fail in arbitrary ways.
         raise LagwiseError(f"Cannot resume: {path} is damaged or unreadable.") from error
-    defaults = compose("train")
     if not (
         isinstance(cfg, DictConfig)
-        and set(defaults) - LATER_KEYS <= set(cfg)
-        and isinstance(cfg.data, DictConfig)
-        and set(defaults.data) - LATER_KEYS <= set(cfg.data)
+        and all(isinstance(cfg.get(part), DictConfig) for part in ("data", "model"))
     ):
         raise LagwiseError(f"Cannot resume: {path} is not the whole config of a run.")
-    return cfg
+    return over_defaults(cfg, compose("train"))
