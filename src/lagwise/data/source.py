@@ -26,7 +26,7 @@ from lagwise.data.reading.frames import (
 from lagwise.data.reading.inference import typed_column
 from lagwise.data.reading.numbers import marks_in, mostly_numbers, require_numbers
 from lagwise.data.reading.options import Named, ReadOptions
-from lagwise.data.reading.table import read_file
+from lagwise.data.reading.table import as_named, read_file
 from lagwise.errors import LagwiseError, require_choice
 
 Table: TypeAlias = (
@@ -34,7 +34,7 @@ Table: TypeAlias = (
 )
 Missing: TypeAlias = tuple[float | str, ...] | None
 # Notes with these words may be why a column is absent or empty.
-_SUSPECTS = ("data.encoding", "data.header", "data.layout", "formula")
+_SUSPECTS = ("data.encoding", "data.header", "layout", "formula")
 
 
 class Source:
@@ -67,6 +67,7 @@ class Source:
             frame, bare = _read(table, self.options, named, usual_dayfirst), False
         else:
             frame, bare = as_frame(table)
+            frame = as_named(frame, named)
             limits.require_table_size("The table", *frame.shape)
             # A result of `read_table` has had its layout settled, unless it is asked to be wide.
             if "notes" not in frame.attrs or self.options.layout == "wide":

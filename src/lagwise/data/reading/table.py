@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import pandas as pd
 
@@ -12,14 +13,37 @@ from lagwise.data.reading.columns import typed_frame
 from lagwise.data.reading.decoding import decode
 from lagwise.data.reading.delimited import split_text
 from lagwise.data.reading.files import read_bytes
-from lagwise.data.reading.frames import rearranged_frame
+from lagwise.data.reading.frames import column_name, rearranged_frame
 from lagwise.data.reading.headers import find_table
 from lagwise.data.reading.json_records import is_json, read_json
 from lagwise.data.reading.layouts import rearranged
+from lagwise.data.reading.layouts.melting import VALUE
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.parquet import PARQUET_MARK, read_parquet
 from lagwise.data.reading.workbooks import is_workbook, read_workbook
 from lagwise.errors import LagwiseError
+
+_CHANGED = (
+    "read_table rearranged this table, and it was changed afterwards. To use the file's own "
+    "columns, call read_table with layout='long'."
+)
+
+
+class _Original(str):
+    """The file behind a rearranged table, in its `attrs`. It is text as pandas saves those as JSON."""
+
+    content: bytes
+    options: ReadOptions
+    named: Named
+    columns: list[str]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """pandas copies `attrs` at every operation."""
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A pickled table must not hold the rows that were dropped from it."""
+        return str, ()
 
 
 def read_table(
@@ -88,22 +112,49 @@ def read_file(
         raise type(error)(f"{os.fspath(path)}: {error}") from None
 
 
-def _table(content: bytes, options: ReadOptions, named: Named, compact: bool) -> pd.DataFrame:
-    if content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]:
-        frame = read_parquet(content, compact)
-        frame.attrs = {}
-        frame = rearranged_frame(frame, options.layout, named)
-        frame.attrs.setdefault("notes", [])
+def as_named(frame: pd.DataFrame, named: Named) -> pd.DataFrame:
+    """A result of `read_table`, read again if the columns that are now named rule out its layout."""
+    original = frame.attrs.get("original")
+    if not isinstance(original, _Original):
         return frame
-    notes: list[str] = []
-    table = _text_table(content, options, named, notes)
-    given = pd.DataFrame({n: pd.arrays.ArrowExtensionArray(c) for n, c in table.columns.items()})
-    limits.require_table_size("The table", *given.shape)
-    long = rearranged(given, options.layout, named, notes)
-    if long is not given:
-        table = replace(table, columns={name: as_cells(column) for name, column in long.items()})
-    frame = typed_frame(table, options, named, notes)
-    frame.attrs |= long.attrs
+    present = {*frame.columns, *frame.index.names, *frame.attrs.get("merged", ())}
+    names_lost = any(named.has(name) for name in original.columns if name not in present)
+    # A target among the file's own columns, such as each year's total, keeps the rows as they stand.
+    own_target = "values" in frame.attrs and named.has_target(original.columns)
+    if not (names_lost or (own_target and not named.has(VALUE))):
+        return frame
+    if frame.equals(_table(original.content, original.options, original.named)):
+        labels = (*named.labels, *original.named.labels)
+        return _table(original.content, original.options, replace(named, labels=labels))
+    frame = frame.copy(deep=False)
+    frame.attrs["notes"] = [*frame.attrs["notes"], _CHANGED]
+    return frame
+
+
+def _table(
+    content: bytes, options: ReadOptions, named: Named, compact: bool = False
+) -> pd.DataFrame:
+    if content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]:
+        given = read_parquet(content, compact)
+        given.attrs = {}
+        frame = long = rearranged_frame(given, options.layout, named)
+        frame.attrs.setdefault("notes", [])
+    else:
+        notes: list[str] = []
+        table = _text_table(content, options, named, notes)
+        given = pd.DataFrame(
+            {n: pd.arrays.ArrowExtensionArray(c) for n, c in table.columns.items()}
+        )
+        limits.require_table_size("The table", *given.shape)
+        long = rearranged(given, options.layout, named, notes)
+        if long is not given:
+            table = replace(table, columns={name: as_cells(cells) for name, cells in long.items()})
+        frame = typed_frame(table, options, named, notes)
+        frame.attrs |= long.attrs
+    if long is not given and options.layout is None:
+        original = frame.attrs["original"] = _Original()
+        original.content, original.options, original.named = content, options, named
+        original.columns = [column_name(name) for name in given]
     return frame
 
 
