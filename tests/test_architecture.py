@@ -9,7 +9,7 @@ ORDER = [
     *("errors", "records", "lazy", "files", "runtime"),
     *("data", "regression", "features", "design"),
     *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
-    *("lightning", "fitting", "report", "saving", "forecaster"),
+    *("lightning", "fitting", "deprecated", "report", "saving", "forecaster"),
     *("cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent

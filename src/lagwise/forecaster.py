@@ -13,6 +13,7 @@ from lagwise.data.names import require_name
 from lagwise.data.panel import Output
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
+from lagwise.deprecated import state
 from lagwise.errors import LagwiseError, naming_typos, require_choice, require_integer, warn
 from lagwise.evaluation import explanation, sensitivity
 from lagwise.evaluation.backtest import Backtest, evaluate
@@ -552,6 +553,8 @@ class Forecaster:
     def warnings_(self) -> list[str]:
         """What was filled, dropped or skipped."""
         return self.history_.warnings
+
+    state_ = property(state)
 
     def _keep(self, fitted: Fitted, history: Dataset) -> None:
         self._fitted, self._history, self._panel = fitted, history, history.panel()

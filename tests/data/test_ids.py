@@ -112,3 +112,12 @@ def test_spellings_of_an_id_are_one_series_unless_they_share_a_time(spelling):
     assert "they are one series" in dataset.notes[0]
     both = build_dataset(table_of(store=["North End", spelling]), id="store")
     assert ids_of(both) == ["North End", spelling]
+
+
+def test_ids_written_with_a_point_are_text_unless_they_are_read_as_numbers_first(tmp_path):
+    path = tmp_path / "shops.csv"
+    table_of(shop=[1.0, 2.0]).to_csv(path, index=False)
+    forecaster = linear(horizon=1).fit(path, "sales", id="shop")
+    assert forecaster.predict()["id"].tolist() == ["1.0", "2.0"]
+    assert forecaster.predict(path)["id"].astype(float).astype(int).tolist() == [1, 2]
+    assert ids_of(build_dataset(read_table(path), target="sales", id="shop")) == [1, 2]

@@ -10,6 +10,7 @@ from lagwise.data.dataset import Dataset
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
+from lagwise.deprecated import with_trained_and_levels
 from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.explanation import explain
@@ -23,6 +24,7 @@ from lagwise.report.explanation import Explanation
 DEFAULT_LEVELS = (80, 95)
 
 
+@with_trained_and_levels
 @dataclass(frozen=True, eq=False)
 class Findings:
     """A fitted model with its data. `settings` and `command` are the text that repeats the fit.
