@@ -1,5 +1,6 @@
 """lagwise inside another program, which keeps its signals, settings and environment."""
 
+import errno
 import logging
 import os
 import signal
@@ -180,6 +181,20 @@ def test_kernels_compile_where_no_folder_takes_their_cache(monkeypatch):
 
     monkeypatch.setattr("tempfile.TemporaryFile", Mock(side_effect=PermissionError))
     assert compiled(total)(np.ones(3)) == 3
+
+
+@pytest.mark.parametrize("failing", [None, "_load_index", "_save_index", "_save_data"])
+def test_kernels_are_cached_if_the_disk_allows_and_run_anyway(failing, tmp_path, monkeypatch):
+    def total(values):
+        return values.sum()
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    if failing:
+        full = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
+        monkeypatch.setattr(f"numba.core.caching.IndexDataCacheFile.{failing}", full)
+    first, second = compiled(total), compiled(total)
+    assert first(np.ones(3)) == second(np.ones(3)) == 3
+    assert bool(second.stats.cache_hits) == (failing is None)
 
 
 def test_auto_does_not_take_apples_gpu(monkeypatch):

@@ -1,9 +1,27 @@
 """Compiles loops with numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):
+    """numba reads and writes its cache at a loop's first call, which must not fail for it."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except OSError:
+            # The index is written first, and may now point to the code of an older source.
+            with suppress(OSError):
+                self.flush()
 
 
 def compiled(function: Callable[..., Any], any_order: bool = False) -> Any:
@@ -14,8 +32,8 @@ def compiled(function: Callable[..., Any], any_order: bool = False) -> Any:
     """
     liberties = {"contract", "reassoc", "nsz"} if any_order else {"contract"}
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Neither the package's folder nor the home is writable, so each process compiles anew.
-        return njit(**options)(function)
+    loop = njit(**options)(function)
+    # If neither the package's folder nor the home is writable, each process compiles anew.
+    with suppress(RuntimeError):
+        loop._cache = _OptionalCache(function)
+    return loop
