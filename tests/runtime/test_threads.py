@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from lagwise import Forecaster
 from lagwise.design import matrix
@@ -50,6 +50,18 @@ def test_shares_cover_everything_once():
 def test_blas_has_one_thread_meanwhile_and_gets_its_own_back():
     assert in_threads(lambda _: blas_threads(), range(2)) == [{1}, {1}]
     assert blas_threads() == {3}
+
+
+@pytest.mark.parametrize(
+    ("asked", "count"), [("1", 1), ("2,1", 2), ("64", 6), ("", 6), ("0", 6), ("many", 6)]
+)
+def test_omp_num_threads_holds_where_no_blas_is_found(asked, count, monkeypatch):
+    no_blas = ThreadpoolController().select(user_api=[])
+    monkeypatch.setattr("lagwise.runtime.threads._blas", lambda: no_blas)
+    monkeypatch.setattr("os.cpu_count", lambda: 6)
+    monkeypatch.setenv("OMP_NUM_THREADS", asked)
+    with own_threads() as threads:
+        assert threads == count
 
 
 def test_a_limit_and_a_worker_keep_work_on_their_own_thread():

@@ -157,9 +157,17 @@ _restoring_limits = process_wide(_limited)
 @contextmanager
 def _restoring_blas() -> Iterator[int]:
     """Gives the count that the host allows, as by OMP_NUM_THREADS or by threadpoolctl."""
-    counts = [pool["num_threads"] for pool in _blas().info()] or [os.cpu_count() or 1]
+    counts = [pool["num_threads"] for pool in _blas().info()] or [_threads_without_blas()]
     with _blas().limit():
         yield min(*counts, MOST_THREADS)
+
+
+def _threads_without_blas() -> int:
+    """For a BLAS that threadpoolctl cannot see, such as Apple's Accelerate."""
+    # OpenMP allows a list, with a count for each level of nesting.
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    cores = os.cpu_count() or 1
+    return min(int(asked) or cores, cores) if asked.isdecimal() else cores
 
 
 @cache
