@@ -4,6 +4,8 @@ import errno
 import logging
 import os
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -150,6 +152,57 @@ def test_fitting_and_scoring_do_not_wait_for_a_process_group(monkeypatch):
     for name in ("all_gather", "all_reduce", "barrier", "broadcast"):
         monkeypatch.setattr(torch.distributed, name, Mock(side_effect=AssertionError))
     assert small().backtest(VALUES).overall == expected
+
+
+AFTER_THE_MAIN_THREAD = """
+import threading
+import lagwise
+
+def fit():
+    threading.main_thread().join()
+    import numpy as np, pandas as pd, threadpoolctl
+    from lagwise.runtime.threads import in_threads, own_threads
+
+    with own_threads():
+        pass  # Loads SciPy's BLAS, so that the limit reaches it.
+    threadpoolctl.threadpool_limits(2, "blas")
+    print(in_threads(abs, [-1, -2]))
+    lines = [pd.DataFrame({"unique_id": n, "y": n * np.arange(60)}) for n in (1, 2)]
+    apart = {"shared": False, "trainer": lagwise.Compute(jobs=2)}
+    forecaster = lagwise.Forecaster(1, 2, model="linear", **apart)
+    print(forecaster.fit(pd.concat(lines)).predict()["forecast"].round().tolist())
+
+threading.Thread(target=fit).start()
+"""
+AS_THE_MAIN_THREAD_ENDS = """
+import threading, time
+from lagwise import Compute, Monitor
+from lagwise.runtime.parallel import spread
+
+def square(number, monitor):
+    time.sleep(0.05)
+    return number**2
+
+def fit():
+    print(sum(spread(square, range(20), Compute(jobs=2), monitor)))
+
+monitor, begun = Monitor(), threading.Event()
+monitor.on_stage = lambda name: begun.set()
+threading.Thread(target=fit).start()
+begun.wait()
+"""
+
+
+@pytest.mark.parametrize(
+    ("program", "printed"),
+    [(AFTER_THE_MAIN_THREAD, "[1, 2]\n[60.0, 120.0]\n"), (AS_THE_MAIN_THREAD_ENDS, "2470\n")],
+    ids=["after", "meanwhile"],
+)
+def test_a_fit_may_outlive_the_main_thread(program, printed):
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=300
+    )
+    assert done.stdout == printed, done.stderr
 
 
 def test_scikit_learn_clones_and_configures_a_forecaster():

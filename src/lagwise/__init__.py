@@ -1,5 +1,9 @@
 """Forecast time series far ahead, with small networks on the few past values that matter."""
 
+# Python refuses to import these once the main thread has ended, and a fit in another thread may
+# load pandas, torch or joblib only then.
+import concurrent.futures.process
+import concurrent.futures.thread  # noqa: F401
 import os
 from typing import TYPE_CHECKING
 

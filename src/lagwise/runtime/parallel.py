@@ -6,7 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
@@ -65,12 +65,21 @@ def _on_cores(
     for _ in range(1 + RETRIES):
         calls = [delayed(_numbered)(work, n, item, silent) for n, item in waiting.items()]
         with parallel_config("loky", inner_max_num_threads=1):
-            pool = Parallel(workers, return_as="generator_unordered", max_nbytes=None)
-        # One dead worker breaks the whole pool. The next pool gets what is left.
-        with suppress(BrokenExecutor):
+            # All at once, or joblib would wait for ever if the main thread ended meanwhile.
+            pool = Parallel(
+                workers, return_as="generator_unordered", pre_dispatch="all", max_nbytes=None
+            )
+        try:
             for number, result in pool(calls):
                 del waiting[number]
                 yield number, result
+        except BrokenExecutor:
+            pass  # One dead worker breaks the whole pool. The next pool gets what is left.
+        except RuntimeError as error:
+            if "shutdown" not in str(error):
+                raise
+            # The main thread has ended, so pools refuse work. With one worker, joblib needs none.
+            workers = 1
         if not waiting:
             return
     raise LagwiseError(f"{WORKERS_DIED} Lower trainer.jobs.")

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib import import_module
@@ -76,8 +76,11 @@ def in_threads(
             stopped.set()
 
     with own_threads() as count:
-        others = range(min(count, most) - 1)
-        running = [_pool(os.getpid()).submit(copy_context().run, drain) for _ in others]
+        running = []
+        # Once the main thread has ended, the pool refuses work, and this thread does it all.
+        with suppress(RuntimeError):
+            for _ in range(min(count, most) - 1):
+                running.append(_pool(os.getpid()).submit(copy_context().run, drain))
         try:
             copy_context().run(drain)
         finally:
