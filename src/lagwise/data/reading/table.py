@@ -30,7 +30,7 @@ _CHANGED = (
 
 
 class _Original(str):
-    """The file behind a rearranged table, in its `attrs`. It is text as pandas saves those as JSON."""
+    """The file behind a rearranged table, in `attrs`. A str, since pandas saves those as JSON."""
 
     content: bytes
     options: ReadOptions
@@ -113,13 +113,13 @@ def read_file(
 
 
 def as_named(frame: pd.DataFrame, named: Named) -> pd.DataFrame:
-    """A result of `read_table`, read again if the columns that are now named rule out its layout."""
+    """A result of `read_table`, read again if the named columns rule out its layout."""
     original = frame.attrs.get("original")
     if not isinstance(original, _Original):
         return frame
     present = {*frame.columns, *frame.index.names, *frame.attrs.get("merged", ())}
     names_lost = any(named.has(name) for name in original.columns if name not in present)
-    # A target among the file's own columns, such as each year's total, keeps the rows as they stand.
+    # A target among the file's own columns, such as a year's total, means the file's own rows.
     own_target = "values" in frame.attrs and named.has_target(original.columns)
     if not (names_lost or (own_target and not named.has(VALUE))):
         return frame
