@@ -14,9 +14,20 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Control characters but the tab and the line feed, and those that reverse the direction of text.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that no terminal obeys them."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
 
 class LagwiseError(ValueError):
     """Bad input or a bad option. The message names the cause in a line or two."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class UnknownOption(LagwiseError, TypeError):
@@ -29,7 +40,7 @@ class CannotWrite(LagwiseError):
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        logging.getLogger("lagwise").warning(message)
+        logging.getLogger("lagwise").warning(printable(message))
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from lagwise.cli.config import compose, plain, reading_options
 from lagwise.cli.folder import MODEL_FILE
 from lagwise.data.dataset import conform, with_future
 from lagwise.data.writing import csv_text
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, printable
 from lagwise.files import write_file
 from lagwise.forecaster import Forecaster
 from lagwise.runtime.progress import show_progress
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str]) -> int:
     data, reading = forecaster.history_, reading_options(cfg)
     if cfg.data.path is not None:
         data = conform(data.schema, cfg.data.path, extra=plain(cfg, "data.extra"), reading=reading)
-        print(*data.notes, sep="\n", file=sys.stderr)
+        print(*map(printable, data.notes), sep="\n", file=sys.stderr)
     elif cfg.data.extra:
         raise LagwiseError("data.extra goes with a newer history: give data.path too.")
     if cfg.data.future is not None:
@@ -36,7 +36,8 @@ def main(arguments: Sequence[str]) -> int:
         explanation = forecaster.explain(data, origin=cfg.origin)
         write_file(Path(cfg.explanation).expanduser(), csv_text(explanation))
     if cfg.out is None:
-        sys.stdout.write(text)
+        # A pipe or a file gets the ids exactly.
+        sys.stdout.write(printable(text) if sys.stdout.isatty() else text)
     else:
         write_file(Path(cfg.out).expanduser(), text)
     return 0

@@ -5,6 +5,7 @@ from pathlib import Path
 from lagwise.cli.chart import chart
 from lagwise.cli.folder import REPORT_FILE
 from lagwise.cli.terminal import Terminal
+from lagwise.errors import printable
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
@@ -37,8 +38,8 @@ def show_ending(terminal: Terminal, findings: Findings, folder: Path, shorten: b
     ending = [f"Results are in {folder}", f"  {', '.join([*written, 'the model'])} and more"]
     if findings.forecast is None:
         ending[1] = "  The model is saved: `lagwise forecast` takes it with the future values."
-    shared = summary.warnings(findings)
-    terminal.warn(warning for warning in terminal.held if warning not in shared)
+    shared = [printable(warning) for warning in summary.warnings(findings)]
+    terminal.warn(warning for warning in terminal.held if printable(warning) not in shared)
     fitting = terminal.fitting(shared, ending) if shorten and REPORT_FILE in written else shared
     terminal.warn(fitting)
     if left := len(shared) - len(fitting):

@@ -14,6 +14,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from lagwise.errors import printable
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -26,7 +28,7 @@ MOST_INPUTS = 7
 
 
 class Terminal:
-    """Users' text is printed as it is, never as markup. A quiet terminal prints nothing."""
+    """Users' text is never taken as markup or escape codes. A quiet terminal prints nothing."""
 
     def __init__(self, quiet: bool = False) -> None:
         self.console = Console(quiet=quiet, markup=False, highlight=False, emoji=False)
@@ -51,7 +53,8 @@ class Terminal:
 
     def say(self, *lines: str | Text, style: str | None = None) -> None:
         """Each line unbroken, so that a path can be copied."""
-        for line in lines:
+        for given in lines:
+            line = printable(given) if isinstance(given, str) else given
             self.console.print(line, style=style, soft_wrap=True)
             self._lines += max(math.ceil(len(line) / self.width), 1)
 
@@ -63,7 +66,7 @@ class Terminal:
         (self.wrap if self.console.is_terminal else self.say)(note, style=style)
 
     def warn(self, warnings: Iterable[str]) -> None:
-        for warning in warnings:
+        for warning in map(printable, warnings):
             if warning not in self._warned:
                 self._warned.add(warning)
                 self.note(f"Note: {warning}", style="yellow")
@@ -87,9 +90,9 @@ class Terminal:
         self.say(*lines[1:])
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        table = Table(*headers, box=box.SIMPLE_HEAD)
+        table = Table(*map(printable, headers), box=box.SIMPLE_HEAD)
         for row in rows:
-            table.add_row(*(Text(shown(cell)) for cell in row))
+            table.add_row(*(Text(printable(shown(cell))) for cell in row))
         self.console.print(table)
 
     def steps(self, scores: Mapping[str, Any], selection: "pd.DataFrame | None" = None) -> None:
@@ -115,7 +118,9 @@ class Terminal:
         return min(self.console.width, WIDTH)
 
     def _wrapped(self, paragraph: str) -> list[str]:
-        return textwrap.wrap(paragraph, self.width, subsequent_indent="  ", break_on_hyphens=False)
+        return textwrap.wrap(
+            printable(paragraph), self.width, subsequent_indent="  ", break_on_hyphens=False
+        )
 
 
 def shown(cell: object) -> str:

@@ -31,7 +31,11 @@ class RunMonitor(Monitor):
         self._phase = self._stage = ""
         self._rounds: Counter[str] = Counter()
         self._progress: dict[str, float] = {}
-        columns = (SpinnerColumn(), TextColumn("{task.fields[activity]}"), BarColumn())
+        columns = (
+            SpinnerColumn(),
+            TextColumn("{task.fields[activity]}", markup=False),
+            BarColumn(),
+        )
         console = terminal.console
         self._bar = Progress(
             *columns,

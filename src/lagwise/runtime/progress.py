@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from lagwise.errors import require_number
+from lagwise.errors import printable, require_number
 
 Item = TypeVar("Item")
 
@@ -34,7 +34,7 @@ class Activity:
     def __str__(self) -> str:
         counts = [str(count) for count in self.counts if count.total > 1]
         detail = ", ".join(filter(None, [self.stage, *counts[:1]]))
-        return ": ".join(filter(None, [self.phase, detail]))
+        return printable(": ".join(filter(None, [self.phase, detail])))
 
 
 ACTIVITY = Activity()
