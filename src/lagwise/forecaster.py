@@ -14,6 +14,7 @@ from lagwise.data.panel import Output
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.deprecated import state
+from lagwise.design.holidays import lost_holidays
 from lagwise.errors import LagwiseError, naming_typos, require_choice, require_integer, warn
 from lagwise.evaluation import explanation, sensitivity
 from lagwise.evaluation.backtest import Backtest, evaluate
@@ -395,7 +396,7 @@ class Forecaster:
             Every forecast beside its truth and the baselines, and their scores.
         """
         fitted, data = self.fitted_, self._data(history, extra)
-        panel, warnings = data.panel(), list(data.warnings)
+        panel, warnings = data.panel(), [*data.warnings, *lost_holidays(fitted)]
         origins = histories.scorable(panel, fitted, start, stride, warnings)
         return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
 

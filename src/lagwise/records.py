@@ -1,7 +1,10 @@
 """Dataclasses that a model file can hold."""
 
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any, ClassVar, TypeVar
 
+Kind = TypeVar("Kind")
 RECORD_TYPES: dict[str, type["Record"]] = {}
 
 
@@ -35,3 +38,14 @@ class Component(Record):
 
     def check(self) -> None:
         """Validate the settings, and raise LagwiseError if one is wrong."""
+
+
+def records_in(value: object, kind: type[Kind]) -> Iterator[Kind]:
+    """Each record of a kind within a value, however deep."""
+    if isinstance(value, kind):
+        yield value
+    elif isinstance(value, Record) and is_dataclass(value):
+        yield from records_in([getattr(value, field.name) for field in fields(value)], kind)
+    elif isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from records_in(item, kind)

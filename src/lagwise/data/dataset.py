@@ -10,7 +10,7 @@ import pandas as pd
 from lagwise.data.assembly import Part, assemble, require_same_clock
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import grouped_rows
-from lagwise.data.holidays import require_country
+from lagwise.data.holidays import missing_regional, require_country, years_covered
 from lagwise.data.ids import (
     Ids,
     id_places,
@@ -201,6 +201,8 @@ def build_dataset(
     series = assemble(schema, parts[0], parts[1:], warnings)
     require_overlap(schema, series)
     warnings += filter(None, [respelling(main, id_columns)])
+    if schema.country is not None:
+        warnings += missing_regional(schema.country, years_covered(Panel(schema, series))[-1])
     return _described(schema, series, timelines[0], sources, warnings)
 
 

@@ -1,12 +1,23 @@
 """A country's public holidays, from the `holidays` package."""
 
 import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from datetime import date
 from functools import lru_cache
+from itertools import groupby
 
-from lagwise.errors import LagwiseError
+import numpy as np
+
+from lagwise.data.names import listing
+from lagwise.data.panel import Panel
+from lagwise.errors import LagwiseError, ignoring
 
 EPOCH = date(1970, 1, 1)
+# A country's bare code is warned of if it lacks a holiday that this share of its regions keep.
+MOST_REGIONS = 0.75
+# Files that hold names without dates do not say which years they were trained on either.
+POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)
 
 
 def require_country(code: object) -> str:
@@ -26,10 +37,95 @@ def require_country(code: object) -> str:
     return country.upper() + (f"-{spelled[region.upper()]}" if region else "")
 
 
-def holidays_between(country: str, first_year: int, last_year: int) -> list[tuple[int, str]]:
+def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
     """Each holiday's day, counted from 1970, and its name."""
-    years = range(max(first_year, 1), min(last_year, 9998) + 1)
-    return [holiday for year in years for holiday in _of_year(country, year)]
+    return [holiday for year in years if 1 <= year <= 9998 for holiday in _of_year(country, year)]
+
+
+def years_covered(panel: Panel) -> range:
+    ends = np.column_stack([0 * panel.lengths, panel.lengths - 1])
+    return years_of(*panel.days(panel.ends, ends))
+
+
+def years_of(first: np.ndarray, stop: np.ndarray) -> range:
+    """The years that stretches of days reach into, each from `first` to just before `stop`."""
+    return range(year_of(first.min()), year_of(stop.max() - 1) + 1)
+
+
+def year_of(day: int) -> int:
+    return int(np.datetime64(int(day), "D").astype("datetime64[Y]").astype(int)) + 1970
+
+
+def days_by_name(country: str, years: Iterable[int]) -> dict[str, set[int]]:
+    days = defaultdict(set)
+    for day, name in holidays_in(country, years):
+        days[name].add(day)
+    return dict(days)
+
+
+def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> tuple[str, ...]:
+    """What a calendar calls the holiday that fell on these days: nothing if half of them differ.
+
+    It may have several names, each for some of the years. Its saved `name` only settles a tie.
+    """
+
+    def agreement(others: set[int]) -> float:
+        return len(days & others) / len(days | others)
+
+    names, covered = list[str](), set[int]()
+    for other in sorted(calendar, key=lambda n: (-agreement(calendar[n]), n != name)):
+        if not calendar[other].isdisjoint(days) and agreement(
+            covered | calendar[other]
+        ) > agreement(covered):
+            names.append(other)
+            covered |= calendar[other]
+    return tuple(names) if names and agreement(covered) > 0.5 else ()
+
+
+@lru_cache(maxsize=64)
+def lost_names(country: str, names: tuple[str, ...]) -> dict[str, str | None]:
+    """Those that the package no longer has. If one went and one came, it maps to the new one."""
+    with ignoring(module="holidays|lagwise"):  # It warns of years that it knows only in part.
+        known = days_by_name(country, POSSIBLE_YEARS)
+    lost = [name for name in names if name not in known]
+    recent = days_by_name(country, RECENT_YEARS)
+    new = [name for name, days in recent.items() if len(days) > 1 and name not in names]
+    return dict.fromkeys(lost, new[0] if len(lost) == len(new) == 1 else None)
+
+
+def missing_years(country: str, years: Iterable[int]) -> list[str]:
+    """A warning if the package has nothing for some of these years."""
+    missing = [year for year in years if not holidays_in(country, [year])]
+    if not missing:
+        return []
+    runs = [
+        [year for _, year in run] for _, run in groupby(enumerate(missing), lambda p: p[1] - p[0])
+    ]
+    spans = " or ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return [
+        f"The holidays package has no holidays of {country} for {spans}, so all those days count "
+        "as ordinary. To use their holidays, mark them in a known column."
+    ]
+
+
+def missing_regional(country: str, year: int) -> list[str]:
+    """A warning if a country's bare code lacks holidays that most of its regions keep."""
+    from holidays import list_supported_countries
+
+    regions = list_supported_countries().get(country, ())
+    national = {day for day, _ in holidays_in(country, [year])}
+    regional = [dict(holidays_in(f"{country}-{region}", [year])) for region in regions]
+    counts = Counter(day for own in regional for day in own.keys() - national)
+    common = sorted(day for day, count in counts.items() if count >= MOST_REGIONS * len(regions))
+    if not common:
+        return []
+    names = [
+        Counter(own[day] for own in regional if day in own).most_common(1)[0][0] for day in common
+    ]
+    return [
+        f"The holidays of {country} lack {listing(names)}, which most of its regions keep. Name a "
+        f"region, as in data.country={country}-{regions[0]}."
+    ]
 
 
 @lru_cache(maxsize=1024)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from lagwise.data.holidays import missing_years, years_covered
 from lagwise.data.names import counted, listing, quoted
+from lagwise.data.panel import Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
@@ -23,7 +25,7 @@ def describe(schema: Schema, series: list[Series]) -> list[str]:
                 rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
                 columns = listing(dict.fromkeys(spec.source for spec in specs))
                 lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
-    if schema.country:
+    if schema.country and not _years_without_holidays(schema, series):
         lines.append(f"The public holidays of {schema.country} are known inputs.")
     if sparse := dict.fromkeys(spec.source for spec in schema.channels if spec.sparse):
         lines.append(f"An empty cell of {listing(sparse)} is taken as no event.")
@@ -45,7 +47,13 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
             inputs.append(f"{missing:,} of {quoted(spec.source)}")
     if inputs:
         lines.append(f"Missing values take the last value before them: {', '.join(inputs)}.")
-    return lines
+    return lines + _years_without_holidays(schema, series)
+
+
+def _years_without_holidays(schema: Schema, series: list[Series]) -> list[str]:
+    if schema.country is None or not series[0].grid.dated:
+        return []
+    return missing_years(schema.country, years_covered(Panel(schema, series)))
 
 
 def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:

@@ -140,11 +140,9 @@ def _sections(
         traits = Traits.of(target, lookback.window, lookback.seasons)
         given = [range(len(traits.columns) * (o.target == target)) for o in outputs]
         add(traits, given, given)
-    if (country := panel.schema.country) is not None:
+    if panel.schema.country is not None:
         seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
-        holidays, asked, kept = Holidays.of(
-            country, candidates.holidays, sorted(set(steps)), seasons
-        )
+        holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
         add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
     if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
         calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))

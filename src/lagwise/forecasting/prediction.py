@@ -5,6 +5,7 @@ import pandas as pd
 
 from lagwise.data.names import listing
 from lagwise.data.panel import Panel
+from lagwise.design.holidays import holiday_warnings
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
@@ -36,6 +37,7 @@ def prepared(fitted: Fitted, panel: Panel, origin: object, warnings: list[str]) 
         warnings += repairs.describe(panel.only(unexamined)) if unexamined.any() else []
         panel = repairs.repaired(panel)
     warnings += _unseen_inputs(fitted, panel)
+    warnings += holiday_warnings(fitted, panel, max(output.step for output in fitted.outputs))
     return panel
 
 

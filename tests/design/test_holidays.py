@@ -1,0 +1,118 @@
+"""The `holidays` package renames holidays, and knows only some years and some regions' days."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lagwise import Forecaster
+from lagwise.data import holidays as package
+from lagwise.data.dataset import build_dataset
+from lagwise.design import holidays as design
+from lagwise.records import records_in
+from planted import autoregression, linear
+
+DAYS = pd.date_range("2019-01-02", "2024-05-18")
+WHIT_MONDAYS = pd.to_datetime(
+    ["2019-06-10", "2020-06-01", "2021-05-24", "2022-06-06", "2023-05-29", "2024-05-20"]
+)
+SALES = pd.Series(100 - 40 * DAYS.isin(WHIT_MONDAYS) + autoregression({1: 0.0}, len(DAYS)), DAYS)
+WHIT_DAYS = set((WHIT_MONDAYS - pd.Timestamp(0)).days)
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Stands in for a version of the package, given what it makes of Whit Monday in a year."""
+    real = package._of_year
+
+    def forget():
+        design._days.cache_clear()
+        package.lost_names.cache_clear()
+
+    def installed(whit_monday):
+        def of_year(country, year):
+            found = real(country, year)
+            names = {name for day, name in real("DE", 2024) if day in WHIT_DAYS}
+            others = [(day, name) for day, name in found if name not in names]
+            return others + [
+                new for day, name in found if name in names for new in whit_monday(day, year)
+            ]
+
+        monkeypatch.setattr(package, "_of_year", of_year)
+        forget()
+
+    yield installed
+    forget()
+
+
+@pytest.fixture(params=["dates"])
+def saved(request, install, tmp_path):
+    install(lambda day, year: [(day, "Whit Monday")])
+    forecaster = linear(lags="auto").fit(SALES, country="DE")
+    for section in (
+        records_in(forecaster.fitted_, design.Holidays) if request.param == "names" else ()
+    ):
+        vars(section).update(dates=(), years=None)
+    forecaster.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def assert_knows_whit_monday(path):
+    np.testing.assert_allclose(Forecaster.load(path).predict()["forecast"], [100, 60, 100], atol=2)
+
+
+@pytest.mark.parametrize(
+    "version",
+    [
+        lambda day, year: [(day, "Pentecost Monday")],
+        lambda day, year: [(day, "Whit Monday" if year < 2023 else "Pentecost Monday")],
+        lambda day, year: [(day + (year == 2020), "Pentecost Monday")],
+        lambda day, year: [(day, "Pentecost Monday"), (day - 1, "Whit Monday")],
+    ],
+    ids=["renamed", "renamed from one year on", "one date corrected", "name given to another"],
+)
+def test_a_holiday_is_recognised_by_its_dates(saved, install, version, caplog):
+    install(version)
+    assert_knows_whit_monday(saved)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("saved", ["names"], indirect=True)
+def test_without_dates_the_one_new_name_takes_the_place_of_the_one_lost(saved, install, caplog):
+    assert_knows_whit_monday(saved)
+    assert not caplog.messages
+    install(lambda day, year: [(day, "Pentecost Monday")])
+    assert_knows_whit_monday(saved)
+    assert "it is taken to be 'Pentecost Monday'" in caplog.text
+
+
+@pytest.mark.parametrize("saved", ["dates", "names"], indirect=True)
+def test_a_holiday_that_cannot_be_found_again_is_warned_of(saved, install, caplog):
+    install(lambda day, year: [(day + 30, "One Day"), (day + 40, "Another Day")])
+    forecaster = Forecaster.load(saved)
+    forecaster.predict()
+    (warning,) = caplog.messages
+    assert "'Whit Monday' as it was in training, so its forecast may be off" in warning
+    assert warning in forecaster.evaluate(SALES, stride=100).warnings
+
+
+def test_years_without_holidays_are_named_at_the_fit_and_at_the_forecast(monkeypatch, caplog):
+    real = package._of_year
+    known = (2021, 2023)
+    monkeypatch.setattr(package, "_of_year", lambda code, year: real(code, year) * (year in known))
+    monkeypatch.setattr(design, "_days", design._days.__wrapped__)
+    forecaster = linear().fit(SALES[:"2023-12-30"], country="PL")
+    assert "no holidays of PL for 2019 to 2020 or 2022," in caplog.text
+    assert "known inputs" not in " ".join(forecaster.notes_)
+    caplog.clear()
+    forecaster.predict(origin="2023-12-28")
+    assert not caplog.messages
+    forecaster.predict()
+    assert "no holidays of PL for 2024," in caplog.text
+
+
+def test_a_bare_code_is_warned_of_only_if_most_regions_keep_more():
+    def warnings(country):
+        return " ".join(build_dataset(SALES, country=country).warnings)
+
+    assert "lack 'Easter Monday'" in warnings("GB")
+    assert [warnings(country) for country in ("GB-ENG", "DE", "US", "PL")] == [""] * 4
