@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from datetime import date
 from functools import lru_cache
-from itertools import groupby
+from statistics import mode
 
 import numpy as np
 
@@ -98,10 +98,8 @@ def missing_years(country: str, years: Iterable[int]) -> list[str]:
     missing = [year for year in years if not holidays_in(country, [year])]
     if not missing:
         return []
-    runs = [
-        [year for _, year in run] for _, run in groupby(enumerate(missing), lambda p: p[1] - p[0])
-    ]
-    spans = " or ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    runs = np.split(missing, np.flatnonzero(np.diff(missing) > 1) + 1)
+    spans = " or ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return [
         f"The holidays package has no holidays of {country} for {spans}, so all those days count "
         "as ordinary. To use their holidays, mark them in a known column."
@@ -112,16 +110,14 @@ def missing_regional(country: str, year: int) -> list[str]:
     """A warning if a country's bare code lacks holidays that most of its regions keep."""
     from holidays import list_supported_countries
 
-    regions = list_supported_countries().get(country, ())
+    regions = list_supported_countries().get(country, [])
     national = {day for day, _ in holidays_in(country, [year])}
     regional = [dict(holidays_in(f"{country}-{region}", [year])) for region in regions]
     counts = Counter(day for own in regional for day in own.keys() - national)
     common = sorted(day for day, count in counts.items() if count >= MOST_REGIONS * len(regions))
     if not common:
         return []
-    names = [
-        Counter(own[day] for own in regional if day in own).most_common(1)[0][0] for day in common
-    ]
+    names = [mode(own[day] for own in regional if day in own) for day in common]
     return [
         f"The holidays of {country} lack {listing(names)}, which most of its regions keep. Name a "
         f"region, as in data.country={country}-{regions[0]}."
