@@ -65,7 +65,7 @@ def default_target(source: Source, taken: set[str]) -> Use:
     if len(numeric) == 1 or len(free) == 1:
         return Use(0, (numeric or free)[0], "target")
     if numeric:
-        raise LagwiseError(f"Choose what to forecast with data.target: {listing(numeric)}.")
+        raise source.explained(f"Choose what to forecast with data.target: {listing(numeric)}.")
     raise source.explained(
         f"There is no numeric column to forecast. The columns are {listing(source.columns)}."
     )

@@ -47,6 +47,13 @@ def test_a_column_of_the_file_can_be_named(table, target, other, read):
         assert values(dataset, other) == table[other].tolist()
 
 
+def test_months_in_an_unclear_order_are_refused_only_if_no_column_is_named(read):
+    table = read(YEARS[["year", *sorted(MONTHS)]])
+    assert values(build_dataset(table, target="Jul"), "Jul") == YEARS["Jul"].tolist()
+    with pytest.raises(LagwiseError, match="in which calendar year"):
+        build_dataset(table)
+
+
 def test_numbered_columns_keep_their_names(tmp_path):
     rows = np.column_stack([2000 + np.arange(60) // 12, np.arange(60) % 12 + 1, CELLS[:, 0]])
     np.savetxt(tmp_path / "bare.csv", rows, "%d", ",")

@@ -17,7 +17,7 @@ from lagwise.data.reading.frames import column_name, rearranged_frame
 from lagwise.data.reading.headers import find_table
 from lagwise.data.reading.json_records import is_json, read_json
 from lagwise.data.reading.layouts import rearranged
-from lagwise.data.reading.layouts.melting import VALUE
+from lagwise.data.reading.layouts.melting import VALUE, UnclearLayoutError
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.parquet import PARQUET_MARK, read_parquet
 from lagwise.data.reading.workbooks import is_workbook, read_workbook
@@ -97,7 +97,15 @@ def read_table(
     options = ReadOptions(
         sheet, encoding, separator, decimal, dayfirst, date_format, header, layout
     )
-    return read_file(path, options, Named(labels=(id,) if isinstance(id, str) else tuple(id)))
+    named = Named(labels=(id,) if isinstance(id, str) else tuple(id))
+    try:
+        return read_file(path, options, named)
+    except UnclearLayoutError as doubt:
+        # The caller may yet name one of the file's own columns, and then needs no other layout.
+        table = read_file(path, replace(options, layout="long"), named)
+        reason = str(doubt).removeprefix(f"{os.fspath(path)}: ")
+        table.attrs["notes"].append(f"Left the rows as they stand. {reason}")
+        return table
 
 
 def read_file(

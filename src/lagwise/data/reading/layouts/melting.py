@@ -12,10 +12,15 @@ from lagwise.data.reading.cells import Cells, as_cells, sample
 from lagwise.data.reading.dates import mostly_dates
 from lagwise.data.reading.numbers import mostly_numbers
 from lagwise.data.reading.options import ReadOptions
+from lagwise.errors import LagwiseError
 
 Rearranged: TypeAlias = tuple[pd.DataFrame, str] | None
 VALUE = "value"
 LEADING = 10  # the columns among which a table's time is looked for
+
+
+class UnclearLayoutError(LagwiseError):
+    """The columns are periods, but do not show which times their cells belong to."""
 
 
 def glance(column: pd.Series) -> Cells:

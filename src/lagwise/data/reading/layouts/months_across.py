@@ -13,13 +13,13 @@ from lagwise.data.reading.date_spellings import MONTHS
 from lagwise.data.reading.layouts.melting import (
     LEADING,
     Rearranged,
+    UnclearLayoutError,
     gathered,
     glance,
     hold_numbers,
     melt,
 )
 from lagwise.data.reading.options import Named
-from lagwise.errors import LagwiseError
 
 _TWO_YEARS = rf"{YEAR} ?[-/–] ?\d\d(?:\d\d)?"
 
@@ -33,7 +33,7 @@ def months_across(table: pd.DataFrame, named: Named) -> Rearranged:
     next_year = np.cumsum(np.diff(list(numbers.values()), prepend=0) < 0)
     two_years = matches(glance(table[year]), _TWO_YEARS).all()
     if next_year[-1] != two_years:
-        raise LagwiseError(
+        raise UnclearLayoutError(
             f"The columns start at {quoted(next(iter(numbers)))}, and {quoted(year)} does not say "
             "in which calendar year each falls. Name them as months, and write a year that runs "
             "into the next as 2023/24; or set data.layout=long."

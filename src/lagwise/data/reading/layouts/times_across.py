@@ -11,6 +11,7 @@ from lagwise.data.reading.date_parts import TIME_OF_DAY, part_named
 from lagwise.data.reading.date_spellings import CLOCK, read_clock, write_clock
 from lagwise.data.reading.layouts.melting import (
     Rearranged,
+    UnclearLayoutError,
     date_columns,
     gathered,
     hold_numbers,
@@ -18,7 +19,6 @@ from lagwise.data.reading.layouts.melting import (
 )
 from lagwise.data.reading.options import Named
 from lagwise.data.time.frequency import DAY
-from lagwise.errors import LagwiseError
 
 # A span of time is stamped with its start.
 _CLOCK_OR_SPAN = re.compile(rf"(?i)({CLOCK})(?: ?(?:[-–]|to) ?(?:{CLOCK}))?")
@@ -34,7 +34,7 @@ def times_across(table: pd.DataFrame, named: Named) -> Rearranged:
     *_, last = clocks
     clocks[last] = clocks[last] or DAY  # a last 0:00 is the midnight that ends the day
     if (back := np.diff(list(clocks.values())) < 0).any():
-        raise LagwiseError(
+        raise UnclearLayoutError(
             f"The times in the header start again at {quoted(list(clocks)[back.argmax() + 1])}, so "
             "their day is unclear. Give each day's times in order, or set data.layout=long."
         )
