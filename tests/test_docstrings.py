@@ -12,6 +12,7 @@ OTHERS = {
     "evaluation.bootstrap": ["bootstrap_mse"],
     "evaluation.metrics": ["MeanError", "score", "score_groups"],
     "features.statements": ["decode"],
+    "lightning.base": ["BaseHead"],
     "lightning.head": ["Head"],
     "regression.jobs": ["Job", "finished", "run"],
 }

@@ -1,19 +1,17 @@
-"""What the three heads share: a network for each step, as a LightningModule."""
+"""What the three heads share: a network for each step, built for a DataModule and its masks."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lagwise.data.panel import Origins
 from lagwise.design.matrix import Design
 from lagwise.errors import LagwiseError, naming_typos, require_number, warn
 from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
+from lagwise.lightning.base import BaseHead
 from lagwise.lightning.datamodule import Batch, WindowDataModule
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
@@ -21,11 +19,8 @@ from lagwise.models import MLP
 from lagwise.models.mixtures.population import MixturePopulation
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
-from lagwise.optim.objective import Objective
 from lagwise.optim.population import Group, Population
-from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.problem import Problem
-from lagwise.settings.components import OPTIMIZERS, component
 
 if TYPE_CHECKING:
     from lagwise.forecaster import Forecaster
@@ -35,7 +30,7 @@ POPULATIONS = {kind.kind: kind for kind in (NetworkPopulation, MixturePopulation
 OWN = "own"
 
 
-class Head(LightningModule):
+class Head(BaseHead):
     """Trains a small network for each step, on the inputs that its mask keeps.
 
     It logs `train_loss`, the members' mean loss with their weight decay; and `val_loss` and
@@ -68,14 +63,6 @@ class Head(LightningModule):
         [1, 2]
     """
 
-    strategy: ClassVar[str]
-    # Appended to the names that a logger gets, where several heads share one.
-    curve = ""
-    # A typical member's training loss at the end of the last epoch.
-    loss = math.nan
-
-    networks: Population | OwnNetworks
-
     @naming_typos
     def __init__(
         self,
@@ -92,11 +79,12 @@ class Head(LightningModule):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__()
-        if not isinstance(masks, Preselection | Mapping):
-            raise LagwiseError(f"masks must be a fitted Preselection; got {type(masks).__name__}.")
+        if isinstance(network, Mapping):
+            network = _saved_population(**network)
+        super().__init__(
+            masks, optimizer, seed, network if isinstance(network, Population) else None
+        )
         fitted = masks if isinstance(masks, Preselection) else None
-        self.masks = Preselection.from_dict(masks if fitted is None else fitted.to_dict())  # type: ignore[arg-type]
         self.selector = None if fitted is None else fitted.selector
         require_number("weight_decay", weight_decay)
         require_number("neurons", neurons)
@@ -104,7 +92,6 @@ class Head(LightningModule):
             require_number("huber", huber, least=1e-6)
         self.model = MLP(neurons, float(weight_decay), skip, restarts, huber=huber)
         self.model.check()
-        self.optimizer = component("optimizer", optimizer, OPTIMIZERS, Optimizer)
         if network == OWN:
             raise LagwiseError(
                 "This checkpoint is of a network of your own. Give it again: "
@@ -113,82 +100,35 @@ class Head(LightningModule):
         if loss == OWN:
             warn(["The head had a loss of your own. Unless you pass loss=, it squares errors."])
         self.own_loss = None if loss == OWN else loss
-        self.ready = isinstance(network, Population | Mapping)
-        self.networks = self._networks(network, None if fitted is None else fitted.design, seed)
+        if not self.ready:
+            self.networks = self._networks(network, None if fitted is None else fitted.design, seed)
         if isinstance(self.optimizer, LevenbergMarquardt) and not self._built_in:
             raise LagwiseError(
                 "optimizer=lm needs the built-in networks and loss. Use lbfgs or adam."
             )
         # A forecaster gives all rows at once, and its Adam draws the minibatches from them.
         self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
-        self._whole: Objective | None = None
-        self._epoch_losses: list[Tensor] = []
         self._places = [target for group in self.networks.groups for target in group.targets]
 
-        names = {kind: name for name, kind in OPTIMIZERS.items()}
-        if not isinstance(optimizer, str):
-            optimizer = {"name": names.get(type(self.optimizer))} | asdict(self.optimizer)
         plain = {
             "neurons": int(neurons),
             "weight_decay": float(weight_decay),
-            "optimizer": optimizer,
             "learning_rate": float(learning_rate),
             "restarts": int(restarts),
             "skip": skip,
             "huber": None if huber is None else float(huber),
-            "seed": int(seed),
         }
         self.save_hyperparameters(plain, logger=not self.ready)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Map a batch `x` of (rows, candidates) to standardised forecasts, (rows, steps)."""
-        return self.networks(self.inputs(x))
-
-    def inputs(self, x: Tensor) -> Tensor:
-        """All that the networks may read for a batch `x`: here, the batch itself."""
-        return x
-
     def configure_optimizers(self) -> Any:
         """Returns the torch optimiser, and for Adam its schedule."""
-        networks: Any = self.networks
-        params = (
-            networks.parameter_groups()
-            if isinstance(networks, OwnNetworks)
-            else networks.parameters()
-        )
-        settings, named = self.optimizer, isinstance(self.hparams["optimizer"], str)
+        settings, named = self.optimizer, self._endless
         if not (self.automatic_optimization and isinstance(settings, Adam)):
-            optimizer = settings.build(params, self.hparams["seed"], endless=named)
-            optimizer.moving = self._moving
-            return optimizer
+            return super().configure_optimizers()
         steps = self.trainer.estimated_stepping_batches if named else settings.iterations
         settings = Adam(learning_rate=self.hparams["learning_rate"]) if named else settings
-        adam, rates = settings.for_loader(params, steps)
+        adam, rates = settings.for_loader(self._trained(), steps)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
-
-    def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
-        """Train on a `batch`, number `batch_index`, and return the members' summed loss."""
-        x, y = self.inputs(batch[0]), batch[1]
-        if self.automatic_optimization:
-            losses = self._loss_function(x, y)[0]()
-        else:
-            losses = self._round(x, y)
-        self._epoch_losses.append(losses.detach().clone())
-        return losses.sum()
-
-    def on_train_epoch_end(self) -> None:
-        # Once an epoch, since logging costs as much as a small step.
-        if self._epoch_losses:
-            self.record("train_loss", torch.stack(self._epoch_losses).nanmean(), 1)
-            self.loss = float(self._epoch_losses[-1].cpu().nanmedian())
-            self._epoch_losses.clear()
-
-    def on_train_end(self) -> None:
-        self._whole = None
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        if not isinstance(self.hparams["optimizer"], str) and self.progress >= 1:
-            self.trainer.should_stop = True
 
     def validation_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
         """Log and return `val_loss` on a `batch`, number `batch_index`."""
@@ -230,49 +170,12 @@ class Head(LightningModule):
         """How the models of its `steps` forecast from the series of `data`, under this strategy."""
         return Stepwise(data.design.inputs.outputs, data.design.inputs, steps)
 
-    @property
-    def progress(self) -> float:
-        """The share of the optimiser's own `iterations` that is behind it."""
-        (optimizer,) = self.trainer.optimizers
-        if not isinstance(optimizer, RoundOptimizer):
-            return self.global_step / self.optimizer.iterations
-        return 1.0 if optimizer.finished else optimizer.iteration / self.optimizer.iterations
-
-    def error(self, forecast: Tensor, truth: Tensor) -> Tensor:
-        """The mean error of a `forecast` where the `truth` is observed, under this head's loss."""
-        observed = truth.isfinite()
-        forecast, truth = forecast[observed], truth[observed].to(forecast)
-        if not len(truth):
-            return forecast.sum()
-        if self.own_loss is not None:
-            return self.own_loss(forecast, truth).mean()
-        huber = getattr(self.networks, "settings", self.hparams).get("huber")
-        if huber is None:
-            return nn.functional.mse_loss(forecast, truth)
-        return 2 * nn.functional.huber_loss(forecast, truth, delta=huber)
-
-    def record(self, name: str, value: Tensor, weight: int) -> None:
-        """Log a `value` under `name`, as an epoch's mean in which this batch has a `weight`."""
-        mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": weight}
-        mean["sync_dist"] = self.trainer.world_size > 1
-        self.log(name, value, prog_bar=True, logger=False if self.curve else None, **mean)
-        if self.curve:
-            self.log(name + self.curve, value, **mean)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Add what rebuilds this head, as plain values that no logger needs to see."""
-        networks = self.networks
-        network: object = None
-        if isinstance(networks, OwnNetworks):
-            network = OWN
-        elif self.ready:
-            groups = [list(group) for group in networks.groups]
-            network = {"kind": networks.kind, "groups": groups} | networks.settings
-        checkpoint["hyper_parameters"] |= {
-            "masks": self.masks.to_dict(),
-            "network": network,
-            "loss": None if self.own_loss is None else OWN,
-        }
+        super().on_save_checkpoint(checkpoint)
+        saved = checkpoint["hyper_parameters"]
+        saved["loss"] = None if self.own_loss is None else OWN
+        if isinstance(self.networks, OwnNetworks):
+            saved["network"] = OWN
         for name in [name for name in checkpoint["state_dict"] if name.startswith("own_loss.")]:
             del checkpoint["state_dict"][name]
 
@@ -284,11 +187,6 @@ class Head(LightningModule):
     def _built_in(self) -> bool:
         """Whether the gradients that are written out by hand apply."""
         return self.own_loss is None and isinstance(self.networks, Population)
-
-    @property
-    def _moving(self) -> bool:
-        """Whether the networks' inputs change as they train."""
-        return False
 
     def _columns(self) -> dict[int, list[int]]:
         """For each row of the mask that gets a network, the columns that it reads."""
@@ -309,12 +207,6 @@ class Head(LightningModule):
             raise LagwiseError('A DataModule with strategy="recursive" needs a RecursiveHead.')
 
     def _networks(self, network: Any, design: Design | None, seed: int) -> Population | OwnNetworks:
-        if isinstance(network, Population):
-            return network
-        if isinstance(network, Mapping):
-            saved = dict(network)
-            kind, groups = saved.pop("kind"), [Group(*group) for group in saved.pop("groups")]
-            return POPULATIONS[kind](groups, **saved).float()
         model: Any = self.model
         groups = [
             Group(columns, [row], int(model.neurons), model.weight_decay)
@@ -330,17 +222,17 @@ class Head(LightningModule):
             population.start(self._starting_problem(design), seed)
         return population.float()
 
+    def _mean_error(self, forecast: Tensor, truth: Tensor) -> Tensor:
+        if self.own_loss is None:
+            return super()._mean_error(forecast, truth)
+        return self.own_loss(forecast, truth).mean()
+
     def _loss_function(
         self, x: Tensor, y: Tensor, running: Tensor | None = None
     ) -> tuple[Callable[[], Tensor], Any]:
-        """A function that gives each member's loss, and the objective behind it if there is one."""
-        networks: Any = self.networks
         if self._built_in:
-            objective = self._whole or networks.objective(x, y)
-            # A forecaster's one batch never changes, and gathering its columns takes time.
-            self._whole = objective if self.ready else None
-            objective = objective if running is None else objective.take(running)
-            return lambda: networks.losses(objective, running), objective
+            return super()._loss_function(x, y, running)
+        networks: Any = self.networks
 
         def losses() -> Tensor:
             errors = [
@@ -352,32 +244,15 @@ class Head(LightningModule):
 
         return losses, None
 
-    def _round(self, x: Tensor, y: Tensor) -> Tensor:
-        if self.trainer.datamodule is None:  # type: ignore[attr-defined]
-            whole = self.trainer.num_training_batches == 1
-        else:
-            whole = len(self.trainer.train_dataloader.dataset) == 1  # type: ignore[union-attr]
-        if not whole:
-            raise LagwiseError(
-                "lbfgs and lm need all training rows in one batch. Give the DataModule "
-                'batch_size=None, or use optimizer="adam".'
-            )
-        optimizer: Any = self.optimizers()
-        losses, objective = self._loss_function(x, y, optimizer.optimizer.running)
-
-        # It runs many times in a step, so it must not log.
-        def closure() -> Tensor:
-            values = losses()
-            self.manual_backward(values.sum())
-            return values
-
-        return optimizer.step(closure=closure, objective=objective)
-
     def _score(self, name: str, batch: Batch) -> Tensor:
         truth = batch[1][:, self._places]
         error = self.error(self(batch[0]), truth)
         self.record(name, error, int(truth.isfinite().sum()))
         return error
+
+
+def _saved_population(kind: str, groups: list[list], **settings: Any) -> Population:
+    return POPULATIONS[kind]([Group(*group) for group in groups], **settings).float()
 
 
 def _observed(design: Design, group: Group) -> int:
