@@ -130,6 +130,24 @@ class BaseHead(LightningModule):
             groups = [list(group) for group in networks.groups]
             network = {"kind": networks.kind, "groups": groups} | networks.settings
         checkpoint["hyper_parameters"] |= {"masks": self.masks.to_dict(), "network": network}
+        checkpoint["wiring"] = self._wiring
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse weights that were trained on other inputs, since their shapes may well fit."""
+        masks = checkpoint.get("hyper_parameters", {}).get("masks")
+        same_masks = self.ready or masks is None or self.masks._matches(masks)
+        # The masks do not tell strategies apart, but older checkpoints hold nothing else.
+        if not same_masks or checkpoint.get("wiring", self._wiring) != self._wiring:
+            raise LagwiseError(
+                "This checkpoint's networks read other inputs than this head's, or the same in "
+                "another order. Build the head with load_from_checkpoint(path), on the class that "
+                "saved it, which restores its masks."
+            )
+
+    @property
+    def _wiring(self) -> list[list[list[int]]]:
+        """The columns of x that each network reads, and those of y that it forecasts."""
+        return [[group.columns, group.targets] for group in self.networks.groups]
 
     @property
     def _endless(self) -> bool:

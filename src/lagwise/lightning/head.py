@@ -12,7 +12,7 @@ from lagwise.design.matrix import Design
 from lagwise.errors import LagwiseError, naming_typos, require_number, warn
 from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
 from lagwise.lightning.base import BaseHead
-from lagwise.lightning.datamodule import Batch, WindowDataModule
+from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
 from lagwise.models import MLP
@@ -108,6 +108,7 @@ class Head(BaseHead):
             )
         # A forecaster gives all rows at once, and its Adam draws the minibatches from them.
         self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
+        self._checked: set[int] = set()
         self._places = [target for group in self.networks.groups for target in group.targets]
 
         plain = {
@@ -130,6 +131,18 @@ class Head(BaseHead):
         adam, rates = settings.for_loader(self._trained(), steps)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
 
+    def setup(self, stage: str) -> None:
+        self._checked.clear()
+
+    def on_train_start(self) -> None:
+        self._check_loader(self.trainer.train_dataloader)
+
+    def on_validation_start(self) -> None:
+        self._check_loader(self.trainer.val_dataloaders)
+
+    def on_test_start(self) -> None:
+        self._check_loader(self.trainer.test_dataloaders)
+
     def validation_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
         """Log and return `val_loss` on a `batch`, number `batch_index`."""
         return self._score("val_loss", batch)
@@ -141,7 +154,7 @@ class Head(BaseHead):
     def predict_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
         """Forecast a `batch`, number `batch_index`, as (series, steps) in the table's units."""
         x, pairs = batch
-        data = getattr(getattr(self.trainer.predict_dataloaders, "dataset", None), "data", None)
+        data = _data_of(self.trainer.predict_dataloaders)
         if data is None or pairs.is_floating_point():
             raise LagwiseError(
                 "predict takes the DataModule, or its predict_dataloader(). For other batches, "
@@ -180,6 +193,7 @@ class Head(BaseHead):
             del checkpoint["state_dict"][name]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
         if isinstance(self.own_loss, nn.Module):
             checkpoint["state_dict"] |= self.own_loss.state_dict(prefix="own_loss.")
 
@@ -200,6 +214,13 @@ class Head(BaseHead):
         scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
         forecast = inputs.to_units(scales, self(x).double().cpu().numpy())
         return within(forecast, inputs.outputs, bounds)
+
+    def _check_loader(self, loader: object) -> None:
+        """Once in a run for each DataModule. A ready population has columns of its own."""
+        data = _data_of(loader)
+        if data is not None and not self.ready and id(data) not in self._checked:
+            self.masks.require_same(data.design.inputs, rescaled=True)
+            self._checked.add(id(data))
 
     def _require_fit_on(self, data: WindowDataModule) -> None:
         self.masks.require_same(data.design.inputs)
@@ -249,6 +270,11 @@ class Head(BaseHead):
         error = self.error(self(batch[0]), truth)
         self.record(name, error, int(truth.isfinite().sum()))
         return error
+
+
+def _data_of(loader: object) -> WindowDataModule | None:
+    batches = getattr(loader, "dataset", None)
+    return batches.data if isinstance(batches, Batches) else None
 
 
 def _saved_population(kind: str, groups: list[list], **settings: Any) -> Population:

@@ -44,6 +44,7 @@ class RecursiveHead(Head):
         return columns
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(data, WindowDataModule) and not self.ready:
             _require_recursion(data)

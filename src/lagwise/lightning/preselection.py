@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from lagwise.data.panel import Output
 from lagwise.design.inputs import Inputs
 from lagwise.design.matrix import Design
-from lagwise.errors import LagwiseError, require_integer
+from lagwise.errors import LagwiseError, require_integer, warn
 from lagwise.regression.jobs import Job, complete, run
 from lagwise.regression.model import Model
 from lagwise.regression.problem import Task
@@ -22,6 +22,11 @@ from lagwise.settings.components import make_selector
 
 if TYPE_CHECKING:
     from lagwise.lightning.datamodule import WindowDataModule
+
+RESCALED = (
+    "{} has other training rows than the head's masks, and so another scaling. Losses are "
+    "misleading unless the networks are trained with the scaling that they are scored with."
+)
 
 
 class Preselection(nn.Module):
@@ -126,19 +131,25 @@ class Preselection(nn.Module):
         pairs = zip(self.columns(), self.design.problem.tasks, strict=True)
         return [Task(columns, task.target) for columns, task in pairs]
 
-    def require_same(self, inputs: Inputs) -> None:
-        """Raise LagwiseError unless `inputs` are named and scaled as those that were selected."""
-        names, scaling = [column.name for column in inputs.columns], _scaling(inputs)
-        if not (
-            names == self.candidates
-            and len(scaling) == len(self._scaling)
-            and np.allclose(scaling, self._scaling, rtol=1e-6, atol=1e-9)
-        ):
-            raise LagwiseError(
-                "This DataModule has other inputs or other training rows than the one that the "
-                "masks were fitted on. Pass that one; to forecast from newer data, use "
-                "to_forecaster(data).predict(history)."
-            )
+    def require_same(self, inputs: Inputs, rescaled: bool = False) -> None:
+        """Raise LagwiseError unless a DataModule's `inputs` are those that were selected from.
+
+        With `rescaled`, another scaling, which other training rows give, is only warned of.
+        """
+        names = [column.name for column in inputs.columns]
+        if names != self.candidates or list(inputs.outputs) != self.outputs:
+            other = "inputs" if names != self.candidates else "steps or targets"
+        elif self._scaled_as(_scaling(inputs)):
+            return
+        elif rescaled:
+            warn([RESCALED.format("This DataModule")])
+            return
+        else:
+            other = "training rows"
+        raise LagwiseError(
+            f"This DataModule has other {other} than the one that the masks were fitted on. Pass "
+            "that one; to forecast from newer data, use to_forecaster(data).predict(history)."
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The masks as plain values, which a checkpoint can hold."""
@@ -168,6 +179,19 @@ class Preselection(nn.Module):
             masks.selections.append(Selection(**own | arrays))
         masks.mask = torch.tensor(values["mask"], dtype=torch.bool)
         return masks
+
+    def _scaled_as(self, scaling: list[float]) -> bool:
+        return np.allclose(scaling, self._scaling, rtol=1e-6, atol=1e-9)
+
+    def _matches(self, values: Mapping[str, Any]) -> bool:
+        """Whether saved masks give each step the same inputs, in the same order."""
+        saved = self.from_dict(values)
+        same = (saved.candidates, saved.outputs) == (self.candidates, self.outputs) and all(
+            map(np.array_equal, saved.columns(), self.columns())
+        )
+        if same and not self._scaled_as(saved._scaling):
+            warn([RESCALED.format("This checkpoint")])
+        return same
 
     def _keep(self, design: Design, selections: list[Selection]) -> None:
         self.design, self._scaling = design, _scaling(design.inputs)

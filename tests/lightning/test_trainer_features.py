@@ -1,0 +1,80 @@
+"""The heads under what else a Trainer offers: checkpoints, tuning, precisions and compilers."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from lagwise import LagwiseError, load_laser
+from lagwise.lightning import DirectHead, DirRecHead, Preselection, WindowDataModule
+
+pytestmark = pytest.mark.filterwarnings(r"ignore:::lightning\.")
+LASER = load_laser()[:1000]
+
+
+def laser(**options):
+    return WindowDataModule(LASER, **{"lags": 8, "horizon": 2} | options)
+
+
+def own_network(inputs):
+    torch.manual_seed(inputs)
+    return torch.nn.Linear(inputs, 1)
+
+
+@pytest.fixture
+def saved(trainer, tmp_path):
+    """A trained head's data, its checkpoint and its scores."""
+    data, run, path = laser(), trainer(max_epochs=1), tmp_path / "head.ckpt"
+    head = DirectHead(Preselection().fit(data), 2)
+    run.fit(head, data)
+    run.save_checkpoint(path)
+    return data, path, run.test(head, data, verbose=False)
+
+
+@pytest.mark.parametrize("older", [False, True])
+@pytest.mark.parametrize("stage", ["fit", "validate", "test", "predict"])
+def test_a_checkpoint_loads_only_onto_the_masks_that_it_was_trained_with(
+    stage, older, saved, trainer
+):
+    data, path, scores = saved
+    if older:
+        torch.save({k: v for k, v in torch.load(path).items() if k != "wiring"}, path)
+    same, shifted, reordered = (Preselection().fit(data) for _ in range(3))
+    shifted.mask = shifted.mask.roll(1, dims=1)
+    reordered.selections = [replace(one, ranking=one.columns[::-1]) for one in same.selections]
+    for masks in (shifted, reordered, Preselection().fit(laser(horizon=[2, 3]))):
+        with pytest.raises(LagwiseError, match="load_from_checkpoint"):
+            getattr(trainer(max_epochs=2), stage)(DirectHead(masks, 2), data, ckpt_path=path)
+    for head in (DirectHead(same, 2), DirectHead.load_from_checkpoint(path)):
+        assert trainer().test(head, data, ckpt_path=path, verbose=False) == scores
+
+
+def test_a_checkpoint_of_another_strategy_is_refused(saved):
+    with pytest.raises(LagwiseError, match="the class that saved it"):
+        DirRecHead.load_from_checkpoint(saved[1])
+
+
+@pytest.mark.parametrize("stage", ["fit", "validate", "test", "predict"])
+def test_a_datamodule_with_other_lags_or_steps_is_refused(stage, trainer):
+    head, run = DirectHead(Preselection().fit(laser()), 2), getattr(trainer(max_epochs=1), stage)
+    with pytest.raises(LagwiseError, match="other inputs"):
+        run(head, datamodule=laser(lags=9))
+    with pytest.raises(LagwiseError, match="other steps"):
+        run(head, datamodule=laser(horizon=[2, 3]))
+
+
+def test_a_loader_is_checked_as_its_datamodule_is(trainer):
+    with pytest.raises(LagwiseError, match="other inputs"):
+        trainer(max_epochs=1).fit(
+            DirectHead(Preselection().fit(laser())), laser(lags=9).train_dataloader()
+        )
+
+
+def test_other_training_rows_are_warned_of_once(trainer, tmp_path, caplog):
+    data, other, run = laser(), laser(validation=0.5), trainer(max_epochs=2)
+    run.fit(DirectHead(Preselection("none").fit(data), 2), other)
+    run.save_checkpoint(tmp_path / "head.ckpt")
+    head = DirectHead(Preselection("none").fit(other), 2)
+    trainer().test(head, other, ckpt_path=tmp_path / "head.ckpt", verbose=False)
+    warned = [text.split(" has ")[0] for text in caplog.messages if "other training rows" in text]
+    assert warned == ["This DataModule", "This checkpoint"]
