@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LearningRateFinder
+from lightning.pytorch.tuner import Tuner
 
 from lagwise import LagwiseError, load_laser
 from lagwise.lightning import DirectHead, DirRecHead, Preselection, WindowDataModule
+from lagwise.optim import Adam
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:::lightning\.")
 LASER = load_laser()[:1000]
@@ -78,3 +81,32 @@ def test_other_training_rows_are_warned_of_once(trainer, tmp_path, caplog):
     trainer().test(head, other, ckpt_path=tmp_path / "head.ckpt", verbose=False)
     warned = [text.split(" has ")[0] for text in caplog.messages if "other training rows" in text]
     assert warned == ["This DataModule", "This checkpoint"]
+
+
+@pytest.mark.parametrize("as_callback", [False, True])
+@pytest.mark.parametrize("optimizer", ["adam", Adam(30)], ids=str)
+def test_the_rate_finder_suggests_a_useful_rate_which_training_then_takes(
+    optimizer, as_callback, trainer, tmp_path
+):
+    data, finder = laser(), LearningRateFinder()
+    masks = Preselection().fit(data)
+    head = DirectHead(masks, 8, optimizer=optimizer)
+    run = trainer(max_epochs=10, callbacks=[finder] * as_callback, enable_checkpointing=False)
+    found = None if as_callback else Tuner(run).lr_find(head, data)
+    run.fit(head, data)
+    rate = (found or finder.optimal_lr).suggestion()
+    assert 0.01 < rate < 0.3
+    assert run.global_step == 30
+    assert run.lr_scheduler_configs[0].scheduler.base_lrs == [rate]
+    run.save_checkpoint(tmp_path / "head.ckpt")
+    assert DirectHead.load_from_checkpoint(tmp_path / "head.ckpt").learning_rate == rate
+    if not as_callback:
+        given = optimizer if optimizer == "adam" else Adam(30, learning_rate=rate)
+        by_hand = DirectHead(masks, 8, optimizer=given, learning_rate=rate)
+        trainer(max_epochs=10).fit(by_hand, data)
+        assert torch.equal(head.networks.weights, by_hand.networks.weights)
+
+
+def test_a_rate_for_an_optimizer_that_takes_none_is_warned_of(caplog):
+    DirectHead(Preselection().fit(laser()), optimizer="lbfgs").learning_rate = 0.1
+    assert "takes no learning rate" in caplog.text

@@ -1,6 +1,7 @@
 """What the three heads share: a network for each step, built for a DataModule and its masks."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lagwise.lightning.base import BaseHead
 from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
+from lagwise.lightning.rate_search import RateSearch
 from lagwise.models import MLP
 from lagwise.models.mixtures.population import MixturePopulation
 from lagwise.models.networks.population import NetworkPopulation
@@ -43,7 +45,7 @@ class Head(BaseHead):
         optimizer: "adam", "lbfgs" or "lm", which train for as long as the Trainer says; or an
             object of `lagwise.optim`, which also stops it after its own `iterations`. All but Adam
             need a DataModule with `batch_size=None`.
-        learning_rate: The peak of the schedule of "adam".
+        learning_rate: The peak of the schedule of "adam". An `Adam` object brings its own.
         restarts: Random starts of each network, whose forecasts are averaged.
         skip: Whether a linear path joins the inputs to the output.
         huber: Errors beyond this many standard deviations count linearly. None squares them all.
@@ -108,9 +110,12 @@ class Head(BaseHead):
             )
         # A forecaster gives all rows at once, and its Adam draws the minibatches from them.
         self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
+        self._search: RateSearch | None = None
         self._checked: set[int] = set()
         self._places = [target for group in self.networks.groups for target in group.targets]
 
+        if isinstance(self.optimizer, Adam) and not self._endless:
+            learning_rate = self.optimizer.learning_rate
         plain = {
             "neurons": int(neurons),
             "weight_decay": float(weight_decay),
@@ -121,21 +126,56 @@ class Head(BaseHead):
         }
         self.save_hyperparameters(plain, logger=not self.ready)
 
+    @property
+    def learning_rate(self) -> float:
+        """The peak of Adam's schedule. Lightning's learning-rate finder sets it."""
+        return self.hparams["learning_rate"]
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        if not self.automatic_optimization:
+            warn(["This head's optimizer takes no learning rate, so setting one has no effect."])
+        self.hparams["learning_rate"] = float(rate)
+        # As a callback, the finder runs after the schedule was built.
+        for config in self._trainer.lr_scheduler_configs if self._trainer else ():
+            config.scheduler.base_lrs = [rate] * len(config.scheduler.optimizer.param_groups)
+
     def configure_optimizers(self) -> Any:
         """Returns the torch optimiser, and for Adam its schedule."""
         settings, named = self.optimizer, self._endless
         if not (self.automatic_optimization and isinstance(settings, Adam)):
             return super().configure_optimizers()
         steps = self.trainer.estimated_stepping_batches if named else settings.iterations
-        settings = Adam(learning_rate=self.hparams["learning_rate"]) if named else settings
+        settings = replace(settings, learning_rate=self.learning_rate)
         adam, rates = settings.for_loader(self._trained(), steps)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
 
     def setup(self, stage: str) -> None:
         self._checked.clear()
+        self._end_search()
 
     def on_train_start(self) -> None:
         self._check_loader(self.trainer.train_dataloader)
+        if self.automatic_optimization and RateSearch.is_running(self.trainer):
+            self._search = RateSearch(self.trainer)
+
+    def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
+        """Train on a `batch`, number `batch_index`, and return the members' summed loss."""
+        loss = super().training_step(batch, batch_index)
+        if self._search is None:
+            return loss
+        with torch.no_grad():
+            fixed = [self._loss_function(self.inputs(x), y)[0]() for x, y in self._search.batches]
+        # The gradient is this batch's, and the value that of the fixed batches.
+        return loss - loss.detach() + torch.stack(fixed).mean(dim=0).sum()
+
+    def on_train_batch_end(self, *arguments: Any) -> None:
+        if self._search is None:
+            super().on_train_batch_end(*arguments)
+
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self._end_search()
 
     def on_validation_start(self) -> None:
         self._check_loader(self.trainer.val_dataloaders)
@@ -187,6 +227,8 @@ class Head(BaseHead):
         super().on_save_checkpoint(checkpoint)
         saved = checkpoint["hyper_parameters"]
         saved["loss"] = None if self.own_loss is None else OWN
+        if self.automatic_optimization and not self._endless:
+            saved["optimizer"] = saved["optimizer"] | {"learning_rate": self.learning_rate}
         if isinstance(self.networks, OwnNetworks):
             saved["network"] = OWN
         for name in [name for name in checkpoint["state_dict"] if name.startswith("own_loss.")]:
@@ -214,6 +256,11 @@ class Head(BaseHead):
         scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
         forecast = inputs.to_units(scales, self(x).double().cpu().numpy())
         return within(forecast, inputs.outputs, bounds)
+
+    def _end_search(self) -> None:
+        if self._search is not None:
+            self._search.end()
+            self._search = None
 
     def _check_loader(self, loader: object) -> None:
         """Once in a run for each DataModule. A ready population has columns of its own."""
