@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import LearningRateFinder
+from lightning.pytorch.callbacks import LambdaCallback, LearningRateFinder, LearningRateMonitor
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
 
-from lagwise import LagwiseError, load_laser
-from lagwise.lightning import DirectHead, DirRecHead, Preselection, WindowDataModule
+from lagwise import Forecaster, LagwiseError, load_laser
+from lagwise.lightning import DirectHead, DirRecHead, Preselection, RecursiveHead, WindowDataModule
 from lagwise.optim import Adam
+from planted import BRIEF, TINY, linear
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:::lightning\.")
 LASER = load_laser()[:1000]
@@ -110,3 +113,75 @@ def test_the_rate_finder_suggests_a_useful_rate_which_training_then_takes(
 def test_a_rate_for_an_optimizer_that_takes_none_is_warned_of(caplog):
     DirectHead(Preselection().fit(laser()), optimizer="lbfgs").learning_rate = 0.1
     assert "takes no learning rate" in caplog.text
+
+
+def test_gradients_are_clipped_under_mixed_precision(trainer):
+    data, norms = laser(), []
+    head = DirectHead(Preselection().fit(data), 2)
+    weights = head.networks.weights
+    watch = LambdaCallback(on_train_batch_end=lambda *_: norms.append(float(weights.grad.norm())))
+    run = trainer(max_epochs=1, precision="bf16-mixed", gradient_clip_val=0.01, callbacks=[watch])
+    run.fit(head, data)
+    assert norms == pytest.approx([0.01] * 3, rel=1e-3)
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "lm"])
+def test_a_head_of_16_bits_learns_and_becomes_a_forecaster(optimizer, precision, trainer, tmp_path):
+    data, run = laser(batch_size=None), trainer(max_epochs=3, precision=precision)
+    head = DirectHead(Preselection().fit(data), 2, optimizer=optimizer)
+    before = float(
+        head.networks.losses(head.networks.objective(*data.train_dataloader().dataset[0]))
+        .detach()
+        .mean()
+    )
+    run.fit(head, data)
+    assert head.loss < before * (1.05 if optimizer == "adam" else 0.9)
+    head.to_forecaster(data).save(tmp_path / "model.lagwise")
+    forecast = Forecaster.load(tmp_path / "model.lagwise").predict()["forecast"]
+    np.testing.assert_allclose(forecast, trainer().predict(head.float(), data)[0][0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "lm", Adam(5)], ids=str)
+def test_the_rate_monitor_finds_no_decay_in_the_optimizer(optimizer, tmp_path):
+    monitor = LearningRateMonitor(log_weight_decay=True)
+    forecaster = linear(model=TINY, optimizer=optimizer)
+    forecaster.fit(LASER[:100], callbacks=[monitor], logger=CSVLogger(tmp_path))
+    assert list(monitor.last_weight_decay_values.values()) == [0]
+
+
+@pytest.mark.filterwarnings(r"ignore:::torch\.")
+@pytest.mark.parametrize(
+    ("kind", "optimizer", "network"),
+    [(DirectHead, "adam", None), (RecursiveHead, "lm", None), (DirRecHead, "adam", own_network)],
+)
+def test_a_compiled_head_trains_and_forecasts_as_a_plain_one(kind, optimizer, network, trainer):
+    data, results = laser(batch_size=None), []
+    masks = Preselection().fit(data)
+    plain, compiled = (kind(masks, 2, optimizer=optimizer, network=network) for _ in range(2))
+    torch.compiler.reset()
+    for head in (plain, torch.compile(compiled, backend="eager")):
+        run = trainer(max_epochs=2)
+        run.fit(head, data)
+        results.append((run.test(head, data, verbose=False), run.predict(head, data)))
+    torch.testing.assert_close(*results, rtol=1e-5, atol=0)
+
+
+def assert_exports(head, width):
+    rows = torch.export.Dim("rows")
+    program = torch.export.export(head, (torch.ones(7, width),), dynamic_shapes=[{0: rows}])
+    for x in torch.linspace(-1, 1, 21 * width).view(21, width).split([1, 20]):
+        torch.testing.assert_close(program.module()(x), head(x))
+
+
+@pytest.mark.parametrize("network", [None, own_network])
+@pytest.mark.parametrize("kind", [DirectHead, RecursiveHead, DirRecHead])
+def test_an_exported_head_takes_batches_of_any_size(kind, network):
+    assert_exports(kind(Preselection().fit(laser()), 2, network=network), 8)
+
+
+def test_a_head_of_experts_exports_too():
+    heads = []
+    keep = LambdaCallback(on_fit_end=lambda trainer, head: heads.append(head))
+    linear(model="experts", optimizer=BRIEF).fit(LASER[:200], callbacks=[keep])
+    assert_exports(heads[0], 6)

@@ -80,10 +80,7 @@ class BaseHead(LightningModule):
     def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
         """Train on a `batch`, number `batch_index`, and return the members' summed loss."""
         x, y = self.inputs(batch[0]), batch[1]
-        if self.automatic_optimization:
-            losses = self._loss_function(x, y)[0]()
-        else:
-            losses = self._round(x, y)
+        losses = self._losses(x, y) if self.automatic_optimization else self._round(x, y)
         self._epoch_losses.append(losses.detach().clone())
         return losses.sum()
 
@@ -171,6 +168,11 @@ class BaseHead(LightningModule):
             return nn.functional.mse_loss(forecast, truth)
         return 2 * nn.functional.huber_loss(forecast, truth, delta=huber)
 
+    # torch.compile cannot follow compiled loops, NumPy records or Lightning's own bookkeeping.
+    @torch.compiler.disable
+    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._loss_function(x, y)[0]()
+
     def _loss_function(
         self, x: Tensor, y: Tensor, running: Tensor | None = None
     ) -> tuple[Callable[[], Tensor], Any]:
@@ -182,6 +184,7 @@ class BaseHead(LightningModule):
         objective = objective if running is None else objective.take(running)
         return lambda: networks.losses(objective, running), objective
 
+    @torch.compiler.disable
     def _round(self, x: Tensor, y: Tensor) -> Tensor:
         if self.trainer.datamodule is None:  # type: ignore[attr-defined]
             whole = self.trainer.num_training_batches == 1
@@ -202,3 +205,9 @@ class BaseHead(LightningModule):
             return values
 
         return optimizer.step(closure=closure, objective=objective)
+
+    @torch.compiler.disable
+    def _score(self, part: str, forecast: Tensor, truth: Tensor) -> Tensor:
+        error = self.error(forecast, truth)
+        self.record(f"{part}_loss", error, int(truth.isfinite().sum()))
+        return error

@@ -147,7 +147,9 @@ class Head(BaseHead):
             return super().configure_optimizers()
         steps = self.trainer.estimated_stepping_batches if named else settings.iterations
         settings = replace(settings, learning_rate=self.learning_rate)
-        adam, rates = settings.for_loader(self._trained(), steps)
+        # Under mixed precision, Lightning will not clip the gradients of a fused optimiser.
+        fused = not self.trainer.precision.endswith("mixed")
+        adam, rates = settings.for_loader(self._trained(), steps, fused)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
 
     def setup(self, stage: str) -> None:
@@ -165,7 +167,7 @@ class Head(BaseHead):
         if self._search is None:
             return loss
         with torch.no_grad():
-            fixed = [self._loss_function(self.inputs(x), y)[0]() for x, y in self._search.batches]
+            fixed = [self._losses(self.inputs(x), y) for x, y in self._search.batches]
         # The gradient is this batch's, and the value that of the fixed batches.
         return loss - loss.detach() + torch.stack(fixed).mean(dim=0).sum()
 
@@ -185,24 +187,15 @@ class Head(BaseHead):
 
     def validation_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
         """Log and return `val_loss` on a `batch`, number `batch_index`."""
-        return self._score("val_loss", batch)
+        return self._score("val", self(batch[0]), batch[1][:, self._places])
 
     def test_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
         """Log and return `test_loss` on a `batch`, number `batch_index`."""
-        return self._score("test_loss", batch)
+        return self._score("test", self(batch[0]), batch[1][:, self._places])
 
     def predict_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
         """Forecast a `batch`, number `batch_index`, as (series, steps) in the table's units."""
-        x, pairs = batch
-        data = _data_of(self.trainer.predict_dataloaders)
-        if data is None or pairs.is_floating_point():
-            raise LagwiseError(
-                "predict takes the DataModule, or its predict_dataloader(). For other batches, "
-                "head(x) gives standardised forecasts."
-            )
-        self._require_fit_on(data)
-        origins = Origins(*pairs.cpu().numpy().T)
-        return torch.from_numpy(self._forecast(x, data, origins))
+        return self._predict(*batch)
 
     def to_forecaster(self, data: WindowDataModule) -> "Forecaster":
         """The trained networks as an ordinary fitted `Forecaster`.
@@ -251,6 +244,18 @@ class Head(BaseHead):
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem
 
+    @torch.compiler.disable
+    def _predict(self, x: Tensor, pairs: Tensor) -> Tensor:
+        data = _data_of(self.trainer.predict_dataloaders)
+        if data is None or pairs.is_floating_point():
+            raise LagwiseError(
+                "predict takes the DataModule, or its predict_dataloader(). For other batches, "
+                "head(x) gives standardised forecasts."
+            )
+        self._require_fit_on(data)
+        origins = Origins(*pairs.cpu().numpy().T)
+        return torch.from_numpy(self._forecast(x, data, origins))
+
     def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
         inputs, bounds = data.design.inputs, data.bounds
         scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
@@ -295,6 +300,10 @@ class Head(BaseHead):
             return super()._mean_error(forecast, truth)
         return self.own_loss(forecast, truth).mean()
 
+    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
+        """A user's own networks and loss are plain torch, and stay open to torch.compile."""
+        return super()._losses(x, y) if self._built_in else self._loss_function(x, y)[0]()
+
     def _loss_function(
         self, x: Tensor, y: Tensor, running: Tensor | None = None
     ) -> tuple[Callable[[], Tensor], Any]:
@@ -311,12 +320,6 @@ class Head(BaseHead):
             return torch.stack(errors) + decay * networks.squared_weights()
 
         return losses, None
-
-    def _score(self, name: str, batch: Batch) -> Tensor:
-        truth = batch[1][:, self._places]
-        error = self.error(self(batch[0]), truth)
-        self.record(name, error, int(truth.isfinite().sum()))
-        return error
 
 
 def _data_of(loader: object) -> WindowDataModule | None:

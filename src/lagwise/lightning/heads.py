@@ -76,7 +76,8 @@ class DirRecHead(Head):
         if self.ready:
             return x
         width, steps = x.shape[1], len(self._places)
-        extended = torch.cat([x.T, x.new_zeros(steps, len(x))]).T
+        # len(x) would fix the batch size in an exported program.
+        extended = torch.cat([x.T, x.new_zeros(steps, x.shape[0])]).T
         for place in range(steps - 1):
             extended[:, width + place] = self.networks(extended, slice(place, place + 1))[:, 0]
         return extended

@@ -34,7 +34,7 @@ class OwnNetworks(nn.Module):
         results = []
         for group, module in zip(self.groups[groups], list(self.steps)[groups], strict=True):
             result = module(x[:, group.columns])
-            if result.numel() != len(x):
+            if result.numel() != x.shape[0]:
                 raise LagwiseError(
                     f"A network must give one value for each row; for {len(x)} rows it gave the "
                     f"shape {tuple(result.shape)}."

@@ -9,6 +9,9 @@ def solve_or_zero(systems: Tensor, sides: Tensor) -> Tensor:
     if systems.is_mps:
         # Older releases of torch have no Cholesky kernels for Apple's GPUs.
         return solve_or_zero(systems.cpu(), sides.cpu()).to(sides.device)
+    if systems.element_size() < 4:
+        # Nor has any release for 16 bits.
+        return solve_or_zero(systems.float(), sides.float()).to(sides.dtype)
     lower, failed = torch.linalg.cholesky_ex(systems)
     half = torch.linalg.solve_triangular(lower, sides[..., None], upper=False)
     solutions = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]

@@ -50,14 +50,16 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
         expected = dot(move, damping[..., None] * move - gradient) / 2
         easing = (1 - (2 * gain / expected - 1) ** 3).nan_to_num(1.0).clamp(1 / 3, 2)
         factor = torch.where(accepted, easing, state["growth"])
-        state["damping"] = (damping * factor).clamp(LEAST_DAMPING, MOST_DAMPING)
+        limits = torch.finfo(damping.dtype)
+        least, most = max(LEAST_DAMPING, limits.tiny), min(MOST_DAMPING, limits.max)
+        state["damping"] = (damping * factor).clamp(least, most)
         state["growth"] = torch.where(accepted, 2.0, (2 * state["growth"]).clamp_max(1024))
         state["weights"] = torch.where(accepted[..., None], trial, state["weights"])
         state["gradient"] = torch.where(accepted[..., None], trial_gradient, gradient)
         state["loss"] = torch.where(accepted, trial_loss, loss)
         state["moved"] = accepted
         converged = accepted & (gain <= self.defaults["tolerance"] * loss)
-        state["active"] = active & ~converged & (state["damping"] < MOST_DAMPING)
+        state["active"] = active & ~converged & (state["damping"] < most)
 
     def _sampled(self, objective: Objective) -> Objective:
         """Other rows each time, so that no rare pattern is missed for good."""

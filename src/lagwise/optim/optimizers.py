@@ -97,12 +97,13 @@ class Adam(Optimizer, tag="optimizer.adam"):
             params, self.iterations, batch=self.batch, learning_rate=self.learning_rate, seed=seed
         )
 
-    def for_loader(self, params: "ParamsT", steps: float) -> tuple[Any, Any]:
+    def for_loader(self, params: "ParamsT", steps: float, fused: bool = True) -> tuple[Any, Any]:
         """Make torch's own Adam, for a Trainer whose loader gives the minibatches.
 
         Args:
             params: The parameters to train.
             steps: How many minibatches there will be, which may be infinitely many.
+            fused: Whether to take torch's quicker kernel.
 
         Returns:
             The optimiser, and its learning-rate scheduler.
@@ -112,7 +113,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
         from lagwise.optim.adam import WARM_UP, schedule
         from lagwise.optim.objective import BETAS
 
-        optimizer = torch.optim.Adam(params, self.learning_rate, BETAS, fused=True)
+        optimizer = torch.optim.Adam(params, self.learning_rate, BETAS, fused=fused)
         warm_up = WARM_UP * min(steps, self.iterations)
         rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: schedule(n, warm_up, steps))
         return optimizer, rates

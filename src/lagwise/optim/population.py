@@ -87,7 +87,11 @@ class Population(nn.Module, ABC):
     def predictors(self, losses: Tensor, note: Callable[[str], None]) -> list[Predictor]:
         """Each group as a NumPy predictor. `losses` ranks the restarts; diverged ones drop out."""
         predictors = []
-        trained = zip(self.groups, self.weights.detach().cpu(), losses.cpu(), strict=True)
+        # NumPy has no bfloat16, and a forecast should not add up in 16 bits.
+        dtype = torch.promote_types(self.weights.dtype, torch.float32)
+        trained = zip(
+            self.groups, self.weights.detach().to("cpu", dtype), losses.cpu(), strict=True
+        )
         for group, weights, own in trained:
             sound = own.isfinite() & weights.isfinite().all(dim=1)
             if not sound.any():

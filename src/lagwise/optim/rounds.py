@@ -16,6 +16,8 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Groups that have ended are set aside once no more than this share is still running.
 STILL_RUNNING = 0.85
+# Callbacks expect these of every optimiser. Only Adam has a rate, and the decay is in the loss.
+CALLBACKS_READ = {"lr": 1.0, "weight_decay": 0.0}
 
 
 class RoundOptimizer(torch.optim.Optimizer, ABC):
@@ -38,10 +40,13 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
     def __init__(
         self, params: ParamsT, iterations: float = math.inf, moving: bool = False, **defaults: Any
     ) -> None:
-        # Callbacks expect a learning rate. Only Adam has one, and sets it.
-        super().__init__(params, {"lr": 1.0} | defaults)
+        super().__init__(params, CALLBACKS_READ | defaults)
         self.iterations = iterations
         self.moving = moving
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        groups = [CALLBACKS_READ | group for group in state_dict["param_groups"]]
+        super().load_state_dict(state_dict | {"param_groups": groups})
 
     @abstractmethod
     def begin(self, weights: Tensor, evaluate: Evaluate, objective: Any) -> dict[str, Tensor]:

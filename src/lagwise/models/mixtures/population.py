@@ -55,7 +55,7 @@ class MixturePopulation(Population):
 
     def _inputs(self, x: Tensor, groups: Sequence[Group]) -> Tensor:
         """(groups, rows, 1 + inputs): a one for the bias, the group's columns, then zeros."""
-        inputs = self.weights.new_zeros(len(groups), len(x), self.layout.inputs + 1)
+        inputs = self.weights.new_zeros(len(groups), x.shape[0], self.layout.inputs + 1)
         inputs[..., 0] = 1
         for own, group in zip(inputs, groups, strict=True):
             own[:, 1 : len(group.columns) + 1] = x[:, group.columns]
