@@ -49,7 +49,7 @@ def test_only_the_final_fit_builds_a_trainer_and_each_has_its_own_curves(tmp_pat
     assert len(trainers) == 2 * sum("mlp" in choice for choice in forecaster.choices_)
     assert all(trainer.logger is logger for trainer in trainers)
     curves = pd.read_csv(f"{logger.log_dir}/metrics.csv")
-    for name in ("train_loss", "val_loss", "train_loss/2", "val_loss/2"):
+    for name in ("train_loss", "val_loss", "val_mae", "train_loss/2", "val_loss/2", "val_mae/2"):
         assert curves.dropna(subset=name)["epoch"].tolist() == [0, 1]
     unwatched = replace(forecaster).fit(VALUES).predict()
     pd.testing.assert_frame_equal(forecaster.predict(), unwatched, check_exact=True)

@@ -89,6 +89,20 @@ def test_a_head_takes_a_users_network_and_loss(kind, optimizer, trainer, tmp_pat
         loaded.to_forecaster(data)
 
 
+@each_head
+def test_the_logged_mae_is_the_mean_over_all_observed_truths(kind, trainer):
+    data = module(batch_size=16)
+    head = kind(Preselection().fit(data), 2)
+    x, y = (torch.cat(part) for part in zip(*data.val_dataloader(), strict=True))
+    y[16:37] = torch.nan  # One batch has no truth at all, and the next only some.
+    forecast = head(x).detach()
+    expected = float((forecast - y[:, : forecast.shape[1]]).abs().nanmean())
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, y), 16)
+    for name, run in (("val_mae", trainer().validate), ("test_mae", trainer().test)):
+        assert run(head, loader, verbose=False)[0][name] == pytest.approx(expected, rel=1e-5)
+    assert not any("mae" in name for name in head.state_dict())
+
+
 def test_a_users_loss_steers_the_built_in_networks(trainer):
     def pinball(forecast, truth):
         return torch.maximum(0.9 * (truth - forecast), 0.1 * (forecast - truth))
@@ -211,6 +225,7 @@ for kind, optimizer, epochs in ((DirectHead, "adam", 25), (DirRecHead, "lbfgs", 
     weights = head.all_gather(head.networks.weights.detach().flatten()).reshape(devices, -1)
     assert torch.equal(weights[0], weights[-1])
     results[optimizer] = float(trainer.callback_metrics["val_loss"])
+    results[f"{optimizer} mae"] = float(trainer.callback_metrics["val_mae"])
 if trainer.is_global_zero:
     print(json.dumps(results))
 """

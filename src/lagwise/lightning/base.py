@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lagwise.errors import LagwiseError
+from lagwise.evaluation.metrics import MAE
 from lagwise.lightning.datamodule import Batch
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
@@ -208,6 +209,10 @@ class BaseHead(LightningModule):
 
     @torch.compiler.disable
     def _score(self, part: str, forecast: Tensor, truth: Tensor) -> Tensor:
-        error = self.error(forecast, truth)
-        self.record(f"{part}_loss", error, int(truth.isfinite().sum()))
+        """Log a batch's loss and MAE, weighted in the epoch's means by its observed truths."""
+        error, observed = self.error(forecast, truth), int(truth.isfinite().sum())
+        # Not a submodule: its float64 totals would follow the head's precision and device.
+        mae = MAE()(forecast.detach().cpu(), truth.cpu()) if observed else torch.zeros(())
+        self.record(f"{part}_loss", error, observed)
+        self.record(f"{part}_mae", mae.to(self.device, torch.float32), observed)
         return error

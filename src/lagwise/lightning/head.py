@@ -35,8 +35,9 @@ OWN = "own"
 class Head(BaseHead):
     """Trains a small network for each step, on the inputs that its mask keeps.
 
-    It logs `train_loss`, the members' mean loss with their weight decay; and `val_loss` and
-    `test_loss`, the mean error of its forecasts. All are on the standardised scale.
+    It logs `train_loss`, the members' mean loss with their weight decay; `val_loss` and
+    `test_loss`, the mean error of its forecasts under that loss; and `val_mae` and `test_mae`,
+    their mean absolute error. All are on the standardised scale.
 
     Args:
         masks: A fitted `Preselection`.
@@ -186,11 +187,11 @@ class Head(BaseHead):
         self._check_loader(self.trainer.test_dataloaders)
 
     def validation_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
-        """Log and return `val_loss` on a `batch`, number `batch_index`."""
+        """Log `val_loss` and `val_mae` on a `batch`, number `batch_index`, and return the loss."""
         return self._score("val", self(batch[0]), batch[1][:, self._places])
 
     def test_step(self, batch: Batch, batch_index: int = 0) -> Tensor | None:
-        """Log and return `test_loss` on a `batch`, number `batch_index`."""
+        """Log `test_loss` and `test_mae` on a `batch`, number `batch_index`; return the loss."""
         return self._score("test", self(batch[0]), batch[1][:, self._places])
 
     def predict_step(self, batch: Batch, batch_index: int = 0) -> Tensor:

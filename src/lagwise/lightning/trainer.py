@@ -86,7 +86,7 @@ class _Rounds(Checkpoint):
 
 
 class _ValidationCurve(Callback):
-    """Logs `val_loss` for networks that train on every row.
+    """Logs `val_loss` and `val_mae` for networks that train on every row.
 
     A few of them are copied. The copies train in step with them on the older rows alone, and are
     scored on the newest. They touch neither the saved networks nor their random numbers.
@@ -113,7 +113,7 @@ class _ValidationCurve(Callback):
         if not self.job.done:
             self.job.advance()
         forecast = self.job.population(self.x)
-        head.record("val_loss", head.error(forecast, self.y.to(forecast)), 1)
+        head._score("val", forecast, self.y.to(forecast))
 
     def state_dict(self) -> dict[str, Any]:
         return self.job.state_dict()
