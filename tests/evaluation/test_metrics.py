@@ -1,11 +1,15 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn import metrics as reference
 
-from lagwise.evaluation.metrics import MAE, MASE, RMSE, score, score_groups
+from lagwise.evaluation.backtest import Backtest
+from lagwise.evaluation.metrics import MAE, MASE, RMSE, MeanError, score, score_groups
 
 NAN = np.nan
 
@@ -100,3 +104,27 @@ def test_mase_takes_one_scale_for_all_values():
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match="shape"):
         MAE().update(torch.zeros(3, 1), torch.zeros(3))
+
+
+def test_reversed_and_read_only_arrays_are_scored():
+    values = np.arange(1.0, 4)
+    values.flags.writeable = False
+    assert score(values[::-1], values, values, values)["mae"] == 4 / 3
+
+
+def test_a_backtest_averages_every_score_through_the_metrics(monkeypatch):
+    columns = {"forecast": [1, 2, 9], "truth": [2, 5, NAN], "naive": 0, "quantile_0.5": [1, 2, 9]}
+    table = pd.DataFrame(columns)
+    scores = Backtest(table, np.ones(3), 1).overall
+    assert (scores["mae"], scores["quantile_loss_0.5"]) == (2, 1)
+    monkeypatch.setattr(MeanError, "compute", lambda metric: metric.total)
+    totals = Backtest(table, np.ones(3), 1).overall
+    assert (totals["mae"], totals["quantile_loss_0.5"]) == (4, 2)
+
+
+def test_torch_is_imported_only_to_score():
+    program = (
+        "import sys, lagwise.evaluation.backtest; assert 'torch' not in sys.modules; "
+        "from lagwise.evaluation.scores import score; assert score([1], [3], [0], [1])['mae'] == 2"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)

@@ -209,6 +209,7 @@ DISTRIBUTED = """
 import json, sys
 import lightning as L, torch
 from lagwise import load_laser
+from lagwise.evaluation.metrics import score
 from lagwise.lightning import DirectHead, DirRecHead, Preselection, WindowDataModule
 
 devices, results = int(sys.argv[1]), {}
@@ -226,6 +227,7 @@ for kind, optimizer, epochs in ((DirectHead, "adam", 25), (DirRecHead, "lbfgs", 
     assert torch.equal(weights[0], weights[-1])
     results[optimizer] = float(trainer.callback_metrics["val_loss"])
     results[f"{optimizer} mae"] = float(trainer.callback_metrics["val_mae"])
+assert score([trainer.global_rank], [0], [0], [1])["mae"] == trainer.global_rank
 if trainer.is_global_zero:
     print(json.dumps(results))
 """

@@ -9,10 +9,9 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.errors import LagwiseError
-from lagwise.evaluation import quantile_scores
+from lagwise.evaluation import quantile_scores, scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import naive_forecasts, naive_scale, series_seasons
-from lagwise.evaluation.scores import score_groups
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.repairs import forecast_from
 from lagwise.forecasting.request import Request
@@ -120,18 +119,11 @@ class Backtest:
         if keys:
             groups = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
             labels = table[keys].iloc[np.unique(groups, return_index=True)[1]].to_dict("records")
-        truth = table["truth"].to_numpy()
-        scores = score_groups(
-            groups, table[of].to_numpy(), truth, table["naive"].to_numpy(), self.scale
-        )
         terms = quantile_scores.terms(table) if of == "forecast" else {}
         terms |= {"crps": self.crps} if terms and self.crps is not None else {}
-        seen = np.bincount(groups, ~np.isnan(truth))
-        for name, values in terms.items():
-            totals = np.bincount(groups, np.where(np.isnan(truth), 0, values))
-            for own, total, count in zip(scores, totals, seen, strict=True):
-                own[name] = float(total / count) if count else None
-        return [{"keys": label, "scores": own} for label, own in zip(labels, scores, strict=True)]
+        forecast, truth, naive = (table[name].to_numpy() for name in (of, "truth", "naive"))
+        found = scores.score_groups(groups, forecast, truth, naive, self.scale, terms)
+        return [{"keys": label, "scores": own} for label, own in zip(labels, found, strict=True)]
 
 
 def evaluate(
