@@ -183,7 +183,8 @@ class Forecaster:
             reading: Options of `read_table`, such as {"layout": "wide"}.
             monitor: Is told of progress, and names a folder for checkpoints.
             callbacks: Lightning callbacks for the Trainer that trains the saved networks.
-            logger: A Lightning logger for that Trainer, which gets `train_loss` and `val_loss`.
+            logger: A Lightning logger for that Trainer, which gets `train_loss`, `val_loss` and
+                `val_mae`.
 
         Returns:
             This forecaster, fitted.

@@ -128,3 +128,13 @@ def test_torch_is_imported_only_to_score():
         "from lagwise.evaluation.scores import score; assert score([1], [3], [0], [1])['mae'] == 2"
     )
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
+
+
+def test_the_scores_without_torch_are_the_same():
+    random = np.random.default_rng(0)
+    names = ["forecast", "truth", "naive", "quantile_0.3", "lower_80", "upper_80"]
+    table = pd.DataFrame(random.integers(0, 4, (300, 6)), columns=names, dtype=float)
+    table["step"], scale = np.arange(300) % 3, random.integers(0, 3, 300) * 1.0
+    table.loc[::7, "truth"] = table.loc[2::3, "truth"] = NAN
+    with_torch, without = (Backtest(table, scale, 1, torchmetrics=flag) for flag in (True, False))
+    pd.testing.assert_frame_equal(without.by_step, with_torch.by_step, rtol=1e-12)

@@ -35,6 +35,7 @@ class Backtest:
         crps: Each row's CRPS, if intervals or quantiles were asked for.
         ranks: In that case, how many of the CRPS's quantiles lie below each row's truth, and how
             many not above it.
+        torchmetrics: If false, the same scores are worked out without importing torch.
     """
 
     forecasts: pd.DataFrame
@@ -43,6 +44,7 @@ class Backtest:
     warnings: list[str] = field(default_factory=list)
     crps: np.ndarray | None = None
     ranks: np.ndarray | None = None
+    torchmetrics: bool = True
 
     @cached_property
     def overall(self) -> dict[str, float | None]:
@@ -122,7 +124,8 @@ class Backtest:
         terms = quantile_scores.terms(table) if of == "forecast" else {}
         terms |= {"crps": self.crps} if terms and self.crps is not None else {}
         forecast, truth, naive = (table[name].to_numpy() for name in (of, "truth", "naive"))
-        found = scores.score_groups(groups, forecast, truth, naive, self.scale, terms)
+        score = scores.score_groups if self.torchmetrics else scores.score_without_torch
+        found = score(groups, forecast, truth, naive, self.scale, terms)
         return [{"keys": label, "scores": own} for label, own in zip(labels, found, strict=True)]
 
 

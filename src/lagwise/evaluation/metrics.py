@@ -1,14 +1,11 @@
-"""The error measures, as torchmetrics metrics in float64. Importing this imports torch.
-
-Each is a mean of one fraction for each forecast. A term is left out where its truth is missing or
-its denominator is zero; a measure with no terms is undefined.
+"""The error measures of `scores.py` as torchmetrics metrics. Importing this imports torch.
 
 The regression metrics that torchmetrics ships do not skip missing truths, and they raise small
 denominators to 1.17e-6, which makes a percentage depend on the series' units.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,27 +13,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from lagwise.evaluation.scores import FRACTIONS, Scores
+
 __all__ = ["MAE", "MAPE", "MASE", "MRAE", "MSE", "RMSE", "SMAPE", "MeanError"]
 __all__ += ["Scores", "score", "score_groups"]
-
-Scores = dict[str, float | None]
-
-
-def _symmetric(forecast: Tensor, truth: Tensor, _: None) -> tuple[Tensor, Tensor]:
-    size = abs(truth) + abs(forecast)
-    return 200 * abs(truth - forecast), size + (size == 0)
-
-
-# From forecasts, truths and a reference to numerators and denominators.
-FRACTIONS: dict[str, Callable[[Tensor, Tensor, Any], tuple[Tensor, Tensor | float]]] = {
-    "mae": lambda forecast, truth, _: (abs(truth - forecast), 1.0),
-    "mse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
-    "rmse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
-    "mape": lambda forecast, truth, _: (100 * abs(truth - forecast), abs(truth)),
-    "smape": _symmetric,
-    "mrae": lambda forecast, truth, naive: (abs(truth - forecast), abs(truth - naive)),
-    "mase": lambda forecast, truth, scale: (abs(truth - forecast), scale),
-}
 
 
 class MeanError(Metric):

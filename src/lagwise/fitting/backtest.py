@@ -119,7 +119,8 @@ def hold_out(
         warnings.append(f"The scores are of {most:,} of {len(origins):,} origins, drawn at random.")
     fitted = fit_panel(training, monitor, plan)
     scores = evaluate(fitted, schedule.before_tail(panel), panel, origins.sample(most), request)
-    return fitted, _joined([(scores, fitted.notes)], warnings)
+    # A run that trained no network should not have to wait for torch.
+    return fitted, replace(_joined([(scores, fitted.notes)], warnings), torchmetrics=False)
 
 
 def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
