@@ -1,5 +1,6 @@
-"""Twelve tasks of three public leaderboards. docs/benchmarks.md says where their data is from."""
+"""Sixteen tasks of three public leaderboards. docs/benchmarks.md says where their data is from."""
 
+import math
 from dataclasses import dataclass
 
 PEERS = ("statistical", "TiRex", "pretrained")
@@ -11,6 +12,7 @@ class SuiteTask:
 
     `mase` and `wql` hold the published scores of PEERS, and `alone` the MASE of the average of
     AutoETS and AutoTheta on single series. Unless `pooled`, the windows' scores are averaged.
+    A WQL that was published under another definition is NaN.
     """
 
     name: str
@@ -82,6 +84,26 @@ TASKS = (
         (1.3821, 1.2971, 0.5607),
         (0.48822, 0.46845, 0.21879),
         known=("Ampirion Load Forecast", "PV+Wind Forecast"),
+        pooled=False,
+    ),
+    SuiteTask(
+        "bizitobs_application", 60, 360, 15, (1.11, 1.2051, 0.8121), (0.00987, 0.01146, 0.00901)
+    ),
+    SuiteTask(
+        "restaurant", 30, 1, 1, (0.6931, 0.6779, 0.669), (0.26199, 0.25477, 0.24559), origin="end"
+    ),
+    SuiteTask(
+        "jena_weather_hourly", 48, 24, 19, (0.6478, 0.5236, 0.508), (0.07936, 0.04081, 0.0402)
+    ),
+    SuiteTask(
+        "uci_air_quality_hourly",
+        168,
+        24,
+        20,
+        (1.2992, 1.1062, 1.0206),
+        (math.nan,) * 3,
+        known=("AH", "RH", "T"),
+        origin="end",
         pooled=False,
     ),
 )

@@ -6,10 +6,10 @@ import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *("errors", "records", "lazy", "files", "runtime"),
+    *("errors", "records", "lazy", "files", "sampling", "thresholds", "runtime"),
     *("data", "regression", "features", "design"),
     *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
-    *("lightning", "fitting", "deprecated", "report", "saving", "forecaster"),
+    *("lightning", "members", "fitting", "deprecated", "report", "saving", "forecaster", "export"),
     *("cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent
@@ -17,8 +17,6 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
 }
-# `to_forecaster` hands a head's networks to the estimator.
-UPWARD = {("lightning.head", "forecaster"), ("lightning.export", "forecaster")}
 
 
 def imported(module):
@@ -40,9 +38,9 @@ def stage(module):
 
 def test_no_stage_imports_one_to_its_right():
     pairs = [(one, other) for one in MODULES if one != "__init__" for other in imported(one)]
-    assert {pair for pair in pairs if stage(pair[1]) > stage(pair[0])} == UPWARD
+    assert [pair for pair in pairs if stage(pair[1]) > stage(pair[0])] == []
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {one: {o for o in imported(one) if (one, o) not in UPWARD} for one in MODULES}
+    graph = {one: set(imported(one)) for one in MODULES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)

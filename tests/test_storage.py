@@ -1,4 +1,4 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lagwise import Forecaster, LagwiseError
+from lagwise.data.panel import Panel
 from lagwise.models import Linear
 from lagwise.records import RECORD_TYPES
 from lagwise.saving import serialisation, storage
@@ -46,6 +47,19 @@ def test_files_of_released_versions_forecast_as_they_did(path):
         forecast, expected.astype({"time": str}), check_dtype=False, rtol=1e-9
     )
     forecaster.plan()
+
+
+def test_an_earlier_model_still_sets_aside_members_at_a_level_that_they_never_saw():
+    ensemble = (forecaster := Forecaster.load(FIXTURES / "version3_default.lagwise")).fitted_
+    panel, target = forecaster.history_.panel(), forecaster.schema_.targets[0]
+    (series,), channel = panel.series, panel.series[0].channels[target]
+    moved = series.channels | {target: replace(channel, values=channel.values + 1e4)}
+    far = Panel(panel.schema, [replace(series, channels=moved)])
+    usual, new = (ensemble.blend(target, own, own.ends).weights[:, 0] for own in (panel, far))
+    np.testing.assert_allclose(usual, [member.weight for member in ensemble.members])
+    in_units = ["over the" not in one.description and bool(one.trained) for one in ensemble.members]
+    assert any(in_units)
+    np.testing.assert_allclose(new[in_units], 0, atol=1e-12)
 
 
 def test_the_current_version_has_a_committed_file():

@@ -30,14 +30,9 @@ def shops(frequency="D", zone=None):
         (lambda channel: channel.zeros(), lambda values: (values == 0).where(values.notna())),
     ],
 )
-@pytest.mark.parametrize("cut", [False, True])
-def test_sums_over_any_window_are_those_of_the_filled_values(sums, of, cut):
-    channel, parts = PanelChannel(PARTS), PARTS
-    if cut:
-        parts = [PARTS[0][:3], PARTS[2][:4]]
-        channel = channel.beginnings(np.array([0, 2]), parts)
-    running = sums(channel)
-    for number, part in enumerate(parts):
+def test_sums_over_any_window_are_those_of_the_filled_values(sums, of):
+    running = sums(PanelChannel(PARTS))
+    for number, part in enumerate(PARTS):
         values = of(pd.Series(part).ffill()).astype(float)
         for oldest, newest in np.ndindex(11, 11):
             window = values.loc[oldest - 2 : newest - 2]
@@ -46,14 +41,6 @@ def test_sums_over_any_window_are_those_of_the_filled_values(sums, of, cut):
             assert count.item() == window.count()
             whole = total.item() + count.item() * running.base[number]
             assert whole == pytest.approx(window.sum(), abs=1e-6)
-
-
-def test_a_view_of_beginnings_shows_nothing_after_them():
-    view = PanelChannel(PARTS).beginnings(np.array([2]), [PARTS[2][:3]])
-    owner, index = np.array([0]), np.arange(-1, 6)[None]
-    np.testing.assert_equal(view.values(owner, index)[0], [NAN, NAN, NAN, 9, 9, 9, 9])
-    np.testing.assert_equal(view.observed(owner, index)[0], [NAN, NAN, NAN, 9, NAN, NAN, NAN])
-    assert view.range() == (9, 9)
 
 
 def test_drawing_origins_is_sampling_them_all():

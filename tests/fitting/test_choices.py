@@ -8,12 +8,13 @@ import pytest
 
 from lagwise import Compute, Forecaster, Monitor, Recipe
 from lagwise.cli.config import compose, make_forecaster
-from lagwise.fitting import members
-from lagwise.models import MLP
+from lagwise.members.selected import method
+from lagwise.models import KNN, MLP
 from lagwise.optim import LBFGS, Adam
 from lagwise.optim.job import PopulationJob
 from lagwise.optim.optimizers import optimizer_for
 from lagwise.regression.training import Training
+from lagwise.selection import Forward
 from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear, quick
 
 
@@ -41,14 +42,14 @@ def test_folds_and_final_fit_share_their_optimizer_and_their_loss(rows, kind, jo
 
 @pytest.mark.parametrize(("days", "waves"), [(425, 0), (470, 2), (720, 4)])
 def test_folds_and_final_fit_are_offered_the_same_calendar(days, waves, monkeypatch):
-    counts, build = set(), members.build_design
+    counts, build = set(), method.build_design
 
     def spy(*arguments):
         design = build(*arguments)
         counts.add(sum("time of year" in column.name for column in design.inputs.columns))
         return design
 
-    monkeypatch.setattr(members, "build_design", spy)
+    monkeypatch.setattr(method, "build_design", spy)
     series = pd.Series(autoregression({1: 0.5}, days), pd.date_range("2020-01-01", periods=days))
     Forecaster(2, model="linear").fit(series)
     assert counts == {waves}
@@ -79,6 +80,21 @@ def test_each_target_gets_its_own_choices_in_either_order(settings):
     assert errors[1].to_dict() == pytest.approx(
         errors[0].to_dict(), rel=0.3 if "model" in settings else 1e-6
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wrapper_selects_with_the_same_model_in_the_folds_and_the_final_fit(seed, monkeypatch):
+    """On noise the linear model outweighs the neighbours, which must not make it the selector's."""
+    used, select = set(), Forward.select
+
+    def spy(self, problem, model, training):
+        used.add(type(model))
+        return select(self, problem, model, training)
+
+    monkeypatch.setattr(Forward, "select", spy)
+    forecaster = Forecaster(1, 3, selector="forward", model=KNN(1), recipe=Recipe(blend=True))
+    assert "linear" in forecaster.fit(autoregression({1: 0.0}, 400, seed)).choices_[0]
+    assert used == {KNN}
 
 
 def test_each_targets_choices_and_inputs_are_listed_once():

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.fitting.weights import ensemble_weights
 from lagwise.optim import LBFGS
 from planted import autoregression, hourly, many_series, quick
 
@@ -90,12 +89,6 @@ def test_the_seed_decides_the_result():
     first, again, other = (quick(horizon=2, seed=s).fit(values).predict() for s in (1, 1, 2))
     assert first.equals(again)
     assert not first.equals(other)
-
-
-def test_ensemble_weights_cancel_opposite_errors_and_drop_a_bad_member():
-    noise = np.random.default_rng(0).normal(size=(2, 5000))
-    weights = ensemble_weights(np.array([noise[0], -noise[0], 5 * noise[1]]), horizons=500)
-    np.testing.assert_allclose(weights, [0.5, 0.5, 0])
 
 
 def relative_errors(forecast, truth):

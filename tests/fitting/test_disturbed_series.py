@@ -156,14 +156,12 @@ def test_a_model_of_a_steady_series_follows_a_later_shift(level):
     np.testing.assert_allclose(forecast["forecast"], level, rtol=0.03)
 
 
-def test_a_model_that_divides_stands_aside_for_a_far_steadier_series():
-    random = np.random.default_rng(0)
-    noise = np.append(np.full(11, 0.1), 0.001)[:, None] * random.normal(size=(12, 60))
-    table = pd.DataFrame({"id": np.repeat(np.arange(12), 60), "y": 1000 * np.exp(noise).ravel()})
-    forecaster = Forecaster(3, recipe=Recipe(level="divide")).fit(table, "y", id="id")
-    ensemble, panel = forecaster.fitted_, forecaster.history_.panel()
-    # The dividing members are made to forecast 2,000, and the others 1,000.
-    ready = {one: np.full((12, 3), 2000.0 if one.trained else 1000.0) for one in ensemble.members}
-    forecasts = ensemble.average("y", panel, panel.ends, ready)[:, 0]
-    assert (forecasts[:-1] > 1050).all()
-    assert forecasts[-1] == pytest.approx(1000)
+def test_a_far_steadier_series_does_not_get_the_swings_of_the_others():
+    random, months = np.random.default_rng(0), np.arange(72)
+    sizes = np.append(np.ones(11), 0.001)[:, None]
+    wave = 0.3 * np.sin(months * np.pi / 6) * (sizes == 1)
+    values = 1000 * np.exp(wave + 0.05 * sizes * random.normal(size=(12, 72)))
+    table = pd.DataFrame({"id": np.repeat(np.arange(12), 72), "y": values.ravel()})
+    table["time"] = np.tile(pd.date_range("2018-01-01", periods=72, freq="MS"), 12)
+    forecast = quick(horizon=6, recipe=Recipe(level="divide")).fit(table, "y", id="id").predict()
+    np.testing.assert_allclose(forecast.query("id == 11")["forecast"], 1000, atol=0.2)

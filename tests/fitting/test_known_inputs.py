@@ -1,10 +1,13 @@
 """Holidays, static attributes, gaps in the future, the origin, and bounds."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.cli.main import main
@@ -92,6 +95,20 @@ def test_gaps_in_the_future_take_the_value_before_them_and_are_named(caplog):
     assert "Some future values of 'temperature' are missing" in caplog.text
     with pytest.raises(LagwiseError, match="needs the future values of 'temperature'"):
         forecaster.predict(future=table[200:].drop(columns="temperature"))
+
+
+@settings(max_examples=8)
+@given(empty=st.sets(st.integers(200, 202), min_size=1), apart=st.booleans())
+def test_rows_that_are_there_but_empty_are_gaps(empty, apart):
+    table, known = hourly(203), ["temperature", "wind"]
+    forecaster = linear().fit(table[:200], "load", known=known)
+    table.loc[200:, "load"] = table.loc[sorted(empty), known] = np.nan
+    with patch("lagwise.forecaster.warn") as warn:
+        forecast = forecaster.predict(*((table[:200], table[200:]) if apart else (table,)))
+    assert any("Some future values of 'temperature'" in text for text in warn.call_args.args[0])
+    pd.testing.assert_frame_equal(forecast, forecaster.predict(future=table.ffill()[200:]))
+    with pytest.raises(LagwiseError, match="needs the future values"):
+        forecaster.predict(future=table[200:202])
 
 
 def test_the_origin_is_the_last_value_the_last_row_or_a_time(caplog):

@@ -1,17 +1,20 @@
 """Validation and test scores come from data that the scored model never saw."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import Ridge
 
 from lagwise import Forecaster, Recipe
 from lagwise.data.dataset import build_dataset
-from lagwise.data.splits import rows_before_tail, training_rows
+from lagwise.data.splits import Split, rows_before_tail
+from lagwise.fitting import calibration
+from lagwise.forecasting.distribution.learning import learn_distribution
 from lagwise.lightning import WindowDataModule
 from lagwise.models import KNN, Linear, Validation
 from lagwise.selection import Forward, SisalBootstrap
@@ -44,13 +47,71 @@ def fold_errors(values, lags, step, start, stop, decay):
 
 @pytest.mark.parametrize(
     ("rows", "folds"),
-    [(500, [(300, 400), (400, 500)]), (1600, [(1200, 1280), (1280, 1600)]), (2500, [(2000, 2500)])],
+    [
+        (500, [(300, 400), (400, 500)]),
+        (600, [(240, 360), (360, 480), (480, 600)]),
+        (1600, [(960, 1280), (1280, 1600)]),
+        (3000, [(2400, 3000)]),
+    ],
 )
 def test_the_validation_error_is_that_of_a_loop_over_folds(rows, folds):
     values = autoregression({1: 0.6, 3: 0.2}, rows)
     forecaster = Forecaster(2, 3, selector="none", model=Linear(200.0), recipe=VALIDATED)
     errors = [fold_errors(values, 3, step, *fold, 200.0) for fold in folds for step in (1, 2)]
     assert forecaster.fit(values).validation_error_ == pytest.approx(np.concatenate(errors).mean())
+
+
+def disturbed(values, position, length):
+    values = values.copy()
+    values[position : position + length] += 80
+    return values
+
+
+DISTURBANCES = {"position": st.integers(185, 290), "length": st.sampled_from([1, 3, 20, 300])}
+
+
+@settings(max_examples=10)
+@given(**DISTURBANCES)
+def test_later_data_changes_no_earlier_validation_forecast(position, length):
+    def validation_forecasts(values):
+        found = {}
+
+        def spy(folds, *arguments, **keywords):
+            for blend in (fold.blend for fold in folds):
+                found.update(zip(blend.origins.position, blend.mean, strict=True))
+            return learn_distribution(folds, *arguments, **keywords)
+
+        recipe = replace(VALIDATED, nonnegative=True)
+        with patch.object(calibration, "learn_distribution", spy):
+            Forecaster(2, 3, selector="none", model=Linear(1.0), recipe=recipe).fit(values)
+        return np.array([found[origin] for origin in range(179, position)])
+
+    values = 20 + autoregression({1: 0.6}, 300)
+    np.testing.assert_allclose(
+        validation_forecasts(disturbed(values, position, length)), validation_forecasts(values)
+    )
+
+
+def test_a_shift_inside_the_fold_costs_validation_what_it_costs_a_backtest():
+    values = disturbed(20 + autoregression({1: 0.6}, 3000), 2700, 300)
+    forecaster = Forecaster(5, 3, selector="none", model=Linear(1.0), recipe=VALIDATED)
+    scored = forecaster.fit(values[:2400]).evaluate(values, 2400).overall["mae"]
+    assert forecaster.fit(values).validation_error_ == pytest.approx(scored)
+
+
+@settings(max_examples=10)
+@given(**DISTURBANCES)
+def test_later_data_changes_no_earlier_batch_of_a_robust_datamodule(position, length):
+    def inputs(values):
+        recipe = replace(PLAIN, robust=True)
+        data = WindowDataModule(
+            values, lags=3, horizon=1, validation=0.5, recipe=recipe, batch_size=None
+        )
+        loaders = (data.train_dataloader(), data.val_dataloader(), data.test_dataloader())
+        return np.vstack([next(iter(loader))[0] for loader in loaders])[: position - 2]
+
+    values = 20 + autoregression({1: 0.6}, 300)
+    np.testing.assert_allclose(inputs(disturbed(values, position, length)), inputs(values))
 
 
 def test_intervals_are_as_wide_as_the_errors_out_of_sample():
@@ -106,7 +167,7 @@ def test_no_series_is_scored_on_a_date_that_another_is_trained_on(spans):
     table = pd.concat(dated(n, np.arange(rows), start) for n, (start, rows) in enumerate(spans))
     panel = build_dataset(table).panel()
     cuts = rows_before_tail(panel.lengths, 0.2)
-    rows, trained, scored = training_rows(panel, cuts), set(), set()
+    rows, trained, scored = Split.at(panel, cuts).training, set(), set()
     for (start, length), cut, own in zip(spans, cuts, rows, strict=True):
         trained |= set(range(start, start + own))
         scored |= set(range(start + max(cut, own), start + length))

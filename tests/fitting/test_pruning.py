@@ -6,7 +6,7 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.fitting.pruning import _smallest_good, _with_margin
-from lagwise.fitting.saliency import by_saliency
+from lagwise.members.selected.saliency import by_saliency
 from lagwise.models.networks.network import Network
 from planted import STRATEGIES, autoregression, hourly, quick
 

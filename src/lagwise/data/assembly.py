@@ -139,8 +139,7 @@ def _main_channels(
             channels |= _static_channels(specs, spec, placed.values[:, column], key, length)
         else:
             values, known = placed.dense(column), spec.role == "known"
-            stop = max(length, _observed_length(values)) if known else length
-            channels[spec.name] = Channel(values[:stop], known=known)
+            channels[spec.name] = Channel(values if known else values[:length], known=known)
     return length, channels
 
 
@@ -165,10 +164,12 @@ def _static_channels(
 
 
 def _own_rate_channels(specs: list[ChannelSpec], placed: Placed) -> dict[str, Channel]:
-    return {
-        spec.name: Channel(values[: _observed_length(values)], placed.grid, spec.role == "known")
-        for spec, values in zip(specs, map(placed.dense, range(len(specs))), strict=True)
-    }
+    channels = {}
+    for column, spec in enumerate(specs):
+        values, known = placed.dense(column), spec.role == "known"
+        kept = values if known else values[: _observed_length(values)]
+        channels[spec.name] = Channel(kept, placed.grid, known)
+    return channels
 
 
 def _observed_length(values: np.ndarray) -> int:

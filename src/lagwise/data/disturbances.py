@@ -7,33 +7,20 @@ from itertools import pairwise
 import numpy as np
 
 from lagwise.records import Record
-
-# A change is a jump if it is this many times the largest before it. Wild values need more.
-JUMP, WILD = 3.0, 5.0
-# Or if it is this many times the largest value before it.
-ENORMOUS = 100.0
-# The usual size of a change is first taken from so many values, and from no fewer than the least.
-OPENING, LEAST_VALUES = 24, 10
-LONGEST_WILD_RUN = 7
-# A jump that is undone within so many values, or two seasons, was an episode and no new level.
-LONGEST_EPISODE = 30
-# Zeros come before a launch if there are this many, and this many values after them.
-LEAST_ZEROS, LEAST_LAUNCHED = 6, 8
-# A series with more jumps than this is made of them.
-MOST_JUMPS = 200
+from lagwise.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True, eq=False)
 class Disturbances(Record, tag="disturbances"):
     """Positions in one target. At a shift, earlier values times `factor` plus `offset` match later.
 
-    `doubts` are the positions at which a shorter history could have led to other findings.
+    `revision_points` are where a shorter history could have led to other findings.
     """
 
     launch: int | None = None
     wild: tuple[int, ...] = ()
     shifts: tuple[tuple[int, float, float], ...] = ()
-    doubts: tuple[int, ...] = ()
+    revision_points: tuple[int, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.launch is not None or self.wild or self.shifts)
@@ -59,33 +46,41 @@ def find_disturbances(
     values: np.ndarray, season: int, year: float | None, explained: Callable[[int], bool]
 ) -> Disturbances:
     """`year` is a year in steps. `explained` says if a known event accounts for a position."""
-    launch, doubts = _launch(values, season)
+    launch, revision_points = _launch(values, season)
     at = np.flatnonzero(~np.isnan(values))
     at = at[at >= (launch or 0)]
     # Until the opening is complete, each new value can change the usual size of a change.
-    doubts += at[:OPENING].tolist()
-    if len(at) < LEAST_VALUES:
-        return Disturbances(launch, doubts=tuple(doubts))
+    revision_points += at[: THRESHOLDS.opening_values].tolist()
+    if len(at) < THRESHOLDS.min_examined_values:
+        return Disturbances(launch, revision_points=tuple(revision_points))
     changes = np.zeros(len(values))
     changes[at[1:]] = np.diff(values[at])
     surprises = _surprises(changes, at, season)
     # The four largest of the opening could be the ways to and from two wild values.
-    usual = 2 * np.sort(surprises[:OPENING])[-5]
+    usual = 2 * np.sort(surprises[: THRESHOLDS.opening_values])[-5]
     # Where most values repeat, as in intermittent demand, a far larger change is still ordinary.
-    moving = np.maximum(np.cumsum(changes[at] != 0), np.count_nonzero(changes[at[:OPENING]]))
-    allowance = (np.maximum(np.arange(len(at)), len(at[:OPENING]) - 1) / moving.clip(1)) ** 2
+    moving = np.maximum(
+        np.cumsum(changes[at] != 0), np.count_nonzero(changes[at[: THRESHOLDS.opening_values]])
+    )
+    allowance = (
+        np.maximum(np.arange(len(at)), len(at[: THRESHOLDS.opening_values]) - 1) / moving.clip(1)
+    ) ** 2
     # The first season's ordinary swings look like surprises, and must not raise the bar for good.
     bar = np.where(at - at[0] <= season, np.minimum(surprises, usual), surprises)
     sizes = np.abs(values[at])
     wild: list[np.ndarray] = []
     shifts: list[tuple[int, float, float]] = []
-    start, longest = 1, max(LONGEST_EPISODE, 2 * season)
-    for _ in range(MOST_JUMPS):
+    start, longest = 1, max(THRESHOLDS.max_episode, 2 * season)
+    for _ in range(THRESHOLDS.max_jumps):
         before = np.maximum.accumulate(np.append(usual, bar[start:]))[:-1]
-        size = np.maximum.accumulate(sizes)[start - 1 : -1].clip(np.median(sizes[:OPENING]))
+        size = np.maximum.accumulate(sizes)[start - 1 : -1].clip(
+            np.median(sizes[: THRESHOLDS.opening_values])
+        )
         # A flat series has no changes to go by, but a value can still dwarf all before it.
-        enormous = (surprises[start:] > ENORMOUS * size) & (size > 0)
-        jumped = (surprises[start:] > JUMP * before * allowance[start:]) & (before > 0)
+        enormous = (surprises[start:] > THRESHOLDS.jump_value_ratio * size) & (size > 0)
+        jumped = (surprises[start:] > THRESHOLDS.jump_ratio * before * allowance[start:]) & (
+            before > 0
+        )
         if not len(jumps := np.flatnonzero(jumped | enormous)):
             break
         first, usual = start + int(jumps[0]), before[jumps[0]]
@@ -95,19 +90,25 @@ def find_disturbances(
         back[0] = False
         run = ahead[: back.argmax()] if back.any() else ahead
         recurrences = _recurrences(changes, position, season, year, wild)
-        doubts += [*at[first : first + max(len(run), season, 8) + 1].tolist(), *recurrences]
+        revision_points += [
+            *at[first : first + max(len(run), season, 8) + 1].tolist(),
+            *recurrences,
+        ]
         start, real = first + 1, bool(recurrences) or explained(position)
-        gross = enormous[jumps[0]] or surprises[first] > WILD * usual * allowance[first]
+        gross = (
+            enormous[jumps[0]]
+            or surprises[first] > THRESHOLDS.wild_ratio * usual * allowance[first]
+        )
         # A new level has lasted, and is steady beside the jump to it.
         steady = len(run) > 1 and surprises[first + 1 : first + 8].max() < surprises[first] / 2
-        lasting = len(run) > LONGEST_WILD_RUN or (steady and not enormous[jumps[0]])
+        lasting = len(run) > THRESHOLDS.max_wild_run or (steady and not enormous[jumps[0]])
         if first == 1 and not back.any():
             # Nothing came before the first value, so it is that one which stands apart.
             wild.append(at[:1])
             sizes[0] = 0
         elif lasting and not back.any() and not real:
             shifts.append((position, *_shift(values, position, season)))
-        elif gross and not real and len(run) <= LONGEST_WILD_RUN:
+        elif gross and not real and len(run) <= THRESHOLDS.max_wild_run:
             wild.append(run)
             sizes[first : first + len(run)] = 0
             start += len(run)
@@ -116,7 +117,7 @@ def find_disturbances(
             start += len(run)
             usual = max(usual, bar[first:start].max())
     positions = tuple(int(position) for run in wild for position in run)
-    return Disturbances(launch, positions, tuple(shifts), tuple(sorted(set(doubts))))
+    return Disturbances(launch, positions, tuple(shifts), tuple(sorted(set(revision_points))))
 
 
 def _surprises(changes: np.ndarray, at: np.ndarray, season: int) -> np.ndarray:
@@ -138,14 +139,16 @@ def _carried_on(values: np.ndarray, past: np.ndarray, ahead: np.ndarray, season:
 
 
 def _launch(values: np.ndarray, season: int) -> tuple[int | None, list[int]]:
-    """The first position after leading zeros that are unlike what follows; and the doubts."""
+    """The first position after leading zeros that are unlike what follows; and revision points."""
     active = np.flatnonzero(np.nan_to_num(values))
-    if not len(active) or active[0] < max(LEAST_ZEROS, season + 1):
+    if not len(active) or active[0] < max(THRESHOLDS.min_zeros_before_launch, season + 1):
         return None, []
     first = int(active[0])
-    zeros = values[first : first + OPENING] == 0
-    unlikely = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(first, OPENING) < 1e-6
-    launched = unlikely and len(zeros) >= LEAST_LAUNCHED
+    zeros = values[first : first + THRESHOLDS.opening_values] == 0
+    unlikely = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(
+        first, THRESHOLDS.opening_values
+    ) < 1e-6
+    launched = unlikely and len(zeros) >= THRESHOLDS.min_values_after_launch
     return first if launched else None, list(range(first, first + len(zeros)))
 
 

@@ -1,6 +1,7 @@
 """Merging the future values of known columns into series."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -63,18 +64,19 @@ def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Sche
     for place, spec in enumerate(specs):
         channel = channels[spec.name]
         column = replace(rows, values=rows.values[:, [place]], roles=("known",))
-        column = column.take(~np.isnan(column.values[:, 0]))
-        if not len(column.ticks):
-            continue
         grid = channel.grid or series.grid
         gathers = channel.grid is not None or (schema.resampled and schema.aggregate is not None)
         method = schema.aggregate if channel.grid is None else None
-        positions, given = _by_step(column, grid, gathers, method or "mean")
+        by_step = partial(_by_step, grid=grid, gathers=gathers, method=method or "mean")
         upcoming = series.containing(spec.name, [series.length, series.length + limits.MAX_HORIZON])
         reach = min(upcoming[1], len(channel.values) + limits.MAX_SERIES_STEPS)
+        # A row with an empty cell extends the channel too, by a gap.
+        listed, _ = by_step(column)
+        positions, given = by_step(column.take(~np.isnan(column.values[:, 0])))
         wanted = (positions >= 0) & (positions <= reach)
         positions, given = positions[wanted], given[wanted]
-        values = np.full(max(len(channel.values), positions.max(initial=-1) + 1), np.nan)
+        last = listed[listed <= reach].max(initial=len(channel.values) - 1)
+        values = np.full(last + 1, np.nan)
         values[: len(channel.values)] = channel.values
         # Never overwrite observed history: write only its gaps and the steps after it.
         writable = (positions >= upcoming[0]) | np.isnan(values[positions])
@@ -90,6 +92,8 @@ def _by_step(
 
     A step takes its nearest row or, if `gathers`, the aggregate of all rows in its period.
     """
+    if not len(column.ticks):
+        return np.empty(0, dtype=int), np.empty(0)
     positions = grid.nearest(column.ticks)
     distances = np.abs(column.ticks - grid.ticks(positions))
     near = distances < 0.5 * grid.frequency.span

@@ -17,6 +17,7 @@ from lagwise.data.time.grid import TimeGrid
 from lagwise.errors import LagwiseError
 from lagwise.records import Record
 from lagwise.runtime.progress import counting
+from lagwise.sampling import sample
 
 Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 # The distinct grids; and for each series, the number of its own and its start on it.
@@ -50,7 +51,7 @@ class Origins:
         """Positions from `first` up to `stop` in each series, or a `sample` of `most` of them."""
         counts = np.maximum(-((first - stop) // stride), 0)
         ends, total = counts.cumsum(), int(counts.sum())
-        numbers = np.arange(total) if most is None or total <= most else _drawn(total, most, seed)
+        numbers = sample(total, most, seed)
         owner = np.searchsorted(ends, numbers, side="right")
         return cls(owner, (first - (ends - counts) * stride)[owner] + numbers * stride)
 
@@ -78,8 +79,8 @@ class Origins:
         return Origins(keys // width, keys % width + low), numbers.reshape(positions.shape)
 
     def sample(self, most: int, seed: int = 0) -> "Origins":
-        """At most so many, in order. They are drawn at random: a stride could lock to a season."""
-        return self if len(self) <= most else self[_drawn(len(self), most, seed)]
+        """At most so many, in order."""
+        return self[sample(len(self), most, seed)]
 
     def chunks(self, size: int) -> Iterator["Origins"]:
         starts = counting(range(0, max(len(self), 1), size), "batches")
@@ -103,7 +104,6 @@ class Panel:
         self.hidden = frozenset[str]()
         self._channels: dict[tuple[str, bool], PanelChannel] = {}
         self._grids: dict[str | None, SharedGrids] = {}
-        self._whole: tuple[Panel, np.ndarray] | None = None
 
     @property
     def ends(self) -> Origins:
@@ -117,12 +117,6 @@ class Panel:
     def only(self, wanted: np.ndarray) -> "Panel":
         """The series in a mask."""
         return self if wanted.all() else Panel(self.schema, list(compress(self.series, wanted)))
-
-    def beginnings(self, stops: np.ndarray) -> "Panel":
-        """`until`, without series that are left empty. It shares this panel's large arrays."""
-        panel = self.until(stops).only(stops > 0)
-        panel._whole = self, np.flatnonzero(stops > 0)
-        return panel
 
     def around(self, origins: Origins) -> "tuple[Panel, Origins]":
         """Only the series that have origins, and the same origins in those."""
@@ -223,11 +217,7 @@ class Panel:
     def _laid(self, name: str) -> PanelChannel:
         # A static column's first value stands for all, as any later index reads the last.
         stop = 1 if self.specs[name].role == "static" else None
-        parts = [one.channels[name].values[:stop] for one in self.series]
-        if self._whole is None:
-            return PanelChannel(parts)
-        whole, rows = self._whole
-        return whole.channel(name).beginnings(rows, parts)
+        return PanelChannel([one.channels[name].values[:stop] for one in self.series])
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
         channel = channel if channel and self.specs[channel].frequency else None
@@ -277,7 +267,3 @@ def tabulated(function: Callable[[np.ndarray], np.ndarray], positions: np.ndarra
         return function(np.arange(low, positions.max() + 1)).take(positions - low, axis=-1)
     values = function(positions.ravel())
     return values.reshape(*values.shape[:-1], *positions.shape)
-
-
-def _drawn(total: int, count: int, seed: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(seed).choice(total, count, replace=False))

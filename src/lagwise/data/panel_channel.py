@@ -35,9 +35,14 @@ class RunningSums:
         low = np.minimum(np.maximum(oldest - 1, before), high)
         return self.totals[start + high] - self.totals[start + low], high - low
 
+    def mean(self, owner: np.ndarray, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
+        """Of the values from `oldest` to `newest`, and NaN if there are none."""
+        total, count = self.between(owner, oldest, newest)
+        return self.base[owner, None] + total / np.where(count > 0, count, np.nan)
+
 
 class _Storage:
-    """The large arrays, each made when it is first read. Views of a channel share them."""
+    """The large arrays, each made when it is first read. Its square roots share them."""
 
     def __init__(self, parts: Sequence[np.ndarray]) -> None:
         self.parts = parts
@@ -82,15 +87,8 @@ class PanelChannel:
 
     def __init__(self, parts: Sequence[np.ndarray]) -> None:
         self._storage = _Storage(parts)
-        self._parts, self._rows, self._root = parts, np.arange(len(parts)), False
+        self._root = False
         self.start, self.size = self._storage.start, self._storage.size
-
-    def beginnings(self, rows: np.ndarray, parts: Sequence[np.ndarray]) -> "PanelChannel":
-        """A view of `parts`, which are the first values of the series numbered `rows`."""
-        view = copy(self)
-        view._parts, view._rows, view.start = parts, self._rows[rows], self.start[rows]
-        view.size = np.array([len(part) for part in parts])
-        return view
 
     def roots(self) -> "PanelChannel":
         """A view of the signed square roots."""
@@ -101,7 +99,8 @@ class PanelChannel:
     @property
     def parts(self) -> Sequence[np.ndarray]:
         """Each series' values as recorded."""
-        return [signed_root(part) for part in self._parts] if self._root else self._parts
+        parts = self._storage.parts
+        return [signed_root(part) for part in parts] if self._root else parts
 
     def range(self) -> tuple[float, float]:
         """The least and the greatest value, or NaN if there is none."""
@@ -134,7 +133,7 @@ class PanelChannel:
 
     def changes(self, span: int) -> RunningSums:
         """Of the absolute change of each filled value from the one `span` steps before it."""
-        return self._sums(f"changes over {span}", partial(_changes, span=span))
+        return self._sums(f"changes over {span}", partial(_padded_changes, span=span))
 
     def zeros(self) -> RunningSums:
         """Of 1 at each zero, and 0 at any other value."""
@@ -145,10 +144,7 @@ class PanelChannel:
         with _MAKING:
             if key not in storage.sums:
                 storage.sums[key] = storage.running_sums(lambda own: function(self._shown(own)))
-        whole, rows = storage.sums[key], self._rows
-        if self._parts is storage.parts:
-            return whole
-        return RunningSums(whole.totals, self.start, self.size, whole.first[rows], whole.base[rows])
+        return storage.sums[key]
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
         return signed_root(values) if self._root else values
@@ -163,7 +159,12 @@ def signed_root(values: np.ndarray) -> np.ndarray:
     return np.sign(values) * np.sqrt(np.abs(values))
 
 
-def _changes(values: np.ndarray, span: int) -> np.ndarray:
+def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:
+    """Over `span` steps, along the last axis. Every typical change is a mean of these."""
+    return np.abs(values[..., span:] - values[..., :-span])
+
+
+def _padded_changes(values: np.ndarray, span: int) -> np.ndarray:
     changes = np.full(len(values), np.nan)
-    changes[span:] = np.abs(values[span:] - values[:-span])
+    changes[span:] = absolute_changes(values, span)
     return changes

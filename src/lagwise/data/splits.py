@@ -1,15 +1,14 @@
 """Where series are cut into an older part to learn from and a newer part to score."""
 
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError, require_number
-
-# Stopping all series at one moment must leave this share of the rows before their own cuts.
-LEAST_KEPT = 2 / 3
+from lagwise.thresholds import THRESHOLDS
 
 
 def check_tail(option: str, tail: float) -> None:
@@ -25,7 +24,32 @@ def rows_before_tail(lengths: np.ndarray, tail: float) -> np.ndarray:
     return (lengths - held.astype(int)).clip(0)
 
 
-def training_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Each series' first `training` rows are learned from, and rows `start` to `stop` are scored.
+
+    Validation, backtests and the DataModule all split in this way.
+    """
+
+    training: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+
+    @classmethod
+    def at(
+        cls, panel: Panel, cuts: np.ndarray, stop: np.ndarray | None = None, shared: bool = True
+    ) -> "Split":
+        """At each series' cut; or, for a `shared` model, at a moment that they have in common."""
+        stop = panel.lengths if stop is None else stop
+        training = np.minimum(_shared_rows(panel, cuts) if shared else cuts, stop)
+        return cls(training, np.maximum(cuts, training), stop)
+
+    def origins(self, history: int = 1) -> Origins:
+        """Those whose first step is scored, and that have so many rows of `history`."""
+        return Origins.between(np.maximum(self.start, history) - 1, self.stop - 1)
+
+
+def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
     """Each series' rows that a shared model may learn from, if each is to be scored after its cut.
 
     Series that overlap in time stop at one moment, so that none is scored on a time that another
@@ -43,7 +67,7 @@ def training_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
             continue
         # Counted as if all steps were equally long, which is near enough to choose by.
         rate = (panel.lengths[group] - 1) / np.maximum(last[group] - first[group], 1e-300)
-        needed = LEAST_KEPT * cuts[group].sum()
+        needed = THRESHOLDS.min_share_before_common_cut * cuts[group].sum()
         for moment in moments:
             if ((moment - first[group]) * rate).clip(0, panel.lengths[group]).sum() >= needed:
                 break

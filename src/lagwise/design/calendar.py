@@ -13,23 +13,24 @@ SOURCE = "calendar"
 HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400.0
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 DAY_OF_WEEK = "day of week"
+CYCLES = {HOUR: "time of hour", DAY: "time of day", YEAR: "time of year"}
 # The first of January 1970 was a Thursday.
 EPOCH_WEEKDAY = 3
 
 
-def cycles_for(step_seconds: float, rows: int) -> list[tuple[str, float, int]]:
-    """Each cycle that the data samples finely and long enough: its name, length and harmonics."""
+def cycles_for(step_seconds: float, rows: int) -> list[tuple[float, int]]:
+    """Each cycle that the data samples finely and long enough: its length and harmonics."""
     span = step_seconds * rows
     cycles = []
     if step_seconds <= 300 and span >= 3 * HOUR:
-        cycles.append(("time of hour", HOUR, 1))
+        cycles.append((HOUR, 1))
     if step_seconds < DAY and span >= 2 * DAY:
-        cycles.append(("time of day", DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))))
+        cycles.append((DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))))
     # Enough that a whole year lies before the last validation fold.
     if step_seconds <= YEAR / 3.5 and span >= 1.25 * YEAR:
         # Finer waves need more years, or they would learn one year's weather.
         harmonics = int(np.clip((span / YEAR + 4.1) // 3, 1, 8))
-        cycles.append(("time of year", YEAR, harmonics))
+        cycles.append((YEAR, harmonics))
     return cycles
 
 
@@ -48,8 +49,8 @@ class Calendar(Section, tag="section.calendar"):
     @classmethod
     def of(cls, step_seconds: float, rows: int, steps: Sequence[int]) -> "Calendar":
         waves = [
-            (f"{name} ({wave} {harmonic})", period / harmonic, phase)
-            for name, period, harmonics in cycles_for(step_seconds, rows)
+            (f"{CYCLES[period]} ({wave} {harmonic})", period / harmonic, phase)
+            for period, harmonics in cycles_for(step_seconds, rows)
             for harmonic in range(1, harmonics + 1)
             for wave, phase in (("sine", 0.0), ("cosine", 0.25))
             # At two samples a period or fewer, a wave is only the jitter of the calendar.
@@ -69,7 +70,7 @@ class Calendar(Section, tag="section.calendar"):
     @property
     def cycles(self) -> list[str]:
         """The cycle that each column describes, such as "time of day"."""
-        waves = [column.name.partition(" (")[0] for column in self.columns[: len(self.period)]]
+        waves = [CYCLES[min(n for n in CYCLES if n >= period)] for period in self.period]
         return waves + [DAY_OF_WEEK] * (len(self.columns) - len(waves))
 
     def for_step(self, step: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,17 +10,10 @@ from lagwise.data.panel import Output, Panel
 from lagwise.design.inputs import Normalisation
 from lagwise.design.lags import Term
 from lagwise.design.level import Level
-from lagwise.design.seasons import detect_seasons
 from lagwise.features.base import Family, Window
 from lagwise.records import Record
+from lagwise.thresholds import THRESHOLDS
 
-RECENT_LAGS = 12
-LEAST_HISTORY = 3
-SHORTEST_AUTO_WINDOW = 24
-# Up to this window every lag is a candidate. Beyond it, only the recent and the seasonal ones.
-DENSE_WINDOW = 36
-MOST_CYCLES = 7
-KNOWN_RUN_UP = 3
 LONGEST_FEATURE_WINDOW = 512
 
 
@@ -46,7 +39,7 @@ class Lookback(Record, tag="reach"):
     @property
     def span(self) -> int:
         """How many values make up the recent level."""
-        return min(self.seasons[0] if self.seasons else RECENT_LAGS, self.window)
+        return min(self.seasons[0] if self.seasons else THRESHOLDS.recent_lags, self.window)
 
 
 @dataclass(frozen=True)
@@ -65,8 +58,8 @@ class Candidates:
     calendar: bool = True
     families: tuple[Family, ...] = ()
     pca: float | None = None
-    # Each target's longest season that the data holds, though maybe too seldom to train on.
-    periods: dict[str, int] = field(default_factory=dict)
+    # Each target's seasons. Its lookback has those of them that fit in the window.
+    seasons: dict[str, tuple[int, ...]] = field(default_factory=dict)
     # A week in steps if earlier years are offered, and else 0.
     yearly_week: int = 0
     holidays: tuple[str, ...] = ()
@@ -86,16 +79,6 @@ class Candidates:
             {name: lookback.season for name, lookback in own.items()},
             strict=True,
         )
-
-    def baseline_lookbacks(self) -> dict[str, Lookback]:
-        """A baseline can repeat a season from far less data than a model can learn it from."""
-        lookbacks = dict(self.lookbacks)
-        for target, period in self.periods.items():
-            if period > 1 and self.automatic:
-                window = max(lookbacks[target].window, 2 * period)
-                seasons = tuple(sorted({*lookbacks[target].seasons, period}))
-                lookbacks[target] = replace(lookbacks[target], window=window, seasons=seasons)
-        return lookbacks
 
     def training_windows(self, panel: Panel, target: str) -> int:
         """How many origins have enough history, and an observed value at the last step."""
@@ -131,7 +114,9 @@ class Candidates:
                 if spec.role == "known":
                     protected.append(Term(name, 0, 0, step=main_step))
                     terms.append(protected[-1])
-                recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
+                recent = max(
+                    min(THRESHOLDS.recent_lags, 3 * THRESHOLDS.recent_lags // explanatory), 2
+                )
                 terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
         return list(dict.fromkeys(terms)), protected if self.automatic else []
 
@@ -149,26 +134,11 @@ class Candidates:
         return windows
 
 
-def natural_seasons(panel: Panel, target: str) -> tuple[int, ...]:
-    """Those of the target's frequency or, if that has none, those that its values show."""
-    frequency = panel.specs[target].frequency or panel.schema.frequency
-    return frequency.seasons or detect_seasons(panel.channel(target).parts)
-
-
-def longest_period(panel: Panel, target: str, natural: tuple[int, ...]) -> int:
-    """The longest season that a typical series holds twice, or else one that it holds once."""
-    rows = np.median(panel.channel(target).size)
-    return max(
-        [1, *(s for s in natural if rows >= 2 * s), *(s for s in natural[:1] if rows > s + 2)]
-    )
-
-
 def plan_lookbacks(
     panel: Panel,
-    natural: Mapping[str, tuple[int, ...]],
+    seasons: Mapping[str, tuple[int, ...]],
     lags: int | None,
     windows: Mapping[str, int],
-    horizon: int,
     delay: int,
 ) -> dict[str, Lookback]:
     """`delay` is for recursion: main steps by which columns without a future must lag."""
@@ -176,8 +146,8 @@ def plan_lookbacks(
     rows = int(np.median(panel.lengths))
     of_targets = {}
     for name in _targets_on_grid(panel):
-        seasons, automatic = _seasons_and_window(natural[name], panel.lengths, horizon)
-        of_targets[name] = (lags or windows.get(name) or automatic, seasons)
+        automatic = _automatic_window(seasons[name], panel.lengths)
+        of_targets[name] = (lags or windows.get(name) or automatic, seasons[name])
     lookbacks = {}
     for spec in schema.channels:
         # Other columns are read as far back as any target is.
@@ -191,7 +161,9 @@ def plan_lookbacks(
         dense = given is not None or (lags is not None and rate <= 1)
         own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
         own_seasons = tuple(season for season in own_seasons if season <= own)
-        least = None if dense or spec.frequency else min(own, max(rows // 5, LEAST_HISTORY))
+        least = (
+            None if dense or spec.frequency else min(own, max(rows // 5, THRESHOLDS.min_history))
+        )
         lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay, least)
     return lookbacks
 
@@ -206,19 +178,12 @@ def _targets_on_grid(panel: Panel) -> list[str]:
     return [name for name in panel.schema.targets if panel.specs[name].frequency is None]
 
 
-def _seasons_and_window(
-    natural: tuple[int, ...], lengths: np.ndarray, horizon: int
-) -> tuple[tuple[int, ...], int]:
-    """The seasons that there are enough examples of, and a window of a few of the longest.
-
-    The window is at most a fifth of the rows of all series, and half of a typical one.
-    """
+def _automatic_window(seasons: tuple[int, ...], lengths: np.ndarray) -> int:
+    """A few of the longest season; at most a fifth of all rows, and half of a typical series."""
     rows, total = int(np.median(lengths)), int(lengths.sum())
-    examples = {season: (lengths - season - horizon).clip(0).sum() for season in natural}
-    seasons = tuple(s for s in natural if examples[s] >= 1.5 * s and rows > s + 2)
-    longest = seasons[-1] if seasons else 0
-    wanted = max((4 if longest <= 12 else 3) * longest, SHORTEST_AUTO_WINDOW)
-    return seasons, max(min(wanted, total // 5, rows // 2), longest + 2)
+    longest = max(seasons, default=0)
+    wanted = max((4 if longest <= 12 else 3) * longest, THRESHOLDS.min_window)
+    return max(min(wanted, total // 5, rows // 2), longest + 2)
 
 
 def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
@@ -231,17 +196,19 @@ def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
 def _aligned(season: int, step: int, lookback: Lookback) -> range:
     """The lags that lie whole seasons before a step."""
     first = lookback.delay + 1 + (-step - lookback.delay) % season
-    return range(first, lookback.delay + lookback.window + 1, season)[:MOST_CYCLES]
+    return range(first, lookback.delay + lookback.window + 1, season)[
+        : THRESHOLDS.max_seasonal_lags
+    ]
 
 
 def _own_history(name: str, lookback: Lookback, step: int) -> Iterator[Term]:
     if lookback.dense:
         yield from _lags(name, range(1, lookback.window + 1), lookback)
         return
-    every = lookback.window <= DENSE_WINDOW and (
-        not lookback.seasons or lookback.season < RECENT_LAGS
+    every = lookback.window <= THRESHOLDS.max_dense_window and (
+        not lookback.seasons or lookback.season < THRESHOLDS.recent_lags
     )
-    lags = set(range(1, (lookback.window if every else RECENT_LAGS) + 1))
+    lags = set(range(1, (lookback.window if every else THRESHOLDS.recent_lags) + 1))
     means = [Term(name, 1, lookback.window)]
     for season in lookback.seasons:
         aligned = _aligned(season, step, lookback)
@@ -269,7 +236,7 @@ def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> lis
 def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
     """The run-up to the step, the origin, and the step's counterparts a season earlier."""
     own = 1 - step
-    run_up = 1 if indicator else lookback.window if lookback.dense else KNOWN_RUN_UP
+    run_up = 1 if indicator else lookback.window if lookback.dense else THRESHOLDS.known_run_up
     lags = {*range(own + 1, own + run_up + 1), 1}
     if lookback.dense and not indicator:
         lags.update(range(1, lookback.window + 1))

@@ -55,7 +55,7 @@ class Level(Record, tag="level"):
             if self.mode == "divide":
                 scale = np.abs(means[:, 1:])
         if self.mode == "standardise":
-            scale = _typical_change(reader, target, self.window)
+            scale = np.nan_to_num(reader.typical_change(target, self.window))
         return LocalScale(offset, scale, self.root)
 
     def __str__(self) -> str:
@@ -67,19 +67,3 @@ class Level(Record, tag="level"):
             "standardise": f" {recent}, over the typical change in the last {self.window}",
         }
         return ("square roots" if self.root else "plain values") + words[self.mode]
-
-
-def relative_change(reader: Reader, target: str, window: int) -> np.ndarray:
-    """The typical change in each origin's window, over its mean. It is infinite at a mean of 0."""
-    size = np.abs(reader.means(target, np.array([1]), np.array([window])))
-    change = _typical_change(reader, target, window)
-    return np.divide(change, size, out=np.full_like(size, np.inf), where=size > 0)[:, 0]
-
-
-def _typical_change(reader: Reader, target: str, window: int) -> np.ndarray:
-    changes, origins = reader.channel(target).changes(1), reader.origins
-    now = reader.panel.newest(target, origins)[:, None]
-    total, count = changes.between(origins.owner, now - window + 2, now)
-    base = changes.base[origins.owner, None]
-    change = np.where(count > 0, base + total / np.maximum(count, 1), 0.0)
-    return np.where(change <= 1e-12 * base, 0.0, change)

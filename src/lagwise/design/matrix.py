@@ -23,15 +23,13 @@ from lagwise.features.base import Column
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.scaling import CONSTANT_SPREAD, Scaling
 from lagwise.runtime.threads import in_threads
+from lagwise.thresholds import THRESHOLDS
 
 # With max_rows left open, training draws as many origins as these allow.
 AUTO_ROWS = 100_000
 AUTO_CELLS = 64_000_000
 DOUBLE_PRECISION_CELLS = 4_000_000
 CELLS_AT_ONCE = 250_000
-FEATURE_FITTING_ROWS = 10_000
-# A flat window before a jump gives a scaled target this far beyond the usual. It teaches nothing.
-WILD_TARGET = 50.0
 LEAST_TARGETS = 3
 
 
@@ -66,7 +64,7 @@ def build_design(
     first = np.full_like(panel.lengths, history - 1)
     draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
     sections, offered, protected = _sections(
-        panel, candidates, normalisation, outputs, draw(most=FEATURE_FITTING_ROWS), seed
+        panel, candidates, normalisation, outputs, draw(most=THRESHOLDS.trial_rows), seed
     )
     width = sum(len(section.columns) for section in sections)
     origins = draw(most=most_rows(max_rows, width))
@@ -224,7 +222,7 @@ def _targets(
             normalisation.levels[target].mode in ("divide", "standardise")
             and np.isfinite(size).any()
         ):
-            wild = size > WILD_TARGET * np.nanquantile(size, 0.99)
+            wild = size > THRESHOLDS.max_scaled_target * np.nanquantile(size, 0.99)
             y[:, places] = np.where(wild, np.nan, y[:, places])
     # Where nearly every window was flat, all that can be learned is to stay at the level.
     flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS

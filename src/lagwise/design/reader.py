@@ -53,6 +53,16 @@ class Reader:
             total, count = total + running[:, high] - running[:, low], count + high - low
         return base + total / np.where(count > 0, count, np.nan)
 
+    def typical_change(self, source: str, window: int, span: int = 1) -> np.ndarray:
+        """The mean absolute change over `span` steps within the window, as (origins, 1).
+
+        It is NaN if the series is too short to show one, and 0 if it is only rounding error.
+        """
+        changes, owner = self.channel(source).changes(span), self.origins.owner
+        now = self.panel.newest(source, self.origins)[:, None]
+        change = changes.mean(owner, now - window + span + 1, now)
+        return np.where(change <= 1e-12 * changes.base[owner, None], 0.0, change)
+
     def at_step(self, source: str, step: int) -> np.ndarray:
         """A known column's value in the period that holds a step, whatever its rate."""
         index = self.panel.containing(source, self.origins.later(self.shift + step))

@@ -1,15 +1,31 @@
-"""Finding the seasons of a series that has no dates to tell them."""
+"""Which seasons apply to a series: those of its frequency, or else those that its values show."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
 
+from lagwise.data.panel import Panel
+from lagwise.thresholds import THRESHOLDS
+
 NEWEST_VALUES = 20_000
 MOST_SERIES = 50
-LEAST_CORRELATION = 0.15
-# The share of series without a season that may be given one.
-FALSE_SEASONS = 0.001
+
+
+def seasons_of(panel: Panel, target: str) -> tuple[int, ...]:
+    """In ascending order, those that a typical series holds twice.
+
+    The shortest is included as soon as it has begun to repeat, since it can then be carried on.
+    """
+    channel = panel.channel(target)
+    natural, rows = natural_seasons(panel, target, channel.parts), np.median(channel.size)
+    return tuple(s for s in natural if rows >= 2 * s or (s == natural[0] and rows > s + 2))
+
+
+def natural_seasons(panel: Panel, target: str, series: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """Those of the target's frequency or, if that has none, those that these `series` show."""
+    frequency = panel.specs[target].frequency or panel.schema.frequency
+    return frequency.seasons or detect_seasons(series)
 
 
 def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
@@ -30,7 +46,9 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     ]
     curve = np.mean(curves, axis=0)
     noise = 3 / np.sqrt(rows)
-    peaks, _ = find_peaks(curve, max(LEAST_CORRELATION, noise), prominence=max(0.15, noise))
+    peaks, _ = find_peaks(
+        curve, max(THRESHOLDS.min_season_correlation, noise), prominence=max(0.15, noise)
+    )
     peaks = peaks[[_beyond_chance(curve, peak, rows) for peak in peaks]] if len(peaks) else peaks
     if not len(peaks):
         return ()
@@ -51,7 +69,10 @@ def _beyond_chance(curve: np.ndarray, period: int, rows: int) -> bool:
     multiples = curve[period::period][:4]
     evidence = np.cumsum(multiples) / np.sqrt(np.arange(1, len(multiples) + 1))
     # The curve of pure noise has a standard deviation of about 1.1 / sqrt(rows).
-    return evidence.max() > NormalDist().inv_cdf(1 - FALSE_SEASONS / len(curve)) * 1.1 / rows**0.5
+    return (
+        evidence.max()
+        > NormalDist().inv_cdf(1 - THRESHOLDS.false_season_rate / len(curve)) * 1.1 / rows**0.5
+    )
 
 
 def _bridged(values: np.ndarray) -> np.ndarray:

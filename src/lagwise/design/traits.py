@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.panel_channel import RunningSums
 from lagwise.design.reader import Reader
 from lagwise.design.section import LocalScales, Section
 from lagwise.features.base import Column
@@ -32,15 +31,16 @@ class Traits(Section, tag="section.traits"):
         return cls(tuple(Column(name, target, 1) for name in names), target, window, spans)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
-        channel, owner = reader.panel.channel(self.target), reader.origins.owner
+        plain, owner = Reader(reader.panel, reader.origins), reader.origins.owner
+        channel = plain.channel(self.target)
         now = reader.panel.newest(self.target, reader.origins)[:, None]
-
-        def mean(values: RunningSums, span: int = 0) -> np.ndarray:
-            total, count = values.between(owner, now - self.window + span + 1, now)
-            return values.base[owner, None] + total / np.where(count > 0, count, np.nan)
-
-        step = mean(channel.changes(1), 1)
-        step[step <= 1e-12 * channel.changes(1).base[owner, None]] = np.nan
-        sizes = [mean(channel.sums()), *(mean(channel.changes(span), span) for span in self.spans)]
-        ratios = [np.log(LEAST_RATIO + np.abs(size) / step) for size in sizes]
-        return np.hstack([mean(channel.zeros()), *ratios])[:, keep]
+        zeros, mean = (
+            sums.mean(owner, now - self.window + 1, now)
+            for sums in (channel.zeros(), channel.sums())
+        )
+        step, *changes = (
+            plain.typical_change(self.target, self.window, span) for span in (1, *self.spans)
+        )
+        step[step == 0] = np.nan
+        ratios = [np.log(LEAST_RATIO + np.abs(size) / step) for size in (mean, *changes)]
+        return np.hstack([zeros, *ratios])[:, keep]

@@ -13,7 +13,7 @@ from lagwise.evaluation import quantile_scores, scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import naive_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.repairs import forecast_from
+from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.runtime.progress import begin_stage
@@ -167,7 +167,7 @@ def _forecasts_and_crps(
     """The requested columns and the truth. The CRPS needs further quantiles, which are not kept."""
     even = Request(probabilities=quantile_scores.CRPS_PROBABILITIES if request.quantiles else ())
     both = replace(request, probabilities=request.probabilities + even.probabilities)
-    values = forecast_from(fitted, panel, origins, both)
+    values = fitted.forecast(*as_known(panel, origins) if fitted.robust else (panel, origins), both)
     truth = panel.truth(origins, fitted.outputs)
     quantiles = {probability: values[name] for name, probability in even.quantiles.items()}
     crps = quantile_scores.crps(quantiles, truth).ravel() if quantiles else None

@@ -13,7 +13,6 @@ from lagwise.design.holidays import COMING_HOLIDAYS, PAST_HOLIDAYS
 from lagwise.design.yearly import EARLIER_YEARS, Yearly
 from lagwise.evaluation.usual import Usual, repeats
 from lagwise.forecasting.fitted import Ensemble
-from lagwise.forecasting.local import Local
 
 USUAL_LEVEL, RECENT_VALUES = "usual level", "recent values"
 # By a cycle's length in seconds: the name of its pattern, and of the values whole cycles back.
@@ -162,7 +161,7 @@ def _cycles(ensemble: Ensemble, panel: Panel, name: str) -> list[Cycle]:
     lookback = ensemble.lookbacks[name]
     found = set() if lookback.dense else set(lookback.seasons)
     for member in ensemble.members:
-        found |= {one.periods.get(name, 1) for one in member.pipelines if isinstance(one, Local)}
+        found |= {pipeline.cycles.get(name, 1) for pipeline in member.pipelines}
     return [
         Cycle(n, f"cycle of {n} steps", f"same time in past cycles of {n}")
         for n in sorted(found - {1})

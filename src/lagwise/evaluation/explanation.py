@@ -53,17 +53,20 @@ def shares(
 class _Forecasts:
     """An ensemble's forecasts with only some drivers at work.
 
-    A member is not run again for a column that it does not read.
+    The members keep the weights that they have in the real forecast. One is not run again for a
+    column that it does not read.
     """
 
     def __init__(self, ensemble: Ensemble, drivers: Drivers) -> None:
         self._ensemble, self._drivers = ensemble, drivers
+        real, targets = drivers.panel, by_target(ensemble.outputs)
+        self._blends = {target: ensemble.blend(target, real, real.ends) for target in targets}
         self._unread: dict[Member, frozenset[Driver]] = {}
         self._made: dict[tuple[Member, frozenset[Driver]], np.ndarray] = {}
         everything = frozenset(driver for tier in drivers.tiers for driver in tier)
         for member in ensemble.members:
             panel = Panel(drivers.panel.schema, drivers.panel.series)
-            forecast = self._run(member, panel)
+            forecast = member.forecast(panel, panel.ends, ensemble.bounds)
             read = {panel.specs[name].source for name in panel.channels_read}
             unread = frozenset(d for d in everything if d.kind == "column" and d.name not in read)
             self._unread[member], self._made[member, everything - unread] = unread, forecast
@@ -72,16 +75,15 @@ class _Forecasts:
         ensemble, panel, ready = self._ensemble, self._drivers.only(active), {}
         for member, unread in self._unread.items():
             if (key := (member, active - unread)) not in self._made:
-                self._made[key] = self._run(member, panel)
+                self._made[key] = member.forecast(panel, panel.ends, ensemble.bounds)
             ready[member] = self._made[key]
         values = np.empty((len(panel.series), len(ensemble.outputs)))
         for target, (places, _) in by_target(ensemble.outputs).items():
-            values[:, places] = ensemble.average(target, panel, panel.ends, ready)
+            blend = self._blends[target]
+            own, _ = by_target(blend.members[0].outputs)[target]
+            with np.errstate(over="ignore", invalid="ignore"):
+                values[:, places] = blend.average([ready[one][:, own] for one in blend.members])
         return within(values, ensemble.outputs, ensemble.bounds)
-
-    def _run(self, member: Member, panel: Panel) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return member.forecast(panel, panel.ends, self._ensemble.bounds)
 
 
 def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:

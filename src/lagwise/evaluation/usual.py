@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.data.panel import Panel
-from lagwise.forecasting.local import effect_sizes
+from lagwise.models.smoothing.effects import effect_sizes
 from lagwise.models.smoothing.local import SEASONS
 from lagwise.models.smoothing.season import Season
 

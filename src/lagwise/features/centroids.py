@@ -7,10 +7,11 @@ import numpy as np
 
 from lagwise.errors import ignoring, require_flag
 from lagwise.features.base import Block, Column, Window, Windows, span_name
-from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read, sample_rows
+from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read
 from lagwise.records import Record
 from lagwise.regression.scaling import Scaling
 from lagwise.runtime.threads import limited_threads
+from lagwise.sampling import sample
 
 CLUSTERED_ROWS = 4_000
 RESTARTS = 3
@@ -82,7 +83,7 @@ class Centroids(WindowFamily, tag="features.centroids"):
         chosen = self._choose(windows)
         groups = [chosen] if self.joint and chosen else [(window,) for window in chosen]
         self._limit_columns(len(groups) * self.clusters)
-        rows = sample_rows(len(target), CLUSTERED_ROWS, seed)
+        rows = sample(len(target), CLUSTERED_ROWS, seed)
         spaces = tuple(Space.learn(group, values, rows) for group in groups)
         columns: list[Column] = []
         centroids: list[np.ndarray] = []

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.features.base import Column, Window, Windows
-from lagwise.features.windowed import WindowBlock, WindowFamily, read, sample_rows, window_column
+from lagwise.features.windowed import WindowBlock, WindowFamily, read, window_column
+from lagwise.sampling import sample
 
 PARTS = ("amplitude", "cosine", "sine")
 SPECTRUM_ROWS = 4_000
@@ -52,7 +53,7 @@ class FFT(WindowFamily, tag="features.fft"):
         self._limit_columns(
             len(PARTS) * sum(min(self.frequencies, window.length // 2) for window in chosen)
         )
-        rows = sample_rows(len(target), SPECTRUM_ROWS, seed)
+        rows = sample(len(target), SPECTRUM_ROWS, seed)
         columns: list[Column] = []
         numbers = []
         for window in chosen:

@@ -25,11 +25,6 @@ def read(values: Windows, window: Window, rows: slice | np.ndarray = slice(None)
     return bounded(values[window.source][rows, : window.length])
 
 
-def sample_rows(count: int, most: int, seed: int) -> np.ndarray:
-    """A sorted random sample of at most `most` row numbers out of `count`."""
-    return np.sort(np.random.default_rng(seed).permutation(count)[:most])
-
-
 def window_column(quantity: str, window: Window) -> Column:
     """A column that reads a whole window, such as "maximum of load over lags 1 to 24"."""
     span = span_name(window.source, window.first_lag, window.last_lag)

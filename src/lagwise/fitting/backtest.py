@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.splits import check_tail, rows_before_tail, training_rows
-from lagwise.design.calendar import SOURCE
+from lagwise.data.splits import Split, check_tail, rows_before_tail
+from lagwise.design.calendar import DAY_OF_WEEK, Calendar
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.fitting.series import fit_panel
@@ -73,20 +73,19 @@ class Schedule:
     def rounds(self, panel: Panel, plan: Plan, warnings: list[str]) -> list[Round]:
         """Origins go on while a whole horizon fits, but each series that is scored has one."""
         lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
-
-        def learned(cuts: np.ndarray) -> np.ndarray:
-            return training_rows(panel, cuts) if plan.shared else cuts
-
         cuts = rows_before_tail(lengths, self.test)
-        rows = learned(cuts)
-        warnings += _of_shared_cut(panel, cuts, rows)
-        first = np.maximum(cuts, rows) - 1
+        split = Split.at(panel, cuts, shared=plan.shared)
+        warnings += _of_shared_cut(panel, cuts, split.training)
+        first = split.start - 1
         stop = np.minimum(np.maximum(lengths - horizon, first + 1), lengths - 1)
         span = self.stride * self.refit if self.refit else int((stop - first).max())
         rounds = []
         for offset in range(0, int((stop - first).max()), span):
             start = first + offset
-            ends = learned(np.where(start < stop, start + 1, lengths)) if offset else rows
+            if offset:
+                cuts = np.where(start < stop, start + 1, lengths)
+                split = Split.at(panel, cuts, shared=plan.shared)
+            ends = split.training
             origins = Origins.between(start, np.minimum(stop, start + span), self.stride)
             origins = origins[origins.position >= ends[origins.owner] - 1]
             starts = (ends - self.window).clip(0) if self.window else np.zeros_like(ends)
@@ -142,8 +141,9 @@ def _ingredients(fitted: Fitted) -> set[str]:
         seasons = (s for own in ensemble.lookbacks.values() if not own.dense for s in own.seasons)
         found |= {f"the season of {season:,} steps" for season in seasons}
         for pipeline in ensemble.leading():
-            waves = (c.name.split(" (")[0] for c in pipeline.inputs.columns if c.source == SOURCE)
-            found |= {"a trained model", *(f"the {name}" for name in waves if "time of" in name)}
+            calendars = (one for one in pipeline.inputs.sections if isinstance(one, Calendar))
+            cycles = {name for calendar in calendars for name in calendar.cycles} - {DAY_OF_WEEK}
+            found |= {"a trained model", *(f"the {name}" for name in cycles)}
     return found
 
 

@@ -2,120 +2,154 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.splits import training_rows
+from lagwise.data.splits import Split
 from lagwise.design.candidates import Candidates
-from lagwise.evaluation.naive import comparable_errors
-from lagwise.fitting.members import Configuration, Fitter
+from lagwise.evaluation.naive import naive_scale
+from lagwise.forecasting import repairs
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds
+from lagwise.members.base import Context, Method, fit_members
+from lagwise.sampling import sample
+from lagwise.settings.plan import Plan
+from lagwise.thresholds import THRESHOLDS
 
-FOLD_SHARE = 0.2
-LONGEST_FOLD = 0.35
-# Where the last fold has fewer rows than this, a fold before it makes up for them as far as it can.
-WANTED_ROWS = 400
-LEAST_TRAINING_WINDOWS = 20
-MOST_ORIGINS = 4000
-# Many series get more origins, up to a number that is ample to tell a few models apart.
-ORIGINS_FOR_EACH_SERIES, MOST_PANEL_ORIGINS = 20, 100_000
+# The error of a forecast that is no finite number. Sums of many such still are one.
+FAILED = 1e150
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """`origins` may be a sample. `span` is how many each series had before that, on average."""
+    """Nothing that a model sees here was repaired in the light of later values.
+
+    Attributes:
+        training: The rows to fit on.
+        bounds: Those of forecasts, as the training rows suggest them.
+        panel: The series as they were known at each of `origins`.
+        origins: A sample of the moments to forecast from.
+        recorded: The series as they came true, but for wild values, and the same origins in them.
+        scales: What each target's errors are divided by, as (origins, 1).
+        rows: How many origins each series had before sampling, on average.
+    """
 
     training: Panel
+    bounds: Bounds
+    panel: Panel
     origins: Origins
-    span: float
+    recorded: tuple[Panel, Origins]
+    scales: Mapping[str, np.ndarray]
+    rows: float
 
     @classmethod
-    def of(cls, training: Panel, origins: Origins) -> "Fold":
-        series = int(np.count_nonzero(np.bincount(origins.owner)))
-        most = int(np.clip(ORIGINS_FOR_EACH_SERIES * series, MOST_ORIGINS, MOST_PANEL_ORIGINS))
-        return cls(training, origins.sample(most), len(origins) / max(series, 1))
+    def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
+        """From a `panel` that is examined for disturbances if the plan is robust."""
+        scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
+        drawn = np.isin(
+            np.arange(len(panel.series)), scored[sample(len(scored), THRESHOLDS.validation_series)]
+        )
+        origins = replace(split, stop=split.stop * drawn).origins(history)
+        most = max(THRESHOLDS.origins_per_series * int(drawn.sum()), THRESHOLDS.validation_origins)
+        rows, (part, origins) = (
+            len(origins) / max(drawn.sum(), 1),
+            panel.around(origins.sample(most)),
+        )
+        scales = {
+            target: _error_scales(repairs.repaired(part), target, len(panel.series))[
+                origins.owner, None
+            ]
+            for target in panel.schema.targets
+        }
+        training, known = repairs.older(panel, split, plan.robust), (part, origins)
+        if plan.robust:
+            known, part = repairs.as_known(part, origins), repairs.without_wild_values(part)
+        return cls(training, plan.bounds(training), *known, (part, origins), scales, rows)
 
-
-def time_folds(panel: Panel, candidates: Candidates, targets: Sequence[str]) -> list[Fold]:
-    """The oldest first. There are none if the series are too short to spare a part."""
-    lengths, horizon, folds = panel.lengths, candidates.horizon, []
-    last = FOLD_SHARE
-    # What comes once a year can be validated only on a whole year.
-    if last < (year := 53 * candidates.yearly_week / candidates.rows) <= LONGEST_FOLD:
-        last = year
-    earlier = float(np.clip(WANTED_ROWS / lengths.sum() - last, 0, 2 * FOLD_SHARE - last))
-    for older, newer in ((last + earlier, last), (last, 0.0)):
-        start, stop = (np.ceil(lengths * (1 - share)).astype(int) for share in (older, newer))
-        if (start == stop).all() and newer:
-            continue
-        # A fold should see every step. It gives way, down to a third of them, if the rows before
-        # it would not train the last step.
-        latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
-        start = np.minimum(start, np.maximum(lengths - horizon, latest).clip(1))
-        rows = training_rows(panel, start)
-        training = panel.beginnings(rows)
-        origins = Origins.between(np.maximum(start, rows) - 1, stop - 1)
-        windows = min(candidates.training_windows(training, target) for target in targets)
-        if len(origins) and windows >= LEAST_TRAINING_WINDOWS:
-            folds.append(Fold.of(training, origins))
-    return folds
-
-
-def baseline_fold(panel: Panel) -> Fold:
-    """For what learns nothing, and so is out of sample anywhere: the last third of each series."""
-    first = (panel.lengths * 2 // 3).clip(1) - 1
-    return Fold.of(panel, Origins.between(first, panel.lengths - 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Validator:
-    """Scores configurations on folds. `scales` holds each target's naive error in each series."""
-
-    panel: Panel
-    folds: list[Fold]
-    bounds: Bounds
-    scales: Mapping[str, np.ndarray]
-
-    @cached_property
-    def origins(self) -> Origins:
-        return Origins.joined([fold.origins for fold in self.folds])
-
-    def evidence(self, horizon: int) -> float:
-        """How many independent forecasts the folds are worth.
-
-        Further series add little, as they are all scored on the same stretch of time.
-        """
-        return sum(fold.span for fold in self.folds) / horizon * len(self.panel.series) ** 0.25
-
-    def thinned(self, origins: int) -> "Validator":
-        """With at most so many origins in each fold."""
+    def thinned(self, most: int) -> "Fold":
+        """With at most so many origins."""
+        rows, (part, origins) = sample(len(self.origins), most), self.recorded
+        scales = {target: own[rows] for target, own in self.scales.items()}
         return replace(
-            self, folds=[replace(f, origins=f.origins.sample(origins)) for f in self.folds]
+            self, origins=self.origins[rows], recorded=(part, origins[rows]), scales=scales
         )
 
-    def fit(self, fitter: Fitter, configurations: Sequence[Configuration]) -> list[list[Member]]:
-        """Each fold's members."""
-        return [fitter.fit(fold.training, configurations) for fold in self.folds]
+    def truth(self, outputs: Sequence[Output]) -> np.ndarray:
+        return self.recorded[0].truth(self.recorded[1], outputs)
 
-    def forecasts(self, members: Sequence[Sequence[Member]]) -> list[np.ndarray]:
-        """For each fold, (members, origins, outputs)."""
+    def errors(self, forecasts: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
+        """From (members, origins, outputs) to the scaled errors that are observed, by member."""
+        truth = self.truth(outputs)
+        seen, scales = ~np.isnan(truth), np.hstack([self.scales[one.target] for one in outputs])
         with np.errstate(over="ignore", invalid="ignore"):
-            return [
-                np.array([one.forecast(self.panel, fold.origins, self.bounds) for one in own])
-                for fold, own in zip(self.folds, members, strict=True)
-            ]
+            errors = (forecasts[:, seen] - truth[seen]) / scales[seen]
+        return np.nan_to_num(errors, nan=FAILED).clip(-FAILED, FAILED)
 
-    def residuals(self, forecasts: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
-        return comparable_errors(self.panel, self.origins, outputs, forecasts, self.scales)
-
-    def errors(self, fitter: Fitter, configurations: Sequence[Configuration]) -> np.ndarray:
-        """Each configuration's mean absolute error."""
-        forecasts = np.hstack(self.forecasts(self.fit(fitter, configurations)))
-        return mean_absolute(self.residuals(forecasts, fitter.outputs))
+    def forecasts(self, members: Sequence[Member]) -> np.ndarray:
+        """(members, origins, outputs)."""
+        return np.array([one.forecast(self.panel, self.origins, self.bounds) for one in members])
 
 
-def mean_absolute(residuals: np.ndarray) -> np.ndarray:
-    return (np.abs(residuals) / max(residuals.shape[-1], 1)).sum(axis=-1)
+def time_splits(panel: Panel, candidates: Candidates) -> list[Split]:
+    """The newest first. Zeros before a launch do not count toward a series' length."""
+    lengths, horizon, splits = repairs.repaired(panel).lengths, candidates.horizon, []
+    launch, stop = panel.lengths - lengths, lengths
+    # A fold should see every step. It gives way, down to a third of them, if the rows before it
+    # would not train the last step.
+    latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
+    latest = np.maximum(lengths - horizon, latest).clip(1)
+    for number in range(1, THRESHOLDS.max_folds + 1):
+        start = np.minimum(
+            np.ceil(lengths * (1 - number * THRESHOLDS.fold_share)).astype(int), latest
+        )
+        splits.append(Split.at(panel, launch + start, launch + stop))
+        if (lengths - (stop := start)).sum() >= THRESHOLDS.wanted_validation_rows:
+            break
+    return [split for split in splits if (split.start < split.stop).any()]
+
+
+def last_third(panel: Panel) -> Split:
+    """For methods that learn nothing, and so need no rows to train on."""
+    lengths = repairs.repaired(panel).lengths
+    return Split.at(panel, panel.lengths - lengths + (lengths * 2 // 3).clip(1), shared=False)
+
+
+def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
+    """Those with enough rows before them to train each target of the context.
+
+    The older ones train on under half of the data, which must still be enough for a network.
+    """
+    kept = []
+    for number, fold in enumerate(folds):
+        older = number >= THRESHOLDS.search_folds
+        needed = THRESHOLDS.min_network_rows if older else THRESHOLDS.min_training_windows
+        windows = (context.candidates.training_windows(fold.training, t) for t in context.targets)
+        kept += [fold] * (min(windows) >= needed)
+    return kept
+
+
+def validation_errors(
+    methods: Sequence[Method], folds: Sequence[Fold], context: Context
+) -> np.ndarray:
+    """Each method's mean absolute error."""
+    members = [fit_members(methods, fold.training, context) for fold in folds]
+    return mean_absolute(member_errors(members, folds))
+
+
+def member_errors(members: Sequence[Sequence[Member]], folds: Sequence[Fold]) -> np.ndarray:
+    """From each fold's members to their errors over all folds, as (members, errors)."""
+    pairs = zip(folds, members, strict=True)
+    return np.hstack([fold.errors(fold.forecasts(own), own[0].outputs) for fold, own in pairs])
+
+
+def mean_absolute(errors: np.ndarray) -> np.ndarray:
+    return (np.abs(errors) / max(errors.shape[-1], 1)).sum(axis=-1)
+
+
+def _error_scales(panel: Panel, target: str, series: int) -> np.ndarray:
+    """Errors of several series or targets compare only in each one's naive error, as in MASE."""
+    if series == 1 and len(panel.schema.targets) == 1:
+        return np.ones(1)
+    scales = naive_scale(panel, target)
+    return np.where(scales > 0, scales, np.inf)

@@ -8,57 +8,46 @@ import numpy as np
 
 from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
-from lagwise.fitting.folds import Validator, mean_absolute
-from lagwise.fitting.members import SCREENING_STEPS, Configuration, Fitter
+from lagwise.fitting.folds import Fold, mean_absolute, member_errors
+from lagwise.fitting.search import screening
 from lagwise.forecasting.member import Member
-
-SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 34, 48, 68, 96)
-# A set is practically as good as the unpruned one if each input that it saves costs at most this
-# share of the validation error, and all of them together at most this.
-PRICE, HIGHEST_PRICE = 0.001, 0.025
-# The sizes are compared after brief training on few rows, which flatters the smaller of large sets.
-# So from this size on, the next one is taken.
-FLATTERED = 12
-# Many series need more than one stretch of time shows, and their members need different inputs.
-FEWEST_FOR_MANY_SERIES = 17
+from lagwise.members.base import Context, Method, fit_members
+from lagwise.members.selected.method import SelectedMethod
+from lagwise.thresholds import THRESHOLDS
 
 
 def pruned(
-    fitter: Fitter, validator: Validator, configurations: Sequence[Configuration]
-) -> tuple[list[Configuration], np.ndarray | None]:
-    """The configurations, all on the inputs that the first needs most.
-
-    Also the first one's error by size, as lines of inputs and error.
-    """
-    plan, leader = fitter.plan, configurations[0]
-    size, curve = None, None
-    if leader.trained and (plan.pruned or plan.max_inputs):
-        sizes, curve = _error_by_size(fitter.for_screening(SCREENING_STEPS), validator, leader)
-        if plan.pruned:
-            size = _with_margin(sizes[_smallest_good(*curve.T) :], len(validator.panel.series))
-    return [replace(one, inputs=size) if one.trained else one for one in configurations], curve
+    context: Context, folds: Sequence[Fold], leader: SelectedMethod
+) -> tuple[SelectedMethod, np.ndarray | None]:
+    """The method on the inputs that it needs most; and lines of inputs and validation error."""
+    plan = context.plan
+    if not (plan.pruned or plan.max_inputs):
+        return leader, None
+    sizes, curve = _error_by_size(screening(context), folds, leader)
+    size = _with_margin(sizes[_smallest_good(*curve.T) :], len(folds[0].training.series))
+    return replace(leader, inputs=size if plan.pruned else None), curve
 
 
 def capped(
-    fitter: Fitter, panel: Panel, configurations: Sequence[Configuration]
-) -> list[Configuration]:
-    """Within `max_inputs`. The last members give way until half of it is left for trained ones."""
-    most, kept = fitter.plan.max_inputs, list(configurations)
+    context: Context, panel: Panel, selected: Sequence[SelectedMethod], others: Sequence[Method]
+) -> list[Method]:
+    """Within `max_inputs`. The last methods give way until half of it is left for selection."""
+    most, selected, others = context.plan.max_inputs, list(selected), list(others)
     if most is None:
-        return kept
-    while True:
-        reserved, trained = _reserved(fitter, panel, kept), any(one.trained for one in kept)
-        # Members that share the leader's normalisation share its inputs, and so cost nothing.
-        costly = [
-            one for one in kept[1:] if one.normalisation != kept[0].normalisation or not trained
-        ]
-        if reserved <= (most // 2 if trained else most) or not costly:
+        return [*selected, *others]
+    while (reserved := _reserved(context, panel, selected, others)) > (
+        most // 2 if selected else most
+    ):
+        # Methods that share the leader's normalisation share its inputs, and so cost nothing.
+        costly = [one for one in selected if one.normalisation != selected[0].normalisation]
+        if others[0 if selected else 1 :]:
+            others.pop()
+        elif costly:
+            selected.remove(costly[-1])
+        else:
             break
-        kept.remove(costly[-1])
     room = max(most - reserved, 0)
-    return [
-        replace(one, inputs=min(one.inputs or room, room)) if one.trained else one for one in kept
-    ]
+    return [*(replace(one, inputs=min(one.inputs or room, room)) for one in selected), *others]
 
 
 def over_the_cap(members: Sequence[Member], most: int | None) -> list[str]:
@@ -76,37 +65,38 @@ def inputs_read(members: Iterable[Member]) -> dict[Output, set[str]]:
     return names
 
 
-def _reserved(fitter: Fitter, panel: Panel, configurations: Sequence[Configuration]) -> int:
-    """The inputs that pruning cannot take: those of untrained members, and the levels' means."""
-    untrained = fitter.fit(panel, [one for one in configurations if not one.trained])
+def _reserved(
+    context: Context, panel: Panel, selected: Sequence[SelectedMethod], others: Sequence[Method]
+) -> int:
+    """The inputs that pruning cannot take: those of the other methods, and the levels' means."""
     levels = {
-        column.name
-        for one in configurations
-        if one.normalisation is not None and one.trained
-        for target in fitter.targets
-        for column in one.normalisation.columns(target)
+        c.name for one in selected for t in context.targets for c in one.normalisation.columns(t)
     }
-    return max(map(len, inputs_read(untrained).values()), default=0) + len(levels)
+    read = inputs_read(fit_members(others, panel, context))
+    return max(map(len, read.values()), default=0) + len(levels)
 
 
 def _error_by_size(
-    fitter: Fitter, validator: Validator, leader: Configuration
+    context: Context, folds: Sequence[Fold], leader: SelectedMethod
 ) -> tuple[list[int | None], np.ndarray]:
-    options = [replace(leader, inputs=size) for size in (*SIZES, None)]
-    members = validator.fit(fitter, options)
+    options = [replace(leader, inputs=size) for size in (*THRESHOLDS.pruning_sizes, None)]
+    members = [fit_members(options, fold.training, context) for fold in folds]
     counts = [np.mean([*map(len, inputs_read([one]).values())]) for one in members[-1]]
     # Sizes beyond what the selector kept are all the unpruned model.
-    kept = [n for n, count in enumerate(counts) if count < counts[-1] or n == len(SIZES)]
-    forecasts = validator.forecasts([[own[n] for n in kept] for own in members])
-    errors = mean_absolute(validator.residuals(np.hstack(forecasts), fitter.outputs))
+    kept = [
+        n
+        for n, count in enumerate(counts)
+        if count < counts[-1] or n == len(THRESHOLDS.pruning_sizes)
+    ]
+    errors = mean_absolute(member_errors([[own[n] for n in kept] for own in members], folds))
     return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
 
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:
     """Among the `good` sizes, which ascend to None for the unpruned set."""
-    if good[0] is not None and good[0] >= FLATTERED:
+    if (good[0] or 0) >= THRESHOLDS.round_up_from_size:
         good = good[1:]
-    fewest = FEWEST_FOR_MANY_SERIES if series > 1 else 0
+    fewest = THRESHOLDS.min_inputs_for_many_series if series > 1 else 0
     return next(size for size in good if size is None or size >= fewest)
 
 
@@ -114,9 +104,15 @@ def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
     """The errors are first made to fall with the size, so that one lucky size does not count."""
     from scipy.optimize import isotonic_regression
 
-    smooth = isotonic_regression(np.nan_to_num(errors, posinf=1e300), increasing=False).x
-    price = np.minimum(PRICE * (inputs[-1] - inputs), HIGHEST_PRICE)
+    smooth = isotonic_regression(errors, increasing=False).x
+    price = np.minimum(
+        THRESHOLDS.error_per_input_saved * (inputs[-1] - inputs), THRESHOLDS.max_pruning_error
+    )
     smallest = int((smooth <= (1 + price) * smooth[-1]).argmax())
     # A curve that jumps about by more than any price cannot show a smaller set to be as good.
-    jumps = np.abs(np.diff(np.nan_to_num(errors[smallest:], posinf=1e300), 2)) / 2
-    return len(errors) - 1 if jumps.sum() > HIGHEST_PRICE * smooth[-1] * len(jumps) else smallest
+    jumps = np.abs(np.diff(errors[smallest:], 2)) / 2
+    return (
+        len(errors) - 1
+        if jumps.sum() > THRESHOLDS.max_pruning_error * smooth[-1] * len(jumps)
+        else smallest
+    )

@@ -1,53 +1,26 @@
-"""Weights for an ensemble, from its members' validation errors."""
-
-from collections.abc import Sequence
+"""The weights that an ensemble's members start from, by their validation errors."""
 
 import numpy as np
 
-from lagwise.fitting.folds import mean_absolute
+from lagwise.sampling import sample
+from lagwise.thresholds import THRESHOLDS
 
-PICKS = 20
-MOST_ERRORS = 50_000
-# Validation counts for as much as the prior weights once it spans so many whole horizons.
-PRIOR_HORIZONS = 20
-# And never for more than this, as one stretch of time is a poor sample of the future.
-MOST_TRUST = 0.8
-# A prior weight is divided by the member's error over the best, to a power of up to this. The power
-# stays near 1 over the first few horizons, in which one trend that held would decide everything.
-MOST_SHARPNESS = 20.0
-LEAST_WEIGHT = 0.06
-# Enough to take over where the others lose their weights, and too little to matter elsewhere.
-FALLBACK_WEIGHT = 0.001
+ITERATIONS = 100
 
 
-def ensemble_weights(
-    residuals: np.ndarray, horizons: float, prior: np.ndarray | None = None
-) -> np.ndarray:
-    """Greedy selection with replacement (Caruana and others, 2004), shrunk toward prior weights.
+def ensemble_weights(errors: np.ndarray, horizons: float, prior: np.ndarray) -> np.ndarray:
+    """Those that best trade the ensemble's error against a departure from the `prior` weights.
 
-    `residuals` is (members, errors), and `horizons` how many independent forecasts they are worth.
+    They minimise `strength * log(MAE) + KL(weights, prior)`, where the strength grows with the
+    `horizons` that validation spans. `errors` is (members, errors), with their signs.
     """
-    if residuals.shape[1] > MOST_ERRORS:
-        residuals = residuals[:, np.random.default_rng(0).choice(residuals.shape[1], MOST_ERRORS)]
-    errors = mean_absolute(residuals)
-    if errors.min() == 0:
-        return np.eye(len(errors))[errors.argmin()]
-    picks, total = np.zeros(len(errors)), np.zeros(residuals.shape[1])
-    for _ in range(PICKS):
-        best = mean_absolute(total + residuals).argmin()
-        picks[best] += 1
-        total += residuals[best]
-    sharpness = min(1 + horizons**2 / 10, MOST_SHARPNESS)
-    belief = (1.0 if prior is None else prior) * (errors.min() / errors) ** sharpness
-    trust = min(horizons / (horizons + PRIOR_HORIZONS), MOST_TRUST)
-    weights = trust * picks / PICKS + (1 - trust) * belief / belief.sum()
-    weights[weights < LEAST_WEIGHT] = 0
+    errors = errors[:, sample(errors.shape[1], THRESHOLDS.max_errors_fitted)]
+    strength, weights = THRESHOLDS.validation_strength * horizons, prior / prior.sum()
+    # The method of Frank and Wolfe (1956): move ever less toward the best answer to the slope.
+    for iteration in range(ITERATIONS):
+        blended = weights @ errors
+        slope = (errors / max(np.abs(blended).sum(), 1e-100)) @ np.sign(blended)
+        best = prior * np.exp(-strength * (slope - slope.min()))
+        weights += 2 / (iteration + 2) * (best / best.sum() - weights)
+    weights = weights.clip(THRESHOLDS.min_weight)
     return weights / weights.sum()
-
-
-def with_fallback(weights: np.ndarray, residuals: np.ndarray, safe: Sequence[bool]) -> np.ndarray:
-    """If no `safe` member has a weight, the best gets a small one, to stand in when needed."""
-    if not any(safe) or weights[np.array(safe)].any():
-        return weights
-    best = np.where(safe, mean_absolute(residuals), np.inf).argmin()
-    return (1 - FALLBACK_WEIGHT) * weights + FALLBACK_WEIGHT * np.eye(len(weights))[best]

@@ -1,31 +1,27 @@
 """What a fit leaves: an ensemble that knows its errors, or one for each series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.candidates import Lookback
-from lagwise.design.level import relative_change
-from lagwise.design.reader import Reader
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
+from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.target import Distribution
-from lagwise.forecasting.intervals import Intervals
+from lagwise.forecasting.earlier_releases import Intervals
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
 from lagwise.records import Record
 
 SeriesId = str | int | None
-# The values of `recipe.level` under which a model works in the target's own units.
-IN_UNITS = ("none", "subtract")
-# A series is far steadier than the typical one below this share of its relative change.
-STEADIEST = 0.1
+CELLS_AT_ONCE = 100_000
 
 
 class Fitted(Record, ABC):
@@ -78,8 +74,7 @@ class Ensemble(Fitted, tag="ensemble"):
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     # Lines of a step's mean number of inputs and the leading model's validation error with them.
     error_by_inputs: np.ndarray | None = None
-    # Each target's `relative_change` in a typical series at the end of training, if it is robust.
-    relative_changes: dict[str, float] = field(default_factory=dict)
+    weighting: Weighting = field(default_factory=Weighting)
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -113,8 +108,10 @@ class Ensemble(Fitted, tag="ensemble"):
             raise LagwiseError(NO_DISTRIBUTION)
         values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
         for target, (places, _) in by_target(self.outputs).items():
+            parts = origins.chunks(max(CELLS_AT_ONCE // len(places), 1))
             with np.errstate(over="ignore", invalid="ignore"):
-                estimates = self._estimates(target, panel, origins, request)
+                blends = (self.blend(target, panel, part) for part in parts)
+                estimates = np.hstack([self._estimates(blend, request) for blend in blends])
             values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
         if not np.isfinite(values).all():
             raise LagwiseError(
@@ -123,22 +120,11 @@ class Ensemble(Fitted, tag="ensemble"):
             )
         return request.columns(values)
 
-    def average(
-        self,
-        target: str,
-        panel: Panel,
-        origins: Origins,
-        ready: Mapping[Member, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """The members' weighted mean forecast of one target, as (origins, steps).
-
-        A caller that has their forecasts `ready` passes them.
-        """
+    def blend(self, target: str, panel: Panel, origins: Origins) -> Blend:
+        """The members' forecasts of one target, with their weights at each origin."""
         members = next(own for own in self.groups if target in by_target(own[0].outputs))
-        with np.errstate(over="ignore", invalid="ignore"):
-            own = [ready[m] if ready else m.forecast(panel, origins, self.bounds) for m in members]
-            forecasts = self._average(members, own, panel, origins)
-        return forecasts[:, by_target(members[0].outputs)[target][0]]
+        replay = getattr(self.intervals.get(target), "replay", None)
+        return Blend(members, self.weighting, replay, self.bounds, target, panel, origins)
 
     def leading(self) -> list[Stepwise]:
         """For each target, the pipelines of the heaviest member that was trained, if any was."""
@@ -154,47 +140,13 @@ class Ensemble(Fitted, tag="ensemble"):
                     merged.setdefault(output, {}).update((c.name, c) for c in columns)
         return ((output, list(columns.values())) for output, columns in merged.items())
 
-    def _estimates(
-        self, target: str, panel: Panel, origins: Origins, request: Request
-    ) -> np.ndarray:
-        model, errors = partial(self.average, target), self.intervals.get(target)
+    def _estimates(self, blend: Blend, request: Request) -> np.ndarray:
+        errors = self.intervals.get(blend.target)
         if isinstance(errors, Distribution):
-            return errors.estimates(model, panel, origins, request)
-        forecast = model(panel, origins)
+            return errors.estimates(blend, request)
         if errors is None or request.only_median:
-            return forecast[None]
-        return errors.estimates(forecast, panel, origins, target, self.lookbacks[target], request)
-
-    def _average(
-        self, members: Sequence[Member], forecasts: list[np.ndarray], panel: Panel, origins: Origins
-    ) -> np.ndarray:
-        weights = np.array([m.weight * self._at_home(m, panel, origins) for m in members])
-        weights = np.where(weights.any(axis=0), weights, [[member.weight] for member in members])
-        weights /= weights.sum(axis=0)
-        # Averaged as differences from the leader, so members that agree give their value exactly.
-        others = zip(weights[1:], forecasts[1:], strict=True)
-        return forecasts[0] + sum(own[:, None] * (other - forecasts[0]) for own, other in others)
-
-    def _at_home(self, member: Member, panel: Panel, origins: Origins) -> np.ndarray:
-        """False where a model's normalisation does not suit the series.
-
-        One that works in the target's units is lost at a level that is new to it. One that divides
-        by the level gives a far steadier series than it knows the swings of the others.
-        """
-        home = np.ones(len(origins), dtype=bool)
-        for pipeline in member.trained[:1] if self.ranges else ():
-            target = pipeline.outputs[0].target
-            level = pipeline.inputs.normalisation.levels[target]
-            if level.mode in IN_UNITS:
-                means = Reader(panel, origins).means(target, np.array([1]), np.array([level.span]))
-                low, high = self.ranges[target]
-                # Subtracting the level follows it, but keeps the swings at their trained size.
-                room = (high - low) * (level.mode == "subtract")
-                home = (low - room <= means[:, 0]) & (means[:, 0] <= high + room)
-            elif level.mode == "divide" and target in self.relative_changes:
-                own = relative_change(Reader(panel, origins), target, self.lookbacks[target].window)
-                home = own >= STEADIEST * self.relative_changes[target]
-        return home
+            return blend.mean[None]
+        return errors.estimates(blend, self.lookbacks[blend.target], request)
 
 
 @dataclass(frozen=True, eq=False)

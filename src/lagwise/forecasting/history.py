@@ -12,9 +12,9 @@ from lagwise.data.series import Channel, Series
 from lagwise.data.time.grid import TimeGrid
 from lagwise.design.candidates import history_rows
 from lagwise.errors import LagwiseError, require_integer
-from lagwise.forecasting.distribution import conditions
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Fitted
+from lagwise.thresholds import THRESHOLDS
 
 # Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
 SPARE_ROWS = 1000
@@ -46,7 +46,7 @@ def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
     lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
     window = max(own.window + own.delay for own in lookbacks)
-    return max(window + 1, _beyond_window(fitted) + 1, conditions.MOST_ROWS)
+    return max(window + 1, _beyond_window(fitted) + 1, THRESHOLDS.condition_rows[1])
 
 
 def rows_read(fitted: Fitted) -> int:
@@ -171,8 +171,9 @@ def _missing_future(
 ) -> str:
     """What a series' future lacks, if anything. Columns that only have gaps in it go to `gaps`.
 
-    A column that stops early is taken to have a gap only if another goes on to the end, and it has
-    a future value or an earlier gap. Otherwise it was more likely forgotten.
+    An empty cell in a row that is there is a gap. A column whose rows stop early has a gap only if
+    another goes on to the end, and it has a future row or an earlier gap. Otherwise it was more
+    likely forgotten.
     """
     series, main = panel.series[number], panel.schema.targets[0]
     horizon = max(output.step for output in outputs if output.target == main)

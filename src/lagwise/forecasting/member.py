@@ -17,11 +17,18 @@ WIDTHS = {None: "the selected inputs", "best": "SISAL's wider set", "all": "all 
 
 @dataclass(frozen=True, eq=False)
 class Member(Record, tag="member"):
-    """Pipelines that were fitted alike, and that together give each output once, in order."""
+    """Pipelines that were fitted alike, and that together give each output once, in order.
+
+    `optimism` is how much smaller its errors are on rows that it was trained on than on new ones,
+    as a share of the median member's error.
+    """
 
     description: str
     weight: float
     pipelines: tuple[Pipeline, ...]
+    optimism: float = 0.0
+    # The tag of its regression model, if it has one.
+    model: str | None = None
 
     @classmethod
     def of(
@@ -35,7 +42,7 @@ class Member(Record, tag="member"):
         assert isinstance(first, Stepwise)
         level = first.inputs.normalisation.levels[first.outputs[0].target]
         inputs = WIDTHS[width] if most is None else f"at most {counted(most, 'input')}"
-        return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines))
+        return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines), model=model.tag)
 
     @cached_property
     def outputs(self) -> tuple[Output, ...]:
@@ -43,8 +50,9 @@ class Member(Record, tag="member"):
 
     @property
     def trained(self) -> list[Stepwise]:
-        """Its pipelines, unless it is a baseline."""
+        """Its pipelines that read selected inputs, which reports and sensitivities describe."""
         return [pipeline for pipeline in self.pipelines if isinstance(pipeline, Stepwise)]
 
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        return np.hstack([each.forecast(panel, origins, bounds) for each in self.pipelines])
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.hstack([each.forecast(panel, origins, bounds) for each in self.pipelines])

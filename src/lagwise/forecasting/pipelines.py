@@ -1,4 +1,4 @@
-"""Fitted strategies. They forecast with NumPy alone; `lagwise.fitting` makes them."""
+"""Fitted strategies. They forecast with NumPy alone; `lagwise.members` makes them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -51,6 +51,17 @@ class Pipeline(Record, ABC):
     @abstractmethod
     def history(self) -> int:
         """How many rows back it reads, where that is beyond the targets' windows."""
+
+    def quantiles(
+        self, panel: Panel, origins: Origins, probabilities: np.ndarray
+    ) -> np.ndarray | None:
+        """(probabilities, origins, outputs), if it has a distribution of its own."""
+        return None
+
+    @property
+    def cycles(self) -> Mapping[str, int]:
+        """For each target, the length of a season that it estimates anew at each origin."""
+        return {}
 
     @abstractmethod
     def used(self) -> Iterator[tuple[Output, list[Column]]]:

@@ -11,14 +11,12 @@ from lagwise.data.names import counted, quoted
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
+from lagwise.data.splits import Split
 from lagwise.design.calendar import YEAR
 from lagwise.design.holidays import holiday_share
-from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.request import Request
 from lagwise.runtime.progress import begin_stage, counting
+from lagwise.thresholds import THRESHOLDS
 
-# A known column marks an event where it moves by this many times its mean change.
-EVENT = 3.0
 NAMED = 5
 
 
@@ -37,31 +35,48 @@ def repaired(panel: Panel) -> Panel:
     return panel if series == list(panel.series) else Panel(panel.schema, series)
 
 
-def forecast_from(
-    fitted: Fitted, panel: Panel, origins: Origins, request: Request
-) -> dict[str, np.ndarray]:
-    """Forecasts that see each series as it would have been repaired at their own origin."""
-    if not fitted.robust:
-        return fitted.forecast(panel, origins, request)
+def until(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
+    """Each series' first rows; if `robust`, with the disturbances that those rows alone show."""
+    if not robust:
+        return panel.until(stops)
+    pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
+    return Panel(panel.schema, [_until(panel.schema, one, stop) for one, stop in pairs])
+
+
+def older(panel: Panel, split: Split, robust: bool) -> Panel:
+    """The rows to learn from, with nothing of the later ones in them."""
+    return repaired(until(panel, split.training, robust).only(split.training > 0))
+
+
+def without_wild_values(panel: Panel) -> Panel:
+    """The examined series as they were recorded, but with a gap for each wild value."""
+
+    def only_wild(one: Series) -> Series:
+        found = {
+            name: Disturbances(wild=own.wild) for name, own in (one.disturbances or {}).items()
+        }
+        return _repaired(replace(one, disturbances=found))
+
+    return Panel(panel.schema, [only_wild(one) for one in panel.series])
+
+
+def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
+    """The same origins, each in a version of its series that is repaired by what was known then."""
     versions: list[Series] = []
     owner, position = np.empty((2, len(origins)), dtype=int)
     for number, rows in counting(list(origins.by_owner()), "series"):
         whole, at = _examined(panel.schema, panel.series[number]), origins.position[rows]
-        # Findings change only at a doubt, so all origins from one doubt to the next share them.
-        doubts = sorted(
-            {0, *(d for own in (whole.disturbances or {}).values() for d in own.doubts)}
-        )
-        stretch, last = np.searchsorted(doubts, at, side="right"), None
+        # All origins from one revision point to the next have the same findings.
+        stretch, last = np.searchsorted(_revision_points(whole), at, side="right"), None
         for own in np.unique(stretch):
             inside = np.flatnonzero(stretch == own)
-            known = whole if own == len(doubts) else whole.between(0, at[inside].max() + 1)
-            found = _examined(panel.schema, known).disturbances
+            found = _until(panel.schema, whole, at[inside].max() + 1).disturbances
             if _findings(found) != last:
                 versions.append(_repaired(replace(whole, disturbances=found)))
                 last = _findings(found)
             owner[rows][inside] = len(versions) - 1
             position[rows][inside] = at[inside] - (whole.length - versions[-1].length)
-    return fitted.forecast(Panel(panel.schema, versions), Origins(owner, position), request)
+    return Panel(panel.schema, versions), Origins(owner, position)
 
 
 def describe(panel: Panel) -> list[str]:
@@ -106,13 +121,28 @@ def _examined(schema: Schema, series: Series) -> Series:
     return replace(series, disturbances=found)
 
 
+def _until(schema: Schema, whole: Series, stop: int) -> Series:
+    """The first rows of a series, examined again unless the later ones changed no finding."""
+    part = whole.between(0, stop)
+    if stop > _revision_points(whole)[-1]:
+        part = replace(part, disturbances=whole.disturbances)
+    return _examined(schema, part)
+
+
+def _revision_points(series: Series) -> list[int]:
+    findings = (series.disturbances or {}).values()
+    return sorted({0, *(point for own in findings for point in own.revision_points)})
+
+
 def _is_event(schema: Schema, series: Series, position: int) -> bool:
     """Whether a known column, such as a promotion, or a holiday begins at this position."""
     for name, channel in series.channels.items():
         if channel.known:
             index = int(series.containing(name, [position])[0])
             changes = np.abs(np.diff(channel.values[: max(index + 1, 0)]))
-            if len(changes) and changes[-1] > EVENT * np.nansum(changes) / len(changes):
+            if len(changes) and changes[-1] > THRESHOLDS.event_ratio * np.nansum(changes) / len(
+                changes
+            ):
                 return True
     if schema.country is None or not series.grid.dated:
         return False

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, Sampler
 from lagwise.data.dataset import Dataset, as_dataset
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.source import Table
-from lagwise.data.splits import check_tail, rows_before_tail, training_rows
+from lagwise.data.splits import Split, check_tail, rows_before_tail
 from lagwise.design.matrix import Design, build_design, most_rows
 from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
 from lagwise.features import Family
@@ -170,20 +170,15 @@ class WindowDataModule(LightningDataModule):
         if self.plan.robust:
             self.panel = repairs.examined(self.panel)
             warnings += repairs.describe(self.panel)
-            self.panel = repairs.repaired(self.panel)
         warn(warnings)
-        lengths = self.panel.lengths
-        test_start = rows_before_tail(lengths, test)
-        before_test = training_rows(self.panel, test_start)
+        self._recorded, self.panel = self.panel, repairs.repaired(self.panel)
+        launch, lengths = self._recorded.lengths - self.panel.lengths, self.panel.lengths
+        tested = Split.at(self._recorded, launch + rows_before_tail(lengths, test))
         held = lengths - rows_before_tail(lengths, validation)
-        validation_start = (before_test - held).clip(0)
-        rows = np.minimum(training_rows(self.panel, validation_start), before_test)
-        self._parts = {
-            "validation": (np.maximum(validation_start, rows), before_test),
-            "test": (np.maximum(test_start, before_test), lengths),
-        }
-        self.plan.require_rows(self.panel.until(rows))
-        self._training = self.panel.until(rows).only(rows > 0)
+        validated = Split.at(self._recorded, (tested.training - held).clip(0), tested.training)
+        self._parts = {"validation": validated, "test": tested}
+        self.plan.require_rows(self._recorded.until(validated.training))
+        self._training = repairs.older(self._recorded, validated, self.plan.robust)
         self.bounds = self.plan.bounds(self._training)
         self.candidates = self.plan.candidates(self._training)
 
@@ -232,12 +227,24 @@ class WindowDataModule(LightningDataModule):
         pairs = torch.from_numpy(np.column_stack([origins.owner, origins.position]))
         return self._loader(self._in_order(self._tensor(x), pairs))
 
+    def part(self, name: str) -> tuple[Panel, Split]:
+        """The recorded series up to the end of the part with this `name`, and its split."""
+        split = self._parts[name]
+        return repairs.until(self._recorded, split.stop, self.plan.robust), split
+
     def origins(self, part: str) -> tuple[Panel, Origins]:
-        """The series up to the end of a `part`, "validation" or "test", and its origins."""
-        start, stop = self._parts[part]
-        first = np.maximum(start, self.candidates.history(self.panel)) - 1
+        """The series up to the end of a `part`, "validation" or "test", and its origins.
+
+        Under `robust`, each origin sees its series repaired by what was known at the time.
+        """
+        panel, split = self.part(part)
         most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
-        return self.panel.until(stop), Origins.between(first, stop - 1).sample(most, self.seed)
+        origins = split.origins(self.candidates.history(self.panel)).sample(most, self.seed)
+        return (
+            repairs.as_known(panel, origins)
+            if self.plan.robust and len(origins)
+            else (panel, origins)
+        )
 
     def _held_out(self, part: str) -> DataLoader:
         if part not in self._parts or not len((found := self.origins(part))[1]):

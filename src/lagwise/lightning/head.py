@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from lagwise.optim.population import Group, Population
 from lagwise.regression.problem import Problem
 
 if TYPE_CHECKING:
-    from lagwise.forecaster import Forecaster
+    import lagwise
 
 POPULATIONS = {kind.kind: kind for kind in (NetworkPopulation, MixturePopulation)}
 # Stands in a checkpoint for a user's own network or loss, which is code and cannot be saved.
@@ -198,7 +199,7 @@ class Head(BaseHead):
         """Forecast a `batch`, number `batch_index`, as (series, steps) in the table's units."""
         return self._predict(*batch)
 
-    def to_forecaster(self, data: WindowDataModule) -> "Forecaster":
+    def to_forecaster(self, data: WindowDataModule) -> "lagwise.Forecaster":
         """The trained networks as an ordinary fitted `Forecaster`.
 
         Args:
@@ -208,10 +209,9 @@ class Head(BaseHead):
         Returns:
             A forecaster that predicts after the end of the whole table, and can be saved.
         """
-        from lagwise.lightning.export import to_forecaster
-
         self._require_fit_on(data)
-        return to_forecaster(self, data)
+        # By name, since the estimator is built on the heads, and they must load without it.
+        return import_module("lagwise.export").to_forecaster(self, data)
 
     def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
         """How the models of its `steps` forecast from the series of `data`, under this strategy."""

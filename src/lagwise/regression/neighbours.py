@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lagwise.sampling import sample
+
 GRID = 2.0**20
 # Distances handled at once: few enough to stay in the processor's cache.
 BLOCK_CELLS = 60_000
@@ -23,9 +25,7 @@ def on_grid(x: np.ndarray) -> np.ndarray:
 
 def sample_rows(rows: np.ndarray, most: int, seed: int) -> np.ndarray:
     """At most `most` of the rows, the newest first, so that it is the newest that wins a tie."""
-    if len(rows) > most:
-        rows = np.random.default_rng(seed).choice(rows, most, replace=False)
-    return np.sort(rows)[::-1]
+    return rows[sample(len(rows), most, seed)][::-1]
 
 
 def blocks(rows: int, stored: int) -> list[slice]:

@@ -8,6 +8,7 @@ from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
+from lagwise.sampling import sample
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.
 RANK_TOLERANCE = 1e-12
@@ -36,9 +37,8 @@ class Ridge:
 
     def __init__(self, problem: Problem, most_rows: int | None = None) -> None:
         self.problem = problem
-        self._sample = np.ones(len(problem.x), dtype=bool)
-        if most_rows is not None and len(problem.x) > most_rows:
-            self._sample = np.random.default_rng(0).permutation(len(problem.x)) < most_rows
+        self._sample = np.zeros(len(problem.x), dtype=bool)
+        self._sample[sample(len(problem.x), most_rows)] = True
         self._columns = self._rows = np.empty(0)
 
     def solve(self, task: Task, decay: float) -> Affine:

@@ -213,12 +213,12 @@ def _kinds(fitted: Fitted) -> Counter[str]:
 
 
 def _kind(member: Member) -> str:
-    if not member.trained:
+    if member.model is None:
         return member.description
-    return MODELS.get(member.description.split()[0], "a trained model")
+    return MODELS.get(member.model.removeprefix("model."), "a trained model")
 
 
 def _listed(weights: Mapping[str, float]) -> str:
-    # A member that is only kept in reserve would show as 0%.
+    # A member that only stands by would show as 0%.
     kinds = sorted((k for k in weights if weights[k] >= 0.005), key=lambda kind: -weights[kind])
     return joined([kind + f" ({weights[kind]:.0%})" * (len(kinds) > 1) for kind in kinds])

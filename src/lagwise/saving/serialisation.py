@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-import lagwise.models.mixtures.gated  # noqa: F401 - its record is otherwise imported only by training
+# Their records are otherwise imported only by training.
+import lagwise.forecasting.weighting
+import lagwise.members.baselines
+import lagwise.members.local
+import lagwise.models.mixtures.gated  # noqa: F401
 from lagwise.errors import LagwiseError
 from lagwise.records import RECORD_TYPES, Record
 from lagwise.saving.migrations import MIGRATIONS

@@ -22,7 +22,7 @@ from lagwise.saving.serialisation import UnknownContent, from_tensors, require_k
 from lagwise.settings.components import configured
 
 FORMAT = "lagwise"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What `quoted` makes of a user's text. An apostrophe within a word opens no quotation.
 QUOTATION = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
 

@@ -11,11 +11,12 @@ from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
-from lagwise.design.candidates import Candidates, longest_period, natural_seasons, plan_lookbacks
+from lagwise.design.candidates import Candidates, plan_lookbacks
 from lagwise.design.holidays import recurring_holidays
 from lagwise.design.level import LEVELS
 from lagwise.design.matrix import AUTO_ROWS
 from lagwise.design.pca import check_components
+from lagwise.design.seasons import seasons_of
 from lagwise.design.yearly import steps_in_week
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.features.base import Family
@@ -35,11 +36,10 @@ from lagwise.settings.components import (
     make_selector,
 )
 from lagwise.settings.recipe import Recipe
+from lagwise.thresholds import THRESHOLDS
 
 STRATEGIES = ("direct", "recursive", "dirrec")
 LEAST_WINDOWS = 5
-# From this length on, a validation fold has an earlier year to learn from.
-YEARLY_WEEKS = 78
 
 
 @dataclass(frozen=True)
@@ -164,12 +164,17 @@ class Plan:
                 f"recipe.windows names {listing(unknown)}, which the model does not use."
             )
         delay = horizon - 1 if self.strategy == "recursive" else 0
-        natural = {target: natural_seasons(panel, target) for target in schema.targets}
+        seasons = {target: seasons_of(panel, target) for target in schema.targets}
         rows, dates = int(np.median(panel.lengths)), recipe.calendar is not False
         week = steps_in_week(schema.frequency)
-        yearly = self.lags is None and dates and recipe.plain_lags and rows >= YEARLY_WEEKS * week
+        yearly = (
+            self.lags is None
+            and dates
+            and recipe.plain_lags
+            and rows >= THRESHOLDS.min_weeks_for_earlier_years * week
+        )
         candidates = Candidates(
-            plan_lookbacks(panel, natural, self.lags, windows, horizon, delay),
+            plan_lookbacks(panel, seasons, self.lags, windows, delay),
             automatic=self.lags is None,
             horizon=horizon,
             rows=rows,
@@ -177,7 +182,7 @@ class Plan:
             calendar=dates,
             families=self.families,
             pca=self.pca,
-            periods={name: longest_period(panel, name, own) for name, own in natural.items()},
+            seasons=seasons,
             yearly_week=week if yearly else 0,
             holidays=recurring_holidays(panel, schema.country) if schema.country else (),
             robust=self.robust,

@@ -10,8 +10,9 @@ from lagwise.errors import LagwiseError
 from lagwise.features.base import Column, Window, Windows, span_name
 from lagwise.features.curves.curve import Curve, Domain
 from lagwise.features.curves.fitting import CurveFitter
-from lagwise.features.windowed import WindowBlock, WindowFamily, read, sample_rows
+from lagwise.features.windowed import WindowBlock, WindowFamily, read
 from lagwise.records import Record
+from lagwise.sampling import sample
 
 # Evaluating a curve's parameters costs rows x co-regressors (the plain lags), so both are capped.
 FITTED_ROWS = 3_000
@@ -64,7 +65,7 @@ class CurveFamily(WindowFamily):
     ) -> CurveBlock:
         chosen = self._choose(windows)
         self._limit_columns(len(self.functions) * sum(window.length for window in chosen))
-        rows = sample_rows(len(target), FITTED_ROWS, seed)
+        rows = sample(len(target), FITTED_ROWS, seed)
         plain = _co_regressors(windows, chosen, len(rows))
         fitter = CurveFitter(np.hstack([read(values, w, rows) for w in plain]), target[rows])
         lags = [(w.source, lag) for w in plain for lag in range(w.first_lag, w.last_lag + 1)]

@@ -6,73 +6,63 @@ from functools import cached_property
 import numpy as np
 
 from lagwise.data.panel import Origins, Panel
-
-# So many of the newest values are read: four seasons, within these limits.
-FEWEST_ROWS, MOST_ROWS = 120, 240
-# The half-lives, in values, of the recent and of the usual.
-RECENT, USUAL = 8.0, 40.0
-# A series is intermittent with this share of zeros, if its changes are this large for its size.
-ZERO_SHARE, ERRATIC = 0.15, 0.6
-# Above this mean, whole numbers are as good as continuous.
-LARGEST_COUNT = 30.0
+from lagwise.data.panel_channel import absolute_changes
+from lagwise.thresholds import THRESHOLDS
 
 
 def rows_for(season: int) -> int:
-    return int(np.clip(4 * season, FEWEST_ROWS, MOST_ROWS))
+    return int(np.clip(4 * season, *THRESHOLDS.condition_rows))
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Forecasts as (origins, steps), and the `values` before them, the newest first."""
+    """The `values` before each origin, the newest first, and the `steps` that are forecast."""
 
-    forecast: np.ndarray
     values: np.ndarray
     steps: np.ndarray
     season: int
 
     @classmethod
     def of(
-        cls,
-        panel: Panel,
-        origins: Origins,
-        target: str,
-        steps: np.ndarray,
-        season: int,
-        forecast: np.ndarray,
+        cls, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int
     ) -> "Conditions":
         index = panel.newest(target, origins)[:, None] - np.arange(rows_for(season))
         values = panel.channel(target).observed(origins.owner, index)
-        return cls(forecast, values, steps, season if 2 * season <= MOST_ROWS else 1)
+        return cls(values, steps, season if 2 * season <= THRESHOLDS.condition_rows[1] else 1)
 
     def __getitem__(self, origins: np.ndarray) -> "Conditions":
-        return Conditions(self.forecast[origins], self.values[origins], self.steps, self.season)
+        return Conditions(self.values[origins], self.steps, self.season)
 
     @cached_property
     def size(self) -> np.ndarray:
-        return fading_mean(np.abs(self.values), USUAL)
+        return fading_mean(np.abs(self.values), THRESHOLDS.long_half_life)
 
     @cached_property
     def volatility(self) -> np.ndarray:
         """The usual change over a step or over a season; the smaller is nearer to pure noise."""
-        step, season = (fading_mean(self.changes(lag), USUAL) for lag in (1, self.season))
+        step, season = (
+            fading_mean(self.changes(lag), THRESHOLDS.long_half_life) for lag in (1, self.season)
+        )
         season = np.where(np.isnan(self.changes(self.season)).all(axis=1)[:, None], step, season)
         return 0.95 * np.minimum(step, season) + 0.05 * np.maximum(step, season)
 
     @cached_property
     def intermittent(self) -> np.ndarray:
         """Whether each origin's series has many zeros that no pattern foretells."""
-        zeros = fading_mean(self.where_observed(self.values == 0), USUAL)
-        erratic = (zeros >= ZERO_SHARE) & (self.volatility >= ERRATIC * self.size)
+        zeros = fading_mean(self.where_observed(self.values == 0), THRESHOLDS.long_half_life)
+        erratic = (zeros >= THRESHOLDS.min_zero_share) & (
+            self.volatility >= THRESHOLDS.min_erratic_change * self.size
+        )
         return erratic[:, 0] & ~(self.values < 0).any(axis=1)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """Whether each origin's series holds small whole numbers."""
         whole = ~((self.values % 1 > 0) | (self.values < 0)).any(axis=1)
-        return whole & ((self.size[:, 0] <= LARGEST_COUNT) | self.intermittent)
+        return whole & ((self.size[:, 0] <= THRESHOLDS.max_count_mean) | self.intermittent)
 
     def changes(self, lag: int) -> np.ndarray:
-        return np.abs(self.values[:, :-lag] - self.values[:, lag:])
+        return absolute_changes(self.values, lag)
 
     def where_observed(self, flags: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(self.values), np.nan, flags)
@@ -80,14 +70,17 @@ class Conditions:
     def at_phase(self, values: np.ndarray) -> np.ndarray:
         """For each step, the mean of the `values` that lie whole seasons before it."""
         means = [
-            fading_mean(values[:, phase :: self.season], 2 * USUAL / self.season + 2)
+            fading_mean(
+                values[:, phase :: self.season], 2 * THRESHOLDS.long_half_life / self.season + 2
+            )
             for phase in range(self.season)
         ]
         return np.hstack(means)[:, -self.steps % self.season]
 
     def stacked(self, *features: np.ndarray) -> np.ndarray:
         """Features of origins or of steps, as (origins, steps, features)."""
-        return np.stack([np.broadcast_to(one, self.forecast.shape) for one in features], axis=-1)
+        shape = len(self.values), len(self.steps)
+        return np.stack([np.broadcast_to(one, shape) for one in features], axis=-1)
 
 
 def fading_mean(values: np.ndarray, half_life: float) -> np.ndarray:

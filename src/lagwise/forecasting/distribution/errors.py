@@ -1,11 +1,12 @@
 """The errors of a continuous target: their scale under given conditions, and their shape."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.forecasting.distribution.conditions import RECENT, USUAL, Conditions, fading_mean
+from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
 from lagwise.forecasting.distribution.regression import Regression, of_scale
 from lagwise.forecasting.distribution.shape import (
     MASSES,
@@ -16,6 +17,7 @@ from lagwise.forecasting.distribution.shape import (
     tabulate,
 )
 from lagwise.records import Record
+from lagwise.thresholds import THRESHOLDS
 
 # What is believed of each feature's weight before validation: a mean and a standard deviation.
 PRIOR = {
@@ -31,16 +33,6 @@ PRIOR = {
     "departure from the last season": (0.1, 0.2),
     "drift, at far steps": (0.0, 0.05),
 }
-# A series' drift is its change over whole seasons that span at least so many steps.
-DRIFT_STEPS = 12
-# So many independent errors count as much as the prior shape; and at one step, as all steps'.
-SHAPE_EVIDENCE, STEP_EVIDENCE = 40.0, 100.0
-# With n independent errors, the prior shape is wider by this over the square root of n.
-DOUBT = 0.8
-# A median within this share of the typical error is left at the forecast.
-SLIGHT_SKEW = 0.12
-# In widths of the 80% interval.
-FREAK = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +44,42 @@ class Scale(Record, tag="distribution.scale"):
     typical: float
 
     @classmethod
-    def learn(cls, conditions: Conditions, errors: np.ndarray, evidence: float) -> "Scale":
+    def learn(
+        cls, conditions: Conditions, forecast: np.ndarray, errors: np.ndarray, sample_size: float
+    ) -> "Scale":
         moving = conditions.volatility[conditions.volatility > 0]
         low, typical = np.quantile(moving, [0.01, 0.5]) if len(moving) else (1e-300, 1e-300)
-        volatility, features = _features(conditions, 0.1 * low, typical)
-        sizes = np.abs(errors) / volatility
-        regression = Regression.learn(of_scale, features, sizes, PRIOR.values(), evidence)
-        return cls(regression, 0.1 * low, typical)
+        volatility = np.where(conditions.volatility > 0, conditions.volatility, 0.1 * low)
+        features = _features_of_past(conditions, volatility, typical)
+        features |= _features_of_forecast(conditions, volatility, forecast, slice(None))
+        x, sizes = (
+            conditions.stacked(*map(features.__getitem__, PRIOR)),
+            np.abs(errors) / volatility,
+        )
+        return cls(
+            Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size), 0.1 * low, typical
+        )
 
-    def __call__(self, conditions: Conditions) -> np.ndarray:
-        volatility, features = _features(conditions, self.floor, self.typical)
-        return volatility * np.exp(self.regression(features))
+    def given(self, conditions: Conditions) -> Callable[..., np.ndarray]:
+        """The scale as a function of forecasts, which are from these origins or their `rows`."""
+        volatility = np.where(conditions.volatility > 0, conditions.volatility, self.floor)
+        base = volatility * self._factor(_features_of_past(conditions, volatility, self.typical))
+
+        def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+            features = _features_of_forecast(conditions, volatility, forecast, rows)
+            return base[rows] * self._factor(features)
+
+        return scale
+
+    def _factor(self, features: dict[str, np.ndarray]) -> np.ndarray:
+        numbers = {name: number for number, name in enumerate(PRIOR)}
+        return np.exp(sum(self.regression.term(numbers[n], own) for n, own in features.items()))
 
 
-def error_shapes(errors: np.ndarray, evidence: float, step_evidence: float) -> np.ndarray:
+def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float) -> np.ndarray:
     """Each step's table of quantiles, from scaled errors as (origins, steps).
+
+    The sample sizes are effective ones: how many independent errors all steps, and one, are worth.
 
     A forecast lies between the median and the mean if skew alone moves it. An error that is off
     by more has a bias, which in another stretch of time is as likely to have the other sign.
@@ -74,14 +87,20 @@ def error_shapes(errors: np.ndarray, evidence: float, step_evidence: float) -> n
     pooled = errors[~np.isnan(errors)]
     size = np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
     logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
-    prior = logistic * size * (1 + DOUBT / evidence**0.5)
-    common = tabulate(_unbiased(pooled), evidence, prior, SHAPE_EVIDENCE) if size else prior
+    prior = logistic * size * (1 + THRESHOLDS.small_sample_inflation / sample_size**0.5)
+    common = (
+        tabulate(_unbiased(pooled), sample_size, prior, THRESHOLDS.prior_shape_errors)
+        if size
+        else prior
+    )
     if not np.diff(common).all():
         return np.tile(common, (errors.shape[1], 1))
     steps = (_unbiased(own[~np.isnan(own)]) for own in errors.T)
-    shapes = np.array([tabulate(own, step_evidence, common, STEP_EVIDENCE) for own in steps])
+    shapes = np.array(
+        [tabulate(own, step_sample_size, common, THRESHOLDS.step_shape_errors) for own in steps]
+    )
     # The median stays at the forecast unless it is clearly elsewhere. The tails stay as they are.
-    slight = size * max(SLIGHT_SKEW, 4 / evidence**0.5)
+    slight = size * max(THRESHOLDS.min_median_shift, 4 / sample_size**0.5)
     median = common[MIDDLE] * (1 - (slight / max(abs(common[MIDDLE]), slight)) ** 2)
     shapes += (median - shapes[:, MIDDLE, None]) * (1 - np.abs(SCORES) / 1.25).clip(0)
     shapes.sort()
@@ -92,9 +111,9 @@ def error_shapes(errors: np.ndarray, evidence: float, step_evidence: float) -> n
 
 
 def median_and_mean(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean is of errors that are cut off far out, or one freak would move every forecast."""
+    """The mean is of errors that are cut off far out, or one extreme would move every forecast."""
     median = shapes[:, MIDDLE, None]
-    limit = FREAK * (quantile(shapes, 0.9) - quantile(shapes, 0.1))[:, None]
+    limit = THRESHOLDS.mean_clip_widths * (quantile(shapes, 0.9) - quantile(shapes, 0.1))[:, None]
     return median[:, 0], shapes.clip(median - limit, median + limit) @ MASSES
 
 
@@ -106,33 +125,45 @@ def _unbiased(errors: np.ndarray) -> np.ndarray:
     return np.concatenate([errors, errors - 2 * bias])
 
 
-def _features(
-    conditions: Conditions, floor: float, typical: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The volatility, and unit-free features of how the typical error differs from it."""
-    volatility = np.where(conditions.volatility > 0, conditions.volatility, floor)
+def _features_of_forecast(
+    conditions: Conditions, volatility: np.ndarray, forecast: np.ndarray, rows: np.ndarray | slice
+) -> dict[str, np.ndarray]:
+    last_season = conditions.values[:, -conditions.steps % conditions.season][rows]
+    departure = np.nan_to_num(np.abs(forecast - last_season))
+    return {
+        "forecast": np.log(0.1 + np.abs(forecast) / (conditions.size + volatility)[rows]),
+        "departure from the last season": np.log1p(departure / volatility[rows]),
+    }
+
+
+def _features_of_past(
+    conditions: Conditions, volatility: np.ndarray, typical: float
+) -> dict[str, np.ndarray]:
+    """Unit-free signs of how the typical error differs from the volatility."""
 
     def relative(size: np.ndarray) -> np.ndarray:
         return np.log(0.2 + size / volatility)
 
     season, size = conditions.season, conditions.size + volatility
     seasonal, steps = conditions.changes(season), np.log(conditions.steps)
-    over_step, over_season = (fading_mean(conditions.changes(n), USUAL) for n in (1, season))
-    span = 2 * season * math.ceil(DRIFT_STEPS / 2 / season)
+    over_step, over_season = (
+        fading_mean(conditions.changes(n), THRESHOLDS.long_half_life) for n in (1, season)
+    )
+    span = 2 * season * math.ceil(THRESHOLDS.min_drift_steps / 2 / season)
     drift = conditions.changes(span if 4 * season < conditions.values.shape[1] else season)
-    recent, at_phase = fading_mean(conditions.changes(1), RECENT), conditions.at_phase(seasonal)
-    departure = np.abs(conditions.forecast - conditions.values[:, -conditions.steps % season])
-    features = {
+    recent, at_phase = (
+        fading_mean(conditions.changes(1), THRESHOLDS.short_half_life),
+        conditions.at_phase(seasonal),
+    )
+    return {
         "constant": np.ones(1),
         "steps ahead": steps,
         "volatility against other series": np.log(volatility / typical),
         "size": np.log(size) - np.log(volatility) - 2,
-        "forecast": np.log(0.1 + np.abs(conditions.forecast) / size),
         "recent changes": relative(recent) - relative(over_step),
         "changes over a season": relative(over_season),
         "changes over a step": relative(over_step),
         "changes at this time of the season": relative(at_phase) - relative(over_season),
-        "departure from the last season": np.log1p(np.nan_to_num(departure) / volatility),
-        "drift, at far steps": relative(fading_mean(drift, USUAL)) * (steps - steps.mean()),
+        "drift, at far steps": relative(fading_mean(drift, THRESHOLDS.long_half_life))
+        * (steps - steps.mean()),
     }
-    return volatility, conditions.stacked(*(features[name] for name in PRIOR))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.forecasting.distribution.conditions import RECENT, USUAL, Conditions, fading_mean
+from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
 from lagwise.forecasting.distribution.regression import Regression, logistic, of_event, of_mean
 from lagwise.forecasting.distribution.shape import MASSES, SCORES, quantile, tabulate
 from lagwise.records import Record
+from lagwise.thresholds import THRESHOLDS
 
 # What is believed of each feature's weight before validation, as a mean and a standard deviation:
 # in the log-odds of a demand, and in the logarithm of its size.
@@ -27,8 +28,8 @@ PRIORS = {
     "no demand yet": ((0.0, 1.0), (0.0, 0.3)),
 }
 CHANCE_PRIOR, SIZE_PRIOR = zip(*PRIORS.values(), strict=True)
-# The prior of a demand over its expected size is log-normal, and counts as so many demands.
-PRIOR_SHAPE, SHAPE_EVIDENCE = np.exp(0.6 * SCORES - 0.18), 10.0
+# The prior of a demand over its expected size is log-normal, with a mean of 1.
+PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,27 +45,29 @@ class Intermittent(Record, tag="distribution.intermittent"):
     typical: float
 
     @classmethod
-    def learn(cls, conditions: Conditions, truth: np.ndarray, evidence: float) -> "Intermittent":
+    def learn(
+        cls, conditions: Conditions, forecast: np.ndarray, truth: np.ndarray, sample_size: float
+    ) -> "Intermittent":
         seen = np.append(truth[truth > 0], conditions.values[conditions.values > 0])
         typical = float(np.median(seen)) if len(seen) else 0.0
-        usual, features = _features(conditions, typical)
+        usual, features = _features(conditions, forecast, typical)
         happened = np.where(np.isnan(truth), np.nan, truth > 0)
         sizes = np.where(truth > 0, truth, np.nan) / usual
-        demands = evidence * (truth > 0).sum() / max(np.isfinite(truth).sum(), 1)
+        demands = sample_size * (truth > 0).sum() / max(np.isfinite(truth).sum(), 1)
         size = Regression.learn(of_mean, features, sizes, SIZE_PRIOR, demands)
         ratios = (sizes / np.exp(size(features)))[truth > 0]
         return cls(
-            Regression.learn(of_event, features, happened, CHANCE_PRIOR, evidence),
+            Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size),
             size,
-            tabulate(ratios, demands, PRIOR_SHAPE, SHAPE_EVIDENCE).clip(0),
+            tabulate(ratios, demands, PRIOR_SHAPE, THRESHOLDS.prior_shape_demands).clip(0),
             typical,
         )
 
     def estimates(
-        self, conditions: Conditions, probabilities: np.ndarray
+        self, conditions: Conditions, forecast: np.ndarray, probabilities: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The means as (origins, steps), and the quantiles as (probabilities, origins, steps)."""
-        usual, features = _features(conditions, self.typical)
+        usual, features = _features(conditions, forecast, self.typical)
         chance, size = logistic(self.chance(features)), usual * np.exp(self.size(features))
         among_demands = 1 - (1 - probabilities[:, None, None]) / chance.clip(1e-12)
         demands = size * quantile(self.shape, among_demands)
@@ -72,27 +75,29 @@ class Intermittent(Record, tag="distribution.intermittent"):
         return chance * size * (self.shape @ MASSES), np.where(among_demands > 0, demands, 0.0)
 
 
-def _features(conditions: Conditions, typical: float) -> tuple[np.ndarray, np.ndarray]:
+def _features(
+    conditions: Conditions, forecast: np.ndarray, typical: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The usual size of a demand, and unit-free features."""
     values = conditions.values
     happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
     never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
     demands[never[:, 0], 0] = max(typical, 1e-300)
-    usual = fading_mean(demands, USUAL)
+    usual = fading_mean(demands, THRESHOLDS.long_half_life)
 
     def odds(share: np.ndarray) -> np.ndarray:
         return np.log((share + 0.03) / (1.03 - share))
 
-    share = fading_mean(happened, USUAL)
-    forecast = conditions.forecast.clip(0) / (conditions.size + 0.03 * usual)
+    share = fading_mean(happened, THRESHOLDS.long_half_life)
+    forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
     features = {
         "constant": np.ones(1),
         "usual odds": odds(share),
-        "recent odds": odds(fading_mean(happened, RECENT)) - odds(share),
+        "recent odds": odds(fading_mean(happened, THRESHOLDS.short_half_life)) - odds(share),
         "odds at this time of the season": odds(conditions.at_phase(happened)) - odds(share),
         "forecast": np.log(0.3 + forecast),
         "usual demand over the least": np.log(usual / np.nanmin(demands, axis=1, keepdims=True)),
-        "recent demand": np.log(fading_mean(demands, RECENT) / usual),
+        "recent demand": np.log(fading_mean(demands, THRESHOLDS.short_half_life) / usual),
         "steps ahead": np.log(conditions.steps),
         "overdue": np.log1p(np.argmax(values > 0, axis=1)[:, None] * share),
         "no demand yet": never,

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.records import Record
+from lagwise.sampling import sample
+from lagwise.thresholds import THRESHOLDS
 
-MOST_ROWS = 30_000
 ITERATIONS = 25
 # The degrees of freedom of the errors' tail, so that a few huge ones do not set the scale.
 TAIL = 6.0
@@ -49,19 +50,18 @@ class Regression(Record, tag="distribution.regression"):
         features: np.ndarray,
         outcomes: np.ndarray,
         prior: Iterable[tuple[float, float]],
-        evidence: float,
+        sample_size: float,
     ) -> "Regression":
         """The first feature is 1. `prior` has a mean and a standard deviation for each weight.
 
-        The outcomes, NaN where unobserved, count as `evidence` independent ones.
+        The outcomes, NaN where unobserved, count as `sample_size` independent ones.
         """
         rows, (means, deviations) = np.flatnonzero(~np.isnan(outcomes)), np.transpose([*prior])
         if not len(rows):
             return cls(means.copy(), np.array([[-np.inf], [np.inf]]))
-        if len(rows) > MOST_ROWS:
-            rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+        rows = rows[sample(len(rows), THRESHOLDS.max_errors_fitted)]
         x, y = features.reshape(-1, len(means))[rows], outcomes.ravel()[rows]
-        share, precision, weights = min(evidence / len(rows), 1), deviations**-2, means
+        share, precision, weights = min(sample_size / len(rows), 1), deviations**-2, means
         for _ in range(ITERATIONS):
             slope, curvature = likelihood(y, x @ weights)
             hessian = share * (x.T * curvature) @ x + np.diag(precision)
@@ -73,3 +73,8 @@ class Regression(Record, tag="distribution.regression"):
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return features.clip(*self.limits) @ self.weights
+
+    def term(self, number: int, feature: np.ndarray) -> np.ndarray:
+        """What one feature adds."""
+        limits = np.broadcast_to(self.limits, (2, len(self.weights)))
+        return self.weights[number] * feature.clip(*limits[:, number])

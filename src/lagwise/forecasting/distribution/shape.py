@@ -19,24 +19,24 @@ def quantile(table: np.ndarray, probability: np.ndarray | float) -> np.ndarray:
     return table[..., below] + (place - below) * (table[..., below + 1] - table[..., below])
 
 
-def trust(evidence: float, half: float) -> float:
+def sample_weight(sample_size: float, half: float) -> float:
     """The weight of a sample against a prior. It nears 1 quickly, so that no bias lingers."""
-    return evidence**2 / (evidence**2 + half**2)
+    return sample_size**2 / (sample_size**2 + half**2)
 
 
-def tabulate(sample: np.ndarray, evidence: float, prior: np.ndarray, half: float) -> np.ndarray:
+def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: float) -> np.ndarray:
     """The sample's quantiles, shrunk toward the `prior` table.
 
-    A sample worth `evidence` independent values says nothing of rarer ones. There, each tail goes
-    on as the prior's does.
+    A sample worth `sample_size` independent values says nothing of rarer ones. There, each tail
+    goes on as the prior's does.
     """
     if not len(sample):
         return prior
     # Weibull's positions leave a new value outside as often as they claim to.
     table = np.quantile(sample, PROBABILITIES, method="weibull")
-    edge = min(int(np.searchsorted(PROBABILITIES, 2 / (evidence + 2))), MIDDLE - 2)
+    edge = min(int(np.searchsorted(PROBABILITIES, 2 / (sample_size + 2))), MIDDLE - 2)
     for tail, last in ((slice(0, edge), edge), (slice(len(SCORES) - edge, None), -1 - edge)):
         inner = (last % len(SCORES) + MIDDLE) // 2
         stretch = (table[last] - table[inner]) / (prior[last] - prior[inner])
         table[tail] = table[last] + stretch * (prior[tail] - prior[last])
-    return prior + trust(evidence, half) * (table - prior)
+    return prior + sample_weight(sample_size, half) * (table - prior)

@@ -30,7 +30,7 @@ class Season:
         values = np.pad(values, ((0, 0), (-values.shape[1] % period, 0)), constant_values=np.nan)
         trend, weights = _trend(values, period)
         offset, additive_misfit = _indices(values - trend, weights, period)
-        positive = ~((values <= 0) | (trend <= 0)).any(axis=1, keepdims=True)
+        positive = (np.minimum(values, trend) > 0).all(1, keepdims=True, where=~np.isnan(values))
         swing, misfit = _indices(values / np.where(trend > 0, trend, np.nan) - 1, weights, period)
         errors = [np.nansum(weights * own**2, axis=1) for own in (misfit * trend, additive_misfit)]
         multiplicative = positive & (errors[0] <= MULTIPLICATIVE_SLACK * errors[1])[:, None]

@@ -9,15 +9,29 @@ from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.holidays import SOURCE, holiday_share
 from lagwise.design.reader import Reader
 from lagwise.features.base import Column, span_name
+from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
+from lagwise.members.base import Context, Method
+from lagwise.models.smoothing.effects import effect_sizes
 from lagwise.models.smoothing.level import FIRST_GRID, GRID, Grid
 from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel
 
-# An effect is shrunk by this over its squared t-statistic, so one within 3 standard errors is 0.
-EVIDENCE = 9.0
-# A column that seldom moves can do so just when the target peaks. So at least this share of its
-# effect must also show in the changes over so many steps.
-LASTING_SHARE, LASTING_SPAN = 0.5, 5
+
+@dataclass(frozen=True)
+class LocalMethod(Method):
+    """Exponential smoothing, Theta or ARIMA."""
+
+    model: LocalModel
+
+    def fit(self, panel: Panel, context: Context) -> Member:
+        seasons = context.candidates.seasons
+        periods = {target: max(seasons[target], default=1) for target in context.targets}
+        # Known columns are read on the main table's grid, which a target at its own rate lacks.
+        on_grid = not any(panel.specs[target].frequency for target in periods)
+        known = tuple(s.name for s in panel.schema.of_table(0) if s.role == "known" and on_grid)
+        country = panel.schema.country if on_grid else None
+        local = Local(context.outputs, self.model, periods, known, country, True, GRID)
+        return Member(self.model.description, 1.0, (local,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +46,9 @@ class Local(Pipeline, tag="pipeline.local"):
     lasting: bool = False
     grid: Grid = FIRST_GRID
 
-    @classmethod
-    def of(
-        cls,
-        model: LocalModel,
-        outputs: tuple[Output, ...],
-        periods: Mapping[str, int],
-        panel: Panel,
-    ) -> "Local":
-        own = {target: periods[target] for target in by_target(outputs)}
-        if any(panel.specs[target].frequency for target in own):
-            return cls(outputs, model, own, (), None, grid=GRID)
-        known = (spec.name for spec in panel.schema.of_table(0) if spec.role == "known")
-        return cls(outputs, model, own, tuple(known), panel.schema.country, lasting=True, grid=GRID)
+    @property
+    def cycles(self) -> Mapping[str, int]:
+        return self.periods
 
     @property
     def history(self) -> int:
@@ -79,44 +83,17 @@ class Local(Pipeline, tag="pipeline.local"):
             regressors.append(holiday_share(reader.panel, reader.origins, positions, self.country))
         if not regressors or rows < 4:
             return effects
+        begun = ~np.isnan(values)
         recent = slice(max(rows - SMOOTHED_ROWS, 0), rows)
         x = np.stack([own[:, recent] for own in regressors], axis=1)
         weights = effect_sizes(x, values[:, recent], self.lasting)
         for own, weight in zip(regressors, weights.T, strict=True):
+            # A column that begins after the target is taken to have had its newest value.
             past = np.nan_to_num(own[:, :rows], nan=np.nan_to_num(own[:, rows - 1 : rows]))
+            past = np.where(begun, past, past[:, -1:])
             low, high = past.min(axis=1, keepdims=True), past.max(axis=1, keepdims=True)
+            usual = (past * begun).sum(axis=1, keepdims=True) / begun.sum(1, keepdims=True).clip(1)
             # About its usual value, so that the level keeps its size; and not far beyond the seen.
-            moved = own.clip(2 * low - high, 2 * high - low) - past.mean(axis=1, keepdims=True)
+            moved = own.clip(2 * low - high, 2 * high - low) - usual
             effects += weight[:, None] * np.nan_to_num(moved)
         return effects
-
-
-def effect_sizes(x: np.ndarray, y: np.ndarray, lasting: bool = True) -> np.ndarray:
-    """What a unit of each of (windows, columns, rows) adds to `y`, as far as the evidence goes."""
-    slopes, doubt = _slopes(x, y, 1)
-    sizes = slopes * (1 - EVIDENCE * doubt).clip(0)
-    if lasting and y.shape[1] > 2 * LASTING_SPAN and (found := sizes.any(axis=1)).any():
-        later, _ = _slopes(x[found], y[found], LASTING_SPAN)
-        # A column that repeats with that span has no slope over it, and is not doubted.
-        sizes[found] *= (later == 0) | (later * slopes[found] >= LASTING_SHARE * slopes[found] ** 2)
-    return sizes
-
-
-def _slopes(x: np.ndarray, y: np.ndarray, span: int) -> tuple[np.ndarray, np.ndarray]:
-    """Regress changes, which hold no level. Also gives one over each squared t-statistic."""
-    changes = y[:, span:] - y[:, :-span]
-    seen = ~np.isnan(changes)
-    counts = seen.sum(axis=1, keepdims=True).clip(1)
-    changes = np.nan_to_num(changes - np.nansum(changes, axis=1, keepdims=True) / counts)
-    moves = np.nan_to_num(x[..., span:] - x[..., :-span]) * seen[:, None]
-    moves -= moves.sum(axis=2, keepdims=True) / counts[:, None] * seen[:, None]
-    size = np.linalg.norm(moves, axis=2)
-    size[size <= 1e-9 * np.abs(np.nan_to_num(x)).max(axis=2)] = np.inf
-    moves /= size[:, :, None]
-    inverse = np.linalg.inv(moves @ moves.mT + 1e-3 * np.eye(x.shape[1]))
-    weights = (inverse @ (moves @ changes[:, :, None]))[:, :, 0]
-    errors = changes - (weights[:, None] @ moves)[:, 0]
-    spare = counts - 1 - np.isfinite(size).sum(axis=1, keepdims=True)
-    noise = np.square(errors).sum(axis=1, keepdims=True) / spare.clip(1)
-    doubt = noise * inverse.diagonal(axis1=1, axis2=2) / np.square(weights).clip(1e-150)
-    return weights * (spare > 1) / size, doubt

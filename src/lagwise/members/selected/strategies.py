@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lagwise.design.matrix import Design
-from lagwise.fitting.jobs import JobRunner
-from lagwise.fitting.saliency import Pilot
 from lagwise.forecasting.pipelines import StepModel, earlier_forecasts
+from lagwise.members.selected.jobs import JobRunner
+from lagwise.members.selected.saliency import Pilot
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Task
@@ -58,8 +58,8 @@ def fit_direct(
     training: Training,
     train: JobRunner,
 ) -> list[Steps]:
-    """One selection serves all the models. Recursion is this too, for step 1 alone."""
-    selections = run(selector.select(design.problem, models[0][0], training), train)
+    """One selection, for the pilot's model, serves all. Recursion is this too, for step 1 alone."""
+    selections = run(selector.select(design.problem, pilot.model, training), train)
     fitted = []
     # Where only the inputs differ, the networks train as one population.
     for model, alike in groupby(models, key=lambda one: one[0]):

@@ -1,17 +1,14 @@
 """Turns a trained head into an ordinary fitted Forecaster."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from lagwise.errors import LagwiseError
-from lagwise.evaluation.naive import comparable_errors, naive_scale
+from lagwise.fitting.calibration import Validated, calibrated
+from lagwise.fitting.folds import Fold
 from lagwise.forecaster import Forecaster
-from lagwise.forecasting.distribution.learning import HeldOut, learn_distribution
-from lagwise.forecasting.distribution.replay import ends_of
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import StepModel
@@ -51,18 +48,12 @@ def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
 
 def _calibrated(member: Member, data: WindowDataModule, notes: list[str]) -> Ensemble:
     """An ensemble of one, with intervals from the validation part if there is one."""
-    (panel, origins), lookbacks = data.origins("validation"), data.candidates.lookbacks
-    trained = data.design.panel
+    trained, candidates = data.design.panel, data.candidates
     ranges = trained.ranges() if data.plan.robust else {}
-    ensemble = Ensemble((member,), data.bounds, lookbacks, {}, None, notes, ranges)
-    if not len(origins):
+    ensemble = Ensemble((member,), data.bounds, candidates.lookbacks, {}, None, notes, ranges)
+    panel, split = data.part("validation")
+    history = candidates.history(panel)
+    if not len(split.origins(history)):
         return ensemble
-    intervals, errors = {}, []
-    for target in panel.schema.targets:
-        model = partial(ensemble.average, target)
-        fold = HeldOut(model, ends_of(trained), origins, model(panel, origins))
-        own = [output for output in member.outputs if output.target == target]
-        intervals[target] = learn_distribution(panel, own, [fold], model, trained, lookbacks)
-        scales = {target: naive_scale(panel, target)}
-        errors.append(comparable_errors(panel, origins, own, fold.forecasts[None], scales))
-    return replace(ensemble, intervals=intervals, validation_error=float(np.abs(errors[0]).mean()))
+    validated = Validated.of([Fold.of(panel, split, data.plan, history)], [[member]], candidates)
+    return calibrated(ensemble, trained, [validated])

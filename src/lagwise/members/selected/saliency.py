@@ -12,15 +12,12 @@ from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.runtime.threads import in_threads
+from lagwise.sampling import sample
+from lagwise.thresholds import THRESHOLDS
 
-PILOT_EFFORT = 0.35
-MOST_ROWS, GRADIENT_ROWS = 10_000, 1500
+GRADIENT_ROWS = 1500
 # Added to the inputs' correlations, as a model with weight decay cannot use a finer difference.
 RIDGE = 3e-3
-# Among more inputs than this, chance effects blur the order, so the better half is ranked again.
-SECOND_LOOK = 48
-# An event in a smaller share of the rows than this is ranked as if it had this share.
-RARE = 0.03
 
 
 @dataclass(eq=False)
@@ -43,15 +40,6 @@ class Pilot:
         keys = [tuple(design.inputs.outputs[n] for n in task.targets) for task in tasks]
         if keys[0] not in self._ranked:
             ranked = self._rank(design.problem, tasks, training, train)
-            if max(map(len, ranked)) > SECOND_LOOK:
-                best = [
-                    Task(own[: len(own) // 2], t.target)
-                    for own, t in zip(ranked, tasks, strict=True)
-                ]
-                for own, again in zip(
-                    ranked, self._rank(design.problem, best, training, train), strict=True
-                ):
-                    own[: len(again)] = again
             self._ranked |= {
                 key: [names[n] for n in own] for key, own in zip(keys, ranked, strict=True)
             }
@@ -66,9 +54,9 @@ class Pilot:
     ) -> list[np.ndarray]:
         # Other models are stood in for by a linear one, as some have no derivatives.
         model = replace(self.model, restarts=1) if isinstance(self.model, MLP) else Linear(1.0)
-        brief = replace(training, effort=PILOT_EFFORT, note=lambda message: None)
+        brief = replace(training, effort=THRESHOLDS.trial_effort, note=lambda message: None)
         fitted = run(model.fit(problem.with_tasks(tasks), brief), train)
-        rows = _sample(len(problem.x), MOST_ROWS)
+        rows = sample(len(problem.x), THRESHOLDS.trial_rows)
 
         def ranked(number: int) -> np.ndarray:
             columns = tasks[number].columns
@@ -87,12 +75,12 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     count = x.shape[1]
     if count < 2:
         return np.arange(count)
-    slopes = predictor.gradient(x[_sample(len(x), GRADIENT_ROWS)]).reshape(-1, count)
+    slopes = predictor.gradient(x[sample(len(x), GRADIENT_ROWS)]).reshape(-1, count)
     effects, x = slopes.T @ slopes / len(slopes), x - x.mean(axis=0)
     covariance, squares = x.T @ x / (len(x) - 1), np.square(x, out=x)
     fourths = np.einsum("ij,ij->j", squares, squares) / len(x)
     # The kurtosis of an event's indicator is about one over its share of the rows.
-    rarity = (RARE * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
+    rarity = (THRESHOLDS.rare_event_share * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
     precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
     left, order = np.ones(count, dtype=bool), []
     for _ in range(count):
@@ -105,8 +93,3 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
         left[gone] = False
         order.append(gone)
     return np.array(order[::-1])
-
-
-def _sample(rows: int, most: int) -> np.ndarray:
-    """Drawn at random, as a stride could lock to a season."""
-    return np.sort(np.random.default_rng(0).permutation(rows)[:most])

@@ -1,0 +1,95 @@
+"""Learns from an ensemble's validation how to read its recent errors, and its intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.data.panel import Panel, by_target
+from lagwise.design.candidates import Candidates
+from lagwise.fitting.folds import Fold, mean_absolute, member_errors
+from lagwise.forecasting.blend import Blend, Weighting
+from lagwise.forecasting.distribution.learning import HeldOut, learn_distribution
+from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.replay import Replay
+from lagwise.forecasting.weighting import ByRecentErrors
+from lagwise.thresholds import THRESHOLDS
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """Folds, each with the weighted members that were fitted before it.
+
+    A replayed forecast needs `history` rows. If the members only `stand_in`, the ensemble has
+    others.
+    """
+
+    folds: Sequence[Fold]
+    members: Sequence[Sequence[Member]]
+    history: int
+    stand_in: bool = False
+
+    @classmethod
+    def of(
+        cls, folds: Sequence[Fold], members: Sequence[Sequence[Member]], candidates: Candidates
+    ) -> "Validated":
+        # Errors from before a member could see the season twice say little about it now.
+        season = max((s for own in candidates.seasons.values() for s in own), default=1)
+        oldest = folds[-1].training
+        history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
+        thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in folds]
+        # A fresh panel holds no large arrays, which the final fit needs the room for.
+        light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in thinned]
+        return cls(light, members, history)
+
+
+def calibrated(
+    ensemble: Ensemble, trained: Panel, groups: Sequence[Validated], centred: bool = False
+) -> Ensemble:
+    """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
+    weighting = ByRecentErrors(
+        THRESHOLDS.recent_error_power, THRESHOLDS.recent_half_life, THRESHOLDS.recent_tolerance
+    )
+    members, intervals, errors = list[Member](), {}, []
+    for final, validated in zip(ensemble.groups, groups, strict=True):
+        in_sample = [fold.forecasts(final) for fold in validated.folds]
+        if final[1:] and not validated.stand_in:
+            optimism = _optimism(validated, in_sample)
+            final, *earlier = (
+                [replace(one, optimism=own) for one, own in zip(each, optimism, strict=True)]
+                for each in (final, *validated.members)
+            )
+            validated = replace(validated, members=earlier)
+        members += final
+        for target, (places, steps) in by_target(final[0].outputs).items():
+            outputs, held_out = [final[0].outputs[place] for place in places], []
+            replay = Replay.of(steps, validated.history, trained)
+            for fold, own, fitted in zip(
+                validated.folds, validated.members, in_sample, strict=True
+            ):
+                then = replace(replay, ends=Replay.ends_of(fold.training))
+                blend = Blend(own, weighting, then, fold.bounds, target, fold.panel, fold.origins)
+                fixed = replace(blend, members=final, weighting=Weighting())
+                average = (fixed if validated.stand_in else blend).average(fitted[:, :, places])
+                held_out.append(HeldOut(blend, fold.truth(outputs), average))
+                if target == trained.schema.targets[0] and not validated.stand_in:
+                    errors.append(fold.errors(blend.mean[None], outputs)[0])
+            season = ensemble.lookbacks[target].season
+            intervals[target] = learn_distribution(held_out, season, replay, centred=centred)
+    return replace(
+        ensemble,
+        members=tuple(members),
+        intervals=intervals,
+        validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
+        weighting=weighting,
+    )
+
+
+def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[float]:
+    """Each member's `optimism`, from the final members' forecasts of the folds."""
+    outputs, folds = validated.members[0][0].outputs, validated.folds
+    unseen = mean_absolute(member_errors(validated.members, folds))
+    pairs = zip(folds, in_sample, strict=True)
+    seen = mean_absolute(np.hstack([fold.errors(own, outputs) for fold, own in pairs]))
+    return ((unseen - seen).clip(0) / max(float(np.median(seen)), 1e-100)).tolist()

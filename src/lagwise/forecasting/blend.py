@@ -1,0 +1,101 @@
+"""The members' forecasts of one target, and their weighted mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Bounds
+from lagwise.forecasting.replay import Earlier, Replay
+from lagwise.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting(Record, tag="weighting"):
+    """Gives each member the weight that it was fitted with. A subclass lets the weights vary."""
+
+    def factors(self, blend: "Blend") -> np.ndarray:
+        """What the fitted weights are multiplied by, as (members, origins)."""
+        return np.ones((len(blend.members), len(blend.origins)))
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """Each part is worked out when it is first read, so that nothing is replayed needlessly."""
+
+    members: Sequence[Member]
+    weighting: Weighting
+    replay: Replay | None
+    bounds: Bounds
+    target: str
+    panel: Panel
+    origins: Origins
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        return by_target(self.members[0].outputs)[self.target][1]
+
+    @cached_property
+    def forecasts(self) -> np.ndarray:
+        """(members, origins, steps)."""
+        return self._forecasts(self.origins)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(members, origins), which sum to 1. A member that has no forecast there gets none."""
+        if len(self.members) == 1:
+            return np.ones((1, len(self.origins)))
+        weights = np.array([[one.weight] for one in self.members]) * self.weighting.factors(self)
+        weights = weights.clip(1e-300) * np.isfinite(self.forecasts).all(axis=2)
+        return weights / weights.sum(axis=0)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(origins, steps)."""
+        return self.average(self.forecasts)
+
+    def average(self, forecasts: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        """Of any forecasts of the members, each as (origins, steps), under the present weights."""
+        # As differences from the heaviest, so that members which agree give their value exactly.
+        heaviest = np.asarray(forecasts)[self.weights.argmax(axis=0), np.arange(len(self.origins))]
+        pairs = zip(self.weights[:, :, None], forecasts, strict=True)
+        return heaviest + sum(np.where(own > 0, own * (one - heaviest), 0) for own, one in pairs)
+
+    def mixed(self, deviations: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Quantiles less their median, as (probabilities, origins, steps), with the members' own.
+
+        A member that has quantiles replaces `deviations` to the extent of its weight.
+        """
+        places, _ = by_target(self.members[0].outputs)[self.target]
+        wanted, mixed = np.append(0.5, probabilities), deviations
+        for member, weight in zip(self.members, self.weights, strict=True):
+            found = (one.quantiles(self.panel, self.origins, wanted) for one in member.pipelines)
+            if parts := [part for part in found if part is not None]:
+                own = np.concatenate(parts, axis=2)[:, :, places]
+                mixed = mixed + weight[:, None] * (own[1:] - own[0] - deviations)
+        return mixed
+
+    @cached_property
+    def earlier(self) -> Earlier:
+        assert self.replay is not None
+        return self.replay.earlier(self.panel, self.origins, self.target, self.steps)
+
+    @cached_property
+    def earlier_forecasts(self) -> np.ndarray:
+        """(members, earlier origins, steps)."""
+        return self._forecasts(self.earlier.origins)
+
+    @cached_property
+    def earlier_truth(self) -> np.ndarray:
+        """(earlier origins, steps). Only `earlier.known_steps` of them may be used."""
+        outputs = [Output(self.target, step) for step in self.steps.tolist()]
+        return self.panel.truth(self.earlier.origins, outputs)
+
+    def _forecasts(self, origins: Origins) -> np.ndarray:
+        places, _ = by_target(self.members[0].outputs)[self.target]
+        return np.array(
+            [m.forecast(self.panel, origins, self.bounds)[:, places] for m in self.members]
+        )

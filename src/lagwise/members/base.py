@@ -1,0 +1,66 @@
+"""What every kind of member offers. The ensemble's code knows nothing else of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+from lagwise.data.panel import Output, Panel, by_target
+from lagwise.design.candidates import Candidates
+from lagwise.forecasting.member import Member
+from lagwise.regression.training import Training
+from lagwise.runtime.monitor import Monitor
+from lagwise.settings.plan import Plan
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a fit needs beside the data. Only the `final` fit is saved."""
+
+    plan: Plan
+    candidates: Candidates
+    outputs: tuple[Output, ...]
+    training: Training
+    monitor: Monitor
+    final: bool = False
+
+    @property
+    def targets(self) -> list[str]:
+        return list(by_target(self.outputs))
+
+    def for_targets(self, targets: Sequence[str]) -> "Context":
+        return replace(self, outputs=tuple(one for one in self.outputs if one.target in targets))
+
+    def with_effort(self, effort: float) -> "Context":
+        return replace(self, training=replace(self.training, effort=effort))
+
+
+class Method(ABC):
+    """A way to forecast, with all its settings. A subclass is a frozen dataclass with `fit`."""
+
+    # Whether it learns from training rows. If not, it serves series of any length.
+    learns: ClassVar[bool] = False
+    # The most origins that it can afford to be validated on, if its forecasts are costly.
+    most_origins: ClassVar[int | None] = None
+
+    def prior(self, context: Context) -> float:
+        """Its weight before validation, where that of a local model is 1."""
+        return 1.0
+
+    @abstractmethod
+    def fit(self, panel: Panel, context: Context) -> Member:
+        """A member that forecasts `context.outputs`, from any origins of any such series."""
+
+    @classmethod
+    def fit_together(cls, methods: Sequence[Self], panel: Panel, context: Context) -> list[Member]:
+        """Override this where several methods of a kind can share work."""
+        return [method.fit(panel, context) for method in methods]
+
+
+def fit_members(methods: Sequence[Method], panel: Panel, context: Context) -> list[Member]:
+    """A member for each method, in their order."""
+    members: dict[int, Member] = {}
+    for kind in dict.fromkeys(type(one) for one in methods):
+        alike = {number: one for number, one in enumerate(methods) if type(one) is kind}
+        members |= zip(alike, kind.fit_together([*alike.values()], panel, context), strict=True)
+    return [members[number] for number in range(len(methods))]

@@ -1,0 +1,99 @@
+"""Baselines: forecasts with nothing to learn, such as the last season repeated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.design.candidates import Lookback
+from lagwise.design.lags import Lags, Term
+from lagwise.design.reader import Reader
+from lagwise.features.base import Column
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Bounds, Pipeline
+from lagwise.members.base import Context, Method
+from lagwise.thresholds import THRESHOLDS
+
+
+@dataclass(frozen=True)
+class BaselineMethod(Method):
+    """The newest value, or the mean of the newest `values`.
+
+    If `seasonal`, these lie whole seasons before the step. With `drift`, the change within the
+    window is carried on. If `anchored`, the forecast starts from the newest value.
+    """
+
+    description: str
+    seasonal: bool = False
+    values: int | None = 1
+    drift: bool = False
+    anchored: bool = False
+
+    def prior(self, context: Context) -> float:
+        return THRESHOLDS.baseline_prior
+
+    def fit(self, panel: Panel, context: Context) -> Member:
+        outputs, lookbacks = context.outputs, context.candidates.lookbacks
+        numbers: dict[Term, int] = {}
+        chosen, weights = np.zeros((len(outputs), 3), dtype=int), np.zeros((len(outputs), 3))
+        for place, output in enumerate(outputs):
+            for slot, (term, weight) in enumerate(self._terms(output, lookbacks[output.target])):
+                chosen[place, slot] = numbers.setdefault(term, len(numbers))
+                weights[place, slot] = weight
+        seasons = {output.target: lookbacks[output.target].season for output in outputs}
+        baseline = Baseline(outputs, Lags.of(list(numbers)), chosen, weights, seasons)
+        return Member(self.description, 1.0, (baseline,))
+
+    def _terms(self, output: Output, lookback: Lookback) -> list[tuple[Term, float]]:
+        source, step = output.target, output.step
+        season = max(lookback.seasons, default=1) if self.seasonal else 1
+        window = max(lookback.window, 2 * season)
+
+        def mean_from(first: int) -> Term:
+            lags = range(first, window + 1, season)[: self.values or lookback.span]
+            return Term(source, first, lags[-1], season if len(lags) > 1 else 1)
+
+        first = 1 + -step % season
+        terms = [(mean_from(first), 1.0)]
+        if self.anchored:
+            terms += [(Term(source, 1, 1), 1.0), (mean_from(1 + season), -1.0)]
+        if self.drift:
+            gap = window - season
+            slope = (first - 1 + step) / gap
+            terms += [(Term(source, 1, season), slope), (Term(source, gap + 1, window), -slope)]
+        return terms
+
+
+BASELINES = (
+    BaselineMethod("the last value"),
+    BaselineMethod("the last season", seasonal=True),
+    BaselineMethod("the mean of the last seasons", seasonal=True, values=4),
+    BaselineMethod("the recent mean", values=None),
+    BaselineMethod("the last value with drift", drift=True),
+    BaselineMethod("the last season with drift", seasonal=True, drift=True),
+    BaselineMethod("the last seasons at the newest level", seasonal=True, values=4, anchored=True),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline(Pipeline, tag="pipeline.rule"):
+    """Each output is a weighted sum of three columns of `lags`, both given as (outputs, 3)."""
+
+    lags: Lags
+    numbers: np.ndarray
+    weights: np.ndarray
+    seasons: dict[str, int]
+
+    @property
+    def history(self) -> int:
+        return int(self.lags.terms[:, 1].max())
+
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        for output, numbers, weights in zip(self.outputs, self.numbers, self.weights, strict=True):
+            yield output, [self.lags.columns[number] for number in numbers[weights != 0]]
+
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
+        reader = Reader(panel, origins, seasons=self.seasons)
+        values = self.lags.read(reader, {}, np.arange(len(self.lags.columns)))
+        return np.where(self.weights != 0, values[:, self.numbers] * self.weights, 0).sum(axis=2)

@@ -1,0 +1,193 @@
+"""Every threshold by which the defaults decide something, in one place.
+
+The numbers that define a method, such as the grid of exponential smoothing, stand with that method.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Chosen on splits inside the training rows of public series, and on simulated ones."""
+
+    # --- Candidate inputs ---
+    # The newest lags are always offered. With no season, their mean is the recent level.
+    recent_lags: int = 12
+    # The window of `lags=auto`, if the seasons ask for no more and the series allows it.
+    min_window: int = 24
+    # In a window of up to this, with no long season, every lag is offered.
+    max_dense_window: int = 36
+    # Of the lags that lie whole seasons before a step, so many are offered.
+    max_seasonal_lags: int = 7
+    # A known column is offered at the step, and at so many steps before it.
+    known_run_up: int = 3
+    # In a short series, training uses origins that have only so many rows behind them.
+    min_history: int = 3
+    # Earlier years are offered once validation has one to learn from.
+    min_weeks_for_earlier_years: int = 78
+    # With no dates, a season needs this autocorrelation.
+    min_season_correlation: float = 0.15
+    # The share of series without a season that may be given one.
+    false_season_rate: float = 0.001
+    # A jump after a flat window teaches nothing. So a scaled target is left out beyond this many
+    # times their 99th percentile.
+    max_scaled_target: float = 50.0
+
+    # --- Validation ---
+    # Each fold is this share of a series.
+    fold_share: float = 0.2
+    # Folds are added, going back in time, until they hold so many rows.
+    wanted_validation_rows: int = 600
+    # Or until there are so many.
+    max_folds: int = 3
+    # Settings are chosen on the newest folds. One that trains on less favours too few inputs.
+    search_folds: int = 2
+    # A fold with fewer windows before it validates no trained model.
+    min_training_windows: int = 20
+    # Cutting all series at one moment must leave this share of their training rows.
+    min_share_before_common_cut: float = 2 / 3
+    # A fold scores a sample of so many series,
+    validation_series: int = 1500
+    # and of so many origins for each of them,
+    origins_per_series: int = 20
+    # or of so many in all if that is more. So many also calibrate the intervals.
+    validation_origins: int = 3000
+    # Weights and scales are fitted to a sample of so many errors.
+    max_errors_fitted: int = 30_000
+    # Validation fits get this share of the iterations, as the rest changes their errors little.
+    validation_effort: float = 0.7
+
+    # --- Choosing settings ---
+    # Settings are compared on so many of the steps,
+    trial_steps: int = 3
+    # on so many rows, which also rank inputs and fit features,
+    trial_rows: int = 10_000
+    # and with this share of the iterations.
+    trial_effort: float = 0.35
+    # A wider set of inputs, or doing without a group of them, must cut the error by this share.
+    min_gain: float = 0.01
+    # So must the flexible network, which is slower to train.
+    min_flexible_gain: float = 0.05
+    # Up to so many rows times steps, choices are noisy and fits are cheap, so two normalisations
+    # are kept.
+    max_cells_for_two_normalisations: int = 60_000
+    # With fewer training rows, a linear model takes the default network's place,
+    min_network_rows: int = 200
+    # unless its error at step 1 is this much above that of nearest neighbours
+    nonlinear_margin: float = 0.25
+    # among so many of the newest values.
+    nonlinear_lags: int = 3
+
+    # --- Pruning ---
+    # The numbers of inputs that are tried.
+    pruning_sizes: tuple[int, ...] = (1, 2, 3, 5, 8, 12, 17, 24, 34, 48, 68, 96)
+    # Each input that is dropped may raise the validation error by this share,
+    error_per_input_saved: float = 0.001
+    # and all together by this.
+    max_pruning_error: float = 0.025
+    # Brief training favours the smaller of two large sets, so from here the next size is taken.
+    round_up_from_size: int = 12
+    # Many series need more inputs than one stretch of time shows.
+    min_inputs_for_many_series: int = 17
+    # An event in a smaller share of the rows is ranked as if it had this share.
+    rare_event_share: float = 0.03
+
+    # --- The ensemble's weights ---
+    # A local model's prior weight is 1. The trained members share trained_prior * rows / (rows +
+    # trained_prior_rows).
+    trained_prior: float = 2.0
+    trained_prior_rows: int = 100
+    # Within that, a linear model has this weight beside a network's 1.
+    linear_prior: float = 0.15
+    # The prior weight of the best baseline.
+    baseline_prior: float = 0.25
+    # How much each horizon's worth of validation counts against the prior weights.
+    validation_strength: float = 1.5
+    # Every member keeps this, so that it can take over when the others fail.
+    min_weight: float = 0.003
+    # The settings of `ByRecentErrors`, which a model file stores.
+    recent_error_power: float = 6.0
+    recent_half_life: float = 1.0
+    recent_tolerance: float = 1.5
+
+    # --- Replaying recent forecasts ---
+    # The replay reaches so many horizons back,
+    replay_horizons: int = 6
+    # within these numbers of rows.
+    replay_rows: tuple[int, int] = (150, 600)
+    # It has enough origins to give so many errors,
+    replay_errors: int = 400
+    # within these numbers,
+    replay_origins: tuple[int, int] = (16, 60)
+    # and so many over all series, which may halve the least.
+    max_replay_origins: int = 100_000
+    # Distances grow as this power of their number, so newer origins lie closer together.
+    replay_spacing_power: float = 1.6
+
+    # --- Learning the intervals ---
+    # How far the logarithm of a series' error scale is expected to stray from validation's.
+    scale_spread: float = 0.2
+    # So many independent errors count as much as the logistic shape;
+    prior_shape_errors: float = 40.0
+    # and so many at one step as much as the shape of all steps.
+    step_shape_errors: float = 100.0
+    # With n independent errors, the logistic shape is wider by this over sqrt(n).
+    small_sample_inflation: float = 0.8
+    # A median within this share of the typical error is left at the forecast.
+    min_median_shift: float = 0.12
+    # So many intermittent demands count as much as their log-normal shape.
+    prior_shape_demands: float = 10.0
+    # The two-part distribution is dropped if its median has this many times the model's error,
+    max_intermittent_error_ratio: float = 1.1
+    # over at least so many values.
+    min_intermittent_values: int = 50
+
+    # A saved model reads all those below too. Changing one changes its forecasts.
+
+    # --- Reading the newest values, for the intervals ---
+    # Four seasons are read, within these numbers of rows.
+    condition_rows: tuple[int, int] = (120, 240)
+    # The half-lives, in values, of what is recent and of what is usual.
+    short_half_life: float = 8.0
+    long_half_life: float = 40.0
+    # A series is intermittent with this share of zeros,
+    min_zero_share: float = 0.15
+    # if its typical change is this share of its mean.
+    min_erratic_change: float = 0.6
+    # Above this mean, whole numbers are as good as continuous.
+    max_count_mean: float = 30.0
+    # A series' drift is its change over whole seasons that span so many steps.
+    min_drift_steps: int = 12
+    # The mean is of errors cut off at so many widths of the 80% interval.
+    mean_clip_widths: float = 10.0
+    # All replayed errors set the scale, and those of this newest share may then correct it,
+    newest_replay_share: float = 0.25
+    # if they depart from it by so many standard errors.
+    scale_standard_errors: float = 2.0
+
+    # --- Disturbances ---
+    # A change is a jump if it is this many times the largest before it,
+    jump_ratio: float = 3.0
+    # or this many times the largest value.
+    jump_value_ratio: float = 100.0
+    # A wild value needs this many times the largest change,
+    wild_ratio: float = 5.0
+    # and lasts for at most so many values.
+    max_wild_run: int = 7
+    # A jump that is undone within so many values, or two seasons, is no new level.
+    max_episode: int = 30
+    # The usual change is first taken from so many values,
+    opening_values: int = 24
+    # and a series with fewer than this is not examined.
+    min_examined_values: int = 10
+    # A launch needs so many zeros before it,
+    min_zeros_before_launch: int = 6
+    # and so many values after it.
+    min_values_after_launch: int = 8
+    # A series with more jumps is made of them, and is examined no further.
+    max_jumps: int = 200
+    # A known column explains a jump where it moves by this many times its mean change.
+    event_ratio: float = 3.0
+
+
+THRESHOLDS = Thresholds()
