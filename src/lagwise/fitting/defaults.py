@@ -49,9 +49,11 @@ def validated_methods(
 def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method]:
     """What is fitted where nothing is validated: the first choice of each "auto"."""
     model, normalisation = context.plan.model, search.normalisations(context, levels)[0]
-    local: list[Method] = [LocalMethod(model)] if isinstance(model, LocalModel) else []
-    models = [*model.trials()[: not local], *[LINEAR] * (context.plan.recipe.blend is True)]
-    return pruning.capped(context, panel, [SelectedMethod(m, normalisation) for m in models], local)
+    linear = [SelectedMethod(LINEAR, normalisation)] if context.plan.recipe.blend is True else []
+    if isinstance(model, LocalModel):
+        return pruning.capped(context, panel, linear, [LocalMethod(model)])
+    first = SelectedMethod(model.trials()[0], normalisation)
+    return pruning.capped(context, panel, [first, *linear], [])
 
 
 def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:

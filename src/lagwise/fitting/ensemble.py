@@ -109,11 +109,8 @@ def _without_folds(
     folds = [Fold.of(recorded, last_third(recorded), plan)]
     if not any(one.learns for one in methods):
         return _validate(context, folds, methods)
-    fallback = _validate(
-        context,
-        folds,
-        pruning.capped(context, panel, [], defaults.untrained_methods(context, folds)),
-    )
+    untrained = pruning.capped(context, panel, [], defaults.untrained_methods(context, folds))
+    fallback = _validate(context, folds, untrained)
     several = len(context.targets) < len(panel.schema.targets)
     short = f"The target {quoted(context.targets[0])}" if several else "The series"
     if plan.lags is None:

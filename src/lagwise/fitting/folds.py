@@ -46,22 +46,9 @@ class Fold:
     @classmethod
     def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
         """From a `panel` that is examined for disturbances if the plan is robust."""
-        scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
-        drawn = np.isin(
-            np.arange(len(panel.series)), scored[sample(len(scored), THRESHOLDS.validation_series)]
-        )
-        origins = replace(split, stop=split.stop * drawn).origins(history)
-        most = max(THRESHOLDS.origins_per_series * int(drawn.sum()), THRESHOLDS.validation_origins)
-        rows, (part, origins) = (
-            len(origins) / max(drawn.sum(), 1),
-            panel.around(origins.sample(most)),
-        )
-        scales = {
-            target: _error_scales(repairs.repaired(part), target, len(panel.series))[
-                origins.owner, None
-            ]
-            for target in panel.schema.targets
-        }
+        origins, rows = _sampled_origins(split, history)
+        part, origins = panel.around(origins)
+        scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
         training, known = repairs.older(panel, split, plan.robust), (part, origins)
         if plan.robust:
             known, part = repairs.as_known(part, origins), repairs.without_wild_values(part)
@@ -100,11 +87,11 @@ def time_splits(panel: Panel, candidates: Candidates) -> list[Split]:
     latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
     latest = np.maximum(lengths - horizon, latest).clip(1)
     for number in range(1, THRESHOLDS.max_folds + 1):
-        start = np.minimum(
-            np.ceil(lengths * (1 - number * THRESHOLDS.fold_share)).astype(int), latest
-        )
+        share_before = 1 - number * THRESHOLDS.fold_share
+        start = np.minimum(np.ceil(lengths * share_before).astype(int), latest)
         splits.append(Split.at(panel, launch + start, launch + stop))
-        if (lengths - (stop := start)).sum() >= THRESHOLDS.wanted_validation_rows:
+        stop = start
+        if (lengths - start).sum() >= THRESHOLDS.wanted_validation_rows:
             break
     return [split for split in splits if (split.start < split.stop).any()]
 
@@ -125,7 +112,8 @@ def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
         older = number >= THRESHOLDS.search_folds
         needed = THRESHOLDS.min_network_rows if older else THRESHOLDS.min_training_windows
         windows = (context.candidates.training_windows(fold.training, t) for t in context.targets)
-        kept += [fold] * (min(windows) >= needed)
+        if min(windows) >= needed:
+            kept.append(fold)
     return kept
 
 
@@ -147,9 +135,21 @@ def mean_absolute(errors: np.ndarray) -> np.ndarray:
     return (np.abs(errors) / max(errors.shape[-1], 1)).sum(axis=-1)
 
 
-def _error_scales(panel: Panel, target: str, series: int) -> np.ndarray:
+def _sampled_origins(split: Split, history: int) -> tuple[Origins, float]:
+    """Of a sample of the series; and how many origins each of those had, on average."""
+    scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
+    drawn = scored[sample(len(scored), THRESHOLDS.validation_series)]
+    stop = np.zeros_like(split.stop)
+    stop[drawn] = split.stop[drawn]
+    origins = replace(split, stop=stop).origins(history)
+    most = max(THRESHOLDS.origins_per_series * len(drawn), THRESHOLDS.validation_origins)
+    return origins.sample(most), len(origins) / max(len(drawn), 1)
+
+
+def _error_scales(panel: Panel, origins: Origins, series: int) -> dict[str, np.ndarray]:
     """Errors of several series or targets compare only in each one's naive error, as in MASE."""
-    if series == 1 and len(panel.schema.targets) == 1:
-        return np.ones(1)
-    scales = naive_scale(panel, target)
-    return np.where(scales > 0, scales, np.inf)
+    targets = panel.schema.targets
+    if series == len(targets) == 1:
+        return {targets[0]: np.ones((len(origins), 1))}
+    scales = {target: naive_scale(panel, target)[origins.owner, None] for target in targets}
+    return {target: np.where(own > 0, own, np.inf) for target, own in scales.items()}

@@ -18,7 +18,7 @@ from lagwise.thresholds import THRESHOLDS
 
 @dataclass(frozen=True)
 class BaselineMethod(Method):
-    """The newest value, or the mean of the newest `values`.
+    """The mean of so many of the newest `values`; with None, of those that set the recent level.
 
     If `seasonal`, these lie whole seasons before the step. With `drift`, the change within the
     window is carried on. If `anchored`, the forecast starts from the newest value.

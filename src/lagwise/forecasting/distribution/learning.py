@@ -36,14 +36,15 @@ def learn_distribution(
     target, steps = blends[0].target, blends[0].steps
     forecast, truth = np.vstack([b.mean for b in blends]), np.vstack([f.truth for f in folds])
     errors = np.where(np.isfinite(truth - forecast), truth - forecast, np.nan)
-    if not (scored := np.isfinite(errors).any(axis=1)).any():
+    scored = np.isfinite(errors).sum(axis=1) > 0
+    if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
     parts = [Conditions.of(one.panel, one.origins, target, steps, season) for one in blends]
     conditions = replace(parts[0], values=np.vstack([part.values for part in parts]))
     times = np.hstack([b.origins.owner * 2**32 + b.panel.newest(target, b.origins) for b in blends])
     times = times[:, None] + steps
 
-    sparse = conditions.intermittent & np.asarray(scored)
+    sparse = conditions.intermittent & scored
     intermittent = _intermittent(conditions[sparse], forecast[sparse], truth[sparse], times[sparse])
     # The errors after a flat stretch have no scale to be measured in.
     rows = scored & (conditions.volatility[:, 0] > 0) & ~(sparse & (intermittent is not None))
