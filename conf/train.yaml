@@ -26,6 +26,8 @@ data:
   events: null  # under sum, whether a period with no rows is 0; detected
   timezone: null
   missing: null  # codes such as -999 are looked for; a list settles them
+  ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1
+  cumulative: false  # true forecasts the changes of a running total
 
 horizon: null  # from the frequency; 20 for the laser
 lags: null  # auto; 20 for the laser

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 Names = str | Sequence[str]
 Codes = float | str | Sequence[float | str]
+Periods = str | Sequence[Sequence[Any]]
 Tables = Table | Sequence[Table]
 
 
@@ -158,6 +159,8 @@ class Forecaster:
         events: bool | None = None,
         timezone: str | None = None,
         missing: Codes | None = None,
+        ignore: Periods | None = None,
+        cumulative: bool = False,
         reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
         callbacks: "Callback | Sequence[Callback] | None" = None,
@@ -180,6 +183,10 @@ class Forecaster:
             events: Under "sum", whether a period with no rows is 0. It is detected by default.
             timezone: The zone of local times, such as "Europe/Warsaw".
             missing: Codes for a missing value, such as [-200]. None looks for some; [] allows none.
+            ignore: Periods that are no guide to the future, with both ends included, such as
+                [("2020-03-01", "2020-09-30")]; or the name of a column that marks them with 1.
+            cumulative: Whether the target is a running total. Its change in each step is then
+                forecast, and resets are passed over.
             reading: Options of `read_table`, such as {"layout": "wide"}.
             monitor: Is told of progress, and names a folder for checkpoints.
             callbacks: Lightning callbacks for the Trainer that trains the saved networks.
@@ -205,11 +212,13 @@ class Forecaster:
             events=events,
             timezone=timezone,
             missing=missing,
+            ignore=ignore,
+            cumulative=cumulative,
             reading=reading,
         )
         if callbacks or logger:
             monitor = Relay(monitor, callbacks, logger)
-        self.adopt(fit_panel(histories.without_short(data.panel(), []), monitor, plan), data)
+        self.adopt(fit_panel(data.panel(), monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
             self.warnings_.append("No network was trained in this process, so no callback ran.")
         warn(self.warnings_)
@@ -225,9 +234,10 @@ class Forecaster:
         Returns:
             This forecaster, fitted.
         """
-        warnings = list(data.warnings)
-        panel = histories.without_short(data.panel(), warnings)
-        panel = panel.only(fitted.covers(panel))
+        warnings, panel = list(data.warnings), data.panel()
+        # The fit has named the series that it skipped.
+        panel = panel.only(fitted.covers(panel) | fitted.new(panel, panel.ends))
+        panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
         self._keep(fitted, Dataset(data.schema, kept, data.notes, warnings + fitted.notes))
@@ -327,6 +337,8 @@ class Forecaster:
         events: bool | None = None,
         timezone: str | None = None,
         missing: Codes | None = None,
+        ignore: Periods | None = None,
+        cumulative: bool = False,
         reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
     ) -> Backtest:
@@ -335,7 +347,8 @@ class Forecaster:
         Args:
             table: As in `fit`. If no column is named, a fitted forecaster takes its own.
             target: As in `fit`, like `time`, `known`, `past`, `static`, `extra`, `id`, `country`,
-                `frequency`, `aggregate`, `events`, `timezone`, `missing`, `reading` and `monitor`.
+                `frequency`, `aggregate`, `events`, `timezone`, `missing`, `ignore`, `cumulative`,
+                `reading` and `monitor`.
             test: The tail of each series to forecast through: a share, or a count of rows.
             stride: The steps from one origin to the next. By default, the horizon.
             refit: Fit again after so many origins. By default, never.
@@ -355,9 +368,11 @@ class Forecaster:
         plan = self.plan()
         columns: dict[str, Any] = {"target": target, "time": time, "id": id, "missing": missing}
         columns |= {"aggregate": aggregate, "timezone": timezone, "country": country}
-        columns |= {"frequency": frequency, "events": events}
+        columns |= {"frequency": frequency, "events": events, "ignore": ignore}
         named = any(value is not None for value in (*columns.values(), reading))
-        if hasattr(self, "_fitted") and not (named or len(known) or len(past) or len(static)):
+        if hasattr(self, "_fitted") and not (
+            named or cumulative or len(known) or len(past) or len(static)
+        ):
             data = self._data(table, extra)
         else:
             data = as_dataset(
@@ -366,6 +381,7 @@ class Forecaster:
                 past=past,
                 static=static,
                 extra=extra,
+                cumulative=cumulative,
                 reading=reading,
                 **columns,
             )

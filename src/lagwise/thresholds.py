@@ -29,9 +29,20 @@ class Thresholds:
     min_season_correlation: float = 0.15
     # The share of series without a season that may be given one.
     false_season_rate: float = 0.001
+    # The share of series that may be given a kind of day which has no effect on them,
+    false_day_rate: float = 0.01
+    # and the most kinds that any is given.
+    max_kinds_of_day: int = 6
     # A jump after a flat window teaches nothing. So a scaled target is left out beyond this many
     # times their 99th percentile.
     max_scaled_target: float = 50.0
+
+    # A horizon of so many days calls for a yearly pattern, which needs so many years.
+    yearly_horizon_days: int = 60
+    yearly_pattern_years: int = 2
+    # An interruption lasts over this many times as long as its column's usual spell, and moves the
+    # target by over this many times its usual change.
+    interruption_ratio: float = 2.0
 
     # --- Validation ---
     # Each fold is this share of a series.
@@ -165,17 +176,48 @@ class Thresholds:
     # if they depart from it by so many standard errors.
     scale_standard_errors: float = 2.0
 
+    # A target that has risen so often, and has never fallen, is taken never to fall.
+    min_rises: int = 24
+    # With fewer values, a series is forecast by their mean.
+    min_values: int = 8
+    # Where the newest values are missing, the error grows by at least this power of the steps.
+    min_error_growth: float = 0.15
+    # The error grows by this share where a known column is a whole range beyond that of training.
+    widening_per_range: float = 2.0
+
+    # --- Gaps ---
+    # A gap is estimated from so many earlier seasons.
+    gap_seasons: int = 4
+
     # --- Disturbances ---
+    # Changes are measured between the means of so many values, so that a gradual one shows too.
+    jump_spans: tuple[int, ...] = (1, 3, 9)
     # A change is a jump if it is this many times the largest before it,
     jump_ratio: float = 3.0
+    # or between means, this many times;
+    gradual_jump_ratio: float = 2.0
     # or this many times the largest value.
     jump_value_ratio: float = 100.0
+    # A change between means must be twice as large again if only so many spans came before it.
+    few_spans: float = 6.0
+    # The drop to a series' first zero counts so many times.
+    first_zero_weight: float = 2.0
+    # A departure has ended once it is below this share of its depth.
+    departure_share: float = 1 / 3
     # A wild value needs this many times the largest change,
     wild_ratio: float = 5.0
     # and lasts for at most so many values.
     max_wild_run: int = 7
-    # A jump that is undone within so many values, or two seasons, is no new level.
-    max_episode: int = 30
+    # An episode or a new level has at least so many.
+    min_lasting_values: int = 3
+    # An episode has at most so many, or two seasons; and never more than a year.
+    max_episode: int = 60
+    # Zeros at the end are an outage for so many days, and after that the end of the series.
+    max_outage_days: int = 7
+    # The chance that the newest values, which were set aside, are a new level after all.
+    possible_shift_chance: float = 0.25
+    # A yearly event may move by this share of a year.
+    moving_feast_years: float = 0.1
     # The usual change is first taken from so many values,
     opening_values: int = 24
     # and a series with fewer than this is not examined.

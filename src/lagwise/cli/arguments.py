@@ -10,7 +10,7 @@ FILE_KEYS = {"data.path", "data.extra", "data.future"}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
-    *("data.id", "data.missing"),
+    *("data.id", "data.missing", "data.ignore"),
 }
 TEXT_KEYS = {
     *FILE_KEYS,
@@ -27,7 +27,7 @@ TEXT_KEYS = {
     *FOLDER_KEYS,
 }
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[[^\]]*\]|[^,])+)(?:,|$)")
+_ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
@@ -95,7 +95,9 @@ def _is_list(key: str, value: str) -> bool:
 
 def _quote_value(key: str, value: str) -> str:
     if _is_list(key, value):
-        return f"[{','.join(_quote_value('', item) for item in _items(value[1:-1]))}]"
+        # Only periods are lists within a list.
+        inner = key if key == "data.ignore" else ""
+        return f"[{','.join(_quote_value(inner, item) for item in _items(value[1:-1]))}]"
     plain = value == "null" or (key, value.lower()) == ("data.time", "false")
     if plain or re.fullmatch(_QUOTED, value) or (key == "data.sheet" and value.isdecimal()):
         return value

@@ -31,7 +31,7 @@ READING = (
     "layout",
 )
 COLUMNS = ("target", "time", "known", "past", "static", "extra", "id", "country", "missing")
-GRID = ("frequency", "aggregate", "events", "timezone")
+GRID = ("frequency", "aggregate", "events", "timezone", "ignore", "cumulative")
 DEFAULT_TEST = 0.2
 PLUGINS = ("hydra/launcher/joblib", "hydra/launcher/ray", "hydra/sweeper/optuna")
 

@@ -37,6 +37,8 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   data.country  whose public holidays are known inputs, as PL or DE-BY
   data.extra    further files, each at its own rate
   data.id       the column or columns that name each of many series
+  data.ignore   periods that are no guide to the future, as [[2020-03-01,2020-09-30]]
+  data.cumulative  true forecasts the change in each step of a running total
   data.test     the tail held out for scoring: a share, a row count, or 0 (default: 0.2)
   horizon       24 for steps 1 to 24, or [1,10,20] (default: from the frequency)
   lags          how far back candidate inputs reach (default: auto)

@@ -99,7 +99,7 @@ class Terminal:
         """A few steps, with their held-out errors and their kept inputs."""
         columns: dict[str, dict[object, object]] = {}
         if "by_step" in scores:
-            baseline = "seasonal_naive" if "seasonal_naive" in scores else "naive"
+            baseline = next(name for name in ("drift", "seasonal_naive", "naive") if name in scores)
             columns["MAE"] = _by_step(scores, "mae")
             columns["RMSE"] = _by_step(scores, "rmse")
             columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")

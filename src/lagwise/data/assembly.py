@@ -76,9 +76,30 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
         length, channels = _main_channels(main.specs, one, key)
         for part, by_key in zip(extras, extra_channels, strict=True):
             channels |= by_key[matching_key(key, part.id_places)]
-        ordered = {spec.name: channels[spec.name] for spec in schema.channels}
+        ordered = {spec.name: channels[spec.name] for spec in schema.channels} | channels
         series.append(Series(series_id(key), one.grid, length, ordered, one.steps - length))
     return series
+
+
+def from_first_values(schema: Schema, series: list[Series], warnings: list[str]) -> list[Series]:
+    """Each without the gap that it now begins with. One that has no value left is skipped."""
+    kept, empty = [], []
+    for one in series:
+        values = one.channels[schema.targets[0]].values
+        if not np.isnan(values[0]):
+            kept.append(one)
+        elif len(observed := np.flatnonzero(~np.isnan(values))):
+            kept.append(one.between(int(observed[0]), one.length))
+        else:
+            empty.append(one.id)
+    options = ["data.cumulative"] * schema.cumulative
+    options += ["data.ignore"] * bool(schema.ignored_periods or schema.ignored_by)
+    cause = f"value of {quoted(schema.targets[0])} is left under {' and '.join(options)}."
+    if not kept:
+        raise LagwiseError(f"No {cause}")
+    if empty:
+        warnings.append(f"Skipped series {listing(empty)}: no {cause}")
+    return kept
 
 
 def _placed_extra(part: Part, tally: Tally, faults: dict[Key, LagwiseError]) -> dict[Key, Placed]:

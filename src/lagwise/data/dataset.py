@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from lagwise.data.assembly import Part, assemble, require_same_clock
+from lagwise.data.assembly import Part, assemble, from_first_values, require_same_clock
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import grouped_rows
 from lagwise.data.holidays import missing_regional, require_country, years_covered
@@ -20,6 +20,7 @@ from lagwise.data.ids import (
     require_all_or_none,
     respelling,
 )
+from lagwise.data.ignored import require_periods, without_ignored
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.rates import chosen_placement, placement_under, shared_frequency
@@ -29,6 +30,7 @@ from lagwise.data.reading.date_parts import part_named
 from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arrow_memory
 from lagwise.data.reading.options import Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
+from lagwise.data.running_totals import as_changes
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
@@ -83,6 +85,8 @@ def build_dataset(
     events: bool | None = None,
     timezone: str | None = None,
     missing: object = None,
+    ignore: object = None,
+    cumulative: bool = False,
     reading: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """Put a table, and any extra tables, on regular time grids. See also docs/data.md.
@@ -108,6 +112,9 @@ def build_dataset(
             converted to it.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
             such numbers, and [] takes every number as it is.
+        ignore: Periods that are no guide to the future, as pairs of their first and last time; or
+            the name of a column that marks them with 1.
+        cumulative: Whether the target is a running total, whose change in each step is wanted.
         reading: Keyword arguments of `read_table`, for the main table.
 
     Returns:
@@ -128,11 +135,19 @@ def build_dataset(
         require_flag("data.events", events)
     if events and aggregate != "sum":
         raise LagwiseError("data.events=true adds up each period's rows: set data.aggregate=sum.")
+    require_flag("data.cumulative", cumulative)
+    if cumulative and aggregate in ("sum", "mean", "median"):
+        raise LagwiseError(
+            "A running total has the last reading of a step: set data.aggregate=last."
+        )
+    aggregate = aggregate or ("last" if cumulative and frequency is not None else None)
+    marks = [ignore] if isinstance(ignore, str) else []
+    periods = () if marks or ignore is None else require_periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times = (_names(given) for given in (target, id, time))
-    others = (*times, *_names(known), *_names(past), *_names(static))
+    others = (*times, *_names(known), *_names(past), *_names(static), *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
@@ -141,9 +156,12 @@ def build_dataset(
     warnings: list[str] = []
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
-    uses = named_uses(sources, names | {"static": as_list(static)})
-    if apart := [use.column for use in uses if use.role == "static" and use.table]:
-        raise LagwiseError(f"data.static takes columns of the main table, unlike {listing(apart)}.")
+    uses = named_uses(sources, names | {"static": as_list(static), "ignore": marks})
+    for role in ("static", "ignore"):
+        if apart := [use.column for use in uses if use.role == role and use.table]:
+            raise LagwiseError(
+                f"data.{role} takes columns of the main table, unlike {listing(apart)}."
+            )
     id_columns = [
         main.require(name, "data.id") for name in labels or filter(main.find, named.labels)
     ]
@@ -178,6 +196,8 @@ def build_dataset(
         parts.append(Part(own, groups, placement, id_places(source, id_columns)))
 
     rates = [part.placement.frequency for part in parts]
+    ignored_by = next((spec for spec in specs if spec.role == "ignore"), None)
+    specs = [spec for spec in specs if spec is not ignored_by]
     schema = Schema(
         time=timelines[0].name,
         id="/".join(id_columns) or None,
@@ -197,9 +217,11 @@ def build_dataset(
         events=parts[0].placement.events is not None,
         thinned=parts[0].placement.thinned,
         closes=parts[0].placement.closes,
+        cumulative=cumulative,
+        ignored_periods=periods,
+        ignored_by=ignored_by,
     )
-    series = assemble(schema, parts[0], parts[1:], warnings)
-    require_overlap(schema, series)
+    series = _assembled(schema, parts[0], parts[1:], main.notes, warnings)
     warnings += filter(None, [respelling(main, id_columns)])
     if schema.country is not None:
         warnings += missing_regional(schema.country, years_covered(Panel(schema, series))[-1])
@@ -221,6 +243,10 @@ def conform(
     offered = [_source_under(schema, item, None, beside=True) for item in _tables(extra)]
     warnings: list[str] = []
     specs = schema.of_table(0)
+    if (marks := schema.ignored_by) and main.find(marks.source):
+        specs.append(marks)
+    elif marks:
+        warnings.append(f"There is no column {quoted(marks.source)}, so no period is ignored.")
     ids = ids_under(main, schema)
     require_all_or_none(ids, schema)
     timeline = timeline_under(main, schema, ids)
@@ -256,8 +282,7 @@ def conform(
         rate = own[0].frequency or schema.frequency
         places = id_places(source, schema.id_columns) if ids.columns else ()
         extras.append(Part(own, own_groups, Placement(rate, schema.aggregate), places))
-    series = assemble(schema, Part(specs, groups, placement), extras, warnings)
-    require_overlap(schema, series)
+    series = _assembled(schema, Part(specs, groups, placement), extras, main.notes, warnings)
     warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
     return _described(schema, series, timeline, [main], warnings)
 
@@ -270,6 +295,17 @@ def with_future(
     source = _source_under(dataset.schema, future, reading, beside=True)
     series = merge_future(dataset.schema, dataset.series, source, dataset.row_order, warnings)
     return replace(dataset, series=series, warnings=warnings)
+
+
+def _assembled(
+    schema: Schema, main: Part, extras: list[Part], notes: list[str], warnings: list[str]
+) -> list[Series]:
+    series = assemble(schema, main, extras, warnings)
+    if schema.cumulative:
+        series = as_changes(schema, series, notes, warnings)
+    series = from_first_values(schema, without_ignored(schema, series, notes), warnings)
+    require_overlap(schema, series)
+    return series
 
 
 def _tables(extra: object) -> list[Table]:

@@ -1,184 +1,286 @@
-"""Finds what in a series' past is no guide to its future: wild values, shifts, and a launch."""
+"""Finds what in a series' past is no guide to its future.
+
+At each jump, the earlier series is carried on as over a gap, and the departure from that path is
+followed. If it comes back, its values are set aside, as wild values or as an episode. If it lasts,
+it is a shift of level. If it is too new to tell, it is set aside, but stays a possible shift. A
+jump that a known event explains, or that recurs, is left as it is. Leading zeros may be the time
+before a launch.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from lagwise.data import gaps
+from lagwise.data.jumps import Jump, Jumps, never_falls
 from lagwise.records import Record
 from lagwise.thresholds import THRESHOLDS
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Disturbances(Record, tag="disturbances"):
-    """Positions in one target. At a shift, earlier values times `factor` plus `offset` match later.
+    """Positions in one target.
 
-    `revision_points` are where a shorter history could have led to other findings.
+    Attributes:
+        launch: The first after the zeros before a launch.
+        wild: Those of wild values.
+        shifts: Each with a factor and an offset, which take earlier values to the new level.
+        episodes: The first of each, and the one after its last.
+        possible_shift: The factor and the offset, if the newest values that were set aside are a
+            new level after all.
+        settled: Any history that reaches this position has the same findings.
     """
 
     launch: int | None = None
     wild: tuple[int, ...] = ()
     shifts: tuple[tuple[int, float, float], ...] = ()
-    revision_points: tuple[int, ...] = ()
+    episodes: tuple[tuple[int, int], ...] = ()
+    possible_shift: tuple[float, float] | None = None
+    settled: int = 0
 
     def __bool__(self) -> bool:
-        return bool(self.launch is not None or self.wild or self.shifts)
+        return bool(self.launch is not None or self.wild or self.shifts or self.episodes)
 
     def moved(self, steps: int) -> "Disturbances":
         """The same findings in a series that starts so many steps later."""
         return Disturbances(
             self.launch - steps if self.launch is not None and self.launch > steps else None,
             tuple(position - steps for position in self.wild if position >= steps),
-            tuple((at - steps, *rest) for at, *rest in self.shifts if at > steps),  # type: ignore[misc]
+            tuple((at - steps, factor, offset) for at, factor, offset in self.shifts if at > steps),
+            tuple((max(a - steps, 0), b - steps) for a, b in self.episodes if b > steps),
+            self.possible_shift,
+            max(self.settled - steps, 0),
         )
 
-    def repair(self, values: np.ndarray) -> np.ndarray:
-        """Wild values become gaps, and values before a shift are moved to the new level."""
+    def with_gaps(self, values: np.ndarray) -> np.ndarray:
+        """With a gap for each wild value and episode."""
         values = values.copy()
         values[list(self.wild)] = np.nan
+        for start, stop in self.episodes:
+            values[start:stop] = np.nan
+        return values
+
+    def repair(self, values: np.ndarray) -> np.ndarray:
+        """With those gaps, and with the values before a shift moved to the new level."""
+        values = self.with_gaps(values)
         for position, factor, offset in self.shifts:
             values[:position] = values[:position] * factor + offset
         return values
 
 
 def find_disturbances(
-    values: np.ndarray, season: int, year: float | None, explained: Callable[[int], bool]
+    values: np.ndarray,
+    seasons: tuple[int, ...],
+    year: float | None,
+    explained: Callable[[int], bool],
 ) -> Disturbances:
-    """`year` is a year in steps. `explained` says if a known event accounts for a position."""
-    launch, revision_points = _launch(values, season)
+    """`year` is a year in steps. `explained` says if a known event begins at a position."""
+    launch, settled = _launch(values, min(seasons, default=1))
     at = np.flatnonzero(~np.isnan(values))
     at = at[at >= (launch or 0)]
     # Until the opening is complete, each new value can change the usual size of a change.
-    revision_points += at[: THRESHOLDS.opening_values].tolist()
+    settled = max([settled, *at[: THRESHOLDS.opening_values].tolist()])
     if len(at) < THRESHOLDS.min_examined_values:
-        return Disturbances(launch, revision_points=tuple(revision_points))
-    changes = np.zeros(len(values))
-    changes[at[1:]] = np.diff(values[at])
-    surprises = _surprises(changes, at, season)
-    # The four largest of the opening could be the ways to and from two wild values.
-    usual = 2 * np.sort(surprises[: THRESHOLDS.opening_values])[-5]
-    # Where most values repeat, as in intermittent demand, a far larger change is still ordinary.
-    moving = np.maximum(
-        np.cumsum(changes[at] != 0), np.count_nonzero(changes[at[: THRESHOLDS.opening_values]])
-    )
-    allowance = (
-        np.maximum(np.arange(len(at)), len(at[: THRESHOLDS.opening_values]) - 1) / moving.clip(1)
-    ) ** 2
-    # The first season's ordinary swings look like surprises, and must not raise the bar for good.
-    bar = np.where(at - at[0] <= season, np.minimum(surprises, usual), surprises)
-    sizes = np.abs(values[at])
-    wild: list[np.ndarray] = []
-    shifts: list[tuple[int, float, float]] = []
-    start, longest = 1, max(THRESHOLDS.max_episode, 2 * season)
-    for _ in range(THRESHOLDS.max_jumps):
-        before = np.maximum.accumulate(np.append(usual, bar[start:]))[:-1]
-        size = np.maximum.accumulate(sizes)[start - 1 : -1].clip(
-            np.median(sizes[: THRESHOLDS.opening_values])
+        return Disturbances(launch, settled=settled)
+    first = int(at[0])
+    search = _Search(values[first:], seasons, year, lambda position: explained(first + position))
+    found = search.findings().moved(-first)
+    return replace(found, launch=launch, settled=max(settled, found.settled))
+
+
+class _Departure(NamedTuple):
+    """The observed positions that lie away from the path, and the first after them, if any."""
+
+    run: np.ndarray
+    back: int | None
+    depth: float
+
+
+class _Search:
+    """One walk through `values` that begin with an observed one."""
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        seasons: tuple[int, ...],
+        year: float | None,
+        explained: Callable[[int], bool],
+    ) -> None:
+        self.values, self.seasons, self.explained = values, seasons, explained
+        self.season, self.year = min(seasons, default=1), year if year and year > 1 else None
+        self.jumps, self.observed = Jumps(values, seasons), np.flatnonzero(~np.isnan(values))
+        longest = min(max(THRESHOLDS.max_episode, 2 * max(seasons, default=1)), year or np.inf)
+        self.longest = int(max(longest, THRESHOLDS.max_wild_run))
+        outage = THRESHOLDS.max_outage_days * (year / 365 if year else 1)
+        self.longest_outage = int(max(outage, THRESHOLDS.min_lasting_values))
+        self.aside: list[_Departure] = []
+        self.shifts: list[tuple[int, float, float]] = []
+        self.possible_shift: tuple[float, float] | None = None
+        self.settled = 0
+
+    def findings(self) -> Disturbances:
+        for _ in range(THRESHOLDS.max_jumps):
+            if (jump := self.jumps.next()) is None:
+                break
+            if (departure := self._departure(jump)) is not None:
+                self._judge(jump, departure)
+        return self._found()
+
+    def _found(self) -> Disturbances:
+        runs = [one.run.tolist() for one in self.aside]
+        wild = [run for run in runs if len(run) <= THRESHOLDS.max_wild_run]
+        return Disturbances(
+            None,
+            tuple(position for run in wild for position in run),
+            tuple(self.shifts),
+            tuple((run[0], run[-1] + 1) for run in runs if run not in wild),
+            self.possible_shift,
+            self.settled,
         )
-        # A flat series has no changes to go by, but a value can still dwarf all before it.
-        enormous = (surprises[start:] > THRESHOLDS.jump_value_ratio * size) & (size > 0)
-        jumped = (surprises[start:] > THRESHOLDS.jump_ratio * before * allowance[start:]) & (
-            before > 0
-        )
-        if not len(jumps := np.flatnonzero(jumped | enormous)):
-            break
-        first, usual = start + int(jumps[0]), before[jumps[0]]
-        position, ahead = int(at[first]), at[first : first + longest + 1]
-        departures = values[ahead] - _carried_on(values, at[:first], ahead, season)
-        back = departures / changes[position] < 0.5
-        back[0] = False
-        run = ahead[: back.argmax()] if back.any() else ahead
-        recurrences = _recurrences(changes, position, season, year, wild)
-        revision_points += [
-            *at[first : first + max(len(run), season, 8) + 1].tolist(),
-            *recurrences,
-        ]
-        start, real = first + 1, bool(recurrences) or explained(position)
-        gross = (
-            enormous[jumps[0]]
-            or surprises[first] > THRESHOLDS.wild_ratio * usual * allowance[first]
-        )
-        # A new level has lasted, and is steady beside the jump to it.
-        steady = len(run) > 1 and surprises[first + 1 : first + 8].max() < surprises[first] / 2
-        lasting = len(run) > THRESHOLDS.max_wild_run or (steady and not enormous[jumps[0]])
-        if first == 1 and not back.any():
+
+    def _reaches(self, position: float) -> bool:
+        """Whether the series does. A shorter one, which did not, may have had other findings."""
+        reached = position < len(self.values)
+        self.settled = max(self.settled, int(position)) if reached else self.settled
+        return reached
+
+    def _depends_on(self, position: float) -> None:
+        """Note that each value up to this position can change the findings."""
+        self._reaches(min(position, len(self.values) - 1))
+
+    def _path(self, start: int, positions: np.ndarray) -> np.ndarray:
+        """What these would hold had the repaired values before `start` gone on."""
+        past = self._found().repair(self.values[:start])
+        last = np.flatnonzero(~np.isnan(past)).max(initial=0)
+        oldest = max(last + 1 - gaps.rows_read(self.seasons), 0)
+        carried = np.append(past[oldest:], np.full(positions[-1] + 1 - start, np.nan))
+        return gaps.filled(carried, self.seasons)[positions - oldest]
+
+    def _departure(self, jump: Jump) -> _Departure | None:
+        """None if the earlier series would have jumped too."""
+        self._depends_on(jump.position)
+        start = jump.position + 1 - jump.span
+        later = self.observed[np.searchsorted(self.observed, start) :]
+        trigger = int(np.searchsorted(later, jump.position))
+        # Zeros are followed to their end, however far off that is.
+        zeros = np.argmax(np.append(self.values[later[trigger:]], 1) != 0)
+        ahead = later[: trigger + max(self.longest, zeros) + jump.span]
+        departures = self.values[ahead] - self._path(start, ahead)
+        if not (depth := departures[trigger]) / jump.size > THRESHOLDS.departure_share:
+            return None
+        shares = departures / depth
+        near = (shares < THRESHOLDS.departure_share) & ((self.values[ahead] != 0) | (not zeros))
+        first = np.flatnonzero(near[:trigger]).max(initial=-1) + 1
+        # It is back once the mean of a whole span is.
+        means = np.convolve(shares, np.ones(jump.span) / jump.span)[jump.span - 1 : len(shares)]
+        back = near[: len(means)] & (means < THRESHOLDS.departure_share)
+        back[: trigger + 1] = False
+        if not back.any():
+            return _Departure(ahead[first:], None, depth)
+        stop = int(back.argmax())
+        self._depends_on(ahead[stop + jump.span - 1])
+        return _Departure(ahead[first:stop], int(ahead[stop]), depth)
+
+    def _judge(self, jump: Jump, departure: _Departure) -> None:
+        run, back, _ = departure
+        start, zeros = int(run[0]), not self.values[run].any()
+        if back is None and jump.span > 1:
+            return  # A gradual change that lasts is a trend, which the models follow.
+        if back is None:
+            self._depends_on(run[: max(self.season, THRESHOLDS.max_wild_run) + 1][-1])
+        if back is None and start == self.observed[1]:
             # Nothing came before the first value, so it is that one which stands apart.
-            wild.append(at[:1])
-            sizes[0] = 0
-        elif lasting and not back.any() and not real:
-            shifts.append((position, *_shift(values, position, season)))
-        elif gross and not real and len(run) <= THRESHOLDS.max_wild_run:
-            wild.append(run)
-            sizes[first : first + len(run)] = 0
-            start += len(run)
+            self._set_aside(_Departure(self.observed[:1], start, -departure.depth))
+            return
+        if back is None and jump.ratio < np.inf and never_falls([self.values[: start + 1]]):
+            falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
+            if not (len(falls) and self._reaches(falls[0])):
+                return  # A running total keeps all that it has gained.
+        begun = range(max(start - (jump.span > 1), 1), jump.position + 1)
+        if self._recurs(jump, departure) or any(map(self.explained, begun)):
+            self.jumps.skip(back or start)
+            return
+        short = len(run) <= THRESHOLDS.max_wild_run
+        wild = short and (zeros or (jump.span == 1 and jump.ratio > THRESHOLDS.wild_ratio))
+        lasting = len(run) >= THRESHOLDS.min_lasting_values
+        if back is not None:
+            if wild or (lasting and self._had_time_to_recur(start, back)):
+                self._set_aside(departure)
+            self.jumps.skip(back)
+            return
+        # A new level is steady beside the jump to it.
+        wobble = np.abs(self.jumps.surprises[1][run[1 : THRESHOLDS.max_wild_run + 1]])
+        steady = len(run) > 1 and wobble.max() < abs(jump.size) / 2 and jump.ratio < np.inf
+        if zeros:
+            shifted = self._reaches(start + self.longest_outage)
         else:
-            wild = [earlier for earlier in wild if earlier[0] not in recurrences]
-            start += len(run)
-            usual = max(usual, bar[first:start].max())
-    positions = tuple(int(position) for run in wild for position in run)
-    return Disturbances(launch, positions, tuple(shifts), tuple(sorted(set(revision_points))))
+            shifted = not short or (steady and lasting)
+        shift = (0.0, 0.0) if zeros else self._shift(run)
+        if shifted:
+            self.shifts.append((start, *shift))
+            self.jumps.set_aside(start, start)
+        elif wild or steady or zeros:
+            self._set_aside(departure)
+            self.possible_shift = shift if jump.ratio < np.inf else None
+
+    def _set_aside(self, departure: _Departure) -> None:
+        self.aside.append(departure)
+        self.jumps.set_aside(departure.run[0], departure.back or len(self.values))
+
+    def _shift(self, run: np.ndarray) -> tuple[float, float]:
+        """The factor and the offset that take the values before a run to those in it."""
+        ahead = run[: max(self.season, THRESHOLDS.max_wild_run + 1)]
+        before, after = self._path(run[0], ahead), self.values[ahead]
+        offset = float((after - before).mean())
+        if (before > 0).all() and (after > 0).all():
+            factor = float(after.sum() / before.sum())
+            if np.abs(after - factor * before).sum() < np.abs(after - before - offset).sum():
+                return factor, 0.0
+        return 1.0, offset
+
+    def _recurs(self, jump: Jump, departure: _Departure) -> bool:
+        """Whether it has its like a season or a year away, or twice before at a steady interval."""
+
+        def alike(sizes: np.ndarray | float, size: float) -> np.ndarray:
+            return np.abs(np.log(np.clip(sizes / size, 1e-9, None))) < np.log(THRESHOLDS.jump_ratio)
+
+        changes, at = self.jumps.changes[jump.span], jump.position
+        others = at + np.outer((-1, 1), self.seasons).ravel().astype(int)
+        others = others[(others > 0) & (others < len(changes))]
+        likes = others[alike(changes[others] - (changes[at] - jump.size), jump.size)]
+        if self.year:
+            others = np.flatnonzero(alike(self.jumps.surprises[jump.span], jump.size))
+            # In the first of many seasons a year, ordinary swings still look like surprises.
+            others = others[(others > self.season + 2 * jump.span) | (2 * self.season > self.year)]
+            apart = np.abs(others - at) / self.year
+            likes = np.append(likes, others[np.abs(apart - 1) < THRESHOLDS.moving_feast_years])
+        if len(likes):
+            return self._reaches(likes.min())
+        start = departure.run[0]
+        earlier = [one.run[0] for one in self.aside if alike(one.depth, departure.depth)]
+        steady = [(a, b) for a, b in pairwise(earlier) if abs((start - a) / (start - b) - 2) < 0.12]
+        self.aside = [one for one in self.aside if one.run[0] not in np.ravel(steady)]
+        return bool(steady)
+
+    def _had_time_to_recur(self, start: int, stop: int) -> bool:
+        """Whether the series shows that time of each season, and of the year, once more."""
+        cycles: list[float] = [*self.seasons]
+        # Under a year of history, no model expects anything a year later.
+        if self.year and self._reaches(self.year):
+            cycles.append(self.year)
+        return all(start > cycle or self._reaches(stop + cycle) for cycle in cycles)
 
 
-def _surprises(changes: np.ndarray, at: np.ndarray, season: int) -> np.ndarray:
-    """The size of the change to each observed value, or less if a recent season had its like."""
-    surprises = np.abs(changes)
-    # Two seasons, since the last may itself have been disturbed.
-    for lag in (season, 2 * season) if season > 1 else ():
-        surprises[lag:] = np.minimum(surprises[lag:], np.abs(changes[lag:] - changes[:-lag]))
-    # Over a gap, a series may wander as far as a random walk would.
-    return surprises[at] / np.sqrt(np.diff(at, prepend=at[0] - 1))
-
-
-def _carried_on(values: np.ndarray, past: np.ndarray, ahead: np.ndarray, season: int) -> np.ndarray:
-    """What the positions `ahead` would hold had the last season of the `past` ones gone on."""
-    last = past[-1]
-    earlier = ahead - season * -((last - ahead) // season)
-    repeated = np.where(earlier >= past[0], values[earlier.clip(0)], np.nan)
-    return np.where(np.isnan(repeated), values[last], repeated)
-
-
-def _launch(values: np.ndarray, season: int) -> tuple[int | None, list[int]]:
-    """The first position after leading zeros that are unlike what follows; and revision points."""
+def _launch(values: np.ndarray, season: int) -> tuple[int | None, int]:
+    """The first position after leading zeros unlike what follows; and the last one that tells."""
     active = np.flatnonzero(np.nan_to_num(values))
     if not len(active) or active[0] < max(THRESHOLDS.min_zeros_before_launch, season + 1):
-        return None, []
+        return None, 0
     first = int(active[0])
     zeros = values[first : first + THRESHOLDS.opening_values] == 0
-    unlikely = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(
-        first, THRESHOLDS.opening_values
-    ) < 1e-6
-    launched = unlikely and len(zeros) >= THRESHOLDS.min_values_after_launch
-    return first if launched else None, list(range(first, first + len(zeros)))
-
-
-def _recurrences(
-    changes: np.ndarray, position: int, season: int, year: float | None, wild: list[np.ndarray]
-) -> list[int]:
-    """Where a jump has its like: a season or a year away, or twice before at a steady interval."""
-    ratios = changes / changes[position]
-    alike = np.flatnonzero((ratios > 1 / 3) & (ratios < 3))
-    apart = np.abs(alike - position)
-    # A feast may move by some weeks from year to year.
-    yearly = np.abs(apart / year - 1) < 0.1 if year and year > 1 else False
-    found = alike[((apart == season) & (season > 1)) | yearly].tolist()
-    earlier = [int(run[0]) for run in wild if run[0] in alike]
-    for older, newer in pairwise(earlier):
-        if abs((position - older) / (position - newer) - 2) < 0.12:
-            found += [older, newer]
-    return found
-
-
-def _shift(values: np.ndarray, position: int, season: int) -> tuple[float, float]:
-    """The factor and the offset that take the values before a shift to those after it."""
-    at = np.flatnonzero(~np.isnan(values[: position + max(season, 8)]))
-    past, ahead = at[at < position], at[at >= position]
-    # Without a season, a few values say more of the old level than the last one does.
-    before = _carried_on(values, past, ahead, season if season > 1 else 3)
-    after = values[ahead]
-    offset = float((after - before).mean())
-    if (before > 0).all() and (after > 0).all():
-        factor = float(after.sum() / before.sum())
-        if np.abs(after - factor * before).sum() < np.abs(after - before - offset).sum():
-            return factor, 0.0
-    return 1.0, offset
+    chance = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(first, THRESHOLDS.opening_values)
+    launched = chance < 1e-6 and len(zeros) >= THRESHOLDS.min_values_after_launch
+    return first if launched else None, first + len(zeros) - 1

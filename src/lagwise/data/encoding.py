@@ -21,6 +21,12 @@ def plan_channels(
 ) -> list[ChannelSpec]:
     """The channels that one column becomes."""
     kind = source.kind(column)
+    if role == "ignore":
+        if kind in ("text", "date"):
+            raise LagwiseError(
+                f"data.ignore needs a column of 0 and 1, and {quoted(column)} has other values."
+            )
+        return [ChannelSpec(name, column, role, indicator=True, sparse=True, table=table)]
     if kind == "empty":
         raise source.explained(f"Column {quoted(column)} has no values.")
     if kind == "date":

@@ -102,7 +102,7 @@ class Panel:
         self.specs = {spec.name: spec for spec in schema.channels}
         self.lengths = np.array([one.length for one in series])
         self.hidden = frozenset[str]()
-        self._channels: dict[tuple[str, bool], PanelChannel] = {}
+        self._channels: dict[tuple[str, str], PanelChannel] = {}
         self._grids: dict[str | None, SharedGrids] = {}
 
     @property
@@ -126,7 +126,7 @@ class Panel:
     def altered(self, channels: "dict[str, PanelChannel]", hidden: frozenset[str]) -> "Panel":
         """The same times with other values, and `hidden` parts of the dates, as "time of day"."""
         panel = Panel(self.schema, self.series)
-        panel._channels = {(name, False): channel for name, channel in channels.items()}
+        panel._channels = {(name, "none"): channel for name, channel in channels.items()}
         panel.hidden, panel._grids = hidden, self._grids
         return panel
 
@@ -160,13 +160,17 @@ class Panel:
     def until(self, stops: np.ndarray) -> "Panel":
         return self.between(np.zeros_like(stops), stops)
 
-    def channel(self, name: str, root: bool = False) -> PanelChannel:
-        """A channel, or its signed square root."""
-        if (name, root) not in self._channels:
-            made = self.channel(name).roots() if root else self._laid(name)
+    def channel(self, name: str, transform: str = "none") -> PanelChannel:
+        """A channel; with "sqrt" its signed square roots, and with "log" its logarithms."""
+        if (name, transform) not in self._channels:
+            if transform == "none":
+                made = self._laid(name)
+            else:
+                plain = self.channel(name)
+                made = plain.roots() if transform == "sqrt" else plain.logarithms()
             # Threads that get here together all take the first one's.
-            self._channels.setdefault((name, root), made)
-        return self._channels[name, root]
+            self._channels.setdefault((name, transform), made)
+        return self._channels[name, transform]
 
     def newest(self, name: str, origins: Origins) -> np.ndarray:
         """The index of the channel's newest value that is available at each origin."""
@@ -217,7 +221,8 @@ class Panel:
     def _laid(self, name: str) -> PanelChannel:
         # A static column's first value stands for all, as any later index reads the last.
         stop = 1 if self.specs[name].role == "static" else None
-        return PanelChannel([one.channels[name].values[:stop] for one in self.series])
+        parts = [one.channels[name].values[:stop] for one in self.series]
+        return PanelChannel(parts, self.schema.gap_seasons(name))
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
         channel = channel if channel and self.specs[channel].frequency else None

@@ -8,6 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from lagwise.data.gaps import filled
+
 # Threads that need the same large array wait for one of them to make it.
 _MAKING = threading.RLock()
 
@@ -44,8 +46,8 @@ class RunningSums:
 class _Storage:
     """The large arrays, each made when it is first read. Its square roots share them."""
 
-    def __init__(self, parts: Sequence[np.ndarray]) -> None:
-        self.parts = parts
+    def __init__(self, parts: Sequence[np.ndarray], seasons: tuple[int, ...]) -> None:
+        self.parts, self.seasons = parts, seasons
         self.size = np.array([len(part) for part in parts])
         # A NaN before each series is its index -1.
         self.start = np.cumsum(self.size + 1) - self.size
@@ -60,22 +62,19 @@ class _Storage:
     def _filled_and_gaps(self) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate([piece for part in self.parts for piece in ([np.nan], part)])
         gaps = np.isnan(values)
-        places = np.flatnonzero(gaps)
-        # A run of gaps takes the value before it, but none from the series before.
-        opens = np.diff(places, prepend=-2) > 1
-        sources = np.where(opens, places - 1, 0)
-        sources[np.searchsorted(places, self.start - 1)] = self.start - 1
-        values[places] = values[np.maximum.accumulate(sources)]
+        for number in np.flatnonzero(np.add.reduceat(gaps, self.start - 1, dtype=int) > 1):
+            own = slice(self.start[number], self.start[number] + self.size[number])
+            values[own] = filled(values[own], self.seasons)
         return values, gaps
 
     def running_sums(self, function: Callable[[np.ndarray], np.ndarray]) -> RunningSums:
         """Of a function of each series' filled values."""
-        filled = self.filled_and_gaps[0]
-        totals, first, base = np.zeros(len(filled)), self.size.copy(), np.zeros(len(self.size))
+        whole = self.filled_and_gaps[0]
+        totals, first, base = np.zeros(len(whole)), self.size.copy(), np.zeros(len(self.size))
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
         for number, start in enumerate(self.start.tolist()):
             stop = start + len(self.parts[number])
-            values = function(filled[start:stop])
+            values = function(whole[start:stop])
             if (absent := np.count_nonzero(np.isnan(values))) < len(values):
                 first[number], base[number] = absent, values[absent]
                 np.cumsum(values[absent:] - values[absent], out=totals[start + absent : stop])
@@ -83,10 +82,13 @@ class _Storage:
 
 
 class PanelChannel:
-    """One channel of every series. Indexes count from each series' start and may lie outside it."""
+    """One channel of every series. Indexes count from each series' start and may lie outside it.
 
-    def __init__(self, parts: Sequence[np.ndarray]) -> None:
-        self._storage = _Storage(parts)
+    Gaps are filled from the `seasons`, and with none, by the last value.
+    """
+
+    def __init__(self, parts: Sequence[np.ndarray], seasons: tuple[int, ...] = ()) -> None:
+        self._storage = _Storage(parts, seasons)
         self._root = False
         self.start, self.size = self._storage.start, self._storage.size
 
@@ -95,6 +97,11 @@ class PanelChannel:
         view = copy(self)
         view._root = True
         return view
+
+    def logarithms(self) -> "PanelChannel":
+        """Those of the positive values. Any other value is a gap."""
+        parts = [transformed(part, "log") for part in self.parts]
+        return PanelChannel(parts, self._storage.seasons)
 
     @property
     def parts(self) -> Sequence[np.ndarray]:
@@ -118,14 +125,14 @@ class PanelChannel:
         return False
 
     def values(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """A gap holds the last value before it. Before the first value there is NaN."""
+        """A gap holds its estimate. Before the first value there is NaN."""
         return self._shown(self._storage.filled_and_gaps[0].take(self._places(owner, index)))
 
     def observed(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Values as recorded: NaN in a gap and past the end."""
-        (filled, gaps), places = self._storage.filled_and_gaps, self._places(owner, index)
+        (values, gaps), places = self._storage.filled_and_gaps, self._places(owner, index)
         absent = gaps.take(places) | (index >= self.size[owner, None])
-        return np.where(absent, np.nan, self._shown(filled.take(places)))
+        return np.where(absent, np.nan, self._shown(values.take(places)))
 
     def sums(self) -> RunningSums:
         """Of the filled values."""
@@ -157,6 +164,19 @@ class PanelChannel:
 
 def signed_root(values: np.ndarray) -> np.ndarray:
     return np.sign(values) * np.sqrt(np.abs(values))
+
+
+def transformed(values: np.ndarray, transform: str) -> np.ndarray:
+    """By "none", "sqrt" or "log". Only a positive value has a logarithm: any other gives NaN."""
+    if transform == "log":
+        return np.log(np.where(values > 0, values, np.nan))
+    return signed_root(values) if transform == "sqrt" else values
+
+
+def untransformed(values: np.ndarray, transform: str) -> np.ndarray:
+    if transform == "log":
+        return np.exp(values)
+    return values * np.abs(values) if transform == "sqrt" else values
 
 
 def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:

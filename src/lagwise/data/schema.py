@@ -46,6 +46,9 @@ class Schema(Record, tag="schema"):
     events: bool = False  # the rows are events, so a period with none is 0
     thinned: bool = False  # the target is slower than the rows, and those between are left out
     closes: bool = False  # the rows keep opening hours, so a day is whole without its night
+    cumulative: bool = False  # the targets are running totals, and their changes are forecast
+    ignored_periods: tuple[tuple[str, str], ...] = ()  # the first and the last time of each
+    ignored_by: ChannelSpec | None = None  # a column that marks further ones
 
     @property
     def id_columns(self) -> tuple[str, ...]:
@@ -53,6 +56,12 @@ class Schema(Record, tag="schema"):
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
+
+    def gap_seasons(self, name: str) -> tuple[int, ...]:
+        """Those that a channel's gaps are filled from. Only a target is taken to follow them."""
+        if name not in self.targets:
+            return ()
+        return (self.channel(name).frequency or self.frequency).seasons
 
     def of_table(self, table: int) -> list[ChannelSpec]:
         return [spec for spec in self.channels if spec.table == table]

@@ -39,9 +39,12 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
     for spec in columns.values():
         missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
         if missing and spec.role == "target":
+            filling = "take the last value before them"
+            if schema.gap_seasons(spec.name):
+                filling = "are estimated from the season and the level before them"
             lines.append(
                 f"{quoted(spec.source)} is missing at {missing:,} of {total:,} steps. As inputs, "
-                "these take the last value before them; they are never trained on or scored."
+                f"these {filling}; they are never trained on or scored."
             )
         elif missing:
             inputs.append(f"{missing:,} of {quoted(spec.source)}")

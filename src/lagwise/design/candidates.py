@@ -69,15 +69,22 @@ class Candidates:
     robust: bool = False
     # Whether each target's traits are offered, which tell many series apart.
     traits: bool = False
+    # The targets and known columns whose values are all positive.
+    positive: tuple[str, ...] = ()
+    # The kinds of day that the target was found to respond to.
+    days: tuple[str, ...] = ()
 
-    def normalisation(self, levels: Mapping[str, tuple[str, bool]]) -> Normalisation:
-        """From each target's `recipe.level`, and whether its square root is taken."""
+    def normalisation(self, levels: Mapping[str, tuple[str, str]]) -> Normalisation:
+        """From each target's `recipe.level` and `recipe.transform`."""
         own = {name: self.lookbacks[name] for name in levels}
+        logged = any(transform == "log" for _, transform in levels.values())
         return Normalisation(
             # Whole seasons, or the scale would itself swing with the season.
             {n: Level(*levels[n], r.span, r.window // r.span * r.span) for n, r in own.items()},
             {name: lookback.season for name, lookback in own.items()},
             strict=True,
+            # The logarithm of a price then has the elasticity for its weight.
+            logarithms=tuple(name for name in self.positive if logged and name not in levels),
         )
 
     def training_windows(self, panel: Panel, target: str) -> int:

@@ -75,7 +75,7 @@ def _windows(
     windows: Sequence[Window], reader: Reader, scales: LocalScales, relative: bool
 ) -> Windows:
     if not relative:
-        reader, scales = replace(reader, roots=()), {}
+        reader, scales = replace(reader, transforms={}), {}
     values = {}
     for window in windows:
         own = reader.values(window.source, np.arange(window.first_lag, window.last_lag + 1))

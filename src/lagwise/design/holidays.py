@@ -34,9 +34,7 @@ def holiday_share(
     panel: Panel, origins: Origins, positions: np.ndarray, country: str
 ) -> np.ndarray:
     """The share of holidays among the days of each position, given as (origins, any)."""
-    return _share(country, None, *panel.days(origins, positions)) * _shown(
-        panel, origins, positions
-    )
+    return _share(country, None, *panel.days(origins, positions)) * shown(panel, origins, positions)
 
 
 def recurring_holidays(panel: Panel, country: str) -> tuple[str, ...]:
@@ -117,7 +115,7 @@ class Holidays(Section, tag="section.holidays"):
             moved, at = self.days[keep][own], places[own]
             names = None if kind < 0 else self._recognised[kind][0]
             result[:, own] = _share(self.country, names, first[:, at] + moved, stop[:, at] + moved)
-        return result * _shown(reader.panel, reader.origins, positions)[:, places]
+        return result * shown(reader.panel, reader.origins, positions)[:, places]
 
 
 def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[str]:
@@ -146,9 +144,11 @@ def _guessed(name: str, likely: str | None) -> tuple[tuple[str, ...], str]:
     )
 
 
-def _shown(panel: Panel, origins: Origins, positions: np.ndarray) -> np.ndarray:
-    """False at the positions whose holidays the panel hides."""
-    coming, past = (name not in panel.hidden for name in (COMING_HOLIDAYS, PAST_HOLIDAYS))
+def shown(
+    panel: Panel, origins: Origins, positions: np.ndarray, driver: str = COMING_HOLIDAYS
+) -> np.ndarray:
+    """False at the positions whose dates the panel hides. The coming ones belong to a `driver`."""
+    coming, past = (name not in panel.hidden for name in (driver, PAST_HOLIDAYS))
     return np.where(positions > origins.position[:, None], coming, past)
 
 

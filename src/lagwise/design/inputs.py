@@ -23,15 +23,20 @@ GENERATED_LIMIT = 50.0
 
 @dataclass(frozen=True)
 class Normalisation(Record, tag="framing"):
-    """How each target is made relative to its recent values, and its shortest season."""
+    """How each target is made relative to its recent values, and its shortest season.
+
+    `logarithms` are the known columns that are read as such.
+    """
 
     levels: dict[str, Level]
     seasons: dict[str, int]
     strict: bool = False
+    logarithms: tuple[str, ...] = ()
 
     def reader(self, panel: Panel, origins: Origins) -> Reader:
-        roots = tuple(name for name, level in self.levels.items() if level.root)
-        return Reader(panel, origins, roots, self.seasons, strict=self.strict)
+        transforms = {name: level.transform for name, level in self.levels.items()}
+        transforms |= dict.fromkeys(self.logarithms, "log")
+        return Reader(panel, origins, transforms, self.seasons, strict=self.strict)
 
     def scales(self, reader: Reader) -> LocalScales:
         return {name: level.local_scale(reader, name) for name, level in self.levels.items()}

@@ -80,7 +80,7 @@ class Lags(Section, tag="section.lags"):
 def _read_alike(reader: Reader, source: str, terms: np.ndarray) -> np.ndarray:
     first, last, stride, step = terms[0]
     if step:
-        return reader.at_step(source, step)[:, None]
+        return reader.at_steps(source, np.array([step]))
     if first == last:
         return reader.values(source, terms[:, 0])
     if stride == 1:

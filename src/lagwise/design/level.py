@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.panel_channel import signed_root
+from lagwise.data.panel_channel import transformed, untransformed
 from lagwise.design.reader import Reader
 from lagwise.records import Record
 
 # Each way, and how many means it reads.
 LEVELS = {"none": 0, "subtract": 1, "divide": 2, "standardise": 2}
+TRANSFORMS = {"none": "plain values", "sqrt": "square roots", "log": "logarithms"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,18 +19,17 @@ class LocalScale:
 
     offset: np.ndarray
     scale: np.ndarray
-    root: bool
+    transform: str
 
     def relative(self, values: np.ndarray) -> np.ndarray:
         """Of values from a Reader. Where the window was flat there is no scale, and so NaN."""
         return (values - self.offset) / np.where(self.scale > 0, self.scale, np.nan)
 
     def from_units(self, values: np.ndarray) -> np.ndarray:
-        return self.relative(signed_root(values) if self.root else values)
+        return self.relative(transformed(values, self.transform))
 
     def to_units(self, relative: np.ndarray) -> np.ndarray:
-        values = relative * self.scale + self.offset
-        return values * np.abs(values) if self.root else values
+        return untransformed(relative * self.scale + self.offset, self.transform)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Level(Record, tag="level"):
     """
 
     mode: str
-    root: bool
+    transform: str
     span: int
     window: int
 
@@ -56,7 +56,7 @@ class Level(Record, tag="level"):
                 scale = np.abs(means[:, 1:])
         if self.mode == "standardise":
             scale = np.nan_to_num(reader.typical_change(target, self.window))
-        return LocalScale(offset, scale, self.root)
+        return LocalScale(offset, scale, self.transform)
 
     def __str__(self) -> str:
         recent = f"less the mean of the last {self.span}"
@@ -66,4 +66,4 @@ class Level(Record, tag="level"):
             "divide": f" {recent}, over the mean of the last {self.window}",
             "standardise": f" {recent}, over the typical change in the last {self.window}",
         }
-        return ("square roots" if self.root else "plain values") + words[self.mode]
+        return TRANSFORMS[self.transform] + words[self.mode]

@@ -11,6 +11,7 @@ from lagwise.data.limits import MAX_CANDIDATES
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.design.calendar import Calendar
 from lagwise.design.candidates import Candidates
+from lagwise.design.days import Days
 from lagwise.design.generated import Components, Generated
 from lagwise.design.holidays import Holidays
 from lagwise.design.inputs import Inputs, Normalisation, relative_truth
@@ -142,6 +143,10 @@ def _sections(
         seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
         holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
         add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
+    if candidates.days:
+        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
+        days = Days.of(candidates.days, steps, seasons)
+        add(days, [days.for_step(step, seasons) for step in steps], [*map(days.for_step, steps)])
     if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
         calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
         given = [calendar.for_step(step) for step in steps]

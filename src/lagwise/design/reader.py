@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.panel_channel import PanelChannel, signed_root
+from lagwise.data.panel_channel import PanelChannel, transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,14 +14,14 @@ class Reader:
     """Reads lags, and never a value recorded after the origin unless its column is known.
 
     A recursive forecast moves on by `shift` steps, with its own forecasts so far in `rolled`, as
-    (origins, shift) in the user's units. `roots` are the targets that are read as square roots.
-    `seasons` lets a series that is too short for a lag repeat its first season instead. With
+    (origins, shift) in the user's units. `transforms` has "sqrt" or "log" for the columns that are
+    read so. `seasons` lets a series that is too short for a lag repeat its first season instead. With
     `strict`, a part of that season which lies after the origin is unknown, and not the last value.
     """
 
     panel: Panel
     origins: Origins
-    roots: tuple[str, ...] = ()
+    transforms: Mapping[str, str] = field(default_factory=dict)
     seasons: Mapping[str, int] = field(default_factory=dict)
     shift: int = 0
     rolled: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -63,13 +63,14 @@ class Reader:
         change = changes.mean(owner, now - window + span + 1, now)
         return np.where(change <= 1e-12 * changes.base[owner, None], 0.0, change)
 
-    def at_step(self, source: str, step: int) -> np.ndarray:
-        """A known column's value in the period that holds a step, whatever its rate."""
-        index = self.panel.containing(source, self.origins.later(self.shift + step))
-        return self.channel(source).values(self.origins.owner, index[:, None])[:, 0]
+    def at_steps(self, source: str, steps: np.ndarray) -> np.ndarray:
+        """A known column's values in the periods that hold some steps, whatever its rate."""
+        later = (self.origins.later(self.shift + step) for step in steps)
+        index = np.column_stack([self.panel.containing(source, own) for own in later])
+        return self.channel(source).values(self.origins.owner, index)
 
     def channel(self, source: str) -> PanelChannel:
-        return self.panel.channel(source, root=source in self.roots)
+        return self.panel.channel(source, self.transforms.get(source, "none"))
 
     def _now(self, source: str) -> np.ndarray:
         return self.panel.newest(source, self.origins.later(self.shift))
@@ -80,4 +81,4 @@ class Reader:
         return np.minimum(index, self.panel.newest(source, self.origins)[:, None])
 
     def _rolled(self, source: str) -> np.ndarray:
-        return signed_root(self.rolled[source]) if source in self.roots else self.rolled[source]
+        return transformed(self.rolled[source], self.transforms.get(source, "none"))

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from lagwise.data import gaps
 from lagwise.data.panel import Origins, tabulated
 from lagwise.data.time.frequency import DAY, WEEK, Frequency
 from lagwise.data.time.grid import TimeGrid
@@ -32,11 +33,15 @@ def steps_in_week(frequency: Frequency) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Yearly(Section, tag="section.yearly"):
-    """Two columns, one for each of KINDS, for each of `steps`. `week` is a week in steps."""
+    """Two columns, one for each of KINDS, for each of `steps`. `week` is a week in steps.
+
+    If `robust`, they hold the median of the years, and else their mean.
+    """
 
     target: str
     steps: np.ndarray
     week: int
+    robust: bool = False
 
     @classmethod
     def of(cls, target: str, steps: Sequence[int], week: int) -> "Yearly":
@@ -46,7 +51,7 @@ class Yearly(Section, tag="section.yearly"):
             for kind in KINDS
             for lag in [max(52 * week + 1 - step, 1)]
         )
-        return cls(columns, target, np.array(steps), week)
+        return cls(columns, target, np.array(steps), week, robust=True)
 
     @property
     def history(self) -> int:
@@ -72,7 +77,7 @@ class Yearly(Section, tag="section.yearly"):
         return result / np.where(scale > 0, scale, np.nan)
 
     def _anomalies(self, reader: Reader, moments: Origins, skip: int) -> np.ndarray:
-        """(KINDS, moments): the mean over the years that the series has, and 0 if it has none."""
+        """(KINDS, moments): over the years that the series has, and 0 if it has none."""
         years, owner = np.arange(1 + skip, YEARS + 1)[:, None], moments.owner
         dates = np.empty((len(years), len(moments)), dtype=int)
         for grid, rows, starts in reader.panel.by_grid(owner):
@@ -84,6 +89,8 @@ class Yearly(Section, tag="section.yearly"):
         middle = np.maximum(np.minimum(a, b), np.minimum(c, d))
         middle += np.minimum(np.maximum(a, b), np.maximum(c, d))
         anomalies = channel.values(owner, earlier)[..., 0] - middle / 2
+        if self.robust and len(years):
+            return np.nan_to_num(gaps.median(anomalies, axis=1))
         return np.nansum(anomalies, axis=1) / np.isfinite(anomalies).sum(axis=1).clip(1)
 
 

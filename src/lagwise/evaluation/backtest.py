@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.errors import LagwiseError
 from lagwise.evaluation import quantile_scores, scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
-from lagwise.evaluation.naive import naive_forecasts, naive_scale, series_seasons
+from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.runtime.progress import begin_stage
 
-BASELINES = ("naive", "seasonal_naive")
+BASELINES = ("naive", "seasonal_naive", "drift")
 SUMMARY_REPLICATIONS = 200
 
 
@@ -66,7 +67,7 @@ class Backtest:
 
         Args:
             keys: The columns to group by, such as "id".
-            of: "forecast", "naive" or "seasonal_naive".
+            of: "forecast", "naive", "seasonal_naive" or, for a target that never falls, "drift".
 
         Returns:
             A row of scores for each group.
@@ -141,6 +142,8 @@ def evaluate(
     seasons = {target: series_seasons(reference, target) for target in targets}
     values, crps, ranks = _forecasts_and_crps(fitted, panel, origins, request)
     values |= naive_forecasts(panel, origins, outputs, seasons)
+    if never_falls(reference.channel(targets[0]).parts):
+        values["drift"] = drift_forecasts(panel, origins, outputs)
     table = forecast_table(panel, origins, outputs, values)
     at = stamps(panel, origins, [Output(targets[0], 0)])
     table.insert(table.columns.get_loc("time"), "origin", at.repeat(len(outputs)))

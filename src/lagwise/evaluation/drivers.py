@@ -9,6 +9,7 @@ from lagwise.data.names import quoted
 from lagwise.data.panel import Panel, by_target
 from lagwise.data.panel_channel import PanelChannel
 from lagwise.design.calendar import DAY, DAY_OF_WEEK, HOUR, YEAR, Calendar
+from lagwise.design.days import SPECIAL_DAYS
 from lagwise.design.holidays import COMING_HOLIDAYS, PAST_HOLIDAYS
 from lagwise.design.yearly import EARLIER_YEARS, Yearly
 from lagwise.evaluation.usual import Usual, repeats
@@ -174,4 +175,6 @@ def _read_from_dates(ensemble: Ensemble) -> list[str]:
     sections = [section for pipeline in pipelines for section in pipeline.inputs.sections]
     cycles = [name for own in sections if isinstance(own, Calendar) for name in own.cycles]
     yearly = any(isinstance(section, Yearly) for section in sections)
-    return list(dict.fromkeys(cycles + [EARLIER_YEARS] * yearly))
+    read = (own for _, columns in ensemble.used() for own in columns)
+    special = any(own.source == SPECIAL_DAYS for own in read)
+    return list(dict.fromkeys(cycles + [EARLIER_YEARS] * yearly + [SPECIAL_DAYS] * special))

@@ -27,11 +27,16 @@ def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[str]) -> pd
     """A row for each driver of each row of the forecast from a `prepared` panel."""
     begin_stage("explaining")
     # No more than a model file keeps, so that a saved model finds the same things usual.
-    series, ensembles = history.recent(panel, fitted), fitted.ensembles
-    if None in ensembles:
-        return _table(ensembles[None], Panel(panel.schema, series), point, warnings)
-    parts = [_table(ensembles[s.id], Panel(panel.schema, [s]), point, warnings) for s in series]
-    return pd.concat(parts, ignore_index=True)
+    panel = Panel(panel.schema, history.recent(panel, fitted))
+    parts = [_table(ensemble, own, point, warnings) for ensemble, own in fitted.parts(panel)]
+    if not (new := fitted.new(panel, panel.ends)).any():
+        return pd.concat(parts, ignore_index=True)
+    own = panel.only(new)
+    whole = fitted.forecast(own, own.ends, Request(point=point))["forecast"].ravel()
+    rows = forecast_table(own, own.ends, fitted.outputs, {})
+    table = pd.concat([*parts, rows.assign(driver=USUAL_LEVEL, contribution=whole)])
+    places = {one.id: place for place, one in enumerate(panel.series)}
+    return table.iloc[table["id"].map(places).argsort(kind="stable")].reset_index(drop=True)
 
 
 def shares(
@@ -91,6 +96,10 @@ def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) ->
     warnings += [warning for warning in drivers.warnings() if warning not in warnings]
     whole = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
     added = shares(cache(_Forecasts(ensemble, drivers).with_only), drivers.tiers)
+    if (over := ensemble.interruptions.over(panel, panel.ends, outputs)).any():
+        others = Drivers(ensemble, ensemble.interruptions.removed(panel))
+        without = shares(cache(_Forecasts(ensemble, others).with_only), drivers.tiers)
+        added = {driver: np.where(over, without[driver], own) for driver, own in added.items()}
     if not all(np.isfinite(values).all() for values in added.values()):
         raise LagwiseError("The forecast cannot be explained: the model overflows on usual values.")
     # NaN where a name is not one of that output's drivers.

@@ -29,6 +29,16 @@ def naive_scale(panel: Panel, target: str, seasons: np.ndarray | None = None) ->
     return np.array([np.nansum(own) / max(np.isfinite(own).sum(), 1) for own in changes])
 
 
+def drift_forecasts(panel: Panel, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
+    """The last value, moved on at each step by the mean change so far."""
+    drift = np.empty((len(origins), len(outputs)))
+    for target, (places, steps) in by_target(outputs).items():
+        channel, newest = panel.channel(target), panel.newest(target, origins)[:, None]
+        first, last = (channel.values(origins.owner, index) for index in (0 * newest, newest))
+        drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
+    return drift
+
+
 def naive_forecasts(
     panel: Panel, origins: Origins, outputs: Sequence[Output], seasons: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:

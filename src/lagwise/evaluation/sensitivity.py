@@ -92,7 +92,7 @@ def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
         for own, model, _ in pipeline.steps():
             if own != output:
                 continue
-            plain = all(level.mode == "none" and not level.root for level in levels)
+            plain = all(level.mode == level.transform == "none" for level in levels)
             alone = len(ensemble.members) == len(ensemble.groups)
             if not (plain and alone and isinstance(model.predictor, Affine)):
                 raise LagwiseError(

@@ -15,11 +15,11 @@ from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.fitting.series import fit_panel
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.history import LEAST_ROWS
 from lagwise.forecasting.request import Request
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
 from lagwise.settings.plan import Plan
+from lagwise.thresholds import THRESHOLDS
 
 # Beyond this many held-out forecasts, a training run draws its origins at random.
 MOST_SCORED = 500_000
@@ -58,15 +58,16 @@ class Schedule:
             raise LagwiseError("data.test=0 leaves nothing to backtest on.")
         counts, needed = self.before_tail(panel).observed_counts(), plan.rows_needed(panel.schema)
         if counts.max() < needed:
+            advice = ", horizon or lags" if plan.lags else ""
             raise LagwiseError(
                 f"Too few rows: {needed:,} observed values are needed for training, and "
                 f"data.test={self.test} leaves {counts.max():,} of the "
-                f"{panel.observed_counts().max():,} found. Lower data.test, horizon or lags."
+                f"{panel.observed_counts().max():,} found. Lower data.test{advice}."
             )
-        if (short := counts < LEAST_ROWS).any():
+        if (short := counts < THRESHOLDS.min_values).any():
             warnings.append(
-                f"Series {panel.names(short)} were not scored: they have fewer than {LEAST_ROWS} "
-                "observed values before the test tail."
+                f"Series {panel.names(short)} were not scored: they have fewer than "
+                f"{THRESHOLDS.min_values} observed values before the test tail."
             )
         return panel.only(~short)
 

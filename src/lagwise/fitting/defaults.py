@@ -58,5 +58,7 @@ def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method
 
 def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
     """Those that serve a series of any length: the local models, and the best baseline."""
-    best = BASELINES[int(validation_errors(BASELINES, folds, context).argmin())]
+    positive = set(context.targets) <= set(context.candidates.positive)
+    baselines = [one for one in BASELINES if positive or one.transform == "none"]
+    best = baselines[int(validation_errors(baselines, folds, context).argmin())]
     return [*map(LocalMethod, LOCAL_MODELS), best]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagwise.data.names import quoted
+from lagwise.data.jumps import never_falls
+from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.fitting import defaults, pruning
 from lagwise.fitting.calibration import Validated, calibrated
@@ -14,6 +15,7 @@ from lagwise.fitting.search import ranked_levels
 from lagwise.fitting.weights import ensemble_weights
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.interruptions import Interruptions
 from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.runtime.monitor import Monitor
@@ -55,15 +57,24 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     groups = [choice.final_fit(panel) for choice in choices]
     members = tuple(member for group in groups for member in group)
     notes += pruning.over_the_cap(members, plan.max_inputs) + caveats(panel, plan, candidates)
+    rising = tuple(t for t in panel.schema.targets if never_falls(recorded.channel(t).parts))
+    rising = rising if plan.robust else ()
+    if rising:
+        notes.append(
+            f"{listing(rising)} never falls, so its forecast and intervals do not either. If it is "
+            "a running total, data.cumulative=true forecasts its change in each step."
+        )
     ensemble = Ensemble(
         members,
-        plan.bounds(panel),
+        plan.bounds(recorded),
         candidates.lookbacks,
         intervals={},
         validation_error=None,
         notes=list(dict.fromkeys(notes)),
         ranges=panel.ranges() if plan.robust else {},
         error_by_inputs=choices[0].error_by_inputs,
+        rising=rising,
+        interruptions=Interruptions.of(panel) if plan.robust else Interruptions(),
     )
     validated = [choice.validated for choice in choices if choice.validated]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -30,7 +30,7 @@ class Fold:
         bounds: Those of forecasts, as the training rows suggest them.
         panel: The series as they were known at each of `origins`.
         origins: A sample of the moments to forecast from.
-        recorded: The series as they came true, but for wild values, and the same origins in them.
+        recorded: The series as they came true, but for what was set aside, and the origins in them.
         scales: What each target's errors are divided by, as (origins, 1).
         rows: How many origins each series had before sampling, on average.
     """
@@ -47,12 +47,14 @@ class Fold:
     def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
         """From a `panel` that is examined for disturbances if the plan is robust."""
         origins, rows = _sampled_origins(split, history)
-        part, origins = panel.around(origins)
+        part, origins = panel.around(repairs.outside_episodes(panel, origins))
         scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
-        training, known = repairs.older(panel, split, plan.robust), (part, origins)
+        older, known = repairs.older(panel, split, plan.robust), (part, origins)
         if plan.robust:
-            known, part = repairs.as_known(part, origins), repairs.without_wild_values(part)
-        return cls(training, plan.bounds(training), *known, (part, origins), scales, rows)
+            known, part = repairs.as_known(part, origins), repairs.with_gaps(part)
+        return cls(
+            repairs.repaired(older), plan.bounds(older), *known, (part, origins), scales, rows
+        )
 
     def thinned(self, most: int) -> "Fold":
         """With at most so many origins."""

@@ -21,13 +21,13 @@ from lagwise.thresholds import THRESHOLDS
 
 LINEAR = Linear(weight_decay=1.0)
 
-# For each target, its pairs of `recipe.level` and whether to take square roots, the best first.
-Levels = Mapping[str, list[tuple[str, bool]]]
+# For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
+Levels = Mapping[str, list[tuple[str, str]]]
 
 
 def ranked_levels(
     context: Context, folds: Sequence[Fold], panel: Panel, levels: Levels
-) -> list[tuple[str, bool]]:
+) -> list[tuple[str, str]]:
     """The levels of the context's one target that go on. A linear model is enough to rank them."""
     (target,), plan = context.targets, context.plan
     options = levels[target]
@@ -138,7 +138,7 @@ def _linear_will_do(
         name: Lookback(THRESHOLDS.nonlinear_lags, (), 1.0, dense=True) for name in panel.specs
     }
     newest = Candidates(lookbacks, False, first.outputs[0].step, 0, calendar=False)
-    plain = newest.normalisation(dict.fromkeys(lookbacks, ("none", False)))
+    plain = newest.normalisation(dict.fromkeys(lookbacks, ("none", "none")))
     probe = replace(first, plan=replace(first.plan, selector=KeepAll()), candidates=newest)
     (neighbours,) = validation_errors([SelectedMethod(KNN(), plain)], folds, probe)
     return bool(linear <= (1 + THRESHOLDS.nonlinear_margin) * neighbours)

@@ -1,6 +1,7 @@
 """Fits one series or many: a shared model, or one for each. A bad series is named and skipped."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,12 +12,24 @@ from lagwise.errors import CannotWrite, LagwiseError
 from lagwise.evaluation.naive import naive_scale
 from lagwise.fitting.ensemble import fit_ensemble
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.history import without_short
+from lagwise.forecasting.new_series import NewSeries
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
 from lagwise.settings.plan import Plan
 
 
 def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
+    """Series with too few values for a model are not learned from."""
+    panel = without_short(panel, [])
+    fitted = _fit_models(panel, monitor, plan)
+    if panel.schema.id is None:
+        return fitted
+    new_series = NewSeries.learn(panel.in_id_order(), fitted.outputs, plan.bounds(panel))
+    return replace(fitted, new_series=new_series)
+
+
+def _fit_models(panel: Panel, monitor: Monitor, plan: Plan) -> Ensemble | PerSeries:
     if plan.shared or panel.schema.id is None:
         ensemble = fit_ensemble(panel, plan, monitor)
         if plan.compute.jobs != 1 or plan.compute.ray is not None:

@@ -63,7 +63,7 @@ class Intervals(Record, tag="intervals"):
         """The forecast and then the requested quantiles: (columns, origins, steps)."""
         if request.point == "mean":
             raise LagwiseError("This model is of an earlier release. Fit it again for point=mean.")
-        level = Level("standardise", False, lookback.span, lookback.window)
+        level = Level("standardise", "none", lookback.span, lookback.window)
         forecast = blend.mean
         recent = level.local_scale(Reader(blend.panel, blend.origins), blend.target)
         size = np.abs(forecast) + 0.1 * np.abs(recent.offset)

@@ -15,10 +15,14 @@ from lagwise.features.base import Column
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.earlier_releases import Intervals
+from lagwise.forecasting.interruptions import Interruptions
 from lagwise.forecasting.member import Member
+from lagwise.forecasting.new_series import NewSeries, are_new
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
+from lagwise.forecasting.ranges import widening
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
 from lagwise.records import Record
+from lagwise.thresholds import THRESHOLDS
 
 SeriesId = str | int | None
 CELLS_AT_ONCE = 100_000
@@ -29,6 +33,8 @@ class Fitted(Record, ABC):
 
     validation_error: float | None
     notes: list[str]
+    # Among many series, what forecasts those with too few values for a model.
+    new_series: NewSeries | None
 
     @property
     @abstractmethod
@@ -51,13 +57,42 @@ class Fitted(Record, ABC):
 
     @abstractmethod
     def covers(self, panel: Panel) -> np.ndarray:
-        """The mask of the series that it can forecast."""
+        """The mask of the series that it has a model for."""
 
-    @abstractmethod
+    def parts(self, panel: Panel) -> "Iterator[tuple[Ensemble, Panel]]":
+        """Each ensemble, with the series of a panel whose ends it forecasts from."""
+        panel, ensembles = panel.only(~self.new(panel, panel.ends)), self.ensembles
+        if None not in ensembles:
+            yield from ((ensembles[one.id], Panel(panel.schema, [one])) for one in panel.series)
+        elif panel.series:
+            yield ensembles[None], panel
+
+    def new(self, panel: Panel, origins: Origins) -> np.ndarray:
+        """The mask of the origins that `new_series` serves."""
+        return are_new(panel, origins) if self.new_series else np.zeros(len(origins), dtype=bool)
+
     def forecast(
         self, panel: Panel, origins: Origins, request: Request = MEDIAN
     ) -> dict[str, np.ndarray]:
         """`forecast`, then `lower_80`, `quantile_0.9` and so on, each as (origins, outputs)."""
+        if not (request.only_median or all(own.intervals for own in self.ensembles.values())):
+            raise LagwiseError(NO_DISTRIBUTION)
+        new = self.new(panel, origins)
+        values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
+        if self.new_series and new.any():
+            values[:, new] = self.new_series.estimates(panel, origins[new], self.outputs, request)
+        if not new.all():
+            values[:, ~new] = self.estimates(panel, origins[~new], request)
+        if not np.isfinite(values).all():
+            raise LagwiseError(
+                "The forecast is not a finite number: the history lies far outside what the model "
+                "was trained on, or a target has no observed value in it."
+            )
+        return request.columns(values)
+
+    @abstractmethod
+    def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
+        """The point forecast and then the requested quantiles: (columns, origins, outputs)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +110,10 @@ class Ensemble(Fitted, tag="ensemble"):
     # Lines of a step's mean number of inputs and the leading model's validation error with them.
     error_by_inputs: np.ndarray | None = None
     weighting: Weighting = field(default_factory=Weighting)
+    # The targets that never fell in training.
+    rising: tuple[str, ...] = ()
+    interruptions: Interruptions = field(default_factory=Interruptions)
+    new_series: NewSeries | None = None
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -101,24 +140,14 @@ class Ensemble(Fitted, tag="ensemble"):
     def covers(self, panel: Panel) -> np.ndarray:
         return np.ones(len(panel.series), dtype=bool)
 
-    def forecast(
-        self, panel: Panel, origins: Origins, request: Request = MEDIAN
-    ) -> dict[str, np.ndarray]:
-        if not (request.only_median or self.intervals):
-            raise LagwiseError(NO_DISTRIBUTION)
-        values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
-        for target, (places, _) in by_target(self.outputs).items():
-            parts = origins.chunks(max(CELLS_AT_ONCE // len(places), 1))
-            with np.errstate(over="ignore", invalid="ignore"):
-                blends = (self.blend(target, panel, part) for part in parts)
-                estimates = np.hstack([self._estimates(blend, request) for blend in blends])
-            values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
-        if not np.isfinite(values).all():
-            raise LagwiseError(
-                "The forecast is not a finite number: the history lies far outside what the model "
-                "was trained on, or a target has no observed value in it."
-            )
-        return request.columns(values)
+    def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
+        values = self._estimates(panel, origins, request)
+        over = self.interruptions.over(panel, origins, self.outputs)
+        if (rows := over.any(axis=1)).any():
+            part, own = panel.around(origins[rows])
+            without = self._estimates(self.interruptions.removed(part), own, request)
+            values[:, rows] = np.where(over[rows], without, values[:, rows])
+        return values
 
     def blend(self, target: str, panel: Panel, origins: Origins) -> Blend:
         """The members' forecasts of one target, with their weights at each origin."""
@@ -140,10 +169,25 @@ class Ensemble(Fitted, tag="ensemble"):
                     merged.setdefault(output, {}).update((c.name, c) for c in columns)
         return ((output, list(columns.values())) for output, columns in merged.items())
 
-    def _estimates(self, blend: Blend, request: Request) -> np.ndarray:
-        errors = self.intervals.get(blend.target)
+    def _estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
+        values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
+        for target, (places, _) in by_target(self.outputs).items():
+            parts = origins.chunks(max(CELLS_AT_ONCE // len(places), 1))
+            with np.errstate(over="ignore", invalid="ignore"):
+                blends = (self.blend(target, panel, part) for part in parts)
+                estimates = np.hstack([self._of_blend(blend, request) for blend in blends])
+            if target in self.rising:
+                estimates = _never_falling(estimates, panel, origins, target)
+            values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
+        return values
+
+    def _of_blend(self, blend: Blend, request: Request) -> np.ndarray:
+        errors, panel = self.intervals.get(blend.target), blend.panel
         if isinstance(errors, Distribution):
-            return errors.estimates(blend, request)
+            if not request.quantiles or panel.specs[blend.target].frequency:
+                return errors.estimates(blend, request)
+            wider = widening(self.ranges, panel, blend.origins, blend.steps)
+            return errors.estimates(blend, request, wider)
         if errors is None or request.only_median:
             return blend.mean[None]
         return errors.estimates(blend, self.lookbacks[blend.target], request)
@@ -157,6 +201,7 @@ class PerSeries(Fitted, tag="per_series"):
     models: list[Ensemble]
     validation_error: float | None
     notes: list[str]
+    new_series: NewSeries | None = None
 
     @property
     def ensembles(self) -> dict[SeriesId, Ensemble]:
@@ -174,12 +219,19 @@ class PerSeries(Fitted, tag="per_series"):
         ids = set(self.ids)
         return np.array([series.id in ids for series in panel.series])
 
-    def forecast(
-        self, panel: Panel, origins: Origins, request: Request = MEDIAN
-    ) -> dict[str, np.ndarray]:
+    def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         ensembles = self.ensembles
         parts = [
-            ensembles[panel.series[owner].id].forecast(panel, origins[rows], request)
+            ensembles[panel.series[owner].id].estimates(panel, origins[rows], request)
             for owner, rows in origins.by_owner()
         ]
-        return {name: np.vstack([part[name] for part in parts]) for name in parts[0]}
+        return np.hstack(parts)
+
+
+def _never_falling(values: np.ndarray, panel: Panel, origins: Origins, target: str) -> np.ndarray:
+    """No step below the one before it or the newest value, unless the series has lately fallen."""
+    index = panel.newest(target, origins)[:, None] + np.arange(-THRESHOLDS.condition_rows[0], 0) + 1
+    recent = panel.channel(target).observed(origins.owner, index)
+    highest = np.fmax.accumulate(recent, axis=1)
+    raised = np.maximum.accumulate(np.fmax(values, highest[:, -1:]), axis=2)
+    return np.where((recent < highest).any(axis=1, keepdims=True), values, raised)

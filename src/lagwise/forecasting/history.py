@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from lagwise.data import gaps
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.series import Channel, Series
+from lagwise.data.schema import Schema
+from lagwise.data.series import Series
 from lagwise.data.time.grid import TimeGrid
 from lagwise.design.candidates import history_rows
 from lagwise.errors import LagwiseError, require_integer
@@ -18,23 +20,38 @@ from lagwise.thresholds import THRESHOLDS
 
 # Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
 SPARE_ROWS = 1000
-LEAST_ROWS = 8
 
 
 def without_short(panel: Panel, warnings: list[str]) -> Panel:
     """Of many series, those with enough values to forecast from."""
-    enough = panel.observed_counts() >= LEAST_ROWS
+    enough = panel.observed_counts() >= THRESHOLDS.min_values
     if enough.all() or not enough.any():
         return panel
     short = panel.names(~enough)
-    warnings.append(f"Skipped series {short}: fewer than {LEAST_ROWS} observed values.")
+    warnings.append(f"Skipped series {short}: fewer than {THRESHOLDS.min_values} observed values.")
     return panel.only(enough)
+
+
+def served(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
+    """The series that have a model, or that are too new to need one."""
+    panel = panel if fitted.new_series else without_short(panel, warnings)
+    if (new := fitted.new(panel, panel.ends)).any():
+        warnings.append(
+            f"Series {panel.names(new)} have fewer than {THRESHOLDS.min_values} values. Each is "
+            "forecast from their mean, by how the other series went on from their first values."
+        )
+    if not (known := new | fitted.covers(panel)).all():
+        unknown = f"No model was fitted for series {panel.names(~known)}"
+        if not known.any():
+            raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
+        warnings.append(f"{unknown}: skipped.")
+    return panel.only(known)
 
 
 def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series]:
     """The end of each series: enough that forecasts from it equal those from the whole."""
     rows, own_rate = rows_kept(fitted, len(panel.series), spare), earlier_values_kept(fitted)
-    return [_tail(series, rows, own_rate) for series in panel.series]
+    return [_tail(panel.schema, series, rows, own_rate) for series in panel.series]
 
 
 def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
@@ -65,23 +82,16 @@ def _beyond_window(fitted: Fitted) -> int:
 
 def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
     """The series that can be forecast. Among many, the others are named in `warnings`."""
-    panel = without_short(panel, warnings)
-    known = fitted.covers(panel)
-    if not known.all():
-        unknown = f"No model was fitted for series {panel.names(~known)}"
-        if not known.any():
-            raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
-        warnings.append(f"{unknown}: skipped.")
-        panel = panel.only(known)
+    panel = served(panel, fitted, warnings)
     _check_length(panel, fitted, warnings)
-    gaps: dict[str, None] = {}
-    faults = [_missing_future(panel, n, fitted.outputs, gaps) for n in range(len(panel.series))]
+    patchy: dict[str, None] = {}
+    faults = [_missing_future(panel, n, fitted.outputs, patchy) for n in range(len(panel.series))]
     if all(faults):
         raise MissingFuture(faults[0])
     warnings += [f"Skipped. {fault}" for fault in faults if fault]
-    if gaps:
+    if patchy:
         warnings.append(
-            f"Some future values of {listing(gaps)} are missing, and take the one before them."
+            f"Some future values of {listing(patchy)} are missing, and take the one before them."
         )
     return panel.only(np.array([not fault for fault in faults]))
 
@@ -123,13 +133,11 @@ def _windows(panel: Panel, fitted: Fitted) -> list[int]:
     return [history_rows(model.lookbacks, panel) for model in fitted.ensembles.values()]
 
 
-def _tail(series: Series, rows: int, own_rate: int) -> Series:
+def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
     """The last `rows`. A channel at its own rate also keeps `own_rate` values from before them."""
-    wild = {target: found.wild for target, found in (series.disturbances or {}).items()}
     start = max(series.length - rows, 0)
-    # A wild value becomes a gap, which needs the value before it.
-    while start and any(start in positions for positions in wild.values()):
-        start -= 1
+    on_grid = [name for name in schema.targets if series.channels[name].grid is None]
+    start = min(_first_needed(schema, series, name, start) for name in on_grid)
     channels = {}
     for name, channel in series.channels.items():
         first, stop = start, len(channel.values)
@@ -137,23 +145,29 @@ def _tail(series: Series, rows: int, own_rate: int) -> Series:
             ends = series.newest(name, [start - 1, series.length + series.empty_rows - 1]) + 1
             before, available = ends.clip(0, stop).tolist()
             first, stop = max(before - own_rate, 0), stop if channel.known else available
-        channels[name] = _cut(channel, first, stop, wild.get(name, ()))
+            first = _first_needed(schema, series, name, first) if name in schema.targets else first
+        values = channel.values[first:stop]
+        if name not in schema.targets and np.isnan(values[:1]).any():
+            # The cut falls in a gap, so the value that fills it takes the first place.
+            values = np.append(gaps.filled(channel.values[: first + 1], ())[-1], values[1:])
+        grid = channel.grid and channel.grid.shifted(first)
+        channels[name] = replace(channel, values=values, grid=grid)
     return replace(series.between(start, series.length), channels=channels)
 
 
-def _cut(channel: Channel, first: int, stop: int, wild: Sequence[int]) -> Channel:
-    """If the cut falls in a gap, the value that fills the gap takes the first place."""
-    values = channel.values[first:stop]
-    if np.isnan(values[:1]).any():
-        earlier = np.delete(channel.values[:first], [at for at in wild if at < first])
-        if len(observed := earlier[~np.isnan(earlier)]):
-            values = np.append(observed[-1], values[1:])
-    return replace(channel, values=values, grid=channel.grid and channel.grid.shifted(first))
+def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:
+    """The first position that the gaps of a target from `start` on are estimated from."""
+    values, found = series.channels[target].values, (series.disturbances or {}).get(target)
+    missing = np.isnan(found.with_gaps(values) if found else values)
+    if not missing[start:].any():
+        return start
+    last = np.flatnonzero(~missing[: start + missing[start:].argmax()]).max(initial=0)
+    return int(np.clip(last + 1 - gaps.rows_read(schema.gap_seasons(target)), 0, start))
 
 
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
     needed = min(_windows(panel, fitted))
-    short = panel.lengths < needed
+    short = (panel.lengths < needed) & ~fitted.new(panel, panel.ends)
     if short.any() and panel.schema.id is None:
         raise LagwiseError(
             f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
@@ -167,9 +181,9 @@ def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
 
 
 def _missing_future(
-    panel: Panel, number: int, outputs: Sequence[Output], gaps: dict[str, None]
+    panel: Panel, number: int, outputs: Sequence[Output], patchy: dict[str, None]
 ) -> str:
-    """What a series' future lacks, if anything. Columns that only have gaps in it go to `gaps`.
+    """What a series' future lacks, if anything. Columns that only have gaps in it go to `patchy`.
 
     An empty cell in a row that is there is a gap. A column whose rows stop early has a gap only if
     another goes on to the end, and it has a future row or an earlier gap. Otherwise it was more
@@ -190,9 +204,9 @@ def _missing_future(
         missing = np.isnan(np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))])
         if not missing.any():
             continue
-        patchy = len(channel.values) > index[0] or np.isnan(channel.values).any()
-        if whole[spec] or (patchy and any(whole.values())):
-            gaps[spec.source] = None
+        begun = len(channel.values) > index[0] or np.isnan(channel.values).any()
+        if whole[spec] or (begun and any(whole.values())):
+            patchy[spec.source] = None
         else:
             times = _stretches(channel.grid or series.grid, index[missing])
             lacking.setdefault(times, []).append(spec.source)

@@ -35,8 +35,8 @@ def ending_at(panel: Panel, origin: object, warnings: list[str]) -> Panel:
             "The series has" if panel.schema.id is None else f"Series {panel.names(gaps > 0)} have"
         )
         warnings.append(
-            f"{whose} no values for up to {gaps.max():,} steps before the origin. The last value "
-            "before them stands in."
+            f"{whose} no values for up to {gaps.max():,} steps before the origin. Estimates stand "
+            "in for them, and the intervals are wider."
         )
     pairs = zip(panel.series, lengths.tolist(), strict=True)
     return Panel(panel.schema, [_resized(one, length) for one, length in pairs if length > 0])

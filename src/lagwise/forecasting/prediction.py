@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import listing
+from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
 from lagwise.design.holidays import holiday_warnings
+from lagwise.design.reader import Reader
 from lagwise.forecasting import history, repairs
-from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.origin import ending_at
+from lagwise.forecasting.ranges import beyond
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
 from lagwise.runtime.progress import begin_stage
@@ -36,25 +38,30 @@ def prepared(fitted: Fitted, panel: Panel, origin: object, warnings: list[str]) 
         panel = repairs.examined(panel)
         warnings += repairs.describe(panel.only(unexamined)) if unexamined.any() else []
         panel = repairs.repaired(panel)
-    warnings += _unseen_inputs(fitted, panel)
+    for ensemble, part in fitted.parts(panel):
+        found = _unseen_inputs(ensemble, part) + ensemble.interruptions.warnings(part)
+        warnings += [warning for warning in found if warning not in warnings]
     warnings += holiday_warnings(fitted, panel, max(output.step for output in fitted.outputs))
     return panel
 
 
-def _unseen_inputs(fitted: Fitted, panel: Panel) -> list[str]:
-    """Names the explanatory columns whose newest or future values lie far outside training's."""
-    ensembles, unseen = fitted.ensembles, dict[str, None]()
-    horizon = max(output.step for output in fitted.outputs)
-    for one in panel.series:
-        for name, (low, high) in ensembles.get(None, ensembles.get(one.id)).ranges.items():  # type: ignore[union-attr]
-            if panel.specs[name].role != "target" and low < high:
-                first, last = one.containing(name, [one.length - 1, one.length + horizon - 1])
-                values = one.channels[name].values[max(first - 1, 0) : max(last + 1, 0)]
-                if ((values < 2 * low - high) | (values > 2 * high - low)).any():
-                    unseen[panel.specs[name].source] = None
-    if not unseen:
-        return []
+def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[str]:
+    """Names the known columns that leave training's range, and any others that go far beyond it."""
+    horizon = max(o.step for o in ensemble.outputs if o.target == panel.schema.targets[0])
+    reader, outside, far = Reader(panel, panel.ends), [], []
+    for name, (low, high) in ensemble.ranges.items():
+        spec = panel.specs[name]
+        if spec.role == "known":
+            values = reader.at_steps(name, np.arange(1, horizon + 1))
+            outside += [spec.source] * bool(beyond(values, low, high).any())
+        if spec.role != "target" and low < high:
+            lags = np.arange(1 - horizon if spec.role == "known" else 1, 3)
+            far += [spec.source] * bool((beyond(reader.values(name, lags), low, high) > 1).any())
     return [
-        f"Values of {listing(unseen)} lie far outside those in training. The model reads them as "
+        f"Values of {quoted(column)} lie far outside those in training. The model reads them as "
         "less extreme, so the forecast may be off."
+        if column in far
+        else f"Future values of {quoted(column)} lie outside those in training, so the forecast "
+        "extrapolates and its intervals are wider."
+        for column in dict.fromkeys(far + outside)
     ]

@@ -24,7 +24,7 @@ def examined(panel: Panel) -> Panel:
     """The same series, each knowing its disturbances. One that knows them is left as it is."""
     if all(one.disturbances is not None for one in panel.series):
         return panel
-    begin_stage("looking for wild values and shifts")
+    begin_stage("looking for wild values, episodes and shifts")
     series = counting(panel.series, "series")
     return Panel(panel.schema, [_examined(panel.schema, one) for one in series])
 
@@ -45,19 +45,28 @@ def until(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
 
 def older(panel: Panel, split: Split, robust: bool) -> Panel:
     """The rows to learn from, with nothing of the later ones in them."""
-    return repaired(until(panel, split.training, robust).only(split.training > 0))
+    return until(panel, split.training, robust).only(split.training > 0)
 
 
-def without_wild_values(panel: Panel) -> Panel:
-    """The examined series as they were recorded, but with a gap for each wild value."""
+def with_gaps(panel: Panel) -> Panel:
+    """The examined series as they were recorded, but with gaps for wild values and episodes."""
 
-    def only_wild(one: Series) -> Series:
-        found = {
-            name: Disturbances(wild=own.wild) for name, own in (one.disturbances or {}).items()
-        }
-        return _repaired(replace(one, disturbances=found))
+    def without_shifts(one: Series) -> Series:
+        found = (one.disturbances or {}).items()
+        kept = {name: Disturbances(wild=own.wild, episodes=own.episodes) for name, own in found}
+        return _repaired(replace(one, disturbances=kept))
 
-    return Panel(panel.schema, [only_wild(one) for one in panel.series])
+    return Panel(panel.schema, [without_shifts(one) for one in panel.series])
+
+
+def outside_episodes(panel: Panel, origins: Origins) -> Origins:
+    """Those that lie in no episode of the examined series."""
+    inside = np.zeros(len(origins), dtype=bool)
+    for number, rows in origins.by_owner():
+        for found in (panel.series[number].disturbances or {}).values():
+            for start, stop in found.episodes:
+                inside[rows] |= (start <= origins.position[rows]) & (origins.position[rows] < stop)
+    return origins if inside.all() else origins[~inside]
 
 
 def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
@@ -66,33 +75,45 @@ def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     owner, position = np.empty((2, len(origins)), dtype=int)
     for number, rows in counting(list(origins.by_owner()), "series"):
         whole, at = _examined(panel.schema, panel.series[number]), origins.position[rows]
-        # All origins from one revision point to the next have the same findings.
-        stretch, last = np.searchsorted(_revision_points(whole), at, side="right"), None
-        for own in np.unique(stretch):
-            inside = np.flatnonzero(stretch == own)
-            found = _until(panel.schema, whole, at[inside].max() + 1).disturbances
-            if _findings(found) != last:
+        left, part, last = np.ones(len(at), dtype=bool), whole, None
+        # From the newest origin back: all that reach where its findings settled share them.
+        while left.any():
+            newest = at[left].max()
+            part = _until(panel.schema, part, newest + 1)
+            found = {n: replace(own, settled=0) for n, own in (part.disturbances or {}).items()}
+            if found != last:
                 versions.append(_repaired(replace(whole, disturbances=found)))
-                last = _findings(found)
-            owner[rows][inside] = len(versions) - 1
-            position[rows][inside] = at[inside] - (whole.length - versions[-1].length)
+            alike, last = left & (at >= min(_settled(part), newest)), found
+            owner[rows][alike] = len(versions) - 1
+            position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
+            left &= ~alike
     return Panel(panel.schema, versions), Origins(owner, position)
 
 
 def describe(panel: Panel) -> list[str]:
     """Warnings that name what was found."""
-    wild, shifts, launches = [], [], []
+    wild, episodes, unsure, shifts, ends, launches = ([] for _ in range(6))  # type: ignore[var-annotated]
     for one in panel.in_id_order().series:
         of_series = "" if one.id is None else f" in {quoted(one.id)}"
         for target, found in (one.disturbances or {}).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
             values, show = one.channels[target].values, one.grid.show
             wild += [f"{values[at]:,.10g} at {show(at)}{where}" for at in found.wild]
-            shifts += [f"{show(at)}{where}" for at, *_ in found.shifts]
+            episodes += [f"{show(a)} to {show(b - 1)}{where}" for a, b in found.episodes]
+            unsure += [f"{show(one.length - 1)}{where}"] * (found.possible_shift is not None)
+            shifts += [f"{show(at)}{where}" for at, factor, _ in found.shifts if factor]
+            ends += [f"{show(at)}{where}" for at, factor, _ in found.shifts if not factor]
             launches += [] if found.launch is None else [f"{show(found.launch)}{where}"]
     sentences = (
         (wild, f"Left out {counted(len(wild), 'wild value')}, far from all before: {{}}."),
+        (episodes, f"Left out {counted(len(episodes), 'episode')}, not expected to recur: {{}}."),
+        (
+            unsure,
+            "The newest values, up to {}, are taken as an outage or a fault. They could be a new "
+            "level, so the intervals cover both.",
+        ),
         (shifts, "The level shifted at {}. Earlier values are moved to the new level."),
+        (ends, "All values are 0 from {} on, so the forecast is 0."),
         (launches, "The zeros before {} are taken as the time before a launch, and left out."),
     )
     advice = " recipe.robust=false takes the data as it is."
@@ -108,13 +129,14 @@ def _examined(schema: Schema, series: Series) -> Series:
     if series.disturbances is not None:
         return series
     frequency = schema.frequency
-    season = frequency.seasons[0] if frequency.seasons else 1
     year = YEAR / frequency.seconds if frequency.seconds else None
     if year and frequency.unit == "workday":
         year *= frequency.workdays.count("1") / 7
     explained = partial(_is_event, schema, series)
     found = {
-        target: find_disturbances(series.channels[target].values, season, year, explained)
+        target: find_disturbances(
+            series.channels[target].values, frequency.seasons, year, explained
+        )
         for target in schema.targets
         if series.channels[target].grid is None
     }
@@ -124,14 +146,13 @@ def _examined(schema: Schema, series: Series) -> Series:
 def _until(schema: Schema, whole: Series, stop: int) -> Series:
     """The first rows of a series, examined again unless the later ones changed no finding."""
     part = whole.between(0, stop)
-    if stop > _revision_points(whole)[-1]:
+    if stop > _settled(whole):
         part = replace(part, disturbances=whole.disturbances)
     return _examined(schema, part)
 
 
-def _revision_points(series: Series) -> list[int]:
-    findings = (series.disturbances or {}).values()
-    return sorted({0, *(point for own in findings for point in own.revision_points)})
+def _settled(series: Series) -> int:
+    return max((own.settled for own in (series.disturbances or {}).values()), default=0)
 
 
 def _is_event(schema: Schema, series: Series, position: int) -> bool:
@@ -158,8 +179,6 @@ def _repaired(series: Series) -> Series:
     for name, own in found.items():
         channels[name] = replace(channels[name], values=own.repair(channels[name].values))
     launch = min(own.launch or 0 for own in (series.disturbances or {}).values())
-    return replace(series, channels=channels, disturbances={}).between(launch, series.length)
-
-
-def _findings(found: dict[str, Disturbances] | None) -> list[tuple]:
-    return [(own.launch, own.wild, own.shifts) for own in (found or {}).values()]
+    # A possible shift is no repair: the intervals read it.
+    left = {name: Disturbances(possible_shift=own.possible_shift) for name, own in found.items()}
+    return replace(series, channels=channels, disturbances=left).between(launch, series.length)

@@ -94,6 +94,8 @@ class WindowDataModule(LightningDataModule):
         events: Under "sum", whether a period with no rows is 0.
         timezone: The zone of local times.
         missing: Codes for a missing value.
+        ignore: Periods that are no guide to the future, or a column that marks them.
+        cumulative: Whether the target is a running total, whose changes are forecast.
         reading: Options of `read_table`.
 
     Examples:
@@ -135,6 +137,8 @@ class WindowDataModule(LightningDataModule):
         events: bool | None = None,
         timezone: str | None = None,
         missing: float | str | Sequence[float | str] | None = None,
+        ignore: str | Sequence[Sequence[Any]] | None = None,
+        cumulative: bool = False,
         reading: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
@@ -163,6 +167,8 @@ class WindowDataModule(LightningDataModule):
             events=events,
             timezone=timezone,
             missing=missing,
+            ignore=ignore,
+            cumulative=cumulative,
             reading=reading,
         )
         warnings = list(self.dataset.warnings)
@@ -178,8 +184,8 @@ class WindowDataModule(LightningDataModule):
         validated = Split.at(self._recorded, (tested.training - held).clip(0), tested.training)
         self._parts = {"validation": validated, "test": tested}
         self.plan.require_rows(self._recorded.until(validated.training))
-        self._training = repairs.older(self._recorded, validated, self.plan.robust)
-        self.bounds = self.plan.bounds(self._training)
+        older = repairs.older(self._recorded, validated, self.plan.robust)
+        self._training, self.bounds = repairs.repaired(older), self.plan.bounds(older)
         self.candidates = self.plan.candidates(self._training)
 
     @classmethod

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel_channel import untransformed
 from lagwise.design.candidates import Lookback
 from lagwise.design.lags import Lags, Term
 from lagwise.design.reader import Reader
@@ -21,7 +22,8 @@ class BaselineMethod(Method):
     """The mean of so many of the newest `values`; with None, of those that set the recent level.
 
     If `seasonal`, these lie whole seasons before the step. With `drift`, the change within the
-    window is carried on. If `anchored`, the forecast starts from the newest value.
+    window is carried on. If `anchored`, the forecast starts from the newest value. The
+    `transform` "log" makes the drift a rate of growth.
     """
 
     description: str
@@ -29,6 +31,7 @@ class BaselineMethod(Method):
     values: int | None = 1
     drift: bool = False
     anchored: bool = False
+    transform: str = "none"
 
     def prior(self, context: Context) -> float:
         return THRESHOLDS.baseline_prior
@@ -42,7 +45,9 @@ class BaselineMethod(Method):
                 chosen[place, slot] = numbers.setdefault(term, len(numbers))
                 weights[place, slot] = weight
         seasons = {output.target: lookbacks[output.target].season for output in outputs}
-        baseline = Baseline(outputs, Lags.of(list(numbers)), chosen, weights, seasons)
+        baseline = Baseline(
+            outputs, Lags.of(list(numbers)), chosen, weights, seasons, self.transform
+        )
         return Member(self.description, 1.0, (baseline,))
 
     def _terms(self, output: Output, lookback: Lookback) -> list[tuple[Term, float]]:
@@ -55,13 +60,15 @@ class BaselineMethod(Method):
             return Term(source, first, lags[-1], season if len(lags) > 1 else 1)
 
         first = 1 + -step % season
-        terms = [(mean_from(first), 1.0)]
+        base = mean_from(first)
+        terms = [(base, 1.0)]
         if self.anchored:
             terms += [(Term(source, 1, 1), 1.0), (mean_from(1 + season), -1.0)]
         if self.drift:
-            gap = window - season
-            slope = (first - 1 + step) / gap
-            terms += [(Term(source, 1, season), slope), (Term(source, gap + 1, window), -slope)]
+            width = season if self.seasonal else min(self.values or 1, window // 2)
+            gap = window - width
+            slope = ((base.first + base.last) / 2 - 1 + step) / gap
+            terms += [(Term(source, 1, width), slope), (Term(source, gap + 1, window), -slope)]
         return terms
 
 
@@ -73,6 +80,9 @@ BASELINES = (
     BaselineMethod("the last value with drift", drift=True),
     BaselineMethod("the last season with drift", seasonal=True, drift=True),
     BaselineMethod("the last seasons at the newest level", seasonal=True, values=4, anchored=True),
+    BaselineMethod("the last value with growth", drift=True, transform="log"),
+    BaselineMethod("the last values with growth", values=4, drift=True, transform="log"),
+    BaselineMethod("the last season with growth", seasonal=True, drift=True, transform="log"),
 )
 
 
@@ -84,6 +94,7 @@ class Baseline(Pipeline, tag="pipeline.rule"):
     numbers: np.ndarray
     weights: np.ndarray
     seasons: dict[str, int]
+    transform: str = "none"
 
     @property
     def history(self) -> int:
@@ -94,6 +105,7 @@ class Baseline(Pipeline, tag="pipeline.rule"):
             yield output, [self.lags.columns[number] for number in numbers[weights != 0]]
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        reader = Reader(panel, origins, seasons=self.seasons)
+        reader = Reader(panel, origins, dict.fromkeys(self.seasons, self.transform), self.seasons)
         values = self.lags.read(reader, {}, np.arange(len(self.lags.columns)))
-        return np.where(self.weights != 0, values[:, self.numbers] * self.weights, 0).sum(axis=2)
+        terms = np.where(self.weights != 0, values[:, self.numbers] * self.weights, 0)
+        return untransformed(terms.sum(axis=2), self.transform)

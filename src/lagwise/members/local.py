@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.design.days import SPECIAL_DAYS, days_at
 from lagwise.design.holidays import SOURCE, holiday_share
 from lagwise.design.reader import Reader
 from lagwise.features.base import Column, span_name
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
 from lagwise.members.base import Context, Method
-from lagwise.models.smoothing.effects import effect_sizes
+from lagwise.models.smoothing.effects import Effects, effect_sizes
 from lagwise.models.smoothing.level import FIRST_GRID, GRID, Grid
 from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel
 
@@ -30,13 +31,20 @@ class LocalMethod(Method):
         on_grid = not any(panel.specs[target].frequency for target in periods)
         known = tuple(s.name for s in panel.schema.of_table(0) if s.role == "known" and on_grid)
         country = panel.schema.country if on_grid else None
-        local = Local(context.outputs, self.model, periods, known, country, True, GRID)
+        days = context.candidates.days if on_grid else ()
+        shortest = {target: min(seasons[target], default=1) for target in periods}
+        local = Local(
+            context.outputs, self.model, periods, known, country, True, GRID, days, shortest
+        )
         return Member(self.model.description, 1.0, (local,))
 
 
 @dataclass(frozen=True, eq=False)
 class Local(Pipeline, tag="pipeline.local"):
-    """`periods` holds each target's season. The `known` columns are regressors in each window."""
+    """`periods` holds each target's season. The `known` columns are regressors in each window.
+
+    So are the `days` of some kinds, and the country's holidays.
+    """
 
     model: LocalModel
     periods: dict[str, int]
@@ -45,6 +53,9 @@ class Local(Pipeline, tag="pipeline.local"):
     # False in model files of format version 2, whose effects did not have to last.
     lasting: bool = False
     grid: Grid = FIRST_GRID
+    days: tuple[str, ...] = ()
+    # Each target's shortest season. None before format version 4, whose effects only add.
+    shortest: dict[str, int] | None = None
 
     @property
     def cycles(self) -> Mapping[str, int]:
@@ -55,11 +66,13 @@ class Local(Pipeline, tag="pipeline.local"):
         return max(self.model.window(period) for period in self.periods.values())
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
-        regressors = [*self.known, *[SOURCE] * (self.country is not None)]
+        sources = {name: name for name in (*self.known, *[SOURCE] * (self.country is not None))}
+        sources |= dict.fromkeys(self.days, SPECIAL_DAYS)
         for output in self.outputs:
             target, rows = output.target, self.model.window(self.periods[output.target])
             past = Column(span_name(target, 1, rows), target, 1)
-            yield output, [past, *(Column(f"{n} at step {output.step}", n, 0) for n in regressors)]
+            ahead = (Column(f"{n} at step {output.step}", own, 0) for n, own in sources.items())
+            yield output, [past, *ahead]
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         reader, result = Reader(panel, origins), np.empty((len(origins), len(self.outputs)))
@@ -68,32 +81,23 @@ class Local(Pipeline, tag="pipeline.local"):
             rows = min(self.model.window(period), panel.newest(target, origins).max() + 1)
             lags = np.arange(max(rows, 1), 0, -1)
             values = reader.values(target, lags)
-            effects = self._effects(reader, values, np.append(lags, 1 - steps))
-            adjusted = values - effects[:, : len(lags)]
-            result[:, places] = self.model.extrapolate(adjusted, period, steps, self.grid)
-            result[:, places] += effects[:, len(lags) :]
+            effects = self._effects(reader, target, values, np.append(lags, 1 - steps))
+            adjusted = self.model.extrapolate(effects.remove(values), period, steps, self.grid)
+            result[:, places] = effects.restore(adjusted)
         return result
 
-    def _effects(self, reader: Reader, values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """What the regressors add at these lags, which are those of `values` and then the steps."""
-        rows, effects = values.shape[1], np.zeros((len(values), len(lags)))
+    def _effects(self, reader: Reader, target: str, y: np.ndarray, lags: np.ndarray) -> Effects:
+        """Those of the regressors at these lags, which are those of `y` and then the steps."""
+        panel, origins, rows = reader.panel, reader.origins, y.shape[1]
         regressors = [reader.values(name, lags) for name in self.known]
+        positions = origins.position[:, None] + 1 - lags
         if self.country is not None:
-            positions = reader.origins.position[:, None] + 1 - lags
-            regressors.append(holiday_share(reader.panel, reader.origins, positions, self.country))
+            regressors.append(holiday_share(panel, origins, positions, self.country))
+        if self.days:
+            regressors += list(days_at(panel, origins, positions, self.days))
         if not regressors or rows < 4:
-            return effects
-        begun = ~np.isnan(values)
-        recent = slice(max(rows - SMOOTHED_ROWS, 0), rows)
-        x = np.stack([own[:, recent] for own in regressors], axis=1)
-        weights = effect_sizes(x, values[:, recent], self.lasting)
-        for own, weight in zip(regressors, weights.T, strict=True):
-            # A column that begins after the target is taken to have had its newest value.
-            past = np.nan_to_num(own[:, :rows], nan=np.nan_to_num(own[:, rows - 1 : rows]))
-            past = np.where(begun, past, past[:, -1:])
-            low, high = past.min(axis=1, keepdims=True), past.max(axis=1, keepdims=True)
-            usual = (past * begun).sum(axis=1, keepdims=True) / begun.sum(1, keepdims=True).clip(1)
-            # About its usual value, so that the level keeps its size; and not far beyond the seen.
-            moved = own.clip(2 * low - high, 2 * high - low) - usual
-            effects += weight[:, None] * np.nan_to_num(moved)
-        return effects
+            return Effects(np.ones(positions.shape), np.zeros(positions.shape))
+        x, recent = np.stack(regressors, axis=1), slice(max(rows - SMOOTHED_ROWS, 0), rows)
+        if self.shortest is None:
+            return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))
+        return Effects.likelier(x, y, recent, self.shortest[target])

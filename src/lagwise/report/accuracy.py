@@ -9,7 +9,12 @@ import pandas as pd
 from lagwise.evaluation.backtest import BASELINES, Backtest
 from lagwise.evaluation.quantile_scores import CRPS_PROBABILITIES
 
-NAMES = {"forecast": "lagwise", "naive": "naive", "seasonal_naive": "seasonal naive"}
+NAMES = {
+    "forecast": "lagwise",
+    "naive": "naive",
+    "seasonal_naive": "seasonal naive",
+    "drift": "drift",
+}
 HEADERS = {"mae": "MAE", "rmse": "RMSE", "smape": "sMAPE, %", "mase": "MASE", "crps": "CRPS"}
 
 

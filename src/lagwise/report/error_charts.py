@@ -29,7 +29,7 @@ from lagwise.report.timelines import (
     time_axis,
 )
 
-COLOURS = {"forecast": BLUE, "naive": GREY, "seasonal_naive": ORANGE}
+COLOURS = {"forecast": BLUE, "naive": GREY, "seasonal_naive": ORANGE, "drift": "#009E73"}
 EXTREMES = 3
 
 

@@ -13,7 +13,11 @@ from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, joined, number
 
-BASELINES = {"naive": "repeating the last value", "seasonal_naive": "repeating the last season"}
+BASELINES = {
+    "naive": "repeating the last value",
+    "seasonal_naive": "repeating the last season",
+    "drift": "carrying on the mean change",
+}
 MEASURES = {"mae": "mean absolute error", "mase": "scaled error (MASE)"}
 MODELS = {
     "mlp": "small networks",

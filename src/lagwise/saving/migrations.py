@@ -7,6 +7,7 @@ from typing import Any
 
 from lagwise.data.disturbances import Disturbances
 from lagwise.design.inputs import Inputs
+from lagwise.design.level import Level
 from lagwise.forecasting.blend import Weighting
 from lagwise.forecasting.distribution.adaptation import Adaptation
 from lagwise.forecasting.distribution.target import Distribution
@@ -23,6 +24,10 @@ def _first_ensemble(blend: dict[str, Any], candidates: dict[str, Any], **fields:
 
 def _inputs(framing: Any, **fields: Any) -> Inputs:
     return Inputs(framing, **fields)
+
+
+def _level(root: bool, **fields: Any) -> Level:
+    return Level(transform="sqrt" if root else "none", **fields)
 
 
 def _state(trained: Any, history: Any) -> dict[str, Any]:
@@ -50,7 +55,7 @@ def _distribution(replay: dict[str, Any], spread: float, **fields: Any) -> Distr
 
 
 def _disturbances(doubts: tuple[int, ...] = (), **fields: Any) -> Disturbances:
-    return Disturbances(**fields, revision_points=doubts)
+    return Disturbances(**fields, settled=max(doubts, default=0))
 
 
 _BEFORE_VERSION_4: dict[str, Callable[..., Any]] = {
@@ -59,6 +64,7 @@ _BEFORE_VERSION_4: dict[str, Callable[..., Any]] = {
     "distribution": _distribution,
     "distribution.replay": dict,
     "disturbances": _disturbances,
+    "level": _level,
 }
 # For each format version, what takes the fields of a record whose tag has changed its meaning.
 MIGRATIONS: dict[int, dict[str, Callable[..., Any]]] = {
@@ -68,6 +74,7 @@ MIGRATIONS: dict[int, dict[str, Callable[..., Any]]] = {
         "candidates": dict,
         "fitted": _first_ensemble,
         "inputs": _inputs,
+        "level": _level,
         "state": _state,
     },
     2: _BEFORE_VERSION_4,

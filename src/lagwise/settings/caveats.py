@@ -2,11 +2,13 @@
 
 from lagwise.data.names import counted, listing
 from lagwise.data.panel import Panel
-from lagwise.design.calendar import Calendar
+from lagwise.data.time.frequency import Frequency
+from lagwise.design.calendar import DAY, YEAR, Calendar
 from lagwise.design.candidates import Candidates
 from lagwise.models.smoothing.local import LocalModel
 from lagwise.selection import Forward
 from lagwise.settings.plan import Plan
+from lagwise.thresholds import THRESHOLDS
 
 
 def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
@@ -26,6 +28,18 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
                 "recipe.calendar=true has no effect, as the data is too short or too coarse to "
                 "show a day, a week or a year."
             )
+    rows, horizon = candidates.rows, candidates.horizon
+    if horizon > rows - 2:
+        found.append(
+            f"The horizon of {horizon:,} steps is about as long as the history of {rows:,}, or "
+            "longer. The far steps could not be validated, so their intervals are extrapolated."
+        )
+    if _lacks_a_yearly_pattern(schema.frequency, rows, horizon):
+        found.append(
+            f"The forecast reaches into another time of year, but under "
+            f"{THRESHOLDS.yearly_pattern_years} years of history cannot show a yearly pattern "
+            "twice. If there is one, the forecast may miss it."
+        )
     if plan.recipe.prune is True and not plan.recipe.validate:
         found.append("recipe.prune=true has no effect, as it needs recipe.validate.")
     trained = (plan.model, getattr(plan.selector, "model", None) or plan.model)
@@ -48,3 +62,12 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
     if not plan.shared and schema.id is None:
         found.append("shared=false has no effect, as there is one series. data.id names many.")
     return found
+
+
+def _lacks_a_yearly_pattern(frequency: Frequency, rows: int, horizon: int) -> bool:
+    seconds = frequency.seconds or YEAR
+    if frequency.unit == "workday":
+        seconds *= 7 / frequency.workdays.count("1")
+    # Two years of whole weeks are a few days short.
+    short = rows * seconds < THRESHOLDS.yearly_pattern_years * 364 * DAY
+    return short and horizon * seconds >= THRESHOLDS.yearly_horizon_days * DAY

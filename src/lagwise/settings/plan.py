@@ -12,6 +12,7 @@ from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
 from lagwise.design.candidates import Candidates, plan_lookbacks
+from lagwise.design.days import telling_days
 from lagwise.design.holidays import recurring_holidays
 from lagwise.design.level import LEVELS
 from lagwise.design.matrix import AUTO_ROWS
@@ -20,7 +21,7 @@ from lagwise.design.seasons import seasons_of
 from lagwise.design.yearly import steps_in_week
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.features.base import Family
-from lagwise.forecasting.history import LEAST_ROWS
+from lagwise.forecasting import repairs
 from lagwise.models import MLP
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
@@ -141,17 +142,16 @@ class Plan:
     def rows_needed(self, schema: Schema) -> int:
         horizon = self.steps_for(schema)[-1]
         if self.lags is None:
-            return max(horizon + 2, LEAST_ROWS)
+            return THRESHOLDS.min_values
         return self.lags + horizon + LEAST_WINDOWS - 1
 
     def require_rows(self, panel: Panel) -> None:
         needed, found = self.rows_needed(panel.schema), panel.observed_counts().max()
         if found < needed:
-            settings = f"horizon={self.steps_for(panel.schema)[-1]}"
-            settings += f" and lags={self.lags}" if self.lags else ""
+            settings = f" for horizon={self.steps_for(panel.schema)[-1]} and lags={self.lags}"
             raise LagwiseError(
-                f"Too few rows: {needed:,} observed values are needed for {settings}, and "
-                f"{found:,} were found. Bring more data, or lower these."
+                f"Too few rows: {needed:,} observed values are needed{settings * bool(self.lags)}, "
+                f"and {found:,} were found. Bring more data{', or lower these' * bool(self.lags)}."
             )
 
     def candidates(self, panel: Panel) -> Candidates:
@@ -173,6 +173,7 @@ class Plan:
             and recipe.plain_lags
             and rows >= THRESHOLDS.min_weeks_for_earlier_years * week
         )
+        ahead = [spec.name for spec in schema.channels if spec.role in ("target", "known")]
         candidates = Candidates(
             plan_lookbacks(panel, seasons, self.lags, windows, delay),
             automatic=self.lags is None,
@@ -187,6 +188,8 @@ class Plan:
             holidays=recurring_holidays(panel, schema.country) if schema.country else (),
             robust=self.robust,
             traits=len(panel.series) > 1 and self.lags is None and recipe.plain_lags,
+            positive=tuple(name for name in ahead if _positive(panel, name)),
+            days=telling_days(panel) if dates and self.lags is None else (),
         )
         found = candidates.training_windows(panel, schema.targets[0])
         if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
@@ -209,8 +212,8 @@ class Plan:
             self.optimizer, self.seed, device, precision, note=note, rows=rows, defaults=defaults
         )
 
-    def levels(self, panel: Panel, target: str) -> list[tuple[str, bool]]:
-        """The open pairs of `recipe.level` and whether to take square roots, the safest first."""
+    def levels(self, panel: Panel, target: str) -> list[tuple[str, str]]:
+        """The open pairs of `recipe.level` and `recipe.transform`, the safest first."""
         recipe, automatic = self.recipe, self.lags is None
         positive = automatic and _never_negative(panel, target)
         if recipe.level != "auto":
@@ -221,15 +224,22 @@ class Plan:
             modes = ["subtract", "none", *["divide"] * positive] if automatic else ["none"]
         # The means that set the level are inputs too.
         modes = [m for m in modes if LEVELS[m] < (self.max_inputs or math.inf)] or modes[:1]
+        if recipe.transform == "log" and not _positive(panel, target):
+            raise LagwiseError(
+                f"recipe.transform=log needs positive values, and {target!r} has others. Use sqrt."
+            )
         if recipe.transform != "auto":
-            return [(mode, recipe.transform == "sqrt") for mode in modes]
-        roots = [(mode, True) for mode in modes if mode != "divide" and positive]
-        return [(mode, False) for mode in modes] + roots
+            return [(mode, recipe.transform) for mode in modes]
+        transforms = ["sqrt"] * positive
+        # A zero in a later history has no logarithm, so other members must be there to take over.
+        transforms += ["log"] * (automatic and self.blended and _positive(panel, target))
+        others = [(mode, one) for one in transforms for mode in modes if mode != "divide"]
+        return [(mode, "none") for mode in modes] + others
 
     def bounds(self, panel: Panel) -> dict[str, tuple[float, float]]:
-        """The least and the greatest forecast of each target."""
+        """The least and the greatest forecast of each target, from series that are not repaired."""
         (low, high), bounds = self.recipe.bounds or (None, None), {}
-        high = math.inf if high is None else float(high)
+        high, panel = math.inf if high is None else float(high), repairs.with_gaps(panel)
         for target in panel.schema.targets:
             floored = self.recipe.nonnegative and high > 0 and _never_negative(panel, target)
             bounds[target] = (
@@ -256,6 +266,10 @@ class Plan:
 
 def _never_negative(panel: Panel, target: str) -> bool:
     return not panel.channel(target).range()[0] < 0
+
+
+def _positive(panel: Panel, name: str) -> bool:
+    return panel.channel(name).range()[0] > 0
 
 
 def _steps(horizon: Any) -> tuple[int, ...] | None:

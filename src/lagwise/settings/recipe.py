@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lagwise.data.limits import MAX_LAGS
-from lagwise.design.level import LEVELS
+from lagwise.design.level import LEVELS, TRANSFORMS
 from lagwise.errors import (
     LagwiseError,
     require_choice,
@@ -23,7 +23,8 @@ class Recipe(Component, tag="recipe"):
     Args:
         level: How the target is made relative to its recent values: "none", "subtract" (their
             mean), "divide" (also by their mean) or "standardise" (by their typical change).
-        transform: "none", or "sqrt" to model the target's square root.
+        transform: "none"; "sqrt" to model the target's square root; or "log" for its logarithm,
+            and those of the positive known columns.
         blend: Whether to average the model with a linear one and a baseline.
         plain_lags: If false, only features, the calendar and future values are candidates.
         calendar: Whether the time of day, the weekday and the time of year are inputs.
@@ -53,7 +54,7 @@ class Recipe(Component, tag="recipe"):
 
     def check(self) -> None:
         require_choice("recipe.level", self.level, ("auto", *LEVELS))
-        require_choice("recipe.transform", self.transform, ("auto", "none", "sqrt"))
+        require_choice("recipe.transform", self.transform, ("auto", *TRANSFORMS))
         for name in ("blend", "calendar", "robust", "prune"):
             require_choice(f"recipe.{name}", getattr(self, name), ("auto", True, False))
         if self.bounds is not None:

@@ -34,6 +34,11 @@ class Conditions:
         return Conditions(self.values[origins], self.steps, self.season)
 
     @cached_property
+    def missing(self) -> np.ndarray:
+        """How many of the newest values are, as (origins, 1)."""
+        return np.logical_and.accumulate(np.isnan(self.values), axis=1).sum(axis=1, keepdims=True)
+
+    @cached_property
     def size(self) -> np.ndarray:
         return fading_mean(np.abs(self.values), THRESHOLDS.long_half_life)
 

@@ -37,11 +37,15 @@ PRIOR = {
 
 @dataclass(frozen=True, eq=False)
 class Scale(Record, tag="distribution.scale"):
-    """The typical error. A series that was flat is given the volatility `floor`."""
+    """The typical error. A series that was flat is given the volatility `floor`.
+
+    `furthest` is the last step at which validation had an error.
+    """
 
     regression: Regression
     floor: float
     typical: float
+    furthest: float = math.inf
 
     @classmethod
     def learn(
@@ -56,14 +60,20 @@ class Scale(Record, tag="distribution.scale"):
             conditions.stacked(*map(features.__getitem__, PRIOR)),
             np.abs(errors) / volatility,
         )
-        return cls(
-            Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size), 0.1 * low, typical
-        )
+        regression = Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size)
+        furthest = conditions.steps[np.isfinite(errors).any(axis=0)].max()
+        return cls(regression, 0.1 * low, typical, float(furthest))
 
     def given(self, conditions: Conditions) -> Callable[..., np.ndarray]:
         """The scale as a function of forecasts, which are from these origins or their `rows`."""
         volatility = np.where(conditions.volatility > 0, conditions.volatility, self.floor)
         base = volatility * self._factor(_features_of_past(conditions, volatility, self.typical))
+        # Missing values put each step so much further from the last that is known.
+        growth = self.regression.weights[list(PRIOR).index("steps ahead")]
+        further = 1 + conditions.missing / conditions.steps
+        base *= further ** max(growth, THRESHOLDS.min_error_growth)
+        # Beyond the steps that were validated, the error also wanders as a random walk does.
+        base *= np.sqrt(conditions.steps / self.furthest).clip(1)
 
         def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
             features = _features_of_forecast(conditions, volatility, forecast, rows)

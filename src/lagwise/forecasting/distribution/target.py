@@ -14,6 +14,7 @@ from lagwise.forecasting.distribution.shape import quantile
 from lagwise.forecasting.replay import Replay
 from lagwise.forecasting.request import Request
 from lagwise.records import Record
+from lagwise.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,9 @@ class Distribution(Record, tag="distribution"):
             model_rows, self.replay.history, rows_for(self.season) + 1
         )
 
-    def estimates(self, blend: Blend, request: Request) -> np.ndarray:
+    def estimates(
+        self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
+    ) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
         forecast = blend.mean
         if request.only_median and not self.centred:
@@ -51,12 +54,17 @@ class Distribution(Record, tag="distribution"):
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
         if not (request.only_median or sparse.all()):
-            scale *= self.adaptation.factors(self.recent_errors(blend), self.replay)
+            scale *= self.adaptation.factors(self.recent_errors(blend), self.replay) * widening
         means = centre + scale * (mean - median)
         deviations = np.array([scale * (quantile(self.shapes, p) - median) for p in probabilities])
         if request.quantiles:
             deviations = blend.mixed(deviations, probabilities)
         quantiles = centre + deviations
+        if (shift := _possible_shift(blend, centre)).any():
+            # The quantiles on its side move to the new level, as far in as its chance reaches.
+            ordered, chance = probabilities[:, None, None], THRESHOLDS.possible_shift_chance
+            quantiles += shift * (np.where(shift < 0, ordered, 1 - ordered) <= chance)
+            means += shift * chance
         if self.intermittent is not None and sparse.any():
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
                 conditions[sparse], forecast[sparse], probabilities
@@ -74,3 +82,14 @@ class Distribution(Record, tag="distribution"):
 
     def _conditions(self, blend: Blend, origins: Origins) -> Conditions:
         return Conditions.of(blend.panel, origins, self.target, self.steps, self.season)
+
+
+def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
+    """How far a forecast would move if the newest values, which were set aside, are a new level."""
+    shift = np.zeros_like(forecast)
+    for number, rows in blend.origins.by_owner():
+        found = (blend.panel.series[number].disturbances or {}).get(blend.target)
+        if found is not None and found.possible_shift is not None:
+            factor, offset = found.possible_shift
+            shift[rows] = forecast[rows] * (factor - 1) + offset
+    return shift

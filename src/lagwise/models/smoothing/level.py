@@ -29,6 +29,7 @@ class Grid(Record, tag="smoothing.grid"):
         memory: Each error counts for this share of the one after it.
         half_life: The steps over which a value's weight in the starting slope, or drift, halves.
         box_cox_floor: Positive values are first raised to a power between this and 1.
+        robust: Whether a value far from the others at its time of the season counts for less.
     """
 
     trends: tuple[tuple[float, float, int], ...]
@@ -36,6 +37,7 @@ class Grid(Record, tag="smoothing.grid"):
     memory: float
     half_life: float
     box_cox_floor: float = 1.0
+    robust: bool = False
 
 
 # That of model files which name no grid.
@@ -47,7 +49,12 @@ FIRST_GRID = Grid(
 )
 # The newer values count for more, so that a trend which has ended is soon let go.
 GRID = Grid(
-    (*FIRST_GRID.trends, (0.2, 0.98, 4)), power=1, memory=0.98, half_life=16.0, box_cox_floor=0.5
+    (*FIRST_GRID.trends, (0.2, 0.98, 4)),
+    power=1,
+    memory=0.98,
+    half_life=16.0,
+    box_cox_floor=0.5,
+    robust=True,
 )
 
 

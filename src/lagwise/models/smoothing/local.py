@@ -52,7 +52,7 @@ class LocalModel(Model):
         Returns:
             The forecasts as (windows, steps).
         """
-        season = Season.of(values, period)
+        season = Season.of(values, period, grid.robust)
         adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
         power = likely_power(adjusted, grid.box_cox_floor)
         even = raised(adjusted, power)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.data.gaps import median
+
 # Each older season counts for this share of the one after it.
 MEMORY = 0.75
 # At the ends of a window the trend is only extrapolated, so values there say less of the season.
@@ -12,6 +14,8 @@ EDGE_WEIGHT = 0.7
 SHRINKAGE = 1.2
 # A positive series is taken as multiplicative unless that fits this much worse than additive.
 MULTIPLICATIVE_SLACK = 1.1
+# Beyond this many times the usual distance from the median of its phase, a value is odd.
+ODD_DISTANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +26,19 @@ class Season:
     offset: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, period: int) -> "Season":
+    def of(cls, values: np.ndarray, period: int, robust: bool = False) -> "Season":
         """From (windows, rows), the oldest first, with NaN before a series begins."""
         ones, zeros = np.ones((len(values), period)), np.zeros((len(values), period))
         if period < 2 or values.shape[1] <= period:
             return cls(ones, zeros)
         values = np.pad(values, ((0, 0), (-values.shape[1] % period, 0)), constant_values=np.nan)
         trend, weights = _trend(values, period)
-        offset, additive_misfit = _indices(values - trend, weights, period)
         positive = (np.minimum(values, trend) > 0).all(1, keepdims=True, where=~np.isnan(values))
-        swing, misfit = _indices(values / np.where(trend > 0, trend, np.nan) - 1, weights, period)
+        absolute, relative = values - trend, values / np.where(trend > 0, trend, np.nan) - 1
+        if robust and values.shape[1] > 2 * period:
+            weights = weights * _agreement(np.where(positive, relative, absolute), period)
+        offset, additive_misfit = _indices(absolute, weights, period)
+        swing, misfit = _indices(relative, weights, period)
         errors = [np.nansum(weights * own**2, axis=1) for own in (misfit * trend, additive_misfit)]
         multiplicative = positive & (errors[0] <= MULTIPLICATIVE_SLACK * errors[1])[:, None]
         return cls(
@@ -71,6 +78,15 @@ def _trend(values: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
     trend = newest + sums / (2 * period) + slope * (time - centre)
     weights = np.where(centre == time, 1.0, EDGE_WEIGHT) * MEMORY ** ((rows - 1 - time) // period)
     return trend, weights * ((time >= first) & enough)
+
+
+def _agreement(detrended: np.ndarray, period: int) -> np.ndarray:
+    """A weight of 1, or less for a value that is far from the median of its phase."""
+    values = detrended.reshape(len(detrended), -1, period)
+    distances = np.abs(values - median(values, axis=1)[:, None]).reshape(len(detrended), -1)
+    # A phase's middle value is its own median, and says nothing of the usual distance.
+    usual = median(np.where(distances > 0, distances, np.nan), axis=1)[:, None]
+    return np.fmin(ODD_DISTANCE * usual / distances.clip(1e-300), 1) ** 2
 
 
 def _indices(

@@ -1,0 +1,57 @@
+"""Estimates the values in a series' gaps from those that were observed before them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lagwise.thresholds import THRESHOLDS
+
+
+def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:
+    """The values with an estimate in each gap after the first of them.
+
+    An estimate is the value at that time of an earlier season, moved to the level before the gap.
+    The longest of the `seasons` that has such values is used, and if none has, the last value.
+    """
+    missing = np.isnan(values)
+    observed, result = np.flatnonzero(~missing), values.copy()
+    gaps = np.flatnonzero(missing & np.maximum.accumulate(~missing))
+    if not len(gaps):
+        return result
+    last = observed[np.searchsorted(observed, gaps) - 1]
+    result[gaps] = values[last]
+    for season in seasons:
+        estimates = _from_earlier_seasons(values, gaps, last, season)
+        result[gaps] = np.where(np.isnan(estimates), result[gaps], estimates)
+    return result
+
+
+def rows_read(seasons: Sequence[int]) -> int:
+    """How many rows before a gap its estimates depend on."""
+    return (THRESHOLDS.gap_seasons + 1) * max(seasons) if seasons else 1
+
+
+def median(values: np.ndarray, axis: int) -> np.ndarray:
+    """Of those that are not NaN, and NaN if all are. Far quicker than NumPy's on short axes."""
+    ordered, count = np.sort(values, axis), (~np.isnan(values)).sum(axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, n, axis) for n in ((count - 1) // 2, count // 2))
+    return ((low + high) / 2).squeeze(axis)
+
+
+def _from_earlier_seasons(
+    values: np.ndarray, gaps: np.ndarray, last: np.ndarray, season: int
+) -> np.ndarray:
+    """The median over several seasons, so that one odd season does not count."""
+    same_phase = last + (gaps - last - 1) % season + 1
+    # The further into a gap, the less the last value says, and the more values give the level.
+    oldest = (last + 1 - np.minimum(gaps - last, season)).clip(0)
+    estimates = np.full((len(gaps), THRESHOLDS.gap_seasons), np.nan)
+    for own, lag in zip(estimates.T, range(season, len(values), season), strict=False):
+        changes = np.append(np.full(lag + 1, np.nan), values[lag:] - values[:-lag])
+        total, count = (
+            s[last + 1] - s[oldest] for s in np.nancumsum([changes, ~np.isnan(changes)], 1)
+        )
+        earlier = np.where(same_phase >= lag, values[(same_phase - lag).clip(0)], np.nan)
+        floor = np.where(np.minimum(earlier, values[last]) >= 0, 0, -np.inf)
+        own[:] = np.maximum(earlier + total / np.where(count > 0, count, np.nan), floor)
+    return median(estimates, axis=1)

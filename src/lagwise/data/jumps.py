@@ -1,0 +1,143 @@
+"""Finds where a series changes by far more than it ever has, after allowing for its season."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.thresholds import THRESHOLDS
+
+
+class Jump(NamedTuple):
+    """The mean of the `span` values up to `position` is far from that of as many before them.
+
+    Attributes:
+        size: That change, after allowing for the season.
+        ratio: Its size over the largest before it. It is infinite if it dwarfs all earlier values.
+    """
+
+    position: int
+    span: int
+    size: float
+    ratio: float
+
+
+class Jumps:
+    """Walks through `values` that begin with an observed one, from jump to jump."""
+
+    def __init__(self, values: np.ndarray, seasons: tuple[int, ...]) -> None:
+        self._values, self._seasons = values.copy(), seasons or (1,)
+        # Two seasons, since the last may itself have been disturbed.
+        lags = [n * season for season in seasons for n in (1, 2) if n * season < len(values)]
+        earlier = (np.append(np.full(lag, np.nan), values[:-lag]) for lag in lags)
+        steps = [_changes(values), *(_changes(values - own) for own in earlier)]
+        self.changes, self.surprises = {}, {}
+        for span in THRESHOLDS.jump_spans:
+            self.changes[span], *seasonal = (_between_means(own, span) for own in steps)
+            least = self.changes[span] = np.nan_to_num(self.changes[span])
+            for own in seasonal:
+                least = np.where(np.abs(own) < np.abs(least), own, least)
+            self.surprises[span] = least
+        self._sizes = {span: np.abs(own) for span, own in self.surprises.items()}
+        self._starts = dict.fromkeys(THRESHOLDS.jump_spans, 1)
+
+        observed = ~np.isnan(values)
+        opening = np.flatnonzero(observed)[: THRESHOLDS.opening_values]
+        self._opening_size = np.sort(np.abs(values[opening]))[len(opening) // 2]
+        # The four largest of the opening could be the ways to and from two wild values.
+        self._usual = 2 * np.sort(self._sizes[1][opening])[-5]
+        # Where most values repeat, as in intermittent demand, a far larger change is still ordinary.
+        seen, moves = observed.cumsum() - 1, (self.changes[1] != 0).cumsum()
+        self._allowance = (
+            seen.clip(seen[opening[-1]]) / moves.clip(max(moves[opening[-1]], 1))
+        ) ** 2
+
+    def next(self) -> Jump | None:
+        """The first that has not been passed."""
+        ratios = self._ratios()
+        firsts = {}
+        for span, start in self._starts.items():
+            least = THRESHOLDS.jump_ratio if span == 1 else THRESHOLDS.gradual_jump_ratio
+            if (jumped := ratios[span][start:] > least).any():
+                firsts[span] = start + int(jumped.argmax())
+        if not firsts:
+            return None
+        span = min(firsts, key=firsts.__getitem__)
+        at = firsts[span]
+        self._starts = {n: max(s, at + n * (n >= span)) for n, s in self._starts.items()}
+        return Jump(at, span, self.surprises[span][at], ratios[span][at])
+
+    def skip(self, stop: int) -> None:
+        """Go on after the change to the value at `stop`."""
+        self._starts = {span: max(start, stop + span) for span, start in self._starts.items()}
+
+    def set_aside(self, start: int, stop: int) -> None:
+        """Later jumps need not outdo these values, or the changes to and from them."""
+        self._values[start:stop] = np.nan
+        for span, sizes in self._sizes.items():
+            sizes[start : stop + 2 * span - 1] = 0
+        self.skip(stop)
+
+    def _ratios(self) -> dict[int, np.ndarray]:
+        values, rows = self._values, np.arange(len(self._values))
+        size = _largest_before(np.abs(values), 1).clip(self._opening_size)
+        # The changes of a growing series grow too, though seldom as fast as its values.
+        growth = np.sqrt(size / self._opening_size) if self._opening_size else 1.0
+        step = self._sizes[1] / growth
+        # The first season's ordinary swings look like surprises, and must not raise the bar for good.
+        step = np.where(rows <= self._seasons[0], step.clip(max=self._usual), step)
+        bars = {1: _largest_before(step, 1).clip(self._usual)}
+        for span in THRESHOLDS.jump_spans[1:]:
+            # Pure noise moves the means of a span by that of a step over the root of the span.
+            sizes = np.maximum(self._sizes[span] / growth, step / span**0.5)
+            first = self._seasons[-1] + 2 * span
+            # The largest of only a few spans is soon outdone by chance.
+            spans = (rows - first).clip(1) / span
+            few = 1 + (THRESHOLDS.few_spans / spans) ** 2
+            bars[span] = _largest_before(sizes * (rows >= first), span) * few
+        ratios = {
+            span: self._sizes[span] / np.where(bar > 0, bar * growth * self._allowance, np.inf)
+            for span, bar in bars.items()
+        }
+        ratios[1][(values == 0) & (np.fmin.accumulate(np.append(np.inf, values))[:-1] > 0)] *= (
+            THRESHOLDS.first_zero_weight
+        )
+        # A flat series has no changes to go by, but a value can still dwarf all before it.
+        ratios[1][(self._sizes[1] > THRESHOLDS.jump_value_ratio * size) & (size > 0)] = np.inf
+        return ratios
+
+
+def never_falls(parts: Iterable[np.ndarray]) -> bool:
+    """Whether no series does, and they rise too often for that to be chance."""
+    rises = 0
+    for values in parts:
+        changes = np.diff(values[~np.isnan(values)])
+        if (changes < 0).any():
+            return False
+        rises += np.count_nonzero(changes)
+    return rises >= THRESHOLDS.min_rises
+
+
+def _changes(values: np.ndarray) -> np.ndarray:
+    """From the last observed value to each, and NaN where there is no such pair."""
+    at, changes = np.flatnonzero(~np.isnan(values)), np.full(len(values), np.nan)
+    # Over a gap, a series may wander as far as a random walk would.
+    changes[at[1:]] = np.diff(values[at]) / np.sqrt(np.diff(at))
+    return changes
+
+
+def _between_means(changes: np.ndarray, span: int) -> np.ndarray:
+    """From the changes over one step to those between the means of neighbouring spans."""
+    if span == 1:
+        return changes
+    missing = np.isnan(changes)
+    weights = 1 - np.abs(np.arange(1 - span, span)) / span
+    result = np.convolve(np.where(missing, 0, changes), weights)[: len(changes)]
+    result[: missing.argmin() + 2 * span - 2] = np.nan
+    result[missing] = np.nan
+    return result
+
+
+def _largest_before(sizes: np.ndarray, steps: int) -> np.ndarray:
+    """At each position, the largest of those at least so many steps before it."""
+    return np.fmax.accumulate(np.append(np.zeros(steps), sizes))[: len(sizes)]

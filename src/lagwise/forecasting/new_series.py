@@ -1,0 +1,104 @@
+"""Forecasts of series that have too few values for any model, such as new products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
+from lagwise.forecasting.distribution.errors import error_shapes, median_and_mean
+from lagwise.forecasting.distribution.shape import quantile
+from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
+from lagwise.forecasting.request import Request
+from lagwise.records import Record
+from lagwise.sampling import sample
+from lagwise.thresholds import THRESHOLDS
+
+LEARNED_SERIES = 300
+
+
+def are_new(panel: Panel, origins: Origins) -> np.ndarray:
+    """Whether each origin has too few observed values behind it for a model."""
+    parts, new = panel.channel(panel.schema.targets[0]).parts, np.empty(len(origins), dtype=bool)
+    for number, rows in origins.by_owner():
+        enough = np.flatnonzero(~np.isnan(parts[number]))[THRESHOLDS.min_values - 1 :]
+        new[rows] = origins.position[rows] < (enough[0] if len(enough) else np.inf)
+    return new
+
+
+@dataclass(frozen=True, eq=False)
+class Start(Record, tag="start"):
+    """How wrong the mean of a target's first values was, in the series that went on from there.
+
+    Attributes:
+        size: The typical size of those values, which stands in where a series has only zeros.
+        change: Their typical change over their size.
+        shapes: Each step's quantiles of the scaled error.
+    """
+
+    size: float
+    change: float
+    shapes: np.ndarray
+
+    @classmethod
+    def learn(cls, panel: Panel, outputs: Sequence[Output]) -> "Start":
+        drawn, stop = sample(len(panel.series), LEARNED_SERIES), np.zeros_like(panel.lengths)
+        stop[drawn] = THRESHOLDS.min_values - 1
+        part, origins = panel.around(Origins.between(0 * stop, stop))
+        (target, (_, steps)), truth = *by_target(outputs).items(), part.truth(origins, outputs)
+        seen = Conditions.of(part, origins, target, steps, 1)
+        moving = (seen.volatility > 0) & (seen.size > 0)
+        size, change = (
+            float(np.median(own)) if len(own) else 1.0
+            for own in (seen.size[seen.size > 0], seen.volatility[moving] / seen.size[moving])
+        )
+        centre, scale = cls(size, change, np.empty(0))._centre_and_scale(seen)
+        errors = (truth - centre) / scale
+        errors = errors if np.isfinite(errors).any() else np.ones_like(errors)
+        # The errors of one series are much alike, so each counts as a few.
+        return cls(size, change, error_shapes(errors, 4 * len(drawn), len(drawn)))
+
+    def estimates(self, seen: Conditions, request: Request) -> np.ndarray:
+        """The point forecast and then the requested quantiles: (columns, origins, steps)."""
+        (centre, scale), (median, mean) = self._centre_and_scale(seen), median_and_mean(self.shapes)
+        errors = [median, *(quantile(self.shapes, p) for p in request.quantiles.values())]
+        values = np.array([centre + scale * own for own in errors])
+        values[:, seen.counts] = values[:, seen.counts].round()
+        if request.point == "mean":
+            values[0] = centre + scale * mean
+        return values
+
+    def _centre_and_scale(self, seen: Conditions) -> tuple[np.ndarray, np.ndarray]:
+        """A series' own changes are averaged with two of the typical ones."""
+        count = np.isfinite(seen.values).sum(axis=1, keepdims=True).clip(1)
+        changes = np.isfinite(seen.changes(1)).sum(axis=1, keepdims=True)
+        typical = self.change * np.where(seen.size > 0, seen.size, self.size)
+        change = (changes * seen.volatility + 2 * typical) / (changes + 2)
+        centre = fading_mean(seen.values, THRESHOLDS.short_half_life)
+        return centre, change * np.sqrt(1 + 1 / count)
+
+
+@dataclass(frozen=True, eq=False)
+class NewSeries(Record, tag="new_series"):
+    """Forecasts each target by its `Start`."""
+
+    starts: dict[str, Start]
+    bounds: Bounds
+
+    @classmethod
+    def learn(cls, panel: Panel, outputs: Sequence[Output], bounds: Bounds) -> "NewSeries":
+        own = {t: [outputs[n] for n in places] for t, (places, _) in by_target(outputs).items()}
+        return cls({target: Start.learn(panel, own[target]) for target in own}, bounds)
+
+    def estimates(
+        self, panel: Panel, origins: Origins, outputs: Sequence[Output], request: Request
+    ) -> np.ndarray:
+        """As (columns, origins, outputs)."""
+        values = np.empty((1 + len(request.quantiles), len(origins), len(outputs)))
+        for target, (places, steps) in by_target(outputs).items():
+            own = self.starts[target].estimates(
+                Conditions.of(panel, origins, target, steps, 1), request
+            )
+            values[:, :, places] = own.clip(*self.bounds.get(target, UNBOUNDED))
+        return values
