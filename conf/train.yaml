@@ -36,6 +36,8 @@ seed: 0
 features: []
 pca: null
 max_inputs: null
+members: []  # further models, as [trees,knn] or [{_target_:sklearn.svm.SVR}]
+pretrained: null  # a Chronos model: a name on the Hugging Face hub, or a folder
 levels: [80, 95]
 quantiles: []
 point: median  # or mean
@@ -65,7 +67,7 @@ trainer:
   ray: null
 
 report: true
-details: false  # also print the errors and the kept inputs by step, and the members
+details: false  # also print the errors and the kept inputs by step, and the leaderboard
 resume: null
 checkpoint_seconds: 10
 

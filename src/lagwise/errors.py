@@ -103,3 +103,7 @@ def _require_range(name: str, value: float, least: float, most: float) -> None:
         raise LagwiseError(f"{name} must be at least {least:,}; got {value:,}.")
     if value > most:
         raise LagwiseError(f"{name} must be at most {most:,}; got {value:,}.")
+
+
+def missing_extra(feature: str, extra: str) -> LagwiseError:
+    return LagwiseError(f"{feature} needs the {extra} extra. In a clone: pip install '.[{extra}]'")

@@ -1,5 +1,6 @@
 """Turns a trained head into an ordinary fitted Forecaster."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,37 +14,52 @@ from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import StepModel
 from lagwise.lightning.datamodule import WindowDataModule
+from lagwise.lightning.own_model import OwnModel, OwnPredictor
+from lagwise.optim import Adam
 from lagwise.optim.population import Population
 
 
 def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
     networks, plan = head.networks, data.plan
-    if head.ready or not isinstance(networks, Population):
+    if head.ready:
         raise LagwiseError(
-            "A model file holds the built-in networks alone, and this head was given others. "
-            "Forecast with trainer.predict, and keep the head as a checkpoint."
+            "This head was given a ready population, whose inputs it does not know. Forecast with "
+            "trainer.predict, and keep the head as a checkpoint."
         )
     notes: list[str] = []
-    # A loss of zero for all, as the restarts are averaged and need no ranking.
-    predictors = networks.predictors(torch.zeros(networks.weights.shape[:2]), notes.append)
+    if isinstance(networks, Population):
+        # A loss of zero for all, as the restarts are averaged and need no ranking.
+        predictors = networks.predictors(torch.zeros(networks.weights.shape[:2]), notes.append)
+        model, optimizer = head.model, head.optimizer
+    else:
+        predictors = [OwnPredictor.of(module) for module in networks.steps]
+        model, optimizer = _own_model(head, data), "auto"
     steps = []
     for place, (group, predictor) in enumerate(zip(networks.groups, predictors, strict=True)):
         selection = head.masks.selections[group.targets[0]]
         steps.append(StepModel((place,), np.array(group.columns, int), predictor, (selection,)))
-    member = Member.of(head.model, None, [head.pipeline(data, tuple(steps))])
+    member = Member.of(model, None, [head.pipeline(data, tuple(steps))])
     forecaster = Forecaster(
         horizon=plan.steps,
         lags=plan.lags or "auto",
         strategy=head.strategy,
         selector=head.selector or "sisal",
-        model=head.model,
-        optimizer=head.optimizer,
+        model=model,
+        optimizer=optimizer,
         seed=head.hparams["seed"],
         features=plan.families,
         pca=plan.pca,
         recipe=plan.recipe,
     )
     return forecaster.adopt(_calibrated(member, data, notes), data.dataset)
+
+
+def _own_model(head: Any, data: WindowDataModule) -> OwnModel:
+    optimizer = replace(head.optimizer, iterations=head.iterations or head.optimizer.iterations)
+    if isinstance(optimizer, Adam):
+        batch = data.batch_size or len(data.design.origins)
+        optimizer = replace(optimizer, batch=batch, learning_rate=head.learning_rate)
+    return OwnModel(head.networks.network, head.error, head.model.weight_decay, optimizer)
 
 
 def _calibrated(member: Member, data: WindowDataModule, notes: list[str]) -> Ensemble:

@@ -27,7 +27,7 @@ from lagwise.forecasting import history as histories
 from lagwise.forecasting import prediction, repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.request import NO_DISTRIBUTION, Request
-from lagwise.forecasting.tables import selection_table, settings_table
+from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
@@ -58,8 +58,8 @@ class Forecaster:
         strategy: "direct", "recursive" or "dirrec".
         selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
             an object of `lagwise.selection`.
-        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "ets",
-            "theta" or "arima"; or an object of `lagwise.models`.
+        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "trees",
+            "ets", "theta" or "arima"; an object of `lagwise.models`; or a scikit-learn regressor.
         optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
         seed: The same seed on the same machine gives the same result.
         features: Families of generated inputs: names, or objects of `lagwise.features`.
@@ -71,10 +71,14 @@ class Forecaster:
         quantiles: The quantiles to give by default, between 0 and 1.
         point: Whether `forecast` estimates the "median" or the "mean". Only means add up.
         max_inputs: The most inputs that a step may use, over the whole ensemble.
+        members: Further models that join the ensemble, each as for `model`, or a `Method` of
+            `lagwise.members`. Validation gives them their weights.
+        pretrained: A Chronos model that joins it too: a name on the Hugging Face hub, or a folder.
 
     Attributes:
         selection_: The inputs that each step kept.
         choices_: What validation chose: the ensemble's members and their weights.
+        leaderboard_: Each member's validation error, weight and time.
         settings_: The leading model's neurons, weight decay or neighbours at each step.
         sensitivity_: How much each input moves the forecast.
         validation_error_: The mean absolute error on the validation folds.
@@ -93,7 +97,7 @@ class Forecaster:
     lags: int | str = "auto"
     strategy: str = "direct"
     selector: str | Selector = "sisal"
-    model: str | Model = "mlp"
+    model: str | Model | Any = "mlp"
     optimizer: str | Optimizer = "auto"
     seed: int = 0
     features: Sequence[str | Family | Mapping[str, Any]] = ()
@@ -105,6 +109,8 @@ class Forecaster:
     quantiles: Sequence[float] = ()
     point: str = "median"
     max_inputs: int | None = None
+    members: Sequence[Any] = ()
+    pretrained: str | os.PathLike | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Returns the constructor's arguments by name. scikit-learn's `deep` changes nothing."""
@@ -216,12 +222,14 @@ class Forecaster:
             cumulative=cumulative,
             reading=reading,
         )
+        warn(filter(None, [plan.unsavable]))
         if callbacks or logger:
             monitor = Relay(monitor, callbacks, logger)
         self.adopt(fit_panel(data.panel(), monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
             self.warnings_.append("No network was trained in this process, so no callback ran.")
         warn(self.warnings_)
+        self.warnings_.extend(filter(None, [plan.unsavable]))
         return self
 
     def adopt(self, fitted: Fitted, data: Dataset) -> Self:
@@ -541,6 +549,11 @@ class Forecaster:
     def selection_(self) -> pd.DataFrame:
         """The kept inputs: step, input, source, lag, rank."""
         return selection_table(self.fitted_, self.schema_)
+
+    @property
+    def leaderboard_(self) -> pd.DataFrame:
+        """Each member that was tried: member, validation_error, weight, seconds."""
+        return leaderboard_table(self.fitted_, self.schema_)
 
     @property
     def settings_(self) -> pd.DataFrame:

@@ -29,6 +29,11 @@ class Record:
         cls.tag = tag
         RECORD_TYPES[tag] = cls
 
+    @property
+    def savable(self) -> bool:
+        """Whether its class has a tag of its own, which a model file needs to hold it."""
+        return RECORD_TYPES.get(getattr(self, "tag", "")) is type(self)
+
 
 class Component(Record):
     """Settings that a user chooses: a selector, model, optimiser or feature family.

@@ -110,8 +110,12 @@ class Thresholds:
     trained_prior_rows: int = 100
     # Within that, a linear model has this weight beside a network's 1.
     linear_prior: float = 0.15
+    # A model among the user's `members` has this share of it on top.
+    added_model_prior: float = 0.5
     # The prior weight of the best baseline.
     baseline_prior: float = 0.25
+    # Growth seldom keeps its rate, so a baseline with growth must be this many times as accurate.
+    growth_margin: float = 2.0
     # How much each horizon's worth of validation counts against the prior weights.
     validation_strength: float = 1.5
     # Every member keeps this, so that it can take over when the others fail.
@@ -120,6 +124,16 @@ class Thresholds:
     recent_error_power: float = 6.0
     recent_half_life: float = 1.0
     recent_tolerance: float = 1.5
+
+    # --- A pretrained model ---
+    # It reads at most so many of the newest rows.
+    pretrained_rows: int = 2048
+    # It is validated on as many origins as have so many values behind them, over all columns,
+    pretrained_validation_values: int = 150_000
+    # within these numbers.
+    pretrained_origins: tuple[int, int] = (24, 300)
+    # That sample counts for this share of its size, so that the weight leans to even.
+    costly_validation_share: float = 0.5
 
     # --- Replaying recent forecasts ---
     # The replay reaches so many horizons back,
@@ -206,7 +220,9 @@ class Thresholds:
     departure_share: float = 1 / 3
     # A wild value needs this many times the largest change,
     wild_ratio: float = 5.0
-    # and lasts for at most so many values.
+    # and a run of them that is as long as an episode this many times.
+    wild_run_ratio: float = 25.0
+    # Such a run has at most so many values.
     max_wild_run: int = 7
     # An episode or a new level has at least so many.
     min_lasting_values: int = 3

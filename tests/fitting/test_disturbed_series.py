@@ -16,7 +16,7 @@ NOISY = USUAL + autoregression({1: 0.0}, 314, noise=3)
 
 
 def found(values, year=None, explained=lambda position: False):
-    return find_disturbances(np.asarray(values, dtype=float), 7, year, explained)
+    return find_disturbances(np.asarray(values, dtype=float), (7,), year, explained)
 
 
 def changed(positions, value, series=NOISY):
@@ -59,7 +59,9 @@ def test_peaks_that_recur_or_that_a_known_event_explains_are_kept():
     assert not found(changed([50, 150], 900.0), year=100)
     assert not found(changed([50, 80, 110, 140], 900.0))
     assert not found(changed([50], 900.0), explained=lambda position: position == 50)
-    assert not found(changed(list(range(50, 66)), 900.0))
+    long = [*range(50, 66), *range(150, 166)]
+    assert not found(changed(long, 200.0)[:200], year=100)
+    assert found(changed(long[:16], 200.0), year=100).episodes == ((50, 66),)
     assert found(changed([50, 150], 900.0)).wild == (50, 150)
 
 

@@ -11,7 +11,6 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 from lagwise import Forecaster, Recipe
-from lagwise.fitting import defaults
 from lagwise.fitting.weights import ensemble_weights
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Pipeline
@@ -80,7 +79,6 @@ class Constant(Pipeline):
     value: float
     spread: float | None
     asked: list
-    history = 0
 
     def used(self):
         return ((output, []) for output in self.outputs)
@@ -101,29 +99,26 @@ class Planted(Method):
 
     value: float
     spread: float | None = None
-    most_origins = 30
 
-    def prior(self, context):
-        return 1000.0
+    def most_origins(self, panel):
+        return 30
 
     def fit(self, panel, context):
-        ASKED.clear()
         return Member("planted", 1.0, (Constant(context.outputs, self.value, self.spread, ASKED),))
 
 
 ASKED = []
 
 
-def fitted_with(method, monkeypatch):
-    monkeypatch.setattr(defaults, "untrained_methods", lambda context, folds: [method])
-    values = 50 + autoregression({1: 0.0}, 4000)
-    return Forecaster(2, model="linear", recipe=Recipe(blend=True)).fit(values)
+def fitted_with(method):
+    ASKED.clear()
+    return Forecaster(2, model="linear", members=[method]).fit(50 + autoregression({1: 0.0}, 4000))
 
 
-def test_a_new_kind_of_member_joins_with_its_own_quantiles(monkeypatch):
-    forecaster = fitted_with(Planted(50.0, spread=10.0), monkeypatch)
-    assert forecaster.choices_[0].endswith("% planted")
-    weight = forecaster.fitted_.members[0].weight
+def test_a_new_kind_of_member_joins_with_its_own_quantiles():
+    forecaster = fitted_with(Planted(50.0, spread=10.0))
+    weight = forecaster.leaderboard_.set_index("member")["weight"]["planted"]
+    assert weight == pytest.approx(0.5, abs=0.1)
     forecast = forecaster.predict(levels=[80])
     width = 2 * norm.ppf(0.9) * (10 * weight + 1 * (1 - weight))
     np.testing.assert_allclose(forecast["upper_80"] - forecast["lower_80"], width, rtol=0.02)
@@ -132,9 +127,9 @@ def test_a_new_kind_of_member_joins_with_its_own_quantiles(monkeypatch):
     )
 
 
-def test_a_costly_member_is_validated_on_no_more_origins_than_it_asks_for(monkeypatch):
-    fitted_with(Planted(50.0), monkeypatch)
-    assert ASKED[0] == 30
+def test_a_costly_member_is_validated_on_no_more_origins_than_it_asks_for():
+    fitted_with(Planted(50.0))
+    assert ASKED == [30]
 
 
 def test_a_member_with_no_forecast_is_passed_over():

@@ -20,6 +20,7 @@ TEXT_KEYS = {
         "data.timezone",
         "data.country",
         "origin",
+        "pretrained",
         "run",
         "out",
         "resume",

@@ -19,8 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lagwise.cli.arguments import is_sweep, quote
-from lagwise.errors import LagwiseError
-from lagwise.runtime.cluster import missing_extra
+from lagwise.errors import LagwiseError, missing_extra
 
 if TYPE_CHECKING:
     from lagwise.data.dataset import Dataset
@@ -131,7 +130,9 @@ def make_forecaster(cfg: DictConfig) -> "Forecaster":
 
     names = [name for name in Forecaster().get_params() if name in cfg]
     with hydra_errors():
-        settings = hydra.utils.instantiate(OmegaConf.masked_copy(cfg, names), _convert_="all")
+        chosen = OmegaConf.masked_copy(cfg, names)
+        chosen.model = _own_settings(plain(cfg, "model"))
+        settings = hydra.utils.instantiate(chosen, _convert_="all")
     laser = {"horizon": builtin.LASER_HORIZON, "lags": builtin.LASER_LAGS}
     for name, default in (laser if cfg.data.path is None else {"lags": "auto"}).items():
         if settings[name] is None:
@@ -168,6 +169,19 @@ def run_folder() -> Iterator[Path]:
     finally:
         with suppress(OSError):
             folder.rmdir()
+
+
+def _own_settings(model: Any) -> Any:
+    """A regressor that `model._target_` names does without the default network's settings."""
+    if not isinstance(model, dict) or str(model.get("_target_", "lagwise.")).startswith("lagwise."):
+        return model
+    try:
+        regressor = hasattr(hydra.utils.get_object(model["_target_"]), "predict")
+    except (ImportError, ValueError) as error:
+        raise LagwiseError(f"model._target_: cannot import {model['_target_']}.") from error
+    network: Any = OmegaConf.to_container(OmegaConf.load(config_folder() / "model" / "mlp.yaml"))
+    unchanged = [key for key, value in network.items() if model.get(key, ...) == value]
+    return {key: value for key, value in model.items() if not (regressor and key in unchanged)}
 
 
 class _Refusal(BaseException):

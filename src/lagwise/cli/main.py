@@ -44,7 +44,9 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   lags          how far back candidate inputs reach (default: auto)
   strategy      direct, recursive, dirrec
   selector      sisal, sisal_bootstrap, forward, forward_backward, lasso, none
-  model         mlp, linear, knn, mixture, experts, multi_output, lasso, ets, theta, arima
+  model         mlp, linear, knn, mixture, experts, multi_output, lasso, trees, ets, theta, arima
+  members       further models for the ensemble, as [trees,knn]
+  pretrained    a Chronos model for it, as amazon/chronos-2 or a folder
   optimizer     auto, lbfgs, adam, lm
   features      generated inputs, as [statistics,haar]
   origin        forecast after the last observed value, the end of the rows, or a time
@@ -53,7 +55,7 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   point         median, or mean for forecasts that can be added up
   max_inputs    the most inputs that a step may read
   recipe.prune  false keeps every input that the selector chose
-  details       true also prints the errors and the kept inputs by step
+  details       true also prints the errors and the kept inputs by step, and the leaderboard
   seed          default: 0
   trainer.jobs  processes for per-series fits and backtest refits (default: 1; -1 for all cores)
   trainer.ray   the address of a Ray cluster for them instead

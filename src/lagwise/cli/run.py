@@ -24,7 +24,9 @@ from lagwise.forecaster import Forecaster
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
+from lagwise.models.pretrained.weights import Weights
 from lagwise.regression.model import NoDerivatives
+from lagwise.report import summary
 from lagwise.report.findings import Findings
 from lagwise.runtime.progress import begin_stage
 
@@ -56,6 +58,10 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             schedule.testable(panel, plan, [])
     for note in data.notes:
         terminal.note(note, style="dim")
+    terminal.warn(filter(None, [plan.unsavable]))
+    if plan.pretrained is not None:
+        # Here, where a download is announced at once and not after the results.
+        Weights.of(plan.pretrained)
 
     results = (MODEL_FILE, REPORT_FILE, *TABLES)
     with superseding(folder, results), closing(monitor), terminal.holding_warnings(data.warnings):
@@ -77,7 +83,10 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         with monitor.phase("results", "Preparing the results."):
             # The model comes first, as the costliest to lose, and the scores last, to mark the end.
             begin_stage("saving the model")
-            forecaster.save(folder / MODEL_FILE)
+            if plan.unsavable:
+                _write(folder / MODEL_FILE, None)
+            else:
+                forecaster.save(folder / MODEL_FILE)
             findings = replace(
                 _findings(cfg, folder, forecaster, data), backtest=holdout, scored=scored
             )
@@ -100,7 +109,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         show_forecast(terminal, findings)
         if cfg.details:
             terminal.steps(scores, tables["selection.csv"])
-            terminal.say(*(f"Member: {choice}" for choice in forecaster.choices_))
+            terminal.table(*summary.leaderboard(findings))
         show_ending(terminal, findings, folder, shorten=not cfg.details)
     return scored.validation_error
 
@@ -112,8 +121,8 @@ def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, 
     }
     if (holdout := findings.backtest) is None:
         return scores | {"warnings": final.warnings_}
-    summary = findings.accuracy.summary if findings.accuracy else holdout.summary()
-    scores |= {"holdout_choices": scored.choices} | summary
+    held_out = findings.accuracy.summary if findings.accuracy else holdout.summary()
+    scores |= {"holdout_choices": scored.choices} | held_out
     return scores | {"warnings": final.warnings_ + holdout.warnings}
 
 

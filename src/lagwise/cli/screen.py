@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from lagwise.cli.chart import chart
-from lagwise.cli.folder import REPORT_FILE
+from lagwise.cli.folder import MODEL_FILE, REPORT_FILE
 from lagwise.cli.terminal import Terminal
 from lagwise.errors import printable
 from lagwise.report import summary
@@ -35,8 +35,9 @@ def show_forecast(terminal: Terminal, findings: Findings) -> None:
 def show_ending(terminal: Terminal, findings: Findings, folder: Path, shorten: bool) -> None:
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
     written = [name for name in FILES_NAMED if (folder / name).exists()]
-    ending = [f"Results are in {folder}", f"  {', '.join([*written, 'the model'])} and more"]
-    if findings.forecast is None:
+    model = ["the model"] * (folder / MODEL_FILE).exists()
+    ending = [f"Results are in {folder}", f"  {', '.join(written + model)} and more"]
+    if findings.forecast is None and model:
         ending[1] = "  The model is saved: `lagwise forecast` takes it with the future values."
     shared = [printable(warning) for warning in summary.warnings(findings)]
     terminal.warn(warning for warning in terminal.held if printable(warning) not in shared)

@@ -1,4 +1,4 @@
-"""Kinds of day that do not fall alike in each week, month or year: paydays, working days, feasts."""
+"""Kinds of day that fall differently from month to month: paydays, working days and feasts."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
@@ -30,7 +30,7 @@ class _Dates:
 
     def working_day_by(self, days: np.ndarray, roll: str = "backward") -> np.ndarray:
         """The working day to which each month's one of `days` moves."""
-        moved = np.busday_offset(self.dates[days], 0, roll, busdaycal=self.calendar)  # type: ignore[call-overload]
+        moved = np.busday_offset(self.dates[days], 0, roll, busdaycal=self.calendar)
         return np.isin(self.dates, moved)
 
     def around(self, feasts: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -42,7 +42,7 @@ class _Dates:
         from dateutil.easter import easter
 
         years = (year for year in self.years if 1 <= year <= 9999)
-        return np.array([easter(year, method) for year in years], dtype="datetime64[D]")  # type: ignore[arg-type]
+        return np.array([easter(year, method) for year in years], dtype="datetime64[D]")
 
     def new_moon_from(self, month: int, day: int) -> np.ndarray:
         """The first of each year. The mean lunar month gives it to within a day."""
@@ -74,7 +74,7 @@ OF_WHOLE_MONTHS: Kinds = {
     "number of days": lambda d: d.day > 0,
     "working days": lambda d: np.is_busday(d.dates, busdaycal=d.calendar),
     **{
-        f"{name}s": lambda d, name=name: np.is_busday(d.dates, name[:3])  # type: ignore[misc]
+        f"{name}s": lambda d, name=name: np.is_busday(d.dates, name[:3])
         for name in ("Monday", "Friday", "Saturday", "Sunday")
     },
 }

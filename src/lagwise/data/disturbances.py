@@ -97,6 +97,7 @@ class _Departure(NamedTuple):
     run: np.ndarray
     back: int | None
     depth: float
+    wild: bool = False
 
 
 class _Search:
@@ -130,13 +131,11 @@ class _Search:
         return self._found()
 
     def _found(self) -> Disturbances:
-        runs = [one.run.tolist() for one in self.aside]
-        wild = [run for run in runs if len(run) <= THRESHOLDS.max_wild_run]
         return Disturbances(
             None,
-            tuple(position for run in wild for position in run),
+            tuple(int(at) for one in self.aside if one.wild for at in one.run),
             tuple(self.shifts),
-            tuple((run[0], run[-1] + 1) for run in runs if run not in wild),
+            tuple((int(one.run[0]), int(one.run[-1]) + 1) for one in self.aside if not one.wild),
             self.possible_shift,
             self.settled,
         )
@@ -166,7 +165,7 @@ class _Search:
         later = self.observed[np.searchsorted(self.observed, start) :]
         trigger = int(np.searchsorted(later, jump.position))
         # Zeros are followed to their end, however far off that is.
-        zeros = np.argmax(np.append(self.values[later[trigger:]], 1) != 0)
+        zeros = int(np.argmax(np.append(self.values[later[trigger:]], 1) != 0))
         ahead = later[: trigger + max(self.longest, zeros) + jump.span]
         departures = self.values[ahead] - self._path(start, ahead)
         if not (depth := departures[trigger]) / jump.size > THRESHOLDS.departure_share:
@@ -185,7 +184,7 @@ class _Search:
         return _Departure(ahead[first:stop], int(ahead[stop]), depth)
 
     def _judge(self, jump: Jump, departure: _Departure) -> None:
-        run, back, _ = departure
+        run, back = departure.run, departure.back
         start, zeros = int(run[0]), not self.values[run].any()
         if back is None and jump.span > 1:
             return  # A gradual change that lasts is a trend, which the models follow.
@@ -193,7 +192,7 @@ class _Search:
             self._depends_on(run[: max(self.season, THRESHOLDS.max_wild_run) + 1][-1])
         if back is None and start == self.observed[1]:
             # Nothing came before the first value, so it is that one which stands apart.
-            self._set_aside(_Departure(self.observed[:1], start, -departure.depth))
+            self._set_aside(_Departure(self.observed[:1], start, -departure.depth, wild=True))
             return
         if back is None and jump.ratio < np.inf and never_falls([self.values[: start + 1]]):
             falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
@@ -204,8 +203,10 @@ class _Search:
             self.jumps.skip(back or start)
             return
         short = len(run) <= THRESHOLDS.max_wild_run
-        wild = short and (zeros or (jump.span == 1 and jump.ratio > THRESHOLDS.wild_ratio))
         lasting = len(run) >= THRESHOLDS.min_lasting_values
+        least = THRESHOLDS.wild_run_ratio if lasting else 0 if zeros else THRESHOLDS.wild_ratio
+        wild = short and jump.span == 1 and jump.ratio > least
+        departure = departure._replace(wild=wild or not lasting)
         if back is not None:
             if wild or (lasting and self._had_time_to_recur(start, back)):
                 self._set_aside(departure)
@@ -222,7 +223,7 @@ class _Search:
         if shifted:
             self.shifts.append((start, *shift))
             self.jumps.set_aside(start, start)
-        elif wild or steady or zeros:
+        elif steady or zeros or jump.ratio > THRESHOLDS.wild_ratio:
             self._set_aside(departure)
             self.possible_shift = shift if jump.ratio < np.inf else None
 

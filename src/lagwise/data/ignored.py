@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,9 @@ from lagwise.errors import LagwiseError
 Period = tuple[str, str]
 
 
-def require_periods(given: object) -> tuple[Period, ...]:
+def require_periods(given: Any) -> tuple[Period, ...]:
     """From pairs of times, or from one such pair."""
-    items = list(given) if _several(given) else [given]  # type: ignore[call-overload]
+    items = list(given) if _several(given) else [given]
     pairs = [items] if items and not any(map(_several, items)) else items
     if not all(_several(pair) and len(pair) == 2 for pair in pairs):
         raise LagwiseError(

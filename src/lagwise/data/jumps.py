@@ -46,7 +46,7 @@ class Jumps:
         self._opening_size = np.sort(np.abs(values[opening]))[len(opening) // 2]
         # The four largest of the opening could be the ways to and from two wild values.
         self._usual = 2 * np.sort(self._sizes[1][opening])[-5]
-        # Where most values repeat, as in intermittent demand, a far larger change is still ordinary.
+        # Where most values repeat, as in intermittent demand, a far larger change is ordinary.
         seen, moves = observed.cumsum() - 1, (self.changes[1] != 0).cumsum()
         self._allowance = (
             seen.clip(seen[opening[-1]]) / moves.clip(max(moves[opening[-1]], 1))
@@ -84,7 +84,7 @@ class Jumps:
         # The changes of a growing series grow too, though seldom as fast as its values.
         growth = np.sqrt(size / self._opening_size) if self._opening_size else 1.0
         step = self._sizes[1] / growth
-        # The first season's ordinary swings look like surprises, and must not raise the bar for good.
+        # The first season's swings look like surprises, and must not raise the bar for good.
         step = np.where(rows <= self._seasons[0], step.clip(max=self._usual), step)
         bars = {1: _largest_before(step, 1).clip(self._usual)}
         for span in THRESHOLDS.jump_spans[1:]:
@@ -95,6 +95,7 @@ class Jumps:
             spans = (rows - first).clip(1) / span
             few = 1 + (THRESHOLDS.few_spans / spans) ** 2
             bars[span] = _largest_before(sizes * (rows >= first), span) * few
+            bars[span][: first + THRESHOLDS.opening_values // 2 + span] = 0
         ratios = {
             span: self._sizes[span] / np.where(bar > 0, bar * growth * self._allowance, np.inf)
             for span, bar in bars.items()
@@ -114,7 +115,7 @@ def never_falls(parts: Iterable[np.ndarray]) -> bool:
         changes = np.diff(values[~np.isnan(values)])
         if (changes < 0).any():
             return False
-        rises += np.count_nonzero(changes)
+        rises += int(np.count_nonzero(changes))
     return rises >= THRESHOLDS.min_rises
 
 

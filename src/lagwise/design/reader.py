@@ -15,8 +15,9 @@ class Reader:
 
     A recursive forecast moves on by `shift` steps, with its own forecasts so far in `rolled`, as
     (origins, shift) in the user's units. `transforms` has "sqrt" or "log" for the columns that are
-    read so. `seasons` lets a series that is too short for a lag repeat its first season instead. With
-    `strict`, a part of that season which lies after the origin is unknown, and not the last value.
+    read so. `seasons` lets a series that is too short for a lag repeat its first season instead.
+    With `strict`, a part of that season which lies after the origin is unknown, and not the last
+    value.
     """
 
     panel: Panel

@@ -92,9 +92,14 @@ class _Forecasts:
 
 
 def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:
+    whole = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
+    # Splitting a costly member among the drivers would take dozens of its forecasts.
+    costly = " and ".join(dict.fromkeys(one.description for one in ensemble.members if one.costly))
+    ensemble, rest = ensemble.without_costly(), whole
+    if costly:
+        rest = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
     drivers, outputs = Drivers(ensemble, panel), ensemble.outputs
     warnings += [warning for warning in drivers.warnings() if warning not in warnings]
-    whole = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
     added = shares(cache(_Forecasts(ensemble, drivers).with_only), drivers.tiers)
     if (over := ensemble.interruptions.over(panel, panel.ends, outputs)).any():
         others = Drivers(ensemble, ensemble.interruptions.removed(panel))
@@ -105,11 +110,13 @@ def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) ->
     # NaN where a name is not one of that output's drivers.
     named: dict[str, np.ndarray] = defaultdict(lambda: np.full(whole.shape, np.nan))
     # With the step from the members' average to the median or the mean.
-    named[USUAL_LEVEL] = whole - sum(added.values())
+    named[USUAL_LEVEL] = rest - sum(added.values())
     for driver, values in added.items():
         for target, (places, _) in by_target(outputs).items():
             own = named[drivers.label(driver, target)]
             own[:, places] = np.nan_to_num(own[:, places]) + values[:, places]
+    if costly:
+        named[costly.removeprefix("the ")] = whole - rest
     rows = forecast_table(panel, panel.ends, outputs, {})
     table = rows.loc[rows.index.repeat(len(named))].assign(
         driver=np.tile(np.array(list(named), dtype=object), len(rows)),

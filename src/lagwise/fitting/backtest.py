@@ -23,6 +23,8 @@ from lagwise.thresholds import THRESHOLDS
 
 # Beyond this many held-out forecasts, a training run draws its origins at random.
 MOST_SCORED = 500_000
+# It draws no more than so many if a member is costly.
+MOST_COSTLY_ORIGINS = 200
 SCORED = "In {} scored: {}"
 
 # One fit's training data, and the origins that it serves.
@@ -115,9 +117,11 @@ def hold_out(
     panel = schedule.testable(panel, plan, warnings)
     ((training, origins),) = schedule.rounds(panel, plan, warnings)
     most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
+    fitted = fit_panel(training, monitor, plan)
+    if any(one.costly for ensemble in fitted.ensembles.values() for one in ensemble.members):
+        most = min(most, MOST_COSTLY_ORIGINS)
     if len(origins) > most:
         warnings.append(f"The scores are of {most:,} of {len(origins):,} origins, drawn at random.")
-    fitted = fit_panel(training, monitor, plan)
     scores = evaluate(fitted, schedule.before_tail(panel), panel, origins.sample(most), request)
     # A run that trained no network should not have to wait for torch.
     return fitted, replace(_joined([(scores, fitted.notes)], warnings), torchmetrics=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lagwise.data.panel import Panel, by_target
 from lagwise.design.candidates import Candidates
-from lagwise.fitting.folds import Fold, mean_absolute, member_errors
+from lagwise.fitting.folds import Fold, horizons_in, mean_absolute, member_errors
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.learning import HeldOut, learn_distribution
 from lagwise.forecasting.fitted import Ensemble
@@ -21,13 +21,14 @@ from lagwise.thresholds import THRESHOLDS
 class Validated:
     """Folds, each with the weighted members that were fitted before it.
 
-    A replayed forecast needs `history` rows. If the members only `stand_in`, the ensemble has
-    others.
+    A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
+    the members only `stand_in`, the ensemble has others.
     """
 
     folds: Sequence[Fold]
     members: Sequence[Sequence[Member]]
     history: int
+    horizons: float
     stand_in: bool = False
 
     @classmethod
@@ -41,7 +42,7 @@ class Validated:
         thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in folds]
         # A fresh panel holds no large arrays, which the final fit needs the room for.
         light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in thinned]
-        return cls(light, members, history)
+        return cls(light, members, history, horizons_in(folds, candidates.horizon))
 
 
 def calibrated(

@@ -1,5 +1,6 @@
 """Fits an ensemble to a panel: validate its members, weigh them, and fit them on everything."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,16 @@ from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.fitting import defaults, pruning
 from lagwise.fitting.calibration import Validated, calibrated
-from lagwise.fitting.folds import Fold, last_third, member_errors, time_splits, trainable
+from lagwise.fitting.costly import with_costly
+from lagwise.fitting.folds import (
+    Fold,
+    horizons_in,
+    last_third,
+    mean_absolute,
+    member_errors,
+    time_splits,
+    trainable,
+)
 from lagwise.fitting.search import ranked_levels
 from lagwise.fitting.weights import ensemble_weights
 from lagwise.forecasting import repairs
@@ -34,9 +44,13 @@ class Choice:
     weights: np.ndarray
     validated: Validated | None = None
     error_by_inputs: np.ndarray | None = None
+    # Each method's validation error, and the seconds that its validation took.
+    scores: Sequence[tuple[float, float]] = ()
 
     def final_fit(self, panel: Panel) -> list[Member]:
         members = fit_members(self.methods, panel, replace(self.context, final=True))
+        for number, (error, seconds) in enumerate(self.scores):
+            members[number] = replace(members[number].taking(seconds), validation_error=error)
         return _weighted(members, self.weights)
 
 
@@ -51,12 +65,13 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     candidates = plan.candidates(panel)
     training = plan.training(panel, candidates, notes.append)
     context = Context(plan, candidates, plan.outputs(panel.schema), training, monitor)
+    costly = defaults.costly_methods(context, panel)
     choices = _choices(recorded, panel, context)
 
     monitor.begin("training")
     groups = [choice.final_fit(panel) for choice in choices]
     members = tuple(member for group in groups for member in group)
-    notes += pruning.over_the_cap(members, plan.max_inputs) + caveats(panel, plan, candidates)
+    notes += caveats(panel, plan, candidates)
     rising = tuple(t for t in panel.schema.targets if never_falls(recorded.channel(t).parts))
     rising = rising if plan.robust else ()
     if rising:
@@ -70,7 +85,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
         candidates.lookbacks,
         intervals={},
         validation_error=None,
-        notes=list(dict.fromkeys(notes)),
+        notes=[],
         ranges=panel.ranges() if plan.robust else {},
         error_by_inputs=choices[0].error_by_inputs,
         rising=rising,
@@ -78,7 +93,12 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     )
     validated = [choice.validated for choice in choices if choice.validated]
     with np.errstate(over="ignore", invalid="ignore"):
-        return calibrated(ensemble, panel, validated, plan.blended) if validated else ensemble
+        if validated:
+            ensemble = calibrated(ensemble, panel, validated, plan.blended)
+        for choice in choices if costly else ():
+            ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
+    notes += pruning.over_the_cap(ensemble.members, plan.max_inputs)
+    return replace(ensemble, notes=list(dict.fromkeys(notes)))
 
 
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
@@ -120,7 +140,9 @@ def _without_folds(
     folds = [Fold.of(recorded, last_third(recorded), plan)]
     if not any(one.learns for one in methods):
         return _validate(context, folds, methods)
-    untrained = pruning.capped(context, panel, [], defaults.untrained_methods(context, folds))
+    added = [one for one in methods[1:] if not one.learns]
+    untrained = [*added, *defaults.untrained_methods(context, folds)]
+    untrained = pruning.capped(context, panel, [], list(dict.fromkeys(untrained)))
     fallback = _validate(context, folds, untrained)
     several = len(context.targets) < len(panel.schema.targets)
     short = f"The target {quoted(context.targets[0])}" if several else "The series"
@@ -141,19 +163,22 @@ def _without_folds(
 
 def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]) -> Choice:
     """Weigh the methods by their errors out of sample."""
-    for most in filter(None, (method.most_origins for method in methods)):
-        folds = [fold.thinned(most // len(folds)) for fold in folds]
     members = [
         fit_members(methods, fold.training, context.with_effort(THRESHOLDS.validation_effort))
         for fold in folds
     ]
-    # Further series add little evidence, as they are all scored on the same stretch of time.
-    series = len(folds[0].training.series)
-    horizons = sum(fold.rows for fold in folds) / context.candidates.horizon * series**0.25
+    errors, seconds = [], []
+    for versions in zip(*members, strict=True):
+        start = time.perf_counter()
+        errors.append(member_errors([[one] for one in versions], folds)[0])
+        seconds.append(time.perf_counter() - start + sum(one.seconds or 0 for one in versions))
     prior = np.array([method.prior(context) for method in methods])
-    weights = ensemble_weights(member_errors(members, folds), horizons, prior)
+    horizons = horizons_in(folds, context.candidates.horizon)
+    weights = ensemble_weights(np.array(errors), horizons, prior)
     weighted = [_weighted(own, weights) for own in members]
-    return Choice(context, methods, weights, Validated.of(folds, weighted, context.candidates))
+    scores = [(float(mean_absolute(own)), s) for own, s in zip(errors, seconds, strict=True)]
+    validated = Validated.of(folds, weighted, context.candidates)
+    return Choice(context, methods, weights, validated, scores=scores)
 
 
 def _weighted(members: Sequence[Member], weights: np.ndarray) -> list[Member]:

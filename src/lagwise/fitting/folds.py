@@ -119,6 +119,12 @@ def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
     return kept
 
 
+def horizons_in(folds: Sequence[Fold], horizon: int) -> float:
+    """How many independent forecasts the folds are worth."""
+    # Further series add little evidence, as they are all scored on the same stretch of time.
+    return sum(fold.rows for fold in folds) / horizon * len(folds[0].training.series) ** 0.25
+
+
 def validation_errors(
     methods: Sequence[Method], folds: Sequence[Fold], context: Context
 ) -> np.ndarray:

@@ -68,7 +68,7 @@ def leader(
     model = context.plan.model
     if isinstance(model, LocalModel) or _linear_will_do(context, folds, panel, normalisation):
         model = LINEAR
-    best = _best_model_and_width(screening(context), folds, model, normalisation)
+    best = best_model_and_width(screening(context), folds, model, normalisation)
     if len(panel.series) > 1:
         context = _without_harmful_inputs(context, folds, panel, best)
     return context, best
@@ -144,7 +144,7 @@ def _linear_will_do(
     return bool(linear <= (1 + THRESHOLDS.nonlinear_margin) * neighbours)
 
 
-def _best_model_and_width(
+def best_model_and_width(
     context: Context, folds: Sequence[Fold], wanted: Model, normalisation: Normalisation
 ) -> SelectedMethod:
     widths, models = context.plan.selector.widths(), wanted.trials()

@@ -8,9 +8,12 @@ import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Bounds
+from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
 from lagwise.forecasting.replay import Earlier, Replay
 from lagwise.records import Record
+
+# The mean of the quantiles at these probabilities is close to the mean of the distribution.
+EVEN = (np.arange(40) + 0.5) / 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Blend:
     target: str
     panel: Panel
     origins: Origins
+    # These stand apart from `members`, as they are not replayed and their weights are fixed.
+    costly: Sequence[Member] = ()
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -64,19 +69,28 @@ class Blend:
         pairs = zip(self.weights[:, :, None], forecasts, strict=True)
         return heaviest + sum(np.where(own > 0, own * (one - heaviest), 0) for own, one in pairs)
 
-    def mixed(self, deviations: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """Quantiles less their median, as (probabilities, origins, steps), with the members' own.
+    def with_costly(
+        self, quantiles: np.ndarray, means: np.ndarray, probabilities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The members' quantiles and means, each averaged with those of the costly members.
 
-        A member that has quantiles replaces `deviations` to the extent of its weight.
+        `quantiles` is (probabilities, origins, steps), and begins with the median. A costly member
+        that has no quantiles of its own moves them all alike.
         """
         places, _ = by_target(self.members[0].outputs)[self.target]
-        wanted, mixed = np.append(0.5, probabilities), deviations
-        for member, weight in zip(self.members, self.weights, strict=True):
-            found = (one.quantiles(self.panel, self.origins, wanted) for one in member.pipelines)
-            if parts := [part for part in found if part is not None]:
-                own = np.concatenate(parts, axis=2)[:, :, places]
-                mixed = mixed + weight[:, None] * (own[1:] - own[0] - deviations)
-        return mixed
+        moves = np.zeros((len(probabilities) + 1, *means.shape))
+        for member in self.costly:
+            own = member.quantiles(self.panel, self.origins, np.append(probabilities, EVEN))
+            if own is None:
+                move = (
+                    member.forecast(self.panel, self.origins, self.bounds)[:, places] - quantiles[0]
+                )
+            else:
+                own, even = np.split(own[:, :, places], [len(probabilities)])
+                floored = even.clip(*self.bounds.get(self.target, UNBOUNDED))
+                move = np.append(own - quantiles, [floored.mean(axis=0) - means], axis=0)
+            moves += member.weight * np.where(np.isfinite(move), move, 0)
+        return quantiles + moves[:-1], means + moves[-1]
 
     @cached_property
     def earlier(self) -> Earlier:

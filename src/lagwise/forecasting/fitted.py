@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -143,7 +143,7 @@ class Ensemble(Fitted, tag="ensemble"):
     def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         values = self._estimates(panel, origins, request)
         over = self.interruptions.over(panel, origins, self.outputs)
-        if (rows := over.any(axis=1)).any():
+        if len(rows := np.flatnonzero(over.any(axis=1))):
             part, own = panel.around(origins[rows])
             without = self._estimates(self.interruptions.removed(part), own, request)
             values[:, rows] = np.where(over[rows], without, values[:, rows])
@@ -153,7 +153,11 @@ class Ensemble(Fitted, tag="ensemble"):
         """The members' forecasts of one target, with their weights at each origin."""
         members = next(own for own in self.groups if target in by_target(own[0].outputs))
         replay = getattr(self.intervals.get(target), "replay", None)
-        return Blend(members, self.weighting, replay, self.bounds, target, panel, origins)
+        cheap, costly = ([one for one in members if one.costly is own] for own in (False, True))
+        return Blend(cheap, self.weighting, replay, self.bounds, target, panel, origins, costly)
+
+    def without_costly(self) -> "Ensemble":
+        return replace(self, members=tuple(one for one in self.members if not one.costly))
 
     def leading(self) -> list[Stepwise]:
         """For each target, the pipelines of the heaviest member that was trained, if any was."""
@@ -183,14 +187,14 @@ class Ensemble(Fitted, tag="ensemble"):
 
     def _of_blend(self, blend: Blend, request: Request) -> np.ndarray:
         errors, panel = self.intervals.get(blend.target), blend.panel
-        if isinstance(errors, Distribution):
-            if not request.quantiles or panel.specs[blend.target].frequency:
-                return errors.estimates(blend, request)
-            wider = widening(self.ranges, panel, blend.origins, blend.steps)
-            return errors.estimates(blend, request, wider)
-        if errors is None or request.only_median:
-            return blend.mean[None]
-        return errors.estimates(blend, self.lookbacks[blend.target], request)
+        if errors is None or (request.only_median and not getattr(errors, "centred", False)):
+            return blend.with_costly(blend.mean[None], blend.mean, np.array([0.5]))[0]
+        if isinstance(errors, Intervals):
+            return errors.estimates(blend, self.lookbacks[blend.target], request)
+        if not request.quantiles or panel.specs[blend.target].frequency:
+            return errors.estimates(blend, request)
+        wider = widening(self.ranges, panel, blend.origins, blend.steps)
+        return errors.estimates(blend, request, wider)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """One member of an ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,29 +20,37 @@ class Member(Record, tag="member"):
     """Pipelines that were fitted alike, and that together give each output once, in order.
 
     `optimism` is how much smaller its errors are on rows that it was trained on than on new ones,
-    as a share of the median member's error.
+    as a share of the median member's error. A `costly` one is never replayed. `seconds` is the time
+    of its validation and its fit.
     """
 
     description: str
     weight: float
     pipelines: tuple[Pipeline, ...]
     optimism: float = 0.0
-    # The tag of its regression model, if it has one.
+    # The name of its regression model, if it has one.
     model: str | None = None
+    costly: bool = False
+    validation_error: float | None = None
+    seconds: float | None = None
 
     @classmethod
     def of(
         cls, model: Model, width: str | None, pipelines: Sequence[Pipeline], most: int | None = None
     ) -> "Member":
         """A trained model, described by its settings."""
-        name, decay = model.tag.removeprefix("model."), getattr(model, "weight_decay", None)
+        name, decay = model.name, getattr(model, "weight_decay", None)
         if decay and isinstance(decay, float):
             name = f"{name} (weight decay {decay:g})"
         first = pipelines[0]
         assert isinstance(first, Stepwise)
         level = first.inputs.normalisation.levels[first.outputs[0].target]
         inputs = WIDTHS[width] if most is None else f"at most {counted(most, 'input')}"
-        return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines), model=model.tag)
+        return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines), model=model.name)
+
+    def taking(self, seconds: float) -> "Member":
+        """With so many more seconds to its account."""
+        return replace(self, seconds=(self.seconds or 0) + seconds)
 
     @cached_property
     def outputs(self) -> tuple[Output, ...]:
@@ -56,3 +64,11 @@ class Member(Record, tag="member"):
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.hstack([each.forecast(panel, origins, bounds) for each in self.pipelines])
+
+    def quantiles(
+        self, panel: Panel, origins: Origins, probabilities: np.ndarray
+    ) -> np.ndarray | None:
+        """(probabilities, origins, outputs), if it has a distribution of its own."""
+        found = (one.quantiles(panel, origins, probabilities) for one in self.pipelines)
+        parts = [part for part in found if part is not None]
+        return np.concatenate(parts, axis=2) if parts else None

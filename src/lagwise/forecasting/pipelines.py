@@ -48,14 +48,14 @@ class Pipeline(Record, ABC):
         return within(np.vstack(parts), self.outputs, bounds)
 
     @property
-    @abstractmethod
     def history(self) -> int:
         """How many rows back it reads, where that is beyond the targets' windows."""
+        return 0
 
     def quantiles(
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
     ) -> np.ndarray | None:
-        """(probabilities, origins, outputs), if it has a distribution of its own."""
+        """(probabilities, origins, outputs), if a costly member has its own distribution."""
         return None
 
     @property

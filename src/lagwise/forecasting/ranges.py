@@ -23,5 +23,6 @@ def widening(ranges: Ranges, panel: Panel, origins: Origins, steps: np.ndarray) 
     for name, (low, high) in ranges.items():
         if panel.specs[name].role == "known":
             furthest = np.maximum(furthest, beyond(reader.at_steps(name, steps), low, high))
-    # The models read nothing as further out than one width, so their errors are unknown there.
-    return 1 + THRESHOLDS.widening_per_range * furthest.clip(max=2)
+    # The error of carrying a curve on straight grows with the square. No model reads a value as
+    # further out than one width.
+    return 1 + THRESHOLDS.widening_per_range * furthest.clip(max=1) ** 2

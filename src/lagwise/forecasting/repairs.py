@@ -92,7 +92,7 @@ def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
 
 def describe(panel: Panel) -> list[str]:
     """Warnings that name what was found."""
-    wild, episodes, unsure, shifts, ends, launches = ([] for _ in range(6))  # type: ignore[var-annotated]
+    wild, episodes, unsure, shifts, ends, launches = (list[str]() for _ in range(6))
     for one in panel.in_id_order().series:
         of_series = "" if one.id is None else f" in {quoted(one.id)}"
         for target, found in (one.disturbances or {}).items():

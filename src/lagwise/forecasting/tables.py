@@ -65,6 +65,19 @@ def settings_table(fitted: Fitted, schema: Schema) -> pd.DataFrame:
     return without_idle_keys(table, fitted, schema)
 
 
+def leaderboard_table(fitted: Fitted, schema: Schema) -> pd.DataFrame:
+    """Each member, the one with the least validation error first."""
+    names = ["validation_error", "weight", "seconds"]
+    rows = [
+        (id, one.outputs[0].target, one.description, *(getattr(one, name) for name in names))
+        for id, ensemble in fitted.ensembles.items()
+        for group in ensemble.groups
+        for one in sorted(group, key=lambda one: one.validation_error or 0)
+    ]
+    table = pd.DataFrame(rows, columns=["id", "target", "member", *names])
+    return without_idle_keys(table.astype(dict.fromkeys(names, float)), fitted, schema)
+
+
 def without_idle_keys(table: pd.DataFrame, fitted: Fitted, schema: Schema) -> pd.DataFrame:
     """Drop `id` unless each series has its own model, and `target` unless there are several."""
     idle = {"id": not isinstance(fitted, PerSeries), "target": len(schema.targets) == 1}

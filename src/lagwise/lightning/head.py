@@ -114,6 +114,8 @@ class Head(BaseHead):
         self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
         self._search: RateSearch | None = None
         self._checked: set[int] = set()
+        # How long it has trained, which is how long a backtest trains a network of the user's.
+        self.iterations = 0
         self._places = [target for group in self.networks.groups for target in group.targets]
 
         if isinstance(self.optimizer, Adam) and not self._endless:
@@ -179,6 +181,8 @@ class Head(BaseHead):
 
     def on_train_end(self) -> None:
         super().on_train_end()
+        (optimizer,) = self.trainer.optimizers
+        self.iterations = getattr(optimizer, "iteration", self.global_step)
         self._end_search()
 
     def on_validation_start(self) -> None:
@@ -207,7 +211,8 @@ class Head(BaseHead):
                 gives the prediction intervals.
 
         Returns:
-            A forecaster that predicts after the end of the whole table, and can be saved.
+            A forecaster that predicts after the end of the whole table. It can be saved unless the
+            networks are your own.
         """
         self._require_fit_on(data)
         # By name, since the estimator is built on the heads, and they must load without it.
@@ -230,6 +235,8 @@ class Head(BaseHead):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        if self.automatic_optimization:
+            self.iterations = checkpoint.get("global_step", 0)
         if isinstance(self.own_loss, nn.Module):
             checkpoint["state_dict"] |= self.own_loss.state_dict(prefix="own_loss.")
 

@@ -24,7 +24,7 @@ class OwnNetworks(nn.Module):
                 "network must build a new module for each step, as in "
                 "network=lambda inputs: torch.nn.Linear(inputs, 1)."
             )
-        self.groups = list(groups)
+        self.network, self.groups = network, list(groups)
         self.steps = nn.ModuleList(network(len(group.columns)) for group in groups)
         self.register_buffer("counts", torch.tensor(counts, dtype=torch.float32))
         self.register_buffer("decays", torch.tensor([g.decay for g in groups]), persistent=False)

@@ -1,5 +1,6 @@
 """What every kind of member offers. The ensemble's code knows nothing else of them."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import ClassVar, Self
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.design.candidates import Candidates
 from lagwise.forecasting.member import Member
+from lagwise.records import Component
 from lagwise.regression.training import Training
 from lagwise.runtime.monitor import Monitor
 from lagwise.settings.plan import Plan
@@ -35,16 +37,21 @@ class Context:
         return replace(self, training=replace(self.training, effort=effort))
 
 
-class Method(ABC):
+class Method(Component, ABC):
     """A way to forecast, with all its settings. A subclass is a frozen dataclass with `fit`."""
 
     # Whether it learns from training rows. If not, it serves series of any length.
     learns: ClassVar[bool] = False
-    # The most origins that it can afford to be validated on, if its forecasts are costly.
-    most_origins: ClassVar[int | None] = None
+
+    def most_origins(self, panel: Panel) -> int | None:
+        """The most that it can afford to be validated on, if its forecasts are costly.
+
+        Such a member is weighed against all the others together, and never replays its forecasts.
+        """
+        return None
 
     def prior(self, context: Context) -> float:
-        """Its weight before validation, where that of a local model is 1."""
+        """Its weight before validation, beside a local model's 1; if costly, all the others' 1."""
         return 1.0
 
     @abstractmethod
@@ -58,9 +65,13 @@ class Method(ABC):
 
 
 def fit_members(methods: Sequence[Method], panel: Panel, context: Context) -> list[Member]:
-    """A member for each method, in their order."""
+    """A member for each method, in their order. Those of a kind split the time of shared work."""
     members: dict[int, Member] = {}
     for kind in dict.fromkeys(type(one) for one in methods):
         alike = {number: one for number, one in enumerate(methods) if type(one) is kind}
-        members |= zip(alike, kind.fit_together([*alike.values()], panel, context), strict=True)
+        start = time.perf_counter()
+        fitted = kind.fit_together([*alike.values()], panel, context)
+        shared = time.perf_counter() - start - sum(one.seconds or 0 for one in fitted)
+        timed = (one.taking(shared / len(fitted)) for one in fitted)
+        members |= zip(alike, timed, strict=True)
     return [members[number] for number in range(len(methods))]

@@ -7,6 +7,7 @@ from lagwise.models.mixtures.experts import Experts
 from lagwise.models.mixtures.mixture import Mixture
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
 from lagwise.models.smoothing.local import ARIMA, ETS, Theta
+from lagwise.models.trees import Trees
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.validation import Validation
 
@@ -23,5 +24,6 @@ __all__ = [
     "MultiOutputMLP",
     "Predictor",
     "Theta",
+    "Trees",
     "Validation",
 ]

@@ -39,6 +39,14 @@ class Model(Component, ABC):
 
     # Whether the forecaster's `optimizer` trains it.
     takes_optimizer: ClassVar[bool] = True
+    # Whether a linear model may rank its inputs for pruning. If not, it is pruned only on request,
+    # and ranks them itself.
+    linear_stand_in: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        """What it is called among an ensemble's members."""
+        return getattr(self, "tag", type(self).__name__).removeprefix("model.")
 
     @property
     def multi_output(self) -> bool:

@@ -22,6 +22,11 @@ class Affine(Predictor, tag="affine"):
     bias: float
     settings: dict[str, float] = field(default_factory=dict)
 
+    @classmethod
+    def constant(cls, x: np.ndarray, y: np.ndarray) -> "Affine":
+        """The mean of `y`, for a task that leaves nothing else to learn."""
+        return cls(np.zeros(x.shape[1]), float(y.sum() / max(len(y), 1)))
+
     def predict(self, x: np.ndarray) -> np.ndarray:
         return x @ self.weights + self.bias
 

@@ -9,6 +9,7 @@ from lagwise.data.names import counted, quoted
 from lagwise.evaluation.drivers import USUAL_LEVEL
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.member import Member
+from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, joined, number
@@ -25,6 +26,7 @@ MODELS = {
     "linear": "linear models",
     "lasso": "linear models",
     "knn": "nearest neighbours",
+    "trees": "boosted trees",
     "mixture": "mixtures of models",
     "experts": "mixtures of experts",
 }
@@ -207,6 +209,21 @@ def _other_fit(findings: Findings) -> list[str]:
     return [f"The scores are of a fit without the held-out tail, which chose {_listed(scored)}."]
 
 
+def leaderboard(findings: Findings) -> tuple[list[str], list[list[str]]]:
+    """The headers and the rows of the explained model's members."""
+    table = leaderboard_table(findings.explanation.model, findings.schema)
+    table = rows_of(table, target=findings.target).astype(object)
+    rows = [
+        [row.member, number(row.validation_error), f"{row.weight:.0%}", _seconds(row.seconds)]
+        for row in table.where(table.notna(), None).itertuples()
+    ]
+    return ["member", "validation error", "weight", "seconds"], rows
+
+
+def _seconds(seconds: float | None) -> str:
+    return number(None) if seconds is None else f"{seconds:,.1f}"
+
+
 def _kinds(fitted: Fitted) -> Counter[str]:
     """The weight on each kind of model of the main target, averaged over series."""
     weights: dict[str, float] = {}
@@ -219,7 +236,7 @@ def _kinds(fitted: Fitted) -> Counter[str]:
 def _kind(member: Member) -> str:
     if member.model is None:
         return member.description
-    return MODELS.get(member.model.removeprefix("model."), "a trained model")
+    return MODELS.get(member.model, "a trained model")
 
 
 def _listed(weights: Mapping[str, float]) -> str:

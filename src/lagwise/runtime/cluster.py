@@ -11,16 +11,12 @@ from importlib.util import find_spec
 from typing import Any
 from urllib.parse import urlsplit
 
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, missing_extra
 from lagwise.runtime.threads import process_wide
 
 LOCAL = "local"
 CONNECT_SECONDS = 5
 CLIENT_PORT = 10001
-
-
-def missing_extra(feature: str, extra: str) -> LagwiseError:
-    return LagwiseError(f"{feature} needs the {extra} extra. In a clone: pip install '.[{extra}]'")
 
 
 @process_wide

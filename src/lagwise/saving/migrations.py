@@ -42,8 +42,7 @@ def _ensemble(relative_changes: dict[str, float] | None = None, **fields: Any) -
 
 def _member(**fields: Any) -> Member:
     member = Member(**fields)
-    name = member.description.split()[0]
-    return replace(member, model=f"model.{name}") if member.trained else member
+    return replace(member, model=member.description.split()[0]) if member.trained else member
 
 
 def _distribution(replay: dict[str, Any], spread: float, **fields: Any) -> Distribution:

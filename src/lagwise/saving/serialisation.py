@@ -13,6 +13,7 @@ import numpy as np
 import lagwise.forecasting.weighting
 import lagwise.members.baselines
 import lagwise.members.local
+import lagwise.members.pretrained
 import lagwise.models.mixtures.gated  # noqa: F401
 from lagwise.errors import LagwiseError
 from lagwise.records import RECORD_TYPES, Record
@@ -83,7 +84,7 @@ class _Encoder:
             return {"dict": {key: self.encode(item) for key, item in value.items()}}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             return self._array(value)
-        if isinstance(value, Record) and RECORD_TYPES.get(getattr(value, "tag", "")) is type(value):
+        if isinstance(value, Record) and value.savable:
             return self._record(value)
         raise LagwiseError(
             f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "

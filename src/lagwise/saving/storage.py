@@ -17,9 +17,10 @@ from lagwise.data.names import quoted
 from lagwise.errors import LagwiseError
 from lagwise.files import user_path, write_file
 from lagwise.forecasting.fitted import Fitted
+from lagwise.models.regressors import as_model
 from lagwise.runtime.compute import Compute
 from lagwise.saving.serialisation import UnknownContent, from_tensors, require_known, to_tensors
-from lagwise.settings.components import configured
+from lagwise.settings.components import as_members, configured, unsavable
 
 FORMAT = "lagwise"
 FORMAT_VERSION = 4
@@ -32,8 +33,14 @@ def save_model(
 ) -> None:
     # A cluster's address is private, and whoever opens the file must not be sent there to refit.
     trainer = replace(configured("trainer", settings["trainer"], Compute), ray=None)
+    members = [as_model(one) for one in as_members(settings["members"])]
+    model, pretrained = as_model(settings["model"]), settings["pretrained"]
+    if reason := unsavable([model, *members]):
+        raise LagwiseError(reason)
+    settings = {**settings, "trainer": trainer, "model": model, "members": tuple(members)}
+    settings["pretrained"] = pretrained and os.fspath(pretrained)
     state = {"fitted": fitted, "history": _without_quotations(history)}
-    tensors = to_tensors({"settings": {**settings, "trainer": trainer}, "state": state})
+    tensors = to_tensors({"settings": settings, "state": state})
     metadata = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),

@@ -42,11 +42,12 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
         )
     if plan.recipe.prune is True and not plan.recipe.validate:
         found.append("recipe.prune=true has no effect, as it needs recipe.validate.")
-    trained = (plan.model, getattr(plan.selector, "model", None) or plan.model)
-    if plan.optimizer is not None and not any(model.takes_optimizer for model in trained):
+    trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
+    if plan.optimizer is not None and not any(getattr(m, "takes_optimizer", 0) for m in trained):
         found.append("The optimizer has no effect, as this model is not trained by one.")
+    alone = not (plan.members or plan.pretrained)
     unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
-    if isinstance(plan.model, LocalModel) and (unread or plan.families or plan.lags):
+    if isinstance(plan.model, LocalModel) and alone and (unread or plan.families or plan.lags):
         found.append(
             f"Other columns, features and lags have no effect, as {plan.model.description} reads "
             "only the target and the known columns of its table."

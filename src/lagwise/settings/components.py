@@ -1,11 +1,14 @@
 """Selectors, models, optimisers and feature families, by the names that users give them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from inspect import signature
 from typing import Any, TypeVar
 
 from lagwise import features, models, optim, selection
+from lagwise.data.names import listing
+from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, require_choice
+from lagwise.models.regressors import as_model
 from lagwise.records import Component
 
 C = TypeVar("C", bound=Component)
@@ -26,6 +29,7 @@ MODELS = {
     "experts": models.Experts,
     "multi_output": models.MultiOutputMLP,
     "lasso": models.LassoModel,
+    "trees": models.Trees,
     "ets": models.ETS,
     "theta": models.Theta,
     "arima": models.ARIMA,
@@ -49,6 +53,36 @@ FAMILIES: dict[str, type[features.Family]] = {
 
 def make_selector(given: object) -> selection.Selector:
     return component("selector", "none" if given is None else given, SELECTORS, selection.Selector)
+
+
+def make_model(option: str, given: object) -> models.Model:
+    return component(option, as_model(given), MODELS, models.Model)
+
+
+def as_members(given: Any) -> list[Any]:
+    """One or several, as a list. Some regressors are themselves iterable."""
+    return [given] if isinstance(given, Mapping) or hasattr(given, "fit") else as_list(given)
+
+
+def make_members(given: Any) -> tuple[Component, ...]:
+    """Each is a model, or a method of `lagwise.members`."""
+    return tuple(
+        configured("members", one, type(one))
+        if hasattr(one, "fit_together")
+        else make_model("Each of members", one)
+        for one in as_members(given)
+    )
+
+
+def unsavable(parts: Iterable[object]) -> str | None:
+    """Why no model file can hold a forecaster with these parts, if none can."""
+    lost = (one for one in parts if isinstance(one, Component) and not one.savable)
+    if not (names := dict.fromkeys(getattr(one, "name", type(one).__name__) for one in lost)):
+        return None
+    return (
+        f"A model file cannot hold {listing(names)} without pickle, so this forecaster cannot be "
+        "saved. It fits and forecasts all the same."
+    )
 
 
 def component(option: str, given: object, named: Mapping[str, Any], base: Any) -> Any:

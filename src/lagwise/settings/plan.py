@@ -23,18 +23,22 @@ from lagwise.errors import LagwiseError, require_choice, require_flag, require_i
 from lagwise.features.base import Family
 from lagwise.forecasting import repairs
 from lagwise.models import MLP
+from lagwise.models.pretrained.weights import require_source
 from lagwise.optim import Optimizer
+from lagwise.records import Component
 from lagwise.regression.model import Model
 from lagwise.regression.training import Training
 from lagwise.runtime.compute import Compute
 from lagwise.selection import Selector
 from lagwise.settings.components import (
     FAMILIES,
-    MODELS,
     OPTIMIZERS,
     component,
     configured,
+    make_members,
+    make_model,
     make_selector,
+    unsavable,
 )
 from lagwise.settings.recipe import Recipe
 from lagwise.thresholds import THRESHOLDS
@@ -60,6 +64,8 @@ class Plan:
     compute: Compute
     shared: bool
     max_inputs: int | None
+    members: tuple[Component, ...]
+    pretrained: str | None
 
     @classmethod
     def of(
@@ -78,6 +84,8 @@ class Plan:
         shared: bool = True,
         trainer: Any = None,
         max_inputs: int | None = None,
+        members: Any = (),
+        pretrained: Any = None,
     ) -> "Plan":
         """From the arguments of `Forecaster`, names and objects alike."""
         require_choice("strategy", strategy, STRATEGIES)
@@ -98,7 +106,7 @@ class Plan:
             lags=_lags(lags),
             strategy=strategy,
             selector=make_selector(selector),
-            model=component("model", model, MODELS, Model),
+            model=make_model("model", model),
             optimizer=component("optimizer", optimizer, OPTIMIZERS, Optimizer) if chosen else None,
             seed=int(seed),
             families=tuple(component("features", one, FAMILIES, Family) for one in features),
@@ -107,6 +115,8 @@ class Plan:
             compute=configured("trainer", trainer, Compute),
             shared=shared,
             max_inputs=max_inputs,
+            members=make_members(members),
+            pretrained=None if pretrained is None else require_source(pretrained),
         )
         if not (plan.recipe.plain_lags or plan.families):
             raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
@@ -256,8 +266,14 @@ class Plan:
     @property
     def pruned(self) -> bool:
         """By default only a selector that leaves the size of its set open is pruned after."""
-        prune = self.recipe.prune
-        return len(self.selector.widths()) > 1 if prune == "auto" else bool(prune)
+        if self.recipe.prune == "auto":
+            return len(self.selector.widths()) > 1 and self.model.linear_stand_in
+        return bool(self.recipe.prune)
+
+    @property
+    def unsavable(self) -> str | None:
+        """Why no model file can hold this forecaster, if none can."""
+        return unsavable([self.model, *self.members, self.selector, *self.families])
 
     @property
     def robust(self) -> bool:

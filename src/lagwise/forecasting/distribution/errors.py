@@ -69,11 +69,11 @@ class Scale(Record, tag="distribution.scale"):
         volatility = np.where(conditions.volatility > 0, conditions.volatility, self.floor)
         base = volatility * self._factor(_features_of_past(conditions, volatility, self.typical))
         # Missing values put each step so much further from the last that is known.
-        growth = self.regression.weights[list(PRIOR).index("steps ahead")]
         further = 1 + conditions.missing / conditions.steps
-        base *= further ** max(growth, THRESHOLDS.min_error_growth)
-        # Beyond the steps that were validated, the error also wanders as a random walk does.
-        base *= np.sqrt(conditions.steps / self.furthest).clip(1)
+        # Beyond the steps that were validated, how the error grows is itself in doubt.
+        unvalidated = (conditions.steps / self.furthest).clip(1)
+        growth = self.regression.weights[list(PRIOR).index("steps ahead")]
+        base *= (further * unvalidated) ** max(growth, THRESHOLDS.min_error_growth)
 
         def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
             features = _features_of_forecast(conditions, volatility, forecast, rows)

@@ -45,8 +45,6 @@ class Distribution(Record, tag="distribution"):
     ) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
         forecast = blend.mean
-        if request.only_median and not self.centred:
-            return forecast[None]
         conditions = self._conditions(blend, blend.origins)
         probabilities = np.array([0.5, *request.quantiles.values()])
         sparse = conditions.intermittent & (self.intermittent is not None)
@@ -57,28 +55,32 @@ class Distribution(Record, tag="distribution"):
             scale *= self.adaptation.factors(self.recent_errors(blend), self.replay) * widening
         means = centre + scale * (mean - median)
         deviations = np.array([scale * (quantile(self.shapes, p) - median) for p in probabilities])
-        if request.quantiles:
-            deviations = blend.mixed(deviations, probabilities)
         quantiles = centre + deviations
+        if self.intermittent is not None and sparse.any():
+            means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
+                conditions[sparse], forecast[sparse], probabilities
+            )
+        if not self.centred:
+            quantiles[0] = forecast
+        if blend.costly:
+            quantiles, means = blend.with_costly(quantiles, means, probabilities)
         if (shift := _possible_shift(blend, centre)).any():
             # The quantiles on its side move to the new level, as far in as its chance reaches.
             ordered, chance = probabilities[:, None, None], THRESHOLDS.possible_shift_chance
             quantiles += shift * (np.where(shift < 0, ordered, 1 - ordered) <= chance)
             means += shift * chance
-        if self.intermittent is not None and sparse.any():
-            means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                conditions[sparse], forecast[sparse], probabilities
-            )
-        quantiles[:, conditions.counts] = quantiles[:, conditions.counts].round()
+        whole = quantiles if self.centred else quantiles[1:]
+        whole[:, conditions.counts] = whole[:, conditions.counts].round()
         if request.point == "mean":
             quantiles[0] = means
-        elif not self.centred:
-            quantiles[0] = forecast
         return quantiles
 
     def recent_errors(self, blend: Blend) -> np.ndarray:
-        scale = self.scale.given(self._conditions(blend, blend.earlier.origins))
-        return self.adaptation.recent_errors(blend, scale)
+        conditions = self._conditions(blend, blend.earlier.origins)
+        given = self.scale.given(conditions)
+        # The errors after a flat stretch have no scale to be measured in.
+        moving = np.where(conditions.volatility > 0, 1.0, np.nan)
+        return self.adaptation.recent_errors(blend, lambda f, rows: given(f, rows) * moving[rows])
 
     def _conditions(self, blend: Blend, origins: Origins) -> Conditions:
         return Conditions.of(blend.panel, origins, self.target, self.steps, self.season)

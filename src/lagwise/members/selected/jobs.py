@@ -27,6 +27,8 @@ class JobRunner:
         self.settings = settings
         self.monitor = monitor
         self.final = final
+        # The time that each model took, without the work that they share.
+        self.seconds: list[float] = []
         self._numbers = count()
 
     def __call__(self, job: Job, masks: "Callable[[], Preselection] | None" = None) -> None:

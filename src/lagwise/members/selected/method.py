@@ -57,8 +57,10 @@ class SelectedMethod(Method):
             if first not in members:
                 alike = [one for one in methods if one.normalisation == first.normalisation]
                 parts = [_pipelines(alike, pilot, panel, own, context) for own in _parts(context)]
-                for one, pipelines in zip(alike, zip(*parts, strict=True), strict=True):
-                    members[one] = Member.of(one.model, one.width, pipelines, one.inputs)
+                for one, timed in zip(alike, zip(*parts, strict=True), strict=True):
+                    pipelines, seconds = zip(*timed, strict=True)
+                    member = Member.of(one.model, one.width, pipelines, one.inputs)
+                    members[one] = member.taking(sum(seconds))
         return [members[one] for one in methods]
 
 
@@ -78,7 +80,8 @@ def _pipelines(
     panel: Panel,
     outputs: tuple[Output, ...],
     context: Context,
-) -> list[Pipeline]:
+) -> list[tuple[Pipeline, float]]:
+    """Each method's pipeline, and the seconds that its model took."""
     plan, normalisation = context.plan, alike[0].normalisation
     modelled, most = plan.modelled(outputs, panel.schema), plan.recipe.max_rows
     design = build_design(panel, context.candidates, normalisation, modelled, most, plan.seed)
@@ -88,6 +91,10 @@ def _pipelines(
     train = JobRunner(design, plan.strategy, settings, context.monitor, context.final)
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
     fitted = fit(design, plan.selector, models, pilot, context.training, train)
-    if plan.strategy == "recursive":
-        return [Recursive.of(outputs, design, steps) for steps in fitted]
-    return [Stepwise(outputs, design.inputs, steps) for steps in fitted]
+    pipelines = (
+        Recursive.of(outputs, design, steps)
+        if plan.strategy == "recursive"
+        else Stepwise(outputs, design.inputs, steps)
+        for steps in fitted
+    )
+    return list(zip(pipelines, train.seconds, strict=True))

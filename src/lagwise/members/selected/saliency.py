@@ -52,17 +52,34 @@ class Pilot:
     def _rank(
         self, problem: Problem, tasks: list[Task], training: Training, train: Callable[[Job], None]
     ) -> list[np.ndarray]:
-        # Other models are stood in for by a linear one, as some have no derivatives.
-        model = replace(self.model, restarts=1) if isinstance(self.model, MLP) else Linear(1.0)
+        model, rank = self.model, by_saliency
+        if isinstance(model, MLP):
+            model = replace(model, restarts=1)
+        elif model.linear_stand_in:
+            model = Linear(1.0)
+        else:
+            rank = by_permutation
         brief = replace(training, effort=THRESHOLDS.trial_effort, note=lambda message: None)
         fitted = run(model.fit(problem.with_tasks(tasks), brief), train)
         rows = sample(len(problem.x), THRESHOLDS.trial_rows)
 
         def ranked(number: int) -> np.ndarray:
             columns = tasks[number].columns
-            return columns[by_saliency(fitted[number], problem.inputs(columns, rows))]
+            return columns[rank(fitted[number], problem.inputs(columns, rows))]
 
         return in_threads(ranked, range(len(tasks)))
+
+
+def by_permutation(predictor: Predictor, x: np.ndarray) -> np.ndarray:
+    """The numbers of the columns of `x`, by how far shuffling each moves the prediction.
+
+    This needs no derivatives (Breiman, 2001).
+    """
+    x = x[sample(len(x), GRADIENT_ROWS)]
+    usual, shuffled = predictor.predict(x), np.random.default_rng(0).permutation(x)
+    own = np.eye(x.shape[1], dtype=bool)
+    moves = [np.square(predictor.predict(np.where(one, shuffled, x)) - usual).sum() for one in own]
+    return np.argsort(np.negative(moves), kind="stable")
 
 
 def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:

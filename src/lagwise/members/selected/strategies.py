@@ -1,5 +1,6 @@
 """Selects inputs and fits each step's model on one design matrix."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -66,8 +67,10 @@ def fit_direct(
         cuts = [_cut(design, selections, *one, pilot, training, train) for one in alike]
         # Sizes that leave a step the same inputs give it the same network.
         unique = {_key(task): task for kept in cuts for task in kept.tasks}
+        start = time.perf_counter()
         program = model.fit(design.problem.with_tasks(unique.values()), training)
         trained = run(program, partial(train, masks=cuts[0].masks))
+        train.seconds += [(time.perf_counter() - start) / len(cuts)] * len(cuts)
         predictors = dict(zip(unique, trained, strict=True))
         fitted += [tuple(kept.step(t, predictors[_key(t)]) for t in kept.tasks) for kept in cuts]
     return fitted
@@ -89,7 +92,7 @@ def fit_dirrec(
     columns, count = design.problem.x.shape[1], len(design.problem.tasks)
     fitted = []
     for model, width, most in models:
-        problem, steps = design.problem.with_spare_columns(count), []
+        problem, steps, start = design.problem.with_spare_columns(count), [], time.perf_counter()
         for place, task in enumerate(problem.tasks):
             offered = Task(np.append(task.columns, earlier_forecasts(columns, place)), place)
             own = replace(
@@ -105,6 +108,7 @@ def fit_dirrec(
                 (predictor,) = run(model.fit(step, training), train_step)
             steps.append(kept.step(kept.tasks[0], predictor))
         fitted.append(tuple(steps))
+        train.seconds.append(time.perf_counter() - start)
     return fitted
 
 

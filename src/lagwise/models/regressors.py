@@ -1,0 +1,148 @@
+"""scikit-learn regressors as models. The linear ones and the forests can be saved as arrays."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from lagwise.errors import LagwiseError, require_choice
+from lagwise.models.forest import Forest, Tree
+from lagwise.regression.jobs import Program, finished
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem, Task
+from lagwise.regression.ridge import Affine
+from lagwise.regression.training import Training
+from lagwise.runtime.progress import counting
+
+LINEAR = (
+    *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),
+    *("BayesianRidge", "HuberRegressor", "QuantileRegressor", "SGDRegressor"),
+)
+FORESTS = ("RandomForestRegressor", "ExtraTreesRegressor", "GradientBoostingRegressor")
+# The classes that a model file may name, and their modules. Loading one imports no other.
+SAVABLE = {
+    **dict.fromkeys(LINEAR, "sklearn.linear_model"),
+    **dict.fromkeys(FORESTS, "sklearn.ensemble"),
+    "DecisionTreeRegressor": "sklearn.tree",
+}
+
+
+def as_model(given: Any) -> Any:
+    """A scikit-learn regressor as a model, and anything else as it is."""
+    if not (hasattr(given, "fit") and hasattr(given, "predict")):
+        return given
+    from sklearn.base import is_classifier
+
+    if isinstance(given, type):
+        raise LagwiseError(f"A model is an object, and no class: write {given.__name__}().")
+    kind = type(given).__name__
+    if not hasattr(given, "get_params") or (
+        hasattr(given, "__sklearn_tags__") and is_classifier(given)
+    ):
+        raise LagwiseError(f"A {kind} is no scikit-learn regressor, so it cannot be a model.")
+    if kind in SAVABLE and type(given) is getattr(import_module(SAVABLE[kind]), kind):
+        usual = type(given)().get_params(deep=False)
+        given_settings = given.get_params(deep=False).items()
+        settings = {name: own for name, own in given_settings if own is not usual[name]}
+        if all(map(_plain, settings.values())) and "init" not in settings:
+            return SavableRegressor(kind, settings)
+    return AnyRegressor(given)
+
+
+class Regressor(Model):
+    """Fits a fresh copy of a regressor for each task."""
+
+    takes_optimizer = False
+    linear_stand_in = False
+
+    @abstractmethod
+    def unfitted(self) -> Any: ...
+
+    @abstractmethod
+    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor: ...
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        tasks = counting(problem.tasks, "regressors")
+        return finished([self._fit(problem, task, training.seed) for task in tasks])
+
+    def _fit(self, problem: Problem, task: Task, seed: int) -> Predictor:
+        x, y = problem.table(task)
+        if not x.size:
+            return Affine.constant(x, y)
+        try:
+            regressor = self.unfitted()
+            settings = regressor.get_params().items()
+            unseeded = (n for n, own in settings if n.endswith("random_state") and own is None)
+            regressor.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y)
+        except (TypeError, ValueError) as error:
+            raise LagwiseError(f"{self.name} could not be fitted: {error}") from error
+        return self.predictor(regressor, x)
+
+
+@dataclass(frozen=True)
+class SavableRegressor(Regressor, tag="model.regressor"):
+    """A regressor of the class `kind`, which is one of SAVABLE."""
+
+    kind: str
+    settings: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    def unfitted(self) -> Any:
+        require_choice("A saved regressor", self.kind, SAVABLE)
+        return getattr(import_module(SAVABLE[self.kind]), self.kind)(**self.settings)
+
+    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor:
+        if self.kind in LINEAR:
+            return Affine(np.ravel(fitted.coef_), float(np.ravel(fitted.intercept_)[0]))
+        grown = [own.tree_ for own in np.ravel(np.array(getattr(fitted, "estimators_", [fitted])))]
+        trees = [
+            Tree(t.feature, t.threshold, t.children_left, t.children_right, t.value.ravel())
+            for t in grown
+        ]
+        if self.kind == "GradientBoostingRegressor":
+            return Forest.of(trees, fitted.learning_rate, float(fitted.init_.predict(x[:1])[0]))
+        return Forest.of(trees, 1 / len(trees))
+
+
+@dataclass(frozen=True, eq=False)
+class AnyRegressor(Regressor):
+    """One that only pickle could save."""
+
+    regressor: Any
+
+    @property
+    def name(self) -> str:
+        return type(self.regressor).__name__
+
+    def unfitted(self) -> Any:
+        from sklearn.base import clone
+
+        return clone(self.regressor)
+
+    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor:
+        return FittedRegressor(fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRegressor(Predictor):
+    regressor: Any
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        result, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
+        if finite.any():
+            result[finite] = np.ravel(self.regressor.predict(x[finite]))
+        return result
+
+
+def _plain(value: object) -> bool:
+    """Whether a model file can hold this setting."""
+    if isinstance(value, list | tuple):
+        return all(map(_plain, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biuf"
+    return value is None or isinstance(value, bool | int | float | str)
