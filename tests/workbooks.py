@@ -1,6 +1,7 @@
 """The same sheets, written as each kind of workbook."""
 
 import datetime as dt
+import re
 import zipfile
 from dataclasses import dataclass
 
@@ -15,6 +16,10 @@ class Percent(float):
     """A fraction that the sheet shows as a percentage."""
 
 
+class Stored(str):
+    """The attributes and content of an ods cell, or a whole row, as XML."""
+
+
 @dataclass
 class Merged:
     """A value in a cell that is merged over so many rows."""
@@ -26,6 +31,19 @@ class Merged:
 def write_workbook(path, sheets, since_1904=False):
     """`sheets` maps titles to lists of rows. The path's suffix chooses the kind."""
     {".xlsx": _xlsx, ".xls": _xls, ".ods": _ods}[path.suffix](path, sheets, since_1904)
+    return path
+
+
+def rewrite(path, *replacements):
+    """Replace bytes in the parts of a workbook, for what openpyxl would not write."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    for old, new in replacements:
+        assert any(re.search(old, part) for part in parts.values())
+        parts = {name: re.sub(old, new, part) for name, part in parts.items()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part)
     return path
 
 
@@ -73,6 +91,8 @@ def _xls(path, sheets, since_1904):
 
 
 def _ods_cell(cell):
+    if isinstance(cell, Stored):
+        return f"<table:table-cell {cell}</table:table-cell>"
     value, height = (cell.value, cell.rows) if isinstance(cell, Merged) else (cell, 1)
     if value is None:
         return "<table:table-cell/>"
@@ -97,11 +117,15 @@ def _ods(path, sheets, since_1904):
         f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
         for name in ("office", "table", "text")
     )
+    spaces += (
+        ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+    )
     body = '<table:null-date table:date-value="1904-01-01"/>' * since_1904
     for title, rows in sheets.items():
         body += f'<table:table table:name="{title}">'
         for row in rows:
-            body += f"<table:table-row>{''.join(map(_ods_cell, row))}</table:table-row>"
+            cells = row if isinstance(row, Stored) else f">{''.join(map(_ods_cell, row))}"
+            body += f"<table:table-row {cells}</table:table-row>"
         # Spreadsheets write out the sheet's whole empty remainder.
         body += '<table:table-row table:number-rows-repeated="1048000">'
         body += '<table:table-cell table:number-columns-repeated="16384"/></table:table-row>'

@@ -24,7 +24,7 @@ from lagwise.data.reading.frames import (
     rearranged_frame,
 )
 from lagwise.data.reading.inference import typed_column
-from lagwise.data.reading.numbers import marks_in, mostly_numbers, require_numbers
+from lagwise.data.reading.numbers import as_written, marks_in, mostly_numbers, require_numbers
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.table import as_named, read_file
 from lagwise.errors import LagwiseError, require_choice
@@ -34,7 +34,7 @@ Table: TypeAlias = (
 )
 Missing: TypeAlias = tuple[float | str, ...] | None
 # Notes with these words may be why a column is absent or empty.
-_SUSPECTS = ("data.encoding", "data.header", "layout", "formula")
+_SUSPECTS = ("data.encoding", "data.header", "data.sheet", "layout", "formula")
 
 
 class Source:
@@ -169,7 +169,7 @@ class Source:
         column, rows = self.columns[name], None
         if isinstance(column.dtype, pd.CategoricalDtype):
             rows, column = factorized(column)
-        cells = tidy_text(as_cells(column)).dictionary_encode()
+        cells = tidy_text(as_written(as_cells(column))).dictionary_encode()
         codes = cells.indices.fill_null(-1).to_numpy()
         return codes if rows is None else np.append(codes, -1)[rows], cells.dictionary.to_pylist()
 

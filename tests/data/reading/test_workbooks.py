@@ -8,7 +8,7 @@ import pytest
 from lagwise import Forecaster, LagwiseError, read_table
 from lagwise.data.dataset import build_dataset, conform
 from planted import linear
-from workbooks import KINDS, Merged, Percent, write_workbook
+from workbooks import KINDS, Merged, Percent, Stored, rewrite, write_workbook
 
 DAYS = pd.date_range("2024-01-01", periods=60).to_pydatetime().tolist()
 ROWS = [[day, number + 0.5] for number, day in enumerate(DAYS)]
@@ -78,6 +78,113 @@ def test_formulas_with_no_stored_value_are_named(tmp_path):
     assert "60 formulas with no stored value" in read_table(path).attrs["notes"][0]
     with pytest.raises(LagwiseError, match=r"(?s)'Tax' has no values.*formulas"):
         build_dataset(path, target="Tax")
+
+
+@pytest.mark.parametrize("marked", [True, False])
+def test_the_zeros_of_a_writer_that_cannot_calculate_are_no_values(tmp_path, marked):
+    rows = [[*HEADER, "Tax", "Net"], *([*row, "=1/5", f"={n}"] for n, row in enumerate(ROWS[:3]))]
+    path = write_workbook(tmp_path / "book.xlsx", {"data": rows})
+    rewrite(path, (rb"(<f>(\d)</f>)<v ?/>", rb"\1<v>\2</v>"), (rb"<v ?/>", b"<v>0</v>"))
+    table = read_table(path if marked else rewrite(path, (rb'fullCalcOnLoad="1"', b"")))
+    np.testing.assert_array_equal(table["Tax"], [np.nan if marked else 0] * 3)
+    assert table["Net"].tolist() == [0, 1, 2]
+    assert ("3 formulas with no stored value" in " ".join(table.attrs["notes"])) == marked
+
+
+def test_any_error_in_an_xlsx_cell_is_a_gap(tmp_path):
+    path = write_workbook(tmp_path / "book.xlsx", {"data": [HEADER, ROWS[0], [DAYS[1], "#REF!"]]})
+    table = read_table(rewrite(path, (b"#REF!", b"#SPILL!")))
+    np.testing.assert_array_equal(table["Sales"], [0.5, np.nan])
+
+
+def ods(tmp_path, *rows):
+    return read_table(write_workbook(tmp_path / "book.ods", {"data": rows}), layout="long")
+
+
+def stored(kind, value, shown="", more=""):
+    name = "value" if kind == "float" else f"{kind}-value"
+    return Stored(
+        f'office:value-type="{kind}" office:{name}="{value}" {more}><text:p>{shown}</text:p>'
+    )
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        (stored("float", 0, "#N/A"), np.nan),
+        (stored("float", 0, "#ДЕЛ/0!"), np.nan),
+        (stored("float", 0, "Err:502"), np.nan),
+        (stored("string", "", "Fehler", 'calcext:value-type="error"'), np.nan),
+        (stored("float", 0, "-"), 0),
+        (stored("float", 7, "###"), 7),
+    ],
+)
+def test_an_error_in_an_ods_cell_is_a_gap(tmp_path, cell, value):
+    table = ods(tmp_path, HEADER, ROWS[0], [DAYS[1], cell], ROWS[2])
+    np.testing.assert_array_equal(table["Sales"], [0.5, value, 2.5])
+
+
+def test_ods_dates_keep_their_offsets(tmp_path):
+    hours = pd.date_range("2023-10-29", periods=6, freq="h", tz="Europe/Berlin")
+    table = ods(tmp_path, HEADER, *([hour, 1.5] for hour in hours.to_pydatetime()))
+    assert table["Date"].tolist() == hours.tolist()
+
+
+def test_ods_durations_of_every_form(tmp_path):
+    durations = {
+        "PT10H30M": "10:30:00",
+        "-PT01H15M00S": "-01:15:00",
+        "P1DT2H": "26:00:00",
+        "P0Y0M0DT0H0M1.5S": "00:00:01.500000",
+        "PT90M": "01:30:00",
+        "P2M": "P2M",
+    }
+    rows = ([*row, stored("time", text)] for row, text in zip(ROWS, durations, strict=False))
+    assert ods(tmp_path, [*HEADER, "Late"], *rows)["Late"].tolist() == list(durations.values())
+
+
+def repeated(rows, columns, text="1"):
+    cell = f'table:number-columns-repeated="{columns}"><text:p>{text}</text:p>'
+    return Stored(
+        f'table:number-rows-repeated="{rows}"><table:table-cell {cell}</table:table-cell>'
+    )
+
+
+def test_repeats_in_ods_are_spelled_out(tmp_path):
+    assert ods(tmp_path, ["a", "b"], repeated(3, 2)).to_numpy().tolist() == [[1, 1]] * 3
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (repeated(100_000_001, 1), "100,000,001 rows"),
+        (repeated(1_000_000, 1000), "1,000,000,000 cells"),
+        (repeated(1_000_000, 1, "x" * 2000), "2,000,000,000 bytes"),
+    ],
+    ids=["rows", "cells", "bytes"],
+)
+def test_a_small_ods_that_describes_a_huge_sheet(tmp_path, row, message):
+    with pytest.raises(LagwiseError, match=message):
+        ods(tmp_path, row)
+
+
+def test_only_filled_cells_make_an_xlsx_large(tmp_path):
+    path = write_workbook(tmp_path / "book.xlsx", {"data": [HEADER, *ROWS]})
+    rewrite(path, (rb'(<row r="(\d+)".*?)</row>', rb'\1<c r="XFD\2" s="1"/></row>'))
+    rewrite(path, (b"</sheetData>", b'<row r="100000001"><c s="1"/></row></sheetData>'))
+    assert read_table(path).to_numpy().tolist() == ROWS
+    with pytest.raises(LagwiseError, match="100,000,001 rows"):
+        read_table(rewrite(path, (b'<c s="1"/>', b"<c><v>1</v></c>")))
+
+
+def test_a_sheet_of_contents_is_passed_over(workbook):
+    listed = [["Series", "Unit", "Rows"], *([f"Town {n}", "euro", 30] for n in range(40))]
+    path = workbook(Index=listed, Data=[HEADER, *ROWS[:30]])
+    assert read_table(path).to_numpy().tolist() == ROWS[:30]
+    with pytest.raises(LagwiseError, match=r"data\.sheet chooses another: 'Index'"):
+        build_dataset(path, target="Rows")
+    prices = workbook(Index=[HEADER, *ROWS[:30]], Weights=listed)
+    assert read_table(prices).to_numpy().tolist() == ROWS[:30]
 
 
 @pytest.fixture

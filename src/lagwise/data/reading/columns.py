@@ -17,8 +17,8 @@ from lagwise.data.reading.numbers import bare, evident_decimal, is_number, marks
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.errors import LagwiseError
 
-# Spellings that a number does not give back. A workbook's 1.5 comes as 1.5e0, and is none of them.
-_RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0|\d+e[1-9]\d*|\d{19,}"
+# Spellings that a number does not give back. A stored 1.5 comes as 1.5e0, and is none of them.
+_RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"
 
 
 def stays_text(name: str) -> str:
@@ -109,7 +109,7 @@ def _date_columns(
 def _holds_codes(name: str, cells: Cells) -> bool:
     """Whether digits are labels that would not survive as numbers: 007, 12E3 or twenty digits."""
     if words_of(name) & {"id", "sku"} and fold(name).endswith(("id", "sku")):
-        return mostly_numbers(cells) and not matches(cells, r"-?\d+\.0*").any()
+        return mostly_numbers(cells) and not matches(cells, r"-?\d+\.0*(?:e0)?").any()
     labelled = re.search(r"(?:id|code|sku|zip|store|item)$", fold(name))
     telling = r"0\d+|\d{19,}" if labelled else r"\d{20,}"
     digits = all(matches(some, r"\d*").all() for some in (cells[:100], cells))

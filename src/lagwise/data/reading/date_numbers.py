@@ -18,7 +18,7 @@ _QUALIFIERS = {
 }
 COUNTER_NAMES = ("ds", "t", "step", "index", "timestep", "timeidx", "unnamed:0", "column1")
 YEAR = r"(?:1[6-9]|2[01])\d\d"
-YEAR_CELL = rf"{YEAR}(?:\.0+)?"
+YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
 # A year as a column's name: 1995, or X1995, Y1995 and 1995 [YR1995] as some programs write it.
 YEAR_LABEL = rf"[XY]?({YEAR})(?: \[YR\d+\])?"
 UNIX_TIME = "Unix time, in UTC"

@@ -15,6 +15,7 @@ from lagwise.data.reading.cells import (
 )
 from lagwise.data.reading.numbers import (
     AmbiguousNumbersError,
+    as_written,
     evident_decimal,
     mostly_numbers,
     require_numbers,
@@ -45,7 +46,8 @@ def typed_column(
             raise
         except LagwiseError:
             pass  # Keep it as text: the error is raised later, and only if the column is used.
-    return text_column(cells)
+    # A stored 1.234 keeps its exponent, in case the column is read as numbers after all.
+    return text_column(pc.replace_substring_regex(cells, r"^(-?\d+\.(?:\d\d?|\d{4,}))e0$", r"\1"))
 
 
 def label_column(cells: Cells) -> pd.Series:
@@ -53,8 +55,7 @@ def label_column(cells: Cells) -> pd.Series:
     if matches(cells, r"0|-?[1-9]\d{0,17}|").all():
         numbers = pc.cast(blanked(cells, is_one_of(cells, ("",))), pa.int64())
         return numbers.to_pandas(integer_object_nulls=True)
-    # A workbook's 1.5 comes as 1.5e0.
-    return text_column(pc.replace_substring_regex(cells, r"^(-?\d+\.\d+)e0$", r"\1"))
+    return text_column(as_written(cells))
 
 
 def text_column(cells: Cells) -> pd.Series:

@@ -32,14 +32,14 @@ def _spelling(mark: str, group: str) -> str:
 
 
 _SPELLED = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-# A workbook's numeric cells take this form, which is valid whatever the decimal mark.
+# The numbers of a workbook or of JSON take this form, which is valid whatever the decimal mark.
 _SCIENTIFIC = r"(-?\d+)\.(\d+e[+-]?\d+)"
 # A workbook stores 12% as 0.12. Its cell ends in this, to be told from the 12 of a text file.
 AS_PERCENT = "×100%"
 STORED_NUMBER = re.compile(rf"-?[\d.]+(?:e[+-]?\d+)?(?:{AS_PERCENT})?")
 _FOOTNOTE = rf" ?[*#†‡§]+| [{FLAGS}]{{1,3}}| [EPR]| ?\([a-zEPR]\)| ?\[[a-z\d]\]"
 _BELOW = r"< ?\.?\d.*"
-_PLAIN = r"-?[\d.,]*"
+_PLAIN = r"-?[\d.,]*(?:e0)?"
 _REWRITES = (
     (rf"([\d%])(?:{_FOOTNOTE})$|{AS_PERCENT}$", r"\1"),
     (r"^< ?(\.?\d)", r"\1"),
@@ -51,6 +51,16 @@ _REWRITES = (
     (r"^\((.+)\)$|^([^-]+)-$", r"-\1\2"),
     (r"^([+-]) ", r"\1"),
 )
+
+
+def as_stored(number: str) -> str:
+    """A number that was stored as one. An exponent keeps its point from marking thousands."""
+    return f"{number}e0" if "." in number and "e" not in number.lower() else number
+
+
+def as_written(cells: Cells) -> Cells:
+    """The inverse of `as_stored`, for numbers that serve as labels."""
+    return pc.replace_substring_regex(cells, r"^(-?\d+\.\d+)e0$", r"\1")
 
 
 def bare(cells: Cells) -> Cells:

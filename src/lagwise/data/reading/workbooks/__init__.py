@@ -1,6 +1,7 @@
 """A workbook's table: one sheet, or several that continue each other."""
 
 import io
+import re
 import zipfile
 from contextlib import suppress
 from dataclasses import replace
@@ -8,10 +9,11 @@ from itertools import compress
 
 import numpy as np
 
-from lagwise.data.names import quoted, require_name
+from lagwise.data.names import fold, listing, quoted, require_name
 from lagwise.data.reading.cells import TextTable
 from lagwise.data.reading.files import ZIP_MARK
 from lagwise.data.reading.headers import find_table
+from lagwise.data.reading.kinds import MISSING, TEXT, cell_kinds
 from lagwise.data.reading.layouts.sheet_per_period import joined_sheets, title_stem
 from lagwise.data.reading.numbers import is_number
 from lagwise.data.reading.options import Named, ReadOptions
@@ -22,6 +24,10 @@ from lagwise.data.reading.workbooks.xlsx import xlsx_sheets
 from lagwise.errors import LagwiseError, ignoring
 
 _GLANCE = 60  # rows that show whether a sheet holds data
+_CONTENTS = re.compile(
+    r"(?:tableof)?contents?|toc|index|inhalt(?:sverzeichnis)?|sommaire|indice|spistresci|содержание"
+    r"|cover|readme|about|notes|info(?:rmation)?|metadata"
+)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -62,6 +68,8 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, notes: list[
         )
     visible = [sheet for sheet in sheets if sheet.visible] or sheets
     sizes = [_rows_with_numbers(sheet) for sheet in visible]
+    of_data = [size * (not _is_contents(s)) for s, size in zip(visible, sizes, strict=True)]
+    sizes = of_data if any(of_data) else sizes
     chosen = next(s for s, size in zip(visible, sizes, strict=True) if 2 * size >= max(sizes))
     # Months to come may have their sheets already, with no numbers.
     filled = compress(visible, sizes)
@@ -73,7 +81,8 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, notes: list[
             if found := joined_sheets({sheet.title: table_of(sheet, of_all) for sheet in alike}):
                 notes += [f"{found[1]}; data.sheet chooses one.", *of_all]
                 return found[0]
-    notes.append(f"Read sheet {quoted(chosen.title)}; data.sheet chooses another.")
+    others = listing(sheet.title for sheet in sheets if sheet is not chosen)
+    notes.append(f"Read sheet {quoted(chosen.title)}; data.sheet chooses another: {others}.")
     return table_of(chosen, notes)
 
 
@@ -86,3 +95,11 @@ def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
 
 def _rows_with_numbers(sheet: Sheet) -> int:
     return int(np.any([is_number(cells) for cells in sheet.first_columns(_GLANCE)], axis=0).sum())
+
+
+def _is_contents(sheet: Sheet) -> bool:
+    """Whether a sheet describes the others. One called "Index" may also hold a price index."""
+    if not _CONTENTS.fullmatch(fold(sheet.title)) or not (cells := sheet.first_columns(_GLANCE)):
+        return False
+    kinds = cell_kinds(cells, ReadOptions())
+    return bool(2 * (kinds == TEXT).sum() > (kinds > MISSING).sum())

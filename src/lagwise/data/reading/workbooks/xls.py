@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from lagwise.data.reading.workbooks.sheet import Marks, Sheet, cell_text
+from lagwise.data.reading.workbooks.sheet import Cell, Marks, Sheet, cell_text
 
 XLS_MARK = b"\xd0\xcf\x11\xe0"
 
@@ -21,15 +21,15 @@ def xls_sheets(content: bytes) -> list[Sheet]:
         Sheet(
             sheet.name,
             not sheet.visibility,
-            partial(_rows, sheet),
-            partial(_marks, sheet),
+            partial(_cells, sheet),
+            _marks(sheet),
             since_1904=bool(book.datemode),
         )
         for sheet in book.sheets()
     ]
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _cells(sheet: Any) -> Iterator[Cell]:
     import xlrd
 
     book = sheet.book
@@ -44,8 +44,9 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
             return bool(cell.value)
         return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    for row in sheet.get_rows():
-        yield [cell_text(value(cell), formats[cell.xf_index]) for cell in row]
+    for row, cells in enumerate(sheet.get_rows()):
+        for column, cell in enumerate(cells):
+            yield Cell(row, column, cell_text(value(cell), formats[cell.xf_index]))
 
 
 def _marks(sheet: Any) -> Marks:

@@ -3,57 +3,76 @@
 import datetime as dt
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
-from lagwise.data.reading.workbooks.sheet import Marks, Sheet, cell_text
+from lagwise.data.reading.workbooks.sheet import ERROR, Cell, Marks, Sheet, cell_text
 
-# openpyxl gives neither of these when it streams a sheet's values.
-_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
-_UNCOMPUTED = re.compile(
-    rb'<c (?![^>]*t="str")[^>]*>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*(?:<v ?/>|<v></v>)?\s*</c>'
-)
+_MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 
 
 def xlsx_sheets(content: bytes) -> list[Sheet]:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    return [
-        Sheet(
-            sheet.title,
-            sheet.sheet_state == "visible",
-            partial(_rows, sheet, book.epoch),
-            partial(_marks, sheet),
-            since_1904=book.epoch.year == 1904,
-        )
-        for sheet in book.worksheets
-    ]
-
-
-def _rows(sheet: Any, epoch: dt.datetime) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # some writers declare a wrong size
-    # A time of 24:00 is stored as 1, which is also the first date of the calendar.
-    day_zero = max(epoch, dt.datetime(1899, 12, 31))
-    for row in sheet.iter_rows():
-        texts = []
-        for cell in row:
-            value, number_format = cell.value, cell.number_format or ""
-            early = isinstance(value, dt.datetime) and (value - day_zero).days == 1
-            if early and "y" not in number_format.lower():
-                value -= day_zero
-            texts.append(cell_text(value, number_format))
-        yield texts
+    reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+    reader.read()
+    # openpyxl's own `fullCalcOnLoad` is true also where the workbook does not say so.
+    about = reader.archive.read(reader.parser.workbook_part_name)
+    uncalculated = bool(re.search(rb"""fullCalcOnLoad=["'](?:1|true)""", about))
+    sheets = []
+    for sheet in reader.wb.worksheets:
+        marks, visible = Marks(), sheet.sheet_state == "visible"
+        cells = partial(_cells, sheet, marks, uncalculated)
+        sheets.append(Sheet(sheet.title, visible, cells, marks, reader.wb.epoch.year == 1904))
+    return sheets
 
 
-def _marks(sheet: Any) -> Marks:
-    from openpyxl.utils import column_index_from_string
+def _cells(sheet: Any, marks: Marks, uncalculated: bool) -> Iterator[Cell]:
+    """Not by `iter_rows`, which makes up every absent row and cell, and hides the formulas."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.utils import range_boundaries
+    from openpyxl.worksheet._reader import WorkSheetParser
 
+    book = sheet.parent
+    parser = WorkSheetParser(
+        None, sheet._shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats
+    )
+    number_format = cache(lambda style: ReadOnlyCell(sheet, 1, 1, "", "n", style).number_format)
+    merged, uncomputed, computed_columns, zeros = [], 0, set(), defaultdict(list)
     with sheet._get_source() as stream:
-        xml = stream.read()
-    merged = [
-        (column_index_from_string(column.decode()) - 1, int(first) - 1, int(last) - 1)
-        for column, first, last in _MERGED.findall(xml)
-    ]
-    return Marks(merged, len(_UNCOMPUTED.findall(xml)) if b"<f" in xml else 0)
+        for _, node in iterparse(stream):
+            if node.tag == f"{_MAIN}mergeCell":
+                left, top, right, bottom = range_boundaries(node.get("ref"))
+                merged += (
+                    [(left - 1, top - 1, bottom - 1)] if top and left and left == right else []
+                )
+            elif node.tag == f"{_MAIN}row":
+                number, cells = parser.parse_row(node)
+                for element, cell in zip(node, cells, strict=True):
+                    row, column = number - 1, cell["column"] - 1
+                    if element.find(f"{_MAIN}f") is not None:
+                        if cell["value"] is None:
+                            uncomputed += element.get("t") != "str"
+                        elif uncalculated and element.findtext(f"{_MAIN}v") == "0":
+                            zeros[column].append((row, column))
+                        else:
+                            computed_columns.add(column)
+                    if cell["value"] is not None:
+                        shown = number_format(cell["style_id"] or 0) or ""
+                        yield Cell(row, column, _text(cell, shown, book.epoch))
+                node.clear()
+    marks.merged, marks.uncomputed = merged, uncomputed
+    # Writers that cannot calculate store 0. Among other results, a 0 is a result too.
+    marks.placeholders = [place for n in zeros.keys() - computed_columns for place in zeros[n]]
+
+
+def _text(cell: dict[str, Any], number_format: str, epoch: dt.datetime) -> str:
+    value = cell["value"]
+    if isinstance(value, dt.datetime) and "y" not in number_format.lower():
+        # A time of 24:00 is stored as 1, which is also the first date of the calendar.
+        since = value - max(epoch, dt.datetime(1899, 12, 31))
+        value = since if since.days == 1 else value
+    return ERROR if cell["data_type"] == "e" else cell_text(value, number_format)
