@@ -3,6 +3,7 @@
 from lagwise.errors import LagwiseError
 
 MAX_FILE_BYTES = 1 << 30  # on disk, and again once decompressed
+MAX_EXPANSION = 1_000  # of a Parquet file whose values take more than MAX_FILE_BYTES
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000  # of a table, and of all channels on the grid

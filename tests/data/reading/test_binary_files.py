@@ -3,8 +3,12 @@ import datetime as dt
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from lagwise.data import limits
+from lagwise.data.dataset import build_dataset
 from lagwise.data.reading import read_table
 from lagwise.errors import LagwiseError
 
@@ -56,6 +60,42 @@ def test_parquet_keeps_its_index_and_zone(tmp_path):
     frame = pd.DataFrame({"load": LOADS}, index=HOURS.tz_localize("Asia/Tokyo"))
     frame.to_parquet(tmp_path / "load.parquet")
     assert read_table(tmp_path / "load.parquet")["time"].tolist() == frame.index.tolist()
+
+
+def test_int96_times_go_past_2262(tmp_path):
+    years = [dt.datetime(year, 1, 1) for year in (1500, 2262, 2263)]
+    pq.write_table(pa.table({"time": years}), tmp_path / "t", use_deprecated_int96_timestamps=True)
+    assert read_table(tmp_path / "t")["time"].tolist() == years
+
+
+DELTAS = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+
+
+def test_ids_that_are_stored_as_deltas(tmp_path):
+    pq.write_table(
+        pa.table({"unique_id": list("aabb"), "y": list("1234")}), tmp_path / "t", **DELTAS
+    )
+    assert [series.id for series in build_dataset(tmp_path / "t").series] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("value", "rows", "options"),
+    [
+        ("x" * 1000, 2000, {}),
+        ("x" * 1000, 2000, DELTAS),
+        (["x" * 1000], 2000, {}),
+        (0.5, 200_000, {}),
+    ],
+    ids=["dictionary", "deltas", "nested", "numbers"],
+)
+def test_parquet_that_expands_past_the_limit(tmp_path, monkeypatch, value, rows, options):
+    pq.write_table(pa.table({"y": pa.repeat(value, rows)}), tmp_path / "t", **options)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1_000_000)
+    monkeypatch.setattr(limits, "MAX_EXPANSION", 100)
+    with pytest.raises(LagwiseError, match="expands to over the limit of 1,000,000 bytes"):
+        read_table(tmp_path / "t")
+    monkeypatch.setattr(limits, "MAX_EXPANSION", 10_000)
+    assert len(read_table(tmp_path / "t")) == rows
 
 
 def test_damaged_files(workbook, tmp_path):
