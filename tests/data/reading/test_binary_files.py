@@ -98,6 +98,12 @@ def test_parquet_that_expands_past_the_limit(tmp_path, monkeypatch, value, rows,
     assert len(read_table(tmp_path / "t")) == rows
 
 
+def test_parquet_with_a_damaged_description_for_pandas(tmp_path):
+    pq.write_table(pa.table({"y": LOADS}, metadata={"pandas": "{"}), tmp_path / "t")
+    with pytest.raises(LagwiseError, match="cannot be read"):
+        read_table(tmp_path / "t")
+
+
 def test_damaged_files(workbook, tmp_path):
     pd.DataFrame({"load": LOADS}).to_parquet(tmp_path / "load.parquet")
     for path in (workbook(data=ROWS), tmp_path / "load.parquet"):

@@ -1,6 +1,6 @@
 """A Parquet file, whose columns come with their types."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,6 @@ from lagwise.errors import LagwiseError
 
 PARQUET_MARK = b"PAR1"
 _TEXT = (pa.string(), pa.large_string())
-_WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}  # in bytes; the others take 8
 
 
 def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
@@ -28,21 +27,17 @@ def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
         file = opened()
         about = file.metadata
         limits.require_table_size("The file", about.num_rows, about.num_columns)
-        groups = [about.row_group(group) for group in range(about.num_row_groups)]
-        size = sum(group.total_byte_size for group in groups)
+        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         limits.require_within("The file, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
-        chunks = [group.column(place) for group in groups for place in range(about.num_columns)]
-        # Arrow cannot read delta-encoded text into a dictionary.
-        deltas = {c.path_in_schema for c in chunks if "DELTA" in "".join(c.encodings)}
-        flat = {column.path for column in file.schema}.intersection(file.schema_arrow.names)
-        codable = list(flat - deltas)
+        texts = [c.name for c in file.schema_arrow if c.type in _TEXT and _codable(opened, c.name)]
         size, most = 0, max(limits.MAX_FILE_BYTES, limits.MAX_EXPANSION * len(content))
-        for part in _expanded_sizes(opened(read_dictionary=codable), chunks, codable):
+        for part in _expanded_sizes(opened(read_dictionary=texts), about.num_rows):
             if (size := size + part) > most:
                 raise limits.LimitError(f"The file expands to over the limit of {most:,} bytes.")
-        texts = [c.name for c in file.schema_arrow if c.type in _TEXT and c.name in codable]
         frame = from_arrow(opened(read_dictionary=texts if compact else None).read())
-    except (pa.ArrowException, OSError) as error:
+    except (LagwiseError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails in Arrow, or in the description for pandas
         raise LagwiseError(f"The Parquet file cannot be read: {quoted(error)}.") from None
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
@@ -50,19 +45,25 @@ def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
     return frame.reset_index(drop=unnamed)
 
 
-def _expanded_sizes(file: Any, chunks: list[Any], codable: list[str]) -> Iterator[int]:
+def _codable(opened: Callable[..., Any], name: str) -> bool:
+    """Whether Arrow can read a column of text into a dictionary. Delta-encoded text it cannot."""
+    try:
+        next(opened(read_dictionary=[name]).iter_batches(1, columns=[name]), None)
+    except (pa.ArrowException, OSError):
+        return False
+    return True
+
+
+def _expanded_sizes(file: Any, rows: int) -> Iterator[int]:
     """The bytes that the values take once each is spelled out, counted a part at a time."""
-    lengths = {column.path: column.length for column in file.schema}
-    for chunk in chunks:
-        width = lengths[chunk.path_in_schema] or _WIDTHS.get(chunk.physical_type, 8)
-        yield chunk.num_values * width
-    for path in {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}:
-        # Text that comes with no dictionary is spelled out as it is read, so take little at once.
-        for batch in file.iter_batches(1 << 20 if path in codable else 1 << 8, columns=[path]):
-            for cells in batch.columns:
-                if pa.types.is_dictionary(cells.type):
-                    yield (
-                        pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
-                    )
-                else:
-                    yield cells.nbytes
+    for column in file.schema_arrow:
+        coded = pa.types.is_dictionary(column.type)
+        if pa.types.is_primitive(column.type) and column.type != pa.null():
+            yield rows * column.type.bit_width // 8
+            continue
+        # With no dictionary, values are spelled out as they are read, so take few at once.
+        for batch in file.iter_batches(1 << 20 if coded else 1 << 10, columns=[column.name]):
+            yield batch.nbytes
+            if coded:
+                cells = batch.column(0)
+                yield pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
