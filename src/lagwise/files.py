@@ -10,6 +10,7 @@ from lagwise.errors import CannotWrite, LagwiseError
 
 # What a process that is killed while it writes leaves behind.
 LEFTOVERS = "." + "[0-9a-f]" * 12 + ".partial"
+STANDARD_STREAM = "-"  # in place of a path: standard input or output
 
 
 def user_path(path: str | os.PathLike) -> Path:

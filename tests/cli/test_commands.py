@@ -33,6 +33,26 @@ def only_run(folder):
     return run
 
 
+def test_tables_from_a_pipe_and_to_any_format(folder, monkeypatch, capsys):
+    model = Forecaster(3, 6, model="linear").fit("load.csv", "load")
+    model.save("model.lagwise")
+    monkeypatch.setattr(sys, "stdin", io.StringIO(hourly(260).to_csv(index=False)))
+    files = ["out=next.xlsx", "explanation=why (1).parquet"]
+    assert main(["forecast", "run=model.lagwise", "data.path=-", *files]) == 0
+    for written, expected in (
+        (pd.read_excel("next.xlsx"), model.predict(hourly(260))),
+        (pd.read_parquet("why (1).parquet"), model.explain(hourly(260))),
+    ):
+        pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+    for arguments, cause in (
+        (["forecast", "run=absent", "explanation=why.csv", "out=next.xls"], ".xls is no format"),
+        (["train", "data.path=-", "data.future=-"], "only once"),
+        (["train", "-m", "data.path=-", "seed=1,2"], "only once"),
+    ):
+        assert main(arguments) == 1
+        assert cause in capsys.readouterr().err
+
+
 def test_a_run_gives_what_python_gives_and_its_model_forecasts_again(folder, capsys):
     assert main(["train", *LOAD]) == 0
     run, printed = only_run(folder), capsys.readouterr()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from lagwise.errors import LagwiseError
-from lagwise.files import user_path
+from lagwise.files import STANDARD_STREAM, user_path
 
 FILE_KEYS = {"data.path", "data.extra", "data.future"}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
@@ -22,6 +22,7 @@ TEXT_KEYS = {
         "origin",
         "run",
         "out",
+        "explanation",
         "resume",
     ),
     *FOLDER_KEYS,
@@ -59,13 +60,20 @@ def quote_overrides(arguments: Sequence[str]) -> list[str]:
 
 def require_files(arguments: Sequence[str]) -> None:
     """Refuse a missing file before anything slow is imported. In a sweep, that job alone fails."""
+    piped = 0
     for argument in arguments:
         key, _, value = argument.partition("=")
         if key not in FILE_KEYS or len(_choices(value, is_sweep(arguments))) != 1:
             continue
         for item in _items(value[1:-1]) if _is_list(key, value) else [value]:
-            if item != "null" and not re.fullmatch(_QUOTED, item) and not _exists(item):
+            if item == STANDARD_STREAM:
+                piped += 1
+            elif item != "null" and not re.fullmatch(_QUOTED, item) and not _exists(item):
                 raise LagwiseError(f"{key}: there is no file {item!r}.")
+    if piped > (0 if is_sweep(arguments) else 1):
+        raise LagwiseError(
+            "Standard input can be read only once, for one table of one run. Save it as a file."
+        )
 
 
 def quote(text: str) -> str:

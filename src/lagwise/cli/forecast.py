@@ -6,10 +6,10 @@ from pathlib import Path
 
 from lagwise.cli.config import compose, plain, reading_options
 from lagwise.cli.folder import MODEL_FILE
+from lagwise.cli.output import require_formats, write_output
 from lagwise.data.dataset import conform, with_future
-from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError, printable
-from lagwise.files import write_file
+from lagwise.files import STANDARD_STREAM
 from lagwise.forecaster import Forecaster
 from lagwise.runtime.progress import show_progress
 
@@ -19,6 +19,7 @@ def main(arguments: Sequence[str]) -> int:
     cfg = compose("forecast", arguments)
     if cfg.run is None:
         raise LagwiseError("Name the model: run=outputs/RUN, or run=model.lagwise.")
+    require_formats(cfg.out, cfg.explanation)
     path = Path(cfg.run).expanduser()
     forecaster = Forecaster.load(path / MODEL_FILE if path.is_dir() else path)
     data, reading = forecaster.history_, reading_options(cfg)
@@ -31,13 +32,8 @@ def main(arguments: Sequence[str]) -> int:
         data = with_future(data, cfg.data.future, reading=reading)
     forecaster.point = forecaster.point if cfg.point is None else cfg.point
     wanted = {name: plain(cfg, name) for name in ("levels", "quantiles", "origin")}
-    text = csv_text(forecaster.predict(data, **wanted))
+    forecast = forecaster.predict(data, **wanted)
     if cfg.explanation is not None:
-        explanation = forecaster.explain(data, origin=cfg.origin)
-        write_file(Path(cfg.explanation).expanduser(), csv_text(explanation))
-    if cfg.out is None:
-        # A pipe or a file gets the ids exactly.
-        sys.stdout.write(printable(text) if sys.stdout.isatty() else text)
-    else:
-        write_file(Path(cfg.out).expanduser(), text)
+        write_output(cfg.explanation, forecaster.explain(data, origin=cfg.origin))
+    write_output(cfg.out or STANDARD_STREAM, forecast)
     return 0

@@ -28,7 +28,7 @@ lagwise: forecast time series far ahead, from the few past values that matter.
 
 In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
 
-  data.path     the table to read: CSV, text, JSON, a workbook or Parquet
+  data.path     the table to read: CSV, text, JSON, a workbook or Parquet; - for standard input
   data.target   what to forecast (default: the only numeric column)
   data.time     the time column (default: detected, or else row order)
   data.known    columns known in advance, as [holiday,temperature]
@@ -52,6 +52,7 @@ In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
   max_inputs    the most inputs that a step may read
   recipe.prune  false keeps every input that the selector chose
   details       true also prints the errors and the kept inputs by step
+  out           a file for the forecast: .csv, .tsv, .xlsx, .parquet, .json or .jsonl
   seed          default: 0
   trainer.jobs  processes for per-series fits and backtest refits (default: 1; -1 for all cores)
   trainer.ray   the address of a Ray cluster for them instead

@@ -1,6 +1,5 @@
 """A user's table, in whatever form it came, as named and typed columns. It is never modified."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from lagwise.data.reading.cells import Cells, as_cells, blanked, factorized, is_
 from lagwise.data.reading.codes import evident_codes
 from lagwise.data.reading.columns import stays_text
 from lagwise.data.reading.date_order import AmbiguousDatesError
+from lagwise.data.reading.files import File, Loaded, is_file, load
 from lagwise.data.reading.frames import (
     ArrowStream,
     as_frame,
@@ -29,19 +29,17 @@ from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.table import as_named, read_file
 from lagwise.errors import LagwiseError, require_choice
 
-Table: TypeAlias = (
-    pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | str | os.PathLike
-)
+Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
 Missing: TypeAlias = tuple[float | str, ...] | None
 # Notes with these words may be why a column is absent or empty.
-_SUSPECTS = ("data.encoding", "data.header", "data.sheet", "layout", "formula")
+_SUSPECTS = ("data.encoding", "data.header", "data.sheet", "layout", "formula", "second table")
 
 
 class Source:
     """An input table of any supported type, as named columns whose types are inferred on demand.
 
     Args:
-        table: The table, or the path of its file.
+        table: The table, the path of its file, or that file opened.
         reading: Keyword arguments of `read_table`.
         usual_dayfirst: The order of day and month to assume if the dates are ambiguous.
         named: The columns that will be asked for.
@@ -62,9 +60,10 @@ class Source:
                 "An option of reading", option, [one.name for one in fields(ReadOptions)]
             )
         self.name, self.options, named = "", ReadOptions(**reading), named or Named()
-        if isinstance(table, str | os.PathLike):
-            self.name = Path(table).name.partition(".")[0]
-            frame, bare = _read(table, self.options, named, usual_dayfirst), False
+        if is_file(table):
+            file = load(table)
+            self.name = Path(file.path).name.partition(".")[0]
+            frame, bare = _read(file, self.options, named, usual_dayfirst), False
         else:
             frame, bare = as_frame(table)
             frame = as_named(frame, named)
@@ -197,12 +196,10 @@ def _rescaled(column: pd.Series, peak: float) -> bool:
     return column.dtype.kind not in "if" or not 0.0101 * peak <= column.abs().max() <= peak
 
 
-def _read(
-    path: str | os.PathLike, options: ReadOptions, named: Named, dayfirst: bool | None
-) -> pd.DataFrame:
+def _read(file: Loaded, options: ReadOptions, named: Named, dayfirst: bool | None) -> pd.DataFrame:
     try:
-        return read_file(path, options, named, compact=True)
+        return read_file(file, options, named, compact=True)
     except AmbiguousDatesError:
         if dayfirst is None:
             raise
-        return read_file(path, replace(options, dayfirst=dayfirst), named, compact=True)
+        return read_file(file, replace(options, dayfirst=dayfirst), named, compact=True)

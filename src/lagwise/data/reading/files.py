@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked, within the size limit."""
+"""The bytes of a path, an open file or standard input, unpacked, within the size limit."""
 
 import bz2
 import gzip
@@ -6,15 +6,20 @@ import io
 import lzma
 import os
 import re
+import sys
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any, TypeAlias, TypeGuard
 
 from lagwise.data import limits
 from lagwise.data.names import listing
 from lagwise.errors import LagwiseError
-from lagwise.files import user_path
+from lagwise.files import STANDARD_STREAM, user_path
 
+File: TypeAlias = str | os.PathLike | IO
 _BLOCK = 1 << 24
 ZIP_MARK = b"PK\x03\x04"
 _COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
@@ -24,33 +29,78 @@ _COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
 )
 
 
-def read_bytes(path: str | os.PathLike) -> bytes:
-    """The file's decompressed content. Compression is detected from its first bytes."""
-    shown = os.fspath(path)
-    if "://" in shown:
-        raise LagwiseError(f"{shown} is an address. Download the file, and give its path.")
-    file = user_path(shown)
+@dataclass(frozen=True)
+class Loaded:
+    """A file's content, kept since a stream can be read only once."""
+
+    path: str  # empty if it has none
+    shown: str
+    content: bytes
+    decoded: bool = False  # it came as text, and is UTF-8 whatever the file was
+
+
+def is_file(table: object) -> TypeGuard[File]:
+    return isinstance(table, str | os.PathLike) or callable(getattr(table, "read", None))
+
+
+def load(file: File) -> Loaded:
+    """An open file is read from where it stands, and left open."""
+    if file == STANDARD_STREAM:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise LagwiseError("The path - means standard input: pipe a table into the command.")
+        file, path, shown = getattr(sys.stdin, "buffer", sys.stdin), "", "Standard input"
+    else:
+        name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", "")
+        path = os.fspath(name) if isinstance(name, str | os.PathLike) else ""
+        shown = path or "The open file"
     try:
-        if file.is_dir():
-            raise LagwiseError(f"{shown} is a folder; name a file in it.")
-        limits.require_within(shown, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
-        with file.open("rb") as stream:
-            content = b"".join(_blocks(stream, shown))
+        if isinstance(file, str | os.PathLike):
+            content, decoded = _from_path(path), False
+        else:
+            content, decoded = _from_stream(file, shown), isinstance(file.read(0), str)
+            if not content:
+                raise LagwiseError(f"{shown} is empty, or has been read to its end already.")
+    except LagwiseError:
+        raise
     except FileNotFoundError:
-        raise LagwiseError(f"There is no file {shown}.") from None
-    except (OSError, UnicodeError) as error:
-        raise LagwiseError(f"Cannot read {shown}: {getattr(error, 'strerror', error)}.") from None
+        raise LagwiseError(f"There is no file {path}.") from None
+    except UnicodeDecodeError as error:
+        raise LagwiseError(f"{shown} is not {error.encoding} text. Open it with 'rb'.") from None
+    except (OSError, EOFError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
     try:
-        return _unpacked(content, shown)
+        return Loaded(path, shown, _unpacked(content, shown), decoded)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         raise LagwiseError(
             f"Cannot unpack {shown}; it may be damaged or cut short ({e})."
         ) from None
 
 
-def _blocks(stream: io.BufferedIOBase, shown: str) -> Iterator[bytes]:
+def _from_path(path: str) -> bytes:
+    if "://" in path:
+        raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
+    file = user_path(path)
+    if file.is_dir():
+        raise LagwiseError(f"{path} is a folder; name a file in it.")
+    limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+    with file.open("rb") as stream:
+        return stream.read() if file.is_file() else _from_stream(stream, path)
+
+
+def _from_stream(stream: IO, shown: str) -> bytes:
+    """Its size is known only at its end, so a long stream waits on disk."""
+    with tempfile.SpooledTemporaryFile(max_size=8 * _BLOCK) as spool:
+        for block in _blocks(stream, shown):
+            spool.write(block)
+        spool.seek(0)
+        return spool.read()
+
+
+def _blocks(stream: Any, shown: str) -> Iterator[bytes]:
     size = 0
     while block := stream.read(_BLOCK):
+        block = block.encode(errors="replace") if isinstance(block, str) else block
         size += len(block)
         if size > limits.MAX_FILE_BYTES:
             raise limits.LimitError(

@@ -25,8 +25,9 @@ def is_json(text: str) -> bool:
 
 
 def read_json(text: str, notes: list[str]) -> TextTable:
-    # No encoding can hold half a pair, so it is kept as it was spelled.
-    text = _ESCAPE.sub(lambda found: "\\" * bool(found[1]) + found[0], text)
+    if "\\u" in text:
+        # No encoding can hold half a pair, so it is kept as it was spelled.
+        text = _ESCAPE.sub(lambda found: "\\" * bool(found[1]) + found[0], text)
     listed, lines = _BETWEEN_LINES.subn("},", text)
     try:
         table = _longest_table(_DECODER.decode(f"[{listed}]" if lines else text), notes)

@@ -1,6 +1,5 @@
 """`read_table`: a file as a DataFrame of numbers, dates, true/false and text."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
@@ -12,7 +11,7 @@ from lagwise.data.reading.cells import TextTable, as_cells
 from lagwise.data.reading.columns import typed_frame
 from lagwise.data.reading.decoding import decode
 from lagwise.data.reading.delimited import split_text
-from lagwise.data.reading.files import read_bytes
+from lagwise.data.reading.files import File, Loaded, is_file, load
 from lagwise.data.reading.frames import column_name, rearranged_frame
 from lagwise.data.reading.headers import find_table
 from lagwise.data.reading.json_records import is_json, read_json
@@ -20,6 +19,7 @@ from lagwise.data.reading.layouts import rearranged
 from lagwise.data.reading.layouts.melting import VALUE, UnclearLayoutError
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.parquet import PARQUET_MARK, read_parquet
+from lagwise.data.reading.tsf import is_tsf, read_tsf
 from lagwise.data.reading.workbooks import is_workbook, read_workbook
 from lagwise.errors import LagwiseError
 
@@ -47,7 +47,7 @@ class _Original(str):
 
 
 def read_table(
-    path: str | os.PathLike,
+    path: File,
     *,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -64,7 +64,8 @@ def read_table(
     An option left as None is detected. If the file is ambiguous, the error names the option to set.
 
     Args:
-        path: The file. Its format is detected from its content, not its name.
+        path: The file's path, an open file, or "-" for standard input. The format is detected from
+            the content, not the name.
         sheet: A workbook's sheet, by name or by number from 1.
         encoding: The text encoding, such as "cp1250".
         separator: One character, or "comma", "semicolon", "tab" or "space".
@@ -92,32 +93,33 @@ def read_table(
         >>> table["Date"].dt.day.tolist(), table["Load"].tolist()
         ([30, 31], [1250.5, 980.0])
     """
-    if not isinstance(path, str | os.PathLike):
-        raise LagwiseError(f"data.path must be the path of a file; got {path!r}.")
+    if not is_file(path):
+        raise LagwiseError(f"data.path must be the path of a file, or an open file; got {path!r}.")
     options = ReadOptions(
         sheet, encoding, separator, decimal, dayfirst, date_format, header, layout
     )
     named = Named(labels=(id,) if isinstance(id, str) else tuple(id))
+    file = load(path)
     try:
-        return read_file(path, options, named)
+        return read_file(file, options, named)
     except UnclearLayoutError as doubt:
         # The caller may yet name one of the file's own columns, and then needs no other layout.
-        table = read_file(path, replace(options, layout="long"), named)
-        reason = str(doubt).removeprefix(f"{os.fspath(path)}: ")
+        table = read_file(file, replace(options, layout="long"), named)
+        reason = str(doubt).removeprefix(f"{file.shown}: ")
         table.attrs["notes"].append(f"Left the rows as they stand. {reason}")
         return table
 
 
 def read_file(
-    path: str | os.PathLike, options: ReadOptions, named: Named, compact: bool = False
+    file: Loaded, options: ReadOptions, named: Named, compact: bool = False
 ) -> pd.DataFrame:
     """`read_table`, for a caller that knows which columns it needs. See `read_parquet` too."""
-    content = read_bytes(path)
+    options = replace(options, encoding="utf-8") if file.decoded else options
     try:
-        return _table(content, options, named, compact)
+        return _table(file.content, options, named, compact)
     except LagwiseError as error:
         # With extra files, the message must say which one is at fault.
-        raise type(error)(f"{os.fspath(path)}: {error}") from None
+        raise type(error)(f"{file.shown}: {error}") from None
 
 
 def as_named(frame: pd.DataFrame, named: Named) -> pd.DataFrame:
@@ -172,6 +174,8 @@ def _text_table(content: bytes, options: ReadOptions, named: Named, notes: list[
     text = decode(content, options.encoding, notes)
     if is_json(text):
         return read_json(text, notes)
+    if is_tsf(text):
+        return read_tsf(text, named, notes)
     columns, separator, comments = split_text(text, options, notes)
     table = find_table(columns, options, named, notes)
     return replace(table, separator=separator, remarks=(*comments, *table.remarks))

@@ -44,13 +44,19 @@ def hold_numbers(table: pd.DataFrame, names: list[str]) -> bool:
     return mostly_numbers(glance(pd.concat([table[name] for name in some])))
 
 
-def melt(table: pd.DataFrame, labels: Mapping[str, str], name: str) -> pd.DataFrame:
-    """A row for each cell of the `labels` columns: its label under `name`, and its VALUE."""
+def melt(
+    table: pd.DataFrame, labels: Mapping[str, str], name: str, lengths: np.ndarray | None = None
+) -> pd.DataFrame:
+    """A row for each cell of the `labels` columns: its label under `name`, and its VALUE.
+
+    With `lengths`, only so many cells are taken from each row.
+    """
+    lengths = np.full(len(table), len(labels)) if lengths is None else lengths
     rest = table.drop(columns=list(labels))
     limits.require_table_size(
-        "The table, with a row for each value,", len(table) * len(labels), rest.shape[1] + 2
+        "The table, with a row for each value,", int(lengths.sum()), rest.shape[1] + 2
     )
-    row, place = np.divmod(np.arange(len(table) * len(labels)), len(labels))
+    row, place = rows_and_places(lengths)
     values = pd.concat([table[column] for column in labels], ignore_index=True)
     rest = rest.set_axis(distinct([name, VALUE, *rest])[2:], axis=1)
     made = {
@@ -58,6 +64,12 @@ def melt(table: pd.DataFrame, labels: Mapping[str, str], name: str) -> pd.DataFr
         VALUE: values.array.take(place * len(table) + row),
     }
     return rest.take(row).reset_index(drop=True).assign(**made)
+
+
+def rows_and_places(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell of rows of these lengths: its row, and its place in that row."""
+    row = np.repeat(np.arange(len(lengths)), lengths)
+    return row, np.arange(len(row)) - (np.cumsum(lengths) - lengths)[row]
 
 
 def gathered(labels: Mapping[str, str], meaning: str) -> str:
