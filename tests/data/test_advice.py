@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError
-from lagwise.data.dataset import build_dataset
+from lagwise.data.dataset import build_dataset, conform
 
 DAYS = pd.date_range("2024-01-01", periods=30)
 MONTHS = pd.date_range("2000-01-01", periods=48, freq="MS")
@@ -24,8 +24,8 @@ def refusal(**columns):
     "columns",
     [
         {"year": MONTHS.year, "per": MONTHS.month},
-        {"year": MONTHS.year, "Period": MONTHS.strftime("M%m")},
-        {"year": np.repeat([2020, 2021], 52), "wk": np.tile(np.arange(1, 53), 2)},
+        {"year": MONTHS.year, "Period": MONTHS.strftime("P%m")},
+        {"year": np.repeat([2021, 2022], 53), "wk": np.tile(np.arange(1, 54), 2)},
         {"date": DAYS.repeat(48), "sp": np.tile(np.arange(1, 49), 30)},
     ],
     ids=lambda columns: list(columns)[1],
@@ -34,6 +34,7 @@ def test_a_time_that_is_partly_understood_is_not_averaged(columns):
     message = refusal(**columns)
     assert "partly understood" in message
     assert repr(list(columns)[1]) in message
+    assert "data.time=false" not in message
     assert "aggregate" not in message
 
 
@@ -70,3 +71,24 @@ def test_of_two_date_columns_the_ordered_one_is_taken():
     assert dataset.schema.time == "Order date"
     assert "'Order date', not 'Ship date'; data.time" in dataset.notes[0]
     assert build_dataset(table, time="Ship date", aggregate="sum").schema.time == "Ship date"
+
+
+@pytest.mark.parametrize("sort", [False, True], ids=["neither is in order", "both are"])
+def test_two_date_columns_that_tie_are_asked_about(sort):
+    random = np.random.default_rng(0)
+    shipped = np.sort(ORDERS + random.integers(0, 9, 90)) * pd.Timedelta(days=1) + DAYS[0]
+    table = pd.DataFrame({"Ordered": DAYS[ORDERS], "Shipped": shipped, "y": 1.0})
+    table = table if sort else table.sample(frac=1, random_state=0)
+    with pytest.raises(LagwiseError, match=r"any of 'Ordered', 'Shipped'.*data\.time"):
+        build_dataset(table, aggregate="sum")
+    assert build_dataset(table.set_index("Ordered"), aggregate="sum").schema.time == "Ordered"
+    extra = table.rename(columns={"y": "x"}).assign(x=ORDERS)
+    trained = build_dataset(table, time="Ordered", aggregate="sum", extra=extra)
+    again = conform(trained.schema, table, extra=extra)
+    np.testing.assert_array_equal(*(one.series[0].channels["x"].values for one in (trained, again)))
+
+
+def test_date_columns_that_give_the_same_series_are_no_tie():
+    table = pd.DataFrame({"from": DAYS, "to": DAYS.shift(1), "y": 1.0})
+    shops = [table.assign(unique_id=n, opened=DAYS[n]) for n in (1, 2)]
+    assert build_dataset(pd.concat(shops).sample(frac=1, random_state=0)).schema.time == "from"

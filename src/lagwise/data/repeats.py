@@ -50,7 +50,7 @@ def remedy_for_repeats(source: Source, timeline: Timeline, ids: Ids, used: Colle
         if _is_part_of_time(name, source):
             return (
                 f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
-                "Join the parts into one column of dates, or set data.time=false."
+                "Join the parts into one column of dates."
             )
     if labels := _labels(groups, times, {name: codes[name] for name in splitting}, source):
         names = ",".join([*ids.columns, *labels])

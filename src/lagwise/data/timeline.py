@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from lagwise.data.reading.date_numbers import (
     names_time,
 )
 from lagwise.data.reading.date_order import AmbiguousDatesError
-from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
+from lagwise.data.reading.date_parts import dates_from_parts, part_named, time_of_day
 from lagwise.data.reading.dates import Dates, mostly_dates, require_dates
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source
@@ -46,7 +47,19 @@ class Timeline:
         newest_first = len(ticks) > 1 and np.median(np.diff(ticks)) < 0
         pairs = pd.DataFrame({"series": series, "tick": self.ticks})
         summer = ~pairs.duplicated(keep="last" if newest_first else "first").to_numpy()
-        stamps = to_stamps(self.ticks, None).tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+
+        def localized(early: np.timedelta64) -> pd.DatetimeIndex:
+            wall = to_stamps(self.ticks, None) - early
+            return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT") + early
+
+        def faults(stamps: pd.DatetimeIndex) -> int:
+            return int((pairs.assign(tick=to_ticks(stamps)).duplicated() | stamps.isna()).sum())
+
+        stamps = localized(np.timedelta64(0, "us"))
+        if found := faults(stamps):
+            # A stamp that ends its hour is told by the clock of the moment before.
+            ending = localized(np.timedelta64(1, "us"))
+            stamps = ending if faults(ending) < found else stamps
         return replace(self, ticks=to_ticks(stamps), present=stamps.notna(), zone=zone)
 
 
@@ -55,23 +68,30 @@ def row_order(rows: int) -> Timeline:
 
 
 def find_timeline(
-    source: Source, ids: Ids, wanted: object = None, taken: Collection[str] = ()
+    source: Source,
+    ids: Ids,
+    wanted: object = None,
+    taken: Collection[str] = (),
+    usual: str | None = None,
 ) -> Timeline:
-    """The `wanted` column, or the likeliest that is not `taken`. False asks for row order."""
+    """The `wanted` column, or the likeliest that is not `taken`. False asks for row order.
+
+    Of columns that are equally likely, the `usual` one is taken.
+    """
     if wanted is False:
         return replace(row_order(source.rows), columns=tuple(filter(names_time, source.columns)))
     free = [name for name in source.columns if name not in {*taken, *ids.columns}]
     if wanted is not None:
         merged = match_name(wanted, source.merged)
         name = source.require(source.merged[merged] if merged else wanted, "data.time")
-        return _from_parts(source, free, name) or read_timeline(source, name, free)
+        return _from_parts(source, ids, free, name) or read_timeline(source, name, free)
     free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
     dated = [name for name in free if _holds_stamps(source.columns[name])]
     dated = dated or [name for name in free if _holds_text_dates(source, name)]
-    dated = _likeliest_first(source, dated, ids.codes) if len(dated) > 1 else dated
     if dated:
-        return read_timeline(source, dated[0], free)
-    if from_parts := _from_parts(source, free):
+        name = _likeliest(source, dated, ids.codes, usual) if len(dated) > 1 else dated[0]
+        return read_timeline(source, name, free)
+    if from_parts := _from_parts(source, ids, free):
         return from_parts
     for name in free:
         if names_time(name) or fold(name) in COUNTER_NAMES:
@@ -84,8 +104,8 @@ def find_timeline(
     return row_order(source.rows)
 
 
-def _likeliest_first(source: Source, names: list[str], series: np.ndarray) -> list[str]:
-    """Columns of dates, led by the one that each series' rows are ordered by. A note names it."""
+def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str | None) -> str:
+    """Of several columns of dates, the one that each series' rows are ordered by."""
     ticks = {}
     for name in names:
         column = source.columns[name]
@@ -94,23 +114,40 @@ def _likeliest_first(source: Source, names: list[str], series: np.ndarray) -> li
             ticks[name] = pd.Series(to_ticks(stamps)).where(stamps.notna())
     distinct = {name: source.columns[name].nunique() for name in names}
 
+    @cache
     def order(name: str) -> float:
         if name not in ticks:
             return 0
         # A column that only follows a finer one, as its month does, tells nothing more.
         for finer in (ticks[other] for other in ticks if distinct[other] > distinct[name]):
             following = ticks[name].iloc[np.argsort(finer.to_numpy(), kind="stable")]
-            if following.dropna().is_monotonic_increasing:
+            nested = ticks[name].groupby(finer).nunique().max() <= 1
+            if nested and following.dropna().is_monotonic_increasing:
                 return -1
         moves = np.sign(ticks[name].groupby(series).diff().dropna())
+        if not moves.any():
+            return -1  # it describes each series, as the date of a launch does
         share = max((moves > 0).sum(), (moves < 0).sum()) / max((moves != 0).sum(), 1)
         return share if share >= 0.9 else 0
 
-    best, *rest = sorted(names, key=lambda name: (-order(name), -distinct[name]))
+    def ranks(name: str) -> pd.Series:
+        return ticks[name].groupby(series).rank(method="dense")
+
+    best = min(names, key=lambda name: (-order(name), -distinct[name]))
+    tied = [name for name in ticks if best in ticks and order(name) == order(best)]
+    # The start and the end of each row's period give the same series, so either will do.
+    if any((ranks(name) - ranks(best)).abs().max() > 0 for name in tied if name != best):
+        meant = (usual and source.find(usual), "ds", *source.index_names)
+        if not (best := next((name for name in meant if name and name in tied), "")):
+            raise LagwiseError(
+                f"The time could be in any of {listing(tied)}. "
+                "Choose one with data.time, or leave the others out of the table."
+            )
+    rest = [name for name in names if name != best]
     source.notes.append(
         f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
     )
-    return [best, *rest]
+    return best
 
 
 def _refuse_unread_dates(source: Source, name: str) -> None:
@@ -135,7 +172,7 @@ def timeline_under(source: Source, schema: Schema, ids: Ids, table: int = 0) -> 
         return read_timeline(source, name, as_numbers=True)
     if schema.time_ignored:
         return find_timeline(source, ids, False)
-    timeline = find_timeline(source, ids, name, taken)
+    timeline = find_timeline(source, ids, name, taken, schema.time)
     return timeline if timeline.dated or schema.time or table else row_order(source.rows)
 
 
@@ -206,8 +243,12 @@ def _text_dates(source: Source, name: str) -> Dates:
         return require_dates(name, cells, replace(source.options, dayfirst=source.usual_dayfirst))
 
 
-def _from_parts(source: Source, free: list[str], including: str | None = None) -> Timeline | None:
-    found = dates_from_parts(source.columns)
+def _from_parts(
+    source: Source, ids: Ids, free: list[str], including: str | None = None
+) -> Timeline | None:
+    # A week that names a series, to be followed over the years, has no one date in each year.
+    weeks = [name for name in ids.columns if part_named(name) == "week"]
+    found = dates_from_parts({n: column for n, column in source.columns.items() if n not in weeks})
     if found is None or (including is not None and including not in found[0]):
         return None
     parts, stamps = found

@@ -10,12 +10,16 @@ from lagwise.data.reading.cells import as_cells, is_missing, matches, sample
 from lagwise.data.reading.date_numbers import YEAR_WORDS
 from lagwise.data.reading.date_spellings import CLOCK, MONTHS, read_clock
 from lagwise.data.time.clock import to_ticks
-from lagwise.data.time.frequency import DAY
+from lagwise.data.time.frequency import DAY, FIRST_MONDAY
 
 _PART_NAMES = {
-    "year": YEAR_WORDS,
+    "year": {*YEAR_WORDS, "isoyear", "epiyear", "mmwryear"},
     "quarter": {"quarter", "qtr", "quartal", "trimestre"},
     "month": {"month", "mo", "mon", "monat", "mois", "mes", "mese", "miesiac", "месяц", "月"},
+    "week": {
+        *("week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek"),
+        *("kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周"),
+    },
     "day": {"day", "dy", "tag", "jour", "dia", "giorno", "dzien", "день", "日"},
     "day of year": {"doy", "dayofyear", "yday", "jday", "julianday"},
     "hour": {"hour", "hr", "hourending", "stunde", "heure", "hora", "ora", "godzina", "час"},
@@ -99,7 +103,8 @@ def part_columns(names: list[str]) -> dict[str, str]:
     by_day = follow("day of year", "hour", "minute")
     if len(by_day) > 1 and "day" not in by_month:
         return by_day
-    return next((found for found in (by_month, follow("quarter")) if len(found) > 1), {})
+    coarser = (by_month, follow("quarter"), follow("week"))
+    return next((found for found in coarser if len(found) > 1), {})
 
 
 def dates_from_parts(
@@ -113,6 +118,9 @@ def dates_from_parts(
     # Whole numbers only, and none so large that pandas would overflow.
     parts = parts.where((parts >= 0) & (parts < 10_000))
     parts = parts.where((parts % 1 == 0) | (parts.columns == "hour"))
+    if "week" in parts:
+        weeks = _week_starts(parts["year"].to_numpy(), parts["week"].to_numpy())
+        return None if weeks is None else (tuple(names.values()), weeks)
     if "quarter" in parts:
         parts["month"] = parts.pop("quarter") * 3 - 2
     days = parts.pop("day of year") if "day of year" in parts else None
@@ -129,12 +137,39 @@ def dates_from_parts(
     return None if stamps.isna().mean() > 0.1 else (tuple(names.values()), stamps)
 
 
+def _week_starts(years: np.ndarray, weeks: np.ndarray) -> pd.DatetimeIndex | None:
+    """The Mondays of ISO weeks, or the Sundays of the weeks that US health statistics count.
+
+    In both, week 1 holds 4 January. The years that have a week 53 show which is meant.
+    """
+    given = ~np.isnan(years + weeks)
+    years, weeks = years[given].astype(np.int64), weeks[given].astype(np.int64)
+
+    def first_week(years: np.ndarray, weekday: int) -> np.ndarray:
+        fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) + 3
+        return fourth - (fourth - weekday) % 7
+
+    readings = []
+    for weekday in (FIRST_MONDAY, FIRST_MONDAY - 1):
+        days = first_week(years, weekday) + 7 * (weeks - 1)
+        gaps = np.diff(np.unique(days))
+        # In yearly rows, a week is a value and no part of the time, as in "the week of the peak".
+        weekly = len(gaps) == 0 or np.median(gaps) <= 28
+        if weekly and ((weeks >= 1) & (days < first_week(years + 1, weekday))).all():
+            readings.append((np.count_nonzero(gaps > 7), days))
+    if not readings or given.mean() < 0.9:
+        return None
+    stamps = np.full(len(given), np.datetime64("NaT", "us"))
+    stamps[given] = min(readings, key=lambda reading: reading[0])[1].astype("datetime64[D]")
+    return pd.DatetimeIndex(stamps)
+
+
 def _part_numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "M":
         column = column.dt.year
     elif column.dtype.kind == "O":
         spelled = {
-            text: MONTHS.get(fold(str(text)), str(text).lstrip("Qq")) for text in column.unique()
+            text: MONTHS.get(fold(str(text)), str(text).lstrip("QqWw")) for text in column.unique()
         }
         column = pd.to_numeric(column.astype(object).map(spelled), errors="coerce")
     return column.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -43,7 +43,9 @@ ZONE_HOURS = {
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?"
-ZONE = rf"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?(?: utc)?|{'|'.join(ZONE_HOURS)}"
+# Beside an offset, a zone's name adds nothing. CET-1 is not read, since its sign is the reverse.
+_OFFSET = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{2,5} ?[+-]\d\d:?\d\d"
+ZONE = rf"(?:{_OFFSET})(?: [a-z]{{2,5}}| ?[(\[].*[)\]])?|{'|'.join(ZONE_HOURS)}"
 
 
 def read_day(text: str) -> dict[str, Day]:

@@ -21,7 +21,8 @@ from lagwise.errors import LagwiseError
 
 _STAMP = (
     rf"(?is)^(?P<day>.*?)"
-    rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?P<zone>{ZONE})?(?P<year> \d{{4}})?)?$"
+    # "DST" marks one of the two hours that share a time. Their order tells them apart.
+    rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?:\(?dst\)?|(?P<zone>{ZONE}))?(?P<year> \d{{4}})?)?$"
 )
 _REWRITES = (
     # A span of time is stamped with its start.

@@ -20,6 +20,7 @@ from lagwise.errors import LagwiseError
 
 ONE_COLUMN = "\x1f"  # a separator that no text has
 _SAMPLE_LINES = 200
+_RICH = 8  # runs of digits in a line, which is more than any one time stamp has
 _CELLS_AT_ONCE = 1_000_000
 # A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
@@ -97,13 +98,11 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     body = lines[len(lines) // 2 :][:20]
     if _is_one_column(lines, body, decimal):
         return ONE_COLUMN
-    scores = {}
-    for separator in ("\t", ";", "|", ",", WHITESPACE):
-        rows = _fields(body, separator) or [[]]
-        width, count = Counter(len(row) for row in rows).most_common(1)[0]
-        if width > 1 and 2 * count >= len(rows):
-            values = _are_values([field for row in rows for field in row[:50] if field.strip()])
-            scores[separator] = (values.sum(), values.sum() / max(len(values), 1))
+    scores = _scores(body)
+    if max(scores.values(), default=(0,))[0] < len(body):
+        # A few long rows may be outnumbered by their titles and footnotes.
+        rich = [line for line in lines if len(re.findall(r"\d+", line[:1000])) >= _RICH]
+        scores = _scores(rich[:20]) or scores
     # Tabs, semicolons and bars are never part of a value; commas and spaces may be.
     for separator in "\t;|":
         if separator in scores and scores[separator][0]:
@@ -112,6 +111,18 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     if "," in scores and any(re.search(r'[^\W\d]"?, ?"?[^\W\d]', line) for line in lines[:1]):
         return ","
     return max(scores, key=scores.__getitem__, default=ONE_COLUMN)
+
+
+def _scores(body: list[str]) -> dict[str, tuple[int, float]]:
+    """For each separator that splits the lines evenly: the values it gives, and their share."""
+    scores = {}
+    for separator in ("\t", ";", "|", ",", WHITESPACE):
+        rows = _fields(body, separator) or [[]]
+        width, count = Counter(len(row) for row in rows).most_common(1)[0]
+        if width > 1 and 2 * count >= len(rows):
+            values = _are_values([field for row in rows for field in row[:50] if field.strip()])
+            scores[separator] = (values.sum(), values.sum() / max(len(values), 1))
+    return scores
 
 
 def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bool:

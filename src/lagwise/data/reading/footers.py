@@ -13,10 +13,13 @@ from lagwise.data.reading.kinds import (
     TEXT,
     VALUE,
     cell_kinds,
+    like_marked_note,
 )
 from lagwise.data.reading.options import ReadOptions
 
-_FOOT = 20
+_FOOT = 200
+_VALUED_FOOT = 20  # further up, a row with values is data, however its label is spelled
+_WORDS = r"(?s).*\pL{3}.*"
 _TOTAL = (
     r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt|razem|average|avg|mean"
     r"|итого|всего|合计|合計|总计)(?:[ :(].*)?"
@@ -42,6 +45,8 @@ def data_rows(
     stop = rows
     for row in range(rows - 1, first - 1, -1):
         kinds = foot[row - first]
+        if row < rows - _VALUED_FOOT and (kinds[1:] >= VALUE).any():
+            break
         is_total = _is_total(body, row, kinds, usual)
         if not (is_total or _is_footnote(body, row, kinds, usual)):
             break
@@ -75,6 +80,9 @@ def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarr
         return False
     lead = int(np.flatnonzero(kinds)[0])
     text = body[lead][row].as_py()
+    # A mark such as 1 or E, and its explanation where the values would be.
+    if like_marked_note(kinds) and len(text) <= 3 and (usual[1:] == VALUE).sum() > 1:
+        return bool(np.count_nonzero(kinds) == 2 and matches(body[1][row : row + 1], _WORDS)[0])
     if kinds[lead] != TEXT or REMARKED_NUMBER.fullmatch(text):
         return False
     if usual[lead] >= VALUE:

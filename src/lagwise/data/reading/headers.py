@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.names import counted
+from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import Cells, TextTable, is_one_of, matches, tidy, to_mask
 from lagwise.data.reading.column_names import named_columns
 from lagwise.data.reading.date_numbers import YEAR, YEAR_LABEL
@@ -22,6 +22,7 @@ from lagwise.data.reading.kinds import (
     usual_kinds,
 )
 from lagwise.data.reading.options import Named, ReadOptions
+from lagwise.data.reading.second_table import second_table
 from lagwise.errors import LagwiseError
 
 _HEAD = 200
@@ -31,6 +32,12 @@ _UNIT = re.compile(
     r"|(?i:units?|avg|smp|tot|usd|eur|gbp|pcs|hpa|ppm|deg ?[cf]|utc)"
     r"|(?i:analog|digital|counter|string|float\d*|double|int(?:eger|\d+)|numeric|boolean)"
     rf"|{_DATE_FORMAT}"
+)
+# Some of these are also names of columns, so only a whole row of them counts.
+_TYPE = re.compile(
+    r"(?i)<?(?:\d+[sdn]|date(?:time\d*)?|time(?:stamp)?|dttm|text|str(?:ing)?|chr|(?:var)?char|fct"
+    r"|object|category|num(?:ber|eric)?|real|decimal|dbl|double|(?:float|(?:big|u)?int)\d*|integer"
+    r"|long|bool(?:ean)?|lgl)(?:[(\[].*[)\]])?>?"
 )
 # Rows that describe each series, with their subject where the dates will be.
 _ABOUT_SERIES = re.compile(
@@ -55,11 +62,18 @@ def find_table(
     naming = (head == DATE) & (usual == VALUE)
     head[naming & (naming.sum(axis=1, keepdims=True) >= 3)] = TEXT
     header, start = _header_and_start(columns, head, usual, options.header, named)
-    if skipped := int((head[:start] != EMPTY).any(axis=1).sum()) - (header is not None):
-        notes.append(f"Skipped {counted(skipped, 'row')} of titles or units above the data.")
-
     names = [""] * len(columns) if header is None else [tidy(c[header].as_py()) for c in columns]
     body = [cells[start:] for cells in columns]
+    if (top := second_table(body, names, usual, options)) is not None:
+        title = next(text for row in range(top, stop) for c in body if (text := c[row].as_py()))
+        notes.append(
+            f"Left out a second table: the {counted(stop - start - top, 'row')} from "
+            f"{quoted(title)} on. To read it, give it a file of its own."
+        )
+        return find_table([cells[: start + top] for cells in columns], options, named, notes)
+
+    if skipped := int((head[:start] != EMPTY).any(axis=1).sum()) - (header is not None):
+        notes.append(f"Skipped {counted(skipped, 'row')} of titles or units above the data.")
     keep = data_rows(body, names, usual, options, notes)
     if not keep.any():
         raise LagwiseError("The table has no rows of data.")
@@ -185,7 +199,7 @@ def _explains(row: list[str], above: list[str], kinds_above: np.ndarray) -> bool
         return False
     units = sum(bool(_UNIT.fullmatch(text)) for text in row)
     repeats = len(set(row)) < len(row) and len(set(above)) == len(above)
-    return 2 * units >= len(row) or repeats
+    return 2 * units >= len(row) or repeats or all(map(_TYPE.fullmatch, row))
 
 
 def _breaks_with_rest(columns: list[Cells], row: int) -> bool:

@@ -34,9 +34,16 @@ def cell_kinds(columns: list[Cells], options: ReadOptions) -> np.ndarray:
     return kinds.reshape(len(columns), -1).T
 
 
+def like_marked_note(kinds: np.ndarray) -> np.ndarray:
+    """Which rows have only words after their first cell, as a numbered footnote has."""
+    return (kinds[..., 0] != DATE) & (kinds[..., 1:].max(axis=-1, initial=EMPTY) == TEXT)
+
+
 def usual_kinds(head: np.ndarray) -> np.ndarray:
     """Each column's commonest kind in the later half of `head`. Ties go to dates, then values."""
     rows = head[(head >= VALUE).any(axis=1)]
+    if (rows >= VALUE).sum(axis=1).max(initial=0) > 3:
+        rows = rows[~like_marked_note(rows)]
     later = rows[len(rows) // 2 :] if len(rows) else head
     counts = np.array([(later == kind).sum(axis=0) for kind in (DATE, VALUE, TEXT)])
     return np.where(counts.any(axis=0), np.array([DATE, VALUE, TEXT])[counts.argmax(axis=0)], EMPTY)

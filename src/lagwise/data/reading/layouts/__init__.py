@@ -7,12 +7,14 @@ fit. Before these, a workbook's sheets are joined by `sheet_per_period`.
 
 import pandas as pd
 
+from lagwise.data.reading.layouts.coded_periods import coded_periods
 from lagwise.data.reading.layouts.dates_across import dates_across
 from lagwise.data.reading.layouts.dates_once import dates_once
 from lagwise.data.reading.layouts.melting import VALUE
 from lagwise.data.reading.layouts.months_across import months_across
 from lagwise.data.reading.layouts.series_across import series_across
 from lagwise.data.reading.layouts.stacked_periods import stacked_periods
+from lagwise.data.reading.layouts.steps_across import steps_across
 from lagwise.data.reading.layouts.stray_row import stray_row
 from lagwise.data.reading.layouts.times_across import times_across
 from lagwise.data.reading.layouts.unnamed_parts import unnamed_parts
@@ -22,13 +24,15 @@ LAYOUTS = (
     stray_row,
     dates_once,
     unnamed_parts,
+    coded_periods,
     dates_across,
     months_across,
     series_across,
     times_across,
+    steps_across,
     stacked_periods,
 )
-_ACROSS = (dates_across, months_across, series_across, times_across)
+_ACROSS = (dates_across, months_across, series_across, times_across, steps_across)
 
 
 def rearranged(

@@ -10,7 +10,8 @@ from lagwise.data.reading.layouts.melting import LEADING, Rearranged, glance, ho
 from lagwise.data.reading.options import Named
 
 _PERIODS = {
-    "years": YEAR,
+    "years": rf"{YEAR}(?:\W?m13)?",
+    "half-years": rf"{YEAR}\W?[hs][12]",
     "quarters": rf"{YEAR}\W?q[1-4]|q[1-4]\W?{YEAR}",
     "months": rf"{YEAR}(?:[-/m]\d\d?|\Wm\d\d?|\W\pL{{3,}})|(?:\pL{{3,}}\W|\d\d?[-/]){YEAR}",
 }
@@ -25,6 +26,7 @@ def stacked_periods(table: pd.DataFrame, named: Named) -> Rearranged:
             continue
         cells = as_cells(table[name])
         rows = {period: matches(cells, pattern) for period, pattern in _PERIODS.items()}
+        rows["months"] = rows["months"] & ~rows["years"]  # the 13th month is the year's mean
         present = [period for period in _PERIODS if rows[period].any()]
         if len(present) < 2 or not (np.any(list(rows.values()), axis=0) | is_missing(cells)).all():
             continue
