@@ -130,6 +130,11 @@ def test_rows_that_continue_the_table_are_never_left_out(saved, between):
         read_table(saved(f"date,a,b\n{rows(DAYS[:12])}{between}{rows(DAYS[12:], 12)}"))
 
 
+def test_nor_are_those_of_a_page_whose_first_column_is_only_the_year(saved):
+    page = "Page\nyear,a,b\n" + rows([2020] * 6)
+    assert read_table(saved(page * 2))["a"].count() == 12
+
+
 def test_a_titled_table_for_each_shop_is_one_table(saved):
     text = "".join(
         f"Shop {shop}\nshop,date,y\n" + "".join(f"{shop},{day},{n}\n" for n, day in enumerate(DAYS))

@@ -10,6 +10,8 @@ from lagwise.data.reading.kinds import DATE, TEXT, VALUE, cell_kinds
 from lagwise.data.reading.options import ReadOptions
 
 _MOST_HEADINGS = 200
+# Digits, and no word: a quick test that most rows of data pass.
+_FIGURES = r"[^\pL]*\d[^\pL]*(?:\pL[^\pL]+)*\pL?"
 
 
 def second_table(
@@ -22,7 +24,7 @@ def second_table(
     rows = np.arange(len(body[0]))
     for place in dict.fromkeys([key, *range(len(body))]):
         cells = body[place].take(rows)
-        rows = rows[~matches(cells, r"[^\pL]*\d[^\pL]*") | to_mask(pc.equal(cells, names[place]))]
+        rows = rows[~matches(cells, _FIGURES) | to_mask(pc.equal(cells, names[place]))]
     rows = rows[:_MOST_HEADINGS]
     kinds = cell_kinds([cells.take(rows) for cells in body], options)
     wordy = {int(row): own for row, own in zip(rows, kinds, strict=True) if DATE not in own}
@@ -53,5 +55,6 @@ def _continues(above: list[Cells], below: list[Cells]) -> bool:
         return times.unique()
 
     before, after = (pc.binary_join_element_wise(*labels, "\n") for labels in (above, below))
-    repeated = to_mask(pc.is_in(after, before)).mean() > 0.5
+    # What recurs within the first table too, as a year does, says nothing by recurring below.
+    repeated = len(before.unique()) == len(before) and to_mask(pc.is_in(after, before)).mean() > 0.5
     return bool(not repeated and to_mask(pc.is_in(spelling(below[0]), spelling(above[0]))).any())

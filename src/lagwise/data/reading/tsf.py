@@ -13,7 +13,7 @@ from lagwise.data.reading.layouts.melting import VALUE, rows_and_places
 from lagwise.data.reading.layouts.series_across import SERIES
 from lagwise.data.reading.options import Named
 from lagwise.data.time.frequency import parse_frequency
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, require_choice
 
 # Weka's ARFF has the same head, and no colon after its first field.
 _HEAD = re.compile(r"(?:[#@].*\n|[ \t]*\n)*?@data[ \t]*\n(?=\s*[^#\s][^\n:,]*:)")
@@ -55,8 +55,7 @@ def _times(starts: Cells, rate: str, row: np.ndarray, step: np.ndarray) -> Cells
         frequency = parse_frequency(_STEPS.get(rate, rate.replace("_", "")))
         clocked = pc.replace_substring_regex(starts, r" (\d\d)-(\d\d)-", r" \1:\2:")
         first = clocked.cast(pa.timestamp("s")).to_numpy(zero_copy_only=False)
-        if frequency.unit in ("number", "workday"):
-            raise ValueError(rate)
+        require_choice("@frequency", frequency.unit, ("microsecond", "day", "month"))
     except ValueError:
         raise LagwiseError(
             f"The times cannot be told from @frequency {quoted(rate)} and starts such as "
