@@ -1,6 +1,5 @@
 """From a user's tables to series on a time grid."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,6 +25,7 @@ from lagwise.data.rates import chosen_placement, placement_under, shared_frequen
 from lagwise.data.reading.codes import require_codes
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
+from lagwise.data.reading.files import is_file
 from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arrow_memory
 from lagwise.data.reading.options import Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
@@ -273,7 +273,7 @@ def with_future(
 
 
 def _tables(extra: object) -> list[Table]:
-    if isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | os.PathLike | dict):
+    if is_file(extra) or isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | dict):
         return [extra]
     return as_list(extra)
 

@@ -58,3 +58,10 @@ def test_the_size_limit_holds_for_a_stream(monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10)
     with pytest.raises(LagwiseError, match="more than the limit of 10 bytes"):
         read_table(io.StringIO(TEXT))
+
+
+def test_an_open_file_as_the_extra_table():
+    dataset = build_dataset(
+        pd.DataFrame({"date": TABLE["date"], "y": 1.0}), extra=io.StringIO(TEXT)
+    )
+    assert dataset.series[0].channels["obciążenie"].values.tolist() == [1.5, 2.5]
