@@ -7,6 +7,7 @@ import numpy as np
 
 from lagwise.data.encoding import plan_channels
 from lagwise.data.names import distinct, listing, no_such_name, quoted
+from lagwise.data.reading.layouts.series_across import SERIES
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
@@ -65,7 +66,10 @@ def default_target(source: Source, taken: set[str]) -> Use:
     if len(numeric) == 1 or len(free) == 1:
         return Use(0, (numeric or free)[0], "target")
     if numeric:
-        raise source.explained(f"Choose what to forecast with data.target: {listing(numeric)}.")
+        wide = " If each of them is a series, set data.layout=wide." * (not source.find(SERIES))
+        raise source.explained(
+            f"Choose what to forecast with data.target: {listing(numeric)}.{wide}"
+        )
     raise source.explained(
         f"There is no numeric column to forecast. The columns are {listing(source.columns)}."
     )

@@ -133,7 +133,7 @@ def test_a_guess_is_named_and_can_be_turned_off(layout, saved):
 def test_a_column_for_each_series_needs_its_option(saved):
     long = long_table("2024-01-01", "D", 20, 3)
     wide = long.pivot(index="time", columns="unique_id", values="value")
-    with pytest.raises(LagwiseError, match="Choose what to forecast"):
+    with pytest.raises(LagwiseError, match=r"Choose what to forecast.*data\.layout=wide"):
         build_dataset(wide)
     for table in (wide, saved(wide.reset_index())):
         dataset = build_dataset(table, reading={"layout": "wide"})
