@@ -109,6 +109,11 @@ class Plan:
         )
         if not (plan.recipe.plain_lags or plan.families):
             raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
+        if plan.recipe.plain_lags and (plan.lags or 0) > MAX_CANDIDATES:
+            raise LagwiseError(
+                f"lags={plan.lags} is past the limit of {MAX_CANDIDATES:,} candidate inputs. "
+                "Lower it, or summarise the lags with features and recipe.plain_lags=false."
+            )
         return plan
 
     def steps_for(self, schema: Schema) -> tuple[int, ...]:
@@ -276,5 +281,5 @@ def _steps(horizon: Any) -> tuple[int, ...] | None:
 def _lags(lags: Any) -> int | None:
     if isinstance(lags, str) and lags == "auto":
         return None
-    require_integer("lags, unless it is auto,", lags, most=min(MAX_LAGS, MAX_CANDIDATES))
+    require_integer("lags, unless it is auto,", lags, most=MAX_LAGS)
     return int(lags)
