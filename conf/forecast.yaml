@@ -3,8 +3,8 @@ defaults:
   - reading
 
 run: null  # a run's folder or a model file
-out: null  # standard output
-explanation: null  # a CSV file for the drivers of the forecast
+out: null  # standard output; a file's extension names its format
+explanation: null  # a file for the drivers of the forecast
 levels: null  # those that the model was trained with
 quantiles: null  # likewise
 point: null  # likewise; median or mean

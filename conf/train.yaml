@@ -62,6 +62,7 @@ trainer:
   jobs: 1
   ray: null
 
+out: null  # a further file for the forecasts, in the format that its extension names
 report: true
 details: false  # also print the errors and the kept inputs by step, and the members
 resume: null

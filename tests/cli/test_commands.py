@@ -14,6 +14,7 @@ from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, config_folder, make_forecaster
 from lagwise.cli.main import COMMANDS, main
 from lagwise.cli.terminal import Terminal
+from lagwise.data.writing import csv_text
 from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 
@@ -51,6 +52,18 @@ def test_tables_from_a_pipe_and_to_any_format(folder, monkeypatch, capsys):
     ):
         assert main(arguments) == 1
         assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("command", "table"), [("train", "forecast"), ("backtest", "backtest")])
+def test_every_command_takes_out(folder, capsys, command, table):
+    for refused, cause in (("out=f.ods", "no format"), ("out=-", "must name a file")):
+        assert main([command, *LOAD, refused]) == 1
+        assert cause in capsys.readouterr().err
+    assert main([command, "-m", "seed=1,2", "out=f.csv"]) == 1
+    assert "a sweep has many results" in capsys.readouterr().err
+    assert main([command, *LOAD, "out=f.parquet"]) == 0
+    written = csv_text(pd.read_parquet("f.parquet"))
+    assert written == (only_run(folder) / f"{table}.csv").read_text()
 
 
 def test_a_run_gives_what_python_gives_and_its_model_forecasts_again(folder, capsys):

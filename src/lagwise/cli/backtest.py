@@ -24,6 +24,7 @@ def main(arguments: Sequence[str]) -> int:
 def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     """It returns no validation error: all its scores come from the test tail."""
     # Only now, so that a mistyped option is refused at once.
+    from lagwise.cli.output import require_out_of_run, write_output
     from lagwise.cli.terminal import Terminal
     from lagwise.cli.watching import RunMonitor
     from lagwise.data.writing import csv_text
@@ -32,6 +33,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
 
     if cfg.resume is not None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
+    require_out_of_run(cfg.out)
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
     monitor.checkpoints = None
@@ -55,3 +57,5 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     terminal.steps(scores)
     terminal.warn(terminal.held)
     terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")
+    if cfg.out is not None:
+        write_output(cfg.out, result.forecasts)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from lagwise.data.writing import csv_text, require_format, write_table
-from lagwise.errors import printable
+from lagwise.errors import LagwiseError, printable
 from lagwise.files import STANDARD_STREAM
 
 
@@ -14,6 +14,12 @@ def require_formats(*paths: str | None) -> None:
     """Refuse an unknown extension before any work is done."""
     for path in filter(None, paths):
         require_format(Path(path))
+
+
+def require_out_of_run(path: str | None) -> None:
+    if path == STANDARD_STREAM:
+        raise LagwiseError("out must name a file here, since the run prints its own summary.")
+    require_formats(path)
 
 
 def write_output(path: str, table: pd.DataFrame) -> None:

@@ -12,12 +12,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.config import load_data, make_forecaster
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, superseding
+from lagwise.cli.output import require_out_of_run, write_output
 from lagwise.cli.screen import show_ending, show_forecast
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.watching import RunMonitor
 from lagwise.data.dataset import Dataset
 from lagwise.data.writing import csv_text
-from lagwise.errors import require_flag, require_number
+from lagwise.errors import LagwiseError, require_flag, require_number
 from lagwise.files import write_file, writing
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
@@ -42,6 +43,7 @@ LONG_EXPLANATION = 100_000
 def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     """Returns the validation error, which never saw the held-out tail."""
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
+    require_out_of_run(cfg.out)
     require_flag("report", cfg.report)
     require_flag("details", cfg.details)
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
@@ -102,6 +104,11 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             terminal.steps(scores, tables["selection.csv"])
             terminal.say(*(f"Member: {choice}" for choice in forecaster.choices_))
         show_ending(terminal, findings, folder, shorten=not cfg.details)
+    # Last, so that a file that cannot be written does not cost the run.
+    if cfg.out is not None:
+        if "forecast.csv" not in tables:
+            raise LagwiseError(f"There is no forecast to write to {cfg.out}: see data.future.")
+        write_output(cfg.out, tables["forecast.csv"])
     return scored.validation_error
 
 

@@ -35,6 +35,8 @@ def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
     if settings is None:
         launch(name, single, arguments)
         return
+    if any(override.key_or_group == "out" and override.value() for override in overrides):
+        raise LagwiseError("out is one file, and a sweep has many results: see its jobs' folders.")
     given = any(override.key_or_group == "hydra.sweep.dir" for override in overrides)
     # Absolute, since workers may start in other folders.
     folder = Path(settings.hydra.sweep.dir if given else new_folder()).absolute()
