@@ -166,7 +166,7 @@ class Forecaster:
         """Learn from every row of a table.
 
         Args:
-            table: A pandas, polars or Arrow table, a Series, a 1-D array, or the path of a file.
+            table: A pandas, polars or Arrow table, a Series, a 1-D array, a path or an open file.
             target: The column or columns to forecast. By default, the only numeric one.
             time: The time column. It is detected by default; False takes the rows in order.
             known: Columns known in advance. Final rows with an empty target give their future.
