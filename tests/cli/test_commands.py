@@ -14,6 +14,7 @@ from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, config_folder, make_forecaster
 from lagwise.cli.main import COMMANDS, main
 from lagwise.cli.terminal import Terminal
+from lagwise.data.writing import csv_text
 from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 
@@ -31,6 +32,38 @@ def folder(tmp_path, monkeypatch):
 def only_run(folder):
     (run,) = (folder / "outputs").iterdir()
     return run
+
+
+def test_tables_from_a_pipe_and_to_any_format(folder, monkeypatch, capsys):
+    model = Forecaster(3, 6, model="linear").fit("load.csv", "load")
+    model.save("model.lagwise")
+    monkeypatch.setattr(sys, "stdin", io.StringIO(hourly(260).to_csv(index=False)))
+    files = ["out=next.xlsx", "explanation=why (1).parquet"]
+    assert main(["forecast", "run=model.lagwise", "data.path=-", *files]) == 0
+    for written, expected in (
+        (pd.read_excel("next.xlsx"), model.predict(hourly(260))),
+        (pd.read_parquet("why (1).parquet"), model.explain(hourly(260))),
+    ):
+        pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+    for arguments, cause in (
+        (["forecast", "run=absent", "explanation=why.csv", "out=next.xls"], ".xls is no format"),
+        (["train", "data.path=-", "data.future=-"], "only once"),
+        (["train", "-m", "data.path=-", "seed=1,2"], "only once"),
+    ):
+        assert main(arguments) == 1
+        assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("command", "table"), [("train", "forecast"), ("backtest", "backtest")])
+def test_every_command_takes_out(folder, capsys, command, table):
+    for refused, cause in (("out=f.ods", "no format"), ("out=-", "must name a file")):
+        assert main([command, *LOAD, refused]) == 1
+        assert cause in capsys.readouterr().err
+    assert main([command, "-m", "seed=1,2", "out=f.csv"]) == 1
+    assert "a sweep has many results" in capsys.readouterr().err
+    assert main([command, *LOAD, "out=f.parquet"]) == 0
+    written = csv_text(pd.read_parquet("f.parquet"))
+    assert written == (only_run(folder) / f"{table}.csv").read_text()
 
 
 def test_a_run_gives_what_python_gives_and_its_model_forecasts_again(folder, capsys):

@@ -1,7 +1,12 @@
 """A Parquet file, whose columns come with their types."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lagwise.data import limits
 from lagwise.data.names import quoted
@@ -16,18 +21,49 @@ def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
     """If `compact`, text is categorical, so that an id is held once and not in each of its rows."""
     import pyarrow.parquet as pq
 
+    # In nanoseconds, the int96 times of Spark and Hive would wrap around after 2262.
+    opened = partial(pq.ParquetFile, pa.BufferReader(content), coerce_int96_timestamp_unit="us")
     try:
-        file = pq.ParquetFile(pa.BufferReader(content))
+        file = opened()
         about = file.metadata
         limits.require_table_size("The file", about.num_rows, about.num_columns)
         size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         limits.require_within("The file, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
-        texts = [column.name for column in file.schema_arrow if column.type in _TEXT and compact]
-        file = pq.ParquetFile(pa.BufferReader(content), metadata=about, read_dictionary=texts)
-        frame = from_arrow(file.read())
-    except (pa.ArrowException, OSError) as error:
+        texts = [c.name for c in file.schema_arrow if c.type in _TEXT and _codable(opened, c.name)]
+        size, most = 0, max(limits.MAX_FILE_BYTES, limits.MAX_EXPANSION * len(content))
+        for part in _expanded_sizes(opened(read_dictionary=texts), about.num_rows):
+            if (size := size + part) > most:
+                raise limits.LimitError(f"The file expands to over the limit of {most:,} bytes.")
+        frame = from_arrow(opened(read_dictionary=texts if compact else None).read())
+    except (LagwiseError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails in Arrow, or in the description for pandas
         raise LagwiseError(f"The Parquet file cannot be read: {quoted(error)}.") from None
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
     unnamed = all(name is None or name in frame.columns for name in frame.index.names)
     return frame.reset_index(drop=unnamed)
+
+
+def _codable(opened: Callable[..., Any], name: str) -> bool:
+    """Whether Arrow can read a column of text into a dictionary. Delta-encoded text it cannot."""
+    try:
+        next(opened(read_dictionary=[name]).iter_batches(1, columns=[name]), None)
+    except (pa.ArrowException, OSError):
+        return False
+    return True
+
+
+def _expanded_sizes(file: Any, rows: int) -> Iterator[int]:
+    """The bytes that the values take once each is spelled out, counted a part at a time."""
+    for column in file.schema_arrow:
+        coded = pa.types.is_dictionary(column.type)
+        if pa.types.is_primitive(column.type) and column.type != pa.null():
+            yield rows * column.type.bit_width // 8
+            continue
+        # With no dictionary, values are spelled out as they are read, so take few at once.
+        for batch in file.iter_batches(1 << 20 if coded else 1 << 10, columns=[column.name]):
+            yield batch.nbytes
+            if coded:
+                cells = batch.column(0)
+                yield pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0
