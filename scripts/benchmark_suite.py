@@ -1,6 +1,7 @@
 """The defaults' scores on tasks with published results.
 
 python scripts/benchmark_suite.py --data FOLDER [--tasks m3_monthly] [--alone [--every-series]]
+    [--members trees] [--pretrained amazon/chronos-2]
 
 The folder holds NAME.parquet for each task: a long table of `id`, `time`, `y` and its columns.
 """
@@ -8,6 +9,7 @@ The folder holds NAME.parquet for each task: a long table of `id`, `time`, `y` a
 import argparse
 import logging
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +53,8 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
     window = table.groupby("id").cumcount(ascending=False) // task.horizon
     start = time.perf_counter()
     recipe = Recipe(max_rows=options.max_rows)
-    forecaster = Forecaster(task.horizon, quantiles=DECILES, recipe=recipe).fit(
+    forecaster = Forecaster(task.horizon, quantiles=DECILES, recipe=recipe)
+    forecaster.set_params(members=options.members, pretrained=options.pretrained).fit(
         table[window >= task.windows],
         "y",
         time="time",
@@ -60,7 +63,27 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
         static=task.static,
         country=options.country,
     )
-    seconds, parts = time.perf_counter() - start, []
+    fitted = time.perf_counter()
+    scores = of_windows(forecaster, task, table) | {"fit s": fitted - start}
+    scores["forecast s"] = time.perf_counter() - fitted
+    board = forecaster.leaderboard_
+    for name in [*options.members, *filter(None, [options.pretrained])]:
+        scores[f"weight of {name}"] = board["weight"][board["member"].str.contains(name)].sum()
+    for half, weight in {"without it": 0, "it alone": 1}.items() if options.pretrained else ():
+        own = of_windows(with_costly_weight(forecaster, weight), task, table)
+        scores |= {f"{name}, {half}": own[name] for name in ("MASE", "WQL")}
+    return pd.Series(scores)
+
+
+def with_costly_weight(forecaster: Forecaster, weight: float) -> Forecaster:
+    """The same fit, in which the pretrained model has this weight."""
+    ensemble = forecaster.fitted_.ensembles[None]
+    members = tuple(replace(m, weight=weight) if m.costly else m for m in ensemble.members)
+    return replace(forecaster).adopt(replace(ensemble, members=members), forecaster.history_)
+
+
+def of_windows(forecaster: Forecaster, task: SuiteTask, table: pd.DataFrame) -> dict[str, float]:
+    window, parts = table.groupby("id").cumcount(ascending=False) // task.horizon, []
     for number in range(task.windows):
         history = table[window > number]
         ahead = table[(window == number) & table["id"].isin(history["id"])]
@@ -68,8 +91,7 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
     overall = pd.concat(parts).mean()
     means = pd.DataFrame([overall] if task.pooled else [part.mean() for part in parts])
     scores = {"MASE": means["scaled"].mean(), "WQL": (means["loss"] / means["size"]).mean()}
-    scores |= {"80% held": overall["held"], "sum of means": overall["mean"] / overall["size"]}
-    return pd.Series(scores | {"fit s": seconds})
+    return scores | {"80% held": overall["held"], "sum of means": overall["mean"] / overall["size"]}
 
 
 def together(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> pd.Series:
@@ -77,6 +99,8 @@ def together(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) 
     for name, published in (("MASE", task.mase), ("WQL", task.wql)):
         for peer, own in zip(PEERS, published, strict=True):
             scores[f"{name} over {peer}"] = scores[name] / own
+        for half in scores.filter(like=f"{name}, ").index:
+            scores[f"{half}, over TiRex"] = scores[half] / published[PEERS.index("TiRex")]
     return scores
 
 
@@ -120,6 +144,8 @@ def main() -> None:
     )
     parser.add_argument("--country", help="whose holidays are known inputs")
     parser.add_argument("--max-rows", type=int, help="the cap on training windows")
+    parser.add_argument("--members", nargs="+", default=[], help="further models, such as trees")
+    parser.add_argument("--pretrained", help="a Chronos model; each half is scored too")
     arguments = parser.parse_args()
     logging.getLogger("lagwise").setLevel(logging.ERROR)
     singly = all_alone if arguments.every_series else alone

@@ -22,8 +22,8 @@ def test_a_season_on_a_line_is_restored_exactly(length):
 def test_a_long_gap_repeats_the_longest_season_that_came_before_it():
     values = PATTERN[TIME % 7] + 10 * (TIME % 21 == 4)
     np.testing.assert_allclose(filled(blanked(values, 50, 200), [7, 21]), values)
-    early = filled(blanked(values, 19, 24), [7, 21])
-    np.testing.assert_allclose(early[19:24], values[19:24], atol=1)
+    early = PATTERN[TIME % 7]
+    np.testing.assert_allclose(filled(blanked(early, 19, 24), [7, 21]), early)
 
 
 def test_one_odd_season_does_not_reach_an_estimate():

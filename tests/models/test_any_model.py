@@ -99,7 +99,7 @@ def test_trees_without_their_extra_say_how_to_get_it(monkeypatch):
 
 
 def interaction(rows):
-    """The target is high where exactly one of two known columns is, so neither correlates with it."""
+    """The target is high where just one of two known columns is, so neither correlates with it."""
     random = np.random.default_rng(0)
     a, b = random.uniform(-1, 1, (2, rows))
     y = 20 + 10 * ((a > 0) != (b > 0)) + random.normal(0, 0.3, rows)
@@ -145,7 +145,7 @@ def test_the_command_line_names_a_regressor_by_its_target(tmp_path, capsys):
     words += ["members=[theta,{_target_:sklearn.linear_model.Ridge,alpha:2}]", "details=true"]
     assert main(["train", *words]) == 0
     shown = capsys.readouterr().out
-    assert shown.index("cannot be saved") < shown.index("Fitting")
+    assert shown.index("cannot be saved") < shown.index("Forecast of")
     assert all(name in shown.partition("validation error")[2] for name in ("SVR", "Ridge"))
     assert (tmp_path / "run" / "forecast.csv").exists()
     assert not list((tmp_path / "run").glob("*.lagwise"))

@@ -126,7 +126,12 @@ class _Search:
         for _ in range(THRESHOLDS.max_jumps):
             if (jump := self.jumps.next()) is None:
                 break
-            if (departure := self._departure(jump)) is not None:
+            start = jump.position + 1 - jump.span
+            # An episode may have begun gently, a little before its jump.
+            departure = self._departure(jump, max(start + 1 - THRESHOLDS.min_lasting_values, 1))
+            if departure is None or departure.back is None or departure.run[0] >= start:
+                departure = self._departure(jump, start)
+            if departure is not None:
                 self._judge(jump, departure)
         return self._found()
 
@@ -158,10 +163,9 @@ class _Search:
         carried = np.append(past[oldest:], np.full(positions[-1] + 1 - start, np.nan))
         return gaps.filled(carried, self.seasons)[positions - oldest]
 
-    def _departure(self, jump: Jump) -> _Departure | None:
-        """None if the earlier series would have jumped too."""
+    def _departure(self, jump: Jump, start: int) -> _Departure | None:
+        """From the path of the values before `start`. None if that would have jumped too."""
         self._depends_on(jump.position)
-        start = jump.position + 1 - jump.span
         later = self.observed[np.searchsorted(self.observed, start) :]
         trigger = int(np.searchsorted(later, jump.position))
         # Zeros are followed to their end, however far off that is.
