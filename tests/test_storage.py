@@ -12,7 +12,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from lagwise import Forecaster, LagwiseError
 from lagwise.data.panel import Panel
 from lagwise.models import Linear
-from lagwise.records import RECORD_TYPES
+from lagwise.models.pretrained.weights import Weights
+from lagwise.records import RECORD_TYPES, records_in
 from lagwise.saving import serialisation, storage
 from planted import hourly, linear, quick
 
@@ -38,15 +39,26 @@ def test_a_reloaded_model_is_whole(tmp_path):
     assert loaded.optimizer == forecaster.optimizer
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.lagwise")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.csv")), ids=lambda path: path.stem)
 def test_files_of_released_versions_forecast_as_they_did(path):
-    expected = pd.read_csv(path.with_suffix(".csv"))
-    forecaster = Forecaster.load(path)
+    expected = pd.read_csv(path)
+    forecaster = Forecaster.load(path.with_suffix(".lagwise"))
     forecast = forecaster.predict().astype({"time": str})
     pd.testing.assert_frame_equal(
         forecast, expected.astype({"time": str}), check_dtype=False, rtol=1e-9
     )
     forecaster.plan()
+
+
+def test_a_file_with_a_pretrained_member_opens_without_its_weights():
+    forecaster = Forecaster.load(FIXTURES / "version4_pretrained.lagwise")
+    (weights,) = records_in(forecaster.fitted_, Weights)
+    assert (weights.source, len(weights.revision), len(weights.checksum)) == (
+        forecaster.pretrained,
+        40,
+        64,
+    )
+    assert "the pretrained amazon/chronos-2" in set(forecaster.leaderboard_["member"])
 
 
 def test_an_earlier_model_still_sets_aside_members_at_a_level_that_they_never_saw():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
+from lagwise.data import gaps
 from lagwise.data.dataset import build_dataset
 from lagwise.data.panel import Output, Panel
 from lagwise.design import matrix as designs
@@ -15,7 +16,7 @@ def design_of(table, steps, lags, level="none", **columns):
     panel = Panel(data.schema, data.series)
     candidates = Forecaster(steps, lags or "auto").plan().candidates(panel)
     outputs = [Output(data.schema.targets[0], step) for step in steps]
-    normalisation = candidates.normalisation({data.schema.targets[0]: (level, False)})
+    normalisation = candidates.normalisation({data.schema.targets[0]: (level, "none")})
     design = designs.build_design(panel, candidates, normalisation, outputs)
     inputs, rows = design.inputs, design.origins.position
     x = pd.DataFrame(inputs.scaling.undo(design.problem.x), rows, [c.name for c in inputs.columns])
@@ -34,7 +35,8 @@ def test_columns_and_targets_equal_pandas_shifts_across_gaps():
     )
     table.loc[700, ["load", "temperature", "wind"]] = np.nan
     filled = table.ffill()
-    load, temperature = filled["load"], filled["temperature"]
+    load = pd.Series(gaps.filled(table["load"].to_numpy(), (24, 168)))
+    temperature = filled["temperature"]
     assert_same(y[5], table["load"].shift(-5))
     assert_same(x["load lag 1"], load)
     assert_same(x["load lag 20"], load.shift(19))

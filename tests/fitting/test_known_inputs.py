@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.cli.main import main
+from lagwise.data import gaps
 from planted import autoregression, hourly, linear, many_series, quick
 
 DAYS = pd.date_range("2021-01-01", "2023-05-07")
@@ -127,7 +128,8 @@ def test_the_origin_is_the_last_value_the_last_row_or_a_time(caplog):
         forecaster.predict(table, origin=pd.Timestamp("2023-02-10 18:00")),
         forecaster.predict(table[table["ds"] <= "2023-02-10"]),
     )
-    filled = forecaster.predict(table.ffill())
+    estimates = table.groupby("unique_id")["y"].transform(lambda y: gaps.filled(y.to_numpy(), [7]))
+    filled = forecaster.predict(table.assign(y=estimates))
     pd.testing.assert_frame_equal(forecaster.predict(origin="end"), filled)
 
 

@@ -128,7 +128,9 @@ class _Search:
                 break
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
-            departure = self._departure(jump, max(start + 1 - THRESHOLDS.min_lasting_values, 1))
+            repaired = [*(one.back or 0 for one in self.aside), *(one[0] for one in self.shifts), 0]
+            onset = max(start + 1 - THRESHOLDS.min_lasting_values, max(repaired) + 1)
+            departure = self._departure(jump, min(onset, start))
             if departure is None or departure.back is None or departure.run[0] >= start:
                 departure = self._departure(jump, start)
             if departure is not None:
@@ -157,7 +159,7 @@ class _Search:
 
     def _path(self, start: int, positions: np.ndarray) -> np.ndarray:
         """What these would hold had the repaired values before `start` gone on."""
-        past = self._found().repair(self.values[:start])
+        past = self._found().repair(self.values)[:start]
         last = np.flatnonzero(~np.isnan(past)).max(initial=0)
         oldest = max(last + 1 - gaps.rows_read(self.seasons), 0)
         carried = np.append(past[oldest:], np.full(positions[-1] + 1 - start, np.nan))

@@ -12,9 +12,9 @@ import numpy as np
 from lagwise.data import gaps
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel_channel import absolute_changes
 from lagwise.data.series import Series
 from lagwise.design.reader import Reader
-from lagwise.evaluation.naive import naive_scale
 from lagwise.records import Record
 from lagwise.sampling import sample
 from lagwise.thresholds import THRESHOLDS
@@ -108,10 +108,13 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
     That is measured in its usual change over a season.
     """
     target = panel.schema.targets[0]
-    parts, distances = panel.channel(target).parts, [np.empty(0)]
-    for values, own, scale in zip(parts, marked, naive_scale(panel, target), strict=True):
+    seasons, departures = panel.schema.gap_seasons(target), [np.empty(0)]
+    for values, own in zip(panel.channel(target).parts, marked, strict=True):
         own = np.append(own, np.zeros(len(values) - len(own), dtype=bool))
-        estimates = gaps.filled(np.where(own, np.nan, values), panel.schema.gap_seasons(target))
-        distances.append((values - estimates)[own] / (scale or np.nan))
-    departures = np.hstack(distances)
-    return float(abs(np.nanmean(departures))) if np.isfinite(departures).any() else 0.0
+        usual = np.where(own, np.nan, values)
+        changes = absolute_changes(usual, min(seasons, default=1))
+        if total := np.nansum(changes):
+            scale = total / np.isfinite(changes).sum()
+            departures.append((values - gaps.filled(usual, seasons))[own] / scale)
+    every = np.hstack(departures)
+    return float(abs(np.nanmean(every))) if np.isfinite(every).any() else 0.0

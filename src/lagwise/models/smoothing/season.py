@@ -35,7 +35,7 @@ class Season:
         trend, weights = _trend(values, period)
         positive = (np.minimum(values, trend) > 0).all(1, keepdims=True, where=~np.isnan(values))
         absolute, relative = values - trend, values / np.where(trend > 0, trend, np.nan) - 1
-        if robust and values.shape[1] > 2 * period:
+        if robust:
             weights = weights * _agreement(np.where(positive, relative, absolute), period)
         offset, additive_misfit = _indices(absolute, weights, period)
         swing, misfit = _indices(relative, weights, period)
@@ -86,7 +86,9 @@ def _agreement(detrended: np.ndarray, period: int) -> np.ndarray:
     distances = np.abs(values - median(values, axis=1)[:, None]).reshape(len(detrended), -1)
     # A phase's middle value is its own median, and says nothing of the usual distance.
     usual = median(np.where(distances > 0, distances, np.nan), axis=1)[:, None]
-    return np.fmin(ODD_DISTANCE * usual / distances.clip(1e-300), 1) ** 2
+    # It takes three values to tell which of them is odd.
+    judged = np.tile(np.isfinite(values).sum(axis=1) > 2, values.shape[1])
+    return np.where(judged, np.fmin(ODD_DISTANCE * usual / distances.clip(1e-300), 1) ** 2, 1)
 
 
 def _indices(
