@@ -71,7 +71,7 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
         scores[f"weight of {name}"] = board["weight"][board["member"].str.contains(name)].sum()
     for half, weight in {"without it": 0, "it alone": 1}.items() if options.pretrained else ():
         own = of_windows(with_costly_weight(forecaster, weight), task, table)
-        scores |= {f"{name}, {half}": own[name] for name in ("MASE", "WQL")}
+        scores |= {f"{name}, {half}": own[name] for name in ("MASE", "WQL", "80% held")}
     return pd.Series(scores)
 
 

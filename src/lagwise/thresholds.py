@@ -214,7 +214,7 @@ class Thresholds:
     jump_value_ratio: float = 100.0
     # A change between means must be twice as large again if only so many spans came before it.
     few_spans: float = 6.0
-    # The drop to a series' first zero counts so many times.
+    # The drop to a series' first zero counts so many times for each zero of a short run.
     first_zero_weight: float = 2.0
     # A departure has ended once it is below this share of its depth.
     departure_share: float = 1 / 3
@@ -224,7 +224,7 @@ class Thresholds:
     wild_run_ratio: float = 25.0
     # Such a run has at most so many values.
     max_wild_run: int = 7
-    # An episode or a new level has at least so many.
+    # A new level has at least so many.
     min_lasting_values: int = 3
     # An episode has at most so many, or two seasons; and never more than a year.
     max_episode: int = 60

@@ -234,3 +234,10 @@ def test_a_series_that_stirs_after_a_flat_stretch_gets_intervals_of_its_own_size
     table.loc[table["unique_id"] == "p000", "y"] = [0] * 37 + [3] * 3
     forecast = Forecaster(3, model="ets").fit(table).predict(levels=[80])
     assert forecast["upper_80"][:3].max() < 30
+
+
+def test_a_few_zeros_are_an_outage_among_noisy_counts_too():
+    counts = np.random.default_rng(0).poisson(WEEKLY / 3).astype(float)
+    counts[-3:] = 0
+    found = find_disturbances(counts, (7,), 365.2, lambda position: False)
+    assert (found.episodes, found.possible_shift) == (((217, 220),), (0, 0))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, load_laser
-from lagwise.models import KNN, Trees
+from lagwise.models import KNN
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.selection import Sisal
 from lagwise.settings.components import FAMILIES, MODELS, SELECTORS
@@ -101,10 +101,10 @@ def test_each_pair_of_strategy_and_optimizer_learns_a_curve(strategy, optimizer)
 @pytest.mark.parametrize("selector", SELECTORS)
 @pytest.mark.parametrize("model", MODELS)
 def test_any_selector_and_model_combine(selector, model, tmp_path):
-    values = np.sin(0.9 * np.arange(102)) + autoregression({1: 0.0}, 102, noise=0.02)
+    # Trees cannot extrapolate, so their wave comes back to values that they have seen.
+    rate = 2 * np.pi / 7 if model == "trees" else 0.9
+    values = np.sin(rate * np.arange(102)) + autoregression({1: 0.0}, 102, noise=0.02)
     strategy = STRATEGIES[(list(SELECTORS).index(selector) + list(MODELS).index(model)) % 3]
-    # The values lie in seven clusters, which leaves of ten rows cannot split.
-    model = Trees(min_leaf_rows=2) if model == "trees" else model
     forecaster = Forecaster(2, 3, strategy, selector, model, BRIEF, recipe=PLAIN).fit(values[:100])
     np.testing.assert_allclose(forecaster.predict()["forecast"], values[100:], atol=0.3)
     forecaster.save(tmp_path / "model")

@@ -85,8 +85,9 @@ def test_a_head_takes_a_users_network_and_loss(kind, optimizer, trainer, tmp_pat
     expected = (forecast - y[:, : forecast.shape[1]]).abs().nanmean()
     (validated,) = run.validate(loaded, datamodule=data, verbose=False)
     assert validated["val_loss"] == pytest.approx(float(expected), rel=1e-4)
-    with pytest.raises(LagwiseError, match="built-in networks"):
-        loaded.to_forecaster(data)
+    np.testing.assert_allclose(
+        loaded.to_forecaster(data).predict()["forecast"], WAVE[600:], atol=1.5
+    )
 
 
 @each_head

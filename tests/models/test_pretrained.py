@@ -185,3 +185,10 @@ def test_a_download_is_announced_first_and_takes_two_files_of_one_commit(
     monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: None)
     assert Weights.of("own/model").revision == "bolt"
     assert asked == [("config.json", None, True), ("model.safetensors", "bolt", True)]
+
+
+def test_its_inputs_count_toward_the_cap(folders):
+    forecaster = Forecaster(2, 8, selector="none", model="linear", pretrained=folders / "bolt")
+    forecaster.set_params(max_inputs=3).fit(hourly(100), "load")
+    assert forecaster.selection_.groupby("step").size().tolist() == [3, 3]
+    assert "load over lags 1 to 48" in set(forecaster.selection_["input"])

@@ -34,6 +34,6 @@ def test_each_stage_of_a_fit_and_a_forecast_is_announced(monkeypatch):
     monkeypatch.setattr(progress, "ACTIVITY", Recorder())
     Forecaster(horizon=2, lags=4, model="linear").fit(load_laser()[:200]).predict()
     assert list(dict.fromkeys(stages)) == [
-        *("reading", "looking for wild values and shifts", "choosing", "validating"),
+        *("reading", "looking for disturbances", "choosing", "validating"),
         *("training", "forecasting"),
     ]

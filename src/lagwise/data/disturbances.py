@@ -212,9 +212,9 @@ class _Search:
         lasting = len(run) >= THRESHOLDS.min_lasting_values
         least = THRESHOLDS.wild_run_ratio if lasting else 0 if zeros else THRESHOLDS.wild_ratio
         wild = short and jump.span == 1 and jump.ratio > least
-        departure = departure._replace(wild=wild or not lasting)
+        departure = departure._replace(wild=wild)
         if back is not None:
-            if wild or (lasting and self._had_time_to_recur(start, back)):
+            if wild or (len(run) > 1 and self._had_time_to_recur(start, back)):
                 self._set_aside(departure)
             self.jumps.skip(back)
             return

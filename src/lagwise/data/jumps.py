@@ -100,9 +100,11 @@ class Jumps:
             span: self._sizes[span] / np.where(bar > 0, bar * growth * self._allowance, np.inf)
             for span, bar in bars.items()
         }
-        ratios[1][(values == 0) & (np.fmin.accumulate(np.append(np.inf, values))[:-1] > 0)] *= (
-            THRESHOLDS.first_zero_weight
-        )
+        if len(zeros := np.flatnonzero(values == 0)) and not (values[: zeros[0]] < 0).any():
+            run = np.logical_and.accumulate(
+                values[zeros[0] :][: THRESHOLDS.min_lasting_values] == 0
+            )
+            ratios[1][zeros[0]] *= THRESHOLDS.first_zero_weight * run.sum()
         # A flat series has no changes to go by, but a value can still dwarf all before it.
         ratios[1][(self._sizes[1] > THRESHOLDS.jump_value_ratio * size) & (size > 0)] = np.inf
         return ratios

@@ -65,8 +65,6 @@ def costly_methods(context: Context, panel: Panel) -> list[Method]:
     added = [one for one in plan.members if isinstance(one, Method) and one.most_origins(panel)]
     if plan.pretrained is not None:
         added.append(PretrainedMethod(plan.pretrained))
-        # So that a download or a fault comes before the training.
-        added[-1].fit(panel, context)
     return added
 
 

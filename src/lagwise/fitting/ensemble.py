@@ -66,6 +66,11 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     training = plan.training(panel, candidates, notes.append)
     context = Context(plan, candidates, plan.outputs(panel.schema), training, monitor)
     costly = defaults.costly_methods(context, panel)
+    # Fitted first, so that a download or a fault comes before the training.
+    reserved = pruning.inputs_read(fit_members(costly, panel, context)).values()
+    if plan.max_inputs and reserved:
+        left = max(plan.max_inputs - max(map(len, reserved)), 1)
+        context = replace(context, plan=replace(plan, max_inputs=left))
     choices = _choices(recorded, panel, context)
 
     monitor.begin("training")

@@ -24,7 +24,7 @@ def examined(panel: Panel) -> Panel:
     """The same series, each knowing its disturbances. One that knows them is left as it is."""
     if all(one.disturbances is not None for one in panel.series):
         return panel
-    begin_stage("looking for wild values, episodes and shifts")
+    begin_stage("looking for disturbances")
     series = counting(panel.series, "series")
     return Panel(panel.schema, [_examined(panel.schema, one) for one in series])
 

@@ -31,7 +31,7 @@ SAVABLE = {
 
 def as_model(given: Any) -> Any:
     """A scikit-learn regressor as a model, and anything else as it is."""
-    if not (hasattr(given, "fit") and hasattr(given, "predict")):
+    if isinstance(given, Model) or not (hasattr(given, "fit") and hasattr(given, "predict")):
         return given
     from sklearn.base import is_classifier
 

@@ -43,7 +43,10 @@ class Chronos:
         folder = weights.folder()
         import torch
         from chronos import BaseChronosPipeline
+        from transformers.utils import logging
 
+        shows_bars = logging.is_progress_bar_enabled()
+        logging.disable_progress_bar()
         try:
             self._pipeline = BaseChronosPipeline.from_pretrained(
                 str(folder),
@@ -56,6 +59,9 @@ class Chronos:
             raise LagwiseError(
                 f"Cannot load the pretrained model {weights.name}: {error}"
             ) from error
+        finally:
+            if shows_bars:
+                logging.enable_progress_bar()
         self._samples = not hasattr(self._pipeline, "quantiles")
         self.probabilities = DECILES if self._samples else list(self._pipeline.quantiles)
         self.rows = int(self._pipeline.model_context_length)
