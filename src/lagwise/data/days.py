@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class _Dates:
         free = [day for day, _ in holidays_in(self.country, self.years)] if self.country else []
         return np.busdaycalendar(holidays=np.array(free, dtype="datetime64[D]"))
 
-    def working_day_by(self, days: np.ndarray, roll: str = "backward") -> np.ndarray:
+    def working_day_by(self, days: np.ndarray, roll: Any = "backward") -> np.ndarray:
         """The working day to which each month's one of `days` moves."""
         moved = np.busday_offset(self.dates[days], 0, roll, busdaycal=self.calendar)
         return np.isin(self.dates, moved)
@@ -59,7 +60,7 @@ Kinds = dict[str, Callable[[_Dates], np.ndarray]]
 
 # A model file names the kinds that it reads, so a name must keep its meaning.
 WITHIN_A_MONTH: Kinds = {
-    **{f"day {n} of the month": lambda d, n=n: d.day == n for n in range(1, 32)},  # type: ignore[misc]
+    **{f"day {n} of the month": lambda d, n=n: d.day == n for n in range(1, 32)},
     "last day of the month": lambda d: d.days_left == 0,
     "first three days of the month": lambda d: d.day <= 3,
     "last three days of the month": lambda d: d.days_left < 3,

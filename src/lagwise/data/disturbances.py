@@ -264,6 +264,8 @@ class _Search:
             others = others[(others > self.season + 2 * jump.span) | (2 * self.season > self.year)]
             apart = np.abs(others - at) / self.year
             likes = np.append(likes, others[np.abs(apart - 1) < THRESHOLDS.moving_feast_years])
+        if not self.values[at]:
+            likes = likes[self.values[likes] == 0]
         if len(likes):
             return self._reaches(likes.min())
         start = departure.run[0]
