@@ -38,6 +38,11 @@ class Jumps:
             for own in seasonal:
                 least = np.where(np.abs(own) < np.abs(least), own, least)
             self.surprises[span] = least
+        first = int(np.argmax(values <= 0))
+        self._first_zero = first if values[first] == 0 else None
+        if self._first_zero:
+            # No earlier season has had a zero, so none explains it.
+            self.surprises[1][first] = self.changes[1][first]
         self._sizes = {span: np.abs(own) for span, own in self.surprises.items()}
         self._starts = dict.fromkeys(THRESHOLDS.jump_spans, 1)
 
@@ -100,11 +105,9 @@ class Jumps:
             span: self._sizes[span] / np.where(bar > 0, bar * growth * self._allowance, np.inf)
             for span, bar in bars.items()
         }
-        if len(zeros := np.flatnonzero(values == 0)) and not (values[: zeros[0]] < 0).any():
-            run = np.logical_and.accumulate(
-                values[zeros[0] :][: THRESHOLDS.min_lasting_values] == 0
-            )
-            ratios[1][zeros[0]] *= THRESHOLDS.first_zero_weight * run.sum()
+        if (zero := self._first_zero) is not None:
+            run = np.logical_and.accumulate(values[zero:][: THRESHOLDS.min_lasting_values] == 0)
+            ratios[1][zero] *= THRESHOLDS.first_zero_weight * run.sum()
         # A flat series has no changes to go by, but a value can still dwarf all before it.
         ratios[1][(self._sizes[1] > THRESHOLDS.jump_value_ratio * size) & (size > 0)] = np.inf
         return ratios
