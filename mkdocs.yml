@@ -48,8 +48,10 @@ nav:
       - Your own network: tutorials/own-network.md
   - Using lagwise:
       - Data: data.md
+      - Histories: histories.md
       - Commands: configuration.md
       - Python: python.md
+      - Other models: members.md
       - lightning.md
       - The report: report.md
       - Sweeps and clusters: scaling.md
