@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import load_data, make_forecaster, plain
+from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster, plain
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, superseding
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
@@ -41,6 +41,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
         data, test = load_data(cfg)
     for note in data.notes:
         terminal.note(note)
+    fetch_pretrained(forecaster)
     with superseding(folder, TABLES), terminal.holding_warnings(data.warnings):
         with closing(monitor), monitor.phase("backtest", "Backtesting."):
             result = forecaster.backtest(data, test=test, monitor=monitor, **plain(cfg, "backtest"))

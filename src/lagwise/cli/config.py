@@ -142,6 +142,14 @@ def make_forecaster(cfg: DictConfig) -> "Forecaster":
     return forecaster
 
 
+def fetch_pretrained(forecaster: "Forecaster") -> None:
+    """Before a run holds its warnings back, so that a download is announced as it begins."""
+    from lagwise.models.pretrained.weights import Weights
+
+    if (source := forecaster.plan().pretrained) is not None:
+        Weights.of(source)
+
+
 def load_data(cfg: DictConfig) -> tuple["Dataset", float]:
     """The data, and how much of its tail is for testing."""
     from lagwise.data import builtin

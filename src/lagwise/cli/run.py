@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import load_data, make_forecaster
+from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, superseding
 from lagwise.cli.output import require_out_of_run, write_output
 from lagwise.cli.screen import show_ending, show_forecast
@@ -25,7 +25,6 @@ from lagwise.forecaster import Forecaster
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
-from lagwise.models.pretrained.weights import Weights
 from lagwise.regression.model import NoDerivatives
 from lagwise.report import summary
 from lagwise.report.findings import Findings
@@ -61,9 +60,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     for note in data.notes:
         terminal.note(note, style="dim")
     terminal.warn(filter(None, [plan.unsavable]))
-    if plan.pretrained is not None:
-        # Here, where a download is announced at once and not after the results.
-        Weights.of(plan.pretrained)
+    fetch_pretrained(forecaster)
 
     results = (MODEL_FILE, REPORT_FILE, *TABLES)
     with superseding(folder, results), closing(monitor), terminal.holding_warnings(data.warnings):

@@ -156,6 +156,8 @@ def _without_folds(
             f"{short} is too short to train and validate a model, so the forecast comes from "
             "exponential smoothing, the Theta method, ARIMA or a baseline. Of other columns, these "
             "read only the known ones."
+            + " The pretrained model joins them."
+            * bool(plan.pretrained)
         )
         return fallback
     context.training.note(

@@ -41,7 +41,8 @@ def capped(
         # Methods that share the leader's normalisation share its inputs, and so cost nothing.
         costly = [one for one in selected if one.normalisation != selected[0].normalisation]
         if others[0 if selected else 1 :]:
-            if others.pop() in context.plan.members:
+            dropped = others.pop()
+            if getattr(dropped, "model", dropped) in context.plan.members:
                 context.training.note(f"max_inputs={most} leaves no room for one of the members.")
         elif costly:
             selected.remove(costly[-1])

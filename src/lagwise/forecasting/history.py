@@ -159,6 +159,8 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
     """The first position that the gaps of a target from `start` on are estimated from."""
     values, found = series.channels[target].values, (series.disturbances or {}).get(target)
     missing = np.isnan(found.with_gaps(values) if found else values)
+    # A forecast from the end of the rows takes the empty ones as a gap.
+    missing = np.append(missing, series.empty_rows > 0)
     if not missing[start:].any():
         return start
     last = np.flatnonzero(~missing[: start + missing[start:].argmax()]).max(initial=0)
