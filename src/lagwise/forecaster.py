@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -225,6 +225,9 @@ class Forecaster:
         warn(filter(None, [plan.unsavable]))
         if callbacks or logger:
             monitor = Relay(monitor, callbacks, logger)
+        if plan.robust:
+            # Once, for the fit and for the history that is kept.
+            data = replace(data, series=list(repairs.examined(data.panel()).series))
         self.adopt(fit_panel(data.panel(), monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
             self.warnings_.append("No network was trained in this process, so no callback ran.")
