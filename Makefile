@@ -29,7 +29,7 @@ lowest:
 	{ printf '%s\n' $(PINS); grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/'; } \
 		| awk -F== '!seen[$$1]++' > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --upgrade pip
-	$(LOWEST)/bin/python -m pip install --quiet --no-compile -c $(LOWEST)/pins.txt -e ".[dev]"
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile -c $(LOWEST)/pins.txt -e ".[test]"
 	$(LOWEST)/bin/python train.py hydra.run.dir=$(LOWEST)/run
 	$(LOWEST)/bin/pytest -q -W ignore::DeprecationWarning $(QUICK)
 
