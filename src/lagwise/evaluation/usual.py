@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.data import gaps
 from lagwise.data.panel import Panel
 from lagwise.models.smoothing.effects import effect_sizes
 from lagwise.models.smoothing.local import SEASONS
@@ -39,7 +40,7 @@ class Usual:
         for period in periods:
             patterns[period] = Season.of(values, period)
             values = patterns[period].remove(values)
-        return cls(_median(values), patterns, rest)
+        return cls(gaps.median(values, axis=1), patterns, rest)
 
     def at(self, steps: np.ndarray, periods: Sequence[int]) -> np.ndarray:
         """(series, steps), with the patterns of these periods alone. Step 0 is the newest value."""
@@ -91,10 +92,6 @@ def _resting_value(panel: Panel, name: str, rows: int) -> np.ndarray:
         return (np.argmax(counts, axis=0) == categories.index(name)).astype(float)
     values = _newest(panel, name, rows)
     often = RESTING_SHARE * np.isfinite(values).sum(axis=1).clip(1)
-    median = _median(values)
+    median = gaps.median(values, axis=1)
     rest = np.where((values == median[:, None]).sum(axis=1) >= often, median, np.nan)
     return np.where((values == 0).sum(axis=1) >= often, 0.0, rest)
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    return np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan)
