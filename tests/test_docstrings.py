@@ -5,6 +5,8 @@ from importlib import import_module
 
 import pytest
 
+from lagwise import Forecaster
+
 PACKAGES = ["", ".features", ".lightning", ".models", ".optim", ".selection"]
 OTHERS = {
     "data.dataset": ["build_dataset"],
@@ -19,6 +21,7 @@ OTHERS = {
 MODULES = [import_module(f"lagwise{name}") for name in PACKAGES]
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 PUBLIC += [getattr(import_module(f"lagwise.{m}"), n) for m, names in OTHERS.items() for n in names]
+DOCUMENTED = [*PUBLIC, *Forecaster.__bases__]
 each_public = pytest.mark.parametrize("item", PUBLIC, ids=lambda item: item.__qualname__)
 
 
@@ -37,9 +40,10 @@ def test_docstrings_name_every_argument(item):
     own = [base for base in item.__mro__ if base.__module__.startswith("lagwise")]
     if any("__init__" in vars(base) for base in own):
         assert unexplained(item.__init__, " ".join(base.__doc__ or "" for base in own)) == []
-    for name, member in vars(item).items():
+    parts = [base for base in own if base.__module__.startswith("lagwise.forecaster")] or [item]
+    for part, name, member in [(one, *named) for one in parts for named in vars(one).items()]:
         function = getattr(member, "__func__", member)
-        overrides = any(hasattr(base, name) for base in item.__mro__[1:])
+        overrides = any(hasattr(base, name) for base in part.__mro__[1:])
         if name[0] != "_" and not overrides and isinstance(member, property):
             assert member.__doc__, name
         elif name[0] != "_" and not overrides and inspect.isfunction(function):
@@ -50,7 +54,7 @@ def test_docstrings_name_every_argument(item):
 @pytest.mark.filterwarnings(r"ignore:::lightning\.")
 @pytest.mark.parametrize(
     "example",
-    [test for item in PUBLIC for test in doctest.DocTestFinder().find(item) if test.examples],
+    [test for item in DOCUMENTED for test in doctest.DocTestFinder().find(item) if test.examples],
     ids=lambda example: example.name,
 )
 def test_examples_give_what_they_show(example, tmp_path, monkeypatch):

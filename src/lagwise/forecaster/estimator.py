@@ -1,33 +1,25 @@
-"""The public estimator. It wires the stages together and holds no mathematics."""
+"""A forecaster's settings, and how it is fitted, scored, saved and loaded."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import pandas as pd
-
-from lagwise.data.dataset import Dataset, as_dataset, conform, with_future
-from lagwise.data.names import require_name
-from lagwise.data.panel import Output
-from lagwise.data.schema import Schema
+from lagwise.data.dataset import Dataset, as_dataset
 from lagwise.data.source import Table
-from lagwise.deprecated import state
 from lagwise.design.holidays import lost_holidays
-from lagwise.errors import LagwiseError, naming_typos, require_choice, require_integer, warn
-from lagwise.evaluation import explanation, sensitivity
+from lagwise.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.base import Family
-from lagwise.features.statements import Statement
-from lagwise.files import write_file
 from lagwise.fitting.backtest import Schedule, run_backtest
 from lagwise.fitting.series import fit_panel
+from lagwise.forecaster.inspection import Inspection
+from lagwise.forecaster.prediction import Prediction
+from lagwise.forecaster.state import Tables
 from lagwise.forecasting import history as histories
-from lagwise.forecasting import prediction, repairs
-from lagwise.forecasting.fitted import Ensemble, Fitted
-from lagwise.forecasting.request import NO_DISTRIBUTION, Request
-from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
+from lagwise.forecasting import repairs
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
@@ -40,16 +32,14 @@ from lagwise.settings.recipe import Recipe
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
     from lightning.pytorch.loggers import Logger
-    from matplotlib.figure import Figure
 
 Names = str | Sequence[str]
 Codes = float | str | Sequence[float | str]
 Periods = str | Sequence[Sequence[Any]]
-Tables = Table | Sequence[Table]
 
 
 @dataclass(eq=False)
-class Forecaster:
+class Forecaster(Prediction, Inspection):
     """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
 
     Args:
@@ -131,21 +121,6 @@ class Forecaster:
         if not (self.request().only_median or plan.recipe.validate):
             raise LagwiseError(NO_DISTRIBUTION)
         return plan
-
-    def request(
-        self, levels: Sequence[float] | None = None, quantiles: Sequence[float] | None = None
-    ) -> Request:
-        """Say which columns a forecast is to have.
-
-        Args:
-            levels: Prediction intervals in percent. By default, the constructor's.
-            quantiles: Quantiles between 0 and 1. By default, the constructor's.
-
-        Returns:
-            These and `point`, checked.
-        """
-        levels = self.levels if levels is None else levels
-        return Request.of(levels, self.quantiles if quantiles is None else quantiles, self.point)
 
     @naming_typos
     def fit(
@@ -255,76 +230,6 @@ class Forecaster:
         return self
 
     @naming_typos
-    def predict(
-        self,
-        history: Table | Dataset | None = None,
-        future: Table | None = None,
-        levels: Sequence[float] | None = None,
-        *,
-        extra: Tables = (),
-        origin: object = "observed",
-        quantiles: Sequence[float] | None = None,
-    ) -> pd.DataFrame:
-        """Forecast, with no refit.
-
-        Args:
-            history: The table to forecast after. By default, the one that was fitted.
-            future: The known columns' future values, unless the history ends with them.
-            levels: Prediction intervals in percent. By default, the constructor's.
-            extra: The further tables that go with `history`.
-            origin: Forecast after each series' last "observed" value, after the "end" of its rows,
-                or after a time that all series share. Later values are not read.
-            quantiles: Quantiles between 0 and 1. By default, the constructor's.
-
-        Returns:
-            `time`, `step` and `forecast`; `lower_80` and `upper_80` for a level of 80; and
-            `quantile_0.9` for a quantile of 0.9. Many series add `id`, and each id column if there
-            are several. Several targets add `target`.
-        """
-        request = self.request(levels, quantiles)
-        fitted, data = self.fitted_, self._data(history, extra)
-        if future is not None:
-            data = with_future(data, future)
-        warnings = list(data.warnings)
-        panel = self._panel if history is None and future is None else data.panel()
-        forecast = prediction.predict(fitted, panel, origin, request, warnings)
-        warn(warning for warning in warnings if warning not in self.warnings_)
-        return forecast
-
-    @naming_typos
-    def explain(
-        self,
-        history: Table | Dataset | None = None,
-        future: Table | None = None,
-        *,
-        extra: Tables = (),
-        origin: object = "observed",
-    ) -> pd.DataFrame:
-        """Split each forecast among its drivers, in the target's units.
-
-        Args:
-            history: As in `predict`, like `future`, `extra` and `origin`.
-
-        Returns:
-            `time`, `step`, `driver` and `contribution`, with `id` and `target` as in `predict`.
-            A step's contributions add up to its forecast. A column's driver has its name.
-
-        Examples:
-            >>> from lagwise import Forecaster, load_laser
-            >>> forecaster = Forecaster(horizon=1, lags=12, model="linear").fit(load_laser()[:1000])
-            >>> forecaster.explain()["driver"].tolist()
-            ['usual level', 'recent values']
-        """
-        fitted, data = self.fitted_, self._data(history, extra)
-        if future is not None:
-            data = with_future(data, future)
-        warnings = list(data.warnings)
-        panel = prediction.prepared(fitted, data.panel(), origin, warnings)
-        table = explanation.explain(fitted, panel, self.request().point, warnings)
-        warn(warning for warning in warnings if warning not in self.warnings_)
-        return table
-
-    @naming_typos
     def backtest(
         self,
         table: Table | Dataset,
@@ -428,86 +333,6 @@ class Forecaster:
         origins = histories.scorable(panel, fitted, start, stride, warnings)
         return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
 
-    def sensitivity(
-        self,
-        history: Table | Dataset | None = None,
-        replications: int = 1000,
-        *,
-        extra: Tables = (),
-    ) -> pd.DataFrame:
-        """How much each input moves the leading model's forecast.
-
-        Args:
-            history: The rows to take derivatives at. By default, the last thousand or so.
-            replications: Bootstrap resamples of those rows.
-            extra: The further tables that go with `history`.
-
-        Returns:
-            For each step and input, its share `ssd` of the squared derivatives, and `ssd_std`.
-        """
-        require_integer("replications", replications, most=10_000)
-        fitted, panel = self.fitted_, self._data(history, extra).panel()
-        return sensitivity.sensitivity_table(fitted, panel, replications, self.seed)
-
-    def partial_derivatives(
-        self, history: Table | Dataset | None = None, step: int | None = None, *, extra: Tables = ()
-    ) -> pd.DataFrame:
-        """The leading model's derivatives, observation by observation.
-
-        Args:
-            history: The rows to take derivatives at. By default, the last thousand or so.
-            step: The step to describe. By default, all.
-            extra: The further tables that go with `history`.
-
-        Returns:
-            For each time, step and input, its `value` and the standardised `derivative`.
-        """
-        fitted, panel = self.fitted_, self._data(history, extra).panel()
-        return sensitivity.derivative_table(fitted, panel, step)
-
-    def statements(self, step: int = 1, target: str | None = None) -> list[Statement]:
-        """A linear model of plain values in words.
-
-        Args:
-            step: The step to describe.
-            target: The target to describe. By default, the first.
-
-        Returns:
-            Statements that print as "mean of x over lags 6 to 7, weight 1.3".
-        """
-        fitted, targets = self.fitted_, self.schema_.targets
-        if not isinstance(fitted, Ensemble):
-            raise LagwiseError("Statements describe one model, and each series has its own.")
-        name = targets[0] if target is None else require_name(target, targets, "target", "target")
-        return sensitivity.statements(fitted, Output(name, step))
-
-    def figures(self, backtest: Backtest | None = None) -> "dict[str, Figure]":
-        """Draw the report's figures.
-
-        Args:
-            backtest: A result of `backtest`, for the figures of held-out errors.
-
-        Returns:
-            matplotlib figures by name.
-        """
-        from lagwise.report import Findings, figures
-
-        return figures(Findings(self.fitted_, self.history_, backtest, self.request(), self.seed))
-
-    def report(self, path: str | os.PathLike, backtest: Backtest | None = None) -> None:
-        """Write the report as one HTML file.
-
-        Args:
-            path: The file to write.
-            backtest: A result of `backtest`, for the held-out errors.
-        """
-        from lagwise.report import Findings, Report
-
-        findings = Findings(
-            self.fitted_, self.history_, backtest, self.request(), self.seed, repr(self)
-        )
-        write_file(Path(path), Report.of(findings).html)
-
     def save(self, path: str | os.PathLike) -> None:
         """Write the model file, which holds no pickle.
 
@@ -531,85 +356,8 @@ class Forecaster:
         forecaster._keep(fitted, history)
         return forecaster
 
-    @property
-    def fitted_(self) -> Fitted:
-        """What was learned: an ensemble, or one for each series."""
-        self._require_fit()
-        return self._fitted
-
-    @property
-    def history_(self) -> Dataset:
-        """The end of the data that was fitted, which `predict` starts from."""
-        self._require_fit()
-        return self._history
-
-    @property
-    def schema_(self) -> Schema:
-        """The columns, their roles and the frequency."""
-        return self.history_.schema
-
-    @property
-    def selection_(self) -> pd.DataFrame:
-        """The kept inputs: step, input, source, lag, rank."""
-        return selection_table(self.fitted_, self.schema_)
-
-    @property
-    def leaderboard_(self) -> pd.DataFrame:
-        """Each member that was tried: member, validation_error, weight, seconds."""
-        return leaderboard_table(self.fitted_, self.schema_)
-
-    @property
-    def settings_(self) -> pd.DataFrame:
-        """The leading model's settings at each step, such as validated numbers of neurons."""
-        return settings_table(self.fitted_, self.schema_)
-
-    @property
-    def sensitivity_(self) -> pd.DataFrame:
-        """`sensitivity()` with its defaults."""
-        return self.sensitivity()
-
-    @property
-    def validation_error_(self) -> float | None:
-        """The first target's validation MAE; for many series, each scaled as in MASE."""
-        return self.fitted_.validation_error
-
-    @property
-    def choices_(self) -> list[str]:
-        """What validation chose: each member of the ensemble, with its weight."""
-        return self.fitted_.choices
-
-    @property
-    def notes_(self) -> list[str]:
-        """What was understood of the data."""
-        return self.history_.notes
-
-    @property
-    def warnings_(self) -> list[str]:
-        """What was filled, dropped or skipped."""
-        return self.history_.warnings
-
-    state_ = property(state)
-
-    def _keep(self, fitted: Fitted, history: Dataset) -> None:
-        self._fitted, self._history, self._panel = fitted, history, history.panel()
-
-    def _require_fit(self) -> None:
-        if not hasattr(self, "_fitted"):
-            raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
-
-    def _data(self, history: Table | Dataset | None, extra: Tables) -> Dataset:
-        if history is None:
-            return self.history_
-        if isinstance(history, Dataset):
-            return history
-        return conform(self.schema_, history, extra=extra)
-
 
 def _warned(result: Backtest, of_data: list[str]) -> Backtest:
     result.warnings[:0] = of_data
     warn(result.warnings)
     return result
-
-
-class NotFitted(LagwiseError, AttributeError):
-    """An AttributeError too, so that `hasattr` tells whether a forecaster is fitted."""

@@ -1,0 +1,116 @@
+"""What a fit leaves in a forecaster, and the attributes that show it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from lagwise.data.dataset import Dataset, conform
+from lagwise.data.schema import Schema
+from lagwise.data.source import Table
+from lagwise.deprecated import state
+from lagwise.errors import LagwiseError
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.request import Request
+from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
+
+if TYPE_CHECKING:
+    pass
+
+Tables = Table | Sequence[Table]
+
+
+class State:
+    """The base of each part of `Forecaster`, with the settings that those parts read."""
+
+    seed: int
+    levels: Sequence[float]
+    quantiles: Sequence[float]
+    point: str
+
+    def request(
+        self, levels: Sequence[float] | None = None, quantiles: Sequence[float] | None = None
+    ) -> Request:
+        """Say which columns a forecast is to have.
+
+        Args:
+            levels: Prediction intervals in percent. By default, the constructor's.
+            quantiles: Quantiles between 0 and 1. By default, the constructor's.
+
+        Returns:
+            These and `point`, checked.
+        """
+        levels = self.levels if levels is None else levels
+        return Request.of(levels, self.quantiles if quantiles is None else quantiles, self.point)
+
+    @property
+    def fitted_(self) -> Fitted:
+        """What was learned: an ensemble, or one for each series."""
+        self._require_fit()
+        return self._fitted
+
+    @property
+    def history_(self) -> Dataset:
+        """The end of the data that was fitted, which `predict` starts from."""
+        self._require_fit()
+        return self._history
+
+    @property
+    def schema_(self) -> Schema:
+        """The columns, their roles and the frequency."""
+        return self.history_.schema
+
+    @property
+    def selection_(self) -> pd.DataFrame:
+        """The kept inputs: step, input, source, lag, rank."""
+        return selection_table(self.fitted_, self.schema_)
+
+    @property
+    def leaderboard_(self) -> pd.DataFrame:
+        """Each member that was tried: member, validation_error, weight, seconds."""
+        return leaderboard_table(self.fitted_, self.schema_)
+
+    @property
+    def settings_(self) -> pd.DataFrame:
+        """The leading model's settings at each step, such as validated numbers of neurons."""
+        return settings_table(self.fitted_, self.schema_)
+
+    @property
+    def validation_error_(self) -> float | None:
+        """The first target's validation MAE; for many series, each scaled as in MASE."""
+        return self.fitted_.validation_error
+
+    @property
+    def choices_(self) -> list[str]:
+        """What validation chose: each member of the ensemble, with its weight."""
+        return self.fitted_.choices
+
+    @property
+    def notes_(self) -> list[str]:
+        """What was understood of the data."""
+        return self.history_.notes
+
+    @property
+    def warnings_(self) -> list[str]:
+        """What was filled, dropped or skipped."""
+        return self.history_.warnings
+
+    state_ = property(state)
+
+    def _keep(self, fitted: Fitted, history: Dataset) -> None:
+        self._fitted, self._history, self._panel = fitted, history, history.panel()
+
+    def _require_fit(self) -> None:
+        if not hasattr(self, "_fitted"):
+            raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
+
+    def _data(self, history: Table | Dataset | None, extra: Tables) -> Dataset:
+        if history is None:
+            return self.history_
+        if isinstance(history, Dataset):
+            return history
+        return conform(self.schema_, history, extra=extra)
+
+
+class NotFitted(LagwiseError, AttributeError):
+    """An AttributeError too, so that `hasattr` tells whether a forecaster is fitted."""
