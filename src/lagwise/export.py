@@ -8,6 +8,7 @@ import torch
 
 from lagwise.errors import LagwiseError
 from lagwise.fitting.calibration import Validated, calibrated
+from lagwise.fitting.dependence import dependence_of, scored_errors
 from lagwise.fitting.folds import Fold
 from lagwise.forecaster import Forecaster
 from lagwise.forecasting.fitted import Ensemble
@@ -71,5 +72,8 @@ def _calibrated(member: Member, data: WindowDataModule, notes: list[str]) -> Ens
     history = candidates.history(panel)
     if not len(split.origins(history)):
         return ensemble
-    validated = Validated.of([Fold.of(panel, split, data.plan, history)], [[member]], candidates)
-    return calibrated(ensemble, trained, [validated])
+    fold = Fold.of(panel, split, data.plan, history)
+    validated = [Validated.of([fold], [[member]], [*fold.forecasts([member])], candidates)]
+    ensemble = calibrated(ensemble, trained, validated)
+    errors = scored_errors(ensemble, validated)
+    return replace(ensemble, dependence=dependence_of(ensemble, panel, [errors]))

@@ -167,6 +167,28 @@ class Thresholds:
     # over at least so many values.
     min_intermittent_values: int = 50
 
+    # --- Learning how errors depend on each other ---
+    # The errors of at most so many steps are read.
+    dependence_steps: int = 48
+    # Series fall into so many classes by how long their departures last.
+    persistence_classes: int = 3
+    # A series counts by the size of its errors, up to this quantile of the sizes.
+    max_size_quantile: float = 0.95
+    # Up to so many series also get a correlation for each pair,
+    max_paired_series: int = 100
+    # if those correlations exceed chance by so many standard errors.
+    pair_standard_errors: float = 2.0
+    # A total's interval is taken from as many futures as hold so many values over all series,
+    sampled_values: int = 20_000_000
+    # within these numbers.
+    paths: tuple[int, int] = (200, 2000)
+
+    # --- Reconciling a hierarchy ---
+    # The ways of reconciling are validated at as many times as give so many forecasts,
+    hierarchy_origins: int = 6000
+    # within these numbers.
+    hierarchy_times: tuple[int, int] = (4, 40)
+
     # A saved model reads all those below too. Changing one changes its forecasts.
 
     # --- Reading the newest values, for the intervals ---

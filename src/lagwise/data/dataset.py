@@ -9,6 +9,7 @@ import pandas as pd
 from lagwise.data.assembly import Part, assemble, from_first_values, require_same_clock
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import grouped_rows
+from lagwise.data.groups import listed_groupings, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
 from lagwise.data.ids import (
     Ids,
@@ -20,7 +21,7 @@ from lagwise.data.ids import (
     respelling,
 )
 from lagwise.data.ignored import require_periods, without_ignored
-from lagwise.data.names import listing, quoted
+from lagwise.data.names import listing, match_name, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.rates import chosen_placement, placement_under, shared_frequency
 from lagwise.data.reading.codes import require_codes
@@ -87,6 +88,7 @@ def build_dataset(
     missing: object = None,
     ignore: object = None,
     cumulative: bool = False,
+    hierarchy: object = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """Put a table, and any extra tables, on regular time grids. See also docs/data.md.
@@ -115,6 +117,7 @@ def build_dataset(
         ignore: Periods that are no guide to the future, as pairs of their first and last time; or
             the name of a column that marks them with 1.
         cumulative: Whether the target is a running total, whose change in each step is wanted.
+        hierarchy: Lists of columns that group the series. One that is no id column is static.
         reading: Keyword arguments of `read_table`, for the main table.
 
     Returns:
@@ -147,6 +150,10 @@ def build_dataset(
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times = (_names(given) for given in (target, id, time))
+    levels = [] if hierarchy is None else listed_groupings(hierarchy, "data.hierarchy")
+    named_already = (*labels, *_names(static))
+    grouping = (name for level in levels for name in level if not match_name(name, named_already))
+    static = [*as_list(static), *grouping]
     others = (*times, *_names(known), *_names(past), *_names(static), *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
@@ -221,6 +228,8 @@ def build_dataset(
         ignored_periods=periods,
         ignored_by=ignored_by,
     )
+    if hierarchy is not None:
+        schema = with_hierarchy(schema, levels)
     series = _assembled(schema, parts[0], parts[1:], main.notes, warnings)
     warnings += filter(None, [respelling(main, id_columns)])
     if schema.country is not None:

@@ -21,7 +21,7 @@ from lagwise.errors import LagwiseError
 # A series' value in each id column. It is empty in a table of one series.
 Key: TypeAlias = tuple[str | int, ...]
 # Outputs are known by these columns even where they lack one, so an id column may not pose as it.
-_OUTPUT_COLUMNS = frozenset({"target", "origin", "truth", "driver", "contribution"})
+OUTPUT_COLUMNS = frozenset({"target", "origin", "truth", "driver", "contribution"})
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def with_id_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     if len(schema.ids) < 2 or "id" not in table:
         return table
     codes, ids = pd.factorize(table["id"])
-    names = distinct([*_OUTPUT_COLUMNS.union(table), *schema.ids])[-len(schema.ids) :]
+    names = distinct([*OUTPUT_COLUMNS.union(table), *schema.ids])[-len(schema.ids) :]
     keys = pd.DataFrame([key_of(id, schema) for id in ids], columns=names)
     keys = keys.take(codes).set_axis(table.index)
     return pd.concat([table[["id"]], keys, table.drop(columns="id")], axis=1)

@@ -12,6 +12,7 @@ MAX_SERIES_STEPS = 20_000_000  # of one series, gaps included
 MAX_GRID_STEPS = 100_000_000  # of all series together
 MAX_CATEGORIES = 100  # in one text column
 MAX_HORIZON = 100_000
+MAX_JOINT_STEPS = 5_000  # of a sample, or of a total with intervals
 MAX_LAGS = 100_000
 MAX_CANDIDATES = 5_000  # for one step
 

@@ -184,6 +184,13 @@ class Panel:
         """The time of each origin."""
         return self._on_grids(TimeGrid.ticks, origins, origins.position[:, None])[:, 0]
 
+    def sample_of_times(self, origins: Origins, most: int) -> Origins:
+        """All the origins at some of their times: about `most` of them, and at least one time's."""
+        times, numbers = np.unique(self.ticks(origins), return_inverse=True)
+        return origins[
+            np.isin(numbers, sample(len(times), max(most * len(times) // len(origins), 1)))
+        ]
+
     def clock(self, origins: Origins, positions: np.ndarray) -> np.ndarray:
         """The local time of (origins, any) positions, in seconds from 1970."""
         return self._local(TimeGrid.ticks, origins, positions) // MILLISECOND / 1000

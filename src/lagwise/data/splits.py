@@ -24,6 +24,14 @@ def rows_before_tail(lengths: np.ndarray, tail: float) -> np.ndarray:
     return (lengths - held.astype(int)).clip(0)
 
 
+def at_one_time(panel: Panel, cuts: np.ndarray) -> np.ndarray:
+    """Each series' rows before the cut of the longest among those that end last."""
+    ends = panel.ticks(panel.ends)
+    longest = (panel.lengths * (ends == ends.max())).argmax()
+    (moment,) = panel.series[longest].grid.ticks(cuts[longest, None])
+    return np.array([_rows_before(one, moment) for one in panel.series])
+
+
 @dataclass(frozen=True, eq=False)
 class Split:
     """Each series' first `training` rows are learned from, and rows `start` to `stop` are scored.

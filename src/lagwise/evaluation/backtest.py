@@ -13,7 +13,9 @@ from lagwise.errors import LagwiseError
 from lagwise.evaluation import quantile_scores, scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
+from lagwise.evaluation.totals import past_totals, score_totals
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.joint.totals import Summing
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps
@@ -37,6 +39,8 @@ class Backtest:
         ranks: In that case, how many of the CRPS's quantiles lie below each row's truth, and how
             many not above it.
         torchmetrics: If false, the same scores are worked out without importing torch.
+        totals: If sums were asked for: a row for each origin and sum, as in `Forecaster.totals`,
+            with its `truth` and the baselines. Steps with no observed value are left out of each.
     """
 
     forecasts: pd.DataFrame
@@ -46,6 +50,7 @@ class Backtest:
     crps: np.ndarray | None = None
     ranks: np.ndarray | None = None
     torchmetrics: bool = True
+    totals: pd.DataFrame | None = None
 
     @cached_property
     def overall(self) -> dict[str, float | None]:
@@ -61,6 +66,13 @@ class Backtest:
     def by_origin(self) -> pd.DataFrame:
         """The scores of each origin."""
         return self.scores_by(*(["id"] if "id" in self.forecasts else []), "origin")
+
+    @cached_property
+    def total_scores(self) -> pd.DataFrame:
+        """The scores of the `totals`, with a row for each target and way of grouping."""
+        if self.totals is None:
+            raise LagwiseError('No sums were scored. Pass over="horizon" to backtest.')
+        return score_totals(self.totals)
 
     def scores_by(self, *keys: str, of: str = "forecast") -> pd.DataFrame:
         """Scores for each value of some columns of `forecasts`.
@@ -109,6 +121,9 @@ class Backtest:
             line = next(line for line in lines if line["step"] == row["step"])
             line["mse_std"] = row["mse_std"] if np.isfinite(row["mse_std"]) else None
         main = next(iter(summaries.values())) | {"mase_season": self.season}
+        if self.totals is not None:
+            table = self.total_scores.astype(object)
+            main["totals"] = table.where(table.notna(), None).to_dict("records")
         main["warnings"] = list(self.warnings)
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 
@@ -131,7 +146,12 @@ class Backtest:
 
 
 def evaluate(
-    fitted: Fitted, reference: Panel, panel: Panel, origins: Origins, request: Request
+    fitted: Fitted,
+    reference: Panel,
+    panel: Panel,
+    origins: Origins,
+    request: Request,
+    summing: Summing | None = None,
 ) -> Backtest:
     """Forecast from origins of `panel`. `reference`, a part of it, gives the seasons and scales."""
     begin_stage("scoring")
@@ -161,7 +181,11 @@ def evaluate(
         warnings.append(
             f"MASE uses each series' own season, from {own.min()} to {own.max()} steps."
         )
-    return Backtest(table, scale.ravel(), int(np.bincount(own).argmax()), warnings, crps, ranks)
+    totals = None
+    if summing:
+        totals = past_totals(fitted, panel, origins, seasons, summing, request, warnings)
+    season = int(np.bincount(own).argmax())
+    return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals=totals)
 
 
 def _forecasts_and_crps(

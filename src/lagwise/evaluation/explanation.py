@@ -22,21 +22,32 @@ from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
 from lagwise.runtime.progress import begin_stage, counting
 
+RECONCILIATION = "agreeing with the groups"
+
 
 def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:
     """A row for each driver of each row of the forecast from a `prepared` panel."""
     begin_stage("explaining")
+    point = "mean" if fitted.hierarchy else point
     # No more than a model file keeps, so that a saved model finds the same things usual.
     panel = Panel(panel.schema, history.recent(panel, fitted))
     parts = [_table(ensemble, own, point, warnings) for ensemble, own in fitted.parts(panel)]
-    if not (new := fitted.new(panel, panel.ends)).any():
-        return pd.concat(parts, ignore_index=True)
-    own = panel.only(new)
-    whole = fitted.forecast(own, own.ends, Request(point=point))["forecast"].ravel()
-    rows = forecast_table(own, own.ends, fitted.outputs, {})
-    table = pd.concat([*parts, rows.assign(driver=USUAL_LEVEL, contribution=whole)])
+    further = []
+    if (new := fitted.new(panel, panel.ends)).any():
+        own = panel.only(new)
+        further.append((own, USUAL_LEVEL, fitted.unreconciled(own, own.ends, Request(point=point))))
+    if fitted.hierarchy:
+        further.append((panel, RECONCILIATION, fitted.reconciled(panel, panel.ends)[1]))
+    for own, driver, values in further:
+        rows = forecast_table(own, own.ends, fitted.outputs, {})
+        parts.append(rows.assign(driver=driver, contribution=values.ravel()))
+    table = pd.concat(parts, ignore_index=True)
+    if not further:
+        return table
     places = {one.id: place for place, one in enumerate(panel.series)}
-    return table.iloc[table["id"].map(places).argsort(kind="stable")].reset_index(drop=True)
+    targets = table["target"].factorize()[0] if "target" in table else 0 * table["step"]
+    order = np.lexsort((table["step"], targets, table["id"].map(places)))
+    return table.iloc[order].reset_index(drop=True)
 
 
 def shares(
@@ -92,12 +103,12 @@ class _Forecasts:
 
 
 def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:
-    whole = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
+    (whole,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
     # Splitting a costly member among the drivers would take dozens of its forecasts.
     costly = " and ".join(dict.fromkeys(one.description for one in ensemble.members if one.costly))
     ensemble, rest = ensemble.without_costly(), whole
     if costly:
-        rest = ensemble.forecast(panel, panel.ends, Request(point=point))["forecast"]
+        (rest,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
     drivers, outputs = Drivers(ensemble, panel), ensemble.outputs
     warnings += [warning for warning in drivers.warnings() if warning not in warnings]
     added = shares(cache(_Forecasts(ensemble, drivers).with_only), drivers.tiers)

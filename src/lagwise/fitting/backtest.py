@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.splits import Split, check_tail, rows_before_tail
+from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail
 from lagwise.design.calendar import DAY_OF_WEEK, Calendar
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.fitting.series import fit_panel
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.joint.totals import Summing
+from lagwise.forecasting.origin import ending_together
 from lagwise.forecasting.request import Request
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
@@ -36,13 +38,15 @@ class Schedule:
     """Forecast through the newest `test` rows (a count or a share), every `stride` steps.
 
     The model is fitted again every `refit` origins (None: never), on the last `window` rows
-    (None: on all so far).
+    (None: on all so far). Series that are to be added up are forecast `together`, from the same
+    times.
     """
 
     test: float = 0.2
     stride: int = 1
     refit: int | None = None
     window: int | None = None
+    together: bool = False
 
     def check(self) -> None:
         check_tail("data.test", self.test)
@@ -51,8 +55,20 @@ class Schedule:
             if getattr(self, name) is not None:
                 require_integer(f"backtest.{name}", getattr(self, name))
 
+    def for_sums(self, panel: Panel, summing: Summing | None) -> "Schedule":
+        """`together` if there is a hierarchy, or totals of several series."""
+        grouped = panel.schema.hierarchy or (summing and summing.by is not None)
+        if grouped:
+            # This refuses series that have no times in common.
+            ending_together(panel, 0, [])
+        return replace(self, together=bool(grouped))
+
+    def cuts(self, panel: Panel) -> np.ndarray:
+        cuts = rows_before_tail(panel.lengths, self.test)
+        return at_one_time(panel, cuts) if self.together else cuts
+
     def before_tail(self, panel: Panel) -> Panel:
-        return panel.until(rows_before_tail(panel.lengths, self.test))
+        return panel.until(self.cuts(panel))
 
     def testable(self, panel: Panel, plan: Plan, warnings: list[str]) -> Panel:
         """The series that have enough rows before their tail. `warnings` names the others."""
@@ -76,7 +92,7 @@ class Schedule:
     def rounds(self, panel: Panel, plan: Plan, warnings: list[str]) -> list[Round]:
         """Origins go on while a whole horizon fits, but each series that is scored has one."""
         lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
-        cuts = rows_before_tail(lengths, self.test)
+        cuts = self.cuts(panel)
         split = Split.at(panel, cuts, shared=plan.shared)
         warnings += _of_shared_cut(panel, cuts, split.training)
         first = split.start - 1
@@ -98,31 +114,46 @@ class Schedule:
 
 
 def run_backtest(
-    panel: Panel, plan: Plan, schedule: Schedule, request: Request, monitor: Monitor
+    panel: Panel,
+    plan: Plan,
+    schedule: Schedule,
+    request: Request,
+    monitor: Monitor,
+    summing: Summing | None = None,
 ) -> Backtest:
-    warnings: list[str] = []
+    schedule, warnings = schedule.for_sums(panel, summing), list[str]()
     panel = schedule.testable(panel, plan, warnings)
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
     inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan
-    work = partial(_one_round, panel=panel, plan=inner, schedule=schedule, request=request)
+    work = partial(
+        _one_round, panel=panel, plan=inner, schedule=schedule, request=request, summing=summing
+    )
     return _joined(spread(work, rounds, plan.compute, monitor), warnings)
 
 
 def hold_out(
-    panel: Panel, plan: Plan, test: float, request: Request, monitor: Monitor
+    panel: Panel,
+    plan: Plan,
+    test: float,
+    request: Request,
+    monitor: Monitor,
+    summing: Summing | None = None,
 ) -> tuple[Fitted, Backtest]:
     """One fit without the `test` tail, and its scores from every origin in that tail."""
-    schedule, warnings = Schedule(test), list[str]()
+    schedule, warnings = Schedule(test).for_sums(panel, summing), list[str]()
     panel = schedule.testable(panel, plan, warnings)
     ((training, origins),) = schedule.rounds(panel, plan, warnings)
     most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
     fitted = fit_panel(training, monitor, plan)
     if any(one.costly for ensemble in fitted.ensembles.values() for one in ensemble.members):
         most = min(most, MOST_COSTLY_ORIGINS)
-    if len(origins) > most:
-        warnings.append(f"The scores are of {most:,} of {len(origins):,} origins, drawn at random.")
-    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins.sample(most), request)
+    drawn = panel.sample_of_times(origins, most) if schedule.together else origins.sample(most)
+    if len(drawn) < len(origins):
+        warnings.append(
+            f"The scores are of {len(drawn):,} of {len(origins):,} origins, drawn at random."
+        )
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, drawn, request, summing)
     # A run that trained no network should not have to wait for torch.
     return fitted, replace(_joined([(scores, fitted.notes)], warnings), torchmetrics=False)
 
@@ -159,11 +190,13 @@ def _one_round(
     plan: Plan,
     schedule: Schedule,
     request: Request,
+    summing: Summing | None,
 ) -> tuple[Backtest, list[str]]:
     training, origins = round_
     # A fresh panel, so that a long backtest does not keep every refit's cached channels.
     fitted = fit_panel(Panel(training.schema, training.series), monitor, plan)
-    return evaluate(fitted, schedule.before_tail(panel), panel, origins, request), fitted.notes
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins, request, summing)
+    return scores, fitted.notes
 
 
 def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) -> Backtest:
@@ -176,6 +209,7 @@ def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) 
         warnings.append(SCORED.format(fits, note))
     crps = [part.crps for part in parts if part.crps is not None]
     ranks = [part.ranks for part in parts if part.ranks is not None]
+    totals = [part.totals for part in parts if part.totals is not None]
     return Backtest(
         pd.concat([part.forecasts for part in parts], ignore_index=True),
         np.concatenate([part.scale for part in parts]),
@@ -183,6 +217,7 @@ def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) 
         list(dict.fromkeys(warnings + [one for part in parts for one in part.warnings])),
         np.concatenate(crps) if crps else None,
         np.concatenate(ranks) if ranks else None,
+        totals=pd.concat(totals, ignore_index=True) if totals else None,
     )
 
 

@@ -10,6 +10,7 @@ from lagwise.design.candidates import Candidates
 from lagwise.fitting.folds import Fold, horizons_in, mean_absolute, member_errors
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.learning import HeldOut, learn_distribution
+from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.replay import Replay
@@ -22,27 +23,34 @@ class Validated:
     """Folds, each with the weighted members that were fitted before it.
 
     A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
-    the members only `stand_in`, the ensemble has others.
+    the members only `stand_in`, the ensemble has others. `forecasts` pairs each fold, before it was
+    thinned, with its members' weighted mean.
     """
 
     folds: Sequence[Fold]
     members: Sequence[Sequence[Member]]
     history: int
     horizons: float
+    forecasts: Sequence[tuple[Fold, np.ndarray]]
     stand_in: bool = False
 
     @classmethod
     def of(
-        cls, folds: Sequence[Fold], members: Sequence[Sequence[Member]], candidates: Candidates
+        cls,
+        folds: Sequence[Fold],
+        members: Sequence[Sequence[Member]],
+        forecasts: Sequence[np.ndarray],
+        candidates: Candidates,
     ) -> "Validated":
         # Errors from before a member could see the season twice say little about it now.
         season = max((s for own in candidates.seasons.values() for s in own), default=1)
         oldest = folds[-1].training
         history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
-        thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in folds]
         # A fresh panel holds no large arrays, which the final fit needs the room for.
-        light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in thinned]
-        return cls(light, members, history, horizons_in(folds, candidates.horizon))
+        light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in folds]
+        thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in light]
+        horizons = horizons_in(folds, candidates.horizon)
+        return cls(thinned, members, history, horizons, list(zip(light, forecasts, strict=True)))
 
 
 def calibrated(
@@ -85,6 +93,16 @@ def calibrated(
         validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
         weighting=weighting,
     )
+
+
+def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
+    """The calibrated ensemble with the members that were fitted before the newest fold."""
+    ends, intervals = Replay.ends_of(groups[0].folds[0].training), {}
+    for target, own in ensemble.intervals.items():
+        assert isinstance(own, Distribution)
+        intervals[target] = replace(own, replay=replace(own.replay, ends=ends))
+    members = tuple(member for validated in groups for member in validated.members[0])
+    return replace(ensemble, members=members, intervals=intervals)
 
 
 def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[float]:

@@ -10,14 +10,14 @@ from lagwise.data.jumps import never_falls
 from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.fitting import defaults, pruning
-from lagwise.fitting.calibration import Validated, calibrated
+from lagwise.fitting.calibration import Validated, before_validation, calibrated
 from lagwise.fitting.costly import with_costly
+from lagwise.fitting.dependence import scored_errors
 from lagwise.fitting.folds import (
     Fold,
     horizons_in,
     last_third,
     mean_absolute,
-    member_errors,
     time_splits,
     trainable,
 )
@@ -26,6 +26,7 @@ from lagwise.fitting.weights import ensemble_weights
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.interruptions import Interruptions
+from lagwise.forecasting.joint.learning import Errors
 from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.runtime.monitor import Monitor
@@ -54,8 +55,20 @@ class Choice:
         return _weighted(members, self.weights)
 
 
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An ensemble, with what the series learn together from its validation.
+
+    That is each target's `errors`; and for a hierarchy, the ensemble as it was `earlier`.
+    """
+
+    ensemble: Ensemble
+    errors: dict[str, Errors]
+    earlier: Ensemble | None
+
+
 @own_threads()
-def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
+def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)
     recorded = repairs.examined(panel.in_id_order()) if plan.robust else panel.in_id_order()
@@ -100,10 +113,13 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Ensemble:
     with np.errstate(over="ignore", invalid="ignore"):
         if validated:
             ensemble = calibrated(ensemble, panel, validated, plan.blended)
+        errors = scored_errors(ensemble, validated)
         for choice in choices if costly else ():
             ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
     notes += pruning.over_the_cap(ensemble.members, plan.max_inputs)
-    return replace(ensemble, notes=list(dict.fromkeys(notes)))
+    earlier = before_validation(ensemble, validated) if validated else None
+    ensemble = replace(ensemble, notes=list(dict.fromkeys(notes)))
+    return Fit(ensemble, errors, earlier if panel.schema.hierarchy else None)
 
 
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
@@ -174,17 +190,20 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
         fit_members(methods, fold.training, context.with_effort(THRESHOLDS.validation_effort))
         for fold in folds
     ]
-    errors, seconds = [], []
+    forecasts, errors, seconds = [], [], []
     for versions in zip(*members, strict=True):
         start = time.perf_counter()
-        errors.append(member_errors([[one] for one in versions], folds)[0])
+        forecasts.append([fold.forecasts([one]) for fold, one in zip(folds, versions, strict=True)])
+        pairs = zip(folds, forecasts[-1], strict=True)
+        errors.append(np.hstack([fold.errors(own, context.outputs)[0] for fold, own in pairs]))
         seconds.append(time.perf_counter() - start + sum(one.seconds or 0 for one in versions))
     prior = np.array([method.prior(context) for method in methods])
     horizons = horizons_in(folds, context.candidates.horizon)
     weights = ensemble_weights(np.array(errors), horizons, prior)
     weighted = [_weighted(own, weights) for own in members]
     scores = [(float(mean_absolute(own)), s) for own, s in zip(errors, seconds, strict=True)]
-    validated = Validated.of(folds, weighted, context.candidates)
+    means = [np.tensordot(weights, np.vstack(own), 1) for own in zip(*forecasts, strict=True)]
+    validated = Validated.of(folds, weighted, means, context.candidates)
     return Choice(context, methods, weights, validated, scores=scores)
 
 

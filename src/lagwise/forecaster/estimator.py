@@ -14,11 +14,12 @@ from lagwise.features.base import Family
 from lagwise.fitting.backtest import Schedule, run_backtest
 from lagwise.fitting.series import fit_panel
 from lagwise.forecaster.inspection import Inspection
-from lagwise.forecaster.prediction import Prediction
+from lagwise.forecaster.prediction import Columns, Prediction
 from lagwise.forecaster.state import Tables
 from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.joint.totals import Summing
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
@@ -142,6 +143,7 @@ class Forecaster(Prediction, Inspection):
         missing: Codes | None = None,
         ignore: Periods | None = None,
         cumulative: bool = False,
+        hierarchy: Columns | None = None,
         reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
         callbacks: "Callback | Sequence[Callback] | None" = None,
@@ -168,6 +170,9 @@ class Forecaster(Prediction, Inspection):
                 [("2020-03-01", "2020-09-30")]; or the name of a column that marks them with 1.
             cumulative: Whether the target is a running total. Its change in each step is then
                 forecast, and resets are passed over.
+            hierarchy: Lists of columns that group the series, such as [["state"], ["state",
+                "region"]]. Those groups and the total are forecast too, and reconciled with the
+                series, whose `forecast` is then the mean.
             reading: Options of `read_table`, such as {"layout": "wide"}.
             monitor: Is told of progress, and names a folder for checkpoints.
             callbacks: Lightning callbacks for the Trainer that trains the saved networks.
@@ -195,6 +200,7 @@ class Forecaster(Prediction, Inspection):
             missing=missing,
             ignore=ignore,
             cumulative=cumulative,
+            hierarchy=hierarchy,
             reading=reading,
         )
         warn(filter(None, [plan.unsavable]))
@@ -241,6 +247,8 @@ class Forecaster(Prediction, Inspection):
         window: int | None = None,
         levels: Sequence[float] | None = None,
         quantiles: Sequence[float] | None = None,
+        over: str | None = None,
+        by: Columns | None = None,
         time: Names | bool | None = None,
         known: Names = (),
         past: Names = (),
@@ -255,6 +263,7 @@ class Forecaster(Prediction, Inspection):
         missing: Codes | None = None,
         ignore: Periods | None = None,
         cumulative: bool = False,
+        hierarchy: Columns | None = None,
         reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
     ) -> Backtest:
@@ -264,13 +273,14 @@ class Forecaster(Prediction, Inspection):
             table: As in `fit`. If no column is named, a fitted forecaster takes its own.
             target: As in `fit`, like `time`, `known`, `past`, `static`, `extra`, `id`, `country`,
                 `frequency`, `aggregate`, `events`, `timezone`, `missing`, `ignore`, `cumulative`,
-                `reading` and `monitor`.
+                `hierarchy`, `reading` and `monitor`.
             test: The tail of each series to forecast through: a share, or a count of rows.
             stride: The steps from one origin to the next. By default, the horizon.
             refit: Fit again after so many origins. By default, never.
             window: Fit on only so many of the newest rows. By default, on all so far.
             levels: Prediction intervals in percent. By default, the constructor's.
             quantiles: Quantiles between 0 and 1. By default, the constructor's.
+            over: Also score sums, as `totals` gives them with this and `by`.
 
         Returns:
             Every forecast beside its truth and the baselines, and their scores.
@@ -285,6 +295,7 @@ class Forecaster(Prediction, Inspection):
         columns: dict[str, Any] = {"target": target, "time": time, "id": id, "missing": missing}
         columns |= {"aggregate": aggregate, "timezone": timezone, "country": country}
         columns |= {"frequency": frequency, "events": events, "ignore": ignore}
+        columns |= {"hierarchy": hierarchy}
         named = any(value is not None for value in (*columns.values(), reading))
         if hasattr(self, "_fitted") and not (
             named or cumulative or len(known) or len(past) or len(static)
@@ -305,7 +316,8 @@ class Forecaster(Prediction, Inspection):
         schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
         schedule.check()
         request = self.request(levels, quantiles)
-        result = run_backtest(data.panel(), plan, schedule, request, monitor or Monitor())
+        summing = Summing.asked(over, by, data.schema)
+        result = run_backtest(data.panel(), plan, schedule, request, monitor or Monitor(), summing)
         return _warned(result, data.warnings)
 
     @naming_typos

@@ -1,18 +1,21 @@
 """The methods of a forecaster that look ahead."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import pandas as pd
 
 from lagwise.data.dataset import Dataset, with_future
+from lagwise.data.panel import Panel
 from lagwise.data.source import Table
-from lagwise.errors import naming_typos, warn
+from lagwise.errors import naming_typos, require_integer, warn
 from lagwise.forecaster.state import State, Tables
 from lagwise.forecasting import prediction
+from lagwise.forecasting.joint.futures import require_dependence, sample_table
+from lagwise.forecasting.joint.prediction import predict_totals
+from lagwise.forecasting.joint.totals import Summing
 
-if TYPE_CHECKING:
-    pass
+Columns = str | Sequence[str | Sequence[str]]
 
 
 class Prediction(State):
@@ -44,11 +47,86 @@ class Prediction(State):
             are several. Several targets add `target`.
         """
         request = self.request(levels, quantiles)
-        fitted, data = self.fitted_, self._data(history, extra)
+        with self._starting_from(history, future, extra) as (panel, warnings):
+            return prediction.predict(self.fitted_, panel, origin, request, warnings)
+
+    @naming_typos
+    def sample(
+        self,
+        paths: int = 200,
+        seed: int = 0,
+        *,
+        history: Table | Dataset | None = None,
+        future: Table | None = None,
+        extra: Tables = (),
+        origin: object = "observed",
+    ) -> pd.DataFrame:
+        """Draw joint futures, which keep the errors' dependence over steps and between series.
+
+        Args:
+            paths: How many futures. At each step their values are quantiles of `predict`.
+            seed: The same seed gives the same futures.
+            history: As in `predict`, like `future`, `extra` and `origin`.
+
+        Returns:
+            `time`, `step`, `path` and `value`, with `id` and `target` as in `predict`.
+        """
+        require_integer("paths", paths, most=100_000)
+        require_integer("seed", seed, 0, 2**32 - 1)
+        require_dependence(fitted := self.fitted_)
+        with self._starting_from(history, future, extra) as (panel, warnings):
+            panel = prediction.prepared(fitted, panel, origin, warnings)
+            return sample_table(fitted, prediction.shortened(fitted, panel), paths, seed)
+
+    @naming_typos
+    def totals(
+        self,
+        over: str = "horizon",
+        by: Columns | None = None,
+        levels: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        *,
+        history: Table | Dataset | None = None,
+        future: Table | None = None,
+        extra: Tables = (),
+        origin: object = "observed",
+    ) -> pd.DataFrame:
+        """Forecast sums over steps and over series, with intervals of their own.
+
+        Args:
+            over: "horizon", "step", "cumulative", or a calendar period such as "W" or "MS".
+            by: None keeps the series apart, and [] adds them all. A list of id or static columns
+                groups them. Several such lists give the groups of each.
+            levels: Prediction intervals in percent. By default, the constructor's.
+            quantiles: Quantiles between 0 and 1. By default, the constructor's.
+            history: As in `predict`, like `future`, `extra` and `origin`.
+
+        Returns:
+            The columns that name each series or group; the first `time`, the `end` and the last
+            `step` of each sum; its mean as `forecast`; and intervals and quantiles as in `predict`.
+            Calendar periods add the part that is already `observed`.
+
+        Examples:
+            >>> import numpy as np
+            >>> from lagwise import Forecaster
+            >>> demand = np.random.default_rng(0).poisson(4, 300)
+            >>> forecaster = Forecaster(horizon=10, model="linear").fit(demand)
+            >>> list(forecaster.totals(quantiles=[0.9]))
+            ['time', 'end', 'step', 'forecast', 'quantile_0.9']
+        """
+        request, summing = self.request(levels, quantiles), Summing.of(over, by, self.schema_)
+        with self._starting_from(history, future, extra) as (panel, warnings):
+            kept = history is None or history is self.history_
+            return predict_totals(self.fitted_, panel, origin, summing, request, warnings, kept)
+
+    @contextmanager
+    def _starting_from(
+        self, history: Table | Dataset | None, future: Table | None, extra: Tables
+    ) -> Iterator[tuple[Panel, list[str]]]:
+        """The series to forecast, and a list of warnings, of which the new ones are then given."""
+        data = self._data(history, extra)
         if future is not None:
             data = with_future(data, future)
         warnings = list(data.warnings)
-        panel = self._panel if history is None and future is None else data.panel()
-        forecast = prediction.predict(fitted, panel, origin, request, warnings)
+        yield self._panel if data is self.history_ else data.panel(), warnings
         warn(warning for warning in warnings if warning not in self.warnings_)
-        return forecast

@@ -1,6 +1,7 @@
 """What a fit leaves in a forecaster, and the attributes that show it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -38,10 +39,12 @@ class State:
             quantiles: Quantiles between 0 and 1. By default, the constructor's.
 
         Returns:
-            These and `point`, checked.
+            These and `point`, checked. A fit with a hierarchy gives the mean.
         """
         levels = self.levels if levels is None else levels
-        return Request.of(levels, self.quantiles if quantiles is None else quantiles, self.point)
+        request = Request.of(levels, self.quantiles if quantiles is None else quantiles, self.point)
+        reconciled = hasattr(self, "_fitted") and self.fitted_.hierarchy
+        return replace(request, point="mean") if reconciled else request
 
     @property
     def fitted_(self) -> Fitted:

@@ -16,6 +16,8 @@ from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.earlier_releases import Intervals
 from lagwise.forecasting.interruptions import Interruptions
+from lagwise.forecasting.joint.dependence import Dependence
+from lagwise.forecasting.joint.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.new_series import NewSeries, are_new
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
@@ -35,6 +37,9 @@ class Fitted(Record, ABC):
     notes: list[str]
     # Among many series, what forecasts those with too few values for a model.
     new_series: NewSeries | None
+    # By target. It is empty with no validation, and in the model files of earlier releases.
+    dependence: Mapping[str, Dependence]
+    hierarchy: Hierarchy | None
 
     @property
     @abstractmethod
@@ -74,7 +79,45 @@ class Fitted(Record, ABC):
     def forecast(
         self, panel: Panel, origins: Origins, request: Request = MEDIAN
     ) -> dict[str, np.ndarray]:
-        """`forecast`, then `lower_80`, `quantile_0.9` and so on, each as (origins, outputs)."""
+        """`forecast`, then `lower_80`, `quantile_0.9` and so on, each as (origins, outputs).
+
+        Under a hierarchy `forecast` is the mean, since nothing else adds up.
+        """
+        if self.hierarchy is None:
+            return request.columns(self.unreconciled(panel, origins, request))
+        request = replace(request, point="mean")
+        means, moves = self.reconciled(panel, origins)
+        values = [means + moves]
+        if request.quantiles:
+            values += [*self.quantiles(panel, origins, request, means, moves)]
+        return request.columns(np.array(values))
+
+    def reconciled(self, panel: Panel, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
+        """The means of the series' own models, and what the hierarchy adds to them."""
+        assert self.hierarchy is not None
+        own = self.unreconciled(panel, origins, MEAN_AND_SPREAD)
+        ways = self.within(own[0] + self.hierarchy.moves(panel, origins, self.outputs, own))
+        return own[0], self.within(np.tensordot(self.hierarchy.weights, ways, 1)) - own[0]
+
+    def quantiles(
+        self, panel: Panel, origins: Origins, request: Request, means: np.ndarray, moves: np.ndarray
+    ) -> np.ndarray:
+        """The requested ones about `reconciled` means, as (quantiles, origins, outputs)."""
+        floors = self.within(np.full(len(self.outputs), -np.inf))
+        own = self.unreconciled(panel, origins, request)[1:]
+        return self.within(moved(own, means, moves, floors))
+
+    def within(self, values: np.ndarray) -> np.ndarray:
+        """Any (..., outputs) values, held to the bounds that all series keep."""
+        each = [
+            [own.bounds.get(one.target, UNBOUNDED) for one in self.outputs]
+            for own in self.ensembles.values()
+        ]
+        low, high = np.moveaxis(np.array(each), -1, 0)
+        return values.clip(low.min(axis=0), high.max(axis=0))
+
+    def unreconciled(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
+        """The point forecast and then the requested quantiles: (columns, origins, outputs)."""
         if not (request.only_median or all(own.intervals for own in self.ensembles.values())):
             raise LagwiseError(NO_DISTRIBUTION)
         new = self.new(panel, origins)
@@ -88,11 +131,11 @@ class Fitted(Record, ABC):
                 "The forecast is not a finite number: the history lies far outside what the model "
                 "was trained on, or a target has no observed value in it."
             )
-        return request.columns(values)
+        return values
 
     @abstractmethod
     def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
-        """The point forecast and then the requested quantiles: (columns, origins, outputs)."""
+        """Those `unreconciled` values, at origins that have enough behind them for a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +157,8 @@ class Ensemble(Fitted, tag="ensemble"):
     rising: tuple[str, ...] = ()
     interruptions: Interruptions = field(default_factory=Interruptions)
     new_series: NewSeries | None = None
+    dependence: Mapping[str, Dependence] = field(default_factory=dict)
+    hierarchy: Hierarchy | None = None
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -206,6 +251,8 @@ class PerSeries(Fitted, tag="per_series"):
     validation_error: float | None
     notes: list[str]
     new_series: NewSeries | None = None
+    dependence: Mapping[str, Dependence] = field(default_factory=dict)
+    hierarchy: Hierarchy | None = None
 
     @property
     def ensembles(self) -> dict[SeriesId, Ensemble]:

@@ -71,8 +71,10 @@ def rows_read(fitted: Fitted) -> int:
     lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
     window = max(math.ceil((own.window + own.delay) / max(own.rate, 1)) for own in lookbacks)
     rows = max(window, _beyond_window(fitted)) + 1
+    groups = fitted.hierarchy.rows if fitted.hierarchy else 0
     errors = [own for model in fitted.ensembles.values() for own in model.intervals.values()]
-    return max([rows, *(own.rows_read(rows) for own in errors if isinstance(own, Distribution))])
+    replayed = (own.rows_read(rows) for own in errors if isinstance(own, Distribution))
+    return max(rows, groups, *replayed)
 
 
 def _beyond_window(fitted: Fitted) -> int:

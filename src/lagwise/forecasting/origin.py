@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data import limits
+from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
@@ -40,6 +41,50 @@ def ending_at(panel: Panel, origin: object, warnings: list[str]) -> Panel:
         )
     pairs = zip(panel.series, lengths.tolist(), strict=True)
     return Panel(panel.schema, [_resized(one, length) for one, length in pairs if length > 0])
+
+
+def ending_together(panel: Panel, horizon: int, warnings: list[str]) -> Panel:
+    """Each series moved on to the latest end of any, so that their steps can be added up.
+
+    One that is a whole `horizon` behind has ended, and stays as it is.
+    """
+    ticks = panel.ticks(panel.ends)
+    if not np.ptp(ticks):
+        return panel
+    if panel.schema.time is None:
+        raise LagwiseError(
+            "The series have different lengths and no time column, so nothing says which of their "
+            "values to add up. Name one with data.time."
+        )
+    last, lengths = panel.series[int(ticks.argmax())], panel.lengths.copy()
+    for number in np.flatnonzero(ticks < ticks.max()):
+        one = panel.series[number]
+        position = one.grid.nearest(ticks.max(keepdims=True))
+        if one.grid.ticks(position)[0] != ticks.max():
+            raise LagwiseError(
+                f"Series {quoted(one.id)} and {quoted(last.id)} have different time stamps, so "
+                "they cannot be added up. Set a data.frequency that they share."
+            )
+        lengths[number] = position[0] + 1
+    behind, end = lengths - panel.lengths, last.grid.show(last.length - 1)
+    if (ended := behind >= horizon).any():
+        warnings.append(
+            f"Series {panel.names(ended)} end over a horizon before {end}, and are in no total of "
+            "several series. If they go on, set origin to that time."
+        )
+    if (late := (behind > 0) & ~ended).any():
+        warnings.append(
+            f"Series {panel.names(late)} lack their values up to {end}, where the others end. "
+            "Estimates stand in for them, so that all are forecast for the same times."
+        )
+    pairs = zip(panel.series, np.where(ended, panel.lengths, lengths).tolist(), strict=True)
+    return Panel(panel.schema, [one if n == one.length else _resized(one, n) for one, n in pairs])
+
+
+def at_latest_end(panel: Panel) -> np.ndarray:
+    """The mask of the series that no other outlasts."""
+    ticks = panel.ticks(panel.ends)
+    return ticks == ticks.max()
 
 
 def _rows_until(series: Series, origin: object) -> int:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.names import quoted
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Panel, by_target
 from lagwise.design.holidays import holiday_warnings
 from lagwise.design.reader import Reader
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted
-from lagwise.forecasting.origin import ending_at
+from lagwise.forecasting.origin import ending_at, ending_together
 from lagwise.forecasting.ranges import beyond
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
@@ -24,15 +24,37 @@ def predict(
 
 def predict_prepared(fitted: Fitted, panel: Panel, request: Request) -> pd.DataFrame:
     begin_stage("forecasting")
-    if panel.lengths.max() > history.SPARE_ROWS + history.rows_read(fitted):
-        panel = Panel(panel.schema, history.recent(panel, fitted, spare=0))
+    panel = shortened(fitted, panel)
     values = fitted.forecast(panel, panel.ends, request)
     return forecast_table(panel, panel.ends, fitted.outputs, values)
 
 
+def shortened(fitted: Fitted, panel: Panel) -> Panel:
+    """Long series without the rows that a forecast from their ends does not read."""
+    if panel.lengths.max() > history.SPARE_ROWS + history.rows_read(fitted):
+        return Panel(panel.schema, history.recent(panel, fitted, spare=0))
+    return panel
+
+
 def prepared(fitted: Fitted, panel: Panel, origin: object, warnings: list[str]) -> Panel:
     """The series that can be forecast, each cut at its origin, checked and repaired."""
-    panel = history.ready(ending_at(panel, origin, warnings), fitted, warnings)
+    return checked(fitted, cut(fitted, panel, origin, warnings), warnings)
+
+
+def cut(
+    fitted: Fitted, panel: Panel, origin: object, warnings: list[str], together: bool = False
+) -> Panel:
+    """The series that can be forecast, each up to its origin. A hierarchy's end `together`."""
+    panel = ending_at(panel, origin, warnings)
+    if together or fitted.hierarchy:
+        panel = ending_together(
+            panel, max(by_target(fitted.outputs)[panel.schema.targets[0]][1]), warnings
+        )
+    return history.ready(panel, fitted, warnings)
+
+
+def checked(fitted: Fitted, panel: Panel, warnings: list[str]) -> Panel:
+    """The same series, repaired, with a warning of all that is unusual in them."""
     if fitted.robust:
         unexamined = np.array([one.disturbances is None for one in panel.series])
         panel = repairs.examined(panel)

@@ -9,7 +9,13 @@ import numpy as np
 
 from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
 from lagwise.forecasting.distribution.regression import Regression, logistic, of_event, of_mean
-from lagwise.forecasting.distribution.shape import MASSES, SCORES, quantile, tabulate
+from lagwise.forecasting.distribution.shape import (
+    MASSES,
+    SCORES,
+    probability_of,
+    quantile,
+    tabulate,
+)
 from lagwise.records import Record
 from lagwise.thresholds import THRESHOLDS
 
@@ -67,12 +73,26 @@ class Intermittent(Record, tag="distribution.intermittent"):
         self, conditions: Conditions, forecast: np.ndarray, probabilities: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The means as (origins, steps), and the quantiles as (probabilities, origins, steps)."""
-        usual, features = _features(conditions, forecast, self.typical)
-        chance, size = logistic(self.chance(features)), usual * np.exp(self.size(features))
+        chance, size = self._chance_and_size(conditions, forecast)
         among_demands = 1 - (1 - probabilities[:, None, None]) / chance.clip(1e-12)
         demands = size * quantile(self.shape, among_demands)
         demands[:, conditions.counts] = demands[:, conditions.counts].clip(1)
         return chance * size * (self.shape @ MASSES), np.where(among_demands > 0, demands, 0.0)
+
+    def probabilities(
+        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """The chance of a demand of at most each of the `values`, as (any, origins, steps)."""
+        chance, size = self._chance_and_size(conditions, forecast)
+        demanded = values >= conditions.counts[:, None]
+        below = np.where(demanded, probability_of(self.shape, values / size.clip(1e-300)), 0)
+        return np.where(values < 0, 0, 1 - chance + chance * below)
+
+    def _chance_and_size(
+        self, conditions: Conditions, forecast: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        usual, features = _features(conditions, forecast, self.typical)
+        return logistic(self.chance(features)), usual * np.exp(self.size(features))
 
 
 def _features(

@@ -13,10 +13,15 @@ MASSES = np.diff(_EDGES)
 
 
 def quantile(table: np.ndarray, probability: np.ndarray | float) -> np.ndarray:
-    """Of one table at any probabilities, or of each of (tables, quantiles) at one."""
+    """Of one table, or of each of (tables, quantiles), at any probabilities."""
     place = np.interp(probability, PROBABILITIES, np.arange(len(SCORES)))
     below = np.minimum(place.astype(int), len(SCORES) - 2)
     return table[..., below] + (place - below) * (table[..., below + 1] - table[..., below])
+
+
+def probability_of(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The inverse of `quantile`, for one table."""
+    return np.interp(values, table, PROBABILITIES)
 
 
 def sample_weight(sample_size: float, half: float) -> float:

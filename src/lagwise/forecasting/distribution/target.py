@@ -10,7 +10,7 @@ from lagwise.forecasting.distribution.adaptation import Adaptation
 from lagwise.forecasting.distribution.conditions import Conditions, rows_for
 from lagwise.forecasting.distribution.errors import Scale, median_and_mean
 from lagwise.forecasting.distribution.intermittent import Intermittent
-from lagwise.forecasting.distribution.shape import quantile
+from lagwise.forecasting.distribution.shape import probability_of, quantile
 from lagwise.forecasting.replay import Replay
 from lagwise.forecasting.request import Request
 from lagwise.records import Record
@@ -54,8 +54,7 @@ class Distribution(Record, tag="distribution"):
         if not (request.only_median or sparse.all()):
             scale *= self.adaptation.factors(self.recent_errors(blend), self.replay) * widening
         means = centre + scale * (mean - median)
-        deviations = np.array([scale * (quantile(self.shapes, p) - median) for p in probabilities])
-        quantiles = centre + deviations
+        quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
                 conditions[sparse], forecast[sparse], probabilities
@@ -74,6 +73,19 @@ class Distribution(Record, tag="distribution"):
         if request.point == "mean":
             quantiles[0] = means
         return quantiles
+
+    def probabilities(
+        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """The chance of at most each of (any, origins, steps) `values`, before any adaptation."""
+        errors = (values - forecast) / self.scale.given(conditions)(forecast)
+        steps = zip(self.shapes, np.moveaxis(errors, -1, 0), strict=True)
+        chances = np.stack([probability_of(*step) for step in steps], axis=-1)
+        if self.intermittent is not None and (sparse := conditions.intermittent).any():
+            chances[:, sparse] = self.intermittent.probabilities(
+                conditions[sparse], forecast[sparse], values[:, sparse]
+            )
+        return chances
 
     def recent_errors(self, blend: Blend) -> np.ndarray:
         conditions = self._conditions(blend, blend.earlier.origins)

@@ -1,0 +1,190 @@
+"""Groups of series, by their id columns and static columns, and the series of their sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lagwise.data.encoding import categories_of
+from lagwise.data.ids import key_of
+from lagwise.data.names import listing, require_name
+from lagwise.data.panel import Origins, Panel
+from lagwise.data.schema import Schema
+from lagwise.data.series import Channel, Series
+from lagwise.errors import LagwiseError
+
+SERIES_AT_ONCE = 1000
+# The columns that group series. With none, all series are one group.
+Grouping = tuple[str, ...]
+
+
+def grouping_columns(schema: Schema) -> list[str]:
+    static = (spec.source for spec in schema.channels if spec.role == "static")
+    return list(dict.fromkeys([*schema.id_columns, *static]))
+
+
+def listed_groupings(given: Any, option: str) -> list[Grouping]:
+    """From a user's column, list of columns, or list of such lists."""
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, Sequence):
+        nested = any(not isinstance(one, str) for one in given)
+        lists = [[one] if isinstance(one, str) else one for one in given] if nested else [given]
+        if all(isinstance(own, Sequence) and all(isinstance(n, str) for n in own) for own in lists):
+            return [tuple(own) for own in lists]
+    raise LagwiseError(
+        f"{option} is a list of columns, or several lists, as [[state], [state, region]]; got "
+        f"{given!r}."
+    )
+
+
+def require_groupings(given: Any, schema: Schema, option: str) -> list[Grouping]:
+    """The same, each once, with the columns spelled as in the table."""
+    groupings, columns = listed_groupings(given, option), grouping_columns(schema)
+    if any(groupings) and not columns:
+        raise LagwiseError(f"{option} groups many series, and this is one: see data.id.")
+    kind = "id or static column"
+    spelled = (
+        tuple(dict.fromkeys(require_name(name, columns, option, kind) for name in grouping))
+        for grouping in groupings
+    )
+    return list({frozenset(grouping): grouping for grouping in spelled}.values())
+
+
+def with_hierarchy(schema: Schema, levels: Sequence[Grouping]) -> Schema:
+    """The grand total is always its first level."""
+    if schema.id is None:
+        raise LagwiseError("data.hierarchy groups many series: name their columns with data.id.")
+    groupings = require_groupings([(), *levels], schema, "data.hierarchy")
+    return replace(schema, hierarchy=tuple(groupings))
+
+
+def labels(panel: Panel, column: str) -> list[Any]:
+    """Each series' value in an id or static column. It is None if missing or unseen in training."""
+    schema = panel.schema
+    if column in schema.id_columns:
+        place = schema.id_columns.index(column)
+        return [(key_of(one.id, schema)[place:] or [None])[0] for one in panel.series]
+    names = [spec.name for spec in schema.channels if spec.source == column]
+    values = np.array([[one.channels[name].values[0] for name in names] for one in panel.series])
+    if categories := categories_of(list(schema.channels), column):
+        return [categories[own.argmax()] if own.max() > 0 else None for own in values]
+    kind = bool if panel.specs[names[0]].indicator else int if (values % 1 == 0).all() else float
+    return [None if np.isnan(number) else kind(number) for number in values[:, 0].tolist()]
+
+
+def grouped(panel: Panel, grouping: Grouping) -> tuple[np.ndarray, list[tuple]]:
+    """Each series' group, and each group's labels, in order of first appearance."""
+    numbers: dict[tuple, int] = {}
+    keys = zip(*(labels(panel, column) for column in grouping), strict=True)
+    own = [numbers.setdefault(key, len(numbers)) for key in keys]
+    return (np.array(own), list(numbers)) if grouping else (np.zeros_like(panel.lengths), [()])
+
+
+def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[str]:
+    """Warnings that name the series which have no value in a grouping column."""
+    columns = dict.fromkeys(column for grouping in groupings for column in grouping)
+    masks = {column: np.array([one is None for one in labels(panel, column)]) for column in columns}
+    return [
+        f"Series {panel.names(mask)} have no value of {listing([column])} that training saw, and "
+        "form a group of their own."
+        for column, mask in masks.items()
+        if mask.any()
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """Named groups, and as pairs of numbers, which series lie in which."""
+
+    names: list[str]
+    group: np.ndarray
+    member: np.ndarray
+
+    @classmethod
+    def of(cls, names: Sequence[np.ndarray]) -> "Membership":
+        """From each series' group under each grouping.
+
+        A group says nothing new, and is left out, if it is one series or the same as another.
+        """
+        found: dict[bytes, tuple[str, np.ndarray]] = {}
+        for own in names:
+            order = np.argsort(own, kind="stable")
+            distinct, starts = np.unique(own[order], return_index=True)
+            for name, members in zip(distinct, np.split(order, starts[1:]), strict=True):
+                if len(members) > 1:
+                    found.setdefault(members.tobytes(), (str(name), members))
+        kept = [own for _, own in found.values()]
+        group = np.repeat(np.arange(len(kept)), [len(own) for own in kept])
+        return cls([name for name, _ in found.values()], group, np.hstack([group[:0], *kept]))
+
+
+def group_names(panel: Panel, grouping: Grouping) -> np.ndarray:
+    """For each series, a name of its group such as "state=Ohio"."""
+    numbers, keys = grouped(panel, grouping)
+    pairs = (zip(grouping, key, strict=True) for key in keys)
+    names = [", ".join(f"{column}={label}" for column, label in own) or "total" for own in pairs]
+    return np.array(names)[numbers]
+
+
+def schema_of_groups(schema: Schema) -> Schema:
+    """With no static columns, and the others on the main grid, where a target is a past input."""
+    targets = tuple(name for name in schema.targets if schema.channel(name).frequency is None)
+    channels = tuple(
+        replace(spec, frequency=None, table=0, role="past")
+        if spec.role == "target" and spec.name not in targets
+        else replace(spec, frequency=None, table=0)
+        for spec in schema.channels
+        if spec.role != "static"
+    )
+    return replace(schema, id="group", ids=(), text_ids=(), targets=targets, channels=channels)
+
+
+def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: int) -> list[Series]:
+    """Each group's last `rows`, up to the moment that its members' `ends` share.
+
+    A target is the sum over the members, with estimates in their gaps. Any other column is their
+    mean, and a known one runs `ahead` so many steps.
+    """
+    schema, channels = schema_of_groups(panel.schema), {}
+    for spec in schema.channels:
+        offsets = np.arange(1 - rows, 1 + ahead * (spec.role == "known"))
+        total, count = _sum_and_count(panel, ends, groups, spec.name, offsets)
+        values = total if spec.role == "target" else total / count.clip(1)
+        channels[spec.name] = np.where(count > 0, values, np.nan), spec.role == "known"
+    grid = panel.series[ends.owner[0]].grid.shifted(ends.position[0] + 1 - rows)
+    firsts = np.isnan(channels[schema.targets[0]][0]).argmin(axis=1).tolist()
+    return [
+        Series(
+            name,
+            grid.shifted(first),
+            rows - first,
+            {
+                own: Channel(table[number, first:], known=known)
+                for own, (table, known) in channels.items()
+            },
+        )
+        for number, (name, first) in enumerate(zip(groups.names, firsts, strict=True))
+    ]
+
+
+def _sum_and_count(
+    panel: Panel, ends: Origins, groups: Membership, name: str, offsets: np.ndarray
+) -> np.ndarray:
+    """(2, groups, offsets). The estimates in a target's gaps are added, but not counted."""
+    from scipy.sparse import csc_array
+
+    shape, role = (len(groups.names), len(ends)), panel.specs[name].role
+    summing = csc_array((np.ones(len(groups.group)), (groups.group, groups.member)), shape)
+    locate, channel = panel.containing if role == "known" else panel.newest, panel.channel(name)
+    sums = np.zeros((2, len(groups.names), len(offsets)))
+    for start in range(0, len(ends), SERIES_AT_ONCE):
+        own, part = ends[start : start + SERIES_AT_ONCE], summing[:, start : start + SERIES_AT_ONCE]
+        positions = own.position[:, None] + offsets
+        moments = Origins(own.owner.repeat(len(offsets)), positions.ravel())
+        index = locate(name, moments).reshape(positions.shape)
+        values = channel.values(own.owner, index)
+        summable = role == "target" and panel.specs[name].frequency is None
+        counted = channel.observed(own.owner, index) if summable else values
+        sums += part @ np.nan_to_num(values), part @ np.isfinite(counted).astype(float)
+    return sums

@@ -1,0 +1,1 @@
+"""Steps and series together: joint futures, their totals, and hierarchies."""
