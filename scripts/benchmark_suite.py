@@ -9,12 +9,13 @@ The folder holds NAME.parquet for each task: a long table of `id`, `time`, `y` a
 import argparse
 import logging
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from suite_tasks import PEERS, TASKS, SuiteTask
+from suite_tasks import FINE, PEERS, TASKS, SuiteTask, held
 
 from lagwise import Forecaster, Recipe
 
@@ -66,6 +67,7 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
     fitted = time.perf_counter()
     scores = of_windows(forecaster, task, table) | {"fit s": fitted - start}
     scores["forecast s"] = time.perf_counter() - fitted
+    scores["80% of totals held"] = totals_held(forecaster, task, table)
     board = forecaster.leaderboard_
     for name in [*options.members, *filter(None, [options.pretrained])]:
         scores[f"weight of {name}"] = board["weight"][board["member"].str.contains(name)].sum()
@@ -82,12 +84,32 @@ def with_costly_weight(forecaster: Forecaster, weight: float) -> Forecaster:
     return replace(forecaster).adopt(replace(ensemble, members=members), forecaster.history_)
 
 
-def of_windows(forecaster: Forecaster, task: SuiteTask, table: pd.DataFrame) -> dict[str, float]:
-    window, parts = table.groupby("id").cumcount(ascending=False) // task.horizon, []
+def windows(task: SuiteTask, table: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each test window's history, and its own rows."""
+    window = table.groupby("id").cumcount(ascending=False) // task.horizon
     for number in range(task.windows):
         history = table[window > number]
-        ahead = table[(window == number) & table["id"].isin(history["id"])]
-        parts.append(terms(forecaster, task, history, ahead))
+        yield history, table[(window == number) & table["id"].isin(history["id"])]
+
+
+def totals_held(forecaster: Forecaster, task: SuiteTask, table: pd.DataFrame) -> float:
+    """Of each series' total over each window. A missing value is left out of the truth and of each
+    joint future."""
+    shares = []
+    for history, ahead in windows(task, table):
+        future = ahead[["id", "time", *task.known]] if task.known else None
+        paths = forecaster.sample(history=history, future=future, origin=task.origin)
+        seen = ahead.dropna(subset="y").astype({"time": paths["time"].dtype})
+        paths = paths.merge(seen[["id", "time"]])
+        sums = paths.groupby(["id", "path"])["value"].sum().unstack()
+        quantiles = np.quantile(sums, FINE, axis=1, method="inverted_cdf").T
+        forecasts = pd.DataFrame(quantiles, sums.index, FINE).add_prefix("quantile_")
+        shares.append(held(forecasts, seen.groupby("id")["y"].sum()[sums.index]))
+    return pd.concat(shares).mean()
+
+
+def of_windows(forecaster: Forecaster, task: SuiteTask, table: pd.DataFrame) -> dict[str, float]:
+    parts = [terms(forecaster, task, *window) for window in windows(task, table)]
     overall = pd.concat(parts).mean()
     means = pd.DataFrame([overall] if task.pooled else [part.mean() for part in parts])
     scores = {"MASE": means["scaled"].mean(), "WQL": (means["loss"] / means["size"]).mean()}
@@ -155,6 +177,8 @@ def main() -> None:
             table = pd.read_parquet(arguments.data / f"{task.name}.parquet")
             rows[task.name] = run(task, table, arguments)
             print(task.name, rows[task.name].round(4).to_dict(), flush=True)
+    gaps = (pd.DataFrame(rows).loc["80% of totals held"] - 80).abs()
+    print(f"The totals' coverage is off by {gaps.mean():.1f} points on average.")
     ratios = pd.DataFrame(rows).T.filter(like="over")
     print(f"Geometric means:\n{np.exp(np.log(ratios).mean()).round(3).to_string()}")
 

@@ -3,7 +3,23 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
+
 PEERS = ("statistical", "TiRex", "pretrained")
+# The quantiles that `held` reads.
+FINE = np.arange(1, 50) / 50
+
+
+def held(forecasts: pd.DataFrame, truth: pd.Series) -> pd.Series:
+    """100 where the 80% interval held the truth, and 0 where not.
+
+    A whole number can equal many quantiles, and counts by the share of them inside the interval.
+    """
+    quantiles = forecasts.filter(like="quantile_")
+    first, last = quantiles.lt(truth, axis=0).sum(axis=1), quantiles.le(truth, axis=0).sum(axis=1)
+    inside = (last.clip(upper=44) - first.clip(lower=5) + 1).clip(lower=0)
+    return 100 * inside / (last - first + 1)
 
 
 @dataclass(frozen=True)

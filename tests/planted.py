@@ -42,6 +42,14 @@ def many_series(lengths, seed=0, first=0):
     return pd.concat(parts, ignore_index=True)
 
 
+def daily_series(values, end="2024-03-20"):
+    """From (series, days). Each series is an `item`, in one of two stores."""
+    item, day = np.indices(np.shape(values)).reshape(2, -1)
+    days = pd.date_range(end=end, periods=day[-1] + 1)[day]
+    columns = {"store": np.array(["east", "west"])[item % 2], "item": item, "day": days}
+    return pd.DataFrame(columns | {"y": np.ravel(values)})
+
+
 def linear(**settings):
     """One linear model on plain lags."""
     return Forecaster(**{"horizon": 3, "lags": 6, "model": "linear", "recipe": PLAIN} | settings)

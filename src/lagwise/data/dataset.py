@@ -152,9 +152,8 @@ def build_dataset(
     targets, labels, times = (_names(given) for given in (target, id, time))
     levels = [] if hierarchy is None else listed_groupings(hierarchy, "data.hierarchy")
     named_already = (*labels, *_names(static))
-    grouping = (name for level in levels for name in level if not match_name(name, named_already))
-    static = [*as_list(static), *grouping]
-    others = (*times, *_names(known), *_names(past), *_names(static), *marks)
+    grouping = [name for level in levels for name in level if not match_name(name, named_already)]
+    others = (*grouping, *times, *_names(known), *_names(past), *_names(static), *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
@@ -163,6 +162,7 @@ def build_dataset(
     warnings: list[str] = []
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
+    static = [*as_list(static), *(main.require(name, "data.hierarchy") for name in grouping)]
     uses = named_uses(sources, names | {"static": as_list(static), "ignore": marks})
     for role in ("static", "ignore"):
         if apart := [use.column for use in uses if use.role == role and use.table]:

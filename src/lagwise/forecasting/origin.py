@@ -57,7 +57,7 @@ def ending_together(panel: Panel, horizon: int, warnings: list[str]) -> Panel:
             "values to add up. Name one with data.time."
         )
     last, lengths = panel.series[int(ticks.argmax())], panel.lengths.copy()
-    for number in np.flatnonzero(ticks < ticks.max()):
+    for number in np.flatnonzero(ticks < ticks.max()).tolist():
         one = panel.series[number]
         position = one.grid.nearest(ticks.max(keepdims=True))
         if one.grid.ticks(position)[0] != ticks.max():

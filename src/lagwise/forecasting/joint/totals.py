@@ -200,4 +200,4 @@ def forecast_totals(
         mean = own.sums.of(means[:, targets[own.sums.target][0]])
         quantiles = np.where(own.whole, own.quantiles.round(), own.quantiles)
         quantiles += own.sums.over_series(own.sums.observed)
-        yield request.columns(np.array([mean, *quantiles])) | {"PM": own.means}
+        yield request.columns(np.array([mean, *quantiles]))
