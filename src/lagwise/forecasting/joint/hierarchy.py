@@ -106,8 +106,12 @@ def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:
 
 
 def _moves(summing: "csr_array", series: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """From the `MEAN_AND_SPREAD` of one target's series and groups."""
-    own, theirs = (np.square(each[2] - each[1]).mean(axis=1) for each in (series, groups))
+    """From the `MEAN_AND_SPREAD` of one target's series and groups.
+
+    A forecast gives way in proportion to the size of its error. The square would suit independent
+    errors, but a group's discrepancy is mostly an error that its members share.
+    """
+    own, theirs = ((each[2] - each[1]).mean(axis=1) for each in (series, groups))
     # A group that was flat is not beyond doubt.
     theirs = np.maximum(theirs, 1e-6 * (summing @ own)).clip(1e-300)
     discrepancies = groups[0] - summing @ series[0]

@@ -20,8 +20,8 @@ def corrections(
     Args:
         summing: (groups, series), with 1 for each member.
         discrepancies: (groups, steps): each group's forecast less the sum of its members'.
-        of_series: The variance of each series' error.
-        of_groups: That of each group's, which must be positive.
+        of_series: That diagonal for the series: how readily each gives way.
+        of_groups: The same for the groups. It must be positive.
     """
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu
