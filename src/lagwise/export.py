@@ -73,7 +73,7 @@ def _calibrated(member: Member, data: WindowDataModule, notes: list[str]) -> Ens
     if not len(split.origins(history)):
         return ensemble
     fold = Fold.of(panel, split, data.plan, history)
-    validated = [Validated.of([fold], [[member]], [*fold.forecasts([member])], candidates)]
+    validated = [Validated.of([fold], [[member]], [fold.forecasts([member])], candidates)]
     ensemble = calibrated(ensemble, trained, validated)
     errors = scored_errors(ensemble, validated)
     return replace(ensemble, dependence=dependence_of(ensemble, panel, [errors]))

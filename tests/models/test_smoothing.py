@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from season_by_arrays import season_by_arrays
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.models import ARIMA, ETS, Theta
 from lagwise.models.smoothing import arima, level
 from lagwise.models.smoothing.box_cox import likely_power
-from lagwise.models.smoothing.season import Season
+from lagwise.models.smoothing.grid import GRID
+from lagwise.models.smoothing.season import Season, _median
 from lagwise.selection import Forward
 from planted import autoregression
 
@@ -21,7 +23,7 @@ each_model = pytest.mark.parametrize("model", [ETS(), Theta(), ARIMA()], ids=rep
 
 def test_each_setting_follows_the_textbook_recursion():
     values = 0.3 * TIME + autoregression({1: 0.9}, 132)
-    smoothed = level.smooth(values[None], replace(level.GRID, trends=((0.2, 0.9, 4),)))
+    smoothed = level.smooth(values[None], replace(GRID, trends=((0.2, 0.9, 4),)))
     # By now the start is forgotten, unless the level hardly moves.
     for alpha, ours, our_slope in list(zip(level.ALPHAS, *smoothed[1:3], strict=True))[3:]:
         now, slope = values[0], 0.0
@@ -62,7 +64,7 @@ def test_growth_that_speeds_up_is_followed_better_than_in_plain_values(model):
     values = (10 + np.random.default_rng(0).normal(1, 0.5, size=(100, 42)).cumsum(axis=1)) ** 2
     ours, plain = (
         np.abs(model.extrapolate(values[:, :30], 1, STEPS, grid) - values[:, 30:]).mean()
-        for grid in (level.GRID, replace(level.GRID, box_cox_floor=1.0))
+        for grid in (GRID, replace(GRID, box_cox_floor=1.0))
     )
     assert ours < 0.9 * plain
 
@@ -97,6 +99,33 @@ def test_a_planted_season_is_found_in_its_own_form():
     season = Season.of(np.array([trend + 10 * WAVE, trend * (1 + 0.2 * WAVE)]) + noise, 12)
     np.testing.assert_allclose(season.offset, [10 * WAVE[:12], np.zeros(12)], atol=0.35)
     np.testing.assert_allclose(season.factor, [np.ones(12), 1 + 0.2 * WAVE[:12]], atol=0.01)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("period", [2, 7, 12, 48])
+def test_the_compiled_season_is_that_of_whole_arrays(period, robust):
+    random = np.random.default_rng(period)
+    wave = 1 + 0.3 * np.sin(2 * np.pi * (TIME + 0.2) / period)
+    noise = random.standard_t(2, size=(132, 132))
+    values = np.vstack([(60 + TIME) * wave + noise, 9 * wave + noise, np.full((132, 132), 2.0)])
+    values[np.tile(TIME[:, None] > TIME, (3, 1))] = np.nan
+    ours, theirs = Season.of(values, period, robust), season_by_arrays(values, period, robust)
+    np.testing.assert_allclose(ours.factor, theirs.factor, atol=1e-9)
+    np.testing.assert_allclose(ours.offset, theirs.offset, atol=1e-9)
+
+
+def test_the_compiled_median_is_numpys_with_ties_too():
+    random = np.random.default_rng(0)
+    for size in range(1, 60):
+        for values in (random.normal(size=size), random.integers(3, size=size) / 2):
+            assert _median(values.copy()) == np.median(values)
+
+
+@each_model
+def test_more_windows_than_run_side_by_side_are_forecast_as_each_alone(model):
+    values = 50 + np.random.default_rng(0).normal(size=(level.WINDOWS_AT_ONCE + 3, 40)).cumsum(1)
+    alone = [model.extrapolate(own[None], 4, STEPS)[0] for own in values[-6:]]
+    np.testing.assert_allclose(model.extrapolate(values, 4, STEPS)[-6:], alone)
 
 
 def test_noise_is_given_next_to_no_season():

@@ -78,6 +78,13 @@ class Origins:
         )
         return Origins(keys // width, keys % width + low), numbers.reshape(positions.shape)
 
+    def places_of(self, others: "Origins") -> np.ndarray:
+        """Where each of the `others` stands among these, or -1 if it does not."""
+        keys, wanted = (own.owner * 2**32 + own.position for own in (self, others))
+        order = np.argsort(keys)
+        places = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+        return np.where(keys[places] == wanted, places, -1)
+
     def sample(self, most: int, seed: int = 0) -> "Origins":
         """At most so many, in order."""
         return self[sample(len(self), most, seed)]

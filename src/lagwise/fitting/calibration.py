@@ -7,7 +7,7 @@ import numpy as np
 
 from lagwise.data.panel import Panel, by_target
 from lagwise.design.candidates import Candidates
-from lagwise.fitting.folds import Fold, horizons_in, mean_absolute, member_errors
+from lagwise.fitting.folds import Fold, errors_over, horizons_in, mean_absolute
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.distribution.learning import HeldOut, learn_distribution
 from lagwise.forecasting.distribution.target import Distribution
@@ -24,7 +24,7 @@ class Validated:
 
     A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
     the members only `stand_in`, the ensemble has others. `forecasts` pairs each fold, before it was
-    thinned, with its members' weighted mean.
+    thinned, with its members' weighted mean. `by_member` has their own in each thinned fold.
     """
 
     folds: Sequence[Fold]
@@ -32,6 +32,7 @@ class Validated:
     history: int
     horizons: float
     forecasts: Sequence[tuple[Fold, np.ndarray]]
+    by_member: Sequence[np.ndarray]
     stand_in: bool = False
 
     @classmethod
@@ -42,6 +43,7 @@ class Validated:
         forecasts: Sequence[np.ndarray],
         candidates: Candidates,
     ) -> "Validated":
+        """From each fold's `forecasts`, as (members, origins, outputs)."""
         # Errors from before a member could see the season twice say little about it now.
         season = max((s for own in candidates.seasons.values() for s in own), default=1)
         oldest = folds[-1].training
@@ -50,7 +52,22 @@ class Validated:
         light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in folds]
         thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in light]
         horizons = horizons_in(folds, candidates.horizon)
-        return cls(thinned, members, history, horizons, list(zip(light, forecasts, strict=True)))
+        means, by_member = [], []
+        for whole, thin, own, made in zip(light, thinned, members, forecasts, strict=True):
+            means.append((whole, np.tensordot([one.weight for one in own], made, 1)))
+            by_member.append(made[:, whole.origins.places_of(thin.origins)])
+        return cls(thinned, members, history, horizons, means, by_member)
+
+    def in_sample(self, final: Sequence[Member]) -> list[np.ndarray]:
+        """The `final` members' forecasts of each fold. Those that learn nothing have made them."""
+        found = []
+        for fold, members, made in zip(self.folds, self.members, self.by_member, strict=True):
+            pairs = list(zip(members, made, strict=True))
+            known = {one: own for one in final for other, own in pairs if one.forecasts_like(other)}
+            new = [one for one in final if one not in known]
+            known |= zip(new, fold.forecasts(new), strict=True)
+            found.append(np.array([known[one] for one in final]))
+        return found
 
 
 def calibrated(
@@ -62,7 +79,7 @@ def calibrated(
     )
     members, intervals, errors = list[Member](), {}, []
     for final, validated in zip(ensemble.groups, groups, strict=True):
-        in_sample = [fold.forecasts(final) for fold in validated.folds]
+        in_sample = validated.in_sample(final)
         if final[1:] and not validated.stand_in:
             optimism = _optimism(validated, in_sample)
             final, *earlier = (
@@ -74,13 +91,14 @@ def calibrated(
         for target, (places, steps) in by_target(final[0].outputs).items():
             outputs, held_out = [final[0].outputs[place] for place in places], []
             replay = Replay.of(steps, validated.history, trained)
-            for fold, own, fitted in zip(
-                validated.folds, validated.members, in_sample, strict=True
+            for fold, own, made, fitted in zip(
+                validated.folds, validated.members, validated.by_member, in_sample, strict=True
             ):
                 then = replace(replay, ends=Replay.ends_of(fold.training))
                 blend = Blend(own, weighting, then, fold.bounds, target, fold.panel, fold.origins)
-                fixed = replace(blend, members=final, weighting=Weighting())
-                average = (fixed if validated.stand_in else blend).average(fitted[:, :, places])
+                blend, fitted = replace(blend, made=made[:, :, places]), fitted[:, :, places]
+                fixed = replace(blend, members=final, weighting=Weighting(), made=fitted)
+                average = (fixed if validated.stand_in else blend).average(fitted)
                 held_out.append(HeldOut(blend, fold.truth(outputs), average))
                 if target == trained.schema.targets[0] and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
@@ -108,7 +126,6 @@ def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemb
 def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[float]:
     """Each member's `optimism`, from the final members' forecasts of the folds."""
     outputs, folds = validated.members[0][0].outputs, validated.folds
-    unseen = mean_absolute(member_errors(validated.members, folds))
-    pairs = zip(folds, in_sample, strict=True)
-    seen = mean_absolute(np.hstack([fold.errors(own, outputs) for fold, own in pairs]))
+    unseen = mean_absolute(errors_over(folds, validated.by_member, outputs))
+    seen = mean_absolute(errors_over(folds, in_sample, outputs))
     return ((unseen - seen).clip(0) / max(float(np.median(seen)), 1e-100)).tolist()

@@ -1,6 +1,5 @@
 """Fits an ensemble to a panel: validate its members, weigh them, and fit them on everything."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,7 @@ from lagwise.fitting.costly import with_costly
 from lagwise.fitting.dependence import scored_errors
 from lagwise.fitting.folds import (
     Fold,
+    errors_over,
     horizons_in,
     last_third,
     mean_absolute,
@@ -190,25 +190,22 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
         fit_members(methods, fold.training, context.with_effort(THRESHOLDS.validation_effort))
         for fold in folds
     ]
-    forecasts, errors, seconds = [], [], []
-    for versions in zip(*members, strict=True):
-        start = time.perf_counter()
-        forecasts.append([fold.forecasts([one]) for fold, one in zip(folds, versions, strict=True)])
-        pairs = zip(folds, forecasts[-1], strict=True)
-        errors.append(np.hstack([fold.errors(own, context.outputs)[0] for fold, own in pairs]))
-        seconds.append(time.perf_counter() - start + sum(one.seconds or 0 for one in versions))
+    seconds = np.sum([[one.seconds or 0.0 for one in own] for own in members], axis=0)
+    forecasts = [fold.forecasts(own, seconds) for fold, own in zip(folds, members, strict=True)]
+    errors = errors_over(folds, forecasts, context.outputs)
     prior = np.array([method.prior(context) for method in methods])
     horizons = horizons_in(folds, context.candidates.horizon)
-    weights = ensemble_weights(np.array(errors), horizons, prior)
+    weights = ensemble_weights(errors, horizons, prior)
     weighted = [_weighted(own, weights) for own in members]
-    scores = [(float(mean_absolute(own)), s) for own, s in zip(errors, seconds, strict=True)]
-    means = [np.tensordot(weights, np.vstack(own), 1) for own in zip(*forecasts, strict=True)]
-    validated = Validated.of(folds, weighted, means, context.candidates)
+    scores = list(zip(mean_absolute(errors).tolist(), seconds.tolist(), strict=True))
+    ordered = [own[_heaviest_first(weights)] for own in forecasts]
+    validated = Validated.of(folds, weighted, ordered, context.candidates)
     return Choice(context, methods, weights, validated, scores=scores)
 
 
 def _weighted(members: Sequence[Member], weights: np.ndarray) -> list[Member]:
-    """The heaviest first."""
-    return [
-        replace(members[n], weight=float(weights[n])) for n in np.argsort(-weights, kind="stable")
-    ]
+    return [replace(members[n], weight=float(weights[n])) for n in _heaviest_first(weights)]
+
+
+def _heaviest_first(weights: np.ndarray) -> np.ndarray:
+    return np.argsort(-weights, kind="stable")

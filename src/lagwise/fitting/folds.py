@@ -10,7 +10,7 @@ from lagwise.data.splits import Split
 from lagwise.design.candidates import Candidates
 from lagwise.evaluation.naive import naive_scale
 from lagwise.forecasting import repairs
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Bounds
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.sampling import sample
@@ -72,12 +72,15 @@ class Fold:
         truth = self.truth(outputs)
         seen, scales = ~np.isnan(truth), np.hstack([self.scales[one.target] for one in outputs])
         with np.errstate(over="ignore", invalid="ignore"):
-            errors = (forecasts[:, seen] - truth[seen]) / scales[seen]
-        return np.nan_to_num(errors, nan=FAILED).clip(-FAILED, FAILED)
+            errors = forecasts.reshape(len(forecasts), -1).compress(seen.ravel(), axis=1)
+            errors -= truth[seen]
+            errors /= scales[seen]
+        # Unlike `clip`, this replaces NaN too.
+        return np.fmax(np.fmin(errors, FAILED, out=errors), -FAILED, out=errors)
 
-    def forecasts(self, members: Sequence[Member]) -> np.ndarray:
-        """(members, origins, outputs)."""
-        return np.array([one.forecast(self.panel, self.origins, self.bounds) for one in members])
+    def forecasts(self, members: Sequence[Member], seconds: np.ndarray | None = None) -> np.ndarray:
+        """(members, origins, outputs). Each member's time is added to its `seconds`."""
+        return np.array(forecast_members(members, self.panel, self.origins, self.bounds, seconds))
 
 
 def time_splits(panel: Panel, candidates: Candidates) -> list[Split]:
@@ -135,8 +138,15 @@ def validation_errors(
 
 def member_errors(members: Sequence[Sequence[Member]], folds: Sequence[Fold]) -> np.ndarray:
     """From each fold's members to their errors over all folds, as (members, errors)."""
-    pairs = zip(folds, members, strict=True)
-    return np.hstack([fold.errors(fold.forecasts(own), own[0].outputs) for fold, own in pairs])
+    forecasts = [fold.forecasts(own) for fold, own in zip(folds, members, strict=True)]
+    return errors_over(folds, forecasts, members[0][0].outputs)
+
+
+def errors_over(
+    folds: Sequence[Fold], forecasts: Sequence[np.ndarray], outputs: Sequence[Output]
+) -> np.ndarray:
+    """As `member_errors`, from each fold's forecasts."""
+    return np.hstack([f.errors(own, outputs) for f, own in zip(folds, forecasts, strict=True)])
 
 
 def mean_absolute(errors: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
 from lagwise.forecasting.replay import Earlier, Replay
 from lagwise.records import Record
@@ -38,6 +38,8 @@ class Blend:
     origins: Origins
     # These stand apart from `members`, as they are not replayed and their weights are fixed.
     costly: Sequence[Member] = ()
+    # The `forecasts`, if they have been made already.
+    made: np.ndarray | None = None
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -46,6 +48,8 @@ class Blend:
     @cached_property
     def forecasts(self) -> np.ndarray:
         """(members, origins, steps)."""
+        if self.made is not None:
+            return self.made
         return self._forecasts(self.origins)
 
     @cached_property
@@ -100,7 +104,12 @@ class Blend:
     @cached_property
     def earlier_forecasts(self) -> np.ndarray:
         """(members, earlier origins, steps)."""
-        return self._forecasts(self.earlier.origins)
+        origins = self.earlier.origins
+        places = self.origins.places_of(origins)
+        forecasts = self.forecasts[:, places]
+        if (new := places < 0).any():
+            forecasts[:, new] = self._forecasts(origins[new])
+        return forecasts
 
     @cached_property
     def earlier_truth(self) -> np.ndarray:
@@ -110,6 +119,5 @@ class Blend:
 
     def _forecasts(self, origins: Origins) -> np.ndarray:
         places, _ = by_target(self.members[0].outputs)[self.target]
-        return np.array(
-            [m.forecast(self.panel, origins, self.bounds)[:, places] for m in self.members]
-        )
+        every = forecast_members(self.members, self.panel, origins, self.bounds)
+        return np.array([own[:, places] for own in every])

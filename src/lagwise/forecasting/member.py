@@ -1,6 +1,8 @@
 """One member of an ensemble."""
 
-from collections.abc import Sequence
+import time
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -62,8 +64,12 @@ class Member(Record, tag="member"):
         return [pipeline for pipeline in self.pipelines if isinstance(pipeline, Stepwise)]
 
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.hstack([each.forecast(panel, origins, bounds) for each in self.pipelines])
+        return forecast_members([self], panel, origins, bounds)[0]
+
+    def forecasts_like(self, other: "Member") -> bool:
+        """Whether the two are sure to give the same forecasts."""
+        pairs = zip(self.pipelines, other.pipelines, strict=False)
+        return self.outputs == other.outputs and all(a.forecasts_like(b) for a, b in pairs)
 
     def quantiles(
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
@@ -72,3 +78,26 @@ class Member(Record, tag="member"):
         found = (one.quantiles(panel, origins, probabilities) for one in self.pipelines)
         parts = [part for part in found if part is not None]
         return np.concatenate(parts, axis=2) if parts else None
+
+
+def forecast_members(
+    members: Sequence[Member],
+    panel: Panel,
+    origins: Origins,
+    bounds: Bounds,
+    seconds: np.ndarray | None = None,
+) -> list[np.ndarray]:
+    """Each one's (origins, outputs). Its share of the time is added to its place in `seconds`."""
+    groups: dict[Hashable, list[tuple[int, Pipeline]]] = defaultdict(list)
+    for number, member in enumerate(members):
+        for pipeline in member.pipelines:
+            groups[pipeline.shared_work].append((number, pipeline))
+    made: dict[int, np.ndarray] = {}
+    for group in groups.values():
+        start, (numbers, alike) = time.perf_counter(), zip(*group, strict=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            forecasts = alike[0].forecast_together(alike, panel, origins, bounds)
+        made |= zip(map(id, alike), forecasts, strict=True)
+        if seconds is not None:
+            seconds[list(numbers)] += (time.perf_counter() - start) / len(numbers)
+    return [np.hstack([made[id(own)] for own in member.pipelines]) for member in members]

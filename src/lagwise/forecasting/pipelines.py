@@ -1,9 +1,10 @@
 """Fitted strategies. They forecast with NumPy alone; `lagwise.members` makes them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -46,6 +47,21 @@ class Pipeline(Record, ABC):
         chunks = origins.chunks(ORIGINS_AT_ONCE)
         parts = in_threads(lambda chunk: self._forecast(panel, chunk, bounds), chunks)
         return within(np.vstack(parts), self.outputs, bounds)
+
+    def forecast_together(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        """(pipelines, origins, outputs), of those that have this one's `shared_work`."""
+        return np.array([one.forecast(panel, origins, bounds) for one in alike])
+
+    @property
+    def shared_work(self) -> Hashable:
+        """Equal among pipelines of the same outputs whose `forecast_together` saves work."""
+        return id(self)
+
+    def forecasts_like(self, other: "Pipeline") -> bool:
+        """Whether the two are sure to give the same forecasts, as when neither learns anything."""
+        return self is other
 
     @property
     def history(self) -> int:

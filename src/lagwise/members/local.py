@@ -1,7 +1,9 @@
 """Forecasts by a local model, around the effects of the known columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -11,11 +13,12 @@ from lagwise.design.holidays import SOURCE, holiday_share
 from lagwise.design.reader import Reader
 from lagwise.features.base import Column, span_name
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Bounds, Pipeline
+from lagwise.forecasting.pipelines import ORIGINS_AT_ONCE, Bounds, Pipeline, within
 from lagwise.members.base import Context, Method
 from lagwise.models.smoothing.effects import Effects, effect_sizes
-from lagwise.models.smoothing.level import FIRST_GRID, GRID, Grid
-from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel
+from lagwise.models.smoothing.grid import FIRST_GRID, GRID, Grid
+from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel, extrapolate_together
+from lagwise.runtime.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -74,19 +77,45 @@ class Local(Pipeline, tag="pipeline.local"):
             ahead = (Column(f"{n} at step {output.step}", own, 0) for n, own in sources.items())
             yield output, [past, *ahead]
 
+    @cached_property
+    def shared_work(self) -> Hashable:
+        """All of its settings but the model."""
+        periods = (tuple((own or {}).items()) for own in (self.periods, self.shortest))
+        regressors = self.known, self.country, self.days, self.lasting
+        return Local, self.outputs, self.history, self.grid, *periods, *regressors
+
+    def forecasts_like(self, other: Pipeline) -> bool:
+        return isinstance(other, Local) and (
+            (self.model, self.shared_work) == (other.model, other.shared_work)
+        )
+
+    def forecast_together(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        by_models = partial(self._by_models, [one.model for one in alike], panel)
+        parts = in_threads(by_models, origins.chunks(ORIGINS_AT_ONCE))
+        return within(np.concatenate(parts, axis=1), self.outputs, bounds)
+
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        reader, result = Reader(panel, origins), np.empty((len(origins), len(self.outputs)))
+        return self._by_models([self.model], panel, origins)[0]
+
+    def _by_models(self, models: list[LocalModel], panel: Panel, origins: Origins) -> np.ndarray:
+        reader = Reader(panel, origins)
+        result = np.empty((len(models), len(origins), len(self.outputs)))
         for target, (places, steps) in by_target(self.outputs).items():
             period = self.periods[target]
             rows = min(self.model.window(period), panel.newest(target, origins).max() + 1)
             lags = np.arange(max(rows, 1), 0, -1)
             values = reader.values(target, lags)
             effects = self._effects(reader, target, values, np.append(lags, 1 - steps))
-            adjusted = self.model.extrapolate(effects.remove(values), period, steps, self.grid)
-            result[:, places] = effects.restore(adjusted)
+            values = effects.remove(values) if effects else values
+            forecasts = extrapolate_together(models, values, period, steps, self.grid)
+            result[:, :, places] = effects.restore(forecasts) if effects else forecasts
         return result
 
-    def _effects(self, reader: Reader, target: str, y: np.ndarray, lags: np.ndarray) -> Effects:
+    def _effects(
+        self, reader: Reader, target: str, y: np.ndarray, lags: np.ndarray
+    ) -> Effects | None:
         """Those of the regressors at these lags, which are those of `y` and then the steps."""
         panel, origins, rows = reader.panel, reader.origins, y.shape[1]
         regressors = [reader.values(name, lags) for name in self.known]
@@ -96,7 +125,7 @@ class Local(Pipeline, tag="pipeline.local"):
         if self.days:
             regressors += list(days_at(panel, origins, positions, self.days))
         if not regressors or rows < 4:
-            return Effects(np.ones(positions.shape), np.zeros(positions.shape))
+            return None
         x, recent = np.stack(regressors, axis=1), slice(max(rows - SMOOTHED_ROWS, 0), rows)
         if self.shortest is None:
             return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))

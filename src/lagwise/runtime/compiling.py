@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from numba import njit
@@ -37,3 +38,6 @@ def compiled(function: Callable[..., Any], any_order: bool = False) -> Any:
     with suppress(RuntimeError):
         loop._cache = _OptionalCache(function)
     return loop
+
+
+vectorised = partial(compiled, any_order=True)

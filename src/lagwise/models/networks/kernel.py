@@ -3,14 +3,10 @@
 On such small networks, torch spends most of its time between operations and in passes over memory.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from lagwise.runtime.compiling import compiled
-
-vectorised = partial(compiled, any_order=True)
+from lagwise.runtime.compiling import compiled, vectorised
 
 # OpenBLAS takes a product of up to so many multiplications on one thread, with its quickest code.
 SMALL_PRODUCT = 1_000_000

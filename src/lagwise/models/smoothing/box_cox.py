@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from lagwise.runtime.compiling import compiled
+
 
 def likely_power(values: np.ndarray, least: float) -> np.ndarray:
     """The mean of 1 and `least`, each weighed by its likelihood for a random walk with drift.
@@ -26,11 +28,20 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
 
 def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
     """It keeps the sign, so that a falling series may still cross zero."""
+    if (power == 1).all():
+        return values
     return np.copysign(np.abs(values) ** power, values)
 
 
+@compiled
 def _scatter(values: np.ndarray) -> np.ndarray:
     """The summed distance of each window's changes from their mean."""
-    changes = np.diff(values)
-    mean = np.nansum(changes, axis=1) / np.isfinite(changes).sum(axis=1).clip(1)
-    return np.nansum(np.abs(changes - mean[:, None]), axis=1)
+    scatter = np.zeros(len(values))
+    for window in range(len(values)):
+        own, first = values[window], 0
+        while first < len(own) and np.isnan(own[first]):
+            first += 1
+        for row in range(first + 1, len(own)):
+            mean = (own[-1] - own[first]) / (len(own) - 1 - first)
+            scatter[window] += abs(own[row] - own[row - 1] - mean)
+    return scatter

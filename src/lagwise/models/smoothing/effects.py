@@ -50,7 +50,7 @@ class Effects:
         return (values - self.offset[:, :rows]) / self.factor[:, :rows]
 
     def restore(self, adjusted: np.ndarray) -> np.ndarray:
-        steps = adjusted.shape[1]
+        steps = adjusted.shape[-1]
         return adjusted * self.factor[:, -steps:] + self.offset[:, -steps:]
 
 

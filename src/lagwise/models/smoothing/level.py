@@ -3,59 +3,21 @@
 Averaging the grid by Akaike weights (Kolassa, 2011) takes the place of a search for each window.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.records import Record
+from lagwise.models.smoothing.grid import Grid
+from lagwise.runtime.compiling import compiled
 
 # How much of each error goes into the level.
 ALPHAS = np.array([0.05, 0.12, 0.2, 0.33, 0.55, 0.8, 1.0])
 STARTING_ROWS = 24
 # Even a trend that was steady so far fades in a forecast, by at least this much at each step.
 LEAST_DAMPING = 0.98
-
-
-@dataclass(frozen=True)
-class Grid(Record, tag="smoothing.grid"):
-    """The trends that are averaged, each at every alpha, and how they are weighed.
-
-    Attributes:
-        trends: For each, the share of the level's correction that goes into the slope, the slope's
-            decay, and the count of parameters. The first is no trend.
-        power: Errors count by this power of their size.
-        memory: Each error counts for this share of the one after it.
-        half_life: The steps over which a value's weight in the starting slope, or drift, halves.
-        box_cox_floor: Positive values are first raised to a power between this and 1.
-        robust: Whether a value far from the others at its time of the season counts for less.
-    """
-
-    trends: tuple[tuple[float, float, int], ...]
-    power: int
-    memory: float
-    half_life: float
-    box_cox_floor: float = 1.0
-    robust: bool = False
-
-
-# That of model files which name no grid.
-FIRST_GRID = Grid(
-    ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4)),
-    power=2,
-    memory=1.0,
-    half_life=math.inf,
-)
-# The newer values count for more, so that a trend which has ended is soon let go.
-GRID = Grid(
-    (*FIRST_GRID.trends, (0.2, 0.98, 4)),
-    power=1,
-    memory=0.98,
-    half_life=16.0,
-    box_cox_floor=0.5,
-    robust=True,
-)
+# A recursion runs on so many windows side by side, as vector operations within the cache.
+WINDOWS_AT_ONCE = 128
 
 
 class Smoothed(NamedTuple):
@@ -70,10 +32,7 @@ class Smoothed(NamedTuple):
 
 def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     """The least-squares slope of each of (windows, rows), in which NaN counts for nothing."""
-    time = np.arange(1 - values.shape[1], 1)
-    weights = ~np.isnan(values) * 0.5 ** (-time / half_life)
-    time = time - (weights @ time / weights.sum(axis=1).clip(1e-300))[:, None]
-    return np.nansum(weights * time * values, axis=1) / (weights * time**2).sum(axis=1).clip(1e-300)
+    return _slopes(values, 0.5 ** (np.arange(values.shape[1])[::-1] / half_life))
 
 
 def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
@@ -95,7 +54,7 @@ def akaike_weights(
 
 def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     """From (windows, rows), the oldest first, with NaN before a series begins."""
-    beta, damping, parameters = np.repeat(grid.trends, len(ALPHAS), axis=0).T[:, :, None]
+    beta, damping, parameters = np.repeat(grid.trends, len(ALPHAS), axis=0).T.copy()[:, :, None]
     alpha = np.tile(ALPHAS, len(grid.trends))[:, None]
     first = np.isnan(values).sum(axis=1)
     counts = values.shape[1] - first
@@ -108,18 +67,7 @@ def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
     level /= (memory @ inside).clip(1e-300)
 
-    misfit, filled = np.zeros_like(level), np.nan_to_num(values).T.copy()
-    for time in range(first.min(), values.shape[1]):
-        begun = time >= first if time < first.max() else True
-        slope *= damping**begun
-        level += slope * begun
-        error = (filled[time] - level) * begun
-        misfit *= grid.memory
-        misfit += np.abs(error) ** grid.power
-        error *= alpha
-        level += error
-        slope += beta * error
-
+    misfit = _recursion(values, level, slope, alpha, beta, damping, grid.memory, grid.power == 2)
     return Smoothed(akaike_weights(misfit, counts, parameters, grid), level, slope, alpha, damping)
 
 
@@ -139,3 +87,54 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     behind = (1 - (1 - alpha) ** counts) / alpha - 1
     level = (smoothed.weights * (smoothed.level + drift * behind)).sum(axis=0)
     return level[:, None] + drift[:, None] * steps
+
+
+@compiled
+def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    slopes = np.zeros(len(values))
+    for window in range(len(values)):
+        total = times = squares = levels = products = 0.0
+        for row in range(len(weights)):
+            value = values[window, row]
+            if not np.isnan(value):
+                weight, time = weights[row], row + 1 - len(weights)
+                total += weight
+                times += weight * time
+                squares += weight * time * time
+                levels += weight * value
+                products += weight * time * value
+        spread = total * squares - times * times
+        if spread > 0:
+            slopes[window] = (total * products - times * levels) / spread
+    return slopes
+
+
+@compiled
+def _recursion(
+    values: np.ndarray,
+    levels: np.ndarray,
+    slopes: np.ndarray,
+    alphas: np.ndarray,
+    betas: np.ndarray,
+    dampings: np.ndarray,
+    memory: float,
+    squared: bool,
+) -> np.ndarray:
+    """Takes `levels` and `slopes` to the windows' ends, and gives the misfits in their shape."""
+    misfits = np.zeros(levels.shape)
+    for start in range(0, len(values), WINDOWS_AT_ONCE):
+        part = slice(start, start + WINDOWS_AT_ONCE)
+        rows = values[part].T.copy()
+        for setting in range(len(levels)):
+            alpha, beta, damping = alphas[setting, 0], betas[setting, 0], dampings[setting, 0]
+            level, slope = levels[setting][part], slopes[setting][part]
+            misfit = misfits[setting][part]
+            for row in range(len(rows)):
+                for n in range(len(level)):
+                    begun, damped = not np.isnan(rows[row, n]), damping * slope[n]
+                    expected = level[n] + damped
+                    error = rows[row, n] - expected if begun else 0.0
+                    misfit[n] = memory * misfit[n] + (error * error if squared else abs(error))
+                    level[n] = expected + alpha * error if begun else level[n]
+                    slope[n] = damped + beta * alpha * error if begun else slope[n]
+    return misfits

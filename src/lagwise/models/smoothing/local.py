@@ -1,16 +1,14 @@
 """Models that are fitted anew to the window before each forecast."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from lagwise.errors import LagwiseError
-from lagwise.models.smoothing.arima import arima
-from lagwise.models.smoothing.box_cox import likely_power, raised
-from lagwise.models.smoothing.level import GRID, Grid, damped_trend, theta
-from lagwise.models.smoothing.season import Season
+from lagwise.models.smoothing.grid import GRID, Grid
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem
@@ -52,14 +50,7 @@ class LocalModel(Model):
         Returns:
             The forecasts as (windows, steps).
         """
-        season = Season.of(values, period, grid.robust)
-        adjusted = season.remove(values[:, -SMOOTHED_ROWS:])
-        power = likely_power(adjusted, grid.box_cox_floor)
-        even = raised(adjusted, power)
-        # About the newest value, so that a large offset costs no precision.
-        newest = even[:, -1:]
-        forecasts = newest + self._continued(even - newest, steps, grid)
-        return season.restore(raised(forecasts, 1 / power), steps)
+        return extrapolate_together([self], values, period, steps, grid)[0]
 
     @abstractmethod
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray: ...
@@ -72,6 +63,8 @@ class ETS(LocalModel, tag="model.ets"):
     description = "exponential smoothing"
 
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        from lagwise.models.smoothing.level import damped_trend
+
         return damped_trend(adjusted, steps, grid)
 
 
@@ -82,6 +75,8 @@ class Theta(LocalModel, tag="model.theta"):
     description = "the Theta method"
 
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        from lagwise.models.smoothing.level import theta
+
         return theta(adjusted, steps, grid)
 
 
@@ -92,4 +87,23 @@ class ARIMA(LocalModel, tag="model.arima"):
     description = "ARIMA"
 
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+        from lagwise.models.smoothing.arima import arima
+
         return arima(adjusted, steps, grid)
+
+
+def extrapolate_together(
+    models: Sequence[LocalModel], values: np.ndarray, period: int, steps: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """(models, windows, steps). They share each window's season and power."""
+    from lagwise.models.smoothing.box_cox import likely_power, raised
+    from lagwise.models.smoothing.season import Season
+
+    season = Season.of(values, period, grid.robust)
+    adjusted = np.ascontiguousarray(season.remove(values[:, -SMOOTHED_ROWS:]))
+    power = likely_power(adjusted, grid.box_cox_floor)
+    even = raised(adjusted, power)
+    # About the newest value, so that a large offset costs no precision.
+    newest, centred = even[:, -1:], even - even[:, -1:]
+    forecasts = newest + np.array([model._continued(centred, steps, grid) for model in models])
+    return season.restore(raised(forecasts, 1 / power), steps)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.data.gaps import median
+from lagwise.runtime.compiling import compiled, vectorised
 
 # Each older season counts for this share of the one after it.
 MEMORY = 0.75
@@ -28,83 +28,180 @@ class Season:
     @classmethod
     def of(cls, values: np.ndarray, period: int, robust: bool = False) -> "Season":
         """From (windows, rows), the oldest first, with NaN before a series begins."""
-        ones, zeros = np.ones((len(values), period)), np.zeros((len(values), period))
-        if period < 2 or values.shape[1] <= period:
-            return cls(ones, zeros)
-        values = np.pad(values, ((0, 0), (-values.shape[1] % period, 0)), constant_values=np.nan)
-        trend, weights = _trend(values, period)
-        positive = (np.minimum(values, trend) > 0).all(1, keepdims=True, where=~np.isnan(values))
-        absolute, relative = values - trend, values / np.where(trend > 0, trend, np.nan) - 1
-        if robust:
-            weights = weights * _agreement(np.where(positive, relative, absolute), period)
-        offset, additive_misfit = _indices(absolute, weights, period)
-        swing, misfit = _indices(relative, weights, period)
-        errors = [np.nansum(weights * own**2, axis=1) for own in (misfit * trend, additive_misfit)]
-        multiplicative = positive & (errors[0] <= MULTIPLICATIVE_SLACK * errors[1])[:, None]
-        return cls(
-            np.where(multiplicative, (1 + swing).clip(0.01), ones),
-            np.where(multiplicative, zeros, offset),
-        )
+        season = cls(np.ones((len(values), period)), np.zeros((len(values), period)))
+        if period > 1:
+            _decompose(np.ascontiguousarray(values, float), robust, season.factor, season.offset)
+        return season
 
     def remove(self, values: np.ndarray) -> np.ndarray:
         """From the newest values of the windows."""
         phase = np.arange(-values.shape[1], 0) % self.factor.shape[1]
-        return (values - self.offset[:, phase]) / self.factor[:, phase]
+        return (values - self.offset.take(phase, axis=1)) / self.factor.take(phase, axis=1)
 
     def restore(self, adjusted: np.ndarray, steps: np.ndarray) -> np.ndarray:
         phase = (steps - 1) % self.factor.shape[1]
         return adjusted * self.factor[:, phase] + self.offset[:, phase]
 
 
-def _trend(values: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
-    """A centred mean over one period, carried to both ends along the mean slope; and weights."""
-    rows, half = values.shape[1], period // 2
-    first, time = np.isnan(values).sum(axis=1, keepdims=True), np.arange(rows)
-    enough = rows - first > period + 1
-    newest = np.nan_to_num(values[:, -1:])
-    totals = np.pad(np.nancumsum(values - newest, axis=1), ((0, 0), (1, 0)))
-    centre = np.minimum(np.maximum(time, first + half), rows - 1 - half)
-
-    def total(position: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(totals, position.clip(0, rows), axis=1)
-
-    # For an even period, the mean of the two stretches that lie half a step to either side.
-    sums = total(centre + half + 1) - total(centre + half + 1 - period)
-    sums += total(centre - half + period) - total(centre - half)
-    changes = values[:, period:] - values[:, :-period]
-    slope = (
-        np.nansum(changes, axis=1, keepdims=True) / np.maximum(rows - first - period, 1) / period
-    )
-    trend = newest + sums / (2 * period) + slope * (time - centre)
-    weights = np.where(centre == time, 1.0, EDGE_WEIGHT) * MEMORY ** ((rows - 1 - time) // period)
-    return trend, weights * ((time >= first) & enough)
+@compiled
+def _decompose(windows: np.ndarray, robust: bool, factor: np.ndarray, offset: np.ndarray) -> None:
+    """Fills in the `factor` or the `offset` of each window that is longer than a season."""
+    period = factor.shape[1]
+    for number in range(len(windows)):
+        values = windows[number]
+        while len(values) and np.isnan(values[0]):
+            values = values[1:]
+        if len(values) <= period + 1:
+            continue
+        trend, weights, absolute, relative, positive = _detrended(values, period)
+        if robust:
+            _discount_odd(weights, relative if positive else absolute)
+        added, additive_misfit = _indices(absolute, weights, np.ones(trend.shape))
+        swing, misfit = _indices(relative, weights, trend) if positive else (added, np.inf)
+        for phase in range(period):
+            if positive and misfit <= MULTIPLICATIVE_SLACK * additive_misfit:
+                factor[number, phase] = max(1 + swing[phase], 0.01)
+            else:
+                offset[number, phase] = added[phase]
 
 
-def _agreement(detrended: np.ndarray, period: int) -> np.ndarray:
-    """A weight of 1, or less for a value that is far from the median of its phase."""
-    values = detrended.reshape(len(detrended), -1, period)
-    distances = np.abs(values - median(values, axis=1)[:, None]).reshape(len(detrended), -1)
-    # A phase's middle value is its own median, and says nothing of the usual distance.
-    usual = median(np.where(distances > 0, distances, np.nan), axis=1)[:, None]
-    # It takes three values to tell which of them is odd.
-    judged = np.tile(np.isfinite(values).sum(axis=1) > 2, values.shape[1])
-    return np.where(judged, np.fmin(ODD_DISTANCE * usual / distances.clip(1e-300), 1) ** 2, 1)
+@compiled
+def _detrended(
+    values: np.ndarray, period: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
+    """The trend, each value's weight, and its absolute and relative distance from the trend.
+
+    Each is (seasons, period), and 0 before the first value. Last comes whether all is positive.
+    The trend is a centred mean over one period, carried to both ends along the mean slope.
+    """
+    rows, half, newest = len(values), period // 2, values[-1]
+    totals, total = np.zeros(rows + 1), 0.0
+    for row in range(rows):
+        total += values[row] - newest
+        totals[row + 1] = total
+    slope = (total - totals[rows - period] - totals[period]) / (rows - period) / period
+    shape = -(-rows // period), period
+    trend, weights = np.zeros(shape), np.zeros(shape)
+    absolute, relative, positive = np.zeros(shape), np.zeros(shape), True
+    for season in range(len(trend)):
+        age = len(trend) - 1 - season
+        start, weight = rows - (age + 1) * period, MEMORY**age
+        for phase in range(max(-start, 0), period):
+            row = start + phase
+            centre = min(max(row, half), rows - 1 - half)
+            # For an even period, the mean of the two stretches that lie half a step to either side.
+            sums = totals[centre + half + 1] - totals[centre + half + 1 - period]
+            sums += totals[centre - half + period] - totals[centre - half]
+            value, level = values[row], newest + sums / (2 * period) + slope * (row - centre)
+            trend[season, phase] = level
+            weights[season, phase] = weight if centre == row else weight * EDGE_WEIGHT
+            absolute[season, phase], relative[season, phase] = value - level, value / level - 1
+            positive &= min(value, level) > 0
+    return trend, weights, absolute, relative, positive
 
 
+@compiled
+def _discount_odd(weights: np.ndarray, detrended: np.ndarray) -> None:
+    """Lowers the weight of a value that is far from the median of its phase."""
+    seasons, period = detrended.shape
+    medians, distances, count = _medians(detrended, weights), np.empty(detrended.size), 0
+    for season in range(seasons):
+        for phase in range(period):
+            distances[count] = distance = abs(detrended[season, phase] - medians[phase])
+            # A phase's middle value is its own median, and says nothing of the usual distance.
+            count += (distance > 0) & (weights[season, phase] > 0)
+    limit = ODD_DISTANCE * _median(distances[:count]) if count else np.inf
+    for season in range(seasons):
+        for phase in range(period):
+            distance = abs(detrended[season, phase] - medians[phase])
+            # It takes three values to tell which of them is odd.
+            if distance > limit and seasons - (weights[0, phase] == 0) > 2:
+                weights[season, phase] *= (limit / distance) ** 2
+
+
+@vectorised
 def _indices(
-    detrended: np.ndarray, weights: np.ndarray, period: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each phase's weighted mean, shrunk as by James and Stein; and what the means leave over."""
-    shape = (len(detrended), -1, period)
-    values, weights = np.nan_to_num(detrended).reshape(shape), weights.reshape(shape)
-    total = weights.sum(axis=1).clip(1e-300)
-    means = (weights * values).sum(axis=1) / total
-    misfit = values - means[:, None]
-    # The variance of a weighted mean, as a share of the variance of one value.
-    uncertain = np.square(weights / total[:, None]).sum(axis=1)
-    spare = (total * (1 - uncertain)).sum(axis=1)
-    noise = (weights * misfit**2).sum(axis=(1, 2)) / spare.clip(1e-300)
-    means -= means.mean(axis=1, keepdims=True)
-    chance = noise * uncertain.mean(axis=1) / means.var(axis=1, ddof=1).clip(1e-150)
-    kept = np.where(spare > 1e-6, 1 - SHRINKAGE * chance, 0).clip(0)
-    return means * kept[:, None], misfit.reshape(len(detrended), -1)
+    detrended: np.ndarray, weights: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each phase's weighted mean, shrunk as by James and Stein.
+
+    Also gives the weighted squares of what the means leave over, each multiplied by its unit.
+    """
+    seasons, period = detrended.shape
+    means, totals, squares = np.zeros(period), np.zeros(period), np.zeros(period)
+    for season in range(seasons):
+        for phase in range(period):
+            weight = weights[season, phase]
+            means[phase] += weight * detrended[season, phase]
+            totals[phase] += weight
+            squares[phase] += weight * weight
+    centre = uncertainty = spare = noise = misfit = variance = 0.0
+    for phase in range(period):
+        total = max(totals[phase], 1e-150)
+        means[phase] /= total
+        centre += means[phase] / period
+        # The variance of a weighted mean, as a share of the variance of one value.
+        uncertain = squares[phase] / total**2
+        uncertainty += uncertain / period
+        spare += total * (1 - uncertain)
+    for season in range(seasons):
+        for phase in range(period):
+            left = weights[season, phase] * (detrended[season, phase] - means[phase]) ** 2
+            noise += left
+            misfit += left * units[season, phase] ** 2
+    for phase in range(period):
+        variance += (means[phase] - centre) ** 2 / (period - 1)
+    chance = noise / spare * uncertainty / max(variance, 1e-150)
+    kept = max(1 - SHRINKAGE * chance, 0.0) if spare > 1e-6 else 0.0
+    for phase in range(period):
+        means[phase] = (means[phase] - centre) * kept
+    return means, misfit
+
+
+@compiled
+def _medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """That of each phase. All phases are sorted side by side, by insertion."""
+    (seasons, period), ordered = values.shape, values.copy()
+    for phase in range(period):
+        if weights[0, phase] == 0:
+            ordered[0, phase] = np.inf
+    for season in range(1, seasons):
+        for place in range(season, 0, -1):
+            for phase in range(period):
+                low, high = ordered[place - 1, phase], ordered[place, phase]
+                ordered[place - 1, phase], ordered[place, phase] = min(low, high), max(low, high)
+    medians = np.empty(period)
+    for phase in range(period):
+        count = seasons - (weights[0, phase] == 0)
+        medians[phase] = (ordered[(count - 1) // 2, phase] + ordered[count // 2, phase]) / 2
+    return medians
+
+
+@compiled
+def _median(values: np.ndarray) -> float:
+    """By Hoare's selection, which reorders the `values`. None of them may be NaN."""
+    middle, start, stop = len(values) // 2, 0, len(values)
+    while stop - start > 1:
+        pivot = values[(start + stop) // 2]
+        cut = start + _partition(values[start:stop], pivot)
+        if cut == start:
+            # The pivot is the least, so its equals go to the front.
+            cut += _partition(values[start:stop], np.nextafter(pivot, np.inf))
+            if middle < cut or cut == start:
+                break
+        start, stop = (start, cut) if middle < cut else (cut, stop)
+    below = values[(len(values) - 1) // 2]
+    for place in range(middle):
+        below = max(below, values[place])
+    return (below + values[middle]) / 2
+
+
+@compiled
+def _partition(values: np.ndarray, pivot: float) -> int:
+    """Moves those below the pivot to the front, with no branch to mispredict, and counts them."""
+    count = 0
+    for place in range(len(values)):
+        value = values[place]
+        values[place], values[count] = values[count], value
+        count += value < pivot
+    return count
