@@ -2,8 +2,8 @@
 
 python scripts/benchmark_hierarchy.py --data FOLDER [--earlier QUARTERS] [--oracle]
 
-`--earlier 8` leaves out the test quarters, and scores the eight before them. `--oracle` compares the
-mathematics with hierarchicalforecast's, which must be installed.
+`--earlier 8` leaves out the test quarters, and scores the eight before them. `--oracle` compares
+the mathematics with hierarchicalforecast's, which must be installed.
 """
 
 import argparse

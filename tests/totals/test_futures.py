@@ -122,5 +122,5 @@ def test_an_earlier_model_file_says_that_it_must_be_fitted_again(name, method):
 
 
 def test_futures_need_validation():
-    with pytest.raises(LagwiseError, match="recipe.validate=true"):
+    with pytest.raises(LagwiseError, match="validate=true"):
         fitted(NOISE, validate=False).sample()

@@ -15,7 +15,7 @@ from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
 from lagwise.evaluation.totals import past_totals, score_totals
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.joint.totals import Summing
+from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps

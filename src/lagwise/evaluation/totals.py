@@ -10,7 +10,8 @@ from lagwise.evaluation import quantile_scores
 from lagwise.evaluation.naive import naive_forecasts
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.futures import require_dependence
-from lagwise.forecasting.joint.totals import Summing, Sums, forecast_totals
+from lagwise.forecasting.joint.sums import Summing, Sums
+from lagwise.forecasting.joint.totals import forecast_totals
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.thresholds import THRESHOLDS

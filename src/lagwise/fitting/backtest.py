@@ -15,7 +15,7 @@ from lagwise.errors import LagwiseError, require_integer
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.fitting.series import fit_panel
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.joint.totals import Summing
+from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.origin import ending_together
 from lagwise.forecasting.request import Request
 from lagwise.runtime.monitor import Monitor

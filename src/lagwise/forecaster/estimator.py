@@ -19,7 +19,7 @@ from lagwise.forecaster.state import Tables
 from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.joint.totals import Summing
+from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model

@@ -13,7 +13,7 @@ from lagwise.forecaster.state import State, Tables
 from lagwise.forecasting import prediction
 from lagwise.forecasting.joint.futures import require_dependence, sample_table
 from lagwise.forecasting.joint.prediction import predict_totals
-from lagwise.forecasting.joint.totals import Summing
+from lagwise.forecasting.joint.sums import Summing
 
 Columns = str | Sequence[str | Sequence[str]]
 

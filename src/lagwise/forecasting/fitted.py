@@ -105,7 +105,8 @@ class Fitted(Record, ABC):
         """The requested ones about `reconciled` means, as (quantiles, origins, outputs)."""
         floors = self.within(np.full(len(self.outputs), -np.inf))
         own = self.unreconciled(panel, origins, request)[1:]
-        return self.within(moved(own, means, moves, floors))
+        quantiles = moved(own, means, moves, floors)
+        return self.within(np.where(own % 1 == 0, quantiles.round(), quantiles))
 
     def within(self, values: np.ndarray) -> np.ndarray:
         """Any (..., outputs) values, held to the bounds that all series keep."""

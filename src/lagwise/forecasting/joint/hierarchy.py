@@ -92,8 +92,7 @@ def moved(
     above = means - floors
     stretched = np.isfinite(floors) & (above > 0)
     factors = (values - np.where(stretched, floors, 0)) / np.where(stretched, above, 1)
-    result = values + moves * np.where(stretched, factors, 1)
-    return np.where(values % 1 == 0, result.round(), result)
+    return values + moves * np.where(stretched, factors, 1)
 
 
 def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:

@@ -10,7 +10,8 @@ from lagwise.errors import LagwiseError
 from lagwise.forecasting import history, prediction
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.futures import require_dependence
-from lagwise.forecasting.joint.totals import Summing, Sums, forecast_totals
+from lagwise.forecasting.joint.sums import Summing, Sums
+from lagwise.forecasting.joint.totals import forecast_totals
 from lagwise.forecasting.origin import at_latest_end
 from lagwise.forecasting.request import Request
 from lagwise.runtime.progress import begin_stage
