@@ -6,6 +6,7 @@ import pytest
 
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset, conform
+from lagwise.data.reading.codes import evident_codes
 from planted import linear
 
 DAYS = pd.date_range("2024-01-01", periods=40)
@@ -79,3 +80,8 @@ def test_marks_among_numbers(saved, cell, value, note):
     table = read_table(saved(table_with(cell)))
     np.testing.assert_array_equal(table["load"], table_with(value)["load"])
     assert note in " ".join(table.attrs["notes"])
+
+
+def test_a_round_number_is_not_the_nines_that_round_to_it():
+    assert evident_codes(np.array([1, 2, 3, 4, 5, 10_000])) == []
+    assert evident_codes(np.array([1, 2, 3, 4, 5, 9999.0])) == [9999]

@@ -56,7 +56,10 @@ def is_code(numbers: np.ndarray, codes: ArrayLike) -> np.ndarray:
     codes = np.asarray(codes, dtype=np.float64)
     inexact = codes[((codes % 1 != 0) & (np.abs(codes) < 1e5)) | (np.abs(codes) >= 1e20)]
     with np.errstate(over="ignore"):
-        return pd.Index(numbers).isin(np.append(codes, inexact.astype(np.float32)))
+        single = inexact.astype(np.float32)
+    # 9999.9999 would round to 10000, which is an ordinary number.
+    single = single[(single != np.round(single)) | (np.abs(single) >= 1e19)]
+    return pd.Index(numbers).isin(np.append(codes, single))
 
 
 def show_code(code: float) -> str:
