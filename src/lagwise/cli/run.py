@@ -73,7 +73,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             with monitor.phase("final", "Fitting on all the data."):
                 forecaster.fit(data, monitor=monitor)
         except KeyboardInterrupt:
-            terminal.say(f"To go on from here, run again with resume={folder}")
+            terminal.say(f"To go on from here, run lagwise train resume={folder}")
             raise
         if holdout is None:
             scored = forecaster.fitted_
