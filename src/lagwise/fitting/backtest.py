@@ -60,11 +60,14 @@ class Schedule:
             raise LagwiseError("data.test=0 leaves nothing to backtest on.")
         counts, needed = self.before_tail(panel).observed_counts(), plan.rows_needed(panel.schema)
         if counts.max() < needed:
-            advice = ", horizon or lags" if plan.lags else ""
+            shorter = ["data.test"] * bool(
+                self.test != 1 and panel.observed_counts().max() > needed
+            )
+            advice = plan.advice_on_rows(panel.schema, counts.max(), *shorter)
             raise LagwiseError(
                 f"Too few rows: {needed:,} observed values are needed for training, and "
                 f"data.test={self.test} leaves {counts.max():,} of the "
-                f"{panel.observed_counts().max():,} found. Lower data.test{advice}."
+                f"{panel.observed_counts().max():,} found. {advice}"
             )
         if (short := counts < THRESHOLDS.min_values).any():
             warnings.append(

@@ -31,11 +31,12 @@ def ending_at(panel: Panel, origin: object, warnings: list[str]) -> Panel:
     if late.any():
         warnings.append(f"Skipped series {panel.names(late)}: they begin after the origin.")
     if gaps.any():
+        longest = panel.schema.frequency.duration(int(gaps.max()))
         whose = (
             "The series has" if panel.schema.id is None else f"Series {panel.names(gaps > 0)} have"
         )
         warnings.append(
-            f"{whose} no values for up to {gaps.max():,} steps before the origin. Estimates stand "
+            f"{whose} no values for up to {longest} before the origin. Estimates stand "
             "in for them, and the intervals are wider."
         )
     pairs = zip(panel.series, lengths.tolist(), strict=True)

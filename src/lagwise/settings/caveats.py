@@ -31,8 +31,9 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
     rows, horizon = candidates.rows, candidates.horizon
     if horizon > rows - 2:
         found.append(
-            f"The horizon of {horizon:,} steps is about as long as the history of {rows:,}, or "
-            "longer. The far steps could not be validated, so their intervals are extrapolated."
+            f"The horizon of {schema.frequency.duration(horizon)} is about as long as the history "
+            f"of {schema.frequency.duration(rows)}, or longer. The far steps could not be "
+            "validated, so their intervals are extrapolated."
         )
     if _lacks_a_yearly_pattern(schema.frequency, rows, horizon):
         found.append(

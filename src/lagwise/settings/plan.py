@@ -166,8 +166,14 @@ class Plan:
             settings = f" for horizon={self.steps_for(panel.schema)[-1]} and lags={self.lags}"
             raise LagwiseError(
                 f"Too few rows: {needed:,} observed values are needed{settings * bool(self.lags)}, "
-                f"and {found:,} were found. Bring more data{', or lower these' * bool(self.lags)}."
+                f"and {found:,} were found. {self.advice_on_rows(panel.schema, found)}"
             )
+
+    def advice_on_rows(self, schema: Schema, found: int, *others: str) -> str:
+        """What to do about so few rows. It names only the settings that can be lowered enough."""
+        sizes = {"horizon": self.steps_for(schema)[-1], "lags": self.lags or 1}
+        can_help = self.lags is not None and found > LEAST_WINDOWS
+        return _more_data_or_lower(*others, *(n for n in sizes if can_help and sizes[n] > 1))
 
     def candidates(self, panel: Panel) -> Candidates:
         """What is offered to the selector."""
@@ -208,10 +214,13 @@ class Plan:
         )
         found = candidates.training_windows(panel, schema.targets[0])
         if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
+            sizes = {"horizon": horizon, "lags": self.lags or 1}
+            sizes["recipe.windows"] = max(windows.values(), default=1)
+            advice = _more_data_or_lower(*(name for name in sizes if sizes[name] > 1))
             raise LagwiseError(
                 f"Too few rows: {LEAST_WINDOWS} windows of {candidates.history(panel):,} values "
-                f"with an observed value {horizon:,} steps later are needed, and {found} were "
-                "found. Lower lags or horizon."
+                f"with an observed value {schema.frequency.duration(horizon)} later are needed, "
+                f"and {found} were found. {advice}"
             )
         return candidates
 
@@ -313,3 +322,7 @@ def _lags(lags: Any) -> int | None:
         return None
     require_integer("lags, unless it is auto,", lags, most=MAX_LAGS)
     return int(lags)
+
+
+def _more_data_or_lower(*settings: str) -> str:
+    return "Bring more data" + f", or lower {' or '.join(settings)}" * bool(settings) + "."

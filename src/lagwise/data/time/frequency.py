@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from lagwise.data.names import counted
 from lagwise.errors import LagwiseError
 from lagwise.records import Record
 
@@ -93,6 +94,20 @@ class Frequency(Record, tag="frequency"):
             if self.count % size == 0 and name != "quarter" and self.count < 1000 * size:
                 return f"every {int(self.count // size)} {name}s"
         return f"every {self.span / SECOND:.6g} seconds"
+
+    @property
+    def step_name(self) -> str:
+        """Such as "day", or "step" where one step is no single unit of time."""
+        units = _UNIT_NAMES.get(self.unit, ())
+        return next((name for size, name, _ in units if size == self.count), "step")
+
+    def duration(self, steps: int) -> str:
+        """So many steps in the data's units: "30 days", or "24 hours" for 96 quarters of one."""
+        if self.step_name == "step" and self.count % 1 == 0:
+            for size, name, _ in _UNIT_NAMES.get(self.unit, ()):
+                if steps * self.count % size == 0 and name != "quarter":
+                    return counted(int(steps * self.count // size), name)
+        return counted(steps, self.step_name)
 
     @property
     def seasons(self) -> tuple[int, ...]:

@@ -30,7 +30,7 @@ class NetworkPopulation(Population):
     """`skip`, `combine` and `huber` are as in `MLP`. `error_weight` weighs errors against decay."""
 
     kind = "network"
-    remedy = "Lower optimizer.learning_rate, or use optimizer=lbfgs."
+    remedy = "Try another optimizer or, under optimizer=adam, a lower optimizer.learning_rate."
 
     used: Tensor
     columns: Tensor
@@ -150,7 +150,7 @@ def network_chunks(
         if optimizer.state_cells(own) * restarts > MEMBER_LIMIT:
             raise LagwiseError(
                 f"{restarts} networks of {own:,} weights are too large for this optimizer. "
-                "Use fewer neurons, inputs or restarts, or optimizer=adam."
+                "Use fewer neurons, inputs or restarts. Of the optimizers, adam needs least room."
             )
         padded = Layout(max(widest, inputs), neurons, targets, skip).size
         count = len(chunk) + 1
