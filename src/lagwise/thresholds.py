@@ -199,6 +199,20 @@ class Thresholds:
     # The error grows by this share where a known column is a whole range beyond that of training.
     widening_per_range: float = 2.0
 
+    # --- Telling that a model has become worse ---
+    # It is judged on the newest rows since its fit: so many horizons, and at least so many rows,
+    watched_horizons: int = 2
+    min_watched_rows: int = 28
+    # from at most so many origins, or so many if a member is costly.
+    max_watched_origins: int = 2000
+    max_costly_watched_origins: int = 50
+    # Its error must be this many times that of validation,
+    worse_error_ratio: float = 1.5
+    # and so many standard errors above it.
+    worse_standard_errors: float = 3.0
+    # No one error counts as more than so many of validation's, so that a wild value is no alarm.
+    max_watched_error: float = 6.0
+
     # --- Gaps ---
     # A gap is estimated from so many earlier seasons.
     gap_seasons: int = 4

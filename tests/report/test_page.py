@@ -78,7 +78,7 @@ def test_sentences_give_the_right_figures(small, table, forecast, rank, words):
     assert "80% intervals held 50% of the held-out values, so they were too narrow" in coverage
     assert model.startswith("Model: linear models.")
     inputs, _ = sentences.leading_inputs(findings.explanation)
-    assert inputs == "At step 1, the trained model responds most to “y lag 4” and “y lag 1”."
+    assert inputs == "1 step ahead, the trained model responds most to “y lag 4” and “y lag 1”."
 
 
 def test_means_are_held_against_the_total(small, table):

@@ -11,7 +11,8 @@ from lagwise.data.ids import Key, matching_key, series_id
 from lagwise.data.names import counted, listing, quoted
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
-from lagwise.data.time.merging import Tally
+from lagwise.data.time.grid import TimeGrid
+from lagwise.data.time.merging import Rows, Tally
 from lagwise.data.time.placement import Placed, Placement, place
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
@@ -77,8 +78,29 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
         for part, by_key in zip(extras, extra_channels, strict=True):
             channels |= by_key[matching_key(key, part.id_places)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels} | channels
-        series.append(Series(series_id(key), one.grid, length, ordered, one.steps - length))
+        last = last_rows(main.groups[key], main.placement, one.grid, length)
+        empty = one.steps - length
+        series.append(Series(series_id(key), one.grid, length, ordered, empty, last_rows=last))
     return series
+
+
+def last_rows(
+    rows: Rows, placement: Placement, grid: TimeGrid, length: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The times and cells that later rows need, and that a series of this length does not hold.
+
+    Where rows are combined, they are those from its last step with a row on, as more of a period
+    may yet come. Otherwise they are those after its end that have an observed value.
+    """
+    if placement.aggregate:
+        steps = placement.steps(grid, rows.ticks)
+        wanted = steps >= steps[rows.observed & (steps < length)].max(initial=steps[0])
+    elif np.isnan(rows.values[-1, 0]):
+        observed = rows.values[:, ~np.isin(rows.roles, ("known", "static", "ignore"))]
+        wanted = (grid.nearest(rows.ticks) >= length) & ~np.isnan(observed).all(axis=1)
+    else:
+        return None
+    return (rows.ticks[wanted], rows.values[wanted]) if wanted.any() else None
 
 
 def from_first_values(schema: Schema, series: list[Series], warnings: list[str]) -> list[Series]:
@@ -153,18 +175,18 @@ def _require_room(placed: list[Placed]) -> None:
 def _main_channels(
     specs: list[ChannelSpec], placed: Placed, key: Key
 ) -> tuple[int, dict[str, Channel]]:
-    length = int(placed.positions[_observed_length(placed.values[:, 0]) - 1]) + 1
+    length = int(placed.positions[observed_length(placed.values[:, 0]) - 1]) + 1
     channels: dict[str, Channel] = {}
     for column, spec in enumerate(encoded_columns(specs)):
         if spec.role == "static":
-            channels |= _static_channels(specs, spec, placed.values[:, column], key, length)
+            channels |= static_channels(specs, spec, placed.values[:, column], key, length)
         else:
             values, known = placed.dense(column), spec.role == "known"
             channels[spec.name] = Channel(values if known else values[:length], known=known)
     return length, channels
 
 
-def _static_channels(
+def static_channels(
     specs: list[ChannelSpec], spec: ChannelSpec, values: np.ndarray, key: Key, length: int
 ) -> dict[str, Channel]:
     """A static column's channels, each a view of one number."""
@@ -188,11 +210,11 @@ def _own_rate_channels(specs: list[ChannelSpec], placed: Placed) -> dict[str, Ch
     channels = {}
     for column, spec in enumerate(specs):
         values, known = placed.dense(column), spec.role == "known"
-        kept = values if known else values[: _observed_length(values)]
+        kept = values if known else values[: observed_length(values)]
         channels[spec.name] = Channel(kept, placed.grid, known)
     return channels
 
 
-def _observed_length(values: np.ndarray) -> int:
+def observed_length(values: np.ndarray) -> int:
     observed = np.flatnonzero(~np.isnan(values))
     return int(observed[-1]) + 1 if len(observed) else 0

@@ -31,7 +31,7 @@ from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arro
 from lagwise.data.reading.options import Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
 from lagwise.data.running_totals import as_changes
-from lagwise.data.schema import Schema
+from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
@@ -152,7 +152,10 @@ def build_dataset(
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=(*targets, *_names(known), *_names(past)))
-    sources = [main, *(Source(one, None, main.dayfirst, of_extra, codes) for one in _tables(extra))]
+    sources = [
+        main,
+        *(Source(one, None, main.dayfirst, of_extra, codes) for one in as_tables(extra)),
+    ]
     warnings: list[str] = []
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
@@ -196,6 +199,7 @@ def build_dataset(
         parts.append(Part(own, groups, placement, id_places(source, id_columns)))
 
     rates = [part.placement.frequency for part in parts]
+    periods_of_rows = parts[0].placement.events
     ignored_by = next((spec for spec in specs if spec.role == "ignore"), None)
     specs = [spec for spec in specs if spec is not ignored_by]
     schema = Schema(
@@ -214,12 +218,13 @@ def build_dataset(
         text_ids=ids[0].text_columns,
         layout=main.options.layout,
         missing=codes,
-        events=parts[0].placement.events is not None,
+        events=periods_of_rows is not None,
         thinned=parts[0].placement.thinned,
         closes=parts[0].placement.closes,
         cumulative=cumulative,
         ignored_periods=periods,
         ignored_by=ignored_by,
+        longest_quiet=periods_of_rows.longest_quiet if periods_of_rows else 0,
     )
     series = _assembled(schema, parts[0], parts[1:], main.notes, warnings)
     warnings += filter(None, [respelling(main, id_columns)])
@@ -239,9 +244,40 @@ def conform(
 ) -> Dataset:
     """Read a new table with the channels and the frequency of a training `schema`."""
     begin_stage("reading")
-    main = _source_under(schema, table, {"layout": schema.layout, **(reading or {})})
-    offered = [_source_under(schema, item, None, beside=True) for item in _tables(extra)]
     warnings: list[str] = []
+    main, specs, ids, timeline = main_under(schema, table, reading, warnings)
+    offered = [source_under(schema, item, None, beside=True) for item in as_tables(extra)]
+    zone = (schema.zone or timeline.zone) if timeline.dated else None
+    groups = grouped_rows(main, timeline, ids, specs, zone, warnings)
+    if timeline.name is None:
+        placement = Placement(Frequency())
+    elif schema.time is None:
+        placement = Placement(shared_frequency(groups))
+    else:
+        placement = placement_under(schema, groups)
+
+    extras = []
+    for number in schema.extra_tables:
+        own = schema.of_table(number)
+        source = _claim(offered, [spec.source for spec in own])
+        own_ids, own_timeline = extra_under(schema, source, number, bool(ids.columns), main.notes)
+        require_same_clock(timeline, zone, own_timeline, main.notes)
+        own_groups = grouped_rows(
+            source, own_timeline, own_ids, own, own_timeline.zone or zone, warnings
+        )
+        rate = own[0].frequency or schema.frequency
+        places = id_places(source, schema.id_columns) if ids.columns else ()
+        extras.append(Part(own, own_groups, Placement(rate, schema.aggregate), places))
+    series = _assembled(schema, Part(specs, groups, placement), extras, main.notes, warnings)
+    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
+    return _described(schema, series, timeline, [main], warnings)
+
+
+def main_under(
+    schema: Schema, table: Table, reading: Mapping[str, Any] | None, warnings: list[str]
+) -> tuple[Source, list[ChannelSpec], Ids, Timeline]:
+    """A main table given after training, with its channels, its ids and its times."""
+    main = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
     if (marks := schema.ignored_by) and main.find(marks.source):
         specs.append(marks)
@@ -257,34 +293,18 @@ def conform(
         main.columns[specs[0].source] = main.columns[values[0]]
     if schema.frequency.dated and not timeline.dated and (timeline.name or len(values) > 1):
         raise LagwiseError(f"The model needs dates, in a column such as {quoted(schema.time)}.")
+    return main, specs, ids, timeline
 
-    zone = (schema.zone or timeline.zone) if timeline.dated else None
-    groups = grouped_rows(main, timeline, ids, specs, zone, warnings)
-    if timeline.name is None:
-        placement = Placement(Frequency())
-    elif schema.time is None:
-        placement = Placement(shared_frequency(groups))
-    else:
-        placement = placement_under(schema, groups)
 
-    extras = []
-    for number in schema.extra_tables:
-        own = schema.of_table(number)
-        source = _claim(offered, [spec.source for spec in own])
-        own_ids = ids_under(source, schema) if ids.columns else read_ids(source, ())
-        own_timeline = timeline_under(source, schema, own_ids, number)
-        if schema.ids and own_timeline.name:
-            own_ids = merge_alike(own_ids, own_timeline.ticks, main.notes)
-        require_same_clock(timeline, zone, own_timeline, main.notes)
-        own_groups = grouped_rows(
-            source, own_timeline, own_ids, own, own_timeline.zone or zone, warnings
-        )
-        rate = own[0].frequency or schema.frequency
-        places = id_places(source, schema.id_columns) if ids.columns else ()
-        extras.append(Part(own, own_groups, Placement(rate, schema.aggregate), places))
-    series = _assembled(schema, Part(specs, groups, placement), extras, main.notes, warnings)
-    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
-    return _described(schema, series, timeline, [main], warnings)
+def extra_under(
+    schema: Schema, source: Source, number: int, by_id: bool, notes: list[str]
+) -> tuple[Ids, Timeline]:
+    """The ids and the times of an extra table given after training."""
+    ids = ids_under(source, schema) if by_id else read_ids(source, ())
+    timeline = timeline_under(source, schema, ids, number)
+    if schema.ids and timeline.name:
+        ids = merge_alike(ids, timeline.ticks, notes)
+    return ids, timeline
 
 
 def with_future(
@@ -292,7 +312,7 @@ def with_future(
 ) -> Dataset:
     """The dataset with the known columns of `future` merged in. Values not given stay NaN."""
     warnings = list(dataset.warnings)
-    source = _source_under(dataset.schema, future, reading, beside=True)
+    source = source_under(dataset.schema, future, reading, beside=True)
     series = merge_future(dataset.schema, dataset.series, source, dataset.row_order, warnings)
     return replace(dataset, series=series, warnings=warnings)
 
@@ -308,7 +328,7 @@ def _assembled(
     return series
 
 
-def _tables(extra: object) -> list[Table]:
+def as_tables(extra: object) -> list[Table]:
     if is_file(extra) or isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | dict):
         return [extra]
     return as_list(extra)
@@ -318,7 +338,7 @@ def _names(given: object) -> tuple[str, ...]:
     return () if given is False else tuple(dict.fromkeys(map(column_name, as_list(given))))
 
 
-def _source_under(
+def source_under(
     schema: Schema, table: Table, reading: Mapping[str, Any] | None, beside: bool = False
 ) -> Source:
     """A table given after training: the main one, or one `beside` it."""

@@ -10,7 +10,7 @@ before a launch.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,6 +53,31 @@ class Disturbances(Record, tag="disturbances"):
             tuple((max(a - steps, 0), b - steps) for a, b in self.episodes if b > steps),
             self.possible_shift,
             max(self.settled - steps, 0),
+        )
+
+    def revised(
+        self, before: "Disturbances", after: "Disturbances", corrected: set[int]
+    ) -> "Disturbances":
+        """These findings of a whole history, changed as new rows changed those of its end alone.
+
+        The end alone cannot tell as well what is usual, so only that change is taken from it. A
+        finding about `corrected` positions stands only if it is made again.
+        """
+
+        def merged(field: str, span: Callable[[Any], range]) -> tuple:
+            held, old, new = (set(getattr(one, field)) for one in (self, before, after))
+            withdrawn = {span(one).start for one in old ^ new}
+            held = {one for one in held if span(one).start not in withdrawn}
+            held = {one for one in held if one in new or corrected.isdisjoint(span(one))}
+            return tuple(sorted(held | (new - old)))
+
+        return Disturbances(
+            self.launch if before.launch == after.launch else after.launch,
+            merged("wild", lambda at: range(at, at + 1)),
+            merged("shifts", lambda shift: range(shift[0], shift[0] + 1)),
+            merged("episodes", lambda episode: range(*episode)),
+            after.possible_shift,
+            max(self.settled, after.settled),
         )
 
     def with_gaps(self, values: np.ndarray) -> np.ndarray:

@@ -141,7 +141,7 @@ def matching_key(key: Key, places: Collection[int] | None = None) -> tuple[str, 
     return tuple(str(part) for n, part in enumerate(key) if places is None or n in places)
 
 
-def _plain_spelling(part: str | int) -> str:
+def plain_spelling(part: str | int) -> str:
     return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split())
 
 
@@ -149,7 +149,7 @@ def merge_alike(ids: Ids, ticks: np.ndarray, notes: list[str]) -> Ids:
     """Ids that differ only in case or spacing as one series, unless they share a time."""
     spellings = defaultdict(list)
     for code, key in enumerate(ids.keys):
-        spellings[tuple(_plain_spelling(part) for part in key)].append(code)
+        spellings[tuple(plain_spelling(part) for part in key)].append(code)
     if len(spellings) == len(ids.keys):
         return ids
     rows = pd.Series(ticks).groupby(ids.codes).indices

@@ -6,7 +6,7 @@ import numpy as np
 
 from lagwise.data.names import counted, listing
 from lagwise.data.schema import Schema
-from lagwise.data.series import Series
+from lagwise.data.series import Channel, Series
 
 
 def as_changes(
@@ -15,17 +15,36 @@ def as_changes(
     """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
     result, resets, steps = [], 0, 0
     for one in series:
-        channels = dict(one.channels)
+        channels, readings = dict(one.channels), {}
         for target in schema.targets:
+            readings[target] = replace(channels[target], grid=channels[target].grid or one.grid)
             changes = np.diff(channels[target].values, prepend=np.nan)
             resets, steps = resets + int((changes < 0).sum()), steps + len(changes)
             changes[changes < 0] = np.nan
             channels[target] = replace(channels[target], values=changes)
-        result.append(replace(one, channels=channels))
+        result.append(replace(one, channels=channels, readings=readings))
     notes.append(f"The forecast is of the change of {listing(schema.targets)} in each step.")
-    if resets:
-        warnings.append(
-            f"The running total falls at {resets:,} of {counted(steps, 'step')}. These are taken "
-            "as resets, whose change is unknown."
-        )
+    warnings += describe_resets(resets, steps)
     return result
+
+
+def describe_resets(resets: int, steps: int) -> list[str]:
+    return [
+        f"The running total falls at {resets:,} of {counted(steps, 'step')}. These are taken "
+        "as resets, whose change is unknown."
+    ] * bool(resets)
+
+
+def readings_of(series: Series, target: str) -> Channel:
+    """The readings behind a target's changes, from the step before its first.
+
+    They are NaN in the model files of releases that did not keep them.
+    """
+    channel = series.channels[target]
+    grid = (channel.grid or series.grid).shifted(-1)
+    values = np.full(len(channel.values) + 1, np.nan)
+    if held := (series.readings or {}).get(target):
+        assert held.grid is not None
+        at = np.arange(len(values)) + grid.first - held.grid.first
+        values = np.append(held.values, np.nan)[at.clip(-1, len(held.values))]
+    return Channel(values, grid)

@@ -49,6 +49,7 @@ class Schema(Record, tag="schema"):
     cumulative: bool = False  # the targets are running totals, and their changes are forecast
     ignored_periods: tuple[tuple[str, str], ...] = ()  # the first and the last time of each
     ignored_by: ChannelSpec | None = None  # a column that marks further ones
+    longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
 
     @property
     def id_columns(self) -> tuple[str, ...]:

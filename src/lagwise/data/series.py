@@ -32,6 +32,11 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
+    # Two things that only new rows need. The times and cells of the last rows, as they were read,
+    # where the channels do not hold them: see `data.assembly.last_rows`.
+    last_rows: tuple[np.ndarray, np.ndarray] | None = None
+    # The running totals that the targets are the changes of, each with its grid.
+    readings: dict[str, Channel] | None = None
 
     def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
         """Index of the channel's newest value available at the end of each position's period.
@@ -70,9 +75,9 @@ class Series(Record, tag="series"):
                 grid = grid.shifted(first)
             values = channel.values[first : None if channel.known else end]
             channels[name] = replace(channel, values=values, grid=grid)
-        cut = Series(self.id, self.grid.shifted(start), int(stop - start), channels)
+        grid, length = self.grid.shifted(start), int(stop - start)
         if stop < self.length:
-            return cut
+            return Series(self.id, grid, length, channels)
         # Only a series that keeps its end keeps what was learned from that end.
         found = self.disturbances and {n: own.moved(start) for n, own in self.disturbances.items()}
-        return replace(cut, empty_rows=self.empty_rows, disturbances=found)
+        return replace(self, grid=grid, length=length, channels=channels, disturbances=found)

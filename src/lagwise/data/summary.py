@@ -11,7 +11,7 @@ from lagwise.errors import LagwiseError
 
 
 def describe(schema: Schema, series: list[Series]) -> list[str]:
-    steps = counted(sum(one.length for one in series), "step")
+    steps = counted(sum(one.length for one in series), schema.frequency.step_name)
     first = series[0]
     if schema.id is not None:
         extent = f"{len(series):,} series by {listing(schema.id_columns)}, {steps} in all"
@@ -37,13 +37,14 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
     columns = {(spec.table, spec.source): spec for spec in schema.channels}
     lines, inputs = [], []
     for spec in columns.values():
-        missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
+        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0)
         if missing and spec.role == "target":
             filling = "take the last value before them"
             if schema.gap_seasons(spec.name):
                 filling = "are estimated from the season and the level before them"
+            steps = counted(total, (spec.frequency or schema.frequency).step_name)
             lines.append(
-                f"{quoted(spec.source)} is missing at {missing:,} of {total:,} steps. As inputs, "
+                f"{quoted(spec.source)} is missing at {missing:,} of {steps}. As inputs, "
                 f"these {filling}; they are never trained on or scored."
             )
         elif missing:
@@ -59,7 +60,7 @@ def _years_without_holidays(schema: Schema, series: list[Series]) -> list[str]:
     return missing_years(schema.country, years_covered(Panel(schema, series)))
 
 
-def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
+def missing_steps(spec: ChannelSpec, series: Series) -> tuple[int, int]:
     """The number of missing steps and of all steps, within the time that the series covers."""
     channel = series.channels[spec.name]
     first, stop = 0, series.length
@@ -73,7 +74,7 @@ def _missing(spec: ChannelSpec, series: Series) -> tuple[int, int]:
 def require_overlap(schema: Schema, series: list[Series]) -> None:
     """Raise if a column has no values in the target's time range, which suggests a wrong file."""
     for spec in schema.channels:
-        missing, total = np.sum([_missing(spec, one) for one in series], axis=0)
+        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0)
         if total and missing == total:
             advice = "Check the dates of data.extra." if spec.table else "Check the file."
             raise LagwiseError(

@@ -16,6 +16,7 @@ from lagwise.fitting.series import fit_panel
 from lagwise.forecaster.inspection import Inspection
 from lagwise.forecaster.prediction import Prediction
 from lagwise.forecaster.state import Tables
+from lagwise.forecaster.updating import Updating
 from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
@@ -39,7 +40,7 @@ Periods = str | Sequence[Sequence[Any]]
 
 
 @dataclass(eq=False)
-class Forecaster(Prediction, Inspection):
+class Forecaster(Prediction, Updating, Inspection):
     """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
 
     Args:
@@ -72,6 +73,7 @@ class Forecaster(Prediction, Inspection):
         settings_: The leading model's neurons, weight decay or neighbours at each step.
         sensitivity_: How much each input moves the forecast.
         validation_error_: The mean absolute error on the validation folds.
+        last_forecasts_: After an update, the forecasts of its rows beside their truth.
         notes_: What was understood of the data.
         warnings_: What was filled, dropped or skipped.
 

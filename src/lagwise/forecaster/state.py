@@ -10,6 +10,7 @@ from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.deprecated import state
 from lagwise.errors import LagwiseError
+from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
@@ -51,7 +52,7 @@ class State:
 
     @property
     def history_(self) -> Dataset:
-        """The end of the data that was fitted, which `predict` starts from."""
+        """The end of the data that was fitted, with any updates, which `predict` starts from."""
         self._require_fit()
         return self._history
 
@@ -95,10 +96,17 @@ class State:
         """What was filled, dropped or skipped."""
         return self.history_.warnings
 
+    @property
+    def last_forecasts_(self) -> Backtest | None:
+        """The forecasts of the newest update's rows, beside their truth; or None. Not saved."""
+        self._require_fit()
+        return self._last_forecasts
+
     state_ = property(state)
 
-    def _keep(self, fitted: Fitted, history: Dataset) -> None:
+    def _keep(self, fitted: Fitted, history: Dataset, scores: Backtest | None = None) -> None:
         self._fitted, self._history, self._panel = fitted, history, history.panel()
+        self._last_forecasts = scores
 
     def _require_fit(self) -> None:
         if not hasattr(self, "_fitted"):

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from lagwise.data import gaps
-from lagwise.data.names import listing, quoted
+from lagwise.data.names import counted, listing, quoted
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.time.grid import TimeGrid
@@ -52,6 +53,35 @@ def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series
     """The end of each series: enough that forecasts from it equal those from the whole."""
     rows, own_rate = rows_kept(fitted, len(panel.series), spare), earlier_values_kept(fitted)
     return [_tail(panel.schema, series, rows, own_rate) for series in panel.series]
+
+
+def rows_held(held: Panel, panel: Panel) -> np.ndarray:
+    """For each series of a panel, its rows up to the end of the `held` one; 0 if none is held."""
+    ends = {one.id: one.grid.ticks(np.array([one.length - 1])) for one in held.series}
+    return np.array(
+        [one.grid.nearest(ends[one.id])[0] + 1 if one.id in ends else 0 for one in panel.series]
+    )
+
+
+def stands_alone(held: Panel, panel: Panel, fitted: Fitted) -> bool:
+    """Whether a table is a history of its own, and not new rows for the `held` series.
+
+    New rows leave out some of what is held. They are too few to forecast from, or go on from it.
+    """
+    lengths = {one.id: one.length for one in held.series}
+    familiar = np.array([one.id in lengths for one in panel.series])
+    if not familiar.any():
+        return True
+    panel = panel.only(familiar)
+    needed = min(_windows(panel, fitted))
+    few, first = panel.lengths < needed, panel.series[0].grid
+    kept = np.array([lengths[one.id] for one in panel.series])
+    if panel.schema.time is None or first.dated != held.series[0].grid.dated:
+        return not (few.all() and (panel.lengths < kept).any())
+    overlap = rows_held(held, panel)
+    # A running total repeats its last reading, and a short hole is still no new beginning.
+    going_on = (-needed < overlap) & (overlap <= 1)
+    return not ((few | going_on).all() and (overlap < kept).any())
 
 
 def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
@@ -152,7 +182,9 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
             values = np.append(gaps.filled(channel.values[: first + 1], ())[-1], values[1:])
         grid = channel.grid and channel.grid.shifted(first)
         channels[name] = replace(channel, values=values, grid=grid)
-    return replace(series.between(start, series.length), channels=channels)
+    tail = replace(series.between(start, series.length), channels=channels)
+    readings = series.readings and {name: readings_of(tail, name) for name in series.readings}
+    return replace(tail, readings=readings)
 
 
 def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:
@@ -223,9 +255,10 @@ def _missing_future(
 
 
 def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
+    unit = grid.frequency.step_name
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     return ", ".join(
         grid.show(run[0])
-        + (f" to {grid.show(run[-1])} ({len(run)} stamps)" if run[1:].size else "")
+        + (f" to {grid.show(run[-1])} ({counted(len(run), unit)})" if run[1:].size else "")
         for run in runs
     )

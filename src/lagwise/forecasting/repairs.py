@@ -29,6 +29,28 @@ def examined(panel: Panel) -> Panel:
     return Panel(panel.schema, [_examined(panel.schema, one) for one in series])
 
 
+def examined_again(held: Panel, panel: Panel) -> Panel:
+    """The `held` series with new rows, and then new series. Earlier findings are revised."""
+    begin_stage("looking for disturbances")
+    series = list(panel.series)
+    for number, (old, new) in counting(
+        list(enumerate(zip(held.series, series, strict=False))), "series"
+    ):
+        if old.disturbances is None or new is old:
+            continue
+        before, after = (
+            _examined(panel.schema, replace(one, disturbances=None)).disturbances or {}
+            for one in (old, new)
+        )
+        found = {}
+        for name, own in old.disturbances.items():
+            was, now = (one.channels[name].values[: old.length] for one in (old, new))
+            corrected = np.flatnonzero(~np.isclose(was, now, equal_nan=True))
+            found[name] = own.revised(before[name], after[name], set(corrected.tolist()))
+        series[number] = replace(new, disturbances=found)
+    return examined(Panel(panel.schema, series))
+
+
 def repaired(panel: Panel) -> Panel:
     """The series as a model should see them. Those that were never examined are unchanged."""
     series = [_repaired(one) for one in panel.series]

@@ -88,9 +88,31 @@ class Accuracy:
     @property
     def share_of_total(self) -> float | None:
         """The sum of the forecasts over that of the truth, if no true value is negative."""
-        rows = rows_of(self.backtest.forecasts, target=self.target)[["forecast", "truth"]].dropna()
+        rows = self._scored
         total = rows["truth"].sum()
         return rows["forecast"].sum() / total if total > 0 and rows["truth"].min() >= 0 else None
+
+    @property
+    def relative_error(self) -> float | None:
+        """The absolute errors' sum over the truth's, for amounts that are mostly not 0."""
+        truth, rows = self._scored["truth"], self._scored
+        if not (min(truth.min(), rows["naive"].min()) >= 0 and truth.median() > 0):
+            return None
+        return (rows["forecast"] - truth).abs().sum() / truth.sum()
+
+    @property
+    def values_scored(self) -> int:
+        return len(self._scored)
+
+    def strictly_within(self, level: str) -> float:
+        """As `coverage`, without the values on a bound. Counts often are, at any width."""
+        rows = self._scored
+        inside = rows["truth"].between(rows[f"lower_{level}"], rows[f"upper_{level}"], "neither")
+        return 100 * inside.mean()
+
+    @cached_property
+    def _scored(self) -> pd.DataFrame:
+        return rows_of(self.backtest.forecasts, target=self.target).dropna(subset="truth")
 
     def scores(self, method: str, target: str | None = None) -> dict[str, Any]:
         own = self.summary.get("targets", {}).get(target, self.summary)

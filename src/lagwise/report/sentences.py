@@ -1,5 +1,6 @@
 """Numbers and lists as people write them, and the sentences of the report's details."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,8 @@ from lagwise.report.explanation import Explanation, nearest_and_farthest
 from lagwise.report.findings import Findings
 
 INPUTS_NAMED = 3
+# A lag with less than this share of the leading one's squared derivatives is not named.
+NEGLIGIBLE_LAG = 0.02
 
 
 def scope(findings: Findings) -> str:
@@ -49,19 +52,45 @@ def joined(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def telling_lags(findings: Findings) -> str:
+    """A sentence, after a space, on the target's lags that the nearest step responds to most."""
+    explanation, frequency = findings.explanation, findings.schema.frequency
+    if explanation.member is None:
+        return ""
+    step = min(explanation.selections)
+    inputs = explanation.shares.get(step, rows_of(explanation.kept, step=step))
+    # A single lag, or the mean of a few. Other inputs, such as features, keep their own names.
+    spans = inputs["input"].str.extract(
+        rf"^(?:mean of )?{re.escape(findings.target)} (?:over )?lags? (\d+(?: to \d+)?)$"
+    )[0]
+    if "ssd" in inputs:
+        spans = spans[inputs["ssd"] >= NEGLIGIBLE_LAG * inputs["ssd"][spans.notna()].max()]
+    names = [f"the mean of {n}" if " " in n else n for n in spans.dropna().head(INPUTS_NAMED)]
+    if not names:
+        return ""
+    whose = "" if explanation.id is None else f" in {quoted(explanation.id)}"
+    which = "lags that matter most" if names[1:] else "lag that matters most"
+    return (
+        f" The {which}{whose}, {frequency.duration(step)} ahead: {joined(names)} "
+        f"(1 is the newest {frequency.step_name.replace('step', 'value')})."
+    )
+
+
 def leading_inputs(explanation: Explanation) -> list[str]:
     whose = "" if explanation.id is None else f" of series {quoted(explanation.id)}"
     if explanation.member is None:
         baselines = joined([member.description for member in explanation.model.groups[0]])
         return [f"The forecast{whose} uses no trained model: it is {baselines}."]
+    ahead = explanation.panel.schema.frequency.duration
     if explanation.shares:
         return [
-            f"At step {step}, the trained model{whose} responds most to {_leading(shares)}."
+            f"{ahead(step)} ahead, the trained model{whose} responds most to {_leading(shares)}."
             for step, shares in explanation.shares.items()
         ]
     kept = explanation.kept
     return [
-        f"At step {step}, the selection{whose} starts with {_leading(rows_of(kept, step=step))}."
+        f"{ahead(step)} ahead, the selection{whose} starts with "
+        f"{_leading(rows_of(kept, step=step))}."
         for step in nearest_and_farthest(kept["step"].tolist())
     ]
 

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 import pandas as pd
 
 from lagwise.data.names import counted, quoted
-from lagwise.evaluation.drivers import USUAL_LEVEL
+from lagwise.data.schema import Schema
+from lagwise.evaluation.drivers import RECENT_VALUES, USUAL_LEVEL
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
-from lagwise.report.sentences import alike, joined, number
+from lagwise.report.sentences import alike, joined, number, telling_lags
 
 BASELINES = {
     "naive": "repeating the last value",
@@ -48,9 +49,11 @@ def title(findings: Findings) -> str:
 
 
 def subtitle(findings: Findings) -> str:
-    steps = findings.steps(findings.target)
+    steps, frequency = findings.steps(findings.target), findings.schema.frequency
     if len(steps) == steps[-1]:
-        ahead = f"{counted(len(steps), 'step')} ahead"
+        ahead = f"{frequency.duration(len(steps))} ahead"
+    elif frequency.dated:
+        ahead = f"{joined([frequency.duration(step) for step in steps])} ahead"
     else:
         ahead = f"step{'s' * (len(steps) > 1)} {joined([str(step) for step in steps])} ahead"
     return ahead + f", for {len(findings.series):,} series" * findings.many
@@ -103,18 +106,48 @@ def paragraphs(findings: Findings) -> list[str]:
 
 
 def verdict(accuracy: Accuracy) -> str:
+    rank, error = _error(accuracy)
+    if not rank:
+        return f"On held-out data {error}"
+    return f"{rank} than the best simple baseline: on held-out data {error}"
+
+
+def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
+    """How they did against the rows that have come since. So few prove nothing of the intervals."""
+    if accuracy.error("forecast") is None:
+        return []
+    values = counted(accuracy.values_scored, "new value")
+    known = any(spec.role == "known" for spec in schema.channels)
+    given = ", given the known columns as they came" * known
+    words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
+    return [words + f" {_held(accuracy)} of the values." * bool(accuracy.coverage)]
+
+
+def _held(accuracy: Accuracy) -> str:
+    levels = joined([f"{level}%" for level in accuracy.coverage])
+    return (
+        f"The {levels} intervals held {joined([f'{n:.0f}%' for n in accuracy.coverage.values()])}"
+    )
+
+
+def _error(accuracy: Accuracy) -> tuple[str, str]:
+    """How it ranks against the best baseline, if there is one; and the end of a sentence."""
     ours, theirs = accuracy.error("forecast") or 0.0, accuracy.error(accuracy.rival)
     whose = f" for {quoted(accuracy.target)}" * ("targets" in accuracy.summary)
-    error = f"held-out data the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
+    error = f"the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
+    share = ""
+    if (relative := accuracy.relative_error) is not None:
+        percent = f"{100 * relative:.2g}" if relative < 0.1 else f"{100 * relative:,.0f}"
+        share = f" The errors were {percent}% of the values."
     if theirs is None:
-        return f"On {error}."
+        return "", f"{error}.{share}"
     if abs(ours - theirs) <= TIE * theirs:
         rank, compared = "No better", "the same as"
     else:
         rank, side = ("Better", "less") if ours < theirs else ("Worse", "more")
         compared = f"{abs(ours / theirs - 1):,.0%} {side} than" if theirs else "more than"
     rival = f"{BASELINES[accuracy.rival]} ({number(theirs)})"
-    return f"{rank} than the best simple baseline: on {error}, {compared} {rival}."
+    return rank, f"{error}, {compared} {rival}.{share}"
 
 
 def doubts(accuracy: Accuracy, point: str) -> str:
@@ -128,11 +161,10 @@ def doubts(accuracy: Accuracy, point: str) -> str:
             f"{joined([quoted(id) for id in worst])}."
         )
     if coverage := accuracy.coverage:
-        levels = joined([f"{level}%" for level in coverage])
-        held = joined([f"{share:.0f}%" for share in coverage.values()])
         narrow = any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
-        too = ", so they were too narrow" * narrow
-        words.append(f"The {levels} intervals held {held} of the held-out values{too}.")
+        wide = any(accuracy.strictly_within(n) > float(n) + COVERAGE_SLACK for n in coverage)
+        too = ", so they were too narrow" if narrow else ", so they were too wide" * wide
+        words.append(f"{_held(accuracy)} of the held-out values{too}.")
     if point == "mean" and (share := accuracy.share_of_total) is not None:
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)
@@ -169,9 +201,10 @@ def _drivers(findings: Findings) -> str:
                 dict.fromkeys(show(n, signed=True) for n in (own.min(), own.max()))
             )
         effects.append(f"{quoted(name) if name in columns else name} ({effect})")
+    lags = telling_lags(findings) if RECENT_VALUES in sizes.index else ""
     if findings.many:
-        return f"Main drivers, with the mean size of each over all series: {joined(effects)}."
-    return f"Main drivers, from a usual level of {show(level)}: {joined(effects)}."
+        return f"Main drivers, with the mean size of each over all series: {joined(effects)}.{lags}"
+    return f"Main drivers, from a usual level of {show(level)}: {joined(effects)}.{lags}"
 
 
 def driver_sizes(contributions: pd.DataFrame, power: int = 2) -> pd.Series:

@@ -19,7 +19,6 @@ from lagwise.data.names import listing
 from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
 
-File: TypeAlias = str | os.PathLike | IO
 _BLOCK = 1 << 24
 ZIP_MARK = b"PK\x03\x04"
 _COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
@@ -39,12 +38,17 @@ class Loaded:
     decoded: bool = False  # it came as text, and is UTF-8 whatever the file was
 
 
+File: TypeAlias = str | os.PathLike | IO | Loaded
+
+
 def is_file(table: object) -> TypeGuard[File]:
-    return isinstance(table, str | os.PathLike) or callable(getattr(table, "read", None))
+    return isinstance(table, str | os.PathLike | Loaded) or callable(getattr(table, "read", None))
 
 
 def load(file: File) -> Loaded:
     """An open file is read from where it stands, and left open."""
+    if isinstance(file, Loaded):
+        return file
     if file == STANDARD_STREAM:
         if sys.stdin is None or sys.stdin.isatty():
             raise LagwiseError("The path - means standard input: pipe a table into the command.")

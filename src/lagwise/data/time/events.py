@@ -1,6 +1,6 @@
 """Sums of events, such as orders. Unlike a missed reading, a period with no rows is 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Periods:
     snapped: bool  # the rows' stamps are the grid's own
     first: int
     last: int
+    longest_quiet: float = 0  # from the last event of a whole period to its end
 
     def of(self, ticks: np.ndarray) -> np.ndarray:
         return _positions(self.grid, self.snapped, ticks)
@@ -80,19 +81,40 @@ def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled
     positions = _positions(grid, snapped, ticks)
     starts = run_starts(positions)
     refuse_stray_stamps(grid, positions[starts])
+    periods = _covered(grid, snapped, ticks, len(series))
+    if not snapped and len(starts) > 1:
+        before = ticks[starts] - grid.starts(positions[starts])
+        if before[0] > before[1:].max() + np.median(np.diff(ticks)):
+            return replace(periods, first=periods.first + 1)
+    return periods
+
+
+def continued_periods(
+    series: list[Rows], grid: TimeGrid, resampled: bool, longest_quiet: float
+) -> Periods:
+    """For rows that go on from earlier ones, which had this grid and this longest quiet."""
+    ticks = observed_times(series)
+    ticks = ticks if len(ticks) else series[0].ticks[:1]
+    snapped = not resampled or bool((grid.ticks(grid.nearest(ticks)) == ticks).all())
+    return _covered(grid, snapped, ticks, len(series), longest_quiet)
+
+
+def _covered(
+    grid: TimeGrid, snapped: bool, ticks: np.ndarray, series: int, quiet: float = 0
+) -> Periods:
+    positions = _positions(grid, snapped, ticks)
+    starts = run_starts(positions)
     first, last = int(positions[0]), int(positions[-1])
-    steps = (last - first + 1) * len(series)
+    steps = (last - first + 1) * series
     limits.require_within(
         "The time grid", steps, limits.MAX_GRID_STEPS, "steps", "Set a coarser data.frequency."
     )
     if not snapped and len(starts) > 1:
         # An export cut short leaves its period quiet for longer than any other period was.
-        slack = np.median(np.diff(ticks))
-        before = ticks[starts] - grid.starts(positions[starts])
         after = grid.ends(positions[starts]) - ticks[np.append(starts[1:], len(ticks)) - 1]
-        first += int(before[0] > before[1:].max() + slack)
-        last -= int(after[-1] > after[:-1].max() + slack)
-    return Periods(grid, snapped, first, last)
+        quiet = float(after[:-1].max(initial=quiet))
+        last -= int(after[-1] > quiet + np.median(np.diff(ticks)))
+    return Periods(grid, snapped, first, last, quiet)
 
 
 def _positions(grid: TimeGrid, snapped: bool, ticks: np.ndarray) -> np.ndarray:

@@ -30,11 +30,15 @@ CLOSED = "Left out {} outside the usual opening hours."
 
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
+_FEW_GAPS = 8
 
 
 @dataclass(frozen=True)
 class Placement:
-    """How rows go onto a grid. `resampled` means that the user chose the frequency."""
+    """How rows go onto a grid. `resampled` means that the user chose the frequency.
+
+    Rows that continue a series go onto its `grid`, since a few cannot show their own.
+    """
 
     frequency: Frequency
     aggregate: str | None = None
@@ -42,6 +46,17 @@ class Placement:
     thinned: bool = False  # rows between the steps are left out
     closes: bool = False  # the rows keep opening hours, so closed hours are not missing
     events: Periods | None = None
+    grid: TimeGrid | None = None
+
+    @property
+    def gathers(self) -> bool:
+        """Whether a step combines the rows of its whole period."""
+        return self.resampled and self.aggregate is not None
+
+    def steps(self, grid: TimeGrid, ticks: np.ndarray) -> np.ndarray:
+        """The position that each time counts for."""
+        by_period = self.gathers and grid.frequency.unit != "workday"
+        return grid.containing(ticks) if by_period else grid.nearest(ticks)
 
 
 @dataclass(frozen=True)
@@ -68,7 +83,8 @@ def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:
         grid, (positions, values) = placement.events.grid, summed(rows, placement.events, tally)
     else:
         grid, positions, values = _readings(rows, placement, tally)
-    refuse_stray_stamps(grid, positions)
+    if placement.grid is None:
+        refuse_stray_stamps(grid, positions)
     return Placed(grid.shifted(positions[0]), positions - positions[0], values)
 
 
@@ -77,7 +93,7 @@ def _readings(
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
     rows, frequency = one_row_per_time(rows, placement.aggregate, tally), placement.frequency
     if placement.thinned:
-        rows = thinned(rows, frequency.around_the_clock, tally)
+        rows = thinned(rows, frequency.around_the_clock, tally, placement.grid)
     if frequency.hours:
         rows = _while_open(rows, placement, tally)
     if placement.resampled and placement.aggregate and (own := _own_frequency(rows)) != frequency:
@@ -107,7 +123,7 @@ def _snapped(
     rows: Rows, placement: Placement, tally: Tally
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
     """Move each row to its nearest step. Returns the grid, the positions and the values."""
-    grid = grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
     positions = grid.nearest(rows.ticks)
     _refuse_another_rate(rows, positions, placement)
     distances = np.abs(rows.ticks - grid.ticks(positions))
@@ -128,7 +144,7 @@ def _gathered(
     rows: Rows, placement: Placement, method: str, own: Frequency | None, tally: Tally
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
     """Aggregate the rows of each period into one, stamped with the period's start."""
-    grid = grid_of_periods(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
     fine = grid_through(rows.ticks, own, rows.zone) if own else None
     # Snap to the rows' own grid first, so that 23:59:58 in hourly data counts for the next day.
     ticks = rows.ticks
@@ -169,7 +185,8 @@ def _incomplete(
 
 def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement) -> None:
     steps = np.diff(positions)
-    if len(steps) < 2:
+    # A few rows that continue or correct a series may lie anywhere on its grid.
+    if len(steps) < 2 or (placement.grid and steps.all() and len(steps) <= _FEW_GAPS):
         return
     frequency = placement.frequency
     crowded = np.count_nonzero(steps == 0) > max(_MOST_CROWDED * len(positions), 1)
@@ -184,7 +201,7 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
         return
     own = _own_frequency(rows)
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
-    plain = crowded or len(gaps) > 8 or np.ptp(gaps) <= 0.15 * gaps.min()
+    plain = crowded or len(gaps) > _FEW_GAPS or np.ptp(gaps) <= 0.15 * gaps.min()
     if own and own != frequency.around_the_clock and plain:
         raise LagwiseError(f"The rows come {_as_rate(own)}, not {_as_rate(frequency)} as expected.")
     if crowded:

@@ -4,6 +4,7 @@ import numpy as np
 
 from lagwise.data.time.anchoring import grid_of_periods, grid_through
 from lagwise.data.time.frequency import Frequency
+from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, Tally, run_starts
 from lagwise.data.time.spacing import detected_or_none
 
@@ -37,7 +38,7 @@ def slower_frequency(rows: Rows) -> Frequency | None:
     return slow if finer > _MUCH_FINER or (always_slow and finer > 1.8) else None
 
 
-def thinned(rows: Rows, frequency: Frequency, tally: Tally) -> Rows:
+def thinned(rows: Rows, frequency: Frequency, tally: Tally, grid: TimeGrid | None = None) -> Rows:
     """Only the rows at the steps of a slower frequency. There must be one row for each time."""
     observed = np.flatnonzero(rows.observed)
     slow = np.zeros(len(rows.ticks), dtype=bool)
@@ -45,9 +46,9 @@ def thinned(rows: Rows, frequency: Frequency, tally: Tally) -> Rows:
     if len(gaps):
         slow[observed] = _beside(gaps > 0.85)
     anchors = rows.ticks[slow] if len(gaps) else rows.ticks[observed]
-    if len(anchors):
+    if grid is None and len(anchors):
         grid = grid_through(anchors, frequency, rows.zone)
-    else:
+    elif grid is None:
         grid = grid_of_periods(rows.ticks, frequency, rows.zone)
     positions = grid.nearest(rows.ticks)
     distances = np.abs(rows.ticks - grid.ticks(positions)) / frequency.span

@@ -1,0 +1,332 @@
+"""Taking a table of new rows into the series that a model holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lagwise.data.assembly import require_same_clock
+from lagwise.data.dataset import Dataset, as_tables, extra_under, main_under, source_under
+from lagwise.data.encoding import encoded_columns
+from lagwise.data.grouping import Groups, grouped_rows
+from lagwise.data.ids import (
+    Ids,
+    id_places,
+    key_of,
+    matching_key,
+    plain_spelling,
+    respelling,
+    series_id,
+)
+from lagwise.data.ignored import without_ignored
+from lagwise.data.joining import Joiner, after_last_rows
+from lagwise.data.names import counted, listing, quoted
+from lagwise.data.reading.frames import releasing_arrow_memory
+from lagwise.data.running_totals import describe_resets
+from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.series import Channel, Series
+from lagwise.data.source import Source, Table
+from lagwise.data.summary import describe_gaps, missing_steps
+from lagwise.data.time.clock import to_wall
+from lagwise.data.time.events import continued_periods
+from lagwise.data.time.grid import TimeGrid
+from lagwise.data.time.merging import Rows, Tally
+from lagwise.data.time.placement import Placement, place
+from lagwise.data.timeline import Timeline
+from lagwise.errors import LagwiseError
+from lagwise.runtime.progress import begin_stage, counting
+
+Id = str | int | None
+HOLES_NAMED = 5
+
+
+@releasing_arrow_memory()
+def with_new_rows(
+    held: Dataset, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
+) -> Dataset:
+    """The held series in their order and from the same starts, and then any new ones.
+
+    The messages are about the new rows alone.
+    """
+    begin_stage("reading")
+    schema, warnings = held.schema, list[str]()
+    main, specs, ids, timeline = main_under(schema, table, reading, warnings)
+    specs += [schema.ignored_by] if schema.ignored_by and schema.ignored_by not in specs else []
+    if not ids.columns and len(held.series) > 1:
+        raise LagwiseError(f"The new rows need {listing(schema.id_columns)}, to name their series.")
+    groups = _rows_by_key(main, timeline, ids, specs, held.series[0].grid, warnings)
+    new = _by_series(held, groups, main.notes)
+    joiner, before = Joiner(schema), {one.id: one for one in held.series}
+    series = _with_main(joiner, before, specs, new, in_order=None in (timeline.name, schema.time))
+    if joiner.too_old == sum(len(rows.ticks) for rows in new.values()):
+        raise LagwiseError(
+            "All the rows are older than the history that the model keeps, which begins at "
+            f"{before[next(iter(new))].grid.show(0)}. Check their times."
+        )
+
+    absent = [spec for spec in specs if not main.find(spec.source)]
+    offered = [source_under(schema, item, None, beside=True) for item in as_tables(extra)]
+    for number in schema.extra_tables:
+        own = schema.of_table(number)
+        if source := next((s for s in offered if all(s.find(o.source) for o in own)), None):
+            offered.remove(source)
+            own_ids, times = extra_under(schema, source, number, bool(ids.columns), main.notes)
+            require_same_clock(timeline, schema.zone, times, main.notes)
+            series = _with_extra(joiner, series, own, source, own_ids, times, warnings)
+        else:
+            absent += own
+    if offered:
+        raise LagwiseError(
+            f"An extra table is none of the model's: it has {listing(offered[0].columns)}."
+        )
+
+    series = _begun(schema, before, without_ignored(schema, series, []), warnings)
+    added = [one.between(_length(before, one), one.length) for one in series]
+    added = [one for one in added if one.length]
+    _require_columns(absent, added)
+    warnings += _of_joining(joiner, added) + _of_series(before, series, new)
+    warnings += _holes(schema, before, added, new)
+    warnings += describe_gaps(schema, added) if added else []
+    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
+    notes = [*dict.fromkeys(main.notes), *_describe(joiner, added)]
+    return replace(held, series=series, notes=notes, warnings=warnings)
+
+
+def _rows_by_key(
+    source: Source,
+    timeline: Timeline,
+    ids: Ids,
+    specs: list[ChannelSpec],
+    grid: TimeGrid,
+    warnings: list[str],
+) -> Groups:
+    """On the grid's clock, and with empty cells for the columns that the table lacks."""
+    if not (present := [spec for spec in specs if source.find(spec.source)]):
+        source.require(specs[0].source, "The model needs a column that is missing")
+    if timeline.zone and not grid.zone:
+        warnings.append("The history has no time zone, so the new rows' local times are used.")
+        timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
+    groups = grouped_rows(source, timeline, ids, present, grid.zone, warnings)
+    columns = encoded_columns(specs)
+    given, roles = [spec in present for spec in columns], tuple(spec.role for spec in columns)
+    for key, rows in groups.items():
+        values = np.full((len(rows.ticks), len(columns)), np.nan)
+        values[:, given] = rows.values
+        groups[key] = replace(rows, values=values, roles=roles)
+    return groups
+
+
+def _by_series(held: Dataset, groups: Groups, notes: list[str]) -> dict[Id, Rows]:
+    """An id that differs only in case or spacing from a held one, which has no rows, is that."""
+    if () in groups or held.schema.id is None:
+        return {held.series[0].id: groups[()]}
+    given = {series_id(key): rows for key, rows in groups.items()}
+    known = {one.id for one in held.series}
+    idle = {plain_spelling(str(one.id)): one.id for one in held.series if one.id not in given}
+    alike = {
+        id: idle.pop(plain_spelling(str(id)))
+        for id in given
+        if id not in known and plain_spelling(str(id)) in idle
+    }
+    if alike:
+        notes.append(f"Took {listing(alike)} as the series {listing(alike.values())}.")
+    return {alike.get(id, id): rows for id, rows in given.items()}
+
+
+def _with_main(
+    joiner: Joiner,
+    before: dict[Id, Series],
+    specs: list[ChannelSpec],
+    new: dict[Id, Rows],
+    in_order: bool,
+) -> list[Series]:
+    """Rows that are taken `in_order` get their times, in `new`."""
+    schema, series = joiner.schema, dict(before)
+    first, no_rows = next(iter(before.values())), next(iter(new.values())).take(np.empty(0, int))
+    placement = Placement(
+        schema.frequency, schema.aggregate, schema.resampled, schema.thinned, schema.closes
+    )
+    for id in new:
+        if in_order:
+            new[id] = _following(schema, before.get(id), new[id], placement)
+        if id not in before:
+            series[id] = _unborn(schema, id, new[id], placement, first.grid)
+    # Among events, a series with no rows has had none.
+    own = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
+    rows = {id: after_last_rows(series[id], own[id], schema.events) for id in own}
+    if schema.events:
+        periods = continued_periods(
+            list(rows.values()), first.grid, schema.resampled, schema.longest_quiet
+        )
+        placement = replace(placement, events=periods)
+    for id in counting(list(rows), "series"):
+        try:
+            series[id] = joiner.main(series[id], specs, own[id], rows[id], placement)
+        except LagwiseError as error:
+            raise error if id is None else LagwiseError(f"Series {quoted(id)}: {error}") from None
+    return list(series.values())
+
+
+def _following(schema: Schema, series: Series | None, rows: Rows, placement: Placement) -> Rows:
+    """Rows with no times, as those that come next."""
+    numbers = np.arange(len(rows.ticks))
+    if series is None and schema.time is None:
+        return replace(rows, ticks=numbers.astype(float), dated=False, zone=None)
+    if series is not None and schema.time is None and placement.gathers and series.last_rows:
+        return replace(rows, ticks=series.last_rows[0][-1] + 1 + numbers, dated=False, zone=None)
+    if series is None or placement.gathers:
+        raise LagwiseError(f"These rows need their times, in a column such as {schema.time!r}.")
+    # Empty rows at the end are the future if there are known columns, and otherwise a gap.
+    has_future = any(spec.role == "known" for spec in schema.of_table(0))
+    ticks = series.grid.ticks(series.length + series.empty_rows * (not has_future) + numbers)
+    return replace(rows, ticks=ticks, dated=series.grid.dated, zone=series.grid.zone)
+
+
+def _unborn(schema: Schema, id: Id, rows: Rows, placement: Placement, shared: TimeGrid) -> Series:
+    """A series of no steps, that starts with these rows."""
+    if schema.events:
+        grid = shared.shifted(placement.steps(shared, rows.ticks[:1])[0])
+    else:
+        try:
+            grid = place(rows, placement, Tally()).grid
+        except LagwiseError as error:
+            raise LagwiseError(f"Series {quoted(id)}: {error}") from None
+    empty = {
+        spec.name: Channel(np.empty(0), known=spec.role == "known") for spec in schema.channels
+    }
+    return Series(id, grid, 0, empty)
+
+
+def _with_extra(
+    joiner: Joiner,
+    series: list[Series],
+    specs: list[ChannelSpec],
+    source: Source,
+    ids: Ids,
+    timeline: Timeline,
+    warnings: list[str],
+) -> list[Series]:
+    schema, name = joiner.schema, specs[0].name
+    placement = Placement(specs[0].frequency or schema.frequency, schema.aggregate)
+    groups = _rows_by_key(source, timeline, ids, specs, _grid(series[0], name), warnings)
+    by_key = {matching_key(key): rows for key, rows in groups.items()}
+    places = id_places(source, schema.id_columns) if ids.columns else ()
+    result, sharing = [], dict[tuple[str, ...], Series]()
+    for one in series:
+        key = matching_key(key_of(one.id, schema), places)
+        rows, counted_already = by_key.get(key), key in sharing
+        if one.channels[name].grid is None and counted_already:
+            # A new series has the history of those that share its rows.
+            shared = {spec.name: sharing[key].channels[spec.name] for spec in specs}
+            one = replace(one, channels=one.channels | shared)
+        elif rows is not None:
+            if one.channels[name].grid is None:
+                grid = place(rows, placement, Tally()).grid
+                begun = {spec.name: replace(one.channels[spec.name], grid=grid) for spec in specs}
+                one = replace(one, channels=one.channels | begun)
+            if timeline.name is None:
+                positions = len(one.channels[name].values) + np.arange(len(rows.ticks))
+                rows = replace(rows, ticks=_grid(one, name).ticks(positions))
+            one = (Joiner(schema) if counted_already else joiner).extra(one, specs, rows, placement)
+        if one.channels[name].grid is not None:
+            sharing.setdefault(key, one)
+        result.append(one)
+    return result
+
+
+def _grid(series: Series, channel: str) -> TimeGrid:
+    return series.channels[channel].grid or series.grid
+
+
+def _length(before: dict[Id, Series], series: Series) -> int:
+    return before[series.id].length if series.id in before else 0
+
+
+def _begun(
+    schema: Schema, before: dict[Id, Series], series: list[Series], warnings: list[str]
+) -> list[Series]:
+    """Each new series from its first value on. One that has none yet is left out."""
+    kept, empty = [], []
+    for one in series:
+        if one.id in before:
+            kept.append(one)
+            continue
+        for spec in schema.channels:
+            if spec.table and one.channels[spec.name].grid is None:
+                raise LagwiseError(
+                    f"The new series {quoted(one.id)} has no rows of {quoted(spec.source)}: "
+                    "give them with data.extra."
+                )
+        if len(observed := np.flatnonzero(~np.isnan(one.channels[schema.targets[0]].values))):
+            kept.append(one.between(int(observed[0]), one.length))
+        else:
+            empty.append(one.id)
+    if empty:
+        warnings.append(f"Skipped the new series {listing(empty)}: no value to forecast from yet.")
+    return kept
+
+
+def _require_columns(absent: list[ChannelSpec], added: list[Series]) -> None:
+    """A column may be left out only where the model has its values already."""
+    for spec in absent:
+        if spec.role != "ignore" and any(missing_steps(spec, one)[0] for one in added):
+            how = "Give its table with data.extra." if spec.table else "Add that column."
+            raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
+
+
+def _describe(joiner: Joiner, added: list[Series]) -> list[str]:
+    steps = counted(sum(one.length for one in added), f"new {joiner.schema.frequency.step_name}")
+    if len(added) == 1:
+        where = f", {_stretch(added[0], added[0].length)}"
+    else:
+        where = f", in {len(added):,} series" * bool(added)
+    old = f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept."
+    return [f"Added {steps} to the model's history{where}.", *[old] * bool(joiner.too_old)]
+
+
+def _of_joining(joiner: Joiner, added: list[Series]) -> list[str]:
+    found = [text.format(counted(count, "row")) for text, count in joiner.tally.items() if count]
+    found += describe_resets(joiner.resets, max(sum(one.length for one in added), joiner.resets))
+    if counts := [f"{n:,} of {quoted(name)}" for name, n in joiner.corrected.items() if n]:
+        found.append(f"The new rows correct earlier values: {', '.join(counts)}.")
+    return found
+
+
+def _of_series(before: dict[Id, Series], series: list[Series], new: dict[Id, Rows]) -> list[str]:
+    found = []
+    if joined := [one.id for one in series if one.id not in before]:
+        found.append(f"Series {listing(joined)} are new to the model.")
+    idle = [one.id for one in series if one.id not in new and one.length == _length(before, one)]
+    if idle:
+        found.append(f"Series {listing(idle)} have no new rows, and end where they did.")
+    return found
+
+
+def _holes(
+    schema: Schema, before: dict[Id, Series], added: Sequence[Series], new: dict[Id, Rows]
+) -> list[str]:
+    """Names the time between the end of each series and its first new value."""
+    if schema.events:
+        # One series may well have no events for a while. A hole is a time when none has.
+        times = np.concatenate([rows.ticks[rows.observed] for rows in new.values()])
+        if not (len(times) and added and added[0].id in before):
+            return []
+        steps = int(added[0].grid.containing(times.min(keepdims=True))[0])
+        quiet = f"No row lies in {_stretch(added[0], steps)}, before the new ones, so that is 0."
+        return [quiet] * (steps > 0)
+    holes = []
+    for one in (one for one in added if one.id in before):
+        missing = np.isnan(one.channels[schema.targets[0]].values)
+        if steps := int(np.append(missing, False).argmin()):
+            holes.append(_stretch(one, steps) + f" in {quoted(one.id)}" * (one.id is not None))
+    rest = f"; and {len(holes) - HOLES_NAMED:,} more" * (len(holes) > HOLES_NAMED)
+    return [
+        f"There is a hole between the model's history and the new rows: "
+        f"{'; '.join(holes[:HOLES_NAMED])}{rest}. Rows that come later can fill it."
+    ] * bool(holes)
+
+
+def _stretch(series: Series, steps: int) -> str:
+    """Its first steps."""
+    return series.grid.show(0) + f" to {series.grid.show(steps - 1)}" * (steps > 1)

@@ -1,0 +1,113 @@
+"""How a model has done on the rows that came after its fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.data.names import counted
+from lagwise.data.panel import Origins, Panel, by_target
+from lagwise.evaluation.backtest import Backtest, evaluate
+from lagwise.evaluation.naive import naive_scale
+from lagwise.forecasting.distribution.target import Distribution
+from lagwise.forecasting.fitted import Ensemble, Fitted
+from lagwise.forecasting.repairs import as_known
+from lagwise.forecasting.request import Request
+from lagwise.thresholds import THRESHOLDS
+
+
+def last_forecasts(
+    fitted: Fitted, panel: Panel, seen: np.ndarray, request: Request
+) -> Backtest | None:
+    """From the end of the rows that were `seen` of each series, and from each horizon after it."""
+    wanted = (seen > 0) & (seen < panel.lengths) & fitted.covers(panel)
+    if not wanted.any():
+        return None
+    panel, seen = panel.only(wanted), seen[wanted]
+    origins = Origins.between(seen - 1, panel.lengths - 1, _horizon(fitted, panel))
+    if np.isnan(panel.truth(origins, fitted.outputs)).all():
+        return None
+    return replace(evaluate(fitted, panel.until(seen), panel, origins, request), torchmetrics=False)
+
+
+def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
+    """A warning if the first target's newest errors are clearly larger than those of validation.
+
+    The rows of earlier updates count too, so that rows which come one by one are judged together.
+    """
+    target, horizon = panel.schema.targets[0], _horizon(fitted, panel)
+    models = [fitted.ensembles.get(None) or fitted.ensembles.get(one.id) for one in panel.series]
+    wanted = (seen > 0) & [bool(model and model.validation_error) for model in models]
+    if not (wanted & (seen < panel.lengths)).any():
+        return []
+    panel, seen = panel.only(wanted), seen[wanted]
+    ensembles = [model for model, own in zip(models, wanted, strict=True) if model and own]
+    rows = max(THRESHOLDS.watched_horizons * horizon, THRESHOLDS.min_watched_rows)
+    trained = _trained_rows(ensembles, panel, seen)
+    costly = any(member.costly for member in ensembles[0].members)
+    most = THRESHOLDS.max_costly_watched_origins if costly else THRESHOLDS.max_watched_origins
+    first = np.maximum(trained, panel.lengths - rows).clip(1) - 1
+    origins = Origins.between(
+        first, np.where(seen < panel.lengths, panel.lengths - 1, 0), most=most
+    )
+    if not len(origins := origins[~fitted.new(panel, origins)]):
+        return []
+
+    places, steps = by_target(fitted.outputs)[target]
+    known = as_known(panel, origins) if fitted.robust else (panel, origins)
+    errors = np.abs(fitted.forecast(*known)["forecast"] - panel.truth(origins, fitted.outputs))
+    usual = _validation_errors(fitted, ensembles, panel.until(seen))
+    ratios = errors[:, places] / np.where(usual > 0, usual, np.nan)[origins.owner, None]
+    if not (scored := ~np.isnan(ratios)).any():
+        return []
+    # The error at each time, which several origins forecast, counts once.
+    back = (panel.lengths[origins.owner] - origins.position)[:, None] - steps
+    times = np.unique(back[scored], return_inverse=True)[1]
+    capped, whole = (
+        np.mean(np.bincount(times, own[scored]) / np.bincount(times))
+        for own in (ratios.clip(max=THRESHOLDS.max_watched_error), ratios)
+    )
+    # Further series add little evidence, as they share their times.
+    count, series = times.max() + 1, len(np.unique(origins.owner))
+    spread = (_error_variance(ensembles, target, horizon) / count / series**0.25) ** 0.5
+    bar = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
+    return [
+        "The model is clearly worse than at its validation: over the newest "
+        f"{counted(int(count), panel.schema.frequency.step_name)} its errors were {whole:,.1f} "
+        "times as large. Check the new rows and, if they are right, fit again."
+    ] * bool(capped > bar)
+
+
+def _horizon(fitted: Fitted, panel: Panel) -> int:
+    return int(by_target(fitted.outputs)[panel.schema.targets[0]][1].max())
+
+
+def _trained_rows(ensembles: list[Ensemble], panel: Panel, seen: np.ndarray) -> np.ndarray:
+    """How many of each series' rows its model was trained on. If it does not say, all `seen`."""
+    rows = seen.copy()
+    for number, (model, one) in enumerate(zip(ensembles, panel.series, strict=True)):
+        errors = model.intervals.get(panel.schema.targets[0])
+        if isinstance(errors, Distribution) and str(one.id) in errors.replay.ends:
+            end = np.array([errors.replay.ends[str(one.id)]]).astype(one.grid.ticks(rows[:1]).dtype)
+            rows[number] = one.grid.nearest(end)[0] + 1
+    return rows
+
+
+def _validation_errors(fitted: Fitted, ensembles: list[Ensemble], seen: Panel) -> np.ndarray:
+    """Each series' in its own units. Those of several series or targets were scaled as in MASE."""
+    errors, target = np.array([one.validation_error for one in ensembles]), seen.schema.targets[0]
+    own = ensembles[0].intervals.get(target)
+    if isinstance(own, Distribution):
+        many = len(own.replay.ends) > 1
+    else:
+        many = seen.schema.id is not None and isinstance(fitted, Ensemble)
+    return errors * naive_scale(seen, target) if many or seen.schema.targets[1:] else errors
+
+
+def _error_variance(ensembles: list[Ensemble], target: str, horizon: int) -> float:
+    """What one error gives the logarithm of a mean error, given how alike neighbours are.
+
+    A model that does not know is taken to have one independent normal error in each horizon.
+    """
+    known = (model.intervals.get(target) for model in ensembles)
+    noise = [own.adaptation.noise for own in known if isinstance(own, Distribution)]
+    return float(np.mean(noise)) if noise else (np.pi / 2 - 1) * horizon
