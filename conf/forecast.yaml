@@ -5,11 +5,14 @@ defaults:
 run: null  # a run's folder or a model file
 out: null  # standard output; a file's extension names its format
 explanation: null  # a file for the drivers of the forecast
+report: null  # an HTML file for the report
+save: null  # a .lagwise file or a run's folder, for the model with the new rows in it
+update: null  # detected; true takes data.path as new rows, and false as the whole history
 levels: null  # those that the model was trained with
 quantiles: null  # likewise
 point: null  # likewise; median or mean
 origin: observed  # or end, or a time
 data:
-  path: null  # the end of the training data, which the model file holds
+  path: null  # new rows, or a whole history; by default, the history in the model file
   extra: []
   future: null

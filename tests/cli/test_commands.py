@@ -252,7 +252,7 @@ def test_several_id_columns_and_codes_reach_the_reader(folder):
     forecast = pd.read_csv(only_run(folder) / "forecast.csv", dtype=str)
     assert forecast["meter"].unique().tolist() == ["1.1", "1.10"]
     model = Forecaster.load(only_run(folder) / "model.lagwise")
-    assert "missing at 2 of 200 steps" in " ".join(model.warnings_)
+    assert "missing at 2 of 200 hours" in " ".join(model.warnings_)
 
 
 def test_a_run_that_trains_no_network_loads_no_torch(tmp_path):

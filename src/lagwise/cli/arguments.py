@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
@@ -15,21 +16,22 @@ LIST_KEYS = {
 TEXT_KEYS = {
     *FILE_KEYS,
     *LIST_KEYS,
-    *("data.sheet", "data.separator", "data.decimal", "data.date_format"),
-    *(
-        "data.timezone",
-        "data.country",
-        "origin",
-        "pretrained",
-        "run",
-        "out",
-        "explanation",
-        "resume",
-    ),
+    *("data.sheet", "data.separator", "data.decimal", "data.date_format", "data.timezone"),
+    *("data.country", "origin", "pretrained", "run", "out", "explanation", "resume"),
+    *("report", "save"),
     *FOLDER_KEYS,
 }
+_FLAGS_AMONG_TEXT = {("data.time", "false"), ("report", "false"), ("report", "true")}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
+
+
+class NoSuchKey(LagwiseError):
+    """An override that the config has no place for."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(f"There is no option {key!r} here.")
+        self.key = key
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
@@ -66,10 +68,10 @@ def require_files(arguments: Sequence[str]) -> None:
         key, _, value = argument.partition("=")
         if key not in FILE_KEYS or len(_choices(value, is_sweep(arguments))) != 1:
             continue
-        for item in _items(value[1:-1]) if _is_list(key, value) else [value]:
+        for item in split_list(value[1:-1]) if _is_list(key, value) else [value]:
             if item == STANDARD_STREAM:
                 piped += 1
-            elif item != "null" and not re.fullmatch(_QUOTED, item) and not _exists(item):
+            elif item != "null" and not re.fullmatch(_QUOTED, item) and not exists(item):
                 raise LagwiseError(f"{key}: there is no file {item!r}.")
     if piped > (0 if is_sweep(arguments) else 1):
         raise LagwiseError(
@@ -89,32 +91,38 @@ def escape_interpolation(text: str) -> str:
 
 
 def _choices(value: str, sweep: bool) -> list[str]:
-    return list(_items(value)) if sweep and not _exists(value) else [value]
+    return list(split_list(value)) if sweep and not exists(value) else [value]
 
 
-def _items(text: str) -> Iterator[str]:
+def split_list(text: str) -> Iterator[str]:
     """Split at commas, but not within quotes or brackets."""
     items = ((found[1] or found[2]).strip() for found in _ITEM.finditer(text))
     return (item for item in items if item)
 
 
 def _is_list(key: str, value: str) -> bool:
-    return key in LIST_KEYS and value.startswith("[") and value.endswith("]")
+    return key in LIST_KEYS and is_list(value)
+
+
+def is_list(value: str) -> bool:
+    """Whether its first bracket closes at its end, unlike that of "[A] load [kW]"."""
+    depths = list(accumulate((c == "[") - (c == "]") for c in re.sub(_QUOTED, "q", value)))
+    return value.startswith("[") and value.endswith("]") and 0 not in depths[:-1]
 
 
 def _quote_value(key: str, value: str) -> str:
     if _is_list(key, value):
         # Only periods are lists within a list.
         inner = key if key == "data.ignore" else ""
-        return f"[{','.join(_quote_value(inner, item) for item in _items(value[1:-1]))}]"
-    plain = value == "null" or (key, value.lower()) == ("data.time", "false")
+        return f"[{','.join(_quote_value(inner, item) for item in split_list(value[1:-1]))}]"
+    plain = value == "null" or (key, value.lower()) in _FLAGS_AMONG_TEXT
     if plain or re.fullmatch(_QUOTED, value) or (key == "data.sheet" and value.isdecimal()):
         return value
     return quote(value)
 
 
-def _exists(path: str) -> bool:
+def exists(path: str) -> bool:
     try:
         return user_path(path).exists()
-    except OSError:
+    except (OSError, ValueError):
         return False

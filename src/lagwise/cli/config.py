@@ -18,7 +18,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lagwise.cli.arguments import is_sweep, quote
+from lagwise.cli.arguments import NoSuchKey, is_sweep, quote
 from lagwise.errors import LagwiseError, missing_extra
 
 if TYPE_CHECKING:
@@ -112,6 +112,8 @@ def hydra_errors() -> Iterator[None]:
         message = f"{group} must be one of {choices}; got {name!r}." if choices else plain
         raise LagwiseError(message) from error
     except (HydraException, OmegaConfBaseException) as error:
+        if found := re.search(r"Could not override '([^']*)'", str(error)):
+            raise NoSuchKey(found[1]) from error
         raise LagwiseError(_reworded(error)) from error
 
 
@@ -213,8 +215,6 @@ def _unwritable(error: OSError) -> str:
 
 def _reworded(error: Exception) -> str:
     text = str(error)
-    if found := re.search(r"Could not override '([^']*)'", text):
-        return f"There is no option {found[1]!r} here. `--cfg job` lists the options."
     if found := re.search(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} has several values. Write a list as [a,b], or add -m for a sweep."
     if override := getattr(error, "override", None):

@@ -1,39 +1,135 @@
 """`lagwise forecast`: from a saved model, with no training and no torch."""
 
+import logging
+import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from omegaconf import DictConfig, OmegaConf
+
+from lagwise.cli.arguments import NoSuchKey
 from lagwise.cli.config import compose, plain, reading_options
 from lagwise.cli.folder import MODEL_FILE
 from lagwise.cli.output import require_formats, write_output
-from lagwise.data.dataset import conform, with_future
-from lagwise.errors import LagwiseError, printable
-from lagwise.files import STANDARD_STREAM
+from lagwise.cli.spellings import followable
+from lagwise.data.dataset import Dataset, conform, with_future
+from lagwise.data.reading.files import load
+from lagwise.data.roles import as_list
+from lagwise.errors import LagwiseError, printable, require_flag
+from lagwise.evaluation.backtest import Backtest
+from lagwise.files import STANDARD_STREAM, user_path, write_file
 from lagwise.forecaster import Forecaster
+from lagwise.forecaster.updating import reviewed
+from lagwise.forecasting.history import stands_alone
 from lagwise.runtime.progress import show_progress
 
 
+@contextmanager
+def _followable_advice() -> Iterator[None]:
+    """Reading and repairs give the advice that they give in training."""
+
+    def reworded(record: logging.LogRecord) -> bool:
+        record.msg = followable(record.msg)
+        return True
+
+    (log := logging.getLogger("lagwise")).addFilter(reworded)
+    try:
+        yield
+    except NoSuchKey:
+        raise
+    except LagwiseError as error:
+        raise LagwiseError(followable(str(error))) from error
+    finally:
+        log.removeFilter(reworded)
+
+
 @show_progress()
+@_followable_advice()
 def main(arguments: Sequence[str]) -> int:
     cfg = compose("forecast", arguments)
-    if cfg.run is None:
-        raise LagwiseError("Name the model: run=outputs/RUN, or run=model.lagwise.")
-    require_formats(cfg.out, cfg.explanation)
-    path = Path(cfg.run).expanduser()
-    forecaster = Forecaster.load(path / MODEL_FILE if path.is_dir() else path)
-    data, reading = forecaster.history_, reading_options(cfg)
+    _check(cfg)
+    forecaster = Forecaster.load(_model_file(cfg.run))
+    wanted = {name: plain(cfg, name) for name in ("levels", "quantiles", "point")}
+    wanted = {name: value for name, value in wanted.items() if value is not None}
+    trained = {name: getattr(forecaster, name) for name in wanted}
+    request = forecaster.set_params(**wanted).request()
+    data, scores = forecaster.history_, None
     if cfg.data.path is not None:
-        data = conform(data.schema, cfg.data.path, extra=plain(cfg, "data.extra"), reading=reading)
+        data, scores = _newer(cfg, forecaster)
         print(*map(printable, data.notes), sep="\n", file=sys.stderr)
-    elif cfg.data.extra:
-        raise LagwiseError("data.extra goes with a newer history: give data.path too.")
+    whole = None if data is forecaster.history_ else data
     if cfg.data.future is not None:
-        data = with_future(data, cfg.data.future, reading=reading)
-    forecaster.point = forecaster.point if cfg.point is None else cfg.point
-    wanted = {name: plain(cfg, name) for name in ("levels", "quantiles", "origin")}
-    forecast = forecaster.predict(data, **wanted)
+        data = with_future(data, cfg.data.future, reading=reading_options(cfg))
+    forecast = forecaster.predict(data, origin=cfg.origin)
     if cfg.explanation is not None:
         write_output(cfg.explanation, forecaster.explain(data, origin=cfg.origin))
     write_output(cfg.out or STANDARD_STREAM, forecast)
+    if cfg.report is not None:
+        from lagwise.report import Findings, Report
+
+        findings = Findings(forecaster.fitted_, data, scores, request, forecaster.seed)
+        command = shlex.join(["lagwise", "forecast", *arguments])
+        findings = replace(
+            findings, settings=OmegaConf.to_yaml(cfg), command=command, origin=cfg.origin
+        )
+        write_file(Path(cfg.report), Report.of(findings).html)
+    # Last, so that a command that failed can be run again as it was.
+    if cfg.save is not None:
+        _save(cfg, forecaster.set_params(**trained), whole)
     return 0
+
+
+def _check(cfg: DictConfig) -> None:
+    if cfg.run is None:
+        raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
+    require_formats(cfg.out, cfg.explanation)
+    if cfg["update"] is not None:
+        require_flag("update", cfg["update"])
+    # These guard the table that `--report new.csv` would overwrite.
+    if cfg.report is not None and not str(cfg.report).lower().endswith((".html", ".htm")):
+        raise LagwiseError(f"report names an HTML file, as next.html; got {cfg.report!r}.")
+    if cfg.save is not None and _model_file(cfg.save).suffix != ".lagwise":
+        raise LagwiseError(f"save names a .lagwise file, or a run's folder; got {cfg.save!r}.")
+    for key in ("data.extra", "save"):
+        if plain(cfg, key) and cfg.data.path is None:
+            raise LagwiseError(f"{key} goes with new rows or a newer history: give data.path too.")
+
+
+def _model_file(name: str) -> Path:
+    path = user_path(name)
+    return path / MODEL_FILE if path.is_dir() else path
+
+
+def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest | None]:
+    """The history to forecast from, and how the last forecasts did. New rows update the model."""
+    held, fitted, update = forecaster.history_, forecaster.fitted_, cfg["update"]
+    # The tables may be read twice, and standard input can be read only once.
+    table, *extra = (load(one) for one in (cfg.data.path, *as_list(plain(cfg, "data.extra"))))
+    options: dict[str, Any] = {"extra": extra, "reading": reading_options(cfg)}
+    dated = held.schema.time is not None
+    if update is False or (update is None and not (dated and cfg.save)):
+        try:
+            data = conform(held.schema, table, **options)
+        except LagwiseError:
+            # New rows need less: they may have no target, or lack what the model holds.
+            if update is False:
+                raise
+        else:
+            if update is False or stands_alone(held.panel(), data.panel(), fitted):
+                data = replace(data, notes=[*data.notes, "Took the table as the whole history."])
+                if data.row_order or not dated:
+                    return data, None
+                return reviewed(fitted, held.panel(), data, forecaster.request())
+    forecaster.update(table, **options)
+    return forecaster.history_, forecaster.last_forecasts_
+
+
+def _save(cfg: DictConfig, forecaster: Forecaster, whole: Dataset | None) -> None:
+    if whole is not None:
+        forecaster.adopt(forecaster.fitted_, whole)
+    forecaster.save(path := _model_file(cfg.save))
+    print(printable(f"The updated model is in {path}"), file=sys.stderr)

@@ -11,57 +11,69 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from lagwise import __version__
-from lagwise.cli.arguments import is_sweep, only_prints, quote_overrides, require_files
+from lagwise.cli.arguments import NoSuchKey, is_sweep, only_prints, quote_overrides, require_files
+from lagwise.cli.spellings import as_overrides, no_such_option
 from lagwise.errors import LagwiseError
 
 COMMANDS = ("train", "forecast", "backtest")
 USAGE = """\
 lagwise: forecast time series far ahead, from the few past values that matter.
 
-  lagwise train                                     the built-in laser series
-  lagwise train data.path=load.csv data.target=load horizon=24
-  lagwise train -m model.neurons=4,8,16             a sweep
-  lagwise train sweep=neurons                       or weight_decay, horizon, grid, optuna
-  lagwise train resume=outputs/RUN                  go on with a run that was stopped
-  lagwise forecast run=outputs/RUN [data.path=newer.csv] [data.future=FILE] [out=FILE]
-  lagwise backtest data.path=load.csv horizon=24 [backtest.refit=10]
+  lagwise train cafe.csv --target Cups --horizon 30    fit, score and forecast
+  lagwise forecast outputs/RUN new.csv                 go on from new rows
+  lagwise backtest cafe.csv --target Cups --refit 10   rolling validation
 
-In a clone, `python train.py ...` is `lagwise train ...`. Runs go to ./outputs.
+The table is CSV, text, JSON, a workbook or Parquet; - is standard input.
 
-  data.path     the table to read: CSV, text, JSON, a workbook or Parquet; - for standard input
-  data.target   what to forecast (default: the only numeric column)
-  data.time     the time column (default: detected, or else row order)
-  data.known    columns known in advance, as [holiday,temperature]
-  data.past     columns known only up to the present
-  data.static   columns with one value for each of many series
-  data.country  whose public holidays are known inputs, as PL or DE-BY
-  data.extra    further files, each at its own rate
-  data.id       the column or columns that name each of many series
-  data.ignore   periods that are no guide to the future, as [[2020-03-01,2020-09-30]]
-  data.cumulative  true forecasts the change in each step of a running total
-  data.test     the tail held out for scoring: a share, a row count, or 0 (default: 0.2)
-  horizon       24 for steps 1 to 24, or [1,10,20] (default: from the frequency)
-  lags          how far back candidate inputs reach (default: auto)
-  strategy      direct, recursive, dirrec
-  selector      sisal, sisal_bootstrap, forward, forward_backward, lasso, none
-  model         mlp, linear, knn, mixture, experts, multi_output, lasso, trees, ets, theta, arima
-  members       further models for the ensemble, as [trees,knn]
-  pretrained    a Chronos model for it, as amazon/chronos-2 or a folder
-  optimizer     auto, lbfgs, adam, lm
-  features      generated inputs, as [statistics,haar]
-  origin        forecast after the last observed value, the end of the rows, or a time
-  levels        of the prediction intervals (default: [80,95])
-  quantiles     of the forecast, as [0.5,0.9]
-  point         median, or mean for forecasts that can be added up
-  max_inputs    the most inputs that a step may read
-  recipe.prune  false keeps every input that the selector chose
-  details       true also prints the errors and the kept inputs by step, and the leaderboard
-  out           a file for the forecast: .csv, .tsv, .xlsx, .parquet, .json or .jsonl
-  seed          default: 0
-  trainer.jobs  processes for per-series fits and backtest refits (default: 1; -1 for all cores)
-  trainer.ray   the address of a Ray cluster for them instead
+What to forecast (train, backtest)
+  --target COLUMN    default: the only numeric column
+  --horizon N        steps ahead, or 1,10,20 (default: from the frequency)
+  --time COLUMN      default: detected, or else row order
+  --id COLUMN        names each of many series
+  --frequency STEP   as 15min, 1h, D, W or MS (default: detected)
+  --aggregate HOW    combines the rows of a step: sum, mean, last, ...
+  --sheet NAME       of a workbook
+  --known COLUMN     is known in advance, as a price or a weather forecast
+  --past COLUMN      is known only up to the present
+  --static COLUMN    has one value for each of many series
+  --country CODE     whose public holidays count, as PL or DE-BY
+  --extra FILE       further columns, at their own rate
+  --ignore PERIODS   no guide to the future, as [[2020-03-01,2020-09-30]]
+  --cumulative       the target is a running total: forecast its changes
+  --test SHARE       the tail to score on, or a row count, or 0 (default: 0.2)
 
-`lagwise train --cfg job` prints every setting.
+What to get
+  --out FILE         the forecast: .csv, .tsv, .xlsx, .parquet, .json or .jsonl
+  --future FILE      the known columns' future, unless the table ends with it
+  --levels 80,95     of the prediction intervals
+  --quantiles P      as 0.5,0.9
+  --point mean       for forecasts that can be added up (default: median)
+  --origin WHEN      after the last observed value, the end, or a time
+  --folder FOLDER    train, backtest: for the results (default: new in outputs)
+  --details          train: also the errors and inputs by step, and the members
+  --report FILE      forecast: write the HTML report
+  --save FILE        forecast: keep the model with the new rows in it
+
+How to fit (train, backtest)
+  --model NAME       mlp, linear, knn, mixture, experts, multi_output, lasso,
+                     trees, ets, theta, arima
+  --members NAME     a further model for the ensemble
+  --pretrained NAME  a Chronos model for it, as amazon/chronos-2 or a folder
+  --lags N           how far back candidate inputs reach (default: auto)
+  --max-inputs N     the most inputs that a step may read
+  --strategy NAME    direct, recursive, dirrec
+  --selector NAME    sisal, sisal_bootstrap, forward, forward_backward, lasso,
+                     none
+  --optimizer NAME   auto, lbfgs, adam, lm
+  --features NAME    generated inputs, as statistics or haar
+  --jobs N           processes for per-series fits and refits; -1 for all cores
+  --sweep NAME       neurons, weight_decay, horizon, grid, optuna
+  --resume FOLDER    go on with a run that was stopped
+
+Repeat an option for several values: --known price --known holiday.
+Each is a Hydra override too: --frequency D is data.frequency=D, and so are
+data.aggregate=sum, data.sheet=May, horizon=30. `-m model.neurons=4,8` sweeps.
+`lagwise train --cfg job` prints every key. With no table, it takes the laser.
 """
 
 
@@ -93,6 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
+        arguments = as_overrides(command, arguments)
         if _implies_sweep(arguments):
             arguments = ["-m", *arguments]
         require_files(arguments)
@@ -104,7 +117,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _terminable(), _few_collections():
             return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
     except LagwiseError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        told = no_such_option(command, error.key) if isinstance(error, NoSuchKey) else error
+        print(f"Error: {told}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
