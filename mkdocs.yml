@@ -49,6 +49,7 @@ nav:
   - Using lagwise:
       - Data: data.md
       - Histories: histories.md
+      - New rows: updating.md
       - Commands: configuration.md
       - Python: python.md
       - Other models: members.md

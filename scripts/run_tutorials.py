@@ -22,6 +22,7 @@ from lagwise.cli.main import main as lagwise
 
 TUTORIALS = Path(__file__).parents[1] / "docs" / "tutorials"
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
+PROGRESS = re.compile(r"\[\d+:\d\d\] ")
 PICTURE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
 
 
@@ -43,12 +44,16 @@ def run(text: str) -> tuple[str, dict[str, Any]]:
         language, code = block.groups()
         if language == "text":
             return f"```text\n{printed}```"
-        with contextlib.redirect_stdout(io.StringIO()) as output:
+        output = io.StringIO()
+        # A command's notes go to standard error, and a reader sees those too.
+        notes = contextlib.redirect_stderr(output if language == "sh" else sys.stderr)
+        with contextlib.redirect_stdout(output), notes:
             if language == "python":
                 exec(compile(code, "tutorial", "exec"), names)
             else:
                 run_commands(code)
-        printed = "".join(f"{line.rstrip()}\n" for line in output.getvalue().splitlines())
+        lines = (line for line in output.getvalue().splitlines() if not PROGRESS.match(line))
+        printed = "".join(f"{line.rstrip()}\n" for line in lines)
         return block[0]
 
     return BLOCK.sub(run_block, text), names

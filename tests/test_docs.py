@@ -6,12 +6,14 @@ import types
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from lagwise.cli.arguments import is_sweep, quote_overrides
 from lagwise.cli.config import compose, make_forecaster
 from lagwise.cli.main import main
+from lagwise.cli.spellings import as_overrides
 from lagwise.records import RECORD_TYPES
 from planted import hourly
 
@@ -60,6 +62,7 @@ def test_python_examples_run(code, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_have_valid_options(page):
     for name, *arguments in commands(page):
+        arguments = as_overrides(name, arguments)
         if not is_sweep(arguments) and not any(word.startswith("-") for word in arguments):
             cfg = compose(name, quote_overrides(arguments))
             assert name == "forecast" or make_forecaster(cfg).plan()
@@ -80,7 +83,11 @@ def test_the_first_tutorial_finds_the_weekend_and_the_weather():
     week = names["drivers"]["day of week"].to_numpy()
     assert week[5:].mean() - week[:5].mean() == pytest.approx(60, abs=8)
     assert names["extra"].mean() == pytest.approx(20, abs=4)
-    assert len(Path("next_week.csv").read_text().splitlines()) == 1 + 7
+    forecast = pd.read_csv("next_week.csv")
+    assert forecast["time"].tolist() == [f"2024-09-{day}" for day in range(16, 23)]
+    np.testing.assert_allclose(forecast["forecast"], names["again"]["forecast"])
+    assert np.abs(forecast["forecast"] - names["cups"][-7:]).mean() < 12
+    assert "The last forecasts against 7 new values" in printed
 
 
 def test_the_products_tutorial_finds_the_holiday_and_the_promotion():

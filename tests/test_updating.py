@@ -177,6 +177,13 @@ def test_orders_are_added_up_across_updates_and_a_quiet_series_has_zeros():
         np.testing.assert_array_equal(held(forecaster, "y", number)[-30:], sums[series.id][-30:])
 
 
+def test_orders_that_new_rows_of_their_day_replace_are_named():
+    table = pd.concat([daily(), daily(seed=1)[::3]]).sort_values("day")
+    forecaster = linear().fit(table, aggregate="sum", events=True).update(table[-1:])
+    assert forecaster.warnings_[0].startswith("Dropped 1 row given earlier")
+    assert held(forecaster)[-1] == table["y"].iloc[-1]
+
+
 def test_ignored_periods_hold_for_new_rows():
     table = daily(110).assign(closed=lambda t: t.index.isin([50, 99, 104]).astype(int))
     for ignore, gaps in (
@@ -220,6 +227,11 @@ def test_rows_with_no_times_follow_the_last_value():
     same(forecaster, pd.concat([first[:100], second]))
     values = daily()["y"].to_numpy()
     same(linear().fit(values[:90]).update(values[90:]), values)
+    sums = linear().fit(values[:91], frequency=3, aggregate="sum").update(values[91:])
+    same(sums, values)
+    assert sums.history_.series[0].channels[sums.schema_.targets[0]].values[30] == pytest.approx(
+        values[90:93].sum()
+    )
 
 
 def test_columns_that_the_model_has_values_of_may_be_left_out():

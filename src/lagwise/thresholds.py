@@ -200,7 +200,8 @@ class Thresholds:
     widening_per_range: float = 2.0
 
     # --- Telling that a model has become worse ---
-    # It is judged on the newest rows since its fit: so many horizons, and at least so many rows,
+    # It is judged on the newest rows since its fit: so many horizons, but at least the longest
+    # season and so many rows,
     watched_horizons: int = 2
     min_watched_rows: int = 28
     # from at most so many origins, or so many if a member is costly.
@@ -209,7 +210,7 @@ class Thresholds:
     # Its error must be this many times that of validation,
     worse_error_ratio: float = 1.5
     # and so many standard errors above it.
-    worse_standard_errors: float = 3.0
+    worse_standard_errors: float = 2.0
     # No one error counts as more than so many of validation's, so that a wild value is no alarm.
     max_watched_error: float = 6.0
 

@@ -249,7 +249,9 @@ def conform(
     offered = [source_under(schema, item, None, beside=True) for item in as_tables(extra)]
     zone = (schema.zone or timeline.zone) if timeline.dated else None
     groups = grouped_rows(main, timeline, ids, specs, zone, warnings)
-    if timeline.name is None:
+    if schema.time is None and schema.resampled and not timeline.dated:
+        placement = placement_under(schema, groups)
+    elif timeline.name is None:
         placement = Placement(Frequency())
     elif schema.time is None:
         placement = Placement(shared_frequency(groups))

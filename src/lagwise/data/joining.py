@@ -21,9 +21,13 @@ PARTLY_COVERED = (
     "Left out {} of earlier periods, which they may cover only in part. To correct a period, "
     "give all the rows of it and of the periods on either side."
 )
+WITHDRAWN = (
+    "Dropped {} given earlier: the new rows span their time, and lack them. If both count, give "
+    "them again with the new rows."
+)
 
 
-def after_last_rows(series: Series, rows: Rows, events: bool) -> Rows:
+def after_last_rows(series: Series, rows: Rows, events: bool, tally: Tally) -> Rows:
     """The new rows among those that the series kept as they were read."""
     width = rows.values.shape[1]
     if series.last_rows is not None:
@@ -41,6 +45,10 @@ def after_last_rows(series: Series, rows: Rows, events: bool) -> Rows:
         # Events have no identity, so the new ones stand for all the time that they span.
         span = rows.ticks[rows.observed]
         replaced = (span[0] <= ticks) & (ticks <= span[-1]) if len(span) else np.isin(ticks, [])
+        seen = replaced & ~np.isnan(values[:, 0])
+        old = Counter(zip(ticks[seen], values[seen, 0], strict=True))
+        new = Counter(zip(rows.ticks, rows.values[:, 0], strict=True) if old else ())
+        tally[WITHDRAWN] += (old - new).total()
     else:
         replaced, at = np.isin(ticks, rows.ticks), np.searchsorted(ticks, rows.ticks)
         held = values[at.clip(max=len(ticks) - 1)]
@@ -115,7 +123,6 @@ class Joiner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The positions from 0 on, and their values, on a grid that has `held` so many."""
         steps = placement.steps(grid, rows.ticks)
-        # With no events lately, a series' last row may lie far back, and that is no stray.
         refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
         placed = place(rows, replace(placement, grid=grid), self.tally)
         positions = placed.positions + placed.grid.first - grid.first

@@ -154,7 +154,7 @@ def _with_main(
             series[id] = _unborn(schema, id, new[id], placement, first.grid)
     # Among events, a series with no rows has had none.
     own = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
-    rows = {id: after_last_rows(series[id], own[id], schema.events) for id in own}
+    rows = {id: after_last_rows(series[id], own[id], schema.events, joiner.tally) for id in own}
     if schema.events:
         periods = continued_periods(
             list(rows.values()), first.grid, schema.resampled, schema.longest_quiet

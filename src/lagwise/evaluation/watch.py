@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.data.names import counted
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.evaluation.naive import naive_scale
@@ -41,7 +40,10 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
         return []
     panel, seen = panel.only(wanted), seen[wanted]
     ensembles = [model for model, own in zip(models, wanted, strict=True) if model and own]
-    rows = max(THRESHOLDS.watched_horizons * horizon, THRESHOLDS.min_watched_rows)
+    frequency = panel.schema.frequency
+    rows = max(
+        THRESHOLDS.watched_horizons * horizon, THRESHOLDS.min_watched_rows, *frequency.seasons
+    )
     trained = _trained_rows(ensembles, panel, seen)
     costly = any(member.costly for member in ensembles[0].members)
     most = THRESHOLDS.max_costly_watched_origins if costly else THRESHOLDS.max_watched_origins
@@ -72,7 +74,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
     bar = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
     return [
         "The model is clearly worse than at its validation: over the newest "
-        f"{counted(int(count), panel.schema.frequency.step_name)} its errors were {whole:,.1f} "
+        f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {whole:,.1f} "
         "times as large. Check the new rows and, if they are right, fit again."
     ] * bool(capped > bar)
 

@@ -36,6 +36,8 @@ DRIVERS_NAMED = 4
 SERIES_NAMED = 3
 # A driver with less than this share of the largest one's size is not worth a mention.
 NEGLIGIBLE = 0.03
+# The recent values need this share for their lags to be named. Below it, chance picks those.
+MAJOR = 0.2
 # Errors that differ by less than this share count as the same.
 TIE = 0.005
 # Percentage points by which intervals may miss their level before the reader is told.
@@ -162,7 +164,7 @@ def doubts(accuracy: Accuracy, point: str) -> str:
         )
     if coverage := accuracy.coverage:
         narrow = any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
-        wide = any(accuracy.strictly_within(n) > float(n) + COVERAGE_SLACK for n in coverage)
+        wide = any(round(accuracy.strictly_within(n)) > float(n) + COVERAGE_SLACK for n in coverage)
         too = ", so they were too narrow" if narrow else ", so they were too wide" * wide
         words.append(f"{_held(accuracy)} of the held-out values{too}.")
     if point == "mean" and (share := accuracy.share_of_total) is not None:
@@ -201,7 +203,7 @@ def _drivers(findings: Findings) -> str:
                 dict.fromkeys(show(n, signed=True) for n in (own.min(), own.max()))
             )
         effects.append(f"{quoted(name) if name in columns else name} ({effect})")
-    lags = telling_lags(findings) if RECENT_VALUES in sizes.index else ""
+    lags = telling_lags(findings) if sizes.get(RECENT_VALUES, 0) > MAJOR * sizes.max() else ""
     if findings.many:
         return f"Main drivers, with the mean size of each over all series: {joined(effects)}.{lags}"
     return f"Main drivers, from a usual level of {show(level)}: {joined(effects)}.{lags}"
