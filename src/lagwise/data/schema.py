@@ -50,6 +50,7 @@ class Schema(Record, tag="schema"):
     ignored_periods: tuple[tuple[str, str], ...] = ()  # the first and the last time of each
     ignored_by: ChannelSpec | None = None  # a column that marks further ones
     hierarchy: tuple[tuple[str, ...], ...] = ()  # the columns of each level; the total's are none
+    longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
 
     @property
     def id_columns(self) -> tuple[str, ...]:
