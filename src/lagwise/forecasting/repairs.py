@@ -90,6 +90,47 @@ def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     return Panel(panel.schema, versions), Origins(owner, position)
 
 
+def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
+    """The same origins, in series repaired by all that was found but the shifts still to come."""
+    versions: list[Series] = []
+    owner, position = np.empty((2, len(origins)), dtype=int)
+    for number, rows in origins.by_owner():
+        whole, at = panel.series[number], origins.position[rows]
+        found = whole.disturbances or {}
+        shifts = sorted({shift[0] for own in found.values() for shift in own.shifts})
+        passed = np.searchsorted(shifts, at, side="right")
+        for count in np.unique(passed).tolist():
+            known = {
+                name: replace(
+                    own,
+                    shifts=tuple(one for one in own.shifts if one[0] in shifts[:count]),
+                    possible_shift=None,
+                )
+                for name, own in found.items()
+            }
+            owner[rows][passed == count] = len(versions)
+            versions.append(_repaired(replace(whole, disturbances=known)))
+        position[rows] = at - launch(whole)
+    return Panel(panel.schema, versions), Origins(owner, position)
+
+
+def launch(series: Series) -> int:
+    """The first position that is history."""
+    return min((own.launch or 0 for own in (series.disturbances or {}).values()), default=0)
+
+
+def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
+    """Whether each value that is left out is "wild" or in an "episode", by series and position."""
+    kinds = {}
+    for number, one in enumerate(panel.series):
+        if found := (one.disturbances or {}).get(target):
+            values = one.channels[target].values
+            left_out = np.flatnonzero(np.isnan(found.with_gaps(values)) & ~np.isnan(values))
+            for at in left_out.tolist():
+                kinds[number, at] = "wild" if at in found.wild else "episode"
+    return kinds
+
+
 def describe(panel: Panel) -> list[str]:
     """Warnings that name what was found."""
     wild, episodes, unsure, shifts, ends, launches = (list[str]() for _ in range(6))
@@ -104,9 +145,13 @@ def describe(panel: Panel) -> list[str]:
             shifts += [f"{show(at)}{where}" for at, factor, _ in found.shifts if factor]
             ends += [f"{show(at)}{where}" for at, factor, _ in found.shifts if not factor]
             launches += [] if found.launch is None else [f"{show(found.launch)}{where}"]
+    listed = "{}. See anomalies.csv, or anomalies() in Python."
     sentences = (
-        (wild, f"Left out {counted(len(wild), 'wild value')}, far from all before: {{}}."),
-        (episodes, f"Left out {counted(len(episodes), 'episode')}, not expected to recur: {{}}."),
+        (wild, f"Left out {counted(len(wild), 'wild value')}, far from all before: {listed}"),
+        (
+            episodes,
+            f"Left out {counted(len(episodes), 'episode')}, not expected to recur: {listed}",
+        ),
         (
             unsure,
             "The newest values, up to {}, are taken as an outage or a fault. They could be a new "
@@ -178,7 +223,7 @@ def _repaired(series: Series) -> Series:
     channels = dict(series.channels)
     for name, own in found.items():
         channels[name] = replace(channels[name], values=own.repair(channels[name].values))
-    launch = min(own.launch or 0 for own in (series.disturbances or {}).values())
     # A possible shift is no repair: the intervals read it.
     left = {name: Disturbances(possible_shift=own.possible_shift) for name, own in found.items()}
-    return replace(series, channels=channels, disturbances=left).between(launch, series.length)
+    start = launch(series)
+    return replace(series, channels=channels, disturbances=left).between(start, series.length)
