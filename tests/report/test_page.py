@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import Findings, sentences, summary
+from lagwise.report import Findings, gallery, sentences, summary
 from lagwise.report.gallery import MAKERS
 from lagwise.report.series_table import series_lines
 from planted import many_series
@@ -28,7 +28,8 @@ def test_users_text_stays_text(small, table, tmp_path):
     table = table.rename(columns={"y": target, "time": "cost $ per $"})
     table["<b>"] = table[target].shift(-1).fillna(50)
     html = page_of(small(horizon=1).fit(table, target, past=["<b>"]), tmp_path)
-    assert "<script" not in html
+    assert "<script> $" not in html
+    assert html.count("<script") == html.count("</script") == 3
     assert "“&lt;b&gt; lag 1”" in html
     assert f"<h1>Forecast of {target}</h1>" in unescape(html)
 
@@ -51,9 +52,8 @@ def test_a_constant_series(small, tmp_path):
 def test_missing_future_values_are_named_in_place_of_a_forecast(small, table):
     forecaster = small().fit(table.assign(price=np.arange(300) % 7), "y", known=["price"])
     assert "needs the future values of 'price'" in findings_of(forecaster).no_forecast
-    assert [line.get_label() for line in forecaster.figures()["forecast"].axes[0].lines] == [
-        "observed"
-    ]
+    drawn = {line.get_label() for line in forecaster.figures()["forecast"].axes[0].lines}
+    assert drawn - {"anomaly"} == {"observed"}
 
 
 def planted_backtest(forecast, **columns):
@@ -113,3 +113,14 @@ def test_every_series_has_a_line_and_the_worst_comes_first(small):
     first = forecaster.predict().query("step == 1").set_index("id")["forecast"]
     assert {line.id: line.first for line in lines} == first.map(sentences.number).to_dict()
     assert "did worst on 's2'" in summary.doubts(findings.accuracy, "median")
+
+
+def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeypatch):
+    monkeypatch.setattr("lagwise.report.gallery.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.explorer.MOST_ROWS", 10)
+    monkeypatch.setattr("lagwise.report.forecast_table.MOST_LISTED", 7)
+    monkeypatch.setitem(gallery.MAKERS, "forecast", MAKERS["forecast"])
+    html = page_of(small().fit(many_series([40] * 4)), tmp_path)
+    assert "The chart holds 3 of the 4 series." in html
+    assert "The first 2 of the 4 forecasts in one list" in html
+    assert re.findall(r"<caption>(s\d)<", html) == ["s0", "s1"]

@@ -6,10 +6,12 @@ import subprocess
 import sys
 from html import unescape
 
+import pandas as pd
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
+from lagwise import Forecaster
 from lagwise.cli.main import main
 from lagwise.report import Report
 
@@ -82,6 +84,15 @@ def test_the_page_is_small_and_needs_no_other_file(run, html):
     )
     events = sum(path.stat().st_size for path in run.glob("events.*"))
     assert len(html.encode()) + events < 3_000_000
+
+
+def test_a_run_writes_the_in_sample_tables(run):
+    forecaster = Forecaster.load(run / "model.lagwise")
+    tables = {"in_sample": forecaster.in_sample(), "anomalies": forecaster.anomalies()}
+    for name, table in tables.items():
+        assert len(table)
+        written = pd.read_csv(run / f"{name}.csv")
+        pd.testing.assert_frame_equal(written.drop(columns="time"), table.drop(columns="time"))
 
 
 def test_the_page_opens_with_the_terminals_words(train, tmp_path, capsys):

@@ -22,6 +22,7 @@ from lagwise.errors import LagwiseError, require_flag, require_number
 from lagwise.files import write_file, writing
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
+from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from lagwise.report import Report
 
 TABLES = (
-    *("forecast.csv", "explanation.csv"),
+    *("forecast.csv", "explanation.csv", "in_sample.csv", "anomalies.csv"),
     *("selection.csv", "holdout_selection.csv", "sensitivity.csv"),
 )
 # A longer explanation is written without its zeros, which are often most of it.
@@ -71,6 +72,9 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
                     scored, holdout = hold_out(panel, plan, test, forecaster.request(), monitor)
             with monitor.phase("final", "Fitting on all the data."):
+                if plan.robust:
+                    # Once, for the fit and for the results.
+                    data = replace(data, series=list(repairs.examined(panel).series))
                 forecaster.fit(data, monitor=monitor)
         except KeyboardInterrupt:
             terminal.say(f"To go on from here, run again with resume={folder}")
@@ -151,6 +155,8 @@ def _tables(forecaster: Forecaster, data: Dataset, findings: Findings) -> dict[s
     if (explanation := findings.contributions) is not None:
         short = len(explanation) <= LONG_EXPLANATION
         tables["explanation.csv"] = explanation[short | (explanation["contribution"] != 0)]
+    tables["in_sample.csv"] = findings.in_sample.table
+    tables["anomalies.csv"] = findings.in_sample.anomalies
     with suppress(NoDerivatives):
         tables["sensitivity.csv"] = forecaster.sensitivity(data)
     return tables

@@ -1,6 +1,9 @@
 """The methods of a forecaster that explain and draw."""
 
+import math
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,17 +12,23 @@ import pandas as pd
 from lagwise.data.dataset import Dataset, with_future
 from lagwise.data.names import require_name
 from lagwise.data.panel import Output
+from lagwise.data.series import Series
 from lagwise.data.source import Table
-from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
+from lagwise.errors import LagwiseError, naming_typos, require_integer, require_number, warn
 from lagwise.evaluation import explanation, sensitivity
 from lagwise.evaluation.backtest import Backtest
+from lagwise.evaluation.in_sample import ANOMALY_LEVEL, InSample, calibrated, with_intervals
 from lagwise.features.statements import Statement
 from lagwise.files import write_file
+from lagwise.forecaster.description import description
 from lagwise.forecaster.state import State, Tables
 from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.history import rows_kept
+from lagwise.forecasting.request import Request
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -56,6 +65,98 @@ class Inspection(State):
         table = explanation.explain(fitted, panel, self.request().point, warnings)
         warn(warning for warning in warnings if warning not in self.warnings_)
         return table
+
+    @naming_typos
+    def in_sample(
+        self,
+        history: Table | Dataset | None = None,
+        levels: Sequence[float] | None = None,
+        *,
+        extra: Tables = (),
+    ) -> pd.DataFrame:
+        """Forecast each value of a history from the ones before it, with no refit.
+
+        On rows that the model was trained on, these are closer than new forecasts will be:
+        `backtest` measures accuracy. A pretrained member takes no part.
+
+        Args:
+            history: The table to go through. By default, the last thousand rows or so.
+            levels: Prediction intervals in percent. By default the constructor's, or 80 and 95.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            The columns of `predict`, and `truth`. `step` is 1, or the nearest of listed steps.
+
+        Examples:
+            >>> from lagwise import Forecaster, load_laser
+            >>> forecaster = Forecaster(horizon=1, lags=12, model="linear").fit(load_laser()[:500])
+            >>> list(forecaster.in_sample(levels=[80]).columns)
+            ['time', 'step', 'forecast', 'lower_80', 'upper_80', 'truth']
+        """
+        request = self.request(levels)
+        request = with_intervals(request, self.fitted_) if levels is None else request
+        return self._in_sample(history, extra, request).table
+
+    @naming_typos
+    def anomalies(
+        self,
+        history: Table | Dataset | None = None,
+        level: float = ANOMALY_LEVEL,
+        *,
+        extra: Tables = (),
+    ) -> pd.DataFrame:
+        """List the values that lie outside their in-sample interval, or that were set aside.
+
+        Args:
+            history: The table to go through. By default, the last thousand rows or so.
+            level: The interval in percent. At 99, about one usual value in 100 is listed too.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            `time`, `value`, `expected` and `kind`, with `id` and `target` as in `predict`. The kind
+            is "high" or "low"; or "wild" or "episode" for a value that was set aside.
+        """
+        require_number("level", level, least=-math.inf)
+        (level,) = self.request(level, ()).levels  # type: ignore[arg-type]
+        found = self._in_sample(history, extra, self.request((), ()), level)
+        if not calibrated(self.fitted_):
+            warn(["With recipe.validate=false there are no intervals: no value is high or low."])
+        return found.anomalies
+
+    @naming_typos
+    def plot(
+        self,
+        id: object = None,
+        ax: "Axes | None" = None,
+        *,
+        target: str | None = None,
+        history: Table | Dataset | None = None,
+        future: Table | None = None,
+        extra: Tables = (),
+    ) -> "Axes":
+        """Draw one series' recent history, its anomalies and its forecast.
+
+        Args:
+            id: The series, as in the `id` column of `predict`. By default, the first.
+            ax: The matplotlib Axes to draw on. By default, those of a new figure.
+            target: The target to draw. By default, the first.
+            history: As in `predict`, like `future` and `extra`.
+
+        Returns:
+            The Axes. New ones show as a picture when they end a notebook's cell.
+        """
+        from lagwise.report import Findings
+        from lagwise.report.forecast_charts import plot
+
+        fitted, data = self.fitted_, self._data(history, extra)
+        data = data if future is None else with_future(data, future)
+        # A forecast does not depend on the other series, so they need none.
+        data = replace(data, series=[_series_named(data, id)])
+        findings = Findings(fitted, data, request=self.request())
+        axes = plot(findings, self._target(target), ax)
+        warnings = [*data.warnings, *findings.prediction_warnings]
+        warn(warning for warning in warnings if warning not in self.warnings_)
+        return axes
 
     def sensitivity(
         self,
@@ -104,11 +205,10 @@ class Inspection(State):
         Returns:
             Statements that print as "mean of x over lags 6 to 7, weight 1.3".
         """
-        fitted, targets = self.fitted_, self.schema_.targets
+        fitted = self.fitted_
         if not isinstance(fitted, Ensemble):
             raise LagwiseError("Statements describe one model, and each series has its own.")
-        name = targets[0] if target is None else require_name(target, targets, "target", "target")
-        return sensitivity.statements(fitted, Output(name, step))
+        return sensitivity.statements(fitted, Output(self._target(target), step))
 
     def figures(self, backtest: Backtest | None = None) -> "dict[str, Figure]":
         """Draw the report's figures.
@@ -117,7 +217,7 @@ class Inspection(State):
             backtest: A result of `backtest`, for the figures of held-out errors.
 
         Returns:
-            matplotlib figures by name.
+            matplotlib figures by name. A notebook shows any of them, or all.
         """
         from lagwise.report import Findings, figures
 
@@ -141,3 +241,43 @@ class Inspection(State):
     def sensitivity_(self) -> pd.DataFrame:
         """`sensitivity()` with its defaults."""
         return self.sensitivity()
+
+    def __str__(self) -> str:
+        if not hasattr(self, "fitted_"):
+            return repr(self)
+        return description(self.fitted_, self.history_)
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        """What IPython and notebooks show."""
+        return {"text/plain": str(self)}
+
+    def _target(self, name: str | None) -> str:
+        targets = self.schema_.targets
+        return targets[0] if name is None else require_name(name, targets, "target", "target")
+
+    def _in_sample(
+        self,
+        history: Table | Dataset | None,
+        extra: Tables,
+        request: Request,
+        level: float = ANOMALY_LEVEL,
+    ) -> InSample:
+        fitted, data = self.fitted_, self._data(history, extra)
+        panel, warnings = data.panel(), list(data.warnings)
+        if history is None and panel.lengths.max() >= rows_kept(fitted, len(panel.series)):
+            warnings.append(
+                f"The model keeps only the newest {panel.lengths.max():,} rows of a series. Pass "
+                "the table as history= to go through all of it."
+            )
+        found = InSample.of(fitted, panel, request, warnings, level)
+        warn(warning for warning in warnings + found.warnings if warning not in self.warnings_)
+        return found
+
+
+def _series_named(data: Dataset, id: object) -> Series:
+    if id is None:
+        return data.series[0]
+    if data.schema.id is None:
+        raise LagwiseError(f"id={id!r} names one of many series, but the history has only one.")
+    named = {str(series.id): series for series in data.series}
+    return named[require_name(id, named, "id", "id")]

@@ -93,7 +93,7 @@ def _overview(accuracy: Accuracy) -> Figure:
 
 
 def _examples(findings: Findings, accuracy: Accuracy, errors: pd.Series) -> Figure:
-    figure, panels = new_figure(HALF_WIDTH, 0.5 + 1.7 * len(errors), len(errors))
+    figure, panels = new_figure(HALF_WIDTH, 0.4 + 1.9 * len(errors), len(errors))
     for axes, (id, error) in zip(panels, errors.items(), strict=True):
         rows = rows_of(accuracy.backtest.forecasts, id=id, target=findings.target)
         origin = rows["origin"].iloc[-1]

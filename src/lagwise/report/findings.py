@@ -1,6 +1,6 @@
 """What a report is about, and what follows from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,14 +14,17 @@ from lagwise.deprecated import with_trained_and_levels
 from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.explanation import explain
+from lagwise.evaluation.in_sample import InSample, with_intervals
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
+from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.prediction import predict_prepared, prepared
 from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
 
-DEFAULT_LEVELS = (80, 95)
+# In-sample forecasts are made from so many origins at most, and of so many values over all steps.
+MOST_ORIGINS, MOST_FORECASTS = 10_000, 200_000
 
 
 @with_trained_and_levels
@@ -83,9 +86,14 @@ class Findings:
     @property
     def shown(self) -> Request:
         """The request, with intervals even if it has none, where the fit can give them."""
-        calibrated = all(model.intervals for model in self.fitted.ensembles.values())
-        levels = (self.request.levels or DEFAULT_LEVELS) if calibrated else ()
-        return replace(self.request, levels=levels)
+        return with_intervals(self.request, self.fitted)
+
+    @cached_property
+    def in_sample(self) -> InSample:
+        """Over the newest rows up to the origin."""
+        most = min(MOST_ORIGINS, max(MOST_FORECASTS // len(self.fitted.outputs), 1))
+        panel = ending_at(self.panel, self.origin, [])
+        return InSample.of(self.fitted, panel, self.shown, [], most=most)
 
     @property
     def contributions(self) -> pd.DataFrame | None:
@@ -96,6 +104,11 @@ class Findings:
     def no_forecast(self) -> str:
         """Why there is none."""
         return self._prepared[1][0]
+
+    @property
+    def prediction_warnings(self) -> list[str]:
+        """Those that `predict` would give or, with no forecast, why there is none."""
+        return self._prepared[1]
 
     @property
     def forecast_warnings(self) -> list[str]:

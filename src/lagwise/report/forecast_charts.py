@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lagwise.errors import LagwiseError
 from lagwise.report.accuracy import rows_of
 from lagwise.report.explanation import nearest_and_farthest
 from lagwise.report.findings import Findings
+from lagwise.report.margins import fit_margins
 from lagwise.report.style import FULL_WIDTH, Chart, add_legend, name_axes, new_figure
 from lagwise.report.summary import point_name, quantile_names
 from lagwise.report.timelines import (
@@ -15,6 +17,7 @@ from lagwise.report.timelines import (
     draw_forecast,
     draw_observed,
     draw_quantiles,
+    mark_anomalies,
     mark_origin,
     time_axis,
 )
@@ -29,25 +32,55 @@ HELD_OUT_POINTS = 240
 def forecast_chart(findings: Findings) -> Iterator[Chart]:
     """A panel for each target or, among many series, for a few of them."""
     titles, which = _panels(findings)
-    height = 3.5 if len(titles) == 1 else 0.6 + 1.9 * len(titles)
+    height = 3.7 if len(titles) == 1 else 0.6 + 2.1 * len(titles)
     figure, panels = new_figure(FULL_WIDTH, height, len(titles))
     for axes, ((id, target), title) in zip(panels, titles.items(), strict=True):
-        rows = max(HORIZONS_OF_HISTORY * findings.steps(target)[-1], LEAST_HISTORY)
-        recent = findings.history(id, target).tail(rows)
-        draw_observed(axes, recent)
-        if findings.forecast is not None:
-            ahead = rows_of(findings.forecast, id=id, target=target)
-            draw_forecast(axes, ahead, consecutive(ahead), point_name(findings))
-            draw_quantiles(axes, ahead, quantile_names(findings), consecutive(ahead))
-            mark_origin(axes, recent.index[-1:])
-        time = time_axis(axes, recent.index, findings.schema)
+        time = _draw_series(axes, findings, id, target)
         name_axes(axes, title, time if axes is panels[-1] else "", target)
-    add_legend(figure, columns=7)
+    add_legend(figure, columns=8)
     caption = "The recent history"
     if findings.forecast is not None:
         banded = any(name.startswith("lower_") for name in findings.forecast)
         caption += f", then the {point_name(findings)}" + " and its prediction intervals" * banded
     yield Chart("forecast", figure, f"{caption}{which}.", "full")
+
+
+def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
+    """Of findings about one series: on the caller's axes, in their style, or on new ones."""
+    if not isinstance(axes, Axes | None):
+        raise LagwiseError(f"ax must be one matplotlib Axes; got {type(axes).__name__}.")
+    (id,) = findings.series
+    figure, (panel,) = new_figure(FULL_WIDTH, 3.7) if axes is None else (None, [axes])
+    time = _draw_series(panel, findings, id, target)
+    name_axes(panel, _title(findings, target) if id is None else f"Series {id}", time, target)
+    if figure is None:
+        panel.legend(fontsize="small")
+    else:
+        add_legend(figure, columns=8)
+        fit_margins(figure)
+    return panel
+
+
+def history_shown(findings: Findings, target: str) -> int:
+    return max(HORIZONS_OF_HISTORY * findings.steps(target)[-1], LEAST_HISTORY)
+
+
+def _draw_series(axes: Axes, findings: Findings, id: object, target: str) -> str:
+    """Returns the name of the time axis."""
+    recent = findings.history(id, target).tail(history_shown(findings, target))
+    draw_observed(axes, recent)
+    anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
+    mark_anomalies(axes, anomalies[anomalies["time"].isin(recent.index)])
+    if findings.forecast is not None:
+        ahead = rows_of(findings.forecast, id=id, target=target)
+        draw_forecast(axes, ahead, consecutive(ahead), point_name(findings))
+        draw_quantiles(axes, ahead, quantile_names(findings), consecutive(ahead))
+        mark_origin(axes, recent.index[-1:])
+    return time_axis(axes, recent.index, findings.schema)
+
+
+def _title(findings: Findings, target: str) -> str:
+    return f"{target}: history" + " and forecast" * (findings.forecast is not None)
 
 
 def held_out_chart(findings: Findings) -> Iterator[Chart]:
@@ -96,8 +129,7 @@ def _panels(findings: Findings) -> tuple[dict[tuple[object, str], str], str]:
     """The title for each series and target that is shown, and words on how they were chosen."""
     ids, targets = list(findings.forecast_ids), findings.schema.targets
     if not findings.many:
-        kind = "history" if findings.forecast is None else "history and forecast"
-        titles = {(ids[0], target): f"{target}: {kind}" for target in targets[:MOST_TARGETS]}
+        titles = {(ids[0], target): _title(findings, target) for target in targets[:MOST_TARGETS]}
         return titles, f", for the first {MOST_TARGETS} targets" * (len(targets) > MOST_TARGETS)
     ranked = findings.ranked
     shown, total = min(len(ids), SERIES_SHOWN), len(findings.series)

@@ -8,6 +8,7 @@ from lagwise.report.error_charts import error_by_step_chart, series_charts
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import forecast_chart, held_out_chart
 from lagwise.report.input_maps import input_maps
+from lagwise.report.notebook import ShownFigures
 from lagwise.report.selection_charts import error_by_inputs_chart, error_path_charts
 from lagwise.report.sensitivity_charts import sensitivity_charts
 from lagwise.report.style import Chart
@@ -29,4 +30,4 @@ def charts(findings: Findings) -> dict[str, list[Chart]]:
 
 
 def figures(findings: Findings) -> dict[str, Figure]:
-    return {chart.name: chart.figure for own in charts(findings).values() for chart in own}
+    return ShownFigures({one.name: one.figure for own in charts(findings).values() for one in own})

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
+from lagwise.report.ticks import DateTicks
+
 # In points: a line of a label, a title, the ticks with their labels, and the space between things.
 LINE, TITLE, TICKS, GAP = 13, 20, 21, 5
 # The last tick's label may reach so far beyond its panel.
@@ -18,9 +20,11 @@ def fit_margins(figure: Figure) -> None:
     rows, columns = panels[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
     ticks = (label.get_window_extent().width for axes in panels for label in axes.get_yticklabels())
     beside = max(ticks, default=0) * points + 2 * GAP
+    # Dates take two lines.
+    below = TICKS + LINE * isinstance(panels[-1].xaxis.get_major_formatter(), DateTicks)
     for axes in panels:
         axes.xaxis.set_label_coords(
-            0.5, 0, offset_copy(axes.transAxes, figure, 0, -TICKS, "points")
+            0.5, 0, offset_copy(axes.transAxes, figure, 0, -below, "points")
         )
         axes.yaxis.set_label_coords(
             0, 0.5, offset_copy(axes.transAxes, figure, -beside, 0, "points")
@@ -29,9 +33,8 @@ def fit_margins(figure: Figure) -> None:
     title = TITLE if panels[0].get_title("left") else GAP
     legend = sum(one.get_window_extent().y1 for one in figure.legends) * points
     left, top = beside + LINE * bool(panels[0].get_ylabel()), title + TITLE * len(figure.texts)
-    # With no label, the line may still hold the year of the dates.
-    bottom = legend + TICKS + LINE * max(_label_lines(panels[-columns:]), 1) + GAP
-    between = TICKS + LINE * _label_lines(panels[:-columns]) + title
+    bottom = legend + below + LINE * _label_lines(panels[-columns:]) + GAP
+    between = below + LINE * _label_lines(panels[:-columns]) + title
     width, height = figure.get_size_inches() * 72
     panel_width = (width - left - OVERHANG * columns) / columns
     panel_height = (height - top - bottom - between * (rows - 1)) / rows

@@ -1,7 +1,8 @@
-"""The report as one HTML file, with its pictures inside."""
+"""The report as one HTML file, with its pictures and scripts inside."""
 
 import base64
 import io
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.resources import files
 
@@ -11,9 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from lagwise import __version__
-from lagwise.report import sentences, summary
-from lagwise.report.accuracy import NAMES
+from lagwise.report import explorer, sentences, summary
+from lagwise.report.accuracy import NAMES, Accuracy
 from lagwise.report.findings import Findings
+from lagwise.report.forecast_table import ForecastTable
 from lagwise.report.gallery import charts
 from lagwise.report.margins import fit_margins
 from lagwise.report.series_table import series_lines
@@ -56,7 +58,11 @@ class Report:
 
     @classmethod
     def of(cls, findings: Findings) -> "Report":
-        sections = charts(findings)
+        with ThreadPoolExecutor(1) as pool:
+            # Packing needs no interpreter, so a second core does it meanwhile.
+            plotly = pool.submit(explorer.plotly_script)
+            sections = charts(findings)
+        table = ForecastTable(findings, explorer.explored(findings))
         every = [chart for own in sections.values() for chart in own]
         pictures = {chart.name: Picture.of(chart.figure) for chart in every}
         narrow = {chart.name: _for_phones(chart) for chart in every if chart.layout == "full"}
@@ -69,13 +75,31 @@ class Report:
             sections=sections,
             pictures=pictures,
             narrow=narrow,
+            table=table,
+            numbers=explorer.chart_data(table),
+            plotly=plotly.result(),
+            script=explorer.page_script(),
             words=sentences,
             summary=summary,
             series=series_lines(findings) if findings.many else [],
-            method_names=NAMES,
+            longest_word=_longest_word,
+            score_rows=_score_rows,
             version=__version__,
         )
         return cls(html, pictures)
+
+
+def _score_rows(accuracy: Accuracy, target: str) -> list[list[str]]:
+    scores = {NAMES[name]: accuracy.scores(name, target)["overall"] for name in accuracy.methods}
+    return [
+        [name, *(sentences.number(own.get(score)) for score in accuracy.headers)]
+        for name, own in scores.items()
+    ]
+
+
+def _longest_word(rows: list[list[str]], first: int) -> int:
+    """A column of a table on a phone is no narrower, so that no number is cut or broken."""
+    return max(len(word) for row in rows for cell in row[first:] for word in cell.split())
 
 
 def _for_phones(chart: Chart) -> Picture:

@@ -6,15 +6,17 @@ from typing import Any, Literal
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from lagwise.report.canvas import Canvas
 from lagwise.report.lettering import font_families, literal
 from lagwise.report.margins import fit_margins
+from lagwise.report.notebook import ShownAxes, ShownFigure
+from lagwise.report.ticks import NumberTicks
 
 INK, MUTED, FAINT = "#1c2733", "#5c6b7a", "#e6ebf0"
-BLUE, ORANGE, GREY = "#1d63c4", "#d9730d", "#94a1ae"
+BLUE, ORANGE, RED, GREY = "#1d63c4", "#d9730d", "#c62f3e", "#94a1ae"
 # In inches. A half-width figure is also about right for a phone.
 FULL_WIDTH, HALF_WIDTH = 10.0, 4.8
 FONT_SIZE = 9.5
@@ -40,10 +42,10 @@ class Chart:
 def new_figure(
     width: float, height: float, rows: int = 1, columns: int = 1, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure((width, height), DOTS_PER_INCH, layout="none", facecolor="white")  # type: ignore[arg-type]
-    # One canvas for measuring and drawing, so that each text is measured once.
-    FigureCanvasAgg(figure)
-    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    figure = ShownFigure((width, height), DOTS_PER_INCH, layout="none", facecolor="white")  # type: ignore[arg-type]
+    Canvas(figure)
+    shown = {"axes_class": ShownAxes}
+    panels = list(figure.subplots(rows, columns, squeeze=False, subplot_kw=shown, **sharing).flat)
     for axes in panels:
         axes.set_facecolor("white")
         axes.spines[["top", "right", "left"]].set_visible(False)
@@ -54,10 +56,9 @@ def new_figure(
             color=GREY, labelcolor=MUTED, labelsize=FONT_SIZE, labelfontfamily=font_families()
         )
         axes.tick_params(axis="y", length=0)
-        axes.ticklabel_format(useOffset=False, scilimits=(-4, 7))
         axes.locator_params(nbins=5)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.get_offset_text().set(color=MUTED, size=FONT_SIZE)
+            axis.set_major_formatter(NumberTicks())
     return figure, panels
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import AutoDateLocator, date2num
 
 from lagwise.data.schema import Schema
-from lagwise.report.style import BLUE, INK, ORANGE
+from lagwise.report.style import BLUE, INK, ORANGE, RED
+from lagwise.report.ticks import DateTicks
 
 # Shorter forecasts get a dot at each step.
 FEW_POINTS = 25
@@ -23,6 +24,12 @@ def draw_observed(axes: Axes, values: pd.Series) -> None:
     if alone.any():
         style |= {"marker": "o", "markevery": alone.tolist()}
     axes.plot(places(values.index), values.to_numpy(), label="observed", **style)
+
+
+def mark_anomalies(axes: Axes, rows: pd.DataFrame) -> None:
+    if len(rows):
+        ring: dict[str, Any] = {"color": RED, "fillstyle": "none", "markersize": 7, "zorder": 4}
+        axes.plot(places(rows["time"]), rows["value"].to_numpy(), "o", label="anomaly", **ring)
 
 
 def draw_forecast(
@@ -77,9 +84,8 @@ def time_axis(axes: Axes, times: pd.Index | pd.Series, schema: Schema) -> str:
     axes.margins(x=0.015)
     if not isinstance(index, pd.DatetimeIndex):
         return schema.time or "row"
-    locator = AutoDateLocator(tz=index.tz, minticks=3, maxticks=7)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=index.tz))
+    axes.xaxis.set_major_locator(AutoDateLocator(tz=index.tz, minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(DateTicks(index.tz))
     return (schema.time or "time") + (f" ({index.tz})" if index.tz else "")
 
 

@@ -1,0 +1,161 @@
+import base64
+import io
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
+from nbclient import NotebookClient
+from PIL import Image
+
+from lagwise import Forecaster, LagwiseError
+from lagwise.report.style import HALF_WIDTH, add_legend, name_axes, new_figure
+from lagwise.report.timelines import places, time_axis
+from planted import many_series
+
+
+def lines(axes):
+    return {line.get_label(): line for line in axes.lines}
+
+
+@pytest.fixture(scope="module")
+def shops():
+    table = many_series([70, 70, 70]).replace({"unique_id": {"s0": 10, "s1": 11, "s2": 12}})
+    table.loc[130, "y"] *= 20
+    return table
+
+
+@pytest.fixture(scope="module")
+def fitted(small, shops):
+    return small(model="knn", selector="none").fit(shops)
+
+
+def test_plot_draws_one_series_with_its_anomalies(fitted, shops):
+    drawn, expected = lines(fitted.plot(11)), fitted.predict().query("id == 11")
+    np.testing.assert_allclose(drawn["observed"].get_ydata(), shops["y"][80:140])
+    np.testing.assert_allclose(drawn["forecast"].get_ydata(), expected["forecast"])
+    assert [date2num(shops["ds"][130]), shops["y"][130]] in drawn["anomaly"].get_xydata().tolist()
+    assert fitted.plot().get_title("left") == "Series 10"
+
+
+def test_plot_draws_on_given_axes_which_then_take_dates(fitted):
+    day = pd.Timestamp("2023-02-01")
+    left, right = Figure().subplots(1, 2)
+    assert fitted.plot("12", ax=right) is right
+    assert "forecast" in lines(right)
+    assert not left.lines
+    assert right.set_xlim(left=day)[0] == date2num(day)
+
+
+def test_plot_names_what_it_lacks(fitted, small, table, caplog):
+    with pytest.raises(LagwiseError, match="there is no id 13"):
+        fitted.plot(13)
+    with pytest.raises(LagwiseError, match="one matplotlib Axes"):
+        fitted.plot(ax=Figure())
+    table = table.assign(price=np.arange(300) % 7)
+    forecaster = small().fit(table[:-3], "y", known="price")
+    assert "forecast" not in lines(forecaster.plot())
+    assert "needs the future values of 'price'" in caplog.text
+    assert "forecast" in lines(forecaster.plot(future=table[-3:].drop(columns="y")))
+
+
+def test_a_notebook_shows_pictures_and_a_summary(fitted, tmp_path, monkeypatch):
+    fitted.save(tmp_path / "model.lagwise")
+    for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    sources = [
+        "from lagwise import Forecaster\nf = Forecaster.load('model.lagwise')\nf",
+        "f.plot()",
+        "figures = f.figures()\nfigures['explanation']",
+        "figures",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, sources)])
+    NotebookClient(notebook, kernel_name="python3", timeout=120).execute(cwd=tmp_path)
+    summary, *pictures, gallery = (cell.outputs[-1].data for cell in notebook.cells)
+    assert summary["text/plain"].startswith("Forecaster of 'y'\n  data      daily, 3 series\n")
+    assert fitted.choices_[0] in summary["text/plain"]
+    for shown in pictures:
+        image = Image.open(io.BytesIO(base64.b64decode(shown["image/png"])))
+        red, _, blue = np.asarray(image.convert("RGB"), dtype=int).transpose(2, 0, 1)
+        assert (blue > red + 50).sum() > 100
+    assert gallery["text/html"].count("<img") == 3
+
+
+def test_the_settings_are_still_what_repr_gives(fitted):
+    unfitted = Forecaster(**fitted.get_params())
+    assert repr(fitted) == str(unfitted) == repr(unfitted)
+
+
+def seen(axis):
+    low, high = axis.get_view_interval()
+    labels = zip(axis.get_ticklabels(), axis.get_ticklocs(), strict=True)
+    return {at: label for label, at in labels if low <= at <= high}
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "first"),
+    [
+        (34e6, 36e6, "34.0M"),
+        (35_000_000, 35_000_010, "35,000,000"),
+        (-2e12, 2e12, "−2T"),
+        (2020, 2025, "2020"),
+        (1000.001, 1000.002, "1000.0010"),
+        (1e-7, 2e-7, "1e-07"),
+        (1e20, 1.001e20, "1e+20"),
+    ],
+)
+def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
+    _, (axes,) = new_figure(HALF_WIDTH, 3)
+    axes.set_ylim(low, high)
+    texts = {at: label.get_text() for at, label in seen(axes.yaxis).items()}
+    assert next(iter(texts.values())) == first
+    plain = str.maketrans({",": "", "−": "-", "M": "e6", "T": "e12"})
+    read = [float(text.translate(plain)) for text in texts.values()]
+    assert read == pytest.approx(list(texts), rel=0, abs=1e-6 * (high - low))
+    assert axes.yaxis.get_major_formatter().get_offset() == ""
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "form"),
+    [
+        ("2024-11-04", "2024-12-03", "%d %b %Y"),
+        ("2024-12-27", "2025-01-04", "%d %b %Y"),
+        ("2024-06-01", "2025-03-01", "%b %Y"),
+        ("2024-12-30 20:00", "2025-01-01 09:00", "%H:%M %d %b %Y"),
+    ],
+)
+def test_each_date_is_read_with_the_line_under_it_or_before_it(fitted, start, end, form):
+    times = pd.DatetimeIndex([start, end], tz="Asia/Tokyo")
+    _, (axes,) = new_figure(HALF_WIDTH, 3)
+    axes.plot(places(times), [0, 1])
+    time_axis(axes, times, fitted.schema_)
+    labels, under, read = seen(axes.xaxis), None, 0
+    for at, label in labels.items():
+        text, _, own = label.get_text().partition("\n")
+        if under := own or under:
+            time = pd.to_datetime(f"{text} {under}", format=form).tz_localize("Asia/Tokyo")
+            assert date2num(time) == pytest.approx(at, abs=1e-6)
+            read += 1
+    assert read >= len(labels) - 1 > 1
+    boxes = [label.get_window_extent() for label in labels.values()]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_remembered_texts_look_as_matplotlibs_own():
+    figure, (axes,) = new_figure(HALF_WIDTH, 3)
+    axes.plot([0, 1], label="jumpy Ågy")
+    name_axes(axes, "Title, with jgq", "x", "y")
+    add_legend(figure)
+    ink = []
+    for canvas in (figure.canvas, FigureCanvasAgg(figure)):
+        figure.set_canvas(canvas)
+        canvas.draw()
+        # Averaged over blocks, since a text may lie half a pixel aside.
+        ink.append(
+            255.0
+            - np.asarray(Image.fromarray(np.array(canvas.buffer_rgba())).convert("L").reduce(15))
+        )
+    assert np.abs(ink[0] - ink[1]).sum() < 0.1 * ink[1].sum()
