@@ -91,17 +91,13 @@ class InSample:
         return position_table(self.panel, parts)
 
     @property
-    def scope(self) -> str:
-        """What was looked through, in words."""
-        if not (calibrated(self.fitted) and len(self._origins)):
-            return "Rings mark the values that were set aside."
+    def bound(self) -> str:
+        """The rows that `most` leaves, in words, unless that is all of them."""
         (first, stop), counts = self._span, np.bincount(self._origins.owner)
-        words = "Rings mark anomalies: values that were set aside, or far from their forecast"
-        if len(self._origins) < (stop - first).clip(0).sum():
-            words += f" among the newest {counted(counts.max(), 'row')}"
-        if (stop > first)[len(counts) :].any():
-            words += f" of the first {len(counts):,} series"
-        return f"{words}."
+        if len(self._origins) == (stop - first).clip(0).sum():
+            return ""
+        series = f" of the first {len(counts):,} series" * bool((stop > first)[len(counts) :].any())
+        return f"the newest {counted(counts.max(), 'row')}{series}"
 
     @property
     def warnings(self) -> list[str]:

@@ -7,6 +7,7 @@ measured against that, and compared with the other errors of its series.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -34,12 +35,14 @@ class Fence:
 
     @classmethod
     def of(cls, level: float, values: Columns, owner: np.ndarray) -> "Fence":
-        """The limit is the `level` quantile of the distances that are not gross."""
+        """The `level` quantile of the distances that are not gross, or that of normal errors."""
         distances = pd.DataFrame(np.abs(_distances(values)))
         # With exponential tails, a distance over d has the chance 0.2 ** d.
         gross = np.log(min(GROSS_CHANCE, 1 - level / 100)) / np.log(0.2)
         usual = distances.where(distances <= gross).groupby(owner)
-        return cls(level, usual.quantile(level / 100, interpolation="higher").fillna(gross))
+        limits = usual.quantile(level / 100, interpolation="higher").fillna(gross)
+        score = NormalDist().inv_cdf
+        return cls(level, limits.clip(lower=score(0.5 + level / 200) / score(0.9)))
 
     def sides(self, values: Columns, owner: np.ndarray) -> np.ndarray:
         """1 above the fence, -1 below it and 0 within it, as (origins, outputs)."""

@@ -24,7 +24,7 @@ from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
 
 # In-sample forecasts are made from so many origins at most, and of so many values over all steps.
-MOST_ORIGINS, MOST_FORECASTS = 10_000, 200_000
+MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
 
 
 @with_trained_and_levels
