@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from lagwise.cli.sweep_jobs import Outcome
 from lagwise.cli.terminal import shown
+from lagwise.report.ticks import NumberTicks
 
 MOST_PANELS = 12
 MOST_JOBS = 30
@@ -51,6 +52,7 @@ def _panel(axes: Axes, name: str, jobs: Sequence[Outcome]) -> None:
     axes.set_yticks(range(len(jobs)), [_label(job) for job in jobs])
     axes.set_ylim(len(jobs) - 0.5, -0.5)
     axes.margins(x=0.2)
+    axes.xaxis.set_major_formatter(NumberTicks())
     axes.grid(axis="y", color="0.93")
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_title(textwrap.fill(title, LINE_LENGTH), loc="left", fontsize="medium")
