@@ -28,6 +28,8 @@ def default_run(folder: Path) -> str:
 
 def photograph(browser: str, page: Path, picture: Path) -> None:
     options = [f"--window-size={WINDOW}", f"--user-data-dir={page.parent / 'browser'}"]
+    # The chart is drawn after the page has loaded.
+    options += ["--virtual-time-budget=10000"]
     # Chromium does not start as root with its sandbox.
     options += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *QUIET_BROWSER, *options, f"--screenshot={picture}", page.as_uri()]
