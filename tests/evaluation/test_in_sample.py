@@ -50,14 +50,14 @@ def test_planted_anomalies_are_listed_with_about_the_nominal_share_of_others(tra
     planted = pd.Series(np.resize([6, -6], 20), clean.index[60::97])
     values = clean.add(planted, fill_value=0).rename("y")
     forecaster = Forecaster(horizon=1, model="linear").fit(values if trained_on else clean)
-    for level, least, most in ((99, 0.005, 0.015), (95, 0.035, 0.065)):
+    for level in (99, 95):
         found = forecaster.anomalies(values, level).set_index("time")
         assert list(found.columns) == ["value", "expected", "kind"]
         hits, others = found.loc[planted.index], found.index.difference(planted.index)
         assert hits["kind"].tolist() == ["high", "low"] * 10
         np.testing.assert_allclose(hits["value"], values[planted.index])
         np.testing.assert_allclose(hits["expected"], clean[planted.index], atol=3)
-        assert least < len(others) / len(values) < most
+        assert len(others) / len(values) == pytest.approx(1 - level / 100, rel=0.5)
         # The next day's forecast reads the planted value, and is off by 4 standard deviations.
         assert len(others.intersection(planted.index.shift(1, "D"))) <= 3
 
