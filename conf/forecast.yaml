@@ -12,6 +12,12 @@ levels: null  # those that the model was trained with
 quantiles: null  # likewise
 point: null  # likewise; median or mean
 origin: observed  # or end, or a time
+totals:  # these, or the sample, take the forecast's place
+  over: null  # horizon, step, cumulative, or a period such as MS
+  by: null  # columns that group the series, or several lists of them; [] adds them all
+sample:
+  paths: null
+  seed: 0
 data:
   path: null  # new rows, or a whole history; by default, the history in the model file
   extra: []

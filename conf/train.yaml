@@ -28,6 +28,7 @@ data:
   missing: null  # codes such as -999 are looked for; a list settles them
   ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1
   cumulative: false  # true forecasts the changes of a running total
+  hierarchy: null  # groups that are forecast too and reconciled, as [[state],[state,region]]
 
 horizon: null  # from the frequency; 20 for the laser
 lags: null  # auto; 20 for the laser
@@ -43,6 +44,14 @@ quantiles: []
 point: median  # or mean
 shared: true
 origin: observed
+
+totals:
+  over: auto  # the horizon, if the target is an amount; or horizon, step, cumulative, MS, ... or null
+  by: null  # columns that group the series, or several lists of them; [] adds them all
+
+sample:
+  paths: null  # so many joint futures go into sample.csv
+  seed: 0
 
 recipe:
   _target_: lagwise.Recipe

@@ -11,7 +11,7 @@ FILE_KEYS = {"data.path", "data.extra", "data.future"}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
-    *("data.id", "data.missing", "data.ignore"),
+    *("data.id", "data.missing", "data.ignore", "data.hierarchy", "totals.by"),
 }
 TEXT_KEYS = {
     *FILE_KEYS,

@@ -8,12 +8,12 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster, plain
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, superseding
+from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, superseding, write_result
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
 from lagwise.files import write_file
 
-TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv")
+TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.csv")
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -26,6 +26,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     # Only now, so that a mistyped option is refused at once.
     from lagwise.cli.output import require_out_of_run, write_output
     from lagwise.cli.terminal import Terminal
+    from lagwise.cli.totals import scored_sums, summing_of
     from lagwise.cli.watching import RunMonitor
     from lagwise.data.writing import csv_text
     from lagwise.report import summary
@@ -39,22 +40,25 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     monitor.checkpoints = None
     with monitor.phase("data", "Preparing the data."):
         data, test = load_data(cfg)
+        sums = scored_sums(cfg, summing_of(cfg, data.panel(), forecaster.plan()), data.panel())
+    options = plain(cfg, "backtest") | ({"over": sums.over, "by": sums.by} if sums else {})
     for note in data.notes:
         terminal.note(note)
     fetch_pretrained(forecaster)
     with superseding(folder, TABLES), terminal.holding_warnings(data.warnings):
         with closing(monitor), monitor.phase("backtest", "Backtesting."):
-            result = forecaster.backtest(data, test=test, monitor=monitor, **plain(cfg, "backtest"))
+            result = forecaster.backtest(data, test=test, monitor=monitor, **options)
         accuracy = Accuracy(result, data.schema.targets[0], len(data.series) > 1)
         scores = accuracy.summary
         write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
-        tables = (result.forecasts, result.by_step, result.by_origin)
+        tables = (result.forecasts, result.by_step, result.by_origin, result.totals)
         for name, table in zip(TABLES, tables, strict=True):
-            write_file(folder / name, csv_text(table))
+            write_result(folder / name, None if table is None else csv_text(table))
         write_file(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
     if accuracy.error("forecast") is not None:
         terminal.wrap(summary.verdict(accuracy))
         terminal.wrap(summary.doubts(accuracy, forecaster.point))
+        terminal.wrap(summary.held_out_totals(accuracy))
     terminal.steps(scores)
     terminal.warn(terminal.held)
     terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")

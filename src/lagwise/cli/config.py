@@ -29,7 +29,18 @@ READING = (
     *("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header"),
     "layout",
 )
-COLUMNS = ("target", "time", "known", "past", "static", "extra", "id", "country", "missing")
+COLUMNS = (
+    "target",
+    "time",
+    "known",
+    "past",
+    "static",
+    "extra",
+    "id",
+    "country",
+    "missing",
+    "hierarchy",
+)
 GRID = ("frequency", "aggregate", "events", "timezone", "ignore", "cumulative")
 DEFAULT_TEST = 0.2
 PLUGINS = ("hydra/launcher/joblib", "hydra/launcher/ray", "hydra/sweeper/optuna")

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lagwise.errors import warn
-from lagwise.files import LEFTOVERS, writing
+from lagwise.files import LEFTOVERS, write_file, writing
 
 CONFIG_FILE = "config.yaml"
 # Written last: a run is finished if, and only if, its folder has this file.
@@ -84,3 +84,12 @@ def _discard(folder: Path, patterns: Sequence[str]) -> bool:
 
 def _files(folder: Path, patterns: Sequence[str]) -> list[Path]:
     return [path for pattern in patterns for path in folder.glob(pattern) if path.is_file()]
+
+
+def write_result(path: Path, text: str | None) -> None:
+    """With no text, remove what an earlier run in the same folder left."""
+    if text is None:
+        with writing(path):
+            path.unlink(missing_ok=True)
+    else:
+        write_file(path, text)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.arguments import NoSuchKey
@@ -16,6 +17,7 @@ from lagwise.cli.config import compose, plain, reading_options
 from lagwise.cli.folder import MODEL_FILE
 from lagwise.cli.output import require_formats, write_output
 from lagwise.cli.spellings import followable
+from lagwise.cli.totals import asks_for_totals
 from lagwise.data.dataset import Dataset, conform, with_future
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
@@ -25,6 +27,7 @@ from lagwise.files import STANDARD_STREAM, user_path, write_file
 from lagwise.forecaster import Forecaster
 from lagwise.forecaster.updating import reviewed
 from lagwise.forecasting.history import stands_alone
+from lagwise.forecasting.joint.sums import Summing
 from lagwise.runtime.progress import show_progress
 
 
@@ -64,7 +67,7 @@ def main(arguments: Sequence[str]) -> int:
     whole = None if data is forecaster.history_ else data
     if cfg.data.future is not None:
         data = with_future(data, cfg.data.future, reading=reading_options(cfg))
-    forecast = forecaster.predict(data, origin=cfg.origin)
+    forecast = _table(cfg, forecaster, data)
     if cfg.explanation is not None:
         write_output(cfg.explanation, forecaster.explain(data, origin=cfg.origin))
     write_output(cfg.out or STANDARD_STREAM, forecast)
@@ -76,6 +79,9 @@ def main(arguments: Sequence[str]) -> int:
         findings = replace(
             findings, settings=OmegaConf.to_yaml(cfg), command=command, origin=cfg.origin
         )
+        if asks_for_totals(cfg):
+            summing = Summing.asked(cfg.totals.over, plain(cfg, "totals.by"), data.schema)
+            findings = replace(findings, summing=summing)
         write_file(Path(cfg.report), Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.
     if cfg.save is not None:
@@ -83,10 +89,21 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _table(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> pd.DataFrame:
+    if cfg.sample.paths is not None:
+        return forecaster.sample(**cfg.sample, history=data, origin=cfg.origin)
+    if asks_for_totals(cfg):
+        over, by = cfg.totals.over or "horizon", plain(cfg, "totals.by")
+        return forecaster.totals(over, by, history=data, origin=cfg.origin)
+    return forecaster.predict(data, origin=cfg.origin)
+
+
 def _check(cfg: DictConfig) -> None:
     if cfg.run is None:
         raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
     require_formats(cfg.out, cfg.explanation)
+    if cfg.sample.paths is not None and asks_for_totals(cfg):
+        raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
     if cfg["update"] is not None:
         require_flag("update", cfg["update"])
     # These guard the table that `--report new.csv` would overwrite.

@@ -40,6 +40,7 @@ What to forecast (train, backtest)
   --extra FILE       further columns, at their own rate
   --ignore PERIODS   no guide to the future, as [[2020-03-01,2020-09-30]]
   --cumulative       the target is a running total: forecast its changes
+  --hierarchy LISTS  groups to reconcile with, as [[state],[state,region]]
   --test SHARE       the tail to score on, or a row count, or 0 (default: 0.2)
 
 What to get
@@ -48,6 +49,9 @@ What to get
   --levels 80,95     of the prediction intervals
   --quantiles P      as 0.5,0.9
   --point mean       for forecasts that can be added up (default: median)
+  --over SPAN        totals over the horizon, cumulative, or by W, MS, QS, YS
+  --by COLUMN        totals of groups of series; [] adds them all
+  --paths N          so many joint futures
   --origin WHEN      after the last observed value, the end, or a time
   --folder FOLDER    train, backtest: for the results (default: new in outputs)
   --details          train: also the errors and inputs by step, and the members

@@ -11,15 +11,23 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, superseding
+from lagwise.cli.folder import (
+    CONFIG_FILE,
+    METRICS_FILE,
+    MODEL_FILE,
+    REPORT_FILE,
+    superseding,
+    write_result,
+)
 from lagwise.cli.output import require_out_of_run, write_output
 from lagwise.cli.screen import show_ending, show_forecast
 from lagwise.cli.terminal import Terminal
+from lagwise.cli.totals import asks_for_totals, scored_sums, summing_of
 from lagwise.cli.watching import RunMonitor
 from lagwise.data.dataset import Dataset
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError, require_flag, require_number
-from lagwise.files import write_file, writing
+from lagwise.files import write_file
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
 from lagwise.forecasting import repairs
@@ -36,7 +44,7 @@ if TYPE_CHECKING:
 
 TABLES = (
     *("forecast.csv", "explanation.csv", "in_sample.csv", "anomalies.csv"),
-    *("selection.csv", "holdout_selection.csv", "sensitivity.csv"),
+    *("totals.csv", "sample.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv"),
 )
 # A longer explanation is written without its zeros, which are often most of it.
 LONG_EXPLANATION = 100_000
@@ -58,6 +66,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         ending_at(panel, cfg.origin, [])
         if test:
             schedule.testable(panel, plan, [])
+        summing = summing_of(cfg, panel, plan)
     for note in data.notes:
         terminal.note(note, style="dim")
     terminal.warn(filter(None, [plan.unsavable]))
@@ -70,7 +79,8 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             holdout = None
             if test:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
-                    scored, holdout = hold_out(panel, plan, test, forecaster.request(), monitor)
+                    request, sums = forecaster.request(), scored_sums(cfg, summing, panel)
+                    scored, holdout = hold_out(panel, plan, test, request, monitor, sums)
             with monitor.phase("final", "Fitting on all the data."):
                 if plan.robust:
                     # Once, for the fit and for the results.
@@ -87,29 +97,34 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             # The model comes first, as the costliest to lose, and the scores last, to mark the end.
             begin_stage("saving the model")
             if plan.unsavable:
-                _write(folder / MODEL_FILE, None)
+                write_result(folder / MODEL_FILE, None)
             else:
                 forecaster.save(folder / MODEL_FILE)
-            findings = replace(
-                _findings(cfg, folder, forecaster, data), backtest=holdout, scored=scored
-            )
+            findings = _findings(cfg, folder, forecaster, data)
+            findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
             scores = _scores(forecaster, scored, findings)
             tables = _tables(forecaster, data, findings)
+            if cfg.sample.paths and findings.forecast is not None:
+                tables["sample.csv"] = forecaster.sample(
+                    **cfg.sample, history=data, origin=cfg.origin
+                )
             if holdout is not None:
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
             begin_stage("writing tables")
             for name in TABLES:
-                _write(folder / name, csv_text(tables[name]) if name in tables else None)
+                write_result(folder / name, csv_text(tables[name]) if name in tables else None)
             begin_stage("drawing the report")
             report = _report(findings, terminal) if cfg.report else None
-            _write(folder / REPORT_FILE, report.html if report else None)
+            write_result(folder / REPORT_FILE, report.html if report else None)
             if report:
                 monitor.log_pictures(report.pictures)
             monitor.log_results(_settings(cfg, forecaster, data), scores)
-            _write(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
+            write_result(
+                folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n"
+            )
 
     if not quiet:
-        show_forecast(terminal, findings)
+        show_forecast(terminal, findings, asks_for_totals(cfg))
         if cfg.details:
             terminal.steps(scores, tables["selection.csv"])
             terminal.table(*summary.leaderboard(findings))
@@ -149,9 +164,10 @@ def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Datas
 
 def _tables(forecaster: Forecaster, data: Dataset, findings: Findings) -> dict[str, pd.DataFrame]:
     tables = {"selection.csv": forecaster.selection_}
-    if (forecast := findings.forecast) is not None:
-        unasked = findings.shown.quantiles.keys() - findings.request.quantiles.keys()
-        tables["forecast.csv"] = forecast.drop(columns=list(unasked))
+    unasked = findings.shown.quantiles.keys() - findings.request.quantiles.keys()
+    for name, table in {"forecast.csv": findings.forecast, "totals.csv": findings.totals}.items():
+        if table is not None:
+            tables[name] = table.drop(columns=list(unasked))
     if (explanation := findings.contributions) is not None:
         short = len(explanation) <= LONG_EXPLANATION
         tables["explanation.csv"] = explanation[short | (explanation["contribution"] != 0)]
@@ -173,15 +189,6 @@ def _report(findings: Findings, terminal: Terminal) -> "Report | None":
             f"The report could not be drawn ({fault!r}). All other results are saved."
         )
         return None
-
-
-def _write(path: Path, text: str | None) -> None:
-    """With no text, remove what an earlier run in the same folder left."""
-    if text is None:
-        with writing(path):
-            path.unlink(missing_ok=True)
-    else:
-        write_file(path, text)
 
 
 def _settings(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> dict[str, Any]:

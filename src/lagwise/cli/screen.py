@@ -10,10 +10,11 @@ from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 
-FILES_NAMED = ("forecast.csv", "explanation.csv", REPORT_FILE)
+FILES_NAMED = ("forecast.csv", "totals.csv", "explanation.csv", REPORT_FILE)
+TOTALS_SHOWN = 4
 
 
-def show_forecast(terminal: Terminal, findings: Findings) -> None:
+def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool) -> None:
     """The forecast, how good it is and what drives it."""
     terminal.say("")
     terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", "bold")
@@ -27,6 +28,9 @@ def show_forecast(terminal: Terminal, findings: Findings) -> None:
         width, encoding = terminal.width, terminal.console.encoding
         terminal.say(*chart(history.to_numpy(), ahead["forecast"].to_numpy(), width, encoding))
         terminal.columns(*summary.first_values(findings))
+    if asked_for_totals and (totals := summary.totals_table(findings, TOTALS_SHOWN)):
+        terminal.say("")
+        terminal.columns(*totals)
     terminal.say("")
     for paragraph in summary.paragraphs(findings):
         terminal.wrap(paragraph)

@@ -9,7 +9,7 @@ import pandas as pd
 from lagwise.data.assembly import Part, assemble, from_first_values, require_same_clock
 from lagwise.data.future import merge_future
 from lagwise.data.grouping import grouped_rows
-from lagwise.data.groups import listed_groupings, with_hierarchy
+from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
 from lagwise.data.ids import (
     Ids,
@@ -150,7 +150,7 @@ def build_dataset(
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times = (_names(given) for given in (target, id, time))
-    levels = [] if hierarchy is None else listed_groupings(hierarchy, "data.hierarchy")
+    levels = [] if hierarchy is None else listed_levels(hierarchy)
     named_already = (*labels, *_names(static))
     grouping = [name for level in levels for name in level if not match_name(name, named_already)]
     others = (*grouping, *times, *_names(known), *_names(past), *_names(static), *marks)

@@ -38,6 +38,14 @@ def listed_groupings(given: Any, option: str) -> list[Grouping]:
     )
 
 
+def listed_levels(given: Any) -> list[Grouping]:
+    """A hierarchy's levels. In a plain list of columns, each lies within the one before it."""
+    levels = listed_groupings(given, "data.hierarchy")
+    if all(isinstance(name, str) for name in given):
+        return [levels[0][: count + 1] for count in range(len(levels[0]))]
+    return levels
+
+
 def require_groupings(given: Any, schema: Schema, option: str) -> list[Grouping]:
     """The same, each once, with the columns spelled as in the table."""
     groupings, columns = listed_groupings(given, option), grouping_columns(schema)

@@ -51,7 +51,7 @@ class InSample:
         """Of the series that have a model."""
         panel = history.served(panel, fitted, warnings)
         panel = repairs.examined(panel) if fitted.robust else panel
-        return cls(_without_costly(fitted), panel, request, level, most)
+        return cls(_replayable(fitted), panel, request, level, most)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -242,8 +242,11 @@ def with_intervals(request: Request, fitted: Fitted) -> Request:
     return replace(request, levels=(request.levels or DEFAULT_LEVELS) if calibrated(fitted) else ())
 
 
-def _without_costly(fitted: Fitted) -> Fitted:
-    """A costly member, such as a pretrained model, is never replayed."""
+def _replayable(fitted: Fitted) -> Fitted:
+    """Without what is never replayed: a costly member such as a pretrained one, and a hierarchy."""
     if isinstance(fitted, PerSeries):
-        return replace(fitted, models=[model.without_costly() for model in fitted.models])
-    return fitted.without_costly() if isinstance(fitted, Ensemble) else fitted
+        models = [model.without_costly() for model in fitted.models]
+        return replace(fitted, models=models, hierarchy=None)
+    return (
+        replace(fitted.without_costly(), hierarchy=None) if isinstance(fitted, Ensemble) else fitted
+    )

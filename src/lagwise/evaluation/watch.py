@@ -10,7 +10,7 @@ from lagwise.evaluation.naive import naive_scale
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.repairs import as_known
-from lagwise.forecasting.request import Request
+from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.thresholds import THRESHOLDS
 
 
@@ -56,7 +56,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
 
     places, steps = by_target(fitted.outputs)[target]
     known = as_known(panel, origins) if fitted.robust else (panel, origins)
-    errors = np.abs(fitted.forecast(*known)["forecast"] - panel.truth(origins, fitted.outputs))
+    errors = np.abs(fitted.unreconciled(*known, MEDIAN)[0] - panel.truth(origins, fitted.outputs))
     usual = _validation_errors(fitted, ensembles, panel.until(seen))
     ratios = errors[:, places] / np.where(usual > 0, usual, np.nan)[origins.owner, None]
     if not (scored := ~np.isnan(ratios)).any():

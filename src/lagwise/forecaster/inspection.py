@@ -150,8 +150,10 @@ class Inspection(State):
 
         fitted, data = self.fitted_, self._data(history, extra)
         data = data if future is None else with_future(data, future)
-        # A forecast does not depend on the other series, so they need none.
-        data = replace(data, series=[_series_named(data, id)])
+        # The first series is drawn. Only under a hierarchy does its forecast depend on the others.
+        drawn = _series_named(data, id)
+        others = [one for one in data.series if one is not drawn] if fitted.hierarchy else []
+        data = replace(data, series=[drawn, *others])
         findings = Findings(fitted, data, request=self.request())
         axes = plot(findings, self._target(target), ax)
         warnings = [*data.warnings, *findings.prediction_warnings]

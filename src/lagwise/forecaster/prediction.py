@@ -116,8 +116,7 @@ class Prediction(State):
         """
         request, summing = self.request(levels, quantiles), Summing.of(over, by, self.schema_)
         with self._starting_from(history, future, extra) as (panel, warnings):
-            kept = history is None or history is self.history_
-            return predict_totals(self.fitted_, panel, origin, summing, request, warnings, kept)
+            return predict_totals(self.fitted_, panel, origin, summing, request, warnings)
 
     @contextmanager
     def _starting_from(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,14 @@ from lagwise.evaluation.explanation import explain
 from lagwise.evaluation.in_sample import InSample, with_intervals
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
+from lagwise.forecasting.joint.prediction import predict_totals
+from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.prediction import predict_prepared, prepared
 from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
+from lagwise.report.totals import usual_summing
 
 # In-sample forecasts are made from so many origins at most, and of so many values over all steps.
 MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
@@ -32,7 +36,8 @@ MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
 class Findings:
     """A fitted model with its data. `settings` and `command` are the text that repeats the fit.
 
-    `scored` is the fit that made the backtest's forecasts, where that is known.
+    `scored` is the fit that made the backtest's forecasts, where that is known. `summing` says
+    which totals to give. "auto" gives the horizon's, if the target is plainly an amount.
     """
 
     fitted: Fitted
@@ -44,6 +49,7 @@ class Findings:
     command: str = ""
     origin: object = "observed"
     scored: Fitted | None = None
+    summing: Summing | Literal["auto"] | None = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.backtest, Backtest | None):
@@ -84,6 +90,10 @@ class Findings:
         return None if panel is None else predict_prepared(self.fitted, panel, self.shown)
 
     @property
+    def totals(self) -> pd.DataFrame | None:
+        return self._summed[0]
+
+    @property
     def shown(self) -> Request:
         """The request, with intervals even if it has none, where the fit can give them."""
         return with_intervals(self.request, self.fitted)
@@ -112,7 +122,9 @@ class Findings:
 
     @property
     def forecast_warnings(self) -> list[str]:
-        return [] if self.forecast is None else self._prepared[1] + self._explained[1]
+        if self.forecast is None:
+            return []
+        return self._prepared[1] + self._summed[1] + self._explained[1]
 
     @cached_property
     def ranked(self) -> list[object]:
@@ -160,6 +172,17 @@ class Findings:
             return prepared(self.fitted, self.panel, self.origin, warnings), warnings
         except MissingFuture as missing:
             return None, [f"There is no forecast yet. {missing}"]
+
+    @cached_property
+    def _summed(self) -> tuple[pd.DataFrame | None, list[str]]:
+        summing, warnings = self.summing, list[str]()
+        if summing == "auto":
+            usual = usual_summing(self.panel, self.steps(self.target))
+            summing = usual if self.fitted.dependence else None
+        if not isinstance(summing, Summing) or self.forecast is None:
+            return None, []
+        totals = predict_totals(self.fitted, self.panel, self.origin, summing, self.shown, warnings)
+        return totals, warnings
 
     @cached_property
     def _explained(self) -> tuple[pd.DataFrame | None, list[str]]:

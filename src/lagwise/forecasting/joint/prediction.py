@@ -1,13 +1,15 @@
 """Totals from the end of each series, with all that their reader should be warned of."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from lagwise.data.groups import unlabelled
 from lagwise.data.names import counted, quoted
-from lagwise.data.panel import Panel, by_target
+from lagwise.data.panel import Output, Panel, by_target
 from lagwise.errors import LagwiseError
-from lagwise.forecasting import history, prediction
+from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.futures import require_dependence
 from lagwise.forecasting.joint.sums import Summing, Sums
@@ -24,20 +26,11 @@ def predict_totals(
     summing: Summing,
     request: Request,
     warnings: list[str],
-    only_ends: bool = False,
 ) -> pd.DataFrame:
-    """`only_ends` says that the panel is what a model keeps, and so may lack older rows."""
     require_dependence(fitted)
     recorded = prediction.cut(fitted, panel, origin, warnings, together=summing.by is not None)
-    if summing.by is not None:
-        recorded = recorded.only(at_latest_end(recorded))
-        warnings += unlabelled(recorded, summing.by)
-    sums = [
-        Sums(summing, recorded, recorded.ends, target, steps)
-        for target, (_, steps) in by_target(fitted.outputs).items()
-    ]
-    for own in sums:
-        warnings += _of_periods(own, history.rows_read(fitted) if only_ends else np.inf)
+    recorded = recorded if summing.by is None else recorded.only(at_latest_end(recorded))
+    sums = planned_sums(summing, recorded, fitted.outputs, warnings)
     ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
     begin_stage("adding up")
     paths = fitted.dependence[panel.schema.targets[0]].paths
@@ -46,7 +39,21 @@ def predict_totals(
     return pd.concat(tables, ignore_index=True)
 
 
-def _of_periods(sums: Sums, rows_kept: float) -> list[str]:
+def planned_sums(
+    summing: Summing,
+    panel: Panel,
+    outputs: Sequence[Output],
+    warnings: list[str],
+) -> list[Sums]:
+    """Each target's from the ends of the series."""
+    targets = by_target(outputs).items()
+    sums = [Sums(summing, panel, panel.ends, target, steps) for target, (_, steps) in targets]
+    warnings += unlabelled(panel, summing.by or ())
+    warnings += [warning for own in sums for warning in _of_periods(own)]
+    return sums
+
+
+def _of_periods(sums: Sums) -> list[str]:
     """What a reader must know of the period that has begun, and of the one that does not end."""
     spans, panel, warnings = sums.spans, sums.panel, []
     whose = f" of {quoted(sums.target)}" * (len(panel.schema.targets) > 1)
@@ -66,7 +73,7 @@ def _of_periods(sums: Sums, rows_kept: float) -> list[str]:
     )
     channel, rows = panel.channel(sums.target), panel.newest(sums.target, sums.origins) + 1
     if (short := rows < before).any():
-        if (panel.lengths[short] >= rows_kept).any():
+        if any(one.truncated for one in panel.only(short).series):
             raise LagwiseError(
                 f"The model keeps too little of the history for the period from {first}. Pass the "
                 "history, as data.path (history= in Python)."
