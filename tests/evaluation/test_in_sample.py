@@ -114,6 +114,13 @@ def test_a_slower_target_has_one_row_for_each_of_its_values():
     np.testing.assert_array_equal(rows, heat[rows.index])
 
 
+def test_forecasts_begin_once_every_target_has_a_value():
+    table = hourly(200)
+    table.loc[:49, "wind"] = np.nan
+    rows = linear(recipe=SIMPLE).fit(table, ["load", "wind"]).in_sample()
+    assert rows.groupby("target")["time"].min().tolist() == [table["time"][51]] * 2
+
+
 def test_a_bound_keeps_the_newest_rows_and_then_the_first_series():
     forecaster = linear(recipe=SIMPLE).fit(many_series([60, 50, 40]))
     whole, panel = forecaster.in_sample(levels=()), forecaster.history_.panel()

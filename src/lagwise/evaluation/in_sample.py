@@ -8,6 +8,7 @@ import pandas as pd
 
 from lagwise.data.names import counted
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.series import Series
 from lagwise.design.candidates import history_rows
 from lagwise.evaluation.outliers import Fence
 from lagwise.evaluation.positions import position_table
@@ -139,8 +140,20 @@ class InSample:
     @cached_property
     def _span(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' first origin, and the one after its last."""
-        launches = np.array([repairs.launch(one) for one in self.panel.series])
-        return launches + self._window - 1, self.panel.lengths - self._outputs[0].step
+        first = np.array([self._first_origin(one) for one in self.panel.series])
+        return first, self.panel.lengths - self._outputs[0].step
+
+    def _first_origin(self, series: Series) -> int:
+        """It follows a whole window, and a value of each target that was not set aside."""
+        launch = repairs.launch(series)
+        firsts, positions = [launch + self._window - 1], np.arange(series.length)
+        for target in self.panel.schema.targets:
+            channel, found = series.channels[target], (series.disturbances or {}).get(target)
+            usable = ~np.isnan(found.with_gaps(channel.values) if found else channel.values)
+            usable[: launch if channel.grid is None else 0] = False
+            index = np.append(usable, True).argmax()
+            firsts.append(int(np.searchsorted(series.newest(target, positions), index)))
+        return max(firsts)
 
     @cached_property
     def _origins(self) -> Origins:
