@@ -8,6 +8,7 @@ from lagwise.regression.jobs import run
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection.forward_backward import ForwardBackward
+from lagwise.selection.leave_one_out import InputSet
 
 
 def planted(rows, seed=0):
@@ -52,6 +53,26 @@ def test_agrees_with_a_naive_search(start, whole_numbers, seed, monkeypatch):
     if found.kept > 1:
         without = [naive_error(x, y, expected - {p}, 20) for p in found.ranking]
         assert without == sorted(without, reverse=True)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-5, 1.0, 10.0])
+@pytest.mark.parametrize(("rows", "most"), [(2, 1), (64, 300), (257, 1), (257, 100)])
+def test_the_compiled_error_is_that_of_the_flipped_set(scale, rows, most):
+    x, y = planted(rows)
+    x[:, :2] = np.sign(x[:, :2])
+    inputs = InputSet(scale * x, y, most)
+    for position in (0, 1, 4, 0, 1, 4):
+        expected = inputs.error_after_flip(position)
+        inputs.flip(position)
+        assert inputs.row_errors().sum(axis=0).min() == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_distance_rounded_below_zero_counts_as_zero():
+    x, y = planted(60)
+    inputs = InputSet(np.zeros_like(x), y, 5)
+    expected = inputs.error_after_flip(0)
+    inputs.distances -= 1e-12
+    assert inputs.error_after_flip(0) == expected
 
 
 @pytest.mark.parametrize("start", ["empty", "all", "random"])

@@ -76,11 +76,11 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
             inputs.flip(change)
 
         kept = np.flatnonzero(inputs.chosen).tolist()
-        ranking = sorted(kept, key=lambda position: -_error_without(inputs, position))
-        errors = [inputs.row_errors().mean()]
+        ranking = sorted(kept, key=lambda position: -inputs.error_after_flip(position))
+        errors = [inputs.row_errors().mean(axis=0).min()]
         for position in reversed(ranking):
+            errors.append(inputs.error_after_flip(position) / len(rows))
             inputs.flip(position)
-            errors.append(inputs.row_errors().mean())
         return Selection(task.columns[ranking], len(ranking), np.array(errors[::-1]))
 
     def _start(self, candidates: int, seed: int) -> np.ndarray:
@@ -94,10 +94,3 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
                 f"{candidates} candidates, counted from 0."
             )
         return positions
-
-
-def _error_without(inputs: InputSet, position: int) -> float:
-    inputs.flip(position)
-    error = float(inputs.row_errors().sum())
-    inputs.flip(position)
-    return error

@@ -28,21 +28,32 @@ class InputSet:
         self.chosen = np.zeros(len(self.columns), dtype=bool)
         self.distances = np.diag(np.full(len(y), FAR))
         self.blocks = blocks(len(y), len(y))
+        # For each row, a guess at the distance of its last neighbour, as a bit pattern.
+        self.reach = np.ones(len(y)).view(np.int64)
 
     def flip(self, position: int) -> None:
         """Add the input if it is out, and remove it if it is in."""
+        column = self.columns[position]
+        combine = np.subtract if self.chosen[position] else np.add
         for block in self.blocks:
-            self.distances[block] = self._flipped(position, block)
+            change = np.subtract.outer(column[block], column)
+            combine(self.distances[block], np.square(change, out=change), out=self.distances[block])
         self.chosen[position] ^= True
 
+    def error_after_flip(self, position: int) -> float:
+        """The summed squared error, under the best k, that the flip would give."""
+        if self.chosen[position] and self.chosen.sum() == 1:
+            return float(self._errors_of_mean().sum())
+        trial = Trial(position, np.zeros(self.max_neighbours))
+        self._extend(trial, np.arange(len(self.y)), np.inf)
+        return float(trial.errors.min())
+
     def row_errors(self) -> np.ndarray:
-        """Each row's squared error under the best k. With no inputs, all rows are neighbours."""
+        """Each row's squared error as (rows, k). With no inputs, all rows are neighbours."""
         if not self.chosen.any():
-            return ((self.y - self.y.mean()) * len(self.y) / (len(self.y) - 1)) ** 2
-        errors = np.vstack(
-            [self._errors(self.distances[b].copy(), b, self.max_neighbours) for b in self.blocks]
-        )
-        return errors[:, errors.sum(axis=0).argmin()]
+            return self._errors_of_mean()[:, None]
+        places = (nearest(self.distances[b].copy(), self.max_neighbours) for b in self.blocks)
+        return errors_by_count(self.y.take(np.vstack(list(places))), self.y)
 
     def best_flip(self) -> int | None:
         """The input whose addition or removal lowers the error most, or None if none does.
@@ -52,34 +63,27 @@ class InputSet:
         total so far. This pruning is exact, and happens sooner with the worst-fitted rows first.
         """
         current = self.row_errors()
-        best, bound = None, current.sum() * (1 - TIE) if self.chosen.any() else np.inf
-        hardest = np.argsort(-current, kind="stable")
-        first, *rest = (hardest[block] for block in self.blocks)
+        best, bound = None, current.sum(axis=0).min() * (1 - TIE) if self.chosen.any() else np.inf
+        hardest = np.argsort(-current.sum(axis=1), kind="stable")
+        first, rest = np.split(hardest, [self.blocks[0].stop])
         last_input = self.chosen & (self.chosen.sum() == 1)
         trials = [Trial(int(p), np.zeros(self.max_neighbours)) for p in np.flatnonzero(~last_input)]
         trials = [trial for trial in trials if self._extend(trial, first, bound)]
         for trial in sorted(trials, key=lambda trial: trial.errors.min()):
-            finished = all(self._extend(trial, rows, bound) for rows in rest)
-            if finished and trial.errors.min() < bound:
+            if self._extend(trial, rest, bound) and trial.errors.min() < bound:
                 best, bound = trial.position, trial.errors.min() * (1 - TIE)
         return best
 
     def _extend(self, trial: Trial, rows: np.ndarray, bound: float) -> bool:
-        """Add these rows' errors, unless no k is under the bound any more."""
-        hopeful = np.flatnonzero(trial.errors < bound)
-        if not len(hopeful):
-            return False
-        count = int(hopeful[-1]) + 1
-        errors = self._errors(self._flipped(trial.position, rows), rows, count)
-        trial.errors = trial.errors[:count] + errors.sum(axis=0)
-        return True
+        """Add these rows' errors, for as long as any k is under the bound."""
+        from lagwise.selection.neighbour_kernels import add_errors
 
-    def _flipped(self, position: int, rows: np.ndarray | slice) -> np.ndarray:
-        column = self.columns[position]
-        change = np.subtract.outer(column[rows], column)
-        np.square(change, out=change)
-        combine = np.subtract if self.chosen[position] else np.add
-        return combine(self.distances[rows], change, out=change)
+        column, sign = self.columns[trial.position], -1.0 if self.chosen[trial.position] else 1.0
+        left = add_errors(
+            self.distances, column, sign, self.y, rows, trial.errors, bound, self.reach
+        )
+        trial.errors = trial.errors[:left]
+        return left > 0
 
-    def _errors(self, distances: np.ndarray, rows: np.ndarray | slice, count: int) -> np.ndarray:
-        return errors_by_count(self.y.take(nearest(distances, count)), self.y[rows])
+    def _errors_of_mean(self) -> np.ndarray:
+        return ((self.y - self.y.mean()) * len(self.y) / (len(self.y) - 1)) ** 2
