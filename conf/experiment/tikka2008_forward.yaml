@@ -10,3 +10,7 @@ selector:
     method: cv
     folds: 2
     repeats: 5
+# Here the paper chooses the neurons by the same two folds as the inputs.
+model:
+  validation:
+    folds: 2
