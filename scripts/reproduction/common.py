@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
-from lagwise import Forecaster, load_laser, read_table
+from lagwise import Forecaster, Monitor, load_laser, read_table
 from lagwise.cli.config import compose, make_forecaster
 from lagwise.evaluation.backtest import Backtest
 
@@ -21,6 +21,11 @@ class Options:
     full: bool
     out: Path
     jobs: int
+    # The cells to run. Nothing chosen means all.
+    series: Sequence[str] = ()
+    models: Sequence[str] = ()
+    steps: Sequence[int] = ()
+    checkpoints: Path | None = None
 
     def map(self, function: Callable, cases: Iterable[tuple]) -> list:
         return Parallel(self.jobs)(delayed(function)(*case) for case in cases)
@@ -56,14 +61,19 @@ def laser_split(train: int = 1000) -> Split:
 
 
 def splits(options: Options) -> dict[str, Split]:
-    if options.data is None:
-        return {"laser": laser_split()}
-    # Poland's two parts are not consecutive, so no window may span the join.
-    table = read_table(options.data / "poland_daily.csv")
+    found = {"laser": laser_split()}
+    if options.data is not None:
+        found["poland"] = poland_split(options.data)
+    return {name: found[name] for name in options.series or found}
+
+
+def poland_split(folder: Path) -> Split:
+    # The two parts are not consecutive, so no window may span the join.
+    table = read_table(folder / "poland_daily.csv")
     train, test = (
         table.loc[table["split"] == part, "load"].to_numpy() for part in ("train", "test")
     )
-    return {"laser": laser_split(), "poland": Split(train, test, None)}
+    return Split(train, test, None)
 
 
 def experiment(name: str, overrides: Sequence[str] = ()) -> Forecaster:
@@ -71,9 +81,11 @@ def experiment(name: str, overrides: Sequence[str] = ()) -> Forecaster:
     return make_forecaster(compose("train", [f"experiment={name}", *overrides]))
 
 
-def run(name: str, overrides: Sequence[str], split: Split) -> Outcome:
+def run(
+    name: str, overrides: Sequence[str], split: Split, checkpoints: Path | None = None
+) -> Outcome:
     start = time.perf_counter()
-    forecaster = experiment(name, overrides).fit(split.train)
+    forecaster = experiment(name, overrides).fit(split.train, monitor=Monitor(checkpoints))
     result = forecaster.evaluate(split.test, split.start)
     return Outcome(forecaster, result, time.perf_counter() - start)
 

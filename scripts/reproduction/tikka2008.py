@@ -41,6 +41,7 @@ SMALLER_SEARCH = {
     ],
     "tikka2008_forward": [
         *("model.validation.repeats=1", "model.neurons=[2,4,6]", "model.restarts=3"),
+        "model.validation.folds=10",
         *("selector.validation.repeats=2", "selector.patience=2", "optimizer.iterations=60"),
     ],
 }
@@ -48,33 +49,46 @@ SMALLER_SEARCH = {
 
 def main(options: Options) -> None:
     data = splits(options)
-    cases = list(product(data, MODELS))
-    jobs = [(MODELS[m], _overrides(name, MODELS[m], options.full), data[name]) for name, m in cases]
+    models = [model for model, name in MODELS.items() if name in (options.models or [name])]
+    cases = list(product(data, models))
+    jobs = [
+        (MODELS[model], _overrides(name, MODELS[model], options), data[name], options.checkpoints)
+        for name, model in cases
+    ]
     outcomes = dict(zip(cases, options.map(run, jobs), strict=True))
     for name, split in data.items():
         rows = [
             row
-            for model, paper in zip(MODELS, PAPER[name], strict=True)
-            for row in _rows(model, outcomes[name, model], paper, split.train.var())
+            for model in models
+            for row in _rows(name, model, outcomes[name, model], split.train.var())
         ]
         show(f"{name}: standardised test MSE, by bootstrap", rows)
-        sparse = outcomes[name, "MLP on L_f"]
-        print("L_f:", {step: sparse.kept(step) for step in SET_UP[name][1]})
+        if (sparse := outcomes.get((name, "MLP on L_f"))) is None:
+            continue
+        print("L_f:", {step: sparse.kept(step) for step in _steps(name, options)})
         for title, figure in sparse.forecaster.figures(sparse.result).items():
             options.save(figure, f"tikka2008_{name}_{title}")
 
 
-def _overrides(series: str, name: str, full: bool) -> list[str]:
-    lags, steps = SET_UP[series]
-    search = [] if full else SMALLER_SEARCH.get(name, SMALLER)
-    return [f"lags={lags}", f"horizon={listed(steps)}", *search]
+def _steps(series: str, options: Options) -> list[int]:
+    published = SET_UP[series][1]
+    if not set(options.steps) <= set(published):
+        raise SystemExit(f"The paper's steps for {series} are {listed(published)}. See --series.")
+    return sorted(set(options.steps or published))
 
 
-def _rows(model: str, outcome: Outcome, paper: list[tuple], variance: float) -> list[dict]:
+def _overrides(series: str, name: str, options: Options) -> list[str]:
+    search = [] if options.full else SMALLER_SEARCH.get(name, SMALLER)
+    return [f"lags={SET_UP[series][0]}", f"horizon={listed(_steps(series, options))}", *search]
+
+
+def _rows(series: str, model: str, outcome: Outcome, variance: float) -> list[dict]:
     rows = []
+    paper = dict(zip(SET_UP[series][1], PAPER[series][list(MODELS).index(model)], strict=True))
     ours = outcome.result.bootstrap_mse().itertuples()
     fitted = outcome.forecaster.settings_.set_index("step")
-    for own, (mse, spread, inputs) in zip(ours, paper, strict=True):
+    for own in ours:
+        mse, spread, inputs = paper[own.step]
         error = own.mse_mean / variance
         rows.append(
             {"model": model, "step": own.step, "MSE": error, "std": own.mse_std / variance}
