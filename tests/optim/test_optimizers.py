@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from lagwise import LagwiseError
 from lagwise.models import MLP, MultiOutputMLP
 from lagwise.models.networks import population as network_population
+from lagwise.models.networks.kernel import activate
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.optim.job import train_populations
@@ -155,6 +156,21 @@ def test_the_compiled_adam_follows_torchs_in_float64():
         return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
 
     torch.testing.assert_close(trained(32).double(), trained(64), rtol=0, atol=1e-4)
+
+
+def test_the_compiled_lbfgs_follows_torchs(monkeypatch):
+    def trained(compiled):
+        monkeypatch.setattr("lagwise.optim.lbfgs._suits_kernel", lambda weights: compiled)
+        training = Training(LBFGS(25, history=5), precision=64)
+        return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
+
+    torch.testing.assert_close(trained(True), trained(False), rtol=0, atol=1e-8)
+
+
+def test_the_compiled_tanh_is_numpys():
+    sums = np.concatenate([np.linspace(-25, 25, 10_001), [1e-300, np.inf, -np.inf, np.nan]])
+    activate(found := sums.copy())
+    np.testing.assert_allclose(found, np.tanh(sums), rtol=2e-15)
 
 
 def test_curvature_is_the_hessian_where_the_fit_is_exact():

@@ -10,11 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lagwise.optim import lbfgs_kernel
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
 
 SUFFICIENT_DECREASE = 1e-4
 STILL_STEEP = 0.9
 STALLS_BEFORE_STOP = 8
+# A move and its change of the gradient are remembered only if they agree by this much.
+LEAST_COSINE = 1e-6
 
 
 class PopulationLBFGS(RoundOptimizer):
@@ -51,7 +54,6 @@ class PopulationLBFGS(RoundOptimizer):
         accepted = state["active"] & (trial_loss <= loss + SUFFICIENT_DECREASE * slope)
         taken = accepted[..., None]
         change = trial_gradient - gradient
-        self._remember(state, move, change, accepted)
         state["weights"] = torch.where(taken, trial, state["weights"])
         state["gradient"] = torch.where(taken, trial_gradient, gradient)
         state["loss"] = torch.where(accepted, trial_loss, loss)
@@ -62,11 +64,29 @@ class PopulationLBFGS(RoundOptimizer):
         steep = dot(trial_gradient, move) < STILL_STEEP * slope
         fresh = torch.where(steep, (2 * step).clamp(1, 64), 1.0)
         state["step"] = torch.where(accepted, fresh, step * shrink)
-        state["direction"] = torch.where(taken, self._direction(state), state["direction"])
+        self._turn(state, move, change, accepted)
 
         gained = loss - state["loss"] > self.defaults["tolerance"] * loss.abs()
         state["stalls"] = torch.where(gained, 0.0, state["stalls"] + 1)
         state["active"] = state["active"] & (state["stalls"] < STALLS_BEFORE_STOP)
+
+    def _turn(
+        self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
+    ) -> None:
+        """Remember the move, and give a new direction to the members that `accepted` theirs."""
+        if _suits_kernel(move):
+            names = ("gradient", "moves", "changes", "scale", "direction")
+            state.update({name: state[name].contiguous() for name in names})
+            tensors = (accepted, move, change, *(state[name] for name in names))
+            arrays, tiny = (
+                [own.contiguous().numpy() for own in tensors],
+                torch.finfo(move.dtype).tiny,
+            )
+            lbfgs_kernel.turn(*arrays, self.iteration, LEAST_COSINE, tiny)
+            return
+        self._remember(state, move, change, accepted)
+        fresh = self._direction(state)
+        state["direction"] = torch.where(accepted[..., None], fresh, state["direction"])
 
     def _remember(
         self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
@@ -74,7 +94,7 @@ class PopulationLBFGS(RoundOptimizer):
         """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
         slot = self.iteration % self.defaults["history"]
         curvature, squared = dot(move, change), dot(change, change)
-        useful = accepted & (curvature > 1e-6 * (squared * dot(move, move)).sqrt())
+        useful = accepted & (curvature > LEAST_COSINE * (squared * dot(move, move)).sqrt())
         useful &= squared > torch.finfo(squared.dtype).tiny
         norm = torch.where(useful, curvature.rsqrt(), 0.0)[..., None]
         move, change = (move * norm).nan_to_num_(), (change * norm).nan_to_num_()
@@ -98,3 +118,7 @@ class PopulationLBFGS(RoundOptimizer):
         uphill = middle.add_(second @ moves)
         descends = dot(uphill, gradient)[..., None] > 0
         return torch.where(descends, uphill, scale * gradient)[..., 0, :].neg_()
+
+
+def _suits_kernel(weights: Tensor) -> bool:
+    return weights.is_cpu and weights.dtype == torch.float32

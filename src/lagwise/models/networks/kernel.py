@@ -15,17 +15,36 @@ MOST_ROWS, VECTOR_LENGTH = 256, 16
 ZERO, ONE, TWO = np.arange(3, dtype=np.float32)
 
 
-def _lambert_fraction(last: int) -> list[tuple[np.float32, ...]]:
+def _lambert_fraction(last: int, dtype: type) -> list[tuple[np.floating, ...]]:
     """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
     above, below = Polynomial([1]), Polynomial([last])
     for odd in range(last - 2, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
-    return [tuple((own.coef[::-1] / own.coef[0]).astype(np.float32)) for own in (above, below)]
+    return [tuple((own.coef[::-1] / own.coef[0]).astype(dtype)) for own in (above, below)]
 
 
 # Unlike the library's tanh, this compiles to vector operations. It is off by at most 4e-7.
-ABOVE, BELOW = _lambert_fraction(21)
+ABOVE, BELOW = _lambert_fraction(21, np.float32)
 SATURATED = np.float32(7.45)
+EXACT_ABOVE, EXACT_BELOW = _lambert_fraction(21, np.float64)
+
+
+@compiled
+def activate(sums: np.ndarray) -> None:
+    """The tanh of a line of float64 in place, exact but for rounding."""
+    for place in range(len(sums)):
+        # The fraction is exact for an eighth of the argument, which is then doubled three times.
+        z = _clip(sums[place], 20.0) / 8
+        above, below = EXACT_ABOVE[0], EXACT_BELOW[0]
+        for power in range(1, len(EXACT_ABOVE)):
+            above, below = (
+                above * (z * z) + EXACT_ABOVE[power],
+                below * (z * z) + EXACT_BELOW[power],
+            )
+        above *= z
+        for _ in range(3):
+            above, below = 2 * above * below, above * above + below * below
+        sums[place] = above / below
 
 
 @vectorised
