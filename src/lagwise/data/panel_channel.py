@@ -157,13 +157,15 @@ class PanelChannel:
         return signed_root(values) if self._root else values
 
     def _places(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
-        if len(self.size) == 1:
-            return index.clip(-1, self.size[0] - 1) + self.start[0]
-        return index.clip(-1, self.size[owner, None] - 1) + self.start[owner, None]
+        own = (owner, None) if len(self.size) > 1 else 0
+        places = np.minimum(index, self.size[own] - 1)
+        np.maximum(places, -1, out=places)
+        places += self.start[own]
+        return places
 
 
 def signed_root(values: np.ndarray) -> np.ndarray:
-    return np.sign(values) * np.sqrt(np.abs(values))
+    return np.copysign(np.sqrt(np.abs(values)), values)
 
 
 def transformed(values: np.ndarray, transform: str) -> np.ndarray:
@@ -181,7 +183,8 @@ def untransformed(values: np.ndarray, transform: str) -> np.ndarray:
 
 def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:
     """Over `span` steps, along the last axis. Every typical change is a mean of these."""
-    return np.abs(values[..., span:] - values[..., :-span])
+    changes = values[..., span:] - values[..., :-span]
+    return np.abs(changes, out=changes)
 
 
 def _padded_changes(values: np.ndarray, span: int) -> np.ndarray:

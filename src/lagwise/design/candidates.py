@@ -1,7 +1,7 @@
 """Which lags of which series are offered to the selector, for each output."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -208,10 +208,9 @@ def _aligned(season: int, step: int, lookback: Lookback) -> range:
     ]
 
 
-def _own_history(name: str, lookback: Lookback, step: int) -> Iterator[Term]:
+def _own_history(name: str, lookback: Lookback, step: int) -> list[Term]:
     if lookback.dense:
-        yield from _lags(name, range(1, lookback.window + 1), lookback)
-        return
+        return _lags(name, range(1, lookback.window + 1), lookback)
     every = lookback.window <= THRESHOLDS.max_dense_window and (
         not lookback.seasons or lookback.season < THRESHOLDS.recent_lags
     )
@@ -227,8 +226,7 @@ def _own_history(name: str, lookback: Lookback, step: int) -> Iterator[Term]:
             means.append(Term(name, season + 1, season + lookback.season))
         if len(aligned) > 2:
             means.append(Term(name, aligned[0], aligned[-1], season))
-    yield from _lags(name, lags, lookback)
-    yield from means
+    return _lags(name, lags, lookback) + means
 
 
 def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> list[Term]:

@@ -67,9 +67,11 @@ class Blend:
         return self.average(self.forecasts)
 
     def average(self, forecasts: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-        """Of any forecasts of the members, each as (origins, steps), under the present weights."""
+        """Of any forecasts, as (members, ..., origins, steps), under the present weights."""
         # As differences from the heaviest, so that members which agree give their value exactly.
-        heaviest = np.asarray(forecasts)[self.weights.argmax(axis=0), np.arange(len(self.origins))]
+        by_origin = np.moveaxis(np.asarray(forecasts), -2, 1)
+        heaviest = by_origin[self.weights.argmax(axis=0), np.arange(len(self.origins))]
+        heaviest = np.moveaxis(heaviest, 0, -2)
         pairs = zip(self.weights[:, :, None], forecasts, strict=True)
         return heaviest + sum(np.where(own > 0, own * (one - heaviest), 0) for own, one in pairs)
 

@@ -59,15 +59,17 @@ class Problem:
 
     def usable(self, task: Task) -> np.ndarray:
         """The mask of rows that the task may learn from."""
-        observed = np.isfinite(self.y[:, task.targets]).any(axis=1)
+        observed = np.isfinite(self.y[:, task.target])
+        observed = observed.any(axis=1) if isinstance(task.target, tuple) else observed
         return observed if task.rows is None else observed & task.rows
 
     def inputs(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A float64 copy of some columns, in the rows of a mask or of a list."""
-        lines = self.x.T[columns]
-        return lines.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=1).T.astype(
-            float
-        )
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        # Copying whole columns first is quicker, unless few of their rows are wanted.
+        if len(rows) < len(self.x) // 8:
+            return self.x.T[np.ix_(columns, rows)].T.astype(float, copy=False)
+        return self.x.T[columns].take(rows, axis=1).T.astype(float, copy=False)
 
     def table(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """A float64 copy of the task's own inputs and target. Hold one task's at a time."""

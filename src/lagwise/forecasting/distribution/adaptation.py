@@ -10,6 +10,8 @@ from lagwise.forecasting.replay import Replay
 from lagwise.records import Record
 from lagwise.thresholds import THRESHOLDS
 
+CELLS_AT_ONCE = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Adaptation(Record, tag="distribution.adaptation"):
@@ -33,12 +35,15 @@ class Adaptation(Record, tag="distribution.adaptation"):
         They are those of the members under their present weights, over their expected `scale`.
         """
         earlier, recent = blend.earlier, np.empty((2, *blend.earlier.numbers.shape))
-        for distance, rows in enumerate(earlier.numbers.T):
+        at_once = max(CELLS_AT_ONCE // max(len(blend.origins) * len(blend.steps), 1), 1)
+        for start in range(0, recent.shape[2], at_once):
+            distances = slice(start, start + at_once)
+            rows = earlier.numbers.T[distances]
             forecast = blend.average(blend.earlier_forecasts[:, rows])
             roots = np.sqrt(np.abs(blend.earlier_truth[rows] - forecast) / scale(forecast, rows))
-            passed = np.arange(len(blend.steps)) < earlier.known_steps[:, distance, None]
+            passed = np.arange(len(blend.steps)) < earlier.known_steps.T[distances, :, None]
             known = passed & np.isfinite(roots)
-            recent[:, :, distance] = roots.sum(axis=1, where=known), known.sum(axis=1)
+            recent[:, :, distances] = roots.sum(axis=2, where=known).T, known.sum(axis=2).T
         optimism = np.where(earlier.trained_on, self.optimism, 1.0)
         recent[0] *= optimism**0.5
         # The more a model flatters itself on its training rows, the less those errors count.

@@ -43,12 +43,26 @@ class Conditions:
         return fading_mean(np.abs(self.values), THRESHOLDS.long_half_life)
 
     @cached_property
+    def step_changes(self) -> np.ndarray:
+        return self.changes(1)
+
+    @cached_property
+    def seasonal_changes(self) -> np.ndarray:
+        return self.changes(self.season) if self.season > 1 else self.step_changes
+
+    @cached_property
+    def change_over_step(self) -> np.ndarray:
+        return fading_mean(self.step_changes, THRESHOLDS.long_half_life)
+
+    @cached_property
+    def change_over_season(self) -> np.ndarray:
+        return fading_mean(self.seasonal_changes, THRESHOLDS.long_half_life)
+
+    @cached_property
     def volatility(self) -> np.ndarray:
         """The usual change over a step or over a season; the smaller is nearer to pure noise."""
-        step, season = (
-            fading_mean(self.changes(lag), THRESHOLDS.long_half_life) for lag in (1, self.season)
-        )
-        season = np.where(np.isnan(self.changes(self.season)).all(axis=1)[:, None], step, season)
+        step, season = self.change_over_step, self.change_over_season
+        season = np.where(np.isnan(self.seasonal_changes).all(axis=1)[:, None], step, season)
         return 0.95 * np.minimum(step, season) + 0.05 * np.maximum(step, season)
 
     @cached_property
@@ -63,7 +77,7 @@ class Conditions:
     @cached_property
     def counts(self) -> np.ndarray:
         """Whether each origin's series holds small whole numbers."""
-        whole = ~((self.values % 1 > 0) | (self.values < 0)).any(axis=1)
+        whole = ~((np.floor(self.values) < self.values) | (self.values < 0)).any(axis=1)
         return whole & ((self.size[:, 0] <= THRESHOLDS.max_count_mean) | self.intermittent)
 
     def changes(self, lag: int) -> np.ndarray:
@@ -74,13 +88,10 @@ class Conditions:
 
     def at_phase(self, values: np.ndarray) -> np.ndarray:
         """For each step, the mean of the `values` that lie whole seasons before it."""
-        means = [
-            fading_mean(
-                values[:, phase :: self.season], 2 * THRESHOLDS.long_half_life / self.season + 2
-            )
-            for phase in range(self.season)
-        ]
-        return np.hstack(means)[:, -self.steps % self.season]
+        seasons, phases = np.divmod(np.arange(values.shape[1])[:, None], self.season)
+        wanted, places = np.unique(-self.steps % self.season, return_inverse=True)
+        weights = 0.5 ** (seasons / (2 * THRESHOLDS.long_half_life / self.season + 2))
+        return _weighted_means(values, weights * (phases == wanted))[:, places]
 
     def stacked(self, *features: np.ndarray) -> np.ndarray:
         """Features of origins or of steps, as (origins, steps, features)."""
@@ -90,5 +101,11 @@ class Conditions:
 
 def fading_mean(values: np.ndarray, half_life: float) -> np.ndarray:
     """(origins, 1), from (origins, the newest first). It is 0 where all are NaN."""
-    weights, seen = 0.5 ** (np.arange(values.shape[1]) / half_life), ~np.isnan(values)
-    return (np.where(seen, values, 0) @ weights / (seen @ weights).clip(1e-300))[:, None]
+    return _weighted_means(values, 0.5 ** (np.arange(values.shape[1]) / half_life))[:, None]
+
+
+def _weighted_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    if seen.all():
+        return values @ weights / np.maximum(weights.sum(axis=0), 1e-300)
+    return np.where(seen, values, 0) @ weights / np.maximum(seen.astype(float) @ weights, 1e-300)

@@ -130,8 +130,10 @@ def median_and_mean(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _unbiased(errors: np.ndarray) -> np.ndarray:
     if not len(errors):
         return errors
-    mean = errors.clip(*np.quantile(errors, [0.001, 0.999])).mean()
-    bias = np.median([0.0, np.median(errors), mean])
+    low, median, high = np.interp(
+        np.array([0.001, 0.5, 0.999]) * (len(errors) - 1), np.arange(len(errors)), np.sort(errors)
+    )
+    bias = sorted([0.0, median, errors.clip(low, high).mean()])[1]
     return np.concatenate([errors, errors - 2 * bias])
 
 
@@ -155,16 +157,12 @@ def _features_of_past(
         return np.log(0.2 + size / volatility)
 
     season, size = conditions.season, conditions.size + volatility
-    seasonal, steps = conditions.changes(season), np.log(conditions.steps)
-    over_step, over_season = (
-        fading_mean(conditions.changes(n), THRESHOLDS.long_half_life) for n in (1, season)
-    )
+    over_step, over_season = conditions.change_over_step, conditions.change_over_season
+    steps = np.log(conditions.steps)
     span = 2 * season * math.ceil(THRESHOLDS.min_drift_steps / 2 / season)
     drift = conditions.changes(span if 4 * season < conditions.values.shape[1] else season)
-    recent, at_phase = (
-        fading_mean(conditions.changes(1), THRESHOLDS.short_half_life),
-        conditions.at_phase(seasonal),
-    )
+    recent = fading_mean(conditions.step_changes, THRESHOLDS.short_half_life)
+    at_phase = conditions.at_phase(conditions.seasonal_changes)
     return {
         "constant": np.ones(1),
         "steps ahead": steps,

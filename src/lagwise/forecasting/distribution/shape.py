@@ -38,7 +38,9 @@ def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: fl
     if not len(sample):
         return prior
     # Weibull's positions leave a new value outside as often as they claim to.
-    table = np.quantile(sample, PROBABILITIES, method="weibull")
+    table = np.interp(
+        PROBABILITIES * (len(sample) + 1) - 1, np.arange(len(sample)), np.sort(sample)
+    )
     edge = min(int(np.searchsorted(PROBABILITIES, 2 / (sample_size + 2))), MIDDLE - 2)
     for tail, last in ((slice(0, edge), edge), (slice(len(SCORES) - edge, None), -1 - edge)):
         inner = (last % len(SCORES) + MIDDLE) // 2

@@ -14,6 +14,7 @@ from lagwise.members.selected.jobs import JobRunner
 from lagwise.members.selected.saliency import Pilot
 from lagwise.members.selected.strategies import fit_direct, fit_dirrec
 from lagwise.regression.model import Model
+from lagwise.selection import KeepAll
 from lagwise.thresholds import THRESHOLDS
 
 # Far steps need other columns than near ones. Fitting so many at a time keeps the matrix small.
@@ -90,7 +91,10 @@ def _pipelines(
     settings = (selector, models, pilot.model, pilot.width, context.training)
     train = JobRunner(design, plan.strategy, settings, context.monitor, context.final)
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
-    fitted = fit(design, plan.selector, models, pilot, context.training, train)
+    needed = _needs_selection(alike, pilot, modelled[0], context)
+    fitted = fit(
+        design, plan.selector if needed else KeepAll(), models, pilot, context.training, train
+    )
     pipelines = (
         Recursive.of(outputs, design, steps)
         if plan.strategy == "recursive"
@@ -98,3 +102,12 @@ def _pipelines(
         for steps in fitted
     )
     return list(zip(pipelines, train.seconds, strict=True))
+
+
+def _needs_selection(
+    alike: Sequence[SelectedMethod], pilot: Pilot, output: Output, context: Context
+) -> bool:
+    """Not if the pilot has settled every method's inputs, and nobody will read the selection."""
+    if context.final or context.plan.strategy == "dirrec" or not pilot.has_ranked(output):
+        return True
+    return any(one.inputs is None for one in alike)

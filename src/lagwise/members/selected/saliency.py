@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lagwise.data.panel import Output
 from lagwise.design.matrix import Design
 from lagwise.models import MLP, Linear
 from lagwise.regression.jobs import Job, run
@@ -30,6 +31,9 @@ class Pilot:
     model: Model
     width: str | None
     _ranked: dict[tuple, list[str]] = field(default_factory=dict)
+
+    def has_ranked(self, output: Output) -> bool:
+        return any(output in key for key in self._ranked)
 
     def rankings(
         self, design: Design, tasks: list[Task], training: Training, train: Callable[[Job], None]
@@ -101,12 +105,12 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
     left, order = np.ones(count, dtype=bool), []
     for _ in range(count):
-        saliency = rarity * effects.diagonal() / precision.diagonal().clip(1e-300)
+        saliency = rarity * effects.diagonal() / np.maximum(precision.diagonal(), 1e-300)
         gone = int(np.where(left, saliency, np.inf).argmin())
         stand_in = precision[gone] / precision[gone, gone]
-        effects -= np.outer(effects[:, gone], stand_in)
-        effects -= np.outer(stand_in, effects[gone])
-        precision -= np.outer(precision[gone], stand_in)
+        effects -= effects[:, gone, None] * stand_in
+        effects -= stand_in[:, None] * effects[gone]
+        precision -= precision[gone, :, None] * stand_in
         left[gone] = False
         order.append(gone)
     return np.array(order[::-1])
