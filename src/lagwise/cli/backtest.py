@@ -31,6 +31,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     from lagwise.data.writing import csv_text
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
+    from lagwise.report.totals import held_out_totals
 
     if cfg.resume is not None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
@@ -58,7 +59,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     if accuracy.error("forecast") is not None:
         terminal.wrap(summary.verdict(accuracy))
         terminal.wrap(summary.doubts(accuracy, forecaster.point))
-        terminal.wrap(summary.held_out_totals(accuracy))
+        terminal.wrap(held_out_totals(accuracy))
     terminal.steps(scores)
     terminal.warn(terminal.held)
     terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")

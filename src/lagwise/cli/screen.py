@@ -9,6 +9,7 @@ from lagwise.errors import printable
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
+from lagwise.report.totals import totals_table
 
 FILES_NAMED = ("forecast.csv", "totals.csv", "explanation.csv", REPORT_FILE)
 TOTALS_SHOWN = 4
@@ -28,7 +29,7 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
         width, encoding = terminal.width, terminal.console.encoding
         terminal.say(*chart(history.to_numpy(), ahead["forecast"].to_numpy(), width, encoding))
         terminal.columns(*summary.first_values(findings))
-    if asked_for_totals and (totals := summary.totals_table(findings, TOTALS_SHOWN)):
+    if asked_for_totals and (totals := totals_table(findings, TOTALS_SHOWN)):
         terminal.say("")
         terminal.columns(*totals)
     terminal.say("")

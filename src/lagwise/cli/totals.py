@@ -9,9 +9,9 @@ from lagwise.data.panel import Panel
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.forecasting.joint.prediction import planned_sums
 from lagwise.forecasting.joint.sums import Summing
+from lagwise.forecasting.joint.usual import usual_groupings, usual_summing
 from lagwise.forecasting.origin import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
-from lagwise.report.totals import usual_groupings, usual_summing
 from lagwise.settings.plan import Plan
 
 

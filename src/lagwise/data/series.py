@@ -37,6 +37,7 @@ class Series(Record, tag="series"):
     last_rows: tuple[np.ndarray, np.ndarray] | None = None
     # The running totals that the targets are the changes of, each with its grid.
     readings: dict[str, Channel] | None = None
+    truncated: bool = False  # its older rows were dropped, as in a model file
 
     def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
         """Index of the channel's newest value available at the end of each position's period.
@@ -77,7 +78,7 @@ class Series(Record, tag="series"):
             channels[name] = replace(channel, values=values, grid=grid)
         grid, length = self.grid.shifted(start), int(stop - start)
         if stop < self.length:
-            return Series(self.id, grid, length, channels)
+            return Series(self.id, grid, length, channels, truncated=self.truncated)
         # Only a series that keeps its end keeps what was learned from that end.
         found = self.disturbances and {n: own.moved(start) for n, own in self.disturbances.items()}
         return replace(self, grid=grid, length=length, channels=channels, disturbances=found)

@@ -186,7 +186,7 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
         channels[name] = replace(channel, values=values, grid=grid)
     tail = replace(series.between(start, series.length), channels=channels)
     readings = series.readings and {name: readings_of(tail, name) for name in series.readings}
-    return replace(tail, readings=readings)
+    return replace(tail, readings=readings, truncated=series.truncated or start > 0)
 
 
 def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:

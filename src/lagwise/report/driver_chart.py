@@ -11,6 +11,7 @@ from lagwise.evaluation.drivers import USUAL_LEVEL
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
+from lagwise.report.headers import point_name
 from lagwise.report.lettering import literal
 from lagwise.report.style import FULL_WIDTH, INK, MUTED, Chart, add_legend, name_axes, new_figure
 from lagwise.report.timelines import FEW_POINTS, consecutive, places, time_axis
@@ -66,7 +67,7 @@ def driver_chart(findings: Findings) -> Iterator[Chart]:
         linestyle="-" if joined else "none",
         marker="o" if len(x) < FEW_POINTS or not joined else "",
         markersize=3.5,
-        label=summary.point_name(findings),
+        label=point_name(findings),
     )
     time = time_axis(axes, pd.Index(ahead["time"]), findings.schema)
     name_axes(axes, "What drives the forecast", time, findings.target)

@@ -19,7 +19,8 @@ from lagwise.errors import LagwiseError
 from lagwise.evaluation.positions import position_table
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import history_shown
-from lagwise.report.forecast_table import ForecastTable, Key, time_labels
+from lagwise.report.forecast_table import ForecastTable, Key
+from lagwise.report.headers import time_labels
 
 # The chart holds the forecasts of so many series, and so many rows of forecasts, at most.
 MOST_SERIES, MOST_ROWS = 30_000, 250_000

@@ -20,12 +20,12 @@ from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.joint.prediction import predict_totals
 from lagwise.forecasting.joint.sums import Summing
+from lagwise.forecasting.joint.usual import usual_summing
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.prediction import predict_prepared, prepared
 from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
-from lagwise.report.totals import usual_summing
 
 # In-sample forecasts are made from so many origins at most, and of so many values over all steps.
 MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000

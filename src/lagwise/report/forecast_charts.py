@@ -9,9 +9,9 @@ from lagwise.errors import LagwiseError
 from lagwise.report.accuracy import rows_of
 from lagwise.report.explanation import nearest_and_farthest
 from lagwise.report.findings import Findings
+from lagwise.report.headers import point_name, quantile_names
 from lagwise.report.margins import fit_margins
 from lagwise.report.style import FULL_WIDTH, Chart, add_legend, name_axes, new_figure
-from lagwise.report.summary import point_name, quantile_names
 from lagwise.report.timelines import (
     consecutive,
     draw_forecast,
@@ -49,7 +49,7 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
     """Of findings about one series: on the caller's axes, in their style, or on new ones."""
     if not isinstance(axes, Axes | None):
         raise LagwiseError(f"ax must be one matplotlib Axes; got {type(axes).__name__}.")
-    (id,) = findings.series
+    id = next(iter(findings.series))
     figure, (panel,) = new_figure(FULL_WIDTH, 3.7) if axes is None else (None, [axes])
     time = _draw_series(panel, findings, id, target)
     name_axes(panel, _title(findings, target) if id is None else f"Series {id}", time, target)

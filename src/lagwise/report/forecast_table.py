@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.report.findings import Findings
-from lagwise.report.summary import point_name, quantile_names
+from lagwise.report.headers import point_name, spread_columns, time_labels
 
 # The page lists so many rows as plain HTML.
 MOST_LISTED = 5000
@@ -47,10 +47,7 @@ class ForecastTable:
     @cached_property
     def columns(self) -> dict[str, list[str]]:
         """Each header after the time's, with the one or two columns that its cells show."""
-        columns = {point_name(self.findings): ["forecast"]}
-        columns |= {label: [name] for name, label in quantile_names(self.findings).items()}
-        for level in self.findings.shown.levels:
-            columns[f"{level:g}% interval"] = [f"lower_{level:g}", f"upper_{level:g}"]
+        columns = {point_name(self.findings): ["forecast"]} | spread_columns(self.findings)
         return columns if len(self.rows) else {}
 
     @property
@@ -105,17 +102,3 @@ class ForecastTable:
     def _times(self) -> np.ndarray:
         codes, times = pd.factorize(self.rows["time"])
         return np.array(time_labels(times), dtype=object)[codes]
-
-
-def time_labels(times: pd.Index) -> list[str]:
-    """Local times, as short as they can be. One that the clocks repeat gets its offset."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return [f"{time:.15g}" for time in times]
-    local = times.tz_localize(None)
-    labels = local.astype(str)
-    if not (local.second.any() or local.microsecond.any()):
-        labels = labels.str[: len("2024-01-31 23:59")]
-    labels = labels.tolist()
-    for place in np.flatnonzero(local.duplicated(keep=False)):
-        labels[place] += f" {times[place]:%z}"
-    return labels

@@ -20,6 +20,7 @@ from lagwise.report.gallery import charts
 from lagwise.report.margins import fit_margins
 from lagwise.report.series_table import series_lines
 from lagwise.report.style import HALF_WIDTH, Chart, narrow_legend
+from lagwise.report.totals import totals_table
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Report:
             script=explorer.page_script(),
             words=sentences,
             summary=summary,
+            totals_table=totals_table,
             series=series_lines(findings) if findings.many else [],
             longest_word=_longest_word,
             score_rows=_score_rows,

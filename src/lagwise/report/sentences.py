@@ -1,7 +1,7 @@
 """Numbers and lists as people write them, and the sentences of the report's details."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,16 @@ def number(value: float | None) -> str:
     if value is None:
         return "–"
     return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:,.0%}"
+
+
+def held(coverage: Mapping[str, float]) -> str:
+    """As "80% and 95% intervals held 78% and 96%"."""
+    levels, shares = [f"{level}%" for level in coverage], [f"{n:.0f}%" for n in coverage.values()]
+    return f"{joined(levels)} intervals held {joined(shares)}"
 
 
 def alike(values: ArrayLike) -> Callable[..., str]:

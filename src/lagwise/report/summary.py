@@ -13,8 +13,9 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
-from lagwise.report.sentences import alike, joined, number, telling_lags
-from lagwise.report.totals import leading_rows
+from lagwise.report.headers import point_name, spread_columns, time_labels
+from lagwise.report.sentences import alike, held, joined, number, percent, telling_lags
+from lagwise.report.totals import leading_total
 
 BASELINES = {
     "naive": "repeating the last value",
@@ -74,38 +75,14 @@ def first_values(findings: Findings) -> tuple[list[str], list[list[str]]]:
     """The headers and the rows of a table."""
     assert findings.forecast is not None
     rows = rows_of(findings.forecast, id=findings.example, target=findings.target)
-    columns = {point_name(findings): ["forecast"]} | _spread_columns(findings, rows)
+    columns = {point_name(findings): ["forecast"]} | spread_columns(findings)
     show = alike(rows[[name for names in columns.values() for name in names]].to_numpy())
-    times = _times(pd.Index(rows["time"]))
+    times = time_labels(pd.Index(rows["time"]))
     cells = [
-        [str(time), *(" to ".join(show(row[n]) for n in names) for names in columns.values())]
+        [time, *(" to ".join(show(row[n]) for n in names) for names in columns.values())]
         for time, row in zip(times, rows.head(FIRST_STEPS).to_dict("records"), strict=False)
     ]
     return [findings.schema.time or "row", *columns], cells
-
-
-def _spread_columns(findings: Findings, table: pd.DataFrame) -> dict[str, list[str]]:
-    """The header of each quantile and interval, with the table's columns that it shows."""
-    columns = {label: [name] for name, label in quantile_names(findings).items()}
-    for level in (name.removeprefix("lower_") for name in table if name.startswith("lower_")):
-        columns[f"{level}% interval"] = [f"lower_{level}", f"upper_{level}"]
-    return columns
-
-
-def _times(times: pd.Index) -> pd.Index:
-    if isinstance(times, pd.DatetimeIndex) and not times.second.any():
-        return times.tz_localize(None).astype(str).str[: len("2024-01-31 23:59")]
-    return times
-
-
-def point_name(findings: Findings) -> str:
-    return "mean forecast" if findings.request.point == "mean" else "forecast"
-
-
-def quantile_names(findings: Findings) -> dict[str, str]:
-    """The label of each column of a quantile that was asked for."""
-    asked = findings.request.quantiles.items()
-    return {name: f"{100 * p:g}% quantile" for name, p in asked if name.startswith("quantile_")}
 
 
 def paragraphs(findings: Findings) -> list[str]:
@@ -114,69 +91,8 @@ def paragraphs(findings: Findings) -> list[str]:
         found = ["No held-out values were scored, so the error against the baselines is unknown."]
     else:
         found = [verdict(accuracy), doubts(accuracy, findings.request.point)]
-    texts = (_total(findings), *found, _drivers(findings), _model(findings))
+    texts = (leading_total(findings), *found, _drivers(findings), _model(findings))
     return [text for text in texts if text]
-
-
-def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[str]]] | None:
-    """The headers and the first rows of the totals, unless a sentence says all of it."""
-    if (
-        findings.totals is None
-        or len(table := rows_of(findings.totals, target=findings.target)) < 2
-    ):
-        return None
-    table, periods = table.head(most), "observed" in table
-    names = table.iloc[:, : table.columns.get_loc("time")].drop(columns="target", errors="ignore")
-    names = names[["id"]] if "id" in names else names.drop(columns="by", errors="ignore")
-    columns = {"observed": ["observed"]} if periods and table["observed"].any() else {}
-    columns |= {"total": ["forecast"]} | _spread_columns(findings, table)
-    cells = []
-    for name, row in zip(names.to_numpy().tolist(), table.to_dict("records"), strict=True):
-        show = alike([row[name] for own in columns.values() for name in own])
-        label = "/".join(str(part) for part in name if pd.notna(part)) or "all"
-        times = _times(pd.Index([row["time"], row["end"]])).map(str)
-        values = (" to ".join(show(row[n]) for n in own) for own in columns.values())
-        cells.append([*[label] * findings.many, *times, *values])
-    return [*["series"] * findings.many, "from", "to", *columns], cells
-
-
-def held_out_totals(accuracy: Accuracy) -> str:
-    """How the totals did, under the first way of grouping."""
-    lines = accuracy.summary.get("totals", [])
-    if not (
-        line := next(
-            (own for own in lines if own.get("target", accuracy.target) == accuracy.target), None
-        )
-    ):
-        return ""
-    by = line.get("by")
-    whose = "" if by is None else " of all series" if by == "all" else f" by {by}"
-    whose = whose or " of single series" * ("id" in accuracy.backtest.totals)  # type: ignore[operator]
-    percent = line["percent_error"]
-    off = number(line["mae"]) if percent is None else f"{_percent(percent / 100)}%"
-    held = {n.removeprefix("coverage_"): v for n, v in line.items() if n.startswith("coverage_")}
-    words = f"Held-out totals{whose} were off by {off} on average"
-    return words + (f", and t{_held(held)[1:]}." if held else ".")
-
-
-def _total(findings: Findings) -> str:
-    """The one total that leads, with its narrowest interval; and how such totals did."""
-    if findings.totals is None:
-        return ""
-    rows = rows_of(leading_rows(findings.totals), target=findings.target, id=findings.example)
-    words = held_out_totals(findings.accuracy) if findings.accuracy else ""
-    if len(rows) != 1:
-        return words
-    row, level = rows.iloc[0], min(findings.shown.levels)
-    total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
-    show, whose = alike([total, low, high]), ""
-    if findings.many:
-        whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
-    span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
-    if "observed" in rows:
-        span = "from {} to {}".format(*_times(pd.Index([row["time"], row["end"]])))
-    interval = f"{level:g}% interval {show(low)} to {show(high)}"
-    return f"Total{whose} {span}: {show(total)} ({interval}). {words}".strip()
 
 
 def verdict(accuracy: Accuracy) -> str:
@@ -194,16 +110,7 @@ def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
     known = any(spec.role == "known" for spec in schema.channels)
     given = ", given the known columns as they came" * known
     words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
-    return [words + f" {_held(accuracy.coverage)} of the values." * bool(accuracy.coverage)]
-
-
-def _held(coverage: Mapping[str, float]) -> str:
-    levels, shares = [f"{level}%" for level in coverage], [f"{n:.0f}%" for n in coverage.values()]
-    return f"The {joined(levels)} intervals held {joined(shares)}"
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}" if share < 0.1 else f"{100 * share:,.0f}"
+    return [words + f" The {held(accuracy.coverage)} of the values." * bool(accuracy.coverage)]
 
 
 def _error(accuracy: Accuracy) -> tuple[str, str]:
@@ -213,7 +120,7 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     error = f"the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
     share = ""
     if (relative := accuracy.relative_error) is not None:
-        share = f" The errors were {_percent(relative)}% of the values."
+        share = f" The errors were {percent(relative)} of the values."
     if theirs is None:
         return "", f"{error}.{share}"
     if abs(ours - theirs) <= TIE * theirs:
@@ -239,7 +146,7 @@ def doubts(accuracy: Accuracy, point: str) -> str:
         narrow = any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
         wide = any(round(accuracy.strictly_within(n)) > float(n) + COVERAGE_SLACK for n in coverage)
         too = ", so they were too narrow" if narrow else ", so they were too wide" * wide
-        words.append(f"{_held(coverage)} of the held-out values{too}.")
+        words.append(f"The {held(coverage)} of the held-out values{too}.")
     if point == "mean" and (share := accuracy.share_of_total) is not None:
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)

@@ -1,51 +1,69 @@
-"""The totals that a run gives unasked, and totals in words and as a table."""
+"""Totals in words and as a table."""
 
-import re
-
-import numpy as np
 import pandas as pd
 
-from lagwise.data.limits import MAX_JOINT_STEPS
-from lagwise.data.panel import Panel
-from lagwise.forecasting.joint.sums import Summing
-
-# Words in the name of an amount for each step, and words that make it a state or a ratio instead.
-AMOUNTS = frozenset(
-    ["sales", "sold", "demand", "units", "quantity", "qty", "orders", "revenue", "turnover", "spend", "expenses", "shipments", "deliveries", "visits", "visitors", "arrivals", "admissions", "calls", "tickets", "bookings", "transactions", "trips", "rentals", "passengers", "births", "deaths", "cases", "clicks", "views", "downloads", "consumption", "production", "kwh", "mwh", "gwh", "rainfall", "precipitation"]
-)
-STATES = frozenset(
-    ["price", "rate", "ratio", "share", "percent", "pct", "index", "average", "avg", "mean", "median", "per", "peak", "max", "min", "stock", "level", "balance", "open", "active", "cumulative", "cum", "running", "ytd", "growth", "log", "mw", "kw", "gw"]
-)
+from lagwise.data.names import quoted
+from lagwise.report.accuracy import Accuracy, rows_of
+from lagwise.report.findings import Findings
+from lagwise.report.headers import spread_columns, time_labels
+from lagwise.report.sentences import alike, held, number, percent
 
 
-def adds_up(panel: Panel) -> bool:
-    """Whether the main target is plainly an amount: by how it was read, or by its name."""
-    schema = panel.schema
-    if schema.aggregate == "sum" or schema.cumulative or schema.hierarchy:
-        return True
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.targets[0])
-    words = set(re.findall("[a-z]+", spaced.lower()))
-    # Demand within a day is as often a power as an amount.
-    power = "demand" in words and not schema.frequency.on_calendar
-    return bool(words & AMOUNTS) and not (words & STATES or power or schema.aggregate)
+def leading_total(findings: Findings) -> str:
+    """The one total that leads, with its narrowest interval; and how such totals did."""
+    if (totals := findings.totals) is None:
+        return ""
+    if "by" in totals:
+        totals = totals[totals["by"] == totals["by"].iloc[0]]
+    rows = rows_of(totals, target=findings.target, id=findings.example)
+    words = held_out_totals(findings.accuracy) if findings.accuracy else ""
+    if len(rows) != 1:
+        return words
+    row, level = rows.iloc[0], min(findings.shown.levels)
+    total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
+    show, whose = alike([total, low, high]), ""
+    if findings.many:
+        whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
+    span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
+    if "observed" in rows:
+        span = "from {} to {}".format(*time_labels(pd.Index([row["time"], row["end"]])))
+    interval = f"{level:g}% interval {show(low)} to {show(high)}"
+    return f"Total{whose} {span}: {show(total)} ({interval}). {words}".strip()
 
 
-def usual_summing(panel: Panel, steps: list[int]) -> Summing | None:
-    """The horizon's total, of each series and of all, where it means something."""
-    if not (adds_up(panel) and 1 < len(steps) == steps[-1] <= MAX_JOINT_STEPS):
+def held_out_totals(accuracy: Accuracy) -> str:
+    """How the totals did, under the first way of grouping."""
+    lines = accuracy.summary.get("totals", [])
+    lines = [line for line in lines if line.get("target", accuracy.target) == accuracy.target]
+    if not lines:
+        return ""
+    line, by = lines[0], lines[0].get("by")
+    whose = {None: " of single series" * accuracy.many, "all": " of all series"}.get(
+        by, f" by {by}"
+    )
+    share = line["percent_error"]
+    off = number(line["mae"]) if share is None else percent(share / 100)
+    coverage = {n.removeprefix("coverage_"): line[n] for n in line if n.startswith("coverage_")}
+    words = f"Held-out totals{whose} were off by {off} on average"
+    return words + (f", and the {held(coverage)}." if coverage else ".")
+
+
+def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[str]]] | None:
+    """The headers and the first rows of the totals, unless a sentence says all of it."""
+    if findings.totals is None:
         return None
-    return Summing("horizon", usual_groupings(panel))
-
-
-def usual_groupings(panel: Panel) -> tuple[tuple[str, ...], ...] | None:
-    """The levels of a hierarchy, or all series if they end together; and then each series."""
-    schema = panel.schema
-    if len(panel.series) == 1 or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
+    if len(table := rows_of(findings.totals, target=findings.target).head(most)) < 2:
         return None
-    levels = [level for level in schema.hierarchy or [()] if {*level} != {*schema.id_columns}]
-    return (*levels, schema.id_columns)
-
-
-def leading_rows(totals: pd.DataFrame) -> pd.DataFrame:
-    """Those of the first way of grouping."""
-    return totals[totals["by"] == totals["by"].iloc[0]] if "by" in totals else totals
+    names = table.iloc[:, : table.columns.get_loc("time")].drop(columns="target", errors="ignore")
+    names = names[["id"]] if "id" in names else names.drop(columns="by", errors="ignore")
+    begun = "observed" in table and table["observed"].any()
+    columns = {"observed": ["observed"]} if begun else {}
+    columns |= {"total": ["forecast"]} | spread_columns(findings)
+    cells = []
+    for name, row in zip(names.to_numpy().tolist(), table.to_dict("records"), strict=True):
+        show = alike([row[name] for own in columns.values() for name in own])
+        label = "/".join(str(part) for part in name if pd.notna(part)) or "all"
+        times = [time_labels(pd.Index([row[name]]))[0] for name in ("time", "end")]
+        values = (" to ".join(show(row[n]) for n in own) for own in columns.values())
+        cells.append([*[label] * findings.many, *times, *values])
+    return [*["series"] * findings.many, "from", "to", *columns], cells
