@@ -50,6 +50,7 @@ nav:
       - Data: data.md
       - Histories: histories.md
       - New rows: updating.md
+      - Totals: totals.md
       - Commands: configuration.md
       - Python: python.md
       - Other models: members.md

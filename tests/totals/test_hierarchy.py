@@ -53,8 +53,9 @@ def test_every_level_adds_up_and_nothing_is_negative(forecaster):
 def test_a_pattern_that_only_the_groups_show_reaches_the_series(forecaster):
     plain = small(model="ets", point="mean").fit(TABLE, "y", id="item")
     rate = WEEK[-7:] * np.linspace(0.3, 2, 12).sum()
+    # The errors' spread over the week, as their mean is the noise in the level.
     reconciled, added = (
-        np.abs(own.totals("step", [])["forecast"] - rate).mean() for own in (forecaster, plain)
+        (own.totals("step", [])["forecast"] - rate).std() for own in (forecaster, plain)
     )
     assert reconciled < 0.7 * added
 

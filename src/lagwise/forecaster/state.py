@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -15,9 +14,6 @@ from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
-
-if TYPE_CHECKING:
-    pass
 
 Tables = Table | Sequence[Table]
 

@@ -1,0 +1,80 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lagwise import Forecaster
+from lagwise.cli.main import main
+from planted import daily_series
+
+TABLE = daily_series(np.random.default_rng(0).poisson(20, (4, 150))).rename(columns={"y": "sales"})
+SHOPS = ["shops.csv", "--target", "sales", "--id", "[store,item]", "--model", "linear"]
+SHOPS += ["--horizon", "14", "--folder", "run"]
+
+
+@pytest.fixture(autouse=True)
+def shops(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("shops.csv", index=False)
+
+
+def printed(capsys, *arguments):
+    assert main(list(arguments)) == 0
+    return capsys.readouterr().out
+
+
+def test_an_amount_gets_its_total_unasked(capsys):
+    screen = " ".join(printed(capsys, "train", *SHOPS).split())
+    totals = pd.read_csv("run/totals.csv").set_index("by")
+    assert totals.loc["all", "forecast"] == pytest.approx(4 * 14 * 20, rel=0.05)
+    assert totals.loc["store, item", "forecast"].sum() == pytest.approx(totals["forecast"]["all"])
+    words = f"Total of all series over the 14 days: {totals['forecast']['all']:,.0f} (80% interval"
+    assert words in screen
+    assert words in " ".join(Path("run/report.html").read_text(encoding="utf-8").split())
+
+    model = Forecaster.load("run/model.lagwise")
+    for options, expected in (
+        (["--over", "W", "--by", "store"], model.totals("W", "store")),
+        (["--paths", "3"], model.sample(3)),
+    ):
+        found = pd.read_csv(io.StringIO(printed(capsys, "forecast", "run", *options)))
+        assert list(found) == list(expected)
+        np.testing.assert_allclose(found.iloc[:, -1], expected.iloc[:, -1])
+
+
+def test_a_state_gets_no_total_unless_it_is_asked_for(capsys):
+    TABLE.query("item == 0").rename(columns={"sales": "price"}).to_csv("one.csv", index=False)
+    one = ["train", "one.csv", "--target", "price", *SHOPS[5:], "--no-report"]
+    assert "Total over" in printed(capsys, *one, "--over", "horizon", "--paths", "5")
+    assert len(pd.read_csv("run/sample.csv")) == 5 * 14
+    assert "Total over" not in printed(capsys, *one)
+    assert not {"totals.csv", "sample.csv"} & {path.name for path in Path("run").iterdir()}
+
+
+def test_a_backtest_scores_the_totals_of_each_level(capsys):
+    screen = printed(capsys, "backtest", *SHOPS, "--hierarchy", "store")
+    totals = pd.read_csv("run/totals.csv").query("by == 'store'")
+    for row in totals.itertuples():
+        days = TABLE[TABLE["day"].between(row.time, row.end) & (TABLE["store"] == row.store)]
+        assert row.truth == days["sales"].sum()
+    scores = json.loads(Path("run/metrics.json").read_text())["totals"]
+    (stores,) = (line for line in scores if line["by"] == "store")
+    assert stores["mae"] == pytest.approx((totals["forecast"] - totals["truth"]).abs().mean())
+    assert "Held-out totals of all series" in screen
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--over", "YS"], "does not end within the horizon"),
+        (["--by", "region"], "'region'"),
+        (["--over", "fortnight"], "Totals are over"),
+    ],
+)
+def test_a_total_that_cannot_be_given_is_refused_before_the_fit(capsys, options, cause):
+    assert main(["train", *SHOPS, *options]) == 1
+    assert cause in capsys.readouterr().err
+    assert not Path("run/model.lagwise").exists()
