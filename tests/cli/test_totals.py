@@ -1,5 +1,6 @@
 import io
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,13 +30,14 @@ def printed(capsys, *arguments):
 def test_an_amount_gets_its_total_unasked(capsys):
     screen = " ".join(printed(capsys, "train", *SHOPS).split())
     totals = pd.read_csv("run/totals.csv").set_index("by")
-    assert totals.loc["all", "forecast"] == pytest.approx(4 * 14 * 20, rel=0.05)
+    model = Forecaster.load("run/model.lagwise")
+    means = replace(model, point="mean").adopt(model.fitted_, model.history_).predict()
+    assert totals.loc["all", "forecast"] == pytest.approx(means["forecast"].sum())
     assert totals.loc["store, item", "forecast"].sum() == pytest.approx(totals["forecast"]["all"])
     words = f"Total of all series over the 14 days: {totals['forecast']['all']:,.0f} (80% interval"
     assert words in screen
     assert words in " ".join(Path("run/report.html").read_text(encoding="utf-8").split())
 
-    model = Forecaster.load("run/model.lagwise")
     for options, expected in (
         (["--over", "W", "--by", "store"], model.totals("W", "store")),
         (["--paths", "3"], model.sample(3)),

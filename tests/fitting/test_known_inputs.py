@@ -122,7 +122,7 @@ def test_the_origin_is_the_last_value_the_last_row_or_a_time(caplog):
 
     assert first_days() == [58, 61]
     assert first_days(origin="end") == first_days(history=table, origin="end") == [61, 61]
-    assert "'s0' have no values for up to 3 steps" in caplog.text
+    assert "'s0' have no values for up to 3 days" in caplog.text
     assert first_days(origin="2023-03-05") == [65, 65]
     pd.testing.assert_frame_equal(
         forecaster.predict(table, origin=pd.Timestamp("2023-02-10 18:00")),

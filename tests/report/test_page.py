@@ -74,11 +74,12 @@ def test_sentences_give_the_right_figures(small, table, forecast, rank, words):
     findings = findings_of(small().fit(table), backtest)
     error, coverage, _, model = summary.paragraphs(findings)
     assert error.startswith(f"{rank} than the best simple baseline")
-    assert error.endswith(f"{words} repeating the last value (4).")
+    share = f"The errors were {abs(forecast / 10 - 1):.0%} of the values."
+    assert error.endswith(f"{words} repeating the last value (4). {share}")
     assert "80% intervals held 50% of the held-out values, so they were too narrow" in coverage
     assert model.startswith("Model: linear models.")
     inputs, _ = sentences.leading_inputs(findings.explanation)
-    assert inputs == "1 step ahead, the trained model responds most to “y lag 4” and “y lag 1”."
+    assert inputs == "1 hour ahead, the trained model responds most to “y lag 4” and “y lag 1”."
 
 
 def test_means_are_held_against_the_total(small, table):

@@ -52,12 +52,15 @@ def test_every_level_adds_up_and_nothing_is_negative(forecaster):
 
 def test_a_pattern_that_only_the_groups_show_reaches_the_series(forecaster):
     plain = small(model="ets", point="mean").fit(TABLE, "y", id="item")
-    rate = WEEK[-7:] * np.linspace(0.3, 2, 12).sum()
-    # The errors' spread over the week, as their mean is the noise in the level.
-    reconciled, added = (
-        (own.totals("step", [])["forecast"] - rate).std() for own in (forecaster, plain)
-    )
-    assert reconciled < 0.7 * added
+    week = (WEEK[-7:] - 1) * np.linspace(0.3, 2, 12).sum()
+
+    def missed(model):
+        """How far the total's pattern is from the true one, over the last 15 weeks."""
+        forecasts = model.evaluate(WHOLE, start=202, stride=7).forecasts
+        total = forecasts.groupby(["origin", "step"])["forecast"].sum().unstack().mean()
+        return (total - week).std()
+
+    assert missed(forecaster) < 0.7 * missed(plain)
 
 
 def test_the_drivers_add_up_to_the_reconciled_forecast(forecaster):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from lagwise.data import gaps
 from lagwise.data.panel import Panel
 from lagwise.models.smoothing.effects import effect_sizes
 from lagwise.models.smoothing.local import SEASONS
-from lagwise.models.smoothing.season import Season
+
+if TYPE_CHECKING:
+    from lagwise.models.smoothing.season import Season
 
 LEAST_ROWS = 48
 # A column that has one value this often rests at it, as a promotion rests at 0.
@@ -27,11 +30,13 @@ class Usual:
     """
 
     level: np.ndarray
-    patterns: dict[int, Season]
+    patterns: "dict[int, Season]"
     rest: np.ndarray
 
     @classmethod
     def of(cls, panel: Panel, name: str, periods: Sequence[int]) -> "Usual":
+        from lagwise.models.smoothing.season import Season
+
         rows, patterns = _rows(periods), {}
         if panel.specs[name].role == "target":
             values, rest = _without_events(panel, name, rows), np.full(len(panel.series), np.nan)

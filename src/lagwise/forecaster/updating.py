@@ -16,8 +16,6 @@ from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
-from lagwise.report import summary
-from lagwise.report.accuracy import Accuracy
 
 
 class Updating(State):
@@ -65,6 +63,9 @@ def reviewed(
     fitted: Fitted, held: Panel, data: Dataset, request: Request
 ) -> tuple[Dataset, Backtest | None]:
     """The data, with words on how the model did after the `held` rows; and those forecasts."""
+    from lagwise.report import summary
+    from lagwise.report.accuracy import Accuracy
+
     panel = data.panel()
     seen = histories.rows_held(held, panel)
     try:
