@@ -2,6 +2,7 @@ import io
 import json
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 
 from lagwise import Forecaster
 from lagwise.cli.main import main
+from lagwise.report.totals import held_out_totals
 from planted import daily_series
 
 TABLE = daily_series(np.random.default_rng(0).poisson(20, (4, 150))).rename(columns={"y": "sales"})
@@ -80,3 +82,19 @@ def test_a_total_that_cannot_be_given_is_refused_before_the_fit(capsys, options,
     assert main(["train", *SHOPS, *options]) == 1
     assert cause in capsys.readouterr().err
     assert not Path("run/model.lagwise").exists()
+
+
+def test_levels_and_groupings_are_lists_within_a_list(capsys):
+    levels = ["--hierarchy", "[[store],[item]]", "--by", "[[store],[]]", "--test", "0"]
+    printed(capsys, "train", *SHOPS, *levels, "--no-report")
+    assert Forecaster.load("run/model.lagwise").schema_.hierarchy == ((), ("store",), ("item",))
+    totals = pd.read_csv("run/totals.csv").groupby("by")["forecast"].sum()
+    whole = pd.read_csv("run/forecast.csv")["forecast"].sum()
+    assert totals.to_dict() == pytest.approx({"all": whole, "store": whole})
+
+
+@pytest.mark.parametrize(("share", "told"), [(40.0, True), (75.0, False)])
+def test_intervals_of_totals_that_held_too_few_are_called_too_narrow(share, told):
+    line = {"percent_error": 5.0, "coverage_80": share}
+    words = held_out_totals(SimpleNamespace(summary={"totals": [line]}, target="y", many=False))
+    assert words.endswith(f"held {share:.0f}%, so they were too narrow.") is told

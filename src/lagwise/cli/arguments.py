@@ -21,6 +21,8 @@ TEXT_KEYS = {
     *("report", "save"),
     *FOLDER_KEYS,
 }
+# In any other list, [kW] is a column's name.
+_NESTED_KEYS = {"data.ignore", "data.hierarchy", "totals.by"}
 _FLAGS_AMONG_TEXT = {("data.time", "false"), ("report", "false"), ("report", "true")}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
@@ -112,8 +114,7 @@ def is_list(value: str) -> bool:
 
 def _quote_value(key: str, value: str) -> str:
     if _is_list(key, value):
-        # Only periods are lists within a list.
-        inner = key if key == "data.ignore" else ""
+        inner = key if key in _NESTED_KEYS else ""
         return f"[{','.join(_quote_value(inner, item) for item in split_list(value[1:-1]))}]"
     plain = value == "null" or (key, value.lower()) in _FLAGS_AMONG_TEXT
     if plain or re.fullmatch(_QUOTED, value) or (key == "data.sheet" and value.isdecimal()):

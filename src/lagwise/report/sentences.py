@@ -15,6 +15,8 @@ from lagwise.report.findings import Findings
 INPUTS_NAMED = 3
 # A lag with less than this share of the leading one's squared derivatives is not named.
 NEGLIGIBLE_LAG = 0.02
+# Percentage points by which intervals may miss their level before the reader is told.
+COVERAGE_SLACK = 10
 
 
 def scope(findings: Findings) -> str:
@@ -41,6 +43,10 @@ def held(coverage: Mapping[str, float]) -> str:
     """As "80% and 95% intervals held 78% and 96%"."""
     levels, shares = [f"{level}%" for level in coverage], [f"{n:.0f}%" for n in coverage.values()]
     return f"{joined(levels)} intervals held {joined(shares)}"
+
+
+def too_narrow(coverage: Mapping[str, float]) -> bool:
+    return any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
 
 
 def alike(values: ArrayLike) -> Callable[..., str]:
@@ -75,7 +81,7 @@ def telling_lags(findings: Findings) -> str:
     )[0]
     if "ssd" in inputs:
         spans = spans[inputs["ssd"] >= NEGLIGIBLE_LAG * inputs["ssd"][spans.notna()].max()]
-    names = [f"the mean of {n}" if " " in n else n for n in spans.dropna().head(INPUTS_NAMED)]
+    names = [f"{n} (their mean)" if " " in n else n for n in spans.dropna().head(INPUTS_NAMED)]
     if not names:
         return ""
     whose = "" if explanation.id is None else f" in {quoted(explanation.id)}"

@@ -14,8 +14,17 @@ from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.headers import point_name, spread_columns, time_labels
-from lagwise.report.sentences import alike, held, joined, number, percent, telling_lags
-from lagwise.report.totals import leading_total
+from lagwise.report.sentences import (
+    COVERAGE_SLACK,
+    alike,
+    held,
+    joined,
+    number,
+    percent,
+    telling_lags,
+    too_narrow,
+)
+from lagwise.report.totals import held_out_totals, leading_total
 
 BASELINES = {
     "naive": "repeating the last value",
@@ -42,8 +51,6 @@ NEGLIGIBLE = 0.03
 MAJOR = 0.2
 # Errors that differ by less than this share count as the same.
 TIE = 0.005
-# Percentage points by which intervals may miss their level before the reader is told.
-COVERAGE_SLACK = 10
 # Two fits differ if so much of the weight lies on other kinds of model.
 OTHER_FIT = 1 / 3
 
@@ -90,7 +97,11 @@ def paragraphs(findings: Findings) -> list[str]:
     if (accuracy := findings.accuracy) is None:
         found = ["No held-out values were scored, so the error against the baselines is unknown."]
     else:
-        found = [verdict(accuracy), doubts(accuracy, findings.request.point)]
+        found = [
+            verdict(accuracy),
+            doubts(accuracy, findings.request.point),
+            held_out_totals(accuracy),
+        ]
     texts = (leading_total(findings), *found, _drivers(findings), _model(findings))
     return [text for text in texts if text]
 
@@ -143,9 +154,12 @@ def doubts(accuracy: Accuracy, point: str) -> str:
             f"{joined([quoted(id) for id in worst])}."
         )
     if coverage := accuracy.coverage:
-        narrow = any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
         wide = any(round(accuracy.strictly_within(n)) > float(n) + COVERAGE_SLACK for n in coverage)
-        too = ", so they were too narrow" if narrow else ", so they were too wide" * wide
+        too = (
+            ", so they were too narrow"
+            if too_narrow(coverage)
+            else ", so they were too wide" * wide
+        )
         words.append(f"The {held(coverage)} of the held-out values{too}.")
     if point == "mean" and (share := accuracy.share_of_total) is not None:
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")

@@ -6,19 +6,18 @@ from lagwise.data.names import quoted
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.headers import spread_columns, time_labels
-from lagwise.report.sentences import alike, held, number, percent
+from lagwise.report.sentences import alike, held, number, percent, too_narrow
 
 
 def leading_total(findings: Findings) -> str:
-    """The one total that leads, with its narrowest interval; and how such totals did."""
+    """The one total that leads, with its narrowest interval."""
     if (totals := findings.totals) is None:
         return ""
     if "by" in totals:
         totals = totals[totals["by"] == totals["by"].iloc[0]]
     rows = rows_of(totals, target=findings.target, id=findings.example)
-    words = held_out_totals(findings.accuracy) if findings.accuracy else ""
     if len(rows) != 1:
-        return words
+        return ""
     row, level = rows.iloc[0], min(findings.shown.levels)
     total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
     show, whose = alike([total, low, high]), ""
@@ -28,7 +27,7 @@ def leading_total(findings: Findings) -> str:
     if "observed" in rows:
         span = "from {} to {}".format(*time_labels(pd.Index([row["time"], row["end"]])))
     interval = f"{level:g}% interval {show(low)} to {show(high)}"
-    return f"Total{whose} {span}: {show(total)} ({interval}). {words}".strip()
+    return f"Total{whose} {span}: {show(total)} ({interval})."
 
 
 def held_out_totals(accuracy: Accuracy) -> str:
@@ -45,7 +44,8 @@ def held_out_totals(accuracy: Accuracy) -> str:
     off = number(line["mae"]) if share is None else percent(share / 100)
     coverage = {n.removeprefix("coverage_"): line[n] for n in line if n.startswith("coverage_")}
     words = f"Held-out totals{whose} were off by {off} on average"
-    return words + (f", and the {held(coverage)}." if coverage else ".")
+    narrow = ", so they were too narrow" * too_narrow(coverage)
+    return words + (f", and the {held(coverage)}{narrow}." if coverage else ".")
 
 
 def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[str]]] | None:
@@ -63,7 +63,7 @@ def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[st
     for name, row in zip(names.to_numpy().tolist(), table.to_dict("records"), strict=True):
         show = alike([row[name] for own in columns.values() for name in own])
         label = "/".join(str(part) for part in name if pd.notna(part)) or "all"
-        times = [time_labels(pd.Index([row[name]]))[0] for name in ("time", "end")]
+        times = dict.fromkeys(time_labels(pd.Index([row["time"], row["end"]])))
         values = (" to ".join(show(row[n]) for n in own) for own in columns.values())
-        cells.append([*[label] * findings.many, *times, *values])
-    return [*["series"] * findings.many, "from", "to", *columns], cells
+        cells.append([*[label] * findings.many, " to ".join(times), *values])
+    return [*["series"] * findings.many, "period", *columns], cells
