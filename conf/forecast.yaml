@@ -22,3 +22,7 @@ data:
   path: null  # new rows, or a whole history; by default, the history in the model file
   extra: []
   future: null
+  batch_rows: null  # Parquet is taken in batches of so many rows; 5,000,000 if it is large
+trainer:  # where the batches are forecast
+  jobs: 1
+  ray: null

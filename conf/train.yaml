@@ -29,6 +29,7 @@ data:
   ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1
   cumulative: false  # true forecasts the changes of a running total
   hierarchy: null  # groups that are forecast too and reconciled, as [[state],[state,region]]
+  batch_rows: null  # Parquet is taken in batches of so many rows; 5,000,000 if it is large
 
 horizon: null  # from the frequency; 20 for the laser
 lags: null  # auto; 20 for the laser
@@ -77,6 +78,7 @@ trainer:
 
 out: null  # a further file for the forecasts, in the format that its extension names
 report: true
+explanation: true  # the table of each forecast's drivers
 details: false  # also print the errors and the kept inputs by step, and the leaderboard
 resume: null
 checkpoint_seconds: 10

@@ -11,6 +11,7 @@ from lagwise.errors import LagwiseError
 from lagwise.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from lagwise.data.batches import split_series
     from lagwise.data.builtin import load_laser
     from lagwise.data.reading import read_table
     from lagwise.forecaster import Forecaster
@@ -33,10 +34,12 @@ __all__ = [
     "load_laser",
     "read_table",
     "show_progress",
+    "split_series",
 ]
 __getattr__ = lazy_exports(
     __name__,
     {
+        "data.batches": ["split_series"],
         "data.builtin": ["load_laser"],
         "data.reading": ["read_table"],
         "forecaster": ["Forecaster"],

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, product
 
 from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
@@ -23,7 +23,7 @@ TEXT_KEYS = {
 }
 # In any other list, [kW] is a column's name.
 _NESTED_KEYS = {"data.ignore", "data.hierarchy", "totals.by"}
-_FLAGS_AMONG_TEXT = {("data.time", "false"), ("report", "false"), ("report", "true")}
+_FLAGS_AMONG_TEXT = {("data.time", "false"), *product(("report", "explanation"), ("false", "true"))}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
 

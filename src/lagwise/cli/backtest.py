@@ -35,6 +35,8 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
 
     if cfg.resume is not None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
+    if cfg.data.batch_rows is not None:
+        raise LagwiseError("A backtest reads its table whole. `lagwise train` scores in batches.")
     require_out_of_run(cfg.out)
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)

@@ -163,19 +163,20 @@ def fetch_pretrained(forecaster: "Forecaster") -> None:
         Weights.of(source)
 
 
-def load_data(cfg: DictConfig) -> tuple["Dataset", float]:
-    """The data, and how much of its tail is for testing."""
+def load_data(cfg: DictConfig, **instead: Any) -> tuple["Dataset", float]:
+    """The data, and how much of its tail is for testing. `instead` replaces keys of `data`."""
     from lagwise.data import builtin
     from lagwise.data.dataset import build_dataset, with_future
 
-    table, test = cfg.data.path, DEFAULT_TEST
+    columns = {name: plain(cfg, f"data.{name}") for name in ("path", "future", *COLUMNS, *GRID)}
+    columns |= instead
+    table, future, test = columns.pop("path"), columns.pop("future"), DEFAULT_TEST
     if table is None:
         table = builtin.load_laser()
         test = len(table) - builtin.LASER_TRAINING_ROWS
-    columns = {name: plain(cfg, f"data.{name}") for name in (*COLUMNS, *GRID)}
     data = build_dataset(table, reading=reading_options(cfg), **columns)
-    if cfg.data.future is not None:
-        data = with_future(data, cfg.data.future, reading=reading_options(cfg))
+    if future is not None:
+        data = with_future(data, future, reading=reading_options(cfg))
     return data, test if cfg.data.test is None else cfg.data.test
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.arguments import NoSuchKey
+from lagwise.cli.batch_forecast import forecast_in_batches, large_table
 from lagwise.cli.config import compose, plain, reading_options
 from lagwise.cli.folder import MODEL_FILE
 from lagwise.cli.output import require_formats, write_output
@@ -21,10 +22,11 @@ from lagwise.cli.totals import asks_for_totals
 from lagwise.data.dataset import Dataset, conform, with_future
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
-from lagwise.errors import LagwiseError, printable, require_flag
+from lagwise.errors import LagwiseError, printable, require_flag, warn
 from lagwise.evaluation.backtest import Backtest
 from lagwise.files import STANDARD_STREAM, user_path, write_file
 from lagwise.forecaster import Forecaster
+from lagwise.forecaster.state import ONLY_A_SAMPLE
 from lagwise.forecaster.updating import reviewed
 from lagwise.forecasting.history import stands_alone
 from lagwise.forecasting.joint.sums import Summing
@@ -60,8 +62,13 @@ def main(arguments: Sequence[str]) -> int:
     wanted = {name: value for name, value in wanted.items() if value is not None}
     trained = {name: getattr(forecaster, name) for name in wanted}
     request = forecaster.set_params(**wanted).request()
+    if table := large_table(cfg, forecaster):
+        forecast_in_batches(cfg, forecaster, _model_file(cfg.run), table)
+        return 0
     data, scores = forecaster.history_, None
-    if cfg.data.path is not None:
+    if cfg.data.path is None:
+        warn([ONLY_A_SAMPLE] * data.is_sample)
+    else:
         data, scores = _newer(cfg, forecaster)
         print(*map(printable, data.notes), sep="\n", file=sys.stderr)
     whole = None if data is forecaster.history_ else data
@@ -101,6 +108,8 @@ def _table(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> pd.DataFra
 def _check(cfg: DictConfig) -> None:
     if cfg.run is None:
         raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
+    if isinstance(cfg.explanation, bool):
+        raise LagwiseError("explanation names a file here, as drivers.csv.")
     require_formats(cfg.out, cfg.explanation)
     if cfg.sample.paths is not None and asks_for_totals(cfg):
         raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")

@@ -23,7 +23,8 @@ lagwise: forecast time series far ahead, from the few past values that matter.
   lagwise forecast outputs/RUN new.csv                 go on from new rows
   lagwise backtest cafe.csv --target Cups --refit 10   rolling validation
 
-The table is CSV, text, JSON, a workbook or Parquet; - is standard input.
+The table is CSV, text, JSON, a workbook, or a Parquet file or folder of any
+size; - is standard input.
 
 What to forecast (train, backtest)
   --target COLUMN    default: the only numeric column
@@ -70,7 +71,7 @@ How to fit (train, backtest)
                      none
   --optimizer NAME   auto, lbfgs, adam, lm
   --features NAME    generated inputs, as statistics or haar
-  --jobs N           processes for per-series fits and refits; -1 for all cores
+  --jobs N           processes for separate fits and batches; -1 for all cores
   --sweep NAME       neurons, weight_decay, horizon, grid, optuna
   --resume FOLDER    go on with a run that was stopped
 

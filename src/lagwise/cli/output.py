@@ -22,6 +22,15 @@ def require_out_of_run(path: str | None) -> None:
     require_formats(path)
 
 
+def require_parquet(*paths: str | None) -> None:
+    for path in filter(None, paths):
+        if Path(path).suffix.lower() != ".parquet":
+            raise LagwiseError(
+                "A table that is taken in batches is written as Parquet: name a file such as "
+                f"out=forecast.parquet, and not {path!r}."
+            )
+
+
 def write_output(path: str, table: pd.DataFrame) -> None:
     if path == STANDARD_STREAM:
         text = csv_text(table)

@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster
+from lagwise.cli.batch_run import batch_files, copy_forecast, through_batches, training_data
+from lagwise.cli.batches import discard_batches
+from lagwise.cli.config import fetch_pretrained, make_forecaster
 from lagwise.cli.folder import (
+    CHECKPOINTS,
     CONFIG_FILE,
     METRICS_FILE,
     MODEL_FILE,
@@ -54,12 +57,15 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     """Returns the validation error, which never saw the held-out tail."""
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     require_out_of_run(cfg.out)
-    require_flag("report", cfg.report)
-    require_flag("details", cfg.details)
+    for key in ("report", "explanation", "details"):
+        require_flag(key, cfg[key])
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
-    with monitor.phase("data", "Preparing the data."):
-        data, test = load_data(cfg)
+    with monitor.phase("data", "Preparing the data."), training_data(cfg, folder) as loaded:
+        (data, test, batches), compute = loaded, forecaster.trainer
+        if batches:
+            # It is the batches that are spread, and not the fit.
+            forecaster.set_params(trainer=replace(compute, jobs=1, ray=None))
         plan, schedule, panel = forecaster.plan(), Schedule(test), data.panel()
         schedule.check()
         plan.require_rows(panel)
@@ -72,7 +78,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     terminal.warn(filter(None, [plan.unsavable]))
     fetch_pretrained(forecaster)
 
-    results = (MODEL_FILE, REPORT_FILE, *TABLES)
+    results = (MODEL_FILE, REPORT_FILE, *TABLES, *batch_files(folder, batches))
     with superseding(folder, results), closing(monitor), terminal.holding_warnings(data.warnings):
         write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
         try:
@@ -86,28 +92,28 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
                     # Once, for the fit and for the results.
                     data = replace(data, series=list(repairs.examined(panel).series))
                 forecaster.fit(data, monitor=monitor)
-        except KeyboardInterrupt:
-            terminal.say(f"To go on from here, run lagwise train resume={folder}")
-            raise
-        if holdout is None:
-            scored = forecaster.fitted_
-        else:
-            holdout = beside_saved(holdout, scored, forecaster.fitted_)
-        with monitor.phase("results", "Preparing the results."):
+            if holdout is None:
+                scored = forecaster.fitted_
+            else:
+                holdout = beside_saved(holdout, scored, forecaster.fitted_)
             # The model comes first, as the costliest to lose, and the scores last, to mark the end.
-            begin_stage("saving the model")
             if plan.unsavable:
                 write_result(folder / MODEL_FILE, None)
             else:
                 forecaster.save(folder / MODEL_FILE)
-            findings = _findings(cfg, folder, forecaster, data)
+            findings, of_all = _findings(cfg, folder, forecaster, data), dict[str, Any]()
             findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
-            scores = _scores(forecaster, scored, findings)
-            tables = _tables(forecaster, data, findings)
-            if cfg.sample.paths and findings.forecast is not None:
-                tables["sample.csv"] = forecaster.sample(
-                    **cfg.sample, history=data, origin=cfg.origin
-                )
+            if batches:
+                with monitor.phase("batches", "Forecasting every series."):
+                    findings, of_all = through_batches(
+                        cfg, folder, batches, findings, test, compute, monitor
+                    )
+        except KeyboardInterrupt:
+            terminal.say(f"To go on from here, run lagwise train resume={folder}")
+            raise
+        with monitor.phase("results", "Preparing the results."):
+            scores = _scores(forecaster, scored, findings) | of_all
+            tables = _tables(cfg, forecaster, findings)
             if holdout is not None:
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
             begin_stage("writing tables")
@@ -122,6 +128,7 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             write_result(
                 folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n"
             )
+    discard_batches(folder / CHECKPOINTS)
 
     if not quiet:
         show_forecast(terminal, findings, asks_for_totals(cfg))
@@ -130,7 +137,9 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             terminal.table(*summary.leaderboard(findings))
         show_ending(terminal, findings, folder, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
-    if cfg.out is not None:
+    if cfg.out is not None and batches:
+        copy_forecast(folder, cfg.out)
+    elif cfg.out is not None:
         if "forecast.csv" not in tables:
             raise LagwiseError(f"There is no forecast to write to {cfg.out}: see data.future.")
         write_output(cfg.out, tables["forecast.csv"])
@@ -162,19 +171,23 @@ def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Datas
     )
 
 
-def _tables(forecaster: Forecaster, data: Dataset, findings: Findings) -> dict[str, pd.DataFrame]:
-    tables = {"selection.csv": forecaster.selection_}
-    unasked = findings.shown.quantiles.keys() - findings.request.quantiles.keys()
-    for name, table in {"forecast.csv": findings.forecast, "totals.csv": findings.totals}.items():
-        if table is not None:
-            tables[name] = table.drop(columns=list(unasked))
-    if (explanation := findings.contributions) is not None:
-        short = len(explanation) <= LONG_EXPLANATION
-        tables["explanation.csv"] = explanation[short | (explanation["contribution"] != 0)]
+def _tables(cfg: DictConfig, forecaster: Forecaster, findings: Findings) -> dict[str, pd.DataFrame]:
+    data, tables = findings.data, {"selection.csv": forecaster.selection_}
     tables["in_sample.csv"] = findings.in_sample.table
     tables["anomalies.csv"] = findings.in_sample.anomalies
     with suppress(NoDerivatives):
         tables["sensitivity.csv"] = forecaster.sensitivity(data)
+    if findings.forecast is None or data.is_sample:
+        return tables
+    unasked = findings.shown.quantiles.keys() - findings.request.quantiles.keys()
+    for name, table in {"forecast.csv": findings.forecast, "totals.csv": findings.totals}.items():
+        if table is not None:
+            tables[name] = table.drop(columns=list(unasked))
+    if cfg.explanation and (explanation := findings.contributions) is not None:
+        short = len(explanation) <= LONG_EXPLANATION
+        tables["explanation.csv"] = explanation[short | (explanation["contribution"] != 0)]
+    if cfg.sample.paths:
+        tables["sample.csv"] = forecaster.sample(**cfg.sample, history=data, origin=cfg.origin)
     return tables
 
 

@@ -11,7 +11,7 @@ from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.totals import totals_table
 
-FILES_NAMED = ("forecast.csv", "totals.csv", "explanation.csv", REPORT_FILE)
+TABLES_NAMED = ("forecast", "totals", "explanation")
 TOTALS_SHOWN = 4
 
 
@@ -39,7 +39,8 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
 
 def show_ending(terminal: Terminal, findings: Findings, folder: Path, shorten: bool) -> None:
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
-    written = [name for name in FILES_NAMED if (folder / name).exists()]
+    tables = (name + (".parquet" if findings.data.is_sample else ".csv") for name in TABLES_NAMED)
+    written = [name for name in (*tables, REPORT_FILE) if (folder / name).exists()]
     model = ["the model"] * (folder / MODEL_FILE).exists()
     ending = [f"Results are in {folder}", f"  {', '.join(written + model)} and more"]
     if findings.forecast is None and model:

@@ -56,6 +56,7 @@ class Dataset(Record, tag="dataset"):
         notes: Messages that say how the table was interpreted.
         warnings: Messages that say what was filled, dropped or skipped.
         row_order: Whether the table had no time column, so that rows were taken in order.
+        is_sample: Whether the series are only one batch of a larger table.
     """
 
     schema: Schema
@@ -63,6 +64,7 @@ class Dataset(Record, tag="dataset"):
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     row_order: bool = False
+    is_sample: bool = False
 
     def panel(self) -> Panel:
         """The series concatenated into one `Panel`."""

@@ -43,7 +43,7 @@ def read_ids(source: Source, columns: Sequence[str]) -> Ids:
     codes, keys = np.zeros(source.rows, dtype=np.int64), list[Key]([()])
     for column in columns:
         own, labels = pd.factorize(source.columns[column])
-        plain = [_plain_id(label) for label in labels]
+        plain = [plain_id(label) for label in labels]
         complete = (codes >= 0) & (own >= 0)
         numbers, pairs = pd.factorize((codes * len(plain) + own)[complete])
         keys = [(*keys[pair // len(plain)], plain[pair % len(plain)]) for pair in pairs]
@@ -87,7 +87,7 @@ def require_all_or_none(ids: Ids, schema: Schema) -> None:
         )
 
 
-def _plain_id(label: object) -> str | int:
+def plain_id(label: object) -> str | int:
     if isinstance(label, int | float | np.integer | np.floating) and label % 1 == 0:
         return int(label)
     return str(label)

@@ -52,7 +52,7 @@ def require_format(path: Path) -> Callable[[pd.DataFrame], bytes]:
     formats: dict[str, Callable[[pd.DataFrame], bytes]] = {
         ".tsv": lambda frame: csv_text(frame, "\t").encode(),
         ".xlsx": _workbook,
-        ".parquet": _parquet,
+        ".parquet": parquet_bytes,
         ".json": lambda frame: "[{}]\n".format(",\n".join(_records(frame))).encode(),
         ".jsonl": lambda frame: "".join(f"{record}\n" for record in _records(frame)).encode(),
     }
@@ -117,9 +117,10 @@ def _records(frame: pd.DataFrame) -> list[str]:
     return [json.dumps(row, ensure_ascii=False) for row in rows]
 
 
-def _parquet(frame: pd.DataFrame) -> bytes:
+def parquet_bytes(frame: pd.DataFrame) -> bytes:
     # A column has one type, and ids may be partly numbers and partly text.
     mixed = [n for n in frame if pd.api.types.infer_dtype(frame[n]).startswith("mixed")]
+    mixed = [name for name in mixed if not frame[name].map(np.ndim).any()]
     return frame.astype(dict.fromkeys(mixed, "string")).to_parquet(index=False)
 
 

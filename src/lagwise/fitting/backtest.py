@@ -161,6 +161,34 @@ def hold_out(
     return fitted, replace(_joined([(scores, fitted.notes)], warnings), torchmetrics=False)
 
 
+def end_of_training(panel: Panel, test: float) -> float:
+    """The newest time that `hold_out` learns from. Rows with no times have no such moment."""
+    if panel.schema.time is None:
+        return -np.inf
+    rows = Split.at(panel, Schedule(test).cuts(panel)).training
+    return float(panel.ticks(Origins(panel.ends.owner, rows - 1)[rows > 0]).max())
+
+
+def score_once(
+    fitted: Fitted, panel: Panel, test: float, earliest: float, request: Request
+) -> Backtest | None:
+    """From one random origin in each series' `test` tail, and none before the `earliest` time."""
+    schedule, horizon = Schedule(test), max(output.step for output in fitted.outputs)
+    first = schedule.cuts(panel) - 1
+    if np.isfinite(earliest):
+        first = np.maximum(
+            first, [one.grid.nearest(np.array([earliest]))[0] for one in panel.series]
+        )
+    scorable = schedule.before_tail(panel).observed_counts() >= THRESHOLDS.min_values
+    if not (scorable := scorable & (first < panel.lengths - 1)).any():
+        return None
+    panel, first = panel.only(scorable), first[scorable]
+    drawn = np.random.default_rng(0).integers(first, np.maximum(panel.lengths - horizon, first + 1))
+    origins = Origins(panel.ends.owner, drawn)
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins, request)
+    return replace(scores, torchmetrics=False)
+
+
 def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
     """The held-out scores, whose warnings say how the scored fit differs from the saved one."""
     shared = {SCORED.format("the fit that was", note) for note in saved.notes}

@@ -48,7 +48,7 @@ def _fit_models(
         if plan.compute.jobs != 1 or plan.compute.ray is not None:
             fit.ensemble.notes.append(
                 "trainer.jobs and trainer.ray have no effect on a single fit. They spread the "
-                "series of shared=false, and a backtest's refits."
+                "series of shared=false, a backtest's refits, and the batches of a large table."
             )
         return fit.ensemble, [fit]
     plan.require_rows(panel)

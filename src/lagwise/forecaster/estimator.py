@@ -234,7 +234,8 @@ class Forecaster(Prediction, Updating, Inspection):
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
-        self._keep(fitted, Dataset(data.schema, kept, data.notes, warnings + fitted.notes))
+        held = Dataset(data.schema, kept, data.notes, warnings + fitted.notes)
+        self._keep(fitted, replace(held, is_sample=data.is_sample))
         return self
 
     @naming_typos

@@ -9,13 +9,17 @@ from lagwise.data.dataset import Dataset, conform
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.deprecated import state
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, warn
 from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
 
 Tables = Table | Sequence[Table]
+ONLY_A_SAMPLE = (
+    "The model holds only the sample of series that it was fitted on. For the others, give their "
+    "whole history as data.path (history= in Python)."
+)
 
 
 class State:
@@ -113,6 +117,7 @@ class State:
 
     def _data(self, history: Table | Dataset | None, extra: Tables) -> Dataset:
         if history is None:
+            warn([ONLY_A_SAMPLE] * self.history_.is_sample)
             return self.history_
         if isinstance(history, Dataset):
             return history

@@ -11,7 +11,7 @@ from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, naming_typos, warn
 from lagwise.evaluation import watch
 from lagwise.evaluation.backtest import Backtest
-from lagwise.forecaster.state import State, Tables
+from lagwise.forecaster.state import ONLY_A_SAMPLE, State, Tables
 from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
@@ -45,6 +45,8 @@ class Updating(State):
             [1005, 1006, 1007]
         """
         fitted, held = self.fitted_, self.history_
+        if held.is_sample:
+            raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
         data = with_new_rows(held, rows, extra=extra, reading=reading)
         panel, warnings = data.panel(), list(data.warnings)
         histories.served(panel, fitted, warnings)

@@ -37,7 +37,8 @@ class Findings:
     """A fitted model with its data. `settings` and `command` are the text that repeats the fit.
 
     `scored` is the fit that made the backtest's forecasts, where that is known. `summing` says
-    which totals to give. "auto" gives the horizon's, if the target is plainly an amount.
+    which totals to give. "auto" gives the horizon's, if the target is plainly an amount. The
+    summary begins with the `preface`.
     """
 
     fitted: Fitted
@@ -50,6 +51,7 @@ class Findings:
     origin: object = "observed"
     scored: Fitted | None = None
     summing: Summing | Literal["auto"] | None = "auto"
+    preface: str = ""
 
     def __post_init__(self) -> None:
         if not isinstance(self.backtest, Backtest | None):

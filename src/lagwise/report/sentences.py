@@ -81,11 +81,11 @@ def telling_lags(findings: Findings) -> str:
     )[0]
     if "ssd" in inputs:
         spans = spans[inputs["ssd"] >= NEGLIGIBLE_LAG * inputs["ssd"][spans.notna()].max()]
-    names = [f"{n} (their mean)" if " " in n else n for n in spans.dropna().head(INPUTS_NAMED)]
+    names = spans.dropna().head(INPUTS_NAMED).tolist()
     if not names:
         return ""
     whose = "" if explanation.id is None else f" in {quoted(explanation.id)}"
-    which = "lags that matter most" if names[1:] else "lag that matters most"
+    which = "lags that matter most" if " " in joined(names) else "lag that matters most"
     return (
         f" The {which}{whose}, {frequency.duration(step)} ahead: {joined(names)} "
         f"(1 is the newest {frequency.step_name.replace('step', 'value')})."

@@ -67,7 +67,8 @@ def subtitle(findings: Findings) -> str:
         ahead = f"{joined([frequency.duration(step) for step in steps])} ahead"
     else:
         ahead = f"step{'s' * (len(steps) > 1)} {joined([str(step) for step in steps])} ahead"
-    return ahead + f", for {len(findings.series):,} series" * findings.many
+    sample = "a sample of " * findings.data.is_sample
+    return ahead + f", for {sample}{len(findings.series):,} series" * findings.many
 
 
 def example(findings: Findings) -> str:
@@ -102,7 +103,13 @@ def paragraphs(findings: Findings) -> list[str]:
             doubts(accuracy, findings.request.point),
             held_out_totals(accuracy),
         ]
-    texts = (leading_total(findings), *found, _drivers(findings), _model(findings))
+    texts = (
+        findings.preface,
+        leading_total(findings),
+        *found,
+        _drivers(findings),
+        _model(findings),
+    )
     return [text for text in texts if text]
 
 

@@ -13,8 +13,8 @@ class Compute(Component, tag="compute"):
     Args:
         accelerator: "cpu", "cuda", "mps", or "auto" for CUDA where there is one and else the CPU.
         precision: The bits of the networks' numbers, 32 or 64.
-        jobs: Processes for per-series fits and backtest refits, or -1 for one a core.
-        ray: The address of a Ray cluster for those fits instead.
+        jobs: Processes for per-series fits, backtest refits and batches, or -1 for one a core.
+        ray: The address of a Ray cluster for that work instead.
     """
 
     accelerator: str = "cpu"

@@ -1,4 +1,4 @@
-"""Spreads independent fits over cores or over a Ray cluster."""
+"""Spreads independent work over cores or over a Ray cluster."""
 
 import gc
 import multiprocessing
@@ -32,26 +32,33 @@ WORKERS_DIED = "Worker processes keep dying, most likely for lack of memory."
 def spread(
     work: Work[Item, Result], items: Sequence[Item], compute: Compute, monitor: Monitor
 ) -> list[Result]:
-    """The results, in the items' order. The work of a worker that dies is done again.
-
-    Each fit has one thread wherever it runs. That keeps workers out of each other's way, and keeps
-    the numbers the same, since the count of threads can change the order of sums.
-    """
+    """The results, in the items' order."""
     if len(items) == 1:
         return [work(items[0], monitor)]
+    results = dict(as_finished(work, items, compute, monitor, "fits"))
+    return [results[number] for number in range(len(items))]
+
+
+def as_finished(
+    work: Work[Item, Result], items: Sequence[Item], compute: Compute, monitor: Monitor, unit: str
+) -> Numbered[Result]:
+    """Each item's number and result. The work of a worker that dies is done again.
+
+    Each item has one thread wherever it runs. That keeps workers out of each other's way, and keeps
+    the numbers the same, since the count of threads can change the order of sums.
+    """
     if compute.ray is not None:
         finishing = _on_ray(work, items, compute.ray, compute.accelerator)
     elif compute.jobs != 1:
         finishing = _on_cores(work, items, compute.jobs, monitor)
     else:
         with limited_threads(1):
-            return [work(item, monitor) for item in counting(items, "fits")]
-    results: dict[int, Result] = {}
+            yield from enumerate(work(item, monitor) for item in counting(items, unit))
+        return
     with closing(finishing):
-        for number, result in finishing:
-            results[number] = result
-            monitor.begin(f"{len(results):,} of {len(items):,} fits done")
-    return [results[number] for number in range(len(items))]
+        for done, numbered in enumerate(finishing, start=1):
+            yield numbered
+            monitor.begin(f"{done:,} of {len(items):,} {unit} done")
 
 
 def _on_cores(
@@ -130,7 +137,7 @@ def _on_ray(
             raise error.cause from error
         except RayError as error:
             reason = str(error).strip().partition("\n")[0]
-            raise LagwiseError(f"The Ray cluster could not finish a fit: {reason}") from error
+            raise LagwiseError(f"The Ray cluster could not finish a task: {reason}") from error
         finally:
             for abandoned in waiting:
                 ray.cancel(abandoned)

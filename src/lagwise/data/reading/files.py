@@ -16,6 +16,7 @@ from typing import IO, Any, TypeAlias, TypeGuard
 
 from lagwise.data import limits
 from lagwise.data.names import listing
+from lagwise.data.reading.folders import read_folder
 from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
 
@@ -86,7 +87,7 @@ def _from_path(path: str) -> bytes:
         raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
     file = user_path(path)
     if file.is_dir():
-        raise LagwiseError(f"{path} is a folder; name a file in it.")
+        return read_folder(file)
     limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
     with file.open("rb") as stream:
         return stream.read() if file.is_file() else _from_stream(stream, path)

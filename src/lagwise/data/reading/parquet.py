@@ -13,7 +13,6 @@ from lagwise.data.names import quoted
 from lagwise.data.reading.frames import from_arrow
 from lagwise.errors import LagwiseError
 
-PARQUET_MARK = b"PAR1"
 _TEXT = (pa.string(), pa.large_string())
 
 

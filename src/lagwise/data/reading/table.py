@@ -12,13 +12,14 @@ from lagwise.data.reading.columns import typed_frame
 from lagwise.data.reading.decoding import decode
 from lagwise.data.reading.delimited import split_text
 from lagwise.data.reading.files import File, Loaded, is_file, load
+from lagwise.data.reading.folders import PARQUET_MARK
 from lagwise.data.reading.frames import column_name, rearranged_frame
 from lagwise.data.reading.headers import find_table
 from lagwise.data.reading.json_records import is_json, read_json
 from lagwise.data.reading.layouts import rearranged
 from lagwise.data.reading.layouts.melting import VALUE, UnclearLayoutError
 from lagwise.data.reading.options import Named, ReadOptions
-from lagwise.data.reading.parquet import PARQUET_MARK, read_parquet
+from lagwise.data.reading.parquet import read_parquet
 from lagwise.data.reading.tsf import is_tsf, read_tsf
 from lagwise.data.reading.workbooks import is_workbook, read_workbook
 from lagwise.errors import LagwiseError
@@ -64,8 +65,8 @@ def read_table(
     An option left as None is detected. If the file is ambiguous, the error names the option to set.
 
     Args:
-        path: The file's path, an open file, or "-" for standard input. The format is detected from
-            the content, not the name.
+        path: The file's path, a folder of Parquet files, an open file, or "-" for standard input.
+            The format is detected from the content, not the name.
         sheet: A workbook's sheet, by name or by number from 1.
         encoding: The text encoding, such as "cp1250".
         separator: One character, or "comma", "semicolon", "tab" or "space".

@@ -26,6 +26,7 @@ def predict_totals(
     summing: Summing,
     request: Request,
     warnings: list[str],
+    in_batches: bool = False,
 ) -> pd.DataFrame:
     require_dependence(fitted)
     recorded = prediction.cut(fitted, panel, origin, warnings, together=summing.by is not None)
@@ -34,7 +35,7 @@ def predict_totals(
     ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
     begin_stage("adding up")
     paths = fitted.dependence[panel.schema.targets[0]].paths
-    columns = forecast_totals(fitted, ready, ready.ends, sums, request, paths)
+    columns = forecast_totals(fitted, ready, ready.ends, sums, request, paths, in_batches)
     tables = [own.table(values) for own, values in zip(sums, columns, strict=True)]
     return pd.concat(tables, ignore_index=True)
 

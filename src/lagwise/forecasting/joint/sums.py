@@ -72,6 +72,13 @@ class Sums:
         for rows in self.rows:
             self.last_member[rows] = np.arange(len(origins))
 
+    @property
+    def of_groups(self) -> np.ndarray:
+        """The mask of the rows that are not those of single series."""
+        ids = set(self.panel.schema.id_columns)
+        grouping = [not ids <= key.keys() for key in self.keys]
+        return np.array(grouping or [False] * len(self.last_member))
+
     @cached_property
     def observed(self) -> np.ndarray:
         """(origins, sums): what a period that has begun holds already, with estimates in gaps."""

@@ -1,9 +1,10 @@
 """Sums of forecasts over steps and over series, with the quantiles of their joint futures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.forecasting.fitted import Fitted
@@ -12,40 +13,56 @@ from lagwise.forecasting.joint.hierarchy import moved
 from lagwise.forecasting.joint.sums import Sums
 from lagwise.forecasting.request import Request
 
+# The column that makes a row a share of a group's total. It holds the terms that `_Quantiles` adds.
+SHARE = "_share"
+
 
 class _Quantiles:
-    """Adds up futures as they come, and keeps a row's paths only until its last member has come."""
+    """Adds up futures as they come, and keeps a row's paths only until its last member has come.
 
-    def __init__(self, sums: Sums, probabilities: Sequence[float]) -> None:
-        self.sums, self.probabilities = sums, probabilities
+    The terms of a sum are a 1, which counts its members; the mean; and each path.
+    """
+
+    def __init__(self, sums: Sums, probabilities: Sequence[float], kept: np.ndarray) -> None:
+        self.sums, self.probabilities, self.kept = sums, probabilities, kept
         self.open: dict[int, np.ndarray] = {}
-        shape = len(sums.last_member), sums.spans.first.shape[1]
-        self.quantiles = np.empty((len(probabilities), *shape))
-        self.means, self.floors = np.empty((2, *shape))
-        self.whole = np.empty(shape, dtype=bool)
+        shape = len(probabilities), len(sums.last_member), sums.spans.first.shape[1]
+        self.quantiles = np.full(shape, np.nan)
 
-    def add(self, part: slice, values: np.ndarray) -> None:
-        own = self.sums.over_steps(values, part)
+    def add(self, part: slice, means: np.ndarray, values: np.ndarray) -> None:
+        mean, paths = (self.sums.over_steps(own, part) for own in (means[:, :, None], values))
+        terms = np.concatenate([np.ones_like(mean), mean, paths], axis=-1)
         for rows in self.sums.rows:
-            for row, paths in zip(rows[part].tolist(), own, strict=True):
-                self.open[row] = self.open.get(row, 0) + paths
-        if done := [row for row in self.open if self.sums.last_member[row] < part.stop]:
-            paths = np.array([self.open.pop(row) for row in done])
-            # The paths stand at the middles of equal shares, which are Hazen's positions.
-            self.quantiles[:, done] = np.quantile(paths, self.probabilities, -1, method="hazen")
-            self.means[done], self.whole[done] = paths.mean(axis=-1), (paths % 1 == 0).all(axis=-1)
-            self.floors[done] = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
+            for row, own in zip(rows[part].tolist(), terms, strict=True):
+                self.open[row] = self.open.get(row, 0) + own
+        ends = self.sums.last_member
+        if done := [row for row in self.open if ends[row] < part.stop and not self.kept[row]]:
+            terms = np.array([self.open.pop(row) for row in done])
+            self.quantiles[:, done] = _quantiles(terms, self.probabilities)
 
-    def about(self, means: np.ndarray) -> np.ndarray:
-        """The quantiles, centred on the sums of the forecasts' `means` where series are added.
+    def shares(self) -> np.ndarray:
+        """(rows, sums): the terms of those that were `kept`, and None for the others."""
+        shares = np.full(self.quantiles.shape[1:], None)
+        for row, terms in self.open.items():
+            for place, own in enumerate(terms):
+                shares[row, place] = own
+        return shares
 
-        Rounding and bounds give each series' futures a slightly other mean. Over thousands of
-        series that adds up to more than the interval's width.
-        """
-        members = self.sums.over_series(np.ones((len(self.sums.origins), 1)))
-        moves = (means - self.means) * (1 - 1 / members)
-        quantiles = moved(self.quantiles, self.means, moves, self.floors)
-        return np.where(self.whole, quantiles.round(), quantiles)
+
+def _quantiles(terms: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
+    """Those of the paths, centred on the sum of the forecasts' means where series are added.
+
+    Rounding and bounds give each series' futures a slightly other mean. Over thousands of series
+    that adds up to more than the interval's width.
+    """
+    members, means, paths = terms[..., 0], terms[..., 1], terms[..., 2:]
+    if not len(probabilities):
+        return np.empty((0, *means.shape))
+    # The paths stand at the middles of equal shares, which are Hazen's positions.
+    quantiles, own = np.quantile(paths, probabilities, -1, method="hazen"), paths.mean(axis=-1)
+    floors = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
+    quantiles = moved(quantiles, own, (means - own) * (1 - 1 / members), floors)
+    return np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)
 
 
 def forecast_totals(
@@ -55,17 +72,41 @@ def forecast_totals(
     sums: Sequence[Sums],
     request: Request,
     paths: int,
+    in_batches: bool = False,
 ) -> Iterator[dict[str, np.ndarray]]:
-    """For each of the `sums`: `forecast`, which is the mean, and the requested quantiles."""
+    """For each of the `sums`: `forecast`, which is the mean, and the requested quantiles.
+
+    A table `in_batches` has more members of its groups elsewhere, so those get a `SHARE` instead.
+    """
     request, targets = replace(request, point="mean"), by_target(fitted.outputs)
-    found = [_Quantiles(own, list(request.quantiles.values())) for own in sums]
+    probabilities = list(request.quantiles.values())
+    found = [_Quantiles(own, probabilities, own.of_groups & in_batches) for own in sums]
     means = np.empty((len(origins), len(fitted.outputs)))
-    for rows, part, values in futures(fitted, panel, origins, paths if request.quantiles else 0):
+    for rows, part, values in futures(fitted, panel, origins, paths if probabilities else 0):
         means[rows] = part
-        for own in found if request.quantiles else ():
-            own.add(rows, values[:, targets[own.sums.target][0]])
+        for own in found:
+            places = targets[own.sums.target][0]
+            own.add(rows, part[:, places], values[:, places])
     for own in found:
         mean = own.sums.of(means[:, targets[own.sums.target][0]])
-        observed = own.sums.over_series(own.sums.observed)
-        quantiles = own.about(mean - observed) + observed if request.quantiles else ()
-        yield request.columns(np.array([mean, *quantiles]))
+        quantiles = own.quantiles + own.sums.over_series(own.sums.observed)
+        columns = request.columns(np.array([mean, *quantiles]))
+        yield columns | ({SHARE: own.shares()} if in_batches else {})
+
+
+def joined_shares(tables: Iterable[pd.DataFrame], request: Request) -> pd.DataFrame:
+    """The groups' totals, from each batch's rows that have a `SHARE`."""
+    whole = None
+    for table in tables:
+        amounts = [name for name in ("observed", "forecast", SHARE) if name in table]
+        names = list(table.columns[: table.columns.get_loc(amounts[0])])
+        both = pd.concat([whole, table[names + amounts]], ignore_index=True)
+        numbers = both.groupby(names, sort=False, dropna=False).ngroup().to_numpy()
+        order = np.argsort(numbers, kind="stable")
+        starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
+        added = {name: np.add.reduceat(both[name].to_numpy()[order], starts) for name in amounts}
+        whole = both.iloc[order[starts]].assign(**added).reset_index(drop=True)
+    assert whole is not None
+    quantiles = _quantiles(np.stack(whole.pop(SHARE)), list(request.quantiles.values()))
+    values = np.array([whole["forecast"], *(quantiles + np.asarray(whole.get("observed", 0)))])
+    return whole.assign(**replace(request, point="mean").columns(values))

@@ -1,0 +1,125 @@
+"""What a training run does otherwise when its table is taken in batches."""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from lagwise import __version__
+from lagwise.cli.batch_results import WARNINGS_FILE, BatchResults
+from lagwise.cli.batch_work import BASELINES, BatchWork, Scoring
+from lagwise.cli.batches import Batches, LargeTable, discard_batches, fingerprint
+from lagwise.cli.config import load_data, plain, reading_options
+from lagwise.cli.folder import CHECKPOINTS, METRICS_FILE, write_result
+from lagwise.cli.output import require_parquet
+from lagwise.data.dataset import Dataset
+from lagwise.data.names import require_name
+from lagwise.data.roles import as_list
+from lagwise.data.writing import csv_text
+from lagwise.errors import LagwiseError
+from lagwise.files import replacing, user_path
+from lagwise.fitting.backtest import end_of_training
+from lagwise.report import summary
+from lagwise.report.findings import Findings
+from lagwise.report.sentences import held, number
+from lagwise.runtime.compute import Compute
+from lagwise.runtime.monitor import Monitor
+
+TABLES = ("forecast", "explanation", "totals", "sample", "scores")
+SCORES_KEY = "all_series"
+
+
+@contextmanager
+def training_data(cfg: DictConfig, folder: Path) -> Iterator[tuple[Dataset, float, Batches | None]]:
+    """As `load_data`. Of a large table it is the first batch, and a refusal leaves no copies."""
+    obstacle = (
+        "data.hierarchy" if cfg.data.hierarchy is not None else "shared=false" * (not cfg.shared)
+    )
+    if (table := LargeTable.of(cfg, as_list(plain(cfg, "data.id")), obstacle)) is None:
+        yield *load_data(cfg), None
+        return
+    # Before the split, which takes minutes.
+    require_parquet(cfg.out)
+    for role in () if cfg.data.extra else ("target", "known", "past", "static"):
+        for name in as_list(plain(cfg, f"data.{role}")):
+            require_name(name, table.files.columns, f"data.{role}")
+    batches = table.split(cfg, folder / CHECKPOINTS)
+    try:
+        first = batches.each[0]
+        data, test = load_data(cfg, path=first.table, extra=first.extra, future=first.future)
+        yield replace(data, is_sample=True), test, batches
+    except BaseException:
+        if batches.fresh:
+            discard_batches(folder / CHECKPOINTS)
+        raise
+
+
+def batch_files(folder: Path, batches: Batches | None) -> list[str]:
+    """Their names, if this run or the folder's earlier one has such. Else they are the user's."""
+    earlier = False
+    with suppress(OSError, ValueError, TypeError):
+        earlier = SCORES_KEY in json.loads((folder / METRICS_FILE).read_bytes())
+    return [*(f"{name}.parquet" for name in TABLES), WARNINGS_FILE] if batches or earlier else []
+
+
+def through_batches(
+    cfg: DictConfig,
+    folder: Path,
+    batches: Batches,
+    findings: Findings,
+    test: float,
+    compute: Compute,
+    monitor: Monitor,
+) -> tuple[Findings, dict[str, Any]]:
+    """Write all series' tables. Returns what to tell of the sample, and the scores of all."""
+    summing, scoring = None if findings.summing == "auto" else findings.summing, None
+    if findings.backtest and findings.scored:
+        scoring = Scoring(findings.scored, test, end_of_training(findings.panel, test))
+    work = BatchWork(
+        findings.fitted,
+        findings.schema,
+        reading_options(cfg),
+        cfg.origin,
+        findings.request,
+        ("forecast", *["explanation"] * cfg.explanation),
+        summing,
+        **cfg.sample,
+        scoring=scoring,
+    )
+    name = fingerprint([], OmegaConf.to_yaml(cfg), __version__)
+    results = BatchResults.of(work, batches, name, compute, monitor)
+    for table in TABLES:
+        if not results.write(table, folder / f"{table}.parquet"):
+            write_result(folder / f"{table}.parquet", None)
+    write_result(folder / WARNINGS_FILE, csv_text(results.every_warning))
+    # The total of the sample's series is nobody's.
+    findings = replace(findings, summing=summing and replace(summing, by=None))
+    warnings = findings.data.warnings + results.untold(summary.warnings(findings))
+    scope = "The rest of this summary is of the sample that the model was fitted on."
+    preface = " ".join(filter(None, [results.words, _held_out(results.scores), scope]))
+    findings = replace(findings, data=replace(findings.data, warnings=warnings), preface=preface)
+    return findings, {SCORES_KEY: {"forecast": results.series, "held_out": results.scores}}
+
+
+def _held_out(scores: Mapping[str, float]) -> str:
+    if "mase" not in scores:
+        return ""
+    rival = min(BASELINES, key=lambda name: scores[f"{name}_mase"])
+    coverage = {n.removeprefix("coverage_"): scores[n] for n in scores if "coverage_" in n}
+    return (
+        f"From one held-out origin in each of {scores['series']:,} series, the scaled error (MASE) "
+        f"was {number(scores['mase'])}, against {number(scores[f'{rival}_mase'])} for "
+        f"{summary.BASELINES[rival]}." + (f" The {held(coverage)}." if coverage else "")
+    )
+
+
+def copy_forecast(folder: Path, out: str) -> None:
+    if not (source := folder / "forecast.parquet").is_file():
+        raise LagwiseError(f"There is no forecast to write to {out}: see data.future.")
+    with replacing(user_path(out)) as temporary:
+        shutil.copyfile(source, temporary)

@@ -1,0 +1,126 @@
+"""Whether a command's tables are taken in batches, and their copies on disk."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from lagwise.cli.batch_work import Batch
+from lagwise.cli.config import plain
+from lagwise.data import limits
+from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
+from lagwise.data.names import match_name, require_name
+from lagwise.data.reading.files import File, load
+from lagwise.data.reading.folders import ParquetFiles, is_parquet
+from lagwise.data.roles import as_list
+from lagwise.errors import LagwiseError
+from lagwise.files import user_path, write_file
+
+# Unless data.batch_rows is set, a folder of up to so many rows is read whole.
+WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
+_COPIES = "batches-" + "[0-9a-f]" * 20
+
+
+@dataclass(frozen=True)
+class LargeTable:
+    """A main table that is to be taken in `count` batches, by its `ids` columns."""
+
+    files: ParquetFiles
+    ids: Sequence[str]
+    count: int
+
+    @classmethod
+    def of(cls, cfg: DictConfig, ids: Sequence[str], obstacle: str = "") -> "LargeTable | None":
+        """None if it is read whole. An `obstacle` is an option that needs all series at once."""
+        rows, path = cfg.data.batch_rows, cfg.data.path and user_path(cfg.data.path)
+        if not (path and is_parquet(path)):
+            if rows is not None:
+                raise LagwiseError("data.batch_rows needs a Parquet file or folder as data.path.")
+            return None
+        if rows is not None and obstacle:
+            raise LagwiseError(f"{obstacle} needs all series at once: leave out data.batch_rows.")
+        files = ParquetFiles.at(path)
+        if path.is_dir():
+            large = files.rows > WHOLE_FOLDER_ROWS
+        else:
+            large = files.rows > limits.MAX_ROWS or path.stat().st_size > limits.MAX_FILE_BYTES
+        ids = ids or [*filter(None, [match_name("unique_id", files.columns)])]
+        if rows is None and not (large and ids and not obstacle):
+            return None
+        if not ids:
+            raise LagwiseError("data.batch_rows splits a table by its series: see data.id.")
+        ids = [require_name(name, files.columns, "data.id") for name in ids]
+        return cls(files, ids, count_batches(files, BATCH_ROWS if rows is None else rows))
+
+    def split(self, cfg: DictConfig, checkpoints: Path) -> "Batches":
+        """The copies that an earlier run made of the same files are used as they are."""
+        beside = [*as_list(plain(cfg, "data.extra")), *as_list(cfg.data.future)]
+        tables = [(self.files, self.ids), *map(self._by_series, beside)]
+        paths = [path for files, _ in filter(None, tables) for path in files.files]
+        paths += [user_path(name) for name in beside if user_path(name).is_file()]
+        folder = checkpoints / f"batches-{fingerprint(paths, self.ids, self.count)}"
+        if fresh := not (record := folder / "split.json").is_file():
+            discard_batches(checkpoints)
+            try:
+                names = [Path(name).name.partition(".")[0] for name in (cfg.data.path, *beside)]
+                copies = [
+                    own and write_batches(*own, self.count, folder / str(n) / (names[n] or "table"))
+                    for n, own in enumerate(tables)
+                ]
+                found = [
+                    None if own is None else {n: path.name for n, path in own.items()}
+                    for own in copies
+                ]
+                write_file(record, json.dumps(found))
+            except BaseException:
+                discard_batches(checkpoints)
+                raise
+        columns: list[dict[str, File]] = []
+        for n, own in enumerate(json.loads(record.read_text())):
+            if own is None:
+                columns.append(dict.fromkeys(columns[0], load(beside[n - 1])))
+            else:
+                columns.append({number: folder / str(n) / name for number, name in own.items()})
+        future = {} if cfg.data.future is None else columns.pop()
+        batches = [
+            Batch(table, tuple(own[n] for own in columns[1:] if n in own), future.get(n))
+            for n, table in columns[0].items()
+        ]
+        if not batches:
+            raise LagwiseError("The table has no rows.")
+        return Batches(batches, folder, fresh)
+
+    def _by_series(self, name: str) -> tuple[ParquetFiles, list[str]] | None:
+        """A further table and its id columns, if it can be split too. Else each batch gets it."""
+        if not is_parquet(user_path(name)):
+            return None
+        files = ParquetFiles.at(user_path(name))
+        ids = [*filter(None, (match_name(one, files.columns) for one in self.ids))]
+        return (files, ids) if len(ids) == len(self.ids) else None
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The `folder` holds their files. It is `fresh` unless an earlier run left it."""
+
+    each: Sequence[Batch]
+    folder: Path
+    fresh: bool
+
+
+def fingerprint(files: Sequence[Path], *settings: object) -> str:
+    """It changes when any of the files, or of the settings, does."""
+    stamps = [(str(one.resolve()), one.stat().st_size, one.stat().st_mtime_ns) for one in files]
+    return hashlib.sha256(repr((stamps, settings)).encode()).hexdigest()[:20]
+
+
+def discard_batches(checkpoints: Path) -> None:
+    for folder in checkpoints.glob(_COPIES):
+        shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        checkpoints.rmdir()
