@@ -11,9 +11,9 @@ from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
 from lagwise.forecasting.distribution.regression import Regression, logistic, of_event, of_mean
 from lagwise.forecasting.distribution.shape import (
     MASSES,
+    PROBABILITIES,
     SCORES,
     probability_of,
-    quantile,
     tabulate,
 )
 from lagwise.records import Record
@@ -75,7 +75,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
         """The means as (origins, steps), and the quantiles as (probabilities, origins, steps)."""
         chance, size = self._chance_and_size(conditions, forecast)
         among_demands = 1 - (1 - probabilities[:, None, None]) / chance.clip(1e-12)
-        demands = size * quantile(self.shape, among_demands)
+        demands = size * np.interp(among_demands, PROBABILITIES, self.shape)
         demands[:, conditions.counts] = demands[:, conditions.counts].clip(1)
         return chance * size * (self.shape @ MASSES), np.where(among_demands > 0, demands, 0.0)
 

@@ -16,9 +16,11 @@ from lagwise.forecasting.joint.dependence import Scores, even_probabilities
 from lagwise.forecasting.request import NO_DISTRIBUTION, Request
 from lagwise.forecasting.tables import forecast_table
 from lagwise.runtime.progress import counting
+from lagwise.runtime.threads import in_threads
 from lagwise.thresholds import THRESHOLDS
 
 VALUES_AT_ONCE = 4_000_000
+PARTS_AT_ONCE = 4
 
 
 def require_dependence(fitted: Fitted) -> None:
@@ -44,9 +46,8 @@ def futures(
     }
     request = Request(probabilities=tuple(even_probabilities(paths).tolist()), point="mean")
     reconciled = fitted.reconciled(panel, origins) if fitted.hierarchy else None
-    size = max(VALUES_AT_ONCE // (max(paths, 1) * len(fitted.outputs)), 1)
-    for start in counting(range(0, len(origins), size), "batches"):
-        rows = slice(start, start + size)
+
+    def drawn(rows: slice) -> tuple[slice, np.ndarray, np.ndarray]:
         if reconciled:
             means, moves = (own[rows] for own in reconciled)
             ordered = fitted.quantiles(panel, origins[rows], request, means, moves)
@@ -62,7 +63,15 @@ def futures(
             np.put_along_axis(
                 values[:, columns], ranked, np.moveaxis(ordered, 0, -1)[:, columns], -1
             )
-        yield rows, means, values
+        return rows, means, values
+
+    size = max(VALUES_AT_ONCE // (max(paths, 1) * len(fitted.outputs)), 1)
+    parts = [slice(start, start + size) for start in range(0, len(origins), size)]
+    # A pretrained model uses all cores itself.
+    costly = any(one.costly for model in fitted.ensembles.values() for one in model.members)
+    together = 1 if costly else PARTS_AT_ONCE
+    for start in counting(range(0, len(parts), together), "parts"):
+        yield from in_threads(drawn, parts[start : start + together])
 
 
 def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.DataFrame:
