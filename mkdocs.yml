@@ -45,6 +45,7 @@ nav:
   - Tutorials:
       - tutorials/first-file.md
       - Many products: tutorials/many-products.md
+      - Monthly and regional totals: tutorials/totals.md
       - Your own network: tutorials/own-network.md
   - Using lagwise:
       - Data: data.md
@@ -56,7 +57,7 @@ nav:
       - Other models: members.md
       - lightning.md
       - The report: report.md
-      - Sweeps and clusters: scaling.md
+      - Large tables, sweeps and clusters: scaling.md
       - model-file.md
   - How it works:
       - methods.md

@@ -3,7 +3,7 @@
     python scripts/run_tutorials.py [PAGE ...]
 
 A page's Python blocks share one namespace, and its `lagwise` commands run between them. A `text`
-block gets what the block before it printed.
+block gets what the block before it printed, and a `console` block is only shown.
 """
 
 import contextlib
@@ -50,7 +50,7 @@ def run(text: str) -> tuple[str, dict[str, Any]]:
         with contextlib.redirect_stdout(output), notes:
             if language == "python":
                 exec(compile(code, "tutorial", "exec"), names)
-            else:
+            elif language == "sh":
                 run_commands(code)
         lines = (line for line in output.getvalue().splitlines() if not PROGRESS.match(line))
         printed = "".join(f"{line.rstrip()}\n" for line in lines)

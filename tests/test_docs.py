@@ -27,7 +27,7 @@ def blocks(page, language):
 
 
 def commands(page):
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+    for line in "".join(blocks(page, "(?:sh|console)")).replace("\\\n", "").splitlines():
         words = shlex.split(line.replace("python train.py", "lagwise train"), comments=True)
         if words[:1] == ["lagwise"]:
             yield words[1:]
@@ -98,6 +98,15 @@ def test_the_products_tutorial_finds_the_holiday_and_the_promotion():
     assert names["covered"] == pytest.approx(0.9, abs=0.07)
 
 
+def test_the_totals_tutorial_gives_sums_that_add_up_and_hold_the_truth():
+    _, names = follow_tutorial("totals")
+    months = names["months"].set_index("region")
+    assert months["forecast"].sum() == pytest.approx(names["company"]["forecast"].sum())
+    truth = names["june"].groupby("region")["sales"].sum()
+    np.testing.assert_allclose(months["forecast"][truth.index], truth, rtol=0.1)
+    assert (names["stock"]["quantile_0.95"] < names["stock"]["days added up"]).all()
+
+
 @pytest.mark.filterwarnings(r"ignore:::lightning\.")
 def test_the_network_tutorial_learns_and_ranks_its_sweep(monkeypatch):
     # Lightning's seed_everything sets these.
@@ -118,7 +127,7 @@ def test_the_api_pages_have_every_exported_name():
 
 
 def test_the_readmes_command_for_a_users_file_runs():
-    command = next(words for words in commands(PAGES[0]) if "data.path=load.csv" in words)
+    command = next(words for words in commands(PAGES[0]) if "load.csv" in words)
     assert main([*command, "hydra.run.dir=run"]) == 0
     assert len(Path("run/forecast.csv").read_text().splitlines()) == 25
 
