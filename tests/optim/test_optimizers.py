@@ -137,15 +137,19 @@ def test_the_written_gradient_equals_autograds(huber, skip, several):
 @pytest.mark.parametrize("huber", [None, 0.2])
 @pytest.mark.parametrize("skip", [False, True])
 @pytest.mark.parametrize(("size", "restarts"), [(0.3, 2), (5.0, 2), (0.3, 40)])
-def test_the_compiled_float32_loss_equals_torchs_in_float64(huber, skip, size, restarts):
+def test_the_compiled_float32_loss_and_curvature_equal_torchs_in_float64(
+    huber, skip, size, restarts
+):
     random = torch.Generator().manual_seed(0)
     groups = [Group([0, 2, 3], [0], 5, 0.7), Group([1], [1], 2, 0.0), Group([], [1], 3, 2.0)]
     population = NetworkPopulation(groups, restarts, skip, huber=huber).start(problem(601), 0)
     weights = population.weights.detach()
     weights = weights + size * torch.randn(weights.shape, generator=random) * (weights != 0)
     x, y = torch.tensor(problem(601).x), torch.tensor(problem(601).y)
-    expected = population.objective(x, y).evaluate(weights)
-    found = population.float().objective(x, y).evaluate(weights.float())
+    wanted = torch.rand(weights.shape[:2], generator=random) < 0.8
+    exactly, quickly = population.objective(x, y), copy.deepcopy(population).float().objective(x, y)
+    expected = (*exactly.evaluate(weights), exactly.curvature(weights, wanted))
+    found = (*quickly.evaluate(weights.float()), quickly.curvature(weights.float(), wanted))
     for own, exact in zip(found, expected, strict=True):
         torch.testing.assert_close(own.double(), exact, rtol=1e-4, atol=1e-5 * exact.abs().max())
 

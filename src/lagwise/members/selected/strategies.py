@@ -125,7 +125,7 @@ def _cut(
     """The selector's set at `width`; or so many of the inputs that the pilot needs `most`."""
     selections = [own.widened(width if most is None else pilot.width) for own in selections]
     tasks = [
-        Task(np.append(own.columns, np.setdiff1d(protected, own.columns)), task.target)
+        Task(_followed_by(own.columns, protected), task.target)
         for own, protected, task in zip(
             selections, design.protected, design.problem.tasks, strict=True
         )
@@ -136,6 +136,12 @@ def _cut(
         rankings = pilot.rankings(design, tasks, training, train)
         tasks = [Task(own[:most], task.target) for own, task in zip(rankings, tasks, strict=True)]
     return Kept(design, selections, tasks)
+
+
+def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """With those of the `others` that they lack, in ascending order."""
+    missing = sorted(set(others.tolist()).difference(columns.tolist()))
+    return np.array([*columns.tolist(), *missing], dtype=int)
 
 
 def _joined(tasks: list[Task]) -> Task:

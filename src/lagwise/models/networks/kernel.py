@@ -73,22 +73,22 @@ def evaluate(
     for group in range(groups):
         own, of_own = weights[group], gradient[group]
         for member in range(members):
-            _copy(own[member], first[member])
+            copy_line(own[member], first[member])
         for start in range(0, x.shape[1], tile):
             truth = y[targets[group, 0], start : start + tile]
             rows = len(truth)
             lines = room[: (inputs + height + 1) * rows].reshape(-1, rows)
             read, hidden, force = lines[:inputs], lines[inputs:-1], lines[-1]
             for line in range(inputs):
-                _copy(x[columns[group, line], start:], read[line])
+                copy_line(x[columns[group, line], start:], read[line])
             np.dot(first.reshape(height, inputs), read, hidden)
             for member in range(members):
                 layer = hidden[member * units : (member + 1) * units]
-                loss[group, member] += _forward(layer, own[member, cut:], truth, huber, force)
+                loss[group, member] += forward(layer, own[member, cut:], truth, huber, force)
                 _backward(layer, own[member, cut:], force, of_own[member, cut:])
             np.dot(hidden, read.T, of_first.reshape(height, inputs))
             for member in range(members):
-                _add(of_first[member], of_own[member])
+                add_line(of_first[member], of_own[member])
         for member in range(members):
             penalty = _penalise(own[member], penalised, decay[group], count[group], of_own[member])
             loss[group, member] = (loss[group, member] + penalty) / count[group]
@@ -118,7 +118,7 @@ def adam(
 
 
 @vectorised
-def _forward(
+def forward(
     layer: np.ndarray, output: np.ndarray, truth: np.ndarray, huber: np.float32, force: np.ndarray
 ) -> np.float32:
     """The summed error. It leaves the activations in `layer`, and half its slopes in `force`."""
@@ -131,7 +131,7 @@ def _forward(
             neuron[row] = _tanh(neuron[row])
             force[row] += weight * neuron[row]
     if len(layer) > neurons:
-        _add(layer[neurons], force)
+        add_line(layer[neurons], force)
     total = ZERO
     for row in range(rows):
         residual = ZERO if np.isnan(truth[row]) else force[row]
@@ -157,7 +157,7 @@ def _backward(
         total += force[row]
     of_output[neurons] += total
     if len(layer) > neurons:
-        _copy(force, layer[neurons])
+        copy_line(force, layer[neurons])
 
 
 @vectorised
@@ -193,12 +193,12 @@ def _clip(value: np.float32, limit: np.float32) -> np.float32:
 
 # numba's own assignments to slices are several times slower than these loops.
 @compiled
-def _copy(source: np.ndarray, destination: np.ndarray) -> None:
+def copy_line(source: np.ndarray, destination: np.ndarray) -> None:
     for place in range(len(destination)):
         destination[place] = source[place]
 
 
 @compiled
-def _add(source: np.ndarray, destination: np.ndarray) -> None:
+def add_line(source: np.ndarray, destination: np.ndarray) -> None:
     for place in range(len(source)):
         destination[place] += source[place]

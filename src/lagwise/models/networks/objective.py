@@ -3,7 +3,7 @@
 Autograd would keep every activation of every member. Here the work is cut into tiles of groups by
 rows that fit the processor's cache, and each tile is a few matrix products. A neuron's tanh(z) is
 computed as 2 sigmoid(2 z) - 1, which some processors do several times faster. The usual case, one
-target in float32 on the CPU, is left to `kernel.py`.
+target in float32 on the CPU, is left to `kernel.py` and `curvature_kernel.py`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -132,12 +132,18 @@ class NetworkObjective(Objective):
             return super().curvature(weights, wanted)
         groups, chosen = wanted.nonzero()[:, 0], weights[wanted][:, None]
         hessian = weights.new_zeros(len(groups), layout.size, layout.size)
-        for x, y in self._row_tiles():
-            for part in _slices(len(groups), layout.size * x.shape[1] // 2):
-                inputs = _gather(x, self.columns[groups[part]])
-                truth = _gather(y, self.targets[groups[part]])
-                jacobian = self._jacobian(chosen[part], inputs, truth)
-                hessian[part].baddbmm_(jacobian, jacobian.mT)
+        if self._suits_kernel(weights):
+            from lagwise.models.networks.curvature_kernel import gauss_newton
+
+            of_members = (chosen[:, 0], self.columns[groups], self.targets[groups], hessian)
+            each, (x, y, _, *rest) = [one.detach().numpy() for one in of_members], self._arrays[1]
+            in_shares(
+                lambda part: gauss_newton(*(one[part] for one in each), x, y, *rest),
+                len(groups),
+                hessian.numel() * self.rows // (8 * THREAD_WORK),
+            )
+        else:
+            self._add_gauss_newton(chosen, groups, hessian)
         hessian.diagonal(dim1=1, dim2=2).add_(self._decays[groups])
         return hessian.mul_(2 / self.count[groups, None, None])
 
@@ -219,6 +225,14 @@ class NetworkObjective(Objective):
         if single:
             product[:, :, : layout.neurons] *= outgoing
         of_first += product
+
+    def _add_gauss_newton(self, weights: Tensor, groups: Tensor, matrices: Tensor) -> None:
+        for x, y in self._row_tiles():
+            for part in _slices(len(groups), self.layout.size * x.shape[1] // 2):
+                inputs = _gather(x, self.columns[groups[part]])
+                truth = _gather(y, self.targets[groups[part]])
+                jacobian = self._jacobian(weights[part], inputs, truth)
+                matrices[part].baddbmm_(jacobian, jacobian.mT)
 
     def _jacobian(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """(members, parameters, rows), each row scaled by the root of its weight in the loss."""
