@@ -2,8 +2,9 @@
 
 python scripts/benchmark_speed.py --data FOLDER [--only sisal start] [--earlier CLONE]
 
-`forecast` needs the `peers` extra, `fits` a clone of an earlier commit, and `separate` the file
-m3_monthly.parquet in the folder, or in the one given as --suite.
+`forecast`, `short` and `shared` need the `peers` extra. `fits` and `shared` need a clone of an
+earlier commit. `short`, `shared` and `separate` read tasks of suite_tasks.py from the folder, or
+from the one given as --suite.
 
 Run nothing else on the machine meanwhile.
 """
@@ -27,6 +28,7 @@ import torch
 from panel_peers import fit_mlforecast, long_table
 from panel_tasks import load_panel
 from sklearn.neural_network import MLPRegressor
+from suite_tasks import TASKS, SuiteTask
 
 from lagwise import Compute, Forecaster, load_laser, read_table
 from lagwise.models import MLP
@@ -36,6 +38,7 @@ from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
 from lagwise.selection import Sisal
 
+SCRIPTS = Path(__file__).resolve().parent
 NETWORKS = 500
 SPARSE_LAGS_AT_STEP_10 = np.array([1, 2, 3, 4, 6, 17, 19])
 # Run in a process of its own for each commit. The first fit only loads the libraries.
@@ -50,7 +53,17 @@ for task in map(panel.get, ("h2o", "poland_daily", "bike", "poland_hourly")):
     Forecaster(task.horizon).fit(rows, task.target, time=task.time, known=task.known)
 print(time.perf_counter() - start)
 """
-SEPARATE_SERIES = 120
+SHARED_FIT = """
+import sys, time, pandas as pd
+from lagwise import Forecaster, load_laser
+Forecaster(horizon=2).fit(load_laser()[:300])
+table, start = pd.read_parquet(sys.argv[1]), time.perf_counter()
+forecast = Forecaster(int(sys.argv[2])).fit(table, "y", time="time", id="id").predict()
+print(time.perf_counter() - start)
+forecast.to_parquet(sys.argv[3])
+"""
+SHORT_SERIES, SEPARATE_SERIES = 102, 120
+SUITE = {task.name: task for task in TASKS}
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -221,22 +234,89 @@ def start(folder: Path) -> None:
         report(name, own, baseline)
 
 
+def under(clone: Path, program: str, *arguments: object) -> float:
+    """The seconds that a program prints, when it imports the lagwise of that clone."""
+    path = os.pathsep.join([str(clone / "src"), str(SCRIPTS)])
+    return float(python("-c", program, *map(str, arguments), PYTHONPATH=path))
+
+
 def fits(folder: Path, earlier: Path) -> None:
-    scripts = Path(__file__).resolve().parent
+    clones = SCRIPTS.parent, earlier
+    times = [[under(clone, DEFAULT_FITS, folder) for clone in clones] for _ in range(3)]
+    report("Four default fits", *np.median(times, axis=0))
 
-    def timed(clone: Path) -> float:
-        path = os.pathsep.join([str(clone / "src"), str(scripts)])
-        return float(python("-c", DEFAULT_FITS, str(folder), PYTHONPATH=path))
 
-    ours, theirs = np.median([[timed(scripts.parent), timed(earlier)] for _ in range(3)], axis=0)
-    report("Four default fits", ours, theirs)
+def held_out(folder: Path, task: SuiteTask, count: int | None = None) -> list[pd.DataFrame]:
+    """The history and the test rows of all series, or of so many that are evenly spaced."""
+    table = pd.read_parquet(folder / f"{task.name}.parquet")
+    ids = table["id"].unique()
+    ids = ids[np.linspace(0, len(ids) - 1, count or len(ids)).astype(int)]
+    table = table[table["id"].isin(ids)].sort_values(["id", "time"])
+    tested = table.groupby("id").cumcount(ascending=False) < task.horizon
+    return [table[~tested], table[tested]]
+
+
+def mase(task: SuiteTask, past: pd.DataFrame, ahead: pd.DataFrame, forecast: object) -> float:
+    """The forecasts are in the order of the rows `ahead`."""
+    scale = past.groupby("id")["y"].agg(lambda y: y.diff(task.season).abs().mean())
+    return ((ahead["y"] - np.ravel(forecast)).abs() / ahead["id"].map(scale)).mean()
+
+
+def short(folder: Path) -> None:
+    from statsforecast.models import AutoETS, AutoTheta
+
+    task = SUITE["m3_monthly"]
+    past, ahead = held_out(folder, task, SHORT_SERIES)
+    series = [own for _, own in past.groupby("id")]
+
+    def ours(own: pd.DataFrame) -> np.ndarray:
+        return Forecaster(task.horizon).fit(own, "y", time="time").predict()["forecast"]
+
+    def theirs(own: pd.DataFrame) -> np.ndarray:
+        models, y = (AutoETS(task.season), AutoTheta(task.season)), own["y"].to_numpy(float)
+        return np.mean([model.forecast(y, task.horizon)["mean"] for model in models], axis=0)
+
+    times, errors = [], []
+    for method in (ours, theirs):
+        method(series[0])
+        began, forecasts = time.perf_counter(), [method(own) for own in series]
+        times.append((time.perf_counter() - began) / len(series))
+        errors.append(mase(task, past, ahead, forecasts))
+    report("A short series, against statsforecast", *times, "MASE {:.3f}, {:.3f}.".format(*errors))
+
+
+def recursive_lightgbm(task: SuiteTask, past: pd.DataFrame) -> tuple[float, pd.Series]:
+    """The seconds and the forecasts of mlforecast, untuned, on two seasons of scaled lags."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.target_transforms import LocalStandardScaler
+
+    table = past.assign(unique_id=past["id"], ds=past.groupby("id").cumcount())
+    lags, began = range(1, 2 * task.season + 1), time.perf_counter()
+    model = {"model": LGBMRegressor(verbose=-1)}
+    peer = MLForecast(model, freq=1, lags=list(lags), target_transforms=[LocalStandardScaler()])
+    forecast = peer.fit(table[["unique_id", "ds", "y"]]).predict(task.horizon)
+    return time.perf_counter() - began, forecast.sort_values(["unique_id", "ds"])["model"]
+
+
+def shared(folder: Path, earlier: Path) -> None:
+    for task in (SUITE["m3_monthly"], SUITE["m4_hourly"]):
+        (past, ahead), results = held_out(folder, task), []
+        with tempfile.TemporaryDirectory() as scratch:
+            past.to_parquet(given := f"{scratch}/past.parquet")
+            for clone in (SCRIPTS.parent, earlier):
+                took = under(clone, SHARED_FIT, given, task.horizon, made := f"{scratch}/forecast")
+                results.append(
+                    (took, pd.read_parquet(made).sort_values(["id", "step"])["forecast"])
+                )
+        results.append(recursive_lightgbm(task, past))
+        (ours, error), *others = ((took, mase(task, past, ahead, own)) for took, own in results)
+        for name, (theirs, own) in zip(("the clone", "mlforecast"), others, strict=True):
+            report(f"{task.name}, against {name}", ours, theirs, f"MASE {error:.3f}, {own:.3f}.")
 
 
 def separate(folder: Path) -> None:
-    table = pd.read_parquet(folder / "m3_monthly.parquet")
-    ids = table["id"].unique()
-    table = table[table["id"].isin(ids[np.linspace(0, len(ids) - 1, SEPARATE_SERIES).astype(int)])]
-    table = table[table.groupby("id").cumcount(ascending=False) >= 18]
+    table, _ = held_out(folder, SUITE["m3_monthly"], SEPARATE_SERIES)
     for jobs in (1, 2):
         forecaster = Forecaster(18, shared=False, trainer=Compute(jobs=jobs))
         each = seconds(partial(forecaster.fit, table, "y", time="time", id="id")) / SEPARATE_SERIES
@@ -244,7 +324,8 @@ def separate(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sisal, networks, forecast, start, fits, separate)}
+    every = (sisal, networks, forecast, start, fits, short, shared, separate)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of panel.json")
     parser.add_argument("--suite", type=Path, help="the folder of m3_monthly.parquet")
@@ -252,8 +333,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
     logging.getLogger("lagwise").setLevel(logging.ERROR)
-    folders = {"fits": (arguments.data, arguments.earlier)}
-    folders["separate"] = (arguments.suite or arguments.data,)
+    suite = arguments.suite or arguments.data
+    folders = {"fits": (arguments.data, arguments.earlier), "shared": (suite, arguments.earlier)}
+    folders |= {"short": (suite,), "separate": (suite,)}
     for name in arguments.only:
         if None in folders.get(name, ()):
             print(f"{name} is left out, as it needs --earlier.")

@@ -10,6 +10,8 @@ import pytest
 from lagwise import Forecaster, LagwiseError
 from lagwise.cli import batch_forecast
 from lagwise.cli.batch_work import BatchWork
+from lagwise.cli.batches import LargeTable
+from lagwise.cli.config import compose
 from lagwise.cli.main import main
 from planted import daily_series
 
@@ -159,3 +161,34 @@ def test_a_refusal_leaves_no_copy_of_the_table(options, cause, capsys):
     assert main([*TRAIN, *options, "--folder", "refused"]) == 1
     assert cause in capsys.readouterr().err
     assert not Path("refused").exists()
+
+
+@pytest.mark.parametrize(
+    ("path", "most", "options", "count"),
+    [
+        ("sales", 2400, [], None),
+        ("sales", 2399, [], 1),
+        ("sales", 2399, ["data.id=null"], None),
+        ("future.parquet", 1, [], None),
+        ("future.parquet", 1, ["data.batch_rows=100"], 2),
+    ],
+)
+def test_only_a_large_folder_of_many_series_is_split_unasked(
+    path, most, options, count, monkeypatch
+):
+    monkeypatch.setattr("lagwise.cli.batches.WHOLE_FOLDER_ROWS", most)
+    cfg = compose("train", [f"data.path={path}", "data.id=item", *options])
+    table = LargeTable.of(cfg, [cfg.data.id] if cfg.data.id else [])
+    assert (table and table.count) == count
+
+
+def test_a_changed_file_is_split_again(tmp_path):
+    cfg = compose("train", [f"data.path={tmp_path}/table", "data.batch_rows=800"])
+    found = []
+    for table in (TABLE, None, TABLE[:-1]):
+        if table is not None:
+            table.to_parquet(tmp_path / "table")
+        batches = LargeTable.of(cfg, ["item"]).split(cfg, tmp_path / "work")
+        found.append((batches.fresh, sum(len(pd.read_parquet(one.table)) for one in batches.each)))
+    assert found == [(True, 2400), (False, 2400), (True, 2399)]
+    assert len(list((tmp_path / "work").iterdir())) == 1

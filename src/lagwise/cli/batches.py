@@ -44,13 +44,11 @@ class LargeTable:
             return None
         if rows is not None and obstacle:
             raise LagwiseError(f"{obstacle} needs all series at once: leave out data.batch_rows.")
+        if rows is None and (obstacle or not _is_large(path)):
+            return None
         files = ParquetFiles.at(path)
-        if path.is_dir():
-            large = files.rows > WHOLE_FOLDER_ROWS
-        else:
-            large = files.rows > limits.MAX_ROWS or path.stat().st_size > limits.MAX_FILE_BYTES
         ids = ids or [*filter(None, [match_name("unique_id", files.columns)])]
-        if rows is None and not (large and ids and not obstacle):
+        if rows is None and not ids:
             return None
         if not ids:
             raise LagwiseError("data.batch_rows splits a table by its series: see data.id.")
@@ -111,6 +109,17 @@ class Batches:
     each: Sequence[Batch]
     folder: Path
     fresh: bool
+
+
+def _is_large(path: Path) -> bool:
+    """A file is only if it could not be read whole. What is wrong with one, reading it will say."""
+    try:
+        rows = ParquetFiles.at(path).rows
+    except LagwiseError:
+        return False
+    if path.is_dir():
+        return rows > WHOLE_FOLDER_ROWS
+    return rows > limits.MAX_ROWS or path.stat().st_size > limits.MAX_FILE_BYTES
 
 
 def fingerprint(files: Sequence[Path], *settings: object) -> str:

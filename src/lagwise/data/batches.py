@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.files import user_path, writing
 from lagwise.runtime.progress import begin_stage
+from lagwise.runtime.threads import in_threads
 
 BATCH_ROWS = 5_000_000
 
@@ -77,14 +79,20 @@ def write_batches(
         for part in files.parts(BATCH_ROWS):
             begin_stage(f"splitting, {done:,} of {files.rows:,} rows")
             numbers = _batch_numbers(part, ids, count)
-            part, sizes = part.take(np.argsort(numbers, kind="stable")), np.bincount(numbers)
-            for number in np.flatnonzero(sizes).tolist():
-                if number not in writers:
-                    writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
-                    writers[number] = closing.enter_context(writer)
-                writers[number].write_table(part.slice(sizes[:number].sum(), sizes[number]))
+            order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+            present = np.flatnonzero(sizes).tolist()
+            for number in set(present).difference(writers):
+                writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
+                writers[number] = closing.enter_context(writer)
+            rows, whole = np.split(order, sizes.cumsum()), part.combine_chunks()
+            in_threads(_write, [(writers[number], whole, rows[number]) for number in present])
             done += len(part)
     return {number: paths[number] for number in sorted(writers)}
+
+
+def _write(job: tuple[Any, pa.Table, np.ndarray]) -> None:
+    writer, table, rows = job
+    writer.write_table(table.take(rows))
 
 
 def _batch_numbers(part: pa.Table, ids: Sequence[str], count: int) -> np.ndarray:
