@@ -72,7 +72,7 @@ def write_batches(
     import pyarrow.parquet as pq
 
     paths = [stem.with_name(f"{stem.name}.{number:03}.parquet") for number in range(count)]
-    writers, done = {}, 0
+    writers, done = dict[int, Any](), 0
     with writing(stem.parent), ExitStack() as closing:
         stem.parent.mkdir(parents=True, exist_ok=True)
         # Many rows at a time, or each batch would get them in crumbs that compress badly.

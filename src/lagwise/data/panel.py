@@ -90,7 +90,7 @@ class Origins:
         return self[sample(len(self), most, seed)]
 
     def chunks(self, size: int) -> Iterator["Origins"]:
-        starts = counting(range(0, max(len(self), 1), size), "batches")
+        starts = counting(range(0, max(len(self), 1), size), "parts")
         return (self[start : start + size] for start in starts)
 
     def by_owner(self) -> Iterator[tuple[int, slice]]:
@@ -197,6 +197,15 @@ class Panel:
         return origins[
             np.isin(numbers, sample(len(times), max(most * len(times) // len(origins), 1)))
         ]
+
+    def distinct_times(self, origins: Origins) -> tuple[Origins, np.ndarray | slice]:
+        """One origin for each moment of each grid, and the number of each origin among those."""
+        if len(self.series) == 1:
+            return origins, slice(None)
+        _, grids, starts = self._shared_grids()
+        keys = grids[origins.owner] + len(self.series) * (starts[origins.owner] + origins.position)
+        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        return origins[firsts], numbers
 
     def clock(self, origins: Origins, positions: np.ndarray) -> np.ndarray:
         """The local time of (origins, any) positions, in seconds from 1970."""

@@ -1,7 +1,7 @@
 """One channel of many series laid end to end, so that any windows are one vectorised look-up."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,6 +10,7 @@ import numpy as np
 
 from lagwise.data.gaps import filled
 
+VALUES_AT_ONCE = 30_000
 # Threads that need the same large array wait for one of them to make it.
 _MAKING = threading.RLock()
 
@@ -68,17 +69,28 @@ class _Storage:
         return values, gaps
 
     def running_sums(self, function: Callable[[np.ndarray], np.ndarray]) -> RunningSums:
-        """Of a function of each series' filled values."""
+        """Of a function of the filled values, which it is given as (series, rows)."""
         whole = self.filled_and_gaps[0]
         totals, first, base = np.zeros(len(whole)), self.size.copy(), np.zeros(len(self.size))
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
-        for number, start in enumerate(self.start.tolist()):
-            stop = start + len(self.parts[number])
-            values = function(whole[start:stop])
-            if (absent := np.count_nonzero(np.isnan(values))) < len(values):
-                first[number], base[number] = absent, values[absent]
-                np.cumsum(values[absent:] - values[absent], out=totals[start + absent : stop])
+        for numbers in self._of_one_size():
+            places = self.start[numbers, None] + np.arange(self.size[numbers[0]])
+            values = function(whole[places])
+            first[numbers] = absent = np.isnan(values).sum(axis=1)
+            firsts = values[np.arange(len(values)), absent.clip(max=values.shape[1] - 1)]
+            base[numbers] = np.where(absent < values.shape[1], firsts, 0)
+            values = values - base[numbers, None]
+            values[np.arange(values.shape[1]) < absent[:, None]] = 0
+            totals[places] = values.cumsum(axis=1)
         return RunningSums(totals, self.start, self.size, first, base)
+
+    def _of_one_size(self) -> Iterator[np.ndarray]:
+        """The numbers of the series that have any values, a few of equal length at a time."""
+        order = np.argsort(self.size, kind="stable")
+        for alike in np.split(order, np.flatnonzero(np.diff(self.size[order])) + 1):
+            if size := self.size[alike[0]]:
+                step = max(VALUES_AT_ONCE // size, 1)
+                yield from (alike[start : start + step] for start in range(0, len(alike), step))
 
 
 class PanelChannel:
@@ -188,6 +200,6 @@ def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:
 
 
 def _padded_changes(values: np.ndarray, span: int) -> np.ndarray:
-    changes = np.full(len(values), np.nan)
-    changes[span:] = absolute_changes(values, span)
+    changes = np.full(values.shape, np.nan)
+    changes[:, span:] = absolute_changes(values, span)
     return changes

@@ -81,16 +81,13 @@ class Calendar(Section, tag="section.calendar"):
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         waves = keep[keep < len(self.period)]
         place, weekday = np.divmod(keep[len(waves) :] - len(self.period), 7)
-        seconds = _wall_clock(reader, np.append(1, self.steps))
+        # Many series share their times, so each is worked out once.
+        origins, numbers = reader.panel.distinct_times(reader.origins)
+        positions = origins.position[:, None] + reader.shift + np.append(1, self.steps)
+        seconds = reader.panel.clock(origins, positions)
         turns = seconds[:, :1] % self.period[waves] / self.period[waves] + self.phase[waves]
         days = ((seconds[:, 1:] // DAY).astype(int) + EPOCH_WEEKDAY) % 7
-        values = np.hstack([np.sin(2 * np.pi * turns), days[:, place] == weekday])
+        values = np.hstack([np.sin(2 * np.pi * turns), days[:, place] == weekday])[numbers]
         if reader.panel.hidden:
             values[:, np.isin(self.cycles, list(reader.panel.hidden))[keep]] = np.nan
         return values
-
-
-def _wall_clock(reader: Reader, steps: np.ndarray) -> np.ndarray:
-    """Local time in seconds from 1970, as (origins, steps)."""
-    positions = reader.origins.position[:, None] + reader.shift + steps
-    return reader.panel.clock(reader.origins, positions)

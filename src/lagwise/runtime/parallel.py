@@ -15,7 +15,7 @@ from lagwise.errors import LagwiseError
 from lagwise.runtime.cluster import gpus_for_task, ray_session
 from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor
-from lagwise.runtime.progress import counting
+from lagwise.runtime.progress import begin_stage, counting
 from lagwise.runtime.threads import limited_threads
 
 Item = TypeVar("Item")
@@ -55,6 +55,7 @@ def as_finished(
         with limited_threads(1):
             yield from enumerate(work(item, monitor) for item in counting(items, unit))
         return
+    begin_stage(f"0 of {len(items):,} {unit} done")
     with closing(finishing):
         for done, numbered in enumerate(finishing, start=1):
             yield numbered

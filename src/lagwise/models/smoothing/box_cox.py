@@ -28,9 +28,11 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
 
 def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
     """It keeps the sign, so that a falling series may still cross zero."""
-    if (power == 1).all():
+    if not len(rows := np.flatnonzero(power != 1)):
         return values
-    return np.copysign(np.abs(values) ** power, values)
+    values, own = values.copy(), values[..., rows, :]
+    values[..., rows, :] = np.copysign(np.abs(own) ** power[rows], own)
+    return values
 
 
 @compiled
