@@ -250,7 +250,7 @@ def held_out(folder: Path, task: SuiteTask, count: int | None = None) -> list[pd
     """The history and the test rows of all series, or of so many that are evenly spaced."""
     table = pd.read_parquet(folder / f"{task.name}.parquet")
     ids = table["id"].unique()
-    ids = ids[np.linspace(0, len(ids) - 1, count or len(ids)).astype(int)]
+    ids = ids[:: len(ids) // (count or len(ids))][:count]
     table = table[table["id"].isin(ids)].sort_values(["id", "time"])
     tested = table.groupby("id").cumcount(ascending=False) < task.horizon
     return [table[~tested], table[tested]]

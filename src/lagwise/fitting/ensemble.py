@@ -88,6 +88,8 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
 
     monitor.begin("training")
     groups = [choice.final_fit(panel) for choice in choices]
+    # A fresh panel lets go of the large arrays that training read.
+    panel = Panel(panel.schema, panel.series)
     members = tuple(member for group in groups for member in group)
     notes += caveats(panel, plan, candidates)
     rising = tuple(t for t in panel.schema.targets if never_falls(recorded.channel(t).parts))
