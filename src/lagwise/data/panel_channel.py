@@ -68,10 +68,16 @@ class _Storage:
             values[own] = filled(values[own], self.seasons)
         return values, gaps
 
-    def running_sums(self, function: Callable[[np.ndarray], np.ndarray]) -> RunningSums:
+    def running_sums(
+        self, function: Callable[[np.ndarray], np.ndarray], dtype: type
+    ) -> RunningSums:
         """Of a function of the filled values, which it is given as (series, rows)."""
         whole = self.filled_and_gaps[0]
-        totals, first, base = np.zeros(len(whole)), self.size.copy(), np.zeros(len(self.size))
+        totals, first, base = (
+            np.zeros(len(whole), dtype),
+            self.size.copy(),
+            np.zeros(len(self.size)),
+        )
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
         for numbers in self._of_one_size():
             places = self.start[numbers, None] + np.arange(self.size[numbers[0]])
@@ -156,13 +162,17 @@ class PanelChannel:
 
     def zeros(self) -> RunningSums:
         """Of 1 at each zero, and 0 at any other value."""
-        return self._sums("zeros", lambda values: np.where(np.isnan(values), np.nan, values == 0))
+        return self._sums("zeros", lambda own: np.where(np.isnan(own), np.nan, own == 0), np.int32)
 
-    def _sums(self, name: str, function: Callable[[np.ndarray], np.ndarray]) -> RunningSums:
+    def _sums(
+        self, name: str, function: Callable[[np.ndarray], np.ndarray], dtype: type = float
+    ) -> RunningSums:
         storage, key = self._storage, (self._root, name)
         with _MAKING:
             if key not in storage.sums:
-                storage.sums[key] = storage.running_sums(lambda own: function(self._shown(own)))
+                storage.sums[key] = storage.running_sums(
+                    lambda own: function(self._shown(own)), dtype
+                )
         return storage.sums[key]
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
