@@ -73,11 +73,8 @@ class _Storage:
     ) -> RunningSums:
         """Of a function of the filled values, which it is given as (series, rows)."""
         whole = self.filled_and_gaps[0]
-        totals, first, base = (
-            np.zeros(len(whole), dtype),
-            self.size.copy(),
-            np.zeros(len(self.size)),
-        )
+        totals: np.ndarray = np.zeros(len(whole), dtype)
+        first, base = self.size.copy(), np.zeros(len(self.size))
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
         for numbers in self._of_one_size():
             places = self.start[numbers, None] + np.arange(self.size[numbers[0]])
