@@ -18,11 +18,11 @@ totals:  # these, or the sample, take the forecast's place
 sample:
   paths: null
   seed: 0
+trainer:  # where the batches are forecast
+  jobs: 1
+  ray: null
 data:
   path: null  # new rows, or a whole history; by default, the history in the model file
   extra: []
   future: null
   batch_rows: null  # Parquet is taken in batches of so many rows; 5,000,000 if it is large
-trainer:  # where the batches are forecast
-  jobs: 1
-  ray: null
