@@ -13,7 +13,9 @@ from lagwise.forecasting.member import Member
 from lagwise.models import Experts, Mixture
 from planted import STRATEGIES, TINY, autoregression, hourly, linear, many_series, quick
 
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("*.lagwise"))
+# Those with a recorded forecast. The one with a pretrained member would need a download.
+RECORDED = sorted((Path(__file__).parents[1] / "fixtures").glob("*.csv"))
+FIXTURES = [path.with_suffix(".lagwise") for path in RECORDED]
 AHEAD = 7
 
 

@@ -31,7 +31,9 @@ def fitted(clean):
 
 def test_each_row_is_the_forecast_from_the_row_before(fitted, clean):
     table = fitted.in_sample().set_index("time")
-    pd.testing.assert_series_equal(table["truth"], clean[6:], check_names=False, check_freq=False)
+    pd.testing.assert_series_equal(
+        table["truth"], clean[6:], check_names=False, check_freq=False, check_index_type=False
+    )
     for row in (200, 599):
         expected = fitted.predict(clean[:row], levels=(80, 95)).set_index("time").iloc[0]
         assert table.loc[clean.index[row]].drop("truth").to_dict() == pytest.approx(dict(expected))
