@@ -192,3 +192,15 @@ def test_a_changed_file_is_split_again(tmp_path):
         found.append((batches.fresh, sum(len(pd.read_parquet(one.table)) for one in batches.each)))
     assert found == [(True, 2400), (False, 2400), (True, 2399)]
     assert len(list((tmp_path / "work").iterdir())) == 1
+
+
+def test_series_with_no_season_are_scored_against_the_last_value(tmp_path, capsys):
+    years = pd.MultiIndex.from_product([range(8), pd.date_range("1980", periods=40, freq="YS")])
+    table = years.to_frame(name=["id", "year"], index=False)
+    walks = np.random.default_rng(0).normal(size=(8, 40)).cumsum(axis=1)
+    table.assign(y=walks.ravel()).to_parquet(tmp_path / "yearly")
+    options = ["--id", "id", "--horizon", "2", "--model", "ets", "--batch-rows", "200"]
+    folder = ["--folder", f"{tmp_path}/run", "--no-report"]
+    assert main(["train", f"{tmp_path}/yearly", *options, *folder]) == 0
+    assert "for repeating the last value" in " ".join(capsys.readouterr().out.split())
+    assert pd.read_parquet(tmp_path / "run/scores.parquet")["naive_mase"].count() == 8

@@ -1,6 +1,7 @@
 """What a training run does otherwise when its table is taken in batches."""
 
 import json
+import math
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -109,7 +110,7 @@ def through_batches(
 def _held_out(scores: Mapping[str, float]) -> str:
     if "mase" not in scores:
         return ""
-    rival = min(BASELINES, key=lambda name: scores[f"{name}_mase"])
+    rival = min(BASELINES, key=lambda name: scores.get(f"{name}_mase", math.inf))
     coverage = {n.removeprefix("coverage_"): scores[n] for n in scores if "coverage_" in n}
     return (
         f"From one held-out origin in each of {scores['series']:,} series, the scaled error (MASE) "

@@ -121,5 +121,6 @@ class BatchWork:
         if own and (scores := score_once(own.fitted, panel, own.test, own.earliest, self.request)):
             warnings += scores.warnings
             table = scores.scores_by("id")
-            rivals = {f"{of}_mase": scores.scores_by("id", of=of)["mase"] for of in BASELINES}
+            present = (name for name in BASELINES if name in scores.forecasts)
+            rivals = {f"{of}_mase": scores.scores_by("id", of=of)["mase"] for of in present}
             yield "scores", with_id_columns(table.assign(**rivals), self.schema)
