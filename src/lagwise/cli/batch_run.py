@@ -26,6 +26,7 @@ from lagwise.errors import LagwiseError
 from lagwise.files import replacing, user_path
 from lagwise.fitting.backtest import end_of_training
 from lagwise.report import summary
+from lagwise.report.accuracy import coverage_in
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import held, number
 from lagwise.runtime.compute import Compute
@@ -111,7 +112,7 @@ def _held_out(scores: Mapping[str, float]) -> str:
     if "mase" not in scores:
         return ""
     rival = min(BASELINES, key=lambda name: scores.get(f"{name}_mase", math.inf))
-    coverage = {n.removeprefix("coverage_"): scores[n] for n in scores if "coverage_" in n}
+    coverage = coverage_in(scores)
     return (
         f"From one held-out origin in each of {scores['series']:,} series, the scaled error (MASE) "
         f"was {number(scores['mase'])}, against {number(scores[f'{rival}_mase'])} for "

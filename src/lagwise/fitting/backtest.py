@@ -149,7 +149,7 @@ def hold_out(
     ((training, origins),) = schedule.rounds(panel, plan, warnings)
     most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
     fitted = fit_panel(training, monitor, plan)
-    if any(one.costly for ensemble in fitted.ensembles.values() for one in ensemble.members):
+    if fitted.costly:
         most = min(most, MOST_COSTLY_ORIGINS)
     drawn = panel.sample_of_times(origins, most) if schedule.together else origins.sample(most)
     if len(drawn) < len(origins):

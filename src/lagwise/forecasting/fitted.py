@@ -56,6 +56,11 @@ class Fitted(Record, ABC):
         return bool(next(iter(self.ensembles.values())).ranges)
 
     @property
+    def costly(self) -> bool:
+        """Whether any member is slow to forecast, as a pretrained model is."""
+        return any(one.costly for model in self.ensembles.values() for one in model.members)
+
+    @property
     @abstractmethod
     def choices(self) -> list[str]:
         """What validation chose, in words."""

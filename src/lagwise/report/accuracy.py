@@ -1,5 +1,6 @@
 """Held-out scores, arranged for reading."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,15 @@ def rows_of(table: pd.DataFrame, **keys: object) -> pd.DataFrame:
         if name in table:
             table = table[table[name] == value]
     return table
+
+
+def coverage_in(scores: Mapping[str, Any]) -> dict[str, float]:
+    """Of some scores, those that say how often each level's intervals held."""
+    return {
+        name.removeprefix("coverage_"): value
+        for name, value in scores.items()
+        if name.startswith("coverage_") and value is not None
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +75,7 @@ class Accuracy:
     @property
     def coverage(self) -> dict[str, float]:
         """For each level, the percentage of held-out values that its intervals held."""
-        return {
-            name.removeprefix("coverage_"): value
-            for name, value in self.summary["overall"].items()
-            if name.startswith("coverage_") and value is not None
-        }
+        return coverage_in(self.summary["overall"])
 
     @cached_property
     def calibration(self) -> pd.DataFrame | None:

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from lagwise.data.names import quoted
-from lagwise.report.accuracy import Accuracy, rows_of
+from lagwise.report.accuracy import Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.headers import spread_columns, time_labels
 from lagwise.report.sentences import alike, held, number, percent, too_narrow
@@ -42,7 +42,7 @@ def held_out_totals(accuracy: Accuracy) -> str:
     )
     share = line["percent_error"]
     off = number(line["mae"]) if share is None else percent(share / 100)
-    coverage = {n.removeprefix("coverage_"): line[n] for n in line if n.startswith("coverage_")}
+    coverage = coverage_in(line)
     words = f"Held-out totals{whose} were off by {off} on average"
     narrow = ", so they were too narrow" * too_narrow(coverage)
     return words + (f", and the {held(coverage)}{narrow}." if coverage else ".")

@@ -68,8 +68,7 @@ def futures(
     size = max(VALUES_AT_ONCE // (max(paths, 1) * len(fitted.outputs)), 1)
     parts = [slice(start, start + size) for start in range(0, len(origins), size)]
     # A pretrained model uses all cores itself.
-    costly = any(one.costly for model in fitted.ensembles.values() for one in model.members)
-    together = 1 if costly else PARTS_AT_ONCE
+    together = 1 if fitted.costly else PARTS_AT_ONCE
     for start in counting(range(0, len(parts), together), "parts"):
         yield from in_threads(drawn, parts[start : start + together])
 
