@@ -7,10 +7,13 @@ from torch import Tensor
 from lagwise.optim.cholesky import solve_or_zero
 from lagwise.optim.objective import Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
+from lagwise.runtime.threads import in_shares
 
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
+# A further thread is worth waking for systems of so many cells.
+THREAD_CELLS = 100_000
 
 
 class PopulationLevenbergMarquardt(RoundOptimizer):
@@ -72,9 +75,17 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
 
     def _solve(self, state: dict[str, Tensor]) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""
-        active = state["active"]
+        active, move = state["active"], state["weights"].new_zeros(state["weights"].shape)
+        if move.is_cpu and move.dtype == torch.float32:
+            from lagwise.optim.cholesky_kernel import solve_damped
+
+            tensors = state["hessian"], state["damping"], -state["gradient"], move
+            arrays = [own.contiguous().flatten(0, 1).numpy() for own in tensors]
+            numbers = np.flatnonzero(active.numpy())
+            threads = len(numbers) * move.shape[-1] ** 2 // THREAD_CELLS
+            in_shares(lambda part: solve_damped(numbers[part], *arrays), len(numbers), threads)
+            return move
         system = state["hessian"][active]
         system.diagonal(dim1=1, dim2=2).add_(state["damping"][active][:, None])
-        move = torch.zeros_like(state["weights"])
         move[active] = solve_or_zero(system, -state["gradient"][active])
         return move

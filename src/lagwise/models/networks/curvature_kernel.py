@@ -7,8 +7,19 @@ Rows with no truth, such as those that a fold holds out, are passed over.
 
 import numpy as np
 
-from lagwise.models.networks.kernel import MOST_ROWS, ONE, add_line, copy_line, forward
+from lagwise.models.networks.kernel import MOST_ROWS, forward
 from lagwise.runtime.compiling import compiled, vectorised
+from lagwise.runtime.products import (
+    LEFT_LINES,
+    ONE,
+    RIGHT_LINES,
+    VECTOR_LENGTH,
+    ZERO,
+    add_dots,
+    copy_line,
+    multiply,
+    padded,
+)
 
 NO_LIMIT = np.float32(np.inf)
 
@@ -28,96 +39,119 @@ def gauss_newton(
     inputs = columns.shape[1]
     cut = units * inputs
     outputs = weights.shape[1] - cut
+    first, mixed = _blocks(_pair(units, 0), _pair(inputs, 0)), _blocks(outputs * units, inputs)
+    last, layer = _blocks(outputs, outputs), _blocks(units, inputs)
+    observed = np.empty(y.shape[1], np.uint64)
     for member in range(len(weights)):
-        own, truth = weights[member], y[targets[member, 0]]
-        observed, count = np.empty(len(truth), np.int64), 0
-        for row in range(len(truth)):
+        own, count = weights[member], 0
+        for row in range(len(observed)):
             observed[count] = row
-            count += not np.isnan(truth[row])
-        first = np.zeros((_pair(units, 0), _pair(inputs, 0)), np.float32)
-        mixed = np.zeros((outputs * units, inputs), np.float32)
-        last = np.zeros((outputs, outputs), np.float32)
+            count += not np.isnan(y[targets[member, 0], row])
+        for unit in range(units):
+            copy_line(own[unit * inputs :][:inputs], layer[unit])
+        for total in (first, mixed, last):
+            total.fill(ZERO)
         for start in range(0, count, MOST_ROWS):
             rows = observed[start : min(start + MOST_ROWS, count)]
-            read, wanted = _taken(x, columns[member], rows), _taken(y, targets[member], rows)[0]
-            slopes, hidden = _derivatives(own, read, wanted, units, huber)
-            _add_product(_products(slopes, slopes), _products(read, read), first)
-            _add_product(_products(hidden, slopes), read, mixed)
-            _add_product(hidden, hidden, last)
-        _spread(first, mixed, last, matrices[member])
+            read, truth = _taken(x, columns[member], rows), _taken(y, targets[member], rows)[0]
+            length = len(truth)
+            sums = np.empty((len(layer), length), np.float32)
+            multiply(layer, read, sums)
+            slopes, hidden = sums[:units], np.zeros((max(last.shape), length), np.float32)
+            _derivatives(own[cut:], slopes, truth, len(rows), huber, hidden)
+            of_inputs = _products(read[:inputs], read[:inputs], True, first.shape[1])
+            add_dots(_products(slopes, slopes, True, len(first)), of_inputs, length, first)
+            add_dots(_products(hidden[:outputs], slopes, False, len(mixed)), read, length, mixed)
+            add_dots(hidden[: len(last)], hidden[: last.shape[1]], length, last)
+        _spread(first, mixed, last, units, inputs, matrices[member])
+
+
+@compiled
+def _blocks(left: int, right: int) -> np.ndarray:
+    return np.zeros((padded(left, LEFT_LINES), padded(right, RIGHT_LINES)), np.float32)
 
 
 @compiled
 def _taken(table: np.ndarray, lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    taken = np.empty((len(lines), len(rows)), np.float32)
+    """Padded with zeros both ways."""
+    shape = padded(len(lines), RIGHT_LINES), padded(len(rows), VECTOR_LENGTH)
+    taken = np.zeros(shape, np.float32)
     for line in range(len(lines)):
+        source, destination = table[lines[line]], taken[line]
         for row in range(len(rows)):
-            taken[line, row] = table[lines[line], rows[row]]
+            destination[row] = source[rows[row]]
     return taken
-
-
-@compiled
-def _add_product(left: np.ndarray, right: np.ndarray, total: np.ndarray) -> None:
-    add_line(np.dot(left, right.T).reshape(-1), total.reshape(-1))
 
 
 @vectorised
 def _derivatives(
-    weights: np.ndarray, read: np.ndarray, truth: np.ndarray, units: int, huber: np.float32
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the forecast: by each unit's sum, and by each output weight and the bias.
+    output: np.ndarray,
+    slopes: np.ndarray,
+    truth: np.ndarray,
+    rows: int,
+    huber: np.float32,
+    hidden: np.ndarray,
+) -> None:
+    """Turns each unit's sums in `slopes` into the forecast's derivatives by them.
 
-    Each row is scaled by the root of its weight in the loss.
+    `hidden` gets those by each output weight and the bias. Each of the first `rows` is scaled by
+    the root of its weight in the loss, and the padding by zero.
     """
-    (inputs, rows), root = read.shape, np.empty(len(truth), np.float32)
-    output, slopes = weights[units * inputs :], weights[: units * inputs].reshape(-1, inputs) @ read
+    neurons = len(output) - 1
+    root = hidden[neurons]
     forward(slopes, output, truth, NO_LIMIT, root)
-    hidden = np.empty((len(output), rows), np.float32)
-    for row in range(rows):
+    for row in range(len(root)):
         size = abs(root[row])
-        hidden[-1, row] = root[row] = np.sqrt(huber / size) if size > huber else ONE
-    for unit in range(units):
+        root[row] = ZERO if row >= rows else np.sqrt(huber / size) if size > huber else ONE
+    for unit in range(neurons):
         slope, value, weight = slopes[unit], hidden[unit], output[unit]
-        if unit == len(output) - 1:  # the skip path
-            copy_line(root, slope)
-            continue
-        for row in range(rows):
+        for row in range(len(root)):
             value[row] = slope[row] * root[row]
             slope[row] = weight * (ONE - slope[row] * slope[row]) * root[row]
-    return slopes, hidden
+    if len(slopes) > neurons:  # the skip path
+        copy_line(root, slopes[neurons])
 
 
 @vectorised
-def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of each line of one with each of the other; if they are the same, of each `_pair` once."""
-    same = left is right
-    count = _pair(len(left), 0) if same else len(left) * len(right)
-    products, place = np.empty((count, left.shape[1]), np.float32), 0
+def _products(left: np.ndarray, right: np.ndarray, same: bool, lines: int) -> np.ndarray:
+    """Of each line of one with each of the other; if they are the `same`, of each `_pair` once.
+
+    Zeros pad them to so many `lines`.
+    """
+    products, place = np.empty((lines, left.shape[1]), np.float32), 0
     for one in range(len(left)):
         for other in range(one + 1 if same else len(right)):
-            a, b, product = left[one], right[other], products[place]
-            for row in range(len(product)):
-                product[row] = a[row] * b[row]
+            for row in range(left.shape[1]):
+                products[place, row] = left[one, row] * right[other, row]
             place += 1
+    products[place:].fill(ZERO)
     return products
 
 
 @compiled
-def _spread(first: np.ndarray, mixed: np.ndarray, last: np.ndarray, matrix: np.ndarray) -> None:
+def _spread(
+    first: np.ndarray,
+    mixed: np.ndarray,
+    last: np.ndarray,
+    units: int,
+    inputs: int,
+    matrix: np.ndarray,
+) -> None:
     """From the distinct entries to the whole matrix."""
-    inputs, units = mixed.shape[1], len(mixed) // len(last)
-    cut = units * inputs
-    for unit in range(units):
-        for line in range(inputs):
+    cut, pairs = units * inputs, np.empty(inputs, np.uint64)
+    for line in range(inputs):
+        for beside in range(inputs):
+            pairs[beside] = _pair(line, beside)
+        for unit in range(units):
             weight = unit * inputs + line
             for other in range(units):
                 sums, block = first[_pair(unit, other)], matrix[weight, other * inputs :]
                 for beside in range(inputs):
-                    block[beside] = sums[_pair(line, beside)]
-            for output in range(len(last)):
+                    block[beside] = sums[pairs[beside]]
+            for output in range(len(matrix) - cut):
                 value = mixed[output * units + unit, line]
                 matrix[weight, cut + output] = matrix[cut + output, weight] = value
-    for output in range(len(last)):
+    for output in range(len(matrix) - cut):
         copy_line(last[output], matrix[cut + output][cut:])
 
 

@@ -7,12 +7,22 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from lagwise.runtime.compiling import compiled, vectorised
+from lagwise.runtime.products import (
+    LEFT_LINES,
+    ONE,
+    RIGHT_LINES,
+    TWO,
+    VECTOR_LENGTH,
+    ZERO,
+    add_dots,
+    add_multiple,
+    copy_line,
+    multiply,
+    padded,
+)
 
-# OpenBLAS takes a product of up to so many multiplications on one thread, with its quickest code.
-SMALL_PRODUCT = 1_000_000
-MOST_ROWS, VECTOR_LENGTH = 256, 16
-# A plain number would turn the arithmetic to float64.
-ZERO, ONE, TWO = np.arange(3, dtype=np.float32)
+# So many rows of a network's inputs and neurons fit the processor's nearest cache.
+MOST_ROWS = 256
 
 
 def _lambert_fraction(last: int, dtype: type) -> list[tuple[np.floating, ...]]:
@@ -64,32 +74,38 @@ def evaluate(
 ) -> None:
     """Fills `loss` and `gradient`, which hold zeros. The rest is as in `NetworkObjective`."""
     (groups, members, _), inputs = weights.shape, columns.shape[1]
-    cut, height = units * inputs, members * units
-    tile = min(SMALL_PRODUCT // (height * inputs), MOST_ROWS)
-    tile = max(tile // VECTOR_LENGTH, 2) * VECTOR_LENGTH
-    room = np.empty((inputs + height + 1) * tile, np.float32)
-    # The first layers of a group's members, stacked, so that one product serves them all.
-    first, of_first = np.empty((members, cut), np.float32), np.empty((members, cut), np.float32)
+    cut, height, width = units * inputs, padded(units, LEFT_LINES), padded(inputs, RIGHT_LINES)
+    room = np.empty((width + height + 2) * MOST_ROWS, np.float32)
+    first = np.zeros((members, height, width), np.float32)
+    of_first = np.empty_like(first)
     for group in range(groups):
         own, of_own = weights[group], gradient[group]
+        of_first.fill(ZERO)
         for member in range(members):
-            copy_line(own[member], first[member])
-        for start in range(0, x.shape[1], tile):
-            truth = y[targets[group, 0], start : start + tile]
-            rows = len(truth)
-            lines = room[: (inputs + height + 1) * rows].reshape(-1, rows)
-            read, hidden, force = lines[:inputs], lines[inputs:-1], lines[-1]
-            for line in range(inputs):
-                copy_line(x[columns[group, line], start:], read[line])
-            np.dot(first.reshape(height, inputs), read, hidden)
+            for unit in range(units):
+                copy_line(own[member, unit * inputs :][:inputs], first[member, unit])
+        for start in range(0, x.shape[1], MOST_ROWS):
+            rows = min(x.shape[1] - start, MOST_ROWS)
+            length = padded(rows, VECTOR_LENGTH)
+            lines = room[: (width + height + 2) * length].reshape(-1, length)
+            read, hidden, truth, force = lines[:width], lines[width:-2], lines[-2], lines[-1]
+            # A row that only pads has no truth, and a line that only pads has no weights.
+            for row in range(rows, length):
+                truth[row] = np.nan
+                for line in range(width):
+                    read[line, row] = ZERO
+            copy_line(y[targets[group, 0], start:], truth)
+            for line in range(width):
+                copy_line(x[columns[group, min(line, inputs - 1)], start:], read[line])
             for member in range(members):
-                layer = hidden[member * units : (member + 1) * units]
-                loss[group, member] += forward(layer, own[member, cut:], truth, huber, force)
-                _backward(layer, own[member, cut:], force, of_own[member, cut:])
-            np.dot(hidden, read.T, of_first.reshape(height, inputs))
-            for member in range(members):
-                add_line(of_first[member], of_own[member])
+                layer, output = hidden[:units], own[member, cut:]
+                multiply(first[member], read, hidden)
+                loss[group, member] += forward(layer, output, truth, huber, force)
+                _backward(layer, output, force, of_own[member, cut:])
+                add_dots(hidden, read, length, of_first[member])
         for member in range(members):
+            for unit in range(units):
+                copy_line(of_first[member, unit, :inputs], of_own[member, unit * inputs :])
             penalty = _penalise(own[member], penalised, decay[group], count[group], of_own[member])
             loss[group, member] = (loss[group, member] + penalty) / count[group]
 
@@ -131,7 +147,7 @@ def forward(
             neuron[row] = _tanh(neuron[row])
             force[row] += weight * neuron[row]
     if len(layer) > neurons:
-        add_line(layer[neurons], force)
+        add_multiple(layer[neurons], ONE, force)
     total = ZERO
     for row in range(rows):
         residual = ZERO if np.isnan(truth[row]) else force[row]
@@ -188,17 +204,5 @@ def _tanh(z: np.float32) -> np.float32:
 
 @compiled
 def _clip(value: np.float32, limit: np.float32) -> np.float32:
-    return limit if value > limit else -limit if value < -limit else value
-
-
-# numba's own assignments to slices are several times slower than these loops.
-@compiled
-def copy_line(source: np.ndarray, destination: np.ndarray) -> None:
-    for place in range(len(destination)):
-        destination[place] = source[place]
-
-
-@compiled
-def add_line(source: np.ndarray, destination: np.ndarray) -> None:
-    for place in range(len(source)):
-        destination[place] += source[place]
+    value = limit if value > limit else value
+    return -limit if value < -limit else value

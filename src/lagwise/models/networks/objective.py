@@ -23,8 +23,8 @@ TILE_CELLS = 700_000
 TILE_ROWS = 2048
 # A further thread is worth waking for so many weights times rows.
 THREAD_WORK = 1_500_000
-# More restarts than this overflow the cache when stacked, and so each goes as a group of its own.
-MOST_STACKED = 32
+# Of more restarts than this, each goes as a group of its own, so that threads can share them.
+MOST_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class NetworkObjective(Objective):
         return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        if self._suits_kernel(weights) and weights.shape[1] > MOST_STACKED:
+        if self._suits_kernel(weights) and weights.shape[1] > MOST_TOGETHER:
             apart = self.take(torch.arange(len(weights)).repeat_interleave(weights.shape[1]))
             loss, gradient = apart.evaluate(weights.flatten(0, 1)[:, None])
             return loss.view(weights.shape[:2]), gradient.view(weights.shape)
@@ -131,7 +131,7 @@ class NetworkObjective(Objective):
         if layout.targets > 1:
             return super().curvature(weights, wanted)
         groups, chosen = wanted.nonzero()[:, 0], weights[wanted][:, None]
-        hessian = weights.new_zeros(len(groups), layout.size, layout.size)
+        hessian = weights.new_empty(len(groups), layout.size, layout.size)
         if self._suits_kernel(weights):
             from lagwise.models.networks.curvature_kernel import gauss_newton
 
@@ -143,7 +143,7 @@ class NetworkObjective(Objective):
                 hessian.numel() * self.rows // (8 * THREAD_WORK),
             )
         else:
-            self._add_gauss_newton(chosen, groups, hessian)
+            self._add_gauss_newton(chosen, groups, hessian.zero_())
         hessian.diagonal(dim1=1, dim2=2).add_(self._decays[groups])
         return hessian.mul_(2 / self.count[groups, None, None])
 
