@@ -2,7 +2,7 @@ _target_: lagwise.models.MLP
 neurons: 16
 weight_decay: auto
 skip: auto
-restarts: 3
+restarts: auto
 combine: average
 huber: auto
 validation:

@@ -61,11 +61,14 @@ class Thresholds:
     validation_series: int = 1500
     # and of so many origins for each of them,
     origins_per_series: int = 20
-    # or of so many in all if that is more. So many also calibrate the intervals.
+    # or of so many in all if that is more.
     validation_origins: int = 3000
     # Weights and scales are fitted to a sample of so many errors.
     max_errors_fitted: int = 30_000
-    # Validation fits get this share of the iterations, as the rest changes their errors little.
+    # Enough origins to give those calibrate the intervals, within these numbers. Each is replayed.
+    calibration_origins: tuple[int, int] = (1500, 3000)
+    # Validation fits get this share of the iterations, and of the cap on rows, as the rest changes
+    # their errors little.
     validation_effort: float = 0.7
 
     # --- Choosing settings ---
@@ -73,6 +76,8 @@ class Thresholds:
     trial_steps: int = 3
     # on so many rows, which also rank inputs and fit features,
     trial_rows: int = 10_000
+    # at so many of a fold's origins,
+    trial_origins: int = 6000
     # and with this share of the iterations.
     trial_effort: float = 0.35
     # A wider set of inputs, or doing without a group of them, must cut the error by this share.

@@ -74,7 +74,9 @@ class Inputs(Record, tag="inputs"):
         """Every column and every output's truth at these origins, standardised."""
         reader = self.normalisation.reader(panel, origins)
         scales = self.normalisation.scales(reader)
-        truth = self.output_scaling.apply(relative_truth(reader, scales, self.outputs))
+        truth = self.output_scaling.apply(
+            relative(panel.truth(origins, self.outputs), scales, self.outputs)
+        )
         return self.read(reader, scales, np.arange(len(self.columns))), truth
 
     def of_outputs(self, places: Sequence[int]) -> "Inputs":
@@ -105,9 +107,8 @@ class Inputs(Record, tag="inputs"):
         )
 
 
-def relative_truth(reader: Reader, scales: LocalScales, outputs: Sequence[Output]) -> np.ndarray:
-    """What came true, relative to each target's local scale."""
-    truth = reader.panel.truth(reader.origins, outputs)
+def relative(truth: np.ndarray, scales: LocalScales, outputs: Sequence[Output]) -> np.ndarray:
+    """Takes (origins, outputs) from the user's units to each target's local scale, in place."""
     for target, (places, _) in by_target(outputs).items():
         truth[:, places] = scales[target].from_units(truth[:, places])
     return truth

@@ -14,7 +14,7 @@ from lagwise.design.candidates import Candidates
 from lagwise.design.days import Days
 from lagwise.design.generated import Components, Generated
 from lagwise.design.holidays import Holidays
-from lagwise.design.inputs import Inputs, Normalisation, relative_truth
+from lagwise.design.inputs import Inputs, Normalisation, relative
 from lagwise.design.lags import Lags
 from lagwise.design.section import Section, read_sections
 from lagwise.design.traits import Traits
@@ -24,6 +24,7 @@ from lagwise.features.base import Column
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.scaling import CONSTANT_SPREAD, Scaling
 from lagwise.runtime.threads import in_threads
+from lagwise.sampling import sample
 from lagwise.thresholds import THRESHOLDS
 
 # With max_rows left open, training draws as many origins as these allow.
@@ -49,8 +50,8 @@ class Design:
     origins: Origins
 
 
-def most_rows(max_rows: int | None, columns: int) -> int:
-    return max_rows or min(AUTO_ROWS, AUTO_CELLS // columns)
+def most_rows(max_rows: int | None, columns: int, effort: float = 1.0) -> int:
+    return max_rows or min(round(effort * AUTO_ROWS), AUTO_CELLS // columns)
 
 
 def build_design(
@@ -60,6 +61,7 @@ def build_design(
     outputs: Sequence[Output],
     max_rows: int | None = None,
     seed: int = 0,
+    effort: float = 1.0,
 ) -> Design:
     history = candidates.history(panel)
     first = np.full_like(panel.lengths, history - 1)
@@ -68,16 +70,15 @@ def build_design(
         panel, candidates, normalisation, outputs, draw(most=THRESHOLDS.trial_rows), seed
     )
     width = sum(len(section.columns) for section in sections)
-    origins = draw(most=most_rows(max_rows, width))
+    origins = draw(most=most_rows(max_rows, width, effort))
 
     x, scaling = _matrix(panel, origins, normalisation, sections)
     y = _targets(panel, origins, normalisation, outputs)
     if len(panel.series) > 1:
         # Read series by series, which is far quicker. A column at a time needs no second matrix.
         order = panel.time_order(origins)
-        origins, y = origins[order], y[order]
-        for column in x.T:
-            column[:] = column[order]
+        origins = origins[order]
+        in_threads(lambda column: np.copyto(column, column.take(order)), [*x.T, *y.T])
     output_scaling = Scaling.learn(y)
     varies = scaling.spread > 0
     limits = _limits(x, sections, normalisation) if candidates.robust else None
@@ -96,7 +97,7 @@ def _sections(
     candidates: Candidates,
     normalisation: Normalisation,
     outputs: Sequence[Output],
-    sample: Origins,
+    drawn: Origins,
     seed: int,
 ) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
     """The sections, and for each output the columns that are offered and that are protected."""
@@ -114,7 +115,7 @@ def _sections(
 
     if candidates.families or candidates.pca is not None:
         offered = _add_generated(
-            sections, offered, panel, candidates, normalisation, outputs[0].target, sample, seed
+            sections, offered, panel, candidates, normalisation, outputs[0].target, drawn, seed
         )
     steps = [candidates.main_step(output) for output in outputs]
 
@@ -167,15 +168,15 @@ def _add_generated(
     candidates: Candidates,
     normalisation: Normalisation,
     target: str,
-    sample: Origins,
+    drawn: Origins,
     seed: int,
 ) -> list[list[int]]:
     """Append the families' sections and PCA's, and return what each output is then offered."""
     first_step = [Output(target, 1)]
-    reader = normalisation.reader(panel, sample)
-    truth = relative_truth(reader, normalisation.scales(reader), first_step)[:, 0]
+    reader = normalisation.reader(panel, drawn)
+    truth = relative(panel.truth(drawn, first_step), normalisation.scales(reader), first_step)[:, 0]
     observed = np.isfinite(truth) | (not np.isfinite(truth).any())
-    reader = normalisation.reader(panel, sample[observed])
+    reader = normalisation.reader(panel, drawn[observed])
     scales, truth = normalisation.scales(reader), np.nan_to_num(truth[observed])
     windows = candidates.feature_windows(panel, target)
     for family in candidates.families:
@@ -212,26 +213,32 @@ def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisa
 def _targets(
     panel: Panel, origins: Origins, normalisation: Normalisation, outputs: Sequence[Output]
 ) -> np.ndarray:
-    observed = np.isfinite(panel.truth(origins, outputs))
+    """Relative to their local scales, and laid out column by column."""
+
+    def read(part: Origins) -> tuple[np.ndarray, np.ndarray]:
+        reader, truth = normalisation.reader(panel, part), panel.truth(part, outputs)
+        return np.isfinite(truth), relative(truth, normalisation.scales(reader), outputs)
+
+    parts = in_threads(read, origins.chunks(max(CELLS_AT_ONCE // len(outputs), 256)))
+    observed, y = (
+        np.concatenate(own, out=np.empty((len(origins), len(outputs)), own[0].dtype, order="F"))
+        for own in zip(*parts, strict=True)
+    )
     for output, count in zip(outputs, observed.sum(axis=0), strict=True):
         if count < LEAST_TARGETS:
             raise LagwiseError(
                 f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
                 f"to train step {output.step}, and {count} were found after a whole window."
             )
-    reader = normalisation.reader(panel, origins)
-    y = relative_truth(reader, normalisation.scales(reader), outputs)
     for target, (places, _) in by_target(outputs).items():
-        size = np.abs(y[:, places])
-        if (
-            normalisation.levels[target].mode in ("divide", "standardise")
-            and np.isfinite(size).any()
-        ):
-            wild = size > THRESHOLDS.max_scaled_target * np.nanquantile(size, 0.99)
-            y[:, places] = np.where(wild, np.nan, y[:, places])
+        if normalisation.levels[target].mode in ("divide", "standardise"):
+            sizes = np.abs(y[np.ix_(sample(len(y), THRESHOLDS.trial_rows), places)])
+            usual = np.nanquantile(sizes, 0.99) if np.isfinite(sizes).any() else np.inf
+            for place in places:
+                y[np.abs(y[:, place]) > THRESHOLDS.max_scaled_target * usual, place] = np.nan
     # Where nearly every window was flat, all that can be learned is to stay at the level.
     flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
-    y[observed & flat] = 0.0
+    y[:, flat] = np.where(observed[:, flat], 0.0, y[:, flat])
     return y
 
 
@@ -248,14 +255,15 @@ def _matrix(
 
     size = max(CELLS_AT_ONCE // len(columns), 256)
     # A rough scaling first, so that single precision loses nothing to offsets or units.
-    rough = Scaling.learn(read(origins.sample(size)))
+    first = read(origins.sample(size))
+    rough = Scaling.learn(first)
     rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
     small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
     x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
 
     def fill(numbered: tuple[int, Origins]) -> tuple[np.ndarray, np.ndarray]:
         number, part = numbered
-        values = rough.apply(read(part))
+        values = rough.apply(first if len(origins) <= size else read(part))
         values[np.isnan(values)] = 0.0
         x[number * size : (number + 1) * size] = values
         return values.sum(axis=0), np.einsum("ij,ij->j", values, values)

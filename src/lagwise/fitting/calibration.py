@@ -50,7 +50,9 @@ class Validated:
         history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
         # A fresh panel holds no large arrays, which the final fit needs the room for.
         light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in folds]
-        thinned = [fold.thinned(THRESHOLDS.validation_origins // len(folds)) for fold in light]
+        enough = THRESHOLDS.max_errors_fitted // forecasts[0].shape[2]
+        origins = int(np.clip(enough, *THRESHOLDS.calibration_origins))
+        thinned = [fold.thinned(origins // len(folds)) for fold in light]
         horizons = horizons_in(folds, candidates.horizon)
         means, by_member = [], []
         for whole, thin, own, made in zip(light, thinned, members, forecasts, strict=True):

@@ -131,12 +131,15 @@ def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
     usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
     levels = {target: plan.levels(panel, target) for target in targets}
-    searched = THRESHOLDS.search_folds
+    searched = {
+        group: [fold.thinned(THRESHOLDS.trial_origins) for fold in own[: THRESHOLDS.search_folds]]
+        for group, own in usable.items()
+    }
     if any(usable.values()):
         context.monitor.begin("choosing")
     levels |= {
-        target: ranked_levels(context.for_targets([target]), own[:searched], panel, levels)
-        for group, own in usable.items()
+        target: ranked_levels(context.for_targets([target]), own, panel, levels)
+        for group, own in searched.items()
         for target in group
         if own
     }
@@ -144,7 +147,7 @@ def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     for group, own in usable.items():
         part = context.for_targets(group)
         if own:
-            part, methods, curve = defaults.validated_methods(part, own[:searched], panel, levels)
+            part, methods, curve = defaults.validated_methods(part, searched[group], panel, levels)
             part.monitor.begin("validating")
             choices.append(replace(_validate(part, own, methods), error_by_inputs=curve))
         else:

@@ -9,8 +9,11 @@ from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
 from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, decay_options, fit_validated
+from lagwise.runtime.threads import in_shares
 
 AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
+# A further thread is worth waking for so many rows over all tasks.
+THREAD_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,13 @@ class Linear(Model, tag="model.linear"):
         self.validation.check()
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        ridge = Ridge(problem)
-
         def fit_all(wanted: Sequence[tuple[Task, float]]) -> Program[list[Predictor]]:
-            return finished([ridge.solve(task, decay) for task, decay in wanted])
+            def solve(part: slice) -> list[Predictor]:
+                ridge = Ridge(problem)
+                return [ridge.solve(task, decay) for task, decay in wanted[part]]
+
+            shares = in_shares(solve, len(wanted), len(wanted) * len(problem.x) // THREAD_ROWS)
+            return finished([one for share in shares for one in share])
 
         decays = decay_options(self.weight_decay, AUTO_DECAYS)
         return fit_validated(problem, decays, fit_all, self.validation, training.seed)

@@ -54,8 +54,11 @@ class PopulationAdam(RoundOptimizer):
         weights, settings = state["weights"], self.defaults
         if self._minibatches is None:
             dealt = deal_rows(objective.rows, settings["batch"], settings["seed"])
-            used = [rows.to(weights.device) for rows in dealt[: int(self.iterations)]]
-            self._minibatches = in_threads(objective.minibatch, used)
+            used = dealt[: int(self.iterations)]
+            # One pass takes all rows, while each column is in the cache, and then it is cut up.
+            shuffled = objective.minibatch(torch.cat(used).to(weights.device))
+            runs = torch.arange(shuffled.rows, device=weights.device).split([*map(len, used)])
+            self._minibatches = in_threads(shuffled.minibatch, runs)
         steps = []
         for number in range(self.iteration, self.iteration + self.iterations_at_once):
             if number < self.iterations:

@@ -38,6 +38,11 @@ class Problem:
         """The same matrices with other `tasks`."""
         return replace(self, tasks=tuple(tasks))
 
+    def of_rows(self, rows: np.ndarray) -> "Problem":
+        """The same tasks on a copy of the `rows` in a list."""
+        tasks = (t if t.rows is None else replace(t, rows=t.rows[rows]) for t in self.tasks)
+        return Problem(self.x.T.take(rows, axis=1).T, self.y.T.take(rows, axis=1).T, tuple(tasks))
+
     def with_spare_columns(self, count: int) -> "Problem":
         """A copy whose x has `count` further columns of zeros."""
         x = np.zeros((len(self.x), self.x.shape[1] + count), dtype=self.x.dtype, order="F")

@@ -15,9 +15,9 @@ Result = TypeVar("Result")
 
 SHARED_CELLS = 16_000_000
 GATHERED_CELLS = 32_768
-# A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
-# subtracts those rows afterwards. That is cheaper than computing its own.
-OMITTED_SHARE = 0.05
+# A task with at most this share of unusable rows, or this many, reuses the Gram matrices of all
+# rows, and subtracts those rows afterwards. That is cheaper than computing its own.
+OMITTED_SHARE, OMITTED_ROWS = 0.05, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def _passes(
     sharing = []
     for number, task in enumerate(problem.tasks):
         usable = problem.usable(task)
-        if usable.mean() >= 1 - OMITTED_SHARE:
+        if (~usable).sum() <= max(OMITTED_SHARE * len(usable), min(OMITTED_ROWS, len(usable) / 3)):
             sharing.append(number)
         else:
             yield [number], usable, plan_for(int(usable.sum()), inputs)

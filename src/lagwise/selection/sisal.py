@@ -10,6 +10,7 @@ from lagwise.errors import LagwiseError, require_choice, require_integer, requir
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
+from lagwise.sampling import sample
 from lagwise.selection.base import Selector
 from lagwise.selection.resampling import (
     Bootstrap,
@@ -31,7 +32,7 @@ PAPER_ROWS = 1500
 PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
 # Enough for each of several steps under the defaults, where validation has the last word.
-STEP_RESAMPLES = 200
+STEP_RESAMPLES, STEP_ROWS = 50, 25_000
 MOST_CELLS = 250_000_000
 
 
@@ -98,6 +99,8 @@ class Sisal(Selector, tag="selector.sisal"):
         seed = training.seed if self.seed is None else self.seed
         brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
         most = STEP_RESAMPLES if brief else PAPER_RESAMPLES
+        if brief and len(problem.x) > STEP_ROWS:
+            problem = problem.of_rows(sample(len(problem.x), STEP_ROWS, seed))
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)

@@ -85,7 +85,9 @@ def _pipelines(
     """Each method's pipeline, and the seconds that its model took."""
     plan, normalisation = context.plan, alike[0].normalisation
     modelled, most = plan.modelled(outputs, panel.schema), plan.recipe.max_rows
-    design = build_design(panel, context.candidates, normalisation, modelled, most, plan.seed)
+    design = build_design(
+        panel, context.candidates, normalisation, modelled, most, plan.seed, context.training.effort
+    )
     models = [(one.model, one.width, one.inputs) for one in alike]
     selector = (type(plan.selector), plan.selector.get_params())
     settings = (selector, models, pilot.model, pilot.width, context.training)

@@ -17,6 +17,9 @@ AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
 WIDEST_HUBER = 0.3
 FEW_ROWS = 1600
+# Networks that see many rows end alike, so their average gains little. Under restarts="auto" they
+# see about so many rows together.
+RESTART_ROWS, MOST_RESTARTS = 100_000, 3
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class MLP(Model, tag="model.mlp"):
         weight_decay: The penalty on squared weights: likewise.
         skip: Whether a linear path joins the inputs to the output. "auto" has one unless a
             forecaster validates better without.
-        restarts: Random starts.
+        restarts: Random starts. "auto" gives three, and two or one beyond 40,000 rows.
         combine: The restarts give their "average", or their "best" member by training loss.
         huber: Errors beyond this many standard deviations count linearly. None squares them all.
             "auto", or "by_rows", sets the threshold from the number of rows.
@@ -38,7 +41,7 @@ class MLP(Model, tag="model.mlp"):
     neurons: int | Sequence[int] | str = 16
     weight_decay: float | Sequence[float] | str = "auto"
     skip: bool | str = "auto"
-    restarts: int = 3
+    restarts: int | str = "auto"
     combine: str = "average"
     huber: float | str | None = "auto"
     validation: Validation = field(default_factory=Validation)
@@ -46,7 +49,8 @@ class MLP(Model, tag="model.mlp"):
     def check(self) -> None:
         self._options()
         require_choice("model.skip", self.skip, ("auto", True, False))
-        require_integer("model.restarts", self.restarts, most=10_000)
+        if self.restarts != "auto":
+            require_integer("model.restarts", self.restarts, most=10_000)
         require_choice("model.combine", self.combine, ("average", "best"))
         if self.huber not in (None, "auto", "by_rows"):
             require_number("model.huber", self.huber, least=1e-6)
@@ -69,9 +73,10 @@ class MLP(Model, tag="model.mlp"):
             self.skip is not False,
             self._huber(training.rows or len(problem.x)),
         )
+        restarts = self.restarts_for(len(problem.x))
         build = partial(
             NetworkPopulation,
-            restarts=self.restarts,
+            restarts=restarts,
             skip=skip,
             combine=self.combine,
             huber=huber,
@@ -79,10 +84,16 @@ class MLP(Model, tag="model.mlp"):
         )
 
         def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
-            chunks = list(network_chunks(wanted, self.restarts, skip, optimizer))
+            chunks = list(network_chunks(wanted, restarts, skip, optimizer))
             return train_populations(problem, wanted, chunks, build, optimizer, training)
 
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+
+    def restarts_for(self, rows: int) -> int:
+        """How many random starts a network gets on so many training `rows`."""
+        if isinstance(self.restarts, str):
+            return min(max(round(RESTART_ROWS / rows), 1), MOST_RESTARTS)
+        return int(self.restarts)
 
     def _huber(self, rows: int) -> tuple[float | None, float]:
         """The threshold, and the weight of the errors against the decay.
@@ -110,7 +121,7 @@ class MultiOutputMLP(MLP, tag="model.multi_output"):
     """
 
     neurons: int | Sequence[int] | str = 64
-    restarts: int = 2
+    restarts: int | str = 2
 
     @property
     def multi_output(self) -> bool:
