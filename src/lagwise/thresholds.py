@@ -67,15 +67,18 @@ class Thresholds:
     max_errors_fitted: int = 30_000
     # Enough origins to give those calibrate the intervals, within these numbers. Each is replayed.
     calibration_origins: tuple[int, int] = (1500, 3000)
-    # Validation fits get this share of the iterations, and of the cap on rows, as the rest changes
-    # their errors little.
-    validation_effort: float = 0.7
+    # Validation fits get this share of the iterations, as the rest changes their errors little,
+    validation_effort: float = 0.5
+    # and so many rows, unless `max_rows` is set.
+    validation_rows: int = 70_000
 
     # --- Choosing settings ---
     # Settings are compared on so many of the steps,
     trial_steps: int = 3
     # on so many rows, which also rank inputs and fit features,
     trial_rows: int = 10_000
+    # or so many where a linear model will do;
+    linear_trial_rows: int = 4000
     # at so many of a fold's origins,
     trial_origins: int = 6000
     # and with this share of the iterations.
@@ -105,6 +108,8 @@ class Thresholds:
     round_up_from_size: int = 12
     # Many series need more inputs than one stretch of time shows.
     min_inputs_for_many_series: int = 17
+    # The copy of a model that ranks its inputs trains on at most so many rows.
+    pilot_rows: int = 50_000
     # An event in a smaller share of the rows is ranked as if it had this share.
     rare_event_share: float = 0.03
 

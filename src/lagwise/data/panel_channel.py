@@ -141,7 +141,7 @@ class PanelChannel:
 
     def values(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
         """A gap holds its estimate. Before the first value there is NaN."""
-        return self._shown(self._storage.filled_and_gaps[0].take(self._places(owner, index)))
+        return self._shown(self._storage.filled_and_gaps[0][self._places(owner, index)])
 
     def observed(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Values as recorded: NaN in a gap and past the end."""

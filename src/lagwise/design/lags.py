@@ -56,7 +56,7 @@ class Lags(Section, tag="section.lags"):
         )
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
-        result = np.empty((len(reader.origins), len(keep)))
+        result = np.empty((len(reader.origins), len(keep)), order="F")
         kinds = self._kinds[keep]
         for kind in np.unique(kinds):
             places = np.flatnonzero(kinds == kind)
@@ -86,4 +86,4 @@ def _read_alike(reader: Reader, source: str, terms: np.ndarray) -> np.ndarray:
     if stride == 1:
         return reader.means(source, terms[:, 0], terms[:, 1])
     lags = terms[:, :1] + np.arange(0, last - first + 1, stride)
-    return reader.values(source, lags.T.ravel()).reshape(-1, *lags.T.shape).mean(axis=1)
+    return reader.values(source, lags.T.ravel()).T.reshape(*lags.T.shape, -1).mean(axis=0).T

@@ -50,8 +50,8 @@ class Design:
     origins: Origins
 
 
-def most_rows(max_rows: int | None, columns: int, effort: float = 1.0) -> int:
-    return max_rows or min(round(effort * AUTO_ROWS), AUTO_CELLS // columns)
+def most_rows(max_rows: int | None, columns: int, auto_rows: int = AUTO_ROWS) -> int:
+    return max_rows or min(auto_rows, AUTO_CELLS // columns)
 
 
 def build_design(
@@ -61,7 +61,7 @@ def build_design(
     outputs: Sequence[Output],
     max_rows: int | None = None,
     seed: int = 0,
-    effort: float = 1.0,
+    auto_rows: int = AUTO_ROWS,
 ) -> Design:
     history = candidates.history(panel)
     first = np.full_like(panel.lengths, history - 1)
@@ -70,7 +70,7 @@ def build_design(
         panel, candidates, normalisation, outputs, draw(most=THRESHOLDS.trial_rows), seed
     )
     width = sum(len(section.columns) for section in sections)
-    origins = draw(most=most_rows(max_rows, width, effort))
+    origins = draw(most=most_rows(max_rows, width, auto_rows))
 
     x, scaling = _matrix(panel, origins, normalisation, sections)
     y = _targets(panel, origins, normalisation, outputs)

@@ -30,12 +30,12 @@ class Reader:
 
     def values(self, source: str, lags: np.ndarray) -> np.ndarray:
         """(origins, lags). A known column may be asked for lag 0, its next value, and beyond."""
-        index = self._now(source)[:, None] - (lags - 1)
-        if source in self.seasons and index.size and index.min() < 0:
-            repeated = index % self.seasons[source]
+        index = self._index(source, lags)
+        if source in self.seasons and (early := index.min(axis=1, initial=0) < 0).any():
+            repeated = index[early] % self.seasons[source]
             if self.strict:
-                repeated[repeated > self.panel.newest(source, self.origins)[:, None]] = -1
-            index = np.where(index < 0, repeated, index)
+                repeated[repeated > self.panel.newest(source, self.origins)[early, None]] = -1
+            index[early] = np.where(index[early] < 0, repeated, index[early])
         values = self.channel(source).values(self.origins.owner, self._available(source, index))
         if source in self.rolled:
             forecast = lags <= self.shift
@@ -44,9 +44,11 @@ class Reader:
 
     def means(self, source: str, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Means over lags `first` to `last`, of as many of them as the series has."""
-        sums, now = self.channel(source).sums(), self._now(source)[:, None]
-        newest = self._available(source, now - first + 1)
-        total, count = sums.between(self.origins.owner, now - last + 1, newest)
+        sums, newest = (
+            self.channel(source).sums(),
+            self._available(source, self._index(source, first)),
+        )
+        total, count = sums.between(self.origins.owner, self._index(source, last), newest)
         base = sums.base[self.origins.owner, None]
         if source in self.rolled:
             running = np.pad((self._rolled(source) - base).cumsum(axis=1), ((0, 0), (1, 0)))
@@ -73,8 +75,9 @@ class Reader:
     def channel(self, source: str) -> PanelChannel:
         return self.panel.channel(source, self.transforms.get(source, "none"))
 
-    def _now(self, source: str) -> np.ndarray:
-        return self.panel.newest(source, self.origins.later(self.shift))
+    def _index(self, source: str, lags: np.ndarray) -> np.ndarray:
+        """(origins, lags), laid out lag by lag: NumPy is slow along a short axis."""
+        return (self.panel.newest(source, self.origins.later(self.shift)) - (lags[:, None] - 1)).T
 
     def _available(self, source: str, index: np.ndarray) -> np.ndarray:
         if self.panel.specs[source].role == "known":

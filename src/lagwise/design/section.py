@@ -32,10 +32,10 @@ def read_sections(
     sections: Sequence[Section], reader: Reader, scales: LocalScales, keep: np.ndarray
 ) -> np.ndarray:
     """Read columns by their ascending numbers in the sections laid side by side."""
-    parts, start = [np.empty((len(reader.origins), 0))], 0
+    values, start = np.empty((len(reader.origins), len(keep)), order="F"), 0
     for section in sections:
-        own = keep[(keep >= start) & (keep < start + len(section.columns))] - start
-        if len(own):
-            parts.append(section.read(reader, scales, own))
+        own = slice(*np.searchsorted(keep, [start, start + len(section.columns)]))
+        if len(keep[own]):
+            values[:, own] = section.read(reader, scales, keep[own] - start)
         start += len(section.columns)
-    return np.hstack(parts)
+    return values

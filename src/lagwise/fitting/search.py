@@ -35,11 +35,11 @@ def ranked_levels(
         return options
     linear = replace(
         context,
-        plan=replace(plan, selector=Sisal(keep="best", repeats=2), model=LINEAR),
+        plan=replace(plan, selector=Sisal(keep="best", repeats=1), model=LINEAR),
         candidates=replace(context.candidates, plain_lags=True, families=(), pca=None),
     )
     methods = [SelectedMethod(LINEAR, own) for own in normalisations(context, levels)]
-    errors = validation_errors(methods, folds, screening(linear))
+    errors = validation_errors(methods, folds, screening(linear, THRESHOLDS.linear_trial_rows))
     ranked = [options[number] for number in np.argsort(errors, kind="stable")]
     if not plan.blended:
         return ranked[:1]
@@ -74,13 +74,13 @@ def leader(
     return context, best
 
 
-def screening(context: Context) -> Context:
+def screening(context: Context, rows: int = THRESHOLDS.trial_rows) -> Context:
     """A cheap stand-in: a few steps of each target, and no chain of DirRec models."""
     plan, steps, few = context.plan, THRESHOLDS.trial_steps, []
     for places, _ in by_target(context.outputs).values():
         picks = {int((number + 0.5) * len(places) / steps) for number in range(steps)}
         few += [context.outputs[place] for place in places[sorted(picks)]]
-    rows = min(plan.recipe.max_rows or THRESHOLDS.trial_rows, THRESHOLDS.trial_rows)
+    rows = min(plan.recipe.max_rows or rows, rows)
     strategy = "direct" if plan.strategy == "dirrec" else plan.strategy
     plan = replace(plan, strategy=strategy, recipe=replace(plan.recipe, max_rows=rows))
     return replace(context, plan=plan, outputs=tuple(few)).with_effort(THRESHOLDS.trial_effort)

@@ -166,7 +166,8 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
 
     @cached_property
     def _indexes(self) -> list[np.ndarray]:
-        present = np.append(self._kept, np.arange(len(self.inputs.columns), len(self.columns)))
+        forecasts = len(self.inputs.columns) + np.arange(len(self.inputs.outputs))
+        present = np.append(self._kept, forecasts)
         return [np.searchsorted(present, model.columns) for model in self.models]
 
 

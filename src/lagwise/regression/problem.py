@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lagwise.sampling import sample
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -38,8 +40,11 @@ class Problem:
         """The same matrices with other `tasks`."""
         return replace(self, tasks=tuple(tasks))
 
-    def of_rows(self, rows: np.ndarray) -> "Problem":
-        """The same tasks on a copy of the `rows` in a list."""
+    def sampled(self, most: int, seed: int = 0) -> "Problem":
+        """The same tasks on at `most` so many of the rows, which `seed` draws."""
+        if len(self.x) <= most:
+            return self
+        rows = sample(len(self.x), most, seed)
         tasks = (t if t.rows is None else replace(t, rows=t.rows[rows]) for t in self.tasks)
         return Problem(self.x.T.take(rows, axis=1).T, self.y.T.take(rows, axis=1).T, tuple(tasks))
 

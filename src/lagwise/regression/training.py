@@ -15,8 +15,7 @@ class Training:
         seed: Seeds all that is drawn at random.
         device: Where torch trains.
         precision: The bits of torch's numbers.
-        effort: For fits that are only compared, it scales a picked optimiser's iterations, and the
-            cap on rows.
+        effort: Scales a picked optimiser's iterations, for fits that are only compared.
         rows: The rows of the final fit. Settings that go by size use these in every fold, so that
             the model that is validated is the one that is saved. None takes the problem's own.
         note: Takes a warning for the user.

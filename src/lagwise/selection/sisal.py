@@ -10,7 +10,6 @@ from lagwise.errors import LagwiseError, require_choice, require_integer, requir
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
-from lagwise.sampling import sample
 from lagwise.selection.base import Selector
 from lagwise.selection.resampling import (
     Bootstrap,
@@ -99,8 +98,7 @@ class Sisal(Selector, tag="selector.sisal"):
         seed = training.seed if self.seed is None else self.seed
         brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
         most = STEP_RESAMPLES if brief else PAPER_RESAMPLES
-        if brief and len(problem.x) > STEP_ROWS:
-            problem = problem.of_rows(sample(len(problem.x), STEP_ROWS, seed))
+        problem = problem.sampled(STEP_ROWS, seed) if brief else problem
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)

@@ -6,7 +6,7 @@ from typing import Self
 
 from lagwise.data.panel import Output, Panel
 from lagwise.design.inputs import Normalisation
-from lagwise.design.matrix import build_design
+from lagwise.design.matrix import AUTO_ROWS, build_design
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Pipeline, Recursive, Stepwise
 from lagwise.members.base import Context, Method
@@ -85,9 +85,8 @@ def _pipelines(
     """Each method's pipeline, and the seconds that its model took."""
     plan, normalisation = context.plan, alike[0].normalisation
     modelled, most = plan.modelled(outputs, panel.schema), plan.recipe.max_rows
-    design = build_design(
-        panel, context.candidates, normalisation, modelled, most, plan.seed, context.training.effort
-    )
+    rows = AUTO_ROWS if context.final else THRESHOLDS.validation_rows
+    design = build_design(panel, context.candidates, normalisation, modelled, most, plan.seed, rows)
     models = [(one.model, one.width, one.inputs) for one in alike]
     selector = (type(plan.selector), plan.selector.get_params())
     settings = (selector, models, pilot.model, pilot.width, context.training)

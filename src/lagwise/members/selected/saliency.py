@@ -64,7 +64,8 @@ class Pilot:
         else:
             rank = by_permutation
         brief = replace(training, effort=THRESHOLDS.trial_effort, note=lambda message: None)
-        fitted = run(model.fit(problem.with_tasks(tasks), brief), train)
+        drawn = problem.with_tasks(tasks).sampled(THRESHOLDS.pilot_rows)
+        fitted = run(model.fit(drawn, brief), train)
         rows = sample(len(problem.x), THRESHOLDS.trial_rows)
 
         def ranked(number: int) -> np.ndarray:
