@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import subprocess
 import sys
 
@@ -235,18 +236,17 @@ if trainer.is_global_zero:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-def test_two_processes_reach_the_validation_loss_of_one(tmp_path):
+def test_two_processes_reach_the_validation_loss_of_one(tmp_path, monkeypatch):
     (tmp_path / "train.py").write_text(DISTRIBUTED)
     loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
 
-    def losses(devices):
-        command = [sys.executable, "train.py", str(devices)]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=loopback, capture_output=True, text=True, timeout=300
-        )
-        assert done.returncode == 0, done.stderr
-        return json.loads(next(line for line in done.stdout.splitlines() if line[:1] == "{"))
-
-    one, two = losses(1), losses(2)
+    command = [sys.executable, "train.py", "2"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=loopback, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    two = json.loads(next(line for line in done.stdout.splitlines() if line[:1] == "{"))
+    monkeypatch.setattr(sys, "argv", ["train.py", "1"])
+    one = runpy.run_path(str(tmp_path / "train.py"))["results"]
     assert one["adam"] < 0.3  # The linear start has about 0.5.
     assert two == pytest.approx(one, rel=0.1)

@@ -81,8 +81,6 @@ def loky():
 def ray_address(monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
-    monkeypatch.setenv("RAY_AUTH_MODE", "token")
-    monkeypatch.setenv("RAY_AUTH_TOKEN", os.urandom(32).hex())
     monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
     # Short, since it holds sockets. Workers start there too, away from the driver's files.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

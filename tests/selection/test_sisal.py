@@ -147,7 +147,7 @@ def test_bad_settings_are_named(setting):
         Sisal(**setting).fit(*table())
 
 
-@pytest.mark.parametrize(("lags", "most"), [("auto", 200), (6, 1000)])
+@pytest.mark.parametrize(("lags", "most"), [("auto", 50), (6, 1000)])
 def test_only_the_defaults_draw_fewer_resamples_than_the_papers(lags, most, monkeypatch):
     counts, eliminate = [], elimination.eliminate
 

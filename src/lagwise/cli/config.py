@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import partial, update_wrapper
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +57,15 @@ def compose(name: str, overrides: Sequence[str] = (), with_hydra: bool = False) 
         return hydra.compose(name, list(overrides), return_hydra_config=with_hydra)
 
 
-def over_defaults(cfg: DictConfig, defaults: DictConfig) -> DictConfig:
+@cache
+def default_config(name: str) -> tuple[dict[str, Any], list[str]]:
+    """A command's keys with their values, and its config groups. Composing them is slow."""
+    config: Any = OmegaConf.to_container(compose(name, with_hydra=True))
+    groups = config.pop("hydra")["runtime"]["choices"]
+    return config, list(groups)
+
+
+def over_defaults(cfg: DictConfig, defaults: dict[str, Any]) -> DictConfig:
     """The config with the keys that it lacks, as one that an earlier release saved does."""
 
     def merged(given: Any, default: Any) -> Any:
@@ -67,7 +75,7 @@ def over_defaults(cfg: DictConfig, defaults: DictConfig) -> DictConfig:
             return given
         return default | {key: merged(value, default.get(key)) for key, value in given.items()}
 
-    whole = merged(OmegaConf.to_container(cfg), OmegaConf.to_container(defaults))
+    whole = merged(OmegaConf.to_container(cfg), defaults)
     return DictConfig(whole, flags={"struct": True})
 
 
@@ -91,7 +99,7 @@ def launch(
     first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
     first = len(arguments) if first is None and is_sweep(arguments) else first or 0
     # A partial, since launchers pickle the task. Hydra reads its name and its module.
-    wrapped = update_wrapper(partial(_unannounced, task, compose(name)), _unannounced)
+    wrapped = update_wrapper(partial(_unannounced, task, default_config(name)[0]), _unannounced)
     saved, sys.argv = sys.argv, ["lagwise", *arguments[:first], *places, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
@@ -210,7 +218,9 @@ class _Refusal(BaseException):
     """Carries a LagwiseError past Hydra, which adds lines of its own to any Exception."""
 
 
-def _unannounced(task: Callable[[DictConfig], Any], defaults: DictConfig, cfg: DictConfig) -> Any:
+def _unannounced(
+    task: Callable[[DictConfig], Any], defaults: dict[str, Any], cfg: DictConfig
+) -> Any:
     """The jobs of a sweep keep their own failures: only one that cannot record it ends up here."""
     try:
         return task(over_defaults(cfg, defaults))

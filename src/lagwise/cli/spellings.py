@@ -84,9 +84,8 @@ def followable(message: str) -> str:
 @cache
 def _defaults(command: str) -> dict[str, Any]:
     """Each key of the command's config, and each choice among files, such as `model`."""
-    from omegaconf import OmegaConf
 
-    from lagwise.cli.config import compose
+    from lagwise.cli.config import default_config
 
     def flat(prefix: str, node: Any) -> Iterator[tuple[str, Any]]:
         for name, value in node.items():
@@ -95,8 +94,7 @@ def _defaults(command: str) -> dict[str, Any]:
             elif not name.startswith("_"):
                 yield prefix + name, value
 
-    config: Any = OmegaConf.to_container(compose(command, with_hydra=True))
-    groups = config.pop("hydra")["runtime"]["choices"]
+    config, groups = default_config(command)
     return dict(flat("", config)) | {name: "" for name in groups if "/" not in name}
 
 

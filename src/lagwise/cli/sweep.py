@@ -109,7 +109,8 @@ def _sweep_settings(
         for override in overrides
         if override.key_or_group.startswith(STEERING) and not override.is_sweep_override()
     ]
-    if not (steering or is_sweep(arguments)):
+    # Naming the run's folder is common, and composing is slow.
+    if not is_sweep(arguments) and all(line.startswith("hydra.run.") for line in steering):
         return None
     flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     flags.add_argument("--config-dir", "-cd")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import compose, over_defaults
+from lagwise.cli.config import compose, default_config, over_defaults
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
@@ -51,4 +51,4 @@ def _saved_config(folder: Path) -> DictConfig:
         and all(isinstance(cfg.get(part), DictConfig) for part in ("data", "model"))
     ):
         raise LagwiseError(f"Cannot resume: {path} is not the whole config of a run.")
-    return over_defaults(cfg, compose("train"))
+    return over_defaults(cfg, default_config("train")[0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -208,6 +209,7 @@ def _aligned(season: int, step: int, lookback: Lookback) -> range:
     ]
 
 
+@lru_cache(maxsize=256)
 def _own_history(name: str, lookback: Lookback, step: int) -> list[Term]:
     if lookback.dense:
         return _lags(name, range(1, lookback.window + 1), lookback)

@@ -48,12 +48,10 @@ class Lags(Section, tag="section.lags"):
     def of(cls, terms: Sequence[Term], static: Collection[str] = ()) -> "Lags":
         """The `static` sources have one value, so their columns name no lag."""
         numbers = np.array([term[1:] for term in terms], dtype=int).reshape(-1, 4)
-        return cls(
-            tuple(
-                Column(t.source, t.source, 0) if t.source in static else t.column() for t in terms
-            ),
-            numbers,
+        columns = (
+            Column(t.source, t.source, 0) if t.source in static else t.column() for t in terms
         )
+        return cls(tuple(columns), numbers)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         result = np.empty((len(reader.origins), len(keep)), order="F")
@@ -70,7 +68,9 @@ class Lags(Section, tag="section.lags"):
         """Equal for columns that one look-up can read together."""
         numbers: dict[tuple[object, ...], int] = {}
         kinds = []
-        for column, (first, last, stride, step) in zip(self.columns, self.terms, strict=True):
+        for column, (first, last, stride, step) in zip(
+            self.columns, self.terms.tolist(), strict=True
+        ):
             count = (last - first) // stride + 1
             key = (column.source, step, stride, count if stride > 1 else count > 1)
             kinds.append(numbers.setdefault(key, len(numbers)))
