@@ -7,7 +7,8 @@ import pytest
 from lagwise import Forecaster, LagwiseError
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, load_data
-from lagwise.data.dataset import build_dataset, conform
+from lagwise.data.dataset import build_dataset
+from lagwise.data.later_tables import conform
 
 
 def table(frequency="D", rows=60, zone=None):

@@ -181,3 +181,11 @@ def test_a_sweep_over_the_weight_decay_passes_through_the_default_estimator():
 def test_a_weight_decay_leaves_the_huber_loss_on(jobs):
     quick(horizon=1, model=MLP(weight_decay=0.5)).fit(autoregression({1: 0.7}, 200))
     assert {job.population.settings["huber"] for job in jobs} == {0.3}
+
+
+@pytest.mark.parametrize(
+    ("given", "rows", "restarts"),
+    [("auto", 5, 3), ("auto", 39_000, 3), ("auto", 41_000, 2), ("auto", 10**6, 1), (7, 10**6, 7)],
+)
+def test_many_rows_need_fewer_restarts_unless_they_are_given(given, rows, restarts):
+    assert MLP(restarts=given).restarts_for(rows) == restarts

@@ -158,3 +158,25 @@ def test_only_the_defaults_draw_fewer_resamples_than_the_papers(lags, most, monk
     monkeypatch.setattr(elimination, "eliminate", counted)
     Forecaster(3, lags=lags, model="linear").fit(autoregression({1: 0.8}, 90))
     assert max(counts) == most
+
+
+@pytest.mark.parametrize("resampling", ["bootstrap", "blocked"])
+def test_a_far_step_of_a_short_series_is_validated_on_its_own_newest_rows(resampling):
+    x = np.random.default_rng(0).normal(size=(90, 4))
+    y = np.where(np.arange(90) < 67, x[:, 2] + 0.3 * x[::-1, 0], np.nan)[:, None]
+    tasks, defaults = (Task(np.arange(4), 0),), Training(defaults=True)
+    (whole,), (cut,) = (
+        run(Sisal(resampling=resampling).select(Problem(x[:n], y[:n], tasks), None, defaults))
+        for n in (90, 67)
+    )
+    np.testing.assert_allclose(whole.validation_error, cut.validation_error)
+
+
+def test_a_sample_of_a_large_table_keeps_the_rows_of_a_step_that_has_few(monkeypatch):
+    monkeypatch.setattr("lagwise.selection.sisal.STEP_ROWS", 50)
+    x = np.random.default_rng(0).normal(size=(4000, 4))
+    y = np.column_stack([x[:, 1], np.where(np.arange(4000) < 30, x[:, 3], np.nan)])
+    problem = Problem(x, y, (Task(np.arange(4), 0), Task(np.arange(4), 1)))
+    found = run(Sisal().select(problem, None, Training(defaults=True)))
+    assert [one.columns.tolist() for one in found] == [[1], [3]]
+    assert len(problem.with_tasks(problem.tasks[:1]).sampled(50).x) == 50

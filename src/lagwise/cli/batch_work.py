@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from lagwise.data.dataset import conform, with_future
 from lagwise.data.ids import with_id_columns
+from lagwise.data.later_tables import conform, with_future
 from lagwise.data.panel import Panel
 from lagwise.data.reading.files import File, load
 from lagwise.data.schema import Schema

@@ -174,7 +174,8 @@ def fetch_pretrained(forecaster: "Forecaster") -> None:
 def load_data(cfg: DictConfig, **instead: Any) -> tuple["Dataset", float]:
     """The data, and how much of its tail is for testing. `instead` replaces keys of `data`."""
     from lagwise.data import builtin
-    from lagwise.data.dataset import build_dataset, with_future
+    from lagwise.data.dataset import build_dataset
+    from lagwise.data.later_tables import with_future
 
     columns = {name: plain(cfg, f"data.{name}") for name in ("path", "future", *COLUMNS, *GRID)}
     columns |= instead

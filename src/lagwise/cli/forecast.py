@@ -19,7 +19,8 @@ from lagwise.cli.folder import MODEL_FILE
 from lagwise.cli.output import require_formats, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
-from lagwise.data.dataset import Dataset, conform, with_future
+from lagwise.data.dataset import Dataset
+from lagwise.data.later_tables import conform, with_future
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, printable, require_flag, warn

@@ -7,23 +7,20 @@ from typing import Any
 import pandas as pd
 
 from lagwise.data.assembly import Part, assemble, from_first_values, require_same_clock
-from lagwise.data.future import merge_future
 from lagwise.data.grouping import grouped_rows
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
 from lagwise.data.ids import (
     Ids,
     id_places,
-    ids_under,
     merge_alike,
     read_ids,
-    require_all_or_none,
     respelling,
 )
 from lagwise.data.ignored import require_periods, without_ignored
 from lagwise.data.names import listing, match_name, quoted
 from lagwise.data.panel import Panel
-from lagwise.data.rates import chosen_placement, placement_under, shared_frequency
+from lagwise.data.rates import chosen_placement, shared_frequency
 from lagwise.data.reading.codes import require_codes
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
@@ -32,15 +29,15 @@ from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arro
 from lagwise.data.reading.options import Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
 from lagwise.data.running_totals import as_changes
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.time.clock import require_zone
-from lagwise.data.time.frequency import Frequency, parse_frequency
+from lagwise.data.time.frequency import parse_frequency
 from lagwise.data.time.merging import AGGREGATES
 from lagwise.data.time.placement import Placement
-from lagwise.data.timeline import Timeline, find_timeline, timeline_under
+from lagwise.data.timeline import Timeline, find_timeline
 from lagwise.errors import LagwiseError, require_choice, require_flag
 from lagwise.records import Record
 from lagwise.runtime.progress import begin_stage
@@ -237,11 +234,11 @@ def build_dataset(
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)
-    series = _assembled(schema, parts[0], parts[1:], main.notes, warnings)
+    series = assembled(schema, parts[0], parts[1:], main.notes, warnings)
     warnings += filter(None, [respelling(main, id_columns)])
     if schema.country is not None:
         warnings += missing_regional(schema.country, years_covered(Panel(schema, series))[-1])
-    return _described(schema, series, timelines[0], sources, warnings)
+    return described(schema, series, timelines[0], sources, warnings)
 
 
 def as_dataset(table: Table | Dataset, **columns: Any) -> Dataset:
@@ -249,90 +246,10 @@ def as_dataset(table: Table | Dataset, **columns: Any) -> Dataset:
     return table if isinstance(table, Dataset) else build_dataset(table, **columns)
 
 
-@releasing_arrow_memory()
-def conform(
-    schema: Schema, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
-) -> Dataset:
-    """Read a new table with the channels and the frequency of a training `schema`."""
-    begin_stage("reading")
-    warnings: list[str] = []
-    main, specs, ids, timeline = main_under(schema, table, reading, warnings)
-    offered = [source_under(schema, item, None, beside=True) for item in as_tables(extra)]
-    zone = (schema.zone or timeline.zone) if timeline.dated else None
-    groups = grouped_rows(main, timeline, ids, specs, zone, warnings)
-    if schema.time is None and schema.resampled and not timeline.dated:
-        placement = placement_under(schema, groups)
-    elif timeline.name is None:
-        placement = Placement(Frequency())
-    elif schema.time is None:
-        placement = Placement(shared_frequency(groups))
-    else:
-        placement = placement_under(schema, groups)
-
-    extras = []
-    for number in schema.extra_tables:
-        own = schema.of_table(number)
-        source = _claim(offered, [spec.source for spec in own])
-        own_ids, own_timeline = extra_under(schema, source, number, bool(ids.columns), main.notes)
-        require_same_clock(timeline, zone, own_timeline, main.notes)
-        own_groups = grouped_rows(
-            source, own_timeline, own_ids, own, own_timeline.zone or zone, warnings
-        )
-        rate = own[0].frequency or schema.frequency
-        places = id_places(source, schema.id_columns) if ids.columns else ()
-        extras.append(Part(own, own_groups, Placement(rate, schema.aggregate), places))
-    series = _assembled(schema, Part(specs, groups, placement), extras, main.notes, warnings)
-    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
-    return _described(schema, series, timeline, [main], warnings)
-
-
-def main_under(
-    schema: Schema, table: Table, reading: Mapping[str, Any] | None, warnings: list[str]
-) -> tuple[Source, list[ChannelSpec], Ids, Timeline]:
-    """A main table given after training, with its channels, its ids and its times."""
-    main = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
-    specs = schema.of_table(0)
-    if (marks := schema.ignored_by) and main.find(marks.source):
-        specs.append(marks)
-    elif marks:
-        warnings.append(f"There is no column {quoted(marks.source)}, so no period is ignored.")
-    ids = ids_under(main, schema)
-    require_all_or_none(ids, schema)
-    timeline = timeline_under(main, schema, ids)
-    if schema.ids and timeline.name:
-        ids = merge_alike(ids, timeline.ticks, main.notes)
-    values = [name for name in main.value_names if name not in (*timeline.columns, *ids.columns)]
-    if len(values) == 1 and main.anonymous and not main.find(specs[0].source):
-        main.columns[specs[0].source] = main.columns[values[0]]
-    if schema.frequency.dated and not timeline.dated and (timeline.name or len(values) > 1):
-        raise LagwiseError(f"The model needs dates, in a column such as {quoted(schema.time)}.")
-    return main, specs, ids, timeline
-
-
-def extra_under(
-    schema: Schema, source: Source, number: int, by_id: bool, notes: list[str]
-) -> tuple[Ids, Timeline]:
-    """The ids and the times of an extra table given after training."""
-    ids = ids_under(source, schema) if by_id else read_ids(source, ())
-    timeline = timeline_under(source, schema, ids, number)
-    if schema.ids and timeline.name:
-        ids = merge_alike(ids, timeline.ticks, notes)
-    return ids, timeline
-
-
-def with_future(
-    dataset: Dataset, future: Table, *, reading: Mapping[str, Any] | None = None
-) -> Dataset:
-    """The dataset with the known columns of `future` merged in. Values not given stay NaN."""
-    warnings = list(dataset.warnings)
-    source = source_under(dataset.schema, future, reading, beside=True)
-    series = merge_future(dataset.schema, dataset.series, source, dataset.row_order, warnings)
-    return replace(dataset, series=series, warnings=warnings)
-
-
-def _assembled(
+def assembled(
     schema: Schema, main: Part, extras: list[Part], notes: list[str], warnings: list[str]
 ) -> list[Series]:
+    """The series of all parts, as the schema's models read them."""
     series = assemble(schema, main, extras, warnings)
     if schema.cumulative:
         series = as_changes(schema, series, notes, warnings)
@@ -349,21 +266,6 @@ def as_tables(extra: object) -> list[Table]:
 
 def _names(given: object) -> tuple[str, ...]:
     return () if given is False else tuple(dict.fromkeys(map(column_name, as_list(given))))
-
-
-def source_under(
-    schema: Schema, table: Table, reading: Mapping[str, Any] | None, beside: bool = False
-) -> Source:
-    """A table given after training: the main one, or one `beside` it."""
-    if beside and reading and reading.get("layout") == "wide":
-        reading = {**reading, "layout": None}  # its columns are inputs, and no series to forecast
-    columns = tuple(spec.source for spec in schema.channels)
-    targets = tuple(schema.channel(name).source for name in schema.targets)
-    categories = tuple(spec.source for spec in schema.channels if spec.category is not None)
-    named = Named(
-        columns if beside else targets, (*schema.ids, *categories), (*columns, schema.time or "")
-    )
-    return Source(table, reading, schema.dayfirst, named, schema.missing)
 
 
 def _index_ids(main: Source, time: object, uses: list[Use]) -> list[str]:
@@ -427,25 +329,14 @@ def _completed(
     return uses
 
 
-def _claim(offered: list[Source], columns: list[str]) -> Source:
-    """Remove from `offered`, and return, the first extra table that has all these columns."""
-    for source in offered:
-        if all(source.find(column) for column in columns):
-            offered.remove(source)
-            return source
-    raise LagwiseError(
-        f"The model needs an extra table with {listing(dict.fromkeys(columns))}: "
-        "give it with data.extra."
-    )
-
-
-def _described(
+def described(
     schema: Schema,
     series: list[Series],
     timeline: Timeline,
     sources: list[Source],
     warnings: list[str],
 ) -> Dataset:
+    """With the notes and the warnings that sum up these series."""
     notes = [note for source in sources for note in source.notes]
     notes = list(dict.fromkeys(notes)) + describe(schema, series)
     return Dataset(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lagwise.data.assembly import require_same_clock
-from lagwise.data.dataset import Dataset, as_tables, extra_under, main_under, source_under
+from lagwise.data.dataset import Dataset, as_tables
 from lagwise.data.encoding import encoded_columns
 from lagwise.data.grouping import Groups, grouped_rows
 from lagwise.data.ids import (
@@ -21,6 +21,7 @@ from lagwise.data.ids import (
 )
 from lagwise.data.ignored import without_ignored
 from lagwise.data.joining import Joiner, after_last_rows
+from lagwise.data.later_tables import extra_under, main_under, source_under
 from lagwise.data.names import counted, listing, quoted
 from lagwise.data.reading.frames import releasing_arrow_memory
 from lagwise.data.running_totals import describe_resets

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset, with_future
+from lagwise.data.dataset import Dataset
+from lagwise.data.later_tables import with_future
 from lagwise.data.names import require_name
 from lagwise.data.panel import Output
 from lagwise.data.series import Series

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset, with_future
+from lagwise.data.dataset import Dataset
+from lagwise.data.later_tables import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table
 from lagwise.errors import naming_typos, require_integer, warn

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset, conform
+from lagwise.data.dataset import Dataset
+from lagwise.data.later_tables import conform
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.deprecated import state

@@ -92,6 +92,7 @@ class Head(BaseHead):
         self.selector = None if fitted is None else fitted.selector
         require_number("weight_decay", weight_decay)
         require_number("neurons", neurons)
+        require_number("restarts", restarts)
         if huber is not None:
             require_number("huber", huber, least=1e-6)
         self.model = MLP(neurons, float(weight_decay), skip, restarts, huber=huber)

@@ -40,11 +40,12 @@ class Problem:
         """The same matrices with other `tasks`."""
         return replace(self, tasks=tuple(tasks))
 
-    def sampled(self, most: int, seed: int = 0) -> "Problem":
-        """The same tasks on at `most` so many of the rows, which `seed` draws."""
-        if len(self.x) <= most:
+    def sampled(self, enough: int, seed: int = 0) -> "Problem":
+        """The same tasks on rows that `seed` draws, so that each can use about `enough` of them."""
+        if len(self.x) <= enough:
             return self
-        rows = sample(len(self.x), most, seed)
+        fewest = min(int(self.usable(task).sum()) for task in self.tasks)
+        rows = sample(len(self.x), enough * len(self.x) // max(fewest, 1), seed)
         tasks = (t if t.rows is None else replace(t, rows=t.rows[rows]) for t in self.tasks)
         return Problem(self.x.T.take(rows, axis=1).T, self.y.T.take(rows, axis=1).T, tuple(tasks))
 

@@ -15,9 +15,9 @@ Result = TypeVar("Result")
 
 SHARED_CELLS = 16_000_000
 GATHERED_CELLS = 32_768
-# A task with at most this share of unusable rows, or this many, reuses the Gram matrices of all
-# rows, and subtracts those rows afterwards. That is cheaper than computing its own.
-OMITTED_SHARE, OMITTED_ROWS = 0.05, 24
+# A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
+# subtracts those rows afterwards. That is cheaper than computing its own.
+OMITTED_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +39,20 @@ def for_each_task(
     problem: Problem,
     plan_for: Callable[[int, int], Folds | Bootstrap],
     work: Callable[[Grams], Result],
+    omitted_rows: int = 0,
 ) -> list[Result]:
-    """What `work` makes of each task's Grams. `plan_for(rows, inputs)` says how to resample."""
+    """What `work` makes of each task's Grams. `plan_for(rows, inputs)` says how to resample.
+
+    A task also shares the resamples of all rows if it lacks no more than `omitted_rows` of them.
+    """
     found: dict[int, Result] = {}
-    for numbers, rows, plan in _passes(problem, plan_for):
+    for numbers, rows, plan in _passes(problem, plan_for, omitted_rows):
         found.update(zip(numbers, _one_pass(problem, numbers, rows, plan, work), strict=True))
     return [found[number] for number in range(len(problem.tasks))]
 
 
 def _passes(
-    problem: Problem, plan_for: Callable[[int, int], Folds | Bootstrap]
+    problem: Problem, plan_for: Callable[[int, int], Folds | Bootstrap], omitted_rows: int
 ) -> Iterator[tuple[list[int], np.ndarray, Folds | Bootstrap]]:
     """The numbers of tasks that share Gram matrices, with the mask of their rows and their plan."""
     inputs = max(len(task.columns) for task in problem.tasks)
@@ -56,7 +60,7 @@ def _passes(
     sharing = []
     for number, task in enumerate(problem.tasks):
         usable = problem.usable(task)
-        if (~usable).sum() <= max(OMITTED_SHARE * len(usable), min(OMITTED_ROWS, len(usable) / 3)):
+        if (~usable).sum() <= max(OMITTED_SHARE * len(usable), omitted_rows):
             sharing.append(number)
         else:
             yield [number], usable, plan_for(int(usable.sum()), inputs)

@@ -32,6 +32,8 @@ PAPER_INPUTS = 20
 FEWEST_RESAMPLES = 20
 # Enough for each of several steps under the defaults, where validation has the last word.
 STEP_RESAMPLES, STEP_ROWS = 50, 25_000
+# Under the defaults, steps that lack up to so many rows of a short series share their folds.
+OMITTED_ROWS = 24
 MOST_CELLS = 250_000_000
 
 
@@ -101,7 +103,10 @@ class Sisal(Selector, tag="selector.sisal"):
         problem = problem.sampled(STEP_ROWS, seed) if brief else problem
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
-        pairs = zip(for_each_task(problem, plan_for, work), problem.tasks, strict=True)
+        # Far steps lack the newest rows, which only shuffled folds spread evenly.
+        shuffled = training.defaults and self.resampling == "cv"
+        omitted = min(OMITTED_ROWS, len(problem.x) // 3) if shuffled else 0
+        pairs = zip(for_each_task(problem, plan_for, work, omitted), problem.tasks, strict=True)
         return finished([self._choose(path, task.columns) for path, task in pairs])
 
     def widths(self) -> tuple[str | None, ...]:

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError, read_table
-from lagwise.data.dataset import build_dataset, conform
+from lagwise.data.dataset import build_dataset
+from lagwise.data.later_tables import conform
 
 MONTHS = pd.date_range("2020-01-01", periods=24, freq="MS")
 

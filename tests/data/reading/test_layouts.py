@@ -11,7 +11,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from lagwise import LagwiseError, read_table
-from lagwise.data.dataset import build_dataset, conform, with_future
+from lagwise.data.dataset import build_dataset
+from lagwise.data.later_tables import conform, with_future
 from workbooks import KINDS, write_workbook
 
 MONTHS = pd.date_range("2020-01-01", periods=12, freq="MS").strftime("%b").tolist()
