@@ -108,7 +108,7 @@ class Thresholds:
     round_up_from_size: int = 12
     # Many series need more inputs than one stretch of time shows.
     min_inputs_for_many_series: int = 17
-    # The copy of a model that ranks its inputs trains on about so many rows at most.
+    # The copy of a model that ranks its inputs trains on so many rows, times 1 plus its weight.
     pilot_rows: int = 50_000
     # An event in a smaller share of the rows is ranked as if it had this share.
     rare_event_share: float = 0.03

@@ -184,8 +184,14 @@ def test_a_weight_decay_leaves_the_huber_loss_on(jobs):
 
 
 @pytest.mark.parametrize(
-    ("given", "rows", "restarts"),
-    [("auto", 5, 3), ("auto", 39_000, 3), ("auto", 41_000, 2), ("auto", 10**6, 1), (7, 10**6, 7)],
+    ("given", "blend", "restarts"),
+    [("auto", False, [2]), ("auto", "auto", [1, 1]), (4, False, [4])],
 )
-def test_many_rows_need_fewer_restarts_unless_they_are_given(given, rows, restarts):
-    assert MLP(restarts=given).restarts_for(rows) == restarts
+def test_on_many_rows_a_network_gets_restarts_by_its_weight(given, blend, restarts, monkeypatch):
+    # So that these few rows count as many. The local models forecast a random walk as well.
+    monkeypatch.setattr("lagwise.models.networks.mlp.RESTART_ROWS", 250)
+    walk = np.random.default_rng(0).normal(size=300).cumsum()
+    forecaster = Forecaster(1, model=MLP(2, 1.0, restarts=given), recipe=Recipe(blend=blend))
+    members = forecaster.fit(walk).fitted_.members
+    networks = [one.pipelines[0].models[0].predictor for one in members if one.model == "mlp"]
+    assert [len(one.hidden_bias) // 2 for one in networks] == restarts

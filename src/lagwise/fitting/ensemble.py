@@ -49,7 +49,10 @@ class Choice:
     scores: Sequence[tuple[float, float]] = ()
 
     def final_fit(self, panel: Panel) -> list[Member]:
-        members = fit_members(self.methods, panel, replace(self.context, final=True))
+        weights = list(zip(self.methods, self.weights.tolist(), strict=True))
+        members = fit_members(
+            self.methods, panel, replace(self.context, final=True, weights=weights)
+        )
         for number, (error, seconds) in enumerate(self.scores):
             members[number] = replace(members[number].taking(seconds), validation_error=error)
         return _weighted(members, self.weights)

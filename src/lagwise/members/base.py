@@ -17,7 +17,7 @@ from lagwise.settings.plan import Plan
 
 @dataclass(frozen=True)
 class Context:
-    """All that a fit needs beside the data. Only the `final` fit is saved."""
+    """All that a fit needs beside the data. Only the `final` fit is saved, and has `weights`."""
 
     plan: Plan
     candidates: Candidates
@@ -25,6 +25,7 @@ class Context:
     training: Training
     monitor: Monitor
     final: bool = False
+    weights: Sequence[tuple["Method", float]] = ()
 
     @property
     def targets(self) -> list[str]:

@@ -20,6 +20,8 @@ class Training:
             the model that is validated is the one that is saved. None takes the problem's own.
         note: Takes a warning for the user.
         defaults: Whether a forecaster chooses the window and validates what is selected from it.
+        weight: What the model counts for in an ensemble's forecast, or 0 before that is known. On
+            many rows, only one that counts for much is worth the time of further restarts.
     """
 
     optimizer: Component | None = None
@@ -30,3 +32,4 @@ class Training:
     note: Callable[[str], None] = field(default=lambda message: None, compare=False, repr=False)
     rows: int | None = None
     defaults: bool = False
+    weight: float = 0.0

@@ -1,7 +1,7 @@
 """A regression model on selected inputs, as a member of the ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from lagwise.data.panel import Output, Panel
@@ -89,13 +89,13 @@ def _pipelines(
     design = build_design(panel, context.candidates, normalisation, modelled, most, plan.seed, rows)
     models = [(one.model, one.width, one.inputs) for one in alike]
     selector = (type(plan.selector), plan.selector.get_params())
-    settings = (selector, models, pilot.model, pilot.width, context.training)
+    weight = sum(weight for one, weight in context.weights if one in alike)
+    training = replace(context.training, weight=weight)
+    settings = (selector, models, pilot.model, pilot.width, training)
     train = JobRunner(design, plan.strategy, settings, context.monitor, context.final)
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
     needed = _needs_selection(alike, pilot, modelled[0], context)
-    fitted = fit(
-        design, plan.selector if needed else KeepAll(), models, pilot, context.training, train
-    )
+    fitted = fit(design, plan.selector if needed else KeepAll(), models, pilot, training, train)
     pipelines = (
         Recursive.of(outputs, design, steps)
         if plan.strategy == "recursive"

@@ -64,7 +64,9 @@ class Pilot:
         else:
             rank = by_permutation
         brief = replace(training, effort=THRESHOLDS.trial_effort, note=lambda message: None)
-        drawn = problem.with_tasks(tasks).sampled(THRESHOLDS.pilot_rows)
+        drawn = problem.with_tasks(tasks).sampled(
+            int(THRESHOLDS.pilot_rows * (1 + training.weight))
+        )
         fitted = run(model.fit(drawn, brief), train)
         rows = sample(len(problem.x), THRESHOLDS.trial_rows)
 

@@ -17,8 +17,8 @@ AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
 WIDEST_HUBER = 0.3
 FEW_ROWS = 1600
-# Networks that see many rows end alike, so their average gains little. Under restarts="auto" they
-# see about so many rows together.
+# Networks that see many rows end nearly alike. Under restarts="auto" they see about so many rows
+# together, times 1 plus their weight in the ensemble.
 RESTART_ROWS, MOST_RESTARTS = 100_000, 3
 
 
@@ -31,7 +31,7 @@ class MLP(Model, tag="model.mlp"):
         weight_decay: The penalty on squared weights: likewise.
         skip: Whether a linear path joins the inputs to the output. "auto" has one unless a
             forecaster validates better without.
-        restarts: Random starts. "auto" gives three, and two or one beyond 40,000 rows.
+        restarts: Random starts. "auto" gives three, and beyond 40,000 rows perhaps fewer.
         combine: The restarts give their "average", or their "best" member by training loss.
         huber: Errors beyond this many standard deviations count linearly. None squares them all.
             "auto", or "by_rows", sets the threshold from the number of rows.
@@ -73,7 +73,7 @@ class MLP(Model, tag="model.mlp"):
             self.skip is not False,
             self._huber(training.rows or len(problem.x)),
         )
-        restarts = self.restarts_for(len(problem.x))
+        restarts = self._restarts(len(problem.x), training.weight)
         build = partial(
             NetworkPopulation,
             restarts=restarts,
@@ -89,10 +89,9 @@ class MLP(Model, tag="model.mlp"):
 
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
 
-    def restarts_for(self, rows: int) -> int:
-        """How many random starts a network gets on so many training `rows`."""
+    def _restarts(self, rows: int, weight: float) -> int:
         if isinstance(self.restarts, str):
-            return min(max(round(RESTART_ROWS / rows), 1), MOST_RESTARTS)
+            return min(max(round(RESTART_ROWS * (1 + weight) / rows), 1), MOST_RESTARTS)
         return int(self.restarts)
 
     def _huber(self, rows: int) -> tuple[float | None, float]:
