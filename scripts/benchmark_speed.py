@@ -276,12 +276,17 @@ def short(folder: Path) -> None:
         models, y = (AutoETS(task.season), AutoTheta(task.season)), own["y"].to_numpy(float)
         return np.mean([model.forecast(y, task.horizon)["mean"] for model in models], axis=0)
 
-    times, errors = [], []
-    for method in (ours, theirs):
-        method(series[0])
-        began, forecasts = time.perf_counter(), [method(own) for own in series]
-        times.append((time.perf_counter() - began) / len(series))
-        errors.append(mase(task, past, ahead, forecasts))
+    # Loading the libraries is not timed. Only a fit with networks loads torch.
+    Forecaster(horizon=2).fit(load_laser()[:300])
+    ours(series[0]), theirs(series[0])
+    made, times = ([], []), np.zeros(2)
+    # They take turns, so that noise falls on both alike.
+    for own in series:
+        for number, method in enumerate((ours, theirs)):
+            began = time.perf_counter()
+            made[number].append(method(own))
+            times[number] += (time.perf_counter() - began) / len(series)
+    errors = [mase(task, past, ahead, forecasts) for forecasts in made]
     report("A short series, against statsforecast", *times, "MASE {:.3f}, {:.3f}.".format(*errors))
 
 
