@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from lagwise.cli import config, spellings
+from lagwise.cli import config
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, plain
 from lagwise.cli.main import USAGE, main
@@ -71,7 +71,7 @@ def test_a_new_key_has_a_flag(folder, monkeypatch):
     text = (conf / "forecast.yaml").read_text()
     (conf / "forecast.yaml").write_text(f"{text}  groups: null\nsums:\n  across: null\n")
     monkeypatch.setattr(config, "config_folder", lambda: conf)
-    monkeypatch.setattr(spellings, "_defaults", spellings.cache(spellings._defaults.__wrapped__))
+    monkeypatch.setattr(config, "default_config", config.default_config.__wrapped__)
     cfg = composed("forecast", "--groups", "[[état],[état,sales region]]", "--sums-across", "MS")
     assert plain(cfg, "data.groups") == [["état"], ["état", "sales region"]]
     assert cfg.sums.across == "MS"

@@ -7,7 +7,6 @@ import re
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
-from functools import cache
 from typing import Any
 
 from lagwise.cli.arguments import LIST_KEYS, TEXT_KEYS, exists, is_list, is_sweep, quote, split_list
@@ -81,7 +80,6 @@ def followable(message: str) -> str:
     return message + f" To set {' or '.join(settled)}, train again." * bool(settled)
 
 
-@cache
 def _defaults(command: str) -> dict[str, Any]:
     """Each key of the command's config, and each choice among files, such as `model`."""
 
