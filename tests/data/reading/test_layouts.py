@@ -191,6 +191,8 @@ BODY = "2024-01-01,1.5,7\n2024-01-02,2.5,8\n2024-01-03,3.5,9\n2024-01-04,4.5,6\n
         ("Export\n,load,wind\n,Counter,Analog\nyyyy-MM-dd,kWh,m/s\n", "Skipped 3 rows"),
         ("date,load\n", "one name short"),
         ("date,load,wind\n10:52,9.5,1\n", "'10:52' in place of a date"),
+        ("date,load,wind\n10:52 Uhr,9.5,1\n", "'10:52 Uhr' in place of a date"),
+        ("date,load,wind\n10:52 МСК,9.5,1\n", "'10:52 МСК' in place of a date"),
     ],
 )
 def test_what_lies_above_the_first_row(saved, above, note):

@@ -89,6 +89,10 @@ def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
     """Which cells match as a whole, in any case."""
+    # The letters of all scripts take milliseconds to compile, and most columns need only ASCII.
+    plain = pattern.replace(r"\pL", "[a-z]").replace(r"\PL", "[^a-z]")
+    if plain != pattern and _all_ascii(cells):
+        pattern = plain
     return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
 
 
@@ -119,6 +123,10 @@ def tidy_text(cells: Cells) -> Cells:
 
 def plain_digits(cells: Cells) -> Cells:
     """Full-width digits and no-break spaces in their plain forms."""
-    if pc.all(pc.string_is_ascii(cells)).as_py():
+    if _all_ascii(cells):
         return cells
     return map_distinct(cells, lambda text: unicodedata.normalize("NFKC", text))
+
+
+def _all_ascii(cells: Cells) -> bool:
+    return bool(pc.all(pc.string_is_ascii(cells), min_count=0).as_py())

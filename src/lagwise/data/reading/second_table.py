@@ -11,9 +11,7 @@ from lagwise.data.reading.options import ReadOptions
 
 _MOST_HEADINGS = 200
 # Digits, and no word: a quick test that most rows of data pass.
-_FIGURES = r"[^\pL]*\d[^\pL]*(?:\pL[^\pL]+)*\pL?"
-# Nearly all of those, by a pattern that is far quicker to compile.
-_NO_LETTERS = r"[ -@]*\d[ -@]*"
+_FIGURES = r"\PL*\d\PL*(?:\pL\PL+)*\pL?"
 
 
 def second_table(
@@ -26,10 +24,7 @@ def second_table(
     rows = np.arange(len(body[0]))
     for place in dict.fromkeys([key, *range(len(body))]):
         cells = body[place].take(rows)
-        figures = matches(cells, _NO_LETTERS)
-        if not figures.all():
-            figures = matches(cells, _FIGURES)
-        rows = rows[~figures | to_mask(pc.equal(cells, names[place]))]
+        rows = rows[~matches(cells, _FIGURES) | to_mask(pc.equal(cells, names[place]))]
     rows = rows[:_MOST_HEADINGS]
     kinds = cell_kinds([cells.take(rows) for cells in body], options)
     wordy = {int(row): own for row, own in zip(rows, kinds, strict=True) if DATE not in own}

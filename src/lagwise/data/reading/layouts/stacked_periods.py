@@ -15,7 +15,6 @@ _PERIODS = {
     "quarters": rf"{YEAR}\W?q[1-4]|q[1-4]\W?{YEAR}",
     "months": rf"{YEAR}(?:[-/m]\d\d?|\Wm\d\d?|\W\pL{{3,}})|(?:\pL{{3,}}\W|\d\d?[-/]){YEAR}",
 }
-_DAY = r"\d+\W\d+\W\d+.*"
 
 
 def stacked_periods(table: pd.DataFrame, named: Named) -> Rearranged:
@@ -23,9 +22,7 @@ def stacked_periods(table: pd.DataFrame, named: Named) -> Rearranged:
         if table[name].dtype.kind not in "OU":
             continue
         some = glance(table[name])
-        # A pattern of any letters is slow to compile, so quicker ones go first.
-        fitting = (matches(some, one).all() for one in (f".*{YEAR}.*", "|".join(_PERIODS.values())))
-        if not len(some) or matches(some, _DAY).any() or not all(fitting):
+        if not len(some) or not matches(some, "|".join(_PERIODS.values())).all():
             continue
         cells = as_cells(table[name])
         rows = {period: matches(cells, pattern) for period, pattern in _PERIODS.items()}

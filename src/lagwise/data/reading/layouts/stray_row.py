@@ -9,12 +9,12 @@ from lagwise.data.reading.layouts.melting import Rearranged, date_columns
 from lagwise.data.reading.options import Named
 
 # A time of day or words. Other digits may be a mistyped date, which is for the user to correct.
-_NO_DATE = rf"(?:{CLOCK})(?: [^\s\d]+)?|\D+"
+_NO_DATE = rf"(?:{CLOCK})(?: \pL+)?|\D+"
 
 
 def stray_row(table: pd.DataFrame, named: Named) -> Rearranged:
     dated = date_columns(table)
-    if len(dated) != 1 or table[dated[0]].dtype.kind == "M":
+    if len(dated) != 1:
         return None
     first = as_cells(table[dated[0]].iloc[:1])
     if not matches(first, _NO_DATE)[0] or is_missing(first)[0]:
