@@ -75,7 +75,7 @@ class Thresholds:
     # --- Choosing settings ---
     # Settings are compared on so many of the steps,
     trial_steps: int = 3
-    # on so many rows, which also rank inputs and fit features,
+    # on so many rows, which also rank inputs, fit features and find the usual size of a target,
     trial_rows: int = 10_000
     # or so many where a linear model will do;
     linear_trial_rows: int = 4000

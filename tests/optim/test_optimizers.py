@@ -164,7 +164,7 @@ def test_the_compiled_adam_follows_torchs_in_float64():
 
 def test_the_compiled_lbfgs_follows_torchs(monkeypatch):
     def trained(compiled):
-        monkeypatch.setattr("lagwise.optim.lbfgs._suits_kernel", lambda weights: compiled)
+        monkeypatch.setattr("lagwise.optim.lbfgs.suits_kernel", lambda weights: compiled)
         training = Training(LBFGS(25, history=5), precision=64)
         return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
 

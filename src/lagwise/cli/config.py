@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cache, partial, update_wrapper
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -57,12 +57,17 @@ def compose(name: str, overrides: Sequence[str] = (), with_hydra: bool = False) 
         return hydra.compose(name, list(overrides), return_hydra_config=with_hydra)
 
 
+class DefaultConfig(NamedTuple):
+    values: dict[str, Any]
+    groups: list[str]
+
+
 @cache
-def default_config(name: str) -> tuple[dict[str, Any], list[str]]:
+def default_config(name: str) -> DefaultConfig:
     """A command's keys with their values, and its config groups. Composing them is slow."""
     config: Any = OmegaConf.to_container(compose(name, with_hydra=True))
     groups = config.pop("hydra")["runtime"]["choices"]
-    return config, list(groups)
+    return DefaultConfig(config, list(groups))
 
 
 def over_defaults(cfg: DictConfig, defaults: dict[str, Any]) -> DictConfig:
@@ -99,7 +104,7 @@ def launch(
     first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
     first = len(arguments) if first is None and is_sweep(arguments) else first or 0
     # A partial, since launchers pickle the task. Hydra reads its name and its module.
-    wrapped = update_wrapper(partial(_unannounced, task, default_config(name)[0]), _unannounced)
+    wrapped = update_wrapper(partial(_unannounced, task, default_config(name).values), _unannounced)
     saved, sys.argv = sys.argv, ["lagwise", *arguments[:first], *places, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:

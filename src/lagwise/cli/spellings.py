@@ -82,7 +82,6 @@ def followable(message: str) -> str:
 
 def _defaults(command: str) -> dict[str, Any]:
     """Each key of the command's config, and each choice among files, such as `model`."""
-
     from lagwise.cli.config import default_config
 
     def flat(prefix: str, node: Any) -> Iterator[tuple[str, Any]]:

@@ -51,4 +51,4 @@ def _saved_config(folder: Path) -> DictConfig:
         and all(isinstance(cfg.get(part), DictConfig) for part in ("data", "model"))
     ):
         raise LagwiseError(f"Cannot resume: {path} is not the whole config of a run.")
-    return over_defaults(cfg, default_config("train")[0])
+    return over_defaults(cfg, default_config("train").values)

@@ -210,9 +210,9 @@ def _aligned(season: int, step: int, lookback: Lookback) -> range:
 
 
 @lru_cache(maxsize=256)
-def _own_history(name: str, lookback: Lookback, step: int) -> list[Term]:
+def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
     if lookback.dense:
-        return _lags(name, range(1, lookback.window + 1), lookback)
+        return tuple(_lags(name, range(1, lookback.window + 1), lookback))
     every = lookback.window <= THRESHOLDS.max_dense_window and (
         not lookback.seasons or lookback.season < THRESHOLDS.recent_lags
     )
@@ -228,7 +228,7 @@ def _own_history(name: str, lookback: Lookback, step: int) -> list[Term]:
             means.append(Term(name, season + 1, season + lookback.season))
         if len(aligned) > 2:
             means.append(Term(name, aligned[0], aligned[-1], season))
-    return _lags(name, lags, lookback) + means
+    return (*_lags(name, lags, lookback), *means)
 
 
 def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> list[Term]:

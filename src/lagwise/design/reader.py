@@ -44,10 +44,8 @@ class Reader:
 
     def means(self, source: str, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Means over lags `first` to `last`, of as many of them as the series has."""
-        sums, newest = (
-            self.channel(source).sums(),
-            self._available(source, self._index(source, first)),
-        )
+        sums = self.channel(source).sums()
+        newest = self._available(source, self._index(source, first))
         total, count = sums.between(self.origins.owner, self._index(source, last), newest)
         base = sums.base[self.origins.owner, None]
         if source in self.rolled:

@@ -7,6 +7,7 @@ from lagwise.runtime.products import (
     LEFT_LINES,
     ONE,
     RIGHT_LINES,
+    VECTOR_LENGTH,
     ZERO,
     add_dots,
     add_multiple,
@@ -15,6 +16,8 @@ from lagwise.runtime.products import (
 
 # So many columns of the factor are found at once.
 PANEL = 2 * LEFT_LINES
+# The factor's lines are short, so they are padded to half a vector.
+SHORT_VECTOR = VECTOR_LENGTH // 2
 
 
 @compiled
@@ -28,7 +31,7 @@ def solve_damped(
     """Fills these `numbers` of the `solutions`, but for systems that rounding left indefinite."""
     size = sides.shape[1]
     # The right side is the factor's last line, which so takes the forward substitution with it.
-    lower = np.empty((size + PANEL + RIGHT_LINES, padded(size, 8)), np.float32)
+    lower = np.empty((size + PANEL + RIGHT_LINES, padded(size, SHORT_VECTOR)), np.float32)
     panel = np.empty((PANEL, size + RIGHT_LINES), np.float32)
     for number in numbers:
         if _factorise(systems[number], damping[number], sides[number], lower, panel):
@@ -48,7 +51,7 @@ def _factorise(
         below = size + 1 - start
         panel.fill(ZERO)
         rest = lower[start : start + padded(below, RIGHT_LINES)]
-        add_dots(lower[start : start + PANEL], rest, padded(start, 8), panel)
+        add_dots(lower[start : start + PANEL], rest, padded(start, SHORT_VECTOR), panel)
         for place in range(min(PANEL, size - start)):
             column, given = panel[place, :below], system[start + place, start:]
             for line in range(below - 1):

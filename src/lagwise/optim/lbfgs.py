@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lagwise.optim import lbfgs_kernel
-from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
 
 SUFFICIENT_DECREASE = 1e-4
 STILL_STEEP = 0.9
@@ -74,7 +74,7 @@ class PopulationLBFGS(RoundOptimizer):
         self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
     ) -> None:
         """Remember the move, and give a new direction to the members that `accepted` theirs."""
-        if _suits_kernel(move):
+        if suits_kernel(move):
             names = ("gradient", "moves", "changes", "scale", "direction")
             state.update({name: state[name].contiguous() for name in names})
             tensors = (accepted, move, change, *(state[name] for name in names))
@@ -118,7 +118,3 @@ class PopulationLBFGS(RoundOptimizer):
         uphill = middle.add_(second @ moves)
         descends = dot(uphill, gradient)[..., None] > 0
         return torch.where(descends, uphill, scale * gradient)[..., 0, :].neg_()
-
-
-def _suits_kernel(weights: Tensor) -> bool:
-    return weights.is_cpu and weights.dtype == torch.float32

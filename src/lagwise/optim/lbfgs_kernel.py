@@ -3,6 +3,7 @@
 import numpy as np
 
 from lagwise.runtime.compiling import vectorised
+from lagwise.runtime.products import add_multiple
 
 
 @vectorised
@@ -31,8 +32,8 @@ def turn(
             curvature, squared = _dot(move[own], change[own]), _dot(change[own], change[own])
             least = least_cosine * np.sqrt(squared * _dot(move[own], move[own]))
             if curvature > least and squared > tiny:
-                _add(move[own], 1 / np.sqrt(curvature), moves[own][slot])
-                _add(change[own], 1 / np.sqrt(curvature), changes[own][slot])
+                add_multiple(move[own], 1 / np.sqrt(curvature), moves[own][slot])
+                add_multiple(change[own], 1 / np.sqrt(curvature), changes[own][slot])
                 scale[own] = curvature / squared
             _two_loops(
                 gradient[own], moves[own], changes[own], scale[own], iteration, direction[own]
@@ -56,12 +57,12 @@ def _two_loops(
     for number in range(iteration, oldest - 1, -1):
         slot = number % history
         shares[slot] = _dot(moves[slot], direction)
-        _add(changes[slot], -shares[slot], direction)
+        add_multiple(changes[slot], -shares[slot], direction)
     for place in range(len(direction)):
         direction[place] *= scale
     for number in range(oldest, iteration + 1):
         slot = number % history
-        _add(moves[slot], shares[slot] - _dot(changes[slot], direction), direction)
+        add_multiple(moves[slot], shares[slot] - _dot(changes[slot], direction), direction)
     if not _dot(direction, gradient) < 0:
         for place in range(len(direction)):
             direction[place] = -scale * gradient[place]
@@ -73,9 +74,3 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
     for place in range(len(left)):
         total += left[place] * right[place]
     return total
-
-
-@vectorised
-def _add(source: np.ndarray, factor: float, destination: np.ndarray) -> None:
-    for place in range(len(source)):
-        destination[place] += factor * source[place]

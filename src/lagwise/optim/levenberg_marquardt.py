@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lagwise.optim.cholesky import solve_or_zero
 from lagwise.optim.objective import Objective
-from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
 from lagwise.runtime.threads import in_shares
 
 FIRST_DAMPING = 1.0
@@ -76,7 +76,7 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
     def _solve(self, state: dict[str, Tensor]) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""
         active, move = state["active"], state["weights"].new_zeros(state["weights"].shape)
-        if move.is_cpu and move.dtype == torch.float32:
+        if suits_kernel(move):
             from lagwise.optim.cholesky_kernel import solve_damped
 
             tensors = state["hessian"], state["damping"], -state["gradient"], move

@@ -154,3 +154,8 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Each member's inner product."""
     return (a * b).sum(dim=-1)
+
+
+def suits_kernel(weights: Tensor) -> bool:
+    """Whether the compiled loops can take the place of torch's operations."""
+    return weights.is_cpu and weights.dtype == torch.float32

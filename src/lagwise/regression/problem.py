@@ -46,6 +46,8 @@ class Problem:
             return self
         fewest = min(int(self.usable(task).sum()) for task in self.tasks)
         rows = sample(len(self.x), enough * len(self.x) // max(fewest, 1), seed)
+        if len(rows) == len(self.x):
+            return self
         tasks = (t if t.rows is None else replace(t, rows=t.rows[rows]) for t in self.tasks)
         return Problem(self.x.T.take(rows, axis=1).T, self.y.T.take(rows, axis=1).T, tuple(tasks))
 

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from lagwise.models.networks import kernel
 from lagwise.optim.objective import BETAS, EPSILON, AdamStep, Objective
+from lagwise.optim.rounds import suits_kernel
 from lagwise.runtime.threads import in_shares
 
 TILE_CELLS = 700_000
@@ -167,7 +168,7 @@ class NetworkObjective(Objective):
         return torch.from_numpy(np.vstack(in_shares(descend, len(weights), work // THREAD_WORK)))
 
     def _suits_kernel(self, weights: Tensor) -> bool:
-        return weights.is_cpu and weights.dtype == torch.float32 and self.layout.targets == 1
+        return suits_kernel(weights) and self.layout.targets == 1
 
     @cached_property
     def _arrays(self) -> tuple[list[np.ndarray], list[Any]]:
