@@ -184,12 +184,17 @@ def test_a_weight_decay_leaves_the_huber_loss_on(jobs):
 
 
 @pytest.mark.parametrize(
-    ("given", "blend", "restarts"),
-    [("auto", False, [2]), ("auto", "auto", [1, 1]), (4, False, [4])],
+    ("given", "blend", "many", "restarts"),
+    [
+        ("auto", False, 250, [2]),
+        ("auto", "auto", 250, [1, 1]),
+        (4, False, 250, [4]),
+        ("auto", False, 10**5, [3]),
+    ],
 )
-def test_on_many_rows_a_network_gets_restarts_by_its_weight(given, blend, restarts, monkeypatch):
-    # So that these few rows count as many. The local models forecast a random walk as well.
-    monkeypatch.setattr("lagwise.models.networks.mlp.RESTART_ROWS", 250)
+def test_a_network_gets_restarts_by_its_rows_and_weight(given, blend, many, restarts, monkeypatch):
+    # At 250, these few rows count as many. The local models forecast a random walk as well.
+    monkeypatch.setattr("lagwise.models.networks.mlp.RESTART_ROWS", many)
     walk = np.random.default_rng(0).normal(size=300).cumsum()
     forecaster = Forecaster(1, model=MLP(2, 1.0, restarts=given), recipe=Recipe(blend=blend))
     members = forecaster.fit(walk).fitted_.members

@@ -17,7 +17,10 @@ from lagwise.settings.plan import Plan
 
 @dataclass(frozen=True)
 class Context:
-    """All that a fit needs beside the data. Only the `final` fit is saved, and has `weights`."""
+    """All that a fit needs beside the data. Only the `final` fit is saved.
+
+    `weights` gives each method's weight in the ensemble, once validation has settled it.
+    """
 
     plan: Plan
     candidates: Candidates

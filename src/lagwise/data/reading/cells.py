@@ -88,7 +88,7 @@ def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
-    """Which cells match as a whole, in any case."""
+    r"""Which cells match as a whole, in any case. Keep `\pL` and `\PL` out of square brackets."""
     # The letters of all scripts take milliseconds to compile, and most columns need only ASCII.
     plain = pattern.replace(r"\pL", "[a-z]").replace(r"\PL", "[^a-z]")
     if plain != pattern and _all_ascii(cells):
