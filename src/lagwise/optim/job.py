@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from lagwise.optim.adam import deal_rows
 from lagwise.optim.objective import Objective
@@ -57,22 +56,11 @@ class PopulationJob(Job):
 
     @torch.no_grad()
     def advance(self) -> None:
-        weights, optimizer = self.population.weights, self._torch_optimizer
+        optimizer = self._torch_optimizer
         running = optimizer.running
         objective = self.objective if running is None else self.objective.take(running)
-
-        def closure() -> Tensor:
-            if running is None:
-                losses, weights.grad = objective.evaluate(weights.detach())
-            else:
-                losses, gradient = objective.evaluate(weights.detach()[running])
-                weights.grad = torch.zeros_like(weights).index_copy_(0, running, gradient)
-            return losses
-
-        self.losses, self.iteration = (
-            optimizer.step(closure, objective).clone(),
-            optimizer.iteration,
-        )
+        self.losses = optimizer.step(objective=objective).clone()
+        self.iteration = optimizer.iteration
         if optimizer.finished:
             self.finish()
 

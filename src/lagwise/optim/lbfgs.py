@@ -10,14 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lagwise.optim import lbfgs_kernel
+from lagwise.optim import lbfgs_kernel as kernel
+from lagwise.optim.lbfgs_kernel import Trial
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
-
-SUFFICIENT_DECREASE = 1e-4
-STILL_STEEP = 0.9
-STALLS_BEFORE_STOP = 8
-# A move and its change of the gradient are remembered only if they agree by this much.
-LEAST_COSINE = 1e-6
 
 
 class PopulationLBFGS(RoundOptimizer):
@@ -45,48 +40,42 @@ class PopulationLBFGS(RoundOptimizer):
         }
 
     def iterate(self, state: dict[str, Tensor], evaluate: Evaluate, objective: Any) -> None:
-        loss, gradient, step = state["loss"], state["gradient"], state["step"]
-        move = state["direction"] * step[..., None]
-        trial = state["weights"] + move
-        trial_loss, trial_gradient = evaluate(trial)
+        move = state["direction"] * state["step"][..., None]
+        loss, gradient = evaluate(state["weights"] + move)
+        trial = Trial(move, loss, gradient, dot(state["gradient"], move), dot(gradient, move))
+        if not (suits_kernel(move) and suits_kernel(loss)):
+            self._advance(state, trial)
+            return
+        state.update({name: state[name].contiguous() for name in kernel.State._fields})
+        kernel.advance(
+            kernel.State(*(state[name].numpy() for name in kernel.State._fields)),
+            Trial(*(own.contiguous().numpy() for own in trial)),
+            self.iteration,
+            float(self.defaults["tolerance"]),
+        )
 
-        slope = dot(gradient, move)
-        accepted = state["active"] & (trial_loss <= loss + SUFFICIENT_DECREASE * slope)
-        taken = accepted[..., None]
-        change = trial_gradient - gradient
-        state["weights"] = torch.where(taken, trial, state["weights"])
-        state["gradient"] = torch.where(taken, trial_gradient, gradient)
-        state["loss"] = torch.where(accepted, trial_loss, loss)
+    def _advance(self, state: dict[str, Tensor], trial: Trial) -> None:
+        """Take or reject the trial point. Members that take it get a new direction."""
+        loss, step, slope = state["loss"], state["step"], trial.starting_slope
+        accepted = state["active"] & (trial.loss <= loss + kernel.SUFFICIENT_DECREASE * slope)
+        taken, change = accepted[..., None], trial.gradient - state["gradient"]
+        state["weights"] = torch.where(taken, state["weights"] + trial.move, state["weights"])
+        state["gradient"] = torch.where(taken, trial.gradient, state["gradient"])
+        state["loss"] = torch.where(accepted, trial.loss, loss)
 
         # A rejected step shrinks to the minimum of the parabola through what is known. An accepted
         # one that left the slope as steep as before was too short, so the next is longer.
-        shrink = (-slope / (2 * (trial_loss - loss - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
-        steep = dot(trial_gradient, move) < STILL_STEEP * slope
-        fresh = torch.where(steep, (2 * step).clamp(1, 64), 1.0)
+        shrink = -slope / (2 * (trial.loss - loss - slope))
+        shrink = shrink.nan_to_num(0).clamp(*kernel.SHRINK_RANGE)
+        steep = trial.slope < kernel.STILL_STEEP * slope
+        fresh = torch.where(steep, (2 * step).clamp(1, kernel.LONGEST_STEP), 1.0)
         state["step"] = torch.where(accepted, fresh, step * shrink)
-        self._turn(state, move, change, accepted)
+        self._remember(state, trial.move, change, accepted)
+        state["direction"] = torch.where(taken, self._direction(state), state["direction"])
 
         gained = loss - state["loss"] > self.defaults["tolerance"] * loss.abs()
         state["stalls"] = torch.where(gained, 0.0, state["stalls"] + 1)
-        state["active"] = state["active"] & (state["stalls"] < STALLS_BEFORE_STOP)
-
-    def _turn(
-        self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
-    ) -> None:
-        """Remember the move, and give a new direction to the members that `accepted` theirs."""
-        if suits_kernel(move):
-            names = ("gradient", "moves", "changes", "scale", "direction")
-            state.update({name: state[name].contiguous() for name in names})
-            tensors = (accepted, move, change, *(state[name] for name in names))
-            arrays, tiny = (
-                [own.contiguous().numpy() for own in tensors],
-                torch.finfo(move.dtype).tiny,
-            )
-            lbfgs_kernel.turn(*arrays, self.iteration, LEAST_COSINE, tiny)
-            return
-        self._remember(state, move, change, accepted)
-        fresh = self._direction(state)
-        state["direction"] = torch.where(accepted[..., None], fresh, state["direction"])
+        state["active"] = state["active"] & (state["stalls"] < kernel.STALLS_BEFORE_STOP)
 
     def _remember(
         self, state: dict[str, Tensor], move: Tensor, change: Tensor, accepted: Tensor
@@ -94,7 +83,7 @@ class PopulationLBFGS(RoundOptimizer):
         """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
         slot = self.iteration % self.defaults["history"]
         curvature, squared = dot(move, change), dot(change, change)
-        useful = accepted & (curvature > LEAST_COSINE * (squared * dot(move, move)).sqrt())
+        useful = accepted & (curvature > kernel.LEAST_COSINE * (squared * dot(move, move)).sqrt())
         useful &= squared > torch.finfo(squared.dtype).tiny
         norm = torch.where(useful, curvature.rsqrt(), 0.0)[..., None]
         move, change = (move * norm).nan_to_num_(), (change * norm).nan_to_num_()

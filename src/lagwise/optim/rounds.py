@@ -71,12 +71,13 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
 
     @torch.no_grad()
     def step(  # type: ignore[override]
-        self, closure: Callable[[], Tensor], objective: Objective | None = None
+        self, closure: Callable[[], Tensor] | None = None, objective: Objective | None = None
     ) -> Tensor:
         """Make a few iterations.
 
         Args:
-            closure: Computes the losses and their gradients at the present weights.
+            closure: Computes the losses and their gradients at the present weights. Without one,
+                the `objective` does.
             objective: The loss of the running groups, for methods that need more than gradients.
 
         Returns:
@@ -88,6 +89,9 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         rows = slice(None) if running is None else running
 
         def evaluate(trial: Tensor) -> tuple[Tensor, Tensor]:
+            if closure is None:
+                assert objective is not None
+                return objective.evaluate(trial)
             self._write(trial, rows)
             with torch.enable_grad():
                 losses = closure().detach()

@@ -72,7 +72,7 @@ def evaluate(
     units: int,
     huber: np.float32,
 ) -> None:
-    """Fills `loss` and `gradient`, which hold zeros. The rest is as in `NetworkObjective`."""
+    """Fills `loss` and `gradient`. The rest is as in `NetworkObjective`."""
     (groups, members, _), inputs = weights.shape, columns.shape[1]
     cut, height, width = units * inputs, padded(units, LEFT_LINES), padded(inputs, RIGHT_LINES)
     room = np.empty((width + height + 2) * MOST_ROWS, np.float32)
@@ -80,6 +80,8 @@ def evaluate(
     of_first = np.empty_like(first)
     for group in range(groups):
         own, of_own = weights[group], gradient[group]
+        loss[group].fill(ZERO)
+        of_own.fill(ZERO)
         of_first.fill(ZERO)
         for member in range(members):
             for unit in range(units):

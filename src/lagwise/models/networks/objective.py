@@ -109,10 +109,13 @@ class NetworkObjective(Objective):
             return loss.view(weights.shape[:2]), gradient.view(weights.shape)
         if self._suits_kernel(weights):
             own, arrays = weights.detach().contiguous().numpy(), self._arrays
-            threads = weights.numel() * self.rows // THREAD_WORK
-            shares = in_shares(lambda part: _by_kernel(own[part], part, *arrays), len(own), threads)
-            loss, gradient = (torch.from_numpy(np.vstack(p)) for p in zip(*shares, strict=True))
-            return loss, gradient
+            losses, slopes = np.empty(own.shape[:2], own.dtype), np.empty_like(own)
+            in_shares(
+                lambda part: _by_kernel(own, losses, slopes, part, *arrays),
+                len(own),
+                own.size * self.rows // THREAD_WORK,
+            )
+            return torch.from_numpy(losses), torch.from_numpy(slopes)
         members = weights.shape[1]
         loss = weights.new_zeros(weights.shape[:2])
         gradient = torch.zeros_like(weights)
@@ -155,17 +158,18 @@ class NetworkObjective(Objective):
             return super().adam(weights, mean, square, steps)
         state = [part.numpy() for part in (weights, mean, square)]
         batches = [cast(NetworkObjective, step.batch)._arrays for step in steps]
+        loss, gradient = np.empty(weights.shape[:2], np.float32), np.empty_like(state[0])
 
         # A thread takes its groups through all the steps, and so waits for the others only once.
-        def descend(groups: slice) -> np.ndarray:
-            own = [part[groups] for part in state]
+        def descend(groups: slice) -> None:
+            own = [part[groups] for part in (*state, gradient)]
             for arrays, (_, rate, number) in zip(batches, steps, strict=True):
-                loss, gradient = _by_kernel(own[0], groups, *arrays)
-                kernel.adam(*own, gradient, rate, number, BETAS, EPSILON)
-            return loss
+                _by_kernel(state[0], loss, gradient, groups, *arrays)
+                kernel.adam(*own, rate, number, BETAS, EPSILON)
 
         work = weights.numel() * sum(step.batch.rows for step in steps)
-        return torch.from_numpy(np.vstack(in_shares(descend, len(weights), work // THREAD_WORK)))
+        in_shares(descend, len(weights), work // THREAD_WORK)
+        return torch.from_numpy(loss)
 
     def _suits_kernel(self, weights: Tensor) -> bool:
         return suits_kernel(weights) and self.layout.targets == 1
@@ -255,12 +259,15 @@ class NetworkObjective(Objective):
 
 
 def _by_kernel(
-    weights: np.ndarray, groups: slice, of_groups: list[np.ndarray], shared: list[Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The loss and the gradient of some `groups`, from their own weights."""
-    loss, gradient = (np.zeros(weights.shape[:axes], np.float32) for axes in (2, 3))
-    kernel.evaluate(weights, *(part[groups] for part in of_groups), loss, gradient, *shared)
-    return loss, gradient
+    weights: np.ndarray,
+    loss: np.ndarray,
+    gradient: np.ndarray,
+    groups: slice,
+    of_groups: list[np.ndarray],
+    shared: list[Any],
+) -> None:
+    """Fills in the `loss` and the `gradient` of some `groups`."""
+    kernel.evaluate(*(part[groups] for part in (weights, *of_groups, loss, gradient)), *shared)
 
 
 def _slices(count: int, cells_each: int) -> Iterator[slice]:
