@@ -10,11 +10,12 @@ from lagwise.fitting.folds import Fold
 from lagwise.forecasting.distribution.conditions import Conditions
 from lagwise.forecasting.distribution.shape import PROBABILITIES, SCORES
 from lagwise.forecasting.distribution.target import Distribution
-from lagwise.forecasting.fitted import Ensemble, Fitted
+from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.joint.dependence import Dependence
 from lagwise.forecasting.joint.learning import Errors, learn_dependence, learned_steps
 from lagwise.forecasting.joint.patterns import persistence
 from lagwise.forecasting.pipelines import UNBOUNDED
+from lagwise.runtime.threads import in_threads
 
 
 def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, Errors]:
@@ -24,8 +25,13 @@ def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, 
         for target, (places, _) in by_target(validated.members[0][0].outputs).items():
             own = ensemble.intervals[target]
             assert isinstance(own, Distribution)
-            parts = [_errors(own, fold, every[:, places]) for fold, every in validated.forecasts]
-            errors[target] = Errors.joined(parts)
+            size = max(CELLS_AT_ONCE // len(places), 1)
+            parts = [
+                (own, fold.part(rows), every[rows][:, places])
+                for fold, every in validated.forecasts
+                for rows in (slice(start, start + size) for start in range(0, len(every), size))
+            ]
+            errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
     return errors
 
 

@@ -58,7 +58,11 @@ class Fold:
 
     def thinned(self, most: int) -> "Fold":
         """With at most so many origins."""
-        rows, (part, origins) = sample(len(self.origins), most), self.recorded
+        return self.part(sample(len(self.origins), most))
+
+    def part(self, rows: slice | np.ndarray) -> "Fold":
+        """With these of its origins."""
+        part, origins = self.recorded
         scales = {target: own[rows] for target, own in self.scales.items()}
         return replace(
             self, origins=self.origins[rows], recorded=(part, origins[rows]), scales=scales

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -139,21 +139,43 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
 
     def model_inputs(self, reader: Reader, scales: LocalScales) -> list[np.ndarray]:
         """What each model is given, standardised, as (origins, its columns)."""
-        table = self._run(reader, scales)
+        table = self._run(self.inputs.read(reader, scales, self._kept))
         return [table[:, index] for index in self._indexes]
 
+    @property
+    def shared_work(self) -> Hashable:
+        """Those of one design read their inputs once."""
+        return id(self.inputs)
+
+    def forecast_together(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        chunks = origins.chunks(ORIGINS_AT_ONCE)
+        parts = in_threads(lambda chunk: self._of_each(alike, panel, chunk, bounds), chunks)
+        return within(np.concatenate(parts, axis=1), self.outputs, bounds)
+
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
+        return self._of_each([self], panel, origins, bounds)[0]
+
+    def _of_each(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
         reader = self.inputs.normalisation.reader(panel, origins)
-        return self._predict(reader, self.inputs.normalisation.scales(reader))
+        scales = self.inputs.normalisation.scales(reader)
+        numbers = reduce(np.union1d, (one._kept for one in alike))
+        values = self.inputs.read(reader, scales, numbers)
+        return np.array(
+            [one._predict(values[:, np.searchsorted(numbers, one._kept)], scales) for one in alike]
+        )
 
-    def _predict(self, reader: Reader, scales: LocalScales) -> np.ndarray:
-        return self.inputs.to_units(scales, self._run(reader, scales)[:, len(self._kept) :])
+    def _predict(self, kept: np.ndarray, scales: LocalScales) -> np.ndarray:
+        return self.inputs.to_units(scales, self._run(kept)[:, len(self._kept) :])
 
-    def _run(self, reader: Reader, scales: LocalScales) -> np.ndarray:
-        """The kept columns, which alone are computed, followed by the standardised forecasts."""
+    def _run(self, values: np.ndarray) -> np.ndarray:
+        """The `values` of the kept columns, followed by the standardised forecasts."""
         kept = len(self._kept)
-        table = np.zeros((len(reader.origins), kept + len(self.inputs.outputs)), order="F")
-        table[:, :kept] = self.inputs.read(reader, scales, self._kept)
+        table = np.zeros((len(values), kept + len(self.inputs.outputs)), order="F")
+        table[:, :kept] = values
         for model, index in zip(self.models, self._indexes, strict=True):
             forecast = model.predictor.predict(table[:, index]).reshape(-1, len(model.places))
             table[:, [kept + place for place in model.places]] = forecast
@@ -200,6 +222,12 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         rows = int(np.median(design.panel.lengths))
         return cls(tuple(outputs), design.inputs, models, np.array(travel), rows)
 
+    def _of_each(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        """Each reads its own forecasts, so they share nothing."""
+        return np.array([one._forecast(panel, origins, bounds) for one in alike])
+
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation, targets = (
             self.inputs.normalisation,
@@ -216,7 +244,8 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         for shift in range(horizon):
             rolled = dict(zip(targets, paths[:, :, :shift], strict=True))
             reader = replace(start, shift=shift, rolled=rolled)
-            forecast = self._predict(reader, normalisation.scales(reader))
+            scales = normalisation.scales(reader)
+            forecast = self._predict(self.inputs.read(reader, scales, self._kept), scales)
             for place, (target, local_scale) in enumerate(zip(targets, first_scales, strict=True)):
                 room = 2 * self.travel[place] * (1 + shift / self.rows)
                 low, high = local_scale.to_units(last[place] + np.array([-room, room])).T

@@ -4,6 +4,7 @@ Weight decay is part of the loss, as under the other optimisers, and is not deco
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +13,6 @@ from torch import Tensor
 
 from lagwise.optim.objective import AdamStep, Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer
-from lagwise.runtime.threads import in_threads
 
 WARM_UP = 0.05
 
@@ -25,8 +25,8 @@ def schedule(step: int, warm_up: float, steps: float) -> float:
 
 def deal_rows(rows: int, batch_size: int, seed: int) -> list[Tensor]:
     """Random minibatches, dealt once: gathering them anew would cost a fifth of each step."""
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(rows))
-    return [part.sort().values for part in order.tensor_split(-(-rows // batch_size))]
+    parts = np.array_split(np.random.default_rng(seed).permutation(rows), -(-rows // batch_size))
+    return [torch.from_numpy(np.sort(part)) for part in parts]
 
 
 @lru_cache(maxsize=256)
@@ -43,7 +43,7 @@ class PopulationAdam(RoundOptimizer):
     """
 
     iterations_per_step = iterations_at_once = 50
-    _minibatches: list[Objective] | None = None
+    _minibatches: Sequence[Objective] | None = None
 
     def begin(self, weights: Tensor, evaluate: Evaluate, objective: Objective) -> dict[str, Tensor]:
         loss = weights.new_zeros(weights.shape[:2])
@@ -55,10 +55,7 @@ class PopulationAdam(RoundOptimizer):
         if self._minibatches is None:
             dealt = deal_rows(objective.rows, settings["batch"], settings["seed"])
             used = dealt[: int(self.iterations)]
-            # One pass takes all rows, while each column is in the cache, and then it is cut up.
-            shuffled = objective.minibatch(torch.cat(used).to(weights.device))
-            runs = torch.arange(shuffled.rows, device=weights.device).split([*map(len, used)])
-            self._minibatches = in_threads(shuffled.minibatch, runs)
+            self._minibatches = objective.minibatches([rows.to(weights.device) for rows in used])
         steps = []
         for number in range(self.iteration, self.iteration + self.iterations_at_once):
             if number < self.iterations:

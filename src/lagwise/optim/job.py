@@ -67,12 +67,12 @@ class PopulationJob(Job):
     @torch.no_grad()
     def finish(self) -> None:
         """End the job at the present weights."""
-        objectives, weights = [self.objective], self.population.weights.detach()
+        objectives: Sequence[Objective] = [self.objective]
+        weights = self.population.weights.detach()
         if isinstance(self.optimizer, Adam):
             dealt = deal_rows(len(self.problem.x), self.optimizer.batch, self.training.seed)
-            objectives = [
-                self.objective.minibatch(r.to(weights.device)) for r in dealt[:RANKING_BATCHES]
-            ]
+            used = [rows.to(weights.device) for rows in dealt[:RANKING_BATCHES]]
+            objectives = self.objective.minibatches(used)
         losses = [own.evaluate(weights)[0] for own in objectives]
         self.losses, self.iteration = torch.stack(losses).mean(dim=0), self.optimizer.iterations
 

@@ -42,6 +42,13 @@ class Objective(ABC):
     def minibatch(self, rows: Tensor) -> "Objective":
         """An unbiased estimate of this objective from some of its rows."""
 
+    def minibatches(self, dealt: Sequence[Tensor]) -> "Sequence[Objective]":
+        """One for each list of rows."""
+        # One pass takes all rows, while each column is in the cache, and then it is cut up.
+        shuffled = self.minibatch(rows := torch.cat(list(dealt)))
+        runs = torch.arange(len(rows), device=rows.device).split([*map(len, dealt)])
+        return [shuffled.minibatch(run) for run in runs]
+
     @abstractmethod
     def take(self, groups: Tensor) -> "Objective":
         """The objective of these groups alone."""

@@ -7,6 +7,9 @@ import numpy as np
 
 from lagwise.sampling import sample
 
+# From so many rows on, columns are copied one at a time, which keeps the work in the cache.
+LONG_COLUMN = 4096
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -79,10 +82,12 @@ class Problem:
     def inputs(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A float64 copy of some columns, in the rows of a mask or of a list."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        # Copying whole columns first is quicker, unless few of their rows are wanted.
-        if len(rows) < len(self.x) // 8:
-            return self.x.T[np.ix_(columns, rows)].T.astype(float, copy=False)
-        return self.x.T[columns].take(rows, axis=1).T.astype(float, copy=False)
+        if len(self.x) < LONG_COLUMN:
+            return self.x.T[columns].take(rows, axis=1).T.astype(float, copy=False)
+        table = np.empty((len(rows), len(columns)), order="F")
+        for place, column in enumerate(columns):
+            table[:, place] = self.x[:, column].take(rows)
+        return table
 
     def table(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """A float64 copy of the task's own inputs and target. Hold one task's at a time."""

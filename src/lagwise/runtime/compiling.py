@@ -1,6 +1,6 @@
 """Compiles loops with numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -25,14 +25,13 @@ class _OptionalCache(FunctionCache):
                 self.flush()
 
 
-def compiled(function: Callable[..., Any], any_order: bool = False) -> Any:
-    """With `any_order`, sums may be taken in any order, and so as vector operations.
+def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contract",)) -> Any:
+    """`liberties` are LLVM's fast-math flags. By default a product and a sum may round as one.
 
     A loop frees the interpreter's lock for `in_threads`. numba's own threads are not safe in a host
     that forks, or that has threads itself.
     """
-    liberties = {"contract", "reassoc", "nsz"} if any_order else {"contract"}
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {*liberties}}
     loop = njit(**options)(function)
     # If neither the package's folder nor the home is writable, each process compiles anew.
     with suppress(RuntimeError):
@@ -40,4 +39,7 @@ def compiled(function: Callable[..., Any], any_order: bool = False) -> Any:
     return loop
 
 
-vectorised = partial(compiled, any_order=True)
+# Sums may be taken in any order, and so as vector operations.
+vectorised = partial(compiled, liberties=("contract", "reassoc", "nsz"))
+# Rounds as NumPy does, where rounding decides between equals.
+unfused = partial(compiled, liberties=())

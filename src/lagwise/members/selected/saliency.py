@@ -96,6 +96,8 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     that are left, as in Optimal Brain Surgeon (Hassibi and Stork, 1993). So of two copies one goes
     early, and the other inherits its effect. A rare event counts for more than its share of rows.
     """
+    from lagwise.members.selected.saliency_kernel import backward_order
+
     count = x.shape[1]
     if count < 2:
         return np.arange(count)
@@ -106,14 +108,4 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     # The kurtosis of an event's indicator is about one over its share of the rows.
     rarity = (THRESHOLDS.rare_event_share * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
     precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
-    left, order = np.ones(count, dtype=bool), []
-    for _ in range(count):
-        saliency = rarity * effects.diagonal() / np.maximum(precision.diagonal(), 1e-300)
-        gone = int(np.where(left, saliency, np.inf).argmin())
-        stand_in = precision[gone] / precision[gone, gone]
-        effects -= effects[:, gone, None] * stand_in
-        effects -= stand_in[:, None] * effects[gone]
-        precision -= precision[gone, :, None] * stand_in
-        left[gone] = False
-        order.append(gone)
-    return np.array(order[::-1])
+    return backward_order(effects, precision, rarity)

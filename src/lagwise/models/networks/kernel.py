@@ -135,6 +135,23 @@ def adam(
         weights[place] -= stride * mean[place] / (np.sqrt(square[place]) * correction + floor)
 
 
+@compiled
+def deal(
+    lines: np.ndarray, start: int, stop: int, rows: np.ndarray, cuts: np.ndarray, blocks: np.ndarray
+) -> None:
+    """Copies the lines from `start` to `stop` into minibatches, each line while it is in the cache.
+
+    `cuts` parts the `rows` into minibatches, which lie end to end in `blocks` as (lines, rows).
+    """
+    for number in range(start, stop):
+        line = lines[number]
+        for batch in range(len(cuts) - 1):
+            own = rows[cuts[batch] : cuts[batch + 1]]
+            copy = blocks[cuts[batch] * len(lines) + number * len(own) :]
+            for place in range(len(own)):
+                copy[place] = line[own[place]]
+
+
 @vectorised
 def forward(
     layer: np.ndarray, output: np.ndarray, truth: np.ndarray, huber: np.float32, force: np.ndarray

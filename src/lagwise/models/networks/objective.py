@@ -98,9 +98,12 @@ class NetworkObjective(Objective):
         return replace(self, **{name: getattr(self, name)[groups] for name in names})
 
     def minibatch(self, rows: Tensor) -> "NetworkObjective":
-        share = len(rows) / self.rows
-        x, y = self.x.index_select(1, rows), self.y.index_select(1, rows)
-        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
+        return self._on(self.x.index_select(1, rows), self.y.index_select(1, rows))
+
+    def minibatches(self, dealt: Sequence[Tensor]) -> Sequence[Objective]:
+        if not suits_kernel(self.x):
+            return super().minibatches(dealt)
+        return list(map(self._on, _dealt(self.x, dealt), _dealt(self.y, dealt)))
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         if self._suits_kernel(weights) and weights.shape[1] > MOST_TOGETHER:
@@ -170,6 +173,11 @@ class NetworkObjective(Objective):
         work = weights.numel() * sum(step.batch.rows for step in steps)
         in_shares(descend, len(weights), work // THREAD_WORK)
         return torch.from_numpy(loss)
+
+    def _on(self, x: Tensor, y: Tensor) -> "NetworkObjective":
+        """The same loss on some of the rows."""
+        share = x.shape[1] / self.rows
+        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
 
     def _suits_kernel(self, weights: Tensor) -> bool:
         return suits_kernel(weights) and self.layout.targets == 1
@@ -268,6 +276,19 @@ def _by_kernel(
 ) -> None:
     """Fills in the `loss` and the `gradient` of some `groups`."""
     kernel.evaluate(*(part[groups] for part in (weights, *of_groups, loss, gradient)), *shared)
+
+
+def _dealt(table: Tensor, dealt: Sequence[Tensor]) -> list[Tensor]:
+    """For each list of rows, the lines of a table at those."""
+    lines, rows = table.detach().contiguous().numpy(), torch.cat(list(dealt)).numpy()
+    cuts, blocks = np.cumsum([0, *map(len, dealt)]), np.empty(len(lines) * len(rows), lines.dtype)
+    in_shares(
+        lambda part: kernel.deal(lines, part.start, part.stop, rows, cuts, blocks),
+        len(lines),
+        blocks.size // THREAD_WORK,
+    )
+    parts = np.split(blocks, cuts[1:-1] * len(lines))
+    return [torch.from_numpy(part.reshape(len(lines), -1)) for part in parts]
 
 
 def _slices(count: int, cells_each: int) -> Iterator[slice]:
