@@ -206,6 +206,8 @@ def forecast(folder: Path) -> None:
 
 
 def python(*arguments: str, status: int = 0, **variables: str) -> str:
+    # An installed package has its bytecode, and so must a clone.
+    variables["PYTHONDONTWRITEBYTECODE"] = ""
     command, environment = [sys.executable, *arguments], os.environ | variables
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     if done.returncode != status:

@@ -1,6 +1,7 @@
 """Shares work among a process's cores, and keeps its threads from undoing each other's settings."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -140,6 +141,11 @@ def _counted(count: int) -> Iterator[None]:
 @contextmanager
 def _limited(count: int | None) -> Iterator[None]:
     """With no count it sets no limit, but still puts back those that it found."""
+    asked = {os.environ.get("OMP_NUM_THREADS"), os.environ.get("MKL_NUM_THREADS", "1")}
+    if asked == {"1"} and "torch" not in sys.modules:
+        # As in a worker. Torch will start with one thread, if it is needed at all.
+        yield
+        return
     import torch
     from threadpoolctl import threadpool_limits
 

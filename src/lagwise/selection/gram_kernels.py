@@ -125,9 +125,9 @@ def _sort_columns(table: np.ndarray) -> None:
         while distance:
             for row in range(rows - distance):
                 if row & bit == wanted:
-                    upper, lower = table[row], table[row + distance]
-                    for i in range(len(upper)):
-                        upper[i], lower[i] = min(upper[i], lower[i]), max(upper[i], lower[i])
+                    for i in range(table.shape[1]):
+                        a, b = table[row, i], table[row + distance, i]
+                        table[row, i], table[row + distance, i] = min(a, b), max(a, b)
             stage, wanted, distance = stage // 2, bit, stage - bit
         bit //= 2
 

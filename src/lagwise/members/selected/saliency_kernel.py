@@ -9,7 +9,7 @@ from lagwise.runtime.compiling import unfused
 def backward_order(effects: np.ndarray, precision: np.ndarray, rarity: np.ndarray) -> np.ndarray:
     """The numbers of the inputs, the last to go first. It overwrites both matrices.
 
-    `effects` is the mean outer product of the slopes, and `precision` the inputs' inverse covariance.
+    `effects` is the slopes' mean outer product, and `precision` the inputs' inverse covariance.
     """
     count = len(rarity)
     order, saliency, left = np.empty(count, np.int64), np.empty(count), np.ones(count, np.bool_)

@@ -132,9 +132,10 @@ def _recursion(
             for row in range(len(rows)):
                 for n in range(len(level)):
                     begun, damped = not np.isnan(rows[row, n]), damping * slope[n]
-                    expected = level[n] + damped
+                    # Each is stored anew in any case, as a store under a condition is slow.
+                    expected = level[n] + (damped if begun else 0.0)
                     error = rows[row, n] - expected if begun else 0.0
                     misfit[n] = memory * misfit[n] + (error * error if squared else abs(error))
-                    level[n] = expected + alpha * error if begun else level[n]
-                    slope[n] = damped + beta * alpha * error if begun else slope[n]
+                    level[n] = expected + alpha * error
+                    slope[n] = (damped if begun else slope[n]) + beta * alpha * error
     return misfits
