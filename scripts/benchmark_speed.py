@@ -311,11 +311,14 @@ def shared(folder: Path, earlier: Path) -> None:
         (past, ahead), results = held_out(folder, task), []
         with tempfile.TemporaryDirectory() as scratch:
             past.to_parquet(given := f"{scratch}/past.parquet")
-            for clone in (SCRIPTS.parent, earlier):
-                took = under(clone, SHARED_FIT, given, task.horizon, made := f"{scratch}/forecast")
-                results.append(
-                    (took, pd.read_parquet(made).sort_values(["id", "step"])["forecast"])
-                )
+            made = {SCRIPTS.parent: f"{scratch}/ours", earlier: f"{scratch}/theirs"}
+            times = [
+                [under(clone, SHARED_FIT, given, task.horizon, made[clone]) for clone in made]
+                for _ in range(3)
+            ]
+            for took, path in zip(np.median(times, axis=0), made.values(), strict=True):
+                forecast = pd.read_parquet(path).sort_values(["id", "step"])["forecast"]
+                results.append((took, forecast))
         results.append(recursive_lightgbm(task, past))
         (ours, error), *others = ((took, mase(task, past, ahead, own)) for took, own in results)
         for name, (theirs, own) in zip(("the clone", "mlforecast"), others, strict=True):

@@ -12,12 +12,12 @@ from scipy.stats import norm
 
 from lagwise import Forecaster, Recipe
 from lagwise.fitting.weights import ensemble_weights
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Pipeline
 from lagwise.members.base import Method
 from lagwise.models import KNN
 from lagwise.thresholds import THRESHOLDS
-from planted import autoregression, quick
+from planted import STRATEGIES, autoregression, quick
 
 
 def test_weights_cancel_opposite_errors_and_leave_a_bad_member_standing_by():
@@ -130,6 +130,18 @@ def test_a_new_kind_of_member_joins_with_its_own_quantiles():
 def test_a_costly_member_is_validated_on_no_more_origins_than_it_asks_for():
     fitted_with(Planted(50.0))
     assert ASKED == [30]
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_members_that_share_their_inputs_forecast_as_each_does_alone(strategy):
+    values = np.sin(np.arange(200) / 3) + np.random.default_rng(0).normal(0, 0.3, 200)
+    f = quick(horizon=3, lags=8, strategy=strategy, model="linear", members=[KNN()]).fit(values)
+    members, panel = f.fitted_.members, f.history_.panel()
+    assert len({id(one.pipelines[0].inputs) for one in members}) < len(members)
+    together = forecast_members(members, panel, panel.ends, {})
+    alone = [one.pipelines[0].forecast(panel, panel.ends, {}) for one in members]
+    np.testing.assert_array_equal(together, alone)
+    assert not np.array_equal(*alone[:2])
 
 
 def test_a_member_with_no_forecast_is_passed_over():

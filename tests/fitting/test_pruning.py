@@ -6,8 +6,9 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.fitting.pruning import _smallest_good, _with_margin
-from lagwise.members.selected.saliency import by_saliency
+from lagwise.members.selected.saliency import RIDGE, by_saliency
 from lagwise.models.networks.network import Network
+from lagwise.regression.ridge import Affine
 from planted import STRATEGIES, autoregression, hourly, quick
 
 
@@ -69,6 +70,21 @@ def test_of_two_copies_one_ranks_first_and_the_other_after_a_weaker_input():
     plane = Network(np.zeros((4, 1)), np.zeros(1), np.zeros((1, 1)), weights, np.zeros(1))
     first, second, *_ = by_saliency(plane, x)
     assert (first in (0, 1), second) == (True, 2)
+
+
+def test_a_planes_inputs_go_in_the_order_that_least_squares_misses_them_least():
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=(500, 9)) @ random.normal(size=(9, 9)), random.normal(size=9)
+    covariance, left, gone = np.cov(x.T) + RIDGE * np.eye(9), list(range(9)), []
+
+    def explained(kept):
+        shared = covariance[kept] @ weights
+        return shared @ np.linalg.solve(covariance[np.ix_(kept, kept)], shared)
+
+    while left:
+        gone.append(max(left, key=lambda one: explained([n for n in left if n != one])))
+        left.remove(gone[-1])
+    assert by_saliency(Affine(weights, 0.0), x).tolist() == gone[::-1]
 
 
 def test_a_curve_too_noisy_to_read_prunes_nothing():

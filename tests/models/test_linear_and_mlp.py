@@ -9,7 +9,7 @@ from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
 from lagwise.models.networks.network import Network
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
-from lagwise.regression.problem import Problem, Task
+from lagwise.regression.problem import LONG_COLUMN, Problem, Task
 from lagwise.regression.training import Training
 
 RANDOM = np.random.default_rng(0)
@@ -77,3 +77,11 @@ def test_held_out_predictions_never_saw_their_own_block():
 def test_bad_settings_are_named(setting):
     with pytest.raises(LagwiseError, match=f"model.{next(iter(setting))}"):
         MLP(**setting).check()
+
+
+@pytest.mark.parametrize("rows", [50, LONG_COLUMN])
+def test_a_problem_gives_the_inputs_that_are_asked_for(rows):
+    x = np.random.default_rng(0).normal(size=(5, rows)).astype(np.float32).T
+    columns, wanted = np.array([3, 0]), np.arange(rows) % 3 > 0
+    found = Problem(x, x, ()).inputs(columns, wanted)
+    np.testing.assert_array_equal(found, x[wanted][:, columns].astype(float), strict=True)

@@ -12,6 +12,7 @@ from lagwise.models.networks import population as network_population
 from lagwise.models.networks.kernel import activate
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
+from lagwise.optim.adam import deal_rows
 from lagwise.optim.job import train_populations
 from lagwise.optim.population import Group
 from lagwise.regression.jobs import run
@@ -169,6 +170,15 @@ def test_the_compiled_lbfgs_follows_torchs(monkeypatch):
         return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
 
     torch.testing.assert_close(trained(True), trained(False), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("precision", [32, 64])
+def test_minibatches_hold_the_rows_that_were_dealt(precision):
+    job = next(MLP(3, 0.3, True, 2).fit(problem(), Training(Adam(), precision=precision)))
+    dealt, weights = deal_rows(90, 20, seed=0)[:4], job.population.weights.detach()
+    for rows, batch in zip(dealt, job.objective.minibatches(dealt), strict=True):
+        expected = job.objective.minibatch(rows).evaluate(weights)
+        torch.testing.assert_close(batch.evaluate(weights), expected)
 
 
 def test_the_compiled_tanh_is_numpys():

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -98,8 +99,8 @@ def test_ray_gives_the_serial_numbers_and_survives_a_killed_worker(
     monkeypatch.chdir(tmp_path)
     three_series().to_csv("series.csv", index=False)
     grid = ["train", "-m", "data.path=series.csv", "data.id=id", "lags=4", "horizon=2"]
-    grid += ["report=false", "model.neurons=2,0,3", "model.weight_decay=0.1"]
-    grid += ["optimizer=lbfgs", "optimizer.iterations=5"]
+    # Networks come below, as their libraries take each new worker seconds to import.
+    grid += ["report=false", "model=linear", "model.weight_decay=0.1,-1,10"]
     on_ray = ["hydra/launcher=ray", f"hydra.launcher.ray.init.address={ray_address}"]
     assert main([*grid, "hydra.sweep.dir=serial"]) == 1
     assert main([*grid, *on_ray, "hydra.sweep.dir=ray"]) == 1
@@ -132,15 +133,18 @@ def test_joblib_gives_the_serial_numbers():
         parallel.spread(refuse, [1, 2], Compute(jobs=2), Monitor())
 
 
-@pytest.fixture
-def light_workers(monkeypatch, loky):
-    """Workers that do not import torch, and so start again quickly."""
-    monkeypatch.setattr(parallel, "_numbered", lambda work, n, item, monitor: (n, work(item)))
+@pytest.mark.usefixtures("loky")
+def test_a_worker_loads_torch_only_if_asked_and_then_with_one_thread():
+    def threads(wanted, monitor):
+        return import_module("torch").get_num_threads() if wanted else "torch" in sys.modules
+
+    assert parallel.spread(threads, [False, False], Compute(jobs=2), Monitor()) == [False, False]
+    assert parallel.spread(threads, [True, False], Compute(jobs=2), Monitor())[0] == 1
 
 
-@pytest.mark.usefixtures("light_workers")
+@pytest.mark.usefixtures("loky")
 def test_joblib_survives_a_killed_worker(tmp_path):
-    def square(number):
+    def square(number, monitor):
         if number == 3 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
@@ -150,11 +154,11 @@ def test_joblib_survives_a_killed_worker(tmp_path):
     assert (tmp_path / "killed").exists()
 
 
-@pytest.mark.usefixtures("light_workers")
+@pytest.mark.usefixtures("loky")
 def test_workers_that_always_die_end_in_an_error(monkeypatch):
     monkeypatch.setattr(parallel, "RETRIES", 1)
     with pytest.raises(LagwiseError, match="keep dying"):
-        parallel.spread(lambda item: os._exit(1), [1, 2], Compute(jobs=2), Monitor())
+        parallel.spread(lambda item, monitor: os._exit(1), [1, 2], Compute(jobs=2), Monitor())
 
 
 def test_each_fit_has_one_thread_and_the_caller_keeps_its_own():

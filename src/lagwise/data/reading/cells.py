@@ -97,7 +97,7 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
 
 
 def to_mask(flags: pa.Array) -> np.ndarray:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
 def blanked(cells: Cells, where: np.ndarray) -> Cells:

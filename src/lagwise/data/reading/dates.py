@@ -60,7 +60,9 @@ def mostly_dates(cells: Cells, options: ReadOptions) -> bool:
     picked = sample(cells, 40)
     if not len(picked):
         return False
-    return bool(is_date(picked).mean() > 0.5 or is_date(picked, options.date_format).mean() > 0.5)
+    return any(
+        is_date(picked, own).mean() > 0.5 for own in dict.fromkeys([None, options.date_format])
+    )
 
 
 def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
