@@ -58,13 +58,13 @@ def forecasts(**compute):
     return forecaster(**compute).fit(three_series(), "y", id="id").predict()
 
 
-def kill_the_first_worker_on_series_c(monkeypatch, mark):
+def kill_the_first_worker_on_series_a(monkeypatch, mark):
     driver = os.getpid()
 
     def fit(panel, monitor, plan):
         from lagwise.fitting.ensemble import fit_ensemble
 
-        if panel.series[0].id == "c" and os.getpid() != driver and not mark.exists():
+        if panel.series[0].id == "a" and os.getpid() != driver and not mark.exists():
             mark.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return fit_ensemble(panel, plan, monitor)
@@ -112,7 +112,7 @@ def test_ray_gives_the_serial_numbers_and_survives_a_killed_worker(
     assert Path("ray/2/forecast.csv").read_text() == Path("serial/2/forecast.csv").read_text()
 
     expected = forecasts()
-    kill_the_first_worker_on_series_c(monkeypatch, tmp_path / "killed")
+    kill_the_first_worker_on_series_a(monkeypatch, tmp_path / "killed")
     pd.testing.assert_frame_equal(forecasts(ray=ray_address), expected, check_exact=True)
     assert (tmp_path / "killed").exists()
 
