@@ -25,12 +25,10 @@ def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, 
         for target, (places, _) in by_target(validated.members[0][0].outputs).items():
             own = ensemble.intervals[target]
             assert isinstance(own, Distribution)
-            size = max(CELLS_AT_ONCE // len(places), 1)
-            parts = [
-                (own, fold.part(rows), every[rows][:, places])
-                for fold, every in validated.forecasts
-                for rows in (slice(start, start + size) for start in range(0, len(every), size))
-            ]
+            size, parts = max(CELLS_AT_ONCE // len(places), 1), []
+            for fold, forecast in validated.forecasts:
+                chunks = (slice(start, start + size) for start in range(0, len(forecast), size))
+                parts += [(own, fold.part(rows), forecast[rows][:, places]) for rows in chunks]
             errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
     return errors
 

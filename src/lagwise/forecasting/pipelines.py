@@ -160,6 +160,7 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
     def _of_each(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
+        """(pipelines, origins, outputs). Only the columns that any of them kept are computed."""
         reader = self.inputs.normalisation.reader(panel, origins)
         scales = self.inputs.normalisation.scales(reader)
         numbers = reduce(np.union1d, (one._kept for one in alike))
@@ -168,8 +169,8 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
             [one._predict(values[:, np.searchsorted(numbers, one._kept)], scales) for one in alike]
         )
 
-    def _predict(self, kept: np.ndarray, scales: LocalScales) -> np.ndarray:
-        return self.inputs.to_units(scales, self._run(kept)[:, len(self._kept) :])
+    def _predict(self, values: np.ndarray, scales: LocalScales) -> np.ndarray:
+        return self.inputs.to_units(scales, self._run(values)[:, len(self._kept) :])
 
     def _run(self, values: np.ndarray) -> np.ndarray:
         """The `values` of the kept columns, followed by the standardised forecasts."""
