@@ -108,6 +108,18 @@ def test_futures_follow_from_the_seed_and_not_from_the_company():
     assert not forecaster.sample(5, seed=1).equals(forecaster.sample(5))
 
 
+def test_futures_do_not_depend_on_the_eigenvectors_that_a_processor_finds(monkeypatch):
+    forecaster, eigh = fitted(500 + NOISE + SHOCKS[0]), np.linalg.eigh
+    expected = forecaster.sample(5)
+
+    def with_other_signs(matrix):
+        variances, directions = eigh(matrix)
+        return variances, directions * (-1) ** np.arange(len(matrix))
+
+    monkeypatch.setattr(np.linalg, "eigh", with_other_signs)
+    pd.testing.assert_frame_equal(forecaster.sample(5), expected)
+
+
 def test_series_with_their_own_models_share_a_shock_too():
     forecaster = fitted((500 + NOISE + SHOCKS[0])[:3], shared=False)
     assert over_one_value(forecaster, []) == pytest.approx(np.sqrt(HORIZON * 12 / 2), rel=0.2)

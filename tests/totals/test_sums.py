@@ -31,9 +31,8 @@ def test_totals_are_the_sums_of_the_means_and_of_the_futures(forecaster, over, b
     totals = forecaster.totals(over, by, quantiles=[0.9])
     paths = forecaster.sample(forecaster.fitted_.dependence["y"].paths)
     np.testing.assert_allclose(totals["forecast"], summed(forecaster.predict(), "forecast")[0])
-    np.testing.assert_allclose(
-        totals["quantile_0.9"], summed(paths, "value").quantile(0.9, axis=1), rtol=1e-3
-    )
+    quantiles = np.quantile(summed(paths, "value"), 0.9, axis=1, method="hazen")
+    np.testing.assert_allclose(totals["quantile_0.9"], quantiles, rtol=1e-3)
     first = totals["end"] if over == "step" else pd.Timestamp("2024-03-21")
     assert (totals["time"] == first).all()
 

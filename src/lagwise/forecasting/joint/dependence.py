@@ -106,5 +106,13 @@ def _even_scores(count: int) -> np.ndarray:
 
 
 def _root(covariances: np.ndarray) -> np.ndarray:
+    """What turns independent noise into draws with these covariances, alike on every machine.
+
+    Eigenvectors differ between processors, but the symmetric root does not. The cosine transform
+    then lets the first row of noise, which is evenly spread, decide most of a total.
+    """
+    from scipy.fft import dct
+
     variances, directions = np.linalg.eigh(covariances)
-    return (directions * np.sqrt(variances.clip(0))).astype(np.float32)
+    symmetric = (directions * np.sqrt(variances.clip(0))) @ directions.T
+    return dct(symmetric, norm="ortho").astype(np.float32)
