@@ -59,6 +59,7 @@ nav:
       - The report: report.md
       - Large tables, sweeps and clusters: scaling.md
       - model-file.md
+      - CHANGELOG.md
   - How it works:
       - methods.md
       - Intervals: intervals.md

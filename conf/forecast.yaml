@@ -8,6 +8,7 @@ explanation: null  # a file for the drivers of the forecast
 report: null  # an HTML file for the report
 save: null  # a .lagwise file or a run's folder, for the model with the new rows in it
 update: null  # detected; true takes data.path as new rows, and false as the whole history
+pretrained: null  # where its pretrained model's folder is, if that is new to this machine
 levels: null  # those that the model was trained with
 quantiles: null  # likewise
 point: null  # likewise; median or mean

@@ -6,8 +6,6 @@ defaults:
   - optimizer: auto
   - experiment: null
   - sweep: null
-  - override hydra/job_logging: none
-  - override hydra/hydra_logging: none
 
 data:
   path: null  # the built-in laser series
@@ -84,7 +82,6 @@ resume: null
 checkpoint_seconds: 10
 
 hydra:
-  output_subdir: null
   job:
     chdir: false
   sweep:

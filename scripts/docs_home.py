@@ -1,4 +1,4 @@
-"""MkDocs hooks that make README.md the site's home page."""
+"""MkDocs hooks that make README.md the site's home page, and add the changelog."""
 
 import re
 from pathlib import Path
@@ -7,11 +7,14 @@ from typing import Any
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+PAGES = {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}
+
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = Path(config.config_file_path).with_name("README.md").read_text("utf-8")
-    content = re.sub(r'(\]\(|src=")docs/', r"\1", readme)
-    files.append(File.generated(config, "index.md", content=content))
+    for name, page in PAGES.items():
+        text = Path(config.config_file_path).with_name(name).read_text("utf-8")
+        content = re.sub(r'(\]\(|src=")docs/', r"\1", text)
+        files.append(File.generated(config, page, content=content))
     return files
 
 

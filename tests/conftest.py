@@ -1,11 +1,16 @@
+import atexit
 import gc
 import os
+import tempfile
 
 # Tests run in several processes at once, and idle threads would spin against each other.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 # Or each process that a test starts would compile all of lagwise anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Where saving a model notes its pretrained folder.
+os.environ["HF_ASSETS_CACHE"] = (ASSETS := tempfile.TemporaryDirectory()).name
+atexit.register(ASSETS.cleanup)
 # One token for every Ray of this process, since Ray keeps the first that it reads.
 os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=os.urandom(32).hex())
 # Importing the libraries makes millions of objects, and none of them is garbage.

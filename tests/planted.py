@@ -50,6 +50,14 @@ def daily_series(values, end="2024-03-20"):
     return pd.DataFrame(columns | {"y": np.ravel(values)})
 
 
+def orders(count=4200, weeks=30):
+    """At no steady rate, over whole weeks, and each of an amount of its own."""
+    random = np.random.default_rng(0)
+    seconds = np.sort(random.integers(0, weeks * 7 * 86400, count))
+    time = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s")
+    return pd.DataFrame({"time": time, "amount": random.gamma(3, 20, count)})
+
+
 def linear(**settings):
     """One linear model on plain lags."""
     return Forecaster(**{"horizon": 3, "lags": 6, "model": "linear", "recipe": PLAIN} | settings)

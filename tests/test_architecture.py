@@ -9,7 +9,7 @@ ORDER = [
     *("errors", "records", "lazy", "files", "sampling", "thresholds", "runtime"),
     *("data", "regression", "features", "design"),
     *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
-    *("lightning", "members", "fitting", "deprecated", "report", "saving", "forecaster", "export"),
+    *("lightning", "members", "fitting", "report", "saving", "forecaster", "export"),
     *("cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent

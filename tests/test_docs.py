@@ -18,7 +18,7 @@ from lagwise.records import RECORD_TYPES
 from planted import hourly
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TUTORIALS = runpy.run_path(str(ROOT / "scripts" / "run_tutorials.py"))
 
 

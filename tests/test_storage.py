@@ -140,7 +140,7 @@ def test_a_sound_file_with_other_content_is_refused_by_name(saved, old, new, mes
 def test_arrays_come_back_whatever_they_share(distinct):
     content = [*distinct, *(one.T for one in distinct), *(one.ravel()[1:] for one in distinct)]
     tensors = serialisation.to_tensors(content)
-    loaded = serialisation.from_tensors(tensors, storage.FORMAT_VERSION)
+    loaded = serialisation.from_tensors(tensors, {})
     for ours, theirs in zip(loaded, content, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 

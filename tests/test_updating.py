@@ -266,7 +266,7 @@ def test_a_failed_update_changes_nothing(spoil, cause):
 def test_files_of_released_versions_take_new_rows(path, tmp_path):
     forecaster = Forecaster.load(path.with_suffix(".lagwise"))
     schema, (*_, last) = forecaster.schema_, forecaster.history_.series
-    row = dict(zip(schema.id_columns, key_of(last.id, schema), strict=True))
+    row = dict(zip(schema.ids, key_of(last.id, schema), strict=True))
     row |= {schema.time: last.grid.stamps([last.length])} if schema.time else {}
     for spec in schema.of_table(0):
         if spec.role in ("target", "past"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 Kind = TypeVar("Kind")
 RECORD_TYPES: dict[str, type["Record"]] = {}
@@ -28,6 +28,10 @@ class Record:
             raise TypeError(f"the record tag {tag!r} already belongs to {taken.__qualname__}")
         cls.tag = tag
         RECORD_TYPES[tag] = cls
+
+    def as_saved(self) -> Self:
+        """Without what a model file is not to give away."""
+        return self
 
     @property
     def savable(self) -> bool:

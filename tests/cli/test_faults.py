@@ -97,7 +97,7 @@ def test_a_real_limit_on_file_size_stops_a_checkpoint_cleanly(capsys):
     assert status == 1
     assert only_error(capsys).endswith(f".ckpt: {os.strerror(errno.EFBIG)}.")
     assert files() == earlier
-    assert not list(Path("run/checkpoints").iterdir())
+    assert not list(Path("run").glob("checkpoints/*"))
 
 
 def diverge(monkeypatch, members):
@@ -170,7 +170,7 @@ def test_a_failed_run_puts_back_what_it_can_and_marks_no_mixture_as_finished(mon
 
 def test_a_full_disk_is_not_taken_for_a_bad_series(monkeypatch, capsys):
     many_series([60, 60]).to_csv("two.csv", index=False)
-    monkeypatch.setattr(os, "fsync", Mock(side_effect=[None, FULL] + [None] * 99))
+    monkeypatch.setattr(os, "fsync", Mock(side_effect=[None, None, FULL] + [None] * 99))
     assert train("data.path=two.csv", "shared=false") == 1
     assert only_error(capsys).endswith(f".ckpt: {FULL.strerror}.")
 

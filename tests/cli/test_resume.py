@@ -169,7 +169,9 @@ def test_a_saved_config_gets_the_defaults_of_the_keys_that_it_lacks(command, fol
     OmegaConf.save(config, "earlier/config.yaml")
     rounds.of(*command.split())
     assert results(folder) == results("whole")
-    assert OmegaConf.load(f"{folder}/config.yaml") == OmegaConf.load("whole/config.yaml")
+    assert OmegaConf.load("earlier/config.yaml") == config
+    if folder != "earlier":
+        assert OmegaConf.load(f"{folder}/config.yaml") == OmegaConf.load("whole/config.yaml")
 
 
 @pytest.mark.parametrize(

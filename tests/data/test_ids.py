@@ -55,7 +55,7 @@ def test_ids_that_were_read_as_numbers_name_the_remedy(saved):
 
 def test_a_model_of_an_earlier_release_knows_its_ids_as_numbers(saved):
     path = saved(table_of(part_id=["1.10", "12E3"]))
-    schema = replace(build_dataset(path, id="part_id").schema, ids=(), text_ids=())
+    schema = replace(build_dataset(path, id="part_id").schema, numeric_ids=True)
     assert ids_of(conform(schema, path)) == ["1.1", 12000]
 
 

@@ -9,6 +9,7 @@ from lagwise.data import holidays as package
 from lagwise.data.dataset import build_dataset
 from lagwise.design import holidays as design
 from lagwise.records import records_in
+from lagwise.saving.earlier_releases import HolidaysByName, lost_names
 from planted import autoregression, linear
 
 DAYS = pd.date_range("2019-01-02", "2024-05-18")
@@ -26,7 +27,7 @@ def install(monkeypatch):
 
     def forget():
         design._days.cache_clear()
-        package.lost_names.cache_clear()
+        lost_names.cache_clear()
 
     def installed(whit_monday):
         def of_year(country, year):
@@ -51,7 +52,7 @@ def saved(request, install, tmp_path):
     for section in (
         records_in(forecaster.fitted_, design.Holidays) if request.param == "names" else ()
     ):
-        vars(section).update(dates=(), years=None)
+        object.__setattr__(section, "__class__", HolidaysByName)
     forecaster.save(tmp_path / "model")
     return tmp_path / "model"
 

@@ -127,6 +127,22 @@ def test_a_model_that_validates_badly_gets_little_weight_and_is_never_replayed(
     assert asked == [1]
 
 
+def test_a_model_file_finds_its_folder_and_does_not_name_its_path(folders, tmp_path):
+    folder = shutil.copytree(folders / "bolt", tmp_path / "merger" / "weights")
+    forecaster = fitted(folder, many_series([30]))
+    forecaster.save(path := tmp_path / "model")
+    assert b"merger" not in path.read_bytes()
+    assert Forecaster.load(path).plan().pretrained == str(folder)
+    moved, expected = folder.rename(tmp_path / "moved"), forecaster.predict()
+    runner.load.cache_clear()
+    with pytest.raises(LagwiseError, match="pretrained="):
+        Forecaster.load(path).predict()
+    pd.testing.assert_frame_equal(Forecaster.load(path, moved).predict(), expected)
+    assert Forecaster.load(path, moved).pretrained == str(moved)
+    with pytest.raises(LagwiseError, match="checksum"):
+        Forecaster.load(path, folders / "t5").predict()
+
+
 def test_quantiles_between_and_beyond_the_models_own_follow_a_normal_distribution():
     wanted = np.array([0.001, 0.25, 0.5, 0.975])
     np.testing.assert_allclose(

@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 from lagwise.report import gallery
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="There is no Chromium on the PATH.")
+pytestmark = pytest.mark.skipif(
+    CHROMIUM is None and not os.environ.get("CI"), reason="There is no Chromium on the PATH."
+)
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 TARGET = "<i>$x^2$</i> %{y}"
 IDS = [

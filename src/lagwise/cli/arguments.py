@@ -8,17 +8,17 @@ from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
 
 FILE_KEYS = {"data.path", "data.extra", "data.future"}
+PATH_KEYS = {*FILE_KEYS, "pretrained", "run", "out", "explanation", "report", "save", "resume"}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
     *("data.id", "data.missing", "data.ignore", "data.hierarchy", "totals.by"),
 }
 TEXT_KEYS = {
-    *FILE_KEYS,
+    *PATH_KEYS,
     *LIST_KEYS,
     *("data.sheet", "data.separator", "data.decimal", "data.date_format", "data.timezone"),
-    *("data.country", "origin", "pretrained", "run", "out", "explanation", "resume"),
-    *("report", "save"),
+    *("data.country", "origin"),
     *FOLDER_KEYS,
 }
 # In any other list, [kW] is a column's name.

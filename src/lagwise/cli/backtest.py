@@ -1,6 +1,5 @@
 """`lagwise backtest`: rolling validation."""
 
-import json
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -8,10 +7,9 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster, plain
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, superseding, write_result
+from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
 from lagwise.cli.sweep import run_or_sweep
 from lagwise.errors import LagwiseError
-from lagwise.files import write_file
 
 TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.csv")
 
@@ -24,7 +22,7 @@ def main(arguments: Sequence[str]) -> int:
 def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     """It returns no validation error: all its scores come from the test tail."""
     # Only now, so that a mistyped option is refused at once.
-    from lagwise.cli.output import require_out_of_run, write_output
+    from lagwise.cli.output import claim_folder, write_output
     from lagwise.cli.terminal import Terminal
     from lagwise.cli.totals import scored_sums, summing_of
     from lagwise.cli.watching import RunMonitor
@@ -37,7 +35,8 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
     if cfg.data.batch_rows is not None:
         raise LagwiseError("A backtest reads its table whole. `lagwise train` scores in batches.")
-    require_out_of_run(cfg.out)
+    results = RunFolder(folder, (CONFIG_FILE, METRICS_FILE, *TABLES))
+    claim_folder(cfg, results)
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
     monitor.checkpoints = None
@@ -48,16 +47,17 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     for note in data.notes:
         terminal.note(note)
     fetch_pretrained(forecaster)
-    with superseding(folder, TABLES), terminal.holding_warnings(data.warnings):
+    with results.superseding(), terminal.holding_warnings(data.warnings):
         with closing(monitor), monitor.phase("backtest", "Backtesting."):
             result = forecaster.backtest(data, test=test, monitor=monitor, **options)
         accuracy = Accuracy(result, data.schema.targets[0], len(data.series) > 1)
         scores = accuracy.summary
-        write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
+        results.write(CONFIG_FILE, OmegaConf.to_yaml(cfg))
         tables = (result.forecasts, result.by_step, result.by_origin, result.totals)
         for name, table in zip(TABLES, tables, strict=True):
-            write_result(folder / name, None if table is None else csv_text(table))
-        write_file(folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n")
+            if table is not None:
+                results.write(name, csv_text(table))
+        results.finish(scores)
     if accuracy.error("forecast") is not None:
         terminal.wrap(summary.verdict(accuracy))
         terminal.wrap(summary.doubts(accuracy, forecaster.point))

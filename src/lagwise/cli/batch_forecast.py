@@ -13,7 +13,7 @@ from lagwise.cli.config import plain, reading_options
 from lagwise.cli.output import require_parquet
 from lagwise.cli.totals import asks_for_totals
 from lagwise.errors import LagwiseError, require_integer, warn
-from lagwise.files import STANDARD_STREAM, user_path
+from lagwise.files import STANDARD_STREAM, replacing, user_path
 from lagwise.forecaster import Forecaster
 from lagwise.forecasting.joint.sums import Summing
 from lagwise.runtime.compute import Compute
@@ -27,7 +27,7 @@ def large_table(cfg: DictConfig, forecaster: Forecaster) -> LargeTable | None:
         **{key: cfg[key] for key in ("report", "save", "update")},
     }
     obstacle = next((name for name, needs in needing_all.items() if needs), "")
-    return LargeTable.of(cfg, forecaster.schema_.id_columns, obstacle)
+    return LargeTable.of(cfg, forecaster.schema_.ids, obstacle)
 
 
 def forecast_in_batches(
@@ -50,7 +50,7 @@ def forecast_in_batches(
     name = fingerprint([model], OmegaConf.to_yaml(settings), __version__)
     results = BatchResults.of(work, table.split(cfg, checkpoints), name, compute, Monitor())
     warn([*results.every_warning["warning"].unique(), *results.uneven_ends])
-    written = [results.write(table, user_path(path)) for table, path in files.items()]
+    written = [results.write(table, replacing(path)) for table, path in files.items()]
     discard_batches(checkpoints)
     if not all(written):
         raise LagwiseError(f"There is nothing to write to {cfg.out}, for the reason above.")

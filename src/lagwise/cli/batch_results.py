@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ from lagwise.cli.batches import Batches
 from lagwise.data.names import counted
 from lagwise.data.reading.folders import ParquetFiles
 from lagwise.data.writing import parquet_bytes
-from lagwise.files import replacing, write_file
+from lagwise.files import write_file
 from lagwise.forecasting.joint.totals import joined_shares
 from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor
@@ -57,16 +58,16 @@ class BatchResults:
     def series(self) -> int:
         return sum(outcome.series for outcome in self.outcomes)
 
-    def write(self, table: str, path: Path) -> bool:
+    def write(self, table: str, destination: AbstractContextManager[Path]) -> bool:
         """All batches' rows as one Parquet file. Returns whether there are any."""
-        begin_stage(f"writing {path.name}")
+        begin_stage(f"writing the {table}")
         parts = self._parts(table)
         if table == "totals" and self._parts("shares") and self._end_together:
             groups = joined_shares(map(pd.read_parquet, self._parts("shares")), self.work.request)
             parts.insert(0, self.folder / "groups.parquet")
             write_file(parts[0], parquet_bytes(groups))
         if parts:
-            with replacing(path) as temporary:
+            with destination as temporary:
                 ParquetFiles.of({part: {} for part in parts}).write(temporary)
         return bool(parts)
 

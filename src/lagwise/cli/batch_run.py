@@ -1,10 +1,9 @@
 """What a training run does otherwise when its table is taken in batches."""
 
-import json
 import math
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,14 +15,14 @@ from lagwise.cli.batch_results import WARNINGS_FILE, BatchResults
 from lagwise.cli.batch_work import BASELINES, BatchWork, Scoring
 from lagwise.cli.batches import Batches, LargeTable, discard_batches, fingerprint
 from lagwise.cli.config import load_data, plain, reading_options
-from lagwise.cli.folder import CHECKPOINTS, METRICS_FILE, write_result
+from lagwise.cli.folder import CHECKPOINTS, RunFolder
 from lagwise.cli.output import require_parquet
 from lagwise.data.dataset import Dataset
 from lagwise.data.names import require_name
 from lagwise.data.roles import as_list
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError
-from lagwise.files import replacing, user_path
+from lagwise.files import replacing
 from lagwise.fitting.backtest import end_of_training
 from lagwise.report import summary
 from lagwise.report.accuracy import coverage_in
@@ -33,16 +32,23 @@ from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor
 
 TABLES = ("forecast", "explanation", "totals", "sample", "scores")
+BATCH_FILES = (*(f"{name}.parquet" for name in TABLES), WARNINGS_FILE)
 SCORES_KEY = "all_series"
 
 
-@contextmanager
-def training_data(cfg: DictConfig, folder: Path) -> Iterator[tuple[Dataset, float, Batches | None]]:
-    """As `load_data`. Of a large table it is the first batch, and a refusal leaves no copies."""
+def large_table(cfg: DictConfig) -> LargeTable | None:
     obstacle = (
         "data.hierarchy" if cfg.data.hierarchy is not None else "shared=false" * (not cfg.shared)
     )
-    if (table := LargeTable.of(cfg, as_list(plain(cfg, "data.id")), obstacle)) is None:
+    return LargeTable.of(cfg, as_list(plain(cfg, "data.id")), obstacle)
+
+
+@contextmanager
+def training_data(
+    cfg: DictConfig, folder: Path, table: LargeTable | None
+) -> Iterator[tuple[Dataset, float, Batches | None]]:
+    """As `load_data`. Of a large table it is the first batch, and a refusal leaves no copies."""
+    if table is None:
         yield *load_data(cfg), None
         return
     # Before the split, which takes minutes.
@@ -61,17 +67,9 @@ def training_data(cfg: DictConfig, folder: Path) -> Iterator[tuple[Dataset, floa
         raise
 
 
-def batch_files(folder: Path, batches: Batches | None) -> list[str]:
-    """Their names, if this run or the folder's earlier one has such. Else they are the user's."""
-    earlier = False
-    with suppress(OSError, ValueError, TypeError):
-        earlier = SCORES_KEY in json.loads((folder / METRICS_FILE).read_bytes())
-    return [*(f"{name}.parquet" for name in TABLES), WARNINGS_FILE] if batches or earlier else []
-
-
 def through_batches(
     cfg: DictConfig,
-    folder: Path,
+    folder: RunFolder,
     batches: Batches,
     findings: Findings,
     test: float,
@@ -96,9 +94,8 @@ def through_batches(
     name = fingerprint([], OmegaConf.to_yaml(cfg), __version__)
     results = BatchResults.of(work, batches, name, compute, monitor)
     for table in TABLES:
-        if not results.write(table, folder / f"{table}.parquet"):
-            write_result(folder / f"{table}.parquet", None)
-    write_result(folder / WARNINGS_FILE, csv_text(results.every_warning))
+        results.write(table, folder.replacing(f"{table}.parquet"))
+    folder.write(WARNINGS_FILE, csv_text(results.every_warning))
     # The total of the sample's series is nobody's.
     findings = replace(findings, summing=summing and replace(summing, by=None))
     warnings = findings.data.warnings + results.untold(summary.warnings(findings))
@@ -120,8 +117,8 @@ def _held_out(scores: Mapping[str, float]) -> str:
     )
 
 
-def copy_forecast(folder: Path, out: str) -> None:
-    if not (source := folder / "forecast.parquet").is_file():
+def copy_forecast(folder: RunFolder, out: str) -> None:
+    if not (source := folder.path / "forecast.parquet").is_file():
         raise LagwiseError(f"There is no forecast to write to {out}: see data.future.")
-    with replacing(user_path(out)) as temporary:
+    with replacing(out) as temporary:
         shutil.copyfile(source, temporary)

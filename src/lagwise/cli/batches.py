@@ -19,7 +19,7 @@ from lagwise.data.reading.files import File, load
 from lagwise.data.reading.folders import ParquetFiles, is_parquet
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError
-from lagwise.files import user_path, write_file
+from lagwise.files import stamp, user_path, write_file
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
@@ -60,8 +60,9 @@ class LargeTable:
         beside = [*as_list(plain(cfg, "data.extra")), *as_list(cfg.data.future)]
         tables = [(self.files, self.ids), *map(self._by_series, beside)]
         paths = [path for files, _ in filter(None, tables) for path in files.files]
-        paths += [user_path(name) for name in beside if user_path(name).is_file()]
-        folder = checkpoints / f"batches-{fingerprint(paths, self.ids, self.count)}"
+        whole = {n: load(name) for n, name in enumerate(beside, start=1) if tables[n] is None}
+        contents = [file.checksum() for file in whole.values()]
+        folder = checkpoints / f"batches-{fingerprint(paths, contents, self.ids, self.count)}"
         if fresh := not (record := folder / "split.json").is_file():
             discard_batches(checkpoints)
             try:
@@ -81,7 +82,7 @@ class LargeTable:
         columns: list[dict[str, File]] = []
         for n, own in enumerate(json.loads(record.read_text())):
             if own is None:
-                columns.append(dict.fromkeys(columns[0], load(beside[n - 1])))
+                columns.append(dict.fromkeys(columns[0], whole[n]))
             else:
                 columns.append({number: folder / str(n) / name for number, name in own.items()})
         future = {} if cfg.data.future is None else columns.pop()
@@ -124,7 +125,7 @@ def _is_large(path: Path) -> bool:
 
 def fingerprint(files: Sequence[Path], *settings: object) -> str:
     """It changes when any of the files, or of the settings, does."""
-    stamps = [(str(one.resolve()), one.stat().st_size, one.stat().st_mtime_ns) for one in files]
+    stamps = [(str(file), file.resolve(), stamp(file)) for file in files]
     return hashlib.sha256(repr((stamps, settings)).encode()).hexdigest()[:20]
 
 

@@ -12,6 +12,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
+from lagwise.cli.folder import EVENTS_SUFFIX
+
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
@@ -25,7 +27,7 @@ class Board:
 
     def __init__(self, folder: Path) -> None:
         _report_write_errors_once()
-        self.writer = EventFileWriter(str(folder))
+        self.writer = EventFileWriter(str(folder), filename_suffix=EVENTS_SUFFIX)
 
     def log_metrics(self, metrics: Scalars, step: int | None = None) -> None:
         for name, value in metrics.items():

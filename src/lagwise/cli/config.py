@@ -18,8 +18,16 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lagwise.cli.arguments import NoSuchKey, is_sweep, quote
+from lagwise.cli.arguments import (
+    PATH_KEYS,
+    NoSuchKey,
+    escape_interpolation,
+    exists,
+    is_sweep,
+    quote,
+)
 from lagwise.errors import LagwiseError, missing_extra
+from lagwise.files import AnyPath
 
 if TYPE_CHECKING:
     from lagwise.data.dataset import Dataset
@@ -43,6 +51,12 @@ COLUMNS = (
 )
 GRID = ("frequency", "aggregate", "events", "timezone", "ignore", "cumulative")
 DEFAULT_TEST = 0.2
+# Here and not in train.yaml, so that they hold under a run's saved config too.
+NO_HYDRA_FILES = {
+    "hydra.output_subdir": "null",
+    "hydra/job_logging": "none",
+    "hydra/hydra_logging": "none",
+}
 PLUGINS = ("hydra/launcher/joblib", "hydra/launcher/ray", "hydra/sweeper/optuna")
 
 
@@ -98,7 +112,8 @@ def launch(
     """Run a task under Hydra: in the folder that the arguments name, in `folder`, or a new one."""
     place = quote(str(folder or new_folder()))
     given = {argument.partition("=")[0].lstrip("+") for argument in arguments}
-    places = [f"{key}={place}" for key in ("hydra.run.dir", "hydra.sweep.dir") if key not in given]
+    usual = {"hydra.run.dir": place, "hydra.sweep.dir": place} | NO_HYDRA_FILES
+    places = [f"{key}={value}" for key, value in usual.items() if key not in given]
     # Hydra wants its overrides in one run, so -m goes first wherever it was typed.
     arguments = sorted(arguments, key=lambda argument: not is_sweep([argument]))
     first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
@@ -144,6 +159,27 @@ def hydra_errors() -> Iterator[None]:
 def plain(cfg: DictConfig, key: str) -> Any:
     value = OmegaConf.select(cfg, key)
     return OmegaConf.to_object(value) if OmegaConf.is_config(value) else value
+
+
+def shareable(cfg: DictConfig) -> str:
+    """The config as YAML for others to read: with files' names for their paths, and no address."""
+    shown = cfg.copy()
+    for key in PATH_KEYS:
+        # Any other name of a pretrained model is the hub's.
+        if (value := plain(cfg, key)) and (key != "pretrained" or exists(value)):
+            OmegaConf.update(shown, key, _file_names(value), merge=False)
+    shown.trainer.ray = None
+    return OmegaConf.to_yaml(shown)
+
+
+def file_name(path: AnyPath) -> str:
+    return Path(path).name or "."
+
+
+def _file_names(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_file_names(item) for item in value]
+    return escape_interpolation(file_name(value)) if isinstance(value, str) else value
 
 
 def reading_options(cfg: DictConfig) -> dict[str, Any]:

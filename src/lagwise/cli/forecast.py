@@ -10,28 +10,34 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from filelock import SoftFileLock
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.arguments import NoSuchKey
+from lagwise.cli.arguments import PATH_KEYS, NoSuchKey, quote
 from lagwise.cli.batch_forecast import forecast_in_batches, large_table
-from lagwise.cli.config import compose, plain, reading_options
-from lagwise.cli.folder import MODEL_FILE
-from lagwise.cli.output import require_formats, write_output
+from lagwise.cli.config import compose, plain, reading_options, shareable
+from lagwise.cli.folder import MODEL_FILE, RunFolder
+from lagwise.cli.output import require_outputs, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
 from lagwise.data.dataset import Dataset
 from lagwise.data.later_tables import conform, with_future
+from lagwise.data.names import listing
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, printable, require_flag, warn
 from lagwise.evaluation.backtest import Backtest
-from lagwise.files import STANDARD_STREAM, user_path, write_file
+from lagwise.files import STANDARD_STREAM, stamp, user_path, write_file, writing
 from lagwise.forecaster import Forecaster
 from lagwise.forecaster.state import ONLY_A_SAMPLE
 from lagwise.forecaster.updating import reviewed
-from lagwise.forecasting.history import stands_alone
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.history import holds_all_of, stands_alone
 from lagwise.forecasting.joint.sums import Summing
 from lagwise.runtime.progress import show_progress
+
+# Another command holds the lock of a model file only while it writes that file.
+LOCK_SECONDS = 60
 
 
 @contextmanager
@@ -58,7 +64,8 @@ def _followable_advice() -> Iterator[None]:
 def main(arguments: Sequence[str]) -> int:
     cfg = compose("forecast", arguments)
     _check(cfg)
-    forecaster = Forecaster.load(_model_file(cfg.run))
+    before = cfg.save and stamp(_model_file(cfg.save))
+    forecaster = Forecaster.load(_model_file(cfg.run), cfg.pretrained)
     wanted = {name: plain(cfg, name) for name in ("levels", "quantiles", "point")}
     wanted = {name: value for name, value in wanted.items() if value is not None}
     trained = {name: getattr(forecaster, name) for name in wanted}
@@ -83,17 +90,16 @@ def main(arguments: Sequence[str]) -> int:
         from lagwise.report import Findings, Report
 
         findings = Findings(forecaster.fitted_, data, scores, request, forecaster.seed)
-        command = shlex.join(["lagwise", "forecast", *arguments])
-        findings = replace(
-            findings, settings=OmegaConf.to_yaml(cfg), command=command, origin=cfg.origin
-        )
+        settings = shareable(cfg)
+        command = _command(arguments, DictConfig(OmegaConf.create(settings)))
+        findings = replace(findings, settings=settings, command=command, origin=cfg.origin)
         if asks_for_totals(cfg):
             summing = Summing.asked(cfg.totals.over, plain(cfg, "totals.by"), data.schema)
             findings = replace(findings, summing=summing)
-        write_file(Path(cfg.report), Report.of(findings).html)
+        write_file(cfg.report, Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.
     if cfg.save is not None:
-        _save(cfg, forecaster.set_params(**trained), whole)
+        _save(cfg, forecaster.set_params(**trained), whole, before)
     return 0
 
 
@@ -111,12 +117,10 @@ def _check(cfg: DictConfig) -> None:
         raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
     if isinstance(cfg.explanation, bool):
         raise LagwiseError("explanation names a file here, as drivers.csv.")
-    require_formats(cfg.out, cfg.explanation)
     if cfg.sample.paths is not None and asks_for_totals(cfg):
         raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
     if cfg["update"] is not None:
         require_flag("update", cfg["update"])
-    # These guard the table that `--report new.csv` would overwrite.
     if cfg.report is not None and not str(cfg.report).lower().endswith((".html", ".htm")):
         raise LagwiseError(f"report names an HTML file, as next.html; got {cfg.report!r}.")
     if cfg.save is not None and _model_file(cfg.save).suffix != ".lagwise":
@@ -124,11 +128,34 @@ def _check(cfg: DictConfig) -> None:
     for key in ("data.extra", "save"):
         if plain(cfg, key) and cfg.data.path is None:
             raise LagwiseError(f"{key} goes with new rows or a newer history: give data.path too.")
+    model, saved = _model_file(cfg.run), cfg.save and _model_file(cfg.save)
+    outputs = {"out": cfg.out or STANDARD_STREAM, "explanation": cfg.explanation}
+    # To bring the model itself up to date is what `save` is for.
+    in_place = saved and saved.exists() and model.exists() and saved.samefile(model)
+    outputs |= {"report": cfg.report, "save": None if in_place else saved}
+    require_outputs(cfg, (pair for pair in outputs.items() if pair[1]), [("run", model)])
+
+
+def _command(arguments: Sequence[str], shown: DictConfig) -> str:
+    """With the paths and the address as they are `shown` to others."""
+    words = ["lagwise", "forecast"]
+    for argument in arguments:
+        if (key := argument.partition("=")[0].lstrip("+")) in PATH_KEYS:
+            words.append(f"{key}={_spelled(plain(shown, key))}")
+        elif key not in ("trainer", "trainer.ray"):
+            words.append(argument)
+    return shlex.join(words)
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelled, value))}]"
+    return "null" if value is None else quote(str(value))
 
 
 def _model_file(name: str) -> Path:
     path = user_path(name)
-    return path / MODEL_FILE if path.is_dir() else path
+    return path / MODEL_FILE if path.is_dir() or name.endswith("/") else path
 
 
 def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest | None]:
@@ -146,7 +173,7 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest |
             if update is False:
                 raise
         else:
-            if update is False or stands_alone(held.panel(), data.panel(), fitted):
+            if update is False or _is_history(held, data, fitted, bool(cfg.save)):
                 data = replace(data, notes=[*data.notes, "Took the table as the whole history."])
                 if data.row_order or not dated:
                     return data, None
@@ -155,8 +182,37 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest |
     return forecaster.history_, forecaster.last_forecasts_
 
 
-def _save(cfg: DictConfig, forecaster: Forecaster, whole: Dataset | None) -> None:
+def _is_history(held: Dataset, data: Dataset, fitted: Fitted, saving: bool) -> bool:
+    """To be saved in place of the `held` history, a table must lose nothing of it."""
+    alone = stands_alone(held.panel(), data.panel(), fitted)
+    if not (alone and saving) or holds_all_of(held.panel(), data.panel()):
+        return alone
+    if {series.id for series in held.series} & {series.id for series in data.series}:
+        raise LagwiseError(
+            "The table has no times, and lacks rows that the model holds. Say what is to be saved: "
+            "--update true adds its rows to those, and --update false puts it in their place."
+        )
+    return False
+
+
+def _save(cfg: DictConfig, forecaster: Forecaster, whole: Dataset | None, before: object) -> None:
+    """`before` is the stamp that the file had when this command began."""
     if whole is not None:
-        forecaster.adopt(forecaster.fitted_, whole)
-    forecaster.save(path := _model_file(cfg.save))
+        held = forecaster.history_.panel()
+        kept = {series.id for series in forecaster.adopt(forecaster.fitted_, whole).history_.series}
+        if lost := [series.id for series in held.series if series.id not in kept]:
+            warn([f"The table lacks series {listing(lost)}, so the saved model does too."])
+    content, path = forecaster.file_content(), _model_file(cfg.save)
+    real = path.resolve()
+    with writing(path), SoftFileLock(real.with_name(f".{real.name}.lock"), LOCK_SECONDS):
+        if stamp(path) != before:
+            raise LagwiseError(
+                f"Another command has changed {path} meanwhile, so these rows were not saved. "
+                "Run this one again."
+            )
+        folder = RunFolder(path.parent, [MODEL_FILE])
+        if path.name == MODEL_FILE and folder.is_own(path):
+            folder.write(MODEL_FILE, content)
+        else:
+            write_file(path, content)
     print(printable(f"The updated model is in {path}"), file=sys.stderr)

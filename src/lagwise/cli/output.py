@@ -1,25 +1,42 @@
-"""The tables that `out` and `explanation` ask for."""
+"""The files that a command reads and writes."""
 
 import sys
 from pathlib import Path
 
 import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
 
+from lagwise.cli.config import plain
+from lagwise.cli.folder import RunFolder, holds_a_finished_run
+from lagwise.data.roles import as_list
 from lagwise.data.writing import csv_text, require_format, write_table
 from lagwise.errors import LagwiseError, printable
-from lagwise.files import STANDARD_STREAM
+from lagwise.files import STANDARD_STREAM, NamedPaths, require_apart
+
+INPUTS = ("data.path", "data.extra", "data.future", "pretrained")
 
 
-def require_formats(*paths: str | None) -> None:
-    """Refuse an unknown extension before any work is done."""
-    for path in filter(None, paths):
-        require_format(Path(path))
+def require_outputs(cfg: DictConfig, outputs: NamedPaths, inputs: NamedPaths = ()) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that costs a file."""
+    named = [(key, str(path)) for key in INPUTS for path in as_list(plain(cfg, key))]
+    require_apart([*named, *inputs], outputs := list(outputs))
+    for option, path in outputs:
+        if option in ("out", "explanation"):
+            require_format(Path(path))
 
 
-def require_out_of_run(path: str | None) -> None:
-    if path == STANDARD_STREAM:
+def claim_folder(cfg: DictConfig, folder: RunFolder, resumed: bool = False) -> None:
+    """The same for a run, which also writes `out`."""
+    if cfg.out == STANDARD_STREAM:
         raise LagwiseError("out must name a file here, since the run prints its own summary.")
-    require_formats(path)
+    results = folder.claim(resumed or holds_a_finished_run(folder.path))
+    out = [] if cfg.out is None else [("out", cfg.out)]
+    require_outputs(cfg, [*results, *out])
+    if HydraConfig.initialized():
+        name, sources = HydraConfig.get().job.config_name, HydraConfig.get().runtime.config_sources
+        files = (Path(source.path, str(name)).with_suffix(".yaml") for source in sources)
+        require_apart((("its config", file) for file in files), out)
 
 
 def require_parquet(*paths: str | None) -> None:

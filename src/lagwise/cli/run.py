@@ -1,6 +1,5 @@
 """One training run: score on the held-out tail, fit on everything, forecast, and write it all."""
 
-import json
 import shlex
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -10,19 +9,24 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.batch_run import batch_files, copy_forecast, through_batches, training_data
+from lagwise.cli.batch_run import (
+    BATCH_FILES,
+    copy_forecast,
+    large_table,
+    through_batches,
+    training_data,
+)
 from lagwise.cli.batches import discard_batches
-from lagwise.cli.config import fetch_pretrained, make_forecaster
+from lagwise.cli.config import fetch_pretrained, file_name, make_forecaster, shareable
 from lagwise.cli.folder import (
     CHECKPOINTS,
     CONFIG_FILE,
     METRICS_FILE,
     MODEL_FILE,
     REPORT_FILE,
-    superseding,
-    write_result,
+    RunFolder,
 )
-from lagwise.cli.output import require_out_of_run, write_output
+from lagwise.cli.output import claim_folder, write_output
 from lagwise.cli.screen import show_ending, show_forecast
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.totals import asks_for_totals, scored_sums, summing_of
@@ -30,7 +34,6 @@ from lagwise.cli.watching import RunMonitor
 from lagwise.data.dataset import Dataset
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError, require_flag, require_number
-from lagwise.files import write_file
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
 from lagwise.forecasting import repairs
@@ -53,15 +56,19 @@ TABLES = (
 LONG_EXPLANATION = 100_000
 
 
-def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
+def train(
+    cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = False
+) -> float | None:
     """Returns the validation error, which never saw the held-out tail."""
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
-    require_out_of_run(cfg.out)
     for key in ("report", "explanation", "details"):
         require_flag(key, cfg[key])
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
+    table = large_table(cfg)
+    results = _run_folder(cfg, folder, table is not None, resumed)
+    claim_folder(cfg, results, resumed)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
-    with monitor.phase("data", "Preparing the data."), training_data(cfg, folder) as loaded:
+    with monitor.phase("data", "Preparing the data."), training_data(cfg, folder, table) as loaded:
         (data, test, batches), compute = loaded, forecaster.trainer
         if batches:
             # It is the batches that are spread, and not the fit.
@@ -78,9 +85,9 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
     terminal.warn(filter(None, [plan.unsavable]))
     fetch_pretrained(forecaster)
 
-    results = (MODEL_FILE, REPORT_FILE, *TABLES, *batch_files(folder, batches))
-    with superseding(folder, results), closing(monitor), terminal.holding_warnings(data.warnings):
-        write_file(folder / CONFIG_FILE, OmegaConf.to_yaml(cfg))
+    with results.superseding(), closing(monitor), terminal.holding_warnings(data.warnings):
+        if not resumed:
+            results.write(CONFIG_FILE, OmegaConf.to_yaml(cfg))
         try:
             holdout = None
             if test:
@@ -97,16 +104,14 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             else:
                 holdout = beside_saved(holdout, scored, forecaster.fitted_)
             # The model comes first, as the costliest to lose, and the scores last, to mark the end.
-            if plan.unsavable:
-                write_result(folder / MODEL_FILE, None)
-            else:
-                forecaster.save(folder / MODEL_FILE)
+            if not plan.unsavable:
+                results.write(MODEL_FILE, forecaster.file_content())
             findings, of_all = _findings(cfg, folder, forecaster, data), dict[str, Any]()
             findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
             if batches:
                 with monitor.phase("batches", "Forecasting every series."):
                     findings, of_all = through_batches(
-                        cfg, folder, batches, findings, test, compute, monitor
+                        cfg, results, batches, findings, test, compute, monitor
                     )
         except KeyboardInterrupt:
             terminal.say(f"To go on from here, run lagwise train resume={folder}")
@@ -117,17 +122,15 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
             if holdout is not None:
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
             begin_stage("writing tables")
-            for name in TABLES:
-                write_result(folder / name, csv_text(tables[name]) if name in tables else None)
+            for name, rows in tables.items():
+                results.write(name, csv_text(rows))
             begin_stage("drawing the report")
             report = _report(findings, terminal) if cfg.report else None
-            write_result(folder / REPORT_FILE, report.html if report else None)
             if report:
+                results.write(REPORT_FILE, report.html)
                 monitor.log_pictures(report.pictures)
             monitor.log_results(_settings(cfg, forecaster, data), scores)
-            write_result(
-                folder / METRICS_FILE, json.dumps(scores, indent=2, allow_nan=False) + "\n"
-            )
+            results.finish(scores)
     discard_batches(folder / CHECKPOINTS)
 
     if not quiet:
@@ -135,15 +138,30 @@ def train(cfg: DictConfig, folder: Path, quiet: bool = False) -> float | None:
         if cfg.details:
             terminal.steps(scores, tables["selection.csv"])
             terminal.table(*summary.leaderboard(findings))
-        show_ending(terminal, findings, folder, shorten=not cfg.details)
+        show_ending(terminal, findings, results, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
     if cfg.out is not None and batches:
-        copy_forecast(folder, cfg.out)
+        copy_forecast(results, cfg.out)
     elif cfg.out is not None:
         if "forecast.csv" not in tables:
             raise LagwiseError(f"There is no forecast to write to {cfg.out}: see data.future.")
         write_output(cfg.out, tables["forecast.csv"])
     return scored.validation_error
+
+
+def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> RunFolder:
+    """It claims no name that the config rules out, since the user may have a file of it."""
+    every = (CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, *TABLES, *BATCH_FILES)
+    asked = {
+        "config": not resumed,
+        "report": cfg.report,
+        "explanation": cfg.explanation,
+        "sample": cfg.sample.paths,
+        "totals": cfg.totals.over or asks_for_totals(cfg),
+        "holdout_selection": cfg.data.test != 0,
+    }
+    names = (name for name in every if batched or name not in BATCH_FILES)
+    return RunFolder(folder, [name for name in names if asked.get(Path(name).stem, True)], every)
 
 
 def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, Any]:
@@ -159,13 +177,13 @@ def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, 
 
 
 def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Dataset) -> Findings:
-    repeat = ["lagwise", "train", "--config-dir", str(folder), "--config-name", CONFIG_FILE]
+    repeat = ["lagwise", "train", "--config-dir", file_name(folder), "--config-name", CONFIG_FILE]
     return Findings(
         forecaster.fitted_,
         replace(data, warnings=forecaster.warnings_),
         request=forecaster.request(),
         seed=forecaster.seed,
-        settings=OmegaConf.to_yaml(cfg),
+        settings=shareable(cfg),
         command=shlex.join(repeat),
         origin=cfg.origin,
     )

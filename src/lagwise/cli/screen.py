@@ -1,9 +1,7 @@
 """The screen that a training run ends with."""
 
-from pathlib import Path
-
 from lagwise.cli.chart import chart
-from lagwise.cli.folder import MODEL_FILE, REPORT_FILE
+from lagwise.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
 from lagwise.cli.terminal import Terminal
 from lagwise.errors import printable
 from lagwise.report import summary
@@ -37,12 +35,12 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
         terminal.wrap(paragraph)
 
 
-def show_ending(terminal: Terminal, findings: Findings, folder: Path, shorten: bool) -> None:
+def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
     tables = (name + (".parquet" if findings.data.is_sample else ".csv") for name in TABLES_NAMED)
-    written = [name for name in (*tables, REPORT_FILE) if (folder / name).exists()]
-    model = ["the model"] * (folder / MODEL_FILE).exists()
-    ending = [f"Results are in {folder}", f"  {', '.join(written + model)} and more"]
+    written = [name for name in (*tables, REPORT_FILE) if name in folder.written]
+    model = ["the model"] * (MODEL_FILE in folder.written)
+    ending = [f"Results are in {folder.path}", f"  {', '.join(written + model)} and more"]
     if findings.forecast is None and model:
         ending[1] = "  The model is saved: `lagwise forecast` takes it with the future values."
     shared = [printable(warning) for warning in summary.warnings(findings)]

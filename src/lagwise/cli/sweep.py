@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,16 +12,19 @@ from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lagwise.cli.arguments import is_sweep, quote
+from lagwise.cli.arguments import FILE_KEYS, is_sweep, quote
 from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
-from lagwise.cli.sweep_jobs import RECORDS, Run, Sweep
+from lagwise.cli.folder import RunFolder
+from lagwise.cli.sweep_jobs import PLOT_FILE, RECORDS, TABLE_FILE, Run, Sweep
 from lagwise.errors import LagwiseError
+from lagwise.files import require_apart
 from lagwise.runtime.cluster import LOCAL, gpus_for_task, ray_session
 from lagwise.runtime.progress import every
 
 # The overrides that can change how a sweep is launched.
 STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")
 POLL_SECONDS = 0.3
+HYDRA_FILES = ("multirun.yaml", "optimization_results.yaml")
 
 
 def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
@@ -48,22 +50,26 @@ def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
         import optuna
 
         optuna.logging.set_verbosity(optuna.logging.WARNING)
+    results = RunFolder(folder, (*HYDRA_FILES, TABLE_FILE, PLOT_FILE))
+    require_apart(_tables_named(overrides), results.claim((folder / RECORDS).is_dir()))
     with _workers(settings) as resources:
         # Hydra wants its overrides in one run, with no flag among them.
         last = max((n for n, text in enumerate(arguments) if _is_override(text)), default=-1) + 1
-        _drive(name, sweep, [*arguments[:last], *resources, *arguments[last:]])
+        _drive(name, sweep, results, [*arguments[:last], *resources, *arguments[last:]])
 
 
-def _drive(name: str, sweep: Sweep, arguments: Sequence[str]) -> None:
+def _drive(name: str, sweep: Sweep, results: RunFolder, arguments: Sequence[str]) -> None:
     from lagwise.cli.sweep_summary import summarise
 
-    shutil.rmtree(sweep.folder / RECORDS, ignore_errors=True)
+    sweep.forget_jobs()
     try:
         with _following(sweep):
             launch(name, sweep.job, arguments, folder=sweep.folder)
     finally:
         if outcomes := sweep.outcomes():
-            summarise(outcomes, sweep.folder)
+            summarise(outcomes, results)
+        for file in filter(Path.is_file, map(sweep.folder.joinpath, HYDRA_FILES)):
+            results.list_as_written(file)
     if not outcomes:
         raise LagwiseError(f"No job reported to {sweep.folder}. Every worker must see that folder.")
     if lost := sum(outcome.status != "finished" for outcome in outcomes):
@@ -94,6 +100,18 @@ def _following(sweep: Sweep) -> Iterator[None]:
 def _overrides(arguments: Sequence[str]) -> list[Override]:
     with hydra_errors():
         return OverridesParser.create().parse_overrides(list(filter(_is_override, arguments)))
+
+
+def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
+    """Every file that any job reads."""
+    for override in overrides:
+        if (key := override.key_or_group) in FILE_KEYS:
+            choices = (
+                override.sweep_iterator() if override.is_discrete_sweep() else [override.value()]
+            )
+            for choice in choices:
+                for name in choice if isinstance(choice, list) else [choice]:
+                    yield key, getattr(name, "text", str(name))
 
 
 def _is_override(argument: str) -> bool:

@@ -14,13 +14,15 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from lagwise.cli.config import plain, run_folder
-from lagwise.cli.folder import METRICS_FILE
+from lagwise.cli.folder import METRICS_FILE, RunFolder
 from lagwise.errors import LagwiseError
-from lagwise.files import write_file
+from lagwise.files import write_file, writing
 
 # Takes a config, a folder and whether to be quiet, and returns the validation error.
 Run = Callable[[DictConfig, Path, bool], float | None]
 
+TABLE_FILE = "sweep.csv"
+PLOT_FILE = "sweep.png"
 RECORDS = ".jobs"
 # A job leaves a record at each stage, since Windows cannot replace a file that is being read.
 BEGUN, ENDED = "begun", "ended"
@@ -65,6 +67,13 @@ class Sweep:
                 outcome = replace(outcome, status="failed", cause=_cause(error, folder))
             self._record(outcome, ENDED)
         return math.inf if outcome.validation_error is None else outcome.validation_error
+
+    def forget_jobs(self) -> None:
+        """Those of an earlier sweep in the folder."""
+        for stage in (BEGUN, ENDED):
+            for record in (self.folder / RECORDS).glob(f"[0-9]*.{stage}"):
+                with writing(record):
+                    record.unlink()
 
     def outcomes(self) -> list[Outcome]:
         """Of every job that began. Ask only once the workers have stopped."""
@@ -117,7 +126,8 @@ def _cause(error: BaseException, folder: Path) -> str:
     if isinstance(error, LagwiseError):
         return message
     try:
-        write_file(folder / TRACEBACK_FILE, "".join(traceback.format_exception(error)))
+        text = "".join(traceback.format_exception(error))
+        RunFolder(folder, [TRACEBACK_FILE]).write(TRACEBACK_FILE, text)
     except LagwiseError:
         return f"{type(error).__name__}: {message}"
     return f"{type(error).__name__}: {message} (see {folder / TRACEBACK_FILE})"

@@ -6,12 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lagwise.cli.sweep_jobs import Outcome
+from lagwise.cli.folder import RunFolder
+from lagwise.cli.sweep_jobs import PLOT_FILE, TABLE_FILE, Outcome
 from lagwise.cli.terminal import Terminal, shown
-from lagwise.files import write_file
-
-TABLE_FILE = "sweep.csv"
-PLOT_FILE = "sweep.png"
 
 
 def job_line(outcome: Outcome) -> str:
@@ -61,7 +58,7 @@ def ranked(groups: Mapping[str, Sequence[Outcome]]) -> list[dict[str, Any]]:
     ]
 
 
-def summarise(outcomes: Sequence[Outcome], folder: Path) -> None:
+def summarise(outcomes: Sequence[Outcome], results: RunFolder) -> None:
     """The terminal comes first, as it still works when the disk is full."""
     import pandas as pd
 
@@ -74,8 +71,9 @@ def summarise(outcomes: Sequence[Outcome], folder: Path) -> None:
     if len(groups) > 1:
         terminal.say("Ranks compare only jobs with the same horizon and data.", style="dim")
     terminal.say(*(job_line(job) for job in outcomes if job.status != "finished"), style="red")
-    write_file(folder / TABLE_FILE, csv_text(pd.DataFrame(rows, dtype=object)))
-    write_file(folder / PLOT_FILE, plot(groups))
+    results.write(TABLE_FILE, csv_text(pd.DataFrame(rows, dtype=object)))
+    results.write(PLOT_FILE, plot(groups))
+    folder = results.path
     with suppress(ValueError):
         folder = folder.relative_to(Path.cwd())
     terminal.say(f"{TABLE_FILE}, {PLOT_FILE} and the jobs are in {folder}", style="bold")

@@ -33,7 +33,9 @@ def _resume(folder: Path) -> None:
     if (folder / METRICS_FILE).is_file():
         print(f"The run in {folder} is already finished.")
     else:
-        _train(cfg, folder)
+        from lagwise.cli.run import train
+
+        train(cfg, folder, resumed=True)
 
 
 def _saved_config(folder: Path) -> DictConfig:

@@ -8,11 +8,11 @@ from lagwise.data import limits
 from lagwise.data.encoding import categories_of, encoded_columns, one_hot
 from lagwise.data.grouping import Groups
 from lagwise.data.ids import Key, matching_key, series_id
+from lagwise.data.last_rows import LastRows
 from lagwise.data.names import counted, listing, quoted
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally
+from lagwise.data.time.merging import Tally
 from lagwise.data.time.placement import Placed, Placement, place
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
@@ -78,29 +78,10 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
         for part, by_key in zip(extras, extra_channels, strict=True):
             channels |= by_key[matching_key(key, part.id_places)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels} | channels
-        last = last_rows(main.groups[key], main.placement, one.grid, length)
+        last = LastRows.of(main.groups[key], main.placement, one.grid, length)
         empty = one.steps - length
         series.append(Series(series_id(key), one.grid, length, ordered, empty, last_rows=last))
     return series
-
-
-def last_rows(
-    rows: Rows, placement: Placement, grid: TimeGrid, length: int
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The times and cells that later rows need, and that a series of this length does not hold.
-
-    Where rows are combined, they are those from its last step with a row on, as more of a period
-    may yet come. Otherwise they are those after its end that have an observed value.
-    """
-    if placement.aggregate:
-        steps = placement.steps(grid, rows.ticks)
-        wanted = steps >= steps[rows.observed & (steps < length)].max(initial=steps[0])
-    elif np.isnan(rows.values[-1, 0]):
-        observed = rows.values[:, ~np.isin(rows.roles, ("known", "static", "ignore"))]
-        wanted = (grid.nearest(rows.ticks) >= length) & ~np.isnan(observed).all(axis=1)
-    else:
-        return None
-    return (rows.ticks[wanted], rows.values[wanted]) if wanted.any() else None
 
 
 def from_first_values(schema: Schema, series: list[Series], warnings: list[str]) -> list[Series]:

@@ -26,7 +26,7 @@ from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
 from lagwise.data.reading.files import is_file
 from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arrow_memory
-from lagwise.data.reading.options import Named
+from lagwise.data.reading.options import WESTERN, Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
 from lagwise.data.running_totals import as_changes
 from lagwise.data.schema import Schema
@@ -157,9 +157,14 @@ def build_dataset(
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=(*targets, *_names(known), *_names(past)))
+    encoding = main.options.encoding or "utf-8"
+    code_page = WESTERN if encoding.lower().startswith("utf") else encoding
     sources = [
         main,
-        *(Source(one, None, main.dayfirst, of_extra, codes) for one in as_tables(extra)),
+        *(
+            Source(one, {"code_page": code_page}, main.dayfirst, of_extra, codes)
+            for one in as_tables(extra)
+        ),
     ]
     warnings: list[str] = []
 
@@ -228,6 +233,7 @@ def build_dataset(
         thinned=parts[0].placement.thinned,
         closes=parts[0].placement.closes,
         cumulative=cumulative,
+        code_page=code_page,
         ignored_periods=periods,
         ignored_by=ignored_by,
         longest_quiet=periods_of_rows.longest_quiet if periods_of_rows else 0,

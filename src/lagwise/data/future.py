@@ -46,7 +46,7 @@ def merge_future(
         timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
     groups = grouped_rows(source, timeline, ids, specs, grid.zone, warnings)
     by_id = {matching_key(key): rows for key, rows in groups.items()}
-    places = id_places(source, schema.id_columns) if ids.columns else ()
+    places = id_places(source, schema.ids) if ids.columns else ()
 
     merged = []
     for one in series:

@@ -21,7 +21,7 @@ Grouping = tuple[str, ...]
 
 def grouping_columns(schema: Schema) -> list[str]:
     static = (spec.source for spec in schema.channels if spec.role == "static")
-    return list(dict.fromkeys([*schema.id_columns, *static]))
+    return list(dict.fromkeys([*schema.ids, *static]))
 
 
 def listed_groupings(given: Any, option: str) -> list[Grouping]:
@@ -70,8 +70,8 @@ def with_hierarchy(schema: Schema, levels: Sequence[Grouping]) -> Schema:
 def labels(panel: Panel, column: str) -> list[Any]:
     """Each series' value in an id or static column. It is None if missing or unseen in training."""
     schema = panel.schema
-    if column in schema.id_columns:
-        place = schema.id_columns.index(column)
+    if column in schema.ids:
+        place = schema.ids.index(column)
         return [(key_of(one.id, schema)[place:] or [None])[0] for one in panel.series]
     names = [spec.name for spec in schema.channels if spec.source == column]
     values = np.array([[one.channels[name].values[0] for name in names] for one in panel.series])
@@ -145,7 +145,9 @@ def schema_of_groups(schema: Schema) -> Schema:
         for spec in schema.channels
         if spec.role != "static"
     )
-    return replace(schema, id="group", ids=(), text_ids=(), targets=targets, channels=channels)
+    return replace(
+        schema, id="group", ids=("group",), text_ids=("group",), targets=targets, channels=channels
+    )
 
 
 def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: int) -> list[Series]:

@@ -11,13 +11,11 @@ import numpy as np
 
 from lagwise.data.names import listing
 from lagwise.data.panel import Panel
-from lagwise.errors import LagwiseError, ignoring
+from lagwise.errors import LagwiseError
 
 EPOCH = date(1970, 1, 1)
 # A country's bare code is warned of if it lacks a holiday that this share of its regions keep.
 MOST_REGIONS = 0.75
-# Files that hold names without dates do not say which years they were trained on either.
-POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)
 
 
 def require_country(code: object) -> str:
@@ -80,17 +78,6 @@ def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> t
             names.append(other)
             covered |= calendar[other]
     return tuple(names) if names and agreement(covered) > 0.5 else ()
-
-
-@lru_cache(maxsize=64)
-def lost_names(country: str, names: tuple[str, ...]) -> dict[str, str | None]:
-    """Those that the package no longer has. If one went and one came, it maps to the new one."""
-    with ignoring(module="holidays|lagwise"):  # It warns of years that it knows only in part.
-        known = days_by_name(country, POSSIBLE_YEARS)
-    lost = [name for name in names if name not in known]
-    recent = days_by_name(country, RECENT_YEARS)
-    new = [name for name, days in recent.items() if len(days) > 1 and name not in names]
-    return dict.fromkeys(lost, new[0] if len(lost) == len(new) == 1 else None)
 
 
 def missing_years(country: str, years: Iterable[int]) -> list[str]:

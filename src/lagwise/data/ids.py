@@ -54,10 +54,9 @@ def read_ids(source: Source, columns: Sequence[str]) -> Ids:
 
 def ids_under(source: Source, schema: Schema) -> Ids:
     """The ids of a table given after training, in the types that they had then."""
-    wanted = [name for name in schema.id_columns if source.find(name)]
+    wanted = [name for name in schema.ids if source.find(name)]
     columns = [source.require(name, "data.id") for name in wanted]
-    if not schema.ids:
-        # Models of earlier releases know a file's ids as numbers, unless they have leading zeros.
+    if schema.numeric_ids:
         for name in columns if source.from_file else ():
             if not matches(as_cells(source.columns[name]), r"0\d+").any():
                 source.columns[name] = source.typed(name)
@@ -80,9 +79,9 @@ def respelling(source: Source, columns: Sequence[str]) -> str | None:
 
 
 def require_all_or_none(ids: Ids, schema: Schema) -> None:
-    if 0 < len(ids.columns) < len(schema.id_columns):
+    if 0 < len(ids.columns) < len(schema.ids):
         raise LagwiseError(
-            f"The model's series are named by {listing(schema.id_columns)}, and the table has "
+            f"The model's series are named by {listing(schema.ids)}, and the table has "
             f"only {listing(ids.columns)}."
         )
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagwise.data.assembly import last_rows, observed_length, static_channels
+from lagwise.data.assembly import observed_length, static_channels
 from lagwise.data.encoding import encoded_columns
 from lagwise.data.ids import key_of
+from lagwise.data.last_rows import LastRows
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
@@ -21,42 +22,6 @@ PARTLY_COVERED = (
     "Left out {} of earlier periods, which they may cover only in part. To correct a period, "
     "give all the rows of it and of the periods on either side."
 )
-WITHDRAWN = (
-    "Dropped {} given earlier: the new rows span their time, and lack them. If both count, give "
-    "them again with the new rows."
-)
-
-
-def after_last_rows(series: Series, rows: Rows, events: bool, tally: Tally) -> Rows:
-    """The new rows among those that the series kept as they were read."""
-    width = rows.values.shape[1]
-    if series.last_rows is not None:
-        ticks, values = series.last_rows
-        values = np.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=np.nan)
-    elif events and series.length:
-        # An earlier release kept none. An empty row marks where the periods with no events begin.
-        ticks, values = (
-            series.grid.ticks(np.array([series.length - 1])),
-            np.full((1, width), np.nan),
-        )
-    else:
-        return rows
-    if events:
-        # Events have no identity, so the new ones stand for all the time that they span.
-        span = rows.ticks[rows.observed]
-        replaced = (span[0] <= ticks) & (ticks <= span[-1]) if len(span) else np.isin(ticks, [])
-        seen = replaced & ~np.isnan(values[:, 0])
-        old = Counter(zip(ticks[seen], values[seen, 0], strict=True))
-        new = Counter(zip(rows.ticks, rows.values[:, 0], strict=True) if old else ())
-        tally[WITHDRAWN] += (old - new).total()
-    else:
-        replaced, at = np.isin(ticks, rows.ticks), np.searchsorted(ticks, rows.ticks)
-        held = values[at.clip(max=len(ticks) - 1)]
-        empty = np.isnan(rows.values) & np.isin(rows.ticks, ticks)[:, None]
-        rows = replace(rows, values=np.where(empty, held, rows.values))
-    ticks = np.append(ticks[~replaced], rows.ticks)
-    both = replace(rows, ticks=ticks, values=np.vstack([values[~replaced], rows.values]))
-    return both.take(np.argsort(ticks, kind="stable"))
 
 
 @dataclass
@@ -70,9 +35,15 @@ class Joiner:
     resets: int = 0
 
     def main(
-        self, series: Series, specs: list[ChannelSpec], new: Rows, rows: Rows, placement: Placement
+        self,
+        series: Series,
+        specs: list[ChannelSpec],
+        new: Rows,
+        joined: LastRows,
+        placement: Placement,
     ) -> Series:
-        """With the main table's `new` rows. `rows` are those `after_last_rows`."""
+        """With the main table's `new` rows. `joined` has them among the series' last rows."""
+        rows = joined.rows(new)
         grid, touched = series.grid, placement.steps(series.grid, new.ticks)
         self.too_old += int((touched < 0).sum())
         positions, values = self._placed(rows, placement, grid, series.length)
@@ -99,7 +70,7 @@ class Joiner:
                 series = self._written(series, spec, positions, column, end)
             else:
                 series = self._written(series, spec, positions, column, length)
-        last = last_rows(rows, placement, grid, length)
+        last = LastRows.of(rows, placement, grid, length, joined)
         return replace(series, length=length, empty_rows=end - length, last_rows=last)
 
     def extra(
@@ -196,17 +167,11 @@ def _in_part(
 ) -> np.ndarray:
     """The mask of the periods whose other rows were not kept, and that new rows may not fill."""
     grid = series.grid
-    if series.last_rows is not None:
-        first_kept = int(grid.containing(series.last_rows[0][:1])[0])
-    elif series.length:
-        # An earlier release kept none, so the next period too may have lost its first rows.
-        first_kept = series.length + (series.empty_rows > 0 or not events)
-    else:
-        first_kept = 0
+    first_kept = grid.containing(np.array([series.last_rows.since]))[0] if series.last_rows else 0
     whole = np.isin(positions - 1, touched) & np.isin(positions + 1, touched)
     ticks = new.ticks[run_starts(new.ticks)]
     if not events:
-        if series.last_rows is not None and len(series.last_rows[0]) == 1:
+        if series.last_rows and len(series.last_rows.ticks) == 1:
             # The last period had one row, so the rows come at the rate of the steps.
             return np.zeros_like(whole)
         if len(ticks) > 1:

@@ -60,10 +60,10 @@ def conform(
             source, own_timeline, own_ids, own, own_timeline.zone or zone, warnings
         )
         rate = own[0].frequency or schema.frequency
-        places = id_places(source, schema.id_columns) if ids.columns else ()
+        places = id_places(source, schema.ids) if ids.columns else ()
         extras.append(Part(own, own_groups, Placement(rate, schema.aggregate), places))
     series = assembled(schema, Part(specs, groups, placement), extras, main.notes, warnings)
-    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
+    warnings += filter(None, [respelling(main, ids.columns)])
     return described(schema, series, timeline, [main], warnings)
 
 
@@ -80,7 +80,7 @@ def main_under(
     ids = ids_under(main, schema)
     require_all_or_none(ids, schema)
     timeline = timeline_under(main, schema, ids)
-    if schema.ids and timeline.name:
+    if timeline.name:
         ids = merge_alike(ids, timeline.ticks, main.notes)
     values = [name for name in main.value_names if name not in (*timeline.columns, *ids.columns)]
     if len(values) == 1 and main.anonymous and not main.find(specs[0].source):
@@ -96,7 +96,7 @@ def extra_under(
     """The ids and the times of an extra table given after training."""
     ids = ids_under(source, schema) if by_id else read_ids(source, ())
     timeline = timeline_under(source, schema, ids, number)
-    if schema.ids and timeline.name:
+    if timeline.name:
         ids = merge_alike(ids, timeline.ticks, notes)
     return ids, timeline
 
@@ -123,6 +123,7 @@ def source_under(
     named = Named(
         columns if beside else targets, (*schema.ids, *categories), (*columns, schema.time or "")
     )
+    reading = {"code_page": schema.code_page, **(reading or {})}
     return Source(table, reading, schema.dayfirst, named, schema.missing)
 
 

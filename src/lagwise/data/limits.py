@@ -31,3 +31,9 @@ def require_table_size(what: str, rows: int, columns: int) -> None:
     require_within(what, rows, MAX_ROWS, "rows")
     require_within(what, columns, MAX_COLUMNS, "columns", "Each row should be one time.")
     require_within(what, rows * columns, MAX_CELLS, "cells")
+
+
+def require_expansion(what: str, size: int, stored: int) -> None:
+    """Of Parquet, whose values take this `size` once each is spelled out."""
+    if size > (most := max(MAX_FILE_BYTES, MAX_EXPANSION * stored)):
+        raise LimitError(f"{what} expands to over the limit of {most:,} bytes.")

@@ -1,6 +1,7 @@
 """Taking a table of new rows into the series that a model holds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,8 @@ from lagwise.data.ids import (
     series_id,
 )
 from lagwise.data.ignored import without_ignored
-from lagwise.data.joining import Joiner, after_last_rows
+from lagwise.data.joining import Joiner
+from lagwise.data.last_rows import LastRows
 from lagwise.data.later_tables import extra_under, main_under, source_under
 from lagwise.data.names import counted, listing, quoted
 from lagwise.data.reading.frames import releasing_arrow_memory
@@ -55,7 +57,7 @@ def with_new_rows(
     main, specs, ids, timeline = main_under(schema, table, reading, warnings)
     specs += [schema.ignored_by] if schema.ignored_by and schema.ignored_by not in specs else []
     if not ids.columns and len(held.series) > 1:
-        raise LagwiseError(f"The new rows need {listing(schema.id_columns)}, to name their series.")
+        raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
     groups = _rows_by_key(main, timeline, ids, specs, held.series[0].grid, warnings)
     new = _by_series(held, groups, main.notes)
     joiner, before = Joiner(schema), {one.id: one for one in held.series}
@@ -89,7 +91,7 @@ def with_new_rows(
     warnings += _of_joining(joiner, added) + _of_series(before, series, new)
     warnings += _holes(schema, before, added, new)
     warnings += describe_gaps(schema, added) if added else []
-    warnings += filter(None, [respelling(main, ids.columns if schema.ids else ())])
+    warnings += filter(None, [respelling(main, ids.columns)])
     notes = [*dict.fromkeys(main.notes), *_describe(joiner, added)]
     return replace(held, series=series, notes=notes, warnings=warnings)
 
@@ -145,9 +147,7 @@ def _with_main(
     """Rows that are taken `in_order` get their times, in `new`."""
     schema, series = joiner.schema, dict(before)
     first, no_rows = next(iter(before.values())), next(iter(new.values())).take(np.empty(0, int))
-    placement = Placement(
-        schema.frequency, schema.aggregate, schema.resampled, schema.thinned, schema.closes
-    )
+    placement = schema.placement
     for id in new:
         if in_order:
             new[id] = _following(schema, before.get(id), new[id], placement)
@@ -155,18 +155,30 @@ def _with_main(
             series[id] = _unborn(schema, id, new[id], placement, first.grid)
     # Among events, a series with no rows has had none.
     own = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
-    rows = {id: after_last_rows(series[id], own[id], schema.events, joiner.tally) for id in own}
+    joined, none = {}, LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+    for id, rows in own.items():
+        with _naming(id):
+            joined[id] = (series[id].last_rows or none).joined(rows, schema.events, joiner.tally)
     if schema.events:
         periods = continued_periods(
-            list(rows.values()), first.grid, schema.resampled, schema.longest_quiet
+            [last.rows(no_rows) for last in joined.values()],
+            first.grid,
+            schema.resampled,
+            schema.longest_quiet,
         )
         placement = replace(placement, events=periods)
-    for id in counting(list(rows), "series"):
-        try:
-            series[id] = joiner.main(series[id], specs, own[id], rows[id], placement)
-        except LagwiseError as error:
-            raise error if id is None else LagwiseError(f"Series {quoted(id)}: {error}") from None
+    for id in counting(list(joined), "series"):
+        with _naming(id):
+            series[id] = joiner.main(series[id], specs, own[id], joined[id], placement)
     return list(series.values())
+
+
+@contextmanager
+def _naming(id: Id) -> Iterator[None]:
+    try:
+        yield
+    except LagwiseError as error:
+        raise error if id is None else LagwiseError(f"Series {quoted(id)}: {error}") from None
 
 
 def _following(schema: Schema, series: Series | None, rows: Rows, placement: Placement) -> Rows:
@@ -174,8 +186,9 @@ def _following(schema: Schema, series: Series | None, rows: Rows, placement: Pla
     numbers = np.arange(len(rows.ticks))
     if series is None and schema.time is None:
         return replace(rows, ticks=numbers.astype(float), dated=False, zone=None)
-    if series is not None and schema.time is None and placement.gathers and series.last_rows:
-        return replace(rows, ticks=series.last_rows[0][-1] + 1 + numbers, dated=False, zone=None)
+    last = series and series.last_rows
+    if last and len(last.ticks) and schema.time is None and placement.gathers:
+        return replace(rows, ticks=last.ticks[-1] + 1 + numbers, dated=False, zone=None)
     if series is None or placement.gathers:
         raise LagwiseError(f"These rows need their times, in a column such as {schema.time!r}.")
     # Empty rows at the end are the future if there are known columns, and otherwise a gap.
@@ -189,10 +202,8 @@ def _unborn(schema: Schema, id: Id, rows: Rows, placement: Placement, shared: Ti
     if schema.events:
         grid = shared.shifted(placement.steps(shared, rows.ticks[:1])[0])
     else:
-        try:
+        with _naming(id):
             grid = place(rows, placement, Tally()).grid
-        except LagwiseError as error:
-            raise LagwiseError(f"Series {quoted(id)}: {error}") from None
     empty = {
         spec.name: Channel(np.empty(0), known=spec.role == "known") for spec in schema.channels
     }
@@ -212,7 +223,7 @@ def _with_extra(
     placement = Placement(specs[0].frequency or schema.frequency, schema.aggregate)
     groups = _rows_by_key(source, timeline, ids, specs, _grid(series[0], name), warnings)
     by_key = {matching_key(key): rows for key, rows in groups.items()}
-    places = id_places(source, schema.id_columns) if ids.columns else ()
+    places = id_places(source, schema.ids) if ids.columns else ()
     result, sharing = [], dict[tuple[str, ...], Series]()
     for one in series:
         key = matching_key(key_of(one.id, schema), places)

@@ -1,6 +1,7 @@
 """Choosing the one grid that a table's series share, and how their rows go onto it."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,9 +63,7 @@ def placement_under(schema: Schema, groups: Groups) -> Placement:
     series, events = list(groups.values()), None
     if schema.events:
         events = periods_of_events(series, schema.frequency, schema.resampled)
-    return Placement(
-        schema.frequency, schema.aggregate, schema.resampled, schema.thinned, schema.closes, events
-    )
+    return replace(schema.placement, events=events)
 
 
 def shared_frequency(groups: Groups) -> Frequency:

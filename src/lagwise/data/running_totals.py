@@ -38,7 +38,7 @@ def describe_resets(resets: int, steps: int) -> list[str]:
 def readings_of(series: Series, target: str) -> Channel:
     """The readings behind a target's changes, from the step before its first.
 
-    They are NaN in the model files of releases that did not keep them.
+    Those that the series does not hold are NaN.
     """
     channel = series.channels[target]
     grid = (channel.grid or series.grid).shifted(-1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from lagwise.data.time.frequency import Frequency
+from lagwise.data.time.placement import Placement
 from lagwise.records import Record
 
 
@@ -38,11 +39,10 @@ class Schema(Record, tag="schema"):
     dayfirst: bool | None = None  # the training dates' order, used if later ones are ambiguous
     time_ignored: bool = False  # the user asked for row order
     country: str | None = None  # whose public holidays are known inputs
-    # The defaults from here on are how the models of earlier releases read their tables.
     ids: tuple[str, ...] = ()  # the id columns, read as written; `id` joins their names
     text_ids: tuple[str, ...] = ()  # those that do not hold integers
-    layout: str | None = "long"  # the option of reading; None guesses
-    missing: tuple[float | str, ...] | None = ()  # the user's codes; None looks for some
+    layout: str | None = None  # the option of reading; None guesses
+    missing: tuple[float | str, ...] | None = None  # the user's codes; None looks for some
     events: bool = False  # the rows are events, so a period with none is 0
     thinned: bool = False  # the target is slower than the rows, and those between are left out
     closes: bool = False  # the rows keep opening hours, so a day is whole without its night
@@ -51,10 +51,12 @@ class Schema(Record, tag="schema"):
     ignored_by: ChannelSpec | None = None  # a column that marks further ones
     hierarchy: tuple[tuple[str, ...], ...] = ()  # the columns of each level; the total's are none
     longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
+    numeric_ids: bool = False  # a file's ids are numbers, as 1.1 for 1.10, unless any is as 007
+    code_page: str = "cp1252"  # of files that are not Unicode
 
     @property
-    def id_columns(self) -> tuple[str, ...]:
-        return self.ids or (() if self.id is None else (self.id,))
+    def placement(self) -> Placement:
+        return Placement(self.frequency, self.aggregate, self.resampled, self.thinned, self.closes)
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]

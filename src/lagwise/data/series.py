@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lagwise.data.disturbances import Disturbances
+from lagwise.data.last_rows import LastRows
 from lagwise.data.time.grid import TimeGrid
 from lagwise.records import Record
 
@@ -32,9 +33,8 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
-    # Two things that only new rows need. The times and cells of the last rows, as they were read,
-    # where the channels do not hold them: see `data.assembly.last_rows`.
-    last_rows: tuple[np.ndarray, np.ndarray] | None = None
+    # Two things that only new rows need.
+    last_rows: LastRows | None = None
     # The running totals that the targets are the changes of, each with its grid.
     readings: dict[str, Channel] | None = None
     truncated: bool = False  # its older rows were dropped, as in a model file

@@ -14,7 +14,7 @@ def describe(schema: Schema, series: list[Series]) -> list[str]:
     steps = counted(sum(one.length for one in series), schema.frequency.step_name)
     first = series[0]
     if schema.id is not None:
-        extent = f"{len(series):,} series by {listing(schema.id_columns)}, {steps} in all"
+        extent = f"{len(series):,} series by {listing(schema.ids)}, {steps} in all"
     else:
         extent = f"{steps} from {first.grid.show(0)} to {first.grid.show(first.length - 1)}"
     time = "" if schema.time is None else f" by {quoted(schema.time)}"

@@ -10,7 +10,6 @@ import numpy as np
 from lagwise.data.holidays import (
     days_by_name,
     holidays_in,
-    lost_names,
     missing_years,
     names_on_days,
     year_of,
@@ -59,8 +58,8 @@ class Holidays(Section, tag="section.holidays"):
     steps: np.ndarray
     days: np.ndarray
     kinds: np.ndarray
-    dates: tuple[np.ndarray, ...] = ()
-    years: tuple[int, int] | None = None
+    dates: tuple[np.ndarray, ...]
+    years: tuple[int, int]
 
     @classmethod
     def of(
@@ -90,18 +89,15 @@ class Holidays(Section, tag="section.holidays"):
         return section, offered, protected
 
     @cached_property
-    def _recognised(self) -> list[tuple[tuple[str, ...], str | None]]:
+    def recognised(self) -> list[tuple[tuple[str, ...], str | None]]:
         """For each of `names`: the installed package's names for it, and a warning if in doubt."""
-        if self.years is None:
-            lost = lost_names(self.country, self.names)
-            return [_guessed(n, lost[n]) if n in lost else ((n,), None) for n in self.names]
         calendar = days_by_name(self.country, range(self.years[0], self.years[1] + 1))
         found = [
             names_on_days(set(days.tolist()), name, calendar) if len(days) else (name,)
             for name, days in zip(self.names, self.dates, strict=True)
         ]
         return [
-            (today, None) if today else _guessed(name, None)
+            (today, None) if today else guessed(name, None)
             for name, today in zip(self.names, found, strict=True)
         ]
 
@@ -113,7 +109,7 @@ class Holidays(Section, tag="section.holidays"):
         for kind in np.unique(self.kinds[keep]):
             own = self.kinds[keep] == kind
             moved, at = self.days[keep][own], places[own]
-            names = None if kind < 0 else self._recognised[kind][0]
+            names = None if kind < 0 else self.recognised[kind][0]
             result[:, own] = _share(self.country, names, first[:, at] + moved, stop[:, at] + moved)
         return result * shown(reader.panel, reader.origins, positions)[:, places]
 
@@ -132,11 +128,11 @@ def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[str]:
 def lost_holidays(fitted: object) -> list[str]:
     """A warning for each holiday of a model that the installed package no longer has."""
     sections = records_in(fitted, Holidays)
-    warnings = (warning for section in sections for _, warning in section._recognised if warning)
+    warnings = (warning for section in sections for _, warning in section.recognised if warning)
     return list(dict.fromkeys(warnings))
 
 
-def _guessed(name: str, likely: str | None) -> tuple[tuple[str, ...], str]:
+def guessed(name: str, likely: str | None) -> tuple[tuple[str, ...], str]:
     outcome = f"it is taken to be {quoted(likely)}" if likely else "its forecast may be off"
     return (likely or name,), (
         f"The installed holidays package no longer has {quoted(name)} as it was in training, so "

@@ -53,7 +53,7 @@ def with_hierarchy(
 def _trained_until(fitted: Fitted) -> float:
     """The time at which most series' training ended."""
     errors = (next(iter(model.intervals.values())) for model in fitted.ensembles.values())
-    return float(np.median([end for own in errors for end in own.replay.ends.values()]))  # type: ignore[union-attr]
+    return float(np.median([end for own in errors for end in own.replay.ends.values()]))  # type: ignore[attr-defined]
 
 
 def _weights(

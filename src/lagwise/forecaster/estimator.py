@@ -11,6 +11,7 @@ from lagwise.design.holidays import lost_holidays
 from lagwise.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.base import Family
+from lagwise.files import write_file
 from lagwise.fitting.backtest import Schedule, run_backtest
 from lagwise.fitting.series import fit_panel
 from lagwise.forecaster.inspection import Inspection
@@ -26,7 +27,7 @@ from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor, Relay
-from lagwise.saving.storage import load_model, save_model
+from lagwise.saving.storage import load_model, model_content
 from lagwise.selection import Selector
 from lagwise.settings.plan import Plan
 from lagwise.settings.recipe import Recipe
@@ -354,19 +355,27 @@ class Forecaster(Prediction, Updating, Inspection):
         Args:
             path: The file to write. An earlier one is replaced only once the new one is whole.
         """
-        save_model(self.get_params(), self.fitted_, self.history_, path)
+        write_file(path, self.file_content())
+
+    def file_content(self) -> bytes:
+        """Returns what `save` writes."""
+        return model_content(self.get_params(), self.fitted_, self.history_)
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> Self:
+    def load(cls, path: str | os.PathLike, pretrained: str | os.PathLike | None = None) -> Self:
         """Open a model file of this or any earlier release.
 
         Args:
             path: The file that `save` wrote.
+            pretrained: The folder of its pretrained model, if it was saved on another machine or
+                that folder has moved.
 
         Returns:
             The fitted forecaster.
         """
-        settings, fitted, history = load_model(path, [setting.name for setting in fields(cls)])
+        settings, fitted, history = load_model(
+            path, [setting.name for setting in fields(cls)], pretrained
+        )
         forecaster = cls(**settings)
         forecaster._keep(fitted, history)
         return forecaster

@@ -3,8 +3,8 @@
 import math
 import os
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -27,6 +27,7 @@ from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.history import rows_kept
 from lagwise.forecasting.request import Request
+from lagwise.saving.storage import shareable_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -235,10 +236,12 @@ class Inspection(State):
         """
         from lagwise.report import Findings, Report
 
+        shown = copy(self)
+        vars(shown).update(shareable_settings(vars(self)))
         findings = Findings(
-            self.fitted_, self.history_, backtest, self.request(), self.seed, repr(self)
+            self.fitted_, self.history_, backtest, self.request(), self.seed, repr(shown)
         )
-        write_file(Path(path), Report.of(findings).html)
+        write_file(path, Report.of(findings).html)
 
     @property
     def sensitivity_(self) -> pd.DataFrame:

@@ -9,7 +9,6 @@ from lagwise.data.dataset import Dataset
 from lagwise.data.later_tables import conform
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
-from lagwise.deprecated import state
 from lagwise.errors import LagwiseError, warn
 from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting.fitted import Fitted
@@ -105,8 +104,6 @@ class State:
         """The forecasts of the newest update's rows, beside their truth; or None. Not saved."""
         self._require_fit()
         return self._last_forecasts
-
-    state_ = property(state)
 
     def _keep(self, fitted: Fitted, history: Dataset, scores: Backtest | None = None) -> None:
         self._fitted, self._history, self._panel = fitted, history, history.panel()

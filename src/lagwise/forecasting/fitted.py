@@ -13,8 +13,7 @@ from lagwise.design.candidates import Lookback
 from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
 from lagwise.forecasting.blend import Blend, Weighting
-from lagwise.forecasting.distribution.target import Distribution
-from lagwise.forecasting.earlier_releases import Intervals
+from lagwise.forecasting.distribution.target import Errors
 from lagwise.forecasting.interruptions import Interruptions
 from lagwise.forecasting.joint.dependence import Dependence
 from lagwise.forecasting.joint.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
@@ -37,7 +36,7 @@ class Fitted(Record, ABC):
     notes: list[str]
     # Among many series, what forecasts those with too few values for a model.
     new_series: NewSeries | None
-    # By target. It is empty with no validation, and in the model files of earlier releases.
+    # By target. It is empty if validation did not give it.
     dependence: Mapping[str, Dependence]
     hierarchy: Hierarchy | None
 
@@ -151,7 +150,7 @@ class Ensemble(Fitted, tag="ensemble"):
     members: tuple[Member, ...]
     bounds: dict[str, tuple[float, float]]
     lookbacks: dict[str, Lookback]
-    intervals: Mapping[str, Distribution | Intervals]
+    intervals: Mapping[str, Errors]
     validation_error: float | None
     notes: list[str]
     # Each channel's least and greatest value in training, if the ensemble is robust.
@@ -240,8 +239,6 @@ class Ensemble(Fitted, tag="ensemble"):
         errors, panel = self.intervals.get(blend.target), blend.panel
         if errors is None or (request.only_median and not getattr(errors, "centred", False)):
             return blend.with_costly(blend.mean[None], blend.mean, np.array([0.5]))[0]
-        if isinstance(errors, Intervals):
-            return errors.estimates(blend, self.lookbacks[blend.target], request)
         if not request.quantiles or panel.specs[blend.target].frequency:
             return errors.estimates(blend, request)
         wider = widening(self.ranges, panel, blend.origins, blend.steps)

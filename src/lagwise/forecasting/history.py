@@ -84,6 +84,17 @@ def stands_alone(held: Panel, panel: Panel, fitted: Fitted) -> bool:
     return not ((few | going_on).all() and (overlap < kept).any())
 
 
+def holds_all_of(held: Panel, panel: Panel) -> bool:
+    """Whether each `held` series' values of the first target stand, in order, in the panel's."""
+    target = held.schema.targets[0]
+
+    def values(of: Panel) -> dict[object, bytes]:
+        return {s.id: np.nan_to_num(s.channels[target].values).tobytes() for s in of.series}
+
+    given = values(panel)
+    return all(kept in given.get(id, b"") for id, kept in values(held).items())
+
+
 def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
     """How many rows of each of so many `series` a model keeps, and so saves in its file."""
     return rows_read(fitted) + spare // series

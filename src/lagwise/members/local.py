@@ -1,7 +1,7 @@
 """Forecasts by a local model, around the effects of the known columns."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Self
 
@@ -15,8 +15,8 @@ from lagwise.features.base import Column, span_name
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import ORIGINS_AT_ONCE, Bounds, Pipeline, within
 from lagwise.members.base import Context, Method
-from lagwise.models.smoothing.effects import Effects, effect_sizes
-from lagwise.models.smoothing.grid import FIRST_GRID, GRID, Grid
+from lagwise.models.smoothing.effects import Effects
+from lagwise.models.smoothing.grid import GRID, Grid
 from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel, extrapolate_together
 from lagwise.runtime.threads import in_threads
 
@@ -36,9 +36,7 @@ class LocalMethod(Method):
         country = panel.schema.country if on_grid else None
         days = context.candidates.days if on_grid else ()
         shortest = {target: min(seasons[target], default=1) for target in periods}
-        local = Local(
-            context.outputs, self.model, periods, known, country, True, GRID, days, shortest
-        )
+        local = Local(context.outputs, self.model, periods, known, country, GRID, days, shortest)
         return Member(self.model.description, 1.0, (local,))
 
 
@@ -53,12 +51,9 @@ class Local(Pipeline, tag="pipeline.local"):
     periods: dict[str, int]
     known: tuple[str, ...]
     country: str | None
-    # False in model files of format version 2, whose effects did not have to last.
-    lasting: bool = False
-    grid: Grid = FIRST_GRID
-    days: tuple[str, ...] = ()
-    # Each target's shortest season. None before format version 4, whose effects only add.
-    shortest: dict[str, int] | None = None
+    grid: Grid
+    days: tuple[str, ...]
+    shortest: dict[str, int]  # each target's shortest season
 
     @property
     def cycles(self) -> Mapping[str, int]:
@@ -80,9 +75,11 @@ class Local(Pipeline, tag="pipeline.local"):
     @cached_property
     def shared_work(self) -> Hashable:
         """All of its settings but the model."""
-        periods = (tuple((own or {}).items()) for own in (self.periods, self.shortest))
-        regressors = self.known, self.country, self.days, self.lasting
-        return Local, self.outputs, self.history, self.grid, *periods, *regressors
+        settings = (getattr(self, field.name) for field in fields(self) if field.name != "model")
+        hashable = (
+            tuple(value.items()) if isinstance(value, dict) else value for value in settings
+        )
+        return type(self), self.history, *hashable
 
     def forecasts_like(self, other: Pipeline) -> bool:
         return isinstance(other, Local) and (
@@ -127,6 +124,7 @@ class Local(Pipeline, tag="pipeline.local"):
         if not regressors or rows < 4:
             return None
         x, recent = np.stack(regressors, axis=1), slice(max(rows - SMOOTHED_ROWS, 0), rows)
-        if self.shortest is None:
-            return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))
+        return self.effects_of(x, y, recent, target)
+
+    def effects_of(self, x: np.ndarray, y: np.ndarray, recent: slice, target: str) -> Effects:
         return Effects.likelier(x, y, recent, self.shortest[target])

@@ -11,7 +11,6 @@ from lagwise.data.dataset import Dataset
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.deprecated import with_trained_and_levels
 from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.explanation import explain
@@ -31,7 +30,6 @@ from lagwise.report.explanation import Explanation
 MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
 
 
-@with_trained_and_levels
 @dataclass(frozen=True, eq=False)
 class Findings:
     """A fitted model with its data. `settings` and `command` are the text that repeats the fit.

@@ -5,21 +5,38 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from lagwise.data.dataset import Dataset
 from lagwise.data.disturbances import Disturbances
+from lagwise.data.last_rows import LastRows
+from lagwise.data.schema import Schema
+from lagwise.design.holidays import Holidays
 from lagwise.design.inputs import Inputs
 from lagwise.design.level import Level
 from lagwise.forecasting.blend import Weighting
 from lagwise.forecasting.distribution.adaptation import Adaptation
 from lagwise.forecasting.distribution.target import Distribution
-from lagwise.forecasting.earlier_releases import InTrainingRange
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.replay import Replay
+from lagwise.members.local import Local
+from lagwise.models.smoothing.grid import Grid
+from lagwise.saving.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
+
+FIRST_GRID = Grid(
+    ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4)),
+    power=2,
+    memory=1.0,
+    half_life=math.inf,
+)
 
 
 def _first_ensemble(blend: dict[str, Any], candidates: dict[str, Any], **fields: Any) -> Ensemble:
     bounds = {target: (floor, math.inf) for target, floor in blend["floors"].items()}
-    return Ensemble(blend["members"], bounds, candidates["reaches"], **fields)
+    return _ensemble_4(
+        members=blend["members"], bounds=bounds, lookbacks=candidates["reaches"], **fields
+    )
 
 
 def _inputs(framing: Any, **fields: Any) -> Inputs:
@@ -37,7 +54,7 @@ def _state(trained: Any, history: Any) -> dict[str, Any]:
 def _ensemble(relative_changes: dict[str, float] | None = None, **fields: Any) -> Ensemble:
     ranges = fields.get("ranges")
     weighting = InTrainingRange(ranges, relative_changes or {}) if ranges else Weighting()
-    return Ensemble(**fields, weighting=weighting)
+    return _ensemble_4(**fields, weighting=weighting)
 
 
 def _member(**fields: Any) -> Member:
@@ -57,7 +74,62 @@ def _disturbances(doubts: tuple[int, ...] = (), **fields: Any) -> Disturbances:
     return Disturbances(**fields, settled=max(doubts, default=0))
 
 
-_BEFORE_VERSION_4: dict[str, Callable[..., Any]] = {
+def _ensemble_4(intervals: dict[str, Any], **fields: Any) -> Ensemble:
+    for target, errors in intervals.items():
+        if isinstance(errors, dict):
+            lookback = fields["lookbacks"][target]
+            level = Level("standardise", "none", lookback.span, lookback.window)
+            intervals[target] = Intervals(**errors, level=level)
+    return Ensemble(intervals=intervals, **fields)
+
+
+def _local(lasting: bool = False, shortest: Any = None, **fields: Any) -> Local:
+    fields = {"grid": FIRST_GRID, "days": (), "shortest": shortest or {}} | fields
+    return AddedEffects(**fields, lasting=lasting) if shortest is None else Local(**fields)
+
+
+def _holidays(years: Any = None, **fields: Any) -> Holidays:
+    fields = {"dates": (), "years": years or (0, 0)} | fields
+    return Holidays(**fields) if years else HolidaysByName(**fields)
+
+
+def _schema(**fields: Any) -> Schema:
+    fields = {"layout": "long", "missing": ()} | fields
+    schema = Schema(**fields)
+    return (
+        replace(schema, ids=(schema.id,), numeric_ids=True)
+        if schema.id and not schema.ids
+        else schema
+    )
+
+
+def _dataset(schema: Schema, series: list[Any], **fields: Any) -> Dataset:
+    return Dataset(schema, [replace(s, last_rows=_last_rows(schema, s)) for s in series], **fields)
+
+
+def _last_rows(schema: Schema, series: Any) -> LastRows | None:
+    if series.last_rows is not None:
+        ticks, values = series.last_rows
+        return LastRows.as_read(ticks, values, ticks[0].item())
+    if not (schema.events or schema.placement.gathers):
+        return None
+    # None were kept, so the next period too may have lost its first rows.
+    since = series.length + (series.empty_rows > 0 or not schema.events)
+    ticks = series.grid.ticks(np.array([series.length - 1, since]))
+    # An empty row marks where the periods with no events begin.
+    marks = ticks[: int(schema.events)]
+    return LastRows.as_read(marks, np.full((len(marks), 1), np.nan), ticks[1].item())
+
+
+_BEFORE_VERSION_5: dict[str, Callable[..., Any]] = {
+    "ensemble": _ensemble_4,
+    "intervals": dict,
+    "pipeline.local": _local,
+    "section.holidays": _holidays,
+    "schema": _schema,
+    "dataset": _dataset,
+}
+_BEFORE_VERSION_4: dict[str, Callable[..., Any]] = _BEFORE_VERSION_5 | {
     "member": _member,
     "ensemble": _ensemble,
     "distribution": _distribution,
@@ -67,7 +139,8 @@ _BEFORE_VERSION_4: dict[str, Callable[..., Any]] = {
 }
 # For each format version, what takes the fields of a record whose tag has changed its meaning.
 MIGRATIONS: dict[int, dict[str, Callable[..., Any]]] = {
-    1: {
+    1: _BEFORE_VERSION_5
+    | {
         "member": _member,
         "blend": dict,
         "candidates": dict,
@@ -78,4 +151,5 @@ MIGRATIONS: dict[int, dict[str, Callable[..., Any]]] = {
     },
     2: _BEFORE_VERSION_4,
     3: _BEFORE_VERSION_4,
+    4: _BEFORE_VERSION_5,
 }

@@ -3,7 +3,7 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -17,9 +17,10 @@ import lagwise.members.pretrained
 import lagwise.models.mixtures.gated  # noqa: F401
 from lagwise.errors import LagwiseError
 from lagwise.records import RECORD_TYPES, Record
-from lagwise.saving.migrations import MIGRATIONS
 
 TREE = "json"
+# By tag, what takes the fields of a record in place of its class.
+Readers = Mapping[str, Callable[..., Any]]
 
 
 class UnknownContent(Exception):
@@ -34,8 +35,8 @@ def to_tensors(content: object) -> dict[str, np.ndarray]:
     return tensors | {TREE: np.frombuffer(text.encode(), dtype=np.uint8)}
 
 
-def from_tensors(tensors: Mapping[str, np.ndarray], version: int) -> Any:
-    return _Decoder(tensors, version).decode(json.loads(tensors[TREE].tobytes()))
+def from_tensors(tensors: Mapping[str, np.ndarray], readers: Readers) -> Any:
+    return _Decoder(tensors, readers).decode(json.loads(tensors[TREE].tobytes()))
 
 
 def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -99,14 +100,15 @@ class _Encoder:
     def _record(self, record: Any) -> dict[str, Any]:
         if id(record) in self._numbers:
             return {"same": self._numbers[id(record)]}
-        values = {field.name: self.encode(getattr(record, field.name)) for field in fields(record)}
+        saved = record.as_saved()
+        values = {field.name: self.encode(getattr(saved, field.name)) for field in fields(saved)}
         self._numbers[id(record)] = len(self._numbers)
         return {"record": [record.tag, values]}
 
 
 class _Decoder:
-    def __init__(self, tensors: Mapping[str, np.ndarray], version: int) -> None:
-        self.migrations = MIGRATIONS.get(version, {})
+    def __init__(self, tensors: Mapping[str, np.ndarray], readers: Readers) -> None:
+        self.readers = readers
         self.tensors = tensors
         self._records: list[Any] = []
 
@@ -133,7 +135,7 @@ class _Decoder:
         raise KeyError(kind)
 
     def _record(self, tag: str, values: dict[str, Any]) -> Any:
-        build: Any = self.migrations.get(tag)
+        build: Any = self.readers.get(tag)
         if build is None:
             require_known("record", [tag], RECORD_TYPES)
             build = RECORD_TYPES[tag]

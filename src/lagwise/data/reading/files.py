@@ -2,17 +2,21 @@
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import os
+import pickle
 import re
 import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any, TypeAlias, TypeGuard
+
+import pyarrow as pa
 
 from lagwise.data import limits
 from lagwise.data.names import listing
@@ -29,14 +33,21 @@ _COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
 )
 
 
+# A file's bytes, or the table in a folder.
+Content: TypeAlias = bytes | pa.Table
+
+
 @dataclass(frozen=True)
 class Loaded:
     """A file's content, kept since a stream can be read only once."""
 
     path: str  # empty if it has none
     shown: str
-    content: bytes
+    content: Content
     decoded: bool = False  # it came as text, and is UTF-8 whatever the file was
+
+    def checksum(self) -> str:
+        return hashlib.sha256(pickle.dumps(self.content)).hexdigest()
 
 
 File: TypeAlias = str | os.PathLike | IO | Loaded
@@ -60,6 +71,8 @@ def load(file: File) -> Loaded:
         shown = path or "The open file"
     try:
         if isinstance(file, str | os.PathLike):
+            if user_path(path).is_dir():
+                return Loaded(path, shown, read_folder(user_path(path)))
             content, decoded = _from_path(path), False
         else:
             content, decoded = _from_stream(file, shown), isinstance(file.read(0), str)
@@ -86,32 +99,22 @@ def _from_path(path: str) -> bytes:
     if "://" in path:
         raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
     file = user_path(path)
-    if file.is_dir():
-        return read_folder(file)
     limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
     with file.open("rb") as stream:
         return stream.read() if file.is_file() else _from_stream(stream, path)
 
 
-def _from_stream(stream: IO, shown: str) -> bytes:
+def _from_stream(stream: Any, shown: str) -> bytes:
     """Its size is known only at its end, so a long stream waits on disk."""
     with tempfile.SpooledTemporaryFile(max_size=8 * _BLOCK) as spool:
-        for block in _blocks(stream, shown):
-            spool.write(block)
+        while block := stream.read(_BLOCK):
+            spool.write(block.encode(errors="replace") if isinstance(block, str) else block)
+            if spool.tell() > limits.MAX_FILE_BYTES:
+                raise limits.LimitError(
+                    f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
+                )
         spool.seek(0)
         return spool.read()
-
-
-def _blocks(stream: Any, shown: str) -> Iterator[bytes]:
-    size = 0
-    while block := stream.read(_BLOCK):
-        block = block.encode(errors="replace") if isinstance(block, str) else block
-        size += len(block)
-        if size > limits.MAX_FILE_BYTES:
-            raise limits.LimitError(
-                f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
-            )
-        yield block
 
 
 def _unpacked(content: bytes, shown: str) -> bytes:
@@ -120,11 +123,7 @@ def _unpacked(content: bytes, shown: str) -> bytes:
     for mark, opener in _COMPRESSIONS:
         if re.match(mark, content):
             with opener(io.BytesIO(content)) as stream:
-                # Check the size first without storing anything, so a zip bomb cannot fill memory.
-                for _ in _blocks(stream, shown):
-                    pass
-                stream.seek(0)
-                return stream.read()
+                return _from_stream(stream, shown)
     return content
 
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 from lagwise.data import limits
 from lagwise.data.names import distinct, quoted
 from lagwise.errors import LagwiseError
+from lagwise.files import is_hidden
 
 PARQUET_MARK = b"PAR1"
 ROWS_AT_ONCE = 1 << 20
@@ -59,7 +60,7 @@ class ParquetFiles:
         for path in files:
             with _opened(path) as file:
                 rows += file.metadata.num_rows
-                own = pa.schema(map(_plain, file.schema_arrow))
+                own = pa.schema(map(plain_field, file.schema_arrow))
             try:
                 schema = pa.unify_schemas([schema, own], promote_options="permissive")
             except pa.ArrowException as error:
@@ -92,15 +93,13 @@ class ParquetFiles:
         if held or not self.rows:
             yield pa.concat_tables(held or [_without_index(self.schema.empty_table())])
 
-    def write(self, sink: Any, most_bytes: int | None = None) -> None:
-        """As one Parquet file, to a path or to an Arrow stream."""
+    def write(self, path: Path) -> None:
+        """As one Parquet file."""
         import pyarrow.parquet as pq
 
-        with pq.ParquetWriter(sink, _without_index(self.schema.empty_table()).schema) as writer:
+        with pq.ParquetWriter(path, _without_index(self.schema.empty_table()).schema) as writer:
             for part in self.parts():
                 writer.write_table(part)
-                if most_bytes:
-                    limits.require_within("The folder", sink.tell(), most_bytes, "bytes")
 
     def _conformed(self, batch: pa.RecordBatch, partition: Mapping[str, str | None]) -> pa.Table:
         columns = [
@@ -112,23 +111,29 @@ class ParquetFiles:
         return _without_index(pa.table(columns, schema=self.schema))
 
 
-def read_folder(path: Path) -> bytes:
-    """Its files as the content of one."""
-    files, sink = ParquetFiles.at(path), pa.BufferOutputStream()
-    limits.require_table_size(f"The folder {path}", files.rows, len(files.schema))
-    files.write(sink, limits.MAX_FILE_BYTES)
-    return sink.getvalue().to_pybytes()
+def read_folder(path: Path) -> pa.Table:
+    """Its files as one table. Text is in dictionaries, so that an id is not held in each row."""
+    files, what, parts, size = ParquetFiles.at(path), f"The folder {path}", [], 0
+    limits.require_table_size(what, files.rows, len(files.schema))
+    stored = sum(file.stat().st_size for file in files.files)
+    limits.require_within(what, stored, limits.MAX_FILE_BYTES, "bytes")
+    for part in files.parts():
+        limits.require_expansion(what, size := size + part.nbytes, stored)
+        columns = [
+            c.dictionary_encode() if c.type == pa.large_string() else c for c in part.columns
+        ]
+        parts.append(pa.table(columns, part.column_names))
+    return pa.concat_tables(parts)
 
 
 def _files_in(folder: Path) -> Iterator[Path]:
-    """As in Spark, a name that begins with . or _ is no part of the table."""
     for path in folder.iterdir():
         if path.name in _LOGS:
             raise LagwiseError(
                 f"{folder} is a {_LOGS[path.name]} table, whose files include outdated rows. "
                 "Export it as plain Parquet."
             )
-        if path.name.startswith((".", "_")) and "=" not in path.name:
+        if is_hidden(path):
             continue
         if not is_parquet(path):
             raise LagwiseError(
@@ -148,7 +153,7 @@ def _partition(relative: Path) -> dict[str, str | None]:
     return {unquote(k): None if v in ("", _HIVE_NULL) else unquote(v) for k, v in pairs}
 
 
-def _plain(field: pa.Field) -> pa.Field:
+def plain_field(field: pa.Field) -> pa.Field:
     """In a type that does not depend on how one file happens to store its values."""
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     text = str(kind) in ("string", "large_string", "string_view")

@@ -7,6 +7,7 @@ from lagwise.data.names import fold
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 
 WHITESPACE = " "
+WESTERN = "cp1252"
 _SEPARATOR_NAMES = {
     "tab": "\t",
     "\\t": "\t",
@@ -31,6 +32,7 @@ class ReadOptions:
     date_format: str | None = None
     header: bool | int | None = None
     layout: str | None = None
+    code_page: str = WESTERN  # of text that is not Unicode, if no `encoding` is given
 
     def __post_init__(self) -> None:
         if self.separator is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import pandas as pd
@@ -10,30 +11,21 @@ import pyarrow.compute as pc
 
 from lagwise.data import limits
 from lagwise.data.names import quoted
+from lagwise.data.reading.folders import plain_field
 from lagwise.data.reading.frames import from_arrow
 from lagwise.errors import LagwiseError
 
 _TEXT = (pa.string(), pa.large_string())
 
 
-def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
+def read_parquet(content: bytes | pa.Table, compact: bool) -> pd.DataFrame:
     """If `compact`, text is categorical, so that an id is held once and not in each of its rows."""
-    import pyarrow.parquet as pq
-
-    # In nanoseconds, the int96 times of Spark and Hive would wrap around after 2262.
-    opened = partial(pq.ParquetFile, pa.BufferReader(content), coerce_int96_timestamp_unit="us")
     try:
-        file = opened()
-        about = file.metadata
-        limits.require_table_size("The file", about.num_rows, about.num_columns)
-        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-        limits.require_within("The file, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
-        texts = [c.name for c in file.schema_arrow if c.type in _TEXT and _codable(opened, c.name)]
-        size, most = 0, max(limits.MAX_FILE_BYTES, limits.MAX_EXPANSION * len(content))
-        for part in _expanded_sizes(opened(read_dictionary=texts), about.num_rows):
-            if (size := size + part) > most:
-                raise limits.LimitError(f"The file expands to over the limit of {most:,} bytes.")
-        frame = from_arrow(opened(read_dictionary=texts if compact else None).read())
+        if isinstance(content, bytes):
+            content = _arrow_table(content, compact)
+        elif not compact:
+            content = content.cast(pa.schema(map(plain_field, content.schema)))
+        frame = from_arrow(content)
     except (LagwiseError, MemoryError):
         raise
     except Exception as error:  # a damaged file fails in Arrow, or in the description for pandas
@@ -42,6 +34,22 @@ def read_parquet(content: bytes, compact: bool) -> pd.DataFrame:
         frame = frame.rename_axis("time")
     unnamed = all(name is None or name in frame.columns for name in frame.index.names)
     return frame.reset_index(drop=unnamed)
+
+
+def _arrow_table(content: bytes, compact: bool) -> pa.Table:
+    import pyarrow.parquet as pq
+
+    # In nanoseconds, the int96 times of Spark and Hive would wrap around after 2262.
+    opened = partial(pq.ParquetFile, pa.BufferReader(content), coerce_int96_timestamp_unit="us")
+    file = opened()
+    about = file.metadata
+    limits.require_table_size("The file", about.num_rows, about.num_columns)
+    size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+    limits.require_within("The file, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
+    texts = [c.name for c in file.schema_arrow if c.type in _TEXT and _codable(opened, c.name)]
+    for size in accumulate(_expanded_sizes(opened(read_dictionary=texts), about.num_rows)):
+        limits.require_expansion("The file", size, len(content))
+    return opened(read_dictionary=texts if compact else None).read()
 
 
 def _codable(opened: Callable[..., Any], name: str) -> bool:

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Self
 
 import pandas as pd
+import pyarrow as pa
 
 from lagwise.data import limits
 from lagwise.data.reading.cells import TextTable, as_cells
 from lagwise.data.reading.columns import typed_frame
 from lagwise.data.reading.decoding import decode
 from lagwise.data.reading.delimited import split_text
-from lagwise.data.reading.files import File, Loaded, is_file, load
+from lagwise.data.reading.files import Content, File, Loaded, is_file, load
 from lagwise.data.reading.folders import PARQUET_MARK
 from lagwise.data.reading.frames import column_name, rearranged_frame
 from lagwise.data.reading.headers import find_table
@@ -33,7 +34,7 @@ _CHANGED = (
 class _Original(str):
     """The file behind a rearranged table, in `attrs`. A str, since pandas saves those as JSON."""
 
-    content: bytes
+    content: Content
     options: ReadOptions
     named: Named
     columns: list[str]
@@ -143,9 +144,9 @@ def as_named(frame: pd.DataFrame, named: Named) -> pd.DataFrame:
 
 
 def _table(
-    content: bytes, options: ReadOptions, named: Named, compact: bool = False
+    content: Content, options: ReadOptions, named: Named, compact: bool = False
 ) -> pd.DataFrame:
-    if content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]:
+    if isinstance(content, pa.Table) or (content[:4] == PARQUET_MARK and b"\x00" in content[:1000]):
         given = read_parquet(content, compact)
         given.attrs = {}
         frame = long = rearranged_frame(given, options.layout, named)
@@ -172,7 +173,7 @@ def _table(
 def _text_table(content: bytes, options: ReadOptions, named: Named, notes: list[str]) -> TextTable:
     if is_workbook(content):
         return read_workbook(content, options, named, notes)
-    text = decode(content, options.encoding, notes)
+    text = decode(content, options, notes)
     if is_json(text):
         return read_json(text, notes)
     if is_tsf(text):

@@ -96,15 +96,23 @@ def _readings(
         rows = thinned(rows, frequency.around_the_clock, tally, placement.grid)
     if frequency.hours:
         rows = _while_open(rows, placement, tally)
-    if placement.resampled and placement.aggregate and (own := _own_frequency(rows)) != frequency:
+    if placement.resampled and placement.aggregate and (own := own_frequency(rows)) != frequency:
         if own and placement.closes:
             own = with_opening_hours(own, [rows], gathered=False)
         return _gathered(rows, placement, placement.aggregate, own, tally)
     return _snapped(rows, placement, tally)
 
 
-def _own_frequency(rows: Rows) -> Frequency | None:
+def own_frequency(rows: Rows) -> Frequency | None:
     return detected_or_none(rows.ticks, rows.dated, rows.zone)
+
+
+def on_own_beat(rows: Rows, own: Frequency | None) -> np.ndarray:
+    """Their times on their `own` grid, so that 23:59:58 in hourly data counts for the next day."""
+    if own is None:
+        return rows.ticks
+    steady = grid_through(rows.ticks, own.around_the_clock, rows.zone)
+    return steady.ticks(steady.nearest(rows.ticks))
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
@@ -146,11 +154,7 @@ def _gathered(
     """Aggregate the rows of each period into one, stamped with the period's start."""
     grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
     fine = grid_through(rows.ticks, own, rows.zone) if own else None
-    # Snap to the rows' own grid first, so that 23:59:58 in hourly data counts for the next day.
-    ticks = rows.ticks
-    if own:
-        steady = grid_through(ticks, own.around_the_clock, rows.zone)
-        ticks = steady.ticks(steady.nearest(ticks))
+    ticks = on_own_beat(rows, own)
     periods = grid.containing(ticks)
     if grid.frequency.unit == "workday":
         periods = grid.nearest(ticks)  # weekend rows go to Monday; on Friday they would leak
@@ -199,7 +203,7 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     off_beat = not frequency.on_calendar and np.ptp(gaps) == 0 and gaps[0] > 1.1 * frequency.span
     if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
         return
-    own = _own_frequency(rows)
+    own = own_frequency(rows)
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     plain = crowded or len(gaps) > _FEW_GAPS or np.ptp(gaps) <= 0.15 * gaps.min()
     if own and own != frequency.around_the_clock and plain:

@@ -1,6 +1,7 @@
 """One target's predictive distribution."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from lagwise.forecasting.replay import Replay
 from lagwise.forecasting.request import Request
 from lagwise.records import Record
 from lagwise.thresholds import THRESHOLDS
+
+
+class Errors(Protocol):
+    """What an ensemble knows of one target's errors."""
+
+    def estimates(
+        self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
+    ) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,7 @@ class Sums:
     @property
     def of_groups(self) -> np.ndarray:
         """The mask of the rows that are not those of single series."""
-        ids = set(self.panel.schema.id_columns)
+        ids = set(self.panel.schema.ids)
         grouping = [not ids <= key.keys() for key in self.keys]
         return np.array(grouping or [False] * len(self.last_member))
 

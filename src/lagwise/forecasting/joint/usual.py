@@ -47,5 +47,5 @@ def usual_groupings(panel: Panel) -> tuple[tuple[str, ...], ...] | None:
     schema = panel.schema
     if len(panel.series) == 1 or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
         return None
-    levels = [level for level in schema.hierarchy or [()] if {*level} != {*schema.id_columns}]
-    return (*levels, schema.id_columns)
+    levels = [level for level in schema.hierarchy or [()] if {*level} != {*schema.ids}]
+    return (*levels, schema.ids)

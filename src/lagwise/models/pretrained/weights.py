@@ -4,14 +4,15 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lagwise.errors import LagwiseError, missing_extra, warn
-from lagwise.files import user_path
+from lagwise.files import AnyPath, stamp, user_path, write_file
 from lagwise.records import Record
 
 # Nothing else is downloaded or read: no code, and no pickle.
@@ -22,6 +23,7 @@ REDIRECTING = re.compile(
     r"auto_map|custom_|quantization_config|transformers_weights|_implementation"
 )
 BUILT_IN = (None, "eager", "sdpa")
+NAME_THE_FOLDER = "Give its folder as pretrained=, to `lagwise forecast` or `Forecaster.load`."
 
 
 def require_source(given: object) -> str:
@@ -40,12 +42,19 @@ def require_source(given: object) -> str:
     return given
 
 
+def public_name(source: AnyPath) -> str:
+    """A name on the hub as it is, and a folder's without its path."""
+    folder = user_path(source)
+    on_hub = HUB_NAME.fullmatch(os.fspath(source)) and not folder.is_dir()
+    return os.fspath(source) if on_hub else folder.resolve().name
+
+
 @dataclass(frozen=True)
 class Weights(Record, tag="pretrained.weights"):
     """What a model file holds of a pretrained model.
 
     Attributes:
-        source: A folder's absolute path, or a name on the hub.
+        source: A folder's absolute path, or a name on the hub. A file has only the folder's name.
         revision: The hub's commit, so that later changes there do not matter.
         checksum: The SHA-256 of FILES.
     """
@@ -60,6 +69,33 @@ class Weights(Record, tag="pretrained.weights"):
         folder = Path(source) if local else _from_hub(source, None)
         return cls(source, None if local else folder.name, _checksum(folder))
 
+    @classmethod
+    def found(cls, folder: AnyPath | None, source: str, **fields: Any) -> "Weights":
+        """Those of a model file: in this `folder`, or in the one that this machine knows of."""
+        weights = cls(source, **fields)
+        if folder is not None:
+            return cls(str(user_path(folder).resolve()), None, weights.checksum)
+        if weights.revision or Path(source).is_absolute():
+            return weights
+        with suppress(OSError, ImportError):
+            return replace(weights, source=weights._pointer().read_text("utf-8"))
+        return weights
+
+    def as_saved(self) -> Self:
+        """A folder's path says too much of its owner, so it stays on this machine."""
+        if self.revision is None and Path(self.source).is_absolute() and Path(self.source).is_dir():
+            try:
+                write_file(self._pointer(), self.source)
+            except (OSError, ImportError, LagwiseError) as error:
+                warn([f"The place of {self.name} could not be noted: {error} {NAME_THE_FOLDER}"])
+        return replace(self, source=self.name)
+
+    def _pointer(self) -> Path:
+        """The file, in Hugging Face's cache, that holds the path of a folder of these weights."""
+        from huggingface_hub import cached_assets_path
+
+        return cached_assets_path("lagwise") / re.sub(r"\W", "", self.checksum)
+
     @property
     def name(self) -> str:
         return self.source if self.revision else Path(self.source).name
@@ -68,6 +104,8 @@ class Weights(Record, tag="pretrained.weights"):
         """Where these very weights are."""
         _require_extra()
         folder = _from_hub(self.source, self.revision) if self.revision else Path(self.source)
+        if not folder.is_dir():
+            raise LagwiseError(f"There is no pretrained model at {self.source}. {NAME_THE_FOLDER}")
         if _checksum(folder) != self.checksum:
             raise LagwiseError(
                 f"The pretrained model at {self.source} is not the one that this forecaster was "
@@ -130,8 +168,7 @@ def _checksum(folder: Path) -> str:
             f"{' and '.join(FILES)} alone."
         )
     _require_chronos(folder, str(folder))
-    states = ((folder / name).stat() for name in FILES)
-    return _digest(folder, tuple((own.st_size, own.st_mtime_ns, own.st_ctime_ns) for own in states))
+    return _digest(folder, tuple(stamp(folder / name) for name in FILES))
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,5 @@
 """The settings that the local models average over, which a model file stores."""
 
-import math
 from dataclasses import dataclass
 
 from lagwise.records import Record
@@ -28,16 +27,9 @@ class Grid(Record, tag="smoothing.grid"):
     robust: bool = False
 
 
-# That of model files which name no grid.
-FIRST_GRID = Grid(
-    ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4)),
-    power=2,
-    memory=1.0,
-    half_life=math.inf,
-)
 # The newer values count for more, so that a trend which has ended is soon let go.
 GRID = Grid(
-    (*FIRST_GRID.trends, (0.2, 0.98, 4)),
+    ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4), (0.2, 0.98, 4)),
     power=1,
     memory=0.98,
     half_life=16.0,

@@ -1,17 +1,24 @@
 """What only the model files of earlier releases hold, so that they forecast as they did."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
-from lagwise.design.candidates import Lookback
+from lagwise.data.holidays import days_by_name
+from lagwise.design.holidays import Holidays, guessed
 from lagwise.design.level import Level
 from lagwise.design.reader import Reader
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, ignoring
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.request import Request
+from lagwise.members.local import Local
+from lagwise.models.smoothing.effects import Effects, effect_sizes
 from lagwise.records import Record
+
+# Files that hold holidays' names without dates do not say which years they were trained on either.
+POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +65,14 @@ class Intervals(Record, tag="intervals"):
     counts: np.ndarray
     powers: tuple[float, float]
     floors: tuple[float, float]
+    level: Level
 
-    def estimates(self, blend: Blend, lookback: Lookback, request: Request) -> np.ndarray:
+    def estimates(self, blend: Blend, request: Request, widening: object = None) -> np.ndarray:
         """The forecast and then the requested quantiles: (columns, origins, steps)."""
         if request.point == "mean":
             raise LagwiseError("This model is of an earlier release. Fit it again for point=mean.")
-        level = Level("standardise", "none", lookback.span, lookback.window)
         forecast = blend.mean
-        recent = level.local_scale(Reader(blend.panel, blend.origins), blend.target)
+        recent = self.level.local_scale(Reader(blend.panel, blend.origins), blend.target)
         size = np.abs(forecast) + 0.1 * np.abs(recent.offset)
         scale = np.fmax(size, self.floors[0]) ** self.powers[0]
         scale = scale * np.fmax(recent.scale, self.floors[1]) ** self.powers[1]
@@ -86,3 +93,37 @@ def _conformal(scores: np.ndarray, count: int, share: float) -> float:
     # as a normal distribution's tail would stretch it.
     normal = NormalDist().inv_cdf
     return float(scores[-1]) * normal((1 + share) / 2) / normal((1 + count / (count + 1)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class AddedEffects(Local, tag="pipeline.local.added_effects"):
+    """A local model of format versions 2 and 3, whose effects only add.
+
+    In version 2 they did not have to be `lasting`.
+    """
+
+    lasting: bool
+
+    def effects_of(self, x: np.ndarray, y: np.ndarray, recent: slice, target: str) -> Effects:
+        return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))
+
+
+@dataclass(frozen=True, eq=False)
+class HolidaysByName(Holidays, tag="section.holidays.by_name"):
+    """Those of format versions 2 and 3, which have no dates to be found again by."""
+
+    @cached_property
+    def recognised(self) -> list[tuple[tuple[str, ...], str | None]]:
+        lost = lost_names(self.country, self.names)
+        return [guessed(n, lost[n]) if n in lost else ((n,), None) for n in self.names]
+
+
+@lru_cache(maxsize=64)
+def lost_names(country: str, names: tuple[str, ...]) -> dict[str, str | None]:
+    """Those that the package no longer has. If one went and one came, it maps to the new one."""
+    with ignoring(module="holidays|lagwise"):  # It warns of years that it knows only in part.
+        known = days_by_name(country, POSSIBLE_YEARS)
+    lost = [name for name in names if name not in known]
+    recent = days_by_name(country, RECENT_YEARS)
+    new = [name for name, days in recent.items() if len(days) > 1 and name not in names]
+    return dict.fromkeys(lost, new[0] if len(lost) == len(new) == 1 else None)
