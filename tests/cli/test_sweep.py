@@ -15,8 +15,9 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
 from lagwise.cli import run, sweep
+from lagwise.cli.folder import RunFolder
 from lagwise.cli.main import main
-from lagwise.cli.sweep_jobs import Outcome
+from lagwise.cli.sweep_jobs import RECORDS, Outcome
 from lagwise.cli.sweep_summary import comparable, ranked, summarise
 
 TINY = ["lags=4", "report=false", "model.weight_decay=0.1", "recipe.level=none"]
@@ -121,7 +122,7 @@ def test_users_text_stays_text(tmp_path, capsys, monkeypatch):
         )
         for n, name in enumerate(names)
     ]
-    summarise(jobs, tmp_path)
+    summarise(jobs, RunFolder(tmp_path, ()))
     out = capsys.readouterr().out
     assert all(name in out for name in names)
     assert [row["data.target"] for row in table(tmp_path)] == [names[0], "'=1+1", *names[2:]]
@@ -236,7 +237,7 @@ def test_a_sweep_replaces_no_record_and_outlasts_one_that_it_may_not_read(monkey
     replace, read, refusals = Path.replace, Path.read_bytes, [PermissionError()]
 
     def replacing(self, target):
-        assert not target.exists()
+        assert not (target.parent.name == RECORDS and target.exists())
         return replace(self, target)
 
     def reading(self):

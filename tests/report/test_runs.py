@@ -104,14 +104,15 @@ def test_the_page_opens_with_the_terminals_words(train, tmp_path, capsys):
     assert all(sentence in printed for sentence in sentences)
 
 
-def test_the_command_in_the_page_repeats_the_run(run, html, tmp_path):
+def test_the_command_in_the_page_repeats_the_run(run, html, tmp_path, monkeypatch):
+    monkeypatch.chdir(run.parent)
     _, *command = shlex.split(unescape(re.search(r"<pre>(.*?)</pre>", html)[1]))
     assert main([*command, "report=false", f"hydra.run.dir={tmp_path}"]) == 0
     assert (tmp_path / "forecast.csv").read_text() == (run / "forecast.csv").read_text()
 
 
 def test_switching_off_leaves_no_page_and_no_figures(train, tmp_path):
-    (tmp_path / "report.html").write_text("of an earlier run")
+    assert (train(tmp_path, "data.test=0") / "report.html").exists()
     train(tmp_path, "report=false", "data.test=0")
     assert not (tmp_path / "report.html").exists()
     assert events_of(tmp_path).Tags()["images"] == []

@@ -85,7 +85,7 @@ def test_tasks_ask_for_the_gpu_that_they_will_use(
     monkeypatch.setattr(sweep, "_drive", drive := Mock())
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     assert main(["train", "hydra/launcher=ray", f"trainer.accelerator={accelerator}", "-m"]) == 0
-    overrides = [text for text in drive.call_args.args[2] if text != "-m"]
+    overrides = [text for text in drive.call_args.args[-1] if text != "-m"]
     launcher = sweep.compose("train", overrides, with_hydra=True).hydra.launcher
     assert launcher.ray.remote.get("num_gpus", 0) == asked
 

@@ -51,6 +51,7 @@ COLUMNS = (
 )
 GRID = ("frequency", "aggregate", "events", "timezone", "ignore", "cumulative")
 DEFAULT_TEST = 0.2
+OUTPUTS = "outputs"
 # Here and not in train.yaml, so that they hold under a run's saved config too.
 NO_HYDRA_FILES = {
     "hydra.output_subdir": "null",
@@ -100,7 +101,7 @@ def over_defaults(cfg: DictConfig, defaults: dict[str, Any]) -> DictConfig:
 
 def new_folder() -> Path:
     # Runs that start in the same second differ by the token.
-    return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
+    return Path(OUTPUTS, f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}")
 
 
 def launch(

@@ -17,7 +17,7 @@ from lagwise.cli.batch_run import (
     training_data,
 )
 from lagwise.cli.batches import discard_batches
-from lagwise.cli.config import fetch_pretrained, file_name, make_forecaster, shareable
+from lagwise.cli.config import OUTPUTS, fetch_pretrained, file_name, make_forecaster, shareable
 from lagwise.cli.folder import (
     CHECKPOINTS,
     CONFIG_FILE,
@@ -177,7 +177,9 @@ def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, 
 
 
 def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Dataset) -> Findings:
-    repeat = ["lagwise", "train", "--config-dir", file_name(folder), "--config-name", CONFIG_FILE]
+    # A path below outputs/ gives nothing away.
+    shown = str(folder) if folder.parts[:1] == (OUTPUTS,) else file_name(folder)
+    repeat = ["lagwise", "train", "--config-dir", shown, "--config-name", CONFIG_FILE]
     return Findings(
         forecaster.fitted_,
         replace(data, warnings=forecaster.warnings_),
