@@ -39,7 +39,10 @@ def test_docstrings_name_every_argument(item):
     assert not item.__doc__.startswith(f"{item.__name__}("), "dataclasses made this one up"
     own = [base for base in item.__mro__ if base.__module__.startswith("lagwise")]
     if any("__init__" in vars(base) for base in own):
-        assert unexplained(item.__init__, " ".join(base.__doc__ or "" for base in own)) == []
+        assert (
+            unexplained(item.__init__, " ".join(b.__doc__ or "" for b in (*own, item.__init__)))
+            == []
+        )
     parts = [base for base in own if base.__module__.startswith("lagwise.forecaster")] or [item]
     for part, name, member in [(one, *named) for one in parts for named in vars(one).items()]:
         function = getattr(member, "__func__", member)

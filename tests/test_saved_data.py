@@ -10,7 +10,7 @@ import pytest
 import safetensors.numpy
 
 from lagwise import Compute, Forecaster
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 from lagwise.forecasting.history import SPARE_ROWS, earlier_values_kept, rows_kept
 from planted import PLAIN, hourly, linear, many_series, quick
 

@@ -63,7 +63,7 @@ def test_a_file_with_a_pretrained_member_opens_without_its_weights():
 
 def test_an_earlier_model_still_sets_aside_members_at_a_level_that_they_never_saw():
     ensemble = (forecaster := Forecaster.load(FIXTURES / "version3_default.lagwise")).fitted_
-    panel, target = forecaster.history_.panel(), forecaster.schema_.targets[0]
+    panel, target = forecaster.history_, forecaster.schema_.targets[0]
     (series,), channel = panel.series, panel.series[0].channels[target]
     moved = series.channels | {target: replace(channel, values=channel.values + 1e4)}
     far = Panel(panel.schema, [replace(series, channels=moved)])

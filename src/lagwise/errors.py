@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from functools import wraps
+from inspect import Parameter, signature
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -59,10 +60,14 @@ def ignoring(category: type[Warning] = Warning, module: str = "") -> Iterator[No
             filters.remove(own)
 
 
-def naming_typos(method: Callable[P, T]) -> Callable[P, T]:
-    """Answer a mistyped keyword with the one that was probably meant."""
-    code = method.__code__
-    options = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T]:
+    """Answer a mistyped keyword with the one that was probably meant.
+
+    The `forwarded` keywords are those that its `**options` stand for. They join its signature.
+    """
+    declared = signature(method)
+    named = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    options = [parameter.name for parameter in (*named[1:], *forwarded)]
 
     @wraps(method)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -73,6 +78,7 @@ def naming_typos(method: Callable[P, T]) -> Callable[P, T]:
             raise UnknownOption(f"{where} has no option {name!r}. {hint}")
         return method(*arguments, **keywords)
 
+    checked.__signature__ = declared.replace(parameters=[*named, *forwarded])  # type: ignore[attr-defined]
     return checked
 
 

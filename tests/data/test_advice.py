@@ -6,7 +6,7 @@ import pytest
 
 from lagwise import LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 
 DAYS = pd.date_range("2024-01-01", periods=30)
 MONTHS = pd.date_range("2000-01-01", periods=48, freq="MS")

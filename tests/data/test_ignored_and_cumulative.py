@@ -8,7 +8,7 @@ from lagwise import Forecaster, LagwiseError
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, load_data
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 
 
 def table(frequency="D", rows=60, zone=None):

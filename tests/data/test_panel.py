@@ -52,7 +52,7 @@ def test_drawing_origins_is_sampling_them_all():
 @pytest.mark.parametrize("frequency", ["6h", "D", "B", "W", "ME", "QS"])
 def test_series_on_a_shared_grid_keep_their_own_times(frequency):
     table = shops(frequency, "Europe/Warsaw")
-    panel = build_dataset(table).panel()
+    panel = build_dataset(table)
     origins = Origins.between(0 * panel.lengths, panel.lengths)
     seconds = panel.clock(origins, origins.position[:, None])[:, 0]
     assert list(pd.to_datetime(seconds, unit="s")) == list(table["ds"].dt.tz_localize(None))

@@ -6,7 +6,7 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 from planted import linear
 
 HOURS = pd.date_range("2024-03-04", periods=24 * 7 * 5, freq="h")

@@ -48,7 +48,7 @@ def noisy(times, factor, seed=0, noise=0.03):
 
 
 def found(series):
-    return set(telling_days(build_dataset(series).panel()))
+    return set(telling_days(build_dataset(series)))
 
 
 DAYS = pd.date_range("2022-01-01", "2023-03-31")

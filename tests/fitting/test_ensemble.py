@@ -68,7 +68,7 @@ def test_weights_follow_a_drift_that_the_leading_member_cannot():
 def test_a_member_gains_no_weight_from_rows_that_it_learned_by_heart():
     forecaster = Forecaster(20, 4, selector="none", model=KNN(1), recipe=Recipe(blend=True))
     ensemble = forecaster.fit(autoregression({1: 0.0}, 1000)).fitted_
-    panel = forecaster.history_.panel()
+    panel = forecaster.history_
     blend = ensemble.blend(panel.schema.targets[0], panel, panel.ends)
     assert "knn" in ensemble.members[1].description
     assert blend.weights[1, 0] < 1.2 * ensemble.members[1].weight
@@ -136,7 +136,7 @@ def test_a_costly_member_is_validated_on_no_more_origins_than_it_asks_for():
 def test_members_that_share_their_inputs_forecast_as_each_does_alone(strategy):
     values = np.sin(np.arange(200) / 3) + np.random.default_rng(0).normal(0, 0.3, 200)
     f = quick(horizon=3, lags=8, strategy=strategy, model="linear", members=[KNN()]).fit(values)
-    members, panel = f.fitted_.members, f.history_.panel()
+    members, panel = f.fitted_.members, f.history_
     assert len({id(one.pipelines[0].inputs) for one in members}) < len(members)
     together = forecast_members(members, panel, panel.ends, {})
     alone = [one.pipelines[0].forecast(panel, panel.ends, {}) for one in members]
@@ -146,7 +146,7 @@ def test_members_that_share_their_inputs_forecast_as_each_does_alone(strategy):
 
 def test_a_member_with_no_forecast_is_passed_over():
     forecaster = quick(horizon=2).fit(pd.Series(50 + autoregression({1: 0.5}, 100)))
-    ensemble, panel = forecaster.fitted_, forecaster.history_.panel()
+    ensemble, panel = forecaster.fitted_, forecaster.history_
     failing = Member("failing", 5.0, (Constant(ensemble.outputs, np.nan, None, []),))
     joined = replace(ensemble, members=(failing, *ensemble.members))
     np.testing.assert_allclose(joined.forecast(panel, panel.ends)["forecast"], 50, atol=2)

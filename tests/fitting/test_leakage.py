@@ -165,7 +165,7 @@ def test_the_datamodules_parts_share_no_date_across_series():
 @given(st.lists(st.tuples(st.integers(0, 300), st.integers(10, 150)), min_size=2, max_size=6))
 def test_no_series_is_scored_on_a_date_that_another_is_trained_on(spans):
     table = pd.concat(dated(n, np.arange(rows), start) for n, (start, rows) in enumerate(spans))
-    panel = build_dataset(table).panel()
+    panel = build_dataset(table)
     cuts = rows_before_tail(panel.lengths, 0.2)
     rows, trained, scored = Split.at(panel, cuts).training, set(), set()
     for (start, length), cut, own in zip(spans, cuts, rows, strict=True):

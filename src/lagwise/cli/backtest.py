@@ -42,7 +42,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     monitor.checkpoints = None
     with monitor.phase("data", "Preparing the data."):
         data, test = load_data(cfg)
-        sums = scored_sums(cfg, summing_of(cfg, data.panel(), forecaster.plan()), data.panel())
+        sums = scored_sums(cfg, summing_of(cfg, data, forecaster.plan()), data)
     options = plain(cfg, "backtest") | ({"over": sums.over, "by": sums.by} if sums else {})
     for note in data.notes:
         terminal.note(note)

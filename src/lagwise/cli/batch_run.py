@@ -17,8 +17,8 @@ from lagwise.cli.batches import Batches, LargeTable, discard_batches, fingerprin
 from lagwise.cli.config import load_data, plain, reading_options
 from lagwise.cli.folder import CHECKPOINTS, RunFolder
 from lagwise.cli.output import require_parquet
-from lagwise.data.dataset import Dataset
 from lagwise.data.names import require_name
+from lagwise.data.panel import Panel
 from lagwise.data.roles import as_list
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError
@@ -46,7 +46,7 @@ def large_table(cfg: DictConfig) -> LargeTable | None:
 @contextmanager
 def training_data(
     cfg: DictConfig, folder: Path, table: LargeTable | None
-) -> Iterator[tuple[Dataset, float, Batches | None]]:
+) -> Iterator[tuple[Panel, float, Batches | None]]:
     """As `load_data`. Of a large table it is the first batch, and a refusal leaves no copies."""
     if table is None:
         yield *load_data(cfg), None

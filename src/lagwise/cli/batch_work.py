@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from lagwise.data.future import with_future
 from lagwise.data.ids import with_id_columns
-from lagwise.data.later_tables import conform, with_future
+from lagwise.data.ingestion import conform
 from lagwise.data.panel import Panel
 from lagwise.data.reading.files import File, load
 from lagwise.data.schema import Schema
@@ -79,7 +80,7 @@ class BatchWork:
         data = conform(self.schema, batch.table, extra=batch.extra, reading=self.reading)
         if batch.future is not None:
             data = with_future(data, batch.future, reading=self.reading)
-        panel, warnings = data.panel(), list(data.warnings)
+        panel, warnings = data, list(data.warnings)
         if self.fitted.robust:
             # Once, for all the tables.
             panel = repairs.examined(panel)

@@ -30,26 +30,13 @@ from lagwise.errors import LagwiseError, missing_extra
 from lagwise.files import AnyPath
 
 if TYPE_CHECKING:
-    from lagwise.data.dataset import Dataset
+    from lagwise.data.panel import Panel
     from lagwise.forecaster import Forecaster
 
 READING = (
     *("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header"),
     "layout",
 )
-COLUMNS = (
-    "target",
-    "time",
-    "known",
-    "past",
-    "static",
-    "extra",
-    "id",
-    "country",
-    "missing",
-    "hierarchy",
-)
-GRID = ("frequency", "aggregate", "events", "timezone", "ignore", "cumulative")
 DEFAULT_TEST = 0.2
 OUTPUTS = "outputs"
 # Here and not in train.yaml, so that they hold under a run's saved config too.
@@ -213,21 +200,21 @@ def fetch_pretrained(forecaster: "Forecaster") -> None:
         Weights.of(source)
 
 
-def load_data(cfg: DictConfig, **instead: Any) -> tuple["Dataset", float]:
+def load_data(cfg: DictConfig, **instead: Any) -> tuple["Panel", float]:
     """The data, and how much of its tail is for testing. `instead` replaces keys of `data`."""
     from lagwise.data import builtin
-    from lagwise.data.dataset import build_dataset
-    from lagwise.data.later_tables import with_future
+    from lagwise.data.dataset import TABLE_OPTIONS, build_dataset
+    from lagwise.data.future import with_future
 
-    columns = {name: plain(cfg, f"data.{name}") for name in ("path", "future", *COLUMNS, *GRID)}
-    columns |= instead
+    columns = {
+        name: plain(cfg, f"data.{name}") for name in ("path", "future", "target", *TABLE_OPTIONS)
+    }
+    columns |= {"reading": reading_options(cfg), **instead}
     table, future, test = columns.pop("path"), columns.pop("future"), DEFAULT_TEST
     if table is None:
         table = builtin.load_laser()
         test = len(table) - builtin.LASER_TRAINING_ROWS
-    data = build_dataset(table, reading=reading_options(cfg), **columns)
-    if future is not None:
-        data = with_future(data, future, reading=reading_options(cfg))
+    data = with_future(build_dataset(table, **columns), future, reading=columns["reading"])
     return data, test if cfg.data.test is None else cfg.data.test
 
 

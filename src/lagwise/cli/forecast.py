@@ -20,9 +20,10 @@ from lagwise.cli.folder import MODEL_FILE, RunFolder
 from lagwise.cli.output import require_outputs, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
-from lagwise.data.dataset import Dataset
-from lagwise.data.later_tables import conform, with_future
+from lagwise.data.future import with_future
+from lagwise.data.ingestion import conform
 from lagwise.data.names import listing
+from lagwise.data.panel import Panel
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, printable, require_flag, warn
@@ -103,7 +104,7 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _table(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> pd.DataFrame:
+def _table(cfg: DictConfig, forecaster: Forecaster, data: Panel) -> pd.DataFrame:
     if cfg.sample.paths is not None:
         return forecaster.sample(**cfg.sample, history=data, origin=cfg.origin)
     if asks_for_totals(cfg):
@@ -158,7 +159,7 @@ def _model_file(name: str) -> Path:
     return path / MODEL_FILE if path.is_dir() or name.endswith("/") else path
 
 
-def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest | None]:
+def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | None]:
     """The history to forecast from, and how the last forecasts did. New rows update the model."""
     held, fitted, update = forecaster.history_, forecaster.fitted_, cfg["update"]
     # The tables may be read twice, and standard input can be read only once.
@@ -177,15 +178,15 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Dataset, Backtest |
                 data = replace(data, notes=[*data.notes, "Took the table as the whole history."])
                 if data.row_order or not dated:
                     return data, None
-                return reviewed(fitted, held.panel(), data, forecaster.request())
+                return reviewed(fitted, held, data, forecaster.request())
     forecaster.update(table, **options)
     return forecaster.history_, forecaster.last_forecasts_
 
 
-def _is_history(held: Dataset, data: Dataset, fitted: Fitted, saving: bool) -> bool:
+def _is_history(held: Panel, data: Panel, fitted: Fitted, saving: bool) -> bool:
     """To be saved in place of the `held` history, a table must lose nothing of it."""
-    alone = stands_alone(held.panel(), data.panel(), fitted)
-    if not (alone and saving) or holds_all_of(held.panel(), data.panel()):
+    alone = stands_alone(held, data, fitted)
+    if not (alone and saving) or holds_all_of(held, data):
         return alone
     if {series.id for series in held.series} & {series.id for series in data.series}:
         raise LagwiseError(
@@ -195,10 +196,10 @@ def _is_history(held: Dataset, data: Dataset, fitted: Fitted, saving: bool) -> b
     return False
 
 
-def _save(cfg: DictConfig, forecaster: Forecaster, whole: Dataset | None, before: object) -> None:
+def _save(cfg: DictConfig, forecaster: Forecaster, whole: Panel | None, before: object) -> None:
     """`before` is the stamp that the file had when this command began."""
     if whole is not None:
-        held = forecaster.history_.panel()
+        held = forecaster.history_
         kept = {series.id for series in forecaster.adopt(forecaster.fitted_, whole).history_.series}
         if lost := [series.id for series in held.series if series.id not in kept]:
             warn([f"The table lacks series {listing(lost)}, so the saved model does too."])

@@ -31,7 +31,7 @@ from lagwise.cli.screen import show_ending, show_forecast
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.totals import asks_for_totals, scored_sums, summing_of
 from lagwise.cli.watching import RunMonitor
-from lagwise.data.dataset import Dataset
+from lagwise.data.panel import Panel
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError, require_flag, require_number
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
@@ -73,7 +73,7 @@ def train(
         if batches:
             # It is the batches that are spread, and not the fit.
             forecaster.set_params(trainer=replace(compute, jobs=1, ray=None))
-        plan, schedule, panel = forecaster.plan(), Schedule(test), data.panel()
+        plan, schedule, panel = forecaster.plan(), Schedule(test), data
         schedule.check()
         plan.require_rows(panel)
         ending_at(panel, cfg.origin, [])
@@ -176,7 +176,7 @@ def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, 
     return scores | {"warnings": final.warnings_ + holdout.warnings}
 
 
-def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Dataset) -> Findings:
+def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Panel) -> Findings:
     # A path below outputs/ gives nothing away.
     shown = str(folder) if folder.parts[:1] == (OUTPUTS,) else file_name(folder)
     repeat = ["lagwise", "train", "--config-dir", shown, "--config-name", CONFIG_FILE]
@@ -224,7 +224,7 @@ def _report(findings: Findings, terminal: Terminal) -> "Report | None":
         return None
 
 
-def _settings(cfg: DictConfig, forecaster: Forecaster, data: Dataset) -> dict[str, Any]:
+def _settings(cfg: DictConfig, forecaster: Forecaster, data: Panel) -> dict[str, Any]:
     """The hyperparameters, flat and plain, under the names that the command line has for them."""
 
     def flat(prefix: str, value: Any) -> dict[str, Any]:

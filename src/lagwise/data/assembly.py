@@ -1,12 +1,10 @@
 """Joining the main table's series with the extra ones, each on its own grid."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lagwise.data import limits
 from lagwise.data.encoding import categories_of, encoded_columns, one_hot
-from lagwise.data.grouping import Groups
+from lagwise.data.grouping import Part
 from lagwise.data.ids import Key, matching_key, series_id
 from lagwise.data.last_rows import LastRows
 from lagwise.data.names import counted, listing, quoted
@@ -14,54 +12,28 @@ from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
 from lagwise.data.time.merging import Tally
 from lagwise.data.time.placement import Placed, Placement, place
-from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
 from lagwise.runtime.progress import counting
 
 _SKIPS_SHOWN = 5
 
 
-@dataclass(frozen=True)
-class Part:
-    """One table's rows, grouped by series.
-
-    `id_places` are the id columns that an extra table has. Series that differ only in the others
-    share its rows.
-    """
-
-    specs: list[ChannelSpec]
-    groups: Groups
-    placement: Placement
-    id_places: tuple[int, ...] = ()
-
-
-def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes: list[str]) -> None:
-    if main.dated != extra.dated:
-        lacking = "An extra table" if main.dated else "The main table"
-        raise LagwiseError(f"{lacking} has no dates, so data.extra cannot be lined up in time.")
-    if extra.zone and not zone:
-        raise LagwiseError(
-            "An extra table's times have a time zone and the main table's have none. "
-            "Say where the main table's clock is, for example data.timezone=UTC."
-        )
-    if zone and not (extra.zone or extra.utc):
-        notes.append(f"An extra table's times have no time zone, and are taken in {zone}.")
-
-
-def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]) -> list[Series]:
+def assemble(
+    schema: Schema, parts: list[Part], placement: Placement, warnings: list[str]
+) -> list[Series]:
     """Put each series on its grid. Skip unusable ones with a warning; raise if all are unusable."""
-    tally: Tally = Tally()
+    (main, *extras), tally = parts, Tally()
     placed: dict[Key, Placed] = {}
     faults: dict[Key, LagwiseError] = {}
     extra_faults: dict[Key, LagwiseError] = {}
-    shared = [_placed_extra(part, tally, extra_faults) for part in extras]
+    shared = [_placed_extra(schema, part, tally, extra_faults) for part in extras]
     for key, rows in counting(list(main.groups.items()), "series"):
         try:
             for part, by_id in zip(extras, shared, strict=True):
-                if (own := matching_key(key, part.id_places)) not in by_id:
+                if (own := part.key_of(key, schema)) not in by_id:
                     lacking = listing(dict.fromkeys(spec.source for spec in part.specs))
                     raise extra_faults.get(own) or LagwiseError(f"It has no rows of {lacking}.")
-            placed[key] = _from_first_value(place(rows, main.placement, tally), main.specs[0])
+            placed[key] = _from_first_value(place(rows, placement, tally), main.specs[0])
         except LagwiseError as error:
             faults[key] = error
     _report_faults(faults, placed, warnings)
@@ -76,9 +48,9 @@ def assemble(schema: Schema, main: Part, extras: list[Part], warnings: list[str]
     for key, one in placed.items():
         length, channels = _main_channels(main.specs, one, key)
         for part, by_key in zip(extras, extra_channels, strict=True):
-            channels |= by_key[matching_key(key, part.id_places)]
+            channels |= by_key[part.key_of(key, schema)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels} | channels
-        last = LastRows.of(main.groups[key], main.placement, one.grid, length)
+        last = LastRows.of(main.groups[key], placement, one.grid, length)
         empty = one.steps - length
         series.append(Series(series_id(key), one.grid, length, ordered, empty, last_rows=last))
     return series
@@ -105,12 +77,14 @@ def from_first_values(schema: Schema, series: list[Series], warnings: list[str])
     return kept
 
 
-def _placed_extra(part: Part, tally: Tally, faults: dict[Key, LagwiseError]) -> dict[Key, Placed]:
+def _placed_extra(
+    schema: Schema, part: Part, tally: Tally, faults: dict[Key, LagwiseError]
+) -> dict[Key, Placed]:
     """Put an extra table's series on their grids, by their `matching_key`."""
     placed: dict[Key, Placed] = {}
     for key, rows in part.groups.items():
         try:
-            placed[matching_key(key)] = place(rows, part.placement, tally)
+            placed[matching_key(key)] = place(rows, schema.placement_of(part.specs[0].table), tally)
         except LagwiseError as error:
             fault = type(error)(f"In the extra table of {quoted(part.specs[0].source)}: {error}")
             if not key:

@@ -1,71 +1,39 @@
-"""From a user's tables to series on a time grid."""
+"""Infers the schema of the tables that a model is to learn from, and applies it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from inspect import signature
+from textwrap import indent
 from typing import Any
 
 import pandas as pd
 
-from lagwise.data.assembly import Part, assemble, from_first_values, require_same_clock
-from lagwise.data.grouping import grouped_rows
+from lagwise.data.grouping import OpenTable
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
 from lagwise.data.ids import (
     Ids,
-    id_places,
-    merge_alike,
     read_ids,
-    respelling,
 )
-from lagwise.data.ignored import require_periods, without_ignored
+from lagwise.data.ignored import require_periods
+from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.names import listing, match_name, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.rates import chosen_placement, shared_frequency
 from lagwise.data.reading.codes import require_codes
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
-from lagwise.data.reading.files import is_file
-from lagwise.data.reading.frames import ArrowStream, column_name, releasing_arrow_memory
+from lagwise.data.reading.frames import column_name, releasing_arrow_memory
 from lagwise.data.reading.options import WESTERN, Named
 from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
-from lagwise.data.running_totals import as_changes
 from lagwise.data.schema import Schema
-from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
-from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.time.clock import require_zone
 from lagwise.data.time.frequency import parse_frequency
 from lagwise.data.time.merging import AGGREGATES
-from lagwise.data.time.placement import Placement
 from lagwise.data.timeline import Timeline, find_timeline
-from lagwise.errors import LagwiseError, require_choice, require_flag
-from lagwise.records import Record
+from lagwise.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
 from lagwise.runtime.progress import begin_stage
-
-
-@dataclass(frozen=True)
-class Dataset(Record, tag="dataset"):
-    """One or more series on regular time grids, as `build_dataset` returns them.
-
-    Args:
-        schema: The columns, their roles and the frequency.
-        series: The series, one for each id.
-        notes: Messages that say how the table was interpreted.
-        warnings: Messages that say what was filled, dropped or skipped.
-        row_order: Whether the table had no time column, so that rows were taken in order.
-        is_sample: Whether the series are only one batch of a larger table.
-    """
-
-    schema: Schema
-    series: list[Series]
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    row_order: bool = False
-    is_sample: bool = False
-
-    def panel(self) -> Panel:
-        """The series concatenated into one `Panel`."""
-        return Panel(self.schema, self.series)
 
 
 @releasing_arrow_memory()
@@ -89,7 +57,7 @@ def build_dataset(
     cumulative: bool = False,
     hierarchy: object = None,
     reading: Mapping[str, Any] | None = None,
-) -> Dataset:
+) -> Panel:
     """Put a table, and any extra tables, on regular time grids. See also docs/data.md.
 
     Args:
@@ -193,24 +161,14 @@ def build_dataset(
     if country is not None and not timelines[0].dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
-    parts = []
-    for number, (source, timeline) in enumerate(zip(sources, timelines, strict=True)):
-        own = [spec for spec in specs if spec.table == number]
-        if number:
-            require_same_clock(timelines[0], zone, timeline, source.notes)
-        own_zone = (timeline.zone if number else None) or zone
-        own_ids = (
-            merge_alike(ids[number], timeline.ticks, source.notes) if timeline.name else ids[number]
-        )
-        groups = grouped_rows(source, timeline, own_ids, own, own_zone, warnings)
-        if number:
-            placement = Placement(shared_frequency(groups), aggregate)
-        else:
-            placement = chosen_placement(groups, chosen, aggregate, events, source.notes)
-        parts.append(Part(own, groups, placement, id_places(source, id_columns)))
-
-    rates = [part.placement.frequency for part in parts]
-    periods_of_rows = parts[0].placement.events
+    main_table, *extras = (
+        OpenTable(source, ids[n], timelines[n], [spec for spec in specs if spec.table == n])
+        for n, source in enumerate(sources)
+    )
+    parts = main_table.parts(extras, zone, warnings)
+    placement = chosen_placement(parts[0].groups, chosen, aggregate, events, main.notes)
+    rates = [placement.frequency, *(shared_frequency(part.groups) for part in parts[1:])]
+    periods_of_rows = placement.events
     ignored_by = next((spec for spec in specs if spec.role == "ignore"), None)
     specs = [spec for spec in specs if spec is not ignored_by]
     schema = Schema(
@@ -230,8 +188,8 @@ def build_dataset(
         layout=main.options.layout,
         missing=codes,
         events=periods_of_rows is not None,
-        thinned=parts[0].placement.thinned,
-        closes=parts[0].placement.closes,
+        thinned=placement.thinned,
+        closes=placement.closes,
         cumulative=cumulative,
         code_page=code_page,
         ignored_periods=periods,
@@ -240,34 +198,31 @@ def build_dataset(
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)
-    series = assembled(schema, parts[0], parts[1:], main.notes, warnings)
-    warnings += filter(None, [respelling(main, id_columns)])
+    panel = applied(schema, parts, warnings, periods_of_rows)
     if schema.country is not None:
-        warnings += missing_regional(schema.country, years_covered(Panel(schema, series))[-1])
-    return described(schema, series, timelines[0], sources, warnings)
+        panel.warnings += missing_regional(schema.country, years_covered(panel)[-1])
+    return panel
 
 
-def as_dataset(table: Table | Dataset, **columns: Any) -> Dataset:
-    """A dataset as it is, or `build_dataset` of a table."""
-    return table if isinstance(table, Dataset) else build_dataset(table, **columns)
+# The options that describe a table are declared above, and only there.
+TABLE_OPTIONS = {
+    name: parameter
+    for name, parameter in signature(build_dataset).parameters.items()
+    if name not in ("table", "target")
+}
 
 
-def assembled(
-    schema: Schema, main: Part, extras: list[Part], notes: list[str], warnings: list[str]
-) -> list[Series]:
-    """The series of all parts, as the schema's models read them."""
-    series = assemble(schema, main, extras, warnings)
-    if schema.cumulative:
-        series = as_changes(schema, series, notes, warnings)
-    series = from_first_values(schema, without_ignored(schema, series, notes), warnings)
-    require_overlap(schema, series)
-    return series
+def takes_table_options(method: Callable[P, T]) -> Callable[P, T]:
+    """For a method that passes its `**table_options` on. `help` then shows each of them."""
+    checked, described = naming_typos(method, *TABLE_OPTIONS.values()), build_dataset.__doc__ or ""
+    options = described[described.find("        time: ") : described.find("\n\n    Returns:")]
+    checked.__doc__ = f"{method.__doc__ or ''}\n\n        Table options:\n{indent(options, '    ')}"
+    return checked
 
 
-def as_tables(extra: object) -> list[Table]:
-    if is_file(extra) or isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | dict):
-        return [extra]
-    return as_list(extra)
+def as_panel(table: Table | Panel, **options: Any) -> Panel:
+    """A panel as it is, or `build_dataset` of a table."""
+    return table if isinstance(table, Panel) else build_dataset(table, **options)
 
 
 def _names(given: object) -> tuple[str, ...]:
@@ -333,18 +288,3 @@ def _completed(
             f"The first target, {quoted(uses[0].column)}, must be a column of the main table."
         )
     return uses
-
-
-def described(
-    schema: Schema,
-    series: list[Series],
-    timeline: Timeline,
-    sources: list[Source],
-    warnings: list[str],
-) -> Dataset:
-    """With the notes and the warnings that sum up these series."""
-    notes = [note for source in sources for note in source.notes]
-    notes = list(dict.fromkeys(notes)) + describe(schema, series)
-    return Dataset(
-        schema, series, notes, warnings + describe_gaps(schema, series), timeline.name is None
-    )

@@ -6,26 +6,30 @@ from functools import partial
 import numpy as np
 
 from lagwise.data import limits
-from lagwise.data.grouping import grouped_rows
-from lagwise.data.ids import id_places, ids_under, key_of, matching_key, read_ids
+from lagwise.data.grouping import OpenTable
+from lagwise.data.ids import ids_under, key_of, read_ids
+from lagwise.data.ingestion import Reading, source_under
 from lagwise.data.names import listing, quoted
+from lagwise.data.panel import Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.data.source import Source
-from lagwise.data.time.clock import to_wall
+from lagwise.data.source import Table
 from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.timeline import row_order, timeline_under
 from lagwise.errors import LagwiseError
 
 
-def merge_future(
-    schema: Schema, series: list[Series], source: Source, in_row_order: bool, warnings: list[str]
-) -> list[Series]:
+def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
+    """The panel with the known columns of any `future` merged in. Values not given stay NaN."""
+    if future is None:
+        return panel
+    schema, series, warnings = panel.schema, panel.series, list(panel.warnings)
+    source = source_under(schema, future, reading, beside=True)
     known = [spec for spec in schema.channels if spec.role == "known"]
     if not known:
         warnings.append("The future table is not used: the model has no known columns.")
-        return series
+        return replace(panel, warnings=warnings)
     needed = list(dict.fromkeys(spec.source for spec in known))
     if len(needed) == 1 and source.anonymous and not source.find(needed[0]):
         source.columns[needed[0]] = source.columns[source.value_names[0]]
@@ -37,25 +41,19 @@ def merge_future(
         )
     grid = series[0].grid
     ids = read_ids(source, ()) if series[0].id is None else ids_under(source, schema)
-    timeline = row_order(source.rows) if in_row_order else timeline_under(source, schema, ids)
+    timeline = row_order(source.rows) if panel.row_order else timeline_under(source, schema, ids)
     if timeline.name and timeline.dated != grid.dated:
         needs = "dates" if grid.dated else "numbers"
         raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
-    if timeline.zone and not grid.zone:
-        warnings.append("The history has no time zone, so the future's local times are used.")
-        timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
-    groups = grouped_rows(source, timeline, ids, specs, grid.zone, warnings)
-    by_id = {matching_key(key): rows for key, rows in groups.items()}
-    places = id_places(source, schema.ids) if ids.columns else ()
-
+    part = OpenTable(source, ids, timeline, specs).continuing(grid, warnings)
     merged = []
     for one in series:
-        rows = by_id.get(matching_key(key_of(one.id, schema), places))
+        rows = part.by_key.get(part.key_of(key_of(one.id, schema), schema))
         if rows is not None and timeline.name is None:
             ticks = one.grid.ticks(one.length + np.arange(len(rows.ticks)))
             rows = replace(rows, ticks=ticks, dated=grid.dated, zone=grid.zone)
         merged.append(one if rows is None else _extended(one, specs, rows, schema))
-    return merged
+    return replace(panel, series=merged, warnings=warnings)
 
 
 def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Schema) -> Series:

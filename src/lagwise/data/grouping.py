@@ -1,16 +1,19 @@
 """Splitting a table into the rows of each series."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from lagwise.data.encoding import encode, encoded_columns
-from lagwise.data.ids import Ids, Key
-from lagwise.data.names import counted, quoted
+from lagwise.data.ids import Ids, Key, matching_key, merge_alike
+from lagwise.data.names import counted, fold, quoted
 from lagwise.data.repeats import remedy_for_repeats
-from lagwise.data.schema import ChannelSpec
+from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.source import Source
+from lagwise.data.time.clock import to_wall
+from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, run_starts
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
@@ -18,7 +21,85 @@ from lagwise.errors import LagwiseError
 Groups = dict[Key, Rows]
 
 
-def grouped_rows(
+@dataclass(frozen=True)
+class OpenTable:
+    """A table whose ids and times are known, and the channels that it is to give."""
+
+    source: Source
+    ids: Ids
+    timeline: Timeline
+    specs: list[ChannelSpec]
+
+    def parts(
+        self, extras: Iterable["OpenTable"], zone: str | None, warnings: list[str]
+    ) -> list["Part"]:
+        """Those of this main table and of the extra ones. The `zone` is by default its own."""
+        zone = (zone or self.timeline.zone) if self.timeline.dated else None
+        parts = [self.part(zone, warnings)]
+        for extra in extras:
+            require_same_clock(self.timeline, zone, extra.timeline, extra.source.notes)
+            parts.append(extra.part(extra.timeline.zone or zone, warnings))
+        return parts
+
+    def part(self, zone: str | None, warnings: list[str]) -> "Part":
+        ids, timeline = self.ids, self.timeline
+        ids = merge_alike(ids, timeline.ticks, self.source.notes) if timeline.name else ids
+        return Part(self, _grouped_rows(self.source, timeline, ids, self.specs, zone, warnings))
+
+    def continuing(self, grid: TimeGrid, warnings: list[str]) -> "Part":
+        """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
+        timeline, source = self.timeline, self.source
+        if not (present := [spec for spec in self.specs if source.find(spec.source)]):
+            source.require(self.specs[0].source, "The model needs a column that is missing")
+        if timeline.zone and not grid.zone:
+            warnings.append("The history has no time zone, so the new rows' local times are used.")
+            timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
+        groups = OpenTable(source, self.ids, timeline, present).part(grid.zone, warnings).groups
+        columns = encoded_columns(self.specs)
+        given, roles = [spec in present for spec in columns], tuple(spec.role for spec in columns)
+        for key, rows in groups.items():
+            values = np.full((len(rows.ticks), len(columns)), np.nan)
+            values[:, given] = rows.values
+            groups[key] = replace(rows, values=values, roles=roles)
+        return Part(self, groups)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One table's rows, grouped by series."""
+
+    table: OpenTable
+    groups: Groups
+
+    @property
+    def specs(self) -> list[ChannelSpec]:
+        return self.table.specs
+
+    def key_of(self, key: Key, schema: Schema) -> tuple[str, ...]:
+        """A series' `matching_key` here. Those that differ only in other ids share its rows."""
+        labels = zip(key, schema.ids, strict=False)
+        held = {fold(name) for name in self.table.ids.columns}
+        return matching_key(tuple(label for label, name in labels if fold(name) in held))
+
+    @cached_property
+    def by_key(self) -> dict[tuple[str, ...], Rows]:
+        return {matching_key(key): rows for key, rows in self.groups.items()}
+
+
+def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes: list[str]) -> None:
+    if main.dated != extra.dated:
+        lacking = "An extra table" if main.dated else "The main table"
+        raise LagwiseError(f"{lacking} has no dates, so data.extra cannot be lined up in time.")
+    if extra.zone and not zone:
+        raise LagwiseError(
+            "An extra table's times have a time zone and the main table's have none. "
+            "Say where the main table's clock is, for example data.timezone=UTC."
+        )
+    if zone and not (extra.zone or extra.utc):
+        notes.append(f"An extra table's times have no time zone, and are taken in {zone}.")
+
+
+def _grouped_rows(
     source: Source,
     timeline: Timeline,
     ids: Ids,

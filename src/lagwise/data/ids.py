@@ -5,7 +5,7 @@ import csv
 import io
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -127,17 +127,9 @@ def with_id_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return pd.concat([table[["id"]], keys, table.drop(columns="id")], axis=1)
 
 
-def id_places(source: Source, columns: Sequence[str]) -> tuple[int, ...]:
-    """Which of the main table's id columns another table has."""
-    return tuple(place for place, name in enumerate(columns) if source.find(name))
-
-
-def matching_key(key: Key, places: Collection[int] | None = None) -> tuple[str, ...]:
-    """The key of a table that has only the id columns at `places`.
-
-    It is text, since one file may hold 7 where another holds "7".
-    """
-    return tuple(str(part) for n, part in enumerate(key) if places is None or n in places)
+def matching_key(key: Key) -> tuple[str, ...]:
+    """As text, since one file may hold 7 where another holds "7"."""
+    return tuple(map(str, key))
 
 
 def plain_spelling(part: str | int) -> str:

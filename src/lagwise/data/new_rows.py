@@ -7,38 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.assembly import require_same_clock
-from lagwise.data.dataset import Dataset, as_tables
-from lagwise.data.encoding import encoded_columns
-from lagwise.data.grouping import Groups, grouped_rows
+from lagwise.data.grouping import Groups, OpenTable, require_same_clock
 from lagwise.data.ids import (
-    Ids,
-    id_places,
     key_of,
-    matching_key,
     plain_spelling,
     respelling,
     series_id,
 )
 from lagwise.data.ignored import without_ignored
+from lagwise.data.ingestion import open_extras, open_main
 from lagwise.data.joining import Joiner
 from lagwise.data.last_rows import LastRows
-from lagwise.data.later_tables import extra_under, main_under, source_under
 from lagwise.data.names import counted, listing, quoted
+from lagwise.data.panel import Panel
 from lagwise.data.reading.frames import releasing_arrow_memory
 from lagwise.data.running_totals import describe_resets
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
-from lagwise.data.source import Source, Table
+from lagwise.data.source import Table
 from lagwise.data.summary import describe_gaps, missing_steps
-from lagwise.data.time.clock import to_wall
 from lagwise.data.time.events import continued_periods
 from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, Tally
 from lagwise.data.time.placement import Placement, place
-from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
-from lagwise.runtime.progress import begin_stage, counting
+from lagwise.runtime.progress import counting
 
 Id = str | int | None
 HOLES_NAMED = 5
@@ -46,20 +39,20 @@ HOLES_NAMED = 5
 
 @releasing_arrow_memory()
 def with_new_rows(
-    held: Dataset, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
-) -> Dataset:
+    held: Panel, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
+) -> Panel:
     """The held series in their order and from the same starts, and then any new ones.
 
     The messages are about the new rows alone.
     """
-    begin_stage("reading")
     schema, warnings = held.schema, list[str]()
-    main, specs, ids, timeline = main_under(schema, table, reading, warnings)
-    specs += [schema.ignored_by] if schema.ignored_by and schema.ignored_by not in specs else []
+    opened = open_main(schema, table, reading, warnings)
+    main, ids, timeline, specs = opened.source, opened.ids, opened.timeline, opened.specs
+    if schema.ignored_by and schema.ignored_by not in specs:
+        specs.append(schema.ignored_by)
     if not ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
-    groups = _rows_by_key(main, timeline, ids, specs, held.series[0].grid, warnings)
-    new = _by_series(held, groups, main.notes)
+    new = _by_series(held, opened.continuing(held.series[0].grid, warnings).groups, main.notes)
     joiner, before = Joiner(schema), {one.id: one for one in held.series}
     series = _with_main(joiner, before, specs, new, in_order=None in (timeline.name, schema.time))
     if joiner.too_old == sum(len(rows.ticks) for rows in new.values()):
@@ -69,16 +62,12 @@ def with_new_rows(
         )
 
     absent = [spec for spec in specs if not main.find(spec.source)]
-    offered = [source_under(schema, item, None, beside=True) for item in as_tables(extra)]
-    for number in schema.extra_tables:
-        own = schema.of_table(number)
-        if source := next((s for s in offered if all(s.find(o.source) for o in own)), None):
-            offered.remove(source)
-            own_ids, times = extra_under(schema, source, number, bool(ids.columns), main.notes)
-            require_same_clock(timeline, schema.zone, times, main.notes)
-            series = _with_extra(joiner, series, own, source, own_ids, times, warnings)
-        else:
-            absent += own
+    extras, offered = open_extras(schema, extra, opened)
+    absent += [spec for spec in schema.channels if spec.table and spec.table not in extras]
+    for further in extras.values():
+        require_same_clock(timeline, schema.zone, further.timeline, further.source.notes)
+        series = _with_extra(joiner, series, further, warnings)
+        main.notes += further.source.notes
     if offered:
         raise LagwiseError(
             f"An extra table is none of the model's: it has {listing(offered[0].columns)}."
@@ -96,31 +85,7 @@ def with_new_rows(
     return replace(held, series=series, notes=notes, warnings=warnings)
 
 
-def _rows_by_key(
-    source: Source,
-    timeline: Timeline,
-    ids: Ids,
-    specs: list[ChannelSpec],
-    grid: TimeGrid,
-    warnings: list[str],
-) -> Groups:
-    """On the grid's clock, and with empty cells for the columns that the table lacks."""
-    if not (present := [spec for spec in specs if source.find(spec.source)]):
-        source.require(specs[0].source, "The model needs a column that is missing")
-    if timeline.zone and not grid.zone:
-        warnings.append("The history has no time zone, so the new rows' local times are used.")
-        timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
-    groups = grouped_rows(source, timeline, ids, present, grid.zone, warnings)
-    columns = encoded_columns(specs)
-    given, roles = [spec in present for spec in columns], tuple(spec.role for spec in columns)
-    for key, rows in groups.items():
-        values = np.full((len(rows.ticks), len(columns)), np.nan)
-        values[:, given] = rows.values
-        groups[key] = replace(rows, values=values, roles=roles)
-    return groups
-
-
-def _by_series(held: Dataset, groups: Groups, notes: list[str]) -> dict[Id, Rows]:
+def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[Id, Rows]:
     """An id that differs only in case or spacing from a held one, which has no rows, is that."""
     if () in groups or held.schema.id is None:
         return {held.series[0].id: groups[()]}
@@ -152,7 +117,7 @@ def _with_main(
         if in_order:
             new[id] = _following(schema, before.get(id), new[id], placement)
         if id not in before:
-            series[id] = _unborn(schema, id, new[id], placement, first.grid)
+            series[id] = _empty_series(schema, id, new[id], placement, first.grid)
     # Among events, a series with no rows has had none.
     own = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
     joined, none = {}, LastRows.as_read(no_rows.ticks, no_rows.values, 0)
@@ -197,7 +162,9 @@ def _following(schema: Schema, series: Series | None, rows: Rows, placement: Pla
     return replace(rows, ticks=ticks, dated=series.grid.dated, zone=series.grid.zone)
 
 
-def _unborn(schema: Schema, id: Id, rows: Rows, placement: Placement, shared: TimeGrid) -> Series:
+def _empty_series(
+    schema: Schema, id: Id, rows: Rows, placement: Placement, shared: TimeGrid
+) -> Series:
     """A series of no steps, that starts with these rows."""
     if schema.events:
         grid = shared.shifted(placement.steps(shared, rows.ticks[:1])[0])
@@ -211,23 +178,15 @@ def _unborn(schema: Schema, id: Id, rows: Rows, placement: Placement, shared: Ti
 
 
 def _with_extra(
-    joiner: Joiner,
-    series: list[Series],
-    specs: list[ChannelSpec],
-    source: Source,
-    ids: Ids,
-    timeline: Timeline,
-    warnings: list[str],
+    joiner: Joiner, series: list[Series], table: OpenTable, warnings: list[str]
 ) -> list[Series]:
-    schema, name = joiner.schema, specs[0].name
-    placement = Placement(specs[0].frequency or schema.frequency, schema.aggregate)
-    groups = _rows_by_key(source, timeline, ids, specs, _grid(series[0], name), warnings)
-    by_key = {matching_key(key): rows for key, rows in groups.items()}
-    places = id_places(source, schema.ids) if ids.columns else ()
+    schema, specs, name = joiner.schema, table.specs, table.specs[0].name
+    placement = schema.placement_of(specs[0].table)
+    part = table.continuing(_grid(series[0], name), warnings)
     result, sharing = [], dict[tuple[str, ...], Series]()
     for one in series:
-        key = matching_key(key_of(one.id, schema), places)
-        rows, counted_already = by_key.get(key), key in sharing
+        key = part.key_of(key_of(one.id, schema), schema)
+        rows, counted_already = part.by_key.get(key), key in sharing
         if one.channels[name].grid is None and counted_already:
             # A new series has the history of those that share its rows.
             shared = {spec.name: sharing[key].channels[spec.name] for spec in specs}
@@ -237,7 +196,7 @@ def _with_extra(
                 grid = place(rows, placement, Tally()).grid
                 begun = {spec.name: replace(one.channels[spec.name], grid=grid) for spec in specs}
                 one = replace(one, channels=one.channels | begun)
-            if timeline.name is None:
+            if table.timeline.name is None:
                 positions = len(one.channels[name].values) + np.arange(len(rows.ticks))
                 rows = replace(rows, ticks=_grid(one, name).ticks(positions))
             one = (Joiner(schema) if counted_already else joiner).extra(one, specs, rows, placement)

@@ -1,7 +1,7 @@
 """One or many series with the same channels, and the moments to forecast them from."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import compress, pairwise
 
@@ -100,17 +100,36 @@ class Origins:
             yield int(self.owner[start]), slice(start, stop)
 
 
-class Panel:
-    """One or many series with the same channels, each channel laid end to end."""
+@dataclass(eq=False)
+class Panel(Record, tag="dataset"):
+    """One or many series with the same channels, each on a regular time grid.
 
-    def __init__(self, schema: Schema, series: Sequence[Series]) -> None:
-        self.schema = schema
-        self.series = series
-        self.specs = {spec.name: spec for spec in schema.channels}
-        self.lengths = np.array([one.length for one in series])
+    Args:
+        schema: The columns, their roles and the frequency.
+        series: The series, one for each id.
+        notes: Messages that say how the table was interpreted.
+        warnings: Messages that say what was filled, dropped or skipped.
+        row_order: Whether the table had no time column, so that rows were taken in order.
+        is_sample: Whether the series are only one batch of a larger table.
+    """
+
+    schema: Schema
+    series: Sequence[Series]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    row_order: bool = False
+    is_sample: bool = False
+
+    def __post_init__(self) -> None:
+        self.specs = {spec.name: spec for spec in self.schema.channels}
+        self.lengths = np.array([series.length for series in self.series])
         self.hidden = frozenset[str]()
         self._channels: dict[tuple[str, str], PanelChannel] = {}
         self._grids: dict[str | None, SharedGrids] = {}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """Without the large arrays that were made from the series."""
+        return Panel, tuple(getattr(self, part.name) for part in fields(self))
 
     @property
     def ends(self) -> Origins:
@@ -123,7 +142,7 @@ class Panel:
 
     def only(self, wanted: np.ndarray) -> "Panel":
         """The series in a mask."""
-        return self if wanted.all() else Panel(self.schema, list(compress(self.series, wanted)))
+        return self if wanted.all() else replace(self, series=list(compress(self.series, wanted)))
 
     def around(self, origins: Origins) -> "tuple[Panel, Origins]":
         """Only the series that have origins, and the same origins in those."""

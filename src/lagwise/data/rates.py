@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.data.grouping import Groups
+from lagwise.data.grouping import Groups, Part
 from lagwise.data.schema import Schema
-from lagwise.data.time.events import are_events, periods_of_events
+from lagwise.data.time.events import Periods, are_events, periods_of_events
 from lagwise.data.time.frequency import Frequency
 from lagwise.data.time.merging import Rows, run_starts
 from lagwise.data.time.opening import with_opening_hours
@@ -58,12 +58,14 @@ def chosen_placement(
     return Placement(frequency, aggregate, resampled, slower is not None, closes)
 
 
-def placement_under(schema: Schema, groups: Groups) -> Placement:
-    """How a table given after training goes onto the training's grid."""
-    series, events = list(groups.values()), None
-    if schema.events:
-        events = periods_of_events(series, schema.frequency, schema.resampled)
-    return replace(schema.placement, events=events)
+def placement_under(schema: Schema, part: Part, periods: Periods | None = None) -> Placement:
+    """How a main table goes onto the schema's grid, unless only one of the two has times."""
+    timed = part.table.timeline.name is not None
+    if timed != (schema.time is not None):
+        return Placement(shared_frequency(part.groups) if timed else Frequency())
+    if schema.events and periods is None:
+        periods = periods_of_events([*part.groups.values()], schema.frequency, schema.resampled)
+    return replace(schema.placement, events=periods)
 
 
 def shared_frequency(groups: Groups) -> Frequency:

@@ -58,6 +58,10 @@ class Schema(Record, tag="schema"):
     def placement(self) -> Placement:
         return Placement(self.frequency, self.aggregate, self.resampled, self.thinned, self.closes)
 
+    def placement_of(self, table: int) -> Placement:
+        """That of an extra table."""
+        return Placement(self.of_table(table)[0].frequency or self.frequency, self.aggregate)
+
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
 

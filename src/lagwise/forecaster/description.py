@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from lagwise.data.dataset import Dataset
 from lagwise.data.names import counted, listing
+from lagwise.data.panel import Panel
 from lagwise.errors import printable
 from lagwise.forecasting.fitted import Fitted
 
@@ -11,7 +11,7 @@ MEMBERS_NAMED = 3
 INPUTS_NAMED = 4
 
 
-def description(fitted: Fitted, history: Dataset) -> str:
+def description(fitted: Fitted, history: Panel) -> str:
     """It makes no forecast, so it is quick however many series there are."""
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from lagwise.data.dataset import Dataset, as_dataset
+from lagwise.data.dataset import TABLE_OPTIONS, as_panel, takes_table_options
+from lagwise.data.panel import Panel
 from lagwise.data.source import Table
 from lagwise.design.holidays import lost_holidays
 from lagwise.errors import LagwiseError, naming_typos, require_choice, warn
@@ -37,8 +38,6 @@ if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
 Names = str | Sequence[str]
-Codes = float | str | Sequence[float | str]
-Periods = str | Sequence[Sequence[Any]]
 
 
 @dataclass(eq=False)
@@ -126,100 +125,48 @@ class Forecaster(Prediction, Updating, Inspection):
             raise LagwiseError(NO_DISTRIBUTION)
         return plan
 
-    @naming_typos
+    @takes_table_options
     def fit(
         self,
-        table: Table | Dataset,
+        table: Table | Panel,
         target: Names | None = None,
         *,
-        time: Names | bool | None = None,
-        known: Names = (),
-        past: Names = (),
-        static: Names = (),
-        extra: Tables = (),
-        id: Names | None = None,
-        country: str | None = None,
-        frequency: str | None = None,
-        aggregate: str | None = None,
-        events: bool | None = None,
-        timezone: str | None = None,
-        missing: Codes | None = None,
-        ignore: Periods | None = None,
-        cumulative: bool = False,
-        hierarchy: Columns | None = None,
-        reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
         callbacks: "Callback | Sequence[Callback] | None" = None,
         logger: "Logger | Sequence[Logger] | None" = None,
+        **table_options: Any,
     ) -> Self:
         """Learn from every row of a table.
 
         Args:
             table: A pandas, polars or Arrow table, a Series, a 1-D array, a path or an open file.
             target: The column or columns to forecast. By default, the only numeric one.
-            time: The time column. It is detected by default; False takes the rows in order.
-            known: Columns known in advance. Final rows with an empty target give their future.
-            past: Columns known only up to the present.
-            static: Columns that hold one value for each of many series, as numbers or text.
-            extra: Further tables, each at its own rate.
-            id: The column or columns that name each of many series.
-            country: Whose public holidays are known inputs, such as "PL", or "DE-BY" for a region.
-            frequency: The step of the time grid, such as "1h". It is detected by default.
-            aggregate: How rows that share a step are combined, such as "mean" or "sum".
-            events: Under "sum", whether a period with no rows is 0. It is detected by default.
-            timezone: The zone of local times, such as "Europe/Warsaw".
-            missing: Codes for a missing value, such as [-200]. None looks for some; [] allows none.
-            ignore: Periods that are no guide to the future, with both ends included, such as
-                [("2020-03-01", "2020-09-30")]; or the name of a column that marks them with 1.
-            cumulative: Whether the target is a running total. Its change in each step is then
-                forecast, and resets are passed over.
-            hierarchy: Lists of columns that group the series, such as [["state"], ["state",
-                "region"]]. Those groups and the total are forecast too, and reconciled with the
-                series, whose `forecast` is then the mean.
-            reading: Options of `read_table`, such as {"layout": "wide"}.
             monitor: Is told of progress, and names a folder for checkpoints.
             callbacks: Lightning callbacks for the Trainer that trains the saved networks.
             logger: A Lightning logger for that Trainer, which gets `train_loss`, `val_loss` and
                 `val_mae`.
+            **table_options: What describes the table, such as `time`, `known` or `id`: the keywords
+                of [`build_dataset`][lagwise.data.dataset.build_dataset].
 
         Returns:
             This forecaster, fitted.
         """
         plan, monitor = self.plan(), monitor or Monitor()
-        data = as_dataset(
-            table,
-            target=target,
-            time=time,
-            known=known,
-            past=past,
-            static=static,
-            extra=extra,
-            id=id,
-            country=country,
-            frequency=frequency,
-            aggregate=aggregate,
-            events=events,
-            timezone=timezone,
-            missing=missing,
-            ignore=ignore,
-            cumulative=cumulative,
-            hierarchy=hierarchy,
-            reading=reading,
-        )
+        data = as_panel(table, target=target, **table_options)
         warn(filter(None, [plan.unsavable]))
         if callbacks or logger:
             monitor = Relay(monitor, callbacks, logger)
         if plan.robust:
             # Once, for the fit and for the history that is kept.
-            data = replace(data, series=list(repairs.examined(data.panel()).series))
-        self.adopt(fit_panel(data.panel(), monitor, plan), data)
+            data = replace(data, series=list(repairs.examined(data).series))
+        self.adopt(fit_panel(data, monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
             self.warnings_.append("No network was trained in this process, so no callback ran.")
         warn(self.warnings_)
         self.warnings_.extend(filter(None, [plan.unsavable]))
         return self
 
-    def adopt(self, fitted: Fitted, data: Dataset) -> Self:
+    def adopt(self, fitted: Fitted, data: Panel) -> Self:
         """Become the result of a fit that was made elsewhere, as by a Lightning head.
 
         Args:
@@ -229,20 +176,20 @@ class Forecaster(Prediction, Updating, Inspection):
         Returns:
             This forecaster, fitted.
         """
-        warnings, panel = list(data.warnings), data.panel()
+        warnings, panel = list(data.warnings), data
         # The fit has named the series that it skipped.
         panel = panel.only(fitted.covers(panel) | fitted.new(panel, panel.ends))
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
-        held = Dataset(data.schema, kept, data.notes, warnings + fitted.notes)
+        held = Panel(data.schema, kept, data.notes, warnings + fitted.notes)
         self._keep(fitted, replace(held, is_sample=data.is_sample))
         return self
 
-    @naming_typos
+    @takes_table_options
     def backtest(
         self,
-        table: Table | Dataset,
+        table: Table | Panel,
         target: Names | None = None,
         *,
         test: float = 0.2,
@@ -253,31 +200,14 @@ class Forecaster(Prediction, Updating, Inspection):
         quantiles: Sequence[float] | None = None,
         over: str | None = None,
         by: Columns | None = None,
-        time: Names | bool | None = None,
-        known: Names = (),
-        past: Names = (),
-        static: Names = (),
-        extra: Tables = (),
-        id: Names | None = None,
-        country: str | None = None,
-        frequency: str | None = None,
-        aggregate: str | None = None,
-        events: bool | None = None,
-        timezone: str | None = None,
-        missing: Codes | None = None,
-        ignore: Periods | None = None,
-        cumulative: bool = False,
-        hierarchy: Columns | None = None,
-        reading: Mapping[str, Any] | None = None,
         monitor: Monitor | None = None,
+        **table_options: Any,
     ) -> Backtest:
         """Fit before the newest rows, and forecast through them. This forecaster is not changed.
 
         Args:
             table: As in `fit`. If no column is named, a fitted forecaster takes its own.
-            target: As in `fit`, like `time`, `known`, `past`, `static`, `extra`, `id`, `country`,
-                `frequency`, `aggregate`, `events`, `timezone`, `missing`, `ignore`, `cumulative`,
-                `hierarchy`, `reading` and `monitor`.
+            target: As in `fit`, like `monitor` and the `table_options`.
             test: The tail of each series to forecast through: a share, or a count of rows.
             stride: The steps from one origin to the next. By default, the horizon.
             refit: Fit again after so many origins. By default, never.
@@ -296,38 +226,23 @@ class Forecaster(Prediction, Updating, Inspection):
             [1, 2, 3]
         """
         plan = self.plan()
-        columns: dict[str, Any] = {"target": target, "time": time, "id": id, "missing": missing}
-        columns |= {"aggregate": aggregate, "timezone": timezone, "country": country}
-        columns |= {"frequency": frequency, "events": events, "ignore": ignore}
-        columns |= {"hierarchy": hierarchy}
-        named = any(value is not None for value in (*columns.values(), reading))
-        if hasattr(self, "_fitted") and not (
-            named or cumulative or len(known) or len(past) or len(static)
-        ):
+        extra = table_options.pop("extra", ())
+        if hasattr(self, "_fitted") and target is None and not _any_given(table_options):
             data = self._data(table, extra)
         else:
-            data = as_dataset(
-                table,
-                known=known,
-                past=past,
-                static=static,
-                extra=extra,
-                cumulative=cumulative,
-                reading=reading,
-                **columns,
-            )
+            data = as_panel(table, target=target, extra=extra, **table_options)
         stride = plan.steps_for(data.schema)[-1] if stride is None else stride
         schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
         schedule.check()
         request = self.request(levels, quantiles)
         summing = Summing.asked(over, by, data.schema)
-        result = run_backtest(data.panel(), plan, schedule, request, monitor or Monitor(), summing)
+        result = run_backtest(data, plan, schedule, request, monitor or Monitor(), summing)
         return _warned(result, data.warnings)
 
     @naming_typos
     def evaluate(
         self,
-        history: Table | Dataset,
+        history: Table | Panel,
         start: int | None = None,
         stride: int = 1,
         *,
@@ -345,7 +260,7 @@ class Forecaster(Prediction, Updating, Inspection):
             Every forecast beside its truth and the baselines, and their scores.
         """
         fitted, data = self.fitted_, self._data(history, extra)
-        panel, warnings = data.panel(), [*data.warnings, *lost_holidays(fitted)]
+        panel, warnings = data, [*data.warnings, *lost_holidays(fitted)]
         origins = histories.scorable(panel, fitted, start, stride, warnings)
         return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
 
@@ -385,3 +300,13 @@ def _warned(result: Backtest, of_data: list[str]) -> Backtest:
     result.warnings[:0] = of_data
     warn(result.warnings)
     return result
+
+
+def _any_given(table_options: Mapping[str, Any]) -> bool:
+    """An empty list counts only where it differs from the default, as `missing=[]` does."""
+    return any(
+        value is not default and (default != () or len(value) > 0)
+        for value, default in (
+            (v, TABLE_OPTIONS[name].default) for name, v in table_options.items()
+        )
+    )

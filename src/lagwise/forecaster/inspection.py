@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset
-from lagwise.data.later_tables import with_future
+from lagwise.data.future import with_future
 from lagwise.data.names import require_name
-from lagwise.data.panel import Output
+from lagwise.data.panel import Output, Panel
 from lagwise.data.series import Series
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, naming_typos, require_integer, require_number, warn
@@ -38,7 +37,7 @@ class Inspection(State):
     @naming_typos
     def explain(
         self,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         future: Table | None = None,
         *,
         extra: Tables = (),
@@ -63,7 +62,7 @@ class Inspection(State):
         if future is not None:
             data = with_future(data, future)
         warnings = list(data.warnings)
-        panel = prediction.prepared(fitted, data.panel(), origin, warnings)
+        panel = prediction.prepared(fitted, data, origin, warnings)
         table = explanation.explain(fitted, panel, self.request().point, warnings)
         warn(warning for warning in warnings if warning not in self.warnings_)
         return table
@@ -71,7 +70,7 @@ class Inspection(State):
     @naming_typos
     def in_sample(
         self,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         levels: Sequence[float] | None = None,
         *,
         extra: Tables = (),
@@ -102,7 +101,7 @@ class Inspection(State):
     @naming_typos
     def anomalies(
         self,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         level: float = ANOMALY_LEVEL,
         *,
         extra: Tables = (),
@@ -132,7 +131,7 @@ class Inspection(State):
         ax: "Axes | None" = None,
         *,
         target: str | None = None,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         future: Table | None = None,
         extra: Tables = (),
     ) -> "Axes":
@@ -164,7 +163,7 @@ class Inspection(State):
 
     def sensitivity(
         self,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         replications: int = 1000,
         *,
         extra: Tables = (),
@@ -180,11 +179,11 @@ class Inspection(State):
             For each step and input, its share `ssd` of the squared derivatives, and `ssd_std`.
         """
         require_integer("replications", replications, most=10_000)
-        fitted, panel = self.fitted_, self._data(history, extra).panel()
+        fitted, panel = self.fitted_, self._data(history, extra)
         return sensitivity.sensitivity_table(fitted, panel, replications, self.seed)
 
     def partial_derivatives(
-        self, history: Table | Dataset | None = None, step: int | None = None, *, extra: Tables = ()
+        self, history: Table | Panel | None = None, step: int | None = None, *, extra: Tables = ()
     ) -> pd.DataFrame:
         """The leading model's derivatives, observation by observation.
 
@@ -196,7 +195,7 @@ class Inspection(State):
         Returns:
             For each time, step and input, its `value` and the standardised `derivative`.
         """
-        fitted, panel = self.fitted_, self._data(history, extra).panel()
+        fitted, panel = self.fitted_, self._data(history, extra)
         return sensitivity.derivative_table(fitted, panel, step)
 
     def statements(self, step: int = 1, target: str | None = None) -> list[Statement]:
@@ -263,13 +262,13 @@ class Inspection(State):
 
     def _in_sample(
         self,
-        history: Table | Dataset | None,
+        history: Table | Panel | None,
         extra: Tables,
         request: Request,
         level: float = ANOMALY_LEVEL,
     ) -> InSample:
         fitted, data = self.fitted_, self._data(history, extra)
-        panel, warnings = data.panel(), list(data.warnings)
+        panel, warnings = data, list(data.warnings)
         if history is None and panel.lengths.max() >= rows_kept(fitted, len(panel.series)):
             warnings.append(
                 f"The model keeps only the newest {panel.lengths.max():,} rows of a series. Pass "
@@ -280,7 +279,7 @@ class Inspection(State):
         return found
 
 
-def _series_named(data: Dataset, id: object) -> Series:
+def _series_named(data: Panel, id: object) -> Series:
     if id is None:
         return data.series[0]
     if data.schema.id is None:

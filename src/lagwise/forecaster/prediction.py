@@ -5,8 +5,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset
-from lagwise.data.later_tables import with_future
+from lagwise.data.future import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table
 from lagwise.errors import naming_typos, require_integer, warn
@@ -23,7 +22,7 @@ class Prediction(State):
     @naming_typos
     def predict(
         self,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         future: Table | None = None,
         levels: Sequence[float] | None = None,
         *,
@@ -57,7 +56,7 @@ class Prediction(State):
         paths: int = 200,
         seed: int = 0,
         *,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         future: Table | None = None,
         extra: Tables = (),
         origin: object = "observed",
@@ -87,7 +86,7 @@ class Prediction(State):
         levels: Sequence[float] | None = None,
         quantiles: Sequence[float] | None = None,
         *,
-        history: Table | Dataset | None = None,
+        history: Table | Panel | None = None,
         future: Table | None = None,
         extra: Tables = (),
         origin: object = "observed",
@@ -121,12 +120,12 @@ class Prediction(State):
 
     @contextmanager
     def _starting_from(
-        self, history: Table | Dataset | None, future: Table | None, extra: Tables
+        self, history: Table | Panel | None, future: Table | None, extra: Tables
     ) -> Iterator[tuple[Panel, list[str]]]:
         """The series to forecast, and a list of warnings, of which the new ones are then given."""
         data = self._data(history, extra)
         if future is not None:
             data = with_future(data, future)
         warnings = list(data.warnings)
-        yield self._panel if data is self.history_ else data.panel(), warnings
+        yield data, warnings
         warn(warning for warning in warnings if warning not in self.warnings_)

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from lagwise.data.dataset import Dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
+from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, warn
@@ -54,7 +54,7 @@ class State:
         return self._fitted
 
     @property
-    def history_(self) -> Dataset:
+    def history_(self) -> Panel:
         """The end of the data that was fitted, with any updates, which `predict` starts from."""
         self._require_fit()
         return self._history
@@ -105,19 +105,18 @@ class State:
         self._require_fit()
         return self._last_forecasts
 
-    def _keep(self, fitted: Fitted, history: Dataset, scores: Backtest | None = None) -> None:
-        self._fitted, self._history, self._panel = fitted, history, history.panel()
-        self._last_forecasts = scores
+    def _keep(self, fitted: Fitted, history: Panel, scores: Backtest | None = None) -> None:
+        self._fitted, self._history, self._last_forecasts = fitted, history, scores
 
     def _require_fit(self) -> None:
         if not hasattr(self, "_fitted"):
             raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
 
-    def _data(self, history: Table | Dataset | None, extra: Tables) -> Dataset:
+    def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
         if history is None:
             warn([ONLY_A_SAMPLE] * self.history_.is_sample)
             return self.history_
-        if isinstance(history, Dataset):
+        if isinstance(history, Panel):
             return history
         return conform(self.schema_, history, extra=extra)
 

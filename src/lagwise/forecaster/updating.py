@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from lagwise.data.dataset import Dataset
 from lagwise.data.new_rows import with_new_rows
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table
@@ -48,27 +47,27 @@ class Updating(State):
         if held.is_sample:
             raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
         data = with_new_rows(held, rows, extra=extra, reading=reading)
-        panel, warnings = data.panel(), list(data.warnings)
+        panel, warnings = data, list(data.warnings)
         histories.served(panel, fitted, warnings)
         if fitted.robust:
-            panel = repairs.examined_again(self._panel, panel)
-            told = repairs.describe(self._panel)
+            panel = repairs.examined_again(held, panel)
+            told = repairs.describe(held)
             warnings += [found for found in repairs.describe(panel) if found not in told]
         data = replace(data, series=list(panel.series), warnings=warnings)
-        data, scores = reviewed(fitted, self._panel, data, self.request())
+        data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
         warn(self.warnings_)
         return self
 
 
 def reviewed(
-    fitted: Fitted, held: Panel, data: Dataset, request: Request
-) -> tuple[Dataset, Backtest | None]:
+    fitted: Fitted, held: Panel, data: Panel, request: Request
+) -> tuple[Panel, Backtest | None]:
     """The data, with words on how the model did after the `held` rows; and those forecasts."""
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
 
-    panel = data.panel()
+    panel = data
     seen = histories.rows_held(held, panel)
     try:
         scores = watch.last_forecasts(fitted, panel, seen, request)

@@ -11,12 +11,12 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
-from lagwise.data.dataset import Dataset, as_dataset
+from lagwise.data.dataset import as_panel, takes_table_options
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.source import Table
 from lagwise.data.splits import Split, check_tail, rows_before_tail
 from lagwise.design.matrix import Design, build_design, most_rows
-from lagwise.errors import LagwiseError, naming_typos, require_integer, warn
+from lagwise.errors import LagwiseError, require_integer, warn
 from lagwise.features import Family
 from lagwise.forecasting import history, repairs
 from lagwise.optim.adam import batch_order, deal_rows
@@ -82,21 +82,7 @@ class WindowDataModule(LightningDataModule):
         recipe: As for `Forecaster`, where each "auto" takes its first choice. The data is taken
             as it is, unless `robust` is True.
         seed: Seeds the minibatches, and the sample of a very long table.
-        time: This and the remaining arguments describe the table, as in `Forecaster.fit`.
-        known: Columns known in advance.
-        past: Columns known up to the present.
-        static: Columns that hold one value for each of many series.
-        extra: Further tables, each at its own rate.
-        id: The column or columns that name each of many series.
-        country: Whose public holidays are known inputs.
-        frequency: The step of the time grid.
-        aggregate: How rows that share a step are combined.
-        events: Under "sum", whether a period with no rows is 0.
-        timezone: The zone of local times.
-        missing: Codes for a missing value.
-        ignore: Periods that are no guide to the future, or a column that marks them.
-        cumulative: Whether the target is a running total, whose changes are forecast.
-        reading: Options of `read_table`.
+        **table_options: What describes the table, as in `Forecaster.fit`, but for `hierarchy`.
 
     Examples:
         >>> from lagwise import load_laser
@@ -109,10 +95,10 @@ class WindowDataModule(LightningDataModule):
 
     dtype = torch.float32
 
-    @naming_typos
+    @takes_table_options
     def __init__(
         self,
-        table: Table | Dataset,
+        table: Table | Panel,
         target: str | Sequence[str] | None = None,
         *,
         horizon: int | Sequence[int] | None = None,
@@ -125,21 +111,7 @@ class WindowDataModule(LightningDataModule):
         pca: float | None = None,
         recipe: Recipe | None = None,
         seed: int = 0,
-        time: str | Sequence[str] | bool | None = None,
-        known: str | Sequence[str] = (),
-        past: str | Sequence[str] = (),
-        static: str | Sequence[str] = (),
-        extra: Table | Sequence[Table] = (),
-        id: str | Sequence[str] | None = None,
-        country: str | None = None,
-        frequency: str | None = None,
-        aggregate: str | None = None,
-        events: bool | None = None,
-        timezone: str | None = None,
-        missing: float | str | Sequence[float | str] | None = None,
-        ignore: str | Sequence[Sequence[Any]] | None = None,
-        cumulative: bool = False,
-        reading: Mapping[str, Any] | None = None,
+        **table_options: Any,
     ) -> None:
         super().__init__()
         self.plan = Plan.of(
@@ -152,27 +124,11 @@ class WindowDataModule(LightningDataModule):
         if batch_size is not None:
             require_integer("batch_size", batch_size)
         self.batch_size, self.seed = batch_size, self.plan.seed
-        self.dataset = as_dataset(
-            table,
-            target=target,
-            time=time,
-            known=known,
-            past=past,
-            static=static,
-            extra=extra,
-            id=id,
-            country=country,
-            frequency=frequency,
-            aggregate=aggregate,
-            events=events,
-            timezone=timezone,
-            missing=missing,
-            ignore=ignore,
-            cumulative=cumulative,
-            reading=reading,
-        )
+        self.dataset = as_panel(table, target=target, **table_options)
+        if self.dataset.schema.hierarchy:
+            raise LagwiseError("A head is not reconciled with groups: leave out hierarchy.")
         warnings = list(self.dataset.warnings)
-        self.panel = history.without_short(self.dataset.panel(), warnings)
+        self.panel = history.without_short(self.dataset, warnings)
         if self.plan.robust:
             self.panel = repairs.examined(self.panel)
             warnings += repairs.describe(self.panel)

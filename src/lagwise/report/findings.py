@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from lagwise.data.dataset import Dataset
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -40,7 +39,7 @@ class Findings:
     """
 
     fitted: Fitted
-    data: Dataset
+    data: Panel
     backtest: Backtest | None = None
     request: Request = MEDIAN
     seed: int = 0
@@ -69,7 +68,7 @@ class Findings:
 
     @cached_property
     def panel(self) -> Panel:
-        return self.data.panel()
+        return self.data
 
     @cached_property
     def accuracy(self) -> Accuracy | None:

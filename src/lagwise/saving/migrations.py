@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.dataset import Dataset
 from lagwise.data.disturbances import Disturbances
 from lagwise.data.last_rows import LastRows
+from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.design.holidays import Holidays
 from lagwise.design.inputs import Inputs
@@ -103,8 +103,8 @@ def _schema(**fields: Any) -> Schema:
     )
 
 
-def _dataset(schema: Schema, series: list[Any], **fields: Any) -> Dataset:
-    return Dataset(schema, [replace(s, last_rows=_last_rows(schema, s)) for s in series], **fields)
+def _dataset(schema: Schema, series: list[Any], **fields: Any) -> Panel:
+    return Panel(schema, [replace(s, last_rows=_last_rows(schema, s)) for s in series], **fields)
 
 
 def _last_rows(schema: Schema, series: Any) -> LastRows | None:

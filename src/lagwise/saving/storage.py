@@ -12,9 +12,9 @@ import numpy as np
 import safetensors.numpy
 
 import lagwise
-from lagwise.data.dataset import Dataset
 from lagwise.data.encoding import encoded_columns
 from lagwise.data.names import quoted
+from lagwise.data.panel import Panel
 from lagwise.data.time.merging import Rows
 from lagwise.errors import LagwiseError
 from lagwise.files import AnyPath, user_path
@@ -43,7 +43,7 @@ def shareable_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**settings, "trainer": trainer, "pretrained": pretrained}
 
 
-def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Dataset) -> bytes:
+def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Panel) -> bytes:
     members = [as_model(one) for one in as_members(settings["members"])]
     model = as_model(settings["model"])
     if reason := unsavable([model, *members]):
@@ -62,7 +62,7 @@ def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Dataset)
 
 def load_model(
     path: str | os.PathLike, known_settings: Collection[str], pretrained: AnyPath | None = None
-) -> tuple[dict[str, Any], Fitted, Dataset]:
+) -> tuple[dict[str, Any], Fitted, Panel]:
     """The settings, what was learned, and the end of the data.
 
     `pretrained` is a folder to look for its pretrained model in.
@@ -89,7 +89,7 @@ def load_model(
         match from_tensors(tensors, readers):
             case {
                 "settings": dict(settings),
-                "state": {"fitted": Fitted() as fitted, "history": Dataset() as history, **state},
+                "state": {"fitted": Fitted() as fitted, "history": Panel() as history, **state},
                 **parts,
             }:
                 require_known("setting", settings, known_settings)
@@ -114,7 +114,7 @@ def load_model(
         raise LagwiseError(f"{damaged}.") from error
 
 
-def _pooled(history: Dataset) -> Dataset:
+def _pooled(history: Panel) -> Panel:
     """Rows that are added up, such as orders, are not given away one by one."""
     schema, series = history.schema, list(history.series)
     specs = [*encoded_columns(schema.of_table(0)), *filter(None, [schema.ignored_by])]
@@ -127,7 +127,7 @@ def _pooled(history: Dataset) -> Dataset:
     return replace(history, series=series)
 
 
-def _without_quotations(history: Dataset) -> Dataset:
+def _without_quotations(history: Panel) -> Panel:
     """Notes quote what was skipped, such as a footer that names its author. Used columns stay."""
     schema = history.schema
     columns = [name for spec in schema.channels for name in (spec.name, spec.source)]

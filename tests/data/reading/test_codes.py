@@ -6,7 +6,7 @@ import pytest
 
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 from lagwise.data.reading.codes import evident_codes
 from planted import linear
 

@@ -8,7 +8,7 @@ import pytest
 
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 
 MONTHS = pd.date_range("2020-01-01", periods=24, freq="MS")
 

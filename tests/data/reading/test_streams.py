@@ -8,7 +8,7 @@ import pytest
 from lagwise import LagwiseError, read_table
 from lagwise.data import limits
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 
 TEXT = "date,obciążenie\n2024-01-01,1.5\n2024-01-02,2.5\n"
 TABLE = {"date": pd.date_range("2024-01-01", periods=2).tolist(), "obciążenie": [1.5, 2.5]}

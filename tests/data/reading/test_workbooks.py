@@ -7,7 +7,7 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.later_tables import conform
+from lagwise.data.ingestion import conform
 from planted import linear
 from workbooks import KINDS, Merged, Percent, Stored, rewrite, write_workbook
 
