@@ -6,11 +6,21 @@ import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *("errors", "records", "lazy", "files", "sampling", "thresholds", "runtime"),
+    *(
+        "errors",
+        "records",
+        "names",
+        "notices",
+        "lazy",
+        "files",
+        "sampling",
+        "thresholds",
+        "runtime",
+    ),
     *("data", "regression", "features", "design"),
     *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
     *("lightning", "members", "fitting", "report", "saving", "forecaster", "export"),
-    *("cli", "__main__"),
+    *("app", "cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent
 MODULES = {

@@ -41,7 +41,7 @@ class CannotWrite(LagwiseError):
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        logging.getLogger("lagwise").warning(printable(message))
+        logging.getLogger("lagwise").warning(printable(message), extra={"notice": message})
 
 
 @contextmanager

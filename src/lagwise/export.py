@@ -16,6 +16,7 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import StepModel
 from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.own_model import OwnModel, OwnPredictor
+from lagwise.notices import Notice
 from lagwise.optim import Adam
 from lagwise.optim.population import Population
 
@@ -27,7 +28,7 @@ def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
             "This head was given a ready population, whose inputs it does not know. Forecast with "
             "trainer.predict, and keep the head as a checkpoint."
         )
-    notes: list[str] = []
+    notes: list[Notice] = []
     if isinstance(networks, Population):
         # A loss of zero for all, as the restarts are averaged and need no ranking.
         predictors = networks.predictors(torch.zeros(networks.weights.shape[:2]), notes.append)
@@ -63,7 +64,7 @@ def _own_model(head: Any, data: WindowDataModule) -> OwnModel:
     return OwnModel(head.networks.network, head.error, head.model.weight_decay, optimizer)
 
 
-def _calibrated(member: Member, data: WindowDataModule, notes: list[str]) -> Ensemble:
+def _calibrated(member: Member, data: WindowDataModule, notes: list[Notice]) -> Ensemble:
     """An ensemble of one, with intervals from the validation part if there is one."""
     trained, candidates = data.design.panel, data.candidates
     ranges = trained.ranges() if data.plan.robust else {}

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.cli import batch_forecast
-from lagwise.cli.batch_work import BatchWork
-from lagwise.cli.batches import LargeTable
+from lagwise.app.batches import LargeTable
+from lagwise.app.run import BatchWork
+from lagwise.cli import forecast as forecast_command
 from lagwise.cli.config import compose
 from lagwise.cli.main import main
 from planted import daily_series
@@ -117,7 +117,7 @@ def test_workers_give_the_same_table_even_if_one_is_killed(where, monkeypatch, t
                 os.kill(os.getpid(), signal.SIGKILL)
             return super().__call__(batch, monitor)
 
-    monkeypatch.setattr(batch_forecast, "BatchWork", Dying)
+    monkeypatch.setattr(forecast_command, "BatchWork", Dying)
     assert (
         main(["forecast", "run", "sales", *IN_BATCHES, "--out", f"{tmp_path}/f.parquet", *where])
         == 0
@@ -176,19 +176,20 @@ def test_a_refusal_leaves_no_copy_of_the_table(options, cause, capsys):
 def test_only_a_large_folder_of_many_series_is_split_unasked(
     path, most, options, count, monkeypatch
 ):
-    monkeypatch.setattr("lagwise.cli.batches.WHOLE_FOLDER_ROWS", most)
+    monkeypatch.setattr("lagwise.app.batches.WHOLE_FOLDER_ROWS", most)
     cfg = compose("train", [f"data.path={path}", "data.id=item", *options])
-    table = LargeTable.of(cfg, [cfg.data.id] if cfg.data.id else [])
+    table = LargeTable.of(path, cfg.data.batch_rows, [cfg.data.id] if cfg.data.id else [])
     assert (table and table.count) == count
 
 
 def test_a_changed_file_is_split_again(tmp_path):
-    cfg = compose("train", [f"data.path={tmp_path}/table", "data.batch_rows=800"])
     found = []
     for table in (TABLE, None, TABLE[:-1]):
         if table is not None:
             table.to_parquet(tmp_path / "table")
-        batches = LargeTable.of(cfg, ["item"]).split(cfg, tmp_path / "work")
+        batches = LargeTable.of(f"{tmp_path}/table", 800, ["item"]).split(
+            [], None, tmp_path / "work"
+        )
         found.append((batches.fresh, sum(len(pd.read_parquet(one.table)) for one in batches.each)))
     assert found == [(True, 2400), (False, 2400), (True, 2399)]
     assert len(list((tmp_path / "work").iterdir())) == 1

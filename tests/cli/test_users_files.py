@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 from lagwise import Compute, Forecaster, LagwiseError
+from lagwise.app.run import BatchWork
 from lagwise.cli import forecast
 from lagwise.cli.arguments import PATH_KEYS
-from lagwise.cli.batch_work import BatchWork
 from lagwise.cli.folder import CHECKSUMS_FILE
 from lagwise.cli.main import main
 from lagwise.cli.spellings import _defaults

@@ -11,19 +11,18 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise import __version__
-from lagwise.cli.batch_results import WARNINGS_FILE, BatchResults
-from lagwise.cli.batch_work import BASELINES, BatchWork, Scoring
-from lagwise.cli.batches import Batches, LargeTable, discard_batches, fingerprint
+from lagwise.app.batches import Batches, LargeTable, discard_batches, fingerprint
+from lagwise.app.run import BASELINES, BatchResults, BatchWork, Scoring, Wanted
 from lagwise.cli.config import load_data, plain, reading_options
 from lagwise.cli.folder import CHECKPOINTS, RunFolder
 from lagwise.cli.output import require_parquet
-from lagwise.data.names import require_name
 from lagwise.data.panel import Panel
 from lagwise.data.roles import as_list
 from lagwise.data.writing import csv_text
 from lagwise.errors import LagwiseError
 from lagwise.files import replacing
 from lagwise.fitting.backtest import end_of_training
+from lagwise.names import require_name
 from lagwise.report import summary
 from lagwise.report.accuracy import coverage_in
 from lagwise.report.findings import Findings
@@ -32,15 +31,9 @@ from lagwise.runtime.compute import Compute
 from lagwise.runtime.monitor import Monitor
 
 TABLES = ("forecast", "explanation", "totals", "sample", "scores")
+WARNINGS_FILE = "warnings.csv"
 BATCH_FILES = (*(f"{name}.parquet" for name in TABLES), WARNINGS_FILE)
 SCORES_KEY = "all_series"
-
-
-def large_table(cfg: DictConfig) -> LargeTable | None:
-    obstacle = (
-        "data.hierarchy" if cfg.data.hierarchy is not None else "shared=false" * (not cfg.shared)
-    )
-    return LargeTable.of(cfg, as_list(plain(cfg, "data.id")), obstacle)
 
 
 @contextmanager
@@ -56,11 +49,13 @@ def training_data(
     for role in () if cfg.data.extra else ("target", "known", "past", "static"):
         for name in as_list(plain(cfg, f"data.{role}")):
             require_name(name, table.files.columns, f"data.{role}")
-    batches = table.split(cfg, folder / CHECKPOINTS)
+    batches = table.split(as_list(plain(cfg, "data.extra")), cfg.data.future, folder / CHECKPOINTS)
     try:
         first = batches.each[0]
         data, test = load_data(cfg, path=first.table, extra=first.extra, future=first.future)
-        yield replace(data, is_sample=True), test, batches
+        if periods := batches.periods(data.schema, reading := reading_options(cfg)):
+            data = replace(data, series=first.panel(data.schema, reading, periods).series)
+        yield replace(data, is_sample=True), test, replace(batches, events=periods)
     except BaseException:
         if batches.fresh:
             discard_batches(folder / CHECKPOINTS)
@@ -80,25 +75,26 @@ def through_batches(
     summing, scoring = None if findings.summing == "auto" else findings.summing, None
     if findings.backtest and findings.scored:
         scoring = Scoring(findings.scored, test, end_of_training(findings.panel, test))
+    tables = ["forecast", "explanation"] if cfg.explanation else ["forecast"]
     work = BatchWork(
         findings.fitted,
         findings.schema,
         reading_options(cfg),
-        cfg.origin,
+        batches.events,
         findings.request,
-        ("forecast", *["explanation"] * cfg.explanation),
-        summing,
-        **cfg.sample,
-        scoring=scoring,
+        cfg.origin,
+        Wanted(tables, summing, **cfg.sample),
+        scoring,
     )
     name = fingerprint([], OmegaConf.to_yaml(cfg), __version__)
     results = BatchResults.of(work, batches, name, compute, monitor)
     for table in TABLES:
         results.write(table, folder.replacing(f"{table}.parquet"))
-    folder.write(WARNINGS_FILE, csv_text(results.every_warning))
-    # The total of the sample's series is nobody's.
+    folder.write(WARNINGS_FILE, csv_text(results.warnings_by_batch))
+    # Skip group totals: the sample is only part of each group.
     findings = replace(findings, summing=summing and replace(summing, by=None))
-    warnings = findings.data.warnings + results.untold(summary.warnings(findings))
+    topics = {warning.topic for warning in results.warnings}
+    warnings = results.warnings + [w for w in findings.data.warnings if w.topic not in topics]
     scope = "The rest of this summary is of the sample that the model was fitted on."
     preface = " ".join(filter(None, [results.words, _held_out(results.scores), scope]))
     findings = replace(findings, data=replace(findings.data, warnings=warnings), preface=preface)

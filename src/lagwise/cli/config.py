@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -30,6 +30,7 @@ from lagwise.errors import LagwiseError, missing_extra
 from lagwise.files import AnyPath
 
 if TYPE_CHECKING:
+    from lagwise.app.batches import LargeTable
     from lagwise.data.panel import Panel
     from lagwise.forecaster import Forecaster
 
@@ -172,6 +173,16 @@ def _file_names(value: Any) -> Any:
 
 def reading_options(cfg: DictConfig) -> dict[str, Any]:
     return {name: cfg.data[name] for name in READING if cfg.data[name] is not None}
+
+
+def large_table(
+    cfg: DictConfig, ids: Sequence[str], needs_all: Mapping[str, object]
+) -> "LargeTable | None":
+    """None if it is read whole. `needs_all` says of some options whether they rule batches out."""
+    from lagwise.app.batches import LargeTable
+
+    obstacle = next((name for name, needs in needs_all.items() if needs), "")
+    return LargeTable.of(cfg.data.path, cfg.data.batch_rows, ids, obstacle)
 
 
 def make_forecaster(cfg: DictConfig) -> "Forecaster":

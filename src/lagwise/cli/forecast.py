@@ -9,32 +9,37 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from filelock import SoftFileLock
 from omegaconf import DictConfig, OmegaConf
 
+from lagwise import __version__
+from lagwise.app.batches import discard_batches, fingerprint
+from lagwise.app.run import BatchResults, BatchWork, Wanted
 from lagwise.cli.arguments import PATH_KEYS, NoSuchKey, quote
-from lagwise.cli.batch_forecast import forecast_in_batches, large_table
-from lagwise.cli.config import compose, plain, reading_options, shareable
+from lagwise.cli.config import compose, large_table, plain, reading_options, shareable
 from lagwise.cli.folder import MODEL_FILE, RunFolder
-from lagwise.cli.output import require_outputs, write_output
+from lagwise.cli.output import require_outputs, require_parquet, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
 from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
-from lagwise.data.names import listing
 from lagwise.data.panel import Panel
 from lagwise.data.reading.files import load
 from lagwise.data.roles import as_list
-from lagwise.errors import LagwiseError, printable, require_flag, warn
+from lagwise.errors import LagwiseError, printable, require_flag, require_integer, warn
 from lagwise.evaluation.backtest import Backtest
-from lagwise.files import STANDARD_STREAM, stamp, user_path, write_file, writing
+from lagwise.evaluation.outlook import Outlook
+from lagwise.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
 from lagwise.forecaster import Forecaster
 from lagwise.forecaster.state import ONLY_A_SAMPLE
 from lagwise.forecaster.updating import reviewed
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import holds_all_of, stands_alone
 from lagwise.forecasting.joint.sums import Summing
+from lagwise.names import listing
+from lagwise.notices import Notice
+from lagwise.runtime.compute import Compute
+from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.progress import show_progress
 
 # Another command holds the lock of a model file only while it writes that file.
@@ -67,13 +72,24 @@ def main(arguments: Sequence[str]) -> int:
     _check(cfg)
     before = cfg.save and stamp(_model_file(cfg.save))
     forecaster = Forecaster.load(_model_file(cfg.run), cfg.pretrained)
-    wanted = {name: plain(cfg, name) for name in ("levels", "quantiles", "point")}
-    wanted = {name: value for name, value in wanted.items() if value is not None}
-    trained = {name: getattr(forecaster, name) for name in wanted}
-    request = forecaster.set_params(**wanted).request()
-    if table := large_table(cfg, forecaster):
-        forecast_in_batches(cfg, forecaster, _model_file(cfg.run), table)
+    asked = {name: plain(cfg, name) for name in ("levels", "quantiles", "point")}
+    asked = {name: value for name, value in asked.items() if value is not None}
+    trained = {name: getattr(forecaster, name) for name in asked}
+    request = forecaster.set_params(**asked).request()
+    schema, files = forecaster.schema_, {"explanation": cfg.explanation} if cfg.explanation else {}
+    summing = (
+        Summing.asked(cfg.totals.over, plain(cfg, "totals.by"), schema)
+        if asks_for_totals(cfg)
+        else None
+    )
+    table = "sample" if cfg.sample.paths is not None else "totals" if summing else "forecast"
+    files[table] = cfg.out or STANDARD_STREAM
+    wanted = Wanted(
+        [name for name in ("forecast", "explanation") if name in files], summing, **cfg.sample
+    )
+    if _in_batches(cfg, forecaster, wanted, files):
         return 0
+
     data, scores = forecaster.history_, None
     if cfg.data.path is None:
         warn([ONLY_A_SAMPLE] * data.is_sample)
@@ -81,12 +97,17 @@ def main(arguments: Sequence[str]) -> int:
         data, scores = _newer(cfg, forecaster)
         print(*map(printable, data.notes), sep="\n", file=sys.stderr)
     whole = None if data is forecaster.history_ else data
-    if cfg.data.future is not None:
-        data = with_future(data, cfg.data.future, reading=reading_options(cfg))
-    forecast = _table(cfg, forecaster, data)
-    if cfg.explanation is not None:
-        write_output(cfg.explanation, forecaster.explain(data, origin=cfg.origin))
-    write_output(cfg.out or STANDARD_STREAM, forecast)
+    data = with_future(data, cfg.data.future, reading=reading_options(cfg))
+    outlook = Outlook(forecaster.fitted_, data, request, cfg.origin)
+    tables = dict(wanted.of(outlook))
+    told = forecaster.history_.warnings
+    warn(
+        warning
+        for warning in dict.fromkeys(data.warnings + outlook.warnings)
+        if warning not in told
+    )
+    for name, path in files.items():
+        write_output(path, tables[name])
     if cfg.report is not None:
         from lagwise.report import Findings, Report
 
@@ -94,9 +115,7 @@ def main(arguments: Sequence[str]) -> int:
         settings = shareable(cfg)
         command = _command(arguments, DictConfig(OmegaConf.create(settings)))
         findings = replace(findings, settings=settings, command=command, origin=cfg.origin)
-        if asks_for_totals(cfg):
-            summing = Summing.asked(cfg.totals.over, plain(cfg, "totals.by"), data.schema)
-            findings = replace(findings, summing=summing)
+        findings = replace(findings, summing=summing or "auto")
         write_file(cfg.report, Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.
     if cfg.save is not None:
@@ -104,13 +123,51 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _table(cfg: DictConfig, forecaster: Forecaster, data: Panel) -> pd.DataFrame:
-    if cfg.sample.paths is not None:
-        return forecaster.sample(**cfg.sample, history=data, origin=cfg.origin)
-    if asks_for_totals(cfg):
-        over, by = cfg.totals.over or "horizon", plain(cfg, "totals.by")
-        return forecaster.totals(over, by, history=data, origin=cfg.origin)
-    return forecaster.predict(data, origin=cfg.origin)
+def _in_batches(
+    cfg: DictConfig, forecaster: Forecaster, wanted: Wanted, files: dict[str, str]
+) -> bool:
+    """Write the `files`, if the table is a large one that is a whole history.
+
+    New rows join series that are in memory already, so they are read whole. The same command goes
+    on from what a stopped one left beside `out`.
+    """
+    fitted, schema, reading = forecaster.fitted_, forecaster.schema_, reading_options(cfg)
+    needs_all = {
+        "A hierarchy": fitted.hierarchy,
+        "A model for each series": None not in fitted.ensembles,
+    }
+    needs_all |= {key: cfg[key] for key in ("report", "save", "update")}
+    if (table := large_table(cfg, schema.ids, needs_all)) is None:
+        return False
+    require_parquet(*files.values())
+    (compute := Compute(**cfg.trainer)).check()
+    checkpoints = user_path(f"{cfg.out}.checkpoints")
+    batches = table.split(as_list(plain(cfg, "data.extra")), cfg.data.future, checkpoints)
+    if cfg["update"] is None and _are_new_rows(forecaster, batches.panels(schema, reading)):
+        discard_batches(checkpoints)
+        return False
+    periods, request = batches.periods(schema, reading), forecaster.request()
+    work = BatchWork(fitted, schema, reading, periods, request, cfg.origin, wanted)
+    settings = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "trainer"])
+    name = fingerprint([_model_file(cfg.run)], OmegaConf.to_yaml(settings), __version__)
+    results = BatchResults.of(work, batches, name, compute, Monitor())
+    warn(results.warnings)
+    written = [results.write(table, replacing(path)) for table, path in files.items()]
+    discard_batches(checkpoints)
+    if not all(written):
+        raise LagwiseError(f"There is nothing to write to {cfg.out}, for the reason above.")
+    print(results.words, file=sys.stderr)
+    return True
+
+
+def _are_new_rows(forecaster: Forecaster, batches: Iterator[Panel]) -> bool:
+    try:
+        return not stands_alone(forecaster.history_, batches, forecaster.fitted_)
+    except LagwiseError:
+        # New rows need less: they may have no target, or lack what the model holds.
+        if forecaster.history_.is_sample:
+            raise
+        return True
 
 
 def _check(cfg: DictConfig) -> None:
@@ -120,6 +177,8 @@ def _check(cfg: DictConfig) -> None:
         raise LagwiseError("explanation names a file here, as drivers.csv.")
     if cfg.sample.paths is not None and asks_for_totals(cfg):
         raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
+    if cfg.sample.paths is not None:
+        require_integer("sample.paths", cfg.sample.paths)
     if cfg["update"] is not None:
         require_flag("update", cfg["update"])
     if cfg.report is not None and not str(cfg.report).lower().endswith((".html", ".htm")):
@@ -175,7 +234,13 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | N
                 raise
         else:
             if update is False or _is_history(held, data, fitted, bool(cfg.save)):
-                data = replace(data, notes=[*data.notes, "Took the table as the whole history."])
+                data = replace(
+                    data,
+                    notes=[
+                        *data.notes,
+                        Notice("whole_history", "Took the table as the whole history."),
+                    ],
+                )
                 if data.row_order or not dated:
                     return data, None
                 return reviewed(fitted, held, data, forecaster.request())
@@ -185,7 +250,7 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | N
 
 def _is_history(held: Panel, data: Panel, fitted: Fitted, saving: bool) -> bool:
     """To be saved in place of the `held` history, a table must lose nothing of it."""
-    alone = stands_alone(held, data, fitted)
+    alone = stands_alone(held, [data], fitted)
     if not (alone and saving) or holds_all_of(held, data):
         return alone
     if {series.id for series in held.series} & {series.id for series in data.series}:

@@ -9,15 +9,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
+from lagwise.app.batches import discard_batches
 from lagwise.cli.batch_run import (
     BATCH_FILES,
     copy_forecast,
-    large_table,
     through_batches,
     training_data,
 )
-from lagwise.cli.batches import discard_batches
-from lagwise.cli.config import OUTPUTS, fetch_pretrained, file_name, make_forecaster, shareable
+from lagwise.cli.config import (
+    OUTPUTS,
+    fetch_pretrained,
+    file_name,
+    large_table,
+    make_forecaster,
+    plain,
+    shareable,
+)
 from lagwise.cli.folder import (
     CHECKPOINTS,
     CONFIG_FILE,
@@ -32,11 +39,11 @@ from lagwise.cli.terminal import Terminal
 from lagwise.cli.totals import asks_for_totals, scored_sums, summing_of
 from lagwise.cli.watching import RunMonitor
 from lagwise.data.panel import Panel
+from lagwise.data.roles import as_list
 from lagwise.data.writing import csv_text
-from lagwise.errors import LagwiseError, require_flag, require_number
+from lagwise.errors import LagwiseError, printable, require_flag, require_number
 from lagwise.fitting.backtest import Schedule, beside_saved, hold_out
 from lagwise.forecaster import Forecaster
-from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.origin import ending_at
 from lagwise.forecasting.tables import selection_table
@@ -64,7 +71,8 @@ def train(
     for key in ("report", "explanation", "details"):
         require_flag(key, cfg[key])
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
-    table = large_table(cfg)
+    needs_all = {"data.hierarchy": cfg.data.hierarchy is not None, "shared=false": not cfg.shared}
+    table = large_table(cfg, as_list(plain(cfg, "data.id")), needs_all)
     results = _run_folder(cfg, folder, table is not None, resumed)
     claim_folder(cfg, results, resumed)
     monitor = RunMonitor(folder, terminal, cfg.checkpoint_seconds)
@@ -95,9 +103,6 @@ def train(
                     request, sums = forecaster.request(), scored_sums(cfg, summing, panel)
                     scored, holdout = hold_out(panel, plan, test, request, monitor, sums)
             with monitor.phase("final", "Fitting on all the data."):
-                if plan.robust:
-                    # Once, for the fit and for the results.
-                    data = replace(data, series=list(repairs.examined(panel).series))
                 forecaster.fit(data, monitor=monitor)
             if holdout is None:
                 scored = forecaster.fitted_
@@ -110,6 +115,7 @@ def train(
             findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
             if batches:
                 with monitor.phase("batches", "Forecasting every series."):
+                    terminal.held.clear()  # Those of the sample give way to those of all series.
                     findings, of_all = through_batches(
                         cfg, results, batches, findings, test, compute, monitor
                     )
@@ -130,7 +136,7 @@ def train(
                 results.write(REPORT_FILE, report.html)
                 monitor.log_pictures(report.pictures)
             monitor.log_results(_settings(cfg, forecaster, data), scores)
-            results.finish(scores)
+            results.finish(scores | _notices(findings, terminal))
     discard_batches(folder / CHECKPOINTS)
 
     if not quiet:
@@ -170,10 +176,33 @@ def _scores(final: Forecaster, scored: Fitted, findings: Findings) -> dict[str, 
         "choices": final.choices_,
     }
     if (holdout := findings.backtest) is None:
-        return scores | {"warnings": final.warnings_}
+        return scores
     held_out = findings.accuracy.summary if findings.accuracy else holdout.summary()
-    scores |= {"holdout_choices": scored.choices} | held_out
-    return scores | {"warnings": final.warnings_ + holdout.warnings}
+    return scores | {"holdout_choices": scored.choices} | held_out
+
+
+def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
+    """All that the terminal shows: the warnings' texts, and each notice with all its series."""
+    warnings = [
+        *summary.warnings(findings),
+        *([] if findings.forecast is not None else findings.prediction_warnings),
+    ]
+    levels = {"note": findings.data.notes, "warning": warnings}
+    told = {printable(warning) for warning in warnings}
+    return {
+        "warnings": warnings
+        + [text for text in dict.fromkeys(terminal.held) if printable(text) not in told],
+        "notices": [
+            {
+                "kind": notice.kind,
+                "level": level,
+                "ids": [id for id in notice.series if id is not None],
+                "text": notice,
+            }
+            for level, notices in levels.items()
+            for notice in notices
+        ],
+    }
 
 
 def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Panel) -> Findings:
@@ -182,7 +211,7 @@ def _findings(cfg: DictConfig, folder: Path, forecaster: Forecaster, data: Panel
     repeat = ["lagwise", "train", "--config-dir", shown, "--config-name", CONFIG_FILE]
     return Findings(
         forecaster.fitted_,
-        replace(data, warnings=forecaster.warnings_),
+        replace(data, warnings=forecaster.history_.warnings),
         request=forecaster.request(),
         seed=forecaster.seed,
         settings=shareable(cfg),
@@ -207,7 +236,7 @@ def _tables(cfg: DictConfig, forecaster: Forecaster, findings: Findings) -> dict
         short = len(explanation) <= LONG_EXPLANATION
         tables["explanation.csv"] = explanation[short | (explanation["contribution"] != 0)]
     if cfg.sample.paths:
-        tables["sample.csv"] = forecaster.sample(**cfg.sample, history=data, origin=cfg.origin)
+        tables["sample.csv"] = findings.outlook.sample(**cfg.sample)
     return tables
 
 

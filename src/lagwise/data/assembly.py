@@ -7,19 +7,18 @@ from lagwise.data.encoding import categories_of, encoded_columns, one_hot
 from lagwise.data.grouping import Part
 from lagwise.data.ids import Key, matching_key, series_id
 from lagwise.data.last_rows import LastRows
-from lagwise.data.names import counted, listing, quoted
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
-from lagwise.data.time.merging import Tally
+from lagwise.data.time.merging import Tally, tallied
 from lagwise.data.time.placement import Placed, Placement, place
 from lagwise.errors import LagwiseError
+from lagwise.names import listing, quoted
+from lagwise.notices import Notice, skipped
 from lagwise.runtime.progress import counting
-
-_SKIPS_SHOWN = 5
 
 
 def assemble(
-    schema: Schema, parts: list[Part], placement: Placement, warnings: list[str]
+    schema: Schema, parts: list[Part], placement: Placement, warnings: list[Notice]
 ) -> list[Series]:
     """Put each series on its grid. Skip unusable ones with a warning; raise if all are unusable."""
     (main, *extras), tally = parts, Tally()
@@ -38,7 +37,7 @@ def assemble(
             faults[key] = error
     _report_faults(faults, placed, warnings)
     _require_room([*placed.values(), *(one for by_id in shared for one in by_id.values())])
-    warnings += [text.format(counted(count, "row")) for text, count in tally.items() if count]
+    warnings += tallied(tally)
 
     extra_channels = [
         {key: _own_rate_channels(part.specs, one) for key, one in by_id.items()}
@@ -56,7 +55,7 @@ def assemble(
     return series
 
 
-def from_first_values(schema: Schema, series: list[Series], warnings: list[str]) -> list[Series]:
+def from_first_values(schema: Schema, series: list[Series], warnings: list[Notice]) -> list[Series]:
     """Each without the gap that it now begins with. One that has no value left is skipped."""
     kept, empty = [], []
     for one in series:
@@ -72,8 +71,7 @@ def from_first_values(schema: Schema, series: list[Series], warnings: list[str])
     cause = f"value of {quoted(schema.targets[0])} is left under {' and '.join(options)}."
     if not kept:
         raise LagwiseError(f"No {cause}")
-    if empty:
-        warnings.append(f"Skipped series {listing(empty)}: no {cause}")
+    warnings += skipped(dict.fromkeys(empty, f"no {cause}"))
     return kept
 
 
@@ -105,7 +103,7 @@ def _from_first_value(placed: Placed, target: ChannelSpec) -> Placed:
 
 
 def _report_faults(
-    faults: dict[Key, LagwiseError], placed: dict[Key, Placed], warnings: list[str]
+    faults: dict[Key, LagwiseError], placed: dict[Key, Placed], warnings: list[Notice]
 ) -> None:
     by_id = {series_id(key): error for key, error in faults.items()}
     if not placed:
@@ -113,10 +111,7 @@ def _report_faults(
         if first is None:
             raise error
         raise LagwiseError(f"No series can be used. Series {quoted(first)}: {error}")
-    skipped = list(by_id)
-    warnings += [f"Skipped series {quoted(one)}: {by_id[one]}" for one in skipped[:_SKIPS_SHOWN]]
-    if rest := skipped[_SKIPS_SHOWN:]:
-        warnings.append(f"Skipped {len(rest):,} more series: {listing(rest, 50)}.")
+    warnings += skipped(by_id)
 
 
 def _require_room(placed: list[Placed]) -> None:

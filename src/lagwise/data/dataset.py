@@ -17,7 +17,6 @@ from lagwise.data.ids import (
 )
 from lagwise.data.ignored import require_periods
 from lagwise.data.ingestion import applied, as_tables
-from lagwise.data.names import listing, match_name, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.rates import chosen_placement, shared_frequency
 from lagwise.data.reading.codes import require_codes
@@ -33,6 +32,8 @@ from lagwise.data.time.frequency import parse_frequency
 from lagwise.data.time.merging import AGGREGATES
 from lagwise.data.timeline import Timeline, find_timeline
 from lagwise.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
+from lagwise.names import listing, match_name, quoted
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage
 
 
@@ -134,7 +135,7 @@ def build_dataset(
             for one in as_tables(extra)
         ),
     ]
-    warnings: list[str] = []
+    warnings: list[Notice] = []
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
     static = [*as_list(static), *(main.require(name, "data.hierarchy") for name in grouping)]
@@ -265,7 +266,7 @@ def _completed(
     sources: list[Source],
     timelines: list[Timeline],
     ids: list[Ids],
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> list[Use]:
     """The named columns, with the default target and the extra tables' other columns."""
     uses = list(uses)

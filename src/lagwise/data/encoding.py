@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data import limits
-from lagwise.data.names import counted, listing, quoted
 from lagwise.data.reading.codes import is_code, show_code
 from lagwise.data.reading.inference import FALSE, TRUE
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, quoted
+from lagwise.notices import Notice
 
 _TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 
@@ -68,7 +69,7 @@ def encoded_columns(specs: list[ChannelSpec]) -> list[ChannelSpec]:
     return [spec for spec in specs if spec.role != "static" or spec is firsts[spec.source]]
 
 
-def encode(source: Source, specs: list[ChannelSpec], warnings: list[str]) -> np.ndarray:
+def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> np.ndarray:
     """The values of the `encoded_columns` of `specs`, as (rows, columns), NaN where missing."""
     columns = encoded_columns(specs)
     cells = source.rows * len(columns)
@@ -99,12 +100,15 @@ def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
     return np.where(np.isnan(numbers)[:, None], np.nan, numbers[:, None] == np.arange(count))
 
 
-def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[str]) -> np.ndarray:
+def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> np.ndarray:
     """The column with NaN for infinities and codes."""
     numbers = source.numbers(column)
     if infinite := int(np.isinf(numbers).sum()):
         warnings.append(
-            f"Took {counted(infinite, 'infinite value')} of {quoted(column)} as missing."
+            Notice(
+                "infinite_values",
+                f"Took {counted(infinite, 'infinite value')} of {quoted(column)} as missing.",
+            )
         )
         numbers = np.where(np.isinf(numbers), np.nan, numbers)
     coded = is_code(numbers, [*spec.missing, *source.codes(column)])
@@ -114,15 +118,18 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[str]
         took = f"Took {codes} in {quoted(column)} as a code for a missing value, in {rows}."
         if source.missing is None:
             warnings.append(
-                f"{took} data.missing lists the codes, and data.missing=[] allows none."
+                Notice(
+                    "missing_codes",
+                    f"{took} data.missing lists the codes, and data.missing=[] allows none.",
+                )
             )
         else:
-            source.notes.append(took)
+            source.notes.append(Notice("missing_codes", took))
         numbers = np.where(coded, np.nan, numbers)
     return numbers
 
 
-def _unit_factor(source: Source, column: str, trained: str | None, warnings: list[str]) -> float:
+def _unit_factor(source: Source, column: str, trained: str | None, warnings: list[Notice]) -> float:
     """What turns a column's percentages into those of training."""
     given = source.unit(column)
     if trained in (None, given):
@@ -131,32 +138,46 @@ def _unit_factor(source: Source, column: str, trained: str | None, warnings: lis
         # A frame never has percent signs, so their absence tells something only of a file.
         if source.from_file:
             warnings.append(
-                f"Column {quoted(column)} has no percent signs, and in training 12% was read as "
-                f"{_TWELVE_PERCENT[trained]}. Check that this is the same unit."
+                Notice(
+                    "percent_signs",
+                    f"Column {quoted(column)} has no percent signs, and in training 12% was read "
+                    f"as {_TWELVE_PERCENT[trained]}. Check that this is the same unit.",
+                )
             )
         return 1
     if trained == "number":
         warnings.append(
-            f"Column {quoted(column)} had no percent signs in training, and now 12% is read as "
-            f"{_TWELVE_PERCENT[given]}. Check that this is the same unit."
+            Notice(
+                "percent_signs",
+                f"Column {quoted(column)} had no percent signs in training, and now 12% is read as "
+                f"{_TWELVE_PERCENT[given]}. Check that this is the same unit.",
+            )
         )
         return 1
     source.notes.append(
-        f"Read 12% in {quoted(column)} as {_TWELVE_PERCENT[trained]}, as in training."
+        Notice(
+            "percent_signs",
+            f"Read 12% in {quoted(column)} as {_TWELVE_PERCENT[trained]}, as in training.",
+        )
     )
     return _TWELVE_PERCENT[trained] / _TWELVE_PERCENT[given]
 
 
 def _category_numbers(
-    source: Source, column: str, categories: list[str], warnings: list[str]
+    source: Source, column: str, categories: list[str], warnings: list[Notice]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's code, and each code's number among the categories: -1 if it is none of them."""
     codes, labels = source.labels(column)
     labels = [_as_category(label, categories) for label in labels]
     if unseen := sorted(set(labels) - set(categories)):
         warnings.append(
-            f"Column {quoted(column)} has values not seen in training, "
-            f"taken as none of its categories: {listing(unseen, 5)}."
+            Notice(
+                "unseen_categories",
+                "Column {column} has values not seen in training, taken as none of its "
+                "categories: {unseen}.",
+                column=quoted(column),
+                unseen=[*map(quoted, unseen)],
+            )
         )
     # Code -1, a missing value, picks the last.
     return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)

@@ -9,7 +9,6 @@ from lagwise.data import limits
 from lagwise.data.grouping import OpenTable
 from lagwise.data.ids import ids_under, key_of, read_ids
 from lagwise.data.ingestion import Reading, source_under
-from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
@@ -18,6 +17,8 @@ from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.timeline import row_order, timeline_under
 from lagwise.errors import LagwiseError
+from lagwise.names import listing, quoted
+from lagwise.notices import Notice
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
@@ -28,7 +29,9 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
     source = source_under(schema, future, reading, beside=True)
     known = [spec for spec in schema.channels if spec.role == "known"]
     if not known:
-        warnings.append("The future table is not used: the model has no known columns.")
+        warnings.append(
+            Notice("no_effect", "The future table is not used: the model has no known columns.")
+        )
         return replace(panel, warnings=warnings)
     needed = list(dict.fromkeys(spec.source for spec in known))
     if len(needed) == 1 and source.anonymous and not source.find(needed[0]):

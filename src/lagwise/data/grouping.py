@@ -8,7 +8,6 @@ import numpy as np
 
 from lagwise.data.encoding import encode, encoded_columns
 from lagwise.data.ids import Ids, Key, matching_key, merge_alike
-from lagwise.data.names import counted, fold, quoted
 from lagwise.data.repeats import remedy_for_repeats
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.source import Source
@@ -17,6 +16,8 @@ from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, run_starts
 from lagwise.data.timeline import Timeline
 from lagwise.errors import LagwiseError
+from lagwise.names import fold, quoted
+from lagwise.notices import Notice
 
 Groups = dict[Key, Rows]
 
@@ -31,7 +32,7 @@ class OpenTable:
     specs: list[ChannelSpec]
 
     def parts(
-        self, extras: Iterable["OpenTable"], zone: str | None, warnings: list[str]
+        self, extras: Iterable["OpenTable"], zone: str | None, warnings: list[Notice]
     ) -> list["Part"]:
         """Those of this main table and of the extra ones. The `zone` is by default its own."""
         zone = (zone or self.timeline.zone) if self.timeline.dated else None
@@ -41,18 +42,23 @@ class OpenTable:
             parts.append(extra.part(extra.timeline.zone or zone, warnings))
         return parts
 
-    def part(self, zone: str | None, warnings: list[str]) -> "Part":
+    def part(self, zone: str | None, warnings: list[Notice]) -> "Part":
         ids, timeline = self.ids, self.timeline
         ids = merge_alike(ids, timeline.ticks, self.source.notes) if timeline.name else ids
         return Part(self, _grouped_rows(self.source, timeline, ids, self.specs, zone, warnings))
 
-    def continuing(self, grid: TimeGrid, warnings: list[str]) -> "Part":
+    def continuing(self, grid: TimeGrid, warnings: list[Notice]) -> "Part":
         """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
         timeline, source = self.timeline, self.source
         if not (present := [spec for spec in self.specs if source.find(spec.source)]):
             source.require(self.specs[0].source, "The model needs a column that is missing")
         if timeline.zone and not grid.zone:
-            warnings.append("The history has no time zone, so the new rows' local times are used.")
+            warnings.append(
+                Notice(
+                    "time_zone",
+                    "The history has no time zone, so the new rows' local times are used.",
+                )
+            )
             timeline = replace(timeline, ticks=to_wall(timeline.ticks, timeline.zone), zone=None)
         groups = OpenTable(source, self.ids, timeline, present).part(grid.zone, warnings).groups
         columns = encoded_columns(self.specs)
@@ -96,7 +102,11 @@ def require_same_clock(main: Timeline, zone: str | None, extra: Timeline, notes:
             "Say where the main table's clock is, for example data.timezone=UTC."
         )
     if zone and not (extra.zone or extra.utc):
-        notes.append(f"An extra table's times have no time zone, and are taken in {zone}.")
+        notes.append(
+            Notice(
+                "time_zone", f"An extra table's times have no time zone, and are taken in {zone}."
+            )
+        )
 
 
 def _grouped_rows(
@@ -105,7 +115,7 @@ def _grouped_rows(
     ids: Ids,
     specs: list[ChannelSpec],
     zone: str | None,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> Groups:
     """Each series' rows in order of time. Rows of one time keep the table's order."""
     values = encode(source, specs, warnings)
@@ -117,7 +127,14 @@ def _grouped_rows(
     if not usable.all():
         if lost := np.count_nonzero(~usable & ~np.isnan(values).all(axis=1)):
             lacking = "no id" if timeline.present.all() else f"no valid {quoted(timeline.name)}"
-            warnings.append(f"Dropped {counted(int(lost), 'row')} with {lacking}.")
+            warnings.append(
+                Notice(
+                    "rows_dropped",
+                    "Dropped {rows:row} with {lacking}.",
+                    rows=int(lost),
+                    lacking=lacking,
+                )
+            )
         ticks, codes, values = ticks[usable], codes[usable], values[usable]
     if not len(ticks):
         raise LagwiseError("No row has both a time and an id.")

@@ -8,11 +8,12 @@ import numpy as np
 
 from lagwise.data.encoding import categories_of
 from lagwise.data.ids import key_of
-from lagwise.data.names import listing, require_name
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Channel, Series
 from lagwise.errors import LagwiseError
+from lagwise.names import listing, require_name
+from lagwise.notices import Notice
 
 SERIES_AT_ONCE = 1000
 # The columns that group series. With none, all series are one group.
@@ -89,13 +90,18 @@ def grouped(panel: Panel, grouping: Grouping) -> tuple[np.ndarray, list[tuple]]:
     return (np.array(own), list(numbers)) if grouping else (np.zeros_like(panel.lengths), [()])
 
 
-def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[str]:
+def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[Notice]:
     """Warnings that name the series which have no value in a grouping column."""
     columns = dict.fromkeys(column for grouping in groupings for column in grouping)
     masks = {column: np.array([one is None for one in labels(panel, column)]) for column in columns}
     return [
-        f"Series {panel.names(mask)} have no value of {listing([column])} that training saw, and "
-        "form a group of their own."
+        Notice(
+            "ungrouped",
+            "Series {series} have no value of {column} that training saw, and form a group of "
+            "their own.",
+            panel.ids(mask),
+            column=listing([column]),
+        )
         for column, mask in masks.items()
         if mask.any()
     ]

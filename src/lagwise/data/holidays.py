@@ -9,9 +9,10 @@ from statistics import mode
 
 import numpy as np
 
-from lagwise.data.names import listing
 from lagwise.data.panel import Panel
 from lagwise.errors import LagwiseError
+from lagwise.names import listing
+from lagwise.notices import Notice
 
 EPOCH = date(1970, 1, 1)
 # A country's bare code is warned of if it lacks a holiday that this share of its regions keep.
@@ -80,7 +81,7 @@ def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> t
     return tuple(names) if names and agreement(covered) > 0.5 else ()
 
 
-def missing_years(country: str, years: Iterable[int]) -> list[str]:
+def missing_years(country: str, years: Iterable[int]) -> list[Notice]:
     """A warning if the package has nothing for some of these years."""
     missing = [year for year in years if not holidays_in(country, [year])]
     if not missing:
@@ -88,12 +89,15 @@ def missing_years(country: str, years: Iterable[int]) -> list[str]:
     runs = np.split(missing, np.flatnonzero(np.diff(missing) > 1) + 1)
     spans = " or ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return [
-        f"The holidays package has no holidays of {country} for {spans}, so all those days count "
-        "as ordinary. To use their holidays, mark them in a known column."
+        Notice(
+            "holidays",
+            f"The holidays package has no holidays of {country} for {spans}, so all those days "
+            "count as ordinary. To use their holidays, mark them in a known column.",
+        )
     ]
 
 
-def missing_regional(country: str, year: int) -> list[str]:
+def missing_regional(country: str, year: int) -> list[Notice]:
     """A warning if a country's bare code lacks holidays that most of its regions keep."""
     from holidays import list_supported_countries
 
@@ -106,8 +110,11 @@ def missing_regional(country: str, year: int) -> list[str]:
         return []
     names = [mode(own[day] for own in regional if day in own) for day in common]
     return [
-        f"The holidays of {country} lack {listing(names)}, which most of its regions keep. Name a "
-        f"region, as in data.country={country}-{regions[0]}."
+        Notice(
+            "holidays",
+            f"The holidays of {country} lack {listing(names)}, which most of its regions keep. "
+            f"Name a region, as in data.country={country}-{regions[0]}.",
+        )
     ]
 
 

@@ -12,11 +12,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import counted, distinct, listing, quoted
 from lagwise.data.reading.cells import as_cells, matches
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, distinct, listing, quoted
+from lagwise.notices import Notice
 
 # A series' value in each id column. It is empty in a table of one series.
 Key: TypeAlias = tuple[str | int, ...]
@@ -67,13 +68,14 @@ def ids_under(source: Source, schema: Schema) -> Ids:
     return replace(ids, keys=keys)
 
 
-def respelling(source: Source, columns: Sequence[str]) -> str | None:
+def respelling(source: Source, columns: Sequence[str]) -> Notice | None:
     """A warning if `read_table`, not knowing the id columns, read 007 or 1.10 as a number."""
     for name in columns:
         if name in source.respelled and source.columns[name].dtype.kind in "if":
-            return (
+            return Notice(
+                "respelled_ids",
                 f"The ids in {quoted(name)} were read as numbers, which changed or merged some. "
-                f"To keep them as written, use read_table(path, id={quoted(name)})."
+                f"To keep them as written, use read_table(path, id={quoted(name)}).",
             )
     return None
 
@@ -160,5 +162,10 @@ def merge_alike(ids: Ids, ticks: np.ndarray, notes: list[str]) -> Ids:
     ):
         if groups:
             more = f" So do {counted(len(groups) - 1, 'more group')}." * (len(groups) > 1)
-            notes.append(f"The ids {groups[0]} differ only in case or spacing and {verdict}.{more}")
+            notes.append(
+                Notice(
+                    "alike_ids",
+                    f"The ids {groups[0]} differ only in case or spacing and {verdict}.{more}",
+                )
+            )
     return replace(ids, codes=renumbered[ids.codes])

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.time.clock import from_wall, to_ticks
 from lagwise.data.time.grid import TimeGrid
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, quoted
+from lagwise.notices import Notice
 
 Period = tuple[str, str]
 
@@ -43,7 +44,7 @@ def without_ignored(schema: Schema, series: list[Series], notes: list[str]) -> l
             count += int(np.isnan(blanked).sum() - np.isnan(values).sum())
             channels[target] = replace(channels[target], values=blanked)
         result.append(replace(one, channels=channels))
-    notes.append(f"data.ignore leaves out {counted(count, 'value')}.")
+    notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
     return result
 
 

@@ -1,6 +1,6 @@
 """Applies a schema to tables. The first table and every later one become a panel in this way."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,7 +9,6 @@ from lagwise.data.assembly import assemble, from_first_values
 from lagwise.data.grouping import OpenTable, Part
 from lagwise.data.ids import ids_under, read_ids, require_all_or_none, respelling
 from lagwise.data.ignored import without_ignored
-from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.rates import placement_under
 from lagwise.data.reading.files import is_file
@@ -23,13 +22,15 @@ from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.time.events import Periods
 from lagwise.data.timeline import timeline_under
 from lagwise.errors import LagwiseError
+from lagwise.names import listing, quoted
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage
 
 Reading = Mapping[str, Any] | None
 
 
 def applied(
-    schema: Schema, parts: list[Part], warnings: list[str], periods: Periods | None = None
+    schema: Schema, parts: list[Part], warnings: list[Notice], periods: Periods | None = None
 ) -> Panel:
     """The series of the main table's part and the extra ones', as the schema's models read them.
 
@@ -42,7 +43,7 @@ def applied(
     series = from_first_values(schema, without_ignored(schema, series, main.source.notes), warnings)
     require_overlap(schema, series)
     warnings += filter(None, [respelling(main.source, main.ids.columns)])
-    notes = dict.fromkeys(note for part in parts for note in part.table.source.notes)
+    notes = notes_of(part.table.source for part in parts)
     warnings += describe_gaps(schema, series)
     return Panel(
         schema, series, [*notes, *describe(schema, series)], warnings, not main.timeline.name
@@ -59,7 +60,7 @@ def conform(
     periods: Periods | None = None,
 ) -> Panel:
     """A later table, with the channels and the frequency of training."""
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     main = open_main(schema, table, reading, warnings)
     extras, _ = open_extras(schema, extra, main)
     for number in set(schema.extra_tables) - extras.keys():
@@ -71,14 +72,18 @@ def conform(
     return applied(schema, parts, warnings, periods)
 
 
-def open_main(schema: Schema, table: Table, reading: Reading, warnings: list[str]) -> OpenTable:
+def open_main(schema: Schema, table: Table, reading: Reading, warnings: list[Notice]) -> OpenTable:
     begin_stage("reading")
     source = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
     if (marks := schema.ignored_by) and source.find(marks.source):
         specs.append(marks)
     elif marks:
-        warnings.append(f"There is no column {quoted(marks.source)}, so no period is ignored.")
+        warnings.append(
+            Notice(
+                "no_effect", f"There is no column {quoted(marks.source)}, so no period is ignored."
+            )
+        )
     ids = ids_under(source, schema)
     require_all_or_none(ids, schema)
     timeline = timeline_under(source, schema, ids)
@@ -120,6 +125,12 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
         columns if beside else targets, (*schema.ids, *categories), (*columns, schema.time or "")
     )
     return Source(table, reading, schema.dayfirst, named, schema.missing)
+
+
+def notes_of(sources: Iterable[Source]) -> list[Notice]:
+    """The reader's own are plain text, and all of one kind."""
+    notes = dict.fromkeys(note for source in sources for note in source.notes)
+    return [note if isinstance(note, Notice) else Notice("reading", note) for note in notes]
 
 
 def as_tables(extra: object) -> list[Table]:

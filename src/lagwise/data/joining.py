@@ -19,8 +19,9 @@ from lagwise.data.time.strays import refuse_stray_stamps
 from lagwise.errors import LagwiseError
 
 PARTLY_COVERED = (
-    "Left out {} of earlier periods, which they may cover only in part. To correct a period, "
-    "give all the rows of it and of the periods on either side."
+    "incomplete_period",
+    "Left out {rows:row} of earlier periods, which they may cover only in part. To correct a "
+    "period, give all the rows of it and of the periods on either side.",
 )
 
 

@@ -15,8 +15,9 @@ from lagwise.errors import LagwiseError
 from lagwise.records import Record
 
 WITHDRAWN = (
-    "Dropped {} given earlier: the new rows span their time, and lack them. If both count, give "
-    "them again with the new rows."
+    "rows_withdrawn",
+    "Dropped {rows:row} given earlier: the new rows span their time, and lack them. If both "
+    "count, give them again with the new rows.",
 )
 _ARRAYS = ("ticks", "values", "pools", "checks")
 _MEASURED = ("target", "past")

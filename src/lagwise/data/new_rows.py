@@ -15,10 +15,9 @@ from lagwise.data.ids import (
     series_id,
 )
 from lagwise.data.ignored import without_ignored
-from lagwise.data.ingestion import open_extras, open_main
+from lagwise.data.ingestion import notes_of, open_extras, open_main
 from lagwise.data.joining import Joiner
 from lagwise.data.last_rows import LastRows
-from lagwise.data.names import counted, listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.reading.frames import releasing_arrow_memory
 from lagwise.data.running_totals import describe_resets
@@ -28,13 +27,12 @@ from lagwise.data.source import Table
 from lagwise.data.summary import describe_gaps, missing_steps
 from lagwise.data.time.events import continued_periods
 from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally
+from lagwise.data.time.merging import Rows, Tally, tallied
 from lagwise.data.time.placement import Placement, place
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, listing, quoted
+from lagwise.notices import Notice, SeriesId, skipped
 from lagwise.runtime.progress import counting
-
-Id = str | int | None
-HOLES_NAMED = 5
 
 
 @releasing_arrow_memory()
@@ -45,7 +43,7 @@ def with_new_rows(
 
     The messages are about the new rows alone.
     """
-    schema, warnings = held.schema, list[str]()
+    schema, warnings = held.schema, list[Notice]()
     opened = open_main(schema, table, reading, warnings)
     main, ids, timeline, specs = opened.source, opened.ids, opened.timeline, opened.specs
     if schema.ignored_by and schema.ignored_by not in specs:
@@ -67,7 +65,6 @@ def with_new_rows(
     for further in extras.values():
         require_same_clock(timeline, schema.zone, further.timeline, further.source.notes)
         series = _with_extra(joiner, series, further, warnings)
-        main.notes += further.source.notes
     if offered:
         raise LagwiseError(
             f"An extra table is none of the model's: it has {listing(offered[0].columns)}."
@@ -81,11 +78,14 @@ def with_new_rows(
     warnings += _holes(schema, before, added, new)
     warnings += describe_gaps(schema, added) if added else []
     warnings += filter(None, [respelling(main, ids.columns)])
-    notes = [*dict.fromkeys(main.notes), *_describe(joiner, added)]
+    notes = [
+        *notes_of(table.source for table in (opened, *extras.values())),
+        *_describe(joiner, added),
+    ]
     return replace(held, series=series, notes=notes, warnings=warnings)
 
 
-def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[Id, Rows]:
+def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[SeriesId, Rows]:
     """An id that differs only in case or spacing from a held one, which has no rows, is that."""
     if () in groups or held.schema.id is None:
         return {held.series[0].id: groups[()]}
@@ -98,15 +98,17 @@ def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[Id, Rows]:
         if id not in known and plain_spelling(str(id)) in idle
     }
     if alike:
-        notes.append(f"Took {listing(alike)} as the series {listing(alike.values())}.")
+        notes.append(
+            Notice("alike_ids", f"Took {listing(alike)} as the series {listing(alike.values())}.")
+        )
     return {alike.get(id, id): rows for id, rows in given.items()}
 
 
 def _with_main(
     joiner: Joiner,
-    before: dict[Id, Series],
+    before: dict[SeriesId, Series],
     specs: list[ChannelSpec],
-    new: dict[Id, Rows],
+    new: dict[SeriesId, Rows],
     in_order: bool,
 ) -> list[Series]:
     """Rows that are taken `in_order` get their times, in `new`."""
@@ -139,7 +141,7 @@ def _with_main(
 
 
 @contextmanager
-def _naming(id: Id) -> Iterator[None]:
+def _naming(id: SeriesId) -> Iterator[None]:
     try:
         yield
     except LagwiseError as error:
@@ -163,7 +165,7 @@ def _following(schema: Schema, series: Series | None, rows: Rows, placement: Pla
 
 
 def _empty_series(
-    schema: Schema, id: Id, rows: Rows, placement: Placement, shared: TimeGrid
+    schema: Schema, id: SeriesId, rows: Rows, placement: Placement, shared: TimeGrid
 ) -> Series:
     """A series of no steps, that starts with these rows."""
     if schema.events:
@@ -178,7 +180,7 @@ def _empty_series(
 
 
 def _with_extra(
-    joiner: Joiner, series: list[Series], table: OpenTable, warnings: list[str]
+    joiner: Joiner, series: list[Series], table: OpenTable, warnings: list[Notice]
 ) -> list[Series]:
     schema, specs, name = joiner.schema, table.specs, table.specs[0].name
     placement = schema.placement_of(specs[0].table)
@@ -210,12 +212,12 @@ def _grid(series: Series, channel: str) -> TimeGrid:
     return series.channels[channel].grid or series.grid
 
 
-def _length(before: dict[Id, Series], series: Series) -> int:
+def _length(before: dict[SeriesId, Series], series: Series) -> int:
     return before[series.id].length if series.id in before else 0
 
 
 def _begun(
-    schema: Schema, before: dict[Id, Series], series: list[Series], warnings: list[str]
+    schema: Schema, before: dict[SeriesId, Series], series: list[Series], warnings: list[Notice]
 ) -> list[Series]:
     """Each new series from its first value on. One that has none yet is left out."""
     kept, empty = [], []
@@ -233,8 +235,7 @@ def _begun(
             kept.append(one.between(int(observed[0]), one.length))
         else:
             empty.append(one.id)
-    if empty:
-        warnings.append(f"Skipped the new series {listing(empty)}: no value to forecast from yet.")
+    warnings += skipped(dict.fromkeys(empty, "no value to forecast from yet."))
     return kept
 
 
@@ -246,37 +247,52 @@ def _require_columns(absent: list[ChannelSpec], added: list[Series]) -> None:
             raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
 
 
-def _describe(joiner: Joiner, added: list[Series]) -> list[str]:
+def _describe(joiner: Joiner, added: list[Series]) -> list[Notice]:
     steps = counted(sum(one.length for one in added), f"new {joiner.schema.frequency.step_name}")
     if len(added) == 1:
         where = f", {_stretch(added[0], added[0].length)}"
     else:
         where = f", in {len(added):,} series" * bool(added)
-    old = f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept."
-    return [f"Added {steps} to the model's history{where}.", *[old] * bool(joiner.too_old)]
+    old = Notice(
+        "rows_too_old",
+        f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept.",
+    )
+    return [
+        Notice("rows_added", f"Added {steps} to the model's history{where}."),
+        *[old] * bool(joiner.too_old),
+    ]
 
 
-def _of_joining(joiner: Joiner, added: list[Series]) -> list[str]:
-    found = [text.format(counted(count, "row")) for text, count in joiner.tally.items() if count]
+def _of_joining(joiner: Joiner, added: list[Series]) -> list[Notice]:
+    found = tallied(joiner.tally)
     found += describe_resets(joiner.resets, max(sum(one.length for one in added), joiner.resets))
     if counts := [f"{n:,} of {quoted(name)}" for name, n in joiner.corrected.items() if n]:
-        found.append(f"The new rows correct earlier values: {', '.join(counts)}.")
+        found.append(
+            Notice("corrections", f"The new rows correct earlier values: {', '.join(counts)}.")
+        )
     return found
 
 
-def _of_series(before: dict[Id, Series], series: list[Series], new: dict[Id, Rows]) -> list[str]:
+def _of_series(
+    before: dict[SeriesId, Series], series: list[Series], new: dict[SeriesId, Rows]
+) -> list[Notice]:
     found = []
     if joined := [one.id for one in series if one.id not in before]:
-        found.append(f"Series {listing(joined)} are new to the model.")
+        found.append(Notice("new_series", "Series {series} are new to the model.", joined))
     idle = [one.id for one in series if one.id not in new and one.length == _length(before, one)]
     if idle:
-        found.append(f"Series {listing(idle)} have no new rows, and end where they did.")
+        found.append(
+            Notice("no_new_rows", "Series {series} have no new rows, and end where they did.", idle)
+        )
     return found
 
 
 def _holes(
-    schema: Schema, before: dict[Id, Series], added: Sequence[Series], new: dict[Id, Rows]
-) -> list[str]:
+    schema: Schema,
+    before: dict[SeriesId, Series],
+    added: Sequence[Series],
+    new: dict[SeriesId, Rows],
+) -> list[Notice]:
     """Names the time between the end of each series and its first new value."""
     if schema.events:
         # One series may well have no events for a while. A hole is a time when none has.
@@ -284,18 +300,21 @@ def _holes(
         if not (len(times) and added and added[0].id in before):
             return []
         steps = int(added[0].grid.containing(times.min(keepdims=True))[0])
-        quiet = f"No row lies in {_stretch(added[0], steps)}, before the new ones, so that is 0."
+        quiet = Notice(
+            "hole",
+            f"No row lies in {_stretch(added[0], steps)}, before the new ones, so that is 0.",
+        )
         return [quiet] * (steps > 0)
-    holes = []
+    holes = {}
     for one in (one for one in added if one.id in before):
         missing = np.isnan(one.channels[schema.targets[0]].values)
         if steps := int(np.append(missing, False).argmin()):
-            holes.append(_stretch(one, steps) + f" in {quoted(one.id)}" * (one.id is not None))
-    rest = f"; and {len(holes) - HOLES_NAMED:,} more" * (len(holes) > HOLES_NAMED)
-    return [
-        f"There is a hole between the model's history and the new rows: "
-        f"{'; '.join(holes[:HOLES_NAMED])}{rest}. Rows that come later can fill it."
-    ] * bool(holes)
+            holes[one.id] = _stretch(one, steps) + f" in {quoted(one.id)}" * (one.id is not None)
+    template = (
+        "There is a hole between the model's history and the new rows: {holes}. Rows that come "
+        "later can fill it."
+    )
+    return [Notice("hole", template, holes, holes=[*holes.values()])] if holes else []
 
 
 def _stretch(series: Series, steps: int) -> str:

@@ -7,7 +7,6 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from lagwise.data.names import listing
 from lagwise.data.panel_channel import PanelChannel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -15,6 +14,7 @@ from lagwise.data.time.clock import to_wall
 from lagwise.data.time.frequency import DAY, MILLISECOND
 from lagwise.data.time.grid import TimeGrid
 from lagwise.errors import LagwiseError
+from lagwise.notices import Notice, SeriesId
 from lagwise.records import Record
 from lagwise.runtime.progress import counting
 from lagwise.sampling import sample
@@ -115,8 +115,8 @@ class Panel(Record, tag="dataset"):
 
     schema: Schema
     series: Sequence[Series]
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     row_order: bool = False
     is_sample: bool = False
 
@@ -161,9 +161,14 @@ class Panel(Record, tag="dataset"):
         """The names of the channels that have been asked for so far."""
         return {name for name, _ in self._channels}
 
-    def names(self, wanted: np.ndarray) -> str:
-        """The ids of the series in a mask, for a message."""
-        return listing(series.id for series in compress(self.series, wanted))
+    def ids(self, wanted: np.ndarray) -> list[SeriesId]:
+        """Those of the series in a mask."""
+        return [series.id for series in compress(self.series, wanted)]
+
+    @property
+    def subject(self) -> str:
+        """How a notice about some of its series begins."""
+        return "The series has" if self.schema.id is None else "Series {series} have"
 
     def in_id_order(self) -> "Panel":
         """The same series, in an order that does not depend on the table's."""

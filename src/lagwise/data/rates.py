@@ -15,6 +15,7 @@ from lagwise.data.time.placement import Placement
 from lagwise.data.time.spacing import detect_frequency, detected_or_none
 from lagwise.data.time.thinning import slower_frequency
 from lagwise.errors import LagwiseError
+from lagwise.notices import Notice
 
 _VOTERS = 25
 
@@ -31,28 +32,41 @@ def chosen_placement(
     if events or (events is None and aggregate == "sum" and are_events(voters)):
         periods = periods_of_events(series, chosen, resampled)
         notes.append(
-            "The rows are events, such as orders, so a period with no rows is 0; "
-            "data.events=false makes it a gap."
+            Notice(
+                "events",
+                "The rows are events, such as orders, so a period with no rows is 0; "
+                "data.events=false makes it a gap.",
+            )
         )
         return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
     if aggregate == "sum" and events is None:
         notes.append(
-            "The rows are steady readings, so a period with no rows is a gap; "
-            "data.events=true makes it 0."
+            Notice(
+                "events",
+                "The rows are steady readings, so a period with no rows is a gap; "
+                "data.events=true makes it 0.",
+            )
         )
     if chosen is not None and aggregate is None:
         return Placement(chosen, resampled=True)
     slower = None if aggregate else _shared_slower_frequency(voters)
     if slower:
         notes.append(
-            f"The target comes {slower.label} for most of its history, so rows between those steps "
-            "are left out. data.frequency sets another step, and data.aggregate combines its rows."
+            Notice(
+                "frequency",
+                f"The target comes {slower.label} for most of its history, so rows between those "
+                "steps are left out. data.frequency sets another step, and data.aggregate "
+                "combines its rows.",
+            )
         )
     frequency = with_opening_hours(chosen or slower or shared_frequency(groups), series, resampled)
     if frequency.hours:
         notes.append(
-            "The target has values in opening hours only, so the steps skip the closed hours. "
-            "data.frequency, with no data.aggregate, keeps them as gaps."
+            Notice(
+                "opening_hours",
+                "The target has values in opening hours only, so the steps skip the closed hours. "
+                "data.frequency, with no data.aggregate, keeps them as gaps.",
+            )
         )
     closes = resampled and any(map(_keeps_opening_hours, voters))
     return Placement(frequency, aggregate, resampled, slower is not None, closes)

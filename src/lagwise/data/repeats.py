@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.ids import Ids, respelling
-from lagwise.data.names import fold, listing, quoted
 from lagwise.data.reading.cells import matches
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
@@ -16,6 +15,7 @@ from lagwise.data.reading.layouts.melting import glance, holds_dates
 from lagwise.data.source import Source
 from lagwise.data.time.clock import to_stamps
 from lagwise.data.timeline import Timeline
+from lagwise.names import fold, listing, quoted
 
 _PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
 _PERIODS_IN_A_YEAR = (4, 12, 13, 24, 26, 36, 52, 53, 365, 366)

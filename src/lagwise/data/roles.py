@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.data.encoding import plan_channels
-from lagwise.data.names import distinct, listing, no_such_name, quoted
 from lagwise.data.reading.layouts.series_across import SERIES
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError
+from lagwise.names import distinct, listing, no_such_name, quoted
+from lagwise.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _numbers_rows(source: Source, name: str) -> bool:
     return name in ("column 1", "Unnamed: 0") and bool((np.diff(source.numbers(name)) == 1).all())
 
 
-def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[str]) -> list[Use]:
+def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[Notice]) -> list[Use]:
     """An extra table's numeric columns that vary, as past columns."""
     free = [name for name in source.value_names if name not in taken]
     # Beside a wide table's values there may be totals, which hold values yet to come.
@@ -89,7 +90,9 @@ def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[str
     numeric = [name for name in numeric if not _numbers_rows(source, name)]
     varying = [name for name in numeric if _varies(source.numbers(name))]
     if constant := [name for name in numeric if name not in varying]:
-        warnings.append(f"Dropped the constant columns {listing(constant)}.")
+        warnings.append(
+            Notice("constant_columns", f"Dropped the constant columns {listing(constant)}.")
+        )
     return [Use(table, name, "past") for name in varying]
 
 

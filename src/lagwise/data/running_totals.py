@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.data.names import counted, listing
 from lagwise.data.schema import Schema
 from lagwise.data.series import Channel, Series
+from lagwise.names import listing
+from lagwise.notices import Notice
 
 
 def as_changes(
-    schema: Schema, series: list[Series], notes: list[str], warnings: list[str]
+    schema: Schema, series: list[Series], notes: list[str], warnings: list[Notice]
 ) -> list[Series]:
     """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
     result, resets, steps = [], 0, 0
@@ -23,16 +24,22 @@ def as_changes(
             changes[changes < 0] = np.nan
             channels[target] = replace(channels[target], values=changes)
         result.append(replace(one, channels=channels, readings=readings))
-    notes.append(f"The forecast is of the change of {listing(schema.targets)} in each step.")
+    notes.append(
+        Notice(
+            "cumulative",
+            f"The forecast is of the change of {listing(schema.targets)} in each step.",
+        )
+    )
     warnings += describe_resets(resets, steps)
     return result
 
 
-def describe_resets(resets: int, steps: int) -> list[str]:
-    return [
-        f"The running total falls at {resets:,} of {counted(steps, 'step')}. These are taken "
-        "as resets, whose change is unknown."
-    ] * bool(resets)
+def describe_resets(resets: int, steps: int) -> list[Notice]:
+    template = (
+        "The running total falls at {resets} of {steps:step}. These are taken as resets, whose "
+        "change is unknown."
+    )
+    return [Notice("resets", template, resets=resets, steps=steps)] if resets else []
 
 
 def readings_of(series: Series, target: str) -> Channel:

@@ -10,7 +10,6 @@ import pandas as pd
 from pandas.api import types
 
 from lagwise.data import limits
-from lagwise.data.names import match_name, no_such_name, quoted
 from lagwise.data.reading.cells import Cells, as_cells, blanked, factorized, is_one_of, tidy_text
 from lagwise.data.reading.codes import evident_codes
 from lagwise.data.reading.columns import stays_text
@@ -28,6 +27,7 @@ from lagwise.data.reading.numbers import as_written, marks_in, mostly_numbers, r
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.table import as_named, read_file
 from lagwise.errors import LagwiseError, require_choice
+from lagwise.names import match_name, no_such_name, quoted
 
 Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
 Missing: TypeAlias = tuple[float | str, ...] | None

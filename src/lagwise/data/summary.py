@@ -3,14 +3,15 @@
 import numpy as np
 
 from lagwise.data.holidays import missing_years, years_covered
-from lagwise.data.names import counted, listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, listing, quoted
+from lagwise.notices import Notice
 
 
-def describe(schema: Schema, series: list[Series]) -> list[str]:
+def describe(schema: Schema, series: list[Series]) -> list[Notice]:
     steps = counted(sum(one.length for one in series), schema.frequency.step_name)
     first = series[0]
     if schema.id is not None:
@@ -29,32 +30,35 @@ def describe(schema: Schema, series: list[Series]) -> list[str]:
         lines.append(f"The public holidays of {schema.country} are known inputs.")
     if sparse := dict.fromkeys(spec.source for spec in schema.channels if spec.sparse):
         lines.append(f"An empty cell of {listing(sparse)} is taken as no event.")
-    return lines
+    return [Notice("columns", line) for line in lines]
 
 
-def describe_gaps(schema: Schema, series: list[Series]) -> list[str]:
+def describe_gaps(schema: Schema, series: list[Series]) -> list[Notice]:
     # The indicators of one text column share their gaps.
     columns = {(spec.table, spec.source): spec for spec in schema.channels}
-    lines, inputs = [], []
+    lines = []
     for spec in columns.values():
-        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0)
+        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0).tolist()
+        column = quoted(spec.source)
         if missing and spec.role == "target":
             filling = "take the last value before them"
             if schema.gap_seasons(spec.name):
                 filling = "are estimated from the season and the level before them"
-            steps = counted(total, (spec.frequency or schema.frequency).step_name)
+            template = (
+                "{column} is missing at {missing} of {total:{step}}. As inputs, these "
+                f"{filling}; they are never trained on or scored."
+            )
+            step = (spec.frequency or schema.frequency).step_name
             lines.append(
-                f"{quoted(spec.source)} is missing at {missing:,} of {steps}. As inputs, "
-                f"these {filling}; they are never trained on or scored."
+                Notice("gaps", template, column=column, missing=missing, total=total, step=step)
             )
         elif missing:
-            inputs.append(f"{missing:,} of {quoted(spec.source)}")
-    if inputs:
-        lines.append(f"Missing values take the last value before them: {', '.join(inputs)}.")
+            template = "Missing values take the last value before them: {missing} of {column}."
+            lines.append(Notice("gaps", template, missing=missing, column=column))
     return lines + _years_without_holidays(schema, series)
 
 
-def _years_without_holidays(schema: Schema, series: list[Series]) -> list[str]:
+def _years_without_holidays(schema: Schema, series: list[Series]) -> list[Notice]:
     if schema.country is None or not series[0].grid.dated:
         return []
     return missing_years(schema.country, years_covered(Panel(schema, series)))

@@ -10,7 +10,6 @@ import pandas as pd
 from pandas.api import types
 
 from lagwise.data.ids import Ids
-from lagwise.data.names import fold, listing, match_name, quoted
 from lagwise.data.reading.cells import as_cells, matches, sample
 from lagwise.data.reading.date_numbers import (
     COUNTER_NAMES,
@@ -25,6 +24,7 @@ from lagwise.data.schema import Schema
 from lagwise.data.source import Source
 from lagwise.data.time.clock import to_stamps, to_ticks, zone_name
 from lagwise.errors import LagwiseError
+from lagwise.names import fold, listing, match_name, quoted
 
 
 @dataclass(frozen=True)

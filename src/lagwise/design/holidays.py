@@ -16,11 +16,12 @@ from lagwise.data.holidays import (
     years_covered,
     years_of,
 )
-from lagwise.data.names import quoted
 from lagwise.data.panel import Origins, Panel
 from lagwise.design.reader import Reader
 from lagwise.design.section import LocalScales, Section
 from lagwise.features.base import Column
+from lagwise.names import quoted
+from lagwise.notices import Notice
 from lagwise.records import records_in
 
 SOURCE = "holiday"
@@ -89,7 +90,7 @@ class Holidays(Section, tag="section.holidays"):
         return section, offered, protected
 
     @cached_property
-    def recognised(self) -> list[tuple[tuple[str, ...], str | None]]:
+    def recognised(self) -> list[tuple[tuple[str, ...], Notice | None]]:
         """For each of `names`: the installed package's names for it, and a warning if in doubt."""
         calendar = days_by_name(self.country, range(self.years[0], self.years[1] + 1))
         found = [
@@ -114,7 +115,7 @@ class Holidays(Section, tag="section.holidays"):
         return result * shown(reader.panel, reader.origins, positions)[:, places]
 
 
-def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[str]:
+def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[Notice]:
     """The model's holidays that cannot be found again, and the coming years that have none."""
     if (country := panel.schema.country) is None:
         return []
@@ -125,18 +126,22 @@ def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[str]:
     return warnings
 
 
-def lost_holidays(fitted: object) -> list[str]:
+def lost_holidays(fitted: object) -> list[Notice]:
     """A warning for each holiday of a model that the installed package no longer has."""
     sections = records_in(fitted, Holidays)
     warnings = (warning for section in sections for _, warning in section.recognised if warning)
     return list(dict.fromkeys(warnings))
 
 
-def guessed(name: str, likely: str | None) -> tuple[tuple[str, ...], str]:
+def guessed(name: str, likely: str | None) -> tuple[tuple[str, ...], Notice]:
     outcome = f"it is taken to be {quoted(likely)}" if likely else "its forecast may be off"
     return (likely or name,), (
-        f"The installed holidays package no longer has {quoted(name)} as it was in training, so "
-        f"{outcome}. Fit again, or install the version of holidays that the model was fitted with."
+        Notice(
+            "holidays",
+            f"The installed holidays package no longer has {quoted(name)} as it was in training, "
+            f"so {outcome}. Fit again, or install the version of holidays that the model was "
+            "fitted with.",
+        )
     )
 
 

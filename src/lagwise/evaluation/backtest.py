@@ -19,6 +19,7 @@ from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table, stamps
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage
 
 BASELINES = ("naive", "seasonal_naive", "drift")
@@ -46,7 +47,7 @@ class Backtest:
     forecasts: pd.DataFrame
     scale: np.ndarray
     season: int
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     crps: np.ndarray | None = None
     ranks: np.ndarray | None = None
     torchmetrics: bool = True
@@ -174,12 +175,26 @@ def evaluate(
 
     warnings, own = [], seasons[targets[0]]
     if not covered.all():
-        warnings.append(f"Series {panel.names(~covered)} have no model, and were not scored.")
+        warnings.append(
+            Notice(
+                "not_scored",
+                "Series {series} have no model, and were not scored.",
+                panel.ids(~covered),
+            )
+        )
     if len(own) > 1 and (flat := scales[targets[0]] == 0).any():
-        warnings.append(f"MASE leaves out series {panel.names(flat)}: their naive error is zero.")
+        warnings.append(
+            Notice(
+                "mase",
+                "MASE leaves out series {series}: their naive error is zero.",
+                panel.ids(flat),
+            )
+        )
     if np.ptp(own):
         warnings.append(
-            f"MASE uses each series' own season, from {own.min()} to {own.max()} steps."
+            Notice(
+                "mase", f"MASE uses each series' own season, from {own.min()} to {own.max()} steps."
+            )
         )
     totals = None
     if summing:

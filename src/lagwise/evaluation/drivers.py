@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.data.names import quoted
 from lagwise.data.panel import Panel, by_target
 from lagwise.data.panel_channel import PanelChannel
 from lagwise.design.calendar import DAY, DAY_OF_WEEK, HOUR, YEAR, Calendar
@@ -14,6 +13,8 @@ from lagwise.design.holidays import COMING_HOLIDAYS, PAST_HOLIDAYS
 from lagwise.design.yearly import EARLIER_YEARS, Yearly
 from lagwise.evaluation.usual import Usual, repeats
 from lagwise.forecasting.fitted import Ensemble
+from lagwise.names import quoted
+from lagwise.notices import Notice
 
 USUAL_LEVEL, RECENT_VALUES = "usual level", "recent values"
 # By a cycle's length in seconds: the name of its pattern, and of the values whole cycles back.
@@ -77,7 +78,7 @@ class Drivers:
         taken = any(spec.source == driver.name for spec in self.panel.specs.values())
         return f"{driver.name} (calendar)" if taken and driver.kind != "column" else driver.name
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Names the columns that the data cannot tell from a season."""
         found: dict[str, str] = {}
         for name, cycles in self._cycles.items():
@@ -86,8 +87,11 @@ class Drivers:
                 if repeats(self.panel, name, cycle.period):
                     found.setdefault(spec.source, cycle.pattern)
         return [
-            f"{quoted(column)} repeats with the {pattern}, so the explanation cannot tell their "
-            "effects apart. Read the two together."
+            Notice(
+                "confounded",
+                f"{quoted(column)} repeats with the {pattern}, so the explanation cannot tell "
+                "their effects apart. Read the two together.",
+            )
             for column, pattern in found.items()
         ]
 

@@ -20,12 +20,13 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import within
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage, counting
 
 RECONCILIATION = "agreeing with the groups"
 
 
-def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:
+def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) -> pd.DataFrame:
     """A row for each driver of each row of the forecast from a `prepared` panel."""
     begin_stage("explaining")
     point = "mean" if fitted.hierarchy else point
@@ -102,7 +103,7 @@ class _Forecasts:
         return within(values, ensemble.outputs, ensemble.bounds)
 
 
-def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[str]) -> pd.DataFrame:
+def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[Notice]) -> pd.DataFrame:
     (whole,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
     # Splitting a costly member among the drivers would take dozens of its forecasts.
     costly = " and ".join(dict.fromkeys(one.description for one in ensemble.members if one.costly))

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import counted
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.series import Series
 from lagwise.design.candidates import history_rows
@@ -16,6 +15,8 @@ from lagwise.forecasting import history, repairs
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.request import Request
+from lagwise.names import counted
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage
 
 DEFAULT_LEVELS = (80, 95)
@@ -45,7 +46,7 @@ class InSample:
         fitted: Fitted,
         panel: Panel,
         request: Request,
-        warnings: list[str],
+        warnings: list[Notice],
         level: float = ANOMALY_LEVEL,
         most: int | None = None,
     ) -> "InSample":
@@ -101,21 +102,28 @@ class InSample:
         return f"the newest {counted(counts.max(), 'row')}{series}"
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """What would mislead a reader of either table."""
         (first, stop), found = self._span, []
         if (short := first >= stop).any():
             many = self.panel.schema.id is not None
-            whose = f"Series {self.panel.names(short)} are" if many else "The history is"
+            whose = "Series {series} are" if many else "The history is"
             found.append(
-                f"{whose} too short for in-sample forecasts, which begin after the "
-                f"{self._window:,} rows that the model reads."
+                Notice(
+                    "in_sample",
+                    f"{whose} too short for in-sample forecasts, which begin after the "
+                    f"{self._window:,} rows that the model reads.",
+                    self.panel.ids(short),
+                )
             )
         if (optimism := self._optimism()) > MOST_OPTIMISM:
             found.append(
-                f"The model's errors on new rows are {optimism:.1f} times those on rows that it "
-                "was trained on. In-sample forecasts of those rows flatter it, and anomalies among "
-                "them may be missed."
+                Notice(
+                    "in_sample",
+                    f"The model's errors on new rows are {optimism:.1f} times those on rows that "
+                    "it was trained on. In-sample forecasts of those rows flatter it, and "
+                    "anomalies among them may be missed.",
+                )
             )
         return found
 

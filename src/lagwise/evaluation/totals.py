@@ -14,6 +14,7 @@ from lagwise.forecasting.joint.sums import Summing, Sums
 from lagwise.forecasting.joint.totals import forecast_totals
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import Request
+from lagwise.notices import Notice
 from lagwise.thresholds import THRESHOLDS
 
 PATHS = THRESHOLDS.paths[0]
@@ -26,7 +27,7 @@ def past_totals(
     seasons: Mapping[str, np.ndarray],
     summing: Summing,
     request: Request,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> pd.DataFrame:
     """A step with no observed value is left out of the truth and of every forecast of it."""
     require_dependence(fitted)
@@ -34,7 +35,9 @@ def past_totals(
     apart = summing.by is None and not fitted.hierarchy
     drawn = origins.sample(most) if apart else panel.sample_of_times(origins, most)
     if len(drawn) < len(origins):
-        warnings.append(f"Totals were scored from {len(drawn):,} of {len(origins):,} origins.")
+        warnings.append(
+            Notice("sample", f"Totals were scored from {len(drawn):,} of {len(origins):,} origins.")
+        )
     truth, targets = panel.truth(drawn, fitted.outputs), by_target(fitted.outputs)
     given = {"truth": truth} | naive_forecasts(panel, drawn, fitted.outputs, seasons)
     sums = [
@@ -53,7 +56,12 @@ def past_totals(
         tables.append(own.table(columns, with_origin=True))
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
-        warnings.append("No total was scored, as no period ends within the horizon of an origin.")
+        warnings.append(
+            Notice(
+                "not_scored",
+                "No total was scored, as no period ends within the horizon of an origin.",
+            )
+        )
     return table
 
 

@@ -11,6 +11,7 @@ from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import MEDIAN, Request
+from lagwise.notices import Notice
 from lagwise.thresholds import THRESHOLDS
 
 
@@ -28,7 +29,7 @@ def last_forecasts(
     return replace(evaluate(fitted, panel.until(seen), panel, origins, request), torchmetrics=False)
 
 
-def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
+def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     """A warning if the first target's newest errors are clearly larger than those of validation.
 
     The rows of earlier updates count too, so that rows which come one by one are judged together.
@@ -73,9 +74,12 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[str]:
     spread = (_error_variance(ensembles, target, horizon) / count / series**0.25) ** 0.5
     bar = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
     return [
-        "The model is clearly worse than at its validation: over the newest "
-        f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {whole:,.1f} "
-        "times as large. Check the new rows and, if they are right, fit again."
+        Notice(
+            "worse",
+            "The model is clearly worse than at its validation: over the newest "
+            f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {whole:,.1f} "
+            "times as large. Check the new rows and, if they are right, fit again.",
+        )
     ] * bool(capped > bar)
 
 

@@ -18,6 +18,7 @@ from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.origin import ending_together
 from lagwise.forecasting.request import Request
+from lagwise.notices import Notice
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
 from lagwise.settings.plan import Plan
@@ -27,7 +28,7 @@ from lagwise.thresholds import THRESHOLDS
 MOST_SCORED = 500_000
 # It draws no more than so many if a member is costly.
 MOST_COSTLY_ORIGINS = 200
-SCORED = "In {} scored: {}"
+SCORED = "In {} scored: "
 
 # One fit's training data, and the origins that it serves.
 Round = tuple[Panel, Origins]
@@ -70,7 +71,7 @@ class Schedule:
     def before_tail(self, panel: Panel) -> Panel:
         return panel.until(self.cuts(panel))
 
-    def testable(self, panel: Panel, plan: Plan, warnings: list[str]) -> Panel:
+    def testable(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> Panel:
         """The series that have enough rows before their tail. `warnings` names the others."""
         if self.test == 0:
             raise LagwiseError("data.test=0 leaves nothing to backtest on.")
@@ -87,12 +88,16 @@ class Schedule:
             )
         if (short := counts < THRESHOLDS.min_values).any():
             warnings.append(
-                f"Series {panel.names(short)} were not scored: they have fewer than "
-                f"{THRESHOLDS.min_values} observed values before the test tail."
+                Notice(
+                    "not_scored",
+                    f"Series {{series}} were not scored: they have fewer than "
+                    f"{THRESHOLDS.min_values} observed values before the test tail.",
+                    panel.ids(short),
+                )
             )
         return panel.only(~short)
 
-    def rounds(self, panel: Panel, plan: Plan, warnings: list[str]) -> list[Round]:
+    def rounds(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> list[Round]:
         """Origins go on while a whole horizon fits, but each series that is scored has one."""
         lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
         cuts = self.cuts(panel)
@@ -124,7 +129,7 @@ def run_backtest(
     monitor: Monitor,
     summing: Summing | None = None,
 ) -> Backtest:
-    schedule, warnings = schedule.for_sums(panel, summing), list[str]()
+    schedule, warnings = schedule.for_sums(panel, summing), list[Notice]()
     panel = schedule.testable(panel, plan, warnings)
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
@@ -144,7 +149,7 @@ def hold_out(
     summing: Summing | None = None,
 ) -> tuple[Fitted, Backtest]:
     """One fit without the `test` tail, and its scores from every origin in that tail."""
-    schedule, warnings = Schedule(test).for_sums(panel, summing), list[str]()
+    schedule, warnings = Schedule(test).for_sums(panel, summing), list[Notice]()
     panel = schedule.testable(panel, plan, warnings)
     ((training, origins),) = schedule.rounds(panel, plan, warnings)
     most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
@@ -154,7 +159,10 @@ def hold_out(
     drawn = panel.sample_of_times(origins, most) if schedule.together else origins.sample(most)
     if len(drawn) < len(origins):
         warnings.append(
-            f"The scores are of {len(drawn):,} of {len(origins):,} origins, drawn at random."
+            Notice(
+                "sample",
+                f"The scores are of {len(drawn):,} of {len(origins):,} origins, drawn at random.",
+            )
         )
     scores = evaluate(fitted, schedule.before_tail(panel), panel, drawn, request, summing)
     # A run that trained no network should not have to wait for torch.
@@ -191,12 +199,16 @@ def score_once(
 
 def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
     """The held-out scores, whose warnings say how the scored fit differs from the saved one."""
-    shared = {SCORED.format("the fit that was", note) for note in saved.notes}
+    shared = {note.within(SCORED.format("the fit that was")) for note in saved.notes}
     warnings = [warning for warning in holdout.warnings if warning not in shared]
     if lacking := sorted(_ingredients(saved) - _ingredients(scored)):
         warnings.append(
-            "The scores are those of a simpler forecast than the saved one: the fit without the "
-            f"test tail did without {', '.join(lacking)}. A smaller data.test brings them closer."
+            Notice(
+                "simpler_fit",
+                "The scores are those of a simpler forecast than the saved one: the fit without "
+                f"the test tail did without {', '.join(lacking)}. A smaller data.test brings them "
+                "closer.",
+            )
         )
     return replace(holdout, warnings=warnings)
 
@@ -222,7 +234,7 @@ def _one_round(
     schedule: Schedule,
     request: Request,
     summing: Summing | None,
-) -> tuple[Backtest, list[str]]:
+) -> tuple[Backtest, list[Notice]]:
     training, origins = round_
     # A fresh panel, so that a long backtest does not keep every refit's cached channels.
     fitted = fit_panel(Panel(training.schema, training.series), monitor, plan)
@@ -230,14 +242,14 @@ def _one_round(
     return scores, fitted.notes
 
 
-def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) -> Backtest:
+def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Notice]) -> Backtest:
     """The rounds as one backtest, whose warnings hold the notes of their fits."""
     parts, notes = [part for part, _ in results], Counter(n for _, own in results for n in own)
     for note, count in notes.items():
         fits = (
             f"{count:,} of the {len(parts):,} fits that were" if parts[1:] else "the fit that was"
         )
-        warnings.append(SCORED.format(fits, note))
+        warnings.append(note.within(SCORED.format(fits)))
     crps = [part.crps for part in parts if part.crps is not None]
     ranks = [part.ranks for part in parts if part.ranks is not None]
     totals = [part.totals for part in parts if part.totals is not None]
@@ -252,16 +264,31 @@ def _joined(results: Sequence[tuple[Backtest, list[str]]], warnings: list[str]) 
     )
 
 
-def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> list[str]:
+def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> list[Notice]:
     reason = "so that no series is scored on a time that the model learned from in another"
     warnings = []
     if (left_out := int((cuts - rows).clip(0).sum())) > 0:
         warnings.append(
-            "The series' test tails begin at different times. The fit that was scored left out "
-            f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}."
+            Notice(
+                "shared_cut",
+                "The series' test tails begin at different times. The fit that was scored left out "
+                f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}.",
+            )
         )
     if (later := (rows > cuts) & (rows < panel.lengths)).any():
-        warnings.append(f"Series {panel.names(later)} were scored on part of the tail, {reason}.")
+        warnings.append(
+            Notice(
+                "shared_cut",
+                f"Series {{series}} were scored on part of the tail, {reason}.",
+                panel.ids(later),
+            )
+        )
     if (ended := rows == panel.lengths).any():
-        warnings.append(f"Series {panel.names(ended)} end early and were not scored, {reason}.")
+        warnings.append(
+            Notice(
+                "not_scored",
+                f"Series {{series}} end early and were not scored, {reason}.",
+                panel.ids(ended),
+            )
+        )
     return warnings

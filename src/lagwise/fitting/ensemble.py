@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.data.jumps import never_falls
-from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Panel
 from lagwise.fitting import defaults, pruning
 from lagwise.fitting.calibration import Validated, before_validation, calibrated
@@ -29,6 +28,8 @@ from lagwise.forecasting.interruptions import Interruptions
 from lagwise.forecasting.joint.learning import Errors
 from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
+from lagwise.names import listing, quoted
+from lagwise.notices import Notice
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.threads import own_threads
 from lagwise.settings.caveats import caveats
@@ -99,8 +100,11 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     rising = rising if plan.robust else ()
     if rising:
         notes.append(
-            f"{listing(rising)} never falls, so its forecast and intervals do not either. If it is "
-            "a running total, data.cumulative=true forecasts its change in each step."
+            Notice(
+                "never_falls",
+                f"{listing(rising)} never falls, so its forecast and intervals do not either. If "
+                "it is a running total, data.cumulative=true forecasts its change in each step.",
+            )
         )
     ensemble = Ensemble(
         members,
@@ -176,17 +180,22 @@ def _without_folds(
     several = len(context.targets) < len(panel.schema.targets)
     short = f"The target {quoted(context.targets[0])}" if several else "The series"
     if plan.lags is None:
+        joins = " The pretrained model joins them." if plan.pretrained else ""
         context.training.note(
-            f"{short} is too short to train and validate a model, so the forecast comes from "
-            "exponential smoothing, the Theta method, ARIMA or a baseline. Of other columns, these "
-            "read only the known ones."
-            + " The pretrained model joins them."
-            * bool(plan.pretrained)
+            Notice(
+                "too_short",
+                f"{short} is too short to train and validate a model, so the forecast comes from "
+                "exponential smoothing, the Theta method, ARIMA or a baseline. Of other columns, "
+                f"these read only the known ones.{joins}",
+            )
         )
         return fallback
     context.training.note(
-        f"{short} is too short to validate on, so the intervals come from the errors of simpler "
-        "methods."
+        Notice(
+            "too_short",
+            f"{short} is too short to validate on, so the intervals come from the errors of "
+            "simpler methods.",
+        )
     )
     assert fallback.validated is not None
     return replace(unvalidated, validated=replace(fallback.validated, stand_in=True))

@@ -14,6 +14,7 @@ from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import rows_read, served
 from lagwise.forecasting.joint.hierarchy import MEAN_AND_SPREAD, TRUST, Hierarchy
 from lagwise.forecasting.origin import at_latest_end, ending_together
+from lagwise.notices import Notice
 from lagwise.runtime.monitor import Monitor
 from lagwise.sampling import sample
 from lagwise.settings.plan import Plan
@@ -32,7 +33,9 @@ def with_hierarchy(
     panel = repairs.repaired(repairs.examined(panel)) if plan.robust else panel
     groups = Membership.of([group_names(panel, level) for level in panel.schema.hierarchy])
     if not groups.names:
-        note = "data.hierarchy has no group of several series, so nothing is reconciled."
+        note = Notice(
+            "no_effect", "data.hierarchy has no group of several series, so nothing is reconciled."
+        )
         return replace(fitted, notes=[*fitted.notes, note])
     sums = summed(panel, panel.ends, groups, int(panel.lengths.max()), horizon)
     names = {name for spec in schema.channels for name in (spec.name, spec.source)}

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.fitting.folds import Fold, mean_absolute, member_errors
 from lagwise.fitting.search import screening
 from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.members.selected.method import SelectedMethod
+from lagwise.names import listing
+from lagwise.notices import Notice
 from lagwise.thresholds import THRESHOLDS
 
 
@@ -43,7 +44,11 @@ def capped(
         if others[0 if selected else 1 :]:
             dropped = others.pop()
             if getattr(dropped, "model", dropped) in context.plan.members:
-                context.training.note(f"max_inputs={most} leaves no room for one of the members.")
+                context.training.note(
+                    Notice(
+                        "max_inputs", f"max_inputs={most} leaves no room for one of the members."
+                    )
+                )
         elif costly:
             selected.remove(costly[-1])
         else:
@@ -52,11 +57,16 @@ def capped(
     return [*(replace(one, inputs=min(one.inputs or room, room)) for one in selected), *others]
 
 
-def over_the_cap(members: Sequence[Member], most: int | None) -> list[str]:
+def over_the_cap(members: Sequence[Member], most: int | None) -> list[Notice]:
     """A warning if a step reads more than `max_inputs` all the same."""
     if most is None or len(names := max(inputs_read(members).values(), key=len)) <= most:
         return []
-    return [f"max_inputs={most} is not met: this model cannot do without {listing(sorted(names))}."]
+    return [
+        Notice(
+            "max_inputs",
+            f"max_inputs={most} is not met: this model cannot do without {listing(sorted(names))}.",
+        )
+    ]
 
 
 def inputs_read(members: Iterable[Member]) -> dict[Output, set[str]]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.data.names import listing
 from lagwise.data.panel import Panel, by_target
 from lagwise.design.candidates import Candidates, Lookback
 from lagwise.design.inputs import Normalisation
@@ -14,6 +13,8 @@ from lagwise.members.base import Context
 from lagwise.members.selected.method import SelectedMethod
 from lagwise.models import KNN, MLP, Linear
 from lagwise.models.smoothing.local import LocalModel
+from lagwise.names import listing
+from lagwise.notices import Notice
 from lagwise.optim.optimizers import Adam, optimizer_for
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll, Sisal
@@ -112,7 +113,11 @@ def _without_harmful_inputs(
         calendar=all(option.calendar for option in [candidates, *harmful]),
     )
     if dropped := dict.fromkeys(s.source for s in schema.channels if s.name in candidates.without):
-        context.training.note(f"The trained models validated better without {listing(dropped)}.")
+        context.training.note(
+            Notice(
+                "inputs_dropped", f"The trained models validated better without {listing(dropped)}."
+            )
+        )
     return replace(context, candidates=candidates)
 
 

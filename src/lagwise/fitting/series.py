@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
 from lagwise.errors import CannotWrite, LagwiseError
 from lagwise.evaluation.naive import naive_scale
@@ -16,6 +15,7 @@ from lagwise.fitting.hierarchy import with_hierarchy
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import without_short
 from lagwise.forecasting.new_series import NewSeries
+from lagwise.notices import Notice, gathered, skipped
 from lagwise.runtime.monitor import Monitor
 from lagwise.runtime.parallel import spread
 from lagwise.settings.plan import Plan
@@ -47,25 +47,29 @@ def _fit_models(
         fit = fit_ensemble(panel, plan, monitor)
         if plan.compute.jobs != 1 or plan.compute.ray is not None:
             fit.ensemble.notes.append(
-                "trainer.jobs and trainer.ray have no effect on a single fit. They spread the "
-                "series of shared=false, a backtest's refits, and the batches of a large table."
+                Notice(
+                    "no_effect",
+                    "trainer.jobs and trainer.ray have no effect on a single fit. They spread the "
+                    "series of shared=false, a backtest's refits, and the batches of a large "
+                    "table.",
+                )
             )
         return fit.ensemble, [fit]
     plan.require_rows(panel)
     singles = [Panel(panel.schema, [series]) for series in panel.series]
     results = spread(partial(_fit_or_reason, plan=plan), singles, plan.compute, monitor)
-    ids, fits, notes = [], [], []
-    for series, result in zip(panel.series, results, strict=True):
-        if isinstance(result, str):
-            notes.append(f"Skipped series {quoted(series.id)}: {result}")
-        else:
-            ids.append(series.id)
-            fits.append(result)
-            notes += [f"Series {quoted(series.id)}: {note}" for note in result.ensemble.notes]
+    by_id = dict(zip((series.id for series in panel.series), results, strict=True))
+    fits = {id: result for id, result in by_id.items() if isinstance(result, Fit)}
+    failures = skipped({id: result for id, result in by_id.items() if id not in fits})
     if not fits:
-        raise LagwiseError(f"No series could be fitted. {notes[0]}")
-    models = [fit.ensemble for fit in fits]
-    return PerSeries(ids, models, _mean_scaled_error(panel, results), notes), fits
+        raise LagwiseError(f"No series could be fitted. {failures[0]}")
+    notes = gathered(
+        note if note.series else note.within("Series {series}: ", [id])
+        for id, fit in fits.items()
+        for note in fit.ensemble.notes
+    )
+    models, error = [fit.ensemble for fit in fits.values()], _mean_scaled_error(panel, results)
+    return PerSeries([*fits], models, error, failures + notes), [*fits.values()]
 
 
 def _mean_scaled_error(panel: Panel, results: Sequence[Fit | str]) -> float | None:

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from lagwise.data.names import counted, listing
 from lagwise.data.panel import Panel
 from lagwise.errors import printable
 from lagwise.forecasting.fitted import Fitted
+from lagwise.names import counted, listing
 
 MEMBERS_NAMED = 3
 INPUTS_NAMED = 4

@@ -24,6 +24,7 @@ from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.request import NO_DISTRIBUTION
+from lagwise.notices import Notice
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.runtime.compute import Compute
@@ -75,6 +76,7 @@ class Forecaster(Prediction, Updating, Inspection):
         sensitivity_: How much each input moves the forecast.
         validation_error_: The mean absolute error on the validation folds.
         last_forecasts_: After an update, the forecasts of its rows beside their truth.
+        notices_: All that was said, as a table of `kind`, `level`, `id` and `text`.
         notes_: What was understood of the data.
         warnings_: What was filled, dropped or skipped.
 
@@ -156,14 +158,12 @@ class Forecaster(Prediction, Updating, Inspection):
         warn(filter(None, [plan.unsavable]))
         if callbacks or logger:
             monitor = Relay(monitor, callbacks, logger)
-        if plan.robust:
-            # Once, for the fit and for the history that is kept.
-            data = replace(data, series=list(repairs.examined(data).series))
         self.adopt(fit_panel(data, monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
-            self.warnings_.append("No network was trained in this process, so no callback ran.")
-        warn(self.warnings_)
-        self.warnings_.extend(filter(None, [plan.unsavable]))
+            text = "No network was trained in this process, so no callback ran."
+            self.history_.warnings.append(Notice("no_effect", text))
+        warn(self.history_.warnings)
+        self.history_.warnings.extend(filter(None, [plan.unsavable]))
         return self
 
     def adopt(self, fitted: Fitted, data: Panel) -> Self:
@@ -296,7 +296,7 @@ class Forecaster(Prediction, Updating, Inspection):
         return forecaster
 
 
-def _warned(result: Backtest, of_data: list[str]) -> Backtest:
+def _warned(result: Backtest, of_data: list[Notice]) -> Backtest:
     result.warnings[:0] = of_data
     warn(result.warnings)
     return result

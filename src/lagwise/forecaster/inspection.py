@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lagwise.data.future import with_future
-from lagwise.data.names import require_name
 from lagwise.data.panel import Output, Panel
 from lagwise.data.series import Series
 from lagwise.data.source import Table
-from lagwise.errors import LagwiseError, naming_typos, require_integer, require_number, warn
-from lagwise.evaluation import explanation, sensitivity
+from lagwise.errors import LagwiseError, naming_typos, require_integer, require_number
+from lagwise.evaluation import sensitivity
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.in_sample import ANOMALY_LEVEL, InSample, calibrated, with_intervals
 from lagwise.features.statements import Statement
 from lagwise.files import write_file
 from lagwise.forecaster.description import description
 from lagwise.forecaster.state import State, Tables
-from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.history import rows_kept
 from lagwise.forecasting.request import Request
+from lagwise.names import require_name
+from lagwise.notices import Notice
 from lagwise.saving.storage import shareable_settings
 
 if TYPE_CHECKING:
@@ -58,14 +58,8 @@ class Inspection(State):
             >>> forecaster.explain()["driver"].tolist()
             ['usual level', 'recent values']
         """
-        fitted, data = self.fitted_, self._data(history, extra)
-        if future is not None:
-            data = with_future(data, future)
-        warnings = list(data.warnings)
-        panel = prediction.prepared(fitted, data, origin, warnings)
-        table = explanation.explain(fitted, panel, self.request().point, warnings)
-        warn(warning for warning in warnings if warning not in self.warnings_)
-        return table
+        with self._outlook(self.request(), history, future, extra, origin) as outlook:
+            return outlook.explanation
 
     @naming_typos
     def in_sample(
@@ -121,7 +115,8 @@ class Inspection(State):
         (level,) = self.request(level, ()).levels  # type: ignore[arg-type]
         found = self._in_sample(history, extra, self.request((), ()), level)
         if not calibrated(self.fitted_):
-            warn(["With recipe.validate=false there are no intervals: no value is high or low."])
+            text = "With recipe.validate=false there are no intervals: no value is high or low."
+            self._tell([*self._since_fit, Notice("no_effect", text)])
         return found.anomalies
 
     @naming_typos
@@ -150,15 +145,14 @@ class Inspection(State):
         from lagwise.report.forecast_charts import plot
 
         fitted, data = self.fitted_, self._data(history, extra)
-        data = data if future is None else with_future(data, future)
+        data = with_future(data, future)
         # The first series is drawn. Only under a hierarchy does its forecast depend on the others.
         drawn = _series_named(data, id)
         others = [one for one in data.series if one is not drawn] if fitted.hierarchy else []
         data = replace(data, series=[drawn, *others])
         findings = Findings(fitted, data, request=self.request())
         axes = plot(findings, self._target(target), ax)
-        warnings = [*data.warnings, *findings.prediction_warnings]
-        warn(warning for warning in warnings if warning not in self.warnings_)
+        self._tell([*data.warnings, *findings.prediction_warnings])
         return axes
 
     def sensitivity(
@@ -271,11 +265,14 @@ class Inspection(State):
         panel, warnings = data, list(data.warnings)
         if history is None and panel.lengths.max() >= rows_kept(fitted, len(panel.series)):
             warnings.append(
-                f"The model keeps only the newest {panel.lengths.max():,} rows of a series. Pass "
-                "the table as history= to go through all of it."
+                Notice(
+                    "in_sample",
+                    f"The model keeps only the newest {panel.lengths.max():,} rows of a series. "
+                    "Pass the table as history= to go through all of it.",
+                )
             )
         found = InSample.of(fitted, panel, request, warnings, level)
-        warn(warning for warning in warnings + found.warnings if warning not in self.warnings_)
+        self._tell(warnings + found.warnings)
         return found
 
 

@@ -1,18 +1,13 @@
 """The methods of a forecaster that look ahead."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import pandas as pd
 
-from lagwise.data.future import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table
-from lagwise.errors import naming_typos, require_integer, warn
+from lagwise.errors import naming_typos
 from lagwise.forecaster.state import State, Tables
-from lagwise.forecasting import prediction
-from lagwise.forecasting.joint.futures import require_dependence, sample_table
-from lagwise.forecasting.joint.prediction import predict_totals
 from lagwise.forecasting.joint.sums import Summing
 
 Columns = str | Sequence[str | Sequence[str]]
@@ -46,9 +41,10 @@ class Prediction(State):
             `quantile_0.9` for a quantile of 0.9. Many series add `id`, and each id column if there
             are several. Several targets add `target`.
         """
-        request = self.request(levels, quantiles)
-        with self._starting_from(history, future, extra) as (panel, warnings):
-            return prediction.predict(self.fitted_, panel, origin, request, warnings)
+        with self._outlook(
+            self.request(levels, quantiles), history, future, extra, origin
+        ) as outlook:
+            return outlook.forecast
 
     @naming_typos
     def sample(
@@ -71,12 +67,8 @@ class Prediction(State):
         Returns:
             `time`, `step`, `path` and `value`, with `id` and `target` as in `predict`.
         """
-        require_integer("paths", paths, most=100_000)
-        require_integer("seed", seed, 0, 2**32 - 1)
-        require_dependence(fitted := self.fitted_)
-        with self._starting_from(history, future, extra) as (panel, warnings):
-            panel = prediction.prepared(fitted, panel, origin, warnings)
-            return sample_table(fitted, prediction.shortened(fitted, panel), paths, seed)
+        with self._outlook(self.request(), history, future, extra, origin) as outlook:
+            return outlook.sample(paths, seed)
 
     @naming_typos
     def totals(
@@ -114,18 +106,7 @@ class Prediction(State):
             >>> list(forecaster.totals(quantiles=[0.9]))
             ['time', 'end', 'step', 'forecast', 'quantile_0.9']
         """
-        request, summing = self.request(levels, quantiles), Summing.of(over, by, self.schema_)
-        with self._starting_from(history, future, extra) as (panel, warnings):
-            return predict_totals(self.fitted_, panel, origin, summing, request, warnings)
-
-    @contextmanager
-    def _starting_from(
-        self, history: Table | Panel | None, future: Table | None, extra: Tables
-    ) -> Iterator[tuple[Panel, list[str]]]:
-        """The series to forecast, and a list of warnings, of which the new ones are then given."""
-        data = self._data(history, extra)
-        if future is not None:
-            data = with_future(data, future)
-        warnings = list(data.warnings)
-        yield data, warnings
-        warn(warning for warning in warnings if warning not in self.warnings_)
+        with self._outlook(
+            self.request(levels, quantiles), history, future, extra, origin
+        ) as outlook:
+            return outlook.totals(Summing.of(over, by, self.schema_))

@@ -1,24 +1,29 @@
 """What a fit leaves in a forecaster, and the attributes that show it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pandas as pd
 
+from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table
 from lagwise.errors import LagwiseError, warn
 from lagwise.evaluation.backtest import Backtest
+from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import leaderboard_table, selection_table, settings_table
+from lagwise.notices import Notice
 
 Tables = Table | Sequence[Table]
-ONLY_A_SAMPLE = (
+ONLY_A_SAMPLE = Notice(
+    "sample",
     "The model holds only the sample of series that it was fitted on. For the others, give their "
-    "whole history as data.path (history= in Python)."
+    "whole history as data.path (history= in Python).",
 )
 
 
@@ -90,14 +95,29 @@ class State:
         return self.fitted_.choices
 
     @property
+    def notices_(self) -> pd.DataFrame:
+        """What the last fit or update, and the last forecast, had to say: kind, level, id, text.
+
+        A notice about some of many series has a row for each.
+        """
+        levels = {"note": self.history_.notes, "warning": self._warnings}
+        rows = [
+            (notice.kind, level, id, str(notice))
+            for level, notices in levels.items()
+            for notice in notices
+            for id in notice.series or [None]
+        ]
+        return pd.DataFrame(rows, columns=["kind", "level", "id", "text"], dtype=object)
+
+    @property
     def notes_(self) -> list[str]:
         """What was understood of the data."""
-        return self.history_.notes
+        return [*map(str, self.history_.notes)]
 
     @property
     def warnings_(self) -> list[str]:
         """What was filled, dropped or skipped."""
-        return self.history_.warnings
+        return [*map(str, self._warnings)]
 
     @property
     def last_forecasts_(self) -> Backtest | None:
@@ -107,18 +127,41 @@ class State:
 
     def _keep(self, fitted: Fitted, history: Panel, scores: Backtest | None = None) -> None:
         self._fitted, self._history, self._last_forecasts = fitted, history, scores
+        self._since_fit: list[Notice] = []
 
     def _require_fit(self) -> None:
         if not hasattr(self, "_fitted"):
             raise NotFitted("This Forecaster is not fitted yet. Call fit first.")
 
+    @property
+    def _warnings(self) -> list[Notice]:
+        return [*self.history_.warnings, *self._since_fit]
+
+    def _tell(self, warnings: Iterable[Notice]) -> None:
+        """Those of a call that leaves the model as it is. The next such call replaces them."""
+        told = self.history_.warnings
+        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in told]
+        warn(self._since_fit)
+
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
-        if history is None:
-            warn([ONLY_A_SAMPLE] * self.history_.is_sample)
-            return self.history_
-        if isinstance(history, Panel):
-            return history
+        if history is None and (held := self.history_).is_sample:
+            return replace(held, warnings=[*held.warnings, ONLY_A_SAMPLE])
+        if history is None or isinstance(history, Panel):
+            return history or self.history_
         return conform(self.schema_, history, extra=extra)
+
+    @contextmanager
+    def _outlook(
+        self,
+        request: Request,
+        history: Table | Panel | None,
+        future: Table | None,
+        extra: Tables,
+        origin: object,
+    ) -> Iterator[Outlook]:
+        panel = with_future(self._data(history, extra), future)
+        yield (outlook := Outlook(self.fitted_, panel, request, origin))
+        self._tell([*panel.warnings, *outlook.warnings])
 
 
 class NotFitted(LagwiseError, AttributeError):

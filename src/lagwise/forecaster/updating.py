@@ -15,6 +15,7 @@ from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
+from lagwise.notices import Notice
 
 
 class Updating(State):
@@ -56,7 +57,7 @@ class Updating(State):
         data = replace(data, series=list(panel.series), warnings=warnings)
         data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
-        warn(self.warnings_)
+        warn(self.history_.warnings)
         return self
 
 
@@ -73,7 +74,11 @@ def reviewed(
         scores = watch.last_forecasts(fitted, panel, seen, request)
         warnings = watch.decline(fitted, panel, seen)
     except LagwiseError as error:
-        scores, warnings = None, [f"The last forecasts could not be scored. {error}"]
+        scores, warnings = (
+            None,
+            [Notice("not_scored", f"The last forecasts could not be scored. {error}")],
+        )
     accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
-    notes = summary.last_forecasts(accuracy, data.schema) if accuracy else []
+    texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
+    notes = [Notice("last_forecasts", text) for text in texts]
     return replace(data, notes=data.notes + notes, warnings=data.warnings + warnings), scores

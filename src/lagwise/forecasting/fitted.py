@@ -22,10 +22,10 @@ from lagwise.forecasting.new_series import NewSeries, are_new
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
 from lagwise.forecasting.ranges import widening
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
+from lagwise.notices import Notice, SeriesId
 from lagwise.records import Record
 from lagwise.thresholds import THRESHOLDS
 
-SeriesId = str | int | None
 CELLS_AT_ONCE = 100_000
 
 
@@ -33,7 +33,7 @@ class Fitted(Record, ABC):
     """`validation_error` is the main target's MAE; over many series, each in its own scale."""
 
     validation_error: float | None
-    notes: list[str]
+    notes: list[Notice]
     # Among many series, what forecasts those with too few values for a model.
     new_series: NewSeries | None
     # By target. It is empty if validation did not give it.
@@ -152,7 +152,7 @@ class Ensemble(Fitted, tag="ensemble"):
     lookbacks: dict[str, Lookback]
     intervals: Mapping[str, Errors]
     validation_error: float | None
-    notes: list[str]
+    notes: list[Notice]
     # Each channel's least and greatest value in training, if the ensemble is robust.
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     # Lines of a step's mean number of inputs and the leading model's validation error with them.
@@ -252,7 +252,7 @@ class PerSeries(Fitted, tag="per_series"):
     ids: list[SeriesId]
     models: list[Ensemble]
     validation_error: float | None
-    notes: list[str]
+    notes: list[Notice]
     new_series: NewSeries | None = None
     dependence: Mapping[str, Dependence] = field(default_factory=dict)
     hierarchy: Hierarchy | None = None

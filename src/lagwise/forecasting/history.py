@@ -1,13 +1,12 @@
 """The history that a forecast starts from: what a model keeps of it, and whether it will do."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lagwise.data import gaps
-from lagwise.data.names import counted, listing, quoted
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
@@ -17,35 +16,47 @@ from lagwise.design.candidates import history_rows
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.forecasting.distribution.target import Distribution
 from lagwise.forecasting.fitted import Fitted
+from lagwise.names import counted, listing, quoted
+from lagwise.notices import Notice, SeriesId, skipped
 from lagwise.thresholds import THRESHOLDS
 
 # Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
 SPARE_ROWS = 1000
 
 
-def without_short(panel: Panel, warnings: list[str]) -> Panel:
+def without_short(panel: Panel, warnings: list[Notice]) -> Panel:
     """Of many series, those with enough values to forecast from."""
     enough = panel.observed_counts() >= THRESHOLDS.min_values
     if enough.all() or not enough.any():
         return panel
-    short = panel.names(~enough)
-    warnings.append(f"Skipped series {short}: fewer than {THRESHOLDS.min_values} observed values.")
+    cause = f"fewer than {THRESHOLDS.min_values} observed values."
+    warnings += skipped(dict.fromkeys(panel.ids(~enough), cause))
     return panel.only(enough)
 
 
-def served(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
+def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
     """The series that have a model, or that are too new to need one."""
     panel = panel if fitted.new_series else without_short(panel, warnings)
     if (new := fitted.new(panel, panel.ends)).any():
         warnings.append(
-            f"Series {panel.names(new)} have fewer than {THRESHOLDS.min_values} values. Each is "
-            "forecast from their mean, by how the other series went on from their first values."
+            Notice(
+                "too_short",
+                f"Series {{series}} have fewer than {THRESHOLDS.min_values} values. Each is "
+                "forecast from their mean, by how the other series went on from their first "
+                "values.",
+                panel.ids(new),
+            )
         )
     if not (known := new | fitted.covers(panel)).all():
-        unknown = f"No model was fitted for series {panel.names(~known)}"
+        unknown = Notice(
+            "skipped", "No model was fitted for series {series}: skipped.", panel.ids(~known)
+        )
         if not known.any():
-            raise LagwiseError(f"{unknown}. Only a shared model forecasts new series.")
-        warnings.append(f"{unknown}: skipped.")
+            raise LagwiseError(
+                f"No model was fitted for series {listing(unknown.series)}. Only a shared model "
+                "forecasts new series."
+            )
+        warnings.append(unknown)
     return panel.only(known)
 
 
@@ -63,25 +74,29 @@ def rows_held(held: Panel, panel: Panel) -> np.ndarray:
     )
 
 
-def stands_alone(held: Panel, panel: Panel, fitted: Fitted) -> bool:
+def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
     """Whether a table is a history of its own, and not new rows for the `held` series.
 
     New rows leave out some of what is held. They are too few to forecast from, or go on from it.
+    One series may resume long after the others, as a rare item's orders do.
     """
-    lengths = {one.id: one.length for one in held.series}
-    familiar = np.array([one.id in lengths for one in panel.series])
-    if not familiar.any():
-        return True
-    panel = panel.only(familiar)
-    needed = min(_windows(panel, fitted))
-    few, first = panel.lengths < needed, panel.series[0].grid
-    kept = np.array([lengths[one.id] for one in panel.series])
-    if panel.schema.time is None or first.dated != held.series[0].grid.dated:
-        return not (few.all() and (panel.lengths < kept).any())
-    overlap = rows_held(held, panel)
-    # A running total repeats its last reading, and a short hole is still no new beginning.
-    going_on = (-needed < overlap) & (overlap <= 1)
-    return not ((few | going_on).all() and (overlap < kept).any())
+    lengths = {series.id: series.length for series in held.series}
+    leaves_out, goes_on, all_few = False, False, True
+    for batch in batches:
+        if not (familiar := np.array([series.id in lengths for series in batch.series])).any():
+            continue
+        panel = batch.only(familiar)
+        needed, overlap = min(_windows(panel, fitted)), panel.lengths
+        if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
+            overlap = rows_held(held, panel)
+        # A running total repeats its last reading, and a short hole is no new beginning.
+        few, after = panel.lengths < needed, overlap <= 1
+        if not (few | after).all():
+            return True
+        all_few &= bool(few.all())
+        goes_on |= bool((overlap > -needed).any())
+        leaves_out |= bool((overlap < [lengths[series.id] for series in panel.series]).any())
+    return not (leaves_out and (goes_on or all_few))
 
 
 def holds_all_of(held: Panel, panel: Panel) -> bool:
@@ -123,27 +138,27 @@ def _beyond_window(fitted: Fitted) -> int:
     return max(pipeline.history for member in members for pipeline in member.pipelines)
 
 
-def ready(panel: Panel, fitted: Fitted, warnings: list[str]) -> Panel:
+def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
     """The series that can be forecast. Among many, the others are named in `warnings`."""
     panel = served(panel, fitted, warnings)
     _check_length(panel, fitted, warnings)
     patchy: dict[str, None] = {}
     faults = [_missing_future(panel, n, fitted.outputs, patchy) for n in range(len(panel.series))]
-    if all(faults):
-        raise MissingFuture(faults[0])
-    warnings += [f"Skipped. {fault}" for fault in faults if fault]
-    if patchy:
-        warnings.append(
-            f"Some future values of {listing(patchy)} are missing, and take the one before them."
-        )
-    return panel.only(np.array([not fault for fault in faults]))
+    lacking = np.array([bool(needs) for needs in faults])
+    if lacking.all():
+        raise MissingFuture(panel.ids(lacking), faults)
+    if lacking.any():
+        warnings.append(MissingFuture(panel.ids(lacking), faults).notice)
+    template = "Some future values of {column} are missing, and take the one before them."
+    warnings += [Notice("gaps", template, column=quoted(column)) for column in patchy]
+    return panel.only(~lacking)
 
 
 def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
     """Raise MissingFuture unless every series has its known columns' values for these outputs."""
     for number in range(len(panel.series)):
         if fault := _missing_future(panel, number, outputs, {}):
-            raise MissingFuture(fault)
+            raise MissingFuture([panel.series[number].id], [fault])
 
 
 def full_windows(panel: Panel, fitted: Fitted, most: int | None = None) -> Origins:
@@ -153,7 +168,7 @@ def full_windows(panel: Panel, fitted: Fitted, most: int | None = None) -> Origi
 
 
 def scorable(
-    panel: Panel, fitted: Fitted, start: int | None, stride: int, warnings: list[str]
+    panel: Panel, fitted: Fitted, start: int | None, stride: int, warnings: list[Notice]
 ) -> Origins:
     """The origins whose first step is row `start` or later, and that have any truth after them."""
     history = max(_windows(panel, fitted))
@@ -162,13 +177,32 @@ def scorable(
     require_integer("stride", stride)
     if (short := panel.lengths <= start).any():
         warnings.append(
-            f"Series {panel.names(short)} end before row {start:,}, and were not scored."
+            Notice(
+                "not_scored",
+                f"Series {{series}} end before row {start:,}, and were not scored.",
+                panel.ids(short),
+            )
         )
     return Origins.between(np.full_like(panel.lengths, start - 1), panel.lengths - 1, stride)
 
 
 class MissingFuture(LagwiseError):
-    """A known column has no value at a time that the forecast needs."""
+    """Known columns have no values at the times that some series' forecasts need."""
+
+    ADVICE = (
+        "Add them as rows with an empty target, or pass them as data.future (future= in Python)."
+    )
+
+    def __init__(self, ids: Sequence[SeriesId], needs: Sequence[str]) -> None:
+        whose = "The forecast" if ids[0] is None else f"Series {quoted(ids[0])}"
+        super().__init__(f"{whose} needs the future values of {needs[0]}. {self.ADVICE}")
+        template = (
+            f"Skipped series {{series}}, for lack of the future values of {{needs}}. {self.ADVICE}"
+        )
+        self.notice = Notice("skipped", template, ids, needs=[*filter(None, needs)])
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return LagwiseError, self.args
 
 
 def _windows(panel: Panel, fitted: Fitted) -> list[int]:
@@ -212,7 +246,7 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
     return int(np.clip(last + 1 - gaps.rows_read(schema.gap_seasons(target)), 0, start))
 
 
-def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
+def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:
     needed = min(_windows(panel, fitted))
     short = (panel.lengths < needed) & ~fitted.new(panel, panel.ends)
     if short.any() and panel.schema.id is None:
@@ -220,10 +254,13 @@ def _check_length(panel: Panel, fitted: Fitted, warnings: list[str]) -> None:
             f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
         )
     if short.any():
-        names = panel.names(short)
         warnings.append(
-            f"Series {names} had fewer than the {needed:,} rows that the model reads, and were "
-            "padded by repeating their start."
+            Notice(
+                "padded",
+                f"Series {{series}} had fewer than the {needed:,} rows that the model reads, and "
+                "were padded by repeating their start.",
+                panel.ids(short),
+            )
         )
 
 
@@ -257,14 +294,7 @@ def _missing_future(
         else:
             times = _stretches(channel.grid or series.grid, index[missing])
             lacking.setdefault(times, []).append(spec.source)
-    if not lacking:
-        return ""
-    needs = "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
-    whose = "The forecast" if series.id is None else f"Series {quoted(series.id)}"
-    return (
-        f"{whose} needs the future values of {needs}. Add them as rows with an empty target, or "
-        "pass them as data.future (future= in Python)."
-    )
+    return "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
 
 
 def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:

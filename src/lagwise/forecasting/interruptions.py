@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.data import gaps
-from lagwise.data.names import listing, quoted
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.panel_channel import absolute_changes
 from lagwise.data.series import Series
 from lagwise.design.reader import Reader
+from lagwise.names import quoted
+from lagwise.notices import Notice
 from lagwise.records import Record
 from lagwise.sampling import sample
 from lagwise.thresholds import THRESHOLDS
@@ -66,7 +67,7 @@ class Interruptions(Record, tag="interruptions"):
             over &= Reader(panel, origins).at_steps(name, steps) == usual
         return over
 
-    def warnings(self, panel: Panel) -> list[str]:
+    def warnings(self, panel: Panel) -> list[Notice]:
         """Names the spells that are behind the end of each series."""
         found: dict[str, list[str]] = {}
         for one in panel.series if self.columns else ():
@@ -76,8 +77,13 @@ class Interruptions(Record, tag="interruptions"):
                     spell = f"{one.grid.show(start)} to {one.grid.show(stop - 1)}{where}"
                     found.setdefault(panel.specs[name].source, []).append(spell)
         return [
-            f"{quoted(column)} marks a long interruption: {listing(dict.fromkeys(spells), 5)}. "
-            "Steps at which it has its usual value are forecast as if there had been none."
+            Notice(
+                "interruption",
+                "{column} marks a long interruption: {spells}. Steps at which it has its usual "
+                "value are forecast as if there had been none.",
+                column=quoted(column),
+                spells=[*map(quoted, spells)],
+            )
             for column, spells in found.items()
         ]
 

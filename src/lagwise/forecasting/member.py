@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lagwise.data.names import counted
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.forecasting.pipelines import Bounds, Pipeline, Stepwise
+from lagwise.names import counted
 from lagwise.records import Record
 from lagwise.regression.model import Model
 

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data import limits
-from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
+from lagwise.names import quoted
+from lagwise.notices import Notice
 
 
-def ending_at(panel: Panel, origin: object, warnings: list[str]) -> Panel:
+def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
     """`origin` is "observed", "end" or a time. Steps up to it that have no value are a gap."""
     if isinstance(origin, str) and origin == "observed":
         return panel
@@ -30,21 +31,25 @@ def ending_at(panel: Panel, origin: object, warnings: list[str]) -> Panel:
         f"The gap before origin={origin}", gaps.max(), limits.MAX_HORIZON, "steps"
     )
     if late.any():
-        warnings.append(f"Skipped series {panel.names(late)}: they begin after the origin.")
-    if gaps.any():
-        longest = panel.schema.frequency.duration(int(gaps.max()))
-        whose = (
-            "The series has" if panel.schema.id is None else f"Series {panel.names(gaps > 0)} have"
-        )
         warnings.append(
-            f"{whose} no values for up to {longest} before the origin. Estimates stand "
-            "in for them, and the intervals are wider."
+            Notice(
+                "skipped",
+                "Skipped series {series}: they begin after the origin.",
+                panel.ids(late),
+            )
         )
+    if gaps.any():
+        template = (
+            f"{panel.subject} no values for up to "
+            f"{panel.schema.frequency.duration(int(gaps.max()))} before the origin. Estimates "
+            "stand in for them, and the intervals are wider."
+        )
+        warnings.append(Notice("late", template, panel.ids(gaps > 0)))
     pairs = zip(panel.series, lengths.tolist(), strict=True)
     return Panel(panel.schema, [_resized(one, length) for one, length in pairs if length > 0])
 
 
-def ending_together(panel: Panel, horizon: int, warnings: list[str]) -> Panel:
+def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel:
     """Each series moved on to the latest end of any, so that their steps can be added up.
 
     One that is a whole `horizon` behind has ended, and stays as it is.
@@ -70,13 +75,21 @@ def ending_together(panel: Panel, horizon: int, warnings: list[str]) -> Panel:
     behind, end = lengths - panel.lengths, last.grid.show(last.length - 1)
     if (ended := behind >= horizon).any():
         warnings.append(
-            f"Series {panel.names(ended)} end over a horizon before {end}, and are in no total of "
-            "several series. If they go on, set origin to that time."
+            Notice(
+                "ended",
+                f"Series {{series}} end over a horizon before {end}, and are in no total of "
+                "several series. If they go on, set origin to that time.",
+                panel.ids(ended),
+            )
         )
     if (late := (behind > 0) & ~ended).any():
         warnings.append(
-            f"Series {panel.names(late)} lack their values up to {end}, where the others end. "
-            "Estimates stand in for them, so that all are forecast for the same times."
+            Notice(
+                "late",
+                f"Series {{series}} lack their values up to {end}, where the others end. "
+                "Estimates stand in for them, so that all are forecast for the same times.",
+                panel.ids(late),
+            )
         )
     pairs = zip(panel.series, np.where(ended, panel.lengths, lengths).tolist(), strict=True)
     return Panel(panel.schema, [one if n == one.length else _resized(one, n) for one, n in pairs])

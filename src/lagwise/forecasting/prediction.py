@@ -1,9 +1,7 @@
-"""One forecast from the end of each series, with all that its reader should be warned of."""
+"""Prepares the end of each series for a forecast, with all that its reader should be warned of."""
 
 import numpy as np
-import pandas as pd
 
-from lagwise.data.names import quoted
 from lagwise.data.panel import Panel, by_target
 from lagwise.design.holidays import holiday_warnings
 from lagwise.design.reader import Reader
@@ -11,22 +9,8 @@ from lagwise.forecasting import history, repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.origin import ending_at, ending_together
 from lagwise.forecasting.ranges import beyond
-from lagwise.forecasting.request import Request
-from lagwise.forecasting.tables import forecast_table
-from lagwise.runtime.progress import begin_stage
-
-
-def predict(
-    fitted: Fitted, panel: Panel, origin: object, request: Request, warnings: list[str]
-) -> pd.DataFrame:
-    return predict_prepared(fitted, prepared(fitted, panel, origin, warnings), request)
-
-
-def predict_prepared(fitted: Fitted, panel: Panel, request: Request) -> pd.DataFrame:
-    begin_stage("forecasting")
-    panel = shortened(fitted, panel)
-    values = fitted.forecast(panel, panel.ends, request)
-    return forecast_table(panel, panel.ends, fitted.outputs, values)
+from lagwise.names import quoted
+from lagwise.notices import Notice
 
 
 def shortened(fitted: Fitted, panel: Panel) -> Panel:
@@ -36,13 +20,8 @@ def shortened(fitted: Fitted, panel: Panel) -> Panel:
     return panel
 
 
-def prepared(fitted: Fitted, panel: Panel, origin: object, warnings: list[str]) -> Panel:
-    """The series that can be forecast, each cut at its origin, checked and repaired."""
-    return checked(fitted, cut(fitted, panel, origin, warnings), warnings)
-
-
 def cut(
-    fitted: Fitted, panel: Panel, origin: object, warnings: list[str], together: bool = False
+    fitted: Fitted, panel: Panel, origin: object, warnings: list[Notice], together: bool = False
 ) -> Panel:
     """The series that can be forecast, each up to its origin. A hierarchy's end `together`."""
     panel = ending_at(panel, origin, warnings)
@@ -53,13 +32,10 @@ def cut(
     return history.ready(panel, fitted, warnings)
 
 
-def checked(fitted: Fitted, panel: Panel, warnings: list[str]) -> Panel:
+def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
     """The same series, repaired, with a warning of all that is unusual in them."""
     if fitted.robust:
-        unexamined = np.array([one.disturbances is None for one in panel.series])
-        panel = repairs.examined(panel)
-        warnings += repairs.describe(panel.only(unexamined)) if unexamined.any() else []
-        panel = repairs.repaired(panel)
+        panel = repairs.repaired(repairs.examined(panel, warnings))
     for ensemble, part in fitted.parts(panel):
         found = _unseen_inputs(ensemble, part) + ensemble.interruptions.warnings(part)
         warnings += [warning for warning in found if warning not in warnings]
@@ -67,7 +43,7 @@ def checked(fitted: Fitted, panel: Panel, warnings: list[str]) -> Panel:
     return panel
 
 
-def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[str]:
+def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[Notice]:
     """Names the known columns that leave training's range, and any others that go far beyond it."""
     horizon = max(o.step for o in ensemble.outputs if o.target == panel.schema.targets[0])
     reader, outside, far = Reader(panel, panel.ends), [], []
@@ -80,10 +56,16 @@ def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[str]:
             lags = np.arange(1 - horizon if spec.role == "known" else 1, 3)
             far += [spec.source] * bool((beyond(reader.values(name, lags), low, high) > 1).any())
     return [
-        f"Values of {quoted(column)} lie far outside those in training. The model reads them as "
-        "less extreme, so the forecast may be off."
+        Notice(
+            "out_of_range",
+            f"Values of {quoted(column)} lie far outside those in training. The model reads them "
+            "as less extreme, so the forecast may be off.",
+        )
         if column in far
-        else f"Future values of {quoted(column)} lie outside those in training, so the forecast "
-        "extrapolates and its intervals are wider."
+        else Notice(
+            "out_of_range",
+            f"Future values of {quoted(column)} lie outside those in training, so the forecast "
+            "extrapolates and its intervals are wider.",
+        )
         for column in dict.fromkeys(far + outside)
     ]

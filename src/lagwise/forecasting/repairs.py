@@ -1,32 +1,47 @@
 """Sets disturbances aside before a model learns from a series, or forecasts from it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from lagwise.data.disturbances import Disturbances, find_disturbances
-from lagwise.data.names import counted, quoted
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.splits import Split
 from lagwise.design.calendar import YEAR
 from lagwise.design.holidays import holiday_share
+from lagwise.names import quoted
+from lagwise.notices import Notice, gathered
 from lagwise.runtime.progress import begin_stage, counting
 from lagwise.thresholds import THRESHOLDS
 
-NAMED = 5
+# A fit, its history and each table of a run ask of the same series. It is searched once.
+_FOUND: WeakKeyDictionary[Series, dict[str, Disturbances]] = WeakKeyDictionary()
+_LISTED = "{times}. See anomalies.csv, or anomalies() in Python."
+_TEMPLATES = {
+    "wild_values": "Left out {times:wild value}, far from all before: " + _LISTED,
+    "episodes": "Left out {times:episode}, not expected to recur: " + _LISTED,
+    "possible_shift": "The newest values, up to {times}, are taken as an outage or a fault. They "
+    "could be a new level, so the intervals cover both.",
+    "level_shift": "The level shifted at {times}. Earlier values are moved to the new level.",
+    "fell_to_zero": "All values are 0 from {times} on, so the forecast is 0.",
+    "launch": "The zeros before {times} are taken as the time before a launch, and left out.",
+}
 
 
-def examined(panel: Panel) -> Panel:
-    """The same series, each knowing its disturbances. One that knows them is left as it is."""
-    if all(one.disturbances is not None for one in panel.series):
+def examined(panel: Panel, warnings: list[Notice] | None = None) -> Panel:
+    """The same series, each knowing its disturbances. `warnings` get those that are found now."""
+    if not (new := np.array([series.disturbances is None for series in panel.series])).any():
         return panel
     begin_stage("looking for disturbances")
-    series = counting(panel.series, "series")
-    return Panel(panel.schema, [_examined(panel.schema, one) for one in series])
+    each = counting(panel.series, "series")
+    panel = replace(panel, series=[_examined(panel.schema, series) for series in each])
+    if warnings is not None:
+        warnings += describe(panel.only(new))
+    return panel
 
 
 def examined_again(held: Panel, panel: Panel) -> Panel:
@@ -153,61 +168,51 @@ def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     return kinds
 
 
-def describe(panel: Panel) -> list[str]:
+def describe(panel: Panel) -> list[Notice]:
     """Warnings that name what was found."""
-    wild, episodes, unsure, shifts, ends, launches = (list[str]() for _ in range(6))
-    for one in panel.in_id_order().series:
-        of_series = "" if one.id is None else f" in {quoted(one.id)}"
-        for target, found in (one.disturbances or {}).items():
+    found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
+    for series in panel.in_id_order().series:
+        of_series = "" if series.id is None else f" in {quoted(series.id)}"
+        for target, met in (series.disturbances or {}).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
-            values, show = one.channels[target].values, one.grid.show
-            wild += [f"{values[at]:,.10g} at {show(at)}{where}" for at in found.wild]
-            episodes += [f"{show(a)} to {show(b - 1)}{where}" for a, b in found.episodes]
-            unsure += [f"{show(one.length - 1)}{where}"] * (found.possible_shift is not None)
-            shifts += [f"{show(at)}{where}" for at, factor, _ in found.shifts if factor]
-            ends += [f"{show(at)}{where}" for at, factor, _ in found.shifts if not factor]
-            launches += [] if found.launch is None else [f"{show(found.launch)}{where}"]
-    listed = "{}. See anomalies.csv, or anomalies() in Python."
-    sentences = (
-        (wild, f"Left out {counted(len(wild), 'wild value')}, far from all before: {listed}"),
-        (
-            episodes,
-            f"Left out {counted(len(episodes), 'episode')}, not expected to recur: {listed}",
-        ),
-        (
-            unsure,
-            "The newest values, up to {}, are taken as an outage or a fault. They could be a new "
-            "level, so the intervals cover both.",
-        ),
-        (shifts, "The level shifted at {}. Earlier values are moved to the new level."),
-        (ends, "All values are 0 from {} on, so the forecast is 0."),
-        (launches, "The zeros before {} are taken as the time before a launch, and left out."),
-    )
-    advice = " recipe.robust=false takes the data as it is."
-    return [text.format(_newest(found)) + advice for found, text in sentences if found]
-
-
-def _newest(items: Sequence[str]) -> str:
-    rest = f"; and {len(items) - NAMED:,} more" if len(items) > NAMED else ""
-    return "; ".join(items[-NAMED:]) + rest
+            values, show = series.channels[target].values, series.grid.show
+            times = {
+                "wild_values": [f"{values[at]:,.10g} at {show(at)}" for at in met.wild],
+                "episodes": [f"{show(start)} to {show(stop - 1)}" for start, stop in met.episodes],
+                "possible_shift": [show(series.length - 1)] if met.possible_shift else [],
+                "level_shift": [show(at) for at, factor, _ in met.shifts if factor],
+                "fell_to_zero": [show(at) for at, factor, _ in met.shifts if not factor],
+                "launch": [] if met.launch is None else [show(met.launch)],
+            }
+            for kind, texts in times.items():
+                if texts:
+                    template = f"{_TEMPLATES[kind]} recipe.robust=false takes the data as it is."
+                    named = [text + where for text in texts]
+                    found[kind].append(Notice(kind, template, [series.id], times=named))
+    return gathered(notice for alike in found.values() for notice in alike)
 
 
 def _examined(schema: Schema, series: Series) -> Series:
     if series.disturbances is not None:
         return series
+    if (found := _FOUND.get(series)) is None:
+        found = _FOUND[series] = _disturbances(schema, series)
+    return replace(series, disturbances=found)
+
+
+def _disturbances(schema: Schema, series: Series) -> dict[str, Disturbances]:
     frequency = schema.frequency
     year = YEAR / frequency.seconds if frequency.seconds else None
     if year and frequency.unit == "workday":
         year *= frequency.workdays.count("1") / 7
     explained = partial(_is_event, schema, series)
-    found = {
+    return {
         target: find_disturbances(
             series.channels[target].values, frequency.seasons, year, explained
         )
         for target in schema.targets
         if series.channels[target].grid is None
     }
-    return replace(series, disturbances=found)
 
 
 def _until(schema: Schema, whole: Series, stop: int) -> Series:

@@ -130,8 +130,7 @@ class WindowDataModule(LightningDataModule):
         warnings = list(self.dataset.warnings)
         self.panel = history.without_short(self.dataset, warnings)
         if self.plan.robust:
-            self.panel = repairs.examined(self.panel)
-            warnings += repairs.describe(self.panel)
+            self.panel = repairs.examined(self.panel, warnings)
         warn(warnings)
         self._recorded, self.panel = self.panel, repairs.repaired(self.panel)
         launch, lengths = self._recorded.lengths - self.panel.lengths, self.panel.lengths

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.errors import require_integer
+from lagwise.notices import Notice
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.neighbours import (
@@ -99,7 +100,9 @@ class KNN(Model, tag="model.knn"):
         usable = np.flatnonzero(problem.usable(task))
         rows = sample_rows(usable, self.max_rows, training.seed)
         if len(rows) < len(usable):
-            training.note(f"k-NN stores a sample of {len(rows):,} rows; see model.max_rows.")
+            training.note(
+                Notice("sample", f"k-NN stores a sample of {len(rows):,} rows; see model.max_rows.")
+            )
         x = on_grid(problem.inputs(task.columns, rows)).astype(np.float32, order="C")
         y = problem.y[rows, task.target]
         return NeighbourMean(x, y, self._count(x, y, training.seed)), rows

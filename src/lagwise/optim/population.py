@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lagwise.errors import LagwiseError
+from lagwise.notices import Notice
 from lagwise.optim.objective import Objective
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task
@@ -84,7 +85,7 @@ class Population(nn.Module, ABC):
         weights = self.weights if groups is None else self.weights[groups]
         return _KnownGradient.apply(weights, objective)
 
-    def predictors(self, losses: Tensor, note: Callable[[str], None]) -> list[Predictor]:
+    def predictors(self, losses: Tensor, note: Callable[[Notice], None]) -> list[Predictor]:
         """Each group as a NumPy predictor. `losses` ranks the restarts; diverged ones drop out."""
         predictors = []
         # NumPy has no bfloat16, and a forecast should not add up in 16 bits.
@@ -97,7 +98,7 @@ class Population(nn.Module, ABC):
             if not sound.any():
                 raise LagwiseError(f"Every restart of a {self.kind} diverged. {self.remedy}")
             if not sound.all():
-                note(f"A {self.kind} diverged in training and was dropped.")
+                note(Notice("diverged", f"A {self.kind} diverged in training and was dropped."))
             order = own.argsort(stable=True)
             predictors.append(self._predictor(group, weights[order[sound[order]]]))
         return predictors

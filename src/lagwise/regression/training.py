@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from lagwise.notices import Notice
 from lagwise.records import Component
 
 
@@ -29,7 +30,7 @@ class Training:
     device: str = "cpu"
     precision: int = 32
     effort: float = 1.0
-    note: Callable[[str], None] = field(default=lambda message: None, compare=False, repr=False)
+    note: Callable[[Notice], None] = field(default=lambda message: None, compare=False, repr=False)
     rows: int | None = None
     defaults: bool = False
     weight: float = 0.0

@@ -12,16 +12,15 @@ from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
-from lagwise.evaluation.explanation import explain
 from lagwise.evaluation.in_sample import InSample, with_intervals
+from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
-from lagwise.forecasting.joint.prediction import predict_totals
 from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.joint.usual import usual_summing
 from lagwise.forecasting.origin import ending_at
-from lagwise.forecasting.prediction import predict_prepared, prepared
 from lagwise.forecasting.request import MEDIAN, Request
+from lagwise.notices import Notice
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
 
@@ -85,12 +84,17 @@ class Findings:
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
         """None if known columns lack their future values."""
-        panel = self._prepared[0]
-        return None if panel is None else predict_prepared(self.fitted, panel, self.shown)
+        return None if self._missing_future else self.outlook.forecast
 
-    @property
+    @cached_property
     def totals(self) -> pd.DataFrame | None:
-        return self._summed[0]
+        summing = self.summing
+        if summing == "auto":
+            usual = usual_summing(self.panel, self.steps(self.target))
+            summing = usual if self.fitted.dependence else None
+        if not isinstance(summing, Summing) or self._missing_future:
+            return None
+        return self.outlook.totals(summing)
 
     @property
     def shown(self) -> Request:
@@ -104,26 +108,30 @@ class Findings:
         panel = ending_at(self.panel, self.origin, [])
         return InSample.of(self.fitted, panel, self.shown, [], most=most)
 
-    @property
+    @cached_property
     def contributions(self) -> pd.DataFrame | None:
         """The forecast, split among its drivers."""
-        return self._explained[0]
+        try:
+            return None if self._missing_future else self.outlook.explanation
+        except LagwiseError as refusal:
+            self.outlook.warnings.append(Notice("no_explanation", str(refusal)))
+            return None
 
     @property
     def no_forecast(self) -> str:
         """Why there is none."""
-        return self._prepared[1][0]
+        return self._missing_future or ""
 
     @property
-    def prediction_warnings(self) -> list[str]:
+    def prediction_warnings(self) -> list[Notice]:
         """Those that `predict` would give or, with no forecast, why there is none."""
-        return self._prepared[1]
+        return [self._missing_future] if self._missing_future else self.outlook.warnings
 
     @property
-    def forecast_warnings(self) -> list[str]:
-        if self.forecast is None:
-            return []
-        return self._prepared[1] + self._summed[1] + self._explained[1]
+    def forecast_warnings(self) -> list[Notice]:
+        """Those of the forecast, its totals and its explanation."""
+        made = (self.forecast, self.totals, self.contributions)
+        return [] if made[0] is None else self.outlook.warnings
 
     @cached_property
     def ranked(self) -> list[object]:
@@ -165,30 +173,13 @@ class Findings:
         return [output.step for output in self.fitted.outputs if output.target == target]
 
     @cached_property
-    def _prepared(self) -> tuple[Panel | None, list[str]]:
-        warnings: list[str] = []
+    def outlook(self) -> Outlook:
+        return Outlook(self.fitted, self.data, self.shown, self.origin)
+
+    @cached_property
+    def _missing_future(self) -> Notice | None:
         try:
-            return prepared(self.fitted, self.panel, self.origin, warnings), warnings
+            self.outlook.prepared  # noqa: B018
         except MissingFuture as missing:
-            return None, [f"There is no forecast yet. {missing}"]
-
-    @cached_property
-    def _summed(self) -> tuple[pd.DataFrame | None, list[str]]:
-        summing, warnings = self.summing, list[str]()
-        if summing == "auto":
-            usual = usual_summing(self.panel, self.steps(self.target))
-            summing = usual if self.fitted.dependence else None
-        if not isinstance(summing, Summing) or self.forecast is None:
-            return None, []
-        totals = predict_totals(self.fitted, self.panel, self.origin, summing, self.shown, warnings)
-        return totals, warnings
-
-    @cached_property
-    def _explained(self) -> tuple[pd.DataFrame | None, list[str]]:
-        panel, warnings = self._prepared[0], list[str]()
-        if panel is None:
-            return None, []
-        try:
-            return explain(self.fitted, panel, self.request.point, warnings), warnings
-        except LagwiseError as refusal:
-            return None, [str(refusal)]
+            return Notice("no_forecast", f"There is no forecast yet. {missing}")
+        return None

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D
 
-from lagwise.data.names import counted
+from lagwise.names import counted
 from lagwise.report.findings import Findings
 from lagwise.report.lettering import literal
 from lagwise.report.style import FULL_WIDTH, INK, Chart, add_legend, name_axes, new_figure

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lagwise.data.names import counted
+from lagwise.names import counted
 from lagwise.report.findings import Findings
 from lagwise.report.style import (
     BLUE,

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.schema import Schema
 from lagwise.evaluation.drivers import RECENT_VALUES, USUAL_LEVEL
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import leaderboard_table
+from lagwise.names import counted, quoted
+from lagwise.notices import Notice
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.headers import point_name, spread_columns, time_labels
@@ -173,10 +174,12 @@ def doubts(accuracy: Accuracy, point: str) -> str:
     return " ".join(words)
 
 
-def warnings(findings: Findings) -> list[str]:
+def warnings(findings: Findings) -> list[Notice]:
     """Those about the forecast come first, then those about the data and about the scores."""
     scored = findings.backtest.warnings if findings.backtest else []
-    ahead = [one for one in findings.forecast_warnings if one not in findings.data.warnings]
+    # What the fit or the batches said of all series need not be said again of some.
+    told = {warning.topic for warning in findings.data.warnings}
+    ahead = [warning for warning in findings.forecast_warnings if warning.topic not in told]
     found = [*ahead, *_other_fit(findings), *findings.data.warnings, *scored]
     return list(dict.fromkeys(found))
 
@@ -236,13 +239,18 @@ def _model(findings: Findings) -> str:
     return f"{words} A step reads {about}{counted(round(sum(counts) / len(counts)), 'input')}."
 
 
-def _other_fit(findings: Findings) -> list[str]:
+def _other_fit(findings: Findings) -> list[Notice]:
     if findings.scored is None or findings.accuracy is None:
         return []
     scored = _kinds(findings.scored)
     if (scored - _kinds(findings.fitted)).total() < OTHER_FIT:
         return []
-    return [f"The scores are of a fit without the held-out tail, which chose {_listed(scored)}."]
+    return [
+        Notice(
+            "simpler_fit",
+            f"The scores are of a fit without the held-out tail, which chose {_listed(scored)}.",
+        )
+    ]
 
 
 def leaderboard(findings: Findings) -> tuple[list[str], list[list[str]]]:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from lagwise.data.names import quoted
+from lagwise.names import quoted
 from lagwise.report.accuracy import Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.headers import spread_columns, time_labels

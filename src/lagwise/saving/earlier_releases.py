@@ -15,6 +15,7 @@ from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.request import Request
 from lagwise.members.local import Local
 from lagwise.models.smoothing.effects import Effects, effect_sizes
+from lagwise.notices import Notice
 from lagwise.records import Record
 
 # Files that hold holidays' names without dates do not say which years they were trained on either.
@@ -113,7 +114,7 @@ class HolidaysByName(Holidays, tag="section.holidays.by_name"):
     """Those of format versions 2 and 3, which have no dates to be found again by."""
 
     @cached_property
-    def recognised(self) -> list[tuple[tuple[str, ...], str | None]]:
+    def recognised(self) -> list[tuple[tuple[str, ...], Notice | None]]:
         lost = lost_names(self.country, self.names)
         return [guessed(n, lost[n]) if n in lost else ((n,), None) for n in self.names]
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from lagwise.design.level import Level
 from lagwise.forecasting.blend import Weighting
 from lagwise.forecasting.distribution.adaptation import Adaptation
 from lagwise.forecasting.distribution.target import Distribution
-from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.fitted import Ensemble, PerSeries
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.replay import Replay
 from lagwise.members.local import Local
 from lagwise.models.smoothing.grid import Grid
+from lagwise.notices import Notice
 from lagwise.saving.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
 
 FIRST_GRID = Grid(
@@ -74,13 +76,20 @@ def _disturbances(doubts: tuple[int, ...] = (), **fields: Any) -> Disturbances:
     return Disturbances(**fields, settled=max(doubts, default=0))
 
 
+def _with_notices(kind: Callable[..., Any], **fields: Any) -> Any:
+    """Messages were plain text."""
+    for name in fields.keys() & {"notes", "warnings"}:
+        fields[name] = [Notice("earlier_release", text) for text in fields[name]]
+    return kind(**fields)
+
+
 def _ensemble_4(intervals: dict[str, Any], **fields: Any) -> Ensemble:
     for target, errors in intervals.items():
         if isinstance(errors, dict):
             lookback = fields["lookbacks"][target]
             level = Level("standardise", "none", lookback.span, lookback.window)
             intervals[target] = Intervals(**errors, level=level)
-    return Ensemble(intervals=intervals, **fields)
+    return _with_notices(Ensemble, intervals=intervals, **fields)
 
 
 def _local(lasting: bool = False, shortest: Any = None, **fields: Any) -> Local:
@@ -104,7 +113,8 @@ def _schema(**fields: Any) -> Schema:
 
 
 def _dataset(schema: Schema, series: list[Any], **fields: Any) -> Panel:
-    return Panel(schema, [replace(s, last_rows=_last_rows(schema, s)) for s in series], **fields)
+    series = [replace(held, last_rows=_last_rows(schema, held)) for held in series]
+    return _with_notices(Panel, schema=schema, series=series, **fields)
 
 
 def _last_rows(schema: Schema, series: Any) -> LastRows | None:
@@ -128,6 +138,7 @@ _BEFORE_VERSION_5: dict[str, Callable[..., Any]] = {
     "section.holidays": _holidays,
     "schema": _schema,
     "dataset": _dataset,
+    "per_series": partial(_with_notices, PerSeries),
 }
 _BEFORE_VERSION_4: dict[str, Callable[..., Any]] = _BEFORE_VERSION_5 | {
     "member": _member,

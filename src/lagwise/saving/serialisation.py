@@ -71,6 +71,8 @@ class _Encoder:
         self._numbers: dict[int, int] = {}
 
     def encode(self, value: object) -> Any:
+        if isinstance(value, Record) and value.savable:
+            return self._record(value)
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -85,8 +87,6 @@ class _Encoder:
             return {"dict": {key: self.encode(item) for key, item in value.items()}}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             return self._array(value)
-        if isinstance(value, Record) and value.savable:
-            return self._record(value)
         raise LagwiseError(
             f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "
             "tag of its own."

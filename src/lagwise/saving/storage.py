@@ -13,7 +13,6 @@ import safetensors.numpy
 
 import lagwise
 from lagwise.data.encoding import encoded_columns
-from lagwise.data.names import quoted
 from lagwise.data.panel import Panel
 from lagwise.data.time.merging import Rows
 from lagwise.errors import LagwiseError
@@ -21,6 +20,8 @@ from lagwise.files import AnyPath, user_path
 from lagwise.forecasting.fitted import Fitted
 from lagwise.models.pretrained.weights import Weights, public_name
 from lagwise.models.regressors import as_model
+from lagwise.names import quoted
+from lagwise.notices import Notice
 from lagwise.records import records_in
 from lagwise.runtime.compute import Compute
 from lagwise.saving.migrations import MIGRATIONS
@@ -133,7 +134,9 @@ def _without_quotations(history: Panel) -> Panel:
     columns = [name for spec in schema.channels for name in (spec.name, spec.source)]
     kept = {quoted(name) for name in (schema.time, *schema.ids, *columns)}
     notes = [
-        QUOTATION.sub(lambda found: found[0] if found[0] in kept else "'...'", note)
+        Notice(
+            note.kind, QUOTATION.sub(lambda found: found[0] if found[0] in kept else "'...'", note)
+        )
         for note in history.notes
     ]
     return replace(history, notes=notes)

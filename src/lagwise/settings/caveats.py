@@ -1,69 +1,84 @@
 """Options that cannot be honoured in full on a given panel, each with the reason."""
 
-from lagwise.data.names import counted, listing
 from lagwise.data.panel import Panel
 from lagwise.data.time.frequency import Frequency
 from lagwise.design.calendar import DAY, YEAR, Calendar
 from lagwise.design.candidates import Candidates
 from lagwise.models.smoothing.local import LocalModel
+from lagwise.names import counted, listing
+from lagwise.notices import Notice
 from lagwise.selection import Forward
 from lagwise.settings.plan import Plan
 from lagwise.thresholds import THRESHOLDS
 
 
-def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[str]:
-    schema, found = panel.schema, []
+def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
+    schema, found, idle = panel.schema, [], []
     past = list(dict.fromkeys(spec.source for spec in schema.channels if spec.role == "past"))
     if plan.strategy == "recursive" and candidates.horizon > 1 and past:
         found.append(
-            f"Recursion has no future values of {listing(past)}, so it reads only values at least "
-            f"{candidates.horizon} steps before the one that it forecasts."
+            Notice(
+                "recursion",
+                f"Recursion has no future values of {listing(past)}, so it reads only values at "
+                f"least {candidates.horizon} steps before the one that it forecasts.",
+            )
         )
     if plan.recipe.calendar is True:
         seconds = schema.frequency.seconds
         if seconds is None:
-            found.append("recipe.calendar=true has no effect, as the data has no dates.")
+            idle.append("recipe.calendar=true has no effect, as the data has no dates.")
         elif not Calendar.of(seconds, candidates.rows, [1]).columns:
-            found.append(
+            idle.append(
                 "recipe.calendar=true has no effect, as the data is too short or too coarse to "
                 "show a day, a week or a year."
             )
     rows, horizon = candidates.rows, candidates.horizon
     if horizon > rows - 2:
         found.append(
-            f"The horizon of {schema.frequency.duration(horizon)} is about as long as the history "
-            f"of {schema.frequency.duration(rows)}, or longer. The far steps could not be "
-            "validated, so their intervals are extrapolated."
+            Notice(
+                "long_horizon",
+                f"The horizon of {schema.frequency.duration(horizon)} is about as long as the "
+                f"history of {schema.frequency.duration(rows)}, or longer. The far steps could "
+                "not be validated, so their intervals are extrapolated.",
+            )
         )
     if _lacks_a_yearly_pattern(schema.frequency, rows, horizon):
         found.append(
-            f"The forecast reaches into another time of year, but under "
-            f"{THRESHOLDS.yearly_pattern_years} years of history cannot show a yearly pattern "
-            "twice. If there is one, the forecast may miss it."
+            Notice(
+                "no_yearly_pattern",
+                f"The forecast reaches into another time of year, but under "
+                f"{THRESHOLDS.yearly_pattern_years} years of history cannot show a yearly pattern "
+                "twice. If there is one, the forecast may miss it.",
+            )
         )
     if plan.recipe.prune is True and not plan.recipe.validate:
-        found.append("recipe.prune=true has no effect, as it needs recipe.validate.")
+        idle.append("recipe.prune=true has no effect, as it needs recipe.validate.")
     trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
     if plan.optimizer is not None and not any(getattr(m, "takes_optimizer", 0) for m in trained):
-        found.append("The optimizer has no effect, as this model is not trained by one.")
+        idle.append("The optimizer has no effect, as this model is not trained by one.")
     alone = not (plan.members or plan.pretrained)
     unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
     if isinstance(plan.model, LocalModel) and alone and (unread or plan.families or plan.lags):
-        found.append(
+        idle.append(
             f"Other columns, features and lags have no effect, as {plan.model.description} reads "
             "only the target and the known columns of its table."
         )
     if len(panel.series) == 1 and any(spec.role == "static" for spec in schema.channels):
-        found.append("data.static has no effect, as a model of one series has none to tell apart.")
+        idle.append("data.static has no effect, as a model of one series has none to tell apart.")
     for target, (low, high) in plan.bounds(panel).items():
         parts = panel.channel(target).parts
         if outside := sum(int(((part < low) | (part > high)).sum()) for part in parts):
-            found.append(f"{target!r} has {counted(outside, 'value')} outside recipe.bounds.")
+            found.append(
+                Notice(
+                    "out_of_bounds",
+                    f"{target!r} has {counted(outside, 'value')} outside recipe.bounds.",
+                )
+            )
     if isinstance(plan.selector, Forward) and not plan.selector.validation.refit:
-        found.append("selector.validation.refit has no effect, as a selector keeps no model.")
+        idle.append("selector.validation.refit has no effect, as a selector keeps no model.")
     if not plan.shared and schema.id is None:
-        found.append("shared=false has no effect, as there is one series. data.id names many.")
-    return found
+        idle.append("shared=false has no effect, as there is one series. data.id names many.")
+    return found + [Notice("no_effect", text) for text in idle]
 
 
 def _lacks_a_yearly_pattern(frequency: Frequency, rows: int, horizon: int) -> bool:

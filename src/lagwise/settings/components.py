@@ -5,10 +5,11 @@ from inspect import signature
 from typing import Any, TypeVar
 
 from lagwise import features, models, optim, selection
-from lagwise.data.names import listing
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, require_choice
 from lagwise.models.regressors import as_model
+from lagwise.names import listing
+from lagwise.notices import Notice
 from lagwise.records import Component
 
 C = TypeVar("C", bound=Component)
@@ -74,14 +75,15 @@ def make_members(given: Any) -> tuple[Component, ...]:
     )
 
 
-def unsavable(parts: Iterable[object]) -> str | None:
+def unsavable(parts: Iterable[object]) -> Notice | None:
     """Why no model file can hold a forecaster with these parts, if none can."""
     lost = (one for one in parts if isinstance(one, Component) and not one.savable)
     if not (names := dict.fromkeys(getattr(one, "name", type(one).__name__) for one in lost)):
         return None
-    return (
+    return Notice(
+        "unsavable",
         f"A model file cannot hold {listing(names)} without pickle, so this forecaster cannot be "
-        "saved. It fits and forecasts all the same."
+        "saved. It fits and forecasts all the same.",
     )
 
 

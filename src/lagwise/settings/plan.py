@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
-from lagwise.data.names import listing
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
 from lagwise.design.candidates import Candidates, plan_lookbacks
@@ -24,6 +23,8 @@ from lagwise.features.base import Family
 from lagwise.forecasting import repairs
 from lagwise.models import MLP
 from lagwise.models.pretrained.weights import require_source
+from lagwise.names import listing
+from lagwise.notices import Notice
 from lagwise.optim import Optimizer
 from lagwise.records import Component
 from lagwise.regression.model import Model
@@ -225,7 +226,7 @@ class Plan:
         return candidates
 
     def training(
-        self, panel: Panel, candidates: Candidates, note: Callable[[str], None]
+        self, panel: Panel, candidates: Candidates, note: Callable[[Notice], None]
     ) -> Training:
         """How models train, in every fold as in the final fit."""
         windows = int((panel.lengths - candidates.history(panel)).clip(0).sum())
@@ -285,7 +286,7 @@ class Plan:
         return bool(self.recipe.prune)
 
     @property
-    def unsavable(self) -> str | None:
+    def unsavable(self) -> Notice | None:
         """Why no model file can hold this forecaster, if none can."""
         return unsavable([self.model, *self.members, self.selector, *self.families])
 

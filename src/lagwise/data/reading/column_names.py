@@ -2,7 +2,6 @@
 
 from itertools import pairwise
 
-from lagwise.data.names import distinct, quoted
 from lagwise.data.reading.cells import Cells, is_one_of, matches
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import TIME_OF_DAY
@@ -10,6 +9,7 @@ from lagwise.data.reading.date_spellings import CLOCK
 from lagwise.data.reading.dates import mostly_dates
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
+from lagwise.names import distinct, quoted
 
 
 def named_columns(

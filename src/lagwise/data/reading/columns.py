@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import fold, quoted
 from lagwise.data.reading.cells import Cells, TextTable, is_one_of, matches, sample
 from lagwise.data.reading.codes import declared_codes
 from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time, words_of
@@ -16,6 +15,7 @@ from lagwise.data.reading.inference import label_column, typed_column
 from lagwise.data.reading.numbers import bare, evident_decimal, is_number, marks_in, mostly_numbers
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.errors import LagwiseError
+from lagwise.names import fold, quoted
 
 # Spellings that a number does not give back. A stored 1.5 comes as 1.5e0, and is none of them.
 _RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"

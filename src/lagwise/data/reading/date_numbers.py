@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import fold
 from lagwise.data.time.frequency import DAY, SECOND
+from lagwise.names import fold
 
 YEAR_WORDS = {"year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
 _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期"}

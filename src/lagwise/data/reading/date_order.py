@@ -4,9 +4,9 @@ import datetime as dt
 
 import numpy as np
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.date_spellings import Day
 from lagwise.errors import LagwiseError
+from lagwise.names import quoted
 
 
 class AmbiguousDatesError(LagwiseError):

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import fold
 from lagwise.data.reading.cells import as_cells, is_missing, matches, sample
 from lagwise.data.reading.date_numbers import YEAR_WORDS
 from lagwise.data.reading.date_spellings import CLOCK, MONTHS, read_clock
 from lagwise.data.time.clock import to_ticks
 from lagwise.data.time.frequency import DAY, FIRST_MONDAY
+from lagwise.names import fold
 
 _PART_NAMES = {
     "year": {*YEAR_WORDS, "isoyear", "epiyear", "mmwryear"},

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from datetime import date
 
-from lagwise.data.names import fold
 from lagwise.data.time.frequency import HOUR, MINUTE, SECOND
+from lagwise.names import fold
 
 # Year, month and day. A year below 100 was written with two digits.
 Day = tuple[int, int, int]

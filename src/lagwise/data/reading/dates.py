@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.cells import Cells, blanked, is_missing, matches, plain_digits, sample
 from lagwise.data.reading.date_order import chosen_order
 from lagwise.data.reading.date_spellings import CLOCK, ZONE, Day, read_clock, read_day, read_offset
@@ -18,6 +17,7 @@ from lagwise.data.reading.options import ReadOptions
 from lagwise.data.time.clock import to_stamps, zone_with_offsets
 from lagwise.data.time.frequency import DAY
 from lagwise.errors import LagwiseError
+from lagwise.names import quoted
 
 _STAMP = (
     rf"(?is)^(?P<day>.*?)"

@@ -19,10 +19,10 @@ from typing import IO, Any, TypeAlias, TypeGuard
 import pyarrow as pa
 
 from lagwise.data import limits
-from lagwise.data.names import listing
 from lagwise.data.reading.folders import read_folder
 from lagwise.errors import LagwiseError
 from lagwise.files import STANDARD_STREAM, user_path
+from lagwise.names import listing
 
 _BLOCK = 1 << 24
 ZIP_MARK = b"PK\x03\x04"

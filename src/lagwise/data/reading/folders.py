@@ -12,9 +12,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from lagwise.data import limits
-from lagwise.data.names import distinct, quoted
 from lagwise.errors import LagwiseError
 from lagwise.files import is_hidden
+from lagwise.names import distinct, quoted
 
 PARQUET_MARK = b"PAR1"
 ROWS_AT_ONCE = 1 << 20

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pyarrow.compute as pc
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import Cells, matches, to_mask
 from lagwise.data.reading.kinds import (
     DATE,
@@ -16,6 +15,7 @@ from lagwise.data.reading.kinds import (
     like_marked_note,
 )
 from lagwise.data.reading.options import ReadOptions
+from lagwise.names import counted, quoted
 
 _FOOT = 200
 _VALUED_FOOT = 20  # further up, a row with values is data, however its label is spelled

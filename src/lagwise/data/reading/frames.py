@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from lagwise.data.names import distinct
 from lagwise.data.reading.layouts import rearranged
 from lagwise.data.reading.options import Named
 from lagwise.errors import LagwiseError
+from lagwise.names import distinct
 
 UNNAMED_SERIES = "value"
 

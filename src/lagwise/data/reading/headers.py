@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import Cells, TextTable, is_one_of, matches, tidy, to_mask
 from lagwise.data.reading.column_names import named_columns
 from lagwise.data.reading.date_numbers import YEAR, YEAR_LABEL
@@ -24,6 +23,7 @@ from lagwise.data.reading.kinds import (
 from lagwise.data.reading.options import Named, ReadOptions
 from lagwise.data.reading.second_table import second_table
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, quoted
 
 _HEAD = 200
 _DATE_FORMAT = r"(?i:[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"

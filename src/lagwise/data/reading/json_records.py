@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from lagwise.data import limits
-from lagwise.data.names import distinct, listing, quoted
 from lagwise.data.reading.cells import TextTable, as_cells
 from lagwise.data.reading.numbers import as_stored
 from lagwise.errors import LagwiseError
+from lagwise.names import distinct, listing, quoted
 
 _DECODER = json.JSONDecoder(parse_float=as_stored, parse_int=str, parse_constant=str, strict=False)
 _BETWEEN_LINES = re.compile(r"\}(?=[ \t]*\n\s*\{)")

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import (
     FLAGS,
     Cells,
@@ -18,6 +17,7 @@ from lagwise.data.reading.cells import (
     sample,
 )
 from lagwise.errors import LagwiseError
+from lagwise.names import counted, quoted
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from lagwise.data.names import fold
 from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.names import fold
 
 WHITESPACE = " "
 WESTERN = "cp1252"

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.data import limits
-from lagwise.data.names import quoted
 from lagwise.data.reading.folders import plain_field
 from lagwise.data.reading.frames import from_arrow
 from lagwise.errors import LagwiseError
+from lagwise.names import quoted
 
 _TEXT = (pa.string(), pa.large_string())
 

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.data import limits
-from lagwise.data.names import distinct, quoted
 from lagwise.data.reading.cells import Cells, TextTable
 from lagwise.data.reading.layouts.melting import VALUE, rows_and_places
 from lagwise.data.reading.layouts.series_across import SERIES
 from lagwise.data.reading.options import Named
 from lagwise.data.time.frequency import parse_frequency
 from lagwise.errors import LagwiseError, require_choice
+from lagwise.names import distinct, quoted
 
 # Weka's ARFF has the same head, and no colon after its first field.
 _HEAD = re.compile(r"(?:[#@].*\n|[ \t]*\n)*?@data[ \t]*\n(?=\s*[^#\s][^\n:,]*:)")

@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from lagwise.data.names import counted
 from lagwise.errors import LagwiseError
+from lagwise.names import counted
 from lagwise.records import Record
 
 # Time is counted in microseconds: int64 nanoseconds would cover only the years 1678 to 2261.

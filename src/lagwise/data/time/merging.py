@@ -10,19 +10,28 @@ import pandas as pd
 from lagwise.data.time.clock import show_time, to_stamps
 from lagwise.data.time.frequency import HOUR
 from lagwise.errors import LagwiseError
+from lagwise.notices import Notice
 
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
-# Row counts for the warnings. Each key is a message, whose {} is filled with a count like "3 rows".
-Tally = Counter[str]
-REPEATED = "Dropped {} that repeated another."
+# Counts of rows, by the kind and the template of their notice.
+Tally = Counter[tuple[str, str]]
+REPEATED = ("repeated_rows", "Dropped {rows:row} that repeated another.")
 CLOCK_CHANGE = (
-    "Averaged {} into the hour that repeats when clocks go back; data.timezone keeps both hours."
+    "clock_change",
+    "Averaged {rows:row} into the hour that repeats when clocks go back; data.timezone keeps both "
+    "hours.",
 )
-CROWDED = "Dropped {} that fell between steps; data.aggregate would use them."
-INCOMPLETE = "Left out {} of an incomplete first or last period."
-SHORT_SUMS = "Sums lack {} missing from the data, and are too low unless those were zero."
-COMBINED = "Aggregated {} with others of the same time."
+CROWDED = (
+    "rows_between_steps",
+    "Dropped {rows:row} that fell between steps; data.aggregate would use them.",
+)
+INCOMPLETE = ("incomplete_period", "Left out {rows:row} of an incomplete first or last period.")
+SHORT_SUMS = (
+    "short_sums",
+    "Sums lack {rows:row} missing from the data, and are too low unless those were zero.",
+)
+COMBINED = ("rows_combined", "Aggregated {rows:row} with others of the same time.")
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,10 @@ class Rows:
 
     def show(self, row: int) -> str:
         return show_time(self.ticks[row], self.dated, self.zone)
+
+
+def tallied(tally: Tally) -> list[Notice]:
+    return [Notice(kind, template, rows=rows) for (kind, template), rows in tally.items() if rows]
 
 
 def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:

@@ -25,8 +25,8 @@ from lagwise.data.time.strays import refuse_stray_stamps
 from lagwise.data.time.thinning import thinned
 from lagwise.errors import LagwiseError
 
-SNAPPED = "Moved {} with an uneven time stamp to the nearest step."
-CLOSED = "Left out {} outside the usual opening hours."
+SNAPPED = ("rows_moved", "Moved {rows:row} with an uneven time stamp to the nearest step.")
+CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours.")
 
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1

@@ -8,7 +8,7 @@ from lagwise.data.time.grid import TimeGrid
 from lagwise.data.time.merging import Rows, Tally, run_starts
 from lagwise.data.time.spacing import detected_or_none
 
-THINNED = "Left out {} between the steps."
+THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
 _LEAST_STEPS = 6
 # A grid this much finer than most of the history would be nearly all gaps.
 _MUCH_FINER = 10

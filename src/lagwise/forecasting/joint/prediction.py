@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.groups import unlabelled
-from lagwise.data.names import counted, quoted
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.errors import LagwiseError
 from lagwise.forecasting import prediction
@@ -16,6 +15,8 @@ from lagwise.forecasting.joint.sums import Summing, Sums
 from lagwise.forecasting.joint.totals import forecast_totals
 from lagwise.forecasting.origin import at_latest_end
 from lagwise.forecasting.request import Request
+from lagwise.names import quoted
+from lagwise.notices import Notice
 from lagwise.runtime.progress import begin_stage
 
 
@@ -25,7 +26,7 @@ def predict_totals(
     origin: object,
     summing: Summing,
     request: Request,
-    warnings: list[str],
+    warnings: list[Notice],
     in_batches: bool = False,
 ) -> pd.DataFrame:
     require_dependence(fitted)
@@ -44,7 +45,7 @@ def planned_sums(
     summing: Summing,
     panel: Panel,
     outputs: Sequence[Output],
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> list[Sums]:
     """Each target's from the ends of the series."""
     targets = by_target(outputs).items()
@@ -54,7 +55,7 @@ def planned_sums(
     return sums
 
 
-def _of_periods(sums: Sums) -> list[str]:
+def _of_periods(sums: Sums) -> list[Notice]:
     """What a reader must know of the period that has begun, and of the one that does not end."""
     spans, panel, warnings = sums.spans, sums.panel, []
     whose = f" of {quoted(sums.target)}" * (len(panel.schema.targets) > 1)
@@ -64,13 +65,21 @@ def _of_periods(sums: Sums) -> list[str]:
         advice = f"To cover it, fit with horizon={spans.last[unfinished].max()}."
         if not spans.whole.any():
             raise LagwiseError(f"{period} does not end within the horizon. {advice}")
-        warnings.append(f"{period} is left out, as it does not end within the horizon. {advice}")
+        warnings.append(
+            Notice(
+                "period_left_out",
+                f"{period} is left out, as it does not end within the horizon. {advice}",
+            )
+        )
     if not (before := sums.rows_before.max(axis=1)).any():
         return warnings
     first = _show(sums, origin := before.argmax(), 1 - before.max())
     warnings.append(
-        f"The period{whose} from {first} has begun. Its total includes what was observed, which "
-        "the column 'observed' gives."
+        Notice(
+            "period_begun",
+            f"The period{whose} from {first} has begun. Its total includes what was observed, "
+            "which the column 'observed' gives.",
+        )
     )
     channel, rows = panel.channel(sums.target), panel.newest(sums.target, sums.origins) + 1
     if (short := rows < before).any():
@@ -79,16 +88,24 @@ def _of_periods(sums: Sums) -> list[str]:
                 f"The model keeps too little of the history for the period from {first}. Pass the "
                 "history, as data.path (history= in Python)."
             )
-        which = (
-            "The history begins"
-            if panel.schema.id is None
-            else f"Series {panel.names(short)} begin"
+        which = "The history begins" if panel.schema.id is None else "Series {series} begin"
+        warnings.append(
+            Notice(
+                "period_begun",
+                f"{which} within that period. Nothing is counted for the time before.",
+                panel.ids(short),
+            )
         )
-        warnings.append(f"{which} within that period. Nothing is counted for the time before.")
     recorded = sums.before(channel.observed)
     inside = np.arange(recorded.shape[1]) < np.minimum(rows, before)[:, None]
     if gaps := int((np.isnan(recorded) & inside).sum()):
-        warnings.append(f"In that period, estimates stand in for {counted(gaps, 'missing value')}.")
+        warnings.append(
+            Notice(
+                "period_begun",
+                "In that period, estimates stand in for {gaps:missing value}.",
+                gaps=gaps,
+            )
+        )
     return warnings
 
 

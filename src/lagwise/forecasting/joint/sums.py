@@ -10,10 +10,10 @@ import pandas as pd
 
 from lagwise.data.groups import Grouping, grouped, require_groupings
 from lagwise.data.ids import OUTPUT_COLUMNS, with_id_columns
-from lagwise.data.names import distinct
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.forecasting.joint.spans import Over, Spans, require_over
+from lagwise.names import distinct
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import pandas as pd
 import pyarrow.compute as pc
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.cells import as_cells, map_distinct, matches
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
 from lagwise.data.reading.layouts.melting import Rearranged, glance
 from lagwise.data.reading.options import Named
+from lagwise.names import quoted
 
 # What each code adds to its year. The one after a year's last period is the whole year's mean.
 _ENDINGS = {

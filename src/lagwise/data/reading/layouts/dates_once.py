@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.cells import as_cells, is_one_of, matches
 from lagwise.data.reading.date_parts import part_named
 from lagwise.data.reading.date_spellings import CLOCK
 from lagwise.data.reading.layouts.melting import LEADING, Rearranged, glance, holds_dates
 from lagwise.data.reading.options import Named
+from lagwise.names import quoted
 
 _HEAD = 2000
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data import limits
-from lagwise.data.names import distinct, quoted
 from lagwise.data.reading.cells import Cells, as_cells, sample
 from lagwise.data.reading.dates import mostly_dates
 from lagwise.data.reading.numbers import mostly_numbers
 from lagwise.data.reading.options import ReadOptions
 from lagwise.errors import LagwiseError
+from lagwise.names import distinct, quoted
 
 Rearranged: TypeAlias = tuple[pd.DataFrame, str] | None
 VALUE = "value"

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import fold, quoted
 from lagwise.data.reading.cells import as_cells, matches
 from lagwise.data.reading.date_numbers import YEAR, YEAR_CELL
 from lagwise.data.reading.date_parts import part_named
@@ -20,6 +19,7 @@ from lagwise.data.reading.layouts.melting import (
     melt,
 )
 from lagwise.data.reading.options import Named
+from lagwise.names import fold, quoted
 
 _TWO_YEARS = rf"{YEAR} ?[-/–] ?\d\d(?:\d\d)?"
 

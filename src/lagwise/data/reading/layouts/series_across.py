@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from lagwise.data.names import fold, listing
 from lagwise.data.reading.date_numbers import COUNTER_NAMES, names_time
 from lagwise.data.reading.date_parts import part_columns
 from lagwise.data.reading.layouts.melting import VALUE, Rearranged, gathered, glance, melt
 from lagwise.data.reading.numbers import mostly_numbers
 from lagwise.data.reading.options import Named
 from lagwise.errors import LagwiseError
+from lagwise.names import fold, listing
 
 SERIES = "unique_id"
 

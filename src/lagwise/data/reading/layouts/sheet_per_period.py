@@ -6,13 +6,13 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.names import fold, listing
 from lagwise.data.reading.cells import Cells, TextTable
 from lagwise.data.reading.date_numbers import YEAR, names_time
 from lagwise.data.reading.date_parts import part_columns, part_named
 from lagwise.data.reading.date_spellings import MONTHS, read_day
 from lagwise.data.reading.dates import mostly_dates
 from lagwise.data.reading.options import ReadOptions
+from lagwise.names import fold, listing
 
 
 def title_stem(title: str) -> list[str]:

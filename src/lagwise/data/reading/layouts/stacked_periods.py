@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import as_cells, is_missing, matches
 from lagwise.data.reading.date_numbers import YEAR
 from lagwise.data.reading.layouts.melting import LEADING, Rearranged, glance, holds_dates
 from lagwise.data.reading.options import Named
+from lagwise.names import counted, quoted
 
 _PERIODS = {
     "years": rf"{YEAR}(?:\W?m13)?",

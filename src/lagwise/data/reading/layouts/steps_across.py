@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.cells import as_cells, is_missing
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.layouts.melting import (
@@ -17,6 +16,7 @@ from lagwise.data.reading.layouts.melting import (
     melt,
 )
 from lagwise.data.reading.options import Named
+from lagwise.names import quoted
 
 
 def steps_across(table: pd.DataFrame, named: Named) -> Rearranged:

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from lagwise.data.names import quoted
 from lagwise.data.reading.cells import as_cells, is_missing, matches
 from lagwise.data.reading.date_spellings import CLOCK
 from lagwise.data.reading.layouts.melting import Rearranged, date_columns
 from lagwise.data.reading.options import Named
+from lagwise.names import quoted
 
 # A time of day or words. Other digits may be a mistyped date, which is for the user to correct.
 _NO_DATE = rf"(?:{CLOCK})(?: \pL+)?|\D+"

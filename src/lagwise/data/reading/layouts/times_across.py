@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import fold, quoted
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import TIME_OF_DAY, part_named
 from lagwise.data.reading.date_spellings import CLOCK, read_clock, write_clock
@@ -19,6 +18,7 @@ from lagwise.data.reading.layouts.melting import (
 )
 from lagwise.data.reading.options import Named
 from lagwise.data.time.frequency import DAY
+from lagwise.names import fold, quoted
 
 # A span of time is stamped with its start.
 _CLOCK_OR_SPAN = re.compile(rf"(?i)({CLOCK})(?: ?(?:[-–]|to) ?(?:{CLOCK}))?")

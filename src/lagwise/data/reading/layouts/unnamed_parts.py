@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from lagwise.data.names import listing
 from lagwise.data.reading.cells import as_cells, matches
 from lagwise.data.reading.date_numbers import YEAR_CELL
 from lagwise.data.reading.date_parts import dates_from_parts
 from lagwise.data.reading.layouts.melting import LEADING, Rearranged, glance
 from lagwise.data.reading.options import Named
+from lagwise.names import listing
 
 # The parts, and the step between most rows that confirms them, in hours.
 _READINGS = (

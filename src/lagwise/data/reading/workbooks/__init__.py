@@ -9,7 +9,6 @@ from itertools import compress
 
 import numpy as np
 
-from lagwise.data.names import fold, listing, quoted, require_name
 from lagwise.data.reading.cells import TextTable
 from lagwise.data.reading.files import ZIP_MARK
 from lagwise.data.reading.headers import find_table
@@ -22,6 +21,7 @@ from lagwise.data.reading.workbooks.sheet import Sheet
 from lagwise.data.reading.workbooks.xls import XLS_MARK, xls_sheets
 from lagwise.data.reading.workbooks.xlsx import xlsx_sheets
 from lagwise.errors import LagwiseError, ignoring
+from lagwise.names import fold, listing, quoted, require_name
 
 _GLANCE = 60  # rows that show whether a sheet holds data
 _CONTENTS = re.compile(

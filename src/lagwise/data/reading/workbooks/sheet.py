@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from lagwise.data import limits
-from lagwise.data.names import counted, quoted
 from lagwise.data.reading.cells import Cells, as_text
 from lagwise.data.reading.date_spellings import write_clock
 from lagwise.data.reading.numbers import AS_PERCENT, STORED_NUMBER, as_stored
+from lagwise.names import counted, quoted
 
 ERROR = "#N/A"  # stands for every kind of error in a cell, in any language
 

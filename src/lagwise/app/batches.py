@@ -1,25 +1,30 @@
-"""Whether a command's tables are taken in batches, and their copies on disk."""
+"""Whether a run's tables are taken in batches, and their copies on disk."""
 
 import hashlib
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from omegaconf import DictConfig
+import numpy as np
 
-from lagwise.cli.batch_work import Batch
-from lagwise.cli.config import plain
 from lagwise.data import limits
 from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
-from lagwise.data.names import match_name, require_name
+from lagwise.data.future import with_future
+from lagwise.data.ingestion import Reading, conform, open_main
+from lagwise.data.panel import Panel
 from lagwise.data.reading.files import File, load
 from lagwise.data.reading.folders import ParquetFiles, is_parquet
 from lagwise.data.roles import as_list
+from lagwise.data.schema import Schema
+from lagwise.data.time.events import Periods, periods_of_events
+from lagwise.data.time.merging import observed_times
 from lagwise.errors import LagwiseError
 from lagwise.files import stamp, user_path, write_file
+from lagwise.names import match_name, require_name
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
@@ -27,18 +32,38 @@ _COPIES = "batches-" + "[0-9a-f]" * 20
 
 
 @dataclass(frozen=True)
+class Batch:
+    """The tables of some whole series."""
+
+    table: File
+    extra: tuple[File, ...] = ()
+    future: File | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels as the files' content, so that a worker needs no shared disk."""
+        future = None if self.future is None else load(self.future)
+        return Batch, (load(self.table), tuple(map(load, self.extra)), future)
+
+    def panel(self, schema: Schema, reading: Reading, periods: Periods | None = None) -> Panel:
+        panel = conform(schema, self.table, extra=self.extra, reading=reading, periods=periods)
+        return with_future(panel, self.future, reading=reading)
+
+
+@dataclass(frozen=True)
 class LargeTable:
     """A main table that is to be taken in `count` batches, by its `ids` columns."""
 
+    path: Path
     files: ParquetFiles
     ids: Sequence[str]
     count: int
 
     @classmethod
-    def of(cls, cfg: DictConfig, ids: Sequence[str], obstacle: str = "") -> "LargeTable | None":
+    def of(
+        cls, name: str | None, rows: int | None, ids: Sequence[str], obstacle: str = ""
+    ) -> "LargeTable | None":
         """None if it is read whole. An `obstacle` is an option that needs all series at once."""
-        rows, path = cfg.data.batch_rows, cfg.data.path and user_path(cfg.data.path)
-        if not (path and is_parquet(path)):
+        if name is None or not is_parquet(path := user_path(name)):
             if rows is not None:
                 raise LagwiseError("data.batch_rows needs a Parquet file or folder as data.path.")
             return None
@@ -53,11 +78,11 @@ class LargeTable:
         if not ids:
             raise LagwiseError("data.batch_rows splits a table by its series: see data.id.")
         ids = [require_name(name, files.columns, "data.id") for name in ids]
-        return cls(files, ids, count_batches(files, BATCH_ROWS if rows is None else rows))
+        return cls(path, files, ids, count_batches(files, BATCH_ROWS if rows is None else rows))
 
-    def split(self, cfg: DictConfig, checkpoints: Path) -> "Batches":
+    def split(self, extra: Sequence[str], future: str | None, checkpoints: Path) -> "Batches":
         """The copies that an earlier run made of the same files are used as they are."""
-        beside = [*as_list(plain(cfg, "data.extra")), *as_list(cfg.data.future)]
+        beside = [*extra, *as_list(future)]
         tables = [(self.files, self.ids), *map(self._by_series, beside)]
         paths = [path for files, _ in filter(None, tables) for path in files.files]
         whole = {n: load(name) for n, name in enumerate(beside, start=1) if tables[n] is None}
@@ -66,7 +91,7 @@ class LargeTable:
         if fresh := not (record := folder / "split.json").is_file():
             discard_batches(checkpoints)
             try:
-                names = [Path(name).name.partition(".")[0] for name in (cfg.data.path, *beside)]
+                names = [Path(name).name.partition(".")[0] for name in (str(self.path), *beside)]
                 copies = [
                     own and write_batches(*own, self.count, folder / str(n) / (names[n] or "table"))
                     for n, own in enumerate(tables)
@@ -85,9 +110,9 @@ class LargeTable:
                 columns.append(dict.fromkeys(columns[0], whole[n]))
             else:
                 columns.append({number: folder / str(n) / name for number, name in own.items()})
-        future = {} if cfg.data.future is None else columns.pop()
+        futures = {} if future is None else columns.pop()
         batches = [
-            Batch(table, tuple(own[n] for own in columns[1:] if n in own), future.get(n))
+            Batch(table, tuple(own[n] for own in columns[1:] if n in own), futures.get(n))
             for n, table in columns[0].items()
         ]
         if not batches:
@@ -110,6 +135,26 @@ class Batches:
     each: Sequence[Batch]
     folder: Path
     fresh: bool
+    events: Periods | None = None  # its `periods`, once they are known
+
+    def periods(self, schema: Schema, reading: Reading) -> Periods | None:
+        """Where a table of events begins and ends, which no one batch shows."""
+        if not schema.events:
+            return None
+        times: Any = None
+        for batch in self.each:
+            (part,) = open_main(schema, batch.table, reading, []).parts((), schema.zone, [])
+            series = list(part.groups.values())
+            times = (
+                observed_times(series)
+                if times is None
+                else np.union1d(times, observed_times(series))
+            )
+        events = replace(series[0], ticks=times, values=np.ones((len(times), 1)), roles=("target",))
+        return periods_of_events([events], schema.frequency, schema.resampled)
+
+    def panels(self, schema: Schema, reading: Reading) -> Iterator[Panel]:
+        return (batch.panel(schema, reading) for batch in self.each)
 
 
 def _is_large(path: Path) -> bool:

@@ -1,0 +1,1 @@
+"""A run: the tables that a fitted model gives of a table, taken whole or in batches."""

@@ -1,0 +1,72 @@
+"""All that a model says from the end of some series, for Python, the commands and the report."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from lagwise.data.panel import Panel
+from lagwise.errors import require_integer
+from lagwise.evaluation.explanation import explain
+from lagwise.forecasting import prediction
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.joint.futures import require_dependence, sample_table
+from lagwise.forecasting.joint.prediction import predict_totals
+from lagwise.forecasting.joint.sums import Summing
+from lagwise.forecasting.request import Request
+from lagwise.forecasting.tables import forecast_table
+from lagwise.notices import Notice
+from lagwise.runtime.progress import begin_stage
+
+MOST_PATHS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Each table is made once, and adds what its reader should know to `warnings`."""
+
+    fitted: Fitted
+    panel: Panel
+    request: Request
+    origin: object = "observed"
+    warnings: list[Notice] = field(default_factory=list)
+    _totals: dict[Summing, pd.DataFrame] = field(default_factory=dict)
+
+    @cached_property
+    def prepared(self) -> Panel:
+        """The series that can be forecast, each cut at its origin, checked and repaired."""
+        cut = prediction.cut(self.fitted, self.panel, self.origin, self.warnings)
+        return prediction.checked(self.fitted, cut, self.warnings)
+
+    @cached_property
+    def forecast(self) -> pd.DataFrame:
+        panel = prediction.shortened(self.fitted, self.prepared)
+        begin_stage("forecasting")
+        values = self.fitted.forecast(panel, panel.ends, self.request)
+        return forecast_table(panel, panel.ends, self.fitted.outputs, values)
+
+    @cached_property
+    def explanation(self) -> pd.DataFrame:
+        return explain(self.fitted, self.prepared, self.request.point, self.warnings)
+
+    def totals(self, summing: Summing, in_batches: bool = False) -> pd.DataFrame:
+        """`in_batches`, a group has further members elsewhere, and gets only its share."""
+        if summing not in self._totals:
+            self._totals[summing] = predict_totals(
+                self.fitted,
+                self.panel,
+                self.origin,
+                summing,
+                self.request,
+                self.warnings,
+                in_batches,
+            )
+        return self._totals[summing]
+
+    def sample(self, paths: int, seed: int) -> pd.DataFrame:
+        require_integer("paths", paths, most=MOST_PATHS)
+        require_integer("seed", seed, 0, 2**32 - 1)
+        require_dependence(self.fitted)
+        return sample_table(
+            self.fitted, prediction.shortened(self.fitted, self.prepared), paths, seed
+        )
