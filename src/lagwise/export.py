@@ -23,7 +23,7 @@ from lagwise.optim.population import Population
 
 def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
     networks, plan = head.networks, data.plan
-    if head.ready:
+    if networks.groups != head.groups():
         raise LagwiseError(
             "This head was given a ready population, whose inputs it does not know. Forecast with "
             "trainer.predict, and keep the head as a checkpoint."

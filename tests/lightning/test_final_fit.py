@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
-from lagwise import Forecaster, LagwiseError
+from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.lightning import DirectHead, DirRecHead, Preselection, RecursiveHead, WindowDataModule
 from lagwise.models import MLP
 from lagwise.optim import LBFGS, Adam
@@ -31,6 +32,30 @@ def test_the_saved_networks_are_those_that_a_callback_sees(kind):
     forecaster.fit(100 + VALUES, callbacks=[LambdaCallback(on_train_end=silence)])
     assert set(seen) == {(kind, Preselection, WindowDataModule)}
     np.testing.assert_allclose(forecaster.predict()["forecast"], 100 + VALUES.mean(), atol=0.02)
+
+
+def test_a_default_fit_goes_through_the_datamodule_the_preselection_and_a_head(monkeypatch):
+    made, calls = [], {WindowDataModule: "__init__", Preselection: "fit", Trainer: "fit"}
+
+    def noting(kind, method):
+        def noted(*arguments, **keywords):
+            made.append((kind, *arguments))
+            return method(*arguments, **keywords)
+
+        return noted
+
+    for kind, name in calls.items():
+        monkeypatch.setattr(kind, name, noting(kind, getattr(kind, name)))
+    forecaster = Forecaster(horizon=2).fit(load_laser()[:1000])
+    assert [kind for kind, *_ in made[:3]] == list(calls)
+    (_, data, _), (_, masks, design, *_), (_, _, head) = made[:3]
+    assert design is data.design
+    assert type(head) is DirectHead
+    saved = [step for pipeline in forecaster.fitted_.leading() for step in pipeline.models]
+    assert [step.selections[0].ranking.tolist() for step in saved] == [
+        selection.ranking.tolist() for selection in masks.selections
+    ]
+    assert [set(step.columns) for step in saved] == [set(row) for row in head.masks.columns()]
 
 
 @pytest.mark.parametrize("optimizer", [LBFGS(25), Adam(120, batch=64)])

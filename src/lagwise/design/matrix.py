@@ -49,6 +49,17 @@ class Design:
     panel: Panel
     origins: Origins
 
+    @property
+    def names(self) -> list[str]:
+        """Of the problem's columns. Under DirRec, the last hold forecasts of the earlier steps."""
+        names = [column.name for column in self.inputs.columns]
+        return names + [f"earlier step {n}" for n in range(self.problem.x.shape[1] - len(names))]
+
+    @property
+    def outputs(self) -> list[Output]:
+        """Of the problem's tasks."""
+        return [self.inputs.outputs[task.targets[0]] for task in self.problem.tasks]
+
 
 def most_rows(max_rows: int | None, columns: int, auto_rows: int = AUTO_ROWS) -> int:
     return max_rows or min(auto_rows, AUTO_CELLS // columns)

@@ -1,8 +1,8 @@
-"""What a forecaster's final fit and the public heads share: networks that a Trainer can step."""
+"""Networks that a Trainer can step."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -14,11 +14,22 @@ from lagwise.evaluation.metrics import MAE
 from lagwise.lightning.datamodule import Batch
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
-from lagwise.optim import Optimizer
+from lagwise.optim import Adam, Optimizer
 from lagwise.optim.objective import Objective
 from lagwise.optim.population import Population
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.settings.components import OPTIMIZERS, component
+
+
+@dataclass(frozen=True)
+class AdamInRounds(Adam):
+    """Takes a batch of all rows, and draws many minibatches from it in each step of the Trainer.
+
+    That is far quicker than a step of the Trainer for each.
+    """
+
+
+_OPTIMIZERS = OPTIMIZERS | {"adam_in_rounds": AdamInRounds}
 
 
 class BaseHead(LightningModule):
@@ -52,14 +63,13 @@ class BaseHead(LightningModule):
         self.masks = Preselection.from_dict(
             masks if isinstance(masks, Mapping) else masks.to_dict()
         )
-        self.optimizer = component("optimizer", optimizer, OPTIMIZERS, Optimizer)
-        self.ready = population is not None
+        self.optimizer = component("optimizer", optimizer, _OPTIMIZERS, Optimizer)
         if population is not None:
             self.networks = population
         self.automatic_optimization = False
         self._whole: Objective | None = None
         self._epoch_losses: list[Tensor] = []
-        names = {kind: name for name, kind in OPTIMIZERS.items()}
+        names = {kind: name for name, kind in _OPTIMIZERS.items()}
         if not isinstance(optimizer, str):
             optimizer = {"name": names.get(type(self.optimizer))} | asdict(self.optimizer)
         self.save_hyperparameters({"optimizer": optimizer, "seed": int(seed)}, logger=False)
@@ -91,6 +101,9 @@ class BaseHead(LightningModule):
             self.record("train_loss", torch.stack(self._epoch_losses).nanmean(), 1)
             self.loss = float(self._epoch_losses[-1].cpu().nanmedian())
             self._epoch_losses.clear()
+
+    def on_train_start(self) -> None:
+        self._whole = None
 
     def on_train_end(self) -> None:
         self._whole = None
@@ -124,18 +137,20 @@ class BaseHead(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add what rebuilds this head, as plain values that no logger needs to see."""
         networks, network = self.networks, None
-        if self.ready and isinstance(networks, Population):
+        if isinstance(networks, Population):
             groups = [list(group) for group in networks.groups]
             network = {"kind": networks.kind, "groups": groups} | networks.settings
         checkpoint["hyper_parameters"] |= {"masks": self.masks.to_dict(), "network": network}
-        checkpoint["wiring"] = self._wiring
+        checkpoint["wiring"], checkpoint["strategy"] = self._wiring, self.strategy
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse weights that were trained on other inputs, since their shapes may well fit."""
         masks = checkpoint.get("hyper_parameters", {}).get("masks")
-        same_masks = self.ready or masks is None or self.masks._matches(masks)
-        # The masks do not tell strategies apart, but older checkpoints hold nothing else.
-        if not same_masks or checkpoint.get("wiring", self._wiring) != self._wiring:
+        same_masks = masks is None or self.masks._matches(masks)
+        own = {"wiring": self._wiring, "strategy": self.strategy}
+        if not same_masks or any(
+            checkpoint.get(name, value) != value for name, value in own.items()
+        ):
             raise LagwiseError(
                 "This checkpoint's networks read other inputs than this head's, or the same in "
                 "another order. Build the head with load_from_checkpoint(path), on the class that "
@@ -180,8 +195,8 @@ class BaseHead(LightningModule):
         """A function that gives each member's loss, and the objective behind it if there is one."""
         networks: Any = self.networks
         objective = self._whole or networks.objective(x, y)
-        # A forecaster's one batch never changes, and gathering its columns takes time.
-        self._whole = objective if self.ready else None
+        # A batch of all rows never changes, and gathering its columns takes time.
+        self._whole = None if self.automatic_optimization or self._moving else objective
         objective = objective if running is None else objective.take(running)
         return lambda: networks.losses(objective, running), objective
 

@@ -1,6 +1,7 @@
 """A table as windowed design matrices, split in time order."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,13 +16,16 @@ from lagwise.data.dataset import as_panel, takes_table_options
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.source import Table
 from lagwise.data.splits import Split, check_tail, rows_before_tail
-from lagwise.design.matrix import Design, build_design, most_rows
+from lagwise.design.candidates import Candidates
+from lagwise.design.matrix import Design, most_rows
 from lagwise.errors import LagwiseError, require_integer, warn
 from lagwise.features import Family
 from lagwise.forecasting import history, repairs
 from lagwise.optim.adam import batch_order, deal_rows
+from lagwise.regression.problem import Problem
 from lagwise.settings.plan import Plan
 from lagwise.settings.recipe import Recipe
+from lagwise.settings.windows import Windows
 
 Batch = tuple[Tensor, Tensor]
 
@@ -29,7 +33,7 @@ Batch = tuple[Tensor, Tensor]
 class Batches(torch.utils.data.Dataset[Batch]):
     """Ready batches. `data` lets a head turn its outputs back into the table's units."""
 
-    def __init__(self, batches: list[Batch], data: "WindowDataModule") -> None:
+    def __init__(self, batches: list[Batch], data: "WindowDataModule | None") -> None:
         self.batches = batches
         self.data = data
 
@@ -67,7 +71,8 @@ class WindowDataModule(LightningDataModule):
     test part is the newest. No part has targets that lie in a later one.
 
     Args:
-        table: A pandas, polars or Arrow table, a Series, an array or a path.
+        table: A pandas, polars or Arrow table, a Series, an array or a path. A `Forecaster`
+            gives the `Windows` that validation has settled, and trains on all their rows.
         target: The column or columns to forecast.
         horizon: The steps ahead, as for `Forecaster`.
         lags: How far back candidate inputs reach, as for `Forecaster`.
@@ -94,11 +99,13 @@ class WindowDataModule(LightningDataModule):
     """
 
     dtype = torch.float32
+    # What is trained on, if not the design's own: its x, with some truths left out or repeated.
+    problem: Problem | None = None
 
     @takes_table_options
     def __init__(
         self,
-        table: Table | Panel,
+        table: Table | Panel | Windows,
         target: str | Sequence[str] | None = None,
         *,
         horizon: int | Sequence[int] | None = None,
@@ -114,6 +121,12 @@ class WindowDataModule(LightningDataModule):
         **table_options: Any,
     ) -> None:
         super().__init__()
+        if batch_size is not None:
+            require_integer("batch_size", batch_size)
+        self.batch_size, self._parts = batch_size, dict[str, Split]()
+        if isinstance(table, Windows):
+            self.windows, self.plan, self.panel = table, table.plan, table.panel
+            return
         self.plan = Plan.of(
             horizon, lags, strategy, features=features, pca=pca, recipe=recipe, seed=seed
         )
@@ -121,9 +134,6 @@ class WindowDataModule(LightningDataModule):
             self.plan = replace(self.plan, recipe=replace(self.plan.recipe, robust=False))
         check_tail("validation", validation)
         check_tail("test", test)
-        if batch_size is not None:
-            require_integer("batch_size", batch_size)
-        self.batch_size, self.seed = batch_size, self.plan.seed
         self.dataset = as_panel(table, target=target, **table_options)
         if self.dataset.schema.hierarchy:
             raise LagwiseError("A head is not reconciled with groups: leave out hierarchy.")
@@ -140,37 +150,33 @@ class WindowDataModule(LightningDataModule):
         self._parts = {"validation": validated, "test": tested}
         self.plan.require_rows(self._recorded.until(validated.training))
         older = repairs.older(self._recorded, validated, self.plan.robust)
-        self._training, self.bounds = repairs.repaired(older), self.plan.bounds(older)
-        self.candidates = self.plan.candidates(self._training)
-
-    @classmethod
-    def of(cls, design: Design) -> Self:
-        """The training rows alone, as one batch, of a `design` that is already built."""
-        data = cls.__new__(cls)
-        LightningDataModule.__init__(data)
-        data.design, data.batch_size, data.seed, data._parts = design, None, 0, {}
-        data.dtype = torch.from_numpy(design.problem.x).dtype
-        return data
+        plan, training, self.bounds = self.plan, repairs.repaired(older), self.plan.bounds(older)
+        candidates, schema = plan.candidates(training), training.schema
+        levels = {target: plan.levels(training, target)[0] for target in schema.targets}
+        normalisation = candidates.normalisation(levels)
+        self.windows = Windows(plan, training, candidates, normalisation, plan.outputs(schema))
 
     @cached_property
     def design(self) -> Design:
         """The design matrix of the training part."""
-        plan, panel = self.plan, self._training
-        levels = {target: plan.levels(panel, target)[0] for target in panel.schema.targets}
-        outputs = plan.modelled(plan.outputs(panel.schema), panel.schema)
-        normalisation = self.candidates.normalisation(levels)
-        return build_design(
-            panel, self.candidates, normalisation, outputs, plan.recipe.max_rows, plan.seed
-        )
+        return self.windows.design
+
+    @property
+    def candidates(self) -> Candidates:
+        """What is offered to the selector."""
+        return self.windows.candidates
+
+    def for_problem(self, design: Design, problem: Problem) -> Self:
+        """A copy that trains on a model's `problem`. Under DirRec each step has a `design`."""
+        data = copy(self)
+        data.design, data.problem, data.dtype = design, problem, torch.from_numpy(problem.x).dtype
+        return data
 
     def train_dataloader(self) -> DataLoader:
         """Batches `(x, y)` of the training part, in a new order each epoch."""
-        x, y = (self._tensor(part).T for part in (self.design.problem.x, self.design.problem.y))
-        batches = [(x.T, y.T)]
-        if self.batch_size is not None:
-            dealt = deal_rows(x.shape[1], self.batch_size, self.seed)
-            batches = [(x.index_select(1, rows).T, y.index_select(1, rows).T) for rows in dealt]
-        return self._loader(batches, BatchOrder(len(batches), self.seed))
+        return training_loader(
+            self.problem or self.design.problem, self.batch_size, self.plan.seed, self.dtype, self
+        )
 
     def val_dataloader(self) -> DataLoader:
         """Batches `(x, y)` of the validation part, in time order."""
@@ -186,7 +192,7 @@ class WindowDataModule(LightningDataModule):
         origins = self.panel.ends
         x, _ = self.design.inputs.table(self.panel, origins)
         pairs = torch.from_numpy(np.column_stack([origins.owner, origins.position]))
-        return self._loader(self._in_order(self._tensor(x), pairs))
+        return _loader(self._in_order(self._tensor(x), pairs), self)
 
     def part(self, name: str) -> tuple[Panel, Split]:
         """The recorded series up to the end of the part with this `name`, and its split."""
@@ -200,7 +206,7 @@ class WindowDataModule(LightningDataModule):
         """
         panel, split = self.part(part)
         most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
-        origins = split.origins(self.candidates.history(self.panel)).sample(most, self.seed)
+        origins = split.origins(self.candidates.history(self.panel)).sample(most, self.plan.seed)
         return (
             repairs.as_known(panel, origins)
             if self.plan.robust and len(origins)
@@ -209,12 +215,12 @@ class WindowDataModule(LightningDataModule):
 
     def _held_out(self, part: str) -> DataLoader:
         if part not in self._parts or not len((found := self.origins(part))[1]):
-            return self._loader([])
+            return _loader([], self)
         x, y = self.design.inputs.table(*found)
         if not np.isfinite(y).any():
             raise LagwiseError(f"The {part} part has no observed target. Raise {part}=.")
         order = found[0].time_order(found[1])
-        return self._loader(self._in_order(self._tensor(x[order]), self._tensor(y[order])))
+        return _loader(self._in_order(self._tensor(x[order]), self._tensor(y[order])), self)
 
     def _in_order(self, *tensors: Tensor) -> list[Batch]:
         size = self.batch_size or len(tensors[0])
@@ -223,6 +229,25 @@ class WindowDataModule(LightningDataModule):
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.dtype)
 
-    def _loader(self, batches: list[Batch], order: BatchOrder | None = None) -> DataLoader:
-        # With a generator of its own, a loader leaves the caller's random numbers alone.
-        return DataLoader(Batches(batches, self), None, sampler=order, generator=torch.Generator())
+
+def training_loader(
+    problem: Problem,
+    size: int | None,
+    seed: int,
+    dtype: torch.dtype,
+    data: WindowDataModule | None = None,
+) -> DataLoader:
+    """Batches of this `size`, or one of all rows. They are dealt once, and shuffled each epoch."""
+    x, y = (torch.from_numpy(part).to(dtype).T for part in (problem.x, problem.y))
+    batches = [(x.T, y.T)]
+    if size is not None:
+        dealt = deal_rows(x.shape[1], size, seed)
+        batches = [(x.index_select(1, rows).T, y.index_select(1, rows).T) for rows in dealt]
+    return _loader(batches, data, BatchOrder(len(batches), seed))
+
+
+def _loader(
+    batches: list[Batch], data: WindowDataModule | None, order: BatchOrder | None = None
+) -> DataLoader:
+    # With a generator of its own, a loader leaves the caller's random numbers alone.
+    return DataLoader(Batches(batches, data), None, sampler=order, generator=torch.Generator())

@@ -13,7 +13,7 @@ from lagwise.data.panel import Origins
 from lagwise.design.matrix import Design
 from lagwise.errors import LagwiseError, naming_typos, require_number, warn
 from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
-from lagwise.lightning.base import BaseHead
+from lagwise.lightning.base import AdamInRounds, BaseHead
 from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
@@ -79,15 +79,13 @@ class Head(BaseHead):
         restarts: int = 3,
         skip: bool = True,
         huber: float | None = None,
-        network: Callable[[int], nn.Module] | Population | Mapping[str, Any] | None = None,
+        network: Callable[[int], nn.Module] | nn.Module | Mapping[str, Any] | None = None,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         seed: int = 0,
     ) -> None:
-        if isinstance(network, Mapping):
-            network = _saved_population(**network)
-        super().__init__(
-            masks, optimizer, seed, network if isinstance(network, Population) else None
-        )
+        described = not isinstance(network, Population)
+        network = _saved_population(**network) if isinstance(network, Mapping) else network
+        super().__init__(masks, optimizer, seed)
         fitted = masks if isinstance(masks, Preselection) else None
         self.selector = None if fitted is None else fitted.selector
         require_number("weight_decay", weight_decay)
@@ -105,14 +103,13 @@ class Head(BaseHead):
         if loss == OWN:
             warn(["The head had a loss of your own. Unless you pass loss=, it squares errors."])
         self.own_loss = None if loss == OWN else loss
-        if not self.ready:
-            self.networks = self._networks(network, None if fitted is None else fitted.design, seed)
+        self.networks = self._networks(network, None if fitted is None else fitted.design, seed)
         if isinstance(self.optimizer, LevenbergMarquardt) and not self._built_in:
             raise LagwiseError(
                 "optimizer=lm needs the built-in networks and loss. Use lbfgs or adam."
             )
-        # A forecaster gives all rows at once, and its Adam draws the minibatches from them.
-        self.automatic_optimization = isinstance(self.optimizer, Adam) and not self.ready
+        in_rounds = isinstance(self.optimizer, AdamInRounds)
+        self.automatic_optimization = isinstance(self.optimizer, Adam) and not in_rounds
         self._search: RateSearch | None = None
         self._checked: set[int] = set()
         # How long it has trained, which is how long a backtest trains a network of the user's.
@@ -129,7 +126,7 @@ class Head(BaseHead):
             "skip": skip,
             "huber": None if huber is None else float(huber),
         }
-        self.save_hyperparameters(plain, logger=not self.ready)
+        self.save_hyperparameters(plain, logger=described)
 
     @property
     def learning_rate(self) -> float:
@@ -162,6 +159,7 @@ class Head(BaseHead):
         self._end_search()
 
     def on_train_start(self) -> None:
+        super().on_train_start()
         self._check_loader(self.trainer.train_dataloader)
         if self.automatic_optimization and RateSearch.is_running(self.trainer):
             self._search = RateSearch(self.trainer)
@@ -250,6 +248,14 @@ class Head(BaseHead):
         """For each row of the mask that gets a network, the columns that it reads."""
         return {row: own.tolist() for row, own in enumerate(self.masks.columns())}
 
+    def groups(self) -> list[Group]:
+        """A network for each row of the mask, as its arguments describe them."""
+        model: Any = self.model
+        return [
+            Group(columns, [row], int(model.neurons), model.weight_decay)
+            for row, columns in self._columns().items()
+        ]
+
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem
 
@@ -277,23 +283,22 @@ class Head(BaseHead):
             self._search = None
 
     def _check_loader(self, loader: object) -> None:
-        """Once in a run for each DataModule. A ready population has columns of its own."""
+        """Once in a run for each DataModule."""
         data = _data_of(loader)
-        if data is not None and not self.ready and id(data) not in self._checked:
-            self.masks.require_same(data.design.inputs, rescaled=True)
+        if data is not None and id(data) not in self._checked:
+            self.masks.require_same(data.design, rescaled=True)
             self._checked.add(id(data))
 
     def _require_fit_on(self, data: WindowDataModule) -> None:
-        self.masks.require_same(data.design.inputs)
+        self.masks.require_same(data.design)
         if data.plan.strategy == "recursive" and self.strategy != "recursive":
             raise LagwiseError('A DataModule with strategy="recursive" needs a RecursiveHead.')
 
     def _networks(self, network: Any, design: Design | None, seed: int) -> Population | OwnNetworks:
+        if isinstance(network, Population | OwnNetworks):
+            return network
         model: Any = self.model
-        groups = [
-            Group(columns, [row], int(model.neurons), model.weight_decay)
-            for row, columns in self._columns().items()
-        ]
+        groups = self.groups()
         # Without a design, the weights and the counts of rows are about to come from a checkpoint.
         if network is not None:
             counts = [1 if design is None else _observed(design, group) for group in groups]

@@ -1,6 +1,7 @@
 """A head for each strategy."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ class RecursiveHead(Head):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(data, WindowDataModule) and not self.ready:
+        if isinstance(data, WindowDataModule):
             _require_recursion(data)
 
     def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
@@ -72,8 +73,7 @@ class DirRecHead(Head):
     @torch.no_grad()
     def inputs(self, x: Tensor) -> Tensor:
         """A batch `x` with the forecasts of the earlier steps as further columns."""
-        # A forecaster trains one step at a time, and its batches hold held-out forecasts already.
-        if self.ready:
+        if not self._moving:
             return x
         width, steps = x.shape[1], len(self._places)
         # len(x) would fix the batch size in an exported program.
@@ -82,9 +82,11 @@ class DirRecHead(Head):
             extended[:, width + place] = self.networks(extended, slice(place, place + 1))[:, 0]
         return extended
 
-    @property
+    @cached_property
     def _moving(self) -> bool:
-        return not self.ready
+        # A forecaster trains one step at a time, with held-out forecasts among the candidates.
+        columns = (column for group in self.networks.groups for column in group.columns)
+        return max(columns, default=-1) >= len(self.masks.candidates)
 
     def _columns(self) -> dict[int, list[int]]:
         width = len(self.masks.candidates)

@@ -3,22 +3,25 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from itertools import count, islice
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lagwise.lightning.datamodule import training_loader
+from lagwise.lightning.heads import DirectHead
 from lagwise.lightning.own_networks import OwnNetworks
+from lagwise.lightning.preselection import Preselection
+from lagwise.lightning.trainer import quiet_trainer
 from lagwise.optim import Adam, Optimizer
-from lagwise.optim.adam import batch_order, deal_rows
 from lagwise.optim.population import Group
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
-from lagwise.regression.problem import Problem, Task
+from lagwise.regression.problem import Problem
 from lagwise.regression.ridge import Affine
 from lagwise.regression.training import Training
 from lagwise.runtime.progress import counting
+from lagwise.selection import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,34 +72,29 @@ class OwnModel(Model):
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         with torch.random.fork_rng([]), torch.enable_grad():
             tasks = counting(problem.tasks, "networks")
-            return finished([self._fit(problem, task, training.seed) for task in tasks])
+            return finished([self._fit(*problem.table(task), training) for task in tasks])
 
-    def _fit(self, problem: Problem, task: Task, seed: int) -> Predictor:
-        table = problem.table(task)
-        if not table[0].size:
-            return Affine.constant(*table)
-        x, y = (torch.tensor(own, dtype=torch.float32) for own in table)
-        torch.manual_seed(seed)
-        group = Group(list(range(x.shape[1])), [0], 0, self.weight_decay)
-        networks = OwnNetworks(self.network, [group], [len(y)])
-
-        def loss(rows: Tensor | slice = slice(None)) -> Tensor:
-            decay = self.weight_decay / len(y) * networks.squared_weights()
-            value = self.error(networks(x[rows])[:, 0], y[rows]) + decay
-            value.sum().backward()
-            return value
-
-        if isinstance(settings := self.optimizer, Adam):
-            adam, rates = settings.for_loader(networks.parameters(), settings.iterations)
-            batches = deal_rows(len(y), settings.batch, seed)
-            order = (n for epoch in count() for n in batch_order(len(batches), seed, epoch))
-            for number in islice(order, settings.iterations):
-                adam.zero_grad()
-                loss(batches[number])
-                adam.step()
-                rates.step()
-        else:
-            optimizer = settings.build(networks.parameter_groups(), seed)
-            while not optimizer.finished:
-                optimizer.step(loss)
+    def _fit(self, x: np.ndarray, y: np.ndarray, training: Training) -> Predictor:
+        if not x.size:
+            return Affine.constant(x, y)
+        torch.manual_seed(training.seed)
+        columns = np.arange(x.shape[1])
+        networks = OwnNetworks(
+            self.network, [Group(columns.tolist(), [0], 0, self.weight_decay)], [len(y)]
+        )
+        # One step that reads every column.
+        masks = Preselection("none")
+        masks.selections, masks.mask = (
+            [Selection(columns, len(columns))],
+            torch.ones(1, len(columns)).bool(),
+        )
+        head = DirectHead(
+            masks, optimizer=self.optimizer, network=networks, loss=self.error, seed=training.seed
+        )
+        size = self.optimizer.batch if isinstance(self.optimizer, Adam) else None
+        with quiet_trainer("cpu", []) as trainer:
+            trainer.fit(
+                head,
+                training_loader(Problem(x, y[:, None], ()), size, training.seed, torch.float32),
+            )
         return OwnPredictor.of(networks.steps[0])

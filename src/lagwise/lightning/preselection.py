@@ -1,6 +1,7 @@
 """The masks: which candidate inputs each step's network reads."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict
 from itertools import cycle
 from typing import TYPE_CHECKING, Any, Self
@@ -87,21 +88,10 @@ class Preselection(nn.Module):
         self._keep(design, run(program, train))
         return self
 
-    @classmethod
-    def of(cls, design: Design, selections: list[Selection], columns: list[np.ndarray]) -> Self:
-        """The masks of a selector that has run already.
-
-        Args:
-            design: What it ran on.
-            selections: What it found for each step.
-            columns: The kept candidates of each step, or of all steps together.
-
-        Returns:
-            The fitted masks.
-        """
-        masks = cls()
-        masks._keep(design, selections)
-        masks.mask[:] = False
+    def keeping(self, columns: Sequence[np.ndarray]) -> Self:
+        """A copy whose mask has these `columns`, for each step or for all steps together."""
+        masks = copy(self)
+        masks._buffers = {"mask": torch.zeros_like(self.mask)}
         for row, kept in zip(masks.mask, cycle(columns)):
             row[torch.from_numpy(kept)] = True
         return masks
@@ -131,15 +121,14 @@ class Preselection(nn.Module):
         pairs = zip(self.columns(), self.design.problem.tasks, strict=True)
         return [Task(columns, task.target) for columns, task in pairs]
 
-    def require_same(self, inputs: Inputs, rescaled: bool = False) -> None:
-        """Raise LagwiseError unless a DataModule's `inputs` are those that were selected from.
+    def require_same(self, design: Design, rescaled: bool = False) -> None:
+        """Raise LagwiseError unless a DataModule's `design` is the one that was selected from.
 
         With `rescaled`, another scaling, which other training rows give, is only warned of.
         """
-        names = [column.name for column in inputs.columns]
-        if names != self.candidates or list(inputs.outputs) != self.outputs:
-            other = "inputs" if names != self.candidates else "steps or targets"
-        elif self._scaled_as(_scaling(inputs)):
+        if design.names != self.candidates or design.outputs != self.outputs:
+            other = "inputs" if design.names != self.candidates else "steps or targets"
+        elif self._scaled_as(_scaling(design.inputs)):
             return
         elif rescaled:
             warn([RESCALED.format("This DataModule")])
@@ -195,8 +184,7 @@ class Preselection(nn.Module):
 
     def _keep(self, design: Design, selections: list[Selection]) -> None:
         self.design, self._scaling = design, _scaling(design.inputs)
-        self.candidates = [column.name for column in design.inputs.columns]
-        self.outputs = [design.inputs.outputs[task.targets[0]] for task in design.problem.tasks]
+        self.candidates, self.outputs = design.names, design.outputs
         mask = np.zeros((len(selections), self.design.problem.x.shape[1]), dtype=bool)
         for row, selection, protected in zip(mask, selections, self.design.protected, strict=True):
             row[selection.columns] = row[protected] = True

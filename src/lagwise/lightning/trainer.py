@@ -4,7 +4,6 @@ import logging
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +16,12 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lagwise.errors import ignoring
+from lagwise.lightning.base import AdamInRounds
 from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.head import Head
 from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
+from lagwise.optim import Adam
 from lagwise.optim.checkpoints import JobCheckpoint, write_checkpoint
 from lagwise.optim.job import PopulationJob
 from lagwise.regression.problem import Problem
@@ -34,40 +35,55 @@ VALIDATION_SHARE = 0.2
 
 
 def train_head(
-    job: PopulationJob, masks: Preselection, strategy: str, monitor: Monitor, file: JobCheckpoint
+    job: PopulationJob,
+    data: WindowDataModule,
+    masks: Preselection,
+    monitor: Monitor,
+    file: JobCheckpoint,
 ) -> None:
     """Complete a job under a Trainer. An epoch is one round of the job."""
-    assert masks.design is not None
     settings, seed = job.optimizer, job.training.seed
-    head = HEADS[strategy](masks, optimizer=settings, network=job.population, seed=seed)
-    data = WindowDataModule.of(replace(masks.design, problem=job.problem))
-
+    if isinstance(settings, Adam):
+        settings = AdamInRounds(settings.iterations, settings.batch, settings.learning_rate)
+    head = HEADS[data.plan.strategy](masks, optimizer=settings, network=job.population, seed=seed)
+    assert masks.design is not None
+    data = data.for_problem(masks.design, job.problem)
     callbacks: list[Callback] = []
     logger: Any = False
     if isinstance(monitor, Relay):
         head.curve = monitor.begin_training()
         callbacks, logger = [_ValidationCurve(job), *monitor.callbacks], monitor.logger or False
     callbacks.append(_Rounds(job, monitor, file))
+    with quiet_trainer(job.training.device, callbacks, logger, file.resumed) as trainer:
+        trainer.fit(head, datamodule=data, weights_only=True)
+    # A Trainer lives on in reference cycles, and would keep the batches until they are collected.
+    trainer.train_dataloader.dataset.batches.clear()  # type: ignore[union-attr]
+    del data.windows, data.design, data.problem
+    job.population.to(job.training.device)
+    job.finish()
+
+
+@contextmanager
+def quiet_trainer(
+    device: str, callbacks: list[Callback], logger: Any = False, resumed: Path | None = None
+) -> Iterator[Trainer]:
+    """One that runs until its head stops it, and leaves the host program as it found it."""
     with _quiet(), _interruptible():
         trainer = Trainer(
-            accelerator=job.training.device,
+            accelerator=device,
             devices=1,
             max_epochs=-1,
             limit_val_batches=0,
             logger=logger,
             callbacks=callbacks,
+            enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
             enable_progress_bar=any(isinstance(one, ProgressBar) for one in callbacks),
             enable_model_summary=any(isinstance(one, ModelSummary) for one in callbacks),
             plugins=[_OneProcess(), _WholeCheckpoints()],
         )
-        _resume_only(trainer, file.resumed)
+        _resume_only(trainer, resumed)
         _leave_sigterm_to_host(trainer)
-        trainer.fit(head, datamodule=data, weights_only=True)
-    # A Trainer lives on in reference cycles, and would keep the batches until they are collected.
-    trainer.train_dataloader.dataset.batches.clear()  # type: ignore[union-attr]
-    del data.design
-    job.population.to(job.training.device)
-    job.finish()
+        yield trainer
 
 
 class _Rounds(Checkpoint):

@@ -6,15 +6,16 @@ from typing import Self
 
 from lagwise.data.panel import Output, Panel
 from lagwise.design.inputs import Normalisation
-from lagwise.design.matrix import AUTO_ROWS, build_design
+from lagwise.design.matrix import AUTO_ROWS
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Pipeline, Recursive, Stepwise
 from lagwise.members.base import Context, Method
-from lagwise.members.selected.jobs import JobRunner
+from lagwise.members.selected.jobs import JobRunner, LightningRunner
 from lagwise.members.selected.saliency import Pilot
 from lagwise.members.selected.strategies import fit_direct, fit_dirrec
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll
+from lagwise.settings.windows import Windows
 from lagwise.thresholds import THRESHOLDS
 
 # Far steps need other columns than near ones. Fitting so many at a time keeps the matrix small.
@@ -84,17 +85,19 @@ def _pipelines(
 ) -> list[tuple[Pipeline, float]]:
     """Each method's pipeline, and the seconds that its model took."""
     plan, normalisation = context.plan, alike[0].normalisation
-    modelled, most = plan.modelled(outputs, panel.schema), plan.recipe.max_rows
     rows = AUTO_ROWS if context.final else THRESHOLDS.validation_rows
-    design = build_design(panel, context.candidates, normalisation, modelled, most, plan.seed, rows)
+    windows = Windows(plan, panel, context.candidates, normalisation, outputs, rows)
     models = [(one.model, one.width, one.inputs) for one in alike]
     selector = (type(plan.selector), plan.selector.get_params())
     weight = sum(weight for one, weight in context.weights if one in alike)
     training = replace(context.training, weight=weight)
     settings = (selector, models, pilot.model, pilot.width, training)
-    train = JobRunner(design, plan.strategy, settings, context.monitor, context.final)
+    saves_networks = context.final and any(method.model.takes_optimizer for method in alike)
+    runner = LightningRunner if saves_networks else JobRunner
+    train = runner(windows, settings, context.monitor, context.final)
+    design = train.design
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
-    needed = _needs_selection(alike, pilot, modelled[0], context)
+    needed = _needs_selection(alike, pilot, design.inputs.outputs[0], context)
     fitted = fit(design, plan.selector if needed else KeepAll(), models, pilot, training, train)
     pipelines = (
         Recursive.of(outputs, design, steps)

@@ -39,8 +39,7 @@ class Pilot:
         self, design: Design, tasks: list[Task], training: Training, train: Callable[[Job], None]
     ) -> list[np.ndarray]:
         """Each task's columns, the most needed first."""
-        names = [column.name for column in design.inputs.columns]
-        names += [f"earlier step {n}" for n in range(design.problem.x.shape[1] - len(names))]
+        names = design.names
         keys = [tuple(design.inputs.outputs[n] for n in task.targets) for task in tasks]
         if keys[0] not in self._ranked:
             ranked = self._rank(design.problem, tasks, training, train)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby, zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,9 +18,6 @@ from lagwise.regression.problem import Task
 from lagwise.regression.training import Training
 from lagwise.selection import Selection, Selector
 
-if TYPE_CHECKING:
-    from lagwise.lightning.preselection import Preselection
-
 Steps = tuple[StepModel, ...]
 # Models, each with the width at which the selector's ranking is cut, and its most inputs.
 Models = Sequence[tuple[Model, str | None, int | None]]
@@ -34,12 +30,6 @@ class Kept:
     design: Design
     selections: list[Selection]
     tasks: list[Task]
-
-    def masks(self) -> "Preselection":
-        """For a head. A fit that trains no network never asks, and so loads no torch."""
-        from lagwise.lightning.preselection import Preselection
-
-        return Preselection.of(self.design, self.selections, [task.columns for task in self.tasks])
 
     def step(self, task: Task, predictor: Predictor) -> StepModel:
         selections = tuple(self._by_place[place] for place in task.targets)
@@ -60,7 +50,7 @@ def fit_direct(
     train: JobRunner,
 ) -> list[Steps]:
     """One selection, for the pilot's model, serves all. Recursion is this too, for step 1 alone."""
-    selections = run(selector.select(design.problem, pilot.model, training), train)
+    selections = train.select(selector, design, pilot.model, training)
     fitted = []
     # Where only the inputs differ, the networks train as one population.
     for model, alike in groupby(models, key=lambda one: one[0]):
@@ -69,7 +59,7 @@ def fit_direct(
         unique = {_key(task): task for kept in cuts for task in kept.tasks}
         start = time.perf_counter()
         program = model.fit(design.problem.with_tasks(unique.values()), training)
-        trained = run(program, partial(train, masks=cuts[0].masks))
+        trained = run(program, partial(train, tasks=cuts[0].tasks))
         train.seconds += [(time.perf_counter() - start) / len(cuts)] * len(cuts)
         predictors = dict(zip(unique, trained, strict=True))
         fitted += [tuple(kept.step(t, predictors[_key(t)]) for t in kept.tasks) for kept in cuts]
@@ -98,9 +88,9 @@ def fit_dirrec(
             own = replace(
                 design, problem=problem.with_tasks([offered]), protected=[design.protected[place]]
             )
-            selections = run(selector.select(own.problem, model, training), train)
+            selections = train.select(selector, own, model, training)
             kept = _cut(own, selections, model, width, most, pilot, training, train)
-            step, train_step = problem.with_tasks(kept.tasks), partial(train, masks=kept.masks)
+            step, train_step = problem.with_tasks(kept.tasks), partial(train, tasks=kept.tasks)
             if place < count - 1:
                 (predictor,), held_out = run(model.fit_with_held_out(step, training), train_step)
                 problem.x[:, columns + place] = held_out[:, 0]
