@@ -9,7 +9,7 @@ import torch
 from sklearn import metrics as reference
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.evaluation.metrics import MAE, MASE, RMSE, MeanError, score, score_groups
+from lagwise.evaluation.metrics import MAE, MAPE, MASE, MRAE, MSE, RMSE, SMAPE, score, score_groups
 
 NAN = np.nan
 
@@ -112,29 +112,26 @@ def test_reversed_and_read_only_arrays_are_scored():
     assert score(values[::-1], values, values, values)["mae"] == 4 / 3
 
 
-def test_a_backtest_averages_every_score_through_the_metrics(monkeypatch):
+def test_a_backtest_averages_every_score_over_the_observed_truths():
     columns = {"forecast": [1, 2, 9], "truth": [2, 5, NAN], "naive": 0, "quantile_0.5": [1, 2, 9]}
-    table = pd.DataFrame(columns)
-    scores = Backtest(table, np.ones(3), 1).overall
+    scores = Backtest(pd.DataFrame(columns), np.ones(3), 1).overall
     assert (scores["mae"], scores["quantile_loss_0.5"]) == (2, 1)
-    monkeypatch.setattr(MeanError, "compute", lambda metric: metric.total)
-    totals = Backtest(table, np.ones(3), 1).overall
-    assert (totals["mae"], totals["quantile_loss_0.5"]) == (4, 2)
 
 
-def test_torch_is_imported_only_to_score():
+def test_scoring_imports_no_torch():
     program = (
-        "import sys, lagwise.evaluation.backtest; assert 'torch' not in sys.modules; "
-        "from lagwise.evaluation.scores import score; assert score([1], [3], [0], [1])['mae'] == 2"
+        "import sys, lagwise.evaluation.backtest; from lagwise.evaluation.scores import score; "
+        "assert score([1], [3], [0], [1])['mae'] == 2; assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
 
 
-def test_the_scores_without_torch_are_the_same():
-    random = np.random.default_rng(0)
-    names = ["forecast", "truth", "naive", "quantile_0.3", "lower_80", "upper_80"]
-    table = pd.DataFrame(random.integers(0, 4, (300, 6)), columns=names, dtype=float)
-    table["step"], scale = np.arange(300) % 3, random.integers(0, 3, 300) * 1.0
-    table.loc[::7, "truth"] = table.loc[2::3, "truth"] = NAN
-    with_torch, without = (Backtest(table, scale, 1, torchmetrics=flag) for flag in (True, False))
-    pd.testing.assert_frame_equal(without.by_step, with_torch.by_step, rtol=1e-12)
+@pytest.mark.parametrize("kind", [MAE, MSE, RMSE, MAPE, SMAPE, MRAE, MASE])
+def test_the_torchmetrics_give_the_same_scores(kind):
+    values = np.random.default_rng(0).integers(0, 4, (4, 300)).astype(float)
+    values[1, ::7] = values[1, 2::3] = NAN
+    groups, (forecast, truth, naive, scale) = np.arange(300) % 3, torch.tensor(values)
+    reference = {MRAE: [naive], MASE: [scale]}.get(kind, [])
+    found = kind(groups=3)(forecast, truth, *reference, group=torch.tensor(groups))
+    expected = [scores[kind.__name__.lower()] for scores in score_groups(groups, *values)]
+    np.testing.assert_allclose(found, np.array(expected, dtype=float), rtol=1e-12)

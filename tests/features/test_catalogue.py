@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from lagwise.errors import LagwiseError
-from lagwise.features.base import Window
-from lagwise.features.windowed import ROWS_AT_ONCE
+from lagwise.features.base import ROWS_AT_ONCE, Window
 from lagwise.settings.components import FAMILIES
 
 VARIANTS = {name: family() for name, family in FAMILIES.items()} | {

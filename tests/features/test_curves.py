@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from lagwise.features.base import Window
-from lagwise.features.curves import monotone, parametric
-from lagwise.features.curves.monotone import Monotone
-from lagwise.features.curves.parametric import Parametric
+from lagwise.features.curves import MONOTONE, PARAMETRIC, Monotone, Parametric
 
 LAGS = np.random.default_rng(0).uniform(2, 50, (1500, 4))
 X = LAGS[:, 0]
@@ -115,6 +113,6 @@ def test_data_below_zero_is_shifted_into_the_domain_of_the_logarithm():
 
 
 def test_every_search_starts_inside_its_bounds():
-    for curve in (*parametric.CURVES.values(), *monotone.CURVES.values()):
+    for curve in (*PARAMETRIC.values(), *MONOTONE.values()):
         for least, most, starts in curve.parameters:
             assert least < min(starts) <= max(starts) < most

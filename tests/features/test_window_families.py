@@ -11,14 +11,8 @@ from scipy.spatial.distance import cdist
 
 from lagwise.features.base import Window
 from lagwise.features.centroids import Centroids
-from lagwise.features.cumsum import CumulativeSums
-from lagwise.features.fft import FFT
-from lagwise.features.haar import Haar
-from lagwise.features.moving_averages import MovingAverages
-from lagwise.features.polynomial import Polynomial
-from lagwise.features.spline import Spline
-from lagwise.features.ssa import SSA
-from lagwise.features.statistics import Statistics
+from lagwise.features.coefficients import FFT, SSA, Polynomial, Spline
+from lagwise.features.statistics import CumulativeSums, Haar, MovingAverages, Statistics
 
 
 def generate(family, first_lag=1, **values):

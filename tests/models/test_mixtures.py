@@ -9,9 +9,7 @@ from sklearn.linear_model import Ridge
 
 from lagwise.errors import LagwiseError
 from lagwise.models.linear import Linear
-from lagwise.models.mixtures import objective as mixture_objective
-from lagwise.models.mixtures.experts import Experts
-from lagwise.models.mixtures.mixture import Mixture
+from lagwise.models.mixtures import Experts, Mixture
 from lagwise.optim.optimizers import LBFGS, Adam, LevenbergMarquardt
 from lagwise.regression.jobs import run
 from lagwise.regression.problem import Problem, Task
@@ -70,7 +68,7 @@ def test_em_never_lowers_the_likelihood(decay, precision, rounding):
 
 @each_model
 def test_the_loss_is_the_penalised_likelihood_of_the_best_restart(model, monkeypatch):
-    monkeypatch.setattr(mixture_objective, "TILE_ROWS", 250)
+    monkeypatch.setattr("lagwise.optim.objective.TILE_ROWS", 250)
     x, y = two_lines()
     program = replace(model, weight_decay=2.0).fit(problem_of(x, y), QUICK)
     finish(job := next(program))

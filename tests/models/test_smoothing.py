@@ -8,9 +8,9 @@ from season_by_arrays import season_by_arrays
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.models import ARIMA, ETS, Theta
-from lagwise.models.smoothing import arima, level
-from lagwise.models.smoothing.box_cox import likely_power
+from lagwise.models.smoothing import level
 from lagwise.models.smoothing.grid import GRID
+from lagwise.models.smoothing.level import likely_power
 from lagwise.models.smoothing.season import Season, _median
 from lagwise.selection import Forward
 from planted import autoregression
@@ -36,7 +36,7 @@ def test_each_setting_follows_the_textbook_recursion():
 
 @pytest.mark.parametrize(("ar", "ma"), [(0.7, -0.35), (-0.4, 0.3), (0.0, -0.7)])
 def test_arima_forecasts_what_its_filter_makes_of_no_further_shocks(ar, ma, monkeypatch):
-    monkeypatch.setattr(arima, "SETTINGS", np.array([[ar, ma, 0]]))
+    monkeypatch.setattr(level, "ARIMA_SETTINGS", np.array([[ar, ma, 0]]))
     shocks = np.append(np.random.default_rng(0).normal(size=120), np.zeros(12))
     values = lfilter([1, ma], [1, -ar], shocks).cumsum()
     np.testing.assert_allclose(ARIMA().extrapolate(values[None, :120], 1, STEPS)[0], values[120:])

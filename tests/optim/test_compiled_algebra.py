@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lagwise.optim.cholesky_kernel import solve_damped
+from lagwise.optim.cholesky import solve_damped
 from lagwise.runtime.products import add_dots, multiply
 
 

@@ -8,7 +8,7 @@ from matplotlib.dates import date2num
 
 from lagwise import LagwiseError, Recipe
 from lagwise.evaluation.backtest import Backtest
-from lagwise.evaluation.quantile_scores import CRPS_PROBABILITIES, ranks
+from lagwise.evaluation.scores import CRPS_PROBABILITIES, ranks
 from lagwise.report.accuracy import Accuracy
 from lagwise.report.input_maps import relative_name
 from lagwise.report.lettering import literal, on_two_lines

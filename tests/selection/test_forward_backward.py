@@ -7,8 +7,7 @@ from lagwise.regression import neighbours
 from lagwise.regression.jobs import run
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
-from lagwise.selection.forward_backward import ForwardBackward
-from lagwise.selection.leave_one_out import InputSet
+from lagwise.selection.forward_backward import ForwardBackward, InputSet
 
 
 def planted(rows, seed=0):

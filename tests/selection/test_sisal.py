@@ -8,7 +8,7 @@ from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.regression.jobs import run
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
-from lagwise.selection import Sisal, elimination, gram_kernels
+from lagwise.selection import Sisal, elimination
 from lagwise.selection.resampling import Folds
 from planted import autoregression
 
@@ -86,13 +86,6 @@ def test_tasks_that_share_a_pass_leave_out_their_own_missing_rows(resampling):
         ranking, validation, _ = refitting(x[:, columns[n]], targets[:, n], plan, "quantile")
         assert found.ranking.tolist() == columns[n][ranking].tolist()
         np.testing.assert_allclose(found.validation_error[1:], validation, rtol=1e-9)
-
-
-def test_the_sorting_network_sorts_any_number_of_rows():
-    for rows in (*range(1, 35), 200, 1000):
-        values = np.random.default_rng(rows).normal(size=(rows, 9)).round(1)
-        gram_kernels._sort_columns(found := values.copy())
-        np.testing.assert_array_equal(found, np.sort(values, axis=0))
 
 
 def test_each_repeat_of_the_folds_holds_every_row_out_once():

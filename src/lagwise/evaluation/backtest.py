@@ -10,7 +10,7 @@ import pandas as pd
 from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.errors import LagwiseError
-from lagwise.evaluation import quantile_scores, scores
+from lagwise.evaluation import scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
 from lagwise.evaluation.totals import past_totals, score_totals
@@ -38,7 +38,7 @@ class Backtest:
         crps: Each row's CRPS, if intervals or quantiles were asked for.
         ranks: In that case, how many of the CRPS's quantiles lie below each row's truth, and how
             many not above it.
-        torchmetrics: If false, the same scores are worked out without importing torch.
+        torchmetrics: Has no effect. Scores are always computed without torch.
         totals: If sums were asked for: a row for each origin and sum, as in `Forecaster.totals`,
             with its `truth` and the baselines. Steps with no observed value are left out of each.
     """
@@ -53,9 +53,9 @@ class Backtest:
     totals: pd.DataFrame | None = None
 
     @cached_property
-    def overall(self) -> dict[str, float | None]:
+    def overall(self) -> scores.Scores:
         """The main target's scores."""
-        return self._records(self._keys())[0]["scores"]
+        return self._scored()[0][1]
 
     @cached_property
     def by_step(self) -> pd.DataFrame:
@@ -84,9 +84,9 @@ class Backtest:
         Returns:
             A row of scores for each group.
         """
-        records = self._records(self._keys(*keys), of)
-        table = pd.DataFrame([record["keys"] | record["scores"] for record in records])
-        return table.astype(dict.fromkeys(records[0]["scores"], float))
+        scored = self._scored(*keys, of=of)
+        table = pd.DataFrame([label | values for label, values in scored])
+        return table.astype(dict.fromkeys(scored[0][1], float))
 
     def bootstrap_mse(self, replications: int = 1000, seed: int = 0) -> pd.DataFrame:
         """How uncertain each step's MSE is.
@@ -101,21 +101,15 @@ class Backtest:
         keys = self._keys("step")
         errors = self.forecasts["forecast"] - self.forecasts["truth"]
         groups = errors.groupby([self.forecasts[key] for key in keys], sort=False)
-        rows = [(*key, *bootstrap_mse(own.to_numpy(), replications, seed)) for key, own in groups]
+        rows = [(*key, *bootstrap_mse(part.to_numpy(), replications, seed)) for key, part in groups]
         return pd.DataFrame(rows, columns=[*keys, "mse_mean", "mse_std"])
 
     def summary(self) -> dict[str, Any]:
         """All scores and warnings as plain values. Further targets are under `targets`."""
-        summaries: dict[Any, dict[str, Any]] = {}
-        for of in ("forecast", *(name for name in BASELINES if name in self.forecasts)):
-            for record in self._records(self._keys(), of):
-                own = summaries.setdefault(record["keys"].get("target"), {})
-                own = own if of == "forecast" else own.setdefault(of, {})
-                own.update(overall=record["scores"], by_step=[])
-            for record in self._records(self._keys("step"), of):
-                own = summaries[record["keys"].get("target")]
-                line = {"step": int(record["keys"]["step"])} | record["scores"]
-                (own if of == "forecast" else own[of])["by_step"].append(line)
+        summaries = self._summaries("forecast")
+        for baseline in (name for name in BASELINES if name in self.forecasts):
+            for target, summary in self._summaries(baseline).items():
+                summaries[target][baseline] = summary
         for row in self.bootstrap_mse(SUMMARY_REPLICATIONS).to_dict("records"):
             lines = summaries[row.get("target")]["by_step"]
             line = next(line for line in lines if line["step"] == row["step"])
@@ -127,22 +121,34 @@ class Backtest:
         main["warnings"] = list(self.warnings)
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 
-    def _keys(self, *keys: str) -> list[str]:
-        return [*(["target"] if "target" in self.forecasts else []), *keys]
+    def _summaries(self, of: str) -> dict[str | None, dict[str, Any]]:
+        """The scores of column `of`, overall and by step, for each target (None if just one)."""
+        summaries: dict[str | None, dict[str, Any]] = {
+            label.get("target"): {"overall": values, "by_step": []}
+            for label, values in self._scored(of=of)
+        }
+        for label, values in self._scored("step", of=of):
+            summaries[label.get("target")]["by_step"].append({"step": int(label["step"])} | values)
+        return summaries
 
-    def _records(self, keys: list[str], of: str = "forecast") -> list[dict[str, Any]]:
-        table = self.forecasts
+    def _keys(self, *keys: str) -> list[str]:
+        """Targets are never scored together."""
+        return ["target", *keys] if "target" in self.forecasts else list(keys)
+
+    def _scored(self, *by: str, of: str = "forecast") -> list[tuple[dict, scores.Scores]]:
+        """Each group's values in the columns `by`, with the scores of its column `of`."""
+        table, keys = self.forecasts, self._keys(*by)
         groups = np.zeros(len(table), dtype=int)
         labels: list[dict] = [{}]
         if keys:
             groups = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
             labels = table[keys].iloc[np.unique(groups, return_index=True)[1]].to_dict("records")
-        terms = quantile_scores.terms(table) if of == "forecast" else {}
-        terms |= {"crps": self.crps} if terms and self.crps is not None else {}
+        terms = scores.terms(table) if of == "forecast" else {}
+        if terms and self.crps is not None:
+            terms["crps"] = self.crps
         forecast, truth, naive = (table[name].to_numpy() for name in (of, "truth", "naive"))
-        score = scores.score_groups if self.torchmetrics else scores.score_without_torch
-        found = score(groups, forecast, truth, naive, self.scale, terms)
-        return [{"keys": label, "scores": own} for label, own in zip(labels, found, strict=True)]
+        values = scores.score_groups(groups, forecast, truth, naive, self.scale, terms)
+        return list(zip(labels, values, strict=True))
 
 
 def evaluate(
@@ -192,12 +198,12 @@ def _forecasts_and_crps(
     fitted: Fitted, panel: Panel, origins: Origins, request: Request
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None, np.ndarray | None]:
     """The requested columns and the truth. The CRPS needs further quantiles, which are not kept."""
-    even = Request(probabilities=quantile_scores.CRPS_PROBABILITIES if request.quantiles else ())
+    even = Request(probabilities=scores.CRPS_PROBABILITIES if request.quantiles else ())
     both = replace(request, probabilities=request.probabilities + even.probabilities)
     values = fitted.forecast(*as_known(panel, origins) if fitted.robust else (panel, origins), both)
     truth = panel.truth(origins, fitted.outputs)
     quantiles = {probability: values[name] for name, probability in even.quantiles.items()}
-    crps = quantile_scores.crps(quantiles, truth).ravel() if quantiles else None
-    ranks = quantile_scores.ranks(quantiles, truth) if quantiles else None
+    crps = scores.crps(quantiles, truth).ravel() if quantiles else None
+    ranks = scores.ranks(quantiles, truth) if quantiles else None
     kept = {name: values[name] for name in ("forecast", *request.quantiles)}
     return kept | {"truth": truth}, crps, ranks

@@ -4,16 +4,13 @@ The regression metrics that torchmetrics ships do not skip missing truths, and t
 denominators to 1.17e-6, which makes a percentage depend on the series' units.
 """
 
-import math
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lagwise.evaluation.scores import FRACTIONS, Scores
+from lagwise.evaluation.scores import FRACTIONS, Scores, counted_terms, score, score_groups
 
 __all__ = ["MAE", "MAPE", "MASE", "MRAE", "MSE", "RMSE", "SMAPE", "MeanError"]
 __all__ += ["Scores", "score", "score_groups"]
@@ -71,14 +68,8 @@ class MeanError(Metric):
             *reference: MRAE's baseline forecasts or MASE's scales. The other measures take none.
             group: Each forecast's group number, from 0. Give it if the metric has `groups`.
         """
-        if forecast.shape != truth.shape:
-            raise ValueError(f"forecast has shape {forecast.shape}, but truth has {truth.shape}")
-        numerator, denominator = self.fraction(
-            *(values.double() for values in (forecast, truth, *reference))
-        )
-        # A NaN forecast makes the score NaN: skipping it would hide a failed model.
-        counted = ~truth.isnan() & ((denominator > 0) | forecast.isnan())
-        terms = torch.where(counted, numerator / denominator, 0.0)
+        tensors = (values.double() for values in (forecast, truth, *reference))
+        terms, counted = counted_terms(self.fraction, *tensors, library=torch)
         if group is None:
             self.total += terms.sum()
             self.count += counted.sum()
@@ -146,93 +137,3 @@ class MASE(MeanError):
     """
 
     measure = "mase"
-
-
-class _MeanTerm(MeanError):
-    """The mean of ready terms, which come in place of the forecasts."""
-
-    def fraction(
-        self, forecast: Tensor, truth: Tensor, *reference: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return forecast, truth.new_ones(())
-
-
-def score(forecast: np.ndarray, truth: np.ndarray, naive: np.ndarray, scale: np.ndarray) -> Scores:
-    """Compute every error measure. The four arrays have the same length.
-
-    Args:
-        forecast: The forecasts.
-        truth: The observed values. NaNs are left out of every measure.
-        naive: The baseline's forecasts, for MRAE.
-        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
-
-    Returns:
-        A dict with the keys "mae", "mse", "rmse", "mape", "smape", "mrae" and "mase". A measure
-        that is undefined or not finite is None.
-
-    Examples:
-        >>> import numpy as np
-        >>> from lagwise.evaluation.metrics import score
-        >>> forecast, truth = np.array([11.0, 12.0]), np.array([10.0, 14.0])
-        >>> scores = score(forecast, truth, naive=np.full(2, 8.0), scale=np.full(2, 2.0))
-        >>> scores["mae"], scores["mse"], scores["mase"]
-        (1.5, 2.5, 0.75)
-    """
-    return _score(np.zeros(len(truth), dtype=int), 1, forecast, truth, naive, scale, {})[0]
-
-
-def score_groups(
-    groups: np.ndarray,
-    forecast: np.ndarray,
-    truth: np.ndarray,
-    naive: np.ndarray,
-    scale: np.ndarray,
-    terms: Mapping[str, np.ndarray] | None = None,
-) -> list[Scores]:
-    """Compute every error measure for each group, such as each step ahead or each series.
-
-    Args:
-        groups: Each forecast's group number, from 0.
-        forecast: The forecasts.
-        truth: The observed values. NaNs are left out of every measure.
-        naive: The baseline's forecasts, for MRAE.
-        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
-        terms: Further scores by name, each as one term for each forecast, to be averaged alike.
-
-    Returns:
-        A dict like that of `score` for each group number from 0 to the largest in `groups`.
-    """
-    count = int(np.max(groups, initial=-1)) + 1
-    return _score(groups, count, forecast, truth, naive, scale, terms or {})
-
-
-def _score(
-    groups: np.ndarray,
-    count: int,
-    forecast: np.ndarray,
-    truth: np.ndarray,
-    naive: np.ndarray,
-    scale: np.ndarray,
-    terms: Mapping[str, np.ndarray],
-) -> list[Scores]:
-    group, truths = torch.from_numpy(np.array(groups, dtype=np.int64)), _tensor(truth)
-
-    def means(kind: type[MeanError], values: Tensor, *reference: Tensor) -> list[float | None]:
-        # These rows are all there is, even in one of several processes that train together.
-        metric = kind(count, sync_on_compute=False).cpu()
-        metric.update(values, truths, *reference, group=group)
-        found = metric.compute().reshape(count).tolist()
-        return [value if math.isfinite(value) else None for value in found]
-
-    forecasts = _tensor(forecast)
-    plain = {"mae": MAE, "mse": MSE, "rmse": RMSE, "mape": MAPE, "smape": SMAPE}
-    results = {name: means(kind, forecasts) for name, kind in plain.items()}
-    results["mrae"] = means(MRAE, forecasts, _tensor(naive))
-    results["mase"] = means(MASE, forecasts, _tensor(scale))
-    results |= {name: means(_MeanTerm, _tensor(values)) for name, values in terms.items()}
-    return [dict(zip(results, row, strict=True)) for row in zip(*results.values(), strict=True)]
-
-
-def _tensor(values: np.ndarray) -> Tensor:
-    """A copy, since torch takes no read-only or reversed array."""
-    return torch.from_numpy(np.array(values, dtype=float))

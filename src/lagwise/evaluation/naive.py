@@ -26,7 +26,7 @@ def naive_scale(panel: Panel, target: str, seasons: np.ndarray | None = None) ->
     """Each series' mean absolute change over its season, which MASE divides by; or 0."""
     seasons = series_seasons(panel, target) if seasons is None else seasons
     changes = map(absolute_changes, panel.channel(target).parts, seasons)
-    return np.array([np.nansum(own) / max(np.isfinite(own).sum(), 1) for own in changes])
+    return np.array([np.nansum(part) / max(np.isfinite(part).sum(), 1) for part in changes])
 
 
 def drift_forecasts(panel: Panel, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
@@ -42,7 +42,7 @@ def drift_forecasts(panel: Panel, origins: Origins, outputs: Sequence[Output]) -
 def naive_forecasts(
     panel: Panel, origins: Origins, outputs: Sequence[Output], seasons: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """`naive` repeats the last value. If there is a season, `seasonal_naive` repeats the last."""
+    """`naive` repeats the last value, and `seasonal_naive`, if there is one, the last season."""
     naive, seasonal = np.empty((2, len(origins), len(outputs)))
     for target, (places, steps) in by_target(outputs).items():
         naive[:, places] = Reader(panel, origins).values(target, np.array([1]))
@@ -50,6 +50,6 @@ def naive_forecasts(
         for season in np.unique(at_origin).tolist():
             rows = np.flatnonzero(at_origin == season)
             reader = Reader(panel, origins[rows], seasons={target: season})
-            seasonal[np.ix_(rows, places)] = reader.values(target, 1 + -steps % season)
-    any_season = any((own > 1).any() for own in seasons.values())
+            seasonal[np.ix_(rows, places)] = reader.values(target, 1 + (-steps) % season)
+    any_season = any((lengths > 1).any() for lengths in seasons.values())
     return {"naive": naive} | ({"seasonal_naive": seasonal} if any_season else {})

@@ -1,20 +1,22 @@
-"""The error measures, in float64.
+"""The error measures and the scores of distributions, in float64 and without torch.
 
-Each is a mean of one fraction for each forecast. A term is left out where its truth is missing or
-its denominator is zero; a measure with no terms is undefined.
+Each error measure is a mean of one fraction for each forecast. A term is left out where its truth
+is missing or its denominator is zero; a measure with no terms is undefined.
 """
 
-import math
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-
-from lagwise.lazy import lazy_exports
-
-__getattr__ = lazy_exports("lagwise.evaluation", {"metrics": ["score", "score_groups"]})
+import pandas as pd
 
 Scores = dict[str, float | None]
+# Maps forecasts, truths and a reference to numerators and denominators, as arrays or as tensors.
+Fraction = Callable[..., tuple[Any, Any]]
+
+# The middles of twenty equal shares. For a normal distribution they overstate the CRPS by 0.2%.
+CRPS_PROBABILITIES = tuple((2 * share + 1) / 40 for share in range(20))
 
 
 def _symmetric(forecast: Any, truth: Any, _: None) -> tuple[Any, Any]:
@@ -22,8 +24,7 @@ def _symmetric(forecast: Any, truth: Any, _: None) -> tuple[Any, Any]:
     return 200 * abs(truth - forecast), size + (size == 0)
 
 
-# From forecasts, truths and a reference to numerators and denominators, as arrays or as tensors.
-FRACTIONS: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {
+FRACTIONS: dict[str, Fraction] = {
     "mae": lambda forecast, truth, _: (abs(truth - forecast), 1.0),
     "mse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
     "rmse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
@@ -34,27 +35,120 @@ FRACTIONS: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {
 }
 
 
-def score_without_torch(
+def counted_terms(
+    fraction: Fraction, forecast: Any, truth: Any, *reference: Any, library: ModuleType = np
+) -> tuple[Any, Any]:
+    """Each forecast's term, 0 where it is left out, and the mask of the terms that count.
+
+    The values are arrays of `library`, which is numpy or torch.
+    """
+    if forecast.shape != truth.shape:
+        raise ValueError(f"forecast has shape {forecast.shape}, but truth has {truth.shape}")
+    numerator, denominator = fraction(forecast, truth, *reference)
+    # A NaN forecast makes the score NaN: skipping it would hide a failed model.
+    counted = ~library.isnan(truth) & ((denominator > 0) | library.isnan(forecast))
+    return library.where(counted, numerator / denominator, 0.0), counted
+
+
+def score(forecast: np.ndarray, truth: np.ndarray, naive: np.ndarray, scale: np.ndarray) -> Scores:
+    """Compute every error measure. The four arrays have the same length.
+
+    Args:
+        forecast: The forecasts.
+        truth: The observed values. NaNs are left out of every measure.
+        naive: The baseline's forecasts, for MRAE.
+        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
+
+    Returns:
+        A dict with the keys "mae", "mse", "rmse", "mape", "smape", "mrae" and "mase". A measure
+        that is undefined or not finite is None.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lagwise.evaluation.scores import score
+        >>> forecast, truth = np.array([11.0, 12.0]), np.array([10.0, 14.0])
+        >>> scores = score(forecast, truth, naive=np.full(2, 8.0), scale=np.full(2, 2.0))
+        >>> scores["mae"], scores["mse"], scores["mase"]
+        (1.5, 2.5, 0.75)
+    """
+    groups = np.zeros(len(truth), dtype=int)
+    scores = score_groups(groups, forecast, truth, naive, scale)
+    return scores[0] if scores else dict.fromkeys(FRACTIONS)
+
+
+def score_groups(
     groups: np.ndarray,
     forecast: np.ndarray,
     truth: np.ndarray,
     naive: np.ndarray,
     scale: np.ndarray,
-    terms: Mapping[str, np.ndarray],
+    terms: Mapping[str, np.ndarray] | None = None,
 ) -> list[Scores]:
-    """As `score_groups`. Importing torchmetrics would add half to the time of a short run."""
-    with np.errstate(all="ignore"):
-        fractions = {
-            name: fraction(forecast, truth, scale if name == "mase" else naive)
-            for name, fraction in FRACTIONS.items()
-        }
-        means = {}
-        for name, (above, below) in (fractions | {n: (t, 1.0) for n, t in terms.items()}).items():
-            counted = ~np.isnan(truth) & ((below > 0) | np.isnan(forecast))
-            totals = np.bincount(groups, np.where(counted, above / below, 0.0))
-            means[name] = totals / np.bincount(groups, counted)
-    means["rmse"] **= 0.5
-    rows = np.transpose([*means.values()]).tolist()
-    return [
-        {n: v if math.isfinite(v) else None for n, v in zip(means, r, strict=True)} for r in rows
-    ]
+    """Compute every error measure for each group, such as each step ahead or each series.
+
+    Args:
+        groups: Each forecast's group number, from 0.
+        forecast: The forecasts.
+        truth: The observed values. NaNs are left out of every measure.
+        naive: The baseline's forecasts, for MRAE.
+        scale: For MASE, the in-sample mean absolute (seasonal) difference of each value's series.
+        terms: Further scores by name, each as one term for each forecast, to be averaged alike.
+
+    Returns:
+        A dict like that of `score` for each group number from 0 to the largest in `groups`.
+    """
+    groups = np.asarray(groups, dtype=int).ravel()
+
+    def means(fraction: Fraction, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        arrays = (np.asarray(array, dtype=float) for array in (values, truth, reference))
+        with np.errstate(all="ignore"):
+            total, count = (
+                np.bincount(groups, a.ravel()) for a in counted_terms(fraction, *arrays)
+            )
+            return total / count
+
+    columns = {
+        name: means(fraction, forecast, scale if name == "mase" else naive)
+        for name, fraction in FRACTIONS.items()
+    }
+    columns["rmse"] **= 0.5
+    for name, values in (terms or {}).items():
+        columns[name] = means(lambda term, *_: (term, 1.0), values, naive)
+    table = np.column_stack(list(columns.values()))
+    rows = np.where(np.isfinite(table), table, np.array(None))
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def quantile_loss(quantile: np.ndarray, truth: np.ndarray, probability: float) -> np.ndarray:
+    """The pinball loss. At the probability 0.5 it is half the absolute error."""
+    return (truth - quantile) * (probability - (truth < quantile))
+
+
+def crps(quantiles: Mapping[float, np.ndarray], truth: np.ndarray) -> np.ndarray:
+    """Each forecast's continuous ranked probability score, from evenly spaced quantiles."""
+    losses = (
+        quantile_loss(values, truth, probability) for probability, values in quantiles.items()
+    )
+    return sum(losses, np.zeros(truth.shape)) * 2 / len(quantiles)
+
+
+def ranks(quantiles: Mapping[float, np.ndarray], truth: np.ndarray) -> np.ndarray:
+    """(forecasts, 2): how many of the quantiles lie below the truth, and how many not above it."""
+    counts = np.zeros((truth.size, 2), dtype=np.int8)
+    for quantile in quantiles.values():
+        counts += np.column_stack([(quantile < truth).ravel(), (quantile <= truth).ravel()])
+    return counts
+
+
+def terms(forecasts: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each interval's coverage in percent and each quantile's loss, as terms to average."""
+    truth, by_name = forecasts["truth"].to_numpy(), {}
+    for name in forecasts:
+        kind, _, number = str(name).rpartition("_")
+        if kind == "lower":
+            inside = forecasts["truth"].between(forecasts[name], forecasts[f"upper_{number}"])
+            by_name[f"coverage_{number}"] = 100.0 * inside.to_numpy()
+        elif kind == "quantile":
+            loss = quantile_loss(forecasts[name].to_numpy(), truth, float(number))
+            by_name[f"quantile_loss_{number}"] = loss
+    return by_name

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.panel import Origins, Panel, by_target
-from lagwise.evaluation import quantile_scores
+from lagwise.evaluation import scores as quantile_scores
 from lagwise.evaluation.naive import naive_forecasts
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.joint.futures import require_dependence

@@ -6,8 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.errors import ignoring, require_flag
-from lagwise.features.base import Block, Column, Window, Windows, span_name
-from lagwise.features.windowed import ROWS_AT_ONCE, WindowFamily, bounded, read
+from lagwise.features.base import (
+    ROWS_AT_ONCE,
+    Block,
+    Column,
+    Window,
+    WindowFamily,
+    Windows,
+    bounded,
+    read,
+    span_name,
+)
 from lagwise.records import Record
 from lagwise.regression.scaling import Scaling
 from lagwise.runtime.threads import limited_threads
@@ -46,15 +55,16 @@ class CentroidsBlock(Block, tag="block.centroids"):
     centroids: tuple[np.ndarray, ...]
 
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
         result = np.empty((len(next(iter(values.values()))), len(keep)))
         numbers = self.space_numbers[keep]
         for number in np.unique(numbers):
+            places = numbers == number
+            centroids = [self.centroids[column] for column in keep[places]]
             for start in range(0, len(result), ROWS_AT_ONCE):
                 rows = slice(start, start + ROWS_AT_ONCE)
-                points = self.spaces[number].points(values, rows)
-                for place in np.flatnonzero(numbers == number):
-                    gaps = points - self.centroids[keep[place]]
-                    result[rows, place] = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
+                result[rows, places] = cdist(self.spaces[number].points(values, rows), centroids)
         return bounded(result)
 
 

@@ -1,21 +1,197 @@
-"""Sample statistics of each window."""
+"""Sums, means and other statistics of each window, or of stretches of it.
 
-from collections.abc import Callable, Sequence
+Cumulative sums and moving averages follow Hido and Morimura (2012).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from lagwise.errors import LagwiseError, require_number
-from lagwise.features.base import Column, Window, Windows, mean_column, sum_column
-from lagwise.features.windowed import WindowBlock, WindowFamily, window_column
+from lagwise.features.base import (
+    MAX_COLUMNS,
+    Column,
+    Window,
+    WindowBlock,
+    WindowFamily,
+    Windows,
+    mean_column,
+    sum_column,
+    window_column,
+)
 
-MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "sum": lambda values: values.sum(axis=1),
-    "mean": lambda values: values.mean(axis=1),
-    "min": lambda values: values.min(axis=1),
-    "max": lambda values: values.max(axis=1),
+
+def span_sums(values: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Each row's sum over `widths[i]` positions from `starts[i]`, as (rows, spans).
+
+    A sum reads only its own span and is taken about the span's first value. Subtracting running
+    totals would be shorter, but loses precision to large offsets and to spikes outside the span.
+    """
+    sums = np.empty((len(values), len(starts)))
+    for start in np.unique(starts):
+        spans = np.flatnonzero(starts == start)
+        stretch = values[:, start : start + widths[spans].max()]
+        anchor = stretch[:, :1]
+        running = np.cumsum(stretch - anchor, axis=1)
+        sums[:, spans] = running[:, widths[spans] - 1] + anchor * widths[spans]
+    return sums
+
+
+@dataclass(frozen=True, eq=False)
+class SpanBlock(WindowBlock, tag="block.spans"):
+    """Means and sums of lags. Each `Column` defines its own, so nothing is fitted."""
+
+    def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+        columns = [self.columns[number] for number in keep]
+        starts = np.array([column.lag - window.first_lag for column in columns])
+        widths = np.array([column.width for column in columns])
+        is_mean = [column.aggregate == "mean" for column in columns]
+        return span_sums(values, starts, widths) / np.where(is_mean, widths, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CumulativeSums(WindowFamily, tag="features.cumsum"):
+    """The sums of the newest 1, 2, ..., `window` values of each series.
+
+    The difference of two such sums is a delayed moving sum, so a sparse linear model on them can
+    find the delay and the width of an effect.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+    """
+
+    window: int | None = 24
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> SpanBlock:
+        chosen = self._choose(windows)
+        self._limit_columns(sum(window.length for window in chosen))
+        columns = tuple(
+            sum_column(window.source, window.first_lag, last_lag)
+            for window in chosen
+            for last_lag in range(window.first_lag, window.last_lag + 1)
+        )
+        return SpanBlock(columns, chosen)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MovingAverages(WindowFamily, tag="features.moving_averages"):
+    """Moving averages of each series, at every combination of delay and width.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        max_delay: Each average skips the newest 0 to `max_delay` values.
+        max_width: Each average covers 1 to `max_width` values.
+    """
+
+    max_delay: int = 3
+    max_width: int = 8
+
+    def check(self) -> None:
+        super().check()
+        self._require_integer("max_delay", least=0)
+        self._require_integer("max_width")
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> SpanBlock:
+        chosen = self._choose(windows)
+        columns = tuple(islice(self._columns(chosen), MAX_COLUMNS + 1))
+        self._limit_columns(len(columns))
+        return SpanBlock(columns, chosen)
+
+    def _columns(self, windows: Sequence[Window]) -> Iterator[Column]:
+        for window in windows:
+            for delay in range(min(self.max_delay + 1, window.length)):
+                first_lag = window.first_lag + delay
+                for width in range(1, min(self.max_width, window.length - delay) + 1):
+                    yield mean_column(window.source, first_lag, first_lag + width - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class HaarBlock(WindowBlock, tag="block.haar"):
+    """`spans` has a row for each column: its start, its newer half's width and its full width."""
+
+    spans: np.ndarray
+
+    def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+        start, half, width = self.spans[keep].T
+        is_mean = np.array([self.columns[number].aggregate == "mean" for number in keep])
+        result = np.empty((len(values), len(keep)))
+        result[:, is_mean] = span_sums(values, start[is_mean], width[is_mean]) / width[is_mean]
+        start, half, width = start[~is_mean], half[~is_mean], width[~is_mean]
+        newer = span_sums(values, start, half) / half
+        older = span_sums(values, start + half, width - half) / (width - half)
+        result[:, ~is_mean] = (newer - older) / 2
+        return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Haar(WindowFamily, tag="features.haar"):
+    """Haar wavelet averages and differences of each window, over spans of 2, 4, 8, ... values.
+
+    Spans are counted from the newest value, so only the oldest is cut short when the window's
+    length is not a power of two.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+        per_scale: How many of the newest spans to keep at each scale. None keeps all.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lagwise.features import Haar, Window
+        >>> values = {"load": np.array([[8.0, 4.0]])}  # one row, the newest value first
+        >>> block = Haar().fit([Window("load", 1, 2)], values, target=np.zeros(1), seed=0)
+        >>> [column.name for column in block.columns]
+        ['mean of load over lags 1 to 2', 'Haar difference of load over lags 1 to 2']
+        >>> block.compute(values, keep=np.array([0, 1])).tolist()
+        [[6.0, 2.0]]
+    """
+
+    per_scale: int | None = 2
+
+    def check(self) -> None:
+        super().check()
+        if self.per_scale is not None:
+            self._require_integer("per_scale")
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> HaarBlock:
+        chosen = self._choose(windows)
+        columns: list[Column] = []
+        spans = []
+        for window in chosen:
+            for start, half, width in self._spans(window.length):
+                part = Window(window.source, window.first_lag + start, width)
+                columns.append(mean_column(part.source, part.first_lag, part.last_lag))
+                columns.append(window_column("Haar difference", part))
+                spans += [(start, half, width)] * 2
+                self._limit_columns(len(columns))
+        return HaarBlock(tuple(columns), chosen, np.array(spans, dtype=np.int64).reshape(-1, 3))
+
+    def _spans(self, length: int) -> Iterator[tuple[int, int, int]]:
+        half = 1
+        while half < length:
+            # A stretch with no older half already belongs to a finer scale.
+            for start in range(0, length - half, 2 * half)[: self.per_scale]:
+                yield start, half, min(2 * half, length - start)
+            half *= 2
+
+
+MEASURES: dict[str, Callable[..., np.ndarray]] = {
+    "sum": np.sum,
+    "mean": np.mean,
+    "min": np.min,
+    "max": np.max,
     # Taken about the newest value, so that a constant window gives exactly zero.
-    "std": lambda values: (values - values[:, :1]).std(axis=1, ddof=1),
+    "std": lambda values, axis: (values - values[:, :1]).std(axis, ddof=1),
 }
 FULL_NAMES = {"min": "minimum", "max": "maximum", "std": "standard deviation"}
 
@@ -32,7 +208,7 @@ class StatisticsBlock(WindowBlock, tag="block.statistics"):
         for place, number in enumerate(keep):
             measure = self.measures[number]
             if isinstance(measure, str):
-                result[:, place] = MEASURES[measure](values)
+                result[:, place] = MEASURES[measure](values, axis=1)
             else:
                 levels[place] = measure
         if levels:

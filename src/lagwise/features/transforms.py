@@ -1,20 +1,116 @@
-"""Univariate and bivariate functions of the newest values, and their compositions."""
+"""Formulas over the newest values, built from functions that are defined for every number."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_flag
-from lagwise.features.base import Block, Window, Windows
-from lagwise.features.expressions import BIVARIATE, FUNCTIONS, UNIVARIATE, Call, Expression, Value
-from lagwise.features.windowed import WindowFamily
+from lagwise.errors import require_flag
+from lagwise.features.base import (
+    LARGEST_VALUE,
+    Block,
+    Column,
+    Window,
+    WindowFamily,
+    Windows,
+    bounded,
+    span_name,
+)
+from lagwise.records import Record
 
 MAX_DEPTH = 4
+# Formulas count as equal if they agree to so many decimals on so many random rows.
 PROBE_ROWS = 16
 PROBE_DECIMALS = 7
+# The fingerprint of every constant formula.
+CONSTANT = b""
+
+
+def _sqrt(x: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(x))
+
+
+def _log(x: np.ndarray) -> np.ndarray:
+    return np.log(np.abs(x), out=np.zeros_like(x), where=x != 0)
+
+
+def _divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.divide(x, y, out=np.zeros_like(x), where=np.abs(y) > 1 / LARGEST_VALUE)
+
+
+class Function(NamedTuple):
+    """A function, and the template that names its columns.
+
+    In `template`, {0} and {1} are the arguments' names. {x} and {y} are the same names, in
+    parentheses where the argument is itself an infix expression.
+    """
+
+    apply: Callable[..., np.ndarray]
+    template: str
+
+
+UNIVARIATE = {
+    "sqrt": Function(_sqrt, "sqrt({0})"),
+    "x_sqrt_x": Function(lambda x: x * _sqrt(x), "{x} * sqrt({0})"),
+    "arctan": Function(np.arctan, "arctan({0})"),
+    "log": Function(_log, "log({0})"),
+    "x_log_x": Function(lambda x: x * _log(x), "{x} * log({0})"),
+}
+BIVARIATE = {
+    "plus": Function(np.add, "{x} + {y}"),
+    "minus": Function(np.subtract, "{x} - {y}"),
+    "product": Function(np.multiply, "{x} * {y}"),
+    "division": Function(_divide, "{x} / {y}"),
+    "x_sqrt_y": Function(lambda x, y: x * _sqrt(y), "{x} * sqrt({1})"),
+    "x_log_y": Function(lambda x, y: x * _log(y), "{x} * log({1})"),
+}
+FUNCTIONS = UNIVARIATE | BIVARIATE
+
+
+@dataclass(frozen=True)
+class Value(Record, tag="expression.value"):
+    """One lagged value, found at `position` in its source's window."""
+
+    source: str
+    lag: int
+    position: int
+
+    def evaluate(self, values: Windows) -> np.ndarray:
+        return bounded(values[self.source][:, self.position])
+
+    def column(self) -> Column:
+        return Column(span_name(self.source, self.lag, self.lag), self.source, self.lag)
+
+
+@dataclass(frozen=True)
+class Call(Record, tag="expression.call"):
+    """One of `FUNCTIONS`, applied to values or to other calls."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+
+    def evaluate(self, values: Windows) -> np.ndarray:
+        arguments = (argument.evaluate(values) for argument in self.arguments)
+        return bounded(FUNCTIONS[self.function].apply(*arguments))
+
+    def column(self) -> Column:
+        inner = [argument.column() for argument in self.arguments]
+        operands = [
+            f"({column.name})" if _is_infix(argument) else column.name
+            for argument, column in zip(self.arguments, inner, strict=True)
+        ]
+        template = FUNCTIONS[self.function].template
+        name = template.format(*(column.name for column in inner), x=operands[0], y=operands[-1])
+        return Column(name, inner[0].source, min(column.lag for column in inner))
+
+
+Expression = Value | Call
+
+
+def _is_infix(expression: Expression) -> bool:
+    return isinstance(expression, Call) and "{x}" in FUNCTIONS[expression.function].template
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +151,7 @@ class Transforms(WindowFamily, tag="features.transforms"):
 
     def check(self) -> None:
         super().check()
-        self._require_list("functions", FUNCTIONS)
-        if not self.functions:
-            raise LagwiseError(f"{self.tag}.functions must name at least one function.")
+        self._require_list("functions", FUNCTIONS, at_least_one="function")
         self._require_integer("depth", most=MAX_DEPTH)
         require_flag(f"{self.tag}.across", self.across)
 
@@ -106,9 +200,6 @@ class Transforms(WindowFamily, tag="features.transforms"):
             if function in BIVARIATE:
                 for left, right in ((deepest, shallower + deepest), (shallower, deepest)):
                     yield from (Call(function, pair) for pair in product(left, right))
-
-
-CONSTANT = b""
 
 
 def _fingerprint(expression: Expression, probes: Windows) -> bytes:

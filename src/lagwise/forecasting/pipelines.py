@@ -17,7 +17,7 @@ from lagwise.features.base import Column
 from lagwise.records import Record
 from lagwise.regression.model import Predictor
 from lagwise.runtime.threads import in_threads
-from lagwise.selection.result import Selection
+from lagwise.selection.base import Selection
 
 ORIGINS_AT_ONCE = 1024
 # The least and the greatest value of each target's forecast, where it has them.

@@ -19,7 +19,7 @@ from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
 from lagwise.lightning.rate_search import RateSearch
 from lagwise.models import MLP
-from lagwise.models.mixtures.population import MixturePopulation
+from lagwise.models.mixture_training import MixturePopulation
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
 from lagwise.optim.population import Group, Population

@@ -3,8 +3,7 @@
 from lagwise.models.knn import KNN
 from lagwise.models.lasso import LassoModel
 from lagwise.models.linear import Linear
-from lagwise.models.mixtures.experts import Experts
-from lagwise.models.mixtures.mixture import Mixture
+from lagwise.models.mixtures import Experts, Mixture
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
 from lagwise.models.smoothing.local import ARIMA, ETS, Theta
 from lagwise.models.trees import Trees

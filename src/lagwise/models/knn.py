@@ -43,13 +43,13 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
     def describe(self) -> dict[str, float]:
         return {"neighbours": self.neighbours}
 
-    def _average(self, x: np.ndarray, count: int, own: np.ndarray | None = None) -> np.ndarray:
+    def _average(self, x: np.ndarray, count: int, left_out: np.ndarray | None = None) -> np.ndarray:
         y = self.y.astype(np.float64)
         if count == len(y):
             return np.full(len(x), y.sum() / max(count, 1))
         result = np.full(len(x), np.nan)
         known = np.flatnonzero(np.isfinite(x).all(axis=1))
-        for block, distances in squared_distances(x[known], self.x, own):
+        for block, distances in squared_distances(x[known], self.x, left_out):
             result[known[block]] = y[nearest(distances, count)].mean(axis=1)
         return result
 

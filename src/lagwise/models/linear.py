@@ -41,7 +41,7 @@ class Linear(Model, tag="model.linear"):
                 return [ridge.solve(task, decay) for task, decay in wanted[part]]
 
             shares = in_shares(solve, len(wanted), len(wanted) * len(problem.x) // THREAD_ROWS)
-            return finished([one for share in shares for one in share])
+            return finished([predictor for share in shares for predictor in share])
 
         decays = decay_options(self.weight_decay, AUTO_DECAYS)
         return fit_validated(problem, decays, fit_all, self.validation, training.seed)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lagwise.errors import LagwiseError, require_choice
-from lagwise.models.forest import Forest, Tree
+from lagwise.models.trees import Forest, Tree
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor
 from lagwise.regression.problem import Problem, Task
@@ -45,7 +45,7 @@ def as_model(given: Any) -> Any:
     if kind in SAVABLE and type(given) is getattr(import_module(SAVABLE[kind]), kind):
         usual = type(given)().get_params(deep=False)
         given_settings = given.get_params(deep=False).items()
-        settings = {name: own for name, own in given_settings if own is not usual[name]}
+        settings = {name: value for name, value in given_settings if value is not usual[name]}
         if all(map(_plain, settings.values())) and "init" not in settings:
             return SavableRegressor(kind, settings)
     return AnyRegressor(given)
@@ -74,7 +74,7 @@ class Regressor(Model):
         try:
             regressor = self.unfitted()
             settings = regressor.get_params().items()
-            unseeded = (n for n, own in settings if n.endswith("random_state") and own is None)
+            unseeded = (n for n, value in settings if n.endswith("random_state") and value is None)
             regressor.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y)
         except (TypeError, ValueError) as error:
             raise LagwiseError(f"{self.name} could not be fitted: {error}") from error
@@ -99,7 +99,9 @@ class SavableRegressor(Regressor, tag="model.regressor"):
     def predictor(self, fitted: Any, x: np.ndarray) -> Predictor:
         if self.kind in LINEAR:
             return Affine(np.ravel(fitted.coef_), float(np.ravel(fitted.intercept_)[0]))
-        grown = [own.tree_ for own in np.ravel(np.array(getattr(fitted, "estimators_", [fitted])))]
+        grown = [
+            estimator.tree_ for estimator in np.ravel(getattr(fitted, "estimators_", [fitted]))
+        ]
         trees = [
             Tree(t.feature, t.threshold, t.children_left, t.children_right, t.value.ravel())
             for t in grown
@@ -111,7 +113,7 @@ class SavableRegressor(Regressor, tag="model.regressor"):
 
 @dataclass(frozen=True, eq=False)
 class AnyRegressor(Regressor):
-    """One that only pickle could save."""
+    """Any other regressor. It cannot be saved, since a model file holds no pickle."""
 
     regressor: Any
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.optim.cholesky import solve_or_zero
+from lagwise.optim.cholesky import solve_damped, solve_or_zero
 from lagwise.optim.objective import Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
 from lagwise.runtime.threads import in_shares
@@ -12,6 +12,8 @@ from lagwise.runtime.threads import in_shares
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
+# Each rejected step in a row doubles the factor by which the damping grows, up to this.
+MOST_GROWTH = 1024
 # A further thread is worth waking for systems of so many cells.
 THREAD_CELLS = 100_000
 
@@ -56,7 +58,7 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
         limits = torch.finfo(damping.dtype)
         least, most = max(LEAST_DAMPING, limits.tiny), min(MOST_DAMPING, limits.max)
         state["damping"] = (damping * factor).clamp(least, most)
-        state["growth"] = torch.where(accepted, 2.0, (2 * state["growth"]).clamp_max(1024))
+        state["growth"] = torch.where(accepted, 2.0, (2 * state["growth"]).clamp_max(MOST_GROWTH))
         state["weights"] = torch.where(accepted[..., None], trial, state["weights"])
         state["gradient"] = torch.where(accepted[..., None], trial_gradient, gradient)
         state["loss"] = torch.where(accepted, trial_loss, loss)
@@ -65,7 +67,7 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
         state["active"] = active & ~converged & (state["damping"] < most)
 
     def _sampled(self, objective: Objective) -> Objective:
-        """Other rows each time, so that no rare pattern is missed for good."""
+        """The objective on a sample of rows: a new one each time, so that none is left out."""
         most = self.defaults["curvature_rows"]
         if most is None or objective.rows <= most:
             return objective
@@ -77,10 +79,8 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
         """Each active member's damped step; zero where rounding left its system indefinite."""
         active, move = state["active"], state["weights"].new_zeros(state["weights"].shape)
         if suits_kernel(move):
-            from lagwise.optim.cholesky_kernel import solve_damped
-
             tensors = state["hessian"], state["damping"], -state["gradient"], move
-            arrays = [own.contiguous().flatten(0, 1).numpy() for own in tensors]
+            arrays = [tensor.contiguous().flatten(0, 1).numpy() for tensor in tensors]
             numbers = np.flatnonzero(active.numpy())
             threads = len(numbers) * move.shape[-1] ** 2 // THREAD_CELLS
             in_shares(lambda part: solve_damped(numbers[part], *arrays), len(numbers), threads)

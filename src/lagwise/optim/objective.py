@@ -6,7 +6,7 @@ have ended alone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from torch.optim.adam import adam
 from lagwise.errors import LagwiseError
 
 BETAS, EPSILON = (0.9, 0.99), 1e-8
+# A tile has at most so many rows, and as many groups as keep its work within so many numbers.
+TILE_ROWS, TILE_CELLS = 2048, 1_000_000
 
 
 class AdamStep(NamedTuple):
@@ -44,7 +46,7 @@ class Objective(ABC):
 
     def minibatches(self, dealt: Sequence[Tensor]) -> "Sequence[Objective]":
         """One for each list of rows."""
-        # One pass takes all rows, while each column is in the cache, and then it is cut up.
+        # Gathering all rows in one pass reads each column once, while it is in the cache.
         shuffled = self.minibatch(rows := torch.cat(list(dealt)))
         runs = torch.arange(len(rows), device=rows.device).split([*map(len, dealt)])
         return [shuffled.minibatch(run) for run in runs]
@@ -79,6 +81,13 @@ class Objective(ABC):
                 maximize=False,
             )
         return loss
+
+    def tiles(self, groups: int, width: int) -> Iterator[tuple[slice, slice]]:
+        """Slices of groups and of rows that fit the cache, at `width` numbers a group and row."""
+        step = max(TILE_CELLS // max(width * min(self.rows, TILE_ROWS), 1), 1)
+        for first in range(0, groups, step):
+            for start in range(0, self.rows, TILE_ROWS):
+                yield slice(first, first + step), slice(start, start + TILE_ROWS)
 
     def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
         """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""

@@ -34,7 +34,7 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
     """
 
     iterations_per_step: ClassVar[int]
-    # How many of them one call of `iterate` makes, as far as the last iteration.
+    # How many iterations a call of `iterate` makes, unless fewer are left.
     iterations_at_once: ClassVar[int] = 1
 
     def __init__(
@@ -139,7 +139,9 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         """The weights or their gradients, as (groups, members, parameters)."""
         if not self.param_groups[0].get("member"):
             return part(self.param_groups[0]["params"][0])
-        flat = [torch.cat([part(p).flatten() for p in own["params"]]) for own in self.param_groups]
+        flat = [
+            torch.cat([part(p).flatten() for p in group["params"]]) for group in self.param_groups
+        ]
         return pad_sequence(flat, batch_first=True)[:, None]
 
     def _write(self, weights: Tensor, rows: Tensor | slice) -> None:

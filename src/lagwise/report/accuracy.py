@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from lagwise.evaluation.backtest import BASELINES, Backtest
-from lagwise.evaluation.quantile_scores import CRPS_PROBABILITIES
+from lagwise.evaluation.scores import CRPS_PROBABILITIES
 
 NAMES = {
     "forecast": "lagwise",

@@ -13,7 +13,7 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import rows_of
-from lagwise.selection.result import Selection
+from lagwise.selection.base import Selection
 
 REPLICATIONS = 1000
 

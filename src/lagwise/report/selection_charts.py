@@ -21,7 +21,7 @@ from lagwise.report.style import (
     name_axes,
     new_figure,
 )
-from lagwise.selection.result import Selection
+from lagwise.selection.base import Selection
 
 
 def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:

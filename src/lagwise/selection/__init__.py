@@ -1,11 +1,10 @@
 """Selectors, which rank the candidate inputs and keep the best for each step ahead."""
 
-from lagwise.selection.base import Selector
+from lagwise.selection.base import Selection, Selector
 from lagwise.selection.forward import Forward
 from lagwise.selection.forward_backward import ForwardBackward
 from lagwise.selection.keep_all import KeepAll
 from lagwise.selection.lasso import Lasso
-from lagwise.selection.result import Selection
 from lagwise.selection.sisal import Sisal, SisalBootstrap
 
 __all__ = [

@@ -1,7 +1,8 @@
-"""The base class of selectors, for use in a forecaster or as scikit-learn selectors."""
+"""The base class of selectors, and the result that they give for each task."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -9,15 +10,57 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lagwise.errors import LagwiseError
-from lagwise.records import Component
+from lagwise.records import Component, Record
 from lagwise.regression.jobs import Program, run
+from lagwise.regression.model import Model
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.scaling import Scaling
 from lagwise.regression.training import Training
-from lagwise.selection.result import Selection
 
-if TYPE_CHECKING:
-    from lagwise.regression.model import Model
+# Errors closer than this, on the standardised scale, differ by rounding alone.
+TIE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(Record, tag="selection"):
+    """A ranking of one task's candidate inputs, and how many of them are kept.
+
+    Args:
+        ranking: Column indices of the problem's x, the most important first.
+        kept: How many of the first columns of `ranking` are selected.
+        validation_error: Entry n is the standardised MSE with the first n ranked columns. Empty if
+            the selector does not compute it.
+        training_error: The same on the training rows. SISAL only.
+        threshold: The largest validation error that the sparse set may have. SISAL only.
+        sparse: The size of the smallest set within `threshold`. SISAL only.
+        best: The size of the set of least validation error. SISAL only.
+    """
+
+    ranking: np.ndarray
+    kept: int
+    validation_error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    training_error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    threshold: float | None = None
+    sparse: int | None = None
+    best: int | None = None
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The selected columns, the most important first."""
+        return self.ranking[: self.kept]
+
+    def widened(self, width: str | None) -> "Selection":
+        """Keep more of the same ranking.
+
+        Args:
+            width: "best" for the set of least validation error, "all" for every ranked column, or
+                None for no change.
+
+        Returns:
+            A copy with `kept` set accordingly.
+        """
+        sizes = {None: self.kept, "best": self.best or self.kept, "all": len(self.ranking)}
+        return replace(self, kept=sizes[width])
 
 
 class Selector(Component, SelectorMixin, BaseEstimator):
@@ -33,7 +76,7 @@ class Selector(Component, SelectorMixin, BaseEstimator):
 
     @abstractmethod
     def select(
-        self, problem: Problem, model: "Model | None", training: Training
+        self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
         """Rank each task's candidate columns, and choose how many to keep.
 

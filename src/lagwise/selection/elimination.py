@@ -1,13 +1,22 @@
-"""SISAL's backward elimination, on one task's Gram matrices."""
+"""SISAL's backward elimination, on stacks of Gram matrices with one matrix for each resample.
+
+A stack has the shape (size, size, resamples) and only its lower triangle is used. With resamples
+innermost every loop is a long vector operation, however few the inputs. The target comes first.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.selection import gram_kernels
-from lagwise.selection.grams import Grams
+from lagwise.runtime.compiling import compiled
+from lagwise.selection.resampling import Grams
 
-WIDTHS = {"quantile": gram_kernels.QUANTILE, "std": gram_kernels.STD, "median": gram_kernels.MEDIAN}
+# All three are shares of a standardised column's sum of squares.
+LEAST_PIVOT = 1e-9
+RIDGE_IF_COLLINEAR = 1e-6
+DUPLICATE_GAP = 1e-10
+# In an exact fit a coefficient's spread is rounding noise, which must not inflate its significance.
+LEAST_SPREAD = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +35,138 @@ class Path:
 
 def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     """Repeatedly drop the input with the least significant coefficient, until none is left."""
-    rows, count = np.maximum(grams.training_rows, 1), grams.resamples
-    low = min(max(round(count * quantile), 1), count - 1)
-    high = max(round(count * (1 - quantile)), low + 1)
-    ranking, validation, training = gram_kernels.backward_path(
-        grams.training, rows, grams.held_out, count, WIDTHS[width], (low - 1, high - 1)
-    )
+    rows, resamples = np.maximum(grams.training_rows, 1), grams.resamples
+    solved, redundant = _regress(grams, rows)
+    size = len(solved)
+    # The column of `grams` at each index of `solved`. Dropped inputs gather at the end.
+    places = np.arange(size)
+    validation, training = np.empty((size, len(grams.held_out_rows))), np.empty((size, resamples))
+    for inputs in reversed(range(size)):
+        _squared_errors(solved, grams.held_out, places[: inputs + 1], validation[inputs])
+        training[inputs] = solved[0, 0, :resamples] / rows[:resamples]
+        if not inputs:
+            break
+        if redundant:
+            weakest = (places == redundant.pop()).argmax()
+        else:
+            coefficients = solved[1 : inputs + 1, 0, :resamples]
+            weakest = 1 + _significance(coefficients, width, quantile).argmin()
+        _drop(solved, weakest, inputs + 1)
+        places[weakest], places[inputs] = places[inputs], places[weakest]
     validated = grams.held_out_rows > 0
     validation = validation[:, validated] / grams.held_out_rows[validated]
-    training /= rows[:count]
     return Path(
-        ranking,
+        places[1:] - 1,
         validation.sum(axis=1).clip(0) / max(validated.sum(), 1),
         training.mean(axis=1).clip(0),
         training.std(axis=1, ddof=1),
     )
+
+
+def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The solved training stack, and the columns that are constant or repeat an earlier one.
+
+    If the inputs are collinear, a slight ridge makes the stack solvable.
+    """
+    solved, least_pivot = grams.training.copy(), LEAST_PIVOT * rows.max()
+    # The first resample usually shows collinearity, at far less cost than all of them.
+    if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
+        return solved, []
+    solved, inputs = grams.training.copy(), np.arange(1, len(solved))
+    solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
+    _solve(solved, 0.0)
+    gram = grams.training[1:, 1:, -1] + grams.held_out[1:, 1:, -1]
+    squares = gram.diagonal()
+    varies = squares > LEAST_PIVOT
+    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
+    return solved, inputs[~varies | (repeats & varies).any(axis=1)].tolist()
+
+
+def _significance(coefficients: np.ndarray, width: str, quantile: float) -> np.ndarray:
+    """Each input's |median| / spread, from its coefficients as (inputs, resamples)."""
+    ordered, count = np.sort(coefficients).T, coefficients.shape[1]
+    median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+    if width == "quantile":
+        low = min(max(round(count * quantile), 1), count - 1)
+        high = max(round(count * (1 - quantile)), low + 1)
+        spread = ordered[high - 1] - ordered[low - 1]
+    else:
+        centre = median if width == "median" else ordered.mean(axis=0)
+        spread = np.sqrt(np.square(ordered - centre).sum(axis=0) / (count - 1))
+    return np.abs(median) / np.maximum(spread, LEAST_SPREAD)
+
+
+@compiled
+def _sweep(stack: np.ndarray, pivot: int, size: int) -> np.ndarray:
+    """Subtract the pivot's rank-one term from the first `size` rows and columns.
+
+    Returns the pivot's column as it was before, divided by the pivot.
+    """
+    resamples = stack.shape[2]
+    column, scaled = np.empty((size, resamples)), np.empty((size, resamples))
+    for i in range(size):
+        for r in range(resamples):
+            column[i, r] = stack[max(i, pivot), min(i, pivot), r]
+            scaled[i, r] = column[i, r] / stack[pivot, pivot, r]
+    for i in range(size):
+        for j in range(i + 1):
+            for r in range(resamples):
+                stack[i, j, r] -= column[i, r] * scaled[j, r]
+    return scaled
+
+
+@compiled
+def _solve(stack: np.ndarray, least_pivot: float) -> bool:
+    """Sweep out every input in place, or return False at a pivot that shows collinearity.
+
+    Afterwards [0, 0] is the sum of squared errors, [1:, 0] are the coefficients, and the rest is
+    minus the inverse of the inputs' Gram matrix.
+    """
+    size, resamples = len(stack), stack.shape[2]
+    for pivot in range(1, size):
+        pivots = stack[pivot, pivot].copy()
+        if not (pivots > least_pivot).all():
+            return False
+        scaled = _sweep(stack, pivot, size)
+        for i in range(size):
+            for r in range(resamples):
+                value = -1 / pivots[r] if i == pivot else scaled[i, r]
+                stack[max(i, pivot), min(i, pivot), r] = value
+    return True
+
+
+@compiled
+def _drop(stack: np.ndarray, pivot: int, size: int) -> None:
+    """Remove an input from a solved stack by a rank-one update. The last input takes its place."""
+    last = size - 1
+    _sweep(stack, pivot, size)
+    for i in range(last):
+        for r in range(stack.shape[2]):
+            stack[max(i, pivot), min(i, pivot), r] = stack[last, last if i == pivot else i, r]
+
+
+@compiled
+def _squared_errors(
+    solved: np.ndarray, held_out: np.ndarray, places: np.ndarray, total: np.ndarray
+) -> None:
+    """Fills `total` with each resample's sum of squared errors on its held-out rows.
+
+    The matrices of `held_out` are paired with the last ones of `solved`. `places` maps each index
+    of `solved` to its index in `held_out`, since `_drop` reorders the inputs.
+    """
+    resamples = held_out.shape[2]
+    weights = np.empty((len(places), resamples))
+    for i in range(len(places)):
+        for r in range(resamples):
+            weights[i, r] = -1.0 if i == 0 else solved[i, 0, solved.shape[2] - resamples + r]
+    line = np.empty(resamples)
+    total[:] = 0
+    for i in range(len(places)):
+        for r in range(resamples):
+            line[r] = 0.5 * held_out[places[i], places[i], r] * weights[i, r]
+        for j in range(i):
+            high, low = max(places[i], places[j]), min(places[i], places[j])
+            for r in range(resamples):
+                line[r] += held_out[high, low, r] * weights[j, r]
+        for r in range(resamples):
+            total[r] += 2 * weights[i, r] * line[r]

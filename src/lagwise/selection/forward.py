@@ -12,8 +12,7 @@ from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import LeastSquares
 from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, validation_errors
-from lagwise.selection.base import Selector
-from lagwise.selection.result import TIE, Selection
+from lagwise.selection.base import TIE, Selection, Selector
 
 # Each fit holds row masks, so a round is split into batches of at most this many fits x rows.
 ROUND_CELLS = 20_000_000
@@ -78,11 +77,11 @@ class Forward(Selector, tag="selector.forward"):
         searches = [Search(t, [], [e]) for t, e in zip(problem.tasks, baselines, strict=True)]
         while running := [search for search in searches if self._goes_on(search)]:
             candidates = [search.candidates() for search in running]
-            tasks = [task for own in candidates for task in own]
+            tasks = [task for options in candidates for task in options]
             errors = yield from self._errors(problem, tasks, wrapped, training)
-            ends = np.cumsum([len(own) for own in candidates])[:-1]
-            for search, own_errors in zip(running, np.split(errors, ends), strict=True):
-                search.add_best(own_errors)
+            ends = np.cumsum([len(options) for options in candidates])[:-1]
+            for search, option_errors in zip(running, np.split(errors, ends), strict=True):
+                search.add_best(option_errors)
         return [search.selection() for search in searches]
 
     def _goes_on(self, search: "Search") -> bool:
@@ -145,4 +144,5 @@ class Search:
 
 
 def _first_least(errors: np.ndarray) -> int:
+    """The index of the first error that ties with the least."""
     return int(np.argmax(errors <= errors.min() + TIE))

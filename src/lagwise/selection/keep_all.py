@@ -1,16 +1,12 @@
 """No selection."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from lagwise.regression.jobs import Program, finished
+from lagwise.regression.model import Model
 from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
-from lagwise.selection.base import Selector
-from lagwise.selection.result import Selection
-
-if TYPE_CHECKING:
-    from lagwise.regression.model import Model
+from lagwise.selection.base import Selection, Selector
 
 
 @dataclass(eq=False, repr=False)
@@ -18,6 +14,6 @@ class KeepAll(Selector, tag="selector.none"):
     """Keeps every candidate, ranked in the order given. It takes no arguments."""
 
     def select(
-        self, problem: Problem, model: "Model | None", training: Training
+        self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
         return finished([Selection(task.columns, len(task.columns)) for task in problem.tasks])

@@ -1,19 +1,15 @@
 """Selection by the lasso, with the penalty of least Mallows' Cp."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.lasso_path import fit_lasso
+from lagwise.regression.model import Model
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.training import Training
-from lagwise.selection.base import Selector
-from lagwise.selection.result import Selection
-
-if TYPE_CHECKING:
-    from lagwise.regression.model import Model
+from lagwise.selection.base import Selection, Selector
 
 
 @dataclass(eq=False, repr=False)
@@ -25,7 +21,7 @@ class Lasso(Selector, tag="selector.lasso"):
     """
 
     def select(
-        self, problem: Problem, model: "Model | None", training: Training
+        self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
         return finished([_select(problem, task) for task in problem.tasks])
 

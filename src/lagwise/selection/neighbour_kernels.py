@@ -38,9 +38,9 @@ def add_errors(
     starts = np.empty(4 * count + 1, np.uint32)
     shares = 1 / np.arange(1, count + 1)
     for row in rows:
-        line, own, truth = distances[row], column[row], y[row]
+        line, value, truth = distances[row], column[row], y[row]
         for place in range(stored):
-            changed[place] = line[place] + sign * (own - column[place]) ** 2
+            changed[place] = line[place] + sign * (value - column[place]) ** 2
         # Beyond the grid's exact range, a removal can leave a distance just under zero.
         for place in range(stored):
             keys[place] = max(keys[place], 0) & ~low_bits | place
@@ -94,9 +94,9 @@ def _sort(keys: np.ndarray, limit: int, count: int, starts: np.ndarray, out: np.
     for bucket in range(last + 1):
         starts[bucket], total = total, total + starts[bucket]
     for key in keys:
-        own = np.uint64(max(last - ((limit - key) >> shift), 0))
-        out[starts[own]] = key
-        starts[own] += 1
+        slot = np.uint64(max(last - ((limit - key) >> shift), 0))
+        out[starts[slot]] = key
+        starts[slot] += 1
     for rank in range(1, len(keys)):
         key, place = out[rank], rank
         while place and out[place - 1] > key:

@@ -8,21 +8,14 @@ import numpy as np
 
 from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
 from lagwise.regression.jobs import Program, finished
+from lagwise.regression.model import Model
 from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
-from lagwise.selection.base import Selector
-from lagwise.selection.resampling import (
-    Bootstrap,
-    Folds,
-    bootstrap_pairs,
-    contiguous_blocks,
-    repeated_folds,
-)
-from lagwise.selection.result import TIE, Selection
+from lagwise.selection.base import TIE, Selection, Selector
 
 if TYPE_CHECKING:
-    from lagwise.regression.model import Model
     from lagwise.selection.elimination import Path
+    from lagwise.selection.resampling import Bootstrap, Folds
 
 # repeats="auto" gives the papers' 1,000 resamples to tables of up to the papers' size, and fewer to
 # larger ones in proportion to what a resample costs.
@@ -83,7 +76,8 @@ class Sisal(Selector, tag="selector.sisal"):
         require_choice("selector.keep", self.keep, ("auto", "sparse", "best"))
         require_choice("selector.resampling", self.resampling, ("cv", "bootstrap", "blocked"))
         if self.repeats != "auto":
-            require_integer("selector.repeats", self.repeats, 1 + (self.resampling == "bootstrap"))
+            fewest = 2 if self.resampling == "bootstrap" else 1
+            require_integer("selector.repeats", self.repeats, fewest)
         require_integer("selector.folds", self.folds, 2)
         require_choice("selector.width", self.width, ("quantile", "std", "median"))
         require_number("selector.quantile", self.quantile, 0, 0.49)
@@ -92,10 +86,10 @@ class Sisal(Selector, tag="selector.sisal"):
             require_integer("selector.seed", self.seed, 0)
 
     def select(
-        self, problem: Problem, model: "Model | None", training: Training
+        self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
         from lagwise.selection.elimination import eliminate
-        from lagwise.selection.grams import for_each_task
+        from lagwise.selection.resampling import for_each_task
 
         seed = training.seed if self.seed is None else self.seed
         brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
@@ -114,7 +108,7 @@ class Sisal(Selector, tag="selector.sisal"):
 
     def plan(
         self, rows: int, inputs: int, seed: int, effort: float = 1.0, most: int = PAPER_RESAMPLES
-    ) -> Folds | Bootstrap:
+    ) -> "Folds | Bootstrap":
         """Draw the resamples for a table.
 
         Args:
@@ -125,21 +119,23 @@ class Sisal(Selector, tag="selector.sisal"):
             most: The most resamples that "auto" gives.
 
         Returns:
-            The rows that each resample trains and validates on.
+            The rows that per_repeat resample trains and validates on.
         """
+        from lagwise.selection.resampling import bootstrap_pairs, contiguous_blocks, repeated_folds
+
         if self.resampling == "blocked":
             return contiguous_blocks(rows, self.folds)
-        each = self.folds if self.resampling == "cv" else 1
+        per_repeat = self.folds if self.resampling == "cv" else 1
         if isinstance(self.repeats, str):
             cost = max(rows / PAPER_ROWS, 1) * max(inputs / PAPER_INPUTS, 1) ** 3
             affordable = effort**3 * min(PAPER_RESAMPLES / cost, most)
-            repeats = -(-int(max(affordable, FEWEST_RESAMPLES)) // each)
+            repeats = -(-int(max(affordable, FEWEST_RESAMPLES)) // per_repeat)
         else:
             repeats = self.repeats
-        if repeats * max(min(each, rows) * inputs**2, rows) > MOST_CELLS:
+        if repeats * max(min(per_repeat, rows) * inputs**2, rows) > MOST_CELLS:
             raise LagwiseError(
-                f"{repeats * each:,} resamples of {rows:,} rows and {inputs:,} inputs need too "
-                "much memory. Lower selector.repeats or lags."
+                f"{repeats * per_repeat:,} resamples of {rows:,} rows and {inputs:,} inputs need "
+                "too much memory. Lower selector.repeats or lags."
             )
         if self.resampling == "cv":
             return repeated_folds(rows, repeats, self.folds, seed)

@@ -1,4 +1,4 @@
-"""The loss and gradient of networks with one target, in float32, as one compiled loop.
+"""Compiled loops for networks with one target in float32: loss, gradient, Adam and curvature.
 
 On such small networks, torch spends most of its time between operations and in passes over memory.
 """
@@ -24,13 +24,15 @@ from lagwise.runtime.products import (
 # So many rows of a network's inputs and neurons fit the processor's nearest cache.
 MOST_ROWS = 256
 
+NO_LIMIT = np.float32(np.inf)
+
 
 def _lambert_fraction(last: int, dtype: type) -> list[tuple[np.floating, ...]]:
     """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
     above, below = Polynomial([1]), Polynomial([last])
     for odd in range(last - 2, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
-    return [tuple((own.coef[::-1] / own.coef[0]).astype(dtype)) for own in (above, below)]
+    return [tuple((side.coef[::-1] / side.coef[0]).astype(dtype)) for side in (above, below)]
 
 
 # Unlike the library's tanh, this compiles to vector operations. It is off by at most 4e-7.
@@ -75,21 +77,21 @@ def evaluate(
     """Fills `loss` and `gradient`. The rest is as in `NetworkObjective`."""
     (groups, members, _), inputs = weights.shape, columns.shape[1]
     cut, height, width = units * inputs, padded(units, LEFT_LINES), padded(inputs, RIGHT_LINES)
-    room = np.empty((width + height + 2) * MOST_ROWS, np.float32)
+    buffer = np.empty((width + height + 2) * MOST_ROWS, np.float32)
     first = np.zeros((members, height, width), np.float32)
-    of_first = np.empty_like(first)
+    first_gradient = np.empty_like(first)
     for group in range(groups):
-        own, of_own = weights[group], gradient[group]
+        group_weights, group_gradient = weights[group], gradient[group]
         loss[group].fill(ZERO)
-        of_own.fill(ZERO)
-        of_first.fill(ZERO)
+        group_gradient.fill(ZERO)
+        first_gradient.fill(ZERO)
         for member in range(members):
             for unit in range(units):
-                copy_line(own[member, unit * inputs :][:inputs], first[member, unit])
+                copy_line(group_weights[member, unit * inputs :][:inputs], first[member, unit])
         for start in range(0, x.shape[1], MOST_ROWS):
             rows = min(x.shape[1] - start, MOST_ROWS)
             length = padded(rows, VECTOR_LENGTH)
-            lines = room[: (width + height + 2) * length].reshape(-1, length)
+            lines = buffer[: (width + height + 2) * length].reshape(-1, length)
             read, hidden, truth, force = lines[:width], lines[width:-2], lines[-2], lines[-1]
             # A row that only pads has no truth, and a line that only pads has no weights.
             for row in range(rows, length):
@@ -100,15 +102,19 @@ def evaluate(
             for line in range(width):
                 copy_line(x[columns[group, min(line, inputs - 1)], start:], read[line])
             for member in range(members):
-                layer, output = hidden[:units], own[member, cut:]
+                layer, output = hidden[:units], group_weights[member, cut:]
                 multiply(first[member], read, hidden)
-                loss[group, member] += forward(layer, output, truth, huber, force)
-                _backward(layer, output, force, of_own[member, cut:])
-                add_dots(hidden, read, length, of_first[member])
+                loss[group, member] += _forward(layer, output, truth, huber, force)
+                _backward(layer, output, force, group_gradient[member, cut:])
+                add_dots(hidden, read, length, first_gradient[member])
         for member in range(members):
             for unit in range(units):
-                copy_line(of_first[member, unit, :inputs], of_own[member, unit * inputs :])
-            penalty = _penalise(own[member], penalised, decay[group], count[group], of_own[member])
+                copy_line(
+                    first_gradient[member, unit, :inputs], group_gradient[member, unit * inputs :]
+                )
+            penalty = _penalise(
+                group_weights[member], penalised, decay[group], count[group], group_gradient[member]
+            )
             loss[group, member] = (loss[group, member] + penalty) / count[group]
 
 
@@ -135,28 +141,11 @@ def adam(
         weights[place] -= stride * mean[place] / (np.sqrt(square[place]) * correction + floor)
 
 
-@compiled
-def deal(
-    lines: np.ndarray, start: int, stop: int, rows: np.ndarray, cuts: np.ndarray, blocks: np.ndarray
-) -> None:
-    """Copies the lines from `start` to `stop` into minibatches, each line while it is in the cache.
-
-    `cuts` parts the `rows` into minibatches, which lie end to end in `blocks` as (lines, rows).
-    """
-    for number in range(start, stop):
-        line = lines[number]
-        for batch in range(len(cuts) - 1):
-            own = rows[cuts[batch] : cuts[batch + 1]]
-            copy = blocks[cuts[batch] * len(lines) + number * len(own) :]
-            for place in range(len(own)):
-                copy[place] = line[own[place]]
-
-
 @vectorised
-def forward(
+def _forward(
     layer: np.ndarray, output: np.ndarray, truth: np.ndarray, huber: np.float32, force: np.ndarray
 ) -> np.float32:
-    """The summed error. It leaves the activations in `layer`, and half its slopes in `force`."""
+    """The summed error. `layer` gets the activations, and `force` half each error's derivative."""
     neurons, rows = len(output) - 1, len(truth)
     for row in range(rows):
         force[row] = output[neurons] - truth[row]
@@ -177,20 +166,20 @@ def forward(
 
 @vectorised
 def _backward(
-    layer: np.ndarray, output: np.ndarray, force: np.ndarray, of_output: np.ndarray
+    layer: np.ndarray, output: np.ndarray, force: np.ndarray, output_gradient: np.ndarray
 ) -> None:
-    """Adds to the output weights' gradient, and leaves in `layer` that of each unit's sum."""
+    """Adds to `output_gradient`, and overwrites `layer` with the gradient of each unit's sum."""
     neurons = len(output) - 1
     for number in range(neurons):
         neuron, weight, total = layer[number], output[number], ZERO
         for row in range(len(force)):
             total += force[row] * neuron[row]
             neuron[row] = weight * force[row] * (ONE - neuron[row] * neuron[row])
-        of_output[number] += total
+        output_gradient[number] += total
     total = ZERO
     for row in range(len(force)):
         total += force[row]
-    of_output[neurons] += total
+    output_gradient[neurons] += total
     if len(layer) > neurons:
         copy_line(force, layer[neurons])
 
@@ -225,3 +214,146 @@ def _tanh(z: np.float32) -> np.float32:
 def _clip(value: np.float32, limit: np.float32) -> np.float32:
     value = limit if value > limit else value
     return -limit if value < -limit else value
+
+
+@compiled
+def gauss_newton(
+    weights: np.ndarray,
+    columns: np.ndarray,
+    targets: np.ndarray,
+    matrices: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    units: int,
+    huber: np.float32,
+) -> None:
+    """Fills `matrices` with each member's J'J. The rest is as in `NetworkObjective`, by member.
+
+    The entry for two weights of the first layer is a sum over rows of two units' slopes times two
+    inputs. It is the same if the units are swapped, or the inputs, so a quarter of them give all.
+    Rows with no truth, such as those that a fold holds out, are passed over.
+    """
+    inputs = columns.shape[1]
+    cut = units * inputs
+    outputs = weights.shape[1] - cut
+    first, mixed = _blocks(_pair(units, 0), _pair(inputs, 0)), _blocks(outputs * units, inputs)
+    last, layer = _blocks(outputs, outputs), _blocks(units, inputs)
+    observed = np.empty(y.shape[1], np.uint64)
+    for member in range(len(weights)):
+        member_weights, count = weights[member], 0
+        for row in range(len(observed)):
+            observed[count] = row
+            count += not np.isnan(y[targets[member, 0], row])
+        for unit in range(units):
+            copy_line(member_weights[unit * inputs :][:inputs], layer[unit])
+        for total in (first, mixed, last):
+            total.fill(ZERO)
+        for start in range(0, count, MOST_ROWS):
+            rows = observed[start : min(start + MOST_ROWS, count)]
+            read, truth = _taken(x, columns[member], rows), _taken(y, targets[member], rows)[0]
+            length = len(truth)
+            sums = np.empty((len(layer), length), np.float32)
+            multiply(layer, read, sums)
+            slopes, hidden = sums[:units], np.zeros((max(last.shape), length), np.float32)
+            _derivatives(member_weights[cut:], slopes, truth, len(rows), huber, hidden)
+            input_products = _products(read[:inputs], read[:inputs], True, first.shape[1])
+            add_dots(_products(slopes, slopes, True, len(first)), input_products, length, first)
+            add_dots(_products(hidden[:outputs], slopes, False, len(mixed)), read, length, mixed)
+            add_dots(hidden[: len(last)], hidden[: last.shape[1]], length, last)
+        _spread(first, mixed, last, units, inputs, matrices[member])
+
+
+@compiled
+def _blocks(left: int, right: int) -> np.ndarray:
+    return np.zeros((padded(left, LEFT_LINES), padded(right, RIGHT_LINES)), np.float32)
+
+
+@compiled
+def _taken(table: np.ndarray, lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`table[lines][:, rows]`, padded with zeros to whole blocks and vectors."""
+    shape = padded(len(lines), RIGHT_LINES), padded(len(rows), VECTOR_LENGTH)
+    taken = np.zeros(shape, np.float32)
+    for line in range(len(lines)):
+        source, destination = table[lines[line]], taken[line]
+        for row in range(len(rows)):
+            destination[row] = source[rows[row]]
+    return taken
+
+
+@vectorised
+def _derivatives(
+    output: np.ndarray,
+    slopes: np.ndarray,
+    truth: np.ndarray,
+    rows: int,
+    huber: np.float32,
+    hidden: np.ndarray,
+) -> None:
+    """Turns each unit's sums in `slopes` into the forecast's derivatives by them.
+
+    `hidden` gets those by each output weight and the bias. Each of the first `rows` is scaled by
+    the root of its weight in the loss, and the padding by zero.
+    """
+    neurons = len(output) - 1
+    root = hidden[neurons]
+    _forward(slopes, output, truth, NO_LIMIT, root)
+    for row in range(len(root)):
+        size = abs(root[row])
+        root[row] = ZERO if row >= rows else np.sqrt(huber / size) if size > huber else ONE
+    for unit in range(neurons):
+        slope, value, weight = slopes[unit], hidden[unit], output[unit]
+        for row in range(len(root)):
+            value[row] = slope[row] * root[row]
+            slope[row] = weight * (ONE - slope[row] * slope[row]) * root[row]
+    if len(slopes) > neurons:  # the skip path
+        copy_line(root, slopes[neurons])
+
+
+@vectorised
+def _products(left: np.ndarray, right: np.ndarray, same: bool, lines: int) -> np.ndarray:
+    """Each line of `left` times each of `right`; if the two are the `same`, each `_pair` once.
+
+    Zeros pad them to so many `lines`.
+    """
+    products, place = np.empty((lines, left.shape[1]), np.float32), 0
+    for i in range(len(left)):
+        for j in range(i + 1 if same else len(right)):
+            for row in range(left.shape[1]):
+                products[place, row] = left[i, row] * right[j, row]
+            place += 1
+    products[place:].fill(ZERO)
+    return products
+
+
+@compiled
+def _spread(
+    first: np.ndarray,
+    mixed: np.ndarray,
+    last: np.ndarray,
+    units: int,
+    inputs: int,
+    matrix: np.ndarray,
+) -> None:
+    """Fills the whole symmetric `matrix` from its distinct entries."""
+    cut, pairs = units * inputs, np.empty(inputs, np.uint64)
+    for line in range(inputs):
+        for beside in range(inputs):
+            pairs[beside] = _pair(line, beside)
+        for unit in range(units):
+            weight = unit * inputs + line
+            for other in range(units):
+                sums, block = first[_pair(unit, other)], matrix[weight, other * inputs :]
+                for beside in range(inputs):
+                    block[beside] = sums[pairs[beside]]
+            for output in range(len(matrix) - cut):
+                value = mixed[output * units + unit, line]
+                matrix[weight, cut + output] = matrix[cut + output, weight] = value
+    for output in range(len(matrix) - cut):
+        copy_line(last[output], matrix[cut + output][cut:])
+
+
+@compiled
+def _pair(i: int, j: int) -> int:
+    """The place of two numbers, in either order, among (0, 0), (1, 0), (1, 1), (2, 0) and so on."""
+    high, low = max(i, j), min(i, j)
+    return high * (high + 1) // 2 + low

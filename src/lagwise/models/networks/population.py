@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lagwise.errors import LagwiseError
-from lagwise.models.networks.network import Network
+from lagwise.models.networks.mlp import Network
 from lagwise.models.networks.objective import Layout, NetworkObjective
 from lagwise.optim.job import Wanted
 from lagwise.optim.optimizers import Optimizer
@@ -95,6 +95,7 @@ class NetworkPopulation(Population):
         return (self.weights.square() * self.penalised).sum(dim=-1)
 
     def _lines(self, x: Tensor) -> Tensor:
+        """(variables, rows): a line of ones, a line of zeros, and the columns in use."""
         lines = x.T.index_select(0, self.used.to(x.device)).to(self.weights)
         lines[0], lines[1] = 1, 0
         return lines
@@ -123,13 +124,9 @@ class NetworkPopulation(Population):
             hidden, linear = first[:neurons, : inputs + 1], first[layout.neurons :, : inputs + 1]
             if not layout.skip:
                 linear = np.zeros((layout.targets, inputs + 1), first.dtype)
-            network = Network(
-                hidden[:, 1:].T.copy(),
-                hidden[:, 0].copy(),
-                output[:, :neurons].T.copy(),
-                linear[:, 1:].T.copy(),
-                bias + linear[:, 0],
-                {"neurons": neurons, "weight_decay": group.decay},
+            linear = np.column_stack([bias + linear[:, 0], linear[:, 1:]])
+            network = Network.of_layers(
+                hidden, output[:, :neurons].T, linear, neurons=neurons, weight_decay=group.decay
             )
             if self.settings["combine"] == "best":
                 return network
@@ -146,22 +143,22 @@ def network_chunks(
     widest = used = 0
     for number in sorted(range(len(wanted)), key=shapes.__getitem__):
         targets, neurons, inputs = shapes[number]
-        own = Layout(inputs, neurons, targets, skip).size
-        if optimizer.state_cells(own) * restarts > MEMBER_LIMIT:
+        size = Layout(inputs, neurons, targets, skip).size
+        if optimizer.state_cells(size) * restarts > MEMBER_LIMIT:
             raise LagwiseError(
-                f"{restarts} networks of {own:,} weights are too large for this optimizer. "
+                f"{restarts} networks of {size:,} weights are too large for this optimizer. "
                 "Use fewer neurons, inputs or restarts. Of the optimizers, adam needs least room."
             )
         padded = Layout(max(widest, inputs), neurons, targets, skip).size
         count = len(chunk) + 1
-        waste = count * padded - used - own
+        waste = count * padded - used - size
         full = count * restarts * optimizer.state_cells(padded) > CHUNK_CELLS
         ragged = waste > PADDING_ALLOWED * used and waste * restarts > CHUNK_OVERHEAD
         if chunk and (full or ragged or shapes[chunk[0]][0] != targets):
             yield chunk
             chunk, widest, used = [], 0, 0
         chunk.append(number)
-        widest, used = max(widest, inputs), used + own
+        widest, used = max(widest, inputs), used + size
     if chunk:
         yield chunk
 

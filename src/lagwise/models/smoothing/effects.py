@@ -63,14 +63,14 @@ def _summed(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The effects of all columns, at the rows of `y` and at the steps after them."""
     rows, begun, total = y.shape[1], ~np.isnan(y), np.zeros((len(y), x.shape[2]))
     for column in np.flatnonzero(sizes.any(axis=0)):
-        own = x[:, column]
+        values = x[:, column]
         # A column that begins after the target is taken to have had its newest value.
-        past = np.nan_to_num(own[:, :rows], nan=np.nan_to_num(own[:, rows - 1 : rows]))
+        past = np.nan_to_num(values[:, :rows], nan=np.nan_to_num(values[:, rows - 1 : rows]))
         past = np.where(begun, past, past[:, -1:])
         low, high = past.min(axis=1, keepdims=True), past.max(axis=1, keepdims=True)
         usual = (past * begun).sum(axis=1, keepdims=True) / begun.sum(1, keepdims=True).clip(1)
         # About its usual value, so that the level keeps its size; and not far beyond the seen.
-        moved = own.clip(2 * low - high, 2 * high - low) - usual
+        moved = values.clip(2 * low - high, 2 * high - low) - usual
         total += sizes[:, column, None] * np.nan_to_num(moved)
     return total
 

@@ -1,12 +1,15 @@
-"""Smooths the level and the trend of many windows at once, over a grid of settings.
+"""Extrapolates the level and trend of many windows at once: by smoothing, Theta or ARIMA.
 
-Averaging the grid by Akaike weights (Kolassa, 2011) takes the place of a search for each window.
+Each method averages a grid of settings by Akaike weights (Kolassa, 2011), which takes the place of
+a search for each window. A power transform (Box and Cox, 1964) first evens out a window's changes.
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from lagwise.models.smoothing.grid import Grid
 from lagwise.runtime.compiling import compiled
@@ -18,6 +21,13 @@ STARTING_ROWS = 24
 LEAST_DAMPING = 0.98
 # A recursion runs on so many windows side by side, as vector operations within the cache.
 WINDOWS_AT_ONCE = 128
+
+# The coefficients that ARIMA(1, 1, 1) averages over.
+AUTOREGRESSIVE = (-0.4, 0.0, 0.3, 0.5, 0.7, 0.85, 0.95)
+# Near -1, this undoes the differencing: the series then returns to a level, or to a line.
+MOVING_AVERAGE = (-0.95, -0.7, -0.35, 0.0, 0.3)
+# Each pair of coefficients is tried without a drift and with one, which costs a parameter.
+ARIMA_SETTINGS = np.array([*product(AUTOREGRESSIVE, MOVING_AVERAGE, (0, 1))])
 
 
 class Smoothed(NamedTuple):
@@ -32,7 +42,13 @@ class Smoothed(NamedTuple):
 
 def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     """The least-squares slope of each of (windows, rows), in which NaN counts for nothing."""
-    return _slopes(values, 0.5 ** (np.arange(values.shape[1])[::-1] / half_life))
+    time, seen = np.arange(1 - values.shape[1], 1), ~np.isnan(values)
+    # Each row's weight, times its time to the powers 0, 1 and 2.
+    weights = np.vander(time, 3, increasing=True).T * 0.5 ** (-time / half_life)
+    total, times, squares = weights @ seen.T
+    levels, products = weights[:2] @ np.where(seen, values, 0).T
+    spread = total * squares - times * times
+    return (total * products - times * levels) / np.where(spread > 0, spread, np.inf)
 
 
 def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
@@ -67,7 +83,9 @@ def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
     level /= (memory @ inside).clip(1e-300)
 
-    misfit = _recursion(values, level, slope, alpha, beta, damping, grid.memory, grid.power == 2)
+    misfit = _smoothing_recursion(
+        values, level, slope, alpha, beta, damping, grid.memory, grid.power == 2
+    )
     return Smoothed(akaike_weights(misfit, counts, parameters, grid), level, slope, alpha, damping)
 
 
@@ -90,27 +108,7 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 @compiled
-def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    slopes = np.zeros(len(values))
-    for window in range(len(values)):
-        total = times = squares = levels = products = 0.0
-        for row in range(len(weights)):
-            value = values[window, row]
-            if not np.isnan(value):
-                weight, time = weights[row], row + 1 - len(weights)
-                total += weight
-                times += weight * time
-                squares += weight * time * time
-                levels += weight * value
-                products += weight * time * value
-        spread = total * squares - times * times
-        if spread > 0:
-            slopes[window] = (total * products - times * levels) / spread
-    return slopes
-
-
-@compiled
-def _recursion(
+def _smoothing_recursion(
     values: np.ndarray,
     levels: np.ndarray,
     slopes: np.ndarray,
@@ -139,3 +137,83 @@ def _recursion(
                     level[n] = expected + alpha * error
                     slope[n] = (damped if begun else slope[n]) + beta * alpha * error
     return misfits
+
+
+def arima(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+    """(windows, steps) by ARIMA(1, 1, 1) with a fading drift. `values` are as in `smooth`."""
+    autoregressive, _, drifting = ARIMA_SETTINGS.T[:, :, None]
+    # The drift is not halved as Theta's is, so its slope must forget an ended trend twice as fast.
+    drift = drifting * straight_slope(values, grid.half_life / 2)
+    changes = np.diff(values)
+    expected, misfit = _arima_recursion(
+        changes, drift, ARIMA_SETTINGS, grid.memory, grid.power == 2
+    )
+    weights = akaike_weights(misfit, (~np.isnan(changes)).sum(axis=1), drifting, grid)
+    settled = (weights * expected).T @ (1 + travelled(autoregressive, steps - 1))
+    drifted = np.outer((weights * drift).sum(axis=0), travelled(LEAST_DAMPING, steps))
+    return values[:, -1:] + settled + drifted
+
+
+@compiled
+def _arima_recursion(
+    changes: np.ndarray, drifts: np.ndarray, settings: np.ndarray, memory: float, squared: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part of the next change that is not drift, and the misfit, as (settings, windows)."""
+    expectations, misfits = np.zeros(drifts.shape), np.zeros(drifts.shape)
+    for start in range(0, len(changes), WINDOWS_AT_ONCE):
+        part = slice(start, start + WINDOWS_AT_ONCE)
+        rows = changes[part].T.copy()
+        for setting in range(len(settings)):
+            autoregressive, moving_average = settings[setting, 0], settings[setting, 1]
+            expected, misfit = expectations[setting][part], misfits[setting][part]
+            drift = drifts[setting][part]
+            for row in range(len(rows)):
+                for n in range(len(drift)):
+                    beyond_drift = rows[row, n] - drift[n]
+                    beyond_drift = 0.0 if np.isnan(beyond_drift) else beyond_drift
+                    error = beyond_drift - expected[n]
+                    misfit[n] = memory * misfit[n] + (error * error if squared else abs(error))
+                    expected[n] = autoregressive * beyond_drift + moving_average * error
+    return expectations, misfits
+
+
+def likely_power(values: np.ndarray, least: float) -> np.ndarray:
+    """The mean of 1 and `least`, each weighed by its likelihood for a random walk with drift.
+
+    From (windows, rows), with NaN before a series begins, to (windows, 1). It is 1 for a window
+    that is not all positive.
+    """
+    power, plain = np.ones((len(values), 1)), _scatter(values)
+    # A straight line has no scatter to even out.
+    eligible = ~(values <= 0).any(axis=1) & (plain > 0)
+    values, plain = values[eligible], plain[eligible]
+    changed = np.isfinite(values[:, :-1])
+    transformed = _scatter(values**least / least).clip(1e-300)
+    # The Jacobian puts both likelihoods in the units of the plain values.
+    jacobian = (least - 1) * np.log(values[:, 1:]).sum(axis=1, where=changed)
+    log_odds = changed.sum(axis=1) * (np.log(plain) - np.log(transformed)) + jacobian
+    power[eligible, 0] -= (1 - least) * expit(log_odds)
+    return power
+
+
+def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Each window to its `power`, keeping the sign so that a falling series may cross zero."""
+    if not len(rows := np.flatnonzero(power != 1)):
+        return values
+    values, chosen = values.copy(), values[..., rows, :]
+    values[..., rows, :] = np.copysign(np.abs(chosen) ** power[rows], chosen)
+    return values
+
+
+@compiled
+def _scatter(values: np.ndarray) -> np.ndarray:
+    """The summed distance of each window's changes from their mean."""
+    scatter = np.zeros(len(values))
+    for window in range(len(values)):
+        series, first = values[window], 0
+        while first < len(series) and np.isnan(series[first]):
+            first += 1
+        for row in range(first + 1, len(series)):
+            mean = (series[-1] - series[first]) / (len(series) - 1 - first)
+            scatter[window] += abs(series[row] - series[row - 1] - mean)
+    return scatter

@@ -87,7 +87,7 @@ class ARIMA(LocalModel, tag="model.arima"):
     description = "ARIMA"
 
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
-        from lagwise.models.smoothing.arima import arima
+        from lagwise.models.smoothing.level import arima
 
         return arima(adjusted, steps, grid)
 
@@ -96,7 +96,7 @@ def extrapolate_together(
     models: Sequence[LocalModel], values: np.ndarray, period: int, steps: np.ndarray, grid: Grid
 ) -> np.ndarray:
     """(models, windows, steps). They share each window's season and power."""
-    from lagwise.models.smoothing.box_cox import likely_power, raised
+    from lagwise.models.smoothing.level import likely_power, raised
     from lagwise.models.smoothing.season import Season
 
     season = Season.of(values, period, grid.robust)

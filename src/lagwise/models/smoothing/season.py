@@ -34,7 +34,7 @@ class Season:
         return season
 
     def remove(self, values: np.ndarray) -> np.ndarray:
-        """From the newest values of the windows."""
+        """Take the season out of `values`, which are the newest of each window."""
         phase = np.arange(-values.shape[1], 0) % self.factor.shape[1]
         return (values - self.offset.take(phase, axis=1)) / self.factor.take(phase, axis=1)
 
@@ -160,7 +160,7 @@ def _indices(
 
 @compiled
 def _medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """That of each phase. All phases are sorted side by side, by insertion."""
+    """Each phase's median. All phases are sorted side by side, by insertion."""
     (seasons, period), ordered = values.shape, values.copy()
     for phase in range(period):
         if weights[0, phase] == 0:

@@ -1,1 +1,0 @@
-"""The families that fit a curve to each lag: parametric and monotone."""

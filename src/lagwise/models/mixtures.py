@@ -1,0 +1,162 @@
+"""Mixtures of regressions, with fixed shares or under a gate (Motrenko and others, 2016)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy.special import softmax
+
+from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.models.networks.mlp import Network
+from lagwise.optim.optimizers import LevenbergMarquardt, Optimizer, optimizer_for
+from lagwise.regression.jobs import Program
+from lagwise.regression.model import Model, Predictor
+from lagwise.regression.problem import Problem
+from lagwise.regression.training import Training
+from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
+
+AUTO_COMPONENTS = (1, 2, 3, 4)
+AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Gated(Predictor, tag="gated"):
+    """The mean of the experts' outputs under the shares `softmax(x @ gate + gate_bias)`.
+
+    `experts` has one output for each component, and `variances` the noise about each.
+    """
+
+    gate: np.ndarray
+    gate_bias: np.ndarray
+    experts: Network
+    variances: np.ndarray
+    settings: dict[str, float] = field(default_factory=dict)
+
+    def shares(self, x: np.ndarray) -> np.ndarray:
+        """The probability of each component, as (rows, components)."""
+        return softmax(x @ self.gate + self.gate_bias, axis=1)
+
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """Each component's own prediction, as (rows, components)."""
+        return self.experts.predict(x).reshape(len(x), len(self.variances))
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return (self.shares(x) * self.means(x)).sum(axis=1)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        shares, means = self.shares(x), self.means(x)
+        slopes = self.experts.gradient(x).reshape(*shares.shape, x.shape[1])
+        gaps = means - (shares * means).sum(axis=1, keepdims=True)
+        return np.einsum("rk,rki->ri", shares, slopes) + (shares * gaps) @ self.gate.T
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+
+@dataclass(frozen=True)
+class MixtureBase(Model):
+    """The settings that `Mixture` and `Experts` share, and which each of them describes."""
+
+    components: int | Sequence[int] | str = 2
+    weight_decay: float | Sequence[float] | str = 0.1
+    restarts: int = 4
+    variance_floor: float = 1e-4
+    validation: Validation = field(default_factory=Validation)
+
+    def check(self) -> None:
+        self._options()
+        require_integer("model.restarts", self.restarts, most=1000)
+        require_number("model.variance_floor", self.variance_floor, least=1e-12)
+        self.validation.check()
+
+    def _fit(
+        self, problem: Problem, training: Training, optimizer: Optimizer, gated: bool, neurons: int
+    ) -> Program[list[Predictor]]:
+        from lagwise.models.mixture_training import MixturePopulation, mixture_chunks
+        from lagwise.optim.job import Wanted, train_populations
+
+        build = partial(
+            MixturePopulation,
+            restarts=self.restarts,
+            floor=self.variance_floor,
+            gated=gated,
+            neurons=neurons,
+        )
+
+        def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
+            chunks = list(mixture_chunks(wanted, len(problem.x), self.restarts, neurons, optimizer))
+            return train_populations(problem, wanted, chunks, build, optimizer, training)
+
+        return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+
+    def _options(self) -> list[tuple[int, float]]:
+        counts = listed_options("model.components", self.components, AUTO_COMPONENTS)
+        for count in counts:
+            require_integer("model.components", count, most=100)
+        return list(product(map(int, counts), decay_options(self.weight_decay, AUTO_DECAYS)))
+
+
+@dataclass(frozen=True)
+class Mixture(MixtureBase, tag="model.mixture"):
+    """Linear components in fixed shares. EM trains them, whichever optimiser is set.
+
+    Args:
+        components: How many regressions to mix: a number, a list to validate among, or "auto".
+        weight_decay: The penalty on squared weights: likewise.
+        restarts: Random starts, of which the likeliest is kept.
+        variance_floor: The least noise variance of a component, as a share of the target's.
+        validation: How lists and "auto" are validated.
+        iterations: The most EM steps.
+        tolerance: A restart ends once a step lowers its loss for a row by this or less.
+    """
+
+    takes_optimizer = False
+
+    iterations: int = 100
+    tolerance: float = 1e-5
+
+    def check(self) -> None:
+        super().check()
+        require_integer("model.iterations", self.iterations)
+        require_number("model.tolerance", self.tolerance)
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        from lagwise.models.mixture_training import EM
+
+        optimizer = EM(self.iterations, self.tolerance)
+        return self._fit(problem, training, optimizer, gated=False, neurons=0)
+
+
+@dataclass(frozen=True)
+class Experts(MixtureBase, tag="model.experts"):
+    """The gate and the experts are trained together, on the likelihood.
+
+    Args:
+        components: How many regressions to mix: a number, a list to validate among, or "auto".
+        weight_decay: The penalty on squared weights: likewise.
+        restarts: Random starts, of which the likeliest is kept.
+        variance_floor: The least noise variance of a component, as a share of the target's.
+        validation: How lists and "auto" are validated.
+        expert: "linear", or "mlp" for a layer of tanh neurons beside the linear path.
+        neurons: The neurons of each "mlp" expert.
+    """
+
+    expert: str = "linear"
+    neurons: int = 4
+
+    def check(self) -> None:
+        super().check()
+        require_choice("model.expert", self.expert, ("linear", "mlp"))
+        require_integer("model.neurons", self.neurons, most=1000)
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        optimizer = optimizer_for(training, len(problem.x))
+        if isinstance(optimizer, LevenbergMarquardt):
+            raise LagwiseError(
+                "optimizer=lm needs a sum of squares, and model=experts maximises a likelihood. "
+                "Use lbfgs or adam."
+            )
+        neurons = self.neurons if self.expert == "mlp" else 0
+        return self._fit(problem, training, optimizer, gated=True, neurons=neurons)

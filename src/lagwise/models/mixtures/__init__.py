@@ -1,1 +1,0 @@
-"""Mixtures of regressions, with fixed shares or under a gate."""
