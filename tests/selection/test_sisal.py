@@ -88,6 +88,13 @@ def test_tasks_that_share_a_pass_leave_out_their_own_missing_rows(resampling):
         np.testing.assert_allclose(found.validation_error[1:], validation, rtol=1e-9)
 
 
+def test_the_sorting_network_sorts_any_number_of_rows():
+    for rows in (*range(1, 35), 200, 1000):
+        values = np.random.default_rng(rows).normal(size=(rows, 9)).round(1)
+        elimination._sort_columns(found := values.copy())
+        np.testing.assert_array_equal(found, np.sort(values, axis=0))
+
+
 def test_each_repeat_of_the_folds_holds_every_row_out_once():
     plan = Sisal(repeats=3, folds=4).plan(10, 2, seed=0)
     for repeat in plan.held_out.reshape(3, -1):

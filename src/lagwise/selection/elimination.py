@@ -17,6 +17,9 @@ RIDGE_IF_COLLINEAR = 1e-6
 DUPLICATE_GAP = 1e-10
 # In an exact fit a coefficient's spread is rounding noise, which must not inflate its significance.
 LEAST_SPREAD = 1e-9
+# The ways to measure that spread, and their numbers in the compiled loops.
+WIDTHS = ("quantile", "std", "median")
+QUANTILE, STD, MEDIAN = range(len(WIDTHS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,33 +40,23 @@ def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     """Repeatedly drop the input with the least significant coefficient, until none is left."""
     rows, resamples = np.maximum(grams.training_rows, 1), grams.resamples
     solved, redundant = _regress(grams, rows)
-    size = len(solved)
-    # The column of `grams` at each index of `solved`. Dropped inputs gather at the end.
-    places = np.arange(size)
-    validation, training = np.empty((size, len(grams.held_out_rows))), np.empty((size, resamples))
-    for inputs in reversed(range(size)):
-        _squared_errors(solved, grams.held_out, places[: inputs + 1], validation[inputs])
-        training[inputs] = solved[0, 0, :resamples] / rows[:resamples]
-        if not inputs:
-            break
-        if redundant:
-            weakest = (places == redundant.pop()).argmax()
-        else:
-            coefficients = solved[1 : inputs + 1, 0, :resamples]
-            weakest = 1 + _significance(coefficients, width, quantile).argmin()
-        _drop(solved, weakest, inputs + 1)
-        places[weakest], places[inputs] = places[inputs], places[weakest]
+    low = min(max(round(resamples * quantile), 1), resamples - 1)
+    high = max(round(resamples * (1 - quantile)), low + 1)
+    ranking, validation, training = _backward_path(
+        solved, grams.held_out, redundant, resamples, WIDTHS.index(width), (low - 1, high - 1)
+    )
+    training /= rows[:resamples]
     validated = grams.held_out_rows > 0
     validation = validation[:, validated] / grams.held_out_rows[validated]
     return Path(
-        places[1:] - 1,
+        ranking,
         validation.sum(axis=1).clip(0) / max(validated.sum(), 1),
         training.mean(axis=1).clip(0),
         training.std(axis=1, ddof=1),
     )
 
 
-def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
+def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solved training stack, and the columns that are constant or repeat an earlier one.
 
     If the inputs are collinear, a slight ridge makes the stack solvable.
@@ -71,7 +64,7 @@ def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
     solved, least_pivot = grams.training.copy(), LEAST_PIVOT * rows.max()
     # The first resample usually shows collinearity, at far less cost than all of them.
     if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
-        return solved, []
+        return solved, np.empty(0, dtype=int)
     solved, inputs = grams.training.copy(), np.arange(1, len(solved))
     solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
     _solve(solved, 0.0)
@@ -79,21 +72,87 @@ def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
     squares = gram.diagonal()
     varies = squares > LEAST_PIVOT
     repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
-    return solved, inputs[~varies | (repeats & varies).any(axis=1)].tolist()
+    return solved, inputs[~varies | (repeats & varies).any(axis=1)]
 
 
-def _significance(coefficients: np.ndarray, width: str, quantile: float) -> np.ndarray:
-    """Each input's |median| / spread, from its coefficients as (inputs, resamples)."""
-    ordered, count = np.sort(coefficients).T, coefficients.shape[1]
-    median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
-    if width == "quantile":
-        low = min(max(round(count * quantile), 1), count - 1)
-        high = max(round(count * (1 - quantile)), low + 1)
-        spread = ordered[high - 1] - ordered[low - 1]
-    else:
-        centre = median if width == "median" else ordered.mean(axis=0)
-        spread = np.sqrt(np.square(ordered - centre).sum(axis=0) / (count - 1))
-    return np.abs(median) / np.maximum(spread, LEAST_SPREAD)
+@compiled
+def _backward_path(
+    solved: np.ndarray,
+    held_out: np.ndarray,
+    redundant: np.ndarray,
+    resamples: int,
+    width: int,
+    ranks: tuple[int, int],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inputs in reverse order of removal, and the squared errors with each number of them.
+
+    Those are summed over the held-out and over the training rows of each resample. The two `ranks`
+    are those of the quantiles among the first `resamples`, which alone rank the inputs.
+    """
+    size = len(solved)
+    # The original column at each index of `solved`. Dropped inputs gather at the end.
+    places = np.arange(size)
+    validation, training = np.empty((size, held_out.shape[2])), np.empty((size, resamples))
+    for inputs in range(size - 1, -1, -1):
+        _squared_errors(solved, held_out, places[: inputs + 1], validation[inputs])
+        for r in range(resamples):
+            training[inputs, r] = solved[0, 0, r]
+        if not inputs:
+            break
+        # Redundant inputs go first, the later before the earlier.
+        if len(redundant):
+            weakest, redundant = (places == redundant[-1]).argmax(), redundant[:-1]
+        else:
+            weakest = _least_significant(solved, inputs, resamples, width, ranks)
+        _drop(solved, weakest, inputs + 1)
+        places[weakest], places[inputs] = places[inputs], places[weakest]
+    return places[1:] - 1, validation, training
+
+
+@compiled
+def _least_significant(
+    solved: np.ndarray, inputs: int, resamples: int, width: int, ranks: tuple[int, int]
+) -> int:
+    """The index of the input whose coefficient has the least |median| / spread."""
+    ordered = np.empty((resamples, inputs))
+    for i in range(inputs):
+        for r in range(resamples):
+            ordered[r, i] = solved[1 + i, 0, r]
+    _sort_columns(ordered)
+    weakest, least = 1, np.inf
+    for i in range(inputs):
+        values = ordered[:, i]
+        median = (values[(resamples - 1) // 2] + values[resamples // 2]) / 2
+        if width == QUANTILE:
+            spread = values[ranks[1]] - values[ranks[0]]
+        else:
+            centre, squares = median if width == MEDIAN else values.sum() / resamples, 0.0
+            for value in values:
+                squares += (value - centre) ** 2
+            spread = np.sqrt(squares / (resamples - 1))
+        significance = abs(median) / max(spread, LEAST_SPREAD)
+        if significance < least:
+            weakest, least = 1 + i, significance
+    return weakest
+
+
+@compiled
+def _sort_columns(table: np.ndarray) -> None:
+    """Sorts all columns at once by Batcher's merge exchange, whose steps suit vector operations."""
+    rows, top = len(table), 1
+    while 2 * top < rows:
+        top *= 2
+    bit = top
+    while bit:
+        stage, wanted, distance = top, 0, bit
+        while distance:
+            for row in range(rows - distance):
+                if row & bit == wanted:
+                    for i in range(table.shape[1]):
+                        a, b = table[row, i], table[row + distance, i]
+                        table[row, i], table[row + distance, i] = min(a, b), max(a, b)
+            stage, wanted, distance = stage // 2, bit, stage - bit
+        bit //= 2
 
 
 @compiled

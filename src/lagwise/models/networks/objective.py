@@ -3,7 +3,7 @@
 The usual case, one target in float32 on the CPU, runs in the compiled loops of `kernel.py`. The
 rest runs in torch, on tiles that fit the processor's cache. There tanh(z) is 2 sigmoid(2 z) - 1,
 which some processors compute several times faster. With autograd, training on the CPU in float64 or
-with several targets would take 1.3 to 1.9 times as long.
+with several targets would take up to twice as long.
 """
 
 from collections.abc import Iterator, Sequence
@@ -243,8 +243,12 @@ class NetworkObjective(Objective):
         slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root
         if layout.skip:
             slopes = torch.cat([slopes, root], dim=1)
-        by_first_layer = (slopes[:, :, None] * x[:, None]).flatten(1, 2)
-        return torch.cat([by_first_layer, hidden * root, root], dim=1)
+        jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
+        cut = layout.units * (layout.inputs + 1)
+        first_layer = jacobian[:, :cut].unflatten(1, (layout.units, -1))
+        torch.mul(slopes[:, :, None], x[:, None], out=first_layer)
+        jacobian[:, cut:-1], jacobian[:, -1:] = hidden * root, root
+        return jacobian
 
 
 def _gather(lines: Tensor, index: Tensor) -> Tensor:

@@ -42,13 +42,7 @@ class Smoothed(NamedTuple):
 
 def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     """The least-squares slope of each of (windows, rows), in which NaN counts for nothing."""
-    time, seen = np.arange(1 - values.shape[1], 1), ~np.isnan(values)
-    # Each row's weight, times its time to the powers 0, 1 and 2.
-    weights = np.vander(time, 3, increasing=True).T * 0.5 ** (-time / half_life)
-    total, times, squares = weights @ seen.T
-    levels, products = weights[:2] @ np.where(seen, values, 0).T
-    spread = total * squares - times * times
-    return (total * products - times * levels) / np.where(spread > 0, spread, np.inf)
+    return _slopes(values, 0.5 ** (np.arange(values.shape[1])[::-1] / half_life))
 
 
 def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
@@ -105,6 +99,26 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     behind = (1 - (1 - alpha) ** counts) / alpha - 1
     level = (smoothed.weights * (smoothed.level + drift * behind)).sum(axis=0)
     return level[:, None] + drift[:, None] * steps
+
+
+@compiled
+def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    slopes = np.zeros(len(values))
+    for window in range(len(values)):
+        total = times = squares = levels = products = 0.0
+        for row in range(len(weights)):
+            value = values[window, row]
+            if not np.isnan(value):
+                weight, time = weights[row], row + 1 - len(weights)
+                total += weight
+                times += weight * time
+                squares += weight * time * time
+                levels += weight * value
+                products += weight * time * value
+        spread = total * squares - times * times
+        if spread > 0:
+            slopes[window] = (total * products - times * levels) / spread
+    return slopes
 
 
 @compiled
