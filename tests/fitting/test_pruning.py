@@ -7,7 +7,7 @@ import pytest
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.fitting.pruning import _smallest_good, _with_margin
 from lagwise.members.selected.saliency import RIDGE, by_saliency
-from lagwise.models.networks.mlp import Network
+from lagwise.models.networks.network import Network
 from lagwise.regression.ridge import Affine
 from planted import STRATEGIES, autoregression, hourly, quick
 

@@ -6,7 +6,7 @@ from sklearn.linear_model import Ridge
 
 from lagwise import LagwiseError
 from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
-from lagwise.models.networks.mlp import Network
+from lagwise.models.networks.network import Network
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
 from lagwise.regression.problem import LONG_COLUMN, Problem, Task

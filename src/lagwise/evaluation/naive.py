@@ -34,7 +34,9 @@ def drift_forecasts(panel: Panel, origins: Origins, outputs: Sequence[Output]) -
     drift = np.empty((len(origins), len(outputs)))
     for target, (places, steps) in by_target(outputs).items():
         channel, newest = panel.channel(target), panel.newest(target, origins)[:, None]
-        first, last = (channel.values(origins.owner, index) for index in (0 * newest, newest))
+        first, last = (
+            channel.values(origins.owner, index) for index in (np.zeros_like(newest), newest)
+        )
         drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
     return drift
 

@@ -1,4 +1,4 @@
-"""Candidate inputs: lags, the calendar, and families of generated features."""
+"""Families of generated features, which add candidate inputs to the plain lags."""
 
 from lagwise.features.base import Block, Column, Family, Window
 from lagwise.features.centroids import Centroids

@@ -44,6 +44,7 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
         return {"neighbours": self.neighbours}
 
     def _average(self, x: np.ndarray, count: int, left_out: np.ndarray | None = None) -> np.ndarray:
+        """The mean of each row's `count` neighbours. Row i ignores the stored `left_out[i]`."""
         y = self.y.astype(np.float64)
         if count == len(y):
             return np.full(len(x), y.sum() / max(count, 1))

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from lagwise.models.mixtures import Gated
-from lagwise.models.networks.mlp import Network
+from lagwise.models.networks.network import Gated, Network
 from lagwise.optim.job import Wanted
 from lagwise.optim.objective import Objective
 from lagwise.optim.optimizers import Optimizer

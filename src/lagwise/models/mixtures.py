@@ -5,11 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 
-import numpy as np
-from scipy.special import softmax
-
 from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
-from lagwise.models.networks.mlp import Network
 from lagwise.optim.optimizers import LevenbergMarquardt, Optimizer, optimizer_for
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor
@@ -19,40 +15,6 @@ from lagwise.regression.validation import Validation, decay_options, fit_validat
 
 AUTO_COMPONENTS = (1, 2, 3, 4)
 AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Gated(Predictor, tag="gated"):
-    """The mean of the experts' outputs under the shares `softmax(x @ gate + gate_bias)`.
-
-    `experts` has one output for each component, and `variances` the noise about each.
-    """
-
-    gate: np.ndarray
-    gate_bias: np.ndarray
-    experts: Network
-    variances: np.ndarray
-    settings: dict[str, float] = field(default_factory=dict)
-
-    def shares(self, x: np.ndarray) -> np.ndarray:
-        """The probability of each component, as (rows, components)."""
-        return softmax(x @ self.gate + self.gate_bias, axis=1)
-
-    def means(self, x: np.ndarray) -> np.ndarray:
-        """Each component's own prediction, as (rows, components)."""
-        return self.experts.predict(x).reshape(len(x), len(self.variances))
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        return (self.shares(x) * self.means(x)).sum(axis=1)
-
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        shares, means = self.shares(x), self.means(x)
-        slopes = self.experts.gradient(x).reshape(*shares.shape, x.shape[1])
-        gaps = means - (shares * means).sum(axis=1, keepdims=True)
-        return np.einsum("rk,rki->ri", shares, slopes) + (shares * gaps) @ self.gate.T
-
-    def describe(self) -> dict[str, float]:
-        return self.settings
 
 
 @dataclass(frozen=True)

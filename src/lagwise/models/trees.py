@@ -21,8 +21,8 @@ from lagwise.runtime.threads import in_threads
 
 CELLS_AT_ONCE = 100_000
 
-# The number of trees is chosen on this newest share of the rows, and so many more are tried after
-# the best so far.
+# The number of trees is chosen on this newest share of the rows. The search ends after PATIENCE
+# trees without a new best.
 HELD_OUT_SHARE, PATIENCE = 0.2, 25
 
 

@@ -160,7 +160,7 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
 
 
 def optimizer_for(training: Training, rows: int, weight_decay: float = STRONG_DECAY) -> Optimizer:
-    """The chosen one, or one by the size of the final fit, with iterations for these `rows`."""
+    """The user's optimiser, or else L-BFGS or Adam by the size of the final fit."""
     if isinstance(training.optimizer, Optimizer):
         return training.optimizer
     # From 0 to 1: the lighter the weight decay, the longer training takes to converge.

@@ -13,7 +13,8 @@ import numpy as np
 import lagwise.forecasting.weighting
 import lagwise.members.baselines
 import lagwise.members.local
-import lagwise.members.pretrained  # noqa: F401
+import lagwise.members.pretrained
+import lagwise.models.networks.network  # noqa: F401
 from lagwise.errors import LagwiseError
 from lagwise.records import RECORD_TYPES, Record
 

@@ -16,7 +16,9 @@ from lagwise.runtime.threads import in_threads
 
 Result = TypeVar("Result")
 
+# The most numbers in the Gram matrices that tasks share, which limits memory.
 SHARED_CELLS = 16_000_000
+# So many numbers of the table are gathered at once, which fits the cache.
 GATHERED_CELLS = 32_768
 # A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
 # subtracts those rows afterwards. That is cheaper than computing its own.

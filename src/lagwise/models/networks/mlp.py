@@ -1,11 +1,9 @@
-"""The network with one hidden layer of tanh neurons: its settings, and the fitted function."""
+"""The network with one hidden layer of tanh neurons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
-
-import numpy as np
 
 from lagwise.errors import require_choice, require_integer, require_number
 from lagwise.optim.optimizers import optimizer_for
@@ -15,9 +13,6 @@ from lagwise.regression.problem import Problem
 from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
 
-# Fewer activations are left to NumPy, so that a single forecast need not load numba for them.
-COMPILED_FROM = 5000
-
 AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
 # The threshold of huber="auto" on few rows. On more, it shrinks with the root of their number.
@@ -25,70 +20,6 @@ WIDEST_HUBER, FEW_ROWS = 0.3, 1600
 # Networks that see many rows end nearly alike, so restarts="auto" keeps restarts x rows near this,
 # or up to twice this for a network with a large weight in the ensemble.
 RESTART_ROWS, MOST_RESTARTS = 100_000, 3
-
-
-@dataclass(frozen=True, eq=False)
-class Network(Predictor, tag="network"):
-    """`tanh(x @ hidden + hidden_bias) @ output + x @ skip + bias`.
-
-    `output`, `skip` and `bias` have one column for each target.
-    """
-
-    hidden: np.ndarray
-    hidden_bias: np.ndarray
-    output: np.ndarray
-    skip: np.ndarray
-    bias: np.ndarray
-    settings: dict[str, float] = field(default_factory=dict)
-
-    @classmethod
-    def of_layers(
-        cls, hidden: np.ndarray, output: np.ndarray, linear: np.ndarray, **settings: float
-    ) -> "Network":
-        """From a line for each neuron in `hidden` and each target in `linear`, the bias first."""
-        # Copies, as a view would keep the whole population's weights alive.
-        return cls(
-            hidden[:, 1:].T.copy(),
-            hidden[:, 0].copy(),
-            output.copy(),
-            linear[:, 1:].T.copy(),
-            linear[:, 0].copy(),
-            settings,
-        )
-
-    @classmethod
-    def average(cls, members: Sequence["Network"]) -> "Network":
-        """The mean of networks with one hidden layer is one wider network."""
-        return cls(
-            np.hstack([member.hidden for member in members]),
-            np.hstack([member.hidden_bias for member in members]),
-            np.vstack([member.output for member in members]) / len(members),
-            np.mean([member.skip for member in members], axis=0),
-            np.mean([member.bias for member in members], axis=0),
-            members[0].settings,
-        )
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        result = self._activations(x) @ self.output + x @ self.skip + self.bias
-        return result[:, 0] if len(self.bias) == 1 else result
-
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        slopes = 1 - self._activations(x) ** 2
-        paths = self.output[:, :, None] * self.hidden.T[:, None, :]
-        result = np.tensordot(slopes, paths, axes=1) + self.skip.T
-        return result[:, 0] if len(self.bias) == 1 else result
-
-    def describe(self) -> dict[str, float]:
-        return self.settings
-
-    def _activations(self, x: np.ndarray) -> np.ndarray:
-        sums = x @ self.hidden + self.hidden_bias
-        if sums.size < COMPILED_FROM or sums.dtype != np.float64:
-            return np.tanh(sums)
-        from lagwise.models.networks.kernel import activate
-
-        activate(line := sums.ravel())
-        return line.reshape(sums.shape)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lagwise.errors import LagwiseError
-from lagwise.models.networks.mlp import Network
+from lagwise.models.networks.network import Network
 from lagwise.models.networks.objective import Layout, NetworkObjective
 from lagwise.optim.job import Wanted
 from lagwise.optim.optimizers import Optimizer

@@ -28,7 +28,7 @@ class Effects:
 
     @classmethod
     def likelier(cls, x: np.ndarray, y: np.ndarray, recent: slice, period: int) -> "Effects":
-        """Those that add or those that multiply, as the `recent` rows make more likely.
+        """Additive or multiplicative effects, whichever the `recent` rows make more likely.
 
         Where they multiply, a positive column counts by its logarithm, and so has an elasticity.
         """
@@ -69,7 +69,7 @@ def _summed(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         past = np.where(begun, past, past[:, -1:])
         low, high = past.min(axis=1, keepdims=True), past.max(axis=1, keepdims=True)
         usual = (past * begun).sum(axis=1, keepdims=True) / begun.sum(1, keepdims=True).clip(1)
-        # About its usual value, so that the level keeps its size; and not far beyond the seen.
+        # Centred, so that the level keeps its size, and clipped to limit extrapolation.
         moved = values.clip(2 * low - high, 2 * high - low) - usual
         total += sizes[:, column, None] * np.nan_to_num(moved)
     return total
@@ -78,7 +78,7 @@ def _summed(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _sizes_and_misfit(
     x: np.ndarray, y: np.ndarray, lasting: bool, period: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The misfit is infinite in a window that shows no effect."""
+    """The shrunken effect of each column, and each window's misfit: infinite with no effect."""
     slopes, inverse_t_squared, misfit = _slopes(x, y, 1, period)
     sizes = slopes * (1 - MIN_T_SQUARED * inverse_t_squared).clip(0)
     found = sizes.any(axis=1) & (np.isfinite(y).sum(axis=1) > 2 * LASTING_SPAN)
@@ -93,7 +93,7 @@ def _sizes_and_misfit(
 def _slopes(
     x: np.ndarray, y: np.ndarray, span: int, period: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Regress changes, which hold no level.
+    """Regress the target's changes over `span` steps on those of the columns.
 
     Also gives one over each squared t-statistic, and the summed size of the errors.
     """
