@@ -34,7 +34,7 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
     """
 
     iterations_per_step: ClassVar[int]
-    # How many of them one call of `iterate` makes, as far as the last iteration.
+    # How many iterations a call of `iterate` makes, unless fewer are left.
     iterations_at_once: ClassVar[int] = 1
 
     def __init__(
@@ -139,7 +139,9 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         """The weights or their gradients, as (groups, members, parameters)."""
         if not self.param_groups[0].get("member"):
             return part(self.param_groups[0]["params"][0])
-        flat = [torch.cat([part(p).flatten() for p in own["params"]]) for own in self.param_groups]
+        flat = [
+            torch.cat([part(p).flatten() for p in group["params"]]) for group in self.param_groups
+        ]
         return pad_sequence(flat, batch_first=True)[:, None]
 
     def _write(self, weights: Tensor, rows: Tensor | slice) -> None:
@@ -158,6 +160,21 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Each member's inner product."""
     return (a * b).sum(dim=-1)
+
+
+def solve_or_zero(systems: Tensor, sides: Tensor) -> Tensor:
+    """Solve positive definite `systems`, overwriting them. An indefinite one gives zero."""
+    if systems.is_mps:
+        # Older releases of torch have no Cholesky kernels for Apple's GPUs.
+        return solve_or_zero(systems.cpu(), sides.cpu()).to(sides.device)
+    if systems.element_size() < 4:
+        # Nor has any release for 16 bits.
+        return solve_or_zero(systems.float(), sides.float()).to(sides.dtype)
+    failed = systems.new_empty(systems.shape[:-2], dtype=torch.int32)
+    lower, _ = torch.linalg.cholesky_ex(systems, out=(systems, failed))
+    half = torch.linalg.solve_triangular(lower, sides[..., None], upper=False)
+    solutions = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
+    return torch.where((failed == 0)[..., None], solutions, 0.0)
 
 
 def suits_kernel(weights: Tensor) -> bool:

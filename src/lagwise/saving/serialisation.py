@@ -14,7 +14,7 @@ import lagwise.forecasting.weighting
 import lagwise.members.baselines
 import lagwise.members.local
 import lagwise.members.pretrained
-import lagwise.models.mixtures.gated  # noqa: F401
+import lagwise.models.networks.network  # noqa: F401
 from lagwise.errors import LagwiseError
 from lagwise.records import RECORD_TYPES, Record
 

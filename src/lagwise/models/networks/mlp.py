@@ -15,10 +15,10 @@ from lagwise.regression.validation import Validation, decay_options, fit_validat
 
 AUTO_NEURONS = (2, 4, 8, 16)
 AUTO_DECAYS = (2.0, 0.1)
-WIDEST_HUBER = 0.3
-FEW_ROWS = 1600
-# Networks that see many rows end nearly alike. Under restarts="auto" they see about so many rows
-# together, times 1 plus their weight in the ensemble.
+# The threshold of huber="auto" on few rows. On more, it shrinks with the root of their number.
+WIDEST_HUBER, FEW_ROWS = 0.3, 1600
+# Networks that see many rows end nearly alike, so restarts="auto" keeps restarts x rows near this,
+# or up to twice this for a network with a large weight in the ensemble.
 RESTART_ROWS, MOST_RESTARTS = 100_000, 3
 
 
@@ -69,10 +69,8 @@ class MLP(Model, tag="model.mlp"):
         from lagwise.optim.job import Wanted, train_populations
 
         optimizer = optimizer_for(training, len(problem.x), min(d for _, d in self._options()))
-        skip, (huber, error_weight) = (
-            self.skip is not False,
-            self._huber(training.rows or len(problem.x)),
-        )
+        skip = self.skip is not False
+        huber, error_weight = self._huber(training.rows or len(problem.x))
         restarts = self._restarts(len(problem.x), training.weight)
         build = partial(
             NetworkPopulation,
