@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-import torch
 
-from lagwise.optim.rounds import solve_or_zero
+from lagwise.optim.cholesky import solve_damped
 from lagwise.runtime.products import add_dots, multiply
 
 
@@ -22,12 +21,13 @@ def test_small_products_agree_with_numpy(left, right, length):
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 6, 7, 8, 12, 13, 47, 130])
-def test_definite_systems_are_solved_and_the_others_give_zero(size):
+def test_damped_systems_are_solved_and_the_others_are_left_alone(size):
     roots, sides = normal(5, size, 2 * size), normal(5, size)
-    systems = roots @ roots.mT + np.eye(size, dtype=np.float32)
+    systems, damping = roots @ roots.mT, np.arange(1, 6, dtype=np.float32)
     systems[0, -1, -1], systems[2, 0, 0] = -10, np.nan
-    solutions = solve_or_zero(torch.tensor(systems), torch.tensor(sides)).numpy()
-    for number in (1, 3, 4):
-        exact = np.linalg.solve(systems[number].astype(float), sides[number])
+    solutions = np.zeros_like(sides)
+    solve_damped(np.array([0, 1, 2, 4]), systems, damping, sides, solutions)
+    for number in (1, 4):
+        exact = np.linalg.solve(systems[number] + damping[number] * np.eye(size), sides[number])
         np.testing.assert_allclose(solutions[number], exact, atol=1e-5)
-    assert not solutions[[0, 2]].any()
+    assert not solutions[[0, 2, 3]].any()

@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lagwise.models.networks.network import Gated, Network
+from lagwise.optim.cholesky import solve_or_zero
 from lagwise.optim.job import Wanted
 from lagwise.optim.objective import Objective
 from lagwise.optim.optimizers import Optimizer
 from lagwise.optim.population import Group, Population
-from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, solve_or_zero
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
 

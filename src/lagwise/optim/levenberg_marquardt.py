@@ -4,14 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagwise.optim.cholesky import solve_damped, solve_or_zero
 from lagwise.optim.objective import Objective
-from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, solve_or_zero
+from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
+from lagwise.runtime.threads import in_shares
 
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
 # Each rejected step in a row doubles the factor by which the damping grows, up to this.
 MOST_GROWTH = 1024
+# A further thread is worth waking for systems of so many cells.
+THREAD_CELLS = 100_000
 
 
 class PopulationLevenbergMarquardt(RoundOptimizer):
@@ -73,9 +77,15 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
 
     def _solve(self, state: dict[str, Tensor]) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""
-        active, move = state["active"], torch.zeros_like(state["weights"])
-        # The transpose is the same matrix in LAPACK's layout, which is factorised without a copy.
-        system = state["hessian"][active].mT
+        active, move = state["active"], state["weights"].new_zeros(state["weights"].shape)
+        if suits_kernel(move):
+            tensors = state["hessian"], state["damping"], -state["gradient"], move
+            arrays = [tensor.contiguous().flatten(0, 1).numpy() for tensor in tensors]
+            numbers = np.flatnonzero(active.numpy())
+            threads = len(numbers) * move.shape[-1] ** 2 // THREAD_CELLS
+            in_shares(lambda part: solve_damped(numbers[part], *arrays), len(numbers), threads)
+            return move
+        system = state["hessian"][active]
         system.diagonal(dim1=1, dim2=2).add_(state["damping"][active][:, None])
         move[active] = solve_or_zero(system, -state["gradient"][active])
         return move

@@ -162,21 +162,6 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(dim=-1)
 
 
-def solve_or_zero(systems: Tensor, sides: Tensor) -> Tensor:
-    """Solve positive definite `systems`, overwriting them. An indefinite one gives zero."""
-    if systems.is_mps:
-        # Older releases of torch have no Cholesky kernels for Apple's GPUs.
-        return solve_or_zero(systems.cpu(), sides.cpu()).to(sides.device)
-    if systems.element_size() < 4:
-        # Nor has any release for 16 bits.
-        return solve_or_zero(systems.float(), sides.float()).to(sides.dtype)
-    failed = systems.new_empty(systems.shape[:-2], dtype=torch.int32)
-    lower, _ = torch.linalg.cholesky_ex(systems, out=(systems, failed))
-    half = torch.linalg.solve_triangular(lower, sides[..., None], upper=False)
-    solutions = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
-    return torch.where((failed == 0)[..., None], solutions, 0.0)
-
-
 def suits_kernel(weights: Tensor) -> bool:
     """Whether the compiled loops can take the place of torch's operations."""
     return weights.is_cpu and weights.dtype == torch.float32
