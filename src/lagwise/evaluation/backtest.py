@@ -39,7 +39,6 @@ class Backtest:
         crps: Each row's CRPS, if intervals or quantiles were asked for.
         ranks: In that case, how many of the CRPS's quantiles lie below each row's truth, and how
             many not above it.
-        torchmetrics: Has no effect. Scores are always computed without torch.
         totals: If sums were asked for: a row for each origin and sum, as in `Forecaster.totals`,
             with its `truth` and the baselines. Steps with no observed value are left out of each.
     """
@@ -50,7 +49,6 @@ class Backtest:
     warnings: list[Notice] = field(default_factory=list)
     crps: np.ndarray | None = None
     ranks: np.ndarray | None = None
-    torchmetrics: bool = True
     totals: pd.DataFrame | None = None
 
     @cached_property

@@ -1,7 +1,5 @@
 """How a model has done on the rows that came after its fit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from lagwise.data.panel import Origins, Panel, by_target
@@ -26,7 +24,7 @@ def last_forecasts(
     origins = Origins.between(seen - 1, panel.lengths - 1, _horizon(fitted, panel))
     if np.isnan(panel.truth(origins, fitted.outputs)).all():
         return None
-    return replace(evaluate(fitted, panel.until(seen), panel, origins, request), torchmetrics=False)
+    return evaluate(fitted, panel.until(seen), panel, origins, request)
 
 
 def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:

@@ -165,8 +165,7 @@ def hold_out(
             )
         )
     scores = evaluate(fitted, schedule.before_tail(panel), panel, drawn, request, summing)
-    # A run that trained no network should not have to wait for torch.
-    return fitted, replace(_joined([(scores, fitted.notes)], warnings), torchmetrics=False)
+    return fitted, _joined([(scores, fitted.notes)], warnings)
 
 
 def end_of_training(panel: Panel, test: float) -> float:
@@ -193,8 +192,7 @@ def score_once(
     panel, first = panel.only(scorable), first[scorable]
     drawn = np.random.default_rng(0).integers(first, np.maximum(panel.lengths - horizon, first + 1))
     origins = Origins(panel.ends.owner, drawn)
-    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins, request)
-    return replace(scores, torchmetrics=False)
+    return evaluate(fitted, schedule.before_tail(panel), panel, origins, request)
 
 
 def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
