@@ -10,9 +10,8 @@ from lagwise import LagwiseError, Recipe
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.scores import CRPS_PROBABILITIES, ranks
 from lagwise.report.accuracy import Accuracy
-from lagwise.report.input_maps import relative_name
-from lagwise.report.lettering import literal, on_two_lines
-from lagwise.report.style import HALF_WIDTH, narrow_legend
+from lagwise.report.input_charts import relative_name
+from lagwise.report.style import HALF_WIDTH, literal, narrow_for_phones, on_two_lines
 
 
 def lines(axes):
@@ -58,8 +57,8 @@ def test_a_mean_and_its_quantiles_are_drawn_and_named_even_on_a_phone(small, tab
     drawn = lines(figure.axes[0])
     np.testing.assert_allclose(drawn["mean forecast"].get_ydata(), expected["forecast"])
     np.testing.assert_allclose(drawn["97.5% quantile"].get_ydata(), expected["quantile_0.975"])
-    figure.set_figwidth(HALF_WIDTH)
-    narrow_legend(figure)
+    narrow_for_phones(figure)
+    assert figure.get_figwidth() == HALF_WIDTH
     (legend,) = figure.legends
     assert legend.get_window_extent().width < figure.bbox.width
     assert {"80%", "95%", "10% quantile"} <= {text.get_text() for text in legend.texts}
@@ -212,6 +211,13 @@ def test_no_lettering_leaves_its_figure_or_runs_into_the_legend(figures):
             box = axes.get_tightbbox()
             assert figure.bbox.padded(1).count_contains(box.corners()) == 4, name
             assert not any(box.overlaps(one.get_window_extent()) for one in figure.legends), name
+
+
+def test_a_driver_whose_name_starts_with_an_underscore_is_in_the_legend(small, table):
+    offer = np.append(np.random.default_rng(1).random(297) < 0.2, [0, 1, 0])
+    table = table.assign(_offer=offer, y=(table["y"] + 120 * offer).where(table.index < 297))
+    (legend,) = small().fit(table, "y", known="_offer").figures()["explanation"].legends
+    assert "_offer" in {text.get_text() for text in legend.texts}
 
 
 def test_a_table_is_no_backtest(fitted, table):

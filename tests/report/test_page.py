@@ -9,7 +9,7 @@ import pytest
 from lagwise.evaluation.backtest import Backtest
 from lagwise.report import Findings, gallery, sentences, summary
 from lagwise.report.gallery import MAKERS
-from lagwise.report.series_table import series_lines
+from lagwise.report.tables import series_lines
 from planted import many_series
 
 
@@ -119,7 +119,7 @@ def test_every_series_has_a_line_and_the_worst_comes_first(small):
 def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeypatch):
     monkeypatch.setattr("lagwise.report.gallery.MAKERS", dict.fromkeys(MAKERS, ()))
     monkeypatch.setattr("lagwise.report.explorer.MOST_ROWS", 10)
-    monkeypatch.setattr("lagwise.report.forecast_table.MOST_LISTED", 7)
+    monkeypatch.setattr("lagwise.report.tables.MOST_LISTED", 7)
     monkeypatch.setitem(gallery.MAKERS, "forecast", MAKERS["forecast"])
     html = page_of(small().fit(many_series([40] * 4)), tmp_path)
     assert "The chart holds 3 of the 4 series." in html

@@ -5,15 +5,15 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.dates import date2num
+from matplotlib import rc_context
+from matplotlib.dates import date2num, num2date
 from matplotlib.figure import Figure
 from nbclient import NotebookClient
 from PIL import Image
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.report.style import HALF_WIDTH, add_legend, name_axes, new_figure
-from lagwise.report.timelines import places, time_axis
+from lagwise.report.forecast_charts import places, time_axis
+from lagwise.report.style import FONTS, HALF_WIDTH, RC_PARAMS, new_figure, report_style
 from planted import many_series
 
 
@@ -108,7 +108,8 @@ def seen(axis):
     ],
 )
 def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
-    _, (axes,) = new_figure(HALF_WIDTH, 3)
+    with report_style():
+        _, (axes,) = new_figure(HALF_WIDTH)
     axes.set_ylim(low, high)
     texts = {at: label.get_text() for at, label in seen(axes.yaxis).items()}
     assert next(iter(texts.values())) == first
@@ -121,41 +122,33 @@ def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
 @pytest.mark.parametrize(
     ("start", "end", "form"),
     [
-        ("2024-11-04", "2024-12-03", "%d %b %Y"),
-        ("2024-12-27", "2025-01-04", "%d %b %Y"),
-        ("2024-06-01", "2025-03-01", "%b %Y"),
-        ("2024-12-30 20:00", "2025-01-01 09:00", "%H:%M %d %b %Y"),
+        ("2024-11-04", "2024-12-03", "%d\n%b"),
+        ("2024-12-27", "2025-01-04", "%d\n%b"),
+        ("2024-06-01", "2025-03-01", "%b\n%Y"),
+        ("2024-12-30 20:00", "2025-01-01 09:00", "%H:%M\n%d %b"),
     ],
 )
-def test_each_date_is_read_with_the_line_under_it_or_before_it(fitted, start, end, form):
+def test_each_date_is_read_with_the_line_under_it_and_the_year(fitted, start, end, form):
     times = pd.DatetimeIndex([start, end], tz="Asia/Tokyo")
-    _, (axes,) = new_figure(HALF_WIDTH, 3)
+    with report_style():
+        _, (axes,) = new_figure(HALF_WIDTH)
     axes.plot(places(times), [0, 1])
     time_axis(axes, times, fitted.schema_)
-    labels, under, read = seen(axes.xaxis), None, 0
+    labels = seen(axes.xaxis)
+    assert len(labels) > 2
     for at, label in labels.items():
-        text, _, own = label.get_text().partition("\n")
-        if under := own or under:
-            time = pd.to_datetime(f"{text} {under}", format=form).tz_localize("Asia/Tokyo")
-            assert date2num(time) == pytest.approx(at, abs=1e-6)
-            read += 1
-    assert read >= len(labels) - 1 > 1
+        time = pd.Timestamp(num2date(at)).tz_convert("Asia/Tokyo")
+        assert label.get_text() == time.strftime(form)
+    corner = axes.xaxis.get_major_formatter().get_offset()
+    assert corner == ("" if "%Y" in form else str(time.year))
     boxes = [label.get_window_extent() for label in labels.values()]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
-def test_remembered_texts_look_as_matplotlibs_own():
-    figure, (axes,) = new_figure(HALF_WIDTH, 3)
-    axes.plot([0, 1], label="jumpy Ågy")
-    name_axes(axes, "Title, with jgq", "x", "y")
-    add_legend(figure)
-    ink = []
-    for canvas in (figure.canvas, FigureCanvasAgg(figure)):
-        figure.set_canvas(canvas)
-        canvas.draw()
-        # Averaged over blocks, since a text may lie half a pixel aside.
-        ink.append(
-            255.0
-            - np.asarray(Image.fromarray(np.array(canvas.buffer_rgba())).convert("L").reduce(15))
-        )
-    assert np.abs(ink[0] - ink[1]).sum() < 0.1 * ink[1].sum()
+def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
+    axes = fitted.plot()
+    with rc_context({"font.size": 30, "font.family": "serif"}):
+        axes.figure.draw_without_rendering()
+        texts = [*axes.get_xticklabels(), *axes.get_yticklabels(), axes.xaxis.offsetText]
+    assert {text.get_fontsize() for text in texts} == {RC_PARAMS["font.size"]}
+    assert all(text.get_fontfamily() == FONTS for text in texts)

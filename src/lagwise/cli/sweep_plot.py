@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from lagwise.cli.sweep_jobs import Outcome
 from lagwise.cli.terminal import shown
-from lagwise.report.ticks import NumberTicks
+from lagwise.report.style import NumberTicks
 
 MOST_PANELS = 12
 MOST_JOBS = 30
@@ -60,5 +60,9 @@ def _panel(axes: Axes, name: str, jobs: Sequence[Outcome]) -> None:
 
 def _label(job: Outcome) -> str:
     # What defines the problem is in the panel's title.
-    own = " ".join(f"{k}={shown(v)}" for k, v in job.settings.items() if k not in job.problem)
-    return f"{own if len(own) <= LINE_LENGTH else own[:LINE_LENGTH] + '…'}  #{job.number}"
+    text = " ".join(
+        f"{key}={shown(value)}" for key, value in job.settings.items() if key not in job.problem
+    )
+    if len(text) > LINE_LENGTH:
+        text = f"{text[:LINE_LENGTH]}…"
+    return f"{text}  #{job.number}"

@@ -48,6 +48,11 @@ class Accuracy:
     def summary(self) -> dict[str, Any]:
         return self.backtest.summary()
 
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        """The target's held-out forecasts, indexed by their place in the backtest."""
+        return rows_of(self.backtest.forecasts.reset_index(drop=True), target=self.target)
+
     @property
     def methods(self) -> list[str]:
         return ["forecast", *(name for name in BASELINES if name in self.summary)]
@@ -82,9 +87,7 @@ class Accuracy:
         """By a quantile's probability: the share of the truth `under` it, and `up_to` it."""
         if self.backtest.ranks is None:
             return None
-        table = self.backtest.forecasts.reset_index(drop=True)
-        rows = rows_of(table, target=self.target)["truth"].dropna().index
-        below, not_above = self.backtest.ranks[rows].T
+        below, not_above = self.backtest.ranks[self._scored.index].T
         shares = [
             ((not_above <= place).mean(), (below <= place).mean())
             for place in range(len(CRPS_PROBABILITIES))
@@ -118,11 +121,11 @@ class Accuracy:
 
     @cached_property
     def _scored(self) -> pd.DataFrame:
-        return rows_of(self.backtest.forecasts, target=self.target).dropna(subset="truth")
+        return self.forecasts.dropna(subset="truth")
 
     def scores(self, method: str, target: str | None = None) -> dict[str, Any]:
-        own = self.summary.get("targets", {}).get(target, self.summary)
-        return own if method == "forecast" else own[method]
+        scores = self.summary.get("targets", {}).get(target, self.summary)
+        return scores if method == "forecast" else scores[method]
 
     def error(self, method: str) -> float | None:
         return self.scores(method)["overall"][self.measure]

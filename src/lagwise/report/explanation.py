@@ -33,7 +33,8 @@ class Explanation:
             return cls(fitted.ensembles[None], panel, seed)
         pairs = list(zip(fitted.ids, fitted.models, strict=True))
         id, model = next((pair for pair in pairs if _heaviest_trained(pair[1])), pairs[0])
-        return cls(model, panel.only(np.array([one.id == id for one in panel.series])), seed, id)
+        is_chosen = np.array([series.id == id for series in panel.series])
+        return cls(model, panel.only(is_chosen), seed, id)
 
     @property
     def target(self) -> str:
@@ -52,13 +53,13 @@ class Explanation:
     @cached_property
     def selections(self) -> dict[int, tuple[Selection, int]]:
         """At the nearest and the farthest modelled step: the selection, and the inputs read."""
-        own = {
+        by_step = {
             output.step: (model.selections[index], len(model.columns))
             for pipeline in (self.member.trained if self.member else ())
             for output, model, index in pipeline.steps()
             if output.target == self.target
         }
-        return {step: own[step] for step in nearest_and_farthest(list(own))}
+        return {step: by_step[step] for step in nearest_and_farthest(list(by_step))}
 
     @cached_property
     def shares(self) -> dict[int, pd.DataFrame]:
@@ -69,9 +70,9 @@ class Explanation:
             return {}
         steps = {step: rows_of(table, target=self.target, step=step) for step in self.selections}
         return {
-            step: own.sort_values("ssd", ascending=False, kind="stable")
-            for step, own in steps.items()
-            if own["ssd"].sum() > 0
+            step: rows.sort_values("ssd", ascending=False, kind="stable")
+            for step, rows in steps.items()
+            if rows["ssd"].sum() > 0
         }
 
     def derivatives(self, step: int) -> pd.DataFrame:

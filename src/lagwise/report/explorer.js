@@ -17,8 +17,8 @@ function unpack(id) {
 function seriesOf(data, key) {
   const part = ({ starts, ...columns }) => {
     const cut = ([name, values]) => [name, values.slice(starts[key], starts[key + 1])];
-    const own = Object.fromEntries(Object.entries(columns).map(cut));
-    return { ...own, x: own.time.map((n) => data.places[n]), label: own.time.map((n) => data.labels[n]) };
+    const rows = Object.fromEntries(Object.entries(columns).map(cut));
+    return { ...rows, x: rows.time.map((n) => data.places[n]), label: rows.time.map((n) => data.labels[n]) };
   };
   const digits = data.decimals[key], forecast = part(data.forecast);
   const { format } = new Intl.NumberFormat("en-US", {
@@ -45,7 +45,7 @@ function forecastTraces({ forecast, cells, steps }, columns) {
       : { x: x.flatMap((at) => [at, at, null]), y: low.flatMap((y, n) => [y, high[n], null]), line: { width: 9, color } };
     return { name: header.split(" ")[0], mode: "lines", hoverinfo: "skip", legendrank: 1001, ...shape };
   });
-  const text = cells.map(([time, ...own]) => [time, ...own.map((cell, n) => `${columns[n][0]}: ${cell}`)].join("<br>"));
+  const text = cells.map(([time, ...values]) => [time, ...values.map((cell, n) => `${columns[n][0]}: ${cell}`)].join("<br>"));
   const lines = columns.filter(([, names]) => !names[1]).map(([name, [column]], place) => ({
     name, x, y: forecast[column], text, hoverinfo: place ? "skip" : "text", marker: { size: 6 },
     mode: !joined ? "markers" : x.length < FEW_POINTS && !place ? "lines+markers" : "lines",
@@ -112,10 +112,10 @@ function fillTable(name, cells) {
   if (!table) return;
   if (table.caption) table.caption.textContent = name;
   table.tBodies[0].replaceChildren();
-  for (const [time, ...own] of cells) {
+  for (const [time, ...values] of cells) {
     const row = table.tBodies[0].appendChild(document.createElement("tr"));
     row.append(Object.assign(document.createElement("th"), { scope: "row", textContent: time }));
-    for (const cell of own) row.insertCell().textContent = cell;
+    for (const cell of values) row.insertCell().textContent = cell;
   }
   const longest = cells.flat().flatMap((cell) => cell.split(" ")).reduce((most, word) => Math.max(most, word.length), 0);
   table.style.setProperty("--word", `${Math.max(longest, 8)}ch`);

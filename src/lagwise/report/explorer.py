@@ -19,8 +19,8 @@ from lagwise.errors import LagwiseError
 from lagwise.evaluation.positions import position_table
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import history_shown
-from lagwise.report.forecast_table import ForecastTable, Key
-from lagwise.report.headers import time_labels
+from lagwise.report.sentences import time_labels
+from lagwise.report.tables import ForecastTable, Key, column_names
 
 # The chart holds the forecasts of so many series, and so many rows of forecasts, at most.
 MOST_SERIES, MOST_ROWS = 30_000, 250_000
@@ -65,16 +65,18 @@ def chart_data(table: ForecastTable) -> str:
         "history": (table.numbered(_history(findings, keys)), ["value"]),
         "inSample": (table.numbered(findings.in_sample.table), ["forecast"]),
         "anomalies": (table.numbered(findings.in_sample.anomalies), ["value", "expected"]),
-        "forecast": (table.rows, table.numbers),
+        "forecast": (table.rows, column_names(table.columns)),
     }
     stamps = [rows["time"] for rows, _ in parts.values() if len(rows)]
     times = pd.Index(pd.concat(stamps).unique()).sort_values()
     data: dict[str, Any] = {}
-    for name, (rows, numbers) in parts.items():
+    for name, (rows, columns) in parts.items():
         decimals = table.decimals[rows.index]
         # The browser rounds the forecast for its table, and rounding twice could change a digit.
         cut = np.trunc if name == "forecast" else np.round
-        data[name] = {one: _shortened(rows[one].to_numpy(), decimals, cut) for one in numbers}
+        data[name] = {
+            column: _shortened(rows[column].to_numpy(), decimals, cut) for column in columns
+        }
         data[name]["time"] = times.get_indexer(rows["time"]).tolist()
         data[name]["starts"] = rows.index.searchsorted(np.arange(len(keys) + 1)).tolist()
     data["anomalies"]["kind"] = parts["anomalies"][0]["kind"].tolist()

@@ -1,140 +1,260 @@
-"""The forecast after the recent history, and held-out forecasts against the truth."""
+"""Forecasts along a time axis: after the recent history, and built up from their drivers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
+from lagwise.data.schema import Schema
 from lagwise.errors import LagwiseError
+from lagwise.evaluation.drivers import USUAL_LEVEL
+from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
-from lagwise.report.explanation import nearest_and_farthest
 from lagwise.report.findings import Findings
-from lagwise.report.headers import point_name, quantile_names
-from lagwise.report.margins import fit_margins
-from lagwise.report.style import FULL_WIDTH, Chart, add_legend, name_axes, new_figure
-from lagwise.report.timelines import (
-    consecutive,
-    draw_forecast,
-    draw_observed,
-    draw_quantiles,
-    mark_anomalies,
-    mark_origin,
-    time_axis,
+from lagwise.report.sentences import point_name, quantile_names
+from lagwise.report.style import (
+    BLUE,
+    FULL_WIDTH,
+    GREY,
+    INK,
+    MUTED,
+    ORANGE,
+    RED,
+    SHORT_LABEL,
+    Chart,
+    add_legend,
+    fit_margins,
+    literal,
+    name_axes,
+    new_figure,
+    report_style,
 )
 
 HORIZONS_OF_HISTORY = 4
 LEAST_HISTORY = 60
 MOST_TARGETS = 6
 SERIES_SHOWN = 3
-HELD_OUT_POINTS = 240
+# For ticks that are years, months, days, hours, minutes or seconds apart. By default only a corner
+# names the day or the month, and it names the last tick's, which misleads about the earlier ones.
+TICK_FORMATS = ("%Y", "%b\n%Y", "%d\n%b", "%H:%M\n%d %b", "%H:%M\n%d %b", "%H:%M\n:%S.%f")
+CORNER_FORMATS = ("", "", "%Y", "%Y", "%Y", "%d %b %Y")
+# Shorter lines get a dot at each step.
+FEW_POINTS = 25
+# In points. Rings, dashes and crosses must be larger than dots to be seen.
+MARK_SIZE = 7
+# The dashes of a quantile's line, and its marker where steps are not joined.
+QUANTILE_STYLES = (("--", "_"), (":", "x"), ("-.", "+"))
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+DRIVER_COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#0072b2")
+OTHER_DRIVERS_COLOUR = "#c3ccd5"
+# Beyond so many steps, the gaps between bars would be thinner than a line.
+MOST_GAPS = 100
 
 
 def forecast_chart(findings: Findings) -> Iterator[Chart]:
     """A panel for each target or, among many series, for a few of them."""
-    titles, which = _panels(findings)
-    height = 3.7 if len(titles) == 1 else 0.6 + 2.1 * len(titles)
-    figure, panels = new_figure(FULL_WIDTH, height, len(titles))
-    for axes, ((id, target), title) in zip(panels, titles.items(), strict=True):
-        time = _draw_series(axes, findings, id, target)
-        name_axes(axes, title, time if axes is panels[-1] else "", target)
-    add_legend(figure, columns=8)
+    ids, targets, which = _choose_panels(findings)
+    keys = [(id, target) for id in ids for target in targets]
+    figure, panels = new_figure(FULL_WIDTH, len(keys))
+    for axes, (id, target) in zip(panels, keys, strict=True):
+        _draw_series(axes, findings, id, target, name_series=findings.many)
+    for axes in panels[:-1]:
+        axes.set_xlabel("")
+    add_legend(figure)
     caption = "The recent history"
     if findings.forecast is not None:
-        banded = any(name.startswith("lower_") for name in findings.forecast)
-        caption += f", then the {point_name(findings)}" + " and its prediction intervals" * banded
+        caption += f", then the {point_name(findings)}"
+        if findings.shown.levels:
+            caption += " and its prediction intervals"
     yield Chart("forecast", figure, f"{caption}{which}.", "full")
 
 
 def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
-    """Of findings about one series: on the caller's axes, in their style, or on new ones."""
+    """The first series of the findings: on the caller's axes, in their style, or on new ones."""
     if not isinstance(axes, Axes | None):
         raise LagwiseError(f"ax must be one matplotlib Axes; got {type(axes).__name__}.")
     id = next(iter(findings.series))
-    figure, (panel,) = new_figure(FULL_WIDTH, 3.7) if axes is None else (None, [axes])
-    time = _draw_series(panel, findings, id, target)
-    name_axes(panel, _title(findings, target) if id is None else f"Series {id}", time, target)
-    if figure is None:
-        panel.legend(fontsize="small")
+    if axes is None:
+        with report_style():
+            figure, (axes,) = new_figure(FULL_WIDTH)
+            _draw_series(axes, findings, id, target, name_series=id is not None)
+            add_legend(figure)
+            fit_margins(figure)
     else:
-        add_legend(figure, columns=8)
-        fit_margins(figure)
-    return panel
+        _draw_series(axes, findings, id, target, name_series=id is not None)
+        axes.legend(fontsize="small")
+    return axes
+
+
+def driver_chart(findings: Findings) -> Iterator[Chart]:
+    if findings.contributions is None or findings.forecast is None:
+        return
+    keys = {"id": findings.example, "target": findings.target}
+    rows, ahead = rows_of(findings.contributions, **keys), rows_of(findings.forecast, **keys)
+    parts = rows.pivot(index="step", columns="driver", values="contribution").loc[ahead["step"]]
+    sizes = summary.driver_sizes(rows)
+    named = sizes[sizes > summary.NEGLIGIBLE * sizes.max()].index
+    layers = [
+        (parts.pop(name), colour) for name, colour in zip(named, DRIVER_COLOURS, strict=False)
+    ]
+    level = parts.pop(USUAL_LEVEL)
+    if (rest := parts.sum(axis=1)).any():
+        layers.append((rest.rename("all others"), OTHER_DRIVERS_COLOUR))
+
+    figure, (axes,) = new_figure(FULL_WIDTH)
+    x = places(ahead["time"])
+    _stack_bars(axes, x, level, layers)
+    dashes = "--" if _joined(ahead) else "_"
+    axes.plot(x, level, dashes, color=MUTED, markersize=MARK_SIZE, label=USUAL_LEVEL)
+    axes.plot(x, ahead["forecast"], _line_format(ahead), color=INK, label=point_name(findings))
+    time = time_axis(axes, ahead["time"], findings.schema)
+    name_axes(axes, "What drives the forecast", time, findings.target)
+    # Left to itself, matplotlib would leave out a column whose name starts with "_".
+    add_legend(figure, {str(key.get_label()): key for key in (*axes.collections, *axes.lines)})
+    caption = (
+        "Each driver moves the forecast up or down from the usual level, and together they make "
+        "it. They show what the model responds to, which need not be the cause."
+    )
+    if whose := summary.example(findings):
+        caption = f"{whose}. {caption}"
+    yield Chart("explanation", figure, caption, "full")
 
 
 def history_shown(findings: Findings, target: str) -> int:
     return max(HORIZONS_OF_HISTORY * findings.steps(target)[-1], LEAST_HISTORY)
 
 
-def _draw_series(axes: Axes, findings: Findings, id: object, target: str) -> str:
-    """Returns the name of the time axis."""
-    recent = findings.history(id, target).tail(history_shown(findings, target))
-    draw_observed(axes, recent)
-    anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
-    mark_anomalies(axes, anomalies[anomalies["time"].isin(recent.index)])
-    if findings.forecast is not None:
-        ahead = rows_of(findings.forecast, id=id, target=target)
-        draw_forecast(axes, ahead, consecutive(ahead), point_name(findings))
-        draw_quantiles(axes, ahead, quantile_names(findings), consecutive(ahead))
-        mark_origin(axes, recent.index[-1:])
-    return time_axis(axes, recent.index, findings.schema)
+def draw_observed(axes: Axes, values: pd.Series) -> None:
+    # A value between two gaps has no line to lie on, so it gets a dot.
+    alone = values.notna() & values.shift(1).isna() & values.shift(-1).isna()
+    axes.plot(
+        places(values.index),
+        values,
+        ".-" if alone.any() else "-",
+        markevery=alone.tolist(),
+        color=INK,
+        linewidth=1,
+        zorder=3,
+        label="observed",
+    )
 
 
-def _title(findings: Findings, target: str) -> str:
-    return f"{target}: history" + " and forecast" * (findings.forecast is not None)
+def draw_forecast(axes: Axes, rows: pd.DataFrame, label: str = "forecast") -> None:
+    """Rows of a forecast table, with their intervals."""
+    x = places(rows["time"])
+    axes.plot(x, rows["forecast"], _line_format(rows), color=BLUE, label=label)
+    levels = [name.removeprefix("lower_") for name in rows if name.startswith("lower_")]
+    draw, width = (axes.fill_between, 0) if _joined(rows) else (axes.vlines, 7)
+    for place, level in enumerate(sorted(levels, key=float), start=1):
+        low, high = rows[f"lower_{level}"], rows[f"upper_{level}"]
+        draw(x, low, high, linewidth=width, color=BLUE, alpha=0.22 / place, label=f"{level}%")
 
 
-def held_out_chart(findings: Findings) -> Iterator[Chart]:
-    """Many series have their best and worst few instead."""
-    if findings.accuracy is None or findings.many:
-        return
-    table = rows_of(findings.accuracy.backtest.forecasts, target=findings.target)
-    steps = nearest_and_farthest(table["step"].unique().tolist())
-    # Origins at nearly every time give an unbroken line for each step. Sparse ones do not.
-    by_step = 2 * table["origin"].nunique() > table["time"].nunique()
-    count = len(steps) if by_step else 1
-    figure, panels = new_figure(FULL_WIDTH, 0.9 + 2 * count, count, sharex=True, sharey=True)
-    if by_step:
-        for axes, step in zip(panels, steps, strict=True):
-            rows = rows_of(table, step=step).tail(HELD_OUT_POINTS)
-            draw_observed(axes, rows.set_index("time")["truth"])
-            draw_forecast(axes, rows)
-            name_axes(axes, f"Held-out forecasts at step {step}", y=findings.target)
-        caption = "The newest held-out values, beside what was forecast so many steps before each."
-    else:
-        _draw_paths(panels[0], table, steps[-1])
-        caption = "The newest held-out forecasts, each starting at a dotted line, and the truth."
-    time = time_axis(panels[-1], table["time"], findings.schema)
-    title = f"Held-out forecasts at step {steps[-1]}" if by_step else "Held-out forecasts"
-    name_axes(panels[-1], title, time, findings.target)
-    add_legend(figure)
-    yield Chart("held_out", figure, caption, "full")
+def mark_origin(axes: Axes, times: pd.Index | pd.Series) -> None:
+    """At the last of the times, if there are any."""
+    for x in places(times)[-1:]:
+        axes.axvline(x, color=GREY, linewidth=1, linestyle=":")
 
 
-def _draw_paths(axes: Axes, table: pd.DataFrame, horizon: int) -> None:
-    """The newest forecasts that do not overlap."""
-    paths: list[pd.DataFrame] = []
-    for origin in table["origin"].drop_duplicates().iloc[::-1]:
-        rows = rows_of(table, origin=origin)
-        if not paths or rows["time"].iloc[-1] <= paths[0]["origin"].iloc[0]:
-            paths.insert(0, rows)
-        if len(paths) * horizon >= HELD_OUT_POINTS:
-            break
-    draw_observed(axes, pd.concat(paths).set_index("time")["truth"])
-    for rows in paths:
-        draw_forecast(axes, rows, consecutive(rows))
-        mark_origin(axes, rows["origin"].head(1))
+def time_axis(axes: Axes, times: pd.Index | pd.Series, schema: Schema) -> str:
+    """Put ticks in the user's dates and zone, and return the name of the axis."""
+    index = pd.Index(times)
+    axes.margins(x=0.015)
+    if not isinstance(index, pd.DatetimeIndex):
+        return schema.time or "row"
+    # Few enough for a phone. Without a zone, matplotlib would take that of its own settings.
+    locator = AutoDateLocator(index.tz or "UTC", minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    formatter = ConciseDateFormatter(
+        locator, locator.tz, TICK_FORMATS, zero_formats=TICK_FORMATS, offset_formats=CORNER_FORMATS
+    )
+    axes.xaxis.set_major_formatter(formatter)
+    return (schema.time or "time") + (f" ({index.tz})" if index.tz else "")
 
 
-def _panels(findings: Findings) -> tuple[dict[tuple[object, str], str], str]:
-    """The title for each series and target that is shown, and words on how they were chosen."""
-    ids, targets = list(findings.forecast_ids), findings.schema.targets
+def places(times: pd.Index | pd.Series) -> np.ndarray:
+    """Instants, and not clock times, so that a line never doubles back when the clocks do."""
+    index = pd.Index(times)
+    if not isinstance(index, pd.DatetimeIndex):
+        return index.to_numpy(float)
+    return date2num(index.to_numpy("datetime64[us]"))
+
+
+def _choose_panels(findings: Findings) -> tuple[list[object], tuple[str, ...], str]:
+    """The series and the targets that are shown, and words on how they were chosen."""
+    ids, targets = list(findings.forecast_ids)[:SERIES_SHOWN], findings.schema.targets
     if not findings.many:
-        titles = {(ids[0], target): _title(findings, target) for target in targets[:MOST_TARGETS]}
-        return titles, f", for the first {MOST_TARGETS} targets" * (len(targets) > MOST_TARGETS)
-    ranked = findings.ranked
-    shown, total = min(len(ids), SERIES_SHOWN), len(findings.series)
-    which = f", for {shown} of the {total:,} series" if shown < total else ""
+        which = f", for the first {MOST_TARGETS} targets" if len(targets) > MOST_TARGETS else ""
+        return ids, targets[:MOST_TARGETS], which
+    ranked, total = findings.ranked, len(findings.series)
+    which = f", for {len(ids)} of the {total:,} series" if len(ids) < total else ""
     if len(ranked) > SERIES_SHOWN:
         ids = [ranked[0], findings.example, ranked[-1]]
         which += ": those with the least, the median and the greatest held-out error"
-    return {(id, findings.target): f"Series {id}" for id in ids[:SERIES_SHOWN]}, which
+    return ids, targets[:1], which
+
+
+def _draw_series(
+    axes: Axes, findings: Findings, id: object, target: str, name_series: bool
+) -> None:
+    recent = findings.history(id, target).tail(history_shown(findings, target))
+    draw_observed(axes, recent)
+    anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
+    anomalies = anomalies[anomalies["time"].isin(recent.index)]
+    if len(anomalies):
+        x, y = places(anomalies["time"]), anomalies["value"]
+        axes.plot(x, y, "o", color=RED, fillstyle="none", markersize=MARK_SIZE, label="anomaly")
+    title = f"{target}: history"
+    if findings.forecast is not None:
+        ahead = rows_of(findings.forecast, id=id, target=target)
+        draw_forecast(axes, ahead, point_name(findings))
+        _draw_quantiles(axes, ahead, quantile_names(findings))
+        mark_origin(axes, recent.index)
+        title += " and forecast"
+    time = time_axis(axes, recent.index, findings.schema)
+    name_axes(axes, f"Series {id}" if name_series else title, time, target)
+
+
+def _draw_quantiles(axes: Axes, rows: pd.DataFrame, labels: Mapping[str, str]) -> None:
+    """A few are told apart by their dashes. More share one entry of the legend."""
+    few = len(labels) <= len(QUANTILE_STYLES)
+    for place, (name, label) in enumerate(labels.items()):
+        dashes, marker = QUANTILE_STYLES[place if few else 0]
+        axes.plot(
+            places(rows["time"]),
+            rows[name],
+            dashes if _joined(rows) else marker,
+            color=ORANGE,
+            linewidth=1,
+            markersize=MARK_SIZE,
+            label=label if few else "quantiles",
+        )
+
+
+def _stack_bars(
+    axes: Axes, x: np.ndarray, base: pd.Series, layers: list[tuple[pd.Series, str]]
+) -> None:
+    """Positive parts go up from the base, and negative ones down. `Axes.bar` is far slower."""
+    half_width = (0.4 if len(x) <= MOST_GAPS else 0.5) * min(np.diff(x), default=1)
+    left, right, above, below = x - half_width, x + half_width, base, base
+    for part, colour in layers:
+        start = above.where(part >= 0, below)
+        end = start + part
+        corners = np.array([(left, start), (right, start), (right, end), (left, end)])
+        bars, label = list(np.moveaxis(corners, -1, 0)), literal(part.name, SHORT_LABEL)
+        axes.add_collection(PolyCollection(bars, color=colour, linewidth=0, label=label))
+        above, below = np.maximum(above, end), np.minimum(below, end)
+
+
+def _joined(rows: pd.DataFrame) -> bool:
+    """Whether a line may join them. Across a skipped step it would claim what was not forecast."""
+    return rows["step"].diff().max() <= 1
+
+
+def _line_format(rows: pd.DataFrame) -> str:
+    if not _joined(rows):
+        return "o"
+    return "o-" if len(rows) < FEW_POINTS else "-"

@@ -1,27 +1,44 @@
 """Which charts a report has, in which sections. A maker yields none if it has nothing to show."""
 
+import base64
+from typing import Any
+
 from matplotlib.figure import Figure
 
-from lagwise.report.calibration_chart import calibration_chart
-from lagwise.report.driver_chart import driver_chart
-from lagwise.report.error_charts import error_by_step_chart, series_charts
+from lagwise.report.accuracy_charts import accuracy_charts
 from lagwise.report.findings import Findings
-from lagwise.report.forecast_charts import forecast_chart, held_out_chart
-from lagwise.report.input_maps import input_maps
-from lagwise.report.notebook import ShownFigures
-from lagwise.report.selection_charts import error_by_inputs_chart, error_path_charts
-from lagwise.report.sensitivity_charts import sensitivity_charts
-from lagwise.report.style import Chart
+from lagwise.report.forecast_charts import driver_chart, forecast_chart
+from lagwise.report.input_charts import (
+    derivative_charts,
+    error_by_inputs_chart,
+    error_path_charts,
+    input_maps,
+    sensitivity_charts,
+)
+from lagwise.report.style import Chart, report_style
 
 MAKERS = {
     "forecast": (forecast_chart,),
     "drivers": (driver_chart,),
     "inputs": (error_by_inputs_chart, input_maps, error_path_charts),
-    "accuracy": (error_by_step_chart, calibration_chart, held_out_chart, series_charts),
-    "sensitivity": (sensitivity_charts,),
+    "accuracy": (accuracy_charts,),
+    "sensitivity": (sensitivity_charts, derivative_charts),
 }
 
 
+class NotebookFigures(dict[str, Any]):
+    """Figures by name, which a notebook shows as pictures."""
+
+    def _repr_html_(self) -> str:
+        html = ""
+        for name, figure in self.items():
+            png, size = figure._repr_png_()
+            image = f'<img alt="{name}" width="{size["width"]}" src="{png_uri(png)}">'
+            html += f"<p><code>{name}</code><br>{image}</p>"
+        return html
+
+
+@report_style()
 def charts(findings: Findings) -> dict[str, list[Chart]]:
     return {
         section: [chart for make in makers for chart in make(findings)]
@@ -30,4 +47,9 @@ def charts(findings: Findings) -> dict[str, list[Chart]]:
 
 
 def figures(findings: Findings) -> dict[str, Figure]:
-    return ShownFigures({one.name: one.figure for own in charts(findings).values() for one in own})
+    sections = charts(findings).values()
+    return NotebookFigures({chart.name: chart.figure for section in sections for chart in section})
+
+
+def png_uri(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

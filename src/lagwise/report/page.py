@@ -1,10 +1,10 @@
 """The report as one HTML file, with its pictures and scripts inside."""
 
-import base64
 import io
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.resources import files
+from itertools import chain
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
@@ -15,11 +15,9 @@ from lagwise import __version__
 from lagwise.report import explorer, sentences, summary
 from lagwise.report.accuracy import NAMES, Accuracy
 from lagwise.report.findings import Findings
-from lagwise.report.forecast_table import ForecastTable
-from lagwise.report.gallery import charts
-from lagwise.report.margins import fit_margins
-from lagwise.report.series_table import series_lines
-from lagwise.report.style import HALF_WIDTH, Chart, narrow_legend
+from lagwise.report.gallery import charts, png_uri
+from lagwise.report.style import narrow_for_phones
+from lagwise.report.tables import ForecastTable, series_lines
 from lagwise.report.totals import totals_table
 
 
@@ -47,7 +45,7 @@ class Picture:
 
     @property
     def uri(self) -> str:
-        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
+        return png_uri(self.png)
 
 
 @dataclass(frozen=True)
@@ -64,9 +62,12 @@ class Report:
             plotly = pool.submit(explorer.plotly_script)
             sections = charts(findings)
         table = ForecastTable(findings, explorer.explored(findings))
-        every = [chart for own in sections.values() for chart in own]
-        pictures = {chart.name: Picture.of(chart.figure) for chart in every}
-        narrow = {chart.name: _for_phones(chart) for chart in every if chart.layout == "full"}
+        pictures, narrow = {}, {}
+        for chart in chain(*sections.values()):
+            pictures[chart.name] = Picture.of(chart.figure)
+            if chart.layout == "full":
+                narrow_for_phones(chart.figure)
+                narrow[chart.name] = Picture.of(chart.figure)
         environment = Environment(
             autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
@@ -92,21 +93,15 @@ class Report:
 
 
 def _score_rows(accuracy: Accuracy, target: str) -> list[list[str]]:
-    scores = {NAMES[name]: accuracy.scores(name, target)["overall"] for name in accuracy.methods}
-    return [
-        [name, *(sentences.number(own.get(score)) for score in accuracy.headers)]
-        for name, own in scores.items()
-    ]
+    rows = []
+    for method in accuracy.methods:
+        scores = accuracy.scores(method, target)["overall"]
+        rows.append(
+            [NAMES[method], *(sentences.number(scores.get(name)) for name in accuracy.headers)]
+        )
+    return rows
 
 
 def _longest_word(rows: list[list[str]], first: int) -> int:
     """A column of a table on a phone is no narrower, so that no number is cut or broken."""
     return max(len(word) for row in rows for cell in row[first:] for word in cell.split())
-
-
-def _for_phones(chart: Chart) -> Picture:
-    """Shrinking the wide picture would shrink its lettering too."""
-    chart.figure.set_figwidth(HALF_WIDTH)
-    narrow_legend(chart.figure)
-    fit_margins(chart.figure)
-    return Picture.of(chart.figure)

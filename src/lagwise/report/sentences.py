@@ -1,7 +1,7 @@
-"""Numbers and lists as people write them, and the sentences of the report's details."""
+"""Numbers, times and lists as people write them, and the sentences of the report's details."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -41,31 +41,62 @@ def percent(share: float) -> str:
 
 def held(coverage: Mapping[str, float]) -> str:
     """As "80% and 95% intervals held 78% and 96%"."""
-    levels, shares = [f"{level}%" for level in coverage], [f"{n:.0f}%" for n in coverage.values()]
-    return f"{joined(levels)} intervals held {joined(shares)}"
+    levels = joined(f"{level}%" for level in coverage)
+    return f"{levels} intervals held {joined(f'{share:.0f}%' for share in coverage.values())}"
 
 
 def too_narrow(coverage: Mapping[str, float]) -> bool:
     return any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
 
 
+def decimals_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Those that give two digits of the distance from `low` to `high`."""
+    size = np.maximum(-low, high)
+    # Values that differ by rounding alone need no more digits than one of them.
+    spread = np.where(high - low > 1e-9 * size, high - low, size)
+    return (1 - np.floor(np.log10(np.where(spread > 0, spread, 1)))).clip(0, 20).astype(int)
+
+
 def alike(values: ArrayLike) -> Callable[..., str]:
     """A format with the decimals that tell these values apart, however far they lie from 0."""
-    size = float(np.nanmax(np.abs(values)))
-    spread = float(np.nanmax(values) - np.nanmin(values))
-    # Values that differ by rounding alone need no more digits than one of them.
-    spread = spread if spread > 1e-9 * size else size or 1.0
-    decimals = max(1 - int(np.floor(np.log10(spread))), 0)
+    low, high = np.nanmin(values), np.nanmax(values)
+    decimals = decimals_between(low, high)
+    form = f"z,.{decimals}f" if max(-low, high) < 1e12 and decimals < 9 else "z.3g"
 
     def show(value: float, signed: bool = False) -> str:
-        form = f"z,.{decimals}f" if size < 1e12 and decimals < 9 else "z.3g"
-        return f"{value:{'+' * signed}{form}}"
+        return format(value, f"+{form}" if signed else form)
 
     return show
 
 
-def joined(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+def joined(words: Iterable[str]) -> str:
+    """As "a, b and c"."""
+    *first, last = list(words) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def time_labels(times: pd.Index) -> list[str]:
+    """Local times, as short as they can be. One that the clocks repeat gets its offset."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return [f"{time:.15g}" for time in times]
+    local = times.tz_localize(None)
+    labels = local.astype(str)
+    if not (local.second.any() or local.microsecond.any()):
+        labels = labels.str[: len("2024-01-31 23:59")]
+    labels = labels.tolist()
+    for place in np.flatnonzero(local.duplicated(keep=False)):
+        labels[place] += f" {times[place]:%z}"
+    return labels
+
+
+def point_name(findings: Findings) -> str:
+    return "mean forecast" if findings.request.point == "mean" else "forecast"
+
+
+def quantile_names(findings: Findings) -> dict[str, str]:
+    """The label of each column of a quantile that was asked for."""
+    asked = findings.request.quantiles.items()
+    return {name: f"{100 * p:g}% quantile" for name, p in asked if name.startswith("quantile_")}
 
 
 def telling_lags(findings: Findings) -> str:

@@ -1,26 +1,68 @@
-"""The look that all figures share. It is set on each figure, and never in matplotlib's rcParams."""
+"""The look that all figures share: their colours, sizes, margins, lettering and legends."""
 
-from collections.abc import Sequence
+import io
+import math
+import textwrap
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal
 
-from matplotlib.artist import Artist
+import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
-from lagwise.report.canvas import Canvas
-from lagwise.report.lettering import font_families, literal
-from lagwise.report.margins import fit_margins
-from lagwise.report.notebook import ShownAxes, ShownFigure
-from lagwise.report.ticks import NumberTicks
+from matplotlib.font_manager import FontProperties, findfont, get_font, get_font_names
+from matplotlib.ticker import Formatter
 
 INK, MUTED, FAINT = "#1c2733", "#5c6b7a", "#e6ebf0"
 BLUE, ORANGE, RED, GREY = "#1d63c4", "#d9730d", "#c62f3e", "#94a1ae"
 # In inches. A half-width figure is also about right for a phone.
-FULL_WIDTH, HALF_WIDTH = 10.0, 4.8
-FONT_SIZE = 9.5
-DOTS_PER_INCH = 150
+FULL_WIDTH, HALF_WIDTH, PANEL_HEIGHT = 10.0, 4.8, 1.85
+# In inches, around each panel: for a title, for three lines of ticks and labels, for the label
+# beside the ticks, and for half of the last tick's text.
+ROOM_ABOVE, ROOM_BELOW, ROOM_LEFT, ROOM_RIGHT = 0.3, 0.62, 0.36, 0.26
+CSS_PIXELS_PER_INCH = 96
+# The most characters in a label along the width of a figure, and along a panel's height.
+LONG_LABEL, SHORT_LABEL = 40, 24
+SUFFIXES = {"T": 1e12, "B": 1e9, "M": 1e6}
+
+# The first comes with matplotlib. The others are used if installed, for the scripts that it lacks.
+KNOWN_FONTS = (
+    "DejaVu Sans",
+    "Noto Sans CJK JP",
+    "Noto Sans CJK SC",
+    "Noto Sans Devanagari",
+    "Noto Sans Thai",
+    "Microsoft YaHei",
+    "Malgun Gothic",
+    "Nirmala UI",
+    "Arial Unicode MS",
+)
+FONTS = sorted(set(KNOWN_FONTS) & set(get_font_names()), key=KNOWN_FONTS.index)
+
+RC_PARAMS: dict[Any, Any] = {
+    "font.family": FONTS,
+    "font.size": 9.5,
+    "text.color": MUTED,
+    "figure.dpi": 150,
+    "figure.facecolor": "white",
+    "axes.facecolor": "white",
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": MUTED,
+    "axes.axisbelow": True,
+    "axes.titlecolor": INK,
+    # A given height spares matplotlib a slow search for one.
+    "axes.titley": 1,
+    "lines.markersize": 4,
+    "legend.frameon": False,
+    "legend.columnspacing": 1,
+}
+# rcParams is global, so two threads could otherwise restore each other's changes for good.
+_RC_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -39,68 +81,143 @@ class Chart:
         fit_margins(self.figure)
 
 
+class NotebookFigure(Figure):
+    """Shows in a notebook. matplotlib's own figures do so only once pyplot has been used."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi="figure")
+        return file.getvalue(), {"width": round(CSS_PIXELS_PER_INCH * self.get_figwidth())}
+
+
+class NotebookAxes(Axes):
+    def _repr_png_(self) -> Any:
+        return self.figure._repr_png_()  # type: ignore[union-attr]
+
+
+class NumberTicks(Formatter):
+    """As 0.25, 2024, 12,500, 35.5M or 1.5e-07. matplotlib's own put a factor in a far corner."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:,.10g}"
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        ticks = np.asarray(values, dtype=float)
+        size = np.abs(ticks).max(initial=0) or 1
+        gap = np.abs(np.diff(ticks)).min(initial=size) or size
+        precision = gap / 1000
+        # Sums of steps miss 0 by a rounding error.
+        ticks = np.where(np.abs(ticks) < precision, 0, ticks)
+        if not 1e-4 <= size < 1e15:
+            return [f"{tick:.{int(np.log10(size / precision))}g}" for tick in ticks]
+        # A suffix is used only if it leaves at most three decimals.
+        fitting = (name for name, unit in SUFFIXES.items() if unit <= min(size, 1000 * gap))
+        suffix = next(fitting, "")
+        unit = SUFFIXES.get(suffix, 1)
+        ticks, decimals = ticks / unit, 0
+        while not np.allclose(ticks.round(decimals), ticks, rtol=0, atol=precision / unit):
+            decimals += 1
+        # A number of four digits may be a year, which takes no comma.
+        form = f"{',' if size / unit >= 10_000 else ''}.{decimals}f"
+        return [f"{tick:{form}}{suffix if tick else ''}".replace("-", "−") for tick in ticks]
+
+
+@contextmanager
+def report_style() -> Iterator[None]:
+    """What is made within it keeps the look, whenever it is drawn."""
+    with _RC_LOCK, rc_context(RC_PARAMS):
+        yield
+
+
 def new_figure(
-    width: float, height: float, rows: int = 1, columns: int = 1, **sharing: Any
+    width: float, rows: int = 1, columns: int = 1, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = ShownFigure((width, height), DOTS_PER_INCH, layout="none", facecolor="white")  # type: ignore[arg-type]
-    Canvas(figure)
-    shown = {"axes_class": ShownAxes}
-    panels = list(figure.subplots(rows, columns, squeeze=False, subplot_kw=shown, **sharing).flat)
-    for axes in panels:
-        axes.set_facecolor("white")
+    # The title, the axis and the legend take about as much room as one more panel.
+    size = (width, PANEL_HEIGHT * (rows + 1))
+    figure = NotebookFigure(size, layout="none")  # type: ignore[arg-type]
+    FigureCanvasAgg(figure)
+    figure.subplots(rows, columns, subplot_kw={"axes_class": NotebookAxes}, **sharing)
+    for axes in figure.axes:
         axes.spines[["top", "right", "left"]].set_visible(False)
-        axes.spines["bottom"].set_color(GREY)
-        axes.set_axisbelow(True)
-        axes.grid(axis="y", color=FAINT, linewidth=0.8)
-        axes.tick_params(
-            color=GREY, labelcolor=MUTED, labelsize=FONT_SIZE, labelfontfamily=font_families()
-        )
-        axes.tick_params(axis="y", length=0)
+        # Ticks are made as late as the drawing, when `RC_PARAMS` no longer holds.
+        axes.grid(axis="y", color=FAINT)
+        axes.tick_params(color=GREY, labelcolor=MUTED, left=False)
         axes.locator_params(nbins=5)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(NumberTicks())
-    return figure, panels
+        axes.xaxis.set_major_formatter(NumberTicks())
+        axes.yaxis.set_major_formatter(NumberTicks())
+    return figure, figure.axes
 
 
 def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
-    """Any of these may hold users' text."""
-    font: dict[str, Any] = {"family": font_families(), "color": MUTED, "size": FONT_SIZE}
-    # A given height spares matplotlib a slow search for one.
-    axes.set_title(literal(title, 48), loc="left", y=1.0, family=font["family"], color=INK, size=11)
-    axes.set_xlabel(literal(x), **font)
-    axes.set_ylabel(literal(y, 24), **font)
+    """Any of these may hold users' text. The fonts are named, since the axes may be a caller's."""
+    axes.set_title(literal(title), loc="left", family=FONTS)
+    axes.set_xlabel(literal(x), family=FONTS)
+    axes.set_ylabel(literal(y, SHORT_LABEL), family=FONTS)
 
 
 def count_along_x(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def add_legend(figure: Figure, handles: Sequence[Artist] = (), columns: int = 4) -> None:
-    """Below the panels. By default it has one entry for each label in them."""
-    drawn = [h for axes in figure.axes for h in axes.get_legend_handles_labels()[0]]
-    entries = {str(handle.get_label()): handle for handle in handles or drawn}
-    figure.legend(
-        list(entries.values()),
-        list(entries),
-        loc="lower center",
-        ncols=columns,
-        frameon=False,
-        borderaxespad=0,
-        prop={"family": font_families(), "size": FONT_SIZE},
-        labelcolor=MUTED,
-        handlelength=1.4,
-        handletextpad=0.5,
-        columnspacing=1.2,
+def add_legend(figure: Figure, entries: Mapping[str, Any] | None = None) -> None:
+    """Below the panels, in as few rows as fit. By default it has an entry for each label."""
+    entries = entries or {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    for rows in range(1, len(entries) + 1):
+        columns = math.ceil(len(entries) / rows)
+        legend = figure.legend(
+            list(entries.values()), list(entries), loc="lower center", ncols=columns
+        )
+        if legend.get_window_extent().width < figure.bbox.width:
+            return
+        legend.remove()
+
+
+def fit_margins(figure: Figure) -> None:
+    """Make room for the lettering. Constrained layout would make a report a third slower."""
+    ticks = (label for axes in figure.axes for label in axes.get_yticklabels())
+    tick_width = max(label.get_window_extent().width for label in ticks) / figure.dpi
+    legend_height = sum(legend.get_window_extent().y1 for legend in figure.legends) / figure.dpi
+    width, height = figure.get_size_inches()
+    rows = figure.axes[0].get_gridspec().nrows  # type: ignore[union-attr]
+    between = ROOM_ABOVE + ROOM_BELOW
+    figure.subplots_adjust(
+        left=(ROOM_LEFT + tick_width) / width,
+        right=1 - ROOM_RIGHT / width,
+        bottom=(legend_height + ROOM_BELOW) / height,
+        top=1 - ROOM_ABOVE / height,
+        hspace=between / ((height - legend_height) / rows - between),
     )
 
 
-def narrow_legend(figure: Figure) -> None:
-    """Lay out a legend that is wider than its figure again, in two columns."""
-    for legend in figure.legends[:]:
-        if legend.get_window_extent().width > figure.bbox.width:
-            legend.remove()
-            figure.set_figheight(figure.get_figheight() + 0.05 * len(legend.texts))
-            keys = [key for key in legend.legend_handles if key]
-            for key, text in zip(keys, legend.texts, strict=True):
-                key.set_label(text.get_text())
-            add_legend(figure, keys, columns=2)
+@report_style()
+def narrow_for_phones(figure: Figure) -> None:
+    """Shrinking the wide picture instead would shrink its lettering too."""
+    figure.set_figwidth(HALF_WIDTH)
+    legend = figure.legends.pop()
+    labels = (text.get_text() for text in legend.texts)
+    add_legend(figure, dict(zip(labels, legend.legend_handles, strict=True)))
+    fit_margins(figure)
+
+
+def literal(text: object, most: int = LONG_LABEL) -> str:
+    """One line that matplotlib draws as it reads: never as mathematics, and with no warning."""
+    line = " ".join(str(text).split())
+    if len(line) > most:
+        # The middle goes, since the names of inputs differ at their ends.
+        line = f"{line[: (most - 1) // 2]}…{line[-(most // 2) :]}"
+    return "".join(letter if _has_glyph(letter) else "□" for letter in line).replace("$", r"\$")
+
+
+def on_two_lines(text: str, width: int = SHORT_LABEL) -> str:
+    first, *rest = textwrap.wrap(text, width) or [""]
+    return "\n".join(literal(line, width) for line in (first, " ".join(rest)) if line)
+
+
+@cache
+def _has_glyph(letter: str) -> bool:
+    fonts = (get_font(findfont(FontProperties(family=[name]))) for name in FONTS)
+    return any(font.get_char_index(ord(letter)) for font in fonts)

@@ -1,7 +1,6 @@
 """What the terminal and the report both open with, in the same words."""
 
 from collections import Counter
-from collections.abc import Mapping
 
 import pandas as pd
 
@@ -14,7 +13,6 @@ from lagwise.names import counted, quoted
 from lagwise.notices import Notice
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
-from lagwise.report.headers import point_name, spread_columns, time_labels
 from lagwise.report.sentences import (
     COVERAGE_SLACK,
     alike,
@@ -23,8 +21,10 @@ from lagwise.report.sentences import (
     number,
     percent,
     telling_lags,
+    time_labels,
     too_narrow,
 )
+from lagwise.report.tables import column_names, forecast_columns, row_cells
 from lagwise.report.totals import held_out_totals, leading_total
 
 BASELINES = {
@@ -57,40 +57,39 @@ OTHER_FIT = 1 / 3
 
 
 def title(findings: Findings) -> str:
-    return f"Forecast of {joined(list(findings.schema.targets))}"
+    return f"Forecast of {joined(findings.schema.targets)}"
 
 
 def subtitle(findings: Findings) -> str:
     steps, frequency = findings.steps(findings.target), findings.schema.frequency
     if len(steps) == steps[-1]:
-        ahead = f"{frequency.duration(len(steps))} ahead"
+        ahead = frequency.duration(len(steps))
     elif frequency.dated:
-        ahead = f"{joined([frequency.duration(step) for step in steps])} ahead"
+        ahead = joined(map(frequency.duration, steps))
     else:
-        ahead = f"step{'s' * (len(steps) > 1)} {joined([str(step) for step in steps])} ahead"
-    sample = "a sample of " * findings.data.is_sample
-    return ahead + f", for {sample}{len(findings.series):,} series" * findings.many
+        ahead = f"{'steps' if len(steps) > 1 else 'step'} {joined(map(str, steps))}"
+    if not findings.many:
+        return f"{ahead} ahead"
+    sample = "a sample of " if findings.data.is_sample else ""
+    return f"{ahead} ahead, for {sample}{len(findings.series):,} series"
 
 
 def example(findings: Findings) -> str:
     """Whose values stand for the rest, where there is a choice."""
     if findings.many:
-        median = ", of median error" * (len(findings.ranked) > 2)
+        median = ", of median error" if len(findings.ranked) > 2 else ""
         return f"Series {quoted(findings.example)}{median}"
-    return f"Target {quoted(findings.target)}" * (len(findings.schema.targets) > 1)
+    return f"Target {quoted(findings.target)}" if len(findings.schema.targets) > 1 else ""
 
 
 def first_values(findings: Findings) -> tuple[list[str], list[list[str]]]:
     """The headers and the rows of a table."""
     assert findings.forecast is not None
     rows = rows_of(findings.forecast, id=findings.example, target=findings.target)
-    columns = {point_name(findings): ["forecast"]} | spread_columns(findings)
-    show = alike(rows[[name for names in columns.values() for name in names]].to_numpy())
-    times = time_labels(pd.Index(rows["time"]))
-    cells = [
-        [time, *(" to ".join(show(row[n]) for n in names) for names in columns.values())]
-        for time, row in zip(times, rows.head(FIRST_STEPS).to_dict("records"), strict=False)
-    ]
+    columns = forecast_columns(findings)
+    show = alike(rows[column_names(columns)].to_numpy())
+    first = rows.assign(time=time_labels(pd.Index(rows["time"]))).head(FIRST_STEPS)
+    cells = [[row["time"], *row_cells(row, columns, show)] for row in first.to_dict("records")]
     return [findings.schema.time or "row", *columns], cells
 
 
@@ -127,15 +126,17 @@ def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
         return []
     values = counted(accuracy.values_scored, "new value")
     known = any(spec.role == "known" for spec in schema.channels)
-    given = ", given the known columns as they came" * known
+    given = ", given the known columns as they came" if known else ""
     words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
-    return [words + f" The {held(accuracy.coverage)} of the values." * bool(accuracy.coverage)]
+    if accuracy.coverage:
+        words += f" The {held(accuracy.coverage)} of the values."
+    return [words]
 
 
 def _error(accuracy: Accuracy) -> tuple[str, str]:
     """How it ranks against the best baseline, if there is one; and the end of a sentence."""
     ours, theirs = accuracy.error("forecast") or 0.0, accuracy.error(accuracy.rival)
-    whose = f" for {quoted(accuracy.target)}" * ("targets" in accuracy.summary)
+    whose = f" for {quoted(accuracy.target)}" if "targets" in accuracy.summary else ""
     error = f"the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
     share = ""
     if (relative := accuracy.relative_error) is not None:
@@ -159,19 +160,22 @@ def doubts(accuracy: Accuracy, point: str) -> str:
         worst = errors.index[::-1][: min(SERIES_NAMED, len(errors) // 2)]
         words.append(
             f"It beat that baseline on {wins:,} of {len(errors):,} series, and did worst on "
-            f"{joined([quoted(id) for id in worst])}."
+            f"{joined(map(quoted, worst))}."
         )
     if coverage := accuracy.coverage:
-        wide = any(round(accuracy.strictly_within(n)) > float(n) + COVERAGE_SLACK for n in coverage)
-        too = (
-            ", so they were too narrow"
-            if too_narrow(coverage)
-            else ", so they were too wide" * wide
-        )
-        words.append(f"The {held(coverage)} of the held-out values{too}.")
+        words.append(f"The {held(coverage)} of the held-out values{_width_verdict(accuracy)}.")
     if point == "mean" and (share := accuracy.share_of_total) is not None:
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)
+
+
+def _width_verdict(accuracy: Accuracy) -> str:
+    if too_narrow(accuracy.coverage):
+        return ", so they were too narrow"
+    for level in accuracy.coverage:
+        if round(accuracy.strictly_within(level)) > float(level) + COVERAGE_SLACK:
+            return ", so they were too wide"
+    return ""
 
 
 def warnings(findings: Findings) -> list[Notice]:
@@ -199,13 +203,11 @@ def _drivers(findings: Findings) -> str:
     effects = []
     show = alike([level, level + sizes.max()])
     for name in sizes.index:
-        own = by_driver.get_group(name)
         if findings.many:
             effect = show(sizes[name])
         else:
-            effect = " to ".join(
-                dict.fromkeys(show(n, signed=True) for n in (own.min(), own.max()))
-            )
+            ends = by_driver.get_group(name).agg(["min", "max"])
+            effect = " to ".join(dict.fromkeys(show(end, signed=True) for end in ends))
         effects.append(f"{quoted(name) if name in columns else name} ({effect})")
     lags = telling_lags(findings) if sizes.get(RECENT_VALUES, 0) > MAJOR * sizes.max() else ""
     if findings.many:
@@ -235,7 +237,7 @@ def _model(findings: Findings) -> str:
     ]
     if not counts:
         return words
-    about = "about " * (min(counts) < max(counts))
+    about = "about " if min(counts) < max(counts) else ""
     return f"{words} A step reads {about}{counted(round(sum(counts) / len(counts)), 'input')}."
 
 
@@ -270,11 +272,11 @@ def _seconds(seconds: float | None) -> str:
 
 def _kinds(fitted: Fitted) -> Counter[str]:
     """The weight on each kind of model of the main target, averaged over series."""
-    weights: dict[str, float] = {}
-    ensembles = fitted.ensembles.values()
-    for member in (member for ensemble in ensembles for member in ensemble.groups[0]):
-        weights[_kind(member)] = weights.get(_kind(member), 0) + member.weight / len(ensembles)
-    return Counter(weights)
+    weights: Counter[str] = Counter()
+    for ensemble in fitted.ensembles.values():
+        for member in ensemble.groups[0]:
+            weights[_kind(member)] += member.weight / len(fitted.ensembles)  # type: ignore[assignment]
+    return weights
 
 
 def _kind(member: Member) -> str:
@@ -283,7 +285,9 @@ def _kind(member: Member) -> str:
     return MODELS.get(member.model, "a trained model")
 
 
-def _listed(weights: Mapping[str, float]) -> str:
+def _listed(weights: Counter[str]) -> str:
     # A member that only stands by would show as 0%.
-    kinds = sorted((k for k in weights if weights[k] >= 0.005), key=lambda kind: -weights[kind])
-    return joined([kind + f" ({weights[kind]:.0%})" * (len(kinds) > 1) for kind in kinds])
+    kinds = {kind: weight for kind, weight in weights.most_common() if weight >= 0.005}
+    if len(kinds) == 1:
+        return joined(kinds)
+    return joined(f"{kind} ({weight:.0%})" for kind, weight in kinds.items())

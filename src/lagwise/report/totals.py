@@ -1,12 +1,15 @@
 """Totals in words and as a table."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
 from lagwise.names import quoted
 from lagwise.report.accuracy import Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
-from lagwise.report.headers import spread_columns, time_labels
-from lagwise.report.sentences import alike, held, number, percent, too_narrow
+from lagwise.report.sentences import alike, held, number, percent, time_labels, too_narrow
+from lagwise.report.tables import column_names, forecast_columns, row_cells
 
 
 def leading_total(findings: Findings) -> str:
@@ -25,7 +28,7 @@ def leading_total(findings: Findings) -> str:
         whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
     span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
     if "observed" in rows:
-        span = "from {} to {}".format(*time_labels(pd.Index([row["time"], row["end"]])))
+        span = "from {} to {}".format(*_period(row))
     interval = f"{level:g}% interval {show(low)} to {show(high)}"
     return f"Total{whose} {span}: {show(total)} ({interval})."
 
@@ -37,15 +40,19 @@ def held_out_totals(accuracy: Accuracy) -> str:
     if not lines:
         return ""
     line, by = lines[0], lines[0].get("by")
-    whose = {None: " of single series" * accuracy.many, "all": " of all series"}.get(
-        by, f" by {by}"
-    )
+    if by is None:
+        whose = " of single series" if accuracy.many else ""
+    else:
+        whose = " of all series" if by == "all" else f" by {by}"
     share = line["percent_error"]
     off = number(line["mae"]) if share is None else percent(share / 100)
     coverage = coverage_in(line)
     words = f"Held-out totals{whose} were off by {off} on average"
-    narrow = ", so they were too narrow" * too_narrow(coverage)
-    return words + (f", and the {held(coverage)}{narrow}." if coverage else ".")
+    if coverage:
+        words += f", and the {held(coverage)}"
+    if too_narrow(coverage):
+        words += ", so they were too narrow"
+    return f"{words}."
 
 
 def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[str]]] | None:
@@ -56,14 +63,18 @@ def totals_table(findings: Findings, most: int) -> tuple[list[str], list[list[st
         return None
     names = table.iloc[:, : table.columns.get_loc("time")].drop(columns="target", errors="ignore")
     names = names[["id"]] if "id" in names else names.drop(columns="by", errors="ignore")
-    begun = "observed" in table and table["observed"].any()
-    columns = {"observed": ["observed"]} if begun else {}
-    columns |= {"total": ["forecast"]} | spread_columns(findings)
-    cells = []
-    for name, row in zip(names.to_numpy().tolist(), table.to_dict("records"), strict=True):
-        show = alike([row[name] for own in columns.values() for name in own])
+    columns = forecast_columns(findings, "total")
+    if "observed" in table and table["observed"].any():
+        columns = {"observed": ["observed"]} | columns
+    lines = [["series", "period", *columns]]
+    for name, row in zip(names.to_numpy(), table.to_dict("records"), strict=True):
         label = "/".join(str(part) for part in name if pd.notna(part)) or "all"
-        times = dict.fromkeys(time_labels(pd.Index([row["time"], row["end"]])))
-        values = (" to ".join(show(row[n]) for n in own) for own in columns.values())
-        cells.append([*[label] * findings.many, " to ".join(times), *values])
-    return [*["series"] * findings.many, "period", *columns], cells
+        period = " to ".join(dict.fromkeys(_period(row)))
+        show = alike([row[column] for column in column_names(columns)])
+        lines.append([label, period, *row_cells(row, columns, show)])
+    headers, *rows = lines if findings.many else [line[1:] for line in lines]
+    return headers, rows
+
+
+def _period(total: Mapping[str, Any]) -> list[str]:
+    return time_labels(pd.Index([total["time"], total["end"]]))
