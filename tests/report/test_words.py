@@ -26,7 +26,7 @@ def accuracy(truth, reach):
     truth = np.array(truth, dtype=float)
     table = pd.DataFrame({"step": 1, "forecast": 10.0, "truth": truth, "naive": 20.0})
     table = table.assign(lower_80=10.0 - reach, upper_80=10.0 + reach)
-    return Accuracy(Backtest(table, np.ones(len(truth)), 1, torchmetrics=False), "y", False)
+    return Accuracy(Backtest(table, np.ones(len(truth)), 1), "y", False)
 
 
 @pytest.mark.parametrize(
