@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import date2num, num2date
 from matplotlib.figure import Figure
 from nbclient import NotebookClient
@@ -152,3 +153,20 @@ def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
         texts = [*axes.get_xticklabels(), *axes.get_yticklabels(), axes.xaxis.offsetText]
     assert {text.get_fontsize() for text in texts} == {RC_PARAMS["font.size"]}
     assert all(text.get_fontfamily() == FONTS for text in texts)
+
+
+def test_remembered_texts_look_as_matplotlibs_own():
+    figure, (axes,) = new_figure(HALF_WIDTH, 3)
+    axes.plot([0, 1], label="jumpy Ågy")
+    name_axes(axes, "Title, with jgq", "x", "y")
+    add_legend(figure)
+    ink = []
+    for canvas in (figure.canvas, FigureCanvasAgg(figure)):
+        figure.set_canvas(canvas)
+        canvas.draw()
+        # Averaged over blocks, since a text may lie half a pixel aside.
+        ink.append(
+            255.0
+            - np.asarray(Image.fromarray(np.array(canvas.buffer_rgba())).convert("L").reduce(15))
+        )
+    assert np.abs(ink[0] - ink[1]).sum() < 0.1 * ink[1].sum()
