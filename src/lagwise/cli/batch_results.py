@@ -13,7 +13,7 @@ import pandas as pd
 from lagwise.cli.batch_work import BatchWork, Outcome
 from lagwise.cli.batches import Batches
 from lagwise.data.names import counted
-from lagwise.data.reading.folders import ParquetFiles
+from lagwise.data.reading.parquet import ParquetFiles
 from lagwise.data.writing import parquet_bytes
 from lagwise.files import write_file
 from lagwise.forecasting.joint.totals import joined_shares

@@ -16,7 +16,7 @@ from lagwise.data import limits
 from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
 from lagwise.data.names import match_name, require_name
 from lagwise.data.reading.files import File, load
-from lagwise.data.reading.folders import ParquetFiles, is_parquet
+from lagwise.data.reading.parquet import ParquetFiles, is_parquet
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError
 from lagwise.files import stamp, user_path, write_file

@@ -14,8 +14,8 @@ import pyarrow as pa
 from lagwise.data import limits
 from lagwise.data.ids import plain_id, plain_spelling
 from lagwise.data.names import require_name
-from lagwise.data.reading.folders import ParquetFiles, is_parquet
 from lagwise.data.reading.frames import releasing_arrow_memory
+from lagwise.data.reading.parquet import ParquetFiles, is_parquet
 from lagwise.data.roles import as_list
 from lagwise.errors import LagwiseError, require_integer
 from lagwise.files import user_path, writing

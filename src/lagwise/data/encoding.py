@@ -8,7 +8,7 @@ import pandas as pd
 from lagwise.data import limits
 from lagwise.data.names import counted, listing, quoted
 from lagwise.data.reading.codes import is_code, show_code
-from lagwise.data.reading.inference import FALSE, TRUE
+from lagwise.data.reading.columns import FALSE, TRUE
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError

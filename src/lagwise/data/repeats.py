@@ -8,11 +8,11 @@ import pandas as pd
 
 from lagwise.data.ids import Ids, respelling
 from lagwise.data.names import fold, listing, quoted
-from lagwise.data.reading.cells import matches
+from lagwise.data.reading.cells import all_match, glance, matches
 from lagwise.data.reading.date_numbers import names_time
 from lagwise.data.reading.date_parts import part_named
 from lagwise.data.reading.date_spellings import CLOCK, MONTHS
-from lagwise.data.reading.layouts.melting import glance, holds_dates
+from lagwise.data.reading.dates import holds_dates
 from lagwise.data.source import Source
 from lagwise.data.time.clock import to_stamps
 from lagwise.data.timeline import Timeline
@@ -29,24 +29,24 @@ def remedy_for_repeats(source: Source, timeline: Timeline, ids: Ids, used: Colle
         return warning
     usable = timeline.present & (ids.codes >= 0)
     times = pd.factorize(timeline.ticks[usable], sort=True)[0]
-    groups = pd.factorize(ids.codes[usable] * len(times) + times)[0]
+    groups = _paired(ids.codes[usable], times)  # one for each time of each series
     counts = np.bincount(groups)
     unused = [
         name for name in source.columns if name not in {*used, *timeline.columns, *ids.columns}
     ]
     codes = {name: _codes(source.columns[name])[usable] for name in unused[:_MOST_COLUMNS]}
     stamps = to_stamps(timeline.ticks[usable], None) if timeline.dated else None
-    yearly = stamps is not None and bool((stamps.day_of_year == 1).all())
-    daily = stamps is not None and bool(stamps.is_normalized)
+    yearly = stamps is not None and (stamps.day_of_year == 1).all()
+    daily = stamps is not None and stamps.is_normalized
     periods = _PERIODS_IN_A_YEAR if yearly else _PERIODS_IN_A_DAY if daily else ()
-    few = len(groups) - len(counts) <= max(1, 0.1 * len(groups))
+    few_repeats = len(groups) - len(counts) <= max(1, 0.1 * len(groups))
 
-    splitting = [name for name in codes if _distinct(groups, codes[name]) > len(counts)]
+    splitting = [name for name in codes if _count_pairs(groups, codes[name]) > len(counts)]
     for name in splitting:
-        own = _distinct(ids.codes[usable], codes[name]) == len(groups)
-        if own and holds_dates(source.columns[name]):
+        unique_in_series = _count_pairs(ids.codes[usable], codes[name]) == len(groups)
+        if unique_in_series and holds_dates(source.columns[name]):
             return f"Each row has a date of its own in {quoted(name)}: set data.time to it."
-    for name in [] if few else splitting:
+    for name in [] if few_repeats else splitting:
         if _is_part_of_time(name, source):
             return (
                 f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
@@ -63,8 +63,8 @@ def remedy_for_repeats(source: Source, timeline: Timeline, ids: Ids, used: Colle
                     f"join its parts into one column of dates. If it names series, set {option}."
                 )
         return f"They differ in {listing(labels)}: to forecast each series, set {option}."
-    usual = int(np.bincount(counts).argmax())
-    if not few and (yearly or (usual > 1 and np.mean(counts == usual) >= 0.8)):
+    usual = np.bincount(counts).argmax()
+    if not few_repeats and (yearly or (usual > 1 and np.mean(counts == usual) >= 0.8)):
         return (
             f"Most times have {int(np.median(counts))} rows, so the table seems to lack a finer "
             "part of the time, or a column that names each series. Add it."
@@ -80,10 +80,11 @@ def _codes(column: pd.Series) -> np.ndarray:
 
 
 def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A code for each distinct pair of codes."""
     return pd.factorize(first * (second.max() + 1) + second)[0]
 
 
-def _distinct(first: np.ndarray, second: np.ndarray) -> int:
+def _count_pairs(first: np.ndarray, second: np.ndarray) -> int:
     return int(_paired(first, second).max()) + 1
 
 
@@ -92,9 +93,9 @@ def _is_part_of_time(name: str, source: Source) -> bool:
     if holds_dates(column) or not len(cells := glance(column)):
         return False
     if part_named(name) or names_time(name) or _PERIOD_NAME.search(fold(name)):
-        return bool(matches(cells, r"\D*\d+\D*").all()) or source.kind(name) == "text"
+        return all_match(cells, r"\D*\d+\D*") or source.kind(name) == "text"
     months = all(fold(text) in MONTHS for text in cells.to_pylist())
-    return months or bool(matches(cells, rf"(?:{CLOCK}).*|[qw]\d\d?").all())
+    return months or all_match(cells, rf"(?:{CLOCK}).*|[qw]\d\d?")
 
 
 def _counts_up(source: Source, name: str) -> bool:
@@ -108,19 +109,19 @@ def _labels(
 ) -> list[str]:
     """The fewest columns that tell all rows of a time apart, and name series that last."""
     rows = len(groups)
-    whole = [
+    candidates = [
         name for name in codes if not matches(glance(source.columns[name]), r"-?\d*\.\d+").any()
     ]
-    whole.sort(key=lambda name: source.kind(name) != "text")
+    candidates.sort(key=lambda name: source.kind(name) != "text")
     chosen, series = [], np.zeros(rows, dtype=np.int64)
-    while whole and groups.max() + 1 < rows:
-        best = max(whole, key=lambda name: _distinct(groups, codes[name]))
-        whole.remove(best)
+    while candidates and groups.max() + 1 < rows:
+        best = max(candidates, key=lambda name: _count_pairs(groups, codes[name]))
+        candidates.remove(best)
         split = _paired(series, codes[best])
         spans = pd.Series(times).groupby(split).agg(["min", "max"])
         # A series has rows at most times from its first to its last, unlike a customer or a price.
         lasting = rows >= max(0.3 * (spans["max"] - spans["min"] + 1).sum(), 3 * len(spans))
-        if lasting and _distinct(groups, codes[best]) > groups.max() + 1:
+        if lasting and _count_pairs(groups, codes[best]) > groups.max() + 1:
             chosen.append(best)
             series, groups = split, _paired(groups, codes[best])
     return chosen if groups.max() + 1 >= rows - rows // 1000 else []

@@ -7,7 +7,7 @@ import numpy as np
 
 from lagwise.data.encoding import plan_channels
 from lagwise.data.names import distinct, listing, no_such_name, quoted
-from lagwise.data.reading.layouts.series_across import SERIES
+from lagwise.data.reading.layouts import SERIES
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError

@@ -1,38 +1,37 @@
 """A user's table, in whatever form it came, as named and typed columns. It is never modified."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from lagwise.data import limits
 from lagwise.data.names import match_name, no_such_name, quoted
-from lagwise.data.reading.cells import Cells, as_cells, blanked, factorized, is_one_of, tidy_text
-from lagwise.data.reading.codes import evident_codes
-from lagwise.data.reading.columns import stays_text
-from lagwise.data.reading.date_order import AmbiguousDatesError
-from lagwise.data.reading.files import File, Loaded, is_file, load
-from lagwise.data.reading.frames import (
-    ArrowStream,
-    as_frame,
-    column_name,
-    frame_columns,
-    rearranged_frame,
+from lagwise.data.reading.cells import (
+    Cells,
+    as_cells,
+    as_floats,
+    blanked,
+    factorized,
+    is_one_of,
+    tidy_text,
 )
-from lagwise.data.reading.inference import typed_column
+from lagwise.data.reading.codes import evident_codes
+from lagwise.data.reading.columns import typed_column
+from lagwise.data.reading.dates import AmbiguousDatesError
+from lagwise.data.reading.files import File, is_file, load
+from lagwise.data.reading.frames import ArrowStream, as_frame, column_name, frame_columns
 from lagwise.data.reading.numbers import as_written, marks_in, mostly_numbers, require_numbers
 from lagwise.data.reading.options import Named, ReadOptions
-from lagwise.data.reading.table import as_named, read_file
+from lagwise.data.reading.table import read_file, read_frame
 from lagwise.errors import LagwiseError, require_choice
 
 Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
 Missing: TypeAlias = tuple[float | str, ...] | None
-# Notes with these words may be why a column is absent or empty.
-_SUSPECTS = ("data.encoding", "data.header", "data.sheet", "layout", "formula", "second table")
+T = TypeVar("T")
 
 
 class Source:
@@ -54,50 +53,59 @@ class Source:
         named: Named | None = None,
         missing: Missing = (),
     ) -> None:
-        reading = dict(reading or {})
+        reading, named = reading or {}, named or Named()
         for option in reading:
             require_choice(
-                "An option of reading", option, [one.name for one in fields(ReadOptions)]
+                "An option of reading", option, [field.name for field in fields(ReadOptions)]
             )
-        self.name, self.options, named = "", ReadOptions(**reading), named or Named()
+        self.options = ReadOptions(**reading)
+        self.usual_dayfirst = usual_dayfirst
+        self.missing = missing
+        self.name, bare = "", False
         if is_file(table):
             file = load(table)
             self.name = Path(file.path).name.partition(".")[0]
-            frame, bare = _read(file, self.options, named, usual_dayfirst), False
+            result = self.with_date_order(
+                lambda options: read_file(file, options, named, compact=True)
+            )
         else:
             frame, bare = as_frame(table)
-            frame = as_named(frame, named)
-            limits.require_table_size("The table", *frame.shape)
-            # A result of `read_table` has had its layout settled, unless it is asked to be wide.
-            if "notes" not in frame.attrs or self.options.layout == "wide":
-                frame = rearranged_frame(frame, self.options.layout, named)
+            result = read_frame(frame, self.options.layout, named)
+        frame, facts = result.frame, result.facts
         if frame.empty:
             raise LagwiseError(
                 "The table has no rows." if frame.shape[1] else "The table is empty."
             )
-        self.missing = missing
-        self.from_file = "notes" in frame.attrs
-        self.respelled: list[str] = frame.attrs.get("respelled", [])
-        self.usual_dayfirst = usual_dayfirst
         self.rows = len(frame)
-        self.notes: list[str] = list(frame.attrs.get("notes", ()))
-        self.dayfirst: bool | None = frame.attrs.get("dayfirst", self.options.dayfirst)
-        self.merged: dict[str, str] = dict(frame.attrs.get("merged", {}))
-        self.in_utc: set[str] = set(frame.attrs.get("utc", ()))
-        self.since_1904: bool = frame.attrs.get("since_1904", False)
-        self.gathered: str | None = frame.attrs.get("values")  # the column made of a wide table
         self.columns, self.index_names = frame_columns(frame)
         self.value_names = [name for name in self.columns if name not in self.index_names]
+        self.notes = facts.notes
+        # A frame whose layout was changed counts as read, like a file.
+        self.from_file = facts.from_file or bool(facts.notes)
+        self.respelled = facts.respelled
+        self.dayfirst = self.options.dayfirst if facts.dayfirst is None else facts.dayfirst
+        self.merged = facts.merged
+        self.in_utc = set(facts.in_utc)
+        self.since_1904 = facts.since_1904
+        self.gathered = facts.gathered
         # A series with no header or table around it may stand in for a column of any name.
-        self.anonymous = bare or frame.attrs.get("header") is False or self.gathered is not None
-        self._declared: list[float] = list(frame.attrs.get("missing", ()))
+        self.anonymous = bare or not facts.has_header or facts.gathered is not None
+        self._facts = facts
         self._units: dict[str, str | None] = {
             name: unit
-            for name, (unit, peak) in frame.attrs.get("percentages", {}).items()
+            for name, (unit, peak) in facts.percentages.items()
             if name in self.columns and not _rescaled(self.columns[name], peak)
         }
-        self._decimals: dict[str, str | None] = frame.attrs.get("decimals", {})
         self._typed: dict[str, pd.Series] = {}
+
+    def with_date_order(self, read: Callable[[ReadOptions], T]) -> T:
+        """Read under the options; and if the dates are ambiguous, again in the usual order."""
+        try:
+            return read(self.options)
+        except AmbiguousDatesError:
+            if self.usual_dayfirst is None:
+                raise
+            return read(replace(self.options, dayfirst=self.usual_dayfirst))
 
     def find(self, wanted: object) -> str | None:
         return match_name(column_name(wanted), self.columns)
@@ -109,8 +117,7 @@ class Source:
 
     def explained(self, message: str) -> LagwiseError:
         """An error about a column, with any guess of the reader that may have caused it."""
-        causes = [note for note in self.notes if any(word in note for word in _SUSPECTS)]
-        return LagwiseError("\n".join([message, *causes]))
+        return LagwiseError("\n".join([message, *self._facts.guesses]))
 
     def typed(self, name: str) -> pd.Series:
         """The column, with text that spells numbers or true/false read as such."""
@@ -121,13 +128,11 @@ class Source:
             if types.is_string_dtype(column.dtype):
                 column = column.infer_objects()
             if types.is_string_dtype(column.dtype):
-                cells = self._cells(column)
-                column = typed_column(
-                    name, cells, self.options.decimal, self._decimals.get(name, ".")
-                )
+                column, cells = self._parsed(name, column)
                 if column.dtype.kind in "if":
-                    self.notes[:] = [note for note in self.notes if note != stays_text(name)]
-                    self._units[name] = marks_in(name, cells, self.notes)
+                    if (outdated := self._facts.text_notes.get(name)) in self.notes:
+                        self.notes.remove(outdated)
+                    self._units[name] = marks_in(name, cells, self._facts)
             self._typed[name] = column
         return self._typed[name]
 
@@ -149,7 +154,7 @@ class Source:
         if column.dtype.kind == "c":
             raise LagwiseError(f"Column {quoted(name)} holds complex numbers; give real ones.")
         if types.is_numeric_dtype(column.dtype):
-            return column.to_numpy(dtype=np.float64, na_value=np.nan)
+            return as_floats(column)
         return require_numbers(name, as_cells(column), self.options.decimal).astype(np.float64)
 
     def unit(self, name: str) -> str:
@@ -160,7 +165,7 @@ class Source:
     def codes(self, name: str) -> tuple[float, ...]:
         """The numbers that stand for a missing value in a column."""
         if self.missing is None:
-            return tuple(sorted({*self._declared, *evident_codes(self.numbers(name))}))
+            return tuple(sorted({*self._facts.declared_codes, *evident_codes(self.numbers(name))}))
         return tuple(code for code in self.missing if not isinstance(code, str))
 
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
@@ -172,19 +177,19 @@ class Source:
         codes = cells.indices.fill_null(-1).to_numpy()
         return codes if rows is None else np.append(codes, -1)[rows], cells.dictionary.to_pylist()
 
-    def _cells(self, column: pd.Series) -> Cells:
-        """The column as text, without the words that stand for a missing value."""
+    def _parsed(self, name: str, column: pd.Series) -> tuple[pd.Series, Cells]:
+        """A column of text with its type; and its cells, less the words for a missing value."""
         cells = as_cells(column)
         if words := tuple(code.lower() for code in self.missing or () if isinstance(code, str)):
-            return blanked(cells, is_one_of(cells, words)).fill_null("")
-        return cells
+            cells = blanked(cells, is_one_of(cells, words)).fill_null("")
+        likely = self._facts.decimals.get(name, ".")
+        return typed_column(name, cells, self.options.decimal, likely), cells
 
     def _decoded(self, name: str, column: pd.Series) -> pd.Series:
         """A categorical column's plain values. Text stays categorical, to save memory."""
         rows, distinct = factorized(column)
         if types.infer_dtype(distinct) == "string":
-            likely = self._decimals.get(name, ".")
-            typed = typed_column(name, self._cells(distinct), self.options.decimal, likely)
+            typed, _ = self._parsed(name, distinct)
             if types.is_string_dtype(typed.dtype):
                 codes, texts = pd.factorize(typed)
                 return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[rows], texts))
@@ -194,12 +199,3 @@ class Source:
 def _rescaled(column: pd.Series, peak: float) -> bool:
     """Whether the user has multiplied or divided a column by 100 since `read_table` read it."""
     return column.dtype.kind not in "if" or not 0.0101 * peak <= column.abs().max() <= peak
-
-
-def _read(file: Loaded, options: ReadOptions, named: Named, dayfirst: bool | None) -> pd.DataFrame:
-    try:
-        return read_file(file, options, named, compact=True)
-    except AmbiguousDatesError:
-        if dayfirst is None:
-            raise
-        return read_file(file, replace(options, dayfirst=dayfirst), named, compact=True)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,15 @@ from pandas.api import types
 
 from lagwise.data.ids import Ids
 from lagwise.data.names import fold, listing, match_name, quoted
-from lagwise.data.reading.cells import as_cells, matches, sample
+from lagwise.data.reading.cells import as_cells, as_floats, matches, sample, thinned
 from lagwise.data.reading.date_numbers import (
     COUNTER_NAMES,
+    ORDERED,
     UNIX_TIME,
     dates_from_numbers,
     names_time,
+    one_way_share,
 )
-from lagwise.data.reading.date_order import AmbiguousDatesError
 from lagwise.data.reading.date_parts import dates_from_parts, part_named, time_of_day
 from lagwise.data.reading.dates import Dates, mostly_dates, require_dates
 from lagwise.data.schema import Schema
@@ -56,10 +57,9 @@ class Timeline:
             return int((pairs.assign(tick=to_ticks(stamps)).duplicated() | stamps.isna()).sum())
 
         stamps = localized(np.timedelta64(0, "us"))
-        if found := faults(stamps):
+        if faults(stamps):
             # A stamp that ends its hour is told by the clock of the moment before.
-            ending = localized(np.timedelta64(1, "us"))
-            stamps = ending if faults(ending) < found else stamps
+            stamps = min(stamps, localized(np.timedelta64(1, "us")), key=faults)
         return replace(self, ticks=to_ticks(stamps), present=stamps.notna(), zone=zone)
 
 
@@ -108,14 +108,14 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
     """Of several columns of dates, the one that each series' rows are ordered by."""
     ticks = {}
     for name in names:
-        column = source.columns[name]
         with contextlib.suppress(LagwiseError):
-            stamps = _stamps(column) if _holds_stamps(column) else _text_dates(source, name).stamps
+            stamps = _dates(source, name, source.columns[name]).stamps
             ticks[name] = pd.Series(to_ticks(stamps)).where(stamps.notna())
     distinct = {name: source.columns[name].nunique() for name in names}
 
     @cache
     def order(name: str) -> float:
+        """How well the rows are ordered by a column: from 0 to 1, or -1 if it is not the time."""
         if name not in ticks:
             return 0
         # A column that only follows a finer one, as its month does, tells nothing more.
@@ -124,11 +124,11 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
             nested = ticks[name].groupby(finer).nunique().max() <= 1
             if nested and following.dropna().is_monotonic_increasing:
                 return -1
-        moves = np.sign(ticks[name].groupby(series).diff().dropna())
+        moves = ticks[name].groupby(series).diff().dropna()
         if not moves.any():
             return -1  # it describes each series, as the date of a launch does
-        share = max((moves > 0).sum(), (moves < 0).sum()) / max((moves != 0).sum(), 1)
-        return share if share >= 0.9 else 0
+        share = one_way_share(moves)
+        return share if share >= ORDERED else 0
 
     def ranks(name: str) -> pd.Series:
         return ticks[name].groupby(series).rank(method="dense")
@@ -185,62 +185,49 @@ def read_timeline(
         as_numbers = True
     elif not _holds_stamps(column) and not _holds_text_dates(source, name):
         column = source.typed(name)
-    if types.is_numeric_dtype(column.dtype):
-        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        found = (
-            None
-            if as_numbers
-            else dates_from_numbers(
-                name, column, source.options.date_format, source.since_1904, True
-            )
-        )
-        if found is None:
-            if np.abs(numbers[np.isfinite(numbers)]).max(initial=0) > 2**53:
-                raise LagwiseError(f"Column {quoted(name)} has numbers too large to be times.")
-            return Timeline(name, numbers, np.isfinite(numbers), columns=(name,))
+    if not types.is_numeric_dtype(column.dtype):
+        dates = _dates(source, name, column)
+        source.notes.extend(dates.notes)
+        source.dayfirst = dates.dayfirst
+        return _with_time_of_day(source, dates.stamps, (name,), others)
+    date_format = source.options.date_format
+    if not as_numbers and (
+        found := dates_from_numbers(name, column, date_format, source.since_1904, chosen=True)
+    ):
         stamps, spelling = found
         source.notes.append(f"Read {quoted(name)} as {spelling}.")
         if spelling == UNIX_TIME:
             source.in_utc.add(name)
-    elif _holds_stamps(column):
-        stamps = _stamps(column)
-    else:
-        dates = _text_dates(source, name)
-        source.notes.extend(dates.notes)
-        source.dayfirst, stamps = dates.dayfirst, dates.stamps
-    return _with_time_of_day(source, stamps, (name,), others)
+        return _with_time_of_day(source, stamps, (name,), others)
+    numbers = as_floats(column)
+    present = np.isfinite(numbers)
+    if (np.abs(numbers[present]) > 2**53).any():
+        raise LagwiseError(f"Column {quoted(name)} has numbers too large to be times.")
+    return Timeline(name, numbers, present, columns=(name,))
 
 
 def _with_time_of_day(
     source: Source, stamps: pd.DatetimeIndex, columns: tuple[str, ...], others: Collection[str]
 ) -> Timeline:
+    name, utc = columns[0], columns[0] in source.in_utc
     candidates = {other: source.columns[other] for other in others if other not in columns}
     if added := time_of_day(stamps, candidates):
-        source.notes.append(f"Took the time of day from {quoted(added[0])}.")
-        return _dated(columns[0], added[1], (*columns, added[0]))
-    return replace(_dated(columns[0], stamps, columns), utc=columns[0] in source.in_utc)
-
-
-def _stamps(column: pd.Series) -> pd.DatetimeIndex:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return pd.PeriodIndex(column).to_timestamp()
-    return pd.DatetimeIndex(column)
-
-
-def _dated(name: str, stamps: pd.DatetimeIndex, columns: tuple[str, ...]) -> Timeline:
+        clock, stamps = added
+        source.notes.append(f"Took the time of day from {quoted(clock)}.")
+        columns, utc = (*columns, clock), False
     if stamps.isna().all():
         raise LagwiseError(f"The time column {quoted(name)} has no values.")
-    return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns)
+    return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns, utc)
 
 
-def _text_dates(source: Source, name: str) -> Dates:
-    cells = as_cells(source.columns[name])
-    try:
-        return require_dates(name, cells, source.options)
-    except AmbiguousDatesError:
-        if source.usual_dayfirst is None:
-            raise
-        return require_dates(name, cells, replace(source.options, dayfirst=source.usual_dayfirst))
+def _dates(source: Source, name: str, column: pd.Series) -> Dates:
+    """The times in a column of periods, of time stamps or of text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        return Dates(pd.DatetimeIndex(column), source.dayfirst)
+    # The text as it was given, since `column` may have lost cells to the codes for no value.
+    return source.with_date_order(partial(require_dates, name, as_cells(source.columns[name])))
 
 
 def _from_parts(
@@ -248,13 +235,15 @@ def _from_parts(
 ) -> Timeline | None:
     # A week that names a series, to be followed over the years, has no one date in each year.
     weeks = [name for name in ids.columns if part_named(name) == "week"]
-    found = dates_from_parts({n: column for n, column in source.columns.items() if n not in weeks})
+    found = dates_from_parts(
+        {name: column for name, column in source.columns.items() if name not in weeks}
+    )
     if found is None or (including is not None and including not in found[0]):
         return None
     parts, stamps = found
     source.notes.append(f"Took the time from {listing(parts)}.")
     # An hour belongs to a day, and says nothing of a month that lacks its day.
-    has_days = bool((stamps.day > 1).any())
+    has_days = (stamps.day > 1).any()
     return _with_time_of_day(source, stamps, parts, free if has_days else ())
 
 
@@ -266,21 +255,22 @@ def _holds_text_dates(source: Source, name: str) -> bool:
     column = source.columns[name]
     if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
         return False
-    return mostly_dates(as_cells(column.iloc[:: max(len(column) // 200, 1)]), source.options)
+    return mostly_dates(as_cells(thinned(column)), source.options.date_format)
 
 
-def _counts_time(name: str, timeline: Timeline, many: bool) -> bool:
+def _counts_time(name: str, timeline: Timeline, many_series: bool) -> bool:
     """Whether a numeric column advances like a time index. "t" could also be a temperature."""
     if fold(name) == "ds":
         return True
-    gaps = np.diff(timeline.ticks[timeline.present])
+    times = timeline.ticks[timeline.present]
+    gaps = np.diff(times)
     if not len(gaps):
         return False
     if not names_time(name):
         usual = np.median(gaps)
         return bool(usual != 0 and np.mean(np.isclose(gaps, usual)) >= 0.8)
-    if many:
+    if many_series:
         return bool(np.mean(gaps >= 0) >= 0.8)
-    onward = max(np.mean(gaps > 0), np.mean(gaps < 0)) >= 0.9
-    sorted_gaps = np.diff(np.sort(timeline.ticks[timeline.present]))
+    onward = max(np.mean(gaps > 0), np.mean(gaps < 0)) >= ORDERED
+    sorted_gaps = np.diff(np.sort(times))
     return bool(onward or (sorted_gaps[0] > 0 and np.allclose(sorted_gaps, sorted_gaps[0])))

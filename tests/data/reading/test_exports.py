@@ -17,11 +17,11 @@ def contents(dataset):
     """Each series' times and values."""
     target = dataset.schema.targets[0]
     return {
-        one.id: (
-            [one.grid.show(n) for n in range(one.length)],
-            one.channels[target].values.tolist(),
+        series.id: (
+            [series.grid.show(n) for n in range(series.length)],
+            series.channels[target].values.tolist(),
         )
-        for one in dataset.series
+        for series in dataset.series
     }
 
 

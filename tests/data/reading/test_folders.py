@@ -17,7 +17,7 @@ TABLE["y"] = np.arange(16.0)
 
 def values(path):
     data = build_dataset(path, target="y", time="day", id=["shop", "item"])
-    return {one.id: one.channels["y"].values.tolist() for one in data.series}
+    return {series.id: series.channels["y"].values.tolist() for series in data.series}
 
 
 @pytest.mark.parametrize("by", [["shop"], ["item", "shop"], ["day"]])

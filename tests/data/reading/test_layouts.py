@@ -96,8 +96,12 @@ def in_form(table, form, folder):
 def contents(dataset):
     target = dataset.schema.targets[0]
     return dataset.schema.frequency, [
-        (one.id, one.grid.show(0), np.nan_to_num(one.channels[target].values).round(6).tolist())
-        for one in dataset.series
+        (
+            series.id,
+            series.grid.show(0),
+            np.nan_to_num(series.channels[target].values).round(6).tolist(),
+        )
+        for series in dataset.series
     ]
 
 
@@ -148,7 +152,7 @@ def test_the_known_columns_of_a_wide_table_are_no_series():
     reading = {"layout": "wide"}
     dataset = build_dataset(table[:6], known="heat", reading=reading)
     dataset = with_future(dataset, table[["time", "heat"]], reading=reading)
-    heat = {one.id: one.channels["heat"].values.tolist() for one in dataset.series}
+    heat = {series.id: series.channels["heat"].values.tolist() for series in dataset.series}
     assert heat == dict.fromkeys("ab", table["heat"].tolist())
 
 

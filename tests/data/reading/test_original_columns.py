@@ -93,4 +93,22 @@ def test_a_saved_table_holds_nothing_of_the_file(read, tmp_path):
     first = read(YEARS)[:1]
     assert b"lagwise" not in pickle.dumps(first)
     first.to_parquet(tmp_path / "first")
-    assert not pd.read_parquet(tmp_path / "first").attrs.get("original")
+    assert not pd.read_parquet(tmp_path / "first").attrs["_reading"]["original"]
+
+
+def test_what_the_reader_learned_survives_saving(saved, tmp_path):
+    table = read_table(
+        saved("Missing value: -1\ndate,y\n2024-01-01,5\n2024-01-02,-1\n2024-01-03,7\n")
+    )
+    table.to_parquet(tmp_path / "saved")
+    for copy in (table, pickle.loads(pickle.dumps(table)), pd.read_parquet(tmp_path / "saved")):
+        np.testing.assert_equal(values(build_dataset(copy), "y"), [5, np.nan, 7])
+
+
+def test_only_guesses_are_offered_as_the_cause_of_a_missing_column(saved):
+    path = saved("date,formula\n2024-01-01,5*\n2024-01-02,6\n")
+    assert "'formula' without the footnote mark" in read_table(path).attrs["notes"][0]
+    with pytest.raises(LagwiseError, match=r"The columns are 'date', 'formula'\.$"):
+        build_dataset(path, target="load")
+    with pytest.raises(LagwiseError, match="Found no header"):
+        build_dataset(read_table(saved("2024-01-01,5\n2024-01-02,6\n")), target="load")

@@ -4,15 +4,19 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Cells: TypeAlias = pa.Array
+from lagwise.data.names import quoted
 
+Cells: TypeAlias = pa.Array
+Columns: TypeAlias = dict[str, Cells]
+
+SAMPLE = 200  # cells or rows that are enough to judge a column or a file by
 _NO_TEXT = (
     *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
@@ -34,11 +38,10 @@ _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
 class TextTable:
     """Named columns of cells, with what their file tells of how to read them."""
 
-    columns: dict[str, Cells]
+    columns: Columns
     has_header: bool = True
     remarks: tuple[str, ...] = ()  # the lines around the table
     separator: str | None = None
-    since_1904: bool = False  # serial dates count from 1904, as in old Mac workbooks
 
 
 def as_cells(column: pd.Series) -> Cells:
@@ -49,9 +52,7 @@ def as_cells(column: pd.Series) -> Cells:
     try:
         cells = pa.array(column, type=pa.string(), from_pandas=True)
     except (pa.ArrowException, TypeError, ValueError):
-        missing = column.isna().tolist()
-        texts = ["" if gap else as_text(v) for v, gap in zip(column, missing, strict=True)]
-        cells = pa.array(texts, type=pa.string())
+        cells = pa.array([*map(as_text, column)], pa.string(), mask=column.isna().to_numpy())
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.combine_chunks()
     return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
@@ -69,18 +70,51 @@ def as_text(value: object) -> str:
     return str(value)
 
 
-def sample(cells: Cells, size: int = 200) -> Cells:
+def as_floats(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def thinned(items: Any, size: int = SAMPLE) -> Any:
+    """Roughly `size` of the items, evenly spread."""
+    return items[:: max(len(items) // size, 1)]
+
+
+def sample(cells: Cells, size: int = SAMPLE) -> Cells:
     """Roughly `size` cells that are not missing, spread evenly over the column."""
-    for stride in (max(len(cells) // size, 1), 1):
-        picked = cells.take(np.arange(0, len(cells), stride))
-        picked = picked.filter(~is_missing(picked))
-        if len(picked) >= size // 10:
-            break
-    return picked.take(np.arange(0, len(picked), max(len(picked) // size, 1)))
+    picked = without_missing(thinned(cells, size))
+    return thinned(picked if len(picked) >= size // 10 else without_missing(cells), size)
+
+
+def glance(column: pd.Series) -> Cells:
+    """A sample of a column of any type, without converting all of it to text."""
+    return sample(as_cells(thinned(column)))
+
+
+def all_match(cells: Cells, pattern: str) -> bool:
+    """Whether there are cells, and each matches."""
+    return bool(len(cells) and matches(cells, pattern).all())
+
+
+def first_quoted(cells: Cells, where: np.ndarray) -> str:
+    """The first of the marked cells, as an example for a message."""
+    return quoted(cells[where.argmax()])
+
+
+def row_texts(columns: list[Cells], row: int) -> list[str]:
+    """The filled cells of a row."""
+    return [text for cells in columns if (text := cells[row].as_py())]
+
+
+def without_missing(cells: Cells) -> Cells:
+    return cells.filter(~is_missing(cells))
 
 
 def is_missing(cells: Cells) -> np.ndarray:
     return is_one_of(cells, NO_VALUE)
+
+
+def is_equal(cells: Cells, text: str) -> np.ndarray:
+    return to_mask(pc.equal(cells, text))
 
 
 def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
@@ -97,7 +131,7 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
 
 
 def to_mask(flags: pa.Array) -> np.ndarray:
-    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
+    return np.array(flags.fill_null(False) if flags.null_count else flags)
 
 
 def blanked(cells: Cells, where: np.ndarray) -> Cells:
@@ -105,10 +139,10 @@ def blanked(cells: Cells, where: np.ndarray) -> Cells:
     return cells.take(pa.array(np.arange(len(cells)), mask=where)) if where.any() else cells
 
 
-def map_distinct(cells: Cells, change: Callable[[str], str]) -> Cells:
+def map_distinct(cells: Cells, change: Callable[[str], object], kind: str = "string") -> pa.Array:
+    """Call `change` once for each distinct text. `kind` is the Arrow type of its results."""
     encoded = cells.dictionary_encode()
-    changed = [change(text) for text in encoded.dictionary.to_pylist()]
-    return pa.array(changed, type=pa.string()).take(encoded.indices)
+    return pa.array(map(change, encoded.dictionary.to_pylist()), kind).take(encoded.indices)
 
 
 def tidy(text: str) -> str:
@@ -129,4 +163,4 @@ def plain_digits(cells: Cells) -> Cells:
 
 
 def _all_ascii(cells: Cells) -> bool:
-    return bool(pc.all(pc.string_is_ascii(cells), min_count=0).as_py())
+    return pc.all(pc.string_is_ascii(cells), min_count=0).as_py()

@@ -44,11 +44,10 @@ def require_codes(codes: Iterable[object]) -> tuple[float | str, ...]:
     return tuple(checked)
 
 
-def declared_codes(remarks: Iterable[str]) -> list[float]:
+def declared_codes(remarks: Iterable[str]) -> tuple[float, ...]:
     """The codes that lines such as "Missing value: -999" declare."""
     clauses = (clause for line in remarks for clause in re.split(r";|[.,] +(?=[A-Z])", line))
-    found = (_CODE.findall(clause) for clause in clauses if _DECLARATION.search(clause))
-    return sorted({float(code) for codes in found for code in codes})
+    return tuple(map(float, _CODE.findall(";".join(filter(_DECLARATION.search, clauses)))))
 
 
 def is_code(numbers: np.ndarray, codes: ArrayLike) -> np.ndarray:
@@ -70,19 +69,15 @@ def show_code(code: float) -> str:
 def evident_codes(numbers: np.ndarray) -> list[float]:
     """The usual codes that occur among the numbers and lie far from all the others."""
     suspect = is_code(numbers, _USUAL)
-    if not suspect.any():
-        return []
-    others = np.unique(numbers[~suspect & np.isfinite(numbers)])
-    if len(others) < 2:
+    if not suspect.any() or len(others := np.unique(numbers[~suspect & np.isfinite(numbers)])) < 2:
         return []
     codes, counts = np.unique(numbers[suspect], return_counts=True)
     low, high = others[0], others[-1]
-    varied = len(others) >= 5
 
     def is_far(code: float, count: int) -> bool:
         if code > 0:
             # A price or a peak may well be 99 or 999, so it must stand out more.
-            return varied and code > 3 * max(high, -low) and (count > 1 or code >= 999)
+            return len(others) >= 5 and code > 3 * max(high, -low) and (count > 1 or code >= 999)
         if code < low - (high - low) and code < 2 * low:
             return code <= -99 or (count > 1 and low >= 0)
         # The only negative value, again and again, unless it is the refund of a usual price.

@@ -1,108 +1,167 @@
-"""Inferring each column's type, using the other columns as evidence where it is ambiguous."""
+"""Each column's type: numbers, dates, true/false or text. Other columns settle what is unclear."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from lagwise.data.names import fold, quoted
-from lagwise.data.reading.cells import Cells, TextTable, is_one_of, matches, sample
+from lagwise.data.reading.cells import (
+    Cells,
+    Columns,
+    TextTable,
+    blanked,
+    first_quoted,
+    is_equal,
+    is_missing,
+    is_one_of,
+    matches,
+    sample,
+    tidy_text,
+)
 from lagwise.data.reading.codes import declared_codes
 from lagwise.data.reading.date_numbers import UNIX_TIME, dates_from_numbers, names_time, words_of
 from lagwise.data.reading.date_parts import dates_from_parts, time_of_day
 from lagwise.data.reading.dates import Dates, mostly_dates, require_dates
-from lagwise.data.reading.inference import label_column, typed_column
-from lagwise.data.reading.numbers import bare, evident_decimal, is_number, marks_in, mostly_numbers
+from lagwise.data.reading.numbers import (
+    MARK_SAMPLE,
+    AmbiguousNumbersError,
+    as_written,
+    bare,
+    evident_decimal,
+    is_number,
+    marks_in,
+    mostly_numbers,
+    require_numbers,
+)
 from lagwise.data.reading.options import Named, ReadOptions
+from lagwise.data.reading.result import Facts
 from lagwise.errors import LagwiseError
 
+TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "prawda", "истина")
+FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
 # Spellings that a number does not give back. A stored 1.5 comes as 1.5e0, and is none of them.
 _RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"
 
 
-def stays_text(name: str) -> str:
-    return f"Column {quoted(name)} is text: not all its cells are numbers."
-
-
-def typed_frame(
-    table: TextTable, options: ReadOptions, named: Named, notes: list[str]
-) -> pd.DataFrame:
-    labels = [n for n, c in table.columns.items() if named.is_label(n) or _holds_codes(n, c)]
-    cells = {name: column for name, column in table.columns.items() if name not in labels}
-    dates = _date_columns(cells, options, notes)
-    numeric = {n: c for n, c in cells.items() if n not in dates and mostly_numbers(c)}
-    shown = options.decimal or evident_decimal(sample(c, 2000) for c in numeric.values())
-    if shown == ",":
-        notes.append("Read numbers with a decimal comma.")
-    pointed_dates = any(matches(sample(cells[name]), r"\d\d?\.\d.*").all() for name in dates)
+def typed_frame(table: TextTable, options: ReadOptions, named: Named, facts: Facts) -> pd.DataFrame:
+    labels = [
+        name
+        for name, cells in table.columns.items()
+        if named.is_label(name) or _holds_codes(name, cells)
+    ]
+    others = {name: cells for name, cells in table.columns.items() if name not in labels}
+    dates = _date_columns(others, options, facts)
+    numeric = {
+        name: sample(cells, MARK_SAMPLE)
+        for name, cells in others.items()
+        if name not in dates and mostly_numbers(cells)
+    }
+    evident = options.decimal or evident_decimal(*numeric.values())
+    if evident == ",":
+        facts.note("Read numbers with a decimal comma.")
+    pointed_dates = any(matches(sample(others[name]), r"\d\d?\.\d.*").all() for name in dates)
 
     columns: dict[str, pd.Series] = {}
-    percentages, decimals, respelled = {}, {}, []
-    for name, column in table.columns.items():
+    for name, cells in table.columns.items():
         if name in dates:
             columns[name] = pd.Series(dates[name].stamps)
         elif name in labels:
-            columns[name] = label_column(column)
+            columns[name] = _label_column(cells)
+        elif name in numeric:
+            likely = evident or _likely_decimal(name, cells, table.separator, pointed_dates, facts)
+            columns[name] = _numeric_column(name, cells, options.decimal, likely, facts)
         else:
-            likely = shown
-            if name in numeric and shown is None:
-                likely = _likely_decimal(name, column, table.separator, pointed_dates, notes)
-            columns[name] = typed_column(name, column, options.decimal, likely)
+            columns[name] = typed_column(name, cells, options.decimal, evident)
             if columns[name].dtype.kind == "O":
-                decimals[name] = likely if name in numeric else shown or "."
-                notes += [stays_text(name)] if name in numeric else []
-            elif name in numeric:
-                if unit := marks_in(name, column, notes):
-                    percentages[name] = [unit, float(columns[name].abs().max())]
-                respelled += [name] if matches(column, _RESPELLED).any() else []
-    spellings = {} if dates else _read_numeric_time(columns, table, options)
-    notes += [f"Read {quoted(name)} as {spelling}." for name, spelling in spellings.items()]
-    merged = _merge_time_of_day(columns, labels, notes)
+                facts.decimals[name] = evident or "."
+    facts.has_header, facts.declared_codes = table.has_header, declared_codes(table.remarks)
+    orders = (found.dayfirst for found in dates.values() if found.dayfirst is not None)
+    facts.dayfirst = next(orders, options.dayfirst)
+    if not dates:
+        _read_numeric_time(columns, options.date_format, facts)
+    _merge_time_of_day(columns, labels, facts)
 
-    frame = pd.DataFrame(columns)
     # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
     if any(column.dtype.kind == "M" and column.hasnans for column in columns.values()):
-        empty = np.all([is_one_of(column, ("",)) for column in table.columns.values()], axis=0)
+        empty = np.all([is_equal(cells, "") for cells in table.columns.values()], axis=0)
         if empty.any():
-            kept = {name: column.filter(~empty) for name, column in table.columns.items()}
-            return typed_frame(replace(table, columns=kept), options, named, notes)
-    orders = [found.dayfirst for found in dates.values() if found.dayfirst is not None]
-    frame.attrs = {
-        "notes": list(dict.fromkeys(notes)),
-        "header": table.has_header,
-        "percentages": percentages,
-        "decimals": decimals,
-        "respelled": respelled,
-        "missing": declared_codes(table.remarks),
-        "since_1904": table.since_1904,
-        "dayfirst": next(iter(orders), options.dayfirst),
-        "merged": merged,
-        "utc": [name for name, spelling in spellings.items() if spelling == UNIX_TIME],
-    }
-    return frame
+            kept = {name: cells.filter(~empty) for name, cells in table.columns.items()}
+            return typed_frame(replace(table, columns=kept), options, named, facts)
+    return pd.DataFrame(columns)
 
 
-def _date_columns(
-    cells: dict[str, Cells], options: ReadOptions, notes: list[str]
-) -> dict[str, Dates]:
+def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | None) -> pd.Series:
+    """Numbers or true/false if every cell is one or is missing; else text."""
+    picked = sample(cells)
+    if not len(picked):
+        return pd.Series(np.nan, index=range(len(cells)))
+    if is_one_of(picked, TRUE + FALSE).all():
+        true, missing = is_one_of(cells, TRUE), is_missing(cells)
+        if (true | missing | is_one_of(cells, FALSE)).all():
+            return pd.Series(pd.arrays.BooleanArray(true, missing) if missing.any() else true)
+    if mostly_numbers(picked):
+        if likely == "," and decimal is None and evident_decimal(picked) == ".":
+            likely = "."
+        try:
+            return pd.Series(require_numbers(name, cells, decimal, likely))
+        except AmbiguousNumbersError:
+            raise
+        except LagwiseError:
+            pass  # Keep it as text: the error is raised later, and only if the column is used.
+    # A stored 1.234 keeps its exponent, in case the column is read as numbers after all.
+    cells = pc.replace_substring_regex(cells, r"^(-?\d+\.(?:\d\d?|\d{4,}))e0$", r"\1")
+    return tidy_text(cells).to_pandas()
+
+
+def _numeric_column(
+    name: str, cells: Cells, decimal: str | None, likely: str | None, facts: Facts
+) -> pd.Series:
+    """`typed_column` of cells that are mostly numbers. `facts` gets what the type hides."""
+    column = typed_column(name, cells, decimal, likely)
+    if column.dtype.kind == "O":
+        facts.decimals[name] = likely
+        facts.text_notes[name] = f"Column {quoted(name)} is text: not all its cells are numbers."
+        facts.note(facts.text_notes[name])
+        return column
+    if unit := marks_in(name, cells, facts):
+        facts.percentages[name] = unit, float(column.abs().max())
+    if name not in facts.respelled and matches(cells, _RESPELLED).any():
+        facts.respelled += (name,)
+    return column
+
+
+def _label_column(cells: Cells) -> pd.Series:
+    """Ids as they were written: integers only if each would be written the same way again."""
+    if matches(cells, r"0|-?[1-9]\d{0,17}|").all():
+        return (
+            blanked(cells, is_equal(cells, "")).cast("int64").to_pandas(integer_object_nulls=True)
+        )
+    return tidy_text(as_written(cells)).to_pandas()
+
+
+def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[str, Dates]:
     """Parse the columns that hold mostly dates.
 
     One that fails to parse stays text. Its error is raised instead if no other column has dates,
     or if it is the first column and is named like a time.
     """
     dates, faults = {}, {}
-    for name, column in cells.items():
-        if mostly_dates(column, options):
+    for name, cells in columns.items():
+        if mostly_dates(cells, options.date_format):
             try:
-                dates[name] = require_dates(name, column, options)
+                dates[name] = require_dates(name, cells, options)
             except LagwiseError as error:
                 faults[name] = error
     for name, fault in faults.items():
-        if not dates or (name == next(iter(cells)) and names_time(name)):
+        if not dates or (name == next(iter(columns)) and names_time(name)):
             raise fault
-        notes.append(f"Column {quoted(name)} is text: not all its cells are clear dates.")
-    notes.extend(note for found in dates.values() for note in found.notes)
+        facts.note(f"Column {quoted(name)} is text: not all its cells are clear dates.")
+    for found in dates.values():
+        for note in found.notes:
+            facts.note(note)
     return dates
 
 
@@ -111,23 +170,23 @@ def _holds_codes(name: str, cells: Cells) -> bool:
     if words_of(name) & {"id", "sku"} and fold(name).endswith(("id", "sku")):
         return mostly_numbers(cells) and not matches(cells, r"-?\d+\.0*(?:e0)?").any()
     labelled = re.search(r"(?:id|code|sku|zip|store|item)$", fold(name))
-    telling = r"0\d+|\d{19,}" if labelled else r"\d{20,}"
+    unlike_number = r"0\d+|\d{19,}" if labelled else r"\d{20,}"
     digits = all(matches(some, r"\d*").all() for some in (cells[:100], cells))
-    return bool(digits and matches(cells, telling).any())
+    return bool(digits and matches(cells, unlike_number).any())
 
 
 def _likely_decimal(
-    name: str, cells: Cells, separator: str | None, pointed_dates: bool, notes: list[str]
+    name: str, cells: Cells, separator: str | None, pointed_dates: bool, facts: Facts
 ) -> str | None:
     """Guess the decimal mark of values such as 1,234, when no number in the table settles it.
 
     Returns None if there is too little evidence.
     """
-    picked = sample(cells, 2000)
+    picked = sample(cells, MARK_SAMPLE)
     picked = bare(picked.filter(is_number(picked)))
     points, commas = matches(picked, r".*\.\d{3}"), matches(picked, r".*,\d{3}")
     marked = points | commas
-    if not marked.any() or evident_decimal([cells]):
+    if not marked.any() or evident_decimal(cells):
         return "."
     # 987 beside 1.234 looks like thousands; decimals would be written 987.000.
     mixed = matches(picked, r"-?\d{3}").any()
@@ -139,39 +198,40 @@ def _likely_decimal(
         likely = "," if separator == ";" and not mixed else None
     if likely and (commas.any() or separator == ";"):
         role = "decimal" if points.any() or likely == "," else "thousands"
-        example = quoted(picked[int(marked.argmax())])
-        notes.append(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
+        example = first_quoted(picked, marked)
+        facts.note(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
     return likely
 
 
 def _read_numeric_time(
-    columns: dict[str, pd.Series], table: TextTable, options: ReadOptions
-) -> dict[str, str]:
-    """Convert the first numeric time column to dates, in place. Returns {its name: its format}."""
+    columns: dict[str, pd.Series], date_format: str | None, facts: Facts
+) -> None:
+    """Convert the first numeric time column to dates, in place."""
     if len(columns) == 1 or dates_from_parts(columns):
-        return {}
-    candidates = [*filter(names_time, columns)] if table.has_header else list(columns)[:1]
-    for name in candidates:
+        return
+    for name in filter(names_time, columns) if facts.has_header else list(columns)[:1]:
         column = columns[name]
         if column.dtype.kind in "if" and (
-            found := dates_from_numbers(name, column, options.date_format, table.since_1904)
+            found := dates_from_numbers(name, column, date_format, facts.since_1904)
         ):
-            columns[name] = pd.Series(found[0])
-            return {name: found[1]}
-    return {}
+            stamps, spelling = found
+            columns[name] = pd.Series(stamps)
+            facts.note(f"Read {quoted(name)} as {spelling}.")
+            if spelling == UNIX_TIME:
+                facts.in_utc = (name,)
+            return
 
 
-def _merge_time_of_day(
-    columns: dict[str, pd.Series], labels: list[str], notes: list[str]
-) -> dict[str, str]:
-    """Add a time-of-day column to the dates, in place. Returns {its name: the dates' name}."""
-    dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
+def _merge_time_of_day(columns: dict[str, pd.Series], labels: list[str], facts: Facts) -> None:
+    """Add a column of times of day to the first column of dates, in place."""
+    dated = next((name for name, column in columns.items() if column.dtype.kind == "M"), None)
     texts = {
-        n: column for n, column in columns.items() if column.dtype.kind == "O" and n not in labels
+        name: column
+        for name, column in columns.items()
+        if column.dtype.kind == "O" and name not in labels
     }
-    if not dated or not (found := time_of_day(pd.DatetimeIndex(columns[dated[0]]), texts)):
-        return {}
-    columns[dated[0]] = pd.Series(found[1])
-    del columns[found[0]]
-    notes.append(f"Joined the time of day in {quoted(found[0])} to {quoted(dated[0])}.")
-    return {found[0]: dated[0]}
+    if dated is not None and (found := time_of_day(pd.DatetimeIndex(columns[dated]), texts)):
+        name, stamps = found
+        columns[dated], facts.merged[name] = pd.Series(stamps), dated
+        del columns[name]
+        facts.note(f"Joined the time of day in {quoted(name)} to {quoted(dated)}.")

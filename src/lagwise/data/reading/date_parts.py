@@ -1,16 +1,17 @@
 """A time that is spread over several columns."""
 
+import re
 from collections.abc import Mapping
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lagwise.data.names import fold
-from lagwise.data.reading.cells import as_cells, is_missing, matches, sample
-from lagwise.data.reading.date_numbers import YEAR_WORDS
+from lagwise.data.reading.cells import all_match, as_cells, as_floats, map_distinct, sample
+from lagwise.data.reading.date_numbers import YEAR_WORDS, distinct_gaps
 from lagwise.data.reading.date_spellings import CLOCK, MONTHS, read_clock
-from lagwise.data.time.clock import to_ticks
-from lagwise.data.time.frequency import DAY, FIRST_MONDAY
 
 _PART_NAMES = {
     "year": {*YEAR_WORDS, "isoyear", "epiyear", "mmwryear"},
@@ -27,6 +28,7 @@ _PART_NAMES = {
 }
 # "mm" is also rain and "dd" the wind's direction, so these count only beside the larger part.
 _SHORT_NAMES = {"month": "mm", "day": "dd", "hour": "hh", "minute": "mm"}
+_CLOCK = rf"(?:{CLOCK})|\d\d\.\d\d\.\d\d"
 TIME_OF_DAY = "time of day"
 
 
@@ -39,45 +41,33 @@ def time_of_day(
     dates: pd.DatetimeIndex, columns: Mapping[str, pd.Series]
 ) -> tuple[str, pd.DatetimeIndex] | None:
     """The column that holds the time of day for bare dates, and the full stamps."""
-    if not columns or dates.tz is not None or (to_ticks(dates)[dates.notna()] % DAY).any():
+    if not columns or dates.tz is not None or not dates.dropna().is_normalized:
         return None
     # Require repeated dates or a time-like name, so that sunrise times in daily data are ignored.
     repeats = dates.dropna().has_duplicates
     for name, column in columns.items():
-        named = part_named(name) == "hour"
-        if repeats or fold(name) in ("time", "timeofday"):
-            clocks = _hours(column) if named and column.dtype.kind in "iuf" else _clocks(column)
-            if clocks is not None:
-                return name, dates.as_unit("us") + clocks.as_unit("us")
+        likely = repeats or fold(name) in ("time", "timeofday")
+        if likely and (clocks := _since_midnight(name, column)) is not None:
+            return name, dates.as_unit("us") + pd.TimedeltaIndex(clocks).as_unit("us")
     return None
 
 
-def _hours(column: pd.Series) -> pd.TimedeltaIndex | None:
-    hours = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    present = hours[~np.isnan(hours)]
-    if not len(present) or present.min() < 0 or present.max() > 24:
-        return None
-    # Hours from 1 to 24 label the end of each hour, so shift them to its start.
-    return pd.to_timedelta(hours - (present.max() == 24 and present.min() >= 1), unit="h")
-
-
-def _clocks(column: pd.Series) -> pd.TimedeltaIndex | None:
+def _since_midnight(name: str, column: pd.Series) -> ArrayLike | None:
+    """A column of durations, of numbered hours or of times such as 14:30. None for any other."""
     if column.dtype.kind == "m":
-        return pd.TimedeltaIndex(column)
-    if column.dtype.kind != "O":
-        return None
-    cells = as_cells(column)
-    pattern = rf"(?:{CLOCK})|\d\d\.\d\d\.\d\d"
-    picked = sample(cells)
-    if not len(picked) or not matches(picked, pattern).all():
-        return None
-    encoded = cells.dictionary_encode()
-    texts = encoded.dictionary
-    usable = matches(texts, pattern) & ~is_missing(texts)
-    clocks = [
-        read_clock(t) if ok else None for t, ok in zip(texts.to_pylist(), usable, strict=True)
-    ]
-    return pd.TimedeltaIndex(np.array(clocks, dtype="timedelta64[us]")[encoded.indices.to_numpy()])
+        return column
+    if column.dtype.kind in "iuf" and part_named(name) == "hour":
+        hours = pd.Series(as_floats(column))
+        if hours.min() >= 0 and hours.max() <= 24:
+            # Hours from 1 to 24 label the end of each hour, so shift them to its start.
+            return pd.to_timedelta(hours - (hours.max() == 24 and hours.min() >= 1), unit="h")
+    if column.dtype.kind == "O" and all_match(sample(cells := as_cells(column)), _CLOCK):
+        return np.array(map_distinct(cells, _clock_if_any, "duration[us]"))
+    return None
+
+
+def _clock_if_any(text: str) -> timedelta | None:
+    return read_clock(text) if re.fullmatch(f"(?ai){_CLOCK}", text) else None
 
 
 def part_columns(names: list[str]) -> dict[str, str]:
@@ -87,6 +77,7 @@ def part_columns(names: list[str]) -> dict[str, str]:
         return {}
 
     def follow(*parts: str) -> dict[str, str]:
+        """The year's column, and those of these parts up to the first that is absent."""
         found = {"year": named["year"]}
         for part in parts:
             place = names.index([*found.values()][-1])
@@ -116,10 +107,11 @@ def dates_from_parts(
         return None
     parts = pd.DataFrame({part: _part_numbers(columns[name]) for part, name in names.items()})
     # Whole numbers only, and none so large that pandas would overflow.
-    parts = parts.where((parts >= 0) & (parts < 10_000))
-    parts = parts.where((parts % 1 == 0) | (parts.columns == "hour"))
+    parts = parts.where(
+        (parts >= 0) & (parts < 10_000) & ((parts % 1 == 0) | (parts.columns == "hour"))
+    )
     if "week" in parts:
-        weeks = _week_starts(parts["year"].to_numpy(), parts["week"].to_numpy())
+        weeks = _week_starts(parts["year"], parts["week"])
         return None if weeks is None else (tuple(names.values()), weeks)
     if "quarter" in parts:
         parts["month"] = parts.pop("quarter") * 3 - 2
@@ -137,31 +129,28 @@ def dates_from_parts(
     return None if stamps.isna().mean() > 0.1 else (tuple(names.values()), stamps)
 
 
-def _week_starts(years: np.ndarray, weeks: np.ndarray) -> pd.DatetimeIndex | None:
+def _week_starts(years: pd.Series, weeks: pd.Series) -> pd.DatetimeIndex | None:
     """The Mondays of ISO weeks, or the Sundays of the weeks that US health statistics count.
 
     In both, week 1 holds 4 January. The years that have a week 53 show which is meant.
     """
-    given = ~np.isnan(years + weeks)
-    years, weeks = years[given].astype(np.int64), weeks[given].astype(np.int64)
 
-    def first_week(years: np.ndarray, weekday: int) -> np.ndarray:
-        fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) + 3
-        return fourth - (fourth - weekday) % 7
+    def week_start(years: pd.Series, weeks: ArrayLike, weekday: str) -> np.ndarray:
+        fourth = (years.to_numpy() - 1970).astype("datetime64[Y]") + np.timedelta64(3, "D")
+        first = np.busday_offset(fourth, 0, roll="backward", weekmask=weekday)
+        return first + (np.asarray(weeks) - 1).astype("timedelta64[W]")
 
-    readings = []
-    for weekday in (FIRST_MONDAY, FIRST_MONDAY - 1):
-        days = first_week(years, weekday) + 7 * (weeks - 1)
-        gaps = np.diff(np.unique(days))
+    given, readings = (years + weeks).notna(), []
+    for weekday in ("Mon", "Sun"):
+        days = week_start(years, weeks, weekday)
+        gaps = distinct_gaps(days[given]).astype(int)
         # In yearly rows, a week is a value and no part of the time, as in "the week of the peak".
         weekly = len(gaps) == 0 or np.median(gaps) <= 28
-        if weekly and ((weeks >= 1) & (days < first_week(years + 1, weekday))).all():
+        if weekly and ((weeks >= 1) & (days < week_start(years + 1, 1, weekday)))[given].all():
             readings.append((np.count_nonzero(gaps > 7), days))
     if not readings or given.mean() < 0.9:
         return None
-    stamps = np.full(len(given), np.datetime64("NaT", "us"))
-    stamps[given] = min(readings, key=lambda reading: reading[0])[1].astype("datetime64[D]")
-    return pd.DatetimeIndex(stamps)
+    return pd.DatetimeIndex(min(readings, key=lambda reading: reading[0])[1]).as_unit("us")
 
 
 def _part_numbers(column: pd.Series) -> np.ndarray:
@@ -172,4 +161,4 @@ def _part_numbers(column: pd.Series) -> np.ndarray:
             text: MONTHS.get(fold(str(text)), str(text).lstrip("QqWw")) for text in column.unique()
         }
         column = pd.to_numeric(column.astype(object).map(spelled), errors="coerce")
-    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return as_floats(column)

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from datetime import date
+from contextlib import suppress
+from datetime import date, timedelta
 
 from lagwise.data.names import fold
-from lagwise.data.time.frequency import HOUR, MINUTE, SECOND
 
 # Year, month and day. A year below 100 was written with two digits.
 Day = tuple[int, int, int]
@@ -36,7 +36,7 @@ _FILLERS = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|of|de|at)\b"
     r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]"
 )
-_PERIODS = {"q": 3, "h": 6, "s": 6, "m": 1}
+_MONTHS_IN = {"q": 3, "h": 6, "s": 6, "m": 1}  # a quarter, a half-year, a semester and a month
 
 ZONE_HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
@@ -53,58 +53,41 @@ def read_day(text: str) -> dict[str, Day]:
     text = _FILLERS.sub(" ", text.lower())
     if re.fullmatch(r"[+-]?\d+[.,]\d+", text.strip()) or re.search(r"[^\w\s./,'-]", text):
         return {}
-    fields = re.findall(r"\d+|[^\W\d_]+", text)
-    return {order: day for order, day in _readings(fields) if _exists(*day)}
+    numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d_]+", text)
+    if any(len(number) > 8 for number in numbers):
+        return {}
+    return {order: day for order, day in _readings(words, numbers) if _exists(*day)}
 
 
-def _readings(fields: list[str]) -> Iterator[tuple[str, Day]]:
-    numbers = [field for field in fields if field.isdecimal()]
-    words = [field for field in fields if not field.isdecimal()]
-    if len(words) > 1 or not numbers or any(len(number) > 8 for number in numbers):
-        return
-    if words and words[0] in (*_PERIODS, "w"):
-        yield from _numbered_period(fields, words[0])
-    elif words:
-        if month := MONTHS.get(fold(words[0])):
-            yield from _with_month(month, numbers)
-    elif len(numbers) == 3:
-        for order in ("dmy", "mdy", "ymd"):
-            field = dict(zip(order, numbers, strict=True))
-            if _is_year(field["y"]) and len(field["m"]) <= 2 and len(field["d"]) <= 2:
-                yield order, (int(field["y"]), int(field["m"]), int(field["d"]))
-    elif len(numbers) == 2:
-        year, month_text = sorted(numbers, key=len, reverse=True)
-        if len(year) == 4 and len(month_text) <= 2:
-            yield "month", (int(year), int(month_text), 1)
-    elif len(numbers) == 1 and len(digits := numbers[0]) == 8:
-        yield "compact", (int(digits[:4]), int(digits[4:6]), int(digits[6:]))
+def _readings(words: list[str], numbers: list[str]) -> Iterator[tuple[str, Day]]:
+    """The ways to take a date's words and numbers, whether or not such a day exists."""
+    match words, sorted(numbers, key=len, reverse=True):
+        case [], [digits] if len(digits) == 8:
+            yield "compact", (int(digits[:4]), int(digits[4:6]), int(digits[6:]))
+        case [], [year, month] if len(year) == 4 and len(month) <= 2:
+            yield "month", (int(year), int(month), 1)
+        case [], [_, _, _]:
+            yield from _in_orders(numbers, dmy="dmy", mdy="mdy", ymd="ymd")
+        case ["w"], [year, week] if len(year) == 4:
+            with suppress(ValueError):
+                monday = date.fromisocalendar(int(year), int(week), 1)
+                yield "period", (monday.year, monday.month, monday.day)
+        case [letter], [year, part] if letter in _MONTHS_IN:
+            # 2024Q1, Q1 2024, 1Q24, 2024M01 or 2024-H2
+            if len(year) == 4 or (letter == "q" and len(year) == 2 and len(part) == 1):
+                yield "period", (int(year), (int(part) - 1) * _MONTHS_IN[letter] + 1, 1)
+        case [word], [year] if fold(word) in MONTHS and _is_year(year):
+            yield "month", (int(year), MONTHS[fold(word)], 1)
+        case [word], [_, _] if fold(word) in MONTHS:
+            yield from _in_orders([str(MONTHS[fold(word)]), *numbers], named="mdy", ymd="myd")
 
 
-def _with_month(month: int, numbers: list[str]) -> Iterator[tuple[str, Day]]:
-    if len(numbers) == 1 and _is_year(numbers[0]):
-        yield "month", (int(numbers[0]), month, 1)
-    elif len(numbers) == 2:
-        for order, (year, day) in (("named", numbers[::-1]), ("ymd", numbers)):
-            if _is_year(year) and len(day) <= 2:
-                yield order, (int(year), month, int(day))
-
-
-def _numbered_period(fields: list[str], letter: str) -> Iterator[tuple[str, Day]]:
-    """2024Q1, Q1 2024, 1Q24, 2024M01, 2024-H2 or 2024-W05."""
-    numbers = [field for field in fields if field != letter]
-    if len(numbers) != 2:
-        return
-    year, part = sorted(numbers, key=len, reverse=True)
-    if len(year) != 4 and not (letter == "q" and len(year) == 2 and len(part) == 1):
-        return
-    if letter != "w":
-        yield "period", (int(year), (int(part) - 1) * _PERIODS[letter] + 1, 1)
-        return
-    try:
-        monday = date.fromisocalendar(int(year), int(part), 1)
-    except ValueError:
-        return
-    yield "period", (monday.year, monday.month, monday.day)
+def _in_orders(numbers: list[str], **orders: str) -> Iterator[tuple[str, Day]]:
+    """Three numbers as a date. Each order says which is the year, the month and the day."""
+    for name, order in orders.items():
+        year, month, day = (numbers[order.index(part)] for part in "ymd")
+        if _is_year(year) and len(month) <= 2 and len(day) <= 2:
+            yield name, (int(year), int(month), int(day))
 
 
 def _is_year(digits: str) -> bool:
@@ -119,33 +102,33 @@ def _exists(year: int, month: int, day: int) -> bool:
     return True
 
 
-def read_clock(text: str) -> int | None:
-    """Microseconds since midnight. 24:00 is the end of the day."""
-    if not text:
-        return 0
-    hours, minutes, seconds, fraction = [*re.findall(r"\d+", text), "0", "0", "0"][:4]
-    hour, half = int(hours), re.search(r"[ap]", text.lower())
-    if hour > (12 if half else 24) or int(minutes) > 59 or int(seconds) > 60:
+def read_clock(text: str) -> timedelta | None:
+    """The time since midnight. 24:00 is the end of the day."""
+    *fields, fraction = [*re.findall(r"\d+", text), "0", "0", "0", "0"][:4]
+    hours, minutes, seconds = map(int, fields)
+    half = re.search(r"[ap]", text.lower())
+    if hours > (12 if half else 24) or minutes > 59 or seconds > 60:
         return None
     if half:
-        hour = hour % 12 + (12 if half[0] == "p" else 0)
+        hours = hours % 12 + (12 if half[0] == "p" else 0)
     microseconds = int(fraction[:6].ljust(6, "0"))
-    return hour * HOUR + int(minutes) * MINUTE + int(seconds) * SECOND + microseconds
+    return timedelta(hours=hours, minutes=minutes, seconds=seconds, microseconds=microseconds)
 
 
-def write_clock(ticks: int) -> str:
-    """The inverse of `read_clock`."""
-    seconds, fraction = divmod(abs(ticks), SECOND)
-    text = f"{'-' * (ticks < 0)}{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return f"{text}.{fraction:06}" if fraction else text
+def write_clock(time: timedelta) -> str:
+    """The inverse of `read_clock`. Hours may pass 24, as those of a duration do."""
+    if time.days < 0:
+        return f"-{write_clock(-time)}"
+    hours, rest = divmod(time, timedelta(hours=1))
+    return f"{hours:02}{str(rest).removeprefix('0')}"
 
 
-def read_offset(text: str) -> int | None:
-    """Microseconds ahead of UTC."""
-    text = text.lower()
-    if text in ZONE_HOURS:
-        return ZONE_HOURS[text] * HOUR
+def read_offset(text: str) -> timedelta | None:
+    """The time ahead of UTC."""
+    if text.lower() in ZONE_HOURS:
+        return timedelta(hours=ZONE_HOURS[text.lower()])
     match = re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", text)
     if match is None or int(match[2]) > 14:
         return None
-    return int(match[1] + "1") * (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE)
+    offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+    return -offset if match[1] == "-" else offset

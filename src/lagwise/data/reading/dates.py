@@ -1,9 +1,10 @@
 """A column of text as time stamps."""
 
-import contextlib
+import datetime as dt
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.data.names import quoted
-from lagwise.data.reading.cells import Cells, blanked, is_missing, matches, plain_digits, sample
-from lagwise.data.reading.date_order import chosen_order
+from lagwise.data.reading.cells import (
+    Cells,
+    blanked,
+    first_quoted,
+    glance,
+    is_missing,
+    map_distinct,
+    matches,
+    plain_digits,
+    sample,
+)
+from lagwise.data.reading.date_numbers import distinct_gaps
 from lagwise.data.reading.date_spellings import CLOCK, ZONE, Day, read_clock, read_day, read_offset
 from lagwise.data.reading.options import ReadOptions
-from lagwise.data.time.clock import to_stamps, zone_with_offsets
-from lagwise.data.time.frequency import DAY
+from lagwise.data.time.clock import zone_with_offsets
 from lagwise.errors import LagwiseError
 
 _STAMP = (
@@ -35,14 +45,17 @@ _REWRITES = (
     (r"^(\d+[./-]\d+[./-]\d+)[T ](\d\d?)h?(Z?)$", r"\1 \2:00\3"),
 )
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?"
-_NOT_A_TIME = np.iinfo(np.int64).min
+
+
+class AmbiguousDatesError(LagwiseError):
+    """01/02/2024 could be in January or in February."""
 
 
 @dataclass(frozen=True)
 class Dates:
     stamps: pd.DatetimeIndex
     dayfirst: bool | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()
 
 
 def is_date(cells: Cells, date_format: str | None = None) -> np.ndarray:
@@ -56,56 +69,61 @@ def is_date(cells: Cells, date_format: str | None = None) -> np.ndarray:
     return found & ~matches(cells, r"\d+")
 
 
-def mostly_dates(cells: Cells, options: ReadOptions) -> bool:
+def mostly_dates(cells: Cells, date_format: str | None = None) -> bool:
     picked = sample(cells, 40)
-    if not len(picked):
-        return False
     return any(
-        is_date(picked, own).mean() > 0.5 for own in dict.fromkeys([None, options.date_format])
+        2 * is_date(picked, form).sum() > len(picked) for form in dict.fromkeys([None, date_format])
     )
 
 
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column of any type holds time stamps, or text that spells them."""
+    if column.dtype.kind in "Mbiuf":
+        return column.dtype.kind == "M"
+    return mostly_dates(glance(column))
+
+
 def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
-    missing = is_missing(cells)
-    if options.date_format and "%" in options.date_format:
-        stamps = _by_format(cells, options.date_format, utc="%z" in options.date_format)
-        _refuse_faults(name, cells, stamps.isna() & ~missing, options.date_format)
+    """Parse the column, and raise if a cell is no date or the order of day and month is unclear."""
+    missing, date_format = is_missing(cells), options.date_format
+    if date_format and "%" in date_format:
+        stamps = _by_format(cells, date_format, utc="%z" in date_format)
+        _refuse_faults(name, cells, stamps.isna() & ~missing, f"a date like {date_format}")
         return Dates(stamps)
     cells = blanked(cells, missing)
     if matches(cells[:100].drop_null(), _ISO).all():
-        with contextlib.suppress(pa.ArrowInvalid):
-            return Dates(pd.DatetimeIndex(pc.cast(cells, pa.timestamp("us")).to_numpy(False)))
+        with suppress(pa.ArrowInvalid):
+            return Dates(pd.DatetimeIndex(np.array(cells.cast("timestamp[us]"))))
 
     day_cells, clock_cells, zone_cells = _fields(cells.fill_null(""))
     encoded = blanked(day_cells, missing).dictionary_encode()
     codes, texts = encoded.indices.fill_null(0).to_numpy(), encoded.dictionary.to_pylist()
     readings = [read_day(text) for text in texts]
-    unread = np.array([not reading for reading in readings] or [False])[codes]
-    clocks = _each_distinct(clock_cells, read_clock)
-    _refuse_faults(name, cells, (unread | (clocks == _NOT_A_TIME)) & ~missing)
-    if not texts:
-        raise LagwiseError(f"The time column {quoted(name)} has no values.")
+    unread = np.array([not reading for reading in readings])[codes]
+    clocks = np.array(map_distinct(clock_cells, read_clock, "duration[us]"))
+    _refuse_faults(name, cells, (unread | np.isnat(clocks)) & ~missing, "a date")
     _refuse_days_with_no_year(name, texts, readings)
-    hours_a_day = len(np.unique(codes * 24 + clocks // (DAY // 24))) / len(texts)
-    order, days = chosen_order(name, texts, readings, options.dayfirst, hours_a_day >= 3)
+    hours_a_day = len(np.unique(codes * 24 + clocks // np.timedelta64(1, "h"))) / len(texts)
+    order, days = _chosen_order(name, texts, readings, options.dayfirst, hours_a_day >= 3)
     dayfirst = {"dmy": True, "mdy": False}.get(order)
     notes = []
     if dayfirst is not None:
         notes.append(f"Read the dates of {quoted(name)} {'day' if dayfirst else 'month'} first.")
-    wall = np.where(missing, _NOT_A_TIME, days[codes] * DAY + clocks)
-    offsets = _each_distinct(zone_cells, read_offset)
-    if (offsets == _NOT_A_TIME).all():
-        return Dates(to_stamps(wall, None), dayfirst, notes)
-    if (lacking := (offsets == _NOT_A_TIME) & ~missing).any():
+    stamps = pd.DatetimeIndex(days[codes].astype("datetime64[D]") + clocks).where(~missing)
+
+    offsets = np.array(map_distinct(zone_cells, read_offset, "duration[us]"))
+    if np.isnat(offsets).all():
+        return Dates(stamps, dayfirst, notes)
+    if (lacking := np.isnat(offsets) & ~missing).any():
         raise LagwiseError(
             f"Column {quoted(name)} mixes times that have a UTC offset with times that have none, "
-            f"such as {quoted(cells[int(lacking.argmax())])}. Write them all one way."
+            f"such as {first_quoted(cells, lacking)}. Write them all one way."
         )
-    instants = np.where(missing, _NOT_A_TIME, wall - np.where(missing, 0, offsets))
-    zone = zone_with_offsets(instants[~missing], offsets[~missing])
-    if np.ptp(offsets[~missing]):
+    stamps, given = stamps - offsets, offsets[~missing].view(np.int64)
+    zone = zone_with_offsets(stamps.asi8[~missing], given)
+    if np.ptp(given):
         notes.append(f"The UTC offsets of {quoted(name)} vary; times are given in {zone}.")
-    return Dates(to_stamps(instants, zone), dayfirst, notes)
+    return Dates(stamps.tz_localize("UTC").tz_convert(zone), dayfirst, notes)
 
 
 def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
@@ -120,13 +138,6 @@ def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
     return day, parts.field("clock"), parts.field("zone")
 
 
-def _each_distinct(cells: Cells, read: Callable[[str], int | None]) -> np.ndarray:
-    encoded = cells.dictionary_encode()
-    values = [read(text) for text in encoded.dictionary.to_pylist()]
-    table = np.array([_NOT_A_TIME if value is None else value for value in values], dtype=np.int64)
-    return table[encoded.indices.to_numpy()]
-
-
 def _by_format(cells: Cells, date_format: str, utc: bool) -> pd.DatetimeIndex:
     try:
         return pd.to_datetime(cells.to_pylist(), format=date_format, errors="coerce", utc=utc)
@@ -134,14 +145,14 @@ def _by_format(cells: Cells, date_format: str, utc: bool) -> pd.DatetimeIndex:
         raise LagwiseError(f"data.date_format={date_format} cannot be used: {error}") from None
 
 
-def _refuse_faults(name: str, cells: Cells, faults: np.ndarray, like: str | None = None) -> None:
+def _refuse_faults(name: str, cells: Cells, faults: np.ndarray, expected: str) -> None:
     if faults.any():
-        row = int(faults.argmax())
+        row = faults.argmax()
         # One format reads one spelling, so it cannot help with a few odd cells among good dates.
         advice = "Correct it, or set data.date_format" if faults.mean() > 0.5 else "Correct it"
         raise LagwiseError(
             f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, which is not "
-            f"a date{f' like {like}' if like else ''}. {advice}."
+            f"{expected}. {advice}."
         )
 
 
@@ -156,3 +167,108 @@ def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[s
             f"In column {quoted(name)}, {quoted(texts[0])} seems to lack its year. "
             "Add it, or set data.date_format."
         )
+
+
+def _chosen_order(
+    name: str,
+    texts: list[str],
+    readings: list[dict[str, Day]],
+    dayfirst: bool | None,
+    through_the_day: bool,
+) -> tuple[str, np.ndarray]:
+    """The order of fields that fits every day, and the days since 1970 that it gives."""
+    # Days that read one way only, such as 2024-01-31 or 31 Jan 2024, go with any order.
+    settled = [_settled(reading) for reading in readings]
+    if all(settled):
+        return "", _day_numbers(settled)
+    orders = ["dmy", "mdy", "named", "ymd"]
+    if dayfirst is not None:
+        orders = ["dmy" if dayfirst else "mdy", "named"]
+    options = {}
+    for order in orders:
+        days = [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
+        if all(days):
+            options[order] = _day_numbers(days)
+    if not options:
+        raise _no_order(name, texts, readings, dayfirst)
+    unevenness = {order: _unevenness(days) for order, days in options.items()}
+    best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
+    # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
+    # a leading 1, 30 or 31, which is a plausible day for yearly data.
+    if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
+        leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
+        best = best if leading in (1, 30, 31) else ["ymd"]
+    # With several rows a day, prefer the order that makes the days consecutive.
+    running = [order for order in best if (distinct_gaps(options[order]) == 1).all()]
+    if through_the_day and running:
+        best = running
+    if best[:2] == ["dmy", "mdy"]:
+        differ = options["dmy"] != options["mdy"]
+        example = texts[differ.argmax()]
+        # Dates with points, such as 01.02.2024, are day first by convention.
+        if differ.any() and "." not in example:
+            raise AmbiguousDatesError(
+                f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
+                "first. Set data.dayfirst=true or data.dayfirst=false."
+            )
+    return best[0], options[best[0]]
+
+
+def _settled(reading: dict[str, Day]) -> Day | None:
+    """The day, if it is the same whatever order the rest of the column has."""
+    (order, day), *others = reading.items()
+    depends_on_order = order in ("dmy", "mdy") or (order in ("named", "ymd") and day[0] < 100)
+    return None if others or depends_on_order else day
+
+
+def _no_order(
+    name: str, texts: list[str], readings: list[dict[str, Day]], dayfirst: bool | None
+) -> LagwiseError:
+    def against(order: str) -> str:
+        """A date that rules the order out."""
+        pairs = zip(texts, readings, strict=True)
+        return quoted(
+            next(text for text, ways in pairs if order not in ways and not _settled(ways))
+        )
+
+    if dayfirst is not None:
+        return LagwiseError(
+            f"In column {quoted(name)}, {against('dmy' if dayfirst else 'mdy')} does not fit "
+            f"data.dayfirst={str(dayfirst).lower()}."
+        )
+    return LagwiseError(
+        f"Column {quoted(name)} mixes orders of day and month, as in {against('mdy')} and "
+        f"{against('dmy')}. Write them all one way."
+    )
+
+
+def _day_numbers(days: Sequence[Day | None]) -> np.ndarray:
+    year, month, day = np.array(days).T
+    if (short := year < 100).any():
+        year[short] = _full_years(year[short])
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    return months.astype("datetime64[D]").astype(np.int64) + day - 1
+
+
+def _full_years(years: np.ndarray) -> np.ndarray:
+    """Expand two-digit years to the shortest span, starting at most ten years from now."""
+    distinct = np.unique(years)
+    first = distinct[(np.diff(distinct, append=distinct[0] + 100).argmax() + 1) % len(distinct)]
+    years = first + (years - first) % 100 + 2000
+    today = dt.date.today().year
+    return years - 100 if years.min() > today + 10 or years.max() > today + 30 else years
+
+
+def _unevenness(days: np.ndarray) -> float:
+    """How irregular the days are: 0 if sorted and evenly spaced.
+
+    Swapping day and month typically gives large jumps and changes of direction.
+    """
+    gaps = distinct_gaps(days)
+    if not len(gaps):
+        return 0.0
+    ratios = gaps / np.median(gaps)
+    off_beat = np.mean(np.abs(ratios - 1) > 0.15)
+    leaps = max(ratios.mean() - 1.1, 0)
+    moves = np.diff(days)
+    return off_beat + leaps + min((moves > 0).mean(), (moves < 0).mean())

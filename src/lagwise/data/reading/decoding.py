@@ -3,6 +3,7 @@
 import re
 
 from lagwise.data.reading.options import WESTERN, ReadOptions
+from lagwise.data.reading.result import Facts
 from lagwise.errors import LagwiseError
 
 _UNICODE = ["ascii", "utf-8", "utf-8-sig"]
@@ -11,7 +12,7 @@ _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
 _SAMPLE = 1 << 16
 
 
-def decode(content: bytes, options: ReadOptions, notes: list[str]) -> str:
+def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
     """The text, with line feeds as its line ends.
 
     Code pages agree on digits, so a wrong one can only misspell names and categories.
@@ -29,7 +30,9 @@ def decode(content: bytes, options: ReadOptions, notes: list[str]) -> str:
     )
     if encoding == WESTERN and not options.encoding:
         encoding = options.code_page
-        notes.append(f"The file is not Unicode, and was read as {encoding}: see data.encoding.")
+        facts.note(
+            f"The file is not Unicode, and was read as {encoding}: see data.encoding.", guess=True
+        )
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:

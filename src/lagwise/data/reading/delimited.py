@@ -1,9 +1,10 @@
-"""Text split into columns of cells."""
+"""Text whose columns are separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
 import io
 import re
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,25 +12,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.data import limits
-from lagwise.data.reading.cells import Cells, as_cells, is_missing, matches
+from lagwise.data.names import counted
+from lagwise.data.reading.cells import SAMPLE, Cells, TextTable, as_cells, is_missing, matches
 from lagwise.data.reading.date_spellings import CLOCK
 from lagwise.data.reading.dates import is_date
 from lagwise.data.reading.numbers import is_number
-from lagwise.data.reading.options import WHITESPACE, ReadOptions
+from lagwise.data.reading.options import WHITESPACE, Named, ReadOptions
+from lagwise.data.reading.result import Facts
+from lagwise.data.reading.surroundings import find_table
 from lagwise.errors import LagwiseError
 
-ONE_COLUMN = "\x1f"  # a separator that no text has
-_SAMPLE_LINES = 200
-_RICH = 8  # runs of digits in a line, which is more than any one time stamp has
+_ONE_COLUMN = "\x1f"  # a separator that no text has
+_MANY_NUMBERS = 8  # runs of digits in a line, which is more than any one time stamp has
 _CELLS_AT_ONCE = 1_000_000
 # A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
+_LEADING_COMMENTS = re.compile(rf"(?:\s*{_COMMENT.pattern})*", re.MULTILINE)
 
 
-def split_text(
-    text: str, options: ReadOptions, notes: list[str]
-) -> tuple[list[Cells], str, list[str]]:
-    """The columns, the separator between them, and the comments. Blank lines are skipped."""
+def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+    """Blank lines and comments are skipped, but for a comment that is the header."""
     text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
     text = text.strip("\n ")
     if not text.strip():
@@ -40,30 +42,29 @@ def split_text(
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     limits.require_within("The file", text.count("\n"), limits.MAX_ROWS, "rows")
-    text, comments, comment = _without_comments(text, notes)
+    text, comments, comment = _without_comments(text, facts)
     lines = _sample_lines(text)
     separator = separator or _separator(lines, options.decimal)
     if comment and _names_columns(comment, lines, separator):
         text = f"{comment}\n{text}"
     if separator == WHITESPACE:
         text = _tabbed(text)
-    elif separator == ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
-        notes.append(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
-    return _tokenised(text, "\t" if separator == WHITESPACE else separator), separator, comments
+    elif separator == _ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
+        facts.note(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
+    columns = _tokenised(text, "\t" if separator == WHITESPACE else separator)
+    table = find_table(columns, options, named, facts)
+    return TextTable(table.columns, table.has_header, (*comments, *table.remarks), separator)
 
 
-def _without_comments(text: str, notes: list[str]) -> tuple[str, list[str], str]:
+def _without_comments(text: str, facts: Facts) -> tuple[str, list[str], str]:
     """The text without its comment lines, those lines, and the last above the table without #."""
-    comments = list(_COMMENT.finditer(text)) if "#" in text else []
-    leading, end = 0, 0
-    while leading < len(comments) and not text[end : comments[leading].start()].strip():
-        end = comments[leading].end()
-        leading += 1
-    if not comments or 2 * (len(comments) - leading) > text.count("\n", end) or end == len(text):
+    comments = _COMMENT.findall(text) if "#" in text else []
+    body = _LEADING_COMMENTS.sub("", text, count=1)
+    if not comments or not body or 2 * len(_COMMENT.findall(body)) > body.count("\n"):
         return text, [], ""  # the rows themselves begin with #, as ids may
-    notes.append(f"Skipped {len(comments):,} comment line{'s' * (len(comments) > 1)}.")
-    above = comments[leading - 1][0].strip("# \t\n") if leading else ""
-    return _COMMENT.sub("", text).lstrip("\n"), [match[0] for match in comments], above
+    facts.note(f"Skipped {counted(len(comments), 'comment line')}.")
+    above = text.removesuffix(body).rstrip("\n").rpartition("\n")[2].strip("# \t")
+    return _COMMENT.sub("", text).lstrip("\n"), comments, above
 
 
 def _names_columns(comment: str, lines: list[str], separator: str) -> bool:
@@ -74,16 +75,15 @@ def _names_columns(comment: str, lines: list[str], separator: str) -> bool:
 
 
 def _sample_lines(text: str) -> list[str]:
-    lines = text[: 1 << 21].split("\n", _SAMPLE_LINES)
-    return [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+    lines = text[: 1 << 21].split("\n", SAMPLE)
+    return [line for line in lines[:SAMPLE] if line.strip()]
 
 
 def _fields(lines: list[str], separator: str) -> list[list[str]]:
+    if separator == WHITESPACE:
+        lines, separator = [*map(_tabbed, lines)], "\t"
     try:
-        delimiter = separator
-        if separator == WHITESPACE:
-            lines, delimiter = [_tabbed(line) for line in lines], "\t"
-        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:
         raise LagwiseError("The file is not a table: it has a field of enormous length.") from None
 
@@ -97,20 +97,22 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     """The separator that splits the body evenly into the most values."""
     body = lines[len(lines) // 2 :][:20]
     if _is_one_column(lines, body, decimal):
-        return ONE_COLUMN
+        return _ONE_COLUMN
     scores = _scores(body)
     if max(scores.values(), default=(0,))[0] < len(body):
         # A few long rows may be outnumbered by their titles and footnotes.
-        rich = [line for line in lines if len(re.findall(r"\d+", line[:1000])) >= _RICH]
-        scores = _scores(rich[:20]) or scores
+        long_rows = [
+            line for line in lines if len(re.findall(r"\d+", line[:1000])) >= _MANY_NUMBERS
+        ]
+        scores = _scores(long_rows[:20]) or scores
     # Tabs, semicolons and bars are never part of a value; commas and spaces may be.
     for separator in "\t;|":
         if separator in scores and scores[separator][0]:
             return separator
     # Commas between words in the first line mean a comma-separated header, not decimal commas.
-    if "," in scores and any(re.search(r'[^\W\d]"?, ?"?[^\W\d]', line) for line in lines[:1]):
+    if "," in scores and re.search(r'[^\W\d]"?, ?"?[^\W\d]', lines[0]):
         return ","
-    return max(scores, key=scores.__getitem__, default=ONE_COLUMN)
+    return max(scores, key=scores.__getitem__, default=_ONE_COLUMN)
 
 
 def _scores(body: list[str]) -> dict[str, tuple[int, float]]:
@@ -118,7 +120,7 @@ def _scores(body: list[str]) -> dict[str, tuple[int, float]]:
     scores = {}
     for separator in ("\t", ";", "|", ",", WHITESPACE):
         rows = _fields(body, separator) or [[]]
-        width, count = Counter(len(row) for row in rows).most_common(1)[0]
+        width, count = Counter(map(len, rows)).most_common(1)[0]
         if width > 1 and 2 * count >= len(rows):
             values = _are_values([field for row in rows for field in row[:50] if field.strip()])
             scores[separator] = (values.sum(), values.sum() / max(len(values), 1))
@@ -130,29 +132,26 @@ def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bo
     cells = as_cells(pd.Series([line.strip(' "') for line in body], dtype=object))
     if (is_number(cells) | is_missing(cells)).mean() < 0.75 or any("\t" in line for line in body):
         return False
-    whole = _are_values([line.strip(' "') for line in lines])
-    header = lines[whole.argmax() - 1] if whole.argmax() else None
-    marked = ["," in line for line in body]
+    are_values = _are_values([line.strip(' "') for line in lines])
+    header = lines[first - 1] if (first := are_values.argmax()) else None
     if all(line.rstrip().endswith(",") for line in body):
         return False
-    if any(marked):
+    if any(marked := ["," in line for line in body]):
         if header is not None:
             return len(_fields([header], ",")[0]) == 1 or decimal == ","
         quoted = any('"' in line for line in body)
-        return decimal == "," or quoted or not all(marked) or not _counts_up(lines, ",")
+        return decimal == "," or quoted or not all(marked) or not _counts_up(lines)
     if all(" " in line.strip() for line in body) and matches(cells, r"[\d. -]+").all():
         return header is not None and len(header.split()) == 1
     return True
 
 
-def _counts_up(lines: list[str], separator: str) -> bool:
+def _counts_up(lines: list[str]) -> bool:
     """Whether lines such as 12,5 start with an increasing counter. Raises if it is ambiguous."""
-    firsts = [line.partition(separator)[0].strip() for line in lines]
-    if all(first.isdecimal() for first in firsts):
-        gaps = pd.Series([int(first) for first in firsts]).diff().dropna()
-        if (gaps > 0).all():
-            return True
-    if any("." in line or line.count(separator) > 1 for line in lines):
+    firsts = [line.partition(",")[0].strip() for line in lines]
+    if all(map(str.isdecimal, firsts)) and all(int(a) < int(b) for a, b in pairwise(firsts)):
+        return True
+    if any("." in line or line.count(",") > 1 for line in lines):
         return False
     raise LagwiseError(
         f"A line such as {lines[0].strip()!r} could be one number or two columns. "
@@ -171,11 +170,10 @@ def _tabbed(text: str) -> str:
 
 
 def _tokenised(text: str, separator: str) -> list[Cells]:
-    ends = _sample_lines(text) + text[-(1 << 16) :].split("\n")[1:][-_SAMPLE_LINES:]
-    width = max(len(fields) for fields in _fields(ends, separator))
+    ends = _sample_lines(text) + text[-(1 << 16) :].split("\n")[1:][-SAMPLE:]
+    width = max(map(len, _fields(ends, separator)))
     limits.require_table_size("The file", text.count("\n") + 1, width)
     # pandas silently drops surplus fields in a chunk's first row; a spare column catches them.
-    pieces: list[list[Cells]] = [[] for _ in range(width + 1)]
     try:
         with pd.read_csv(
             io.BytesIO(text.encode()),
@@ -187,12 +185,10 @@ def _tokenised(text: str, separator: str) -> list[Cells]:
             skipinitialspace=True,
             chunksize=max(_CELLS_AT_ONCE // width, 1),
         ) as blocks:
-            for block in blocks:
-                for column, (_, cells) in zip(pieces, block.items(), strict=True):
-                    column.append(as_cells(cells))
+            rows = [[as_cells(cells) for _, cells in block.items()] for block in blocks]
     except pd.errors.ParserError as error:
         raise _uneven(str(error)) from None
-    return [pa.concat_arrays(column) for column in pieces]
+    return [pa.concat_arrays(column) for column in zip(*rows, strict=True)]
 
 
 def _uneven(reason: str) -> LagwiseError:

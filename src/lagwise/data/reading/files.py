@@ -20,18 +20,18 @@ import pyarrow as pa
 
 from lagwise.data import limits
 from lagwise.data.names import listing
-from lagwise.data.reading.folders import read_folder
+from lagwise.data.reading.parquet import read_folder
 from lagwise.errors import LagwiseError
-from lagwise.files import STANDARD_STREAM, user_path
+from lagwise.files import STANDARD_STREAM, AnyPath, user_path
 
-_BLOCK = 1 << 24
+_BLOCK = 1 << 24  # bytes
 ZIP_MARK = b"PK\x03\x04"
-_COMPRESSIONS: tuple[tuple[bytes, Callable[..., io.BufferedIOBase]], ...] = (
-    (b"\x1f\x8b", gzip.open),
-    (b"BZh.1AY&SY", bz2.open),
-    (b"\xfd7zXZ", lzma.open),
-)
-
+_COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh.1AY&SY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 # A file's bytes, or the table in a folder.
 Content: TypeAlias = bytes | pa.Table
@@ -42,7 +42,7 @@ class Loaded:
     """A file's content, kept since a stream can be read only once."""
 
     path: str  # empty if it has none
-    shown: str
+    shown: str  # what messages call it
     content: Content
     decoded: bool = False  # it came as text, and is UTF-8 whatever the file was
 
@@ -50,11 +50,11 @@ class Loaded:
         return hashlib.sha256(pickle.dumps(self.content)).hexdigest()
 
 
-File: TypeAlias = str | os.PathLike | IO | Loaded
+File: TypeAlias = AnyPath | IO | Loaded
 
 
 def is_file(table: object) -> TypeGuard[File]:
-    return isinstance(table, str | os.PathLike | Loaded) or callable(getattr(table, "read", None))
+    return isinstance(table, AnyPath | Loaded) or callable(getattr(table, "read", None))
 
 
 def load(file: File) -> Loaded:
@@ -66,11 +66,11 @@ def load(file: File) -> Loaded:
             raise LagwiseError("The path - means standard input: pipe a table into the command.")
         file, path, shown = getattr(sys.stdin, "buffer", sys.stdin), "", "Standard input"
     else:
-        name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", "")
-        path = os.fspath(name) if isinstance(name, str | os.PathLike) else ""
+        name = file if isinstance(file, AnyPath) else getattr(file, "name", "")
+        path = os.fspath(name) if isinstance(name, AnyPath) else ""
         shown = path or "The open file"
     try:
-        if isinstance(file, str | os.PathLike):
+        if isinstance(file, AnyPath):
             if user_path(path).is_dir():
                 return Loaded(path, shown, read_folder(user_path(path)))
             content, decoded = _from_path(path), False
@@ -89,9 +89,9 @@ def load(file: File) -> Loaded:
         raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
     try:
         return Loaded(path, shown, _unpacked(content, shown), decoded)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+    except _DAMAGE as error:
         raise LagwiseError(
-            f"Cannot unpack {shown}; it may be damaged or cut short ({e})."
+            f"Cannot unpack {shown}; it may be damaged or cut short ({error})."
         ) from None
 
 
@@ -120,7 +120,7 @@ def _from_stream(stream: Any, shown: str) -> bytes:
 def _unpacked(content: bytes, shown: str) -> bytes:
     if content.startswith(ZIP_MARK):
         return _from_archive(content, shown)
-    for mark, opener in _COMPRESSIONS:
+    for mark, opener in _COMPRESSIONS.items():
         if re.match(mark, content):
             with opener(io.BytesIO(content)) as stream:
                 return _from_stream(stream, shown)
@@ -132,7 +132,9 @@ def _from_archive(content: bytes, shown: str) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.require_within(f"{shown}, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        names = [
+            name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
+        ]
         if "[Content_Types].xml" in names or "content.xml" in names:
             return content
         if len(names) != 1:

@@ -10,11 +10,10 @@ import pyarrow as pa
 from pandas.api import types
 
 from lagwise.data.names import distinct
-from lagwise.data.reading.layouts import rearranged
+from lagwise.data.reading.layouts import VALUE, rearranged
 from lagwise.data.reading.options import Named
+from lagwise.data.reading.result import Facts
 from lagwise.errors import LagwiseError
-
-UNNAMED_SERIES = "value"
 
 
 @runtime_checkable
@@ -29,17 +28,19 @@ def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
     try:
         if isinstance(table, ArrowStream) and not isinstance(table, pd.DataFrame | pd.Series):
             table = _imported(table)
-        if isinstance(table, pd.DataFrame | Mapping):
-            return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table), False
+        if isinstance(table, Mapping):
+            table = pd.DataFrame(table)
+        if isinstance(table, pd.DataFrame):
+            return table, False
         if isinstance(table, pd.Series):
-            return table.to_frame(UNNAMED_SERIES if table.name is None else table.name), True
+            return table.to_frame(VALUE if table.name is None else table.name), True
         if np.ma.isMaskedArray(table):
             table = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
         values = np.asarray(table)
     except (ValueError, TypeError, pa.ArrowException) as error:
         raise LagwiseError(f"The data do not form a table: {error}") from None
-    if values.ndim == 1 or (values.ndim == 2 and values.shape[1] == 1):
-        return pd.DataFrame({UNNAMED_SERIES: values.ravel()}), True
+    if values.ndim == 1 or values.shape[1:] == (1,):
+        return pd.DataFrame({VALUE: values.ravel()}), True
     got = f"an array of shape {values.shape}" if values.ndim else type(table).__name__
     raise LagwiseError(f"The data must be a DataFrame, a Series, a 1-D array or a path; got {got}.")
 
@@ -47,7 +48,7 @@ def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
 def from_arrow(data: pa.Table | pa.ChunkedArray | pa.Array) -> Any:
     # Integers with gaps would become floats, which round long ids.
     columns = data.columns if isinstance(data, pa.Table) else [data]
-    long = any(_has_long_integers(column) for column in columns)
+    long = any(map(_has_long_integers, columns))
     return data.to_pandas(date_as_object=False, integer_object_nulls=long)
 
 
@@ -77,7 +78,7 @@ def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]
 
     Unnamed numeric levels only number the rows, and are left out.
     """
-    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     named = [(column_name(name), column) for name, column in frame.items()] + [
         (_level_name(level), pd.Series(level))
         for level in levels
@@ -91,18 +92,18 @@ def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]
     return dict(zip(names, columns, strict=True)), names[frame.shape[1] :]
 
 
-def rearranged_frame(frame: pd.DataFrame, layout: str | None, named: Named) -> pd.DataFrame:
+def rearranged_frame(
+    frame: pd.DataFrame, layout: str | None, named: Named, facts: Facts
+) -> pd.DataFrame:
     """The frame with a row for each time: the same object if it has that already."""
     columns, levels = frame_columns(frame)
     if len(columns) < 2:
         return frame
     order = dict.fromkeys([*levels, *columns])
     given = pd.DataFrame({name: columns[name].array for name in order}, copy=False)
-    notes = list(frame.attrs.get("notes", ()))
-    long = rearranged(given, layout, named, notes)
+    long = rearranged(given, layout, named, facts)
     if long is given:
         return frame
-    long.attrs = frame.attrs | long.attrs | {"notes": notes}
     kept = [name for name in levels if name in long]
     return long.set_index(kept) if kept else long
 

@@ -12,11 +12,12 @@ from lagwise.data import limits
 from lagwise.data.names import distinct, listing, quoted
 from lagwise.data.reading.cells import TextTable, as_cells
 from lagwise.data.reading.numbers import as_stored
+from lagwise.data.reading.result import Facts
 from lagwise.errors import LagwiseError
 
 _DECODER = json.JSONDecoder(parse_float=as_stored, parse_int=str, parse_constant=str, strict=False)
 _BETWEEN_LINES = re.compile(r"\}(?=[ \t]*\n\s*\{)")
-# Half a surrogate pair, which is left where text was cut within an emoji, is the one group.
+# Half a surrogate pair, which is left where text was cut within an emoji, is captured.
 _ESCAPE = re.compile(r"\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w|(\\u[dD][89a-fA-F]\w\w)")
 
 
@@ -24,13 +25,13 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text))
 
 
-def read_json(text: str, notes: list[str]) -> TextTable:
+def read_json(text: str, facts: Facts) -> TextTable:
     if "\\u" in text:
         # No encoding can hold half a pair, so it is kept as it was spelled.
-        text = _ESCAPE.sub(lambda found: "\\" * bool(found[1]) + found[0], text)
+        text = _ESCAPE.sub(lambda found: "\\" + found[0] if found[1] else found[0], text)
     listed, lines = _BETWEEN_LINES.subn("},", text)
     try:
-        table = _longest_table(_DECODER.decode(f"[{listed}]" if lines else text), notes)
+        table = _longest_table(_DECODER.decode(f"[{listed}]" if lines else text), facts)
         cells = [as_cells(column) for _, column in table.items()]
     except json.JSONDecodeError as error:
         raise LagwiseError(f"The JSON is broken in line {error.lineno}: {error.msg}.") from None
@@ -39,7 +40,7 @@ def read_json(text: str, notes: list[str]) -> TextTable:
     return TextTable(dict(zip(distinct(table), cells, strict=True)), separator=",")
 
 
-def _longest_table(root: Any, notes: list[str]) -> pd.DataFrame:
+def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
     tables = list(_tables(root, ""))
     if not tables:
         raise LagwiseError(
@@ -49,7 +50,7 @@ def _longest_table(root: Any, notes: list[str]) -> pd.DataFrame:
     if len(rivals := [other for other, length, _ in tables if 2 * length > rows]) > 1:
         raise LagwiseError(f"The JSON holds several tables: {listing(rivals)}. Keep one.")
     if place:
-        notes.append(f"Read the table under {quoted(place)}.")
+        facts.note(f"Read the table under {quoted(place)}.")
     records = table if isinstance(table, list) else []
     nested = any(isinstance(value, dict) for item in records[:100] for value in item.values())
     keys = set().union(*records) if records else table

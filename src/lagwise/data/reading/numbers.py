@@ -1,7 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped, signed in any way, with units."""
 
 import re
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +12,16 @@ from lagwise.data.reading.cells import (
     FLAGS,
     Cells,
     blanked,
+    first_quoted,
     is_missing,
     matches,
     plain_digits,
     sample,
 )
+from lagwise.data.reading.result import Facts
 from lagwise.errors import LagwiseError
 
+MARK_SAMPLE = 2000  # cells of a column among which its decimal mark is looked for
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"
 )
@@ -82,19 +85,17 @@ def mostly_numbers(cells: Cells) -> bool:
     return bool(len(picked) and is_number(picked).mean() >= 0.75)
 
 
-def evident_decimal(columns: Iterable[Cells]) -> str | None:
+def evident_decimal(*columns: Cells) -> str | None:
     """The decimal mark, if some cells can be read with one mark only and none with the other."""
     point = comma = 0
-    for cells in columns:
-        cells = bare(cells)
-        either = matches(cells, _SCIENTIFIC)
+    for cells in map(bare, columns):
         as_point, as_comma = matches(cells, _SPELLED["."]), matches(cells, _SPELLED[","])
-        point += int(np.count_nonzero(as_point & ~as_comma & ~either))
-        comma += int(np.count_nonzero(as_comma & ~as_point))
+        point += (as_point & ~as_comma & ~matches(cells, _SCIENTIFIC)).sum()
+        comma += (as_comma & ~as_point).sum()
     # Accept a ten-to-one majority, so that a few typos do not prevent detection.
-    if point > 10 * comma or comma > 10 * point:
-        return "." if point > comma else ","
-    return None
+    if point > 10 * comma:
+        return "."
+    return "," if comma > 10 * point else None
 
 
 class AmbiguousNumbersError(LagwiseError):
@@ -110,32 +111,29 @@ def require_numbers(
     suggests, used only if the column itself could be read both ways.
     """
     missing = is_missing(cells)
-    present = bare(cells.filter(~missing)) if missing.any() else cells
     if decimal != "," and likely == "." and (plain := _cast(blanked(cells, missing))) is not None:
         return plain
     stripped = bare(cells)
-    mark = decimal or evident_decimal([sample(present, 2000)]) or evident_decimal([present])
+    present = stripped.filter(~missing)
+    mark = decimal or evident_decimal(sample(present, MARK_SAMPLE)) or evident_decimal(present)
     mark = mark or likely or _mark_if_immaterial(name, stripped)
     if mark == ",":
         stripped = pc.replace_substring_regex(stripped, f"(?i)^{_SCIENTIFIC}$", r"\1,\2")
-    faults = ~(matches(stripped, _SPELLED[mark]) | missing | is_missing(stripped))
-    if faults.any():
-        row = int(faults.argmax())
-        other_mark = is_number(cells.slice(row, 1))[0]
+    missing |= is_missing(stripped)
+    if (faults := ~(matches(stripped, _SPELLED[mark]) | missing)).any():
+        row = faults.argmax()
         advice = (
             "Check data.decimal, or correct it."
-            if other_mark
+            if is_number(cells.slice(row, 1))[0]
             else "Correct it or, if it stands for no value, list it in data.missing."
         )
         raise LagwiseError(
             f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, "
             f"which is not a number. {advice}"
         )
-    digits = stripped
-    for grouping in ("," if mark == "." else ".", " ", "'", "’", "+"):
-        digits = pc.replace_substring(digits, grouping, "")
-    digits = pc.replace_substring(digits, ",", ".")
-    numbers = _cast(blanked(digits, missing | is_missing(stripped)))
+    for grouping in ", '’+" if mark == "." else ". '’+":
+        stripped = pc.replace_substring(stripped, grouping, "")
+    numbers = _cast(blanked(pc.replace_substring(stripped, ",", "."), missing))
     assert numbers is not None
     if (below := matches(cells, _BELOW)).any():
         numbers = np.where(below, numbers / 2, numbers)
@@ -144,7 +142,7 @@ def require_numbers(
     return numbers
 
 
-def marks_in(name: str, cells: Cells, notes: list[str]) -> str | None:
+def marks_in(name: str, cells: Cells, facts: Facts) -> str | None:
     """Note the footnotes and limits among a column's numbers, and return its unit.
 
     That is "percent" if 12% was read as 12, "fraction" if it was read as 0.12, and otherwise None.
@@ -155,9 +153,9 @@ def marks_in(name: str, cells: Cells, notes: list[str]) -> str | None:
         (_BELOW, "as half the limit"),
     ):
         if (marked := matches(cells, pattern)).any():
-            notes.append(
-                f"Read {counted(int(marked.sum()), 'number')} of {quoted(name)} {reading}, "
-                f"such as {quoted(cells[int(marked.argmax())])}."
+            facts.note(
+                f"Read {counted(marked.sum(), 'number')} of {quoted(name)} {reading}, "
+                f"such as {first_quoted(cells, marked)}."
             )
     if matches(cells, f".*{AS_PERCENT}").any():
         return "fraction"
@@ -165,10 +163,11 @@ def marks_in(name: str, cells: Cells, notes: list[str]) -> str | None:
 
 
 def _mark_if_immaterial(name: str, cells: Cells) -> str:
+    """Either mark will do for a column in which no number has one."""
     marked = matches(cells, r".*\d[.,]\d.*") & ~matches(cells, _SCIENTIFIC)
     if marked.any():
         raise AmbiguousNumbersError(
-            f"In column {quoted(name)}, {quoted(cells[int(marked.argmax())])} could hold a decimal "
+            f"In column {quoted(name)}, {first_quoted(cells, marked)} could hold a decimal "
             "mark or a thousands mark. Set data.decimal=comma or data.decimal=point."
         )
     return "."
@@ -176,13 +175,9 @@ def _mark_if_immaterial(name: str, cells: Cells) -> str:
 
 def _cast(cells: Cells) -> np.ndarray | None:
     """Parse plain numbers, or return None. Integers stay int64, to keep long ids exact."""
-    try:
-        numbers = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False, writable=True)
-    except pa.ArrowInvalid:
-        return None
-    if cells.null_count or not np.isfinite(numbers).all() or (numbers % 1).any():
-        return numbers
-    try:
-        return pc.cast(cells, pa.int64()).to_numpy(zero_copy_only=False, writable=True)
-    except pa.ArrowInvalid:
-        return numbers
+    numbers = None
+    with suppress(pa.ArrowInvalid):
+        numbers = np.array(cells.cast("float64"))
+        if np.isfinite(numbers).all() and not (numbers % 1).any():
+            numbers = np.array(cells.cast("int64"))
+    return numbers

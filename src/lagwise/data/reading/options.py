@@ -1,5 +1,6 @@
 """The options that override what is detected about a file."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ _SEPARATOR_NAMES = {
     "pipe": "|",
 }
 _DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
+_NUMERIC_DATES = ("unix", "excel", "number")
 
 
 @dataclass
@@ -37,11 +39,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.separator is not None:
             self.separator = _SEPARATOR_NAMES.get(str(self.separator), str(self.separator))
-            if (
-                len(self.separator) != 1
-                or not self.separator.isascii()
-                or self.separator in '"\r\n'
-            ):
+            if not re.fullmatch(r'(?!["\r\n])[\x00-\x7f]', self.separator):
                 raise LagwiseError(
                     "data.separator must be one character, or comma, semicolon, tab or space; "
                     f"got {self.separator!r}."
@@ -57,11 +55,8 @@ class ReadOptions:
             require_integer("data.header (true, false, or the row of the names)", self.header)
         if self.date_format is not None and "%" not in str(self.date_format):
             require_choice(
-                "data.date_format (unless as in %d/%m/%Y)", self.date_format, NUMERIC_DATES
+                "data.date_format (unless as in %d/%m/%Y)", self.date_format, _NUMERIC_DATES
             )
-
-
-NUMERIC_DATES = ("unix", "excel", "number")
 
 
 @dataclass(frozen=True)

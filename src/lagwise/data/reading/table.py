@@ -1,7 +1,8 @@
 """`read_table`: a file as a DataFrame of numbers, dates, true/false and text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import pandas as pd
@@ -11,16 +12,14 @@ from lagwise.data import limits
 from lagwise.data.reading.cells import TextTable, as_cells
 from lagwise.data.reading.columns import typed_frame
 from lagwise.data.reading.decoding import decode
-from lagwise.data.reading.delimited import split_text
+from lagwise.data.reading.delimited import read_delimited
 from lagwise.data.reading.files import Content, File, Loaded, is_file, load
-from lagwise.data.reading.folders import PARQUET_MARK
 from lagwise.data.reading.frames import column_name, rearranged_frame
-from lagwise.data.reading.headers import find_table
 from lagwise.data.reading.json_records import is_json, read_json
-from lagwise.data.reading.layouts import rearranged
-from lagwise.data.reading.layouts.melting import VALUE, UnclearLayoutError
+from lagwise.data.reading.layouts import VALUE, UnclearLayoutError, rearranged
 from lagwise.data.reading.options import Named, ReadOptions
-from lagwise.data.reading.parquet import read_parquet
+from lagwise.data.reading.parquet import PARQUET_MARK, read_parquet
+from lagwise.data.reading.result import Facts, Reading
 from lagwise.data.reading.tsf import is_tsf, read_tsf
 from lagwise.data.reading.workbooks import is_workbook, read_workbook
 from lagwise.errors import LagwiseError
@@ -32,10 +31,9 @@ _CHANGED = (
 
 
 class _Original(str):
-    """The file behind a rearranged table, in `attrs`. A str, since pandas saves those as JSON."""
+    """The file behind a rearranged table. An empty str, since pandas saves `attrs` as JSON."""
 
-    content: Content
-    options: ReadOptions
+    read_again: Callable[[Named], Reading]
     named: Named
     columns: list[str]
 
@@ -103,81 +101,79 @@ def read_table(
     named = Named(labels=(id,) if isinstance(id, str) else tuple(id))
     file = load(path)
     try:
-        return read_file(file, options, named)
+        reading = read_file(file, options, named)
     except UnclearLayoutError as doubt:
         # The caller may yet name one of the file's own columns, and then needs no other layout.
-        table = read_file(file, replace(options, layout="long"), named)
+        reading = read_file(file, replace(options, layout="long"), named)
         reason = str(doubt).removeprefix(f"{file.shown}: ")
-        table.attrs["notes"].append(f"Left the rows as they stand. {reason}")
-        return table
+        reading.facts.note(f"Left the rows as they stand. {reason}", guess=True)
+    return reading.to_frame()
 
 
-def read_file(
-    file: Loaded, options: ReadOptions, named: Named, compact: bool = False
-) -> pd.DataFrame:
+def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
     """`read_table`, for a caller that knows which columns it needs. See `read_parquet` too."""
     options = replace(options, encoding="utf-8") if file.decoded else options
     try:
-        return _table(file.content, options, named, compact)
+        return _read(file.content, options, named, compact)
     except LagwiseError as error:
         # With extra files, the message must say which one is at fault.
         raise type(error)(f"{file.shown}: {error}") from None
 
 
-def as_named(frame: pd.DataFrame, named: Named) -> pd.DataFrame:
+def read_frame(frame: pd.DataFrame, layout: str | None, named: Named) -> Reading:
+    """A user's frame with a row for each time. It may be a result of `read_table`."""
+    reading = _as_named(Reading.from_frame(frame), named)
+    limits.require_table_size("The table", *reading.frame.shape)
+    # A result of `read_table` has had its layout settled, unless it is asked to be wide.
+    if reading.facts.from_file and layout != "wide":
+        return reading
+    return replace(reading, frame=rearranged_frame(reading.frame, layout, named, reading.facts))
+
+
+def _as_named(reading: Reading, named: Named) -> Reading:
     """A result of `read_table`, read again if the named columns rule out its layout."""
-    original = frame.attrs.get("original")
+    frame, facts, original = reading.frame, reading.facts, reading.facts.original
     if not isinstance(original, _Original):
-        return frame
-    present = {*frame.columns, *frame.index.names, *frame.attrs.get("merged", ())}
-    names_lost = any(named.has(name) for name in original.columns if name not in present)
-    # A target among the file's own columns, such as a year's total, means the file's own rows.
-    own_target = "values" in frame.attrs and named.has_target(original.columns)
-    if not (names_lost or (own_target and not named.has(VALUE))):
-        return frame
-    if frame.equals(_table(original.content, original.options, original.named)):
-        labels = (*named.labels, *original.named.labels)
-        return _table(original.content, original.options, replace(named, labels=labels))
-    frame = frame.copy(deep=False)
-    frame.attrs["notes"] = [*frame.attrs["notes"], _CHANGED]
-    return frame
+        return reading
+    lost = set(original.columns) - {*frame.columns, *frame.index.names, *facts.merged}
+    # A target among the file's columns, such as a year's total, means the file's rows too.
+    file_target = facts.gathered and named.has_target(original.columns) and not named.has(VALUE)
+    if file_target or any(map(named.has, lost)):
+        if frame.equals(original.read_again(original.named).frame):
+            return original.read_again(replace(named, labels=named.labels + original.named.labels))
+        facts.note(_CHANGED, guess=True)
+    return reading
 
 
-def _table(
-    content: Content, options: ReadOptions, named: Named, compact: bool = False
-) -> pd.DataFrame:
-    if isinstance(content, pa.Table) or (content[:4] == PARQUET_MARK and b"\x00" in content[:1000]):
+def _read(content: Content, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
+    facts = Facts(from_file=True)
+    if isinstance(content, pa.Table) or (
+        content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]
+    ):
         given = read_parquet(content, compact)
         given.attrs = {}
-        frame = long = rearranged_frame(given, options.layout, named)
-        frame.attrs.setdefault("notes", [])
+        frame = long = rearranged_frame(given, options.layout, named, facts)
     else:
-        notes: list[str] = []
-        table = _text_table(content, options, named, notes)
-        given = pd.DataFrame(
-            {n: pd.arrays.ArrowExtensionArray(c) for n, c in table.columns.items()}
-        )
+        table = _text_table(content, options, named, facts)
+        given = pa.table(table.columns).to_pandas(types_mapper=pd.ArrowDtype)
         limits.require_table_size("The table", *given.shape)
-        long = rearranged(given, options.layout, named, notes)
+        long = rearranged(given, options.layout, named, facts)
         if long is not given:
             table = replace(table, columns={name: as_cells(cells) for name, cells in long.items()})
-        frame = typed_frame(table, options, named, notes)
-        frame.attrs |= long.attrs
+        frame = typed_frame(table, options, named, facts)
     if long is not given and options.layout is None:
-        original = frame.attrs["original"] = _Original()
-        original.content, original.options, original.named = content, options, named
-        original.columns = [column_name(name) for name in given]
-    return frame
+        original = facts.original = _Original()
+        original.read_again, original.named = partial(_read, content, options), named
+        original.columns = [*map(column_name, given)]
+    return Reading(frame, facts)
 
 
-def _text_table(content: bytes, options: ReadOptions, named: Named, notes: list[str]) -> TextTable:
+def _text_table(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
     if is_workbook(content):
-        return read_workbook(content, options, named, notes)
-    text = decode(content, options, notes)
+        return read_workbook(content, options, named, facts)
+    text = decode(content, options, facts)
     if is_json(text):
-        return read_json(text, notes)
+        return read_json(text, facts)
     if is_tsf(text):
-        return read_tsf(text, named, notes)
-    columns, separator, comments = split_text(text, options, notes)
-    table = find_table(columns, options, named, notes)
-    return replace(table, separator=separator, remarks=(*comments, *table.remarks))
+        return read_tsf(text, named, facts)
+    return read_delimited(text, options, named, facts)

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from lagwise.data import limits
 from lagwise.data.names import distinct, quoted
 from lagwise.data.reading.cells import Cells, TextTable
-from lagwise.data.reading.layouts.melting import VALUE, rows_and_places
-from lagwise.data.reading.layouts.series_across import SERIES
+from lagwise.data.reading.layouts import SERIES, VALUE
 from lagwise.data.reading.options import Named
+from lagwise.data.reading.result import Facts
 from lagwise.data.time.frequency import parse_frequency
 from lagwise.errors import LagwiseError, require_choice
 
@@ -25,7 +25,7 @@ def is_tsf(text: str) -> bool:
     return bool(head and re.search(r"(?m)^@attribute \S+ string", head[0]))
 
 
-def read_tsf(text: str, named: Named, notes: list[str]) -> TextTable:
+def read_tsf(text: str, named: Named, facts: Facts) -> TextTable:
     head, body = re.split(r"(?m)^@data[ \t]*$", text, maxsplit=1)
     attributes = re.findall(r"(?m)^@attribute +(\S+) +(\w+)", head)
     lines = [line.split(":") for line in re.findall(r"(?m)^[ \t]*([^#\s].*)", body)]
@@ -35,9 +35,10 @@ def read_tsf(text: str, named: Named, notes: list[str]) -> TextTable:
             f"Series {quoted(odd[0])} should have one colon after each of its "
             f"{len(attributes)} attributes, and no other."
         )
-    *described, listed = (pa.array(fields) for fields in zip(*lines, strict=True))
+    *described, listed = map(pa.array, zip(*lines, strict=True))
     values = pc.split_pattern(listed, ",")
-    row, step = rows_and_places(pc.list_value_length(values).to_numpy())
+    row = np.array(pc.list_parent_indices(values))
+    step = np.arange(len(row)) - np.array(values.offsets)[row]
     columns: list[tuple[str, Cells]] = []
     rate = re.search(r"(?m)^@frequency +(\S+)", head)
     for (name, kind), cells in zip(attributes, described, strict=True):
@@ -45,7 +46,7 @@ def read_tsf(text: str, named: Named, notes: list[str]) -> TextTable:
             columns.append(("time", _times(cells, rate[1], row, step)))
         elif kind != "date":
             columns.append((name if columns or named.has(name) else SERIES, cells.take(row)))
-    notes.append(f"Read each line as a series, and its numbers as {quoted(VALUE)}.")
+    facts.note(f"Read each line as a series, and its numbers as {quoted(VALUE)}.")
     names, cells = zip(*columns, (VALUE, pc.utf8_trim_whitespace(values.flatten())), strict=True)
     return TextTable(dict(zip(distinct(names), cells, strict=True)), separator=",")
 
@@ -54,7 +55,7 @@ def _times(starts: Cells, rate: str, row: np.ndarray, step: np.ndarray) -> Cells
     try:
         frequency = parse_frequency(_STEPS.get(rate, rate.replace("_", "")))
         clocked = pc.replace_substring_regex(starts, r" (\d\d)-(\d\d)-", r" \1:\2:")
-        first = clocked.cast(pa.timestamp("s")).to_numpy(zero_copy_only=False)
+        first = np.array(clocked.cast("timestamp[s]"))
         require_choice("@frequency", frequency.unit, ("microsecond", "day", "month"))
     except ValueError:
         raise LagwiseError(
