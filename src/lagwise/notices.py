@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from string import Formatter
 from typing import TYPE_CHECKING, Any, Self
 
-from lagwise.names import counted, listing
+from lagwise.names import counted, listing, quoted
 from lagwise.records import Record
 
 SeriesId = str | int | None
@@ -95,6 +95,9 @@ def _literal(text: str) -> str:
 
 
 def skipped(causes: Mapping[SeriesId, object]) -> list[Notice]:
-    """The one notice of the series that were left out, if any were, with their distinct causes."""
-    template, texts = "Skipped series {series}: {causes}", [*map(str, causes.values())]
-    return [Notice("skipped", template, causes, causes=texts)] if causes else []
+    """Of the series that were left out: one for each cause or, if there are many, one for all."""
+    template, texts = "Skipped series {series}: {cause}", {id: str(c) for id, c in causes.items()}
+    if len(set(texts.values())) > TEXTS_SHOWN:
+        named = [f"{quoted(id)}: {text}" for id, text in texts.items()]
+        return [Notice("skipped", "Skipped series {series}. {causes}", texts, causes=named)]
+    return gathered(Notice("skipped", template, [id], cause=text) for id, text in texts.items())

@@ -33,11 +33,13 @@ def sales(events, ids, seed):
         # One series alone shows where the table ends.
         kept = np.where(table["day"] >= DAYS[-3], table.index < len(DAYS), kept)
         return table[kept | table["day"].isin(DAYS[[0, TRAINED - 1]])].drop(columns="promo")
-    table.loc[random.choice(table.index[new & (table["day"] < DAYS[-9])]), "y"] = 5000
+    unlisted = random.integers(4)
+    wild = table.index[new & (table["day"] < DAYS[-9]) & (table["item"] != unlisted)]
+    table.loc[random.choice(wild, 3), "y"] = 5000
     table.loc[table["day"] >= DAYS[-HORIZON], "y"] = np.nan
     lost = new & (table["day"] < DAYS[-HORIZON - 1]) & (random.random(len(table)) < 0.05)
     launch = table[(table.index < len(DAYS)) & (table["day"] >= DAYS[-HORIZON - 3])].assign(item=9)
-    unplanned = (table["day"] >= DAYS[-HORIZON]) & (table["item"] == random.integers(4))
+    unplanned = (table["day"] >= DAYS[-HORIZON]) & (table["item"] == unlisted)
     return pd.concat([table[~lost & ~unplanned], launch])
 
 

@@ -1,3 +1,4 @@
+import json
 import signal
 import subprocess
 import sys
@@ -123,7 +124,10 @@ def test_damaged_checkpoints_are_trained_again(rounds, caplog):
 
     assert rounds.of("resume=run") == whole
     assert caplog.text.count("is damaged") == 1 + len(changed)
-    assert results("run") == results("whole")
+    damaged, sound = results("run"), results("whole")
+    scores = [json.loads(files.pop("metrics.json")) for files in (damaged, sound)]
+    scores[0]["warnings"] = [text for text in scores[0]["warnings"] if "is damaged" not in text]
+    assert (damaged, scores[0]) == (sound, scores[1])
 
 
 def test_a_stopped_run_does_not_pass_for_the_earlier_one_in_its_folder(rounds):

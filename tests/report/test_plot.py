@@ -14,7 +14,15 @@ from PIL import Image
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.report.forecast_charts import places, time_axis
-from lagwise.report.style import FONTS, HALF_WIDTH, RC_PARAMS, new_figure, report_style
+from lagwise.report.style import (
+    FONTS,
+    HALF_WIDTH,
+    RC_PARAMS,
+    add_legend,
+    name_axes,
+    new_figure,
+    report_style,
+)
 from planted import many_series
 
 

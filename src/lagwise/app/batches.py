@@ -17,7 +17,7 @@ from lagwise.data.future import with_future
 from lagwise.data.ingestion import Reading, conform, open_main
 from lagwise.data.panel import Panel
 from lagwise.data.reading.files import File, load
-from lagwise.data.reading.folders import ParquetFiles, is_parquet
+from lagwise.data.reading.parquet import ParquetFiles, is_parquet
 from lagwise.data.roles import as_list
 from lagwise.data.schema import Schema
 from lagwise.data.time.events import Periods, periods_of_events

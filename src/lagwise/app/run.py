@@ -12,8 +12,8 @@ import pandas as pd
 from lagwise.app.batches import Batch, Batches
 from lagwise.data.ids import with_id_columns
 from lagwise.data.ingestion import Reading
-from lagwise.data.reading.folders import ParquetFiles
 from lagwise.data.reading.frames import from_arrow
+from lagwise.data.reading.parquet import ParquetFiles
 from lagwise.data.schema import Schema
 from lagwise.data.time.events import Periods
 from lagwise.data.writing import parquet_bytes

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.data.encoding import plan_channels
-from lagwise.data.reading.layouts.series_across import SERIES
+from lagwise.data.reading.layouts import SERIES
 from lagwise.data.schema import ChannelSpec
 from lagwise.data.source import Source
 from lagwise.errors import LagwiseError

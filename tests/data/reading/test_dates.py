@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -134,3 +135,11 @@ def test_unix_time_is_converted_to_a_zone_and_not_relabelled(saved):
 def test_hours_that_run_through_midnight_settle_the_order_of_a_few_days(saved, spelling):
     hours = pd.date_range("2024-01-01 20:00", periods=40, freq="h")
     assert read_table(saved(hours.strftime(spelling)))["date"].tolist() == hours.tolist()
+
+
+def test_a_mistyped_year_among_parts_costs_only_its_row():
+    hours = pd.date_range("2024-01-01", periods=60, freq="h")
+    table = pd.DataFrame({part: getattr(hours, part) for part in ("year", "month", "day", "hour")})
+    table.loc[7, "year"] = 20924
+    (series,) = build_dataset(table.assign(y=1.0), target="y").series
+    assert np.flatnonzero(np.isnan(series.channels["y"].values)).tolist() == [7]
