@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from lagwise import Forecaster, Recipe
-from lagwise.design.matrix import AUTO_ROWS
+from lagwise.features.matrix import AUTO_ROWS
 
 USUAL = {
     "rows": {"rows": 100_000, "steps": 24, "series": 1},

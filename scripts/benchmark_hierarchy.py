@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from lagwise import Forecaster
-from lagwise.forecasting.joint.reconciliation import corrections
+from lagwise.forecasting.hierarchy import corrections
 
 IDS = ["State", "Region", "Purpose"]
 HIERARCHY = [["State"], ["Purpose"], ["State", "Region"], ["State", "Purpose"]]

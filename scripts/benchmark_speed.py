@@ -34,8 +34,8 @@ from lagwise import Compute, Forecaster, load_laser, read_table
 from lagwise.models import MLP
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.selection import Sisal
 
 SCRIPTS = Path(__file__).resolve().parent

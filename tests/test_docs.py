@@ -14,7 +14,7 @@ from lagwise.cli.arguments import is_sweep, quote_overrides
 from lagwise.cli.config import compose, make_forecaster
 from lagwise.cli.main import main
 from lagwise.cli.spellings import as_overrides
-from lagwise.records import RECORD_TYPES
+from lagwise.core.records import RECORD_TYPES
 from planted import hourly
 
 ROOT = Path(__file__).parents[1]

@@ -24,10 +24,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from torch.overrides import TorchFunctionMode
 
 from lagwise import Compute, Forecaster, LagwiseError, Monitor
+from lagwise.core.compiling import compiled
+from lagwise.core.threads import limited_threads
 from lagwise.features.centroids import _cluster
 from lagwise.optim import LBFGS, LevenbergMarquardt
-from lagwise.runtime.compiling import compiled
-from lagwise.runtime.threads import limited_threads
 from planted import PLAIN, TINY, autoregression, linear
 
 VALUES = autoregression({1: 0.8}, 120)

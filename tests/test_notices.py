@@ -8,7 +8,7 @@ import pytest
 
 from lagwise import Forecaster
 from lagwise.cli.main import main
-from lagwise.notices import Notice, gathered
+from lagwise.core.notices import Notice, gathered
 from planted import daily_series, linear
 
 TABLE = daily_series(np.random.default_rng(0).poisson(9, (30, 63)))

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lagwise import Forecaster, LagwiseError
+from lagwise.app import model_file
+from lagwise.core.records import RECORD_TYPES, records_in
 from lagwise.data.panel import Panel
 from lagwise.models import Linear
 from lagwise.models.pretrained.weights import Weights
-from lagwise.records import RECORD_TYPES, records_in
-from lagwise.saving import serialisation, storage
 from planted import hourly, linear, quick
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -75,7 +75,7 @@ def test_an_earlier_model_still_sets_aside_members_at_a_level_that_they_never_sa
 
 
 def test_the_current_version_has_a_committed_file():
-    assert (FIXTURES / f"version{storage.FORMAT_VERSION}_default.lagwise").is_file()
+    assert (FIXTURES / f"version{model_file.FORMAT_VERSION}_default.lagwise").is_file()
 
 
 def test_the_committed_files_hold_every_kind_of_record():
@@ -110,7 +110,7 @@ def test_other_and_newer_files_are_told_apart(saved, tmp_path, monkeypatch):
         Forecaster.load(tmp_path / "other")
     with pytest.raises(LagwiseError, match="no model file"):
         Forecaster.load(tmp_path / "absent")
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
+    monkeypatch.setattr(model_file, "FORMAT_VERSION", 0)
     with pytest.raises(LagwiseError, match="Upgrade"):
         Forecaster.load(saved)
 
@@ -130,7 +130,7 @@ def test_a_sound_file_with_other_content_is_refused_by_name(saved, old, new, mes
     tensors = safetensors.numpy.load_file(saved)
     text = tensors["json"].tobytes().decode().replace(old, new)
     tensors["json"] = np.frombuffer(text.encode(), dtype=np.uint8)
-    monkeypatch.setattr(storage, "to_tensors", lambda content: tensors)
+    monkeypatch.setattr(model_file, "to_tensors", lambda content: tensors)
     Forecaster.load(saved).save(saved)
     with pytest.raises(LagwiseError, match=message):
         Forecaster.load(saved)
@@ -139,8 +139,8 @@ def test_a_sound_file_with_other_content_is_refused_by_name(saved, old, new, mes
 @given(st.lists(arrays(st.sampled_from(["f8", "i2", "?"]), array_shapes(min_dims=0, min_side=0))))
 def test_arrays_come_back_whatever_they_share(distinct):
     content = [*distinct, *(one.T for one in distinct), *(one.ravel()[1:] for one in distinct)]
-    tensors = serialisation.to_tensors(content)
-    loaded = serialisation.from_tensors(tensors, {})
+    tensors = model_file.to_tensors(content)
+    loaded = model_file.from_tensors(tensors, {})
     for ours, theirs in zip(loaded, content, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 

@@ -10,9 +10,8 @@ import pandas as pd
 
 from lagwise.models import KNN
 from lagwise.regression.jobs import Program
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.training import Training
 from lagwise.selection import ForwardBackward, Selection
 from reproduction.common import Options, Split, experiment, poland_split, show
 

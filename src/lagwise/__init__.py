@@ -7,18 +7,18 @@ import concurrent.futures.thread  # noqa: F401
 import os
 from typing import TYPE_CHECKING
 
-from lagwise.errors import LagwiseError
-from lagwise.lazy import lazy_exports
+from lagwise.core.errors import LagwiseError
+from lagwise.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from lagwise.app.forecaster import Forecaster
+    from lagwise.core.compute import Compute
+    from lagwise.core.monitor import Monitor
+    from lagwise.core.progress import show_progress
     from lagwise.data.batches import split_series
     from lagwise.data.builtin import load_laser
-    from lagwise.data.reading import read_table
-    from lagwise.forecaster import Forecaster
-    from lagwise.runtime.compute import Compute
-    from lagwise.runtime.monitor import Monitor
-    from lagwise.runtime.progress import show_progress
-    from lagwise.settings.recipe import Recipe
+    from lagwise.io.table import read_table
+    from lagwise.settings.components import Recipe
 
 # Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
 # operations of training tenfold. This has effect only if torch has not been imported yet.
@@ -41,11 +41,11 @@ __getattr__ = lazy_exports(
     {
         "data.batches": ["split_series"],
         "data.builtin": ["load_laser"],
-        "data.reading": ["read_table"],
-        "forecaster": ["Forecaster"],
-        "runtime.progress": ["show_progress"],
-        "runtime.compute": ["Compute"],
-        "runtime.monitor": ["Monitor"],
-        "settings.recipe": ["Recipe"],
+        "io.table": ["read_table"],
+        "app.forecaster": ["Forecaster"],
+        "core.progress": ["show_progress"],
+        "core.compute": ["Compute"],
+        "core.monitor": ["Monitor"],
+        "settings.components": ["Recipe"],
     },
 )

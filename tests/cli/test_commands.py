@@ -14,7 +14,7 @@ from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, config_folder, make_forecaster
 from lagwise.cli.main import COMMANDS, main
 from lagwise.cli.terminal import Terminal
-from lagwise.data.writing import csv_text
+from lagwise.io.writing import csv_text
 from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from lagwise import LagwiseError
 from lagwise.cli.main import main
-from lagwise.errors import warn
-from lagwise.runtime.progress import Activity
+from lagwise.core.errors import warn
+from lagwise.core.progress import Activity
 from planted import hourly
 
 CODE, SPELLED = "\x1b[2J\x9b\u202e", r"\x1b[2J\x9b\u202e"

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.chart import chart
 from lagwise.cli.config import compose, config_folder
 from lagwise.cli.main import main
+from lagwise.cli.screen import chart
 from lagwise.cli.terminal import HEIGHT, WIDTH, Terminal
 from planted import hourly
 

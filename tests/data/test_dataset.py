@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
 from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
-from lagwise.errors import LagwiseError
 
 HOURS = pd.date_range("2024-01-01", periods=96, freq="h")
 NAN = np.nan

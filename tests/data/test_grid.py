@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import parse_frequency
 from lagwise.data.dataset import build_dataset
-from lagwise.data.time.frequency import parse_frequency
-from lagwise.errors import LagwiseError
 
 RATES = {
     "250ms": ("every 250 milliseconds", (240,)),

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError, read_table
-from lagwise.data import limits
+from lagwise.core import limits
 from lagwise.data.dataset import build_dataset
 from lagwise.data.panel import Origins
 from lagwise.data.panel_channel import PanelChannel

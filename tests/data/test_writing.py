@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError, read_table
-from lagwise.data import limits
-from lagwise.data.writing import csv_text, write_table
+from lagwise.core import limits
+from lagwise.io.writing import csv_text, write_table
 
 
 def parsed(frame, delimiter=","):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from lagwise.data.dataset import build_dataset
-from lagwise.data.days import count_days
-from lagwise.design.days import telling_days
+from lagwise.data.holidays import count_days
+from lagwise.features.special_days import telling_days
 from planted import quick
 
 

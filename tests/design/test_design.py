@@ -6,8 +6,8 @@ from lagwise import Forecaster
 from lagwise.data import gaps
 from lagwise.data.dataset import build_dataset
 from lagwise.data.panel import Output, Panel
-from lagwise.design import matrix as designs
-from lagwise.design.seasons import detect_seasons
+from lagwise.features import matrix as designs
+from lagwise.features.candidates import detect_seasons
 from planted import autoregression, hourly
 
 

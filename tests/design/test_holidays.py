@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
+from lagwise.app.earlier_releases import HolidaysByName, lost_names
+from lagwise.core.records import records_in
 from lagwise.data import holidays as package
 from lagwise.data.dataset import build_dataset
-from lagwise.design import holidays as design
-from lagwise.records import records_in
-from lagwise.saving.earlier_releases import HolidaysByName, lost_names
+from lagwise.features import special_days as design
 from planted import autoregression, linear
 
 DAYS = pd.date_range("2019-01-02", "2024-05-18")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from lagwise.design.pca import Projection
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
+from lagwise.features.generated import Projection
 
 
 def table(rows, spreads):

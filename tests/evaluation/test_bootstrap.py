@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.evaluation.bootstrap import bootstrap_mse
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.saving.earlier_releases import _conformal
+from lagwise.app.earlier_releases import _conformal
 from planted import STRATEGIES, autoregression, linear, quick
 
 PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -9,7 +9,7 @@ import pytest
 
 from lagwise import Forecaster
 from lagwise.cli.main import main
-from lagwise.design.seasons import detect_seasons
+from lagwise.features.candidates import detect_seasons
 from planted import autoregression, linear, many_series
 
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.features.base import ROWS_AT_ONCE, Window
 from lagwise.settings.components import FAMILIES
 
@@ -152,7 +152,7 @@ def test_an_unknown_source_is_refused_with_the_known_ones():
 
 def test_the_families_load_without_slow_libraries():
     program = (
-        "import sys, lagwise.features, lagwise.design.pca;"
+        "import sys, lagwise.features, lagwise.features.generated;"
         "assert not {'scipy', 'sklearn', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

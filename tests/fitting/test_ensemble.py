@@ -11,12 +11,12 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 from lagwise import Forecaster, Recipe
-from lagwise.fitting.weights import ensemble_weights
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.ensemble.folds import ensemble_weights
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Pipeline
 from lagwise.members.base import Method
 from lagwise.models import KNN
-from lagwise.thresholds import THRESHOLDS
 from planted import STRATEGIES, autoregression, quick
 
 

@@ -104,7 +104,7 @@ def test_rows_that_are_there_but_empty_are_gaps(empty, apart):
     table, known = hourly(203), ["temperature", "wind"]
     forecaster = linear().fit(table[:200], "load", known=known)
     table.loc[200:, "load"] = table.loc[sorted(empty), known] = np.nan
-    with patch("lagwise.forecaster.state.warn") as warn:
+    with patch("lagwise.app.state.warn") as warn:
         forecast = forecaster.predict(*((table[:200], table[200:]) if apart else (table,)))
     assert any("Some future values of 'temperature'" in text for text in warn.call_args.args[0])
     pd.testing.assert_frame_equal(forecast, forecaster.predict(future=table.ffill()[200:]))

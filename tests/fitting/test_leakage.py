@@ -13,8 +13,8 @@ from sklearn.linear_model import Ridge
 from lagwise import Forecaster, Recipe
 from lagwise.data.dataset import build_dataset
 from lagwise.data.splits import Split, rows_before_tail
-from lagwise.fitting import calibration
-from lagwise.forecasting.distribution.learning import learn_distribution
+from lagwise.ensemble import calibration
+from lagwise.forecasting.distribution import learn_distribution
 from lagwise.lightning import WindowDataModule
 from lagwise.models import KNN, Linear, Validation
 from lagwise.selection import Forward, SisalBootstrap

@@ -16,8 +16,8 @@ from lagwise import Forecaster, LagwiseError, Monitor, Recipe
 from lagwise.cli.main import main
 from lagwise.models import Trees, regressors, trees
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from planted import STRATEGIES, autoregression, hourly, linear, quick
 
 VALUES = autoregression({1: 0.5, 3: -0.4}, 300)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.models.knn import KNN
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 
 
 def table(rows=300):

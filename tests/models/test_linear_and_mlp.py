@@ -9,8 +9,8 @@ from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
 from lagwise.models.networks.network import Network
 from lagwise.optim import LBFGS
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import LONG_COLUMN, Problem, Task
-from lagwise.regression.training import Training
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(200, 3))

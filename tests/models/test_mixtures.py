@@ -7,13 +7,13 @@ import torch
 from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.models.linear import Linear
 from lagwise.models.mixtures import Experts, Mixture
 from lagwise.optim.optimizers import LBFGS, Adam, LevenbergMarquardt
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 
 QUICK = Training(LBFGS(iterations=30), precision=64)
 MODELS = [Mixture(restarts=2), Experts(restarts=2), Experts(restarts=2, expert="mlp", neurons=2)]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from lagwise.core.products import add_dots, multiply
 from lagwise.optim.cholesky import solve_damped
-from lagwise.runtime.products import add_dots, multiply
 
 
 def normal(*shape):

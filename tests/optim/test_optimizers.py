@@ -16,8 +16,8 @@ from lagwise.optim.adam import deal_rows
 from lagwise.optim.job import train_populations
 from lagwise.optim.population import Group
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 
 BRIEF = [
     LBFGS(40),

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError
-from lagwise.data.time.frequency import parse_frequency
+from lagwise.core.frequency import parse_frequency
 from lagwise.evaluation.backtest import Backtest
 from lagwise.report import Findings, summary
 from lagwise.report.accuracy import Accuracy

@@ -11,8 +11,8 @@ import ray._private.ray_constants
 from lagwise import Compute, LagwiseError, Monitor
 from lagwise.cli import sweep
 from lagwise.cli.main import main
-from lagwise.runtime import parallel
-from lagwise.runtime.cluster import ray_session
+from lagwise.core import parallel
+from lagwise.core.parallel import ray_session
 
 
 @pytest.fixture(autouse=True)

@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_info
 
 from lagwise import Compute, Forecaster, LagwiseError, Recipe
 from lagwise.cli.main import main
-from lagwise.fitting import series
+from lagwise.core import parallel
+from lagwise.core.monitor import Monitor
+from lagwise.ensemble import series
 from lagwise.models import MLP
 from lagwise.optim import LBFGS
-from lagwise.runtime import cluster, parallel
-from lagwise.runtime.monitor import Monitor
 
 # A Ray on loopback, which lives until its standard input is closed.
 HEAD = """
@@ -62,7 +62,7 @@ def kill_the_first_worker_on_series_a(monkeypatch, mark):
     driver = os.getpid()
 
     def fit(panel, monitor, plan):
-        from lagwise.fitting.ensemble import fit_ensemble
+        from lagwise.ensemble.fit import fit_ensemble
 
         if panel.series[0].id == "a" and os.getpid() != driver and not mark.exists():
             mark.touch()
@@ -190,6 +190,6 @@ def test_a_malformed_address_is_refused(address):
 
 
 def test_without_ray_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setattr(cluster, "find_spec", lambda name: None)
+    monkeypatch.setattr(parallel, "find_spec", lambda name: None)
     with pytest.raises(LagwiseError, match=r"install '\.\[ray\]'"):
         forecasts(ray="local")

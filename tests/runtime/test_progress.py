@@ -3,8 +3,8 @@ import threading
 from types import SimpleNamespace
 
 from lagwise import Forecaster, load_laser, show_progress
-from lagwise.runtime import progress
-from lagwise.runtime.progress import ACTIVITY, begin_stage, counting
+from lagwise.core import progress
+from lagwise.core.progress import ACTIVITY, begin_stage, counting
 
 
 def test_a_line_says_the_stage_and_how_much_is_done(monkeypatch):

@@ -6,11 +6,11 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from lagwise import Forecaster
-from lagwise.design import matrix
+from lagwise.core.threads import in_shares, in_threads, limited_threads, own_threads
+from lagwise.features import matrix
 from lagwise.forecasting import pipelines
 from lagwise.models.networks import objective
 from lagwise.optim import LBFGS, Adam
-from lagwise.runtime.threads import in_shares, in_threads, limited_threads, own_threads
 from planted import autoregression
 
 
@@ -57,7 +57,7 @@ def test_blas_has_one_thread_meanwhile_and_gets_its_own_back():
 )
 def test_omp_num_threads_holds_where_no_blas_is_found(asked, count, monkeypatch):
     no_blas = ThreadpoolController().select(user_api=[])
-    monkeypatch.setattr("lagwise.runtime.threads._blas", lambda: no_blas)
+    monkeypatch.setattr("lagwise.core.threads._blas", lambda: no_blas)
     monkeypatch.setattr("os.cpu_count", lambda: 6)
     monkeypatch.setenv("OMP_NUM_THREADS", asked)
     with own_threads() as threads:

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.models.knn import KNN
 from lagwise.models.linear import Linear
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
 from lagwise.optim.optimizers import LevenbergMarquardt
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation
 from lagwise.selection import forward
 from lagwise.selection.forward import Forward

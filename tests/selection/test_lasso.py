@@ -6,8 +6,8 @@ from sklearn.preprocessing import scale
 
 from lagwise.models.lasso import LassoModel
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.selection.lasso import Lasso
 
 

@@ -6,8 +6,8 @@ from sklearn.pipeline import make_pipeline
 
 from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.regression.jobs import run
+from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.selection import Sisal, elimination
 from lagwise.selection.resampling import Folds
 from planted import autoregression

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.forecasting.joint.reconciliation import corrections
+from lagwise.forecasting.hierarchy import corrections
 from planted import daily_series
 
 # A weekly pattern that shows in the total, and hardly in any one series.

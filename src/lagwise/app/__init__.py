@@ -1,1 +1,1 @@
-"""A run: the tables that a fitted model gives of a table, taken whole or in batches."""
+"""The forecaster, its model file, and a run over a table that is whole or in batches."""

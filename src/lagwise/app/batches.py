@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data import limits
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import stamp, user_path, write_file
+from lagwise.core.names import match_name, require_name
 from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
+from lagwise.data.columns import as_list
+from lagwise.data.events import Periods, periods_of_events
 from lagwise.data.future import with_future
 from lagwise.data.ingestion import Reading, conform, open_main
 from lagwise.data.panel import Panel
-from lagwise.data.reading.files import File, load
-from lagwise.data.reading.parquet import ParquetFiles, is_parquet
-from lagwise.data.roles import as_list
+from lagwise.data.rows import observed_times
 from lagwise.data.schema import Schema
-from lagwise.data.time.events import Periods, periods_of_events
-from lagwise.data.time.merging import observed_times
-from lagwise.errors import LagwiseError
-from lagwise.files import stamp, user_path, write_file
-from lagwise.names import match_name, require_name
+from lagwise.io.files import File, load
+from lagwise.io.parquet import ParquetFiles, is_parquet
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS

@@ -10,26 +10,26 @@ from pathlib import Path
 import pandas as pd
 
 from lagwise.app.batches import Batch, Batches
+from lagwise.core.compute import Compute
+from lagwise.core.files import write_file
+from lagwise.core.monitor import Monitor
+from lagwise.core.notices import Notice, gathered
+from lagwise.core.parallel import as_finished
+from lagwise.core.progress import begin_stage
+from lagwise.data.events import Periods
 from lagwise.data.ids import with_id_columns
 from lagwise.data.ingestion import Reading
-from lagwise.data.reading.frames import from_arrow
-from lagwise.data.reading.parquet import ParquetFiles
 from lagwise.data.schema import Schema
-from lagwise.data.time.events import Periods
-from lagwise.data.writing import parquet_bytes
+from lagwise.ensemble.schedule import score_once
 from lagwise.evaluation.outlook import Outlook
-from lagwise.files import write_file
-from lagwise.fitting.backtest import score_once
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
-from lagwise.forecasting.joint.sums import Summing
-from lagwise.forecasting.joint.totals import SHARE, joined_shares
 from lagwise.forecasting.request import Request
-from lagwise.notices import Notice, gathered
-from lagwise.runtime.compute import Compute
-from lagwise.runtime.monitor import Monitor
-from lagwise.runtime.parallel import as_finished
-from lagwise.runtime.progress import begin_stage
+from lagwise.forecasting.sums import Summing
+from lagwise.forecasting.totals import SHARE, joined_shares
+from lagwise.io.frames import from_arrow
+from lagwise.io.parquet import ParquetFiles
+from lagwise.io.writing import parquet_bytes
 
 BASELINES = ("naive", "seasonal_naive")
 

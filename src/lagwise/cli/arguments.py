@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, product
 
-from lagwise.errors import LagwiseError
-from lagwise.files import STANDARD_STREAM, user_path
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import STANDARD_STREAM, user_path
 
 FILE_KEYS = {"data.path", "data.extra", "data.future"}
 PATH_KEYS = {*FILE_KEYS, "pretrained", "run", "out", "explanation", "report", "save", "resume"}

@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from lagwise.cli.config import fetch_pretrained, load_data, make_forecaster, plain
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
 from lagwise.cli.sweep import run_or_sweep
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 
 TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.csv")
 
@@ -26,7 +26,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     from lagwise.cli.terminal import Terminal
     from lagwise.cli.totals import scored_sums, summing_of
     from lagwise.cli.watching import RunMonitor
-    from lagwise.data.writing import csv_text
+    from lagwise.io.writing import csv_text
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
     from lagwise.report.totals import held_out_totals

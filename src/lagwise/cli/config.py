@@ -26,13 +26,13 @@ from lagwise.cli.arguments import (
     is_sweep,
     quote,
 )
-from lagwise.errors import LagwiseError, missing_extra
-from lagwise.files import AnyPath
+from lagwise.core.errors import LagwiseError, missing_extra
+from lagwise.core.files import AnyPath
 
 if TYPE_CHECKING:
     from lagwise.app.batches import LargeTable
+    from lagwise.app.forecaster import Forecaster
     from lagwise.data.panel import Panel
-    from lagwise.forecaster import Forecaster
 
 READING = (
     *("sheet", "encoding", "separator", "decimal", "dayfirst", "date_format", "header"),
@@ -186,8 +186,8 @@ def large_table(
 
 
 def make_forecaster(cfg: DictConfig) -> "Forecaster":
+    from lagwise.app.forecaster import Forecaster
     from lagwise.data import builtin
-    from lagwise.forecaster import Forecaster
 
     names = [name for name in Forecaster().get_params() if name in cfg]
     with hydra_errors():

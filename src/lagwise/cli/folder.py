@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from lagwise.errors import LagwiseError, warn
-from lagwise.files import LEFTOVERS, NamedPaths, replacing, write_file, writing
+from lagwise.core.errors import LagwiseError, warn
+from lagwise.core.files import LEFTOVERS, NamedPaths, replacing, write_file, writing
 
 CONFIG_FILE = "config.yaml"
 # Written last: a run is finished if, and only if, its folder has this file.

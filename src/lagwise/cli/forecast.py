@@ -14,33 +14,33 @@ from omegaconf import DictConfig, OmegaConf
 
 from lagwise import __version__
 from lagwise.app.batches import discard_batches, fingerprint
+from lagwise.app.forecaster import Forecaster
+from lagwise.app.prediction import reviewed
 from lagwise.app.run import BatchResults, BatchWork, Wanted
+from lagwise.app.state import ONLY_A_SAMPLE
 from lagwise.cli.arguments import PATH_KEYS, NoSuchKey, quote
 from lagwise.cli.config import compose, large_table, plain, reading_options, shareable
 from lagwise.cli.folder import MODEL_FILE, RunFolder
 from lagwise.cli.output import require_outputs, require_parquet, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
+from lagwise.core.compute import Compute
+from lagwise.core.errors import LagwiseError, printable, require_flag, require_integer, warn
+from lagwise.core.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
+from lagwise.core.monitor import Monitor
+from lagwise.core.names import listing
+from lagwise.core.notices import Notice
+from lagwise.core.progress import show_progress
+from lagwise.data.columns import as_list
 from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
 from lagwise.data.panel import Panel
-from lagwise.data.reading.files import load
-from lagwise.data.roles import as_list
-from lagwise.errors import LagwiseError, printable, require_flag, require_integer, warn
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
-from lagwise.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
-from lagwise.forecaster import Forecaster
-from lagwise.forecaster.state import ONLY_A_SAMPLE
-from lagwise.forecaster.updating import reviewed
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import holds_all_of, stands_alone
-from lagwise.forecasting.joint.sums import Summing
-from lagwise.names import listing
-from lagwise.notices import Notice
-from lagwise.runtime.compute import Compute
-from lagwise.runtime.monitor import Monitor
-from lagwise.runtime.progress import show_progress
+from lagwise.forecasting.sums import Summing
+from lagwise.io.files import load
 
 # Another command holds the lock of a model file only while it writes that file.
 LOCK_SECONDS = 60

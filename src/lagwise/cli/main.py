@@ -13,7 +13,7 @@ from importlib import import_module
 from lagwise import __version__
 from lagwise.cli.arguments import NoSuchKey, is_sweep, only_prints, quote_overrides, require_files
 from lagwise.cli.spellings import as_overrides, no_such_option
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 
 COMMANDS = ("train", "forecast", "backtest")
 USAGE = """\

@@ -9,10 +9,10 @@ from omegaconf import DictConfig
 
 from lagwise.cli.config import plain
 from lagwise.cli.folder import RunFolder, holds_a_finished_run
-from lagwise.data.roles import as_list
-from lagwise.data.writing import csv_text, require_format, write_table
-from lagwise.errors import LagwiseError, printable
-from lagwise.files import STANDARD_STREAM, NamedPaths, require_apart
+from lagwise.core.errors import LagwiseError, printable
+from lagwise.core.files import STANDARD_STREAM, NamedPaths, require_apart
+from lagwise.data.columns import as_list
+from lagwise.io.writing import csv_text, require_format, write_table
 
 INPUTS = ("data.path", "data.extra", "data.future", "pretrained")
 

@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from lagwise.cli.arguments import LIST_KEYS, TEXT_KEYS, exists, is_list, is_sweep, quote, split_list
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 
 # The keys that words with no name stand for, in order.
 UNNAMED = {"train": ["data.path"], "backtest": ["data.path"], "forecast": ["run", "data.path"]}

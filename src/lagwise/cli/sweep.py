@@ -16,10 +16,10 @@ from lagwise.cli.arguments import FILE_KEYS, is_sweep, quote
 from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
 from lagwise.cli.folder import RunFolder
 from lagwise.cli.sweep_jobs import PLOT_FILE, RECORDS, TABLE_FILE, Run, Sweep
-from lagwise.errors import LagwiseError
-from lagwise.files import require_apart
-from lagwise.runtime.cluster import LOCAL, gpus_for_task, ray_session
-from lagwise.runtime.progress import every
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import require_apart
+from lagwise.core.parallel import LOCAL, gpus_for_task, ray_session
+from lagwise.core.progress import every
 
 # The overrides that can change how a sweep is launched.
 STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")

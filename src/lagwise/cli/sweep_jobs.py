@@ -15,8 +15,8 @@ from omegaconf import DictConfig
 
 from lagwise.cli.config import plain, run_folder
 from lagwise.cli.folder import METRICS_FILE, RunFolder
-from lagwise.errors import LagwiseError
-from lagwise.files import write_file, writing
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import write_file, writing
 
 # Takes a config, a folder and whether to be quiet, and returns the validation error.
 Run = Callable[[DictConfig, Path, bool], float | None]
@@ -93,7 +93,7 @@ class Sweep:
         return [Outcome(**json.loads(paths[number].read_bytes())) for number in wanted]
 
     def _finished(self, outcome: Outcome, cfg: DictConfig, folder: Path) -> Outcome:
-        from lagwise.runtime.threads import limited_threads
+        from lagwise.core.threads import limited_threads
 
         if self.threads is not None and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
             cfg.trainer.jobs = self.threads

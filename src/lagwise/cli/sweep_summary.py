@@ -63,7 +63,7 @@ def summarise(outcomes: Sequence[Outcome], results: RunFolder) -> None:
     import pandas as pd
 
     from lagwise.cli.sweep_plot import plot
-    from lagwise.data.writing import csv_text
+    from lagwise.io.writing import csv_text
 
     terminal, groups = Terminal(), comparable(outcomes)
     rows = ranked(groups)

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lagwise.errors import printable
+from lagwise.core.errors import printable
 
 if TYPE_CHECKING:
     import pandas as pd

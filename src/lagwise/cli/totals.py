@@ -5,13 +5,12 @@ from dataclasses import replace
 from omegaconf import DictConfig
 
 from lagwise.cli.config import plain
+from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.data.panel import Panel
-from lagwise.errors import LagwiseError, require_integer
-from lagwise.forecasting.joint.prediction import planned_sums
-from lagwise.forecasting.joint.sums import Summing
-from lagwise.forecasting.joint.usual import usual_groupings, usual_summing
-from lagwise.forecasting.origin import ending_at, ending_together
+from lagwise.forecasting.prediction import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
+from lagwise.forecasting.sums import Summing, usual_groupings, usual_summing
+from lagwise.forecasting.totals import planned_sums
 from lagwise.settings.plan import Plan
 
 

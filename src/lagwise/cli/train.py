@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from lagwise.cli.config import compose, default_config, over_defaults
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE
 from lagwise.cli.sweep import run_or_sweep
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -12,9 +12,9 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 from lagwise.cli.folder import CHECKPOINTS
 from lagwise.cli.terminal import Terminal
-from lagwise.files import writing
-from lagwise.runtime.monitor import Monitor, Relay
-from lagwise.runtime.progress import ACTIVITY, show_progress
+from lagwise.core.files import writing
+from lagwise.core.monitor import Monitor, Relay
+from lagwise.core.progress import ACTIVITY, show_progress
 
 if TYPE_CHECKING:
     from lagwise.cli.board import Board

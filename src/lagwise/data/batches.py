@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lagwise.data import limits
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError, require_integer
+from lagwise.core.files import user_path, writing
+from lagwise.core.names import require_name
+from lagwise.core.progress import begin_stage
+from lagwise.core.threads import in_threads
+from lagwise.data.columns import as_list
 from lagwise.data.ids import plain_id, plain_spelling
-from lagwise.data.reading.frames import releasing_arrow_memory
-from lagwise.data.reading.parquet import ParquetFiles, is_parquet
-from lagwise.data.roles import as_list
-from lagwise.errors import LagwiseError, require_integer
-from lagwise.files import user_path, writing
-from lagwise.names import require_name
-from lagwise.runtime.progress import begin_stage
-from lagwise.runtime.threads import in_threads
+from lagwise.io.frames import releasing_arrow_memory
+from lagwise.io.parquet import ParquetFiles, is_parquet
 
 BATCH_ROWS = 5_000_000
 

@@ -8,6 +8,20 @@ from typing import Any
 
 import pandas as pd
 
+from lagwise.core.clock import require_zone
+from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
+from lagwise.core.frequency import parse_frequency
+from lagwise.core.names import listing, match_name, quoted
+from lagwise.core.notices import Notice
+from lagwise.core.progress import begin_stage
+from lagwise.data.columns import (
+    Use,
+    as_list,
+    channels_for,
+    default_target,
+    named_uses,
+    unnamed_uses,
+)
 from lagwise.data.grouping import OpenTable
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
@@ -19,22 +33,15 @@ from lagwise.data.ignored import require_periods
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.panel import Panel
 from lagwise.data.rates import chosen_placement, shared_frequency
-from lagwise.data.reading.codes import require_codes
-from lagwise.data.reading.date_numbers import names_time
-from lagwise.data.reading.date_parts import part_named
-from lagwise.data.reading.frames import column_name, releasing_arrow_memory
-from lagwise.data.reading.options import WESTERN, Named
-from lagwise.data.roles import Use, as_list, channels_for, default_target, named_uses, unnamed_uses
+from lagwise.data.rows import AGGREGATES
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source, Table
-from lagwise.data.time.clock import require_zone
-from lagwise.data.time.frequency import parse_frequency
-from lagwise.data.time.merging import AGGREGATES
 from lagwise.data.timeline import Timeline, find_timeline
-from lagwise.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
-from lagwise.names import listing, match_name, quoted
-from lagwise.notices import Notice
-from lagwise.runtime.progress import begin_stage
+from lagwise.io.codes import require_codes
+from lagwise.io.date_numbers import names_time
+from lagwise.io.date_parts import part_named
+from lagwise.io.frames import column_name, releasing_arrow_memory
+from lagwise.io.options import WESTERN, Named
 
 
 @releasing_arrow_memory()

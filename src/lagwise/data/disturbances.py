@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lagwise.core.records import Record
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
 from lagwise.data.jumps import Jump, Jumps, never_falls
-from lagwise.records import Record
-from lagwise.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True)

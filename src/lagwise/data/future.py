@@ -5,20 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from lagwise.data import limits
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import listing, quoted
+from lagwise.core.notices import Notice
+from lagwise.data.grid import TimeGrid
 from lagwise.data.grouping import OpenTable
 from lagwise.data.ids import ids_under, key_of, read_ids
 from lagwise.data.ingestion import Reading, source_under
 from lagwise.data.panel import Panel
+from lagwise.data.rows import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Table
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally, aggregated, closest_rows, one_row_per_time
 from lagwise.data.timeline import row_order, timeline_under
-from lagwise.errors import LagwiseError
-from lagwise.names import listing, quoted
-from lagwise.notices import Notice
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:

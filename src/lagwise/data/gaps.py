@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagwise.thresholds import THRESHOLDS
+from lagwise.core.thresholds import THRESHOLDS
 
 
 def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:

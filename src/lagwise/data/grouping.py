@@ -6,18 +6,18 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lagwise.data.encoding import encode, encoded_columns
+from lagwise.core.clock import to_wall
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import fold, quoted
+from lagwise.core.notices import Notice
+from lagwise.data.columns import encode, encoded_columns
+from lagwise.data.grid import TimeGrid
 from lagwise.data.ids import Ids, Key, matching_key, merge_alike
 from lagwise.data.repeats import remedy_for_repeats
+from lagwise.data.rows import Rows, run_starts
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.source import Source
-from lagwise.data.time.clock import to_wall
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, run_starts
 from lagwise.data.timeline import Timeline
-from lagwise.errors import LagwiseError
-from lagwise.names import fold, quoted
-from lagwise.notices import Notice
 
 Groups = dict[Key, Rows]
 

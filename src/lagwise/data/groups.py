@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.encoding import categories_of
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import listing, require_name
+from lagwise.core.notices import Notice
+from lagwise.data.columns import categories_of
 from lagwise.data.ids import key_of
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Channel, Series
-from lagwise.errors import LagwiseError
-from lagwise.names import listing, require_name
-from lagwise.notices import Notice
 
 SERIES_AT_ONCE = 1000
 # The columns that group series. With none, all series are one group.

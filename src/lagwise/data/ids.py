@@ -12,12 +12,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from lagwise.data.reading.cells import as_cells, matches
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, distinct, listing, quoted
+from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source
-from lagwise.errors import LagwiseError
-from lagwise.names import counted, distinct, listing, quoted
-from lagwise.notices import Notice
+from lagwise.io.cells import as_cells, matches
 
 # A series' value in each id column. It is empty in a table of one series.
 Key: TypeAlias = tuple[str | int, ...]

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lagwise.core.clock import from_wall, to_ticks
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, quoted
+from lagwise.core.notices import Notice
+from lagwise.data.grid import TimeGrid
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.data.time.clock import from_wall, to_ticks
-from lagwise.data.time.grid import TimeGrid
-from lagwise.errors import LagwiseError
-from lagwise.names import counted, quoted
-from lagwise.notices import Notice
 
 Period = tuple[str, str]
 

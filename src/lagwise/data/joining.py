@@ -5,18 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagwise.data.assembly import observed_length, static_channels
-from lagwise.data.encoding import encoded_columns
+from lagwise.core.errors import LagwiseError
+from lagwise.data.columns import encoded_columns
+from lagwise.data.grid import TimeGrid, refuse_stray_stamps
 from lagwise.data.ids import key_of
+from lagwise.data.ingestion import observed_length, static_channels
 from lagwise.data.last_rows import LastRows
+from lagwise.data.placement import Placement, place
+from lagwise.data.rows import Rows, Tally, run_starts
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally, run_starts
-from lagwise.data.time.placement import Placement, place
-from lagwise.data.time.strays import refuse_stray_stamps
-from lagwise.errors import LagwiseError
 
 PARTLY_COVERED = (
     "incomplete_period",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.thresholds import THRESHOLDS
+from lagwise.core.thresholds import THRESHOLDS
 
 
 class Jump(NamedTuple):

@@ -8,11 +8,11 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally, aggregated, one_row_per_time
-from lagwise.data.time.placement import Placement, on_own_beat, own_frequency
-from lagwise.errors import LagwiseError
-from lagwise.records import Record
+from lagwise.core.errors import LagwiseError
+from lagwise.core.records import Record
+from lagwise.data.grid import TimeGrid
+from lagwise.data.placement import Placement, on_own_beat, own_frequency
+from lagwise.data.rows import Rows, Tally, aggregated, one_row_per_time
 
 WITHDRAWN = (
     "rows_withdrawn",

@@ -7,6 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, listing, quoted
+from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.core.progress import counting
+from lagwise.data.events import continued_periods
+from lagwise.data.grid import TimeGrid
 from lagwise.data.grouping import Groups, OpenTable, require_same_clock
 from lagwise.data.ids import (
     key_of,
@@ -19,20 +25,14 @@ from lagwise.data.ingestion import notes_of, open_extras, open_main
 from lagwise.data.joining import Joiner
 from lagwise.data.last_rows import LastRows
 from lagwise.data.panel import Panel
-from lagwise.data.reading.frames import releasing_arrow_memory
+from lagwise.data.placement import Placement, place
+from lagwise.data.rows import Rows, Tally, tallied
 from lagwise.data.running_totals import describe_resets
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
 from lagwise.data.source import Table
 from lagwise.data.summary import describe_gaps, missing_steps
-from lagwise.data.time.events import continued_periods
-from lagwise.data.time.grid import TimeGrid
-from lagwise.data.time.merging import Rows, Tally, tallied
-from lagwise.data.time.placement import Placement, place
-from lagwise.errors import LagwiseError
-from lagwise.names import counted, listing, quoted
-from lagwise.notices import Notice, SeriesId, skipped
-from lagwise.runtime.progress import counting
+from lagwise.io.frames import releasing_arrow_memory
 
 
 @releasing_arrow_memory()

@@ -7,17 +7,17 @@ from itertools import compress, pairwise
 
 import numpy as np
 
+from lagwise.core.clock import to_wall
+from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY, MILLISECOND
+from lagwise.core.notices import Notice, SeriesId
+from lagwise.core.progress import counting
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.data.grid import TimeGrid
 from lagwise.data.panel_channel import PanelChannel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.data.time.clock import to_wall
-from lagwise.data.time.frequency import DAY, MILLISECOND
-from lagwise.data.time.grid import TimeGrid
-from lagwise.errors import LagwiseError
-from lagwise.notices import Notice, SeriesId
-from lagwise.records import Record
-from lagwise.runtime.progress import counting
-from lagwise.sampling import sample
 
 Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 # The distinct grids; and for each series, the number of its own and its start on it.

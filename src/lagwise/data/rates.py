@@ -5,17 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import Frequency
+from lagwise.core.notices import Notice
+from lagwise.data.events import Periods, are_events, periods_of_events
 from lagwise.data.grouping import Groups, Part
+from lagwise.data.placement import Placement, slower_frequency, with_opening_hours
+from lagwise.data.rows import Rows, run_starts
 from lagwise.data.schema import Schema
-from lagwise.data.time.events import Periods, are_events, periods_of_events
-from lagwise.data.time.frequency import Frequency
-from lagwise.data.time.merging import Rows, run_starts
-from lagwise.data.time.opening import with_opening_hours
-from lagwise.data.time.placement import Placement
-from lagwise.data.time.spacing import detect_frequency, detected_or_none
-from lagwise.data.time.thinning import slower_frequency
-from lagwise.errors import LagwiseError
-from lagwise.notices import Notice
+from lagwise.data.spacing import detect_frequency, detected_or_none
 
 _VOTERS = 25
 

@@ -6,16 +6,16 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from lagwise.core.clock import to_stamps
+from lagwise.core.names import fold, listing, quoted
 from lagwise.data.ids import Ids, respelling
-from lagwise.data.reading.cells import all_match, glance, matches
-from lagwise.data.reading.date_numbers import names_time
-from lagwise.data.reading.date_parts import part_named
-from lagwise.data.reading.date_spellings import CLOCK, MONTHS
-from lagwise.data.reading.dates import holds_dates
 from lagwise.data.source import Source
-from lagwise.data.time.clock import to_stamps
 from lagwise.data.timeline import Timeline
-from lagwise.names import fold, listing, quoted
+from lagwise.io.cells import all_match, glance, matches
+from lagwise.io.date_numbers import names_time
+from lagwise.io.date_parts import part_named
+from lagwise.io.date_spellings import CLOCK, MONTHS
+from lagwise.io.dates import holds_dates
 
 _PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
 _PERIODS_IN_A_YEAR = (4, 12, 13, 24, 26, 36, 52, 53, 365, 366)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lagwise.core.names import listing
+from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
 from lagwise.data.series import Channel, Series
-from lagwise.names import listing
-from lagwise.notices import Notice
 
 
 def as_changes(

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from lagwise.data.time.frequency import Frequency
-from lagwise.data.time.placement import Placement
-from lagwise.records import Record
+from lagwise.core.frequency import Frequency
+from lagwise.core.records import Record
+from lagwise.data.placement import Placement
 
 
 @dataclass(frozen=True)

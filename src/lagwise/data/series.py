@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lagwise.core.records import Record
 from lagwise.data.disturbances import Disturbances
+from lagwise.data.grid import TimeGrid
 from lagwise.data.last_rows import LastRows
-from lagwise.data.time.grid import TimeGrid
-from lagwise.records import Record
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,25 +9,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from lagwise.data.reading.cells import (
-    Cells,
-    as_cells,
-    as_floats,
-    blanked,
-    factorized,
-    is_one_of,
-    tidy_text,
-)
-from lagwise.data.reading.codes import evident_codes
-from lagwise.data.reading.columns import typed_column
-from lagwise.data.reading.dates import AmbiguousDatesError
-from lagwise.data.reading.files import File, is_file, load
-from lagwise.data.reading.frames import ArrowStream, as_frame, column_name, frame_columns
-from lagwise.data.reading.numbers import as_written, marks_in, mostly_numbers, require_numbers
-from lagwise.data.reading.options import Named, ReadOptions
-from lagwise.data.reading.table import read_file, read_frame
-from lagwise.errors import LagwiseError, require_choice
-from lagwise.names import match_name, no_such_name, quoted
+from lagwise.core.errors import LagwiseError, require_choice
+from lagwise.core.names import match_name, no_such_name, quoted
+from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is_one_of, tidy_text
+from lagwise.io.codes import evident_codes
+from lagwise.io.columns import typed_column
+from lagwise.io.dates import AmbiguousDatesError
+from lagwise.io.files import File, is_file, load
+from lagwise.io.frames import ArrowStream, as_frame, column_name, frame_columns
+from lagwise.io.numbers import as_written, marks_in, mostly_numbers, require_numbers
+from lagwise.io.options import Named, ReadOptions
+from lagwise.io.table import read_file, read_frame
 
 Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
 Missing: TypeAlias = tuple[float | str, ...] | None

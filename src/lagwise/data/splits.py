@@ -5,10 +5,10 @@ from numbers import Integral
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError, require_number
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series
-from lagwise.errors import LagwiseError, require_number
-from lagwise.thresholds import THRESHOLDS
 
 
 def check_tail(option: str, tail: float) -> None:

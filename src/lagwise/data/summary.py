@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, listing, quoted
+from lagwise.core.notices import Notice
 from lagwise.data.holidays import missing_years, years_covered
 from lagwise.data.panel import Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.errors import LagwiseError
-from lagwise.names import counted, listing, quoted
-from lagwise.notices import Notice
 
 
 def describe(schema: Schema, series: list[Series]) -> list[Notice]:

@@ -9,9 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from lagwise.core.clock import to_stamps, to_ticks, zone_name
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import fold, listing, match_name, quoted
 from lagwise.data.ids import Ids
-from lagwise.data.reading.cells import as_cells, as_floats, matches, sample, thinned
-from lagwise.data.reading.date_numbers import (
+from lagwise.data.schema import Schema
+from lagwise.data.source import Source
+from lagwise.io.cells import as_cells, as_floats, matches, sample, thinned
+from lagwise.io.date_numbers import (
     COUNTER_NAMES,
     ORDERED,
     UNIX_TIME,
@@ -19,13 +24,8 @@ from lagwise.data.reading.date_numbers import (
     names_time,
     one_way_share,
 )
-from lagwise.data.reading.date_parts import dates_from_parts, part_named, time_of_day
-from lagwise.data.reading.dates import Dates, mostly_dates, require_dates
-from lagwise.data.schema import Schema
-from lagwise.data.source import Source
-from lagwise.data.time.clock import to_stamps, to_ticks, zone_name
-from lagwise.errors import LagwiseError
-from lagwise.names import fold, listing, match_name, quoted
+from lagwise.io.date_parts import dates_from_parts, part_named, time_of_day
+from lagwise.io.dates import Dates, mostly_dates, require_dates
 
 
 @dataclass(frozen=True)

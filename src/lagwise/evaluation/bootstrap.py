@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lagwise.errors import require_integer
+from lagwise.core.errors import require_integer
 
 # How many errors are drawn at once, unless a single replication is longer.
 DRAWS_AT_ONCE = 1_000_000

@@ -11,8 +11,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.notices import Notice
+from lagwise.core.progress import begin_stage, counting
 from lagwise.data.panel import Panel, by_target
-from lagwise.errors import LagwiseError
 from lagwise.evaluation.drivers import USUAL_LEVEL, Driver, Drivers
 from lagwise.forecasting import history
 from lagwise.forecasting.fitted import Ensemble, Fitted
@@ -20,8 +22,6 @@ from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import within
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
-from lagwise.notices import Notice
-from lagwise.runtime.progress import begin_stage, counting
 
 RECONCILIATION = "agreeing with the groups"
 

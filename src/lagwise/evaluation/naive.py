@@ -9,8 +9,8 @@ import numpy as np
 
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.panel_channel import absolute_changes
-from lagwise.design.reader import Reader
-from lagwise.design.seasons import natural_seasons
+from lagwise.features.candidates import natural_seasons
+from lagwise.features.reader import Reader
 
 
 def series_seasons(panel: Panel, target: str) -> np.ndarray:

@@ -5,18 +5,17 @@ from functools import cached_property
 
 import pandas as pd
 
+from lagwise.core.errors import require_integer
+from lagwise.core.notices import Notice
+from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Panel
-from lagwise.errors import require_integer
 from lagwise.evaluation.explanation import explain
 from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.joint.futures import require_dependence, sample_table
-from lagwise.forecasting.joint.prediction import predict_totals
-from lagwise.forecasting.joint.sums import Summing
 from lagwise.forecasting.request import Request
+from lagwise.forecasting.sums import Summing
 from lagwise.forecasting.tables import forecast_table
-from lagwise.notices import Notice
-from lagwise.runtime.progress import begin_stage
+from lagwise.forecasting.totals import predict_totals, require_dependence, sample_table
 
 MOST_PATHS = 100_000
 

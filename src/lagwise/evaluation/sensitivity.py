@@ -8,10 +8,10 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.design.reader import Reader
-from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
+from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from lagwise.core.notices import Notice
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.evaluation.naive import naive_scale
-from lagwise.forecasting.distribution.target import Distribution
+from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.repairs import as_known
 from lagwise.forecasting.request import MEDIAN, Request
-from lagwise.notices import Notice
-from lagwise.thresholds import THRESHOLDS
 
 
 def last_forecasts(

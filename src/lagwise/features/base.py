@@ -7,8 +7,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_choice, require_integer
-from lagwise.records import Component, Record
+from lagwise.core.errors import LagwiseError, require_choice, require_integer
+from lagwise.core.records import Component, Record
 
 # For each source, finite float64 values of shape (rows, window length), the newest first.
 Windows = Mapping[str, np.ndarray]

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.errors import ignoring, require_flag
+from lagwise.core.errors import ignoring, require_flag
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.core.threads import limited_threads
 from lagwise.features.base import (
     ROWS_AT_ONCE,
     Block,
@@ -17,10 +20,7 @@ from lagwise.features.base import (
     read,
     span_name,
 )
-from lagwise.records import Record
-from lagwise.regression.scaling import Scaling
-from lagwise.runtime.threads import limited_threads
-from lagwise.sampling import sample
+from lagwise.regression.problem import Scaling
 
 CLUSTERED_ROWS = 4_000
 RESTARTS = 3

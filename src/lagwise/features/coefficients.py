@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lagwise.core.sampling import sample
 from lagwise.features.base import (
     Column,
     Window,
@@ -15,7 +16,6 @@ from lagwise.features.base import (
     read,
     window_column,
 )
-from lagwise.sampling import sample
 
 # Above this degree, the powers of time are too collinear to give stable coefficients.
 MAX_POLYNOMIAL_DEGREE = 8

@@ -7,6 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
 from lagwise.features.base import (
     Column,
     Window,
@@ -16,9 +18,7 @@ from lagwise.features.base import (
     read,
     span_name,
 )
-from lagwise.records import Record
-from lagwise.regression.scaling import Scaling
-from lagwise.sampling import sample
+from lagwise.regression.problem import Scaling
 
 LARGEST_EXPONENT = 100.0
 SMALLEST_POSITIVE = 1e-6

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.errors import require_number
+from lagwise.core.errors import require_number
 from lagwise.features.base import Column, mean_column
 
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_number
+from lagwise.core.errors import LagwiseError, require_number
 from lagwise.features.base import (
     MAX_COLUMNS,
     Column,

@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lagwise.errors import require_flag
+from lagwise.core.errors import require_flag
+from lagwise.core.records import Record
 from lagwise.features.base import (
     LARGEST_VALUE,
     Block,
@@ -18,7 +19,6 @@ from lagwise.features.base import (
     bounded,
     span_name,
 )
-from lagwise.records import Record
 
 MAX_DEPTH = 4
 # Formulas count as equal if they agree to so many decimals on so many random rows.

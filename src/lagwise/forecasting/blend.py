@@ -1,16 +1,93 @@
-"""The members' forecasts of one target, and their weighted mean."""
+"""The members' forecasts of one target, and their mean by weights that follow recent errors.
 
-from collections.abc import Sequence
+Those errors come from a replay: forecasts from earlier origins, beside what has come true since.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lagwise.core.records import Record
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
-from lagwise.forecasting.replay import Earlier, Replay
-from lagwise.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """The origins that are replayed. The other arrays have a row for each present origin.
+
+    Attributes:
+        origins: Each earlier origin once.
+        numbers: For each distance, its number among those.
+        known_steps: For each distance, how many of that forecast's steps have passed.
+        trained_on: For each distance, whether the model was trained on what followed.
+    """
+
+    origins: Origins
+    numbers: np.ndarray
+    known_steps: np.ndarray
+    trained_on: np.ndarray
+
+    def known_sums(self, values: np.ndarray) -> np.ndarray:
+        """From (earlier origins, steps) to sums over the passed steps, as (origins, distances)."""
+        running = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))
+        return running[self.numbers, self.known_steps]
+
+
+@dataclass(frozen=True, eq=False)
+class Replay(Record, tag="replay"):
+    """Origins lie `distances` rows back, and need `history` rows of their own.
+
+    `ends` holds the time up to which the model was trained on each series.
+    """
+
+    distances: np.ndarray
+    history: int
+    ends: Mapping[str, float]
+
+    @classmethod
+    def of(cls, steps: np.ndarray, history: int, trained: Panel) -> "Replay":
+        """For a model that was `trained` on a panel."""
+        rows = np.clip(THRESHOLDS.replay_horizons * steps[-1], *THRESHOLDS.replay_rows)
+        count = np.clip(THRESHOLDS.replay_errors // len(steps), *THRESHOLDS.replay_origins)
+        count = min(
+            count,
+            max(
+                THRESHOLDS.max_replay_origins // len(trained.series),
+                THRESHOLDS.replay_origins[0] // 2,
+            ),
+        )
+        further = (rows - count) * np.linspace(0, 1, count) ** THRESHOLDS.replay_spacing_power
+        return cls(steps[0] + np.arange(count) + further.astype(int), history, cls.ends_of(trained))
+
+    @staticmethod
+    def ends_of(panel: Panel) -> dict[str, float]:
+        ticks = panel.ticks(panel.ends).tolist()
+        return {str(one.id): float(tick) for one, tick in zip(panel.series, ticks, strict=True)}
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """The rows from each replayed origin to the next newer one."""
+        return np.diff(self.distances, prepend=self.distances[0] - 1)
+
+    def earlier(self, panel: Panel, origins: Origins, target: str, steps: np.ndarray) -> Earlier:
+        """An origin that would lie too near the start is the present one, with no passed step."""
+        positions = origins.position[:, None] - self.distances
+        positions = np.where(positions >= self.history - 1, positions, origins.position[:, None])
+        width = int(panel.lengths.max())
+        keys, numbers = np.unique(origins.owner[:, None] * width + positions, return_inverse=True)
+        earlier, numbers = Origins(*np.divmod(keys, width)), numbers.reshape(positions.shape)
+        passed = panel.newest(target, origins)[:, None] - panel.newest(target, earlier)[numbers]
+        owners, places = np.unique(earlier.owner, return_inverse=True)
+        ends = np.array([self.ends.get(str(panel.series[n].id), -np.inf) for n in owners.tolist()])
+        trained_on = panel.ticks(earlier) < ends[places]
+        known_steps = np.searchsorted(steps, passed, side="right")
+        return Earlier(earlier, numbers, known_steps, trained_on[numbers])
+
 
 # The mean of the quantiles at these probabilities is close to the mean of the distribution.
 EVEN = (np.arange(40) + 0.5) / 40
@@ -123,3 +200,36 @@ class Blend:
         places, _ = by_target(self.members[0].outputs)[self.target]
         every = forecast_members(self.members, self.panel, origins, self.bounds)
         return np.array([own[:, places] for own in every])
+
+
+@dataclass(frozen=True, eq=False)
+class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
+    """A weight is multiplied by (least recent error / the member's own) ** `power`.
+
+    Attributes:
+        power: How sharply a worse member loses its weight.
+        half_life: In horizons, the age at which a forecast's errors count half.
+        tolerance: After n values, the logarithm of that ratio is chance up to this over sqrt(n).
+    """
+
+    power: float
+    half_life: float
+    tolerance: float
+
+    def factors(self, blend: Blend) -> np.ndarray:
+        if blend.replay is None:
+            return super().factors(blend)
+        earlier, spacing = blend.earlier, blend.replay.spacing
+        sizes = np.abs(blend.earlier_truth - blend.earlier_forecasts)
+        seen = ~np.isnan(sizes).any(axis=0)
+        sums = np.array(
+            [earlier.known_sums(np.where(seen, own, 0).clip(0, 1e150)) for own in sizes]
+        )
+        optimism = np.array([member.optimism for member in blend.members])[:, None, None]
+        sums += optimism * np.median(sums, axis=0) * earlier.trained_on
+        decay = 0.5 ** (blend.replay.distances / (self.half_life * blend.steps[-1]))
+        # Each replayed origin stands for the rows up to the next, and shows at most so many values.
+        errors = np.log((sums @ (decay * spacing)).clip(1e-300))
+        values = np.minimum(earlier.known_sums(seen), spacing) @ decay
+        chance = self.tolerance / np.sqrt(values.clip(1e-300))
+        return np.exp(-self.power * (errors - errors.min(axis=0) - chance).clip(0))

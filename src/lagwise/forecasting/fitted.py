@@ -8,23 +8,22 @@ from itertools import groupby
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.notices import Notice, SeriesId
+from lagwise.core.records import Record
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.design.candidates import Lookback
-from lagwise.errors import LagwiseError
 from lagwise.features.base import Column
+from lagwise.features.candidates import Lookback
 from lagwise.forecasting.blend import Blend, Weighting
-from lagwise.forecasting.distribution.target import Errors
-from lagwise.forecasting.interruptions import Interruptions
-from lagwise.forecasting.joint.dependence import Dependence
-from lagwise.forecasting.joint.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
+from lagwise.forecasting.dependence import Dependence
+from lagwise.forecasting.distribution import Errors
+from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
+from lagwise.forecasting.known_columns import Interruptions, widening
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.new_series import NewSeries, are_new
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
-from lagwise.forecasting.ranges import widening
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
-from lagwise.notices import Notice, SeriesId
-from lagwise.records import Record
-from lagwise.thresholds import THRESHOLDS
 
 CELLS_AT_ONCE = 100_000
 

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from lagwise.core.errors import LagwiseError, require_integer
+from lagwise.core.names import counted, listing, quoted
+from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
+from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.data.time.grid import TimeGrid
-from lagwise.design.candidates import history_rows
-from lagwise.errors import LagwiseError, require_integer
-from lagwise.forecasting.distribution.target import Distribution
+from lagwise.features.candidates import history_rows
+from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted
-from lagwise.names import counted, listing, quoted
-from lagwise.notices import Notice, SeriesId, skipped
-from lagwise.thresholds import THRESHOLDS
 
 # Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
 SPARE_ROWS = 1000

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from lagwise.core.names import counted
+from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.forecasting.pipelines import Bounds, Pipeline, Stepwise
-from lagwise.names import counted
-from lagwise.records import Record
 from lagwise.regression.model import Model
 
 WIDTHS = {None: "the selected inputs", "best": "SISAL's wider set", "all": "all candidates"}

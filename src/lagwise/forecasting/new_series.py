@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.forecasting.distribution.conditions import Conditions, fading_mean
-from lagwise.forecasting.distribution.errors import error_shapes, median_and_mean
-from lagwise.forecasting.distribution.shape import quantile
+from lagwise.forecasting.conditions import Conditions, fading_mean
+from lagwise.forecasting.errors import error_shapes, median_and_mean, quantile
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
 from lagwise.forecasting.request import Request
-from lagwise.records import Record
-from lagwise.sampling import sample
-from lagwise.thresholds import THRESHOLDS
 
 LEARNED_SERIES = 300
 

@@ -8,15 +8,14 @@ from typing import Self
 
 import numpy as np
 
+from lagwise.core.records import Record
+from lagwise.core.threads import in_threads
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.design.inputs import Inputs
-from lagwise.design.matrix import Design
-from lagwise.design.reader import Reader
-from lagwise.design.section import LocalScales
 from lagwise.features.base import Column
-from lagwise.records import Record
+from lagwise.features.inputs import Inputs
+from lagwise.features.matrix import Design
+from lagwise.features.reader import LocalScales, Reader
 from lagwise.regression.model import Predictor
-from lagwise.runtime.threads import in_threads
 from lagwise.selection.base import Selection
 
 ORIGINS_AT_ONCE = 1024

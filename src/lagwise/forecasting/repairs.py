@@ -6,17 +6,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from lagwise.core.names import quoted
+from lagwise.core.notices import Notice, gathered
+from lagwise.core.progress import begin_stage, counting
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.disturbances import Disturbances, find_disturbances
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.splits import Split
-from lagwise.design.calendar import YEAR
-from lagwise.design.holidays import holiday_share
-from lagwise.names import quoted
-from lagwise.notices import Notice, gathered
-from lagwise.runtime.progress import begin_stage, counting
-from lagwise.thresholds import THRESHOLDS
+from lagwise.features.calendar import YEAR
+from lagwise.features.special_days import holiday_share
 
 # A fit, its history and each table of a run ask of the same series. It is searched once.
 _FOUND: WeakKeyDictionary[Series, dict[str, Disturbances]] = WeakKeyDictionary()

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_choice, require_number
+from lagwise.core.errors import LagwiseError, require_choice, require_number
 
 POINTS = ("median", "mean")
 NO_DISTRIBUTION = (

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.evaluation.metrics import MAE
 from lagwise.lightning.datamodule import Batch
 from lagwise.lightning.own_networks import OwnNetworks

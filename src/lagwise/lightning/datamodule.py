@@ -12,19 +12,19 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
+from lagwise.core.errors import LagwiseError, require_integer, warn
 from lagwise.data.dataset import as_panel, takes_table_options
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.source import Table
 from lagwise.data.splits import Split, check_tail, rows_before_tail
-from lagwise.design.candidates import Candidates
-from lagwise.design.matrix import Design, most_rows
-from lagwise.errors import LagwiseError, require_integer, warn
 from lagwise.features import Family
+from lagwise.features.candidates import Candidates
+from lagwise.features.matrix import Design, most_rows
 from lagwise.forecasting import history, repairs
 from lagwise.optim.adam import batch_order, deal_rows
 from lagwise.regression.problem import Problem
+from lagwise.settings.components import Recipe
 from lagwise.settings.plan import Plan
-from lagwise.settings.recipe import Recipe
 from lagwise.settings.windows import Windows
 
 Batch = tuple[Tensor, Tensor]

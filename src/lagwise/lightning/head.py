@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lagwise.core.errors import LagwiseError, naming_typos, require_number, warn
 from lagwise.data.panel import Origins
-from lagwise.design.matrix import Design
-from lagwise.errors import LagwiseError, naming_typos, require_number, warn
+from lagwise.features.matrix import Design
 from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
 from lagwise.lightning.base import AdamInRounds, BaseHead
 from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
@@ -215,7 +215,7 @@ class Head(BaseHead):
         """
         self._require_fit_on(data)
         # By name, since the estimator is built on the heads, and they must load without it.
-        return import_module("lagwise.export").to_forecaster(self, data)
+        return import_module("lagwise.app.export").to_forecaster(self, data)
 
     def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
         """How the models of its `steps` forecast from the series of `data`, under this strategy."""

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins
-from lagwise.design.matrix import Design
-from lagwise.errors import LagwiseError
+from lagwise.features.matrix import Design
 from lagwise.forecasting.pipelines import Pipeline, Recursive, StepModel, earlier_forecasts
 from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.head import Head

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lagwise.core.progress import counting
 from lagwise.lightning.datamodule import training_loader
 from lagwise.lightning.heads import DirectHead
 from lagwise.lightning.own_networks import OwnNetworks
@@ -16,11 +17,9 @@ from lagwise.lightning.trainer import quiet_trainer
 from lagwise.optim import Adam, Optimizer
 from lagwise.optim.population import Group
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
 from lagwise.regression.ridge import Affine
-from lagwise.regression.training import Training
-from lagwise.runtime.progress import counting
 from lagwise.selection import Selection
 
 

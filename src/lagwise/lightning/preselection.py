@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lagwise.core.errors import LagwiseError, require_integer, warn
 from lagwise.data.panel import Output
-from lagwise.design.inputs import Inputs
-from lagwise.design.matrix import Design
-from lagwise.errors import LagwiseError, require_integer, warn
+from lagwise.features.inputs import Inputs
+from lagwise.features.matrix import Design
 from lagwise.regression.jobs import Job, complete, run
-from lagwise.regression.model import Model
+from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Task
-from lagwise.regression.training import Training
 from lagwise.selection import Selection, Selector
 from lagwise.settings.components import make_selector
 

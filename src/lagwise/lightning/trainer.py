@@ -15,7 +15,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lagwise.errors import ignoring
+from lagwise.core.errors import ignoring
+from lagwise.core.monitor import Monitor, Relay
+from lagwise.core.threads import process_wide
 from lagwise.lightning.base import AdamInRounds
 from lagwise.lightning.datamodule import WindowDataModule
 from lagwise.lightning.head import Head
@@ -25,8 +27,6 @@ from lagwise.optim import Adam
 from lagwise.optim.checkpoints import JobCheckpoint, write_checkpoint
 from lagwise.optim.job import PopulationJob
 from lagwise.regression.problem import Problem
-from lagwise.runtime.monitor import Monitor, Relay
-from lagwise.runtime.threads import process_wide
 
 HEADS = {head.strategy: head for head in (DirectHead, RecursiveHead, DirRecHead)}
 # The validation curve comes from copies of so many networks, which leave out this share of rows.

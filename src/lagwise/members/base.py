@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+from lagwise.core.monitor import Monitor
+from lagwise.core.records import Component
 from lagwise.data.panel import Output, Panel, by_target
-from lagwise.design.candidates import Candidates
+from lagwise.features.candidates import Candidates
 from lagwise.forecasting.member import Member
-from lagwise.records import Component
-from lagwise.regression.training import Training
-from lagwise.runtime.monitor import Monitor
+from lagwise.regression.model import Training
 from lagwise.settings.plan import Plan
 
 

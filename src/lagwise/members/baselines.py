@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.panel_channel import untransformed
-from lagwise.design.candidates import Lookback
-from lagwise.design.lags import Lags, Term
-from lagwise.design.reader import Reader
 from lagwise.features.base import Column
+from lagwise.features.candidates import Lookback
+from lagwise.features.lags import Lags, Term
+from lagwise.features.reader import Reader
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
 from lagwise.members.base import Context, Method
-from lagwise.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,17 @@ from typing import Self
 
 import numpy as np
 
+from lagwise.core.threads import in_threads
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.design.days import SPECIAL_DAYS, days_at
-from lagwise.design.holidays import SOURCE, holiday_share
-from lagwise.design.reader import Reader
 from lagwise.features.base import Column, span_name
+from lagwise.features.reader import Reader
+from lagwise.features.special_days import SOURCE, SPECIAL_DAYS, days_at, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import ORIGINS_AT_ONCE, Bounds, Pipeline, within
 from lagwise.members.base import Context, Method
 from lagwise.models.smoothing.effects import Effects
 from lagwise.models.smoothing.grid import GRID, Grid
 from lagwise.models.smoothing.local import SMOOTHED_ROWS, LocalModel, extrapolate_together
-from lagwise.runtime.threads import in_threads
 
 
 @dataclass(frozen=True)

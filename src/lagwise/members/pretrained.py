@@ -6,16 +6,16 @@ from statistics import NormalDist
 
 import numpy as np
 
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.design.holidays import SOURCE, holiday_share
 from lagwise.features.base import Column, span_name
+from lagwise.features.special_days import SOURCE, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline, within
 from lagwise.members.base import Context, Method
 from lagwise.models.pretrained import chronos
 from lagwise.models.pretrained.chronos import Window
 from lagwise.models.pretrained.weights import Weights
-from lagwise.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True)

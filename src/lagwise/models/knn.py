@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.errors import require_integer
-from lagwise.notices import Notice
+from lagwise.core.errors import require_integer
+from lagwise.core.notices import Notice
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.neighbours import (
     errors_by_count,
     nearest,
@@ -16,7 +16,6 @@ from lagwise.regression.neighbours import (
     squared_distances,
 )
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 
 # Leave-one-out scores this many of the stored rows, each against all the others.
 SCORED_ROWS = 2000

@@ -6,10 +6,9 @@ import numpy as np
 
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.lasso_path import fit_lasso
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
 from lagwise.regression.ridge import Affine
-from lagwise.regression.training import Training
 
 
 @dataclass(frozen=True)

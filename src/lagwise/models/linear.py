@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from lagwise.core.threads import in_shares
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
-from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, decay_options, fit_validated
-from lagwise.runtime.threads import in_shares
 
 AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 # A further thread is worth waking for so many rows over all tasks.

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 
-from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.core.errors import LagwiseError, require_choice, require_integer, require_number
 from lagwise.optim.optimizers import LevenbergMarquardt, Optimizer, optimizer_for
 from lagwise.regression.jobs import Program
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
 
 AUTO_COMPONENTS = (1, 2, 3, 4)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_choice
+from lagwise.core.errors import LagwiseError, require_choice
+from lagwise.core.progress import counting
 from lagwise.models.trees import Forest, Tree
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Affine
-from lagwise.regression.training import Training
-from lagwise.runtime.progress import counting
 
 LINEAR = (
     *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),

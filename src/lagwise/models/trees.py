@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.errors import missing_extra, require_integer, require_number
+from lagwise.core.errors import missing_extra, require_integer, require_number
+from lagwise.core.progress import counting
+from lagwise.core.threads import in_threads
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Affine
-from lagwise.regression.training import Training
-from lagwise.runtime.progress import counting
-from lagwise.runtime.threads import in_threads
 
 CELLS_AT_ONCE = 100_000
 

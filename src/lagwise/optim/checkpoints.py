@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from lagwise.errors import warn
-from lagwise.files import write_file
+from lagwise.core.errors import warn
+from lagwise.core.files import write_file
+from lagwise.core.monitor import Monitor
 from lagwise.regression.jobs import Job
-from lagwise.runtime.monitor import Monitor
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.runtime.compiling import compiled
-from lagwise.runtime.products import (
+from lagwise.core.compiling import compiled
+from lagwise.core.products import (
     LEFT_LINES,
     ONE,
     RIGHT_LINES,

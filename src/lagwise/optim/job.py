@@ -13,9 +13,8 @@ from lagwise.optim.optimizers import Adam, Optimizer
 from lagwise.optim.population import Group, Population
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.jobs import Job, Program
-from lagwise.regression.model import Predictor
+from lagwise.regression.model import Predictor, Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 
 # Restarts are ranked on this many minibatches, as one would be too noisy.
 RANKING_BATCHES = 16

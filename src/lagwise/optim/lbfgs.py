@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagwise.core.compiling import compiled, vectorised
+from lagwise.core.products import ONE, TWO, ZERO, add_multiple
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
-from lagwise.runtime.compiling import compiled, vectorised
-from lagwise.runtime.products import ONE, TWO, ZERO, add_multiple
 
 # A step is accepted if it gains this share of what its slope promised (Armijo's rule).
 SUFFICIENT_DECREASE = 1e-4

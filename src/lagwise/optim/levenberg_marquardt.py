@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagwise.core.threads import in_shares
 from lagwise.optim.cholesky import solve_damped, solve_or_zero
 from lagwise.optim.objective import Objective
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, dot, suits_kernel
-from lagwise.runtime.threads import in_shares
 
 FIRST_DAMPING = 1.0
 LEAST_DAMPING = 1e-9

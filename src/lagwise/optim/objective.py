@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 
 BETAS, EPSILON = (0.9, 0.99), 1e-8
 # A tile has at most so many rows, and as many groups as keep its work within so many numbers.

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from lagwise.errors import require_integer, require_number
-from lagwise.records import Component
-from lagwise.regression.training import Training
+from lagwise.core.errors import require_integer, require_number
+from lagwise.core.records import Component
+from lagwise.regression.model import Training
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

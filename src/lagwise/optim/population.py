@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lagwise.errors import LagwiseError
-from lagwise.notices import Notice
+from lagwise.core.errors import LagwiseError
+from lagwise.core.notices import Notice
 from lagwise.optim.objective import Objective
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task

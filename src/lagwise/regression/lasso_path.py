@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.errors import ignoring
+from lagwise.core.errors import ignoring
 from lagwise.regression.ridge import RANK_TOLERANCE
 
 DUPLICATE_GAP = 1e-10

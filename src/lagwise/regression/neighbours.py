@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lagwise.sampling import sample
+from lagwise.core.sampling import sample
 
 GRID = 2.0**20
 # Distances handled at once: few enough to stay in the processor's cache.

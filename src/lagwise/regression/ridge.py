@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lagwise.core.sampling import sample
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
-from lagwise.sampling import sample
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.
 RANK_TOLERANCE = 1e-12

@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lagwise.errors import (
+from lagwise.core.errors import (
     LagwiseError,
     require_choice,
     require_flag,
     require_integer,
     require_number,
 )
-from lagwise.records import Component
+from lagwise.core.records import Component
 from lagwise.regression.jobs import Program, as_trial
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins
-from lagwise.errors import LagwiseError
 from lagwise.evaluation.positions import position_table
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import history_shown

@@ -7,20 +7,19 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.errors import LagwiseError
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.in_sample import InSample, with_intervals
 from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
-from lagwise.forecasting.joint.sums import Summing
-from lagwise.forecasting.joint.usual import usual_summing
-from lagwise.forecasting.origin import ending_at
+from lagwise.forecasting.prediction import ending_at
 from lagwise.forecasting.request import MEDIAN, Request
-from lagwise.notices import Notice
+from lagwise.forecasting.sums import Summing, usual_summing
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.explanation import Explanation
 

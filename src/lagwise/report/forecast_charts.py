@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.schema import Schema
-from lagwise.errors import LagwiseError
 from lagwise.evaluation.drivers import USUAL_LEVEL
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of

@@ -19,7 +19,7 @@ from matplotlib.patches import Patch
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D
 
-from lagwise.names import counted
+from lagwise.core.names import counted
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.style import (

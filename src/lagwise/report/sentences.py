@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lagwise.names import quoted
+from lagwise.core.names import quoted
 from lagwise.report.accuracy import rows_of
 from lagwise.report.explanation import Explanation, nearest_and_farthest
 from lagwise.report.findings import Findings

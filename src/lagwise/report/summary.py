@@ -4,13 +4,13 @@ from collections import Counter
 
 import pandas as pd
 
+from lagwise.core.names import counted, quoted
+from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
 from lagwise.evaluation.drivers import RECENT_VALUES, USUAL_LEVEL
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import leaderboard_table
-from lagwise.names import counted, quoted
-from lagwise.notices import Notice
 from lagwise.report.accuracy import Accuracy, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (

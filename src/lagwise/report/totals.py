@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from lagwise.names import quoted
+from lagwise.core.names import quoted
 from lagwise.report.accuracy import Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, held, number, percent, time_labels, too_narrow

@@ -9,13 +9,11 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lagwise.errors import LagwiseError
-from lagwise.records import Component, Record
+from lagwise.core.errors import LagwiseError
+from lagwise.core.records import Component, Record
 from lagwise.regression.jobs import Program, run
-from lagwise.regression.model import Model
-from lagwise.regression.problem import Problem, Task
-from lagwise.regression.scaling import Scaling
-from lagwise.regression.training import Training
+from lagwise.regression.model import Model, Training
+from lagwise.regression.problem import Problem, Scaling, Task
 
 # Errors closer than this, on the standardised scale, differ by rounding alone.
 TIE = 1e-9

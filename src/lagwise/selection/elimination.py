@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.runtime.compiling import compiled
+from lagwise.core.compiling import compiled
 from lagwise.selection.resampling import Grams
 
 # All three are shares of a standardised column's sum of squares.

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_integer
+from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import LeastSquares
-from lagwise.regression.training import Training
 from lagwise.regression.validation import Validation, validation_errors
 from lagwise.selection.base import TIE, Selection, Selector
 

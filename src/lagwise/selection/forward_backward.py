@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_integer
+from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model
+from lagwise.regression.model import Model, Training
 from lagwise.regression.neighbours import (
     FAR,
     blocks,
@@ -17,7 +17,6 @@ from lagwise.regression.neighbours import (
     sample_rows,
 )
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.selection.base import Selection, Selector
 
 NAMED_STARTS = ("empty", "all", "random")

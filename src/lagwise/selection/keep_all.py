@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model
+from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.training import Training
 from lagwise.selection.base import Selection, Selector
 
 

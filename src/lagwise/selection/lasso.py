@@ -6,9 +6,8 @@ import numpy as np
 
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.lasso_path import fit_lasso
-from lagwise.regression.model import Model
+from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.training import Training
 from lagwise.selection.base import Selection, Selector
 
 

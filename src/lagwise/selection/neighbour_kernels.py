@@ -6,7 +6,7 @@ pattern, with the neighbour's place in the lowest bits.
 
 import numpy as np
 
-from lagwise.runtime.compiling import compiled
+from lagwise.core.compiling import compiled
 
 # A bit pattern grows by this much when its number doubles.
 OCTAVE = 1 << 52

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from lagwise.core.compiling import compiled
+from lagwise.core.threads import in_threads
 from lagwise.regression.problem import Problem
-from lagwise.runtime.compiling import compiled
-from lagwise.runtime.threads import in_threads
 
 Result = TypeVar("Result")
 

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.core.errors import LagwiseError, require_choice, require_integer, require_number
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model
+from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.training import Training
 from lagwise.selection.base import TIE, Selection, Selector
 
 if TYPE_CHECKING:

@@ -1,15 +1,15 @@
 """Options that cannot be honoured in full on a given panel, each with the reason."""
 
+from lagwise.core.frequency import Frequency
+from lagwise.core.names import counted, listing
+from lagwise.core.notices import Notice
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Panel
-from lagwise.data.time.frequency import Frequency
-from lagwise.design.calendar import DAY, YEAR, Calendar
-from lagwise.design.candidates import Candidates
+from lagwise.features.calendar import DAY, YEAR, Calendar
+from lagwise.features.candidates import Candidates
 from lagwise.models.smoothing.local import LocalModel
-from lagwise.names import counted, listing
-from lagwise.notices import Notice
 from lagwise.selection import Forward
 from lagwise.settings.plan import Plan
-from lagwise.thresholds import THRESHOLDS
 
 
 def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:

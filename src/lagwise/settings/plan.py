@@ -7,33 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.core.compute import Compute
+from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.core.names import listing
+from lagwise.core.notices import Notice
+from lagwise.core.records import Component
+from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
-from lagwise.design.candidates import Candidates, plan_lookbacks
-from lagwise.design.days import telling_days
-from lagwise.design.holidays import recurring_holidays
-from lagwise.design.level import LEVELS
-from lagwise.design.matrix import AUTO_ROWS
-from lagwise.design.pca import check_components
-from lagwise.design.seasons import seasons_of
-from lagwise.design.yearly import steps_in_week
-from lagwise.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.features.base import Family
+from lagwise.features.candidates import Candidates, plan_lookbacks, seasons_of
+from lagwise.features.generated import check_components
+from lagwise.features.matrix import AUTO_ROWS
+from lagwise.features.reader import LEVELS
+from lagwise.features.special_days import recurring_holidays, telling_days
+from lagwise.features.yearly import steps_in_week
 from lagwise.forecasting import repairs
 from lagwise.models import MLP
 from lagwise.models.pretrained.weights import require_source
-from lagwise.names import listing
-from lagwise.notices import Notice
 from lagwise.optim import Optimizer
-from lagwise.records import Component
-from lagwise.regression.model import Model
-from lagwise.regression.training import Training
-from lagwise.runtime.compute import Compute
+from lagwise.regression.model import Model, Training
 from lagwise.selection import Selector
 from lagwise.settings.components import (
     FAMILIES,
     OPTIMIZERS,
+    Recipe,
     component,
     configured,
     make_members,
@@ -41,8 +40,6 @@ from lagwise.settings.components import (
     make_selector,
     unsavable,
 )
-from lagwise.settings.recipe import Recipe
-from lagwise.thresholds import THRESHOLDS
 
 STRATEGIES = ("direct", "recursive", "dirrec")
 LEAST_WINDOWS = 5

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from lagwise.data.panel import Output, Panel
-from lagwise.design.candidates import Candidates
-from lagwise.design.inputs import Normalisation
-from lagwise.design.matrix import AUTO_ROWS, Design, build_design
+from lagwise.features.candidates import Candidates
+from lagwise.features.inputs import Normalisation
+from lagwise.features.matrix import AUTO_ROWS, Design, build_design
 from lagwise.settings.plan import Plan
 
 

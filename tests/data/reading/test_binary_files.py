@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lagwise.data import limits
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.reading import read_table
-from lagwise.errors import LagwiseError
+from lagwise.io.table import read_table
 
 HOURS = pd.date_range("2024-01-01", periods=4, freq="h")
 LOADS = [1.234, 2.345, 987, 4.567]

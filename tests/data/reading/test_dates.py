@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.reading import read_table
-from lagwise.errors import LagwiseError
+from lagwise.io.table import read_table
 
 DAYS = pd.date_range("2024-01-05", periods=40)
 HOURS = pd.date_range("2024-01-12 20:00", periods=40, freq="h")

@@ -74,7 +74,7 @@ def test_an_empty_folder_is_named(tmp_path):
 
 def test_a_folder_that_expands_past_the_limit(tmp_path, monkeypatch):
     pq.write_table(pa.table({"y": pa.repeat("x" * 1000, 2000)}), tmp_path / "a.parquet")
-    monkeypatch.setattr("lagwise.data.limits.MAX_FILE_BYTES", 1_000_000)
-    monkeypatch.setattr("lagwise.data.limits.MAX_EXPANSION", 100)
+    monkeypatch.setattr("lagwise.core.limits.MAX_FILE_BYTES", 1_000_000)
+    monkeypatch.setattr("lagwise.core.limits.MAX_EXPANSION", 100)
     with pytest.raises(LagwiseError, match="expands to over the limit"):
         read_table(tmp_path)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.reading import read_table
-from lagwise.errors import LagwiseError
+from lagwise.io.table import read_table
 
 
 @pytest.fixture

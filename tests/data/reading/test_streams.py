@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from lagwise import LagwiseError, read_table
-from lagwise.data import limits
+from lagwise.core import limits
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
 

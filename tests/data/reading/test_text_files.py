@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lagwise.data import limits
-from lagwise.data.reading import read_table
-from lagwise.errors import LagwiseError
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.io.table import read_table
 from planted import linear
 
 DAYS = pd.date_range("2024-03-10", periods=6)

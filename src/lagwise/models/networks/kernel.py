@@ -6,8 +6,8 @@ On such small networks, torch spends most of its time between operations and in 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from lagwise.runtime.compiling import compiled, vectorised
-from lagwise.runtime.products import (
+from lagwise.core.compiling import compiled, vectorised
+from lagwise.core.products import (
     LEFT_LINES,
     ONE,
     RIGHT_LINES,

@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagwise.core.threads import in_shares
 from lagwise.models.networks import kernel
 from lagwise.optim.objective import BETAS, EPSILON, AdamStep, Objective
 from lagwise.optim.rounds import suits_kernel
-from lagwise.runtime.threads import in_shares
 
 # A further thread is worth waking for so many weights times rows.
 THREAD_WORK = 1_500_000

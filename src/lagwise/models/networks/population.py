@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.models.networks.network import Network
 from lagwise.models.networks.objective import Layout, NetworkObjective
 from lagwise.optim.job import Wanted

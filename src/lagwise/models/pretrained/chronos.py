@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.errors import LagwiseError, ignoring
+from lagwise.core.errors import LagwiseError, ignoring
+from lagwise.core.progress import counting
+from lagwise.core.threads import limited_threads, own_threads
 from lagwise.models.pretrained.weights import Weights
-from lagwise.runtime.progress import counting
-from lagwise.runtime.threads import limited_threads, own_threads
 
 VALUES_AT_ONCE = 16_384
 # A forecast is asked for again by its explanation, so the newest of this many numbers are kept.

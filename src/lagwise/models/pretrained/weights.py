@@ -11,9 +11,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
-from lagwise.errors import LagwiseError, missing_extra, warn
-from lagwise.files import AnyPath, stamp, user_path, write_file
-from lagwise.records import Record
+from lagwise.core.errors import LagwiseError, missing_extra, warn
+from lagwise.core.files import AnyPath, stamp, user_path, write_file
+from lagwise.core.records import Record
 
 # Nothing else is downloaded or read: no code, and no pickle.
 FILES = ("config.json", "model.safetensors")

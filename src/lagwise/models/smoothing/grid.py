@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lagwise.records import Record
+from lagwise.core.records import Record
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from lagwise.core.compiling import compiled
 from lagwise.models.smoothing.grid import Grid
-from lagwise.runtime.compiling import compiled
 
 # How much of each error goes into the level.
 ALPHAS = np.array([0.05, 0.12, 0.2, 0.33, 0.55, 0.8, 1.0])

@@ -7,12 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from lagwise.errors import LagwiseError
+from lagwise.core.errors import LagwiseError
 from lagwise.models.smoothing.grid import GRID, Grid
 from lagwise.regression.jobs import Program
-from lagwise.regression.model import Model, Predictor
+from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.training import Training
 
 # The level and the trend come from so many of the newest values.
 SMOOTHED_ROWS = 144

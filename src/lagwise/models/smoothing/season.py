@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.runtime.compiling import compiled, vectorised
+from lagwise.core.compiling import compiled, vectorised
 
 # Each older season counts for this share of the one after it.
 MEMORY = 0.75

@@ -1,0 +1,129 @@
+"""What only the model files of earlier releases hold, so that they forecast as they did."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from lagwise.core.errors import LagwiseError, ignoring
+from lagwise.core.notices import Notice
+from lagwise.core.records import Record
+from lagwise.data.holidays import days_by_name
+from lagwise.features.reader import Level, Reader
+from lagwise.features.special_days import Holidays, guessed
+from lagwise.forecasting.blend import Blend, Weighting
+from lagwise.forecasting.request import Request
+from lagwise.members.local import Local
+from lagwise.models.smoothing.effects import Effects, effect_sizes
+
+# Files that hold holidays' names without dates do not say which years they were trained on either.
+POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)
+
+
+@dataclass(frozen=True, eq=False)
+class InTrainingRange(Weighting, tag="weighting.training_range"):
+    """The fixed weights of format versions 2 and 3, less those of members that are out of range.
+
+    `ranges` and `relative_changes` are each target's range and typical relative change in training.
+    """
+
+    ranges: dict[str, tuple[float, float]]
+    relative_changes: dict[str, float]
+
+    def factors(self, blend: Blend) -> np.ndarray:
+        reader, inside = Reader(blend.panel, blend.origins), super().factors(blend)
+        for own, member in zip(inside, blend.members, strict=True):
+            for pipeline in member.trained[:1]:
+                target = pipeline.outputs[0].target
+                own *= self._suits(reader, target, pipeline.inputs.normalisation.levels[target])
+        return np.where(inside.any(axis=0), inside, 1.0)
+
+    def _suits(self, reader: Reader, target: str, level: Level) -> np.ndarray | bool:
+        recent, whole = reader.means(
+            target, np.array([1, 1]), np.array([level.span, level.window])
+        ).T
+        if level.mode in ("none", "subtract"):
+            low, high = self.ranges[target]
+            room = (high - low) * (level.mode == "subtract")
+            return (low - room <= recent) & (recent <= high + room)
+        if level.mode == "divide" and target in self.relative_changes:
+            change = np.nan_to_num(reader.typical_change(target, level.window)[:, 0])
+            return ~(change < 0.1 * self.relative_changes[target] * np.abs(whole))
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals(Record, tag="intervals"):
+    """The symmetric split conformal intervals of format versions 1 and 2.
+
+    They are sorted absolute errors for each step, over `powers` of the forecast's size and
+    volatility. Step n had `counts[n]` errors. `scores[n]` holds them all, or evenly spaced ones.
+    """
+
+    scores: list[np.ndarray]
+    counts: np.ndarray
+    powers: tuple[float, float]
+    floors: tuple[float, float]
+    level: Level
+
+    def estimates(self, blend: Blend, request: Request, widening: object = None) -> np.ndarray:
+        """The forecast and then the requested quantiles: (columns, origins, steps)."""
+        if request.point == "mean":
+            raise LagwiseError("This model is of an earlier release. Fit it again for point=mean.")
+        forecast = blend.mean
+        recent = self.level.local_scale(Reader(blend.panel, blend.origins), blend.target)
+        size = np.abs(forecast) + 0.1 * np.abs(recent.offset)
+        scale = np.fmax(size, self.floors[0]) ** self.powers[0]
+        scale = scale * np.fmax(recent.scale, self.floors[1]) ** self.powers[1]
+        errors = [self._errors(2 * p - 1) for p in request.quantiles.values()]
+        return np.array([forecast, *(forecast + scale * own for own in errors)])
+
+    def _errors(self, share: float) -> np.ndarray:
+        pairs = zip(self.scores, self.counts.tolist(), strict=True)
+        return np.sign(share) * np.array([_conformal(*pair, abs(share)) for pair in pairs])
+
+
+def _conformal(scores: np.ndarray, count: int, share: float) -> float:
+    """The error of rank ceil((count + 1) * share), which is the finite-sample correction."""
+    rank = int(np.ceil((count + 1) * share - 1e-9))
+    if rank <= count:
+        return float(scores[-(-rank * len(scores) // count) - 1])
+    # The guarantee would need an endless interval. The largest error is stretched instead, as far
+    # as a normal distribution's tail would stretch it.
+    normal = NormalDist().inv_cdf
+    return float(scores[-1]) * normal((1 + share) / 2) / normal((1 + count / (count + 1)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class AddedEffects(Local, tag="pipeline.local.added_effects"):
+    """A local model of format versions 2 and 3, whose effects only add.
+
+    In version 2 they did not have to be `lasting`.
+    """
+
+    lasting: bool
+
+    def effects_of(self, x: np.ndarray, y: np.ndarray, recent: slice, target: str) -> Effects:
+        return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))
+
+
+@dataclass(frozen=True, eq=False)
+class HolidaysByName(Holidays, tag="section.holidays.by_name"):
+    """Those of format versions 2 and 3, which have no dates to be found again by."""
+
+    @cached_property
+    def recognised(self) -> list[tuple[tuple[str, ...], Notice | None]]:
+        lost = lost_names(self.country, self.names)
+        return [guessed(n, lost[n]) if n in lost else ((n,), None) for n in self.names]
+
+
+@lru_cache(maxsize=64)
+def lost_names(country: str, names: tuple[str, ...]) -> dict[str, str | None]:
+    """Those that the package no longer has. If one went and one came, it maps to the new one."""
+    with ignoring(module="holidays|lagwise"):  # It warns of years that it knows only in part.
+        known = days_by_name(country, POSSIBLE_YEARS)
+    lost = [name for name in names if name not in known]
+    recent = days_by_name(country, RECENT_YEARS)
+    new = [name for name, days in recent.items() if len(days) > 1 and name not in names]
+    return dict.fromkeys(lost, new[0] if len(lost) == len(new) == 1 else None)

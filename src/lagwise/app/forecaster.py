@@ -1,0 +1,311 @@
+"""A forecaster's settings, and how it is fitted, scored, saved and loaded."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from lagwise.app.inspection import Inspection
+from lagwise.app.model_file import load_model, model_content
+from lagwise.app.prediction import Columns, Prediction, Updating
+from lagwise.app.state import Tables
+from lagwise.core.compute import Compute
+from lagwise.core.errors import LagwiseError, naming_typos, require_choice, warn
+from lagwise.core.files import write_file
+from lagwise.core.monitor import Monitor, Relay
+from lagwise.core.notices import Notice
+from lagwise.data.dataset import TABLE_OPTIONS, as_panel, takes_table_options
+from lagwise.data.panel import Panel
+from lagwise.data.source import Table
+from lagwise.ensemble.schedule import Schedule, run_backtest
+from lagwise.ensemble.series import fit_panel
+from lagwise.evaluation.backtest import Backtest, evaluate
+from lagwise.features.base import Family
+from lagwise.features.special_days import lost_holidays
+from lagwise.forecasting import history as histories
+from lagwise.forecasting import repairs
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.request import NO_DISTRIBUTION
+from lagwise.forecasting.sums import Summing
+from lagwise.optim import Optimizer
+from lagwise.regression.model import Model
+from lagwise.selection import Selector
+from lagwise.settings.components import Recipe
+from lagwise.settings.plan import Plan
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
+
+Names = str | Sequence[str]
+
+
+@dataclass(eq=False)
+class Forecaster(Prediction, Updating, Inspection):
+    """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
+
+    Args:
+        horizon: 24 for steps 1 to 24, or a list of steps. By default the frequency decides.
+        lags: A number offers lags 1 to that number. "auto" offers the recent and seasonal ones.
+        strategy: "direct", "recursive" or "dirrec".
+        selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
+            an object of `lagwise.selection`.
+        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "trees",
+            "ets", "theta" or "arima"; an object of `lagwise.models`; or a scikit-learn regressor.
+        optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
+        seed: The same seed on the same machine gives the same result.
+        features: Families of generated inputs: names, or objects of `lagwise.features`.
+        pca: Replaces past inputs by so many principal components, or by a share of their variance.
+        levels: The prediction intervals to give by default, in percent.
+        shared: With many series, one model for all; if false, one for each.
+        recipe: What surrounds the model: the target's scaling, the calendar, the ensemble.
+        trainer: Where training runs.
+        quantiles: The quantiles to give by default, between 0 and 1.
+        point: Whether `forecast` estimates the "median" or the "mean". Only means add up.
+        max_inputs: The most inputs that a step may use, over the whole ensemble.
+        members: Further models that join the ensemble, each as for `model`, or a `Method` of
+            `lagwise.members`. Validation gives them their weights.
+        pretrained: A Chronos model that joins it too: a name on the Hugging Face hub, or a folder.
+
+    Attributes:
+        selection_: The inputs that each step kept.
+        choices_: What validation chose: the ensemble's members and their weights.
+        leaderboard_: Each member's validation error, weight and time.
+        settings_: The leading model's neurons, weight decay or neighbours at each step.
+        sensitivity_: How much each input moves the forecast.
+        validation_error_: The mean absolute error on the validation folds.
+        last_forecasts_: After an update, the forecasts of its rows beside their truth.
+        notices_: All that was said, as a table of `kind`, `level`, `id` and `text`.
+        notes_: What was understood of the data.
+        warnings_: What was filled, dropped or skipped.
+
+    Examples:
+        >>> from lagwise import Forecaster, load_laser
+        >>> forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(load_laser()[:1000])
+        >>> forecast = forecaster.predict(levels=[80])
+        >>> list(forecast.columns), forecast["time"].tolist()
+        (['time', 'step', 'forecast', 'lower_80', 'upper_80'], [1000, 1001, 1002])
+    """
+
+    horizon: int | Sequence[int] | None = None
+    lags: int | str = "auto"
+    strategy: str = "direct"
+    selector: str | Selector = "sisal"
+    model: str | Model | Any = "mlp"
+    optimizer: str | Optimizer = "auto"
+    seed: int = 0
+    features: Sequence[str | Family | Mapping[str, Any]] = ()
+    pca: float | None = None
+    levels: Sequence[float] = ()
+    shared: bool = True
+    recipe: Recipe = field(default_factory=Recipe)
+    trainer: Compute = field(default_factory=Compute)
+    quantiles: Sequence[float] = ()
+    point: str = "median"
+    max_inputs: int | None = None
+    members: Sequence[Any] = ()
+    pretrained: str | os.PathLike | None = None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Returns the constructor's arguments by name. scikit-learn's `deep` changes nothing."""
+        return {setting.name: getattr(self, setting.name) for setting in fields(self)}
+
+    def set_params(self, **settings: Any) -> Self:
+        """Change some of the constructor's `settings` for the next fit. Returns itself."""
+        for name in settings:
+            require_choice("A setting of Forecaster", name, self.get_params())
+        vars(self).update(settings)
+        return self
+
+    def plan(self) -> Plan:
+        """Returns the arguments checked and resolved, or raises LagwiseError for a bad one."""
+        settings = self.get_params()
+        del settings["levels"], settings["quantiles"], settings["point"]
+        plan = Plan.of(**settings)
+        if not (self.request().only_median or plan.recipe.validate):
+            raise LagwiseError(NO_DISTRIBUTION)
+        return plan
+
+    @takes_table_options
+    def fit(
+        self,
+        table: Table | Panel,
+        target: Names | None = None,
+        *,
+        monitor: Monitor | None = None,
+        callbacks: "Callback | Sequence[Callback] | None" = None,
+        logger: "Logger | Sequence[Logger] | None" = None,
+        **table_options: Any,
+    ) -> Self:
+        """Learn from every row of a table.
+
+        Args:
+            table: A pandas, polars or Arrow table, a Series, a 1-D array, a path or an open file.
+            target: The column or columns to forecast. By default, the only numeric one.
+            monitor: Is told of progress, and names a folder for checkpoints.
+            callbacks: Lightning callbacks for the Trainer that trains the saved networks.
+            logger: A Lightning logger for that Trainer, which gets `train_loss`, `val_loss` and
+                `val_mae`.
+            **table_options: What describes the table, such as `time`, `known` or `id`: the keywords
+                of [`build_dataset`][lagwise.data.dataset.build_dataset].
+
+        Returns:
+            This forecaster, fitted.
+        """
+        plan, monitor = self.plan(), monitor or Monitor()
+        data = as_panel(table, target=target, **table_options)
+        warn(filter(None, [plan.unsavable]))
+        if callbacks or logger:
+            monitor = Relay(monitor, callbacks, logger)
+        self.adopt(fit_panel(data, monitor, plan), data)
+        if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
+            text = "No network was trained in this process, so no callback ran."
+            self.history_.warnings.append(Notice("no_effect", text))
+        warn(self.history_.warnings)
+        self.history_.warnings.extend(filter(None, [plan.unsavable]))
+        return self
+
+    def adopt(self, fitted: Fitted, data: Panel) -> Self:
+        """Become the result of a fit that was made elsewhere, as by a Lightning head.
+
+        Args:
+            fitted: What was learned.
+            data: The series whose ends are kept to forecast from.
+
+        Returns:
+            This forecaster, fitted.
+        """
+        warnings, panel = list(data.warnings), data
+        # The fit has named the series that it skipped.
+        panel = panel.only(fitted.covers(panel) | fitted.new(panel, panel.ends))
+        panel = histories.served(panel, fitted, warnings)
+        # Examined whole, since the end alone could not tell a wild value from a usual one.
+        kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
+        held = Panel(data.schema, kept, data.notes, warnings + fitted.notes)
+        self._keep(fitted, replace(held, is_sample=data.is_sample))
+        return self
+
+    @takes_table_options
+    def backtest(
+        self,
+        table: Table | Panel,
+        target: Names | None = None,
+        *,
+        test: float = 0.2,
+        stride: int | None = None,
+        refit: int | None = None,
+        window: int | None = None,
+        levels: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        over: str | None = None,
+        by: Columns | None = None,
+        monitor: Monitor | None = None,
+        **table_options: Any,
+    ) -> Backtest:
+        """Fit before the newest rows, and forecast through them. This forecaster is not changed.
+
+        Args:
+            table: As in `fit`. If no column is named, a fitted forecaster takes its own.
+            target: As in `fit`, like `monitor` and the `table_options`.
+            test: The tail of each series to forecast through: a share, or a count of rows.
+            stride: The steps from one origin to the next. By default, the horizon.
+            refit: Fit again after so many origins. By default, never.
+            window: Fit on only so many of the newest rows. By default, on all so far.
+            levels: Prediction intervals in percent. By default, the constructor's.
+            quantiles: Quantiles between 0 and 1. By default, the constructor's.
+            over: Also score sums, as `totals` gives them with this and `by`.
+
+        Returns:
+            Every forecast beside its truth and the baselines, and their scores.
+
+        Examples:
+            >>> from lagwise import Forecaster, load_laser
+            >>> forecaster = Forecaster(horizon=3, lags=12, model="linear")
+            >>> forecaster.backtest(load_laser()[:1000], test=300).by_step["step"].tolist()
+            [1, 2, 3]
+        """
+        plan = self.plan()
+        extra = table_options.pop("extra", ())
+        if hasattr(self, "_fitted") and target is None and not _any_given(table_options):
+            data = self._data(table, extra)
+        else:
+            data = as_panel(table, target=target, extra=extra, **table_options)
+        stride = plan.steps_for(data.schema)[-1] if stride is None else stride
+        schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
+        schedule.check()
+        request = self.request(levels, quantiles)
+        summing = Summing.asked(over, by, data.schema)
+        result = run_backtest(data, plan, schedule, request, monitor or Monitor(), summing)
+        return _warned(result, data.warnings)
+
+    @naming_typos
+    def evaluate(
+        self,
+        history: Table | Panel,
+        start: int | None = None,
+        stride: int = 1,
+        *,
+        extra: Tables = (),
+    ) -> Backtest:
+        """Score this fitted model, with no refit.
+
+        Args:
+            history: The table to forecast through. It also gives MASE its scale.
+            start: The first row to forecast. By default, the one after the first whole window.
+            stride: The steps from one origin to the next.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            Every forecast beside its truth and the baselines, and their scores.
+        """
+        fitted, data = self.fitted_, self._data(history, extra)
+        panel, warnings = data, [*data.warnings, *lost_holidays(fitted)]
+        origins = histories.scorable(panel, fitted, start, stride, warnings)
+        return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model file, which holds no pickle.
+
+        Args:
+            path: The file to write. An earlier one is replaced only once the new one is whole.
+        """
+        write_file(path, self.file_content())
+
+    def file_content(self) -> bytes:
+        """Returns what `save` writes."""
+        return model_content(self.get_params(), self.fitted_, self.history_)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, pretrained: str | os.PathLike | None = None) -> Self:
+        """Open a model file of this or any earlier release.
+
+        Args:
+            path: The file that `save` wrote.
+            pretrained: The folder of its pretrained model, if it was saved on another machine or
+                that folder has moved.
+
+        Returns:
+            The fitted forecaster.
+        """
+        settings, fitted, history = load_model(
+            path, [setting.name for setting in fields(cls)], pretrained
+        )
+        forecaster = cls(**settings)
+        forecaster._keep(fitted, history)
+        return forecaster
+
+
+def _warned(result: Backtest, of_data: list[Notice]) -> Backtest:
+    result.warnings[:0] = of_data
+    warn(result.warnings)
+    return result
+
+
+def _any_given(table_options: Mapping[str, Any]) -> bool:
+    """An empty list counts only where it differs from the default, as `missing=[]` does."""
+    return any(
+        value is not default and (default != () or len(value) > 0)
+        for value, default in (
+            (v, TABLE_OPTIONS[name].default) for name, v in table_options.items()
+        )
+    )

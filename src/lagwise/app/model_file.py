@@ -1,0 +1,287 @@
+"""The model file: what goes into it, its encoding, and its checks. See docs/model-file.md."""
+
+import hashlib
+import json
+import math
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+import lagwise
+
+# Their records are otherwise imported only by training.
+import lagwise.forecasting.blend
+import lagwise.members.baselines
+import lagwise.members.local
+import lagwise.members.pretrained
+import lagwise.models.networks.network
+from lagwise.app.migrations import MIGRATIONS
+from lagwise.core.compute import Compute
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import AnyPath, user_path
+from lagwise.core.names import quoted
+from lagwise.core.notices import Notice
+from lagwise.core.records import RECORD_TYPES, Record, records_in
+from lagwise.data.columns import encoded_columns
+from lagwise.data.panel import Panel
+from lagwise.data.rows import Rows
+from lagwise.forecasting.fitted import Fitted
+from lagwise.models.pretrained.weights import Weights, public_name
+from lagwise.models.regressors import as_model
+from lagwise.settings.components import as_members, configured, unsavable
+
+TREE = "json"
+# By tag, what takes the fields of a record in place of its class.
+Readers = Mapping[str, Callable[..., Any]]
+
+
+class UnknownContent(Exception):
+    """The file is sound, but holds something that this release has no name for."""
+
+
+def to_tensors(content: object) -> dict[str, np.ndarray]:
+    encoder = _Encoder()
+    tree = encoder.encode(content)
+    tensors = {dtype: _packed(arrays) for dtype, arrays in encoder.arrays.items()}
+    text = json.dumps(tree, separators=(",", ":"), allow_nan=False)
+    return tensors | {TREE: np.frombuffer(text.encode(), dtype=np.uint8)}
+
+
+def from_tensors(tensors: Mapping[str, np.ndarray], readers: Readers) -> Any:
+    return _Decoder(tensors, readers).decode(json.loads(tensors[TREE].tobytes()))
+
+
+def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise UnknownContent(f"the {kind} {name!r}")
+
+
+def _packed(arrays: Sequence[tuple[np.ndarray, list[Any]]]) -> np.ndarray:
+    """Lay arrays end to end, and write each one's start into its node of the tree.
+
+    One that repeats the end of another takes no room, so a table that many series share is held
+    once, wherever each series begins in it.
+    """
+    backwards = [(array.tobytes()[::-1], array, node) for array, node in arrays]
+    parts: list[np.ndarray] = []
+    last, end = b"", 0
+    # In this order, an array comes after those that end with it.
+    for content, array, node in sorted(backwards, key=lambda item: item[0], reverse=True):
+        if not (parts and last.startswith(content)):
+            parts.append(array.ravel())
+            last, end = content, end + array.size
+        node[1] = end - array.size
+    return np.concatenate(parts)
+
+
+class _Encoder:
+    """Arrays are gathered by type, as a model has thousands of small ones."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, list[tuple[np.ndarray, list[Any]]]] = defaultdict(list)
+        self._numbers: dict[int, int] = {}
+
+    def encode(self, value: object) -> Any:
+        if isinstance(value, Record) and value.savable:
+            return self._record(value)
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list | range):
+            return [self.encode(item) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": [self.encode(item) for item in value]}
+        if isinstance(value, Mapping):
+            return {"dict": {key: self.encode(item) for key, item in value.items()}}
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            return self._array(value)
+        raise LagwiseError(
+            f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "
+            "tag of its own."
+        )
+
+    def _array(self, array: np.ndarray) -> dict[str, Any]:
+        node = [array.dtype.name, None, list(array.shape)]
+        self.arrays[array.dtype.name].append((array, node))
+        return {"array": node}
+
+    def _record(self, record: Any) -> dict[str, Any]:
+        if id(record) in self._numbers:
+            return {"same": self._numbers[id(record)]}
+        saved = record.as_saved()
+        values = {field.name: self.encode(getattr(saved, field.name)) for field in fields(saved)}
+        self._numbers[id(record)] = len(self._numbers)
+        return {"record": [record.tag, values]}
+
+
+class _Decoder:
+    def __init__(self, tensors: Mapping[str, np.ndarray], readers: Readers) -> None:
+        self.readers = readers
+        self.tensors = tensors
+        self._records: list[Any] = []
+
+    def decode(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self.decode(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((kind, content),) = node.items()
+        match kind:
+            case "record":
+                return self._record(*content)
+            case "same":
+                return self._records[content]
+            case "array":
+                dtype, start, shape = content
+                return self.tensors[dtype][start : start + math.prod(shape)].reshape(shape)
+            case "tuple":
+                return tuple(self.decode(content))
+            case "dict":
+                return {key: self.decode(item) for key, item in content.items()}
+            case "float":
+                return float(content)
+        raise KeyError(kind)
+
+    def _record(self, tag: str, values: dict[str, Any]) -> Any:
+        build: Any = self.readers.get(tag)
+        if build is None:
+            require_known("record", [tag], RECORD_TYPES)
+            build = RECORD_TYPES[tag]
+            require_known(f"{tag} field", values, build.__dataclass_fields__)
+        record = build(**{name: self.decode(item) for name, item in values.items()})
+        self._records.append(record)
+        return record
+
+
+FORMAT = "lagwise"
+FORMAT_VERSION = 5
+# What `quoted` makes of a user's text. An apostrophe within a word opens no quotation.
+QUOTATION = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
+
+
+def shareable_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Without a cluster's address, and with a pretrained folder's name for its path.
+
+    Both are private, and whoever opens a model file must not be sent to that cluster to refit.
+    """
+    trainer = replace(configured("trainer", settings["trainer"], Compute), ray=None)
+    pretrained = settings["pretrained"] and public_name(settings["pretrained"])
+    return {**settings, "trainer": trainer, "pretrained": pretrained}
+
+
+def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Panel) -> bytes:
+    members = [as_model(one) for one in as_members(settings["members"])]
+    model = as_model(settings["model"])
+    if reason := unsavable([model, *members]):
+        raise LagwiseError(reason)
+    settings = shareable_settings(settings) | {"model": model, "members": tuple(members)}
+    state = {"fitted": fitted, "history": _pooled(_without_quotations(history))}
+    tensors = to_tensors({"settings": settings, "state": state})
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "written_by": lagwise.__version__,
+        "sha256": _checksum(tensors, FORMAT_VERSION),
+    }
+    return safetensors.numpy.save(tensors, metadata)
+
+
+def load_model(
+    path: str | os.PathLike, known_settings: Collection[str], pretrained: AnyPath | None = None
+) -> tuple[dict[str, Any], Fitted, Panel]:
+    """The settings, what was learned, and the end of the data.
+
+    `pretrained` is a folder to look for its pretrained model in.
+    """
+    path = user_path(path)
+    if not path.is_file():
+        raise LagwiseError(f"There is no model file at {path}.")
+    damaged = f"{path} is truncated, damaged, or not a lagwise model file"
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            if metadata.get("format") != FORMAT:
+                raise LagwiseError(f"{path} is not a lagwise model file.")
+            version = int(metadata["format_version"])
+            if version > FORMAT_VERSION:
+                raise LagwiseError(
+                    f"{path} has format version {version}, and this lagwise reads up to version "
+                    f"{FORMAT_VERSION}. Upgrade lagwise."
+                )
+            tensors = {name: file.get_tensor(name) for name in names}
+        if metadata["sha256"] != _checksum(tensors, version):
+            raise LagwiseError(f"{damaged}: its checksum does not match.")
+        readers = MIGRATIONS.get(version, {}) | {Weights.tag: partial(Weights.found, pretrained)}
+        match from_tensors(tensors, readers):
+            case {
+                "settings": dict(settings),
+                "state": {"fitted": Fitted() as fitted, "history": Panel() as history, **state},
+                **parts,
+            }:
+                require_known("setting", settings, known_settings)
+                require_known("part", map(str, parts | state), ())
+                if settings.get("pretrained") and (
+                    weights := next(records_in(fitted, Weights), None)
+                ):
+                    settings["pretrained"] = weights.source
+                return settings, fitted, history
+        raise LagwiseError(f"{damaged}: it lacks the settings, the fitted model or its history.")
+    except UnknownContent as content:
+        raise LagwiseError(
+            f"{path} holds {content}, which is unknown here. It was written by lagwise "
+            f"{metadata.get('written_by')}, and this is {lagwise.__version__}. Upgrade lagwise or, "
+            "for a component of your own, import the module that defines it."
+        ) from None
+    except LagwiseError:
+        raise
+    except OSError as error:
+        raise LagwiseError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (safetensors.SafetensorError, LookupError, TypeError, ValueError) as error:
+        raise LagwiseError(f"{damaged}.") from error
+
+
+def _pooled(history: Panel) -> Panel:
+    """Rows that are added up, such as orders, are not given away one by one."""
+    schema, series = history.schema, list(history.series)
+    specs = [*encoded_columns(schema.of_table(0)), *filter(None, [schema.ignored_by])]
+    roles = tuple(spec.role for spec in specs)
+    for number, one in enumerate(series):
+        if last := one.last_rows:
+            like = Rows(last.ticks, last.values, roles, one.grid.dated, one.grid.zone, str)
+            pooled = last.pooled(like, schema.placement, one.grid, schema.events)
+            series[number] = replace(one, last_rows=pooled)
+    return replace(history, series=series)
+
+
+def _without_quotations(history: Panel) -> Panel:
+    """Notes quote what was skipped, such as a footer that names its author. Used columns stay."""
+    schema = history.schema
+    columns = [name for spec in schema.channels for name in (spec.name, spec.source)]
+    kept = {quoted(name) for name in (schema.time, *schema.ids, *columns)}
+    notes = [
+        Notice(
+            note.kind, QUOTATION.sub(lambda found: found[0] if found[0] in kept else "'...'", note)
+        )
+        for note in history.notes
+    ]
+    return replace(history, notes=notes)
+
+
+def _checksum(tensors: Mapping[str, np.ndarray], version: int) -> str:
+    digest = hashlib.sha256()
+    for name, tensor in sorted(tensors.items()):
+        if version >= 3:
+            digest.update(f"{name} {tensor.dtype.name} {list(tensor.shape)}\n".encode())
+        digest.update(tensor.data)
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""What every part uses: errors, notices, records, files, time steps, threads and processes."""

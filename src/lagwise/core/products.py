@@ -1,0 +1,83 @@
+"""Products of small float32 matrices, for compiled loops.
+
+BLAS first copies both sides into its own layout, which on such sizes takes as long as the product.
+Here three lines of the left side meet four of the right at once, so that twelve numbers stay in
+the processor's registers. Callers pad the sides to whole blocks of lines.
+"""
+
+import numpy as np
+
+from lagwise.core.compiling import compiled, vectorised
+
+LEFT_LINES, RIGHT_LINES = 3, 4
+# A line that is padded to a multiple of this ends on a whole vector.
+VECTOR_LENGTH = 16
+# A plain number would turn the arithmetic to float64.
+ZERO, ONE, TWO = np.arange(3, dtype=np.float32)
+
+
+@compiled
+def padded(length: int, multiple: int) -> int:
+    return -(-length // multiple) * multiple
+
+
+@compiled
+def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """`out = left @ right`."""
+    out.fill(ZERO)
+    for i in range(0, len(left), LEFT_LINES):
+        for j in range(0, len(right), RIGHT_LINES):
+            a, b, c = _four(left, i, j), _four(left, i + 1, j), _four(left, i + 2, j)
+            for n in range(right.shape[1]):
+                p, q, r, s = right[j, n], right[j + 1, n], right[j + 2, n], right[j + 3, n]
+                out[i, n] = out[i, n] + a[0] * p + a[1] * q + a[2] * r + a[3] * s
+                out[i + 1, n] = out[i + 1, n] + b[0] * p + b[1] * q + b[2] * r + b[3] * s
+                out[i + 2, n] = out[i + 2, n] + c[0] * p + c[1] * q + c[2] * r + c[3] * s
+
+
+@vectorised
+def add_dots(left: np.ndarray, right: np.ndarray, length: int, out: np.ndarray) -> None:
+    """Adds `left[:, :length] @ right[:, :length].T` to the top left of `out`."""
+    for i in range(0, len(left), LEFT_LINES):
+        for j in range(0, len(right), RIGHT_LINES):
+            ap = aq = ar = at = bp = bq = br = bt = cp = cq = cr = ct = ZERO
+            for n in range(length):
+                a, b, c = left[i, n], left[i + 1, n], left[i + 2, n]
+                # One line of the right side at a time, as no register is left for a second.
+                p = right[j, n]
+                ap, bp, cp = ap + a * p, bp + b * p, cp + c * p
+                q = right[j + 1, n]
+                aq, bq, cq = aq + a * q, bq + b * q, cq + c * q
+                r = right[j + 2, n]
+                ar, br, cr = ar + a * r, br + b * r, cr + c * r
+                t = right[j + 3, n]
+                at, bt, ct = at + a * t, bt + b * t, ct + c * t
+            _add_four((ap, aq, ar, at), out, i, j)
+            _add_four((bp, bq, br, bt), out, i + 1, j)
+            _add_four((cp, cq, cr, ct), out, i + 2, j)
+
+
+@compiled
+def _four(table: np.ndarray, line: int, start: int) -> tuple[np.float32, ...]:
+    own = table[line]
+    return own[start], own[start + 1], own[start + 2], own[start + 3]
+
+
+@compiled
+def _add_four(values: tuple[np.float32, ...], table: np.ndarray, line: int, start: int) -> None:
+    for place in range(len(values)):
+        table[line, start + place] += values[place]
+
+
+# numba's own assignments to slices are several times slower than these loops.
+@compiled
+def copy_line(source: np.ndarray, destination: np.ndarray) -> None:
+    """As far as the shorter one goes."""
+    for place in range(min(len(source), len(destination))):
+        destination[place] = source[place]
+
+
+@compiled
+def add_multiple(source: np.ndarray, factor: np.float32, destination: np.ndarray) -> None:
+    for place in range(len(destination)):
+        destination[place] += factor * source[place]

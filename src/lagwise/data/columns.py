@@ -1,0 +1,300 @@
+"""What each column is for, and its channels: numbers as they are, flags as 0/1, text one-hot."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
+from lagwise.core.notices import Notice
+from lagwise.data.schema import ChannelSpec
+from lagwise.data.source import Source
+from lagwise.io.codes import is_code, show_code
+from lagwise.io.columns import FALSE, TRUE
+from lagwise.io.layouts import SERIES
+
+_TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
+
+
+def plan_channels(
+    source: Source, column: str, role: str, name: str, table: int
+) -> list[ChannelSpec]:
+    """The channels that one column becomes."""
+    kind = source.kind(column)
+    if role == "ignore":
+        if kind in ("text", "date"):
+            raise LagwiseError(
+                f"data.ignore needs a column of 0 and 1, and {quoted(column)} has other values."
+            )
+        return [ChannelSpec(name, column, role, indicator=True, sparse=True, table=table)]
+    if kind == "empty":
+        raise source.explained(f"Column {quoted(column)} has no values.")
+    if kind == "date":
+        raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
+    sparse = role in ("known", "past") and _marks_events(source, column, kind)
+    spec = ChannelSpec(name, column, role, kind == "flag", sparse=sparse, table=table)
+    if kind == "number":
+        return [replace(spec, missing=source.codes(column), unit=source.unit(column))]
+    if kind != "text" or role == "target":
+        return [spec]
+    categories = sorted(set(source.labels(column)[1]))
+    limits.require_within(
+        f"Text column {quoted(column)}",
+        len(categories),
+        limits.MAX_CATEGORIES,
+        "different values",
+        "Group them, or leave the column out.",
+    )
+    return [
+        replace(spec, name=f"{name}={text}", indicator=True, category=text) for text in categories
+    ]
+
+
+def _marks_events(source: Source, column: str, kind: str) -> bool:
+    """Whether the column is mostly empty and marks only events, such as holidays.
+
+    Its empty cells mean "no event": filling them forward would make a holiday last for ever.
+    """
+    if kind == "text":
+        return bool(np.mean(source.labels(column)[0] < 0) > 0.5)
+    numbers = source.numbers(column)
+    empty = np.isnan(numbers)
+    return bool(empty.mean() > 0.5 and (numbers[~empty] == 1).all())
+
+
+def encoded_columns(specs: list[ChannelSpec]) -> list[ChannelSpec]:
+    """The channels, but only the first of a static text column, which numbers its categories."""
+    firsts = {spec.source: spec for spec in reversed(specs)}
+    return [spec for spec in specs if spec.role != "static" or spec is firsts[spec.source]]
+
+
+def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> np.ndarray:
+    """The values of the `encoded_columns` of `specs`, as (rows, columns), NaN where missing."""
+    columns = encoded_columns(specs)
+    cells = source.rows * len(columns)
+    limits.require_within("The encoded table", cells, limits.MAX_CELLS, "values")
+    values = np.empty((source.rows, len(columns)))
+    for wanted in dict.fromkeys(spec.source for spec in specs):
+        column = source.require(wanted, "The model needs a column that is missing")
+        places = [place for place, spec in enumerate(columns) if spec.source == wanted]
+        spec = columns[places[0]]
+        if categories := categories_of(specs, wanted):
+            codes, numbers = _category_numbers(source, column, categories, warnings)
+            lookup = numbers[:, None] if spec.role == "static" else one_hot(numbers, len(places))
+            values[:, places] = lookup[codes]
+        else:
+            numbers = _numbers(source, column, spec, warnings)
+            values[:, places] = numbers[:, None] * _unit_factor(source, column, spec.unit, warnings)
+        if spec.sparse:
+            values[:, places] = np.nan_to_num(values[:, places])
+    return values
+
+
+def categories_of(specs: list[ChannelSpec], source: str) -> list[str]:
+    return [spec.category for spec in specs if spec.source == source and spec.category is not None]
+
+
+def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
+    """(numbers, categories). A category that is unknown is all zeros, and a missing one NaN."""
+    return np.where(np.isnan(numbers)[:, None], np.nan, numbers[:, None] == np.arange(count))
+
+
+def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> np.ndarray:
+    """The column with NaN for infinities and codes."""
+    numbers = source.numbers(column)
+    if infinite := int(np.isinf(numbers).sum()):
+        warnings.append(
+            Notice(
+                "infinite_values",
+                f"Took {counted(infinite, 'infinite value')} of {quoted(column)} as missing.",
+            )
+        )
+        numbers = np.where(np.isinf(numbers), np.nan, numbers)
+    coded = is_code(numbers, [*spec.missing, *source.codes(column)])
+    if coded.any():
+        codes = ", ".join(map(show_code, np.unique(numbers[coded])))
+        rows = counted(int(coded.sum()), "row")
+        took = f"Took {codes} in {quoted(column)} as a code for a missing value, in {rows}."
+        if source.missing is None:
+            warnings.append(
+                Notice(
+                    "missing_codes",
+                    f"{took} data.missing lists the codes, and data.missing=[] allows none.",
+                )
+            )
+        else:
+            source.notes.append(Notice("missing_codes", took))
+        numbers = np.where(coded, np.nan, numbers)
+    return numbers
+
+
+def _unit_factor(source: Source, column: str, trained: str | None, warnings: list[Notice]) -> float:
+    """What turns a column's percentages into those of training."""
+    given = source.unit(column)
+    if trained in (None, given):
+        return 1
+    if given == "number":
+        # A frame never has percent signs, so their absence tells something only of a file.
+        if source.from_file:
+            warnings.append(
+                Notice(
+                    "percent_signs",
+                    f"Column {quoted(column)} has no percent signs, and in training 12% was read "
+                    f"as {_TWELVE_PERCENT[trained]}. Check that this is the same unit.",
+                )
+            )
+        return 1
+    if trained == "number":
+        warnings.append(
+            Notice(
+                "percent_signs",
+                f"Column {quoted(column)} had no percent signs in training, and now 12% is read as "
+                f"{_TWELVE_PERCENT[given]}. Check that this is the same unit.",
+            )
+        )
+        return 1
+    source.notes.append(
+        Notice(
+            "percent_signs",
+            f"Read 12% in {quoted(column)} as {_TWELVE_PERCENT[trained]}, as in training.",
+        )
+    )
+    return _TWELVE_PERCENT[trained] / _TWELVE_PERCENT[given]
+
+
+def _category_numbers(
+    source: Source, column: str, categories: list[str], warnings: list[Notice]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code, and each code's number among the categories: -1 if it is none of them."""
+    codes, labels = source.labels(column)
+    labels = [_as_category(label, categories) for label in labels]
+    if unseen := sorted(set(labels) - set(categories)):
+        warnings.append(
+            Notice(
+                "unseen_categories",
+                "Column {column} has values not seen in training, taken as none of its "
+                "categories: {unseen}.",
+                column=quoted(column),
+                unseen=[*map(quoted, unseen)],
+            )
+        )
+    # Code -1, a missing value, picks the last.
+    return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)
+
+
+def _as_category(label: str, categories: list[str]) -> str:
+    """Map "True" and "False" back to the training categories that spell them, such as "yes".
+
+    A later table that has only "yes" and "no" in a text column may be read as boolean.
+    """
+    spellings = {"True": TRUE, "False": FALSE}.get(label, ())
+    return next((text for text in categories if text.lower() in spellings), label)
+
+
+@dataclass(frozen=True)
+class Use:
+    table: int
+    column: str
+    role: str
+
+
+def as_list(items: object) -> list:
+    """One name or several, as a list."""
+    if items is None:
+        return []
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return list(items)
+    return [items]
+
+
+def named_uses(sources: list[Source], names_by_role: dict[str, list]) -> list[Use]:
+    """The columns that the user named. The main table is searched first."""
+    uses: dict[tuple[int, str], Use] = {}
+    for role, names in names_by_role.items():
+        for name in names:
+            table, column = _locate(sources, name, f"data.{role}")
+            earlier = uses.setdefault((table, column), Use(table, column, role))
+            if earlier.role != role:
+                raise LagwiseError(
+                    f"Column {quoted(column)} is in both data.{earlier.role} and data.{role}."
+                )
+    return list(uses.values())
+
+
+def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]:
+    for table, source in enumerate(sources):
+        if column := source.find(name):
+            return table, column
+    for table, source in enumerate(sources[1:], start=1):
+        prefix, dot, rest = str(name).partition(".")
+        if dot and prefix == _table_name(source, table) and (column := source.find(rest)):
+            return table, column
+    error = no_such_name(name, [column for source in sources for column in source.columns], option)
+    raise max((source.explained(str(error)) for source in sources), key=lambda one: len(str(one)))
+
+
+def default_target(source: Source, taken: set[str]) -> Use:
+    free = [name for name in source.value_names if name not in taken]
+    if source.gathered in free:
+        return Use(0, str(source.gathered), "target")
+    if (usual := source.find("y")) in free and source.find("ds"):
+        return Use(0, str(usual), "target")
+    numeric = [name for name in free if source.kind(name) == "number"]
+    numeric = [name for name in numeric if not _numbers_rows(source, name)] or numeric
+    if len(numeric) == 1 or len(free) == 1:
+        return Use(0, (numeric or free)[0], "target")
+    if numeric:
+        wide = " If each of them is a series, set data.layout=wide." * (not source.find(SERIES))
+        raise source.explained(
+            f"Choose what to forecast with data.target: {listing(numeric)}.{wide}"
+        )
+    raise source.explained(
+        f"There is no numeric column to forecast. The columns are {listing(source.columns)}."
+    )
+
+
+def _numbers_rows(source: Source, name: str) -> bool:
+    """Whether this is the unnamed index that pandas and R save with a table."""
+    return name in ("column 1", "Unnamed: 0") and bool((np.diff(source.numbers(name)) == 1).all())
+
+
+def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[Notice]) -> list[Use]:
+    """An extra table's numeric columns that vary, as past columns."""
+    free = [name for name in source.value_names if name not in taken]
+    # Beside a wide table's values there may be totals, which hold values yet to come.
+    free = [source.gathered] if source.gathered in free else free
+    numeric = [name for name in free if source.kind(name) in ("number", "flag")]
+    numeric = [name for name in numeric if not _numbers_rows(source, name)]
+    varying = [name for name in numeric if _varies(source.numbers(name))]
+    if constant := [name for name in numeric if name not in varying]:
+        warnings.append(
+            Notice("constant_columns", f"Dropped the constant columns {listing(constant)}.")
+        )
+    return [Use(table, name, "past") for name in varying]
+
+
+def _varies(numbers: np.ndarray) -> bool:
+    finite = numbers[np.isfinite(numbers)]
+    return bool(len(finite) and finite.min() < finite.max())
+
+
+def channels_for(sources: list[Source], uses: list[Use]) -> list[ChannelSpec]:
+    """The channels of all used columns.
+
+    A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
+    """
+    specs = []
+    for use in uses:
+        source, name = sources[use.table], use.column
+        if any(other.table < use.table and other.column == name for other in uses):
+            name = f"{_table_name(source, use.table)}.{name}"
+        specs += plan_channels(source, use.column, use.role, name, use.table)
+    names = distinct(spec.name for spec in specs)
+    return [replace(spec, name=name) for spec, name in zip(specs, names, strict=True)]
+
+
+def _table_name(source: Source, table: int) -> str:
+    return source.name or f"extra{table}"

@@ -1,1 +1,0 @@
-"""Time: frequencies, grids, zones, and putting rows on a grid."""

@@ -1,1 +1,0 @@
-"""Candidate inputs for each step, and the design matrix that holds them."""

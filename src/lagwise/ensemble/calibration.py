@@ -1,0 +1,266 @@
+"""What an ensemble learns from its validation errors: its intervals and their dependence.
+
+A member whose forecasts are costly is weighed against that complete ensemble, and then joins it.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.core.threads import in_threads
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Output, Panel, by_target
+from lagwise.ensemble.folds import Fold, ensemble_weights, errors_over, horizons_in, mean_absolute
+from lagwise.features.candidates import Candidates
+from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay, Weighting
+from lagwise.forecasting.conditions import Conditions
+from lagwise.forecasting.dependence import (
+    Dependence,
+    Errors,
+    learn_dependence,
+    learned_steps,
+    persistence,
+)
+from lagwise.forecasting.distribution import Distribution, HeldOut, learn_distribution
+from lagwise.forecasting.errors import PROBABILITIES, SCORES
+from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import UNBOUNDED
+from lagwise.forecasting.request import MEDIAN
+from lagwise.members.base import Context, Method, fit_members
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """Folds, each with the weighted members that were fitted before it.
+
+    A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
+    the members only `stand_in`, the ensemble has others. `forecasts` pairs each fold, before it was
+    thinned, with its members' weighted mean. `by_member` has their own in each thinned fold.
+    """
+
+    folds: Sequence[Fold]
+    members: Sequence[Sequence[Member]]
+    history: int
+    horizons: float
+    forecasts: Sequence[tuple[Fold, np.ndarray]]
+    by_member: Sequence[np.ndarray]
+    stand_in: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        folds: Sequence[Fold],
+        members: Sequence[Sequence[Member]],
+        forecasts: Sequence[np.ndarray],
+        candidates: Candidates,
+    ) -> "Validated":
+        """From each fold's `forecasts`, as (members, origins, outputs)."""
+        # Errors from before a member could see the season twice say little about it now.
+        season = max((s for own in candidates.seasons.values() for s in own), default=1)
+        oldest = folds[-1].training
+        history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
+        # A fresh panel holds no large arrays, which the final fit needs the room for.
+        light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in folds]
+        enough = THRESHOLDS.max_errors_fitted // forecasts[0].shape[2]
+        origins = int(np.clip(enough, *THRESHOLDS.calibration_origins))
+        thinned = [fold.thinned(origins // len(folds)) for fold in light]
+        horizons = horizons_in(folds, candidates.horizon)
+        means, by_member = [], []
+        for whole, thin, own, made in zip(light, thinned, members, forecasts, strict=True):
+            means.append((whole, np.tensordot([one.weight for one in own], made, 1)))
+            by_member.append(made[:, whole.origins.places_of(thin.origins)])
+        return cls(thinned, members, history, horizons, means, by_member)
+
+    def in_sample(self, final: Sequence[Member]) -> list[np.ndarray]:
+        """The `final` members' forecasts of each fold. Those that learn nothing have made them."""
+        found = []
+        for fold, members, made in zip(self.folds, self.members, self.by_member, strict=True):
+            pairs = list(zip(members, made, strict=True))
+            known = {one: own for one in final for other, own in pairs if one.forecasts_like(other)}
+            new = [one for one in final if one not in known]
+            known |= zip(new, fold.forecasts(new), strict=True)
+            found.append(np.array([known[one] for one in final]))
+        return found
+
+
+def calibrated(
+    ensemble: Ensemble, trained: Panel, groups: Sequence[Validated], centred: bool = False
+) -> Ensemble:
+    """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
+    weighting = ByRecentErrors(
+        THRESHOLDS.recent_error_power, THRESHOLDS.recent_half_life, THRESHOLDS.recent_tolerance
+    )
+    members, intervals, errors = list[Member](), {}, []
+    for final, validated in zip(ensemble.groups, groups, strict=True):
+        in_sample = validated.in_sample(final)
+        if final[1:] and not validated.stand_in:
+            optimism = _optimism(validated, in_sample)
+            final, *earlier = (
+                [replace(one, optimism=own) for one, own in zip(each, optimism, strict=True)]
+                for each in (final, *validated.members)
+            )
+            validated = replace(validated, members=earlier)
+        members += final
+        for target, (places, steps) in by_target(final[0].outputs).items():
+            outputs, held_out = [final[0].outputs[place] for place in places], []
+            replay = Replay.of(steps, validated.history, trained)
+            for fold, own, made, fitted in zip(
+                validated.folds, validated.members, validated.by_member, in_sample, strict=True
+            ):
+                then = replace(replay, ends=Replay.ends_of(fold.training))
+                blend = Blend(own, weighting, then, fold.bounds, target, fold.panel, fold.origins)
+                blend, fitted = replace(blend, made=made[:, :, places]), fitted[:, :, places]
+                fixed = replace(blend, members=final, weighting=Weighting(), made=fitted)
+                average = (fixed if validated.stand_in else blend).average(fitted)
+                held_out.append(HeldOut(blend, fold.truth(outputs), average))
+                if target == trained.schema.targets[0] and not validated.stand_in:
+                    errors.append(fold.errors(blend.mean[None], outputs)[0])
+            season = ensemble.lookbacks[target].season
+            intervals[target] = learn_distribution(held_out, season, replay, centred=centred)
+    return replace(
+        ensemble,
+        members=tuple(members),
+        intervals=intervals,
+        validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
+        weighting=weighting,
+    )
+
+
+def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
+    """The calibrated ensemble with the members that were fitted before the newest fold."""
+    ends, intervals = Replay.ends_of(groups[0].folds[0].training), {}
+    for target, own in ensemble.intervals.items():
+        assert isinstance(own, Distribution)
+        intervals[target] = replace(own, replay=replace(own.replay, ends=ends))
+    members = tuple(member for validated in groups for member in validated.members[0])
+    return replace(ensemble, members=members, intervals=intervals)
+
+
+def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[float]:
+    """Each member's `optimism`, from the final members' forecasts of the folds."""
+    outputs, folds = validated.members[0][0].outputs, validated.folds
+    unseen = mean_absolute(errors_over(folds, validated.by_member, outputs))
+    seen = mean_absolute(errors_over(folds, in_sample, outputs))
+    return ((unseen - seen).clip(0) / max(float(np.median(seen)), 1e-100)).tolist()
+
+
+def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, Errors]:
+    """Each target's, as they lie in the calibrated ensemble's distribution."""
+    errors = {}
+    for validated in groups:
+        for target, (places, _) in by_target(validated.members[0][0].outputs).items():
+            own = ensemble.intervals[target]
+            assert isinstance(own, Distribution)
+            size, parts = max(CELLS_AT_ONCE // len(places), 1), []
+            for fold, forecast in validated.forecasts:
+                chunks = (slice(start, start + size) for start in range(0, len(forecast), size))
+                parts += [(own, fold.part(rows), forecast[rows][:, places]) for rows in chunks]
+            errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
+    return errors
+
+
+def dependence_of(
+    fitted: Fitted, panel: Panel, errors: Sequence[Mapping[str, Errors]]
+) -> dict[str, Dependence]:
+    """For each target, from the `errors` of each ensemble."""
+    found = {}
+    for target, (_, steps) in by_target(fitted.outputs).items():
+        if parts := [own[target] for own in errors if target in own]:
+            seasons = [model.lookbacks[target].season for model in fitted.ensembles.values()]
+            season = int(np.bincount(seasons).argmax())
+            found[target] = learn_dependence(Errors.joined(parts), panel, target, steps, season)
+    return found
+
+
+def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Errors:
+    target, steps = distribution.target, distribution.steps
+    conditions = Conditions.of(fold.panel, fold.origins, target, steps, distribution.season)
+    truth = fold.truth([Output(target, step) for step in steps.tolist()])
+    # A whole number stands for all that round to it, and a bound for all beyond it.
+    low, high = fold.bounds.get(target, UNBOUNDED)
+    half = conditions.counts[:, None] / 2
+    edges = np.array([truth - half, truth + half])
+    below, above = distribution.probabilities(conditions, forecast, edges)
+    below, above = np.where(truth <= low, 0, below), np.where(truth >= high, 1, above)
+    places = learned_steps(len(steps))
+    scores, information = _normal_scores(below[:, places], above[:, places])
+    # The errors after a flat stretch have no scale to be measured in.
+    seen = np.isfinite(truth + forecast)[:, places] & (conditions.volatility > 0)
+    ids = np.array([str(one.id) for one in fold.panel.series])
+    return Errors(
+        ids[fold.origins.owner],
+        fold.panel.ticks(fold.origins),
+        conditions.volatility[:, 0],
+        persistence(conditions),
+        np.where(seen, scores, 0),
+        np.where(seen, information, 0),
+    )
+
+
+def _normal_scores(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a normal score between two probabilities, and 1 less its variance there."""
+    low, high = (np.interp(chance, PROBABILITIES, SCORES) for chance in (below, above))
+    first, last = (np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) for score in (low, high))
+    # Over a narrow range the formula divides one rounding error by another.
+    wide, mass = high - low > 0.5, (above - below).clip(1e-12)
+    mean = np.where(wide, ((first - last) / mass).clip(low, high), (low + high) / 2)
+    return mean, np.where(wide, mean**2 + (high * last - low * first) / mass, 1).clip(0, 1)
+
+
+def with_costly(
+    ensemble: Ensemble,
+    methods: Sequence[Method],
+    panel: Panel,
+    context: Context,
+    validated: Validated | None,
+) -> Ensemble:
+    """The methods are weighed against the members of the context's outputs, taken together."""
+    members = fit_members(methods, panel, replace(context, final=True))
+    prior = np.array([1.0, *(method.prior(context) for method in methods)])
+    weights, error = prior / prior.sum(), ensemble.validation_error
+    if validated is not None and not validated.stand_in:
+        context.monitor.begin("validating")
+        most = min(method.most_origins(panel) or 0 for method in methods)
+        errors, origins, seconds = _costly_errors(ensemble, methods, context, validated, most)
+        main = panel.schema.targets[0] in context.targets
+        whole_error = error if main and error else mean_absolute(errors[0])
+        horizons = min(validated.horizons, origins) * THRESHOLDS.costly_validation_share
+        weights = ensemble_weights(errors, horizons, prior)
+        # The sample's errors are scaled to all origins, so that they compare with the others'.
+        sizes = mean_absolute(np.vstack([errors, weights @ errors]))
+        sizes *= whole_error / max(sizes[0], 1e-300)
+        members = [
+            replace(one.taking(seconds), validation_error=float(own))
+            for one, own in zip(members, sizes[1:], strict=False)
+        ]
+        error = float(sizes[-1]) if main else error
+    costly = [replace(m, weight=w, costly=True) for m, w in zip(members, weights[1:], strict=True)]
+    groups: list[list[Member]] = []
+    for group in ensemble.groups:
+        if group[0].outputs == context.outputs:
+            group = [*(replace(one, weight=one.weight * weights[0]) for one in group), *costly]
+        groups.append(sorted(group, key=lambda one: -one.weight))
+    every = tuple(one for group in groups for one in group)
+    return replace(ensemble, members=every, validation_error=error)
+
+
+def _costly_errors(
+    ensemble: Ensemble, methods: Sequence[Method], context: Context, validated: Validated, most: int
+) -> tuple[np.ndarray, int, float]:
+    """The other members' together, then each method's; the origins; and a method's seconds."""
+    errors, origins, seconds = [], 0, 0.0
+    for whole, others in zip(validated.folds, validated.members, strict=True):
+        fold = whole.thinned(most // len(validated.folds))
+        rest = replace(ensemble, members=tuple(others), bounds=dict(fold.bounds))
+        start = time.perf_counter()
+        own = fold.forecasts(fit_members(methods, fold.training, context))
+        seconds += (time.perf_counter() - start) / len(methods)
+        theirs = rest.estimates(fold.panel, fold.origins, MEDIAN)
+        # As in a forecast, the others stand in where a member has no answer.
+        own = np.where(np.isfinite(own), own, theirs)
+        errors.append(fold.errors(np.concatenate([theirs, own]), context.outputs))
+        origins += len(fold.origins)
+    return np.hstack(errors), origins, seconds

@@ -1,0 +1,105 @@
+"""Which methods make up an ensemble: the user's model, and those that the defaults add to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Panel
+from lagwise.ensemble import search
+from lagwise.ensemble.folds import Fold, validation_errors
+from lagwise.ensemble.search import LINEAR, Levels
+from lagwise.features.inputs import Normalisation
+from lagwise.members.base import Context, Method
+from lagwise.members.baselines import BASELINES
+from lagwise.members.local import LocalMethod
+from lagwise.members.pretrained import PretrainedMethod
+from lagwise.members.selected import SelectedMethod
+from lagwise.models import ARIMA, ETS, Theta
+from lagwise.models.smoothing.local import LocalModel
+from lagwise.regression.model import Model
+
+LOCAL_MODELS = (ETS(), Theta(), ARIMA())
+
+
+def validated_methods(
+    context: Context, folds: Sequence[Fold], panel: Panel, levels: Levels
+) -> tuple[Context, list[Method], np.ndarray | None]:
+    """The methods to validate and their context; and the leader's error by number of inputs."""
+    plan, normalisations = context.plan, search.normalisations(context, levels)
+    models, others = _added(context, panel)
+    if plan.blended and plan.lags is None:
+        others = list(dict.fromkeys(others + untrained_methods(context, folds)))
+    selected, curve = list[SelectedMethod](), None
+    if isinstance(plan.model, LocalModel):
+        others = list(dict.fromkeys([LocalMethod(plan.model), *others]))
+    if plan.blended or not isinstance(plan.model, LocalModel):
+        context, leader = search.leader(context, folds, panel, normalisations[0])
+        leader, curve = search.pruned(context, folds, leader)
+        selected = _following(leader, normalisations, plan.blended)
+    for model in models:
+        best = search.best_model_and_width(
+            search.screening(context), folds, model, normalisations[0]
+        )
+        selected.append(replace(best, share=THRESHOLDS.added_model_prior))
+    return context, search.capped(context, panel, selected, others), curve
+
+
+def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method]:
+    """What is fitted where nothing is validated: the first choice of each "auto"."""
+    model, normalisation = context.plan.model, search.normalisations(context, levels)[0]
+    models, others = _added(context, panel)
+    models = [LINEAR] * (context.plan.recipe.blend is True) + models
+    if isinstance(model, LocalModel):
+        others = list(dict.fromkeys([LocalMethod(model), *others]))
+    else:
+        models = [model, *models]
+    selected = [SelectedMethod(one.trials()[0], normalisation) for one in models]
+    return search.capped(context, panel, selected, others)
+
+
+def costly_methods(context: Context, panel: Panel) -> list[Method]:
+    """Those of the user's that join once the rest of the ensemble is complete."""
+    plan = context.plan
+    added = [one for one in plan.members if isinstance(one, Method) and one.most_origins(panel)]
+    if plan.pretrained is not None:
+        added.append(PretrainedMethod(plan.pretrained))
+    return added
+
+
+def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
+    """Those that serve a series of any length: the local models, and the best baseline."""
+    positive = set(context.targets) <= set(context.candidates.positive)
+    baselines = [one for one in BASELINES if positive or one.transform == "none"]
+    margins = [THRESHOLDS.growth_margin if one.transform == "log" else 1 for one in baselines]
+    best = baselines[int((validation_errors(baselines, folds, context) * margins).argmin())]
+    return [*map(LocalMethod, LOCAL_MODELS), best]
+
+
+def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
+    """The user's `members`: the models for selected inputs, and the methods that are not costly."""
+    models, methods = list[Model](), list[Method]()
+    for one in context.plan.members:
+        if isinstance(one, LocalModel):
+            methods.append(LocalMethod(one))
+        elif isinstance(one, Model):
+            models.append(one)
+        elif isinstance(one, Method) and not one.most_origins(panel):
+            methods.append(one)
+    return models, methods
+
+
+def _following(
+    leader: SelectedMethod, normalisations: Sequence[Normalisation], blended: bool
+) -> list[SelectedMethod]:
+    """The leader under each normalisation and, if `blended`, a linear model beside each."""
+    selected = [replace(leader, normalisation=own) for own in normalisations]
+    if blended and leader.model is not LINEAR:
+        width = "best" if leader.width == "all" else leader.width
+        selected += [
+            replace(one, model=LINEAR, width=width, leader=leader, share=THRESHOLDS.linear_prior)
+            for one in selected
+        ]
+    total = sum(one.share for one in selected)
+    return [replace(one, share=one.share / total) for one in selected]

@@ -1,0 +1,198 @@
+"""Validation in time order, and the weights that its errors give an ensemble's members."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.splits import Split
+from lagwise.evaluation.naive import naive_scale
+from lagwise.features.candidates import Candidates
+from lagwise.forecasting import repairs
+from lagwise.forecasting.member import Member, forecast_members
+from lagwise.forecasting.pipelines import Bounds
+from lagwise.members.base import Context, Method, fit_members
+from lagwise.settings.plan import Plan
+
+# The error of a forecast that is no finite number. Sums of many such still are one.
+FAILED = 1e150
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Nothing that a model sees here was repaired in the light of later values.
+
+    Attributes:
+        training: The rows to fit on.
+        bounds: Those of forecasts, as the training rows suggest them.
+        panel: The series as they were known at each of `origins`.
+        origins: A sample of the moments to forecast from.
+        recorded: The series as they came true, but for what was set aside, and the origins in them.
+        scales: What each target's errors are divided by, as (origins, 1).
+        rows: How many origins each series had before sampling, on average.
+    """
+
+    training: Panel
+    bounds: Bounds
+    panel: Panel
+    origins: Origins
+    recorded: tuple[Panel, Origins]
+    scales: Mapping[str, np.ndarray]
+    rows: float
+
+    @classmethod
+    def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
+        """From a `panel` that is examined for disturbances if the plan is robust."""
+        origins, rows = _sampled_origins(split, history)
+        part, origins = panel.around(repairs.outside_episodes(panel, origins))
+        scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
+        older, known = repairs.older(panel, split, plan.robust), (part, origins)
+        if plan.robust:
+            known, part = repairs.as_known(part, origins), repairs.with_gaps(part)
+        return cls(
+            repairs.repaired(older), plan.bounds(older), *known, (part, origins), scales, rows
+        )
+
+    def thinned(self, most: int) -> "Fold":
+        """With at most so many origins."""
+        return self.part(sample(len(self.origins), most))
+
+    def part(self, rows: slice | np.ndarray) -> "Fold":
+        """With these of its origins."""
+        part, origins = self.recorded
+        scales = {target: own[rows] for target, own in self.scales.items()}
+        return replace(
+            self, origins=self.origins[rows], recorded=(part, origins[rows]), scales=scales
+        )
+
+    def truth(self, outputs: Sequence[Output]) -> np.ndarray:
+        return self.recorded[0].truth(self.recorded[1], outputs)
+
+    def errors(self, forecasts: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
+        """From (members, origins, outputs) to the scaled errors that are observed, by member."""
+        truth = self.truth(outputs)
+        seen, scales = ~np.isnan(truth), np.hstack([self.scales[one.target] for one in outputs])
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = forecasts.reshape(len(forecasts), -1).compress(seen.ravel(), axis=1)
+            errors -= truth[seen]
+            errors /= scales[seen]
+        # Unlike `clip`, this replaces NaN too.
+        return np.fmax(np.fmin(errors, FAILED, out=errors), -FAILED, out=errors)
+
+    def forecasts(self, members: Sequence[Member], seconds: np.ndarray | None = None) -> np.ndarray:
+        """(members, origins, outputs). Each member's time is added to its `seconds`."""
+        return np.array(forecast_members(members, self.panel, self.origins, self.bounds, seconds))
+
+
+def time_splits(panel: Panel, candidates: Candidates) -> list[Split]:
+    """The newest first. Zeros before a launch do not count toward a series' length."""
+    lengths, horizon, splits = repairs.repaired(panel).lengths, candidates.horizon, []
+    launch, stop = panel.lengths - lengths, lengths
+    # A fold should see every step. It gives way, down to a third of them, if the rows before it
+    # would not train the last step.
+    latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
+    latest = np.maximum(lengths - horizon, latest).clip(1)
+    for number in range(1, THRESHOLDS.max_folds + 1):
+        share_before = 1 - number * THRESHOLDS.fold_share
+        start = np.minimum(np.ceil(lengths * share_before).astype(int), latest)
+        splits.append(Split.at(panel, launch + start, launch + stop))
+        stop = start
+        if (lengths - start).sum() >= THRESHOLDS.wanted_validation_rows:
+            break
+    return [split for split in splits if (split.start < split.stop).any()]
+
+
+def last_third(panel: Panel) -> Split:
+    """For methods that learn nothing, and so need no rows to train on."""
+    lengths = repairs.repaired(panel).lengths
+    return Split.at(panel, panel.lengths - lengths + (lengths * 2 // 3).clip(1), shared=False)
+
+
+def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
+    """Those with enough rows before them to train each target of the context.
+
+    The older ones train on under half of the data, which must still be enough for a network.
+    """
+    kept = []
+    for number, fold in enumerate(folds):
+        older = number >= THRESHOLDS.search_folds
+        needed = THRESHOLDS.min_network_rows if older else THRESHOLDS.min_training_windows
+        windows = (context.candidates.training_windows(fold.training, t) for t in context.targets)
+        if min(windows) >= needed:
+            kept.append(fold)
+    return kept
+
+
+def horizons_in(folds: Sequence[Fold], horizon: int) -> float:
+    """How many independent forecasts the folds are worth."""
+    # Further series add little evidence, as they are all scored on the same stretch of time.
+    return sum(fold.rows for fold in folds) / horizon * len(folds[0].training.series) ** 0.25
+
+
+def validation_errors(
+    methods: Sequence[Method], folds: Sequence[Fold], context: Context
+) -> np.ndarray:
+    """Each method's mean absolute error."""
+    members = [fit_members(methods, fold.training, context) for fold in folds]
+    return mean_absolute(member_errors(members, folds))
+
+
+def member_errors(members: Sequence[Sequence[Member]], folds: Sequence[Fold]) -> np.ndarray:
+    """From each fold's members to their errors over all folds, as (members, errors)."""
+    forecasts = [fold.forecasts(own) for fold, own in zip(folds, members, strict=True)]
+    return errors_over(folds, forecasts, members[0][0].outputs)
+
+
+def errors_over(
+    folds: Sequence[Fold], forecasts: Sequence[np.ndarray], outputs: Sequence[Output]
+) -> np.ndarray:
+    """As `member_errors`, from each fold's forecasts."""
+    return np.hstack([f.errors(own, outputs) for f, own in zip(folds, forecasts, strict=True)])
+
+
+def mean_absolute(errors: np.ndarray) -> np.ndarray:
+    return (np.abs(errors) / max(errors.shape[-1], 1)).sum(axis=-1)
+
+
+def _sampled_origins(split: Split, history: int) -> tuple[Origins, float]:
+    """Of a sample of the series; and how many origins each of those had, on average."""
+    scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
+    drawn = scored[sample(len(scored), THRESHOLDS.validation_series)]
+    stop = np.zeros_like(split.stop)
+    stop[drawn] = split.stop[drawn]
+    origins = replace(split, stop=stop).origins(history)
+    most = max(THRESHOLDS.origins_per_series * len(drawn), THRESHOLDS.validation_origins)
+    return origins.sample(most), len(origins) / max(len(drawn), 1)
+
+
+def _error_scales(panel: Panel, origins: Origins, series: int) -> dict[str, np.ndarray]:
+    """Errors of several series or targets compare only in each one's naive error, as in MASE."""
+    targets = panel.schema.targets
+    if series == len(targets) == 1:
+        return {targets[0]: np.ones((len(origins), 1))}
+    scales = {target: naive_scale(panel, target)[origins.owner, None] for target in targets}
+    return {target: np.where(own > 0, own, np.inf) for target, own in scales.items()}
+
+
+ITERATIONS = 100
+
+
+def ensemble_weights(errors: np.ndarray, horizons: float, prior: np.ndarray) -> np.ndarray:
+    """Those that best trade the ensemble's error against a departure from the `prior` weights.
+
+    They minimise `strength * log(MAE) + KL(weights, prior)`, where the strength grows with the
+    `horizons` that validation spans. `errors` is (members, errors), with their signs.
+    """
+    errors = errors[:, sample(errors.shape[1], THRESHOLDS.max_errors_fitted)]
+    strength, weights = THRESHOLDS.validation_strength * horizons, prior / prior.sum()
+    # The method of Frank and Wolfe (1956): move ever less toward the best answer to the slope.
+    for iteration in range(ITERATIONS):
+        blended = weights @ errors
+        slope = (errors / max(np.abs(blended).sum(), 1e-100)) @ np.sign(blended)
+        best = prior * np.exp(-strength * (slope - slope.min()))
+        weights += 2 / (iteration + 2) * (best / best.sum() - weights)
+    weights = weights.clip(THRESHOLDS.min_weight)
+    return weights / weights.sum()

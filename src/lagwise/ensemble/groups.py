@@ -1,0 +1,95 @@
+"""Fits a model to the groups of a hierarchy, and validates the ways of reconciling with it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core.monitor import Monitor
+from lagwise.core.notices import Notice
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.groups import Membership, group_names, grouped, schema_of_groups, summed
+from lagwise.data.panel import Origins, Panel, by_target
+from lagwise.ensemble.fit import fit_ensemble
+from lagwise.ensemble.folds import ensemble_weights
+from lagwise.forecasting import repairs
+from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, TRUST, Hierarchy
+from lagwise.forecasting.history import rows_read, served
+from lagwise.forecasting.prediction import at_latest_end, ending_together
+from lagwise.settings.plan import Plan
+
+ERRORS_OF_A_LEVEL = 4000
+
+
+def with_hierarchy(
+    fitted: Ensemble | PerSeries, earlier: Fitted, panel: Panel, plan: Plan, monitor: Monitor
+) -> Fitted:
+    """`earlier` is the same fit as it was before its newest fold."""
+    horizon, schema = plan.steps_for(panel.schema)[-1], schema_of_groups(panel.schema)
+    panel = ending_together(served(panel, fitted, []).in_id_order(), horizon, [])
+    panel = panel.only(at_latest_end(panel))
+    panel = repairs.repaired(repairs.examined(panel)) if plan.robust else panel
+    groups = Membership.of([group_names(panel, level) for level in panel.schema.hierarchy])
+    if not groups.names:
+        note = Notice(
+            "no_effect", "data.hierarchy has no group of several series, so nothing is reconciled."
+        )
+        return replace(fitted, notes=[*fitted.notes, note])
+    sums = summed(panel, panel.ends, groups, int(panel.lengths.max()), horizon)
+    names = {name for spec in schema.channels for name in (spec.name, spec.source)}
+    windows = {name: own for name, own in (plan.recipe.windows or {}).items() if name in names}
+    # The user's bounds are those of one series.
+    recipe = replace(plan.recipe, bounds=None, windows=windows or None)
+    monitor.begin("fitting the groups")
+    # Its training is no part of the curves and the checkpoints of the series' own.
+    fit = fit_ensemble(Panel(schema, sums), replace(plan, recipe=recipe), Monitor())
+    assert fit.earlier is not None
+    hierarchy = Hierarchy(fit.ensemble, rows_read(fit.ensemble), np.ones(len(TRUST)) / len(TRUST))
+    monitor.begin("reconciling")
+    start = max(_trained_until(one) for one in (earlier, fit.earlier))
+    weights = _weights(replace(hierarchy, model=fit.earlier), earlier, panel, start, horizon)
+    return replace(fitted, hierarchy=replace(hierarchy, weights=weights))
+
+
+def _trained_until(fitted: Fitted) -> float:
+    """The time at which most series' training ended."""
+    errors = (next(iter(model.intervals.values())) for model in fitted.ensembles.values())
+    return float(np.median([end for own in errors for end in own.replay.ends.values()]))  # type: ignore[attr-defined]
+
+
+def _weights(
+    hierarchy: Hierarchy, fitted: Fitted, panel: Panel, start: float, horizon: int
+) -> np.ndarray:
+    """By the main target's errors from `start` on, in which each level counts alike."""
+    drawn = sample(len(panel.series), THRESHOLDS.validation_series)
+    panel = Panel(panel.schema, [panel.series[number] for number in drawn])
+    longest = panel.series[int(panel.lengths.argmax())]
+    rows = longest.length - 1 - int(longest.grid.nearest(np.array([start]))[0])
+    count = np.clip(THRESHOLDS.hierarchy_origins // len(drawn), *THRESHOLDS.hierarchy_times)
+    back = rows - sample(max(rows, 0), int(count))
+    positions = panel.ends.position[:, None] - back
+    origins = Origins(panel.ends.owner.repeat(len(back)), positions.ravel())
+    origins = origins[origins.position >= 0]
+    if not len(origins):
+        return hierarchy.weights
+    own = fitted.unreconciled(panel, origins, MEAN_AND_SPREAD)
+    forecasts = fitted.within(own[0] + hierarchy.moves(panel, origins, fitted.outputs, own))
+    places, _ = by_target(fitted.outputs)[panel.schema.targets[0]]
+    errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]
+    _, times = np.unique(panel.ticks(origins), return_inverse=True)
+    levels = [grouped(panel, level)[0] for level in panel.schema.hierarchy]
+    each = [_of_level(errors, codes[origins.owner], times) for codes in (*levels, panel.ends.owner)]
+    horizons = min(rows / horizon, len(back)) * len(each)
+    return ensemble_weights(np.hstack(each), horizons, hierarchy.weights)
+
+
+def _of_level(errors: np.ndarray, groups: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The errors of the groups' sums, by way of reconciling, scaled to a total size of 1."""
+    sums = np.array(
+        [pd.DataFrame(own).groupby([groups, times]).sum().to_numpy().ravel() for own in errors]
+    )
+    # As many of each level, since the weights are fitted to a sample of them all.
+    sums = sums[:, np.resize(sample(sums.shape[1], ERRORS_OF_A_LEVEL), ERRORS_OF_A_LEVEL)]
+    return sums / max(np.abs(sums[0]).sum(), 1e-300)

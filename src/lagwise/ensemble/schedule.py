@@ -1,0 +1,292 @@
+"""Runs a backtest's schedule. Each refit repeats everything: scaling, selection and choices."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core.errors import LagwiseError, require_integer
+from lagwise.core.monitor import Monitor
+from lagwise.core.notices import Notice
+from lagwise.core.parallel import spread
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Origins, Panel
+from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail
+from lagwise.ensemble.series import fit_panel
+from lagwise.evaluation.backtest import Backtest, evaluate
+from lagwise.features.calendar import DAY_OF_WEEK, Calendar
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.prediction import ending_together
+from lagwise.forecasting.request import Request
+from lagwise.forecasting.sums import Summing
+from lagwise.settings.plan import Plan
+
+# Beyond this many held-out forecasts, a training run draws its origins at random.
+MOST_SCORED = 500_000
+# It draws no more than so many if a member is costly.
+MOST_COSTLY_ORIGINS = 200
+SCORED = "In {} scored: "
+
+# One fit's training data, and the origins that it serves.
+Round = tuple[Panel, Origins]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Forecast through the newest `test` rows (a count or a share), every `stride` steps.
+
+    The model is fitted again every `refit` origins (None: never), on the last `window` rows
+    (None: on all so far). Series that are to be added up are forecast `together`, from the same
+    times.
+    """
+
+    test: float = 0.2
+    stride: int = 1
+    refit: int | None = None
+    window: int | None = None
+    together: bool = False
+
+    def check(self) -> None:
+        check_tail("data.test", self.test)
+        require_integer("backtest.stride", self.stride)
+        for name in ("refit", "window"):
+            if getattr(self, name) is not None:
+                require_integer(f"backtest.{name}", getattr(self, name))
+
+    def for_sums(self, panel: Panel, summing: Summing | None) -> "Schedule":
+        """`together` if there is a hierarchy, or totals of several series."""
+        grouped = panel.schema.hierarchy or (summing and summing.by is not None)
+        if grouped:
+            # This refuses series that have no times in common.
+            ending_together(panel, 0, [])
+        return replace(self, together=bool(grouped))
+
+    def cuts(self, panel: Panel) -> np.ndarray:
+        cuts = rows_before_tail(panel.lengths, self.test)
+        return at_one_time(panel, cuts) if self.together else cuts
+
+    def before_tail(self, panel: Panel) -> Panel:
+        return panel.until(self.cuts(panel))
+
+    def testable(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> Panel:
+        """The series that have enough rows before their tail. `warnings` names the others."""
+        if self.test == 0:
+            raise LagwiseError("data.test=0 leaves nothing to backtest on.")
+        counts, needed = self.before_tail(panel).observed_counts(), plan.rows_needed(panel.schema)
+        if counts.max() < needed:
+            shorter = ["data.test"] * bool(
+                self.test != 1 and panel.observed_counts().max() > needed
+            )
+            advice = plan.advice_on_rows(panel.schema, counts.max(), *shorter)
+            raise LagwiseError(
+                f"Too few rows: {needed:,} observed values are needed for training, and "
+                f"data.test={self.test} leaves {counts.max():,} of the "
+                f"{panel.observed_counts().max():,} found. {advice}"
+            )
+        if (short := counts < THRESHOLDS.min_values).any():
+            warnings.append(
+                Notice(
+                    "not_scored",
+                    f"Series {{series}} were not scored: they have fewer than "
+                    f"{THRESHOLDS.min_values} observed values before the test tail.",
+                    panel.ids(short),
+                )
+            )
+        return panel.only(~short)
+
+    def rounds(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> list[Round]:
+        """Origins go on while a whole horizon fits, but each series that is scored has one."""
+        lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
+        cuts = self.cuts(panel)
+        split = Split.at(panel, cuts, shared=plan.shared)
+        warnings += _of_shared_cut(panel, cuts, split.training)
+        first = split.start - 1
+        stop = np.minimum(np.maximum(lengths - horizon, first + 1), lengths - 1)
+        span = self.stride * self.refit if self.refit else int((stop - first).max())
+        rounds = []
+        for offset in range(0, int((stop - first).max()), span):
+            start = first + offset
+            if offset:
+                cuts = np.where(start < stop, start + 1, lengths)
+                split = Split.at(panel, cuts, shared=plan.shared)
+            ends = split.training
+            origins = Origins.between(start, np.minimum(stop, start + span), self.stride)
+            origins = origins[origins.position >= ends[origins.owner] - 1]
+            starts = (ends - self.window).clip(0) if self.window else np.zeros_like(ends)
+            if len(origins):
+                rounds.append((panel.between(starts, ends).only(ends > 0), origins))
+        return rounds
+
+
+def run_backtest(
+    panel: Panel,
+    plan: Plan,
+    schedule: Schedule,
+    request: Request,
+    monitor: Monitor,
+    summing: Summing | None = None,
+) -> Backtest:
+    schedule, warnings = schedule.for_sums(panel, summing), list[Notice]()
+    panel = schedule.testable(panel, plan, warnings)
+    rounds = schedule.rounds(panel, plan, warnings)
+    # With several refits it is they that are spread, and not the series within each.
+    inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan
+    work = partial(
+        _one_round, panel=panel, plan=inner, schedule=schedule, request=request, summing=summing
+    )
+    return _joined(spread(work, rounds, plan.compute, monitor), warnings)
+
+
+def hold_out(
+    panel: Panel,
+    plan: Plan,
+    test: float,
+    request: Request,
+    monitor: Monitor,
+    summing: Summing | None = None,
+) -> tuple[Fitted, Backtest]:
+    """One fit without the `test` tail, and its scores from every origin in that tail."""
+    schedule, warnings = Schedule(test).for_sums(panel, summing), list[Notice]()
+    panel = schedule.testable(panel, plan, warnings)
+    ((training, origins),) = schedule.rounds(panel, plan, warnings)
+    most = max(MOST_SCORED // len(plan.steps_for(panel.schema)), len(panel.series))
+    fitted = fit_panel(training, monitor, plan)
+    if fitted.costly:
+        most = min(most, MOST_COSTLY_ORIGINS)
+    drawn = panel.sample_of_times(origins, most) if schedule.together else origins.sample(most)
+    if len(drawn) < len(origins):
+        warnings.append(
+            Notice(
+                "sample",
+                f"The scores are of {len(drawn):,} of {len(origins):,} origins, drawn at random.",
+            )
+        )
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, drawn, request, summing)
+    return fitted, _joined([(scores, fitted.notes)], warnings)
+
+
+def end_of_training(panel: Panel, test: float) -> float:
+    """The newest time that `hold_out` learns from. Rows with no times have no such moment."""
+    if panel.schema.time is None:
+        return -np.inf
+    rows = Split.at(panel, Schedule(test).cuts(panel)).training
+    return float(panel.ticks(Origins(panel.ends.owner, rows - 1)[rows > 0]).max())
+
+
+def score_once(
+    fitted: Fitted, panel: Panel, test: float, earliest: float, request: Request
+) -> Backtest | None:
+    """From one random origin in each series' `test` tail, and none before the `earliest` time."""
+    schedule, horizon = Schedule(test), max(output.step for output in fitted.outputs)
+    first = schedule.cuts(panel) - 1
+    if np.isfinite(earliest):
+        first = np.maximum(
+            first, [one.grid.nearest(np.array([earliest]))[0] for one in panel.series]
+        )
+    scorable = schedule.before_tail(panel).observed_counts() >= THRESHOLDS.min_values
+    if not (scorable := scorable & (first < panel.lengths - 1)).any():
+        return None
+    panel, first = panel.only(scorable), first[scorable]
+    drawn = np.random.default_rng(0).integers(first, np.maximum(panel.lengths - horizon, first + 1))
+    origins = Origins(panel.ends.owner, drawn)
+    return evaluate(fitted, schedule.before_tail(panel), panel, origins, request)
+
+
+def beside_saved(holdout: Backtest, scored: Fitted, saved: Fitted) -> Backtest:
+    """The held-out scores, whose warnings say how the scored fit differs from the saved one."""
+    shared = {note.within(SCORED.format("the fit that was")) for note in saved.notes}
+    warnings = [warning for warning in holdout.warnings if warning not in shared]
+    if lacking := sorted(_ingredients(saved) - _ingredients(scored)):
+        warnings.append(
+            Notice(
+                "simpler_fit",
+                "The scores are those of a simpler forecast than the saved one: the fit without "
+                f"the test tail did without {', '.join(lacking)}. A smaller data.test brings them "
+                "closer.",
+            )
+        )
+    return replace(holdout, warnings=warnings)
+
+
+def _ingredients(fitted: Fitted) -> set[str]:
+    """What a fit has only if the data is long enough."""
+    found = set()
+    for ensemble in fitted.ensembles.values():
+        seasons = (s for own in ensemble.lookbacks.values() if not own.dense for s in own.seasons)
+        found |= {f"the season of {season:,} steps" for season in seasons}
+        for pipeline in ensemble.leading():
+            calendars = (one for one in pipeline.inputs.sections if isinstance(one, Calendar))
+            cycles = {name for calendar in calendars for name in calendar.cycles} - {DAY_OF_WEEK}
+            found |= {"a trained model", *(f"the {name}" for name in cycles)}
+    return found
+
+
+def _one_round(
+    round_: Round,
+    monitor: Monitor,
+    panel: Panel,
+    plan: Plan,
+    schedule: Schedule,
+    request: Request,
+    summing: Summing | None,
+) -> tuple[Backtest, list[Notice]]:
+    training, origins = round_
+    # A fresh panel, so that a long backtest does not keep every refit's cached channels.
+    fitted = fit_panel(Panel(training.schema, training.series), monitor, plan)
+    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins, request, summing)
+    return scores, fitted.notes
+
+
+def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Notice]) -> Backtest:
+    """The rounds as one backtest, whose warnings hold the notes of their fits."""
+    parts, notes = [part for part, _ in results], Counter(n for _, own in results for n in own)
+    for note, count in notes.items():
+        fits = (
+            f"{count:,} of the {len(parts):,} fits that were" if parts[1:] else "the fit that was"
+        )
+        warnings.append(note.within(SCORED.format(fits)))
+    crps = [part.crps for part in parts if part.crps is not None]
+    ranks = [part.ranks for part in parts if part.ranks is not None]
+    totals = [part.totals for part in parts if part.totals is not None]
+    return Backtest(
+        pd.concat([part.forecasts for part in parts], ignore_index=True),
+        np.concatenate([part.scale for part in parts]),
+        parts[0].season,
+        list(dict.fromkeys(warnings + [one for part in parts for one in part.warnings])),
+        np.concatenate(crps) if crps else None,
+        np.concatenate(ranks) if ranks else None,
+        totals=pd.concat(totals, ignore_index=True) if totals else None,
+    )
+
+
+def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> list[Notice]:
+    reason = "so that no series is scored on a time that the model learned from in another"
+    warnings = []
+    if (left_out := int((cuts - rows).clip(0).sum())) > 0:
+        warnings.append(
+            Notice(
+                "shared_cut",
+                "The series' test tails begin at different times. The fit that was scored left out "
+                f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}.",
+            )
+        )
+    if (later := (rows > cuts) & (rows < panel.lengths)).any():
+        warnings.append(
+            Notice(
+                "shared_cut",
+                f"Series {{series}} were scored on part of the tail, {reason}.",
+                panel.ids(later),
+            )
+        )
+    if (ended := rows == panel.lengths).any():
+        warnings.append(
+            Notice(
+                "not_scored",
+                f"Series {{series}} end early and were not scored, {reason}.",
+                panel.ids(ended),
+            )
+        )
+    return warnings

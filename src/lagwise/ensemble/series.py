@@ -1,0 +1,91 @@
+"""Fits one series or many: a shared model, or one for each. A bad series is named and skipped."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lagwise.core.errors import CannotWrite, LagwiseError
+from lagwise.core.monitor import Monitor
+from lagwise.core.notices import Notice, gathered, skipped
+from lagwise.core.parallel import spread
+from lagwise.data.panel import Panel
+from lagwise.ensemble.calibration import dependence_of
+from lagwise.ensemble.fit import Fit, fit_ensemble
+from lagwise.ensemble.groups import with_hierarchy
+from lagwise.evaluation.naive import naive_scale
+from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.history import without_short
+from lagwise.forecasting.new_series import NewSeries
+from lagwise.settings.plan import Plan
+
+
+def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
+    """Series with too few values for a model are not learned from."""
+    if panel.schema.hierarchy and not plan.recipe.validate:
+        raise LagwiseError("data.hierarchy is reconciled by validation: set recipe.validate=true.")
+    whole, panel = panel, without_short(panel, [])
+    fitted, fits = _fit_models(panel, monitor, plan)
+    with np.errstate(over="ignore", invalid="ignore"):
+        dependence = dependence_of(fitted, panel.in_id_order(), [fit.errors for fit in fits])
+    fitted = replace(fitted, dependence=dependence)
+    if panel.schema.id is None:
+        return fitted
+    new_series = NewSeries.learn(panel.in_id_order(), fitted.outputs, plan.bounds(panel))
+    fitted = replace(fitted, new_series=new_series)
+    if not (models := [fit.earlier for fit in fits if fit.earlier]):
+        return fitted
+    earlier = replace(fitted, models=models) if isinstance(fitted, PerSeries) else models[0]
+    return with_hierarchy(fitted, replace(earlier, new_series=new_series), whole, plan, monitor)
+
+
+def _fit_models(
+    panel: Panel, monitor: Monitor, plan: Plan
+) -> tuple[Ensemble | PerSeries, list[Fit]]:
+    if plan.shared or panel.schema.id is None:
+        fit = fit_ensemble(panel, plan, monitor)
+        if plan.compute.jobs != 1 or plan.compute.ray is not None:
+            fit.ensemble.notes.append(
+                Notice(
+                    "no_effect",
+                    "trainer.jobs and trainer.ray have no effect on a single fit. They spread the "
+                    "series of shared=false, a backtest's refits, and the batches of a large "
+                    "table.",
+                )
+            )
+        return fit.ensemble, [fit]
+    plan.require_rows(panel)
+    singles = [Panel(panel.schema, [series]) for series in panel.series]
+    results = spread(partial(_fit_or_reason, plan=plan), singles, plan.compute, monitor)
+    by_id = dict(zip((series.id for series in panel.series), results, strict=True))
+    fits = {id: result for id, result in by_id.items() if isinstance(result, Fit)}
+    failures = skipped({id: result for id, result in by_id.items() if id not in fits})
+    if not fits:
+        raise LagwiseError(f"No series could be fitted. {failures[0]}")
+    notes = gathered(
+        note if note.series else note.within("Series {series}: ", [id])
+        for id, fit in fits.items()
+        for note in fit.ensemble.notes
+    )
+    models, error = [fit.ensemble for fit in fits.values()], _mean_scaled_error(panel, results)
+    return PerSeries([*fits], models, error, failures + notes), [*fits.values()]
+
+
+def _mean_scaled_error(panel: Panel, results: Sequence[Fit | str]) -> float | None:
+    """The mean validation error of the series' models, each in its own series' scale."""
+    target, errors = panel.schema.targets[0], []
+    for series, fit in zip(panel.series, results, strict=True):
+        if isinstance(fit, Fit) and fit.ensemble.validation_error is not None:
+            (scale,) = naive_scale(Panel(panel.schema, [series]), target)
+            errors.append(fit.ensemble.validation_error / scale if scale > 0 else 0.0)
+    return float(np.mean(errors)) if errors else None
+
+
+def _fit_or_reason(panel: Panel, monitor: Monitor, plan: Plan) -> Fit | str:
+    try:
+        return fit_ensemble(panel, plan, monitor)
+    except CannotWrite:
+        raise
+    except LagwiseError as error:
+        return str(error)

@@ -1,0 +1,344 @@
+"""Which seasons a series has, and which lags of which series are offered to the selector."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Output, Panel
+from lagwise.features.base import Family, Window
+from lagwise.features.inputs import Normalisation
+from lagwise.features.lags import Term
+from lagwise.features.reader import Level
+
+NEWEST_VALUES = 20_000
+MOST_SERIES = 50
+
+
+def seasons_of(panel: Panel, target: str) -> tuple[int, ...]:
+    """In ascending order, those that a typical series holds twice.
+
+    The shortest is included as soon as it has begun to repeat, since it can then be carried on.
+    """
+    channel = panel.channel(target)
+    natural, rows = natural_seasons(panel, target, channel.parts), np.median(channel.size)
+    return tuple(s for s in natural if rows >= 2 * s or (s == natural[0] and rows > s + 2))
+
+
+def natural_seasons(panel: Panel, target: str, series: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """Those of the target's frequency or, if that has none, those that these `series` show."""
+    frequency = panel.specs[target].frequency or panel.schema.frequency
+    return frequency.seasons or detect_seasons(series)
+
+
+def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """The shortest strong period, and a multiple of it that repeats more closely still, if any."""
+    from scipy.signal import find_peaks
+
+    longest = sorted(series, key=len, reverse=True)[:MOST_SERIES]
+    parts = [_bridged(values[-NEWEST_VALUES:]) for values in longest]
+    rows = len(parts[len(parts) // 2])
+    if rows < 12:
+        return ()
+    # Differences show a season through a wandering level, and the values show one through noise.
+    curves = [
+        _autocorrelation(form, rows // 3 + 2)
+        for part in parts
+        if len(part) >= rows
+        for form in (np.diff(part), _without_trend(part))
+    ]
+    curve = np.mean(curves, axis=0)
+    noise = 3 / np.sqrt(rows)
+    peaks, _ = find_peaks(
+        curve, max(THRESHOLDS.min_season_correlation, noise), prominence=max(0.15, noise)
+    )
+    peaks = peaks[[_beyond_chance(curve, peak, rows) for peak in peaks]] if len(peaks) else peaks
+    if not len(peaks):
+        return ()
+    short = int(peaks[np.argmax(curve[peaks] >= 0.7 * curve[peaks].max())])
+    # A broad peak's top is uncertain, but a period that is off by one drifts away in its multiples.
+    nearby = range(short - short // 10, short + short // 10 + 1)
+    cycles = np.arange(1, min(max((len(curve) - 1) // nearby[-1], 0), 4) + 1)
+    short = max(nearby, key=lambda period: curve[period * cycles].sum()) if len(cycles) else short
+    multiples = curve[short::short][:15]
+    # A second season stands above the multiples of the first on both sides of it.
+    gains = multiples[1:-1] - np.maximum(multiples[:-2], multiples[2:])
+    repeats = np.flatnonzero((gains > max(0.02, noise / 3)) & (multiples[1:-1] > multiples[0]))
+    return (short, short * int(repeats[0] + 2)) if len(repeats) else (short,)
+
+
+def _beyond_chance(curve: np.ndarray, period: int, rows: int) -> bool:
+    """Whether a period, with its first multiples, stands above the luckiest of all lags tried."""
+    multiples = curve[period::period][:4]
+    evidence = np.cumsum(multiples) / np.sqrt(np.arange(1, len(multiples) + 1))
+    # The curve of pure noise has a standard deviation of about 1.1 / sqrt(rows).
+    return (
+        evidence.max()
+        > NormalDist().inv_cdf(1 - THRESHOLDS.false_season_rate / len(curve)) * 1.1 / rows**0.5
+    )
+
+
+def _bridged(values: np.ndarray) -> np.ndarray:
+    observed = np.flatnonzero(~np.isnan(values))
+    if not len(observed):
+        return np.zeros(len(values))
+    return np.interp(np.arange(len(values)), observed, values[observed] - values[observed[0]])
+
+
+def _without_trend(values: np.ndarray) -> np.ndarray:
+    time = np.arange(len(values)) - (len(values) - 1) / 2
+    return values - time * (time @ values) / (time @ time)
+
+
+def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    centred = values - values.mean()
+    # What is left of a straight line or a constant is rounding error.
+    if np.abs(centred).max() <= 1e-9 * np.abs(values).max():
+        return np.zeros(lags)
+    spectrum = np.fft.rfft(centred, 2 * len(centred))
+    products = np.fft.irfft(spectrum * spectrum.conj())[:lags]
+    return products / products[0]
+
+
+LONGEST_FEATURE_WINDOW = 512
+
+
+@dataclass(frozen=True)
+class Lookback(Record, tag="reach"):
+    """How far back one series is read, in its own steps, and how many of them one main step is.
+
+    The newest `delay` lags are left out. With `dense`, every other lag of the window is offered.
+    With `least`, training includes origins that have only so much of the window behind them.
+    """
+
+    window: int
+    seasons: tuple[int, ...]
+    rate: float
+    dense: bool
+    delay: int = 0
+    least: int | None = None
+
+    @property
+    def season(self) -> int:
+        return self.seasons[0] if self.seasons else 1
+
+    @property
+    def span(self) -> int:
+        """How many values make up the recent level."""
+        return min(self.seasons[0] if self.seasons else THRESHOLDS.recent_lags, self.window)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """All that is offered to the selector, whichever part of the data it is built from.
+
+    With `automatic` off, a user gave the window, and gets plain lags without their means.
+    `rows`, a typical series' whole length, decides which cycles of the calendar are offered.
+    """
+
+    lookbacks: dict[str, Lookback]
+    automatic: bool
+    horizon: int
+    rows: int
+    plain_lags: bool = True
+    calendar: bool = True
+    families: tuple[Family, ...] = ()
+    pca: float | None = None
+    # Each target's seasons. Its lookback has those of them that fit in the window.
+    seasons: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    # A week in steps if earlier years are offered, and else 0.
+    yearly_week: int = 0
+    holidays: tuple[str, ...] = ()
+    # Explanatory channels that validation found to do harm.
+    without: frozenset[str] = frozenset()
+    # Whether inputs far outside the range of training are cut off.
+    robust: bool = False
+    # Whether each target's traits are offered, which tell many series apart.
+    traits: bool = False
+    # The targets and known columns whose values are all positive.
+    positive: tuple[str, ...] = ()
+    # The kinds of day that the target was found to respond to.
+    days: tuple[str, ...] = ()
+
+    def normalisation(self, levels: Mapping[str, tuple[str, str]]) -> Normalisation:
+        """From each target's `recipe.level` and `recipe.transform`."""
+        own = {name: self.lookbacks[name] for name in levels}
+        logged = any(transform == "log" for _, transform in levels.values())
+        return Normalisation(
+            # Whole seasons, or the scale would itself swing with the season.
+            {n: Level(*levels[n], r.span, r.window // r.span * r.span) for n, r in own.items()},
+            {name: lookback.season for name, lookback in own.items()},
+            strict=True,
+            # The logarithm of a price then has the elasticity for its weight.
+            logarithms=tuple(name for name in self.positive if logged and name not in levels),
+        )
+
+    def training_windows(self, panel: Panel, target: str) -> int:
+        """How many origins have enough history, and an observed value at the last step."""
+        first = self.history(panel) + self.horizon - 1
+        on_grid = target if panel.specs[target].frequency is None else panel.schema.targets[0]
+        return sum(int(np.isfinite(part[first:]).sum()) for part in panel.channel(on_grid).parts)
+
+    def history(self, panel: Panel) -> int:
+        return history_rows(self.lookbacks, panel)
+
+    def main_step(self, output: Output) -> int:
+        return math.ceil(output.step / self.lookbacks[output.target].rate - 1e-9)
+
+    def terms(self, panel: Panel, output: Output) -> tuple[list[Term], list[Term]]:
+        """An output's candidates, and those of them that bypass the selector."""
+        terms: list[Term] = []
+        protected: list[Term] = []
+        main_step = min(self.main_step(output), self.horizon)
+        names = [name for name in self.lookbacks if name not in self.without]
+        explanatory = max(sum(panel.specs[name].role != "static" for name in names) - 1, 1)
+        for name in sorted(names, key=lambda name: name != output.target):
+            lookback, spec = self.lookbacks[name], panel.specs[name]
+            step = math.ceil(main_step * lookback.rate)
+            if name == output.target:
+                terms += _own_history(name, lookback, output.step)
+            elif spec.role == "static":
+                protected.append(Term(name, 1, 1))
+                terms.append(protected[-1])
+            elif spec.role == "known" and spec.frequency is None:
+                protected.append(Term(name, 1 - step, 1 - step))
+                terms += [protected[-1], *_known_history(name, lookback, step, spec.indicator)]
+            else:
+                if spec.role == "known":
+                    protected.append(Term(name, 0, 0, step=main_step))
+                    terms.append(protected[-1])
+                recent = max(
+                    min(THRESHOLDS.recent_lags, 3 * THRESHOLDS.recent_lags // explanatory), 2
+                )
+                terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
+        return list(dict.fromkeys(terms)), protected if self.automatic else []
+
+    def feature_windows(self, panel: Panel, target: str) -> list[Window]:
+        """What feature families see: the target first, and no indicators."""
+        names = sorted(self.lookbacks, key=lambda name: name != target)
+        windows = []
+        for name in names:
+            lookback = self.lookbacks[name]
+            length = (
+                lookback.window if lookback.dense else min(lookback.window, LONGEST_FEATURE_WINDOW)
+            )
+            if not (panel.specs[name].indicator or panel.specs[name].role == "static"):
+                windows.append(Window(name, lookback.delay + 1, length))
+        return windows
+
+
+def plan_lookbacks(
+    panel: Panel,
+    seasons: Mapping[str, tuple[int, ...]],
+    lags: int | None,
+    windows: Mapping[str, int],
+    delay: int,
+) -> dict[str, Lookback]:
+    """`delay` is for recursion: main steps by which columns without a future must lag."""
+    schema = panel.schema
+    rows = int(np.median(panel.lengths))
+    of_targets = {}
+    for name in _targets_on_grid(panel):
+        automatic = _automatic_window(seasons[name], panel.lengths)
+        of_targets[name] = (lags or windows.get(name) or automatic, seasons[name])
+    lookbacks = {}
+    for spec in schema.channels:
+        # Other columns are read as far back as any target is.
+        window, own_seasons = of_targets.get(spec.name, max(of_targets.values()))
+        rate, own = 1.0, window
+        if spec.frequency is not None:
+            rate = (schema.frequency.seconds or 1) / (spec.frequency.seconds or 1)
+            own, own_seasons = max(math.ceil(window * rate), 2), spec.frequency.seasons
+        given = windows.get(spec.name, windows.get(spec.source))
+        own = given or own
+        dense = given is not None or (lags is not None and rate <= 1)
+        own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
+        own_seasons = tuple(season for season in own_seasons if season <= own)
+        least = (
+            None if dense or spec.frequency else min(own, max(rows // 5, THRESHOLDS.min_history))
+        )
+        lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay, least)
+    return lookbacks
+
+
+def history_rows(lookbacks: Mapping[str, Lookback], panel: Panel) -> int:
+    """The fewest rows that a forecast needs behind it."""
+    return max(lookbacks[n].least or lookbacks[n].window for n in _targets_on_grid(panel))
+
+
+def _targets_on_grid(panel: Panel) -> list[str]:
+    """The targets of the main table, as against those at their own rate."""
+    return [name for name in panel.schema.targets if panel.specs[name].frequency is None]
+
+
+def _automatic_window(seasons: tuple[int, ...], lengths: np.ndarray) -> int:
+    """A few of the longest season; at most a fifth of all rows, and half of a typical series."""
+    rows, total = int(np.median(lengths)), int(lengths.sum())
+    longest = max(seasons, default=0)
+    wanted = max((4 if longest <= 12 else 3) * longest, THRESHOLDS.min_window)
+    return max(min(wanted, total // 5, rows // 2), longest + 2)
+
+
+def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
+    inside = (
+        lag for lag in sorted(lags) if lookback.delay < lag <= lookback.delay + lookback.window
+    )
+    return [Term(name, lag, lag) for lag in inside]
+
+
+def _aligned(season: int, step: int, lookback: Lookback) -> range:
+    """The lags that lie whole seasons before a step."""
+    first = lookback.delay + 1 + (-step - lookback.delay) % season
+    return range(first, lookback.delay + lookback.window + 1, season)[
+        : THRESHOLDS.max_seasonal_lags
+    ]
+
+
+@lru_cache(maxsize=256)
+def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
+    if lookback.dense:
+        return tuple(_lags(name, range(1, lookback.window + 1), lookback))
+    every = lookback.window <= THRESHOLDS.max_dense_window and (
+        not lookback.seasons or lookback.season < THRESHOLDS.recent_lags
+    )
+    lags = set(range(1, (lookback.window if every else THRESHOLDS.recent_lags) + 1))
+    means = [Term(name, 1, lookback.window)]
+    for season in lookback.seasons:
+        aligned = _aligned(season, step, lookback)
+        lags |= {*aligned, *(lag + side for lag in aligned[:2] for side in (-1, 1))}
+        # The origin's counterparts a season ago show how today differs from then.
+        lags |= {season, season + 1, season + 2}
+        means.append(Term(name, 1, season))
+        if season + lookback.season <= lookback.window:
+            means.append(Term(name, season + 1, season + lookback.season))
+        if len(aligned) > 2:
+            means.append(Term(name, aligned[0], aligned[-1], season))
+    return (*_lags(name, lags, lookback), *means)
+
+
+def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> list[Term]:
+    first = lookback.delay + 1
+    if lookback.dense:
+        return _lags(name, range(first, first + lookback.window), lookback)
+    lags = {*range(first, first + recent)}
+    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
+    return [*_lags(name, lags, lookback), Term(name, first, lookback.delay + lookback.span)]
+
+
+def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
+    """The run-up to the step, the origin, and the step's counterparts a season earlier."""
+    own = 1 - step
+    run_up = 1 if indicator else lookback.window if lookback.dense else THRESHOLDS.known_run_up
+    lags = {*range(own + 1, own + run_up + 1), 1}
+    if lookback.dense and not indicator:
+        lags.update(range(1, lookback.window + 1))
+    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
+    terms = [Term(name, lag, lag) for lag in sorted(lags)]
+    if not (indicator or lookback.dense):
+        terms += [Term(name, own, own + lookback.span - 1), Term(name, 1, lookback.span)]
+    return terms

@@ -1,0 +1,112 @@
+"""The fitted feature stage: from origins to standardised inputs, and from outputs back to units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.features.base import Column, mean_column
+from lagwise.features.lags import Lags
+from lagwise.features.reader import LEVELS, Level, LocalScales, Reader, Section, read_sections
+from lagwise.regression.problem import Scaling
+
+# Standard deviations beyond which an input is cut off. Lags may follow a trend a long way; a
+# generated column out there is more likely a function near its pole.
+LAG_LIMIT = 1e4
+GENERATED_LIMIT = 50.0
+
+
+@dataclass(frozen=True)
+class Normalisation(Record, tag="framing"):
+    """How each target is made relative to its recent values, and its shortest season.
+
+    `logarithms` are the known columns that are read as such.
+    """
+
+    levels: dict[str, Level]
+    seasons: dict[str, int]
+    strict: bool = False
+    logarithms: tuple[str, ...] = ()
+
+    def reader(self, panel: Panel, origins: Origins) -> Reader:
+        transforms = {name: level.transform for name, level in self.levels.items()}
+        transforms |= dict.fromkeys(self.logarithms, "log")
+        return Reader(panel, origins, transforms, self.seasons, strict=self.strict)
+
+    def scales(self, reader: Reader) -> LocalScales:
+        return {name: level.local_scale(reader, name) for name, level in self.levels.items()}
+
+    def columns(self, target: str) -> list[Column]:
+        """The means that a target's local scale reads."""
+        level = self.levels[target]
+        spans = [level.span, level.window][: LEVELS[level.mode]]
+        return [mean_column(target, 1, span) for span in spans]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs(Record, tag="inputs"):
+    """Reads the columns of a design matrix at any origins, and scales them as in training."""
+
+    normalisation: Normalisation
+    sections: tuple[Section, ...]
+    scaling: Scaling
+    outputs: tuple[Output, ...]
+    output_scaling: Scaling
+    # The least and the greatest standardised value that each column is allowed, as two lines.
+    limits: np.ndarray | None = None
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        return [column for section in self.sections for column in section.columns]
+
+    def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
+        """The standardised columns `keep`, in ascending order. An unknown value is the mean."""
+        values = self.scaling.take(keep).apply(read_sections(self.sections, reader, scales, keep))
+        values[np.isnan(values)] = 0.0
+        return values.clip(*self._limits[:, keep], out=values)
+
+    def table(self, panel: Panel, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
+        """Every column and every output's truth at these origins, standardised."""
+        reader = self.normalisation.reader(panel, origins)
+        scales = self.normalisation.scales(reader)
+        truth = self.output_scaling.apply(
+            relative(panel.truth(origins, self.outputs), scales, self.outputs)
+        )
+        return self.read(reader, scales, np.arange(len(self.columns))), truth
+
+    def of_outputs(self, places: Sequence[int]) -> "Inputs":
+        """The same columns, for some of the outputs."""
+        outputs = tuple(self.outputs[place] for place in places)
+        scaling = self.output_scaling.take(np.array(places))
+        return replace(self, outputs=outputs, output_scaling=scaling)
+
+    def to_units(self, scales: LocalScales, standardised: np.ndarray) -> np.ndarray:
+        """Forecasts of every output, as (origins, outputs), in the user's units."""
+        values = self.output_scaling.undo(standardised)
+        for target, (places, _) in self._targets.items():
+            values[:, places] = scales[target].to_units(values[:, places])
+        return values
+
+    @cached_property
+    def _targets(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return by_target(self.outputs)
+
+    @cached_property
+    def _limits(self) -> np.ndarray:
+        limits = [LAG_LIMIT if isinstance(s, Lags) else GENERATED_LIMIT for s in self.sections]
+        widest = np.repeat(limits, [len(section.columns) for section in self.sections])
+        return (
+            np.array([-widest, widest])
+            if self.limits is None
+            else self.limits.clip(-widest, widest)
+        )
+
+
+def relative(truth: np.ndarray, scales: LocalScales, outputs: Sequence[Output]) -> np.ndarray:
+    """Takes (origins, outputs) from the user's units to each target's local scale, in place."""
+    for target, (places, _) in by_target(outputs).items():
+        truth[:, places] = scales[target].from_units(truth[:, places])
+    return truth

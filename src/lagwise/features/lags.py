@@ -1,0 +1,126 @@
+"""Inputs from the window: lags, their means, the traits of its series, and known values ahead."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.features.base import Column, mean_column
+from lagwise.features.reader import LocalScales, Reader, Section
+
+
+class Term(NamedTuple):
+    """The mean of a source's lags `first`, `first + stride`, ... `last`.
+
+    Lags below 1 are a known column's future: lag 0 is at step 1. A known column at another rate
+    has no such lags, and is read in the period that holds `step`.
+    """
+
+    source: str
+    first: int
+    last: int
+    stride: int = 1
+    step: int = 0
+
+    def column(self) -> Column:
+        source, first, last, stride, step = self
+        if step or last == first < 1:
+            return Column(f"{source} at step {step or 1 - first}", source, 0)
+        if first < 1:
+            start = f"step {1 - last}" if last < 1 else f"lag {last}"
+            return Column(f"mean of {source} from {start} to step {1 - first}", source, 0)
+        if stride > 1:
+            name = f"mean of {source} over lags {first} to {last} in steps of {stride}"
+            return Column(name, source, first)
+        return mean_column(source, first, last)
+
+
+@dataclass(frozen=True, eq=False)
+class Lags(Section, tag="section.lags"):
+    """`terms` holds each column's first, last, stride and step."""
+
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], static: Collection[str] = ()) -> "Lags":
+        """The `static` sources have one value, so their columns name no lag."""
+        numbers = np.array([term[1:] for term in terms], dtype=int).reshape(-1, 4)
+        columns = (
+            Column(t.source, t.source, 0) if t.source in static else t.column() for t in terms
+        )
+        return cls(tuple(columns), numbers)
+
+    def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
+        result = np.empty((len(reader.origins), len(keep)), order="F")
+        kinds = self._kinds[keep]
+        for kind in np.unique(kinds):
+            places = np.flatnonzero(kinds == kind)
+            source = self.columns[keep[places[0]]].source
+            values = _read_alike(reader, source, self.terms[keep[places]])
+            result[:, places] = scales[source].relative(values) if source in scales else values
+        return result
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        """Equal for columns that one look-up can read together."""
+        numbers: dict[tuple[object, ...], int] = {}
+        kinds = []
+        for column, (first, last, stride, step) in zip(
+            self.columns, self.terms.tolist(), strict=True
+        ):
+            count = (last - first) // stride + 1
+            key = (column.source, step, stride, count if stride > 1 else count > 1)
+            kinds.append(numbers.setdefault(key, len(numbers)))
+        return np.array(kinds, dtype=int)
+
+
+def _read_alike(reader: Reader, source: str, terms: np.ndarray) -> np.ndarray:
+    first, last, stride, step = terms[0]
+    if step:
+        return reader.at_steps(source, np.array([step]))
+    if first == last:
+        return reader.values(source, terms[:, 0])
+    if stride == 1:
+        return reader.means(source, terms[:, 0], terms[:, 1])
+    lags = terms[:, :1] + np.arange(0, last - first + 1, stride)
+    return reader.values(source, lags.T.ravel()).T.reshape(*lags.T.shape, -1).mean(axis=0).T
+
+
+# Added to each ratio before its logarithm is taken, as an exact cycle has a ratio of 0.
+LEAST_RATIO = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Traits(Section, tag="section.traits"):
+    """Of the newest `window` values: their share of zeros, and their size and changes over `spans`.
+
+    The size and the changes are measured in changes over one step, and so have no unit.
+    """
+
+    target: str
+    window: int
+    spans: tuple[int, ...]
+
+    @classmethod
+    def of(cls, target: str, window: int, seasons: tuple[int, ...]) -> "Traits":
+        spans = tuple(span for span in seasons or (window // 4,) if 1 < span < window)
+        names = [f"share of zeros in {target}", f"steadiness of {target}"]
+        names += [f"typical change of {target} over {span} steps" for span in spans]
+        return cls(tuple(Column(name, target, 1) for name in names), target, window, spans)
+
+    def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
+        plain, owner = Reader(reader.panel, reader.origins), reader.origins.owner
+        channel = plain.channel(self.target)
+        now = reader.panel.newest(self.target, reader.origins)[:, None]
+        zeros, mean = (
+            sums.mean(owner, now - self.window + 1, now)
+            for sums in (channel.zeros(), channel.sums())
+        )
+        step, *changes = (
+            plain.typical_change(self.target, self.window, span) for span in (1, *self.spans)
+        )
+        step[step == 0] = np.nan
+        ratios = [np.log(LEAST_RATIO + np.abs(size) / step) for size in (mean, *changes)]
+        return np.hstack([zeros, *ratios])[:, keep]

@@ -1,0 +1,295 @@
+"""Builds the windowed design matrix: one matrix for all outputs, and each one's columns in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lagwise.core.errors import LagwiseError
+from lagwise.core.limits import MAX_CANDIDATES
+from lagwise.core.sampling import sample
+from lagwise.core.threads import in_threads
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.features.base import Column
+from lagwise.features.calendar import Calendar
+from lagwise.features.candidates import Candidates
+from lagwise.features.generated import Components, Generated
+from lagwise.features.inputs import Inputs, Normalisation, relative
+from lagwise.features.lags import Lags, Traits
+from lagwise.features.reader import Section, read_sections
+from lagwise.features.special_days import Days, Holidays
+from lagwise.features.yearly import Yearly
+from lagwise.regression.problem import CONSTANT_SPREAD, Problem, Scaling, Task
+
+# With max_rows left open, training draws as many origins as these allow.
+AUTO_ROWS = 100_000
+AUTO_CELLS = 64_000_000
+DOUBLE_PRECISION_CELLS = 4_000_000
+CELLS_AT_ONCE = 250_000
+LEAST_TARGETS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The standardised training matrix, in `problem`, and the `inputs` that read its columns.
+
+    Rows are in time order, across series too. Task n is output n, and `protected` holds each task's
+    columns that bypass the selector.
+    """
+
+    inputs: Inputs
+    problem: Problem
+    protected: list[np.ndarray]
+    panel: Panel
+    origins: Origins
+
+    @property
+    def names(self) -> list[str]:
+        """Of the problem's columns. Under DirRec, the last hold forecasts of the earlier steps."""
+        names = [column.name for column in self.inputs.columns]
+        return names + [f"earlier step {n}" for n in range(self.problem.x.shape[1] - len(names))]
+
+    @property
+    def outputs(self) -> list[Output]:
+        """Of the problem's tasks."""
+        return [self.inputs.outputs[task.targets[0]] for task in self.problem.tasks]
+
+
+def most_rows(max_rows: int | None, columns: int, auto_rows: int = AUTO_ROWS) -> int:
+    return max_rows or min(auto_rows, AUTO_CELLS // columns)
+
+
+def build_design(
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    outputs: Sequence[Output],
+    max_rows: int | None = None,
+    seed: int = 0,
+    auto_rows: int = AUTO_ROWS,
+) -> Design:
+    history = candidates.history(panel)
+    first = np.full_like(panel.lengths, history - 1)
+    draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
+    sections, offered, protected = _sections(
+        panel, candidates, normalisation, outputs, draw(most=THRESHOLDS.trial_rows), seed
+    )
+    width = sum(len(section.columns) for section in sections)
+    origins = draw(most=most_rows(max_rows, width, auto_rows))
+
+    x, scaling = _matrix(panel, origins, normalisation, sections)
+    y = _targets(panel, origins, normalisation, outputs)
+    if len(panel.series) > 1:
+        # Read series by series, which is far quicker. A column at a time needs no second matrix.
+        order = panel.time_order(origins)
+        origins = origins[order]
+        in_threads(lambda column: np.copyto(column, column.take(order)), [*x.T, *y.T])
+    output_scaling = Scaling.learn(y)
+    varies = scaling.spread > 0
+    limits = _limits(x, sections, normalisation) if candidates.robust else None
+    tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
+    return Design(
+        Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
+        Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
+        [own[varies[own]] for own in protected],
+        panel,
+        origins,
+    )
+
+
+def _sections(
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    outputs: Sequence[Output],
+    drawn: Origins,
+    seed: int,
+) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
+    """The sections, and for each output the columns that are offered and that are protected."""
+    wanted = [candidates.terms(panel, output) for output in outputs]
+    static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
+    if not candidates.plain_lags:
+        wanted = [
+            ([t for t in own if t.first < 1 or t.source in static], kept) for own, kept in wanted
+        ]
+    terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
+    numbers = {term: number for number, term in enumerate(terms)}
+    offered = [[numbers[term] for term in own] for own, _ in wanted]
+    protected = [[numbers[term] for term in own] for _, own in wanted]
+    sections: list[Section] = [Lags.of(terms, static)]
+
+    if candidates.families or candidates.pca is not None:
+        offered = _add_generated(
+            sections, offered, panel, candidates, normalisation, outputs[0].target, drawn, seed
+        )
+    steps = [candidates.main_step(output) for output in outputs]
+
+    def add(section: Section, given: Sequence[Any], kept: Sequence[Any]) -> None:
+        """Append a section, with each output's columns in it that are offered and protected."""
+        start = sum(len(earlier.columns) for earlier in sections)
+        sections.append(section)
+        for place in range(len(outputs)):
+            offered[place] += [start + int(number) for number in given[place]]
+            protected[place] += [start + int(n) for n in kept[place] if candidates.automatic]
+
+    for target in dict.fromkeys(o.target for o in outputs) if candidates.yearly_week else ():
+        if panel.specs[target].frequency is None:
+            own_steps = [output.step for output in outputs if output.target == target]
+            yearly = Yearly.of(target, own_steps, candidates.yearly_week)
+            given: list[Any] = [
+                yearly.for_step(o.step) if o.target == target else [] for o in outputs
+            ]
+            add(yearly, given, [[]] * len(outputs))
+    for target in dict.fromkeys(o.target for o in outputs) if candidates.traits else ():
+        lookback = candidates.lookbacks[target]
+        traits = Traits.of(target, lookback.window, lookback.seasons)
+        given = [range(len(traits.columns) * (o.target == target)) for o in outputs]
+        add(traits, given, given)
+    if panel.schema.country is not None:
+        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
+        holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
+        add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
+    if candidates.days:
+        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
+        days = Days.of(candidates.days, steps, seasons)
+        add(days, [days.for_step(step, seasons) for step in steps], [*map(days.for_step, steps)])
+    if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
+        calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
+        given = [calendar.for_step(step) for step in steps]
+        add(calendar, given, given)
+    if (most := max(map(len, offered))) > MAX_CANDIDATES:
+        raise LagwiseError(
+            f"{most:,} candidate inputs for one step are more than the limit of "
+            f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
+        )
+    arrays = [[np.array(own, dtype=int) for own in lists] for lists in (offered, protected)]
+    return tuple(sections), arrays[0], arrays[1]
+
+
+def _add_generated(
+    sections: list[Section],
+    offered: list[list[int]],
+    panel: Panel,
+    candidates: Candidates,
+    normalisation: Normalisation,
+    target: str,
+    drawn: Origins,
+    seed: int,
+) -> list[list[int]]:
+    """Append the families' sections and PCA's, and return what each output is then offered."""
+    first_step = [Output(target, 1)]
+    reader = normalisation.reader(panel, drawn)
+    truth = relative(panel.truth(drawn, first_step), normalisation.scales(reader), first_step)[:, 0]
+    observed = np.isfinite(truth) | (not np.isfinite(truth).any())
+    reader = normalisation.reader(panel, drawn[observed])
+    scales, truth = normalisation.scales(reader), np.nan_to_num(truth[observed])
+    windows = candidates.feature_windows(panel, target)
+    for family in candidates.families:
+        sections.append(Generated.learn(family, windows, reader, scales, truth, seed))
+
+    columns = [column for section in sections for column in section.columns]
+    first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
+    generated = range(len(sections[0].columns), len(columns))
+    offered = [
+        list(dict.fromkeys(first[columns[number].name] for number in (*own, *generated)))
+        for own in offered
+    ]
+    if candidates.pca is None:
+        return offered
+    # Future values stay apart: in a component they would reach the forecasts of earlier steps.
+    past = {number for own in offered for number in own if columns[number].lag >= 1}
+    reduced = np.array(sorted(past))
+    sections.append(Components.learn(sections, reduced, reader, scales, candidates.pca))
+    components = range(len(columns), len(columns) + len(sections[-1].columns))
+    return [[*components, *(n for n in own if n not in past)] for own in offered]
+
+
+def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisation) -> np.ndarray:
+    """Each column's range in training, with as much again on either side.
+
+    A target's plain values have no limit, since a linear model follows a trend through them.
+    """
+    low, high = x.min(axis=0), x.max(axis=0)
+    plain = {name for name, level in normalisation.levels.items() if level.mode == "none"}
+    free = [column.source in plain for section in sections for column in section.columns]
+    return np.where(free, [[-np.inf], [np.inf]], [2 * low - high, 2 * high - low])
+
+
+def _targets(
+    panel: Panel, origins: Origins, normalisation: Normalisation, outputs: Sequence[Output]
+) -> np.ndarray:
+    """Relative to their local scales, and laid out column by column."""
+
+    def read(part: Origins) -> tuple[np.ndarray, np.ndarray]:
+        reader, truth = normalisation.reader(panel, part), panel.truth(part, outputs)
+        return np.isfinite(truth), relative(truth, normalisation.scales(reader), outputs)
+
+    parts = in_threads(read, origins.chunks(max(CELLS_AT_ONCE // len(outputs), 256)))
+    observed, y = (
+        np.concatenate(own, out=np.empty((len(origins), len(outputs)), own[0].dtype, order="F"))
+        for own in zip(*parts, strict=True)
+    )
+    for output, count in zip(outputs, observed.sum(axis=0), strict=True):
+        if count < LEAST_TARGETS:
+            raise LagwiseError(
+                f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
+                f"to train step {output.step}, and {count} were found after a whole window."
+            )
+    for target, (places, _) in by_target(outputs).items():
+        if normalisation.levels[target].mode in ("divide", "standardise"):
+            sizes = np.abs(y[np.ix_(sample(len(y), THRESHOLDS.trial_rows), places)])
+            usual = np.nanquantile(sizes, 0.99) if np.isfinite(sizes).any() else np.inf
+            for place in places:
+                y[np.abs(y[:, place]) > THRESHOLDS.max_scaled_target * usual, place] = np.nan
+    # Where nearly every window was flat, all that can be learned is to stay at the level.
+    flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
+    y[:, flat] = np.where(observed[:, flat], 0.0, y[:, flat])
+    return y
+
+
+def _matrix(
+    panel: Panel, origins: Origins, normalisation: Normalisation, sections: Sequence[Section]
+) -> tuple[np.ndarray, Scaling]:
+    """The standardised matrix, read in pieces that fit the cache, and its scaling."""
+    columns = [column for section in sections for column in section.columns]
+    everything = np.arange(len(columns))
+
+    def read(part: Origins) -> np.ndarray:
+        reader = normalisation.reader(panel, part)
+        return read_sections(sections, reader, normalisation.scales(reader), everything)
+
+    size = max(CELLS_AT_ONCE // len(columns), 256)
+    # A rough scaling first, so that single precision loses nothing to offsets or units.
+    first = read(origins.sample(size))
+    rough = Scaling.learn(first)
+    rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
+    small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
+    x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
+
+    def fill(numbered: tuple[int, Origins]) -> tuple[np.ndarray, np.ndarray]:
+        number, part = numbered
+        values = rough.apply(first if len(origins) <= size else read(part))
+        values[np.isnan(values)] = 0.0
+        x[number * size : (number + 1) * size] = values
+        return values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+
+    total, squares = np.sum(in_threads(fill, enumerate(origins.chunks(size))), axis=0)
+    mean = total / len(x)
+    spread = np.sqrt((squares / len(x) - mean**2).clip(0))
+    spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0
+    x -= mean.astype(x.dtype)
+    x *= np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0).astype(x.dtype)
+    return x, Scaling(rough.undo(mean), spread * rough.spread)
+
+
+def _rounding_only(columns: Sequence[Column], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Columns that vary by rounding error alone, as a season's mean does in an exact cycle."""
+    size = np.abs(mean) * CONSTANT_SPREAD
+    sources = np.array([c.source if c.aggregate == "mean" else "" for c in columns])
+    for source in set(sources.tolist()) - {""}:
+        own = sources == source
+        size[own] = np.maximum(size[own], 1e-11 * spread[own].max())
+    return spread <= size

@@ -1,1 +1,0 @@
-"""Fitting a forecaster: validation in time order, the search for defaults, the final fit."""

@@ -1,0 +1,111 @@
+"""What a target's newest values say about how far its forecasts may be off."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Origins, Panel
+from lagwise.data.panel_channel import absolute_changes
+
+
+def rows_for(season: int) -> int:
+    return int(np.clip(4 * season, *THRESHOLDS.condition_rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The `values` before each origin, the newest first, and the `steps` that are forecast."""
+
+    values: np.ndarray
+    steps: np.ndarray
+    season: int
+
+    @classmethod
+    def of(
+        cls, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int
+    ) -> "Conditions":
+        index = panel.newest(target, origins)[:, None] - np.arange(rows_for(season))
+        values = panel.channel(target).observed(origins.owner, index)
+        return cls(values, steps, season if 2 * season <= THRESHOLDS.condition_rows[1] else 1)
+
+    def __getitem__(self, origins: np.ndarray) -> "Conditions":
+        return Conditions(self.values[origins], self.steps, self.season)
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """How many of the newest values are, as (origins, 1)."""
+        return np.logical_and.accumulate(np.isnan(self.values), axis=1).sum(axis=1, keepdims=True)
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        return fading_mean(np.abs(self.values), THRESHOLDS.long_half_life)
+
+    @cached_property
+    def step_changes(self) -> np.ndarray:
+        return self.changes(1)
+
+    @cached_property
+    def seasonal_changes(self) -> np.ndarray:
+        return self.changes(self.season) if self.season > 1 else self.step_changes
+
+    @cached_property
+    def change_over_step(self) -> np.ndarray:
+        return fading_mean(self.step_changes, THRESHOLDS.long_half_life)
+
+    @cached_property
+    def change_over_season(self) -> np.ndarray:
+        return fading_mean(self.seasonal_changes, THRESHOLDS.long_half_life)
+
+    @cached_property
+    def volatility(self) -> np.ndarray:
+        """The usual change over a step or over a season; the smaller is nearer to pure noise."""
+        step, season = self.change_over_step, self.change_over_season
+        season = np.where(np.isnan(self.seasonal_changes).all(axis=1)[:, None], step, season)
+        return 0.95 * np.minimum(step, season) + 0.05 * np.maximum(step, season)
+
+    @cached_property
+    def intermittent(self) -> np.ndarray:
+        """Whether each origin's series has many zeros that no pattern foretells."""
+        zeros = fading_mean(self.where_observed(self.values == 0), THRESHOLDS.long_half_life)
+        erratic = (zeros >= THRESHOLDS.min_zero_share) & (
+            self.volatility >= THRESHOLDS.min_erratic_change * self.size
+        )
+        return erratic[:, 0] & ~(self.values < 0).any(axis=1)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Whether each origin's series holds small whole numbers."""
+        whole = ~((np.floor(self.values) < self.values) | (self.values < 0)).any(axis=1)
+        return whole & ((self.size[:, 0] <= THRESHOLDS.max_count_mean) | self.intermittent)
+
+    def changes(self, lag: int) -> np.ndarray:
+        return absolute_changes(self.values, lag)
+
+    def where_observed(self, flags: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(self.values), np.nan, flags)
+
+    def at_phase(self, values: np.ndarray) -> np.ndarray:
+        """For each step, the mean of the `values` that lie whole seasons before it."""
+        seasons, phases = np.divmod(np.arange(values.shape[1])[:, None], self.season)
+        wanted, places = np.unique(-self.steps % self.season, return_inverse=True)
+        weights = 0.5 ** (seasons / (2 * THRESHOLDS.long_half_life / self.season + 2))
+        return _weighted_means(values, weights * (phases == wanted))[:, places]
+
+    def stacked(self, *features: np.ndarray) -> np.ndarray:
+        """Features of origins or of steps, as (origins, steps, features)."""
+        shape = len(self.values), len(self.steps)
+        return np.stack([np.broadcast_to(one, shape) for one in features], axis=-1)
+
+
+def fading_mean(values: np.ndarray, half_life: float) -> np.ndarray:
+    """(origins, 1), from (origins, the newest first). It is 0 where all are NaN."""
+    return _weighted_means(values, 0.5 ** (np.arange(values.shape[1]) / half_life))[:, None]
+
+
+def _weighted_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    if seen.all():
+        return values @ weights / np.maximum(weights.sum(axis=0), 1e-300)
+    return np.where(seen, values, 0) @ weights / np.maximum(seen.astype(float) @ weights, 1e-300)

@@ -1,0 +1,358 @@
+"""How one target's errors depend on each other, over the steps and between series.
+
+It is learned from the normal scores of the validation errors. Any mixture of the patterns over
+the steps is a covariance.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.groups import Grouping, group_names, grouped, grouping_columns
+from lagwise.data.panel import Origins, Panel
+from lagwise.forecasting.conditions import Conditions, fading_mean
+
+# A model file holds a weight for each pattern, so these are part of its format.
+FADING_STEPS = (1.5, 5.0, 20.0, 80.0)
+# The steps after which a wandering level, or a wrong slope, errs as much as the noise does.
+WALK_STEPS = (0.0, 8.0, 64.0)
+SLOPE_STEPS = (4.0, 32.0)
+
+
+def patterns(steps: np.ndarray, season: int) -> Iterator[np.ndarray]:
+    """Covariances as (steps, steps). The first is that of independent noise."""
+    one, other = steps[:, None], steps[None]
+    lag = np.abs(one - other)
+    yield (lag == 0).astype(float)
+    # What one step lacks comes at the next.
+    yield (lag == 0) - (lag == 1) / 2
+    # A wrong level, and a wrong season.
+    yield np.ones(lag.shape)
+    yield (lag % season == 0).astype(float)
+    for span in FADING_STEPS:
+        yield np.exp(-lag / span)
+    for span in WALK_STEPS:
+        yield np.minimum(one, other) / np.sqrt((span + one) * (span + other))
+    for span in SLOPE_STEPS:
+        yield one * other / (np.hypot(span, one) * np.hypot(span, other))
+
+
+def covariance(weights: np.ndarray, steps: np.ndarray, season: int) -> np.ndarray:
+    total = np.zeros((len(steps), len(steps)))
+    for weight, pattern in zip(weights, patterns(steps, season), strict=True):
+        total += weight * pattern
+    return total
+
+
+def persistence(conditions: Conditions) -> np.ndarray:
+    """How long each series' departures from its earlier values last, from 0 for noise to 1.
+
+    It is the correlation of neighbouring changes over whole seasons, worked out from mean sizes.
+    """
+    span = conditions.season * -(-THRESHOLDS.min_drift_steps // conditions.season)
+    changes = conditions.values[:, span:] - conditions.values[:, :-span]
+    size, step = (
+        fading_mean(np.abs(own), 2 * THRESHOLDS.long_half_life)[:, 0]
+        for own in (changes, np.diff(changes))
+    )
+    return (1 - (step / size.clip(1e-300)).clip(max=2) ** 2 / 2) * (size > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence(Record, tag="dependence"):
+    """A Gaussian copula. An error's normal score is a series' own part plus one for each group.
+
+    Each part's covariance over the steps is a mixture of `patterns`.
+
+    Attributes:
+        groupings: The ways of grouping series under which a group's members err alike.
+        shared: The weights of the patterns for each of those.
+        own: Their weights for a series' own part, in each class of series.
+        persistences: The typical `persistence` of each class. A series takes the nearest.
+        mixing: For a few series, by id, loadings that correlate their own parts.
+        paths: How many joint futures a total's interval is taken from.
+    """
+
+    target: str
+    steps: np.ndarray
+    season: int
+    groupings: tuple[Grouping, ...]
+    shared: np.ndarray
+    own: np.ndarray
+    persistences: np.ndarray
+    mixing: dict[str, np.ndarray]
+    paths: int
+
+
+class Scores:
+    """Draws of normal scores for the series of a panel.
+
+    Each series and group has random numbers of its own, which follow from the seed and its name.
+    So its draws are the same in any company.
+    """
+
+    def __init__(self, dependence: Dependence, panel: Panel, paths: int, seed: int) -> None:
+        self.dependence, self.panel, self.paths, self.seed = dependence, panel, paths, seed
+        steps, season = dependence.steps, dependence.season
+        shared = [covariance(weights, steps, season) for weights in dependence.shared]
+        self._groups = [
+            (group_names(panel, grouping), _root(part))
+            for grouping, part in zip(dependence.groupings, shared, strict=True)
+        ]
+        self._own = []
+        for weights in dependence.own:
+            own = covariance(weights, steps, season)
+            # Independent noise makes up what is left of a variance of 1.
+            noise = (1 - sum(shared, own).diagonal()).clip(1e-6)
+            self._own.append(_root(own + np.diag(noise)))
+
+    def at(self, origins: Origins) -> np.ndarray:
+        """(origins, steps, paths)."""
+        own = self.dependence
+        lasting = persistence(Conditions.of(self.panel, origins, own.target, own.steps, own.season))
+        classes = np.abs(lasting[:, None] - own.persistences).argmin(axis=1)
+        scores = np.empty((len(origins), len(own.steps), self.paths), np.float32)
+        for rows, noise in self._own_noise(origins):
+            for number in np.unique(classes[rows]):
+                scores[rows][classes[rows] == number] = self._own[number] @ noise
+        for names, root in self._groups:
+            distinct, numbers = np.unique(names[origins.owner], return_inverse=True)
+            scores += np.array([root @ self._noise(f"group {name}") for name in distinct])[numbers]
+        return scores
+
+    def _own_noise(self, origins: Origins) -> Iterator[tuple[slice, np.ndarray]]:
+        mixing = self.dependence.mixing
+        mixed = np.array([self._noise(f"series {id}") for id in mixing])
+        for owner, rows in origins.by_owner():
+            id = str(self.panel.series[owner].id)
+            if id in mixing:
+                yield rows, np.tensordot(mixing[id], mixed, 1)
+            else:
+                yield rows, self._noise(f"series {id}")
+
+    def _noise(self, name: str) -> np.ndarray:
+        """(steps, paths). Each row is evenly spread, which makes totals' quantiles steadier."""
+        text = f"{self.dependence.target} {name}".encode(errors="replace")
+        key = int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
+        even = np.broadcast_to(_even_scores(self.paths), (len(self.dependence.steps), self.paths))
+        return np.random.default_rng([self.seed, key]).permuted(even, axis=1)
+
+
+def even_probabilities(count: int) -> np.ndarray:
+    """The middles of so many equal shares."""
+    return (np.arange(count) + 0.5) / count
+
+
+@cache
+def _even_scores(count: int) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf(p) for p in even_probabilities(count)], np.float32)
+
+
+def _root(covariances: np.ndarray) -> np.ndarray:
+    """What turns independent noise into draws with these covariances, alike on every machine.
+
+    Eigenvectors differ between processors, but the symmetric root does not. The cosine transform
+    then lets the first row of noise, which is evenly spread, decide most of a total.
+    """
+    from scipy.fft import dct
+
+    variances, directions = np.linalg.eigh(covariances)
+    symmetric = (directions * np.sqrt(variances.clip(0))) @ directions.T
+    return dct(symmetric, norm="ortho").astype(np.float32)
+
+
+ITERATIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Validation errors, with a row for each origin.
+
+    Attributes:
+        ids: Each origin's series.
+        times: Its time.
+        sizes: The size of its errors, in the target's units.
+        persistences: Its series' `persistence`.
+        scores: (origins, steps): the errors' normal scores, and 0 where nothing was observed.
+        information: The share of each score's variance that its value reveals. That is 1 for a
+            continuous value, and less for a whole number, which stands for a range of scores.
+    """
+
+    ids: np.ndarray
+    times: np.ndarray
+    sizes: np.ndarray
+    persistences: np.ndarray
+    scores: np.ndarray
+    information: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Errors]") -> "Errors":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+def learned_steps(count: int) -> np.ndarray:
+    """The places of the steps whose errors are read: the first, and a sample of the others."""
+    return np.append(0, 1 + sample(count - 1, THRESHOLDS.dependence_steps - 1))
+
+
+def learn_dependence(
+    errors: Errors, panel: Panel, target: str, steps: np.ndarray, season: int
+) -> Dependence:
+    """Mixtures of the patterns are fitted to the scores' mean products, by least squares."""
+    numbers = {str(one.id): number for number, one in enumerate(panel.series)}
+    owner = np.array([numbers[id] for id in errors.ids.tolist()])
+    read = steps[learned_steps(len(steps))]
+    shapes = np.array([*patterns(read, season)])
+    # The scores are of the final model's distribution, in which their variance is not quite 1.
+    variance = np.square(errors.scores).sum() / max(errors.information.sum(), 1e-300)
+    scores = errors.scores / np.sqrt(max(variance, 1e-300))
+
+    groupings, codes = _telling_groupings(panel, owner)
+    # Large series count for more, as they do in a total.
+    sizes = errors.sizes.clip(max=np.quantile(errors.sizes, THRESHOLDS.max_size_quantile))
+    sizes = sizes[:, None] / max(sizes.mean(), 1e-300)
+    shared = _shared(sizes * scores, sizes * errors.information, errors.times, codes, shapes)
+    common = np.tensordot(shared.sum(axis=0), shapes, 1)
+
+    classes, persistences = _classes(errors.persistences, owner)
+    own = [
+        _own(scores[rows], errors.information[rows], common, shapes)
+        for rows in (classes == number for number in range(len(persistences)))
+    ]
+    first = [covariance(weights, steps[:1], season).item() for weights in shared]
+    mixing = _mixing(errors, scores[:, 0], codes, first)
+    used = shared.any(axis=1)
+    paths = np.clip(THRESHOLDS.sampled_values // (len(numbers) * len(steps)), *THRESHOLDS.paths)
+    kept = tuple(grouping for grouping, own in zip(groupings, shared, strict=True) if own.any())
+    return Dependence(
+        target, steps, season, kept, shared[used], np.array(own), persistences, mixing, int(paths)
+    )
+
+
+def _telling_groupings(panel: Panel, owner: np.ndarray) -> tuple[list[Grouping], list[np.ndarray]]:
+    """Those that pair some series and differ from the others, and each origin's group in each."""
+    found: dict[bytes, tuple[Grouping, np.ndarray]] = {}
+    for grouping in [(), *((column,) for column in grouping_columns(panel.schema))]:
+        codes, keys = grouped(panel, grouping)
+        if len(keys) < len(codes):
+            found.setdefault(codes.tobytes(), (grouping, codes[owner]))
+    return [grouping for grouping, _ in found.values()], [codes for _, codes in found.values()]
+
+
+def _pair_products(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """(steps, steps): products summed over the pairs of different rows that have the same keys."""
+    sums = pd.DataFrame(values).groupby(list(keys), sort=False).sum().to_numpy()
+    return sums.T @ sums - values.T @ values
+
+
+def _shared(
+    scores: np.ndarray,
+    information: np.ndarray,
+    times: np.ndarray,
+    codes: Sequence[np.ndarray],
+    shapes: np.ndarray,
+) -> np.ndarray:
+    """(groupings, patterns), from the pairs of series that lie in one group at one time.
+
+    Such a pair may lie in one group of another grouping too, so all are fitted together.
+    """
+    sizes = information.sum(axis=1, keepdims=True)
+    overlaps = [[_pair_products(sizes, times, a, b).item() for b in codes] for a in codes]
+    columns, wanted = [], []
+    for number, (own, overlap) in enumerate(zip(codes, np.array(overlaps), strict=True)):
+        pairs, products = (_pair_products(one, times, own) for one in (information, scores))
+        # Rounding leaves a trace where there is no pair.
+        seen = pairs > 1e-9 * np.square(sizes).sum()
+        if seen.any():
+            shares = np.kron(overlap / overlap[number], shapes[:, seen].T)
+            columns.append(np.sqrt(pairs[seen])[:, None] * shares)
+            wanted.append(products[seen] / np.sqrt(pairs[seen]))
+    if not columns:
+        return np.zeros((len(codes), len(shapes)))
+    return _nonnegative_weights(np.vstack(columns), np.hstack(wanted)).reshape(len(codes), -1)
+
+
+def _own(
+    scores: np.ndarray, information: np.ndarray, common: np.ndarray, shapes: np.ndarray
+) -> np.ndarray:
+    """The weights of the patterns in what `common` leaves of the correlations between steps."""
+    pairs, products = information.T @ information, scores.T @ scores
+    spread = np.sqrt(products.diagonal() / information.sum(axis=0).clip(1e-300)).clip(1e-6)
+    correlations = products / np.outer(spread, spread) / pairs.clip(1e-300)
+    apart = ~np.eye(len(pairs), dtype=bool) & (pairs > 0)
+    if not apart.any():
+        return np.zeros(len(shapes))
+    counts, wanted = np.sqrt(pairs[apart]), (correlations.clip(-1, 1) - common)[apart]
+    # The patterns' variances may not add up to more than 1, so one that does is held to it.
+    held, left = np.zeros(len(pairs), dtype=bool), (1 - common.diagonal()).clip(0)
+    variances = shapes.diagonal(axis1=1, axis2=2).T * counts.sum()
+    for _ in range(ITERATIONS):
+        weights = _nonnegative_weights(
+            np.vstack([counts[:, None] * shapes[:, apart].T, variances[held]]),
+            np.append(counts * wanted, left[held] * counts.sum()),
+        )
+        excess = variances @ weights / counts.sum() - left
+        if excess[~held].max(initial=0) < 0.01:
+            break
+        held[np.where(held, 0, excess).argmax()] = True
+    return weights
+
+
+def _nonnegative_weights(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    from scipy.optimize import nnls
+
+    # A slight ridge, as the patterns coincide over few steps.
+    ridge = 1e-4 * np.linalg.norm(columns) * np.eye(columns.shape[1])
+    return nnls(np.vstack([columns, ridge]), np.append(wanted, np.zeros(len(ridge))))[0]
+
+
+def _classes(persistences: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each origin's class of series, and each class' mean persistence, by k-means."""
+    _, series = np.unique(owner, return_inverse=True)
+    means = np.bincount(series, persistences) / np.bincount(series)
+    low, high = np.quantile(means, [0.05, 0.95]).tolist()
+    centres = np.linspace(low, high, THRESHOLDS.persistence_classes)
+    for _ in range(ITERATIONS):
+        _, classes = np.unique(np.abs(means[:, None] - centres).argmin(axis=1), return_inverse=True)
+        centres = np.bincount(classes, means) / np.bincount(classes)
+    return classes[series], centres
+
+
+def _mixing(
+    errors: Errors, scores: np.ndarray, codes: Sequence[np.ndarray], shared: Sequence[float]
+) -> dict[str, np.ndarray]:
+    """Among a few series, loadings for the correlations that no group accounts for.
+
+    They are read at the first step, whose errors are nearly independent from one time to the next,
+    and are shrunk by the share of them that chance would explain (James and Stein, 1961).
+    """
+    ids, first, series = np.unique(errors.ids, return_index=True, return_inverse=True)
+    if not 1 < len(ids) <= THRESHOLDS.max_paired_series:
+        return {}
+    _, moments = np.unique(errors.times, return_inverse=True)
+    table = np.zeros((2, moments.max() + 1, len(ids)))
+    table[:, moments, series] = scores, errors.information[:, 0]
+    table[0] /= np.sqrt(np.square(table[0]).sum(0) / table[1].sum(0).clip(1e-300)).clip(1e-6)
+    products, pairs = table.mT @ table
+    alike = (
+        share * (own[first, None] == own[first]) for share, own in zip(shared, codes, strict=True)
+    )
+    apart = ~np.eye(len(ids), dtype=bool) & (pairs > 0)
+    left = np.where(apart, products / pairs.clip(1e-300) - sum(alike), 0)
+    count = apart.sum() / 2
+    chance = count + THRESHOLDS.pair_standard_errors * np.sqrt(2 * count)
+    if (found := (pairs * left**2).sum() / 2) <= chance:
+        return {}
+    correlations = np.eye(len(ids)) + left * (1 - count / found) / max(1 - sum(shared), 0.1)
+    variances, directions = np.linalg.eigh(correlations)
+    loadings = directions * np.sqrt(variances.clip(0))
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    return dict(zip(ids.tolist(), loadings, strict=True))

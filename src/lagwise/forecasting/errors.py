@@ -1,0 +1,286 @@
+"""The errors of a continuous target: their scale under given conditions, and their shape."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.forecasting.conditions import Conditions, fading_mean
+
+# A table holds the quantiles at these normal scores, which puts more of them in the tails.
+SCORES = np.linspace(-4, 4, 65)
+MIDDLE = len(SCORES) // 2
+PROBABILITIES = np.array([NormalDist().cdf(score) for score in SCORES])
+_EDGES = np.concatenate([[0], [NormalDist().cdf(s) for s in (SCORES[1:] + SCORES[:-1]) / 2], [1]])
+MASSES = np.diff(_EDGES)
+
+
+def quantile(table: np.ndarray, probability: np.ndarray | float) -> np.ndarray:
+    """Of one table, or of each of (tables, quantiles), at any probabilities."""
+    place = np.interp(probability, PROBABILITIES, np.arange(len(SCORES)))
+    below = np.minimum(place.astype(int), len(SCORES) - 2)
+    return table[..., below] + (place - below) * (table[..., below + 1] - table[..., below])
+
+
+def probability_of(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The inverse of `quantile`, for one table."""
+    return np.interp(values, table, PROBABILITIES)
+
+
+def sample_weight(sample_size: float, half: float) -> float:
+    """The weight of a sample against a prior. It nears 1 quickly, so that no bias lingers."""
+    return sample_size**2 / (sample_size**2 + half**2)
+
+
+def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: float) -> np.ndarray:
+    """The sample's quantiles, shrunk toward the `prior` table.
+
+    A sample worth `sample_size` independent values says nothing of rarer ones. There, each tail
+    goes on as the prior's does.
+    """
+    if not len(sample):
+        return prior
+    # Weibull's positions leave a new value outside as often as they claim to.
+    table = np.interp(
+        PROBABILITIES * (len(sample) + 1) - 1, np.arange(len(sample)), np.sort(sample)
+    )
+    edge = min(int(np.searchsorted(PROBABILITIES, 2 / (sample_size + 2))), MIDDLE - 2)
+    for tail, last in ((slice(0, edge), edge), (slice(len(SCORES) - edge, None), -1 - edge)):
+        inner = (last % len(SCORES) + MIDDLE) // 2
+        stretch = (table[last] - table[inner]) / (prior[last] - prior[inner])
+        table[tail] = table[last] + stretch * (prior[tail] - prior[last])
+    return prior + sample_weight(sample_size, half) * (table - prior)
+
+
+ITERATIONS = 25
+# The degrees of freedom of the errors' tail, so that a few huge ones do not set the scale.
+TAIL = 6.0
+
+# From the outcomes and the linear predictor to the log-likelihood's slope and its curvature.
+Likelihood = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def of_scale(sizes: np.ndarray, logarithm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ratio = sizes * np.exp(-logarithm.clip(-200, 200))
+    return (TAIL + 1) * ratio / (TAIL + ratio) - 1, np.ones_like(ratio)
+
+
+def of_mean(sizes: np.ndarray, logarithm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ratio = sizes * np.exp(-logarithm.clip(-200, 200))
+    return ratio - 1, np.maximum(ratio, 1)
+
+
+def of_event(happened: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    chance = logistic(odds)
+    return happened - chance, (chance * (1 - chance)).clip(0.02)
+
+
+def logistic(odds: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(odds / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Record, tag="distribution.regression"):
+    """Features are cut off at `limits`, so that new conditions are not extrapolated to."""
+
+    weights: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def learn(
+        cls,
+        likelihood: Likelihood,
+        features: np.ndarray,
+        outcomes: np.ndarray,
+        prior: Iterable[tuple[float, float]],
+        sample_size: float,
+    ) -> "Regression":
+        """The first feature is 1. `prior` has a mean and a standard deviation for each weight.
+
+        The outcomes, NaN where unobserved, count as `sample_size` independent ones.
+        """
+        rows, (means, deviations) = np.flatnonzero(~np.isnan(outcomes)), np.transpose([*prior])
+        if not len(rows):
+            return cls(means.copy(), np.array([[-np.inf], [np.inf]]))
+        rows = rows[sample(len(rows), THRESHOLDS.max_errors_fitted)]
+        x, y = features.reshape(-1, len(means))[rows], outcomes.ravel()[rows]
+        share, precision, weights = min(sample_size / len(rows), 1), deviations**-2, means
+        for _ in range(ITERATIONS):
+            slope, curvature = likelihood(y, x @ weights)
+            hessian = share * (x.T * curvature) @ x + np.diag(precision)
+            step = np.linalg.solve(hessian, share * slope @ x - precision * (weights - means))
+            weights = weights + step
+            if np.abs(step).max() < 1e-4:
+                break
+        return cls(weights, np.array([x.min(axis=0) - 1, x.max(axis=0) + 1]))
+
+    def __call__(self, features: np.ndarray) -> np.ndarray:
+        return features.clip(*self.limits) @ self.weights
+
+    def term(self, number: int, feature: np.ndarray) -> np.ndarray:
+        """What one feature adds."""
+        limits = np.broadcast_to(self.limits, (2, len(self.weights)))
+        return self.weights[number] * feature.clip(*limits[:, number])
+
+
+# What is believed of each feature's weight before validation: a mean and a standard deviation.
+PRIOR = {
+    "constant": (0.0, 1.0),
+    "steps ahead": (0.3, 0.15),
+    "volatility against other series": (0.0, 0.3),
+    "size": (0.0, 0.3),
+    "forecast": (0.2, 0.3),
+    "recent changes": (0.1, 0.2),
+    "changes over a season": (0.0, 0.2),
+    "changes over a step": (0.0, 0.2),
+    "changes at this time of the season": (0.0, 0.2),
+    "departure from the last season": (0.1, 0.2),
+    "drift, at far steps": (0.0, 0.05),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scale(Record, tag="distribution.scale"):
+    """The typical error. A series that was flat is given the volatility `floor`.
+
+    `furthest` is the last step at which validation had an error.
+    """
+
+    regression: Regression
+    floor: float
+    typical: float
+    furthest: float = math.inf
+
+    @classmethod
+    def learn(
+        cls, conditions: Conditions, forecast: np.ndarray, errors: np.ndarray, sample_size: float
+    ) -> "Scale":
+        moving = conditions.volatility[conditions.volatility > 0]
+        low, typical = np.quantile(moving, [0.01, 0.5]) if len(moving) else (1e-300, 1e-300)
+        volatility = np.where(conditions.volatility > 0, conditions.volatility, 0.1 * low)
+        features = _features_of_past(conditions, volatility, typical)
+        features |= _features_of_forecast(conditions, volatility, forecast, slice(None))
+        x, sizes = (
+            conditions.stacked(*map(features.__getitem__, PRIOR)),
+            np.abs(errors) / volatility,
+        )
+        regression = Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size)
+        furthest = conditions.steps[np.isfinite(errors).any(axis=0)].max()
+        return cls(regression, 0.1 * low, typical, float(furthest))
+
+    def given(self, conditions: Conditions) -> Callable[..., np.ndarray]:
+        """The scale as a function of forecasts, which are from these origins or their `rows`."""
+        volatility = np.where(conditions.volatility > 0, conditions.volatility, self.floor)
+        base = volatility * self._factor(_features_of_past(conditions, volatility, self.typical))
+        # Missing values put each step so much further from the last that is known.
+        further = 1 + conditions.missing / conditions.steps
+        # Beyond the steps that were validated, how the error grows is itself in doubt.
+        unvalidated = (conditions.steps / self.furthest).clip(1)
+        growth = self.regression.weights[list(PRIOR).index("steps ahead")]
+        base *= (further * unvalidated) ** max(growth, THRESHOLDS.min_error_growth)
+
+        def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+            features = _features_of_forecast(conditions, volatility, forecast, rows)
+            return base[rows] * self._factor(features)
+
+        return scale
+
+    def _factor(self, features: dict[str, np.ndarray]) -> np.ndarray:
+        numbers = {name: number for number, name in enumerate(PRIOR)}
+        return np.exp(sum(self.regression.term(numbers[n], own) for n, own in features.items()))
+
+
+def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float) -> np.ndarray:
+    """Each step's table of quantiles, from scaled errors as (origins, steps).
+
+    The sample sizes are effective ones: how many independent errors all steps, and one, are worth.
+
+    A forecast lies between the median and the mean if skew alone moves it. An error that is off
+    by more has a bias, which in another stretch of time is as likely to have the other sign.
+    """
+    pooled = errors[~np.isnan(errors)]
+    size = np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
+    logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
+    prior = logistic * size * (1 + THRESHOLDS.small_sample_inflation / sample_size**0.5)
+    common = (
+        tabulate(_unbiased(pooled), sample_size, prior, THRESHOLDS.prior_shape_errors)
+        if size
+        else prior
+    )
+    if not np.diff(common).all():
+        return np.tile(common, (errors.shape[1], 1))
+    steps = (_unbiased(own[~np.isnan(own)]) for own in errors.T)
+    shapes = np.array(
+        [tabulate(own, step_sample_size, common, THRESHOLDS.step_shape_errors) for own in steps]
+    )
+    # The median stays at the forecast unless it is clearly elsewhere. The tails stay as they are.
+    slight = size * max(THRESHOLDS.min_median_shift, 4 / sample_size**0.5)
+    median = common[MIDDLE] * (1 - (slight / max(abs(common[MIDDLE]), slight)) ** 2)
+    shapes += (median - shapes[:, MIDDLE, None]) * (1 - np.abs(SCORES) / 1.25).clip(0)
+    shapes.sort()
+    shapes[:, :MIDDLE] = shapes[:, :MIDDLE].clip(max=median)
+    shapes[:, MIDDLE:] = shapes[:, MIDDLE:].clip(min=median)
+    shapes[:, MIDDLE] = median
+    return shapes
+
+
+def median_and_mean(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean is of errors that are cut off far out, or one extreme would move every forecast."""
+    median = shapes[:, MIDDLE, None]
+    limit = THRESHOLDS.mean_clip_widths * (quantile(shapes, 0.9) - quantile(shapes, 0.1))[:, None]
+    return median[:, 0], shapes.clip(median - limit, median + limit) @ MASSES
+
+
+def _unbiased(errors: np.ndarray) -> np.ndarray:
+    if not len(errors):
+        return errors
+    low, median, high = np.interp(
+        np.array([0.001, 0.5, 0.999]) * (len(errors) - 1), np.arange(len(errors)), np.sort(errors)
+    )
+    bias = sorted([0.0, median, errors.clip(low, high).mean()])[1]
+    return np.concatenate([errors, errors - 2 * bias])
+
+
+def _features_of_forecast(
+    conditions: Conditions, volatility: np.ndarray, forecast: np.ndarray, rows: np.ndarray | slice
+) -> dict[str, np.ndarray]:
+    last_season = conditions.values[:, -conditions.steps % conditions.season][rows]
+    departure = np.nan_to_num(np.abs(forecast - last_season))
+    return {
+        "forecast": np.log(0.1 + np.abs(forecast) / (conditions.size + volatility)[rows]),
+        "departure from the last season": np.log1p(departure / volatility[rows]),
+    }
+
+
+def _features_of_past(
+    conditions: Conditions, volatility: np.ndarray, typical: float
+) -> dict[str, np.ndarray]:
+    """Unit-free signs of how the typical error differs from the volatility."""
+
+    def relative(size: np.ndarray) -> np.ndarray:
+        return np.log(0.2 + size / volatility)
+
+    season, size = conditions.season, conditions.size + volatility
+    over_step, over_season = conditions.change_over_step, conditions.change_over_season
+    steps = np.log(conditions.steps)
+    span = 2 * season * math.ceil(THRESHOLDS.min_drift_steps / 2 / season)
+    drift = conditions.changes(span if 4 * season < conditions.values.shape[1] else season)
+    recent = fading_mean(conditions.step_changes, THRESHOLDS.short_half_life)
+    at_phase = conditions.at_phase(conditions.seasonal_changes)
+    return {
+        "constant": np.ones(1),
+        "steps ahead": steps,
+        "volatility against other series": np.log(volatility / typical),
+        "size": np.log(size) - np.log(volatility) - 2,
+        "recent changes": relative(recent) - relative(over_step),
+        "changes over a season": relative(over_season),
+        "changes over a step": relative(over_step),
+        "changes at this time of the season": relative(at_phase) - relative(over_season),
+        "drift, at far steps": relative(fading_mean(drift, THRESHOLDS.long_half_life))
+        * (steps - steps.mean()),
+    }

@@ -1,0 +1,148 @@
+"""Forecasts the groups of a hierarchy, and moves the series' forecasts to agree with them.
+
+This is MinT (Wickramasuriya, Athanasopoulos and Hyndman, 2019) with a diagonal covariance. It is
+solved for the groups' discrepancies, so the only system is sparse and has a row for each group.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.data.groups import Membership, group_names, schema_of_groups, summed
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.series import Series
+from lagwise.forecasting.request import Request
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def corrections(
+    summing: "csr_array", discrepancies: np.ndarray, of_series: np.ndarray, of_groups: np.ndarray
+) -> np.ndarray:
+    """What to add to the series' forecasts, as (series, steps).
+
+    Args:
+        summing: (groups, series), with 1 for each member.
+        discrepancies: (groups, steps): each group's forecast less the sum of its members'.
+        of_series: That diagonal for the series: how readily each gives way.
+        of_groups: The same for the groups. It must be positive.
+    """
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    weighted = summing @ diags_array(of_series)
+    system = weighted @ summing.T + diags_array(of_groups)
+    # With a diagonal of ones, groups of very different sizes cost no precision.
+    scale = diags_array(system.diagonal() ** -0.5)
+    factors = splu((scale @ system @ scale).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return weighted.T @ (scale @ factors.solve(scale @ discrepancies))
+
+
+# The mean, and quantiles whose distance is the size of its error.
+MEAN_AND_SPREAD = Request(probabilities=(0.02, 0.98), point="mean")
+# How far each way of reconciling trusts a group's forecast, against the sum of its members'.
+TRUST = (0.0, 0.25, 1.0, 4.0)
+
+
+class Model(Protocol):
+    @property
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    def unreconciled(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy(Record, tag="hierarchy"):
+    """A `model` of the groups' sums, which reads so many `rows`, and a weight for each `TRUST`.
+
+    A group consists of those of its series that are forecast from the same time.
+    """
+
+    model: Model
+    rows: int
+    weights: np.ndarray
+
+    def moves(
+        self, panel: Panel, origins: Origins, outputs: Sequence[Output], own: np.ndarray
+    ) -> np.ndarray:
+        """What each way of reconciling adds to the means: (ways, origins, outputs).
+
+        `own` holds the series' `MEAN_AND_SPREAD`.
+        """
+        moves = np.zeros((len(TRUST), *own.shape[1:]))
+        groups, moments, summing = self.groups(panel, origins)
+        if not len(moments):
+            return moves
+        theirs, of_series = (
+            self.model.unreconciled(groups, moments, MEAN_AND_SPREAD),
+            by_target(outputs),
+        )
+        for target, (places, _) in by_target(self.model.outputs).items():
+            columns = of_series[target][0]
+            moves[:, :, columns] = _moves(summing, own[:, :, columns], theirs[:, :, places])
+        return moves
+
+    def groups(self, panel: Panel, origins: Origins) -> "tuple[Panel, Origins, csr_array]":
+        """The groups' series, their origins, and a matrix that sums the `origins` into those."""
+        from scipy.sparse import csr_array
+
+        names = [group_names(panel, level) for level in panel.schema.hierarchy]
+        ahead = max(output.step for output in self.model.outputs)
+        series, moments, pairs = list[Series](), list[tuple[int, int]](), [np.empty((2, 0), int)]
+        for table in _cohorts(panel, origins):
+            ends = origins[table[-1]]
+            groups = Membership.of([own[ends.owner] for own in names])
+            back = ends.position[0] - origins.position[table[:, 0]]
+            sums = summed(panel, ends, groups, self.rows + back[0], ahead) if groups.names else []
+            for rows, distance in zip(table, back.tolist(), strict=True):
+                pairs.append(np.array([len(moments) + groups.group, rows[groups.member]]))
+                positions = (max(one.length - 1 - distance, 0) for one in sums)
+                moments += enumerate(positions, start=len(series))
+            series += sums
+        places = np.hstack(pairs)
+        summing = csr_array((np.ones(places.shape[1]), places), (len(moments), len(origins)))
+        owner, position = np.array(moments, dtype=int).reshape(-1, 2).T
+        order = np.argsort(owner, kind="stable")
+        groups_panel = Panel(schema_of_groups(panel.schema), series)
+        return groups_panel, Origins(owner, position)[order], summing[order]
+
+
+def moved(
+    values: np.ndarray, means: np.ndarray, moves: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Quantiles whose `means` move. Above a floor they are stretched, so that a 0 stays one."""
+    above = means - floors
+    stretched = np.isfinite(floors) & (above > 0)
+    factors = (values - np.where(stretched, floors, 0)) / np.where(stretched, above, 1)
+    return values + moves * np.where(stretched, factors, 1)
+
+
+def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:
+    """The origins' numbers, in tables of (times, series) whose rows have the same series."""
+    ticks, alike = panel.ticks(origins), dict[bytes, list[np.ndarray]]()
+    order = np.lexsort((origins.owner, ticks))
+    for rows in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1):
+        alike.setdefault(origins.owner[rows].tobytes(), []).append(rows)
+    return (np.array(rows) for rows in alike.values())
+
+
+def _moves(summing: "csr_array", series: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """From the `MEAN_AND_SPREAD` of one target's series and groups.
+
+    A forecast gives way in proportion to the size of its error. The square would suit independent
+    errors, but a group's discrepancy is mostly an error that its members share.
+    """
+    own, theirs = ((each[2] - each[1]).mean(axis=1) for each in (series, groups))
+    # A group that was flat is not beyond doubt.
+    theirs = np.maximum(theirs, 1e-6 * (summing @ own)).clip(1e-300)
+    discrepancies = groups[0] - summing @ series[0]
+    return np.array(
+        [
+            corrections(summing, discrepancies, own, theirs / trust) if trust else 0 * series[0]
+            for trust in TRUST
+        ]
+    )

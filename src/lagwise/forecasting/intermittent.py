@@ -1,0 +1,128 @@
+"""Intermittent demand: the chance of any demand at all, and its size if there is one.
+
+The two parts are Croston's (1972). Each is a regression on the forecast and the newest values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.forecasting.conditions import Conditions, fading_mean
+from lagwise.forecasting.errors import (
+    MASSES,
+    PROBABILITIES,
+    SCORES,
+    Regression,
+    logistic,
+    of_event,
+    of_mean,
+    probability_of,
+    tabulate,
+)
+
+# What is believed of each feature's weight before validation, as a mean and a standard deviation:
+# in the log-odds of a demand, and in the logarithm of its size.
+PRIORS = {
+    "constant": ((0.0, 0.5), (0.0, 0.3)),
+    "usual odds": ((0.8, 0.4), (0.0, 0.2)),
+    "recent odds": ((0.1, 0.3), (0.0, 0.2)),
+    "odds at this time of the season": ((0.0, 0.3), (0.0, 0.2)),
+    "forecast": ((0.0, 0.5), (0.0, 0.3)),
+    "usual demand over the least": ((0.0, 0.2), (0.0, 0.3)),
+    "recent demand": ((0.0, 0.2), (0.1, 0.3)),
+    "steps ahead": ((0.0, 0.1), (0.0, 0.1)),
+    "overdue": ((0.0, 0.3), (0.0, 0.3)),
+    "no demand yet": ((0.0, 1.0), (0.0, 0.3)),
+}
+CHANCE_PRIOR, SIZE_PRIOR = zip(*PRIORS.values(), strict=True)
+# The prior of a demand over its expected size is log-normal, with a mean of 1.
+PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
+
+
+@dataclass(frozen=True, eq=False)
+class Intermittent(Record, tag="distribution.intermittent"):
+    """`shape` holds the quantiles of a demand over its expected size.
+
+    A series that shows no demand yet is expected to have one of the `typical` size.
+    """
+
+    chance: Regression
+    size: Regression
+    shape: np.ndarray
+    typical: float
+
+    @classmethod
+    def learn(
+        cls, conditions: Conditions, forecast: np.ndarray, truth: np.ndarray, sample_size: float
+    ) -> "Intermittent":
+        seen = np.append(truth[truth > 0], conditions.values[conditions.values > 0])
+        typical = float(np.median(seen)) if len(seen) else 0.0
+        usual, features = _features(conditions, forecast, typical)
+        happened = np.where(np.isnan(truth), np.nan, truth > 0)
+        sizes = np.where(truth > 0, truth, np.nan) / usual
+        demands = sample_size * (truth > 0).sum() / max(np.isfinite(truth).sum(), 1)
+        size = Regression.learn(of_mean, features, sizes, SIZE_PRIOR, demands)
+        ratios = (sizes / np.exp(size(features)))[truth > 0]
+        return cls(
+            Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size),
+            size,
+            tabulate(ratios, demands, PRIOR_SHAPE, THRESHOLDS.prior_shape_demands).clip(0),
+            typical,
+        )
+
+    def estimates(
+        self, conditions: Conditions, forecast: np.ndarray, probabilities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means as (origins, steps), and the quantiles as (probabilities, origins, steps)."""
+        chance, size = self._chance_and_size(conditions, forecast)
+        among_demands = 1 - (1 - probabilities[:, None, None]) / chance.clip(1e-12)
+        demands = size * np.interp(among_demands, PROBABILITIES, self.shape)
+        demands[:, conditions.counts] = demands[:, conditions.counts].clip(1)
+        return chance * size * (self.shape @ MASSES), np.where(among_demands > 0, demands, 0.0)
+
+    def probabilities(
+        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """The chance of a demand of at most each of the `values`, as (any, origins, steps)."""
+        chance, size = self._chance_and_size(conditions, forecast)
+        demanded = values >= conditions.counts[:, None]
+        below = np.where(demanded, probability_of(self.shape, values / size.clip(1e-300)), 0)
+        return np.where(values < 0, 0, 1 - chance + chance * below)
+
+    def _chance_and_size(
+        self, conditions: Conditions, forecast: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        usual, features = _features(conditions, forecast, self.typical)
+        return logistic(self.chance(features)), usual * np.exp(self.size(features))
+
+
+def _features(
+    conditions: Conditions, forecast: np.ndarray, typical: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The usual size of a demand, and unit-free features."""
+    values = conditions.values
+    happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
+    never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
+    demands[never[:, 0], 0] = max(typical, 1e-300)
+    usual = fading_mean(demands, THRESHOLDS.long_half_life)
+
+    def odds(share: np.ndarray) -> np.ndarray:
+        return np.log((share + 0.03) / (1.03 - share))
+
+    share = fading_mean(happened, THRESHOLDS.long_half_life)
+    forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
+    features = {
+        "constant": np.ones(1),
+        "usual odds": odds(share),
+        "recent odds": odds(fading_mean(happened, THRESHOLDS.short_half_life)) - odds(share),
+        "odds at this time of the season": odds(conditions.at_phase(happened)) - odds(share),
+        "forecast": np.log(0.3 + forecast),
+        "usual demand over the least": np.log(usual / np.nanmin(demands, axis=1, keepdims=True)),
+        "recent demand": np.log(fading_mean(demands, THRESHOLDS.short_half_life) / usual),
+        "steps ahead": np.log(conditions.steps),
+        "overdue": np.log1p(np.argmax(values > 0, axis=1)[:, None] * share),
+        "no demand yet": never,
+    }
+    return usual, conditions.stacked(*(features[name] for name in PRIORS))

@@ -1,1 +1,0 @@
-"""Steps and series together: joint futures, their totals, and hierarchies."""

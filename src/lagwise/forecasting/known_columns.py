@@ -1,0 +1,146 @@
+"""Known columns that leave their range in training, or that mark a long interruption.
+
+A long spell, such as a lockdown, is no guide to the steps at which the column is back at its usual
+value. Those steps are forecast from the series as it would have been without it.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagwise.core.names import quoted
+from lagwise.core.notices import Notice
+from lagwise.core.records import Record
+from lagwise.core.sampling import sample
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data import gaps
+from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel_channel import absolute_changes
+from lagwise.data.series import Series
+from lagwise.features.reader import Reader
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """How far values lie outside a range, in widths of it. Any change of a constant counts as 1."""
+    distance = np.nan_to_num(np.maximum(low - values, values - high)).clip(0)
+    return distance / (high - low) if low < high else np.sign(distance)
+
+
+def widening(ranges: Ranges, panel: Panel, origins: Origins, steps: np.ndarray) -> np.ndarray:
+    """The factor on the error at each of (origins, steps), for the known column furthest out."""
+    reader, furthest = Reader(panel, origins), np.zeros((len(origins), len(steps)))
+    for name, (low, high) in ranges.items():
+        if panel.specs[name].role == "known":
+            furthest = np.maximum(furthest, beyond(reader.at_steps(name, steps), low, high))
+    # The error of carrying a curve on straight grows with the square. No model reads a value as
+    # further out than one width.
+    return 1 + THRESHOLDS.widening_per_range * furthest.clip(max=1) ** 2
+
+
+SEARCHED_SERIES = 100
+
+
+@dataclass(frozen=True)
+class Interruptions(Record, tag="interruptions"):
+    """For each column of two values: its usual one, and the fewest steps of a long spell."""
+
+    columns: tuple[tuple[str, float, int], ...] = ()
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Interruptions":
+        """Those columns whose spells move the main target."""
+        known = [spec.name for spec in panel.schema.of_table(0) if spec.role == "known"]
+        if not known or any(panel.specs[name].frequency for name in panel.schema.targets):
+            return cls()
+        series = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
+        panel, columns = Panel(panel.schema, series), []
+        for name in known:
+            parts = [gaps.filled(one.channels[name].values[: one.length], ()) for one in series]
+            values, counts = np.unique(np.hstack(parts), return_counts=True)
+            if np.isfinite(values).sum() != 2:
+                continue
+            usual = float(values[counts[:2].argmax()])
+            marked = [np.abs(part - usual) > 0 for part in parts]
+            if _effect(panel, marked) > THRESHOLDS.interruption_ratio:
+                lengths = np.hstack([np.diff(_spells(own)).ravel() for own in marked])
+                # The models have learned what follows a spell of the usual length, if there is one.
+                familiar = np.median(lengths) if len(lengths) > 2 * len(series) else 0
+                least = int(THRESHOLDS.interruption_ratio * familiar) + 1
+                columns.append((name, usual, max(least, THRESHOLDS.min_lasting_values)))
+        return cls(tuple(columns))
+
+    def removed(self, panel: Panel) -> Panel:
+        """With a gap in the targets, and the usual value in the column, for each long spell."""
+        return Panel(panel.schema, [self._without(panel, one) for one in panel.series])
+
+    def over(self, panel: Panel, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
+        """Which of (origins, outputs) have a long spell behind them, and are in none themselves."""
+        over = np.zeros((len(origins), len(outputs)), dtype=bool)
+        for number, rows in origins.by_owner() if self.columns else ():
+            starts = [start for _, _, start, _ in self._long_spells(panel.series[number])]
+            over[rows] = (origins.position[rows] >= min(starts, default=np.inf))[:, None]
+        steps = np.array([output.step for output in outputs])
+        for name, usual, _ in self.columns if over.any() else ():
+            over &= Reader(panel, origins).at_steps(name, steps) == usual
+        return over
+
+    def warnings(self, panel: Panel) -> list[Notice]:
+        """Names the spells that are behind the end of each series."""
+        found: dict[str, list[str]] = {}
+        for one in panel.series if self.columns else ():
+            where = "" if one.id is None else f" in {one.id}"
+            for name, _, start, stop in self._long_spells(one):
+                if start < one.length:
+                    spell = f"{one.grid.show(start)} to {one.grid.show(stop - 1)}{where}"
+                    found.setdefault(panel.specs[name].source, []).append(spell)
+        return [
+            Notice(
+                "interruption",
+                "{column} marks a long interruption: {spells}. Steps at which it has its usual "
+                "value are forecast as if there had been none.",
+                column=quoted(column),
+                spells=[*map(quoted, spells)],
+            )
+            for column, spells in found.items()
+        ]
+
+    def _long_spells(self, series: Series) -> Iterator[tuple[str, float, int, int]]:
+        for name, usual, least in self.columns:
+            spells = _spells(np.abs(gaps.filled(series.channels[name].values, ()) - usual) > 0)
+            # Before a spell that opens a series, nothing says what it would have been.
+            for start, stop in spells[(np.diff(spells)[:, 0] >= least) & (spells[:, 0] > 0)]:
+                yield name, usual, int(start), int(stop)
+
+    def _without(self, panel: Panel, series: Series) -> Series:
+        channels = dict(series.channels)
+        for name, usual, start, stop in self._long_spells(series):
+            for own, value in ((name, usual), *((t, np.nan) for t in panel.schema.targets)):
+                channels[own] = replace(channels[own], values=channels[own].values.copy())
+                channels[own].values[start:stop] = value
+        return replace(series, channels=channels)
+
+
+def _spells(marked: np.ndarray) -> np.ndarray:
+    """The first position of each run of True, and the one after its last, as (runs, 2)."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
+    """How far the main target lies, in the marked rows, from its estimate for a gap there.
+
+    That is measured in its usual change over a season.
+    """
+    target = panel.schema.targets[0]
+    seasons, departures = panel.schema.gap_seasons(target), [np.empty(0)]
+    for values, own in zip(panel.channel(target).parts, marked, strict=True):
+        own = np.append(own, np.zeros(len(values) - len(own), dtype=bool))
+        usual = np.where(own, np.nan, values)
+        changes = absolute_changes(usual, min(seasons, default=1))
+        if total := np.nansum(changes):
+            scale = total / np.isfinite(changes).sum()
+            departures.append((values - gaps.filled(usual, seasons))[own] / scale)
+    every = np.hstack(departures)
+    return float(abs(np.nanmean(every))) if np.isfinite(every).any() else 0.0

@@ -1,0 +1,237 @@
+"""Each column's type: numbers, dates, true/false or text. Other columns settle what is unclear."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import fold, quoted
+from lagwise.io.cells import (
+    Cells,
+    Columns,
+    TextTable,
+    blanked,
+    first_quoted,
+    is_equal,
+    is_missing,
+    is_one_of,
+    matches,
+    sample,
+    tidy_text,
+)
+from lagwise.io.codes import declared_codes
+from lagwise.io.date_numbers import UNIX_TIME, dates_from_numbers, names_time, words_of
+from lagwise.io.date_parts import dates_from_parts, time_of_day
+from lagwise.io.dates import Dates, mostly_dates, require_dates
+from lagwise.io.numbers import (
+    MARK_SAMPLE,
+    AmbiguousNumbersError,
+    as_written,
+    bare,
+    evident_decimal,
+    is_number,
+    marks_in,
+    mostly_numbers,
+    require_numbers,
+)
+from lagwise.io.options import Named, ReadOptions
+from lagwise.io.result import Facts
+
+TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "prawda", "истина")
+FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
+# Spellings that a number does not give back. A stored 1.5 comes as 1.5e0, and is none of them.
+_RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"
+
+
+def typed_frame(table: TextTable, options: ReadOptions, named: Named, facts: Facts) -> pd.DataFrame:
+    labels = [
+        name
+        for name, cells in table.columns.items()
+        if named.is_label(name) or _holds_codes(name, cells)
+    ]
+    others = {name: cells for name, cells in table.columns.items() if name not in labels}
+    dates = _date_columns(others, options, facts)
+    numeric = {
+        name: sample(cells, MARK_SAMPLE)
+        for name, cells in others.items()
+        if name not in dates and mostly_numbers(cells)
+    }
+    evident = options.decimal or evident_decimal(*numeric.values())
+    if evident == ",":
+        facts.note("Read numbers with a decimal comma.")
+    pointed_dates = any(matches(sample(others[name]), r"\d\d?\.\d.*").all() for name in dates)
+
+    columns: dict[str, pd.Series] = {}
+    for name, cells in table.columns.items():
+        if name in dates:
+            columns[name] = pd.Series(dates[name].stamps)
+        elif name in labels:
+            columns[name] = _label_column(cells)
+        elif name in numeric:
+            likely = evident or _likely_decimal(name, cells, table.separator, pointed_dates, facts)
+            columns[name] = _numeric_column(name, cells, options.decimal, likely, facts)
+        else:
+            columns[name] = typed_column(name, cells, options.decimal, evident)
+            if columns[name].dtype.kind == "O":
+                facts.decimals[name] = evident or "."
+    facts.has_header, facts.declared_codes = table.has_header, declared_codes(table.remarks)
+    orders = (found.dayfirst for found in dates.values() if found.dayfirst is not None)
+    facts.dayfirst = next(orders, options.dayfirst)
+    if not dates:
+        _read_numeric_time(columns, options.date_format, facts)
+    _merge_time_of_day(columns, labels, facts)
+
+    # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
+    if any(column.dtype.kind == "M" and column.hasnans for column in columns.values()):
+        empty = np.all([is_equal(cells, "") for cells in table.columns.values()], axis=0)
+        if empty.any():
+            kept = {name: cells.filter(~empty) for name, cells in table.columns.items()}
+            return typed_frame(replace(table, columns=kept), options, named, facts)
+    return pd.DataFrame(columns)
+
+
+def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | None) -> pd.Series:
+    """Numbers or true/false if every cell is one or is missing; else text."""
+    picked = sample(cells)
+    if not len(picked):
+        return pd.Series(np.nan, index=range(len(cells)))
+    if is_one_of(picked, TRUE + FALSE).all():
+        true, missing = is_one_of(cells, TRUE), is_missing(cells)
+        if (true | missing | is_one_of(cells, FALSE)).all():
+            return pd.Series(pd.arrays.BooleanArray(true, missing) if missing.any() else true)
+    if mostly_numbers(picked):
+        if likely == "," and decimal is None and evident_decimal(picked) == ".":
+            likely = "."
+        try:
+            return pd.Series(require_numbers(name, cells, decimal, likely))
+        except AmbiguousNumbersError:
+            raise
+        except LagwiseError:
+            pass  # Keep it as text: the error is raised later, and only if the column is used.
+    # A stored 1.234 keeps its exponent, in case the column is read as numbers after all.
+    cells = pc.replace_substring_regex(cells, r"^(-?\d+\.(?:\d\d?|\d{4,}))e0$", r"\1")
+    return tidy_text(cells).to_pandas()
+
+
+def _numeric_column(
+    name: str, cells: Cells, decimal: str | None, likely: str | None, facts: Facts
+) -> pd.Series:
+    """`typed_column` of cells that are mostly numbers. `facts` gets what the type hides."""
+    column = typed_column(name, cells, decimal, likely)
+    if column.dtype.kind == "O":
+        facts.decimals[name] = likely
+        facts.text_notes[name] = f"Column {quoted(name)} is text: not all its cells are numbers."
+        facts.note(facts.text_notes[name])
+        return column
+    if unit := marks_in(name, cells, facts):
+        facts.percentages[name] = unit, float(column.abs().max())
+    if name not in facts.respelled and matches(cells, _RESPELLED).any():
+        facts.respelled += (name,)
+    return column
+
+
+def _label_column(cells: Cells) -> pd.Series:
+    """Ids as they were written: integers only if each would be written the same way again."""
+    if matches(cells, r"0|-?[1-9]\d{0,17}|").all():
+        return (
+            blanked(cells, is_equal(cells, "")).cast("int64").to_pandas(integer_object_nulls=True)
+        )
+    return tidy_text(as_written(cells)).to_pandas()
+
+
+def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[str, Dates]:
+    """Parse the columns that hold mostly dates.
+
+    One that fails to parse stays text. Its error is raised instead if no other column has dates,
+    or if it is the first column and is named like a time.
+    """
+    dates, faults = {}, {}
+    for name, cells in columns.items():
+        if mostly_dates(cells, options.date_format):
+            try:
+                dates[name] = require_dates(name, cells, options)
+            except LagwiseError as error:
+                faults[name] = error
+    for name, fault in faults.items():
+        if not dates or (name == next(iter(columns)) and names_time(name)):
+            raise fault
+        facts.note(f"Column {quoted(name)} is text: not all its cells are clear dates.")
+    for found in dates.values():
+        for note in found.notes:
+            facts.note(note)
+    return dates
+
+
+def _holds_codes(name: str, cells: Cells) -> bool:
+    """Whether digits are labels that would not survive as numbers: 007, 12E3 or twenty digits."""
+    if words_of(name) & {"id", "sku"} and fold(name).endswith(("id", "sku")):
+        return mostly_numbers(cells) and not matches(cells, r"-?\d+\.0*(?:e0)?").any()
+    labelled = re.search(r"(?:id|code|sku|zip|store|item)$", fold(name))
+    unlike_number = r"0\d+|\d{19,}" if labelled else r"\d{20,}"
+    digits = all(matches(some, r"\d*").all() for some in (cells[:100], cells))
+    return bool(digits and matches(cells, unlike_number).any())
+
+
+def _likely_decimal(
+    name: str, cells: Cells, separator: str | None, pointed_dates: bool, facts: Facts
+) -> str | None:
+    """Guess the decimal mark of values such as 1,234, when no number in the table settles it.
+
+    Returns None if there is too little evidence.
+    """
+    picked = sample(cells, MARK_SAMPLE)
+    picked = bare(picked.filter(is_number(picked)))
+    points, commas = matches(picked, r".*\.\d{3}"), matches(picked, r".*,\d{3}")
+    marked = points | commas
+    if not marked.any() or evident_decimal(cells):
+        return "."
+    # 987 beside 1.234 looks like thousands; decimals would be written 987.000.
+    mixed = matches(picked, r"-?\d{3}").any()
+    if points.any():
+        likely = "." if separator == "," or not (mixed or pointed_dates) else None
+    elif separator == "," or (mixed and separator != ";"):
+        likely = "."
+    else:
+        likely = "," if separator == ";" and not mixed else None
+    if likely and (commas.any() or separator == ";"):
+        role = "decimal" if points.any() or likely == "," else "thousands"
+        example = first_quoted(picked, marked)
+        facts.note(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
+    return likely
+
+
+def _read_numeric_time(
+    columns: dict[str, pd.Series], date_format: str | None, facts: Facts
+) -> None:
+    """Convert the first numeric time column to dates, in place."""
+    if len(columns) == 1 or dates_from_parts(columns):
+        return
+    for name in filter(names_time, columns) if facts.has_header else list(columns)[:1]:
+        column = columns[name]
+        if column.dtype.kind in "if" and (
+            found := dates_from_numbers(name, column, date_format, facts.since_1904)
+        ):
+            stamps, spelling = found
+            columns[name] = pd.Series(stamps)
+            facts.note(f"Read {quoted(name)} as {spelling}.")
+            if spelling == UNIX_TIME:
+                facts.in_utc = (name,)
+            return
+
+
+def _merge_time_of_day(columns: dict[str, pd.Series], labels: list[str], facts: Facts) -> None:
+    """Add a column of times of day to the first column of dates, in place."""
+    dated = next((name for name, column in columns.items() if column.dtype.kind == "M"), None)
+    texts = {
+        name: column
+        for name, column in columns.items()
+        if column.dtype.kind == "O" and name not in labels
+    }
+    if dated is not None and (found := time_of_day(pd.DatetimeIndex(columns[dated]), texts)):
+        name, stamps = found
+        columns[dated], facts.merged[name] = pd.Series(stamps), dated
+        del columns[name]
+        facts.note(f"Joined the time of day in {quoted(name)} to {quoted(dated)}.")

@@ -1,0 +1,147 @@
+"""The bytes of a path, an open file or standard input, unpacked, within the size limit."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import os
+import pickle
+import re
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import IO, Any, TypeAlias, TypeGuard
+
+import pyarrow as pa
+
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import STANDARD_STREAM, AnyPath, user_path
+from lagwise.core.names import listing
+from lagwise.io.parquet import read_folder
+
+_BLOCK = 1 << 24  # bytes
+ZIP_MARK = b"PK\x03\x04"
+_COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh.1AY&SY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+# A file's bytes, or the table in a folder.
+Content: TypeAlias = bytes | pa.Table
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A file's content, kept since a stream can be read only once."""
+
+    path: str  # empty if it has none
+    shown: str  # what messages call it
+    content: Content
+    decoded: bool = False  # it came as text, and is UTF-8 whatever the file was
+
+    def checksum(self) -> str:
+        return hashlib.sha256(pickle.dumps(self.content)).hexdigest()
+
+
+File: TypeAlias = AnyPath | IO | Loaded
+
+
+def is_file(table: object) -> TypeGuard[File]:
+    return isinstance(table, AnyPath | Loaded) or callable(getattr(table, "read", None))
+
+
+def load(file: File) -> Loaded:
+    """An open file is read from where it stands, and left open."""
+    if isinstance(file, Loaded):
+        return file
+    if file == STANDARD_STREAM:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise LagwiseError("The path - means standard input: pipe a table into the command.")
+        file, path, shown = getattr(sys.stdin, "buffer", sys.stdin), "", "Standard input"
+    else:
+        name = file if isinstance(file, AnyPath) else getattr(file, "name", "")
+        path = os.fspath(name) if isinstance(name, AnyPath) else ""
+        shown = path or "The open file"
+    try:
+        if isinstance(file, AnyPath):
+            if user_path(path).is_dir():
+                return Loaded(path, shown, read_folder(user_path(path)))
+            content, decoded = _from_path(path), False
+        else:
+            content, decoded = _from_stream(file, shown), isinstance(file.read(0), str)
+            if not content:
+                raise LagwiseError(f"{shown} is empty, or has been read to its end already.")
+    except LagwiseError:
+        raise
+    except FileNotFoundError:
+        raise LagwiseError(f"There is no file {path}.") from None
+    except UnicodeDecodeError as error:
+        raise LagwiseError(f"{shown} is not {error.encoding} text. Open it with 'rb'.") from None
+    except (OSError, EOFError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
+    try:
+        return Loaded(path, shown, _unpacked(content, shown), decoded)
+    except _DAMAGE as error:
+        raise LagwiseError(
+            f"Cannot unpack {shown}; it may be damaged or cut short ({error})."
+        ) from None
+
+
+def _from_path(path: str) -> bytes:
+    if "://" in path:
+        raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
+    file = user_path(path)
+    limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+    with file.open("rb") as stream:
+        return stream.read() if file.is_file() else _from_stream(stream, path)
+
+
+def _from_stream(stream: Any, shown: str) -> bytes:
+    """Its size is known only at its end, so a long stream waits on disk."""
+    with tempfile.SpooledTemporaryFile(max_size=8 * _BLOCK) as spool:
+        while block := stream.read(_BLOCK):
+            spool.write(block.encode(errors="replace") if isinstance(block, str) else block)
+            if spool.tell() > limits.MAX_FILE_BYTES:
+                raise limits.LimitError(
+                    f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
+                )
+        spool.seek(0)
+        return spool.read()
+
+
+def _unpacked(content: bytes, shown: str) -> bytes:
+    if content.startswith(ZIP_MARK):
+        return _from_archive(content, shown)
+    for mark, opener in _COMPRESSIONS.items():
+        if re.match(mark, content):
+            with opener(io.BytesIO(content)) as stream:
+                return _from_stream(stream, shown)
+    return content
+
+
+def _from_archive(content: bytes, shown: str) -> bytes:
+    """A workbook as it is, or the one file of any other zip archive."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        limits.require_within(f"{shown}, unpacked,", size, limits.MAX_FILE_BYTES, "bytes")
+        names = [
+            name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
+        ]
+        if "[Content_Types].xml" in names or "content.xml" in names:
+            return content
+        if len(names) != 1:
+            raise LagwiseError(
+                f"{shown} should hold one table; it holds {listing(names) or 'none'}."
+            )
+        inner = archive.read(names[0])
+    if inner.startswith(ZIP_MARK):
+        raise LagwiseError(f"{shown} holds a workbook or another archive. Unpack it first.")
+    return inner

@@ -1,0 +1,120 @@
+"""A table that is already in memory, in whatever form, as a pandas DataFrame."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import distinct
+from lagwise.io.layouts import VALUE, rearranged
+from lagwise.io.options import Named
+from lagwise.io.result import Facts
+
+
+@runtime_checkable
+class ArrowStream(Protocol):
+    """A table or a column of polars, Arrow or any library that exports Arrow data."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
+    """The table, and whether it is a bare series, whose name says nothing."""
+    try:
+        if isinstance(table, ArrowStream) and not isinstance(table, pd.DataFrame | pd.Series):
+            table = _imported(table)
+        if isinstance(table, Mapping):
+            table = pd.DataFrame(table)
+        if isinstance(table, pd.DataFrame):
+            return table, False
+        if isinstance(table, pd.Series):
+            return table.to_frame(VALUE if table.name is None else table.name), True
+        if np.ma.isMaskedArray(table):
+            table = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
+        values = np.asarray(table)
+    except (ValueError, TypeError, pa.ArrowException) as error:
+        raise LagwiseError(f"The data do not form a table: {error}") from None
+    if values.ndim == 1 or values.shape[1:] == (1,):
+        return pd.DataFrame({VALUE: values.ravel()}), True
+    got = f"an array of shape {values.shape}" if values.ndim else type(table).__name__
+    raise LagwiseError(f"The data must be a DataFrame, a Series, a 1-D array or a path; got {got}.")
+
+
+def from_arrow(data: pa.Table | pa.ChunkedArray | pa.Array) -> Any:
+    # Integers with gaps would become floats, which round long ids.
+    columns = data.columns if isinstance(data, pa.Table) else [data]
+    long = any(map(_has_long_integers, columns))
+    return data.to_pandas(date_as_object=False, integer_object_nulls=long)
+
+
+@contextmanager
+def releasing_arrow_memory() -> Iterator[None]:
+    """Arrow otherwise keeps the memory of a table that is gone, where NumPy cannot use it."""
+    yield
+    pa.default_memory_pool().release_unused()
+
+
+def _has_long_integers(column: pa.ChunkedArray | pa.Array) -> bool:
+    if not (pa.types.is_integer(column.type) and 0 < column.null_count < len(column)):
+        return False
+    return bool(np.abs(column.drop_null().to_numpy()).max() > 2**53)
+
+
+def _imported(table: Any) -> pd.DataFrame | pd.Series:
+    # polars' own export avoids the string views that pandas cannot take.
+    data = table.to_arrow() if hasattr(table, "to_arrow") else table
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return from_arrow(data).rename(getattr(table, "name", None) or None)
+    return from_arrow(data if isinstance(data, pa.Table) else pa.table(data))
+
+
+def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]:
+    """The columns and then the index's levels, by distinct names; and the names of those levels.
+
+    Unnamed numeric levels only number the rows, and are left out.
+    """
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    named = [(column_name(name), column) for name, column in frame.items()] + [
+        (_level_name(level), pd.Series(level))
+        for level in levels
+        if level.name is not None or not types.is_numeric_dtype(level.dtype)
+    ]
+    names = distinct(name for name, _ in named)
+    columns = [
+        from_arrow(pa.array(column.array)) if isinstance(column.dtype, pd.ArrowDtype) else column
+        for _, column in named
+    ]
+    return dict(zip(names, columns, strict=True)), names[frame.shape[1] :]
+
+
+def rearranged_frame(
+    frame: pd.DataFrame, layout: str | None, named: Named, facts: Facts
+) -> pd.DataFrame:
+    """The frame with a row for each time: the same object if it has that already."""
+    columns, levels = frame_columns(frame)
+    if len(columns) < 2:
+        return frame
+    order = dict.fromkeys([*levels, *columns])
+    given = pd.DataFrame({name: columns[name].array for name in order}, copy=False)
+    long = rearranged(given, layout, named, facts)
+    if long is given:
+        return frame
+    kept = [name for name in levels if name in long]
+    return long.set_index(kept) if kept else long
+
+
+def _level_name(level: pd.Index) -> str:
+    if level.name is not None:
+        return column_name(level.name)
+    return "time" if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) else "index"
+
+
+def column_name(name: object) -> str:
+    if isinstance(name, tuple):
+        return " ".join(str(part) for part in name if part != "")
+    return str(name)

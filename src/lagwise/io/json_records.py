@@ -1,0 +1,88 @@
+"""JSON and JSON Lines, whose numbers keep every digit that was written."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import distinct, listing, quoted
+from lagwise.io.cells import TextTable, as_cells
+from lagwise.io.numbers import as_stored
+from lagwise.io.result import Facts
+
+_DECODER = json.JSONDecoder(parse_float=as_stored, parse_int=str, parse_constant=str, strict=False)
+_BETWEEN_LINES = re.compile(r"\}(?=[ \t]*\n\s*\{)")
+# Half a surrogate pair, which is left where text was cut within an emoji, is captured.
+_ESCAPE = re.compile(r"\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w|(\\u[dD][89a-fA-F]\w\w)")
+
+
+def is_json(text: str) -> bool:
+    return bool(re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text))
+
+
+def read_json(text: str, facts: Facts) -> TextTable:
+    if "\\u" in text:
+        # No encoding can hold half a pair, so it is kept as it was spelled.
+        text = _ESCAPE.sub(lambda found: "\\" + found[0] if found[1] else found[0], text)
+    listed, lines = _BETWEEN_LINES.subn("},", text)
+    try:
+        table = _longest_table(_DECODER.decode(f"[{listed}]" if lines else text), facts)
+        cells = [as_cells(column) for _, column in table.items()]
+    except json.JSONDecodeError as error:
+        raise LagwiseError(f"The JSON is broken in line {error.lineno}: {error.msg}.") from None
+    except RecursionError:
+        raise LagwiseError("The JSON is nested too deeply to be a table.") from None
+    return TextTable(dict(zip(distinct(table), cells, strict=True)), separator=",")
+
+
+def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
+    tables = list(_tables(root, ""))
+    if not tables:
+        raise LagwiseError(
+            'The JSON holds no table. Give a list of records, as in [{"date": ..., "load": ...}].'
+        )
+    place, rows, table = max(tables, key=lambda found: found[1])
+    if len(rivals := [other for other, length, _ in tables if 2 * length > rows]) > 1:
+        raise LagwiseError(f"The JSON holds several tables: {listing(rivals)}. Keep one.")
+    if place:
+        facts.note(f"Read the table under {quoted(place)}.")
+    records = table if isinstance(table, list) else []
+    nested = any(isinstance(value, dict) for item in records[:100] for value in item.values())
+    keys = set().union(*records) if records else table
+    limits.require_table_size("The file", rows, _flat_width(records) if nested else len(keys))
+    return pd.json_normalize(table) if nested else pd.DataFrame(table, dtype=object)
+
+
+def _tables(node: Any, place: str) -> Iterator[tuple[str, int, Any]]:
+    """Each list of records, and each object of equally long lists, after its place and length."""
+    if isinstance(node, list) and set(map(type, node)) == {dict}:
+        if any(node):
+            yield place, len(node), node
+    elif isinstance(node, dict | list):
+        children = node if isinstance(node, dict) else dict(enumerate(node[:10]))
+        lists = {key: child for key, child in children.items() if _holds_values(child)}
+        if isinstance(node, dict) and len(lengths := set(map(len, lists.values()))) == 1:
+            yield place, lengths.pop(), lists
+        for key, child in children.items():
+            yield from _tables(child, f"{place}.{key}".lstrip("."))
+
+
+def _flat_width(records: list[dict]) -> int:
+    """The columns that the records have once the objects within them are flattened."""
+    plain, nested = set(), defaultdict(list)
+    for record in records:
+        for key, value in record.items():
+            if isinstance(value, dict):
+                nested[key].append(value)
+            else:
+                plain.add(key)
+    return len(plain) + sum(map(_flat_width, nested.values()))
+
+
+def _holds_values(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and not isinstance(node[0], dict | list)

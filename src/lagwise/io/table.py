@@ -1,0 +1,179 @@
+"""`read_table`: a file as a DataFrame of numbers, dates, true/false and text."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import pandas as pd
+import pyarrow as pa
+
+from lagwise.core import limits
+from lagwise.core.errors import LagwiseError
+from lagwise.io.cells import TextTable, as_cells
+from lagwise.io.columns import typed_frame
+from lagwise.io.decoding import decode
+from lagwise.io.delimited import read_delimited
+from lagwise.io.files import Content, File, Loaded, is_file, load
+from lagwise.io.frames import column_name, rearranged_frame
+from lagwise.io.json_records import is_json, read_json
+from lagwise.io.layouts import VALUE, UnclearLayoutError, rearranged
+from lagwise.io.options import Named, ReadOptions
+from lagwise.io.parquet import PARQUET_MARK, read_parquet
+from lagwise.io.result import Facts, Reading
+from lagwise.io.tsf import is_tsf, read_tsf
+from lagwise.io.workbooks import is_workbook, read_workbook
+
+_CHANGED = (
+    "read_table rearranged this table, and it was changed afterwards. To use the file's own "
+    "columns, call read_table with layout='long'."
+)
+
+
+class _Original(str):
+    """The file behind a rearranged table. An empty str, since pandas saves `attrs` as JSON."""
+
+    read_again: Callable[[Named], Reading]
+    named: Named
+    columns: list[str]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """pandas copies `attrs` at every operation."""
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A pickled table must not hold the rows that were dropped from it."""
+        return str, ()
+
+
+def read_table(
+    path: File,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    header: bool | int | None = None,
+    layout: str | None = None,
+    id: str | Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read delimited text, JSON, a workbook (xlsx, xls or ods) or Parquet, compressed or not.
+
+    An option left as None is detected. If the file is ambiguous, the error names the option to set.
+
+    Args:
+        path: The file's path, a folder of Parquet files, an open file, or "-" for standard input.
+            The format is detected from the content, not the name.
+        sheet: A workbook's sheet, by name or by number from 1.
+        encoding: The text encoding, such as "cp1250".
+        separator: One character, or "comma", "semicolon", "tab" or "space".
+        decimal: The decimal mark: "point" or "comma".
+        dayfirst: Whether 01/02/2024 is in February.
+        date_format: A `strptime` format; "unix" or "excel" for dates stored as numbers; or "number"
+            for a time column that holds no dates.
+        header: Whether there is a row of column names, or its number, counting from 1 the rows that
+            are not empty or comments.
+        layout: "long" takes the rows as they stand. "wide" reads a column for each of many series.
+        id: Columns that name series, to be kept as they were written: 007, 1.10 or 12E3.
+
+    Returns:
+        The table, with columns of numbers, dates, booleans and text. Its `attrs["notes"]` lists
+        what was detected or dropped.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> from lagwise import read_table
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "load.csv")
+        ...     _ = path.write_text("Date;Load\\n30.01.2024;1.250,5\\n31.01.2024;980\\n")
+        ...     table = read_table(path)
+        >>> table["Date"].dt.day.tolist(), table["Load"].tolist()
+        ([30, 31], [1250.5, 980.0])
+    """
+    if not is_file(path):
+        raise LagwiseError(f"data.path must be the path of a file, or an open file; got {path!r}.")
+    options = ReadOptions(
+        sheet, encoding, separator, decimal, dayfirst, date_format, header, layout
+    )
+    named = Named(labels=(id,) if isinstance(id, str) else tuple(id))
+    file = load(path)
+    try:
+        reading = read_file(file, options, named)
+    except UnclearLayoutError as doubt:
+        # The caller may yet name one of the file's own columns, and then needs no other layout.
+        reading = read_file(file, replace(options, layout="long"), named)
+        reason = str(doubt).removeprefix(f"{file.shown}: ")
+        reading.facts.note(f"Left the rows as they stand. {reason}", guess=True)
+    return reading.to_frame()
+
+
+def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
+    """`read_table`, for a caller that knows which columns it needs. See `read_parquet` too."""
+    options = replace(options, encoding="utf-8") if file.decoded else options
+    try:
+        return _read(file.content, options, named, compact)
+    except LagwiseError as error:
+        # With extra files, the message must say which one is at fault.
+        raise type(error)(f"{file.shown}: {error}") from None
+
+
+def read_frame(frame: pd.DataFrame, layout: str | None, named: Named) -> Reading:
+    """A user's frame with a row for each time. It may be a result of `read_table`."""
+    reading = _as_named(Reading.from_frame(frame), named)
+    limits.require_table_size("The table", *reading.frame.shape)
+    # A result of `read_table` has had its layout settled, unless it is asked to be wide.
+    if reading.facts.from_file and layout != "wide":
+        return reading
+    return replace(reading, frame=rearranged_frame(reading.frame, layout, named, reading.facts))
+
+
+def _as_named(reading: Reading, named: Named) -> Reading:
+    """A result of `read_table`, read again if the named columns rule out its layout."""
+    frame, facts, original = reading.frame, reading.facts, reading.facts.original
+    if not isinstance(original, _Original):
+        return reading
+    lost = set(original.columns) - {*frame.columns, *frame.index.names, *facts.merged}
+    # A target among the file's columns, such as a year's total, means the file's rows too.
+    file_target = facts.gathered and named.has_target(original.columns) and not named.has(VALUE)
+    if file_target or any(map(named.has, lost)):
+        if frame.equals(original.read_again(original.named).frame):
+            return original.read_again(replace(named, labels=named.labels + original.named.labels))
+        facts.note(_CHANGED, guess=True)
+    return reading
+
+
+def _read(content: Content, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
+    facts = Facts(from_file=True)
+    if isinstance(content, pa.Table) or (
+        content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]
+    ):
+        given = read_parquet(content, compact)
+        given.attrs = {}
+        frame = long = rearranged_frame(given, options.layout, named, facts)
+    else:
+        table = _text_table(content, options, named, facts)
+        given = pa.table(table.columns).to_pandas(types_mapper=pd.ArrowDtype)
+        limits.require_table_size("The table", *given.shape)
+        long = rearranged(given, options.layout, named, facts)
+        if long is not given:
+            table = replace(table, columns={name: as_cells(cells) for name, cells in long.items()})
+        frame = typed_frame(table, options, named, facts)
+    if long is not given and options.layout is None:
+        original = facts.original = _Original()
+        original.read_again, original.named = partial(_read, content, options), named
+        original.columns = [*map(column_name, given)]
+    return Reading(frame, facts)
+
+
+def _text_table(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+    if is_workbook(content):
+        return read_workbook(content, options, named, facts)
+    text = decode(content, options, facts)
+    if is_json(text):
+        return read_json(text, facts)
+    if is_tsf(text):
+        return read_tsf(text, named, facts)
+    return read_delimited(text, options, named, facts)

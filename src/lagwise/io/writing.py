@@ -1,0 +1,178 @@
+"""A table in the format that a file's name asks for. Users' text never becomes a formula."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import re
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core import limits
+from lagwise.core.clock import to_ticks
+from lagwise.core.errors import LagwiseError
+from lagwise.core.files import write_file, writing
+from lagwise.core.frequency import DAY, SECOND
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+# Where spreadsheets split at semicolons or tabs, a formula could start after one.
+_INNER_FORMULA = re.compile(r"(?:(?<=;)|(?<=.\t))(?=[=+\-@])")
+# A workbook spells what XML cannot hold as _x001B_, and so also the start of such a spelling.
+_NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+# The ends of `forecast.2024-01-31` and of mktemp's `tmp.Xq3vT9kLm2` are no extensions.
+_EXTENSION = re.compile(r"\.[a-z][a-z\d]{0,7}|\.7z")
+_PLAIN_TEXT = (".csv", ".txt", ".dat", ".out", ".log", ".tmp")
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": partial(gzip.compress, mtime=0),
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
+
+
+def write_table(path: Path, frame: pd.DataFrame) -> None:
+    with writing(path):  # openpyxl keeps a sheet in a temporary file
+        write_file(path, require_format(path)(frame))
+
+
+def require_format(path: Path) -> Callable[[pd.DataFrame], bytes]:
+    """What turns a table into the content of a file of this name."""
+    extension = path.suffix.lower()
+    if pack := _PACKERS.get(extension):
+        plain = require_format(path.with_suffix(""))
+        return lambda frame: pack(plain(frame))
+    if extension in _PLAIN_TEXT or not _EXTENSION.fullmatch(extension):
+        return lambda frame: csv_text(frame).encode()
+    formats: dict[str, Callable[[pd.DataFrame], bytes]] = {
+        ".tsv": lambda frame: csv_text(frame, "\t").encode(),
+        ".xlsx": _workbook,
+        ".parquet": parquet_bytes,
+        ".json": lambda frame: "[{}]\n".format(",\n".join(_records(frame))).encode(),
+        ".jsonl": lambda frame: "".join(f"{record}\n" for record in _records(frame)).encode(),
+    }
+    if extension not in formats:
+        raise LagwiseError(
+            f"Cannot write {path}: {path.suffix} is no format that lagwise writes. "
+            f"Use .csv, {', '.join(formats)}."
+        )
+    return formats[extension]
+
+
+def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
+    """The frame as CSV: full-precision numbers, ISO times, escaped formulas, and no index."""
+    columns = [_cells(frame.iloc[:, index]) for index in range(frame.shape[1])]
+    rows = chain([[_cell(name) for name in frame.columns]], zip(*columns, strict=True))
+    return "".join((separator.join(row) or '""') + "\n" for row in rows)
+
+
+def _cells(column: pd.Series) -> list[str]:
+    if column.dtype == float:
+        return ["" if value != value else str(value) for value in column.tolist()]
+    # Long tables repeat their ids, times and names, so each is formatted once.
+    places, distinct = pd.factorize(column, use_na_sentinel=False)
+    return np.array(_formatted(pd.Series(distinct)), dtype=object)[places].tolist()
+
+
+def _formatted(column: pd.Series) -> list[str]:
+    if column.dtype.kind != "M":
+        return [_cell(value) for value in column.tolist()]
+    # All stamps of a column take one form, or readers would not see them as dates.
+    stamps = pd.DatetimeIndex(column)
+    ticks = to_ticks(stamps.dropna())
+    precision = "microseconds" if (ticks % SECOND).any() else "seconds"
+    texts = ["" if stamp is pd.NaT else stamp.isoformat(" ", precision) for stamp in stamps]
+    if stamps.tz is None and not (ticks % DAY).any():
+        return [text.partition(" ")[0] for text in texts]
+    return texts
+
+
+def _cell(value: object) -> str:
+    if value is None or value is pd.NaT or value is pd.NA or value != value:
+        return ""
+    if isinstance(value, int | float | np.number | np.bool_):
+        return str(value)
+    text = _INNER_FORMULA.sub("'", str(value))
+    if _FORMULA.match(text):
+        text = "'" + text
+    if any(mark in text for mark in ',;\t"\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _records(frame: pd.DataFrame) -> list[str]:
+    """Each row as a JSON object. pandas would round the numbers, and move the times to UTC."""
+    times = {
+        name: [text.replace(" ", "T") or None for text in _cells(column)]
+        for name, column in frame.items()
+        if column.dtype.kind == "M"
+    }
+    plain = frame.assign(**times).astype(object)
+    rows = plain.where(plain.notna() & ~plain.isin((np.inf, -np.inf)), None).to_dict("records")
+    return [json.dumps(row, ensure_ascii=False) for row in rows]
+
+
+def parquet_bytes(frame: pd.DataFrame) -> bytes:
+    # A column has one type, and ids may be partly numbers and partly text.
+    mixed = [n for n in frame if pd.api.types.infer_dtype(frame[n]).startswith("mixed")]
+    mixed = [name for name in mixed if not frame[name].map(np.ndim).any()]
+    return frame.astype(dict.fromkeys(mixed, "string")).to_parquet(index=False)
+
+
+def _workbook(frame: pd.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
+    advice = "Write .csv or .parquet."
+    limits.require_within("The sheet", len(frame) + 1, limits.MAX_SHEET_ROWS, "rows", advice)
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("lagwise")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any, date_format: str = "") -> Any:
+        if pd.isna(value):
+            return None
+        # A workbook has no time zones, and no dates before 1900.
+        if isinstance(value, pd.Timestamp) and value.year >= 1900:
+            made = WriteOnlyCell(sheet, value.tz_localize(None).to_pydatetime(warn=False))
+            made.number_format = date_format
+            return made
+        made = WriteOnlyCell(sheet, _NOT_XML.sub(lambda m: f"_x{ord(m[0]):04X}_", str(value)))
+        # Left to itself, openpyxl rounds numbers, and takes =A1 for a formula.
+        made.data_type = "n" if _is_number(value) else "s"
+        return made
+
+    formats = [_date_format(column) for _, column in frame.items()]
+    for place, (name, shown) in enumerate(zip(frame, formats, strict=True), start=1):
+        # A date that does not fit its column shows as ####.
+        sheet.column_dimensions[get_column_letter(place)].width = max(len(name), len(shown), 10) + 2
+    sheet.append([cell(name) for name in frame])
+    for row in frame.itertuples(index=False):
+        sheet.append([cell(*pair) for pair in zip(row, formats, strict=True)])
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _is_number(value: Any) -> bool:
+    """Not of an id of over 15 digits, which a spreadsheet would round."""
+    if pd.api.types.is_integer(value):
+        return abs(value) < 1e15
+    return pd.api.types.is_float(value) and bool(np.isfinite(value))
+
+
+def _date_format(column: pd.Series) -> str:
+    if column.dtype.kind != "M":
+        return ""
+    ticks = to_ticks(pd.DatetimeIndex(column.dropna()).tz_localize(None))
+    return (
+        "yyyy-mm-dd"
+        + " hh:mm:ss" * bool((ticks % DAY).any())
+        + ".000" * bool((ticks % SECOND).any())
+    )

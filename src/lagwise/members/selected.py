@@ -1,0 +1,256 @@
+"""The papers' method as a member: select a few inputs for each step, and fit a model on them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import groupby, zip_longest
+from typing import Self
+
+import numpy as np
+
+from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.panel import Output, Panel
+from lagwise.features.inputs import Normalisation
+from lagwise.features.matrix import AUTO_ROWS, Design
+from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import (
+    Pipeline,
+    Recursive,
+    StepModel,
+    Stepwise,
+    earlier_forecasts,
+)
+from lagwise.members.base import Context, Method
+from lagwise.members.runners import JobRunner, LightningRunner
+from lagwise.members.saliency import Pilot
+from lagwise.regression.jobs import run
+from lagwise.regression.model import Model, Predictor, Training
+from lagwise.regression.problem import Task
+from lagwise.selection import KeepAll, Selection, Selector
+from lagwise.settings.windows import Windows
+
+Steps = tuple[StepModel, ...]
+# Models, each with the width at which the selector's ranking is cut, and its most inputs.
+Models = Sequence[tuple[Model, str | None, int | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """What the selector found for each step of a design, and the tasks to train on kept inputs."""
+
+    design: Design
+    selections: list[Selection]
+    tasks: list[Task]
+
+    def step(self, task: Task, predictor: Predictor) -> StepModel:
+        selections = tuple(self._by_place[place] for place in task.targets)
+        return StepModel(task.targets, task.columns, predictor, selections)
+
+    @cached_property
+    def _by_place(self) -> dict[int, Selection]:
+        places = (task.targets[0] for task in self.design.problem.tasks)
+        return dict(zip(places, self.selections, strict=True))
+
+
+def fit_direct(
+    design: Design,
+    selector: Selector,
+    models: Models,
+    pilot: Pilot,
+    training: Training,
+    train: JobRunner,
+) -> list[Steps]:
+    """One selection, for the pilot's model, serves all. Recursion is this too, for step 1 alone."""
+    selections = train.select(selector, design, pilot.model, training)
+    fitted = []
+    # Where only the inputs differ, the networks train as one population.
+    for model, alike in groupby(models, key=lambda one: one[0]):
+        cuts = [_cut(design, selections, *one, pilot, training, train) for one in alike]
+        # Sizes that leave a step the same inputs give it the same network.
+        unique = {_key(task): task for kept in cuts for task in kept.tasks}
+        start = time.perf_counter()
+        program = model.fit(design.problem.with_tasks(unique.values()), training)
+        trained = run(program, partial(train, tasks=cuts[0].tasks))
+        train.seconds += [(time.perf_counter() - start) / len(cuts)] * len(cuts)
+        predictors = dict(zip(unique, trained, strict=True))
+        fitted += [tuple(kept.step(t, predictors[_key(t)]) for t in kept.tasks) for kept in cuts]
+    return fitted
+
+
+def fit_dirrec(
+    design: Design,
+    selector: Selector,
+    models: Models,
+    pilot: Pilot,
+    training: Training,
+    train: JobRunner,
+) -> list[Steps]:
+    """Later steps select among, and learn from, held-out forecasts of the earlier ones.
+
+    True values, or forecasts of rows that were trained on, would look far more reliable in training
+    than they are in use.
+    """
+    columns, count = design.problem.x.shape[1], len(design.problem.tasks)
+    fitted = []
+    for model, width, most in models:
+        problem, steps, start = design.problem.with_spare_columns(count), [], time.perf_counter()
+        for place, task in enumerate(problem.tasks):
+            offered = Task(np.append(task.columns, earlier_forecasts(columns, place)), place)
+            own = replace(
+                design, problem=problem.with_tasks([offered]), protected=[design.protected[place]]
+            )
+            selections = train.select(selector, own, model, training)
+            kept = _cut(own, selections, model, width, most, pilot, training, train)
+            step, train_step = problem.with_tasks(kept.tasks), partial(train, tasks=kept.tasks)
+            if place < count - 1:
+                (predictor,), held_out = run(model.fit_with_held_out(step, training), train_step)
+                problem.x[:, columns + place] = held_out[:, 0]
+            else:
+                (predictor,) = run(model.fit(step, training), train_step)
+            steps.append(kept.step(kept.tasks[0], predictor))
+        fitted.append(tuple(steps))
+        train.seconds.append(time.perf_counter() - start)
+    return fitted
+
+
+def _cut(
+    design: Design,
+    selections: list[Selection],
+    model: Model,
+    width: str | None,
+    most: int | None,
+    pilot: Pilot,
+    training: Training,
+    train: JobRunner,
+) -> Kept:
+    """The selector's set at `width`; or so many of the inputs that the pilot needs `most`."""
+    selections = [own.widened(width if most is None else pilot.width) for own in selections]
+    tasks = [
+        Task(_followed_by(own.columns, protected), task.target)
+        for own, protected, task in zip(
+            selections, design.protected, design.problem.tasks, strict=True
+        )
+    ]
+    if model.multi_output and len(tasks) > 1:
+        tasks = [_joined(tasks)]
+    if most is not None:
+        rankings = pilot.rankings(design, tasks, training, train)
+        tasks = [Task(own[:most], task.target) for own, task in zip(rankings, tasks, strict=True)]
+    return Kept(design, selections, tasks)
+
+
+def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """With those of the `others` that they lack, in ascending order."""
+    missing = sorted(set(others.tolist()).difference(columns.tolist()))
+    return np.array([*columns.tolist(), *missing], dtype=int)
+
+
+def _joined(tasks: list[Task]) -> Task:
+    """One task for all steps, on every input that any of them kept, in order of rank."""
+    ranks = zip_longest(*(task.columns for task in tasks))
+    columns = dict.fromkeys(number for rank in ranks for number in rank if number is not None)
+    return Task(np.array(list(columns), dtype=int), tuple(range(len(tasks))))
+
+
+def _key(task: Task) -> tuple:
+    return (task.target, *task.columns.tolist())
+
+
+# Far steps need other columns than near ones. Fitting so many at a time keeps the matrix small.
+OUTPUTS_AT_ONCE = 48
+
+
+@dataclass(frozen=True, eq=False)
+class SelectedMethod(Method):
+    """A `model` for each step, on the inputs that the plan's selector keeps.
+
+    Attributes:
+        normalisation: How the targets are made relative to their recent level.
+        width: Where the selector's ranking is cut, as in `Selection.widened`.
+        inputs: If set, it reads only so many inputs: those that the leader needs most.
+        leader: The method that inputs are selected and ranked for. By default, this one.
+        share: Its share of the prior weight that all trained members have together.
+    """
+
+    model: Model
+    normalisation: Normalisation
+    width: str | None = None
+    inputs: int | None = None
+    leader: "SelectedMethod | None" = None
+    share: float = 1.0
+
+    learns = True
+
+    def prior(self, context: Context) -> float:
+        rows = context.training.rows or 0
+        return self.share * THRESHOLDS.trained_prior * rows / (rows + THRESHOLDS.trained_prior_rows)
+
+    def fit(self, panel: Panel, context: Context) -> Member:
+        return self.fit_together([self], panel, context)[0]
+
+    @classmethod
+    def fit_together(cls, methods: Sequence[Self], panel: Panel, context: Context) -> list[Member]:
+        """All follow the first one's leader. Those of one normalisation share a design matrix."""
+        leader = methods[0].leader or methods[0]
+        pilot, members = Pilot(leader.model, leader.width), dict[Self, Member]()
+        for first in methods:
+            if first not in members:
+                alike = [one for one in methods if one.normalisation == first.normalisation]
+                parts = [_pipelines(alike, pilot, panel, own, context) for own in _parts(context)]
+                for one, timed in zip(alike, zip(*parts, strict=True), strict=True):
+                    pipelines, seconds = zip(*timed, strict=True)
+                    member = Member.of(one.model, one.width, pipelines, one.inputs)
+                    members[one] = member.taking(sum(seconds))
+        return [members[one] for one in methods]
+
+
+def _parts(context: Context) -> list[tuple[Output, ...]]:
+    """The outputs, in parts that can be fitted apart."""
+    outputs = context.outputs
+    if context.plan.strategy != "direct" or context.plan.model.multi_output:
+        return [outputs]
+    count = -(-len(outputs) // OUTPUTS_AT_ONCE)
+    size = -(-len(outputs) // count)
+    return [outputs[start : start + size] for start in range(0, len(outputs), size)]
+
+
+def _pipelines(
+    alike: Sequence[SelectedMethod],
+    pilot: Pilot,
+    panel: Panel,
+    outputs: tuple[Output, ...],
+    context: Context,
+) -> list[tuple[Pipeline, float]]:
+    """Each method's pipeline, and the seconds that its model took."""
+    plan, normalisation = context.plan, alike[0].normalisation
+    rows = AUTO_ROWS if context.final else THRESHOLDS.validation_rows
+    windows = Windows(plan, panel, context.candidates, normalisation, outputs, rows)
+    models = [(one.model, one.width, one.inputs) for one in alike]
+    selector = (type(plan.selector), plan.selector.get_params())
+    weight = sum(weight for one, weight in context.weights if one in alike)
+    training = replace(context.training, weight=weight)
+    settings = (selector, models, pilot.model, pilot.width, training)
+    saves_networks = context.final and any(method.model.takes_optimizer for method in alike)
+    runner = LightningRunner if saves_networks else JobRunner
+    train = runner(windows, settings, context.monitor, context.final)
+    design = train.design
+    fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
+    needed = _needs_selection(alike, pilot, design.inputs.outputs[0], context)
+    fitted = fit(design, plan.selector if needed else KeepAll(), models, pilot, training, train)
+    pipelines = (
+        Recursive.of(outputs, design, steps)
+        if plan.strategy == "recursive"
+        else Stepwise(outputs, design.inputs, steps)
+        for steps in fitted
+    )
+    return list(zip(pipelines, train.seconds, strict=True))
+
+
+def _needs_selection(
+    alike: Sequence[SelectedMethod], pilot: Pilot, output: Output, context: Context
+) -> bool:
+    """Not if the pilot has settled every method's inputs, and nobody will read the selection."""
+    if context.final or context.plan.strategy == "dirrec" or not pilot.has_ranked(output):
+        return True
+    return any(one.inputs is None for one in alike)

@@ -1,1 +1,0 @@
-"""The papers' method: select a few inputs for each step, and train a model on those."""
