@@ -6,21 +6,9 @@ import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *(
-        "errors",
-        "records",
-        "names",
-        "notices",
-        "lazy",
-        "files",
-        "sampling",
-        "thresholds",
-        "runtime",
-    ),
-    *("data", "regression", "features", "design"),
-    *("selection", "optim", "models", "forecasting", "evaluation", "settings"),
-    *("lightning", "members", "fitting", "report", "saving", "forecaster", "export"),
-    *("app", "cli", "__main__"),
+    *("core", "io", "data", "regression", "features", "selection", "optim", "models"),
+    *("forecasting", "evaluation", "settings", "lightning", "members", "ensemble"),
+    *("report", "app", "cli", "__main__"),
 ]
 PACKAGE = Path(lagwise.__file__).parent
 MODULES = {
