@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
 # A few minutes of tests that use every dependency. None of them starts Ray.
-QUICK := tests/data tests/evaluation tests/optim tests/selection/test_sisal.py \
-	tests/lightning/test_final_fit.py tests/cli/test_commands.py tests/runtime/test_cluster.py \
+QUICK := tests/io tests/data tests/evaluation tests/optim tests/selection/test_sisal.py \
+	tests/lightning/test_final_fit.py tests/cli/test_commands.py tests/core/test_cluster.py \
 	tests/test_hosts.py tests/test_storage.py tests/test_saved_data.py
 
 .PHONY: run test docs lowest

@@ -16,6 +16,7 @@ os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=os.urandom(32).hex())
 # Importing the libraries makes millions of objects, and none of them is garbage.
 gc.set_threshold(100_000)
 
+import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -25,3 +26,15 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     # Or each full garbage collection would walk all of torch and Lightning.
     gc.freeze()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text, or a frame as CSV, and gives the file's path."""
+
+    def saved(content, name="table.csv"):
+        text = content if isinstance(content, str) else content.to_csv(index=False)
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return saved

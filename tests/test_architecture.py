@@ -1,4 +1,5 @@
 import ast
+from fnmatch import fnmatch
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,6 +11,8 @@ ORDER = [
     *("forecasting", "evaluation", "settings", "lightning", "members", "ensemble"),
     *("report", "app", "cli", "__main__"),
 ]
+# A head returns the estimator that trains heads.
+TO_FORECASTER = ("lightning.head", "app.export")
 PACKAGE = Path(lagwise.__file__).parent
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -28,6 +31,16 @@ def imported(module):
                     home = name.rpartition(".")[0]
                     options = (name, f"{name}.__init__", home, f"{home}.__init__")
                     yield next(option for option in options if option in MODULES)
+        elif isinstance(node, ast.Call) and (module, named := by_name(node)) != TO_FORECASTER:
+            yield from (name for name in MODULES if named and fnmatch(name, named))
+
+
+def by_name(call):
+    """What a call of `import_module` loads of the package, with * for any part that it fills in."""
+    if getattr(call.func, "id", None) == "import_module":
+        parts = getattr(call.args[0], "values", call.args[:1])
+        name = "".join(part.value if isinstance(part, ast.Constant) else "*" for part in parts)
+        return name.removeprefix("lagwise.") if name.startswith("lagwise.") else None
 
 
 def stage(module):
@@ -40,5 +53,9 @@ def test_no_stage_imports_one_to_its_right():
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {one: set(imported(one)) for one in MODULES}
+    graph = {one: set(imported(one)) - {one} for one in MODULES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_imports_by_name_are_seen():
+    assert "cli.train" in set(imported("cli.main"))

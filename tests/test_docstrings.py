@@ -43,7 +43,7 @@ def test_docstrings_name_every_argument(item):
             unexplained(item.__init__, " ".join(b.__doc__ or "" for b in (*own, item.__init__)))
             == []
         )
-    parts = [base for base in own if base.__module__.startswith("lagwise.forecaster")] or [item]
+    parts = [base for base in own if base.__module__.startswith("lagwise.app")] or [item]
     for part, name, member in [(one, *named) for one in parts for named in vars(one).items()]:
         function = getattr(member, "__func__", member)
         overrides = any(hasattr(base, name) for base in part.__mro__[1:])

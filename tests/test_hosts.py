@@ -161,7 +161,7 @@ import lagwise
 def fit():
     threading.main_thread().join()
     import numpy as np, pandas as pd, threadpoolctl
-    from lagwise.runtime.threads import in_threads, own_threads
+    from lagwise.core.threads import in_threads, own_threads
 
     with own_threads():
         pass  # Loads SciPy's BLAS, so that the limit reaches it.
@@ -177,7 +177,7 @@ threading.Thread(target=fit).start()
 AS_THE_MAIN_THREAD_ENDS = """
 import threading, time
 from lagwise import Compute, Monitor
-from lagwise.runtime.parallel import spread
+from lagwise.core.parallel import spread
 
 def square(number, monitor):
     time.sleep(0.05)

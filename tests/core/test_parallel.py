@@ -25,7 +25,7 @@ from lagwise.optim import LBFGS
 # A Ray on loopback, which lives until its standard input is closed.
 HEAD = """
 import sys, ray
-from lagwise.runtime.cluster import ray_session
+from lagwise.core.parallel import ray_session
 
 with ray_session("local", num_cpus=2, object_store_memory=80_000_000, _temp_dir=sys.argv[1]):
     print(ray.get_runtime_context().gcs_address, flush=True)

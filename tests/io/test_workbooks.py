@@ -223,7 +223,7 @@ def test_percentages_that_the_user_rescaled_are_not_scaled_again(shares):
 
 
 def test_a_model_of_version_1_reads_each_kind_of_file_as_it_did(shares):
-    schema = Forecaster.load(Path(__file__).parents[2] / "fixtures/version1_dirrec.lagwise").schema_
+    schema = Forecaster.load(Path(__file__).parents[1] / "fixtures/version1_dirrec.lagwise").schema_
     hours = pd.date_range("2024-01-01", periods=9, freq="h").to_pydatetime()
     book, text = shares(schema.time or "time", schema.targets[0], hours)
     assert (first_value(conform(schema, book)), first_value(conform(schema, text))) == (0.1, 10)
