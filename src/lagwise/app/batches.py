@@ -40,7 +40,7 @@ class Batch:
     future: File | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It travels as the files' content, so that a worker needs no shared disk."""
+        """Pickle the files' content, not their paths, so that a worker needs no shared disk."""
         future = None if self.future is None else load(self.future)
         return Batch, (load(self.table), tuple(map(load, self.extra)), future)
 
@@ -82,38 +82,47 @@ class LargeTable:
 
     def split(self, extra: Sequence[str], future: str | None, checkpoints: Path) -> "Batches":
         """The copies that an earlier run made of the same files are used as they are."""
-        beside = [*extra, *as_list(future)]
-        tables = [(self.files, self.ids), *map(self._by_series, beside)]
+        further = [*extra, *as_list(future)]
+        tables = [(self.files, self.ids), *map(self._by_series, further)]
         paths = [path for files, _ in filter(None, tables) for path in files.files]
-        whole = {n: load(name) for n, name in enumerate(beside, start=1) if tables[n] is None}
+        whole = {n: load(name) for n, name in enumerate(further, start=1) if tables[n] is None}
         contents = [file.checksum() for file in whole.values()]
         folder = checkpoints / f"batches-{fingerprint(paths, contents, self.ids, self.count)}"
         if fresh := not (record := folder / "split.json").is_file():
             discard_batches(checkpoints)
             try:
-                names = [Path(name).name.partition(".")[0] for name in (str(self.path), *beside)]
+                names = [Path(name).name.partition(".")[0] for name in (str(self.path), *further)]
                 copies = [
-                    own and write_batches(*own, self.count, folder / str(n) / (names[n] or "table"))
-                    for n, own in enumerate(tables)
+                    source
+                    and write_batches(*source, self.count, folder / str(n) / (names[n] or "table"))
+                    for n, source in enumerate(tables)
                 ]
                 found = [
-                    None if own is None else {n: path.name for n, path in own.items()}
-                    for own in copies
+                    None
+                    if paths_by_batch is None
+                    else {n: path.name for n, path in paths_by_batch.items()}
+                    for paths_by_batch in copies
                 ]
                 write_file(record, json.dumps(found))
             except BaseException:
                 discard_batches(checkpoints)
                 raise
-        columns: list[dict[str, File]] = []
-        for n, own in enumerate(json.loads(record.read_text())):
-            if own is None:
-                columns.append(dict.fromkeys(columns[0], whole[n]))
+        files_by_table: list[dict[str, File]] = []
+        for n, names_by_batch in enumerate(json.loads(record.read_text())):
+            if names_by_batch is None:
+                files_by_table.append(dict.fromkeys(files_by_table[0], whole[n]))
             else:
-                columns.append({number: folder / str(n) / name for number, name in own.items()})
-        futures = {} if future is None else columns.pop()
+                files_by_table.append(
+                    {number: folder / str(n) / name for number, name in names_by_batch.items()}
+                )
+        futures = {} if future is None else files_by_table.pop()
         batches = [
-            Batch(table, tuple(own[n] for own in columns[1:] if n in own), futures.get(n))
-            for n, table in columns[0].items()
+            Batch(
+                table,
+                tuple(by_batch[n] for by_batch in files_by_table[1:] if n in by_batch),
+                futures.get(n),
+            )
+            for n, table in files_by_table[0].items()
         ]
         if not batches:
             raise LagwiseError("The table has no rows.")
@@ -124,7 +133,7 @@ class LargeTable:
         if not is_parquet(user_path(name)):
             return None
         files = ParquetFiles.at(user_path(name))
-        ids = [*filter(None, (match_name(one, files.columns) for one in self.ids))]
+        ids = [*filter(None, (match_name(id_column, files.columns) for id_column in self.ids))]
         return (files, ids) if len(ids) == len(self.ids) else None
 
 
@@ -158,7 +167,7 @@ class Batches:
 
 
 def _is_large(path: Path) -> bool:
-    """A file is only if it could not be read whole. What is wrong with one, reading it will say."""
+    """A file is large only if it is too big to read whole. A faulty one fails later, when read."""
     try:
         rows = ParquetFiles.at(path).rows
     except LagwiseError:
@@ -169,7 +178,7 @@ def _is_large(path: Path) -> bool:
 
 
 def fingerprint(files: Sequence[Path], *settings: object) -> str:
-    """It changes when any of the files, or of the settings, does."""
+    """A hash that changes when any of the files or the settings does."""
     stamps = [(str(file), file.resolve(), stamp(file)) for file in files]
     return hashlib.sha256(repr((stamps, settings)).encode()).hexdigest()[:20]
 

@@ -33,10 +33,10 @@ class InTrainingRange(Weighting, tag="weighting.training_range"):
 
     def factors(self, blend: Blend) -> np.ndarray:
         reader, inside = Reader(blend.panel, blend.origins), super().factors(blend)
-        for own, member in zip(inside, blend.members, strict=True):
+        for factor, member in zip(inside, blend.members, strict=True):
             for pipeline in member.trained[:1]:
                 target = pipeline.outputs[0].target
-                own *= self._suits(reader, target, pipeline.inputs.normalisation.levels[target])
+                factor *= self._suits(reader, target, pipeline.inputs.normalisation.levels[target])
         return np.where(inside.any(axis=0), inside, 1.0)
 
     def _suits(self, reader: Reader, target: str, level: Level) -> np.ndarray | bool:
@@ -76,8 +76,8 @@ class Intervals(Record, tag="intervals"):
         size = np.abs(forecast) + 0.1 * np.abs(recent.offset)
         scale = np.fmax(size, self.floors[0]) ** self.powers[0]
         scale = scale * np.fmax(recent.scale, self.floors[1]) ** self.powers[1]
-        errors = [self._errors(2 * p - 1) for p in request.quantiles.values()]
-        return np.array([forecast, *(forecast + scale * own for own in errors)])
+        errors = [self._errors(2 * probability - 1) for probability in request.quantiles.values()]
+        return np.array([forecast, *(forecast + scale * error for error in errors)])
 
     def _errors(self, share: float) -> np.ndarray:
         pairs = zip(self.scores, self.counts.tolist(), strict=True)

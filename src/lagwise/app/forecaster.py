@@ -176,7 +176,7 @@ class Forecaster(Prediction, Updating, Inspection):
             This forecaster, fitted.
         """
         warnings, panel = list(data.warnings), data
-        # The fit has named the series that it skipped.
+        # Drop the series that the fit skipped. It has already warned of them.
         panel = panel.only(fitted.covers(panel) | fitted.new(panel, panel.ends))
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
@@ -306,6 +306,6 @@ def _any_given(table_options: Mapping[str, Any]) -> bool:
     return any(
         value is not default and (default != () or len(value) > 0)
         for value, default in (
-            (v, TABLE_OPTIONS[name].default) for name, v in table_options.items()
+            (given, TABLE_OPTIONS[name].default) for name, given in table_options.items()
         )
     )

@@ -147,7 +147,9 @@ class Inspection(State):
         data = with_future(data, future)
         # The first series is drawn. Only under a hierarchy does its forecast depend on the others.
         drawn = _series_named(data, id)
-        others = [one for one in data.series if one is not drawn] if fitted.hierarchy else []
+        others = (
+            [series for series in data.series if series is not drawn] if fitted.hierarchy else []
+        )
         data = replace(data, series=[drawn, *others])
         findings = Findings(fitted, data, request=self.request())
         axes = plot(findings, self._target(target), ax)

@@ -181,7 +181,7 @@ def shareable_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Panel) -> bytes:
-    members = [as_model(one) for one in as_members(settings["members"])]
+    members = [as_model(member) for member in as_members(settings["members"])]
     model = as_model(settings["model"])
     if reason := unsavable([model, *members]):
         raise LagwiseError(reason)
@@ -253,15 +253,15 @@ def load_model(
 
 def _pooled(history: Panel) -> Panel:
     """Rows that are added up, such as orders, are not given away one by one."""
-    schema, series = history.schema, list(history.series)
+    schema, all_series = history.schema, list(history.series)
     specs = [*encoded_columns(schema.of_table(0)), *filter(None, [schema.ignored_by])]
     roles = tuple(spec.role for spec in specs)
-    for number, one in enumerate(series):
-        if last := one.last_rows:
-            like = Rows(last.ticks, last.values, roles, one.grid.dated, one.grid.zone, str)
-            pooled = last.pooled(like, schema.placement, one.grid, schema.events)
-            series[number] = replace(one, last_rows=pooled)
-    return replace(history, series=series)
+    for number, series in enumerate(all_series):
+        if last := series.last_rows:
+            like = Rows(last.ticks, last.values, roles, series.grid.dated, series.grid.zone, str)
+            pooled = last.pooled(like, schema.placement, series.grid, schema.events)
+            all_series[number] = replace(series, last_rows=pooled)
+    return replace(history, series=all_series)
 
 
 def _without_quotations(history: Panel) -> Panel:

@@ -55,8 +55,8 @@ class Updating(State):
         histories.served(panel, fitted, warnings)
         if fitted.robust:
             panel = repairs.examined_again(held, panel)
-            told = repairs.describe(held)
-            warnings += [found for found in repairs.describe(panel) if found not in told]
+            known_before = repairs.describe(held)
+            warnings += [found for found in repairs.describe(panel) if found not in known_before]
         data = replace(data, series=list(panel.series), warnings=warnings)
         data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
@@ -67,7 +67,7 @@ class Updating(State):
 def reviewed(
     fitted: Fitted, held: Panel, data: Panel, request: Request
 ) -> tuple[Panel, Backtest | None]:
-    """The data, with words on how the model did after the `held` rows; and those forecasts."""
+    """The data with notes on the accuracy since the `held` rows, and the scored forecasts."""
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
 

@@ -140,9 +140,9 @@ class State:
         return [*self.history_.warnings, *self._since_fit]
 
     def _tell(self, warnings: Iterable[Notice]) -> None:
-        """Those of a call that leaves the model as it is. The next such call replaces them."""
-        told = self.history_.warnings
-        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in told]
+        """Log the warnings of a read-only call, and keep them until the next such call."""
+        of_fit = self.history_.warnings
+        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in of_fit]
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
@@ -175,7 +175,7 @@ INPUTS_NAMED = 4
 
 
 def description(fitted: Fitted, history: Panel) -> str:
-    """It makes no forecast, so it is quick however many series there are."""
+    """A fit's summary. It makes no forecast, so it is quick however many series there are."""
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
     if len(series) > 1:

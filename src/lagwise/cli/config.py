@@ -272,7 +272,7 @@ def _unannounced(
 
 
 def _unwritable(error: OSError) -> str:
-    """Reading has messages of its own, so this is about a folder, a cache or the output."""
+    """The message for a failed write to a folder, a cache or the output. Reads have their own."""
     return f"Cannot write {error.filename or 'a file'}: {error.strerror or error}."
 
 

@@ -104,7 +104,7 @@ class RunFolder:
         return _is_plain(file) and (file.match(EVENTS) or _checksum(file) in self._checksums)
 
     def _own(self, folder: Path) -> list[Path]:
-        """The scores come first."""
+        """The files in a folder that a run wrote, with the scores first."""
         files = (*(folder / name for name in self._names), *folder.glob(EVENTS))
         return [file for file in files if self.is_own(file)]
 
@@ -116,7 +116,7 @@ class RunFolder:
             )
 
     def _set_apart(self) -> None:
-        """All the files, or none."""
+        """Move an earlier run's files into `earlier`: all of them or, on a failure, none."""
         with writing(self.earlier):
             self.earlier.mkdir(exist_ok=True)
         for file in self._own(self.earlier):
@@ -131,7 +131,7 @@ class RunFolder:
             raise
 
     def _put_back(self, cleared: bool = True) -> None:
-        """Every file that can be moved. The scores come last, and only if they mark a whole run."""
+        """Restore what can be of the earlier run. Its scores go last, and only if all else did."""
         whole = cleared
         for file in reversed(self._own(self.earlier)):
             try:
@@ -163,7 +163,7 @@ class RunFolder:
 
 
 def holds_a_finished_run(folder: Path) -> bool:
-    """By its config and its scores, which is all that a run with no checksums shows."""
+    """Judged by its config and its scores, since a run with no checksums shows nothing else."""
     try:
         config, scores = ((folder / name).read_bytes() for name in (CONFIG_FILE, METRICS_FILE))
     except OSError:

@@ -48,7 +48,7 @@ LOCK_SECONDS = 60
 
 @contextmanager
 def _followable_advice() -> Iterator[None]:
-    """Reading and repairs give the advice that they give in training."""
+    """Add "train again" to warnings and errors that name an option which only training takes."""
 
     def reworded(record: logging.LogRecord) -> bool:
         record.msg = followable(record.msg)
@@ -100,11 +100,11 @@ def main(arguments: Sequence[str]) -> int:
     data = with_future(data, cfg.data.future, reading=reading_options(cfg))
     outlook = Outlook(forecaster.fitted_, data, request, cfg.origin)
     tables = dict(wanted.of(outlook))
-    told = forecaster.history_.warnings
+    of_fit = forecaster.history_.warnings
     warn(
         warning
         for warning in dict.fromkeys(data.warnings + outlook.warnings)
-        if warning not in told
+        if warning not in of_fit
     )
     for name, path in files.items():
         write_output(path, tables[name])
@@ -197,7 +197,7 @@ def _check(cfg: DictConfig) -> None:
 
 
 def _command(arguments: Sequence[str], shown: DictConfig) -> str:
-    """With the paths and the address as they are `shown` to others."""
+    """The command line for the report: with the paths of `shown`, and no cluster's address."""
     words = ["lagwise", "forecast"]
     for argument in arguments:
         if (key := argument.partition("=")[0].lstrip("+")) in PATH_KEYS:
@@ -222,7 +222,7 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | N
     """The history to forecast from, and how the last forecasts did. New rows update the model."""
     held, fitted, update = forecaster.history_, forecaster.fitted_, cfg["update"]
     # The tables may be read twice, and standard input can be read only once.
-    table, *extra = (load(one) for one in (cfg.data.path, *as_list(plain(cfg, "data.extra"))))
+    table, *extra = (load(path) for path in (cfg.data.path, *as_list(plain(cfg, "data.extra"))))
     options: dict[str, Any] = {"extra": extra, "reading": reading_options(cfg)}
     dated = held.schema.time is not None
     if update is False or (update is None and not (dated and cfg.save)):

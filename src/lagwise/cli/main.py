@@ -85,7 +85,7 @@ data.aggregate=sum, data.sheet=May, horizon=30. `-m model.neurons=4,8` sweeps.
 @contextmanager
 def _any_text_printable() -> Iterator[None]:
     """Redirected output is UTF-8, like every file of a run. A terminal escapes what it lacks."""
-    streams = [one for one in (sys.stdout, sys.stderr) if isinstance(one, io.TextIOWrapper)]
+    streams = [file for file in (sys.stdout, sys.stderr) if isinstance(file, io.TextIOWrapper)]
     usual = [(stream.encoding, stream.errors) for stream in streams]
     for stream in streams:
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
@@ -122,8 +122,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _terminable(), _few_collections():
             return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
     except LagwiseError as error:
-        told = no_such_option(command, error.key) if isinstance(error, NoSuchKey) else error
-        print(f"Error: {told}", file=sys.stderr)
+        message = no_such_option(command, error.key) if isinstance(error, NoSuchKey) else error
+        print(f"Error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)

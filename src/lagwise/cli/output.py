@@ -27,7 +27,7 @@ def require_outputs(cfg: DictConfig, outputs: NamedPaths, inputs: NamedPaths = (
 
 
 def claim_folder(cfg: DictConfig, folder: RunFolder, resumed: bool = False) -> None:
-    """The same for a run, which also writes `out`."""
+    """As `require_outputs`, for the files of a run's folder and for `out`."""
     if cfg.out == STANDARD_STREAM:
         raise LagwiseError("out must name a file here, since the run prints its own summary.")
     results = folder.claim(resumed or holds_a_finished_run(folder.path))

@@ -125,7 +125,7 @@ def train(
             findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
             if batches:
                 with monitor.phase("batches", "Forecasting every series."):
-                    terminal.held.clear()  # Those of the sample give way to those of all series.
+                    terminal.held.clear()  # The warnings of all series replace the sample's.
                     findings, of_all = through_batches(
                         cfg, results, batches, findings, test, compute, monitor
                     )
@@ -166,7 +166,7 @@ def train(
 
 
 def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> RunFolder:
-    """It claims no name that the config rules out, since the user may have a file of it."""
+    """Claims only the file names that this config can write: the others may be the user's."""
     every = (CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, *TABLES, *BATCH_FILES)
     asked = {
         "config": not resumed,
@@ -198,10 +198,10 @@ def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
         *([] if findings.forecast is not None else findings.prediction_warnings),
     ]
     levels = {"note": findings.data.notes, "warning": warnings}
-    told = {printable(warning) for warning in warnings}
+    listed = {printable(warning) for warning in warnings}
     return {
         "warnings": warnings
-        + [text for text in dict.fromkeys(terminal.held) if printable(text) not in told],
+        + [text for text in dict.fromkeys(terminal.held) if printable(text) not in listed],
         "notices": [
             {
                 "kind": notice.kind,
@@ -337,7 +337,9 @@ def through_batches(
     # Skip group totals: the sample is only part of each group.
     findings = replace(findings, summing=summing and replace(summing, by=None))
     topics = {warning.topic for warning in results.warnings}
-    warnings = results.warnings + [w for w in findings.data.warnings if w.topic not in topics]
+    warnings = results.warnings + [
+        notice for notice in findings.data.warnings if notice.topic not in topics
+    ]
     scope = "The rest of this summary is of the sample that the model was fitted on."
     preface = " ".join(filter(None, [results.words, _held_out(results.scores), scope]))
     findings = replace(findings, data=replace(findings.data, warnings=warnings), preface=preface)

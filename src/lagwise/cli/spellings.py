@@ -29,7 +29,9 @@ _NUMBERS = re.compile(r"-?[\d.]+(\s*,\s*-?[\d.]+)+")
 def as_overrides(command: str, words: Sequence[str]) -> list[str]:
     """The overrides, and then Hydra's own flags."""
     left = deque(words)
-    sweep = is_sweep(words) or any(re.match(r"--sweep$|(--)?sweep=(?!null)", w) for w in words)
+    sweep = is_sweep(words) or any(
+        re.match(r"--sweep$|(--)?sweep=(?!null)", text) for text in words
+    )
     overrides, of_hydra, unnamed = list[str](), list[str](), list[str]()
     flagged: dict[str, list[str]] = defaultdict(list)
     while left:
@@ -37,10 +39,12 @@ def as_overrides(command: str, words: Sequence[str]) -> list[str]:
         flag, equals, value = word.partition("=")
         if not re.match(r"--?[A-Za-z]", word) or exists(word):
             (overrides if _is_override(command, word) else unnamed).append(word)
-        elif own := _hydra_flag(command, flag):
-            takes = HYDRA_FLAGS[own] and not equals and left and not _is_flag(left[0])
-            takes = takes and (own not in ("-i", "--info") or left[0].replace("-", "").isalpha())
-            of_hydra += [own + equals + value, *([left.popleft()] if takes else [])]
+        elif hydra_flag := _hydra_flag(command, flag):
+            takes = HYDRA_FLAGS[hydra_flag] and not equals and left and not _is_flag(left[0])
+            takes = takes and (
+                hydra_flag not in ("-i", "--info") or left[0].replace("-", "").isalpha()
+            )
+            of_hydra += [hydra_flag + equals + value, *([left.popleft()] if takes else [])]
         elif flag.startswith("--no-") and not equals and (keys := _keys_for(command, flag[5:])):
             flagged[keys[0]].append("false")
         else:
@@ -54,7 +58,7 @@ def as_overrides(command: str, words: Sequence[str]) -> list[str]:
             "an option for each of several values."
         )
     named = [f"{key}={word}" for key, word in zip(free, unnamed, strict=False)]
-    named += [f"{key}={_value(command, key, own, sweep)}" for key, own in flagged.items()]
+    named += [f"{key}={_value(command, key, values, sweep)}" for key, values in flagged.items()]
     return [*named, *overrides, *of_hydra]
 
 
@@ -65,7 +69,9 @@ def no_such_option(command: str, name: str) -> LagwiseError:
     meant = _keys_for(command, bare) or _keys_for(command, bare.rpartition(".")[2])
     if not meant and command == "forecast" and _keys_for("train", bare):
         return LagwiseError(f"There is no option {name!r} here: it was settled by `lagwise train`.")
-    meant = meant or [endings.get(one, one) for one in get_close_matches(bare, [*keys, *endings])]
+    meant = meant or [
+        endings.get(close, close) for close in get_close_matches(bare, [*keys, *endings])
+    ]
     hint = f"`lagwise {command} --cfg job` lists the options."
     if meant:
         flag = next((f"--{end}" for end, key in endings.items() if key == meant[0]), None)
@@ -74,7 +80,7 @@ def no_such_option(command: str, name: str) -> LagwiseError:
 
 
 def followable(message: str) -> str:
-    """A message of `lagwise forecast`, which says so if it names keys that only training takes."""
+    """A message of `lagwise forecast`, with "train again" if it names keys of training only."""
     named = dict.fromkeys(re.findall(r"(?<![\w'./])(?:data|recipe)\.\w+", message))
     settled = [key for key in named if key in _defaults("train").keys() - _defaults("forecast")]
     return message + f" To set {' or '.join(settled)}, train again." * bool(settled)
@@ -100,7 +106,7 @@ def _rank(key: str) -> tuple[int, bool]:
 
 
 def _keys_for(command: str, name: str) -> list[str]:
-    """Those that end with the name: the shortest, and of those first `data.*`."""
+    """The keys that end with the name. The least nested win, and among those `data.*`."""
     ending = "[._]".join(map(re.escape, re.split("[._-]", name)))
     found = [key for key in _defaults(command) if re.fullmatch(rf"(.*\.)?{ending}", key)]
     return [key for key in found if _rank(key) == min(map(_rank, found))]
@@ -119,10 +125,10 @@ def _key(command: str, flag: str, sweep: bool) -> str:
 
 
 def _hydra_flag(command: str, flag: str) -> str | None:
-    """In full, since Hydra takes the beginning of a flag too. A key of that name comes first."""
+    """The full name of a Hydra flag, which may be abbreviated. A config key of that name wins."""
     if flag in HYDRA_FLAGS and (command, flag) != ("forecast", "--run"):
         return flag
-    begun = [one for one in HYDRA_FLAGS if one.startswith(flag)]
+    begun = [known for known in HYDRA_FLAGS if known.startswith(flag)]
     return begun[0] if len(begun) == 1 and not _keys_for(command, flag.lstrip("-")) else None
 
 

@@ -83,11 +83,11 @@ def _following(sweep: Sweep) -> Iterator[None]:
     from lagwise.cli.terminal import Terminal
 
     terminal = Terminal()
-    told: set[int] = set()
+    printed: set[int] = set()
 
     def tell() -> None:
-        for outcome in sweep.ended(but=told):
-            told.add(outcome.number)
+        for outcome in sweep.ended(but=printed):
+            printed.add(outcome.number)
             terminal.say(job_line(outcome))
 
     try:

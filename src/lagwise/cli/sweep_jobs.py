@@ -69,15 +69,15 @@ class Sweep:
         return math.inf if outcome.validation_error is None else outcome.validation_error
 
     def forget_jobs(self) -> None:
-        """Those of an earlier sweep in the folder."""
+        """Delete the job records that an earlier sweep left in the folder."""
         for stage in (BEGUN, ENDED):
             for record in (self.folder / RECORDS).glob(f"[0-9]*.{stage}"):
                 with writing(record):
                     record.unlink()
 
     def outcomes(self) -> list[Outcome]:
-        """Of every job that began. Ask only once the workers have stopped."""
-        latest = {one.number: one for stage in (BEGUN, ENDED) for one in self._read(stage, ())}
+        """The outcome of every job that began. Ask only once the workers have stopped."""
+        latest = {job.number: job for stage in (BEGUN, ENDED) for job in self._read(stage, ())}
         return [latest[number] for number in sorted(latest)]
 
     def ended(self, but: Collection[int]) -> list[Outcome]:
@@ -116,7 +116,9 @@ def _problem(cfg: DictConfig) -> dict[str, Any]:
     horizon = plain(cfg, "horizon")
     if isinstance(horizon, list) and horizon == list(range(1, len(horizon) + 1)):
         horizon = len(horizon)
-    data = {f"data.{k}": v for k, v in plain(cfg, "data").items() if k not in INPUT_KEYS}
+    data = {
+        f"data.{key}": value for key, value in plain(cfg, "data").items() if key not in INPUT_KEYS
+    }
     return {"horizon": horizon, **data}
 
 

@@ -110,7 +110,7 @@ class Terminal:
         picks = {round(n * (len(steps) - 1) / (MOST_STEPS - 1)) for n in range(MOST_STEPS)}
         keys = [step for n, step in enumerate(steps) if n in picks] + ["all"] * ("all" in keys)
         if keys:
-            rows = ([key, *(own.get(key, "") for own in columns.values())] for key in keys)
+            rows = ([key, *(cells.get(key, "") for cells in columns.values())] for key in keys)
             self.table(["step", *columns], rows)
 
     @property
@@ -141,10 +141,10 @@ def _kept(selection: "pd.DataFrame") -> dict[object, object]:
     short = plain & selection["source"].isin(main)
     names = selection["input"].where(~short, selection["lag"].astype(str))
     kept: dict[object, object] = {}
-    for step, own in names.groupby(selection["step"]):
-        lags, others = own[short[own.index]], own[~short[own.index]]
+    for step, inputs in names.groupby(selection["step"]):
+        lags, others = inputs[short[inputs.index]], inputs[~short[inputs.index]]
         parts = [f"{main.iloc[0]} lags {' '.join(lags[: 2 * MOST_INPUTS])}"] if len(lags) else []
         parts += list(others[:1])
-        rest = len(own) - len(lags[: 2 * MOST_INPUTS]) - len(others[:1])
+        rest = len(inputs) - len(lags[: 2 * MOST_INPUTS]) - len(others[:1])
         kept[step] = "; ".join(parts) + (f"; {rest} more" if rest else "")
     return kept

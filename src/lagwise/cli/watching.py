@@ -90,8 +90,8 @@ class RunMonitor(Monitor):
     def log_results(self, settings: Mapping[str, Any], scores: Mapping[str, Any]) -> None:
         """Errors by step, and the hyperparameters with the scores that they led to."""
         with writing(self.folder):
-            for label, own in (("test", scores), ("naive", scores.get("naive", {}))):
-                for row in own.get("by_step", ()):
+            for label, method_scores in (("test", scores), ("naive", scores.get("naive", {}))):
+                for row in method_scores.get("by_step", ()):
                     values = {f"{label}_by_step/{name}": row[name] for name in STEP_SCORES}
                     self.board.log_metrics(values, row["step"])
             results = {f"test/{name}": value for name, value in scores.get("overall", {}).items()}

@@ -51,13 +51,13 @@ def ignoring(category: type[Warning] = Warning, module: str = "") -> Iterator[No
     `warnings.catch_warnings` puts back all filters, and with them those of other threads.
     """
     filters: Any = warnings.filters
-    own = ("ignore", None, category, re.compile(module), 0)
-    filters.insert(0, own)
+    muting = ("ignore", None, category, re.compile(module), 0)
+    filters.insert(0, muting)
     try:
         yield
     finally:
         with suppress(ValueError):
-            filters.remove(own)
+            filters.remove(muting)
 
 
 def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T]:

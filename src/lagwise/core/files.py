@@ -126,7 +126,7 @@ def require_apart(inputs: NamedPaths, outputs: NamedPaths) -> None:
 
 
 def stamp(file: Path) -> tuple[int, ...] | None:
-    """It changes whenever the file does, even under a copy that keeps its size and its time."""
+    """A value that changes with the file, even under a copy that keeps its size and its time."""
     with suppress(OSError):
         status = file.stat()
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
@@ -139,7 +139,7 @@ def is_hidden(path: Path) -> bool:
 
 
 def _identity(file: Path | int) -> Hashable:
-    """The same under any spelling or link. A number is an open file's descriptor."""
+    """A key that is equal for any path or link to a file. A number is an open file's descriptor."""
     try:
         status = os.stat(file)  # noqa: PTH116
     except OSError:

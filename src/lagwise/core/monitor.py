@@ -52,7 +52,11 @@ class Relay(Monitor):
         self.callbacks = _listed("callbacks", callbacks, Callback)
         self.logger = _listed("logger", logger, Logger)
         self.trainings = 0
-        self._untouched = [(one, _copied(vars(one))) for one in self.callbacks if one.state_dict()]
+        self._untouched = [
+            (callback, _copied(vars(callback)))
+            for callback in self.callbacks
+            if callback.state_dict()
+        ]
 
     def on_stage(self, name: str) -> None:
         self.monitor.on_stage(name)

@@ -46,7 +46,7 @@ class Notice(str, Record, tag="notice"):
         return Notice(self.kind, _literal(self) if self.series else str(self), self.series)
 
     def within(self, template: str, series: Iterable[SeriesId] = ()) -> "Notice":
-        """The same after other words, such as "Series {series}: "."""
+        """This notice with a prefix, such as "Series {series}: "."""
         series = tuple(series) or self.series
         return Notice(self.kind, template + (_literal(self) if series else self), series)
 

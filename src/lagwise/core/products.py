@@ -59,8 +59,8 @@ def add_dots(left: np.ndarray, right: np.ndarray, length: int, out: np.ndarray) 
 
 @compiled
 def _four(table: np.ndarray, line: int, start: int) -> tuple[np.float32, ...]:
-    own = table[line]
-    return own[start], own[start + 1], own[start + 2], own[start + 3]
+    row = table[line]
+    return row[start], row[start + 1], row[start + 2], row[start + 3]
 
 
 @compiled

@@ -101,6 +101,6 @@ def _batch_numbers(part: pa.Table, ids: Sequence[str], count: int) -> np.ndarray
     for name in ids:
         coded = part[name].combine_chunks().dictionary_encode(null_encoding="encode")
         spellings = [plain_spelling(plain_id(label)) for label in coded.dictionary.to_pylist()]
-        own = pd.util.hash_array(np.array(spellings, dtype=object), categorize=False)
-        hashes = pd.util.hash_array(hashes ^ own[coded.indices.to_numpy()])
+        label_hashes = pd.util.hash_array(np.array(spellings, dtype=object), categorize=False)
+        hashes = pd.util.hash_array(hashes ^ label_hashes[coded.indices.to_numpy()])
     return (hashes % np.uint64(count)).astype(np.int16)

@@ -233,7 +233,9 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
         if dot and prefix == _table_name(source, table) and (column := source.find(rest)):
             return table, column
     error = no_such_name(name, [column for source in sources for column in source.columns], option)
-    raise max((source.explained(str(error)) for source in sources), key=lambda one: len(str(one)))
+    raise max(
+        (source.explained(str(error)) for source in sources), key=lambda fault: len(str(fault))
+    )
 
 
 def default_target(source: Source, taken: set[str]) -> Use:

@@ -138,8 +138,8 @@ def build_dataset(
     sources = [
         main,
         *(
-            Source(one, {"code_page": code_page}, main.dayfirst, of_extra, codes)
-            for one in as_tables(extra)
+            Source(extra_table, {"code_page": code_page}, main.dayfirst, of_extra, codes)
+            for extra_table in as_tables(extra)
         ),
     ]
     warnings: list[Notice] = []
@@ -157,7 +157,7 @@ def build_dataset(
     ]
     if id is None and not id_columns and aggregate is None:
         id_columns = _index_ids(main, time, uses)
-    ids = [read_ids(one, [*filter(None, map(one.find, id_columns))]) for one in sources]
+    ids = [read_ids(source, [*filter(None, map(source.find, id_columns))]) for source in sources]
     timelines = _timelines(sources, time, ids, uses)
     uses = _completed(uses, sources, timelines, ids, warnings)
     specs = channels_for(sources, uses)
@@ -184,7 +184,9 @@ def build_dataset(
         id="/".join(id_columns) or None,
         frequency=rates[0],
         targets=tuple(spec.name for spec in specs if spec.role == "target"),
-        channels=tuple(replace(s, frequency=rates[s.table]) if s.table else s for s in specs),
+        channels=tuple(
+            replace(spec, frequency=rates[spec.table]) if spec.table else spec for spec in specs
+        ),
         zone=zone,
         aggregate=aggregate,
         resampled=chosen is not None,
@@ -278,15 +280,19 @@ def _completed(
     """The named columns, with the default target and the extra tables' other columns."""
     uses = list(uses)
     for number, source in enumerate(sources):
-        own = [use for use in uses if use.table == number]
-        if both := [use.column for use in own if use.column in ids[number].columns]:
+        table_uses = [use for use in uses if use.table == number]
+        if both := [use.column for use in table_uses if use.column in ids[number].columns]:
             raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
-        taken = {*timelines[number].columns, *ids[number].columns, *(use.column for use in own)}
+        taken = {
+            *timelines[number].columns,
+            *ids[number].columns,
+            *(use.column for use in table_uses),
+        }
         if number == 0 and not any(use.role == "target" for use in uses):
             uses.insert(0, default_target(source, taken))
-        elif number and all(use.role == "target" for use in own):
+        elif number and all(use.role == "target" for use in table_uses):
             unnamed = unnamed_uses(source, number, taken, warnings)
-            if not own and not unnamed:
+            if not table_uses and not unnamed:
                 raise LagwiseError(
                     f"An extra table has no numeric column that varies: {listing(source.columns)}."
                 )

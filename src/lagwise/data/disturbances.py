@@ -50,7 +50,11 @@ class Disturbances(Record, tag="disturbances"):
             self.launch - steps if self.launch is not None and self.launch > steps else None,
             tuple(position - steps for position in self.wild if position >= steps),
             tuple((at - steps, factor, offset) for at, factor, offset in self.shifts if at > steps),
-            tuple((max(a - steps, 0), b - steps) for a, b in self.episodes if b > steps),
+            tuple(
+                (max(start - steps, 0), stop - steps)
+                for start, stop in self.episodes
+                if stop > steps
+            ),
             self.possible_shift,
             max(self.settled - steps, 0),
         )
@@ -65,10 +69,12 @@ class Disturbances(Record, tag="disturbances"):
         """
 
         def merged(field: str, span: Callable[[Any], range]) -> tuple:
-            held, old, new = (set(getattr(one, field)) for one in (self, before, after))
-            withdrawn = {span(one).start for one in old ^ new}
-            held = {one for one in held if span(one).start not in withdrawn}
-            held = {one for one in held if one in new or corrected.isdisjoint(span(one))}
+            held, old, new = (set(getattr(findings, field)) for findings in (self, before, after))
+            withdrawn = {span(finding).start for finding in old ^ new}
+            held = {finding for finding in held if span(finding).start not in withdrawn}
+            held = {
+                finding for finding in held if finding in new or corrected.isdisjoint(span(finding))
+            }
             return tuple(sorted(held | (new - old)))
 
         return Disturbances(
@@ -153,7 +159,11 @@ class _Search:
                 break
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
-            repaired = [*(one.back or 0 for one in self.aside), *(one[0] for one in self.shifts), 0]
+            repaired = [
+                *(aside.back or 0 for aside in self.aside),
+                *(shift[0] for shift in self.shifts),
+                0,
+            ]
             onset = max(start + 1 - THRESHOLDS.min_lasting_values, max(repaired) + 1)
             departure = self._departure(jump, min(onset, start))
             if departure is None or departure.back is None or departure.run[0] >= start:
@@ -165,15 +175,19 @@ class _Search:
     def _found(self) -> Disturbances:
         return Disturbances(
             None,
-            tuple(int(at) for one in self.aside if one.wild for at in one.run),
+            tuple(int(at) for departure in self.aside if departure.wild for at in departure.run),
             tuple(self.shifts),
-            tuple((int(one.run[0]), int(one.run[-1]) + 1) for one in self.aside if not one.wild),
+            tuple(
+                (int(departure.run[0]), int(departure.run[-1]) + 1)
+                for departure in self.aside
+                if not departure.wild
+            ),
             self.possible_shift,
             self.settled,
         )
 
     def _reaches(self, position: float) -> bool:
-        """Whether the series does. A shorter one, which did not, may have had other findings."""
+        """Whether the series reaches a position. If so, a shorter one may have other findings."""
         reached = position < len(self.values)
         self.settled = max(self.settled, int(position)) if reached else self.settled
         return reached
@@ -191,7 +205,7 @@ class _Search:
         return gaps.filled(carried, self.seasons)[positions - oldest]
 
     def _departure(self, jump: Jump, start: int) -> _Departure | None:
-        """From the path of the values before `start`. None if that would have jumped too."""
+        """How the series leaves the path of its values before `start`. None if that jumps too."""
         self._depends_on(jump.position)
         later = self.observed[np.searchsorted(self.observed, start) :]
         trigger = int(np.searchsorted(later, jump.position))
@@ -294,9 +308,9 @@ class _Search:
         if len(likes):
             return self._reaches(likes.min())
         start = departure.run[0]
-        earlier = [one.run[0] for one in self.aside if alike(one.depth, departure.depth)]
+        earlier = [aside.run[0] for aside in self.aside if alike(aside.depth, departure.depth)]
         steady = [(a, b) for a, b in pairwise(earlier) if abs((start - a) / (start - b) - 2) < 0.12]
-        self.aside = [one for one in self.aside if one.run[0] not in np.ravel(steady)]
+        self.aside = [aside for aside in self.aside if aside.run[0] not in np.ravel(steady)]
         return bool(steady)
 
     def _had_time_to_recur(self, start: int, stop: int) -> bool:

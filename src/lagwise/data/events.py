@@ -53,10 +53,10 @@ def _is_steady(rows: Rows) -> bool:
     copies = np.array_equal(np.repeat(target[starts], counts), target, equal_nan=True)
     if copies and len(np.unique(target)) > 3:
         counts = np.ones_like(counts)
-    own = detected_or_none(ticks, rows.dated, rows.zone)
-    if own is None or np.bincount(counts).max() < 0.9 * len(counts):
+    frequency = detected_or_none(ticks, rows.dated, rows.zone)
+    if frequency is None or np.bincount(counts).max() < 0.9 * len(counts):
         return False
-    grid = grid_through(ticks, own, rows.zone)
+    grid = grid_through(ticks, frequency, rows.zone)
     positions = grid.nearest(ticks)
     steps = np.diff(positions)
     # A meter that misses readings, or changes its rate, still reports on the stroke of its clock.
@@ -123,13 +123,13 @@ def _positions(grid: TimeGrid, snapped: bool, ticks: np.ndarray) -> np.ndarray:
 
 def summed(rows: Rows, periods: Periods, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
     """The positions from a series' first event to the table's last, and their values."""
-    own = periods.of(rows.ticks)
-    positions = np.union1d(own, np.arange(own[0], periods.last + 1))
+    row_periods = periods.of(rows.ticks)
+    positions = np.union1d(row_periods, np.arange(row_periods[0], periods.last + 1))
     roles = np.array(rows.roles)
     values = np.tile(np.where(roles == "target", 0.0, np.nan), (len(positions), 1))
-    values[np.isin(positions, own)] = aggregated(rows, own, "sum")
+    values[np.isin(positions, row_periods)] = aggregated(rows, row_periods, "sum")
     cut = (positions < periods.first) | (positions > periods.last)
     values[np.ix_(cut, ~np.isin(roles, ("known", "static")))] = np.nan
-    tally[INCOMPLETE] += int(np.isin(own[rows.observed], positions[cut]).sum())
-    tally[SHORT_SUMS] += int(np.isin(own[~rows.observed], own[rows.observed]).sum())
+    tally[INCOMPLETE] += int(np.isin(row_periods[rows.observed], positions[cut]).sum())
+    tally[SHORT_SUMS] += int(np.isin(row_periods[~rows.observed], row_periods[rows.observed]).sum())
     return positions, values

@@ -25,7 +25,7 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
     """The panel with the known columns of any `future` merged in. Values not given stay NaN."""
     if future is None:
         return panel
-    schema, series, warnings = panel.schema, panel.series, list(panel.warnings)
+    schema, all_series, warnings = panel.schema, panel.series, list(panel.warnings)
     source = source_under(schema, future, reading, beside=True)
     known = [spec for spec in schema.channels if spec.role == "known"]
     if not known:
@@ -42,20 +42,20 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
             f"The future table has none of the known columns {listing(needed)}. "
             f"Its columns are {listing(source.columns)}."
         )
-    grid = series[0].grid
-    ids = read_ids(source, ()) if series[0].id is None else ids_under(source, schema)
+    grid = all_series[0].grid
+    ids = read_ids(source, ()) if all_series[0].id is None else ids_under(source, schema)
     timeline = row_order(source.rows) if panel.row_order else timeline_under(source, schema, ids)
     if timeline.name and timeline.dated != grid.dated:
         needs = "dates" if grid.dated else "numbers"
         raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
     part = OpenTable(source, ids, timeline, specs).continuing(grid, warnings)
     merged = []
-    for one in series:
-        rows = part.by_key.get(part.key_of(key_of(one.id, schema), schema))
+    for series in all_series:
+        rows = part.by_key.get(part.key_of(key_of(series.id, schema), schema))
         if rows is not None and timeline.name is None:
-            ticks = one.grid.ticks(one.length + np.arange(len(rows.ticks)))
+            ticks = series.grid.ticks(series.length + np.arange(len(rows.ticks)))
             rows = replace(rows, ticks=ticks, dated=grid.dated, zone=grid.zone)
-        merged.append(one if rows is None else _extended(one, specs, rows, schema))
+        merged.append(series if rows is None else _extended(series, specs, rows, schema))
     return replace(panel, series=merged, warnings=warnings)
 
 

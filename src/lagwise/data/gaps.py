@@ -32,7 +32,7 @@ def rows_read(seasons: Sequence[int]) -> int:
 
 
 def median(values: np.ndarray, axis: int) -> np.ndarray:
-    """Of those that are not NaN, and NaN if all are. Far quicker than NumPy's on short axes."""
+    """As `np.nanmedian`, with NaN where all values are, but far quicker on short axes."""
     ordered, count = np.sort(values, axis), (~np.isnan(values)).sum(axis, keepdims=True)
     low, high = (np.take_along_axis(ordered, n, axis) for n in ((count - 1) // 2, count // 2))
     return ((low + high) / 2).squeeze(axis)
@@ -46,12 +46,12 @@ def _from_earlier_seasons(
     # The further into a gap, the less the last value says, and the more values give the level.
     oldest = (last + 1 - np.minimum(gaps - last, season)).clip(0)
     estimates = np.full((len(gaps), THRESHOLDS.gap_seasons), np.nan)
-    for own, lag in zip(estimates.T, range(season, len(values), season), strict=False):
+    for estimate, lag in zip(estimates.T, range(season, len(values), season), strict=False):
         changes = np.append(np.full(lag + 1, np.nan), values[lag:] - values[:-lag])
         total, count = (
-            s[last + 1] - s[oldest] for s in np.nancumsum([changes, ~np.isnan(changes)], 1)
+            sums[last + 1] - sums[oldest] for sums in np.nancumsum([changes, ~np.isnan(changes)], 1)
         )
         earlier = np.where(same_phase >= lag, values[(same_phase - lag).clip(0)], np.nan)
         floor = np.where(np.minimum(earlier, values[last]) >= 0, 0, -np.inf)
-        own[:] = np.maximum(earlier + total / np.where(count > 0, count, np.nan), floor)
+        estimate[:] = np.maximum(earlier + total / np.where(count > 0, count, np.nan), floor)
     return median(estimates, axis=1)

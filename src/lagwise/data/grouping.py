@@ -145,7 +145,7 @@ def _grouped_rows(
     starts, roles = run_starts(codes), tuple(spec.role for spec in encoded_columns(specs))
     groups = {}
     for start, stop in zip(starts, [*starts[1:], len(codes)], strict=True):
-        own = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=np.float64)
-        rows = Rows(own, values[start:stop], roles, timeline.dated, timeline.zone, remedy)
+        times = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=np.float64)
+        rows = Rows(times, values[start:stop], roles, timeline.dated, timeline.zone, remedy)
         groups[ids.keys[codes[start]]] = rows
     return groups

@@ -29,10 +29,13 @@ def listed_groupings(given: Any, option: str) -> list[Grouping]:
     """From a user's column, list of columns, or list of such lists."""
     given = [given] if isinstance(given, str) else given
     if isinstance(given, Sequence):
-        nested = any(not isinstance(one, str) for one in given)
-        lists = [[one] if isinstance(one, str) else one for one in given] if nested else [given]
-        if all(isinstance(own, Sequence) and all(isinstance(n, str) for n in own) for own in lists):
-            return [tuple(own) for own in lists]
+        nested = any(not isinstance(item, str) for item in given)
+        lists = [[item] if isinstance(item, str) else item for item in given] if nested else [given]
+        if all(
+            isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
+            for names in lists
+        ):
+            return [tuple(names) for names in lists]
     raise LagwiseError(
         f"{option} is a list of columns, or several lists, as [[state], [state, region]]; got "
         f"{given!r}."
@@ -48,7 +51,7 @@ def listed_levels(given: Any) -> list[Grouping]:
 
 
 def require_groupings(given: Any, schema: Schema, option: str) -> list[Grouping]:
-    """The same, each once, with the columns spelled as in the table."""
+    """As `listed_groupings`, without repeats, and with the columns spelled as in the table."""
     groupings, columns = listed_groupings(given, option), grouping_columns(schema)
     if any(groupings) and not columns:
         raise LagwiseError(f"{option} groups many series, and this is one: see data.id.")
@@ -61,7 +64,7 @@ def require_groupings(given: Any, schema: Schema, option: str) -> list[Grouping]
 
 
 def with_hierarchy(schema: Schema, levels: Sequence[Grouping]) -> Schema:
-    """The grand total is always its first level."""
+    """The schema with a hierarchy of these levels, after the grand total, which is always first."""
     if schema.id is None:
         raise LagwiseError("data.hierarchy groups many series: name their columns with data.id.")
     groupings = require_groupings([(), *levels], schema, "data.hierarchy")
@@ -73,11 +76,13 @@ def labels(panel: Panel, column: str) -> list[Any]:
     schema = panel.schema
     if column in schema.ids:
         place = schema.ids.index(column)
-        return [(key_of(one.id, schema)[place:] or [None])[0] for one in panel.series]
+        return [(key_of(series.id, schema)[place:] or [None])[0] for series in panel.series]
     names = [spec.name for spec in schema.channels if spec.source == column]
-    values = np.array([[one.channels[name].values[0] for name in names] for one in panel.series])
+    values = np.array(
+        [[series.channels[name].values[0] for name in names] for series in panel.series]
+    )
     if categories := categories_of(list(schema.channels), column):
-        return [categories[own.argmax()] if own.max() > 0 else None for own in values]
+        return [categories[flags.argmax()] if flags.max() > 0 else None for flags in values]
     kind = bool if panel.specs[names[0]].indicator else int if (values % 1 == 0).all() else float
     return [None if np.isnan(number) else kind(number) for number in values[:, 0].tolist()]
 
@@ -86,14 +91,16 @@ def grouped(panel: Panel, grouping: Grouping) -> tuple[np.ndarray, list[tuple]]:
     """Each series' group, and each group's labels, in order of first appearance."""
     numbers: dict[tuple, int] = {}
     keys = zip(*(labels(panel, column) for column in grouping), strict=True)
-    own = [numbers.setdefault(key, len(numbers)) for key in keys]
-    return (np.array(own), list(numbers)) if grouping else (np.zeros_like(panel.lengths), [()])
+    groups = [numbers.setdefault(key, len(numbers)) for key in keys]
+    return (np.array(groups), list(numbers)) if grouping else (np.zeros_like(panel.lengths), [()])
 
 
 def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[Notice]:
     """Warnings that name the series which have no value in a grouping column."""
     columns = dict.fromkeys(column for grouping in groupings for column in grouping)
-    masks = {column: np.array([one is None for one in labels(panel, column)]) for column in columns}
+    masks = {
+        column: np.array([label is None for label in labels(panel, column)]) for column in columns
+    }
     return [
         Notice(
             "ungrouped",
@@ -122,14 +129,14 @@ class Membership:
         A group says nothing new, and is left out, if it is one series or the same as another.
         """
         found: dict[bytes, tuple[str, np.ndarray]] = {}
-        for own in names:
-            order = np.argsort(own, kind="stable")
-            distinct, starts = np.unique(own[order], return_index=True)
+        for labelled in names:
+            order = np.argsort(labelled, kind="stable")
+            distinct, starts = np.unique(labelled[order], return_index=True)
             for name, members in zip(distinct, np.split(order, starts[1:]), strict=True):
                 if len(members) > 1:
                     found.setdefault(members.tobytes(), (str(name), members))
-        kept = [own for _, own in found.values()]
-        group = np.repeat(np.arange(len(kept)), [len(own) for own in kept])
+        kept = [in_group for _, in_group in found.values()]
+        group = np.repeat(np.arange(len(kept)), [len(in_group) for in_group in kept])
         return cls([name for name, _ in found.values()], group, np.hstack([group[:0], *kept]))
 
 
@@ -137,7 +144,9 @@ def group_names(panel: Panel, grouping: Grouping) -> np.ndarray:
     """For each series, a name of its group such as "state=Ohio"."""
     numbers, keys = grouped(panel, grouping)
     pairs = (zip(grouping, key, strict=True) for key in keys)
-    names = [", ".join(f"{column}={label}" for column, label in own) or "total" for own in pairs]
+    names = [
+        ", ".join(f"{column}={label}" for column, label in group) or "total" for group in pairs
+    ]
     return np.array(names)[numbers]
 
 
@@ -176,8 +185,8 @@ def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: in
             grid.shifted(first),
             rows - first,
             {
-                own: Channel(table[number, first:], known=known)
-                for own, (table, known) in channels.items()
+                column: Channel(table[number, first:], known=known)
+                for column, (table, known) in channels.items()
             },
         )
         for number, (name, first) in enumerate(zip(groups.names, firsts, strict=True))
@@ -195,12 +204,15 @@ def _sum_and_count(
     locate, channel = panel.containing if role == "known" else panel.newest, panel.channel(name)
     sums = np.zeros((2, len(groups.names), len(offsets)))
     for start in range(0, len(ends), SERIES_AT_ONCE):
-        own, part = ends[start : start + SERIES_AT_ONCE], summing[:, start : start + SERIES_AT_ONCE]
-        positions = own.position[:, None] + offsets
-        moments = Origins(own.owner.repeat(len(offsets)), positions.ravel())
+        chunk, part = (
+            ends[start : start + SERIES_AT_ONCE],
+            summing[:, start : start + SERIES_AT_ONCE],
+        )
+        positions = chunk.position[:, None] + offsets
+        moments = Origins(chunk.owner.repeat(len(offsets)), positions.ravel())
         index = locate(name, moments).reshape(positions.shape)
-        values = channel.values(own.owner, index)
+        values = channel.values(chunk.owner, index)
         summable = role == "target" and panel.specs[name].frequency is None
-        counted = channel.observed(own.owner, index) if summable else values
+        counted = channel.observed(chunk.owner, index) if summable else values
         sums += part @ np.nan_to_num(values), part @ np.isfinite(counted).astype(float)
     return sums

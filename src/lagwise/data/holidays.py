@@ -30,7 +30,7 @@ def require_country(code: object) -> str:
         raise LagwiseError(
             f"data.country is a code such as PL or US, or DE-BY for a region; got {code!r}."
         )
-    spelled = {own.upper(): own for own in regions}
+    spelled = {name.upper(): name for name in regions}
     if region and region.upper() not in spelled:
         known = f"Its regions are {', '.join(regions)}." if regions else "It has no regions."
         raise LagwiseError(f"data.country: {country.upper()} has no region {region!r}. {known}")
@@ -105,11 +105,11 @@ def missing_regional(country: str, year: int) -> list[Notice]:
     regions = list_supported_countries().get(country, [])
     national = {day for day, _ in holidays_in(country, [year])}
     regional = [dict(holidays_in(f"{country}-{region}", [year])) for region in regions]
-    counts = Counter(day for own in regional for day in own.keys() - national)
+    counts = Counter(day for calendar in regional for day in calendar.keys() - national)
     common = sorted(day for day, count in counts.items() if count >= MOST_REGIONS * len(regions))
     if not common:
         return []
-    names = [mode(own[day] for own in regional if day in own) for day in common]
+    names = [mode(calendar[day] for calendar in regional if day in calendar) for day in common]
     return [
         Notice(
             "holidays",

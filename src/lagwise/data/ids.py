@@ -36,17 +36,19 @@ class Ids:
     @property
     def text_columns(self) -> tuple[str, ...]:
         values = zip(self.columns, zip(*self.keys, strict=True), strict=False)
-        return tuple(name for name, own in values if any(isinstance(one, str) for one in own))
+        return tuple(
+            name for name, labels in values if any(isinstance(label, str) for label in labels)
+        )
 
 
 def read_ids(source: Source, columns: Sequence[str]) -> Ids:
     """The keys are in order of first appearance."""
     codes, keys = np.zeros(source.rows, dtype=np.int64), list[Key]([()])
     for column in columns:
-        own, labels = pd.factorize(source.columns[column])
+        column_codes, labels = pd.factorize(source.columns[column])
         plain = [plain_id(label) for label in labels]
-        complete = (codes >= 0) & (own >= 0)
-        numbers, pairs = pd.factorize((codes * len(plain) + own)[complete])
+        complete = (codes >= 0) & (column_codes >= 0)
+        numbers, pairs = pd.factorize((codes * len(plain) + column_codes)[complete])
         keys = [(*keys[pair // len(plain)], plain[pair % len(plain)]) for pair in pairs]
         codes = np.full(source.rows, -1)
         codes[complete] = numbers

@@ -36,14 +36,14 @@ def without_ignored(schema: Schema, series: list[Series], notes: list[str]) -> l
     if not (schema.ignored_periods or schema.ignored_by):
         return series
     result, count = [], 0
-    for one in series:
-        channels = {name: one.channels[name] for name in (spec.name for spec in schema.channels)}
+    for member in series:
+        channels = {name: member.channels[name] for name in (spec.name for spec in schema.channels)}
         for target in schema.targets:
             values = channels[target].values
-            blanked = np.where(_ignored(schema, one, target), np.nan, values)
+            blanked = np.where(_ignored(schema, member, target), np.nan, values)
             count += int(np.isnan(blanked).sum() - np.isnan(values).sum())
             channels[target] = replace(channels[target], values=blanked)
-        result.append(replace(one, channels=channels))
+        result.append(replace(member, channels=channels))
     notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
     return result
 

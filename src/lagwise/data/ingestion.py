@@ -141,7 +141,7 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
 
 
 def notes_of(sources: Iterable[Source]) -> list[Notice]:
-    """The reader's own are plain text, and all of one kind."""
+    """The sources' notes, each once. The reader's are plain text, and get the kind "reading"."""
     notes = dict.fromkeys(note for source in sources for note in source.notes)
     return [note if isinstance(note, Notice) else Notice("reading", note) for note in notes]
 
@@ -164,43 +164,45 @@ def assemble(
     for key, rows in counting(list(main.groups.items()), "series"):
         try:
             for part, by_id in zip(extras, shared, strict=True):
-                if (own := part.key_of(key, schema)) not in by_id:
+                if (extra_key := part.key_of(key, schema)) not in by_id:
                     lacking = listing(dict.fromkeys(spec.source for spec in part.specs))
-                    raise extra_faults.get(own) or LagwiseError(f"It has no rows of {lacking}.")
+                    raise extra_faults.get(extra_key) or LagwiseError(
+                        f"It has no rows of {lacking}."
+                    )
             placed[key] = _from_first_value(place(rows, placement, tally), main.specs[0])
         except LagwiseError as error:
             faults[key] = error
     _report_faults(faults, placed, warnings)
-    _require_room([*placed.values(), *(one for by_id in shared for one in by_id.values())])
+    _require_room([*placed.values(), *(extra for by_id in shared for extra in by_id.values())])
     warnings += tallied(tally)
 
     extra_channels = [
-        {key: _own_rate_channels(part.specs, one) for key, one in by_id.items()}
+        {key: _own_rate_channels(part.specs, extra) for key, extra in by_id.items()}
         for part, by_id in zip(extras, shared, strict=True)
     ]
     series = []
-    for key, one in placed.items():
-        length, channels = _main_channels(main.specs, one, key)
+    for key, on_grid in placed.items():
+        length, channels = _main_channels(main.specs, on_grid, key)
         for part, by_key in zip(extras, extra_channels, strict=True):
             channels |= by_key[part.key_of(key, schema)]
         ordered = {spec.name: channels[spec.name] for spec in schema.channels} | channels
-        last = LastRows.of(main.groups[key], placement, one.grid, length)
-        empty = one.steps - length
-        series.append(Series(series_id(key), one.grid, length, ordered, empty, last_rows=last))
+        last = LastRows.of(main.groups[key], placement, on_grid.grid, length)
+        empty = on_grid.steps - length
+        series.append(Series(series_id(key), on_grid.grid, length, ordered, empty, last_rows=last))
     return series
 
 
 def from_first_values(schema: Schema, series: list[Series], warnings: list[Notice]) -> list[Series]:
-    """Each without the gap that it now begins with. One that has no value left is skipped."""
+    """Cut each series' leading gap. A series that has no value left is skipped."""
     kept, empty = [], []
-    for one in series:
-        values = one.channels[schema.targets[0]].values
+    for member in series:
+        values = member.channels[schema.targets[0]].values
         if not np.isnan(values[0]):
-            kept.append(one)
+            kept.append(member)
         elif len(observed := np.flatnonzero(~np.isnan(values))):
-            kept.append(one.between(int(observed[0]), one.length))
+            kept.append(member.between(int(observed[0]), member.length))
         else:
-            empty.append(one.id)
+            empty.append(member.id)
     options = ["data.cumulative"] * schema.cumulative
     options += ["data.ignore"] * bool(schema.ignored_periods or schema.ignored_by)
     cause = f"value of {quoted(schema.targets[0])} is left under {' and '.join(options)}."
@@ -251,9 +253,9 @@ def _report_faults(
 
 def _require_room(placed: list[Placed]) -> None:
     advice = "Set a coarser data.frequency, or use fewer series or columns."
-    steps = sum(one.steps for one in placed)
+    steps = sum(series.steps for series in placed)
     limits.require_within("The time grid", steps, limits.MAX_GRID_STEPS, "steps", advice)
-    cells = sum(one.steps * one.values.shape[1] for one in placed)
+    cells = sum(series.steps * series.values.shape[1] for series in placed)
     limits.require_within("The time grid", cells, limits.MAX_CELLS, "values", advice)
 
 
@@ -284,7 +286,7 @@ def static_channels(
             "Correct it, or give it as data.known or data.past."
         )
     numbers = one_hot(np.array([value]), len(categories))[0] if categories else [value]
-    names = [own.name for own in specs if own.source == spec.source]
+    names = [other.name for other in specs if other.source == spec.source]
     return {
         name: Channel(np.broadcast_to(number, length))
         for name, number in zip(names, numbers, strict=True)

@@ -30,20 +30,20 @@ class Jumps:
         # Two seasons, since the last may itself have been disturbed.
         lags = [n * season for season in seasons for n in (1, 2) if n * season < len(values)]
         earlier = (np.append(np.full(lag, np.nan), values[:-lag]) for lag in lags)
-        steps = [_changes(values), *(_changes(values - own) for own in earlier)]
+        steps = [_changes(values), *(_changes(values - lagged) for lagged in earlier)]
         self.changes, self.surprises = {}, {}
         for span in THRESHOLDS.jump_spans:
-            self.changes[span], *seasonal = (_between_means(own, span) for own in steps)
+            self.changes[span], *seasonal = (_between_means(step, span) for step in steps)
             least = self.changes[span] = np.nan_to_num(self.changes[span])
-            for own in seasonal:
-                least = np.where(np.abs(own) < np.abs(least), own, least)
+            for change in seasonal:
+                least = np.where(np.abs(change) < np.abs(least), change, least)
             self.surprises[span] = least
         first = int(np.argmax(values <= 0))
         self._first_zero = first if values[first] == 0 else None
         if self._first_zero:
             # No earlier season has had a zero, so none explains it.
             self.surprises[1][first] = self.changes[1][first]
-        self._sizes = {span: np.abs(own) for span, own in self.surprises.items()}
+        self._sizes = {span: np.abs(surprise) for span, surprise in self.surprises.items()}
         self._starts = dict.fromkeys(THRESHOLDS.jump_spans, 1)
 
         observed = ~np.isnan(values)
@@ -58,7 +58,7 @@ class Jumps:
         ) ** 2
 
     def next(self) -> Jump | None:
-        """The first that has not been passed."""
+        """The first jump that has not been passed yet."""
         ratios = self._ratios()
         firsts = {}
         for span, start in self._starts.items():
@@ -69,7 +69,9 @@ class Jumps:
             return None
         span = min(firsts, key=firsts.__getitem__)
         at = firsts[span]
-        self._starts = {n: max(s, at + n * (n >= span)) for n, s in self._starts.items()}
+        self._starts = {
+            width: max(begin, at + width * (width >= span)) for width, begin in self._starts.items()
+        }
         return Jump(at, span, self.surprises[span][at], ratios[span][at])
 
     def skip(self, stop: int) -> None:

@@ -51,8 +51,10 @@ def with_new_rows(
     if not ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
     new = _by_series(held, opened.continuing(held.series[0].grid, warnings).groups, main.notes)
-    joiner, before = Joiner(schema), {one.id: one for one in held.series}
-    series = _with_main(joiner, before, specs, new, in_order=None in (timeline.name, schema.time))
+    joiner, before = Joiner(schema), {series.id: series for series in held.series}
+    all_series = _with_main(
+        joiner, before, specs, new, in_order=None in (timeline.name, schema.time)
+    )
     if joiner.too_old == sum(len(rows.ticks) for rows in new.values()):
         raise LagwiseError(
             "All the rows are older than the history that the model keeps, which begins at "
@@ -64,17 +66,17 @@ def with_new_rows(
     absent += [spec for spec in schema.channels if spec.table and spec.table not in extras]
     for further in extras.values():
         require_same_clock(timeline, schema.zone, further.timeline, further.source.notes)
-        series = _with_extra(joiner, series, further, warnings)
+        all_series = _with_extra(joiner, all_series, further, warnings)
     if offered:
         raise LagwiseError(
             f"An extra table is none of the model's: it has {listing(offered[0].columns)}."
         )
 
-    series = _begun(schema, before, without_ignored(schema, series, []), warnings)
-    added = [one.between(_length(before, one), one.length) for one in series]
-    added = [one for one in added if one.length]
+    all_series = _begun(schema, before, without_ignored(schema, all_series, []), warnings)
+    added = [series.between(_length(before, series), series.length) for series in all_series]
+    added = [series for series in added if series.length]
     _require_columns(absent, added)
-    warnings += _of_joining(joiner, added) + _of_series(before, series, new)
+    warnings += _of_joining(joiner, added) + _of_series(before, all_series, new)
     warnings += _holes(schema, before, added, new)
     warnings += describe_gaps(schema, added) if added else []
     warnings += filter(None, [respelling(main, ids.columns)])
@@ -82,16 +84,20 @@ def with_new_rows(
         *notes_of(table.source for table in (opened, *extras.values())),
         *_describe(joiner, added),
     ]
-    return replace(held, series=series, notes=notes, warnings=warnings)
+    return replace(held, series=all_series, notes=notes, warnings=warnings)
 
 
 def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[SeriesId, Rows]:
-    """An id that differs only in case or spacing from a held one, which has no rows, is that."""
+    """Rows by series. A new id joins a held one with no rows, if only case or spacing differ."""
     if () in groups or held.schema.id is None:
         return {held.series[0].id: groups[()]}
     given = {series_id(key): rows for key, rows in groups.items()}
-    known = {one.id for one in held.series}
-    idle = {plain_spelling(str(one.id)): one.id for one in held.series if one.id not in given}
+    known = {series.id for series in held.series}
+    idle = {
+        plain_spelling(str(series.id)): series.id
+        for series in held.series
+        if series.id not in given
+    }
     alike = {
         id: idle.pop(plain_spelling(str(id)))
         for id in given
@@ -120,12 +126,14 @@ def _with_main(
             new[id] = _following(schema, before.get(id), new[id], placement)
         if id not in before:
             series[id] = _empty_series(schema, id, new[id], placement, first.grid)
-    # Among events, a series with no rows has had none.
-    own = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
-    joined, none = {}, LastRows.as_read(no_rows.ticks, no_rows.values, 0)
-    for id, rows in own.items():
+    # In a table of events, a series with no new rows goes on too: it had no events.
+    rows_by_id = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
+    joined, no_last_rows = {}, LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+    for id, rows in rows_by_id.items():
         with _naming(id):
-            joined[id] = (series[id].last_rows or none).joined(rows, schema.events, joiner.tally)
+            joined[id] = (series[id].last_rows or no_last_rows).joined(
+                rows, schema.events, joiner.tally
+            )
     if schema.events:
         periods = continued_periods(
             [last.rows(no_rows) for last in joined.values()],
@@ -136,7 +144,7 @@ def _with_main(
         placement = replace(placement, events=periods)
     for id in counting(list(joined), "series"):
         with _naming(id):
-            series[id] = joiner.main(series[id], specs, own[id], joined[id], placement)
+            series[id] = joiner.main(series[id], specs, rows_by_id[id], joined[id], placement)
     return list(series.values())
 
 
@@ -180,31 +188,35 @@ def _empty_series(
 
 
 def _with_extra(
-    joiner: Joiner, series: list[Series], table: OpenTable, warnings: list[Notice]
+    joiner: Joiner, all_series: list[Series], table: OpenTable, warnings: list[Notice]
 ) -> list[Series]:
     schema, specs, name = joiner.schema, table.specs, table.specs[0].name
     placement = schema.placement_of(specs[0].table)
-    part = table.continuing(_grid(series[0], name), warnings)
+    part = table.continuing(_grid(all_series[0], name), warnings)
     result, sharing = [], dict[tuple[str, ...], Series]()
-    for one in series:
-        key = part.key_of(key_of(one.id, schema), schema)
+    for series in all_series:
+        key = part.key_of(key_of(series.id, schema), schema)
         rows, counted_already = part.by_key.get(key), key in sharing
-        if one.channels[name].grid is None and counted_already:
+        if series.channels[name].grid is None and counted_already:
             # A new series has the history of those that share its rows.
             shared = {spec.name: sharing[key].channels[spec.name] for spec in specs}
-            one = replace(one, channels=one.channels | shared)
+            series = replace(series, channels=series.channels | shared)
         elif rows is not None:
-            if one.channels[name].grid is None:
+            if series.channels[name].grid is None:
                 grid = place(rows, placement, Tally()).grid
-                begun = {spec.name: replace(one.channels[spec.name], grid=grid) for spec in specs}
-                one = replace(one, channels=one.channels | begun)
+                begun = {
+                    spec.name: replace(series.channels[spec.name], grid=grid) for spec in specs
+                }
+                series = replace(series, channels=series.channels | begun)
             if table.timeline.name is None:
-                positions = len(one.channels[name].values) + np.arange(len(rows.ticks))
-                rows = replace(rows, ticks=_grid(one, name).ticks(positions))
-            one = (Joiner(schema) if counted_already else joiner).extra(one, specs, rows, placement)
-        if one.channels[name].grid is not None:
-            sharing.setdefault(key, one)
-        result.append(one)
+                positions = len(series.channels[name].values) + np.arange(len(rows.ticks))
+                rows = replace(rows, ticks=_grid(series, name).ticks(positions))
+            series = (Joiner(schema) if counted_already else joiner).extra(
+                series, specs, rows, placement
+            )
+        if series.channels[name].grid is not None:
+            sharing.setdefault(key, series)
+        result.append(series)
     return result
 
 
@@ -217,24 +229,24 @@ def _length(before: dict[SeriesId, Series], series: Series) -> int:
 
 
 def _begun(
-    schema: Schema, before: dict[SeriesId, Series], series: list[Series], warnings: list[Notice]
+    schema: Schema, before: dict[SeriesId, Series], all_series: list[Series], warnings: list[Notice]
 ) -> list[Series]:
     """Each new series from its first value on. One that has none yet is left out."""
     kept, empty = [], []
-    for one in series:
-        if one.id in before:
-            kept.append(one)
+    for series in all_series:
+        if series.id in before:
+            kept.append(series)
             continue
         for spec in schema.channels:
-            if spec.table and one.channels[spec.name].grid is None:
+            if spec.table and series.channels[spec.name].grid is None:
                 raise LagwiseError(
-                    f"The new series {quoted(one.id)} has no rows of {quoted(spec.source)}: "
+                    f"The new series {quoted(series.id)} has no rows of {quoted(spec.source)}: "
                     "give them with data.extra."
                 )
-        if len(observed := np.flatnonzero(~np.isnan(one.channels[schema.targets[0]].values))):
-            kept.append(one.between(int(observed[0]), one.length))
+        if len(observed := np.flatnonzero(~np.isnan(series.channels[schema.targets[0]].values))):
+            kept.append(series.between(int(observed[0]), series.length))
         else:
-            empty.append(one.id)
+            empty.append(series.id)
     warnings += skipped(dict.fromkeys(empty, "no value to forecast from yet."))
     return kept
 
@@ -242,13 +254,15 @@ def _begun(
 def _require_columns(absent: list[ChannelSpec], added: list[Series]) -> None:
     """A column may be left out only where the model has its values already."""
     for spec in absent:
-        if spec.role != "ignore" and any(missing_steps(spec, one)[0] for one in added):
+        if spec.role != "ignore" and any(missing_steps(spec, series)[0] for series in added):
             how = "Give its table with data.extra." if spec.table else "Add that column."
             raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
 
 
 def _describe(joiner: Joiner, added: list[Series]) -> list[Notice]:
-    steps = counted(sum(one.length for one in added), f"new {joiner.schema.frequency.step_name}")
+    steps = counted(
+        sum(series.length for series in added), f"new {joiner.schema.frequency.step_name}"
+    )
     if len(added) == 1:
         where = f", {_stretch(added[0], added[0].length)}"
     else:
@@ -265,7 +279,9 @@ def _describe(joiner: Joiner, added: list[Series]) -> list[Notice]:
 
 def _of_joining(joiner: Joiner, added: list[Series]) -> list[Notice]:
     found = tallied(joiner.tally)
-    found += describe_resets(joiner.resets, max(sum(one.length for one in added), joiner.resets))
+    found += describe_resets(
+        joiner.resets, max(sum(series.length for series in added), joiner.resets)
+    )
     if counts := [f"{n:,} of {quoted(name)}" for name, n in joiner.corrected.items() if n]:
         found.append(
             Notice("corrections", f"The new rows correct earlier values: {', '.join(counts)}.")
@@ -274,12 +290,16 @@ def _of_joining(joiner: Joiner, added: list[Series]) -> list[Notice]:
 
 
 def _of_series(
-    before: dict[SeriesId, Series], series: list[Series], new: dict[SeriesId, Rows]
+    before: dict[SeriesId, Series], all_series: list[Series], new: dict[SeriesId, Rows]
 ) -> list[Notice]:
     found = []
-    if joined := [one.id for one in series if one.id not in before]:
+    if joined := [series.id for series in all_series if series.id not in before]:
         found.append(Notice("new_series", "Series {series} are new to the model.", joined))
-    idle = [one.id for one in series if one.id not in new and one.length == _length(before, one)]
+    idle = [
+        series.id
+        for series in all_series
+        if series.id not in new and series.length == _length(before, series)
+    ]
     if idle:
         found.append(
             Notice("no_new_rows", "Series {series} have no new rows, and end where they did.", idle)
@@ -306,10 +326,12 @@ def _holes(
         )
         return [quiet] * (steps > 0)
     holes = {}
-    for one in (one for one in added if one.id in before):
-        missing = np.isnan(one.channels[schema.targets[0]].values)
+    for series in (member for member in added if member.id in before):
+        missing = np.isnan(series.channels[schema.targets[0]].values)
         if steps := int(np.append(missing, False).argmin()):
-            holes[one.id] = _stretch(one, steps) + f" in {quoted(one.id)}" * (one.id is not None)
+            holes[series.id] = _stretch(series, steps) + f" in {quoted(series.id)}" * (
+                series.id is not None
+            )
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -318,5 +340,5 @@ def _holes(
 
 
 def _stretch(series: Series, steps: int) -> str:
-    """Its first steps."""
+    """The times of a series' first `steps`, for a message."""
     return series.grid.show(0) + f" to {series.grid.show(steps - 1)}" * (steps > 1)

@@ -57,7 +57,9 @@ class Origins:
 
     @classmethod
     def joined(cls, parts: "Sequence[Origins]") -> "Origins":
-        return cls(np.hstack([o.owner for o in parts]), np.hstack([o.position for o in parts]))
+        return cls(
+            np.hstack([part.owner for part in parts]), np.hstack([part.position for part in parts])
+        )
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -80,7 +82,7 @@ class Origins:
 
     def places_of(self, others: "Origins") -> np.ndarray:
         """Where each of the `others` stands among these, or -1 if it does not."""
-        keys, wanted = (own.owner * 2**32 + own.position for own in (self, others))
+        keys, wanted = (origins.owner * 2**32 + origins.position for origins in (self, others))
         order = np.argsort(keys)
         places = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
         return np.where(keys[places] == wanted, places, -1)
@@ -138,7 +140,7 @@ class Panel(Record, tag="dataset"):
     def between(self, starts: np.ndarray, stops: np.ndarray) -> "Panel":
         """Each series cut to a stretch, with nothing that was recorded after it."""
         cuts = zip(self.series, starts.tolist(), stops.tolist(), strict=True)
-        return Panel(self.schema, [one.between(start, stop) for one, start, stop in cuts])
+        return Panel(self.schema, [series.between(start, stop) for series, start, stop in cuts])
 
     def only(self, wanted: np.ndarray) -> "Panel":
         """The series in a mask."""
@@ -162,7 +164,7 @@ class Panel(Record, tag="dataset"):
         return {name for name, _ in self._channels}
 
     def ids(self, wanted: np.ndarray) -> list[SeriesId]:
-        """Those of the series in a mask."""
+        """The ids of the series in a mask."""
         return [series.id for series in compress(self.series, wanted)]
 
     @property
@@ -186,7 +188,9 @@ class Panel(Record, tag="dataset"):
         return {name: self.channel(name).range() for name in self.specs}
 
     def observed_counts(self) -> np.ndarray:
-        return np.array([np.isfinite(p).sum() for p in self.channel(self.schema.targets[0]).parts])
+        return np.array(
+            [np.isfinite(part).sum() for part in self.channel(self.schema.targets[0]).parts]
+        )
 
     def until(self, stops: np.ndarray) -> "Panel":
         return self.between(np.zeros_like(stops), stops)
@@ -268,17 +272,20 @@ class Panel(Record, tag="dataset"):
     def _laid(self, name: str) -> PanelChannel:
         # A static column's first value stands for all, as any later index reads the last.
         stop = 1 if self.specs[name].role == "static" else None
-        parts = [one.channels[name].values[:stop] for one in self.series]
+        parts = [series.channels[name].values[:stop] for series in self.series]
         return PanelChannel(parts, self.schema.gap_seasons(name))
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
         channel = channel if channel and self.specs[channel].frequency else None
         if channel not in self._grids:
-            own = [(channel and s.channels[channel].grid) or s.grid for s in self.series]
-            shared = {grid: grid.shared() for grid in set(own)}
+            grids = [
+                (channel and series.channels[channel].grid) or series.grid for series in self.series
+            ]
+            shared = {grid: grid.shared() for grid in set(grids)}
             numbers: dict[TimeGrid, int] = {}
             pairs = [
-                (numbers.setdefault(g, len(numbers)), at) for g, at in map(shared.__getitem__, own)
+                (numbers.setdefault(common, len(numbers)), start)
+                for common, start in map(shared.__getitem__, grids)
             ]
             which, starts = np.array(pairs).T
             self._grids[channel] = list(numbers), which, starts
@@ -293,7 +300,9 @@ class Panel(Record, tag="dataset"):
 
     def _local(self, times: Times, origins: Origins, positions: np.ndarray) -> np.ndarray:
         self.require_dates()
-        return self._on_grids(lambda g, at: to_wall(times(g, at), g.zone), origins, positions)
+        return self._on_grids(
+            lambda grid, at: to_wall(times(grid, at), grid.zone), origins, positions
+        )
 
     def _locate(self, method: Callable[..., np.ndarray], name: str, origins: Origins) -> np.ndarray:
         if self.specs[name].frequency is None:
@@ -309,7 +318,7 @@ def by_target(outputs: Sequence[Output]) -> dict[str, tuple[np.ndarray, np.ndarr
     pairs: dict[str, list[tuple[int, int]]] = {}
     for place, output in enumerate(outputs):
         pairs.setdefault(output.target, []).append((place, output.step))
-    return {name: (np.array(own)[:, 0], np.array(own)[:, 1]) for name, own in pairs.items()}
+    return {name: (np.array(rows)[:, 0], np.array(rows)[:, 1]) for name, rows in pairs.items()}
 
 
 def tabulated(function: Callable[[np.ndarray], np.ndarray], positions: np.ndarray) -> np.ndarray:

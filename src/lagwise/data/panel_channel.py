@@ -39,7 +39,7 @@ class RunningSums:
         return self.totals[start + high] - self.totals[start + low], high - low
 
     def mean(self, owner: np.ndarray, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
-        """Of the values from `oldest` to `newest`, and NaN if there are none."""
+        """The mean of the values from `oldest` to `newest`, and NaN if there are none."""
         total, count = self.between(owner, oldest, newest)
         return self.base[owner, None] + total / np.where(count > 0, count, np.nan)
 
@@ -64,14 +64,14 @@ class _Storage:
         values = np.concatenate([piece for part in self.parts for piece in ([np.nan], part)])
         gaps = np.isnan(values)
         for number in np.flatnonzero(np.add.reduceat(gaps, self.start - 1, dtype=int) > 1):
-            own = slice(self.start[number], self.start[number] + self.size[number])
-            values[own] = filled(values[own], self.seasons)
+            rows = slice(self.start[number], self.start[number] + self.size[number])
+            values[rows] = filled(values[rows], self.seasons)
         return values, gaps
 
     def running_sums(
         self, function: Callable[[np.ndarray], np.ndarray], dtype: type
     ) -> RunningSums:
-        """Of a function of the filled values, which it is given as (series, rows)."""
+        """Running sums of a function of the filled values, which it is given as (series, rows)."""
         whole = self.filled_and_gaps[0]
         totals: np.ndarray = np.zeros(len(whole), dtype)
         first, base = self.size.copy(), np.zeros(len(self.size))
@@ -114,7 +114,7 @@ class PanelChannel:
         return view
 
     def logarithms(self) -> "PanelChannel":
-        """Those of the positive values. Any other value is a gap."""
+        """The logarithms of the positive values. Any other value is a gap."""
         parts = [transformed(part, "log") for part in self.parts]
         return PanelChannel(parts, self._storage.seasons)
 
@@ -150,16 +150,18 @@ class PanelChannel:
         return np.where(absent, np.nan, self._shown(values.take(places)))
 
     def sums(self) -> RunningSums:
-        """Of the filled values."""
+        """Running sums of the filled values."""
         return self._sums("values", np.asarray)
 
     def changes(self, span: int) -> RunningSums:
-        """Of the absolute change of each filled value from the one `span` steps before it."""
+        """Running sums of the filled values' absolute changes over `span` steps."""
         return self._sums(f"changes over {span}", partial(_padded_changes, span=span))
 
     def zeros(self) -> RunningSums:
-        """Of 1 at each zero, and 0 at any other value."""
-        return self._sums("zeros", lambda own: np.where(np.isnan(own), np.nan, own == 0), np.int32)
+        """Running counts of the zeros."""
+        return self._sums(
+            "zeros", lambda values: np.where(np.isnan(values), np.nan, values == 0), np.int32
+        )
 
     def _sums(
         self, name: str, function: Callable[[np.ndarray], np.ndarray], dtype: type = float
@@ -168,7 +170,7 @@ class PanelChannel:
         with _MAKING:
             if key not in storage.sums:
                 storage.sums[key] = storage.running_sums(
-                    lambda own: function(self._shown(own)), dtype
+                    lambda values: function(self._shown(values)), dtype
                 )
         return storage.sums[key]
 
@@ -176,10 +178,10 @@ class PanelChannel:
         return signed_root(values) if self._root else values
 
     def _places(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
-        own = (owner, None) if len(self.size) > 1 else 0
-        places = np.minimum(index, self.size[own] - 1)
+        series = (owner, None) if len(self.size) > 1 else 0
+        places = np.minimum(index, self.size[series] - 1)
         np.maximum(places, -1, out=places)
-        places += self.start[own]
+        places += self.start[series]
         return places
 
 

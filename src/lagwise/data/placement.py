@@ -213,10 +213,14 @@ def _readings(
         rows = thinned(rows, frequency.around_the_clock, tally, placement.grid)
     if frequency.hours:
         rows = _while_open(rows, placement, tally)
-    if placement.resampled and placement.aggregate and (own := own_frequency(rows)) != frequency:
-        if own and placement.closes:
-            own = with_opening_hours(own, [rows], gathered=False)
-        return _gathered(rows, placement, placement.aggregate, own, tally)
+    if (
+        placement.resampled
+        and placement.aggregate
+        and (row_rate := own_frequency(rows)) != frequency
+    ):
+        if row_rate and placement.closes:
+            row_rate = with_opening_hours(row_rate, [rows], gathered=False)
+        return _gathered(rows, placement, placement.aggregate, row_rate, tally)
     return _snapped(rows, placement, tally)
 
 
@@ -225,7 +229,7 @@ def own_frequency(rows: Rows) -> Frequency | None:
 
 
 def on_own_beat(rows: Rows, own: Frequency | None) -> np.ndarray:
-    """Their times on their `own` grid, so that 23:59:58 in hourly data counts for the next day."""
+    """The times snapped to the rows' `own` rate: 23:59:58 in hourly data is the next day."""
     if own is None:
         return rows.ticks
     steady = grid_through(rows.ticks, own.around_the_clock, rows.zone)
@@ -266,12 +270,12 @@ def _snapped(
 
 
 def _gathered(
-    rows: Rows, placement: Placement, method: str, own: Frequency | None, tally: Tally
+    rows: Rows, placement: Placement, method: str, row_rate: Frequency | None, tally: Tally
 ) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
     """Aggregate the rows of each period into one, stamped with the period's start."""
     grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
-    fine = grid_through(rows.ticks, own, rows.zone) if own else None
-    ticks = on_own_beat(rows, own)
+    fine = grid_through(rows.ticks, row_rate, rows.zone) if row_rate else None
+    ticks = on_own_beat(rows, row_rate)
     periods = grid.containing(ticks)
     if grid.frequency.unit == "workday":
         periods = grid.nearest(ticks)  # weekend rows go to Monday; on Friday they would leak
@@ -320,11 +324,13 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     off_beat = not frequency.on_calendar and np.ptp(gaps) == 0 and gaps[0] > 1.1 * frequency.span
     if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
         return
-    own = own_frequency(rows)
+    row_rate = own_frequency(rows)
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     plain = crowded or len(gaps) > _FEW_GAPS or np.ptp(gaps) <= 0.15 * gaps.min()
-    if own and own != frequency.around_the_clock and plain:
-        raise LagwiseError(f"The rows come {_as_rate(own)}, not {_as_rate(frequency)} as expected.")
+    if row_rate and row_rate != frequency.around_the_clock and plain:
+        raise LagwiseError(
+            f"The rows come {_as_rate(row_rate)}, not {_as_rate(frequency)} as expected."
+        )
     if crowded:
         raise LagwiseError(
             f"The time stamps are too irregular for their usual step ({frequency.label}). "

@@ -109,8 +109,10 @@ def _voters(groups: Groups) -> list[Rows]:
 
 
 def _keeps_opening_hours(rows: Rows) -> bool:
-    own = detected_or_none(rows.ticks[run_starts(rows.ticks)], rows.dated, rows.zone)
-    return own is not None and bool(with_opening_hours(own, [rows], gathered=False).hours)
+    frequency = detected_or_none(rows.ticks[run_starts(rows.ticks)], rows.dated, rows.zone)
+    return frequency is not None and bool(
+        with_opening_hours(frequency, [rows], gathered=False).hours
+    )
 
 
 def _shared_slower_frequency(voters: list[Rows]) -> Frequency | None:

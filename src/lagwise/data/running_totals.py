@@ -15,15 +15,15 @@ def as_changes(
 ) -> list[Series]:
     """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
     result, resets, steps = [], 0, 0
-    for one in series:
-        channels, readings = dict(one.channels), {}
+    for member in series:
+        channels, readings = dict(member.channels), {}
         for target in schema.targets:
-            readings[target] = replace(channels[target], grid=channels[target].grid or one.grid)
+            readings[target] = replace(channels[target], grid=channels[target].grid or member.grid)
             changes = np.diff(channels[target].values, prepend=np.nan)
             resets, steps = resets + int((changes < 0).sum()), steps + len(changes)
             changes[changes < 0] = np.nan
             channels[target] = replace(channels[target], values=changes)
-        result.append(replace(one, channels=channels, readings=readings))
+        result.append(replace(member, channels=channels, readings=readings))
     notes.append(
         Notice(
             "cumulative",

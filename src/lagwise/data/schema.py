@@ -59,14 +59,14 @@ class Schema(Record, tag="schema"):
         return Placement(self.frequency, self.aggregate, self.resampled, self.thinned, self.closes)
 
     def placement_of(self, table: int) -> Placement:
-        """That of an extra table."""
+        """How an extra table's rows go onto their grid."""
         return Placement(self.of_table(table)[0].frequency or self.frequency, self.aggregate)
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
 
     def gap_seasons(self, name: str) -> tuple[int, ...]:
-        """Those that a channel's gaps are filled from. Only a target is taken to follow them."""
+        """The seasons that a channel's gaps are filled from. Only a target has any."""
         if name not in self.targets:
             return ()
         return (self.channel(name).frequency or self.frequency).seasons

@@ -45,8 +45,8 @@ class Series(Record, tag="series"):
         An index may lie outside the channel's values.
         """
         positions = np.asarray(positions, dtype=np.int64)
-        own = self.channels[name].grid
-        return positions if own is None else own.ended(self.grid.ends(positions))
+        grid = self.channels[name].grid
+        return positions if grid is None else grid.ended(self.grid.ends(positions))
 
     def containing(self, name: str, positions: ArrayLike) -> np.ndarray:
         """Index of the channel's period that contains each position's time stamp.
@@ -54,8 +54,8 @@ class Series(Record, tag="series"):
         An index may lie outside the channel's values.
         """
         positions = np.asarray(positions, dtype=np.int64)
-        own = self.channels[name].grid
-        return positions if own is None else own.containing(self.grid.ticks(positions))
+        grid = self.channels[name].grid
+        return positions if grid is None else grid.containing(self.grid.ticks(positions))
 
     def between(self, start: int, stop: int, extra_history: int | None = None) -> "Series":
         """Positions [start, stop) as a series, holding only what was available at `stop - 1`.
@@ -80,5 +80,7 @@ class Series(Record, tag="series"):
         if stop < self.length:
             return Series(self.id, grid, length, channels, truncated=self.truncated)
         # Only a series that keeps its end keeps what was learned from that end.
-        found = self.disturbances and {n: own.moved(start) for n, own in self.disturbances.items()}
+        found = self.disturbances and {
+            target: findings.moved(start) for target, findings in self.disturbances.items()
+        }
         return replace(self, grid=grid, length=length, channels=channels, disturbances=found)

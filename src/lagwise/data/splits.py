@@ -29,7 +29,7 @@ def at_one_time(panel: Panel, cuts: np.ndarray) -> np.ndarray:
     ends = panel.ticks(panel.ends)
     longest = (panel.lengths * (ends == ends.max())).argmax()
     (moment,) = panel.series[longest].grid.ticks(cuts[longest, None])
-    return np.array([_rows_before(one, moment) for one in panel.series])
+    return np.array([_rows_before(series, moment) for series in panel.series])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,9 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
     if len(panel.series) == 1 or panel.schema.time is None:
         return cuts
     marks = zip(panel.series, cuts, strict=True)
-    first, cut, last = np.array([s.grid.ticks(np.array([0, n, s.length - 1])) for s, n in marks]).T
+    first, cut, last = np.array(
+        [series.grid.ticks(np.array([0, row, series.length - 1])) for series, row in marks]
+    ).T
     stops = cuts.copy()
     for group in _overlapping(first, last):
         moments = np.unique(cut[group][cuts[group] < panel.lengths[group]])

@@ -12,7 +12,7 @@ from lagwise.data.series import Series
 
 
 def describe(schema: Schema, series: list[Series]) -> list[Notice]:
-    steps = counted(sum(one.length for one in series), schema.frequency.step_name)
+    steps = counted(sum(member.length for member in series), schema.frequency.step_name)
     first = series[0]
     if schema.id is not None:
         extent = f"{len(series):,} series by {listing(schema.ids)}, {steps} in all"
@@ -38,7 +38,7 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[Notice]:
     columns = {(spec.table, spec.source): spec for spec in schema.channels}
     lines = []
     for spec in columns.values():
-        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0).tolist()
+        missing, total = np.sum([missing_steps(spec, member) for member in series], axis=0).tolist()
         column = quoted(spec.source)
         if missing and spec.role == "target":
             filling = "take the last value before them"
@@ -78,7 +78,7 @@ def missing_steps(spec: ChannelSpec, series: Series) -> tuple[int, int]:
 def require_overlap(schema: Schema, series: list[Series]) -> None:
     """Raise if a column has no values in the target's time range, which suggests a wrong file."""
     for spec in schema.channels:
-        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0)
+        missing, total = np.sum([missing_steps(spec, member) for member in series], axis=0)
         if total and missing == total:
             advice = "Check the dates of data.extra." if spec.table else "Check the file."
             raise LagwiseError(

@@ -1,4 +1,4 @@
-"""Finding a table's time column, and reading it as ticks (see time/clock.py) or numbers."""
+"""Finding a table's time column, and reading it as ticks (see core/clock.py) or numbers."""
 
 import contextlib
 from collections.abc import Collection

@@ -74,8 +74,8 @@ class Calendar(Section, tag="section.calendar"):
 
     def for_step(self, step: int) -> np.ndarray:
         """The numbers of the columns that describe this step."""
-        own = np.append(np.ones(len(self.period), bool), np.repeat(self.steps == step, 7))
-        return np.flatnonzero(own)
+        wanted = np.append(np.ones(len(self.period), bool), np.repeat(self.steps == step, 7))
+        return np.flatnonzero(wanted)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         waves = keep[keep < len(self.period)]

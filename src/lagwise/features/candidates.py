@@ -21,17 +21,21 @@ MOST_SERIES = 50
 
 
 def seasons_of(panel: Panel, target: str) -> tuple[int, ...]:
-    """In ascending order, those that a typical series holds twice.
+    """The seasons that a typical series holds twice, in ascending order.
 
     The shortest is included as soon as it has begun to repeat, since it can then be carried on.
     """
     channel = panel.channel(target)
     natural, rows = natural_seasons(panel, target, channel.parts), np.median(channel.size)
-    return tuple(s for s in natural if rows >= 2 * s or (s == natural[0] and rows > s + 2))
+    return tuple(
+        season
+        for season in natural
+        if rows >= 2 * season or (season == natural[0] and rows > season + 2)
+    )
 
 
 def natural_seasons(panel: Panel, target: str, series: Sequence[np.ndarray]) -> tuple[int, ...]:
-    """Those of the target's frequency or, if that has none, those that these `series` show."""
+    """The seasons of the target's frequency or, if that has none, those that `series` show."""
     frequency = panel.specs[target].frequency or panel.schema.frequency
     return frequency.seasons or detect_seasons(series)
 
@@ -167,12 +171,17 @@ class Candidates:
 
     def normalisation(self, levels: Mapping[str, tuple[str, str]]) -> Normalisation:
         """From each target's `recipe.level` and `recipe.transform`."""
-        own = {name: self.lookbacks[name] for name in levels}
+        of_targets = {name: self.lookbacks[name] for name in levels}
         logged = any(transform == "log" for _, transform in levels.values())
         return Normalisation(
             # Whole seasons, or the scale would itself swing with the season.
-            {n: Level(*levels[n], r.span, r.window // r.span * r.span) for n, r in own.items()},
-            {name: lookback.season for name, lookback in own.items()},
+            {
+                target: Level(
+                    *levels[target], lookback.span, lookback.window // lookback.span * lookback.span
+                )
+                for target, lookback in of_targets.items()
+            },
+            {name: lookback.season for name, lookback in of_targets.items()},
             strict=True,
             # The logarithm of a price then has the elasticity for its weight.
             logarithms=tuple(name for name in self.positive if logged and name not in levels),
@@ -249,26 +258,26 @@ def plan_lookbacks(
     lookbacks = {}
     for spec in schema.channels:
         # Other columns are read as far back as any target is.
-        window, own_seasons = of_targets.get(spec.name, max(of_targets.values()))
-        rate, own = 1.0, window
+        main_window, channel_seasons = of_targets.get(spec.name, max(of_targets.values()))
+        rate, window = 1.0, main_window
         if spec.frequency is not None:
             rate = (schema.frequency.seconds or 1) / (spec.frequency.seconds or 1)
-            own, own_seasons = max(math.ceil(window * rate), 2), spec.frequency.seasons
+            window, channel_seasons = max(math.ceil(main_window * rate), 2), spec.frequency.seasons
         given = windows.get(spec.name, windows.get(spec.source))
-        own = given or own
+        window = given or window
         dense = given is not None or (lags is not None and rate <= 1)
-        own_delay = math.ceil(delay * rate) if spec.role == "past" else 0
-        own_seasons = tuple(season for season in own_seasons if season <= own)
+        channel_delay = math.ceil(delay * rate) if spec.role == "past" else 0
+        channel_seasons = tuple(season for season in channel_seasons if season <= window)
         least = (
-            None if dense or spec.frequency else min(own, max(rows // 5, THRESHOLDS.min_history))
+            None if dense or spec.frequency else min(window, max(rows // 5, THRESHOLDS.min_history))
         )
-        lookbacks[spec.name] = Lookback(own, own_seasons, rate, dense, own_delay, least)
+        lookbacks[spec.name] = Lookback(window, channel_seasons, rate, dense, channel_delay, least)
     return lookbacks
 
 
 def history_rows(lookbacks: Mapping[str, Lookback], panel: Panel) -> int:
     """The fewest rows that a forecast needs behind it."""
-    return max(lookbacks[n].least or lookbacks[n].window for n in _targets_on_grid(panel))
+    return max(lookbacks[name].least or lookbacks[name].window for name in _targets_on_grid(panel))
 
 
 def _targets_on_grid(panel: Panel) -> list[str]:
@@ -332,13 +341,13 @@ def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> lis
 
 def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
     """The run-up to the step, the origin, and the step's counterparts a season earlier."""
-    own = 1 - step
+    step_lag = 1 - step
     run_up = 1 if indicator else lookback.window if lookback.dense else THRESHOLDS.known_run_up
-    lags = {*range(own + 1, own + run_up + 1), 1}
+    lags = {*range(step_lag + 1, step_lag + run_up + 1), 1}
     if lookback.dense and not indicator:
         lags.update(range(1, lookback.window + 1))
     lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
     terms = [Term(name, lag, lag) for lag in sorted(lags)]
     if not (indicator or lookback.dense):
-        terms += [Term(name, own, own + lookback.span - 1), Term(name, 1, lookback.span)]
+        terms += [Term(name, step_lag, step_lag + lookback.span - 1), Term(name, 1, lookback.span)]
     return terms

@@ -92,7 +92,7 @@ class Generated(Section, tag="section.generated"):
         seed: int,
     ) -> "Generated":
         values = _windows(windows, reader, scales, family.relative)
-        fill = {name: float(Scaling.learn(own[:, :1]).mean[0]) for name, own in values.items()}
+        fill = {name: float(Scaling.learn(lags[:, :1]).mean[0]) for name, lags in values.items()}
         block = family.fit(windows, _filled(values, fill), target, seed)
         return cls(block.columns, block, tuple(windows), family.relative, fill)
 
@@ -138,11 +138,11 @@ def _windows(
         reader, scales = replace(reader, transforms={}), {}
     values = {}
     for window in windows:
-        own = reader.values(window.source, np.arange(window.first_lag, window.last_lag + 1))
+        lags = reader.values(window.source, np.arange(window.first_lag, window.last_lag + 1))
         local_scale = scales.get(window.source)
-        values[window.source] = own if local_scale is None else local_scale.relative(own)
+        values[window.source] = lags if local_scale is None else local_scale.relative(lags)
     return values
 
 
 def _filled(values: Windows, fill: Mapping[str, float]) -> Windows:
-    return {name: np.where(np.isnan(own), fill[name], own) for name, own in values.items()}
+    return {name: np.where(np.isnan(lags), fill[name], lags) for name, lags in values.items()}

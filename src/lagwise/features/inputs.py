@@ -96,7 +96,9 @@ class Inputs(Record, tag="inputs"):
 
     @cached_property
     def _limits(self) -> np.ndarray:
-        limits = [LAG_LIMIT if isinstance(s, Lags) else GENERATED_LIMIT for s in self.sections]
+        limits = [
+            LAG_LIMIT if isinstance(section, Lags) else GENERATED_LIMIT for section in self.sections
+        ]
         widest = np.repeat(limits, [len(section.columns) for section in self.sections])
         return (
             np.array([-widest, widest])

@@ -48,7 +48,8 @@ class Lags(Section, tag="section.lags"):
         """The `static` sources have one value, so their columns name no lag."""
         numbers = np.array([term[1:] for term in terms], dtype=int).reshape(-1, 4)
         columns = (
-            Column(t.source, t.source, 0) if t.source in static else t.column() for t in terms
+            Column(term.source, term.source, 0) if term.source in static else term.column()
+            for term in terms
         )
         return cls(tuple(columns), numbers)
 

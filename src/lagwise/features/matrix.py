@@ -48,13 +48,13 @@ class Design:
 
     @property
     def names(self) -> list[str]:
-        """Of the problem's columns. Under DirRec, the last hold forecasts of the earlier steps."""
+        """The columns' names. Under DirRec, the last columns hold forecasts of earlier steps."""
         names = [column.name for column in self.inputs.columns]
         return names + [f"earlier step {n}" for n in range(self.problem.x.shape[1] - len(names))]
 
     @property
     def outputs(self) -> list[Output]:
-        """Of the problem's tasks."""
+        """The output of each of the problem's tasks."""
         return [self.inputs.outputs[task.targets[0]] for task in self.problem.tasks]
 
 
@@ -90,11 +90,11 @@ def build_design(
     output_scaling = Scaling.learn(y)
     varies = scaling.spread > 0
     limits = _limits(x, sections, normalisation) if candidates.robust else None
-    tasks = tuple(Task(own[varies[own]], number) for number, own in enumerate(offered))
+    tasks = tuple(Task(columns[varies[columns]], number) for number, columns in enumerate(offered))
     return Design(
         Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
         Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
-        [own[varies[own]] for own in protected],
+        [columns[varies[columns]] for columns in protected],
         panel,
         origins,
     )
@@ -113,12 +113,13 @@ def _sections(
     static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
     if not candidates.plain_lags:
         wanted = [
-            ([t for t in own if t.first < 1 or t.source in static], kept) for own, kept in wanted
+            ([term for term in of_output if term.first < 1 or term.source in static], kept)
+            for of_output, kept in wanted
         ]
-    terms = list(dict.fromkeys(term for own, _ in wanted for term in own))
+    terms = list(dict.fromkeys(term for of_output, _ in wanted for term in of_output))
     numbers = {term: number for number, term in enumerate(terms)}
-    offered = [[numbers[term] for term in own] for own, _ in wanted]
-    protected = [[numbers[term] for term in own] for _, own in wanted]
+    offered = [[numbers[term] for term in of_output] for of_output, _ in wanted]
+    protected = [[numbers[term] for term in of_output] for _, of_output in wanted]
     sections: list[Section] = [Lags.of(terms, static)]
 
     if candidates.families or candidates.pca is not None:
@@ -137,8 +138,8 @@ def _sections(
 
     for target in dict.fromkeys(o.target for o in outputs) if candidates.yearly_week else ():
         if panel.specs[target].frequency is None:
-            own_steps = [output.step for output in outputs if output.target == target]
-            yearly = Yearly.of(target, own_steps, candidates.yearly_week)
+            target_steps = [output.step for output in outputs if output.target == target]
+            yearly = Yearly.of(target, target_steps, candidates.yearly_week)
             given: list[Any] = [
                 yearly.for_step(o.step) if o.target == target else [] for o in outputs
             ]
@@ -165,7 +166,9 @@ def _sections(
             f"{most:,} candidate inputs for one step are more than the limit of "
             f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
         )
-    arrays = [[np.array(own, dtype=int) for own in lists] for lists in (offered, protected)]
+    arrays = [
+        [np.array(of_output, dtype=int) for of_output in lists] for lists in (offered, protected)
+    ]
     return tuple(sections), arrays[0], arrays[1]
 
 
@@ -194,17 +197,17 @@ def _add_generated(
     first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
     generated = range(len(sections[0].columns), len(columns))
     offered = [
-        list(dict.fromkeys(first[columns[number].name] for number in (*own, *generated)))
-        for own in offered
+        list(dict.fromkeys(first[columns[number].name] for number in (*of_output, *generated)))
+        for of_output in offered
     ]
     if candidates.pca is None:
         return offered
     # Future values stay apart: in a component they would reach the forecasts of earlier steps.
-    past = {number for own in offered for number in own if columns[number].lag >= 1}
+    past = {number for of_output in offered for number in of_output if columns[number].lag >= 1}
     reduced = np.array(sorted(past))
     sections.append(Components.learn(sections, reduced, reader, scales, candidates.pca))
     components = range(len(columns), len(columns) + len(sections[-1].columns))
-    return [[*components, *(n for n in own if n not in past)] for own in offered]
+    return [[*components, *(n for n in of_output if n not in past)] for of_output in offered]
 
 
 def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisation) -> np.ndarray:
@@ -221,7 +224,7 @@ def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisa
 def _targets(
     panel: Panel, origins: Origins, normalisation: Normalisation, outputs: Sequence[Output]
 ) -> np.ndarray:
-    """Relative to their local scales, and laid out column by column."""
+    """The outputs' true values, relative to their local scales, laid out column by column."""
 
     def read(part: Origins) -> tuple[np.ndarray, np.ndarray]:
         reader, truth = normalisation.reader(panel, part), panel.truth(part, outputs)
@@ -229,8 +232,10 @@ def _targets(
 
     parts = in_threads(read, origins.chunks(max(CELLS_AT_ONCE // len(outputs), 256)))
     observed, y = (
-        np.concatenate(own, out=np.empty((len(origins), len(outputs)), own[0].dtype, order="F"))
-        for own in zip(*parts, strict=True)
+        np.concatenate(
+            pieces, out=np.empty((len(origins), len(outputs)), pieces[0].dtype, order="F")
+        )
+        for pieces in zip(*parts, strict=True)
     )
     for output, count in zip(outputs, observed.sum(axis=0), strict=True):
         if count < LEAST_TARGETS:
@@ -290,6 +295,6 @@ def _rounding_only(columns: Sequence[Column], mean: np.ndarray, spread: np.ndarr
     size = np.abs(mean) * CONSTANT_SPREAD
     sources = np.array([c.source if c.aggregate == "mean" else "" for c in columns])
     for source in set(sources.tolist()) - {""}:
-        own = sources == source
-        size[own] = np.maximum(size[own], 1e-11 * spread[own].max())
+        of_source = sources == source
+        size[of_source] = np.maximum(size[of_source], 1e-11 * spread[of_source].max())
     return spread <= size

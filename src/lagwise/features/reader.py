@@ -74,7 +74,7 @@ class Reader:
     def at_steps(self, source: str, steps: np.ndarray) -> np.ndarray:
         """A known column's values in the periods that hold some steps, whatever its rate."""
         later = (self.origins.later(self.shift + step) for step in steps)
-        index = np.column_stack([self.panel.containing(source, own) for own in later])
+        index = np.column_stack([self.panel.containing(source, moments) for moments in later])
         return self.channel(source).values(self.origins.owner, index)
 
     def channel(self, source: str) -> PanelChannel:
@@ -177,8 +177,8 @@ def read_sections(
     """Read columns by their ascending numbers in the sections laid side by side."""
     values, start = np.empty((len(reader.origins), len(keep)), order="F"), 0
     for section in sections:
-        own = slice(*np.searchsorted(keep, [start, start + len(section.columns)]))
-        if len(keep[own]):
-            values[:, own] = section.read(reader, scales, keep[own] - start)
+        places = slice(*np.searchsorted(keep, [start, start + len(section.columns)]))
+        if len(keep[places]):
+            values[:, places] = section.read(reader, scales, keep[places] - start)
         start += len(section.columns)
     return values

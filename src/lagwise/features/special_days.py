@@ -77,14 +77,14 @@ class Holidays(Section, tag="section.holidays"):
         found: dict[tuple[int, int, int], str] = {}
         offered, protected = {}, {}
         for step in steps:
-            own = {(step, days, -1): f"{text} at step {step}" for days, text in AROUND.items()}
-            own |= {(step, 0, n): f"{name} at step {step}" for n, name in enumerate(names)}
+            of_step = {(step, days, -1): f"{text} at step {step}" for days, text in AROUND.items()}
+            of_step |= {(step, 0, n): f"{name} at step {step}" for n, name in enumerate(names)}
             # A lag that was a holiday says less of an ordinary day.
             lags = {1, *(1 + -step % season for season in seasons)}
-            own |= {(1 - lag, 0, -1): f"holiday lag {lag}" for lag in sorted(lags)}
-            found |= own
+            of_step |= {(1 - lag, 0, -1): f"holiday lag {lag}" for lag in sorted(lags)}
+            found |= of_step
             numbers = {key: number for number, key in enumerate(found)}
-            offered[step] = [numbers[key] for key in own]
+            offered[step] = [numbers[key] for key in of_step]
             protected[step] = offered[step][: len(AROUND) + len(names)]
         columns = tuple(Column(text, SOURCE, max(1 - key[0], 0)) for key, text in found.items())
         country, years = str(panel.schema.country), years_covered(panel)
@@ -115,10 +115,12 @@ class Holidays(Section, tag="section.holidays"):
         first, stop = reader.panel.days(reader.origins, positions)
         result = np.empty((len(positions), len(keep)))
         for kind in np.unique(self.kinds[keep]):
-            own = self.kinds[keep] == kind
-            moved, at = self.days[keep][own], places[own]
+            of_kind = self.kinds[keep] == kind
+            moved, at = self.days[keep][of_kind], places[of_kind]
             names = None if kind < 0 else self.recognised[kind][0]
-            result[:, own] = _share(self.country, names, first[:, at] + moved, stop[:, at] + moved)
+            result[:, of_kind] = _share(
+                self.country, names, first[:, at] + moved, stop[:, at] + moved
+            )
         return result * shown(reader.panel, reader.origins, positions)[:, places]
 
 
@@ -189,7 +191,7 @@ class Days(Section, tag="section.days"):
 
     @classmethod
     def of(cls, kinds: Sequence[str], steps: Sequence[int], seasons: Sequence[int]) -> "Days":
-        every = sorted({own for step in steps for own in (step, *_earlier(step, seasons))})
+        every = sorted({marked for step in steps for marked in (step, *_earlier(step, seasons))})
         columns = tuple(
             Column(
                 f"{kind} at step {n}" if n > 0 else f"{kind} lag {1 - n}",
@@ -241,9 +243,10 @@ def telling_days(panel: Panel) -> tuple[str, ...]:
     if (spare := len(y) - len(np.unique(phases))) < THRESHOLDS.opening_values:
         return ()
     counts = (
-        count_days(k, stretches[:, ::2], stretches[:, 1::2], panel.schema.country) for k in kinds
+        count_days(kind, stretches[:, ::2], stretches[:, 1::2], panel.schema.country)
+        for kind in kinds
     )
-    table = np.column_stack([y, *(np.diff(own) for own in counts)])
+    table = np.column_stack([y, *(np.diff(count) for count in counts)])
     for phase in np.unique(phases):
         table[phases == phase] -= table[phases == phase].mean(axis=0)
     # Neighbouring changes share a value, which makes an estimate up to 1.5 times as variable.
@@ -286,14 +289,14 @@ def _mean_changes(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         if len(at) < 2:
             continue
         values = parts[number][at]
-        first, stop = (own[0] for own in panel.days(panel.ends[[number]], at[None]))  # type: ignore[index]
+        first, stop = (edge[0] for edge in panel.days(panel.ends[[number]], at[None]))  # type: ignore[index]
         _, starts, stretch = np.unique(first, return_index=True, return_inverse=True)
         means = np.bincount(stretch, values) / np.bincount(stretch)
-        own = np.diff(np.log(means) if means.min() > 0 else means)
-        if own.any():
+        change = np.diff(np.log(means) if means.min() > 0 else means)
+        if change.any():
             days = np.column_stack([first[starts], stop[starts]])
             pairs.append(np.hstack([days[:-1], days[1:]]))
-            changes.append(own / np.abs(own).mean())
+            changes.append(change / np.abs(change).mean())
     stretches, numbers = np.unique(np.vstack(pairs), axis=0, return_inverse=True)
     counts = np.bincount(numbers.ravel())
     # A mean of more series is surer, and counts for more.

@@ -69,10 +69,12 @@ class Yearly(Section, tag="section.yearly"):
         # So many years are skipped as would otherwise be read after the origin.
         skipped = (ahead + (WEEKS_AROUND.max() + 1) * self.week) // (52 * self.week)
         for skip in np.unique(skipped):
-            own = np.flatnonzero(skipped == skip)
-            steps, columns = np.unique(ahead[own], return_inverse=True)
+            chosen = np.flatnonzero(skipped == skip)
+            steps, columns = np.unique(ahead[chosen], return_inverse=True)
             moments, numbers = reader.origins.distinct_after(steps)
-            result[:, own] = self._anomalies(reader, moments, skip)[kind[own], numbers[:, columns]]
+            result[:, chosen] = self._anomalies(reader, moments, skip)[
+                kind[chosen], numbers[:, columns]
+            ]
         scale = scales[self.target].scale
         return result / np.where(scale > 0, scale, np.nan)
 
