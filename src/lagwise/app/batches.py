@@ -73,9 +73,9 @@ class LargeTable:
             return None
         files = ParquetFiles.at(path)
         ids = ids or [*filter(None, [match_name("unique_id", files.columns)])]
-        if rows is None and not ids:
-            return None
         if not ids:
+            if rows is None:
+                return None
             raise LagwiseError("data.batch_rows splits a table by its series: see data.id.")
         ids = [require_name(name, files.columns, "data.id") for name in ids]
         return cls(path, files, ids, count_batches(files, BATCH_ROWS if rows is None else rows))
@@ -98,10 +98,8 @@ class LargeTable:
                     for n, source in enumerate(tables)
                 ]
                 found = [
-                    None
-                    if paths_by_batch is None
-                    else {n: path.name for n, path in paths_by_batch.items()}
-                    for paths_by_batch in copies
+                    None if copy is None else {n: path.name for n, path in copy.items()}
+                    for copy in copies
                 ]
                 write_file(record, json.dumps(found))
             except BaseException:
@@ -154,11 +152,8 @@ class Batches:
         for batch in self.each:
             (part,) = open_main(schema, batch.table, reading, []).parts((), schema.zone, [])
             series = list(part.groups.values())
-            times = (
-                observed_times(series)
-                if times is None
-                else np.union1d(times, observed_times(series))
-            )
+            observed = observed_times(series)
+            times = observed if times is None else np.union1d(times, observed)
         events = replace(series[0], ticks=times, values=np.ones((len(times), 1)), roles=("target",))
         return periods_of_events([events], schema.frequency, schema.resampled)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
 from lagwise.app.inspection import Inspection
@@ -175,14 +175,14 @@ class Forecaster(Prediction, Updating, Inspection):
         Returns:
             This forecaster, fitted.
         """
-        warnings, panel = list(data.warnings), data
+        warnings = list(data.warnings)
         # Drop the series that the fit skipped. It has already warned of them.
-        panel = panel.only(fitted.covers(panel) | fitted.new(panel, panel.ends))
+        panel = data.only(fitted.covers(data) | fitted.new(data, data.ends))
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
-        held = Panel(data.schema, kept, data.notes, warnings + fitted.notes)
-        self._keep(fitted, replace(held, is_sample=data.is_sample))
+        warnings = warnings + fitted.notes
+        self._keep(fitted, Panel(data.schema, kept, data.notes, warnings, is_sample=data.is_sample))
         return self
 
     @takes_table_options
@@ -258,8 +258,8 @@ class Forecaster(Prediction, Updating, Inspection):
         Returns:
             Every forecast beside its truth and the baselines, and their scores.
         """
-        fitted, data = self.fitted_, self._data(history, extra)
-        panel, warnings = data, [*data.warnings, *lost_holidays(fitted)]
+        fitted, panel = self.fitted_, self._data(history, extra)
+        warnings = [*panel.warnings, *lost_holidays(fitted)]
         origins = histories.scorable(panel, fitted, start, stride, warnings)
         return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
 
@@ -303,9 +303,8 @@ def _warned(result: Backtest, of_data: list[Notice]) -> Backtest:
 
 def _any_given(table_options: Mapping[str, Any]) -> bool:
     """An empty list counts only where it differs from the default, as `missing=[]` does."""
-    return any(
-        value is not default and (default != () or len(value) > 0)
-        for value, default in (
-            (given, TABLE_OPTIONS[name].default) for name, given in table_options.items()
-        )
-    )
+    for name, value in table_options.items():
+        default = TABLE_OPTIONS[name].default
+        if value is not default and (default != () or len(value) > 0):
+            return True
+    return False

@@ -143,8 +143,7 @@ class Inspection(State):
         from lagwise.report import Findings
         from lagwise.report.forecast_charts import plot
 
-        fitted, data = self.fitted_, self._data(history, extra)
-        data = with_future(data, future)
+        fitted, data = self.fitted_, with_future(self._data(history, extra), future)
         # The first series is drawn. Only under a hierarchy does its forecast depend on the others.
         drawn = _series_named(data, id)
         others = (
@@ -262,8 +261,8 @@ class Inspection(State):
         request: Request,
         level: float = ANOMALY_LEVEL,
     ) -> InSample:
-        fitted, data = self.fitted_, self._data(history, extra)
-        panel, warnings = data, list(data.warnings)
+        fitted, panel = self.fitted_, self._data(history, extra)
+        warnings = list(panel.warnings)
         if history is None and panel.lengths.max() >= rows_kept(fitted, len(panel.series)):
             warnings.append(
                 Notice(

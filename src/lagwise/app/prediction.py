@@ -50,8 +50,8 @@ class Updating(State):
         fitted, held = self.fitted_, self.history_
         if held.is_sample:
             raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
-        data = with_new_rows(held, rows, extra=extra, reading=reading)
-        panel, warnings = data, list(data.warnings)
+        panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
+        warnings = list(data.warnings)
         histories.served(panel, fitted, warnings)
         if fitted.robust:
             panel = repairs.examined_again(held, panel)
@@ -71,16 +71,13 @@ def reviewed(
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
 
-    panel = data
-    seen = histories.rows_held(held, panel)
+    seen = histories.rows_held(held, data)
     try:
-        scores = watch.last_forecasts(fitted, panel, seen, request)
-        warnings = watch.decline(fitted, panel, seen)
+        scores = watch.last_forecasts(fitted, data, seen, request)
+        warnings = watch.decline(fitted, data, seen)
     except LagwiseError as error:
-        scores, warnings = (
-            None,
-            [Notice("not_scored", f"The last forecasts could not be scored. {error}")],
-        )
+        scores = None
+        warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
     accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
     texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
     notes = [Notice("last_forecasts", text) for text in texts]

@@ -111,10 +111,11 @@ class BatchWork:
         return Outcome(series, end, list(dict.fromkeys(outlook.warnings))), contents
 
     def _scores(self, outlook: Outlook) -> Iterator[tuple[str, pd.DataFrame]]:
-        if self.scoring is None:
+        if (scoring := self.scoring) is None:
             return
-        fitted, test, earliest = self.scoring.fitted, self.scoring.test, self.scoring.earliest
-        if scores := score_once(fitted, outlook.panel, test, earliest, self.request):
+        if scores := score_once(
+            scoring.fitted, outlook.panel, scoring.test, scoring.earliest, self.request
+        ):
             outlook.warnings.extend(scores.warnings)
             present = (name for name in BASELINES if name in scores.forecasts)
             rivals = {f"{of}_mase": scores.scores_by("id", of=of)["mase"] for of in present}
@@ -175,13 +176,11 @@ class BatchResults:
         sums, counts = pd.Series(dtype=float), pd.Series(dtype=float)
         for part in self._parts("scores"):
             table, target = pd.read_parquet(part), self.work.schema.targets[0]
-            table = (table[table["target"] == target] if "target" in table else table).loc[
-                :, "mae":
-            ]
-            sums, counts = (
-                sums.add(table.sum(), fill_value=0),
-                counts.add(table.count(), fill_value=0),
-            )
+            if "target" in table:
+                table = table[table["target"] == target]
+            table = table.loc[:, "mae":]
+            sums = sums.add(table.sum(), fill_value=0)
+            counts = counts.add(table.count(), fill_value=0)
         means = (sums / counts).dropna().to_dict()
         return means and {"series": int(counts["mae"])} | means
 

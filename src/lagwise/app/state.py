@@ -186,10 +186,12 @@ def description(fitted: Fitted, history: Panel) -> str:
     facts = {"data": [f"{schema.frequency.label}, {data}"], "horizon": [horizon]}
     if (error := fitted.validation_error) is not None:
         size = f"{error:,.0f}" if 100 <= error < 1e12 else f"{error:.3g}"
-        facts["error"] = [f"{size} in validation ({'scaled ' * (len(series) > 1)}MAE)"]
+        measure = "scaled MAE" if len(series) > 1 else "MAE"
+        facts["error"] = [f"{size} in validation ({measure})"]
     choices = fitted.choices
-    more = len(choices) - MEMBERS_NAMED
-    facts["model"] = choices[:MEMBERS_NAMED] + [f"and {more:,} more in leaderboard_"] * (more > 0)
+    facts["model"] = choices[:MEMBERS_NAMED]
+    if (more := len(choices) - MEMBERS_NAMED) > 0:
+        facts["model"].append(f"and {more:,} more in leaderboard_")
     if inputs := _leading_inputs(fitted):
         facts["inputs"] = [f"{listing(inputs)} lead at step {steps[0]}"]
     if history.warnings:

@@ -40,6 +40,10 @@ def is_sweep(arguments: Sequence[str]) -> bool:
     return bool({"-m", "--multirun"} & set(arguments))
 
 
+def is_override(argument: str) -> bool:
+    return "=" in argument and argument[0] != "-"
+
+
 def only_prints(arguments: Sequence[str]) -> bool:
     """Whether Hydra is asked to show something, and to run nothing."""
     flags = {argument.partition("=")[0] for argument in arguments}

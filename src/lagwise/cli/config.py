@@ -23,6 +23,7 @@ from lagwise.cli.arguments import (
     NoSuchKey,
     escape_interpolation,
     exists,
+    is_override,
     is_sweep,
     quote,
 )
@@ -105,7 +106,7 @@ def launch(
     places = [f"{key}={value}" for key, value in usual.items() if key not in given]
     # Hydra wants its overrides in one run, so -m goes first wherever it was typed.
     arguments = sorted(arguments, key=lambda argument: not is_sweep([argument]))
-    first = next((n for n, text in enumerate(arguments) if "=" in text and text[0] != "-"), None)
+    first = next((n for n, text in enumerate(arguments) if is_override(text)), None)
     first = len(arguments) if first is None and is_sweep(arguments) else first or 0
     # A partial, since launchers pickle the task. Hydra reads its name and its module.
     wrapped = update_wrapper(partial(_unannounced, task, default_config(name).values), _unannounced)

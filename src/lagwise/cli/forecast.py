@@ -91,11 +91,11 @@ def main(arguments: Sequence[str]) -> int:
         return 0
 
     data, scores = forecaster.history_, None
-    if cfg.data.path is None:
-        warn([ONLY_A_SAMPLE] * data.is_sample)
-    else:
+    if cfg.data.path is not None:
         data, scores = _newer(cfg, forecaster)
         print(*map(printable, data.notes), sep="\n", file=sys.stderr)
+    elif data.is_sample:
+        warn([ONLY_A_SAMPLE])
     whole = None if data is forecaster.history_ else data
     data = with_future(data, cfg.data.future, reading=reading_options(cfg))
     outlook = Outlook(forecaster.fitted_, data, request, cfg.origin)
@@ -111,11 +111,19 @@ def main(arguments: Sequence[str]) -> int:
     if cfg.report is not None:
         from lagwise.report import Findings, Report
 
-        findings = Findings(forecaster.fitted_, data, scores, request, forecaster.seed)
         settings = shareable(cfg)
         command = _command(arguments, DictConfig(OmegaConf.create(settings)))
-        findings = replace(findings, settings=settings, command=command, origin=cfg.origin)
-        findings = replace(findings, summing=summing or "auto")
+        findings = Findings(
+            forecaster.fitted_,
+            data,
+            scores,
+            request,
+            forecaster.seed,
+            settings=settings,
+            command=command,
+            origin=cfg.origin,
+            summing=summing or "auto",
+        )
         write_file(cfg.report, Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.
     if cfg.save is not None:
@@ -175,9 +183,9 @@ def _check(cfg: DictConfig) -> None:
         raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
     if isinstance(cfg.explanation, bool):
         raise LagwiseError("explanation names a file here, as drivers.csv.")
-    if cfg.sample.paths is not None and asks_for_totals(cfg):
-        raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
     if cfg.sample.paths is not None:
+        if asks_for_totals(cfg):
+            raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
         require_integer("sample.paths", cfg.sample.paths)
     if cfg["update"] is not None:
         require_flag("update", cfg["update"])
@@ -234,13 +242,8 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | N
                 raise
         else:
             if update is False or _is_history(held, data, fitted, bool(cfg.save)):
-                data = replace(
-                    data,
-                    notes=[
-                        *data.notes,
-                        Notice("whole_history", "Took the table as the whole history."),
-                    ],
-                )
+                note = Notice("whole_history", "Took the table as the whole history.")
+                data = replace(data, notes=[*data.notes, note])
                 if data.row_order or not dated:
                     return data, None
                 return reviewed(fitted, held, data, forecaster.request())

@@ -91,13 +91,13 @@ def train(
         if batches:
             # It is the batches that are spread, and not the fit.
             forecaster.set_params(trainer=replace(compute, jobs=1, ray=None))
-        plan, schedule, panel = forecaster.plan(), Schedule(test), data
+        plan, schedule = forecaster.plan(), Schedule(test)
         schedule.check()
-        plan.require_rows(panel)
-        ending_at(panel, cfg.origin, [])
+        plan.require_rows(data)
+        ending_at(data, cfg.origin, [])
         if test:
-            schedule.testable(panel, plan, [])
-        summing = summing_of(cfg, panel, plan)
+            schedule.testable(data, plan, [])
+        summing = summing_of(cfg, data, plan)
     for note in data.notes:
         terminal.note(note, style="dim")
     terminal.warn(filter(None, [plan.unsavable]))
@@ -110,8 +110,8 @@ def train(
             holdout = None
             if test:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
-                    request, sums = forecaster.request(), scored_sums(cfg, summing, panel)
-                    scored, holdout = hold_out(panel, plan, test, request, monitor, sums)
+                    request, sums = forecaster.request(), scored_sums(cfg, summing, data)
+                    scored, holdout = hold_out(data, plan, test, request, monitor, sums)
             with monitor.phase("final", "Fitting on all the data."):
                 forecaster.fit(data, monitor=monitor)
             if holdout is None:
@@ -156,12 +156,13 @@ def train(
             terminal.table(*summary.leaderboard(findings))
         show_ending(terminal, findings, results, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
-    if cfg.out is not None and batches:
-        copy_forecast(results, cfg.out)
-    elif cfg.out is not None:
-        if "forecast.csv" not in tables:
+    if cfg.out is not None:
+        if batches:
+            copy_forecast(results, cfg.out)
+        elif "forecast.csv" in tables:
+            write_output(cfg.out, tables["forecast.csv"])
+        else:
             raise LagwiseError(f"There is no forecast to write to {cfg.out}: see data.future.")
-        write_output(cfg.out, tables["forecast.csv"])
     return scored.validation_error
 
 

@@ -42,7 +42,7 @@ def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, short
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
     tables = (name + (".parquet" if findings.data.is_sample else ".csv") for name in TABLES_NAMED)
     written = [name for name in (*tables, REPORT_FILE) if name in folder.written]
-    model = ["the model"] * (MODEL_FILE in folder.written)
+    model = ["the model"] if MODEL_FILE in folder.written else []
     ending = [f"Results are in {folder.path}", f"  {', '.join(written + model)} and more"]
     if findings.forecast is None and model:
         ending[1] = "  The model is saved: `lagwise forecast` takes it with the future values."

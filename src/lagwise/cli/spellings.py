@@ -83,7 +83,7 @@ def followable(message: str) -> str:
     """A message of `lagwise forecast`, with "train again" if it names keys of training only."""
     named = dict.fromkeys(re.findall(r"(?<![\w'./])(?:data|recipe)\.\w+", message))
     settled = [key for key in named if key in _defaults("train").keys() - _defaults("forecast")]
-    return message + f" To set {' or '.join(settled)}, train again." * bool(settled)
+    return f"{message} To set {' or '.join(settled)}, train again." if settled else message
 
 
 def _defaults(command: str) -> dict[str, Any]:

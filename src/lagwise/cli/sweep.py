@@ -12,7 +12,7 @@ from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lagwise.cli.arguments import FILE_KEYS, is_sweep, quote
+from lagwise.cli.arguments import FILE_KEYS, is_override, is_sweep, quote
 from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
 from lagwise.cli.folder import RunFolder
 from lagwise.cli.sweep_jobs import PLOT_FILE, RECORDS, TABLE_FILE, Run, Sweep
@@ -54,7 +54,7 @@ def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
     require_apart(_tables_named(overrides), results.claim((folder / RECORDS).is_dir()))
     with _workers(settings) as resources:
         # Hydra wants its overrides in one run, with no flag among them.
-        last = max((n for n, text in enumerate(arguments) if _is_override(text)), default=-1) + 1
+        last = max((n for n, text in enumerate(arguments) if is_override(text)), default=-1) + 1
         _drive(name, sweep, results, [*arguments[:last], *resources, *arguments[last:]])
 
 
@@ -99,7 +99,7 @@ def _following(sweep: Sweep) -> Iterator[None]:
 
 def _overrides(arguments: Sequence[str]) -> list[Override]:
     with hydra_errors():
-        return OverridesParser.create().parse_overrides(list(filter(_is_override, arguments)))
+        return OverridesParser.create().parse_overrides(list(filter(is_override, arguments)))
 
 
 def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
@@ -112,10 +112,6 @@ def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
             for choice in choices:
                 for name in choice if isinstance(choice, list) else [choice]:
                     yield key, getattr(name, "text", str(name))
-
-
-def _is_override(argument: str) -> bool:
-    return "=" in argument and argument[0] != "-"
 
 
 def _sweep_settings(

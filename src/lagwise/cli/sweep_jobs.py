@@ -127,9 +127,10 @@ def _cause(error: BaseException, folder: Path) -> str:
     message = " ".join(str(error).split())
     if isinstance(error, LagwiseError):
         return message
+    message = f"{type(error).__name__}: {message}"
     try:
         text = "".join(traceback.format_exception(error))
         RunFolder(folder, [TRACEBACK_FILE]).write(TRACEBACK_FILE, text)
     except LagwiseError:
-        return f"{type(error).__name__}: {message}"
-    return f"{type(error).__name__}: {message} (see {folder / TRACEBACK_FILE})"
+        return message
+    return f"{message} (see {folder / TRACEBACK_FILE})"

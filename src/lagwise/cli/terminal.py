@@ -105,12 +105,14 @@ class Terminal:
             columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
         if selection is not None and "id" not in selection:
             columns["inputs of the saved model, by rank"] = _kept(selection)
-        keys = list(dict.fromkeys(key for column in columns.values() for key in column))
+        keys = dict.fromkeys(key for column in columns.values() for key in column)
         steps = [key for key in keys if key != "all"]
         picks = {round(n * (len(steps) - 1) / (MOST_STEPS - 1)) for n in range(MOST_STEPS)}
-        keys = [step for n, step in enumerate(steps) if n in picks] + ["all"] * ("all" in keys)
-        if keys:
-            rows = ([key, *(cells.get(key, "") for cells in columns.values())] for key in keys)
+        picked = [step for n, step in enumerate(steps) if n in picks]
+        if "all" in keys:
+            picked.append("all")
+        if picked:
+            rows = ([key, *(cells.get(key, "") for cells in columns.values())] for key in picked)
             self.table(["step", *columns], rows)
 
     @property
@@ -142,9 +144,10 @@ def _kept(selection: "pd.DataFrame") -> dict[object, object]:
     names = selection["input"].where(~short, selection["lag"].astype(str))
     kept: dict[object, object] = {}
     for step, inputs in names.groupby(selection["step"]):
-        lags, others = inputs[short[inputs.index]], inputs[~short[inputs.index]]
-        parts = [f"{main.iloc[0]} lags {' '.join(lags[: 2 * MOST_INPUTS])}"] if len(lags) else []
-        parts += list(others[:1])
-        rest = len(inputs) - len(lags[: 2 * MOST_INPUTS]) - len(others[:1])
+        is_lag = short[inputs.index]
+        lags, others = inputs[is_lag][: 2 * MOST_INPUTS], inputs[~is_lag][:1]
+        parts = [f"{main.iloc[0]} lags {' '.join(lags)}"] if len(lags) else []
+        parts += list(others)
+        rest = len(inputs) - len(lags) - len(others)
         kept[step] = "; ".join(parts) + (f"; {rest} more" if rest else "")
     return kept

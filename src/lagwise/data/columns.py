@@ -10,7 +10,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
 from lagwise.core.notices import Notice
-from lagwise.data.schema import ChannelSpec
+from lagwise.data.schema import ChannelSpec, columns_of
 from lagwise.data.source import Source
 from lagwise.io.codes import is_code, show_code
 from lagwise.io.columns import FALSE, TRUE
@@ -77,7 +77,7 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
     cells = source.rows * len(columns)
     limits.require_within("The encoded table", cells, limits.MAX_CELLS, "values")
     values = np.empty((source.rows, len(columns)))
-    for wanted in dict.fromkeys(spec.source for spec in specs):
+    for wanted in columns_of(specs):
         column = source.require(wanted, "The model needs a column that is missing")
         places = [place for place, spec in enumerate(columns) if spec.source == wanted]
         spec = columns[places[0]]
@@ -249,7 +249,7 @@ def default_target(source: Source, taken: set[str]) -> Use:
     if len(numeric) == 1 or len(free) == 1:
         return Use(0, (numeric or free)[0], "target")
     if numeric:
-        wide = " If each of them is a series, set data.layout=wide." * (not source.find(SERIES))
+        wide = "" if source.find(SERIES) else " If each of them is a series, set data.layout=wide."
         raise source.explained(
             f"Choose what to forecast with data.target: {listing(numeric)}.{wide}"
         )
@@ -268,8 +268,11 @@ def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[Not
     free = [name for name in source.value_names if name not in taken]
     # Beside a wide table's values there may be totals, which hold values yet to come.
     free = [source.gathered] if source.gathered in free else free
-    numeric = [name for name in free if source.kind(name) in ("number", "flag")]
-    numeric = [name for name in numeric if not _numbers_rows(source, name)]
+    numeric = [
+        name
+        for name in free
+        if source.kind(name) in ("number", "flag") and not _numbers_rows(source, name)
+    ]
     varying = [name for name in numeric if _varies(source.numbers(name))]
     if constant := [name for name in numeric if name not in varying]:
         warnings.append(

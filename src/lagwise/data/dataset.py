@@ -128,11 +128,12 @@ def build_dataset(
     levels = [] if hierarchy is None else listed_levels(hierarchy)
     named_already = (*labels, *_names(static))
     grouping = [name for level in levels for name in level if not match_name(name, named_already)]
-    others = (*grouping, *times, *_names(known), *_names(past), *_names(static), *marks)
+    explanatory = (*_names(known), *_names(past))
+    others = (*grouping, *times, *explanatory, *_names(static), *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
-    of_extra = replace(named, targets=(*targets, *_names(known), *_names(past)))
+    of_extra = replace(named, targets=targets + explanatory)
     encoding = main.options.encoding or "utf-8"
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
     sources = [
@@ -146,7 +147,7 @@ def build_dataset(
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
     static = [*as_list(static), *(main.require(name, "data.hierarchy") for name in grouping)]
-    uses = named_uses(sources, names | {"static": as_list(static), "ignore": marks})
+    uses = named_uses(sources, names | {"static": static, "ignore": marks})
     for role in ("static", "ignore"):
         if apart := [use.column for use in uses if use.role == role and use.table]:
             raise LagwiseError(
@@ -161,12 +162,13 @@ def build_dataset(
     timelines = _timelines(sources, time, ids, uses)
     uses = _completed(uses, sources, timelines, ids, warnings)
     specs = channels_for(sources, uses)
-    zone = (zone or timelines[0].zone) if timelines[0].dated else None
-    if chosen is not None and chosen.dated != timelines[0].dated:
-        have = "dates: give a unit, as in 1h" if timelines[0].dated else "no dates: see data.time"
+    dated = timelines[0].dated
+    zone = (zone or timelines[0].zone) if dated else None
+    if chosen is not None and chosen.dated != dated:
+        have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
         raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
 
-    if country is not None and not timelines[0].dated:
+    if country is not None and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     main_table, *extras = (
@@ -247,11 +249,10 @@ def _index_ids(main: Source, time: object, uses: list[Use]) -> list[str]:
     if not pd.Index(timeline.ticks).has_duplicates:
         return []
     taken = {*timeline.columns, *(use.column for use in uses)}
-    levels = [name for name in main.index_names if name not in taken]
     return [
         name
-        for name in levels
-        if not (names_time(name) or part_named(name) or main.kind(name) == "date")
+        for name in main.index_names
+        if not (name in taken or names_time(name) or part_named(name) or main.kind(name) == "date")
     ]
 
 

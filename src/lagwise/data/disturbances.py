@@ -159,12 +159,9 @@ class _Search:
                 break
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
-            repaired = [
-                *(aside.back or 0 for aside in self.aside),
-                *(shift[0] for shift in self.shifts),
-                0,
-            ]
-            onset = max(start + 1 - THRESHOLDS.min_lasting_values, max(repaired) + 1)
+            repaired = [aside.back or 0 for aside in self.aside]
+            repaired += [shift[0] for shift in self.shifts]
+            onset = max(start + 1 - THRESHOLDS.min_lasting_values, max([0, *repaired]) + 1)
             departure = self._departure(jump, min(onset, start))
             if departure is None or departure.back is None or departure.run[0] >= start:
                 departure = self._departure(jump, start)
@@ -189,7 +186,8 @@ class _Search:
     def _reaches(self, position: float) -> bool:
         """Whether the series reaches a position. If so, a shorter one may have other findings."""
         reached = position < len(self.values)
-        self.settled = max(self.settled, int(position)) if reached else self.settled
+        if reached:
+            self.settled = max(self.settled, int(position))
         return reached
 
     def _depends_on(self, position: float) -> None:

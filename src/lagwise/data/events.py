@@ -67,13 +67,11 @@ def _is_steady(rows: Rows) -> bool:
 
 def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled: bool) -> Periods:
     dated, zone = series[0].dated, series[0].zone
-    ticks = observed_times(series)
-    ticks = ticks if len(ticks) else series[0].ticks[:1]
+    ticks = _event_times(series)
     frequency = frequency or detect_frequency(ticks, dated, zone)
     grid = grid_through(ticks, frequency, zone)
     snapped = not resampled or (
-        frequency == detected_or_none(ticks, dated, zone)
-        and bool((grid.ticks(grid.nearest(ticks)) == ticks).all())
+        frequency == detected_or_none(ticks, dated, zone) and _on_grid(grid, ticks)
     )
     grid = grid if snapped else grid_of_periods(ticks, frequency, zone)
     positions = _positions(grid, snapped, ticks)
@@ -91,10 +89,19 @@ def continued_periods(
     series: list[Rows], grid: TimeGrid, resampled: bool, longest_quiet: float
 ) -> Periods:
     """For rows that go on from earlier ones, which had this grid and this longest quiet."""
-    ticks = observed_times(series)
-    ticks = ticks if len(ticks) else series[0].ticks[:1]
-    snapped = not resampled or bool((grid.ticks(grid.nearest(ticks)) == ticks).all())
+    ticks = _event_times(series)
+    snapped = not resampled or _on_grid(grid, ticks)
     return _covered(grid, snapped, ticks, len(series), longest_quiet)
+
+
+def _event_times(series: list[Rows]) -> np.ndarray:
+    """The times that have a value or, if none has, the first row's."""
+    ticks = observed_times(series)
+    return ticks if len(ticks) else series[0].ticks[:1]
+
+
+def _on_grid(grid: TimeGrid, ticks: np.ndarray) -> bool:
+    return bool((grid.ticks(grid.nearest(ticks)) == ticks).all())
 
 
 def _covered(

@@ -15,7 +15,7 @@ from lagwise.data.ids import ids_under, key_of, read_ids
 from lagwise.data.ingestion import Reading, source_under
 from lagwise.data.panel import Panel
 from lagwise.data.rows import Rows, Tally, aggregated, closest_rows, one_row_per_time
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
 from lagwise.data.source import Table
 from lagwise.data.timeline import row_order, timeline_under
@@ -33,7 +33,7 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
             Notice("no_effect", "The future table is not used: the model has no known columns.")
         )
         return replace(panel, warnings=warnings)
-    needed = list(dict.fromkeys(spec.source for spec in known))
+    needed = columns_of(known)
     if len(needed) == 1 and source.anonymous and not source.find(needed[0]):
         source.columns[needed[0]] = source.columns[source.value_names[0]]
     specs = [spec for spec in known if source.find(spec.source)]
@@ -66,7 +66,7 @@ def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Sche
         channel = channels[spec.name]
         column = replace(rows, values=rows.values[:, [place]], roles=("known",))
         grid = channel.grid or series.grid
-        gathers = channel.grid is not None or (schema.resampled and schema.aggregate is not None)
+        gathers = channel.grid is not None or schema.placement.gathers
         method = schema.aggregate if channel.grid is None else None
         by_step = partial(_by_step, grid=grid, gathers=gathers, method=method or "mean")
         upcoming = series.containing(spec.name, [series.length, series.length + limits.MAX_HORIZON])

@@ -154,9 +154,12 @@ def schema_of_groups(schema: Schema) -> Schema:
     """With no static columns, and the others on the main grid, where a target is a past input."""
     targets = tuple(name for name in schema.targets if schema.channel(name).frequency is None)
     channels = tuple(
-        replace(spec, frequency=None, table=0, role="past")
-        if spec.role == "target" and spec.name not in targets
-        else replace(spec, frequency=None, table=0)
+        replace(
+            spec,
+            frequency=None,
+            table=0,
+            role="past" if spec.role == "target" and spec.name not in targets else spec.role,
+        )
         for spec in schema.channels
         if spec.role != "static"
     )
@@ -204,10 +207,8 @@ def _sum_and_count(
     locate, channel = panel.containing if role == "known" else panel.newest, panel.channel(name)
     sums = np.zeros((2, len(groups.names), len(offsets)))
     for start in range(0, len(ends), SERIES_AT_ONCE):
-        chunk, part = (
-            ends[start : start + SERIES_AT_ONCE],
-            summing[:, start : start + SERIES_AT_ONCE],
-        )
+        numbers = slice(start, start + SERIES_AT_ONCE)
+        chunk, part = ends[numbers], summing[:, numbers]
         positions = chunk.position[:, None] + offsets
         moments = Origins(chunk.owner.repeat(len(offsets)), positions.ravel())
         index = locate(name, moments).reshape(positions.shape)

@@ -42,9 +42,13 @@ def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
     return [holiday for year in years if 1 <= year <= 9998 for holiday in _of_year(country, year)]
 
 
+def days_covered(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """`Panel.days` of each series' first and last step."""
+    return panel.days(panel.ends, np.column_stack([0 * panel.lengths, panel.lengths - 1]))
+
+
 def years_covered(panel: Panel) -> range:
-    ends = np.column_stack([0 * panel.lengths, panel.lengths - 1])
-    return years_of(*panel.days(panel.ends, ends))
+    return years_of(*days_covered(panel))
 
 
 def years_of(first: np.ndarray, stop: np.ndarray) -> range:

@@ -136,7 +136,7 @@ def matching_key(key: Key) -> tuple[str, ...]:
     return tuple(map(str, key))
 
 
-def plain_spelling(part: str | int) -> str:
+def plain_spelling(part: object) -> str:
     return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split())
 
 
@@ -163,7 +163,7 @@ def merge_alike(ids: Ids, ticks: np.ndarray, notes: list[str]) -> Ids:
         (apart, "share a time, so they stay apart"),
     ):
         if groups:
-            more = f" So do {counted(len(groups) - 1, 'more group')}." * (len(groups) > 1)
+            more = f" So do {counted(len(groups) - 1, 'more group')}." if len(groups) > 1 else ""
             notes.append(
                 Notice(
                     "alike_ids",

@@ -12,6 +12,7 @@ from lagwise.core.clock import from_wall, to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, quoted
 from lagwise.core.notices import Notice
+from lagwise.data.columns import as_list
 from lagwise.data.grid import TimeGrid
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -21,7 +22,7 @@ Period = tuple[str, str]
 
 def require_periods(given: Any) -> tuple[Period, ...]:
     """From pairs of times, or from one such pair."""
-    items = list(given) if _several(given) else [given]
+    items = as_list(given)
     pairs = [items] if items and not any(map(_several, items)) else items
     if not all(_several(pair) and len(pair) == 2 for pair in pairs):
         raise LagwiseError(
@@ -37,7 +38,7 @@ def without_ignored(schema: Schema, series: list[Series], notes: list[str]) -> l
         return series
     result, count = [], 0
     for member in series:
-        channels = {name: member.channels[name] for name in (spec.name for spec in schema.channels)}
+        channels = {spec.name: member.channels[spec.name] for spec in schema.channels}
         for target in schema.targets:
             values = channels[target].values
             blanked = np.where(_ignored(schema, member, target), np.nan, values)

@@ -30,7 +30,7 @@ from lagwise.data.placement import Placed, Placement, place
 from lagwise.data.rates import placement_under
 from lagwise.data.rows import Tally, tallied
 from lagwise.data.running_totals import as_changes
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Channel, Series
 from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
@@ -77,7 +77,7 @@ def conform(
     main = open_main(schema, table, reading, warnings)
     extras, _ = open_extras(schema, extra, main)
     for number in set(schema.extra_tables) - extras.keys():
-        columns = listing(dict.fromkeys(spec.source for spec in schema.of_table(number)))
+        columns = listing(columns_of(schema.of_table(number)))
         raise LagwiseError(
             f"The model needs an extra table with {columns}: give it with data.extra."
         )
@@ -165,7 +165,7 @@ def assemble(
         try:
             for part, by_id in zip(extras, shared, strict=True):
                 if (extra_key := part.key_of(key, schema)) not in by_id:
-                    lacking = listing(dict.fromkeys(spec.source for spec in part.specs))
+                    lacking = listing(columns_of(part.specs))
                     raise extra_faults.get(extra_key) or LagwiseError(
                         f"It has no rows of {lacking}."
                     )
@@ -203,8 +203,9 @@ def from_first_values(schema: Schema, series: list[Series], warnings: list[Notic
             kept.append(member.between(int(observed[0]), member.length))
         else:
             empty.append(member.id)
-    options = ["data.cumulative"] * schema.cumulative
-    options += ["data.ignore"] * bool(schema.ignored_periods or schema.ignored_by)
+    options = ["data.cumulative"] if schema.cumulative else []
+    if schema.ignored_periods or schema.ignored_by:
+        options.append("data.ignore")
     cause = f"value of {quoted(schema.targets[0])} is left under {' and '.join(options)}."
     if not kept:
         raise LagwiseError(f"No {cause}")

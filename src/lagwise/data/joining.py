@@ -12,7 +12,7 @@ from lagwise.data.ids import key_of
 from lagwise.data.ingestion import observed_length, static_channels
 from lagwise.data.last_rows import LastRows
 from lagwise.data.placement import Placement, place
-from lagwise.data.rows import Rows, Tally, run_starts
+from lagwise.data.rows import Rows, Tally
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Channel, Series
@@ -47,15 +47,16 @@ class Joiner:
         grid, touched = series.grid, placement.steps(series.grid, new.ticks)
         self.too_old += int((touched < 0).sum())
         positions, values = self._placed(rows, placement, grid, series.length)
-        wanted = np.isin(positions, touched) | (positions >= series.length)
+        beyond = positions >= series.length
+        wanted = np.isin(positions, touched) | beyond
         if placement.gathers:
             partial = wanted & _in_part(series, new, positions, touched, bool(placement.events))
             if not np.allclose(
                 self._held(series, specs[0], positions[partial]), values[partial, 0], equal_nan=True
             ):
                 self.tally[PARTLY_COVERED] += int(np.isin(touched, positions[partial]).sum())
-            values[partial & (positions >= series.length), 0] = np.nan
-            wanted &= ~partial | (positions >= series.length)
+            values[partial & beyond, 0] = np.nan
+            wanted &= ~partial | beyond
         positions, values = positions[wanted], values[wanted]
         observed = positions[~np.isnan(values[:, 0])]
         length = int(observed.max(initial=series.length - 1)) + 1
@@ -169,7 +170,7 @@ def _in_part(
     grid = series.grid
     first_kept = grid.containing(np.array([series.last_rows.since]))[0] if series.last_rows else 0
     whole = np.isin(positions - 1, touched) & np.isin(positions + 1, touched)
-    ticks = new.ticks[run_starts(new.ticks)]
+    ticks = new.distinct_ticks
     if not events:
         if series.last_rows and len(series.last_rows.ticks) == 1:
             # The last period had one row, so the rows come at the rate of the steps.

@@ -33,8 +33,8 @@ class Jumps:
         steps = [_changes(values), *(_changes(values - lagged) for lagged in earlier)]
         self.changes, self.surprises = {}, {}
         for span in THRESHOLDS.jump_spans:
-            self.changes[span], *seasonal = (_between_means(step, span) for step in steps)
-            least = self.changes[span] = np.nan_to_num(self.changes[span])
+            plain, *seasonal = (_between_means(step, span) for step in steps)
+            least = self.changes[span] = np.nan_to_num(plain)
             for change in seasonal:
                 least = np.where(np.abs(change) < np.abs(least), change, least)
             self.surprises[span] = least

@@ -94,14 +94,12 @@ def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[SeriesId, 
     given = {series_id(key): rows for key, rows in groups.items()}
     known = {series.id for series in held.series}
     idle = {
-        plain_spelling(str(series.id)): series.id
-        for series in held.series
-        if series.id not in given
+        plain_spelling(series.id): series.id for series in held.series if series.id not in given
     }
     alike = {
-        id: idle.pop(plain_spelling(str(id)))
+        id: idle.pop(plain_spelling(id))
         for id in given
-        if id not in known and plain_spelling(str(id)) in idle
+        if id not in known and plain_spelling(id) in idle
     }
     if alike:
         notes.append(
@@ -266,15 +264,12 @@ def _describe(joiner: Joiner, added: list[Series]) -> list[Notice]:
     if len(added) == 1:
         where = f", {_stretch(added[0], added[0].length)}"
     else:
-        where = f", in {len(added):,} series" * bool(added)
-    old = Notice(
-        "rows_too_old",
-        f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept.",
-    )
-    return [
-        Notice("rows_added", f"Added {steps} to the model's history{where}."),
-        *[old] * bool(joiner.too_old),
-    ]
+        where = f", in {len(added):,} series" if added else ""
+    notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
+    if joiner.too_old:
+        text = f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept."
+        notes.append(Notice("rows_too_old", text))
+    return notes
 
 
 def _of_joining(joiner: Joiner, added: list[Series]) -> list[Notice]:
@@ -324,14 +319,13 @@ def _holes(
             "hole",
             f"No row lies in {_stretch(added[0], steps)}, before the new ones, so that is 0.",
         )
-        return [quiet] * (steps > 0)
+        return [quiet] if steps > 0 else []
     holes = {}
-    for series in (member for member in added if member.id in before):
+    for series in added:
         missing = np.isnan(series.channels[schema.targets[0]].values)
-        if steps := int(np.append(missing, False).argmin()):
-            holes[series.id] = _stretch(series, steps) + f" in {quoted(series.id)}" * (
-                series.id is not None
-            )
+        if series.id in before and (steps := int(np.append(missing, False).argmin())):
+            where = "" if series.id is None else f" in {quoted(series.id)}"
+            holes[series.id] = _stretch(series, steps) + where
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -341,4 +335,5 @@ def _holes(
 
 def _stretch(series: Series, steps: int) -> str:
     """The times of a series' first `steps`, for a message."""
-    return series.grid.show(0) + f" to {series.grid.show(steps - 1)}" * (steps > 1)
+    first = series.grid.show(0)
+    return f"{first} to {series.grid.show(steps - 1)}" if steps > 1 else first

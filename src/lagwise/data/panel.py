@@ -255,7 +255,7 @@ class Panel(Record, tag="dataset"):
                 yield grids[numbers[owner[rows[0]]]], rows, starts[owner[rows]]
 
     def require_dates(self) -> None:
-        if not all(grid.dated for grid in self._shared_grids()[0]):
+        if not self._dated():
             raise LagwiseError(
                 "The model reads the calendar, so the history needs dates. Pass a table or a "
                 "Series that has them, or fit with recipe.calendar=false."
@@ -291,9 +291,11 @@ class Panel(Record, tag="dataset"):
             self._grids[channel] = list(numbers), which, starts
         return self._grids[channel]
 
+    def _dated(self) -> bool:
+        return all(grid.dated for grid in self._shared_grids()[0])
+
     def _on_grids(self, times: Times, origins: Origins, positions: np.ndarray) -> np.ndarray:
-        dated = all(grid.dated for grid in self._shared_grids()[0])
-        result = np.empty(positions.shape, dtype=np.int64 if dated else np.float64)
+        result = np.empty(positions.shape, dtype=np.int64 if self._dated() else np.float64)
         for grid, rows, starts in self.by_grid(origins.owner):
             result[rows] = tabulated(partial(times, grid), positions[rows] + starts[:, None])
         return result

@@ -96,8 +96,8 @@ def slower_frequency(rows: Rows) -> Frequency | None:
         return None
     ascending = np.sort(gaps)
     usual = ascending[np.searchsorted(ascending.cumsum(), gaps.sum() / 2)]
-    between = np.diff(rows.ticks)
-    if usual < 1.8 * between[between > 0].min():
+    between = np.diff(rows.distinct_ticks)
+    if usual < 1.8 * between.min():
         return None
     steady = np.abs(gaps / usual - 1) < 0.15
     # Long gaps that never follow each other are nights or pauses, and no rate.
@@ -106,8 +106,8 @@ def slower_frequency(rows: Rows) -> Frequency | None:
     slow = detected_or_none(ticks[_beside(steady)], rows.dated, rows.zone)
     if slow is None:
         return None
-    fine = detected_or_none(rows.ticks[run_starts(rows.ticks)], rows.dated, rows.zone)
-    finer = slow.span / (fine.span if fine else np.median(between[between > 0]))
+    fine = detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
+    finer = slow.span / (fine.span if fine else np.median(between))
     always_slow = np.mean(gaps > 0.85 * usual) >= 0.95 and len(ticks) < 0.6 * len(rows.ticks)
     return slow if finer > _MUCH_FINER or (always_slow and finer > 1.8) else None
 
@@ -117,8 +117,7 @@ def thinned(rows: Rows, frequency: Frequency, tally: Tally, grid: TimeGrid | Non
     observed = np.flatnonzero(rows.observed)
     slow = np.zeros(len(rows.ticks), dtype=bool)
     gaps = np.diff(rows.ticks[observed]) / frequency.span
-    if len(gaps):
-        slow[observed] = _beside(gaps > 0.85)
+    slow[observed] = _beside(gaps > 0.85)
     anchors = rows.ticks[slow] if len(gaps) else rows.ticks[observed]
     if grid is None and len(anchors):
         grid = grid_through(anchors, frequency, rows.zone)
@@ -130,8 +129,7 @@ def thinned(rows: Rows, frequency: Frequency, tally: Tally, grid: TimeGrid | Non
     best = order[run_starts(positions[order])]
     # The first row of a fast stretch follows a long gap too, but is no step of the slow rate.
     fast = np.zeros(len(rows.ticks), dtype=bool)
-    if len(gaps):
-        fast[observed] = _beside(gaps < 0.5)
+    fast[observed] = _beside(gaps < 0.5)
     kept = best[(distances[best] <= 0.1) | (rows.observed & ~fast)[best]]
     tally[THINNED] += len(observed) - int(rows.observed[kept].sum())
     return rows.take(kept if len(kept) else best)
@@ -172,6 +170,7 @@ class Placement:
 
     def steps(self, grid: TimeGrid, ticks: np.ndarray) -> np.ndarray:
         """The position that each time counts for."""
+        # Weekend rows go to Monday; on Friday they would leak.
         by_period = self.gathers and grid.frequency.unit != "workday"
         return grid.containing(ticks) if by_period else grid.nearest(ticks)
 
@@ -276,20 +275,19 @@ def _gathered(
     grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
     fine = grid_through(rows.ticks, row_rate, rows.zone) if row_rate else None
     ticks = on_own_beat(rows, row_rate)
-    periods = grid.containing(ticks)
-    if grid.frequency.unit == "workday":
-        periods = grid.nearest(ticks)  # weekend rows go to Monday; on Friday they would leak
+    periods = placement.steps(grid, ticks)
     positions = periods[run_starts(periods)]
     values = aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
+        ticks, periods = ticks[seen], periods[seen]
         observed = ~np.isin(rows.roles, ("known", "static"))
-        for period in _incomplete(grid, fine, ticks[seen], periods[seen], method):
+        for period in _incomplete(grid, fine, ticks, periods, method):
             values[np.ix_(positions == period, observed)] = np.nan
-            tally[INCOMPLETE] += int(np.count_nonzero(periods[seen] == period))
+            tally[INCOMPLETE] += int(np.count_nonzero(periods == period))
         if fine and method == "sum":
-            absent = np.diff(fine.nearest(ticks[seen])) - 1
-            tally[SHORT_SUMS] += int(absent[(np.diff(periods[seen]) == 0) & (absent > 0)].sum())
+            absent = np.diff(fine.nearest(ticks)) - 1
+            tally[SHORT_SUMS] += int(absent[(np.diff(periods) == 0) & (absent > 0)].sum())
     return grid, positions, values
 
 

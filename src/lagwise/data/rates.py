@@ -11,7 +11,7 @@ from lagwise.core.notices import Notice
 from lagwise.data.events import Periods, are_events, periods_of_events
 from lagwise.data.grouping import Groups, Part
 from lagwise.data.placement import Placement, slower_frequency, with_opening_hours
-from lagwise.data.rows import Rows, run_starts
+from lagwise.data.rows import Rows
 from lagwise.data.schema import Schema
 from lagwise.data.spacing import detect_frequency, detected_or_none
 
@@ -89,7 +89,7 @@ def shared_frequency(groups: Groups) -> Frequency:
     errors = []
     for rows in _voters(groups):
         try:
-            votes[detect_frequency(rows.ticks[run_starts(rows.ticks)], rows.dated, rows.zone)] += 1
+            votes[detect_frequency(rows.distinct_ticks, rows.dated, rows.zone)] += 1
         except LagwiseError as error:
             errors.append(error)
     if not votes:
@@ -109,7 +109,7 @@ def _voters(groups: Groups) -> list[Rows]:
 
 
 def _keeps_opening_hours(rows: Rows) -> bool:
-    frequency = detected_or_none(rows.ticks[run_starts(rows.ticks)], rows.dated, rows.zone)
+    frequency = detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
     return frequency is not None and bool(
         with_opening_hours(frequency, [rows], gathered=False).hours
     )

@@ -50,6 +50,10 @@ class Rows:
         """Which rows have a value of a target."""
         return ~np.isnan(self.values[:, np.array(self.roles) == "target"]).all(axis=1)
 
+    @property
+    def distinct_ticks(self) -> np.ndarray:
+        return self.ticks[run_starts(self.ticks)]
+
     def take(self, selection: np.ndarray) -> "Rows":
         return replace(self, ticks=self.ticks[selection], values=self.values[selection])
 

@@ -1,5 +1,6 @@
 """The layout of the training table, saved so that later tables give the same channels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lagwise.core.frequency import Frequency
@@ -22,6 +23,11 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+
+
+def columns_of(specs: Iterable[ChannelSpec]) -> list[str]:
+    """The user's columns that these channels come from, each once."""
+    return list(dict.fromkeys(spec.source for spec in specs))
 
 
 @dataclass(frozen=True)

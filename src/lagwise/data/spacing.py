@@ -175,8 +175,9 @@ def choose_a_step(ticks: np.ndarray, dated: bool) -> str:
     long_gap = np.quantile(np.diff(ticks), 0.75)
     steps = {"1s": SECOND, "1min": MINUTE, "1h": HOUR, "D": DAY, "W": 7 * DAY, "MS": 31 * DAY}
     step = next((name for name, span in steps.items() if span >= long_gap), "YS")
+    example = f", such as {step}," if dated else ""
     return (
-        f"Set data.frequency{f', such as {step},' * dated} and data.aggregate: sum for events such "
+        f"Set data.frequency{example} and data.aggregate: sum for events such "
         "as orders, mean for readings."
     )
 

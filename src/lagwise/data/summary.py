@@ -7,7 +7,7 @@ from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.holidays import missing_years, years_covered
 from lagwise.data.panel import Panel
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
 
 
@@ -24,7 +24,7 @@ def describe(schema: Schema, series: list[Series]) -> list[Notice]:
         for table in (0, *schema.extra_tables):
             if specs := [spec for spec in schema.of_table(table) if spec.role == role]:
                 rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
-                columns = listing(dict.fromkeys(spec.source for spec in specs))
+                columns = listing(columns_of(specs))
                 lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
     if schema.country and not _years_without_holidays(schema, series):
         lines.append(f"The public holidays of {schema.country} are known inputs.")

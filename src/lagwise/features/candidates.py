@@ -232,11 +232,11 @@ class Candidates:
         names = sorted(self.lookbacks, key=lambda name: name != target)
         windows = []
         for name in names:
-            lookback = self.lookbacks[name]
+            lookback, spec = self.lookbacks[name], panel.specs[name]
             length = (
                 lookback.window if lookback.dense else min(lookback.window, LONGEST_FEATURE_WINDOW)
             )
-            if not (panel.specs[name].indicator or panel.specs[name].role == "static"):
+            if not (spec.indicator or spec.role == "static"):
                 windows.append(Window(name, lookback.delay + 1, length))
         return windows
 

@@ -127,6 +127,8 @@ def _sections(
             sections, offered, panel, candidates, normalisation, outputs[0].target, drawn, seed
         )
     steps = [candidates.main_step(output) for output in outputs]
+    targets = dict.fromkeys(output.target for output in outputs)
+    seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
 
     def add(section: Section, given: Sequence[Any], kept: Sequence[Any]) -> None:
         """Append a section, with each output's columns in it that are offered and protected."""
@@ -136,7 +138,7 @@ def _sections(
             offered[place] += [start + int(number) for number in given[place]]
             protected[place] += [start + int(n) for n in kept[place] if candidates.automatic]
 
-    for target in dict.fromkeys(o.target for o in outputs) if candidates.yearly_week else ():
+    for target in targets if candidates.yearly_week else ():
         if panel.specs[target].frequency is None:
             target_steps = [output.step for output in outputs if output.target == target]
             yearly = Yearly.of(target, target_steps, candidates.yearly_week)
@@ -144,17 +146,15 @@ def _sections(
                 yearly.for_step(o.step) if o.target == target else [] for o in outputs
             ]
             add(yearly, given, [[]] * len(outputs))
-    for target in dict.fromkeys(o.target for o in outputs) if candidates.traits else ():
+    for target in targets if candidates.traits else ():
         lookback = candidates.lookbacks[target]
         traits = Traits.of(target, lookback.window, lookback.seasons)
-        given = [range(len(traits.columns) * (o.target == target)) for o in outputs]
+        given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
         add(traits, given, given)
     if panel.schema.country is not None:
-        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
         holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
         add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
     if candidates.days:
-        seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
         days = Days.of(candidates.days, steps, seasons)
         add(days, [days.for_step(step, seasons) for step in steps], [*map(days.for_step, steps)])
     if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:

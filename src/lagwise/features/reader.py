@@ -132,8 +132,8 @@ class Level(Record, tag="level"):
     window: int
 
     def local_scale(self, reader: Reader, target: str) -> LocalScale:
-        origins = reader.origins
-        offset, scale = np.zeros((len(origins), 1)), np.ones((len(origins), 1))
+        shape = (len(reader.origins), 1)
+        offset, scale = np.zeros(shape), np.ones(shape)
         if self.mode != "none":
             means = reader.means(target, np.array([1, 1]), np.array([self.span, self.window]))
             offset = means[:, :1]

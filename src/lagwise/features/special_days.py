@@ -20,6 +20,7 @@ from lagwise.data.holidays import (
     WITHIN_A_MONTH,
     count_days,
     days_by_name,
+    days_covered,
     holidays_in,
     missing_years,
     names_on_days,
@@ -46,7 +47,7 @@ def holiday_share(
 
 def recurring_holidays(panel: Panel, country: str) -> tuple[str, ...]:
     """The names of those that fall in at least two years of the data."""
-    first, stop = panel.days(panel.ends, np.column_stack([0 * panel.lengths, panel.lengths - 1]))
+    first, stop = days_covered(panel)
     found = holidays_in(country, years_of(first, stop))
     years = {(name, year_of(day)) for day, name in found if first.min() <= day < stop.max()}
     return tuple(sorted(name for name, n in Counter(name for name, _ in years).items() if n > 1))
@@ -100,14 +101,11 @@ class Holidays(Section, tag="section.holidays"):
     def recognised(self) -> list[tuple[tuple[str, ...], Notice | None]]:
         """For each of `names`: the installed package's names for it, and a warning if in doubt."""
         calendar = days_by_name(self.country, range(self.years[0], self.years[1] + 1))
-        found = [
-            names_on_days(set(days.tolist()), name, calendar) if len(days) else (name,)
-            for name, days in zip(self.names, self.dates, strict=True)
-        ]
-        return [
-            (today, None) if today else guessed(name, None)
-            for name, today in zip(self.names, found, strict=True)
-        ]
+        found: list[tuple[tuple[str, ...], Notice | None]] = []
+        for name, days in zip(self.names, self.dates, strict=True):
+            today = names_on_days(set(days.tolist()), name, calendar) if len(days) else (name,)
+            found.append((today, None) if today else guessed(name, None))
+        return found
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         steps, places = np.unique(self.steps[keep], return_inverse=True)
