@@ -50,13 +50,13 @@ class Updating(State):
         fitted, held = self.fitted_, self.history_
         if held.is_sample:
             raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
-        data = with_new_rows(held, rows, extra=extra, reading=reading)
-        panel, warnings = data, list(data.warnings)
+        panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
+        warnings = list(data.warnings)
         histories.served(panel, fitted, warnings)
         if fitted.robust:
             panel = repairs.examined_again(held, panel)
-            told = repairs.describe(held)
-            warnings += [found for found in repairs.describe(panel) if found not in told]
+            known_before = repairs.describe(held)
+            warnings += [found for found in repairs.describe(panel) if found not in known_before]
         data = replace(data, series=list(panel.series), warnings=warnings)
         data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
@@ -67,20 +67,17 @@ class Updating(State):
 def reviewed(
     fitted: Fitted, held: Panel, data: Panel, request: Request
 ) -> tuple[Panel, Backtest | None]:
-    """The data, with words on how the model did after the `held` rows; and those forecasts."""
+    """The data with notes on the accuracy since the `held` rows, and the scored forecasts."""
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
 
-    panel = data
-    seen = histories.rows_held(held, panel)
+    seen = histories.rows_held(held, data)
     try:
-        scores = watch.last_forecasts(fitted, panel, seen, request)
-        warnings = watch.decline(fitted, panel, seen)
+        scores = watch.last_forecasts(fitted, data, seen, request)
+        warnings = watch.decline(fitted, data, seen)
     except LagwiseError as error:
-        scores, warnings = (
-            None,
-            [Notice("not_scored", f"The last forecasts could not be scored. {error}")],
-        )
+        scores = None
+        warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
     accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
     texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
     notes = [Notice("last_forecasts", text) for text in texts]

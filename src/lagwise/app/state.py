@@ -140,9 +140,9 @@ class State:
         return [*self.history_.warnings, *self._since_fit]
 
     def _tell(self, warnings: Iterable[Notice]) -> None:
-        """Those of a call that leaves the model as it is. The next such call replaces them."""
-        told = self.history_.warnings
-        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in told]
+        """Log the warnings of a read-only call, and keep them until the next such call."""
+        of_fit = self.history_.warnings
+        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in of_fit]
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
@@ -175,7 +175,7 @@ INPUTS_NAMED = 4
 
 
 def description(fitted: Fitted, history: Panel) -> str:
-    """It makes no forecast, so it is quick however many series there are."""
+    """A fit's summary. It makes no forecast, so it is quick however many series there are."""
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
     if len(series) > 1:
@@ -186,10 +186,12 @@ def description(fitted: Fitted, history: Panel) -> str:
     facts = {"data": [f"{schema.frequency.label}, {data}"], "horizon": [horizon]}
     if (error := fitted.validation_error) is not None:
         size = f"{error:,.0f}" if 100 <= error < 1e12 else f"{error:.3g}"
-        facts["error"] = [f"{size} in validation ({'scaled ' * (len(series) > 1)}MAE)"]
+        measure = "scaled MAE" if len(series) > 1 else "MAE"
+        facts["error"] = [f"{size} in validation ({measure})"]
     choices = fitted.choices
-    more = len(choices) - MEMBERS_NAMED
-    facts["model"] = choices[:MEMBERS_NAMED] + [f"and {more:,} more in leaderboard_"] * (more > 0)
+    facts["model"] = choices[:MEMBERS_NAMED]
+    if (more := len(choices) - MEMBERS_NAMED) > 0:
+        facts["model"].append(f"and {more:,} more in leaderboard_")
     if inputs := _leading_inputs(fitted):
         facts["inputs"] = [f"{listing(inputs)} lead at step {steps[0]}"]
     if history.warnings:

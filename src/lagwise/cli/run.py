@@ -91,13 +91,13 @@ def train(
         if batches:
             # It is the batches that are spread, and not the fit.
             forecaster.set_params(trainer=replace(compute, jobs=1, ray=None))
-        plan, schedule, panel = forecaster.plan(), Schedule(test), data
+        plan, schedule = forecaster.plan(), Schedule(test)
         schedule.check()
-        plan.require_rows(panel)
-        ending_at(panel, cfg.origin, [])
+        plan.require_rows(data)
+        ending_at(data, cfg.origin, [])
         if test:
-            schedule.testable(panel, plan, [])
-        summing = summing_of(cfg, panel, plan)
+            schedule.testable(data, plan, [])
+        summing = summing_of(cfg, data, plan)
     for note in data.notes:
         terminal.note(note, style="dim")
     terminal.warn(filter(None, [plan.unsavable]))
@@ -110,8 +110,8 @@ def train(
             holdout = None
             if test:
                 with monitor.phase("holdout", "Fitting without the held-out tail, to score it."):
-                    request, sums = forecaster.request(), scored_sums(cfg, summing, panel)
-                    scored, holdout = hold_out(panel, plan, test, request, monitor, sums)
+                    request, sums = forecaster.request(), scored_sums(cfg, summing, data)
+                    scored, holdout = hold_out(data, plan, test, request, monitor, sums)
             with monitor.phase("final", "Fitting on all the data."):
                 forecaster.fit(data, monitor=monitor)
             if holdout is None:
@@ -125,7 +125,7 @@ def train(
             findings = replace(findings, backtest=holdout, scored=scored, summing=summing)
             if batches:
                 with monitor.phase("batches", "Forecasting every series."):
-                    terminal.held.clear()  # Those of the sample give way to those of all series.
+                    terminal.held.clear()  # The warnings of all series replace the sample's.
                     findings, of_all = through_batches(
                         cfg, results, batches, findings, test, compute, monitor
                     )
@@ -156,17 +156,18 @@ def train(
             terminal.table(*summary.leaderboard(findings))
         show_ending(terminal, findings, results, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
-    if cfg.out is not None and batches:
-        copy_forecast(results, cfg.out)
-    elif cfg.out is not None:
-        if "forecast.csv" not in tables:
+    if cfg.out is not None:
+        if batches:
+            copy_forecast(results, cfg.out)
+        elif "forecast.csv" in tables:
+            write_output(cfg.out, tables["forecast.csv"])
+        else:
             raise LagwiseError(f"There is no forecast to write to {cfg.out}: see data.future.")
-        write_output(cfg.out, tables["forecast.csv"])
     return scored.validation_error
 
 
 def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> RunFolder:
-    """It claims no name that the config rules out, since the user may have a file of it."""
+    """Claims only the file names that this config can write: the others may be the user's."""
     every = (CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, *TABLES, *BATCH_FILES)
     asked = {
         "config": not resumed,
@@ -198,10 +199,10 @@ def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
         *([] if findings.forecast is not None else findings.prediction_warnings),
     ]
     levels = {"note": findings.data.notes, "warning": warnings}
-    told = {printable(warning) for warning in warnings}
+    listed = {printable(warning) for warning in warnings}
     return {
         "warnings": warnings
-        + [text for text in dict.fromkeys(terminal.held) if printable(text) not in told],
+        + [text for text in dict.fromkeys(terminal.held) if printable(text) not in listed],
         "notices": [
             {
                 "kind": notice.kind,
@@ -337,7 +338,9 @@ def through_batches(
     # Skip group totals: the sample is only part of each group.
     findings = replace(findings, summing=summing and replace(summing, by=None))
     topics = {warning.topic for warning in results.warnings}
-    warnings = results.warnings + [w for w in findings.data.warnings if w.topic not in topics]
+    warnings = results.warnings + [
+        notice for notice in findings.data.warnings if notice.topic not in topics
+    ]
     scope = "The rest of this summary is of the sample that the model was fitted on."
     preface = " ".join(filter(None, [results.words, _held_out(results.scores), scope]))
     findings = replace(findings, data=replace(findings.data, warnings=warnings), preface=preface)

@@ -128,25 +128,26 @@ def build_dataset(
     levels = [] if hierarchy is None else listed_levels(hierarchy)
     named_already = (*labels, *_names(static))
     grouping = [name for level in levels for name in level if not match_name(name, named_already)]
-    others = (*grouping, *times, *_names(known), *_names(past), *_names(static), *marks)
+    explanatory = (*_names(known), *_names(past))
+    others = (*grouping, *times, *explanatory, *_names(static), *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
-    of_extra = replace(named, targets=(*targets, *_names(known), *_names(past)))
+    of_extra = replace(named, targets=targets + explanatory)
     encoding = main.options.encoding or "utf-8"
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
     sources = [
         main,
         *(
-            Source(one, {"code_page": code_page}, main.dayfirst, of_extra, codes)
-            for one in as_tables(extra)
+            Source(extra_table, {"code_page": code_page}, main.dayfirst, of_extra, codes)
+            for extra_table in as_tables(extra)
         ),
     ]
     warnings: list[Notice] = []
 
     names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
     static = [*as_list(static), *(main.require(name, "data.hierarchy") for name in grouping)]
-    uses = named_uses(sources, names | {"static": as_list(static), "ignore": marks})
+    uses = named_uses(sources, names | {"static": static, "ignore": marks})
     for role in ("static", "ignore"):
         if apart := [use.column for use in uses if use.role == role and use.table]:
             raise LagwiseError(
@@ -157,16 +158,17 @@ def build_dataset(
     ]
     if id is None and not id_columns and aggregate is None:
         id_columns = _index_ids(main, time, uses)
-    ids = [read_ids(one, [*filter(None, map(one.find, id_columns))]) for one in sources]
+    ids = [read_ids(source, [*filter(None, map(source.find, id_columns))]) for source in sources]
     timelines = _timelines(sources, time, ids, uses)
     uses = _completed(uses, sources, timelines, ids, warnings)
     specs = channels_for(sources, uses)
-    zone = (zone or timelines[0].zone) if timelines[0].dated else None
-    if chosen is not None and chosen.dated != timelines[0].dated:
-        have = "dates: give a unit, as in 1h" if timelines[0].dated else "no dates: see data.time"
+    dated = timelines[0].dated
+    zone = (zone or timelines[0].zone) if dated else None
+    if chosen is not None and chosen.dated != dated:
+        have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
         raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
 
-    if country is not None and not timelines[0].dated:
+    if country is not None and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     main_table, *extras = (
@@ -184,7 +186,9 @@ def build_dataset(
         id="/".join(id_columns) or None,
         frequency=rates[0],
         targets=tuple(spec.name for spec in specs if spec.role == "target"),
-        channels=tuple(replace(s, frequency=rates[s.table]) if s.table else s for s in specs),
+        channels=tuple(
+            replace(spec, frequency=rates[spec.table]) if spec.table else spec for spec in specs
+        ),
         zone=zone,
         aggregate=aggregate,
         resampled=chosen is not None,
@@ -245,11 +249,10 @@ def _index_ids(main: Source, time: object, uses: list[Use]) -> list[str]:
     if not pd.Index(timeline.ticks).has_duplicates:
         return []
     taken = {*timeline.columns, *(use.column for use in uses)}
-    levels = [name for name in main.index_names if name not in taken]
     return [
         name
-        for name in levels
-        if not (names_time(name) or part_named(name) or main.kind(name) == "date")
+        for name in main.index_names
+        if not (name in taken or names_time(name) or part_named(name) or main.kind(name) == "date")
     ]
 
 
@@ -278,15 +281,19 @@ def _completed(
     """The named columns, with the default target and the extra tables' other columns."""
     uses = list(uses)
     for number, source in enumerate(sources):
-        own = [use for use in uses if use.table == number]
-        if both := [use.column for use in own if use.column in ids[number].columns]:
+        table_uses = [use for use in uses if use.table == number]
+        if both := [use.column for use in table_uses if use.column in ids[number].columns]:
             raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
-        taken = {*timelines[number].columns, *ids[number].columns, *(use.column for use in own)}
+        taken = {
+            *timelines[number].columns,
+            *ids[number].columns,
+            *(use.column for use in table_uses),
+        }
         if number == 0 and not any(use.role == "target" for use in uses):
             uses.insert(0, default_target(source, taken))
-        elif number and all(use.role == "target" for use in own):
+        elif number and all(use.role == "target" for use in table_uses):
             unnamed = unnamed_uses(source, number, taken, warnings)
-            if not own and not unnamed:
+            if not table_uses and not unnamed:
                 raise LagwiseError(
                     f"An extra table has no numeric column that varies: {listing(source.columns)}."
                 )

@@ -15,7 +15,7 @@ from lagwise.data.ids import ids_under, key_of, read_ids
 from lagwise.data.ingestion import Reading, source_under
 from lagwise.data.panel import Panel
 from lagwise.data.rows import Rows, Tally, aggregated, closest_rows, one_row_per_time
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
 from lagwise.data.source import Table
 from lagwise.data.timeline import row_order, timeline_under
@@ -25,7 +25,7 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
     """The panel with the known columns of any `future` merged in. Values not given stay NaN."""
     if future is None:
         return panel
-    schema, series, warnings = panel.schema, panel.series, list(panel.warnings)
+    schema, all_series, warnings = panel.schema, panel.series, list(panel.warnings)
     source = source_under(schema, future, reading, beside=True)
     known = [spec for spec in schema.channels if spec.role == "known"]
     if not known:
@@ -33,7 +33,7 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
             Notice("no_effect", "The future table is not used: the model has no known columns.")
         )
         return replace(panel, warnings=warnings)
-    needed = list(dict.fromkeys(spec.source for spec in known))
+    needed = columns_of(known)
     if len(needed) == 1 and source.anonymous and not source.find(needed[0]):
         source.columns[needed[0]] = source.columns[source.value_names[0]]
     specs = [spec for spec in known if source.find(spec.source)]
@@ -42,20 +42,20 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
             f"The future table has none of the known columns {listing(needed)}. "
             f"Its columns are {listing(source.columns)}."
         )
-    grid = series[0].grid
-    ids = read_ids(source, ()) if series[0].id is None else ids_under(source, schema)
+    grid = all_series[0].grid
+    ids = read_ids(source, ()) if all_series[0].id is None else ids_under(source, schema)
     timeline = row_order(source.rows) if panel.row_order else timeline_under(source, schema, ids)
     if timeline.name and timeline.dated != grid.dated:
         needs = "dates" if grid.dated else "numbers"
         raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
     part = OpenTable(source, ids, timeline, specs).continuing(grid, warnings)
     merged = []
-    for one in series:
-        rows = part.by_key.get(part.key_of(key_of(one.id, schema), schema))
+    for series in all_series:
+        rows = part.by_key.get(part.key_of(key_of(series.id, schema), schema))
         if rows is not None and timeline.name is None:
-            ticks = one.grid.ticks(one.length + np.arange(len(rows.ticks)))
+            ticks = series.grid.ticks(series.length + np.arange(len(rows.ticks)))
             rows = replace(rows, ticks=ticks, dated=grid.dated, zone=grid.zone)
-        merged.append(one if rows is None else _extended(one, specs, rows, schema))
+        merged.append(series if rows is None else _extended(series, specs, rows, schema))
     return replace(panel, series=merged, warnings=warnings)
 
 
@@ -66,7 +66,7 @@ def _extended(series: Series, specs: list[ChannelSpec], rows: Rows, schema: Sche
         channel = channels[spec.name]
         column = replace(rows, values=rows.values[:, [place]], roles=("known",))
         grid = channel.grid or series.grid
-        gathers = channel.grid is not None or (schema.resampled and schema.aggregate is not None)
+        gathers = channel.grid is not None or schema.placement.gathers
         method = schema.aggregate if channel.grid is None else None
         by_step = partial(_by_step, grid=grid, gathers=gathers, method=method or "mean")
         upcoming = series.containing(spec.name, [series.length, series.length + limits.MAX_HORIZON])

@@ -30,7 +30,7 @@ def require_country(code: object) -> str:
         raise LagwiseError(
             f"data.country is a code such as PL or US, or DE-BY for a region; got {code!r}."
         )
-    spelled = {own.upper(): own for own in regions}
+    spelled = {name.upper(): name for name in regions}
     if region and region.upper() not in spelled:
         known = f"Its regions are {', '.join(regions)}." if regions else "It has no regions."
         raise LagwiseError(f"data.country: {country.upper()} has no region {region!r}. {known}")
@@ -42,9 +42,13 @@ def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
     return [holiday for year in years if 1 <= year <= 9998 for holiday in _of_year(country, year)]
 
 
+def days_covered(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """`Panel.days` of each series' first and last step."""
+    return panel.days(panel.ends, np.column_stack([0 * panel.lengths, panel.lengths - 1]))
+
+
 def years_covered(panel: Panel) -> range:
-    ends = np.column_stack([0 * panel.lengths, panel.lengths - 1])
-    return years_of(*panel.days(panel.ends, ends))
+    return years_of(*days_covered(panel))
 
 
 def years_of(first: np.ndarray, stop: np.ndarray) -> range:
@@ -105,11 +109,11 @@ def missing_regional(country: str, year: int) -> list[Notice]:
     regions = list_supported_countries().get(country, [])
     national = {day for day, _ in holidays_in(country, [year])}
     regional = [dict(holidays_in(f"{country}-{region}", [year])) for region in regions]
-    counts = Counter(day for own in regional for day in own.keys() - national)
+    counts = Counter(day for calendar in regional for day in calendar.keys() - national)
     common = sorted(day for day, count in counts.items() if count >= MOST_REGIONS * len(regions))
     if not common:
         return []
-    names = [mode(own[day] for own in regional if day in own) for day in common]
+    names = [mode(calendar[day] for calendar in regional if day in calendar) for day in common]
     return [
         Notice(
             "holidays",

@@ -36,17 +36,19 @@ class Ids:
     @property
     def text_columns(self) -> tuple[str, ...]:
         values = zip(self.columns, zip(*self.keys, strict=True), strict=False)
-        return tuple(name for name, own in values if any(isinstance(one, str) for one in own))
+        return tuple(
+            name for name, labels in values if any(isinstance(label, str) for label in labels)
+        )
 
 
 def read_ids(source: Source, columns: Sequence[str]) -> Ids:
     """The keys are in order of first appearance."""
     codes, keys = np.zeros(source.rows, dtype=np.int64), list[Key]([()])
     for column in columns:
-        own, labels = pd.factorize(source.columns[column])
+        column_codes, labels = pd.factorize(source.columns[column])
         plain = [plain_id(label) for label in labels]
-        complete = (codes >= 0) & (own >= 0)
-        numbers, pairs = pd.factorize((codes * len(plain) + own)[complete])
+        complete = (codes >= 0) & (column_codes >= 0)
+        numbers, pairs = pd.factorize((codes * len(plain) + column_codes)[complete])
         keys = [(*keys[pair // len(plain)], plain[pair % len(plain)]) for pair in pairs]
         codes = np.full(source.rows, -1)
         codes[complete] = numbers
@@ -134,7 +136,7 @@ def matching_key(key: Key) -> tuple[str, ...]:
     return tuple(map(str, key))
 
 
-def plain_spelling(part: str | int) -> str:
+def plain_spelling(part: object) -> str:
     return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split())
 
 
@@ -161,7 +163,7 @@ def merge_alike(ids: Ids, ticks: np.ndarray, notes: list[str]) -> Ids:
         (apart, "share a time, so they stay apart"),
     ):
         if groups:
-            more = f" So do {counted(len(groups) - 1, 'more group')}." * (len(groups) > 1)
+            more = f" So do {counted(len(groups) - 1, 'more group')}." if len(groups) > 1 else ""
             notes.append(
                 Notice(
                     "alike_ids",

@@ -12,6 +12,7 @@ from lagwise.core.clock import from_wall, to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, quoted
 from lagwise.core.notices import Notice
+from lagwise.data.columns import as_list
 from lagwise.data.grid import TimeGrid
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -21,7 +22,7 @@ Period = tuple[str, str]
 
 def require_periods(given: Any) -> tuple[Period, ...]:
     """From pairs of times, or from one such pair."""
-    items = list(given) if _several(given) else [given]
+    items = as_list(given)
     pairs = [items] if items and not any(map(_several, items)) else items
     if not all(_several(pair) and len(pair) == 2 for pair in pairs):
         raise LagwiseError(
@@ -36,14 +37,14 @@ def without_ignored(schema: Schema, series: list[Series], notes: list[str]) -> l
     if not (schema.ignored_periods or schema.ignored_by):
         return series
     result, count = [], 0
-    for one in series:
-        channels = {name: one.channels[name] for name in (spec.name for spec in schema.channels)}
+    for member in series:
+        channels = {spec.name: member.channels[spec.name] for spec in schema.channels}
         for target in schema.targets:
             values = channels[target].values
-            blanked = np.where(_ignored(schema, one, target), np.nan, values)
+            blanked = np.where(_ignored(schema, member, target), np.nan, values)
             count += int(np.isnan(blanked).sum() - np.isnan(values).sum())
             channels[target] = replace(channels[target], values=blanked)
-        result.append(replace(one, channels=channels))
+        result.append(replace(member, channels=channels))
     notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
     return result
 

@@ -1,5 +1,6 @@
 """The layout of the training table, saved so that later tables give the same channels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lagwise.core.frequency import Frequency
@@ -22,6 +23,11 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+
+
+def columns_of(specs: Iterable[ChannelSpec]) -> list[str]:
+    """The user's columns that these channels come from, each once."""
+    return list(dict.fromkeys(spec.source for spec in specs))
 
 
 @dataclass(frozen=True)
@@ -59,14 +65,14 @@ class Schema(Record, tag="schema"):
         return Placement(self.frequency, self.aggregate, self.resampled, self.thinned, self.closes)
 
     def placement_of(self, table: int) -> Placement:
-        """That of an extra table."""
+        """How an extra table's rows go onto their grid."""
         return Placement(self.of_table(table)[0].frequency or self.frequency, self.aggregate)
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
 
     def gap_seasons(self, name: str) -> tuple[int, ...]:
-        """Those that a channel's gaps are filled from. Only a target is taken to follow them."""
+        """The seasons that a channel's gaps are filled from. Only a target has any."""
         if name not in self.targets:
             return ()
         return (self.channel(name).frequency or self.frequency).seasons

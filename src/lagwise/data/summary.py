@@ -7,12 +7,12 @@ from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.holidays import missing_years, years_covered
 from lagwise.data.panel import Panel
-from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
 
 
 def describe(schema: Schema, series: list[Series]) -> list[Notice]:
-    steps = counted(sum(one.length for one in series), schema.frequency.step_name)
+    steps = counted(sum(member.length for member in series), schema.frequency.step_name)
     first = series[0]
     if schema.id is not None:
         extent = f"{len(series):,} series by {listing(schema.ids)}, {steps} in all"
@@ -24,7 +24,7 @@ def describe(schema: Schema, series: list[Series]) -> list[Notice]:
         for table in (0, *schema.extra_tables):
             if specs := [spec for spec in schema.of_table(table) if spec.role == role]:
                 rate = f" ({specs[0].frequency.label})" if specs[0].frequency else ""
-                columns = listing(dict.fromkeys(spec.source for spec in specs))
+                columns = listing(columns_of(specs))
                 lines.append(f"{role.capitalize()} columns{rate}: {columns}.")
     if schema.country and not _years_without_holidays(schema, series):
         lines.append(f"The public holidays of {schema.country} are known inputs.")
@@ -38,7 +38,7 @@ def describe_gaps(schema: Schema, series: list[Series]) -> list[Notice]:
     columns = {(spec.table, spec.source): spec for spec in schema.channels}
     lines = []
     for spec in columns.values():
-        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0).tolist()
+        missing, total = np.sum([missing_steps(spec, member) for member in series], axis=0).tolist()
         column = quoted(spec.source)
         if missing and spec.role == "target":
             filling = "take the last value before them"
@@ -78,7 +78,7 @@ def missing_steps(spec: ChannelSpec, series: Series) -> tuple[int, int]:
 def require_overlap(schema: Schema, series: list[Series]) -> None:
     """Raise if a column has no values in the target's time range, which suggests a wrong file."""
     for spec in schema.channels:
-        missing, total = np.sum([missing_steps(spec, one) for one in series], axis=0)
+        missing, total = np.sum([missing_steps(spec, member) for member in series], axis=0)
         if total and missing == total:
             advice = "Check the dates of data.extra." if spec.table else "Check the file."
             raise LagwiseError(
