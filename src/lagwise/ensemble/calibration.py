@@ -59,18 +59,23 @@ class Validated:
     ) -> "Validated":
         """From each fold's `forecasts`, as (members, origins, outputs)."""
         # Errors from before a member could see the season twice say little about it now.
-        season = max((s for own in candidates.seasons.values() for s in own), default=1)
+        season = max(
+            (period for periods in candidates.seasons.values() for period in periods), default=1
+        )
         oldest = folds[-1].training
         history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
         # A fresh panel holds no large arrays, which the final fit needs the room for.
-        light = [replace(f, training=Panel(f.training.schema, f.training.series)) for f in folds]
+        light = [
+            replace(fold, training=Panel(fold.training.schema, fold.training.series))
+            for fold in folds
+        ]
         enough = THRESHOLDS.max_errors_fitted // forecasts[0].shape[2]
         origins = int(np.clip(enough, *THRESHOLDS.calibration_origins))
         thinned = [fold.thinned(origins // len(folds)) for fold in light]
         horizons = horizons_in(folds, candidates.horizon)
         means, by_member = [], []
-        for whole, thin, own, made in zip(light, thinned, members, forecasts, strict=True):
-            means.append((whole, np.tensordot([one.weight for one in own], made, 1)))
+        for whole, thin, fold_members, made in zip(light, thinned, members, forecasts, strict=True):
+            means.append((whole, np.tensordot([member.weight for member in fold_members], made, 1)))
             by_member.append(made[:, whole.origins.places_of(thin.origins)])
         return cls(thinned, members, history, horizons, means, by_member)
 
@@ -79,10 +84,15 @@ class Validated:
         found = []
         for fold, members, made in zip(self.folds, self.members, self.by_member, strict=True):
             pairs = list(zip(members, made, strict=True))
-            known = {one: own for one in final for other, own in pairs if one.forecasts_like(other)}
-            new = [one for one in final if one not in known]
+            known = {
+                member: forecast
+                for member in final
+                for other, forecast in pairs
+                if member.forecasts_like(other)
+            }
+            new = [member for member in final if member not in known]
             known |= zip(new, fold.forecasts(new), strict=True)
-            found.append(np.array([known[one] for one in final]))
+            found.append(np.array([known[member] for member in final]))
         return found
 
 
@@ -99,19 +109,30 @@ def calibrated(
         if final[1:] and not validated.stand_in:
             optimism = _optimism(validated, in_sample)
             final, *earlier = (
-                [replace(one, optimism=own) for one, own in zip(each, optimism, strict=True)]
-                for each in (final, *validated.members)
+                [
+                    replace(member, optimism=share)
+                    for member, share in zip(group, optimism, strict=True)
+                ]
+                for group in (final, *validated.members)
             )
             validated = replace(validated, members=earlier)
         members += final
         for target, (places, steps) in by_target(final[0].outputs).items():
             outputs, held_out = [final[0].outputs[place] for place in places], []
             replay = Replay.of(steps, validated.history, trained)
-            for fold, own, made, fitted in zip(
+            for fold, fold_members, made, fitted in zip(
                 validated.folds, validated.members, validated.by_member, in_sample, strict=True
             ):
-                then = replace(replay, ends=Replay.ends_of(fold.training))
-                blend = Blend(own, weighting, then, fold.bounds, target, fold.panel, fold.origins)
+                fold_replay = replace(replay, ends=Replay.ends_of(fold.training))
+                blend = Blend(
+                    fold_members,
+                    weighting,
+                    fold_replay,
+                    fold.bounds,
+                    target,
+                    fold.panel,
+                    fold.origins,
+                )
                 blend, fitted = replace(blend, made=made[:, :, places]), fitted[:, :, places]
                 fixed = replace(blend, members=final, weighting=Weighting(), made=fitted)
                 average = (fixed if validated.stand_in else blend).average(fitted)
@@ -132,9 +153,9 @@ def calibrated(
 def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
     """The calibrated ensemble with the members that were fitted before the newest fold."""
     ends, intervals = Replay.ends_of(groups[0].folds[0].training), {}
-    for target, own in ensemble.intervals.items():
-        assert isinstance(own, Distribution)
-        intervals[target] = replace(own, replay=replace(own.replay, ends=ends))
+    for target, distribution in ensemble.intervals.items():
+        assert isinstance(distribution, Distribution)
+        intervals[target] = replace(distribution, replay=replace(distribution.replay, ends=ends))
     members = tuple(member for validated in groups for member in validated.members[0])
     return replace(ensemble, members=members, intervals=intervals)
 
@@ -148,16 +169,18 @@ def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[flo
 
 
 def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, Errors]:
-    """Each target's, as they lie in the calibrated ensemble's distribution."""
+    """Each target's validation errors, as normal scores under the calibrated distribution."""
     errors = {}
     for validated in groups:
         for target, (places, _) in by_target(validated.members[0][0].outputs).items():
-            own = ensemble.intervals[target]
-            assert isinstance(own, Distribution)
+            distribution = ensemble.intervals[target]
+            assert isinstance(distribution, Distribution)
             size, parts = max(CELLS_AT_ONCE // len(places), 1), []
             for fold, forecast in validated.forecasts:
                 chunks = (slice(start, start + size) for start in range(0, len(forecast), size))
-                parts += [(own, fold.part(rows), forecast[rows][:, places]) for rows in chunks]
+                parts += [
+                    (distribution, fold.part(rows), forecast[rows][:, places]) for rows in chunks
+                ]
             errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
     return errors
 
@@ -168,7 +191,9 @@ def dependence_of(
     """For each target, from the `errors` of each ensemble."""
     found = {}
     for target, (_, steps) in by_target(fitted.outputs).items():
-        if parts := [own[target] for own in errors if target in own]:
+        if parts := [
+            ensemble_errors[target] for ensemble_errors in errors if target in ensemble_errors
+        ]:
             seasons = [model.lookbacks[target].season for model in fitted.ensembles.values()]
             season = int(np.bincount(seasons).argmax())
             found[target] = learn_dependence(Errors.joined(parts), panel, target, steps, season)
@@ -189,7 +214,7 @@ def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Err
     scores, information = _normal_scores(below[:, places], above[:, places])
     # The errors after a flat stretch have no scale to be measured in.
     seen = np.isfinite(truth + forecast)[:, places] & (conditions.volatility > 0)
-    ids = np.array([str(one.id) for one in fold.panel.series])
+    ids = np.array([str(series.id) for series in fold.panel.series])
     return Errors(
         ids[fold.origins.owner],
         fold.panel.ticks(fold.origins),
@@ -233,34 +258,40 @@ def with_costly(
         sizes = mean_absolute(np.vstack([errors, weights @ errors]))
         sizes *= whole_error / max(sizes[0], 1e-300)
         members = [
-            replace(one.taking(seconds), validation_error=float(own))
-            for one, own in zip(members, sizes[1:], strict=False)
+            replace(member.taking(seconds), validation_error=float(size))
+            for member, size in zip(members, sizes[1:], strict=False)
         ]
         error = float(sizes[-1]) if main else error
-    costly = [replace(m, weight=w, costly=True) for m, w in zip(members, weights[1:], strict=True)]
+    costly = [
+        replace(member, weight=weight, costly=True)
+        for member, weight in zip(members, weights[1:], strict=True)
+    ]
     groups: list[list[Member]] = []
     for group in ensemble.groups:
         if group[0].outputs == context.outputs:
-            group = [*(replace(one, weight=one.weight * weights[0]) for one in group), *costly]
-        groups.append(sorted(group, key=lambda one: -one.weight))
-    every = tuple(one for group in groups for one in group)
-    return replace(ensemble, members=every, validation_error=error)
+            group = [
+                *(replace(member, weight=member.weight * weights[0]) for member in group),
+                *costly,
+            ]
+        groups.append(sorted(group, key=lambda member: -member.weight))
+    all_members = tuple(member for group in groups for member in group)
+    return replace(ensemble, members=all_members, validation_error=error)
 
 
 def _costly_errors(
     ensemble: Ensemble, methods: Sequence[Method], context: Context, validated: Validated, most: int
 ) -> tuple[np.ndarray, int, float]:
-    """The other members' together, then each method's; the origins; and a method's seconds."""
+    """The ensemble's errors and then each method's; the count of origins; a method's seconds."""
     errors, origins, seconds = [], 0, 0.0
     for whole, others in zip(validated.folds, validated.members, strict=True):
         fold = whole.thinned(most // len(validated.folds))
         rest = replace(ensemble, members=tuple(others), bounds=dict(fold.bounds))
         start = time.perf_counter()
-        own = fold.forecasts(fit_members(methods, fold.training, context))
+        forecasts = fold.forecasts(fit_members(methods, fold.training, context))
         seconds += (time.perf_counter() - start) / len(methods)
-        theirs = rest.estimates(fold.panel, fold.origins, MEDIAN)
+        others_forecast = rest.estimates(fold.panel, fold.origins, MEDIAN)
         # As in a forecast, the others stand in where a member has no answer.
-        own = np.where(np.isfinite(own), own, theirs)
-        errors.append(fold.errors(np.concatenate([theirs, own]), context.outputs))
+        forecasts = np.where(np.isfinite(forecasts), forecasts, others_forecast)
+        errors.append(fold.errors(np.concatenate([others_forecast, forecasts]), context.outputs))
         origins += len(fold.origins)
     return np.hstack(errors), origins, seconds

@@ -55,24 +55,30 @@ def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method
         others = list(dict.fromkeys([LocalMethod(model), *others]))
     else:
         models = [model, *models]
-    selected = [SelectedMethod(one.trials()[0], normalisation) for one in models]
+    selected = [SelectedMethod(candidate.trials()[0], normalisation) for candidate in models]
     return search.capped(context, panel, selected, others)
 
 
 def costly_methods(context: Context, panel: Panel) -> list[Method]:
-    """Those of the user's that join once the rest of the ensemble is complete."""
+    """The user's methods that join once the rest of the ensemble is complete."""
     plan = context.plan
-    added = [one for one in plan.members if isinstance(one, Method) and one.most_origins(panel)]
+    added = [
+        member
+        for member in plan.members
+        if isinstance(member, Method) and member.most_origins(panel)
+    ]
     if plan.pretrained is not None:
         added.append(PretrainedMethod(plan.pretrained))
     return added
 
 
 def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
-    """Those that serve a series of any length: the local models, and the best baseline."""
+    """The methods for a series of any length: the local models, and the best baseline."""
     positive = set(context.targets) <= set(context.candidates.positive)
-    baselines = [one for one in BASELINES if positive or one.transform == "none"]
-    margins = [THRESHOLDS.growth_margin if one.transform == "log" else 1 for one in baselines]
+    baselines = [baseline for baseline in BASELINES if positive or baseline.transform == "none"]
+    margins = [
+        THRESHOLDS.growth_margin if baseline.transform == "log" else 1 for baseline in baselines
+    ]
     best = baselines[int((validation_errors(baselines, folds, context) * margins).argmin())]
     return [*map(LocalMethod, LOCAL_MODELS), best]
 
@@ -80,13 +86,13 @@ def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     """The user's `members`: the models for selected inputs, and the methods that are not costly."""
     models, methods = list[Model](), list[Method]()
-    for one in context.plan.members:
-        if isinstance(one, LocalModel):
-            methods.append(LocalMethod(one))
-        elif isinstance(one, Model):
-            models.append(one)
-        elif isinstance(one, Method) and not one.most_origins(panel):
-            methods.append(one)
+    for member in context.plan.members:
+        if isinstance(member, LocalModel):
+            methods.append(LocalMethod(member))
+        elif isinstance(member, Model):
+            models.append(member)
+        elif isinstance(member, Method) and not member.most_origins(panel):
+            methods.append(member)
     return models, methods
 
 
@@ -94,12 +100,12 @@ def _following(
     leader: SelectedMethod, normalisations: Sequence[Normalisation], blended: bool
 ) -> list[SelectedMethod]:
     """The leader under each normalisation and, if `blended`, a linear model beside each."""
-    selected = [replace(leader, normalisation=own) for own in normalisations]
+    selected = [replace(leader, normalisation=normalisation) for normalisation in normalisations]
     if blended and leader.model is not LINEAR:
         width = "best" if leader.width == "all" else leader.width
         selected += [
-            replace(one, model=LINEAR, width=width, leader=leader, share=THRESHOLDS.linear_prior)
-            for one in selected
+            replace(method, model=LINEAR, width=width, leader=leader, share=THRESHOLDS.linear_prior)
+            for method in selected
         ]
-    total = sum(one.share for one in selected)
-    return [replace(one, share=one.share / total) for one in selected]
+    total = sum(method.share for method in selected)
+    return [replace(method, share=method.share / total) for method in selected]

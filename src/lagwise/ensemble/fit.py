@@ -143,24 +143,24 @@ def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
     levels = {target: plan.levels(panel, target) for target in targets}
     searched = {
-        group: [fold.thinned(THRESHOLDS.trial_origins) for fold in own[: THRESHOLDS.search_folds]]
-        for group, own in usable.items()
+        group: [fold.thinned(THRESHOLDS.trial_origins) for fold in kept[: THRESHOLDS.search_folds]]
+        for group, kept in usable.items()
     }
     if any(usable.values()):
         context.monitor.begin("choosing")
     levels |= {
-        target: ranked_levels(context.for_targets([target]), own, panel, levels)
-        for group, own in searched.items()
+        target: ranked_levels(context.for_targets([target]), trial_folds, panel, levels)
+        for group, trial_folds in searched.items()
         for target in group
-        if own
+        if trial_folds
     }
     choices = []
-    for group, own in usable.items():
+    for group, group_folds in usable.items():
         part = context.for_targets(group)
-        if own:
+        if group_folds:
             part, methods, curve = defaults.validated_methods(part, searched[group], panel, levels)
             part.monitor.begin("validating")
-            choices.append(replace(_validate(part, own, methods), error_by_inputs=curve))
+            choices.append(replace(_validate(part, group_folds, methods), error_by_inputs=curve))
         else:
             choices.append(_without_folds(part, recorded, panel, levels))
     return choices
@@ -175,9 +175,9 @@ def _without_folds(
     if not plan.recipe.validate:
         return unvalidated
     folds = [Fold.of(recorded, last_third(recorded), plan)]
-    if not any(one.learns for one in methods):
+    if not any(method.learns for method in methods):
         return _validate(context, folds, methods)
-    added = [one for one in methods[1:] if not one.learns]
+    added = [method for method in methods[1:] if not method.learns]
     untrained = [*added, *defaults.untrained_methods(context, folds)]
     untrained = search.capped(context, panel, [], list(dict.fromkeys(untrained)))
     fallback = _validate(context, folds, untrained)
@@ -211,15 +211,20 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
         fit_members(methods, fold.training, context.with_effort(THRESHOLDS.validation_effort))
         for fold in folds
     ]
-    seconds = np.sum([[one.seconds or 0.0 for one in own] for own in members], axis=0)
-    forecasts = [fold.forecasts(own, seconds) for fold, own in zip(folds, members, strict=True)]
+    seconds = np.sum(
+        [[member.seconds or 0.0 for member in fold_members] for fold_members in members], axis=0
+    )
+    forecasts = [
+        fold.forecasts(fold_members, seconds)
+        for fold, fold_members in zip(folds, members, strict=True)
+    ]
     errors = errors_over(folds, forecasts, context.outputs)
     prior = np.array([method.prior(context) for method in methods])
     horizons = horizons_in(folds, context.candidates.horizon)
     weights = ensemble_weights(errors, horizons, prior)
-    weighted = [_weighted(own, weights) for own in members]
+    weighted = [_weighted(fold_members, weights) for fold_members in members]
     scores = list(zip(mean_absolute(errors).tolist(), seconds.tolist(), strict=True))
-    ordered = [own[_heaviest_first(weights)] for own in forecasts]
+    ordered = [forecast[_heaviest_first(weights)] for forecast in forecasts]
     validated = Validated.of(folds, weighted, ordered, context.candidates)
     return Choice(context, methods, weights, validated, scores=scores)
 

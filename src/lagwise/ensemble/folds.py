@@ -17,7 +17,7 @@ from lagwise.forecasting.pipelines import Bounds
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.settings.plan import Plan
 
-# The error of a forecast that is no finite number. Sums of many such still are one.
+# The error of a forecast that is no finite number. Sums of many such stay finite.
 FAILED = 1e150
 
 
@@ -63,7 +63,7 @@ class Fold:
     def part(self, rows: slice | np.ndarray) -> "Fold":
         """With these of its origins."""
         part, origins = self.recorded
-        scales = {target: own[rows] for target, own in self.scales.items()}
+        scales = {target: scale[rows] for target, scale in self.scales.items()}
         return replace(
             self, origins=self.origins[rows], recorded=(part, origins[rows]), scales=scales
         )
@@ -74,7 +74,10 @@ class Fold:
     def errors(self, forecasts: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
         """From (members, origins, outputs) to the scaled errors that are observed, by member."""
         truth = self.truth(outputs)
-        seen, scales = ~np.isnan(truth), np.hstack([self.scales[one.target] for one in outputs])
+        seen, scales = (
+            ~np.isnan(truth),
+            np.hstack([self.scales[output.target] for output in outputs]),
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             errors = forecasts.reshape(len(forecasts), -1).compress(seen.ravel(), axis=1)
             errors -= truth[seen]
@@ -112,7 +115,7 @@ def last_third(panel: Panel) -> Split:
 
 
 def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
-    """Those with enough rows before them to train each target of the context.
+    """The folds with enough rows before them to train each target of the context.
 
     The older ones train on under half of the data, which must still be enough for a network.
     """
@@ -142,7 +145,9 @@ def validation_errors(
 
 def member_errors(members: Sequence[Sequence[Member]], folds: Sequence[Fold]) -> np.ndarray:
     """From each fold's members to their errors over all folds, as (members, errors)."""
-    forecasts = [fold.forecasts(own) for fold, own in zip(folds, members, strict=True)]
+    forecasts = [
+        fold.forecasts(fold_members) for fold, fold_members in zip(folds, members, strict=True)
+    ]
     return errors_over(folds, forecasts, members[0][0].outputs)
 
 
@@ -150,7 +155,9 @@ def errors_over(
     folds: Sequence[Fold], forecasts: Sequence[np.ndarray], outputs: Sequence[Output]
 ) -> np.ndarray:
     """As `member_errors`, from each fold's forecasts."""
-    return np.hstack([f.errors(own, outputs) for f, own in zip(folds, forecasts, strict=True)])
+    return np.hstack(
+        [fold.errors(forecast, outputs) for fold, forecast in zip(folds, forecasts, strict=True)]
+    )
 
 
 def mean_absolute(errors: np.ndarray) -> np.ndarray:
@@ -158,7 +165,7 @@ def mean_absolute(errors: np.ndarray) -> np.ndarray:
 
 
 def _sampled_origins(split: Split, history: int) -> tuple[Origins, float]:
-    """Of a sample of the series; and how many origins each of those had, on average."""
+    """Origins in a sample of the series, and how many each of those series had on average."""
     scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
     drawn = scored[sample(len(scored), THRESHOLDS.validation_series)]
     stop = np.zeros_like(split.stop)
@@ -174,14 +181,14 @@ def _error_scales(panel: Panel, origins: Origins, series: int) -> dict[str, np.n
     if series == len(targets) == 1:
         return {targets[0]: np.ones((len(origins), 1))}
     scales = {target: naive_scale(panel, target)[origins.owner, None] for target in targets}
-    return {target: np.where(own > 0, own, np.inf) for target, own in scales.items()}
+    return {target: np.where(scale > 0, scale, np.inf) for target, scale in scales.items()}
 
 
 ITERATIONS = 100
 
 
 def ensemble_weights(errors: np.ndarray, horizons: float, prior: np.ndarray) -> np.ndarray:
-    """Those that best trade the ensemble's error against a departure from the `prior` weights.
+    """The weights that best trade the ensemble's error against a departure from the `prior`.
 
     They minimise `strength * log(MAE) + KL(weights, prior)`, where the strength grows with the
     `horizons` that validation spans. `errors` is (members, errors), with their signs.

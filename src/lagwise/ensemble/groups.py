@@ -39,7 +39,9 @@ def with_hierarchy(
         return replace(fitted, notes=[*fitted.notes, note])
     sums = summed(panel, panel.ends, groups, int(panel.lengths.max()), horizon)
     names = {name for spec in schema.channels for name in (spec.name, spec.source)}
-    windows = {name: own for name, own in (plan.recipe.windows or {}).items() if name in names}
+    windows = {
+        name: length for name, length in (plan.recipe.windows or {}).items() if name in names
+    }
     # The user's bounds are those of one series.
     recipe = replace(plan.recipe, bounds=None, windows=windows or None)
     monitor.begin("fitting the groups")
@@ -48,15 +50,15 @@ def with_hierarchy(
     assert fit.earlier is not None
     hierarchy = Hierarchy(fit.ensemble, rows_read(fit.ensemble), np.ones(len(TRUST)) / len(TRUST))
     monitor.begin("reconciling")
-    start = max(_trained_until(one) for one in (earlier, fit.earlier))
+    start = max(_trained_until(model) for model in (earlier, fit.earlier))
     weights = _weights(replace(hierarchy, model=fit.earlier), earlier, panel, start, horizon)
     return replace(fitted, hierarchy=replace(hierarchy, weights=weights))
 
 
 def _trained_until(fitted: Fitted) -> float:
     """The time at which most series' training ended."""
-    errors = (next(iter(model.intervals.values())) for model in fitted.ensembles.values())
-    return float(np.median([end for own in errors for end in own.replay.ends.values()]))  # type: ignore[attr-defined]
+    firsts = (next(iter(model.intervals.values())) for model in fitted.ensembles.values())
+    return float(np.median([end for errors in firsts for end in errors.replay.ends.values()]))  # type: ignore[attr-defined]
 
 
 def _weights(
@@ -74,21 +76,28 @@ def _weights(
     origins = origins[origins.position >= 0]
     if not len(origins):
         return hierarchy.weights
-    own = fitted.unreconciled(panel, origins, MEAN_AND_SPREAD)
-    forecasts = fitted.within(own[0] + hierarchy.moves(panel, origins, fitted.outputs, own))
+    estimates = fitted.unreconciled(panel, origins, MEAN_AND_SPREAD)
+    forecasts = fitted.within(
+        estimates[0] + hierarchy.moves(panel, origins, fitted.outputs, estimates)
+    )
     places, _ = by_target(fitted.outputs)[panel.schema.targets[0]]
     errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]
     _, times = np.unique(panel.ticks(origins), return_inverse=True)
     levels = [grouped(panel, level)[0] for level in panel.schema.hierarchy]
-    each = [_of_level(errors, codes[origins.owner], times) for codes in (*levels, panel.ends.owner)]
-    horizons = min(rows / horizon, len(back)) * len(each)
-    return ensemble_weights(np.hstack(each), horizons, hierarchy.weights)
+    level_errors = [
+        _of_level(errors, codes[origins.owner], times) for codes in (*levels, panel.ends.owner)
+    ]
+    horizons = min(rows / horizon, len(back)) * len(level_errors)
+    return ensemble_weights(np.hstack(level_errors), horizons, hierarchy.weights)
 
 
 def _of_level(errors: np.ndarray, groups: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The errors of the groups' sums, by way of reconciling, scaled to a total size of 1."""
     sums = np.array(
-        [pd.DataFrame(own).groupby([groups, times]).sum().to_numpy().ravel() for own in errors]
+        [
+            pd.DataFrame(way_errors).groupby([groups, times]).sum().to_numpy().ravel()
+            for way_errors in errors
+        ]
     )
     # As many of each level, since the weights are fitted to a sample of them all.
     sums = sums[:, np.resize(sample(sums.shape[1], ERRORS_OF_A_LEVEL), ERRORS_OF_A_LEVEL)]

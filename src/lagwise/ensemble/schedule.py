@@ -184,7 +184,7 @@ def score_once(
     first = schedule.cuts(panel) - 1
     if np.isfinite(earliest):
         first = np.maximum(
-            first, [one.grid.nearest(np.array([earliest]))[0] for one in panel.series]
+            first, [series.grid.nearest(np.array([earliest]))[0] for series in panel.series]
         )
     scorable = schedule.before_tail(panel).observed_counts() >= THRESHOLDS.min_values
     if not (scorable := scorable & (first < panel.lengths - 1)).any():
@@ -215,10 +215,17 @@ def _ingredients(fitted: Fitted) -> set[str]:
     """What a fit has only if the data is long enough."""
     found = set()
     for ensemble in fitted.ensembles.values():
-        seasons = (s for own in ensemble.lookbacks.values() if not own.dense for s in own.seasons)
+        seasons = (
+            period
+            for lookback in ensemble.lookbacks.values()
+            if not lookback.dense
+            for period in lookback.seasons
+        )
         found |= {f"the season of {season:,} steps" for season in seasons}
         for pipeline in ensemble.leading():
-            calendars = (one for one in pipeline.inputs.sections if isinstance(one, Calendar))
+            calendars = (
+                section for section in pipeline.inputs.sections if isinstance(section, Calendar)
+            )
             cycles = {name for calendar in calendars for name in calendar.cycles} - {DAY_OF_WEEK}
             found |= {"a trained model", *(f"the {name}" for name in cycles)}
     return found
@@ -242,7 +249,10 @@ def _one_round(
 
 def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Notice]) -> Backtest:
     """The rounds as one backtest, whose warnings hold the notes of their fits."""
-    parts, notes = [part for part, _ in results], Counter(n for _, own in results for n in own)
+    parts, notes = (
+        [part for part, _ in results],
+        Counter(notice for _, fit_notes in results for notice in fit_notes),
+    )
     for note, count in notes.items():
         fits = (
             f"{count:,} of the {len(parts):,} fits that were" if parts[1:] else "the fit that was"
@@ -255,7 +265,7 @@ def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Not
         pd.concat([part.forecasts for part in parts], ignore_index=True),
         np.concatenate([part.scale for part in parts]),
         parts[0].season,
-        list(dict.fromkeys(warnings + [one for part in parts for one in part.warnings])),
+        list(dict.fromkeys(warnings + [warning for part in parts for warning in part.warnings])),
         np.concatenate(crps) if crps else None,
         np.concatenate(ranks) if ranks else None,
         totals=pd.concat(totals, ignore_index=True) if totals else None,

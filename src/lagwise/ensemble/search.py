@@ -41,25 +41,29 @@ def ranked_levels(
         plan=replace(plan, selector=Sisal(keep="best", repeats=1), model=LINEAR),
         candidates=replace(context.candidates, plain_lags=True, families=(), pca=None),
     )
-    methods = [SelectedMethod(LINEAR, own) for own in normalisations(context, levels)]
+    methods = [
+        SelectedMethod(LINEAR, normalisation) for normalisation in normalisations(context, levels)
+    ]
     errors = validation_errors(methods, folds, screening(linear, THRESHOLDS.linear_trial_rows))
     ranked = [options[number] for number in np.argsort(errors, kind="stable")]
     if not plan.blended:
         return ranked[:1]
     # Networks fail beyond the levels that they have seen, so a relative one always leads.
     first = next((level for level in ranked if level[0] != "none"), ranked[0])
-    two = (
+    keeps_two = (
         len(panel.series) > 1
         or panel.lengths.sum() * len(context.outputs) <= THRESHOLDS.max_cells_for_two_normalisations
     )
-    return [first, *(level for level in ranked if level[0] != first[0])][: 1 + two]
+    return [first, *(level for level in ranked if level[0] != first[0])][: 1 + keeps_two]
 
 
 def normalisations(context: Context, levels: Levels) -> list[Normalisation]:
     """For the context's targets at each of their levels. Any others are inputs, at their best."""
     found = []
     for rank in range(max(len(levels[target]) for target in context.targets)):
-        ranks = {t: min(rank, len(own) - 1) * (t in context.targets) for t, own in levels.items()}
+        ranks = {
+            t: min(rank, len(ranked) - 1) * (t in context.targets) for t, ranked in levels.items()
+        }
         found.append(context.candidates.normalisation({t: levels[t][n] for t, n in ranks.items()}))
     return found
 
@@ -114,7 +118,9 @@ def _without_harmful_inputs(
         without=frozenset(name for option in harmful for name in option.without),
         calendar=all(option.calendar for option in [candidates, *harmful]),
     )
-    if dropped := dict.fromkeys(s.source for s in schema.channels if s.name in candidates.without):
+    if dropped := dict.fromkeys(
+        spec.source for spec in schema.channels if spec.name in candidates.without
+    ):
         context.training.note(
             Notice(
                 "inputs_dropped", f"The trained models validated better without {listing(dropped)}."
@@ -198,7 +204,9 @@ def capped(
         most // 2 if selected else most
     ):
         # Methods that share the leader's normalisation share its inputs, and so cost nothing.
-        costly = [one for one in selected if one.normalisation != selected[0].normalisation]
+        costly = [
+            method for method in selected if method.normalisation != selected[0].normalisation
+        ]
         if others[0 if selected else 1 :]:
             dropped = others.pop()
             if getattr(dropped, "model", dropped) in context.plan.members:
@@ -212,7 +220,10 @@ def capped(
         else:
             break
     room = max(most - reserved, 0)
-    return [*(replace(one, inputs=min(one.inputs or room, room)) for one in selected), *others]
+    return [
+        *(replace(method, inputs=min(method.inputs or room, room)) for method in selected),
+        *others,
+    ]
 
 
 def over_the_cap(members: Sequence[Member], most: int | None) -> list[Notice]:
@@ -240,7 +251,10 @@ def _reserved(
 ) -> int:
     """The inputs that pruning cannot take: those of the other methods, and the levels' means."""
     levels = {
-        c.name for one in selected for t in context.targets for c in one.normalisation.columns(t)
+        column.name
+        for method in selected
+        for target in context.targets
+        for column in method.normalisation.columns(target)
     }
     read = inputs_read(fit_members(others, panel, context))
     return max(map(len, read.values()), default=0) + len(levels)
@@ -251,14 +265,16 @@ def _error_by_size(
 ) -> tuple[list[int | None], np.ndarray]:
     options = [replace(leader, inputs=size) for size in (*THRESHOLDS.pruning_sizes, None)]
     members = [fit_members(options, fold.training, context) for fold in folds]
-    counts = [np.mean([*map(len, inputs_read([one]).values())]) for one in members[-1]]
+    counts = [np.mean([*map(len, inputs_read([member]).values())]) for member in members[-1]]
     # Sizes beyond what the selector kept are all the unpruned model.
     kept = [
         n
         for n, count in enumerate(counts)
         if count < counts[-1] or n == len(THRESHOLDS.pruning_sizes)
     ]
-    errors = mean_absolute(member_errors([[own[n] for n in kept] for own in members], folds))
+    errors = mean_absolute(
+        member_errors([[fold_members[n] for n in kept] for fold_members in members], folds)
+    )
     return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
 
 

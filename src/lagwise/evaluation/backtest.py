@@ -54,14 +54,16 @@ def past_totals(
     ]
     known = as_known(panel, drawn) if fitted.robust else (panel, drawn)
     tables = []
-    for own, columns in zip(
+    for target_sums, columns in zip(
         sums, forecast_totals(fitted, *known, sums, request, PATHS), strict=True
     ):
-        places = targets[own.target][0]
-        columns |= {name: own.of(values[:, places]) for name, values in given.items()}
-        seen = own.over_series(own.over_steps(np.ones((len(drawn), len(places), 1)))[:, :, 0])
+        places = targets[target_sums.target][0]
+        columns |= {name: target_sums.of(values[:, places]) for name, values in given.items()}
+        seen = target_sums.over_series(
+            target_sums.over_steps(np.ones((len(drawn), len(places), 1)))[:, :, 0]
+        )
         columns["truth"] = np.where(seen > 0, columns["truth"], np.nan)
-        tables.append(own.table(columns, with_origin=True))
+        tables.append(target_sums.table(columns, with_origin=True))
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
         warnings.append(
@@ -245,7 +247,7 @@ def evaluate(
     for target, (places, _) in by_target(outputs).items():
         scale[:, places] = scales[target][origins.owner, None]
 
-    warnings, own = [], seasons[targets[0]]
+    warnings, main_seasons = [], seasons[targets[0]]
     if not covered.all():
         warnings.append(
             Notice(
@@ -254,7 +256,7 @@ def evaluate(
                 panel.ids(~covered),
             )
         )
-    if len(own) > 1 and (flat := scales[targets[0]] == 0).any():
+    if len(main_seasons) > 1 and (flat := scales[targets[0]] == 0).any():
         warnings.append(
             Notice(
                 "mase",
@@ -262,16 +264,18 @@ def evaluate(
                 panel.ids(flat),
             )
         )
-    if np.ptp(own):
+    if np.ptp(main_seasons):
         warnings.append(
             Notice(
-                "mase", f"MASE uses each series' own season, from {own.min()} to {own.max()} steps."
+                "mase",
+                f"MASE uses each series' own season, from {main_seasons.min()} to "
+                f"{main_seasons.max()} steps.",
             )
         )
     totals = None
     if summing:
         totals = past_totals(fitted, panel, origins, seasons, summing, request, warnings)
-    season = int(np.bincount(own).argmax())
+    season = int(np.bincount(main_seasons).argmax())
     return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals=totals)
 
 

@@ -99,7 +99,7 @@ def _without_events(panel: Panel, target: str, rows: int) -> np.ndarray:
 def _resting_value(panel: Panel, name: str, rows: int) -> np.ndarray:
     spec = panel.specs[name]
     if spec.category is not None and not spec.sparse:
-        categories = [one.name for one in panel.schema.channels if one.source == spec.source]
+        categories = [other.name for other in panel.schema.channels if other.source == spec.source]
         counts = [np.nansum(_newest(panel, category, rows), axis=1) for category in categories]
         return (np.argmax(counts, axis=0) == categories.index(name)).astype(float)
     values = _newest(panel, name, rows)
@@ -190,9 +190,9 @@ class Drivers:
 
     def only(self, active: Collection[Driver]) -> Panel:
         """The panel with these drivers as they are, and all others as usual."""
-        told = {driver.name for driver in active if driver.kind in ("pattern", "dates")}
-        told |= {PAST_HOLIDAYS} if self._main_history in active else set()
-        hidden = {*self._from_dates, COMING_HOLIDAYS, PAST_HOLIDAYS} - told
+        visible = {driver.name for driver in active if driver.kind in ("pattern", "dates")}
+        visible |= {PAST_HOLIDAYS} if self._main_history in active else set()
+        hidden = {*self._from_dates, COMING_HOLIDAYS, PAST_HOLIDAYS} - visible
         channels = {name: self._channel(name, active) for name in self.panel.specs}
         return self.panel.altered(channels, frozenset(hidden))
 
@@ -213,8 +213,8 @@ class Drivers:
 
     def _channel(self, name: str, active: Collection[Driver]) -> PanelChannel:
         spec, real = self.panel.specs[name], self.panel.channel(name)
-        own = Driver("history", name) if spec.role == "target" else Driver("column", spec.source)
-        if own in active:
+        driver = Driver("history", name) if spec.role == "target" else Driver("column", spec.source)
+        if driver in active:
             return real
         # All that its values depend on, so that most are built only once.
         key = name, frozenset(d for d in active if d.kind in ("pattern", "season ago", "history"))
@@ -232,7 +232,11 @@ class Drivers:
         real, usual, role = self.panel.channel(name), self._usual[name], self.panel.specs[name].role
         newest = self.panel.newest(name, self.panel.ends)
         steps = np.arange(-newest.max(), (real.size - newest).max())
-        periods = [c.period for c in self._cycles[name] if Driver("pattern", c.pattern) in active]
+        periods = [
+            season.period
+            for season in self._cycles[name]
+            if Driver("pattern", season.pattern) in active
+        ]
         values, kept = usual.at(steps, periods), np.zeros(len(steps), dtype=bool)
         if role == "target":
             cycle = self._season_ago(name)
@@ -244,18 +248,20 @@ class Drivers:
             kept = steps <= 0
         values[:, kept] = real.values(self.panel.ends.owner, newest[:, None] + steps[kept])
         rows = zip(values, newest.max() - newest, real.size, strict=True)
-        return PanelChannel([own[first : first + size] for own, first, size in rows])
+        return PanelChannel([row[first : first + size] for row, first, size in rows])
 
 
 def _cycles(ensemble: Ensemble, panel: Panel, name: str) -> list[Cycle]:
-    """Those of a channel's frequency or, if that has none, those that the fit found."""
+    """The cycles of a channel's frequency or, if that has none, those that the fit found."""
     frequency = panel.specs[name].frequency or panel.schema.frequency
     if frequency.seasons and (seconds := frequency.seconds):
         lengths = (
             min(CYCLES, key=lambda length: abs(np.log(length / (period * seconds))))
             for period in frequency.seasons
         )
-        return [Cycle(p, *CYCLES[n]) for p, n in zip(frequency.seasons, lengths, strict=True)]
+        return [
+            Cycle(period, *CYCLES[n]) for period, n in zip(frequency.seasons, lengths, strict=True)
+        ]
     lookback = ensemble.lookbacks[name]
     found = set() if lookback.dense else set(lookback.seasons)
     for member in ensemble.members:
@@ -270,8 +276,10 @@ def _read_from_dates(ensemble: Ensemble) -> list[str]:
     """The names of what the ensemble may take from the dates, holidays aside."""
     pipelines = [pipeline for member in ensemble.members for pipeline in member.trained]
     sections = [section for pipeline in pipelines for section in pipeline.inputs.sections]
-    cycles = [name for own in sections if isinstance(own, Calendar) for name in own.cycles]
+    cycles = [
+        name for section in sections if isinstance(section, Calendar) for name in section.cycles
+    ]
     yearly = any(isinstance(section, Yearly) for section in sections)
-    read = (own for _, columns in ensemble.used() for own in columns)
-    special = any(own.source == SPECIAL_DAYS for own in read)
+    read = (column for _, columns in ensemble.used() for column in columns)
+    special = any(column.source == SPECIAL_DAYS for column in read)
     return list(dict.fromkeys(cycles + [EARLIER_YEARS] * yearly + [SPECIAL_DAYS] * special))

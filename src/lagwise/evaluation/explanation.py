@@ -32,20 +32,22 @@ def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) ->
     point = "mean" if fitted.hierarchy else point
     # No more than a model file keeps, so that a saved model finds the same things usual.
     panel = Panel(panel.schema, history.recent(panel, fitted))
-    parts = [_table(ensemble, own, point, warnings) for ensemble, own in fitted.parts(panel)]
+    parts = [_table(ensemble, part, point, warnings) for ensemble, part in fitted.parts(panel)]
     further = []
     if (new := fitted.new(panel, panel.ends)).any():
-        own = panel.only(new)
-        further.append((own, USUAL_LEVEL, fitted.unreconciled(own, own.ends, Request(point=point))))
+        subset = panel.only(new)
+        further.append(
+            (subset, USUAL_LEVEL, fitted.unreconciled(subset, subset.ends, Request(point=point)))
+        )
     if fitted.hierarchy:
         further.append((panel, RECONCILIATION, fitted.reconciled(panel, panel.ends)[1]))
-    for own, driver, values in further:
-        rows = forecast_table(own, own.ends, fitted.outputs, {})
+    for subset, driver, values in further:
+        rows = forecast_table(subset, subset.ends, fitted.outputs, {})
         parts.append(rows.assign(driver=driver, contribution=values.ravel()))
     table = pd.concat(parts, ignore_index=True)
     if not further:
         return table
-    places = {one.id: place for place, one in enumerate(panel.series)}
+    places = {series.id: place for place, series in enumerate(panel.series)}
     targets = table["target"].factorize()[0] if "target" in table else 0 * table["step"]
     order = np.lexsort((table["step"], targets, table["id"].map(places)))
     return table.iloc[order].reset_index(drop=True)
@@ -97,16 +99,20 @@ class _Forecasts:
         values = np.empty((len(panel.series), len(ensemble.outputs)))
         for target, (places, _) in by_target(ensemble.outputs).items():
             blend = self._blends[target]
-            own, _ = by_target(blend.members[0].outputs)[target]
+            member_places, _ = by_target(blend.members[0].outputs)[target]
             with np.errstate(over="ignore", invalid="ignore"):
-                values[:, places] = blend.average([ready[one][:, own] for one in blend.members])
+                values[:, places] = blend.average(
+                    [ready[blended][:, member_places] for blended in blend.members]
+                )
         return within(values, ensemble.outputs, ensemble.bounds)
 
 
 def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[Notice]) -> pd.DataFrame:
     (whole,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
     # Splitting a costly member among the drivers would take dozens of its forecasts.
-    costly = " and ".join(dict.fromkeys(one.description for one in ensemble.members if one.costly))
+    costly = " and ".join(
+        dict.fromkeys(member.description for member in ensemble.members if member.costly)
+    )
     ensemble, rest = ensemble.without_costly(), whole
     if costly:
         (rest,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
@@ -116,7 +122,7 @@ def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[Notice])
     if (over := ensemble.interruptions.over(panel, panel.ends, outputs)).any():
         others = Drivers(ensemble, ensemble.interruptions.removed(panel))
         without = shares(cache(_Forecasts(ensemble, others).with_only), drivers.tiers)
-        added = {driver: np.where(over, without[driver], own) for driver, own in added.items()}
+        added = {driver: np.where(over, without[driver], share) for driver, share in added.items()}
     if not all(np.isfinite(values).all() for values in added.values()):
         raise LagwiseError("The forecast cannot be explained: the model overflows on usual values.")
     # NaN where a name is not one of that output's drivers.
@@ -125,8 +131,8 @@ def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[Notice])
     named[USUAL_LEVEL] = rest - sum(added.values())
     for driver, values in added.items():
         for target, (places, _) in by_target(outputs).items():
-            own = named[drivers.label(driver, target)]
-            own[:, places] = np.nan_to_num(own[:, places]) + values[:, places]
+            contributions = named[drivers.label(driver, target)]
+            contributions[:, places] = np.nan_to_num(contributions[:, places]) + values[:, places]
     if costly:
         named[costly.removeprefix("the ")] = whole - rest
     rows = forecast_table(panel, panel.ends, outputs, {})

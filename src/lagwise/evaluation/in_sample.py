@@ -108,7 +108,7 @@ class InSample:
         level: float = ANOMALY_LEVEL,
         most: int | None = None,
     ) -> "InSample":
-        """Of the series that have a model."""
+        """In-sample forecasts of the series that have a model."""
         panel = history.served(panel, fitted, warnings)
         panel = repairs.examined(panel) if fitted.robust else panel
         return cls(_replayable(fitted), panel, request, level, most)
@@ -187,7 +187,7 @@ class InSample:
 
     @cached_property
     def _places(self) -> list[int]:
-        """Of each target's nearest step among the model's outputs."""
+        """The place of each target's nearest step among the model's outputs."""
         targets = by_target(self.fitted.outputs).values()
         return [int(places[steps.argmin()]) for places, steps in targets]
 
@@ -197,7 +197,7 @@ class InSample:
 
     @cached_property
     def _window(self) -> int:
-        return max(history_rows(one.lookbacks, self.panel) for one in self._ensembles)
+        return max(history_rows(ensemble.lookbacks, self.panel) for ensemble in self._ensembles)
 
     @property
     def _ensembles(self) -> list[Ensemble]:
@@ -206,7 +206,7 @@ class InSample:
     @cached_property
     def _span(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' first origin, and the one after its last."""
-        first = np.array([self._first_origin(one) for one in self.panel.series])
+        first = np.array([self._first_origin(series) for series in self.panel.series])
         return first, self.panel.lengths - self._outputs[0].step
 
     def _first_origin(self, series: Series) -> int:
@@ -230,8 +230,11 @@ class InSample:
 
     @cached_property
     def _indexes(self) -> np.ndarray:
-        """Of the values that are forecast, as (origins, outputs)."""
-        newest = [self.panel.newest(one.target, self._origins) + one.step for one in self._outputs]
+        """The positions of the values that are forecast, as (origins, outputs)."""
+        newest = [
+            self.panel.newest(output.target, self._origins) + output.step
+            for output in self._outputs
+        ]
         return np.column_stack(newest)
 
     @cached_property
@@ -264,7 +267,7 @@ class InSample:
             names = ("forecast", *request.quantiles, "truth")
             return dict.fromkeys(names, np.empty((0, len(self._outputs))))
         values = self.fitted.forecast(*repairs.in_hindsight(panel, origins), request)
-        values = {name: own[:, self._places] for name, own in values.items()}
+        values = {name: column[:, self._places] for name, column in values.items()}
         return values | {"truth": self.panel.truth(origins, self._outputs)}
 
     def _sides(self) -> np.ndarray:

@@ -59,12 +59,14 @@ def normalised_ssd(derivatives: np.ndarray, replications: int, seed: int) -> np.
 
 def sensitivity_table(fitted: Fitted, panel: Panel, replications: int, seed: int) -> pd.DataFrame:
     rows = []
-    for own in slopes(fitted, panel):
-        shares = normalised_ssd(own.derivatives, replications, seed)
-        key = (own.id, own.output.target, own.output.step)
+    for step_slopes in slopes(fitted, panel):
+        shares = normalised_ssd(step_slopes.derivatives, replications, seed)
+        key = (step_slopes.id, step_slopes.output.target, step_slopes.output.step)
         rows += [
             (*key, column.name, column.source, column.lag, mean, spread)
-            for column, mean, spread in zip(own.columns, shares.mean(0), shares.std(0), strict=True)
+            for column, mean, spread in zip(
+                step_slopes.columns, shares.mean(0), shares.std(0), strict=True
+            )
         ]
     names = ["id", "target", "step", "input", "source", "lag", "ssd", "ssd_std"]
     return without_idle_keys(pd.DataFrame(rows, columns=names), fitted, panel.schema)
@@ -72,13 +74,22 @@ def sensitivity_table(fitted: Fitted, panel: Panel, replications: int, seed: int
 
 def derivative_table(fitted: Fitted, panel: Panel, step: int | None) -> pd.DataFrame:
     parts = []
-    for own in slopes(fitted, panel):
-        if step in (None, own.output.step):
-            times = stamps(own.panel, own.origins, [own.output]).repeat(len(own.columns))
-            names = np.tile([column.name for column in own.columns], len(own.origins))
-            keys = {"id": own.id, "target": own.output.target, "time": times}
-            values = {"value": _in_units(own).ravel(), "derivative": own.derivatives.ravel()}
-            parts.append(pd.DataFrame(keys | {"step": own.output.step, "input": names} | values))
+    for step_slopes in slopes(fitted, panel):
+        if step in (None, step_slopes.output.step):
+            times = stamps(step_slopes.panel, step_slopes.origins, [step_slopes.output]).repeat(
+                len(step_slopes.columns)
+            )
+            names = np.tile(
+                [column.name for column in step_slopes.columns], len(step_slopes.origins)
+            )
+            keys = {"id": step_slopes.id, "target": step_slopes.output.target, "time": times}
+            values = {
+                "value": _in_units(step_slopes).ravel(),
+                "derivative": step_slopes.derivatives.ravel(),
+            }
+            parts.append(
+                pd.DataFrame(keys | {"step": step_slopes.output.step, "input": names} | values)
+            )
     if not parts:
         raise LagwiseError(f"There is no trained model{f' for step {step}' if step else ''}.")
     return without_idle_keys(pd.concat(parts, ignore_index=True), fitted, panel.schema)
@@ -89,8 +100,8 @@ def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
     for pipeline in ensemble.leading():
         inputs = pipeline.inputs
         levels = inputs.normalisation.levels.values()
-        for own, model, _ in pipeline.steps():
-            if own != output:
+        for modelled, model, _ in pipeline.steps():
+            if modelled != output:
                 continue
             plain = all(level.mode == level.transform == "none" for level in levels)
             alone = len(ensemble.members) == len(ensemble.groups)
@@ -117,21 +128,23 @@ def _slopes(
             gradient = model.predictor.gradient(x).reshape(len(x), len(model.places), x.shape[1])
             columns = [pipeline.columns[number] for number in model.columns]
             for output, _, index in steps:
-                own = gradient[:, index]
-                yield Slopes(id, output, columns, own, panel, origins, pipeline, model.columns, x)
+                derivatives = gradient[:, index]
+                yield Slopes(
+                    id, output, columns, derivatives, panel, origins, pipeline, model.columns, x
+                )
 
 
-def _in_units(own: Slopes) -> np.ndarray:
+def _in_units(step_slopes: Slopes) -> np.ndarray:
     """Lags and earlier forecasts as the user knows them, and other inputs as they were computed."""
-    inputs, numbers = own.pipeline.inputs, own.numbers
+    inputs, numbers = step_slopes.pipeline.inputs, step_slopes.numbers
     lags, width = inputs.sections[0], len(inputs.columns)
-    values = np.empty_like(own.standardised)
+    values = np.empty_like(step_slopes.standardised)
     plain, earlier = numbers < len(lags.columns), numbers >= width
     other = ~plain & ~earlier
-    values[:, plain] = lags.read(Reader(own.panel, own.origins), {}, numbers[plain])
-    values[:, other] = inputs.scaling.take(numbers[other]).undo(own.standardised[:, other])
+    values[:, plain] = lags.read(Reader(step_slopes.panel, step_slopes.origins), {}, numbers[plain])
+    values[:, other] = inputs.scaling.take(numbers[other]).undo(step_slopes.standardised[:, other])
     if earlier.any():
-        forecasts = own.pipeline.forecast(own.panel, own.origins, {})
+        forecasts = step_slopes.pipeline.forecast(step_slopes.panel, step_slopes.origins, {})
         values[:, earlier] = forecasts[:, numbers[earlier] - width]
     return values
 

@@ -33,12 +33,16 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     The rows of earlier updates count too, so that rows which come one by one are judged together.
     """
     target, horizon = panel.schema.targets[0], _horizon(fitted, panel)
-    models = [fitted.ensembles.get(None) or fitted.ensembles.get(one.id) for one in panel.series]
+    models = [
+        fitted.ensembles.get(None) or fitted.ensembles.get(series.id) for series in panel.series
+    ]
     wanted = (seen > 0) & [bool(model and model.validation_error) for model in models]
     if not (wanted & (seen < panel.lengths)).any():
         return []
     panel, seen = panel.only(wanted), seen[wanted]
-    ensembles = [model for model, own in zip(models, wanted, strict=True) if model and own]
+    ensembles = [
+        model for model, is_wanted in zip(models, wanted, strict=True) if model and is_wanted
+    ]
     frequency = panel.schema.frequency
     rows = max(
         THRESHOLDS.watched_horizons * horizon, THRESHOLDS.min_watched_rows, *frequency.seasons
@@ -63,22 +67,22 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     # The error at each time, which several origins forecast, counts once.
     back = (panel.lengths[origins.owner] - origins.position)[:, None] - steps
     times = np.unique(back[scored], return_inverse=True)[1]
-    capped, whole = (
-        np.mean(np.bincount(times, own[scored]) / np.bincount(times))
-        for own in (ratios.clip(max=THRESHOLDS.max_watched_error), ratios)
+    capped, ratio = (
+        np.mean(np.bincount(times, values[scored]) / np.bincount(times))
+        for values in (ratios.clip(max=THRESHOLDS.max_watched_error), ratios)
     )
     # Further series add little evidence, as they share their times.
-    count, series = times.max() + 1, len(np.unique(origins.owner))
-    spread = (_error_variance(ensembles, target, horizon) / count / series**0.25) ** 0.5
-    bar = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
+    count, series_count = times.max() + 1, len(np.unique(origins.owner))
+    spread = (_error_variance(ensembles, target, horizon) / count / series_count**0.25) ** 0.5
+    threshold = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
     return [
         Notice(
             "worse",
             "The model is clearly worse than at its validation: over the newest "
-            f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {whole:,.1f} "
+            f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {ratio:,.1f} "
             "times as large. Check the new rows and, if they are right, fit again.",
         )
-    ] * bool(capped > bar)
+    ] * bool(capped > threshold)
 
 
 def _horizon(fitted: Fitted, panel: Panel) -> int:
@@ -88,20 +92,25 @@ def _horizon(fitted: Fitted, panel: Panel) -> int:
 def _trained_rows(ensembles: list[Ensemble], panel: Panel, seen: np.ndarray) -> np.ndarray:
     """How many of each series' rows its model was trained on. If it does not say, all `seen`."""
     rows = seen.copy()
-    for number, (model, one) in enumerate(zip(ensembles, panel.series, strict=True)):
+    for number, (model, series) in enumerate(zip(ensembles, panel.series, strict=True)):
         errors = model.intervals.get(panel.schema.targets[0])
-        if isinstance(errors, Distribution) and str(one.id) in errors.replay.ends:
-            end = np.array([errors.replay.ends[str(one.id)]]).astype(one.grid.ticks(rows[:1]).dtype)
-            rows[number] = one.grid.nearest(end)[0] + 1
+        if isinstance(errors, Distribution) and str(series.id) in errors.replay.ends:
+            end = np.array([errors.replay.ends[str(series.id)]]).astype(
+                series.grid.ticks(rows[:1]).dtype
+            )
+            rows[number] = series.grid.nearest(end)[0] + 1
     return rows
 
 
 def _validation_errors(fitted: Fitted, ensembles: list[Ensemble], seen: Panel) -> np.ndarray:
-    """Each series' in its own units. Those of several series or targets were scaled as in MASE."""
-    errors, target = np.array([one.validation_error for one in ensembles]), seen.schema.targets[0]
-    own = ensembles[0].intervals.get(target)
-    if isinstance(own, Distribution):
-        many = len(own.replay.ends) > 1
+    """Each series' error in its units. With several series or targets, undo MASE's scaling."""
+    errors, target = (
+        np.array([ensemble.validation_error for ensemble in ensembles]),
+        seen.schema.targets[0],
+    )
+    distribution = ensembles[0].intervals.get(target)
+    if isinstance(distribution, Distribution):
+        many = len(distribution.replay.ends) > 1
     else:
         many = seen.schema.id is not None and isinstance(fitted, Ensemble)
     return errors * naive_scale(seen, target) if many or seen.schema.targets[1:] else errors
@@ -113,5 +122,5 @@ def _error_variance(ensembles: list[Ensemble], target: str, horizon: int) -> flo
     A model that does not know is taken to have one independent normal error in each horizon.
     """
     known = (model.intervals.get(target) for model in ensembles)
-    noise = [own.adaptation.noise for own in known if isinstance(own, Distribution)]
+    noise = [errors.adaptation.noise for errors in known if isinstance(errors, Distribution)]
     return float(np.mean(noise)) if noise else (np.pi / 2 - 1) * horizon

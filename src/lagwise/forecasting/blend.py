@@ -51,7 +51,7 @@ class Replay(Record, tag="replay"):
 
     @classmethod
     def of(cls, steps: np.ndarray, history: int, trained: Panel) -> "Replay":
-        """For a model that was `trained` on a panel."""
+        """Choose the replay's distances for a model that was `trained` on a panel."""
         rows = np.clip(THRESHOLDS.replay_horizons * steps[-1], *THRESHOLDS.replay_rows)
         count = np.clip(THRESHOLDS.replay_errors // len(steps), *THRESHOLDS.replay_origins)
         count = min(
@@ -67,7 +67,9 @@ class Replay(Record, tag="replay"):
     @staticmethod
     def ends_of(panel: Panel) -> dict[str, float]:
         ticks = panel.ticks(panel.ends).tolist()
-        return {str(one.id): float(tick) for one, tick in zip(panel.series, ticks, strict=True)}
+        return {
+            str(series.id): float(tick) for series, tick in zip(panel.series, ticks, strict=True)
+        }
 
     @property
     def spacing(self) -> np.ndarray:
@@ -83,7 +85,9 @@ class Replay(Record, tag="replay"):
         earlier, numbers = Origins(*np.divmod(keys, width)), numbers.reshape(positions.shape)
         passed = panel.newest(target, origins)[:, None] - panel.newest(target, earlier)[numbers]
         owners, places = np.unique(earlier.owner, return_inverse=True)
-        ends = np.array([self.ends.get(str(panel.series[n].id), -np.inf) for n in owners.tolist()])
+        ends = np.array(
+            [self.ends.get(str(panel.series[owner].id), -np.inf) for owner in owners.tolist()]
+        )
         trained_on = panel.ticks(earlier) < ends[places]
         known_steps = np.searchsorted(steps, passed, side="right")
         return Earlier(earlier, numbers, known_steps, trained_on[numbers])
@@ -104,7 +108,7 @@ class Weighting(Record, tag="weighting"):
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """Each part is worked out when it is first read, so that nothing is replayed needlessly."""
+    """The members' weighted forecast of one target. It replays only when that is needed."""
 
     members: Sequence[Member]
     weighting: Weighting
@@ -134,7 +138,9 @@ class Blend:
         """(members, origins), which sum to 1. A member that has no forecast there gets none."""
         if len(self.members) == 1:
             return np.ones((1, len(self.origins)))
-        weights = np.array([[one.weight] for one in self.members]) * self.weighting.factors(self)
+        weights = np.array([[member.weight] for member in self.members]) * self.weighting.factors(
+            self
+        )
         weights = weights.clip(1e-300) * np.isfinite(self.forecasts).all(axis=2)
         return weights / weights.sum(axis=0)
 
@@ -144,13 +150,15 @@ class Blend:
         return self.average(self.forecasts)
 
     def average(self, forecasts: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-        """Of any forecasts, as (members, ..., origins, steps), under the present weights."""
+        """The mean of (members, ..., origins, steps) forecasts under the present weights."""
         # As differences from the heaviest, so that members which agree give their value exactly.
         by_origin = np.moveaxis(np.asarray(forecasts), -2, 1)
         heaviest = by_origin[self.weights.argmax(axis=0), np.arange(len(self.origins))]
         heaviest = np.moveaxis(heaviest, 0, -2)
         pairs = zip(self.weights[:, :, None], forecasts, strict=True)
-        return heaviest + sum(np.where(own > 0, own * (one - heaviest), 0) for own, one in pairs)
+        return heaviest + sum(
+            np.where(weight > 0, weight * (forecast - heaviest), 0) for weight, forecast in pairs
+        )
 
     def with_costly(
         self, quantiles: np.ndarray, means: np.ndarray, probabilities: np.ndarray
@@ -163,15 +171,21 @@ class Blend:
         places, _ = by_target(self.members[0].outputs)[self.target]
         moves = np.zeros((len(probabilities) + 1, *means.shape))
         for member in self.costly:
-            own = member.quantiles(self.panel, self.origins, np.append(probabilities, EVEN))
-            if own is None:
+            member_quantiles = member.quantiles(
+                self.panel, self.origins, np.append(probabilities, EVEN)
+            )
+            if member_quantiles is None:
                 move = (
                     member.forecast(self.panel, self.origins, self.bounds)[:, places] - quantiles[0]
                 )
             else:
-                own, even = np.split(own[:, :, places], [len(probabilities)])
+                member_quantiles, even = np.split(
+                    member_quantiles[:, :, places], [len(probabilities)]
+                )
                 floored = even.clip(*self.bounds.get(self.target, UNBOUNDED))
-                move = np.append(own - quantiles, [floored.mean(axis=0) - means], axis=0)
+                move = np.append(
+                    member_quantiles - quantiles, [floored.mean(axis=0) - means], axis=0
+                )
             moves += member.weight * np.where(np.isfinite(move), move, 0)
         return quantiles + moves[:-1], means + moves[-1]
 
@@ -198,8 +212,8 @@ class Blend:
 
     def _forecasts(self, origins: Origins) -> np.ndarray:
         places, _ = by_target(self.members[0].outputs)[self.target]
-        every = forecast_members(self.members, self.panel, origins, self.bounds)
-        return np.array([own[:, places] for own in every])
+        member_forecasts = forecast_members(self.members, self.panel, origins, self.bounds)
+        return np.array([forecast[:, places] for forecast in member_forecasts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,7 +237,10 @@ class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
         sizes = np.abs(blend.earlier_truth - blend.earlier_forecasts)
         seen = ~np.isnan(sizes).any(axis=0)
         sums = np.array(
-            [earlier.known_sums(np.where(seen, own, 0).clip(0, 1e150)) for own in sizes]
+            [
+                earlier.known_sums(np.where(seen, member_sizes, 0).clip(0, 1e150))
+                for member_sizes in sizes
+            ]
         )
         optimism = np.array([member.optimism for member in blend.members])[:, None, None]
         sums += optimism * np.median(sums, axis=0) * earlier.trained_on

@@ -35,7 +35,7 @@ class Conditions:
 
     @cached_property
     def missing(self) -> np.ndarray:
-        """How many of the newest values are, as (origins, 1)."""
+        """How many of the newest values are missing in a row, as (origins, 1)."""
         return np.logical_and.accumulate(np.isnan(self.values), axis=1).sum(axis=1, keepdims=True)
 
     @cached_property
@@ -96,7 +96,7 @@ class Conditions:
     def stacked(self, *features: np.ndarray) -> np.ndarray:
         """Features of origins or of steps, as (origins, steps, features)."""
         shape = len(self.values), len(self.steps)
-        return np.stack([np.broadcast_to(one, shape) for one in features], axis=-1)
+        return np.stack([np.broadcast_to(feature, shape) for feature in features], axis=-1)
 
 
 def fading_mean(values: np.ndarray, half_life: float) -> np.ndarray:

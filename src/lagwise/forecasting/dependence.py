@@ -29,8 +29,8 @@ SLOPE_STEPS = (4.0, 32.0)
 
 def patterns(steps: np.ndarray, season: int) -> Iterator[np.ndarray]:
     """Covariances as (steps, steps). The first is that of independent noise."""
-    one, other = steps[:, None], steps[None]
-    lag = np.abs(one - other)
+    step, other_step = steps[:, None], steps[None]
+    lag = np.abs(step - other_step)
     yield (lag == 0).astype(float)
     # What one step lacks comes at the next.
     yield (lag == 0) - (lag == 1) / 2
@@ -40,9 +40,9 @@ def patterns(steps: np.ndarray, season: int) -> Iterator[np.ndarray]:
     for span in FADING_STEPS:
         yield np.exp(-lag / span)
     for span in WALK_STEPS:
-        yield np.minimum(one, other) / np.sqrt((span + one) * (span + other))
+        yield np.minimum(step, other_step) / np.sqrt((span + step) * (span + other_step))
     for span in SLOPE_STEPS:
-        yield one * other / (np.hypot(span, one) * np.hypot(span, other))
+        yield step * other_step / (np.hypot(span, step) * np.hypot(span, other_step))
 
 
 def covariance(weights: np.ndarray, steps: np.ndarray, season: int) -> np.ndarray:
@@ -60,8 +60,8 @@ def persistence(conditions: Conditions) -> np.ndarray:
     span = conditions.season * -(-THRESHOLDS.min_drift_steps // conditions.season)
     changes = conditions.values[:, span:] - conditions.values[:, :-span]
     size, step = (
-        fading_mean(np.abs(own), 2 * THRESHOLDS.long_half_life)[:, 0]
-        for own in (changes, np.diff(changes))
+        fading_mean(np.abs(differences), 2 * THRESHOLDS.long_half_life)[:, 0]
+        for differences in (changes, np.diff(changes))
     )
     return (1 - (step / size.clip(1e-300)).clip(max=2) ** 2 / 2) * (size > 0)
 
@@ -96,7 +96,7 @@ class Scores:
     """Draws of normal scores for the series of a panel.
 
     Each series and group has random numbers of its own, which follow from the seed and its name.
-    So its draws are the same in any company.
+    So its draws do not depend on which other series are in the panel.
     """
 
     def __init__(self, dependence: Dependence, panel: Panel, paths: int, seed: int) -> None:
@@ -109,17 +109,21 @@ class Scores:
         ]
         self._own = []
         for weights in dependence.own:
-            own = covariance(weights, steps, season)
+            own_covariance = covariance(weights, steps, season)
             # Independent noise makes up what is left of a variance of 1.
-            noise = (1 - sum(shared, own).diagonal()).clip(1e-6)
-            self._own.append(_root(own + np.diag(noise)))
+            noise = (1 - sum(shared, own_covariance).diagonal()).clip(1e-6)
+            self._own.append(_root(own_covariance + np.diag(noise)))
 
     def at(self, origins: Origins) -> np.ndarray:
         """(origins, steps, paths)."""
-        own = self.dependence
-        lasting = persistence(Conditions.of(self.panel, origins, own.target, own.steps, own.season))
-        classes = np.abs(lasting[:, None] - own.persistences).argmin(axis=1)
-        scores = np.empty((len(origins), len(own.steps), self.paths), np.float32)
+        dependence = self.dependence
+        lasting = persistence(
+            Conditions.of(
+                self.panel, origins, dependence.target, dependence.steps, dependence.season
+            )
+        )
+        classes = np.abs(lasting[:, None] - dependence.persistences).argmin(axis=1)
+        scores = np.empty((len(origins), len(dependence.steps), self.paths), np.float32)
         for rows, noise in self._own_noise(origins):
             for number in np.unique(classes[rows]):
                 scores[rows][classes[rows] == number] = self._own[number] @ noise
@@ -195,7 +199,12 @@ class Errors:
 
     @classmethod
     def joined(cls, parts: "Sequence[Errors]") -> "Errors":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        return cls(
+            *(
+                np.concatenate([getattr(part, field.name) for part in parts])
+                for field in fields(cls)
+            )
+        )
 
 
 def learned_steps(count: int) -> np.ndarray:
@@ -207,7 +216,7 @@ def learn_dependence(
     errors: Errors, panel: Panel, target: str, steps: np.ndarray, season: int
 ) -> Dependence:
     """Mixtures of the patterns are fitted to the scores' mean products, by least squares."""
-    numbers = {str(one.id): number for number, one in enumerate(panel.series)}
+    numbers = {str(series.id): number for number, series in enumerate(panel.series)}
     owner = np.array([numbers[id] for id in errors.ids.tolist()])
     read = steps[learned_steps(len(steps))]
     shapes = np.array([*patterns(read, season)])
@@ -223,7 +232,7 @@ def learn_dependence(
     common = np.tensordot(shared.sum(axis=0), shapes, 1)
 
     classes, persistences = _classes(errors.persistences, owner)
-    own = [
+    class_weights = [
         _own(scores[rows], errors.information[rows], common, shapes)
         for rows in (classes == number for number in range(len(persistences)))
     ]
@@ -231,14 +240,24 @@ def learn_dependence(
     mixing = _mixing(errors, scores[:, 0], codes, first)
     used = shared.any(axis=1)
     paths = np.clip(THRESHOLDS.sampled_values // (len(numbers) * len(steps)), *THRESHOLDS.paths)
-    kept = tuple(grouping for grouping, own in zip(groupings, shared, strict=True) if own.any())
+    kept = tuple(
+        grouping for grouping, weights in zip(groupings, shared, strict=True) if weights.any()
+    )
     return Dependence(
-        target, steps, season, kept, shared[used], np.array(own), persistences, mixing, int(paths)
+        target,
+        steps,
+        season,
+        kept,
+        shared[used],
+        np.array(class_weights),
+        persistences,
+        mixing,
+        int(paths),
     )
 
 
 def _telling_groupings(panel: Panel, owner: np.ndarray) -> tuple[list[Grouping], list[np.ndarray]]:
-    """Those that pair some series and differ from the others, and each origin's group in each."""
+    """The distinct groupings that join some series, and each origin's group under each."""
     found: dict[bytes, tuple[Grouping, np.ndarray]] = {}
     for grouping in [(), *((column,) for column in grouping_columns(panel.schema))]:
         codes, keys = grouped(panel, grouping)
@@ -267,8 +286,10 @@ def _shared(
     sizes = information.sum(axis=1, keepdims=True)
     overlaps = [[_pair_products(sizes, times, a, b).item() for b in codes] for a in codes]
     columns, wanted = [], []
-    for number, (own, overlap) in enumerate(zip(codes, np.array(overlaps), strict=True)):
-        pairs, products = (_pair_products(one, times, own) for one in (information, scores))
+    for number, (groups, overlap) in enumerate(zip(codes, np.array(overlaps), strict=True)):
+        pairs, products = (
+            _pair_products(values, times, groups) for values in (information, scores)
+        )
         # Rounding leaves a trace where there is no pair.
         seen = pairs > 1e-9 * np.square(sizes).sum()
         if seen.any():
@@ -343,7 +364,8 @@ def _mixing(
     table[0] /= np.sqrt(np.square(table[0]).sum(0) / table[1].sum(0).clip(1e-300)).clip(1e-6)
     products, pairs = table.mT @ table
     alike = (
-        share * (own[first, None] == own[first]) for share, own in zip(shared, codes, strict=True)
+        share * (groups[first, None] == groups[first])
+        for share, groups in zip(shared, codes, strict=True)
     )
     apart = ~np.eye(len(ids), dtype=bool) & (pairs > 0)
     left = np.where(apart, products / pairs.clip(1e-300) - sum(alike), 0)

@@ -166,7 +166,9 @@ class Distribution(Record, tag="distribution"):
         given = self.scale.given(conditions)
         # The errors after a flat stretch have no scale to be measured in.
         moving = np.where(conditions.volatility > 0, 1.0, np.nan)
-        return self.adaptation.recent_errors(blend, lambda f, rows: given(f, rows) * moving[rows])
+        return self.adaptation.recent_errors(
+            blend, lambda forecast, rows: given(forecast, rows) * moving[rows]
+        )
 
     def _conditions(self, blend: Blend, origins: Origins) -> Conditions:
         return Conditions.of(blend.panel, origins, self.target, self.steps, self.season)
@@ -201,14 +203,22 @@ def learn_distribution(
     """For one target. `replay` is that of the final model."""
     blends = [fold.blend for fold in folds]
     target, steps = blends[0].target, blends[0].steps
-    forecast, truth = np.vstack([b.mean for b in blends]), np.vstack([f.truth for f in folds])
+    forecast, truth = (
+        np.vstack([blend.mean for blend in blends]),
+        np.vstack([fold.truth for fold in folds]),
+    )
     errors = np.where(np.isfinite(truth - forecast), truth - forecast, np.nan)
     scored = np.isfinite(errors).sum(axis=1) > 0
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
-    parts = [Conditions.of(one.panel, one.origins, target, steps, season) for one in blends]
+    parts = [Conditions.of(blend.panel, blend.origins, target, steps, season) for blend in blends]
     conditions = replace(parts[0], values=np.vstack([part.values for part in parts]))
-    times = np.hstack([b.origins.owner * 2**32 + b.panel.newest(target, b.origins) for b in blends])
+    times = np.hstack(
+        [
+            blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins)
+            for blend in blends
+        ]
+    )
     times = times[:, None] + steps
 
     sparse = conditions.intermittent & scored
@@ -249,11 +259,13 @@ def _intermittent(
     intermittent = Intermittent.learn(conditions, forecast, truth, sample_size)
     _, (medians,) = intermittent.estimates(conditions, forecast, np.array([0.5]))
     size = np.where(conditions.size > 0, conditions.size, np.inf)
-    own, models = (np.nanmean(np.abs(truth - f) / size) for f in (medians, forecast))
+    intermittent_error, model_error = (
+        np.nanmean(np.abs(truth - point) / size) for point in (medians, forecast)
+    )
     return (
         None
         if sample_size >= THRESHOLDS.min_intermittent_values
-        and own > THRESHOLDS.max_intermittent_error_ratio * models
+        and intermittent_error > THRESHOLDS.max_intermittent_error_ratio * model_error
         else intermittent
     )
 

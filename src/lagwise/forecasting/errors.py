@@ -192,7 +192,9 @@ class Scale(Record, tag="distribution.scale"):
 
     def _factor(self, features: dict[str, np.ndarray]) -> np.ndarray:
         numbers = {name: number for number, name in enumerate(PRIOR)}
-        return np.exp(sum(self.regression.term(numbers[n], own) for n, own in features.items()))
+        return np.exp(
+            sum(self.regression.term(numbers[name], feature) for name, feature in features.items())
+        )
 
 
 def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float) -> np.ndarray:
@@ -214,9 +216,12 @@ def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float
     )
     if not np.diff(common).all():
         return np.tile(common, (errors.shape[1], 1))
-    steps = (_unbiased(own[~np.isnan(own)]) for own in errors.T)
+    steps = (_unbiased(column[~np.isnan(column)]) for column in errors.T)
     shapes = np.array(
-        [tabulate(own, step_sample_size, common, THRESHOLDS.step_shape_errors) for own in steps]
+        [
+            tabulate(step_errors, step_sample_size, common, THRESHOLDS.step_shape_errors)
+            for step_errors in steps
+        ]
     )
     # The median stays at the forecast unless it is clearly elsewhere. The tails stay as they are.
     slight = size * max(THRESHOLDS.min_median_shift, 4 / sample_size**0.5)

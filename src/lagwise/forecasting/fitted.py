@@ -56,7 +56,7 @@ class Fitted(Record, ABC):
     @property
     def costly(self) -> bool:
         """Whether any member is slow to forecast, as a pretrained model is."""
-        return any(one.costly for model in self.ensembles.values() for one in model.members)
+        return any(member.costly for model in self.ensembles.values() for member in model.members)
 
     @property
     @abstractmethod
@@ -71,7 +71,9 @@ class Fitted(Record, ABC):
         """Each ensemble, with the series of a panel whose ends it forecasts from."""
         panel, ensembles = panel.only(~self.new(panel, panel.ends)), self.ensembles
         if None not in ensembles:
-            yield from ((ensembles[one.id], Panel(panel.schema, [one])) for one in panel.series)
+            yield from (
+                (ensembles[series.id], Panel(panel.schema, [series])) for series in panel.series
+            )
         elif panel.series:
             yield ensembles[None], panel
 
@@ -98,31 +100,37 @@ class Fitted(Record, ABC):
     def reconciled(self, panel: Panel, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
         """The means of the series' own models, and what the hierarchy adds to them."""
         assert self.hierarchy is not None
-        own = self.unreconciled(panel, origins, MEAN_AND_SPREAD)
-        ways = self.within(own[0] + self.hierarchy.moves(panel, origins, self.outputs, own))
-        return own[0], self.within(np.tensordot(self.hierarchy.weights, ways, 1)) - own[0]
+        estimates = self.unreconciled(panel, origins, MEAN_AND_SPREAD)
+        ways = self.within(
+            estimates[0] + self.hierarchy.moves(panel, origins, self.outputs, estimates)
+        )
+        return estimates[0], self.within(np.tensordot(self.hierarchy.weights, ways, 1)) - estimates[
+            0
+        ]
 
     def quantiles(
         self, panel: Panel, origins: Origins, request: Request, means: np.ndarray, moves: np.ndarray
     ) -> np.ndarray:
-        """The requested ones about `reconciled` means, as (quantiles, origins, outputs)."""
+        """The requested quantiles around `reconciled` means, as (quantiles, origins, outputs)."""
         floors = self.within(np.full(len(self.outputs), -np.inf))
-        own = self.unreconciled(panel, origins, request)[1:]
-        quantiles = moved(own, means, moves, floors)
-        return self.within(np.where(own % 1 == 0, quantiles.round(), quantiles))
+        unreconciled = self.unreconciled(panel, origins, request)[1:]
+        quantiles = moved(unreconciled, means, moves, floors)
+        return self.within(np.where(unreconciled % 1 == 0, quantiles.round(), quantiles))
 
     def within(self, values: np.ndarray) -> np.ndarray:
         """Any (..., outputs) values, held to the bounds that all series keep."""
-        each = [
-            [own.bounds.get(one.target, UNBOUNDED) for one in self.outputs]
-            for own in self.ensembles.values()
+        bounds = [
+            [ensemble.bounds.get(output.target, UNBOUNDED) for output in self.outputs]
+            for ensemble in self.ensembles.values()
         ]
-        low, high = np.moveaxis(np.array(each), -1, 0)
+        low, high = np.moveaxis(np.array(bounds), -1, 0)
         return values.clip(low.min(axis=0), high.max(axis=0))
 
     def unreconciled(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, outputs)."""
-        if not (request.only_median or all(own.intervals for own in self.ensembles.values())):
+        if not (
+            request.only_median or all(ensemble.intervals for ensemble in self.ensembles.values())
+        ):
             raise LagwiseError(NO_DISTRIBUTION)
         new = self.new(panel, origins)
         values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
@@ -139,7 +147,7 @@ class Fitted(Record, ABC):
 
     @abstractmethod
     def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
-        """Those `unreconciled` values, at origins that have enough behind them for a model."""
+        """The values of `unreconciled`, at origins that have enough history for a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +183,9 @@ class Ensemble(Fitted, tag="ensemble"):
     @cached_property
     def groups(self) -> list[list[Member]]:
         """The members of each target, or of all targets where one model serves them."""
-        return [list(own) for _, own in groupby(self.members, key=lambda member: member.outputs)]
+        return [
+            list(group) for _, group in groupby(self.members, key=lambda member: member.outputs)
+        ]
 
     @property
     def choices(self) -> list[str]:
@@ -193,24 +203,29 @@ class Ensemble(Fitted, tag="ensemble"):
         values = self._estimates(panel, origins, request)
         over = self.interruptions.over(panel, origins, self.outputs)
         if len(rows := np.flatnonzero(over.any(axis=1))):
-            part, own = panel.around(origins[rows])
-            without = self._estimates(self.interruptions.removed(part), own, request)
+            part, part_origins = panel.around(origins[rows])
+            without = self._estimates(self.interruptions.removed(part), part_origins, request)
             values[:, rows] = np.where(over[rows], without, values[:, rows])
         return values
 
     def blend(self, target: str, panel: Panel, origins: Origins) -> Blend:
         """The members' forecasts of one target, with their weights at each origin."""
-        members = next(own for own in self.groups if target in by_target(own[0].outputs))
+        members = next(group for group in self.groups if target in by_target(group[0].outputs))
         replay = getattr(self.intervals.get(target), "replay", None)
-        cheap, costly = ([one for one in members if one.costly is own] for own in (False, True))
+        cheap, costly = (
+            [member for member in members if member.costly is is_costly]
+            for is_costly in (False, True)
+        )
         return Blend(cheap, self.weighting, replay, self.bounds, target, panel, origins, costly)
 
     def without_costly(self) -> "Ensemble":
-        return replace(self, members=tuple(one for one in self.members if not one.costly))
+        return replace(self, members=tuple(member for member in self.members if not member.costly))
 
     def leading(self) -> list[Stepwise]:
         """For each target, the pipelines of the heaviest member that was trained, if any was."""
-        leaders = (next((one for one in own if one.trained), None) for own in self.groups)
+        leaders = (
+            next((member for member in group if member.trained), None) for group in self.groups
+        )
         return [pipeline for member in leaders if member for pipeline in member.trained]
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
@@ -219,7 +234,9 @@ class Ensemble(Fitted, tag="ensemble"):
         for member in self.members:
             for pipeline in member.pipelines:
                 for output, columns in pipeline.used():
-                    merged.setdefault(output, {}).update((c.name, c) for c in columns)
+                    merged.setdefault(output, {}).update(
+                        (column.name, column) for column in columns
+                    )
         return ((output, list(columns.values())) for output, columns in merged.items())
 
     def _estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:

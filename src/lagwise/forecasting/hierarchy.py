@@ -77,13 +77,15 @@ class Hierarchy(Record, tag="hierarchy"):
         groups, moments, summing = self.groups(panel, origins)
         if not len(moments):
             return moves
-        theirs, of_series = (
+        group_estimates, of_series = (
             self.model.unreconciled(groups, moments, MEAN_AND_SPREAD),
             by_target(outputs),
         )
         for target, (places, _) in by_target(self.model.outputs).items():
             columns = of_series[target][0]
-            moves[:, :, columns] = _moves(summing, own[:, :, columns], theirs[:, :, places])
+            moves[:, :, columns] = _moves(
+                summing, own[:, :, columns], group_estimates[:, :, places]
+            )
         return moves
 
     def groups(self, panel: Panel, origins: Origins) -> "tuple[Panel, Origins, csr_array]":
@@ -95,12 +97,12 @@ class Hierarchy(Record, tag="hierarchy"):
         series, moments, pairs = list[Series](), list[tuple[int, int]](), [np.empty((2, 0), int)]
         for table in _cohorts(panel, origins):
             ends = origins[table[-1]]
-            groups = Membership.of([own[ends.owner] for own in names])
+            groups = Membership.of([level_names[ends.owner] for level_names in names])
             back = ends.position[0] - origins.position[table[:, 0]]
             sums = summed(panel, ends, groups, self.rows + back[0], ahead) if groups.names else []
             for rows, distance in zip(table, back.tolist(), strict=True):
                 pairs.append(np.array([len(moments) + groups.group, rows[groups.member]]))
-                positions = (max(one.length - 1 - distance, 0) for one in sums)
+                positions = (max(group_sum.length - 1 - distance, 0) for group_sum in sums)
                 moments += enumerate(positions, start=len(series))
             series += sums
         places = np.hstack(pairs)
@@ -136,13 +138,17 @@ def _moves(summing: "csr_array", series: np.ndarray, groups: np.ndarray) -> np.n
     A forecast gives way in proportion to the size of its error. The square would suit independent
     errors, but a group's discrepancy is mostly an error that its members share.
     """
-    own, theirs = ((each[2] - each[1]).mean(axis=1) for each in (series, groups))
-    # A group that was flat is not beyond doubt.
-    theirs = np.maximum(theirs, 1e-6 * (summing @ own)).clip(1e-300)
+    series_spread, group_spread = (
+        (estimates[2] - estimates[1]).mean(axis=1) for estimates in (series, groups)
+    )
+    # A group that was flat has no spread, but must not count as certain.
+    group_spread = np.maximum(group_spread, 1e-6 * (summing @ series_spread)).clip(1e-300)
     discrepancies = groups[0] - summing @ series[0]
     return np.array(
         [
-            corrections(summing, discrepancies, own, theirs / trust) if trust else 0 * series[0]
+            corrections(summing, discrepancies, series_spread, group_spread / trust)
+            if trust
+            else 0 * series[0]
             for trust in TRUST
         ]
     )

@@ -25,7 +25,7 @@ SPARE_ROWS = 1000
 
 
 def without_short(panel: Panel, warnings: list[Notice]) -> Panel:
-    """Of many series, those with enough values to forecast from."""
+    """Drop the series with too few values to forecast from, unless all have too few."""
     enough = panel.observed_counts() >= THRESHOLDS.min_values
     if enough.all() or not enough.any():
         return panel
@@ -68,9 +68,12 @@ def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series
 
 def rows_held(held: Panel, panel: Panel) -> np.ndarray:
     """For each series of a panel, its rows up to the end of the `held` one; 0 if none is held."""
-    ends = {one.id: one.grid.ticks(np.array([one.length - 1])) for one in held.series}
+    ends = {series.id: series.grid.ticks(np.array([series.length - 1])) for series in held.series}
     return np.array(
-        [one.grid.nearest(ends[one.id])[0] + 1 if one.id in ends else 0 for one in panel.series]
+        [
+            series.grid.nearest(ends[series.id])[0] + 1 if series.id in ends else 0
+            for series in panel.series
+        ]
     )
 
 
@@ -104,7 +107,10 @@ def holds_all_of(held: Panel, panel: Panel) -> bool:
     target = held.schema.targets[0]
 
     def values(of: Panel) -> dict[object, bytes]:
-        return {s.id: np.nan_to_num(s.channels[target].values).tobytes() for s in of.series}
+        return {
+            series.id: np.nan_to_num(series.channels[target].values).tobytes()
+            for series in of.series
+        }
 
     given = values(panel)
     return all(kept in given.get(id, b"") for id, kept in values(held).items())
@@ -117,19 +123,34 @@ def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
 
 def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
-    lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
-    window = max(own.window + own.delay for own in lookbacks)
+    lookbacks = [
+        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
+    ]
+    window = max(lookback.window + lookback.delay for lookback in lookbacks)
     return max(window + 1, _beyond_window(fitted) + 1, THRESHOLDS.condition_rows[1])
 
 
 def rows_read(fitted: Fitted) -> int:
     """How far back a forecast and its intervals read, in the main target's steps."""
-    lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
-    window = max(math.ceil((own.window + own.delay) / max(own.rate, 1)) for own in lookbacks)
+    lookbacks = [
+        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
+    ]
+    window = max(
+        math.ceil((lookback.window + lookback.delay) / max(lookback.rate, 1))
+        for lookback in lookbacks
+    )
     rows = max(window, _beyond_window(fitted)) + 1
     groups = fitted.hierarchy.rows if fitted.hierarchy else 0
-    errors = [own for model in fitted.ensembles.values() for own in model.intervals.values()]
-    replayed = (own.rows_read(rows) for own in errors if isinstance(own, Distribution))
+    errors = [
+        distribution
+        for model in fitted.ensembles.values()
+        for distribution in model.intervals.values()
+    ]
+    replayed = (
+        distribution.rows_read(rows)
+        for distribution in errors
+        if isinstance(distribution, Distribution)
+    )
     return max(rows, groups, *replayed)
 
 

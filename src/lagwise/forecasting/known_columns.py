@@ -55,26 +55,28 @@ class Interruptions(Record, tag="interruptions"):
         known = [spec.name for spec in panel.schema.of_table(0) if spec.role == "known"]
         if not known or any(panel.specs[name].frequency for name in panel.schema.targets):
             return cls()
-        series = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
-        panel, columns = Panel(panel.schema, series), []
+        sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
+        panel, columns = Panel(panel.schema, sampled), []
         for name in known:
-            parts = [gaps.filled(one.channels[name].values[: one.length], ()) for one in series]
+            parts = [
+                gaps.filled(series.channels[name].values[: series.length], ()) for series in sampled
+            ]
             values, counts = np.unique(np.hstack(parts), return_counts=True)
             if np.isfinite(values).sum() != 2:
                 continue
             usual = float(values[counts[:2].argmax()])
             marked = [np.abs(part - usual) > 0 for part in parts]
             if _effect(panel, marked) > THRESHOLDS.interruption_ratio:
-                lengths = np.hstack([np.diff(_spells(own)).ravel() for own in marked])
+                lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
-                familiar = np.median(lengths) if len(lengths) > 2 * len(series) else 0
+                familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
                 least = int(THRESHOLDS.interruption_ratio * familiar) + 1
                 columns.append((name, usual, max(least, THRESHOLDS.min_lasting_values)))
         return cls(tuple(columns))
 
     def removed(self, panel: Panel) -> Panel:
         """With a gap in the targets, and the usual value in the column, for each long spell."""
-        return Panel(panel.schema, [self._without(panel, one) for one in panel.series])
+        return Panel(panel.schema, [self._without(panel, series) for series in panel.series])
 
     def over(self, panel: Panel, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
         """Which of (origins, outputs) have a long spell behind them, and are in none themselves."""
@@ -90,11 +92,11 @@ class Interruptions(Record, tag="interruptions"):
     def warnings(self, panel: Panel) -> list[Notice]:
         """Names the spells that are behind the end of each series."""
         found: dict[str, list[str]] = {}
-        for one in panel.series if self.columns else ():
-            where = "" if one.id is None else f" in {one.id}"
-            for name, _, start, stop in self._long_spells(one):
-                if start < one.length:
-                    spell = f"{one.grid.show(start)} to {one.grid.show(stop - 1)}{where}"
+        for series in panel.series if self.columns else ():
+            where = "" if series.id is None else f" in {series.id}"
+            for name, _, start, stop in self._long_spells(series):
+                if start < series.length:
+                    spell = f"{series.grid.show(start)} to {series.grid.show(stop - 1)}{where}"
                     found.setdefault(panel.specs[name].source, []).append(spell)
         return [
             Notice(
@@ -117,9 +119,12 @@ class Interruptions(Record, tag="interruptions"):
     def _without(self, panel: Panel, series: Series) -> Series:
         channels = dict(series.channels)
         for name, usual, start, stop in self._long_spells(series):
-            for own, value in ((name, usual), *((t, np.nan) for t in panel.schema.targets)):
-                channels[own] = replace(channels[own], values=channels[own].values.copy())
-                channels[own].values[start:stop] = value
+            for column, value in (
+                (name, usual),
+                *((target, np.nan) for target in panel.schema.targets),
+            ):
+                channels[column] = replace(channels[column], values=channels[column].values.copy())
+                channels[column].values[start:stop] = value
         return replace(series, channels=channels)
 
 
@@ -135,12 +140,12 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
     """
     target = panel.schema.targets[0]
     seasons, departures = panel.schema.gap_seasons(target), [np.empty(0)]
-    for values, own in zip(panel.channel(target).parts, marked, strict=True):
-        own = np.append(own, np.zeros(len(values) - len(own), dtype=bool))
-        usual = np.where(own, np.nan, values)
+    for values, mask in zip(panel.channel(target).parts, marked, strict=True):
+        mask = np.append(mask, np.zeros(len(values) - len(mask), dtype=bool))
+        usual = np.where(mask, np.nan, values)
         changes = absolute_changes(usual, min(seasons, default=1))
         if total := np.nansum(changes):
             scale = total / np.isfinite(changes).sum()
-            departures.append((values - gaps.filled(usual, seasons))[own] / scale)
-    every = np.hstack(departures)
-    return float(abs(np.nanmean(every))) if np.isfinite(every).any() else 0.0
+            departures.append((values - gaps.filled(usual, seasons))[mask] / scale)
+    all_departures = np.hstack(departures)
+    return float(abs(np.nanmean(all_departures))) if np.isfinite(all_departures).any() else 0.0

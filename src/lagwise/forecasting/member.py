@@ -51,7 +51,7 @@ class Member(Record, tag="member"):
         return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines), model=model.name)
 
     def taking(self, seconds: float) -> "Member":
-        """With so many more seconds to its account."""
+        """A copy with these `seconds` added to its time."""
         return replace(self, seconds=(self.seconds or 0) + seconds)
 
     @cached_property
@@ -75,7 +75,7 @@ class Member(Record, tag="member"):
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
     ) -> np.ndarray | None:
         """(probabilities, origins, outputs), if it has a distribution of its own."""
-        found = (one.quantiles(panel, origins, probabilities) for one in self.pipelines)
+        found = (pipeline.quantiles(panel, origins, probabilities) for pipeline in self.pipelines)
         parts = [part for part in found if part is not None]
         return np.concatenate(parts, axis=2) if parts else None
 
@@ -87,7 +87,7 @@ def forecast_members(
     bounds: Bounds,
     seconds: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """Each one's (origins, outputs). Its share of the time is added to its place in `seconds`."""
+    """Each member's forecast as (origins, outputs). Its share of the time is added to `seconds`."""
     groups: dict[Hashable, list[tuple[int, Pipeline]]] = defaultdict(list)
     for number, member in enumerate(members):
         for pipeline in member.pipelines:
@@ -100,4 +100,4 @@ def forecast_members(
         made |= zip(map(id, alike), forecasts, strict=True)
         if seconds is not None:
             seconds[list(numbers)] += (time.perf_counter() - start) / len(numbers)
-    return [np.hstack([made[id(own)] for own in member.pipelines]) for member in members]
+    return [np.hstack([made[id(part)] for part in member.pipelines]) for member in members]

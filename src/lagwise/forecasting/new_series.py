@@ -49,8 +49,8 @@ class Start(Record, tag="start"):
         seen = Conditions.of(part, origins, target, steps, 1)
         moving = (seen.volatility > 0) & (seen.size > 0)
         size, change = (
-            float(np.median(own)) if len(own) else 1.0
-            for own in (seen.size[seen.size > 0], seen.volatility[moving] / seen.size[moving])
+            float(np.median(values)) if len(values) else 1.0
+            for values in (seen.size[seen.size > 0], seen.volatility[moving] / seen.size[moving])
         )
         centre, scale = cls(size, change, np.empty(0))._centre_and_scale(seen)
         errors = (truth - centre) / scale
@@ -62,7 +62,7 @@ class Start(Record, tag="start"):
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
         (centre, scale), (median, mean) = self._centre_and_scale(seen), median_and_mean(self.shapes)
         errors = [median, *(quantile(self.shapes, p) for p in request.quantiles.values())]
-        values = np.array([centre + scale * own for own in errors])
+        values = np.array([centre + scale * error for error in errors])
         values[:, seen.counts] = values[:, seen.counts].round()
         if request.point == "mean":
             values[0] = centre + scale * mean
@@ -87,8 +87,14 @@ class NewSeries(Record, tag="new_series"):
 
     @classmethod
     def learn(cls, panel: Panel, outputs: Sequence[Output], bounds: Bounds) -> "NewSeries":
-        own = {t: [outputs[n] for n in places] for t, (places, _) in by_target(outputs).items()}
-        return cls({target: Start.learn(panel, own[target]) for target in own}, bounds)
+        target_outputs = {
+            target: [outputs[n] for n in places]
+            for target, (places, _) in by_target(outputs).items()
+        }
+        return cls(
+            {target: Start.learn(panel, target_outputs[target]) for target in target_outputs},
+            bounds,
+        )
 
     def estimates(
         self, panel: Panel, origins: Origins, outputs: Sequence[Output], request: Request
@@ -96,8 +102,8 @@ class NewSeries(Record, tag="new_series"):
         """As (columns, origins, outputs)."""
         values = np.empty((1 + len(request.quantiles), len(origins), len(outputs)))
         for target, (places, steps) in by_target(outputs).items():
-            own = self.starts[target].estimates(
+            estimates = self.starts[target].estimates(
                 Conditions.of(panel, origins, target, steps, 1), request
             )
-            values[:, :, places] = own.clip(*self.bounds.get(target, UNBOUNDED))
+            values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
         return values

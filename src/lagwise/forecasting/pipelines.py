@@ -27,7 +27,7 @@ EARLIER_STEPS = 100
 
 
 def within(forecasts: np.ndarray, outputs: Sequence[Output], bounds: Bounds) -> np.ndarray:
-    return forecasts.clip(*np.array([bounds.get(one.target, UNBOUNDED) for one in outputs]).T)
+    return forecasts.clip(*np.array([bounds.get(output.target, UNBOUNDED) for output in outputs]).T)
 
 
 def earlier_forecasts(width: int, place: int) -> np.ndarray:
@@ -51,7 +51,7 @@ class Pipeline(Record, ABC):
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
         """(pipelines, origins, outputs), of those that have this one's `shared_work`."""
-        return np.array([one.forecast(panel, origins, bounds) for one in alike])
+        return np.array([pipeline.forecast(panel, origins, bounds) for pipeline in alike])
 
     @property
     def shared_work(self) -> Hashable:
@@ -143,7 +143,7 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
 
     @property
     def shared_work(self) -> Hashable:
-        """Those of one design read their inputs once."""
+        """Pipelines of one design read their inputs once."""
         return id(self.inputs)
 
     def forecast_together(
@@ -162,10 +162,13 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         """(pipelines, origins, outputs). Only the columns that any of them kept are computed."""
         reader = self.inputs.normalisation.reader(panel, origins)
         scales = self.inputs.normalisation.scales(reader)
-        numbers = reduce(np.union1d, (one._kept for one in alike))
+        numbers = reduce(np.union1d, (pipeline._kept for pipeline in alike))
         values = self.inputs.read(reader, scales, numbers)
         return np.array(
-            [one._predict(values[:, np.searchsorted(numbers, one._kept)], scales) for one in alike]
+            [
+                pipeline._predict(values[:, np.searchsorted(numbers, pipeline._kept)], scales)
+                for pipeline in alike
+            ]
         )
 
     def _predict(self, values: np.ndarray, scales: LocalScales) -> np.ndarray:
@@ -226,7 +229,7 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
         """Each reads its own forecasts, so they share nothing."""
-        return np.array([one._forecast(panel, origins, bounds) for one in alike])
+        return np.array([pipeline._forecast(panel, origins, bounds) for pipeline in alike])
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation, targets = (

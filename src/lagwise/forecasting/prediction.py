@@ -23,9 +23,9 @@ def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
     if isinstance(origin, str) and origin == "observed":
         return panel
     if isinstance(origin, str) and origin == "end":
-        lengths = panel.lengths + [one.empty_rows for one in panel.series]
+        lengths = panel.lengths + [series.empty_rows for series in panel.series]
     else:
-        lengths = np.array([_rows_until(one, origin) for one in panel.series])
+        lengths = np.array([_rows_until(series, origin) for series in panel.series])
     if (late := lengths < 1).all():
         raise LagwiseError(
             f"origin={origin} lies before the history, which begins at "
@@ -51,7 +51,7 @@ def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
         )
         warnings.append(Notice("late", template, panel.ids(gaps > 0)))
     pairs = zip(panel.series, lengths.tolist(), strict=True)
-    return Panel(panel.schema, [_resized(one, length) for one, length in pairs if length > 0])
+    return Panel(panel.schema, [_resized(series, length) for series, length in pairs if length > 0])
 
 
 def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel:
@@ -69,11 +69,11 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
         )
     last, lengths = panel.series[int(ticks.argmax())], panel.lengths.copy()
     for number in np.flatnonzero(ticks < ticks.max()).tolist():
-        one = panel.series[number]
-        position = one.grid.nearest(ticks.max(keepdims=True))
-        if one.grid.ticks(position)[0] != ticks.max():
+        series = panel.series[number]
+        position = series.grid.nearest(ticks.max(keepdims=True))
+        if series.grid.ticks(position)[0] != ticks.max():
             raise LagwiseError(
-                f"Series {quoted(one.id)} and {quoted(last.id)} have different time stamps, so "
+                f"Series {quoted(series.id)} and {quoted(last.id)} have different time stamps, so "
                 "they cannot be added up. Set a data.frequency that they share."
             )
         lengths[number] = position[0] + 1
@@ -97,11 +97,17 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
             )
         )
     pairs = zip(panel.series, np.where(ended, panel.lengths, lengths).tolist(), strict=True)
-    return Panel(panel.schema, [one if n == one.length else _resized(one, n) for one, n in pairs])
+    return Panel(
+        panel.schema,
+        [
+            original if length == original.length else _resized(original, length)
+            for original, length in pairs
+        ],
+    )
 
 
 def at_latest_end(panel: Panel) -> np.ndarray:
-    """The mask of the series that no other outlasts."""
+    """The mask of the series that end at the latest time."""
     ticks = panel.ticks(panel.ends)
     return ticks == ticks.max()
 
@@ -127,10 +133,12 @@ def _resized(series: Series, length: int) -> Series:
     if length <= series.length:
         return series.between(0, length)
     channels = {
-        name: replace(own, values=np.append(own.values, np.full(length - len(own.values), np.nan)))
-        if own.grid is None and len(own.values) < length and not own.known
-        else own
-        for name, own in series.channels.items()
+        name: replace(
+            channel, values=np.append(channel.values, np.full(length - len(channel.values), np.nan))
+        )
+        if channel.grid is None and len(channel.values) < length and not channel.known
+        else channel
+        for name, channel in series.channels.items()
     }
     return replace(series, length=length, channels=channels, empty_rows=0)
 
@@ -167,7 +175,9 @@ def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
 
 def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[Notice]:
     """Names the known columns that leave training's range, and any others that go far beyond it."""
-    horizon = max(o.step for o in ensemble.outputs if o.target == panel.schema.targets[0])
+    horizon = max(
+        output.step for output in ensemble.outputs if output.target == panel.schema.targets[0]
+    )
     reader, outside, far = Reader(panel, panel.ends), [], []
     for name, (low, high) in ensemble.ranges.items():
         spec = panel.specs[name]

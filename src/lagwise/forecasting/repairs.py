@@ -18,7 +18,7 @@ from lagwise.data.splits import Split
 from lagwise.features.calendar import YEAR
 from lagwise.features.special_days import holiday_share
 
-# A fit, its history and each table of a run ask of the same series. It is searched once.
+# A cache: a fit, its history and each table of a run need the same series' disturbances.
 _FOUND: WeakKeyDictionary[Series, dict[str, Disturbances]] = WeakKeyDictionary()
 _LISTED = "{times}. See anomalies.csv, or anomalies() in Python."
 _TEMPLATES = {
@@ -54,21 +54,21 @@ def examined_again(held: Panel, panel: Panel) -> Panel:
         if old.disturbances is None or new is old:
             continue
         before, after = (
-            _examined(panel.schema, replace(one, disturbances=None)).disturbances or {}
-            for one in (old, new)
+            _examined(panel.schema, replace(version, disturbances=None)).disturbances or {}
+            for version in (old, new)
         )
         found = {}
-        for name, own in old.disturbances.items():
-            was, now = (one.channels[name].values[: old.length] for one in (old, new))
+        for name, disturbances in old.disturbances.items():
+            was, now = (version.channels[name].values[: old.length] for version in (old, new))
             corrected = np.flatnonzero(~np.isclose(was, now, equal_nan=True))
-            found[name] = own.revised(before[name], after[name], set(corrected.tolist()))
+            found[name] = disturbances.revised(before[name], after[name], set(corrected.tolist()))
         series[number] = replace(new, disturbances=found)
     return examined(Panel(panel.schema, series))
 
 
 def repaired(panel: Panel) -> Panel:
     """The series as a model should see them. Those that were never examined are unchanged."""
-    series = [_repaired(one) for one in panel.series]
+    series = [_repaired(original) for original in panel.series]
     return panel if series == list(panel.series) else Panel(panel.schema, series)
 
 
@@ -77,7 +77,7 @@ def until(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
     if not robust:
         return panel.until(stops)
     pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
-    return Panel(panel.schema, [_until(panel.schema, one, stop) for one, stop in pairs])
+    return Panel(panel.schema, [_until(panel.schema, series, stop) for series, stop in pairs])
 
 
 def older(panel: Panel, split: Split, robust: bool) -> Panel:
@@ -88,16 +88,19 @@ def older(panel: Panel, split: Split, robust: bool) -> Panel:
 def with_gaps(panel: Panel) -> Panel:
     """The examined series as they were recorded, but with gaps for wild values and episodes."""
 
-    def without_shifts(one: Series) -> Series:
-        found = (one.disturbances or {}).items()
-        kept = {name: Disturbances(wild=own.wild, episodes=own.episodes) for name, own in found}
-        return _repaired(replace(one, disturbances=kept))
+    def without_shifts(series: Series) -> Series:
+        found = (series.disturbances or {}).items()
+        kept = {
+            name: Disturbances(wild=disturbances.wild, episodes=disturbances.episodes)
+            for name, disturbances in found
+        }
+        return _repaired(replace(series, disturbances=kept))
 
-    return Panel(panel.schema, [without_shifts(one) for one in panel.series])
+    return Panel(panel.schema, [without_shifts(series) for series in panel.series])
 
 
 def outside_episodes(panel: Panel, origins: Origins) -> Origins:
-    """Those that lie in no episode of the examined series."""
+    """The origins that lie in no episode of the examined series."""
     inside = np.zeros(len(origins), dtype=bool)
     for number, rows in origins.by_owner():
         for found in (panel.series[number].disturbances or {}).values():
@@ -113,11 +116,14 @@ def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     for number, rows in counting(list(origins.by_owner()), "series"):
         whole, at = _examined(panel.schema, panel.series[number]), origins.position[rows]
         left, part, last = np.ones(len(at), dtype=bool), whole, None
-        # From the newest origin back: all that reach where its findings settled share them.
+        # Work back from the newest origin. Origins after its findings settled share its version.
         while left.any():
             newest = at[left].max()
             part = _until(panel.schema, part, newest + 1)
-            found = {n: replace(own, settled=0) for n, own in (part.disturbances or {}).items()}
+            found = {
+                name: replace(disturbances, settled=0)
+                for name, disturbances in (part.disturbances or {}).items()
+            }
             if found != last:
                 versions.append(_repaired(replace(whole, disturbances=found)))
             alike, last = left & (at >= min(_settled(part), newest)), found
@@ -134,16 +140,20 @@ def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     for number, rows in origins.by_owner():
         whole, at = panel.series[number], origins.position[rows]
         found = whole.disturbances or {}
-        shifts = sorted({shift[0] for own in found.values() for shift in own.shifts})
+        shifts = sorted(
+            {shift[0] for disturbances in found.values() for shift in disturbances.shifts}
+        )
         passed = np.searchsorted(shifts, at, side="right")
         for count in np.unique(passed).tolist():
             known = {
                 name: replace(
-                    own,
-                    shifts=tuple(one for one in own.shifts if one[0] in shifts[:count]),
+                    disturbances,
+                    shifts=tuple(
+                        shift for shift in disturbances.shifts if shift[0] in shifts[:count]
+                    ),
                     possible_shift=None,
                 )
-                for name, own in found.items()
+                for name, disturbances in found.items()
             }
             owner[rows][passed == count] = len(versions)
             versions.append(_repaired(replace(whole, disturbances=known)))
@@ -153,15 +163,15 @@ def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
 
 def launch(series: Series) -> int:
     """The first position that is history."""
-    return min((own.launch or 0 for own in (series.disturbances or {}).values()), default=0)
+    return min((found.launch or 0 for found in (series.disturbances or {}).values()), default=0)
 
 
 def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     """Whether each value that is left out is "wild" or in an "episode", by series and position."""
     kinds = {}
-    for number, one in enumerate(panel.series):
-        if found := (one.disturbances or {}).get(target):
-            values = one.channels[target].values
+    for number, series in enumerate(panel.series):
+        if found := (series.disturbances or {}).get(target):
+            values = series.channels[target].values
             left_out = np.flatnonzero(np.isnan(found.with_gaps(values)) & ~np.isnan(values))
             for at in left_out.tolist():
                 kinds[number, at] = "wild" if at in found.wild else "episode"
@@ -173,16 +183,18 @@ def describe(panel: Panel) -> list[Notice]:
     found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
     for series in panel.in_id_order().series:
         of_series = "" if series.id is None else f" in {quoted(series.id)}"
-        for target, met in (series.disturbances or {}).items():
+        for target, disturbances in (series.disturbances or {}).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
             values, show = series.channels[target].values, series.grid.show
             times = {
-                "wild_values": [f"{values[at]:,.10g} at {show(at)}" for at in met.wild],
-                "episodes": [f"{show(start)} to {show(stop - 1)}" for start, stop in met.episodes],
-                "possible_shift": [show(series.length - 1)] if met.possible_shift else [],
-                "level_shift": [show(at) for at, factor, _ in met.shifts if factor],
-                "fell_to_zero": [show(at) for at, factor, _ in met.shifts if not factor],
-                "launch": [] if met.launch is None else [show(met.launch)],
+                "wild_values": [f"{values[at]:,.10g} at {show(at)}" for at in disturbances.wild],
+                "episodes": [
+                    f"{show(start)} to {show(stop - 1)}" for start, stop in disturbances.episodes
+                ],
+                "possible_shift": [show(series.length - 1)] if disturbances.possible_shift else [],
+                "level_shift": [show(at) for at, factor, _ in disturbances.shifts if factor],
+                "fell_to_zero": [show(at) for at, factor, _ in disturbances.shifts if not factor],
+                "launch": [] if disturbances.launch is None else [show(disturbances.launch)],
             }
             for kind, texts in times.items():
                 if texts:
@@ -224,7 +236,7 @@ def _until(schema: Schema, whole: Series, stop: int) -> Series:
 
 
 def _settled(series: Series) -> int:
-    return max((own.settled for own in (series.disturbances or {}).values()), default=0)
+    return max((found.settled for found in (series.disturbances or {}).values()), default=0)
 
 
 def _is_event(schema: Schema, series: Series, position: int) -> bool:
@@ -244,13 +256,20 @@ def _is_event(schema: Schema, series: Series, position: int) -> bool:
 
 
 def _repaired(series: Series) -> Series:
-    found = {name: own for name, own in (series.disturbances or {}).items() if own}
+    found = {
+        name: disturbances
+        for name, disturbances in (series.disturbances or {}).items()
+        if disturbances
+    }
     if not found:
         return series
     channels = dict(series.channels)
-    for name, own in found.items():
-        channels[name] = replace(channels[name], values=own.repair(channels[name].values))
+    for name, findings in found.items():
+        channels[name] = replace(channels[name], values=findings.repair(channels[name].values))
     # A possible shift is no repair: the intervals read it.
-    left = {name: Disturbances(possible_shift=own.possible_shift) for name, own in found.items()}
+    left = {
+        name: Disturbances(possible_shift=disturbances.possible_shift)
+        for name, disturbances in found.items()
+    }
     start = launch(series)
     return replace(series, channels=channels, disturbances=left).between(start, series.length)

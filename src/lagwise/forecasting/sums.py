@@ -62,7 +62,7 @@ class Spans:
             return cls._of_periods(over, panel, origins, target, int(steps[-1]))
         last = steps[-1:] if over == "horizon" else steps
         first, shape = last if over == "step" else np.ones_like(last), (len(origins), len(last))
-        return cls(*(np.broadcast_to(own, shape) for own in (first, last, True)))
+        return cls(*(np.broadcast_to(value, shape) for value in (first, last, True)))
 
     @classmethod
     def _of_periods(
@@ -118,7 +118,7 @@ class Summing:
 
     @classmethod
     def asked(cls, over: object, by: object, schema: Schema) -> "Summing | None":
-        """The same where totals are optional. Either argument asks for them."""
+        """As `of`, but None unless either argument asks for totals."""
         return None if over is by is None else cls.of(over or "horizon", by, schema)
 
 
@@ -151,8 +151,8 @@ class Sums:
                 keys = groups[origins.owner] * len(origins) + times
                 found, numbers = np.unique(keys, return_inverse=True)
                 self.rows.append(len(self.keys) + numbers)
-                own = (labels[group] for group in found // len(origins))
-                self.keys += [dict(zip(grouping, key, strict=True)) for key in own]
+                row_labels = (labels[group] for group in found // len(origins))
+                self.keys += [dict(zip(grouping, key, strict=True)) for key in row_labels]
         count = int(self.rows[-1].max()) + 1
         # Each row's last origin stands for all of them, as they have the same times.
         self.last_member = np.empty(count, dtype=int)
@@ -191,9 +191,14 @@ class Sums:
             return values
         if self.summing.over == "horizon":
             return values.sum(axis=1, keepdims=True)
-        running, every = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0))), len(self.steps)
+        running, step_count = (
+            np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0))),
+            len(self.steps),
+        )
         origins = np.arange(len(values))[:, None]
-        last, first = (own[part].clip(0, every) for own in (self.spans.last, self.spans.first - 1))
+        last, first = (
+            edge[part].clip(0, step_count) for edge in (self.spans.last, self.spans.first - 1)
+        )
         return running[origins, last] - running[origins, first]
 
     def over_series(self, values: np.ndarray) -> np.ndarray:
@@ -219,10 +224,10 @@ class Sums:
         table["step"] = last
         if not isinstance(self.summing.over, str):
             table["observed"] = self.over_series(self.observed)[row, place]
-        table = table.assign(**{name: own[row, place] for name, own in columns.items()})
+        table = table.assign(**{name: values[row, place] for name, values in columns.items()})
         if self.summing.by is None:
             if schema.id is not None:
-                ids = pd.Index([one.id for one in self.panel.series])
+                ids = pd.Index([series.id for series in self.panel.series])
                 table.insert(0, "id", ids[self.origins.owner[member]])
             return with_id_columns(table, schema)
         return pd.concat([self._names(table).take(row).set_axis(table.index), table], axis=1)

@@ -46,8 +46,16 @@ def selection_table(fitted: Fitted, schema: Schema) -> pd.DataFrame:
     for id, model in fitted.ensembles.items():
         for output, columns in model.used():
             rows += [
-                (id, output.target, output.step, c.name, sources.get(c.source, c.source), c.lag, n)
-                for n, c in enumerate(columns, start=1)
+                (
+                    id,
+                    output.target,
+                    output.step,
+                    column.name,
+                    sources.get(column.source, column.source),
+                    column.lag,
+                    rank,
+                )
+                for rank, column in enumerate(columns, start=1)
             ]
     table = pd.DataFrame(rows, columns=["id", "target", "step", "input", "source", "lag", "rank"])
     return without_idle_keys(table, fitted, schema)
@@ -69,10 +77,15 @@ def leaderboard_table(fitted: Fitted, schema: Schema) -> pd.DataFrame:
     """Each member, the one with the least validation error first."""
     names = ["validation_error", "weight", "seconds"]
     rows = [
-        (id, one.outputs[0].target, one.description, *(getattr(one, name) for name in names))
+        (
+            id,
+            member.outputs[0].target,
+            member.description,
+            *(getattr(member, name) for name in names),
+        )
         for id, ensemble in fitted.ensembles.items()
         for group in ensemble.groups
-        for one in sorted(group, key=lambda one: one.validation_error or 0)
+        for member in sorted(group, key=lambda candidate: candidate.validation_error or 0)
     ]
     table = pd.DataFrame(rows, columns=["id", "target", "member", *names])
     return without_idle_keys(table.astype(dict.fromkeys(names, float)), fitted, schema)

@@ -58,17 +58,17 @@ def futures(
 
     def drawn(rows: slice) -> tuple[slice, np.ndarray, np.ndarray]:
         if reconciled:
-            means, moves = (own[rows] for own in reconciled)
+            means, moves = (array[rows] for array in reconciled)
             ordered = fitted.quantiles(panel, origins[rows], request, means, moves)
             means = means + moves
         else:
             both = fitted.unreconciled(panel, origins[rows], request)
             means, ordered = both[0], both[1:]
         values = np.empty((*means.shape, paths))
-        for name, own in scores.items():
+        for name, target_scores in scores.items():
             places = targets[name][0]
             columns = slice(places[0], places[-1] + 1)
-            ranked = own.at(origins[rows]).argsort(axis=-1)
+            ranked = target_scores.at(origins[rows]).argsort(axis=-1)
             np.put_along_axis(
                 values[:, columns], ranked, np.moveaxis(ordered, 0, -1)[:, columns], -1
             )
@@ -90,7 +90,7 @@ def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.Data
     limits.require_within("The sample", len(rows) * paths, limits.MAX_ROWS, "rows", advice)
     # A few paths are picked from many, or they would hold only the middle quantiles.
     parts = futures(fitted, panel, panel.ends, max(paths, THRESHOLDS.paths[0]), seed)
-    values = np.concatenate([own[:, :, :paths].ravel() for _, _, own in parts])
+    values = np.concatenate([drawn[:, :, :paths].ravel() for _, _, drawn in parts])
     table = rows.loc[rows.index.repeat(paths)].reset_index(drop=True)
     return table.assign(path=np.tile(np.arange(paths), len(rows)), value=values)
 
@@ -112,11 +112,11 @@ class _Quantiles:
         self.quantiles = np.full(shape, np.nan)
 
     def add(self, part: slice, means: np.ndarray, values: np.ndarray) -> None:
-        mean, paths = (self.sums.over_steps(own, part) for own in (means[:, :, None], values))
+        mean, paths = (self.sums.over_steps(array, part) for array in (means[:, :, None], values))
         terms = np.concatenate([np.ones_like(mean), mean, paths], axis=-1)
         for rows in self.sums.rows:
-            for row, own in zip(rows[part].tolist(), terms, strict=True):
-                self.open[row] = self.open.get(row, 0) + own
+            for row, row_terms in zip(rows[part].tolist(), terms, strict=True):
+                self.open[row] = self.open.get(row, 0) + row_terms
         ends = self.sums.last_member
         if done := [row for row in self.open if ends[row] < part.stop and not self.kept[row]]:
             terms = np.array([self.open.pop(row) for row in done])
@@ -126,13 +126,13 @@ class _Quantiles:
         """(rows, sums): the terms of those that were `kept`, and None for the others."""
         shares = np.full(self.quantiles.shape[1:], None)
         for row, terms in self.open.items():
-            for place, own in enumerate(terms):
-                shares[row, place] = own
+            for place, sum_terms in enumerate(terms):
+                shares[row, place] = sum_terms
         return shares
 
 
 def _quantiles(terms: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
-    """Those of the paths, centred on the sum of the forecasts' means where series are added.
+    """The paths' quantiles, centred on the sum of the forecasts' means where series are added.
 
     Rounding and bounds give each series' futures a slightly other mean. Over thousands of series
     that adds up to more than the interval's width.
@@ -141,9 +141,12 @@ def _quantiles(terms: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
     if not len(probabilities):
         return np.empty((0, *means.shape))
     # The paths stand at the middles of equal shares, which are Hazen's positions.
-    quantiles, own = np.quantile(paths, probabilities, -1, method="hazen"), paths.mean(axis=-1)
+    quantiles, path_means = (
+        np.quantile(paths, probabilities, -1, method="hazen"),
+        paths.mean(axis=-1),
+    )
     floors = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
-    quantiles = moved(quantiles, own, (means - own) * (1 - 1 / members), floors)
+    quantiles = moved(quantiles, path_means, (means - path_means) * (1 - 1 / members), floors)
     return np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)
 
 
@@ -162,18 +165,21 @@ def forecast_totals(
     """
     request, targets = replace(request, point="mean"), by_target(fitted.outputs)
     probabilities = list(request.quantiles.values())
-    found = [_Quantiles(own, probabilities, own.of_groups & in_batches) for own in sums]
+    accumulators = [
+        _Quantiles(target_sums, probabilities, target_sums.of_groups & in_batches)
+        for target_sums in sums
+    ]
     means = np.empty((len(origins), len(fitted.outputs)))
     for rows, part, values in futures(fitted, panel, origins, paths if probabilities else 0):
         means[rows] = part
-        for own in found:
-            places = targets[own.sums.target][0]
-            own.add(rows, part[:, places], values[:, places])
-    for own in found:
-        mean = own.sums.of(means[:, targets[own.sums.target][0]])
-        quantiles = own.quantiles + own.sums.over_series(own.sums.observed)
+        for accumulator in accumulators:
+            places = targets[accumulator.sums.target][0]
+            accumulator.add(rows, part[:, places], values[:, places])
+    for accumulator in accumulators:
+        mean = accumulator.sums.of(means[:, targets[accumulator.sums.target][0]])
+        quantiles = accumulator.quantiles + accumulator.sums.over_series(accumulator.sums.observed)
         columns = request.columns(np.array([mean, *quantiles]))
-        yield columns | ({SHARE: own.shares()} if in_batches else {})
+        yield columns | ({SHARE: accumulator.shares()} if in_batches else {})
 
 
 def joined_shares(tables: Iterable[pd.DataFrame], request: Request) -> pd.DataFrame:
@@ -211,7 +217,7 @@ def predict_totals(
     begin_stage("adding up")
     paths = fitted.dependence[panel.schema.targets[0]].paths
     columns = forecast_totals(fitted, ready, ready.ends, sums, request, paths, in_batches)
-    tables = [own.table(values) for own, values in zip(sums, columns, strict=True)]
+    tables = [target_sums.table(values) for target_sums, values in zip(sums, columns, strict=True)]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -221,11 +227,11 @@ def planned_sums(
     outputs: Sequence[Output],
     warnings: list[Notice],
 ) -> list[Sums]:
-    """Each target's from the ends of the series."""
+    """Each target's sums from the ends of the series."""
     targets = by_target(outputs).items()
     sums = [Sums(summing, panel, panel.ends, target, steps) for target, (_, steps) in targets]
     warnings += unlabelled(panel, summing.by or ())
-    warnings += [warning for own in sums for warning in _of_periods(own)]
+    warnings += [warning for target_sums in sums for warning in _of_periods(target_sums)]
     return sums
 
 
@@ -257,7 +263,7 @@ def _of_periods(sums: Sums) -> list[Notice]:
     )
     channel, rows = panel.channel(sums.target), panel.newest(sums.target, sums.origins) + 1
     if (short := rows < before).any():
-        if any(one.truncated for one in panel.only(short).series):
+        if any(series.truncated for series in panel.only(short).series):
             raise LagwiseError(
                 f"The model keeps too little of the history for the period from {first}. Pass the "
                 "history, as data.path (history= in Python)."

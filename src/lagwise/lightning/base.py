@@ -147,9 +147,9 @@ class BaseHead(LightningModule):
         """Refuse weights that were trained on other inputs, since their shapes may well fit."""
         masks = checkpoint.get("hyper_parameters", {}).get("masks")
         same_masks = masks is None or self.masks._matches(masks)
-        own = {"wiring": self._wiring, "strategy": self.strategy}
+        expected = {"wiring": self._wiring, "strategy": self.strategy}
         if not same_masks or any(
-            checkpoint.get(name, value) != value for name, value in own.items()
+            checkpoint.get(name, value) != value for name, value in expected.items()
         ):
             raise LagwiseError(
                 "This checkpoint's networks read other inputs than this head's, or the same in "

@@ -246,7 +246,7 @@ class Head(BaseHead):
 
     def _columns(self) -> dict[int, list[int]]:
         """For each row of the mask that gets a network, the columns that it reads."""
-        return {row: own.tolist() for row, own in enumerate(self.masks.columns())}
+        return {row: columns.tolist() for row, columns in enumerate(self.masks.columns())}
 
     def groups(self) -> list[Group]:
         """A network for each row of the mask, as its arguments describe them."""

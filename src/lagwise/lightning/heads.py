@@ -37,7 +37,7 @@ class RecursiveHead(Head):
 
     def _columns(self) -> dict[int, list[int]]:
         outputs = self.masks.outputs
-        columns = {row: own for row, own in super()._columns().items() if outputs[row].step == 1}
+        columns = {row: kept for row, kept in super()._columns().items() if outputs[row].step == 1}
         if not columns:
             raise LagwiseError(
                 'Recursion needs masks for step 1. Give the DataModule strategy="recursive".'
@@ -91,8 +91,8 @@ class DirRecHead(Head):
     def _columns(self) -> dict[int, list[int]]:
         width = len(self.masks.candidates)
         return {
-            row: own + earlier_forecasts(width, row).tolist()
-            for row, own in super()._columns().items()
+            row: columns + earlier_forecasts(width, row).tolist()
+            for row, columns in super()._columns().items()
         }
 
     def _starting_problem(self, design: Design) -> Problem:

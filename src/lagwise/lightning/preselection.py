@@ -161,10 +161,10 @@ class Preselection(nn.Module):
         masks = cls()
         masks.candidates, masks._scaling = values["candidates"], values["scaling"]
         masks.outputs = [Output(*output) for output in values["outputs"]]
-        for own in values["selections"]:
-            arrays = {name: np.array(value) for name, value in own.items() if type(value) is list}
+        for saved in values["selections"]:
+            arrays = {name: np.array(value) for name, value in saved.items() if type(value) is list}
             arrays["ranking"] = arrays["ranking"].astype(int)
-            masks.selections.append(Selection(**own | arrays))
+            masks.selections.append(Selection(**saved | arrays))
         masks.mask = torch.tensor(values["mask"], dtype=torch.bool)
         return masks
 

@@ -76,9 +76,9 @@ def quiet_trainer(
             limit_val_batches=0,
             logger=logger,
             callbacks=callbacks,
-            enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
-            enable_progress_bar=any(isinstance(one, ProgressBar) for one in callbacks),
-            enable_model_summary=any(isinstance(one, ModelSummary) for one in callbacks),
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
+            enable_model_summary=any(isinstance(callback, ModelSummary) for callback in callbacks),
             plugins=[_OneProcess(), _WholeCheckpoints()],
         )
         _resume_only(trainer, resumed)

@@ -35,7 +35,9 @@ class Context:
         return list(by_target(self.outputs))
 
     def for_targets(self, targets: Sequence[str]) -> "Context":
-        return replace(self, outputs=tuple(one for one in self.outputs if one.target in targets))
+        return replace(
+            self, outputs=tuple(output for output in self.outputs if output.target in targets)
+        )
 
     def with_effort(self, effort: float) -> "Context":
         return replace(self, training=replace(self.training, effort=effort))
@@ -71,11 +73,11 @@ class Method(Component, ABC):
 def fit_members(methods: Sequence[Method], panel: Panel, context: Context) -> list[Member]:
     """A member for each method, in their order. Those of a kind split the time of shared work."""
     members: dict[int, Member] = {}
-    for kind in dict.fromkeys(type(one) for one in methods):
-        alike = {number: one for number, one in enumerate(methods) if type(one) is kind}
+    for kind in dict.fromkeys(type(method) for method in methods):
+        alike = {number: method for number, method in enumerate(methods) if type(method) is kind}
         start = time.perf_counter()
         fitted = kind.fit_together([*alike.values()], panel, context)
-        shared = time.perf_counter() - start - sum(one.seconds or 0 for one in fitted)
-        timed = (one.taking(shared / len(fitted)) for one in fitted)
+        shared = time.perf_counter() - start - sum(member.seconds or 0 for member in fitted)
+        timed = (member.taking(shared / len(fitted)) for member in fitted)
         members |= zip(alike, timed, strict=True)
     return [members[number] for number in range(len(methods))]

@@ -31,7 +31,9 @@ class LocalMethod(Method):
         periods = {target: max(seasons[target], default=1) for target in context.targets}
         # Known columns are read on the main table's grid, which a target at its own rate lacks.
         on_grid = not any(panel.specs[target].frequency for target in periods)
-        known = tuple(s.name for s in panel.schema.of_table(0) if s.role == "known" and on_grid)
+        known = tuple(
+            spec.name for spec in panel.schema.of_table(0) if spec.role == "known" and on_grid
+        )
         country = panel.schema.country if on_grid else None
         days = context.candidates.days if on_grid else ()
         shortest = {target: min(seasons[target], default=1) for target in periods}
@@ -68,7 +70,10 @@ class Local(Pipeline, tag="pipeline.local"):
         for output in self.outputs:
             target, rows = output.target, self.model.window(self.periods[output.target])
             past = Column(span_name(target, 1, rows), target, 1)
-            ahead = (Column(f"{n} at step {output.step}", own, 0) for n, own in sources.items())
+            ahead = (
+                Column(f"{name} at step {output.step}", source, 0)
+                for name, source in sources.items()
+            )
             yield output, [past, *ahead]
 
     @cached_property
@@ -88,7 +93,7 @@ class Local(Pipeline, tag="pipeline.local"):
     def forecast_together(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
-        by_models = partial(self._by_models, [one.model for one in alike], panel)
+        by_models = partial(self._by_models, [pipeline.model for pipeline in alike], panel)
         parts = in_threads(by_models, origins.chunks(ORIGINS_AT_ONCE))
         return within(np.concatenate(parts, axis=1), self.outputs, bounds)
 
@@ -112,7 +117,7 @@ class Local(Pipeline, tag="pipeline.local"):
     def _effects(
         self, reader: Reader, target: str, y: np.ndarray, lags: np.ndarray
     ) -> Effects | None:
-        """Those of the regressors at these lags, which are those of `y` and then the steps."""
+        """The regressors' effects at these lags, which cover `y` and then the steps."""
         panel, origins, rows = reader.panel, reader.origins, y.shape[1]
         regressors = [reader.values(name, lags) for name in self.known]
         positions = origins.position[:, None] + 1 - lags

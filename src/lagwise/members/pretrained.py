@@ -79,7 +79,7 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
         for target, (places, steps) in by_target(self.outputs).items():
             windows = self._windows(panel, origins, target, steps.max())
             found = model.quantiles(windows, int(steps.max()))[:, steps - 1]
-            found[[np.isnan(own.target).all() for own in windows]] = np.nan
+            found[[np.isnan(window.target).all() for window in windows]] = np.nan
             result[:, :, places] = np.moveaxis(found @ shares, 2, 0)
         return result
 
@@ -95,12 +95,14 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
         known = [panel.channel(name).values(origins.owner, index) for name in self.known]
         if self.country is not None:
             known.append(holiday_share(panel, origins, index, self.country))
-        columns = np.stack([*past[:1], *(own[:, :rows] for own in known), *past[1:]], axis=1)
-        future = np.reshape([own[:, rows:] for own in known], (len(known), len(origins), steps))
+        columns = np.stack([*past[:1], *(column[:, :rows] for column in known), *past[1:]], axis=1)
+        future = np.reshape(
+            [column[:, rows:] for column in known], (len(known), len(origins), steps)
+        )
         starts = (rows - 1 - newest).clip(0)
         return [
-            Window(own[0, start:], own[1:, start:], future[:, number])
-            for number, (own, start) in enumerate(zip(columns, starts, strict=True))
+            Window(table[0, start:], table[1:, start:], future[:, number])
+            for number, (table, start) in enumerate(zip(columns, starts, strict=True))
         ]
 
 
@@ -109,7 +111,9 @@ def _interpolation(wanted: np.ndarray, given: list[float]) -> np.ndarray:
 
     It is linear in their normal scores, which also carries the tails beyond the given ones.
     """
-    scores, places = (np.array([*map(NormalDist().inv_cdf, own)]) for own in (given, wanted))
+    scores, places = (
+        np.array([*map(NormalDist().inv_cdf, probabilities)]) for probabilities in (given, wanted)
+    )
     upper = np.searchsorted(scores, places).clip(1, len(scores) - 1)
     share = (places - scores[upper - 1]) / (scores[upper] - scores[upper - 1])
     units = np.eye(len(scores))

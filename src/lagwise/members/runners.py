@@ -75,11 +75,11 @@ class JobRunner:
             self.windows.plan.strategy,
             self.settings,
             self.final,
-            [one.state_key for one in callbacks],
+            [callback.state_key for callback in callbacks],
         )
         digest = hashlib.sha256(repr((settings, problem.x.shape)).encode())
         columns = [*(task.columns for task in problem.tasks), *self.design.protected]
-        digest.update(repr([own.tolist() for own in columns]).encode())
+        digest.update(repr([numbers.tolist() for numbers in columns]).encode())
         for matrix in (problem.x, problem.y):
             digest.update(np.ascontiguousarray(matrix.T).data)
         return digest.hexdigest()

@@ -43,7 +43,7 @@ class Pilot:
         if keys[0] not in self._ranked:
             ranked = self._rank(design.problem, tasks, training, train)
             self._ranked |= {
-                key: [names[n] for n in own] for key, own in zip(keys, ranked, strict=True)
+                key: [names[n] for n in columns] for key, columns in zip(keys, ranked, strict=True)
             }
         numbers = {name: number for number, name in reversed(list(enumerate(names)))}
         return [
@@ -82,8 +82,11 @@ def by_permutation(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     """
     x = x[sample(len(x), GRADIENT_ROWS)]
     usual, shuffled = predictor.predict(x), np.random.default_rng(0).permutation(x)
-    own = np.eye(x.shape[1], dtype=bool)
-    moves = [np.square(predictor.predict(np.where(one, shuffled, x)) - usual).sum() for one in own]
+    column_masks = np.eye(x.shape[1], dtype=bool)
+    moves = [
+        np.square(predictor.predict(np.where(mask, shuffled, x)) - usual).sum()
+        for mask in column_masks
+    ]
     return np.argsort(np.negative(moves), kind="stable")
 
 

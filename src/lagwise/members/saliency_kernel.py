@@ -15,8 +15,8 @@ def backward_order(effects: np.ndarray, precision: np.ndarray, rarity: np.ndarra
     order, saliency, left = np.empty(count, np.int64), np.empty(count), np.ones(count, np.bool_)
     for place in range(count - 1, -1, -1):
         for n in range(count):
-            own = rarity[n] * effects[n, n] / max(precision[n, n], 1e-300)
-            saliency[n] = own if left[n] else np.inf
+            cost = rarity[n] * effects[n, n] / max(precision[n, n], 1e-300)
+            saliency[n] = cost if left[n] else np.inf
         order[place] = gone = saliency.argmin()
         left[gone] = False
         stand_in = precision[gone] / precision[gone, gone]

@@ -65,8 +65,8 @@ def fit_direct(
     selections = train.select(selector, design, pilot.model, training)
     fitted = []
     # Where only the inputs differ, the networks train as one population.
-    for model, alike in groupby(models, key=lambda one: one[0]):
-        cuts = [_cut(design, selections, *one, pilot, training, train) for one in alike]
+    for model, alike in groupby(models, key=lambda option: option[0]):
+        cuts = [_cut(design, selections, *option, pilot, training, train) for option in alike]
         # Sizes that leave a step the same inputs give it the same network.
         unique = {_key(task): task for kept in cuts for task in kept.tasks}
         start = time.perf_counter()
@@ -97,11 +97,11 @@ def fit_dirrec(
         problem, steps, start = design.problem.with_spare_columns(count), [], time.perf_counter()
         for place, task in enumerate(problem.tasks):
             offered = Task(np.append(task.columns, earlier_forecasts(columns, place)), place)
-            own = replace(
+            step_design = replace(
                 design, problem=problem.with_tasks([offered]), protected=[design.protected[place]]
             )
-            selections = train.select(selector, own, model, training)
-            kept = _cut(own, selections, model, width, most, pilot, training, train)
+            selections = train.select(selector, step_design, model, training)
+            kept = _cut(step_design, selections, model, width, most, pilot, training, train)
             step, train_step = problem.with_tasks(kept.tasks), partial(train, tasks=kept.tasks)
             if place < count - 1:
                 (predictor,), held_out = run(model.fit_with_held_out(step, training), train_step)
@@ -125,10 +125,12 @@ def _cut(
     train: JobRunner,
 ) -> Kept:
     """The selector's set at `width`; or so many of the inputs that the pilot needs `most`."""
-    selections = [own.widened(width if most is None else pilot.width) for own in selections]
+    selections = [
+        selection.widened(width if most is None else pilot.width) for selection in selections
+    ]
     tasks = [
-        Task(_followed_by(own.columns, protected), task.target)
-        for own, protected, task in zip(
+        Task(_followed_by(selection.columns, protected), task.target)
+        for selection, protected, task in zip(
             selections, design.protected, design.problem.tasks, strict=True
         )
     ]
@@ -136,7 +138,9 @@ def _cut(
         tasks = [_joined(tasks)]
     if most is not None:
         rankings = pilot.rankings(design, tasks, training, train)
-        tasks = [Task(own[:most], task.target) for own, task in zip(rankings, tasks, strict=True)]
+        tasks = [
+            Task(ranking[:most], task.target) for ranking, task in zip(rankings, tasks, strict=True)
+        ]
     return Kept(design, selections, tasks)
 
 
@@ -196,13 +200,19 @@ class SelectedMethod(Method):
         pilot, members = Pilot(leader.model, leader.width), dict[Self, Member]()
         for first in methods:
             if first not in members:
-                alike = [one for one in methods if one.normalisation == first.normalisation]
-                parts = [_pipelines(alike, pilot, panel, own, context) for own in _parts(context)]
-                for one, timed in zip(alike, zip(*parts, strict=True), strict=True):
+                alike = [
+                    method for method in methods if method.normalisation == first.normalisation
+                ]
+                parts = [
+                    _pipelines(alike, pilot, panel, outputs, context) for outputs in _parts(context)
+                ]
+                for fitted_method, timed in zip(alike, zip(*parts, strict=True), strict=True):
                     pipelines, seconds = zip(*timed, strict=True)
-                    member = Member.of(one.model, one.width, pipelines, one.inputs)
-                    members[one] = member.taking(sum(seconds))
-        return [members[one] for one in methods]
+                    member = Member.of(
+                        fitted_method.model, fitted_method.width, pipelines, fitted_method.inputs
+                    )
+                    members[fitted_method] = member.taking(sum(seconds))
+        return [members[method] for method in methods]
 
 
 def _parts(context: Context) -> list[tuple[Output, ...]]:
@@ -226,9 +236,9 @@ def _pipelines(
     plan, normalisation = context.plan, alike[0].normalisation
     rows = AUTO_ROWS if context.final else THRESHOLDS.validation_rows
     windows = Windows(plan, panel, context.candidates, normalisation, outputs, rows)
-    models = [(one.model, one.width, one.inputs) for one in alike]
+    models = [(method.model, method.width, method.inputs) for method in alike]
     selector = (type(plan.selector), plan.selector.get_params())
-    weight = sum(weight for one, weight in context.weights if one in alike)
+    weight = sum(weight for method, weight in context.weights if method in alike)
     training = replace(context.training, weight=weight)
     settings = (selector, models, pilot.model, pilot.width, training)
     saves_networks = context.final and any(method.model.takes_optimizer for method in alike)
@@ -250,7 +260,7 @@ def _pipelines(
 def _needs_selection(
     alike: Sequence[SelectedMethod], pilot: Pilot, output: Output, context: Context
 ) -> bool:
-    """Not if the pilot has settled every method's inputs, and nobody will read the selection."""
+    """False if the pilot has settled every method's inputs and the selection is not saved."""
     if context.final or context.plan.strategy == "dirrec" or not pilot.has_ranked(output):
         return True
-    return any(one.inputs is None for one in alike)
+    return any(method.inputs is None for method in alike)

@@ -72,7 +72,7 @@ class PopulationJob(Job):
             dealt = deal_rows(len(self.problem.x), self.optimizer.batch, self.training.seed)
             used = [rows.to(weights.device) for rows in dealt[:RANKING_BATCHES]]
             objectives = self.objective.minibatches(used)
-        losses = [own.evaluate(weights)[0] for own in objectives]
+        losses = [objective.evaluate(weights)[0] for objective in objectives]
         self.losses, self.iteration = torch.stack(losses).mean(dim=0), self.optimizer.iterations
 
     def state_dict(self) -> dict[str, Any]:
@@ -103,9 +103,14 @@ def train_populations(
     """Train a model for each of `wanted`. Each chunk numbers those that form one population."""
     trained: dict[int, Predictor] = {}
     for chunk in chunks:
-        own = problem.with_tasks(wanted[number][0] for number in chunk).without_row_masks()
-        groups = [Group.of(task, *wanted[n][1]) for n, task in zip(chunk, own.tasks, strict=True)]
-        job = PopulationJob(build(groups), own, optimizer, training)
+        chunk_problem = problem.with_tasks(
+            wanted[number][0] for number in chunk
+        ).without_row_masks()
+        groups = [
+            Group.of(task, *wanted[n][1])
+            for n, task in zip(chunk, chunk_problem.tasks, strict=True)
+        ]
+        job = PopulationJob(build(groups), chunk_problem, optimizer, training)
         yield job
         trained.update(
             zip(chunk, job.population.predictors(job.losses, training.note), strict=True)

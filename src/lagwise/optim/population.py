@@ -93,13 +93,13 @@ class Population(nn.Module, ABC):
         trained = zip(
             self.groups, self.weights.detach().to("cpu", dtype), losses.cpu(), strict=True
         )
-        for group, weights, own in trained:
-            sound = own.isfinite() & weights.isfinite().all(dim=1)
+        for group, weights, restart_losses in trained:
+            sound = restart_losses.isfinite() & weights.isfinite().all(dim=1)
             if not sound.any():
                 raise LagwiseError(f"Every restart of a {self.kind} diverged. {self.remedy}")
             if not sound.all():
                 note(Notice("diverged", f"A {self.kind} diverged in training and was dropped."))
-            order = own.argsort(stable=True)
+            order = restart_losses.argsort(stable=True)
             predictors.append(self._predictor(group, weights[order[sound[order]]]))
         return predictors
 

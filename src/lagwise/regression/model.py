@@ -104,11 +104,17 @@ class Model(Component, ABC):
 
         A wrapper that validates anyway compares these itself, and so avoids a nested validation.
         """
-        lists = {n: v for n, v in vars(self).items() if isinstance(v, list | tuple | range)}
+        lists = {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, list | tuple | range)
+        }
         if not lists:
             return [self]
         model: Any = self
-        combinations = (dict(zip(lists, one, strict=True)) for one in product(*lists.values()))
+        combinations = (
+            dict(zip(lists, values, strict=True)) for values in product(*lists.values())
+        )
         return [replace(model, **settings) for settings in combinations]
 
     def fit_with_held_out(
@@ -130,7 +136,10 @@ class Model(Component, ABC):
         for task in problem.tasks:
             usable = problem.usable(task)
             others = [usable & (block != fold) for fold in range(folds)]
-            tasks += [task, *(replace(task, rows=m if m.any() else usable) for m in others)]
+            tasks += [
+                task,
+                *(replace(task, rows=mask if mask.any() else usable) for mask in others),
+            ]
         fitted = yield from self.fit(problem.with_tasks(tasks), training)
         held_out = np.empty((rows, len(problem.tasks)))
         for index, task in enumerate(problem.tasks):

@@ -103,11 +103,11 @@ class Problem:
         columns, rewritten = list(self.y.T), {}
         for task in dict.fromkeys(self.tasks):
             if task.rows is not None:
-                own = [np.where(task.rows, self.y[:, n], np.nan) for n in task.targets]
-                numbers = tuple(range(len(columns), len(columns) + len(own)))
+                masked = [np.where(task.rows, self.y[:, n], np.nan) for n in task.targets]
+                numbers = tuple(range(len(columns), len(columns) + len(masked)))
                 several = isinstance(task.target, tuple)
                 rewritten[task] = Task(task.columns, numbers if several else numbers[0])
-                columns += own
+                columns += masked
         y = np.array(columns).T if rewritten else self.y
         return Problem(self.x, y, tuple(rewritten.get(task, task) for task in self.tasks))
 

@@ -54,10 +54,14 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
     if plan.recipe.prune is True and not plan.recipe.validate:
         idle.append("recipe.prune=true has no effect, as it needs recipe.validate.")
     trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
-    if plan.optimizer is not None and not any(getattr(m, "takes_optimizer", 0) for m in trained):
+    if plan.optimizer is not None and not any(
+        getattr(part, "takes_optimizer", 0) for part in trained
+    ):
         idle.append("The optimizer has no effect, as this model is not trained by one.")
     alone = not (plan.members or plan.pretrained)
-    unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
+    unread = [
+        spec.source for spec in schema.channels if spec.role in ("past", "static") or spec.table
+    ]
     if isinstance(plan.model, LocalModel) and alone and (unread or plan.families or plan.lags):
         idle.append(
             f"Other columns, features and lags have no effect, as {plan.model.description} reads "

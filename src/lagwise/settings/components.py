@@ -142,17 +142,17 @@ def as_members(given: Any) -> list[Any]:
 def make_members(given: Any) -> tuple[Component, ...]:
     """Each is a model, or a method of `lagwise.members`."""
     return tuple(
-        configured("members", one, type(one))
-        if hasattr(one, "fit_together")
-        else make_model("Each of members", one)
-        for one in as_members(given)
+        configured("members", member, type(member))
+        if hasattr(member, "fit_together")
+        else make_model("Each of members", member)
+        for member in as_members(given)
     )
 
 
 def unsavable(parts: Iterable[object]) -> Notice | None:
     """Why no model file can hold a forecaster with these parts, if none can."""
-    lost = (one for one in parts if isinstance(one, Component) and not one.savable)
-    if not (names := dict.fromkeys(getattr(one, "name", type(one).__name__) for one in lost)):
+    lost = (part for part in parts if isinstance(part, Component) and not part.savable)
+    if not (names := dict.fromkeys(getattr(part, "name", type(part).__name__) for part in lost)):
         return None
     return Notice(
         "unsavable",

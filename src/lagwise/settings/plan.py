@@ -107,7 +107,7 @@ class Plan:
             model=make_model("model", model),
             optimizer=component("optimizer", optimizer, OPTIMIZERS, Optimizer) if chosen else None,
             seed=int(seed),
-            families=tuple(component("features", one, FAMILIES, Family) for one in features),
+            families=tuple(component("features", family, FAMILIES, Family) for family in features),
             pca=pca,
             recipe=configured("recipe", recipe, Recipe),
             compute=configured("trainer", trainer, Compute),
@@ -133,7 +133,7 @@ class Plan:
         steps = self.steps_for(schema)
         outputs = []
         for target in schema.targets:
-            own, frequency = steps, schema.channel(target).frequency
+            target_steps, frequency = steps, schema.channel(target).frequency
             if frequency is not None:
                 if self.strategy == "recursive":
                     raise LagwiseError(
@@ -141,8 +141,8 @@ class Plan:
                         "from another table at its own rate. Use direct or dirrec."
                     )
                 rate = (schema.frequency.seconds or 1) / (frequency.seconds or 1)
-                own = tuple(range(1, math.ceil(steps[-1] * rate - 1e-9) + 1))
-            outputs += [Output(target, step) for step in own]
+                target_steps = tuple(range(1, math.ceil(steps[-1] * rate - 1e-9) + 1))
+            outputs += [Output(target, step) for step in target_steps]
         return tuple(outputs)
 
     def modelled(self, outputs: Sequence[Output], schema: Schema) -> Sequence[Output]:
@@ -245,7 +245,9 @@ class Plan:
         else:
             modes = ["subtract", "none", *["divide"] * positive] if automatic else ["none"]
         # The means that set the level are inputs too.
-        modes = [m for m in modes if LEVELS[m] < (self.max_inputs or math.inf)] or modes[:1]
+        modes = [mode for mode in modes if LEVELS[mode] < (self.max_inputs or math.inf)] or modes[
+            :1
+        ]
         if recipe.transform == "log" and not _positive(panel, target):
             raise LagwiseError(
                 f"recipe.transform=log needs positive values, and {target!r} has others. Use sqrt."
@@ -255,7 +257,9 @@ class Plan:
         transforms = ["sqrt"] * positive
         # A zero in a later history has no logarithm, so other members must be there to take over.
         transforms += ["log"] * (automatic and self.blended and _positive(panel, target))
-        others = [(mode, one) for one in transforms for mode in modes if mode != "divide"]
+        others = [
+            (mode, transform) for transform in transforms for mode in modes if mode != "divide"
+        ]
         return [(mode, "none") for mode in modes] + others
 
     def bounds(self, panel: Panel) -> dict[str, tuple[float, float]]:

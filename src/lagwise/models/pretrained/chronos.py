@@ -95,7 +95,7 @@ class Chronos:
     def _run(self, windows: Sequence[Window], steps: int) -> list[np.ndarray]:
         import torch
 
-        inputs: list[Any] = [torch.tensor(own.target, dtype=torch.float32) for own in windows]
+        inputs: list[Any] = [torch.tensor(window.target, dtype=torch.float32) for window in windows]
         options = {}
         if self.reads_columns:
             # A forecast must not depend on which other series are forecast with it.
@@ -114,18 +114,22 @@ class Chronos:
             found, _ = self._pipeline.predict_quantiles(
                 inputs, steps, self.probabilities, **options
             )
-        return [own.reshape(steps, -1).numpy().copy() for own in found]
+        return [quantiles.reshape(steps, -1).numpy().copy() for quantiles in found]
 
 
 load = lru_cache(maxsize=1)(Chronos)
 
 
 def _named(columns: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"column {number:04}": own for number, own in enumerate(columns.astype(np.float32))}
+    return {
+        f"column {number:04}": column for number, column in enumerate(columns.astype(np.float32))
+    }
 
 
 def _key(window: Window, steps: int) -> bytes:
-    digest = hashlib.blake2b(repr((steps, [own.shape for own in window])).encode(), digest_size=16)
-    for own in window:
-        digest.update(own.tobytes())
+    digest = hashlib.blake2b(
+        repr((steps, [array.shape for array in window])).encode(), digest_size=16
+    )
+    for values in window:
+        digest.update(values.tobytes())
     return digest.digest()
