@@ -50,7 +50,8 @@ def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method
     """What is fitted where nothing is validated: the first choice of each "auto"."""
     model, normalisation = context.plan.model, search.normalisations(context, levels)[0]
     models, others = _added(context, panel)
-    models = [LINEAR] * (context.plan.recipe.blend is True) + models
+    if context.plan.recipe.blend is True:
+        models = [LINEAR, *models]
     if isinstance(model, LocalModel):
         others = list(dict.fromkeys([LocalMethod(model), *others]))
     else:

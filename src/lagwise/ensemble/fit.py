@@ -79,9 +79,11 @@ class Fit:
 def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)
-    recorded = repairs.examined(panel.in_id_order()) if plan.robust else panel.in_id_order()
-    panel = repairs.repaired(recorded) if plan.robust else recorded
-    notes = repairs.describe(recorded) if plan.robust else []
+    recorded = panel = panel.in_id_order()
+    notes: list[Notice] = []
+    if plan.robust:
+        recorded = repairs.examined(panel)
+        panel, notes = repairs.repaired(recorded), repairs.describe(recorded)
     # All that depends on the size of the data is settled here, for the folds and the final fit.
     candidates = plan.candidates(panel)
     training = plan.training(panel, candidates, notes.append)
@@ -100,8 +102,8 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     panel = Panel(panel.schema, panel.series)
     members = tuple(member for group in groups for member in group)
     notes += caveats(panel, plan, candidates)
-    rising = tuple(t for t in panel.schema.targets if never_falls(recorded.channel(t).parts))
-    rising = rising if plan.robust else ()
+    targets = panel.schema.targets if plan.robust else ()
+    rising = tuple(target for target in targets if never_falls(recorded.channel(target).parts))
     if rising:
         notes.append(
             Notice(

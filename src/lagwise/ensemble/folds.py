@@ -49,9 +49,10 @@ class Fold:
         origins, rows = _sampled_origins(split, history)
         part, origins = panel.around(repairs.outside_episodes(panel, origins))
         scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
-        older, known = repairs.older(panel, split, plan.robust), (part, origins)
+        older = repairs.training_part(panel, split, plan.robust)
+        known = repairs.repaired_as_of(part, origins, plan.robust)
         if plan.robust:
-            known, part = repairs.as_known(part, origins), repairs.with_gaps(part)
+            part = repairs.with_gaps(part)
         return cls(
             repairs.repaired(older), plan.bounds(older), *known, (part, origins), scales, rows
         )

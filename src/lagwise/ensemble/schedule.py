@@ -76,15 +76,13 @@ class Schedule:
         if self.test == 0:
             raise LagwiseError("data.test=0 leaves nothing to backtest on.")
         counts, needed = self.before_tail(panel).observed_counts(), plan.rows_needed(panel.schema)
-        if counts.max() < needed:
-            shorter = ["data.test"] * bool(
-                self.test != 1 and panel.observed_counts().max() > needed
-            )
-            advice = plan.advice_on_rows(panel.schema, counts.max(), *shorter)
+        if (left := counts.max()) < needed:
+            found = panel.observed_counts().max()
+            shorter = ["data.test"] if self.test != 1 and found > needed else []
+            advice = plan.advice_on_rows(panel.schema, left, *shorter)
             raise LagwiseError(
                 f"Too few rows: {needed:,} observed values are needed for training, and "
-                f"data.test={self.test} leaves {counts.max():,} of the "
-                f"{panel.observed_counts().max():,} found. {advice}"
+                f"data.test={self.test} leaves {left:,} of the {found:,} found. {advice}"
             )
         if (short := counts < THRESHOLDS.min_values).any():
             warnings.append(
@@ -105,9 +103,10 @@ class Schedule:
         warnings += _of_shared_cut(panel, cuts, split.training)
         first = split.start - 1
         stop = np.minimum(np.maximum(lengths - horizon, first + 1), lengths - 1)
-        span = self.stride * self.refit if self.refit else int((stop - first).max())
+        longest = int((stop - first).max())
+        span = self.stride * self.refit if self.refit else longest
         rounds = []
-        for offset in range(0, int((stop - first).max()), span):
+        for offset in range(0, longest, span):
             start = first + offset
             if offset:
                 cuts = np.where(start < stop, start + 1, lengths)

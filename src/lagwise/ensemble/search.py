@@ -106,11 +106,11 @@ def _without_harmful_inputs(
     # A column of two values marks events, such as promotions, and is always kept.
     known = (spec.name for spec in schema.channels if spec.role == "known")
     numbers = {name for name in known if panel.channel(name).has_more_values_than(2)}
-    calendar = context.plan.recipe.calendar == "auto" and schema.frequency.dated
     options = [
         replace(candidates, without=frozenset(names)) for names in (numbers, static) if names
     ]
-    options += [replace(candidates, calendar=False)] * calendar
+    if context.plan.recipe.calendar == "auto" and schema.frequency.dated:
+        options.append(replace(candidates, calendar=False))
     whole = error(candidates) if options else 0.0
     harmful = [option for option in options if error(option) * (1 + THRESHOLDS.min_gain) < whole]
     candidates = replace(

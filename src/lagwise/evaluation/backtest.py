@@ -19,7 +19,7 @@ from lagwise.evaluation import scores as quantile_scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.repairs import as_known
+from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table, stamps
@@ -52,7 +52,7 @@ def past_totals(
         Sums(summing, panel, drawn, target, steps, ~np.isnan(truth[:, places]))
         for target, (places, steps) in targets.items()
     ]
-    known = as_known(panel, drawn) if fitted.robust else (panel, drawn)
+    known = repaired_as_of(panel, drawn, fitted.robust)
     tables = []
     for target_sums, columns in zip(
         sums, forecast_totals(fitted, *known, sums, request, PATHS), strict=True
@@ -285,10 +285,10 @@ def _forecasts_and_crps(
     """The requested columns and the truth. The CRPS needs further quantiles, which are not kept."""
     even = Request(probabilities=scores.CRPS_PROBABILITIES if request.quantiles else ())
     both = replace(request, probabilities=request.probabilities + even.probabilities)
-    values = fitted.forecast(*as_known(panel, origins) if fitted.robust else (panel, origins), both)
+    values = fitted.forecast(*repaired_as_of(panel, origins, fitted.robust), both)
     truth = panel.truth(origins, fitted.outputs)
     quantiles = {probability: values[name] for name, probability in even.quantiles.items()}
-    crps = scores.crps(quantiles, truth).ravel() if quantiles else None
-    ranks = scores.ranks(quantiles, truth) if quantiles else None
-    kept = {name: values[name] for name in ("forecast", *request.quantiles)}
-    return kept | {"truth": truth}, crps, ranks
+    kept = {name: values[name] for name in ("forecast", *request.quantiles)} | {"truth": truth}
+    if not quantiles:
+        return kept, None, None
+    return kept, scores.crps(quantiles, truth).ravel(), scores.ranks(quantiles, truth)

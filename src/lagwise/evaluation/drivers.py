@@ -276,10 +276,11 @@ def _read_from_dates(ensemble: Ensemble) -> list[str]:
     """The names of what the ensemble may take from the dates, holidays aside."""
     pipelines = [pipeline for member in ensemble.members for pipeline in member.trained]
     sections = [section for pipeline in pipelines for section in pipeline.inputs.sections]
-    cycles = [
+    names = [
         name for section in sections if isinstance(section, Calendar) for name in section.cycles
     ]
-    yearly = any(isinstance(section, Yearly) for section in sections)
-    read = (column for _, columns in ensemble.used() for column in columns)
-    special = any(column.source == SPECIAL_DAYS for column in read)
-    return list(dict.fromkeys(cycles + [EARLIER_YEARS] * yearly + [SPECIAL_DAYS] * special))
+    if any(isinstance(section, Yearly) for section in sections):
+        names.append(EARLIER_YEARS)
+    if any(column.source == SPECIAL_DAYS for _, columns in ensemble.used() for column in columns):
+        names.append(SPECIAL_DAYS)
+    return list(dict.fromkeys(names))

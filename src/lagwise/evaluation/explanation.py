@@ -99,11 +99,9 @@ class _Forecasts:
         values = np.empty((len(panel.series), len(ensemble.outputs)))
         for target, (places, _) in by_target(ensemble.outputs).items():
             blend = self._blends[target]
-            member_places, _ = by_target(blend.members[0].outputs)[target]
+            forecasts = [ready[member][:, blend.places] for member in blend.members]
             with np.errstate(over="ignore", invalid="ignore"):
-                values[:, places] = blend.average(
-                    [ready[blended][:, member_places] for blended in blend.members]
-                )
+                values[:, places] = blend.average(forecasts)
         return within(values, ensemble.outputs, ensemble.bounds)
 
 

@@ -19,7 +19,6 @@ from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.series import Series
 from lagwise.evaluation.positions import position_table
-from lagwise.features.candidates import history_rows
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
@@ -156,8 +155,10 @@ class InSample:
         (first, stop), counts = self._span, np.bincount(self._origins.owner)
         if len(self._origins) == (stop - first).clip(0).sum():
             return ""
-        series = f" of the first {len(counts):,} series" * bool((stop > first)[len(counts) :].any())
-        return f"the newest {counted(counts.max(), 'row')}{series}"
+        rows = f"the newest {counted(counts.max(), 'row')}"
+        if (stop > first)[len(counts) :].any():
+            rows += f" of the first {len(counts):,} series"
+        return rows
 
     @property
     def warnings(self) -> list[Notice]:
@@ -197,11 +198,7 @@ class InSample:
 
     @cached_property
     def _window(self) -> int:
-        return max(history_rows(ensemble.lookbacks, self.panel) for ensemble in self._ensembles)
-
-    @property
-    def _ensembles(self) -> list[Ensemble]:
-        return list(self.fitted.ensembles.values())
+        return max(history.window_rows(self.panel, self.fitted))
 
     @cached_property
     def _span(self) -> tuple[np.ndarray, np.ndarray]:

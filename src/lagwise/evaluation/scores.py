@@ -19,6 +19,10 @@ Fraction = Callable[..., tuple[Any, Any]]
 CRPS_PROBABILITIES = tuple((2 * share + 1) / 40 for share in range(20))
 
 
+def _squared(forecast: Any, truth: Any, _: None) -> tuple[Any, Any]:
+    return (truth - forecast) ** 2, 1.0
+
+
 def _symmetric(forecast: Any, truth: Any, _: None) -> tuple[Any, Any]:
     size = abs(truth) + abs(forecast)
     return 200 * abs(truth - forecast), size + (size == 0)
@@ -26,8 +30,8 @@ def _symmetric(forecast: Any, truth: Any, _: None) -> tuple[Any, Any]:
 
 FRACTIONS: dict[str, Fraction] = {
     "mae": lambda forecast, truth, _: (abs(truth - forecast), 1.0),
-    "mse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
-    "rmse": lambda forecast, truth, _: ((truth - forecast) ** 2, 1.0),
+    "mse": _squared,
+    "rmse": _squared,
     "mape": lambda forecast, truth, _: (100 * abs(truth - forecast), abs(truth)),
     "smape": _symmetric,
     "mrae": lambda forecast, truth, naive: (abs(truth - forecast), abs(truth - naive)),

@@ -9,7 +9,8 @@ from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.evaluation.naive import naive_scale
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
-from lagwise.forecasting.repairs import as_known
+from lagwise.forecasting.history import main_horizon
+from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import MEDIAN, Request
 
 
@@ -21,7 +22,7 @@ def last_forecasts(
     if not wanted.any():
         return None
     panel, seen = panel.only(wanted), seen[wanted]
-    origins = Origins.between(seen - 1, panel.lengths - 1, _horizon(fitted, panel))
+    origins = Origins.between(seen - 1, panel.lengths - 1, main_horizon(panel, fitted.outputs))
     if np.isnan(panel.truth(origins, fitted.outputs)).all():
         return None
     return evaluate(fitted, panel.until(seen), panel, origins, request)
@@ -32,7 +33,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
 
     The rows of earlier updates count too, so that rows which come one by one are judged together.
     """
-    target, horizon = panel.schema.targets[0], _horizon(fitted, panel)
+    target, horizon = panel.schema.targets[0], main_horizon(panel, fitted.outputs)
     models = [
         fitted.ensembles.get(None) or fitted.ensembles.get(series.id) for series in panel.series
     ]
@@ -58,7 +59,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
         return []
 
     places, steps = by_target(fitted.outputs)[target]
-    known = as_known(panel, origins) if fitted.robust else (panel, origins)
+    known = repaired_as_of(panel, origins, fitted.robust)
     errors = np.abs(fitted.unreconciled(*known, MEDIAN)[0] - panel.truth(origins, fitted.outputs))
     usual = _validation_errors(fitted, ensembles, panel.until(seen))
     ratios = errors[:, places] / np.where(usual > 0, usual, np.nan)[origins.owner, None]
@@ -75,6 +76,8 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     count, series_count = times.max() + 1, len(np.unique(origins.owner))
     spread = (_error_variance(ensembles, target, horizon) / count / series_count**0.25) ** 0.5
     threshold = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
+    if not capped > threshold:
+        return []
     return [
         Notice(
             "worse",
@@ -82,11 +85,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
             f"{frequency.duration(int(np.ptp(back[scored])) + 1)} its errors were {ratio:,.1f} "
             "times as large. Check the new rows and, if they are right, fit again.",
         )
-    ] * bool(capped > threshold)
-
-
-def _horizon(fitted: Fitted, panel: Panel) -> int:
-    return int(by_target(fitted.outputs)[panel.schema.targets[0]][1].max())
+    ]
 
 
 def _trained_rows(ensembles: list[Ensemble], panel: Panel, seen: np.ndarray) -> np.ndarray:

@@ -123,6 +123,11 @@ class Blend:
     made: np.ndarray | None = None
 
     @cached_property
+    def places(self) -> np.ndarray:
+        """The target's places among a member's outputs."""
+        return by_target(self.members[0].outputs)[self.target][0]
+
+    @cached_property
     def steps(self) -> np.ndarray:
         return by_target(self.members[0].outputs)[self.target][1]
 
@@ -168,7 +173,6 @@ class Blend:
         `quantiles` is (probabilities, origins, steps), and begins with the median. A costly member
         that has no quantiles of its own moves them all alike.
         """
-        places, _ = by_target(self.members[0].outputs)[self.target]
         moves = np.zeros((len(probabilities) + 1, *means.shape))
         for member in self.costly:
             member_quantiles = member.quantiles(
@@ -176,11 +180,12 @@ class Blend:
             )
             if member_quantiles is None:
                 move = (
-                    member.forecast(self.panel, self.origins, self.bounds)[:, places] - quantiles[0]
+                    member.forecast(self.panel, self.origins, self.bounds)[:, self.places]
+                    - quantiles[0]
                 )
             else:
                 member_quantiles, even = np.split(
-                    member_quantiles[:, :, places], [len(probabilities)]
+                    member_quantiles[:, :, self.places], [len(probabilities)]
                 )
                 floored = even.clip(*self.bounds.get(self.target, UNBOUNDED))
                 move = np.append(
@@ -211,9 +216,8 @@ class Blend:
         return self.panel.truth(self.earlier.origins, outputs)
 
     def _forecasts(self, origins: Origins) -> np.ndarray:
-        places, _ = by_target(self.members[0].outputs)[self.target]
         member_forecasts = forecast_members(self.members, self.panel, origins, self.bounds)
-        return np.array([forecast[:, places] for forecast in member_forecasts])
+        return np.array([forecast[:, self.places] for forecast in member_forecasts])
 
 
 @dataclass(frozen=True, eq=False)

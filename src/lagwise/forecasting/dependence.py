@@ -238,11 +238,9 @@ def learn_dependence(
     ]
     first = [covariance(weights, steps[:1], season).item() for weights in shared]
     mixing = _mixing(errors, scores[:, 0], codes, first)
-    used = shared.any(axis=1)
+    used = np.flatnonzero(shared.any(axis=1))
     paths = np.clip(THRESHOLDS.sampled_values // (len(numbers) * len(steps)), *THRESHOLDS.paths)
-    kept = tuple(
-        grouping for grouping, weights in zip(groupings, shared, strict=True) if weights.any()
-    )
+    kept = tuple(groupings[number] for number in used)
     return Dependence(
         target,
         steps,

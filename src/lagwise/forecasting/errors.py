@@ -165,10 +165,8 @@ class Scale(Record, tag="distribution.scale"):
         volatility = np.where(conditions.volatility > 0, conditions.volatility, 0.1 * low)
         features = _features_of_past(conditions, volatility, typical)
         features |= _features_of_forecast(conditions, volatility, forecast, slice(None))
-        x, sizes = (
-            conditions.stacked(*map(features.__getitem__, PRIOR)),
-            np.abs(errors) / volatility,
-        )
+        x = conditions.stacked(*map(features.__getitem__, PRIOR))
+        sizes = np.abs(errors) / volatility
         regression = Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size)
         furthest = conditions.steps[np.isfinite(errors).any(axis=0)].max()
         return cls(regression, 0.1 * low, typical, float(furthest))

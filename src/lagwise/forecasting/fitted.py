@@ -126,12 +126,14 @@ class Fitted(Record, ABC):
         low, high = np.moveaxis(np.array(bounds), -1, 0)
         return values.clip(low.min(axis=0), high.max(axis=0))
 
+    def require_intervals(self) -> None:
+        if not all(ensemble.intervals for ensemble in self.ensembles.values()):
+            raise LagwiseError(NO_DISTRIBUTION)
+
     def unreconciled(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, outputs)."""
-        if not (
-            request.only_median or all(ensemble.intervals for ensemble in self.ensembles.values())
-        ):
-            raise LagwiseError(NO_DISTRIBUTION)
+        if not request.only_median:
+            self.require_intervals()
         new = self.new(panel, origins)
         values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
         if self.new_series and new.any():
@@ -192,7 +194,7 @@ class Ensemble(Fitted, tag="ensemble"):
         named = len(self.groups) > 1
         return [
             f"{member.weight:.0%} {member.description}"
-            + f", for {member.outputs[0].target}" * named
+            + (f", for {member.outputs[0].target}" if named else "")
             for member in self.members
         ]
 

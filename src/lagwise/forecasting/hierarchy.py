@@ -77,10 +77,8 @@ class Hierarchy(Record, tag="hierarchy"):
         groups, moments, summing = self.groups(panel, origins)
         if not len(moments):
             return moves
-        group_estimates, of_series = (
-            self.model.unreconciled(groups, moments, MEAN_AND_SPREAD),
-            by_target(outputs),
-        )
+        group_estimates = self.model.unreconciled(groups, moments, MEAN_AND_SPREAD)
+        of_series = by_target(outputs)
         for target, (places, _) in by_target(self.model.outputs).items():
             columns = of_series[target][0]
             moves[:, :, columns] = _moves(

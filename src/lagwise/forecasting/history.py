@@ -16,7 +16,7 @@ from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.features.candidates import history_rows
+from lagwise.features.candidates import Lookback, history_rows
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted
 
@@ -89,7 +89,7 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
         if not (familiar := np.array([series.id in lengths for series in batch.series])).any():
             continue
         panel = batch.only(familiar)
-        needed, overlap = min(_windows(panel, fitted)), panel.lengths
+        needed, overlap = min(window_rows(panel, fitted)), panel.lengths
         if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
             overlap = rows_held(held, panel)
         # A running total repeats its last reading, and a short hole is no new beginning.
@@ -123,21 +123,15 @@ def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
 
 def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
-    lookbacks = [
-        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
-    ]
-    window = max(lookback.window + lookback.delay for lookback in lookbacks)
+    window = max(lookback.window + lookback.delay for lookback in _lookbacks(fitted))
     return max(window + 1, _beyond_window(fitted) + 1, THRESHOLDS.condition_rows[1])
 
 
 def rows_read(fitted: Fitted) -> int:
     """How far back a forecast and its intervals read, in the main target's steps."""
-    lookbacks = [
-        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
-    ]
     window = max(
         math.ceil((lookback.window + lookback.delay) / max(lookback.rate, 1))
-        for lookback in lookbacks
+        for lookback in _lookbacks(fitted)
     )
     rows = max(window, _beyond_window(fitted)) + 1
     groups = fitted.hierarchy.rows if fitted.hierarchy else 0
@@ -154,9 +148,20 @@ def rows_read(fitted: Fitted) -> int:
     return max(rows, groups, *replayed)
 
 
+def _lookbacks(fitted: Fitted) -> list[Lookback]:
+    return [
+        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
+    ]
+
+
 def _beyond_window(fitted: Fitted) -> int:
     members = [member for model in fitted.ensembles.values() for member in model.members]
     return max(pipeline.history for member in members for pipeline in member.pipelines)
+
+
+def main_horizon(panel: Panel, outputs: Sequence[Output]) -> int:
+    """The main target's furthest step."""
+    return max(output.step for output in outputs if output.target == panel.schema.targets[0])
 
 
 def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
@@ -184,7 +189,7 @@ def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
 
 def full_windows(panel: Panel, fitted: Fitted, most: int | None = None) -> Origins:
     """The origins after a whole window, and each series' last; or a sample of `most` of them."""
-    history = max(_windows(panel, fitted))
+    history = max(window_rows(panel, fitted))
     return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths, most=most)
 
 
@@ -192,7 +197,7 @@ def scorable(
     panel: Panel, fitted: Fitted, start: int | None, stride: int, warnings: list[Notice]
 ) -> Origins:
     """The origins whose first step is row `start` or later, and that have any truth after them."""
-    history = max(_windows(panel, fitted))
+    history = max(window_rows(panel, fitted))
     start = history if start is None else start
     require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
     require_integer("stride", stride)
@@ -226,7 +231,7 @@ class MissingFuture(LagwiseError):
         return LagwiseError, self.args
 
 
-def _windows(panel: Panel, fitted: Fitted) -> list[int]:
+def window_rows(panel: Panel, fitted: Fitted) -> list[int]:
     """The rows of history that each model reads."""
     return [history_rows(model.lookbacks, panel) for model in fitted.ensembles.values()]
 
@@ -268,7 +273,7 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
 
 
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:
-    needed = min(_windows(panel, fitted))
+    needed = min(window_rows(panel, fitted))
     short = (panel.lengths < needed) & ~fitted.new(panel, panel.ends)
     if short.any() and panel.schema.id is None:
         raise LagwiseError(
@@ -294,9 +299,8 @@ def _missing_future(
     another goes on to the end, and it has a future row or an earlier gap. Otherwise it was more
     likely forgotten.
     """
-    series, main = panel.series[number], panel.schema.targets[0]
-    horizon = max(output.step for output in outputs if output.target == main)
-    ahead = np.arange(series.length, series.length + horizon)
+    series = panel.series[number]
+    ahead = series.length + np.arange(main_horizon(panel, outputs))
     needed = {
         spec: np.unique(series.containing(spec.name, ahead))
         for spec in panel.schema.channels

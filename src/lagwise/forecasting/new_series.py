@@ -87,14 +87,11 @@ class NewSeries(Record, tag="new_series"):
 
     @classmethod
     def learn(cls, panel: Panel, outputs: Sequence[Output], bounds: Bounds) -> "NewSeries":
-        target_outputs = {
-            target: [outputs[n] for n in places]
+        starts = {
+            target: Start.learn(panel, [outputs[place] for place in places])
             for target, (places, _) in by_target(outputs).items()
         }
-        return cls(
-            {target: Start.learn(panel, target_outputs[target]) for target in target_outputs},
-            bounds,
-        )
+        return cls(starts, bounds)
 
     def estimates(
         self, panel: Panel, origins: Origins, outputs: Sequence[Output], request: Request

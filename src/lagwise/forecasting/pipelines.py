@@ -232,10 +232,8 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         return np.array([pipeline._forecast(panel, origins, bounds) for pipeline in alike])
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        normalisation, targets = (
-            self.inputs.normalisation,
-            [output.target for output in self.inputs.outputs],
-        )
+        normalisation = self.inputs.normalisation
+        targets = [output.target for output in self.inputs.outputs]
         start = normalisation.reader(panel, origins)
         first_scales = [normalisation.scales(start)[target] for target in targets]
         last = [

@@ -9,7 +9,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
-from lagwise.data.panel import Panel, by_target
+from lagwise.data.panel import Panel
 from lagwise.data.series import Series
 from lagwise.features.reader import Reader
 from lagwise.features.special_days import holiday_warnings
@@ -156,9 +156,7 @@ def cut(
     """The series that can be forecast, each up to its origin. A hierarchy's end `together`."""
     panel = ending_at(panel, origin, warnings)
     if together or fitted.hierarchy:
-        panel = ending_together(
-            panel, max(by_target(fitted.outputs)[panel.schema.targets[0]][1]), warnings
-        )
+        panel = ending_together(panel, history.main_horizon(panel, fitted.outputs), warnings)
     return history.ready(panel, fitted, warnings)
 
 
@@ -175,18 +173,18 @@ def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
 
 def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[Notice]:
     """Names the known columns that leave training's range, and any others that go far beyond it."""
-    horizon = max(
-        output.step for output in ensemble.outputs if output.target == panel.schema.targets[0]
-    )
+    horizon = history.main_horizon(panel, ensemble.outputs)
     reader, outside, far = Reader(panel, panel.ends), [], []
     for name, (low, high) in ensemble.ranges.items():
         spec = panel.specs[name]
         if spec.role == "known":
             values = reader.at_steps(name, np.arange(1, horizon + 1))
-            outside += [spec.source] * bool(beyond(values, low, high).any())
+            if beyond(values, low, high).any():
+                outside.append(spec.source)
         if spec.role != "target" and low < high:
             lags = np.arange(1 - horizon if spec.role == "known" else 1, 3)
-            far += [spec.source] * bool((beyond(reader.values(name, lags), low, high) > 1).any())
+            if (beyond(reader.values(name, lags), low, high) > 1).any():
+                far.append(spec.source)
     return [
         Notice(
             "out_of_range",

@@ -72,17 +72,17 @@ def repaired(panel: Panel) -> Panel:
     return panel if series == list(panel.series) else Panel(panel.schema, series)
 
 
-def until(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
+def truncate(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
     """Each series' first rows; if `robust`, with the disturbances that those rows alone show."""
     if not robust:
         return panel.until(stops)
     pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
-    return Panel(panel.schema, [_until(panel.schema, series, stop) for series, stop in pairs])
+    return Panel(panel.schema, [_truncated(panel.schema, series, stop) for series, stop in pairs])
 
 
-def older(panel: Panel, split: Split, robust: bool) -> Panel:
+def training_part(panel: Panel, split: Split, robust: bool) -> Panel:
     """The rows to learn from, with nothing of the later ones in them."""
-    return until(panel, split.training, robust).only(split.training > 0)
+    return truncate(panel, split.training, robust).only(split.training > 0)
 
 
 def with_gaps(panel: Panel) -> Panel:
@@ -109,8 +109,10 @@ def outside_episodes(panel: Panel, origins: Origins) -> Origins:
     return origins if inside.all() else origins[~inside]
 
 
-def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
-    """The same origins, each in a version of its series that is repaired by what was known then."""
+def repaired_as_of(panel: Panel, origins: Origins, robust: bool) -> tuple[Panel, Origins]:
+    """The same origins; if `robust`, each in its series as repaired by what was known then."""
+    if not robust:
+        return panel, origins
     versions: list[Series] = []
     owner, position = np.empty((2, len(origins)), dtype=int)
     for number, rows in counting(list(origins.by_owner()), "series"):
@@ -119,7 +121,7 @@ def as_known(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
         # Work back from the newest origin. Origins after its findings settled share its version.
         while left.any():
             newest = at[left].max()
-            part = _until(panel.schema, part, newest + 1)
+            part = _truncated(panel.schema, part, newest + 1)
             found = {
                 name: replace(disturbances, settled=0)
                 for name, disturbances in (part.disturbances or {}).items()
@@ -227,7 +229,7 @@ def _disturbances(schema: Schema, series: Series) -> dict[str, Disturbances]:
     }
 
 
-def _until(schema: Schema, whole: Series, stop: int) -> Series:
+def _truncated(schema: Schema, whole: Series, stop: int) -> Series:
     """The first rows of a series, examined again unless the later ones changed no finding."""
     part = whole.between(0, stop)
     if stop > _settled(whole):

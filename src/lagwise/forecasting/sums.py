@@ -236,7 +236,7 @@ class Sums:
         """Each row's labels. Among several groupings, `by` says which a row is of."""
         several = len(self.summing.by or ()) > 1
         names = pd.DataFrame(self.keys, dtype=object if several else None)
-        taken = OUTPUT_COLUMNS.union(table, ["by"] * several)
+        taken = OUTPUT_COLUMNS.union(table, ["by"] if several else [])
         names.columns = distinct([*taken, *names])[len(taken) :]
         if several:
             names.insert(0, "by", [", ".join(key) or "all" for key in self.keys])

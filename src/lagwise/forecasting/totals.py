@@ -24,7 +24,7 @@ from lagwise.forecasting.dependence import Scores, even_probabilities
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.hierarchy import moved
 from lagwise.forecasting.prediction import at_latest_end
-from lagwise.forecasting.request import NO_DISTRIBUTION, Request
+from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table
 
@@ -33,8 +33,7 @@ PARTS_AT_ONCE = 4
 
 
 def require_dependence(fitted: Fitted) -> None:
-    if not all(model.intervals for model in fitted.ensembles.values()):
-        raise LagwiseError(NO_DISTRIBUTION)
+    fitted.require_intervals()
     if not fitted.dependence:
         raise LagwiseError(
             "This model is of an earlier release, which did not keep how its errors depend on each "
@@ -238,7 +237,7 @@ def planned_sums(
 def _of_periods(sums: Sums) -> list[Notice]:
     """What a reader must know of the period that has begun, and of the one that does not end."""
     spans, panel, warnings = sums.spans, sums.panel, []
-    whose = f" of {quoted(sums.target)}" * (len(panel.schema.targets) > 1)
+    whose = f" of {quoted(sums.target)}" if len(panel.schema.targets) > 1 else ""
     if (unfinished := ~spans.whole & (spans.last > 0)).any():
         origin, place = np.argwhere(unfinished)[0]
         period = f"The period{whose} from {_show(sums, origin, spans.first[origin, place])}"
@@ -253,7 +252,7 @@ def _of_periods(sums: Sums) -> list[Notice]:
         )
     if not (before := sums.rows_before.max(axis=1)).any():
         return warnings
-    first = _show(sums, origin := before.argmax(), 1 - before.max())
+    first = _show(sums, before.argmax(), 1 - before.max())
     warnings.append(
         Notice(
             "period_begun",

@@ -149,7 +149,7 @@ class WindowDataModule(LightningDataModule):
         validated = Split.at(self._recorded, (tested.training - held).clip(0), tested.training)
         self._parts = {"validation": validated, "test": tested}
         self.plan.require_rows(self._recorded.until(validated.training))
-        older = repairs.older(self._recorded, validated, self.plan.robust)
+        older = repairs.training_part(self._recorded, validated, self.plan.robust)
         plan, training, self.bounds = self.plan, repairs.repaired(older), self.plan.bounds(older)
         candidates, schema = plan.candidates(training), training.schema
         levels = {target: plan.levels(training, target)[0] for target in schema.targets}
@@ -197,7 +197,7 @@ class WindowDataModule(LightningDataModule):
     def part(self, name: str) -> tuple[Panel, Split]:
         """The recorded series up to the end of the part with this `name`, and its split."""
         split = self._parts[name]
-        return repairs.until(self._recorded, split.stop, self.plan.robust), split
+        return repairs.truncate(self._recorded, split.stop, self.plan.robust), split
 
     def origins(self, part: str) -> tuple[Panel, Origins]:
         """The series up to the end of a `part`, "validation" or "test", and its origins.
@@ -207,11 +207,7 @@ class WindowDataModule(LightningDataModule):
         panel, split = self.part(part)
         most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
         origins = split.origins(self.candidates.history(self.panel)).sample(most, self.plan.seed)
-        return (
-            repairs.as_known(panel, origins)
-            if self.plan.robust and len(origins)
-            else (panel, origins)
-        )
+        return repairs.repaired_as_of(panel, origins, self.plan.robust and len(origins) > 0)
 
     def _held_out(self, part: str) -> DataLoader:
         if part not in self._parts or not len((found := self.origins(part))[1]):

@@ -83,10 +83,8 @@ class OwnModel(Model):
         )
         # One step that reads every column.
         masks = Preselection("none")
-        masks.selections, masks.mask = (
-            [Selection(columns, len(columns))],
-            torch.ones(1, len(columns)).bool(),
-        )
+        masks.selections = [Selection(columns, len(columns))]
+        masks.mask = torch.ones(1, len(columns)).bool()
         head = DirectHead(
             masks, optimizer=self.optimizer, network=networks, loss=self.error, seed=training.seed
         )

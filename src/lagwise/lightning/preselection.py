@@ -184,8 +184,8 @@ class Preselection(nn.Module):
     def _keep(self, design: Design, selections: list[Selection]) -> None:
         self.design, self._scaling = design, _scaling(design.inputs)
         self.candidates, self.outputs = design.names, design.outputs
-        mask = np.zeros((len(selections), self.design.problem.x.shape[1]), dtype=bool)
-        for row, selection, protected in zip(mask, selections, self.design.protected, strict=True):
+        mask = np.zeros((len(selections), design.problem.x.shape[1]), dtype=bool)
+        for row, selection, protected in zip(mask, selections, design.protected, strict=True):
             row[selection.columns] = row[protected] = True
         self.selections, self.mask = selections, torch.from_numpy(mask)
 

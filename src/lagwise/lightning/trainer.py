@@ -118,10 +118,8 @@ class _ValidationCurve(Callback):
         older = Problem(problem.x[:cut], problem.y[:cut], ())
         copies = type(population)(groups, **population.settings)
         self.job = PopulationJob(copies, older, job.optimizer, job.training)
-        self.x, self.y = (
-            torch.from_numpy(problem.x[cut:]),
-            torch.from_numpy(problem.y[cut:, places]),
-        )
+        self.x = torch.from_numpy(problem.x[cut:])
+        self.y = torch.from_numpy(problem.y[cut:, places])
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:

@@ -65,7 +65,9 @@ class Local(Pipeline, tag="pipeline.local"):
         return max(self.model.window(period) for period in self.periods.values())
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
-        sources = {name: name for name in (*self.known, *[SOURCE] * (self.country is not None))}
+        sources = {name: name for name in self.known}
+        if self.country is not None:
+            sources[SOURCE] = SOURCE
         sources |= dict.fromkeys(self.days, SPECIAL_DAYS)
         for output in self.outputs:
             target, rows = output.target, self.model.window(self.periods[output.target])

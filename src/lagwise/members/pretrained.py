@@ -62,7 +62,7 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
         return self.rows
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
-        known = [*self.known, *[SOURCE] * (self.country is not None)]
+        known = self.known if self.country is None else (*self.known, SOURCE)
         for output in self.outputs:
             sources = dict.fromkeys([output.target, *self.past, *known])
             past = [Column(span_name(name, 1, self.rows), name, 1) for name in sources]

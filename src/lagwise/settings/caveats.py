@@ -14,25 +14,25 @@ from lagwise.settings.plan import Plan
 
 def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
     schema, found, idle = panel.schema, [], []
+    rows, horizon = candidates.rows, candidates.horizon
     past = list(dict.fromkeys(spec.source for spec in schema.channels if spec.role == "past"))
-    if plan.strategy == "recursive" and candidates.horizon > 1 and past:
+    if plan.strategy == "recursive" and horizon > 1 and past:
         found.append(
             Notice(
                 "recursion",
                 f"Recursion has no future values of {listing(past)}, so it reads only values at "
-                f"least {candidates.horizon} steps before the one that it forecasts.",
+                f"least {horizon} steps before the one that it forecasts.",
             )
         )
     if plan.recipe.calendar is True:
         seconds = schema.frequency.seconds
         if seconds is None:
             idle.append("recipe.calendar=true has no effect, as the data has no dates.")
-        elif not Calendar.of(seconds, candidates.rows, [1]).columns:
+        elif not Calendar.of(seconds, rows, [1]).columns:
             idle.append(
                 "recipe.calendar=true has no effect, as the data is too short or too coarse to "
                 "show a day, a week or a year."
             )
-    rows, horizon = candidates.rows, candidates.horizon
     if horizon > rows - 2:
         found.append(
             Notice(

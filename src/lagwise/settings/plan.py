@@ -163,8 +163,9 @@ class Plan:
         if found < needed:
             settings = f" for horizon={self.steps_for(panel.schema)[-1]} and lags={self.lags}"
             raise LagwiseError(
-                f"Too few rows: {needed:,} observed values are needed{settings * bool(self.lags)}, "
-                f"and {found:,} were found. {self.advice_on_rows(panel.schema, found)}"
+                f"Too few rows: {needed:,} observed values are needed"
+                f"{settings if self.lags else ''}, and {found:,} were found. "
+                f"{self.advice_on_rows(panel.schema, found)}"
             )
 
     def advice_on_rows(self, schema: Schema, found: int, *others: str) -> str:
@@ -241,9 +242,11 @@ class Plan:
         if recipe.level != "auto":
             modes = [recipe.level]
         elif len(panel.series) > 1:
-            modes = ["standardise", *["divide"] * positive]
+            modes = ["standardise", "divide"] if positive else ["standardise"]
+        elif positive:
+            modes = ["subtract", "none", "divide"]
         else:
-            modes = ["subtract", "none", *["divide"] * positive] if automatic else ["none"]
+            modes = ["subtract", "none"] if automatic else ["none"]
         # The means that set the level are inputs too.
         modes = [mode for mode in modes if LEVELS[mode] < (self.max_inputs or math.inf)] or modes[
             :1
@@ -254,9 +257,10 @@ class Plan:
             )
         if recipe.transform != "auto":
             return [(mode, recipe.transform) for mode in modes]
-        transforms = ["sqrt"] * positive
+        transforms = ["sqrt"] if positive else []
         # A zero in a later history has no logarithm, so other members must be there to take over.
-        transforms += ["log"] * (automatic and self.blended and _positive(panel, target))
+        if automatic and self.blended and _positive(panel, target):
+            transforms.append("log")
         others = [
             (mode, transform) for transform in transforms for mode in modes if mode != "divide"
         ]
@@ -327,4 +331,4 @@ def _lags(lags: Any) -> int | None:
 
 
 def _more_data_or_lower(*settings: str) -> str:
-    return "Bring more data" + f", or lower {' or '.join(settings)}" * bool(settings) + "."
+    return f"Bring more data, or lower {' or '.join(settings)}." if settings else "Bring more data."
