@@ -19,7 +19,6 @@ from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.series import Series
 from lagwise.evaluation.positions import position_table
-from lagwise.features.candidates import history_rows
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
@@ -108,7 +107,7 @@ class InSample:
         level: float = ANOMALY_LEVEL,
         most: int | None = None,
     ) -> "InSample":
-        """Of the series that have a model."""
+        """In-sample forecasts of the series that have a model."""
         panel = history.served(panel, fitted, warnings)
         panel = repairs.examined(panel) if fitted.robust else panel
         return cls(_replayable(fitted), panel, request, level, most)
@@ -156,8 +155,10 @@ class InSample:
         (first, stop), counts = self._span, np.bincount(self._origins.owner)
         if len(self._origins) == (stop - first).clip(0).sum():
             return ""
-        series = f" of the first {len(counts):,} series" * bool((stop > first)[len(counts) :].any())
-        return f"the newest {counted(counts.max(), 'row')}{series}"
+        rows = f"the newest {counted(counts.max(), 'row')}"
+        if (stop > first)[len(counts) :].any():
+            rows += f" of the first {len(counts):,} series"
+        return rows
 
     @property
     def warnings(self) -> list[Notice]:
@@ -187,7 +188,7 @@ class InSample:
 
     @cached_property
     def _places(self) -> list[int]:
-        """Of each target's nearest step among the model's outputs."""
+        """The place of each target's nearest step among the model's outputs."""
         targets = by_target(self.fitted.outputs).values()
         return [int(places[steps.argmin()]) for places, steps in targets]
 
@@ -197,16 +198,12 @@ class InSample:
 
     @cached_property
     def _window(self) -> int:
-        return max(history_rows(one.lookbacks, self.panel) for one in self._ensembles)
-
-    @property
-    def _ensembles(self) -> list[Ensemble]:
-        return list(self.fitted.ensembles.values())
+        return max(history.window_rows(self.panel, self.fitted))
 
     @cached_property
     def _span(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' first origin, and the one after its last."""
-        first = np.array([self._first_origin(one) for one in self.panel.series])
+        first = np.array([self._first_origin(series) for series in self.panel.series])
         return first, self.panel.lengths - self._outputs[0].step
 
     def _first_origin(self, series: Series) -> int:
@@ -230,8 +227,11 @@ class InSample:
 
     @cached_property
     def _indexes(self) -> np.ndarray:
-        """Of the values that are forecast, as (origins, outputs)."""
-        newest = [self.panel.newest(one.target, self._origins) + one.step for one in self._outputs]
+        """The positions of the values that are forecast, as (origins, outputs)."""
+        newest = [
+            self.panel.newest(output.target, self._origins) + output.step
+            for output in self._outputs
+        ]
         return np.column_stack(newest)
 
     @cached_property
@@ -264,7 +264,7 @@ class InSample:
             names = ("forecast", *request.quantiles, "truth")
             return dict.fromkeys(names, np.empty((0, len(self._outputs))))
         values = self.fitted.forecast(*repairs.in_hindsight(panel, origins), request)
-        values = {name: own[:, self._places] for name, own in values.items()}
+        values = {name: column[:, self._places] for name, column in values.items()}
         return values | {"truth": self.panel.truth(origins, self._outputs)}
 
     def _sides(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
-from lagwise.features.candidates import history_rows
+from lagwise.features.candidates import Lookback, history_rows
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted
 
@@ -25,7 +25,7 @@ SPARE_ROWS = 1000
 
 
 def without_short(panel: Panel, warnings: list[Notice]) -> Panel:
-    """Of many series, those with enough values to forecast from."""
+    """Drop the series with too few values to forecast from, unless all have too few."""
     enough = panel.observed_counts() >= THRESHOLDS.min_values
     if enough.all() or not enough.any():
         return panel
@@ -68,9 +68,12 @@ def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series
 
 def rows_held(held: Panel, panel: Panel) -> np.ndarray:
     """For each series of a panel, its rows up to the end of the `held` one; 0 if none is held."""
-    ends = {one.id: one.grid.ticks(np.array([one.length - 1])) for one in held.series}
+    ends = {series.id: series.grid.ticks(np.array([series.length - 1])) for series in held.series}
     return np.array(
-        [one.grid.nearest(ends[one.id])[0] + 1 if one.id in ends else 0 for one in panel.series]
+        [
+            series.grid.nearest(ends[series.id])[0] + 1 if series.id in ends else 0
+            for series in panel.series
+        ]
     )
 
 
@@ -86,7 +89,7 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
         if not (familiar := np.array([series.id in lengths for series in batch.series])).any():
             continue
         panel = batch.only(familiar)
-        needed, overlap = min(_windows(panel, fitted)), panel.lengths
+        needed, overlap = min(window_rows(panel, fitted)), panel.lengths
         if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
             overlap = rows_held(held, panel)
         # A running total repeats its last reading, and a short hole is no new beginning.
@@ -104,7 +107,10 @@ def holds_all_of(held: Panel, panel: Panel) -> bool:
     target = held.schema.targets[0]
 
     def values(of: Panel) -> dict[object, bytes]:
-        return {s.id: np.nan_to_num(s.channels[target].values).tobytes() for s in of.series}
+        return {
+            series.id: np.nan_to_num(series.channels[target].values).tobytes()
+            for series in of.series
+        }
 
     given = values(panel)
     return all(kept in given.get(id, b"") for id, kept in values(held).items())
@@ -117,25 +123,45 @@ def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
 
 def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
-    lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
-    window = max(own.window + own.delay for own in lookbacks)
+    window = max(lookback.window + lookback.delay for lookback in _lookbacks(fitted))
     return max(window + 1, _beyond_window(fitted) + 1, THRESHOLDS.condition_rows[1])
 
 
 def rows_read(fitted: Fitted) -> int:
     """How far back a forecast and its intervals read, in the main target's steps."""
-    lookbacks = [own for model in fitted.ensembles.values() for own in model.lookbacks.values()]
-    window = max(math.ceil((own.window + own.delay) / max(own.rate, 1)) for own in lookbacks)
+    window = max(
+        math.ceil((lookback.window + lookback.delay) / max(lookback.rate, 1))
+        for lookback in _lookbacks(fitted)
+    )
     rows = max(window, _beyond_window(fitted)) + 1
     groups = fitted.hierarchy.rows if fitted.hierarchy else 0
-    errors = [own for model in fitted.ensembles.values() for own in model.intervals.values()]
-    replayed = (own.rows_read(rows) for own in errors if isinstance(own, Distribution))
+    errors = [
+        distribution
+        for model in fitted.ensembles.values()
+        for distribution in model.intervals.values()
+    ]
+    replayed = (
+        distribution.rows_read(rows)
+        for distribution in errors
+        if isinstance(distribution, Distribution)
+    )
     return max(rows, groups, *replayed)
+
+
+def _lookbacks(fitted: Fitted) -> list[Lookback]:
+    return [
+        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
+    ]
 
 
 def _beyond_window(fitted: Fitted) -> int:
     members = [member for model in fitted.ensembles.values() for member in model.members]
     return max(pipeline.history for member in members for pipeline in member.pipelines)
+
+
+def main_horizon(panel: Panel, outputs: Sequence[Output]) -> int:
+    """The main target's furthest step."""
+    return max(output.step for output in outputs if output.target == panel.schema.targets[0])
 
 
 def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
@@ -163,7 +189,7 @@ def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
 
 def full_windows(panel: Panel, fitted: Fitted, most: int | None = None) -> Origins:
     """The origins after a whole window, and each series' last; or a sample of `most` of them."""
-    history = max(_windows(panel, fitted))
+    history = max(window_rows(panel, fitted))
     return Origins.between(np.minimum(history, panel.lengths) - 1, panel.lengths, most=most)
 
 
@@ -171,7 +197,7 @@ def scorable(
     panel: Panel, fitted: Fitted, start: int | None, stride: int, warnings: list[Notice]
 ) -> Origins:
     """The origins whose first step is row `start` or later, and that have any truth after them."""
-    history = max(_windows(panel, fitted))
+    history = max(window_rows(panel, fitted))
     start = history if start is None else start
     require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
     require_integer("stride", stride)
@@ -205,7 +231,7 @@ class MissingFuture(LagwiseError):
         return LagwiseError, self.args
 
 
-def _windows(panel: Panel, fitted: Fitted) -> list[int]:
+def window_rows(panel: Panel, fitted: Fitted) -> list[int]:
     """The rows of history that each model reads."""
     return [history_rows(model.lookbacks, panel) for model in fitted.ensembles.values()]
 
@@ -247,7 +273,7 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
 
 
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:
-    needed = min(_windows(panel, fitted))
+    needed = min(window_rows(panel, fitted))
     short = (panel.lengths < needed) & ~fitted.new(panel, panel.ends)
     if short.any() and panel.schema.id is None:
         raise LagwiseError(
@@ -273,9 +299,8 @@ def _missing_future(
     another goes on to the end, and it has a future row or an earlier gap. Otherwise it was more
     likely forgotten.
     """
-    series, main = panel.series[number], panel.schema.targets[0]
-    horizon = max(output.step for output in outputs if output.target == main)
-    ahead = np.arange(series.length, series.length + horizon)
+    series = panel.series[number]
+    ahead = series.length + np.arange(main_horizon(panel, outputs))
     needed = {
         spec: np.unique(series.containing(spec.name, ahead))
         for spec in panel.schema.channels

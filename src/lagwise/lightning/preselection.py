@@ -161,10 +161,10 @@ class Preselection(nn.Module):
         masks = cls()
         masks.candidates, masks._scaling = values["candidates"], values["scaling"]
         masks.outputs = [Output(*output) for output in values["outputs"]]
-        for own in values["selections"]:
-            arrays = {name: np.array(value) for name, value in own.items() if type(value) is list}
+        for saved in values["selections"]:
+            arrays = {name: np.array(value) for name, value in saved.items() if type(value) is list}
             arrays["ranking"] = arrays["ranking"].astype(int)
-            masks.selections.append(Selection(**own | arrays))
+            masks.selections.append(Selection(**saved | arrays))
         masks.mask = torch.tensor(values["mask"], dtype=torch.bool)
         return masks
 
@@ -184,8 +184,8 @@ class Preselection(nn.Module):
     def _keep(self, design: Design, selections: list[Selection]) -> None:
         self.design, self._scaling = design, _scaling(design.inputs)
         self.candidates, self.outputs = design.names, design.outputs
-        mask = np.zeros((len(selections), self.design.problem.x.shape[1]), dtype=bool)
-        for row, selection, protected in zip(mask, selections, self.design.protected, strict=True):
+        mask = np.zeros((len(selections), design.problem.x.shape[1]), dtype=bool)
+        for row, selection, protected in zip(mask, selections, design.protected, strict=True):
             row[selection.columns] = row[protected] = True
         self.selections, self.mask = selections, torch.from_numpy(mask)
 

@@ -76,9 +76,9 @@ def quiet_trainer(
             limit_val_batches=0,
             logger=logger,
             callbacks=callbacks,
-            enable_checkpointing=any(isinstance(one, Checkpoint) for one in callbacks),
-            enable_progress_bar=any(isinstance(one, ProgressBar) for one in callbacks),
-            enable_model_summary=any(isinstance(one, ModelSummary) for one in callbacks),
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
+            enable_model_summary=any(isinstance(callback, ModelSummary) for callback in callbacks),
             plugins=[_OneProcess(), _WholeCheckpoints()],
         )
         _resume_only(trainer, resumed)
@@ -118,10 +118,8 @@ class _ValidationCurve(Callback):
         older = Problem(problem.x[:cut], problem.y[:cut], ())
         copies = type(population)(groups, **population.settings)
         self.job = PopulationJob(copies, older, job.optimizer, job.training)
-        self.x, self.y = (
-            torch.from_numpy(problem.x[cut:]),
-            torch.from_numpy(problem.y[cut:, places]),
-        )
+        self.x = torch.from_numpy(problem.x[cut:])
+        self.y = torch.from_numpy(problem.y[cut:, places])
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:

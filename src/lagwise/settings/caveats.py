@@ -14,25 +14,25 @@ from lagwise.settings.plan import Plan
 
 def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
     schema, found, idle = panel.schema, [], []
+    rows, horizon = candidates.rows, candidates.horizon
     past = list(dict.fromkeys(spec.source for spec in schema.channels if spec.role == "past"))
-    if plan.strategy == "recursive" and candidates.horizon > 1 and past:
+    if plan.strategy == "recursive" and horizon > 1 and past:
         found.append(
             Notice(
                 "recursion",
                 f"Recursion has no future values of {listing(past)}, so it reads only values at "
-                f"least {candidates.horizon} steps before the one that it forecasts.",
+                f"least {horizon} steps before the one that it forecasts.",
             )
         )
     if plan.recipe.calendar is True:
         seconds = schema.frequency.seconds
         if seconds is None:
             idle.append("recipe.calendar=true has no effect, as the data has no dates.")
-        elif not Calendar.of(seconds, candidates.rows, [1]).columns:
+        elif not Calendar.of(seconds, rows, [1]).columns:
             idle.append(
                 "recipe.calendar=true has no effect, as the data is too short or too coarse to "
                 "show a day, a week or a year."
             )
-    rows, horizon = candidates.rows, candidates.horizon
     if horizon > rows - 2:
         found.append(
             Notice(
@@ -54,10 +54,14 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
     if plan.recipe.prune is True and not plan.recipe.validate:
         idle.append("recipe.prune=true has no effect, as it needs recipe.validate.")
     trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
-    if plan.optimizer is not None and not any(getattr(m, "takes_optimizer", 0) for m in trained):
+    if plan.optimizer is not None and not any(
+        getattr(part, "takes_optimizer", 0) for part in trained
+    ):
         idle.append("The optimizer has no effect, as this model is not trained by one.")
     alone = not (plan.members or plan.pretrained)
-    unread = [s.source for s in schema.channels if s.role in ("past", "static") or s.table]
+    unread = [
+        spec.source for spec in schema.channels if spec.role in ("past", "static") or spec.table
+    ]
     if isinstance(plan.model, LocalModel) and alone and (unread or plan.families or plan.lags):
         idle.append(
             f"Other columns, features and lags have no effect, as {plan.model.description} reads "
