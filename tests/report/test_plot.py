@@ -164,7 +164,7 @@ def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
 
 
 def test_remembered_texts_look_as_matplotlibs_own():
-    figure, (axes,) = new_figure(HALF_WIDTH, 3)
+    figure, (axes,) = new_figure(HALF_WIDTH)
     axes.plot([0, 1], label="jumpy Ågy")
     name_axes(axes, "Title, with jgq", "x", "y")
     add_legend(figure)

@@ -94,6 +94,10 @@ class LightningRunner(JobRunner):
         super().__init__(windows, settings, monitor, final)
         self.data = WindowDataModule(windows, batch_size=None)
 
+    @property
+    def design(self) -> Design:
+        return self.data.design
+
     def select(
         self, selector: Selector, design: Design, model: Model, training: Training
     ) -> list[Selection]:
