@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lagwise.data.batches import split_series
     from lagwise.data.builtin import load_laser
     from lagwise.io.table import read_table
-    from lagwise.settings.components import Recipe
+    from lagwise.settings.plan import Recipe
 
 # Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
 # operations of training tenfold. This has effect only if torch has not been imported yet.
@@ -46,6 +46,6 @@ __getattr__ = lazy_exports(
         "core.progress": ["show_progress"],
         "core.compute": ["Compute"],
         "core.monitor": ["Monitor"],
-        "settings.components": ["Recipe"],
+        "settings.plan": ["Recipe"],
     },
 )

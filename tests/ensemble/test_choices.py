@@ -14,7 +14,7 @@ from lagwise.optim.job import PopulationJob
 from lagwise.optim.optimizers import optimizer_for
 from lagwise.regression.model import Training
 from lagwise.selection import Forward
-from lagwise.settings import windows
+from lagwise.settings import plan
 from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear, quick
 
 
@@ -42,14 +42,14 @@ def test_folds_and_final_fit_share_their_optimizer_and_their_loss(rows, kind, jo
 
 @pytest.mark.parametrize(("days", "waves"), [(425, 0), (470, 2), (720, 4)])
 def test_folds_and_final_fit_are_offered_the_same_calendar(days, waves, monkeypatch):
-    counts, build = set(), windows.build_design
+    counts, build = set(), plan.build_design
 
     def spy(*arguments):
         design = build(*arguments)
         counts.add(sum("time of year" in column.name for column in design.inputs.columns))
         return design
 
-    monkeypatch.setattr(windows, "build_design", spy)
+    monkeypatch.setattr(plan, "build_design", spy)
     series = pd.Series(autoregression({1: 0.5}, days), pd.date_range("2020-01-01", periods=days))
     Forecaster(2, model="linear").fit(series)
     assert counts == {waves}

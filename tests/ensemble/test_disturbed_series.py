@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster, Recipe
-from lagwise.data.disturbances import find_disturbances
+from lagwise.data.disturbances import DisturbanceRules, find_disturbances
 from planted import autoregression, hourly, quick
 
 DAYS = pd.date_range("2023-01-02", periods=314)
@@ -16,7 +16,9 @@ NOISY = USUAL + autoregression({1: 0.0}, 314, noise=3)
 
 
 def found(values, year=None, explained=lambda position: False):
-    return find_disturbances(np.asarray(values, dtype=float), (7,), year, explained)
+    return find_disturbances(
+        np.asarray(values, dtype=float), (7,), year, explained, DisturbanceRules()
+    )
 
 
 def changed(positions, value, series=NOISY):

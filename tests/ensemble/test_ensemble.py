@@ -11,8 +11,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 from lagwise import Forecaster, Recipe
-from lagwise.core.thresholds import THRESHOLDS
-from lagwise.ensemble.folds import ensemble_weights
+from lagwise.ensemble.folds import VALIDATION_STRENGTH, ensemble_weights
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Pipeline
 from lagwise.members.base import Method
@@ -35,7 +34,7 @@ def test_weights_minimise_their_objective(horizons):
 
     def objective(first):
         weights = np.array([first, 1 - first])
-        fit = THRESHOLDS.validation_strength * horizons * np.log(np.abs(weights @ errors).mean())
+        fit = VALIDATION_STRENGTH * horizons * np.log(np.abs(weights @ errors).mean())
         return fit + weights @ np.log(weights / prior)
 
     best = minimize_scalar(objective, bounds=(0.001, 0.999), method="bounded").x

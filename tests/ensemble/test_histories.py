@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.data.disturbances import find_disturbances
+from lagwise.data.disturbances import DisturbanceRules, find_disturbances
 from lagwise.models import ETS
 from planted import quick
 
@@ -73,7 +73,10 @@ def test_the_season_of_a_local_model_passes_over_one_odd_year():
 def test_a_peak_that_has_had_no_time_to_recur_is_kept():
     weeks = np.arange(130)
     values = noisy(100 + 60.0 * ((weeks % 52 >= 45) & (weeks % 52 < 50)), weeks).to_numpy()
-    assert not any(find_disturbances(values[:n], (52,), 52.2, lambda at: False) for n in (60, 130))
+    assert not any(
+        find_disturbances(values[:n], (52,), 52.2, lambda at: False, DisturbanceRules())
+        for n in (60, 130)
+    )
 
 
 def test_few_undisturbed_series_are_found_disturbed():
@@ -90,7 +93,9 @@ def test_few_undisturbed_series_are_found_disturbed():
             wave * (20 + random.standard_t(4, rows)),
         ][number % 5]
         year = 365.2 if season == 7 else season
-        found += bool(find_disturbances(values, (season,), year, lambda position: False))
+        found += bool(
+            find_disturbances(values, (season,), year, lambda position: False, DisturbanceRules())
+        )
     assert found <= 8
 
 
@@ -107,7 +112,9 @@ def test_findings_are_the_same_from_where_they_settle(start, length, factor, aga
         values[first : first + length] *= factor
 
     def found(rows):
-        return find_disturbances(values[:rows], (7,), 100.0, lambda position: False)
+        return find_disturbances(
+            values[:rows], (7,), 100.0, lambda position: False, DisturbanceRules()
+        )
 
     for rows in (start + 3, start + 30, 220):
         whole = found(rows)
@@ -239,5 +246,5 @@ def test_a_series_that_stirs_after_a_flat_stretch_gets_intervals_of_its_own_size
 def test_a_few_zeros_are_an_outage_among_noisy_counts_too():
     counts = np.random.default_rng(0).poisson(WEEKLY / 3).astype(float)
     counts[-3:] = 0
-    found = find_disturbances(counts, (7,), 365.2, lambda position: False)
+    found = find_disturbances(counts, (7,), 365.2, lambda position: False, DisturbanceRules())
     assert (found.episodes, found.possible_shift) == (((217, 220),), (0, 0))

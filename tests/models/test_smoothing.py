@@ -159,5 +159,5 @@ def test_by_name_it_forecasts_with_intervals_and_is_saved(name, tmp_path):
 def test_what_a_local_model_cannot_read_is_named():
     table = pd.DataFrame({"y": autoregression({1: 0.5}, 60), "x": autoregression({1: 0.5}, 60, 1)})
     assert "no effect" in Forecaster(2, model="ets").fit(table, "y", past="x").warnings_[0]
-    with pytest.raises(LagwiseError, match="reads no selected inputs"):
+    with pytest.raises(LagwiseError, match="must be a model such as MLP"):
         Forecaster(2, selector=Forward(Theta())).fit(table, "y")

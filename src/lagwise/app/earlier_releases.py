@@ -14,8 +14,8 @@ from lagwise.features.reader import Level, Reader
 from lagwise.features.special_days import Holidays, guessed
 from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.request import Request
-from lagwise.members.local import Local
 from lagwise.models.smoothing.effects import Effects, effect_sizes
+from lagwise.models.smoothing.local import Local
 
 # Files that hold holidays' names without dates do not say which years they were trained on either.
 POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)

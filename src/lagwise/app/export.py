@@ -67,13 +67,24 @@ def _calibrated(member: Member, data: WindowDataModule, notes: list[Notice]) -> 
     """An ensemble of one, with intervals from the validation part if there is one."""
     trained, candidates = data.design.panel, data.candidates
     ranges = trained.ranges() if data.plan.robust else {}
-    ensemble = Ensemble((member,), data.bounds, candidates.lookbacks, {}, None, notes, ranges)
+    ensemble = Ensemble(
+        (member,),
+        data.bounds,
+        candidates.lookbacks,
+        {},
+        None,
+        notes,
+        ranges,
+        repairs=data.plan.repairs,
+    )
     panel, split = data.part("validation")
     history = candidates.history(panel)
     if not len(split.origins(history)):
         return ensemble
     fold = Fold.of(panel, split, data.plan, history)
-    validated = [Validated.of([fold], [[member]], [fold.forecasts([member])], candidates)]
+    validated = [
+        Validated.of([fold], [[member]], [fold.forecasts([member])], candidates, np.array([True]))
+    ]
     ensemble = calibrated(ensemble, trained, validated)
     errors = scored_errors(ensemble, validated)
     return replace(ensemble, dependence=dependence_of(ensemble, panel, [errors]))

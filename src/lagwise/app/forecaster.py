@@ -23,15 +23,14 @@ from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.base import Family
 from lagwise.features.special_days import lost_holidays
 from lagwise.forecasting import history as histories
-from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.forecasting.sums import Summing
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.selection import Selector
-from lagwise.settings.components import Recipe
-from lagwise.settings.plan import Plan
+from lagwise.settings.components import make_plan
+from lagwise.settings.plan import Plan, Recipe
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
@@ -121,7 +120,7 @@ class Forecaster(Prediction, Updating, Inspection):
         """Returns the arguments checked and resolved, or raises LagwiseError for a bad one."""
         settings = self.get_params()
         del settings["levels"], settings["quantiles"], settings["point"]
-        plan = Plan.of(**settings)
+        plan = make_plan(**settings)
         if not (self.request().only_median or plan.recipe.validate):
             raise LagwiseError(NO_DISTRIBUTION)
         return plan
@@ -180,7 +179,7 @@ class Forecaster(Prediction, Updating, Inspection):
         panel = data.only(fitted.covers(data) | fitted.new(data, data.ends))
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
-        kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
+        kept = histories.recent(fitted.repairs.examined(panel), fitted)
         warnings = warnings + fitted.notes
         self._keep(fitted, Panel(data.schema, kept, data.notes, warnings, is_sample=data.is_sample))
         return self

@@ -10,7 +10,7 @@ import numpy as np
 
 from lagwise.app.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
 from lagwise.core.notices import Notice
-from lagwise.data.disturbances import Disturbances
+from lagwise.data.disturbances import DisturbanceRules, Disturbances
 from lagwise.data.last_rows import LastRows
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
@@ -21,8 +21,9 @@ from lagwise.forecasting.blend import Replay, Weighting
 from lagwise.forecasting.distribution import Adaptation, Distribution
 from lagwise.forecasting.fitted import Ensemble, PerSeries
 from lagwise.forecasting.member import Member
-from lagwise.members.local import Local
+from lagwise.forecasting.repairs import Repairs
 from lagwise.models.smoothing.grid import Grid
+from lagwise.models.smoothing.local import Local
 
 FIRST_GRID = Grid(
     ((0.0, 0.0, 2), (0.0, 1.0, 3), (0.06, 0.98, 4), (0.2, 0.92, 4), (0.5, 0.85, 4)),
@@ -87,7 +88,8 @@ def _ensemble_4(intervals: dict[str, Any], **fields: Any) -> Ensemble:
             lookback = fields["lookbacks"][target]
             level = Level("standardise", "none", lookback.span, lookback.window)
             intervals[target] = Intervals(**errors, level=level)
-    return _with_notices(Ensemble, intervals=intervals, **fields)
+    repairs = Repairs(DisturbanceRules() if fields.get("ranges") else None)
+    return _with_notices(Ensemble, intervals=intervals, repairs=repairs, **fields)
 
 
 def _local(lasting: bool = False, shortest: Any = None, **fields: Any) -> Local:

@@ -17,9 +17,7 @@ import safetensors.numpy
 import lagwise
 
 # Their records are otherwise imported only by training.
-import lagwise.forecasting.blend
 import lagwise.members.baselines
-import lagwise.members.local
 import lagwise.members.pretrained
 import lagwise.models.networks.network
 from lagwise.app.migrations import MIGRATIONS
@@ -35,7 +33,8 @@ from lagwise.data.rows import Rows
 from lagwise.forecasting.fitted import Fitted
 from lagwise.models.pretrained.weights import Weights, public_name
 from lagwise.models.regressors import as_model
-from lagwise.settings.components import as_members, configured, unsavable
+from lagwise.settings.components import as_members, configured
+from lagwise.settings.plan import unsavable
 
 TREE = "json"
 # By tag, what takes the fields of a record in place of its class.

@@ -15,7 +15,6 @@ from lagwise.data.source import Table
 from lagwise.evaluation import watch
 from lagwise.evaluation.backtest import Backtest
 from lagwise.forecasting import history as histories
-from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
@@ -53,10 +52,7 @@ class Updating(State):
         panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
         warnings = list(data.warnings)
         histories.served(panel, fitted, warnings)
-        if fitted.robust:
-            panel = repairs.examined_again(held, panel)
-            known_before = repairs.describe(held)
-            warnings += [found for found in repairs.describe(panel) if found not in known_before]
+        panel = fitted.repairs.examined_again(held, panel, warnings)
         data = replace(data, series=list(panel.series), warnings=warnings)
         data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)

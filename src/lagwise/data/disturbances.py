@@ -15,9 +15,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
-from lagwise.data.jumps import Jump, Jumps, never_falls
+from lagwise.data.jumps import Jump, JumpRules, Jumps, never_falls
+
+
+@dataclass(frozen=True)
+class DisturbanceRules(JumpRules, tag="rules.disturbances"):
+    """What a jump is taken for. A model keeps the rules that it was fitted under."""
+
+    # A series with fewer values is not examined.
+    min_examined_values: int = 10
+    # A series with more jumps is made of them, and is examined no further.
+    max_jumps: int = 200
+    # A departure has ended once it is below this share of its depth.
+    departure_share: float = 1 / 3
+    # A wild value needs this many times the largest change,
+    wild_ratio: float = 5.0
+    # and a run of them that is as long as an episode this many times.
+    wild_run_ratio: float = 25.0
+    # Such a run has at most so many values.
+    max_wild_run: int = 7
+    # An episode has at most so many, or two seasons; and never more than a year.
+    max_episode: int = 60
+    # Zeros at the end are an outage for so many days, and after that the end of the series.
+    max_outage_days: int = 7
+    # A yearly event may move by this share of a year.
+    moving_feast_years: float = 0.1
+    # A known column explains a jump where it moves by this many times its mean change.
+    event_ratio: float = 3.0
+    # A launch needs so many zeros before it,
+    min_zeros_before_launch: int = 6
+    # and so many values after it.
+    min_values_after_launch: int = 8
 
 
 @dataclass(frozen=True)
@@ -107,17 +136,20 @@ def find_disturbances(
     seasons: tuple[int, ...],
     year: float | None,
     explained: Callable[[int], bool],
+    rules: DisturbanceRules,
 ) -> Disturbances:
     """`year` is a year in steps. `explained` says if a known event begins at a position."""
-    launch, settled = _launch(values, min(seasons, default=1))
+    launch, settled = _launch(values, min(seasons, default=1), rules)
     at = np.flatnonzero(~np.isnan(values))
     at = at[at >= (launch or 0)]
     # Until the opening is complete, each new value can change the usual size of a change.
-    settled = max([settled, *at[: THRESHOLDS.opening_values].tolist()])
-    if len(at) < THRESHOLDS.min_examined_values:
+    settled = max([settled, *at[: rules.opening_values].tolist()])
+    if len(at) < rules.min_examined_values:
         return Disturbances(launch, settled=settled)
     first = int(at[0])
-    search = _Search(values[first:], seasons, year, lambda position: explained(first + position))
+    search = _Search(
+        values[first:], seasons, year, lambda position: explained(first + position), rules
+    )
     found = search.findings().moved(-first)
     return replace(found, launch=launch, settled=max(settled, found.settled))
 
@@ -140,28 +172,29 @@ class _Search:
         seasons: tuple[int, ...],
         year: float | None,
         explained: Callable[[int], bool],
+        rules: DisturbanceRules,
     ) -> None:
-        self.values, self.seasons, self.explained = values, seasons, explained
+        self.values, self.seasons, self.explained, self.rules = values, seasons, explained, rules
         self.season, self.year = min(seasons, default=1), year if year and year > 1 else None
-        self.jumps, self.observed = Jumps(values, seasons), np.flatnonzero(~np.isnan(values))
-        longest = min(max(THRESHOLDS.max_episode, 2 * max(seasons, default=1)), year or np.inf)
-        self.longest = int(max(longest, THRESHOLDS.max_wild_run))
-        outage = THRESHOLDS.max_outage_days * (year / 365 if year else 1)
-        self.longest_outage = int(max(outage, THRESHOLDS.min_lasting_values))
+        self.jumps, self.observed = Jumps(values, seasons, rules), np.flatnonzero(~np.isnan(values))
+        longest = min(max(rules.max_episode, 2 * max(seasons, default=1)), year or np.inf)
+        self.longest = int(max(longest, rules.max_wild_run))
+        outage = rules.max_outage_days * (year / 365 if year else 1)
+        self.longest_outage = int(max(outage, rules.min_lasting_values))
         self.aside: list[_Departure] = []
         self.shifts: list[tuple[int, float, float]] = []
         self.possible_shift: tuple[float, float] | None = None
         self.settled = 0
 
     def findings(self) -> Disturbances:
-        for _ in range(THRESHOLDS.max_jumps):
+        for _ in range(self.rules.max_jumps):
             if (jump := self.jumps.next()) is None:
                 break
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
             repaired = [aside.back or 0 for aside in self.aside]
             repaired += [shift[0] for shift in self.shifts]
-            onset = max(start + 1 - THRESHOLDS.min_lasting_values, max([0, *repaired]) + 1)
+            onset = max(start + 1 - self.rules.min_lasting_values, max([0, *repaired]) + 1)
             departure = self._departure(jump, min(onset, start))
             if departure is None or departure.back is None or departure.run[0] >= start:
                 departure = self._departure(jump, start)
@@ -205,20 +238,21 @@ class _Search:
     def _departure(self, jump: Jump, start: int) -> _Departure | None:
         """How the series leaves the path of its values before `start`. None if that jumps too."""
         self._depends_on(jump.position)
+        ended = self.rules.departure_share
         later = self.observed[np.searchsorted(self.observed, start) :]
         trigger = int(np.searchsorted(later, jump.position))
         # Zeros are followed to their end, however far off that is.
         zeros = int(np.argmax(np.append(self.values[later[trigger:]], 1) != 0))
         ahead = later[: trigger + max(self.longest, zeros) + jump.span]
         departures = self.values[ahead] - self._path(start, ahead)
-        if not (depth := departures[trigger]) / jump.size > THRESHOLDS.departure_share:
+        if not (depth := departures[trigger]) / jump.size > ended:
             return None
         shares = departures / depth
-        near = (shares < THRESHOLDS.departure_share) & ((self.values[ahead] != 0) | (not zeros))
+        near = (shares < ended) & ((self.values[ahead] != 0) | (not zeros))
         first = np.flatnonzero(near[:trigger]).max(initial=-1) + 1
         # It is back once the mean of a whole span is.
         means = np.convolve(shares, np.ones(jump.span) / jump.span)[jump.span - 1 : len(shares)]
-        back = near[: len(means)] & (means < THRESHOLDS.departure_share)
+        back = near[: len(means)] & (means < ended)
         back[: trigger + 1] = False
         if not back.any():
             return _Departure(ahead[first:], None, depth)
@@ -227,17 +261,21 @@ class _Search:
         return _Departure(ahead[first:stop], int(ahead[stop]), depth)
 
     def _judge(self, jump: Jump, departure: _Departure) -> None:
-        run, back = departure.run, departure.back
+        run, back, rules = departure.run, departure.back, self.rules
         start, zeros = int(run[0]), not self.values[run].any()
         if back is None and jump.span > 1:
             return  # A gradual change that lasts is a trend, which the models follow.
         if back is None:
-            self._depends_on(run[: max(self.season, THRESHOLDS.max_wild_run) + 1][-1])
+            self._depends_on(run[: max(self.season, rules.max_wild_run) + 1][-1])
         if back is None and start == self.observed[1]:
             # Nothing came before the first value, so it is that one which stands apart.
             self._set_aside(_Departure(self.observed[:1], start, -departure.depth, wild=True))
             return
-        if back is None and jump.ratio < np.inf and never_falls([self.values[: start + 1]]):
+        if (
+            back is None
+            and jump.ratio < np.inf
+            and never_falls([self.values[: start + 1]], rules.min_rises)
+        ):
             falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
             if not (len(falls) and self._reaches(falls[0])):
                 return  # A running total keeps all that it has gained.
@@ -245,9 +283,9 @@ class _Search:
         if self._recurs(jump, departure) or any(map(self.explained, begun)):
             self.jumps.skip(back or start)
             return
-        short = len(run) <= THRESHOLDS.max_wild_run
-        lasting = len(run) >= THRESHOLDS.min_lasting_values
-        least = THRESHOLDS.wild_run_ratio if lasting else 0 if zeros else THRESHOLDS.wild_ratio
+        short = len(run) <= rules.max_wild_run
+        lasting = len(run) >= rules.min_lasting_values
+        least = rules.wild_run_ratio if lasting else 0 if zeros else rules.wild_ratio
         wild = short and jump.span == 1 and jump.ratio > least
         departure = departure._replace(wild=wild)
         if back is not None:
@@ -256,7 +294,7 @@ class _Search:
             self.jumps.skip(back)
             return
         # A new level is steady beside the jump to it.
-        wobble = np.abs(self.jumps.surprises[1][run[1 : THRESHOLDS.max_wild_run + 1]])
+        wobble = np.abs(self.jumps.surprises[1][run[1 : rules.max_wild_run + 1]])
         steady = len(run) > 1 and wobble.max() < abs(jump.size) / 2 and jump.ratio < np.inf
         if zeros:
             shifted = self._reaches(start + self.longest_outage)
@@ -266,7 +304,7 @@ class _Search:
         if shifted:
             self.shifts.append((start, *shift))
             self.jumps.set_aside(start, start)
-        elif steady or zeros or jump.ratio > THRESHOLDS.wild_ratio:
+        elif steady or zeros or jump.ratio > rules.wild_ratio:
             self._set_aside(departure)
             self.possible_shift = shift if jump.ratio < np.inf else None
 
@@ -276,7 +314,7 @@ class _Search:
 
     def _shift(self, run: np.ndarray) -> tuple[float, float]:
         """The factor and the offset that take the values before a run to those in it."""
-        ahead = run[: max(self.season, THRESHOLDS.max_wild_run + 1)]
+        ahead = run[: max(self.season, self.rules.max_wild_run + 1)]
         before, after = self._path(run[0], ahead), self.values[ahead]
         offset = float((after - before).mean())
         if (before > 0).all() and (after > 0).all():
@@ -289,7 +327,7 @@ class _Search:
         """Whether it has its like a season or a year away, or twice before at a steady interval."""
 
         def alike(sizes: np.ndarray | float, size: float) -> np.ndarray:
-            return np.abs(np.log(np.clip(sizes / size, 1e-9, None))) < np.log(THRESHOLDS.jump_ratio)
+            return np.abs(np.log(np.clip(sizes / size, 1e-9, None))) < np.log(self.rules.jump_ratio)
 
         changes, at = self.jumps.changes[jump.span], jump.position
         others = at + np.outer((-1, 1), self.seasons).ravel().astype(int)
@@ -300,7 +338,7 @@ class _Search:
             # In the first of many seasons a year, ordinary swings still look like surprises.
             others = others[(others > self.season + 2 * jump.span) | (2 * self.season > self.year)]
             apart = np.abs(others - at) / self.year
-            likes = np.append(likes, others[np.abs(apart - 1) < THRESHOLDS.moving_feast_years])
+            likes = np.append(likes, others[np.abs(apart - 1) < self.rules.moving_feast_years])
         if not self.values[at]:
             likes = likes[self.values[likes] == 0]
         if len(likes):
@@ -320,13 +358,13 @@ class _Search:
         return all(start > cycle or self._reaches(stop + cycle) for cycle in cycles)
 
 
-def _launch(values: np.ndarray, season: int) -> tuple[int | None, int]:
+def _launch(values: np.ndarray, season: int, rules: DisturbanceRules) -> tuple[int | None, int]:
     """The first position after leading zeros unlike what follows; and the last one that tells."""
     active = np.flatnonzero(np.nan_to_num(values))
-    if not len(active) or active[0] < max(THRESHOLDS.min_zeros_before_launch, season + 1):
+    if not len(active) or active[0] < max(rules.min_zeros_before_launch, season + 1):
         return None, 0
     first = int(active[0])
-    zeros = values[first : first + THRESHOLDS.opening_values] == 0
-    chance = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(first, THRESHOLDS.opening_values)
-    launched = chance < 1e-6 and len(zeros) >= THRESHOLDS.min_values_after_launch
+    zeros = values[first : first + rules.opening_values] == 0
+    chance = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(first, rules.opening_values)
+    launched = chance < 1e-6 and len(zeros) >= rules.min_values_after_launch
     return first if launched else None, first + len(zeros) - 1

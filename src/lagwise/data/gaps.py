@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
+# A gap is estimated from so many earlier seasons.
+GAP_SEASONS = 4
 
 
 def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:
@@ -28,7 +29,7 @@ def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:
 
 def rows_read(seasons: Sequence[int]) -> int:
     """How many rows before a gap its estimates depend on."""
-    return (THRESHOLDS.gap_seasons + 1) * max(seasons) if seasons else 1
+    return (GAP_SEASONS + 1) * max(seasons) if seasons else 1
 
 
 def median(values: np.ndarray, axis: int) -> np.ndarray:
@@ -45,7 +46,7 @@ def _from_earlier_seasons(
     same_phase = last + (gaps - last - 1) % season + 1
     # The further into a gap, the less the last value says, and the more values give the level.
     oldest = (last + 1 - np.minimum(gaps - last, season)).clip(0)
-    estimates = np.full((len(gaps), THRESHOLDS.gap_seasons), np.nan)
+    estimates = np.full((len(gaps), GAP_SEASONS), np.nan)
     for estimate, lag in zip(estimates.T, range(season, len(values), season), strict=False):
         changes = np.append(np.full(lag + 1, np.nan), values[lag:] - values[:-lag])
         total, count = (

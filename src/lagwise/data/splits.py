@@ -6,9 +6,11 @@ from numbers import Integral
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_number
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series
+
+# Cutting all series at one moment must leave this share of their training rows.
+MIN_SHARE_BEFORE_COMMON_CUT = 2 / 3
 
 
 def check_tail(option: str, tail: float) -> None:
@@ -77,7 +79,7 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
             continue
         # Counted as if all steps were equally long, which is near enough to choose by.
         rate = (panel.lengths[group] - 1) / np.maximum(last[group] - first[group], 1e-300)
-        needed = THRESHOLDS.min_share_before_common_cut * cuts[group].sum()
+        needed = MIN_SHARE_BEFORE_COMMON_CUT * cuts[group].sum()
         for moment in moments:
             if ((moment - first[group]) * rate).clip(0, panel.lengths[group]).sum() >= needed:
                 break

@@ -6,16 +6,15 @@ A member whose forecasts are costly is weighed against that complete ensemble, a
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from lagwise.core.threads import in_threads
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.ensemble.folds import Fold, ensemble_weights, errors_over, horizons_in, mean_absolute
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay, Weighting
-from lagwise.forecasting.conditions import Conditions
 from lagwise.forecasting.dependence import (
     Dependence,
     Errors,
@@ -24,12 +23,17 @@ from lagwise.forecasting.dependence import (
     persistence,
 )
 from lagwise.forecasting.distribution import Distribution, HeldOut, learn_distribution
-from lagwise.forecasting.errors import PROBABILITIES, SCORES
+from lagwise.forecasting.errors import MAX_ERRORS_FITTED, PROBABILITIES, SCORES
 from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import UNBOUNDED
 from lagwise.forecasting.request import MEDIAN
 from lagwise.members.base import Context, Method, fit_members
+
+# The intervals are learned from enough origins to give MAX_ERRORS_FITTED, within these numbers.
+CALIBRATION_ORIGINS = (1500, 3000)
+# A costly member's few origins count for this share of their number, so its weight leans to even.
+COSTLY_VALIDATION_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Validated:
     A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
     the members only `stand_in`, the ensemble has others. `forecasts` pairs each fold, before it was
     thinned, with its members' weighted mean. `by_member` has their own in each thinned fold.
+    `learned` marks those that learn from training rows.
     """
 
     folds: Sequence[Fold]
@@ -47,6 +52,7 @@ class Validated:
     horizons: float
     forecasts: Sequence[tuple[Fold, np.ndarray]]
     by_member: Sequence[np.ndarray]
+    learned: np.ndarray
     stand_in: bool = False
 
     @classmethod
@@ -56,6 +62,7 @@ class Validated:
         members: Sequence[Sequence[Member]],
         forecasts: Sequence[np.ndarray],
         candidates: Candidates,
+        learned: np.ndarray,
     ) -> "Validated":
         """From each fold's `forecasts`, as (members, origins, outputs)."""
         # Errors from before a member could see the season twice say little about it now.
@@ -69,30 +76,23 @@ class Validated:
             replace(fold, training=Panel(fold.training.schema, fold.training.series))
             for fold in folds
         ]
-        enough = THRESHOLDS.max_errors_fitted // forecasts[0].shape[2]
-        origins = int(np.clip(enough, *THRESHOLDS.calibration_origins))
+        enough = MAX_ERRORS_FITTED // forecasts[0].shape[2]
+        origins = int(np.clip(enough, *CALIBRATION_ORIGINS))
         thinned = [fold.thinned(origins // len(folds)) for fold in light]
         horizons = horizons_in(folds, candidates.horizon)
         means, by_member = [], []
         for whole, thin, fold_members, made in zip(light, thinned, members, forecasts, strict=True):
             means.append((whole, np.tensordot([member.weight for member in fold_members], made, 1)))
             by_member.append(made[:, whole.origins.places_of(thin.origins)])
-        return cls(thinned, members, history, horizons, means, by_member)
+        return cls(thinned, members, history, horizons, means, by_member, learned)
 
     def in_sample(self, final: Sequence[Member]) -> list[np.ndarray]:
         """The `final` members' forecasts of each fold. Those that learn nothing have made them."""
-        found = []
-        for fold, members, made in zip(self.folds, self.members, self.by_member, strict=True):
-            pairs = list(zip(members, made, strict=True))
-            known = {
-                member: forecast
-                for member in final
-                for other, forecast in pairs
-                if member.forecasts_like(other)
-            }
-            new = [member for member in final if member not in known]
-            known |= zip(new, fold.forecasts(new), strict=True)
-            found.append(np.array([known[member] for member in final]))
+        if self.stand_in:
+            return [fold.forecasts(final) for fold in self.folds]
+        found = [made.copy() for made in self.by_member]
+        for fold, forecasts in zip(self.folds, found, strict=True) if any(self.learned) else ():
+            forecasts[self.learned] = fold.forecasts(list(compress(final, self.learned)))
         return found
 
 
@@ -100,9 +100,7 @@ def calibrated(
     ensemble: Ensemble, trained: Panel, groups: Sequence[Validated], centred: bool = False
 ) -> Ensemble:
     """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
-    weighting = ByRecentErrors(
-        THRESHOLDS.recent_error_power, THRESHOLDS.recent_half_life, THRESHOLDS.recent_tolerance
-    )
+    weighting = ByRecentErrors()
     members, intervals, errors = list[Member](), {}, []
     for final, validated in zip(ensemble.groups, groups, strict=True):
         in_sample = validated.in_sample(final)
@@ -202,7 +200,7 @@ def dependence_of(
 
 def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Errors:
     target, steps = distribution.target, distribution.steps
-    conditions = Conditions.of(fold.panel, fold.origins, target, steps, distribution.season)
+    conditions = distribution.conditions(fold.panel, fold.origins)
     truth = fold.truth([Output(target, step) for step in steps.tolist()])
     # A whole number stands for all that round to it, and a bound for all beyond it.
     low, high = fold.bounds.get(target, UNBOUNDED)
@@ -252,7 +250,7 @@ def with_costly(
         errors, origins, seconds = _costly_errors(ensemble, methods, context, validated, most)
         main = panel.schema.targets[0] in context.targets
         whole_error = error if main and error else mean_absolute(errors[0])
-        horizons = min(validated.horizons, origins) * THRESHOLDS.costly_validation_share
+        horizons = min(validated.horizons, origins) * COSTLY_VALIDATION_SHARE
         weights = ensemble_weights(errors, horizons, prior)
         # The sample's errors are scaled to all origins, so that they compare with the others'.
         sizes = mean_absolute(np.vstack([errors, weights @ errors]))

@@ -5,21 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Panel
 from lagwise.ensemble import search
 from lagwise.ensemble.folds import Fold, validation_errors
-from lagwise.ensemble.search import LINEAR, Levels
+from lagwise.ensemble.search import Levels
 from lagwise.features.inputs import Normalisation
 from lagwise.members.base import Context, Method
 from lagwise.members.baselines import BASELINES
-from lagwise.members.local import LocalMethod
 from lagwise.members.pretrained import PretrainedMethod
 from lagwise.members.selected import SelectedMethod
 from lagwise.models import ARIMA, ETS, Theta
-from lagwise.models.smoothing.local import LocalModel
+from lagwise.models.linear import LINEAR
 from lagwise.regression.model import Model
 
+# Among the trained members, a linear model has this prior weight beside a network's 1.
+LINEAR_PRIOR = 0.15
+# A model among the user's `members` has this share of their prior weight on top.
+ADDED_MODEL_PRIOR = 0.5
+# Growth seldom keeps its rate, so a baseline with growth must be this many times as accurate.
+GROWTH_MARGIN = 2.0
 LOCAL_MODELS = (ETS(), Theta(), ARIMA())
 
 
@@ -32,9 +36,7 @@ def validated_methods(
     if plan.blended and plan.lags is None:
         others = list(dict.fromkeys(others + untrained_methods(context, folds)))
     selected, curve = list[SelectedMethod](), None
-    if isinstance(plan.model, LocalModel):
-        others = list(dict.fromkeys([LocalMethod(plan.model), *others]))
-    if plan.blended or not isinstance(plan.model, LocalModel):
+    if plan.selects:
         context, leader = search.leader(context, folds, panel, normalisations[0])
         leader, curve = search.pruned(context, folds, leader)
         selected = _following(leader, normalisations, plan.blended)
@@ -42,20 +44,18 @@ def validated_methods(
         best = search.best_model_and_width(
             search.screening(context), folds, model, normalisations[0]
         )
-        selected.append(replace(best, share=THRESHOLDS.added_model_prior))
+        selected.append(replace(best, share=ADDED_MODEL_PRIOR))
     return context, search.capped(context, panel, selected, others), curve
 
 
 def first_methods(context: Context, panel: Panel, levels: Levels) -> list[Method]:
     """What is fitted where nothing is validated: the first choice of each "auto"."""
-    model, normalisation = context.plan.model, search.normalisations(context, levels)[0]
+    plan, normalisation = context.plan, search.normalisations(context, levels)[0]
     models, others = _added(context, panel)
-    if context.plan.recipe.blend is True:
-        models = [LINEAR, *models]
-    if isinstance(model, LocalModel):
-        others = list(dict.fromkeys([LocalMethod(model), *others]))
-    else:
-        models = [model, *models]
+    if plan.recipe.blend is True and plan.model != LINEAR:
+        models.insert(0, LINEAR)
+    if plan.selects:
+        models.insert(0, plan.model)
     selected = [SelectedMethod(candidate.trials()[0], normalisation) for candidate in models]
     return search.capped(context, panel, selected, others)
 
@@ -77,24 +77,17 @@ def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
     """The methods for a series of any length: the local models, and the best baseline."""
     positive = set(context.targets) <= set(context.candidates.positive)
     baselines = [baseline for baseline in BASELINES if positive or baseline.transform == "none"]
-    margins = [
-        THRESHOLDS.growth_margin if baseline.transform == "log" else 1 for baseline in baselines
-    ]
+    margins = [GROWTH_MARGIN if baseline.transform == "log" else 1 for baseline in baselines]
     best = baselines[int((validation_errors(baselines, folds, context) * margins).argmin())]
-    return [*map(LocalMethod, LOCAL_MODELS), best]
+    return [*LOCAL_MODELS, best]
 
 
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     """The user's `members`: the models for selected inputs, and the methods that are not costly."""
-    models, methods = list[Model](), list[Method]()
-    for member in context.plan.members:
-        if isinstance(member, LocalModel):
-            methods.append(LocalMethod(member))
-        elif isinstance(member, Model):
-            models.append(member)
-        elif isinstance(member, Method) and not member.most_origins(panel):
-            methods.append(member)
-    return models, methods
+    members = context.plan.members
+    methods = (member for member in members if isinstance(member, Method))
+    cheap = dict.fromkeys(method for method in methods if not method.most_origins(panel))
+    return [member for member in members if isinstance(member, Model)], list(cheap)
 
 
 def _following(
@@ -102,10 +95,10 @@ def _following(
 ) -> list[SelectedMethod]:
     """The leader under each normalisation and, if `blended`, a linear model beside each."""
     selected = [replace(leader, normalisation=normalisation) for normalisation in normalisations]
-    if blended and leader.model is not LINEAR:
+    if blended and leader.model != LINEAR:
         width = "best" if leader.width == "all" else leader.width
         selected += [
-            replace(method, model=LINEAR, width=width, leader=leader, share=THRESHOLDS.linear_prior)
+            replace(method, model=LINEAR, width=width, leader=leader, share=LINEAR_PRIOR)
             for method in selected
         ]
     total = sum(method.share for method in selected)

@@ -9,7 +9,6 @@ from lagwise.core.monitor import Monitor
 from lagwise.core.names import listing, quoted
 from lagwise.core.notices import Notice
 from lagwise.core.threads import own_threads
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Panel
 from lagwise.ensemble import defaults, search
@@ -21,6 +20,7 @@ from lagwise.ensemble.calibration import (
     with_costly,
 )
 from lagwise.ensemble.folds import (
+    SEARCH_FOLDS,
     Fold,
     ensemble_weights,
     errors_over,
@@ -39,6 +39,11 @@ from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.settings.caveats import caveats
 from lagwise.settings.plan import Plan
+
+# Settings are compared at so many of a fold's origins.
+TRIAL_ORIGINS = 6000
+# Validation fits get this share of the iterations, as the rest changes their errors little.
+VALIDATION_EFFORT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +84,8 @@ class Fit:
 def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     """Each target gets its own choices, unless one model serves them all."""
     plan.require_rows(panel)
-    recorded = panel = panel.in_id_order()
-    notes: list[Notice] = []
-    if plan.robust:
-        recorded = repairs.examined(panel)
-        panel, notes = repairs.repaired(recorded), repairs.describe(recorded)
+    recorded = plan.repairs.examined(panel.in_id_order())
+    panel, notes = repairs.repaired(recorded), repairs.describe(recorded)
     # All that depends on the size of the data is settled here, for the folds and the final fit.
     candidates = plan.candidates(panel)
     training = plan.training(panel, candidates, notes.append)
@@ -122,6 +124,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
         ranges=panel.ranges() if plan.robust else {},
         error_by_inputs=choices[0].error_by_inputs,
         rising=rising,
+        repairs=plan.repairs,
         interruptions=Interruptions.of(panel) if plan.robust else Interruptions(),
     )
     validated = [choice.validated for choice in choices if choice.validated]
@@ -145,7 +148,7 @@ def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
     levels = {target: plan.levels(panel, target) for target in targets}
     searched = {
-        group: [fold.thinned(THRESHOLDS.trial_origins) for fold in kept[: THRESHOLDS.search_folds]]
+        group: [fold.thinned(TRIAL_ORIGINS) for fold in kept[:SEARCH_FOLDS]]
         for group, kept in usable.items()
     }
     if any(usable.values()):
@@ -210,7 +213,7 @@ def _without_folds(
 def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]) -> Choice:
     """Weigh the methods by their errors out of sample."""
     members = [
-        fit_members(methods, fold.training, context.with_effort(THRESHOLDS.validation_effort))
+        fit_members(methods, fold.training, context.with_effort(VALIDATION_EFFORT))
         for fold in folds
     ]
     seconds = np.sum(
@@ -226,8 +229,9 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
     weights = ensemble_weights(errors, horizons, prior)
     weighted = [_weighted(fold_members, weights) for fold_members in members]
     scores = list(zip(mean_absolute(errors).tolist(), seconds.tolist(), strict=True))
-    ordered = [forecast[_heaviest_first(weights)] for forecast in forecasts]
-    validated = Validated.of(folds, weighted, ordered, context.candidates)
+    order = _heaviest_first(weights)
+    ordered, learned = [made[order] for made in forecasts], [methods[n].learns for n in order]
+    validated = Validated.of(folds, weighted, ordered, context.candidates, np.array(learned))
     return Choice(context, methods, weights, validated, scores=scores)
 
 

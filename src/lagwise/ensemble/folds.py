@@ -6,17 +6,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.splits import Split
 from lagwise.evaluation.naive import naive_scale
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting import repairs
+from lagwise.forecasting.errors import MAX_ERRORS_FITTED
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Bounds
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.settings.plan import Plan
 
+# Each fold is this share of a series.
+FOLD_SHARE = 0.2
+# Folds are added, going back in time, until they hold so many rows, or until there are so many.
+WANTED_VALIDATION_ROWS, MAX_FOLDS = 600, 3
+# Settings are chosen on the newest folds. One that trains on less favours too few inputs.
+SEARCH_FOLDS = 2
+# A fold with fewer windows before it validates no trained model,
+MIN_TRAINING_WINDOWS = 20
+# and a network needs so many.
+MIN_NETWORK_ROWS = 200
+# A fold scores a sample of so many series,
+VALIDATION_SERIES = 1500
+# and of so many origins for each of them, or of so many in all if that is more.
+ORIGINS_PER_SERIES, VALIDATION_ORIGINS = 20, 3000
+# How much each horizon's worth of validation counts against the prior weights.
+VALIDATION_STRENGTH = 1.5
+# Every member keeps this weight, so that it can take over when the others fail.
+MIN_WEIGHT = 0.003
 # The error of a forecast that is no finite number. Sums of many such stay finite.
 FAILED = 1e150
 
@@ -45,16 +63,14 @@ class Fold:
 
     @classmethod
     def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
-        """From a `panel` that is examined for disturbances if the plan is robust."""
+        """From a `panel` that the plan's repairs have examined."""
         origins, rows = _sampled_origins(split, history)
         part, origins = panel.around(repairs.outside_episodes(panel, origins))
         scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
-        older = repairs.training_part(panel, split, plan.robust)
-        known = repairs.repaired_as_of(part, origins, plan.robust)
-        if plan.robust:
-            part = repairs.with_gaps(part)
+        training = plan.repairs.training_part(panel, split)
+        known, recorded = plan.repairs.as_of(part, origins), (repairs.with_gaps(part), origins)
         return cls(
-            repairs.repaired(older), plan.bounds(older), *known, (part, origins), scales, rows
+            repairs.repaired(training), plan.bounds(training), *known, recorded, scales, rows
         )
 
     def thinned(self, most: int) -> "Fold":
@@ -99,12 +115,12 @@ def time_splits(panel: Panel, candidates: Candidates) -> list[Split]:
     # would not train the last step.
     latest = np.minimum(candidates.history(panel) + horizon + 1, lengths - 1 - horizon // 3)
     latest = np.maximum(lengths - horizon, latest).clip(1)
-    for number in range(1, THRESHOLDS.max_folds + 1):
-        share_before = 1 - number * THRESHOLDS.fold_share
+    for number in range(1, MAX_FOLDS + 1):
+        share_before = 1 - number * FOLD_SHARE
         start = np.minimum(np.ceil(lengths * share_before).astype(int), latest)
         splits.append(Split.at(panel, launch + start, launch + stop))
         stop = start
-        if (lengths - start).sum() >= THRESHOLDS.wanted_validation_rows:
+        if (lengths - start).sum() >= WANTED_VALIDATION_ROWS:
             break
     return [split for split in splits if (split.start < split.stop).any()]
 
@@ -122,8 +138,8 @@ def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
     """
     kept = []
     for number, fold in enumerate(folds):
-        older = number >= THRESHOLDS.search_folds
-        needed = THRESHOLDS.min_network_rows if older else THRESHOLDS.min_training_windows
+        older = number >= SEARCH_FOLDS
+        needed = MIN_NETWORK_ROWS if older else MIN_TRAINING_WINDOWS
         windows = (context.candidates.training_windows(fold.training, t) for t in context.targets)
         if min(windows) >= needed:
             kept.append(fold)
@@ -168,11 +184,11 @@ def mean_absolute(errors: np.ndarray) -> np.ndarray:
 def _sampled_origins(split: Split, history: int) -> tuple[Origins, float]:
     """Origins in a sample of the series, and how many each of those series had on average."""
     scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
-    drawn = scored[sample(len(scored), THRESHOLDS.validation_series)]
+    drawn = scored[sample(len(scored), VALIDATION_SERIES)]
     stop = np.zeros_like(split.stop)
     stop[drawn] = split.stop[drawn]
     origins = replace(split, stop=stop).origins(history)
-    most = max(THRESHOLDS.origins_per_series * len(drawn), THRESHOLDS.validation_origins)
+    most = max(ORIGINS_PER_SERIES * len(drawn), VALIDATION_ORIGINS)
     return origins.sample(most), len(origins) / max(len(drawn), 1)
 
 
@@ -194,13 +210,13 @@ def ensemble_weights(errors: np.ndarray, horizons: float, prior: np.ndarray) -> 
     They minimise `strength * log(MAE) + KL(weights, prior)`, where the strength grows with the
     `horizons` that validation spans. `errors` is (members, errors), with their signs.
     """
-    errors = errors[:, sample(errors.shape[1], THRESHOLDS.max_errors_fitted)]
-    strength, weights = THRESHOLDS.validation_strength * horizons, prior / prior.sum()
+    errors = errors[:, sample(errors.shape[1], MAX_ERRORS_FITTED)]
+    strength, weights = VALIDATION_STRENGTH * horizons, prior / prior.sum()
     # The method of Frank and Wolfe (1956): move ever less toward the best answer to the slope.
     for iteration in range(ITERATIONS):
         blended = weights @ errors
         slope = (errors / max(np.abs(blended).sum(), 1e-100)) @ np.sign(blended)
         best = prior * np.exp(-strength * (slope - slope.min()))
         weights += 2 / (iteration + 2) * (best / best.sum() - weights)
-    weights = weights.clip(THRESHOLDS.min_weight)
+    weights = weights.clip(MIN_WEIGHT)
     return weights / weights.sum()

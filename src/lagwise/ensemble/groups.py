@@ -8,11 +8,10 @@ import pandas as pd
 from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.groups import Membership, group_names, grouped, schema_of_groups, summed
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.ensemble.fit import fit_ensemble
-from lagwise.ensemble.folds import ensemble_weights
+from lagwise.ensemble.folds import VALIDATION_SERIES, ensemble_weights
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, TRUST, Hierarchy
@@ -20,6 +19,8 @@ from lagwise.forecasting.history import rows_read, served
 from lagwise.forecasting.prediction import at_latest_end, ending_together
 from lagwise.settings.plan import Plan
 
+# The ways of reconciling are validated at as many times as give so many forecasts, within these.
+HIERARCHY_ORIGINS, HIERARCHY_TIMES = 6000, (4, 40)
 ERRORS_OF_A_LEVEL = 4000
 
 
@@ -30,7 +31,7 @@ def with_hierarchy(
     horizon, schema = plan.steps_for(panel.schema)[-1], schema_of_groups(panel.schema)
     panel = ending_together(served(panel, fitted, []).in_id_order(), horizon, [])
     panel = panel.only(at_latest_end(panel))
-    panel = repairs.repaired(repairs.examined(panel)) if plan.robust else panel
+    panel = repairs.repaired(plan.repairs.examined(panel))
     groups = Membership.of([group_names(panel, level) for level in panel.schema.hierarchy])
     if not groups.names:
         note = Notice(
@@ -65,11 +66,11 @@ def _weights(
     hierarchy: Hierarchy, fitted: Fitted, panel: Panel, start: float, horizon: int
 ) -> np.ndarray:
     """By the main target's errors from `start` on, in which each level counts alike."""
-    drawn = sample(len(panel.series), THRESHOLDS.validation_series)
+    drawn = sample(len(panel.series), VALIDATION_SERIES)
     panel = Panel(panel.schema, [panel.series[number] for number in drawn])
     longest = panel.series[int(panel.lengths.argmax())]
     rows = longest.length - 1 - int(longest.grid.nearest(np.array([start]))[0])
-    count = np.clip(THRESHOLDS.hierarchy_origins // len(drawn), *THRESHOLDS.hierarchy_times)
+    count = np.clip(HIERARCHY_ORIGINS // len(drawn), *HIERARCHY_TIMES)
     back = rows - sample(max(rows, 0), int(count))
     positions = panel.ends.position[:, None] - back
     origins = Origins(panel.ends.owner.repeat(len(back)), positions.ravel())

@@ -12,13 +12,13 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import spread
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail
 from lagwise.ensemble.series import fit_panel
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.calendar import DAY_OF_WEEK, Calendar
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.new_series import MIN_VALUES
 from lagwise.forecasting.prediction import ending_together
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
@@ -84,12 +84,12 @@ class Schedule:
                 f"Too few rows: {needed:,} observed values are needed for training, and "
                 f"data.test={self.test} leaves {left:,} of the {found:,} found. {advice}"
             )
-        if (short := counts < THRESHOLDS.min_values).any():
+        if (short := counts < MIN_VALUES).any():
             warnings.append(
                 Notice(
                     "not_scored",
                     f"Series {{series}} were not scored: they have fewer than "
-                    f"{THRESHOLDS.min_values} observed values before the test tail.",
+                    f"{MIN_VALUES} observed values before the test tail.",
                     panel.ids(short),
                 )
             )
@@ -185,7 +185,7 @@ def score_once(
         first = np.maximum(
             first, [series.grid.nearest(np.array([earliest]))[0] for series in panel.series]
         )
-    scorable = schedule.before_tail(panel).observed_counts() >= THRESHOLDS.min_values
+    scorable = schedule.before_tail(panel).observed_counts() >= MIN_VALUES
     if not (scorable := scorable & (first < panel.lengths - 1)).any():
         return None
     panel, first = panel.only(scorable), first[scorable]

@@ -8,21 +8,46 @@ import numpy as np
 
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel, by_target
-from lagwise.ensemble.folds import Fold, mean_absolute, member_errors, validation_errors
+from lagwise.ensemble.folds import (
+    MIN_NETWORK_ROWS,
+    Fold,
+    mean_absolute,
+    member_errors,
+    validation_errors,
+)
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
+from lagwise.features.matrix import TRIAL_ROWS
 from lagwise.forecasting.member import Member
 from lagwise.members.base import Context, Method, fit_members
+from lagwise.members.saliency import TRIAL_EFFORT
 from lagwise.members.selected import SelectedMethod
-from lagwise.models import KNN, MLP, Linear
-from lagwise.models.smoothing.local import LocalModel
+from lagwise.models import KNN, MLP
+from lagwise.models.linear import LINEAR
 from lagwise.optim.optimizers import Adam, optimizer_for
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll, Sisal
 
-LINEAR = Linear(weight_decay=1.0)
+# Settings are compared on so many of the steps; and on so many rows where a linear model will do.
+TRIAL_STEPS, LINEAR_TRIAL_ROWS = 3, 4000
+# A wider set of inputs, or doing without a group of them, must cut the error by this share.
+MIN_GAIN = 0.01
+# So must the flexible network, which is slower to train.
+MIN_FLEXIBLE_GAIN = 0.05
+# Up to so many rows times steps, choices are noisy and fits are cheap, so two normalisations stay.
+MAX_CELLS_FOR_TWO_NORMALISATIONS = 60_000
+# A short series keeps its network if a linear model's error at step 1 is this much above that of
+# nearest neighbours among so many of the newest values.
+NONLINEAR_MARGIN, NONLINEAR_LAGS = 0.25, 3
+# The numbers of inputs that are tried.
+PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 34, 48, 68, 96)
+# Each input that is dropped may raise the validation error by this share, and all by this.
+ERROR_PER_INPUT_SAVED, MAX_PRUNING_ERROR = 0.001, 0.025
+# Brief training favours the smaller of two large sets, so from here the next size is taken.
+ROUND_UP_FROM_SIZE = 12
+# Many series need more inputs than one stretch of time shows.
+MIN_INPUTS_FOR_MANY_SERIES = 17
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
 Levels = Mapping[str, list[tuple[str, str]]]
@@ -44,7 +69,7 @@ def ranked_levels(
     methods = [
         SelectedMethod(LINEAR, normalisation) for normalisation in normalisations(context, levels)
     ]
-    errors = validation_errors(methods, folds, screening(linear, THRESHOLDS.linear_trial_rows))
+    errors = validation_errors(methods, folds, screening(linear, LINEAR_TRIAL_ROWS))
     ranked = [options[number] for number in np.argsort(errors, kind="stable")]
     if not plan.blended:
         return ranked[:1]
@@ -52,7 +77,7 @@ def ranked_levels(
     first = next((level for level in ranked if level[0] != "none"), ranked[0])
     keeps_two = (
         len(panel.series) > 1
-        or panel.lengths.sum() * len(context.outputs) <= THRESHOLDS.max_cells_for_two_normalisations
+        or panel.lengths.sum() * len(context.outputs) <= MAX_CELLS_FOR_TWO_NORMALISATIONS
     )
     return [first, *(level for level in ranked if level[0] != first[0])][: 1 + keeps_two]
 
@@ -73,7 +98,7 @@ def leader(
 ) -> tuple[Context, SelectedMethod]:
     """The best version of the plan's model, and the context without inputs that harm it."""
     model = context.plan.model
-    if isinstance(model, LocalModel) or _linear_will_do(context, folds, panel, normalisation):
+    if _linear_will_do(context, folds, panel, normalisation):
         model = LINEAR
     best = best_model_and_width(screening(context), folds, model, normalisation)
     if len(panel.series) > 1:
@@ -81,16 +106,16 @@ def leader(
     return context, best
 
 
-def screening(context: Context, rows: int = THRESHOLDS.trial_rows) -> Context:
+def screening(context: Context, rows: int = TRIAL_ROWS) -> Context:
     """A cheap stand-in: a few steps of each target, and no chain of DirRec models."""
-    plan, steps, few = context.plan, THRESHOLDS.trial_steps, []
+    plan, steps, few = context.plan, TRIAL_STEPS, []
     for places, _ in by_target(context.outputs).values():
         picks = {int((number + 0.5) * len(places) / steps) for number in range(steps)}
         few += [context.outputs[place] for place in places[sorted(picks)]]
     rows = min(plan.recipe.max_rows or rows, rows)
     strategy = "direct" if plan.strategy == "dirrec" else plan.strategy
     plan = replace(plan, strategy=strategy, recipe=replace(plan.recipe, max_rows=rows))
-    return replace(context, plan=plan, outputs=tuple(few)).with_effort(THRESHOLDS.trial_effort)
+    return replace(context, plan=plan, outputs=tuple(few)).with_effort(TRIAL_EFFORT)
 
 
 def _without_harmful_inputs(
@@ -112,7 +137,7 @@ def _without_harmful_inputs(
     if context.plan.recipe.calendar == "auto" and schema.frequency.dated:
         options.append(replace(candidates, calendar=False))
     whole = error(candidates) if options else 0.0
-    harmful = [option for option in options if error(option) * (1 + THRESHOLDS.min_gain) < whole]
+    harmful = [option for option in options if error(option) * (1 + MIN_GAIN) < whole]
     candidates = replace(
         candidates,
         without=frozenset(name for option in harmful for name in option.without),
@@ -139,22 +164,16 @@ def _linear_will_do(
     plan = context.plan
     left_open = plan.lags is None and plan.optimizer is None and plan.recipe.blend == "auto"
     untouched = left_open and plan.model == MLP()
-    if (
-        not untouched
-        or len(panel.specs) > 1
-        or (context.training.rows or 0) >= THRESHOLDS.min_network_rows
-    ):
+    if not untouched or len(panel.specs) > 1 or (context.training.rows or 0) >= MIN_NETWORK_ROWS:
         return False
     first = replace(screening(context), outputs=context.outputs[:1])
     (linear,) = validation_errors([SelectedMethod(LINEAR, normalisation, "best")], folds, first)
-    lookbacks = {
-        name: Lookback(THRESHOLDS.nonlinear_lags, (), 1.0, dense=True) for name in panel.specs
-    }
+    lookbacks = {name: Lookback(NONLINEAR_LAGS, (), 1.0, dense=True) for name in panel.specs}
     newest = Candidates(lookbacks, False, first.outputs[0].step, 0, calendar=False)
     plain = newest.normalisation(dict.fromkeys(lookbacks, ("none", "none")))
     probe = replace(first, plan=replace(first.plan, selector=KeepAll()), candidates=newest)
     (neighbours,) = validation_errors([SelectedMethod(KNN(), plain)], folds, probe)
-    return bool(linear <= (1 + THRESHOLDS.nonlinear_margin) * neighbours)
+    return bool(linear <= (1 + NONLINEAR_MARGIN) * neighbours)
 
 
 def best_model_and_width(
@@ -165,18 +184,16 @@ def best_model_and_width(
     if len(options) == 1:
         return options[0]
     # Under Adam any network gains from more iterations, so all are compared on the same number.
-    training, rows = context.training, min(context.training.rows or 0, THRESHOLDS.trial_rows)
+    training, rows = context.training, min(context.training.rows or 0, TRIAL_ROWS)
     if isinstance(optimizer := optimizer_for(training, rows), Adam):
         context = replace(context, training=replace(training, optimizer=optimizer))
     errors = (
         validation_errors(options, folds, context).reshape(len(models), len(widths)).clip(1e-300)
     )
-    model = int(
-        (errors.min(axis=1) * (1 + THRESHOLDS.min_flexible_gain * np.arange(len(models)))).argmin()
-    )
+    model = int((errors.min(axis=1) * (1 + MIN_FLEXIBLE_GAIN * np.arange(len(models)))).argmin())
     # SISAL ranks by a linear fit. The more that flexibility gains, the less that ranking is to be
     # trusted, so the margin turns in favour of the wider masks.
-    margin = 1 + THRESHOLDS.min_gain - (1 - errors[model].min() / errors[0].min()) ** 2
+    margin = 1 + MIN_GAIN - (1 - errors[model].min() / errors[0].min()) ** 2
     width = int((errors[model] * margin ** np.arange(len(widths))).argmin())
     return options[model * len(widths) + width]
 
@@ -209,7 +226,7 @@ def capped(
         ]
         if others[0 if selected else 1 :]:
             dropped = others.pop()
-            if getattr(dropped, "model", dropped) in context.plan.members:
+            if dropped in context.plan.members:
                 context.training.note(
                     Notice(
                         "max_inputs", f"max_inputs={most} leaves no room for one of the members."
@@ -263,15 +280,11 @@ def _reserved(
 def _error_by_size(
     context: Context, folds: Sequence[Fold], leader: SelectedMethod
 ) -> tuple[list[int | None], np.ndarray]:
-    options = [replace(leader, inputs=size) for size in (*THRESHOLDS.pruning_sizes, None)]
+    options = [replace(leader, inputs=size) for size in (*PRUNING_SIZES, None)]
     members = [fit_members(options, fold.training, context) for fold in folds]
     counts = [np.mean([*map(len, inputs_read([member]).values())]) for member in members[-1]]
     # Sizes beyond what the selector kept are all the unpruned model.
-    kept = [
-        n
-        for n, count in enumerate(counts)
-        if count < counts[-1] or n == len(THRESHOLDS.pruning_sizes)
-    ]
+    kept = [n for n, count in enumerate(counts) if count < counts[-1] or n == len(PRUNING_SIZES)]
     errors = mean_absolute(
         member_errors([[fold_members[n] for n in kept] for fold_members in members], folds)
     )
@@ -280,9 +293,9 @@ def _error_by_size(
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:
     """Among the `good` sizes, which ascend to None for the unpruned set."""
-    if (good[0] or 0) >= THRESHOLDS.round_up_from_size:
+    if (good[0] or 0) >= ROUND_UP_FROM_SIZE:
         good = good[1:]
-    fewest = THRESHOLDS.min_inputs_for_many_series if series > 1 else 0
+    fewest = MIN_INPUTS_FOR_MANY_SERIES if series > 1 else 0
     return next(size for size in good if size is None or size >= fewest)
 
 
@@ -291,14 +304,10 @@ def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
     from scipy.optimize import isotonic_regression
 
     smooth = isotonic_regression(errors, increasing=False).x
-    price = np.minimum(
-        THRESHOLDS.error_per_input_saved * (inputs[-1] - inputs), THRESHOLDS.max_pruning_error
-    )
+    price = np.minimum(ERROR_PER_INPUT_SAVED * (inputs[-1] - inputs), MAX_PRUNING_ERROR)
     smallest = int((smooth <= (1 + price) * smooth[-1]).argmax())
     # A curve that jumps about by more than any price cannot show a smaller set to be as good.
     jumps = np.abs(np.diff(errors[smallest:], 2)) / 2
     return (
-        len(errors) - 1
-        if jumps.sum() > THRESHOLDS.max_pruning_error * smooth[-1] * len(jumps)
-        else smallest
+        len(errors) - 1 if jumps.sum() > MAX_PRUNING_ERROR * smooth[-1] * len(jumps) else smallest
     )

@@ -11,21 +11,20 @@ import pandas as pd
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.evaluation import scores
 from lagwise.evaluation import scores as quantile_scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
 from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
+from lagwise.forecasting.dependence import MIN_PATHS, SAMPLED_VALUES
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.forecasting.totals import forecast_totals, require_dependence
 
-PATHS = THRESHOLDS.paths[0]
+PATHS = MIN_PATHS
 
 
 def past_totals(
@@ -39,7 +38,7 @@ def past_totals(
 ) -> pd.DataFrame:
     """A step with no observed value is left out of the truth and of every forecast of it."""
     require_dependence(fitted)
-    most = max(THRESHOLDS.sampled_values // (PATHS * len(fitted.outputs)), 1)
+    most = max(SAMPLED_VALUES // (PATHS * len(fitted.outputs)), 1)
     apart = summing.by is None and not fitted.hierarchy
     drawn = origins.sample(most) if apart else panel.sample_of_times(origins, most)
     if len(drawn) < len(origins):
@@ -52,7 +51,7 @@ def past_totals(
         Sums(summing, panel, drawn, target, steps, ~np.isnan(truth[:, places]))
         for target, (places, steps) in targets.items()
     ]
-    known = repaired_as_of(panel, drawn, fitted.robust)
+    known = fitted.repairs.as_of(panel, drawn)
     tables = []
     for target_sums, columns in zip(
         sums, forecast_totals(fitted, *known, sums, request, PATHS), strict=True
@@ -285,7 +284,7 @@ def _forecasts_and_crps(
     """The requested columns and the truth. The CRPS needs further quantiles, which are not kept."""
     even = Request(probabilities=scores.CRPS_PROBABILITIES if request.quantiles else ())
     both = replace(request, probabilities=request.probabilities + even.probabilities)
-    values = fitted.forecast(*repaired_as_of(panel, origins, fitted.robust), both)
+    values = fitted.forecast(*fitted.repairs.as_of(panel, origins), both)
     truth = panel.truth(origins, fitted.outputs)
     quantiles = {probability: values[name] for name, probability in even.quantiles.items()}
     kept = {name: values[name] for name in ("forecast", *request.quantiles)} | {"truth": truth}

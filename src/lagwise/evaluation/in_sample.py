@@ -109,7 +109,7 @@ class InSample:
     ) -> "InSample":
         """In-sample forecasts of the series that have a model."""
         panel = history.served(panel, fitted, warnings)
-        panel = repairs.examined(panel) if fitted.robust else panel
+        panel = fitted.repairs.examined(panel)
         return cls(_replayable(fitted), panel, request, level, most)
 
     @cached_property

@@ -3,14 +3,12 @@
 import numpy as np
 
 from lagwise.core.notices import Notice
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.evaluation.naive import naive_scale
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.history import main_horizon
-from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import MEDIAN, Request
 
 
@@ -44,13 +42,10 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     ensembles = [
         model for model, is_wanted in zip(models, wanted, strict=True) if model and is_wanted
     ]
-    frequency = panel.schema.frequency
-    rows = max(
-        THRESHOLDS.watched_horizons * horizon, THRESHOLDS.min_watched_rows, *frequency.seasons
-    )
+    frequency, alarm = panel.schema.frequency, ensembles[0].alarm
+    rows = max(alarm.horizons * horizon, alarm.min_rows, *frequency.seasons)
     trained = _trained_rows(ensembles, panel, seen)
-    costly = any(member.costly for member in ensembles[0].members)
-    most = THRESHOLDS.max_costly_watched_origins if costly else THRESHOLDS.max_watched_origins
+    most = alarm.max_costly_origins if fitted.costly else alarm.max_origins
     first = np.maximum(trained, panel.lengths - rows).clip(1) - 1
     origins = Origins.between(
         first, np.where(seen < panel.lengths, panel.lengths - 1, 0), most=most
@@ -59,7 +54,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
         return []
 
     places, steps = by_target(fitted.outputs)[target]
-    known = repaired_as_of(panel, origins, fitted.robust)
+    known = fitted.repairs.as_of(panel, origins)
     errors = np.abs(fitted.unreconciled(*known, MEDIAN)[0] - panel.truth(origins, fitted.outputs))
     usual = _validation_errors(fitted, ensembles, panel.until(seen))
     ratios = errors[:, places] / np.where(usual > 0, usual, np.nan)[origins.owner, None]
@@ -70,12 +65,12 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
     times = np.unique(back[scored], return_inverse=True)[1]
     capped, ratio = (
         np.mean(np.bincount(times, values[scored]) / np.bincount(times))
-        for values in (ratios.clip(max=THRESHOLDS.max_watched_error), ratios)
+        for values in (ratios.clip(max=alarm.max_error), ratios)
     )
     # Further series add little evidence, as they share their times.
     count, series_count = times.max() + 1, len(np.unique(origins.owner))
     spread = (_error_variance(ensembles, target, horizon) / count / series_count**0.25) ** 0.5
-    threshold = max(THRESHOLDS.worse_error_ratio, np.exp(THRESHOLDS.worse_standard_errors * spread))
+    threshold = max(alarm.error_ratio, np.exp(alarm.standard_errors * spread))
     if not capped > threshold:
         return []
     return [

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.core.frequency import Frequency
 from lagwise.features.base import Column
 from lagwise.features.reader import LocalScales, Reader, Section
 
@@ -15,6 +16,13 @@ DAY_OF_WEEK = "day of week"
 CYCLES = {HOUR: "time of hour", DAY: "time of day", YEAR: "time of year"}
 # The first of January 1970 was a Thursday.
 EPOCH_WEEKDAY = 3
+
+
+def steps_in_year(frequency: Frequency) -> float | None:
+    if not frequency.seconds:
+        return None
+    open_days = frequency.workdays.count("1") / 7 if frequency.unit == "workday" else 1
+    return YEAR / frequency.seconds * open_days
 
 
 def cycles_for(step_seconds: float, rows: int) -> list[tuple[float, int]]:

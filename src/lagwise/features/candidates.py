@@ -9,13 +9,16 @@ from statistics import NormalDist
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel
 from lagwise.features.base import Family, Window
 from lagwise.features.inputs import Normalisation
 from lagwise.features.lags import Term
 from lagwise.features.reader import Level
 
+# With no dates, a season needs this autocorrelation.
+MIN_SEASON_CORRELATION = 0.15
+# The share of series without a season that may be given one.
+FALSE_SEASON_RATE = 0.001
 NEWEST_VALUES = 20_000
 MOST_SERIES = 50
 
@@ -58,9 +61,7 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     ]
     curve = np.mean(curves, axis=0)
     noise = 3 / np.sqrt(rows)
-    peaks, _ = find_peaks(
-        curve, max(THRESHOLDS.min_season_correlation, noise), prominence=max(0.15, noise)
-    )
+    peaks, _ = find_peaks(curve, max(MIN_SEASON_CORRELATION, noise), prominence=max(0.15, noise))
     peaks = peaks[[_beyond_chance(curve, peak, rows) for peak in peaks]] if len(peaks) else peaks
     if not len(peaks):
         return ()
@@ -82,8 +83,7 @@ def _beyond_chance(curve: np.ndarray, period: int, rows: int) -> bool:
     evidence = np.cumsum(multiples) / np.sqrt(np.arange(1, len(multiples) + 1))
     # The curve of pure noise has a standard deviation of about 1.1 / sqrt(rows).
     return (
-        evidence.max()
-        > NormalDist().inv_cdf(1 - THRESHOLDS.false_season_rate / len(curve)) * 1.1 / rows**0.5
+        evidence.max() > NormalDist().inv_cdf(1 - FALSE_SEASON_RATE / len(curve)) * 1.1 / rows**0.5
     )
 
 
@@ -109,6 +109,18 @@ def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     return products / products[0]
 
 
+# The newest lags are always offered. With no season, their mean is the recent level.
+RECENT_LAGS = 12
+# The window of `lags=auto`, if the seasons ask for no more and the series allows it.
+MIN_WINDOW = 24
+# In a window of up to this, with no long season, every lag is offered.
+MAX_DENSE_WINDOW = 36
+# Of the lags that lie whole seasons before a step, so many are offered.
+MAX_SEASONAL_LAGS = 7
+# A known column is offered at the step, and at so many steps before it.
+KNOWN_RUN_UP = 3
+# In a short series, training uses origins that have only so many rows behind them.
+MIN_HISTORY = 3
 LONGEST_FEATURE_WINDOW = 512
 
 
@@ -134,7 +146,7 @@ class Lookback(Record, tag="reach"):
     @property
     def span(self) -> int:
         """How many values make up the recent level."""
-        return min(self.seasons[0] if self.seasons else THRESHOLDS.recent_lags, self.window)
+        return min(self.seasons[0] if self.seasons else RECENT_LAGS, self.window)
 
 
 @dataclass(frozen=True)
@@ -221,9 +233,7 @@ class Candidates:
                 if spec.role == "known":
                     protected.append(Term(name, 0, 0, step=main_step))
                     terms.append(protected[-1])
-                recent = max(
-                    min(THRESHOLDS.recent_lags, 3 * THRESHOLDS.recent_lags // explanatory), 2
-                )
+                recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
                 terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
         return list(dict.fromkeys(terms)), protected if self.automatic else []
 
@@ -268,9 +278,7 @@ def plan_lookbacks(
         dense = given is not None or (lags is not None and rate <= 1)
         channel_delay = math.ceil(delay * rate) if spec.role == "past" else 0
         channel_seasons = tuple(season for season in channel_seasons if season <= window)
-        least = (
-            None if dense or spec.frequency else min(window, max(rows // 5, THRESHOLDS.min_history))
-        )
+        least = None if dense or spec.frequency else min(window, max(rows // 5, MIN_HISTORY))
         lookbacks[spec.name] = Lookback(window, channel_seasons, rate, dense, channel_delay, least)
     return lookbacks
 
@@ -289,7 +297,7 @@ def _automatic_window(seasons: tuple[int, ...], lengths: np.ndarray) -> int:
     """A few of the longest season; at most a fifth of all rows, and half of a typical series."""
     rows, total = int(np.median(lengths)), int(lengths.sum())
     longest = max(seasons, default=0)
-    wanted = max((4 if longest <= 12 else 3) * longest, THRESHOLDS.min_window)
+    wanted = max((4 if longest <= 12 else 3) * longest, MIN_WINDOW)
     return max(min(wanted, total // 5, rows // 2), longest + 2)
 
 
@@ -303,19 +311,17 @@ def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
 def _aligned(season: int, step: int, lookback: Lookback) -> range:
     """The lags that lie whole seasons before a step."""
     first = lookback.delay + 1 + (-step - lookback.delay) % season
-    return range(first, lookback.delay + lookback.window + 1, season)[
-        : THRESHOLDS.max_seasonal_lags
-    ]
+    return range(first, lookback.delay + lookback.window + 1, season)[:MAX_SEASONAL_LAGS]
 
 
 @lru_cache(maxsize=256)
 def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
     if lookback.dense:
         return tuple(_lags(name, range(1, lookback.window + 1), lookback))
-    every = lookback.window <= THRESHOLDS.max_dense_window and (
-        not lookback.seasons or lookback.season < THRESHOLDS.recent_lags
+    every = lookback.window <= MAX_DENSE_WINDOW and (
+        not lookback.seasons or lookback.season < RECENT_LAGS
     )
-    lags = set(range(1, (lookback.window if every else THRESHOLDS.recent_lags) + 1))
+    lags = set(range(1, (lookback.window if every else RECENT_LAGS) + 1))
     means = [Term(name, 1, lookback.window)]
     for season in lookback.seasons:
         aligned = _aligned(season, step, lookback)
@@ -342,7 +348,7 @@ def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> lis
 def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
     """The run-up to the step, the origin, and the step's counterparts a season earlier."""
     step_lag = 1 - step
-    run_up = 1 if indicator else lookback.window if lookback.dense else THRESHOLDS.known_run_up
+    run_up = 1 if indicator else lookback.window if lookback.dense else KNOWN_RUN_UP
     lags = {*range(step_lag + 1, step_lag + run_up + 1), 1}
     if lookback.dense and not indicator:
         lags.update(range(1, lookback.window + 1))

@@ -11,7 +11,6 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.limits import MAX_CANDIDATES
 from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column
 from lagwise.features.calendar import Calendar
@@ -24,6 +23,11 @@ from lagwise.features.special_days import Days, Holidays
 from lagwise.features.yearly import Yearly
 from lagwise.regression.problem import CONSTANT_SPREAD, Problem, Scaling, Task
 
+# So many rows fit features, find the usual size of a target, rank inputs and compare settings.
+TRIAL_ROWS = 10_000
+# A jump after a flat window teaches nothing. So a scaled target is left out beyond this many
+# times their 99th percentile.
+MAX_SCALED_TARGET = 50.0
 # With max_rows left open, training draws as many origins as these allow.
 AUTO_ROWS = 100_000
 AUTO_CELLS = 64_000_000
@@ -75,7 +79,7 @@ def build_design(
     first = np.full_like(panel.lengths, history - 1)
     draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
     sections, offered, protected = _sections(
-        panel, candidates, normalisation, outputs, draw(most=THRESHOLDS.trial_rows), seed
+        panel, candidates, normalisation, outputs, draw(most=TRIAL_ROWS), seed
     )
     width = sum(len(section.columns) for section in sections)
     origins = draw(most=most_rows(max_rows, width, auto_rows))
@@ -245,10 +249,10 @@ def _targets(
             )
     for target, (places, _) in by_target(outputs).items():
         if normalisation.levels[target].mode in ("divide", "standardise"):
-            sizes = np.abs(y[np.ix_(sample(len(y), THRESHOLDS.trial_rows), places)])
+            sizes = np.abs(y[np.ix_(sample(len(y), TRIAL_ROWS), places)])
             usual = np.nanquantile(sizes, 0.99) if np.isfinite(sizes).any() else np.inf
             for place in places:
-                y[np.abs(y[:, place]) > THRESHOLDS.max_scaled_target * usual, place] = np.nan
+                y[np.abs(y[:, place]) > MAX_SCALED_TARGET * usual, place] = np.nan
     # Where nearly every window was flat, all that can be learned is to stay at the level.
     flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
     y[:, flat] = np.where(observed[:, flat], 0.0, y[:, flat])

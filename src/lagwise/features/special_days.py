@@ -13,7 +13,6 @@ from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.records import records_in
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.holidays import (
     FEASTS,
     OF_WHOLE_MONTHS,
@@ -178,6 +177,9 @@ def _days(country: str, names: tuple[str, ...] | None, years: range) -> np.ndarr
 SPECIAL_DAYS = "special days"
 # The search reads so many of the newest rows of so many series.
 SEARCHED_ROWS, SEARCHED_SERIES = 200_000, 100
+MIN_SEARCHED_CHANGES = 24
+# The share of series that may be given a kind of day which has no effect, and the most kinds.
+FALSE_DAY_RATE, MAX_KINDS_OF_DAY = 0.01, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +240,7 @@ def telling_days(panel: Panel) -> tuple[str, ...]:
         phases = first.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
     else:
         phases = first % 7 * (seconds * SECOND <= DAY)
-    if (spare := len(y) - len(np.unique(phases))) < THRESHOLDS.opening_values:
+    if (spare := len(y) - len(np.unique(phases))) < MIN_SEARCHED_CHANGES:
         return ()
     counts = (
         count_days(kind, stretches[:, ::2], stretches[:, 1::2], panel.schema.country)
@@ -248,7 +250,7 @@ def telling_days(panel: Panel) -> tuple[str, ...]:
     for phase in np.unique(phases):
         table[phases == phase] -= table[phases == phase].mean(axis=0)
     # Neighbouring changes share a value, which makes an estimate up to 1.5 times as variable.
-    least = 1.5 * NormalDist().inv_cdf(THRESHOLDS.false_day_rate / len(kinds) / 2) ** 2
+    least = 1.5 * NormalDist().inv_cdf(FALSE_DAY_RATE / len(kinds) / 2) ** 2
     return tuple(kinds[n] for n in _forward(table[:, 1:], table[:, 0], least, spare))
 
 
@@ -261,7 +263,7 @@ def _forward(x: np.ndarray, y: np.ndarray, least: float, spare: int) -> list[int
     """The columns that join in turn, each with a squared t-statistic of at least `least`."""
     chosen: list[int] = []
     negligible = 1e-9 * np.abs(y).mean()
-    while len(chosen) < THRESHOLDS.max_kinds_of_day and (size := np.abs(y).mean()) > negligible:
+    while len(chosen) < MAX_KINDS_OF_DAY and (size := np.abs(y).mean()) > negligible:
         # Cut off, so that an effect must recur: Christmas says nothing of other 25ths.
         evened = y.clip(-1.5 * size, 1.5 * size)
         squares = np.square(x).sum(axis=0)

@@ -10,10 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
+
+# The replay reaches so many horizons back, within these numbers of rows.
+REPLAY_HORIZONS, REPLAY_ROWS = 6, (150, 600)
+# It has enough origins to give so many errors, within these numbers;
+REPLAY_ERRORS, REPLAY_ORIGINS = 400, (16, 60)
+# and so many over all series, which may halve the least.
+MAX_REPLAY_ORIGINS = 100_000
+# Distances grow as this power of their number, so newer origins lie closer together.
+REPLAY_SPACING_POWER = 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +60,10 @@ class Replay(Record, tag="replay"):
     @classmethod
     def of(cls, steps: np.ndarray, history: int, trained: Panel) -> "Replay":
         """Choose the replay's distances for a model that was `trained` on a panel."""
-        rows = np.clip(THRESHOLDS.replay_horizons * steps[-1], *THRESHOLDS.replay_rows)
-        count = np.clip(THRESHOLDS.replay_errors // len(steps), *THRESHOLDS.replay_origins)
-        count = min(
-            count,
-            max(
-                THRESHOLDS.max_replay_origins // len(trained.series),
-                THRESHOLDS.replay_origins[0] // 2,
-            ),
-        )
-        further = (rows - count) * np.linspace(0, 1, count) ** THRESHOLDS.replay_spacing_power
+        rows = np.clip(REPLAY_HORIZONS * steps[-1], *REPLAY_ROWS)
+        count = np.clip(REPLAY_ERRORS // len(steps), *REPLAY_ORIGINS)
+        count = min(count, max(MAX_REPLAY_ORIGINS // len(trained.series), REPLAY_ORIGINS[0] // 2))
+        further = (rows - count) * np.linspace(0, 1, count) ** REPLAY_SPACING_POWER
         return cls(steps[0] + np.arange(count) + further.astype(int), history, cls.ends_of(trained))
 
     @staticmethod
@@ -230,9 +232,9 @@ class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
         tolerance: After n values, the logarithm of that ratio is chance up to this over sqrt(n).
     """
 
-    power: float
-    half_life: float
-    tolerance: float
+    power: float = 6.0
+    half_life: float = 1.0
+    tolerance: float = 1.5
 
     def factors(self, blend: Blend) -> np.ndarray:
         if blend.replay is None:

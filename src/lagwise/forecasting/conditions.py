@@ -1,17 +1,46 @@
 """What a target's newest values say about how far its forecasts may be off."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
+from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.panel_channel import absolute_changes
 
 
-def rows_for(season: int) -> int:
-    return int(np.clip(4 * season, *THRESHOLDS.condition_rows))
+@dataclass(frozen=True)
+class ConditionRules(Record, tag="rules.conditions"):
+    """How the newest values are read. A model keeps the rules that it was fitted under."""
+
+    # Four seasons are read, within these numbers of rows.
+    min_rows: int = 120
+    max_rows: int = 240
+    # The half-lives, in values, of what is recent and of what is usual.
+    short_half_life: float = 8.0
+    long_half_life: float = 40.0
+    # A series is intermittent with this share of zeros,
+    min_zero_share: float = 0.15
+    # if its typical change is this share of its mean.
+    min_erratic_change: float = 0.6
+    # Above this mean, whole numbers are as good as continuous.
+    max_count_mean: float = 30.0
+    # A series' drift is its change over whole seasons that span so many steps.
+    min_drift_steps: int = 12
+
+    def rows(self, season: int) -> int:
+        return int(np.clip(4 * season, self.min_rows, self.max_rows))
+
+    def conditions(
+        self, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int = 1
+    ) -> "Conditions":
+        index = panel.newest(target, origins)[:, None] - np.arange(self.rows(season))
+        values = panel.channel(target).observed(origins.owner, index)
+        return Conditions(values, steps, season if 2 * season <= self.max_rows else 1, self)
+
+
+RULES = ConditionRules()
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +50,16 @@ class Conditions:
     values: np.ndarray
     steps: np.ndarray
     season: int
-
-    @classmethod
-    def of(
-        cls, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int
-    ) -> "Conditions":
-        index = panel.newest(target, origins)[:, None] - np.arange(rows_for(season))
-        values = panel.channel(target).observed(origins.owner, index)
-        return cls(values, steps, season if 2 * season <= THRESHOLDS.condition_rows[1] else 1)
+    rules: ConditionRules
 
     def __getitem__(self, origins: np.ndarray) -> "Conditions":
-        return Conditions(self.values[origins], self.steps, self.season)
+        return replace(self, values=self.values[origins])
+
+    def recent(self, values: np.ndarray) -> np.ndarray:
+        return fading_mean(values, self.rules.short_half_life)
+
+    def usual(self, values: np.ndarray) -> np.ndarray:
+        return fading_mean(values, self.rules.long_half_life)
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -40,7 +68,7 @@ class Conditions:
 
     @cached_property
     def size(self) -> np.ndarray:
-        return fading_mean(np.abs(self.values), THRESHOLDS.long_half_life)
+        return self.usual(np.abs(self.values))
 
     @cached_property
     def step_changes(self) -> np.ndarray:
@@ -52,11 +80,11 @@ class Conditions:
 
     @cached_property
     def change_over_step(self) -> np.ndarray:
-        return fading_mean(self.step_changes, THRESHOLDS.long_half_life)
+        return self.usual(self.step_changes)
 
     @cached_property
     def change_over_season(self) -> np.ndarray:
-        return fading_mean(self.seasonal_changes, THRESHOLDS.long_half_life)
+        return self.usual(self.seasonal_changes)
 
     @cached_property
     def volatility(self) -> np.ndarray:
@@ -68,9 +96,9 @@ class Conditions:
     @cached_property
     def intermittent(self) -> np.ndarray:
         """Whether each origin's series has many zeros that no pattern foretells."""
-        zeros = fading_mean(self.where_observed(self.values == 0), THRESHOLDS.long_half_life)
-        erratic = (zeros >= THRESHOLDS.min_zero_share) & (
-            self.volatility >= THRESHOLDS.min_erratic_change * self.size
+        zeros = self.usual(self.where_observed(self.values == 0))
+        erratic = (zeros >= self.rules.min_zero_share) & (
+            self.volatility >= self.rules.min_erratic_change * self.size
         )
         return erratic[:, 0] & ~(self.values < 0).any(axis=1)
 
@@ -78,7 +106,7 @@ class Conditions:
     def counts(self) -> np.ndarray:
         """Whether each origin's series holds small whole numbers."""
         whole = ~((np.floor(self.values) < self.values) | (self.values < 0)).any(axis=1)
-        return whole & ((self.size[:, 0] <= THRESHOLDS.max_count_mean) | self.intermittent)
+        return whole & ((self.size[:, 0] <= self.rules.max_count_mean) | self.intermittent)
 
     def changes(self, lag: int) -> np.ndarray:
         return absolute_changes(self.values, lag)
@@ -90,7 +118,7 @@ class Conditions:
         """For each step, the mean of the `values` that lie whole seasons before it."""
         seasons, phases = np.divmod(np.arange(values.shape[1])[:, None], self.season)
         wanted, places = np.unique(-self.steps % self.season, return_inverse=True)
-        weights = 0.5 ** (seasons / (2 * THRESHOLDS.long_half_life / self.season + 2))
+        weights = 0.5 ** (seasons / (2 * self.rules.long_half_life / self.season + 2))
         return _weighted_means(values, weights * (phases == wanted))[:, places]
 
     def stacked(self, *features: np.ndarray) -> np.ndarray:

@@ -15,11 +15,22 @@ import pandas as pd
 
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.groups import Grouping, group_names, grouped, grouping_columns
 from lagwise.data.panel import Origins, Panel
-from lagwise.forecasting.conditions import Conditions, fading_mean
+from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions, fading_mean
 
+# The errors of at most so many steps are read.
+DEPENDENCE_STEPS = 48
+# Series fall into so many classes by how long their departures last.
+PERSISTENCE_CLASSES = 3
+# A series counts by the size of its errors, up to this quantile of the sizes.
+MAX_SIZE_QUANTILE = 0.95
+# Up to so many series also get a correlation for each pair,
+MAX_PAIRED_SERIES = 100
+# if those correlations exceed chance by so many standard errors.
+PAIR_STANDARD_ERRORS = 2.0
+# A total's interval is taken from as many futures as hold so many values over all series.
+SAMPLED_VALUES, MIN_PATHS, MAX_PATHS = 20_000_000, 200, 2000
 # A model file holds a weight for each pattern, so these are part of its format.
 FADING_STEPS = (1.5, 5.0, 20.0, 80.0)
 # The steps after which a wandering level, or a wrong slope, errs as much as the noise does.
@@ -57,10 +68,11 @@ def persistence(conditions: Conditions) -> np.ndarray:
 
     It is the correlation of neighbouring changes over whole seasons, worked out from mean sizes.
     """
-    span = conditions.season * -(-THRESHOLDS.min_drift_steps // conditions.season)
+    rules = conditions.rules
+    span = conditions.season * -(-rules.min_drift_steps // conditions.season)
     changes = conditions.values[:, span:] - conditions.values[:, :-span]
     size, step = (
-        fading_mean(np.abs(differences), 2 * THRESHOLDS.long_half_life)[:, 0]
+        fading_mean(np.abs(differences), 2 * rules.long_half_life)[:, 0]
         for differences in (changes, np.diff(changes))
     )
     return (1 - (step / size.clip(1e-300)).clip(max=2) ** 2 / 2) * (size > 0)
@@ -90,6 +102,7 @@ class Dependence(Record, tag="dependence"):
     persistences: np.ndarray
     mixing: dict[str, np.ndarray]
     paths: int
+    rules: ConditionRules = RULES
 
 
 class Scores:
@@ -118,7 +131,7 @@ class Scores:
         """(origins, steps, paths)."""
         dependence = self.dependence
         lasting = persistence(
-            Conditions.of(
+            dependence.rules.conditions(
                 self.panel, origins, dependence.target, dependence.steps, dependence.season
             )
         )
@@ -209,7 +222,7 @@ class Errors:
 
 def learned_steps(count: int) -> np.ndarray:
     """The places of the steps whose errors are read: the first, and a sample of the others."""
-    return np.append(0, 1 + sample(count - 1, THRESHOLDS.dependence_steps - 1))
+    return np.append(0, 1 + sample(count - 1, DEPENDENCE_STEPS - 1))
 
 
 def learn_dependence(
@@ -226,7 +239,7 @@ def learn_dependence(
 
     groupings, codes = _telling_groupings(panel, owner)
     # Large series count for more, as they do in a total.
-    sizes = errors.sizes.clip(max=np.quantile(errors.sizes, THRESHOLDS.max_size_quantile))
+    sizes = errors.sizes.clip(max=np.quantile(errors.sizes, MAX_SIZE_QUANTILE))
     sizes = sizes[:, None] / max(sizes.mean(), 1e-300)
     shared = _shared(sizes * scores, sizes * errors.information, errors.times, codes, shapes)
     common = np.tensordot(shared.sum(axis=0), shapes, 1)
@@ -239,7 +252,7 @@ def learn_dependence(
     first = [covariance(weights, steps[:1], season).item() for weights in shared]
     mixing = _mixing(errors, scores[:, 0], codes, first)
     used = np.flatnonzero(shared.any(axis=1))
-    paths = np.clip(THRESHOLDS.sampled_values // (len(numbers) * len(steps)), *THRESHOLDS.paths)
+    paths = np.clip(SAMPLED_VALUES // (len(numbers) * len(steps)), MIN_PATHS, MAX_PATHS)
     kept = tuple(groupings[number] for number in used)
     return Dependence(
         target,
@@ -338,7 +351,7 @@ def _classes(persistences: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, n
     _, series = np.unique(owner, return_inverse=True)
     means = np.bincount(series, persistences) / np.bincount(series)
     low, high = np.quantile(means, [0.05, 0.95]).tolist()
-    centres = np.linspace(low, high, THRESHOLDS.persistence_classes)
+    centres = np.linspace(low, high, PERSISTENCE_CLASSES)
     for _ in range(ITERATIONS):
         _, classes = np.unique(np.abs(means[:, None] - centres).argmin(axis=1), return_inverse=True)
         centres = np.bincount(classes, means) / np.bincount(classes)
@@ -354,7 +367,7 @@ def _mixing(
     and are shrunk by the share of them that chance would explain (James and Stein, 1961).
     """
     ids, first, series = np.unique(errors.ids, return_index=True, return_inverse=True)
-    if not 1 < len(ids) <= THRESHOLDS.max_paired_series:
+    if not 1 < len(ids) <= MAX_PAIRED_SERIES:
         return {}
     _, moments = np.unique(errors.times, return_inverse=True)
     table = np.zeros((2, moments.max() + 1, len(ids)))
@@ -368,7 +381,7 @@ def _mixing(
     apart = ~np.eye(len(ids), dtype=bool) & (pairs > 0)
     left = np.where(apart, products / pairs.clip(1e-300) - sum(alike), 0)
     count = apart.sum() / 2
-    chance = count + THRESHOLDS.pair_standard_errors * np.sqrt(2 * count)
+    chance = count + PAIR_STANDARD_ERRORS * np.sqrt(2 * count)
     if (found := (pairs * left**2).sum() / 2) <= chance:
         return {}
     correlations = np.eye(len(ids)) + left * (1 - count / found) / max(1 - sum(shared), 0.1)

@@ -8,11 +8,11 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
-from lagwise.data.panel import Origins
+from lagwise.data.panel import Origins, Panel
 from lagwise.forecasting.blend import Blend, Replay
-from lagwise.forecasting.conditions import Conditions, rows_for
+from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions
 from lagwise.forecasting.errors import (
+    MEAN_CLIP_WIDTHS,
     Scale,
     error_shapes,
     median_and_mean,
@@ -22,6 +22,10 @@ from lagwise.forecasting.errors import (
 from lagwise.forecasting.intermittent import Intermittent
 from lagwise.forecasting.request import Request
 
+# The two-part distribution is dropped if its median has this many times the model's error,
+MAX_INTERMITTENT_ERROR_RATIO = 1.1
+# over at least so many values.
+MIN_INTERMITTENT_VALUES = 50
 CELLS_AT_ONCE = 20_000
 
 
@@ -34,12 +38,16 @@ class Adaptation(Record, tag="distribution.adaptation"):
         noise: The variance that one error gives the logarithm of a scale.
         optimism: The factor by which errors are too small on rows that were trained on.
         spread: How far the logarithm of the scale differed among series and over time.
+        newest_share: All replayed errors set the scale, and those of this share may then correct
+            it, if they depart from it by so many `standard_errors`.
     """
 
     usual: float
     noise: float
     optimism: float
-    spread: float
+    spread: float = 0.2
+    newest_share: float = 0.25
+    standard_errors: float = 2.0
 
     def recent_errors(self, blend: Blend, scale: Callable[..., np.ndarray]) -> np.ndarray:
         """The sums and the counts of the roots known at each origin: (2, origins, distances).
@@ -70,15 +78,13 @@ class Adaptation(Record, tag="distribution.adaptation"):
         # Origins that lie close together forecast the same values, which count once.
         distinct = np.minimum(counts, replay.spacing)
         logarithm = np.zeros(len(sums))
-        for share, expected in ((1.0, self.spread), (THRESHOLDS.newest_replay_share, 0.0)):
+        for share, expected in ((1.0, self.spread), (self.newest_share, 0.0)):
             inside = distances <= distances[0] + share * np.ptp(distances)
             total, count = sums[:, inside].sum(axis=1), counts[:, inside].sum(axis=1)
             ratio = np.where(count > 0, total / (count * self.usual).clip(1e-300), 1.0)
             departure = 2 * np.log(ratio.clip(0.03)) - logarithm
             variance = self.noise / distinct[:, inside].sum(axis=1).clip(1e-9)
-            believed = expected**2 + (
-                departure**2 - THRESHOLDS.scale_standard_errors**2 * variance
-            ).clip(0)
+            believed = expected**2 + (departure**2 - self.standard_errors**2 * variance).clip(0)
             logarithm += departure * believed / (believed + variance)
         return np.exp(logarithm)[:, None]
 
@@ -107,11 +113,15 @@ class Distribution(Record, tag="distribution"):
     adaptation: Adaptation
     intermittent: Intermittent | None
     centred: bool
+    rules: ConditionRules = RULES
+    mean_clip_widths: float = MEAN_CLIP_WIDTHS
+    # The chance that the newest values, which were set aside, are a new level after all.
+    shift_chance: float = 0.25
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
         return int(self.replay.distances[-1]) + max(
-            model_rows, self.replay.history, rows_for(self.season) + 1
+            model_rows, self.replay.history, self.rules.rows(self.season) + 1
         )
 
     def estimates(
@@ -119,10 +129,13 @@ class Distribution(Record, tag="distribution"):
     ) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
         forecast = blend.mean
-        conditions = self._conditions(blend, blend.origins)
+        conditions = self.conditions(blend.panel, blend.origins)
         probabilities = np.array([0.5, *request.quantiles.values()])
         sparse = conditions.intermittent & (self.intermittent is not None)
-        scale, (median, mean) = self.scale.given(conditions)(forecast), median_and_mean(self.shapes)
+        scale, (median, mean) = (
+            self.scale.given(conditions)(forecast),
+            median_and_mean(self.shapes, self.mean_clip_widths),
+        )
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
         if not (request.only_median or sparse.all()):
@@ -139,7 +152,7 @@ class Distribution(Record, tag="distribution"):
             quantiles, means = blend.with_costly(quantiles, means, probabilities)
         if (shift := _possible_shift(blend, centre)).any():
             # The quantiles on its side move to the new level, as far in as its chance reaches.
-            ordered, chance = probabilities[:, None, None], THRESHOLDS.possible_shift_chance
+            ordered, chance = probabilities[:, None, None], self.shift_chance
             quantiles += shift * (np.where(shift < 0, ordered, 1 - ordered) <= chance)
             means += shift * chance
         whole = quantiles if self.centred else quantiles[1:]
@@ -162,7 +175,7 @@ class Distribution(Record, tag="distribution"):
         return chances
 
     def recent_errors(self, blend: Blend) -> np.ndarray:
-        conditions = self._conditions(blend, blend.earlier.origins)
+        conditions = self.conditions(blend.panel, blend.earlier.origins)
         given = self.scale.given(conditions)
         # The errors after a flat stretch have no scale to be measured in.
         moving = np.where(conditions.volatility > 0, 1.0, np.nan)
@@ -170,8 +183,8 @@ class Distribution(Record, tag="distribution"):
             blend, lambda forecast, rows: given(forecast, rows) * moving[rows]
         )
 
-    def _conditions(self, blend: Blend, origins: Origins) -> Conditions:
-        return Conditions.of(blend.panel, origins, self.target, self.steps, self.season)
+    def conditions(self, panel: Panel, origins: Origins) -> Conditions:
+        return self.rules.conditions(panel, origins, self.target, self.steps, self.season)
 
 
 def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
@@ -211,7 +224,9 @@ def learn_distribution(
     scored = np.isfinite(errors).sum(axis=1) > 0
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
-    parts = [Conditions.of(blend.panel, blend.origins, target, steps, season) for blend in blends]
+    parts = [
+        RULES.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
+    ]
     conditions = replace(parts[0], values=np.vstack([part.values for part in parts]))
     times = np.hstack(
         [
@@ -239,7 +254,7 @@ def learn_distribution(
     in_sample = (truth - np.vstack([fold.in_sample for fold in folds]))[rows] / scales
     optimism = max(usual / max(float(np.nanmean(np.sqrt(np.abs(in_sample)))), 1e-9), 1.0) ** 2
     noise = 4 * float(np.clip(np.nanvar(roots) / usual**2, 0.18, 0.5)) / independence
-    adaptation = Adaptation(usual, noise, optimism, THRESHOLDS.scale_spread)
+    adaptation = Adaptation(usual, noise, optimism)
     draft = Distribution(
         target, steps, season, scale, np.empty(0), replay, adaptation, intermittent, centred
     )
@@ -264,8 +279,8 @@ def _intermittent(
     )
     return (
         None
-        if sample_size >= THRESHOLDS.min_intermittent_values
-        and intermittent_error > THRESHOLDS.max_intermittent_error_ratio * model_error
+        if sample_size >= MIN_INTERMITTENT_VALUES
+        and intermittent_error > MAX_INTERMITTENT_ERROR_RATIO * model_error
         else intermittent
     )
 

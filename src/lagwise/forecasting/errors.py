@@ -9,9 +9,19 @@ import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
-from lagwise.forecasting.conditions import Conditions, fading_mean
+from lagwise.forecasting.conditions import Conditions
 
+# Weights and scales are fitted to a sample of so many errors.
+MAX_ERRORS_FITTED = 30_000
+# So many independent errors count as much as the logistic shape;
+PRIOR_SHAPE_ERRORS = 40.0
+# and so many at one step as much as the shape of all steps.
+STEP_SHAPE_ERRORS = 100.0
+# With n independent errors, the logistic shape is wider by this over sqrt(n).
+SMALL_SAMPLE_INFLATION = 0.8
+# A median within this share of the typical error is left at the forecast.
+MIN_MEDIAN_SHIFT = 0.12
+MEAN_CLIP_WIDTHS = 10.0
 # A table holds the quantiles at these normal scores, which puts more of them in the tails.
 SCORES = np.linspace(-4, 4, 65)
 MIDDLE = len(SCORES) // 2
@@ -107,7 +117,7 @@ class Regression(Record, tag="distribution.regression"):
         rows, (means, deviations) = np.flatnonzero(~np.isnan(outcomes)), np.transpose([*prior])
         if not len(rows):
             return cls(means.copy(), np.array([[-np.inf], [np.inf]]))
-        rows = rows[sample(len(rows), THRESHOLDS.max_errors_fitted)]
+        rows = rows[sample(len(rows), MAX_ERRORS_FITTED)]
         x, y = features.reshape(-1, len(means))[rows], outcomes.ravel()[rows]
         share, precision, weights = min(sample_size / len(rows), 1), deviations**-2, means
         for _ in range(ITERATIONS):
@@ -155,6 +165,8 @@ class Scale(Record, tag="distribution.scale"):
     floor: float
     typical: float
     furthest: float = math.inf
+    # Where the newest values are missing, the error grows by at least this power of the steps.
+    min_growth: float = 0.15
 
     @classmethod
     def learn(
@@ -180,7 +192,7 @@ class Scale(Record, tag="distribution.scale"):
         # Beyond the steps that were validated, how the error grows is itself in doubt.
         unvalidated = (conditions.steps / self.furthest).clip(1)
         growth = self.regression.weights[list(PRIOR).index("steps ahead")]
-        base *= (further * unvalidated) ** max(growth, THRESHOLDS.min_error_growth)
+        base *= (further * unvalidated) ** max(growth, self.min_growth)
 
         def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
             features = _features_of_forecast(conditions, volatility, forecast, rows)
@@ -206,23 +218,19 @@ def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float
     pooled = errors[~np.isnan(errors)]
     size = np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
     logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
-    prior = logistic * size * (1 + THRESHOLDS.small_sample_inflation / sample_size**0.5)
-    common = (
-        tabulate(_unbiased(pooled), sample_size, prior, THRESHOLDS.prior_shape_errors)
-        if size
-        else prior
-    )
+    prior = logistic * size * (1 + SMALL_SAMPLE_INFLATION / sample_size**0.5)
+    common = tabulate(_unbiased(pooled), sample_size, prior, PRIOR_SHAPE_ERRORS) if size else prior
     if not np.diff(common).all():
         return np.tile(common, (errors.shape[1], 1))
     steps = (_unbiased(column[~np.isnan(column)]) for column in errors.T)
     shapes = np.array(
         [
-            tabulate(step_errors, step_sample_size, common, THRESHOLDS.step_shape_errors)
+            tabulate(step_errors, step_sample_size, common, STEP_SHAPE_ERRORS)
             for step_errors in steps
         ]
     )
     # The median stays at the forecast unless it is clearly elsewhere. The tails stay as they are.
-    slight = size * max(THRESHOLDS.min_median_shift, 4 / sample_size**0.5)
+    slight = size * max(MIN_MEDIAN_SHIFT, 4 / sample_size**0.5)
     median = common[MIDDLE] * (1 - (slight / max(abs(common[MIDDLE]), slight)) ** 2)
     shapes += (median - shapes[:, MIDDLE, None]) * (1 - np.abs(SCORES) / 1.25).clip(0)
     shapes.sort()
@@ -232,10 +240,13 @@ def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float
     return shapes
 
 
-def median_and_mean(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean is of errors that are cut off far out, or one extreme would move every forecast."""
+def median_and_mean(shapes: np.ndarray, widths: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean is of errors that are cut off at so many `widths` of the 80% interval.
+
+    Otherwise one extreme would move every forecast.
+    """
     median = shapes[:, MIDDLE, None]
-    limit = THRESHOLDS.mean_clip_widths * (quantile(shapes, 0.9) - quantile(shapes, 0.1))[:, None]
+    limit = widths * (quantile(shapes, 0.9) - quantile(shapes, 0.1))[:, None]
     return median[:, 0], shapes.clip(median - limit, median + limit) @ MASSES
 
 
@@ -271,9 +282,9 @@ def _features_of_past(
     season, size = conditions.season, conditions.size + volatility
     over_step, over_season = conditions.change_over_step, conditions.change_over_season
     steps = np.log(conditions.steps)
-    span = 2 * season * math.ceil(THRESHOLDS.min_drift_steps / 2 / season)
+    span = 2 * season * math.ceil(conditions.rules.min_drift_steps / 2 / season)
     drift = conditions.changes(span if 4 * season < conditions.values.shape[1] else season)
-    recent = fading_mean(conditions.step_changes, THRESHOLDS.short_half_life)
+    recent = conditions.recent(conditions.step_changes)
     at_phase = conditions.at_phase(conditions.seasonal_changes)
     return {
         "constant": np.ones(1),
@@ -284,6 +295,5 @@ def _features_of_past(
         "changes over a season": relative(over_season),
         "changes over a step": relative(over_step),
         "changes at this time of the season": relative(at_phase) - relative(over_season),
-        "drift, at far steps": relative(fading_mean(drift, THRESHOLDS.long_half_life))
-        * (steps - steps.mean()),
+        "drift, at far steps": relative(conditions.usual(drift)) * (steps - steps.mean()),
     }

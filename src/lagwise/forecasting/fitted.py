@@ -11,7 +11,6 @@ import numpy as np
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column
 from lagwise.features.candidates import Lookback
@@ -19,13 +18,34 @@ from lagwise.forecasting.blend import Blend, Weighting
 from lagwise.forecasting.dependence import Dependence
 from lagwise.forecasting.distribution import Errors
 from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
-from lagwise.forecasting.known_columns import Interruptions, widening
+from lagwise.forecasting.known_columns import Interruptions, furthest_out
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.new_series import NewSeries, are_new
+from lagwise.forecasting.new_series import NewSeries
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
+from lagwise.forecasting.repairs import Repairs
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
 
 CELLS_AT_ONCE = 100_000
+NO_REPAIRS = Repairs()
+
+
+@dataclass(frozen=True)
+class Alarm(Record, tag="rules.alarm"):
+    """When an update says that a model has become worse."""
+
+    # It is judged on the newest rows since its fit: so many horizons, but at least the longest
+    # season and so many rows,
+    horizons: int = 2
+    min_rows: int = 28
+    # from at most so many origins, or so many if a member is costly.
+    max_origins: int = 2000
+    max_costly_origins: int = 50
+    # Its error must be this many times that of validation,
+    error_ratio: float = 1.5
+    # and so many standard errors above it.
+    standard_errors: float = 2.0
+    # No one error counts as more than so many of validation's, so that a wild value is no alarm.
+    max_error: float = 6.0
 
 
 class Fitted(Record, ABC):
@@ -49,9 +69,9 @@ class Fitted(Record, ABC):
     def outputs(self) -> tuple[Output, ...]: ...
 
     @property
-    def robust(self) -> bool:
-        """Whether it was trained on repaired series, and so expects them."""
-        return bool(next(iter(self.ensembles.values())).ranges)
+    @abstractmethod
+    def repairs(self) -> Repairs:
+        """Those that its training series got, and that it therefore expects."""
 
     @property
     def costly(self) -> bool:
@@ -79,7 +99,11 @@ class Fitted(Record, ABC):
 
     def new(self, panel: Panel, origins: Origins) -> np.ndarray:
         """The mask of the origins that `new_series` serves."""
-        return are_new(panel, origins) if self.new_series else np.zeros(len(origins), dtype=bool)
+        return (
+            self.new_series.serves(panel, origins)
+            if self.new_series
+            else np.zeros(len(origins), dtype=bool)
+        )
 
     def forecast(
         self, panel: Panel, origins: Origins, request: Request = MEDIAN
@@ -173,6 +197,12 @@ class Ensemble(Fitted, tag="ensemble"):
     new_series: NewSeries | None = None
     dependence: Mapping[str, Dependence] = field(default_factory=dict)
     hierarchy: Hierarchy | None = None
+    repairs: Repairs = NO_REPAIRS
+    alarm: Alarm = field(default_factory=Alarm)
+    # The error grows by this share where a known column is a whole range beyond that of training.
+    widening_per_range: float = 2.0
+    # A rising target is held to that unless it has fallen within so many rows.
+    rising_rows: int = 120
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -249,7 +279,7 @@ class Ensemble(Fitted, tag="ensemble"):
                 blends = (self.blend(target, panel, part) for part in parts)
                 estimates = np.hstack([self._of_blend(blend, request) for blend in blends])
             if target in self.rising:
-                estimates = _never_falling(estimates, panel, origins, target)
+                estimates = _never_falling(estimates, panel, origins, target, self.rising_rows)
             values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
         return values
 
@@ -259,8 +289,10 @@ class Ensemble(Fitted, tag="ensemble"):
             return blend.with_costly(blend.mean[None], blend.mean, np.array([0.5]))[0]
         if not request.quantiles or panel.specs[blend.target].frequency:
             return errors.estimates(blend, request)
-        wider = widening(self.ranges, panel, blend.origins, blend.steps)
-        return errors.estimates(blend, request, wider)
+        # The error of carrying a curve on straight grows with the square. No model reads a value
+        # as further out than one width.
+        furthest = furthest_out(self.ranges, panel, blend.origins, blend.steps).clip(max=1)
+        return errors.estimates(blend, request, 1 + self.widening_per_range * furthest**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,6 +316,10 @@ class PerSeries(Fitted, tag="per_series"):
         return self.models[0].outputs
 
     @property
+    def repairs(self) -> Repairs:
+        return self.models[0].repairs
+
+    @property
     def choices(self) -> list[str]:
         return [f"a model of its own for each of {len(self.ids):,} series"]
 
@@ -300,9 +336,11 @@ class PerSeries(Fitted, tag="per_series"):
         return np.hstack(parts)
 
 
-def _never_falling(values: np.ndarray, panel: Panel, origins: Origins, target: str) -> np.ndarray:
+def _never_falling(
+    values: np.ndarray, panel: Panel, origins: Origins, target: str, rows: int
+) -> np.ndarray:
     """No step below the one before it or the newest value, unless the series has lately fallen."""
-    index = panel.newest(target, origins)[:, None] + np.arange(-THRESHOLDS.condition_rows[0], 0) + 1
+    index = panel.newest(target, origins)[:, None] + np.arange(-rows, 0) + 1
     recent = panel.channel(target).observed(origins.owner, index)
     highest = np.fmax.accumulate(recent, axis=1)
     raised = np.maximum.accumulate(np.fmax(values, highest[:, -1:]), axis=2)

@@ -9,7 +9,6 @@ import numpy as np
 from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
@@ -19,6 +18,7 @@ from lagwise.data.series import Series
 from lagwise.features.candidates import Lookback, history_rows
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.new_series import MIN_VALUES
 
 # Rows kept beyond what a forecast needs, over all series, for sensitivities and plots.
 SPARE_ROWS = 1000
@@ -26,10 +26,10 @@ SPARE_ROWS = 1000
 
 def without_short(panel: Panel, warnings: list[Notice]) -> Panel:
     """Drop the series with too few values to forecast from, unless all have too few."""
-    enough = panel.observed_counts() >= THRESHOLDS.min_values
+    enough = panel.observed_counts() >= MIN_VALUES
     if enough.all() or not enough.any():
         return panel
-    cause = f"fewer than {THRESHOLDS.min_values} observed values."
+    cause = f"fewer than {MIN_VALUES} observed values."
     warnings += skipped(dict.fromkeys(panel.ids(~enough), cause))
     return panel.only(enough)
 
@@ -41,7 +41,7 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         warnings.append(
             Notice(
                 "too_short",
-                f"Series {{series}} have fewer than {THRESHOLDS.min_values} values. Each is "
+                f"Series {{series}} have fewer than {MIN_VALUES} values. Each is "
                 "forecast from their mean, by how the other series went on from their first "
                 "values.",
                 panel.ids(new),
@@ -124,7 +124,11 @@ def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
 def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
     window = max(lookback.window + lookback.delay for lookback in _lookbacks(fitted))
-    return max(window + 1, _beyond_window(fitted) + 1, THRESHOLDS.condition_rows[1])
+    return max(
+        window + 1,
+        _beyond_window(fitted) + 1,
+        *(errors.rules.max_rows for errors in _distributions(fitted)),
+    )
 
 
 def rows_read(fitted: Fitted) -> int:
@@ -135,17 +139,12 @@ def rows_read(fitted: Fitted) -> int:
     )
     rows = max(window, _beyond_window(fitted)) + 1
     groups = fitted.hierarchy.rows if fitted.hierarchy else 0
-    errors = [
-        distribution
-        for model in fitted.ensembles.values()
-        for distribution in model.intervals.values()
-    ]
-    replayed = (
-        distribution.rows_read(rows)
-        for distribution in errors
-        if isinstance(distribution, Distribution)
-    )
-    return max(rows, groups, *replayed)
+    return max(rows, groups, *(errors.rows_read(rows) for errors in _distributions(fitted)))
+
+
+def _distributions(fitted: Fitted) -> list[Distribution]:
+    every = (errors for model in fitted.ensembles.values() for errors in model.intervals.values())
+    return [errors for errors in every if isinstance(errors, Distribution)]
 
 
 def _lookbacks(fitted: Fitted) -> list[Lookback]:

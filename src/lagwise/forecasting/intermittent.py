@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.core.thresholds import THRESHOLDS
-from lagwise.forecasting.conditions import Conditions, fading_mean
+from lagwise.forecasting.conditions import Conditions
 from lagwise.forecasting.errors import (
     MASSES,
     PROBABILITIES,
@@ -22,6 +21,8 @@ from lagwise.forecasting.errors import (
     tabulate,
 )
 
+# So many demands count as much as their log-normal shape.
+PRIOR_SHAPE_DEMANDS = 10.0
 # What is believed of each feature's weight before validation, as a mean and a standard deviation:
 # in the log-odds of a demand, and in the logarithm of its size.
 PRIORS = {
@@ -68,7 +69,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
         return cls(
             Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size),
             size,
-            tabulate(ratios, demands, PRIOR_SHAPE, THRESHOLDS.prior_shape_demands).clip(0),
+            tabulate(ratios, demands, PRIOR_SHAPE, PRIOR_SHAPE_DEMANDS).clip(0),
             typical,
         )
 
@@ -106,21 +107,21 @@ def _features(
     happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
     never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
     demands[never[:, 0], 0] = max(typical, 1e-300)
-    usual = fading_mean(demands, THRESHOLDS.long_half_life)
+    usual = conditions.usual(demands)
 
     def odds(share: np.ndarray) -> np.ndarray:
         return np.log((share + 0.03) / (1.03 - share))
 
-    share = fading_mean(happened, THRESHOLDS.long_half_life)
+    share = conditions.usual(happened)
     forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
     features = {
         "constant": np.ones(1),
         "usual odds": odds(share),
-        "recent odds": odds(fading_mean(happened, THRESHOLDS.short_half_life)) - odds(share),
+        "recent odds": odds(conditions.recent(happened)) - odds(share),
         "odds at this time of the season": odds(conditions.at_phase(happened)) - odds(share),
         "forecast": np.log(0.3 + forecast),
         "usual demand over the least": np.log(usual / np.nanmin(demands, axis=1, keepdims=True)),
-        "recent demand": np.log(fading_mean(demands, THRESHOLDS.short_half_life) / usual),
+        "recent demand": np.log(conditions.recent(demands) / usual),
         "steps ahead": np.log(conditions.steps),
         "overdue": np.log1p(np.argmax(values > 0, axis=1)[:, None] * share),
         "no demand yet": never,

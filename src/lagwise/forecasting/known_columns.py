@@ -13,8 +13,8 @@ from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
+from lagwise.data.jumps import JumpRules
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.panel_channel import absolute_changes
 from lagwise.data.series import Series
@@ -29,18 +29,19 @@ def beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return distance / (high - low) if low < high else np.sign(distance)
 
 
-def widening(ranges: Ranges, panel: Panel, origins: Origins, steps: np.ndarray) -> np.ndarray:
-    """The factor on the error at each of (origins, steps), for the known column furthest out."""
+def furthest_out(ranges: Ranges, panel: Panel, origins: Origins, steps: np.ndarray) -> np.ndarray:
+    """At each of (origins, steps), how far any known column lies `beyond` its range."""
     reader, furthest = Reader(panel, origins), np.zeros((len(origins), len(steps)))
     for name, (low, high) in ranges.items():
         if panel.specs[name].role == "known":
             furthest = np.maximum(furthest, beyond(reader.at_steps(name, steps), low, high))
-    # The error of carrying a curve on straight grows with the square. No model reads a value as
-    # further out than one width.
-    return 1 + THRESHOLDS.widening_per_range * furthest.clip(max=1) ** 2
+    return furthest
 
 
 SEARCHED_SERIES = 100
+# An interruption lasts over this many times as long as its column's usual spell, and moves the
+# target by over this many times its usual change.
+INTERRUPTION_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,12 @@ class Interruptions(Record, tag="interruptions"):
                 continue
             usual = float(values[counts[:2].argmax()])
             marked = [np.abs(part - usual) > 0 for part in parts]
-            if _effect(panel, marked) > THRESHOLDS.interruption_ratio:
+            if _effect(panel, marked) > INTERRUPTION_RATIO:
                 lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
                 familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
-                least = int(THRESHOLDS.interruption_ratio * familiar) + 1
-                columns.append((name, usual, max(least, THRESHOLDS.min_lasting_values)))
+                least = int(INTERRUPTION_RATIO * familiar) + 1
+                columns.append((name, usual, max(least, JumpRules.min_lasting_values)))
         return cls(tuple(columns))
 
     def removed(self, panel: Panel) -> Panel:

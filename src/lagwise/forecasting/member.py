@@ -66,11 +66,6 @@ class Member(Record, tag="member"):
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         return forecast_members([self], panel, origins, bounds)[0]
 
-    def forecasts_like(self, other: "Member") -> bool:
-        """Whether the two are sure to give the same forecasts."""
-        pairs = zip(self.pipelines, other.pipelines, strict=False)
-        return self.outputs == other.outputs and all(a.forecasts_like(b) for a, b in pairs)
-
     def quantiles(
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
     ) -> np.ndarray | None:

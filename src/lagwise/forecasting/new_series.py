@@ -7,23 +7,15 @@ import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.forecasting.conditions import Conditions, fading_mean
-from lagwise.forecasting.errors import error_shapes, median_and_mean, quantile
+from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions
+from lagwise.forecasting.errors import MEAN_CLIP_WIDTHS, error_shapes, median_and_mean, quantile
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
 from lagwise.forecasting.request import Request
 
+# With fewer values, a series is forecast by their mean.
+MIN_VALUES = 8
 LEARNED_SERIES = 300
-
-
-def are_new(panel: Panel, origins: Origins) -> np.ndarray:
-    """Whether each origin has too few observed values behind it for a model."""
-    parts, new = panel.channel(panel.schema.targets[0]).parts, np.empty(len(origins), dtype=bool)
-    for number, rows in origins.by_owner():
-        enough = np.flatnonzero(~np.isnan(parts[number]))[THRESHOLDS.min_values - 1 :]
-        new[rows] = origins.position[rows] < (enough[0] if len(enough) else np.inf)
-    return new
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +31,15 @@ class Start(Record, tag="start"):
     size: float
     change: float
     shapes: np.ndarray
+    mean_clip_widths: float = MEAN_CLIP_WIDTHS
 
     @classmethod
     def learn(cls, panel: Panel, outputs: Sequence[Output]) -> "Start":
         drawn, stop = sample(len(panel.series), LEARNED_SERIES), np.zeros_like(panel.lengths)
-        stop[drawn] = THRESHOLDS.min_values - 1
+        stop[drawn] = MIN_VALUES - 1
         part, origins = panel.around(Origins.between(0 * stop, stop))
         (target, (_, steps)), truth = *by_target(outputs).items(), part.truth(origins, outputs)
-        seen = Conditions.of(part, origins, target, steps, 1)
+        seen = RULES.conditions(part, origins, target, steps)
         moving = (seen.volatility > 0) & (seen.size > 0)
         size, change = (
             float(np.median(values)) if len(values) else 1.0
@@ -60,7 +53,10 @@ class Start(Record, tag="start"):
 
     def estimates(self, seen: Conditions, request: Request) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
-        (centre, scale), (median, mean) = self._centre_and_scale(seen), median_and_mean(self.shapes)
+        (centre, scale), (median, mean) = (
+            self._centre_and_scale(seen),
+            median_and_mean(self.shapes, self.mean_clip_widths),
+        )
         errors = [median, *(quantile(self.shapes, p) for p in request.quantiles.values())]
         values = np.array([centre + scale * error for error in errors])
         values[:, seen.counts] = values[:, seen.counts].round()
@@ -74,7 +70,7 @@ class Start(Record, tag="start"):
         changes = np.isfinite(seen.changes(1)).sum(axis=1, keepdims=True)
         typical = self.change * np.where(seen.size > 0, seen.size, self.size)
         change = (changes * seen.volatility + 2 * typical) / (changes + 2)
-        centre = fading_mean(seen.values, THRESHOLDS.short_half_life)
+        centre = seen.recent(seen.values)
         return centre, change * np.sqrt(1 + 1 / count)
 
 
@@ -84,6 +80,8 @@ class NewSeries(Record, tag="new_series"):
 
     starts: dict[str, Start]
     bounds: Bounds
+    rules: ConditionRules = RULES
+    min_values: int = MIN_VALUES
 
     @classmethod
     def learn(cls, panel: Panel, outputs: Sequence[Output], bounds: Bounds) -> "NewSeries":
@@ -93,6 +91,14 @@ class NewSeries(Record, tag="new_series"):
         }
         return cls(starts, bounds)
 
+    def serves(self, panel: Panel, origins: Origins) -> np.ndarray:
+        """Whether each origin has too few observed values behind it for a model."""
+        parts, new = panel.channel(panel.schema.targets[0]).parts, np.empty(len(origins), bool)
+        for number, rows in origins.by_owner():
+            enough = np.flatnonzero(~np.isnan(parts[number]))[self.min_values - 1 :]
+            new[rows] = origins.position[rows] < (enough[0] if len(enough) else np.inf)
+        return new
+
     def estimates(
         self, panel: Panel, origins: Origins, outputs: Sequence[Output], request: Request
     ) -> np.ndarray:
@@ -100,7 +106,7 @@ class NewSeries(Record, tag="new_series"):
         values = np.empty((1 + len(request.quantiles), len(origins), len(outputs)))
         for target, (places, steps) in by_target(outputs).items():
             estimates = self.starts[target].estimates(
-                Conditions.of(panel, origins, target, steps, 1), request
+                self.rules.conditions(panel, origins, target, steps), request
             )
             values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
         return values

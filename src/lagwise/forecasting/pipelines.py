@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from lagwise.features.reader import LocalScales, Reader
 from lagwise.regression.model import Predictor
 from lagwise.selection.base import Selection
 
-ORIGINS_AT_ONCE = 1024
 # The least and the greatest value of each target's forecast, where it has them.
 Bounds = Mapping[str, tuple[float, float]]
 UNBOUNDED = (-np.inf, np.inf)
@@ -41,26 +40,25 @@ class Pipeline(Record, ABC):
 
     outputs: tuple[Output, ...]
 
+    # Each thread takes so many at a time.
+    origins_at_once: ClassVar[int] = 1024
+
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         """(origins, outputs), in the user's units."""
-        chunks = origins.chunks(ORIGINS_AT_ONCE)
-        parts = in_threads(lambda chunk: self._forecast(panel, chunk, bounds), chunks)
-        return within(np.vstack(parts), self.outputs, bounds)
+        return self.forecast_together([self], panel, origins, bounds)[0]
 
     def forecast_together(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
         """(pipelines, origins, outputs), of those that have this one's `shared_work`."""
-        return np.array([pipeline.forecast(panel, origins, bounds) for pipeline in alike])
+        chunks = origins.chunks(self.origins_at_once)
+        parts = in_threads(lambda chunk: self._of_each(alike, panel, chunk, bounds), chunks)
+        return within(np.concatenate(parts, axis=1), self.outputs, bounds)
 
     @property
     def shared_work(self) -> Hashable:
         """Equal among pipelines of the same outputs whose `forecast_together` saves work."""
         return id(self)
-
-    def forecasts_like(self, other: "Pipeline") -> bool:
-        """Whether the two are sure to give the same forecasts, as when neither learns anything."""
-        return self is other
 
     @property
     def history(self) -> int:
@@ -84,6 +82,11 @@ class Pipeline(Record, ABC):
 
     @abstractmethod
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray: ...
+
+    def _of_each(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        return np.array([pipeline._forecast(panel, origins, bounds) for pipeline in alike])
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,13 +148,6 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
     def shared_work(self) -> Hashable:
         """Pipelines of one design read their inputs once."""
         return id(self.inputs)
-
-    def forecast_together(
-        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
-    ) -> np.ndarray:
-        chunks = origins.chunks(ORIGINS_AT_ONCE)
-        parts = in_threads(lambda chunk: self._of_each(alike, panel, chunk, bounds), chunks)
-        return within(np.concatenate(parts, axis=1), self.outputs, bounds)
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         return self._of_each([self], panel, origins, bounds)[0]
@@ -225,11 +221,8 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         rows = int(np.median(design.panel.lengths))
         return cls(tuple(outputs), design.inputs, models, np.array(travel), rows)
 
-    def _of_each(
-        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
-    ) -> np.ndarray:
-        """Each reads its own forecasts, so they share nothing."""
-        return np.array([pipeline._forecast(panel, origins, bounds) for pipeline in alike])
+    # Each reads its own forecasts, so they share nothing.
+    _of_each = Pipeline._of_each
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation = self.inputs.normalisation

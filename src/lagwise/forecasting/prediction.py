@@ -162,8 +162,7 @@ def cut(
 
 def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
     """The same series, repaired, with a warning of all that is unusual in them."""
-    if fitted.robust:
-        panel = repairs.repaired(repairs.examined(panel, warnings))
+    panel = repairs.repaired(fitted.repairs.examined(panel, warnings))
     for ensemble, part in fitted.parts(panel):
         found = _unseen_inputs(ensemble, part) + ensemble.interruptions.warnings(part)
         warnings += [warning for warning in found if warning not in warnings]

@@ -1,6 +1,7 @@
 """Sets disturbances aside before a model learns from a series, or forecasts from it."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -9,17 +10,17 @@ import numpy as np
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice, gathered
 from lagwise.core.progress import begin_stage, counting
-from lagwise.core.thresholds import THRESHOLDS
-from lagwise.data.disturbances import Disturbances, find_disturbances
+from lagwise.core.records import Record
+from lagwise.data.disturbances import DisturbanceRules, Disturbances, find_disturbances
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.splits import Split
-from lagwise.features.calendar import YEAR
+from lagwise.features.calendar import steps_in_year
 from lagwise.features.special_days import holiday_share
 
 # A cache: a fit, its history and each table of a run need the same series' disturbances.
-_FOUND: WeakKeyDictionary[Series, dict[str, Disturbances]] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[Series, dict["Repairs", dict[str, Disturbances]]] = WeakKeyDictionary()
 _LISTED = "{times}. See anomalies.csv, or anomalies() in Python."
 _TEMPLATES = {
     "wild_values": "Left out {times:wild value}, far from all before: " + _LISTED,
@@ -32,107 +33,111 @@ _TEMPLATES = {
 }
 
 
-def examined(panel: Panel, warnings: list[Notice] | None = None) -> Panel:
-    """The same series, each knowing its disturbances. `warnings` get those that are found now."""
-    if not (new := np.array([series.disturbances is None for series in panel.series])).any():
+@dataclass(frozen=True)
+class Repairs(Record, tag="repairs"):
+    """The one place that looks for disturbances. With no `rules`, series stay as recorded."""
+
+    rules: DisturbanceRules | None = None
+
+    def examined(self, panel: Panel, warnings: list[Notice] | None = None) -> Panel:
+        """The same series, each knowing its disturbances. `warnings` get those found now."""
+        new = np.array([series.disturbances is None for series in panel.series])
+        if not (self.rules and new.any()):
+            return panel
+        begin_stage("looking for disturbances")
+        each = counting(panel.series, "series")
+        panel = replace(panel, series=[self._examined(panel.schema, series) for series in each])
+        if warnings is not None:
+            warnings += describe(panel.only(new))
         return panel
-    begin_stage("looking for disturbances")
-    each = counting(panel.series, "series")
-    panel = replace(panel, series=[_examined(panel.schema, series) for series in each])
-    if warnings is not None:
-        warnings += describe(panel.only(new))
-    return panel
 
+    def examined_again(self, held: Panel, panel: Panel, warnings: list[Notice]) -> Panel:
+        """The `held` series with new rows, and then new series. Earlier findings are revised."""
+        series = list(panel.series)
+        for number, old in counting(list(enumerate(held.series)), "series"):
+            if old.disturbances is None or (new := series[number]) is old:
+                continue
+            before, after = (self._found(panel.schema, version) for version in (old, new))
+            found = {}
+            for name, disturbances in old.disturbances.items():
+                was, now = (version.channels[name].values[: old.length] for version in (old, new))
+                corrected = set(np.flatnonzero(~np.isclose(was, now, equal_nan=True)).tolist())
+                found[name] = disturbances.revised(before[name], after[name], corrected)
+            series[number] = replace(new, disturbances=found)
+        panel, known = self.examined(Panel(panel.schema, series)), describe(held)
+        warnings += [notice for notice in describe(panel) if notice not in known]
+        return panel
 
-def examined_again(held: Panel, panel: Panel) -> Panel:
-    """The `held` series with new rows, and then new series. Earlier findings are revised."""
-    begin_stage("looking for disturbances")
-    series = list(panel.series)
-    for number, (old, new) in counting(
-        list(enumerate(zip(held.series, series, strict=False))), "series"
-    ):
-        if old.disturbances is None or new is old:
-            continue
-        before, after = (
-            _examined(panel.schema, replace(version, disturbances=None)).disturbances or {}
-            for version in (old, new)
-        )
-        found = {}
-        for name, disturbances in old.disturbances.items():
-            was, now = (version.channels[name].values[: old.length] for version in (old, new))
-            corrected = np.flatnonzero(~np.isclose(was, now, equal_nan=True))
-            found[name] = disturbances.revised(before[name], after[name], set(corrected.tolist()))
-        series[number] = replace(new, disturbances=found)
-    return examined(Panel(panel.schema, series))
+    def truncate(self, panel: Panel, stops: np.ndarray) -> Panel:
+        """Each series' first rows, with the disturbances that those rows alone show."""
+        pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
+        return Panel(panel.schema, [self._truncated(panel.schema, *pair) for pair in pairs])
+
+    def training_part(self, panel: Panel, split: Split) -> Panel:
+        """The rows to learn from, with nothing of the later ones in them."""
+        return self.truncate(panel, split.training).only(split.training > 0)
+
+    def as_of(self, panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
+        """The same origins, each in its series as repaired by what was known then."""
+        if not (self.rules and len(origins)):
+            return panel, origins
+        versions: list[Series] = []
+        owner, position = np.empty((2, len(origins)), dtype=int)
+        for number, rows in counting(list(origins.by_owner()), "series"):
+            whole, at = self._examined(panel.schema, panel.series[number]), origins.position[rows]
+            left, part, last = np.ones(len(at), dtype=bool), whole, None
+            # Work back from the newest origin. Those after its findings settled share its version.
+            while left.any():
+                newest = at[left].max()
+                part = self._truncated(panel.schema, part, newest + 1)
+                found = {name: replace(each, settled=0) for name, each in _findings(part).items()}
+                if found != last:
+                    versions.append(_repaired(whole, found))
+                alike, last = left & (at >= min(_settled(part), newest)), found
+                owner[rows][alike] = len(versions) - 1
+                position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
+                left &= ~alike
+        return Panel(panel.schema, versions), Origins(owner, position)
+
+    def _truncated(self, schema: Schema, whole: Series, stop: int) -> Series:
+        """The first rows of a series, examined again unless the later ones changed no finding."""
+        part = whole.between(0, stop)
+        if stop > _settled(whole):
+            part = replace(part, disturbances=whole.disturbances)
+        return self._examined(schema, part)
+
+    def _examined(self, schema: Schema, series: Series) -> Series:
+        if not self.rules or series.disturbances is not None:
+            return series
+        return replace(series, disturbances=self._found(schema, series))
+
+    def _found(self, schema: Schema, series: Series) -> dict[str, Disturbances]:
+        assert self.rules
+        if self not in (known := _FOUND.setdefault(series, {})):
+            known[self] = _disturbances(schema, series, self.rules)
+        return known[self]
 
 
 def repaired(panel: Panel) -> Panel:
     """The series as a model should see them. Those that were never examined are unchanged."""
-    series = [_repaired(original) for original in panel.series]
-    return panel if series == list(panel.series) else Panel(panel.schema, series)
-
-
-def truncate(panel: Panel, stops: np.ndarray, robust: bool) -> Panel:
-    """Each series' first rows; if `robust`, with the disturbances that those rows alone show."""
-    if not robust:
-        return panel.until(stops)
-    pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
-    return Panel(panel.schema, [_truncated(panel.schema, series, stop) for series, stop in pairs])
-
-
-def training_part(panel: Panel, split: Split, robust: bool) -> Panel:
-    """The rows to learn from, with nothing of the later ones in them."""
-    return truncate(panel, split.training, robust).only(split.training > 0)
+    return _each_repaired(panel, lambda found: found)
 
 
 def with_gaps(panel: Panel) -> Panel:
     """The examined series as they were recorded, but with gaps for wild values and episodes."""
-
-    def without_shifts(series: Series) -> Series:
-        found = (series.disturbances or {}).items()
-        kept = {
-            name: Disturbances(wild=disturbances.wild, episodes=disturbances.episodes)
-            for name, disturbances in found
-        }
-        return _repaired(replace(series, disturbances=kept))
-
-    return Panel(panel.schema, [without_shifts(series) for series in panel.series])
+    return _each_repaired(
+        panel, lambda found: Disturbances(wild=found.wild, episodes=found.episodes)
+    )
 
 
 def outside_episodes(panel: Panel, origins: Origins) -> Origins:
     """The origins that lie in no episode of the examined series."""
     inside = np.zeros(len(origins), dtype=bool)
     for number, rows in origins.by_owner():
-        for found in (panel.series[number].disturbances or {}).values():
+        for found in _findings(panel.series[number]).values():
             for start, stop in found.episodes:
                 inside[rows] |= (start <= origins.position[rows]) & (origins.position[rows] < stop)
     return origins if inside.all() else origins[~inside]
-
-
-def repaired_as_of(panel: Panel, origins: Origins, robust: bool) -> tuple[Panel, Origins]:
-    """The same origins; if `robust`, each in its series as repaired by what was known then."""
-    if not robust:
-        return panel, origins
-    versions: list[Series] = []
-    owner, position = np.empty((2, len(origins)), dtype=int)
-    for number, rows in counting(list(origins.by_owner()), "series"):
-        whole, at = _examined(panel.schema, panel.series[number]), origins.position[rows]
-        left, part, last = np.ones(len(at), dtype=bool), whole, None
-        # Work back from the newest origin. Origins after its findings settled share its version.
-        while left.any():
-            newest = at[left].max()
-            part = _truncated(panel.schema, part, newest + 1)
-            found = {
-                name: replace(disturbances, settled=0)
-                for name, disturbances in (part.disturbances or {}).items()
-            }
-            if found != last:
-                versions.append(_repaired(replace(whole, disturbances=found)))
-            alike, last = left & (at >= min(_settled(part), newest)), found
-            owner[rows][alike] = len(versions) - 1
-            position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
-            left &= ~alike
-    return Panel(panel.schema, versions), Origins(owner, position)
 
 
 def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
@@ -141,38 +146,34 @@ def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     owner, position = np.empty((2, len(origins)), dtype=int)
     for number, rows in origins.by_owner():
         whole, at = panel.series[number], origins.position[rows]
-        found = whole.disturbances or {}
-        shifts = sorted(
-            {shift[0] for disturbances in found.values() for shift in disturbances.shifts}
-        )
+        found = _findings(whole)
+        shifts = sorted({shift[0] for each in found.values() for shift in each.shifts})
         passed = np.searchsorted(shifts, at, side="right")
         for count in np.unique(passed).tolist():
             known = {
                 name: replace(
-                    disturbances,
-                    shifts=tuple(
-                        shift for shift in disturbances.shifts if shift[0] in shifts[:count]
-                    ),
+                    each,
+                    shifts=tuple(shift for shift in each.shifts if shift[0] in shifts[:count]),
                     possible_shift=None,
                 )
-                for name, disturbances in found.items()
+                for name, each in found.items()
             }
             owner[rows][passed == count] = len(versions)
-            versions.append(_repaired(replace(whole, disturbances=known)))
+            versions.append(_repaired(whole, known))
         position[rows] = at - launch(whole)
     return Panel(panel.schema, versions), Origins(owner, position)
 
 
 def launch(series: Series) -> int:
     """The first position that is history."""
-    return min((found.launch or 0 for found in (series.disturbances or {}).values()), default=0)
+    return min((found.launch or 0 for found in _findings(series).values()), default=0)
 
 
 def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     """Whether each value that is left out is "wild" or in an "episode", by series and position."""
     kinds = {}
     for number, series in enumerate(panel.series):
-        if found := (series.disturbances or {}).get(target):
+        if found := _findings(series).get(target):
             values = series.channels[target].values
             left_out = np.flatnonzero(np.isnan(found.with_gaps(values)) & ~np.isnan(values))
             for at in left_out.tolist():
@@ -185,7 +186,7 @@ def describe(panel: Panel) -> list[Notice]:
     found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
     for series in panel.in_id_order().series:
         of_series = "" if series.id is None else f" in {quoted(series.id)}"
-        for target, disturbances in (series.disturbances or {}).items():
+        for target, disturbances in _findings(series).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
             values, show = series.channels[target].values, series.grid.show
             times = {
@@ -206,50 +207,36 @@ def describe(panel: Panel) -> list[Notice]:
     return gathered(notice for alike in found.values() for notice in alike)
 
 
-def _examined(schema: Schema, series: Series) -> Series:
-    if series.disturbances is not None:
-        return series
-    if (found := _FOUND.get(series)) is None:
-        found = _FOUND[series] = _disturbances(schema, series)
-    return replace(series, disturbances=found)
+def _findings(series: Series) -> dict[str, Disturbances]:
+    return series.disturbances or {}
 
 
-def _disturbances(schema: Schema, series: Series) -> dict[str, Disturbances]:
+def _disturbances(
+    schema: Schema, series: Series, rules: DisturbanceRules
+) -> dict[str, Disturbances]:
     frequency = schema.frequency
-    year = YEAR / frequency.seconds if frequency.seconds else None
-    if year and frequency.unit == "workday":
-        year *= frequency.workdays.count("1") / 7
-    explained = partial(_is_event, schema, series)
+    year = steps_in_year(frequency)
+    explained = partial(_is_event, schema, series, rules.event_ratio)
     return {
         target: find_disturbances(
-            series.channels[target].values, frequency.seasons, year, explained
+            series.channels[target].values, frequency.seasons, year, explained, rules
         )
         for target in schema.targets
         if series.channels[target].grid is None
     }
 
 
-def _truncated(schema: Schema, whole: Series, stop: int) -> Series:
-    """The first rows of a series, examined again unless the later ones changed no finding."""
-    part = whole.between(0, stop)
-    if stop > _settled(whole):
-        part = replace(part, disturbances=whole.disturbances)
-    return _examined(schema, part)
-
-
 def _settled(series: Series) -> int:
-    return max((found.settled for found in (series.disturbances or {}).values()), default=0)
+    return max((found.settled for found in _findings(series).values()), default=0)
 
 
-def _is_event(schema: Schema, series: Series, position: int) -> bool:
+def _is_event(schema: Schema, series: Series, ratio: float, position: int) -> bool:
     """Whether a known column, such as a promotion, or a holiday begins at this position."""
     for name, channel in series.channels.items():
         if channel.known:
             index = int(series.containing(name, [position])[0])
             changes = np.abs(np.diff(channel.values[: max(index + 1, 0)]))
-            if len(changes) and changes[-1] > THRESHOLDS.event_ratio * np.nansum(changes) / len(
-                changes
-            ):
+            if len(changes) and changes[-1] > ratio * np.nansum(changes) / len(changes):
                 return True
     if schema.country is None or not series.grid.dated:
         return False
@@ -257,21 +244,22 @@ def _is_event(schema: Schema, series: Series, position: int) -> bool:
     return bool(holiday_share(alone, alone.ends, np.array([[position]]), schema.country).any())
 
 
-def _repaired(series: Series) -> Series:
-    found = {
-        name: disturbances
-        for name, disturbances in (series.disturbances or {}).items()
-        if disturbances
-    }
-    if not found:
-        return series
-    channels = dict(series.channels)
-    for name, findings in found.items():
-        channels[name] = replace(channels[name], values=findings.repair(channels[name].values))
-    # A possible shift is no repair: the intervals read it.
-    left = {
-        name: Disturbances(possible_shift=disturbances.possible_shift)
-        for name, disturbances in found.items()
-    }
-    start = launch(series)
+def _each_repaired(panel: Panel, heeded: Callable[[Disturbances], Disturbances]) -> Panel:
+    series = [
+        _repaired(each, {name: heeded(found) for name, found in _findings(each).items()})
+        for each in panel.series
+    ]
+    return panel if series == list(panel.series) else Panel(panel.schema, series)
+
+
+def _repaired(series: Series, findings: dict[str, Disturbances]) -> Series:
+    channels, left = dict(series.channels), {}
+    for name, found in findings.items():
+        if found:
+            channels[name] = replace(channels[name], values=found.repair(channels[name].values))
+            # A possible shift is no repair: the intervals read it.
+            left[name] = Disturbances(possible_shift=found.possible_shift)
+    if not left:
+        return series if findings == _findings(series) else replace(series, disturbances=findings)
+    start = launch(replace(series, disturbances=findings))
     return replace(series, channels=channels, disturbances=left).between(start, series.length)

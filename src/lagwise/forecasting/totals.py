@@ -16,11 +16,10 @@ from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage, counting
 from lagwise.core.threads import in_threads
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.groups import unlabelled
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting import prediction
-from lagwise.forecasting.dependence import Scores, even_probabilities
+from lagwise.forecasting.dependence import MIN_PATHS, Scores, even_probabilities
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.hierarchy import moved
 from lagwise.forecasting.prediction import at_latest_end
@@ -88,7 +87,7 @@ def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.Data
     advice = "Ask for fewer paths or series, or use totals."
     limits.require_within("The sample", len(rows) * paths, limits.MAX_ROWS, "rows", advice)
     # A few paths are picked from many, or they would hold only the middle quantiles.
-    parts = futures(fitted, panel, panel.ends, max(paths, THRESHOLDS.paths[0]), seed)
+    parts = futures(fitted, panel, panel.ends, max(paths, MIN_PATHS), seed)
     values = np.concatenate([drawn[:, :, :paths].ravel() for _, _, drawn in parts])
     table = rows.loc[rows.index.repeat(paths)].reset_index(drop=True)
     return table.assign(path=np.tile(np.arange(paths), len(rows)), value=values)

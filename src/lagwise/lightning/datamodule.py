@@ -23,9 +23,8 @@ from lagwise.features.matrix import Design, most_rows
 from lagwise.forecasting import history, repairs
 from lagwise.optim.adam import batch_order, deal_rows
 from lagwise.regression.problem import Problem
-from lagwise.settings.components import Recipe
-from lagwise.settings.plan import Plan
-from lagwise.settings.windows import Windows
+from lagwise.settings.components import make_plan
+from lagwise.settings.plan import Recipe, Windows
 
 Batch = tuple[Tensor, Tensor]
 
@@ -127,7 +126,7 @@ class WindowDataModule(LightningDataModule):
         if isinstance(table, Windows):
             self.windows, self.plan, self.panel = table, table.plan, table.panel
             return
-        self.plan = Plan.of(
+        self.plan = make_plan(
             horizon, lags, strategy, features=features, pca=pca, recipe=recipe, seed=seed
         )
         if self.plan.recipe.robust == "auto":
@@ -139,8 +138,7 @@ class WindowDataModule(LightningDataModule):
             raise LagwiseError("A head is not reconciled with groups: leave out hierarchy.")
         warnings = list(self.dataset.warnings)
         self.panel = history.without_short(self.dataset, warnings)
-        if self.plan.robust:
-            self.panel = repairs.examined(self.panel, warnings)
+        self.panel = self.plan.repairs.examined(self.panel, warnings)
         warn(warnings)
         self._recorded, self.panel = self.panel, repairs.repaired(self.panel)
         launch, lengths = self._recorded.lengths - self.panel.lengths, self.panel.lengths
@@ -149,7 +147,7 @@ class WindowDataModule(LightningDataModule):
         validated = Split.at(self._recorded, (tested.training - held).clip(0), tested.training)
         self._parts = {"validation": validated, "test": tested}
         self.plan.require_rows(self._recorded.until(validated.training))
-        older = repairs.training_part(self._recorded, validated, self.plan.robust)
+        older = self.plan.repairs.training_part(self._recorded, validated)
         plan, training, self.bounds = self.plan, repairs.repaired(older), self.plan.bounds(older)
         candidates, schema = plan.candidates(training), training.schema
         levels = {target: plan.levels(training, target)[0] for target in schema.targets}
@@ -197,7 +195,7 @@ class WindowDataModule(LightningDataModule):
     def part(self, name: str) -> tuple[Panel, Split]:
         """The recorded series up to the end of the part with this `name`, and its split."""
         split = self._parts[name]
-        return repairs.truncate(self._recorded, split.stop, self.plan.robust), split
+        return self.plan.repairs.truncate(self._recorded, split.stop), split
 
     def origins(self, part: str) -> tuple[Panel, Origins]:
         """The series up to the end of a `part`, "validation" or "test", and its origins.
@@ -207,7 +205,7 @@ class WindowDataModule(LightningDataModule):
         panel, split = self.part(part)
         most = most_rows(self.plan.recipe.max_rows, len(self.design.inputs.columns))
         origins = split.origins(self.candidates.history(self.panel)).sample(most, self.plan.seed)
-        return repairs.repaired_as_of(panel, origins, self.plan.robust and len(origins) > 0)
+        return self.plan.repairs.as_of(panel, origins)
 
     def _held_out(self, part: str) -> DataLoader:
         if part not in self._parts or not len((found := self.origins(part))[1]):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.panel_channel import untransformed
 from lagwise.features.base import Column
@@ -15,6 +14,9 @@ from lagwise.features.reader import Reader
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
 from lagwise.members.base import Context, Method
+
+# The best baseline's weight before validation, beside a local model's 1.
+BASELINE_PRIOR = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class BaselineMethod(Method):
     transform: str = "none"
 
     def prior(self, context: Context) -> float:
-        return THRESHOLDS.baseline_prior
+        return BASELINE_PRIOR
 
     def fit(self, panel: Panel, context: Context) -> Member:
         outputs, lookbacks = context.outputs, context.candidates.lookbacks

@@ -1,21 +1,25 @@
 """A pretrained model as a member of the ensemble."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column, span_name
 from lagwise.features.special_days import SOURCE, holiday_share
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import Bounds, Pipeline, within
+from lagwise.forecasting.pipelines import Bounds, Pipeline
 from lagwise.members.base import Context, Method
 from lagwise.models.pretrained import chronos
 from lagwise.models.pretrained.chronos import Window
 from lagwise.models.pretrained.weights import Weights
+
+# It reads at most so many of the newest rows.
+PRETRAINED_ROWS = 2048
+# It is validated on as many origins as have so many values behind them, within these numbers.
+PRETRAINED_VALIDATION_VALUES, PRETRAINED_ORIGINS = 150_000, (24, 300)
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,10 @@ class PretrainedMethod(Method):
     source: str
 
     def most_origins(self, panel: Panel) -> int:
-        rows = min(np.median(panel.lengths), THRESHOLDS.pretrained_rows)
+        rows = min(np.median(panel.lengths), PRETRAINED_ROWS)
         columns = sum(spec.role != "static" for spec in panel.schema.of_table(0))
-        affordable = THRESHOLDS.pretrained_validation_values // (rows * columns)
-        return int(np.clip(affordable, *THRESHOLDS.pretrained_origins))
+        affordable = PRETRAINED_VALIDATION_VALUES // (rows * columns)
+        return int(np.clip(affordable, *PRETRAINED_ORIGINS))
 
     def fit(self, panel: Panel, context: Context) -> Member:
         weights = Weights.of(self.source)
@@ -39,7 +43,7 @@ class PretrainedMethod(Method):
         pipeline = Pretrained(
             context.outputs,
             weights,
-            min(model.rows, THRESHOLDS.pretrained_rows),
+            min(model.rows, PRETRAINED_ROWS),
             tuple(spec.name for spec in specs if spec.role == "known"),
             tuple(spec.name for spec in specs if spec.role in ("past", "target")),
             panel.schema.country if reads else None,
@@ -57,6 +61,9 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
     past: tuple[str, ...]
     country: str | None
 
+    # In one piece, as torch brings its own threads.
+    origins_at_once = sys.maxsize
+
     @property
     def history(self) -> int:
         return self.rows
@@ -67,10 +74,6 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
             sources = dict.fromkeys([output.target, *self.past, *known])
             past = [Column(span_name(name, 1, self.rows), name, 1) for name in sources]
             yield output, past + [Column(f"{n} at every step", n, 0) for n in known]
-
-    def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        # In one piece, as torch brings its own threads.
-        return within(self._forecast(panel, origins, bounds), self.outputs, bounds)
 
     def quantiles(self, panel: Panel, origins: Origins, probabilities: np.ndarray) -> np.ndarray:
         model = chronos.load(self.weights)
@@ -111,10 +114,7 @@ def _interpolation(wanted: np.ndarray, given: list[float]) -> np.ndarray:
 
     It is linear in their normal scores, which also carries the tails beyond the given ones.
     """
-    scores, places = (
-        np.array([*map(NormalDist().inv_cdf, probabilities)]) for probabilities in (given, wanted)
-    )
-    upper = np.searchsorted(scores, places).clip(1, len(scores) - 1)
-    share = (places - scores[upper - 1]) / (scores[upper] - scores[upper - 1])
-    units = np.eye(len(scores))
-    return units[:, upper] * share + units[:, upper - 1] * (1 - share)
+    from scipy.interpolate import make_interp_spline
+    from scipy.special import ndtri
+
+    return make_interp_spline(ndtri(given), np.eye(len(given)), k=1)(ndtri(wanted)).T

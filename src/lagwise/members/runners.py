@@ -14,7 +14,7 @@ from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Task
 from lagwise.selection import Selection, Selector
-from lagwise.settings.windows import Windows
+from lagwise.settings.plan import Windows
 
 if TYPE_CHECKING:
     from lagwise.optim.checkpoints import JobCheckpoint

@@ -7,14 +7,20 @@ import numpy as np
 
 from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output
-from lagwise.features.matrix import Design
-from lagwise.models import MLP, Linear
+from lagwise.features.matrix import TRIAL_ROWS, Design
+from lagwise.models import MLP
+from lagwise.models.linear import LINEAR
 from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 
+# A fit that only compares settings, or ranks inputs, gets this share of the iterations.
+TRIAL_EFFORT = 0.35
+# The copy of a model that ranks its inputs trains on so many rows, times 1 plus its weight.
+PILOT_ROWS = 50_000
+# An event in a smaller share of the rows is ranked as if it had this share.
+RARE_EVENT_SHARE = 0.03
 GRADIENT_ROWS = 1500
 # Added to the inputs' correlations, as a model with weight decay cannot use a finer difference.
 RIDGE = 3e-3
@@ -58,15 +64,13 @@ class Pilot:
         if isinstance(model, MLP):
             model = replace(model, restarts=1)
         elif model.linear_stand_in:
-            model = Linear(1.0)
+            model = LINEAR
         else:
             rank = by_permutation
-        brief = replace(training, effort=THRESHOLDS.trial_effort, note=lambda message: None)
-        drawn = problem.with_tasks(tasks).sampled(
-            int(THRESHOLDS.pilot_rows * (1 + training.weight))
-        )
+        brief = replace(training, effort=TRIAL_EFFORT, note=lambda message: None)
+        drawn = problem.with_tasks(tasks).sampled(int(PILOT_ROWS * (1 + training.weight)))
         fitted = run(model.fit(drawn, brief), train)
-        rows = sample(len(problem.x), THRESHOLDS.trial_rows)
+        rows = sample(len(problem.x), TRIAL_ROWS)
 
         def ranked(number: int) -> np.ndarray:
             columns = tasks[number].columns
@@ -107,6 +111,6 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     covariance, squares = x.T @ x / (len(x) - 1), np.square(x, out=x)
     fourths = np.einsum("ij,ij->j", squares, squares) / len(x)
     # The kurtosis of an event's indicator is about one over its share of the rows.
-    rarity = (THRESHOLDS.rare_event_share * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
+    rarity = (RARE_EVENT_SHARE * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
     precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
     return backward_order(effects, precision, rarity)

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import AUTO_ROWS, Design
@@ -28,8 +27,12 @@ from lagwise.regression.jobs import run
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Task
 from lagwise.selection import KeepAll, Selection, Selector
-from lagwise.settings.windows import Windows
+from lagwise.settings.plan import Windows
 
+# Beside a local model's 1, the trained members share TRAINED_PRIOR * rows / (rows + so many).
+TRAINED_PRIOR, TRAINED_PRIOR_ROWS = 2.0, 100
+# Fits that are not saved train on so many rows, unless `max_rows` is set.
+VALIDATION_ROWS = 70_000
 Steps = tuple[StepModel, ...]
 # Models, each with the width at which the selector's ranking is cut, and its most inputs.
 Models = Sequence[tuple[Model, str | None, int | None]]
@@ -188,7 +191,7 @@ class SelectedMethod(Method):
 
     def prior(self, context: Context) -> float:
         rows = context.training.rows or 0
-        return self.share * THRESHOLDS.trained_prior * rows / (rows + THRESHOLDS.trained_prior_rows)
+        return self.share * TRAINED_PRIOR * rows / (rows + TRAINED_PRIOR_ROWS)
 
     def fit(self, panel: Panel, context: Context) -> Member:
         return self.fit_together([self], panel, context)[0]
@@ -234,7 +237,7 @@ def _pipelines(
 ) -> list[tuple[Pipeline, float]]:
     """Each method's pipeline, and the seconds that its model took."""
     plan, normalisation = context.plan, alike[0].normalisation
-    rows = AUTO_ROWS if context.final else THRESHOLDS.validation_rows
+    rows = AUTO_ROWS if context.final else VALIDATION_ROWS
     windows = Windows(plan, panel, context.candidates, normalisation, outputs, rows)
     models = [(method.model, method.width, method.inputs) for method in alike]
     selector = (type(plan.selector), plan.selector.get_params())

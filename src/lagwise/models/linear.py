@@ -44,3 +44,7 @@ class Linear(Model, tag="model.linear"):
 
         decays = decay_options(self.weight_decay, AUTO_DECAYS)
         return fit_validated(problem, decays, fit_all, self.validation, training.seed)
+
+
+# What the defaults use wherever a linear model will do.
+LINEAR = Linear(weight_decay=1.0)

@@ -1,15 +1,15 @@
 """Options that cannot be honoured in full on a given panel, each with the reason."""
 
-from lagwise.core.frequency import Frequency
 from lagwise.core.names import counted, listing
 from lagwise.core.notices import Notice
-from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Panel
-from lagwise.features.calendar import DAY, YEAR, Calendar
+from lagwise.features.calendar import DAY, YEAR, Calendar, steps_in_year
 from lagwise.features.candidates import Candidates
-from lagwise.models.smoothing.local import LocalModel
 from lagwise.selection import Forward
 from lagwise.settings.plan import Plan
+
+# In years. Two of whole weeks are a few days short, and a rounding error must not tip either.
+TWO_YEARS, ANOTHER_TIME_OF_YEAR = 727.9 * DAY / YEAR, 59.9 * DAY / YEAR
 
 
 def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
@@ -42,13 +42,13 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
                 "not be validated, so their intervals are extrapolated.",
             )
         )
-    if _lacks_a_yearly_pattern(schema.frequency, rows, horizon):
+    year = steps_in_year(schema.frequency) or 1
+    if rows < TWO_YEARS * year and horizon >= ANOTHER_TIME_OF_YEAR * year:
         found.append(
             Notice(
                 "no_yearly_pattern",
-                f"The forecast reaches into another time of year, but under "
-                f"{THRESHOLDS.yearly_pattern_years} years of history cannot show a yearly pattern "
-                "twice. If there is one, the forecast may miss it.",
+                "The forecast reaches into another time of year, but under 2 years of history "
+                "cannot show a yearly pattern twice. If there is one, the forecast may miss it.",
             )
         )
     if plan.recipe.prune is True and not plan.recipe.validate:
@@ -58,13 +58,13 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
         getattr(part, "takes_optimizer", 0) for part in trained
     ):
         idle.append("The optimizer has no effect, as this model is not trained by one.")
-    alone = not (plan.members or plan.pretrained)
+    alone = not (plan.selects or plan.members[1:] or plan.pretrained)
     unread = [
         spec.source for spec in schema.channels if spec.role in ("past", "static") or spec.table
     ]
-    if isinstance(plan.model, LocalModel) and alone and (unread or plan.families or plan.lags):
+    if alone and (unread or plan.families or plan.lags):
         idle.append(
-            f"Other columns, features and lags have no effect, as {plan.model.description} reads "
+            "Other columns, features and lags have no effect, as a local model reads "
             "only the target and the known columns of its table."
         )
     if len(panel.series) == 1 and any(spec.role == "static" for spec in schema.channels):
@@ -83,12 +83,3 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
     if not plan.shared and schema.id is None:
         idle.append("shared=false has no effect, as there is one series. data.id names many.")
     return found + [Notice("no_effect", text) for text in idle]
-
-
-def _lacks_a_yearly_pattern(frequency: Frequency, rows: int, horizon: int) -> bool:
-    seconds = frequency.seconds or YEAR
-    if frequency.unit == "workday":
-        seconds *= 7 / frequency.workdays.count("1")
-    # Two years of whole weeks are a few days short.
-    short = rows * seconds < THRESHOLDS.yearly_pattern_years * 364 * DAY
-    return short and horizon * seconds >= THRESHOLDS.yearly_horizon_days * DAY

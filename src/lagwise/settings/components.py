@@ -1,93 +1,32 @@
-"""The recipe, and selectors, models, optimisers and families by the names that users give."""
+"""Turns a forecaster's arguments, names and objects alike, into a checked plan."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from inspect import signature
 from typing import Any, TypeVar
 
-from lagwise import features, models, optim, selection
+from lagwise import features as families
+from lagwise import models, optim, selection
+from lagwise.core.compute import Compute
 from lagwise.core.errors import (
     LagwiseError,
     require_choice,
     require_flag,
     require_integer,
-    require_number,
 )
-from lagwise.core.limits import MAX_LAGS
-from lagwise.core.names import listing
-from lagwise.core.notices import Notice
+from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.core.records import Component
 from lagwise.data.columns import as_list
-from lagwise.features.reader import LEVELS, TRANSFORMS
+from lagwise.features.generated import check_components
+from lagwise.members.base import Method
+from lagwise.models.linear import LINEAR
+from lagwise.models.pretrained.weights import require_source
 from lagwise.models.regressors import as_model
-
-
-@dataclass(frozen=True)
-class Recipe(Component, tag="recipe"):
-    """What surrounds the model. Each "auto" is settled by validation.
-
-    Args:
-        level: How the target is made relative to its recent values: "none", "subtract" (their
-            mean), "divide" (also by their mean) or "standardise" (by their typical change).
-        transform: "none"; "sqrt" to model the target's square root; or "log" for its logarithm,
-            and those of the positive known columns.
-        blend: Whether to average the model with a linear one and a baseline.
-        plain_lags: If false, only features, the calendar and future values are candidates.
-        calendar: Whether the time of day, the weekday and the time of year are inputs.
-        nonnegative: Whether a target that was never negative gets no negative forecast.
-        validate: If false, there is one fit, with the first choice of each "auto".
-        windows: How far back single columns are read, in their own steps.
-        max_rows: The most training windows, drawn at random. None allows 100,000.
-        bounds: The least and the greatest value of forecasts and intervals. Either may be None.
-        robust: Whether wild values, shifts of level and zeros before a launch are set aside, and
-            inputs far outside training's are cut off. "auto" follows `validate`.
-        prune: Whether to keep only as many inputs as validate practically as well as all that were
-            selected. "auto" does so after SISAL with `keep="auto"`.
-    """
-
-    level: str = "auto"
-    transform: str = "auto"
-    blend: bool | str = "auto"
-    plain_lags: bool = True
-    calendar: bool | str = "auto"
-    nonnegative: bool = True
-    validate: bool = True
-    windows: dict[str, int] | None = None
-    max_rows: int | None = None
-    bounds: Sequence[float | None] | None = None
-    robust: bool | str = "auto"
-    prune: bool | str = "auto"
-
-    def check(self) -> None:
-        require_choice("recipe.level", self.level, ("auto", *LEVELS))
-        require_choice("recipe.transform", self.transform, ("auto", *TRANSFORMS))
-        for name in ("blend", "calendar", "robust", "prune"):
-            require_choice(f"recipe.{name}", getattr(self, name), ("auto", True, False))
-        if self.bounds is not None:
-            _check_bounds(self.bounds)
-        for name in ("plain_lags", "nonnegative", "validate"):
-            require_flag(f"recipe.{name}", getattr(self, name))
-        if not isinstance(self.windows, dict | None):
-            raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")
-        for name, length in (self.windows or {}).items():
-            require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
-        if self.max_rows is not None:
-            require_integer("recipe.max_rows", self.max_rows, 10)
-
-
-def _check_bounds(bounds: object) -> None:
-    if isinstance(bounds, str) or not isinstance(bounds, Sequence) or len(bounds) != 2:
-        raise LagwiseError(f"recipe.bounds is a pair such as [0,100] or [0,null]; got {bounds!r}.")
-    for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True):
-        if bound not in (None, open_end):
-            require_number("Each of recipe.bounds", bound, least=-math.inf)
-    if None not in bounds and bounds[0] >= bounds[1]:
-        raise LagwiseError(f"recipe.bounds must give the lower bound first; got {list(bounds)}.")
-
+from lagwise.models.smoothing.local import LocalModel
+from lagwise.settings.plan import Plan, Recipe
 
 C = TypeVar("C", bound=Component)
 
+STRATEGIES = ("direct", "recursive", "dirrec")
 SELECTORS = {
     "sisal": selection.Sisal,
     "sisal_bootstrap": selection.SisalBootstrap,
@@ -110,55 +49,103 @@ MODELS = {
     "arima": models.ARIMA,
 }
 OPTIMIZERS = {"lbfgs": optim.LBFGS, "adam": optim.Adam, "lm": optim.LevenbergMarquardt}
-FAMILIES: dict[str, type[features.Family]] = {
-    "transforms": features.Transforms,
-    "statistics": features.Statistics,
-    "haar": features.Haar,
-    "parametric": features.Parametric,
-    "monotone": features.Monotone,
-    "ssa": features.SSA,
-    "fft": features.FFT,
-    "polynomial": features.Polynomial,
-    "spline": features.Spline,
-    "centroids": features.Centroids,
-    "cumsum": features.CumulativeSums,
-    "moving_averages": features.MovingAverages,
+FAMILIES: dict[str, type[families.Family]] = {
+    "transforms": families.Transforms,
+    "statistics": families.Statistics,
+    "haar": families.Haar,
+    "parametric": families.Parametric,
+    "monotone": families.Monotone,
+    "ssa": families.SSA,
+    "fft": families.FFT,
+    "polynomial": families.Polynomial,
+    "spline": families.Spline,
+    "centroids": families.Centroids,
+    "cumsum": families.CumulativeSums,
+    "moving_averages": families.MovingAverages,
 }
+
+
+def make_plan(
+    horizon: Any,
+    lags: Any,
+    strategy: str,
+    *,
+    seed: int,
+    features: Any,
+    pca: float | None,
+    recipe: Any,
+    selector: Any = "sisal",
+    model: Any = "mlp",
+    optimizer: Any = "auto",
+    shared: bool = True,
+    trainer: Any = None,
+    max_inputs: int | None = None,
+    members: Any = (),
+    pretrained: Any = None,
+) -> Plan:
+    """From the arguments of `Forecaster`, names and objects alike."""
+    require_choice("strategy", strategy, STRATEGIES)
+    require_integer("seed", seed, 0, 2**32 - 1)
+    require_flag("shared", shared)
+    if max_inputs is not None:
+        require_integer("max_inputs", max_inputs)
+    if pca is not None:
+        check_components(pca)
+    features = features or ()
+    if isinstance(features, str | Mapping) or not isinstance(features, Iterable):
+        features = [features]
+    if isinstance(optimizer, str):
+        require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
+    chosen = optimizer is not None and optimizer != "auto"
+    recipe, model = configured("recipe", recipe, Recipe), make_model("model", model, LocalModel)
+    members = [make_model("Each of members", member, Method) for member in as_members(members)]
+    if local := isinstance(model, LocalModel):
+        model, members = LINEAR, [model, *members]
+    plan = Plan(
+        steps=_steps(horizon),
+        lags=_lags(lags),
+        strategy=strategy,
+        selector=make_selector(selector),
+        model=model,
+        selects=not local or recipe.blend is True,
+        # By default only the network for each step is averaged with other models.
+        blended=type(model) is models.MLP if recipe.blend == "auto" else recipe.blend,
+        optimizer=component("optimizer", optimizer, OPTIMIZERS, optim.Optimizer)
+        if chosen
+        else None,
+        seed=int(seed),
+        families=tuple(
+            component("features", family, FAMILIES, families.Family) for family in features
+        ),
+        pca=pca,
+        recipe=recipe,
+        compute=configured("trainer", trainer, Compute),
+        shared=shared,
+        max_inputs=max_inputs,
+        members=tuple(members),
+        pretrained=None if pretrained is None else require_source(pretrained),
+    )
+    if not (plan.recipe.plain_lags or plan.families):
+        raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
+    if plan.recipe.plain_lags and (plan.lags or 0) > MAX_CANDIDATES:
+        raise LagwiseError(
+            f"lags={plan.lags} is past the limit of {MAX_CANDIDATES:,} candidate inputs. "
+            "Lower it, or summarise the lags with features and recipe.plain_lags=false."
+        )
+    return plan
 
 
 def make_selector(given: object) -> selection.Selector:
     return component("selector", "none" if given is None else given, SELECTORS, selection.Selector)
 
 
-def make_model(option: str, given: object) -> models.Model:
-    return component(option, as_model(given), MODELS, models.Model)
+def make_model(option: str, given: object, *other_kinds: type) -> Any:
+    return component(option, as_model(given), MODELS, (models.Model, *other_kinds))
 
 
 def as_members(given: Any) -> list[Any]:
     """One or several, as a list. Some regressors are themselves iterable."""
     return [given] if isinstance(given, Mapping) or hasattr(given, "fit") else as_list(given)
-
-
-def make_members(given: Any) -> tuple[Component, ...]:
-    """Each is a model, or a method of `lagwise.members`."""
-    return tuple(
-        configured("members", member, type(member))
-        if hasattr(member, "fit_together")
-        else make_model("Each of members", member)
-        for member in as_members(given)
-    )
-
-
-def unsavable(parts: Iterable[object]) -> Notice | None:
-    """Why no model file can hold a forecaster with these parts, if none can."""
-    lost = (part for part in parts if isinstance(part, Component) and not part.savable)
-    if not (names := dict.fromkeys(getattr(part, "name", type(part).__name__) for part in lost)):
-        return None
-    return Notice(
-        "unsavable",
-        f"A model file cannot hold {listing(names)} without pickle, so this forecaster cannot be "
-        "saved. It fits and forecasts all the same.",
-    )
 
 
 def component(option: str, given: object, named: Mapping[str, Any], base: Any) -> Any:
@@ -183,3 +170,25 @@ def configured(option: str, given: object, kind: type[C]) -> C:
         raise LagwiseError(f"{option} must be a {kind.__name__}; got {given!r}.")
     given.check()
     return given
+
+
+def _steps(horizon: Any) -> tuple[int, ...] | None:
+    if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
+        return None
+    if isinstance(horizon, str) or not isinstance(horizon, Iterable):
+        require_integer("horizon", horizon, most=MAX_HORIZON)
+        return tuple(range(1, int(horizon) + 1))
+    steps = set()
+    for step in horizon:
+        require_integer("Each step of horizon", step, most=MAX_HORIZON)
+        steps.add(int(step))
+    if not steps:
+        raise LagwiseError("horizon must list at least one step.")
+    return tuple(sorted(steps))
+
+
+def _lags(lags: Any) -> int | None:
+    if isinstance(lags, str) and lags == "auto":
+        return None
+    require_integer("lags, unless it is auto,", lags, most=MAX_LAGS)
+    return int(lags)

@@ -1,59 +1,123 @@
 """A forecaster's arguments, checked, and what follows from them for a given panel."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from lagwise.core.compute import Compute
-from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
-from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.core.errors import (
+    LagwiseError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+)
+from lagwise.core.limits import MAX_LAGS
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
 from lagwise.core.records import Component
-from lagwise.core.thresholds import THRESHOLDS
+from lagwise.data.disturbances import DisturbanceRules
 from lagwise.data.panel import Output, Panel
 from lagwise.data.schema import Schema
 from lagwise.features.base import Family
 from lagwise.features.candidates import Candidates, plan_lookbacks, seasons_of
-from lagwise.features.generated import check_components
-from lagwise.features.matrix import AUTO_ROWS
-from lagwise.features.reader import LEVELS
+from lagwise.features.inputs import Normalisation
+from lagwise.features.matrix import AUTO_ROWS, Design, build_design
+from lagwise.features.reader import LEVELS, TRANSFORMS
 from lagwise.features.special_days import recurring_holidays, telling_days
 from lagwise.features.yearly import steps_in_week
-from lagwise.forecasting import repairs
-from lagwise.models import MLP
-from lagwise.models.pretrained.weights import require_source
+from lagwise.forecasting.new_series import MIN_VALUES
+from lagwise.forecasting.repairs import Repairs, with_gaps
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model, Training
 from lagwise.selection import Selector
-from lagwise.settings.components import (
-    FAMILIES,
-    OPTIMIZERS,
-    Recipe,
-    component,
-    configured,
-    make_members,
-    make_model,
-    make_selector,
-    unsavable,
-)
 
-STRATEGIES = ("direct", "recursive", "dirrec")
+# Earlier years are offered once validation has one to learn from.
+MIN_WEEKS_FOR_EARLIER_YEARS = 78
 LEAST_WINDOWS = 5
 
 
 @dataclass(frozen=True)
+class Recipe(Component, tag="recipe"):
+    """What surrounds the model. Each "auto" is settled by validation.
+
+    Args:
+        level: How the target is made relative to its recent values: "none", "subtract" (their
+            mean), "divide" (also by their mean) or "standardise" (by their typical change).
+        transform: "none"; "sqrt" to model the target's square root; or "log" for its logarithm,
+            and those of the positive known columns.
+        blend: Whether to average the model with a linear one and a baseline.
+        plain_lags: If false, only features, the calendar and future values are candidates.
+        calendar: Whether the time of day, the weekday and the time of year are inputs.
+        nonnegative: Whether a target that was never negative gets no negative forecast.
+        validate: If false, there is one fit, with the first choice of each "auto".
+        windows: How far back single columns are read, in their own steps.
+        max_rows: The most training windows, drawn at random. None allows 100,000.
+        bounds: The least and the greatest value of forecasts and intervals. Either may be None.
+        robust: Whether wild values, shifts of level and zeros before a launch are set aside, and
+            inputs far outside training's are cut off. "auto" follows `validate`.
+        prune: Whether to keep only as many inputs as validate practically as well as all that were
+            selected. "auto" does so after SISAL with `keep="auto"`.
+    """
+
+    level: str = "auto"
+    transform: str = "auto"
+    blend: bool | str = "auto"
+    plain_lags: bool = True
+    calendar: bool | str = "auto"
+    nonnegative: bool = True
+    validate: bool = True
+    windows: dict[str, int] | None = None
+    max_rows: int | None = None
+    bounds: Sequence[float | None] | None = None
+    robust: bool | str = "auto"
+    prune: bool | str = "auto"
+
+    def check(self) -> None:
+        require_choice("recipe.level", self.level, ("auto", *LEVELS))
+        require_choice("recipe.transform", self.transform, ("auto", *TRANSFORMS))
+        for name in ("blend", "calendar", "robust", "prune"):
+            require_choice(f"recipe.{name}", getattr(self, name), ("auto", True, False))
+        if self.bounds is not None:
+            _check_bounds(self.bounds)
+        for name in ("plain_lags", "nonnegative", "validate"):
+            require_flag(f"recipe.{name}", getattr(self, name))
+        if not isinstance(self.windows, dict | None):
+            raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")
+        for name, length in (self.windows or {}).items():
+            require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
+        if self.max_rows is not None:
+            require_integer("recipe.max_rows", self.max_rows, 10)
+
+
+def _check_bounds(bounds: object) -> None:
+    if isinstance(bounds, str) or not isinstance(bounds, Sequence) or len(bounds) != 2:
+        raise LagwiseError(f"recipe.bounds is a pair such as [0,100] or [0,null]; got {bounds!r}.")
+    for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True):
+        if bound not in (None, open_end):
+            require_number("Each of recipe.bounds", bound, least=-math.inf)
+    if None not in bounds and bounds[0] >= bounds[1]:
+        raise LagwiseError(f"recipe.bounds must give the lower bound first; got {list(bounds)}.")
+
+
+@dataclass(frozen=True)
 class Plan:
-    """`steps` is None for the frequency's own horizon; `lags` and `optimizer` are for "auto"."""
+    """`steps` is None for the frequency's own horizon; `lags` and `optimizer` are for "auto".
+
+    A local model that is named as the model is the first of the `members`. Then `model` is fitted
+    only if the plan `selects` inputs all the same, as it does for a blend.
+    """
 
     steps: tuple[int, ...] | None
     lags: int | None
     strategy: str
     selector: Selector
     model: Model
+    selects: bool
+    blended: bool
     optimizer: Optimizer | None
     seed: int
     families: tuple[Family, ...]
@@ -64,66 +128,6 @@ class Plan:
     max_inputs: int | None
     members: tuple[Component, ...]
     pretrained: str | None
-
-    @classmethod
-    def of(
-        cls,
-        horizon: Any,
-        lags: Any,
-        strategy: str,
-        *,
-        seed: int,
-        features: Any,
-        pca: float | None,
-        recipe: Any,
-        selector: Any = "sisal",
-        model: Any = "mlp",
-        optimizer: Any = "auto",
-        shared: bool = True,
-        trainer: Any = None,
-        max_inputs: int | None = None,
-        members: Any = (),
-        pretrained: Any = None,
-    ) -> "Plan":
-        """From the arguments of `Forecaster`, names and objects alike."""
-        require_choice("strategy", strategy, STRATEGIES)
-        require_integer("seed", seed, 0, 2**32 - 1)
-        require_flag("shared", shared)
-        if max_inputs is not None:
-            require_integer("max_inputs", max_inputs)
-        if pca is not None:
-            check_components(pca)
-        features = features or ()
-        if isinstance(features, str | Mapping) or not isinstance(features, Iterable):
-            features = [features]
-        if isinstance(optimizer, str):
-            require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
-        chosen = optimizer is not None and optimizer != "auto"
-        plan = cls(
-            steps=_steps(horizon),
-            lags=_lags(lags),
-            strategy=strategy,
-            selector=make_selector(selector),
-            model=make_model("model", model),
-            optimizer=component("optimizer", optimizer, OPTIMIZERS, Optimizer) if chosen else None,
-            seed=int(seed),
-            families=tuple(component("features", family, FAMILIES, Family) for family in features),
-            pca=pca,
-            recipe=configured("recipe", recipe, Recipe),
-            compute=configured("trainer", trainer, Compute),
-            shared=shared,
-            max_inputs=max_inputs,
-            members=make_members(members),
-            pretrained=None if pretrained is None else require_source(pretrained),
-        )
-        if not (plan.recipe.plain_lags or plan.families):
-            raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
-        if plan.recipe.plain_lags and (plan.lags or 0) > MAX_CANDIDATES:
-            raise LagwiseError(
-                f"lags={plan.lags} is past the limit of {MAX_CANDIDATES:,} candidate inputs. "
-                "Lower it, or summarise the lags with features and recipe.plain_lags=false."
-            )
-        return plan
 
     def steps_for(self, schema: Schema) -> tuple[int, ...]:
         return self.steps or tuple(range(1, schema.frequency.default_horizon + 1))
@@ -155,7 +159,7 @@ class Plan:
     def rows_needed(self, schema: Schema) -> int:
         horizon = self.steps_for(schema)[-1]
         if self.lags is None:
-            return THRESHOLDS.min_values
+            return MIN_VALUES
         return self.lags + horizon + LEAST_WINDOWS - 1
 
     def require_rows(self, panel: Panel) -> None:
@@ -191,7 +195,7 @@ class Plan:
             self.lags is None
             and dates
             and recipe.plain_lags
-            and rows >= THRESHOLDS.min_weeks_for_earlier_years * week
+            and rows >= MIN_WEEKS_FOR_EARLIER_YEARS * week
         )
         ahead = [spec.name for spec in schema.channels if spec.role in ("target", "known")]
         candidates = Candidates(
@@ -269,7 +273,7 @@ class Plan:
     def bounds(self, panel: Panel) -> dict[str, tuple[float, float]]:
         """The least and the greatest forecast of each target, from series that are not repaired."""
         (low, high), bounds = self.recipe.bounds or (None, None), {}
-        high, panel = math.inf if high is None else float(high), repairs.with_gaps(panel)
+        high, panel = math.inf if high is None else float(high), with_gaps(panel)
         for target in panel.schema.targets:
             floored = self.recipe.nonnegative and high > 0 and _never_negative(panel, target)
             bounds[target] = (
@@ -277,11 +281,6 @@ class Plan:
                 high,
             )
         return bounds
-
-    @property
-    def blended(self) -> bool:
-        """By default only the network for each step is averaged with other models."""
-        return type(self.model) is MLP if self.recipe.blend == "auto" else bool(self.recipe.blend)
 
     @property
     def pruned(self) -> bool:
@@ -299,6 +298,30 @@ class Plan:
     def robust(self) -> bool:
         return self.recipe.validate if self.recipe.robust == "auto" else bool(self.recipe.robust)
 
+    @property
+    def repairs(self) -> Repairs:
+        return Repairs(DisturbanceRules() if self.robust else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """The `candidates` and the `outputs` at each origin of a panel, or at so many `rows`."""
+
+    plan: Plan
+    panel: Panel
+    candidates: Candidates
+    normalisation: Normalisation
+    outputs: Sequence[Output]
+    rows: int = AUTO_ROWS
+
+    @cached_property
+    def design(self) -> Design:
+        plan, panel = self.plan, self.panel
+        modelled, most = plan.modelled(self.outputs, panel.schema), plan.recipe.max_rows
+        return build_design(
+            panel, self.candidates, self.normalisation, modelled, most, plan.seed, self.rows
+        )
+
 
 def _never_negative(panel: Panel, target: str) -> bool:
     return not panel.channel(target).range()[0] < 0
@@ -308,27 +331,17 @@ def _positive(panel: Panel, name: str) -> bool:
     return panel.channel(name).range()[0] > 0
 
 
-def _steps(horizon: Any) -> tuple[int, ...] | None:
-    if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
-        return None
-    if isinstance(horizon, str) or not isinstance(horizon, Iterable):
-        require_integer("horizon", horizon, most=MAX_HORIZON)
-        return tuple(range(1, int(horizon) + 1))
-    steps = set()
-    for step in horizon:
-        require_integer("Each step of horizon", step, most=MAX_HORIZON)
-        steps.add(int(step))
-    if not steps:
-        raise LagwiseError("horizon must list at least one step.")
-    return tuple(sorted(steps))
-
-
-def _lags(lags: Any) -> int | None:
-    if isinstance(lags, str) and lags == "auto":
-        return None
-    require_integer("lags, unless it is auto,", lags, most=MAX_LAGS)
-    return int(lags)
-
-
 def _more_data_or_lower(*settings: str) -> str:
     return f"Bring more data, or lower {' or '.join(settings)}." if settings else "Bring more data."
+
+
+def unsavable(parts: Iterable[object]) -> Notice | None:
+    """Why no model file can hold a forecaster with these parts, if none can."""
+    lost = (part for part in parts if isinstance(part, Component) and not part.savable)
+    if not (names := dict.fromkeys(getattr(part, "name", type(part).__name__) for part in lost)):
+        return None
+    return Notice(
+        "unsavable",
+        f"A model file cannot hold {listing(names)} without pickle, so this forecaster cannot be "
+        "saved. It fits and forecasts all the same.",
+    )
