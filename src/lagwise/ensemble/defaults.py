@@ -9,7 +9,6 @@ from lagwise.data.panel import Panel
 from lagwise.ensemble import search
 from lagwise.ensemble.folds import Fold, validation_errors
 from lagwise.ensemble.search import Levels
-from lagwise.features.inputs import Normalisation
 from lagwise.members.base import Context, Method
 from lagwise.members.baselines import BASELINES
 from lagwise.members.pretrained import PretrainedMethod
@@ -18,7 +17,7 @@ from lagwise.models import ARIMA, ETS, Theta
 from lagwise.models.linear import LINEAR
 from lagwise.regression.model import Model
 
-# Among the trained members, a linear model has this prior weight beside a network's 1.
+# Under a number for `lags`, a linear model joins the network, with this share of its prior weight.
 LINEAR_PRIOR = 0.15
 # A model among the user's `members` has this share of their prior weight on top.
 ADDED_MODEL_PRIOR = 0.5
@@ -39,7 +38,11 @@ def validated_methods(
     if plan.selects:
         context, leader = search.leader(context, folds, panel, normalisations[0])
         leader, curve = search.pruned(context, folds, leader)
-        selected = _following(leader, normalisations, plan.blended)
+        share = 1 / len(normalisations)
+        selected = [replace(leader, normalisation=each, share=share) for each in normalisations]
+        if plan.blended and plan.lags and leader.model != LINEAR:
+            width = "best" if leader.width == "all" else leader.width
+            selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))
     for model in models:
         best = search.best_model_and_width(
             search.screening(context), folds, model, normalisations[0]
@@ -88,18 +91,3 @@ def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     methods = (member for member in members if isinstance(member, Method))
     cheap = dict.fromkeys(method for method in methods if not method.most_origins(panel))
     return [member for member in members if isinstance(member, Model)], list(cheap)
-
-
-def _following(
-    leader: SelectedMethod, normalisations: Sequence[Normalisation], blended: bool
-) -> list[SelectedMethod]:
-    """The leader under each normalisation and, if `blended`, a linear model beside each."""
-    selected = [replace(leader, normalisation=normalisation) for normalisation in normalisations]
-    if blended and leader.model != LINEAR:
-        width = "best" if leader.width == "all" else leader.width
-        selected += [
-            replace(method, model=LINEAR, width=width, leader=leader, share=LINEAR_PRIOR)
-            for method in selected
-        ]
-    total = sum(method.share for method in selected)
-    return [replace(method, share=method.share / total) for method in selected]

@@ -305,9 +305,4 @@ def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
 
     smooth = isotonic_regression(errors, increasing=False).x
     price = np.minimum(ERROR_PER_INPUT_SAVED * (inputs[-1] - inputs), MAX_PRUNING_ERROR)
-    smallest = int((smooth <= (1 + price) * smooth[-1]).argmax())
-    # A curve that jumps about by more than any price cannot show a smaller set to be as good.
-    jumps = np.abs(np.diff(errors[smallest:], 2)) / 2
-    return (
-        len(errors) - 1 if jumps.sum() > MAX_PRUNING_ERROR * smooth[-1] * len(jumps) else smallest
-    )
+    return int((smooth <= (1 + price) * smooth[-1]).argmax())

@@ -22,10 +22,6 @@ from lagwise.forecasting.errors import (
 from lagwise.forecasting.intermittent import Intermittent
 from lagwise.forecasting.request import Request
 
-# The two-part distribution is dropped if its median has this many times the model's error,
-MAX_INTERMITTENT_ERROR_RATIO = 1.1
-# over at least so many values.
-MIN_INTERMITTENT_VALUES = 50
 CELLS_AT_ONCE = 20_000
 
 
@@ -237,9 +233,14 @@ def learn_distribution(
     times = times[:, None] + steps
 
     sparse = conditions.intermittent & scored
-    intermittent = _intermittent(conditions[sparse], forecast[sparse], truth[sparse], times[sparse])
+    intermittent = None
+    if sparse.any():
+        values = _distinct(times[sparse], truth[sparse])
+        intermittent = Intermittent.learn(
+            conditions[sparse], forecast[sparse], truth[sparse], values
+        )
     # The errors after a flat stretch have no scale to be measured in.
-    rows = scored & (conditions.volatility[:, 0] > 0) & ~(sparse & (intermittent is not None))
+    rows = scored & (conditions.volatility[:, 0] > 0) & ~sparse
     rows = rows if rows.any() else scored
     conditions, forecast, errors = conditions[rows], forecast[rows], errors[rows]
 
@@ -262,27 +263,6 @@ def learn_distribution(
     recent = np.hstack([draft.recent_errors(blend) for blend in blends])[:, rows]
     errors /= adaptation.factors(recent, replay)
     return replace(draft, shapes=error_shapes(errors, sample_size, min(len(errors), sample_size)))
-
-
-def _intermittent(
-    conditions: Conditions, forecast: np.ndarray, truth: np.ndarray, times: np.ndarray
-) -> Intermittent | None:
-    """None if no series was intermittent, or if the model itself foretold the zeros better."""
-    if not len(truth):
-        return None
-    sample_size = _distinct(times, truth)
-    intermittent = Intermittent.learn(conditions, forecast, truth, sample_size)
-    _, (medians,) = intermittent.estimates(conditions, forecast, np.array([0.5]))
-    size = np.where(conditions.size > 0, conditions.size, np.inf)
-    intermittent_error, model_error = (
-        np.nanmean(np.abs(truth - point) / size) for point in (medians, forecast)
-    )
-    return (
-        None
-        if sample_size >= MIN_INTERMITTENT_VALUES
-        and intermittent_error > MAX_INTERMITTENT_ERROR_RATIO * model_error
-        else intermittent
-    )
 
 
 def _distinct(times: np.ndarray, observed: np.ndarray) -> int:

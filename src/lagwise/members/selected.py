@@ -175,8 +175,7 @@ class SelectedMethod(Method):
     Attributes:
         normalisation: How the targets are made relative to their recent level.
         width: Where the selector's ranking is cut, as in `Selection.widened`.
-        inputs: If set, it reads only so many inputs: those that the leader needs most.
-        leader: The method that inputs are selected and ranked for. By default, this one.
+        inputs: If set, it reads only so many inputs: those that the first method needs most.
         share: Its share of the prior weight that all trained members have together.
     """
 
@@ -184,7 +183,6 @@ class SelectedMethod(Method):
     normalisation: Normalisation
     width: str | None = None
     inputs: int | None = None
-    leader: "SelectedMethod | None" = None
     share: float = 1.0
 
     learns = True
@@ -198,9 +196,8 @@ class SelectedMethod(Method):
 
     @classmethod
     def fit_together(cls, methods: Sequence[Self], panel: Panel, context: Context) -> list[Member]:
-        """All follow the first one's leader. Those of one normalisation share a design matrix."""
-        leader = methods[0].leader or methods[0]
-        pilot, members = Pilot(leader.model, leader.width), dict[Self, Member]()
+        """Inputs are selected for the first. Those of one normalisation share a design matrix."""
+        pilot, members = Pilot(methods[0].model, methods[0].width), dict[Self, Member]()
         for first in methods:
             if first not in members:
                 alike = [
