@@ -7,7 +7,7 @@ import pytest
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
-from lagwise.io.codes import evident_codes
+from lagwise.io.numbers import evident_codes
 from planted import linear
 
 DAYS = pd.date_range("2024-01-01", periods=40)

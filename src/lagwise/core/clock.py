@@ -20,16 +20,15 @@ _COMMON_ZONES = (
 
 
 def to_ticks(stamps: pd.DatetimeIndex) -> np.ndarray:
-    naive = stamps if stamps.tz is None else stamps.tz_convert(None)
-    return naive.to_numpy().astype("datetime64[us]", copy=False).view(np.int64)
+    return stamps.to_numpy("datetime64[us]").view(np.int64)
 
 
-def to_stamps(ticks: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
+def to_stamps(ticks: np.ndarray, zone: str | dt.tzinfo | None) -> pd.DatetimeIndex:
     stamps = pd.DatetimeIndex(np.asarray(ticks, dtype=np.int64).view("datetime64[us]"))
     return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
 
 
-def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
+def to_wall(ticks: np.ndarray, zone: str | dt.tzinfo | None) -> np.ndarray:
     """Convert UTC ticks to the zone's local wall-clock time."""
     if zone in (None, "UTC"):
         return ticks
@@ -43,9 +42,8 @@ def from_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
     """
     if zone in (None, "UTC"):
         return ticks
-    first = np.ones(len(ticks), dtype=bool)
     wall = to_stamps(ticks, None)
-    return to_ticks(wall.tz_localize(zone, ambiguous=first, nonexistent="shift_forward"))
+    return to_ticks(wall.tz_localize(zone, ambiguous=True, nonexistent="shift_forward"))
 
 
 def zone_name(stamps: pd.DatetimeIndex) -> str | None:
@@ -63,7 +61,7 @@ def zone_name(stamps: pd.DatetimeIndex) -> str | None:
     ticks = to_ticks(stamps.dropna())
     ahead = ticks.max() + np.arange(0, 366 * DAY, DAY // 4)
     instants = np.append(ticks[:: max(len(ticks) // 2000, 1)], ahead)
-    offsets = to_ticks(to_stamps(instants, "UTC").tz_convert(zone).tz_localize(None)) - instants
+    offsets = to_wall(instants, zone) - instants
     others = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
     return zone_with_offsets(instants, offsets, (*_COMMON_ZONES, *others))
 

@@ -1,10 +1,10 @@
 """Writing files whole or not at all, and never over what a command reads."""
 
 import os
+import secrets
 import shutil
 import stat
 import tempfile
-import uuid
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -62,7 +62,7 @@ def replacing(given: AnyPath, like: Path | None = None) -> Iterator[Path]:
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+        temporary = target.with_name(f".{secrets.token_hex(6)}.partial")
         earlier = next((file for file in (target, like) if file and file.is_file()), None)
         try:
             temporary.touch(0o600 if earlier else 0o666)

@@ -7,30 +7,42 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted
 from lagwise.core.records import Record
 
+HOURS_A_DAY, DAYS_A_WEEK, MONTHS_A_YEAR = 24, 7, 12
 # Time is counted in microseconds: int64 nanoseconds would cover only the years 1678 to 2261.
 MILLISECOND = 1_000
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
-DAY = 24 * HOUR
-WEEK = 7 * DAY
+DAY = HOURS_A_DAY * HOUR
+WEEK = DAYS_A_WEEK * DAY
 MONTH = 2_629_746 * SECOND  # the mean Gregorian month
 FIRST_MONDAY = 4  # days after 1 January 1970
 MONDAY_TO_FRIDAY = "1111100"
 
 # A longer cycle is of no use as a season: no window of lags would reach across it.
 _LONGEST_SEASON = 10_080
-_UNIT_NAMES = {
+# The multiples of each unit that have a name: the count, its noun, its label, and its spellings.
+_NAMED_STEPS = {
     "microsecond": (
-        (HOUR, "hour", "hourly"),
-        (MINUTE, "minute", "every minute"),
-        (SECOND, "second", "every second"),
-        (MILLISECOND, "millisecond", "every millisecond"),
-        (1, "microsecond", "every microsecond"),
+        (HOUR, "hour", "hourly", "h hr hour hourly"),
+        (MINUTE, "minute", "every minute", "t min minute"),
+        (SECOND, "second", "every second", "s sec second"),
+        (MILLISECOND, "millisecond", "every millisecond", "ms millisecond"),
+        (1, "microsecond", "every microsecond", "us microsecond"),
     ),
-    "day": ((7, "week", "weekly"), (1, "day", "daily")),
-    "workday": ((1, "business day", "business daily"),),
-    "month": ((12, "year", "yearly"), (3, "quarter", "quarterly"), (1, "month", "monthly")),
+    "day": ((DAYS_A_WEEK, "week", "weekly", "w week weekly"), (1, "day", "daily", "d day daily")),
+    "workday": ((1, "business day", "business daily", "b businessday businessdaily"),),
+    "month": (
+        (MONTHS_A_YEAR, "year", "yearly", "y ys ye a as year yearly annual"),
+        (3, "quarter", "quarterly", "q qs qe quarter quarterly"),
+        (1, "month", "monthly", "m me mo month monthly"),
+    ),
+}
+_SPELLED_STEPS = {
+    word: (unit, size)
+    for unit, steps in _NAMED_STEPS.items()
+    for size, *_, spellings in steps
+    for word in spellings.split()
 }
 
 
@@ -88,9 +100,9 @@ class Frequency(Record, tag="frequency"):
             return "row order" if self.count == 1 else f"steps of {self.count:g}"
         if self.hours:
             return f"{self.around_the_clock.label} in opening hours"
-        for size, name, single in _UNIT_NAMES[self.unit]:
+        for size, name, label, _ in _NAMED_STEPS[self.unit]:
             if self.count == size:
-                return single
+                return label
             if self.count % size == 0 and name != "quarter" and self.count < 1000 * size:
                 return f"every {int(self.count // size)} {name}s"
         return f"every {self.span / SECOND:.6g} seconds"
@@ -98,13 +110,13 @@ class Frequency(Record, tag="frequency"):
     @property
     def step_name(self) -> str:
         """Such as "day", or "step" where one step is no single unit of time."""
-        units = _UNIT_NAMES.get(self.unit, ())
-        return next((name for size, name, _ in units if size == self.count), "step")
+        steps = _NAMED_STEPS.get(self.unit, ())
+        return next((name for size, name, *_ in steps if size == self.count), "step")
 
     def duration(self, steps: int) -> str:
         """So many steps in the data's units: "30 days", or "24 hours" for 96 quarters of one."""
         if self.step_name == "step" and self.count % 1 == 0:
-            for size, name, _ in _UNIT_NAMES.get(self.unit, ()):
+            for size, name, *_ in _NAMED_STEPS.get(self.unit, ()):
                 if steps * self.count % size == 0 and name != "quarter":
                     return counted(int(steps * self.count // size), name)
         return counted(steps, self.step_name)
@@ -113,18 +125,19 @@ class Frequency(Record, tag="frequency"):
     def seasons(self) -> tuple[int, ...]:
         """Natural season lengths in whole steps, ascending."""
         cycles: tuple[int, ...] = ()
-        if self.unit == "microsecond":
-            cycles = (DAY, WEEK)
-            if self.count < 5 * MINUTE:
-                cycles = (HOUR, DAY) if self.count >= MINUTE else (MINUTE, HOUR)
-        elif self.hours:
-            cycles = (*self._open_day, int(self.open_steps * self.count))
-        elif self.unit == "day":
-            cycles = (364,) if self.count % 7 == 0 else (7,)
-        elif self.unit == "workday":
-            cycles = (self.workdays.count("1"),)
-        elif self.unit == "month":
-            cycles = (12,)
+        match self.unit:
+            case "microsecond" if self.count < MINUTE:
+                cycles = (MINUTE, HOUR)
+            case "microsecond":
+                cycles = (HOUR, DAY) if self.count < 5 * MINUTE else (DAY, WEEK)
+            case "open":
+                cycles = (*self._open_day, int(self.open_steps * self.count))
+            case "day":
+                cycles = (DAYS_A_WEEK if self.count % DAYS_A_WEEK else 364,)
+            case "workday":
+                cycles = (self.workdays.count("1"),)
+            case "month":
+                cycles = (MONTHS_A_YEAR,)
         lengths = (int(cycle // self.count) for cycle in cycles if cycle % self.count == 0)
         return tuple(length for length in lengths if 1 < length <= _LONGEST_SEASON)
 
@@ -143,38 +156,20 @@ class Frequency(Record, tag="frequency"):
     @property
     def default_horizon(self) -> int:
         """The shortest season of 4 to 96 steps, or a fixed default. Weekly data get 13 steps."""
-        if self.unit == "day" and self.count == 7:
+        if self.step_name == "week":
             return 13
         if self.unit == "month" and not self.seasons:
             return 5
-        handy = [length for length in self.seasons if 4 <= length <= 96]
-        if handy:
-            return handy[0]
-        return 24 if self.unit in ("microsecond", "open") else 10
-
-
-_SPELLINGS = {
-    ("microsecond", 1): "us microsecond",
-    ("microsecond", MILLISECOND): "ms millisecond",
-    ("microsecond", SECOND): "s sec second",
-    ("microsecond", MINUTE): "t min minute",
-    ("microsecond", HOUR): "h hr hour hourly",
-    ("day", 1): "d day daily",
-    ("day", 7): "w week weekly",
-    ("workday", 1): "b businessday businessdaily",
-    ("month", 1): "m me mo month monthly",
-    ("month", 3): "q qs qe quarter quarterly",
-    ("month", 12): "y ys ye a as year yearly annual",
-}
-_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+        handy = (length for length in self.seasons if 4 <= length <= 96)
+        return next(handy, HOURS_A_DAY if self.unit in ("microsecond", "open") else 10)
 
 
 def parse_frequency(text: object) -> Frequency:
     """Read "15min", "1h", "D", "W", "MS", "QE", "2 weeks"; with no dates, a bare number."""
     if isinstance(text, Frequency):
         return text
-    match = re.fullmatch(r"(?:every)?(\d+\.?\d*)?([A-Za-z]*)", str(text).replace(" ", ""))
-    if match and any(match.groups()) and (count := float(match[1] or 1)) > 0:
+    match = re.fullmatch(r"(?:every)?(?=.)(\d+\.?\d*)?([A-Za-z]*)", str(text).replace(" ", ""))
+    if match and (count := float(match[1] or 1)) > 0:
         word = match[2]
         if not word:
             return Frequency("number", int(count) if count.is_integer() else count)
@@ -183,7 +178,7 @@ def parse_frequency(text: object) -> Frequency:
                 f"data.frequency={text} could mean minutes or months: write min or MS."
             )
         word = "month" if word == "MS" else word.lower()
-        if found := _UNITS.get(word) or _UNITS.get(word.removesuffix("s")):
+        if found := _SPELLED_STEPS.get(word) or _SPELLED_STEPS.get(word.removesuffix("s")):
             unit, count = found[0], round(count * found[1], 6)
             if unit == "microsecond" and count % DAY == 0:
                 unit, count = "day", count / DAY

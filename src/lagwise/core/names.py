@@ -25,12 +25,14 @@ def fold(name: str) -> str:
 def match_name(wanted: object, names: Collection[str]) -> str | None:
     if str(wanted) in names:
         return str(wanted)
-    matches = [name for name in names if fold(name) == fold(str(wanted))]
-    # On the command line, [kW] is a list of one name.
-    matches = matches or [name for name in names if name == f"[{wanted}]"]
-    if len(matches) > 1:
-        raise LagwiseError(f"{wanted!r} could be any of {listing(matches)}: spell it exactly.")
-    return matches[0] if matches else None
+    match [name for name in names if fold(name) == fold(str(wanted))]:
+        case []:
+            # On the command line, [kW] is a list of one name.
+            return bracketed if (bracketed := f"[{wanted}]") in names else None
+        case [name]:
+            return name
+        case several:
+            raise LagwiseError(f"{wanted!r} could be any of {listing(several)}: spell it exactly.")
 
 
 def require_name(wanted: object, names: Collection[str], option: str, kind: str = "column") -> str:

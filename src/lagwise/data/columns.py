@@ -12,9 +12,9 @@ from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import ChannelSpec, columns_of
 from lagwise.data.source import Source
-from lagwise.io.codes import is_code, show_code
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES
+from lagwise.io.numbers import is_code, show_code
 
 _TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 

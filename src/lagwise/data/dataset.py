@@ -37,11 +37,10 @@ from lagwise.data.rows import AGGREGATES
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source, Table
 from lagwise.data.timeline import Timeline, find_timeline
-from lagwise.io.codes import require_codes
-from lagwise.io.date_numbers import names_time
-from lagwise.io.date_parts import part_named
+from lagwise.io.date_numbers import names_time, part_named
 from lagwise.io.frames import column_name, releasing_arrow_memory
-from lagwise.io.options import WESTERN, Named
+from lagwise.io.numbers import require_codes
+from lagwise.io.reading import WESTERN, Named
 
 
 @releasing_arrow_memory()

@@ -37,7 +37,7 @@ from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.timeline import timeline_under
 from lagwise.io.files import is_file
 from lagwise.io.frames import ArrowStream, releasing_arrow_memory
-from lagwise.io.options import Named
+from lagwise.io.reading import Named
 
 Reading = Mapping[str, Any] | None
 

@@ -12,10 +12,8 @@ from lagwise.data.ids import Ids, respelling
 from lagwise.data.source import Source
 from lagwise.data.timeline import Timeline
 from lagwise.io.cells import all_match, glance, matches
-from lagwise.io.date_numbers import names_time
-from lagwise.io.date_parts import part_named
-from lagwise.io.date_spellings import CLOCK, MONTHS
-from lagwise.io.dates import holds_dates
+from lagwise.io.date_numbers import names_time, part_named
+from lagwise.io.dates import CLOCK, MONTHS, holds_dates
 
 _PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
 _PERIODS_IN_A_YEAR = (4, 12, 13, 24, 26, 36, 52, 53, 365, 366)

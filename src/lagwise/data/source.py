@@ -12,13 +12,12 @@ from pandas.api import types
 from lagwise.core.errors import LagwiseError, require_choice
 from lagwise.core.names import match_name, no_such_name, quoted
 from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is_one_of, tidy_text
-from lagwise.io.codes import evident_codes
 from lagwise.io.columns import typed_column
 from lagwise.io.dates import AmbiguousDatesError
 from lagwise.io.files import File, is_file, load
 from lagwise.io.frames import ArrowStream, as_frame, column_name, frame_columns
-from lagwise.io.numbers import as_written, marks_in, mostly_numbers, require_numbers
-from lagwise.io.options import Named, ReadOptions
+from lagwise.io.numbers import as_written, evident_codes, marks_in, mostly_numbers, require_numbers
+from lagwise.io.reading import Named, ReadOptions
 from lagwise.io.table import read_file, read_frame
 
 Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File

@@ -21,10 +21,12 @@ from lagwise.io.date_numbers import (
     ORDERED,
     UNIX_TIME,
     dates_from_numbers,
+    dates_from_parts,
     names_time,
     one_way_share,
+    part_named,
+    time_of_day,
 )
-from lagwise.io.date_parts import dates_from_parts, part_named, time_of_day
 from lagwise.io.dates import Dates, mostly_dates, require_dates
 
 

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,12 +10,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 
 Cells: TypeAlias = pa.Array
 Columns: TypeAlias = dict[str, Cells]
 
 SAMPLE = 200  # cells or rows that are enough to judge a column or a file by
+EXACT_BELOW = 1e15  # a float, and so a spreadsheet, keeps every digit of a smaller whole number
 _NO_TEXT = (
     *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
@@ -34,28 +35,18 @@ NO_VALUE = (
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
 
 
-@dataclass(frozen=True)
-class TextTable:
-    """Named columns of cells, with what their file tells of how to read them."""
-
-    columns: Columns
-    has_header: bool = True
-    remarks: tuple[str, ...] = ()  # the lines around the table
-    separator: str | None = None
-
-
 def as_cells(column: pd.Series) -> Cells:
     """Any column as trimmed text, with "" where it has no value."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, distinct = factorized(column)
         return as_cells(distinct).take(pa.array(codes, mask=codes < 0)).fill_null("")
     try:
-        cells = pa.array(column, type=pa.string(), from_pandas=True)
+        cells = pa.array(column, "string")
     except (pa.ArrowException, TypeError, ValueError):
-        cells = pa.array([*map(as_text, column)], pa.string(), mask=column.isna().to_numpy())
+        cells = pa.array([*map(as_text, column)], "string", mask=column.isna().to_numpy())
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.combine_chunks()
-    return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+    return pc.utf8_trim_whitespace(cells.cast("string").fill_null(""))
 
 
 def factorized(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
@@ -65,7 +56,7 @@ def factorized(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
 
 
 def as_text(value: object) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+    if isinstance(value, float) and value.is_integer() and abs(value) < EXACT_BELOW:
         return str(int(value))
     return str(value)
 
@@ -100,9 +91,13 @@ def first_quoted(cells: Cells, where: np.ndarray) -> str:
     return quoted(cells[where.argmax()])
 
 
-def row_texts(columns: list[Cells], row: int) -> list[str]:
-    """The filled cells of a row."""
-    return [text for cells in columns if (text := cells[row].as_py())]
+def bad_cell(
+    name: str, cells: Cells, row: int | np.integer, expected: str, advice: str
+) -> LagwiseError:
+    return LagwiseError(
+        f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, which is not "
+        f"{expected}. {advice}"
+    )
 
 
 def without_missing(cells: Cells) -> Cells:
@@ -128,6 +123,13 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
     if plain != pattern and _all_ascii(cells):
         pattern = plain
     return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+
+
+def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
+    """With each rule's pattern replaced in turn."""
+    for pattern, replacement in rules:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
 
 
 def to_mask(flags: pa.Array) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Each column's type: numbers, dates, true/false or text. Other columns settle what is unclear."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from lagwise.core.names import fold, quoted
 from lagwise.io.cells import (
     Cells,
     Columns,
-    TextTable,
     blanked,
     first_quoted,
     is_equal,
@@ -22,9 +20,14 @@ from lagwise.io.cells import (
     sample,
     tidy_text,
 )
-from lagwise.io.codes import declared_codes
-from lagwise.io.date_numbers import UNIX_TIME, dates_from_numbers, names_time, words_of
-from lagwise.io.date_parts import dates_from_parts, time_of_day
+from lagwise.io.date_numbers import (
+    UNIX_TIME,
+    dates_from_numbers,
+    dates_from_parts,
+    names_time,
+    time_of_day,
+    words_of,
+)
 from lagwise.io.dates import Dates, mostly_dates, require_dates
 from lagwise.io.numbers import (
     MARK_SAMPLE,
@@ -37,8 +40,7 @@ from lagwise.io.numbers import (
     mostly_numbers,
     require_numbers,
 )
-from lagwise.io.options import Named, ReadOptions
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts, Named, ReadOptions
 
 TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "prawda", "истина")
 FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
@@ -46,13 +48,12 @@ FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
 _RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"
 
 
-def typed_frame(table: TextTable, options: ReadOptions, named: Named, facts: Facts) -> pd.DataFrame:
-    labels = [
-        name
-        for name, cells in table.columns.items()
-        if named.is_label(name) or _holds_codes(name, cells)
-    ]
-    others = {name: cells for name, cells in table.columns.items() if name not in labels}
+def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts) -> pd.DataFrame:
+    others = {
+        name: cells
+        for name, cells in table.items()
+        if not (named.is_label(name) or _holds_codes(name, cells))
+    }
     dates = _date_columns(others, options, facts)
     numeric = {
         name: sample(cells, MARK_SAMPLE)
@@ -62,34 +63,35 @@ def typed_frame(table: TextTable, options: ReadOptions, named: Named, facts: Fac
     evident = options.decimal or evident_decimal(*numeric.values())
     if evident == ",":
         facts.note("Read numbers with a decimal comma.")
-    pointed_dates = any(matches(sample(others[name]), r"\d\d?\.\d.*").all() for name in dates)
+    pointed_dates = any(matches(sample(table[name]), r"\d\d?\.\d.*").all() for name in dates)
 
     columns: dict[str, pd.Series] = {}
-    for name, cells in table.columns.items():
+    texts: dict[str, pd.Series] = {}
+    for name, cells in table.items():
         if name in dates:
             columns[name] = pd.Series(dates[name].stamps)
-        elif name in labels:
+        elif name not in others:
             columns[name] = _label_column(cells)
-        elif name in numeric:
-            likely = evident or _likely_decimal(name, cells, table.separator, pointed_dates, facts)
-            columns[name] = _numeric_column(name, cells, options.decimal, likely, facts)
         else:
-            columns[name] = typed_column(name, cells, options.decimal, evident)
-            if columns[name].dtype.kind == "O":
-                facts.decimals[name] = evident or "."
-    facts.has_header, facts.declared_codes = table.has_header, declared_codes(table.remarks)
-    orders = (found.dayfirst for found in dates.values() if found.dayfirst is not None)
-    facts.dayfirst = next(orders, options.dayfirst)
+            likely = evident or (
+                _likely_decimal(name, cells, pointed_dates, facts) if name in numeric else "."
+            )
+            columns[name] = column = typed_column(name, cells, options.decimal, likely)
+            if column.dtype.kind == "O":
+                texts[name], facts.decimals[name] = column, likely
+            if name in numeric:
+                _note_spelling(name, cells, column, facts)
     if not dates:
         _read_numeric_time(columns, options.date_format, facts)
-    _merge_time_of_day(columns, labels, facts)
+    if dated := [name for name, column in columns.items() if column.dtype.kind == "M"]:
+        _merge_time_of_day(columns, dated[0], texts, facts)
 
     # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
-    if any(column.dtype.kind == "M" and column.hasnans for column in columns.values()):
-        empty = np.all([is_equal(cells, "") for cells in table.columns.values()], axis=0)
+    if any(columns[name].hasnans for name in dated):
+        empty = np.all([is_equal(cells, "") for cells in table.values()], axis=0)
         if empty.any():
-            kept = {name: cells.filter(~empty) for name, cells in table.columns.items()}
-            return typed_frame(replace(table, columns=kept), options, named, facts)
+            kept = {name: cells.filter(~empty) for name, cells in table.items()}
+            return typed_frame(kept, options, named, facts)
     return pd.DataFrame(columns)
 
 
@@ -116,21 +118,18 @@ def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | Non
     return tidy_text(cells).to_pandas()
 
 
-def _numeric_column(
-    name: str, cells: Cells, decimal: str | None, likely: str | None, facts: Facts
-) -> pd.Series:
-    """`typed_column` of cells that are mostly numbers. `facts` gets what the type hides."""
-    column = typed_column(name, cells, decimal, likely)
+def _note_spelling(name: str, cells: Cells, column: pd.Series, facts: Facts) -> None:
+    """Of cells that are mostly numbers, `facts` gets what their typed column hides."""
     if column.dtype.kind == "O":
-        facts.decimals[name] = likely
-        facts.text_notes[name] = f"Column {quoted(name)} is text: not all its cells are numbers."
-        facts.note(facts.text_notes[name])
-        return column
+        facts.text_notes[name] = note = (
+            f"Column {quoted(name)} is text: not all its cells are numbers."
+        )
+        facts.note(note)
+        return
     if unit := marks_in(name, cells, facts):
         facts.percentages[name] = unit, float(column.abs().max())
     if name not in facts.respelled and matches(cells, _RESPELLED).any():
         facts.respelled += (name,)
-    return column
 
 
 def _label_column(cells: Cells) -> pd.Series:
@@ -162,6 +161,8 @@ def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[
     for found in dates.values():
         for note in found.notes:
             facts.note(note)
+    orders = (found.dayfirst for found in dates.values() if found.dayfirst is not None)
+    facts.dayfirst = next(orders, options.dayfirst)
     return dates
 
 
@@ -175,29 +176,27 @@ def _holds_codes(name: str, cells: Cells) -> bool:
     return bool(digits and matches(cells, unlike_number).any())
 
 
-def _likely_decimal(
-    name: str, cells: Cells, separator: str | None, pointed_dates: bool, facts: Facts
-) -> str | None:
+def _likely_decimal(name: str, cells: Cells, pointed_dates: bool, facts: Facts) -> str | None:
     """Guess the decimal mark of values such as 1,234, when no number in the table settles it.
 
     Returns None if there is too little evidence.
     """
-    picked = sample(cells, MARK_SAMPLE)
+    picked, separator = sample(cells, MARK_SAMPLE), facts.separator
     picked = bare(picked.filter(is_number(picked)))
     points, commas = matches(picked, r".*\.\d{3}"), matches(picked, r".*,\d{3}")
-    marked = points | commas
-    if not marked.any() or evident_decimal(cells):
+    if not (marked := points | commas).any() or evident_decimal(cells):
         return "."
     # 987 beside 1.234 looks like thousands; decimals would be written 987.000.
     mixed = matches(picked, r"-?\d{3}").any()
     if points.any():
-        likely = "." if separator == "," or not (mixed or pointed_dates) else None
-    elif separator == "," or (mixed and separator != ";"):
-        likely = "."
+        likely, role, unclear = ".", "decimal", mixed or pointed_dates
+    elif separator == ";":
+        likely, role, unclear = ",", "decimal", mixed
     else:
-        likely = "," if separator == ";" and not mixed else None
-    if likely and (commas.any() or separator == ";"):
-        role = "decimal" if points.any() or likely == "," else "thousands"
+        likely, role, unclear = ".", "thousands", not mixed
+    if unclear and separator != ",":
+        return None
+    if commas.any() or separator == ";":
         example = first_quoted(picked, marked)
         facts.note(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
     return likely
@@ -222,15 +221,11 @@ def _read_numeric_time(
             return
 
 
-def _merge_time_of_day(columns: dict[str, pd.Series], labels: list[str], facts: Facts) -> None:
-    """Add a column of times of day to the first column of dates, in place."""
-    dated = next((name for name, column in columns.items() if column.dtype.kind == "M"), None)
-    texts = {
-        name: column
-        for name, column in columns.items()
-        if column.dtype.kind == "O" and name not in labels
-    }
-    if dated is not None and (found := time_of_day(pd.DatetimeIndex(columns[dated]), texts)):
+def _merge_time_of_day(
+    columns: dict[str, pd.Series], dated: str, texts: dict[str, pd.Series], facts: Facts
+) -> None:
+    """Add the one of the `texts` that holds times of day to the `dated` column, in place."""
+    if found := time_of_day(pd.DatetimeIndex(columns[dated]), texts):
         name, stamps = found
         columns[dated], facts.merged[name] = pd.Series(stamps), dated
         del columns[name]

@@ -1,12 +1,19 @@
-"""Dates written as plain numbers: years, 20240131, Unix time and spreadsheet serials."""
+"""Dates written as plain numbers: in one column, as 20240131 and Unix time are, or in several."""
 
+import math
 import re
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from lagwise.core.frequency import DAY, DAYS_A_WEEK, HOURS_A_DAY, MILLISECOND, MINUTE, SECOND
 from lagwise.core.names import fold
-from lagwise.io.cells import as_floats
+from lagwise.io.cells import all_match, as_cells, as_floats, map_distinct, sample
+from lagwise.io.dates import CLOCK, EPOCH_YEAR, MONTHS, distinct_gaps, read_clock
 
 YEAR_WORDS = {"year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
 _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期"}
@@ -23,10 +30,27 @@ YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
 YEAR_LABEL = rf"[XY]?({YEAR})(?: \[YR\d+\])?"
 ORDERED = 0.9  # the share of its moves that go one way, if a column is in order of time
 UNIX_TIME = "Unix time, in UTC"
-_SECOND = 10**6  # microseconds
 _EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
 _DAYS_TO_1904 = 1_462
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+_PART_NAMES = {
+    "year": {*YEAR_WORDS, "isoyear", "epiyear", "mmwryear"},
+    "quarter": {"quarter", "qtr", "quartal", "trimestre"},
+    "month": {"month", "mo", "mon", "monat", "mois", "mes", "mese", "miesiac", "месяц", "月"},
+    "week": {
+        *("week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek"),
+        *("kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周"),
+    },
+    "day": {"day", "dy", "tag", "jour", "dia", "giorno", "dzien", "день", "日"},
+    "day of year": {"doy", "dayofyear", "yday", "jday", "julianday"},
+    "hour": {"hour", "hr", "hourending", "stunde", "heure", "hora", "ora", "godzina", "час"},
+    "minute": {"minute"},
+}
+# "mm" is also rain and "dd" the wind's direction, so these count only beside the larger part.
+_SHORT_NAMES = {"month": "mm", "day": "dd", "hour": "hh", "minute": "mm"}
+_CLOCK = rf"(?:{CLOCK})|\d\d\.\d\d\.\d\d"
+TIME_OF_DAY = "time of day"
 
 
 def words_of(name: str) -> set[str]:
@@ -51,14 +75,13 @@ def dates_from_numbers(
     evenly spaced.
     """
     numbers = as_floats(column)
-    numbers = np.where(np.isfinite(numbers), numbers, np.nan)  # NaN is cast to NaT
-    present = numbers[~np.isnan(numbers)]
+    finite = np.isfinite(numbers)
+    numbers, present = np.where(finite, numbers, np.nan), numbers[finite]  # NaN is cast to NaT
     if date_format == "number" or not len(present) or column.dtype.kind == "b":
         return None
     low, high = present.min(), present.max()
-    if max(high, -low) > (3e6 if date_format == "excel" else 9e18):
-        return None
-    if not chosen and not _runs_like_time(present):
+    overflows = max(high, -low) > (3e6 if date_format == "excel" else 9e18)
+    if overflows or not (chosen or _runs_like_time(present)):
         return None
     whole, words = not (present % 1).any(), words_of(name)
     per_second = next(scale for scale in (1, 1e3, 1e6, 1e9) if high <= 1e10 * scale)
@@ -66,12 +89,12 @@ def dates_from_numbers(
         return _excel(numbers, since_1904)
     if date_format == "unix":
         return _unix(column, numbers, per_second)
-    if whole and date_format is not None:
+    if whole and date_format:
         return _spelled(numbers, date_format)
     earliest, latest = (1000, 2500) if words & (YEAR_WORDS | _DATE_WORDS) else (1700, 2100)
     counts_steps = re.search("^(?:ds|t)$|step|idx|index", fold(name))
     if whole and earliest <= low and high <= latest and not counts_steps:
-        return _stamps(numbers - 1970, "Y"), "years"
+        return _stamps(numbers - EPOCH_YEAR, "Y"), "years"
     digits = len(str(int(high)))
     compact = whole and digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100
     if compact and (found := _spelled(numbers, _COMPACT[digits])):
@@ -81,11 +104,6 @@ def dates_from_numbers(
     if low >= 10_000 and high <= 80_000 and (words & _DATE_WORDS or _in_day_fractions(present)):
         return _excel(numbers, since_1904)
     return None
-
-
-def distinct_gaps(values: np.ndarray) -> np.ndarray:
-    """The distances between neighbours, once the values are sorted and repeats are dropped."""
-    return np.diff(np.unique(values))
 
 
 def one_way_share(moves: np.ndarray) -> float:
@@ -100,12 +118,16 @@ def _runs_like_time(numbers: np.ndarray) -> bool:
     return np.isclose(gaps, np.median(gaps), rtol=1e-3).mean() >= 0.75
 
 
+def _usual_gap(values: np.ndarray) -> Any:
+    """NaN if the values are all the same."""
+    return pd.Series(distinct_gaps(values)).median()
+
+
 def _in_day_fractions(numbers: np.ndarray) -> bool:
     """Whether the step is a whole number of minutes in days, like 1/24, but no short decimal."""
-    gaps = distinct_gaps(numbers)
-    step = np.median(gaps) if len(gaps) else 1
-    minutes = step * 1440
-    return bool(step < 1 and abs(minutes - round(minutes)) < 0.02 and round(step * 1000, 3) % 1)
+    step = _usual_gap(numbers)
+    off_minute = math.remainder(step * DAY / MINUTE, 1)
+    return bool(step < 1 and abs(off_minute) < 0.02 and round(step * 1000, 3) % 1)
 
 
 def _spelled(numbers: np.ndarray, date_format: str) -> tuple[pd.DatetimeIndex, str] | None:
@@ -114,15 +136,15 @@ def _spelled(numbers: np.ndarray, date_format: str) -> tuple[pd.DatetimeIndex, s
     stamps = pd.to_datetime(texts, format=date_format, errors="coerce")
     if stamps.hasnans:
         return None
-    return _stamps(stamps.to_numpy()[codes], "us").where(codes >= 0), f"dates like {texts[0]}"
+    return stamps.as_unit("us")[codes].where(codes >= 0), f"dates like {texts[0]}"
 
 
 def _unix(
     column: pd.Series, numbers: np.ndarray, per_second: float
 ) -> tuple[pd.DatetimeIndex, str]:
-    if column.dtype == np.int64 and per_second > _SECOND:
+    if column.dtype == np.int64 and per_second > SECOND:
         return _stamps(column.to_numpy(), "ns"), UNIX_TIME  # a float would round nanoseconds
-    return _stamps(np.rint(numbers * (_SECOND / per_second)), "us"), UNIX_TIME
+    return _stamps(np.rint(numbers * (SECOND / per_second)), "us"), UNIX_TIME
 
 
 def _excel(serials: np.ndarray, since_1904: bool) -> tuple[pd.DatetimeIndex, str]:
@@ -132,11 +154,145 @@ def _excel(serials: np.ndarray, since_1904: bool) -> tuple[pd.DatetimeIndex, str
     """
     if since_1904:
         serials = serials + _DAYS_TO_1904
-    microseconds = (serials - _EXCEL_EPOCH) * (86_400 * _SECOND)
-    gaps = distinct_gaps(np.nan_to_num(microseconds))
-    size, unit = (1000, "ms") if len(gaps) and np.median(gaps) < 0.9 * _SECOND else (_SECOND, "s")
+    microseconds = (serials - _EXCEL_EPOCH) * DAY
+    size, unit = (MILLISECOND, "ms") if _usual_gap(microseconds) < 0.9 * SECOND else (SECOND, "s")
     return _stamps(np.rint(microseconds / size), unit), "spreadsheet serial dates"
 
 
 def _stamps(since_1970: np.ndarray, unit: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(since_1970.astype(f"datetime64[{unit}]").astype("datetime64[us]"))
+
+
+def part_named(name: str) -> str | None:
+    """The part of a date that a column's name stands for."""
+    return next((part for part, words in _PART_NAMES.items() if fold(name) in words), None)
+
+
+def time_of_day(
+    dates: pd.DatetimeIndex, columns: Mapping[str, pd.Series]
+) -> tuple[str, pd.DatetimeIndex] | None:
+    """The column that holds the time of day for bare dates, and the full stamps."""
+    if not columns or dates.tz or not (days := dates.dropna()).is_normalized:
+        return None
+    for name, column in columns.items():
+        # Require repeated dates or a time-like name, so that sunrise in daily data is ignored.
+        likely = days.has_duplicates or fold(name) in ("time", "timeofday")
+        if likely and (clocks := _since_midnight(name, column)) is not None:
+            return name, dates.as_unit("us") + pd.TimedeltaIndex(clocks).as_unit("us")
+    return None
+
+
+def _since_midnight(name: str, column: pd.Series) -> ArrayLike | None:
+    """A column of durations, of numbered hours or of times such as 14:30. None for any other."""
+    if column.dtype.kind == "m":
+        return column
+    if column.dtype.kind in "iuf" and part_named(name) == "hour":
+        hours = pd.Series(as_floats(column))
+        if hours.min() >= 0 and hours.max() <= HOURS_A_DAY:
+            # Hours from 1 to 24 label the end of each hour, so shift them to its start.
+            return pd.to_timedelta(hours - (hours.max() == HOURS_A_DAY and hours.min() >= 1), "h")
+    if column.dtype.kind == "O" and all_match(sample(cells := as_cells(column)), _CLOCK):
+        return np.array(map_distinct(cells, _clock_if_any, "duration[us]"))
+    return None
+
+
+def _clock_if_any(text: str) -> timedelta | None:
+    return read_clock(text) if re.fullmatch(f"(?ai){_CLOCK}", text) else None
+
+
+def part_columns(names: list[str]) -> dict[str, str]:
+    """The columns that together spell a time, by their parts from the year down; or none."""
+    named = {part: name for name in names if (part := part_named(name))}
+    if "year" not in named:
+        return {}
+
+    def follow(*parts: str) -> dict[str, str]:
+        """The year's column, and those of these parts up to the first that is absent."""
+        name = named["year"]
+        found = {"year": name}
+        for part in parts:
+            place = names.index(name)
+            short = {
+                fold(beside).removesuffix(".2"): beside
+                for beside in names[max(place - 1, 0) : place + 2]
+                if beside not in found.values()
+            }
+            if not (name := named.get(part) or short.get(_SHORT_NAMES.get(part), "")):
+                break
+            found[part] = name
+        return found
+
+    by_month = follow("month", "day", "hour", "minute")
+    if "day" in by_month:
+        return by_month
+    if "month" not in by_month and "day" in named:
+        named.setdefault("day of year", named["day"])
+    finest_first = (
+        follow("day of year", "hour", "minute"),
+        by_month,
+        follow("quarter"),
+        follow("week"),
+    )
+    return next((found for found in finest_first if len(found) > 1), {})
+
+
+def dates_from_parts(
+    columns: Mapping[str, pd.Series],
+) -> tuple[tuple[str, ...], pd.DatetimeIndex] | None:
+    """The columns of `part_columns` and their stamps, or None if they do not hold such parts."""
+    names = part_columns(list(columns))
+    if not names:
+        return None
+    parts = pd.DataFrame({part: _part_numbers(columns[name]) for part, name in names.items()})
+    # Whole numbers only, and none so large that pandas would overflow.
+    usable = (parts >= 0) & (parts < 10_000) & ((parts % 1 == 0) | (parts.columns == "hour"))
+    parts = parts[usable.all(axis=1)]
+    if part_named(names.get("day of year", "")) == "day" and not parts["day of year"].max() > 31:
+        return None  # days of a month that is not given
+    found = _week_starts(parts["year"], parts["week"]) if "week" in parts else _assembled(parts)
+    stamps = pd.DatetimeIndex(found.reindex(usable.index))
+    return None if stamps.isna().mean() > 0.1 else (tuple(names.values()), stamps)
+
+
+def _assembled(parts: pd.DataFrame) -> pd.Series:
+    """Each row's time, unless there is no such day."""
+    fields = {"month": parts.get("quarter", 1) * 3 - 2, "day": 1, **parts}
+    fields.pop("quarter", None)
+    days = fields.pop("day of year", None)
+    stamps = pd.to_datetime(fields, errors="coerce")
+    if days is None:
+        return stamps
+    in_year = days.between(1, 365 + stamps.dt.is_leap_year)
+    return stamps[in_year] + pd.to_timedelta(days - 1, "D")
+
+
+def _week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
+    """The Mondays of ISO weeks, or the Sundays of the weeks that US health statistics count.
+
+    In both, week 1 holds 4 January. The years that have a week 53 show which is meant.
+    """
+
+    def first_week(years: pd.Series, weekday: str) -> np.ndarray:
+        fourth = (years.to_numpy() - EPOCH_YEAR).astype("datetime64[Y]") + np.timedelta64(3, "D")
+        return np.busday_offset(fourth, 0, roll="backward", weekmask=weekday)
+
+    readings, week = [], np.timedelta64(DAYS_A_WEEK, "D")
+    for weekday in ("Mon", "Sun"):
+        days = first_week(years, weekday) + (weeks.to_numpy() - 1) * week
+        # In yearly rows, a week is a value and no part of the time, as in "the week of the peak".
+        yearly = _usual_gap(days) > 4 * week
+        if not yearly and weeks.all() and (days < first_week(years + 1, weekday)).all():
+            readings.append(days)
+    steadiest = min(readings, key=lambda days: (distinct_gaps(days) > week).sum(), default=None)
+    return pd.Series(steadiest, weeks.index, "datetime64[us]")
+
+
+def _part_numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "M":
+        column = column.dt.year
+    elif column.dtype.kind in "OU":
+        spelled = {
+            text: MONTHS.get(fold(str(text)), str(text).lstrip("QqWw")) for text in column.unique()
+        }
+        column = pd.to_numeric(column.astype(object).map(spelled), errors="coerce")
+    return as_floats(column)

@@ -1,21 +1,24 @@
-"""A column of text as time stamps."""
+"""Dates, times of day and UTC offsets in their many spellings, and a column of them as stamps."""
 
-import datetime as dt
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.core.clock import zone_with_offsets
+from lagwise.core.clock import to_stamps, to_ticks, zone_with_offsets
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import quoted
+from lagwise.core.frequency import HOURS_A_DAY, MONTHS_A_YEAR
+from lagwise.core.names import fold, quoted
 from lagwise.io.cells import (
     Cells,
+    bad_cell,
     blanked,
     first_quoted,
     glance,
@@ -25,14 +28,60 @@ from lagwise.io.cells import (
     plain_digits,
     sample,
 )
-from lagwise.io.date_numbers import distinct_gaps
-from lagwise.io.date_spellings import CLOCK, ZONE, Day, read_clock, read_day, read_offset
-from lagwise.io.options import ReadOptions
+from lagwise.io.reading import ReadOptions
 
+# Year, month and day. A year below 100 was written with two digits.
+Day = tuple[int, int, int]
+
+EPOCH_YEAR = 1970
+CENTURY = 100
+_THIS_CENTURY = 2000
+_NOON = 12
+# English, German, French, Spanish, Italian, Portuguese, Dutch, Polish and Russian.
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari styczen stycznia январь января",
+    "february februar fevrier febrero febbraio fevereiro februari luty lutego февраль февраля",
+    "march marz mrz mars marzo marco maart mrt marzec marca март марта",
+    "april avril abril aprile kwiecien kwietnia апрель апреля",
+    "may mai mayo maggio maio mei maj maja май мая",
+    "june juni juin junio giugno junho czerwiec czerwca июнь июня",
+    "july juli juillet julio luglio julho lipiec lipca июль июля",
+    "august aout agosto augustus sierpien sierpnia август августа",
+    "september septembre septiembre settembre setembro wrzesien wrzesnia сентябрь сентября",
+    "october oktober octobre octubre ottobre outubro pazdziernik pazdziernika октябрь октября",
+    "november novembre noviembre novembro listopad listopada ноябрь ноября",
+    "december dezember decembre diciembre dicembre dezembro grudzien grudnia декабрь декабря",
+)
+MONTHS = {
+    fold(name)[:length]: number
+    for number, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for length in (3, 4, 20)
+}
+del MONTHS["jui"]  # juin or juillet
+_FILLERS = re.compile(
+    r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|of|de|at)\b"
+    r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]"
+)
+_MONTHS_IN = {"q": 3, "h": 6, "s": 6, "m": 1}  # a quarter, a half-year, a semester and a month
+_NO_DAY = re.compile(
+    r"^\s*[+-]?\d+[.,]\d+\s*$"  # a decimal number
+    r"|[^\w\s./,'-]"  # a sign that no date has
+    r"|(?<!\d)(?:00\d|\d{3}(?!\d)|\d{5,7}(?!\d)|\d{9})"  # digits unlike 5, 05, 2024 and 20240105
+)
+
+_ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?"
+# Beside an offset, a zone's name adds nothing. CET-1 is not read, since its sign is the reverse.
+_OFFSET = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{2,5} ?[+-]\d\d:?\d\d"
+_ZONE = rf"(?:{_OFFSET})(?: [a-z]{{2,5}}| ?[(\[].*[)\]])?|{'|'.join(_ZONE_HOURS)}"
 _STAMP = (
     rf"(?is)^(?P<day>.*?)"
     # "DST" marks one of the two hours that share a time. Their order tells them apart.
-    rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?:\(?dst\)?|(?P<zone>{ZONE}))?(?P<year> \d{{4}})?)?$"
+    rf"(?:[\sT,_-]+(?P<clock>{CLOCK})\s*(?:\(?dst\)?|(?P<zone>{_ZONE}))?(?P<year> \d{{4}})?)?$"
 )
 _REWRITES = (
     # A span of time is stamped with its start.
@@ -59,21 +108,19 @@ class Dates:
 
 
 def is_date(cells: Cells, date_format: str | None = None) -> np.ndarray:
-    """Which of a few cells could be dates. Plain numbers are not counted."""
-    if date_format and "%" in date_format:
-        return _by_format(cells, date_format, utc=True).notna()
+    """Which of a few cells could be dates. A plain number is none, unless it fits the format."""
     found = matches(cells, _ISO)
     if not found.all():
-        days = _fields(cells)[0].to_pylist()
-        found = found | np.array([bool(read_day(day)) for day in days], dtype=bool)
-    return found & ~matches(cells, r"\d+")
+        found |= [bool(read_day(day)) for day in _fields(cells)[0].to_pylist()]
+    found &= ~matches(cells, r"\d+")
+    if date_format and "%" in date_format:
+        found |= _by_format(cells, date_format, utc=True).notna()
+    return found
 
 
 def mostly_dates(cells: Cells, date_format: str | None = None) -> bool:
     picked = sample(cells, 40)
-    return any(
-        2 * is_date(picked, form).sum() > len(picked) for form in dict.fromkeys([None, date_format])
-    )
+    return 2 * is_date(picked, date_format).sum() > len(picked)
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -86,9 +133,18 @@ def holds_dates(column: pd.Series) -> bool:
 def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     """Parse the column, and raise if a cell is no date or the order of day and month is unclear."""
     missing, date_format = is_missing(cells), options.date_format
+
+    def refuse(unread: np.ndarray, expected: str) -> None:
+        if (faults := unread & ~missing).any():
+            # One format reads one spelling, so it cannot help with a few odd cells among dates.
+            advice = (
+                "Correct it, or set data.date_format." if faults.mean() > 0.5 else "Correct it."
+            )
+            raise bad_cell(name, cells, faults.argmax(), expected, advice)
+
     if date_format and "%" in date_format:
         stamps = _by_format(cells, date_format, utc="%z" in date_format)
-        _refuse_faults(name, cells, stamps.isna() & ~missing, f"a date like {date_format}")
+        refuse(stamps.isna(), f"a date like {date_format}")
         return Dates(stamps)
     cells = blanked(cells, missing)
     if matches(cells[:100].drop_null(), _ISO).all():
@@ -98,20 +154,21 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     day_cells, clock_cells, zone_cells = _fields(cells.fill_null(""))
     encoded = blanked(day_cells, missing).dictionary_encode()
     codes, texts = encoded.indices.fill_null(0).to_numpy(), encoded.dictionary.to_pylist()
-    readings = [read_day(text) for text in texts]
-    unread = np.array([not reading for reading in readings])[codes]
+    readings = [*map(read_day, texts)]
     clocks = np.array(map_distinct(clock_cells, read_clock, "duration[us]"))
-    _refuse_faults(name, cells, (unread | np.isnat(clocks)) & ~missing, "a date")
+    refuse(np.array([not days for days in readings])[codes] | np.isnat(clocks), "a date")
     _refuse_days_with_no_year(name, texts, readings)
-    hours_a_day = len(np.unique(codes * 24 + clocks // np.timedelta64(1, "h"))) / len(texts)
-    order, days = _chosen_order(name, texts, readings, options.dayfirst, hours_a_day >= 3)
+    hours = np.unique(codes * HOURS_A_DAY + clocks // np.timedelta64(1, "h"))
+    order, days = _chosen_order(
+        name, texts, readings, options.dayfirst, len(hours) >= 3 * len(texts)
+    )
     dayfirst = {"dmy": True, "mdy": False}.get(order)
     notes = []
     if dayfirst is not None:
         notes.append(f"Read the dates of {quoted(name)} {'day' if dayfirst else 'month'} first.")
     stamps = pd.DatetimeIndex(days[codes].astype("datetime64[D]") + clocks).where(~missing)
 
-    offsets = np.array(map_distinct(zone_cells, read_offset, "duration[us]"))
+    offsets = np.array(map_distinct(zone_cells, _read_offset, "duration[us]"))
     if np.isnat(offsets).all():
         return Dates(stamps, dayfirst, notes)
     if (lacking := np.isnat(offsets) & ~missing).any():
@@ -119,11 +176,16 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
             f"Column {quoted(name)} mixes times that have a UTC offset with times that have none, "
             f"such as {first_quoted(cells, lacking)}. Write them all one way."
         )
-    stamps, given = stamps - offsets, offsets[~missing].view(np.int64)
-    zone = zone_with_offsets(stamps.asi8[~missing], given)
+    instants, given = to_ticks(stamps - offsets), offsets[~missing].view(np.int64)
+    zone = zone_with_offsets(instants[~missing], given)
     if np.ptp(given):
         notes.append(f"The UTC offsets of {quoted(name)} vary; times are given in {zone}.")
-    return Dates(stamps.tz_localize("UTC").tz_convert(zone), dayfirst, notes)
+    return Dates(to_stamps(instants, zone), dayfirst, notes)
+
+
+def distinct_gaps(values: np.ndarray) -> np.ndarray:
+    """The distances between neighbours, once the values are sorted and repeats are dropped."""
+    return np.diff(np.unique(values))
 
 
 def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
@@ -131,11 +193,10 @@ def _fields(cells: Cells) -> tuple[Cells, Cells, Cells]:
     cells = plain_digits(cells)
     picked = sample(cells)
     for pattern, replacement in _REWRITES:
-        if pc.any(pc.match_substring_regex(picked, pattern)).as_py():
+        if pc.match_substring_regex(picked, pattern).true_count:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
-    parts = pc.extract_regex(cells, _STAMP)
-    day = pc.binary_join_element_wise(parts.field("day"), parts.field("year"), "")
-    return day, parts.field("clock"), parts.field("zone")
+    day, clock, zone, year = pc.extract_regex(cells, _STAMP).flatten()
+    return pc.binary_join_element_wise(day, year, ""), clock, zone
 
 
 def _by_format(cells: Cells, date_format: str, utc: bool) -> pd.DatetimeIndex:
@@ -145,24 +206,13 @@ def _by_format(cells: Cells, date_format: str, utc: bool) -> pd.DatetimeIndex:
         raise LagwiseError(f"data.date_format={date_format} cannot be used: {error}") from None
 
 
-def _refuse_faults(name: str, cells: Cells, faults: np.ndarray, expected: str) -> None:
-    if faults.any():
-        row = faults.argmax()
-        # One format reads one spelling, so it cannot help with a few odd cells among good dates.
-        advice = "Correct it, or set data.date_format" if faults.mean() > 0.5 else "Correct it"
-        raise LagwiseError(
-            f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, which is not "
-            f"{expected}. {advice}."
-        )
-
-
 def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[str, Day]]) -> None:
     """Jan 05, Jan 06 would otherwise be read as two years."""
-    days = np.array([reading["month"] for reading in readings if "month" in reading])
-    if len(days) < max(len(texts), 2) or days[:, 0].max() > 31:
+    if len(texts) < 2 or not all("month" in reading for reading in readings):
         return
-    same_month = np.diff(days[:, 1]) == 0
-    if same_month.mean() > 0.5 and (" " in texts[0] or not same_month.all()):
+    years, months, _ = np.transpose([reading["month"] for reading in readings])
+    repeated = np.diff(months) == 0
+    if years.max() <= 31 and repeated.mean() > 0.5 and (" " in texts[0] or not repeated.all()):
         raise LagwiseError(
             f"In column {quoted(name)}, {quoted(texts[0])} seems to lack its year. "
             "Add it, or set data.date_format."
@@ -177,20 +227,25 @@ def _chosen_order(
     through_the_day: bool,
 ) -> tuple[str, np.ndarray]:
     """The order of fields that fits every day, and the days since 1970 that it gives."""
-    # Days that read one way only, such as 2024-01-31 or 31 Jan 2024, go with any order.
-    settled = [_settled(reading) for reading in readings]
+    settled = [*map(_settled, readings)]
     if all(settled):
         return "", _day_numbers(settled)
-    orders = ["dmy", "mdy", "named", "ymd"]
-    if dayfirst is not None:
-        orders = ["dmy" if dayfirst else "mdy", "named"]
-    options = {}
-    for order in orders:
+    given = "dmy" if dayfirst else "mdy"
+    options, misfits = {}, {}
+    for order in ("dmy", "mdy", "named", "ymd") if dayfirst is None else (given, "named"):
         days = [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
         if all(days):
             options[order] = _day_numbers(days)
+        else:
+            misfits[order] = quoted(texts[days.index(None)])
     if not options:
-        raise _no_order(name, texts, readings, dayfirst)
+        raise LagwiseError(
+            f"Column {quoted(name)} mixes orders of day and month, as in {misfits['mdy']} and "
+            f"{misfits['dmy']}. Write them all one way."
+            if dayfirst is None
+            else f"In column {quoted(name)}, {misfits[given]} does not fit "
+            f"data.dayfirst={str(dayfirst).lower()}."
+        )
     unevenness = {order: _unevenness(days) for order, days in options.items()}
     best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
     # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
@@ -199,9 +254,8 @@ def _chosen_order(
         leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
         best = best if leading in (1, 30, 31) else ["ymd"]
     # With several rows a day, prefer the order that makes the days consecutive.
-    running = [order for order in best if (distinct_gaps(options[order]) == 1).all()]
-    if through_the_day and running:
-        best = running
+    if through_the_day:
+        best = [order for order in best if (distinct_gaps(options[order]) == 1).all()] or best
     if best[:2] == ["dmy", "mdy"]:
         differ = options["dmy"] != options["mdy"]
         example = texts[differ.argmax()]
@@ -215,48 +269,30 @@ def _chosen_order(
 
 
 def _settled(reading: dict[str, Day]) -> Day | None:
-    """The day, if it is the same whatever order the rest of the column has."""
-    (order, day), *others = reading.items()
-    depends_on_order = order in ("dmy", "mdy") or (order in ("named", "ymd") and day[0] < 100)
-    return None if others or depends_on_order else day
-
-
-def _no_order(
-    name: str, texts: list[str], readings: list[dict[str, Day]], dayfirst: bool | None
-) -> LagwiseError:
-    def against(order: str) -> str:
-        """A date that rules the order out."""
-        pairs = zip(texts, readings, strict=True)
-        return quoted(
-            next(text for text, ways in pairs if order not in ways and not _settled(ways))
-        )
-
-    if dayfirst is not None:
-        return LagwiseError(
-            f"In column {quoted(name)}, {against('dmy' if dayfirst else 'mdy')} does not fit "
-            f"data.dayfirst={str(dayfirst).lower()}."
-        )
-    return LagwiseError(
-        f"Column {quoted(name)} mixes orders of day and month, as in {against('mdy')} and "
-        f"{against('dmy')}. Write them all one way."
-    )
+    """The day, if it goes with any order in its column, as 2024-01-31 and 31 Jan 2024 do."""
+    match [*reading.items()]:
+        case [("month" | "period", day)]:
+            return day
+        case [("named" | "ymd", day)] if day[0] >= CENTURY:
+            return day
+    return None
 
 
 def _day_numbers(days: Sequence[Day | None]) -> np.ndarray:
     year, month, day = np.array(days).T
-    if (short := year < 100).any():
+    if (short := year < CENTURY).any():
         year[short] = _full_years(year[short])
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    months = ((year - EPOCH_YEAR) * MONTHS_A_YEAR + month - 1).astype("datetime64[M]")
     return months.astype("datetime64[D]").astype(np.int64) + day - 1
 
 
 def _full_years(years: np.ndarray) -> np.ndarray:
     """Expand two-digit years to the shortest span, starting at most ten years from now."""
     distinct = np.unique(years)
-    first = distinct[(np.diff(distinct, append=distinct[0] + 100).argmax() + 1) % len(distinct)]
-    years = first + (years - first) % 100 + 2000
-    today = dt.date.today().year
-    return years - 100 if years.min() > today + 10 or years.max() > today + 30 else years
+    first = np.roll(distinct, -1)[np.diff(distinct, append=distinct[0] + CENTURY).argmax()]
+    years = _THIS_CENTURY + first + (years - first) % CENTURY
+    ahead = years - date.today().year
+    return years - CENTURY if ahead.min() > 10 or ahead.max() > 30 else years
 
 
 def _unevenness(days: np.ndarray) -> float:
@@ -267,8 +303,79 @@ def _unevenness(days: np.ndarray) -> float:
     gaps = distinct_gaps(days)
     if not len(gaps):
         return 0.0
-    ratios = gaps / np.median(gaps)
-    off_beat = np.mean(np.abs(ratios - 1) > 0.15)
+    ratios, moves = gaps / np.median(gaps), np.diff(days)
+    off_beat = np.mean(abs(ratios - 1) > 0.15)
     leaps = max(ratios.mean() - 1.1, 0)
-    moves = np.diff(days)
     return off_beat + leaps + min((moves > 0).mean(), (moves < 0).mean())
+
+
+def read_day(text: str) -> dict[str, Day]:
+    """Every reading of the text, by the order of its fields: "dmy", "mdy", "ymd" and so on."""
+    text = _FILLERS.sub(" ", text.lower())
+    if _NO_DAY.search(text):
+        return {}
+    days = {}
+    for order, fields in _ways(re.findall(r"[^\W\d_]+", text), re.findall(r"\d+", text)).items():
+        year, month, day = map(int, fields)
+        with suppress(ValueError):
+            # A year has two digits or four. 00 is a leap year.
+            if len(fields[0]) > 1 and date(year or _THIS_CENTURY, month, day):
+                days[order] = year, month, day
+    return days
+
+
+def _ways(words: list[str], numbers: list[str]) -> dict[str, Sequence[Any]]:
+    """The year, month and day under each order that may fit, whether or not that day exists."""
+    has_century = 4 in map(len, numbers)
+    match words, sorted(numbers, key=len, reverse=True):
+        case [], [digits] if compact := re.fullmatch("(....)(..)(..)", digits):
+            return {"ymd": compact.groups()}
+        case [], [year, month] if has_century:
+            return {"month": (year, month, 1)}
+        case [], [_, _, _]:
+            first, second, third = numbers
+            return {"dmy": (third, second, first), "mdy": (third, first, second), "ymd": numbers}
+        case ["w"], [year, week] if has_century:
+            with suppress(ValueError):
+                return {"ymd": str(date.fromisocalendar(int(year), int(week), 1)).split("-")}
+        # 2024Q1, Q1 2024, 1Q24, 2024M01 or 2024-H2
+        case [letter], [year, part] if letter in _MONTHS_IN:
+            if has_century or (letter == "q" and len(part) == 1):
+                return {"period": (year, (int(part) - 1) * _MONTHS_IN[letter] + 1, 1)}
+        case [word], [year] if named := MONTHS.get(fold(word)):
+            return {"month": (year, named, 1)}
+        case [word], [_, _] if named := MONTHS.get(fold(word)):
+            first, second = numbers
+            return {"named": (second, named, first), "ymd": (first, named, second)}
+    return {}
+
+
+def read_clock(text: str) -> timedelta | None:
+    """The time since midnight. 24:00 is the end of the day."""
+    *fields, fraction = [*re.findall(r"\d+", text), "0", "0", "0", "0"][:4]
+    hours, minutes, seconds = map(int, fields)
+    half = re.search(r"[ap]", text.lower())
+    if hours > (_NOON if half else HOURS_A_DAY) or minutes > 59 or seconds > 60:
+        return None
+    if half:
+        hours = hours % _NOON + (_NOON if half[0] == "p" else 0)
+    return timedelta(hours=hours, minutes=minutes, seconds=float(f"{seconds}.{fraction[:6]}"))
+
+
+def write_clock(time: timedelta) -> str:
+    """The inverse of `read_clock`. Hours may pass 24, as those of a duration do."""
+    if time.days < 0:
+        return f"-{write_clock(-time)}"
+    hours, rest = divmod(time, timedelta(hours=1))
+    return f"{hours:02}{str(rest).removeprefix('0')}"
+
+
+def _read_offset(text: str) -> timedelta | None:
+    """The time ahead of UTC."""
+    if (named := _ZONE_HOURS.get(text.lower())) is not None:
+        return timedelta(hours=named)
+    found = re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", text)
+    if not found or int(found[2]) > 14:
+        return None
+    sign, hours, minutes = found.groups("0")
+    return timedelta(hours=int(sign + hours), minutes=int(sign + minutes))

@@ -1,4 +1,4 @@
-"""Text whose columns are separated by commas, semicolons, tabs, bars or spaces."""
+"""Text separated by commas, semicolons, tabs, bars or spaces, and the Monash archive's .tsf."""
 
 import csv
 import io
@@ -12,25 +12,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.core import limits
-from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted
-from lagwise.io.cells import SAMPLE, Cells, TextTable, as_cells, is_missing, matches
-from lagwise.io.date_spellings import CLOCK
-from lagwise.io.dates import is_date
-from lagwise.io.numbers import is_number
-from lagwise.io.options import WHITESPACE, Named, ReadOptions
-from lagwise.io.result import Facts
+from lagwise.core.errors import LagwiseError, require_choice
+from lagwise.core.frequency import parse_frequency
+from lagwise.core.names import counted, distinct, quoted
+from lagwise.io.cells import SAMPLE, Cells, Columns, as_cells, is_missing, matches
+from lagwise.io.dates import CLOCK, is_date
+from lagwise.io.layouts import SERIES, VALUE
+from lagwise.io.numbers import MOSTLY, declared_codes, is_number
+from lagwise.io.reading import WHITESPACE, Facts, Named, ReadOptions
 from lagwise.io.surroundings import find_table
 
 _ONE_COLUMN = "\x1f"  # a separator that no text has
 _MANY_NUMBERS = 8  # runs of digits in a line, which is more than any one time stamp has
+_JUDGED_LINES = 20  # enough to tell the separator by
 _CELLS_AT_ONCE = 1_000_000
 # A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
 _LEADING_COMMENTS = re.compile(rf"(?:\s*{_COMMENT.pattern})*", re.MULTILINE)
 
+# Weka's ARFF has the same head, and no colon after its first field.
+_HEAD = re.compile(r"(?:[#@].*\n|[ \t]*\n)*?@data[ \t]*\n(?=\s*[^#\s][^\n:,]*:)")
+_STEPS = {"minutely": "min", "half_hourly": "30min"}
 
-def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+
+def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     """Blank lines and comments are skipped, but for a comment that is the header."""
     text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
     text = text.strip("\n ")
@@ -42,46 +47,43 @@ def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) 
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     limits.require_within("The file", text.count("\n"), limits.MAX_ROWS, "rows")
-    text, comments, comment = _without_comments(text, facts)
+    text, comment = _without_comments(text, facts)
     lines = _sample_lines(text)
-    separator = separator or _separator(lines, options.decimal)
-    if comment and _names_columns(comment, lines, separator):
+    facts.separator = separator = separator or _separator(lines, options.decimal)
+    if comment and _names_columns(comment, lines[0], separator):
         text = f"{comment}\n{text}"
-    if separator == WHITESPACE:
-        text = _tabbed(text)
-    elif separator == _ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
+    if separator == _ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
         facts.note(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
-    columns = _tokenised(text, "\t" if separator == WHITESPACE else separator)
-    table = find_table(columns, options, named, facts)
-    return TextTable(table.columns, table.has_header, (*comments, *table.remarks), separator)
+    return find_table(_tokenised(text, separator), options, named, facts)
 
 
-def _without_comments(text: str, facts: Facts) -> tuple[str, list[str], str]:
-    """The text without its comment lines, those lines, and the last above the table without #."""
+def _without_comments(text: str, facts: Facts) -> tuple[str, str]:
+    """The text without its comment lines, and the last of them above the table without its #."""
     comments = _COMMENT.findall(text) if "#" in text else []
     body = _LEADING_COMMENTS.sub("", text, count=1)
     if not comments or not body or 2 * len(_COMMENT.findall(body)) > body.count("\n"):
-        return text, [], ""  # the rows themselves begin with #, as ids may
+        return text, ""  # the rows themselves begin with #, as ids may
     facts.note(f"Skipped {counted(len(comments), 'comment line')}.")
+    facts.declared_codes = declared_codes(comments)
     above = text.removesuffix(body).rstrip("\n").rpartition("\n")[2].strip("# \t")
-    return _COMMENT.sub("", text).lstrip("\n"), comments, above
+    return _COMMENT.sub("", text).lstrip("\n"), above
 
 
-def _names_columns(comment: str, lines: list[str], separator: str) -> bool:
+def _names_columns(comment: str, first_line: str, separator: str) -> bool:
     """Whether a comment is the header, as in numpy's files: it has a name for each column."""
-    names, first = _fields([comment, lines[0]], separator)
+    names, first = _fields([comment, first_line], separator)
     fits = len(names) == len(first) and (len(names) > 1 or " " not in comment)
-    return fits and bool(_are_values(first).any()) and not _are_values(names).any()
+    return fits and any(_are_values(first)) and not any(_are_values(names))
 
 
 def _sample_lines(text: str) -> list[str]:
     lines = text[: 1 << 21].split("\n", SAMPLE)
-    return [line for line in lines[:SAMPLE] if line.strip()]
+    return [*filter(str.strip, lines[:SAMPLE])]
 
 
 def _fields(lines: list[str], separator: str) -> list[list[str]]:
     if separator == WHITESPACE:
-        lines, separator = [*map(_tabbed, lines)], "\t"
+        lines = [line.expandtabs().strip(" ") for line in lines]
     try:
         return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:
@@ -89,25 +91,25 @@ def _fields(lines: list[str], separator: str) -> list[list[str]]:
 
 
 def _are_values(fields: list[str]) -> np.ndarray:
-    cells = as_cells(pd.Series(fields, dtype=object))
+    cells = pa.array(map(str.strip, fields), "string")
     return is_number(cells) | is_date(cells) | matches(cells, CLOCK)
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     """The separator that splits the body evenly into the most values."""
-    body = lines[len(lines) // 2 :][:20]
+    body = lines[len(lines) // 2 :][:_JUDGED_LINES]
     if _is_one_column(lines, body, decimal):
         return _ONE_COLUMN
     scores = _scores(body)
-    if max(scores.values(), default=(0,))[0] < len(body):
+    if all(values < len(body) for values, _ in scores.values()):
         # A few long rows may be outnumbered by their titles and footnotes.
         long_rows = [
             line for line in lines if len(re.findall(r"\d+", line[:1000])) >= _MANY_NUMBERS
         ]
-        scores = _scores(long_rows[:20]) or scores
+        scores = _scores(long_rows[:_JUDGED_LINES]) or scores
     # Tabs, semicolons and bars are never part of a value; commas and spaces may be.
-    for separator in "\t;|":
-        if separator in scores and scores[separator][0]:
+    for separator, (values, _) in scores.items():
+        if values and separator in "\t;|":
             return separator
     # Commas between words in the first line mean a comma-separated header, not decimal commas.
     if "," in scores and re.search(r'[^\W\d]"?, ?"?[^\W\d]', lines[0]):
@@ -118,7 +120,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 def _scores(body: list[str]) -> dict[str, tuple[int, float]]:
     """For each separator that splits the lines evenly: the values it gives, and their share."""
     scores = {}
-    for separator in ("\t", ";", "|", ",", WHITESPACE):
+    for separator in "\t;|, ":
         rows = _fields(body, separator) or [[]]
         width, count = Counter(map(len, rows)).most_common(1)[0]
         if width > 1 and 2 * count >= len(rows):
@@ -129,21 +131,20 @@ def _scores(body: list[str]) -> dict[str, tuple[int, float]]:
 
 def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bool:
     """Whether each line is one number, although 12,5 and 1 234 could be two."""
-    cells = as_cells(pd.Series([line.strip(' "') for line in body], dtype=object))
-    if (is_number(cells) | is_missing(cells)).mean() < 0.75 or any("\t" in line for line in body):
+    text, cells = "".join(body), pa.array([line.strip(' "').strip() for line in body], "string")
+    numeric = (is_number(cells) | is_missing(cells)).mean() >= MOSTLY
+    if not numeric or "\t" in text or all(line.rstrip().endswith(",") for line in body):
         return False
-    are_values = _are_values([line.strip(' "') for line in lines])
-    header = lines[first - 1] if (first := are_values.argmax()) else None
-    if all(line.rstrip().endswith(",") for line in body):
-        return False
-    if any(marked := ["," in line for line in body]):
-        if header is not None:
-            return len(_fields([header], ",")[0]) == 1 or decimal == ","
-        quoted = any('"' in line for line in body)
-        return decimal == "," or quoted or not all(marked) or not _counts_up(lines)
-    if all(" " in line.strip() for line in body) and matches(cells, r"[\d. -]+").all():
-        return header is not None and len(header.split()) == 1
-    return True
+    first = _are_values([line.strip(' "') for line in lines]).argmax()
+    header = lines[first - 1] if first else ""
+    if "," not in text:
+        spaced = all(" " in line.strip() for line in body) and matches(cells, r"[\d. -]+").all()
+        return not spaced or len(header.split()) == 1
+    if decimal == ",":
+        return True
+    if header:
+        return len(_fields([header], ",")[0]) == 1
+    return '"' in text or not all("," in line for line in body) or not _counts_up(lines)
 
 
 def _counts_up(lines: list[str]) -> bool:
@@ -159,16 +160,6 @@ def _counts_up(lines: list[str]) -> bool:
     )
 
 
-def _tabbed(text: str) -> str:
-    """Runs of spaces as tabs, except within quotes."""
-    if '"' in text:
-        text = re.sub(r'"[^"\n]*"', lambda match: match[0].replace(" ", "\xa0"), text)
-    lines = pa.array([text], type=pa.large_string())
-    for pattern, replacement in ((r"(?m)^[ \t]+|[ \t]+$", ""), (r"[ \t]+", "\t")):
-        lines = pc.replace_substring_regex(lines, pattern, replacement)
-    return lines[0].as_py()
-
-
 def _tokenised(text: str, separator: str) -> list[Cells]:
     ends = _sample_lines(text) + text[-(1 << 16) :].split("\n")[1:][-SAMPLE:]
     width = max(map(len, _fields(ends, separator)))
@@ -177,7 +168,7 @@ def _tokenised(text: str, separator: str) -> list[Cells]:
     try:
         with pd.read_csv(
             io.BytesIO(text.encode()),
-            sep=separator,
+            sep=r"\s+" if separator == WHITESPACE else separator,
             header=None,
             names=range(width + 1),
             dtype=object,
@@ -200,3 +191,56 @@ def _uneven(reason: str) -> LagwiseError:
     place = re.search(r"at row (\d+)", reason)
     near = f" near line {int(place[1]) + 1}" if place else ""
     return LagwiseError(f"A quotation mark{near} is never closed.")
+
+
+def is_tsf(text: str) -> bool:
+    head = _HEAD.match(text[: 1 << 16])
+    return bool(head and re.search(r"(?m)^@attribute \S+ string", head[0]))
+
+
+def read_tsf(text: str, named: Named, facts: Facts) -> Columns:
+    head, body = re.split(r"(?m)^@data[ \t]*$", text, maxsplit=1)
+    attributes = re.findall(r"(?m)^@attribute +(\S+) +(\w+)", head)
+    lines = [line.split(":") for line in re.findall(r"(?m)^[ \t]*([^#\s].*)", body)]
+    limits.require_table_size("The file", body.count(",") + len(lines), len(attributes) + 1)
+    if odd := [line[0] for line in lines if len(line) != len(attributes) + 1]:
+        raise LagwiseError(
+            f"Series {quoted(odd[0])} should have one colon after each of its "
+            f"{len(attributes)} attributes, and no other."
+        )
+    *described, listed = map(pa.array, zip(*lines, strict=True))
+    values = pc.split_pattern(listed, ",")
+    row = np.array(pc.list_parent_indices(values))
+    step = np.arange(len(row)) - np.array(values.offsets)[row]
+    columns: list[tuple[str, Cells]] = []
+    rate = re.search(r"(?m)^@frequency +(\S+)", head)
+    for (name, kind), cells in zip(attributes, described, strict=True):
+        if kind == "date" and rate:
+            columns.append(("time", _times(cells, rate[1], row, step)))
+        elif kind != "date":
+            columns.append((name if columns or named.has(name) else SERIES, cells.take(row)))
+    facts.note(f"Read each line as a series, and its numbers as {quoted(VALUE)}.")
+    names, cells = zip(*columns, (VALUE, pc.utf8_trim_whitespace(values.flatten())), strict=True)
+    facts.separator = ","
+    return dict(zip(distinct(names), cells, strict=True))
+
+
+def _times(starts: Cells, rate: str, row: np.ndarray, step: np.ndarray) -> Cells:
+    try:
+        frequency = parse_frequency(_STEPS.get(rate, rate.replace("_", "")))
+        clocked = pc.replace_substring_regex(starts, r" (\d\d)-(\d\d)-", r" \1:\2:")
+        first = np.array(clocked.cast("timestamp[s]"))
+        require_choice("@frequency", frequency.unit, ("microsecond", "day", "month"))
+    except ValueError:
+        raise LagwiseError(
+            f"The times cannot be told from @frequency {quoted(rate)} and starts such as "
+            f"{quoted(starts[0])}. Write them like monthly and 2024-01-01 00-00-00."
+        ) from None
+    if frequency.unit == "month":
+        months = first.astype("datetime64[M]")
+        later = months[row] + step * int(frequency.count)
+        # A start on the 31st falls on the last day of a shorter month.
+        times = np.minimum(later + (first - months)[row], later + 1 - np.timedelta64(1, "D"))
+    else:
+        times = first[row] + step * np.timedelta64(int(frequency.span), "us")
+    return pa.array(times.astype("datetime64[s]")).cast("string")

@@ -1,4 +1,4 @@
-"""The bytes of a path, an open file or standard input, unpacked, within the size limit."""
+"""The content of a path, an open file or standard input: unpacked, limited in size, and decoded."""
 
 import bz2
 import gzip
@@ -23,6 +23,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.files import STANDARD_STREAM, AnyPath, user_path
 from lagwise.core.names import listing
 from lagwise.io.parquet import read_folder
+from lagwise.io.reading import WESTERN, Facts, ReadOptions
 
 _BLOCK = 1 << 24  # bytes
 ZIP_MARK = b"PK\x03\x04"
@@ -35,6 +36,11 @@ _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.
 
 # A file's bytes, or the table in a folder.
 Content: TypeAlias = bytes | pa.Table
+
+_UNICODE = ["ascii", "utf-8", "utf-8-sig"]
+_UNICODE += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
+_SAMPLE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -145,3 +151,43 @@ def _from_archive(content: bytes, shown: str) -> bytes:
     if inner.startswith(ZIP_MARK):
         raise LagwiseError(f"{shown} holds a workbook or another archive. Unpack it first.")
     return inner
+
+
+def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
+    """The text, with line feeds as its line ends.
+
+    Code pages agree on digits, so a wrong one can only misspell names and categories.
+    """
+    import chardet
+
+    encoding = (
+        options.encoding
+        or chardet.detect(
+            content,
+            max_bytes=len(content) + 1,
+            include_encodings=[*_UNICODE, WESTERN],
+            compat_names=False,
+        )["encoding"]
+    )
+    if encoding == WESTERN and not options.encoding:
+        encoding = options.code_page
+        facts.note(
+            f"The file is not Unicode, and was read as {encoding}: see data.encoding.", guess=True
+        )
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise LagwiseError(
+            f"data.encoding must be a name such as utf-8 or cp1250; got {encoding!r}."
+        ) from None
+    except UnicodeError:
+        text = None
+    if text is None or len(_CONTROLS.findall(text, 0, _SAMPLE)) > max(
+        min(len(text), _SAMPLE) / 50, 2
+    ):
+        raise LagwiseError(
+            f"The file is not a table in {encoding or 'utf-8'} text, a workbook or Parquet. If it "
+            "is other text, set data.encoding."
+        )
+    text = re.sub(r"\r+\n?", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
+    return text.replace("\x00", "").replace("\ufeff", "").rstrip("\x1a")

@@ -12,8 +12,7 @@ from pandas.api import types
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import distinct
 from lagwise.io.layouts import VALUE, rearranged
-from lagwise.io.options import Named
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts, Named
 
 
 @runtime_checkable

@@ -11,9 +11,9 @@ import pandas as pd
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import distinct, listing, quoted
-from lagwise.io.cells import TextTable, as_cells
+from lagwise.io.cells import Columns, as_cells
 from lagwise.io.numbers import as_stored
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts
 
 _DECODER = json.JSONDecoder(parse_float=as_stored, parse_int=str, parse_constant=str, strict=False)
 _BETWEEN_LINES = re.compile(r"\}(?=[ \t]*\n\s*\{)")
@@ -25,7 +25,7 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text))
 
 
-def read_json(text: str, facts: Facts) -> TextTable:
+def read_json(text: str, facts: Facts) -> Columns:
     if "\\u" in text:
         # No encoding can hold half a pair, so it is kept as it was spelled.
         text = _ESCAPE.sub(lambda found: "\\" + found[0] if found[1] else found[0], text)
@@ -37,7 +37,8 @@ def read_json(text: str, facts: Facts) -> TextTable:
         raise LagwiseError(f"The JSON is broken in line {error.lineno}: {error.msg}.") from None
     except RecursionError:
         raise LagwiseError("The JSON is nested too deeply to be a table.") from None
-    return TextTable(dict(zip(distinct(table), cells, strict=True)), separator=",")
+    facts.separator = ","
+    return dict(zip(distinct(table), cells, strict=True))
 
 
 def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:

@@ -17,7 +17,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.core import limits
+from lagwise.core.clock import to_ticks
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY, HOUR, MONTHS_A_YEAR
 from lagwise.core.names import counted, distinct, fold, listing, quoted
 from lagwise.io.cells import (
     all_match,
@@ -26,44 +28,50 @@ from lagwise.io.cells import (
     glance,
     is_equal,
     is_missing,
-    map_distinct,
     matches,
+    rewritten,
     thinned,
     without_missing,
 )
-from lagwise.io.date_numbers import COUNTER_NAMES, YEAR, YEAR_CELL, YEAR_LABEL, names_time
-from lagwise.io.date_parts import TIME_OF_DAY, dates_from_parts, part_columns, part_named
-from lagwise.io.date_spellings import CLOCK, MONTHS, read_clock, write_clock
-from lagwise.io.dates import holds_dates, is_date
+from lagwise.io.date_numbers import (
+    COUNTER_NAMES,
+    TIME_OF_DAY,
+    YEAR,
+    YEAR_CELL,
+    YEAR_LABEL,
+    dates_from_parts,
+    names_time,
+    part_columns,
+    part_named,
+)
+from lagwise.io.dates import CLOCK, MONTHS, holds_dates, is_date, read_clock, write_clock
 from lagwise.io.numbers import mostly_numbers
-from lagwise.io.options import Named
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts, Named
 
 Rearranged: TypeAlias = tuple[pd.DataFrame, str] | None
 VALUE = "value"
 SERIES = "unique_id"
 _LEADING = 10  # the columns among which a table's time is looked for
 _TWO_YEARS = rf"{YEAR} ?[-/–] ?\d\d(?:\d\d)?"
-# The parts of a date, and the least and most hours between rows that confirm them.
+# The parts of a date, and the least and most time between rows that confirms them.
+_DAILY, _HOURLY = (DAY, DAY), (HOUR, DAY / 2)
 _PART_ORDERS = {
-    ("year", "month"): (28 * 24, 31 * 24),
-    ("year", "month", "day"): (24, 24),
-    ("year", "month", "day", "hour"): (1, 12),
-    ("year", "day of year"): (24, 24),
-    ("year", "day of year", "hour"): (1, 12),
+    ("year", "month"): (28 * DAY, 31 * DAY),
+    ("year", "month", "day"): _DAILY,
+    ("year", "month", "day", "hour"): _HOURLY,
+    ("year", "day of year"): _DAILY,
+    ("year", "day of year", "hour"): _HOURLY,
 }
-# What each code adds to its year. The one after a year's last period is the whole year's mean.
-_PERIOD_ENDINGS = {
-    **{f"M{month:02}": f"M{month:02}" for month in range(1, 13)},
-    **{f"Q0{quarter}": f"Q{quarter}" for quarter in range(1, 5)},
-    **{"S01": "H1", "S02": "H2", "M13": "", "Q05": "", "S03": "", "A01": ""},
-}
+_PERIOD_CODE = "M0[1-9]|M1[0-3]|Q0[1-5]|S0[1-3]|A01"
+# The code after a year's last period stands for the whole year.
+_PERIOD_ENDINGS = (("^(?:M13|Q05|S03|A01)$", ""), ("^Q0", "Q"), ("^S0", "H"))
 _PERIODS = {
     "years": rf"{YEAR}(?:\W?m13)?",
     "half-years": rf"{YEAR}\W?[hs][12]",
     "quarters": rf"{YEAR}\W?q[1-4]|q[1-4]\W?{YEAR}",
     "months": rf"{YEAR}(?:[-/m]\d\d?|\Wm\d\d?|\W\pL{{3,}})|(?:\pL{{3,}}\W|\d\d?[-/]){YEAR}",
 }
+_ANY_PERIOD = "|".join(_PERIODS.values())
 
 
 class UnclearLayoutError(LagwiseError):
@@ -141,16 +149,14 @@ def _unnamed_parts(table: pd.DataFrame, named: Named) -> Rearranged:
     from_year = [*dropwhile(lambda name: not matches(glance(table[name]), YEAR_CELL).all(), names)]
     for parts, (least, most) in _PART_ORDERS.items():
         renamed = dict(zip(from_year, parts, strict=False))
-        found = dates_from_parts(
-            {part: as_cells(table[name]).to_pandas() for name, part in renamed.items()}
-        )
+        found = dates_from_parts({part: table[name] for name, part in renamed.items()})
         if not found or found[0] != parts:
             continue
         stamps = found[1]
         # A calendar reaches December before a new year, unlike a count of shops.
-        fills_years = stamps.year.nunique() == 1 or stamps.month.max() == 12
-        hours = np.abs(np.diff(stamps.to_numpy()) / np.timedelta64(1, "h"))
-        if fills_years and np.isin(hours, range(least, most + 1)).mean() >= 0.7:
+        fills_years = stamps.year.nunique() == 1 or stamps.month.max() == MONTHS_A_YEAR
+        gaps = pd.Series(abs(np.diff(to_ticks(stamps))))
+        if fills_years and gaps.between(least, most).mean() >= 0.7:
             return table.rename(columns=renamed), f"Read {listing(renamed)} as {', '.join(parts)}"
     return None
 
@@ -160,10 +166,8 @@ def _coded_periods(table: pd.DataFrame, named: Named) -> Rearranged:
     years = _named_like(table, "year")
     for name in table if years else ():
         of_time = (names_time(name) or part_named(name)) and not named.is_label(name)
-        if of_time and all_match(glance(table[name]), "|".join(_PERIOD_ENDINGS)):
-            endings = map_distinct(
-                as_cells(table[name]), lambda code: _PERIOD_ENDINGS.get(code.upper(), code)
-            )
+        if of_time and _is_text_like(table[name], _PERIOD_CODE):
+            endings = rewritten(pc.utf8_upper(as_cells(table[name])), *_PERIOD_ENDINGS)
             whole = pc.replace_substring_regex(as_cells(table[years[0]]), r"\.0+(e0)?$", "")
             periods = pc.binary_join_element_wise(whole, endings, "")
             how = f"Joined {quoted(years[0])} to the periods in {quoted(name)}"
@@ -224,7 +228,7 @@ def _periods_of_year(names: pd.Index) -> tuple[str, dict[str, int]]:
     months = {name: MONTHS[word] for name in names if (word := fold(name).strip(".")) in MONTHS}
     if len(set(months.values())) == len(months) >= 4:
         return "month", months
-    if months := _counting(names, r"m?(\d\d?)", 1, 12):
+    if months := _counting(names, r"m?(\d\d?)", 1, MONTHS_A_YEAR):
         return "month", months
     return "quarter", _counting(names, r"q(?:tr)?([1-4])", 1, 4)
 
@@ -257,9 +261,8 @@ def _times_across(table: pd.DataFrame, named: Named) -> Rearranged:
     if not (_date_columns(table) or any(names_time(name) or part_named(name) for name in table)):
         return None
     *_, last = clocks
-    clocks[last] = clocks[last] or timedelta(
-        days=1
-    )  # a last 0:00 is the midnight that ends the day
+    # A last 0:00 is the midnight that ends the day.
+    clocks[last] = clocks[last] or timedelta(days=1)
     for earlier, name in pairwise(clocks):
         if clocks[name] < clocks[earlier]:
             raise UnclearLayoutError(
@@ -327,13 +330,13 @@ def _numbered_steps(table: pd.DataFrame) -> list[str]:
 def _stacked_periods(table: pd.DataFrame, named: Named) -> Rearranged:
     """Years, quarters and months in one column, each a summary of the next. The finest are kept."""
     for name in dict.fromkeys([*table.columns[:_LEADING], *table.columns[-2:]]):
-        if not _is_text_like(table[name], "|".join(_PERIODS.values())):
+        if not _is_text_like(table[name], _ANY_PERIOD):
             continue
         cells = as_cells(table[name])
         rows = {period: matches(cells, pattern) for period, pattern in _PERIODS.items()}
         rows["months"] &= ~rows["years"]  # the 13th month is the year's mean
         present = [period for period in _PERIODS if rows[period].any()]
-        if len(present) < 2 or not (np.any(list(rows.values()), axis=0) | is_missing(cells)).all():
+        if len(present) < 2 or not all_match(without_missing(cells), _ANY_PERIOD):
             continue
         finest = table[rows[present[-1]]].reset_index(drop=True)
         if holds_dates(finest[name]):

@@ -1,30 +1,57 @@
-"""Numbers as people write them: either decimal mark, grouped, signed in any way, with units."""
+"""Numbers as people write them: either decimal mark, grouped, with units, or -999 for no value."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
+from itertools import compress
+from numbers import Real
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, quoted
 from lagwise.io.cells import (
+    EXACT_BELOW,
     FLAGS,
     Cells,
+    bad_cell,
     blanked,
     first_quoted,
     is_missing,
     matches,
     plain_digits,
+    rewritten,
     sample,
 )
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts
 
+MOSTLY = 0.75  # of its cells, for a column to count as numbers
 MARK_SAMPLE = 2000  # cells of a column among which its decimal mark is looked for
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"
 )
+
+_LEAST_CODE = 99  # a smaller number must be negative, and recur, to pass for a code
+_NETCDF_FILL = 9.96921e36
+_NINES = [
+    float(f"{'9' * whole}.{'9' * fraction}")
+    for whole in range(1, 10)
+    for fraction in range(5)
+    if whole + fraction > 1
+]
+_USUAL = [
+    *(-nines for nines in _NINES),
+    *(nines for nines in _NINES if nines >= _LEAST_CODE),
+    *(-200, -777, -888, -7777, -8888, -32767, -32768, 32767, 65535),
+    *(1e20, 1e30, -1e30, _NETCDF_FILL, -_NETCDF_FILL),
+]
+_DECLARATION = re.compile(r"(?i)missing|no[ _]?data|fill[ _]?value|not available|fehlwert")
+# Other numbers in such a line are counts and years.
+_CODE = re.compile(r"(?<![\w.)-])(?:-\d+(?:\.\d+)?|99+(?:\.(?:9+0*|0+))?)(?![\w%]|[.-]\d| %)")
 
 
 def _spelling(mark: str, group: str) -> str:
@@ -68,12 +95,7 @@ def as_written(cells: Cells) -> Cells:
 
 def bare(cells: Cells) -> Cells:
     """The cells with no currency, percent sign or footnote, and any minus as a leading hyphen."""
-    if matches(cells, _PLAIN).all():
-        return cells
-    cells = plain_digits(cells)
-    for pattern, replacement in _REWRITES:
-        cells = pc.replace_substring_regex(cells, pattern, replacement)
-    return cells
+    return cells if matches(cells, _PLAIN).all() else rewritten(plain_digits(cells), *_REWRITES)
 
 
 def is_number(cells: Cells) -> np.ndarray:
@@ -82,7 +104,7 @@ def is_number(cells: Cells) -> np.ndarray:
 
 def mostly_numbers(cells: Cells) -> bool:
     picked = sample(cells)
-    return bool(len(picked) and is_number(picked).mean() >= 0.75)
+    return bool(len(picked) and is_number(picked).mean() >= MOSTLY)
 
 
 def evident_decimal(*columns: Cells) -> str | None:
@@ -115,23 +137,33 @@ def require_numbers(
         return plain
     stripped = bare(cells)
     present = stripped.filter(~missing)
-    mark = decimal or evident_decimal(sample(present, MARK_SAMPLE)) or evident_decimal(present)
-    mark = mark or likely or _mark_if_immaterial(name, stripped)
+    mark = (
+        decimal
+        or evident_decimal(sample(present, MARK_SAMPLE))
+        or evident_decimal(present)
+        or likely
+    )
+    # Either mark will do for a column in which no number has one.
+    if (
+        not mark
+        and (marked := matches(stripped, r".*\d[.,]\d.*") & ~matches(stripped, _SCIENTIFIC)).any()
+    ):
+        raise AmbiguousNumbersError(
+            f"In column {quoted(name)}, {first_quoted(stripped, marked)} could hold a decimal "
+            "mark or a thousands mark. Set data.decimal=comma or data.decimal=point."
+        )
     if mark == ",":
         stripped = pc.replace_substring_regex(stripped, f"(?i)^{_SCIENTIFIC}$", r"\1,\2")
     missing |= is_missing(stripped)
-    if (faults := ~(matches(stripped, _SPELLED[mark]) | missing)).any():
+    if (faults := ~(matches(stripped, _SPELLED[mark or "."]) | missing)).any():
         row = faults.argmax()
         advice = (
             "Check data.decimal, or correct it."
-            if is_number(cells.slice(row, 1))[0]
+            if is_number(cells.take([row]))[0]
             else "Correct it or, if it stands for no value, list it in data.missing."
         )
-        raise LagwiseError(
-            f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, "
-            f"which is not a number. {advice}"
-        )
-    for grouping in ", '’+" if mark == "." else ". '’+":
+        raise bad_cell(name, cells, row, "a number", advice)
+    for grouping in ". '’+" if mark == "," else ", '’+":
         stripped = pc.replace_substring(stripped, grouping, "")
     numbers = _cast(blanked(pc.replace_substring(stripped, ",", "."), missing))
     assert numbers is not None
@@ -162,17 +194,6 @@ def marks_in(name: str, cells: Cells, facts: Facts) -> str | None:
     return "percent" if matches(plain_digits(cells), r".*\d ?%.*").any() else None
 
 
-def _mark_if_immaterial(name: str, cells: Cells) -> str:
-    """Either mark will do for a column in which no number has one."""
-    marked = matches(cells, r".*\d[.,]\d.*") & ~matches(cells, _SCIENTIFIC)
-    if marked.any():
-        raise AmbiguousNumbersError(
-            f"In column {quoted(name)}, {first_quoted(cells, marked)} could hold a decimal "
-            "mark or a thousands mark. Set data.decimal=comma or data.decimal=point."
-        )
-    return "."
-
-
 def _cast(cells: Cells) -> np.ndarray | None:
     """Parse plain numbers, or return None. Integers stay int64, to keep long ids exact."""
     numbers = None
@@ -181,3 +202,57 @@ def _cast(cells: Cells) -> np.ndarray | None:
         if np.isfinite(numbers).all() and not (numbers % 1).any():
             numbers = np.array(cells.cast("int64"))
     return numbers
+
+
+def require_codes(codes: Iterable[object]) -> tuple[float | str, ...]:
+    """The user's codes, as numbers where they are numbers."""
+    return tuple(map(_require_code, codes))
+
+
+def _require_code(code: object) -> float | str:
+    if isinstance(code, bool) or not isinstance(code, str | Real):
+        raise LagwiseError(f"data.missing must list numbers or words, as in [-200]; got {code!r}.")
+    with suppress(ValueError):
+        if np.isfinite(number := float(code)):
+            return number
+    return str(code).strip()
+
+
+def declared_codes(remarks: Iterable[str]) -> tuple[float, ...]:
+    """The codes that lines such as "Missing value: -999" declare."""
+    clauses = (clause for line in remarks for clause in re.split(r";|[.,] +(?=[A-Z])", line))
+    return tuple(map(float, _CODE.findall(";".join(filter(_DECLARATION.search, clauses)))))
+
+
+def is_code(numbers: np.ndarray, codes: ArrayLike) -> np.ndarray:
+    """Which numbers are among the codes, also where -999.9 was stored in single precision."""
+    with np.errstate(over="ignore"):
+        single = np.asarray(codes, dtype=np.float32)
+    # 9999.9999 would round to 10000, which is an ordinary number.
+    recognisable = (single != single.round()) | (abs(single) >= 1e19)
+    return pd.Index(numbers).isin(np.append(codes, single[recognisable]))
+
+
+def show_code(code: float) -> str:
+    """The code without the digits that single precision adds."""
+    return str(int(code)) if code % 1 == 0 and abs(code) < EXACT_BELOW else f"{code:.7g}"
+
+
+def evident_codes(numbers: np.ndarray) -> list[float]:
+    """The usual codes that occur among the numbers and lie far from all the others."""
+    suspect = is_code(numbers, _USUAL)
+    if not suspect.any() or len(others := np.unique(numbers[~suspect & np.isfinite(numbers)])) < 2:
+        return []
+    codes, counts = np.unique(numbers[suspect], return_counts=True)
+    low, high = others[0], others[-1]
+
+    def is_far(code: float, count: int) -> bool:
+        if code > 0:
+            # A price or a peak may well be 99 or 999, so it must stand out more.
+            return len(others) >= 5 and code > 3 * max(high, -low) and (count > 1 or code >= 999)
+        if code < low - (high - low) and code < 2 * low:
+            return code <= -_LEAST_CODE or (count > 1 and low >= 0)
+        # The only negative value, again and again, unless it is the refund of a usual price.
+        return code <= -_LEAST_CODE and low >= 0 and count >= 3 and -code not in codes
+
+    return [*compress(codes.tolist(), map(is_far, codes, counts))]

@@ -74,16 +74,22 @@ class ParquetFiles:
                 values = (partition.get(name) or "0" for partition in files.values())
                 # 007 is a name, and stays text.
                 whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values)
-                schema = schema.append(pa.field(name, pa.int64() if whole else pa.string()))
-        return cls(files, schema, rows)
+                schema = schema.append(pa.field(name, "int64" if whole else "string"))
+        # pandas saves an unnamed index as a column. It is the time, or only numbers the rows.
+        kept = (
+            field
+            for field in schema
+            if pa.types.is_temporal(field.type) or not _UNNAMED_INDEX.fullmatch(field.name)
+        )
+        return cls(files, pa.schema(kept), rows)
 
     @property
     def columns(self) -> list[str]:
-        return self._empty.column_names
+        return distinct(_UNNAMED_INDEX.sub("time", name) for name in self.schema.names)
 
     @property
     def _empty(self) -> pa.Table:
-        return _without_index(self.schema.empty_table())
+        return self.schema.empty_table().rename_columns(self.columns)
 
     def parts(self, rows: int = _ROWS_AT_ONCE) -> Iterator[pa.Table]:
         """The rows in order, at least so many at a time.
@@ -116,7 +122,7 @@ class ParquetFiles:
             else pa.repeat(pa.scalar(partition.get(field.name)).cast(field.type), len(batch))
             for field in self.schema
         ]
-        return _without_index(pa.table(columns, schema=self.schema))
+        return pa.table(columns, self.columns)
 
 
 def read_folder(path: Path) -> pa.Table:
@@ -128,7 +134,7 @@ def read_folder(path: Path) -> pa.Table:
     for part in files.parts():
         limits.require_expansion(what, size := size + part.nbytes, stored)
         columns = [
-            column.dictionary_encode() if column.type == pa.large_string() else column
+            column.dictionary_encode() if column.type == "large_string" else column
             for column in part.columns
         ]
         parts.append(pa.table(columns, part.column_names))
@@ -168,19 +174,7 @@ def _plain_field(field: pa.Field) -> pa.Field:
     """In a type that does not depend on how one file happens to store its values."""
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     text = str(kind) in ("string", "large_string", "string_view")
-    return pa.field(field.name, pa.large_string() if text else kind)
-
-
-def _without_index(table: pa.Table) -> pa.Table:
-    """pandas saves an unnamed index as a column. It is the time, or only numbers the rows."""
-    unnamed = [field for field in table.schema if _UNNAMED_INDEX.fullmatch(field.name)]
-    if not unnamed:
-        return table
-    table = table.drop_columns(
-        [field.name for field in unnamed if not pa.types.is_temporal(field.type)]
-    )
-    names = distinct(_UNNAMED_INDEX.sub("time", name) for name in table.column_names)
-    return table.rename_columns(names)
+    return pa.field(field.name, "large_string" if text else kind)
 
 
 def _open(source: Path | pa.BufferReader, as_dictionary: list[str] | None = None) -> Any:
@@ -249,7 +243,7 @@ def _expanded_sizes(file: Any, rows: int) -> Iterator[int]:
     """The bytes that the values take once each is spelled out, counted a part at a time."""
     for column in file.schema_arrow:
         coded = pa.types.is_dictionary(column.type)
-        if pa.types.is_primitive(column.type) and column.type != pa.null():
+        if pa.types.is_primitive(column.type) and column.type != "null":
             yield rows * column.type.bit_width // 8
             continue
         # With no dictionary, values are spelled out as they are read, so take few at once.

@@ -5,7 +5,7 @@ Rows are told apart by the kinds of their cells. `usual` is the kind that each c
 
 import re
 from functools import partial
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -16,23 +16,19 @@ from lagwise.core.names import counted, distinct, quoted
 from lagwise.io.cells import (
     SAMPLE,
     Cells,
-    TextTable,
+    Columns,
     is_equal,
     is_missing,
     is_one_of,
     matches,
-    row_texts,
+    rewritten,
     tidy,
-    to_mask,
 )
 from lagwise.io.columns import FALSE, TRUE
-from lagwise.io.date_numbers import YEAR, YEAR_LABEL, names_time
-from lagwise.io.date_parts import TIME_OF_DAY
-from lagwise.io.date_spellings import CLOCK
-from lagwise.io.dates import is_date, mostly_dates
-from lagwise.io.numbers import is_number
-from lagwise.io.options import Named, ReadOptions
-from lagwise.io.result import Facts
+from lagwise.io.date_numbers import TIME_OF_DAY, YEAR, YEAR_LABEL, names_time
+from lagwise.io.dates import CLOCK, is_date, mostly_dates
+from lagwise.io.numbers import declared_codes, is_number
+from lagwise.io.reading import Facts, Named, ReadOptions
 
 # In this order, so that `kind >= VALUE` is true of numbers and dates.
 EMPTY, MISSING, TEXT, VALUE, DATE = range(5)
@@ -58,7 +54,7 @@ _ABOUT_SERIES = re.compile(
     r"(?i)(?:pre)?units?|(?:\w+ )?(?:notes?|code|type|id)|cdid|source.*|.*release.*|frequency"
 )
 _VALUED_FOOT = 20  # further up, a row with values is data, however its label is spelled
-_WORDS = r"(?s).*\pL{3}.*"
+_WORD = re.compile(r"[^\W\d]{3}")
 _TOTAL = (
     r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt|razem|average|avg|mean"
     r"|итого|всего|合计|合計|总计)(?:[ :(].*)?"
@@ -67,7 +63,7 @@ _TOTAL = (
 _FIGURES = r"\PL*\d\PL*(?:\pL\PL+)*\pL?"
 
 
-def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: Facts) -> Columns:
     """The named columns of data among all the cells of a file or a sheet."""
     filled = [~is_equal(cells, "") for cells in columns]
     if not np.any(filled):
@@ -83,11 +79,11 @@ def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: 
     naming = (head == DATE) & (usual == VALUE)
     head[naming & (naming.sum(axis=1, keepdims=True) >= 3)] = TEXT
     header, start = _header_and_start(columns, head, usual, options.header, named)
-    has_header = header is not None
+    facts.has_header = has_header = header is not None
     names = [tidy(cells[header].as_py()) if has_header else "" for cells in columns]
     body = [cells[start:] for cells in columns]
     if top := _second_table(body, names, usual, options.date_format):
-        title = next(text for row in range(top, stop) for text in row_texts(body, row))
+        title = next(text for row in range(top, stop) for text in _texts(body, row))
         facts.note(
             f"Left out a second table: the {counted(stop - start - top, 'row')} from "
             f"{quoted(title)} on. To read it, give it a file of its own.",
@@ -112,9 +108,20 @@ def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: 
         names = _short_header(names, body, facts)
     names = distinct(name or f"column {number}" for number, name in enumerate(names, start=1))
     end = start + np.flatnonzero(keep)[-1] + 1
-    around = [row for row in (*range(start), *range(end, stop)) if row != header]
-    remarks = tuple(" ".join(cells[row].as_py() for cells in columns) for row in around)
-    return TextTable(dict(zip(names, body, strict=True)), has_header, remarks)
+    facts.declared_codes += declared_codes(
+        " ".join(_row(columns, row)) for row in (*range(start), *range(end, stop)) if row != header
+    )
+    return dict(zip(names, body, strict=True))
+
+
+def _row(columns: list[Cells], row: int) -> list[str]:
+    """Its cells; and none if it is past the last."""
+    return pa.concat_arrays([cells.slice(row, 1) for cells in columns]).to_pylist()
+
+
+def _texts(columns: list[Cells], row: int) -> list[str]:
+    """The filled cells of a row."""
+    return [*filter(None, _row(columns, row))]
 
 
 def _header_and_start(
@@ -132,7 +139,7 @@ def _header_and_start(
     occupied = np.flatnonzero(head.any(axis=1)).tolist()
     if not occupied:
         raise LagwiseError(f"The first {SAMPLE} rows are empty.")
-    start, texts = _first_data_row(head, usual), partial(row_texts, columns)
+    start, texts = _first_data_row(head, usual), partial(_texts, columns)
     if wanted and wanted is not True:
         if wanted > len(occupied):
             raise LagwiseError(f"data.header={wanted} is past the rows that could hold names.")
@@ -176,8 +183,7 @@ def _header_and_start(
         return above[-1], start
     # 0, 1, 2 is the header that pandas writes, unless the next row is all integers too.
     numbered = width > 1 and all(text == str(n) for n, text in enumerate(texts(start)))
-    following = pa.concat_arrays([cells.slice(start + 1, 1) for cells in columns])
-    if wanted or (numbered and not matches(following, r"\d+").all()):
+    if wanted or (numbered and not all(map(str.isdecimal, _row(columns, start + 1)))):
         return start, start + 1
     return None, start
 
@@ -235,7 +241,8 @@ def _holds_units(row: list[str], above: list[str], kinds_above: np.ndarray) -> b
 
 def _short_header(names: list[str], columns: list[Cells], facts: Facts) -> list[str]:
     """Names for rows that are longer than their header."""
-    given, shifted = names[:-1], ["", *names[:-1]]
+    *given, _ = names
+    shifted = ["", *given]
     if all(given) and matches(columns[1][:SAMPLE], CLOCK).all():
         return [given[0], TIME_OF_DAY, *given[1:]]  # a space split the time stamp
     if all(given) and columns[0][:3].to_pylist() == ["1", "2", "3"]:
@@ -243,30 +250,26 @@ def _short_header(names: list[str], columns: list[Cells], facts: Facts) -> list[
     spilled = matches(columns[-1], r"[\d.]+")
     if not spilled.any():
         return names
-    row = spilled.argmax()
-    fields = quoted(",".join(cells[row].as_py() for cells in columns))
     every_row = not is_equal(columns[-1], "").any()
     # Digits beyond the last named column suggest a number that was split at its comma.
-    if not every_row or any(map(_split_number, columns, columns[1:])):
-        unless = " If none do, data.header=false numbers the columns." if every_row else ""
-        raise LagwiseError(
-            f"Data row {row + 1:,} has more fields than the header has names: {fields}. "
-            f"Name every column, and put quotes around numbers that hold commas.{unless}"
-        )
-    # The dates show which end of the header lacks its name.
-    dated = [place for place, cells in enumerate(columns) if mostly_dates(cells)]
-    for end, fitted in (("last", names), ("first", shifted)):
-        unnamed_dates = dated == [0] and end == "first" and len(names) == 2
-        if dated and all(given) and (names_time(fitted[dated[0]]) or unnamed_dates):
-            facts.note(
-                f"The header is one name short, and the {end} column was taken to lack it; "
-                "data.header=false numbers all columns.",
-                guess=True,
-            )
-            return fitted
+    if all(given) and every_row and not any(map(_split_number, columns, columns[1:])):
+        # The dates show which end of the header lacks its name.
+        dated = [place for place, cells in enumerate(columns) if mostly_dates(cells)]
+        for end, fitted in (("last", names), ("first", shifted)):
+            unnamed_dates = dated == [0] and fitted[:-1] == [""]
+            if dated and (names_time(fitted[dated[0]]) or unnamed_dates):
+                facts.note(
+                    f"The header is one name short, and the {end} column was taken to lack it; "
+                    "data.header=false numbers all columns.",
+                    guess=True,
+                )
+                return fitted
+    row = int(spilled.argmax())
+    unless = " If none do, data.header=false numbers the columns." if every_row else ""
     raise LagwiseError(
-        f"Every row has more fields than the header has names: {fields}. "
-        "Name every column, or set data.header=false to number them."
+        f"Data row {row + 1:,} has more fields than the header has names: "
+        f"{quoted(','.join(_row(columns, row)))}. "
+        f"Name every column, and put quotes around numbers that hold commas.{unless}"
     )
 
 
@@ -284,8 +287,8 @@ def _data_rows(
     if headers.any():
         facts.note(f"Dropped {counted(headers.sum(), 'repeat')} of the header.")
     totals = np.zeros_like(headers)
-    for place in np.flatnonzero(usual == DATE):
-        totals |= matches(body[place], f"{_TOTAL}|.* total")
+    for cells in compress(body, usual == DATE):
+        totals |= matches(cells, f"{_TOTAL}|.* total")
 
     # Walk up from the last row until one holds data. The first row always counts as data.
     keep, footnotes = ~headers, []
@@ -295,7 +298,7 @@ def _data_rows(
         # With a date, even "Total" is the name of a series.
         if DATE in kinds[usual == DATE] or (height > _VALUED_FOOT and (kinds[1:] >= VALUE).any()):
             break
-        if _is_total(body, row, kinds):
+        if _is_total(body, row):
             totals[row] = True
         elif kinds.any() and not _is_footnote(body, row, kinds, usual):
             break
@@ -303,17 +306,17 @@ def _data_rows(
             footnotes.append(row)
         keep[row] = False
     if footnotes:
-        example = quoted(row_texts(body, footnotes[-1])[0])
+        example = quoted(_texts(body, footnotes[-1])[0])
         facts.note(f"Skipped {counted(len(footnotes), 'row')} below the data: {example}.")
     if totals.any():
         facts.note(f"Dropped {counted(totals.sum(), 'row')} of totals.")
     return keep & ~totals
 
 
-def _is_total(body: list[Cells], row: int, kinds: np.ndarray) -> bool:
-    for place in np.flatnonzero(kinds == TEXT):
-        if matches(body[place].slice(row, 1), _TOTAL)[0]:
-            return _occurs_once(body[place], row)
+def _is_total(body: list[Cells], row: int) -> bool:
+    for cells in body:
+        if re.fullmatch(_TOTAL, cells[row].as_py().lower()):
+            return _occurs_once(cells, row)
     return False
 
 
@@ -322,14 +325,14 @@ def _is_footnote(body: list[Cells], row: int, kinds: np.ndarray, usual: np.ndarr
     if usual.max() < VALUE:
         return False
     filled = np.flatnonzero(kinds)
-    lead, text = filled[0], row_texts(body, row)[0]
+    lead, text = filled[0], _texts(body, row)[0]
     # A mark such as 1 or E, and its explanation where the values would be.
     if _like_marked_note(kinds) and len(text) <= 3 and (usual[1:] == VALUE).sum() > 1:
-        return len(filled) == 2 and matches(body[1].slice(row, 1), _WORDS)[0]
+        return len(filled) == 2 and bool(_WORD.search(body[1][row].as_py()))
     if kinds[lead] != TEXT or _REMARKED_NUMBER.fullmatch(text):
         return False
     if usual[lead] >= VALUE:
-        return bool(re.search(r"[^\W\d]{3}", text)) and (kinds == VALUE).sum() <= 1
+        return bool(_WORD.search(text)) and (kinds == VALUE).sum() <= 1
     return filled.max() == 0 and _occurs_once(body[0], row)
 
 
@@ -345,62 +348,60 @@ def _second_table(
         return None
     key = usual.argmax()  # the first column of dates, or else of numbers
     rows = np.arange(len(body[0]))
-    for place in dict.fromkeys([key, *range(len(body))]):
+    for place in (key, *range(len(body))):
         cells = body[place].take(rows)
         rows = rows[~matches(cells, _FIGURES) | is_equal(cells, names[place])]
     rows = rows[:SAMPLE]
     kinds = cell_kinds([cells.take(rows) for cells in body], date_format)
     # The rows that could be titles or headers, with the kinds of their cells.
-    wordy = {
-        row: found for row, found in zip(rows.tolist(), kinds, strict=True) if DATE not in found
-    }
-    value_places = (usual == VALUE) & (np.arange(len(usual)) != key)
-    for row in wordy:
-        top = row
-        while top - 1 in wordy:
-            top -= 1
-        texts = [tidy(cells[row].as_py()) for cells in body]
-        titled = any(TEXT in wordy[above] for above in range(top, row))
-        names_values = TEXT in wordy[row][value_places]
-        # The same header with no title only shows where two files were joined.
-        starts_table = (
-            titled if texts == names else names_values and (top < row or names_time(texts[key]))
-        )
-        if starts_table and top > 2 and row + 1 not in wordy and row + 1 < len(body[0]):
-            end = min((other for other in wordy if other > row), default=len(body[0]))
-            labels = [body[key], *compress(body, usual == TEXT)]
-            if not _continues(
-                [cells[:top] for cells in labels], [cells[row + 1 : end] for cells in labels]
-            ):
-                return top
+    wordy = {row: found for row, found in zip(rows, kinds, strict=True) if DATE not in found}
+    value_places = usual == VALUE
+    value_places[key] = False
+    labels = [body[key], *compress(body, usual == TEXT)]
+    for row, end in pairwise([*wordy, len(body[0])]):
+        if row - 1 not in wordy:
+            top = row
+        if top <= 2 or end == row + 1:
+            continue
+        texts = [*map(tidy, _row(body, row))]
+        if texts == names:
+            # The same header with no title only shows where two files were joined.
+            starts_table = any(TEXT in wordy[above] for above in range(top, row))
+        else:
+            names_values = TEXT in wordy[row][value_places]
+            starts_table = names_values and (top < row or names_time(texts[key]))
+        if starts_table and not _continues(
+            [cells[:top] for cells in labels], [cells[row + 1 : end] for cells in labels]
+        ):
+            return top
     return None
 
 
 def _continues(above: list[Cells], below: list[Cells]) -> bool:
     """Whether the rows below have new times or labels, and spell their times like those above."""
 
-    def spelling(times: Cells) -> Cells:
+    def spelling(times: Cells) -> set[object]:
         """2024 and 202401 differ, and 1/9/2024 and 1/10/2024 do not."""
-        for pattern, plain in ((r"\pL+", "a"), (r"\d", "0"), (r"\b0{1,3}\b", "0")):
-            times = pc.replace_substring_regex(times, pattern, plain)
-        return times.unique()
+        return {*rewritten(times, (r"\pL+", "a"), (r"\d", "0"), (r"\b0{1,3}\b", "0")).unique()}
 
     before, after = (pc.binary_join_element_wise(*labels, "\n") for labels in (above, below))
     # What recurs within the first table too, as a year does, says nothing by recurring below.
-    repeated = len(before.unique()) == len(before) and to_mask(pc.is_in(after, before)).mean() > 0.5
-    return not repeated and any(to_mask(pc.is_in(spelling(below[0]), spelling(above[0]))))
+    repeated = len(before.unique()) == len(before) and 2 * pc.is_in(after, before).true_count > len(
+        after
+    )
+    return not repeated and not spelling(below[0]).isdisjoint(spelling(above[0]))
 
 
 def cell_kinds(columns: list[Cells], date_format: str | None = None) -> np.ndarray:
     """The kind of each cell, from EMPTY to DATE, as an array of shape (rows, columns)."""
     cells = pa.concat_arrays(columns)
-    kinds = np.full(len(cells), TEXT)
-    kinds[is_number(cells) | is_one_of(cells, TRUE + FALSE)] = VALUE
-    kinds[is_missing(cells)] = MISSING
-    kinds[is_equal(cells, "")] = EMPTY
+    is_value = is_number(cells) | is_one_of(cells, TRUE + FALSE)
+    kinds = np.select(
+        [is_equal(cells, ""), is_missing(cells), is_value], [EMPTY, MISSING, VALUE], TEXT
+    )
     rest = np.flatnonzero(kinds == TEXT)
     texts = cells.take(rest)
-    kinds[rest[is_date(texts) | is_date(texts, date_format)]] = DATE
+    kinds[rest[is_date(texts, date_format)]] = DATE
     kinds[rest[matches(texts, CLOCK)]] = VALUE
     return kinds.reshape(len(columns), -1).T
 

@@ -1,7 +1,8 @@
 """`read_table`: a file as a DataFrame of numbers, dates, true/false and text."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Self
 
@@ -10,20 +11,18 @@ import pyarrow as pa
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.io.cells import TextTable, as_cells
+from lagwise.io.cells import Columns, as_cells
 from lagwise.io.columns import typed_frame
-from lagwise.io.decoding import decode
-from lagwise.io.delimited import read_delimited
-from lagwise.io.files import Content, File, Loaded, is_file, load
+from lagwise.io.delimited import is_tsf, read_delimited, read_tsf
+from lagwise.io.files import Content, File, Loaded, decode, is_file, load
 from lagwise.io.frames import column_name, rearranged_frame
 from lagwise.io.json_records import is_json, read_json
 from lagwise.io.layouts import VALUE, UnclearLayoutError, rearranged
-from lagwise.io.options import Named, ReadOptions
 from lagwise.io.parquet import PARQUET_MARK, read_parquet
-from lagwise.io.result import Facts, Reading
-from lagwise.io.tsf import is_tsf, read_tsf
+from lagwise.io.reading import Facts, Named, Reading, ReadOptions
 from lagwise.io.workbooks import is_workbook, read_workbook
 
+_PRIVATE_KEY = "_reading"
 _CHANGED = (
     "read_table rearranged this table, and it was changed afterwards. To use the file's own "
     "columns, call read_table with layout='long'."
@@ -101,13 +100,16 @@ def read_table(
     named = Named(labels=(id,) if isinstance(id, str) else tuple(id))
     file = load(path)
     try:
-        reading = read_file(file, options, named)
+        frame, facts = read_file(file, options, named)
     except UnclearLayoutError as doubt:
         # The caller may yet name one of the file's own columns, and then needs no other layout.
-        reading = read_file(file, replace(options, layout="long"), named)
+        frame, facts = read_file(file, replace(options, layout="long"), named)
         reason = str(doubt).removeprefix(f"{file.shown}: ")
-        reading.facts.note(f"Left the rows as they stand. {reason}", guess=True)
-    return reading.to_frame()
+        facts.note(f"Left the rows as they stand. {reason}", guess=True)
+    # The table carries the facts, also through pickle and `to_parquet`.
+    private = asdict(facts)
+    frame.attrs = {"notes": private.pop("notes"), _PRIVATE_KEY: private}
+    return frame
 
 
 def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
@@ -122,27 +124,27 @@ def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = 
 
 def read_frame(frame: pd.DataFrame, layout: str | None, named: Named) -> Reading:
     """A user's frame with a row for each time. It may be a result of `read_table`."""
-    reading = _as_named(Reading.from_frame(frame), named)
-    limits.require_table_size("The table", *reading.frame.shape)
+    private = deepcopy(frame.attrs.get(_PRIVATE_KEY, {})) | {"from_file": "notes" in frame.attrs}
+    frame, facts = _as_named(frame, Facts([*frame.attrs.get("notes", ())], **private), named)
+    limits.require_table_size("The table", *frame.shape)
     # A result of `read_table` has had its layout settled, unless it is asked to be wide.
-    if reading.facts.from_file and layout != "wide":
-        return reading
-    return replace(reading, frame=rearranged_frame(reading.frame, layout, named, reading.facts))
+    if not facts.from_file or layout == "wide":
+        frame = rearranged_frame(frame, layout, named, facts)
+    return Reading(frame, facts)
 
 
-def _as_named(reading: Reading, named: Named) -> Reading:
+def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataFrame, Facts]:
     """A result of `read_table`, read again if the named columns rule out its layout."""
-    frame, facts, original = reading.frame, reading.facts, reading.facts.original
-    if not isinstance(original, _Original):
-        return reading
-    lost = set(original.columns) - {*frame.columns, *frame.index.names, *facts.merged}
-    # A target among the file's columns, such as a year's total, means the file's rows too.
-    file_target = facts.gathered and named.has_target(original.columns) and not named.has(VALUE)
-    if file_target or any(map(named.has, lost)):
-        if frame.equals(original.read_again(original.named).frame):
-            return original.read_again(replace(named, labels=named.labels + original.named.labels))
-        facts.note(_CHANGED, guess=True)
-    return reading
+    if isinstance(original := facts.original, _Original):
+        lost = set(original.columns) - {*frame, *frame.index.names, *facts.merged}
+        # A target among the file's columns, such as a year's total, means the file's rows too.
+        file_target = facts.gathered and named.has_target(original.columns) and not named.has(VALUE)
+        if file_target or any(map(named.has, lost)):
+            if frame.equals(original.read_again(original.named).frame):
+                labels = named.labels + original.named.labels
+                return original.read_again(replace(named, labels=labels))
+            facts.note(_CHANGED, guess=True)
+    return frame, facts
 
 
 def _read(content: Content, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
@@ -154,13 +156,13 @@ def _read(content: Content, options: ReadOptions, named: Named, compact: bool = 
         given.attrs = {}
         frame = long = rearranged_frame(given, options.layout, named, facts)
     else:
-        table = _text_table(content, options, named, facts)
-        given = pa.table(table.columns).to_pandas(types_mapper=pd.ArrowDtype)
+        columns = _text_table(content, options, named, facts)
+        given = pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
         limits.require_table_size("The table", *given.shape)
         long = rearranged(given, options.layout, named, facts)
         if long is not given:
-            table = replace(table, columns={name: as_cells(cells) for name, cells in long.items()})
-        frame = typed_frame(table, options, named, facts)
+            columns = {name: as_cells(cells) for name, cells in long.items()}
+        frame = typed_frame(columns, options, named, facts)
     if long is not given and options.layout is None:
         original = facts.original = _Original()
         original.read_again, original.named = partial(_read, content, options), named
@@ -168,7 +170,7 @@ def _read(content: Content, options: ReadOptions, named: Named, compact: bool = 
     return Reading(frame, facts)
 
 
-def _text_table(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+def _text_table(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     if is_workbook(content):
         return read_workbook(content, options, named, facts)
     text = decode(content, options, facts)

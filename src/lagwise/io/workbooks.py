@@ -1,15 +1,17 @@
 """The table in an xlsx, xls or ods workbook: one sheet, or a sheet for each month or year."""
 
-import datetime as dt
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from copy import deepcopy
+from dataclasses import dataclass, field
+from datetime import date, datetime, time, timedelta
+from functools import cache, lru_cache, partial
 from itertools import compress, takewhile
-from typing import IO, Any, NamedTuple
+from operator import itemgetter
+from typing import IO, Any, NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
@@ -19,15 +21,12 @@ import pyarrow.compute as pc
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, ignoring
 from lagwise.core.names import counted, fold, listing, quoted, require_name
-from lagwise.io.cells import Cells, Columns, TextTable, as_text
-from lagwise.io.date_numbers import YEAR, names_time
-from lagwise.io.date_parts import part_columns, part_named
-from lagwise.io.date_spellings import MONTHS, read_day, write_clock
-from lagwise.io.dates import mostly_dates
+from lagwise.io.cells import Cells, Columns, as_text
+from lagwise.io.date_numbers import YEAR, names_time, part_columns, part_named
+from lagwise.io.dates import CENTURY, MONTHS, mostly_dates, read_day, write_clock
 from lagwise.io.files import ZIP_MARK
 from lagwise.io.numbers import AS_PERCENT, STORED_NUMBER, as_stored, is_number
-from lagwise.io.options import Named, ReadOptions
-from lagwise.io.result import Facts
+from lagwise.io.reading import Facts, Named, ReadOptions
 from lagwise.io.surroundings import MISSING, TEXT, cell_kinds, find_table
 
 _GLANCE = 60  # rows that show whether a sheet holds data
@@ -37,18 +36,18 @@ _CONTENTS = re.compile(
 )
 _XLS_MARK = b"\xd0\xcf\x11\xe0"
 _ERROR = "#N/A"  # stands for every kind of error in a cell, in any language
-_XLSX = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
-_OFFICE, _STYLE, _TABLE, _TEXT = (
-    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
-    for name in ("office", "style", "table", "text")
-)
-_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_OPEN_DOCUMENT = re.compile(r"\{urn:oasis:names:tc:opendocument:.*\}")
+_CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
 _SHOWN_ERROR = re.compile(r"#[^\W\d]\S*|Err:\d+")
-_DATE = re.compile(r"(?s)(.*?)(Z|[+-]\d\d:\d\d)?")
+_DATE = re.compile(r"(?s)(.*?)(Z|[+-]\d\d:\d\d|)")
 _DURATION = re.compile(
-    r"(?P<sign>-?)P(?:0+Y)?(?:0+M)?(?:(?P<days>\d+)D)?"
+    r"-?P(?:0+Y)?(?:0+M)?(?:(?P<days>\d+)D)?"
     r"(?:T(?:(?P<hours>\d+)H)?(?:(?P<minutes>\d+)M)?(?:(?P<seconds>[\d.]+)S)?)?"
 )
+
+
+# Merged cells: the first row and the one after the last, and the same of the columns.
+Area: TypeAlias = tuple[int, int, int, int]
 
 
 class Cell(NamedTuple):
@@ -68,18 +67,18 @@ class Sheet:
     title: str = ""
     visible: bool = True
     cells: Callable[[], Iterable[Cell]] = tuple
-    merged: list[tuple[int, int, int]] = field(default_factory=list)  # column, first and last row
+    merged: list[Area] = field(default_factory=list)
     uncomputed: int = 0  # formulas with no stored value
-    placeholders: list[tuple[int, int]] = field(default_factory=list)  # of those that store a 0
+    placeholders: Sequence[tuple[int, int]] = ()  # the row and column of those that store a 0
 
-    def first_columns(self, rows: int) -> list[Cells]:
-        first = takewhile(lambda cell: cell.row < rows, self.cells())
+    def first_columns(self) -> list[Cells]:
+        first = takewhile(lambda cell: cell.row < _GLANCE, self.cells())
         grid, texts = _grid(
-            cell._replace(height=min(cell.height, rows - cell.row)) for cell in first
+            cell._replace(height=min(cell.height, _GLANCE - cell.row)) for cell in first
         )
         return [*map(texts.take, grid.T)]
 
-    def columns(self, facts: Facts) -> list[Cells]:
+    def table(self, options: ReadOptions, named: Named, facts: Facts) -> Columns:
         grid, texts = _grid(self.cells())
         for place in self.placeholders:
             grid[place] = 0
@@ -90,15 +89,17 @@ class Sheet:
                 "save it.",
                 guess=True,
             )
+        if not grid.size:
+            raise LagwiseError(" ".join([f"Sheet {quoted(self.title)} is empty.", *facts.notes]))
         _fill_merged(grid, texts, self.merged)
-        return [*map(texts.take, grid.T)]
+        return find_table([*map(texts.take, grid.T)], options, named, facts)
 
 
 def is_workbook(content: bytes) -> bool:
     return content.startswith((ZIP_MARK, _XLS_MARK))
 
 
-def read_workbook(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> TextTable:
+def read_workbook(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     # openpyxl warns of styles and extensions that it leaves out; only values matter here.
     with ignoring(module="openpyxl"):
         try:
@@ -111,16 +112,11 @@ def read_workbook(content: bytes, options: ReadOptions, named: Named, facts: Fac
             ) from None
 
 
-def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts) -> TextTable:
-    def table_of(sheet: Sheet, facts: Facts) -> TextTable:
-        if not (columns := sheet.columns(facts)):
-            raise LagwiseError(" ".join([f"Sheet {quoted(sheet.title)} is empty.", *facts.notes]))
-        return find_table(columns, options, named, facts)
-
+def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts) -> Columns:
     if options.sheet is not None:
-        return table_of(_named(sheets, options.sheet), facts)
+        sheets = [_named(sheets, options.sheet)]
     if len(sheets) == 1:
-        return table_of(sheets[0], facts)
+        return sheets[0].table(options, named, facts)
     visible = [sheet for sheet in sheets if sheet.visible] or sheets
     sizes = np.array([*map(_rows_with_numbers, visible)])
     of_data = np.where([*map(_is_contents, visible)], 0, sizes)
@@ -131,24 +127,25 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts
         sheet for sheet in compress(visible, sizes) if _stem(sheet.title) == _stem(chosen.title)
     ]
     if options.layout != "long" and len(alike) > 1:
+        trial = deepcopy(facts)
+        trial.note(
+            f"Joined the sheets {listing(sheet.title for sheet in alike)}, which have the same "
+            "columns and different times; data.sheet chooses one.",
+            guess=True,
+        )
         # A sheet that is no table must not stop the chosen one from being read.
         with suppress(LagwiseError):
-            trial = Facts()
-            tables = {sheet.title: table_of(sheet, trial) for sheet in alike}
+            tables = [
+                _with_title(sheet.title, sheet.table(options, named, trial)) for sheet in alike
+            ]
             if joined := _joined(tables):
-                facts.note(
-                    f"Joined the sheets {listing(tables)}, which have the same columns and "
-                    "different times; data.sheet chooses one.",
-                    guess=True,
-                )
-                facts.notes += trial.notes
-                facts.guesses += trial.guesses
-                return replace(tables[alike[0].title], columns=joined)
+                vars(facts).update(vars(trial))
+                return joined
     others = listing(sheet.title for sheet in sheets if sheet is not chosen)
     facts.note(
         f"Read sheet {quoted(chosen.title)}; data.sheet chooses another: {others}.", guess=True
     )
-    return table_of(chosen, facts)
+    return chosen.table(options, named, facts)
 
 
 def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
@@ -159,12 +156,12 @@ def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
 
 
 def _rows_with_numbers(sheet: Sheet) -> int:
-    return np.any([*map(is_number, sheet.first_columns(_GLANCE))], axis=0).sum()
+    return np.any([*map(is_number, sheet.first_columns())], axis=0).sum()
 
 
 def _is_contents(sheet: Sheet) -> bool:
     """Whether a sheet describes the others. One called "Index" may also hold a price index."""
-    if not _CONTENTS.fullmatch(fold(sheet.title)) or not (cells := sheet.first_columns(_GLANCE)):
+    if not _CONTENTS.fullmatch(fold(sheet.title)) or not (cells := sheet.first_columns()):
         return False
     kinds = cell_kinds(cells)
     return bool(2 * (kinds == TEXT).sum() > (kinds > MISSING).sum())
@@ -175,9 +172,8 @@ def _stem(title: str) -> list[str]:
     return [word for word in map(fold, re.findall(r"[^\W\d_]+", title)) if word not in MONTHS]
 
 
-def _joined(tables: dict[str, TextTable]) -> Columns | None:
+def _joined(sheets: list[Columns]) -> Columns | None:
     """Sheets with the same columns as one table, unless they share times, as two places would."""
-    sheets = [_with_title(title, table.columns) for title, table in tables.items()]
     names = {fold(name): name for name in max(sheets, key=len)}
     aligned = []
     for columns in sheets:
@@ -202,11 +198,11 @@ def _joined(tables: dict[str, TextTable]) -> Columns | None:
 
 def _with_title(title: str, columns: Columns) -> Columns:
     """The columns, with the year and month of a title such as "Jan 2024" if the rows lack them."""
-    parts, added = {part_named(name) for name in columns}, {}
+    parts, added = {*map(part_named, columns)}, {}
     if "year" in parts or any(map(mostly_dates, columns.values())):
         return columns
     month = read_day(title).get("month")
-    if month and month[0] >= 100 and "day" in parts and "month" not in parts:
+    if month and month[0] >= CENTURY and "day" in parts and "month" not in parts:
         added = {"year": str(month[0]), "month": str(month[1])}
     elif re.fullmatch(YEAR, title) and "month" in parts:
         added = {"year": title}
@@ -230,24 +226,24 @@ def _read_sheets(content: bytes, facts: Facts) -> list[Sheet]:
 
 def _cell_text(value: object, number_format: str = "") -> str:
     """A stored value as text that the rest of the reader cannot mistake."""
-    if isinstance(value, dt.time):
-        value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
-    if isinstance(value, dt.timedelta):
-        return write_clock(_steadied(value))
-    if isinstance(value, dt.datetime):
-        return str(dt.datetime.min + _steadied(value.replace(tzinfo=None) - dt.datetime.min))
-    text = as_text(value)
-    if isinstance(value, str | bool):
-        return text
+    match value:
+        case time():
+            return _cell_text(datetime.combine(date.min, value) - datetime.min)
+        case timedelta():
+            return write_clock(_steadied(value))
+        case datetime():
+            return str(datetime.min + _steadied(value.replace(tzinfo=None) - datetime.min))
+        case str() | bool():
+            return str(value)
     # A percent sign within quotes, or after a backslash, is only a label.
     scaled = "%" in number_format and "%" in re.sub(r'"[^"]*"|\\.', "", number_format)
-    return as_stored(text) + AS_PERCENT if scaled else as_stored(text)
+    return as_stored(as_text(value)) + (AS_PERCENT if scaled else "")
 
 
-def _steadied(time: dt.timedelta) -> dt.timedelta:
+def _steadied(span: timedelta) -> timedelta:
     """Days are stored as fractions, so a column filled by adding 1/24 drifts by milliseconds."""
-    whole = dt.timedelta(seconds=round(time.total_seconds()))
-    return whole if abs(whole - time) <= dt.timedelta(milliseconds=5) else time
+    whole = timedelta(seconds=round(span.total_seconds()))
+    return whole if abs(whole - span) <= timedelta(milliseconds=5) else span
 
 
 def _grid(cells: Iterable[Cell]) -> tuple[np.ndarray, Cells]:
@@ -267,17 +263,17 @@ def _grid(cells: Iterable[Cell]) -> tuple[np.ndarray, Cells]:
     return grid, pa.array(["", *(cell.text.strip() for cell in filled)])
 
 
-def _fill_merged(grid: np.ndarray, texts: Cells, merged: list[tuple[int, int, int]]) -> None:
+def _fill_merged(grid: np.ndarray, texts: Cells, merged: list[Area]) -> None:
     """Repeat a label in each row that it is merged over.
 
     A number to the right of unmerged cells is no label but an amount, which must count once.
     """
     labels = {0}
-    for column, first, last in sorted(merged):
-        if first < grid.shape[0] and column < grid.shape[1]:
-            *before, place = grid[first, : column + 1].tolist()
+    for top, bottom, left, right in sorted(merged, key=itemgetter(2)):
+        if right == left + 1 and grid[top:bottom, left:right].size:
+            *before, place = grid[top, :right]
             if labels.issuperset(before) or not STORED_NUMBER.fullmatch(texts[place].as_py()):
-                grid[first : last + 1, column] = place
+                grid[top:bottom, left] = place
                 labels.add(place)
 
 
@@ -302,47 +298,58 @@ def _xlsx_cells(source: Any, sheet: Sheet, uncalculated: bool) -> Iterator[Cell]
     """Not by `iter_rows`, which makes up every absent row and cell, and hides the formulas."""
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.utils import range_boundaries
-    from openpyxl.worksheet._reader import WorkSheetParser
+    from openpyxl.worksheet._reader import (
+        FORMULA_TAG,
+        MERGE_TAG,
+        ROW_TAG,
+        VALUE_TAG,
+        WorkSheetParser,
+    )
 
     book = source.parent
     parser = WorkSheetParser(
         None, source._shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats
     )
     number_format = cache(lambda style: ReadOnlyCell(source, 1, 1, "", "n", style).number_format)
-    sheet.merged, sheet.uncomputed = [], 0
+    sheet.uncomputed = 0
     computed_columns, zeros = set(), []
     with source._get_source() as stream:
         for _, node in iterparse(stream):
-            if node.tag == f"{_XLSX}mergeCell":
-                left, top, right, bottom = range_boundaries(node.get("ref"))
-                if top and left and left == right:
-                    sheet.merged.append((left - 1, top - 1, bottom - 1))
-            elif node.tag == f"{_XLSX}row":
+            if node.tag == MERGE_TAG:
+                areas = (range_boundaries(area.get("ref")) for area in node)
+                sheet.merged = [
+                    (top - 1, bottom, left - 1, right)
+                    for left, top, right, bottom in areas
+                    if top and left
+                ]
+            elif node.tag == ROW_TAG:
                 number, cells = parser.parse_row(node)
                 for element, cell in zip(node, cells, strict=True):
-                    row, column = number - 1, cell["column"] - 1
-                    if element.find(f"{_XLSX}f") is not None:
-                        if cell["value"] is None:
+                    row, column, value = number - 1, cell["column"] - 1, cell["value"]
+                    if element.find(FORMULA_TAG) is not None:
+                        if value is None:
                             sheet.uncomputed += element.get("t") != "str"
-                        elif uncalculated and element.findtext(f"{_XLSX}v") == "0":
+                        elif uncalculated and element.findtext(VALUE_TAG) == "0":
                             zeros.append((row, column))
                         else:
                             computed_columns.add(column)
-                    if cell["value"] is not None:
+                    if value is not None:
                         shown = number_format(cell["style_id"] or 0) or ""
-                        yield Cell(row, column, _xlsx_text(cell, shown, book.epoch))
+                        failed = cell["data_type"] == "e"
+                        yield Cell(
+                            row, column, _ERROR if failed else _xlsx_text(value, shown, book.epoch)
+                        )
                 node.clear()
     # Writers that cannot calculate store 0. Among other results, a 0 is a result too.
     sheet.placeholders = [place for place in zeros if place[1] not in computed_columns]
 
 
-def _xlsx_text(cell: dict[str, Any], number_format: str, epoch: dt.datetime) -> str:
-    value = cell["value"]
-    if isinstance(value, dt.datetime) and "y" not in number_format.lower():
+def _xlsx_text(value: object, number_format: str, epoch: datetime) -> str:
+    if isinstance(value, datetime) and "y" not in number_format.lower():
         # A time of 24:00 is stored as 1, which is also the first date of the calendar.
-        since = value - max(epoch, dt.datetime(1899, 12, 31))
+        since = value - max(epoch, datetime(1899, 12, 31))
         value = since if since.days == 1 else value
-    return _ERROR if cell["data_type"] == "e" else _cell_text(value, number_format)
+    return _cell_text(value, number_format)
 
 
 def _xls_sheets(content: bytes, facts: Facts) -> list[Sheet]:
@@ -358,7 +365,7 @@ def _xls_sheets(content: bytes, facts: Facts) -> list[Sheet]:
     def value(cell: Any) -> object:
         match cell.ctype:
             case xlrd.XL_CELL_DATE if cell.value < 2:
-                return dt.timedelta(days=cell.value)  # a time of day, or 24:00
+                return timedelta(days=cell.value)  # a time of day, or 24:00
             case xlrd.XL_CELL_DATE:
                 return xlrd.xldate_as_datetime(cell.value, book.datemode)
             case xlrd.XL_CELL_BOOLEAN:
@@ -373,16 +380,7 @@ def _xls_sheets(content: bytes, facts: Facts) -> list[Sheet]:
                 yield Cell(row, column, _cell_text(value(cell), formats[cell.xf_index]))
 
     return [
-        Sheet(
-            source.name,
-            not source.visibility,
-            partial(cells, source),
-            [
-                (left, top, end - 1)
-                for top, end, left, right in source.merged_cells
-                if right == left + 1
-            ],
-        )
+        Sheet(source.name, not source.visibility, partial(cells, source), source.merged_cells)
         for source in book.sheets()
     ]
 
@@ -393,24 +391,32 @@ def _ods_sheets(stream: IO[bytes], facts: Facts) -> list[Sheet]:
     cells: list[Cell] = []
     sheet, number = Sheet(), 0
     for _, node in iterparse(stream):
-        if node.tag == f"{_TABLE}table-row":
-            cells += _ods_cells(node, number, sheet)
-            number += _count(node, "rows-repeated")
-            node.clear()
-        elif node.tag == f"{_TABLE}table":
-            sheet.title, sheet.cells = node.get(f"{_TABLE}name", ""), cells.__iter__
-            sheet.visible = node.get(f"{_TABLE}style-name") not in hidden_styles
-            sheets.append(sheet)
-            cells, sheet, number = [], Sheet(), 0
-        elif node.tag == f"{_STYLE}style" and node.findall(f"*[@{_TABLE}display='false']"):
-            hidden_styles.add(node.get(f"{_STYLE}name"))
-        elif node.tag == f"{_TABLE}null-date":
-            facts.since_1904 = node.get(f"{_TABLE}date-value", "").startswith("1904")
+        node.tag = _short_name(node.tag)
+        node.attrib = {_short_name(name): value for name, value in node.items()}
+        match node.tag:
+            case "table-row":
+                cells += _ods_cells(node, number, sheet)
+                number += _count(node, "rows-repeated")
+                node.clear()
+            case "table":
+                sheet.title, sheet.cells = node.get("name", ""), cells.__iter__
+                sheet.visible = node.get("style-name") not in hidden_styles
+                sheets.append(sheet)
+                cells, sheet, number = [], Sheet(), 0
+            case "style" if node.findall("*[@display='false']"):
+                hidden_styles.add(node.get("name"))
+            case "null-date":
+                facts.since_1904 = node.get("date-value", "").startswith("1904")
     return sheets
 
 
+@lru_cache
+def _short_name(name: str) -> str:
+    return _OPEN_DOCUMENT.sub("", name)
+
+
 def _count(node: Element, what: str) -> int:
-    return max(int(node.get(f"{_TABLE}number-{what}", 1)), 1)
+    return max(int(node.get(f"number-{what}", 1)), 1)
 
 
 def _ods_cells(row: Element, number: int, sheet: Sheet) -> Iterator[Cell]:
@@ -419,35 +425,33 @@ def _ods_cells(row: Element, number: int, sheet: Sheet) -> Iterator[Cell]:
         width = _count(cell, "columns-repeated")
         if text := _ods_text(cell):
             yield Cell(number, column, text, height, width)
-            if (spanned := _count(cell, "rows-spanned")) > 1 == _count(cell, "columns-spanned"):
-                sheet.merged.append((column, number, number + spanned - 1))
-        elif cell.get(f"{_TABLE}formula") and cell.find(f"{_TEXT}p") is None:
+            if (spanned := _count(cell, "rows-spanned")) > 1:
+                right = column + _count(cell, "columns-spanned")
+                sheet.merged.append((number, number + spanned, column, right))
+        elif cell.get("formula") and cell.find("p") is None:
             sheet.uncomputed += width
         column += width
 
 
 def _ods_text(cell: Element) -> str:
-    kind = cell.get(f"{_OFFICE}value-type", "string")
-    shown = " ".join("".join(line.itertext()) for line in cell.findall(f"{_TEXT}p"))
+    kind = cell.get("value-type", "string")
+    shown = " ".join("".join(line.itertext()) for line in cell.findall("p"))
     numeric = kind in ("float", "currency", "percentage")
-    stored = cell.get(f"{_OFFICE}value" if numeric else f"{_OFFICE}{kind}-value")
+    stored = cell.get("value" if numeric else f"{kind}-value", "")
     # An error is stored as the zero of its cell's type.
-    zero = kind != "string" and (not numeric or not (stored or "").strip("0."))
-    if cell.get(f"{_CALC}value-type") == "error" or (zero and _SHOWN_ERROR.fullmatch(shown)):
+    zero = kind != "string" and not (numeric and stored.strip("0."))
+    if cell.get(_CALC_TYPE) == "error" or (zero and _SHOWN_ERROR.fullmatch(shown)):
         return _ERROR
-    if not stored:
-        return shown
     # One malformed value stays text, and is an error only if its column is used.
     with suppress(ValueError, OverflowError):
         if numeric:
             value = int(stored) if stored.isdecimal() else float(stored)
             return _cell_text(value, "%" if kind == "percentage" else "")
-        if kind == "date" and (date := _DATE.fullmatch(stored)):
-            return _cell_text(dt.datetime.fromisoformat(date[1])) + (date[2] or "")
+        if kind == "date" and (stamp := _DATE.fullmatch(stored)):
+            return _cell_text(datetime.fromisoformat(stamp[1])) + stamp[2]
         if kind == "time" and (duration := _DURATION.fullmatch(stored)):
-            parts = duration.groupdict("0")
-            sign = -1 if parts.pop("sign") else 1
-            return _cell_text(
-                sign * dt.timedelta(**{unit: float(count) for unit, count in parts.items()})
+            span = timedelta(
+                **{unit: float(count) for unit, count in duration.groupdict("0").items()}
             )
-    return stored
+            return _cell_text(-span if stored.startswith("-") else span)
+    return stored or shown

@@ -8,7 +8,6 @@ import lzma
 import re
 from collections.abc import Callable
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from lagwise.core.clock import to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import write_file, writing
 from lagwise.core.frequency import DAY, SECOND
+from lagwise.io.cells import EXACT_BELOW
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 # Where spreadsheets split at semicolons or tabs, a formula could start after one.
@@ -28,6 +28,8 @@ _INNER_FORMULA = re.compile(r"(?:(?<=;)|(?<=.\t))(?=[=+\-@])")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 # The ends of `forecast.2024-01-31` and of mktemp's `tmp.Xq3vT9kLm2` are no extensions.
 _EXTENSION = re.compile(r"\.[a-z][a-z\d]{0,7}|\.7z")
+# How a sheet shows times that are all whole days, whole seconds, or neither.
+_DATE_FORMATS = {DAY: "yyyy-mm-dd", SECOND: "yyyy-mm-dd hh:mm:ss", 1: "yyyy-mm-dd hh:mm:ss.000"}
 _PLAIN_TEXT = (".csv", ".txt", ".dat", ".out", ".log", ".tmp")
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, mtime=0),
@@ -66,35 +68,29 @@ def require_format(path: Path) -> Callable[[pd.DataFrame], bytes]:
 
 def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
     """The frame as CSV: full-precision numbers, ISO times, escaped formulas, and no index."""
-    columns = [_cells(frame.iloc[:, index]) for index in range(frame.shape[1])]
-    rows = chain([[_cell(name) for name in frame.columns]], zip(*columns, strict=True))
-    return "".join((separator.join(row) or '""') + "\n" for row in rows)
+    columns = [[_cell(name), *_cells(column)] for name, column in frame.items()]
+    return "".join((separator.join(row) or '""') + "\n" for row in zip(*columns, strict=True))
 
 
 def _cells(column: pd.Series) -> list[str]:
     if column.dtype == float:
         return ["" if value != value else str(value) for value in column.tolist()]
-    # Long tables repeat their ids, times and names, so each is formatted once.
-    places, distinct = pd.factorize(column, use_na_sentinel=False)
-    return np.array(_formatted(pd.Series(distinct)), dtype=object)[places].tolist()
+    # Long tables repeat their ids, times and names, so each is formatted once. A gap's place is -1.
+    places, distinct = pd.factorize(column)
+    texts = _times(pd.DatetimeIndex(distinct)) if column.dtype.kind == "M" else map(_cell, distinct)
+    return np.array([*texts, ""], dtype=object)[places].tolist()
 
 
-def _formatted(column: pd.Series) -> list[str]:
-    if column.dtype.kind != "M":
-        return [_cell(value) for value in column.tolist()]
-    # All stamps of a column take one form, or readers would not see them as dates.
-    stamps = pd.DatetimeIndex(column)
-    ticks = to_ticks(stamps.dropna())
-    precision = "microseconds" if (ticks % SECOND).any() else "seconds"
-    texts = ["" if stamp is pd.NaT else stamp.isoformat(" ", precision) for stamp in stamps]
+def _times(stamps: pd.DatetimeIndex) -> list[str]:
+    """All in one form, or readers would not see them as dates."""
+    ticks = to_ticks(stamps)
     if stamps.tz is None and not (ticks % DAY).any():
-        return [text.partition(" ")[0] for text in texts]
-    return texts
+        return [stamp.isoformat().partition("T")[0] for stamp in stamps]
+    precision = "microseconds" if (ticks % SECOND).any() else "seconds"
+    return [stamp.isoformat(" ", precision) for stamp in stamps]
 
 
 def _cell(value: object) -> str:
-    if value is None or value is pd.NaT or value is pd.NA or value != value:
-        return ""
     if isinstance(value, int | float | np.number | np.bool_):
         return str(value)
     text = _INNER_FORMULA.sub("'", str(value))
@@ -163,7 +159,7 @@ def _workbook(frame: pd.DataFrame) -> bytes:
 def _is_number(value: Any) -> bool:
     """Not of an id of over 15 digits, which a spreadsheet would round."""
     if pd.api.types.is_integer(value):
-        return abs(value) < 1e15
+        return abs(value) < EXACT_BELOW
     return pd.api.types.is_float(value) and bool(np.isfinite(value))
 
 
@@ -171,8 +167,4 @@ def _date_format(column: pd.Series) -> str:
     if column.dtype.kind != "M":
         return ""
     ticks = to_ticks(pd.DatetimeIndex(column.dropna()).tz_localize(None))
-    return (
-        "yyyy-mm-dd"
-        + " hh:mm:ss" * bool((ticks % DAY).any())
-        + ".000" * bool((ticks % SECOND).any())
-    )
+    return next(shown for unit, shown in _DATE_FORMATS.items() if not (ticks % unit).any())
