@@ -227,3 +227,9 @@ def test_a_model_of_version_1_reads_each_kind_of_file_as_it_did(shares):
     hours = pd.date_range("2024-01-01", periods=9, freq="h").to_pydatetime()
     book, text = shares(schema.time or "time", schema.targets[0], hours)
     assert (first_value(conform(schema, book)), first_value(conform(schema, text))) == (0.1, 10)
+
+
+def test_a_code_that_any_joined_sheet_declares_is_missing(workbook):
+    february = [["Missing value: -1"], HEADER, [DAYS[31], -1], *ROWS[32:]]
+    dataset = build_dataset(workbook(January=[HEADER, *ROWS[:31]], February=february))
+    assert np.flatnonzero(np.isnan(dataset.series[0].channels["Sales"].values)).tolist() == [31]

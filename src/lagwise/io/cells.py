@@ -109,11 +109,11 @@ def is_missing(cells: Cells) -> np.ndarray:
 
 
 def is_equal(cells: Cells, text: str) -> np.ndarray:
-    return to_mask(pc.equal(cells, text))
+    return _to_mask(pc.equal(cells, text))
 
 
 def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
-    return to_mask(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
+    return _to_mask(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
@@ -122,7 +122,7 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
     plain = pattern.replace(r"\pL", "[a-z]").replace(r"\PL", "[^a-z]")
     if plain != pattern and _all_ascii(cells):
         pattern = plain
-    return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+    return _to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
 
 
 def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
@@ -132,7 +132,7 @@ def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
     return cells
 
 
-def to_mask(flags: pa.Array) -> np.ndarray:
+def _to_mask(flags: pa.Array) -> np.ndarray:
     return np.array(flags.fill_null(False) if flags.null_count else flags)
 
 
@@ -165,4 +165,4 @@ def plain_digits(cells: Cells) -> Cells:
 
 
 def _all_ascii(cells: Cells) -> bool:
-    return pc.all(pc.string_is_ascii(cells), min_count=0).as_py()
+    return not pc.string_is_ascii(cells).false_count

@@ -105,8 +105,6 @@ def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | Non
         if (true | missing | is_one_of(cells, FALSE)).all():
             return pd.Series(pd.arrays.BooleanArray(true, missing) if missing.any() else true)
     if mostly_numbers(picked):
-        if likely == "," and decimal is None and evident_decimal(picked) == ".":
-            likely = "."
         try:
             return pd.Series(require_numbers(name, cells, decimal, likely))
         except AmbiguousNumbersError:
@@ -121,10 +119,8 @@ def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | Non
 def _note_spelling(name: str, cells: Cells, column: pd.Series, facts: Facts) -> None:
     """Of cells that are mostly numbers, `facts` gets what their typed column hides."""
     if column.dtype.kind == "O":
-        facts.text_notes[name] = note = (
-            f"Column {quoted(name)} is text: not all its cells are numbers."
-        )
-        facts.note(note)
+        facts.text_notes[name] = f"Column {quoted(name)} is text: not all its cells are numbers."
+        facts.note(facts.text_notes[name])
         return
     if unit := marks_in(name, cells, facts):
         facts.percentages[name] = unit, float(column.abs().max())

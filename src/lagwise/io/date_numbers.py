@@ -155,7 +155,8 @@ def _excel(serials: np.ndarray, since_1904: bool) -> tuple[pd.DatetimeIndex, str
     if since_1904:
         serials = serials + _DAYS_TO_1904
     microseconds = (serials - _EXCEL_EPOCH) * DAY
-    size, unit = (MILLISECOND, "ms") if _usual_gap(microseconds) < 0.9 * SECOND else (SECOND, "s")
+    fine = _usual_gap(np.nan_to_num(microseconds)) < 0.9 * SECOND
+    size, unit = (MILLISECOND, "ms") if fine else (SECOND, "s")
     return _stamps(np.rint(microseconds / size), unit), "spreadsheet serial dates"
 
 
@@ -212,7 +213,7 @@ def part_columns(names: list[str]) -> dict[str, str]:
         found = {"year": name}
         for part in parts:
             place = names.index(name)
-            short = {
+            short: dict[str | None, str] = {
                 fold(beside).removesuffix(".2"): beside
                 for beside in names[max(place - 1, 0) : place + 2]
                 if beside not in found.values()

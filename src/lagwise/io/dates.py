@@ -318,8 +318,8 @@ def read_day(text: str) -> dict[str, Day]:
     for order, fields in _ways(re.findall(r"[^\W\d_]+", text), re.findall(r"\d+", text)).items():
         year, month, day = map(int, fields)
         with suppress(ValueError):
-            # A year has two digits or four. 00 is a leap year.
-            if len(fields[0]) > 1 and date(year or _THIS_CENTURY, month, day):
+            date(year or _THIS_CENTURY, month, day)  # raises if there is no such day
+            if len(fields[0]) > 1:  # a year has two digits or four
                 days[order] = year, month, day
     return days
 

@@ -31,8 +31,8 @@ _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
 _LEADING_COMMENTS = re.compile(rf"(?:\s*{_COMMENT.pattern})*", re.MULTILINE)
 
 # Weka's ARFF has the same head, and no colon after its first field.
-_HEAD = re.compile(r"(?:[#@].*\n|[ \t]*\n)*?@data[ \t]*\n(?=\s*[^#\s][^\n:,]*:)")
-_STEPS = {"minutely": "min", "half_hourly": "30min"}
+_TSF_HEAD = re.compile(r"(?:[#@].*\n|[ \t]*\n)*?@data[ \t]*\n(?=\s*[^#\s][^\n:,]*:)")
+_TSF_STEPS = {"minutely": "min", "half_hourly": "30min"}
 
 
 def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> Columns:
@@ -194,11 +194,12 @@ def _uneven(reason: str) -> LagwiseError:
 
 
 def is_tsf(text: str) -> bool:
-    head = _HEAD.match(text[: 1 << 16])
+    head = _TSF_HEAD.match(text[: 1 << 16])
     return bool(head and re.search(r"(?m)^@attribute \S+ string", head[0]))
 
 
 def read_tsf(text: str, named: Named, facts: Facts) -> Columns:
+    """Each line has a series' attributes, and then its values."""
     head, body = re.split(r"(?m)^@data[ \t]*$", text, maxsplit=1)
     attributes = re.findall(r"(?m)^@attribute +(\S+) +(\w+)", head)
     lines = [line.split(":") for line in re.findall(r"(?m)^[ \t]*([^#\s].*)", body)]
@@ -216,7 +217,7 @@ def read_tsf(text: str, named: Named, facts: Facts) -> Columns:
     rate = re.search(r"(?m)^@frequency +(\S+)", head)
     for (name, kind), cells in zip(attributes, described, strict=True):
         if kind == "date" and rate:
-            columns.append(("time", _times(cells, rate[1], row, step)))
+            columns.append(("time", _tsf_times(cells, rate[1], row, step)))
         elif kind != "date":
             columns.append((name if columns or named.has(name) else SERIES, cells.take(row)))
     facts.note(f"Read each line as a series, and its numbers as {quoted(VALUE)}.")
@@ -225,9 +226,9 @@ def read_tsf(text: str, named: Named, facts: Facts) -> Columns:
     return dict(zip(distinct(names), cells, strict=True))
 
 
-def _times(starts: Cells, rate: str, row: np.ndarray, step: np.ndarray) -> Cells:
+def _tsf_times(starts: Cells, rate: str, row: np.ndarray, step: np.ndarray) -> Cells:
     try:
-        frequency = parse_frequency(_STEPS.get(rate, rate.replace("_", "")))
+        frequency = parse_frequency(_TSF_STEPS.get(rate, rate.replace("_", "")))
         clocked = pc.replace_substring_regex(starts, r" (\d\d)-(\d\d)-", r" \1:\2:")
         first = np.array(clocked.cast("timestamp[s]"))
         require_choice("@frequency", frequency.unit, ("microsecond", "day", "month"))

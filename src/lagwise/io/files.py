@@ -11,7 +11,6 @@ import re
 import sys
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any, TypeAlias, TypeGuard
@@ -23,7 +22,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.files import STANDARD_STREAM, AnyPath, user_path
 from lagwise.core.names import listing
 from lagwise.io.parquet import read_folder
-from lagwise.io.reading import WESTERN, Facts, ReadOptions
+from lagwise.io.reading import WESTERN, Facts, ReadOptions, refusing_damage
 
 _BLOCK = 1 << 24  # bytes
 ZIP_MARK = b"PK\x03\x04"
@@ -32,13 +31,14 @@ _COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"BZh.1AY&SY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 # A file's bytes, or the table in a folder.
 Content: TypeAlias = bytes | pa.Table
 
-_UNICODE = ["ascii", "utf-8", "utf-8-sig"]
-_UNICODE += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+_DETECTED = (
+    *("ascii", "utf-8", "utf-8-sig", WESTERN),
+    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+)
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
 _SAMPLE = 1 << 16
 
@@ -93,12 +93,8 @@ def load(file: File) -> Loaded:
     except (OSError, EOFError, ValueError) as error:
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
-    try:
+    with refusing_damage(f"Cannot unpack {shown}; it may be damaged or cut short"):
         return Loaded(path, shown, _unpacked(content, shown), decoded)
-    except _DAMAGE as error:
-        raise LagwiseError(
-            f"Cannot unpack {shown}; it may be damaged or cut short ({error})."
-        ) from None
 
 
 def _from_path(path: str) -> bytes:
@@ -141,7 +137,7 @@ def _from_archive(content: bytes, shown: str) -> bytes:
         names = [
             name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
         ]
-        if "[Content_Types].xml" in names or "content.xml" in names:
+        if {"[Content_Types].xml", "content.xml"} & set(names):
             return content
         if len(names) != 1:
             raise LagwiseError(
@@ -160,22 +156,22 @@ def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
     """
     import chardet
 
-    encoding = (
-        options.encoding
-        or chardet.detect(
+    if not (encoding := options.encoding):
+        found = chardet.detect(
             content,
             max_bytes=len(content) + 1,
-            include_encodings=[*_UNICODE, WESTERN],
+            include_encodings=_DETECTED,
             compat_names=False,
-        )["encoding"]
-    )
-    if encoding == WESTERN and not options.encoding:
-        encoding = options.code_page
-        facts.note(
-            f"The file is not Unicode, and was read as {encoding}: see data.encoding.", guess=True
         )
+        encoding = found["encoding"] or "utf-8"
+        if encoding == WESTERN:
+            encoding = options.code_page
+            facts.note(
+                f"The file is not Unicode, and was read as {encoding}: see data.encoding.",
+                guess=True,
+            )
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
         raise LagwiseError(
             f"data.encoding must be a name such as utf-8 or cp1250; got {encoding!r}."
@@ -186,7 +182,7 @@ def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
         min(len(text), _SAMPLE) / 50, 2
     ):
         raise LagwiseError(
-            f"The file is not a table in {encoding or 'utf-8'} text, a workbook or Parquet. If it "
+            f"The file is not a table in {encoding} text, a workbook or Parquet. If it "
             "is other text, set data.encoding."
         )
     text = re.sub(r"\r+\n?", "\n", text.replace("\r\n", "\n")) if "\r" in text else text

@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.api import types
 
 from lagwise.core.errors import LagwiseError
@@ -33,8 +34,8 @@ def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
             return table, False
         if isinstance(table, pd.Series):
             return table.to_frame(VALUE if table.name is None else table.name), True
-        if np.ma.isMaskedArray(table):
-            table = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
+        if isinstance(table, np.ma.MaskedArray):
+            table = np.ma.filled(table.astype(float), np.nan)
         values = np.asarray(table)
     except (ValueError, TypeError, pa.ArrowException) as error:
         raise LagwiseError(f"The data do not form a table: {error}") from None
@@ -59,9 +60,8 @@ def releasing_arrow_memory() -> Iterator[None]:
 
 
 def _has_long_integers(column: pa.ChunkedArray | pa.Array) -> bool:
-    if not (pa.types.is_integer(column.type) and 0 < column.null_count < len(column)):
-        return False
-    return bool(np.abs(column.drop_null().to_numpy()).max() > 2**53)
+    gapped = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
+    return gapped and pc.max(pc.abs(column)).as_py() > 2**53
 
 
 def _imported(table: Any) -> pd.DataFrame | pd.Series:
@@ -69,7 +69,7 @@ def _imported(table: Any) -> pd.DataFrame | pd.Series:
     data = table.to_arrow() if hasattr(table, "to_arrow") else table
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return from_arrow(data).rename(getattr(table, "name", None) or None)
-    return from_arrow(data if isinstance(data, pa.Table) else pa.table(data))
+    return from_arrow(pa.table(data))
 
 
 def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]:
@@ -78,12 +78,12 @@ def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]
     Unnamed numeric levels only number the rows, and are left out.
     """
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
-    named = [(column_name(name), column) for name, column in frame.items()] + [
+    named = [*frame.items()] + [
         (_level_name(level), pd.Series(level))
         for level in levels
         if level.name is not None or not types.is_numeric_dtype(level.dtype)
     ]
-    names = distinct(name for name, _ in named)
+    names = distinct(column_name(name) for name, _ in named)
     columns = [
         from_arrow(pa.array(column.array)) if isinstance(column.dtype, pd.ArrowDtype) else column
         for _, column in named
@@ -98,8 +98,7 @@ def rearranged_frame(
     columns, levels = frame_columns(frame)
     if len(columns) < 2:
         return frame
-    order = dict.fromkeys([*levels, *columns])
-    given = pd.DataFrame({name: columns[name].array for name in order}, copy=False)
+    given = pd.DataFrame({name: columns[name].array for name in (*levels, *columns)}, copy=False)
     long = rearranged(given, layout, named, facts)
     if long is given:
         return frame
@@ -107,9 +106,9 @@ def rearranged_frame(
     return long.set_index(kept) if kept else long
 
 
-def _level_name(level: pd.Index) -> str:
+def _level_name(level: pd.Index) -> object:
     if level.name is not None:
-        return column_name(level.name)
+        return level.name
     return "time" if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) else "index"
 
 

@@ -52,10 +52,11 @@ def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
         raise LagwiseError(f"The JSON holds several tables: {listing(rivals)}. Keep one.")
     if place:
         facts.note(f"Read the table under {quoted(place)}.")
-    records = table if isinstance(table, list) else []
+    records = table if isinstance(table, list) else [table]
     nested = any(isinstance(value, dict) for item in records[:100] for value in item.values())
-    keys = set().union(*records) if records else table
-    limits.require_table_size("The file", rows, _flat_width(records) if nested else len(keys))
+    limits.require_table_size(
+        "The file", rows, _flat_width(records) if nested else len(set().union(*records))
+    )
     return pd.json_normalize(table) if nested else pd.DataFrame(table, dtype=object)
 
 

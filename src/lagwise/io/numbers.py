@@ -35,24 +35,6 @@ _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|SEK|NOK|DKK|CZK|zł|Kč|kr\.?|руб\.?)"
 )
 
-_LEAST_CODE = 99  # a smaller number must be negative, and recur, to pass for a code
-_NETCDF_FILL = 9.96921e36
-_NINES = [
-    float(f"{'9' * whole}.{'9' * fraction}")
-    for whole in range(1, 10)
-    for fraction in range(5)
-    if whole + fraction > 1
-]
-_USUAL = [
-    *(-nines for nines in _NINES),
-    *(nines for nines in _NINES if nines >= _LEAST_CODE),
-    *(-200, -777, -888, -7777, -8888, -32767, -32768, 32767, 65535),
-    *(1e20, 1e30, -1e30, _NETCDF_FILL, -_NETCDF_FILL),
-]
-_DECLARATION = re.compile(r"(?i)missing|no[ _]?data|fill[ _]?value|not available|fehlwert")
-# Other numbers in such a line are counts and years.
-_CODE = re.compile(r"(?<![\w.)-])(?:-\d+(?:\.\d+)?|99+(?:\.(?:9+0*|0+))?)(?![\w%]|[.-]\d| %)")
-
 
 def _spelling(mark: str, group: str) -> str:
     thousands = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
@@ -81,6 +63,24 @@ _REWRITES = (
     (r"^\((.+)\)$|^([^-]+)-$", r"-\1\2"),
     (r"^([+-]) ", r"\1"),
 )
+
+_LEAST_CODE = 99  # a smaller number must be negative, and recur, to pass for a code
+_NETCDF_FILL = 9.96921e36
+_NINES = [
+    float(f"{'9' * whole}.{'9' * fraction}")
+    for whole in range(1, 10)
+    for fraction in range(5)
+    if whole + fraction > 1
+]
+_USUAL = [
+    *(-nines for nines in _NINES),
+    *(nines for nines in _NINES if nines >= _LEAST_CODE),
+    *(-200, -777, -888, -7777, -8888, -32767, -32768, 32767, 65535),
+    *(1e20, 1e30, -1e30, _NETCDF_FILL, -_NETCDF_FILL),
+]
+_DECLARATION = re.compile(r"(?i)missing|no[ _]?data|fill[ _]?value|not available|fehlwert")
+# Other numbers in such a line are counts and years.
+_CODE = re.compile(r"(?<![\w.)-])(?:-\d+(?:\.\d+)?|99+(?:\.(?:9+0*|0+))?)(?![\w%]|[.-]\d| %)")
 
 
 def as_stored(number: str) -> str:

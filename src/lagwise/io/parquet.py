@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -19,6 +19,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.files import is_hidden
 from lagwise.core.names import distinct, quoted
 from lagwise.io.frames import from_arrow
+from lagwise.io.reading import refusing_damage
 
 PARQUET_MARK = b"PAR1"
 _ROWS_AT_ONCE = 1 << 20
@@ -69,7 +70,7 @@ class ParquetFiles:
                 schema = pa.unify_schemas([schema, of_file], promote_options="permissive")
             except pa.ArrowException as error:
                 raise LagwiseError(f"{path} does not fit the files before it: {error}.") from None
-        for name in dict.fromkeys(name for partition in files.values() for name in partition):
+        for name in dict.fromkeys(chain(*files.values())):
             if name not in schema.names:
                 values = (partition.get(name) or "0" for partition in files.values())
                 # 007 is a name, and stays text.
@@ -197,16 +198,12 @@ def _reading(path: Path) -> Iterator[None]:
 
 def read_parquet(content: bytes | pa.Table, compact: bool) -> pd.DataFrame:
     """If `compact`, text is categorical, so that an id is held once and not in each of its rows."""
-    try:
+    with refusing_damage("The Parquet file cannot be read"):
         if isinstance(content, bytes):
             content = _arrow_table(content, compact)
         elif not compact:
             content = content.cast(pa.schema(map(_plain_field, content.schema)))
         frame = from_arrow(content)
-    except (LagwiseError, MemoryError):
-        raise
-    except Exception as error:  # a damaged file fails in Arrow, or in the description for pandas
-        raise LagwiseError(f"The Parquet file cannot be read: {quoted(error)}.") from None
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
     unnamed = all(name is None or name in frame.columns for name in frame.index.names)

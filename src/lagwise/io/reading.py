@@ -1,14 +1,15 @@
 """What the reader is told about a table, and what it learns besides the values."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
-from lagwise.core.names import fold
+from lagwise.core.names import fold, quoted
 
 WHITESPACE = " "
 WESTERN = "cp1252"
@@ -130,3 +131,14 @@ class Facts:
 class Reading(NamedTuple):
     frame: pd.DataFrame
     facts: Facts
+
+
+@contextmanager
+def refusing_damage(message: str) -> Iterator[None]:
+    """A damaged file fails in any layer of a library, and with any kind of error."""
+    try:
+        yield
+    except (LagwiseError, MemoryError):
+        raise
+    except Exception as error:
+        raise LagwiseError(f"{message}: {quoted(error)}.") from None

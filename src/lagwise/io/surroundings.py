@@ -6,6 +6,7 @@ Rows are told apart by the kinds of their cells. `usual` is the kind that each c
 import re
 from functools import partial
 from itertools import compress, pairwise
+from statistics import multimode
 
 import numpy as np
 import pyarrow as pa
@@ -66,9 +67,8 @@ _FIGURES = r"\PL*\d\PL*(?:\pL\PL+)*\pL?"
 def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: Facts) -> Columns:
     """The named columns of data among all the cells of a file or a sheet."""
     filled = [~is_equal(cells, "") for cells in columns]
-    if not np.any(filled):
+    if not (stop := len(np.trim_zeros(np.any(filled, axis=0), "b"))):
         raise LagwiseError("The file is empty.")
-    stop = np.flatnonzero(np.any(filled, axis=0))[-1] + 1
     columns = [cells[:stop] for cells in compress(columns, map(np.any, filled))]
     head = cell_kinds([cells[:SAMPLE] for cells in columns], options.date_format)
     # Bare years are dates too, where quarters or months share their column.
@@ -107,7 +107,7 @@ def find_table(columns: list[Cells], options: ReadOptions, named: Named, facts: 
     elif len(names) > 1 and not names[-1]:
         names = _short_header(names, body, facts)
     names = distinct(name or f"column {number}" for number, name in enumerate(names, start=1))
-    end = start + np.flatnonzero(keep)[-1] + 1
+    end = start + len(np.trim_zeros(keep, "b"))
     facts.declared_codes += declared_codes(
         " ".join(_row(columns, row)) for row in (*range(start), *range(end, stop)) if row != header
     )
@@ -136,10 +136,10 @@ def _header_and_start(
     `head` has the kinds of the first rows' cells, `usual` those of the columns, and `wanted` is
     the user's data.header.
     """
-    occupied = np.flatnonzero(head.any(axis=1)).tolist()
-    if not occupied:
+    widths = np.count_nonzero(head, axis=1)
+    if not (occupied := np.flatnonzero(widths).tolist()):
         raise LagwiseError(f"The first {SAMPLE} rows are empty.")
-    start, texts = _first_data_row(head, usual), partial(_texts, columns)
+    start, texts = _first_data_row(head, usual, widths), partial(_texts, columns)
     if wanted and wanted is not True:
         if wanted > len(occupied):
             raise LagwiseError(f"data.header={wanted} is past the rows that could hold names.")
@@ -155,7 +155,7 @@ def _header_and_start(
     if start is None:
         return (None, 0) if wanted is False else (occupied[0], occupied[0] + 1)
     above = [row for row in occupied if row < start]
-    names_above = above and len(texts(above[-1])) >= len(texts(start)) - 1
+    names_above = above and widths[above[-1]] >= widths[start] - 1
     numbered_target = named.has_target(f"column {n + 1}" for n in range(len(columns)))
     if wanted is None and _lists_years(texts(start)) and not (names_above or numbered_target):
         return start, start + 1
@@ -167,7 +167,7 @@ def _header_and_start(
 
     # The header is the last of the rows above that is no title, description or row of units.
     width = np.count_nonzero(usual)
-    above = [row for row in above if head[row].max() > MISSING and 2 * len(texts(row)) >= width]
+    above = [row for row in above if head[row].max() > MISSING and 2 * widths[row] >= width]
     if usual[0] == DATE:
         rest = list(above)
         while rest and _ABOUT_SERIES.fullmatch(columns[0][rest[-1]].as_py()):
@@ -179,7 +179,7 @@ def _header_and_start(
         above = [row for row in above if naming[0] <= row <= naming[-1]]
     while len(above) > 1 and _holds_units(texts(above[-1]), texts(above[-2]), head[above[-2]]):
         above.pop()
-    if above and (wanted or len(texts(above[-1])) > 1 or width == 1 or start - above[-1] == 1):
+    if above and (wanted or widths[above[-1]] > 1 or width == 1 or start - 1 in above):
         return above[-1], start
     # 0, 1, 2 is the header that pandas writes, unless the next row is all integers too.
     numbered = width > 1 and all(text == str(n) for n, text in enumerate(texts(start)))
@@ -192,26 +192,22 @@ def _lists_years(texts: list[str]) -> bool:
     """Whether a row is mostly years in order, which name columns and are no data."""
     years = [int(found[1]) for text in texts if (found := re.fullmatch(YEAR_LABEL, text))]
     steps = np.diff(years)
-    if len(years) < 3 or not ((steps > 0).all() or (steps < 0).all()):
-        return False
     numbers = [text for text in texts if re.fullmatch(r"[-\d.,]+", text)]
-    return np.isin(np.abs(steps), (1, 2, 5, 10)).mean() >= 0.75 and len(numbers) <= len(years)
+    in_order = len(years) >= max(len(numbers), 3) and (steps * steps[0] > 0).all()
+    return in_order and np.isin(abs(steps), (1, 2, 5, 10)).mean() >= 0.75
 
 
-def _first_data_row(head: np.ndarray, usual: np.ndarray) -> int | None:
+def _first_data_row(head: np.ndarray, usual: np.ndarray, widths: np.ndarray) -> int | None:
     """The first row with dates and values in the columns that usually have them."""
     valued = head[:, usual >= VALUE]
     values, words = (valued >= VALUE).sum(axis=1), (valued == TEXT).sum(axis=1)
     dates = head[:, usual == DATE]
     dated = (dates == DATE).any(axis=1) if dates.size else words == 0
     like_data = (values > 0) & dated
-    like_names = (words > values) & ~like_data
-    widths = np.count_nonzero(head, axis=1)
+    header_widths = np.where((words > values) & ~like_data, widths, 0)
     for row in np.flatnonzero(like_data).tolist():
         # Skip metadata such as "Rows, 45": it looks like data, but a wider header follows it.
-        seen = widths[: row + 1][like_names[: row + 1]].max(initial=widths[row])
-        following = slice(row + 1, row + 30)
-        if not (like_names[following] & (widths[following] > seen)).any():
+        if header_widths[: row + 30].max() <= header_widths[:row].max(initial=widths[row]):
             return row
     return None
 
@@ -300,10 +296,11 @@ def _data_rows(
             break
         if _is_total(body, row):
             totals[row] = True
-        elif kinds.any() and not _is_footnote(body, row, kinds, usual):
-            break
-        if kinds.any() and not totals[row]:
-            footnotes.append(row)
+        elif kinds.any():
+            if not _is_footnote(body, row, kinds, usual):
+                break
+            if not totals[row]:
+                footnotes.append(row)
         keep[row] = False
     if footnotes:
         example = quoted(_texts(body, footnotes[-1])[0])
@@ -354,7 +351,9 @@ def _second_table(
     rows = rows[:SAMPLE]
     kinds = cell_kinds([cells.take(rows) for cells in body], date_format)
     # The rows that could be titles or headers, with the kinds of their cells.
-    wordy = {row: found for row, found in zip(rows, kinds, strict=True) if DATE not in found}
+    wordy = {
+        row: found for row, found in zip(rows.tolist(), kinds, strict=True) if DATE not in found
+    }
     value_places = usual == VALUE
     value_places[key] = False
     labels = [body[key], *compress(body, usual == TEXT)]
@@ -417,6 +416,4 @@ def _usual_kinds(head: np.ndarray) -> np.ndarray:
     if (rows >= VALUE).sum(axis=1).max(initial=0) > 3:
         rows = rows[~_like_marked_note(rows)]
     later = rows[len(rows) // 2 :] if len(rows) else head
-    candidates = np.array([DATE, VALUE, TEXT])
-    counts = np.array([(later == kind).sum(axis=0) for kind in candidates])
-    return np.where(counts.any(axis=0), candidates[counts.argmax(axis=0)], EMPTY)
+    return np.array([max(multimode(kinds[kinds >= TEXT]), default=EMPTY) for kinds in later.T])

@@ -16,7 +16,6 @@ from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, ignoring
@@ -26,7 +25,7 @@ from lagwise.io.date_numbers import YEAR, names_time, part_columns, part_named
 from lagwise.io.dates import CENTURY, MONTHS, mostly_dates, read_day, write_clock
 from lagwise.io.files import ZIP_MARK
 from lagwise.io.numbers import AS_PERCENT, STORED_NUMBER, as_stored, is_number
-from lagwise.io.reading import Facts, Named, ReadOptions
+from lagwise.io.reading import Facts, Named, ReadOptions, refusing_damage
 from lagwise.io.surroundings import MISSING, TEXT, cell_kinds, find_table
 
 _GLANCE = 60  # rows that show whether a sheet holds data
@@ -101,15 +100,11 @@ def is_workbook(content: bytes) -> bool:
 
 def read_workbook(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     # openpyxl warns of styles and extensions that it leaves out; only values matter here.
-    with ignoring(module="openpyxl"):
-        try:
-            return _table(_read_sheets(content, facts), options, named, facts)
-        except LagwiseError:
-            raise
-        except Exception as error:  # a damaged workbook fails in the zip, XML or cell layer
-            raise LagwiseError(
-                f"The workbook cannot be read; it may be damaged or protected: {quoted(error)}."
-            ) from None
+    with (
+        ignoring(module="openpyxl"),
+        refusing_damage("The workbook cannot be read; it may be damaged or protected"),
+    ):
+        return _table(_read_sheets(content, facts), options, named, facts)
 
 
 def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts) -> Columns:
@@ -183,15 +178,13 @@ def _joined(sheets: list[Columns]) -> Columns | None:
         aligned.append(dict.fromkeys(names.values(), _filled_with("", columns)) | found)
     first = aligned[0]
     dated = [name for name, cells in first.items() if mostly_dates(cells)]
-    time = dated[:1] or part_columns(list(first)).values() or [*filter(names_time, first)]
-    if not time:
-        return None
+    keys = dated[:1] or part_columns(list(first)).values() or [*filter(names_time, first)]
     times = [
-        pc.binary_join_element_wise(*map(columns.get, time), " ").unique() for columns in aligned
+        {*zip(*(columns[name].to_pylist() for name in keys), strict=True)} for columns in aligned
     ]
-    together = pa.concat_arrays(times)
+    counts = [*map(len, times)]
     # Each sheet may end with the time that the next begins with.
-    if len(together) - len(together.unique()) >= min(len(sheets), max(map(len, times))):
+    if sum(counts) - len(set().union(*times)) >= min(len(sheets), max(counts)):
         return None
     return {name: pa.concat_arrays([columns[name] for columns in aligned]) for name in first}
 
@@ -311,8 +304,7 @@ def _xlsx_cells(source: Any, sheet: Sheet, uncalculated: bool) -> Iterator[Cell]
         None, source._shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats
     )
     number_format = cache(lambda style: ReadOnlyCell(source, 1, 1, "", "n", style).number_format)
-    sheet.uncomputed = 0
-    computed_columns, zeros = set(), []
+    sheet.uncomputed, computed_columns, zeros = 0, set(), []
     with source._get_source() as stream:
         for _, node in iterparse(stream):
             if node.tag == MERGE_TAG:
@@ -335,10 +327,8 @@ def _xlsx_cells(source: Any, sheet: Sheet, uncalculated: bool) -> Iterator[Cell]
                             computed_columns.add(column)
                     if value is not None:
                         shown = number_format(cell["style_id"] or 0) or ""
-                        failed = cell["data_type"] == "e"
-                        yield Cell(
-                            row, column, _ERROR if failed else _xlsx_text(value, shown, book.epoch)
-                        )
+                        text = _xlsx_text(value, shown, book.epoch)
+                        yield Cell(row, column, _ERROR if cell["data_type"] == "e" else text)
                 node.clear()
     # Writers that cannot calculate store 0. Among other results, a 0 is a result too.
     sheet.placeholders = [place for place in zeros if place[1] not in computed_columns]
@@ -412,6 +402,7 @@ def _ods_sheets(stream: IO[bytes], facts: Facts) -> list[Sheet]:
 
 @lru_cache
 def _short_name(name: str) -> str:
+    """Without its namespace, if that is one of the standard's."""
     return _OPEN_DOCUMENT.sub("", name)
 
 

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import math
 import re
 from collections.abc import Callable
 from functools import partial
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from lagwise.core import limits
 from lagwise.core.clock import to_ticks
@@ -77,7 +79,10 @@ def _cells(column: pd.Series) -> list[str]:
         return ["" if value != value else str(value) for value in column.tolist()]
     # Long tables repeat their ids, times and names, so each is formatted once. A gap's place is -1.
     places, distinct = pd.factorize(column)
-    texts = _times(pd.DatetimeIndex(distinct)) if column.dtype.kind == "M" else map(_cell, distinct)
+    if column.dtype.kind == "M":
+        texts = _times(pd.DatetimeIndex(distinct))
+    else:
+        texts = [*map(_cell, distinct.tolist())]
     return np.array([*texts, ""], dtype=object)[places].tolist()
 
 
@@ -115,9 +120,12 @@ def _records(frame: pd.DataFrame) -> list[str]:
 
 def parquet_bytes(frame: pd.DataFrame) -> bytes:
     # A column has one type, and ids may be partly numbers and partly text.
-    mixed = [n for n in frame if pd.api.types.infer_dtype(frame[n]).startswith("mixed")]
-    mixed = [name for name in mixed if not frame[name].map(np.ndim).any()]
-    return frame.astype(dict.fromkeys(mixed, "string")).to_parquet(index=False)
+    mixed = {
+        name: "string"
+        for name, column in frame.items()
+        if types.infer_dtype(column).startswith("mixed") and not column.map(np.ndim).any()
+    }
+    return frame.astype(mixed).to_parquet(index=False)
 
 
 def _workbook(frame: pd.DataFrame) -> bytes:
@@ -148,9 +156,9 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     for place, (name, shown) in enumerate(zip(frame, formats, strict=True), start=1):
         # A date that does not fit its column shows as ####.
         sheet.column_dimensions[get_column_letter(place)].width = max(len(name), len(shown), 10) + 2
-    sheet.append([cell(name) for name in frame])
+    sheet.append([*map(cell, frame)])
     for row in frame.itertuples(index=False):
-        sheet.append([cell(*pair) for pair in zip(row, formats, strict=True)])
+        sheet.append([*map(cell, row, formats)])
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
@@ -158,9 +166,9 @@ def _workbook(frame: pd.DataFrame) -> bytes:
 
 def _is_number(value: Any) -> bool:
     """Not of an id of over 15 digits, which a spreadsheet would round."""
-    if pd.api.types.is_integer(value):
+    if types.is_integer(value):
         return abs(value) < EXACT_BELOW
-    return pd.api.types.is_float(value) and bool(np.isfinite(value))
+    return types.is_float(value) and math.isfinite(value)
 
 
 def _date_format(column: pd.Series) -> str:
