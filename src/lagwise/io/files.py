@@ -1,4 +1,4 @@
-"""The bytes of a path, an open file or standard input, unpacked, within the size limit."""
+"""The content of a path, an open file or standard input: unpacked, limited in size, and decoded."""
 
 import bz2
 import gzip
@@ -11,7 +11,6 @@ import re
 import sys
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any, TypeAlias, TypeGuard
@@ -23,6 +22,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.files import STANDARD_STREAM, AnyPath, user_path
 from lagwise.core.names import listing
 from lagwise.io.parquet import read_folder
+from lagwise.io.reading import WESTERN, Facts, ReadOptions, refusing_damage
 
 _BLOCK = 1 << 24  # bytes
 ZIP_MARK = b"PK\x03\x04"
@@ -31,10 +31,16 @@ _COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"BZh.1AY&SY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 # A file's bytes, or the table in a folder.
 Content: TypeAlias = bytes | pa.Table
+
+_DETECTED = (
+    *("ascii", "utf-8", "utf-8-sig", WESTERN),
+    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+)
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
+_SAMPLE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -87,12 +93,8 @@ def load(file: File) -> Loaded:
     except (OSError, EOFError, ValueError) as error:
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
-    try:
+    with refusing_damage(f"Cannot unpack {shown}; it may be damaged or cut short"):
         return Loaded(path, shown, _unpacked(content, shown), decoded)
-    except _DAMAGE as error:
-        raise LagwiseError(
-            f"Cannot unpack {shown}; it may be damaged or cut short ({error})."
-        ) from None
 
 
 def _from_path(path: str) -> bytes:
@@ -135,7 +137,7 @@ def _from_archive(content: bytes, shown: str) -> bytes:
         names = [
             name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
         ]
-        if "[Content_Types].xml" in names or "content.xml" in names:
+        if {"[Content_Types].xml", "content.xml"} & set(names):
             return content
         if len(names) != 1:
             raise LagwiseError(
@@ -145,3 +147,43 @@ def _from_archive(content: bytes, shown: str) -> bytes:
     if inner.startswith(ZIP_MARK):
         raise LagwiseError(f"{shown} holds a workbook or another archive. Unpack it first.")
     return inner
+
+
+def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
+    """The text, with line feeds as its line ends.
+
+    Code pages agree on digits, so a wrong one can only misspell names and categories.
+    """
+    import chardet
+
+    if not (encoding := options.encoding):
+        found = chardet.detect(
+            content,
+            max_bytes=len(content) + 1,
+            include_encodings=_DETECTED,
+            compat_names=False,
+        )
+        encoding = found["encoding"] or "utf-8"
+        if encoding == WESTERN:
+            encoding = options.code_page
+            facts.note(
+                f"The file is not Unicode, and was read as {encoding}: see data.encoding.",
+                guess=True,
+            )
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise LagwiseError(
+            f"data.encoding must be a name such as utf-8 or cp1250; got {encoding!r}."
+        ) from None
+    except UnicodeError:
+        text = None
+    if text is None or len(_CONTROLS.findall(text, 0, _SAMPLE)) > max(
+        min(len(text), _SAMPLE) / 50, 2
+    ):
+        raise LagwiseError(
+            f"The file is not a table in {encoding} text, a workbook or Parquet. If it "
+            "is other text, set data.encoding."
+        )
+    text = re.sub(r"\r+\n?", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
+    return text.replace("\x00", "").replace("\ufeff", "").rstrip("\x1a")
