@@ -109,6 +109,7 @@ MECHANISMS: dict[str, Change] = {
 }
 # These act inside the networks' training, so no earlier fit can stand in.
 WITHIN_TRAINING: dict[str, Change] = {
+    "averaging over restarts": setting(MLP, "_restarts", lambda *_: 1),
     "rare events in pruning": setting(saliency, "RARE_EVENT_SHARE", 0.0),
     "leaving out huge scaled targets": setting(matrix, "MAX_SCALED_TARGET", np.inf),
 }
