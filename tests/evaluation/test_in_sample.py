@@ -77,7 +77,7 @@ def test_every_value_that_was_set_aside_is_listed_and_the_warning_says_where(cle
     forecaster = linear(recipe=SIMPLE).fit(values)
     assert "and 2 more. See anomalies.csv, or anomalies()" in " ".join(forecaster.warnings_)
     # However few rows are forecast.
-    bounded = InSample.of(forecaster.fitted_, forecaster.history_, Request(), [], most=5)
+    bounded = InSample(forecaster.fitted_, forecaster.history_, Request(), [], most=5)
     for found in (forecaster.anomalies(), bounded.anomalies):
         assert found.query("kind == 'wild'")["time"].tolist() == list(values.index[wild])
         assert found.query("kind == 'episode'")["time"].tolist() == list(values.index[100:115])
@@ -126,7 +126,7 @@ def test_forecasts_begin_once_every_target_has_a_value():
 def test_a_bound_keeps_the_newest_rows_and_then_the_first_series():
     forecaster = linear(recipe=SIMPLE).fit(many_series([60, 50, 40]))
     whole, panel = forecaster.in_sample(levels=()), forecaster.history_
-    nine, two = (InSample.of(forecaster.fitted_, panel, Request(), [], most=n) for n in (9, 2))
+    nine, two = (InSample(forecaster.fitted_, panel, Request(), [], most=n) for n in (9, 2))
     pd.testing.assert_frame_equal(nine.table, whole.groupby("id").tail(3).reset_index(drop=True))
     assert two.table["id"].tolist() == ["s0", "s1"]
     assert (nine.bound, two.bound) == (
@@ -146,7 +146,7 @@ def test_a_costly_member_is_never_run(fitted):
 
     dear = Member("dear", 0.5, (Dear(fitted.fitted_.outputs),), costly=True)
     model = replace(fitted.fitted_, members=(*fitted.fitted_.members, dear))
-    found = InSample.of(model, fitted.history_, Request(), [])
+    found = InSample(model, fitted.history_, Request(), [])
     pd.testing.assert_frame_equal(found.table, fitted.in_sample(levels=()))
 
 

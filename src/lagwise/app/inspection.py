@@ -271,7 +271,7 @@ class Inspection(State):
                     "Pass the table as history= to go through all of it.",
                 )
             )
-        found = InSample.of(fitted, panel, request, warnings, level)
+        found = InSample(fitted, panel, request, warnings, level)
         self._tell(warnings + found.warnings)
         return found
 

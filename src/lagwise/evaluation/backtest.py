@@ -1,6 +1,6 @@
 """Rolling validation: forecasts and totals from past origins, each beside what came true."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,10 @@ from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.jumps import never_falls
-from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation import scores
-from lagwise.evaluation import scores as quantile_scores
 from lagwise.evaluation.bootstrap import bootstrap_mse
-from lagwise.evaluation.naive import drift_forecasts, naive_forecasts, naive_scale, series_seasons
+from lagwise.evaluation.naive import baseline_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import Request
@@ -25,74 +24,8 @@ from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.forecasting.totals import forecast_totals, require_dependence
 
-PATHS = THRESHOLDS.paths[0]
-
-
-def past_totals(
-    fitted: Fitted,
-    panel: Panel,
-    origins: Origins,
-    seasons: Mapping[str, np.ndarray],
-    summing: Summing,
-    request: Request,
-    warnings: list[Notice],
-) -> pd.DataFrame:
-    """A step with no observed value is left out of the truth and of every forecast of it."""
-    require_dependence(fitted)
-    most = max(THRESHOLDS.sampled_values // (PATHS * len(fitted.outputs)), 1)
-    apart = summing.by is None and not fitted.hierarchy
-    drawn = origins.sample(most) if apart else panel.sample_of_times(origins, most)
-    if len(drawn) < len(origins):
-        warnings.append(
-            Notice("sample", f"Totals were scored from {len(drawn):,} of {len(origins):,} origins.")
-        )
-    truth, targets = panel.truth(drawn, fitted.outputs), by_target(fitted.outputs)
-    given = {"truth": truth} | naive_forecasts(panel, drawn, fitted.outputs, seasons)
-    sums = [
-        Sums(summing, panel, drawn, target, steps, ~np.isnan(truth[:, places]))
-        for target, (places, steps) in targets.items()
-    ]
-    known = repaired_as_of(panel, drawn, fitted.robust)
-    tables = []
-    for target_sums, columns in zip(
-        sums, forecast_totals(fitted, *known, sums, request, PATHS), strict=True
-    ):
-        places = targets[target_sums.target][0]
-        columns |= {name: target_sums.of(values[:, places]) for name, values in given.items()}
-        seen = target_sums.over_series(
-            target_sums.over_steps(np.ones((len(drawn), len(places), 1)))[:, :, 0]
-        )
-        columns["truth"] = np.where(seen > 0, columns["truth"], np.nan)
-        tables.append(target_sums.table(columns, with_origin=True))
-    table = pd.concat(tables, ignore_index=True)
-    if table.empty:
-        warnings.append(
-            Notice(
-                "not_scored",
-                "No total was scored, as no period ends within the horizon of an origin.",
-            )
-        )
-    return table
-
-
-def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
-    """Mean errors, those in percent of the mean size of the truth, and the quantiles' scores."""
-    table = totals.dropna(subset="truth")
-    errors, size = table["forecast"] - table["truth"], table["truth"].abs()
-    terms = pd.DataFrame({"mae": errors.abs(), "bias": errors, "size": size})
-    for name in ("naive", "seasonal_naive"):
-        terms[f"{name}_mae"] = (table[name] - table["truth"]).abs()
-    terms = terms.assign(**quantile_scores.terms(table))
-    keys = [table[name] for name in ("target", "by") if name in table]
-    groups = terms.groupby(keys or np.zeros(len(terms)), sort=False)
-    scores = groups.mean()
-    size = scores.pop("size")
-    scores.insert(0, "count", groups.size())
-    scores.insert(2, "percent_error", 100 * scores["mae"] / size.where(size > 0))
-    return scores.reset_index(drop=not keys)
-
-
 BASELINES = ("naive", "seasonal_naive", "drift")
+PATHS = THRESHOLDS.paths[0]
 SUMMARY_REPLICATIONS = 200
 
 
@@ -134,14 +67,27 @@ class Backtest:
     @cached_property
     def by_origin(self) -> pd.DataFrame:
         """The scores of each origin."""
-        return self.scores_by(*(["id"] if "id" in self.forecasts else []), "origin")
+        return self.scores_by(*self.forecasts.filter(["id", "origin"]))
 
     @cached_property
     def total_scores(self) -> pd.DataFrame:
         """The scores of the `totals`, with a row for each target and way of grouping."""
         if self.totals is None:
             raise LagwiseError('No sums were scored. Pass over="horizon" to backtest.')
-        return score_totals(self.totals)
+        table = self.totals.dropna(subset="truth")
+        errors = table.filter(["forecast", *BASELINES]).sub(table["truth"], axis=0)
+        bias = errors.pop("forecast")
+        others = {**errors.abs().add_suffix("_mae"), **scores.terms(table)}
+        terms = pd.DataFrame(
+            {"mae": bias.abs(), "bias": bias, "size": table["truth"].abs(), **others}
+        )
+        keys = [table[name] for name in table.filter(["target", "by"])]
+        groups = terms.groupby(keys or np.zeros(len(terms)), sort=False)
+        means = groups.mean()
+        size = means.pop("size")
+        means.insert(0, "count", groups.size())
+        means.insert(2, "percent_error", 100 * means["mae"] / size.where(size > 0))
+        return means.reset_index(drop=not keys)
 
     def scores_by(self, *keys: str, of: str = "forecast") -> pd.DataFrame:
         """Scores for each value of some columns of `forecasts`.
@@ -168,21 +114,22 @@ class Backtest:
             Each step's `mse_mean` and `mse_std`.
         """
         keys = self._keys("step")
-        errors = self.forecasts["forecast"] - self.forecasts["truth"]
-        groups = errors.groupby([self.forecasts[key] for key in keys], sort=False)
-        rows = [(*key, *bootstrap_mse(part.to_numpy(), replications, seed)) for key, part in groups]
+        rows = [
+            (*key, *bootstrap_mse(part["forecast"] - part["truth"], replications, seed))
+            for key, part in self.forecasts.groupby(keys, sort=False)
+        ]
         return pd.DataFrame(rows, columns=[*keys, "mse_mean", "mse_std"])
 
     def summary(self) -> dict[str, Any]:
         """All scores and warnings as plain values. Further targets are under `targets`."""
         summaries = self._summaries("forecast")
-        for baseline in (name for name in BASELINES if name in self.forecasts):
+        lines = (line for summary in summaries.values() for line in summary["by_step"])
+        spreads = self.bootstrap_mse(SUMMARY_REPLICATIONS)["mse_std"]
+        for line, spread in zip(lines, spreads, strict=True):
+            line["mse_std"] = spread if np.isfinite(spread) else None
+        for baseline in self.forecasts.filter(BASELINES):
             for target, summary in self._summaries(baseline).items():
                 summaries[target][baseline] = summary
-        for row in self.bootstrap_mse(SUMMARY_REPLICATIONS).to_dict("records"):
-            lines = summaries[row.get("target")]["by_step"]
-            line = next(line for line in lines if line["step"] == row["step"])
-            line["mse_std"] = row["mse_std"] if np.isfinite(row["mse_std"]) else None
         main = next(iter(summaries.values())) | {"mase_season": self.season}
         if self.totals is not None:
             table = self.total_scores.astype(object)
@@ -197,26 +144,24 @@ class Backtest:
             for label, values in self._scored(of=of)
         }
         for label, values in self._scored("step", of=of):
-            summaries[label.get("target")]["by_step"].append({"step": int(label["step"])} | values)
+            summaries[label.get("target")]["by_step"].append({"step": label["step"]} | values)
         return summaries
 
     def _keys(self, *keys: str) -> list[str]:
         """Targets are never scored together."""
-        return ["target", *keys] if "target" in self.forecasts else list(keys)
+        return [*self.forecasts.filter(["target"]), *keys]
 
     def _scored(self, *by: str, of: str = "forecast") -> list[tuple[dict, scores.Scores]]:
         """Each group's values in the columns `by`, with the scores of its column `of`."""
         table, keys = self.forecasts, self._keys(*by)
-        groups = np.zeros(len(table), dtype=int)
-        labels: list[dict] = [{}]
-        if keys:
-            groups = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
-            labels = table[keys].iloc[np.unique(groups, return_index=True)[1]].to_dict("records")
+        groups = table.groupby(keys or np.zeros(len(table)), sort=False, dropna=False)
+        labels = groups.head(1)[keys].to_dict("records") or [{}]
         terms = scores.terms(table) if of == "forecast" else {}
         if terms and self.crps is not None:
             terms["crps"] = self.crps
-        forecast, truth, naive = (table[name].to_numpy() for name in (of, "truth", "naive"))
-        values = scores.score_groups(groups, forecast, truth, naive, self.scale, terms)
+        values = scores.score_groups(
+            groups.ngroup(), table[of], table["truth"], table["naive"], self.scale, terms
+        )
         return list(zip(labels, values, strict=True))
 
 
@@ -230,65 +175,94 @@ def evaluate(
 ) -> Backtest:
     """Forecast from origins of `panel`. `reference`, a part of it, gives the seasons and scales."""
     begin_stage("scoring")
-    covered, outputs, targets = fitted.covers(panel), fitted.outputs, panel.schema.targets
-    origins = origins[covered[origins.owner]]
-    if not len(origins):
+    covered, outputs, main = fitted.covers(panel), fitted.outputs, panel.schema.targets[0]
+    if not len(origins := origins[covered[origins.owner]]):
         raise LagwiseError("There is no model for any of these series, so nothing can be scored.")
-    seasons = {target: series_seasons(reference, target) for target in targets}
-    values, crps, ranks = _forecasts_and_crps(fitted, panel, origins, request)
-    values |= naive_forecasts(panel, origins, outputs, seasons)
-    if never_falls(reference.channel(targets[0]).parts):
-        values["drift"] = drift_forecasts(panel, origins, outputs)
-    table = forecast_table(panel, origins, outputs, values)
-    at = stamps(panel, origins, [Output(targets[0], 0)])
-    table.insert(table.columns.get_loc("time"), "origin", at.repeat(len(outputs)))
-    scale = np.empty((len(origins), len(outputs)))
-    scales = {target: naive_scale(reference, target, seasons[target]) for target in targets}
-    for target, (places, _) in by_target(outputs).items():
-        scale[:, places] = scales[target][origins.owner, None]
+    seasons = {target: series_seasons(reference, target) for target in panel.schema.targets}
+    scales = {target: naive_scale(reference, target, seasons[target]) for target in seasons}
+    scale = np.column_stack([scales[output.target] for output in outputs])[origins.owner]
+    given = {"truth": panel.truth(origins, outputs)}
+    given |= baseline_forecasts(panel, origins, outputs, seasons)
+    if not never_falls(reference.channel(main).parts):
+        del given["drift"]
 
-    warnings, main_seasons = [], seasons[targets[0]]
-    if not covered.all():
-        warnings.append(
-            Notice(
-                "not_scored",
-                "Series {series} have no model, and were not scored.",
-                panel.ids(~covered),
-            )
-        )
-    if len(main_seasons) > 1 and (flat := scales[targets[0]] == 0).any():
-        warnings.append(
-            Notice(
-                "mase",
-                "MASE leaves out series {series}: their naive error is zero.",
-                panel.ids(flat),
-            )
-        )
-    if np.ptp(main_seasons):
-        warnings.append(
-            Notice(
-                "mase",
-                f"MASE uses each series' own season, from {main_seasons.min()} to "
-                f"{main_seasons.max()} steps.",
-            )
-        )
-    totals = None
-    if summing:
-        totals = past_totals(fitted, panel, origins, seasons, summing, request, warnings)
-    season = int(np.bincount(main_seasons).argmax())
-    return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals=totals)
-
-
-def _forecasts_and_crps(
-    fitted: Fitted, panel: Panel, origins: Origins, request: Request
-) -> tuple[dict[str, np.ndarray], np.ndarray | None, np.ndarray | None]:
-    """The requested columns and the truth. The CRPS needs further quantiles, which are not kept."""
+    # The CRPS needs further quantiles, which are not kept.
     even = Request(probabilities=scores.CRPS_PROBABILITIES if request.quantiles else ())
     both = replace(request, probabilities=request.probabilities + even.probabilities)
     values = fitted.forecast(*repaired_as_of(panel, origins, fitted.robust), both)
-    truth = panel.truth(origins, fitted.outputs)
-    quantiles = {probability: values[name] for name, probability in even.quantiles.items()}
-    kept = {name: values[name] for name in ("forecast", *request.quantiles)} | {"truth": truth}
-    if not quantiles:
-        return kept, None, None
-    return kept, scores.crps(quantiles, truth).ravel(), scores.ranks(quantiles, truth)
+    crps = ranks = totals = None
+    if quantiles := {probability: values[name] for name, probability in even.quantiles.items()}:
+        crps = scores.crps(quantiles, given["truth"])
+        ranks = scores.ranks(quantiles, given["truth"])
+    kept = {name: values[name] for name in ("forecast", *request.quantiles)}
+    table = forecast_table(panel, origins, outputs, kept | given)
+    times = stamps(panel, origins.owner, {main: origins.position})
+    table.insert(table.columns.get_loc("time"), "origin", times.repeat(len(outputs)))
+
+    warnings = list(_caveats(panel, covered, seasons[main], scales[main]))
+    if summing:
+        totals = _past_totals(fitted, panel, origins, given, summing, request, warnings)
+    season = int(np.bincount(seasons[main]).argmax())
+    return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals)
+
+
+def _caveats(
+    panel: Panel, covered: np.ndarray, seasons: np.ndarray, scales: np.ndarray
+) -> Iterator[Notice]:
+    """Which series were scored, and how. The arrays have an item for each."""
+    if not covered.all():
+        yield Notice(
+            "not_scored", "Series {series} have no model, and were not scored.", panel.ids(~covered)
+        )
+    if len(scales) > 1 and not scales.all():
+        yield Notice(
+            "mase",
+            "MASE leaves out series {series}: their naive error is zero.",
+            panel.ids(scales == 0),
+        )
+    if np.ptp(seasons):
+        yield Notice(
+            "mase",
+            f"MASE uses each series' own season, from {min(seasons)} to {max(seasons)} steps.",
+        )
+
+
+def _past_totals(
+    fitted: Fitted,
+    panel: Panel,
+    origins: Origins,
+    given: Mapping[str, np.ndarray],
+    summing: Summing,
+    request: Request,
+    warnings: list[Notice],
+) -> pd.DataFrame:
+    """The truth and the baselines are `given`. A step with no truth is in no sum."""
+    require_dependence(fitted)
+    outputs = fitted.outputs
+    most = max(THRESHOLDS.sampled_values // (PATHS * len(outputs)), 1)
+    together = summing.by or fitted.hierarchy
+    drawn = panel.sample_of_times(origins, most) if together else origins.sample(most)
+    if len(drawn) < len(origins):
+        warnings.append(
+            Notice("sample", f"Totals were scored from {len(drawn):,} of {len(origins):,} origins.")
+        )
+    places = origins.places_of(drawn)
+    given = {name: values[places] for name, values in given.items() if name != "drift"}
+    counted = ~np.isnan(given["truth"])
+    planned = [
+        Sums(summing, panel, drawn, outputs, target, counted) for target in by_target(outputs)
+    ]
+    known, tables = repaired_as_of(panel, drawn, fitted.robust), []
+    for sums, columns in forecast_totals(fitted, *known, planned, request, PATHS):
+        columns |= {name: sums.of(values) + sums.observed for name, values in given.items()}
+        columns["truth"][sums.of(counted) == 0] = np.nan
+        tables.append(sums.table(columns))
+    table = pd.concat(tables, ignore_index=True)
+    if table.empty:
+        warnings.append(
+            Notice(
+                "not_scored",
+                "No total was scored, as no period ends within the horizon of an origin.",
+            )
+        )
+    return table

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lagwise.core.errors import require_integer
 
@@ -11,7 +12,7 @@ DRAWS_AT_ONCE = 1_000_000
 
 
 def bootstrap_mse(
-    errors: np.ndarray, replications: int = 1000, seed: int = 0
+    errors: ArrayLike, replications: int = 1000, seed: int = 0
 ) -> tuple[float, float]:
     """Estimate the mean and standard deviation of the MSE by the bootstrap.
 
@@ -29,13 +30,11 @@ def bootstrap_mse(
     require_integer("replications", replications, least=2)
     squares = np.square(np.asarray(errors, dtype=float))
     squares = squares[~np.isnan(squares)]
-    size = len(squares)
-    if size == 0:
+    if not (size := len(squares)):
         return math.nan, math.nan
     random = np.random.default_rng(seed)
     means = np.empty(replications)
     batch = max(1, DRAWS_AT_ONCE // size)
-    for start in range(0, replications, batch):
-        part = means[start : start + batch]
+    for part in np.split(means, range(batch, replications, batch)):
         part[:] = squares[random.integers(size, size=(len(part), size))].mean(axis=1)
     return float(means.mean()), float(means.std(ddof=1))

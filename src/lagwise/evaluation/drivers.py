@@ -1,8 +1,7 @@
 """The drivers of a forecast, and the series as they would be with the others as usual."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +17,6 @@ from lagwise.forecasting.fitted import Ensemble
 from lagwise.models.smoothing.effects import effect_sizes
 from lagwise.models.smoothing.local import SEASONS
 
-if TYPE_CHECKING:
-    from lagwise.models.smoothing.season import Season
-
 LEAST_ROWS = 48
 # A column that has one value this often rests at it, as a promotion rests at 0.
 RESTING_SHARE = 0.4
@@ -28,7 +24,6 @@ RESTING_SHARE = 0.4
 REPEAT_SLACK = 0.05
 
 
-@dataclass(frozen=True, eq=False)
 class Usual:
     """One channel of each series, as its newest values show it.
 
@@ -36,40 +31,33 @@ class Usual:
     follow a `level` and a seasonal pattern for each period.
     """
 
-    level: np.ndarray
-    patterns: "dict[int, Season]"
-    rest: np.ndarray
-
-    @classmethod
-    def of(cls, panel: Panel, name: str, periods: Sequence[int]) -> "Usual":
+    def __init__(self, panel: Panel, name: str, periods: Sequence[int]) -> None:
         from lagwise.models.smoothing.season import Season
 
-        rows, patterns = _rows(periods), {}
+        rows, self.patterns = _rows(periods), {}
         if panel.specs[name].role == "target":
-            values, rest = _without_events(panel, name, rows), np.full(len(panel.series), np.nan)
+            values, self.rest = _without_events(panel, name, rows), np.full((1, 1), np.nan)
         else:
-            values, rest = _newest(panel, name, rows), _resting_value(panel, name, rows)
+            values, self.rest = _newest(panel, name, rows), _resting_value(panel, name, rows)
         for period in periods:
-            patterns[period] = Season.of(values, period)
-            values = patterns[period].remove(values)
-        return cls(gaps.median(values, axis=1), patterns, rest)
+            self.patterns[period] = pattern = Season.of(values, period)
+            values = pattern.remove(values)
+        self.level = gaps.median(values, axis=1)[:, None]
 
     def at(self, steps: np.ndarray, periods: Sequence[int]) -> np.ndarray:
         """(series, steps), with the patterns of these periods alone. Step 0 is the newest value."""
-        values = np.repeat(self.level[:, None], len(steps), axis=1)
+        values = np.tile(self.level, len(steps))
         for period in sorted(periods, reverse=True):
             values = self.patterns[period].restore(values, steps)
-        return np.where(np.isnan(self.rest)[:, None], values, self.rest[:, None])
+        return np.where(np.isnan(self.rest), values, self.rest)
 
 
-def repeats(panel: Panel, name: str, period: int) -> bool:
+def _repeats(panel: Panel, name: str, period: int) -> bool:
     """Whether a channel varies, but in the same way in each cycle."""
     values = np.ma.masked_invalid(_newest(panel, name, _rows([period])))
     changes = np.square(values[:, period:] - values[:, :-period]) / 2
-    variance = values.var(axis=1).sum()
-    return bool(
-        np.ptp(values, axis=1).any() and changes.mean(axis=1).sum() < REPEAT_SLACK * variance
-    )
+    varies = np.ptp(values, axis=1).any()
+    return varies and changes.mean(axis=1).sum() < REPEAT_SLACK * values.var(axis=1).sum()
 
 
 def _rows(periods: Sequence[int]) -> int:
@@ -86,7 +74,7 @@ def _without_events(panel: Panel, target: str, rows: int) -> np.ndarray:
     """The newest values less the marks of promotions and the like, which belong to no season."""
     values = _newest(panel, target, rows)
     events = [
-        _newest(panel, spec.name, rows) - _resting_value(panel, spec.name, rows)[:, None]
+        _newest(panel, spec.name, rows) - _resting_value(panel, spec.name, rows)
         for spec in panel.schema.of_table(0)
         if spec.role == "known" and panel.specs[target].frequency is None
     ]
@@ -97,16 +85,18 @@ def _without_events(panel: Panel, target: str, rows: int) -> np.ndarray:
 
 
 def _resting_value(panel: Panel, name: str, rows: int) -> np.ndarray:
+    """(series, 1): the value that a column mostly has, or NaN."""
     spec = panel.specs[name]
     if spec.category is not None and not spec.sparse:
         categories = [other.name for other in panel.schema.channels if other.source == spec.source]
         counts = [np.nansum(_newest(panel, category, rows), axis=1) for category in categories]
-        return (np.argmax(counts, axis=0) == categories.index(name)).astype(float)
-    values = _newest(panel, name, rows)
+        return (np.argmax(counts, axis=0) == categories.index(name))[:, None].astype(float)
+    values, rest = _newest(panel, name, rows), np.array(np.nan)
     often = RESTING_SHARE * np.isfinite(values).sum(axis=1).clip(1)
-    median = gaps.median(values, axis=1)
-    rest = np.where((values == median[:, None]).sum(axis=1) >= often, median, np.nan)
-    return np.where((values == 0).sum(axis=1) >= often, 0.0, rest)
+    for candidate in (gaps.median(values, axis=1)[:, None], 0):
+        rests = (values == candidate).sum(axis=1) >= often
+        rest = np.where(rests[:, None], candidate, rest)
+    return rest
 
 
 USUAL_LEVEL, RECENT_VALUES = "usual level", "recent values"
@@ -132,36 +122,45 @@ class Driver(NamedTuple):
 
 class Cycle(NamedTuple):
     period: int
-    pattern: str
-    season_ago: str
+    pattern: Driver
+    season_ago: Driver
 
 
 class Drivers:
     """An ensemble's drivers at the end of a panel, in `tiers`: each builds on those before it."""
 
     def __init__(self, ensemble: Ensemble, panel: Panel) -> None:
-        self.panel = panel
-        self._horizons = {t: steps.max() for t, (_, steps) in by_target(ensemble.outputs).items()}
+        self.panel, targets = panel, panel.schema.targets
         moving = [name for name, spec in panel.specs.items() if spec.role != "static"]
-        self._cycles = {name: _cycles(ensemble, panel, name) for name in moving}
+        self._cycles = cycles = {name: _cycles(ensemble, panel, name) for name in moving}
         self._usual = {
-            name: Usual.of(panel, name, [cycle.period for cycle in cycles])
-            for name, cycles in self._cycles.items()
+            name: Usual(panel, name, [cycle.period for cycle in cycles[name]]) for name in moving
         }
         self._from_dates = _read_from_dates(ensemble)
-        self._channels: dict[tuple[str, frozenset[Driver]], PanelChannel] = {}
+        self._main_history = Driver("history", targets[0])
+        # Channels as usual, and all the drivers that their values depend on.
+        self._made: dict[str, PanelChannel] = {}
+        self._made_with: set[Driver] = set()
+        # The values one longest cycle before the steps' times are a driver if they are older than
+        # the newest values, and if the pattern rests on more than them.
+        self._seasons_ago = {
+            target: (cycle, steps[-1])
+            for target, (_, steps) in by_target(ensemble.outputs).items()
+            for cycle in cycles[target][-1:]
+            if steps[-1] <= 0.75 * cycle.period
+            and np.median(panel.channel(target).size) >= 3 * cycle.period
+        }
 
-        targets, specs = panel.schema.targets, panel.specs.values()
-        patterns = dict.fromkeys(cycle.pattern for name in targets for cycle in self._cycles[name])
-        seasons_ago = (cycle.season_ago for name in targets if (cycle := self._season_ago(name)))
-        columns = dict.fromkeys(spec.source for spec in specs if spec.role != "target")
+        patterns = [cycle.pattern for name in targets for cycle in cycles[name]]
+        seasons_ago = [cycle.season_ago for cycle, _ in self._seasons_ago.values()]
+        dates = (name for name in self._from_dates if Driver("pattern", name) not in patterns)
         holidays = [Driver("dates", COMING_HOLIDAYS)] if panel.schema.country else []
+        columns = (spec.source for spec in panel.specs.values() if spec.role != "target")
         self.tiers = [
-            *([Driver("pattern", name)] for name in patterns),
-            *([Driver("season ago", name)] for name in dict.fromkeys(seasons_ago)),
+            *([driver] for driver in dict.fromkeys(patterns + seasons_ago)),
             [Driver("history", name) for name in targets],
-            *([Driver("dates", name)] for name in self._from_dates if name not in patterns),
-            [*holidays, *(Driver("column", name) for name in columns)],
+            *([Driver("dates", name)] for name in dates),
+            holidays + [Driver("column", name) for name in dict.fromkeys(columns)],
         ]
 
     def label(self, driver: Driver, target: str) -> str:
@@ -174,11 +173,10 @@ class Drivers:
     def warnings(self) -> list[Notice]:
         """Names the columns that the data cannot tell from a season."""
         found: dict[str, str] = {}
-        for name, cycles in self._cycles.items():
-            spec = self.panel.specs[name]
-            for cycle in cycles if spec.role != "target" else ():
-                if repeats(self.panel, name, cycle.period):
-                    found.setdefault(spec.source, cycle.pattern)
+        for name, spec in self.panel.specs.items():
+            for cycle in self._cycles.get(name, ()):
+                if spec.role != "target" and _repeats(self.panel, name, cycle.period):
+                    found.setdefault(spec.source, cycle.pattern.name)
         return [
             Notice(
                 "confounded",
@@ -191,62 +189,41 @@ class Drivers:
     def only(self, active: Collection[Driver]) -> Panel:
         """The panel with these drivers as they are, and all others as usual."""
         visible = {driver.name for driver in active if driver.kind in ("pattern", "dates")}
-        visible |= {PAST_HOLIDAYS} if self._main_history in active else set()
-        hidden = {*self._from_dates, COMING_HOLIDAYS, PAST_HOLIDAYS} - visible
+        if self._main_history in active:
+            visible.add(PAST_HOLIDAYS)
+        hidden = frozenset([*self._from_dates, COMING_HOLIDAYS, PAST_HOLIDAYS]) - visible
+        shaping = {driver for driver in active if driver.kind not in ("dates", "column")}
+        if shaping != self._made_with:
+            self._made, self._made_with = {}, shaping
         channels = {name: self._channel(name, active) for name in self.panel.specs}
-        return self.panel.altered(channels, frozenset(hidden))
-
-    @property
-    def _main_history(self) -> Driver:
-        return Driver("history", self.panel.schema.targets[0])
-
-    def _season_ago(self, target: str) -> Cycle | None:
-        """The longest cycle, unless its values at the steps' times cannot be told from the rest.
-
-        They must be older than the newest values, and the pattern must rest on more than them.
-        """
-        rows = np.median(self.panel.channel(target).size)
-        for cycle in self._cycles[target][-1:]:
-            if self._horizons[target] <= 0.75 * cycle.period and rows >= 3 * cycle.period:
-                return cycle
-        return None
+        return self.panel.altered(channels, hidden)
 
     def _channel(self, name: str, active: Collection[Driver]) -> PanelChannel:
-        spec, real = self.panel.specs[name], self.panel.channel(name)
+        spec = self.panel.specs[name]
         driver = Driver("history", name) if spec.role == "target" else Driver("column", spec.source)
         if driver in active:
-            return real
-        # All that its values depend on, so that most are built only once.
-        key = name, frozenset(d for d in active if d.kind in ("pattern", "season ago", "history"))
-        if key not in self._channels:
-            self._channels = {old: kept for old, kept in self._channels.items() if old[0] != name}
-            # A model reads an unknown attribute as the mean of those in training.
-            self._channels[key] = (
-                PanelChannel([np.full(1, np.nan)] * len(real.size))
-                if spec.role == "static"
-                else self._as_usual(name, active)
-            )
-        return self._channels[key]
+            return self.panel.channel(name)
+        if name not in self._made:
+            self._made[name] = self._as_usual(name, active)
+        return self._made[name]
 
     def _as_usual(self, name: str, active: Collection[Driver]) -> PanelChannel:
-        real, usual, role = self.panel.channel(name), self._usual[name], self.panel.specs[name].role
-        newest = self.panel.newest(name, self.panel.ends)
+        panel = self.panel
+        real, role = panel.channel(name), panel.specs[name].role
+        if role == "static":
+            # A model reads an unknown attribute as the mean of those in training.
+            return PanelChannel([np.full(1, np.nan)] * len(panel.series))
+        newest = panel.newest(name, panel.ends)
         steps = np.arange(-newest.max(), (real.size - newest).max())
-        periods = [
-            season.period
-            for season in self._cycles[name]
-            if Driver("pattern", season.pattern) in active
-        ]
-        values, kept = usual.at(steps, periods), np.zeros(len(steps), dtype=bool)
-        if role == "target":
-            cycle = self._season_ago(name)
-            if cycle and Driver("season ago", cycle.season_ago) in active:
-                kept = (steps - 1) % cycle.period < self._horizons[name]
-        elif role == "known" and self._main_history in active:
-            # A known column's past goes with the target's, which bears its marks. A model that
-            # saw last week's promotion in one and not in the other would misjudge them both.
-            kept = steps <= 0
-        values[:, kept] = real.values(self.panel.ends.owner, newest[:, None] + steps[kept])
+        periods = [cycle.period for cycle in self._cycles[name] if cycle.pattern in active]
+        values = self._usual[name].at(steps, periods)
+        # A known column's past goes with the target's, which bears its marks. A model that saw
+        # last week's promotion in one and not in the other would misjudge them both.
+        kept = (steps <= 0) & (role == "known" and self._main_history in active)
+        if name in self._seasons_ago:
+            cycle, horizon = self._seasons_ago[name]
+            kept = ((steps - 1) % cycle.period < horizon) & (cycle.season_ago in active)
+        values[:, kept] = real.values(panel.ends.owner, newest[:, None] + steps[kept])
         rows = zip(values, newest.max() - newest, real.size, strict=True)
         return PanelChannel([row[first : first + size] for row, first, size in rows])
 
@@ -255,27 +232,34 @@ def _cycles(ensemble: Ensemble, panel: Panel, name: str) -> list[Cycle]:
     """The cycles of a channel's frequency or, if that has none, those that the fit found."""
     frequency = panel.specs[name].frequency or panel.schema.frequency
     if frequency.seasons and (seconds := frequency.seconds):
-        lengths = (
-            min(CYCLES, key=lambda length: abs(np.log(length / (period * seconds))))
-            for period in frequency.seasons
-        )
-        return [
-            Cycle(period, *CYCLES[n]) for period, n in zip(frequency.seasons, lengths, strict=True)
-        ]
-    lookback = ensemble.lookbacks[name]
-    found = set() if lookback.dense else set(lookback.seasons)
-    for member in ensemble.members:
-        found |= {pipeline.cycles.get(name, 1) for pipeline in member.pipelines}
+        names = {n: _cycle_names(n * seconds) for n in frequency.seasons}
+    else:
+        lookback = ensemble.lookbacks[name]
+        found = set(() if lookback.dense else lookback.seasons)
+        for member in ensemble.members:
+            found |= {pipeline.cycles.get(name, 1) for pipeline in member.pipelines}
+        names = {
+            n: (f"cycle of {n} steps", f"same time in past cycles of {n}")
+            for n in sorted(found - {1})
+        }
     return [
-        Cycle(n, f"cycle of {n} steps", f"same time in past cycles of {n}")
-        for n in sorted(found - {1})
+        Cycle(period, Driver("pattern", pattern), Driver("season ago", season_ago))
+        for period, (pattern, season_ago) in names.items()
     ]
+
+
+def _cycle_names(seconds: float) -> tuple[str, str]:
+    return CYCLES[min(CYCLES, key=lambda length: abs(np.log(length / seconds)))]
 
 
 def _read_from_dates(ensemble: Ensemble) -> list[str]:
     """The names of what the ensemble may take from the dates, holidays aside."""
-    pipelines = [pipeline for member in ensemble.members for pipeline in member.trained]
-    sections = [section for pipeline in pipelines for section in pipeline.inputs.sections]
+    sections = [
+        section
+        for member in ensemble.members
+        for pipeline in member.trained
+        for section in pipeline.inputs.sections
+    ]
     names = [
         name for section in sections if isinstance(section, Calendar) for name in section.cycles
     ]

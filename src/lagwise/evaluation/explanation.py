@@ -4,9 +4,9 @@ The shares are asymmetric Shapley values (Frye, Rowat and Feige, 2020), sampled 
 its reverse. That is exact where no more than two drivers of a tier interact.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -24,38 +24,39 @@ from lagwise.forecasting.request import Request
 from lagwise.forecasting.tables import forecast_table
 
 RECONCILIATION = "agreeing with the groups"
+# Gives the (series, outputs) forecasts with only some drivers at work.
+Forecast = Callable[[frozenset[Driver]], np.ndarray]
 
 
 def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) -> pd.DataFrame:
     """A row for each driver of each row of the forecast from a `prepared` panel."""
     begin_stage("explaining")
-    point = "mean" if fitted.hierarchy else point
+    request = Request(point="mean" if fitted.hierarchy else point)
     # No more than a model file keeps, so that a saved model finds the same things usual.
     panel = Panel(panel.schema, history.recent(panel, fitted))
-    parts = [_table(ensemble, part, point, warnings) for ensemble, part in fitted.parts(panel)]
-    further = []
-    if (new := fitted.new(panel, panel.ends)).any():
-        subset = panel.only(new)
-        further.append(
-            (subset, USUAL_LEVEL, fitted.unreconciled(subset, subset.ends, Request(point=point)))
-        )
+    parts = [
+        (part, _contributions(ensemble, part, request, warnings))
+        for ensemble, part in fitted.parts(panel)
+    ]
+    if (new := panel.only(fitted.new(panel, panel.ends))).series:
+        parts.append((new, {USUAL_LEVEL: fitted.unreconciled(new, new.ends, request)}))
     if fitted.hierarchy:
-        further.append((panel, RECONCILIATION, fitted.reconciled(panel, panel.ends)[1]))
-    for subset, driver, values in further:
-        rows = forecast_table(subset, subset.ends, fitted.outputs, {})
-        parts.append(rows.assign(driver=driver, contribution=values.ravel()))
-    table = pd.concat(parts, ignore_index=True)
-    if not further:
-        return table
-    places = {series.id: place for place, series in enumerate(panel.series)}
-    targets = table["target"].factorize()[0] if "target" in table else 0 * table["step"]
-    order = np.lexsort((table["step"], targets, table["id"].map(places)))
-    return table.iloc[order].reset_index(drop=True)
+        parts.append((panel, {RECONCILIATION: fitted.reconciled(panel, panel.ends)[1]}))
+    rows = forecast_table(panel, panel.ends, fitted.outputs, {})
+    rows_of_series = rows.index.to_numpy().reshape(len(panel.series), -1)
+    places = dict(zip(panel.series, rows_of_series, strict=True))
+    tables = []
+    for part, named in parts:
+        index = np.hstack([places[series] for series in part.series])
+        tables += [
+            pd.DataFrame({"driver": name, "contribution": values.ravel()}, index)
+            for name, values in named.items()
+        ]
+    drivers = pd.concat(tables).dropna().sort_index(kind="stable")
+    return rows.take(drivers.index).assign(**drivers).reset_index(drop=True)
 
 
-def shares(
-    forecast: Callable[[frozenset[Driver]], np.ndarray], tiers: Sequence[Sequence[Driver]]
-) -> dict[Driver, np.ndarray]:
+def shares(forecast: Forecast, tiers: Sequence[Sequence[Driver]]) -> dict[Driver, np.ndarray]:
     """What each driver adds to the forecast. Together they lead from none of them to all."""
     added: dict[Driver, np.ndarray] = {}
     earlier = frozenset[Driver]()
@@ -69,73 +70,66 @@ def shares(
     return added
 
 
-class _Forecasts:
-    """An ensemble's forecasts with only some drivers at work.
+def _partial_forecasts(ensemble: Ensemble, drivers: Drivers) -> Forecast:
+    """Gives an ensemble's forecasts with only some drivers at work.
 
     The members keep the weights that they have in the real forecast. One is not run again for a
     column that it does not read.
     """
+    real, everything = drivers.panel, frozenset(chain(*drivers.tiers))
+    blends = [ensemble.blend(target, real, real.ends) for target in by_target(ensemble.outputs)]
+    unread, made = {}, {}
+    for member in ensemble.members:
+        panel = Panel(real.schema, real.series)
+        forecast = member.forecast(panel, panel.ends, ensemble.bounds)
+        read = {panel.specs[name].source for name in panel.channels_read}
+        unread[member] = {d for d in everything if d.kind == "column" and d.name not in read}
+        made[member, everything - unread[member]] = forecast
 
-    def __init__(self, ensemble: Ensemble, drivers: Drivers) -> None:
-        self._ensemble, self._drivers = ensemble, drivers
-        real, targets = drivers.panel, by_target(ensemble.outputs)
-        self._blends = {target: ensemble.blend(target, real, real.ends) for target in targets}
-        self._unread: dict[Member, frozenset[Driver]] = {}
-        self._made: dict[tuple[Member, frozenset[Driver]], np.ndarray] = {}
-        everything = frozenset(driver for tier in drivers.tiers for driver in tier)
-        for member in ensemble.members:
-            panel = Panel(drivers.panel.schema, drivers.panel.series)
-            forecast = member.forecast(panel, panel.ends, ensemble.bounds)
-            read = {panel.specs[name].source for name in panel.channels_read}
-            unread = frozenset(d for d in everything if d.kind == "column" and d.name not in read)
-            self._unread[member], self._made[member, everything - unread] = unread, forecast
+    @cache
+    def with_only(active: frozenset[Driver]) -> np.ndarray:
+        panel = drivers.only(active)
 
-    def with_only(self, active: frozenset[Driver]) -> np.ndarray:
-        ensemble, panel, ready = self._ensemble, self._drivers.only(active), {}
-        for member, unread in self._unread.items():
-            if (key := (member, active - unread)) not in self._made:
-                self._made[key] = member.forecast(panel, panel.ends, ensemble.bounds)
-            ready[member] = self._made[key]
-        values = np.empty((len(panel.series), len(ensemble.outputs)))
-        for target, (places, _) in by_target(ensemble.outputs).items():
-            blend = self._blends[target]
-            forecasts = [ready[member][:, blend.places] for member in blend.members]
+        def of_member(member: Member) -> np.ndarray:
+            if (key := (member, active - unread[member])) not in made:
+                made[key] = member.forecast(panel, panel.ends, ensemble.bounds)
+            return made[key]
+
+        averages = []
+        for blend in blends:
+            forecasts = [of_member(member)[:, blend.places] for member in blend.members]
             with np.errstate(over="ignore", invalid="ignore"):
-                values[:, places] = blend.average(forecasts)
-        return within(values, ensemble.outputs, ensemble.bounds)
+                averages.append(blend.average(forecasts))
+        return within(np.hstack(averages), ensemble.outputs, ensemble.bounds)
+
+    return with_only
 
 
-def _table(ensemble: Ensemble, panel: Panel, point: str, warnings: list[Notice]) -> pd.DataFrame:
-    (whole,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
+def _contributions(
+    ensemble: Ensemble, panel: Panel, request: Request, warnings: list[Notice]
+) -> dict[str, np.ndarray]:
+    """Each driver's, as (series, outputs), with NaN where it is not one of that output's."""
+    whole = rest = ensemble.unreconciled(panel, panel.ends, request)[0]
     # Splitting a costly member among the drivers would take dozens of its forecasts.
-    costly = " and ".join(
-        dict.fromkeys(member.description for member in ensemble.members if member.costly)
-    )
-    ensemble, rest = ensemble.without_costly(), whole
+    costly = dict.fromkeys(member.description for member in ensemble.members if member.costly)
     if costly:
-        (rest,) = ensemble.unreconciled(panel, panel.ends, Request(point=point))
-    drivers, outputs = Drivers(ensemble, panel), ensemble.outputs
+        ensemble = ensemble.without_costly()
+        (rest,) = ensemble.unreconciled(panel, panel.ends, request)
+    drivers = Drivers(ensemble, panel)
     warnings += [warning for warning in drivers.warnings() if warning not in warnings]
-    added = shares(cache(_Forecasts(ensemble, drivers).with_only), drivers.tiers)
-    if (over := ensemble.interruptions.over(panel, panel.ends, outputs)).any():
+    added = shares(_partial_forecasts(ensemble, drivers), drivers.tiers)
+    if (over := ensemble.interruptions.over(panel, panel.ends, ensemble.outputs)).any():
         others = Drivers(ensemble, ensemble.interruptions.removed(panel))
-        without = shares(cache(_Forecasts(ensemble, others).with_only), drivers.tiers)
-        added = {driver: np.where(over, without[driver], share) for driver, share in added.items()}
-    if not all(np.isfinite(values).all() for values in added.values()):
-        raise LagwiseError("The forecast cannot be explained: the model overflows on usual values.")
-    # NaN where a name is not one of that output's drivers.
-    named: dict[str, np.ndarray] = defaultdict(lambda: np.full(whole.shape, np.nan))
+        for driver, share in shares(_partial_forecasts(ensemble, others), drivers.tiers).items():
+            added[driver][over] = share[over]
     # With the step from the members' average to the median or the mean.
-    named[USUAL_LEVEL] = rest - sum(added.values())
+    named = {USUAL_LEVEL: rest - sum(added.values())}
+    if not np.isfinite(named[USUAL_LEVEL]).all():
+        raise LagwiseError("The forecast cannot be explained: the model overflows on usual values.")
     for driver, values in added.items():
-        for target, (places, _) in by_target(outputs).items():
-            contributions = named[drivers.label(driver, target)]
-            contributions[:, places] = np.nan_to_num(contributions[:, places]) + values[:, places]
+        for target, (places, _) in by_target(ensemble.outputs).items():
+            total = named.setdefault(drivers.label(driver, target), np.full_like(rest, np.nan))
+            total[:, places] = np.nan_to_num(total[:, places]) + values[:, places]
     if costly:
-        named[costly.removeprefix("the ")] = whole - rest
-    rows = forecast_table(panel, panel.ends, outputs, {})
-    table = rows.loc[rows.index.repeat(len(named))].assign(
-        driver=np.tile(np.array(list(named), dtype=object), len(rows)),
-        contribution=np.stack(list(named.values()), axis=-1).ravel(),
-    )
-    return table.dropna(subset="contribution").reset_index(drop=True)
+        named[" and ".join(costly).removeprefix("the ")] = whole - rest
+    return named

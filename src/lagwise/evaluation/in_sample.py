@@ -5,8 +5,9 @@ hide each other. The middle of the distribution is little moved. Each error is t
 measured against that, and compared with the other errors of its series.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 
@@ -16,13 +17,13 @@ import pandas as pd
 from lagwise.core.names import counted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
-from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.data.series import Series
-from lagwise.evaluation.positions import position_table
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.distribution import Distribution
-from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.request import Request
+from lagwise.forecasting.tables import position_table, recorded_values
 
 MIDDLE = (0.1, 0.25, 0.5, 0.75, 0.9)
 # An error is gross if even exponential tails would give its like less often than this.
@@ -31,49 +32,36 @@ GROSS_CHANCE = 0.01
 Columns = Mapping[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Fence:
-    """`limits` holds the greatest usual distance for each series and output."""
+def _usual_distances(level: float, values: Columns, owner: np.ndarray) -> pd.DataFrame:
+    """By series: the `level` quantile of the distances that are not gross, or of normal errors."""
+    distances = pd.DataFrame(_distances(values))
+    # With exponential tails, a distance over d has the chance 0.2 ** d.
+    gross = math.log(min(GROSS_CHANCE, 1 - level / 100), 0.2)
+    usual = distances.where(distances <= gross).groupby(owner)
+    limits = usual.quantile(level / 100, interpolation="higher").fillna(gross)
+    score = NormalDist().inv_cdf
+    return limits.clip(lower=score(0.5 + level / 200) / score(MIDDLE[-1]))
 
-    level: float
-    limits: pd.DataFrame
 
-    @staticmethod
-    def request(level: float) -> Request:
-        """The columns that it reads, beside `truth`."""
-        return Request((level,), MIDDLE)
-
-    @classmethod
-    def of(cls, level: float, values: Columns, owner: np.ndarray) -> "Fence":
-        """The `level` quantile of the distances that are not gross, or that of normal errors."""
-        distances = pd.DataFrame(np.abs(_distances(values)))
-        # With exponential tails, a distance over d has the chance 0.2 ** d.
-        gross = np.log(min(GROSS_CHANCE, 1 - level / 100)) / np.log(0.2)
-        usual = distances.where(distances <= gross).groupby(owner)
-        limits = usual.quantile(level / 100, interpolation="higher").fillna(gross)
-        score = NormalDist().inv_cdf
-        return cls(level, limits.clip(lower=score(0.5 + level / 200) / score(0.9)))
-
-    def sides(self, values: Columns, owner: np.ndarray) -> np.ndarray:
-        """1 above the fence, -1 below it and 0 within it, as (origins, outputs)."""
-        truth, distances = values["truth"], _distances(values)
-        lower, upper = (values[name] for name in Request((self.level,)).quantiles)
-        limits = self.limits.loc[owner].to_numpy()
-        outside = (truth < lower) | (truth > upper) | (np.abs(distances) > limits)
-        errors = truth - values["quantile_0.5"]
-        # Rounding alone must not put a value outside an interval of no width.
-        return np.where(outside & (np.abs(errors) > 1e-9 * np.abs(truth)), np.sign(errors), 0)
+def _outside(level: float, values: Columns, limits: pd.DataFrame) -> np.ndarray:
+    """1 above the interval or beyond the distance's limit, -1 below, and else 0."""
+    truth = values["truth"]
+    lower, upper = map(values.get, Request((level,)).quantiles)
+    outside = (truth < lower) | (truth > upper) | (_distances(values) > limits.to_numpy())
+    errors = truth - values["quantile_0.5"]
+    # Rounding alone must not put a value outside an interval of no width.
+    return np.where(outside & (abs(errors) > 1e-9 * abs(truth)), np.sign(errors), 0)
 
 
 def _distances(values: Columns) -> np.ndarray:
-    """From the median, where the 80% interval ends at -1 and 1.
+    """From the median, where the 80% interval ends at 1 on either side.
 
     It is NaN where a quartile equals the median, as in sparse counts: that middle has no spread.
     """
     q10, q25, median, q75, q90 = (values[f"quantile_{p}"] for p in MIDDLE)
     errors = values["truth"] - median
-    quartile, width = np.abs(np.where(errors > 0, (q75, q90), (q25, q10)) - median)
-    return errors / np.where(quartile > 0, width, np.nan)
+    quartile, width = abs(np.where(errors > 0, (q75, q90), (q25, q10)) - median)
+    return abs(errors) / np.where(quartile > 0, width, np.nan)
 
 
 DEFAULT_LEVELS = (80, 95)
@@ -82,97 +70,91 @@ ANOMALY_LEVEL = 99
 MOST_OPTIMISM = 1.5
 
 
-@dataclass(frozen=True, eq=False)
 class InSample:
     """Forecasts at each target's nearest step, which is 1 unless the horizon lists others.
 
-    Attributes:
+    Args:
+        warnings: Gains those about series that have no model, and so are left out.
         level: That of the interval which an anomaly lies outside.
         most: The most origins. They are the newest of each series, or one in each of the first.
     """
 
-    fitted: Fitted
-    panel: Panel
-    request: Request
-    level: float = ANOMALY_LEVEL
-    most: int | None = None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         fitted: Fitted,
         panel: Panel,
         request: Request,
         warnings: list[Notice],
         level: float = ANOMALY_LEVEL,
         most: int | None = None,
-    ) -> "InSample":
-        """In-sample forecasts of the series that have a model."""
+    ) -> None:
         panel = history.served(panel, fitted, warnings)
-        panel = repairs.examined(panel) if fitted.robust else panel
-        return cls(_replayable(fitted), panel, request, level, most)
+        self.panel = panel = repairs.examined(panel) if fitted.robust else panel
+        self.fitted, self.request, self.level = _replayable(fitted), request, level
+        self._places = [places[0] for places, _ in by_target(fitted.outputs).values()]
+        self._outputs = outputs = [fitted.outputs[place] for place in self._places]
+        self._window = max(history.window_rows(panel, self.fitted))
+        first = np.array([self._first_origin(series) for series in panel.series])
+        stop = panel.lengths - outputs[0].step
+        # How many origins each series has, whatever `most`.
+        self._available = (stop - first).clip(0)
+        if most:
+            first = np.maximum(first, stop - max(most // len(stop), 1))
+        self._origins = origins = Origins.between(first, stop)[:most]
+        # The positions of the values that are forecast, as (origins, outputs).
+        self._positions = np.column_stack(
+            [panel.newest(output.target, origins) + output.step for output in outputs]
+        )
+        # A slower target's value is forecast from several origins. This marks the last of them.
+        self._distinct = np.diff(self._positions, axis=0, append=-1) != 0
+        self._distinct[np.diff(origins.owner, append=-1) != 0] = True
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """The requested columns, and `truth`."""
-        names, parts = ("forecast", *self.request.quantiles, "truth"), {}
-        for place, output in enumerate(self._outputs):
-            rows = self._distinct[:, place]
-            columns = {name: self._values[name][rows, place] for name in names}
-            columns = {"step": np.full(rows.sum(), output.step)} | columns
-            parts[output.target] = pd.DataFrame(columns, self._positions(place))
+        names = ["step", "forecast", *self.request.quantiles, "truth"]
+        parts = {target: rows[names] for target, rows in self._by_target(self._values)}
         return position_table(self.panel, parts)
 
     @cached_property
     def anomalies(self) -> pd.DataFrame:
         """`time`, `value`, `expected` and `kind`, by series, target and time."""
-        sides, parts = self._sides(), {}
-        for place, output in enumerate(self._outputs):
-            rows, at, target = self._distinct[:, place], self._positions(place), output.target
-            outside = pd.Series(sides[rows, place], at).map({1: "high", -1: "low"}).dropna()
-            kinds = repairs.set_aside(self.panel, target)
-            kinds = dict(sorted((outside.to_dict() | kinds).items()))
-            owner, index = np.array(list(kinds), dtype=int).reshape(-1, 2).T
-            found = pd.MultiIndex.from_arrays([owner, index])
-            expected = pd.Series(self._values["forecast"][rows, place], at).reindex(found)
-            if expected.isna().any():
+        parts = {}
+        for target, rows in self._by_target(self._values | {"side": self._sides()}):
+            kinds = rows["side"].map({1: "high", -1: "low"}).dropna().to_dict()
+            kinds |= repairs.set_aside(self.panel, target)
+            owner, positions = np.array(list(kinds), dtype=int).reshape(-1, 2).T
+            found = recorded_values(self.panel, target, owner, positions)
+            found["expected"] = rows["forecast"].reindex(found.index)
+            if (unknown := found["expected"].isna()).any():
                 channel = repairs.with_gaps(self.panel).channel(target)
-                expected = expected.where(
-                    expected.notna(), channel.values(owner, index[:, None])[:, 0]
-                )
-            values = self.panel.channel(target).observed(owner, index[:, None])[:, 0]
-            columns = {
-                "value": values,
-                "expected": expected,
-                "kind": np.array([*kinds.values()], str),
-            }
-            parts[target] = pd.DataFrame(columns, found)
+                found.loc[unknown, "expected"] = channel.values(owner, positions[:, None])[unknown]
+            parts[target] = found.assign(kind=np.array([*kinds.values()], str)).sort_index()
         return position_table(self.panel, parts)
 
     @property
     def bound(self) -> str:
         """The rows that `most` leaves, in words, unless that is all of them."""
-        (first, stop), counts = self._span, np.bincount(self._origins.owner)
-        if len(self._origins) == (stop - first).clip(0).sum():
+        counts = np.bincount(self._origins.owner)
+        if counts.sum() == self._available.sum():
             return ""
         rows = f"the newest {counted(counts.max(), 'row')}"
-        if (stop > first)[len(counts) :].any():
+        if self._available[len(counts) :].any():
             rows += f" of the first {len(counts):,} series"
         return rows
 
     @property
     def warnings(self) -> list[Notice]:
         """What would mislead a reader of either table."""
-        (first, stop), found = self._span, []
-        if (short := first >= stop).any():
-            many = self.panel.schema.id is not None
-            whose = "Series {series} are" if many else "The history is"
+        found = []
+        if not self._available.all():
+            whose = "Series {series} are" if self.panel.schema.ids else "The history is"
             found.append(
                 Notice(
                     "in_sample",
                     f"{whose} too short for in-sample forecasts, which begin after the "
                     f"{self._window:,} rows that the model reads.",
-                    self.panel.ids(short),
+                    self.panel.ids(self._available == 0),
                 )
             )
         if (optimism := self._optimism()) > MOST_OPTIMISM:
@@ -186,26 +168,6 @@ class InSample:
             )
         return found
 
-    @cached_property
-    def _places(self) -> list[int]:
-        """The place of each target's nearest step among the model's outputs."""
-        targets = by_target(self.fitted.outputs).values()
-        return [int(places[steps.argmin()]) for places, steps in targets]
-
-    @cached_property
-    def _outputs(self) -> list[Output]:
-        return [self.fitted.outputs[place] for place in self._places]
-
-    @cached_property
-    def _window(self) -> int:
-        return max(history.window_rows(self.panel, self.fitted))
-
-    @cached_property
-    def _span(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each series' first origin, and the one after its last."""
-        first = np.array([self._first_origin(series) for series in self.panel.series])
-        return first, self.panel.lengths - self._outputs[0].step
-
     def _first_origin(self, series: Series) -> int:
         """It follows a whole window, and a value of each target that was not set aside."""
         launch = repairs.launch(series)
@@ -218,44 +180,20 @@ class InSample:
             firsts.append(int(np.searchsorted(series.newest(target, positions), index)))
         return max(firsts)
 
-    @cached_property
-    def _origins(self) -> Origins:
-        first, stop = self._span
-        if self.most is not None:
-            first = np.maximum(first, stop - max(self.most // len(stop), 1))
-        return Origins.between(first, stop)[: self.most]
-
-    @cached_property
-    def _indexes(self) -> np.ndarray:
-        """The positions of the values that are forecast, as (origins, outputs)."""
-        newest = [
-            self.panel.newest(output.target, self._origins) + output.step
-            for output in self._outputs
-        ]
-        return np.column_stack(newest)
-
-    @cached_property
-    def _distinct(self) -> np.ndarray:
-        """A slower target's value is forecast from several origins. This marks the last of them."""
-        last = np.diff(self._origins.owner, append=-1) != 0
-        return (np.diff(self._indexes, axis=0, append=-1) != 0) | last[:, None]
-
-    def _positions(self, place: int) -> pd.MultiIndex:
-        """The series and the index of each distinct value of one output."""
-        rows = self._distinct[:, place]
-        return pd.MultiIndex.from_arrays([self._origins.owner[rows], self._indexes[rows, place]])
+    def _by_target(self, values: Columns) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Each target's distinct rows of (origins, outputs) columns, by series and position."""
+        for place, output in enumerate(self._outputs):
+            columns = {name: column[:, place] for name, column in values.items()}
+            rows = pd.DataFrame(columns, [self._origins.owner, self._positions[:, place]])
+            yield output.target, rows[self._distinct[:, place]].assign(step=output.step)
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
         begin_stage("forecasting the history")
         request = self.request
         if calibrated(self.fitted):
-            fence = Fence.request(self.level)
-            request = Request.of(
-                request.levels + fence.levels,
-                request.probabilities + fence.probabilities,
-                request.point,
-            )
+            levels, probabilities = (*request.levels, self.level), request.probabilities + MIDDLE
+            request = Request(levels, probabilities, request.point)
         return self._forecast(self.panel, self._origins, request)
 
     def _forecast(self, panel: Panel, origins: Origins, request: Request) -> dict[str, np.ndarray]:
@@ -273,17 +211,17 @@ class InSample:
         An odd value misleads the forecasts that read it. So a value counts only if it stands out
         again when those before it that stood out are taken as gaps.
         """
-        origins = self._origins
+        origins, owner, level = self._origins, self._origins.owner, self.level
         if not (calibrated(self.fitted) and len(origins)):
-            return np.zeros(self._indexes.shape)
-        fence = Fence.of(self.level, self._values, origins.owner)
-        sides = fence.sides(self._values, origins.owner) * self._distinct
+            return np.zeros(self._positions.shape)
+        limits = _usual_distances(level, self._values, owner).loc[owner]
+        sides = _outside(level, self._values, limits) * self._distinct
         rows = np.flatnonzero(sides.any(axis=1))
-        later = rows[1:][np.diff(origins.owner[rows]) == 0]
+        later = rows[1:][np.diff(owner[rows]) == 0]
         again = self._forecast(
-            self._with_gaps(sides != 0), origins[later], fence.request(self.level)
+            self._with_gaps(sides != 0), origins[later], Request((level,), MIDDLE)
         )
-        sides[later] *= fence.sides(again, origins.owner[later]) == sides[later]
+        sides[later] *= _outside(level, again, limits.iloc[later]) == sides[later]
         return sides
 
     def _with_gaps(self, odd: np.ndarray) -> Panel:
@@ -293,7 +231,7 @@ class InSample:
             for place in np.flatnonzero(odd[rows].any(axis=0)):
                 channels, target = dict(series[owner].channels), self._outputs[place].target
                 values = channels[target].values.copy()
-                values[self._indexes[rows, place][odd[rows, place]]] = np.nan
+                values[self._positions[rows, place][odd[rows, place]]] = np.nan
                 channels[target] = replace(channels[target], values=values)
                 series[owner] = replace(series[owner], channels=channels)
         return Panel(self.panel.schema, series)
@@ -323,9 +261,6 @@ def with_intervals(request: Request, fitted: Fitted) -> Request:
 
 def _replayable(fitted: Fitted) -> Fitted:
     """Without what is never replayed: a costly member such as a pretrained one, and a hierarchy."""
-    if isinstance(fitted, PerSeries):
-        models = [model.without_costly() for model in fitted.models]
-        return replace(fitted, models=models, hierarchy=None)
-    return (
-        replace(fitted.without_costly(), hierarchy=None) if isinstance(fitted, Ensemble) else fitted
-    )
+    models = [model.without_costly() for model in fitted.ensembles.values()]
+    cheap = replace(fitted, models=models) if isinstance(fitted, PerSeries) else models[0]
+    return replace(cheap, hierarchy=None)

@@ -10,10 +10,20 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lagwise.evaluation.scores import FRACTIONS, Scores, counted_terms, score, score_groups
+from lagwise.evaluation.scores import FRACTIONS, counted_terms, score, score_groups
 
-__all__ = ["MAE", "MAPE", "MASE", "MRAE", "MSE", "RMSE", "SMAPE", "MeanError"]
-__all__ += ["Scores", "score", "score_groups"]
+__all__ = [
+    "MAE",
+    "MAPE",
+    "MASE",
+    "MRAE",
+    "MSE",
+    "RMSE",
+    "SMAPE",
+    "MeanError",
+    "score",
+    "score_groups",
+]
 
 
 class MeanError(Metric):
@@ -98,7 +108,7 @@ class RMSE(MSE):
     """Root mean squared error. It takes the arguments of `MeanError`."""
 
     def compute(self) -> Tensor:
-        return (self.total / self.count).sqrt()
+        return super().compute().sqrt()
 
 
 class MAPE(MeanError):

@@ -29,29 +29,22 @@ def naive_scale(panel: Panel, target: str, seasons: np.ndarray | None = None) ->
     return np.array([np.nansum(part) / max(np.isfinite(part).sum(), 1) for part in changes])
 
 
-def drift_forecasts(panel: Panel, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
-    """The last value, moved on at each step by the mean change so far."""
-    drift = np.empty((len(origins), len(outputs)))
-    for target, (places, steps) in by_target(outputs).items():
-        channel, newest = panel.channel(target), panel.newest(target, origins)[:, None]
-        first, last = (
-            channel.values(origins.owner, index) for index in (np.zeros_like(newest), newest)
-        )
-        drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
-    return drift
-
-
-def naive_forecasts(
+def baseline_forecasts(
     panel: Panel, origins: Origins, outputs: Sequence[Output], seasons: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """`naive` repeats the last value, and `seasonal_naive`, if there is one, the last season."""
-    naive, seasonal = np.empty((2, len(origins), len(outputs)))
+    """The last value, the last season if there is one, and the last value with the mean change."""
+    naive, seasonal, drift = np.empty((3, len(origins), len(outputs)))
     for target, (places, steps) in by_target(outputs).items():
         naive[:, places] = Reader(panel, origins).values(target, np.array([1]))
         at_origin = seasons[target][origins.owner]
         for season in np.unique(at_origin).tolist():
-            rows = np.flatnonzero(at_origin == season)
+            rows = at_origin == season
             reader = Reader(panel, origins[rows], seasons={target: season})
             seasonal[np.ix_(rows, places)] = reader.values(target, 1 + (-steps) % season)
-    any_season = any((lengths > 1).any() for lengths in seasons.values())
-    return {"naive": naive} | ({"seasonal_naive": seasonal} if any_season else {})
+        newest = panel.newest(target, origins)[:, None]
+        first, last = np.hsplit(panel.channel(target).values(origins.owner, newest * [0, 1]), 2)
+        drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
+    forecasts = {"naive": naive, "seasonal_naive": seasonal, "drift": drift}
+    if np.max([*seasons.values()]) == 1:
+        del forecasts["seasonal_naive"]
+    return forecasts

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import starmap
 
 import pandas as pd
 
@@ -13,23 +14,27 @@ from lagwise.evaluation.explanation import explain
 from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
-from lagwise.forecasting.sums import Summing
+from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table
-from lagwise.forecasting.totals import predict_totals, require_dependence, sample_table
+from lagwise.forecasting.totals import (
+    forecast_totals,
+    planned_sums,
+    require_dependence,
+    sample_table,
+)
 
 MOST_PATHS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """Each table is made once, and adds what its reader should know to `warnings`."""
+    """Each table adds what its reader should know to `warnings`."""
 
     fitted: Fitted
     panel: Panel
     request: Request
     origin: object = "observed"
     warnings: list[Notice] = field(default_factory=list)
-    _totals: dict[Summing, pd.DataFrame] = field(default_factory=dict)
 
     @cached_property
     def prepared(self) -> Panel:
@@ -50,17 +55,17 @@ class Outlook:
 
     def totals(self, summing: Summing, in_batches: bool = False) -> pd.DataFrame:
         """`in_batches`, a group has further members elsewhere, and gets only its share."""
-        if summing not in self._totals:
-            self._totals[summing] = predict_totals(
-                self.fitted,
-                self.panel,
-                self.origin,
-                summing,
-                self.request,
-                self.warnings,
-                in_batches,
-            )
-        return self._totals[summing]
+        fitted, warnings = self.fitted, self.warnings
+        require_dependence(fitted)
+        recorded = prediction.cut(fitted, self.panel, self.origin, warnings, bool(summing.by))
+        if summing.by:
+            recorded = recorded.only(prediction.at_latest_end(recorded))
+        sums = planned_sums(summing, recorded, fitted.outputs, warnings)
+        ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
+        begin_stage("adding up")
+        paths = fitted.dependence[sums[0].target].paths
+        totals = forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
+        return pd.concat(starmap(Sums.table, totals), ignore_index=True)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
         require_integer("paths", paths, most=MOST_PATHS)

@@ -75,8 +75,7 @@ def score(forecast: np.ndarray, truth: np.ndarray, naive: np.ndarray, scale: np.
         >>> scores["mae"], scores["mse"], scores["mase"]
         (1.5, 2.5, 0.75)
     """
-    groups = np.zeros(len(truth), dtype=int)
-    scores = score_groups(groups, forecast, truth, naive, scale)
+    scores = score_groups(np.zeros(len(truth)), forecast, truth, naive, scale)
     return scores[0] if scores else dict.fromkeys(FRACTIONS)
 
 
@@ -106,10 +105,8 @@ def score_groups(
     def means(fraction: Fraction, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
         arrays = (np.asarray(array, dtype=float) for array in (values, truth, reference))
         with np.errstate(all="ignore"):
-            total, count = (
-                np.bincount(groups, a.ravel()) for a in counted_terms(fraction, *arrays)
-            )
-            return total / count
+            values, counted = counted_terms(fraction, *arrays)
+            return np.bincount(groups, values.ravel()) / np.bincount(groups, counted.ravel())
 
     columns = {
         name: means(fraction, forecast, scale if name == "mase" else naive)
@@ -130,29 +127,26 @@ def quantile_loss(quantile: np.ndarray, truth: np.ndarray, probability: float) -
 
 def crps(quantiles: Mapping[float, np.ndarray], truth: np.ndarray) -> np.ndarray:
     """Each forecast's continuous ranked probability score, from evenly spaced quantiles."""
-    losses = (
-        quantile_loss(values, truth, probability) for probability, values in quantiles.items()
-    )
-    return sum(losses, np.zeros(truth.shape)) * 2 / len(quantiles)
+    losses = (quantile_loss(quantiles[p], truth, p) for p in quantiles)
+    return np.ravel(sum(losses)) * 2 / len(quantiles)
 
 
 def ranks(quantiles: Mapping[float, np.ndarray], truth: np.ndarray) -> np.ndarray:
     """(forecasts, 2): how many of the quantiles lie below the truth, and how many not above it."""
     counts = np.zeros((truth.size, 2), dtype=np.int8)
     for quantile in quantiles.values():
-        counts += np.column_stack([(quantile < truth).ravel(), (quantile <= truth).ravel()])
+        counts += np.dstack([quantile < truth, quantile <= truth]).reshape(-1, 2)
     return counts
 
 
 def terms(forecasts: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each interval's coverage in percent and each quantile's loss, as terms to average."""
-    truth, by_name = forecasts["truth"].to_numpy(), {}
-    for name in forecasts:
-        kind, _, number = str(name).rpartition("_")
+    truth, by_name = forecasts["truth"], {}
+    for name, values in forecasts.items():
+        kind, _, number = name.rpartition("_")
         if kind == "lower":
-            inside = forecasts["truth"].between(forecasts[name], forecasts[f"upper_{number}"])
-            by_name[f"coverage_{number}"] = 100.0 * inside.to_numpy()
+            inside = truth.between(values, forecasts[f"upper_{number}"])
+            by_name[f"coverage_{number}"] = 100.0 * inside
         elif kind == "quantile":
-            loss = quantile_loss(forecasts[name].to_numpy(), truth, float(number))
-            by_name[f"quantile_loss_{number}"] = loss
+            by_name[f"quantile_loss_{number}"] = quantile_loss(values, truth, float(number))
     return by_name

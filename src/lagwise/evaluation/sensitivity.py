@@ -1,95 +1,107 @@
 """How much each input moves the forecast (Tikka and Hollmén, 2008, section 4.2)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.notices import SeriesId
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
 from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
-from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
+from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.history import full_windows
-from lagwise.forecasting.pipelines import Stepwise
+from lagwise.forecasting.pipelines import StepModel, Stepwise
 from lagwise.forecasting.tables import stamps, without_idle_keys
 from lagwise.regression.ridge import Affine
 
-MOST_OBSERVATIONS = 2000
+# Derivatives are taken at so many origins: of a shared model, and of one series' own.
+MOST_OBSERVATIONS, MOST_OF_A_SERIES = 2000, 200
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
     """One output's derivatives at some origins, (origins, inputs), between standardised values."""
 
-    id: str | int | None
+    id: SeriesId
     output: Output
-    columns: list[Column]
-    derivatives: np.ndarray
+    pipeline: Stepwise
+    model: StepModel
     panel: Panel
     origins: Origins
-    pipeline: Stepwise
-    numbers: np.ndarray
     standardised: np.ndarray
+    derivatives: np.ndarray
+
+    @property
+    def columns(self) -> list[Column]:
+        return [self.pipeline.columns[number] for number in self.model.columns]
+
+    def shares(self, replications: int, seed: int) -> np.ndarray:
+        """Each input's share of the summed squared derivatives, as (replications, inputs)."""
+        sums = _bootstrap_counts(len(self.origins), replications, seed) @ self.derivatives**2
+        totals = sums.sum(axis=1, keepdims=True)
+        return sums / np.where(totals > 0, totals, 1)
+
+    def table(self) -> pd.DataFrame:
+        """Lags and earlier forecasts are in the user's units, and other inputs as computed."""
+        panel, origins, (target, step) = self.panel, self.origins, astuple(self.output)
+        inputs, numbers = self.pipeline.inputs, self.model.columns
+        lags, width = inputs.sections[0], len(inputs.columns)
+        plain, earlier = numbers < len(lags.columns), numbers >= width
+        values = self.standardised.copy()
+        values[:, ~earlier] = inputs.scaling.take(numbers[~earlier]).undo(values[:, ~earlier])
+        values[:, plain] = lags.read(Reader(panel, origins), {}, numbers[plain])
+        if earlier.any():
+            forecasts = self.pipeline.forecast(panel, origins, {})
+            values[:, earlier] = forecasts[:, numbers[earlier] - width]
+        times = stamps(panel, origins.owner, {target: panel.newest(target, origins) + step})
+        return pd.DataFrame(
+            {
+                "id": self.id,
+                "target": target,
+                "time": times.repeat(len(numbers)),
+                "step": step,
+                "input": np.tile([column.name for column in self.columns], len(origins)),
+                "value": values.ravel(),
+                "derivative": self.derivatives.ravel(),
+            }
+        )
 
 
-def slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
+def all_slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
     """For the heaviest model of each ensemble. A recursive one has them at step 1 alone."""
-    if isinstance(fitted, PerSeries):
-        models, origins = fitted.ensembles, full_windows(panel, fitted)
-        origins = origins[fitted.covers(panel)[origins.owner]]
-        for owner, rows in origins.by_owner():
-            id = panel.series[owner].id
-            yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OBSERVATIONS // 10))
-    else:
+    if isinstance(fitted, Ensemble):
         origins = full_windows(panel, fitted, MOST_OBSERVATIONS)
-        yield from _slopes(None, fitted.ensembles[None], *panel.around(origins))
-
-
-def normalised_ssd(derivatives: np.ndarray, replications: int, seed: int) -> np.ndarray:
-    """Each input's share of the summed squared derivatives, as (replications, inputs)."""
-    sums = _bootstrap_counts(len(derivatives), replications, seed) @ derivatives**2
-    totals = sums.sum(axis=1, keepdims=True)
-    return sums / np.where(totals > 0, totals, 1)
+        yield from _slopes(None, fitted, *panel.around(origins))
+        return
+    models, origins = fitted.ensembles, full_windows(panel, fitted)
+    for owner, rows in origins.by_owner():
+        if (id := panel.series[owner].id) in models:
+            yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OF_A_SERIES))
 
 
 def sensitivity_table(fitted: Fitted, panel: Panel, replications: int, seed: int) -> pd.DataFrame:
     rows = []
-    for step_slopes in slopes(fitted, panel):
-        shares = normalised_ssd(step_slopes.derivatives, replications, seed)
-        key = (step_slopes.id, step_slopes.output.target, step_slopes.output.step)
+    for slopes in all_slopes(fitted, panel):
+        shares = slopes.shares(replications, seed)
         rows += [
-            (*key, column.name, column.source, column.lag, mean, spread)
-            for column, mean, spread in zip(
-                step_slopes.columns, shares.mean(0), shares.std(0), strict=True
-            )
+            (slopes.id, *astuple(slopes.output), column.name, column.source, column.lag, *ssd)
+            for column, *ssd in zip(slopes.columns, shares.mean(0), shares.std(0), strict=True)
         ]
     names = ["id", "target", "step", "input", "source", "lag", "ssd", "ssd_std"]
     return without_idle_keys(pd.DataFrame(rows, columns=names), fitted, panel.schema)
 
 
 def derivative_table(fitted: Fitted, panel: Panel, step: int | None) -> pd.DataFrame:
-    parts = []
-    for step_slopes in slopes(fitted, panel):
-        if step in (None, step_slopes.output.step):
-            times = stamps(step_slopes.panel, step_slopes.origins, [step_slopes.output]).repeat(
-                len(step_slopes.columns)
-            )
-            names = np.tile(
-                [column.name for column in step_slopes.columns], len(step_slopes.origins)
-            )
-            keys = {"id": step_slopes.id, "target": step_slopes.output.target, "time": times}
-            values = {
-                "value": _in_units(step_slopes).ravel(),
-                "derivative": step_slopes.derivatives.ravel(),
-            }
-            parts.append(
-                pd.DataFrame(keys | {"step": step_slopes.output.step, "input": names} | values)
-            )
+    parts = [
+        slopes.table() for slopes in all_slopes(fitted, panel) if step in (None, slopes.output.step)
+    ]
     if not parts:
         raise LagwiseError(f"There is no trained model{f' for step {step}' if step else ''}.")
     return without_idle_keys(pd.concat(parts, ignore_index=True), fitted, panel.schema)
@@ -116,37 +128,16 @@ def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
     raise LagwiseError(f"There is no trained model for step {output.step}.")
 
 
-def _slopes(
-    id: str | int | None, ensemble: Ensemble, panel: Panel, origins: Origins
-) -> Iterator[Slopes]:
+def _slopes(id: SeriesId, ensemble: Ensemble, panel: Panel, origins: Origins) -> Iterator[Slopes]:
     for pipeline in ensemble.leading():
         normalisation = pipeline.inputs.normalisation
         reader = normalisation.reader(panel, origins)
         given = pipeline.model_inputs(reader, normalisation.scales(reader))
-        for model, steps in groupby(pipeline.steps(), key=lambda step: step[1]):
+        for model, steps in groupby(pipeline.steps(), key=itemgetter(1)):
             x = given[pipeline.models.index(model)]
             gradient = model.predictor.gradient(x).reshape(len(x), len(model.places), x.shape[1])
-            columns = [pipeline.columns[number] for number in model.columns]
             for output, _, index in steps:
-                derivatives = gradient[:, index]
-                yield Slopes(
-                    id, output, columns, derivatives, panel, origins, pipeline, model.columns, x
-                )
-
-
-def _in_units(step_slopes: Slopes) -> np.ndarray:
-    """Lags and earlier forecasts as the user knows them, and other inputs as they were computed."""
-    inputs, numbers = step_slopes.pipeline.inputs, step_slopes.numbers
-    lags, width = inputs.sections[0], len(inputs.columns)
-    values = np.empty_like(step_slopes.standardised)
-    plain, earlier = numbers < len(lags.columns), numbers >= width
-    other = ~plain & ~earlier
-    values[:, plain] = lags.read(Reader(step_slopes.panel, step_slopes.origins), {}, numbers[plain])
-    values[:, other] = inputs.scaling.take(numbers[other]).undo(step_slopes.standardised[:, other])
-    if earlier.any():
-        forecasts = step_slopes.pipeline.forecast(step_slopes.panel, step_slopes.origins, {})
-        values[:, earlier] = forecasts[:, numbers[earlier] - width]
-    return values
+                yield Slopes(id, output, pipeline, model, panel, origins, x, gradient[:, index])
 
 
 @lru_cache(maxsize=1)

@@ -67,23 +67,28 @@ class Hierarchy(Record, tag="hierarchy"):
     weights: np.ndarray
 
     def moves(
-        self, panel: Panel, origins: Origins, outputs: Sequence[Output], own: np.ndarray
+        self, panel: Panel, origins: Origins, outputs: Sequence[Output], estimates: np.ndarray
     ) -> np.ndarray:
         """What each way of reconciling adds to the means: (ways, origins, outputs).
 
-        `own` holds the series' `MEAN_AND_SPREAD`.
+        `estimates` are the series' `MEAN_AND_SPREAD`. A forecast gives way in proportion to the
+        size of its error. The square would suit independent errors, but a group's discrepancy is
+        mostly an error that its members share.
         """
-        moves = np.zeros((len(TRUST), *own.shape[1:]))
+        moves = np.zeros((len(TRUST), *estimates.shape[1:]))
         groups, moments, summing = self.groups(panel, origins)
         if not len(moments):
             return moves
         group_estimates = self.model.unreconciled(groups, moments, MEAN_AND_SPREAD)
-        of_series = by_target(outputs)
-        for target, (places, _) in by_target(self.model.outputs).items():
-            columns = of_series[target][0]
-            moves[:, :, columns] = _moves(
-                summing, own[:, :, columns], group_estimates[:, :, places]
-            )
+        for target, (group_places, _) in by_target(self.model.outputs).items():
+            places, _ = by_target(outputs)[target]
+            means, spread = _mean_and_spread(estimates[..., places])
+            group_means, group_spread = _mean_and_spread(group_estimates[..., group_places])
+            # A group that was flat has no spread, but must not count as certain.
+            group_spread = np.maximum(group_spread, 1e-6 * (summing @ spread)).clip(1e-300)
+            discrepancies = group_means - summing @ means
+            for way, trust in zip(moves[1:], TRUST[1:], strict=True):
+                way[:, places] = corrections(summing, discrepancies, spread, group_spread / trust)
         return moves
 
     def groups(self, panel: Panel, origins: Origins) -> "tuple[Panel, Origins, csr_array]":
@@ -130,23 +135,6 @@ def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:
     return (np.array(rows) for rows in alike.values())
 
 
-def _moves(summing: "csr_array", series: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """From the `MEAN_AND_SPREAD` of one target's series and groups.
-
-    A forecast gives way in proportion to the size of its error. The square would suit independent
-    errors, but a group's discrepancy is mostly an error that its members share.
-    """
-    series_spread, group_spread = (
-        (estimates[2] - estimates[1]).mean(axis=1) for estimates in (series, groups)
-    )
-    # A group that was flat has no spread, but must not count as certain.
-    group_spread = np.maximum(group_spread, 1e-6 * (summing @ series_spread)).clip(1e-300)
-    discrepancies = groups[0] - summing @ series[0]
-    return np.array(
-        [
-            corrections(summing, discrepancies, series_spread, group_spread / trust)
-            if trust
-            else 0 * series[0]
-            for trust in TRUST
-        ]
-    )
+def _mean_and_spread(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    means, low, high = estimates
+    return means, (high - low).mean(axis=1)

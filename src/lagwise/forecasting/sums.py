@@ -1,7 +1,7 @@
 """Which values go into each total, which totals a run gives unasked, and their table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,10 @@ from lagwise.core.limits import MAX_JOINT_STEPS
 from lagwise.core.names import distinct
 from lagwise.data.grid import TimeGrid, calendar_units
 from lagwise.data.groups import Grouping, grouped, require_groupings
-from lagwise.data.ids import OUTPUT_COLUMNS, with_id_columns
-from lagwise.data.panel import Origins, Panel
+from lagwise.data.ids import OUTPUT_COLUMNS
+from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.schema import Schema
+from lagwise.forecasting.tables import keyed_table, stamps
 
 STRETCHES = ("horizon", "step", "cumulative")
 Over = str | Frequency
@@ -38,60 +39,31 @@ def require_over(over: object) -> Over:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Spans:
-    """The `first` and the `last` step of each sum, as (origins, sums), where it is `whole`.
-
-    A period that has begun has a first step of 0 or less, which counts back into the history.
-    """
-
-    first: np.ndarray
-    last: np.ndarray
-    whole: np.ndarray
-
-    @classmethod
-    def of(
-        cls, over: Over, panel: Panel, origins: Origins, target: str, steps: np.ndarray
-    ) -> "Spans":
-        if over != "step" and len(steps) < steps[-1]:
-            raise LagwiseError(
-                "A total needs every step up to its end, and horizon lists only some. Fit with "
-                f"horizon={steps[-1]}."
-            )
-        if isinstance(over, Frequency):
-            return cls._of_periods(over, panel, origins, target, int(steps[-1]))
-        last = steps[-1:] if over == "horizon" else steps
-        first, shape = last if over == "step" else np.ones_like(last), (len(origins), len(last))
-        return cls(*(np.broadcast_to(value, shape) for value in (first, last, True)))
-
-    @classmethod
-    def _of_periods(
-        cls, period: Frequency, panel: Panel, origins: Origins, target: str, horizon: int
-    ) -> "Spans":
-        """The last period of an origin may reach beyond the horizon, and is then not whole."""
-        frequency = panel.specs[target].frequency or panel.schema.frequency
-        if not (frequency.dated and panel.series[0].grid.dated):
-            raise LagwiseError("Totals by calendar period need dates: see data.time.")
-        if period.span < frequency.span:
-            raise LagwiseError(
-                f"The series is {frequency.label}, so it has no totals that are {period.label}."
-            )
-        # A period is at most a tenth longer than the usual one, even where the clocks change.
-        reach = int(1.1 * period.span / frequency.span) + 2
-        steps, newest = np.arange(-reach, horizon + reach), panel.newest(target, origins)
-        found = []
-        for grid, rows, starts in panel.by_grid(origins.owner, target):
-            ends, numbers = np.unique(newest[rows] + starts, return_inverse=True)
-            for number, end in enumerate(ends):
-                edges = steps[1:][np.diff(_period_numbers(grid, end + steps, period)) > 0]
-                first, last = edges[:-1], edges[1:] - 1
-                touched = (last >= 1) & (first <= horizon)
-                found.append((rows[numbers == number], first[touched], last[touched]))
-        table = np.zeros((2, len(origins), max(len(first) for _, first, _ in found)), dtype=int)
-        for rows, first, last in found:
-            table[0, rows, : len(first)] = first
-            table[1, rows, : len(last)] = last
-        return cls(table[0], table[1], (table[1] >= 1) & (table[1] <= horizon))
+def _period_spans(
+    period: Frequency, panel: Panel, origins: Origins, target: str, horizon: int
+) -> np.ndarray:
+    """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
+    frequency = panel.specs[target].frequency or panel.schema.frequency
+    if not (frequency.dated and panel.series[0].grid.dated):
+        raise LagwiseError("Totals by calendar period need dates: see data.time.")
+    if period.span < frequency.span:
+        raise LagwiseError(
+            f"The series is {frequency.label}, so it has no totals that are {period.label}."
+        )
+    # A period is at most a tenth longer than the usual one, even where the clocks change.
+    reach = int(1.1 * period.span / frequency.span) + 2
+    steps, newest = np.arange(-reach, horizon + reach), panel.newest(target, origins)
+    found = []
+    for grid, rows, starts in panel.by_grid(origins.owner, target):
+        ends = newest[rows] + starts
+        for end in np.unique(ends):
+            edges = steps[1:][np.diff(_period_numbers(grid, end + steps, period)) > 0]
+            spans = np.column_stack([edges[:-1], edges[1:] - 1])
+            found.append((rows[ends == end], spans[(edges[1:] > 1) & (edges[:-1] <= horizon)]))
+    table = np.zeros((len(origins), max(len(spans) for _, spans in found), 2), dtype=int)
+    for rows, spans in found:
+        table[rows, : len(spans)] = spans
+    return np.moveaxis(table, -1, 0)
 
 
 def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) -> np.ndarray:
@@ -126,7 +98,17 @@ class Sums:
     """The sums of one target from some origins. A `row` is one group at one origin time.
 
     `recorded` holds the same series and origins before any repair, as they are to be counted.
-    If a mask of (origins, steps) is `counted`, the others are left out of every sum.
+    If a mask of (origins, outputs) is `counted`, the others are left out of every sum.
+
+    Attributes:
+        first: Each sum's first step, as (origins, sums). In a period that has begun it is 0 or
+            less, and counts back into the history.
+        last: Its last step.
+        whole: Whether it ends within the horizon.
+        before: How many rows of the history it holds.
+        rows: Under each grouping, the row that each origin goes into.
+        keys: Each row's labels, if series are grouped.
+        last_member: Each row's last origin. It stands for all, as they have the same times.
     """
 
     def __init__(
@@ -134,138 +116,132 @@ class Sums:
         summing: Summing,
         recorded: Panel,
         origins: Origins,
+        outputs: Sequence[Output],
         target: str,
-        steps: np.ndarray,
         counted: np.ndarray | None = None,
     ) -> None:
-        self.summing, self.panel, self.origins = summing, recorded, origins
-        self.target, self.steps, self.counted = target, steps, counted
-        self.spans = Spans.of(summing.over, recorded, origins, target, steps)
-        # Under each grouping, the row that each origin goes into.
-        self.rows, self.keys = [np.arange(len(origins))], list[dict[str, Any]]()
-        if summing.by is not None:
+        self.over, self.by, self.panel, self.origins = summing.over, summing.by, recorded, origins
+        self.target, self.counted = target, counted
+        self.places, steps = by_target(outputs)[target]
+        self.newest, horizon = recorded.newest(target, origins), steps[-1]
+        if self.over != "step" and len(steps) < horizon:
+            raise LagwiseError(
+                "A total needs every step up to its end, and horizon lists only some. Fit with "
+                f"horizon={horizon}."
+            )
+        if isinstance(self.over, Frequency):
+            self.first, self.last = _period_spans(self.over, recorded, origins, target, horizon)
+        else:
+            self.last = np.tile(horizon if self.over == "horizon" else steps, (len(origins), 1))
+            self.first = self.last if self.over == "step" else np.ones_like(self.last)
+        self.whole = (self.last > 0) & (self.last <= horizon)
+        self.before = self.whole * (1 - self.first).clip(0)
+
+        numbers = np.arange(len(origins))
+        self.rows = [] if self.by else [numbers]
+        self.keys: list[dict[str, Any]] = []
+        for grouping in self.by or ():
+            groups, labels = grouped(recorded, grouping)
             _, times = np.unique(recorded.ticks(origins), return_inverse=True)
-            self.rows = []
-            for grouping in summing.by:
-                groups, labels = grouped(recorded, grouping)
-                keys = groups[origins.owner] * len(origins) + times
-                found, numbers = np.unique(keys, return_inverse=True)
-                self.rows.append(len(self.keys) + numbers)
-                row_labels = (labels[group] for group in found // len(origins))
-                self.keys += [dict(zip(grouping, key, strict=True)) for key in row_labels]
-        count = int(self.rows[-1].max()) + 1
-        # Each row's last origin stands for all of them, as they have the same times.
-        self.last_member = np.empty(count, dtype=int)
+            found, rows = np.unique(
+                groups[origins.owner] * len(origins) + times, return_inverse=True
+            )
+            self.rows.append(len(self.keys) + rows)
+            self.keys += [
+                dict(zip(grouping, labels[group], strict=True)) for group in found // len(origins)
+            ]
+        self.last_member = np.empty(len(self.keys or numbers), dtype=int)
         for rows in self.rows:
-            self.last_member[rows] = np.arange(len(origins))
+            self.last_member[rows] = numbers
 
     @property
-    def of_groups(self) -> np.ndarray:
-        """The mask of the rows that are not those of single series."""
+    def group_rows(self) -> set[int]:
+        """The rows that are not those of single series."""
         ids = set(self.panel.schema.ids)
-        grouping = [not ids <= key.keys() for key in self.keys]
-        return np.array(grouping or [False] * len(self.last_member))
+        return {row for row, key in enumerate(self.keys) if ids - key.keys()}
+
+    @property
+    def begun(self) -> np.ndarray:
+        """(origins, any): the positions in the history that any sum holds, the newest first."""
+        return self.newest[:, None] - np.arange(self.before.max())
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """(origins, sums): what a period that has begun holds already, with estimates in gaps."""
-        history = np.nan_to_num(self.before(self.panel.channel(self.target).values))
-        running = np.pad(history.cumsum(axis=1), ((0, 0), (1, 0)))
-        return np.take_along_axis(running, self.rows_before, axis=1)
-
-    @cached_property
-    def rows_before(self) -> np.ndarray:
-        """(origins, sums): how many rows of the history each sum holds."""
-        return np.where(self.spans.whole, 1 - self.spans.first, 0).clip(0)
-
-    def before(self, read: Any) -> np.ndarray:
-        """What a channel's method gives for the summed rows of the history, the newest first."""
-        newest = self.panel.newest(self.target, self.origins)
-        return read(self.origins.owner, newest[:, None] - np.arange(self.rows_before.max()))
+        """(rows, sums): what a period that has begun holds already, with estimates in gaps."""
+        history = self.panel.channel(self.target).values(self.origins.owner, self.begun)
+        running = np.insert(np.nancumsum(history, axis=1), 0, 0, axis=1)
+        return self._over_series(np.take_along_axis(running, self.before, axis=1))
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
-        """From the (origins, steps, paths) of a part of the origins to (origins, sums, paths)."""
+        """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
         if self.counted is not None:
             values = np.where(self.counted[part, :, None], values, 0)
-        if self.summing.over == "step":
+        values = values[:, self.places]
+        if self.over == "step":
             return values
-        if self.summing.over == "horizon":
+        if self.over == "horizon":
             return values.sum(axis=1, keepdims=True)
-        running, step_count = (
-            np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0))),
-            len(self.steps),
-        )
-        origins = np.arange(len(values))[:, None]
-        last, first = (
-            edge[part].clip(0, step_count) for edge in (self.spans.last, self.spans.first - 1)
-        )
-        return running[origins, last] - running[origins, first]
+        running = np.insert(values.cumsum(axis=1), 0, 0, axis=1)
+        edges = np.clip([self.first[part] - 1, self.last[part]], 0, len(self.places))
+        before, through = running[np.arange(len(values))[:, None], edges]
+        return through - before
 
-    def over_series(self, values: np.ndarray) -> np.ndarray:
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """From (origins, outputs) to (rows, sums), without what was `observed`."""
+        return self._over_series(self.over_steps(values[..., None])[..., 0])
+
+    def table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """A line for each whole sum. `columns` are (rows, sums). Scored sums name their origin."""
+        row, place = np.nonzero(self.whole[self.last_member])
+        member = self.last_member[row]
+        owner, last = self.origins.owner[member], self.last[member, place]
+        steps = {"origin": 0, "time": self.first[member, place], "end": last}
+        if self.counted is None:
+            del steps["origin"]
+        if isinstance(self.over, Frequency):
+            columns = {"observed": self.observed} | columns
+        lines = {
+            name: stamps(self.panel, owner, {self.target: self.newest[member] + step})
+            for name, step in steps.items()
+        }
+        lines |= {"step": last} | {name: values[row, place] for name, values in columns.items()}
+        table = keyed_table(self.panel, None if self.by else owner, self.target, lines)
+        if not self.by:
+            return table
+        several = len(self.by) > 1
+        labels = pd.DataFrame(self.keys, dtype=object if several else None)
+        taken = OUTPUT_COLUMNS.union(table, ["by"] if several else [])
+        labels.columns = distinct([*taken, *labels])[len(taken) :]
+        if several:
+            labels.insert(0, "by", [", ".join(key) or "all" for key in self.keys])
+        return labels.take(row).reset_index(drop=True).join(table)
+
+    def time(self, origin: int, step: int) -> str:
+        """A step's time, for a message."""
+        series = self.panel.series[self.origins.owner[origin]]
+        return (series.channels[self.target].grid or series.grid).show(self.newest[origin] + step)
+
+    def _over_series(self, values: np.ndarray) -> np.ndarray:
         """From (origins, sums) to (rows, sums)."""
         sums = np.zeros((len(self.last_member), values.shape[1]))
         for rows in self.rows:
             np.add.at(sums, rows, values)
         return sums
 
-    def of(self, values: np.ndarray) -> np.ndarray:
-        """From (origins, steps) to (rows, sums), with what was observed before them."""
-        return self.over_series(self.over_steps(values[:, :, None])[:, :, 0] + self.observed)
-
-    def table(self, columns: Mapping[str, np.ndarray], with_origin: bool = False) -> pd.DataFrame:
-        """A line for each whole sum. `columns` are (rows, sums)."""
-        row, place = np.nonzero(self.spans.whole[self.last_member])
-        member, schema = self.last_member[row], self.panel.schema
-        first, last = self.spans.first[member, place], self.spans.last[member, place]
-        table = pd.DataFrame({"target": self.target} if schema.targets[1:] else {}, range(len(row)))
-        if with_origin:
-            table["origin"] = self._stamps(member, 0 * first)
-        table["time"], table["end"] = self._stamps(member, first), self._stamps(member, last)
-        table["step"] = last
-        if not isinstance(self.summing.over, str):
-            table["observed"] = self.over_series(self.observed)[row, place]
-        table = table.assign(**{name: values[row, place] for name, values in columns.items()})
-        if self.summing.by is None:
-            if schema.id is not None:
-                ids = pd.Index([series.id for series in self.panel.series])
-                table.insert(0, "id", ids[self.origins.owner[member]])
-            return with_id_columns(table, schema)
-        return pd.concat([self._names(table).take(row).set_axis(table.index), table], axis=1)
-
-    def _names(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Each row's labels. Among several groupings, `by` says which a row is of."""
-        several = len(self.summing.by or ()) > 1
-        names = pd.DataFrame(self.keys, dtype=object if several else None)
-        taken = OUTPUT_COLUMNS.union(table, ["by"] if several else [])
-        names.columns = distinct([*taken, *names])[len(taken) :]
-        if several:
-            names.insert(0, "by", [", ".join(key) or "all" for key in self.keys])
-        return names
-
-    def _stamps(self, members: np.ndarray, steps: np.ndarray) -> pd.Index:
-        origins = self.origins[members]
-        index, parts, places = self.panel.newest(self.target, origins) + steps, [], []
-        for grid, rows, starts in self.panel.by_grid(origins.owner, self.target):
-            parts.append(grid.stamps(index[rows] + starts))
-            places.append(rows)
-        if not parts:
-            return self.panel.series[0].grid.stamps([])
-        return parts[0].append(parts[1:])[np.argsort(np.concatenate(places))]
-
 
 # Words in the name of an amount for each step, and words that make it a state or a ratio instead.
 AMOUNTS = {
-    *("sales", "sold", "demand", "units", "quantity", "qty", "orders", "revenue", "turnover"),
-    *("spend", "expenses", "shipments", "deliveries", "visits", "visitors", "arrivals", "calls"),
-    *("admissions", "tickets", "bookings", "transactions", "trips", "rentals", "passengers"),
-    *("births", "deaths", "cases", "clicks", "views", "downloads", "consumption", "production"),
-    *("kwh", "mwh", "gwh", "rainfall", "precipitation"),
-}
+    "sales", "sold", "demand", "units", "quantity", "qty", "orders", "revenue", "turnover",
+    "spend", "expenses", "shipments", "deliveries", "visits", "visitors", "arrivals", "calls",
+    "admissions", "tickets", "bookings", "transactions", "trips", "rentals", "passengers",
+    "births", "deaths", "cases", "clicks", "views", "downloads", "consumption", "production",
+    "kwh", "mwh", "gwh", "rainfall", "precipitation",
+}  # fmt: skip
 STATES = {
-    *("price", "rate", "ratio", "share", "percent", "pct", "index", "average", "avg", "mean"),
-    *("median", "per", "peak", "max", "min", "stock", "level", "balance", "open", "active"),
-    *("cumulative", "cum", "running", "ytd", "growth", "log", "mw", "kw", "gw"),
-}
+    "price", "rate", "ratio", "share", "percent", "pct", "index", "average", "avg", "mean",
+    "median", "per", "peak", "max", "min", "stock", "level", "balance", "open", "active",
+    "cumulative", "cum", "running", "ytd", "growth", "log", "mw", "kw", "gw",
+}  # fmt: skip
 
 
 def adds_up(panel: Panel) -> bool:

@@ -4,8 +4,9 @@ A joint future puts each forecast's own quantiles in the order of the dependence
 the reordering of Iman and Conover (1982), which leaves each margin exactly as it is.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,14 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
-from lagwise.core.progress import begin_stage, counting
+from lagwise.core.progress import counting
 from lagwise.core.threads import in_threads
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.groups import unlabelled
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.forecasting import prediction
 from lagwise.forecasting.dependence import Scores, even_probabilities
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.hierarchy import moved
-from lagwise.forecasting.prediction import at_latest_end
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table
@@ -45,13 +44,10 @@ def futures(
     fitted: Fitted, panel: Panel, origins: Origins, paths: int, seed: int = 0
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """A few origins at a time: their means, and their futures as (origins, outputs, paths)."""
-    targets = by_target(fitted.outputs)
-    if paths:
-        most = max(len(steps) for _, steps in targets.values())
-        limits.require_within("A joint future", most, limits.MAX_JOINT_STEPS, "steps")
-    scores = {
-        name: Scores(fitted.dependence[name], panel, paths, seed) for name in targets if paths
-    }
+    scores = []
+    for target, (places, _) in by_target(fitted.outputs).items() if paths else ():
+        limits.require_within("A joint future", len(places), limits.MAX_JOINT_STEPS, "steps")
+        scores.append(Scores(fitted.dependence[target], panel, paths, seed))
     request = Request(probabilities=tuple(even_probabilities(paths).tolist()), point="mean")
     reconciled = fitted.reconciled(panel, origins) if fitted.hierarchy else None
 
@@ -64,13 +60,9 @@ def futures(
             both = fitted.unreconciled(panel, origins[rows], request)
             means, ordered = both[0], both[1:]
         values = np.empty((*means.shape, paths))
-        for name, target_scores in scores.items():
-            places = targets[name][0]
-            columns = slice(places[0], places[-1] + 1)
-            ranked = target_scores.at(origins[rows]).argsort(axis=-1)
-            np.put_along_axis(
-                values[:, columns], ranked, np.moveaxis(ordered, 0, -1)[:, columns], -1
-            )
+        if paths:
+            ranked = np.hstack([of_target.at(origins[rows]).argsort() for of_target in scores])
+            np.put_along_axis(values, ranked, np.moveaxis(ordered, 0, -1), -1)
         return rows, means, values
 
     size = max(VALUES_AT_ONCE // (max(paths, 1) * len(fitted.outputs)), 1)
@@ -83,15 +75,15 @@ def futures(
 
 def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.DataFrame:
     """A row for each series, output and path, from the ends of a `prepared` panel."""
-    blank = np.zeros((len(panel.series), len(fitted.outputs)))
+    blank = np.zeros(len(panel.series) * len(fitted.outputs))
     rows = forecast_table(panel, panel.ends, fitted.outputs, {"path": blank, "value": blank})
     advice = "Ask for fewer paths or series, or use totals."
     limits.require_within("The sample", len(rows) * paths, limits.MAX_ROWS, "rows", advice)
     # A few paths are picked from many, or they would hold only the middle quantiles.
     parts = futures(fitted, panel, panel.ends, max(paths, THRESHOLDS.paths[0]), seed)
     values = np.concatenate([drawn[:, :, :paths].ravel() for _, _, drawn in parts])
-    table = rows.loc[rows.index.repeat(paths)].reset_index(drop=True)
-    return table.assign(path=np.tile(np.arange(paths), len(rows)), value=values)
+    row, path = np.divmod(np.arange(len(values)), paths)
+    return rows.take(row).assign(path=path, value=values).reset_index(drop=True)
 
 
 # The column that makes a row a share of a group's total. It holds the terms that `_Quantiles` adds.
@@ -104,29 +96,27 @@ class _Quantiles:
     The terms of a sum are a 1, which counts its members; the mean; and each path.
     """
 
-    def __init__(self, sums: Sums, probabilities: Sequence[float], kept: np.ndarray) -> None:
+    def __init__(self, sums: Sums, probabilities: Sequence[float], kept: Collection[int]) -> None:
         self.sums, self.probabilities, self.kept = sums, probabilities, kept
         self.open: dict[int, np.ndarray] = {}
-        shape = len(probabilities), len(sums.last_member), sums.spans.first.shape[1]
-        self.quantiles = np.full(shape, np.nan)
+        self.quantiles = np.full((len(probabilities), *sums.observed.shape), np.nan)
 
     def add(self, part: slice, means: np.ndarray, values: np.ndarray) -> None:
-        mean, paths = (self.sums.over_steps(array, part) for array in (means[:, :, None], values))
-        terms = np.concatenate([np.ones_like(mean), mean, paths], axis=-1)
+        mean, paths = (self.sums.over_steps(array, part) for array in (means[..., None], values))
+        terms = np.dstack([np.ones_like(mean), mean, paths])
         for rows in self.sums.rows:
             for row, row_terms in zip(rows[part].tolist(), terms, strict=True):
                 self.open[row] = self.open.get(row, 0) + row_terms
         ends = self.sums.last_member
-        if done := [row for row in self.open if ends[row] < part.stop and not self.kept[row]]:
+        if done := [row for row in self.open if ends[row] < part.stop and row not in self.kept]:
             terms = np.array([self.open.pop(row) for row in done])
             self.quantiles[:, done] = _quantiles(terms, self.probabilities)
 
     def shares(self) -> np.ndarray:
-        """(rows, sums): the terms of those that were `kept`, and None for the others."""
-        shares = np.full(self.quantiles.shape[1:], None)
+        """(rows, sums): the terms of the rows that were `kept`, and None for the others."""
+        shares = np.full(self.sums.observed.shape, None)
         for row, terms in self.open.items():
-            for place, sum_terms in enumerate(terms):
-                shares[row, place] = sum_terms
+            shares[row] = list(terms)
         return shares
 
 
@@ -137,13 +127,11 @@ def _quantiles(terms: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
     that adds up to more than the interval's width.
     """
     members, means, paths = terms[..., 0], terms[..., 1], terms[..., 2:]
-    if not len(probabilities):
+    if not probabilities:
         return np.empty((0, *means.shape))
     # The paths stand at the middles of equal shares, which are Hazen's positions.
-    quantiles, path_means = (
-        np.quantile(paths, probabilities, -1, method="hazen"),
-        paths.mean(axis=-1),
-    )
+    quantiles = np.quantile(paths, probabilities, -1, method="hazen")
+    path_means = paths.mean(axis=-1)
     floors = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
     quantiles = moved(quantiles, path_means, (means - path_means) * (1 - 1 / members), floors)
     return np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)
@@ -157,138 +145,90 @@ def forecast_totals(
     request: Request,
     paths: int,
     in_batches: bool = False,
-) -> Iterator[dict[str, np.ndarray]]:
-    """For each of the `sums`: `forecast`, which is the mean, and the requested quantiles.
+) -> Iterator[tuple[Sums, dict[str, np.ndarray]]]:
+    """Each of the `sums`, with its columns: `forecast`, which is the mean, and the quantiles.
 
     A table `in_batches` has more members of its groups elsewhere, so those get a `SHARE` instead.
     """
-    request, targets = replace(request, point="mean"), by_target(fitted.outputs)
     probabilities = list(request.quantiles.values())
-    accumulators = [
-        _Quantiles(target_sums, probabilities, target_sums.of_groups & in_batches)
-        for target_sums in sums
-    ]
-    means = np.empty((len(origins), len(fitted.outputs)))
-    for rows, part, values in futures(fitted, panel, origins, paths if probabilities else 0):
-        means[rows] = part
-        for accumulator in accumulators:
-            places = targets[accumulator.sums.target][0]
-            accumulator.add(rows, part[:, places], values[:, places])
-    for accumulator in accumulators:
-        mean = accumulator.sums.of(means[:, targets[accumulator.sums.target][0]])
-        quantiles = accumulator.quantiles + accumulator.sums.over_series(accumulator.sums.observed)
-        columns = request.columns(np.array([mean, *quantiles]))
-        yield columns | ({SHARE: accumulator.shares()} if in_batches else {})
+    accumulators = {
+        of_target: _Quantiles(of_target, probabilities, of_target.group_rows if in_batches else ())
+        for of_target in sums
+    }
+    means = []
+    for part, mean, values in futures(fitted, panel, origins, paths if probabilities else 0):
+        means.append(mean)
+        for accumulator in accumulators.values():
+            accumulator.add(part, mean, values)
+    for of_target, accumulator in accumulators.items():
+        totals = np.array([of_target.of(np.vstack(means)), *accumulator.quantiles])
+        columns = replace(request, point="mean").columns(totals + of_target.observed)
+        yield of_target, columns | ({SHARE: accumulator.shares()} if in_batches else {})
 
 
 def joined_shares(tables: Iterable[pd.DataFrame], request: Request) -> pd.DataFrame:
     """The groups' totals, from each batch's rows that have a `SHARE`."""
-    whole = None
+    whole: Any = None
     for table in tables:
-        amounts = [name for name in ("observed", "forecast", SHARE) if name in table]
-        names = list(table.columns[: table.columns.get_loc(amounts[0])])
-        both = pd.concat([whole, table[names + amounts]], ignore_index=True)
-        numbers = both.groupby(names, sort=False, dropna=False).ngroup().to_numpy()
-        order = np.argsort(numbers, kind="stable")
-        starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
-        added = {name: np.add.reduceat(both[name].to_numpy()[order], starts) for name in amounts}
-        whole = both.iloc[order[starts]].assign(**added).reset_index(drop=True)
-    assert whole is not None
+        both = pd.concat([whole, table.drop(columns=list(request.quantiles))], ignore_index=True)
+        names = list(both.loc[:, :"step"])
+        amounts = both.groupby(names, sort=False, dropna=False).transform("sum")
+        whole = both[names].drop_duplicates().join(amounts)
     quantiles = _quantiles(np.stack(whole.pop(SHARE)), list(request.quantiles.values()))
-    values = np.array([whole["forecast"], *(quantiles + np.asarray(whole.get("observed", 0)))])
-    return whole.assign(**replace(request, point="mean").columns(values))
-
-
-def predict_totals(
-    fitted: Fitted,
-    panel: Panel,
-    origin: object,
-    summing: Summing,
-    request: Request,
-    warnings: list[Notice],
-    in_batches: bool = False,
-) -> pd.DataFrame:
-    require_dependence(fitted)
-    recorded = prediction.cut(fitted, panel, origin, warnings, together=summing.by is not None)
-    recorded = recorded if summing.by is None else recorded.only(at_latest_end(recorded))
-    sums = planned_sums(summing, recorded, fitted.outputs, warnings)
-    ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
-    begin_stage("adding up")
-    paths = fitted.dependence[panel.schema.targets[0]].paths
-    columns = forecast_totals(fitted, ready, ready.ends, sums, request, paths, in_batches)
-    tables = [target_sums.table(values) for target_sums, values in zip(sums, columns, strict=True)]
-    return pd.concat(tables, ignore_index=True)
+    quantiles += np.asarray(whole.get("observed", 0))
+    return whole.assign(**dict(zip(request.quantiles, quantiles, strict=True)))
 
 
 def planned_sums(
-    summing: Summing,
-    panel: Panel,
-    outputs: Sequence[Output],
-    warnings: list[Notice],
+    summing: Summing, panel: Panel, outputs: Sequence[Output], warnings: list[Notice]
 ) -> list[Sums]:
     """Each target's sums from the ends of the series."""
-    targets = by_target(outputs).items()
-    sums = [Sums(summing, panel, panel.ends, target, steps) for target, (_, steps) in targets]
+    sums = [Sums(summing, panel, panel.ends, outputs, target) for target in by_target(outputs)]
     warnings += unlabelled(panel, summing.by or ())
-    warnings += [warning for target_sums in sums for warning in _of_periods(target_sums)]
+    for of_target in sums:
+        warnings += _period_warnings(of_target)
     return sums
 
 
-def _of_periods(sums: Sums) -> list[Notice]:
-    """What a reader must know of the period that has begun, and of the one that does not end."""
-    spans, panel, warnings = sums.spans, sums.panel, []
+def _period_warnings(sums: Sums) -> Iterator[Notice]:
+    """What a reader must know of the period that does not end, and of the one that has begun."""
+    panel = sums.panel
     whose = f" of {quoted(sums.target)}" if len(panel.schema.targets) > 1 else ""
-    if (unfinished := ~spans.whole & (spans.last > 0)).any():
-        origin, place = np.argwhere(unfinished)[0]
-        period = f"The period{whose} from {_show(sums, origin, spans.first[origin, place])}"
-        advice = f"To cover it, fit with horizon={spans.last[unfinished].max()}."
-        if not spans.whole.any():
+    if (unfinished := ~sums.whole & (sums.last > 0)).any():
+        start = sums.time(unfinished.any(axis=1).argmax(), sums.first[unfinished][0])
+        period = f"The period{whose} from {start}"
+        advice = f"To cover it, fit with horizon={sums.last.max()}."
+        if not sums.whole.any():
             raise LagwiseError(f"{period} does not end within the horizon. {advice}")
-        warnings.append(
-            Notice(
-                "period_left_out",
-                f"{period} is left out, as it does not end within the horizon. {advice}",
-            )
+        yield Notice(
+            "period_left_out",
+            f"{period} is left out, as it does not end within the horizon. {advice}",
         )
-    if not (before := sums.rows_before.max(axis=1)).any():
-        return warnings
-    first = _show(sums, before.argmax(), 1 - before.max())
-    warnings.append(
-        Notice(
-            "period_begun",
-            f"The period{whose} from {first} has begun. Its total includes what was observed, "
-            "which the column 'observed' gives.",
-        )
+    if not (before := sums.before.max(axis=1)).any():
+        return
+    start = sums.time(before.argmax(), 1 - before.max())
+    yield Notice(
+        "period_begun",
+        f"The period{whose} from {start} has begun. Its total includes what was observed, "
+        "which the column 'observed' gives.",
     )
-    channel, rows = panel.channel(sums.target), panel.newest(sums.target, sums.origins) + 1
-    if (short := rows < before).any():
+    oldest = sums.newest + 1 - before
+    if (short := oldest < 0).any():
         if any(series.truncated for series in panel.only(short).series):
             raise LagwiseError(
-                f"The model keeps too little of the history for the period from {first}. Pass the "
+                f"The model keeps too little of the history for the period from {start}. Pass the "
                 "history, as data.path (history= in Python)."
             )
-        which = "The history begins" if panel.schema.id is None else "Series {series} begin"
-        warnings.append(
-            Notice(
-                "period_begun",
-                f"{which} within that period. Nothing is counted for the time before.",
-                panel.ids(short),
-            )
+        which = "Series {series} begin" if panel.schema.ids else "The history begins"
+        yield Notice(
+            "period_begun",
+            f"{which} within that period. Nothing is counted for the time before.",
+            panel.ids(short),
         )
-    recorded = sums.before(channel.observed)
-    inside = np.arange(recorded.shape[1]) < np.minimum(rows, before)[:, None]
-    if gaps := int((np.isnan(recorded) & inside).sum()):
-        warnings.append(
-            Notice(
-                "period_begun",
-                "In that period, estimates stand in for {gaps:missing value}.",
-                gaps=gaps,
-            )
+    missing = np.isnan(panel.channel(sums.target).observed(sums.origins.owner, sums.begun))
+    if gaps := int(missing[sums.begun >= oldest.clip(0)[:, None]].sum()):
+        yield Notice(
+            "period_begun",
+            "In that period, estimates stand in for {gaps:missing value}.",
+            gaps=gaps,
         )
-    return warnings
-
-
-def _show(sums: Sums, origin: int, step: int) -> str:
-    series = sums.panel.series[origin]
-    newest = int(sums.panel.newest(sums.target, sums.origins)[origin])
-    return (series.channels[sums.target].grid or series.grid).show(newest + step)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins
-from lagwise.evaluation.positions import position_table
+from lagwise.forecasting.tables import position_table
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import history_shown
 from lagwise.report.sentences import time_labels

@@ -105,7 +105,7 @@ class Findings:
         """Over the newest rows up to the origin."""
         most = min(MOST_ORIGINS, max(MOST_FORECASTS // len(self.fitted.outputs), 1))
         panel = ending_at(self.panel, self.origin, [])
-        return InSample.of(self.fitted, panel, self.shown, [], most=most)
+        return InSample(self.fitted, panel, self.shown, [], most=most)
 
     @cached_property
     def contributions(self) -> pd.DataFrame | None:
