@@ -26,7 +26,7 @@ from torch.overrides import TorchFunctionMode
 from lagwise import Compute, Forecaster, LagwiseError, Monitor
 from lagwise.core.compiling import compiled
 from lagwise.core.threads import limited_threads
-from lagwise.features.centroids import _cluster
+from lagwise.features.shapes import _cluster
 from lagwise.optim import LBFGS, LevenbergMarquardt
 from planted import PLAIN, TINY, autoregression, linear
 

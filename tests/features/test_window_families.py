@@ -10,8 +10,7 @@ from scipy.interpolate import make_lsq_spline
 from scipy.spatial.distance import cdist
 
 from lagwise.features.base import Window
-from lagwise.features.centroids import Centroids
-from lagwise.features.coefficients import FFT, SSA, Polynomial, Spline
+from lagwise.features.shapes import FFT, SSA, Centroids, Polynomial, Spline
 from lagwise.features.statistics import CumulativeSums, Haar, MovingAverages, Statistics
 
 

@@ -1,6 +1,6 @@
 """The parametric and monotone functions of Motrenko and others (2016), fitted to each lag."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import ClassVar, NamedTuple
@@ -44,7 +44,11 @@ class Parameter(NamedTuple):
 
 
 # Positive, so that the sigmoid has no pole.
-SIGMOID_OFFSET = Parameter(1e-6, 1e6, (0.02, 0.2, 1, 5, 50))
+SIGMOID_OFFSET = Parameter(SMALLEST_POSITIVE, 1 / SMALLEST_POSITIVE, (0.02, 0.2, 1, 5, 50))
+STEEPEST_SIGMOID, SIGMOID_SLOPES = 20, (1, 3, 8)
+HIGHEST_POWER = 6
+# Where a constraint is a strict inequality, the bound stays this far inside it.
+GAP = 0.01
 
 
 class Curve(NamedTuple):
@@ -63,8 +67,8 @@ class Curve(NamedTuple):
 IDENTITY = Curve(lambda x: x)
 
 
-def polynomial(degree: int) -> Curve:
-    return Curve(lambda x, *weights: np.polyval([*reversed(weights), 0], x), degree=degree)
+def polynomial(x: np.ndarray, *weights: float) -> np.ndarray:
+    return np.polyval([*reversed(weights), 0], x)
 
 
 @dataclass(frozen=True)
@@ -79,21 +83,19 @@ class Domain(Record, tag="curves.domain"):
     @classmethod
     def learn(cls, values: np.ndarray, positive: bool) -> "Domain":
         """Standardise varying `values`, or if `positive` bring them above 0 with a mean of 1."""
-        mean, spread = float(values.mean()), float(values.std())
-        least, most = float(values.min()), float(values.max())
+        mean, spread, least, most = values.mean(), values.std(), values.min(), values.max()
         if not positive:
             origin, unit = mean, spread
         elif least > 0 and spread > LEAST_VARIATION * mean:
             origin, unit = 0.0, mean
         else:
-            origin = least - spread
-            unit = float((values - least).mean()) + spread
+            origin, unit = least - spread, (values - least).mean() + spread
         # Limit extrapolation: far from the training range, exponentials would explode.
         margin = (most - least) / 2
         low, high = (least - margin - origin) / unit, (most + margin - origin) / unit
         if positive:
             low = max(low, (least - origin) / unit / 2, SMALLEST_POSITIVE)
-        return cls(origin, unit, low, high)
+        return cls(*map(float, (origin, unit, low, high)))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return ((values - self.origin) / self.unit).clip(self.low, self.high)
@@ -124,16 +126,25 @@ class CurveFitter:
         self._target = table[:, -1]
         self._unexplained = self._without_lags(self._target)
 
-    def fit(self, curve: Curve, x: np.ndarray, lag_number: int) -> tuple[float, ...]:
+    def fit(self, curve: Curve, x: np.ndarray, lag_number: int) -> Iterable[float]:
         """The parameters of `curve`. Its argument `x` is the lags' column `lag_number`, scaled."""
         if curve.degree:
-            return self._fit_polynomial(curve.degree, x, lag_number)
+            # A polynomial's parameters are themselves weights, so one round is exact.
+            powers = x[:, None] ** np.arange(2, curve.degree + 1)
+            higher = np.linalg.lstsq(self._without_lags(powers), self._unexplained, NEGLIGIBLE)[0]
+            return (self._solver[lag_number] @ (self._target - powers @ higher), *higher)
         if not curve.parameters:
             return ()
         from scipy.optimize import least_squares
 
         def residuals(parameters: np.ndarray) -> np.ndarray:
-            return self._residuals(curve.formula(x, *parameters))
+            """Of the target, after least squares on the lags and the curve."""
+            column = curve.formula(x, *parameters)
+            novel = self._without_lags(column)
+            size = novel @ novel
+            if size <= NEGLIGIBLE**2 * max(column @ column, 1):
+                return self._unexplained
+            return self._unexplained - novel * (novel @ self._unexplained / size)
 
         least, most, starts = zip(*curve.parameters, strict=True)
         grid = np.array(list(product(*starts)), dtype=float)
@@ -144,22 +155,7 @@ class CurveFitter:
             )
             for start in ranked[:SEARCHES]
         )
-        return tuple(min(searches, key=lambda search: search.cost).x.tolist())
-
-    def _residuals(self, column: np.ndarray) -> np.ndarray:
-        """The least-squares residuals of the target on the lags and `column`."""
-        novel = self._without_lags(column)
-        size = novel @ novel
-        if size <= NEGLIGIBLE**2 * max(column @ column, 1):
-            return self._unexplained
-        return self._unexplained - novel * (novel @ self._unexplained / size)
-
-    def _fit_polynomial(self, degree: int, x: np.ndarray, lag_number: int) -> tuple[float, ...]:
-        # A polynomial's parameters are themselves weights, so one round is exact.
-        powers = x[:, None] ** np.arange(2, degree + 1)
-        higher = np.linalg.lstsq(self._without_lags(powers), self._unexplained, NEGLIGIBLE)[0]
-        slope = self._solver[lag_number] @ (self._target - powers @ higher)
-        return (float(slope), *higher.tolist())
+        return min(searches, key=lambda search: search.cost).x
 
     def _without_lags(self, values: np.ndarray) -> np.ndarray:
         """The residuals of `values` after regression on the lags and a constant."""
@@ -188,12 +184,12 @@ class CurveBlock(WindowBlock):
     curves: tuple[FittedCurve, ...]
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-        result = np.empty((len(values), len(keep)))
-        for place, number in enumerate(keep):
+        results = []
+        for number in keep:
             curve = self.curves[number]
             x = curve.domain.apply(values[:, self.columns[number].lag - window.first_lag])
-            result[:, place] = self.table[curve.function].formula(x, *curve.parameters)
-        return result
+            results.append(self.table[curve.function].formula(x, *curve.parameters))
+        return np.column_stack(results)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,7 +226,7 @@ class CurveFamily(WindowFamily):
                     curve = self.block_type.table[function]
                     domain = Domain.learn(series, curve.positive)
                     parameters = fitter.fit(curve, domain.apply(series[rows]), lag_number)
-                    curves.append(FittedCurve(function, domain, parameters))
+                    curves.append(FittedCurve(function, domain, tuple(map(float, parameters))))
                     name = f"{function}({span_name(window.source, lag, lag)})"
                     columns.append(Column(name, window.source, lag))
         return self.block_type(tuple(columns), chosen, tuple(curves))
@@ -259,27 +255,36 @@ def _weibull(x: np.ndarray, rate: float, shape: float, start: float = 0) -> np.n
     return np.where(x > start, rate * shape * age ** (shape - 1) * np.exp(-rate * age**shape), 0)
 
 
-WEIBULL_RATE = Parameter(0.01, 100, (0.1, 0.3, 1, 3, 10))
+WEIBULL_RATE = Parameter(GAP, 1 / GAP, (0.1, 0.3, 1, 3, 10))
+SHARPEST_WEIBULL, WEIBULL_SHAPES = 10, (1.5, 2.5, 4)
 
 PARAMETRIC = {
     "add_constant": IDENTITY,
     "multiply": IDENTITY,
-    "quadratic": polynomial(2),
-    "cubic": polynomial(3),
+    "quadratic": Curve(polynomial, degree=2),
+    "cubic": Curve(polynomial, degree=3),
     # A negative weight turns a rising sigmoid into a falling one, so positive starts suffice.
-    "log_sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(-20, 20, (1, 3, 8)))),
+    "log_sigmoid": Curve(
+        sigmoid, (SIGMOID_OFFSET, Parameter(-STEEPEST_SIGMOID, STEEPEST_SIGMOID, SIGMOID_SLOPES))
+    ),
     "exponent": Curve(safe_exp),
     "normal": Curve(
         _normal, (Parameter(0.1, 10, (0.3, 1)), Parameter(-5, 5, (-1.5, -0.75, 0, 0.75, 1.5)))
     ),
-    "monomial": Curve(np.power, (Parameter(-4, 6, (-1, 0.5, 2, 4)),), positive=True),
+    "monomial": Curve(np.power, (Parameter(-4, HIGHEST_POWER, (-1, 0.5, 2, 4)),), positive=True),
     "weibull2": Curve(
-        _weibull, (WEIBULL_RATE, Parameter(0.2, 10, (0.7, 1.5, 2.5, 4, 7))), positive=True
+        _weibull,
+        (WEIBULL_RATE, Parameter(0.2, SHARPEST_WEIBULL, (0.7, *WEIBULL_SHAPES, 7))),
+        positive=True,
     ),
     # A shape below 1 would put a pole at the location `start`, which may lie within the data.
     "weibull3": Curve(
         _weibull,
-        (WEIBULL_RATE, Parameter(1, 10, (1.5, 2.5, 4)), Parameter(-1, 2, (0.1, 0.5, 0.9))),
+        (
+            WEIBULL_RATE,
+            Parameter(1, SHARPEST_WEIBULL, WEIBULL_SHAPES),
+            Parameter(-1, 2, (0.1, 0.5, 0.9)),
+        ),
         positive=True,
     ),
 }
@@ -307,21 +312,20 @@ class Parametric(CurveFamily, tag="features.parametric"):
     functions: Sequence[str] = _nonlinear(PARAMETRIC)
 
 
-# The constraints are strict inequalities; the bounds stay this far inside them.
-GAP = 0.01
-
 MONOTONE = {
     "linear": IDENTITY,
     "exponential_rate": Curve(
         lambda x, rate: safe_exp(rate * x), (Parameter(GAP, 5, (0.3, 1, 2)),)
     ),
-    "polynomial_rate": Curve(np.power, (Parameter(1 + GAP, 6, (1.5, 3)),), positive=True),
+    "polynomial_rate": Curve(
+        np.power, (Parameter(1 + GAP, HIGHEST_POWER, (1.5, 3)),), positive=True
+    ),
     "sublinear_rate": Curve(np.power, (Parameter(GAP, 1 - GAP, (0.3, 0.7)),), positive=True),
     "logarithmic_rate": Curve(np.log, positive=True),
     "slow_convergence": Curve(np.reciprocal, positive=True),
     "fast_convergence": Curve(lambda x: safe_exp(-x)),
     "soft_relu": Curve(lambda x: np.logaddexp(0, x)),
-    "sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(GAP, 20, (1, 3, 8)))),
+    "sigmoid": Curve(sigmoid, (SIGMOID_OFFSET, Parameter(GAP, STEEPEST_SIGMOID, SIGMOID_SLOPES))),
     "softmax": Curve(lambda x: sigmoid(x, 1, 1)),
     "tanh": Curve(np.tanh),
     "softsign": Curve(lambda x: x / (1 + np.abs(x))),

@@ -40,7 +40,7 @@ class Projection(Record, tag="projection"):
     axes: np.ndarray
 
     @classmethod
-    def learn(cls, x_standardised: np.ndarray, components: int | float) -> "Projection":
+    def learn(cls, x: np.ndarray, components: int | float) -> "Projection":
         """Keep a number of components, or the fewest that explain a share of the variance.
 
         Components with no variance are dropped, though one is always kept.
@@ -48,19 +48,16 @@ class Projection(Record, tag="projection"):
         from sklearn.decomposition import PCA
 
         check_components(components)
-        x = np.asarray(x_standardised, dtype=float)
         rows, columns = x.shape
         if (x == x[0]).all():
             return cls(x[0].copy(), np.eye(columns, 1))
         # Both solvers are exact; the default turns to a randomised one on some shapes.
         pca = PCA(svd_solver="covariance_eigh" if rows > columns else "full").fit(x)
         shares = pca.explained_variance_ratio_
-        if isinstance(components, Integral):
-            size = int(components)
-        else:
-            size = int(np.searchsorted(shares.cumsum(), components)) + 1
-        size = min(size, int((shares > NEGLIGIBLE_SHARE).sum()))
-        return cls(pca.mean_, np.ascontiguousarray(pca.components_[:size].T))
+        if not isinstance(components, Integral):
+            components = shares.cumsum().searchsorted(components) + 1
+        axes = pca.components_[shares > NEGLIGIBLE_SHARE][:components]
+        return cls(pca.mean_, axes.T.copy())
 
     @property
     def size(self) -> int:

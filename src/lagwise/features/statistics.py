@@ -69,12 +69,12 @@ class CumulativeSums(WindowFamily, tag="features.cumsum"):
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> SpanBlock:
         chosen = self._choose(windows)
-        self._limit_columns(sum(window.length for window in chosen))
         columns = tuple(
-            sum_column(window.source, window.first_lag, last_lag)
+            sum_column(window.source, window.first_lag, window.first_lag + older)
             for window in chosen
-            for last_lag in range(window.first_lag, window.last_lag + 1)
+            for older in range(window.length)
         )
+        self._limit_columns(len(columns))
         return SpanBlock(columns, chosen)
 
 
@@ -101,16 +101,15 @@ class MovingAverages(WindowFamily, tag="features.moving_averages"):
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> SpanBlock:
         chosen = self._choose(windows)
-        columns = tuple(islice(self._columns(chosen), MAX_COLUMNS + 1))
+        means = (
+            mean_column(window.source, first_lag, last_lag)
+            for window in chosen
+            for first_lag in range(window.first_lag, window.last_lag + 1)[: self.max_delay + 1]
+            for last_lag in range(first_lag, window.last_lag + 1)[: self.max_width]
+        )
+        columns = tuple(islice(means, MAX_COLUMNS + 1))
         self._limit_columns(len(columns))
         return SpanBlock(columns, chosen)
-
-    def _columns(self, windows: Sequence[Window]) -> Iterator[Column]:
-        for window in windows:
-            for delay in range(min(self.max_delay + 1, window.length)):
-                first_lag = window.first_lag + delay
-                for width in range(1, min(self.max_width, window.length - delay) + 1):
-                    yield mean_column(window.source, first_lag, first_lag + width - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +120,11 @@ class HaarBlock(WindowBlock, tag="block.haar"):
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         start, half, width = self.spans[keep].T
-        is_mean = np.array([self.columns[number].aggregate == "mean" for number in keep])
-        result = np.empty((len(values), len(keep)))
-        result[:, is_mean] = span_sums(values, start[is_mean], width[is_mean]) / width[is_mean]
-        start, half, width = start[~is_mean], half[~is_mean], width[~is_mean]
-        newer = span_sums(values, start, half) / half
-        older = span_sums(values, start + half, width - half) / (width - half)
-        result[:, ~is_mean] = (newer - older) / 2
-        return result
+        is_difference = np.array([self.columns[number].aggregate is None for number in keep])
+        newer, older = np.where(is_difference, half, width), (width - half)[is_difference]
+        result = span_sums(values, start, newer) / newer
+        result[:, is_difference] -= span_sums(values, (start + half)[is_difference], older) / older
+        return result / np.where(is_difference, 2, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,8 +169,8 @@ class Haar(WindowFamily, tag="features.haar"):
                 columns.append(mean_column(part.source, part.first_lag, part.last_lag))
                 columns.append(window_column("Haar difference", part))
                 spans += [(start, half, width)] * 2
-                self._limit_columns(len(columns))
-        return HaarBlock(tuple(columns), chosen, np.array(spans, dtype=np.int64).reshape(-1, 3))
+        self._limit_columns(len(columns))
+        return HaarBlock(tuple(columns), chosen, np.array(spans, int))
 
     def _spans(self, length: int) -> Iterator[tuple[int, int, int]]:
         half = 1
@@ -206,8 +202,7 @@ class StatisticsBlock(WindowBlock, tag="block.statistics"):
         result = np.empty((len(values), len(keep)))
         levels = {}
         for place, number in enumerate(keep):
-            measure = self.measures[number]
-            if isinstance(measure, str):
+            if isinstance(measure := self.measures[number], str):
                 result[:, place] = MEASURES[measure](values, axis=1)
             else:
                 levels[place] = measure

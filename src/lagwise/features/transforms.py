@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -21,9 +21,9 @@ from lagwise.features.base import (
 )
 
 MAX_DEPTH = 4
-# Formulas count as equal if they agree to so many decimals on so many random rows.
+# Formulas count as equal if they agree to one part in so many, on so many random rows.
 PROBE_ROWS = 16
-PROBE_DECIMALS = 7
+PROBE_PRECISION = 1e7
 # The fingerprint of every constant formula.
 CONSTANT = b""
 
@@ -184,22 +184,18 @@ class Transforms(WindowFamily, tag="features.transforms"):
         for _ in range(self.depth):
             found: list[Expression] = []
             for formula in self._calls(deepest, shallower):
-                fingerprint = _fingerprint(formula, probes)
-                if fingerprint not in seen:
+                if (fingerprint := _fingerprint(formula, probes)) not in seen:
                     seen.add(fingerprint)
                     found.append(formula)
                     yield fingerprint, formula
             shallower, deepest = shallower + deepest, found
 
     def _calls(self, deepest: list[Expression], shallower: list[Expression]) -> Iterator[Call]:
-        """Every call with at least one argument from `deepest`."""
-        for function in self.functions:
-            if function in UNIVARIATE:
-                yield from (Call(function, (argument,)) for argument in deepest)
-        for function in self.functions:
-            if function in BIVARIATE:
-                for left, right in ((deepest, shallower + deepest), (shallower, deepest)):
-                    yield from (Call(function, pair) for pair in product(left, right))
+        """Every call with at least one argument from `deepest`, those with a single one first."""
+        for function in sorted(self.functions, key=lambda name: name in BIVARIATE):
+            pairs = chain(product(deepest, shallower + deepest), product(shallower, deepest))
+            for arguments in pairs if function in BIVARIATE else product(deepest):
+                yield Call(function, arguments)
 
 
 def _fingerprint(expression: Expression, probes: Windows) -> bytes:
@@ -211,6 +207,6 @@ def _fingerprint(expression: Expression, probes: Windows) -> bytes:
     outputs = expression.evaluate(probes)
     changes = outputs - outputs[0]
     largest = changes[np.abs(changes).argmax()]
-    if abs(largest) <= 10**-PROBE_DECIMALS * abs(outputs[0]):
+    if abs(largest) <= abs(outputs[0]) / PROBE_PRECISION:
         return CONSTANT
-    return np.rint(changes / largest * 10**PROBE_DECIMALS).astype(np.int64).tobytes()
+    return np.rint(changes / largest * PROBE_PRECISION).astype(np.int64).tobytes()
