@@ -10,7 +10,7 @@ import pytest
 
 from lagwise import Forecaster
 from lagwise.cli.main import main
-from lagwise.report.totals import held_out_totals
+from lagwise.report.summary import held_out_totals
 from planted import daily_series
 
 TABLE = daily_series(np.random.default_rng(0).poisson(20, (4, 150))).rename(columns={"y": "sales"})

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lagwise.report import gallery
+from lagwise.report.page import MAKERS
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
 pytestmark = pytest.mark.skipif(
@@ -44,8 +44,8 @@ def report(fitted, shops, tmp_path_factory):
     path = tmp_path_factory.mktemp("page") / "report.html"
     with pytest.MonkeyPatch.context() as patch:
         # The other pictures take long to draw, and no script touches them.
-        makers = dict.fromkeys(gallery.MAKERS, ()) | {"forecast": gallery.MAKERS["forecast"]}
-        patch.setattr(gallery, "MAKERS", makers)
+        makers = dict.fromkeys(MAKERS, ()) | {"forecast": MAKERS["forecast"]}
+        patch.setattr("lagwise.report.page.MAKERS", makers)
         fitted.report(path, fitted.evaluate(shops, start=108))
     return path.as_uri()
 

@@ -9,7 +9,7 @@ from matplotlib.dates import date2num
 from lagwise import LagwiseError, Recipe
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.scores import CRPS_PROBABILITIES, ranks
-from lagwise.report.accuracy import Accuracy
+from lagwise.report.forecast_charts import LABEL_GUARD
 from lagwise.report.input_charts import relative_name
 from lagwise.report.style import HALF_WIDTH, literal, narrow_for_phones, on_two_lines
 
@@ -85,12 +85,14 @@ def test_calibration_has_the_share_under_each_bound_and_within_each_interval(fig
     np.testing.assert_allclose(drawn["within an interval"].get_xydata(), held)
 
 
-def test_values_that_equal_a_quantile_count_on_either_side():
+def test_values_that_equal_a_quantile_count_on_either_side(fitted):
     truth = np.array([0, 0, 0, 2, np.nan])
     quantiles = {p: np.full(5, float(p > 0.8)) for p in CRPS_PROBABILITIES}
-    backtest = Backtest(pd.DataFrame({"truth": truth}), truth, 1, ranks=ranks(quantiles, truth))
-    shares = Accuracy(backtest, "y", many=False).calibration
-    assert shares.loc[[0.475, 0.925]].to_numpy().tolist() == [[0, 0.75], [0.75, 0.75]]
+    rows = {"origin": 0, "time": range(5), "step": 1, "forecast": 0.0, "truth": truth, "naive": 1.0}
+    backtest = Backtest(pd.DataFrame(rows), np.ones(5), 1, ranks=ranks(quantiles, truth))
+    (bars,) = fitted.figures(backtest)["calibration"].axes[0].collections
+    shares = {start[0]: [start[1], end[1]] for start, end in bars.get_segments()}
+    assert [shares[0.475], shares[0.925]] == [[0, 0.75], [0.75, 0.75]]
 
 
 def test_the_price_of_pruning_is_drawn_with_the_size_that_was_kept(small, table):
@@ -217,7 +219,7 @@ def test_a_driver_whose_name_starts_with_an_underscore_is_in_the_legend(small, t
     offer = np.append(np.random.default_rng(1).random(297) < 0.2, [0, 1, 0])
     table = table.assign(_offer=offer, y=(table["y"] + 120 * offer).where(table.index < 297))
     (legend,) = small().fit(table, "y", known="_offer").figures()["explanation"].legends
-    assert "_offer" in {text.get_text() for text in legend.texts}
+    assert LABEL_GUARD + "_offer" in {text.get_text() for text in legend.texts}
 
 
 def test_a_table_is_no_backtest(fitted, table):

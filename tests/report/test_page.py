@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import Findings, gallery, sentences, summary
-from lagwise.report.gallery import MAKERS
-from lagwise.report.tables import series_lines
+from lagwise.report import Findings, page, sentences, summary
+from lagwise.report.explorer import series_lines
+from lagwise.report.page import MAKERS
 from planted import many_series
 
 
@@ -98,7 +98,7 @@ def test_the_main_driver_is_named_with_its_planted_effect(small, table):
 
 def test_scores_that_the_baselines_lack_get_columns(small, table, tmp_path, monkeypatch):
     backtest = replace(planted_backtest(11.0, **{"quantile_0.9": 14.0}), crps=np.array([0.5, 0.75]))
-    monkeypatch.setattr("lagwise.report.gallery.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
     html = page_of(small().fit(table), tmp_path, backtest)
     cells = r"CRPS.*quantile loss 0.9.*<td>0.625</td><td>0.4</td></tr>.*naive.*<td>–</td></tr>"
     assert re.search(cells, html, re.S)
@@ -117,10 +117,10 @@ def test_every_series_has_a_line_and_the_worst_comes_first(small):
 
 
 def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeypatch):
-    monkeypatch.setattr("lagwise.report.gallery.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
     monkeypatch.setattr("lagwise.report.explorer.MOST_ROWS", 10)
-    monkeypatch.setattr("lagwise.report.tables.MOST_LISTED", 7)
-    monkeypatch.setitem(gallery.MAKERS, "forecast", MAKERS["forecast"])
+    monkeypatch.setattr("lagwise.report.explorer.MOST_LISTED", 7)
+    monkeypatch.setitem(page.MAKERS, "forecast", MAKERS["forecast"])
     html = page_of(small().fit(many_series([40] * 4)), tmp_path)
     assert "The chart holds 3 of the 4 series." in html
     assert "The first 2 of the 4 forecasts in one list" in html

@@ -18,9 +18,8 @@ from lagwise.report.style import (
     FONTS,
     HALF_WIDTH,
     RC_PARAMS,
-    add_legend,
-    name_axes,
-    new_figure,
+    lay_out,
+    new_axes,
     report_style,
 )
 from planted import many_series
@@ -118,7 +117,7 @@ def seen(axis):
 )
 def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
     with report_style():
-        _, (axes,) = new_figure(HALF_WIDTH)
+        axes = new_axes(HALF_WIDTH)
     axes.set_ylim(low, high)
     texts = {at: label.get_text() for at, label in seen(axes.yaxis).items()}
     assert next(iter(texts.values())) == first
@@ -140,7 +139,7 @@ def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
 def test_each_date_is_read_with_the_line_under_it_and_the_year(fitted, start, end, form):
     times = pd.DatetimeIndex([start, end], tz="Asia/Tokyo")
     with report_style():
-        _, (axes,) = new_figure(HALF_WIDTH)
+        axes = new_axes(HALF_WIDTH)
     axes.plot(places(times), [0, 1])
     time_axis(axes, times, fitted.schema_)
     labels = seen(axes.xaxis)
@@ -164,10 +163,10 @@ def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
 
 
 def test_remembered_texts_look_as_matplotlibs_own():
-    figure, (axes,) = new_figure(HALF_WIDTH)
+    axes = new_axes(HALF_WIDTH, "Title, with jgq", "x", "y")
+    figure = axes.figure
     axes.plot([0, 1], label="jumpy Ågy")
-    name_axes(axes, "Title, with jgq", "x", "y")
-    add_legend(figure)
+    lay_out(figure)
     ink = []
     for canvas in (figure.canvas, FigureCanvasAgg(figure)):
         figure.set_canvas(canvas)

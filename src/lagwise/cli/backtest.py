@@ -29,7 +29,7 @@ def backtest(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     from lagwise.io.writing import csv_text
     from lagwise.report import summary
     from lagwise.report.accuracy import Accuracy
-    from lagwise.report.totals import held_out_totals
+    from lagwise.report.summary import held_out_totals
 
     if cfg.resume is not None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")

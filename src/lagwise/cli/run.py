@@ -318,7 +318,7 @@ def through_batches(
     """Write all series' tables. Returns what to tell of the sample, and the scores of all."""
     summing, scoring = None if findings.summing == "auto" else findings.summing, None
     if findings.backtest and findings.scored:
-        scoring = Scoring(findings.scored, test, end_of_training(findings.panel, test))
+        scoring = Scoring(findings.scored, test, end_of_training(findings.data, test))
     tables = ["forecast", "explanation"] if cfg.explanation else ["forecast"]
     work = BatchWork(
         findings.fitted,

@@ -10,7 +10,7 @@ from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike
-from lagwise.report.totals import totals_table
+from lagwise.report.summary import totals_table
 
 TABLES_NAMED = ("forecast", "totals", "explanation")
 TOTALS_SHOWN = 4

@@ -9,7 +9,7 @@ from lagwise.core.sampling import sample
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.splits import Split
-from lagwise.evaluation.naive import naive_scale
+from lagwise.evaluation.scores import naive_scale
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting import repairs
 from lagwise.forecasting.member import Member, forecast_members

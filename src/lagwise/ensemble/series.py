@@ -14,7 +14,7 @@ from lagwise.data.panel import Panel
 from lagwise.ensemble.calibration import dependence_of
 from lagwise.ensemble.fit import Fit, fit_ensemble
 from lagwise.ensemble.groups import with_hierarchy
-from lagwise.evaluation.naive import naive_scale
+from lagwise.evaluation.scores import naive_scale
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import without_short
 from lagwise.forecasting.new_series import NewSeries

@@ -15,8 +15,8 @@ from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation import scores
-from lagwise.evaluation.bootstrap import bootstrap_mse
-from lagwise.evaluation.naive import baseline_forecasts, naive_scale, series_seasons
+from lagwise.evaluation.bootstrap import REPLICATIONS, bootstrap_mse
+from lagwise.evaluation.scores import baseline_forecasts, naive_scale, series_seasons
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.repairs import repaired_as_of
 from lagwise.forecasting.request import Request
@@ -103,7 +103,7 @@ class Backtest:
         table = pd.DataFrame([label | values for label, values in scored])
         return table.astype(dict.fromkeys(scored[0][1], float))
 
-    def bootstrap_mse(self, replications: int = 1000, seed: int = 0) -> pd.DataFrame:
+    def bootstrap_mse(self, replications: int = REPLICATIONS, seed: int = 0) -> pd.DataFrame:
         """How uncertain each step's MSE is.
 
         Args:

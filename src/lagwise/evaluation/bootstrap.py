@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from lagwise.core.errors import require_integer
 
+REPLICATIONS = 1000
 # How many errors are drawn at once, unless a single replication is longer.
 DRAWS_AT_ONCE = 1_000_000
 
 
 def bootstrap_mse(
-    errors: ArrayLike, replications: int = 1000, seed: int = 0
+    errors: ArrayLike, replications: int = REPLICATIONS, seed: int = 0
 ) -> tuple[float, float]:
     """Estimate the mean and standard deviation of the MSE by the bootstrap.
 

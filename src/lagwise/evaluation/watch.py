@@ -6,7 +6,7 @@ from lagwise.core.notices import Notice
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation.backtest import Backtest, evaluate
-from lagwise.evaluation.naive import naive_scale
+from lagwise.evaluation.scores import naive_scale
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.history import main_horizon

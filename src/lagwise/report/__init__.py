@@ -6,11 +6,8 @@ from lagwise.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from lagwise.report.findings import Findings
-    from lagwise.report.gallery import figures
-    from lagwise.report.page import Report
+    from lagwise.report.page import Report, figures
 
 __all__ = ["Findings", "Report", "figures"]
 # The terminal shares the words, and need not wait for matplotlib.
-__getattr__ = lazy_exports(
-    __name__, {"findings": ["Findings"], "gallery": ["figures"], "page": ["Report"]}
-)
+__getattr__ = lazy_exports(__name__, {"findings": ["Findings"], "page": ["Report", "figures"]})

@@ -1,5 +1,6 @@
 """What a report is about, and what follows from it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -13,18 +14,68 @@ from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.evaluation.backtest import Backtest
+from lagwise.evaluation.bootstrap import REPLICATIONS
 from lagwise.evaluation.in_sample import InSample, with_intervals
 from lagwise.evaluation.outlook import Outlook
+from lagwise.evaluation.sensitivity import sensitivity_table
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.prediction import ending_at
 from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.forecasting.sums import Summing, usual_summing
+from lagwise.forecasting.tables import selection_table
+from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import Accuracy, rows_of
-from lagwise.report.explanation import Explanation
 
 # In-sample forecasts are made from so many origins at most, and of so many values over all steps.
 MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
+# A chart opens on so many horizons of history, and on no fewer rows.
+HORIZONS_OF_HISTORY, LEAST_HISTORY = 4, 60
+
+
+class Explanation:
+    """What one model reads to forecast the main target, and how much each input counts.
+
+    Attributes:
+        id: The series that is explained, if each has a model of its own.
+        member: The heaviest trained one, which error paths and sensitivities describe.
+        kept: The inputs of all members: step, input, source, lag, rank.
+        selections: At the nearest and the farthest modelled step, the selection and the number of
+            inputs read.
+    """
+
+    def __init__(self, fitted: Fitted, panel: Panel, seed: int) -> None:
+        leaders = {
+            id: next((member for member in ensemble.groups[0] if member.trained), None)
+            for id, ensemble in fitted.ensembles.items()
+        }
+        self.id = id = max(leaders, key=lambda id: leaders[id] is not None)
+        self.model, self.member, self.seed = fitted.ensembles[id], leaders[id], seed
+        self.panel = panel.only(np.array([id in (None, series.id) for series in panel.series]))
+        self.target = panel.schema.targets[0]
+        self.kept = rows_of(selection_table(self.model, panel.schema), target=self.target)
+        by_step = {
+            output.step: (model.selections[index], len(model.columns))
+            for pipeline in self.model.leading()
+            for output, model, index in pipeline.steps()
+            if output.target == self.target
+        }
+        self.selections = {step: by_step[step] for step in nearest_and_farthest(by_step)}
+
+    @cached_property
+    def shares(self) -> dict[int, pd.DataFrame]:
+        """At those steps, `input`, `ssd` and `ssd_std`, the largest first, if any input counts."""
+        try:
+            table = sensitivity_table(self.model, self.panel, REPLICATIONS, self.seed)
+        except NoDerivatives:
+            return {}
+        table = table.sort_values("ssd", ascending=False, kind="stable")
+        steps = {step: rows_of(table, target=self.target, step=step) for step in self.selections}
+        return {step: rows for step, rows in steps.items() if rows["ssd"].any()}
+
+
+def nearest_and_farthest(steps: Collection[int]) -> list[int]:
+    return sorted({min(steps), max(steps)}) if len(steps) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +116,6 @@ class Findings:
         return len(self.data.series) > 1
 
     @cached_property
-    def panel(self) -> Panel:
-        return self.data
-
-    @cached_property
     def accuracy(self) -> Accuracy | None:
         """None if nothing was held out, or nothing was observed in what was."""
         if self.backtest is None:
@@ -78,24 +125,22 @@ class Findings:
 
     @cached_property
     def explanation(self) -> Explanation:
-        return Explanation.of(self.fitted, self.panel, self.seed)
+        return Explanation(self.fitted, self.data, self.seed)
 
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
         """None if known columns lack their future values."""
-        return None if self._missing_future else self.outlook.forecast
+        return None if self.no_forecast else self.outlook.forecast
 
     @cached_property
     def totals(self) -> pd.DataFrame | None:
         summing = self.summing
-        if summing == "auto":
-            usual = usual_summing(self.panel, self.steps(self.target))
+        if isinstance(summing, str):
+            usual = usual_summing(self.data, self.steps(self.target))
             summing = usual if self.fitted.dependence else None
-        if not isinstance(summing, Summing) or self._missing_future:
-            return None
-        return self.outlook.totals(summing)
+        return self.outlook.totals(summing) if summing and not self.no_forecast else None
 
-    @property
+    @cached_property
     def shown(self) -> Request:
         """The request, with intervals even if it has none, where the fit can give them."""
         return with_intervals(self.request, self.fitted)
@@ -104,27 +149,31 @@ class Findings:
     def in_sample(self) -> InSample:
         """Over the newest rows up to the origin."""
         most = min(MOST_ORIGINS, max(MOST_FORECASTS // len(self.fitted.outputs), 1))
-        panel = ending_at(self.panel, self.origin, [])
+        panel = ending_at(self.data, self.origin, [])
         return InSample(self.fitted, panel, self.shown, [], most=most)
 
     @cached_property
     def contributions(self) -> pd.DataFrame | None:
         """The forecast, split among its drivers."""
         try:
-            return None if self._missing_future else self.outlook.explanation
+            return None if self.no_forecast else self.outlook.explanation
         except LagwiseError as refusal:
             self.outlook.warnings.append(Notice("no_explanation", str(refusal)))
             return None
 
-    @property
-    def no_forecast(self) -> str:
+    @cached_property
+    def no_forecast(self) -> Notice | Literal[""]:
         """Why there is none."""
-        return self._missing_future or ""
+        try:
+            self.outlook.prepared  # noqa: B018
+        except MissingFuture as missing:
+            return Notice("no_forecast", f"There is no forecast yet. {missing}")
+        return ""
 
     @property
     def prediction_warnings(self) -> list[Notice]:
         """Those that `predict` would give or, with no forecast, why there is none."""
-        return [self._missing_future] if self._missing_future else self.outlook.warnings
+        return [self.no_forecast] if self.no_forecast else self.outlook.warnings
 
     @property
     def forecast_warnings(self) -> list[Notice]:
@@ -135,9 +184,8 @@ class Findings:
     @cached_property
     def ranked(self) -> list[object]:
         """The series that were scored and have a forecast, the best first."""
-        if not (self.accuracy and self.many):
-            return []
-        return [id for id in self.accuracy.by_series.index if id in self.forecast_ids]
+        scored = self.accuracy.by_series.index if self.accuracy else []
+        return [id for id in scored if id in self.forecast_ids]
 
     @cached_property
     def forecast_ids(self) -> dict[object, None]:
@@ -171,14 +219,10 @@ class Findings:
     def steps(self, target: str) -> list[int]:
         return [output.step for output in self.fitted.outputs if output.target == target]
 
+    def rows_shown(self, target: str) -> int:
+        """Of the history, in a chart."""
+        return max(HORIZONS_OF_HISTORY * self.steps(target)[-1], LEAST_HISTORY)
+
     @cached_property
     def outlook(self) -> Outlook:
         return Outlook(self.fitted, self.data, self.shown, self.origin)
-
-    @cached_property
-    def _missing_future(self) -> Notice | None:
-        try:
-            self.outlook.prepared  # noqa: B018
-        except MissingFuture as missing:
-            return Notice("no_forecast", f"There is no forecast yet. {missing}")
-        return None

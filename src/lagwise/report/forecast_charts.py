@@ -1,6 +1,7 @@
 """Forecasts along a time axis: after the recent history, and built up from their drivers."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,31 +11,32 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from lagwise.core.errors import LagwiseError
 from lagwise.data.schema import Schema
-from lagwise.evaluation.drivers import USUAL_LEVEL
+from lagwise.evaluation.explanation import USUAL_LEVEL
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import point_name, quantile_names
 from lagwise.report.style import (
+    BAND_OPACITY,
     BLUE,
     FULL_WIDTH,
     GREY,
     INK,
+    MARK_SIZE,
     MUTED,
+    ON_TOP,
     ORANGE,
     RED,
     SHORT_LABEL,
     Chart,
-    add_legend,
-    fit_margins,
+    lay_out,
     literal,
     name_axes,
+    new_axes,
     new_figure,
     report_style,
 )
 
-HORIZONS_OF_HISTORY = 4
-LEAST_HISTORY = 60
 MOST_TARGETS = 6
 SERIES_SHOWN = 3
 # For ticks that are years, months, days, hours, minutes or seconds apart. By default only a corner
@@ -43,8 +45,6 @@ TICK_FORMATS = ("%Y", "%b\n%Y", "%d\n%b", "%H:%M\n%d %b", "%H:%M\n%d %b", "%H:%M
 CORNER_FORMATS = ("", "", "%Y", "%Y", "%Y", "%d %b %Y")
 # Shorter lines get a dot at each step.
 FEW_POINTS = 25
-# In points. Rings, dashes and crosses must be larger than dots to be seen.
-MARK_SIZE = 7
 # The dashes of a quantile's line, and its marker where steps are not joined.
 QUANTILE_STYLES = (("--", "_"), (":", "x"), ("-.", "+"))
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -52,18 +52,27 @@ DRIVER_COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#0072b
 OTHER_DRIVERS_COLOUR = "#c3ccd5"
 # Beyond so many steps, the gaps between bars would be thinner than a line.
 MOST_GAPS = 100
+# matplotlib leaves a label out of a legend if it starts with "_", as a column's name may.
+LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def forecast_chart(findings: Findings) -> Iterator[Chart]:
     """A panel for each target or, among many series, for a few of them."""
-    ids, targets, which = _choose_panels(findings)
-    keys = [(id, target) for id in ids for target in targets]
-    figure, panels = new_figure(FULL_WIDTH, len(keys))
-    for axes, (id, target) in zip(panels, keys, strict=True):
-        _draw_series(axes, findings, id, target, name_series=findings.many)
-    for axes in panels[:-1]:
+    ids, targets = list(findings.forecast_ids)[:SERIES_SHOWN], findings.schema.targets
+    ranked, total, which = findings.ranked, len(findings.series), ""
+    if len(ids) < total:
+        which = f", for {len(ids)} of the {total:,} series"
+    if len(ranked) > SERIES_SHOWN:
+        ids = [ranked[0], findings.example, ranked[-1]]
+        which += ": those with the least, the median and the greatest held-out error"
+    if not findings.many and len(targets) > MOST_TARGETS:
+        which = f", for the first {MOST_TARGETS} targets"
+    keys = list(product(ids, targets[: 1 if findings.many else MOST_TARGETS]))
+    figure = new_figure(FULL_WIDTH, len(keys))
+    for axes, key in zip(figure.axes, keys, strict=True):
+        _draw_series(axes, findings, *key, name_series=findings.many)
+    for axes in figure.axes[:-1]:
         axes.set_xlabel("")
-    add_legend(figure)
     caption = "The recent history"
     if findings.forecast is not None:
         caption += f", then the {point_name(findings)}"
@@ -79,10 +88,9 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
     id = next(iter(findings.series))
     if axes is None:
         with report_style():
-            figure, (axes,) = new_figure(FULL_WIDTH)
+            axes = new_axes(FULL_WIDTH)
             _draw_series(axes, findings, id, target, name_series=id is not None)
-            add_legend(figure)
-            fit_margins(figure)
+            lay_out(axes.figure)
     else:
         _draw_series(axes, findings, id, target, name_series=id is not None)
         axes.legend(fontsize="small")
@@ -90,41 +98,32 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
 
 
 def driver_chart(findings: Findings) -> Iterator[Chart]:
-    if findings.contributions is None or findings.forecast is None:
+    if findings.contributions is None:
         return
     keys = {"id": findings.example, "target": findings.target}
     rows, ahead = rows_of(findings.contributions, **keys), rows_of(findings.forecast, **keys)
-    parts = rows.pivot(index="step", columns="driver", values="contribution").loc[ahead["step"]]
+    parts = rows.pivot(index="step", columns="driver", values="contribution")
     sizes = summary.driver_sizes(rows)
-    named = sizes[sizes > summary.NEGLIGIBLE * sizes.max()].index
-    layers = [
-        (parts.pop(name), colour) for name, colour in zip(named, DRIVER_COLOURS, strict=False)
-    ]
+    named = sizes.index[sizes > summary.NEGLIGIBLE * sizes.max()]
+    layers = dict(zip(DRIVER_COLOURS, map(parts.pop, named), strict=False))
     level = parts.pop(USUAL_LEVEL)
     if (rest := parts.sum(axis=1)).any():
-        layers.append((rest.rename("all others"), OTHER_DRIVERS_COLOUR))
+        layers[OTHER_DRIVERS_COLOUR] = rest.rename("all others")
 
-    figure, (axes,) = new_figure(FULL_WIDTH)
-    x = places(ahead["time"])
+    axes, x = new_axes(FULL_WIDTH), places(ahead["time"])
     _stack_bars(axes, x, level, layers)
     dashes = "--" if _joined(ahead) else "_"
     axes.plot(x, level, dashes, color=MUTED, markersize=MARK_SIZE, label=USUAL_LEVEL)
     axes.plot(x, ahead["forecast"], _line_format(ahead), color=INK, label=point_name(findings))
     time = time_axis(axes, ahead["time"], findings.schema)
     name_axes(axes, "What drives the forecast", time, findings.target)
-    # Left to itself, matplotlib would leave out a column whose name starts with "_".
-    add_legend(figure, {str(key.get_label()): key for key in (*axes.collections, *axes.lines)})
     caption = (
         "Each driver moves the forecast up or down from the usual level, and together they make "
         "it. They show what the model responds to, which need not be the cause."
     )
     if whose := summary.example(findings):
         caption = f"{whose}. {caption}"
-    yield Chart("explanation", figure, caption, "full")
-
-
-def history_shown(findings: Findings, target: str) -> int:
-    return max(HORIZONS_OF_HISTORY * findings.steps(target)[-1], LEAST_HISTORY)
+    yield Chart("explanation", axes.figure, caption, "full")
 
 
 def draw_observed(axes: Axes, values: pd.Series) -> None:
@@ -137,7 +136,7 @@ def draw_observed(axes: Axes, values: pd.Series) -> None:
         markevery=alone.tolist(),
         color=INK,
         linewidth=1,
-        zorder=3,
+        zorder=ON_TOP,
         label="observed",
     )
 
@@ -147,10 +146,12 @@ def draw_forecast(axes: Axes, rows: pd.DataFrame, label: str = "forecast") -> No
     x = places(rows["time"])
     axes.plot(x, rows["forecast"], _line_format(rows), color=BLUE, label=label)
     levels = [name.removeprefix("lower_") for name in rows if name.startswith("lower_")]
-    draw, width = (axes.fill_between, 0) if _joined(rows) else (axes.vlines, 7)
+    draw, width = (axes.fill_between, 0) if _joined(rows) else (axes.vlines, MARK_SIZE)
     for place, level in enumerate(sorted(levels, key=float), start=1):
         low, high = rows[f"lower_{level}"], rows[f"upper_{level}"]
-        draw(x, low, high, linewidth=width, color=BLUE, alpha=0.22 / place, label=f"{level}%")
+        draw(
+            x, low, high, linewidth=width, color=BLUE, alpha=BAND_OPACITY / place, label=f"{level}%"
+        )
 
 
 def mark_origin(axes: Axes, times: pd.Index | pd.Series) -> None:
@@ -183,24 +184,10 @@ def places(times: pd.Index | pd.Series) -> np.ndarray:
     return date2num(index.to_numpy("datetime64[us]"))
 
 
-def _choose_panels(findings: Findings) -> tuple[list[object], tuple[str, ...], str]:
-    """The series and the targets that are shown, and words on how they were chosen."""
-    ids, targets = list(findings.forecast_ids)[:SERIES_SHOWN], findings.schema.targets
-    if not findings.many:
-        which = f", for the first {MOST_TARGETS} targets" if len(targets) > MOST_TARGETS else ""
-        return ids, targets[:MOST_TARGETS], which
-    ranked, total = findings.ranked, len(findings.series)
-    which = f", for {len(ids)} of the {total:,} series" if len(ids) < total else ""
-    if len(ranked) > SERIES_SHOWN:
-        ids = [ranked[0], findings.example, ranked[-1]]
-        which += ": those with the least, the median and the greatest held-out error"
-    return ids, targets[:1], which
-
-
 def _draw_series(
     axes: Axes, findings: Findings, id: object, target: str, name_series: bool
 ) -> None:
-    recent = findings.history(id, target).tail(history_shown(findings, target))
+    recent = findings.history(id, target).tail(findings.rows_shown(target))
     draw_observed(axes, recent)
     anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
     anomalies = anomalies[anomalies["time"].isin(recent.index)]
@@ -234,18 +221,16 @@ def _draw_quantiles(axes: Axes, rows: pd.DataFrame, labels: Mapping[str, str]) -
         )
 
 
-def _stack_bars(
-    axes: Axes, x: np.ndarray, base: pd.Series, layers: list[tuple[pd.Series, str]]
-) -> None:
+def _stack_bars(axes: Axes, x: np.ndarray, base: pd.Series, layers: dict[str, pd.Series]) -> None:
     """Positive parts go up from the base, and negative ones down. `Axes.bar` is far slower."""
     half_width = (0.4 if len(x) <= MOST_GAPS else 0.5) * min(np.diff(x), default=1)
     left, right, above, below = x - half_width, x + half_width, base, base
-    for part, colour in layers:
+    for colour, part in layers.items():
         start = above.where(part >= 0, below)
         end = start + part
-        corners = np.array([(left, start), (right, start), (right, end), (left, end)])
-        bars, label = list(np.moveaxis(corners, -1, 0)), literal(part.name, SHORT_LABEL)
-        axes.add_collection(PolyCollection(bars, color=colour, linewidth=0, label=label))
+        corners = np.array([(left, right, right, left), (start, start, end, end)]).T
+        label = LABEL_GUARD + literal(part.name, SHORT_LABEL)
+        axes.add_collection(PolyCollection(list(corners), color=colour, linewidth=0, label=label))
         above, below = np.maximum(above, end), np.minimum(below, end)
 
 

@@ -7,19 +7,20 @@ section 4.2.
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from statistics import fmean
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import from_levels_and_colors
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.textpath import TextPath
+from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Affine2D
 
 from lagwise.core.names import counted
+from lagwise.evaluation.sensitivity import derivative_table
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.style import (
@@ -29,16 +30,15 @@ from lagwise.report.style import (
     GREY,
     HALF_WIDTH,
     INK,
+    MARK_SIZE,
     ORANGE,
     Chart,
-    add_legend,
     count_along_x,
     literal,
-    name_axes,
+    new_axes,
     new_figure,
     on_two_lines,
 )
-from lagwise.selection.base import Selection
 
 SHADES = {
     "rank 1": "#0a2a5c",
@@ -56,6 +56,8 @@ MOST_NAMED_INPUTS = 24
 ROW_HEIGHT, MOST_HEIGHT, LEAST_CELL = 0.21, 5.2, 0.16
 # In inches: the room that a column's label needs, and the height of a sensitivity chart.
 LABEL_WIDTH, SENSITIVITY_HEIGHT = 0.36, 4.2
+# In inches: what labels leave for the cells of either map, and the room above and below those.
+LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = 9.3, 7, 1.3
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
 MOST_DOTS = 600
@@ -69,74 +71,118 @@ def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
     inputs, errors = curve[np.isfinite(curve).all(axis=1)].T
     if len(inputs) < 2:
         return
-    pipelines = explanation.member.trained
-    kept = np.mean([len(columns) for pipeline in pipelines for _, columns in pipeline.used()])
-    figure, (axes,) = new_figure(FULL_WIDTH)
+    kept = fmean(len(read) for part in explanation.member.trained for _, read in part.used())
+    measure = "scaled MAE" if len(explanation.panel.series) > 1 else f"MAE of {findings.target}"
+    axes = new_axes(FULL_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
     axes.plot(inputs, errors, "o-", color=BLUE, label="validation")
     axes.axhline(errors[-1], color=GREY, linestyle="--", label="unpruned")
-    axes.axvline(float(kept), color=ORANGE, label="saved model")
+    axes.axvline(kept, color=ORANGE, label="saved model")
     count_along_x(axes)
-    measure = "scaled MAE" if len(explanation.panel.series) > 1 else f"MAE of {findings.target}"
-    name_axes(axes, "Validation error by number of inputs", "inputs of a step", measure)
-    add_legend(figure)
     caption = (
         "The model that led in validation, trained briefly at a few steps on only the inputs that "
         f"it needs most. Unpruned, it read about {inputs[-1]:.0f} in those fits. The saved "
         f"ensemble's heaviest trained member reads about {kept:.0f}; max_inputs sets a limit."
     )
-    yield Chart("error_by_inputs", figure, caption, "full")
+    yield Chart("error_by_inputs", axes.figure, caption, "full")
 
 
 def input_maps(findings: Findings) -> Iterator[Chart]:
     """The ranks of the kept inputs by step: one map of the target's lags, and one of all others."""
     kept, target = findings.explanation.kept, findings.target
-    steps = sorted(kept["step"].unique())
+    steps = np.unique(kept["step"])
     is_lag = kept["input"] == f"{target} lag " + kept["lag"].astype(str)
     if is_lag.any():
-        yield _lag_map(kept[is_lag], steps, target)
-    if not is_lag.all():
-        yield _named_map(kept[~is_lag], steps)
+        ranks = kept[is_lag].pivot(index="step", columns="lag", values="rank").reindex(steps)
+        caption = (
+            "A row for each step and a column for each lag. Lag 1 is the newest observed value."
+        )
+        if (oldest := ranks.columns.max()) <= MOST_EVEN_LAGS:
+            ranks = ranks.reindex(columns=range(1, oldest + 1))
+        elif ranks.shape[1] < oldest:
+            caption += " Lags that no step keeps are left out, so the axis is uneven."
+        figure = _map(ranks, LAG_MAP_WIDTH, f"Kept lags of {target}", "lag", "step")
+        yield Chart("kept_lags", figure, caption, "map")
+    if len(kept := kept[~is_lag]):
+        names = list(map(relative_name, kept["input"], kept["step"]))
+        ranks = kept.assign(input=names).pivot_table("rank", "input", "step", aggfunc="min")
+        order = (1 / ranks).sum(axis=1).nlargest(MOST_NAMED_INPUTS).index
+        figure = _map(ranks.reindex(order, columns=steps), MAP_WIDTH, "Other kept inputs", "step")
+        caption = "The inputs that are not plain lags of the target, the highest ranked first."
+        yield Chart("kept_inputs", figure, caption + _first_of(ranks, MOST_NAMED_INPUTS), "map")
 
 
 def error_path_charts(findings: Findings) -> Iterator[Chart]:
     for step, (selection, read) in findings.explanation.selections.items():
-        if np.isfinite(selection.validation_error).sum() > 1:
-            caption = f"The selector's error at step {step}, for each number of inputs."
-            if selection.threshold is not None:
-                caption = (
-                    f"At step {step}, SISAL's error is least with {selection.best} of "
-                    f"{len(selection.ranking)} inputs, and under its threshold with "
-                    f"{selection.sparse}."
-                )
-            caption += f" The model is trained on {counted(read, 'input')}."
-            yield Chart(f"error_path_step_{step}", _error_path(selection, step), caption)
+        errors, training = selection.validation_error, selection.training_error
+        if np.isfinite(errors).sum() < 2:
+            continue
+        title = f"Error path at step {step}"
+        axes = new_axes(HALF_WIDTH, title, "number of inputs", "MSE, standardised")
+        axes.plot(errors, color=BLUE, label="validation")
+        if len(training):
+            axes.plot(training, color=GREY, zorder=1, label="training")
+        threshold, best, sparse = selection.threshold, selection.best, selection.sparse
+        if threshold is not None and sparse and best:
+            axes.axhline(threshold, color=ORANGE, linewidth=1, linestyle="--", label="threshold")
+            # The second mark is smaller, so that both show when the two sets are one.
+            axes.plot(best, errors[best], "o", color=INK, markersize=MARK_SIZE, label="least error")
+            axes.plot(sparse, errors[sparse], "o", color=ORANGE, label="sparse set")
+            # The error with hardly any inputs would flatten the part where the choice is made.
+            low = training.min(initial=errors.min())
+            high = max(*errors[max(sparse // 3, 1) :], 2 * threshold - low)
+            if not np.isclose(low, high):
+                axes.dataLim.intervaly = low, high
+        else:
+            kept = selection.kept
+            axes.plot(kept, errors[kept], "o", color=INK, markersize=MARK_SIZE, label="selected")
+        count_along_x(axes)
+        caption = f"The selector's error at step {step}, for each number of inputs."
+        if threshold is not None:
+            caption = (
+                f"At step {step}, SISAL's error is least with {best} of {len(selection.ranking)} "
+                f"inputs, and under its threshold with {sparse}."
+            )
+        caption += f" The model is trained on {counted(read, 'input')}."
+        yield Chart(f"error_path_step_{step}", axes.figure, caption)
 
 
 def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
     for step, shares in findings.explanation.shares.items():
+        names, ssd, spread = shares[["input", "ssd", "ssd_std"]].head(MOST_BARS).to_numpy().T
+        axes = new_axes(HALF_WIDTH, f"Sensitivity at step {step}", "share of SSD")
+        axes.figure.set_figheight(SENSITIVITY_HEIGHT)
+        labels = list(map(on_two_lines, names))
+        axes.barh(range(len(ssd)), ssd, xerr=spread, color=BLUE, tick_label=labels)
+        # The first bar is on top, and a few bars do not grow to fill the panel.
+        axes.set_ylim(max(len(ssd), MOST_BARS // 2) - 0.5, -0.5)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.grid(False)
+        axes.grid(axis="x", color=FAINT)
         caption = (
             "Each input's share of the summed squared derivatives (SSD), with its bootstrap "
-            "standard deviation."
+            f"standard deviation.{_first_of(shares, MOST_BARS)}"
         )
-        if len(shares) > MOST_BARS:
-            caption += f" These are the first {MOST_BARS} of {len(shares):,}."
-        yield Chart(f"sensitivity_step_{step}", _bars(shares.head(MOST_BARS), step), caption)
+        yield Chart(f"sensitivity_step_{step}", axes.figure, caption)
 
 
 def derivative_charts(findings: Findings) -> Iterator[Chart]:
-    for step, shares in findings.explanation.shares.items():
-        table, names = findings.explanation.derivatives(step), shares["input"][:MOST_DERIVATIVES]
-        rows, columns = math.ceil(len(names) / 2), min(len(names), 2)
-        figure, panels = new_figure(HALF_WIDTH, rows, columns, sharey=True)
+    explanation = findings.explanation
+    for step, shares in explanation.shares.items():
+        table = derivative_table(explanation.model, explanation.panel, step)
+        names = shares["input"].head(MOST_DERIVATIVES)
+        figure = new_figure(HALF_WIDTH, math.ceil(len(names) / 2), min(len(names), 2), sharey=True)
         figure.set_figheight(SENSITIVITY_HEIGHT)
-        for axes, name in zip(panels, names, strict=False):
-            dots = rows_of(table, input=name).sample(frac=1, random_state=0).head(MOST_DOTS)
+        for axes in figure.axes[len(names) :]:
+            axes.remove()
+        for axes, name in zip(figure.axes, names, strict=True):
+            dots = rows_of(table, target=findings.target, input=name)
+            dots = dots.sample(min(len(dots), MOST_DOTS), random_state=0)
             axes.axhline(0, color=GREY, linewidth=1)
-            axes.scatter(dots["value"], dots["derivative"], s=7, c=BLUE, alpha=0.4, linewidths=0)
+            axes.scatter(
+                dots["value"], dots["derivative"], MARK_SIZE, BLUE, alpha=0.5, linewidths=0
+            )
             axes.locator_params(axis="x", nbins=3)
             axes.set_xlabel(on_two_lines(name))
-        for axes in panels[len(names) :]:
-            axes.remove()
         figure.suptitle(f"Partial derivatives at step {step}", color=INK)
         figure.supylabel("slope", size="medium")
         caption = (
@@ -148,70 +194,47 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
 
 def relative_name(name: str, step: int) -> str:
     """One name for the inputs that play the same part at different steps."""
-    if found := re.fullmatch(r"(.*) (at|for) step (\d+)", name, re.DOTALL):
-        gap = step - int(found[3])
+    if found := re.fullmatch(r"(.*) (?:at|for) step (\d+)", name, re.DOTALL):
+        gap = step - int(found[2])
         when = f"{counted(abs(gap), 'step')} {'before' if gap > 0 else 'after'}"
         return f"{found[1]}, {when}" if gap else f"{found[1]} at the step"
-    if found := re.fullmatch(r"(mean of .*) from (?:step|lag) \d+ to step (\d+)", name, re.DOTALL):
-        return f"{found[1]} up to the step" if int(found[2]) == step else name
+    name = re.sub(rf" from (step|lag) \d+ to step {step}$", " up to the step", name)
     return re.sub(r" over lags \d+ to \d+ in steps of (\d+)$", r", every \1 back", name)
 
 
-def _lag_map(kept: pd.DataFrame, steps: list[int], target: str) -> Chart:
-    ranks = kept.pivot(index="step", columns="lag", values="rank").reindex(steps)
-    caption = "A row for each step and a column for each lag. Lag 1 is the newest observed value."
-    if (oldest := ranks.columns.max()) <= MOST_EVEN_LAGS:
-        ranks = ranks.reindex(columns=range(1, oldest + 1))
-    elif ranks.shape[1] < oldest:
-        caption += " Lags that no step keeps are left out, so the axis is uneven."
-    figure = _draw_map(ranks, FULL_WIDTH - 0.7, f"Kept lags of {target}", "lag", "step")
-    return Chart("kept_lags", figure, caption, "map")
+def _first_of(rows: pd.DataFrame, most: int) -> str:
+    """A sentence for a caption, after a space, if some of the rows are left out."""
+    return f" These are the first {most} of {len(rows):,}." if len(rows) > most else ""
 
 
-def _named_map(kept: pd.DataFrame, steps: list[int]) -> Chart:
-    names = list(map(relative_name, kept["input"], kept["step"]))
-    ranks = kept.assign(input=names).pivot_table("rank", "input", "step", aggfunc="min")
-    order = (1 / ranks).sum(axis=1).sort_values(ascending=False, kind="stable").index
-    ranks = ranks.reindex(index=order[:MOST_NAMED_INPUTS], columns=steps)
-    figure = _draw_map(ranks, FULL_WIDTH - 3, "Other kept inputs", "step")
-    caption = "The inputs that are not plain lags of the target, the highest ranked first."
-    if len(order) > MOST_NAMED_INPUTS:
-        caption += f" These are the first {MOST_NAMED_INPUTS} of {len(order):,}."
-    return Chart("kept_inputs", figure, caption, "map")
-
-
-def _draw_map(ranks: pd.DataFrame, width: float, title: str, x: str, y: str = "") -> Figure:
-    """`width` is about what the labels leave for the cells, in inches."""
+def _map(ranks: pd.DataFrame, width: float, *names: str) -> Figure:
+    """`width` is about what the labels leave for the cells. The `names` are the axes'."""
     values, (rows, columns) = ranks.to_numpy(float), ranks.shape
     height = min(ROW_HEIGHT * max(rows, 2), MOST_HEIGHT)
     cell = min(width / columns, height / rows)
-    figure, (axes,) = new_figure(FULL_WIDTH)
-    figure.set_figheight(height + 1.3)
-    shading: dict[str, Any] = {
-        "cmap": ListedColormap(list(SHADES.values())),
-        "norm": BoundaryNorm(SHADE_EDGES, len(SHADES)),
-    }
+    axes = new_axes(FULL_WIDTH, *names)
+    axes.figure.set_figheight(height + MAP_MARGINS)
+    colours, norm = from_levels_and_colors(SHADE_EDGES, list(SHADES.values()))
     axes.grid(False)
     edges = "white" if cell >= LEAST_CELL / 2 else "none"
-    axes.pcolormesh(
-        np.arange(-0.5, columns), np.arange(-0.5, rows), values, edgecolors=edges, **shading
-    )
+    x, y = np.arange(-0.5, columns), np.arange(-0.5, rows)
+    axes.pcolormesh(x, y, values, cmap=colours, norm=norm, edgecolors=edges)
     axes.invert_yaxis()
     if cell >= LEAST_CELL:
         _write_ranks(axes, values)
     elif width / columns < LEAST_CELL / 3:
         # Cells this thin would hide the ranks that matter.
         row, column = np.nonzero(values <= LEADING_RANKS)
-        axes.scatter(column, row, c=values[row, column], marker="s", clip_on=False, **shading)
-    for axis, names, room in (
+        axes.scatter(column, row, c=colours(norm(values[row, column])), marker="s", clip_on=False)
+    for axis, labels, room in (
         (axes.xaxis, ranks.columns, width / LABEL_WIDTH),
         (axes.yaxis, ranks.index, MOST_HEIGHT / ROW_HEIGHT),
     ):
-        places = range(0, len(names), math.ceil(len(names) / room))
-        axis.set_ticks(places, [literal(names[place]) for place in places])
-    name_axes(axes, title, x, y)
-    add_legend(figure, {label: Patch(color=colour) for label, colour in SHADES.items()})
-    return figure
+        places = range(0, len(labels), math.ceil(len(labels) / room))
+        axis.set_ticks(places, map(literal, labels[places]))
+    for label, colour in SHADES.items():
+        axes.fill([], [], colour, label=label)
+    return axes.figure
 
 
 def _write_ranks(axes: Axes, values: np.ndarray) -> None:
@@ -231,48 +254,3 @@ def _write_ranks(axes: Axes, values: np.ndarray) -> None:
             label=f"_rank {rank}",
         )
         axes.add_collection(outlines, autolim=False)
-
-
-def _error_path(selection: Selection, step: int) -> Figure:
-    figure, (axes,) = new_figure(HALF_WIDTH)
-    errors, training = selection.validation_error, selection.training_error
-    axes.plot(errors, color=BLUE, label="validation")
-    if len(training):
-        axes.plot(training, color=GREY, zorder=1, label="training")
-    threshold, best, sparse = selection.threshold, selection.best, selection.sparse
-    if threshold is not None and sparse and best:
-        axes.axhline(threshold, color=ORANGE, linewidth=1, linestyle="--", label="threshold")
-        # The second mark is smaller, so that both show when the two sets are one.
-        axes.plot(best, errors[best], "o", color=INK, markersize=8, label="least error")
-        axes.plot(sparse, errors[sparse], "o", color=ORANGE, markersize=5, label="sparse set")
-        # The error with hardly any inputs would flatten the part where the choice is made.
-        low = training.min(initial=errors.min())
-        high = max(errors[max(sparse // 3, 1) :].max(), 2 * threshold - low)
-        if high > low * (1 + 1e-6) + 1e-12:
-            margin = (high - low) / 10
-            axes.set_ylim(low - margin, high + margin)
-    else:
-        kept = selection.kept
-        axes.plot(kept, errors[kept], "o", color=INK, markersize=8, label="selected")
-    count_along_x(axes)
-    name_axes(axes, f"Error path at step {step}", "number of inputs", "MSE, standardised")
-    add_legend(figure)
-    return figure
-
-
-def _bars(shares: pd.DataFrame, step: int) -> Figure:
-    figure, (axes,) = new_figure(HALF_WIDTH)
-    figure.set_figheight(SENSITIVITY_HEIGHT)
-    labels = [on_two_lines(name) for name in shares["input"]]
-    axes.barh(
-        range(len(shares)), shares["ssd"], xerr=shares["ssd_std"], color=BLUE, tick_label=labels
-    )
-    # The first bar is on top, and a few bars do not grow to fill the panel.
-    axes.set_ylim(max(len(shares), MOST_BARS // 2) - 0.5, -0.5)
-    axes.xaxis.set_major_formatter("{x:.0%}")
-    # A step of 2.5% would be rounded in the labels.
-    axes.locator_params(axis="x", steps=[1, 2, 5])
-    axes.grid(False)
-    axes.grid(axis="x", color=FAINT)
-    name_axes(axes, f"Sensitivity at step {step}", "share of SSD")
-    return figure

@@ -1,24 +1,69 @@
-"""The report as one HTML file, with its pictures and scripts inside."""
+"""The report: its charts by section, as figures or in one HTML file with all that it needs."""
 
+import base64
 import io
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.resources import files
 from itertools import chain
+from typing import Any
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
+from jinja2 import StrictUndefined, Template
 from matplotlib.figure import Figure
 from PIL import Image
 
 from lagwise import __version__
 from lagwise.report import explorer, sentences, summary
-from lagwise.report.accuracy import NAMES, Accuracy
+from lagwise.report.accuracy_charts import accuracy_charts
 from lagwise.report.findings import Findings
-from lagwise.report.gallery import charts, png_uri
-from lagwise.report.style import narrow_for_phones
-from lagwise.report.tables import ForecastTable, series_lines
-from lagwise.report.totals import totals_table
+from lagwise.report.forecast_charts import driver_chart, forecast_chart
+from lagwise.report.input_charts import (
+    derivative_charts,
+    error_by_inputs_chart,
+    error_path_charts,
+    input_maps,
+    sensitivity_charts,
+)
+from lagwise.report.style import Chart, narrow_for_phones, report_style
+
+# A maker yields no chart if it has nothing to show.
+MAKERS = {
+    "forecast": (forecast_chart,),
+    "drivers": (driver_chart,),
+    "inputs": (error_by_inputs_chart, input_maps, error_path_charts),
+    "accuracy": (accuracy_charts,),
+    "sensitivity": (sensitivity_charts, derivative_charts),
+}
+
+
+class NotebookFigures(dict[str, Any]):
+    """Figures by name, which a notebook shows as pictures."""
+
+    def _repr_html_(self) -> str:
+        html = ""
+        for name, figure in self.items():
+            png, size = figure._repr_png_()
+            image = f'<img alt="{name}" width="{size["width"]}" src="{png_uri(png)}">'
+            html += f"<p><code>{name}</code><br>{image}</p>"
+        return html
+
+
+@report_style()
+def charts(findings: Findings) -> dict[str, list[Chart]]:
+    return {
+        section: [chart for make in makers for chart in make(findings)]
+        for section, makers in MAKERS.items()
+    }
+
+
+def figures(findings: Findings) -> dict[str, Figure]:
+    sections = charts(findings).values()
+    return NotebookFigures({chart.name: chart.figure for section in sections for chart in section})
+
+
+def png_uri(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
 @dataclass(frozen=True)
@@ -61,45 +106,31 @@ class Report:
             # Packing needs no interpreter, so a second core does it meanwhile.
             plotly = pool.submit(explorer.plotly_script)
             sections = charts(findings)
-        table = ForecastTable(findings, explorer.explored(findings))
         pictures, narrow = {}, {}
         for chart in chain(*sections.values()):
             pictures[chart.name] = Picture.of(chart.figure)
             if chart.layout == "full":
                 narrow_for_phones(chart.figure)
                 narrow[chart.name] = Picture.of(chart.figure)
-        environment = Environment(
-            autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
+        template = Template(
+            source, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
-        template = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
-        html = environment.from_string(template).render(
+        html = template.render(
             findings=findings,
             sections=sections,
             pictures=pictures,
             narrow=narrow,
-            table=table,
-            numbers=explorer.chart_data(table),
+            table=explorer.ForecastTable(findings),
             plotly=plotly.result(),
             script=explorer.page_script(),
             words=sentences,
             summary=summary,
-            totals_table=totals_table,
-            series=series_lines(findings) if findings.many else [],
+            series=explorer.series_lines(findings) if findings.many else [],
             longest_word=_longest_word,
-            score_rows=_score_rows,
             version=__version__,
         )
         return cls(html, pictures)
-
-
-def _score_rows(accuracy: Accuracy, target: str) -> list[list[str]]:
-    rows = []
-    for method in accuracy.methods:
-        scores = accuracy.scores(method, target)["overall"]
-        rows.append(
-            [NAMES[method], *(sentences.number(scores.get(name)) for name in accuracy.headers)]
-        )
-    return rows
 
 
 def _longest_word(rows: list[list[str]], first: int) -> int:

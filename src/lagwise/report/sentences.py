@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +11,20 @@ from numpy.typing import ArrayLike
 
 from lagwise.core.names import quoted
 from lagwise.report.accuracy import rows_of
-from lagwise.report.explanation import Explanation, nearest_and_farthest
-from lagwise.report.findings import Findings
+from lagwise.report.findings import Explanation, Findings, nearest_and_farthest
 
 INPUTS_NAMED = 3
 # A lag with less than this share of the leading one's squared derivatives is not named.
 NEGLIGIBLE_LAG = 0.02
 # Percentage points by which intervals may miss their level before the reader is told.
 COVERAGE_SLACK = 10
+# Larger numbers get an exponent.
+TRILLION = 1e12
+# A difference of less than this share of a value is rounding error.
+ROUNDING = 1e-9
+
+# Each header of a table, with the column that its cells show, or the two of an interval.
+Columns = dict[str, list[str]]
 
 
 def scope(findings: Findings) -> str:
@@ -30,9 +38,9 @@ def scope(findings: Findings) -> str:
 
 
 def number(value: float | None) -> str:
-    if value is None:
+    if value is None or np.isnan(value):
         return "–"
-    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 999.5 <= abs(value) < TRILLION else f"{value:.3g}"
 
 
 def percent(share: float) -> str:
@@ -45,28 +53,26 @@ def held(coverage: Mapping[str, float]) -> str:
     return f"{levels} intervals held {joined(f'{share:.0f}%' for share in coverage.values())}"
 
 
-def too_narrow(coverage: Mapping[str, float]) -> bool:
-    return any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
+def too_narrow(coverage: Mapping[str, float]) -> str:
+    """A clause that says so, if they were."""
+    narrow = any(share < float(level) - COVERAGE_SLACK for level, share in coverage.items())
+    return ", so they were too narrow" if narrow else ""
 
 
 def decimals_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Those that give two digits of the distance from `low` to `high`."""
     size = np.maximum(-low, high)
     # Values that differ by rounding alone need no more digits than one of them.
-    spread = np.where(high - low > 1e-9 * size, high - low, size)
+    spread = np.where(high - low > ROUNDING * size, high - low, size)
     return (1 - np.floor(np.log10(np.where(spread > 0, spread, 1)))).clip(0, 20).astype(int)
 
 
-def alike(values: ArrayLike) -> Callable[..., str]:
+def alike(values: ArrayLike, sign: str = "") -> Callable[..., str]:
     """A format with the decimals that tell these values apart, however far they lie from 0."""
     low, high = np.nanmin(values), np.nanmax(values)
     decimals = decimals_between(low, high)
-    form = f"z,.{decimals}f" if max(-low, high) < 1e12 and decimals < 9 else "z.3g"
-
-    def show(value: float, signed: bool = False) -> str:
-        return format(value, f"+{form}" if signed else form)
-
-    return show
+    form = f"z,.{decimals}f" if max(-low, high) < TRILLION and decimals < 9 else "z.3g"
+    return lambda value: format(value, sign + form)
 
 
 def joined(words: Iterable[str]) -> str:
@@ -99,6 +105,29 @@ def quantile_names(findings: Findings) -> dict[str, str]:
     return {name: f"{100 * p:g}% quantile" for name, p in asked if name.startswith("quantile_")}
 
 
+def forecast_columns(findings: Findings, point_header: str = "") -> Columns:
+    """The point forecast, each quantile that was asked for, and each interval."""
+    columns = {point_header or point_name(findings): ["forecast"]}
+    columns |= {label: [name] for name, label in quantile_names(findings).items()}
+    for level in findings.shown.levels:
+        columns[f"{level:g}% interval"] = [f"lower_{level:g}", f"upper_{level:g}"]
+    return columns
+
+
+def column_names(columns: Columns) -> list[str]:
+    return list(chain(*columns.values()))
+
+
+def row_cells(row: Mapping[str, Any], columns: Columns, show: Callable[..., str]) -> list[str]:
+    return [" to ".join(show(row[name]) for name in names) for names in columns.values()]
+
+
+def timed_rows(forecast: pd.DataFrame) -> list[dict[str, Any]]:
+    """With each time as text."""
+    codes, times = pd.factorize(forecast["time"])
+    return forecast.assign(time=np.take(time_labels(times), codes)).to_dict("records")
+
+
 def telling_lags(findings: Findings) -> str:
     """A sentence, after a space, on the target's lags that the nearest step responds to most."""
     explanation, frequency = findings.explanation, findings.schema.frequency
@@ -128,19 +157,13 @@ def leading_inputs(explanation: Explanation) -> list[str]:
     if explanation.member is None:
         baselines = joined([member.description for member in explanation.model.groups[0]])
         return [f"The forecast{whose} uses no trained model: it is {baselines}."]
-    ahead = explanation.panel.schema.frequency.duration
-    if explanation.shares:
-        return [
-            f"{ahead(step)} ahead, the trained model{whose} responds most to {_leading(shares)}."
-            for step, shares in explanation.shares.items()
-        ]
-    kept = explanation.kept
+    inputs, verb = explanation.shares, f"trained model{whose} responds most to"
+    if not inputs:
+        kept, verb = explanation.kept, f"selection{whose} starts with"
+        inputs = {step: rows_of(kept, step=step) for step in nearest_and_farthest(kept["step"])}
     return [
-        f"{ahead(step)} ahead, the selection{whose} starts with "
-        f"{_leading(rows_of(kept, step=step))}."
-        for step in nearest_and_farthest(kept["step"].tolist())
+        f"{explanation.panel.schema.frequency.duration(step)} ahead, the {verb} "
+        + joined(f"“{name}”" for name in rows["input"].head(INPUTS_NAMED))
+        + "."
+        for step, rows in inputs.items()
     ]
-
-
-def _leading(inputs: pd.DataFrame) -> str:
-    return joined([f"“{name}”" for name in inputs["input"].head(INPUTS_NAMED)])

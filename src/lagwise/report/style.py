@@ -4,10 +4,11 @@ import io
 import math
 import textwrap
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
@@ -29,7 +30,14 @@ ROOM_ABOVE, ROOM_BELOW, ROOM_LEFT, ROOM_RIGHT = 0.3, 0.62, 0.36, 0.26
 CSS_PIXELS_PER_INCH = 96
 # The most characters in a label along the width of a figure, and along a panel's height.
 LONG_LABEL, SHORT_LABEL = 40, 24
+# In points. Rings, dashes and crosses must be larger than dots to be seen.
+MARK_SIZE = 7
+BAND_OPACITY = 0.22
+# The place in the stack of a line that lies over the others.
+ON_TOP = 3
 SUFFIXES = {"T": 1e12, "B": 1e9, "M": 1e6}
+# Ticks are exact to one of so many parts of their gap, and a suffix leaves no finer decimals.
+TICK_PARTS = 1000
 
 # The first comes with matplotlib. The others are used if installed, for the scripts that it lacks.
 KNOWN_FONTS = (
@@ -79,7 +87,7 @@ class Chart:
     layout: Literal["half", "full", "map"] = "half"
 
     def __post_init__(self) -> None:
-        fit_margins(self.figure)
+        lay_out(self.figure)
 
 
 class NotebookFigure(Figure):
@@ -92,8 +100,10 @@ class NotebookFigure(Figure):
 
 
 class NotebookAxes(Axes):
+    figure: NotebookFigure
+
     def _repr_png_(self) -> Any:
-        return self.figure._repr_png_()  # type: ignore[union-attr]
+        return self.figure._repr_png_()
 
 
 class NumberTicks(Formatter):
@@ -103,21 +113,17 @@ class NumberTicks(Formatter):
         return f"{x:,.10g}"
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
-        ticks = np.asarray(values, dtype=float)
-        size = np.abs(ticks).max(initial=0) or 1
-        gap = np.abs(np.diff(ticks)).min(initial=size) or size
-        precision = gap / 1000
+        size = np.abs(values).max(initial=0) or 1
+        gap = np.abs(np.diff(values)).min(initial=size) or size
+        precision = gap / TICK_PARTS
         # Sums of steps miss 0 by a rounding error.
-        ticks = np.where(np.abs(ticks) < precision, 0, ticks)
+        ticks = np.where(np.abs(values) < precision, 0, values)
         if not 1e-4 <= size < 1e15:
             return [f"{tick:.{int(np.log10(size / precision))}g}" for tick in ticks]
-        # A suffix is used only if it leaves at most three decimals.
-        fitting = (name for name, unit in SUFFIXES.items() if unit <= min(size, 1000 * gap))
-        suffix = next(fitting, "")
-        unit = SUFFIXES.get(suffix, 1)
-        ticks, decimals = ticks / unit, 0
-        while not np.allclose(ticks.round(decimals), ticks, rtol=0, atol=precision / unit):
-            decimals += 1
+        fitting = (pair for pair in SUFFIXES.items() if pair[1] <= min(size, TICK_PARTS * gap))
+        suffix, unit = next(fitting, ("", 1))
+        ticks = ticks / unit
+        decimals = next(n for n in count() if all(abs(ticks.round(n) - ticks) <= precision / unit))
         # A number of four digits may be a year, which takes no comma.
         form = f"{',' if size / unit >= 10_000 else ''}.{decimals}f"
         return [f"{tick:{form}}{suffix if tick else ''}".replace("-", "−") for tick in ticks]
@@ -130,9 +136,7 @@ def report_style() -> Iterator[None]:
         yield
 
 
-def new_figure(
-    width: float, rows: int = 1, columns: int = 1, **sharing: Any
-) -> tuple[Figure, list[Axes]]:
+def new_figure(width: float, rows: int = 1, columns: int = 1, **sharing: Any) -> Figure:
     # The title, the axis and the legend take about as much room as one more panel.
     size = (width, PANEL_HEIGHT * (rows + 1))
     figure = NotebookFigure(size, layout="none")  # type: ignore[arg-type]
@@ -146,10 +150,17 @@ def new_figure(
         axes.locator_params(nbins=5)
         axes.xaxis.set_major_formatter(NumberTicks())
         axes.yaxis.set_major_formatter(NumberTicks())
-    return figure, figure.axes
+    return figure
 
 
-def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+def new_axes(width: float, title: str = "", x: str = "", y: str = "") -> NotebookAxes:
+    """The only panel of a new figure."""
+    (axes,) = new_figure(width).axes
+    name_axes(axes, title, x, y)
+    return axes  # type: ignore[return-value]
+
+
+def name_axes(axes: Axes, title: str, x: str = "", y: str = "") -> None:
     """Any of these may hold users' text. The fonts are named, since the axes may be a caller's."""
     axes.set_title(literal(title), loc="left", family=FONTS)
     axes.set_xlabel(literal(x), family=FONTS)
@@ -160,28 +171,27 @@ def count_along_x(axes: Axes) -> None:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def add_legend(figure: Figure, entries: Mapping[str, Any] | None = None) -> None:
-    """Below the panels, in as few rows as fit. By default it has an entry for each label."""
-    entries = entries or {
+def lay_out(figure: Figure) -> None:
+    """Add the legend in as few rows as fit, and make room for the lettering.
+
+    Constrained layout would make a report a third slower.
+    """
+    entries = {
         label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    for rows in range(1, len(entries) + 1):
-        columns = math.ceil(len(entries) / rows)
-        legend = figure.legend(
-            list(entries.values()), list(entries), loc="lower center", ncols=columns
-        )
-        if legend.get_window_extent().width < figure.bbox.width:
-            return
-        legend.remove()
-
-
-def fit_margins(figure: Figure) -> None:
-    """Make room for the lettering. Constrained layout would make a report a third slower."""
+    legend_height = 0.0
+    for lines in range(1, len(entries) + 1):
+        figure.legends.clear()
+        columns = math.ceil(len(entries) / lines)
+        legend = figure.legend(entries.values(), entries, loc="lower center", ncols=columns)
+        extent = legend.get_window_extent()
+        legend_height = extent.y1 / figure.dpi
+        if extent.width < figure.bbox.width:
+            break
     ticks = (label for axes in figure.axes for label in axes.get_yticklabels())
     tick_width = max(label.get_window_extent().width for label in ticks) / figure.dpi
-    legend_height = sum(legend.get_window_extent().y1 for legend in figure.legends) / figure.dpi
     width, height = figure.get_size_inches()
     rows = figure.axes[0].get_gridspec().nrows  # type: ignore[union-attr]
     between = ROOM_ABOVE + ROOM_BELOW
@@ -198,10 +208,7 @@ def fit_margins(figure: Figure) -> None:
 def narrow_for_phones(figure: Figure) -> None:
     """Shrinking the wide picture instead would shrink its lettering too."""
     figure.set_figwidth(HALF_WIDTH)
-    legend = figure.legends.pop()
-    labels = (text.get_text() for text in legend.texts)
-    add_legend(figure, dict(zip(labels, legend.legend_handles, strict=True)))
-    fit_margins(figure)
+    lay_out(figure)
 
 
 def literal(text: object, most: int = LONG_LABEL) -> str:

@@ -1,31 +1,37 @@
 """What the terminal and the report both open with, in the same words."""
 
 from collections import Counter
+from collections.abc import Mapping
+from itertools import takewhile
+from statistics import fmean
+from typing import Any
 
 import pandas as pd
 
 from lagwise.core.names import counted, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
-from lagwise.evaluation.drivers import RECENT_VALUES, USUAL_LEVEL
+from lagwise.evaluation.explanation import RECENT_VALUES, USUAL_LEVEL
 from lagwise.forecasting.fitted import Fitted, PerSeries
-from lagwise.forecasting.member import Member
 from lagwise.forecasting.tables import leaderboard_table
-from lagwise.report.accuracy import Accuracy, rows_of
+from lagwise.report.accuracy import NAMES, Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (
     COVERAGE_SLACK,
+    ROUNDING,
     alike,
+    column_names,
+    forecast_columns,
     held,
     joined,
     number,
     percent,
+    row_cells,
     telling_lags,
     time_labels,
+    timed_rows,
     too_narrow,
 )
-from lagwise.report.tables import column_names, forecast_columns, row_cells
-from lagwise.report.totals import held_out_totals, leading_total
 
 BASELINES = {
     "naive": "repeating the last value",
@@ -33,6 +39,7 @@ BASELINES = {
     "drift": "carrying on the mean change",
 }
 MEASURES = {"mae": "mean absolute error", "mase": "scaled error (MASE)"}
+HEADERS = {"mae": "MAE", "rmse": "RMSE", "smape": "sMAPE, %", "mase": "MASE", "crps": "CRPS"}
 MODELS = {
     "mlp": "small networks",
     "multi_output": "a network",
@@ -54,6 +61,9 @@ MAJOR = 0.2
 TIE = 0.005
 # Two fits differ if so much of the weight lies on other kinds of model.
 OTHER_FIT = 1 / 3
+
+# Its headers and its rows.
+Table = tuple[list[str], list[list[str]]]
 
 
 def title(findings: Findings) -> str:
@@ -82,14 +92,13 @@ def example(findings: Findings) -> str:
     return f"Target {quoted(findings.target)}" if len(findings.schema.targets) > 1 else ""
 
 
-def first_values(findings: Findings) -> tuple[list[str], list[list[str]]]:
-    """The headers and the rows of a table."""
-    assert findings.forecast is not None
+def first_values(findings: Findings) -> Table:
     rows = rows_of(findings.forecast, id=findings.example, target=findings.target)
     columns = forecast_columns(findings)
     show = alike(rows[column_names(columns)].to_numpy())
-    first = rows.assign(time=time_labels(pd.Index(rows["time"]))).head(FIRST_STEPS)
-    cells = [[row["time"], *row_cells(row, columns, show)] for row in first.to_dict("records")]
+    cells = [
+        [row["time"], *row_cells(row, columns, show)] for row in timed_rows(rows)[:FIRST_STEPS]
+    ]
     return [findings.schema.time or "row", *columns], cells
 
 
@@ -124,7 +133,7 @@ def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
     """How they did against the rows that have come since. So few prove nothing of the intervals."""
     if accuracy.error("forecast") is None:
         return []
-    values = counted(accuracy.values_scored, "new value")
+    values = counted(len(accuracy.scored), "new value")
     known = any(spec.role == "known" for spec in schema.channels)
     given = ", given the known columns as they came" if known else ""
     words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
@@ -138,8 +147,10 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     ours, theirs = accuracy.error("forecast") or 0.0, accuracy.error(accuracy.rival)
     whose = f" for {quoted(accuracy.target)}" if "targets" in accuracy.summary else ""
     error = f"the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
-    share = ""
-    if (relative := accuracy.relative_error) is not None:
+    rows, truth, share = accuracy.scored, accuracy.scored["truth"], ""
+    # Only amounts that are mostly not 0 have errors in percent.
+    if min(truth.min(), rows["naive"].min()) >= 0 and truth.median() > 0:
+        relative = abs(rows["forecast"] - truth).sum() / truth.sum()
         share = f" The errors were {percent(relative)} of the values."
     if theirs is None:
         return "", f"{error}.{share}"
@@ -163,17 +174,21 @@ def doubts(accuracy: Accuracy, point: str) -> str:
             f"{joined(map(quoted, worst))}."
         )
     if coverage := accuracy.coverage:
-        words.append(f"The {held(coverage)} of the held-out values{_width_verdict(accuracy)}.")
-    if point == "mean" and (share := accuracy.share_of_total) is not None:
+        remark = too_narrow(coverage) or _too_wide(accuracy)
+        words.append(f"The {held(coverage)} of the held-out values{remark}.")
+    truth = accuracy.scored["truth"]
+    if point == "mean" and truth.any() and truth.min() >= 0:
+        share = accuracy.scored["forecast"].sum() / truth.sum()
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)
 
 
-def _width_verdict(accuracy: Accuracy) -> str:
-    if too_narrow(accuracy.coverage):
-        return ", so they were too narrow"
+def _too_wide(accuracy: Accuracy) -> str:
+    rows = accuracy.scored
     for level in accuracy.coverage:
-        if round(accuracy.strictly_within(level)) > float(level) + COVERAGE_SLACK:
+        # Counts often lie on a bound, at any width.
+        inside = rows["truth"].between(rows[f"lower_{level}"], rows[f"upper_{level}"], "neither")
+        if round(100 * inside.mean()) > float(level) + COVERAGE_SLACK:
             return ", so they were too wide"
     return ""
 
@@ -182,8 +197,8 @@ def warnings(findings: Findings) -> list[Notice]:
     """Those about the forecast come first, then those about the data and about the scores."""
     scored = findings.backtest.warnings if findings.backtest else []
     # What the fit or the batches said of all series need not be said again of some.
-    told = {warning.topic for warning in findings.data.warnings}
-    ahead = [warning for warning in findings.forecast_warnings if warning.topic not in told]
+    said = {warning.topic for warning in findings.data.warnings}
+    ahead = [warning for warning in findings.forecast_warnings if warning.topic not in said]
     found = [*ahead, *_other_fit(findings), *findings.data.warnings, *scored]
     return list(dict.fromkeys(found))
 
@@ -197,22 +212,20 @@ def _drivers(findings: Findings) -> str:
     level = by_driver.get_group(USUAL_LEVEL).mean()
     # Over many series, squares would let a few odd ones choose the drivers.
     sizes = driver_sizes(table, power=1 if findings.many else 2)
-    sizes = sizes[sizes > max(NEGLIGIBLE * sizes.max(), 1e-9 * abs(level))].head(DRIVERS_NAMED)
+    sizes = sizes[sizes > max(NEGLIGIBLE * sizes.max(), ROUNDING * abs(level))].head(DRIVERS_NAMED)
     if sizes.empty:
         return "No driver moves the forecast from its usual level."
     effects = []
-    show = alike([level, level + sizes.max()])
-    for name in sizes.index:
-        if findings.many:
-            effect = show(sizes[name])
-        else:
-            ends = by_driver.get_group(name).agg(["min", "max"])
-            effect = " to ".join(dict.fromkeys(show(end, signed=True) for end in ends))
+    span = [level, level + sizes.max()]
+    show = alike(span, sign="" if findings.many else "+")
+    for name, size in sizes.items():
+        ends = [size] if findings.many else by_driver.get_group(name).agg(["min", "max"])
+        effect = " to ".join(dict.fromkeys(map(show, ends)))
         effects.append(f"{quoted(name) if name in columns else name} ({effect})")
     lags = telling_lags(findings) if sizes.get(RECENT_VALUES, 0) > MAJOR * sizes.max() else ""
     if findings.many:
         return f"Main drivers, with the mean size of each over all series: {joined(effects)}.{lags}"
-    return f"Main drivers, from a usual level of {show(level)}: {joined(effects)}.{lags}"
+    return f"Main drivers, from a usual level of {alike(span)(level)}: {joined(effects)}.{lags}"
 
 
 def driver_sizes(contributions: pd.DataFrame, power: int = 2) -> pd.Series:
@@ -238,7 +251,7 @@ def _model(findings: Findings) -> str:
     if not counts:
         return words
     about = "about " if min(counts) < max(counts) else ""
-    return f"{words} A step reads {about}{counted(round(sum(counts) / len(counts)), 'input')}."
+    return f"{words} A step reads {about}{counted(round(fmean(counts)), 'input')}."
 
 
 def _other_fit(findings: Findings) -> list[Notice]:
@@ -255,39 +268,110 @@ def _other_fit(findings: Findings) -> list[Notice]:
     ]
 
 
-def leaderboard(findings: Findings) -> tuple[list[str], list[list[str]]]:
-    """The headers and the rows of the explained model's members."""
+def leaderboard(findings: Findings) -> Table:
+    """The explained model's members."""
     table = leaderboard_table(findings.explanation.model, findings.schema)
-    table = rows_of(table, target=findings.target).astype(object)
     rows = [
         [row.member, number(row.validation_error), f"{row.weight:.0%}", _seconds(row.seconds)]
-        for row in table.where(table.notna(), None).itertuples()
+        for row in rows_of(table, target=findings.target).itertuples()
     ]
     return ["member", "validation error", "weight", "seconds"], rows
 
 
-def _seconds(seconds: float | None) -> str:
-    return number(None) if seconds is None else f"{seconds:,.1f}"
+def _seconds(seconds: float) -> str:
+    return "–" if pd.isna(seconds) else f"{seconds:,.1f}"
+
+
+def score_table(accuracy: Accuracy, target: str) -> Table:
+    """A row for each method. A baseline lacks the scores of a distribution."""
+    scored = accuracy.summary["overall"]
+    headers = {name: HEADERS[name] for name in HEADERS if name in scored}
+    headers |= {name: name.replace("_", " ") for name in scored if name.startswith("quantile_")}
+    rows = [
+        [NAMES[method], *map(number, map(accuracy.scores(method, target)["overall"].get, headers))]
+        for method in accuracy.methods
+    ]
+    return ["all steps", *headers.values()], rows
 
 
 def _kinds(fitted: Fitted) -> Counter[str]:
     """The weight on each kind of model of the main target, averaged over series."""
     weights: Counter[str] = Counter()
-    for ensemble in fitted.ensembles.values():
+    ensembles = fitted.ensembles.values()
+    for ensemble in ensembles:
         for member in ensemble.groups[0]:
-            weights[_kind(member)] += member.weight / len(fitted.ensembles)  # type: ignore[assignment]
+            kind = (
+                MODELS.get(member.model, "a trained model") if member.model else member.description
+            )
+            weights[kind] += member.weight / len(ensembles)  # type: ignore[assignment]
     return weights
-
-
-def _kind(member: Member) -> str:
-    if member.model is None:
-        return member.description
-    return MODELS.get(member.model, "a trained model")
 
 
 def _listed(weights: Counter[str]) -> str:
     # A member that only stands by would show as 0%.
-    kinds = {kind: weight for kind, weight in weights.most_common() if weight >= 0.005}
-    if len(kinds) == 1:
-        return joined(kinds)
-    return joined(f"{kind} ({weight:.0%})" for kind, weight in kinds.items())
+    kinds = {kind: weight for kind, weight in weights.most_common() if round(weight, 2)}
+    return joined(f"{kind} ({kinds[kind]:.0%})" if len(kinds) > 1 else kind for kind in kinds)
+
+
+def leading_total(findings: Findings) -> str:
+    """The one total that leads, with its narrowest interval."""
+    if (totals := findings.totals) is None:
+        return ""
+    if "by" in totals:
+        totals = rows_of(totals, by=totals["by"].iloc[0])
+    rows = rows_of(totals, target=findings.target, id=findings.example)
+    if len(rows) != 1:
+        return ""
+    row, level = rows.iloc[0], min(findings.shown.levels)
+    total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
+    show, whose = alike([total, low, high]), ""
+    if findings.many:
+        whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
+    span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
+    if "observed" in rows:
+        span = "from {} to {}".format(*_period(row))
+    interval = f"{level:g}% interval {show(low)} to {show(high)}"
+    return f"Total{whose} {span}: {show(total)} ({interval})."
+
+
+def held_out_totals(accuracy: Accuracy) -> str:
+    """How the totals did, under the first way of grouping."""
+    lines = accuracy.summary.get("totals")
+    if not lines or lines[0].get("target", accuracy.target) != accuracy.target:
+        return ""
+    line = lines[0]
+    if (by := line.get("by")) is None:
+        whose = " of single series" if accuracy.many else ""
+    else:
+        whose = " of all series" if by == "all" else f" by {by}"
+    share = line["percent_error"]
+    off = number(line["mae"]) if share is None else percent(share / 100)
+    words = f"Held-out totals{whose} were off by {off} on average"
+    if coverage := coverage_in(line):
+        words += f", and the {held(coverage)}{too_narrow(coverage)}"
+    return f"{words}."
+
+
+def totals_table(findings: Findings, most: int) -> Table | None:
+    """The first totals, unless a sentence says all of it."""
+    if findings.totals is None:
+        return None
+    if len(table := rows_of(findings.totals, target=findings.target).head(most)) < 2:
+        return None
+    labels = takewhile(lambda name: name != "time", table)
+    names = ["id"] if "id" in table else [name for name in labels if name not in ("target", "by")]
+    columns = forecast_columns(findings, "total")
+    if any(table.get("observed", ())):
+        columns = {"observed": ["observed"]} | columns
+    lines = [["series", "period", *columns]]
+    for row in table.to_dict("records"):
+        label = "/".join(str(row[name]) for name in names if pd.notna(row[name])) or "all"
+        period = " to ".join(dict.fromkeys(_period(row)))
+        show = alike([row[column] for column in column_names(columns)])
+        lines.append([label, period, *row_cells(row, columns, show)])
+    headers, *rows = lines if findings.many else [line[1:] for line in lines]
+    return headers, rows
+
+
+def _period(total: Mapping[str, Any]) -> list[str]:
+    return time_labels(pd.Index([total["time"], total["end"]]))
