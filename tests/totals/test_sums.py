@@ -149,3 +149,11 @@ def test_a_backtest_scores_totals_of_the_values_that_were_observed():
     inside = totals["truth"].between(totals["lower_80"], totals["upper_80"])
     assert scores["coverage_80"] == pytest.approx(100 * inside.mean())
     assert [line["by"] for line in result.summary()["totals"]] == ["store", "all"]
+
+
+def test_totals_are_scored_where_there_is_no_season():
+    values = np.random.default_rng(0).normal(50, 5, 200)
+    backtest = small(horizon=3).backtest(values, over="horizon")
+    errors = (backtest.totals["naive"] - backtest.totals["truth"]).abs()
+    assert backtest.total_scores["naive_mae"].item() == pytest.approx(errors.mean())
+    assert "seasonal_naive_mae" not in backtest.total_scores

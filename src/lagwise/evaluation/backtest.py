@@ -236,7 +236,7 @@ def _past_totals(
     request: Request,
     warnings: list[Notice],
 ) -> pd.DataFrame:
-    """The truth and the baselines are `given`. A step with no truth is in no sum."""
+    """Beside the sums of what is `given`: the truth and the baselines."""
     require_dependence(fitted)
     outputs = fitted.outputs
     most = max(THRESHOLDS.sampled_values // (PATHS * len(outputs)), 1)
@@ -248,16 +248,9 @@ def _past_totals(
         )
     places = origins.places_of(drawn)
     given = {name: values[places] for name, values in given.items() if name != "drift"}
-    counted = ~np.isnan(given["truth"])
-    planned = [
-        Sums(summing, panel, drawn, outputs, target, counted) for target in by_target(outputs)
-    ]
-    known, tables = repaired_as_of(panel, drawn, fitted.robust), []
-    for sums, columns in forecast_totals(fitted, *known, planned, request, PATHS):
-        columns |= {name: sums.of(values) + sums.observed for name, values in given.items()}
-        columns["truth"][sums.of(counted) == 0] = np.nan
-        tables.append(sums.table(columns))
-    table = pd.concat(tables, ignore_index=True)
+    sums = [Sums(summing, panel, drawn, outputs, target, given) for target in by_target(outputs)]
+    known = repaired_as_of(panel, drawn, fitted.robust)
+    table = forecast_totals(fitted, *known, sums, request, PATHS)
     if table.empty:
         warnings.append(
             Notice(

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY, HOUR, MINUTE, SECOND, WEEK
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage, counting
 from lagwise.data import gaps
 from lagwise.data.panel import Panel, by_target
 from lagwise.data.panel_channel import PanelChannel
-from lagwise.features.calendar import DAY, DAY_OF_WEEK, HOUR, YEAR, Calendar
+from lagwise.features.calendar import DAY_OF_WEEK, YEAR, Calendar
 from lagwise.features.special_days import COMING_HOLIDAYS, PAST_HOLIDAYS, SPECIAL_DAYS
 from lagwise.features.yearly import EARLIER_YEARS, Yearly
 from lagwise.forecasting import history
@@ -115,13 +116,13 @@ def _resting_value(panel: Panel, name: str, rows: int) -> np.ndarray:
 
 USUAL_LEVEL, RECENT_VALUES = "usual level", "recent values"
 RECONCILIATION = "agreeing with the groups"
-# By a cycle's length in seconds: the name of its pattern, and of the values whole cycles back.
+# By a cycle's length in ticks: the name of its pattern, and of the values whole cycles back.
 CYCLES = {
-    60.0: ("time of minute", "same time in past minutes"),
+    MINUTE: ("time of minute", "same time in past minutes"),
     HOUR: ("time of hour", "same time in past hours"),
     DAY: ("time of day", "same time on past days"),
-    7 * DAY: (DAY_OF_WEEK, "same time in past weeks"),
-    YEAR: ("time of year", EARLIER_YEARS),
+    WEEK: (DAY_OF_WEEK, "same time in past weeks"),
+    YEAR * SECOND: ("time of year", EARLIER_YEARS),
 }
 
 
@@ -264,7 +265,7 @@ def _cycles(ensemble: Ensemble, panel: Panel, name: str) -> list[Cycle]:
 
 
 def _cycle_names(seconds: float) -> tuple[str, str]:
-    return CYCLES[min(CYCLES, key=lambda length: abs(np.log(length / seconds)))]
+    return CYCLES[min(CYCLES, key=lambda length: abs(np.log(length / SECOND / seconds)))]
 
 
 def _read_from_dates(ensemble: Ensemble) -> list[str]:

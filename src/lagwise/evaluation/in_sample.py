@@ -19,6 +19,7 @@ from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.data.series import Series
+from lagwise.evaluation.scores import ROUNDING
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted, PerSeries
@@ -34,13 +35,13 @@ Columns = Mapping[str, np.ndarray]
 
 def _usual_distances(level: float, values: Columns, owner: np.ndarray) -> pd.DataFrame:
     """By series: the `level` quantile of the distances that are not gross, or of normal errors."""
-    distances = pd.DataFrame(_distances(values))
+    distances, share = pd.DataFrame(_distances(values)), level / 100
     # With exponential tails, a distance over d has the chance 0.2 ** d.
-    gross = math.log(min(GROSS_CHANCE, 1 - level / 100), 0.2)
+    gross = math.log(min(GROSS_CHANCE, 1 - share), 2 * MIDDLE[0])
     usual = distances.where(distances <= gross).groupby(owner)
-    limits = usual.quantile(level / 100, interpolation="higher").fillna(gross)
+    limits = usual.quantile(share, interpolation="higher").fillna(gross)
     score = NormalDist().inv_cdf
-    return limits.clip(lower=score(0.5 + level / 200) / score(MIDDLE[-1]))
+    return limits.clip(lower=score(0.5 + share / 2) / score(MIDDLE[-1]))
 
 
 def _outside(level: float, values: Columns, limits: pd.DataFrame) -> np.ndarray:
@@ -50,7 +51,7 @@ def _outside(level: float, values: Columns, limits: pd.DataFrame) -> np.ndarray:
     outside = (truth < lower) | (truth > upper) | (_distances(values) > limits.to_numpy())
     errors = truth - values["quantile_0.5"]
     # Rounding alone must not put a value outside an interval of no width.
-    return np.where(outside & (abs(errors) > 1e-9 * abs(truth)), np.sign(errors), 0)
+    return np.where(outside & (abs(errors) > ROUNDING * abs(truth)), np.sign(errors), 0)
 
 
 def _distances(values: Columns) -> np.ndarray:
@@ -238,15 +239,14 @@ class InSample:
 
     def _optimism(self) -> float:
         """The median over the series whose first origin here lies among their training rows."""
-        starts = self._origins[np.diff(self._origins.owner, prepend=-1) != 0]
-        ensembles, found = self.fitted.ensembles, []
-        for owner, tick in zip(starts.owner, self.panel.ticks(starts), strict=True):
-            id = self.panel.series[owner].id
+        ensembles, found, ticks = self.fitted.ensembles, [], self.panel.ticks(self._origins)
+        for owner, rows in self._origins.by_owner():
+            id, start = self.panel.series[owner].id, ticks[rows.start]
             model = ensembles.get(id) or ensembles.get(None)
             errors = model and model.intervals.get(self._outputs[0].target)
-            if isinstance(errors, Distribution) and tick < errors.replay.ends.get(str(id), -np.inf):
+            if isinstance(errors, Distribution) and start < errors.replay.ends.get(str(id), start):
                 found.append(errors.adaptation.optimism)
-        return float(np.median(found)) if found else 1.0
+        return np.median(found or 1)
 
 
 def calibrated(fitted: Fitted) -> bool:

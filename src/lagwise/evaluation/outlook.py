@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import starmap
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from lagwise.evaluation.explanation import explain
 from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
-from lagwise.forecasting.sums import Summing, Sums
+from lagwise.forecasting.sums import Summing
 from lagwise.forecasting.tables import forecast_table
 from lagwise.forecasting.totals import (
     forecast_totals,
@@ -64,8 +63,7 @@ class Outlook:
         ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
         begin_stage("adding up")
         paths = fitted.dependence[sums[0].target].paths
-        totals = forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
-        return pd.concat(starmap(Sums.table, totals), ignore_index=True)
+        return forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
         require_integer("paths", paths, most=MOST_PATHS)

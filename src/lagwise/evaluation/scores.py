@@ -21,6 +21,8 @@ Scores = dict[str, float | None]
 # Maps forecasts, truths and a reference to numerators and denominators, as arrays or as tensors.
 Fraction = Callable[..., tuple[Any, Any]]
 
+# A difference of less than this share of a value is rounding error.
+ROUNDING = 1e-9
 # The middles of equal shares. For a normal distribution they overstate the CRPS by 0.2%.
 CRPS_QUANTILES = 20
 CRPS_PROBABILITIES = tuple((share + 0.5) / CRPS_QUANTILES for share in range(CRPS_QUANTILES))

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.notices import SeriesId
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
 from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
-from lagwise.forecasting.fitted import Ensemble, Fitted
+from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows
 from lagwise.forecasting.pipelines import StepModel, Stepwise
 from lagwise.forecasting.tables import stamps, without_idle_keys
@@ -27,9 +26,11 @@ MOST_OBSERVATIONS, MOST_OF_A_SERIES = 2000, 200
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """One output's derivatives at some origins, (origins, inputs), between standardised values."""
+    """One output's derivatives at some origins, (origins, inputs), between standardised values.
 
-    id: SeriesId
+    If each series has a model of its own, the `panel` holds just one.
+    """
+
     output: Output
     pipeline: Stepwise
     model: StepModel
@@ -63,7 +64,7 @@ class Slopes:
         times = stamps(panel, origins.owner, {target: panel.newest(target, origins) + step})
         return pd.DataFrame(
             {
-                "id": self.id,
+                "id": panel.series[0].id,
                 "target": target,
                 "time": times.repeat(len(numbers)),
                 "step": step,
@@ -76,22 +77,29 @@ class Slopes:
 
 def all_slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
     """For the heaviest model of each ensemble. A recursive one has them at step 1 alone."""
-    if isinstance(fitted, Ensemble):
-        origins = full_windows(panel, fitted, MOST_OBSERVATIONS)
-        yield from _slopes(None, fitted, *panel.around(origins))
-        return
-    models, origins = fitted.ensembles, full_windows(panel, fitted)
-    for owner, rows in origins.by_owner():
-        if (id := panel.series[owner].id) in models:
-            yield from _slopes(id, models[id], panel, origins[rows].sample(MOST_OF_A_SERIES))
+    most = MOST_OF_A_SERIES if isinstance(fitted, PerSeries) else MOST_OBSERVATIONS
+    for ensemble, series in fitted.parts(panel.only(fitted.covers(panel))):
+        part, origins = series.around(full_windows(series, fitted, most))
+        for pipeline in ensemble.leading():
+            normalisation = pipeline.inputs.normalisation
+            reader = normalisation.reader(part, origins)
+            given = pipeline.model_inputs(reader, normalisation.scales(reader))
+            for model, steps in groupby(pipeline.steps(), key=itemgetter(1)):
+                x = given[pipeline.models.index(model)]
+                gradient = model.predictor.gradient(x).reshape(
+                    len(x), len(model.places), x.shape[1]
+                )
+                for output, _, index in steps:
+                    yield Slopes(output, pipeline, model, part, origins, x, gradient[:, index])
 
 
 def sensitivity_table(fitted: Fitted, panel: Panel, replications: int, seed: int) -> pd.DataFrame:
     rows = []
     for slopes in all_slopes(fitted, panel):
         shares = slopes.shares(replications, seed)
+        key = (slopes.panel.series[0].id, *astuple(slopes.output))
         rows += [
-            (slopes.id, *astuple(slopes.output), column.name, column.source, column.lag, *ssd)
+            (*key, column.name, column.source, column.lag, *ssd)
             for column, *ssd in zip(slopes.columns, shares.mean(0), shares.std(0), strict=True)
         ]
     names = ["id", "target", "step", "input", "source", "lag", "ssd", "ssd_std"]
@@ -110,11 +118,11 @@ def derivative_table(fitted: Fitted, panel: Panel, step: int | None) -> pd.DataF
 def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
     """A linear model's weights in the user's units, as the effects of stretches of lags."""
     for pipeline in ensemble.leading():
-        inputs = pipeline.inputs
-        levels = inputs.normalisation.levels.values()
         for modelled, model, _ in pipeline.steps():
             if modelled != output:
                 continue
+            inputs = pipeline.inputs
+            levels = inputs.normalisation.levels.values()
             plain = all(level.mode == level.transform == "none" for level in levels)
             alone = len(ensemble.members) == len(ensemble.groups)
             if not (plain and alone and isinstance(model.predictor, Affine)):
@@ -126,18 +134,6 @@ def statements(ensemble: Ensemble, output: Output) -> list[Statement]:
             weights = model.predictor.weights * inputs.output_scaling.spread[model.places[0]]
             return decode([pipeline.columns[n] for n in model.columns], weights / spreads)
     raise LagwiseError(f"There is no trained model for step {output.step}.")
-
-
-def _slopes(id: SeriesId, ensemble: Ensemble, panel: Panel, origins: Origins) -> Iterator[Slopes]:
-    for pipeline in ensemble.leading():
-        normalisation = pipeline.inputs.normalisation
-        reader = normalisation.reader(panel, origins)
-        given = pipeline.model_inputs(reader, normalisation.scales(reader))
-        for model, steps in groupby(pipeline.steps(), key=itemgetter(1)):
-            x = given[pipeline.models.index(model)]
-            gradient = model.predictor.gradient(x).reshape(len(x), len(model.places), x.shape[1])
-            for output, _, index in steps:
-                yield Slopes(id, output, pipeline, model, panel, origins, x, gradient[:, index])
 
 
 @lru_cache(maxsize=1)

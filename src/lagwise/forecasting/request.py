@@ -41,11 +41,12 @@ class Request:
     @cached_property
     def quantiles(self) -> dict[str, float]:
         """The probability of each column after `forecast`."""
-        columns = {}
-        for level in self.levels:
-            columns[f"lower_{level:g}"] = (100 - level) / 200
-            columns[f"upper_{level:g}"] = (100 + level) / 200
-        return columns | {f"quantile_{p:.12g}": p for p in self.probabilities}
+        bounds = {
+            f"{side}_{level:g}": (100 + reach) / 200
+            for level in self.levels
+            for side, reach in (("lower", -level), ("upper", level))
+        }
+        return bounds | {f"quantile_{p:.12g}": p for p in self.probabilities}
 
     @property
     def only_median(self) -> bool:

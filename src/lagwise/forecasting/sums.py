@@ -1,7 +1,8 @@
 """Which values go into each total, which totals a run gives unasked, and their table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,11 +29,9 @@ Over = str | Frequency
 def require_over(over: object) -> Over:
     if over in STRETCHES:
         return str(over)
-    try:
+    with suppress(LagwiseError):
         if (period := parse_frequency(over)).dated:
             return period
-    except LagwiseError:
-        pass
     raise LagwiseError(
         f"Totals are over {', '.join(STRETCHES)} or a period such as D, W, MS, QS or YS; got "
         f"{over!r}."
@@ -53,17 +52,16 @@ def _period_spans(
     # A period is at most a tenth longer than the usual one, even where the clocks change.
     reach = int(1.1 * period.span / frequency.span) + 2
     steps, newest = np.arange(-reach, horizon + reach), panel.newest(target, origins)
-    found = []
+    # Each of them holds a step, so there are no more periods than steps.
+    spans = np.zeros((2, len(origins), horizon), dtype=int)
     for grid, rows, starts in panel.by_grid(origins.owner, target):
         ends = newest[rows] + starts
         for end in np.unique(ends):
             edges = steps[1:][np.diff(_period_numbers(grid, end + steps, period)) > 0]
-            spans = np.column_stack([edges[:-1], edges[1:] - 1])
-            found.append((rows[ends == end], spans[(edges[1:] > 1) & (edges[:-1] <= horizon)]))
-    table = np.zeros((len(origins), max(len(spans) for _, spans in found), 2), dtype=int)
-    for rows, spans in found:
-        table[rows, : len(spans)] = spans
-    return np.moveaxis(table, -1, 0)
+            first, last = edges[:-1], edges[1:] - 1
+            touched = np.array([first, last])[:, None, (last > 0) & (first <= horizon)]
+            spans[:, rows[ends == end], : touched.shape[-1]] = touched
+    return spans[..., spans[1].any(axis=0)]
 
 
 def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) -> np.ndarray:
@@ -98,7 +96,8 @@ class Sums:
     """The sums of one target from some origins. A `row` is one group at one origin time.
 
     `recorded` holds the same series and origins before any repair, as they are to be counted.
-    If a mask of (origins, outputs) is `counted`, the others are left out of every sum.
+    To score them, the `truth` and the baselines are `given`, each as (origins, outputs). A step
+    with no truth is then left out of every sum.
 
     Attributes:
         first: Each sum's first step, as (origins, sums). In a period that has begun it is 0 or
@@ -118,10 +117,10 @@ class Sums:
         origins: Origins,
         outputs: Sequence[Output],
         target: str,
-        counted: np.ndarray | None = None,
+        given: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.over, self.by, self.panel, self.origins = summing.over, summing.by, recorded, origins
-        self.target, self.counted = target, counted
+        self.target, self.given = target, given
         self.places, steps = by_target(outputs)[target]
         self.newest, horizon = recorded.newest(target, origins), steps[-1]
         if self.over != "step" and len(steps) < horizon:
@@ -154,11 +153,9 @@ class Sums:
         for rows in self.rows:
             self.last_member[rows] = numbers
 
-    @property
-    def group_rows(self) -> set[int]:
-        """The rows that are not those of single series."""
-        ids = set(self.panel.schema.ids)
-        return {row for row, key in enumerate(self.keys) if ids - key.keys()}
+    def is_group(self, row: int) -> bool:
+        """Whether a row is of more than a single series."""
+        return bool(self.keys and set(self.panel.schema.ids) - self.keys[row].keys())
 
     @property
     def begun(self) -> np.ndarray:
@@ -174,8 +171,8 @@ class Sums:
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
-        if self.counted is not None:
-            values = np.where(self.counted[part, :, None], values, 0)
+        if self.given:
+            values = np.where(np.isnan(self.given["truth"][part, :, None]), 0, values)
         values = values[:, self.places]
         if self.over == "step":
             return values
@@ -186,17 +183,18 @@ class Sums:
         before, through = running[np.arange(len(values))[:, None], edges]
         return through - before
 
-    def of(self, values: np.ndarray) -> np.ndarray:
-        """From (origins, outputs) to (rows, sums), without what was `observed`."""
-        return self._over_series(self.over_steps(values[..., None])[..., 0])
-
     def table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """A line for each whole sum. `columns` are (rows, sums). Scored sums name their origin."""
         row, place = np.nonzero(self.whole[self.last_member])
         member = self.last_member[row]
         owner, last = self.origins.owner[member], self.last[member, place]
         steps = {"origin": 0, "time": self.first[member, place], "end": last}
-        if self.counted is None:
+        if self.given:
+            columns |= {
+                name: self._of(values) + self.observed for name, values in self.given.items()
+            }
+            columns["truth"][self._of(np.ones_like(self.given["truth"])) == 0] = np.nan
+        else:
             del steps["origin"]
         if isinstance(self.over, Frequency):
             columns = {"observed": self.observed} | columns
@@ -220,6 +218,10 @@ class Sums:
         """A step's time, for a message."""
         series = self.panel.series[self.origins.owner[origin]]
         return (series.channels[self.target].grid or series.grid).show(self.newest[origin] + step)
+
+    def _of(self, values: np.ndarray) -> np.ndarray:
+        """From (origins, outputs) to (rows, sums), without what was `observed`."""
+        return self._over_series(self.over_steps(values[..., None])[..., 0])
 
     def _over_series(self, values: np.ndarray) -> np.ndarray:
         """From (origins, sums) to (rows, sums)."""

@@ -4,7 +4,7 @@ A joint future puts each forecast's own quantiles in the order of the dependence
 the reordering of Iman and Conover (1982), which leaves each margin exactly as it is.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -86,55 +86,55 @@ def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.Data
     return rows.take(row).assign(path=path, value=values).reset_index(drop=True)
 
 
-# The column that makes a row a share of a group's total. It holds the terms that `_Quantiles` adds.
+# The column that makes a row a share of a group's total. It holds the terms that `_Totals` adds.
 SHARE = "_share"
 
 
-class _Quantiles:
+class _Totals:
     """Adds up futures as they come, and keeps a row's paths only until its last member has come.
 
     The terms of a sum are a 1, which counts its members; the mean; and each path.
     """
 
-    def __init__(self, sums: Sums, probabilities: Sequence[float], kept: Collection[int]) -> None:
-        self.sums, self.probabilities, self.kept = sums, probabilities, kept
+    def __init__(self, sums: Sums, request: Request, in_batches: bool) -> None:
+        self.sums, self.request, self.in_batches = sums, request, in_batches
         self.open: dict[int, np.ndarray] = {}
-        self.quantiles = np.full((len(probabilities), *sums.observed.shape), np.nan)
+        self.estimates = np.empty((1 + len(request.quantiles), *sums.observed.shape))
+        self.shares = np.full(sums.observed.shape, None)
 
     def add(self, part: slice, means: np.ndarray, values: np.ndarray) -> None:
-        mean, paths = (self.sums.over_steps(array, part) for array in (means[..., None], values))
-        terms = np.dstack([np.ones_like(mean), mean, paths])
-        for rows in self.sums.rows:
+        sums = self.sums
+        mean = sums.over_steps(means[..., None], part)
+        terms = np.dstack([np.ones_like(mean), mean, sums.over_steps(values, part)])
+        for rows in sums.rows:
             for row, row_terms in zip(rows[part].tolist(), terms, strict=True):
                 self.open[row] = self.open.get(row, 0) + row_terms
-        ends = self.sums.last_member
-        if done := [row for row in self.open if ends[row] < part.stop and row not in self.kept]:
+        if done := [row for row in self.open if sums.last_member[row] < part.stop]:
+            for row in filter(sums.is_group, done) if self.in_batches else ():
+                self.shares[row] = list(self.open[row])
             terms = np.array([self.open.pop(row) for row in done])
-            self.quantiles[:, done] = _quantiles(terms, self.probabilities)
+            self.estimates[:, done] = _estimates(terms, self.request)
 
-    def shares(self) -> np.ndarray:
-        """(rows, sums): the terms of the rows that were `kept`, and None for the others."""
-        shares = np.full(self.sums.observed.shape, None)
-        for row, terms in self.open.items():
-            shares[row] = list(terms)
-        return shares
+    def table(self) -> pd.DataFrame:
+        columns = self.request.columns(self.estimates + self.sums.observed)
+        return self.sums.table(columns | {SHARE: self.shares} if self.in_batches else columns)
 
 
-def _quantiles(terms: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
-    """The paths' quantiles, centred on the sum of the forecasts' means where series are added.
+def _estimates(terms: np.ndarray, request: Request) -> np.ndarray:
+    """The sum of the means, then the paths' quantiles, centred on that where series are added.
 
     Rounding and bounds give each series' futures a slightly other mean. Over thousands of series
     that adds up to more than the interval's width.
     """
     members, means, paths = terms[..., 0], terms[..., 1], terms[..., 2:]
-    if not probabilities:
-        return np.empty((0, *means.shape))
+    if not request.quantiles:
+        return means[None]
     # The paths stand at the middles of equal shares, which are Hazen's positions.
-    quantiles = np.quantile(paths, probabilities, -1, method="hazen")
+    quantiles = np.quantile(paths, list(request.quantiles.values()), -1, method="hazen")
     path_means = paths.mean(axis=-1)
     floors = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
     quantiles = moved(quantiles, path_means, (means - path_means) * (1 - 1 / members), floors)
-    return np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)
+    return np.array([means, *np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)])
 
 
 def forecast_totals(
@@ -145,38 +145,28 @@ def forecast_totals(
     request: Request,
     paths: int,
     in_batches: bool = False,
-) -> Iterator[tuple[Sums, dict[str, np.ndarray]]]:
-    """Each of the `sums`, with its columns: `forecast`, which is the mean, and the quantiles.
+) -> pd.DataFrame:
+    """The table of the `sums`, with `forecast`, which is the mean, and the requested quantiles.
 
-    A table `in_batches` has more members of its groups elsewhere, so those get a `SHARE` instead.
+    A table `in_batches` has more members of its groups elsewhere, so those rows get a `SHARE`.
     """
-    probabilities = list(request.quantiles.values())
-    accumulators = {
-        of_target: _Quantiles(of_target, probabilities, of_target.group_rows if in_batches else ())
-        for of_target in sums
-    }
-    means = []
-    for part, mean, values in futures(fitted, panel, origins, paths if probabilities else 0):
-        means.append(mean)
-        for accumulator in accumulators.values():
-            accumulator.add(part, mean, values)
-    for of_target, accumulator in accumulators.items():
-        totals = np.array([of_target.of(np.vstack(means)), *accumulator.quantiles])
-        columns = replace(request, point="mean").columns(totals + of_target.observed)
-        yield of_target, columns | ({SHARE: accumulator.shares()} if in_batches else {})
+    totals = [_Totals(of_target, replace(request, point="mean"), in_batches) for of_target in sums]
+    for drawn in futures(fitted, panel, origins, paths if request.quantiles else 0):
+        for of_target in totals:
+            of_target.add(*drawn)
+    return pd.concat(map(_Totals.table, totals), ignore_index=True)
 
 
 def joined_shares(tables: Iterable[pd.DataFrame], request: Request) -> pd.DataFrame:
     """The groups' totals, from each batch's rows that have a `SHARE`."""
     whole: Any = None
     for table in tables:
-        both = pd.concat([whole, table.drop(columns=list(request.quantiles))], ignore_index=True)
+        both = pd.concat([whole, table], ignore_index=True)
         names = list(both.loc[:, :"step"])
         amounts = both.groupby(names, sort=False, dropna=False).transform("sum")
         whole = both[names].drop_duplicates().join(amounts)
-    quantiles = _quantiles(np.stack(whole.pop(SHARE)), list(request.quantiles.values()))
-    quantiles += np.asarray(whole.get("observed", 0))
-    return whole.assign(**dict(zip(request.quantiles, quantiles, strict=True)))
+    values = _estimates(np.stack(whole.pop(SHARE)), request) + np.asarray(whole.get("observed", 0))
+    return whole.assign(**replace(request, point="mean").columns(values))
 
 
 def planned_sums(

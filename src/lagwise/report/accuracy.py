@@ -14,6 +14,7 @@ NAMES = {
     "seasonal_naive": "seasonal naive",
     "drift": "drift",
 }
+SERIES_SHOWN = 3
 
 
 def rows_of(table: pd.DataFrame, **keys: object) -> pd.DataFrame:
@@ -84,3 +85,10 @@ class Accuracy:
             scores = rows_of(self.backtest.scores_by("id", of=method), target=self.target)
             errors[column] = scores.set_index("id")[self.measure]
         return pd.DataFrame(errors).dropna().sort_values("forecast", kind="stable")
+
+    @property
+    def extremes(self) -> dict[str, pd.Series]:
+        """The errors of the few "best" and "worst" series."""
+        errors = self.by_series["forecast"]
+        few = min(SERIES_SHOWN, len(errors) // 2)
+        return {"best": errors.head(few), "worst": errors.iloc[::-1].head(few)}

@@ -11,7 +11,6 @@ from lagwise.report.accuracy import NAMES, Accuracy, rows_of
 from lagwise.report.findings import Findings, nearest_and_farthest
 from lagwise.report.forecast_charts import (
     FEW_POINTS,
-    SERIES_SHOWN,
     draw_forecast,
     draw_observed,
     mark_origin,
@@ -45,18 +44,17 @@ WIDE_RANGE = 100
 def accuracy_charts(findings: Findings) -> Iterator[Chart]:
     if (accuracy := findings.accuracy) is None:
         return
-    errors, ranks = accuracy.by_series["forecast"], accuracy.backtest.ranks
+    several, ranks = len(accuracy.by_series) > 1, accuracy.backtest.ranks
     # Half-width charts come in pairs, and the first one's width evens out their number.
-    yield _error_by_step(accuracy, half=(len(errors) > 1) == (ranks is None))
+    yield _error_by_step(accuracy, half=several == (ranks is None))
     if ranks is not None:
         yield _calibration(ranks[accuracy.scored.index], accuracy.coverage)
     if not findings.many:
         yield _held_out(findings, accuracy.forecasts)
-    elif len(errors) > 1:
+    elif several:
         yield _series_overview(accuracy)
-        few = min(SERIES_SHOWN, len(errors) // 2)
-        yield _examples(findings, accuracy, "best", errors.head(few))
-        yield _examples(findings, accuracy, "worst", errors.iloc[::-1].head(few))
+        for which, errors in accuracy.extremes.items():
+            yield _examples(findings, accuracy, which, errors)
 
 
 def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:

@@ -40,7 +40,7 @@ class _Renderer(RendererAgg):
         if ismath or angle:
             super().draw_text(gc, x, y, s, prop, angle, ismath, mtext)
             return
-        pixels, margin = _stamp(s, prop.copy(), tuple(gc.get_rgb()[:3]), self.dpi)
+        pixels, margin = _stamp(s, prop.copy(), gc.get_rgb(), self.dpi)
         # A text's y counts from the top, and an image's from the bottom.
         self.draw_image(gc, round(x) - margin, self.height - round(y) - margin, pixels)
 

@@ -13,12 +13,13 @@ from lagwise.core.errors import LagwiseError
 from lagwise.data.schema import Schema
 from lagwise.evaluation.explanation import USUAL_LEVEL
 from lagwise.report import summary
-from lagwise.report.accuracy import rows_of
+from lagwise.report.accuracy import SERIES_SHOWN, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import point_name, quantile_names
 from lagwise.report.style import (
     BAND_OPACITY,
     BLUE,
+    FEW_TICKS,
     FULL_WIDTH,
     GREY,
     INK,
@@ -38,7 +39,6 @@ from lagwise.report.style import (
 )
 
 MOST_TARGETS = 6
-SERIES_SHOWN = 3
 # For ticks that are years, months, days, hours, minutes or seconds apart. By default only a corner
 # names the day or the month, and it names the last tick's, which misleads about the earlier ones.
 TICK_FORMATS = ("%Y", "%b\n%Y", "%d\n%b", "%H:%M\n%d %b", "%H:%M\n%d %b", "%H:%M\n:%S.%f")
@@ -70,7 +70,7 @@ def forecast_chart(findings: Findings) -> Iterator[Chart]:
     keys = list(product(ids, targets[: 1 if findings.many else MOST_TARGETS]))
     figure = new_figure(FULL_WIDTH, len(keys))
     for axes, key in zip(figure.axes, keys, strict=True):
-        _draw_series(axes, findings, *key, name_series=findings.many)
+        _draw_series(axes, findings, *key)
     for axes in figure.axes[:-1]:
         axes.set_xlabel("")
     caption = "The recent history"
@@ -89,10 +89,10 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
     if axes is None:
         with report_style():
             axes = new_axes(FULL_WIDTH)
-            _draw_series(axes, findings, id, target, name_series=id is not None)
+            _draw_series(axes, findings, id, target)
             lay_out(axes.figure)
     else:
-        _draw_series(axes, findings, id, target, name_series=id is not None)
+        _draw_series(axes, findings, id, target)
         axes.legend(fontsize="small")
     return axes
 
@@ -167,7 +167,7 @@ def time_axis(axes: Axes, times: pd.Index | pd.Series, schema: Schema) -> str:
     if not isinstance(index, pd.DatetimeIndex):
         return schema.time or "row"
     # Few enough for a phone. Without a zone, matplotlib would take that of its own settings.
-    locator = AutoDateLocator(index.tz or "UTC", minticks=3, maxticks=7)
+    locator = AutoDateLocator(index.tz or "UTC", minticks=FEW_TICKS, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     formatter = ConciseDateFormatter(
         locator, locator.tz, TICK_FORMATS, zero_formats=TICK_FORMATS, offset_formats=CORNER_FORMATS
@@ -184,9 +184,7 @@ def places(times: pd.Index | pd.Series) -> np.ndarray:
     return date2num(index.to_numpy("datetime64[us]"))
 
 
-def _draw_series(
-    axes: Axes, findings: Findings, id: object, target: str, name_series: bool
-) -> None:
+def _draw_series(axes: Axes, findings: Findings, id: object, target: str) -> None:
     recent = findings.history(id, target).tail(findings.rows_shown(target))
     draw_observed(axes, recent)
     anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
@@ -202,7 +200,7 @@ def _draw_series(
         mark_origin(axes, recent.index)
         title += " and forecast"
     time = time_axis(axes, recent.index, findings.schema)
-    name_axes(axes, f"Series {id}" if name_series else title, time, target)
+    name_axes(axes, title if id is None else f"Series {id}", time, target)
 
 
 def _draw_quantiles(axes: Axes, rows: pd.DataFrame, labels: Mapping[str, str]) -> None:

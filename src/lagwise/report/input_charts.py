@@ -26,12 +26,15 @@ from lagwise.report.findings import Findings
 from lagwise.report.style import (
     BLUE,
     FAINT,
+    FEW_TICKS,
     FULL_WIDTH,
     GREY,
     HALF_WIDTH,
     INK,
     MARK_SIZE,
     ORANGE,
+    ROOM_LEFT,
+    ROOM_RIGHT,
     Chart,
     count_along_x,
     literal,
@@ -47,8 +50,8 @@ SHADES = {
     "7 to 12": "#b9d4f5",
     "13 and on": "#dbe7f6",
 }
-SHADE_EDGES = (1, 2, 4, 7, 13, math.inf)
 LEADING_RANKS = 3
+SHADE_EDGES = (1, 2, LEADING_RANKS + 1, 7, 13, math.inf)
 # Up to this lag every one has a column. Beyond it, only the kept ones.
 MOST_EVEN_LAGS = 48
 MOST_NAMED_INPUTS = 24
@@ -57,7 +60,9 @@ ROW_HEIGHT, MOST_HEIGHT, LEAST_CELL = 0.21, 5.2, 0.16
 # In inches: the room that a column's label needs, and the height of a sensitivity chart.
 LABEL_WIDTH, SENSITIVITY_HEIGHT = 0.36, 4.2
 # In inches: what labels leave for the cells of either map, and the room above and below those.
-LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = 9.3, 7, 1.3
+LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = FULL_WIDTH - ROOM_LEFT - ROOM_RIGHT, 7, 1.3
+# In points, for a rank of up to two digits.
+RANK_SIZE = 8
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
 MOST_DOTS = 600
@@ -181,7 +186,7 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
             axes.scatter(
                 dots["value"], dots["derivative"], MARK_SIZE, BLUE, alpha=0.5, linewidths=0
             )
-            axes.locator_params(axis="x", nbins=3)
+            axes.locator_params(axis="x", nbins=FEW_TICKS)
             axes.set_xlabel(on_two_lines(name))
         figure.suptitle(f"Partial derivatives at step {step}", color=INK)
         figure.supylabel("slope", size="medium")
@@ -222,7 +227,7 @@ def _map(ranks: pd.DataFrame, width: float, *names: str) -> Figure:
     axes.invert_yaxis()
     if cell >= LEAST_CELL:
         _write_ranks(axes, values)
-    elif width / columns < LEAST_CELL / 3:
+    elif width / columns < LEAST_CELL / 2:
         # Cells this thin would hide the ranks that matter.
         row, column = np.nonzero(values <= LEADING_RANKS)
         axes.scatter(column, row, c=colours(norm(values[row, column])), marker="s", clip_on=False)
@@ -240,7 +245,7 @@ def _map(ranks: pd.DataFrame, width: float, *names: str) -> Figure:
 def _write_ranks(axes: Axes, values: np.ndarray) -> None:
     """As outlines, one collection for each rank: hundreds of texts are slow to draw."""
     for rank in np.unique(values[np.isfinite(values)]).astype(int):
-        digits = TextPath((0, 0), str(rank), size=8 if rank < 100 else 5.5)
+        digits = TextPath((0, 0), str(rank), size=RANK_SIZE * min(2 / len(str(rank)), 1))
         corners = digits.vertices[digits.codes != digits.CLOSEPOLY]
         middle = (corners.min(axis=0) + corners.max(axis=0)) / 2
         outlines = PathCollection(

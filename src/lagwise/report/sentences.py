@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lagwise.core.names import quoted
+from lagwise.evaluation.scores import ROUNDING
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Explanation, Findings, nearest_and_farthest
 
@@ -20,8 +21,6 @@ NEGLIGIBLE_LAG = 0.02
 COVERAGE_SLACK = 10
 # Larger numbers get an exponent.
 TRILLION = 1e12
-# A difference of less than this share of a value is rounding error.
-ROUNDING = 1e-9
 
 # Each header of a table, with the column that its cells show, or the two of an interval.
 Columns = dict[str, list[str]]
@@ -43,8 +42,8 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 999.5 <= abs(value) < TRILLION else f"{value:.3g}"
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:,.0%}"
+def percent(value: float) -> str:
+    return f"{value:.2g}%" if value < 10 else f"{value:,.0f}%"
 
 
 def held(coverage: Mapping[str, float]) -> str:
@@ -141,13 +140,12 @@ def telling_lags(findings: Findings) -> str:
     )[0]
     if "ssd" in inputs:
         spans = spans[inputs["ssd"] >= NEGLIGIBLE_LAG * inputs["ssd"][spans.notna()].max()]
-    names = spans.dropna().head(INPUTS_NAMED).tolist()
-    if not names:
+    if not (names := joined(spans.dropna().head(INPUTS_NAMED))):
         return ""
     whose = "" if explanation.id is None else f" in {quoted(explanation.id)}"
-    which = "lags that matter most" if " " in joined(names) else "lag that matters most"
+    which = "lags that matter most" if " " in names else "lag that matters most"
     return (
-        f" The {which}{whose}, {frequency.duration(step)} ahead: {joined(names)} "
+        f" The {which}{whose}, {frequency.duration(step)} ahead: {names} "
         f"(1 is the newest {frequency.step_name.replace('step', 'value')})."
     )
 

@@ -32,6 +32,7 @@ CSS_PIXELS_PER_INCH = 96
 LONG_LABEL, SHORT_LABEL = 40, 24
 # In points. Rings, dashes and crosses must be larger than dots to be seen.
 MARK_SIZE = 7
+FEW_TICKS = 3
 BAND_OPACITY = 0.22
 # The place in the stack of a line that lies over the others.
 ON_TOP = 3
@@ -63,6 +64,9 @@ RC_PARAMS: dict[Any, Any] = {
     "axes.edgecolor": GREY,
     "axes.labelcolor": MUTED,
     "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.left": False,
+    "axes.spines.right": False,
     "axes.titlecolor": INK,
     # A given height spares matplotlib a slow search for one.
     "axes.titley": 1,
@@ -118,7 +122,7 @@ class NumberTicks(Formatter):
         precision = gap / TICK_PARTS
         # Sums of steps miss 0 by a rounding error.
         ticks = np.where(np.abs(values) < precision, 0, values)
-        if not 1e-4 <= size < 1e15:
+        if not 1e-4 <= size < TICK_PARTS * SUFFIXES["T"]:
             return [f"{tick:.{int(np.log10(size / precision))}g}" for tick in ticks]
         fitting = (pair for pair in SUFFIXES.items() if pair[1] <= min(size, TICK_PARTS * gap))
         suffix, unit = next(fitting, ("", 1))
@@ -143,7 +147,6 @@ def new_figure(width: float, rows: int = 1, columns: int = 1, **sharing: Any) ->
     Canvas(figure)
     figure.subplots(rows, columns, subplot_kw={"axes_class": NotebookAxes}, **sharing)
     for axes in figure.axes:
-        axes.spines[["top", "right", "left"]].set_visible(False)
         # Ticks are made as late as the drawing, when `RC_PARAMS` no longer holds.
         axes.grid(axis="y", color=FAINT)
         axes.tick_params(color=GREY, labelcolor=MUTED, left=False)

@@ -12,13 +12,13 @@ from lagwise.core.names import counted, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
 from lagwise.evaluation.explanation import RECENT_VALUES, USUAL_LEVEL
+from lagwise.evaluation.scores import ROUNDING
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import NAMES, Accuracy, coverage_in, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (
     COVERAGE_SLACK,
-    ROUNDING,
     alike,
     column_names,
     forecast_columns,
@@ -52,7 +52,6 @@ MODELS = {
 }
 FIRST_STEPS = 4
 DRIVERS_NAMED = 4
-SERIES_NAMED = 3
 # A driver with less than this share of the largest one's size is not worth a mention.
 NEGLIGIBLE = 0.03
 # The recent values need this share for their lags to be named. Below it, chance picks those.
@@ -119,7 +118,7 @@ def paragraphs(findings: Findings) -> list[str]:
         _drivers(findings),
         _model(findings),
     )
-    return [text for text in texts if text]
+    return list(filter(None, texts))
 
 
 def verdict(accuracy: Accuracy) -> str:
@@ -147,10 +146,10 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     ours, theirs = accuracy.error("forecast") or 0.0, accuracy.error(accuracy.rival)
     whose = f" for {quoted(accuracy.target)}" if "targets" in accuracy.summary else ""
     error = f"the {MEASURES[accuracy.measure]}{whose} was {number(ours)}"
-    rows, truth, share = accuracy.scored, accuracy.scored["truth"], ""
+    truth, share = accuracy.scored["truth"], ""
     # Only amounts that are mostly not 0 have errors in percent.
-    if min(truth.min(), rows["naive"].min()) >= 0 and truth.median() > 0:
-        relative = abs(rows["forecast"] - truth).sum() / truth.sum()
+    if min(truth.min(), accuracy.scored["naive"].min()) >= 0 and truth.median() > 0:
+        relative = 100 * accuracy.summary["overall"]["mae"] / truth.mean()
         share = f" The errors were {percent(relative)} of the values."
     if theirs is None:
         return "", f"{error}.{share}"
@@ -168,10 +167,9 @@ def doubts(accuracy: Accuracy, point: str) -> str:
     words = []
     if len(errors := accuracy.by_series) > 1:
         wins = (errors["forecast"] < errors["rival"]).sum()
-        worst = errors.index[::-1][: min(SERIES_NAMED, len(errors) // 2)]
         words.append(
             f"It beat that baseline on {wins:,} of {len(errors):,} series, and did worst on "
-            f"{joined(map(quoted, worst))}."
+            f"{joined(map(quoted, accuracy.extremes['worst'].index))}."
         )
     if coverage := accuracy.coverage:
         remark = too_narrow(coverage) or _too_wide(accuracy)
@@ -207,9 +205,9 @@ def _drivers(findings: Findings) -> str:
     if (table := findings.contributions) is None:
         return ""
     table = rows_of(table, target=findings.target)
-    by_driver = table["contribution"].groupby(table["driver"], sort=False)
+    by_driver = table.groupby("driver")["contribution"].agg(["min", "max", "mean"])
     columns = {spec.source for spec in findings.schema.channels}
-    level = by_driver.get_group(USUAL_LEVEL).mean()
+    level = by_driver.pop("mean")[USUAL_LEVEL]
     # Over many series, squares would let a few odd ones choose the drivers.
     sizes = driver_sizes(table, power=1 if findings.many else 2)
     sizes = sizes[sizes > max(NEGLIGIBLE * sizes.max(), ROUNDING * abs(level))].head(DRIVERS_NAMED)
@@ -219,7 +217,7 @@ def _drivers(findings: Findings) -> str:
     span = [level, level + sizes.max()]
     show = alike(span, sign="" if findings.many else "+")
     for name, size in sizes.items():
-        ends = [size] if findings.many else by_driver.get_group(name).agg(["min", "max"])
+        ends = [size] if findings.many else by_driver.loc[name]
         effect = " to ".join(dict.fromkeys(map(show, ends)))
         effects.append(f"{quoted(name) if name in columns else name} ({effect})")
     lags = telling_lags(findings) if sizes.get(RECENT_VALUES, 0) > MAJOR * sizes.max() else ""
@@ -255,7 +253,7 @@ def _model(findings: Findings) -> str:
 
 
 def _other_fit(findings: Findings) -> list[Notice]:
-    if findings.scored is None or findings.accuracy is None:
+    if not (findings.scored and findings.accuracy):
         return []
     scored = _kinds(findings.scored)
     if (scored - _kinds(findings.fitted)).total() < OTHER_FIT:
@@ -336,16 +334,15 @@ def leading_total(findings: Findings) -> str:
 
 def held_out_totals(accuracy: Accuracy) -> str:
     """How the totals did, under the first way of grouping."""
-    lines = accuracy.summary.get("totals")
-    if not lines or lines[0].get("target", accuracy.target) != accuracy.target:
+    line = next(iter(accuracy.summary.get("totals", ())), None)
+    if not line or line.get("target") not in (None, accuracy.target):
         return ""
-    line = lines[0]
     if (by := line.get("by")) is None:
         whose = " of single series" if accuracy.many else ""
     else:
         whose = " of all series" if by == "all" else f" by {by}"
     share = line["percent_error"]
-    off = number(line["mae"]) if share is None else percent(share / 100)
+    off = number(line["mae"]) if share is None else percent(share)
     words = f"Held-out totals{whose} were off by {off} on average"
     if coverage := coverage_in(line):
         words += f", and the {held(coverage)}{too_narrow(coverage)}"
