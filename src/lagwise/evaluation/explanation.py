@@ -51,7 +51,7 @@ class Usual:
 
         rows, self.patterns = _rows(periods), {}
         if panel.specs[name].role == "target":
-            values, self.rest = _without_events(panel, name, rows), np.full((1, 1), np.nan)
+            values, self.rest = _without_events(panel, name, rows), np.array(np.nan)
         else:
             values, self.rest = _newest(panel, name, rows), _resting_value(panel, name, rows)
         for period in periods:
@@ -310,12 +310,13 @@ def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) ->
     tables = []
     for part, named in parts:
         index = np.hstack([places[series] for series in part.series])
-        tables += [
-            pd.DataFrame({"driver": name, "contribution": values.ravel()}, index)
-            for name, values in named.items()
-        ]
+        columns = {
+            "driver": np.tile(np.array(list(named), dtype=object), len(index)),
+            "contribution": np.stack(list(named.values()), axis=-1).ravel(),
+        }
+        tables.append(pd.DataFrame(columns, index.repeat(len(named))))
     drivers = pd.concat(tables).dropna().sort_index(kind="stable")
-    return rows.take(drivers.index).assign(**drivers).reset_index(drop=True)
+    return pd.concat([rows.take(drivers.index), drivers], axis=1).reset_index(drop=True)
 
 
 def shares(forecast: Forecast, tiers: Sequence[Sequence[Driver]]) -> dict[Driver, np.ndarray]:

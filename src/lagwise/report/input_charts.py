@@ -16,7 +16,6 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import from_levels_and_colors
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
-from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Affine2D
 
 from lagwise.core.names import counted
@@ -160,7 +159,9 @@ def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
         axes.barh(range(len(ssd)), ssd, xerr=spread, color=BLUE, tick_label=labels)
         # The first bar is on top, and a few bars do not grow to fill the panel.
         axes.set_ylim(max(len(ssd), MOST_BARS // 2) - 0.5, -0.5)
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.xaxis.set_major_formatter("{x:.0%}")
+        # A step of 2.5% would be rounded in the labels.
+        axes.locator_params(axis="x", steps=[1, 2])
         axes.grid(False)
         axes.grid(axis="x", color=FAINT)
         caption = (
