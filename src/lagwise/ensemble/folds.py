@@ -8,7 +8,7 @@ import numpy as np
 from lagwise.core.sampling import sample
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.splits import Split
-from lagwise.evaluation.naive import naive_scale
+from lagwise.evaluation.scores import naive_scale
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting import repairs
 from lagwise.forecasting.errors import MAX_ERRORS_FITTED
