@@ -35,7 +35,7 @@ from lagwise.forecasting import repairs
 from lagwise.forecasting.dependence import Errors
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.known_columns import Interruptions
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, inputs_read
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.settings.caveats import caveats
 from lagwise.settings.plan import Plan
@@ -92,7 +92,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     context = Context(plan, candidates, plan.outputs(panel.schema), training, monitor)
     costly = defaults.costly_methods(context, panel)
     # Fitted first, so that a download or a fault comes before the training.
-    reserved = search.inputs_read(fit_members(costly, panel, context)).values()
+    reserved = inputs_read(fit_members(costly, panel, context)).values()
     if plan.max_inputs and reserved:
         left = max(plan.max_inputs - max(map(len, reserved)), 1)
         context = replace(context, plan=replace(plan, max_inputs=left))

@@ -1,9 +1,11 @@
 """Runs a backtest's schedule. Each refit repeats everything: scaling, selection and choices."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import spread
+from lagwise.core.records import records_in
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail
 from lagwise.ensemble.series import fit_panel
@@ -133,9 +136,7 @@ def run_backtest(
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
     inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan
-    work = partial(
-        _one_round, panel=panel, plan=inner, schedule=schedule, request=request, summing=summing
-    )
+    work = partial(_one_round, inner, schedule.before_tail(panel), panel, request, summing)
     return _joined(spread(work, rounds, plan.compute, monitor), warnings)
 
 
@@ -214,60 +215,53 @@ def _ingredients(fitted: Fitted) -> set[str]:
     """What a fit has only if the data is long enough."""
     found = set()
     for ensemble in fitted.ensembles.values():
-        seasons = (
-            period
-            for lookback in ensemble.lookbacks.values()
-            if not lookback.dense
-            for period in lookback.seasons
-        )
-        found |= {f"the season of {season:,} steps" for season in seasons}
+        for lookback in ensemble.lookbacks.values():
+            if not lookback.dense:
+                found |= {f"the season of {season:,} steps" for season in lookback.seasons}
         for pipeline in ensemble.leading():
-            calendars = (
-                section for section in pipeline.inputs.sections if isinstance(section, Calendar)
-            )
-            cycles = {name for calendar in calendars for name in calendar.cycles} - {DAY_OF_WEEK}
-            found |= {"a trained model", *(f"the {name}" for name in cycles)}
+            found.add("a trained model")
+            for calendar in records_in(pipeline.inputs, Calendar):
+                found |= {f"the {name}" for name in calendar.cycles if name != DAY_OF_WEEK}
     return found
 
 
 def _one_round(
-    round_: Round,
-    monitor: Monitor,
-    panel: Panel,
     plan: Plan,
-    schedule: Schedule,
+    reference: Panel,
+    panel: Panel,
     request: Request,
     summing: Summing | None,
+    round_: Round,
+    monitor: Monitor,
 ) -> tuple[Backtest, list[Notice]]:
     training, origins = round_
     # A fresh panel, so that a long backtest does not keep every refit's cached channels.
     fitted = fit_panel(Panel(training.schema, training.series), monitor, plan)
-    scores = evaluate(fitted, schedule.before_tail(panel), panel, origins, request, summing)
-    return scores, fitted.notes
+    return evaluate(fitted, reference, panel, origins, request, summing), fitted.notes
 
 
 def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Notice]) -> Backtest:
     """The rounds as one backtest, whose warnings hold the notes of their fits."""
-    parts, notes = (
-        [part for part, _ in results],
-        Counter(notice for _, fit_notes in results for notice in fit_notes),
-    )
-    for note, count in notes.items():
+    parts, notes = zip(*results, strict=True)
+    for note, count in Counter(chain(*notes)).items():
         fits = (
             f"{count:,} of the {len(parts):,} fits that were" if parts[1:] else "the fit that was"
         )
         warnings.append(note.within(SCORED.format(fits)))
-    crps = [part.crps for part in parts if part.crps is not None]
-    ranks = [part.ranks for part in parts if part.ranks is not None]
-    totals = [part.totals for part in parts if part.totals is not None]
+
+    def joined(name: str, join: Callable[[list], Any] = np.concatenate) -> Any:
+        pieces = [getattr(part, name) for part in parts]
+        return None if pieces[0] is None else join(pieces)
+
+    tables = partial(pd.concat, ignore_index=True)
     return Backtest(
-        pd.concat([part.forecasts for part in parts], ignore_index=True),
-        np.concatenate([part.scale for part in parts]),
+        joined("forecasts", tables),
+        joined("scale"),
         parts[0].season,
         list(dict.fromkeys(warnings + [warning for part in parts for warning in part.warnings])),
-        np.concatenate(crps) if crps else None,
-        np.concatenate(ranks) if ranks else None,
-        totals=pd.concat(totals, ignore_index=True) if totals else None,
+        joined("crps"),
+        joined("ranks"),
+        joined("totals", tables),
     )
 
 

@@ -1,14 +1,16 @@
 """Settles what the user left open, in cheap stages on a few steps, down to the count of inputs."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
+from statistics import fmean
 
 import numpy as np
 
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
-from lagwise.data.panel import Output, Panel, by_target
+from lagwise.data.panel import Panel, by_target
+from lagwise.data.schema import columns_of
 from lagwise.ensemble.folds import (
     MIN_NETWORK_ROWS,
     Fold,
@@ -19,7 +21,7 @@ from lagwise.ensemble.folds import (
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import TRIAL_ROWS
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, inputs_read
 from lagwise.members.base import Context, Method, fit_members
 from lagwise.members.saliency import TRIAL_EFFORT
 from lagwise.members.selected import SelectedMethod
@@ -143,9 +145,7 @@ def _without_harmful_inputs(
         without=frozenset(name for option in harmful for name in option.without),
         calendar=all(option.calendar for option in [candidates, *harmful]),
     )
-    if dropped := dict.fromkeys(
-        spec.source for spec in schema.channels if spec.name in candidates.without
-    ):
+    if dropped := columns_of(spec for spec in schema.channels if spec.name in candidates.without):
         context.training.note(
             Notice(
                 "inputs_dropped", f"The trained models validated better without {listing(dropped)}."
@@ -205,9 +205,17 @@ def pruned(
     plan = context.plan
     if not (plan.pruned or plan.max_inputs):
         return leader, None
-    sizes, curve = _error_by_size(screening(context), folds, leader)
-    size = _with_margin(sizes[_smallest_good(*curve.T) :], len(folds[0].training.series))
-    return replace(leader, inputs=size if plan.pruned else None), curve
+    options = [replace(leader, inputs=size) for size in (*PRUNING_SIZES, None)]
+    members = np.array([fit_members(options, fold.training, screening(context)) for fold in folds])
+    counts = np.array([fmean(map(len, inputs_read([member]).values())) for member in members[-1]])
+    # Sizes beyond what the selector kept are all the unpruned model.
+    distinct = np.append(counts[:-1] < counts[-1], True)
+    counts, errors = counts[distinct], mean_absolute(member_errors(members[:, distinct], folds))
+    good = [option.inputs for option in compress(options, distinct)][
+        _smallest_good(counts, errors) :
+    ]
+    size = _with_margin(good, len(folds[0].training.series)) if plan.pruned else None
+    return replace(leader, inputs=size), np.column_stack([counts, errors])
 
 
 def capped(
@@ -255,14 +263,6 @@ def over_the_cap(members: Sequence[Member], most: int | None) -> list[Notice]:
     ]
 
 
-def inputs_read(members: Iterable[Member]) -> dict[Output, set[str]]:
-    names: dict[Output, set[str]] = defaultdict(set)
-    for pipeline in (pipeline for member in members for pipeline in member.pipelines):
-        for output, columns in pipeline.used():
-            names[output].update(column.name for column in columns)
-    return names
-
-
 def _reserved(
     context: Context, panel: Panel, selected: Sequence[SelectedMethod], others: Sequence[Method]
 ) -> int:
@@ -275,20 +275,6 @@ def _reserved(
     }
     read = inputs_read(fit_members(others, panel, context))
     return max(map(len, read.values()), default=0) + len(levels)
-
-
-def _error_by_size(
-    context: Context, folds: Sequence[Fold], leader: SelectedMethod
-) -> tuple[list[int | None], np.ndarray]:
-    options = [replace(leader, inputs=size) for size in (*PRUNING_SIZES, None)]
-    members = [fit_members(options, fold.training, context) for fold in folds]
-    counts = [np.mean([*map(len, inputs_read([member]).values())]) for member in members[-1]]
-    # Sizes beyond what the selector kept are all the unpruned model.
-    kept = [n for n, count in enumerate(counts) if count < counts[-1] or n == len(PRUNING_SIZES)]
-    errors = mean_absolute(
-        member_errors([[fold_members[n] for n in kept] for fold_members in members], folds)
-    )
-    return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
 
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:

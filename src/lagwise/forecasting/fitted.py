@@ -19,7 +19,7 @@ from lagwise.forecasting.dependence import Dependence
 from lagwise.forecasting.distribution import Errors
 from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, Hierarchy, moved
 from lagwise.forecasting.known_columns import Interruptions, furthest_out
-from lagwise.forecasting.member import Member
+from lagwise.forecasting.member import Member, inputs_read
 from lagwise.forecasting.new_series import NewSeries
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
 from lagwise.forecasting.repairs import Repairs
@@ -244,10 +244,8 @@ class Ensemble(Fitted, tag="ensemble"):
         """The members' forecasts of one target, with their weights at each origin."""
         members = next(group for group in self.groups if target in by_target(group[0].outputs))
         replay = getattr(self.intervals.get(target), "replay", None)
-        cheap, costly = (
-            [member for member in members if member.costly is is_costly]
-            for is_costly in (False, True)
-        )
+        cheap = [member for member in members if not member.costly]
+        costly = [member for member in members if member.costly]
         return Blend(cheap, self.weighting, replay, self.bounds, target, panel, origins, costly)
 
     def without_costly(self) -> "Ensemble":
@@ -262,14 +260,7 @@ class Ensemble(Fitted, tag="ensemble"):
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Every input that any member reads: the leader's in its order, then the others'."""
-        merged: dict[Output, dict[str, Column]] = {}
-        for member in self.members:
-            for pipeline in member.pipelines:
-                for output, columns in pipeline.used():
-                    merged.setdefault(output, {}).update(
-                        (column.name, column) for column in columns
-                    )
-        return ((output, list(columns.values())) for output, columns in merged.items())
+        return ((output, [*read.values()]) for output, read in inputs_read(self.members).items())
 
     def _estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))

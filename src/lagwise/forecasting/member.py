@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import numpy as np
 from lagwise.core.names import counted
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel
+from lagwise.features.base import Column
 from lagwise.forecasting.pipelines import Bounds, Pipeline, Stepwise
 from lagwise.regression.model import Model
 
@@ -96,3 +97,12 @@ def forecast_members(
         if seconds is not None:
             seconds[list(numbers)] += (time.perf_counter() - start) / len(numbers)
     return [np.hstack([made[id(part)] for part in member.pipelines]) for member in members]
+
+
+def inputs_read(members: Iterable[Member]) -> dict[Output, dict[str, Column]]:
+    """Each output's inputs by name: the first member's in its order, then the others'."""
+    read: dict[Output, dict[str, Column]] = defaultdict(dict)
+    for pipeline in (pipeline for member in members for pipeline in member.pipelines):
+        for output, columns in pipeline.used():
+            read[output] |= {column.name: column for column in columns}
+    return read

@@ -49,7 +49,8 @@ class Recipe(Component, tag="recipe"):
             mean), "divide" (also by their mean) or "standardise" (by their typical change).
         transform: "none"; "sqrt" to model the target's square root; or "log" for its logarithm,
             and those of the positive known columns.
-        blend: Whether to average the model with a linear one and a baseline.
+        blend: Whether to average the model with the local models and a baseline; or, under a
+            number for `lags`, with a linear one.
         plain_lags: If false, only features, the calendar and future values are candidates.
         calendar: Whether the time of day, the weekday and the time of year are inputs.
         nonnegative: Whether a target that was never negative gets no negative forecast.
