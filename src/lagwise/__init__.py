@@ -7,14 +7,13 @@ import concurrent.futures.thread  # noqa: F401
 import os
 from typing import TYPE_CHECKING
 
+from lagwise.core import lazy_exports
 from lagwise.core.errors import LagwiseError
-from lagwise.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from lagwise.app.forecaster import Forecaster
-    from lagwise.core.compute import Compute
-    from lagwise.core.monitor import Monitor
-    from lagwise.core.progress import show_progress
+    from lagwise.core.parallel import Compute
+    from lagwise.core.progress import Monitor, show_progress
     from lagwise.data.batches import split_series
     from lagwise.data.builtin import load_laser
     from lagwise.io.table import read_table
@@ -43,9 +42,8 @@ __getattr__ = lazy_exports(
         "data.builtin": ["load_laser"],
         "io.table": ["read_table"],
         "app.forecaster": ["Forecaster"],
-        "core.progress": ["show_progress"],
-        "core.compute": ["Compute"],
-        "core.monitor": ["Monitor"],
+        "core.parallel": ["Compute"],
+        "core.progress": ["Monitor", "show_progress"],
         "settings.components": ["Recipe"],
     },
 )

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 from lagwise import Compute, Forecaster, LagwiseError, Recipe
 from lagwise.cli.main import main
 from lagwise.core import parallel
-from lagwise.core.monitor import Monitor
+from lagwise.core.progress import Monitor
 from lagwise.ensemble import series
 from lagwise.models import MLP
 from lagwise.optim import LBFGS

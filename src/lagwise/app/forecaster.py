@@ -9,11 +9,11 @@ from lagwise.app.inspection import Inspection
 from lagwise.app.model_file import load_model, model_content
 from lagwise.app.prediction import Columns, Prediction, Updating
 from lagwise.app.state import Tables
-from lagwise.core.compute import Compute
 from lagwise.core.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.core.files import write_file
-from lagwise.core.monitor import Monitor, Relay
 from lagwise.core.notices import Notice
+from lagwise.core.parallel import Compute
+from lagwise.core.progress import Monitor, Relay
 from lagwise.data.dataset import TABLE_OPTIONS, as_panel, takes_table_options
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table

@@ -23,11 +23,11 @@ import lagwise.members.local
 import lagwise.members.pretrained
 import lagwise.models.networks.network
 from lagwise.app.migrations import MIGRATIONS
-from lagwise.core.compute import Compute
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import AnyPath, user_path
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
+from lagwise.core.parallel import Compute
 from lagwise.core.records import RECORD_TYPES, Record, records_in
 from lagwise.data.columns import encoded_columns
 from lagwise.data.panel import Panel

@@ -10,12 +10,10 @@ from pathlib import Path
 import pandas as pd
 
 from lagwise.app.batches import Batch, Batches
-from lagwise.core.compute import Compute
 from lagwise.core.files import write_file
-from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice, gathered
-from lagwise.core.parallel import as_finished
-from lagwise.core.progress import begin_stage
+from lagwise.core.parallel import Compute, as_finished
+from lagwise.core.progress import Monitor, begin_stage
 from lagwise.data.events import Periods
 from lagwise.data.ids import with_id_columns
 from lagwise.data.ingestion import Reading

@@ -24,13 +24,12 @@ from lagwise.cli.folder import MODEL_FILE, RunFolder
 from lagwise.cli.output import require_outputs, require_parquet, write_output
 from lagwise.cli.spellings import followable
 from lagwise.cli.totals import asks_for_totals
-from lagwise.core.compute import Compute
 from lagwise.core.errors import LagwiseError, printable, require_flag, require_integer, warn
 from lagwise.core.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
-from lagwise.core.monitor import Monitor
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
-from lagwise.core.progress import show_progress
+from lagwise.core.parallel import Compute
+from lagwise.core.progress import Monitor, show_progress
 from lagwise.data.columns import as_list
 from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform

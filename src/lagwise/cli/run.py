@@ -40,12 +40,11 @@ from lagwise.cli.screen import show_ending, show_forecast
 from lagwise.cli.terminal import Terminal
 from lagwise.cli.totals import asks_for_totals, scored_sums, summing_of
 from lagwise.cli.watching import RunMonitor
-from lagwise.core.compute import Compute
 from lagwise.core.errors import LagwiseError, printable, require_flag, require_number
 from lagwise.core.files import replacing
-from lagwise.core.monitor import Monitor
 from lagwise.core.names import require_name
-from lagwise.core.progress import begin_stage
+from lagwise.core.parallel import Compute
+from lagwise.core.progress import Monitor, begin_stage
 from lagwise.data.columns import as_list
 from lagwise.data.panel import Panel
 from lagwise.ensemble.schedule import Schedule, beside_saved, end_of_training, hold_out

@@ -13,8 +13,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from lagwise.cli.folder import CHECKPOINTS
 from lagwise.cli.terminal import Terminal
 from lagwise.core.files import writing
-from lagwise.core.monitor import Monitor, Relay
-from lagwise.core.progress import ACTIVITY, show_progress
+from lagwise.core.progress import ACTIVITY, Monitor, Relay, show_progress
 
 if TYPE_CHECKING:
     from lagwise.cli.board import Board

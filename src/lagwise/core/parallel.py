@@ -1,4 +1,4 @@
-"""Spreads independent work over cores, or over a Ray cluster or a Ray on this machine."""
+"""Where work runs: on which device, and spread over cores, a Ray cluster or a local Ray."""
 
 import gc
 import logging
@@ -12,21 +12,64 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from lagwise.core.compute import Compute
-from lagwise.core.errors import LagwiseError, missing_extra
-from lagwise.core.monitor import Monitor
-from lagwise.core.progress import begin_stage, counting
+from lagwise.core.errors import LagwiseError, missing_extra, require_choice, require_integer
+from lagwise.core.progress import Monitor, begin_stage, counting
+from lagwise.core.records import Component
 from lagwise.core.threads import limited_threads, process_wide
 
 LOCAL = "local"
 CONNECT_SECONDS = 5
 CLIENT_PORT = 10001
+
+
+@dataclass(frozen=True)
+class Compute(Component, tag="compute"):
+    """Where training runs.
+
+    Args:
+        accelerator: "cpu", "cuda", "mps", or "auto" for CUDA where there is one and else the CPU.
+        precision: The bits of the networks' numbers, 32 or 64.
+        jobs: Processes for per-series fits, backtest refits and batches, or -1 for one a core.
+        ray: The address of a Ray cluster for that work instead.
+    """
+
+    accelerator: str = "cpu"
+    precision: int = 32
+    jobs: int = 1
+    ray: str | None = None
+
+    def check(self) -> None:
+        require_choice("trainer.accelerator", self.accelerator, ("cpu", "cuda", "mps", "auto"))
+        require_choice("trainer.precision", self.precision, (32, 64))
+        if self.jobs != -1:
+            require_integer("trainer.jobs", self.jobs)
+        if not isinstance(self.ray, str | None):
+            raise LagwiseError(f"trainer.ray must be a cluster's address; got {self.ray!r}.")
+
+    def device(self) -> str:
+        """The name of torch's device. Raises LagwiseError if this machine lacks it."""
+        if self.accelerator == "cpu":
+            return "cpu"
+        import torch
+
+        cuda = torch.cuda.is_available()
+        if self.accelerator == "auto":
+            # Never MPS: its kernels vary with torch's release.
+            return "cuda" if cuda else "cpu"
+        mps = torch.backends.mps.is_available() and self.precision == 32
+        if not (cuda if self.accelerator == "cuda" else mps):
+            raise LagwiseError(
+                f"trainer.accelerator={self.accelerator} is not available here at precision "
+                f"{self.precision}."
+            )
+        return self.accelerator
 
 
 @process_wide

@@ -1,26 +1,18 @@
-"""What long work is doing at the moment, and a way to show it."""
+"""How long work is watched: what it is doing at the moment, and a caller's monitor of training."""
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from lagwise.core.errors import printable, require_number
+from lagwise.core.errors import LagwiseError, printable, require_number
+from lagwise.core.files import user_path
 
 Item = TypeVar("Item")
-
-
-@dataclass(eq=False)
-class _Count:
-    unit: str
-    total: int
-    done: int = 0
-
-    def __str__(self) -> str:
-        return f"{self.done:,} of {self.total:,} {self.unit}"
 
 
 @dataclass
@@ -29,11 +21,10 @@ class Activity:
 
     phase: str = ""
     stage: str = ""
-    counts: list[_Count] = field(default_factory=list)
+    count: str = ""
 
     def __str__(self) -> str:
-        counts = [str(count) for count in self.counts if count.total > 1]
-        detail = ", ".join(filter(None, [self.stage, *counts[:1]]))
+        detail = ", ".join(filter(None, [self.stage, self.count]))
         return printable(": ".join(filter(None, [self.phase, detail])))
 
 
@@ -45,15 +36,16 @@ def begin_stage(name: str) -> None:
 
 
 def counting(items: Sequence[Item], unit: str) -> Iterator[Item]:
-    """The items, while the activity says how many of them are done."""
-    count = _Count(unit, len(items))
-    ACTIVITY.counts.append(count)
+    """The items, while the activity says how many are done. Of nested loops the outer one counts."""
+    if ACTIVITY.count or len(items) == 1:
+        yield from items
+        return
     try:
-        for item in items:
+        for done, item in enumerate(items):
+            ACTIVITY.count = f"{done:,} of {len(items):,} {unit}"
             yield item
-            count.done += 1
     finally:
-        ACTIVITY.counts.remove(count)
+        ACTIVITY.count = ""
 
 
 @contextmanager
@@ -99,3 +91,86 @@ def show_progress(seconds: float = 10.0) -> Iterator[None]:
     begin_stage("")
     with every(max(seconds, 0.01), report):
         yield
+
+
+class Monitor:
+    """Does nothing. Subclass it to show progress; set `checkpoints` to make a fit resumable.
+
+    Args:
+        checkpoints: A folder. A fit with the same data and settings goes on from what it finds.
+        checkpoint_seconds: The time between two checkpoints of a running job.
+    """
+
+    def __init__(
+        self, checkpoints: str | os.PathLike | None = None, checkpoint_seconds: float = 10.0
+    ) -> None:
+        self.checkpoints = None if checkpoints is None else user_path(checkpoints)
+        self.checkpoint_seconds = checkpoint_seconds
+
+    def begin(self, name: str) -> None:
+        """Announce a stage by its `name`, to `on_stage` and to `show_progress`."""
+        begin_stage(name)
+        self.on_stage(name)
+
+    def on_stage(self, name: str) -> None:
+        """A stage begins. Its `name` is, for one, "choosing", "validating" or "training"."""
+
+    def on_round(self, loss: float, progress: float) -> None:
+        """A round ended, with this median training `loss` and this share of `progress`."""
+
+    def for_trainer(self) -> "Monitor":
+        """A Trainer is about to start. Returns the monitor that is to watch it."""
+        return self
+
+
+class Relay(Monitor):
+    """A monitor that also carries a caller's Lightning callbacks and logger to each Trainer."""
+
+    def __init__(self, monitor: Monitor, callbacks: Any, logger: Any) -> None:
+        from lightning.pytorch import Callback
+        from lightning.pytorch.loggers import Logger
+
+        super().__init__(monitor.checkpoints, monitor.checkpoint_seconds)
+        self.monitor = monitor
+        self.callbacks = _listed("callbacks", callbacks, Callback)
+        self.logger = _listed("logger", logger, Logger)
+        self.trainings = 0
+        self._untouched = [
+            (callback, _copied(vars(callback)))
+            for callback in self.callbacks
+            if callback.state_dict()
+        ]
+
+    def on_stage(self, name: str) -> None:
+        self.monitor.on_stage(name)
+
+    def on_round(self, loss: float, progress: float) -> None:
+        self.monitor.on_round(loss, progress)
+
+    def begin_training(self) -> str:
+        """Keep a further set of networks apart from the earlier ones, and name its curves.
+
+        Callbacks that have a state get their first one back: early stopping, for one, must not hold
+        these networks to the best loss of others.
+        """
+        self.trainings += 1
+        if self.trainings == 1:
+            return ""
+        for callback, attributes in self._untouched:
+            vars(callback).update(_copied(attributes))
+        return f"/{self.trainings}"
+
+
+def _listed(option: str, given: Any, kind: type) -> list[Any]:
+    items = list(given) if isinstance(given, Sequence) else [given] if given else []
+    for item in items:
+        if not isinstance(item, kind):
+            raise LagwiseError(f"{option} takes Lightning's {kind.__name__} objects; got {item!r}.")
+    return items
+
+
+def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value.copy() if isinstance(value, list | dict | set) else value
+        for name, value in attributes.items()
+    }

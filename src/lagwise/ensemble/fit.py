@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagwise.core.monitor import Monitor
 from lagwise.core.names import listing, quoted
 from lagwise.core.notices import Notice
+from lagwise.core.progress import Monitor
 from lagwise.core.threads import own_threads
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.jumps import never_falls

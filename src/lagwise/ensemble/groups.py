@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice
+from lagwise.core.progress import Monitor
 from lagwise.core.sampling import sample
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.groups import Membership, group_names, grouped, schema_of_groups, summed

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError, require_integer
-from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import spread
+from lagwise.core.progress import Monitor
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from lagwise.core.errors import CannotWrite, LagwiseError
-from lagwise.core.monitor import Monitor
 from lagwise.core.notices import Notice, gathered, skipped
 from lagwise.core.parallel import spread
+from lagwise.core.progress import Monitor
 from lagwise.data.panel import Panel
 from lagwise.ensemble.calibration import dependence_of
 from lagwise.ensemble.fit import Fit, fit_ensemble

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from lagwise.core.lazy import lazy_exports
+from lagwise.core import lazy_exports
 
 if TYPE_CHECKING:
     from lagwise.lightning.datamodule import WindowDataModule

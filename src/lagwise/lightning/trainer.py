@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lagwise.core.errors import ignoring
-from lagwise.core.monitor import Monitor, Relay
+from lagwise.core.progress import Monitor, Relay
 from lagwise.core.threads import process_wide
 from lagwise.lightning.base import AdamInRounds
 from lagwise.lightning.datamodule import WindowDataModule

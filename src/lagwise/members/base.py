@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-from lagwise.core.monitor import Monitor
+from lagwise.core.progress import Monitor
 from lagwise.core.records import Component
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.features.candidates import Candidates

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.core.monitor import Monitor, Relay
+from lagwise.core.progress import Monitor, Relay
 from lagwise.features.matrix import Design
 from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Training

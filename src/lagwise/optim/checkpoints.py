@@ -10,7 +10,7 @@ import torch
 
 from lagwise.core.errors import warn
 from lagwise.core.files import write_file
-from lagwise.core.monitor import Monitor
+from lagwise.core.progress import Monitor
 from lagwise.regression.jobs import Job
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.core.compute import Compute
 from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
+from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data.panel import Output, Panel
