@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lagwise.cli.arguments import is_sweep, quote_overrides
-from lagwise.cli.config import compose, make_forecaster
+from lagwise.cli.arguments import quote_overrides
+from lagwise.cli.config import compose
 from lagwise.cli.main import main
+from lagwise.cli.options import make_forecaster
 from lagwise.cli.spellings import as_overrides
 from lagwise.core.records import RECORD_TYPES
 from planted import hourly
@@ -63,7 +64,7 @@ def test_python_examples_run(code, monkeypatch):
 def test_commands_have_valid_options(page):
     for name, *arguments in commands(page):
         arguments = as_overrides(name, arguments)
-        if not is_sweep(arguments) and not any(word.startswith("-") for word in arguments):
+        if not any(word.startswith("-") for word in arguments):
             cfg = compose(name, quote_overrides(arguments))
             assert name == "forecast" or make_forecaster(cfg).plan()
 

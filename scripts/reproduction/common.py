@@ -11,7 +11,8 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from lagwise import Forecaster, Monitor, load_laser, read_table
-from lagwise.cli.config import compose, make_forecaster
+from lagwise.cli.config import compose
+from lagwise.cli.options import make_forecaster
 from lagwise.evaluation.backtest import Backtest
 
 

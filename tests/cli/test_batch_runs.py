@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.app.batches import LargeTable
-from lagwise.app.run import BatchWork
+from lagwise.app.batches import BatchWork, LargeTable
 from lagwise.cli import forecast as forecast_command
 from lagwise.cli.config import compose
 from lagwise.cli.main import main
@@ -178,7 +177,7 @@ def test_only_a_large_folder_of_many_series_is_split_unasked(
 ):
     monkeypatch.setattr("lagwise.app.batches.WHOLE_FOLDER_ROWS", most)
     cfg = compose("train", [f"data.path={path}", "data.id=item", *options])
-    table = LargeTable.of(path, cfg.data.batch_rows, [cfg.data.id] if cfg.data.id else [])
+    table = LargeTable.of(path, cfg.data.batch_rows, [cfg.data.id] if cfg.data.id else [], {})
     assert (table and table.count) == count
 
 
@@ -187,7 +186,7 @@ def test_a_changed_file_is_split_again(tmp_path):
     for table in (TABLE, None, TABLE[:-1]):
         if table is not None:
             table.to_parquet(tmp_path / "table")
-        batches = LargeTable.of(f"{tmp_path}/table", 800, ["item"]).split(
+        batches = LargeTable.of(f"{tmp_path}/table", 800, ["item"], {}).split(
             [], None, tmp_path / "work"
         )
         found.append((batches.fresh, sum(len(pd.read_parquet(one.table)) for one in batches.each)))

@@ -11,8 +11,9 @@ from hydra.utils import instantiate
 
 from lagwise import Compute, Forecaster, Recipe
 from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose, config_folder, make_forecaster
+from lagwise.cli.config import compose, config_folder
 from lagwise.cli.main import COMMANDS, main
+from lagwise.cli.options import make_forecaster
 from lagwise.cli.terminal import Terminal
 from lagwise.io.writing import csv_text
 from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS

@@ -15,9 +15,9 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from lagwise.cli import board, config
+from lagwise.cli import config
 from lagwise.cli.main import main
-from lagwise.cli.watching import RunMonitor
+from lagwise.cli.watching import Board
 from lagwise.models.networks.population import NetworkPopulation
 from planted import many_series
 
@@ -76,9 +76,7 @@ def test_a_full_disk_leaves_the_earlier_run_whole(name, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("written", [0, 1])
-def test_a_full_disk_under_tensorboards_thread_is_one_line(written, monkeypatch, capsys):
-    # pytest puts a hook of its own in place, which would hear of the thread's error.
-    board._report_write_errors_once.cache_clear()
+def test_a_full_disk_under_tensorboards_log_is_one_line(written, monkeypatch, capsys):
     monkeypatch.setattr(RecordWriter, "write", Mock(side_effect=[None] * written + [FULL] * 99))
     assert train() == 1
     assert only_error(capsys) == f"Error: Cannot write run: {FULL.strerror}."
@@ -160,7 +158,7 @@ def test_a_failed_run_puts_back_what_it_can_and_marks_no_mixture_as_finished(mon
         hold_open(monkeypatch, lambda path: path == Path("run/forecast.csv"))
         raise FULL
 
-    monkeypatch.setattr(RunMonitor, "log_results", fail)
+    monkeypatch.setattr(Board, "log_results", fail)
     assert train("seed=1") == 1
     assert files()["model.lagwise"] == earlier["model.lagwise"]
     apart = {path.name: path.read_bytes() for path in Path("run/earlier_run").iterdir()}

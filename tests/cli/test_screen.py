@@ -5,8 +5,7 @@ import pytest
 from lagwise import Forecaster
 from lagwise.cli.config import compose, config_folder
 from lagwise.cli.main import main
-from lagwise.cli.screen import chart
-from lagwise.cli.terminal import HEIGHT, WIDTH, Terminal
+from lagwise.cli.terminal import HEIGHT, WIDTH, Terminal, chart
 from planted import hourly
 
 TRAIN = ["train", "data.path=load.csv", "data.target=load", "model=linear", "lags=6", "horizon=3"]

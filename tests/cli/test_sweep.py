@@ -14,11 +14,13 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
-from lagwise.cli import run, sweep
+from lagwise.cli import sweep
+from lagwise.cli import train as training
+from lagwise.cli.config import compose
 from lagwise.cli.folder import RunFolder
 from lagwise.cli.main import main
-from lagwise.cli.sweep_jobs import RECORDS, Outcome
-from lagwise.cli.sweep_summary import comparable, ranked, summarise
+from lagwise.cli.outcomes import Outcome, comparable, ranked, summarise
+from lagwise.cli.sweep import RECORDS
 
 TINY = ["lags=4", "report=false", "model.weight_decay=0.1", "recipe.level=none"]
 TINY += ["recipe.transform=none", "optimizer=lbfgs", "optimizer.iterations=5"]
@@ -64,7 +66,7 @@ def pretend_training(monkeypatch):
         (folder / "metrics.json").write_text("{}")
         return 1.0 + abs(cfg.model.neurons - 8)
 
-    monkeypatch.setattr(run, "train", train)
+    monkeypatch.setattr(training, "run", train)
 
 
 def test_a_sweep_ranks_within_horizons_and_outlives_failed_jobs(capsys):
@@ -141,7 +143,7 @@ def test_users_text_stays_text(tmp_path, capsys, monkeypatch):
     ],
 )
 def test_ways_to_ask_for_a_sweep(arguments, jobs, monkeypatch):
-    monkeypatch.setattr("lagwise.cli.sweep_plot.plot", lambda groups: b"")
+    monkeypatch.setattr("lagwise.cli.outcomes.plot", lambda groups: b"")
     assert main(["train", *arguments, "hydra.sweep.dir=sweep"]) == 0
     assert len(table()) == jobs
 
@@ -205,7 +207,7 @@ def test_the_joblib_launcher_gives_the_serial_numbers():
 def test_each_job_gets_its_share_of_eight_cores(launcher, threads, monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
     monkeypatch.setattr("joblib._parallel_backends.cpu_count", lambda: 8)
-    assert sweep._threads(sweep.compose("train", launcher, with_hydra=True)) == threads
+    assert sweep._threads(compose("train", launcher, with_hydra=True)) == threads
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Compute, Forecaster, LagwiseError
-from lagwise.app.run import BatchWork
+from lagwise.app.batches import BatchWork
 from lagwise.cli import forecast
 from lagwise.cli.arguments import PATH_KEYS
 from lagwise.cli.folder import CHECKSUMS_FILE

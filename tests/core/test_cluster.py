@@ -10,6 +10,7 @@ import ray._private.ray_constants
 
 from lagwise import Compute, LagwiseError, Monitor
 from lagwise.cli import sweep
+from lagwise.cli.config import compose
 from lagwise.cli.main import main
 from lagwise.core import parallel
 from lagwise.core.parallel import ray_session
@@ -86,7 +87,7 @@ def test_tasks_ask_for_the_gpu_that_they_will_use(
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     assert main(["train", "hydra/launcher=ray", f"trainer.accelerator={accelerator}", "-m"]) == 0
     overrides = [text for text in drive.call_args.args[-1] if text != "-m"]
-    launcher = sweep.compose("train", overrides, with_hydra=True).hydra.launcher
+    launcher = compose("train", overrides, with_hydra=True).hydra.launcher
     assert launcher.ray.remote.get("num_gpus", 0) == asked
 
 

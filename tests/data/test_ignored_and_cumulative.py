@@ -6,7 +6,8 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose, load_data
+from lagwise.cli.config import compose
+from lagwise.cli.options import load_data
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
 

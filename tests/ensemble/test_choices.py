@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from lagwise import Compute, Forecaster, Monitor, Recipe
-from lagwise.cli.config import compose, make_forecaster
+from lagwise.cli.config import compose
+from lagwise.cli.options import make_forecaster
 from lagwise.models import KNN, MLP
 from lagwise.optim import LBFGS, Adam
 from lagwise.optim.job import PopulationJob

@@ -1,7 +1,7 @@
 """What only the model files of earlier releases hold, so that they forecast as they did."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -118,7 +118,7 @@ class HolidaysByName(Holidays, tag="section.holidays.by_name"):
         return [guessed(n, lost[n]) if n in lost else ((n,), None) for n in self.names]
 
 
-@lru_cache(maxsize=64)
+@cache
 def lost_names(country: str, names: tuple[str, ...]) -> dict[str, str | None]:
     """Those that the package no longer has. If one went and one came, it maps to the new one."""
     with ignoring(module="holidays|lagwise"):  # It warns of years that it knows only in part.

@@ -1,31 +1,32 @@
-"""A forecaster's settings, and how it is fitted, scored, saved and loaded."""
+"""A forecaster's settings, and how it is fitted, updated, scored, saved and loaded."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from lagwise.app.inspection import Inspection
 from lagwise.app.model_file import load_model, model_content
-from lagwise.app.prediction import Columns, Prediction, Updating
-from lagwise.app.state import Tables
+from lagwise.app.prediction import Columns, Prediction
+from lagwise.app.state import ONLY_A_SAMPLE, Tables
 from lagwise.core.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.core.files import write_file
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, Relay
 from lagwise.data.dataset import TABLE_OPTIONS, as_panel, takes_table_options
+from lagwise.data.new_rows import with_new_rows
 from lagwise.data.panel import Panel
 from lagwise.data.source import Table
 from lagwise.ensemble.schedule import Schedule, run_backtest
 from lagwise.ensemble.series import fit_panel
+from lagwise.evaluation import watch
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.base import Family
 from lagwise.features.special_days import lost_holidays
 from lagwise.forecasting import history as histories
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Fitted
-from lagwise.forecasting.request import NO_DISTRIBUTION
+from lagwise.forecasting.request import NO_DISTRIBUTION, Request
 from lagwise.forecasting.sums import Summing
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
@@ -41,7 +42,7 @@ Names = str | Sequence[str]
 
 
 @dataclass(eq=False)
-class Forecaster(Prediction, Updating, Inspection):
+class Forecaster(Prediction):
     """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
 
     Args:
@@ -185,6 +186,47 @@ class Forecaster(Prediction, Updating, Inspection):
         self._keep(fitted, Panel(data.schema, kept, data.notes, warnings, is_sample=data.is_sample))
         return self
 
+    @naming_typos
+    def update(
+        self, rows: Table, *, extra: Tables = (), reading: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Take new rows into the kept history, with no refit. A failed update changes nothing.
+
+        `notes_` then says how the last forecasts did, and `last_forecasts_` holds them. A warning
+        says if the model has become clearly worse than at its validation.
+
+        Args:
+            rows: The rows since the history's end, of any series. Those at earlier times correct
+                the history, and those with an empty target give the known columns' future.
+            extra: The new rows of the further tables.
+            reading: Options of `read_table`, such as {"sheet": "May"}.
+
+        Returns:
+            This forecaster, whose `predict` now starts after the new rows.
+
+        Examples:
+            >>> from lagwise import Forecaster, load_laser
+            >>> laser = load_laser()
+            >>> forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(laser[:1000])
+            >>> forecaster.update(laser[1000:1005]).predict()["time"].tolist()
+            [1005, 1006, 1007]
+        """
+        fitted, held = self.fitted_, self.history_
+        if held.is_sample:
+            raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
+        panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
+        warnings = list(data.warnings)
+        histories.served(panel, fitted, warnings)
+        if fitted.robust:
+            panel = repairs.examined_again(held, panel)
+            known_before = repairs.describe(held)
+            warnings += [found for found in repairs.describe(panel) if found not in known_before]
+        data = replace(data, series=list(panel.series), warnings=warnings)
+        data, scores = reviewed(fitted, held, data, self.request())
+        self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
+        warn(self.history_.warnings)
+        return self
+
     @takes_table_options
     def backtest(
         self,
@@ -293,6 +335,26 @@ class Forecaster(Prediction, Updating, Inspection):
         forecaster = cls(**settings)
         forecaster._keep(fitted, history)
         return forecaster
+
+
+def reviewed(
+    fitted: Fitted, held: Panel, data: Panel, request: Request
+) -> tuple[Panel, Backtest | None]:
+    """The data with notes on the accuracy since the `held` rows, and the scored forecasts."""
+    from lagwise.report import summary
+    from lagwise.report.accuracy import Accuracy
+
+    seen = histories.rows_held(held, data)
+    try:
+        scores = watch.last_forecasts(fitted, data, seen, request)
+        warnings = watch.decline(fitted, data, seen)
+    except LagwiseError as error:
+        scores = None
+        warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
+    accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
+    texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
+    notes = [Notice("last_forecasts", text) for text in texts]
+    return replace(data, notes=data.notes + notes, warnings=data.warnings + warnings), scores
 
 
 def _warned(result: Backtest, of_data: list[Notice]) -> Backtest:

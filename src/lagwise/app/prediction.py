@@ -1,87 +1,38 @@
-"""The methods of a fitted forecaster that take in new rows, and that look ahead."""
+"""The methods that only read a fitted forecaster: they forecast, explain and draw."""
 
-from collections.abc import Mapping, Sequence
+import math
+import os
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lagwise.app.state import ONLY_A_SAMPLE, State, Tables
-from lagwise.core.errors import LagwiseError, naming_typos, warn
+from lagwise.app.model_file import shareable_settings
+from lagwise.app.state import State, Tables, description
+from lagwise.core.errors import LagwiseError, naming_typos, require_integer, require_number
+from lagwise.core.files import write_file
+from lagwise.core.names import require_name
 from lagwise.core.notices import Notice
-from lagwise.data.new_rows import with_new_rows
-from lagwise.data.panel import Panel
+from lagwise.data.future import with_future
+from lagwise.data.panel import Output, Panel
+from lagwise.data.series import Series
 from lagwise.data.source import Table
-from lagwise.evaluation import watch
+from lagwise.evaluation import sensitivity
 from lagwise.evaluation.backtest import Backtest
-from lagwise.forecasting import history as histories
-from lagwise.forecasting import repairs
-from lagwise.forecasting.fitted import Fitted
+from lagwise.evaluation.in_sample import ANOMALY_LEVEL, InSample, calibrated, with_intervals
+from lagwise.features.statements import Statement
+from lagwise.forecasting.fitted import Ensemble
+from lagwise.forecasting.history import rows_kept
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class Updating(State):
-    @naming_typos
-    def update(
-        self, rows: Table, *, extra: Tables = (), reading: Mapping[str, Any] | None = None
-    ) -> Self:
-        """Take new rows into the kept history, with no refit. A failed update changes nothing.
-
-        `notes_` then says how the last forecasts did, and `last_forecasts_` holds them. A warning
-        says if the model has become clearly worse than at its validation.
-
-        Args:
-            rows: The rows since the history's end, of any series. Those at earlier times correct
-                the history, and those with an empty target give the known columns' future.
-            extra: The new rows of the further tables.
-            reading: Options of `read_table`, such as {"sheet": "May"}.
-
-        Returns:
-            This forecaster, whose `predict` now starts after the new rows.
-
-        Examples:
-            >>> from lagwise import Forecaster, load_laser
-            >>> laser = load_laser()
-            >>> forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(laser[:1000])
-            >>> forecaster.update(laser[1000:1005]).predict()["time"].tolist()
-            [1005, 1006, 1007]
-        """
-        fitted, held = self.fitted_, self.history_
-        if held.is_sample:
-            raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
-        panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
-        warnings = list(data.warnings)
-        histories.served(panel, fitted, warnings)
-        if fitted.robust:
-            panel = repairs.examined_again(held, panel)
-            known_before = repairs.describe(held)
-            warnings += [found for found in repairs.describe(panel) if found not in known_before]
-        data = replace(data, series=list(panel.series), warnings=warnings)
-        data, scores = reviewed(fitted, held, data, self.request())
-        self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
-        warn(self.history_.warnings)
-        return self
-
-
-def reviewed(
-    fitted: Fitted, held: Panel, data: Panel, request: Request
-) -> tuple[Panel, Backtest | None]:
-    """The data with notes on the accuracy since the `held` rows, and the scored forecasts."""
-    from lagwise.report import summary
-    from lagwise.report.accuracy import Accuracy
-
-    seen = histories.rows_held(held, data)
-    try:
-        scores = watch.last_forecasts(fitted, data, seen, request)
-        warnings = watch.decline(fitted, data, seen)
-    except LagwiseError as error:
-        scores = None
-        warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
-    accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
-    texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
-    notes = [Notice("last_forecasts", text) for text in texts]
-    return replace(data, notes=data.notes + notes, warnings=data.warnings + warnings), scores
+    from lagwise.report import Findings
 
 
 Columns = str | Sequence[str | Sequence[str]]
@@ -184,3 +135,252 @@ class Prediction(State):
             self.request(levels, quantiles), history, future, extra, origin
         ) as outlook:
             return outlook.totals(Summing.of(over, by, self.schema_))
+
+    @naming_typos
+    def explain(
+        self,
+        history: Table | Panel | None = None,
+        future: Table | None = None,
+        *,
+        extra: Tables = (),
+        origin: object = "observed",
+    ) -> pd.DataFrame:
+        """Split each forecast among its drivers, in the target's units.
+
+        Args:
+            history: As in `predict`, like `future`, `extra` and `origin`.
+
+        Returns:
+            `time`, `step`, `driver` and `contribution`, with `id` and `target` as in `predict`.
+            A step's contributions add up to its forecast. A column's driver has its name.
+
+        Examples:
+            >>> from lagwise import Forecaster, load_laser
+            >>> forecaster = Forecaster(horizon=1, lags=12, model="linear").fit(load_laser()[:1000])
+            >>> forecaster.explain()["driver"].tolist()
+            ['usual level', 'recent values']
+        """
+        with self._outlook(self.request(), history, future, extra, origin) as outlook:
+            return outlook.explanation
+
+    @naming_typos
+    def in_sample(
+        self,
+        history: Table | Panel | None = None,
+        levels: Sequence[float] | None = None,
+        *,
+        extra: Tables = (),
+    ) -> pd.DataFrame:
+        """Forecast each value of a history from the ones before it, with no refit.
+
+        On rows that the model was trained on, these are closer than new forecasts will be:
+        `backtest` measures accuracy. A pretrained member takes no part.
+
+        Args:
+            history: The table to go through. By default, the last thousand rows or so.
+            levels: Prediction intervals in percent. By default the constructor's, or 80 and 95.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            The columns of `predict`, and `truth`. `step` is 1, or the nearest of listed steps.
+
+        Examples:
+            >>> from lagwise import Forecaster, load_laser
+            >>> forecaster = Forecaster(horizon=1, lags=12, model="linear").fit(load_laser()[:500])
+            >>> list(forecaster.in_sample(levels=[80]).columns)
+            ['time', 'step', 'forecast', 'lower_80', 'upper_80', 'truth']
+        """
+        request = self.request(levels)
+        request = with_intervals(request, self.fitted_) if levels is None else request
+        return self._in_sample(history, extra, request).table
+
+    @naming_typos
+    def anomalies(
+        self,
+        history: Table | Panel | None = None,
+        level: float = ANOMALY_LEVEL,
+        *,
+        extra: Tables = (),
+    ) -> pd.DataFrame:
+        """List the values that lie outside their in-sample interval, or that were set aside.
+
+        Args:
+            history: The table to go through. By default, the last thousand rows or so.
+            level: The interval in percent. At 99, about one usual value in 100 is listed too.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            `time`, `value`, `expected` and `kind`, with `id` and `target` as in `predict`. The kind
+            is "high" or "low"; or "wild" or "episode" for a value that was set aside.
+        """
+        require_number("level", level, least=-math.inf)
+        (level,) = self.request(level, ()).levels  # type: ignore[arg-type]
+        found = self._in_sample(history, extra, self.request((), ()), level)
+        if not calibrated(self.fitted_):
+            text = "With recipe.validate=false there are no intervals: no value is high or low."
+            self._tell([*self._since_fit, Notice("no_effect", text)])
+        return found.anomalies
+
+    @naming_typos
+    def plot(
+        self,
+        id: object = None,
+        ax: "Axes | None" = None,
+        *,
+        target: str | None = None,
+        history: Table | Panel | None = None,
+        future: Table | None = None,
+        extra: Tables = (),
+    ) -> "Axes":
+        """Draw one series' recent history, its anomalies and its forecast.
+
+        Args:
+            id: The series, as in the `id` column of `predict`. By default, the first.
+            ax: The matplotlib Axes to draw on. By default, those of a new figure.
+            target: The target to draw. By default, the first.
+            history: As in `predict`, like `future` and `extra`.
+
+        Returns:
+            The Axes. New ones show as a picture when they end a notebook's cell.
+        """
+        from lagwise.report import Findings
+        from lagwise.report.forecast_charts import plot
+
+        fitted, data = self.fitted_, with_future(self._data(history, extra), future)
+        # The first series is drawn. Only under a hierarchy does its forecast depend on the others.
+        drawn = _series_named(data, id)
+        others = [series for series in data.series if series is not drawn and fitted.hierarchy]
+        data = replace(data, series=[drawn, *others])
+        findings = Findings(fitted, data, request=self.request())
+        axes = plot(findings, self._target(target), ax)
+        self._tell([*data.warnings, *findings.prediction_warnings])
+        return axes
+
+    def sensitivity(
+        self,
+        history: Table | Panel | None = None,
+        replications: int = 1000,
+        *,
+        extra: Tables = (),
+    ) -> pd.DataFrame:
+        """How much each input moves the leading model's forecast.
+
+        Args:
+            history: The rows to take derivatives at. By default, the last thousand or so.
+            replications: Bootstrap resamples of those rows.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            For each step and input, its share `ssd` of the squared derivatives, and `ssd_std`.
+        """
+        require_integer("replications", replications, most=10_000)
+        return sensitivity.sensitivity_table(
+            self.fitted_, self._data(history, extra), replications, self.seed
+        )
+
+    def partial_derivatives(
+        self, history: Table | Panel | None = None, step: int | None = None, *, extra: Tables = ()
+    ) -> pd.DataFrame:
+        """The leading model's derivatives, observation by observation.
+
+        Args:
+            history: The rows to take derivatives at. By default, the last thousand or so.
+            step: The step to describe. By default, all.
+            extra: The further tables that go with `history`.
+
+        Returns:
+            For each time, step and input, its `value` and the standardised `derivative`.
+        """
+        return sensitivity.derivative_table(self.fitted_, self._data(history, extra), step)
+
+    def statements(self, step: int = 1, target: str | None = None) -> list[Statement]:
+        """A linear model of plain values in words.
+
+        Args:
+            step: The step to describe.
+            target: The target to describe. By default, the first.
+
+        Returns:
+            Statements that print as "mean of x over lags 6 to 7, weight 1.3".
+        """
+        fitted = self.fitted_
+        if not isinstance(fitted, Ensemble):
+            raise LagwiseError("Statements describe one model, and each series has its own.")
+        return sensitivity.statements(fitted, Output(self._target(target), step))
+
+    def figures(self, backtest: Backtest | None = None) -> "dict[str, Figure]":
+        """Draw the report's figures.
+
+        Args:
+            backtest: A result of `backtest`, for the figures of held-out errors.
+
+        Returns:
+            matplotlib figures by name. A notebook shows any of them, or all.
+        """
+        from lagwise.report import figures
+
+        return figures(self._findings(backtest))
+
+    def report(self, path: str | os.PathLike, backtest: Backtest | None = None) -> None:
+        """Write the report as one HTML file.
+
+        Args:
+            path: The file to write.
+            backtest: A result of `backtest`, for the held-out errors.
+        """
+        from lagwise.report import Report
+
+        shown = copy(self)
+        vars(shown).update(shareable_settings(vars(self)))
+        write_file(path, Report.of(self._findings(backtest, repr(shown))).html)
+
+    @property
+    def sensitivity_(self) -> pd.DataFrame:
+        """`sensitivity()` with its defaults."""
+        return self.sensitivity()
+
+    def __str__(self) -> str:
+        return description(self.fitted_, self.history_) if hasattr(self, "fitted_") else repr(self)
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        """What IPython and notebooks show."""
+        return {"text/plain": str(self)}
+
+    def _findings(self, backtest: Backtest | None, settings: str = "") -> "Findings":
+        from lagwise.report import Findings
+
+        return Findings(self.fitted_, self.history_, backtest, self.request(), self.seed, settings)
+
+    def _target(self, name: str | None) -> str:
+        targets = self.schema_.targets
+        return targets[0] if name is None else require_name(name, targets, "target", "target")
+
+    def _in_sample(
+        self,
+        history: Table | Panel | None,
+        extra: Tables,
+        request: Request,
+        level: float = ANOMALY_LEVEL,
+    ) -> InSample:
+        fitted, panel = self.fitted_, self._data(history, extra)
+        warnings = list(panel.warnings)
+        if history is None and panel.lengths.max() >= rows_kept(fitted, len(panel.series)):
+            warnings.append(
+                Notice(
+                    "in_sample",
+                    f"The model keeps only the newest {panel.lengths.max():,} rows of a series. "
+                    "Pass the table as history= to go through all of it.",
+                )
+            )
+        found = InSample.of(fitted, panel, request, warnings, level)
+        self._tell(warnings + found.warnings)
+        return found
+
+
+def _series_named(data: Panel, id: object) -> Series:
+    if id is None:
+        return data.series[0]
+    if data.schema.id is None:
+        raise LagwiseError(f"id={id!r} names one of many series, but the history has only one.")
+    named = {str(series.id): series for series in data.series}
+    return named[require_name(id, named, "id", "id")]

@@ -141,8 +141,7 @@ class State:
 
     def _tell(self, warnings: Iterable[Notice]) -> None:
         """Log the warnings of a read-only call, and keep them until the next such call."""
-        of_fit = self.history_.warnings
-        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in of_fit]
+        self._since_fit = new_warnings(warnings, self.history_)
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
@@ -166,6 +165,11 @@ class State:
         self._tell([*panel.warnings, *outlook.warnings])
 
 
+def new_warnings(warnings: Iterable[Notice], history: Panel) -> list[Notice]:
+    """Each once, and none that the fit or the update of this history has given."""
+    return [warning for warning in dict.fromkeys(warnings) if warning not in history.warnings]
+
+
 class NotFitted(LagwiseError, AttributeError):
     """An AttributeError too, so that `hasattr` tells whether a forecaster is fitted."""
 
@@ -176,6 +180,8 @@ INPUTS_NAMED = 4
 
 def description(fitted: Fitted, history: Panel) -> str:
     """A fit's summary. It makes no forecast, so it is quick however many series there are."""
+    from lagwise.report.sentences import number
+
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
     if len(series) > 1:
@@ -185,9 +191,8 @@ def description(fitted: Fitted, history: Panel) -> str:
     horizon = counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}"
     facts = {"data": [f"{schema.frequency.label}, {data}"], "horizon": [horizon]}
     if (error := fitted.validation_error) is not None:
-        size = f"{error:,.0f}" if 100 <= error < 1e12 else f"{error:.3g}"
         measure = "scaled MAE" if len(series) > 1 else "MAE"
-        facts["error"] = [f"{size} in validation ({measure})"]
+        facts["error"] = [f"{number(error)} in validation ({measure})"]
     choices = fitted.choices
     facts["model"] = choices[:MEMBERS_NAMED]
     if (more := len(choices) - MEMBERS_NAMED) > 0:

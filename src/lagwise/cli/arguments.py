@@ -1,7 +1,7 @@
 """Lets paths and column names be typed as they are, though Hydra's grammar would reject them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, product
 
 from lagwise.core.errors import LagwiseError
@@ -25,6 +25,8 @@ TEXT_KEYS = {
 _NESTED_KEYS = {"data.ignore", "data.hierarchy", "totals.by"}
 _FLAGS_AMONG_TEXT = {("data.time", "false"), *product(("report", "explanation"), ("false", "true"))}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_HOME = re.compile(r"""^(['"]?)(~[^/\\'"]*)""")
+_SWEEP = re.compile(r"-m|--multirun|hydra\.mode=MULTIRUN|--sweep|(--)?sweep=(?!null$).*")
 _ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
 
 
@@ -37,33 +39,32 @@ class NoSuchKey(LagwiseError):
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
-    return bool({"-m", "--multirun"} & set(arguments))
+    """Commas in paths and names are read differently in a sweep, so it must be known early."""
+    return any(map(_SWEEP.fullmatch, arguments))
 
 
-def is_override(argument: str) -> bool:
-    return "=" in argument and argument[0] != "-"
+def is_resuming(arguments: Sequence[str]) -> bool:
+    return any(re.match("resume=(?!null$)", argument) for argument in arguments)
 
 
 def only_prints(arguments: Sequence[str]) -> bool:
     """Whether Hydra is asked to show something, and to run nothing."""
-    flags = {argument.partition("=")[0] for argument in arguments}
-    return bool(flags & {"-c", "--cfg", "-i", "--info", "--hydra-help"})
+    return any(re.match("(-c|--cfg|-i|--info|--hydra-help)(=|$)", word) for word in arguments)
 
 
 def quote_overrides(arguments: Sequence[str]) -> list[str]:
     quoted = []
     for argument in arguments:
-        key, _, value = argument.partition("=")
+        key, equals, value = argument.partition("=")
         name = key.lstrip("+")
-        if name in FOLDER_KEYS and (home := re.match(r"""(['"]?)(~[^/\\'"]*)""", value)):
+        if value and name in FOLDER_KEYS:
             # Hydra takes `~` as a folder's name, and TensorBoard as the home.
-            value = f"{home[1]}{user_path(home[2])}{value[home.end() :]}"
-            argument = f"{key}={value}"
-        # Hydra's own keys may hold interpolations on purpose.
-        if name in TEXT_KEYS and value and not (name.startswith("hydra.") and "${" in value):
-            choices = _choices(value, is_sweep(arguments) and not name.startswith("hydra."))
-            argument = f"{key}={','.join(_quote_value(name, choice) for choice in choices)}"
-        quoted.append(argument)
+            value = _HOME.sub(lambda found: f"{found[1]}{user_path(found[2])}", value)
+            # These keys are Hydra's, and may hold interpolations on purpose.
+            value = value if "${" in value else _quote_value(name, value)
+        elif value and name in TEXT_KEYS:
+            value = ",".join(_quote_value(name, choice) for choice in _choices(value, arguments))
+        quoted.append(key + equals + value)
     return quoted
 
 
@@ -72,9 +73,10 @@ def require_files(arguments: Sequence[str]) -> None:
     piped = 0
     for argument in arguments:
         key, _, value = argument.partition("=")
-        if key not in FILE_KEYS or len(_choices(value, is_sweep(arguments))) != 1:
+        if key not in FILE_KEYS or len(_choices(value, arguments)) != 1:
             continue
-        for item in split_list(value[1:-1]) if _is_list(key, value) else [value]:
+        items = list_items(value) if key in LIST_KEYS else None
+        for item in [value] if items is None else items:
             if item == STANDARD_STREAM:
                 piped += 1
             elif item != "null" and not re.fullmatch(_QUOTED, item) and not exists(item):
@@ -96,30 +98,32 @@ def escape_interpolation(text: str) -> str:
     return re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", text)
 
 
-def _choices(value: str, sweep: bool) -> list[str]:
-    return list(split_list(value)) if sweep and not exists(value) else [value]
+def _choices(value: str, arguments: Sequence[str]) -> list[str]:
+    return split_list(value) if is_sweep(arguments) and not exists(value) else [value]
 
 
-def split_list(text: str) -> Iterator[str]:
+def split_list(text: str) -> list[str]:
     """Split at commas, but not within quotes or brackets."""
-    items = ((found[1] or found[2]).strip() for found in _ITEM.finditer(text))
-    return (item for item in items if item)
+    items = ((quoted or bare).strip() for quoted, bare in _ITEM.findall(text))
+    return list(filter(None, items))
 
 
-def _is_list(key: str, value: str) -> bool:
-    return key in LIST_KEYS and is_list(value)
-
-
-def is_list(value: str) -> bool:
-    """Whether its first bracket closes at its end, unlike that of "[A] load [kW]"."""
+def list_items(value: str) -> list[str] | None:
+    """None unless its first bracket closes at its end, unlike that of "[A] load [kW]"."""
     depths = list(accumulate((c == "[") - (c == "]") for c in re.sub(_QUOTED, "q", value)))
-    return value.startswith("[") and value.endswith("]") and 0 not in depths[:-1]
+    if value.startswith("[") and value.endswith("]") and 0 not in depths[:-1]:
+        return split_list(value[1:-1])
+    return None
+
+
+def bracketed(items: Iterable[str]) -> str:
+    return f"[{','.join(items)}]"
 
 
 def _quote_value(key: str, value: str) -> str:
-    if _is_list(key, value):
+    if key in LIST_KEYS and (items := list_items(value)) is not None:
         inner = key if key in _NESTED_KEYS else ""
-        return f"[{','.join(_quote_value(inner, item) for item in split_list(value[1:-1]))}]"
+        return bracketed(_quote_value(inner, item) for item in items)
     plain = value == "null" or (key, value.lower()) in _FLAGS_AMONG_TEXT
     if plain or re.fullmatch(_QUOTED, value) or (key == "data.sheet" and value.isdecimal()):
         return value

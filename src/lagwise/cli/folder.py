@@ -20,8 +20,7 @@ EARLIER_RUN = "earlier_run"
 # A line for each file that a run wrote, as sha256sum prints it.
 CHECKSUMS_FILE = ".lagwise.sha256"
 # TensorBoard's log grows, so it is known by its name instead.
-EVENTS_SUFFIX = "-lagwise"
-EVENTS = f"events.out.tfevents.*{EVENTS_SUFFIX}"
+EVENTS = "events.out.tfevents.*-lagwise"
 
 
 class RunFolder:

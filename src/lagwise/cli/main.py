@@ -5,15 +5,25 @@ import gc
 import io
 import signal
 import sys
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from lagwise import __version__
-from lagwise.cli.arguments import NoSuchKey, is_sweep, only_prints, quote_overrides, require_files
-from lagwise.cli.spellings import as_overrides, no_such_option
+from lagwise.cli.arguments import (
+    NoSuchKey,
+    is_resuming,
+    only_prints,
+    quote_overrides,
+    require_files,
+)
+from lagwise.cli.spellings import add_retrain_hint, as_overrides, no_such_option
 from lagwise.core.errors import LagwiseError
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
 
 COMMANDS = ("train", "forecast", "backtest")
 USAGE = """\
@@ -80,90 +90,99 @@ Each is a Hydra override too: --frequency D is data.frequency=D, and so are
 data.aggregate=sum, data.sheet=May, horizon=30. `-m model.neurons=4,8` sweeps.
 `lagwise train --cfg job` prints every key. With no table, it takes the laser.
 """
-
-
-@contextmanager
-def _any_text_printable() -> Iterator[None]:
-    """Redirected output is UTF-8, like every file of a run. A terminal escapes what it lacks."""
-    streams = [file for file in (sys.stdout, sys.stderr) if isinstance(file, io.TextIOWrapper)]
-    usual = [(stream.encoding, stream.errors) for stream in streams]
-    for stream in streams:
-        stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
-    try:
-        yield
-    finally:
-        for stream, (encoding, errors) in zip(streams, usual, strict=True):
-            # It flushes, which fails if the reader of a pipe has gone.
-            with suppress(OSError):
-                stream.reconfigure(encoding=encoding, errors=errors)
-
-
-@_any_text_printable()
-def main(argv: Sequence[str] | None = None) -> int:
-    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if {"-h", "--help"} & {command, *arguments}:
-        print(USAGE, end="")
-        return 0
-    if command == "--version":
-        print(f"lagwise {__version__}")
-        return 0
-    try:
-        if command not in COMMANDS:
-            raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
-        arguments = as_overrides(command, arguments)
-        if _implies_sweep(arguments):
-            arguments = ["-m", *arguments]
-        require_files(arguments)
-        if only_prints(arguments):
-            from lagwise.cli.config import launch
-
-            launch(command, lambda cfg: None, quote_overrides(arguments))
-            return 0
-        with _terminable(), _few_collections():
-            return import_module(f"lagwise.cli.{command}").main(quote_overrides(arguments))
-    except LagwiseError as error:
-        message = no_such_option(command, error.key) if isinstance(error, NoSuchKey) else error
-        print(f"Error: {message}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt as stop:
-        print("Interrupted.", file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
-
-
-def _implies_sweep(arguments: Sequence[str]) -> bool:
-    """Commas in paths and column names are read differently in a sweep, so it must be known now."""
-    if is_sweep(arguments) or any(argument.startswith("-") for argument in arguments):
-        return False
-    values = dict(argument.partition("=")[::2] for argument in arguments)
-    return values.get("hydra.mode") == "MULTIRUN" or values.get("sweep", "null") != "null"
-
-
-@contextmanager
-def _few_collections() -> Iterator[None]:
-    """Python would search the libraries' objects for garbage many times over, and again at exit."""
-    usual = gc.get_threshold()
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
+# Python would search the libraries' objects for garbage many times over, at its usual 700.
+ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 class _Terminated(KeyboardInterrupt):
     """SIGTERM, which is what schedulers send. It stops a run just as Ctrl-C does."""
 
 
-@contextmanager
-def _terminable() -> Iterator[None]:
-    def stop(*_: object) -> None:
-        raise _Terminated
+def main(argv: Sequence[str] | None = None) -> int:
+    words = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if "-h" in words or "--help" in words:
+        print(USAGE, end="")
+        return 0
+    if "--version" in words:
+        print(f"lagwise {__version__}")
+        return 0
+    command, *arguments = words
+    with _process_settings():
+        try:
+            _run(command, arguments)
+        except (LagwiseError, OSError) as error:
+            print(f"Error: {_explained(command, error)}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt as stop:
+            print("Interrupted.", file=sys.stderr)
+            return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    return 0
 
-    if threading.current_thread() is not threading.main_thread():
+
+def _run(command: str, words: Sequence[str]) -> None:
+    if command not in COMMANDS:
+        raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
+    require_files(arguments := as_overrides(command, words))
+    arguments = quote_overrides(arguments)
+
+    from lagwise.cli.config import launch, run_folder, sweep_settings
+
+    def module() -> ModuleType:
+        """Imported last, so that a mistyped option is refused at once."""
+        return import_module(f"lagwise.cli.{command}")
+
+    def run_once(cfg: "DictConfig") -> None:
+        with run_folder() as folder:
+            module().run(cfg, folder)
+
+    if only_prints(arguments):
+        launch(command, run_once, arguments)
+    elif command == "forecast":
+        module().run(arguments)
+    elif command == "train" and is_resuming(arguments):
+        module().resume(arguments)
+    elif settings := sweep_settings(command, arguments):
+        from lagwise.cli.sweep import run_sweep
+
+        run_sweep(command, module().run, arguments, settings)
+    else:
+        launch(command, run_once, arguments)
+
+
+def _explained(command: str, error: Exception) -> object:
+    if isinstance(error, NoSuchKey):
+        return no_such_option(command, error.key)
+    if isinstance(error, OSError):
+        # Of a folder, a cache or the output. Reads have messages of their own.
+        return LagwiseError(
+            f"Cannot write {error.filename or 'a file'}: {error.strerror or error}."
+        )
+    return add_retrain_hint(str(error)) if command == "forecast" else error
+
+
+@contextmanager
+def _process_settings() -> Iterator[None]:
+    """Those that a command runs under. A program that calls `main` gets its own back."""
+    with ExitStack() as undo:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                undo.callback(_set_encoding, stream, stream.encoding, stream.errors)
+                # Redirected output is UTF-8, like a run's files. A terminal escapes what it lacks.
+                _set_encoding(stream, None if stream.isatty() else "utf-8", "backslashreplace")
+        undo.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
+        atexit.register(gc.freeze)
+        with suppress(ValueError):  # Only the main thread may handle signals.
+            handler = signal.signal(signal.SIGTERM, _terminate)
+            undo.callback(signal.signal, signal.SIGTERM, handler or signal.SIG_DFL)
         yield
-        return
-    usual = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
+
+
+def _set_encoding(stream: io.TextIOWrapper, encoding: str | None, errors: str | None) -> None:
+    # It flushes, which fails if the reader of a pipe has gone.
+    with suppress(OSError):
+        stream.reconfigure(encoding=encoding, errors=errors)
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated

@@ -1,51 +1,101 @@
-"""Drives a sweep: prepares its launcher, follows its jobs, and sums them up however it ends."""
+"""Drives a sweep. Its jobs run wherever the launcher puts them, and leave records of their fate."""
 
-import argparse
+import json
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import chdir, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lagwise.cli.arguments import FILE_KEYS, is_override, is_sweep, quote
-from lagwise.cli.config import compose, hydra_errors, launch, new_folder, plain, run_folder
-from lagwise.cli.folder import RunFolder
-from lagwise.cli.sweep_jobs import PLOT_FILE, RECORDS, TABLE_FILE, Run, Sweep
+from lagwise.cli.arguments import FILE_KEYS, quote
+from lagwise.cli.config import launch, parsed, plain, run_folder
+from lagwise.cli.folder import METRICS_FILE, RunFolder
+from lagwise.cli.outcomes import PLOT_FILE, TABLE_FILE, Outcome, summarise
+from lagwise.cli.terminal import Terminal
 from lagwise.core.errors import LagwiseError
-from lagwise.core.files import require_apart
+from lagwise.core.files import require_apart, write_file
 from lagwise.core.parallel import LOCAL, gpus_for_task, ray_session
 from lagwise.core.progress import every
+from lagwise.core.threads import limited_threads
+from lagwise.data.columns import as_list
 
-# The overrides that can change how a sweep is launched.
-STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")
+# Takes a config, a folder and whether to be quiet, and returns the validation error.
+Run = Callable[..., float | None]
+
 POLL_SECONDS = 0.3
 HYDRA_FILES = ("multirun.yaml", "optimization_results.yaml")
+RECORDS = ".jobs"
+# A job leaves a record at each stage, since Windows cannot replace a file that is being read.
+BEGUN, ENDED = "begun", "ended"
+TRACEBACK_FILE = "traceback.txt"
+# These change what a model may read, and not what it is scored on.
+INPUT_KEYS = ("known", "past", "static", "country", "extra", "future")
 
 
-def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
-    def single(cfg: DictConfig) -> None:
-        with run_folder() as folder:
-            run(cfg, folder, False)
+@dataclass(frozen=True)
+class Sweep:
+    """What a worker needs to know of its sweep. `threads` is its share of the cores, if shared."""
 
-    overrides = _overrides(arguments)
-    settings = _sweep_settings(name, arguments, overrides)
-    if settings is None:
-        launch(name, single, arguments)
-        return
+    run: Run
+    folder: Path
+    working_folder: Path
+    swept: list[str]
+    threads: int | None
+
+    def job(self, cfg: DictConfig) -> float:
+        """Hydra's task."""
+        hydra = HydraConfig.get()
+        values = {given.key_or_group: given.value() for given in parsed(hydra.overrides.task)}
+        settings = {key: values[key] for key in self.swept if key in values}
+        with chdir(self.working_folder), run_folder() as folder:
+            outcome = Outcome(int(hydra.job.num), str(folder), settings)
+            try:
+                outcome.problem = _problem(cfg)
+                self._record(outcome, BEGUN)
+                outcome.validation_error, outcome.test_mae = self._errors(cfg, folder)
+                outcome.status = "finished"
+            except (Exception, SystemExit) as error:
+                outcome.status, outcome.cause = "failed", _cause(error, folder)
+            self._record(outcome, ENDED)
+        return outcome.objective
+
+    def records(self, *stages: str) -> list[Path]:
+        """In the order of the jobs, and then of the stages."""
+        folder = self.folder / RECORDS
+        return sorted(record for stage in stages for record in folder.glob(f"[0-9]*.{stage}"))
+
+    def _errors(self, cfg: DictConfig, folder: Path) -> tuple[float | None, float | None]:
+        if self.threads and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
+            cfg.trainer.jobs = self.threads
+        with limited_threads(self.threads) if self.threads else nullcontext():
+            validation = self.run(cfg, folder, quiet=True)
+        scores = json.loads((folder / METRICS_FILE).read_bytes())
+        return validation, scores.get("overall", {}).get("mae")
+
+    def _record(self, outcome: Outcome, stage: str) -> None:
+        path = self.folder / RECORDS / f"{outcome.number:09}.{stage}"
+        write_file(path, json.dumps(vars(outcome), default=str))
+
+
+def run_sweep(name: str, run: Run, arguments: Sequence[str], settings: DictConfig) -> None:
+    """`settings` holds Hydra's own."""
+    overrides = parsed(arguments)
     if any(override.key_or_group == "out" and override.value() for override in overrides):
         raise LagwiseError("out is one file, and a sweep has many results: see its jobs' folders.")
-    given = any(override.key_or_group == "hydra.sweep.dir" for override in overrides)
     # Absolute, since workers may start in other folders.
-    folder = Path(settings.hydra.sweep.dir if given else new_folder()).absolute()
+    folder = Path(settings.hydra.sweep.dir).absolute()
+    arguments = [argument for argument in arguments if not argument.startswith("hydra.sweep.dir=")]
     swept = [key.lstrip("+") for key in settings.hydra.sweeper.get("params") or ()]
     swept += [override.key_or_group for override in overrides if override.is_sweep_override()]
-    sweep = Sweep(run, folder, Path.cwd(), tuple(dict.fromkeys(swept)), _threads(settings))
-    arguments = [argument for argument in arguments if not argument.startswith("hydra.sweep.dir=")]
+    sweep = Sweep(run, folder, Path.cwd(), swept, _threads(settings))
     if settings.hydra.runtime.choices["hydra/sweeper"] == "optuna":
         import optuna
 
@@ -53,20 +103,36 @@ def run_or_sweep(name: str, run: Run, arguments: Sequence[str]) -> None:
     results = RunFolder(folder, (*HYDRA_FILES, TABLE_FILE, PLOT_FILE))
     require_apart(_tables_named(overrides), results.claim((folder / RECORDS).is_dir()))
     with _workers(settings) as resources:
-        # Hydra wants its overrides in one run, with no flag among them.
-        last = max((n for n, text in enumerate(arguments) if is_override(text)), default=-1) + 1
-        _drive(name, sweep, results, [*arguments[:last], *resources, *arguments[last:]])
+        place = f"hydra.sweep.dir={quote(str(folder))}"
+        _drive(name, sweep, results, [place, *resources, *arguments, "-m"])
 
 
 def _drive(name: str, sweep: Sweep, results: RunFolder, arguments: Sequence[str]) -> None:
-    from lagwise.cli.sweep_summary import summarise
+    """Print a line as each job ends, and sum them up however the sweep ends."""
+    terminal, printed = Terminal(), set[Path]()
 
-    sweep.forget_jobs()
+    def print_ended() -> None:
+        """Workers cannot: their output may not reach this terminal."""
+        # A file that a worker is still renaming, or a virus scanner holds, waits for the next look.
+        with suppress(PermissionError):
+            for record in sweep.records(ENDED):
+                if record not in printed:
+                    terminal.say(str(_read(record)))
+                    printed.add(record)
+
+    for record in sweep.records(BEGUN, ENDED):  # of an earlier sweep
+        record.unlink()
     try:
-        with _following(sweep):
-            launch(name, sweep.job, arguments, folder=sweep.folder)
+        with every(POLL_SECONDS, print_ended):
+            launch(name, sweep.job, arguments)
+    except BrokenExecutor as error:
+        raise LagwiseError(
+            "A worker process died, most likely for lack of memory. Lower hydra.launcher.n_jobs."
+        ) from error
     finally:
-        if outcomes := sweep.outcomes():
+        print_ended()
+        latest = {record.stem: record for record in sweep.records(BEGUN, ENDED)}
+        if outcomes := list(map(_read, latest.values())):
             summarise(outcomes, results)
         for file in filter(Path.is_file, map(sweep.folder.joinpath, HYDRA_FILES)):
             results.list_as_written(file)
@@ -76,30 +142,27 @@ def _drive(name: str, sweep: Sweep, results: RunFolder, arguments: Sequence[str]
         raise LagwiseError(f"{lost} of {len(outcomes)} jobs failed.")
 
 
-@contextmanager
-def _following(sweep: Sweep) -> Iterator[None]:
-    """Print a line as each job ends. Workers cannot: their output may not reach this terminal."""
-    from lagwise.cli.sweep_summary import job_line
-    from lagwise.cli.terminal import Terminal
+def _read(record: Path) -> Outcome:
+    return Outcome(**json.loads(record.read_bytes()))
 
-    terminal = Terminal()
-    printed: set[int] = set()
 
-    def tell() -> None:
-        for outcome in sweep.ended(but=printed):
-            printed.add(outcome.number)
-            terminal.say(job_line(outcome))
+def _problem(cfg: DictConfig) -> dict[str, Any]:
+    keys = ["horizon", *(f"data.{key}" for key in cfg.data if key not in INPUT_KEYS)]
+    return {key: plain(cfg, key) for key in keys}
 
+
+def _cause(error: BaseException, folder: Path) -> str:
+    """One line. What is not a user's mistake also leaves its traceback in the job's folder."""
+    message = " ".join(str(error).split())
+    if isinstance(error, LagwiseError):
+        return message
+    message = f"{type(error).__name__}: {message}"
     try:
-        with every(POLL_SECONDS, tell):
-            yield
-    finally:
-        tell()
-
-
-def _overrides(arguments: Sequence[str]) -> list[Override]:
-    with hydra_errors():
-        return OverridesParser.create().parse_overrides(list(filter(is_override, arguments)))
+        text = "".join(traceback.format_exception(error))
+        RunFolder(folder, [TRACEBACK_FILE]).write(TRACEBACK_FILE, text)
+    except LagwiseError:
+        return message
+    return f"{message} (see {folder / TRACEBACK_FILE})"
 
 
 def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
@@ -109,29 +172,8 @@ def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
             choices = (
                 override.sweep_iterator() if override.is_discrete_sweep() else [override.value()]
             )
-            for choice in choices:
-                for name in choice if isinstance(choice, list) else [choice]:
-                    yield key, getattr(name, "text", str(name))
-
-
-def _sweep_settings(
-    name: str, arguments: Sequence[str], overrides: Sequence[Override]
-) -> DictConfig | None:
-    """Hydra's own settings, if the arguments or a config that they name ask for a sweep."""
-    steering = [
-        str(override.input_line)
-        for override in overrides
-        if override.key_or_group.startswith(STEERING) and not override.is_sweep_override()
-    ]
-    # Naming the run's folder is common, and composing is slow.
-    if not is_sweep(arguments) and all(line.startswith("hydra.run.") for line in steering):
-        return None
-    flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    flags.add_argument("--config-dir", "-cd")
-    if more := flags.parse_known_args(arguments)[0].config_dir:
-        steering.append(f"hydra.searchpath=[{quote(f'file://{Path(more).resolve()}')}]")
-    settings = compose(name, steering, with_hydra=True)
-    return settings if is_sweep(arguments) or settings.hydra.mode == RunMode.MULTIRUN else None
+            for name in chain.from_iterable(map(as_list, choices)):
+                yield key, getattr(name, "text", str(name))
 
 
 def _threads(settings: DictConfig) -> int | None:
@@ -158,7 +200,7 @@ def _workers(settings: DictConfig) -> Iterator[list[str]]:
     if settings.hydra.runtime.choices["hydra/launcher"] != "ray":
         yield []
         return
-    options: dict[str, Any] = plain(settings, "hydra.launcher.ray.init")
+    options = plain(settings, "hydra.launcher.ray.init")
     address = options.pop("address", None) or os.environ.get("RAY_ADDRESS") or LOCAL
     with ray_session(address, **options):
         given = "num_gpus" in settings.hydra.launcher.ray.remote

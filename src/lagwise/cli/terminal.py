@@ -1,4 +1,4 @@
-"""What a run prints."""
+"""What a run prints: its notes, its tables, and the screen that it ends with."""
 
 import logging
 import math
@@ -7,24 +7,38 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from lagwise.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
 from lagwise.core.errors import printable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from lagwise.core.notices import Notice
+from lagwise.forecasting.tables import selection_table
+from lagwise.report import summary
+from lagwise.report.accuracy import rows_of
+from lagwise.report.findings import Findings
+from lagwise.report.sentences import alike
+from lagwise.report.totals import totals_table
 
 # The screen that a run's output is to fit, unless its first warnings need more.
 WIDTH, HEIGHT = 80, 40
 LEAST_WARNINGS = 2
 GAP = "  "
 MOST_STEPS = 8
-MOST_INPUTS = 7
+MOST_LAGS = 14
+TABLES_NAMED = ("forecast", "totals", "explanation")
+TOTALS_SHOWN = 4
+CHART_LINES = 5
+HORIZONS_OF_HISTORY = 2
+LEAST_HISTORY = 24
+# From an empty cell to a full one, and then the mark between the history and the forecast.
+BLOCKS, ASCII_BLOCKS = " ▁▂▃▄▅▆▇█┊", " .:#|"
 
 
 class Terminal:
@@ -32,6 +46,7 @@ class Terminal:
 
     def __init__(self, quiet: bool = False) -> None:
         self.console = Console(quiet=quiet, markup=False, highlight=False, emoji=False)
+        self.width = min(self.console.width, WIDTH)
         self.held: list[str] = []
         self._warned: set[str] = set()
         self._lines = 0
@@ -41,7 +56,7 @@ class Terminal:
         """Keep the library's warnings in `held`, to follow the results. A failure prints them."""
         self.held += earlier
         log, handler = logging.getLogger("lagwise"), logging.Handler(logging.WARNING)
-        handler.emit = lambda record: self.held.append(record.getMessage())  # type: ignore[method-assign]
+        handler.emit = lambda record: self.held.append(record.notice)  # type: ignore[method-assign, attr-defined]
         log.addHandler(handler)
         try:
             yield
@@ -56,7 +71,7 @@ class Terminal:
         for given in lines:
             line = printable(given) if isinstance(given, str) else given
             self.console.print(line, style=style, soft_wrap=True)
-            self._lines += max(math.ceil(len(line) / self.width), 1)
+            self._lines += math.ceil(len(line) / self.width) or 1
 
     def wrap(self, paragraph: str, style: str | None = None) -> None:
         self.say(*self._wrapped(paragraph), style=style)
@@ -66,17 +81,17 @@ class Terminal:
         (self.wrap if self.console.is_terminal else self.say)(note, style=style)
 
     def warn(self, warnings: Iterable[str]) -> None:
-        for warning in map(printable, warnings):
+        for warning in warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
                 self.note(f"Note: {warning}", style="yellow")
 
-    def fitting(self, warnings: Sequence[str], ending: Sequence[str]) -> Sequence[str]:
+    def fitting(self, warnings: list[Notice], ending: Sequence[str]) -> list[Notice]:
         """The first warnings, as many as the screen has room for before its `ending`."""
         # One line is the prompt's, and another says how many are left out.
         room = HEIGHT - self._lines - sum(len(self._wrapped(line)) for line in ending) - 1
         ends = list(accumulate(len(self._wrapped(f"Note: {warning}")) for warning in warnings))
-        if not ends or ends[-1] <= room:
+        if max(ends, default=0) <= room:
             return warnings
         return warnings[: max(bisect_left(ends, room), LEAST_WARNINGS)]
 
@@ -89,35 +104,11 @@ class Terminal:
         self.say(lines[0], style="dim")
         self.say(*lines[1:])
 
-    def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def table(self, headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
         table = Table(*map(printable, headers), box=box.SIMPLE_HEAD)
         for row in rows:
-            table.add_row(*(Text(printable(shown(cell))) for cell in row))
+            table.add_row(*(printable(shown(cell)) for cell in row))
         self.console.print(table)
-
-    def steps(self, scores: Mapping[str, Any], selection: "pd.DataFrame | None" = None) -> None:
-        """A few steps, with their held-out errors and their kept inputs."""
-        columns: dict[str, dict[object, object]] = {}
-        if "by_step" in scores:
-            baseline = next(name for name in ("drift", "seasonal_naive", "naive") if name in scores)
-            columns["MAE"] = _by_step(scores, "mae")
-            columns["RMSE"] = _by_step(scores, "rmse")
-            columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
-        if selection is not None and "id" not in selection:
-            columns["inputs of the saved model, by rank"] = _kept(selection)
-        keys = dict.fromkeys(key for column in columns.values() for key in column)
-        steps = [key for key in keys if key != "all"]
-        picks = {round(n * (len(steps) - 1) / (MOST_STEPS - 1)) for n in range(MOST_STEPS)}
-        picked = [step for n, step in enumerate(steps) if n in picks]
-        if "all" in keys:
-            picked.append("all")
-        if picked:
-            rows = ([key, *(cells.get(key, "") for cells in columns.values())] for key in picked)
-            self.table(["step", *columns], rows)
-
-    @property
-    def width(self) -> int:
-        return min(self.console.width, WIDTH)
 
     def _wrapped(self, paragraph: str) -> list[str]:
         return textwrap.wrap(
@@ -131,23 +122,104 @@ def shown(cell: object) -> str:
     return "-" if cell is None else str(cell)
 
 
+def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool) -> None:
+    """The forecast, how good it is and what drives it."""
+    terminal.say("")
+    terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", "bold")
+    if findings.forecast is None:
+        terminal.warn([findings.no_forecast])
+    else:
+        if whose := summary.example(findings):
+            terminal.wrap(f"{whose}:")
+        history = findings.history(findings.example, findings.target)
+        ahead = rows_of(findings.forecast, id=findings.example, target=findings.target)
+        width, encoding = terminal.width, terminal.console.encoding
+        terminal.say(*chart(history.to_numpy(), ahead["forecast"].to_numpy(), width, encoding))
+        terminal.columns(*summary.first_values(findings))
+    if asked_for_totals and (totals := totals_table(findings, TOTALS_SHOWN)):
+        terminal.say("")
+        terminal.columns(*totals)
+    terminal.say("")
+    for paragraph in summary.paragraphs(findings):
+        terminal.wrap(paragraph)
+
+
+def show_steps(
+    terminal: Terminal, scores: Mapping[str, Any], findings: Findings | None = None
+) -> None:
+    """A few steps, with their held-out errors and the inputs that a fitted model kept."""
+    columns: dict[str, Any] = {}
+    if "by_step" in scores:
+        baseline = next(name for name in ("drift", "seasonal_naive", "naive") if name in scores)
+        columns["MAE"] = _by_step(scores, "mae")
+        columns["RMSE"] = _by_step(scores, "rmse")
+        columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
+    if findings and "id" not in (selection := selection_table(findings.fitted, findings.schema)):
+        by_step = rows_of(selection, target=findings.target).groupby("step")
+        kept = {step: _kept(inputs, findings.target) for step, inputs in by_step}
+        columns["inputs of the saved model, by rank"] = kept
+    table = pd.DataFrame(columns).fillna("")
+    if steps := [step for step in table.index if step != "all"]:
+        picked = [steps[round(place)] for place in np.linspace(0, len(steps) - 1, MOST_STEPS)]
+        terminal.table(["step", *columns], table[table.index.isin([*picked, "all"])].itertuples())
+
+
 def _by_step(scores: Mapping[str, Any], name: str) -> dict[object, object]:
     return {row["step"]: row[name] for row in scores["by_step"]} | {"all": scores["overall"][name]}
 
 
-def _kept(selection: "pd.DataFrame") -> dict[object, object]:
-    if "target" in selection:
-        selection = selection[selection["target"] == selection["target"].iloc[0]]
-    plain = selection["input"] == selection["source"] + " lag " + selection["lag"].astype(str)
-    main = selection["source"][plain].mode().head(1)
-    short = plain & selection["source"].isin(main)
-    names = selection["input"].where(~short, selection["lag"].astype(str))
-    kept: dict[object, object] = {}
-    for step, inputs in names.groupby(selection["step"]):
-        is_lag = short[inputs.index]
-        lags, others = inputs[is_lag][: 2 * MOST_INPUTS], inputs[~is_lag][:1]
-        parts = [f"{main.iloc[0]} lags {' '.join(lags)}"] if len(lags) else []
-        parts += list(others)
-        rest = len(inputs) - len(lags) - len(others)
-        kept[step] = "; ".join(parts) + (f"; {rest} more" if rest else "")
-    return kept
+def _kept(inputs: pd.DataFrame, target: str) -> str:
+    """The target's first plain lags, the first other input, and how many more there are."""
+    is_lag = inputs["input"] == f"{target} lag " + inputs["lag"].astype(str)
+    lags, others = inputs["lag"][is_lag][:MOST_LAGS], inputs["input"][~is_lag][:1]
+    parts = [f"{target} lags {' '.join(map(str, lags))}"] if len(lags) else []
+    rest = len(inputs) - len(lags) - len(others)
+    return "; ".join([*parts, *others]) + (f"; {rest} more" if rest else "")
+
+
+def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:
+    """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
+    tables = (name + (".parquet" if findings.data.is_sample else ".csv") for name in TABLES_NAMED)
+    written = [name for name in (*tables, REPORT_FILE) if name in folder.written]
+    model = ["the model"] if MODEL_FILE in folder.written else []
+    place, files = f"Results are in {folder.path}", f"  {', '.join(written + model)} and more"
+    if findings.forecast is None and model:
+        files = "  The model is saved: `lagwise forecast` takes it with the future values."
+    reported = fitting = summary.warnings(findings)
+    terminal.warn(warning for warning in terminal.held if warning not in reported)
+    if shorten and REPORT_FILE in written:
+        fitting = terminal.fitting(reported, [place, files])
+    terminal.warn(fitting)
+    if left := len(reported) - len(fitting):
+        terminal.say(f"Note: {REPORT_FILE} has {left} more of these notes.", style="yellow")
+    terminal.say(place, style="bold")
+    terminal.say(files)
+
+
+def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) -> list[Text]:
+    """A bar for each value, or for the mean of a few where there is no room. Gaps stay empty."""
+    *blocks, mark = list(BLOCKS if encoding.startswith("utf") else ASCII_BLOCKS)
+    history = history[-max(HORIZONS_OF_HISTORY * len(forecast), LEAST_HISTORY) :]
+    values = np.append(history, forecast)
+    show = alike(values)
+    margin = max(len(show(np.nanmin(values))), len(show(np.nanmax(values))))
+    room = max(width - margin - 2, 2)
+    # The forecast takes at most half of the room.
+    merged, repeats = math.ceil(2 * len(forecast) / room), max(room // len(values), 1)
+    ahead = _means(forecast, merged).repeat(repeats)
+    past = _means(history[::-1], merged).repeat(repeats)[: room - len(ahead)][::-1]
+
+    values, steps = np.append(past, ahead), len(blocks) - 1
+    low, high = np.nanmin(values), np.nanmax(values)
+    heights = np.nan_to_num(np.interp(values, (low, high), (1, CHART_LINES * steps)))
+    lines = []
+    for row in reversed(range(CHART_LINES)):
+        label = {0: show(low), CHART_LINES - 1: show(high)}.get(row, "")
+        cells = "".join(blocks[round(cell)] for cell in (heights - row * steps).clip(0, steps))
+        before = f"{label:>{margin}} {cells[: len(past)]}{mark}"
+        lines.append(Text.assemble((before, "dim"), (cells[len(past) :].rstrip(), "blue")))
+    return [*lines, Text(f"{'history ':>{margin + 1 + len(past)}}{mark} forecast", "dim")]
+
+
+def _means(values: np.ndarray, size: int) -> np.ndarray:
+    return pd.Series(values).groupby(np.arange(len(values)) // size).mean().to_numpy()

@@ -1,6 +1,7 @@
 """Shows training as it goes: a progress bar, or lines in a log, and curves in TensorBoard."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -8,48 +9,41 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.summary.writer.record_writer import RecordWriter
 
-from lagwise.cli.folder import CHECKPOINTS
-from lagwise.cli.terminal import Terminal
+from lagwise.cli.folder import CHECKPOINTS, EVENTS
 from lagwise.core.files import writing
 from lagwise.core.progress import ACTIVITY, Monitor, Relay, show_progress
 
 if TYPE_CHECKING:
-    from lagwise.cli.board import Board
+    from lightning.pytorch.loggers import Logger
+
     from lagwise.report.page import Picture
 
 STEP_SCORES = ("mae", "rmse", "mse")
 
 
 class RunMonitor(Monitor):
-    def __init__(self, folder: Path, terminal: Terminal, checkpoint_seconds: float) -> None:
+    def __init__(self, folder: Path, console: Console, checkpoint_seconds: float) -> None:
         super().__init__(folder / CHECKPOINTS, checkpoint_seconds)
-        self.folder = folder
-        self.terminal = terminal
+        self.board = Board(folder)
         self._phase = self._stage = ""
         self._rounds: Counter[str] = Counter()
         self._progress: dict[str, float] = {}
-        columns = (
+        self._bar = Progress(
             SpinnerColumn(),
             TextColumn("{task.fields[activity]}", markup=False),
             BarColumn(),
-        )
-        console = terminal.console
-        self._bar = Progress(
-            *columns,
             TimeElapsedColumn(),
             console=console,
             transient=True,
-            disable=not console.is_terminal,
         )
         self._task = self._bar.add_task("", total=1, activity=ACTIVITY)
-
-    @cached_property
-    def board(self) -> "Board":
-        from lagwise.cli.board import Board
-
-        return Board(self.folder)
 
     @cached_property
     def _logged(self) -> Relay:
@@ -60,11 +54,10 @@ class RunMonitor(Monitor):
 
     @contextmanager
     def phase(self, name: str, description: str) -> Iterator[None]:
-        self._phase, ACTIVITY.phase, ACTIVITY.stage = name, description.removesuffix("."), ""
-        self._bar.update(self._task, completed=0)
-        lines = nullcontext() if self.terminal.console.quiet else show_progress()
-        # Under a Trainer, the logger writes to the folder too.
-        with lines if self._bar.disable else self._bar, writing(self.folder):
+        self._phase, ACTIVITY.phase, console = name, description, self._bar.console
+        self.begin("")
+        lines = nullcontext() if console.quiet else show_progress()
+        with self._bar if console.is_terminal else lines:
             try:
                 yield
             finally:
@@ -75,6 +68,7 @@ class RunMonitor(Monitor):
         self._bar.update(self._task, completed=0)
 
     def on_round(self, loss: float, progress: float) -> None:
+        # A full bar would stop its clock.
         self._bar.update(self._task, completed=min(progress, 0.999))
         # A stage has many unrelated fits. Its curve is that of the first.
         tag = f"loss/{self._phase}/{self._stage}"
@@ -83,26 +77,58 @@ class RunMonitor(Monitor):
             return
         self._progress[tag] = progress
         self._rounds[tag] += 1
-        with writing(self.folder):
-            self.board.log_metrics({tag: loss}, self._rounds[tag])
+        self.board.log_metrics({tag: loss}, self._rounds[tag])
+
+
+class Board:
+    """A run's TensorBoard log. It is written without torch, which is slow to import."""
+
+    def __init__(self, folder: Path) -> None:
+        self.file = folder / EVENTS.replace("*", str(time.time_ns()))
+
+    def log_metrics(self, metrics: Mapping[str, float | None], step: int | None = None) -> None:
+        for name, value in metrics.items():
+            if value is not None:
+                self._add(Summary(value=[Summary.Value(tag=name, simple_value=value)]), step)
 
     def log_results(self, settings: Mapping[str, Any], scores: Mapping[str, Any]) -> None:
         """Errors by step, and the hyperparameters with the scores that they led to."""
-        with writing(self.folder):
-            for label, method_scores in (("test", scores), ("naive", scores.get("naive", {}))):
-                for row in method_scores.get("by_step", ()):
-                    values = {f"{label}_by_step/{name}": row[name] for name in STEP_SCORES}
-                    self.board.log_metrics(values, row["step"])
-            results = {f"test/{name}": value for name, value in scores.get("overall", {}).items()}
-            results["validation_error"] = scores["validation_error"]
-            self.board.log_hyperparams(settings, results)
+        for label, method_scores in (("test", scores), ("naive", scores.get("naive", {}))):
+            for row in method_scores.get("by_step", ()):
+                values = {f"{label}_by_step/{name}": row[name] for name in STEP_SCORES}
+                self.log_metrics(values, row["step"])
+        results = {f"test/{name}": value for name, value in scores.get("overall", {}).items()}
+        results["validation_error"] = scores["validation_error"]
+        self.log_metrics(results)
+        metrics = [hparams.Metric(name) for name, value in results.items() if value is not None]
+        self._add(hparams.hparams_config_pb(map(hparams.HParam, settings), metrics))
+        self._add(hparams.hparams_pb(settings))
 
     def log_pictures(self, pictures: "Mapping[str, Picture]") -> None:
-        with writing(self.folder):
-            for name, picture in pictures.items():
-                self.board.log_picture(f"report/{name}", picture)
+        for name, picture in pictures.items():
+            image = Summary.Image(
+                width=picture.width, height=picture.height, encoded_image_string=picture.png
+            )
+            self._add(Summary(value=[Summary.Value(tag=f"report/{name}", image=image)]))
 
-    def close(self) -> None:
-        if "board" in vars(self):
-            with writing(self.folder):
-                self.board.writer.close()
+    def logger(self) -> "Logger":
+        """Writes a Trainer's curves here, whatever rank a cluster has given this process."""
+        from lightning.pytorch.loggers import Logger
+
+        class Curves(Logger):
+            name = version = ""
+            log_metrics = self.log_metrics
+
+            def log_hyperparams(self, *_: Any, **__: Any) -> None:
+                """The run's are logged at its end."""
+
+        return Curves()
+
+    def _add(self, summary: Summary, step: int | None = None) -> None:
+        """At once, so that there is nothing to flush, and a full disk is an error of the caller."""
+        with writing(self.file.parent), self.file.open("ab") as stream:
+            records = RecordWriter(stream)
+            if stream.tell() == 0:
+                records.write(Event(file_version="brain.Event:2").SerializeToString())
+            event = Event(wall_time=time.time(), step=step, summary=summary)
+            records.write(event.SerializeToString())

@@ -36,7 +36,7 @@ def begin_stage(name: str) -> None:
 
 
 def counting(items: Sequence[Item], unit: str) -> Iterator[Item]:
-    """The items, while the activity says how many are done. Of nested loops the outer one counts."""
+    """The items, while the activity says how many are done. Of nested loops, the outer counts."""
     if ACTIVITY.count or len(items) == 1:
         yield from items
         return
