@@ -63,8 +63,8 @@ def pretend_training(monkeypatch):
             raise SystemExit(3)
         if cfg.model.neurons == 15:
             raise KeyboardInterrupt
-        (folder / "metrics.json").write_text("{}")
-        return 1.0 + abs(cfg.model.neurons - 8)
+        scores = {"validation_error": 1.0 + abs(cfg.model.neurons - 8)}
+        (folder / "metrics.json").write_text(json.dumps(scores))
 
     monkeypatch.setattr(training, "run", train)
 

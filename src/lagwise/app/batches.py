@@ -46,7 +46,7 @@ from lagwise.report.accuracy import rows_of
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
-_COPIES = "batches-" + "[0-9a-f]" * 20
+_DIGITS = 20  # of a fingerprint
 BASELINES = ("naive", "seasonal_naive")
 # Written after a batch's tables, to mark it as done.
 _OUTCOME = "outcome.json"
@@ -328,11 +328,11 @@ def _stem(name: str) -> str:
 def fingerprint(files: Sequence[Path], *settings: object) -> str:
     """A hash that changes when any of the files, the settings or the release does."""
     stamps = [(str(file), file.resolve(), stamp(file)) for file in files]
-    return hashlib.sha256(repr((stamps, settings, __version__)).encode()).hexdigest()[:20]
+    return hashlib.sha256(repr((stamps, settings, __version__)).encode()).hexdigest()[:_DIGITS]
 
 
 def discard_batches(checkpoints: Path) -> None:
-    for folder in checkpoints.glob(_COPIES):
+    for folder in checkpoints.glob("batches-" + "[0-9a-f]" * _DIGITS):
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         checkpoints.rmdir()

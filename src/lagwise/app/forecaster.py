@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
 Names = str | Sequence[str]
+# The share of each series that is held out, unless the user says otherwise.
+DEFAULT_TEST = 0.2
 
 
 @dataclass(eq=False)
@@ -182,7 +184,7 @@ class Forecaster(Prediction):
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(repairs.examined(panel) if fitted.robust else panel, fitted)
-        warnings = warnings + fitted.notes
+        warnings += fitted.notes
         self._keep(fitted, Panel(data.schema, kept, data.notes, warnings, is_sample=data.is_sample))
         return self
 
@@ -233,7 +235,7 @@ class Forecaster(Prediction):
         table: Table | Panel,
         target: Names | None = None,
         *,
-        test: float = 0.2,
+        test: float = DEFAULT_TEST,
         stride: int | None = None,
         refit: int | None = None,
         window: int | None = None,

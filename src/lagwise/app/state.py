@@ -184,27 +184,22 @@ def description(fitted: Fitted, history: Panel) -> str:
 
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
-    if len(series) > 1:
-        data = f"{len(series):,} series"
-    else:
-        data = f"up to {series[0].grid.show(series[0].length - 1)}"
-    horizon = counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}"
-    facts = {"data": [f"{schema.frequency.label}, {data}"], "horizon": [horizon]}
-    if (error := fitted.validation_error) is not None:
-        measure = "scaled MAE" if len(series) > 1 else "MAE"
-        facts["error"] = [f"{number(error)} in validation ({measure})"]
-    choices = fitted.choices
-    facts["model"] = choices[:MEMBERS_NAMED]
+    extent, measure = f"{len(series):,} series", "scaled MAE"
+    if len(series) == 1:
+        extent, measure = f"up to {series[0].grid.show(series[0].length - 1)}", "MAE"
+    error, choices, inputs = fitted.validation_error, fitted.choices, _leading_inputs(fitted)
     if (more := len(choices) - MEMBERS_NAMED) > 0:
-        facts["model"].append(f"and {more:,} more in leaderboard_")
-    if inputs := _leading_inputs(fitted):
-        facts["inputs"] = [f"{listing(inputs)} lead at step {steps[0]}"]
-    if history.warnings:
-        facts["warnings"] = [f"{len(history.warnings):,} in warnings_"]
-    lines = [f"Forecaster of {listing(schema.targets)}"]
-    for name, texts in facts.items():
-        lines += [f"  {'' if n else name:<10}{printable(text)}" for n, text in enumerate(texts)]
-    return "\n".join(lines)
+        choices = [*choices[:MEMBERS_NAMED], f"and {more:,} more in leaderboard_"]
+    facts = {
+        "data": f"{schema.frequency.label}, {extent}",
+        "horizon": counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}",
+        "error": None if error is None else f"{number(error)} in validation ({measure})",
+        "model": "\n            ".join(choices),
+        "inputs": inputs and f"{listing(inputs)} lead at step {steps[0]}",
+        "warnings": history.warnings and f"{len(history.warnings):,} in warnings_",
+    }
+    lines = (f"  {name:<10}{text}" for name, text in facts.items() if text)
+    return printable("\n".join([f"Forecaster of {listing(schema.targets)}", *lines]))
 
 
 def _leading_inputs(fitted: Fitted) -> list[str]:

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.config import plain
 from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
 from lagwise.cli.options import (
     claim_folder,
@@ -27,7 +26,7 @@ TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.
 
 
 def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
-    """It returns no validation error: all its scores come from the test tail."""
+    """It has no validation error: all its scores come from the test tail."""
     if cfg.resume is not None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
     if cfg.data.batch_rows is not None:
@@ -40,13 +39,13 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     with monitor.phase("data", "Preparing the data"):
         data, test = load_data(cfg)
         sums = scored_sums(cfg, summing_of(cfg, data, forecaster.plan()), data)
-    options = plain(cfg, "backtest") | ({"over": sums.over, "by": sums.by} if sums else {})
+    totals = vars(sums) if sums else {}
     for note in data.notes:
         terminal.note(note)
     fetch_pretrained(forecaster.plan())
     with results.superseding(), terminal.holding_warnings(data.warnings):
         with monitor.phase("backtest", "Backtesting"):
-            result = forecaster.backtest(data, test=test, monitor=monitor, **options)
+            result = forecaster.backtest(data, test=test, monitor=monitor, **cfg.backtest, **totals)
         accuracy = Accuracy(result, data.schema.targets[0], len(data.series) > 1)
         results.write(CONFIG_FILE, OmegaConf.to_yaml(cfg))
         tables = (result.forecasts, result.by_step, result.by_origin, result.totals)
@@ -55,9 +54,11 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
                 results.write(name, csv_text(table))
         results.finish(accuracy.summary)
     if accuracy.error("forecast") is not None:
-        terminal.wrap(summary.verdict(accuracy))
-        terminal.wrap(summary.doubts(accuracy, forecaster.point))
-        terminal.wrap(held_out_totals(accuracy))
+        terminal.wrap(
+            summary.verdict(accuracy),
+            summary.doubts(accuracy, cfg.point),
+            held_out_totals(accuracy),
+        )
     show_steps(terminal, accuracy.summary)
     terminal.warn(terminal.held)
     terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")

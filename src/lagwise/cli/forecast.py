@@ -15,10 +15,11 @@ from omegaconf import DictConfig, OmegaConf
 from lagwise.app.batches import BatchWork, LargeTable, Wanted, discard_batches
 from lagwise.app.forecaster import Forecaster, reviewed
 from lagwise.app.state import ONLY_A_SAMPLE, new_warnings
-from lagwise.cli.arguments import PATH_KEYS, bracketed, quote
+from lagwise.cli.arguments import PATH_KEYS
 from lagwise.cli.config import compose, plain
 from lagwise.cli.folder import MODEL_FILE, RunFolder
 from lagwise.cli.options import (
+    asked_summing,
     reading_options,
     require_outputs,
     require_parquet,
@@ -40,7 +41,6 @@ from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import holds_all_of, stands_alone
-from lagwise.forecasting.sums import Summing
 from lagwise.io.files import load
 
 # Another command holds the lock of a model file only while it writes that file.
@@ -77,7 +77,7 @@ def run(arguments: Sequence[str]) -> None:
         key: plain(cfg, key) for key in ("levels", "quantiles", "point") if cfg[key] is not None
     }
     request = forecaster.set_params(**asked).request()
-    summing = Summing.asked(cfg.totals.over, plain(cfg, "totals.by"), forecaster.schema_)
+    summing = asked_summing(cfg, forecaster.schema_)
     if summing and cfg.sample.paths:
         raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
     files = {"explanation": cfg.explanation} if cfg.explanation else {}
@@ -200,16 +200,10 @@ def _command(arguments: Sequence[str], shown: DictConfig) -> str:
     words = ["lagwise", "forecast"]
     for argument in arguments:
         if (key := argument.partition("=")[0].lstrip("+")) in PATH_KEYS:
-            words.append(f"{key}={_spelled(plain(shown, key))}")
+            words.append(f"{key}={plain(shown, key) or 'null'}")
         elif key not in ("trainer", "trainer.ray"):
             words.append(argument)
     return shlex.join(words)
-
-
-def _spelled(value: object) -> str:
-    if isinstance(value, list):
-        return bracketed(map(_spelled, value))
-    return "null" if value is None else quote(str(value))
 
 
 def _model_file(name: str) -> Path:

@@ -11,7 +11,7 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.app.forecaster import Forecaster
+from lagwise.app.forecaster import DEFAULT_TEST, Forecaster
 from lagwise.cli.arguments import PATH_KEYS, escape_interpolation, exists
 from lagwise.cli.config import config_folder, hydra_errors, plain
 from lagwise.cli.folder import RunFolder, holds_a_finished_run
@@ -22,6 +22,7 @@ from lagwise.data.columns import as_list
 from lagwise.data.dataset import TABLE_OPTIONS, build_dataset
 from lagwise.data.future import with_future
 from lagwise.data.panel import Panel
+from lagwise.data.schema import Schema
 from lagwise.forecasting.prediction import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.forecasting.sums import Summing, usual_groupings, usual_summing
@@ -40,7 +41,6 @@ READING = (
     "header",
     "layout",
 )
-DEFAULT_TEST = 0.2
 
 
 def make_forecaster(cfg: DictConfig) -> Forecaster:
@@ -94,21 +94,21 @@ def load_data(cfg: DictConfig, **instead: Any) -> tuple[Panel, float]:
     return data, test if cfg.data.test is None else cfg.data.test
 
 
-def asks_for_totals(cfg: DictConfig) -> bool:
-    return cfg.totals.over not in ("auto", None) or cfg.totals.by is not None
+def asked_summing(cfg: DictConfig, schema: Schema) -> Summing | None:
+    over = None if cfg.totals.over == "auto" else cfg.totals.over
+    return Summing.asked(over, plain(cfg, "totals.by"), schema)
 
 
 def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:
     """What a run adds up. All that would be refused is refused now, before the fit."""
     if cfg.sample.paths is not None:
         require_integer("sample.paths", cfg.sample.paths)
-    if not plan.recipe.validate and (asks_for_totals(cfg) or cfg.sample.paths):
+    summing = asked_summing(cfg, panel.schema)
+    if not plan.recipe.validate and (summing or cfg.sample.paths):
         raise LagwiseError(NO_DISTRIBUTION)
     steps, panel = list(plan.steps_for(panel.schema)), ending_at(panel, cfg.origin, [])
-    if not asks_for_totals(cfg):
+    if summing is None:
         return usual_summing(panel, steps) if cfg.totals.over and plan.recipe.validate else None
-    over = "horizon" if cfg.totals.over in ("auto", None) else cfg.totals.over
-    summing = Summing.of(over, plain(cfg, "totals.by"), panel.schema)
     summing = replace(summing, by=summing.by or usual_groupings(panel))
     panel = ending_together(panel, steps[-1], []) if summing.by else panel
     planned_sums(summing, panel, plan.outputs(panel.schema), [])

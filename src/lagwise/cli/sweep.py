@@ -5,7 +5,7 @@ import os
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import chdir, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -27,9 +27,6 @@ from lagwise.core.progress import every
 from lagwise.core.threads import limited_threads
 from lagwise.data.columns import as_list
 
-# Takes a config, a folder and whether to be quiet, and returns the validation error.
-Run = Callable[..., float | None]
-
 POLL_SECONDS = 0.3
 HYDRA_FILES = ("multirun.yaml", "optimization_results.yaml")
 RECORDS = ".jobs"
@@ -44,7 +41,7 @@ INPUT_KEYS = ("known", "past", "static", "country", "extra", "future")
 class Sweep:
     """What a worker needs to know of its sweep. `threads` is its share of the cores, if shared."""
 
-    run: Run
+    run: Callable[..., None]
     folder: Path
     working_folder: Path
     swept: list[str]
@@ -60,7 +57,11 @@ class Sweep:
             try:
                 outcome.problem = _problem(cfg)
                 self._record(outcome, BEGUN)
-                outcome.validation_error, outcome.test_mae = self._errors(cfg, folder)
+                with self._share_of_cores(cfg):
+                    self.run(cfg, folder, quiet=True)
+                scores = json.loads((folder / METRICS_FILE).read_bytes())
+                outcome.validation_error = scores.get("validation_error")
+                outcome.test_mae = scores.get("overall", {}).get("mae")
                 outcome.status = "finished"
             except (Exception, SystemExit) as error:
                 outcome.status, outcome.cause = "failed", _cause(error, folder)
@@ -72,20 +73,21 @@ class Sweep:
         folder = self.folder / RECORDS
         return sorted(record for stage in stages for record in folder.glob(f"[0-9]*.{stage}"))
 
-    def _errors(self, cfg: DictConfig, folder: Path) -> tuple[float | None, float | None]:
-        if self.threads and (cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads):
+    def _share_of_cores(self, cfg: DictConfig) -> AbstractContextManager[None]:
+        if self.threads is None:
+            return nullcontext()
+        if cfg.trainer.jobs == -1 or cfg.trainer.jobs > self.threads:
             cfg.trainer.jobs = self.threads
-        with limited_threads(self.threads) if self.threads else nullcontext():
-            validation = self.run(cfg, folder, quiet=True)
-        scores = json.loads((folder / METRICS_FILE).read_bytes())
-        return validation, scores.get("overall", {}).get("mae")
+        return limited_threads(self.threads)
 
     def _record(self, outcome: Outcome, stage: str) -> None:
         path = self.folder / RECORDS / f"{outcome.number:09}.{stage}"
         write_file(path, json.dumps(vars(outcome), default=str))
 
 
-def run_sweep(name: str, run: Run, arguments: Sequence[str], settings: DictConfig) -> None:
+def run_sweep(
+    name: str, run: Callable[..., None], arguments: Sequence[str], settings: DictConfig
+) -> None:
     """`settings` holds Hydra's own."""
     overrides = parsed(arguments)
     if any(override.key_or_group == "out" and override.value() for override in overrides):

@@ -23,7 +23,7 @@ from lagwise.forecasting.tables import selection_table
 from lagwise.report import summary
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
-from lagwise.report.sentences import alike
+from lagwise.report.sentences import alike, number
 from lagwise.report.totals import totals_table
 
 # The screen that a run's output is to fit, unless its first warnings need more.
@@ -31,9 +31,7 @@ WIDTH, HEIGHT = 80, 40
 LEAST_WARNINGS = 2
 GAP = "  "
 MOST_STEPS = 8
-MOST_LAGS = 14
 TABLES_NAMED = ("forecast", "totals", "explanation")
-TOTALS_SHOWN = 4
 CHART_LINES = 5
 HORIZONS_OF_HISTORY = 2
 LEAST_HISTORY = 24
@@ -73,8 +71,9 @@ class Terminal:
             self.console.print(line, style=style, soft_wrap=True)
             self._lines += math.ceil(len(line) / self.width) or 1
 
-    def wrap(self, paragraph: str, style: str | None = None) -> None:
-        self.say(*self._wrapped(paragraph), style=style)
+    def wrap(self, *paragraphs: str, style: str | None = None) -> None:
+        for paragraph in paragraphs:
+            self.say(*self._wrapped(paragraph), style=style)
 
     def note(self, note: str, style: str | None = None) -> None:
         """Wrapped on a screen. In a log it is one line, where a search finds it."""
@@ -100,9 +99,9 @@ class Terminal:
         widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
         while len(widths) > 2 and sum(widths) + len(GAP) * len(widths) > self.width:
             widths.pop()
-        lines = [GAP + GAP.join(map(str.rjust, row, widths)) for row in (headers, *rows)]
-        self.say(lines[0], style="dim")
-        self.say(*lines[1:])
+        head, *lines = (GAP + GAP.join(map(str.rjust, row, widths)) for row in (headers, *rows))
+        self.say(head, style="dim")
+        self.say(*lines)
 
     def table(self, headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
         table = Table(*map(printable, headers), box=box.SIMPLE_HEAD)
@@ -118,14 +117,14 @@ class Terminal:
 
 def shown(cell: object) -> str:
     if isinstance(cell, float):
-        return f"{cell:,.0f}" if 1e4 <= abs(cell) < 1e9 else f"{cell:.4g}"
+        return f"{cell:.4g}" if abs(cell) < 1000 else number(cell)
     return "-" if cell is None else str(cell)
 
 
 def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool) -> None:
     """The forecast, how good it is and what drives it."""
     terminal.say("")
-    terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", "bold")
+    terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", style="bold")
     if findings.forecast is None:
         terminal.warn([findings.no_forecast])
     else:
@@ -133,15 +132,14 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
             terminal.wrap(f"{whose}:")
         history = findings.history(findings.example, findings.target)
         ahead = rows_of(findings.forecast, id=findings.example, target=findings.target)
-        width, encoding = terminal.width, terminal.console.encoding
-        terminal.say(*chart(history.to_numpy(), ahead["forecast"].to_numpy(), width, encoding))
+        values = history.to_numpy(), ahead["forecast"].to_numpy()
+        terminal.say(*chart(*values, terminal.width, terminal.console.encoding))
         terminal.columns(*summary.first_values(findings))
-    if asked_for_totals and (totals := totals_table(findings, TOTALS_SHOWN)):
+    if asked_for_totals and (totals := totals_table(findings, summary.FIRST_STEPS)):
         terminal.say("")
         terminal.columns(*totals)
     terminal.say("")
-    for paragraph in summary.paragraphs(findings):
-        terminal.wrap(paragraph)
+    terminal.wrap(*summary.paragraphs(findings))
 
 
 def show_steps(
@@ -155,9 +153,11 @@ def show_steps(
         columns["RMSE"] = _by_step(scores, "rmse")
         columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
     if findings and "id" not in (selection := selection_table(findings.fitted, findings.schema)):
-        by_step = rows_of(selection, target=findings.target).groupby("step")
-        kept = {step: _kept(inputs, findings.target) for step, inputs in by_step}
-        columns["inputs of the saved model, by rank"] = kept
+        kept = rows_of(selection, target=findings.target)
+        names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
+        columns["inputs of the saved model, by rank; numbers are lags"] = {
+            step: _first_names(inputs) for step, inputs in names
+        }
     table = pd.DataFrame(columns).fillna("")
     if steps := [step for step in table.index if step != "all"]:
         picked = [steps[round(place)] for place in np.linspace(0, len(steps) - 1, MOST_STEPS)]
@@ -168,13 +168,8 @@ def _by_step(scores: Mapping[str, Any], name: str) -> dict[object, object]:
     return {row["step"]: row[name] for row in scores["by_step"]} | {"all": scores["overall"][name]}
 
 
-def _kept(inputs: pd.DataFrame, target: str) -> str:
-    """The target's first plain lags, the first other input, and how many more there are."""
-    is_lag = inputs["input"] == f"{target} lag " + inputs["lag"].astype(str)
-    lags, others = inputs["lag"][is_lag][:MOST_LAGS], inputs["input"][~is_lag][:1]
-    parts = [f"{target} lags {' '.join(map(str, lags))}"] if len(lags) else []
-    rest = len(inputs) - len(lags) - len(others)
-    return "; ".join([*parts, *others]) + (f"; {rest} more" if rest else "")
+def _first_names(names: pd.Series) -> str:
+    return textwrap.shorten(", ".join(names), WIDTH, placeholder=f" ... {len(names)} in all")
 
 
 def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:
@@ -202,7 +197,7 @@ def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) 
     history = history[-max(HORIZONS_OF_HISTORY * len(forecast), LEAST_HISTORY) :]
     values = np.append(history, forecast)
     show = alike(values)
-    margin = max(len(show(np.nanmin(values))), len(show(np.nanmax(values))))
+    margin = max(len(show(end)) for end in _ends(values))
     room = max(width - margin - 2, 2)
     # The forecast takes at most half of the room.
     merged, repeats = math.ceil(2 * len(forecast) / room), max(room // len(values), 1)
@@ -210,7 +205,7 @@ def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) 
     past = _means(history[::-1], merged).repeat(repeats)[: room - len(ahead)][::-1]
 
     values, steps = np.append(past, ahead), len(blocks) - 1
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = _ends(values)
     heights = np.nan_to_num(np.interp(values, (low, high), (1, CHART_LINES * steps)))
     lines = []
     for row in reversed(range(CHART_LINES)):
@@ -219,6 +214,10 @@ def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) 
         before = f"{label:>{margin}} {cells[: len(past)]}{mark}"
         lines.append(Text.assemble((before, "dim"), (cells[len(past) :].rstrip(), "blue")))
     return [*lines, Text(f"{'history ':>{margin + 1 + len(past)}}{mark} forecast", "dim")]
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return np.nanmin(values), np.nanmax(values)
 
 
 def _means(values: np.ndarray, size: int) -> np.ndarray:

@@ -25,7 +25,7 @@ from lagwise.cli.folder import (
     RunFolder,
 )
 from lagwise.cli.options import (
-    asks_for_totals,
+    asked_summing,
     claim_folder,
     fetch_pretrained,
     load_data,
@@ -67,8 +67,7 @@ BATCH_FILES = (*(f"{name}.parquet" for name in BATCH_TABLES), WARNINGS_FILE)
 LONG_EXPLANATION = 100_000
 
 
-def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = False) -> float | None:
-    """Returns the validation error, which never saw the held-out tail."""
+def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = False) -> None:
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     for key in ("report", "explanation", "details"):
         require_flag(key, cfg[key])
@@ -157,7 +156,7 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = Fals
     discard_batches(folder / CHECKPOINTS)
 
     if not quiet:
-        show_forecast(terminal, findings, asks_for_totals(cfg))
+        show_forecast(terminal, findings, asked_summing(cfg, data.schema) is not None)
         if cfg.details:
             show_steps(terminal, scores, findings)
             terminal.table(*summary.leaderboard(findings))
@@ -165,7 +164,6 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = Fals
     # Last, so that a file that cannot be written does not cost the run.
     if cfg.out is not None:
         _write_out(cfg.out, results, tables)
-    return scored.validation_error
 
 
 def resume(arguments: Sequence[str]) -> None:
@@ -204,7 +202,7 @@ def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> 
         "report": cfg.report,
         "explanation": cfg.explanation,
         "sample": cfg.sample.paths,
-        "totals": cfg.totals.over or asks_for_totals(cfg),
+        "totals": cfg.totals.over or cfg.totals.by is not None,
         "holdout_selection": cfg.data.test != 0,
     }
     names = (name for name in every if batched or name not in BATCH_FILES)

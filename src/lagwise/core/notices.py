@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from string import Formatter
 from typing import TYPE_CHECKING, Any, Self
 
@@ -43,7 +44,7 @@ class Notice(str, Record, tag="notice"):
 
     def as_saved(self) -> "Notice":
         """Without the values that its text leaves out."""
-        return Notice(self.kind, _literal(self) if self.series else str(self), self.series)
+        return self.within("")
 
     def within(self, template: str, series: Iterable[SeriesId] = ()) -> "Notice":
         """This notice with a prefix, such as "Series {series}: "."""
@@ -70,9 +71,7 @@ def _joined(alike: Sequence[Notice]) -> Notice:
     for name, first in values.items():
         each = [notice.values[name] for notice in alike]
         if not isinstance(first, str):
-            values[name] = (
-                [text for part in each for text in part] if isinstance(first, list) else sum(each)
-            )
+            values[name] = list(chain(*each)) if isinstance(first, list) else sum(each)
     series = (id for notice in alike for id in notice.series)
     return Notice(alike[0].kind, alike[0].template, series, **values)
 
