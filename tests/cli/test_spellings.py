@@ -1,13 +1,14 @@
 import re
 import shutil
+from collections import defaultdict
 
 import pytest
 
 from lagwise.cli import config
 from lagwise.cli.arguments import quote_overrides
 from lagwise.cli.config import compose, plain
-from lagwise.cli.main import USAGE, main
-from lagwise.cli.spellings import as_overrides
+from lagwise.cli.main import COMMANDS, USAGE, main
+from lagwise.cli.spellings import _defaults, _rank, as_overrides
 
 
 @pytest.fixture(autouse=True)
@@ -99,3 +100,16 @@ def test_the_help_fits_the_screen_and_every_flag_in_it_exists():
     assert max(map(len, USAGE.splitlines())) <= 80
     for flag in set(re.findall(r"--[a-z-]+", USAGE)):
         assert as_overrides("forecast" if flag == "--save" else "train", [flag, "true"])
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_no_flag_could_stand_for_two_keys(command):
+    ranks = defaultdict(list)
+    for key in _defaults(command):
+        ranks[key.rpartition(".")[2]].append(_rank(key))
+    assert [ending for ending, found in ranks.items() if found.count(min(found)) > 1] == []
+
+
+def test_totals_that_are_switched_off_in_the_wrong_way_are_refused(capsys):
+    assert main(["train", "--no-over"]) == 1
+    assert "Totals are over" in capsys.readouterr().err

@@ -49,8 +49,8 @@ def as_overrides(command: str, words: Sequence[str]) -> list[str]:
             hydra_flags.append(word)
             if word in HYDRA_OPTIONS and left and _is_value(command, left[0]):
                 hydra_flags.append(left.popleft())
-        elif word.startswith("--no-") and (keys := _keys_for(command, word.removeprefix("--no-"))):
-            flagged[keys[0]].append("false")
+        elif word.startswith("--no-") and (key := _key_for(command, word.removeprefix("--no-"))):
+            flagged[key].append("false")
         else:
             key = _key(command, flag, sweep)
             flagged[key].append(value if equals else _next_value(command, flag, key, left))
@@ -72,10 +72,10 @@ def no_such_option(command: str, name: str) -> LagwiseError:
     ending, endings = bare.rpartition(".")[2], [key.rpartition(".")[2] for key in keys]
     hint = f"`lagwise {command} --cfg job` lists the options."
     close = [ending] if ending in endings else get_close_matches(bare, [*keys, *endings])
-    if command == "forecast" and ending not in endings and _keys_for("train", bare):
+    if command == "forecast" and ending not in endings and _key_for("train", bare):
         hint = "It was settled by `lagwise train`."
     elif close:
-        meant = f"--{close[0]}" if name.startswith("-") else _keys_for(command, close[0])[0]
+        meant = f"--{close[0]}" if name.startswith("-") else _key_for(command, close[0])
         hint = f"Did you mean {meant}?"
     return LagwiseError(f"There is no option {name!r} here. {hint}")
 
@@ -96,27 +96,27 @@ def _defaults(command: str) -> dict[str, Any]:
     return values | {name: "" for name in groups if "/" not in name}
 
 
-def _rank(key: str) -> tuple[int, bool]:
-    return key.count("."), not key.startswith("data.")
-
-
-def _keys_for(command: str, name: str) -> list[str]:
-    """The keys that end with the name. The least nested win, and among those `data.*`."""
+def _key_for(command: str, name: str) -> str | None:
+    """The key that ends with the name. The least nested wins, and among those one of `data`."""
     ending = "[._]".join(map(re.escape, re.split("[._-]", name)))
     found = [key for key in _defaults(command) if re.fullmatch(rf"(.*\.)?{ending}", key)]
-    return [key for key in found if _rank(key) == min(map(_rank, found))]
+    return min(found, key=_rank, default=None)
+
+
+def _rank(key: str) -> tuple[int, bool]:
+    return key.count("."), not key.startswith("data.")
 
 
 def _key(command: str, flag: str, sweep: bool) -> str:
     name = flag.removeprefix("--")
     if name == "folder" and command != "forecast":
         return "hydra.sweep.dir" if sweep else "hydra.run.dir"
-    if len(keys := _keys_for(command, name)) > 1:
-        raise LagwiseError(f"{flag} could be {' or '.join(f'--{key}' for key in keys)}.")
+    if key := _key_for(command, name):
+        return key
     # Another model has other keys, which Hydra checks.
-    if not keys and not re.fullmatch(r"\w+([./][\w-]+)+", name):
-        raise no_such_option(command, flag)
-    return keys[0] if keys else name.replace("-", "_")
+    if re.fullmatch(r"\w+([./][\w-]+)+", name):
+        return name.replace("-", "_")
+    raise no_such_option(command, flag)
 
 
 def _is_flag(word: str) -> bool:
