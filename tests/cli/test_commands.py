@@ -182,6 +182,7 @@ def test_awkward_names_survive_a_whole_run_and_are_no_formulas(folder):
         (["train", "lags=1000000000"], "at most"),
         (["train", "strategy=sideways"], "direct, recursive, dirrec"),
         (["train", "model=forest"], "mlp"),
+        (["train", "model._target_=sklearn.absent.Model"], "cannot import"),
         (["train", "model.neurons=-1"], "model.neurons"),
         (["train", "modle.neurons=1"], "no option 'modle.neurons'"),
         (["train", "horizon=1,2"], "-m"),

@@ -203,11 +203,10 @@ def description(fitted: Fitted, history: Panel) -> str:
 
 
 def _leading_inputs(fitted: Fitted) -> list[str]:
-    """Those that the heaviest trained members rank highest for the first output."""
-    scores: Counter[str] = Counter()
+    """Those that the heaviest trained members most often rank highest for the first output."""
+    counts: Counter[str] = Counter()
     for ensemble in fitted.ensembles.values():
         for pipeline in ensemble.leading()[:1]:
             _, columns = next(pipeline.used())
-            for place, column in enumerate(columns[:INPUTS_NAMED]):
-                scores[column.name] += INPUTS_NAMED - place
-    return [name for name, _ in scores.most_common(INPUTS_NAMED)]
+            counts.update(column.name for column in columns[:INPUTS_NAMED])
+    return [name for name, _ in counts.most_common(INPUTS_NAMED)]

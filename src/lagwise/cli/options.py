@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import hydra
@@ -61,8 +62,8 @@ def _without_network_settings(model: Any) -> Any:
     if not isinstance(model, dict) or "_target_" not in model:
         return model
     try:
-        kind = hydra.utils.get_object(model["_target_"])
-    except (ImportError, ValueError) as error:
+        kind = resolve_name(str(model["_target_"]))
+    except (ImportError, AttributeError, ValueError) as error:
         raise LagwiseError(f"model._target_: cannot import {model['_target_']}.") from error
     if not hasattr(kind, "predict"):
         return model

@@ -16,13 +16,13 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import urlsplit
 
 from lagwise.core.errors import LagwiseError, missing_extra, require_choice, require_integer
 from lagwise.core.progress import Monitor, begin_stage, counting
 from lagwise.core.records import Component
-from lagwise.core.threads import limited_threads, process_wide
+from lagwise.core.threads import Item, Result, limited_threads, process_wide
 
 LOCAL = "local"
 CONNECT_SECONDS = 5
@@ -161,8 +161,6 @@ def _private(dashboard: bool) -> Iterator[None]:
         yield
 
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 Work = Callable[[Item, Monitor], Result]
 Numbered = Generator[tuple[int, Result], None, None]
 

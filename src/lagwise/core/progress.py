@@ -7,12 +7,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from lagwise.core.errors import LagwiseError, printable, require_number
 from lagwise.core.files import user_path
-
-Item = TypeVar("Item")
+from lagwise.core.threads import Item
 
 
 @dataclass
