@@ -89,6 +89,7 @@ def test_a_new_key_has_a_flag(folder, monkeypatch):
         ("forecast r --horizon 3", "settled by `lagwise train`"),
         ("forecast r a.csv --report a.csv", "an HTML file"),
         ("forecast r a.csv --save a.csv", "a .lagwise file"),
+        ("forecast r a.csv save=", "a .lagwise file"),
     ],
 )
 def test_a_mistake_is_named(words, message, capsys):

@@ -42,7 +42,6 @@ from lagwise.io.files import File, load
 from lagwise.io.frames import from_arrow
 from lagwise.io.parquet import ParquetFiles, is_parquet
 from lagwise.io.writing import parquet_bytes
-from lagwise.report.accuracy import rows_of
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
@@ -296,7 +295,9 @@ class BatchResults:
         """Each score's mean over the series, for the main target; and the count of `series`."""
         sums = counts = pd.Series(dtype=float)
         for part in self._parts("scores"):
-            table = rows_of(pd.read_parquet(part), target=self.work.schema.targets[0])
+            table = pd.read_parquet(part)
+            if "target" in table:
+                table = table[table["target"] == self.work.schema.targets[0]]
             table = table.loc[:, "mae":]
             sums = sums.add(table.sum(), fill_value=0)
             counts = counts.add(table.count(), fill_value=0)

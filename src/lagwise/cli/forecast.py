@@ -179,7 +179,7 @@ def _check(cfg: DictConfig, model: Path, saved: Path | None) -> None:
         require_flag("update", cfg["update"])
     if cfg.report is not None and not str(cfg.report).lower().endswith((".html", ".htm")):
         raise LagwiseError(f"report names an HTML file, as next.html; got {cfg.report!r}.")
-    if saved and saved.suffix != ".lagwise":
+    if saved and (not cfg.save or saved.suffix != ".lagwise"):
         raise LagwiseError(f"save names a .lagwise file, or a run's folder; got {cfg.save!r}.")
     for key in ("data.extra", "save"):
         if plain(cfg, key) and cfg.data.path is None:
