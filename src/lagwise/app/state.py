@@ -141,8 +141,7 @@ class State:
 
     def _tell(self, warnings: Iterable[Notice]) -> None:
         """Log the warnings of a read-only call, and keep them until the next such call."""
-        of_fit = self.history_.warnings
-        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in of_fit]
+        self._since_fit = new_warnings(warnings, self.history_)
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
@@ -166,6 +165,11 @@ class State:
         self._tell([*panel.warnings, *outlook.warnings])
 
 
+def new_warnings(warnings: Iterable[Notice], history: Panel) -> list[Notice]:
+    """Each once, and none that the fit or the update of this history has given."""
+    return [warning for warning in dict.fromkeys(warnings) if warning not in history.warnings]
+
+
 class NotFitted(LagwiseError, AttributeError):
     """An AttributeError too, so that `hasattr` tells whether a forecaster is fitted."""
 
@@ -176,38 +180,33 @@ INPUTS_NAMED = 4
 
 def description(fitted: Fitted, history: Panel) -> str:
     """A fit's summary. It makes no forecast, so it is quick however many series there are."""
+    from lagwise.report.sentences import number
+
     schema, series = history.schema, history.series
     steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
-    if len(series) > 1:
-        data = f"{len(series):,} series"
-    else:
-        data = f"up to {series[0].grid.show(series[0].length - 1)}"
-    horizon = counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}"
-    facts = {"data": [f"{schema.frequency.label}, {data}"], "horizon": [horizon]}
-    if (error := fitted.validation_error) is not None:
-        size = f"{error:,.0f}" if 100 <= error < 1e12 else f"{error:.3g}"
-        measure = "scaled MAE" if len(series) > 1 else "MAE"
-        facts["error"] = [f"{size} in validation ({measure})"]
-    choices = fitted.choices
-    facts["model"] = choices[:MEMBERS_NAMED]
+    extent, measure = f"{len(series):,} series", "scaled MAE"
+    if len(series) == 1:
+        extent, measure = f"up to {series[0].grid.show(series[0].length - 1)}", "MAE"
+    error, choices, inputs = fitted.validation_error, fitted.choices, _leading_inputs(fitted)
     if (more := len(choices) - MEMBERS_NAMED) > 0:
-        facts["model"].append(f"and {more:,} more in leaderboard_")
-    if inputs := _leading_inputs(fitted):
-        facts["inputs"] = [f"{listing(inputs)} lead at step {steps[0]}"]
-    if history.warnings:
-        facts["warnings"] = [f"{len(history.warnings):,} in warnings_"]
-    lines = [f"Forecaster of {listing(schema.targets)}"]
-    for name, texts in facts.items():
-        lines += [f"  {'' if n else name:<10}{printable(text)}" for n, text in enumerate(texts)]
-    return "\n".join(lines)
+        choices = [*choices[:MEMBERS_NAMED], f"and {more:,} more in leaderboard_"]
+    facts = {
+        "data": f"{schema.frequency.label}, {extent}",
+        "horizon": counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}",
+        "error": None if error is None else f"{number(error)} in validation ({measure})",
+        "model": "\n            ".join(choices),
+        "inputs": inputs and f"{listing(inputs)} lead at step {steps[0]}",
+        "warnings": history.warnings and f"{len(history.warnings):,} in warnings_",
+    }
+    lines = (f"  {name:<10}{text}" for name, text in facts.items() if text)
+    return printable("\n".join([f"Forecaster of {listing(schema.targets)}", *lines]))
 
 
 def _leading_inputs(fitted: Fitted) -> list[str]:
-    """Those that the heaviest trained members rank highest for the first output."""
-    scores: Counter[str] = Counter()
+    """Those that the heaviest trained members most often rank highest for the first output."""
+    counts: Counter[str] = Counter()
     for ensemble in fitted.ensembles.values():
         for pipeline in ensemble.leading()[:1]:
             _, columns = next(pipeline.used())
-            for place, column in enumerate(columns[:INPUTS_NAMED]):
-                scores[column.name] += INPUTS_NAMED - place
-    return [name for name, _ in scores.most_common(INPUTS_NAMED)]
+            counts.update(column.name for column in columns[:INPUTS_NAMED])
+    return [name for name, _ in counts.most_common(INPUTS_NAMED)]

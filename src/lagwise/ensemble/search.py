@@ -210,7 +210,10 @@ def pruned(
     counts = np.array([fmean(map(len, inputs_read([member]).values())) for member in members[-1]])
     # Sizes beyond what the selector kept are all the unpruned model.
     distinct = np.append(counts[:-1] < counts[-1], True)
-    counts, errors = counts[distinct], mean_absolute(member_errors(members[:, distinct], folds))
+    counts, errors = (
+        counts[distinct],
+        mean_absolute(member_errors(members[:, distinct].tolist(), folds)),
+    )
     good = [option.inputs for option in compress(options, distinct)][
         _smallest_good(counts, errors) :
     ]

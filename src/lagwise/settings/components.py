@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from lagwise import features as families
 from lagwise import models, optim, selection
-from lagwise.core.compute import Compute
 from lagwise.core.errors import (
     LagwiseError,
     require_choice,
@@ -14,6 +13,7 @@ from lagwise.core.errors import (
     require_integer,
 )
 from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.data.columns import as_list
 from lagwise.features.generated import check_components

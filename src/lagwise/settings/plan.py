@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lagwise.core.compute import Compute
 from lagwise.core.errors import (
     LagwiseError,
     require_choice,
@@ -18,6 +17,7 @@ from lagwise.core.errors import (
 from lagwise.core.limits import MAX_LAGS
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
+from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.data.disturbances import DisturbanceRules
 from lagwise.data.panel import Output, Panel
