@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.data.disturbances import Disturbances
-from lagwise.data.ids import key_of
+from lagwise.data.schema import key_of
 from lagwise.forecasting.history import rows_kept
 from planted import PLAIN, hourly, linear, many_series
 
@@ -193,6 +193,14 @@ def test_ignored_periods_hold_for_new_rows():
         forecaster = linear().fit(table[:100], "y", ignore=ignore).update(table[98:])
         assert np.flatnonzero(np.isnan(held(forecaster))).tolist() == gaps
         same(forecaster, table)
+
+
+def test_a_new_series_with_no_values_is_skipped_where_a_column_marks_periods():
+    table = many_series([50, 50]).assign(closed=0)
+    first = table["unique_id"] == "s0"
+    forecaster = linear().fit(table[first], "y", ignore="closed")
+    forecaster.update(table[~first].assign(y=np.nan))
+    assert "Skipped series 's1': no value to forecast from yet." in forecaster.warnings_
 
 
 def test_extra_tables_go_on_at_their_own_rate_and_reach_a_new_series():

@@ -5,8 +5,8 @@ from numpy.testing import assert_array_equal
 
 from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
 
 HOURS = pd.date_range("2024-01-01", periods=96, freq="h")
 NAN = np.nan
@@ -228,6 +228,13 @@ def test_future_values_of_an_extra_series(table, daily):
     hourly = pd.DataFrame({"time": HOURS[48:], "wind": np.repeat([4.0, 5.0], 24)})
     for future in (daily[4:6], hourly):
         assert_array_equal(values(with_future(dataset, future), "wind"), range(6))
+
+
+def test_future_values_of_an_extra_series_beside_months_in_a_zone():
+    months = pd.date_range("2020-01-01", periods=12, freq="MS", tz="Europe/Warsaw")
+    rates = pd.DataFrame({"time": months, "rate": np.arange(12.0)})
+    dataset = build_dataset(pd.Series(1.0, months[:9]), known="rate", extra=rates[:9])
+    assert_array_equal(values(with_future(dataset, rates[9:]), "rate"), range(12))
 
 
 def test_future_values_by_id_or_shared(panel):

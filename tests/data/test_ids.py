@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.future import with_future
-from lagwise.data.ids import key_of, series_id
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
+from lagwise.data.schema import key_of, series_id
 from planted import linear
 
 DAYS = pd.date_range("2024-01-01", periods=40)

@@ -5,8 +5,7 @@ import pytest
 from lagwise import LagwiseError, read_table
 from lagwise.core import limits
 from lagwise.data.dataset import build_dataset
-from lagwise.data.panel import Origins
-from lagwise.data.panel_channel import PanelChannel
+from lagwise.data.panel import Origins, PanelChannel
 
 NAN = np.nan
 PARTS = [np.array([1e9, NAN, 0, 4, NAN]), np.array([NAN]), np.array([NAN, NAN, 9, 0, NAN, -1, 4])]

@@ -48,26 +48,22 @@ def test_newest_is_the_last_period_that_has_ended(case):
 
 
 @settings(max_examples=100)
-@given(mixed_rates(), st.integers(0, 29), st.integers(30, ROWS), st.none() | st.integers(0, 5))
-def test_between_holds_just_what_was_available(case, start, stop, history):
+@given(mixed_rates(), st.integers(0, 29), st.integers(30, ROWS))
+def test_between_holds_just_what_was_available(case, start, stop):
     series, (stamps, _, ends), (_, extra_ends) = case
-    part = series.between(start, stop, history)
+    part = series.between(start, stop)
     assert part.length == stop - start
     assert part.grid.stamps(range(part.length)).tolist() == stamps[start:stop].tolist()
     for name, last in {"y": stop, "p": stop, "k": ROWS}.items():
         assert part.channels[name].values.tolist() == list(range(start, last))
 
     available = np.flatnonzero(extra_ends <= ends[stop - 1])
-    late = part.channels["late"].values
-    assert late.tolist() == available[len(available) - len(late) :].tolist()
-    dropped = len(available) - len(late)
-    before = min(series.newest("late", [start - 1])[0] + 1, 300)
-    assert dropped == (0 if history is None else max(before - history, 0))
+    assert part.channels["late"].values.tolist() == available.tolist()
     positions = np.arange(part.length)
     np.testing.assert_array_equal(
-        part.newest("late", positions) + dropped, series.newest("late", positions + start)
+        part.newest("late", positions), series.newest("late", positions + start)
     )
-    assert part.channels["early"].values.tolist() == list(range(dropped, 300))
+    assert part.channels["early"].values.tolist() == list(range(300))
 
 
 @pytest.mark.parametrize("extra_zone", [None, "Europe/Warsaw"])

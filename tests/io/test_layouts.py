@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
 from workbooks import KINDS, write_workbook
 
 MONTHS = pd.date_range("2020-01-01", periods=12, freq="MS").strftime("%b").tolist()

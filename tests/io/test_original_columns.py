@@ -8,7 +8,7 @@ import pytest
 
 from lagwise import LagwiseError, read_table
 from lagwise.data.dataset import build_dataset
-from lagwise.data.future import with_future
+from lagwise.data.new_rows import with_future
 from planted import linear
 
 MONTHS = pd.date_range("2020-01-01", periods=12, freq="MS").strftime("%b").tolist()

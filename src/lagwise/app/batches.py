@@ -18,8 +18,8 @@ from lagwise.core.names import match_name, require_name
 from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
 from lagwise.data.columns import as_list
 from lagwise.data.events import Periods, periods_of_events
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import Reading, conform, open_main
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.rows import observed_times
 from lagwise.data.schema import Schema

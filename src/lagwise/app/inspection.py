@@ -15,7 +15,7 @@ from lagwise.core.errors import LagwiseError, naming_typos, require_integer, req
 from lagwise.core.files import write_file
 from lagwise.core.names import require_name
 from lagwise.core.notices import Notice
-from lagwise.data.future import with_future
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Output, Panel
 from lagwise.data.series import Series
 from lagwise.data.source import Table

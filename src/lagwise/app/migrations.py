@@ -11,9 +11,9 @@ import numpy as np
 from lagwise.app.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
 from lagwise.core.notices import Notice
 from lagwise.data.disturbances import Disturbances
-from lagwise.data.last_rows import LastRows
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
+from lagwise.data.series import LastRows
 from lagwise.features.inputs import Inputs
 from lagwise.features.reader import Level
 from lagwise.features.special_days import Holidays

@@ -17,9 +17,8 @@ from lagwise.core.notices import Notice, gathered
 from lagwise.core.parallel import as_finished
 from lagwise.core.progress import begin_stage
 from lagwise.data.events import Periods
-from lagwise.data.ids import with_id_columns
 from lagwise.data.ingestion import Reading
-from lagwise.data.schema import Schema
+from lagwise.data.schema import Schema, with_id_columns
 from lagwise.ensemble.schedule import score_once
 from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted

@@ -10,8 +10,8 @@ import pandas as pd
 from lagwise.core.errors import LagwiseError, printable, warn
 from lagwise.core.names import counted, listing
 from lagwise.core.notices import Notice
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.source import Table

@@ -216,7 +216,7 @@ def load_data(cfg: DictConfig, **instead: Any) -> tuple["Panel", float]:
     """The data, and how much of its tail is for testing. `instead` replaces keys of `data`."""
     from lagwise.data import builtin
     from lagwise.data.dataset import TABLE_OPTIONS, build_dataset
-    from lagwise.data.future import with_future
+    from lagwise.data.new_rows import with_future
 
     columns = {
         name: plain(cfg, f"data.{name}") for name in ("path", "future", "target", *TABLE_OPTIONS)

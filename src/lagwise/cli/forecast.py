@@ -32,8 +32,8 @@ from lagwise.core.names import listing
 from lagwise.core.notices import Notice
 from lagwise.core.progress import show_progress
 from lagwise.data.columns import as_list
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook

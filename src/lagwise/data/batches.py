@@ -18,7 +18,8 @@ from lagwise.core.names import require_name
 from lagwise.core.progress import begin_stage
 from lagwise.core.threads import in_threads
 from lagwise.data.columns import as_list
-from lagwise.data.ids import plain_id, plain_spelling
+from lagwise.data.keys import plain_id, plain_spelling
+from lagwise.data.rows import places_of_equals
 from lagwise.io.frames import releasing_arrow_memory
 from lagwise.io.parquet import ParquetFiles, is_parquet
 
@@ -71,21 +72,20 @@ def write_batches(
     """The file of each batch that has any rows, by its number. Rows keep their order."""
     import pyarrow.parquet as pq
 
-    paths = [stem.with_name(f"{stem.name}.{number:03}.parquet") for number in range(count)]
+    paths = [Path(f"{stem}.{number:03}.parquet") for number in range(count)]
     writers, done = dict[int, Any](), 0
     with writing(stem.parent), ExitStack() as closing:
         stem.parent.mkdir(parents=True, exist_ok=True)
         # Many rows at a time, or each batch would get them in crumbs that compress badly.
         for part in files.parts(BATCH_ROWS):
             begin_stage(f"splitting, {done:,} of {files.rows:,} rows")
-            numbers = _batch_numbers(part, ids, count)
-            order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
-            present = np.flatnonzero(sizes).tolist()
-            for number in set(present).difference(writers):
-                writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
-                writers[number] = closing.enter_context(writer)
-            rows, whole = np.split(order, sizes.cumsum()), part.combine_chunks()
-            in_threads(_write, [(writers[number], whole, rows[number]) for number in present])
+            numbers, whole, jobs = _batch_numbers(part, ids, count), part.combine_chunks(), []
+            for rows in places_of_equals(numbers):
+                if (number := int(numbers[rows[0]])) not in writers:
+                    writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
+                    writers[number] = closing.enter_context(writer)
+                jobs.append((writers[number], whole, rows))
+            in_threads(_write, jobs)
             done += len(part)
     return {number: paths[number] for number in sorted(writers)}
 
@@ -103,4 +103,4 @@ def _batch_numbers(part: pa.Table, ids: Sequence[str], count: int) -> np.ndarray
         spellings = [plain_spelling(plain_id(label)) for label in coded.dictionary.to_pylist()]
         label_hashes = pd.util.hash_array(np.array(spellings, dtype=object), categorize=False)
         hashes = pd.util.hash_array(hashes ^ label_hashes[coded.indices.to_numpy()])
-    return (hashes % np.uint64(count)).astype(np.int16)
+    return (hashes % count).astype(np.int16)

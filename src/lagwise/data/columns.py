@@ -1,7 +1,8 @@
 """What each column is for, and its channels: numbers as they are, flags as 0/1, text one-hot."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -19,23 +20,19 @@ from lagwise.io.layouts import SERIES
 _TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 
 
-def plan_channels(
-    source: Source, column: str, role: str, name: str, table: int
-) -> list[ChannelSpec]:
+def _channels(source: Source, spec: ChannelSpec) -> list[ChannelSpec]:
     """The channels that one column becomes."""
-    kind = source.kind(column)
+    column, role, kind = spec.source, spec.role, source.kind(spec.source)
     if role == "ignore":
         if kind in ("text", "date"):
-            raise LagwiseError(
-                f"data.ignore needs a column of 0 and 1, and {quoted(column)} has other values."
-            )
-        return [ChannelSpec(name, column, role, indicator=True, sparse=True, table=table)]
+            raise not_marks(column)
+        return [replace(spec, indicator=True, sparse=True)]
     if kind == "empty":
         raise source.explained(f"Column {quoted(column)} has no values.")
     if kind == "date":
         raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
-    sparse = role in ("known", "past") and _marks_events(source, column, kind)
-    spec = ChannelSpec(name, column, role, kind == "flag", sparse=sparse, table=table)
+    sparse = role in ("known", "past") and bool(_marks_events(source, column, kind))
+    spec = replace(spec, indicator=kind == "flag", sparse=sparse)
     if kind == "number":
         return [replace(spec, missing=source.codes(column), unit=source.unit(column))]
     if kind != "text" or role == "target":
@@ -49,20 +46,27 @@ def plan_channels(
         "Group them, or leave the column out.",
     )
     return [
-        replace(spec, name=f"{name}={text}", indicator=True, category=text) for text in categories
+        replace(spec, name=f"{spec.name}={text}", indicator=True, category=text)
+        for text in categories
     ]
 
 
-def _marks_events(source: Source, column: str, kind: str) -> bool:
+def not_marks(column: str) -> LagwiseError:
+    return LagwiseError(
+        f"data.ignore needs a column of 0 and 1, and {quoted(column)} has other values."
+    )
+
+
+def _marks_events(source: Source, column: str, kind: str) -> np.bool:
     """Whether the column is mostly empty and marks only events, such as holidays.
 
     Its empty cells mean "no event": filling them forward would make a holiday last for ever.
     """
     if kind == "text":
-        return bool(np.mean(source.labels(column)[0] < 0) > 0.5)
+        return (source.labels(column)[0] < 0).mean() > 0.5
     numbers = source.numbers(column)
     empty = np.isnan(numbers)
-    return bool(empty.mean() > 0.5 and (numbers[~empty] == 1).all())
+    return empty.mean() > 0.5 and (numbers[~empty] == 1).all()
 
 
 def encoded_columns(specs: list[ChannelSpec]) -> list[ChannelSpec]:
@@ -72,18 +76,23 @@ def encoded_columns(specs: list[ChannelSpec]) -> list[ChannelSpec]:
 
 
 def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> np.ndarray:
-    """The values of the `encoded_columns` of `specs`, as (rows, columns), NaN where missing."""
+    """The values of the `encoded_columns` of `specs`, as (rows, columns), NaN where missing.
+
+    So is all of a column that the table lacks.
+    """
     columns = encoded_columns(specs)
     cells = source.rows * len(columns)
     limits.require_within("The encoded table", cells, limits.MAX_CELLS, "values")
     values = np.empty((source.rows, len(columns)))
     for wanted in columns_of(specs):
-        column = source.require(wanted, "The model needs a column that is missing")
         places = [place for place, spec in enumerate(columns) if spec.source == wanted]
+        if not (column := source.find(wanted)):
+            values[:, places] = np.nan
+            continue
         spec = columns[places[0]]
         if categories := categories_of(specs, wanted):
             codes, numbers = _category_numbers(source, column, categories, warnings)
-            lookup = numbers[:, None] if spec.role == "static" else one_hot(numbers, len(places))
+            lookup = numbers if spec.role == "static" else one_hot(numbers, len(places))
             values[:, places] = lookup[codes]
         else:
             numbers = _numbers(source, column, spec, warnings)
@@ -93,19 +102,19 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
     return values
 
 
-def categories_of(specs: list[ChannelSpec], source: str) -> list[str]:
+def categories_of(specs: Iterable[ChannelSpec], source: str) -> list[str]:
     return [spec.category for spec in specs if spec.source == source and spec.category is not None]
 
 
 def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
-    """(numbers, categories). A category that is unknown is all zeros, and a missing one NaN."""
-    return np.where(np.isnan(numbers)[:, None], np.nan, numbers[:, None] == np.arange(count))
+    """Along the last axis. A category that is unknown is all zeros, and a missing one NaN."""
+    return np.where(np.isnan(numbers), np.nan, numbers == np.arange(count))
 
 
 def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> np.ndarray:
     """The column with NaN for infinities and codes."""
     numbers = source.numbers(column)
-    if infinite := int(np.isinf(numbers).sum()):
+    if infinite := np.isinf(numbers).sum():
         warnings.append(
             Notice(
                 "infinite_values",
@@ -116,7 +125,7 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
     coded = is_code(numbers, [*spec.missing, *source.codes(column)])
     if coded.any():
         codes = ", ".join(map(show_code, np.unique(numbers[coded])))
-        rows = counted(int(coded.sum()), "row")
+        rows = counted(coded.sum(), "row")
         took = f"Took {codes} in {quoted(column)} as a code for a missing value, in {rows}."
         if source.missing is None:
             warnings.append(
@@ -126,7 +135,7 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
                 )
             )
         else:
-            source.notes.append(Notice("missing_codes", took))
+            source.note("missing_codes", took)
         numbers = np.where(coded, np.nan, numbers)
     return numbers
 
@@ -136,39 +145,33 @@ def _unit_factor(source: Source, column: str, trained: str | None, warnings: lis
     given = source.unit(column)
     if trained in (None, given):
         return 1
-    if given == "number":
-        # A frame never has percent signs, so their absence tells something only of a file.
-        if source.from_file:
-            warnings.append(
-                Notice(
-                    "percent_signs",
-                    f"Column {quoted(column)} has no percent signs, and in training 12% was read "
-                    f"as {_TWELVE_PERCENT[trained]}. Check that this is the same unit.",
-                )
-            )
-        return 1
-    if trained == "number":
-        warnings.append(
-            Notice(
-                "percent_signs",
-                f"Column {quoted(column)} had no percent signs in training, and now 12% is read as "
-                f"{_TWELVE_PERCENT[given]}. Check that this is the same unit.",
-            )
-        )
-        return 1
-    source.notes.append(
-        Notice(
+    if "number" not in (given, trained):
+        source.note(
             "percent_signs",
             f"Read 12% in {quoted(column)} as {_TWELVE_PERCENT[trained]}, as in training.",
         )
-    )
-    return _TWELVE_PERCENT[trained] / _TWELVE_PERCENT[given]
+        return _TWELVE_PERCENT[trained] / _TWELVE_PERCENT[given]
+    if trained == "number":
+        change = (
+            f"had no percent signs in training, and now 12% is read as {_TWELVE_PERCENT[given]}"
+        )
+    else:
+        change = f"has no percent signs, and in training 12% was read as {_TWELVE_PERCENT[trained]}"
+    # A frame never has percent signs, so their absence tells something only of a file.
+    if trained == "number" or source.from_file:
+        warnings.append(
+            Notice(
+                "percent_signs",
+                f"Column {quoted(column)} {change}. Check that this is the same unit.",
+            )
+        )
+    return 1
 
 
 def _category_numbers(
     source: Source, column: str, categories: list[str], warnings: list[Notice]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's code, and each code's number among the categories: -1 if it is none of them."""
+    """Each row's code, and a column of each code's number among the categories, or else -1."""
     codes, labels = source.labels(column)
     labels = [_as_category(label, categories) for label in labels]
     if unseen := sorted(set(labels) - set(categories)):
@@ -182,7 +185,7 @@ def _category_numbers(
             )
         )
     # Code -1, a missing value, picks the last.
-    return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)
+    return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)[:, None]
 
 
 def _as_category(label: str, categories: list[str]) -> str:
@@ -194,34 +197,32 @@ def _as_category(label: str, categories: list[str]) -> str:
     return next((text for text in categories if text.lower() in spellings), label)
 
 
-@dataclass(frozen=True)
-class Use:
-    table: int
-    column: str
-    role: str
-
-
 def as_list(items: object) -> list:
     """One name or several, as a list."""
     if items is None:
         return []
-    if isinstance(items, Iterable) and not isinstance(items, str):
-        return list(items)
-    return [items]
+    return list(items) if are_several(items) else [items]
 
 
-def named_uses(sources: list[Source], names_by_role: dict[str, list]) -> list[Use]:
-    """The columns that the user named. The main table is searched first."""
-    uses: dict[tuple[int, str], Use] = {}
+def are_several(items: object) -> TypeGuard[Collection]:
+    return isinstance(items, Iterable) and not isinstance(items, str)
+
+
+def named_uses(sources: list[Source], names_by_role: dict[str, object]) -> list[ChannelSpec]:
+    """The columns that the user named, each as one channel. The main table is searched first."""
+    roles: dict[tuple[int, str], str] = {}
     for role, names in names_by_role.items():
-        for name in names:
+        for name in as_list(names):
             table, column = _locate(sources, name, f"data.{role}")
-            earlier = uses.setdefault((table, column), Use(table, column, role))
-            if earlier.role != role:
+            if table and role in ("static", "ignore"):
                 raise LagwiseError(
-                    f"Column {quoted(column)} is in both data.{earlier.role} and data.{role}."
+                    f"data.{role} takes columns of the main table, unlike {quoted(column)}."
                 )
-    return list(uses.values())
+            if (earlier := roles.setdefault((table, column), role)) != role:
+                raise LagwiseError(
+                    f"Column {quoted(column)} is in both data.{earlier} and data.{role}."
+                )
+    return [ChannelSpec(name, name, role, table=table) for (table, name), role in roles.items()]
 
 
 def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]:
@@ -229,25 +230,22 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
         if column := source.find(name):
             return table, column
     for table, source in enumerate(sources[1:], start=1):
-        prefix, dot, rest = str(name).partition(".")
-        if dot and prefix == _table_name(source, table) and (column := source.find(rest)):
+        prefix, _, rest = str(name).partition(".")
+        if prefix == _table_name(source, table) and (column := source.find(rest)):
             return table, column
     error = no_such_name(name, [column for source in sources for column in source.columns], option)
-    raise max(
-        (source.explained(str(error)) for source in sources), key=lambda fault: len(str(fault))
-    )
+    raise max((source.explained(error) for source in sources), key=lambda fault: len(str(fault)))
 
 
-def default_target(source: Source, taken: set[str]) -> Use:
-    free = [name for name in source.value_names if name not in taken]
-    if source.gathered in free:
-        return Use(0, str(source.gathered), "target")
-    if (usual := source.find("y")) in free and source.find("ds"):
-        return Use(0, str(usual), "target")
+def default_target(source: Source, free: list[str]) -> str:
+    """One of the columns that are `free`."""
+    for usual in (source.facts.gathered, source.find("ds") and source.find("y")):
+        if usual in free:
+            return usual
     numeric = [name for name in free if source.kind(name) == "number"]
     numeric = [name for name in numeric if not _numbers_rows(source, name)] or numeric
     if len(numeric) == 1 or len(free) == 1:
-        return Use(0, (numeric or free)[0], "target")
+        return (numeric or free)[0]
     if numeric:
         wide = "" if source.find(SERIES) else " If each of them is a series, set data.layout=wide."
         raise source.explained(
@@ -263,11 +261,10 @@ def _numbers_rows(source: Source, name: str) -> bool:
     return name in ("column 1", "Unnamed: 0") and bool((np.diff(source.numbers(name)) == 1).all())
 
 
-def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[Notice]) -> list[Use]:
-    """An extra table's numeric columns that vary, as past columns."""
-    free = [name for name in source.value_names if name not in taken]
+def default_inputs(source: Source, free: list[str], warnings: list[Notice]) -> list[str]:
+    """Of an extra table's `free` columns, the numeric ones that vary."""
     # Beside a wide table's values there may be totals, which hold values yet to come.
-    free = [source.gathered] if source.gathered in free else free
+    free = [name for name in free if name == source.facts.gathered] or free
     numeric = [
         name
         for name in free
@@ -278,25 +275,25 @@ def unnamed_uses(source: Source, table: int, taken: set[str], warnings: list[Not
         warnings.append(
             Notice("constant_columns", f"Dropped the constant columns {listing(constant)}.")
         )
-    return [Use(table, name, "past") for name in varying]
+    return varying
 
 
 def _varies(numbers: np.ndarray) -> bool:
     finite = numbers[np.isfinite(numbers)]
-    return bool(len(finite) and finite.min() < finite.max())
+    return (finite != finite[:1]).any()
 
 
-def channels_for(sources: list[Source], uses: list[Use]) -> list[ChannelSpec]:
+def channels_for(sources: list[Source], uses: list[ChannelSpec]) -> list[ChannelSpec]:
     """The channels of all used columns.
 
     A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
     """
     specs = []
     for use in uses:
-        source, name = sources[use.table], use.column
-        if any(other.table < use.table and other.column == name for other in uses):
-            name = f"{_table_name(source, use.table)}.{name}"
-        specs += plan_channels(source, use.column, use.role, name, use.table)
+        source = sources[use.table]
+        if any(other.table < use.table and other.name == use.name for other in uses):
+            use = replace(use, name=f"{_table_name(source, use.table)}.{use.name}")
+        specs += _channels(source, use)
     names = distinct(spec.name for spec in specs)
     return [replace(spec, name=name) for spec, name in zip(specs, names, strict=True)]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from inspect import signature
+from numbers import Real
 from textwrap import indent
 from typing import Any
 
@@ -15,28 +16,23 @@ from lagwise.core.names import listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import (
-    Use,
+    are_several,
     as_list,
     channels_for,
+    default_inputs,
     default_target,
     named_uses,
-    unnamed_uses,
 )
-from lagwise.data.grouping import OpenTable
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import missing_regional, require_country, years_covered
-from lagwise.data.ids import (
-    Ids,
-    read_ids,
-)
-from lagwise.data.ignored import require_periods
 from lagwise.data.ingestion import applied, as_tables
+from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
-from lagwise.data.rates import chosen_placement, shared_frequency
+from lagwise.data.placement import chosen_placement, shared_frequency
 from lagwise.data.rows import AGGREGATES
-from lagwise.data.schema import Schema
+from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.source import Source, Table
-from lagwise.data.timeline import Timeline, find_timeline
+from lagwise.data.tables import OpenTable
 from lagwise.io.codes import require_codes
 from lagwise.io.date_numbers import names_time
 from lagwise.io.date_parts import part_named
@@ -120,98 +116,92 @@ def build_dataset(
         )
     aggregate = aggregate or ("last" if cumulative and frequency is not None else None)
     marks = [ignore] if isinstance(ignore, str) else []
-    periods = () if marks or ignore is None else require_periods(ignore)
+    periods = () if marks or ignore is None else _periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
-    targets, labels, times = (_names(given) for given in (target, id, time))
+    targets, labels, times, statics = map(_names, (target, id, time, static))
     levels = [] if hierarchy is None else listed_levels(hierarchy)
-    named_already = (*labels, *_names(static))
-    grouping = [name for level in levels for name in level if not match_name(name, named_already)]
-    explanatory = (*_names(known), *_names(past))
-    others = (*grouping, *times, *explanatory, *_names(static), *marks)
+    grouping = [
+        name for level in levels for name in level if not match_name(name, labels + statics)
+    ]
+    explanatory = _names(known) + _names(past)
+    others = (*grouping, *times, *explanatory, *statics, *marks)
     named = Named(targets, labels or ("unique_id",), others)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=targets + explanatory)
-    encoding = main.options.encoding or "utf-8"
+    encoding = main.options.encoding or WESTERN
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
-    sources = [
-        main,
-        *(
-            Source(extra_table, {"code_page": code_page}, main.dayfirst, of_extra, codes)
-            for extra_table in as_tables(extra)
-        ),
+    sources = [main] + [
+        Source(further, {"code_page": code_page}, main.dayfirst, of_extra, codes)
+        for further in as_tables(extra)
     ]
     warnings: list[Notice] = []
 
-    names = {"target": as_list(target), "known": as_list(known), "past": as_list(past)}
-    static = [*as_list(static), *(main.require(name, "data.hierarchy") for name in grouping)]
-    uses = named_uses(sources, names | {"static": static, "ignore": marks})
-    for role in ("static", "ignore"):
-        if apart := [use.column for use in uses if use.role == role and use.table]:
-            raise LagwiseError(
-                f"data.{role} takes columns of the main table, unlike {listing(apart)}."
-            )
+    static = as_list(static) + [main.require(name, "data.hierarchy") for name in grouping]
+    roles = {"target": target, "known": known, "past": past, "static": static, "ignore": marks}
+    uses = named_uses(sources, roles)
     id_columns = [
         main.require(name, "data.id") for name in labels or filter(main.find, named.labels)
     ]
     if id is None and not id_columns and aggregate is None:
         id_columns = _index_ids(main, time, uses)
-    ids = [read_ids(source, [*filter(None, map(source.find, id_columns))]) for source in sources]
-    timelines = _timelines(sources, time, ids, uses)
-    uses = _completed(uses, sources, timelines, ids, warnings)
+    tables = [
+        _opened(source, number, id_columns, time, uses, warnings)
+        for number, source in enumerate(sources)
+    ]
+    if uses[0].table:
+        raise LagwiseError(
+            f"The first target, {quoted(uses[0].source)}, must be a column of the main table."
+        )
     specs = channels_for(sources, uses)
-    dated = timelines[0].dated
-    zone = (zone or timelines[0].zone) if dated else None
-    if chosen is not None and chosen.dated != dated:
+    for spec in specs:
+        tables[spec.table].specs.append(spec)
+    first, *extras = tables
+    dated = first.timeline.dated
+    if chosen and chosen.dated != dated:
         have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
         raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
 
     if country is not None and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
-    main_table, *extras = (
-        OpenTable(source, ids[n], timelines[n], [spec for spec in specs if spec.table == n])
-        for n, source in enumerate(sources)
-    )
-    parts = main_table.parts(extras, zone, warnings)
-    placement = chosen_placement(parts[0].groups, chosen, aggregate, events, main.notes)
-    rates = [placement.frequency, *(shared_frequency(part.groups) for part in parts[1:])]
-    periods_of_rows = placement.events
-    ignored_by = next((spec for spec in specs if spec.role == "ignore"), None)
-    specs = [spec for spec in specs if spec is not ignored_by]
+    first.parts(extras, zone, warnings)
+    series = list(first.groups.values())
+    placement = chosen_placement(series, chosen, aggregate, events, main.notes)
+    rates = [None, *(shared_frequency(table.groups.values()) for table in extras)]
     schema = Schema(
-        time=timelines[0].name,
+        time=first.timeline.name,
         id="/".join(id_columns) or None,
-        frequency=rates[0],
+        frequency=placement.frequency,
         targets=tuple(spec.name for spec in specs if spec.role == "target"),
         channels=tuple(
-            replace(spec, frequency=rates[spec.table]) if spec.table else spec for spec in specs
+            replace(spec, frequency=rates[spec.table]) for spec in specs if spec.role != "ignore"
         ),
-        zone=zone,
+        zone=series[0].zone,
         aggregate=aggregate,
         resampled=chosen is not None,
         dayfirst=main.dayfirst,
         time_ignored=time is False,
         country=None if country is None else require_country(country),
-        ids=ids[0].columns,
-        text_ids=ids[0].text_columns,
+        ids=first.ids.columns,
+        text_ids=first.ids.text_columns,
         layout=main.options.layout,
         missing=codes,
-        events=periods_of_rows is not None,
+        events=placement.events is not None,
         thinned=placement.thinned,
         closes=placement.closes,
         cumulative=cumulative,
         code_page=code_page,
         ignored_periods=periods,
-        ignored_by=ignored_by,
-        longest_quiet=periods_of_rows.longest_quiet if periods_of_rows else 0,
+        ignored_by=next((spec for spec in specs if spec.role == "ignore"), None),
+        longest_quiet=placement.events.longest_quiet if placement.events else 0,
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)
-    panel = applied(schema, parts, warnings, periods_of_rows)
-    if schema.country is not None:
+    panel = applied(schema, tables, warnings, placement.events)
+    if schema.country:
         panel.warnings += missing_regional(schema.country, years_covered(panel)[-1])
     return panel
 
@@ -241,14 +231,31 @@ def _names(given: object) -> tuple[str, ...]:
     return () if given is False else tuple(dict.fromkeys(map(column_name, as_list(given))))
 
 
-def _index_ids(main: Source, time: object, uses: list[Use]) -> list[str]:
+def _periods(given: object) -> tuple[tuple[str, str], ...]:
+    """From pairs of times, or from one such pair."""
+    items = as_list(given)
+    pairs = [items] if items and not any(map(are_several, items)) else items
+    if not all(are_several(pair) and len(pair) == 2 for pair in pairs):
+        raise LagwiseError(
+            "data.ignore is a list of periods, as [[2020-03-01,2020-09-30]], or the name of a "
+            f"column that marks them with 1; got {given!r}."
+        )
+    return tuple((_text(first), _text(last)) for first, last in pairs)
+
+
+def _text(time: object) -> str:
+    return f"{time:.15g}" if isinstance(time, Real) else str(time)
+
+
+def _index_ids(main: Source, time: object, uses: list[ChannelSpec]) -> list[str]:
     """The levels of a MultiIndex that tell apart the rows of one time."""
     if len(main.index_names) < 2:
         return []
-    timeline = _timelines([main], time, [read_ids(main, ())], uses)[0]
+    taken = [use.source for use in uses if not use.table]
+    timeline = find_timeline(main, read_ids(main, ()), time, taken)
     if not pd.Index(timeline.ticks).has_duplicates:
         return []
-    taken = {*timeline.columns, *(use.column for use in uses)}
+    taken += timeline.columns
     return [
         name
         for name in main.index_names
@@ -256,50 +263,35 @@ def _index_ids(main: Source, time: object, uses: list[Use]) -> list[str]:
     ]
 
 
-def _timelines(
-    sources: list[Source], time: object, ids: list[Ids], uses: list[Use]
-) -> list[Timeline]:
-    timelines: list[Timeline] = []
-    for number, source in enumerate(sources):
-        taken = {use.column for use in uses if use.table == number} | {*ids[number].columns}
-        applies = number == 0 or time is False or (time is not None and source.find(time))
-        wanted = time if applies else None
-        timeline = find_timeline(source, ids[number], wanted, taken)
-        if wanted is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
-            raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
-        timelines.append(timeline)
-    return timelines
-
-
-def _completed(
-    uses: list[Use],
-    sources: list[Source],
-    timelines: list[Timeline],
-    ids: list[Ids],
+def _opened(
+    source: Source,
+    number: int,
+    id_columns: list[str],
+    time: object,
+    uses: list[ChannelSpec],
     warnings: list[Notice],
-) -> list[Use]:
-    """The named columns, with the default target and the extra tables' other columns."""
-    uses = list(uses)
-    for number, source in enumerate(sources):
-        table_uses = [use for use in uses if use.table == number]
-        if both := [use.column for use in table_uses if use.column in ids[number].columns]:
-            raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
-        taken = {
-            *timelines[number].columns,
-            *ids[number].columns,
-            *(use.column for use in table_uses),
-        }
-        if number == 0 and not any(use.role == "target" for use in uses):
-            uses.insert(0, default_target(source, taken))
-        elif number and all(use.role == "target" for use in table_uses):
-            unnamed = unnamed_uses(source, number, taken, warnings)
-            if not table_uses and not unnamed:
-                raise LagwiseError(
-                    f"An extra table has no numeric column that varies: {listing(source.columns)}."
-                )
-            uses += unnamed
-    if uses[0].table:
-        raise LagwiseError(
-            f"The first target, {quoted(uses[0].column)}, must be a column of the main table."
-        )
-    return uses
+) -> OpenTable:
+    """A table with no channels yet. Its default target or its default inputs join the `uses`."""
+    ids = read_ids(source, [*filter(None, map(source.find, id_columns))])
+    roles = {use.source: use.role for use in uses if use.table == number}
+    if number and time is not None and time is not False and not source.find(time):
+        time = None
+    taken = [*roles, *ids.columns]
+    timeline = find_timeline(source, ids, time, taken)
+    if time is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
+        raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
+    if both := [name for name in roles if name in ids.columns]:
+        raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
+    taken += timeline.columns
+    free = [name for name in source.value_names if name not in taken]
+    if not number and all(use.role != "target" for use in uses):
+        name = default_target(source, free)
+        uses.insert(0, ChannelSpec(name, name, "target"))
+    elif number and set(roles.values()) <= {"target"}:
+        inputs = default_inputs(source, free, warnings)
+        if not (roles or inputs):
+            raise LagwiseError(
+                f"An extra table has no numeric column that varies: {listing(source.columns)}."
+            )
+        uses += [ChannelSpec(name, name, "past", table=number) for name in inputs]
+    return OpenTable(source, ids, timeline, [])

@@ -6,7 +6,14 @@ import numpy as np
 
 from lagwise.core import limits
 from lagwise.core.frequency import Frequency
-from lagwise.data.grid import TimeGrid, refuse_stray_stamps
+from lagwise.data.grid import (
+    TimeGrid,
+    detect_frequency,
+    detected_or_none,
+    grid_of_periods,
+    grid_through,
+    refuse_stray_stamps,
+)
 from lagwise.data.rows import (
     INCOMPLETE,
     SHORT_SUMS,
@@ -16,7 +23,6 @@ from lagwise.data.rows import (
     observed_times,
     run_starts,
 )
-from lagwise.data.spacing import detect_frequency, detected_or_none, grid_of_periods, grid_through
 
 
 @dataclass(frozen=True)

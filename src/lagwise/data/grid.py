@@ -1,6 +1,9 @@
-"""Evenly spaced time: whole positions to time stamps and back, and the stamps that fit none."""
+"""Evenly spaced time, and the grid of time stamps that may jitter, skip steps or change rate."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -10,10 +13,25 @@ from numpy.typing import ArrayLike
 from lagwise.core import limits
 from lagwise.core.clock import from_wall, show_time, to_stamps, to_ticks, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, FIRST_MONDAY, WEEK, Frequency
+from lagwise.core.frequency import (
+    DAY,
+    FIRST_MONDAY,
+    HOUR,
+    MILLISECOND,
+    MINUTE,
+    MONDAY_TO_FRIDAY,
+    SECOND,
+    WEEK,
+    Frequency,
+)
 from lagwise.core.records import Record
 
 MONTH_END = 31
+WEEKDAYS = WEEK // DAY
+_FORTNIGHT = 2 * WEEKDAYS
+_FOUR_WEEKS = 2 * _FORTNIGHT
+# The share of a step by which times that are fractions may be off.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,9 +64,9 @@ class TimeGrid(Record, tag="time_grid"):
 
     def shared(self) -> "tuple[TimeGrid, int]":
         """A grid that all with the same stamps have in common, and this one's start on it."""
-        count, steps, origin = self.frequency.count, 0, self.origin
-        if self.dated and count % 1 == 0 and origin % 1 == 0:
-            steps, origin = divmod(int(origin), int(count))
+        steps, origin = 0, self.origin
+        if self.dated and self._whole:
+            steps, origin = divmod(int(origin), int(self.frequency.count))
         return replace(self, origin=origin, first=0), self.first + steps
 
     def stamps(self, positions: ArrayLike) -> pd.Index:
@@ -65,14 +83,15 @@ class TimeGrid(Record, tag="time_grid"):
         return self.nearest(to_ticks(index if self.zone else index.tz_localize(None)))
 
     def show(self, position: int) -> str:
-        return show_time(self.ticks(np.array([position]))[0], self.dated, self.zone)
+        return show_time(self.ticks([position])[0], self.dated, self.zone)
 
-    def ticks(self, positions: np.ndarray) -> np.ndarray:
+    def ticks(self, positions: ArrayLike) -> np.ndarray:
         """The time of each position's stamp."""
         units = self._units(positions)
         if not self.frequency.on_calendar:
             return self._from_local(units)
-        days = self._stamp_days(units) if self.frequency.unit == "month" else self._days(units)
+        monthly = self.frequency.unit == "month"
+        days = _stamp_days(units, self.day, self.rolled) if monthly else self._days(units)
         return self._from_local(days * DAY + self.clock)
 
     def starts(self, positions: np.ndarray) -> np.ndarray:
@@ -95,7 +114,7 @@ class TimeGrid(Record, tag="time_grid"):
         units = self._to_local(ticks)
         if self.frequency.on_calendar:
             units = calendar_units((units + self.early) // DAY, self.frequency, "forward")
-        steps = np.floor((units - self.origin) / self.frequency.count + 0.5)
+        steps = _nearest_points(units, self.origin, self.frequency.count)
         return steps.astype(np.int64) - self.first
 
     def containing(self, ticks: np.ndarray) -> np.ndarray:
@@ -105,7 +124,7 @@ class TimeGrid(Record, tag="time_grid"):
             units = calendar_units(units // DAY, self.frequency, "backward") + self._lead
         elapsed, count = units - self.origin, self.frequency.count
         if not self.dated:
-            elapsed = elapsed + 1e-6 * count  # 0.3 / 0.1 falls just short of 3
+            elapsed = elapsed + _ROUNDING * count  # 0.3 / 0.1 falls just short of 3
         elif count % 1:
             elapsed = elapsed + 0.5  # stamps are rounded to the microsecond
         return (elapsed // count).astype(np.int64) - self.first
@@ -122,15 +141,19 @@ class TimeGrid(Record, tag="time_grid"):
         return self.ends(self.containing(ticks)) > ticks
 
     @property
+    def _whole(self) -> bool:
+        return self.frequency.count % 1 == self.origin % 1 == 0
+
+    @property
     def _lead(self) -> int:
         """Months by which a period begins before the month of its stamp."""
         closes = self.frequency.unit == "month" and self.day == MONTH_END
         return int(self.frequency.count) - 1 if closes else 0
 
-    def _units(self, positions: np.ndarray) -> np.ndarray:
+    def _units(self, positions: ArrayLike) -> np.ndarray:
         steps = np.asarray(positions, dtype=np.int64) + self.first
         count = self.frequency.count
-        if count % 1 == 0 and self.origin % 1 == 0:
+        if self._whole:
             return int(self.origin) + steps * int(count)
         if self.dated:
             return int(self.origin) + np.rint(steps * count).astype(np.int64)
@@ -138,18 +161,10 @@ class TimeGrid(Record, tag="time_grid"):
 
     def _days(self, units: np.ndarray) -> np.ndarray:
         if self.frequency.unit == "month":
-            return units.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+            return _first_days(units)
         if self.frequency.unit == "workday":
-            workdays = self.frequency.workdays
-            return np.busday_offset("1970-01-01", units, "forward", workdays).astype(np.int64)
+            return _workday(units, self.frequency).astype(np.int64)
         return units
-
-    def _stamp_days(self, months: np.ndarray) -> np.ndarray:
-        days = np.minimum(self._days(months) + self.day, self._days(months + 1)) - 1
-        if not self.rolled:
-            return days
-        dates = days.astype("datetime64[D]")
-        return np.busday_offset(dates, 0, "modifiedfollowing").astype(np.int64)
 
     @property
     def _local_zone(self) -> str | None:
@@ -161,16 +176,17 @@ class TimeGrid(Record, tag="time_grid"):
         if not self.frequency.hours:
             return wall
         opens, before = self._timetable
-        weeks, within = np.divmod(wall - opens[0], WEEK)
-        spell = np.searchsorted(opens, opens[0] + within, side="right") - 1
-        elapsed = before[spell] + within - (opens[spell] - opens[0])
+        weeks = (wall - opens[0]) // WEEK
+        within = wall - weeks * WEEK
+        spell = opens.searchsorted(within, side="right") - 1
+        elapsed = before[spell] + within - opens[spell]
         return weeks * before[-1] + np.minimum(elapsed, before[spell + 1] - 1)
 
     def _from_local(self, ticks: np.ndarray) -> np.ndarray:
         if self.frequency.hours:
             opens, before = self._timetable
             weeks, within = np.divmod(ticks, before[-1])
-            spell = np.searchsorted(before, within, side="right") - 1
+            spell = before.searchsorted(within, side="right") - 1
             ticks = weeks * WEEK + opens[spell] + within - before[spell]
         return from_wall(ticks.ravel(), self._local_zone).reshape(ticks.shape)
 
@@ -185,17 +201,38 @@ def calendar_units(
     days: np.ndarray, frequency: Frequency, days_off: Literal["forward", "backward"] = "forward"
 ) -> np.ndarray:
     """Days since 1970 as days, workdays or months since 1970."""
-    dates = days.astype("datetime64[D]")
     if frequency.unit == "month":
-        return dates.astype("datetime64[M]").astype(np.int64)
+        return months_of(days)
     if frequency.unit == "workday":
-        workdays = frequency.workdays
-        epoch = np.busday_offset("1970-01-01", 0, "forward", workdays)
-        return np.busday_count(epoch, np.busday_offset(dates, 0, days_off, workdays), workdays)
+        dates = np.busday_offset(days.astype("datetime64[D]"), 0, days_off, frequency.workdays)
+        return np.busday_count(_workday(0, frequency), dates, frequency.workdays)
     return days
 
 
-_COARSER = "Set a coarser data.frequency, with data.aggregate."
+def months_of(days: np.ndarray) -> np.ndarray:
+    """Days since 1970 as months since 1970."""
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def _first_days(months: np.ndarray) -> np.ndarray:
+    return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+
+
+def _days_of_month(days: np.ndarray) -> np.ndarray:
+    """Counted from 1."""
+    return days - _first_days(months_of(days)) + 1
+
+
+def _stamp_days(months: np.ndarray, day: int, rolled: bool) -> np.ndarray:
+    days = np.minimum(_first_days(months) + day, _first_days(months + 1)) - 1
+    if not rolled:
+        return days
+    return np.busday_offset(days.astype("datetime64[D]"), 0, "modifiedfollowing").astype(np.int64)
+
+
+def _workday(numbers: np.ndarray | int, frequency: Frequency) -> np.ndarray:
+    """The dates of working days, which are numbered from the first of 1970."""
+    return np.busday_offset("1970-01-01", numbers, "forward", frequency.workdays)
 
 
 def refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
@@ -203,25 +240,318 @@ def refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
 
     A mistyped year would stretch the grid, and the forecast would start from it.
     """
-    steps = int(positions[-1] - positions[0]) + 1
-    rows = len(positions)
+    steps, rows = int(positions[-1] - positions[0]) + 1, len(positions)
     if steps == rows:
-        limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", _COARSER)
+        advice = "Set a coarser data.frequency, with data.aggregate."
+        limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", advice)
         return
-    before = int(np.diff(positions).argmax())
-    gap = int(positions[before + 1] - positions[before])
-    few_beyond = rows >= 10 and min(before + 1, rows - before - 1) <= max(2, rows // 100)
-    stray = few_beyond and gap > max(100, 3 * (steps - gap))
-    if not stray and steps <= limits.MAX_SERIES_STEPS:
-        return
-    jump = f"from {grid.show(positions[before])} to {grid.show(positions[before + 1])}"
-    limits.require_within(
-        f"The time grid ({grid.frequency.label})",
-        steps,
-        limits.MAX_SERIES_STEPS,
-        "steps",
-        f"Its longest gap is {jump}: correct a mistyped time, or set a coarser data.frequency.",
+    gaps = np.diff(positions)
+    before, gap = gaps.argmax(), gaps.max()
+    few_beyond = rows >= 10 and min(before + 1, len(gaps) - before) <= max(2, rows // 100)
+    if steps > limits.MAX_SERIES_STEPS or (few_beyond and gap > max(100, 3 * (steps - gap))):
+        jump = f"from {grid.show(positions[before])} to {grid.show(positions[before + 1])}"
+        limits.require_within(
+            f"The time grid ({grid.frequency.label})",
+            steps,
+            limits.MAX_SERIES_STEPS,
+            "steps",
+            f"Its longest gap is {jump}: correct a mistyped time, or set a coarser data.frequency.",
+        )
+        raise LagwiseError(
+            f"Time jumps {jump}, far outside the rest of the series. Correct or remove the stray "
+            "row."
+        )
+
+
+_ROUND_TIMES = (HOUR, 15 * MINUTE, MINUTE, SECOND, MILLISECOND)
+
+
+def grid_through(ticks: np.ndarray, frequency: Frequency, zone: str | None) -> TimeGrid:
+    """The grid whose stamps lie closest to these ascending times."""
+    if frequency.hours:
+        return TimeGrid(frequency, 0, zone, wall=True)
+    if frequency.on_calendar:
+        return _calendar_grid(to_wall(ticks, zone), frequency, zone)
+    step = frequency.count
+    if zone and step > HOUR:
+        wall = to_wall(ticks, zone)
+        if np.count_nonzero(np.diff(wall) % step) < np.count_nonzero(np.diff(ticks) % step):
+            return TimeGrid(frequency, anchor(wall, step), zone, wall=True)
+    return TimeGrid(frequency, anchor(ticks, step), zone)
+
+
+def grid_of_periods(ticks: np.ndarray, frequency: Frequency, zone: str | None) -> TimeGrid:
+    """The grid of whole hours, days, weeks from Monday, or months that covers these times."""
+    if frequency.on_calendar:
+        weeks = frequency.unit == "day" and frequency.count % WEEKDAYS == 0
+        return TimeGrid(frequency, FIRST_MONDAY if weeks else 0, zone)
+    if zone is None or frequency.count > HOUR or frequency.hours:
+        return TimeGrid(frequency, 0, zone, wall=zone is not None)
+    return TimeGrid(frequency, int(ticks[0] - to_wall(ticks[:1], zone)[0]), zone)
+
+
+def anchor(ticks: np.ndarray, step: float) -> float:
+    """A grid origin that fits the time stamps.
+
+    It has the phase that most stamps share. If they jitter, it is a round time within their spread
+    of phases, or their mean or middle phase, whichever puts the fewest stamps on one grid point.
+    """
+    start = ticks[0].item()
+    phases = (ticks - start) % step
+    if not phases.any():
+        return start
+    whole = ticks.dtype.kind == "i"
+    if not whole and np.abs((phases / step + 0.5) % 1 - 0.5).max() < _ROUNDING:
+        return start
+    if (usual := _majority(phases)) is not None:
+        return ticks[(phases == usual).argmax()].item()
+    sizes = np.unique(phases)
+    empty = np.diff(sizes, append=sizes[0] + step)
+    reach = (step - empty.max()) / 2
+    middle = sizes[(empty.argmax() + 1) % len(sizes)] + reach
+    mean = np.angle(_resultant(phases / step)) / math.tau * step
+    units = [step, *(unit for unit in _ROUND_TIMES if whole and unit < step)]
+    marks = [round((start + middle) / unit) * unit for unit in units]
+    marks = [mark for mark in marks if abs(mark - start - middle) <= reach]
+    marks += [start + mean, start + middle]
+    best = min(marks, key=lambda origin: _repeats(_nearest_points(ticks, origin, step)))
+    return round(best) if whole else float(best)
+
+
+def _nearest_points(times: np.ndarray, origin: float, step: float) -> np.ndarray:
+    return np.floor((times - origin) / step + 0.5)
+
+
+def _resultant(turns: np.ndarray) -> complex:
+    """The mean of phases, as points on the unit circle. It is near 0 if they are unrelated."""
+    return np.exp(1j * math.tau * turns).mean()
+
+
+def _local_days(wall: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each stamp's day, and how long before midnight a stamp counts for the next day."""
+    days, times = np.divmod(wall, DAY)
+    if np.ptp(times) > DAY // 2:
+        shifted_days, shifted_times = np.divmod(wall + DAY // 2, DAY)
+        straddles_midnight = (_repeats(shifted_days), np.ptp(shifted_times))
+        if straddles_midnight < (_repeats(days), np.ptp(times)):
+            return shifted_days, DAY // 2
+    return days, 0
+
+
+def _month_shift(days: np.ndarray) -> int:
+    """Days to add so that readings taken around the 1st each fall in a month of their own."""
+    shared = _repeats(months_of(days))
+    return _FORTNIGHT if shared and not _repeats(months_of(days + _FORTNIGHT)) else 0
+
+
+def _calendar_grid(wall: np.ndarray, frequency: Frequency, zone: str | None) -> TimeGrid:
+    days, early = _local_days(wall)
+    clock = 0 if early else int(_majority(wall % DAY) or 0)
+    monthly = frequency.unit == "month"
+    shift = _month_shift(days) if monthly else 0
+    origin = _mode(calendar_units(days + shift, frequency) % int(frequency.count))
+    day, rolled = _day_of_month(days) if monthly and not shift else (1, False)
+    early += shift * DAY
+    return TimeGrid(frequency, origin, zone, clock=clock, early=early, day=day, rolled=rolled)
+
+
+def _day_of_month(days: np.ndarray) -> tuple[int, bool]:
+    """The day that monthly stamps fall on, and whether it moves off weekends."""
+    months, numbers = months_of(days), _days_of_month(days)
+    if (numbers == 1).all():
+        return 1, False
+    rules = [(day, rolled) for rolled in (False, True) for day in (MONTH_END, 1, _mode(numbers))]
+    return max(rules, key=lambda rule: (_stamp_days(months, *rule) == days).sum())
+
+
+def _mode(numbers: np.ndarray) -> int:
+    return int(np.bincount(numbers).argmax())
+
+
+def _majority(values: np.ndarray) -> float | None:
+    """The value that more than half of the items have."""
+    middle = np.sort(values)[len(values) // 2]
+    return middle if (values == middle).mean() > 0.5 else None
+
+
+def _repeats(ascending: np.ndarray) -> int:
+    return int((np.diff(ascending) == 0).sum())
+
+
+# Shares of the stamps: enough to show a rate, and too few to count against one.
+_NEARLY_ALL, RARE = 0.9, 0.05
+# This many equal gaps in a row are taken as a sampling rate, not as chance.
+_SUSTAINED = 8
+_BLOCK = 32
+# Midnights are an hour more or less apart when the clocks change.
+_WHOLE_DAYS = (0, HOUR, DAY - HOUR)
+_ROUND_NUMBERS = [digits * 10.0**power for power in range(13) for digits in (1, 2, 2.5, 4, 5)]
+_ROUND_DURATIONS = [
+    *(step for step in _ROUND_NUMBERS if step < SECOND),
+    # Those that divide the next larger unit evenly.
+    *(
+        step
+        for unit, larger in pairwise((SECOND, MINUTE, HOUR, DAY))
+        for step in range(unit, larger, unit)
+        if larger % step == 0
+    ),
+    DAY,
+]
+_ROUND_DAYS = (1, WEEKDAYS, _FORTNIGHT, _FOUR_WEEKS)
+
+
+def detect_frequency(ticks: np.ndarray, dated: bool, zone: str | None = None) -> Frequency:
+    """The frequency of ascending, distinct times. Where the rate changes, the finest one."""
+    if len(ticks) < 2:
+        if dated:
+            raise LagwiseError("One time stamp shows no frequency: a series needs more rows.")
+        return Frequency()
+    if not dated:
+        return _numeric_frequency(ticks)
+    gaps = np.diff(ticks)
+    step = _exact_step(gaps)
+    if (step or _typical_gap(gaps)) >= 0.8 * DAY and (step is None or step % DAY in _WHOLE_DAYS):
+        days = np.unique(_local_days(to_wall(ticks, zone))[0])
+        if len(days) >= _NEARLY_ALL * len(ticks) and len(days) > 1:
+            return _calendar_frequency(days)
+    count = step or _jittered_step(ticks, _ROUND_DURATIONS, 1)
+    return (
+        Frequency("day", int(count // DAY)) if count % DAY == 0 else Frequency("microsecond", count)
     )
-    raise LagwiseError(
-        f"Time jumps {jump}, far outside the rest of the series. Correct or remove the stray row."
+
+
+def detected_or_none(ticks: np.ndarray, dated: bool, zone: str | None) -> Frequency | None:
+    try:
+        return detect_frequency(ticks, dated, zone)
+    except LagwiseError:
+        return None
+
+
+def choose_a_step(ticks: np.ndarray, dated: bool) -> str:
+    """Advice for rows at no steady rate, with a step that most periods have a row for."""
+    long_gap = np.quantile(np.diff(ticks), 0.75)
+    steps = {"1s": SECOND, "1min": MINUTE, "1h": HOUR, "D": DAY, "W": WEEK, "MS": MONTH_END * DAY}
+    step = next((name for name, span in steps.items() if span >= long_gap), "YS")
+    example = f", such as {step}," if dated else ""
+    return (
+        f"Set data.frequency{example} and data.aggregate: sum for events such "
+        "as orders, mean for readings."
     )
+
+
+def _numeric_frequency(numbers: np.ndarray) -> Frequency:
+    scale = 1.0
+    if (numbers % 1).any():
+        scale = 10.0 ** (6 - np.floor(np.log10(np.median(np.diff(numbers)))))
+    ticks = np.unique(np.rint((numbers - numbers[0]) * scale))
+    step = (_exact_step(np.diff(ticks)) or _jittered_step(ticks, _ROUND_NUMBERS, 0)) / scale
+    if scale != 1 and not _repeats(_nearest_points(ticks, 0, step * scale)):
+        # A step such as 1/12 is rounded in every gap, but not in the whole span.
+        whole = float(numbers[-1] - numbers[0])
+        step = float(f"{whole / max(round(whole / step), 1):.12g}")
+    return Frequency("number", _plain(step))
+
+
+def _plain(step: float) -> float:
+    return float(step) if step % 1 else int(step)
+
+
+def _exact_step(gaps: np.ndarray) -> int | None:
+    """The smallest gap that recurs in a long run, or that divides nearly all gaps; else None."""
+    changes = np.flatnonzero(np.diff(gaps, prepend=0, append=0))
+    sustained = gaps[changes[:-1][np.diff(changes) >= min(_SUSTAINED, len(gaps))]]
+    sizes, counts = np.unique(gaps, return_counts=True)
+    held = sustained.min() if len(sustained) else np.inf
+    repeated = (counts > 2) | (sizes == sizes[counts.argmax()])
+    for size in sizes[repeated & (counts >= 0.1 * len(gaps)) & (sizes < held)]:
+        if counts[sizes % size == 0].sum() >= _NEARLY_ALL * len(gaps):
+            return int(size)
+    if not len(sustained):
+        return None
+    # A clock that ticks at 1/3 s, printed in milliseconds, has gaps that differ by rounding alone.
+    rounded = counts[(sizes != held) & (np.abs(sizes - held) <= 0.05 * held)].sum()
+    return None if rounded > 0.02 * len(gaps) else int(held)
+
+
+def _typical_gap(gaps: np.ndarray) -> float:
+    """The median gap, in the densest stretch if the rate changes."""
+    typical = float(np.median(gaps))
+    if len(gaps) >= 2 * _BLOCK:
+        blocks = np.median(gaps[: len(gaps) // _BLOCK * _BLOCK].reshape(-1, _BLOCK), axis=1)
+        dense = blocks[blocks < 0.6 * typical]
+        if len(dense) >= RARE * len(blocks):
+            return float(np.median(dense[dense < 1.5 * dense.min()]))
+    return typical
+
+
+def _jittered_step(ticks: np.ndarray, round_steps: Sequence[float], unit: int) -> float:
+    """The step of jittering stamps: a round one if it fits, or else the mean step.
+
+    `unit` is a tick in microseconds, or 0 if the times are plain numbers.
+    """
+    gaps = np.diff(ticks)
+    typical = _typical_gap(gaps)
+    near = [step for step in round_steps if 0.7 <= step / typical <= 1.4]
+    for step in sorted(near, key=lambda step: abs(np.log(step / typical))):
+        if _keeps_time(ticks, step):
+            return _plain(step)
+    steps = np.rint(gaps / typical)
+    short = steps <= 3
+    step = float(gaps[short].sum() / max(steps[short].sum(), 1))
+    if step <= 0 or np.mean(np.abs(gaps / typical - np.maximum(steps, 1)) < 0.25) < 0.75:
+        # Intermittent data, such as sales on one day in ten, still have a daily step.
+        divisor = np.gcd.reduce(gaps.astype(np.int64))
+        if divisor in round_steps and divisor == gaps.min() and typical <= 20 * divisor:
+            return int(divisor)
+        raise LagwiseError(
+            "The time stamps are too irregular to show a frequency. "
+            + choose_a_step(ticks * unit, unit > 0)
+        )
+    return step
+
+
+def _keeps_time(ticks: np.ndarray, step: float) -> bool:
+    """Whether the stamps stay near the points of a grid with this step, about one to a point."""
+    rows, origin = len(ticks), anchor(ticks, step)
+    points = _nearest_points(ticks, origin, step)
+    if (np.diff(points) == 1).all():
+        return True
+    coherence = abs(_resultant((ticks - origin) / step))
+    return _repeats(points) <= RARE * rows and coherence > min(3 / math.sqrt(rows), 0.8)
+
+
+def _calendar_frequency(days: np.ndarray) -> Frequency:
+    if months := _month_step(days + _month_shift(days)):
+        return Frequency("month", months)
+    step = _exact_step(np.diff(days)) or round(_jittered_step(days, _ROUND_DAYS, DAY))
+    if 13 <= step <= 17 and len(days) >= _SUSTAINED and len(set(_days_of_month(days))) <= 5:
+        raise LagwiseError(
+            "Rows come twice a month, at no even step. Set data.time=false to take them in "
+            "order, or data.frequency=MS with data.aggregate=mean or sum."
+        )
+    if step == 1 and (workdays := working_days(days)):
+        return Frequency("workday", 1, workdays)
+    return Frequency("day", step)
+
+
+def _month_step(days: np.ndarray) -> int | None:
+    gaps, month_gaps = np.diff(days), np.diff(months_of(days))
+    if np.median(gaps) < 27 or np.mean(month_gaps == 0) > 0.02:
+        return None
+    same_day = np.ptp(_days_of_month(days)) == 0
+    month_ends = (_days_of_month(days + 1) == 1).all()
+    if len(gaps) > 2 and not (gaps % gaps.min()).any() and not (same_day or month_ends):
+        return None  # every 28 or 30 days, which drifts through the months
+    month_gaps = month_gaps[month_gaps > 0]
+    return _exact_step(month_gaps) or int(np.gcd.reduce(month_gaps))
+
+
+def working_days(days: np.ndarray) -> str | None:
+    """A mask of working days from Monday, or None unless some weekdays are almost absent."""
+    counts = np.bincount((days - FIRST_MONDAY) % WEEKDAYS, minlength=WEEKDAYS)
+    worked = "".join(np.where(counts > RARE * counts.max(), "1", "0"))
+    span = days[-1] - days[0]
+    if span < _FOUR_WEEKS:
+        # In under four weeks of data, other days may be absent by chance: trust only a weekend.
+        return MONDAY_TO_FRIDAY if span >= WEEKDAYS and worked.endswith("00") else None
+    return worked if "0" in worked else None

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import listing, require_name
+from lagwise.core.names import quoted, require_name
 from lagwise.core.notices import Notice
 from lagwise.data.columns import categories_of
-from lagwise.data.ids import key_of
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.schema import Schema
+from lagwise.data.rows import places_of_equals
+from lagwise.data.schema import ChannelSpec, Schema, columns_of, key_of
 from lagwise.data.series import Channel, Series
 
 SERIES_AT_ONCE = 1000
@@ -21,31 +22,30 @@ Grouping = tuple[str, ...]
 
 
 def grouping_columns(schema: Schema) -> list[str]:
-    static = (spec.source for spec in schema.channels if spec.role == "static")
-    return list(dict.fromkeys([*schema.ids, *static]))
+    return [*schema.ids, *columns_of(spec for spec in schema.channels if spec.role == "static")]
 
 
 def listed_groupings(given: Any, option: str) -> list[Grouping]:
     """From a user's column, list of columns, or list of such lists."""
     given = [given] if isinstance(given, str) else given
     if isinstance(given, Sequence):
-        nested = any(not isinstance(item, str) for item in given)
-        lists = [[item] if isinstance(item, str) else item for item in given] if nested else [given]
-        if all(
-            isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
-            for names in lists
-        ):
-            return [tuple(names) for names in lists]
+        lists = [[item] if isinstance(item, str) else item for item in given]
+        if all(map(_are_names, lists)):
+            return list(map(tuple, [given] if _are_names(given) else lists))
     raise LagwiseError(
         f"{option} is a list of columns, or several lists, as [[state], [state, region]]; got "
         f"{given!r}."
     )
 
 
+def _are_names(given: object) -> bool:
+    return isinstance(given, Sequence) and all(isinstance(name, str) for name in given)
+
+
 def listed_levels(given: Any) -> list[Grouping]:
     """A hierarchy's levels. In a plain list of columns, each lies within the one before it."""
     levels = listed_groupings(given, "data.hierarchy")
-    if all(isinstance(name, str) for name in given):
+    if _are_names(given):
         return [levels[0][: count + 1] for count in range(len(levels[0]))]
     return levels
 
@@ -81,7 +81,7 @@ def labels(panel: Panel, column: str) -> list[Any]:
     values = np.array(
         [[series.channels[name].values[0] for name in names] for series in panel.series]
     )
-    if categories := categories_of(list(schema.channels), column):
+    if categories := categories_of(schema.channels, column):
         return [categories[flags.argmax()] if flags.max() > 0 else None for flags in values]
     kind = bool if panel.specs[names[0]].indicator else int if (values % 1 == 0).all() else float
     return [None if np.isnan(number) else kind(number) for number in values[:, 0].tolist()]
@@ -90,27 +90,23 @@ def labels(panel: Panel, column: str) -> list[Any]:
 def grouped(panel: Panel, grouping: Grouping) -> tuple[np.ndarray, list[tuple]]:
     """Each series' group, and each group's labels, in order of first appearance."""
     numbers: dict[tuple, int] = {}
-    keys = zip(*(labels(panel, column) for column in grouping), strict=True)
-    groups = [numbers.setdefault(key, len(numbers)) for key in keys]
-    return (np.array(groups), list(numbers)) if grouping else (np.zeros_like(panel.lengths), [()])
+    rows = zip(panel.series, *(labels(panel, column) for column in grouping), strict=True)
+    groups = [numbers.setdefault(row[1:], len(numbers)) for row in rows]
+    return np.array(groups), list(numbers)
 
 
 def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[Notice]:
     """Warnings that name the series which have no value in a grouping column."""
-    columns = dict.fromkeys(column for grouping in groupings for column in grouping)
-    masks = {
-        column: np.array([label is None for label in labels(panel, column)]) for column in columns
-    }
     return [
         Notice(
             "ungrouped",
             "Series {series} have no value of {column} that training saw, and form a group of "
             "their own.",
-            panel.ids(mask),
-            column=listing([column]),
+            ids,
+            column=quoted(column),
         )
-        for column, mask in masks.items()
-        if mask.any()
+        for column in dict.fromkeys(chain(*groupings))
+        if (ids := panel.ids(np.array([label is None for label in labels(panel, column)])))
     ]
 
 
@@ -130,11 +126,9 @@ class Membership:
         """
         found: dict[bytes, tuple[str, np.ndarray]] = {}
         for labelled in names:
-            order = np.argsort(labelled, kind="stable")
-            distinct, starts = np.unique(labelled[order], return_index=True)
-            for name, members in zip(distinct, np.split(order, starts[1:]), strict=True):
+            for members in places_of_equals(labelled):
                 if len(members) > 1:
-                    found.setdefault(members.tobytes(), (str(name), members))
+                    found.setdefault(members.tobytes(), (str(labelled[members[0]]), members))
         kept = [in_group for _, in_group in found.values()]
         group = np.repeat(np.arange(len(kept)), [len(in_group) for in_group in kept])
         return cls([name for name, _ in found.values()], group, np.hstack([group[:0], *kept]))
@@ -176,10 +170,10 @@ def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: in
     """
     schema, channels = schema_of_groups(panel.schema), {}
     for spec in schema.channels:
-        offsets = np.arange(1 - rows, 1 + ahead * (spec.role == "known"))
-        total, count = _sum_and_count(panel, ends, groups, spec.name, offsets)
+        offsets = np.arange(-rows, ahead if spec.known else 0) + 1
+        total, count = _sum_and_count(panel, ends, groups, spec, offsets)
         values = total if spec.role == "target" else total / count.clip(1)
-        channels[spec.name] = np.where(count > 0, values, np.nan), spec.role == "known"
+        channels[spec.name] = np.where(count > 0, values, np.nan), spec.known
     grid = panel.series[ends.owner[0]].grid.shifted(ends.position[0] + 1 - rows)
     firsts = np.isnan(channels[schema.targets[0]][0]).argmin(axis=1).tolist()
     return [
@@ -197,14 +191,14 @@ def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: in
 
 
 def _sum_and_count(
-    panel: Panel, ends: Origins, groups: Membership, name: str, offsets: np.ndarray
+    panel: Panel, ends: Origins, groups: Membership, spec: ChannelSpec, offsets: np.ndarray
 ) -> np.ndarray:
     """(2, groups, offsets). The estimates in a target's gaps are added, but not counted."""
     from scipy.sparse import csc_array
 
-    shape, role = (len(groups.names), len(ends)), panel.specs[name].role
+    shape, name = (len(groups.names), len(ends)), spec.name
     summing = csc_array((np.ones(len(groups.group)), (groups.group, groups.member)), shape)
-    locate, channel = panel.containing if role == "known" else panel.newest, panel.channel(name)
+    locate, channel = panel.containing if spec.known else panel.newest, panel.channel(name)
     sums = np.zeros((2, len(groups.names), len(offsets)))
     for start in range(0, len(ends), SERIES_AT_ONCE):
         numbers = slice(start, start + SERIES_AT_ONCE)
@@ -213,7 +207,6 @@ def _sum_and_count(
         moments = Origins(chunk.owner.repeat(len(offsets)), positions.ravel())
         index = locate(name, moments).reshape(positions.shape)
         values = channel.values(chunk.owner, index)
-        summable = role == "target" and panel.specs[name].frequency is None
-        counted = channel.observed(chunk.owner, index) if summable else values
-        sums += part @ np.nan_to_num(values), part @ np.isfinite(counted).astype(float)
+        counted = channel.observed(chunk.owner, index) if spec.role == "target" else values
+        sums += part @ np.nan_to_num(values), part @ np.isfinite(counted)
     return sums

@@ -1,18 +1,20 @@
 """A country's public holidays, and the other kinds of day that fall differently each month."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable
-from datetime import date
+from datetime import MAXYEAR, MINYEAR, date
 from functools import cached_property, lru_cache
 from statistics import mode
 from typing import Any
 
 import numpy as np
+from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
+from lagwise.data.grid import MONTH_END, WEEKDAYS
 from lagwise.data.panel import Panel
 
 EPOCH = date(1970, 1, 1)
@@ -24,22 +26,24 @@ def require_country(code: object) -> str:
     """A code such as "PL", or "DE-BY" for a region, in the spelling that the package knows."""
     from holidays import list_supported_countries
 
-    country, _, region = str(code).strip().partition("-")
-    regions = list_supported_countries().get(country.upper())
+    country, _, region = str(code).strip().upper().partition("-")
+    regions = list_supported_countries().get(country)
     if regions is None:
         raise LagwiseError(
             f"data.country is a code such as PL or US, or DE-BY for a region; got {code!r}."
         )
     spelled = {name.upper(): name for name in regions}
-    if region and region.upper() not in spelled:
+    if region and region not in spelled:
         known = f"Its regions are {', '.join(regions)}." if regions else "It has no regions."
-        raise LagwiseError(f"data.country: {country.upper()} has no region {region!r}. {known}")
-    return country.upper() + (f"-{spelled[region.upper()]}" if region else "")
+        raise LagwiseError(f"data.country: {country} has no region {region!r}. {known}")
+    return f"{country}-{spelled[region]}" if region else country
 
 
 def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
     """Each holiday's day, counted from 1970, and its name."""
-    return [holiday for year in years if 1 <= year <= 9998 for holiday in _of_year(country, year)]
+    # The package looks at the year after, too.
+    valid = (year for year in years if MINYEAR <= year < MAXYEAR)
+    return [holiday for year in valid for holiday in _of_year(country, year)]
 
 
 def days_covered(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -57,14 +61,14 @@ def years_of(first: np.ndarray, stop: np.ndarray) -> range:
 
 
 def year_of(day: int) -> int:
-    return int(np.datetime64(int(day), "D").astype("datetime64[Y]").astype(int)) + 1970
+    return int(np.datetime64(int(day), "D").astype("datetime64[Y]").astype(int)) + EPOCH.year
 
 
 def days_by_name(country: str, years: Iterable[int]) -> dict[str, set[int]]:
-    days = defaultdict(set)
+    days: dict[str, set[int]] = {}
     for day, name in holidays_in(country, years):
-        days[name].add(day)
-    return dict(days)
+        days.setdefault(name, set()).add(day)
+    return days
 
 
 def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> tuple[str, ...]:
@@ -78,12 +82,10 @@ def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> t
 
     names, covered = list[str](), set[int]()
     for other in sorted(calendar, key=lambda n: (-agreement(calendar[n]), n != name)):
-        if not calendar[other].isdisjoint(days) and agreement(
-            covered | calendar[other]
-        ) > agreement(covered):
+        if agreement(covered | calendar[other]) > agreement(covered):
             names.append(other)
             covered |= calendar[other]
-    return tuple(names) if names and agreement(covered) > 0.5 else ()
+    return tuple(names) if agreement(covered) > 0.5 else ()
 
 
 def missing_years(country: str, years: Iterable[int]) -> list[Notice]:
@@ -108,12 +110,17 @@ def missing_regional(country: str, year: int) -> list[Notice]:
 
     regions = list_supported_countries().get(country, [])
     national = {day for day, _ in holidays_in(country, [year])}
-    regional = [dict(holidays_in(f"{country}-{region}", [year])) for region in regions]
-    counts = Counter(day for calendar in regional for day in calendar.keys() - national)
-    common = sorted(day for day, count in counts.items() if count >= MOST_REGIONS * len(regions))
-    if not common:
+    regional = defaultdict(list)
+    for region in regions:
+        for day, name in dict(holidays_in(f"{country}-{region}", [year])).items():
+            regional[day].append(name)
+    names = [
+        mode(regional[day])
+        for day in sorted(regional.keys() - national)
+        if len(regional[day]) >= MOST_REGIONS * len(regions)
+    ]
+    if not names:
         return []
-    names = [mode(calendar[day] for calendar in regional if day in calendar) for day in common]
     return [
         Notice(
             "holidays",
@@ -138,7 +145,9 @@ def _of_year(code: str, year: int) -> list[tuple[int, str]]:
     ]
 
 
+MONTHS = 12
 LUNAR_MONTH = 29.530589
+LUNAR_YEAR = MONTHS * LUNAR_MONTH
 # In days from 1970: a new moon in China's time zone, and the start of a Ramadan.
 NEW_MOON, RAMADAN = 10_962.93, 10_934.5
 
@@ -147,7 +156,7 @@ class _Dates:
     """Every day of some years. Each method gives a mask of them, or a number for each."""
 
     def __init__(self, years: range, country: str | None) -> None:
-        first, stop = (np.datetime64(year - 1970, "Y") for year in (years.start, years.stop))
+        first, stop = (np.datetime64(year - EPOCH.year, "Y") for year in (years.start, years.stop))
         self.dates = np.arange(first, stop, dtype="datetime64[D]")
         self.numbers, self.months = self.dates.astype(int), self.dates.astype("datetime64[M]")
         self.years, self.country = years, country
@@ -168,34 +177,34 @@ class _Dates:
         """From `first` to `last` days after each feast."""
         return np.isin(self.numbers, feasts.astype(int)[:, None] + np.arange(first, last + 1))
 
-    def easter(self, method: int = 3) -> np.ndarray:
-        """dateutil's method 3 is the Western one, and 2 the Orthodox."""
-        from dateutil.easter import easter
-
-        years = (year for year in self.years if 1 <= year <= 9999)
+    def easter(self, method: Any = EASTER_WESTERN) -> np.ndarray:
+        years = (year for year in self.years if MINYEAR <= year <= MAXYEAR)
         return np.array([easter(year, method) for year in years], dtype="datetime64[D]")
 
     def new_moon_from(self, month: int, day: int) -> np.ndarray:
         """The first of each year. The mean lunar month gives it to within a day."""
-        earliest = self.numbers[(self.months.astype(int) % 12 == month - 1) & (self.day == day)]
+        earliest = self.numbers[(self.months.astype(int) % MONTHS == month - 1) & (self.day == day)]
         return np.floor(earliest + (NEW_MOON - earliest) % LUNAR_MONTH)
+
+    def chinese_new_year(self) -> np.ndarray:
+        return self.new_moon_from(1, 21)
 
     def ramadan(self) -> np.ndarray:
         """Its first days, to within a day or two."""
-        first, last = (self.numbers[[0, -1]] - RAMADAN) // (12 * LUNAR_MONTH)
-        return np.floor(RAMADAN + 12 * LUNAR_MONTH * np.arange(first, last + 1))
+        first, last = (self.numbers[[0, -1]] - RAMADAN) // LUNAR_YEAR
+        return np.floor(RAMADAN + LUNAR_YEAR * np.arange(first, last + 1))
 
 
 Kinds = dict[str, Callable[[_Dates], np.ndarray]]
 
 # A model file names the kinds that it reads, so a name must keep its meaning.
 WITHIN_A_MONTH: Kinds = {
-    **{f"day {n} of the month": lambda d, n=n: d.day == n for n in range(1, 32)},
+    **{f"day {n} of the month": lambda d, n=n: d.day == n for n in range(1, MONTH_END + 1)},
     "last day of the month": lambda d: d.days_left == 0,
     "first three days of the month": lambda d: d.day <= 3,
     "last three days of the month": lambda d: d.days_left < 3,
-    "first week of the month": lambda d: d.day <= 7,
-    "last week of the month": lambda d: d.days_left < 7,
+    "first week of the month": lambda d: d.day <= WEEKDAYS,
+    "last week of the month": lambda d: d.days_left < WEEKDAYS,
     "first working day of the month": lambda d: d.working_day_by(d.day == 1, "forward"),
     "last working day of the month": lambda d: d.working_day_by(d.days_left == 0),
     "last working day by the 15th": lambda d: d.working_day_by(d.day == 15),
@@ -210,11 +219,11 @@ OF_WHOLE_MONTHS: Kinds = {
     },
 }
 FEASTS: Kinds = {
-    "week before Easter": lambda d: d.around(d.easter(), -7, -1),
+    "week before Easter": lambda d: d.around(d.easter(), -WEEKDAYS, -1),
     "Easter weekend": lambda d: d.around(d.easter(), -2, 1),
-    "Orthodox Easter weekend": lambda d: d.around(d.easter(2), -2, 1),
-    "two weeks before Chinese New Year": lambda d: d.around(d.new_moon_from(1, 21), -14, -1),
-    "week of Chinese New Year": lambda d: d.around(d.new_moon_from(1, 21), 0, 6),
+    "Orthodox Easter weekend": lambda d: d.around(d.easter(EASTER_ORTHODOX), -2, 1),
+    "two weeks before Chinese New Year": lambda d: d.around(d.chinese_new_year(), -14, -1),
+    "week of Chinese New Year": lambda d: d.around(d.chinese_new_year(), 0, 6),
     "Ramadan": lambda d: d.around(d.ramadan(), 0, 29),
     "Eid al-Fitr": lambda d: d.around(d.ramadan(), 30, 32),
     "two weeks to Diwali": lambda d: d.around(d.new_moon_from(10, 17), -13, 0),

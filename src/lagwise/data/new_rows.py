@@ -1,329 +1,254 @@
-"""Taking a table of new rows into the series that a model holds."""
+"""Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import chain, repeat
 
 import numpy as np
 
+from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
-from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.events import continued_periods
 from lagwise.data.grid import TimeGrid
-from lagwise.data.grouping import Groups, OpenTable, require_same_clock
-from lagwise.data.ids import (
-    key_of,
-    plain_spelling,
-    respelling,
-    series_id,
+from lagwise.data.ingestion import (
+    Reading,
+    describe_gaps,
+    missing_steps,
+    notes_of,
+    open_extras,
+    open_main,
+    source_under,
 )
-from lagwise.data.ignored import without_ignored
-from lagwise.data.ingestion import notes_of, open_extras, open_main
-from lagwise.data.joining import Joiner
-from lagwise.data.last_rows import LastRows
+from lagwise.data.keys import ids_under, plain_spelling, respelling, row_order, timeline_under
+from lagwise.data.merging import Merger, overlaid
 from lagwise.data.panel import Panel
-from lagwise.data.placement import Placement, place
-from lagwise.data.rows import Rows, Tally, tallied
-from lagwise.data.running_totals import describe_resets
-from lagwise.data.schema import ChannelSpec, Schema
-from lagwise.data.series import Channel, Series
+from lagwise.data.placement import Placed, Placement, nearest_steps, place, place_further
+from lagwise.data.rows import (
+    Rows,
+    Tally,
+    aggregated,
+    closest_rows,
+    observed_times,
+    one_row_per_time,
+)
+from lagwise.data.schema import ChannelSpec, Schema, columns_of, series_id
+from lagwise.data.series import LastRows, Series, values_at
 from lagwise.data.source import Table
-from lagwise.data.summary import describe_gaps, missing_steps
+from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
+
+PARTLY_COVERED = (
+    "incomplete_period",
+    "Left out {rows:row} of earlier periods, which they may cover only in part. To correct a "
+    "period, give all the rows of it and of the periods on either side.",
+)
+ById = dict[SeriesId, Rows]
 
 
 @releasing_arrow_memory()
 def with_new_rows(
-    held: Panel, table: Table, *, extra: object = (), reading: Mapping[str, Any] | None = None
+    held: Panel, table: Table, *, extra: object = (), reading: Reading = None
 ) -> Panel:
     """The held series in their order and from the same starts, and then any new ones.
 
     The messages are about the new rows alone.
     """
-    schema, warnings = held.schema, list[Notice]()
-    opened = open_main(schema, table, reading, warnings)
-    main, ids, timeline, specs = opened.source, opened.ids, opened.timeline, opened.specs
-    if schema.ignored_by and schema.ignored_by not in specs:
-        specs.append(schema.ignored_by)
-    if not ids.columns and len(held.series) > 1:
-        raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
-    new = _by_series(held, opened.continuing(held.series[0].grid, warnings).groups, main.notes)
-    joiner, before = Joiner(schema), {series.id: series for series in held.series}
-    all_series = _with_main(
-        joiner, before, specs, new, in_order=None in (timeline.name, schema.time)
+    schema, first, warnings = held.schema, held.series[0], list[Notice]()
+    main, merger = (
+        open_main(schema, table, reading, warnings),
+        Merger(schema, warnings, held.series),
     )
-    if joiner.too_old == sum(len(rows.ticks) for rows in new.values()):
+    if schema.ignored_by and schema.ignored_by not in main.specs:
+        main.specs.append(schema.ignored_by)
+    if not main.ids.columns and len(held.series) > 1:
+        raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
+    main.split_for(first.grid, warnings)
+    new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[()]}
+    too_old = _write_main(merger, main, new, first.grid)
+    if too_old == sum(len(rows.ticks) for rows in new.values()):
         raise LagwiseError(
             "All the rows are older than the history that the model keeps, which begins at "
-            f"{before[next(iter(new))].grid.show(0)}. Check their times."
+            f"{merger.held[next(iter(new))].grid.show(0)}. Check their times."
         )
-
-    absent = [spec for spec in specs if not main.find(spec.source)]
-    extras, offered = open_extras(schema, extra, opened)
-    absent += [spec for spec in schema.channels if spec.table and spec.table not in extras]
-    for further in extras.values():
-        require_same_clock(timeline, schema.zone, further.timeline, further.source.notes)
-        all_series = _with_extra(joiner, all_series, further, warnings)
-    if offered:
+    extras, left_over = open_extras(schema, extra, main)
+    if left_over:
         raise LagwiseError(
-            f"An extra table is none of the model's: it has {listing(offered[0].columns)}."
+            f"An extra table is none of the model's: it has {listing(left_over[0].columns)}."
         )
+    for further in extras.values():
+        further.require_clock_of(main.timeline, schema.zone)
+        further.split_for(first.channels[further.specs[0].name].grid or first.grid, warnings)
+        merger.write_extra(further)
 
-    all_series = _begun(schema, before, without_ignored(schema, all_series, []), warnings)
-    added = [series.between(_length(before, series), series.length) for series in all_series]
-    added = [series for series in added if series.length]
-    _require_columns(absent, added)
-    warnings += _of_joining(joiner, added) + _of_series(before, all_series, new)
-    warnings += _holes(schema, before, added, new)
-    warnings += describe_gaps(schema, added) if added else []
-    warnings += filter(None, [respelling(main, ids.columns)])
-    notes = [
-        *notes_of(table.source for table in (opened, *extras.values())),
-        *_describe(joiner, added),
+    all_series = merger.finished([])
+    parts = zip(all_series, chain(held.lengths.tolist(), repeat(0)), strict=False)
+    added = [
+        series.between(start, series.length) for series, start in parts if start < series.length
     ]
+    gaps = missing_steps(schema, added)
+    for spec, (missing, _) in gaps.items():
+        # A column may be left out only where the model has its values already.
+        if missing and not (spec.table in extras if spec.table else main.source.find(spec.source)):
+            how = "Give its table with data.extra." if spec.table else "Add that column."
+            raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
+    warnings += _describe_changes(merger, added, new) + describe_gaps(Panel(schema, added), gaps)
+    warnings += respelling(main.source, main.ids)
+    notes = notes_of([main, *extras.values()]) + _describe(schema, added, too_old)
     return replace(held, series=all_series, notes=notes, warnings=warnings)
 
 
-def _by_series(held: Panel, groups: Groups, notes: list[str]) -> dict[SeriesId, Rows]:
-    """Rows by series. A new id joins a held one with no rows, if only case or spacing differ."""
-    if () in groups or held.schema.id is None:
-        return {held.series[0].id: groups[()]}
-    given = {series_id(key): rows for key, rows in groups.items()}
-    known = {series.id for series in held.series}
-    idle = {
-        plain_spelling(series.id): series.id for series in held.series if series.id not in given
-    }
+def _by_series(merger: Merger, main: OpenTable) -> ById:
+    """A new id joins a held one that has no rows, if only case or spacing differ."""
+    given = {series_id(key): rows for key, rows in main.groups.items()}
+    idle = {plain_spelling(id): id for id in merger.held if id not in given}
     alike = {
         id: idle.pop(plain_spelling(id))
         for id in given
-        if id not in known and plain_spelling(id) in idle
+        if id not in merger.held and plain_spelling(id) in idle
     }
     if alike:
-        notes.append(
-            Notice("alike_ids", f"Took {listing(alike)} as the series {listing(alike.values())}.")
+        main.source.note(
+            "alike_ids", f"Took {listing(alike)} as the series {listing(alike.values())}."
         )
     return {alike.get(id, id): rows for id, rows in given.items()}
 
 
-def _with_main(
-    joiner: Joiner,
-    before: dict[SeriesId, Series],
-    specs: list[ChannelSpec],
-    new: dict[SeriesId, Rows],
-    in_order: bool,
-) -> list[Series]:
-    """Rows that are taken `in_order` get their times, in `new`."""
-    schema, series = joiner.schema, dict(before)
-    first, no_rows = next(iter(before.values())), next(iter(new.values())).take(np.empty(0, int))
-    placement = schema.placement
-    for id in new:
-        if in_order:
-            new[id] = _following(schema, before.get(id), new[id], placement)
-        if id not in before:
-            series[id] = _empty_series(schema, id, new[id], placement, first.grid)
+def _write_main(merger: Merger, main: OpenTable, new: ById, shared: TimeGrid) -> int:
+    """Returns how many rows are too old. Rows that have no times get them, in `new`."""
+    schema, placement = merger.schema, merger.schema.placement
+    for id, rows in new.items():
+        if not (main.timeline.name and schema.time):
+            new[id] = rows = _following(schema, merger.held.get(id), rows)
+        if id in merger.held:
+            continue
+        with merger.working_on(id):
+            if schema.events:
+                merger.begin(id, shared.shifted(placement.steps(shared, rows.ticks)[0]))
+            else:
+                merger.begin(id, place(rows, placement, Tally()).grid)
+    no_rows, joined = rows.take(np.arange(0)), {}
     # In a table of events, a series with no new rows goes on too: it had no events.
-    rows_by_id = {id: new.get(id, no_rows) for id in (series if schema.events else new)}
-    joined, no_last_rows = {}, LastRows.as_read(no_rows.ticks, no_rows.values, 0)
-    for id, rows in rows_by_id.items():
-        with _naming(id):
-            joined[id] = (series[id].last_rows or no_last_rows).joined(
-                rows, schema.events, joiner.tally
-            )
+    for id in merger.series if schema.events else new:
+        last = merger.series[id].last_rows or LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+        with merger.working_on(id):
+            joined[id] = last.joined(new.get(id, no_rows), schema.events, merger.tally)
     if schema.events:
-        periods = continued_periods(
-            [last.rows(no_rows) for last in joined.values()],
-            first.grid,
-            schema.resampled,
-            schema.longest_quiet,
-        )
+        events = [last.rows(no_rows) for last in joined.values()]
+        periods = continued_periods(events, shared, schema.resampled, schema.longest_quiet)
         placement = replace(placement, events=periods)
-    for id in counting(list(joined), "series"):
-        with _naming(id):
-            series[id] = joiner.main(series[id], specs, rows_by_id[id], joined[id], placement)
-    return list(series.values())
+    return sum(
+        _write_series(merger, id, main.specs, new.get(id, no_rows), joined[id], placement)
+        for id in counting(list(joined), "series")
+    )
 
 
-@contextmanager
-def _naming(id: SeriesId) -> Iterator[None]:
-    try:
-        yield
-    except LagwiseError as error:
-        raise error if id is None else LagwiseError(f"Series {quoted(id)}: {error}") from None
-
-
-def _following(schema: Schema, series: Series | None, rows: Rows, placement: Placement) -> Rows:
+def _following(schema: Schema, series: Series | None, rows: Rows) -> Rows:
     """Rows with no times, as those that come next."""
-    numbers = np.arange(len(rows.ticks))
-    if series is None and schema.time is None:
-        return replace(rows, ticks=numbers.astype(float), dated=False, zone=None)
-    last = series and series.last_rows
-    if last and len(last.ticks) and schema.time is None and placement.gathers:
-        return replace(rows, ticks=last.ticks[-1] + 1 + numbers, dated=False, zone=None)
-    if series is None or placement.gathers:
+    last, gathers = series and series.last_rows, schema.placement.gathers
+    if schema.time is None and series is None:
+        return rows.following(TimeGrid(), 0)
+    if schema.time is None and gathers and last and len(last.ticks):
+        return rows.following(TimeGrid(), last.ticks[-1] + 1)
+    if series is None or gathers:
         raise LagwiseError(f"These rows need their times, in a column such as {schema.time!r}.")
     # Empty rows at the end are the future if there are known columns, and otherwise a gap.
-    has_future = any(spec.role == "known" for spec in schema.of_table(0))
-    ticks = series.grid.ticks(series.length + series.empty_rows * (not has_future) + numbers)
-    return replace(rows, ticks=ticks, dated=series.grid.dated, zone=series.grid.zone)
+    has_future = any(spec.known for spec in schema.of_table(0))
+    return rows.following(series.grid, series.length + (0 if has_future else series.empty_rows))
 
 
-def _empty_series(
-    schema: Schema, id: SeriesId, rows: Rows, placement: Placement, shared: TimeGrid
-) -> Series:
-    """A series of no steps, that starts with these rows."""
-    if schema.events:
-        grid = shared.shifted(placement.steps(shared, rows.ticks[:1])[0])
-    else:
-        with _naming(id):
-            grid = place(rows, placement, Tally()).grid
-    empty = {
-        spec.name: Channel(np.empty(0), known=spec.role == "known") for spec in schema.channels
-    }
-    return Series(id, grid, 0, empty)
+def _write_series(
+    merger: Merger,
+    id: SeriesId,
+    specs: list[ChannelSpec],
+    new: Rows,
+    joined: LastRows,
+    placement: Placement,
+) -> int:
+    """Returns how many `new` rows are too old. `joined` has them among the series' last rows."""
+    series, rows = merger.opened(id), joined.rows(new)
+    grid, touched = series.grid, placement.steps(series.grid, new.ticks)
+    with merger.working_on(id):
+        placed = place_further(rows, placement, merger.tally, grid, series.length).on(grid)
+        positions, values = placed.positions, placed.values.copy()
+        kept, within = ~np.isin(positions, touched), positions < series.length
+        # A row that was kept must not undo a future value that was given since.
+        values[np.ix_(kept, rows.columns("known"))] = np.nan
+        values[kept & within] = np.nan
+        if placement.gathers:
+            partial = ~(kept & within) & _in_part(series, new, positions, touched, placement)
+            held = values_at(series.channels[specs[0].name].values, positions[partial])
+            if not np.allclose(held, values[partial, 0], equal_nan=True):
+                merger.tally[PARTLY_COVERED] += np.isin(touched, positions[partial]).sum()
+            values[partial, 0] = values[partial & within] = np.nan
+        merger.write_main(series, specs, replace(placed, values=values), rows, placement, joined)
+    return (touched < 0).sum()
 
 
-def _with_extra(
-    joiner: Joiner, all_series: list[Series], table: OpenTable, warnings: list[Notice]
-) -> list[Series]:
-    schema, specs, name = joiner.schema, table.specs, table.specs[0].name
-    placement = schema.placement_of(specs[0].table)
-    part = table.continuing(_grid(all_series[0], name), warnings)
-    result, sharing = [], dict[tuple[str, ...], Series]()
-    for series in all_series:
-        key = part.key_of(key_of(series.id, schema), schema)
-        rows, counted_already = part.by_key.get(key), key in sharing
-        if series.channels[name].grid is None and counted_already:
-            # A new series has the history of those that share its rows.
-            shared = {spec.name: sharing[key].channels[spec.name] for spec in specs}
-            series = replace(series, channels=series.channels | shared)
-        elif rows is not None:
-            if series.channels[name].grid is None:
-                grid = place(rows, placement, Tally()).grid
-                begun = {
-                    spec.name: replace(series.channels[spec.name], grid=grid) for spec in specs
-                }
-                series = replace(series, channels=series.channels | begun)
-            if table.timeline.name is None:
-                positions = len(series.channels[name].values) + np.arange(len(rows.ticks))
-                rows = replace(rows, ticks=_grid(series, name).ticks(positions))
-            series = (Joiner(schema) if counted_already else joiner).extra(
-                series, specs, rows, placement
-            )
-        if series.channels[name].grid is not None:
-            sharing.setdefault(key, series)
-        result.append(series)
-    return result
+def _in_part(
+    series: Series, new: Rows, positions: np.ndarray, touched: np.ndarray, placement: Placement
+) -> np.ndarray:
+    """The mask of the periods whose other rows were not kept, and that new rows may not fill."""
+    grid, last, gaps = series.grid, series.last_rows, np.diff(new.distinct_ticks)
+    # If the last period had one reading, the rows come at the rate of the steps.
+    if not last or (len(last.ticks) == 1 and not placement.events):
+        return np.zeros(len(positions), dtype=bool)
+    whole = np.isin(positions - 1, touched) & np.isin(positions + 1, touched)
+    if len(gaps) and not placement.events:
+        counts = touched.searchsorted(positions, "right") - touched.searchsorted(positions)
+        whole |= counts * gaps.min() >= grid.ends(positions) - grid.starts(positions)
+    return (positions < grid.containing(np.array([last.since]))) & ~whole
 
 
-def _grid(series: Series, channel: str) -> TimeGrid:
-    return series.channels[channel].grid or series.grid
-
-
-def _length(before: dict[SeriesId, Series], series: Series) -> int:
-    return before[series.id].length if series.id in before else 0
-
-
-def _begun(
-    schema: Schema, before: dict[SeriesId, Series], all_series: list[Series], warnings: list[Notice]
-) -> list[Series]:
-    """Each new series from its first value on. One that has none yet is left out."""
-    kept, empty = [], []
-    for series in all_series:
-        if series.id in before:
-            kept.append(series)
-            continue
-        for spec in schema.channels:
-            if spec.table and series.channels[spec.name].grid is None:
-                raise LagwiseError(
-                    f"The new series {quoted(series.id)} has no rows of {quoted(spec.source)}: "
-                    "give them with data.extra."
-                )
-        if len(observed := np.flatnonzero(~np.isnan(series.channels[schema.targets[0]].values))):
-            kept.append(series.between(int(observed[0]), series.length))
-        else:
-            empty.append(series.id)
-    warnings += skipped(dict.fromkeys(empty, "no value to forecast from yet."))
-    return kept
-
-
-def _require_columns(absent: list[ChannelSpec], added: list[Series]) -> None:
-    """A column may be left out only where the model has its values already."""
-    for spec in absent:
-        if spec.role != "ignore" and any(missing_steps(spec, series)[0] for series in added):
-            how = "Give its table with data.extra." if spec.table else "Add that column."
-            raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
-
-
-def _describe(joiner: Joiner, added: list[Series]) -> list[Notice]:
-    steps = counted(
-        sum(series.length for series in added), f"new {joiner.schema.frequency.step_name}"
-    )
+def _describe(schema: Schema, added: list[Series], too_old: int) -> list[Notice]:
+    steps = counted(sum(series.length for series in added), f"new {schema.frequency.step_name}")
     if len(added) == 1:
         where = f", {_stretch(added[0], added[0].length)}"
     else:
         where = f", in {len(added):,} series" if added else ""
     notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
-    if joiner.too_old:
-        text = f"Passed over {counted(joiner.too_old, 'row')} older than the history that is kept."
-        notes.append(Notice("rows_too_old", text))
+    if too_old:
+        notes.append(
+            Notice(
+                "rows_too_old",
+                f"Passed over {counted(too_old, 'row')} older than the history that is kept.",
+            )
+        )
     return notes
 
 
-def _of_joining(joiner: Joiner, added: list[Series]) -> list[Notice]:
-    found = tallied(joiner.tally)
-    found += describe_resets(
-        joiner.resets, max(sum(series.length for series in added), joiner.resets)
-    )
-    if counts := [f"{n:,} of {quoted(name)}" for name, n in joiner.corrected.items() if n]:
-        found.append(
+def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> list[Notice]:
+    held, grown, warnings = merger.held, [series.id for series in added], []
+    if counts := [
+        f"{count:,} of {quoted(name)}" for name, count in merger.corrected.items() if count
+    ]:
+        warnings.append(
             Notice("corrections", f"The new rows correct earlier values: {', '.join(counts)}.")
         )
-    return found
+    if joined := [id for id in grown if id not in held]:
+        warnings.append(Notice("new_series", "Series {series} are new to the model.", joined))
+    active = {*new, *grown}
+    if idle := [id for id in held if id not in active]:
+        template = "Series {series} have no new rows, and end where they did."
+        warnings.append(Notice("no_new_rows", template, idle))
+    return warnings + _holes(merger.schema, [series for series in added if series.id in held], new)
 
 
-def _of_series(
-    before: dict[SeriesId, Series], all_series: list[Series], new: dict[SeriesId, Rows]
-) -> list[Notice]:
-    found = []
-    if joined := [series.id for series in all_series if series.id not in before]:
-        found.append(Notice("new_series", "Series {series} are new to the model.", joined))
-    idle = [
-        series.id
-        for series in all_series
-        if series.id not in new and series.length == _length(before, series)
-    ]
-    if idle:
-        found.append(
-            Notice("no_new_rows", "Series {series} have no new rows, and end where they did.", idle)
-        )
-    return found
-
-
-def _holes(
-    schema: Schema,
-    before: dict[SeriesId, Series],
-    added: Sequence[Series],
-    new: dict[SeriesId, Rows],
-) -> list[Notice]:
-    """Names the time between the end of each series and its first new value."""
-    if schema.events:
+def _holes(schema: Schema, continued: list[Series], new: ById) -> list[Notice]:
+    """Names the time between the end of each held series and its first new value."""
+    if schema.events and continued:
         # One series may well have no events for a while. A hole is a time when none has.
-        times = np.concatenate([rows.ticks[rows.observed] for rows in new.values()])
-        if not (len(times) and added and added[0].id in before):
-            return []
-        steps = int(added[0].grid.containing(times.min(keepdims=True))[0])
-        quiet = Notice(
-            "hole",
-            f"No row lies in {_stretch(added[0], steps)}, before the new ones, so that is 0.",
-        )
-        return [quiet] if steps > 0 else []
+        times = observed_times(list(new.values()))
+        if len(times) and (steps := continued[0].grid.containing(times[:1])[0]) > 0:
+            stretch = _stretch(continued[0], steps)
+            return [Notice("hole", f"No row lies in {stretch}, before the new ones, so that is 0.")]
+        return []
     holes = {}
-    for series in added:
+    for series in continued:
         missing = np.isnan(series.channels[schema.targets[0]].values)
-        if series.id in before and (steps := int(np.append(missing, False).argmin())):
+        if steps := int(np.append(missing, False).argmin()):
             where = "" if series.id is None else f" in {quoted(series.id)}"
             holes[series.id] = _stretch(series, steps) + where
     template = (
@@ -337,3 +262,76 @@ def _stretch(series: Series, steps: int) -> str:
     """The times of a series' first `steps`, for a message."""
     first = series.grid.show(0)
     return f"{first} to {series.grid.show(steps - 1)}" if steps > 1 else first
+
+
+def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
+    """The panel with the known columns of any `future` merged in. Values not given stay NaN."""
+    if future is None:
+        return panel
+    schema, first, warnings = panel.schema, panel.series[0], list(panel.warnings)
+    source = source_under(schema, future, reading, beside=True)
+    known = [spec for spec in schema.channels if spec.known]
+    if not (needed := columns_of(known)):
+        return replace(
+            panel,
+            warnings=[
+                *warnings,
+                Notice(
+                    "no_effect", "The future table is not used: the model has no known columns."
+                ),
+            ],
+        )
+    if len(needed) == 1:
+        source.stand_in(source.value_names[0], needed[0])
+    if not (specs := [spec for spec in known if source.find(spec.source)]):
+        raise LagwiseError(
+            f"The future table has none of the known columns {listing(needed)}. "
+            f"Its columns are {listing(source.columns)}."
+        )
+    ids = ids_under(source, schema, wanted=first.id is not None)
+    timeline = row_order(source.rows) if panel.row_order else timeline_under(source, schema, ids)
+    if timeline.name and timeline.dated != first.grid.dated:
+        needs = "dates" if first.grid.dated else "numbers"
+        raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
+    table = OpenTable(source, ids, timeline, specs)
+    table.split_for(first.grid, warnings)
+    extended = [_extended(schema, series, table) for series in panel.series]
+    return replace(panel, series=extended, warnings=warnings)
+
+
+def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
+    if not (rows := future.by_key.get(future.key_of(series.id, schema))):
+        return series
+    rows = rows if future.timeline.name else rows.following(series.grid, series.length)
+    rows, channels = one_row_per_time(rows, schema.aggregate, Tally()), dict(series.channels)
+    for column, spec in enumerate(future.specs):
+        channel = channels[spec.name]
+        grid, held = channel.grid or series.grid, channel.values
+        method = "mean" if channel.grid else schema.aggregate if schema.resampled else None
+        cells = replace(rows, values=rows.values[:, [column]], roles=("known",))
+        placed = _by_step(cells, grid, method).on(grid)
+        upcoming = max(int(series.containing(spec.name, series.length)), 0)
+        # A stray time must not stretch the channel. A row with an empty cell does, by a gap.
+        ahead = limits.MAX_HORIZON * series.grid.frequency.span / grid.frequency.span
+        reach = min(upcoming + ahead, len(held) + limits.MAX_SERIES_STEPS)
+        given = placed.dense(0, placed.positions[placed.positions <= reach].max(initial=-1) + 1)
+        # Never overwrite observed history: write only its gaps and the steps after it.
+        values = overlaid(overlaid(held, given), held[:upcoming])
+        channels[spec.name] = replace(channel, values=values)
+    return replace(series, channels=channels)
+
+
+def _by_step(rows: Rows, grid: TimeGrid, method: str | None) -> Placed:
+    """A step takes the aggregate of its period's rows or, with no `method`, its nearest row."""
+    if method:
+        rows = rows.take(grid.covers(rows.ticks)) if grid.frequency.hours else rows
+        periods = grid.containing(rows.ticks)
+        return Placed(grid, np.unique(periods), aggregated(rows, periods, method))
+    positions, distances = nearest_steps(rows, grid)
+    # Any day of a month names the month.
+    near = (distances < 0.5) | (grid.frequency.unit == "month")
+    if grid.frequency.on_calendar:
+        near |= grid.containing(rows.ticks) == positions
+    positions, values = positions[near], rows.values[near]
+    kept = closest_rows(positions, distances[near], np.isnan(values[:, 0]))
+    return Placed(grid, positions[kept], values[kept])

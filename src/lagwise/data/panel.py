@@ -1,9 +1,12 @@
 """One or many series with the same channels, and the moments to forecast them from."""
 
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import cache, partial
 from itertools import compress, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +17,20 @@ from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
+from lagwise.data.gaps import filled
 from lagwise.data.grid import TimeGrid
-from lagwise.data.panel_channel import PanelChannel
+from lagwise.data.rows import places_of_equals, run_starts
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 
 Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 # The distinct grids; and for each series, the number of its own and its start on it.
 SharedGrids = tuple[list[TimeGrid], np.ndarray, np.ndarray]
+# More than twice any position, so that one number can stand for a series and a position.
+_POSITIONS = 2**32
+VALUES_AT_ONCE = 30_000
+# Threads that need the same large array wait for one of them to make it.
+_MAKING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Origins:
         counts = np.maximum(-((first - stop) // stride), 0)
         ends, total = counts.cumsum(), int(counts.sum())
         numbers = sample(total, most, seed)
-        owner = np.searchsorted(ends, numbers, side="right")
+        owner = ends.searchsorted(numbers, side="right")
         return cls(owner, (first - (ends - counts) * stride)[owner] + numbers * stride)
 
     @classmethod
@@ -72,19 +81,19 @@ class Origins:
 
     def distinct_after(self, steps: np.ndarray) -> "tuple[Origins, np.ndarray]":
         """The distinct moments so many steps later, and their numbers as (origins, steps)."""
-        positions = self.position[:, None] + steps
-        low = positions.min(initial=0)
-        width = positions.max(initial=0) - low + 1
-        keys, numbers = np.unique(
-            self.owner[:, None] * width + positions - low, return_inverse=True
-        )
-        return Origins(keys // width, keys % width + low), numbers.reshape(positions.shape)
+        keys, numbers = np.unique(self._keys[:, None] + steps, return_inverse=True)
+        owner = (keys + _POSITIONS // 2) // _POSITIONS
+        return Origins(owner, keys - owner * _POSITIONS), numbers.reshape(len(self), len(steps))
+
+    @property
+    def _keys(self) -> np.ndarray:
+        return self.owner * _POSITIONS + self.position
 
     def places_of(self, others: "Origins") -> np.ndarray:
         """Where each of the `others` stands among these, or -1 if it does not."""
-        keys, wanted = (origins.owner * 2**32 + origins.position for origins in (self, others))
-        order = np.argsort(keys)
-        places = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+        keys, wanted = self._keys, others._keys
+        order = keys.argsort()
+        places = order.take(keys.searchsorted(wanted, sorter=order), mode="clip")
         return np.where(keys[places] == wanted, places, -1)
 
     def sample(self, most: int, seed: int = 0) -> "Origins":
@@ -97,9 +106,167 @@ class Origins:
 
     def by_owner(self) -> Iterator[tuple[int, slice]]:
         """Each run of origins that share a series."""
-        starts = np.flatnonzero(np.diff(self.owner, prepend=-1, append=-1))
-        for start, stop in pairwise(starts):
+        for start, stop in pairwise([*run_starts(self.owner), len(self)]):
             yield int(self.owner[start]), slice(start, stop)
+
+
+@dataclass(frozen=True, eq=False)
+class RunningSums:
+    """Gives sums over any windows of values that have no gap after each series' `first`.
+
+    They are taken about `base`, which is that first value, so an offset costs no precision.
+    """
+
+    totals: np.ndarray
+    start: np.ndarray
+    size: np.ndarray
+    first: np.ndarray
+    base: np.ndarray
+
+    def between(
+        self, owner: np.ndarray, oldest: np.ndarray, newest: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sum about `base` of the values from `oldest` to `newest`, and their count."""
+        start, before = self.start[owner, None], self.first[owner, None] - 1
+        last = self.size[owner, None] - 1
+        high = np.minimum(np.maximum(newest, before), last)
+        low = np.minimum(np.maximum(oldest - 1, before), high)
+        return self.totals[start + high] - self.totals[start + low], high - low
+
+    def mean(self, owner: np.ndarray, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
+        """The mean of the values from `oldest` to `newest`, and NaN if there are none."""
+        total, count = self.between(owner, oldest, newest)
+        return self.base[owner, None] + total / np.where(count > 0, count, np.nan)
+
+
+class PanelChannel:
+    """One channel of all series, laid end to end, so that any windows are one vectorised look-up.
+
+    Indexes count from each series' start and may lie outside it. Gaps are filled from the
+    `seasons`, and with none, by the last value.
+    """
+
+    def __init__(self, parts: Sequence[np.ndarray], seasons: tuple[int, ...] = ()) -> None:
+        self._parts, self._seasons, self._root = parts, seasons, False
+        self.size = np.array([len(part) for part in parts])
+        # A NaN before each series is its index -1.
+        self.start = (self.size + 1).cumsum() - self.size
+        # The large arrays, each made when it is first read. The square roots share them.
+        self._made: dict[Hashable, Any] = {}
+
+    def roots(self) -> "PanelChannel":
+        """A view of the signed square roots."""
+        view = copy(self)
+        view._root = True
+        return view
+
+    def logarithms(self) -> "PanelChannel":
+        """The logarithms of the positive values. Any other value is a gap."""
+        return PanelChannel([transformed(part, "log") for part in self.parts], self._seasons)
+
+    @property
+    def parts(self) -> Sequence[np.ndarray]:
+        """Each series' values as recorded."""
+        return list(map(signed_root, self._parts)) if self._root else self._parts
+
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest value, or NaN if there is none."""
+        least, most = (
+            float(extreme.reduce([extreme.reduce(part, initial=np.nan) for part in self.parts]))
+            for extreme in (np.fmin, np.fmax)
+        )
+        return least, most
+
+    def has_more_values_than(self, count: int) -> bool:
+        """Whether it takes more than so many different values."""
+        seen: set[float] = set()
+        for part in self.parts:
+            seen.update(np.unique(part[~np.isnan(part)])[: count + 1].tolist())
+            if len(seen) > count:
+                return True
+        return False
+
+    def values(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """A gap holds its estimate. Before the first value there is NaN."""
+        return self._shown(self._filled_and_gaps()[0][self._places(owner, index)])
+
+    def observed(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """Values as recorded: NaN in a gap and past the end."""
+        (values, gaps), places = self._filled_and_gaps(), self._places(owner, index)
+        absent = gaps.take(places) | (index >= self.size[owner, None])
+        return np.where(absent, np.nan, self._shown(values.take(places)))
+
+    def sums(self) -> RunningSums:
+        """Running sums of the filled values."""
+        return self._sums("values", np.asarray)
+
+    def changes(self, span: int) -> RunningSums:
+        """Running sums of the filled values' absolute changes over `span` steps."""
+        return self._sums(f"changes over {span}", partial(_padded_changes, span=span))
+
+    def zeros(self) -> RunningSums:
+        """Running counts of the zeros."""
+        return self._sums(
+            "zeros", lambda values: np.where(np.isnan(values), np.nan, values == 0), np.int32
+        )
+
+    def _sums(
+        self, name: str, function: Callable[[np.ndarray], np.ndarray], dtype: type = float
+    ) -> RunningSums:
+        with _MAKING:
+            if (key := (self._root, name)) not in self._made:
+                self._made[key] = self._running_sums(function, dtype)
+        return self._made[key]
+
+    def _filled_and_gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        with _MAKING:
+            if "filled" not in self._made:
+                values = np.concatenate(
+                    [piece for part in self._parts for piece in ([np.nan], part)]
+                )
+                gaps = np.isnan(values)
+                for number in np.flatnonzero(np.add.reduceat(gaps, self.start - 1, dtype=int) > 1):
+                    rows = values[self.start[number] :][: self.size[number]]
+                    rows[:] = filled(rows, self._seasons)
+                self._made["filled"] = values, gaps
+        return self._made["filled"]
+
+    def _running_sums(
+        self, function: Callable[[np.ndarray], np.ndarray], dtype: type
+    ) -> RunningSums:
+        """Of a function of the filled values, which it is given as (series, rows)."""
+        whole = self._filled_and_gaps()[0]
+        totals: np.ndarray = np.zeros(len(whole), dtype)
+        first, base = self.size.copy(), np.zeros(len(self.size))
+        # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
+        for numbers, size in self._of_one_size():
+            places = self.start[numbers, None] + np.arange(size)
+            values = function(self._shown(whole[places]))
+            first[numbers] = absent = np.isnan(values).sum(axis=1)
+            firsts = values[np.arange(len(values)), absent.clip(max=size - 1)]
+            base[numbers] = np.where(absent < size, firsts, 0)
+            values = values - base[numbers, None]
+            values[np.arange(size) < absent[:, None]] = 0
+            totals[places] = values.cumsum(axis=1)
+        return RunningSums(totals, self.start, self.size, first, base)
+
+    def _of_one_size(self) -> Iterator[tuple[np.ndarray, int]]:
+        """The numbers of the series that have any values, a few of equal length at a time."""
+        for alike in places_of_equals(self.size):
+            if size := self.size[alike[0]]:
+                step = max(VALUES_AT_ONCE // size, 1)
+                for start in range(0, len(alike), step):
+                    yield alike[start : start + step], size
+
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        return signed_root(values) if self._root else values
+
+    def _places(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
+        series = (owner, None) if len(self.size) > 1 else 0
+        places = np.minimum(index, self.size[series] - 1)
+        np.maximum(places, -1, out=places)
+        places += self.start[series]
+        return places
 
 
 @dataclass(eq=False)
@@ -180,8 +347,8 @@ class Panel(Record, tag="dataset"):
     def time_order(self, origins: Origins) -> np.ndarray:
         """The indexes that sort origins by time; with no time column, by share of their series."""
         if self.schema.time is None:
-            return np.argsort((origins.position + 1) / self.lengths[origins.owner], kind="stable")
-        return np.argsort(self.ticks(origins), kind="stable")
+            return ((origins.position + 1) / self.lengths[origins.owner]).argsort(kind="stable")
+        return self.ticks(origins).argsort(kind="stable")
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Each channel's least and greatest value."""
@@ -249,10 +416,8 @@ class Panel(Record, tag="dataset"):
     ) -> Iterator[tuple[TimeGrid, np.ndarray, np.ndarray]]:
         """Each grid of these series or of their `channel`, their places, and their starts on it."""
         grids, numbers, starts = self._shared_grids(channel)
-        order = np.argsort(numbers[owner], kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(numbers[owner[order]])) + 1):
-            if len(rows):
-                yield grids[numbers[owner[rows[0]]]], rows, starts[owner[rows]]
+        for rows in places_of_equals(numbers[owner]):
+            yield grids[numbers[owner[rows[0]]]], rows, starts[owner[rows]]
 
     def require_dates(self) -> None:
         if not self._dated():
@@ -281,11 +446,10 @@ class Panel(Record, tag="dataset"):
             grids = [
                 (channel and series.channels[channel].grid) or series.grid for series in self.series
             ]
-            shared = {grid: grid.shared() for grid in set(grids)}
             numbers: dict[TimeGrid, int] = {}
             pairs = [
                 (numbers.setdefault(common, len(numbers)), start)
-                for common, start in map(shared.__getitem__, grids)
+                for common, start in map(cache(TimeGrid.shared), grids)
             ]
             which, starts = np.array(pairs).T
             self._grids[channel] = list(numbers), which, starts
@@ -320,7 +484,7 @@ def by_target(outputs: Sequence[Output]) -> dict[str, tuple[np.ndarray, np.ndarr
     pairs: dict[str, list[tuple[int, int]]] = {}
     for place, output in enumerate(outputs):
         pairs.setdefault(output.target, []).append((place, output.step))
-    return {name: (np.array(rows)[:, 0], np.array(rows)[:, 1]) for name, rows in pairs.items()}
+    return {name: tuple(np.array(rows).T) for name, rows in pairs.items()}
 
 
 def tabulated(function: Callable[[np.ndarray], np.ndarray], positions: np.ndarray) -> np.ndarray:
@@ -330,3 +494,32 @@ def tabulated(function: Callable[[np.ndarray], np.ndarray], positions: np.ndarra
         return function(np.arange(low, positions.max() + 1)).take(positions - low, axis=-1)
     values = function(positions.ravel())
     return values.reshape(*values.shape[:-1], *positions.shape)
+
+
+def signed_root(values: np.ndarray) -> np.ndarray:
+    return np.copysign(np.sqrt(np.abs(values)), values)
+
+
+def transformed(values: np.ndarray, transform: str) -> np.ndarray:
+    """By "none", "sqrt" or "log". Only a positive value has a logarithm: any other gives NaN."""
+    if transform == "log":
+        return np.log(np.where(values > 0, values, np.nan))
+    return signed_root(values) if transform == "sqrt" else values
+
+
+def untransformed(values: np.ndarray, transform: str) -> np.ndarray:
+    if transform == "log":
+        return np.exp(values)
+    return values * np.abs(values) if transform == "sqrt" else values
+
+
+def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:
+    """Over `span` steps, along the last axis. Every typical change is a mean of these."""
+    changes = values[..., span:] - values[..., :-span]
+    return np.abs(changes, out=changes)
+
+
+def _padded_changes(values: np.ndarray, span: int) -> np.ndarray:
+    changes = np.full(values.shape, np.nan)
+    changes[:, span:] = absolute_changes(values, span)
+    return changes

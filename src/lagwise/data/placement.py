@@ -1,8 +1,11 @@
-"""Puts one series' rows on a grid. Gaps stay NaN, so they never shift a lag.
+"""Chooses the one frequency of a table's series, and puts each one's rows on a grid of it.
 
-A series may keep opening hours, and its target may come more slowly than its rows.
+Gaps stay NaN, so they never shift a lag. A series may keep opening hours, and its target may come
+more slowly than its rows.
 """
 
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +13,21 @@ import numpy as np
 from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
-from lagwise.data.events import Periods, summed
-from lagwise.data.grid import TimeGrid, refuse_stray_stamps
+from lagwise.core.notices import Notice
+from lagwise.data.events import Periods, are_events, periods_of_events, summed
+from lagwise.data.grid import (
+    RARE,
+    WEEKDAYS,
+    TimeGrid,
+    anchor,
+    choose_a_step,
+    detect_frequency,
+    detected_or_none,
+    grid_of_periods,
+    grid_through,
+    refuse_stray_stamps,
+    working_days,
+)
 from lagwise.data.rows import (
     CROWDED,
     INCOMPLETE,
@@ -24,125 +40,15 @@ from lagwise.data.rows import (
     one_row_per_time,
     run_starts,
 )
-from lagwise.data.spacing import (
-    anchor,
-    choose_a_step,
-    detected_or_none,
-    grid_of_periods,
-    grid_through,
-    working_days,
-)
-
-
-def with_opening_hours(frequency: Frequency, series: list[Rows], gathered: bool) -> Frequency:
-    """The frequency with the closed hours skipped, if no series has values in them.
-
-    `gathered` means that each row counts for the whole period that it falls in, not the nearest.
-    """
-    if frequency.unit != "microsecond" or frequency.count % SECOND or DAY % frequency.count:
-        return frequency
-    step = int(frequency.count)
-    ticks = observed_times(series)
-    if len(ticks) < 2 or len(ticks) > 0.85 * np.ptp(ticks) / step:
-        return frequency
-    wall = np.sort(to_wall(ticks, series[0].zone)) - FIRST_MONDAY * DAY
-    phase = 0 if gathered else int(anchor(wall, step)) % step
-    steps = (wall - phase + (0 if gathered else step // 2)) // step
-    is_open = _open_steps(steps[run_starts(steps)], step)
-    if is_open is None:
-        return frequency
-    edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False)) * step + phase
-    hours = tuple((opens, closes) for opens, closes in edges.reshape(-1, 2).tolist())
-    return replace(frequency, unit="open", hours=hours)
-
-
-def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
-    """Which steps of the week are open, or None if the gaps follow no timetable."""
-    in_day, in_week = DAY // step, WEEK // step
-    days = np.unique(steps // in_day)
-    if len(days) < 4:
-        return None
-    place = np.arange(in_week)
-    chances = (steps[-1] - place) // in_week - (steps[0] - 1 - place) // in_week
-    counts = np.bincount(steps % in_week, minlength=in_week)
-    # One late evening in a year does not change the timetable.
-    by_clock = counts.reshape(7, -1).sum(axis=0) > 0.05 * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or "1" * 7
-    is_open = np.outer([day == "1" for day in workdays], by_clock).ravel()
-    if chances.min() >= 3:
-        # With several weeks, a day may have hours of its own, such as a short Saturday.
-        is_open &= ~_long_runs(counts <= 0.05 * chances, max(2 * HOUR // step, 2))
-    is_open = ~_long_runs(~is_open, HOUR // 2 // step)
-    filled = counts[is_open].sum() >= max(0.7 * chances[is_open].sum(), 0.98 * len(steps))
-    return is_open if filled and is_open.mean() <= 0.85 else None
-
-
-def _long_runs(mask: np.ndarray, least: int) -> np.ndarray:
-    runs = np.cumsum(np.diff(mask, prepend=mask[0]))
-    return mask & (np.bincount(runs)[runs] >= least)
-
 
 THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
-_LEAST_STEPS = 6
-# A grid this much finer than most of the history would be nearly all gaps.
-_MUCH_FINER = 10
-
-
-def slower_frequency(rows: Rows) -> Frequency | None:
-    """The rate that the target keeps for most of its time, if the table's own would mislead."""
-    ticks = rows.ticks[rows.observed]
-    gaps = np.diff(ticks := ticks[run_starts(ticks)])
-    if not rows.dated or len(gaps) < _LEAST_STEPS:
-        return None
-    ascending = np.sort(gaps)
-    usual = ascending[np.searchsorted(ascending.cumsum(), gaps.sum() / 2)]
-    between = np.diff(rows.distinct_ticks)
-    if usual < 1.8 * between.min():
-        return None
-    steady = np.abs(gaps / usual - 1) < 0.15
-    # Long gaps that never follow each other are nights or pauses, and no rate.
-    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < gaps.sum() / 2:
-        return None
-    slow = detected_or_none(ticks[_beside(steady)], rows.dated, rows.zone)
-    if slow is None:
-        return None
-    fine = detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
-    finer = slow.span / (fine.span if fine else np.median(between))
-    always_slow = np.mean(gaps > 0.85 * usual) >= 0.95 and len(ticks) < 0.6 * len(rows.ticks)
-    return slow if finer > _MUCH_FINER or (always_slow and finer > 1.8) else None
-
-
-def thinned(rows: Rows, frequency: Frequency, tally: Tally, grid: TimeGrid | None = None) -> Rows:
-    """Only the rows at the steps of a slower frequency. There must be one row for each time."""
-    observed = np.flatnonzero(rows.observed)
-    slow = np.zeros(len(rows.ticks), dtype=bool)
-    gaps = np.diff(rows.ticks[observed]) / frequency.span
-    slow[observed] = _beside(gaps > 0.85)
-    anchors = rows.ticks[slow] if len(gaps) else rows.ticks[observed]
-    if grid is None and len(anchors):
-        grid = grid_through(anchors, frequency, rows.zone)
-    elif grid is None:
-        grid = grid_of_periods(rows.ticks, frequency, rows.zone)
-    positions = grid.nearest(rows.ticks)
-    distances = np.abs(rows.ticks - grid.ticks(positions)) / frequency.span
-    order = np.lexsort((distances, ~rows.observed, positions))
-    best = order[run_starts(positions[order])]
-    # The first row of a fast stretch follows a long gap too, but is no step of the slow rate.
-    fast = np.zeros(len(rows.ticks), dtype=bool)
-    fast[observed] = _beside(gaps < 0.5)
-    kept = best[(distances[best] <= 0.1) | (rows.observed & ~fast)[best]]
-    tally[THINNED] += len(observed) - int(rows.observed[kept].sum())
-    return rows.take(kept if len(kept) else best)
-
-
-def _beside(gaps: np.ndarray) -> np.ndarray:
-    """The times at either end of the gaps in a mask."""
-    return np.append(gaps, False) | np.append(False, gaps)
-
-
 SNAPPED = ("rows_moved", "Moved {rows:row} with an uneven time stamp to the nearest step.")
 CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours.")
 
+# So many series choose the frequency for all.
+_VOTERS = 25
+# Gaps that differ by no more than this share are of one rate.
+_JITTER = 0.15
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 _FEW_GAPS = 8
@@ -175,9 +81,178 @@ class Placement:
         return grid.containing(ticks) if by_period else grid.nearest(ticks)
 
 
+def chosen_placement(
+    series: list[Rows],
+    chosen: Frequency | None,
+    aggregate: str | None,
+    events: bool | None,
+    notes: list[str],
+) -> Placement:
+    """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
+    voters, resampled = _voters(series), chosen is not None
+    undecided = events is None and aggregate == "sum"
+    if events or (undecided and are_events(voters)):
+        periods = periods_of_events(series, chosen, resampled)
+        notes.append(
+            Notice(
+                "events",
+                "The rows are events, such as orders, so a period with no rows is 0; "
+                "data.events=false makes it a gap.",
+            )
+        )
+        return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
+    if undecided:
+        notes.append(
+            Notice(
+                "events",
+                "The rows are steady readings, so a period with no rows is a gap; "
+                "data.events=true makes it 0.",
+            )
+        )
+    if chosen and not aggregate:
+        return Placement(chosen, resampled=True)
+    votes = Counter(_slower_rate(rows) for rows in voters if not aggregate and rows.observed.any())
+    if slower := next((rate for rate in votes if 2 * votes[rate] > votes.total()), None):
+        notes.append(
+            Notice(
+                "frequency",
+                f"The target comes {slower.label} for most of its history, so rows between those "
+                "steps are left out. data.frequency sets another step, and data.aggregate "
+                "combines its rows.",
+            )
+        )
+    frequency = _with_opening_hours(chosen or slower or shared_frequency(series), series, resampled)
+    if frequency.hours:
+        notes.append(
+            Notice(
+                "opening_hours",
+                "The target has values in opening hours only, so the steps skip the closed hours. "
+                "data.frequency, with no data.aggregate, keeps them as gaps.",
+            )
+        )
+    closes = resampled and any(
+        _with_opening_hours(rate, [rows]).hours for rows in voters if (rate := rate_of(rows))
+    )
+    return Placement(frequency, aggregate, resampled, slower is not None, closes)
+
+
+def shared_frequency(series: Collection[Rows]) -> Frequency:
+    """The finest of the frequencies commonly detected in a sample of the series.
+
+    A frequency is common if it has more than half as many series as the most frequent one.
+    """
+    voters = _voters(series)
+    if not (votes := Counter(filter(None, map(rate_of, voters)))):
+        # This raises, and says why there is none.
+        return detect_frequency(voters[0].distinct_ticks, voters[0].dated, voters[0].zone)
+    common = [rate for rate in votes if 2 * votes[rate] > max(votes.values())]
+    finest = min(common, key=lambda frequency: frequency.span)
+    # Business-day series fit on a daily grid, but daily series do not fit on a business-day one.
+    if finest.unit == "workday" and sum(vote.span == DAY for vote in votes) > 1:
+        return Frequency("day")
+    return finest
+
+
+def rate_of(rows: Rows) -> Frequency | None:
+    return detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
+
+
+def _voters(series: Collection[Rows]) -> list[Rows]:
+    members = [rows for rows in series if len(rows.ticks) > 2] or list(series)
+    return members[:: max(len(members) // _VOTERS, 1)]
+
+
+# A series that has values at a larger share of the steps is open around the clock.
+_MOST_OPEN = 0.85
+
+
+def _with_opening_hours(
+    frequency: Frequency, series: list[Rows], gathered: bool = False
+) -> Frequency:
+    """The frequency with the closed hours skipped, if no series has values in them.
+
+    `gathered` means that each row counts for the whole period that it falls in, not the nearest.
+    """
+    step = int(frequency.count)
+    if frequency.unit != "microsecond" or frequency.count % SECOND or DAY % step:
+        return frequency
+    ticks = observed_times(series)
+    if len(ticks) < 2 or len(ticks) > _MOST_OPEN * np.ptp(ticks) / step:
+        return frequency
+    wall = np.sort(to_wall(ticks, series[0].zone)) - FIRST_MONDAY * DAY
+    phase, early = (0, 0) if gathered else (int(anchor(wall, step)) % step, step // 2)
+    steps = (wall - phase + early) // step
+    is_open = _open_steps(steps[run_starts(steps)], step)
+    if is_open is None:
+        return frequency
+    edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False)) * step + phase
+    hours = tuple((opens, closes) for opens, closes in edges.reshape(-1, 2).tolist())
+    return replace(frequency, unit="open", hours=hours)
+
+
+def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
+    """Which steps of the week are open, or None if the gaps follow no timetable."""
+    days, in_week = np.unique(steps * step // DAY), WEEK // step
+    if len(days) < 4:
+        return None
+    place = np.arange(in_week)
+    chances = (steps[-1] - place) // in_week - (steps[0] - 1 - place) // in_week
+    counts = np.bincount(steps % in_week, minlength=in_week)
+    # One late evening in a year does not change the timetable.
+    by_clock = counts.reshape(WEEKDAYS, -1).sum(axis=0) > RARE * len(days)
+    workdays = working_days(days + FIRST_MONDAY) or "1" * WEEKDAYS
+    is_open = np.outer([day == "1" for day in workdays], by_clock).ravel()
+    if chances.min() >= 3:
+        # With several weeks, a day may have hours of its own, such as a short Saturday.
+        is_open &= ~_long_runs(counts <= RARE * chances, max(2 * HOUR // step, 2))
+    is_open = ~_long_runs(~is_open, HOUR // 2 // step)
+    filled = counts[is_open].sum() >= max(0.7 * chances[is_open].sum(), 0.98 * len(steps))
+    return is_open if filled and is_open.mean() <= _MOST_OPEN else None
+
+
+def _long_runs(mask: np.ndarray, least: int) -> np.ndarray:
+    runs = np.diff(mask, prepend=mask[0]).cumsum()
+    return mask & (np.bincount(runs)[runs] >= least)
+
+
+_LEAST_STEPS = 6
+# A rate is slower than another from this ratio on: that is twice, less some jitter.
+_SLOWER = 1.8
+# A grid this much finer than most of the history would be nearly all gaps.
+_MUCH_FINER = 10
+
+
+def _slower_rate(rows: Rows) -> Frequency | None:
+    """The rate that the target keeps for most of its time, if the table's own would mislead."""
+    ticks = observed_times([rows])
+    gaps, between = np.diff(ticks), np.diff(rows.distinct_ticks)
+    if not rows.dated or len(gaps) < _LEAST_STEPS:
+        return None
+    ascending, half = np.sort(gaps), gaps.sum() / 2
+    usual = ascending[ascending.cumsum().searchsorted(half)]
+    if usual < _SLOWER * between.min():
+        return None
+    steady = abs(gaps / usual - 1) < _JITTER
+    # Long gaps that never follow each other are nights or pauses, and no rate.
+    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < half:
+        return None
+    slow, fine = detected_or_none(ticks[_beside(steady)], True, rows.zone), rate_of(rows)
+    if slow is None:
+        return None
+    finer = slow.span / (fine.span if fine else np.median(between))
+    fast = (gaps <= (1 - _JITTER) * usual).mean()
+    always_slow = fast <= RARE and len(ticks) < 0.6 * len(rows.ticks)
+    return slow if finer > (_SLOWER if always_slow else _MUCH_FINER) else None
+
+
+def _beside(gaps: np.ndarray) -> np.ndarray:
+    """The times at either end of the gaps in a mask."""
+    return np.append(gaps, False) | np.append(False, gaps)
+
+
 @dataclass(frozen=True)
 class Placed:
-    """Rows of values at ascending positions of a grid, from 0."""
+    """Rows of values at ascending positions of a grid."""
 
     grid: TimeGrid
     positions: np.ndarray
@@ -185,77 +260,108 @@ class Placed:
 
     @property
     def steps(self) -> int:
-        return int(self.positions[-1]) + 1
+        """Those from position 0 to the last row."""
+        return int(self.positions.max(initial=-1)) + 1
 
-    def dense(self, column: int) -> np.ndarray:
-        """A value for each step, NaN where there is no row."""
-        dense = np.full(self.steps, np.nan)
-        dense[self.positions] = self.values[:, column]
+    def observed_steps(self, column: int) -> int:
+        """Those from position 0 to the column's last value."""
+        return int(self.positions[~np.isnan(self.values[:, column])].max(initial=-1)) + 1
+
+    def on(self, grid: TimeGrid) -> "Placed":
+        """On the same grid with another start, and without the rows before that."""
+        positions = self.positions + (self.grid.first - grid.first)
+        first = positions.searchsorted(0)
+        return Placed(grid, positions[first:], self.values[first:])
+
+    def from_row(self, row: int) -> "Placed":
+        return self.on(self.grid.shifted(self.positions[row]))
+
+    def dense(self, column: int, steps: int) -> np.ndarray:
+        """A value for each of so many steps, NaN where there is no row."""
+        dense, rows = np.full(steps, np.nan), self.positions.searchsorted(steps)
+        dense[self.positions[:rows]] = self.values[:rows, column]
         return dense
 
 
 def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:
+    """The rows that begin a series, from position 0 on."""
+    placed = _placed(rows, placement, tally)
+    refuse_stray_stamps(placed.grid, placed.positions)
+    return placed.from_row(0)
+
+
+def place_further(
+    rows: Rows, placement: Placement, tally: Tally, grid: TimeGrid, held: int
+) -> Placed:
+    """The rows that go on from the `held` steps of a grid, or correct them."""
+    steps = placement.steps(grid, rows.ticks)
+    refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
+    return _placed(rows, replace(placement, grid=grid), tally)
+
+
+def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.events:
-        grid, (positions, values) = placement.events.grid, summed(rows, placement.events, tally)
-    else:
-        grid, positions, values = _readings(rows, placement, tally)
-    if placement.grid is None:
-        refuse_stray_stamps(grid, positions)
-    return Placed(grid.shifted(positions[0]), positions - positions[0], values)
-
-
-def _readings(
-    rows: Rows, placement: Placement, tally: Tally
-) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
-    rows, frequency = one_row_per_time(rows, placement.aggregate, tally), placement.frequency
+        return Placed(placement.events.grid, *summed(rows, placement.events, tally))
+    rows = one_row_per_time(rows, placement.aggregate, tally)
     if placement.thinned:
-        rows = thinned(rows, frequency.around_the_clock, tally, placement.grid)
-    if frequency.hours:
+        rows = _thinned(rows, placement.frequency.around_the_clock, placement.grid, tally)
+    if placement.frequency.hours:
         rows = _while_open(rows, placement, tally)
-    if (
-        placement.resampled
-        and placement.aggregate
-        and (row_rate := own_frequency(rows)) != frequency
-    ):
-        if row_rate and placement.closes:
-            row_rate = with_opening_hours(row_rate, [rows], gathered=False)
-        return _gathered(rows, placement, placement.aggregate, row_rate, tally)
+    if placement.gathers and (rate := rate_of(rows)) != placement.frequency:
+        return _gathered(rows, placement, rate, tally)
     return _snapped(rows, placement, tally)
 
 
-def own_frequency(rows: Rows) -> Frequency | None:
-    return detected_or_none(rows.ticks, rows.dated, rows.zone)
+def nearest_steps(rows: Rows, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nearest position, and its distance from that in steps."""
+    positions = grid.nearest(rows.ticks)
+    return positions, abs(rows.ticks - grid.ticks(positions)) / grid.frequency.span
 
 
-def on_own_beat(rows: Rows, own: Frequency | None) -> np.ndarray:
-    """The times snapped to the rows' `own` rate: 23:59:58 in hourly data is the next day."""
-    if own is None:
+def on_beat(rows: Rows, rate: Frequency | None) -> np.ndarray:
+    """The times snapped to the rows' own `rate`: 23:59:58 in hourly data is the next day."""
+    if rate is None:
         return rows.ticks
-    steady = grid_through(rows.ticks, own.around_the_clock, rows.zone)
+    steady = grid_through(rows.ticks, rate.around_the_clock, rows.zone)
     return steady.ticks(steady.nearest(rows.ticks))
+
+
+def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tally) -> Rows:
+    """Only the rows at the steps of a slower frequency. There must be one row for each time."""
+    observed = rows.observed
+    ticks = rows.ticks[observed]
+    gaps = np.diff(ticks) / frequency.span
+    anchors = ticks[_beside(gaps > 1 - _JITTER)] if len(gaps) else ticks
+    if grid is None and len(anchors):
+        grid = grid_through(anchors, frequency, rows.zone)
+    positions, distances = nearest_steps(
+        rows, grid or grid_of_periods(rows.ticks, frequency, rows.zone)
+    )
+    best = closest_rows(positions, distances, ~observed)
+    # The first row of a fast stretch follows a long gap too, but is no step of the slow rate.
+    slow = observed.copy()
+    slow[observed] = ~_beside(gaps < 0.5)
+    kept = best[((distances <= 0.1) | slow)[best]]
+    tally[THINNED] += len(ticks) - observed[kept].sum()
+    return rows.take(kept if len(kept) else best)
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
     grid = grid_through(rows.ticks, placement.frequency, rows.zone)
     # A stamp that is snapped to its step may come a little before opening time.
-    is_open = grid.covers(
-        rows.ticks + (0 if placement.resampled else int(grid.frequency.span) // 2)
-    )
+    early = 0 if placement.resampled else int(grid.frequency.span) // 2
+    is_open = grid.covers(rows.ticks + early)
     if not is_open.any():
         raise LagwiseError("No row lies within the opening hours that the model was trained on.")
-    tally[CLOSED] += int(np.count_nonzero(rows.observed & ~is_open))
+    tally[CLOSED] += (rows.observed & ~is_open).sum()
     return rows.take(is_open)
 
 
-def _snapped(
-    rows: Rows, placement: Placement, tally: Tally
-) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
-    """Move each row to its nearest step. Returns the grid, the positions and the values."""
+def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
+    """Move each row to its nearest step."""
     grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
-    positions = grid.nearest(rows.ticks)
+    positions, distances = nearest_steps(rows, grid)
     _refuse_another_rate(rows, positions, placement)
-    distances = np.abs(rows.ticks - grid.ticks(positions))
-    kept = np.arange(len(positions))
     values = rows.values
     if (np.diff(positions) <= 0).any():
         kept = closest_rows(positions, distances)
@@ -264,70 +370,66 @@ def _snapped(
         else:
             values = values[kept]
             tally[CROWDED] += len(positions) - len(kept)
-    tally[SNAPPED] += int(np.count_nonzero(distances[kept] > 1e-3 * placement.frequency.span))
-    return grid, positions[kept], values
+        positions, distances = positions[kept], distances[kept]
+    tally[SNAPPED] += (distances > 1e-3).sum()
+    return Placed(grid, positions, values)
 
 
-def _gathered(
-    rows: Rows, placement: Placement, method: str, row_rate: Frequency | None, tally: Tally
-) -> tuple[TimeGrid, np.ndarray, np.ndarray]:
+def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: Tally) -> Placed:
     """Aggregate the rows of each period into one, stamped with the period's start."""
+    if rate and placement.closes:
+        rate = _with_opening_hours(rate, [rows])
     grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
-    fine = grid_through(rows.ticks, row_rate, rows.zone) if row_rate else None
-    ticks = on_own_beat(rows, row_rate)
+    fine = grid_through(rows.ticks, rate, rows.zone) if rate else None
+    ticks, method = on_beat(rows, rate), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
-    positions = periods[run_starts(periods)]
-    values = aggregated(rows, periods, method)
+    positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
         ticks, periods = ticks[seen], periods[seen]
-        observed = ~np.isin(rows.roles, ("known", "static"))
-        for period in _incomplete(grid, fine, ticks, periods, method):
-            values[np.ix_(positions == period, observed)] = np.nan
-            tally[INCOMPLETE] += int(np.count_nonzero(periods == period))
+        # Only a sum suffers from an incomplete first period.
+        for period in set(
+            periods[[0, -1]][_cut_short(grid, fine, ticks) & [method == "sum", True]]
+        ):
+            values[positions == period, ~rows.columns("known", "static")] = np.nan
+            tally[INCOMPLETE] += (periods == period).sum()
         if fine and method == "sum":
-            absent = np.diff(fine.nearest(ticks)) - 1
-            tally[SHORT_SUMS] += int(absent[(np.diff(periods) == 0) & (absent > 0)].sum())
-    return grid, positions, values
+            absent = (np.diff(fine.nearest(ticks)) - 1).clip(0)
+            tally[SHORT_SUMS] += absent[np.diff(periods) == 0].sum()
+    return Placed(grid, positions, values)
 
 
-def _incomplete(
-    grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray, periods: np.ndarray, method: str
-) -> set[int]:
-    """The periods that the data only partly cover: the last and, for a sum, also the first."""
-    ends = ticks[[0, -1]]
+def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:
+    """Whether the first period, and the last, have room for a further row beyond these times."""
+    ends, outward = ticks[[0, -1]], np.array([-1, 1])
     if fine:
-        beyond = fine.ticks(fine.nearest(ends) + np.array([-1, 1]))
+        beyond = fine.ticks(fine.nearest(ends) + outward)
     else:
-        beyond = ends + np.array([-1, 1]) * np.diff(ticks).max()
-    same = grid.containing(beyond) == grid.containing(ends)
-    first_is_cut, last_is_cut = same & grid.covers(beyond) if grid.frequency.hours else same
-    cut = {int(periods[-1])} if last_is_cut else set()
-    return cut | {int(periods[0])} if first_is_cut and method == "sum" else cut
+        beyond = ends + outward * np.diff(ticks).max()
+    within = grid.containing(beyond) == grid.containing(ends)
+    return within & grid.covers(beyond) if grid.frequency.hours else within
 
 
 def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement) -> None:
-    steps = np.diff(positions)
+    steps, gaps, frequency = np.diff(positions), np.diff(rows.ticks), placement.frequency
+    few = len(steps) <= _FEW_GAPS
     # A few rows that continue or correct a series may lie anywhere on its grid.
-    if len(steps) < 2 or (placement.grid and steps.all() and len(steps) <= _FEW_GAPS):
+    if len(steps) < 2 or (placement.grid and few and steps.all()):
         return
-    frequency = placement.frequency
-    crowded = np.count_nonzero(steps == 0) > max(_MOST_CROWDED * len(positions), 1)
-    if crowded and placement.resampled:
-        raise LagwiseError(
-            f"Several rows fall in one step ({frequency.label}). "
-            "Say how to combine them: data.aggregate=mean (or sum, last)."
-        )
-    gaps = np.diff(rows.ticks)
-    off_beat = not frequency.on_calendar and np.ptp(gaps) == 0 and gaps[0] > 1.1 * frequency.span
-    if not crowded and (placement.resampled or not (steps.min() > 1 or off_beat)):
+    crowded = (steps == 0).sum() > max(_MOST_CROWDED * len(positions), 1)
+    if placement.resampled:
+        if crowded:
+            raise LagwiseError(
+                f"Several rows fall in one step ({frequency.label}). "
+                "Say how to combine them: data.aggregate=mean (or sum, last)."
+            )
         return
-    row_rate = own_frequency(rows)
+    off_beat = not frequency.on_calendar and gaps[0] > 1.1 * frequency.span and np.ptp(gaps) == 0
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
-    plain = crowded or len(gaps) > _FEW_GAPS or np.ptp(gaps) <= 0.15 * gaps.min()
-    if row_rate and row_rate != frequency.around_the_clock and plain:
+    slower = (steps.min() > 1 or off_beat) and (not few or np.ptp(gaps) <= _JITTER * gaps.min())
+    if (crowded or slower) and (rate := rate_of(rows)) and rate != frequency.around_the_clock:
         raise LagwiseError(
-            f"The rows come {_as_rate(row_rate)}, not {_as_rate(frequency)} as expected."
+            f"The rows come {_as_rate(rate)}, not {_as_rate(frequency)} as expected."
         )
     if crowded:
         raise LagwiseError(

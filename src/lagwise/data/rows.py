@@ -1,5 +1,6 @@
 """Rows that share a time or a step: repeats, conflicts, and aggregation."""
 
+from calendar import SATURDAY, SUNDAY
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,8 +10,9 @@ import pandas as pd
 
 from lagwise.core.clock import show_time, to_stamps
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import HOUR
+from lagwise.core.frequency import DAY, HOUR
 from lagwise.core.notices import Notice
+from lagwise.data.grid import TimeGrid
 
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
@@ -45,10 +47,14 @@ class Rows:
     zone: str | None
     remedy: Callable[[], str]  # the advice for rows of one time that differ
 
+    def columns(self, *roles: str) -> np.ndarray:
+        """The mask of the columns that have one of these roles."""
+        return np.array([role in roles for role in self.roles])
+
     @property
     def observed(self) -> np.ndarray:
         """Which rows have a value of a target."""
-        return ~np.isnan(self.values[:, np.array(self.roles) == "target"]).all(axis=1)
+        return ~np.isnan(self.values[:, self.columns("target")]).all(axis=1)
 
     @property
     def distinct_ticks(self) -> np.ndarray:
@@ -57,12 +63,17 @@ class Rows:
     def take(self, selection: np.ndarray) -> "Rows":
         return replace(self, ticks=self.ticks[selection], values=self.values[selection])
 
+    def following(self, grid: TimeGrid, start: int) -> "Rows":
+        """Rows that came with no times, at the steps from `start` on."""
+        ticks = grid.ticks(start + np.arange(len(self.ticks)))
+        return replace(self, ticks=ticks, dated=grid.dated, zone=grid.zone)
+
     def show(self, row: int) -> str:
         return show_time(self.ticks[row], self.dated, self.zone)
 
 
 def tallied(tally: Tally) -> list[Notice]:
-    return [Notice(kind, template, rows=rows) for (kind, template), rows in tally.items() if rows]
+    return [Notice(*message, rows=int(rows)) for message, rows in tally.items() if rows]
 
 
 def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
@@ -73,14 +84,15 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
     highest = np.fmax.reduceat(rows.values, starts)
     conflicts = starts[(highest > np.fmin.reduceat(rows.values, starts)).any(axis=1)]
     if not len(conflicts):
-        tally[REPEATED] += surplus
-        return replace(rows, ticks=rows.ticks[starts], values=highest)
-    if aggregate is None and not _clocks_went_back(rows, conflicts):
+        message, values = REPEATED, highest
+    elif aggregate or _clocks_went_back(rows, conflicts):
+        message = COMBINED if aggregate else CLOCK_CHANGE
+        values = aggregated(rows, rows.ticks, aggregate or "mean")
+    else:
         raise LagwiseError(
             f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
         )
-    tally[COMBINED if aggregate else CLOCK_CHANGE] += surplus
-    values = aggregated(rows, rows.ticks, aggregate or "mean")
+    tally[message] += surplus
     return replace(rows, ticks=rows.ticks[starts], values=values)
 
 
@@ -90,13 +102,12 @@ def aggregated(rows: Rows, groups: np.ndarray, method: str) -> np.ndarray:
     if method != "sum":
         return grouped.agg(method).to_numpy(copy=True)
     # Sum only the targets. Explanatory columns, such as temperature, are averaged.
-    targets = np.array(rows.roles) == "target"
-    return np.where(targets, grouped.sum(min_count=1), grouped.mean())
+    return np.where(rows.columns("target"), grouped.sum(min_count=1), grouped.mean())
 
 
-def closest_rows(positions: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For each distinct position, the row at the least distance from it."""
-    order = np.lexsort((distances, positions))
+def closest_rows(positions: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """For each distinct position, the row with the least `keys`, of which the last counts first."""
+    order = np.lexsort((*keys, positions))
     return order[run_starts(positions[order])]
 
 
@@ -104,6 +115,12 @@ def run_starts(ascending: np.ndarray) -> np.ndarray:
     changes = np.ones(len(ascending), dtype=bool)
     changes[1:] = ascending[1:] != ascending[:-1]
     return np.flatnonzero(changes)
+
+
+def places_of_equals(keys: np.ndarray) -> list[np.ndarray]:
+    """For each distinct key, in ascending order, the places at which it stands."""
+    order = keys.argsort(kind="stable")
+    return np.split(order, run_starts(keys[order]))[1:]
 
 
 def observed_times(series: list[Rows]) -> np.ndarray:
@@ -115,18 +132,16 @@ def observed_times(series: list[Rows]) -> np.ndarray:
 
 def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:
     """Whether all conflicts lie in the hour that repeats when daylight saving time ends."""
-    ticks = rows.ticks
-    if not rows.dated or rows.zone is not None:
+    if not rows.dated or rows.zone:
         return False
-    times = ticks[conflicts]
+    times, gaps = rows.ticks[conflicts], np.diff(rows.distinct_ticks)
     stamps = to_stamps(times, None)
-    gaps = np.diff(np.unique(ticks))
     on_the_night = stamps.month.isin((3, 4, 9, 10, 11)) & (
-        ((stamps.day_of_week == 6) & (stamps.hour <= 3))
-        | ((stamps.day_of_week == 5) & (stamps.hour == 23))
+        ((stamps.day_of_week == SUNDAY) & (stamps.hour <= 3))
+        | ((stamps.day_of_week == SATURDAY) & (stamps.hour == 23))
     )
-    twice = np.searchsorted(ticks, times, side="right") - conflicts == 2
-    if not (on_the_night.all() and twice.all() and len(gaps) and np.median(gaps) <= HOUR):
+    twice = rows.ticks.searchsorted(times, side="right") - conflicts == 2
+    if not ((on_the_night & twice).all() and len(gaps) and np.median(gaps) <= HOUR):
         return False
-    nights = np.split(times, np.flatnonzero(np.diff(times) > 300 * 24 * HOUR) + 1)
+    nights = np.split(times, np.flatnonzero(np.diff(times) > 300 * DAY) + 1)
     return all(np.ptp(night) < HOUR for night in nights)

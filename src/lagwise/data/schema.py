@@ -1,11 +1,24 @@
-"""The layout of the training table, saved so that later tables give the same channels."""
+"""The layout of the training table, saved so that later tables give the same channels and ids."""
 
+import contextlib
+import csv
+import io
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
+
+import pandas as pd
 
 from lagwise.core.frequency import Frequency
+from lagwise.core.names import distinct
+from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
 from lagwise.data.placement import Placement
+
+# A series' value in each id column. It is empty in a table of one series.
+Key: TypeAlias = tuple[str | int, ...]
+# Outputs are known by these columns even where they lack one, so an id column may not pose as it.
+OUTPUT_COLUMNS = frozenset({"target", "origin", "truth", "driver", "contribution"})
 
 
 @dataclass(frozen=True)
@@ -23,6 +36,10 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+
+    @property
+    def known(self) -> bool:
+        return self.role == "known"
 
 
 def columns_of(specs: Iterable[ChannelSpec]) -> list[str]:
@@ -83,3 +100,45 @@ class Schema(Record, tag="schema"):
     @property
     def extra_tables(self) -> list[int]:
         return sorted({spec.table for spec in self.channels} - {0})
+
+
+def series_id(key: Key) -> SeriesId:
+    """One value that names the series. Those of several columns are joined, as in "3/milk"."""
+    if len(key) < 2:
+        return key[0] if key else None
+    joined = io.StringIO()
+    csv.writer(joined, delimiter="/").writerow(key)
+    return joined.getvalue().removesuffix("\r\n")
+
+
+def key_of(id: SeriesId, schema: Schema) -> Key:
+    """The inverse of `series_id`."""
+    if id is None or len(schema.ids) < 2:
+        return () if id is None else (id,)
+    return typed_key(next(csv.reader([str(id)], delimiter="/")), schema.ids, schema)
+
+
+def with_id_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """An output table with each of several id columns after its `id`."""
+    if len(schema.ids) < 2 or "id" not in table:
+        return table
+    codes, ids = pd.factorize(table["id"])
+    names = distinct([*OUTPUT_COLUMNS.union(table), *schema.ids])[-len(schema.ids) :]
+    keys = pd.DataFrame([key_of(id, schema) for id in ids], columns=names)
+    keys = keys.take(codes).set_axis(table.index)
+    return pd.concat([table[["id"]], keys, table.drop(columns="id")], axis=1)
+
+
+def typed_key(labels: Iterable[str | int], columns: Iterable[str], schema: Schema) -> Key:
+    """The labels of some id columns, in the types that they had in training."""
+    pairs = zip(labels, columns, strict=False)
+    return tuple(
+        str(label) if name in schema.text_ids else _integer(label) for label, name in pairs
+    )
+
+
+def _integer(label: str | int) -> str | int:
+    with contextlib.suppress(ValueError):
+        if str(int(label)) == label:
+            return int(label)
+    return label

@@ -1,14 +1,28 @@
-"""A series on its time grid, with the explanatory channels that go with it."""
+"""A series on its time grid, with its explanatory channels and what its later rows will need."""
 
+import zlib
+from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from lagwise.core.errors import LagwiseError
 from lagwise.core.records import Record
 from lagwise.data.disturbances import Disturbances
 from lagwise.data.grid import TimeGrid
-from lagwise.data.last_rows import LastRows
+from lagwise.data.placement import Placement, on_beat, rate_of
+from lagwise.data.rows import Rows, Tally, aggregated, one_row_per_time
+
+WITHDRAWN = (
+    "rows_withdrawn",
+    "Dropped {rows:row} given earlier: the new rows span their time, and lack them. If both "
+    "count, give them again with the new rows.",
+)
+_ARRAYS = ("ticks", "values", "pools", "checks")
+_MEASURED = ("target", "past")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +32,9 @@ class Channel(Record, tag="channel"):
     values: np.ndarray
     grid: TimeGrid | None = None
     known: bool = False  # known in advance, so its values may extend past the series' end
+
+
+NO_VALUES = Channel(np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +51,7 @@ class Series(Record, tag="series"):
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
     # Two things that only new rows need.
-    last_rows: LastRows | None = None
+    last_rows: "LastRows | None" = None
     # The running totals that the targets are the changes of, each with its grid.
     readings: dict[str, Channel] | None = None
     truncated: bool = False  # its older rows were dropped, as in a model file
@@ -57,25 +74,21 @@ class Series(Record, tag="series"):
         grid = self.channels[name].grid
         return positions if grid is None else grid.containing(self.grid.ticks(positions))
 
-    def between(self, start: int, stop: int, extra_history: int | None = None) -> "Series":
+    def between(self, start: int, stop: int) -> "Series":
         """Positions [start, stop) as a series, holding only what was available at `stop - 1`.
 
         Known channels run on beyond it. Channels at their own rate keep their values from before
-        `start`: all of them, or the last `extra_history`.
+        `start`.
         """
         if not 0 <= start <= stop <= self.length:
             raise ValueError(f"[{start}, {stop}) is not within a series of {self.length} steps")
         channels = {}
         for name, channel in self.channels.items():
             first, end = start, stop
-            grid = channel.grid
-            if grid is not None:
-                available = self.newest(name, [start - 1, stop - 1]) + 1
-                before, end = np.clip(available, 0, len(channel.values))
-                first = 0 if extra_history is None else max(before - extra_history, 0)
-                grid = grid.shifted(first)
+            if channel.grid:
+                first, end = 0, max(int(self.newest(name, stop - 1)) + 1, 0)
             values = channel.values[first : None if channel.known else end]
-            channels[name] = replace(channel, values=values, grid=grid)
+            channels[name] = replace(channel, values=values)
         grid, length = self.grid.shifted(start), int(stop - start)
         if stop < self.length:
             return Series(self.id, grid, length, channels, truncated=self.truncated)
@@ -84,3 +97,148 @@ class Series(Record, tag="series"):
             target: findings.moved(start) for target, findings in self.disturbances.items()
         }
         return replace(self, grid=grid, length=length, channels=channels, disturbances=found)
+
+
+def values_at(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """NaN at the positions that lie outside the values."""
+    return np.append(values, np.nan)[positions.clip(-1, len(values))]
+
+
+def readings_of(series: Series, target: str) -> Channel:
+    """The readings behind a target's changes, from the step before its first.
+
+    Those that the series does not hold are NaN.
+    """
+    channel = series.channels[target]
+    grid = (channel.grid or series.grid).shifted(-1)
+    held = (series.readings or {}).get(target, NO_VALUES)
+    positions = np.arange(len(channel.values) + 1) + grid.first - (held.grid or grid).first
+    return Channel(values_at(held.values, positions), grid)
+
+
+@dataclass(frozen=True, eq=False)
+class LastRows(Record, tag="last_rows"):
+    """The last rows of a series' table, where its channels do not hold all that later rows need.
+
+    No row is lacking from the step at the time `since` on.
+
+    In a model file, the rows of a step are a pool: their cells add up to the step's, and say
+    nothing of any one row. `pools` has each row's, or -1 for a row that is as it was read. `checks`
+    has a byte of a hash of its cells, which tells a repeat from a correction.
+    """
+
+    ticks: np.ndarray
+    values: np.ndarray
+    since: float
+    pools: np.ndarray
+    checks: np.ndarray
+
+    @classmethod
+    def as_read(cls, ticks: np.ndarray, values: np.ndarray, since: float) -> "LastRows":
+        return cls(ticks, values, since, np.full(len(ticks), -1), np.zeros(len(ticks), np.uint8))
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        placement: Placement,
+        grid: TimeGrid,
+        length: int,
+        joined: "LastRows | None" = None,
+    ) -> "LastRows | None":
+        """Those of a series of this length. `joined` has the same rows, if any may be pooled.
+
+        Where rows are combined, they are those from its last step with a row on, as more of a
+        period may yet come. Otherwise they are those after its end that have an observed value.
+        """
+        if placement.aggregate:
+            steps = placement.steps(grid, rows.ticks)
+            wanted = steps >= steps[rows.observed & (steps < length)].max(initial=steps[0])
+        elif np.isnan(rows.values[-1, 0]):
+            observed = rows.values[:, rows.columns(*_MEASURED)]
+            wanted = (grid.nearest(rows.ticks) >= length) & ~np.isnan(observed).all(axis=1)
+        else:
+            return None
+        if not wanted.any():
+            return None
+        whole = joined or cls.as_read(rows.ticks, rows.values, 0)
+        return replace(whole._take(wanted), since=rows.ticks[wanted][0].item())
+
+    def rows(self, like: Rows) -> Rows:
+        """With empty cells in any further columns."""
+        further = (0, 0), (0, len(like.roles) - self.values.shape[1])
+        values = np.pad(self.values, further, constant_values=np.nan)
+        return replace(like, ticks=self.ticks, values=values)
+
+    def pooled(self, like: Rows, placement: Placement, grid: TimeGrid, events: bool) -> "LastRows":
+        """As a model file holds them. A median needs every value."""
+        rows, method = self.rows(like), placement.aggregate
+        if method is None or method == "median" or (seen := rows.observed).sum() < 2:
+            return self
+        merged = rows.take(seen) if events else one_row_per_time(rows.take(seen), method, Tally())
+        ticks = on_beat(merged, rate_of(merged) if placement.gathers and not events else None)
+        closed = ~grid.covers(ticks) if grid.frequency.hours else 0
+        numbers = pd.factorize(2 * placement.steps(grid, ticks) + closed)[0]
+        pools = np.where(seen, numbers.take(merged.ticks.searchsorted(rows.ticks), mode="clip"), -1)
+        hidden = seen[:, None] & rows.columns(*_MEASURED) & ~np.isnan(rows.values)
+        values = np.where(hidden, aggregated(merged, numbers, method)[pools], rows.values)
+        if method == "sum":
+            later = pd.DataFrame(hidden).groupby(pools).cumsum().to_numpy() > 1
+            values[hidden & later & rows.columns("target")] = 0
+        return LastRows(self.ticks, values, self.since, pools, self._checks(rows))
+
+    def joined(self, new: Rows, events: bool, tally: Tally) -> "LastRows":
+        """With the new rows among them, in place of those of the same times."""
+        held, pooled = self.rows(new), self.pools >= 0
+        if events:
+            # Events have no identity, so the new ones stand for all the time that they span.
+            span = new.ticks[new.observed]
+            begun = span.searchsorted(held.ticks, "right") > 0
+            replaced = begun & (span.searchsorted(held.ticks) < len(span))
+        else:
+            new = new.take(new.observed | ~np.isin(new.ticks, held.ticks[pooled]))
+            replaced = np.isin(held.ticks, new.ticks)
+        # No row can be taken out of a pool, so one that is replaced in part must be repeated.
+        stays = replaced & pooled & np.isin(self.pools, self.pools[~replaced])
+        if replaced.any():
+            keys = list(zip(held.ticks.tolist(), self._checks(held).tolist(), strict=True))
+            given = list(zip(new.ticks.tolist(), _checks(new).tolist(), strict=True))
+            repeated = Counter(compress(keys, stays))
+            if differing := repeated - Counter(given):
+                raise LagwiseError(
+                    f"The new rows differ at {held.show(keys.index(min(differing)))} from those "
+                    "that the model has counted, and a model file holds only their total. Give all "
+                    f"the rows from {held.show(0)} on."
+                )
+            if events:
+                lacking = Counter(compress(keys, replaced & held.observed)) - Counter(given)
+                tally[WITHDRAWN] += lacking.total()
+            else:
+                earlier = held.values.take(held.ticks.searchsorted(new.ticks), 0, mode="clip")
+                empty = np.isnan(new.values) & np.isin(new.ticks, held.ticks)[:, None]
+                new = replace(new, values=np.where(empty, earlier, new.values))
+            new = new.take(np.array([not _spent(repeated, key) for key in given], dtype=bool))
+        old = replace(self, values=held.values)._take(~replaced | stays)
+        fresh = self.as_read(new.ticks, new.values, self.since)
+        arrays = {name: np.concatenate([vars(old)[name], vars(fresh)[name]]) for name in _ARRAYS}
+        both = LastRows(since=self.since, **arrays)
+        return both._take(both.ticks.argsort(kind="stable"))
+
+    def _take(self, selection: np.ndarray) -> "LastRows":
+        return replace(self, **{name: getattr(self, name)[selection] for name in _ARRAYS})
+
+    def _checks(self, rows: Rows) -> np.ndarray:
+        return np.where(self.pools < 0, _checks(rows), self.checks)
+
+
+def _checks(rows: Rows) -> np.ndarray:
+    # In single precision, since a workbook or a CSV file may have rounded the last digits.
+    with np.errstate(over="ignore"):
+        cells = np.nan_to_num(rows.values[:, rows.columns(*_MEASURED)].astype("<f4")) + 0
+    return np.array([zlib.crc32(row.tobytes()) for row in cells], dtype=int).astype(np.uint8)
+
+
+def _spent(counts: Counter, key: object) -> bool:
+    """Take one from a count. Returns whether there was one."""
+    counts[key] -= 1
+    return counts[key] >= 0

@@ -11,6 +11,7 @@ from pandas.api import types
 
 from lagwise.core.errors import LagwiseError, require_choice
 from lagwise.core.names import match_name, no_such_name, quoted
+from lagwise.core.notices import Notice
 from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is_one_of, tidy_text
 from lagwise.io.codes import evident_codes
 from lagwise.io.columns import typed_column
@@ -74,15 +75,10 @@ class Source:
         self.notes = facts.notes
         # A frame whose layout was changed counts as read, like a file.
         self.from_file = facts.from_file or bool(facts.notes)
-        self.respelled = facts.respelled
         self.dayfirst = self.options.dayfirst if facts.dayfirst is None else facts.dayfirst
-        self.merged = facts.merged
         self.in_utc = set(facts.in_utc)
-        self.since_1904 = facts.since_1904
-        self.gathered = facts.gathered
-        # A series with no header or table around it may stand in for a column of any name.
-        self.anonymous = bare or not facts.has_header or facts.gathered is not None
-        self._facts = facts
+        self._anonymous = bare or not facts.has_header or facts.gathered is not None
+        self.facts = facts
         self._units: dict[str, str | None] = {
             name: unit
             for name, (unit, peak) in facts.percentages.items()
@@ -104,12 +100,20 @@ class Source:
 
     def require(self, wanted: object, option: str) -> str:
         if (found := self.find(wanted)) is None:
-            raise self.explained(str(no_such_name(column_name(wanted), self.columns, option)))
+            raise self.explained(no_such_name(column_name(wanted), self.columns, option))
         return found
 
-    def explained(self, message: str) -> LagwiseError:
+    def stand_in(self, column: str, wanted: str) -> None:
+        """A series with no header or table around it may stand in for a column of any name."""
+        if self._anonymous and not self.find(wanted):
+            self.columns[wanted] = self.columns[column]
+
+    def note(self, kind: str, text: str) -> None:
+        self.notes.append(Notice(kind, text))
+
+    def explained(self, message: str | LagwiseError) -> LagwiseError:
         """An error about a column, with any guess of the reader that may have caused it."""
-        return LagwiseError("\n".join([message, *self._facts.guesses]))
+        return LagwiseError("\n".join([str(message), *self.facts.guesses]))
 
     def typed(self, name: str) -> pd.Series:
         """The column, with text that spells numbers or true/false read as such."""
@@ -122,9 +126,9 @@ class Source:
             if types.is_string_dtype(column.dtype):
                 column, cells = self._parsed(name, column)
                 if column.dtype.kind in "if":
-                    if (outdated := self._facts.text_notes.get(name)) in self.notes:
+                    if (outdated := self.facts.text_notes.get(name)) in self.notes:
                         self.notes.remove(outdated)
-                    self._units[name] = marks_in(name, cells, self._facts)
+                    self._units[name] = marks_in(name, cells, self.facts)
             self._typed[name] = column
         return self._typed[name]
 
@@ -157,7 +161,7 @@ class Source:
     def codes(self, name: str) -> tuple[float, ...]:
         """The numbers that stand for a missing value in a column."""
         if self.missing is None:
-            return tuple(sorted({*self._facts.declared_codes, *evident_codes(self.numbers(name))}))
+            return tuple(sorted({*self.facts.declared_codes, *evident_codes(self.numbers(name))}))
         return tuple(code for code in self.missing if not isinstance(code, str))
 
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
@@ -174,7 +178,7 @@ class Source:
         cells = as_cells(column)
         if words := tuple(code.lower() for code in self.missing or () if isinstance(code, str)):
             cells = blanked(cells, is_one_of(cells, words)).fill_null("")
-        likely = self._facts.decimals.get(name, ".")
+        likely = self.facts.decimals.get(name, ".")
         return typed_column(name, cells, self.options.decimal, likely), cells
 
     def _decoded(self, name: str, column: pd.Series) -> pd.Series:

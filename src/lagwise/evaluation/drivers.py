@@ -9,8 +9,7 @@ import numpy as np
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.data import gaps
-from lagwise.data.panel import Panel, by_target
-from lagwise.data.panel_channel import PanelChannel
+from lagwise.data.panel import Panel, PanelChannel, by_target
 from lagwise.features.calendar import DAY, DAY_OF_WEEK, HOUR, YEAR, Calendar
 from lagwise.features.special_days import COMING_HOLIDAYS, PAST_HOLIDAYS, SPECIAL_DAYS
 from lagwise.features.yearly import EARLIER_YEARS, Yearly

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.data.panel_channel import absolute_changes
+from lagwise.data.panel import Origins, Output, Panel, absolute_changes, by_target
 from lagwise.features.candidates import natural_seasons
 from lagwise.features.reader import Reader
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from lagwise.data.ids import with_id_columns
 from lagwise.data.panel import Panel
+from lagwise.data.schema import with_id_columns
 
 
 def position_table(panel: Panel, parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.data.panel import Origins, Panel
-from lagwise.data.panel_channel import PanelChannel, transformed, untransformed
+from lagwise.data.panel import Origins, Panel, PanelChannel, transformed, untransformed
 from lagwise.features.base import Column
 
 

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lagwise.core.thresholds import THRESHOLDS
-from lagwise.data.panel import Origins, Panel
-from lagwise.data.panel_channel import absolute_changes
+from lagwise.data.panel import Origins, Panel, absolute_changes
 
 
 def rows_for(season: int) -> int:

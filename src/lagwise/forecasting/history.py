@@ -13,9 +13,8 @@ from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.running_totals import readings_of
 from lagwise.data.schema import Schema
-from lagwise.data.series import Series
+from lagwise.data.series import Series, readings_of
 from lagwise.features.candidates import Lookback, history_rows
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted

@@ -15,8 +15,7 @@ from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.core.thresholds import THRESHOLDS
 from lagwise.data import gaps
-from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.panel_channel import absolute_changes
+from lagwise.data.panel import Origins, Output, Panel, absolute_changes
 from lagwise.data.series import Series
 from lagwise.features.reader import Reader
 

@@ -16,9 +16,8 @@ from lagwise.core.limits import MAX_JOINT_STEPS
 from lagwise.core.names import distinct
 from lagwise.data.grid import TimeGrid, calendar_units
 from lagwise.data.groups import Grouping, grouped, require_groupings
-from lagwise.data.ids import OUTPUT_COLUMNS, with_id_columns
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.schema import Schema
+from lagwise.data.schema import OUTPUT_COLUMNS, Schema, with_id_columns
 
 STRETCHES = ("horizon", "step", "cumulative")
 Over = str | Frequency

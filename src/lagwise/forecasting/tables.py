@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lagwise.data.ids import with_id_columns
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.data.schema import Schema
+from lagwise.data.schema import Schema, with_id_columns
 from lagwise.forecasting.fitted import Fitted, PerSeries
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagwise.core.thresholds import THRESHOLDS
-from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.panel_channel import untransformed
+from lagwise.data.panel import Origins, Output, Panel, untransformed
 from lagwise.features.base import Column
 from lagwise.features.candidates import Lookback
 from lagwise.features.lags import Lags, Term

@@ -1,7 +1,9 @@
-"""Finding a table's time column, and reading it as ticks (see core/clock.py) or numbers."""
+"""Finds each row's series and its time, as ticks (see core/clock.py) or as a number."""
 
 import contextlib
-from collections.abc import Collection
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -11,9 +13,9 @@ from pandas.api import types
 
 from lagwise.core.clock import to_stamps, to_ticks, zone_name
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import fold, listing, match_name, quoted
-from lagwise.data.ids import Ids
-from lagwise.data.schema import Schema
+from lagwise.core.names import counted, fold, listing, match_name, quoted
+from lagwise.core.notices import Notice
+from lagwise.data.schema import Key, Schema, series_id, typed_key
 from lagwise.data.source import Source
 from lagwise.io.cells import as_cells, as_floats, matches, sample, thinned
 from lagwise.io.date_numbers import (
@@ -26,6 +28,107 @@ from lagwise.io.date_numbers import (
 )
 from lagwise.io.date_parts import dates_from_parts, part_named, time_of_day
 from lagwise.io.dates import Dates, mostly_dates, require_dates
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Each row's series, as its place among `keys`, or -1 where the row has no id."""
+
+    columns: tuple[str, ...]
+    codes: np.ndarray
+    keys: list[Key]
+
+    @property
+    def text_columns(self) -> tuple[str, ...]:
+        return tuple(
+            name
+            for place, name in enumerate(self.columns)
+            if any(isinstance(key[place], str) for key in self.keys)
+        )
+
+
+def read_ids(source: Source, columns: Sequence[str]) -> Ids:
+    """The keys are in order of first appearance."""
+    codes, keys = np.zeros(source.rows, dtype=np.int64), list[Key]([()])
+    for column in columns:
+        column_codes, labels = pd.factorize(source.columns[column])
+        plain = [plain_id(label) for label in labels]
+        complete = (codes >= 0) & (column_codes >= 0)
+        numbers, pairs = pd.factorize((codes * len(plain) + column_codes)[complete])
+        keys = [(*keys[pair // len(plain)], plain[pair % len(plain)]) for pair in pairs]
+        codes = np.full(source.rows, -1)
+        codes[complete] = numbers
+    return Ids(tuple(columns), codes, keys)
+
+
+def ids_under(source: Source, schema: Schema, wanted: bool = True) -> Ids:
+    """The ids of a table given after training, in the types that they had then.
+
+    They are not `wanted` beside a main table that has none.
+    """
+    found = {name: column for name in schema.ids if wanted and (column := source.find(name))}
+    columns = list(found.values())
+    if schema.numeric_ids:
+        for name in columns:
+            if source.from_file and not matches(as_cells(source.columns[name]), r"0\d+").any():
+                source.columns[name] = source.typed(name)
+        return read_ids(source, columns)
+    ids = read_ids(source, columns)
+    return replace(ids, keys=[typed_key(key, found, schema) for key in ids.keys])
+
+
+def respelling(source: Source, ids: Ids) -> list[Notice]:
+    """A warning if `read_table`, not knowing the id columns, read 007 or 1.10 as a number."""
+    return [
+        Notice(
+            "respelled_ids",
+            f"The ids in {quoted(name)} were read as numbers, which changed or merged some. "
+            f"To keep them as written, use read_table(path, id={quoted(name)}).",
+        )
+        for name in ids.columns
+        if name in source.facts.respelled and source.columns[name].dtype.kind in "if"
+    ][:1]
+
+
+def plain_id(label: object) -> str | int:
+    if isinstance(label, int | float | np.integer | np.floating) and label % 1 == 0:
+        return int(label)
+    return str(label)
+
+
+def plain_spelling(part: object) -> str:
+    return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split())
+
+
+def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
+    """Ids that differ only in case or spacing as one series, unless they share a time."""
+    spellings = defaultdict(list)
+    for code, key in enumerate(ids.keys):
+        spellings[tuple(map(plain_spelling, key))].append(code)
+    if not (alike := [codes for codes in spellings.values() if len(codes) > 1]):
+        return ids
+    rows = pd.Series(ticks).groupby(ids.codes).indices
+    renumbered = np.append(np.arange(len(ids.keys)), -1)
+    merged, apart = [], []
+    for codes in alike:
+        times = np.concatenate([np.unique(ticks[rows[code]]) for code in codes])
+        names = listing(series_id(ids.keys[code]) for code in codes)
+        if len(np.unique(times)) < len(times):
+            apart.append(names)
+        else:
+            renumbered[codes] = max(codes, key=lambda code: len(rows[code]))
+            merged.append(names)
+    for groups, verdict in (
+        (merged, "share no time, so they are one series"),
+        (apart, "share a time, so they stay apart"),
+    ):
+        if groups:
+            more = f" So do {counted(len(groups) - 1, 'more group')}." if len(groups) > 1 else ""
+            source.note(
+                "alike_ids",
+                f"The ids {groups[0]} differ only in case or spacing and {verdict}.{more}",
+            )
+    return replace(ids, codes=renumbered[ids.codes])
 
 
 @dataclass(frozen=True)
@@ -42,29 +145,31 @@ class Timeline:
 
     def in_zone(self, zone: str | None, series: np.ndarray) -> "Timeline":
         """The same times in a zone. Local times that occur twice are told apart by row order."""
-        if zone is None or not self.dated or self.zone is not None or self.utc:
-            return replace(self, zone=zone or self.zone) if self.dated else self
+        if not (zone and self.dated):
+            return self
+        if self.zone or self.utc:
+            return replace(self, zone=zone)
         ticks = self.ticks[self.present]
         newest_first = len(ticks) > 1 and np.median(np.diff(ticks)) < 0
         pairs = pd.DataFrame({"series": series, "tick": self.ticks})
         summer = ~pairs.duplicated(keep="last" if newest_first else "first").to_numpy()
 
-        def localized(early: np.timedelta64) -> pd.DatetimeIndex:
-            wall = to_stamps(self.ticks, None) - early
-            return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT") + early
+        def localized(early: int) -> pd.DatetimeIndex:
+            shift = np.timedelta64(early, "us")
+            wall = to_stamps(self.ticks, None) - shift
+            return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT") + shift
 
         def faults(stamps: pd.DatetimeIndex) -> int:
             return int((pairs.assign(tick=to_ticks(stamps)).duplicated() | stamps.isna()).sum())
 
-        stamps = localized(np.timedelta64(0, "us"))
-        if faults(stamps):
+        if faults(stamps := localized(0)):
             # A stamp that ends its hour is told by the clock of the moment before.
-            stamps = min(stamps, localized(np.timedelta64(1, "us")), key=faults)
+            stamps = min(stamps, localized(1), key=faults)
         return replace(self, ticks=to_ticks(stamps), present=stamps.notna(), zone=zone)
 
 
 def row_order(rows: int) -> Timeline:
-    return Timeline(None, np.arange(rows, dtype=np.float64), np.ones(rows, dtype=bool))
+    return Timeline(None, np.arange(rows, dtype=float), np.ones(rows, dtype=bool))
 
 
 def find_timeline(
@@ -82,8 +187,8 @@ def find_timeline(
         return replace(row_order(source.rows), columns=tuple(filter(names_time, source.columns)))
     free = [name for name in source.columns if name not in {*taken, *ids.columns}]
     if wanted is not None:
-        merged = match_name(wanted, source.merged)
-        name = source.require(source.merged[merged] if merged else wanted, "data.time")
+        merged = source.facts.merged
+        name = source.require(merged.get(match_name(wanted, merged) or "", wanted), "data.time")
         return _from_parts(source, ids, free, name) or read_timeline(source, name, free)
     free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
     dated = [name for name in free if _holds_stamps(source.columns[name])]
@@ -120,7 +225,7 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
             return 0
         # A column that only follows a finer one, as its month does, tells nothing more.
         for finer in (ticks[other] for other in ticks if distinct[other] > distinct[name]):
-            following = ticks[name].iloc[np.argsort(finer.to_numpy(), kind="stable")]
+            following = ticks[name].iloc[finer.to_numpy().argsort(kind="stable")]
             nested = ticks[name].groupby(finer).nunique().max() <= 1
             if nested and following.dropna().is_monotonic_increasing:
                 return -1
@@ -130,13 +235,11 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
         share = one_way_share(moves)
         return share if share >= ORDERED else 0
 
-    def ranks(name: str) -> pd.Series:
-        return ticks[name].groupby(series).rank(method="dense")
-
     best = min(names, key=lambda name: (-order(name), -distinct[name]))
     tied = [name for name in ticks if best in ticks and order(name) == order(best)]
+    ranks = {name: ticks[name].groupby(series).rank("dense") for name in tied if tied[1:]}
     # The start and the end of each row's period give the same series, so either will do.
-    if any((ranks(name) - ranks(best)).abs().max() > 0 for name in tied if name != best):
+    if any((rank - ranks[best]).abs().max() > 0 for rank in ranks.values()):
         meant = (usual and source.find(usual), "ds", *source.index_names)
         if not (best := next((name for name in meant if name and name in tied), "")):
             raise LagwiseError(
@@ -164,16 +267,16 @@ def _refuse_unread_dates(source: Source, name: str) -> None:
     source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
 
 
-def timeline_under(source: Source, schema: Schema, ids: Ids, table: int = 0) -> Timeline:
+def timeline_under(source: Source, schema: Schema, ids: Ids, extra: bool = False) -> Timeline:
     """The times of a table given after training: from the schema's time column, or detected."""
     taken = {source.find(spec.source) or "" for spec in schema.channels}
-    name = source.find(schema.time) if schema.time and table == 0 else None
+    name = source.find(schema.time) if schema.time and not extra else None
     if name and not schema.frequency.dated:
         return read_timeline(source, name, as_numbers=True)
     if schema.time_ignored:
         return find_timeline(source, ids, False)
     timeline = find_timeline(source, ids, name, taken, schema.time)
-    return timeline if timeline.dated or schema.time or table else row_order(source.rows)
+    return timeline if timeline.dated or schema.time or extra else row_order(source.rows)
 
 
 def read_timeline(
@@ -192,7 +295,7 @@ def read_timeline(
         return _with_time_of_day(source, dates.stamps, (name,), others)
     date_format = source.options.date_format
     if not as_numbers and (
-        found := dates_from_numbers(name, column, date_format, source.since_1904, chosen=True)
+        found := dates_from_numbers(name, column, date_format, source.facts.since_1904, chosen=True)
     ):
         stamps, spelling = found
         source.notes.append(f"Read {quoted(name)} as {spelling}.")
@@ -201,7 +304,7 @@ def read_timeline(
         return _with_time_of_day(source, stamps, (name,), others)
     numbers = as_floats(column)
     present = np.isfinite(numbers)
-    if (np.abs(numbers[present]) > 2**53).any():
+    if (abs(numbers[present]) > 2**53).any():
         raise LagwiseError(f"Column {quoted(name)} has numbers too large to be times.")
     return Timeline(name, numbers, present, columns=(name,))
 
@@ -238,7 +341,7 @@ def _from_parts(
     found = dates_from_parts(
         {name: column for name, column in source.columns.items() if name not in weeks}
     )
-    if found is None or (including is not None and including not in found[0]):
+    if found is None or (including and including not in found[0]):
         return None
     parts, stamps = found
     source.notes.append(f"Took the time from {listing(parts)}.")
@@ -258,6 +361,10 @@ def _holds_text_dates(source: Source, name: str) -> bool:
     return mostly_dates(as_cells(thinned(column)), source.options.date_format)
 
 
+# The share of rows at which a counter goes on. At the others, a series may end or skip a step.
+_MOSTLY_ONWARD = 0.8
+
+
 def _counts_time(name: str, timeline: Timeline, many_series: bool) -> bool:
     """Whether a numeric column advances like a time index. "t" could also be a temperature."""
     if fold(name) == "ds":
@@ -268,9 +375,9 @@ def _counts_time(name: str, timeline: Timeline, many_series: bool) -> bool:
         return False
     if not names_time(name):
         usual = np.median(gaps)
-        return bool(usual != 0 and np.mean(np.isclose(gaps, usual)) >= 0.8)
+        return usual != 0 and np.isclose(gaps, usual).mean() >= _MOSTLY_ONWARD
     if many_series:
-        return bool(np.mean(gaps >= 0) >= 0.8)
-    onward = max(np.mean(gaps > 0), np.mean(gaps < 0)) >= ORDERED
+        return (gaps >= 0).mean() >= _MOSTLY_ONWARD
+    onward = max((gaps > 0).mean(), (gaps < 0).mean()) >= ORDERED
     sorted_gaps = np.diff(np.sort(times))
-    return bool(onward or (sorted_gaps[0] > 0 and np.allclose(sorted_gaps, sorted_gaps[0])))
+    return onward or (sorted_gaps[0] > 0 and np.allclose(sorted_gaps, sorted_gaps[0]))

@@ -1,0 +1,304 @@
+"""Writes rows into series. The first table goes into empty ones, and a later one into those held.
+
+A value replaces the one held, and an empty cell replaces none.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lagwise.core import limits
+from lagwise.core.clock import from_wall, to_ticks
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import counted, listing, quoted
+from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.data.columns import categories_of, encoded_columns, not_marks, one_hot
+from lagwise.data.grid import TimeGrid
+from lagwise.data.placement import Placed, Placement, place, place_further
+from lagwise.data.rows import Rows, Tally, tallied
+from lagwise.data.schema import ChannelSpec, Key, Schema, columns_of
+from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
+from lagwise.data.tables import OpenTable
+
+
+class Merger:
+    """Holds the `series` while they are written. Those that it was given stay as they are.
+
+    From being `opened` until they are `finished`, their targets are as the table has them:
+    running totals, and with values in the periods to ignore.
+    """
+
+    def __init__(self, schema: Schema, warnings: list[Notice], held: Sequence[Series] = ()) -> None:
+        self.schema, self.warnings = schema, warnings
+        self.held = {series.id: series for series in held}
+        self.series = dict(self.held)
+        self.tally, self.corrected = Tally(), Counter[str]()
+        self.faults: dict[SeriesId, LagwiseError] = {}
+        self.steps = self.cells = 0
+
+    @contextmanager
+    def working_on(self, id: SeriesId) -> Iterator[None]:
+        """A series with a fault is skipped. Among new rows it is an error that names the series."""
+        try:
+            yield
+        except LagwiseError as error:
+            if id is None:
+                raise
+            if self.held:
+                raise LagwiseError(f"Series {quoted(id)}: {error}") from None
+            self.faults[id] = error
+            self.series.pop(id, None)
+
+    def begin(self, id: SeriesId, grid: TimeGrid) -> None:
+        """Add a series of no steps."""
+        self.series[id] = Series(
+            id, grid, 0, {spec.name: NO_VALUES for spec in self.schema.channels}
+        )
+
+    def opened(self, id: SeriesId) -> Series:
+        """A series whose channels may be written. For a held one, that is a copy."""
+        if (series := self.series[id]) is self.held.get(id):
+            self.series[id] = series = replace(series, channels=dict(series.channels))
+            for name in self.schema.targets if self.schema.cumulative else ():
+                _set_values(series, name, readings_of(series, name).values[1:])
+        return series
+
+    def reserve(self, *placed: Placed) -> None:
+        """Raise if these rows, with their gaps, would take too much memory."""
+        for rows in placed:
+            self.steps += rows.steps
+            self.cells += rows.steps * rows.values.shape[1]
+        advice = "Set a coarser data.frequency, or use fewer series or columns."
+        limits.require_within("The time grid", self.steps, limits.MAX_GRID_STEPS, "steps", advice)
+        limits.require_within("The time grid", self.cells, limits.MAX_CELLS, "values", advice)
+
+    def write_main(
+        self,
+        series: Series,
+        specs: list[ChannelSpec],
+        placed: Placed,
+        rows: Rows,
+        placement: Placement,
+        joined: LastRows | None = None,
+    ) -> None:
+        """The main table's `rows`, as `placed` on the series' grid. `LastRows.of` has `joined`."""
+        length = max(series.length, placed.observed_steps(0))
+        end = max(series.length + series.empty_rows, placed.steps)
+        for column, spec in enumerate(encoded_columns(specs)):
+            if spec.role == "static":
+                _write_static(series, specs, spec, placed.values[:, column], length)
+            else:
+                self._write(series, spec, placed.dense(column, end if spec.known else length))
+        last = LastRows.of(rows, placement, series.grid, length, joined)
+        self.series[series.id] = replace(
+            series, length=length, empty_rows=end - length, last_rows=last
+        )
+
+    def write_extra(self, table: OpenTable) -> None:
+        """An extra table's rows, whose channels have grids of their own."""
+        sharing: dict[Key, Series] = {}
+        for id in list(self.series):
+            series, key, placed = self.opened(id), table.key_of(id, self.schema), None
+            if key in sharing and id not in self.held:
+                # A new series has the history of those that share its rows.
+                for spec in table.specs:
+                    series.channels[spec.name] = sharing[key].channels[spec.name]
+                continue
+            # Each held series was cut where it had to be, but their rows are counted once.
+            merger = Merger(self.schema, []) if key in sharing else self
+            with self.working_on(id if key else None):
+                placed = merger._placed_extra(series, table, table.by_key.get(key))
+                sharing.setdefault(key, series)
+            if placed:
+                merger._write_extra(series, table.specs, placed)
+
+    def finished(self, notes: list[str]) -> list[Series]:
+        """The series as a model reads them, each new one from its first value on."""
+        schema, target, options = self.schema, self.schema.targets[0], []
+        if not self.series:
+            id, error = next(iter(self.faults.items()))
+            raise LagwiseError(f"No series can be used. Series {quoted(id)}: {error}")
+        self.warnings += skipped(self.faults) + tallied(self.tally)
+        written = [series for id, series in self.series.items() if series is not self.held.get(id)]
+        if schema.cumulative:
+            options.append("data.cumulative")
+            self._take_changes(written)
+            notes.append(
+                Notice(
+                    "cumulative",
+                    f"The forecast is of the change of {listing(schema.targets)} in each step.",
+                )
+            )
+        if schema.ignored_periods or schema.ignored_by:
+            options.append("data.ignore")
+            count = sum(_blank_ignored(schema, series) for series in written)
+            notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
+        kept, empty = [], []
+        for id, series in self.series.items():
+            observed = ~np.isnan(series.channels[target].values)
+            if id in self.held or observed[:1].any():
+                kept.append(series)
+            elif observed.any():
+                kept.append(series.between(int(observed.argmax()), series.length))
+            else:
+                empty.append(id)
+        cause = f"value of {quoted(target)} is left under {' and '.join(options)}."
+        if not kept:
+            raise LagwiseError(f"No {cause}")
+        cause = "no value to forecast from yet." if self.held else f"no {cause}"
+        self.warnings += skipped(dict.fromkeys(empty, cause))
+        return kept
+
+    def _placed_extra(self, series: Series, table: OpenTable, rows: Rows | None) -> Placed | None:
+        spec = table.specs[0]
+        held, placement = series.channels[spec.name], self.schema.placement_of(spec.table)
+        if rows is None:
+            if held.grid:
+                return None
+            lacking = listing(columns_of(table.specs))
+            raise LagwiseError(f"It has no rows of {lacking}: give them with data.extra.")
+        try:
+            if held.grid is None:
+                return place(rows, placement, self.tally)
+            rows = rows if table.timeline.name else rows.following(held.grid, len(held.values))
+            return place_further(rows, placement, self.tally, held.grid, len(held.values))
+        except LagwiseError as error:
+            raise type(error)(f"In the extra table of {quoted(spec.source)}: {error}") from None
+
+    def _write_extra(self, series: Series, specs: list[ChannelSpec], placed: Placed) -> None:
+        self.reserve(placed)
+        for column, spec in enumerate(specs):
+            rows = placed.on(series.channels[spec.name].grid or placed.grid)
+            steps = rows.steps if spec.known else rows.observed_steps(column)
+            self._write(series, spec, rows.dense(column, steps), rows.grid)
+
+    def _write(
+        self, series: Series, spec: ChannelSpec, values: np.ndarray, grid: TimeGrid | None = None
+    ) -> None:
+        if len(held := series.channels.get(spec.name, NO_VALUES).values):
+            values = overlaid(held, values)
+            changed = np.flatnonzero(abs(values[: len(held)] - held) > 0)
+            if spec.known:
+                # Another plan for the future is no correction.
+                changed = changed[changed <= series.newest(spec.name, series.length - 1)]
+            self.corrected[spec.source] += len(changed)
+        series.channels[spec.name] = Channel(values, grid, spec.known)
+
+    def _take_changes(self, written: list[Series]) -> None:
+        """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
+        resets = steps = 0
+        for series in written:
+            totals = {name: readings_of(series, name) for name in self.schema.targets}
+            before = self.held.get(series.id)
+            for name, readings in totals.items():
+                held = (before.channels[name] if before else NO_VALUES).values
+                earlier = np.diff(readings.values)
+                readings.values[1:] = series.channels[name].values
+                changes = np.diff(readings.values)
+                # A step with no new reading stays as it is, since it may have been ignored.
+                stays = np.flatnonzero((np.isnan(changes) | (changes == earlier))[: len(held)])
+                changes[stays] = held[stays]
+                resets += int((changes < 0).sum())
+                steps += len(changes) - len(stays)
+                _set_values(series, name, np.where(changes < 0, np.nan, changes))
+            self.series[series.id] = replace(series, readings=totals)
+        if resets:
+            template = (
+                "The running total falls at {resets} of {steps:step}. These are taken as resets, "
+                "whose change is unknown."
+            )
+            self.warnings.append(Notice("resets", template, resets=resets, steps=steps))
+
+
+def overlaid(held: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """The `given` values; and the `held` ones where those are empty, or differ only by rounding."""
+    values = np.append(given, held[len(given) :])
+    both = values[: len(held)]
+    np.copyto(both, held, where=np.isnan(both) | (abs(both - held) <= 1e-12 * abs(both)))
+    return values
+
+
+def _set_values(series: Series, name: str, values: np.ndarray) -> None:
+    series.channels[name] = replace(series.channels[name], values=values)
+
+
+def _write_static(
+    series: Series, specs: list[ChannelSpec], spec: ChannelSpec, values: np.ndarray, length: int
+) -> None:
+    """A static column's channels are each a view of one number."""
+    value, categories = np.fmin.reduce(values, initial=np.nan), categories_of(specs, spec.source)
+    # Rows that were averaged can leave a number between those of two categories.
+    if (values > value).any() or (categories and value % 1 > 0):
+        where = "the series" if series.id is None else f"series {quoted(series.id)}"
+        raise LagwiseError(
+            f"Column {quoted(spec.source)} changes within {where}, so it is not static. "
+            "Correct it, or give it as data.known or data.past."
+        )
+    numbers = one_hot(value, len(categories)) if categories else np.array([value])
+    names = [other.name for other in specs if other.source == spec.source]
+    if series.length:
+        held = [series.channels[name].values[0] for name in names]
+        if (abs(numbers - held) > 0).any():
+            raise LagwiseError(
+                f"The static column {spec.source!r} has another value than before. "
+                "Correct it, or fit again."
+            )
+        numbers = np.fmin(numbers, held)
+    for name, number in zip(names, numbers, strict=True):
+        series.channels[name] = Channel(np.broadcast_to(number, length))
+
+
+def _blank_ignored(schema: Schema, series: Series) -> int:
+    """Make gaps of the periods to ignore, and drop the column that marks them.
+
+    Returns how many values are lost.
+    """
+    marks, lost = NO_VALUES.values, 0
+    if spec := schema.ignored_by:
+        marks = series.channels.pop(spec.name, NO_VALUES).values
+        # Rows that were averaged into one step leave a share.
+        if (marks < 0).any() or ((marks > 1).any() and schema.aggregate != "sum"):
+            raise not_marks(spec.source)
+    for name in schema.targets:
+        channel = series.channels[name]
+        grid, values = channel.grid or series.grid, channel.values.copy()
+        for period in schema.ignored_periods:
+            first, last = _ends(period, grid)
+            values[max(grid.ended(first)[0] + 1, 0) : max(grid.containing(last)[0] + 1, 0)] = np.nan
+        if len(marks):
+            rows = series.grid.containing(grid.ticks(np.arange(len(values))))
+            values[values_at(marks, rows) > 0] = np.nan
+        lost += np.isnan(values).sum() - np.isnan(channel.values).sum()
+        _set_values(series, name, values)
+    return lost
+
+
+def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
+    """Its first and its last moment, as (2, 1). A day or a month that ends it counts whole."""
+    try:
+        if grid.dated:
+            ticks = np.array([_tick(period[0], grid.zone), _tick(period[1], grid.zone, end=True)])
+        else:
+            ticks = np.array(period, dtype=float)[:, None]
+    except (ValueError, OverflowError):
+        kind = "times such as 2020-03-01" if grid.dated else "numbers, as there are no dates"
+        raise LagwiseError(f"data.ignore needs {kind}; got {list(period)}.") from None
+    if ticks[0] > ticks[1]:
+        raise LagwiseError(f"A period of data.ignore ends before it begins: {list(period)}.")
+    return ticks
+
+
+def _tick(text: str, zone: str | None, end: bool = False) -> np.ndarray:
+    # Only the year first leaves no doubt about the order of the day and the month.
+    moment = pd.to_datetime([text], format="ISO8601")
+    if moment.hasnans:
+        raise ValueError(text)
+    if moment.tz and zone:
+        return to_ticks(moment)
+    if end and not moment.tz:
+        moment = pd.DatetimeIndex([pd.Period(text).end_time.floor("us")])
+    return from_wall(to_ticks(moment.tz_localize(None)), zone)
