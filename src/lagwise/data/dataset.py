@@ -274,7 +274,7 @@ def _opened(
     """A table with no channels yet. Its default target or its default inputs join the `uses`."""
     ids = read_ids(source, [*filter(None, map(source.find, id_columns))])
     roles = {use.source: use.role for use in uses if use.table == number}
-    if number and time is not None and time is not False and not source.find(time):
+    if number and time is not False and not source.find(time):
         time = None
     taken = [*roles, *ids.columns]
     timeline = find_timeline(source, ids, time, taken)

@@ -60,7 +60,7 @@ class TimeGrid(Record, tag="time_grid"):
 
     def shifted(self, steps: int) -> "TimeGrid":
         """The grid that starts so many steps later."""
-        return replace(self, first=self.first + int(steps))
+        return replace(self, first=self.first + int(steps)) if steps else self
 
     def shared(self) -> "tuple[TimeGrid, int]":
         """A grid that all with the same stamps have in common, and this one's start on it."""

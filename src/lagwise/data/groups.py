@@ -173,17 +173,17 @@ def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: in
         offsets = np.arange(-rows, ahead if spec.known else 0) + 1
         total, count = _sum_and_count(panel, ends, groups, spec, offsets)
         values = total if spec.role == "target" else total / count.clip(1)
-        channels[spec.name] = np.where(count > 0, values, np.nan), spec.known
+        channels[spec.name] = np.where(count > 0, values, np.nan)
     grid = panel.series[ends.owner[0]].grid.shifted(ends.position[0] + 1 - rows)
-    firsts = np.isnan(channels[schema.targets[0]][0]).argmin(axis=1).tolist()
+    firsts = np.isnan(channels[schema.targets[0]]).argmin(axis=1).tolist()
     return [
         Series(
             name,
             grid.shifted(first),
             rows - first,
             {
-                column: Channel(table[number, first:], known=known)
-                for column, (table, known) in channels.items()
+                spec.name: Channel(channels[spec.name][number, first:], known=spec.known)
+                for spec in schema.channels
             },
         )
         for number, (name, first) in enumerate(zip(groups.names, firsts, strict=True))

@@ -9,6 +9,7 @@ from statistics import mode
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
@@ -145,9 +146,8 @@ def _of_year(code: str, year: int) -> list[tuple[int, str]]:
     ]
 
 
-MONTHS = 12
 LUNAR_MONTH = 29.530589
-LUNAR_YEAR = MONTHS * LUNAR_MONTH
+LUNAR_YEAR = 12 * LUNAR_MONTH
 # In days from 1970: a new moon in China's time zone, and the start of a Ramadan.
 NEW_MOON, RAMADAN = 10_962.93, 10_934.5
 
@@ -158,10 +158,10 @@ class _Dates:
     def __init__(self, years: range, country: str | None) -> None:
         first, stop = (np.datetime64(year - EPOCH.year, "Y") for year in (years.start, years.stop))
         self.dates = np.arange(first, stop, dtype="datetime64[D]")
-        self.numbers, self.months = self.dates.astype(int), self.dates.astype("datetime64[M]")
-        self.years, self.country = years, country
-        self.day = (self.dates - self.months).astype(int) + 1
-        self.days_left = (self.months + 1 - self.dates).astype(int) - 1
+        self.numbers, self.years, self.country = self.dates.astype(int), years, country
+        index = pd.DatetimeIndex(self.dates)
+        self.month, self.day = index.month, index.day.to_numpy()
+        self.days_left = index.days_in_month.to_numpy() - self.day
 
     @cached_property
     def calendar(self) -> np.busdaycalendar:
@@ -183,7 +183,7 @@ class _Dates:
 
     def new_moon_from(self, month: int, day: int) -> np.ndarray:
         """The first of each year. The mean lunar month gives it to within a day."""
-        earliest = self.numbers[(self.months.astype(int) % MONTHS == month - 1) & (self.day == day)]
+        earliest = self.numbers[(self.month == month) & (self.day == day)]
         return np.floor(earliest + (NEW_MOON - earliest) % LUNAR_MONTH)
 
     def chinese_new_year(self) -> np.ndarray:

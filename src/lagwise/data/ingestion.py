@@ -1,4 +1,4 @@
-"""Applies a schema to tables. The first table and every later one become a panel in this way."""
+"""Applies a schema to the first table and to every later one, and says how each was read."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,15 +12,15 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import Frequency
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice
-from lagwise.core.progress import begin_stage, counting
+from lagwise.core.progress import begin_stage
 from lagwise.data.columns import as_list
 from lagwise.data.events import Periods, periods_of_events
 from lagwise.data.holidays import missing_years, years_covered
 from lagwise.data.keys import ids_under, respelling, timeline_under
 from lagwise.data.merging import Merger
 from lagwise.data.panel import Panel
-from lagwise.data.placement import Placement, place, shared_frequency
-from lagwise.data.schema import ChannelSpec, Schema, columns_of, series_id
+from lagwise.data.placement import Placement, shared_frequency
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
@@ -41,20 +41,7 @@ def applied(
     `periods` are those of the whole table of events, if this is one batch of it.
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
-    placement, begun = _placement_under(schema, main, periods), {}
-    for key, rows in counting(list(main.groups.items()), "series"):
-        with merger.working_on(id := series_id(key)):
-            placed = place(rows, placement, merger.tally)
-            if (empty := np.isnan(placed.values[:, 0])).all():
-                raise LagwiseError(f"Column {quoted(main.specs[0].source)} has no values.")
-            placed = placed.from_row(int(empty.argmin()))
-            begun[id] = placed, rows
-            merger.begin(id, placed.grid)
-    merger.reserve(*(placed for placed, _ in begun.values()))
-    for extra in extras:
-        merger.write_extra(extra)
-    for id, series in merger.series.items():
-        merger.write_main(series, main.specs, *begun[id], placement)
+    merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
     panel = Panel(schema, merger.finished(main.source.notes), row_order=not main.timeline.name)
     gaps = missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():
@@ -105,14 +92,15 @@ def open_main(schema: Schema, table: Table, reading: Reading, warnings: list[Not
     begin_stage("reading")
     source = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
-    if (marks := schema.ignored_by) and source.find(marks.source):
+    if marks := schema.ignored_by:
         specs.append(marks)
-    elif marks:
-        warnings.append(
-            Notice(
-                "no_effect", f"There is no column {quoted(marks.source)}, so no period is ignored."
+        if not source.find(marks.source):
+            warnings.append(
+                Notice(
+                    "no_effect",
+                    f"There is no column {quoted(marks.source)}, so no period is ignored.",
+                )
             )
-        )
     ids = ids_under(source, schema)
     if 0 < len(ids.columns) < len(schema.ids):
         raise LagwiseError(

@@ -109,25 +109,19 @@ def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
         return ids
     rows = pd.Series(ticks).groupby(ids.codes).indices
     renumbered = np.append(np.arange(len(ids.keys)), -1)
-    merged, apart = [], []
+    verdicts = defaultdict(list)
     for codes in alike:
         times = np.concatenate([np.unique(ticks[rows[code]]) for code in codes])
-        names = listing(series_id(ids.keys[code]) for code in codes)
-        if len(np.unique(times)) < len(times):
-            apart.append(names)
-        else:
+        verdict = "share a time, so they stay apart"
+        if pd.Index(times).is_unique:
+            verdict = "share no time, so they are one series"
             renumbered[codes] = max(codes, key=lambda code: len(rows[code]))
-            merged.append(names)
-    for groups, verdict in (
-        (merged, "share no time, so they are one series"),
-        (apart, "share a time, so they stay apart"),
-    ):
-        if groups:
-            more = f" So do {counted(len(groups) - 1, 'more group')}." if len(groups) > 1 else ""
-            source.note(
-                "alike_ids",
-                f"The ids {groups[0]} differ only in case or spacing and {verdict}.{more}",
-            )
+        verdicts[verdict].append(listing(series_id(ids.keys[code]) for code in codes))
+    for verdict, (first, *others) in verdicts.items():
+        more = f" So do {counted(len(others), 'more group')}." if others else ""
+        source.note(
+            "alike_ids", f"The ids {first} differ only in case or spacing and {verdict}.{more}"
+        )
     return replace(ids, codes=renumbered[ids.codes])
 
 

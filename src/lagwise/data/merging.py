@@ -4,7 +4,7 @@ A value replaces the one held, and an empty cell replaces none.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -16,6 +16,7 @@ from lagwise.core.clock import from_wall, to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.core.progress import counting
 from lagwise.data.columns import categories_of, encoded_columns, not_marks, one_hot
 from lagwise.data.grid import TimeGrid
 from lagwise.data.placement import Placed, Placement, place, place_further
@@ -23,6 +24,8 @@ from lagwise.data.rows import Rows, Tally, tallied
 from lagwise.data.schema import ChannelSpec, Key, Schema, columns_of
 from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
 from lagwise.data.tables import OpenTable
+
+ById = dict[SeriesId, Rows]
 
 
 class Merger:
@@ -53,11 +56,29 @@ class Merger:
             self.faults[id] = error
             self.series.pop(id, None)
 
-    def begin(self, id: SeriesId, grid: TimeGrid) -> None:
-        """Add a series of no steps."""
-        self.series[id] = Series(
-            id, grid, 0, {spec.name: NO_VALUES for spec in self.schema.channels}
-        )
+    def add(
+        self,
+        new: ById,
+        specs: list[ChannelSpec],
+        placement: Placement,
+        extras: Iterable[OpenTable] = (),
+    ) -> None:
+        """Begin a series with each id's rows of the main table, and its rows of the `extras`."""
+        names, begun = [spec.name for spec in self.schema.channels], {}
+        for id in counting(list(new), "series"):
+            with self.working_on(id):
+                placed = place(new[id], placement, self.tally)
+                empty = np.isnan(placed.values[:, 0])
+                if empty.all() and not self.held:
+                    raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
+                begun[id] = placed = placed.from_row(int(empty.argmin()))
+                self.series[id] = Series(id, placed.grid, 0, dict.fromkeys(names, NO_VALUES))
+        self._reserve(begun.values())
+        for extra in extras:
+            self.write_extra(extra)
+        for id, placed in begun.items():
+            if id in self.series:
+                self.write_main(self.series[id], specs, placed, new[id], placement)
 
     def opened(self, id: SeriesId) -> Series:
         """A series whose channels may be written. For a held one, that is a copy."""
@@ -66,15 +87,6 @@ class Merger:
             for name in self.schema.targets if self.schema.cumulative else ():
                 _set_values(series, name, readings_of(series, name).values[1:])
         return series
-
-    def reserve(self, *placed: Placed) -> None:
-        """Raise if these rows, with their gaps, would take too much memory."""
-        for rows in placed:
-            self.steps += rows.steps
-            self.cells += rows.steps * rows.values.shape[1]
-        advice = "Set a coarser data.frequency, or use fewer series or columns."
-        limits.require_within("The time grid", self.steps, limits.MAX_GRID_STEPS, "steps", advice)
-        limits.require_within("The time grid", self.cells, limits.MAX_CELLS, "values", advice)
 
     def write_main(
         self,
@@ -153,6 +165,15 @@ class Merger:
         self.warnings += skipped(dict.fromkeys(empty, cause))
         return kept
 
+    def _reserve(self, placed: Iterable[Placed]) -> None:
+        """Raise if these rows, with their gaps, would take too much memory."""
+        for rows in placed:
+            self.steps += rows.steps
+            self.cells += rows.steps * rows.values.shape[1]
+        advice = "Set a coarser data.frequency, or use fewer series or columns."
+        limits.require_within("The time grid", self.steps, limits.MAX_GRID_STEPS, "steps", advice)
+        limits.require_within("The time grid", self.cells, limits.MAX_CELLS, "values", advice)
+
     def _placed_extra(self, series: Series, table: OpenTable, rows: Rows | None) -> Placed | None:
         spec = table.specs[0]
         held, placement = series.channels[spec.name], self.schema.placement_of(spec.table)
@@ -170,7 +191,7 @@ class Merger:
             raise type(error)(f"In the extra table of {quoted(spec.source)}: {error}") from None
 
     def _write_extra(self, series: Series, specs: list[ChannelSpec], placed: Placed) -> None:
-        self.reserve(placed)
+        self._reserve([placed])
         for column, spec in enumerate(specs):
             rows = placed.on(series.channels[spec.name].grid or placed.grid)
             steps = rows.steps if spec.known else rows.observed_steps(column)
@@ -193,18 +214,20 @@ class Merger:
         resets = steps = 0
         for series in written:
             totals = {name: readings_of(series, name) for name in self.schema.targets}
-            before = self.held.get(series.id)
             for name, readings in totals.items():
-                held = (before.channels[name] if before else NO_VALUES).values
-                earlier = np.diff(readings.values)
-                readings.values[1:] = series.channels[name].values
-                changes = np.diff(readings.values)
-                # A step with no new reading stays as it is, since it may have been ignored.
-                stays = np.flatnonzero((np.isnan(changes) | (changes == earlier))[: len(held)])
-                changes[stays] = held[stays]
-                resets += int((changes < 0).sum())
-                steps += len(changes) - len(stays)
-                _set_values(series, name, np.where(changes < 0, np.nan, changes))
+                given = np.append(readings.values[0], series.channels[name].values)
+                totals[name], changes = Channel(given, readings.grid), given[1:] - given[:-1]
+                steps += len(changes)
+                if series.id in self.held:
+                    # A step with no new reading stays as it is, since it may have been ignored.
+                    held = self.held[series.id].channels[name].values
+                    same = np.isnan(changes) | (changes == np.diff(readings.values))
+                    stays = np.flatnonzero(same[: len(held)])
+                    changes[stays] = held[stays]
+                    steps -= len(stays)
+                resets += int(np.count_nonzero(changes < 0))
+                changes[changes < 0] = np.nan
+                _set_values(series, name, changes)
             self.series[series.id] = replace(series, readings=totals)
         if resets:
             template = (

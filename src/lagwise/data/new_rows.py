@@ -23,9 +23,9 @@ from lagwise.data.ingestion import (
     source_under,
 )
 from lagwise.data.keys import ids_under, plain_spelling, respelling, row_order, timeline_under
-from lagwise.data.merging import Merger, overlaid
+from lagwise.data.merging import ById, Merger, overlaid
 from lagwise.data.panel import Panel
-from lagwise.data.placement import Placed, Placement, nearest_steps, place, place_further
+from lagwise.data.placement import Placed, Placement, nearest_steps, place_further
 from lagwise.data.rows import (
     Rows,
     Tally,
@@ -34,7 +34,7 @@ from lagwise.data.rows import (
     observed_times,
     one_row_per_time,
 )
-from lagwise.data.schema import ChannelSpec, Schema, columns_of, series_id
+from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import LastRows, Series, values_at
 from lagwise.data.source import Table
 from lagwise.data.tables import OpenTable
@@ -45,7 +45,6 @@ PARTLY_COVERED = (
     "Left out {rows:row} of earlier periods, which they may cover only in part. To correct a "
     "period, give all the rows of it and of the periods on either side.",
 )
-ById = dict[SeriesId, Rows]
 
 
 @releasing_arrow_memory()
@@ -61,13 +60,13 @@ def with_new_rows(
         open_main(schema, table, reading, warnings),
         Merger(schema, warnings, held.series),
     )
-    if schema.ignored_by and schema.ignored_by not in main.specs:
-        main.specs.append(schema.ignored_by)
     if not main.ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
     main.split_for(first.grid, warnings)
     new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[()]}
-    too_old = _write_main(merger, main, new, first.grid)
+    if not (main.timeline.name and schema.time):
+        new = {id: _following(schema, merger.held.get(id), rows) for id, rows in new.items()}
+    too_old = _write_main(merger, main.specs, new, first.grid)
     if too_old == sum(len(rows.ticks) for rows in new.values()):
         raise LagwiseError(
             "All the rows are older than the history that the model keeps, which begins at "
@@ -102,7 +101,7 @@ def with_new_rows(
 
 def _by_series(merger: Merger, main: OpenTable) -> ById:
     """A new id joins a held one that has no rows, if only case or spacing differ."""
-    given = {series_id(key): rows for key, rows in main.groups.items()}
+    given = main.by_id
     idle = {plain_spelling(id): id for id in merger.held if id not in given}
     alike = {
         id: idle.pop(plain_spelling(id))
@@ -116,31 +115,24 @@ def _by_series(merger: Merger, main: OpenTable) -> ById:
     return {alike.get(id, id): rows for id, rows in given.items()}
 
 
-def _write_main(merger: Merger, main: OpenTable, new: ById, shared: TimeGrid) -> int:
-    """Returns how many rows are too old. Rows that have no times get them, in `new`."""
-    schema, placement = merger.schema, merger.schema.placement
-    for id, rows in new.items():
-        if not (main.timeline.name and schema.time):
-            new[id] = rows = _following(schema, merger.held.get(id), rows)
-        if id in merger.held:
-            continue
-        with merger.working_on(id):
-            if schema.events:
-                merger.begin(id, shared.shifted(placement.steps(shared, rows.ticks)[0]))
-            else:
-                merger.begin(id, place(rows, placement, Tally()).grid)
-    no_rows, joined = rows.take(np.arange(0)), {}
-    # In a table of events, a series with no new rows goes on too: it had no events.
-    for id in merger.series if schema.events else new:
-        last = merger.series[id].last_rows or LastRows.as_read(no_rows.ticks, no_rows.values, 0)
-        with merger.working_on(id):
-            joined[id] = last.joined(new.get(id, no_rows), schema.events, merger.tally)
+def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: TimeGrid) -> int:
+    """Returns how many rows are too old."""
+    schema, held, placement = merger.schema, merger.held, merger.schema.placement
+    no_rows, joined = next(iter(new.values())).take(np.arange(0)), {}
+    for id, series in held.items():
+        # In a table of events, a series with no new rows goes on too: it had no events.
+        if id in new or schema.events:
+            last = series.last_rows or LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+            with merger.working_on(id):
+                joined[id] = last.joined(new.get(id, no_rows), schema.events, merger.tally)
+    beginning = {id: rows for id, rows in new.items() if id not in held}
     if schema.events:
-        events = [last.rows(no_rows) for last in joined.values()]
+        events = [*(last.rows(no_rows) for last in joined.values()), *beginning.values()]
         periods = continued_periods(events, shared, schema.resampled, schema.longest_quiet)
         placement = replace(placement, events=periods)
+    merger.add(beginning, specs, placement)
     return sum(
-        _write_series(merger, id, main.specs, new.get(id, no_rows), joined[id], placement)
+        _write_series(merger, id, specs, new.get(id, no_rows), joined[id], placement)
         for id in counting(list(joined), "series")
     )
 

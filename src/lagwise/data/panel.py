@@ -1,4 +1,4 @@
-"""One or many series with the same channels, and the moments to forecast them from."""
+"""One or many series with the same channels, the moments to forecast from, and their windows."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence

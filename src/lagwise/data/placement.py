@@ -261,11 +261,11 @@ class Placed:
     @property
     def steps(self) -> int:
         """Those from position 0 to the last row."""
-        return int(self.positions.max(initial=-1)) + 1
+        return _reach(self.positions)
 
     def observed_steps(self, column: int) -> int:
         """Those from position 0 to the column's last value."""
-        return int(self.positions[~np.isnan(self.values[:, column])].max(initial=-1)) + 1
+        return _reach(self.positions[~np.isnan(self.values[:, column])])
 
     def on(self, grid: TimeGrid) -> "Placed":
         """On the same grid with another start, and without the rows before that."""
@@ -281,6 +281,10 @@ class Placed:
         dense, rows = np.full(steps, np.nan), self.positions.searchsorted(steps)
         dense[self.positions[:rows]] = self.values[:rows, column]
         return dense
+
+
+def _reach(positions: np.ndarray) -> int:
+    return int(positions[-1]) + 1 if len(positions) else 0
 
 
 def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:

@@ -101,7 +101,7 @@ class Series(Record, tag="series"):
 
 def values_at(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """NaN at the positions that lie outside the values."""
-    return np.append(values, np.nan)[positions.clip(-1, len(values))]
+    return np.concatenate([[np.nan], values, [np.nan]]).take(positions + 1, mode="clip")
 
 
 def readings_of(series: Series, target: str) -> Channel:

@@ -68,7 +68,7 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
         return cuts
     marks = zip(panel.series, cuts, strict=True)
     first, cut, last = np.array(
-        [series.grid.ticks(np.array([0, row, series.length - 1])) for series, row in marks]
+        [series.grid.ticks([0, row, series.length - 1]) for series, row in marks]
     ).T
     stops = cuts.copy()
     for group in _overlapping(first, last):

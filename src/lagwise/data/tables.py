@@ -18,7 +18,7 @@ from lagwise.data.columns import encode, encoded_columns
 from lagwise.data.grid import TimeGrid
 from lagwise.data.keys import Ids, Timeline, merge_alike, respelling
 from lagwise.data.rows import Rows, run_starts
-from lagwise.data.schema import ChannelSpec, Key, Schema, key_of
+from lagwise.data.schema import ChannelSpec, Key, Schema, key_of, series_id
 from lagwise.data.source import Source
 from lagwise.io.cells import all_match, glance, matches
 from lagwise.io.date_numbers import names_time
@@ -26,7 +26,7 @@ from lagwise.io.date_parts import part_named
 from lagwise.io.date_spellings import CLOCK, MONTHS
 from lagwise.io.dates import holds_dates
 
-LACKS_COLUMN = "The model needs a column that is missing"
+_LACKS_COLUMN = "The model needs a column that is missing"
 
 
 @dataclass(eq=False)
@@ -48,7 +48,8 @@ class OpenTable:
         """This main table and the extra ones, each split. The `zone` is by default its own."""
         zone = (zone or self.timeline.zone) if self.timeline.dated else None
         for spec in self.specs:
-            self.source.require(spec.source, LACKS_COLUMN)
+            if spec.role != "ignore":
+                self.source.require(spec.source, _LACKS_COLUMN)
         self._split(zone, warnings)
         for extra in extras:
             extra.require_clock_of(self.timeline, zone)
@@ -58,7 +59,7 @@ class OpenTable:
     def split_for(self, grid: TimeGrid, warnings: list[Notice]) -> None:
         """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
         if not any(self.source.find(spec.source) for spec in self.specs):
-            self.source.require(self.specs[0].source, LACKS_COLUMN)
+            self.source.require(self.specs[0].source, _LACKS_COLUMN)
         if (times := self.timeline).zone and not grid.zone:
             warnings.append(
                 Notice(
@@ -90,6 +91,10 @@ class OpenTable:
         labels = zip(key_of(id, schema), schema.ids, strict=False)
         held = {fold(name) for name in self.ids.columns}
         return tuple(str(label) for label, name in labels if fold(name) in held)
+
+    @property
+    def by_id(self) -> dict[SeriesId, Rows]:
+        return {series_id(key): rows for key, rows in self.groups.items()}
 
     @cached_property
     def by_key(self) -> dict[Key, Rows]:
