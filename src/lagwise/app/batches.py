@@ -25,12 +25,11 @@ from lagwise.core.progress import Monitor, begin_stage
 from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
 from lagwise.data.columns import as_list
 from lagwise.data.events import Periods, periods_of_events
-from lagwise.data.future import with_future
-from lagwise.data.ids import with_id_columns
 from lagwise.data.ingestion import Reading, conform, open_main
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.rows import observed_times
-from lagwise.data.schema import Schema
+from lagwise.data.schema import Schema, with_id_columns
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted

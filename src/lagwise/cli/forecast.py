@@ -34,8 +34,8 @@ from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, show_progress
 from lagwise.data.columns import as_list
-from lagwise.data.future import with_future
 from lagwise.data.ingestion import conform
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook

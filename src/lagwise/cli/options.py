@@ -21,7 +21,7 @@ from lagwise.core.files import STANDARD_STREAM, AnyPath, NamedPaths, require_apa
 from lagwise.data import builtin
 from lagwise.data.columns import as_list
 from lagwise.data.dataset import TABLE_OPTIONS, build_dataset
-from lagwise.data.future import with_future
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.forecasting.prediction import ending_at, ending_together

@@ -17,9 +17,8 @@ from lagwise.core.limits import MAX_JOINT_STEPS
 from lagwise.core.names import distinct
 from lagwise.data.grid import TimeGrid, calendar_units
 from lagwise.data.groups import Grouping, grouped, require_groupings
-from lagwise.data.ids import OUTPUT_COLUMNS
 from lagwise.data.panel import Origins, Output, Panel, by_target
-from lagwise.data.schema import Schema
+from lagwise.data.schema import OUTPUT_COLUMNS, Schema
 from lagwise.forecasting.tables import keyed_table, stamps
 
 STRETCHES = ("horizon", "step", "cumulative")
