@@ -1,5 +1,6 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from lagwise import Forecaster, LagwiseError
 from lagwise.app import model_file
 from lagwise.core.records import RECORD_TYPES, records_in
+from lagwise.data.disturbances import DisturbanceRules
 from lagwise.data.panel import Panel
+from lagwise.data.schema import Schema
+from lagwise.forecasting.conditions import ConditionRules
 from lagwise.models import Linear
 from lagwise.models.pretrained.weights import Weights
 from planted import hourly, linear, quick
@@ -155,3 +159,26 @@ def test_a_failed_save_leaves_the_earlier_file_whole(saved):
         linear(model=Untagged()).fit(hourly(100), "load").save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        (DisturbanceRules, {"wild_ratio": 1e9, "value_ratio": 1e9}),
+        (ConditionRules, {"long_half_life": 2.0}),
+        (Schema, {"gap_repeats": 1}),
+    ],
+)
+def test_a_model_forecasts_by_the_thresholds_in_its_file(tmp_path, kind, change):
+    days = pd.date_range("2024-01-01", periods=150)
+    sales = pd.Series(np.random.default_rng(0).normal(100, 5, 150), days, name="sales")
+    fitted = Forecaster(3, model="ets", levels=[80]).fit(sales)
+    sales.iloc[-3] = 5000
+    with patch.object(kind, "as_saved", lambda record: replace(record, **change)):
+        fitted.save(tmp_path / "changed")
+    fitted.save(tmp_path / "plain")
+    plain, other = (
+        Forecaster.load(tmp_path / name).predict(sales) for name in ("plain", "changed")
+    )
+    pd.testing.assert_frame_equal(plain, fitted.predict(sales))
+    assert not np.allclose(plain["upper_80"], other["upper_80"], rtol=1e-9)

@@ -27,6 +27,8 @@ class DisturbanceRules(JumpRules, tag="rules.disturbances"):
     min_examined_values: int = 10
     # A series with more jumps is made of them, and is examined no further.
     max_jumps: int = 200
+    # The path of an undisturbed series is estimated from so many earlier seasons.
+    gap_repeats: int = gaps.REPEATS
     # A departure has ended once it is below this share of its depth.
     departure_share: float = 1 / 3
     # A wild value needs this many times the largest change,
@@ -231,9 +233,9 @@ class _Search:
         """What these would hold had the repaired values before `start` gone on."""
         past = self._found().repair(self.values)[:start]
         last = np.flatnonzero(~np.isnan(past)).max(initial=0)
-        oldest = max(last + 1 - gaps.rows_read(self.seasons), 0)
+        oldest = max(last + 1 - gaps.rows_read(self.seasons, self.rules.gap_repeats), 0)
         carried = np.append(past[oldest:], np.full(positions[-1] + 1 - start, np.nan))
-        return gaps.filled(carried, self.seasons)[positions - oldest]
+        return gaps.filled(carried, self.seasons, self.rules.gap_repeats)[positions - oldest]
 
     def _departure(self, jump: Jump, start: int) -> _Departure | None:
         """How the series leaves the path of its values before `start`. None if that jumps too."""

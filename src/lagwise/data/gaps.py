@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 # A gap is estimated from so many earlier seasons.
-GAP_SEASONS = 4
+REPEATS = 4
 
 
-def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:
+def filled(values: np.ndarray, seasons: Sequence[int] = (), repeats: int = REPEATS) -> np.ndarray:
     """The values with an estimate in each gap after the first of them.
 
     An estimate is the value at that time of an earlier season, moved to the level before the gap.
@@ -22,14 +22,14 @@ def filled(values: np.ndarray, seasons: Sequence[int]) -> np.ndarray:
     last = observed[np.searchsorted(observed, gaps) - 1]
     result[gaps] = values[last]
     for season in seasons:
-        estimates = _from_earlier_seasons(values, gaps, last, season)
+        estimates = _from_earlier_seasons(values, gaps, last, season, repeats)
         result[gaps] = np.where(np.isnan(estimates), result[gaps], estimates)
     return result
 
 
-def rows_read(seasons: Sequence[int]) -> int:
+def rows_read(seasons: Sequence[int], repeats: int) -> int:
     """How many rows before a gap its estimates depend on."""
-    return (GAP_SEASONS + 1) * max(seasons) if seasons else 1
+    return (repeats + 1) * max(seasons) if seasons else 1
 
 
 def median(values: np.ndarray, axis: int) -> np.ndarray:
@@ -40,13 +40,13 @@ def median(values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _from_earlier_seasons(
-    values: np.ndarray, gaps: np.ndarray, last: np.ndarray, season: int
+    values: np.ndarray, gaps: np.ndarray, last: np.ndarray, season: int, repeats: int
 ) -> np.ndarray:
     """The median over several seasons, so that one odd season does not count."""
     same_phase = last + (gaps - last - 1) % season + 1
     # The further into a gap, the less the last value says, and the more values give the level.
     oldest = (last + 1 - np.minimum(gaps - last, season)).clip(0)
-    estimates = np.full((len(gaps), GAP_SEASONS), np.nan)
+    estimates = np.full((len(gaps), repeats), np.nan)
     for estimate, lag in zip(estimates.T, range(season, len(values), season), strict=False):
         changes = np.append(np.full(lag + 1, np.nan), values[lag:] - values[:-lag])
         total, count = (

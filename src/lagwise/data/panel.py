@@ -142,12 +142,13 @@ class RunningSums:
 class PanelChannel:
     """One channel of all series, laid end to end, so that any windows are one vectorised look-up.
 
-    Indexes count from each series' start and may lie outside it. Gaps are filled from the
-    `seasons`, and with none, by the last value.
+    Indexes count from each series' start and may lie outside it. `fill` estimates a series' gaps.
     """
 
-    def __init__(self, parts: Sequence[np.ndarray], seasons: tuple[int, ...] = ()) -> None:
-        self._parts, self._seasons, self._root = parts, seasons, False
+    def __init__(
+        self, parts: Sequence[np.ndarray], fill: Callable[..., np.ndarray] = filled
+    ) -> None:
+        self._parts, self._fill, self._root = parts, fill, False
         self.size = np.array([len(part) for part in parts])
         # A NaN before each series is its index -1.
         self.start = (self.size + 1).cumsum() - self.size
@@ -162,7 +163,7 @@ class PanelChannel:
 
     def logarithms(self) -> "PanelChannel":
         """The logarithms of the positive values. Any other value is a gap."""
-        return PanelChannel([transformed(part, "log") for part in self.parts], self._seasons)
+        return PanelChannel([transformed(part, "log") for part in self.parts], self._fill)
 
     @property
     def parts(self) -> Sequence[np.ndarray]:
@@ -227,7 +228,7 @@ class PanelChannel:
                 gaps = np.isnan(values)
                 for number in np.flatnonzero(np.add.reduceat(gaps, self.start - 1, dtype=int) > 1):
                     rows = values[self.start[number] :][: self.size[number]]
-                    rows[:] = filled(rows, self._seasons)
+                    rows[:] = self._fill(rows)
                 self._made["filled"] = values, gaps
         return self._made["filled"]
 
@@ -438,7 +439,7 @@ class Panel(Record, tag="dataset"):
         # A static column's first value stands for all, as any later index reads the last.
         stop = 1 if self.specs[name].role == "static" else None
         parts = [series.channels[name].values[:stop] for series in self.series]
-        return PanelChannel(parts, self.schema.gap_seasons(name))
+        return PanelChannel(parts, partial(self.schema.filled, name))
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
         channel = channel if channel and self.specs[channel].frequency else None

@@ -7,12 +7,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from lagwise.core.frequency import Frequency
 from lagwise.core.names import distinct
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
+from lagwise.data import gaps
 from lagwise.data.placement import Placement
 
 # A series' value in each id column. It is empty in a table of one series.
@@ -76,6 +78,7 @@ class Schema(Record, tag="schema"):
     longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
     numeric_ids: bool = False  # a file's ids are numbers, as 1.1 for 1.10, unless any is as 007
     code_page: str = "cp1252"  # of files that are not Unicode
+    gap_repeats: int = gaps.REPEATS  # how many earlier seasons a gap is estimated from
 
     @property
     def placement(self) -> Placement:
@@ -93,6 +96,10 @@ class Schema(Record, tag="schema"):
         if name not in self.targets:
             return ()
         return (self.channel(name).frequency or self.frequency).seasons
+
+    def filled(self, name: str, values: np.ndarray) -> np.ndarray:
+        """A channel's values, with an estimate in each gap."""
+        return gaps.filled(values, self.gap_seasons(name), self.gap_repeats)
 
     def of_table(self, table: int) -> list[ChannelSpec]:
         return [spec for spec in self.channels if spec.table == table]

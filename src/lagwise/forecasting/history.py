@@ -250,7 +250,7 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
         values = channel.values[first:stop]
         if name not in schema.targets and np.isnan(values[:1]).any():
             # The cut falls in a gap, so the value that fills it takes the first place.
-            values = np.append(gaps.filled(channel.values[: first + 1], ())[-1], values[1:])
+            values = np.append(gaps.filled(channel.values[: first + 1])[-1], values[1:])
         grid = channel.grid and channel.grid.shifted(first)
         channels[name] = replace(channel, values=values, grid=grid)
     tail = replace(series.between(start, series.length), channels=channels)
@@ -267,7 +267,9 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
     if not missing[start:].any():
         return start
     last = np.flatnonzero(~missing[: start + missing[start:].argmax()]).max(initial=0)
-    return int(np.clip(last + 1 - gaps.rows_read(schema.gap_seasons(target)), 0, start))
+    return int(
+        np.clip(last + 1 - gaps.rows_read(schema.gap_seasons(target), schema.gap_repeats), 0, start)
+    )
 
 
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:

@@ -59,7 +59,7 @@ class Interruptions(Record, tag="interruptions"):
         panel, columns = Panel(panel.schema, sampled), []
         for name in known:
             parts = [
-                gaps.filled(series.channels[name].values[: series.length], ()) for series in sampled
+                gaps.filled(series.channels[name].values[: series.length]) for series in sampled
             ]
             values, counts = np.unique(np.hstack(parts), return_counts=True)
             if np.isfinite(values).sum() != 2:
@@ -111,7 +111,7 @@ class Interruptions(Record, tag="interruptions"):
 
     def _long_spells(self, series: Series) -> Iterator[tuple[str, float, int, int]]:
         for name, usual, least in self.columns:
-            spells = _spells(np.abs(gaps.filled(series.channels[name].values, ()) - usual) > 0)
+            spells = _spells(np.abs(gaps.filled(series.channels[name].values) - usual) > 0)
             # Before a spell that opens a series, nothing says what it would have been.
             for start, stop in spells[(np.diff(spells)[:, 0] >= least) & (spells[:, 0] > 0)]:
                 yield name, usual, int(start), int(stop)
@@ -146,6 +146,6 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
         changes = absolute_changes(usual, min(seasons, default=1))
         if total := np.nansum(changes):
             scale = total / np.isfinite(changes).sum()
-            departures.append((values - gaps.filled(usual, seasons))[mask] / scale)
+            departures.append((values - panel.schema.filled(target, usual))[mask] / scale)
     all_departures = np.hstack(departures)
     return float(abs(np.nanmean(all_departures))) if np.isfinite(all_departures).any() else 0.0
