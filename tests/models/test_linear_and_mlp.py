@@ -2,13 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from sklearn.linear_model import Ridge
 
 from lagwise import LagwiseError
 from lagwise.models import MLP, Linear, MultiOutputMLP, Validation
-from lagwise.models.networks.network import Network
 from lagwise.optim import LBFGS
-from lagwise.regression.jobs import run
+from lagwise.regression.jobs import complete, run
 from lagwise.regression.model import Training
 from lagwise.regression.problem import LONG_COLUMN, Problem, Task
 
@@ -46,10 +46,15 @@ def test_without_refit_the_validation_tail_is_never_learned_from():
     np.testing.assert_allclose(line.weights, [1, 0, 0], atol=1e-12)
 
 
-def test_the_average_network_predicts_the_average():
-    members = [fit(MLP(size, 0.1, restarts=1), NOISE, iterations=5) for size in (2, 3)]
-    expected = np.mean([member.predict(X) for member in members], axis=0)
-    np.testing.assert_allclose(Network.average(members).predict(X), expected)
+@pytest.mark.parametrize("skip", [False, True])
+@pytest.mark.parametrize("y", [np.sin(X[:, :1]), np.sin(X[:, :2])])
+def test_the_average_network_predicts_the_average(y, skip):
+    problem = Problem(X, y, (Task(np.arange(3), tuple(range(y.shape[1]))),))
+    program = MultiOutputMLP(2, 0.1, skip, 3).fit(problem, Training(LBFGS(5), precision=64))
+    complete(job := next(program))
+    (network,) = run(program)
+    members = job.population.members(torch.from_numpy(X))[0].detach().numpy()
+    np.testing.assert_allclose(network.predict(X), members.mean(axis=0).T.squeeze())
 
 
 @pytest.mark.parametrize("y", [np.sin(X[:, 0]), np.sin(X[:, :2])])

@@ -68,7 +68,7 @@ def test_em_never_lowers_the_likelihood(decay, precision, rounding):
 
 @each_model
 def test_the_loss_is_the_penalised_likelihood_of_the_best_restart(model, monkeypatch):
-    monkeypatch.setattr("lagwise.optim.objective.TILE_ROWS", 250)
+    monkeypatch.setattr("lagwise.optim.population.TILE_ROWS", 250)
     x, y = two_lines()
     program = replace(model, weight_decay=2.0).fit(problem_of(x, y), QUICK)
     finish(job := next(program))

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from lagwise.core.products import add_dots, multiply
-from lagwise.optim.cholesky import solve_damped
+from lagwise.optim.algebra import add_dots, multiply, solve_damped
 
 
 def normal(*shape):

@@ -12,9 +12,8 @@ from lagwise.models.networks import population as network_population
 from lagwise.models.networks.kernel import activate
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
-from lagwise.optim.adam import deal_rows
 from lagwise.optim.job import train_populations
-from lagwise.optim.population import Group
+from lagwise.optim.population import Group, deal_rows
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
@@ -172,11 +171,29 @@ def test_the_compiled_lbfgs_follows_torchs(monkeypatch):
     torch.testing.assert_close(trained(True), trained(False), rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("history", [4, 7, 30])
+@pytest.mark.parametrize("compiled", [(True, False), (False, True, False)], ids=str)
+def test_lbfgs_goes_on_in_torch_from_the_compiled_loops_checkpoint(compiled, history, monkeypatch):
+    def job():
+        return first_job(MLP(3, 0.3, True, 2), problem().tasks, LBFGS(40, history, tolerance=0))
+
+    unbroken, resumed = job(), job()
+    for in_kernel in compiled:
+        unbroken.advance()
+        with monkeypatch.context() as patch:
+            patch.setattr("lagwise.optim.lbfgs.suits_kernel", lambda _, suits=in_kernel: suits)
+            resumed.advance()
+        state, resumed = copy.deepcopy(resumed.state_dict()), job()
+        resumed.load_state_dict(state)
+    weights = (trained.population.weights for trained in (resumed, unbroken))
+    torch.testing.assert_close(*weights, rtol=0, atol=1e-7)
+
+
 @pytest.mark.parametrize("precision", [32, 64])
 def test_minibatches_hold_the_rows_that_were_dealt(precision):
     job = next(MLP(3, 0.3, True, 2).fit(problem(), Training(Adam(), precision=precision)))
     dealt, weights = deal_rows(90, 20, seed=0)[:4], job.population.weights.detach()
-    for rows, batch in zip(dealt, job.objective.minibatches(dealt), strict=True):
+    for rows, batch in zip(dealt, job.objective.minibatches(20, 0, 4), strict=True):
         expected = job.objective.minibatch(rows).evaluate(weights)
         torch.testing.assert_close(batch.evaluate(weights), expected)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def sample(count: int, most: int | None, seed: int = 0) -> np.ndarray:
+def sample(count: int, most: int | None, seed: int | list[int] = 0) -> np.ndarray:
     """The numbers below `count`, ascending, or `most` of them if there are more.
 
     They are drawn at random, because every n-th row could fall on the same time of a season.

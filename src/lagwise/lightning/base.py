@@ -15,8 +15,7 @@ from lagwise.lightning.datamodule import Batch
 from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
 from lagwise.optim import Adam, Optimizer
-from lagwise.optim.objective import Objective
-from lagwise.optim.population import Population
+from lagwise.optim.population import Objective, Population
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.settings.components import OPTIMIZERS, component
 

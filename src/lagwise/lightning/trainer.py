@@ -24,8 +24,7 @@ from lagwise.lightning.head import Head
 from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
 from lagwise.optim import Adam
-from lagwise.optim.checkpoints import JobCheckpoint, write_checkpoint
-from lagwise.optim.job import PopulationJob
+from lagwise.optim.job import JobCheckpoint, PopulationJob, write_checkpoint
 from lagwise.regression.problem import Problem
 
 HEADS = {head.strategy: head for head in (DirectHead, RecursiveHead, DirRecHead)}

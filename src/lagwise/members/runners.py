@@ -17,7 +17,7 @@ from lagwise.selection import Selection, Selector
 from lagwise.settings.windows import Windows
 
 if TYPE_CHECKING:
-    from lagwise.optim.checkpoints import JobCheckpoint
+    from lagwise.optim.job import JobCheckpoint
 
 
 class JobRunner:
@@ -46,7 +46,7 @@ class JobRunner:
 
     def __call__(self, job: Job, tasks: Sequence[Task] = ()) -> None:
         """The `tasks`, on the inputs that were kept, come with a model's jobs alone."""
-        from lagwise.optim.checkpoints import JobCheckpoint
+        from lagwise.optim.job import JobCheckpoint
 
         file = JobCheckpoint(self.monitor, self._name() if self.monitor.checkpoints else "")
         file.restore(job)

@@ -10,10 +10,11 @@ from lagwise.optim.optimizers import LevenbergMarquardt, Optimizer, optimizer_fo
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
+from lagwise.regression.validation import Validation, decay_options, fit_validated, size_options
 
-AUTO_COMPONENTS = (1, 2, 3, 4)
-AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0)
+AUTO_COMPONENTS = range(1, 5)
+AUTO_DECAYS = [10**power for power in range(-2, 2)]
+MOST_RESTARTS = MOST_NEURONS = 1000
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class MixtureBase(Model):
 
     def check(self) -> None:
         self._options()
-        require_integer("model.restarts", self.restarts, most=1000)
+        require_integer("model.restarts", self.restarts, most=MOST_RESTARTS)
         require_number("model.variance_floor", self.variance_floor, least=1e-12)
         self.validation.check()
 
@@ -47,16 +48,14 @@ class MixtureBase(Model):
         )
 
         def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
-            chunks = list(mixture_chunks(wanted, len(problem.x), self.restarts, neurons, optimizer))
+            chunks = mixture_chunks(wanted, len(problem.x), self.restarts, neurons, optimizer)
             return train_populations(problem, wanted, chunks, build, optimizer, training)
 
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
 
     def _options(self) -> list[tuple[int, float]]:
-        counts = listed_options("model.components", self.components, AUTO_COMPONENTS)
-        for count in counts:
-            require_integer("model.components", count, most=100)
-        return list(product(map(int, counts), decay_options(self.weight_decay, AUTO_DECAYS)))
+        counts = size_options("model.components", self.components, AUTO_COMPONENTS, most=100)
+        return list(product(counts, decay_options(self.weight_decay, AUTO_DECAYS)))
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ class Experts(MixtureBase, tag="model.experts"):
     def check(self) -> None:
         super().check()
         require_choice("model.expert", self.expert, ("linear", "mlp"))
-        require_integer("model.neurons", self.neurons, most=1000)
+        require_integer("model.neurons", self.neurons, most=MOST_NEURONS)
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         optimizer = optimizer_for(training, len(problem.x))

@@ -1,16 +1,22 @@
-"""The training of one population, as a job that can be stepped without a Trainer."""
+"""The training of one population, as a job that needs no Trainer; and any job's checkpoint."""
 
+import io
 import math
-from collections.abc import Callable, Sequence
+import time
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from lagwise.optim.adam import deal_rows
-from lagwise.optim.objective import Objective
+from lagwise.core.errors import warn
+from lagwise.core.files import write_file
+from lagwise.core.monitor import Monitor
 from lagwise.optim.optimizers import Adam, Optimizer
-from lagwise.optim.population import Group, Population
+from lagwise.optim.population import Group, Objective, Population
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.jobs import Job, Program
 from lagwise.regression.model import Predictor, Training
@@ -56,9 +62,7 @@ class PopulationJob(Job):
     @torch.no_grad()
     def advance(self) -> None:
         optimizer = self._torch_optimizer
-        running = optimizer.running
-        objective = self.objective if running is None else self.objective.take(running)
-        self.losses = optimizer.step(objective=objective).clone()
+        self.losses = optimizer.step(objective=self.objective.take(optimizer.running))
         self.iteration = optimizer.iteration
         if optimizer.finished:
             self.finish()
@@ -66,13 +70,12 @@ class PopulationJob(Job):
     @torch.no_grad()
     def finish(self) -> None:
         """End the job at the present weights."""
-        objectives: Sequence[Objective] = [self.objective]
-        weights = self.population.weights.detach()
+        objectives = [self.objective]
         if isinstance(self.optimizer, Adam):
-            dealt = deal_rows(len(self.problem.x), self.optimizer.batch, self.training.seed)
-            used = [rows.to(weights.device) for rows in dealt[:RANKING_BATCHES]]
-            objectives = self.objective.minibatches(used)
-        losses = [objective.evaluate(weights)[0] for objective in objectives]
+            objectives = self.objective.minibatches(
+                self.optimizer.batch, self.training.seed, RANKING_BATCHES
+            )
+        losses = [objective.evaluate(self.population.weights)[0] for objective in objectives]
         self.losses, self.iteration = torch.stack(losses).mean(dim=0), self.optimizer.iterations
 
     def state_dict(self) -> dict[str, Any]:
@@ -95,7 +98,7 @@ class PopulationJob(Job):
 def train_populations(
     problem: Problem,
     wanted: Sequence[Wanted],
-    chunks: Sequence[Sequence[int]],
+    chunks: Iterable[Sequence[int]],
     build: Callable[[list[Group]], Population],
     optimizer: Optimizer,
     training: Training,
@@ -103,16 +106,80 @@ def train_populations(
     """Train a model for each of `wanted`. Each chunk numbers those that form one population."""
     trained: dict[int, Predictor] = {}
     for chunk in chunks:
-        chunk_problem = problem.with_tasks(
-            wanted[number][0] for number in chunk
-        ).without_row_masks()
-        groups = [
-            Group.of(task, *wanted[n][1])
-            for n, task in zip(chunk, chunk_problem.tasks, strict=True)
-        ]
-        job = PopulationJob(build(groups), chunk_problem, optimizer, training)
+        groups, unmasked = _grouped(problem, [wanted[number] for number in chunk])
+        job = PopulationJob(build(groups), unmasked, optimizer, training)
         yield job
-        trained.update(
-            zip(chunk, job.population.predictors(job.losses, training.note), strict=True)
-        )
-    return [trained[number] for number in range(len(wanted))]
+        predictors = job.population.predictors(job.losses, training.note)
+        trained.update(zip(chunk, predictors, strict=True))
+    return [trained[number] for number in sorted(trained)]
+
+
+def _grouped(problem: Problem, wanted: Sequence[Wanted]) -> tuple[list[Group], Problem]:
+    """Groups have no masks of rows, so a task with one gets a copy of its targets, NaN off it."""
+    columns, groups = list(problem.y.T), []
+    copies: dict[Task, range] = {}
+    for task, option in wanted:
+        if task.rows is not None and task not in copies:
+            copies[task] = range(len(columns), len(columns) + len(task.targets))
+            columns += [np.where(task.rows, columns[target], np.nan) for target in task.targets]
+        targets = map(int, copies.get(task, task.targets))
+        groups.append(Group(task.columns.tolist(), list(targets), *option))
+    return groups, Problem(problem.x, np.array(columns).T, ()) if copies else problem
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
+    """Whole or not at all."""
+    content = io.BytesIO()
+    torch.save(checkpoint, content)
+    write_file(path, content.getvalue())
+
+
+class JobCheckpoint:
+    """One job's file in the monitor's folder. Where there is no such folder, it does nothing.
+
+    The file holds the job's own state or, while a Trainer is at work on it, Lightning's.
+    """
+
+    def __init__(self, monitor: Monitor, name: str) -> None:
+        self.kept = monitor.checkpoints is not None
+        self.path = Path(monitor.checkpoints or "", f"{name}.ckpt")
+        self.seconds = monitor.checkpoint_seconds
+        self.resumed: Path | None = None
+        self._saved_at = time.monotonic()
+
+    def restore(self, job: Job) -> None:
+        """Give the job its saved state. If that is a Trainer's, `resumed` names it instead."""
+        if not (self.kept and self.path.exists()):
+            return
+        content = _read(self.path)
+        if "job" in content:
+            job.load_state_dict(content["job"])
+        elif "state_dict" in content:
+            # Absolute, as Lightning takes a path that begins with "http" for an address.
+            self.resumed = self.path.absolute()
+        else:
+            # A checkpoint only saves time, so nothing is lost by passing over it.
+            warn([f"The checkpoint {self.path} is damaged, so that part is trained again."])
+
+    def due(self) -> bool:
+        """Whether it is time to save. The wait then starts anew."""
+        due = self.kept and time.monotonic() - self._saved_at >= self.seconds
+        if due:
+            self._saved_at = time.monotonic()
+        return due
+
+    def save(self, job: Job) -> None:
+        if self.kept:
+            write_checkpoint({"job": job.state_dict()}, self.path)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """Empty if the file is damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # torch stores checksums, but would load a changed weight without a word.
+            if archive.testzip() is not None:
+                return {}
+        return dict(torch.load(path, weights_only=True))
+    except Exception:  # Arbitrary bytes fail in arbitrary ways.
+        return {}

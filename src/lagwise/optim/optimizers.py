@@ -64,8 +64,7 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.lbfgs import PopulationLBFGS
 
-        most = math.inf if endless else self.iterations
-        return PopulationLBFGS(params, most, history=self.history, tolerance=self.tolerance)
+        return PopulationLBFGS(params, self, seed, endless)
 
     def state_cells(self, parameters: int) -> int:
         return (2 * self.history + 8) * parameters + self.history**2
@@ -93,9 +92,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.adam import PopulationAdam
 
-        return PopulationAdam(
-            params, self.iterations, batch=self.batch, learning_rate=self.learning_rate, seed=seed
-        )
+        return PopulationAdam(params, self, seed)
 
     def for_loader(self, params: "ParamsT", steps: float, fused: bool = True) -> tuple[Any, Any]:
         """Make torch's own Adam, for a Trainer whose loader gives the minibatches.
@@ -111,7 +108,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
         import torch
 
         from lagwise.optim.adam import WARM_UP, schedule
-        from lagwise.optim.objective import BETAS
+        from lagwise.optim.population import BETAS
 
         optimizer = torch.optim.Adam(params, self.learning_rate, BETAS, fused=fused)
         warm_up = WARM_UP * min(steps, self.iterations)
@@ -147,13 +144,7 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.levenberg_marquardt import PopulationLevenbergMarquardt
 
-        return PopulationLevenbergMarquardt(
-            params,
-            math.inf if endless else self.iterations,
-            tolerance=self.tolerance,
-            curvature_rows=self.curvature_rows,
-            seed=seed,
-        )
+        return PopulationLevenbergMarquardt(params, self, seed, endless)
 
     def state_cells(self, parameters: int) -> int:
         return 3 * parameters**2

@@ -1,18 +1,33 @@
-"""Many small, independent models as one torch module."""
+"""Many small, independent models as one torch module, and their loss on some rows.
+
+Weights have the shape (groups, members of a group, parameters). The members of a group read the
+same data, so one matrix product serves them all. Nothing else joins members: each ends as it would
+have ended alone.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
-from lagwise.optim.objective import Objective
 from lagwise.regression.model import Predictor
-from lagwise.regression.problem import Problem, Task
+from lagwise.regression.problem import Problem
+from lagwise.regression.ridge import Ridge
+
+BETAS, EPSILON = (0.9, 0.99), 1e-8
+# A tile has at most so many rows, and as many groups as keep its work within so many numbers.
+TILE_ROWS, TILE_CELLS = 2048, 1_000_000
+
+# Some groups, by their numbers or as a slice.
+Groups = Tensor | slice
+ALL = slice(None)
 
 
 class Group(NamedTuple):
@@ -26,89 +41,229 @@ class Group(NamedTuple):
     size: int
     decay: float
 
-    @classmethod
-    def of(cls, task: Task, size: int, decay: float) -> "Group":
-        return cls(task.columns.tolist(), [int(n) for n in task.targets], size, decay)
+
+class AdamStep(NamedTuple):
+    """One update of Adam: an `Objective`'s minibatch, a learning rate, and a number from 1."""
+
+    batch: Any
+    rate: float
+    number: int
 
 
-class Population(nn.Module, ABC):
+def deal_rows(rows: int, batch_size: int, seed: int) -> list[Tensor]:
+    """Random minibatches, dealt once: gathering them anew would cost a fifth of each step."""
+    parts = np.array_split(np.random.default_rng(seed).permutation(rows), -(-rows // batch_size))
+    return [torch.from_numpy(np.sort(part)) for part in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(ABC):
+    """A loss for each member of a population.
+
+    The second axis of `x` and `y` is the rows, and a NaN in `y` counts for nothing. `count` is each
+    group's number of observed targets, which its loss is divided by.
+    """
+
+    # The further fields that have a line for each group.
+    by_group: ClassVar[tuple[str, ...]]
+
+    x: Tensor
+    y: Tensor
+    decay: Tensor
+    count: Tensor
+
+    @property
+    def rows(self) -> int:
+        return self.x.shape[1]
+
+    @abstractmethod
+    def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Each member's loss and gradient."""
+
+    def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
+        """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""
+        raise LagwiseError("optimizer=lm needs a least-squares model. Use lbfgs or adam.")
+
+    def take(self, groups: Groups) -> Self:
+        """The objective of these groups alone."""
+        names = ("decay", "count", *self.by_group)
+        return replace(self, **{name: getattr(self, name)[groups] for name in names})
+
+    def minibatch(self, rows: Tensor) -> Self:
+        """An unbiased estimate of this objective from some of its rows."""
+        share = len(rows) / self.rows
+        x, y = (lines.index_select(1, rows.to(lines.device)) for lines in (self.x, self.y))
+        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
+
+    def minibatches(self, size: int, seed: int, most: int) -> list[Self]:
+        """The first few, at `most` so many, of those that `deal_rows` deals."""
+        dealt = deal_rows(self.rows, size, seed)[:most]
+        # Gathering all rows in one pass reads each column once, while it is in the cache.
+        shuffled = self.minibatch(torch.cat(dealt))
+        runs = torch.arange(shuffled.rows).split([*map(len, dealt)])
+        return [shuffled.minibatch(run) for run in runs]
+
+    def adam(
+        self, weights: Tensor, mean: Tensor, square: Tensor, steps: Sequence[AdamStep]
+    ) -> Tensor:
+        """Update the weights and Adam's two moments in place, and give the last step's losses.
+
+        The `steps` are on minibatches of this objective, which may know a quicker way through them.
+        """
+        for batch, rate, number in steps:
+            loss, gradient = batch.evaluate(weights)
+            adam(
+                [weights],
+                [gradient.contiguous()],
+                [mean],
+                [square],
+                [],
+                [torch.tensor(number - 1.0, device=weights.device)],
+                fused=True,
+                amsgrad=False,
+                beta1=BETAS[0],
+                beta2=BETAS[1],
+                lr=rate,
+                weight_decay=0.0,
+                eps=EPSILON,
+                maximize=False,
+            )
+        return loss
+
+    def tiles(self, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Parts of the data that fit the cache, at `width` numbers for each group and row.
+
+        Each is some groups, with their inputs and their truths. In both, the rows come last.
+        """
+        step = max(TILE_CELLS // max(width * min(self.rows, TILE_ROWS), 1), 1)
+        for first in range(0, len(self.count), step):
+            groups = slice(first, first + step)
+            for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
+                yield groups, *self._read(groups, x, y)
+
+    @abstractmethod
+    def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs and the truths of some groups, from some rows of `x` and `y`."""
+
+
+class GroupedModule(nn.Module, ABC):
+    """Models in groups, each with its weight decay and its count of observed training targets."""
+
+    counts: Tensor
+    decays: Tensor
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        super().__init__()
+        self.groups = list(groups)
+        self.register_buffer("counts", torch.ones(len(groups), dtype=torch.float64))
+        self.register_constants(decays=[float(group.decay) for group in groups])
+
+    def register_constants(self, **constants: Any) -> None:
+        """Tensors that follow the module's device and precision, and stay out of checkpoints."""
+        for name, values in constants.items():
+            self.register_buffer(name, torch.from_numpy(np.array(values)), persistent=False)
+
+    def start(self, problem: Problem, seed: int) -> Self:
+        """Prepare to train on the rows of `problem`."""
+        observed = np.isfinite(problem.y).sum(axis=0)
+        counts = [max(observed[group.targets].sum(), 1) for group in self.groups]
+        self.counts.copy_(torch.tensor(counts))
+        return self
+
+    @abstractmethod
+    def members(self, x: Tensor, groups: slice = ALL) -> Tensor:
+        """Every member's predictions, as (groups, restarts, targets, rows)."""
+
+    def forward(self, x: Tensor, groups: slice = ALL) -> Tensor:
+        """Each group's mean over its restarts that have not diverged, as (rows, outputs)."""
+        return self.members(x, groups).nanmean(dim=1).flatten(0, 1).T
+
+
+class Population(GroupedModule):
     """Its one parameter, `weights`, has the shape (groups, restarts, parameters).
 
     A subclass takes `groups`, `restarts` and plain `settings`, so that a checkpoint can rebuild it.
+    Its `layout` has the `inputs` and the `size` of a member, and can `split` the weights.
     """
 
     kind: ClassVar[str]
     remedy: ClassVar[str]
+    # The most rows of the ridge solution that members start from.
+    start_rows: ClassVar[int | None] = None
 
-    # How many training rows there are, and how many observed targets each group has in them.
+    # How many training rows there are.
     rows: Tensor
-    counts: Tensor
-    decays: Tensor
+    # The column of x for each of `_lines`, and each group's lines of inputs and of targets.
+    used: Tensor
+    columns: Tensor
+    targets: Tensor
 
-    def __init__(
-        self, groups: Sequence[Group], restarts: int, parameters: int, **settings: Any
-    ) -> None:
-        super().__init__()
-        self.groups = list(groups)
-        self.settings = {"restarts": restarts} | settings
-        shape = (len(groups), restarts, parameters)
-        self.weights = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
-        self.register_buffer("rows", torch.ones((), dtype=torch.float64))
-        self.register_buffer("counts", torch.ones(len(groups), dtype=torch.float64))
-        decays = torch.tensor([group.decay for group in groups], dtype=torch.float64)
-        self.register_buffer("decays", decays, persistent=False)
+    def __init__(self, groups: Sequence[Group], layout: Any, **settings: Any) -> None:
+        super().__init__(groups)
+        self.layout, self.settings = layout, settings
+        shape = (len(groups), settings["restarts"], layout.size)
+        self.weights = nn.Parameter(self.counts.new_zeros(shape))
+        self.register_buffer("rows", self.counts.new_ones(()))
 
-    @torch.no_grad()
+        used = np.unique([column for group in groups for column in group.columns]).astype(int)
+        # Two lines come before the columns in use: ones for the biases, and zeros for padding.
+        columns = np.ones((len(groups), layout.inputs + 1), dtype=int)
+        for line, group in zip(columns, groups, strict=True):
+            line[: len(group.columns) + 1] = [0, *2 + used.searchsorted(group.columns)]
+        targets = [group.targets for group in groups]
+        self.register_constants(used=[0, 0, *used], columns=columns, targets=targets)
+
     def start(self, problem: Problem, seed: int) -> Self:
-        """Draw the starting weights for the training rows in `problem`."""
-        observed = np.isfinite(problem.y).sum(axis=0)
-        counts = [max(observed[group.targets].sum(), 1) for group in self.groups]
-        self.counts.copy_(torch.tensor(counts))
+        """Also draws the starting weights, while they are still zeros on the CPU."""
         self.rows.fill_(len(problem.x))
-        self.weights.copy_(self._starting_weights(problem, seed))
-        return self
+        ridge = Ridge(problem, self.start_rows)
+        for group, *parts in zip(self.groups, *self._parts(self.weights), strict=True):
+            self._draw(group, parts, ridge, seed)
+        return super().start(problem, seed)
 
-    @abstractmethod
     def objective(self, x: Tensor, y: Tensor) -> Objective:
         """The training loss on a batch of (rows, candidates) and (rows, outputs)."""
+        # The batch's share of the training rows. `len(x) / rows` would round twice.
+        share = self.rows.new_full((), len(x)) / self.rows
+        x, y = self._lines(x), y.T.to(self.weights).contiguous()
+        return self._objective(x, y, self.decays * share, self.counts * share)
 
-    @abstractmethod
-    def members(self, x: Tensor, groups: slice = slice(None)) -> Tensor:
-        """Every member's predictions, as (groups, restarts, targets, rows)."""
-
-    def forward(self, x: Tensor, groups: slice = slice(None)) -> Tensor:
-        """Each group's mean over its restarts that have not diverged, as (rows, outputs)."""
-        return self.members(x, groups).nanmean(dim=1).flatten(0, 1).T
-
-    def losses(self, objective: Objective, groups: Tensor | None = None) -> Tensor:
+    def losses(self, objective: Objective, groups: Groups = ALL) -> Tensor:
         """Each member's loss, for autograd. With `groups`, the objective is of those alone."""
-        weights = self.weights if groups is None else self.weights[groups]
-        return _KnownGradient.apply(weights, objective)
+        return _KnownGradient.apply(self.weights[groups], objective)
 
     def predictors(self, losses: Tensor, note: Callable[[Notice], None]) -> list[Predictor]:
         """Each group as a NumPy predictor. `losses` ranks the restarts; diverged ones drop out."""
-        predictors = []
         # NumPy has no bfloat16, and a forecast should not add up in 16 bits.
-        dtype = torch.promote_types(self.weights.dtype, torch.float32)
-        trained = zip(
-            self.groups, self.weights.detach().to("cpu", dtype), losses.cpu(), strict=True
-        )
-        for group, weights, restart_losses in trained:
-            sound = restart_losses.isfinite() & weights.isfinite().all(dim=1)
-            if not sound.any():
-                raise LagwiseError(f"Every restart of a {self.kind} diverged. {self.remedy}")
-            if not sound.all():
-                note(Notice("diverged", f"A {self.kind} diverged in training and was dropped."))
-            order = restart_losses.argsort(stable=True)
-            predictors.append(self._predictor(group, weights[order[sound[order]]]))
-        return predictors
+        weights = self.weights.to("cpu", torch.promote_types(self.weights.dtype, torch.float32))
+        sound = losses.cpu().isfinite() & weights.isfinite().all(dim=-1)
+        if not sound.any(dim=1).all():
+            raise LagwiseError(f"Every restart of a {self.kind} diverged. {self.remedy}")
+        if not sound.all():
+            note(Notice("diverged", f"A {self.kind} diverged in training and was dropped."))
+        ranked = zip(self.groups, weights, sound, losses.cpu().argsort(stable=True), strict=True)
+        return [
+            self._predictor(group, restarts[order[kept[order]]])
+            for group, restarts, kept, order in ranked
+        ]
 
-    def _share(self, x: Tensor) -> Tensor:
-        """A batch's share of the training rows. `len(x) / rows` would round twice."""
-        return self.rows.new_full((), len(x)) / self.rows
+    def _lines(self, x: Tensor) -> Tensor:
+        """(variables, rows): a line of ones, a line of zeros, and the columns in use."""
+        lines = x.T.index_select(0, self.used.to(x.device)).to(self.weights)
+        lines[0], lines[1] = 1, 0
+        return lines
+
+    def _parts(self, weights: Tensor) -> list[np.ndarray]:
+        """The layout's parts of some `weights`, as NumPy views."""
+        return [part.numpy() for part in self.layout.split(weights.detach())]
 
     @abstractmethod
-    def _starting_weights(self, problem: Problem, seed: int) -> Tensor: ...
+    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> Objective:
+        """`x` and `y` are (variables, rows), as `columns` and `targets` number them."""
+
+    @abstractmethod
+    def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:
+        """Fill the `parts` of a group's weights."""
 
     @abstractmethod
     def _predictor(self, group: Group, weights: Tensor) -> Predictor:

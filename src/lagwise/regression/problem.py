@@ -98,19 +98,6 @@ class Problem:
         x[:, : self.x.shape[1]] = self.x
         return replace(self, x=x)
 
-    def without_row_masks(self) -> "Problem":
-        """The same tasks, where each that had a mask gets a copy of its targets with NaN off it."""
-        columns, rewritten = list(self.y.T), {}
-        for task in dict.fromkeys(self.tasks):
-            if task.rows is not None:
-                masked = [np.where(task.rows, self.y[:, n], np.nan) for n in task.targets]
-                numbers = tuple(range(len(columns), len(columns) + len(masked)))
-                several = isinstance(task.target, tuple)
-                rewritten[task] = Task(task.columns, numbers if several else numbers[0])
-                columns += masked
-        y = np.array(columns).T if rewritten else self.y
-        return Problem(self.x, y, tuple(rewritten.get(task, task) for task in self.tasks))
-
     def usable(self, task: Task) -> np.ndarray:
         """The mask of rows that the task may learn from."""
         observed = np.isfinite(self.y[:, task.target])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,8 +19,17 @@ from lagwise.regression.jobs import Program, as_trial
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task
 
+MOST_FOLDS = MOST_REPEATS = 1000
+# The least and the greatest share of rows that may be held out.
+SHARE_RANGE = (0.01, 0.99)
+
 Option = TypeVar("Option")
 FitAll = Callable[[Sequence[tuple[Task, Option]]], Program[list[Predictor]]]
+
+
+def before_tail(rows: int, share: float) -> int:
+    """How many rows precede the newest `share`. Each part gets one at least."""
+    return rows - min(max(round(share * rows), 1), rows - 1)
 
 
 @dataclass(frozen=True)
@@ -42,9 +52,9 @@ class Validation(Component, tag="validation"):
 
     def check(self) -> None:
         require_choice("validation.method", self.method, ("tail", "cv"))
-        require_number("validation.share", self.share, 0.01, 0.99)
-        require_integer("validation.folds", self.folds, 2, 1000)
-        require_integer("validation.repeats", self.repeats, 1, 1000)
+        require_number("validation.share", self.share, *SHARE_RANGE)
+        require_integer("validation.folds", self.folds, 2, MOST_FOLDS)
+        require_integer("validation.repeats", self.repeats, most=MOST_REPEATS)
         require_flag("validation.refit", self.refit)
         if self.method == "cv" and not self.refit:
             raise LagwiseError("validation.refit=false needs validation.method=tail.")
@@ -55,7 +65,7 @@ class Validation(Component, tag="validation"):
         if len(rows) < 2:
             return []
         if self.method == "tail":
-            parts = [rows[-min(max(round(self.share * len(rows)), 1), len(rows) - 1) :]]
+            parts = [rows[before_tail(len(rows), self.share) :]]
         else:
             random, folds = np.random.default_rng(seed), min(self.folds, len(rows))
             orders = (random.permutation(rows) for _ in range(self.repeats))
@@ -71,20 +81,16 @@ def validation_errors(
     seed: int,
 ) -> Program[np.ndarray]:
     """The mean held-out squared error of each task (row) under each option (column)."""
-    trials = []
-    for number, task in enumerate(problem.tasks):
-        usable = problem.usable(task)
-        for held in validation.splits(usable, seed):
-            trials.append((number, replace(task, rows=usable & ~held), held))
-    wanted = [(task, option) for _, task, _ in trials for option in options]
+    splits = [_split(problem, task, validation, seed) for task in problem.tasks]
+    wanted = [(trained, option) for pairs in splits for trained, _ in pairs for option in options]
     fitted = iter((yield from as_trial(fit_all(wanted))))
-    errors = np.zeros((len(problem.tasks), len(options)))
-    counts = np.zeros(len(problem.tasks))
-    for number, task, held in trials:
-        x, y = problem.table(replace(task, rows=held))
-        errors[number] += [np.nanmean((next(fitted).predict(x) - y) ** 2) for _ in options]
-        counts[number] += 1
-    return errors / np.maximum(counts, 1)[:, None]
+    errors = np.zeros((len(splits), len(options)))
+    for task_errors, pairs in zip(errors, splits, strict=True):
+        for _, held_out in pairs:
+            x, y = problem.table(held_out)
+            task_errors += [np.nanmean((next(fitted).predict(x) - y) ** 2) for _ in options]
+        task_errors /= max(len(pairs), 1)
+    return errors
 
 
 def fit_validated(
@@ -101,24 +107,36 @@ def fit_validated(
         best = errors.argmin(axis=1)
     wanted = []
     for task, number in zip(problem.tasks, best, strict=True):
-        for held in () if validation.refit else validation.splits(problem.usable(task), seed):
-            task = replace(task, rows=problem.usable(task) & ~held)
+        if not validation.refit and (pairs := _split(problem, task, validation, seed)):
+            task = pairs[0][0]
         wanted.append((task, options[number]))
     return (yield from fit_all(wanted))
 
 
-def listed_options(name: str, value: Any, auto: Sequence[Any]) -> list[Any]:
-    """A setting that is one value, a list of values to validate among, or "auto"."""
-    if isinstance(value, str) and value == "auto":
-        return list(auto)
-    several = isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
-    if several and not len(value):
-        raise LagwiseError(f"{name} must not be an empty list.")
-    return list(value) if several else [value]
+def _split(
+    problem: Problem, task: Task, validation: Validation, seed: int
+) -> list[tuple[Task, Task]]:
+    """For each split, the task on its training rows and on its held-out rows."""
+    usable = problem.usable(task)
+    masks = validation.splits(usable, seed)
+    return [(replace(task, rows=usable & ~held), replace(task, rows=held)) for held in masks]
+
+
+def size_options(name: str, value: Any, auto: Sequence[int], most: int) -> list[int]:
+    return list(map(int, _options(name, value, auto, partial(require_integer, most=most))))
 
 
 def decay_options(value: Any, auto: Sequence[float]) -> list[float]:
-    options = listed_options("model.weight_decay", value, auto)
+    return list(map(float, _options("model.weight_decay", value, auto, require_number)))
+
+
+def _options(name: str, value: Any, auto: Any, require: Callable[[str, Any], None]) -> Any:
+    """A setting that is one value, a list of values to validate among, or "auto"."""
+    if isinstance(value, str):
+        value = auto if value == "auto" else [value]
+    options = value if isinstance(value, Sequence | np.ndarray) else [value]
+    if not len(options):
+        raise LagwiseError(f"{name} must not be an empty list.")
     for option in options:
-        require_number("model.weight_decay", option)
-    return [float(option) for option in options]
+        require(name, option)
+    return options

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from lagwise.core.compiling import compiled, vectorised
-from lagwise.core.products import (
+from lagwise.optim.algebra import (
     LEFT_LINES,
     ONE,
     RIGHT_LINES,
@@ -25,36 +25,33 @@ from lagwise.core.products import (
 MOST_ROWS = 256
 
 NO_LIMIT = np.float32(np.inf)
+# Where the continued fraction of tanh is cut off.
+LAST_DENOMINATOR = 21
 
 
-def _lambert_fraction(last: int, dtype: type) -> list[tuple[np.floating, ...]]:
+def _lambert_fraction(dtype: type) -> list[tuple[np.floating, ...]]:
     """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
-    above, below = Polynomial([1]), Polynomial([last])
-    for odd in range(last - 2, 0, -2):
+    above, below = Polynomial(1), Polynomial(LAST_DENOMINATOR)
+    for odd in range(LAST_DENOMINATOR - 2, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
     return [tuple((side.coef[::-1] / side.coef[0]).astype(dtype)) for side in (above, below)]
 
 
 # Unlike the library's tanh, this compiles to vector operations. It is off by at most 4e-7.
-ABOVE, BELOW = _lambert_fraction(21, np.float32)
+ABOVE, BELOW = _lambert_fraction(np.float32)
 SATURATED = np.float32(7.45)
-EXACT_ABOVE, EXACT_BELOW = _lambert_fraction(21, np.float64)
+EXACT_ABOVE, EXACT_BELOW = _lambert_fraction(np.float64)
+# The fraction is exact in float64 for an argument that has been halved so many times.
+HALVINGS = 3
 
 
 @compiled
 def activate(sums: np.ndarray) -> None:
     """The tanh of a line of float64 in place, exact but for rounding."""
     for place in range(len(sums)):
-        # The fraction is exact for an eighth of the argument, which is then doubled three times.
-        z = _clip(sums[place], 20.0) / 8
-        above, below = EXACT_ABOVE[0], EXACT_BELOW[0]
-        for power in range(1, len(EXACT_ABOVE)):
-            above, below = (
-                above * (z * z) + EXACT_ABOVE[power],
-                below * (z * z) + EXACT_BELOW[power],
-            )
-        above *= z
-        for _ in range(3):
+        z = _clip(sums[place], 20.0) / 2**HALVINGS
+        above, below = z * _polynomial(EXACT_ABOVE, z * z), _polynomial(EXACT_BELOW, z * z)
+        for _ in range(HALVINGS):
             above, below = 2 * above * below, above * above + below * below
         sums[place] = above / below
 
@@ -68,9 +65,9 @@ def evaluate(
     count: np.ndarray,
     loss: np.ndarray,
     gradient: np.ndarray,
+    penalised: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
-    penalised: np.ndarray,
     units: int,
     huber: np.float32,
 ) -> None:
@@ -81,8 +78,8 @@ def evaluate(
     first = np.zeros((members, height, width), np.float32)
     first_gradient = np.empty_like(first)
     for group in range(groups):
-        group_weights, group_gradient = weights[group], gradient[group]
-        loss[group].fill(ZERO)
+        group_weights, group_gradient, errors = weights[group], gradient[group], loss[group]
+        errors.fill(ZERO)
         group_gradient.fill(ZERO)
         first_gradient.fill(ZERO)
         for member in range(members):
@@ -104,18 +101,17 @@ def evaluate(
             for member in range(members):
                 layer, output = hidden[:units], group_weights[member, cut:]
                 multiply(first[member], read, hidden)
-                loss[group, member] += _forward(layer, output, truth, huber, force)
+                errors[member] += _forward(layer, output, truth, huber, force)
                 _backward(layer, output, force, group_gradient[member, cut:])
                 add_dots(hidden, read, length, first_gradient[member])
         for member in range(members):
+            slopes = group_gradient[member]
             for unit in range(units):
-                copy_line(
-                    first_gradient[member, unit, :inputs], group_gradient[member, unit * inputs :]
-                )
+                copy_line(first_gradient[member, unit, :inputs], slopes[unit * inputs :])
             penalty = _penalise(
-                group_weights[member], penalised, decay[group], count[group], group_gradient[member]
+                group_weights[member], penalised, decay[group], count[group], slopes
             )
-            loss[group, member] = (loss[group, member] + penalty) / count[group]
+            errors[member] = (errors[member] + penalty) / count[group]
 
 
 @vectorised
@@ -126,18 +122,18 @@ def adam(
     gradient: np.ndarray,
     rate: float,
     number: int,
-    betas: tuple[float, float],
+    beta1: float,
+    beta2: float,
     epsilon: float,
 ) -> None:
-    """Adam's update with this `number`, from 1 on, in place. The arrays must be contiguous."""
-    stride = np.float32(rate / (1 - betas[0] ** number))
-    correction, floor = np.float32((1 - betas[1] ** number) ** -0.5), np.float32(epsilon)
-    first, second = np.float32(1 - betas[0]), np.float32(1 - betas[1])
-    weights, mean, square = weights.reshape(-1), mean.reshape(-1), square.reshape(-1)
-    gradient = gradient.reshape(-1)
+    """Adam's update with this `number`, from 1 on, in place on flat arrays."""
+    stride = np.float32(rate / (1 - beta1**number))
+    correction, floor = np.float32((1 - beta2**number) ** -0.5), np.float32(epsilon)
+    first, second = np.float32(1 - beta1), np.float32(1 - beta2)
     for place in range(len(weights)):
-        mean[place] += first * (gradient[place] - mean[place])
-        square[place] += second * (gradient[place] * gradient[place] - square[place])
+        slope = gradient[place]
+        mean[place] += first * (slope - mean[place])
+        square[place] += second * (slope * slope - square[place])
         weights[place] -= stride * mean[place] / (np.sqrt(square[place]) * correction + floor)
 
 
@@ -204,10 +200,16 @@ def _penalise(
 @compiled
 def _tanh(z: np.float32) -> np.float32:
     z = _clip(z, SATURATED)
-    square, above, below = z * z, ABOVE[0], BELOW[0]
-    for power in range(1, len(ABOVE)):
-        above, below = above * square + ABOVE[power], below * square + BELOW[power]
-    return z * above / below
+    return z * _polynomial(ABOVE, z * z) / _polynomial(BELOW, z * z)
+
+
+@compiled
+def _polynomial(coefficients: tuple[np.floating, ...], x: np.floating) -> np.floating:
+    """By Horner's rule, the highest power first."""
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
 
 
 @compiled
@@ -240,12 +242,12 @@ def gauss_newton(
     last, layer = _blocks(outputs, outputs), _blocks(units, inputs)
     observed = np.empty(y.shape[1], np.uint64)
     for member in range(len(weights)):
-        member_weights, count = weights[member], 0
+        count = 0
         for row in range(len(observed)):
             observed[count] = row
             count += not np.isnan(y[targets[member, 0], row])
         for unit in range(units):
-            copy_line(member_weights[unit * inputs :][:inputs], layer[unit])
+            copy_line(weights[member, unit * inputs :][:inputs], layer[unit])
         for total in (first, mixed, last):
             total.fill(ZERO)
         for start in range(0, count, MOST_ROWS):
@@ -255,7 +257,7 @@ def gauss_newton(
             sums = np.empty((len(layer), length), np.float32)
             multiply(layer, read, sums)
             slopes, hidden = sums[:units], np.zeros((max(last.shape), length), np.float32)
-            _derivatives(member_weights[cut:], slopes, truth, len(rows), huber, hidden)
+            _derivatives(weights[member, cut:], slopes, truth, len(rows), huber, hidden)
             input_products = _products(read[:inputs], read[:inputs], True, first.shape[1])
             add_dots(_products(slopes, slopes, True, len(first)), input_products, length, first)
             add_dots(_products(hidden[:outputs], slopes, False, len(mixed)), read, length, mixed)

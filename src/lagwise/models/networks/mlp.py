@@ -6,14 +6,14 @@ from functools import partial
 from itertools import product
 
 from lagwise.core.errors import require_choice, require_integer, require_number
-from lagwise.optim.optimizers import optimizer_for
+from lagwise.optim.optimizers import LIGHT_DECAY, STRONG_DECAY, optimizer_for
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.validation import Validation, decay_options, fit_validated, listed_options
+from lagwise.regression.validation import Validation, decay_options, fit_validated, size_options
 
 AUTO_NEURONS = (2, 4, 8, 16)
-AUTO_DECAYS = (2.0, 0.1)
+MOST_NEURONS = MOST_GIVEN_RESTARTS = 10_000
 # The threshold of huber="auto" on few rows. On more, it shrinks with the root of their number.
 WIDEST_HUBER, FEW_ROWS = 0.3, 1600
 # Networks that see many rows end nearly alike, so restarts="auto" keeps restarts x rows near this,
@@ -49,7 +49,7 @@ class MLP(Model, tag="model.mlp"):
         self._options()
         require_choice("model.skip", self.skip, ("auto", True, False))
         if self.restarts != "auto":
-            require_integer("model.restarts", self.restarts, most=10_000)
+            require_integer("model.restarts", self.restarts, most=MOST_GIVEN_RESTARTS)
         require_choice("model.combine", self.combine, ("average", "best"))
         if self.huber not in (None, "auto", "by_rows"):
             require_number("model.huber", self.huber, least=1e-6)
@@ -57,20 +57,22 @@ class MLP(Model, tag="model.mlp"):
 
     def trials(self) -> list[Model]:
         # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
-        cautious, flexible = self, replace(self, skip=self.skip is True)
+        flexible = replace(self, skip=self.skip is True)
         if isinstance(self.weight_decay, str):
-            cautious = replace(cautious, weight_decay=AUTO_DECAYS[0])
-            return [cautious, replace(flexible, weight_decay=AUTO_DECAYS[1])]
-        return [cautious, flexible] if self.skip == "auto" else [self]
+            return [
+                replace(self, weight_decay=STRONG_DECAY),
+                replace(flexible, weight_decay=LIGHT_DECAY),
+            ]
+        return [self, flexible] if self.skip == "auto" else [self]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.networks.population import NetworkPopulation, network_chunks
         from lagwise.optim.job import Wanted, train_populations
 
-        optimizer = optimizer_for(training, len(problem.x), min(d for _, d in self._options()))
-        skip = self.skip is not False
-        huber, error_weight = self._huber(training.rows or len(problem.x))
-        restarts = self._restarts(len(problem.x), training.weight)
+        rows, options, skip = len(problem.x), self._options(), self.skip is not False
+        optimizer = optimizer_for(training, rows, min(decay for _, decay in options))
+        huber, error_weight = self._huber(training.rows or rows)
+        restarts = self._restarts(rows, training.weight)
         build = partial(
             NetworkPopulation,
             restarts=restarts,
@@ -84,7 +86,7 @@ class MLP(Model, tag="model.mlp"):
             chunks = list(network_chunks(wanted, restarts, skip, optimizer))
             return train_populations(problem, wanted, chunks, build, optimizer, training)
 
-        return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
+        return fit_validated(problem, options, fit_all, self.validation, training.seed)
 
     def _restarts(self, rows: int, weight: float) -> int:
         if isinstance(self.restarts, str):
@@ -103,10 +105,8 @@ class MLP(Model, tag="model.mlp"):
         return threshold, WIDEST_HUBER / threshold
 
     def _options(self) -> list[tuple[int, float]]:
-        sizes = listed_options("model.neurons", self.neurons, AUTO_NEURONS)
-        for size in sizes:
-            require_integer("model.neurons", size, most=10_000)
-        return list(product(map(int, sizes), decay_options(self.weight_decay, AUTO_DECAYS)))
+        sizes = size_options("model.neurons", self.neurons, AUTO_NEURONS, MOST_NEURONS)
+        return list(product(sizes, decay_options(self.weight_decay, (STRONG_DECAY, LIGHT_DECAY))))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A fitted tanh network, and a fitted mixture, whose experts are the outputs of one network."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,18 +38,6 @@ class Network(Predictor, tag="network"):
             linear[:, 1:].T.copy(),
             linear[:, 0].copy(),
             settings,
-        )
-
-    @classmethod
-    def average(cls, members: Sequence["Network"]) -> "Network":
-        """The mean of networks with one hidden layer is one wider network."""
-        return cls(
-            np.hstack([member.hidden for member in members]),
-            np.hstack([member.hidden_bias for member in members]),
-            np.vstack([member.output for member in members]) / len(members),
-            np.mean([member.skip for member in members], axis=0),
-            np.mean([member.bias for member in members], axis=0),
-            members[0].settings,
         )
 
     def predict(self, x: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ which some processors compute several times faster. With autograd, training on t
 with several targets would take up to twice as long.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,11 +17,11 @@ from torch import Tensor
 
 from lagwise.core.threads import in_shares
 from lagwise.models.networks import kernel
-from lagwise.optim.objective import BETAS, EPSILON, AdamStep, Objective
+from lagwise.optim.population import BETAS, EPSILON, AdamStep, Objective
 from lagwise.optim.rounds import suits_kernel
 
-# A further thread is worth waking for so many weights times rows.
-THREAD_WORK = 1_500_000
+# A further thread is worth waking for so many weights, or cells of the curvature, times rows.
+THREAD_WORK, THREAD_CURVATURE = 1_500_000, 12_000_000
 # Of more restarts than this, each goes as a group of its own, so that threads can share them.
 MOST_TOGETHER = 32
 
@@ -47,23 +47,19 @@ class Layout:
     def size(self) -> int:
         return self.units * (self.inputs + 1) + self.targets * (self.neurons + 1)
 
-    def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def split(self, weights: Tensor, dim: int = -1) -> tuple[Tensor, Tensor, Tensor]:
         """Views of the first layer (each unit's bias first), the output weights and their bias."""
+        units, targets = self.units, self.targets
         first, output, bias = weights.split(
-            [self.units * (self.inputs + 1), self.targets * self.neurons, self.targets], dim=-1
+            [units * (self.inputs + 1), targets * self.neurons, targets], dim
         )
-        return (
-            first.unflatten(-1, (self.units, self.inputs + 1)),
-            output.unflatten(-1, (self.targets, self.neurons)),
-            bias,
-        )
+        return first.unflatten(dim, (units, -1)), output.unflatten(dim, (targets, -1)), bias
 
     def penalised(self) -> Tensor:
         """1 for each weight and 0 for each bias."""
-        mask = torch.ones(self.size)
+        mask = torch.ones(self.size, dtype=torch.float64)
         first, _, bias = self.split(mask)
-        first[:, 0] = 0
-        bias[:] = 0
+        first[:, 0] = bias[:] = 0
         return mask
 
 
@@ -71,34 +67,19 @@ class Layout:
 class NetworkObjective(Objective):
     """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
 
-    All groups share `x` and `y`, each (variables, rows); a NaN in `y` counts for nothing. `columns`
-    and `targets` number each group's own lines of them. Its first input is a line of ones.
-    `present` marks each group's neurons that are not padding.
+    All groups share `x` and `y`, each (variables, rows). `columns` and `targets` number each
+    group's own lines of them, and its first input is a line of ones.
+    `present` marks each group's neurons that are not padding, and `penalised` all but the biases.
     """
 
+    by_group = ("columns", "targets", "present")
+
     layout: Layout
-    x: Tensor
-    y: Tensor
     columns: Tensor
     targets: Tensor
-    decay: Tensor
-    count: Tensor
     present: Tensor
     penalised: Tensor
     huber: float | None
-
-    @property
-    def rows(self) -> int:
-        return self.x.shape[1]
-
-    def take(self, groups: Tensor) -> "NetworkObjective":
-        names = ("columns", "targets", "decay", "count", "present")
-        return replace(self, **{name: getattr(self, name)[groups] for name in names})
-
-    def minibatch(self, rows: Tensor) -> "NetworkObjective":
-        share = len(rows) / self.rows
-        x, y = self.x.index_select(1, rows), self.y.index_select(1, rows)
-        return replace(self, x=x, y=y, decay=self.decay * share, count=self.count * share)
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         groups, members, _ = weights.shape
@@ -109,30 +90,28 @@ class NetworkObjective(Objective):
             loss, gradient = apart.evaluate(weights.flatten(0, 1)[:, None])
             return loss.view(groups, members), gradient.view(weights.shape)
         array = weights.detach().contiguous().numpy()
-        losses, gradients = np.empty((groups, members), array.dtype), np.empty_like(array)
-        fill = partial(self._evaluate_in_kernel, array, losses, gradients)
+        loss, gradient = np.empty_like(array[..., 0]), np.empty_like(array)
+        fill = partial(self._evaluate_in_kernel, array, loss, gradient)
         in_shares(fill, groups, array.size * self.rows // THREAD_WORK)
-        return torch.from_numpy(losses), torch.from_numpy(gradients)
+        return torch.from_numpy(loss), torch.from_numpy(gradient)
 
     def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
-        layout = self.layout
-        if layout.targets > 1:
+        if self.layout.targets > 1:
             return super().curvature(weights, wanted)
         # From here on, each wanted member is a group of its own.
         members, weights = self.take(wanted.nonzero()[:, 0]), weights[wanted]
-        hessian = weights.new_empty(len(weights), layout.size, layout.size)
-        if self._suits_kernel(weights):
-            tensors = (weights, members.columns, members.targets, hessian)
-            arrays = [tensor.detach().numpy() for tensor in tensors]
-            x, y, _, units, huber = self._arrays[1]
+        count, size = weights.shape
+        hessian = weights.new_empty(count, size, size)
+        if suits_kernel(weights):
+            arrays = [part.numpy() for part in (weights, members.columns, members.targets, hessian)]
             in_shares(
-                lambda part: kernel.gauss_newton(*(a[part] for a in arrays), x, y, units, huber),
-                len(weights),
-                hessian.numel() * self.rows // (8 * THREAD_WORK),
+                lambda part: kernel.gauss_newton(*(array[part] for array in arrays), *self._shared),
+                count,
+                hessian.numel() * self.rows // THREAD_CURVATURE,
             )
         else:
             hessian.zero_()
-            for part, x, y in members._gathered_tiles(layout.size):
+            for part, x, y in members.tiles(size):
                 jacobian = self._jacobian(weights[part, None], x, y)
                 hessian[part].baddbmm_(jacobian, jacobian.mT)
         hessian.diagonal(dim1=1, dim2=2).add_(members._decays)
@@ -143,51 +122,51 @@ class NetworkObjective(Objective):
     ) -> Tensor:
         if not self._suits_kernel(weights):
             return super().adam(weights, mean, square, steps)
-        state = [tensor.numpy() for tensor in (weights, mean, square)]
-        loss, gradient = np.empty(weights.shape[:2], np.float32), np.empty_like(state[0])
+        array = weights.numpy()
+        loss, gradient = np.empty_like(array[..., 0]), np.empty_like(array)
 
         # A thread takes its groups through all the steps, and so waits for the others only once.
         def descend(groups: slice) -> None:
-            arrays = [array[groups] for array in (*state, gradient)]
+            state = [
+                part[groups].ravel() for part in (array, mean.numpy(), square.numpy(), gradient)
+            ]
             for batch, rate, number in steps:
-                cast(NetworkObjective, batch)._evaluate_in_kernel(state[0], loss, gradient, groups)
-                kernel.adam(*arrays, rate, number, BETAS, EPSILON)
+                batch._evaluate_in_kernel(array, loss, gradient, groups)
+                kernel.adam(*state, rate, number, *BETAS, EPSILON)
 
-        work = weights.numel() * sum(step.batch.rows for step in steps)
-        in_shares(descend, len(weights), work // THREAD_WORK)
+        work = array.size * sum(step.batch.rows for step in steps)
+        in_shares(descend, len(array), work // THREAD_WORK)
         return torch.from_numpy(loss)
 
     def _suits_kernel(self, weights: Tensor) -> bool:
         return suits_kernel(weights) and self.layout.targets == 1
 
     @cached_property
-    def _arrays(self) -> tuple[list[np.ndarray], list[Any]]:
-        """The kernel's arguments: those with a line for each group, and those that all share."""
-        by_group = (self.columns, self.targets, self.decay, self.count)
-        shared = [part.contiguous().numpy() for part in (self.x, self.y, self.penalised)]
-        huber = np.float32(np.inf if self.huber is None else self.huber)
-        return [p.contiguous().numpy() for p in by_group], [*shared, self.layout.units, huber]
+    def _shared(self) -> tuple[Any, ...]:
+        """The kernels' last arguments, which all groups share."""
+        return self.x.numpy(), self.y.numpy(), self.layout.units, np.float32(self.huber or np.inf)
+
+    @cached_property
+    def _by_group(self) -> list[np.ndarray]:
+        return [part.numpy() for part in (self.columns, self.targets, self.decay, self.count)]
 
     def _evaluate_in_kernel(
         self, weights: np.ndarray, loss: np.ndarray, gradient: np.ndarray, groups: slice
     ) -> None:
         """Fills in the `loss` and the `gradient` of some `groups`."""
-        by_group, shared = self._arrays
-        kernel.evaluate(*(array[groups] for array in (weights, *by_group, loss, gradient)), *shared)
+        arrays = (array[groups] for array in (weights, *self._by_group, loss, gradient))
+        kernel.evaluate(*arrays, self.penalised.numpy(), *self._shared)
 
     @property
     def _decays(self) -> Tensor:
         return self.decay[:, None] * self.penalised
 
-    def _gathered_tiles(self, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Each tile's groups, with their inputs and their truths as (groups, variables, rows)."""
-        for groups, rows in self.tiles(len(self.columns), width):
-            x, y = self.x[:, rows], self.y[:, rows]
-            yield groups, _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
+    def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
 
     def _evaluate_in_torch(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         loss, gradient = weights.new_zeros(weights.shape[:2]), torch.zeros_like(weights)
-        for groups, x, y in self._gathered_tiles(weights.shape[1] * self.layout.units):
+        for groups, x, y in self.tiles(weights.shape[1] * self.layout.units):
             self._accumulate(weights[groups], x, y, loss[groups], gradient[groups])
         # Rounding leaves padding a tiny gradient, which Adam would take a full step along.
         self.layout.split(gradient)[1].mul_(self.present[:, None, None])
@@ -199,7 +178,7 @@ class NetworkObjective(Objective):
     def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first layer's units, its neurons' sigmoids, and the residuals (0 if unobserved)."""
         neurons, (first, output, bias) = self.layout.neurons, self.layout.split(weights)
-        units = torch.bmm((2 * first).flatten(1, 2), x).unflatten(1, first.shape[1:3])
+        units = torch.bmm((2 * first).flatten(1, 2), x).unflatten(1, first.shape[1:-1])
         residual = (bias - output.sum(dim=-1))[..., None] - y[:, None]
         if self.layout.skip:
             residual.add_(units[:, :, neurons:], alpha=0.5)
@@ -212,25 +191,24 @@ class NetworkObjective(Objective):
         self, weights: Tensor, x: Tensor, y: Tensor, loss: Tensor, gradient: Tensor
     ) -> None:
         """Add one tile's summed error, and half its gradient."""
-        layout = self.layout
+        layout, neurons = self.layout, self.layout.neurons
         units, sigmoids, residual = self._forward(weights, x, y)
         # Half of each error's derivative. Without a threshold, the error is `residual**2`.
         force = residual if self.huber is None else residual.clamp(-self.huber, self.huber)
-        loss += (2 * residual).sub_(force).mul_(force).sum(dim=(2, 3))
-        _, output, _ = layout.split(weights)
+        loss += (2 * residual).sub_(force).mul_(force).sum(dim=(-2, -1))
         first_gradient, output_gradient, bias_gradient = layout.split(gradient)
         total = force.sum(dim=-1)
         bias_gradient += total
         output_gradient.add_(force @ sigmoids.mT, alpha=2).sub_(total[..., None])
         # With one target, its output weights can scale the small product instead of the tile.
-        single, outgoing = layout.targets == 1, 4 * output.mT
+        single, outgoing = layout.targets == 1, 4 * layout.split(weights)[1].mT
         upstream = force.expand_as(sigmoids) if single else outgoing @ force
         torch.ops.aten.sigmoid_backward.grad_input(upstream, sigmoids, grad_input=sigmoids)
         if layout.skip:
-            units[:, :, layout.neurons :] = force
+            units[:, :, neurons:] = force
         product = torch.bmm(units.flatten(1, 2), x.mT).view_as(first_gradient)
         if single:
-            product[:, :, : layout.neurons] *= outgoing
+            product[:, :, :neurons] *= outgoing
         first_gradient += product
 
     def _jacobian(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -244,10 +222,9 @@ class NetworkObjective(Objective):
         if layout.skip:
             slopes = torch.cat([slopes, root], dim=1)
         jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
-        cut = layout.units * (layout.inputs + 1)
-        first_layer = jacobian[:, :cut].unflatten(1, (layout.units, -1))
-        torch.mul(slopes[:, :, None], x[:, None], out=first_layer)
-        jacobian[:, cut:-1], jacobian[:, -1:] = hidden * root, root
+        first, output, bias = layout.split(jacobian, dim=1)
+        torch.mul(slopes[:, :, None], x[:, None], out=first)
+        output[:, 0], bias[:] = hidden * root, root
         return jacobian
 
 
