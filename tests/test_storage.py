@@ -14,7 +14,7 @@ from lagwise.app import model_file
 from lagwise.core.records import RECORD_TYPES, records_in
 from lagwise.data.panel import Panel
 from lagwise.models import Linear
-from lagwise.models.pretrained.weights import Weights
+from lagwise.models.chronos import Weights
 from planted import hourly, linear, quick
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -8,7 +8,7 @@ from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.ensemble.search import _smallest_good, _with_margin
 from lagwise.members.saliency import RIDGE, by_saliency
 from lagwise.models.networks.network import Network
-from lagwise.regression.ridge import Affine
+from lagwise.regression.model import Affine
 from planted import STRATEGIES, autoregression, hourly, quick
 
 

@@ -12,8 +12,8 @@ from scipy.stats import norm
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.members.pretrained import _interpolation
-from lagwise.models.pretrained import chronos as runner
-from lagwise.models.pretrained.weights import Weights
+from lagwise.models import chronos as runner
+from lagwise.models.chronos import Weights
 from planted import hourly, many_series
 
 DECILES = [n / 10 for n in range(1, 10)]

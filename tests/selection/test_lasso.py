@@ -4,7 +4,7 @@ from sklearn.linear_model import Lasso as CoordinateDescent
 from sklearn.linear_model import LassoLarsIC
 from sklearn.preprocessing import scale
 
-from lagwise.models.lasso import LassoModel
+from lagwise.models.linear import LassoModel
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task

@@ -9,7 +9,6 @@ from lagwise.regression.jobs import run
 from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.selection import Sisal, elimination
-from lagwise.selection.resampling import Folds
 from planted import autoregression
 
 
@@ -26,7 +25,7 @@ def standardised(values):
 def refitting(x, y, plan, width):
     """The algorithm as the papers state it: a least-squares fit for every resample and size."""
     usable = np.flatnonzero(np.isfinite(y))
-    if isinstance(plan, Folds):
+    if plan.training is None:
         held = [np.intersect1d(line, usable) for line in plan.held_out]
         training = [np.setdiff1d(usable, rows) for rows in held]
     else:
@@ -43,7 +42,7 @@ def refitting(x, y, plan, width):
 
         weights = np.array([fit(rows) for rows in training])
         spreads.append(np.std(list(map(mse, training, weights)), ddof=1))
-        if isinstance(plan, Folds):
+        if plan.training is None:
             validation.append(np.mean(list(map(mse, held, weights))))
         else:
             validation.append(mse(plan.held_out[0], fit(np.intersect1d(plan.training[-1], usable))))

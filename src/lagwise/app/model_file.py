@@ -33,7 +33,7 @@ from lagwise.data.columns import encoded_columns
 from lagwise.data.panel import Panel
 from lagwise.data.rows import Rows
 from lagwise.forecasting.fitted import Fitted
-from lagwise.models.pretrained.weights import Weights, public_name
+from lagwise.models.chronos import Weights, public_name
 from lagwise.models.regressors import as_model
 from lagwise.settings.components import as_members, configured, unsavable
 

@@ -206,7 +206,7 @@ def make_forecaster(cfg: DictConfig) -> "Forecaster":
 
 def fetch_pretrained(forecaster: "Forecaster") -> None:
     """Before a run holds its warnings back, so that a download is announced as it begins."""
-    from lagwise.models.pretrained.weights import Weights
+    from lagwise.models.chronos import Weights
 
     if (source := forecaster.plan().pretrained) is not None:
         Weights.of(source)

@@ -17,7 +17,7 @@ from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows
 from lagwise.forecasting.pipelines import Stepwise
 from lagwise.forecasting.tables import stamps, without_idle_keys
-from lagwise.regression.ridge import Affine
+from lagwise.regression.model import Affine
 
 MOST_OBSERVATIONS = 2000
 

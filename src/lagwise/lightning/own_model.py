@@ -17,9 +17,8 @@ from lagwise.lightning.trainer import quiet_trainer
 from lagwise.optim import Adam, Optimizer
 from lagwise.optim.population import Group
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
+from lagwise.regression.model import Affine, Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.ridge import Affine
 from lagwise.selection import Selection
 
 

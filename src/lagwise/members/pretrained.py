@@ -13,9 +13,8 @@ from lagwise.features.special_days import SOURCE, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline, within
 from lagwise.members.base import Context, Method
-from lagwise.models.pretrained import chronos
-from lagwise.models.pretrained.chronos import Window
-from lagwise.models.pretrained.weights import Weights
+from lagwise.models import chronos
+from lagwise.models.chronos import Weights, Window
 
 
 @dataclass(frozen=True)

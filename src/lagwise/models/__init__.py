@@ -1,8 +1,7 @@
 """Regression models. Each fits many tasks at once, and knows nothing of time."""
 
 from lagwise.models.knn import KNN
-from lagwise.models.lasso import LassoModel
-from lagwise.models.linear import Linear
+from lagwise.models.linear import LassoModel, Linear
 from lagwise.models.mixtures import Experts, Mixture
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
 from lagwise.models.smoothing.local import ARIMA, ETS, Theta

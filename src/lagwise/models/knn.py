@@ -7,13 +7,12 @@ import numpy as np
 from lagwise.core.errors import require_integer
 from lagwise.core.notices import Notice
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
+from lagwise.regression.model import HELD_OUT_FOLDS, Model, Predictor, Training
 from lagwise.regression.neighbours import (
     errors_by_count,
-    nearest,
+    neighbours,
     on_grid,
     sample_rows,
-    squared_distances,
 )
 from lagwise.regression.problem import Problem, Task
 
@@ -34,11 +33,10 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
 
     def leave_one_out(self) -> np.ndarray:
         """Each stored row's prediction from the others. A lone row gets the standardised mean."""
-        if len(self.y) < 2:
-            return np.zeros(len(self.y))
-        if not self.x.shape[1]:
-            return (self.y.sum(dtype=np.float64) - self.y) / (len(self.y) - 1)
-        return self._average(self.x, min(self.neighbours, len(self.y) - 1), np.arange(len(self.y)))
+        rows, inputs = self.x.shape
+        if rows < 2 or not inputs:
+            return (self.y.sum(dtype=np.float64) - self.y) / max(rows - 1, 1)
+        return self._average(self.x, min(self.neighbours, rows - 1), np.arange(rows))
 
     def describe(self) -> dict[str, float]:
         return {"neighbours": self.neighbours}
@@ -50,8 +48,8 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
             return np.full(len(x), y.sum() / max(count, 1))
         result = np.full(len(x), np.nan)
         known = np.flatnonzero(np.isfinite(x).all(axis=1))
-        for block, distances in squared_distances(x[known], self.x, left_out):
-            result[known[block]] = y[nearest(distances, count)].mean(axis=1)
+        for block, places in neighbours(x[known], self.x, count, left_out):
+            result[known[block]] = y[places].mean(axis=1)
         return result
 
 
@@ -81,7 +79,7 @@ class KNN(Model, tag="model.knn"):
         return finished([self._fit(problem, task, training)[0] for task in problem.tasks])
 
     def fit_with_held_out(
-        self, problem: Problem, training: Training, folds: int = 4
+        self, problem: Problem, training: Training, folds: int = HELD_OUT_FOLDS
     ) -> Program[tuple[list[Predictor], np.ndarray]]:
         """Stored rows are left out one at a time, so there are no folds."""
         fitted: list[Predictor] = []
@@ -108,13 +106,13 @@ class KNN(Model, tag="model.knn"):
         return NeighbourMean(x, y, self._count(x, y, training.seed)), rows
 
     def _count(self, x: np.ndarray, y: np.ndarray, seed: int) -> int:
-        if len(y) < 2 or not x.shape[1]:
-            return len(y)
+        rows, inputs = x.shape
+        if rows < 2 or not inputs:
+            return rows
         if not isinstance(self.neighbours, str):
-            return min(int(self.neighbours), len(y))
-        scored = sample_rows(np.arange(len(y)), SCORED_ROWS, seed)
-        errors = np.zeros(min(self.max_neighbours, len(y) - 1))
-        for block, distances in squared_distances(x[scored], x, scored):
-            targets = y[nearest(distances, len(errors))]
-            errors += errors_by_count(targets, y[scored[block]]).sum(axis=0)
+            return min(int(self.neighbours), rows)
+        scored = sample_rows(np.arange(rows), SCORED_ROWS, seed)
+        errors = np.zeros(min(self.max_neighbours, rows - 1))
+        for block, places in neighbours(x[scored], x, len(errors), scored):
+            errors += errors_by_count(y[places], y[scored[block]]).sum(axis=0)
         return int(errors.argmin()) + 1

@@ -1,16 +1,19 @@
-"""The linear model."""
+"""Linear models: least squares, ridge, and the lasso as Hido and Morimura use it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from lagwise.core.threads import in_shares
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
+from lagwise.regression.lasso_path import fit_lasso
+from lagwise.regression.model import Affine, Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
 from lagwise.regression.validation import Validation, decay_options, fit_validated
 
-AUTO_DECAYS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
+AUTO_DECAYS = [10**power for power in range(-2, 4)]
 # A further thread is worth waking for so many rows over all tasks.
 THREAD_ROWS = 50_000
 
@@ -44,3 +47,18 @@ class Linear(Model, tag="model.linear"):
 
         decays = decay_options(self.weight_decay, AUTO_DECAYS)
         return fit_validated(problem, decays, fit_all, self.validation, training.seed)
+
+
+@dataclass(frozen=True)
+class LassoModel(Model, tag="model.lasso"):
+    """A linear model with the lasso's own shrunken weights, at the penalty of least Cp."""
+
+    takes_optimizer = False
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        fitted: list[Predictor] = []
+        for task in problem.tasks:
+            weights, bias, penalty, _ = fit_lasso(*problem.table(task))
+            settings = {"penalty": penalty, "nonzero": int(np.count_nonzero(weights))}
+            fitted.append(Affine(weights, bias, settings))
+        return finished(fitted)

@@ -219,7 +219,9 @@ class PopulationEM(RoundOptimizer):
         loss, proposal = self._expect(objective, weights)
         return {"loss": loss, "active": loss.isfinite(), "proposal": proposal}
 
-    def iterate(self, state: State, evaluate: Evaluate, objective: MixtureObjective) -> None:
+    def iterate(
+        self, state: State, evaluate: Evaluate, objective: MixtureObjective, numbers: range
+    ) -> None:
         active = state["active"]
         loss, proposal = self._expect(objective, state["proposal"])
         state["active"] = active & (state["loss"] - loss > self.settings.tolerance)

@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_choice
-from lagwise.core.progress import counting
 from lagwise.models.trees import Forest, Tree
-from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
-from lagwise.regression.problem import Problem, Task
-from lagwise.regression.ridge import Affine
+from lagwise.regression.model import Affine, Model, Predictor, TableModel
 
 LINEAR = (
     *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),
@@ -50,11 +46,10 @@ def as_model(given: Any) -> Any:
     return AnyRegressor(given)
 
 
-class Regressor(Model):
+class Regressor(TableModel):
     """Fits a fresh copy of a regressor for each task."""
 
-    takes_optimizer = False
-    linear_stand_in = False
+    unit = "regressors"
 
     @abstractmethod
     def unfitted(self) -> Any: ...
@@ -62,14 +57,7 @@ class Regressor(Model):
     @abstractmethod
     def predictor(self, fitted: Any, x: np.ndarray) -> Predictor: ...
 
-    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        tasks = counting(problem.tasks, "regressors")
-        return finished([self._fit(problem, task, training.seed) for task in tasks])
-
-    def _fit(self, problem: Problem, task: Task, seed: int) -> Predictor:
-        x, y = problem.table(task)
-        if not x.size:
-            return Affine.constant(x, y)
+    def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         try:
             regressor = self.unfitted()
             settings = regressor.get_params().items()

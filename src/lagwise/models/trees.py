@@ -11,12 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lagwise.core.errors import missing_extra, require_integer, require_number
-from lagwise.core.progress import counting
-from lagwise.core.threads import in_threads
-from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
-from lagwise.regression.problem import Problem, Task
-from lagwise.regression.ridge import Affine
+from lagwise.core.threads import MOST_THREADS
+from lagwise.regression.model import Affine, Predictor, TableModel
 
 CELLS_AT_ONCE = 100_000
 
@@ -91,7 +87,7 @@ class Forest(Predictor, tag="forest"):
 
 
 @dataclass(frozen=True)
-class Trees(Model, tag="model.trees"):
+class Trees(TableModel, tag="model.trees"):
     """Gradient-boosted trees. Training needs the `trees` extra, and forecasting does not.
 
     Args:
@@ -101,8 +97,8 @@ class Trees(Model, tag="model.trees"):
         learning_rate: The share of each tree's correction that is made.
     """
 
-    takes_optimizer = False
-    linear_stand_in = False
+    unit = "sets of trees"
+    threads = MOST_THREADS
 
     max_trees: int = 400
     leaves: int = 15
@@ -117,16 +113,11 @@ class Trees(Model, tag="model.trees"):
         if find_spec("lightgbm") is None:
             raise missing_extra("The model trees", "trees")
 
-    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        tasks = counting(problem.tasks, "sets of trees")
-        return finished(in_threads(lambda task: self._fit(problem, task, training), tasks))
-
-    def _fit(self, problem: Problem, task: Task, training: Training) -> Predictor:
+    def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         import lightgbm
 
-        x, y = problem.table(task)
-        older = len(y) - int(HELD_OUT_SHARE * len(y))
-        if not x.shape[1] or older == len(y):
+        numbers, held_out = list(range(len(y))), int(HELD_OUT_SHARE * len(y))
+        if not held_out:
             return Affine.constant(x, y)
         settings = {
             # Errors beyond a standard deviation count linearly, as the forecast is of the median.
@@ -136,7 +127,7 @@ class Trees(Model, tag="model.trees"):
             "min_data_in_leaf": self.min_leaf_rows,
             "learning_rate": self.learning_rate,
             "feature_fraction": 0.8,
-            "seed": training.seed % 2**31,
+            "seed": seed % 2**31,
             "use_missing": False,
             "force_col_wise": True,
             "num_threads": 1,
@@ -145,13 +136,12 @@ class Trees(Model, tag="model.trees"):
         rows = lightgbm.Dataset(x.astype(np.float32), y, params=settings, free_raw_data=False)
         trial = lightgbm.train(
             settings,
-            rows.subset(list(range(older))),
+            rows.subset(numbers[:-held_out]),
             self.max_trees,
-            [rows.subset(list(range(older, len(y))))],
+            [rows.subset(numbers[-held_out:])],
             callbacks=[lightgbm.early_stopping(PATIENCE, verbose=False)],
         )
-        booster = lightgbm.train(settings, rows, max(trial.best_iteration, 1))
-        return forest_of(booster)
+        return forest_of(lightgbm.train(settings, rows, max(trial.best_iteration, 1)))
 
 
 def forest_of(booster: Any) -> Forest:

@@ -35,7 +35,7 @@ class PopulationAdam(RoundOptimizer):
     A Trainer's work between two minibatches would take as long as they do.
     """
 
-    iterations_per_step = iterations_at_once = 50
+    iterations_per_step = 50
     _minibatches: Sequence[Objective] = ()
 
     def begin(self, weights: Tensor, evaluate: Evaluate, objective: Objective) -> State:
@@ -43,15 +43,17 @@ class PopulationAdam(RoundOptimizer):
         mean, square = torch.zeros_like(weights), torch.zeros_like(weights)
         return {"active": active, "mean": mean, "square": square}
 
-    def iterate(self, state: State, evaluate: Evaluate, objective: Objective) -> None:
+    def iterate(
+        self, state: State, evaluate: Evaluate, objective: Objective, numbers: range
+    ) -> None:
         settings, end = self.settings, self.settings.iterations
         batches = self._minibatches or objective.minibatches(settings.batch, self.seed, end)
         steps = []
-        for number in range(self.iteration, end)[: self.iterations_at_once]:
+        for number in numbers:
             epoch, place = divmod(number, len(batches))
             batch = batches[batch_order(len(batches), self.seed, epoch)[place]]
             rate = settings.learning_rate * schedule(number, WARM_UP * end, end)
             steps.append(AdamStep(batch, rate, number + 1))
         state["loss"] = objective.adam(state["weights"], state["mean"], state["square"], steps)
         self.param_groups[0]["lr"] = rate
-        self._minibatches = batches if number + 1 < end else ()
+        self._minibatches = batches if numbers.stop < end else ()

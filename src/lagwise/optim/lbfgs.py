@@ -4,18 +4,19 @@ Line searches run out of step. Every iteration evaluates one trial point for eac
 that accepts its point takes a new direction, and one that rejects it shortens its step. So no
 member waits for another's search.
 
-In float32 on the CPU, the line searches run in NumPy, and a compiled loop updates one member at a
-time, while its history is in the cache. Other devices and precisions take the same steps in torch.
+In float32 on the CPU, a compiled loop updates one member at a time, while its history is in the
+cache. Other devices and precisions take the same steps in torch. Were the line search shared, as
+array operations, a short series would train a quarter longer.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lagwise.core.compiling import vectorised
-from lagwise.optim.algebra import ONE, add_multiple, copy_line
+from lagwise.core.compiling import compiled, vectorised
+from lagwise.optim.algebra import ONE, TWO, add_multiple, copy_line
 from lagwise.optim.rounds import (
     Evaluate,
     RoundOptimizer,
@@ -38,8 +39,20 @@ STALLS_BEFORE_STOP = 8
 LEAST_COSINE = 1e-6
 TINY = float(np.finfo(np.float32).tiny)
 
-# What the compiled loop updates.
-KERNEL_STATE = ("weights", "gradient", "direction", "scale", "moves", "changes")
+
+class Arrays(NamedTuple):
+    """The optimiser's state, for the compiled loop. Each begins (groups, members)."""
+
+    weights: np.ndarray
+    loss: np.ndarray
+    gradient: np.ndarray
+    active: np.ndarray
+    direction: np.ndarray
+    step: np.ndarray
+    scale: np.ndarray
+    stalls: np.ndarray
+    moves: np.ndarray
+    changes: np.ndarray
 
 
 class PopulationLBFGS(RoundOptimizer):
@@ -60,45 +73,49 @@ class PopulationLBFGS(RoundOptimizer):
             "changes": weights.new_zeros(*loss.shape, history, size),
         }
 
-    def iterate(self, state: State, evaluate: Evaluate, objective: Any) -> None:
-        move = state["direction"] * state["step"][..., None]
-        weights = state["weights"] + move
-        loss, gradient = evaluate(weights)
-        trial = loss, dot(state["gradient"], move), dot(gradient, move)
-        if suits_kernel(move) and suits_kernel(loss):
+    def iterate(self, state: State, evaluate: Evaluate, objective: Any, numbers: range) -> None:
+        if in_kernel := suits_kernel(state["weights"]) and suits_kernel(state["loss"]):
             # The loop needs no inverse, and must not leave a stale one in a checkpoint.
             state.pop("inverse", None)
-            arrays = {name: value.numpy() for name, value in state.items()}
-            accepted = self._search(np, arrays, *map(Tensor.numpy, trial))
-            updated = map(arrays.get, KERNEL_STATE)
-            _take(accepted, move.numpy(), gradient.numpy(), self.iteration, *updated)
-        else:
-            accepted = self._search(torch, state, *trial)
-            self._remember(state, move, gradient - state["gradient"], accepted)
-            adopt(state, accepted, weights=weights, gradient=gradient)
-            adopt(state, accepted, direction=self._direction(state))
+            arrays = Arrays(**{name: value.numpy() for name, value in state.items()})
+        for number in numbers:
+            move = state["direction"] * state["step"][..., None]
+            loss, gradient = evaluate(state["weights"] + move)
+            trial = move, loss, gradient, dot(state["gradient"], move), dot(gradient, move)
+            if in_kernel:
+                _advance(arrays, number, float(self.settings.tolerance), *map(Tensor.numpy, trial))
+            else:
+                self._advance(state, number, *trial)
 
-    @np.errstate(all="ignore")
-    def _search(self, xp: Any, state: Any, trial_loss: Any, slope: Any, trial_slope: Any) -> Any:
-        """Advance the line searches in place, and give the mask of members that accept their trial.
-
-        `xp` is NumPy or torch, whichever holds the numbers. The slopes are along the trial move.
-        """
-        loss, step, stalls = state["loss"], state["step"], state["stalls"]
-        accepted = state["active"] & (trial_loss <= loss + SUFFICIENT_DECREASE * slope)
+    def _advance(
+        self,
+        state: State,
+        number: int,
+        move: Tensor,
+        loss: Tensor,
+        gradient: Tensor,
+        starting_slope: Tensor,
+        slope: Tensor,
+    ) -> None:
+        """Take or reject a trial `move`, along which the slopes are."""
+        before, step = state["loss"], state["step"]
+        accepted = state["active"] & (loss <= before + SUFFICIENT_DECREASE * starting_slope)
         # A rejected step shrinks to the minimum of the parabola through what is known. An accepted
         # one that left the slope as steep as before was too short, so the next is longer.
-        left = -slope / (2 * (trial_loss - loss - slope))
-        shorter = step * xp.where(left > LEAST_LEFT, left.clip(max=MOST_LEFT), LEAST_LEFT)
-        fresh = xp.where(trial_slope < STILL_STEEP * slope, (2 * step).clip(1, LONGEST_STEP), 1)
-        gained = accepted & (loss - trial_loss > self.settings.tolerance * abs(loss))
-        step[:] = xp.where(accepted, fresh, shorter)
-        loss[:] = xp.where(accepted, trial_loss, loss)
-        stalls[:] = xp.where(gained, 0, stalls + 1)
-        state["active"] &= stalls < STALLS_BEFORE_STOP
-        return accepted
+        left = -starting_slope / (2 * (loss - before - starting_slope))
+        state["step"] = step * left.nan_to_num(0).clamp(LEAST_LEFT, MOST_LEFT)
+        step = (2 * step).clamp(1, LONGEST_STEP).where(slope < STILL_STEEP * starting_slope, 1)
+        self._remember(state, move, gradient - state["gradient"], accepted, number)
+        adopt(state, accepted, weights=state["weights"] + move, loss=loss, gradient=gradient)
+        adopt(state, accepted, step=step, direction=self._direction(state))
 
-    def _remember(self, state: State, move: Tensor, change: Tensor, accepted: Tensor) -> None:
+        gained = before - state["loss"] > self.settings.tolerance * before.abs()
+        state["stalls"] = torch.where(gained, 0, state["stalls"] + 1)
+        state["active"] &= state["stalls"] < STALLS_BEFORE_STOP
+
+    def _remember(
+        self, state: State, move: Tensor, change: Tensor, accepted: Tensor, number: int
+    ) -> None:
         """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
         moves, changes, history = state["moves"], state["changes"], self.settings.history
         curvature, squared = dot(move, change), dot(change, change)
@@ -106,7 +123,7 @@ class PopulationLBFGS(RoundOptimizer):
         useful &= squared > torch.finfo(squared.dtype).tiny
         adopt(state, useful, scale=curvature / squared)
         norm = torch.where(useful, curvature.rsqrt(), 0.0)[..., None]
-        newest = oldest = self.iteration % history
+        newest = oldest = number % history
         moves[:, :, newest] = (move * norm).nan_to_num_()
         changes[:, :, newest] = (change * norm).nan_to_num_()
         # The products of each move with its own and later changes form a triangular matrix, whose
@@ -114,7 +131,7 @@ class PopulationLBFGS(RoundOptimizer):
         if "inverse" not in state:
             # It is built from the whole history. Slots wrap around, as negative indices do.
             state["inverse"] = moves.new_zeros(*useful.shape, history, history)
-            oldest -= min(self.iteration, history - 1)
+            oldest -= min(number, history - 1)
         inverse = state["inverse"]
         for slot in range(oldest, newest + 1):
             inverse[..., slot, :] = 0
@@ -137,54 +154,72 @@ class PopulationLBFGS(RoundOptimizer):
         return torch.where(descends, uphill, scale * gradient)[..., 0, :].neg_()
 
 
+@compiled
+def _advance(
+    state: Arrays,
+    number: int,
+    tolerance: float,
+    moves: np.ndarray,
+    losses: np.ndarray,
+    gradients: np.ndarray,
+    starting_slopes: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """As `PopulationLBFGS._advance`, in place."""
+    # A plain number would turn the arithmetic to float64.
+    slot, real = number % state.moves.shape[2], losses.dtype.type
+    for member, loss in np.ndenumerate(losses):
+        before, step, starting_slope = (
+            state.loss[member],
+            state.step[member],
+            starting_slopes[member],
+        )
+        state.moves[member][slot] = state.changes[member][slot] = 0
+        state.stalls[member] += 1
+        if state.active[member] and loss <= before + real(SUFFICIENT_DECREASE) * starting_slope:
+            steep = slopes[member] < real(STILL_STEEP) * starting_slope
+            state.step[member] = min(max(2 * step, 1), LONGEST_STEP) if steep else 1
+            state.loss[member] = loss
+            if before - loss > real(tolerance) * abs(before):
+                state.stalls[member] = 0
+            _take(state, member, moves[member], gradients[member], number)
+        else:
+            left = -starting_slope / (TWO * (loss - before - starting_slope))
+            state.step[member] *= real(min(left, MOST_LEFT) if left > LEAST_LEFT else LEAST_LEFT)
+        state.active[member] &= state.stalls[member] < STALLS_BEFORE_STOP
+
+
 @vectorised
 def _take(
-    accepted: np.ndarray,
-    trial_moves: np.ndarray,
-    trial_gradients: np.ndarray,
-    iteration: int,
-    weights: np.ndarray,
-    gradients: np.ndarray,
-    directions: np.ndarray,
-    scales: np.ndarray,
-    all_moves: np.ndarray,
-    all_changes: np.ndarray,
+    state: Arrays, member: tuple[int, int], move: np.ndarray, gradient: np.ndarray, number: int
 ) -> None:
-    """Each member that has accepted its trial moves there, remembers it, and turns anew."""
-    for member in np.ndindex(accepted.shape):
-        moves, changes = all_moves[member], all_changes[member]
-        slot = iteration % len(moves)
-        moves[slot] = changes[slot] = 0
-        if accepted[member]:
-            move, gradient = trial_moves[member], trial_gradients[member]
-            change = gradient - gradients[member]
-            add_multiple(move, ONE, weights[member])
-            copy_line(gradient, gradients[member])
-            curvature, squared = _dot(move, change), _dot(change, change)
-            if curvature > LEAST_COSINE * np.sqrt(squared * _dot(move, move)) and squared > TINY:
-                norm = 1 / np.sqrt(curvature)
-                add_multiple(move, norm, moves[slot])
-                add_multiple(change, norm, changes[slot])
-                scales[member] = curvature / squared
-            direction = _two_loops(gradient, moves, changes, scales[member], iteration)
-            copy_line(direction, directions[member])
+    """Moves one member to its trial point, remembers the move, and gives it a new direction."""
+    moves, changes, change = (
+        state.moves[member],
+        state.changes[member],
+        gradient - state.gradient[member],
+    )
+    add_multiple(move, ONE, state.weights[member])
+    copy_line(gradient, state.gradient[member])
+    newest = number % len(moves)
+    curvature, squared = _dot(move, change), _dot(change, change)
+    if curvature > LEAST_COSINE * np.sqrt(squared * _dot(move, move)) and squared > TINY:
+        norm = 1 / np.sqrt(curvature)
+        add_multiple(move, norm, moves[newest])
+        add_multiple(change, norm, changes[newest])
+        state.scale[member] = curvature / squared
 
-
-@vectorised
-def _two_loops(
-    gradient: np.ndarray, moves: np.ndarray, changes: np.ndarray, scale: float, iteration: int
-) -> np.ndarray:
-    """The direction by Nocedal's recursion, for pairs that are scaled to a product of 1."""
-    history, direction = len(moves), -gradient
-    slots = np.arange(max(iteration + 1 - history, 0), iteration + 1) % history
-    shares = np.empty(history, gradient.dtype)
-    for slot in slots[::-1]:
+    # Nocedal's recursion, for pairs that are scaled to a product of 1. Slots wrap around.
+    oldest, scale = newest - min(number, len(moves) - 1), state.scale[member]
+    direction, shares = -gradient, np.empty(len(moves), move.dtype)
+    for slot in range(newest, oldest - 1, -1):
         shares[slot] = _dot(moves[slot], direction)
         add_multiple(changes[slot], -shares[slot], direction)
     direction *= scale
-    for slot in slots:
+    for slot in range(oldest, newest + 1):
         add_multiple(moves[slot], shares[slot] - _dot(changes[slot], direction), direction)
-    return direction if _dot(direction, gradient) < 0 else -scale * gradient
+    descends = _dot(direction, gradient) < 0
+    copy_line(direction if descends else -scale * gradient, state.direction[member])
 
 
 @vectorised

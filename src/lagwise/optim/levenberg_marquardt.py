@@ -42,12 +42,21 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
             "growth": torch.full_like(loss, 2.0),
         }
 
-    def iterate(self, state: State, evaluate: Evaluate, objective: Objective) -> None:
+    def iterate(
+        self, state: State, evaluate: Evaluate, objective: Objective, numbers: range
+    ) -> None:
+        for number in numbers:
+            # The costly part: a member that rejected its last step keeps its Hessian.
+            if (stale := state["moved"] & state["active"]).any():
+                # A new sample each time, so that no row is left out for good.
+                rows = sample(objective.rows, self.settings.curvature_rows, [self.seed, number])
+                whole = len(rows) == objective.rows
+                sampled = objective if whole else objective.minibatch(torch.from_numpy(rows))
+                state["hessian"][stale] = sampled.curvature(state["weights"], stale)
+            self._try_step(state, evaluate)
+
+    def _try_step(self, state: State, evaluate: Evaluate) -> None:
         loss, active, damping = state["loss"], state["active"], state["damping"]
-        # The costly part: a member that rejected its last step keeps its Hessian.
-        stale = state["moved"] & active
-        if stale.any():
-            state["hessian"][stale] = self._sampled(objective).curvature(state["weights"], stale)
         move = self._solve(state)
         trial = state["weights"] + move
         trial_loss, trial_gradient = evaluate(trial)
@@ -65,13 +74,6 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
         state["moved"] = accepted
         converged = accepted & (gain <= self.settings.tolerance * loss)
         state["active"] = active & ~converged & (state["damping"] < most)
-
-    def _sampled(self, objective: Objective) -> Objective:
-        """The objective on a sample of rows: a new one each time, so that none is left out."""
-        rows = sample(objective.rows, self.settings.curvature_rows, [self.seed, self.iteration])
-        return (
-            objective.minibatch(torch.from_numpy(rows)) if len(rows) < objective.rows else objective
-        )
 
     def _solve(self, state: State) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""

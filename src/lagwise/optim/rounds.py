@@ -35,8 +35,6 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
     """
 
     iterations_per_step: ClassVar[int]
-    # How many iterations a call of `iterate` makes, unless fewer are left.
-    iterations_at_once: ClassVar[int] = 1
     # Whether the loss changes from one step to the next, so that no member ends for good.
     moving = False
 
@@ -51,8 +49,8 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         """The first state beside the `weights`: `active` and more, each with the groups first."""
 
     @abstractmethod
-    def iterate(self, state: State, evaluate: Evaluate, objective: Any) -> None:
-        """Update the state and its `loss`, leaving members that are not active as they are."""
+    def iterate(self, state: State, evaluate: Evaluate, objective: Any, numbers: range) -> None:
+        """Make the iterations with these `numbers`. Inactive members stay as they are."""
 
     @property
     def iteration(self) -> int:
@@ -92,10 +90,9 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
             state.update(self.begin(weights, evaluate, objective), weights=weights)
         elif self.moving:
             state.update(evaluated(*evaluate(weights)))
-        last = min(self.iteration + self.iterations_per_step, self.iterations)
-        while self.iteration < last:
-            self.iterate(state, evaluate, objective)
-            overall["iteration"] = int(min(self.iteration + self.iterations_at_once, last))
+        stop = int(min(self.iteration + self.iterations_per_step, self.iterations))
+        self.iterate(state, evaluate, objective, range(self.iteration, stop))
+        overall["iteration"] = stop
         self._write(state["weights"])
         overall.setdefault("losses", state["loss"].clone())[self.running] = state["loss"]
         if not self.moving:

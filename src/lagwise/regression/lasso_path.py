@@ -1,13 +1,12 @@
 """The lasso's path by LARS (Efron and others, 2004), and its point of least Cp (Mallows, 1973)."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.core.errors import ignoring
-from lagwise.regression.ridge import RANK_TOLERANCE
+from lagwise.regression.ridge import RANK_TOLERANCE, distinct_columns
 
-DUPLICATE_GAP = 1e-10
 # LARS leaves a rounding error, not 0, in the weight of an input that it drops.
 ZERO_WEIGHT = 1e-12
 # A share of the target's variance. In an exact fit it keeps Cp from chasing rounding errors.
@@ -16,8 +15,7 @@ FEWEST_SPARE_ROWS = 10
 STEPS_PER_INPUT = 10
 
 
-@dataclass(frozen=True, eq=False)
-class LassoFit:
+class LassoFit(NamedTuple):
     """The solution of least Cp, and for each input the step at which it first joined the path."""
 
     weights: np.ndarray
@@ -32,11 +30,12 @@ def fit_lasso(x: np.ndarray, y: np.ndarray) -> LassoFit:
     weights, entry = np.zeros(inputs), np.full(inputs, np.inf)
     if not rows:
         return LassoFit(weights, 0.0, 0.0, entry)
-    centred, target = x - x.mean(axis=0), y - y.mean()
-    gram, total = centred.T @ centred, float(target @ target)
-    distinct = _distinct(gram, rows)
-    if not len(distinct) or not np.ptp(y):
-        return LassoFit(weights, float(y.mean()), 0.0, entry)
+    means, mean = x.mean(axis=0), float(y.mean())
+    centred, target = x - means, y - mean
+    gram, total = centred.T @ centred, target @ target
+    distinct = distinct_columns(gram, RANK_TOLERANCE * rows)
+    if not distinct.any() or not np.ptp(y):
+        return LassoFit(weights, mean, 0.0, entry)
     gram, moments = gram[np.ix_(distinct, distinct)], (target @ centred)[distinct]
 
     penalties, path = _path(gram, moments, rows)
@@ -46,20 +45,11 @@ def fit_lasso(x: np.ndarray, y: np.ndarray) -> LassoFit:
     if noise is None:
         noise = _path_noise(penalties, errors, active, rows)
     noise = max(noise, LEAST_NOISE * total / rows)
-    best = int((errors / noise + 2 * active.sum(axis=0)).argmin())
+    best = np.argmin(errors / noise + 2 * active.sum(axis=0))
 
     weights[distinct] = path[:, best]
     entry[distinct] = np.where(active.any(axis=1), active.argmax(axis=1), np.inf)
-    bias = float(y.mean() - x.mean(axis=0) @ weights)
-    return LassoFit(weights, bias, float(penalties[best]), entry)
-
-
-def _distinct(gram: np.ndarray, rows: int) -> np.ndarray:
-    """The inputs that vary, and that repeat no earlier one up to scale."""
-    squares = gram.diagonal()
-    varies = squares > RANK_TOLERANCE * rows
-    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
-    return np.flatnonzero(varies & ~(repeats & varies).any(axis=1))
+    return LassoFit(weights, float(mean - means @ weights), float(penalties[best]), entry)
 
 
 def _path(gram: np.ndarray, moments: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,11 +72,11 @@ def _least_squares_noise(
     """The full model's residual variance, or None if it leaves too few rows to tell."""
     variances, directions = np.linalg.eigh(gram)
     real = variances > RANK_TOLERANCE * variances[-1]
-    spare = rows - int(real.sum()) - 1
+    spare = rows - real.sum() - 1
     if spare < min(FEWEST_SPARE_ROWS, rows / 2):
         return None
     explained = ((moments @ directions[:, real]) ** 2 / variances[real]).sum()
-    return float(total - explained) / spare
+    return (total - explained) / spare
 
 
 def _path_noise(penalties: np.ndarray, errors: np.ndarray, active: np.ndarray, rows: int) -> float:
@@ -96,5 +86,5 @@ def _path_noise(penalties: np.ndarray, errors: np.ndarray, active: np.ndarray, r
     """
     chance = np.sqrt(errors / rows * 2 * np.log(max(len(active), 2)) / rows)
     quiet = penalties <= chance
-    knot = int(quiet.argmax()) if quiet.any() else -1
-    return float(errors[knot]) / max(rows - int(active[:, knot].sum()) - 1, 1)
+    knot = quiet.argmax() if quiet.any() else -1
+    return errors[knot] / max(rows - active[:, knot].sum() - 1, 1)

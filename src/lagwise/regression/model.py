@@ -3,16 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
+from lagwise.core.progress import counting
 from lagwise.core.records import Component, Record
-from lagwise.regression.jobs import Program
+from lagwise.core.threads import in_threads
+from lagwise.regression.jobs import Program, finished
 from lagwise.regression.problem import Problem, Task
+
+HELD_OUT_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,29 @@ class Predictor(Record, ABC):
         return {}
 
 
+@dataclass(frozen=True, eq=False)
+class Affine(Predictor, tag="affine"):
+    """`x @ weights + bias`."""
+
+    weights: np.ndarray
+    bias: float
+    settings: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def constant(cls, x: np.ndarray, y: np.ndarray) -> "Affine":
+        """The mean of `y`, for a task that leaves nothing else to learn."""
+        return cls(np.zeros(x.shape[1]), float(y.sum() / max(len(y), 1)))
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.weights + self.bias
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.weights, x.shape)
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+
 class Model(Component, ABC):
     """The base of regression models. A subclass is a frozen dataclass that implements `fit`."""
 
@@ -104,21 +130,14 @@ class Model(Component, ABC):
 
         A wrapper that validates anyway compares these itself, and so avoids a nested validation.
         """
-        lists = {
-            name: value
-            for name, value in vars(self).items()
-            if isinstance(value, list | tuple | range)
-        }
-        if not lists:
-            return [self]
-        model: Any = self
-        combinations = (
-            dict(zip(lists, values, strict=True)) for values in product(*lists.values())
-        )
-        return [replace(model, **settings) for settings in combinations]
+        models: list[Any] = [self]
+        for name, value in vars(self).items():
+            if isinstance(value, list | tuple | range):
+                models = [replace(model, **{name: option}) for model in models for option in value]
+        return models
 
     def fit_with_held_out(
-        self, problem: Problem, training: Training, folds: int = 4
+        self, problem: Problem, training: Training, folds: int = HELD_OUT_FOLDS
     ) -> Program[tuple[list[Predictor], np.ndarray]]:
         """Like `fit`, and also predict each row by a fit that did not learn from it.
 
@@ -131,20 +150,40 @@ class Model(Component, ABC):
             A program that ends in the predictors and the held-out predictions, (rows, tasks).
         """
         rows = len(problem.x)
-        block = np.arange(rows) * folds // rows
-        tasks: list[Task] = []
+        blocks = np.equal.outer(range(folds), np.arange(rows) * folds // rows)
+        tasks = []
         for task in problem.tasks:
+            tasks.append(task)
             usable = problem.usable(task)
-            others = [usable & (block != fold) for fold in range(folds)]
             tasks += [
-                task,
-                *(replace(task, rows=mask if mask.any() else usable) for mask in others),
+                replace(task, rows=rest if rest.any() else usable) for rest in usable & ~blocks
             ]
-        fitted = yield from self.fit(problem.with_tasks(tasks), training)
-        held_out = np.empty((rows, len(problem.tasks)))
-        for index, task in enumerate(problem.tasks):
+        fitted = iter((yield from self.fit(problem.with_tasks(tasks), training)))
+        predictors, held_out = [], np.empty((rows, len(problem.tasks)))
+        for column, task in zip(held_out.T, problem.tasks, strict=True):
+            predictors.append(next(fitted))
             x = problem.x[:, task.columns]
-            for fold in range(folds):
-                predictor = fitted[index * (folds + 1) + 1 + fold]
-                held_out[block == fold, index] = predictor.predict(x[block == fold])
-        return fitted[:: folds + 1], held_out
+            for block in blocks:
+                column[block] = next(fitted).predict(x[block])
+        return predictors, held_out
+
+
+class TableModel(Model):
+    """Fits each task by itself, as another library does: from its own table of rows."""
+
+    takes_optimizer = False
+    linear_stand_in = False
+    # What the progress counts, and how many tasks may be fitted at once.
+    unit: ClassVar[str]
+    threads: ClassVar[int] = 1
+
+    @abstractmethod
+    def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+        """There is at least one row and one input."""
+
+    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
+        def fit_task(task: Task) -> Predictor:
+            x, y = problem.table(task)
+            return self.fit_table(x, y, training.seed) if x.size else Affine.constant(x, y)
+
+        return finished(in_threads(fit_task, counting(problem.tasks, self.unit), self.threads))

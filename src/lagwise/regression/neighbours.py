@@ -33,19 +33,19 @@ def blocks(rows: int, stored: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def squared_distances(
-    queries: np.ndarray, stored: np.ndarray, own: np.ndarray | None = None
+def neighbours(
+    queries: np.ndarray, stored: np.ndarray, count: int, left_out: np.ndarray | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Blocks of the (queries, stored) matrix. Query i is FAR from the stored row `own[i]`."""
+    """Blocks of queries, with their `nearest` stored rows. Query i ignores row `left_out[i]`."""
     queries, stored = on_grid(queries), on_grid(stored)
     # |q|^2 - 2 q.s + |s|^2 as one product.
     left = np.column_stack([queries, (queries**2).sum(axis=1), np.ones(len(queries))])
     right = np.vstack([-2 * stored.T, np.ones(len(stored)), (stored**2).sum(axis=1)])
     for block in blocks(len(queries), len(stored)):
         distances = left[block] @ right
-        if own is not None:
-            distances[np.arange(len(distances)), own[block]] = FAR
-        yield block, distances
+        if left_out is not None:
+            distances[np.arange(len(distances)), left_out[block]] = FAR
+        yield block, nearest(distances, count)
 
 
 def nearest(distances: np.ndarray, count: int) -> np.ndarray:

@@ -85,7 +85,7 @@ class Problem:
         """The same tasks on rows that `seed` draws, so that each can use about `enough` of them."""
         if len(self.x) <= enough:
             return self
-        fewest = min(int(self.usable(task).sum()) for task in self.tasks)
+        fewest = min(self.usable(task).sum() for task in self.tasks)
         rows = sample(len(self.x), enough * len(self.x) // max(fewest, 1), seed)
         if len(rows) == len(self.x):
             return self
@@ -94,14 +94,12 @@ class Problem:
 
     def with_spare_columns(self, count: int) -> "Problem":
         """A copy whose x has `count` further columns of zeros."""
-        x = np.zeros((len(self.x), self.x.shape[1] + count), dtype=self.x.dtype, order="F")
-        x[:, : self.x.shape[1]] = self.x
-        return replace(self, x=x)
+        return replace(self, x=np.asfortranarray(np.pad(self.x, [(0, 0), (0, count)])))
 
     def usable(self, task: Task) -> np.ndarray:
         """The mask of rows that the task may learn from."""
         observed = np.isfinite(self.y[:, task.target])
-        observed = observed.any(axis=1) if isinstance(task.target, tuple) else observed
+        observed = observed.any(axis=1) if observed.ndim > 1 else observed
         return observed if task.rows is None else observed & task.rows
 
     def inputs(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

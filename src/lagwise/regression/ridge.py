@@ -1,39 +1,24 @@
 """Least squares with weight decay, in closed form."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from lagwise.core.sampling import sample
 from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Model, Predictor, Training
+from lagwise.regression.model import Affine, Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.
 RANK_TOLERANCE = 1e-12
+# Two columns are the same if their squared correlation is this close to 1.
+DUPLICATE_GAP = 1e-10
 
 
-@dataclass(frozen=True, eq=False)
-class Affine(Predictor, tag="affine"):
-    """`x @ weights + bias`."""
-
-    weights: np.ndarray
-    bias: float
-    settings: dict[str, float] = field(default_factory=dict)
-
-    @classmethod
-    def constant(cls, x: np.ndarray, y: np.ndarray) -> "Affine":
-        """The mean of `y`, for a task that leaves nothing else to learn."""
-        return cls(np.zeros(x.shape[1]), float(y.sum() / max(len(y), 1)))
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        return x @ self.weights + self.bias
-
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.weights, x.shape)
-
-    def describe(self) -> dict[str, float]:
-        return self.settings
+def distinct_columns(gram: np.ndarray, floor: float) -> np.ndarray:
+    """The mask of columns whose squares pass a `floor`, and that repeat no earlier one to scale."""
+    squares = gram.diagonal()
+    varies = squares > floor
+    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
+    return varies & ~(repeats & varies).any(axis=1)
 
 
 class Ridge:

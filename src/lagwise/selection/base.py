@@ -1,4 +1,4 @@
-"""The base class of selectors, and the result that they give for each task."""
+"""The base class of selectors, their result for each task, and the one that selects nothing."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -11,12 +11,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.records import Component, Record
-from lagwise.regression.jobs import Program, run
+from lagwise.regression.jobs import Program, finished, run
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem, Scaling, Task
 
 # Errors closer than this, on the standardised scale, differ by rounding alone.
 TIE = 1e-9
+# Fewer rows cannot be both fitted and validated on.
+FEWEST_ROWS = 3
+
+
+def first_within(errors: np.ndarray, limit: float | None = None) -> int:
+    """The index of the first error within a `limit`, or else of the first that ties for least."""
+    return int(np.argmax(errors <= (errors.min() if limit is None else limit) + TIE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +116,9 @@ class Selector(Component, SelectorMixin, BaseEstimator):
         """
         self.check()
         try:
-            x, y = validate_data(self, X, y, y_numeric=True, dtype=float, ensure_min_samples=3)
+            x, y = validate_data(
+                self, X, y, y_numeric=True, dtype=float, ensure_min_samples=FEWEST_ROWS
+            )
         except ValueError as error:
             raise LagwiseError(str(error)) from error
         y = y.astype(float)[:, None]
@@ -117,8 +126,9 @@ class Selector(Component, SelectorMixin, BaseEstimator):
         problem = Problem(Scaling.learn(x).apply(x), Scaling.learn(y).apply(y), (task,))
         (self.selection_,) = run(self.select(problem, None, Training()))
         # As in scikit-learn, 1 is the most important. Columns never ranked come last.
-        self.ranking_ = np.full(x.shape[1], len(self.selection_.ranking) + 1)
-        self.ranking_[self.selection_.ranking] = np.arange(len(self.selection_.ranking)) + 1
+        ranked = self.selection_.ranking
+        self.ranking_ = np.full_like(task.columns, len(ranked) + 1)
+        self.ranking_[ranked] = np.arange(len(ranked)) + 1
         return self
 
     def _get_support_mask(self) -> np.ndarray:
@@ -129,3 +139,13 @@ class Selector(Component, SelectorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+@dataclass(eq=False, repr=False)
+class KeepAll(Selector, tag="selector.none"):
+    """Keeps every candidate, ranked in the order given. It takes no arguments."""
+
+    def select(
+        self, problem: Problem, model: Model | None, training: Training
+    ) -> Program[list[Selection]]:
+        return finished([Selection(task.columns, len(task.columns)) for task in problem.tasks])

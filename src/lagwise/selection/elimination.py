@@ -4,17 +4,17 @@ A stack has the shape (size, size, resamples) and only its lower triangle is use
 innermost every loop is a long vector operation, however few the inputs. The target comes first.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.core.compiling import compiled
+from lagwise.regression.ridge import distinct_columns
 from lagwise.selection.resampling import Grams
 
-# All three are shares of a standardised column's sum of squares.
+# Both are shares of a standardised column's sum of squares.
 LEAST_PIVOT = 1e-9
 RIDGE_IF_COLLINEAR = 1e-6
-DUPLICATE_GAP = 1e-10
 # In an exact fit a coefficient's spread is rounding noise, which must not inflate its significance.
 LEAST_SPREAD = 1e-9
 # The ways to measure that spread, and their numbers in the compiled loops.
@@ -22,8 +22,7 @@ WIDTHS = ("quantile", "std", "median")
 QUANTILE, STD, MEDIAN = range(len(WIDTHS))
 
 
-@dataclass(frozen=True, eq=False)
-class Path:
+class Path(NamedTuple):
     """The result of backward elimination.
 
     `ranking` lists the inputs in reverse order of removal. Entry n of each error array is for the
@@ -69,10 +68,7 @@ def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
     _solve(solved, 0.0)
     gram = grams.training[1:, 1:, -1] + grams.held_out[1:, 1:, -1]
-    squares = gram.diagonal()
-    varies = squares > LEAST_PIVOT
-    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
-    return solved, inputs[~varies | (repeats & varies).any(axis=1)]
+    return solved, inputs[~distinct_columns(gram, LEAST_PIVOT)]
 
 
 @compiled
@@ -92,7 +88,7 @@ def _backward_path(
     size = len(solved)
     # The original column at each index of `solved`. Dropped inputs gather at the end.
     places = np.arange(size)
-    validation, training = np.empty((size, held_out.shape[2])), np.empty((size, resamples))
+    validation, training = np.zeros((size, held_out.shape[2])), np.empty((size, resamples))
     for inputs in range(size - 1, -1, -1):
         _squared_errors(solved, held_out, places[: inputs + 1], validation[inputs])
         for r in range(resamples):
@@ -103,25 +99,19 @@ def _backward_path(
         if len(redundant):
             weakest, redundant = (places == redundant[-1]).argmax(), redundant[:-1]
         else:
-            weakest = _least_significant(solved, inputs, resamples, width, ranks)
+            weakest = 1 + _least_significant(solved[1 : inputs + 1, 0, :resamples], width, ranks)
         _drop(solved, weakest, inputs + 1)
         places[weakest], places[inputs] = places[inputs], places[weakest]
     return places[1:] - 1, validation, training
 
 
 @compiled
-def _least_significant(
-    solved: np.ndarray, inputs: int, resamples: int, width: int, ranks: tuple[int, int]
-) -> int:
-    """The index of the input whose coefficient has the least |median| / spread."""
-    ordered = np.empty((resamples, inputs))
-    for i in range(inputs):
-        for r in range(resamples):
-            ordered[r, i] = solved[1 + i, 0, r]
+def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, int]) -> int:
+    """The line of (inputs, resamples) that has the least |median| / spread."""
+    ordered, resamples = coefficients.T.copy(), coefficients.shape[1]
     _sort_columns(ordered)
-    weakest, least = 1, np.inf
-    for i in range(inputs):
-        values = ordered[:, i]
+    weakest, least = 0, np.inf
+    for i, values in enumerate(ordered.T):
         median = (values[(resamples - 1) // 2] + values[resamples // 2]) / 2
         if width == QUANTILE:
             spread = values[ranks[1]] - values[ranks[0]]
@@ -132,7 +122,7 @@ def _least_significant(
             spread = np.sqrt(squares / (resamples - 1))
         significance = abs(median) / max(spread, LEAST_SPREAD)
         if significance < least:
-            weakest, least = 1 + i, significance
+            weakest, least = i, significance
     return weakest
 
 
@@ -181,7 +171,7 @@ def _solve(stack: np.ndarray, least_pivot: float) -> bool:
     Afterwards [0, 0] is the sum of squared errors, [1:, 0] are the coefficients, and the rest is
     minus the inverse of the inputs' Gram matrix.
     """
-    size, resamples = len(stack), stack.shape[2]
+    size, _, resamples = stack.shape
     for pivot in range(1, size):
         pivots = stack[pivot, pivot].copy()
         if not (pivots > least_pivot).all():
@@ -208,23 +198,19 @@ def _drop(stack: np.ndarray, pivot: int, size: int) -> None:
 def _squared_errors(
     solved: np.ndarray, held_out: np.ndarray, places: np.ndarray, total: np.ndarray
 ) -> None:
-    """Fills `total` with each resample's sum of squared errors on its held-out rows.
+    """Adds to `total` each resample's sum of squared errors on its held-out rows.
 
     The matrices of `held_out` are paired with the last ones of `solved`. `places` maps each index
     of `solved` to its index in `held_out`, since `_drop` reorders the inputs.
     """
     resamples = held_out.shape[2]
-    weights = np.empty((len(places), resamples))
-    for i in range(len(places)):
+    weights, line = solved[: len(places), 0, -resamples:].copy(), np.empty(resamples)
+    weights[0] = -1
+    for i, place in enumerate(places):
         for r in range(resamples):
-            weights[i, r] = -1.0 if i == 0 else solved[i, 0, solved.shape[2] - resamples + r]
-    line = np.empty(resamples)
-    total[:] = 0
-    for i in range(len(places)):
-        for r in range(resamples):
-            line[r] = 0.5 * held_out[places[i], places[i], r] * weights[i, r]
+            line[r] = 0.5 * held_out[place, place, r] * weights[i, r]
         for j in range(i):
-            high, low = max(places[i], places[j]), min(places[i], places[j])
+            high, low = max(place, places[j]), min(place, places[j])
             for r in range(resamples):
                 line[r] += held_out[high, low, r] * weights[j, r]
         for r in range(resamples):

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, product
 
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_integer
-from lagwise.regression.jobs import Program
+from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import LeastSquares
 from lagwise.regression.validation import Validation, validation_errors
-from lagwise.selection.base import TIE, Selection, Selector
+from lagwise.selection.base import Selection, Selector, first_within
 
 # Each fit holds row masks, so a round is split into batches of at most this many fits x rows.
 ROUND_CELLS = 20_000_000
@@ -73,20 +74,20 @@ class Forward(Selector, tag="selector.forward"):
         # With no inputs every model predicts the mean, and least squares is the cheapest to fit.
         empty = [replace(task, columns=task.columns[:0]) for task in problem.tasks]
         baselines = yield from self._errors(problem, empty, LeastSquares(), training)
-        searches = [Search(t, [], [e]) for t, e in zip(problem.tasks, baselines, strict=True)]
-        while running := [search for search in searches if self._goes_on(search)]:
-            candidates = [search.candidates() for search in running]
-            tasks = [task for options in candidates for task in options]
-            errors = yield from self._errors(problem, tasks, wrapped, training)
-            ends = np.cumsum([len(options) for options in candidates])[:-1]
-            for search, option_errors in zip(running, np.split(errors, ends), strict=True):
-                search.add_best(option_errors)
-        return [search.selection() for search in searches]
+        found = [Selection(np.empty(0, int), 0, errors) for errors in baselines[:, None]]
+        while any(offers := list(map(self._offers, problem.tasks, found))):
+            errors = yield from self._errors(problem, list(chain(*offers)), wrapped, training)
+            ends = np.cumsum(list(map(len, offers)))
+            found = list(map(_extended, found, offers, np.split(errors, ends)))
+        return found
 
-    def _goes_on(self, search: "Search") -> bool:
-        size = len(search.added)
-        patient = self.patience is None or size - search.best_size() < self.patience
-        return patient and size < len(search.task.columns) and size != self.max_inputs
+    def _offers(self, task: Task, selection: Selection) -> list[Task]:
+        """The task on its ranked columns and each further one; or none, once its search ends."""
+        ranked = selection.ranking
+        if len(ranked) == self.max_inputs or len(ranked) - selection.kept == self.patience:
+            return []
+        others = np.setdiff1d(task.columns, ranked, assume_unique=True)
+        return [replace(task, columns=np.append(ranked, column)) for column in others]
 
     def _errors(
         self, problem: Problem, tasks: Sequence[Task], model: Model, training: Training
@@ -95,53 +96,26 @@ class Forward(Selector, tag="selector.forward"):
 
         def fit_all(wanted: Sequence[tuple[Task, Model]]) -> Program[list[Predictor]]:
             if not wanted:
-                return []
-            variant = wanted[0][1]
-            return (yield from variant.fit(problem.with_tasks(t for t, _ in wanted), training))
+                return finished([])
+            return wanted[0][1].fit(problem.with_tasks(task for task, _ in wanted), training)
 
-        splits = len(self.validation.splits(np.ones(len(problem.x), dtype=bool), training.seed))
-        size = max(ROUND_CELLS // max(splits * len(problem.x), 1), 1)
+        rows, validation, seed = len(problem.x), self.validation, training.seed
+        size = max(
+            ROUND_CELLS // max(len(validation.splits(np.ones(rows, bool), seed)) * rows, 1), 1
+        )
         least = np.full(len(tasks), np.inf)
-        for start in range(0, len(tasks), size):
+        for start, variant in product(range(0, len(tasks), size), model.variants()):
             part = slice(start, start + size)
-            for variant in model.variants():
-                errors = yield from validation_errors(
-                    problem.with_tasks(tasks[part]),
-                    [variant],
-                    fit_all,
-                    self.validation,
-                    training.seed,
-                )
-                least[part] = np.fmin(least[part], errors[:, 0])
+            batch = problem.with_tasks(tasks[part])
+            errors = yield from validation_errors(batch, [variant], fit_all, validation, seed)
+            least[part] = np.fmin(least[part], errors[:, 0])
         return least
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """One task's columns in the order added. `errors[n]` is the error with the first n."""
-
-    task: Task
-    added: list[int]
-    errors: list[float]
-
-    def candidates(self) -> list[Task]:
-        return [replace(self.task, columns=np.array([*self.added, c])) for c in self._remaining()]
-
-    def add_best(self, errors: np.ndarray) -> None:
-        best = _first_least(errors)
-        self.added.append(self._remaining()[best])
-        self.errors.append(float(errors[best]))
-
-    def best_size(self) -> int:
-        return 1 + _first_least(np.array(self.errors[1:])) if self.added else 0
-
-    def selection(self) -> Selection:
-        return Selection(np.array(self.added, dtype=int), self.best_size(), np.array(self.errors))
-
-    def _remaining(self) -> list[int]:
-        return [column for column in self.task.columns.tolist() if column not in self.added]
-
-
-def _first_least(errors: np.ndarray) -> int:
-    """The index of the first error that ties with the least."""
-    return int(np.argmax(errors <= errors.min() + TIE))
+def _extended(selection: Selection, offers: list[Task], errors: np.ndarray) -> Selection:
+    """With the further column of the best offer, if there is any."""
+    if not offers:
+        return selection
+    best = first_within(errors)
+    path = np.append(selection.validation_error, errors[best])
+    return Selection(offers[best].columns, 1 + first_within(path[1:]), path)

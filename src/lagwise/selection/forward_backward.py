@@ -17,9 +17,10 @@ from lagwise.regression.neighbours import (
     sample_rows,
 )
 from lagwise.regression.problem import Problem, Task
-from lagwise.selection.base import Selection, Selector
+from lagwise.selection.base import FEWEST_ROWS, Selection, Selector
 
-NAMED_STARTS = ("empty", "all", "random")
+# The chance of each input to be in a starting set.
+NAMED_STARTS = {"empty": 0, "all": 1, "random": 0.5}
 # The distance matrix of this many rows takes 3.2 GB.
 MOST_ROWS = 20_000
 
@@ -51,13 +52,13 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         if isinstance(self.start, Sequence | np.ndarray) and not isinstance(self.start, str):
             for position in self.start:
                 require_integer("A position in selector.start", position, 0)
-        elif self.start not in NAMED_STARTS:
+        elif self.start not in list(NAMED_STARTS):
             raise LagwiseError(
                 "selector.start must be empty, all, random or a list of positions; "
                 f"got {self.start!r}."
             )
         require_integer("selector.max_neighbours", self.max_neighbours)
-        require_integer("selector.max_rows", self.max_rows, 3, MOST_ROWS)
+        require_integer("selector.max_rows", self.max_rows, FEWEST_ROWS, MOST_ROWS)
         if self.seed is not None:
             require_integer("selector.seed", self.seed, 0)
 
@@ -80,7 +81,7 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
             inputs.flip(change)
 
         kept = np.flatnonzero(inputs.chosen).tolist()
-        ranking = sorted(kept, key=lambda position: -inputs.error_after_flip(position))
+        ranking = sorted(kept, key=inputs.error_after_flip, reverse=True)
         errors = [inputs.row_errors().mean(axis=0).min()]
         for position in reversed(ranking):
             errors.append(inputs.error_after_flip(position) / len(rows))
@@ -89,8 +90,8 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
 
     def _start(self, candidates: int, seed: int) -> np.ndarray:
         if isinstance(self.start, str):
-            share = {"empty": 0.0, "all": 1.0, "random": 0.5}[self.start]
-            return np.flatnonzero(np.random.default_rng(seed).random(candidates) < share)
+            draws = np.random.default_rng(seed).random(candidates)
+            return np.flatnonzero(draws < NAMED_STARTS[self.start])
         positions = np.unique(np.array(self.start, dtype=int))
         if (positions >= candidates).any():
             raise LagwiseError(
@@ -98,14 +99,6 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
                 f"{candidates} candidates, counted from 0."
             )
         return positions
-
-
-@dataclass(eq=False)
-class Trial:
-    """A change of one input, and its summed errors over the rows seen so far, for k = 1, 2, ..."""
-
-    position: int
-    errors: np.ndarray
 
 
 class InputSet:
@@ -124,26 +117,22 @@ class InputSet:
     def flip(self, position: int) -> None:
         """Add the input if it is out, and remove it if it is in."""
         column = self.columns[position]
-        combine = np.subtract if self.chosen[position] else np.add
         for block in self.blocks:
-            change = np.subtract.outer(column[block], column)
-            combine(self.distances[block], np.square(change, out=change), out=self.distances[block])
+            self.distances[block] += self._sign(position) * (column[block, None] - column) ** 2
         self.chosen[position] ^= True
 
     def error_after_flip(self, position: int) -> float:
         """The summed squared error, under the best k, that the flip would give."""
-        if self.chosen[position] and self.chosen.sum() == 1:
-            return float(self._errors_of_mean().sum())
-        trial = Trial(position, np.zeros(self.max_neighbours))
-        self._extend(trial, np.arange(len(self.y)), np.inf)
-        return float(trial.errors.min())
+        if self._is_last(position):
+            return self._errors_of_mean().sum()
+        return self._add_errors(position, np.arange(len(self.y)), np.zeros(self.max_neighbours))
 
     def row_errors(self) -> np.ndarray:
         """Each row's squared error as (rows, k). With no inputs, all rows are neighbours."""
         if not self.chosen.any():
             return self._errors_of_mean()[:, None]
-        places = (nearest(self.distances[b].copy(), self.max_neighbours) for b in self.blocks)
-        return errors_by_count(self.y.take(np.vstack(list(places))), self.y)
+        places = [nearest(self.distances[b].copy(), self.max_neighbours) for b in self.blocks]
+        return errors_by_count(self.y.take(np.vstack(places)), self.y)
 
     def best_flip(self) -> int | None:
         """The input whose addition or removal lowers the error most, or None if none does.
@@ -157,24 +146,34 @@ class InputSet:
         bound = current.sum(axis=0).min() * (1 - RELATIVE_TIE) if self.chosen.any() else np.inf
         hardest = np.argsort(-current.sum(axis=1), kind="stable")
         first, rest = np.split(hardest, [self.blocks[0].stop])
-        last_input = self.chosen & (self.chosen.sum() == 1)
-        trials = [Trial(int(p), np.zeros(self.max_neighbours)) for p in np.flatnonzero(~last_input)]
-        trials = [trial for trial in trials if self._extend(trial, first, bound)]
-        for trial in sorted(trials, key=lambda trial: trial.errors.min()):
-            if self._extend(trial, rest, bound) and trial.errors.min() < bound:
-                best, bound = trial.position, trial.errors.min() * (1 - RELATIVE_TIE)
+        # For each flip, its summed errors over the rows seen so far, for k = 1, 2, ...
+        trials = {
+            position: np.zeros(self.max_neighbours)
+            for position in range(len(self.chosen))
+            if not self._is_last(position)
+        }
+        begun = [(self._add_errors(p, first, errors, bound), p) for p, errors in trials.items()]
+        for _, position in sorted(begun):
+            if (error := self._add_errors(position, rest, trials[position], bound)) < bound:
+                best, bound = position, error * (1 - RELATIVE_TIE)
         return best
 
-    def _extend(self, trial: Trial, rows: np.ndarray, bound: float) -> bool:
-        """Add these rows' errors, for as long as any k is under the bound."""
+    def _add_errors(
+        self, position: int, rows: np.ndarray, errors: np.ndarray, bound: float = np.inf
+    ) -> float:
+        """Add the rows' errors after a flip, while any k is under the bound; give the least sum."""
         from lagwise.selection.neighbour_kernels import add_errors
 
-        column, sign = self.columns[trial.position], -1.0 if self.chosen[trial.position] else 1.0
-        left = add_errors(
-            self.distances, column, sign, self.y, rows, trial.errors, bound, self.reach
-        )
-        trial.errors = trial.errors[:left]
-        return left > 0
+        column, sign = self.columns[position], self._sign(position)
+        add_errors(self.distances, column, sign, self.y, rows, errors, bound, self.reach)
+        return errors.min()
+
+    def _sign(self, position: int) -> float:
+        """Whether a flip adds to the distances, or takes from them."""
+        return -1.0 if self.chosen[position] else 1.0
+
+    def _is_last(self, position: int) -> bool:
+        return self.chosen[position] and self.chosen.sum() == 1
 
     def _errors_of_mean(self) -> np.ndarray:
         return ((self.y - self.y.mean()) * len(self.y) / (len(self.y) - 1)) ** 2

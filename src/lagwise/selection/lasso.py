@@ -7,7 +7,7 @@ import numpy as np
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.lasso_path import fit_lasso
 from lagwise.regression.model import Model, Training
-from lagwise.regression.problem import Problem, Task
+from lagwise.regression.problem import Problem
 from lagwise.selection.base import Selection, Selector
 
 
@@ -22,12 +22,10 @@ class Lasso(Selector, tag="selector.lasso"):
     def select(
         self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
-        return finished([_select(problem, task) for task in problem.tasks])
-
-
-def _select(problem: Problem, task: Task) -> Selection:
-    fit = fit_lasso(*problem.table(task))
-    # An input may join early and leave again, so the kept ones are put first.
-    order = np.lexsort((fit.entry, fit.weights == 0))
-    kept = max(int(np.count_nonzero(fit.weights)), min(1, len(order)))
-    return Selection(task.columns[order], kept)
+        found = []
+        for task in problem.tasks:
+            weights, _, _, entry = fit_lasso(*problem.table(task))
+            # An input may join early and leave again, so the kept ones are put first.
+            ranking = task.columns[np.lexsort((entry, weights == 0))]
+            found.append(Selection(ranking, int(np.count_nonzero(weights)) or min(1, len(ranking))))
+        return finished(found)

@@ -8,10 +8,10 @@ import numpy as np
 
 from lagwise.core.compiling import compiled
 
-# A bit pattern grows by this much when its number doubles.
-OCTAVE = 1 << 52
-# The counting sort spreads its buckets over the 2^3 octaves below the farthest key.
-SORTED_SPAN_BITS = 52 + 3
+# A bit pattern grows by an octave when its number doubles.
+OCTAVE = 1 << np.finfo(float).nmant
+# The counting sort spreads its buckets over so many bits below the farthest key: eight octaves.
+SORTED_SPAN_BITS = np.finfo(float).nmant + 3
 
 
 @compiled
@@ -24,41 +24,35 @@ def add_errors(
     errors: np.ndarray,
     bound: float,
     reach: np.ndarray,
-) -> int:
+) -> None:
     """Adds the `rows`' squared errors to `errors[k - 1]`, with the column added `sign` times.
 
-    The largest k is given up whenever its sum reaches the `bound`. Returns how many are left.
+    The largest k is given up whenever its sum reaches the `bound`.
     `reach` remembers how far each row's neighbours lay, which only speeds up the next call.
     """
-    stored, count, low_bits = len(y), len(errors), 1
-    while low_bits < stored:
-        low_bits = 2 * low_bits + 1
-    changed, near = np.empty(stored), np.empty(stored + 1, np.int64)
-    keys, ordered = changed.view(np.int64), np.empty(stored, np.int64)
-    starts = np.empty(4 * count + 1, np.uint32)
+    stored, count = len(y), len(errors)
+    low_bits = (2 << int(np.log2(stored))) - 1
+    keys, near = np.empty(stored, np.int64), np.empty(stored + 1, np.int64)
     shares = 1 / np.arange(1, count + 1)
     for row in rows:
-        line, value, truth = distances[row], column[row], y[row]
-        for place in range(stored):
-            changed[place] = line[place] + sign * (value - column[place]) ** 2
-        # Beyond the grid's exact range, a removal can leave a distance just under zero.
-        for place in range(stored):
-            keys[place] = max(keys[place], 0) & ~low_bits | place
-        reach[row] = limit = _limit(keys, count, reach[row])
-        found = np.uint64(0)
-        for place in range(stored):
-            near[found] = keys[place]
-            found += np.uint64(keys[place] <= limit)
-        _sort(near[:found], limit, count, starts, ordered)
-        total = 0.0
-        for rank in range(count):
-            total += y[np.uint64(ordered[rank] & low_bits)]
-            errors[rank] += (total * shares[rank] - truth) ** 2
         while count and not errors[count - 1] < bound:
             count -= 1
         if not count:
             break
-    return count
+        line, value, truth = distances[row], column[row], y[row]
+        for place in range(stored):
+            distance = np.float64(line[place] + sign * (value - column[place]) ** 2)
+            # Beyond the grid's exact range, a removal can leave a distance just under zero.
+            keys[place] = max(distance.view(np.int64), 0) & ~low_bits | place
+        reach[row] = limit = _limit(keys, count, reach[row])
+        found = np.uint64(0)
+        for key in keys:
+            near[found] = key
+            found += np.uint64(key <= limit)
+        ordered, total = _sorted(near[:found], limit), 0.0
+        for rank in range(count):
+            total += y[np.uint64(ordered[rank] & low_bits)]
+            errors[rank] += (total * shares[rank] - truth) ** 2
 
 
 @compiled
@@ -81,25 +75,24 @@ def _limit(keys: np.ndarray, count: int, guess: int) -> int:
 
 
 @compiled
-def _sort(keys: np.ndarray, limit: int, count: int, starts: np.ndarray, out: np.ndarray) -> None:
+def _sorted(keys: np.ndarray, limit: int) -> np.ndarray:
     """A counting sort, with 2 to 4 buckets for each key, leaves little to the insertion sort."""
-    last, shift = 0, SORTED_SPAN_BITS
-    while last + 1 <= 2 * count:
-        last, shift = 2 * last + 1, shift - 1
-    for bucket in range(last + 1):
-        starts[bucket] = 0
-    for key in keys:
-        starts[np.uint64(max(last - ((limit - key) >> shift), 0))] += 1
+    bits = int(np.log2(len(keys))) + 2
+    starts, out = np.zeros(1 << bits, np.uint32), np.empty_like(keys)
+    below = (limit - keys) >> (SORTED_SPAN_BITS - bits)
+    buckets = np.maximum(len(starts) - 1 - below, 0).view(np.uint64)
+    for bucket in buckets:
+        starts[bucket] += 1
     total = 0
-    for bucket in range(last + 1):
+    for bucket in range(len(starts)):
         starts[bucket], total = total, total + starts[bucket]
-    for key in keys:
-        slot = np.uint64(max(last - ((limit - key) >> shift), 0))
-        out[starts[slot]] = key
-        starts[slot] += 1
+    for key, bucket in zip(keys, buckets):  # noqa: B905
+        out[starts[bucket]] = key
+        starts[bucket] += 1
     for rank in range(1, len(keys)):
         key, place = out[rank], rank
         while place and out[place - 1] > key:
             out[place] = out[place - 1]
             place -= 1
         out[place] = key
+    return out

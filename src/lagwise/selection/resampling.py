@@ -5,14 +5,14 @@ the number of rows, an index one past the last row. Tasks with similar columns s
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lagwise.core.compiling import compiled
 from lagwise.core.threads import in_threads
-from lagwise.regression.problem import Problem
+from lagwise.regression.problem import Problem, Task
+from lagwise.regression.validation import before_tail
 
 Result = TypeVar("Result")
 
@@ -20,60 +20,57 @@ Result = TypeVar("Result")
 SHARED_CELLS = 16_000_000
 # So many numbers of the table are gathered at once, which fits the cache.
 GATHERED_CELLS = 32_768
+# So many Gram matrices are read side by side, which fits the cache too.
+SIDE_BY_SIDE = 32
 # A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
 # subtracts those rows afterwards. That is cheaper than computing its own.
 OMITTED_SHARE = 0.05
 
 
-@dataclass(frozen=True, eq=False)
-class Folds:
-    """K-fold cross-validation: each resample holds out one line and trains on all other rows.
+class Resamples(NamedTuple):
+    """The rows that each resample is validated on, and under the bootstrap those it trains on.
 
-    Each run of `count` lines is one repeat, which holds out every row once.
+    In cross-validation a resample trains on all other rows, and each run of `folds` lines holds out
+    every row once. Bootstrap resamples share a single line of `held_out`. Their lines of `training`
+    are drawn with replacement, except the last: the original training rows.
     """
 
     held_out: np.ndarray
-    count: int
+    folds: int = 0
+    training: np.ndarray | None = None
+
+    @property
+    def lines(self) -> list[np.ndarray]:
+        return [self.held_out] if self.training is None else [self.held_out, self.training]
 
 
-@dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """Bootstrap resamples that share one validation set, the single line of `held_out`.
-
-    The lines of `training` are drawn with replacement, except the last: the original training rows.
-    """
-
-    training: np.ndarray
-    held_out: np.ndarray
-
-
-def repeated_folds(rows: int, repeats: int, folds: int, seed: int) -> Folds:
+def repeated_folds(rows: int, repeats: int, folds: int, seed: int) -> Resamples:
     folds = min(folds, rows)
     size = -(-rows // folds)
     order = np.full((repeats, size * folds), rows)
-    order[:, :rows] = np.arange(rows)
-    np.random.default_rng(seed).permuted(order[:, :rows], axis=1, out=order[:, :rows])
-    lines = order.reshape(repeats, size, folds).swapaxes(1, 2).reshape(-1, size)
-    return Folds(np.ascontiguousarray(lines), folds)
+    drawn = order[:, :rows]
+    drawn[:] = np.arange(rows)
+    np.random.default_rng(seed).permuted(drawn, axis=1, out=drawn)
+    lines = order.reshape(repeats, size, folds).mT.reshape(-1, size)
+    return Resamples(np.ascontiguousarray(lines), folds)
 
 
-def contiguous_blocks(rows: int, folds: int) -> Folds:
+def contiguous_blocks(rows: int, folds: int) -> Resamples:
     blocks = np.array_split(np.arange(rows), min(folds, rows))
     lines = np.full((len(blocks), len(blocks[0])), rows)
     for line, block in zip(lines, blocks, strict=True):
         line[: len(block)] = block
-    return Folds(lines, len(blocks))
+    return Resamples(lines, len(blocks))
 
 
-def bootstrap_pairs(rows: int, repeats: int, validation: float, seed: int) -> Bootstrap:
+def bootstrap_pairs(rows: int, repeats: int, validation: float, seed: int) -> Resamples:
     """Draw from the older rows, and validate on the newest `validation` share."""
-    train = rows - min(max(round(validation * rows), 1), rows - 1)
+    train = before_tail(rows, validation)
     draws = np.random.default_rng(seed).integers(train, size=(repeats, train))
-    return Bootstrap(np.vstack([draws, np.arange(train)]), np.arange(train, rows)[None])
+    return Resamples(np.arange(train, rows)[None], training=np.vstack([draws, np.arange(train)]))
 
 
-@dataclass(frozen=True, eq=False)
-class Grams:
+class Grams(NamedTuple):
     """One task's stacks (see elimination.py), and the number of rows behind each matrix.
 
     Under the bootstrap the last training matrix is of the training rows themselves. It is the one
@@ -89,7 +86,7 @@ class Grams:
 
 def for_each_task(
     problem: Problem,
-    plan_for: Callable[[int, int], Folds | Bootstrap],
+    plan_for: Callable[[int, int], Resamples],
     work: Callable[[Grams], Result],
     omitted_rows: int = 0,
 ) -> list[Result]:
@@ -97,86 +94,69 @@ def for_each_task(
 
     A task also shares the resamples of all rows if it lacks no more than `omitted_rows` of them.
     """
-    found: dict[int, Result] = {}
-    for numbers, rows, plan in _passes(problem, plan_for, omitted_rows):
-        found.update(zip(numbers, _one_pass(problem, numbers, rows, plan, work), strict=True))
-    return [found[number] for number in range(len(problem.tasks))]
-
-
-def _passes(
-    problem: Problem, plan_for: Callable[[int, int], Folds | Bootstrap], omitted_rows: int
-) -> Iterator[tuple[list[int], np.ndarray, Folds | Bootstrap]]:
-    """The numbers of tasks that share Gram matrices, with the mask of their rows and their plan."""
-    inputs = max(len(task.columns) for task in problem.tasks)
-    everything = np.ones(len(problem.x), dtype=bool)
+    rows, inputs = len(problem.x), max(len(task.columns) for task in problem.tasks)
+    found: dict[Task, Result] = {}
     sharing = []
-    for number, task in enumerate(problem.tasks):
+    for task in problem.tasks:
         usable = problem.usable(task)
-        if (~usable).sum() <= max(OMITTED_SHARE * len(usable), omitted_rows):
-            sharing.append(number)
+        if (~usable).sum() <= max(OMITTED_SHARE * rows, omitted_rows):
+            sharing.append(task)
         else:
-            yield [number], usable, plan_for(int(usable.sum()), inputs)
+            found |= _one_pass(problem, [task], usable, plan_for(int(usable.sum()), inputs), work)
     if sharing:
-        plan = plan_for(len(everything), inputs)
-        resamples = len(plan.held_out if isinstance(plan, Folds) else plan.training)
-        for batch in _batches(problem, sharing, resamples):
-            yield batch, everything, plan
+        plan = plan_for(rows, inputs)
+        for batch in _batches(sharing, len(plan.lines[-1])):
+            found |= _one_pass(problem, batch, np.ones(rows, bool), plan, work)
+    return [found[task] for task in problem.tasks]
 
 
-def _batches(problem: Problem, numbers: list[int], resamples: int) -> Iterator[list[int]]:
+def _batches(tasks: list[Task], resamples: int) -> Iterator[list[Task]]:
     """Group tasks while one Gram matrix of all their columns is cheaper than one for each."""
-    batch: list[int] = []
+    batch: list[Task] = []
     union: set[int] = set()
-    for number in numbers:
-        columns = set(problem.tasks[number].columns.tolist())
-        width = len(union | columns) + len(batch) + 1
-        added = width**2 - (len(union) + len(batch)) ** 2
-        if batch and (added > 2 * (len(columns) + 1) ** 2 or resamples * width**2 > SHARED_CELLS):
+    for task in tasks:
+        columns = set(task.columns.tolist())
+        cells = (len(union | columns) + len(batch) + 1) ** 2
+        added = cells - (len(union) + len(batch)) ** 2
+        if batch and (added > 2 * (len(columns) + 1) ** 2 or resamples * cells > SHARED_CELLS):
             yield batch
             batch, union = [], set()
-        batch.append(number)
+        batch.append(task)
         union |= columns
     yield batch
 
 
 def _one_pass(
     problem: Problem,
-    numbers: list[int],
+    tasks: list[Task],
     rows: np.ndarray,
-    plan: Folds | Bootstrap,
+    plan: Resamples,
     work: Callable[[Grams], Result],
-) -> list[Result]:
-    """The results of the tasks with these `numbers`, from one shared set of Gram matrices."""
-    tasks = [problem.tasks[number] for number in numbers]
+) -> dict[Task, Result]:
+    """The results of some tasks, from one shared set of Gram matrices of the `rows` in a mask."""
+    count = len(tasks)
     columns = np.unique(np.concatenate([task.columns for task in tasks])).astype(int)
     # The plan pads its row lists with the index of this extra row of zeros, which adds nothing.
-    table = np.zeros((rows.sum() + 1, len(tasks) + len(columns)))
-    table[:-1, : len(tasks)] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
-    table[:-1, len(tasks) :] = (
-        problem.x[:, columns] if rows.all() else problem.inputs(columns, rows)
-    )
-    all_lines = [plan.held_out] if isinstance(plan, Folds) else [plan.held_out, plan.training]
-    products = [_products(table, lines) for lines in all_lines]
+    table = np.zeros((rows.sum() + 1, count + len(columns)))
+    table[:-1, :count] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
+    table[:-1, count:] = problem.x[:, columns] if rows.all() else problem.inputs(columns, rows)
+    products = [(_products(table, lines), lines) for lines in plan.lines]
 
-    def of_task(place: int) -> Result:
+    def of_task(place: int) -> tuple[Task, Result]:
         task = tasks[place]
-        index = np.append(place, len(tasks) + np.searchsorted(columns, task.columns))
+        index = np.append(place, count + columns.searchsorted(task.columns))
         usable = problem.usable(task)[rows]
-        omit, counted = np.append(~usable, False), np.append(usable, False)
-        stacks = [
-            (_extract(grams, index, table, lines, omit), counted[lines].sum(axis=1))
-            for grams, lines in zip(products, all_lines, strict=True)
-        ]
+        stacks = [_extract(*product, table, index, usable) for product in products]
         held, held_rows = stacks[0]
-        if isinstance(plan, Folds):
-            total = held[:, :, : plan.count].sum(axis=2, keepdims=True)
-            training, resamples = (total - held, usable.sum() - held_rows), len(held_rows)
+        if plan.folds:
+            total = held[:, :, : plan.folds].sum(axis=2, keepdims=True)
+            grams = Grams(total - held, usable.sum() - held_rows, held, held_rows, len(held_rows))
         else:
-            training, resamples = stacks[1], len(plan.training) - 1
-        return work(Grams(*training, held, held_rows, resamples))
+            grams = Grams(*stacks[1], held, held_rows, len(plan.lines[1]) - 1)
+        return task, work(grams)
 
-    cells = len(all_lines[-1]) * (max(len(task.columns) for task in tasks) + 1) ** 2
-    return in_threads(of_task, range(len(tasks)), SHARED_CELLS // cells)
+    cells = len(plan.lines[-1]) * (max(len(task.columns) for task in tasks) + 1) ** 2
+    return dict(in_threads(of_task, range(count), SHARED_CELLS // cells))
 
 
 def _products(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
@@ -195,23 +175,27 @@ def _products(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
 
 @compiled
 def _extract(
-    grams: np.ndarray, index: np.ndarray, table: np.ndarray, lines: np.ndarray, omit: np.ndarray
-) -> np.ndarray:
-    """Stack the submatrices `index` of `grams`, which has the shape (resamples, size, size).
+    grams: np.ndarray, lines: np.ndarray, table: np.ndarray, index: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The submatrices `index` of (resamples, size, size) as a stack, and the rows behind each.
 
-    `lines[r]` lists the rows of `table` in resample r. Those marked in `omit` are subtracted out.
+    `lines[r]` lists the rows of `table` in resample r. Those that are not `usable` are subtracted.
     """
     size, resamples = len(index), len(grams)
-    stack = np.zeros((size, size, resamples))
+    stack, rows = np.zeros((size, size, resamples)), np.zeros(resamples, np.int64)
     for i in range(size):
-        for start in range(0, resamples, 32):
+        for start in range(0, resamples, SIDE_BY_SIDE):
             for j in range(i + 1):
-                for r in range(start, min(start + 32, resamples)):
+                for r in range(start, min(start + SIDE_BY_SIDE, resamples)):
                     stack[i, j, r] = grams[r, index[i], index[j]]
     for r in range(resamples):
         for row in lines[r]:
-            if omit[row]:
+            if row == len(usable):  # padding
+                continue
+            if usable[row]:
+                rows[r] += 1
+            else:
                 for i in range(size):
                     for j in range(i + 1):
                         stack[i, j, r] -= table[row, index[i]] * table[row, index[j]]
-    return stack
+    return stack, rows

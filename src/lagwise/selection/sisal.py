@@ -1,5 +1,6 @@
 """Sequential input selection (Tikka and Hollmén, 2008; Tikka, Hollmén and Lendasse, 2005)."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,11 +11,12 @@ from lagwise.core.errors import LagwiseError, require_choice, require_integer, r
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem
-from lagwise.selection.base import TIE, Selection, Selector
+from lagwise.regression.validation import SHARE_RANGE
+from lagwise.selection.base import Selection, Selector, first_within
 
 if TYPE_CHECKING:
     from lagwise.selection.elimination import Path
-    from lagwise.selection.resampling import Bootstrap, Folds
+    from lagwise.selection.resampling import Resamples
 
 # repeats="auto" gives the papers' 1,000 resamples to tables of up to the papers' size, and fewer to
 # larger ones in proportion to what a resample costs.
@@ -80,7 +82,7 @@ class Sisal(Selector, tag="selector.sisal"):
         require_integer("selector.folds", self.folds, 2)
         require_choice("selector.width", self.width, ("quantile", "std", "median"))
         require_number("selector.quantile", self.quantile, 0, 0.49)
-        require_number("selector.validation", self.validation, 0.01, 0.99)
+        require_number("selector.validation", self.validation, *SHARE_RANGE)
         if self.seed is not None:
             require_integer("selector.seed", self.seed, 0)
 
@@ -107,7 +109,7 @@ class Sisal(Selector, tag="selector.sisal"):
 
     def plan(
         self, rows: int, inputs: int, seed: int, effort: float = 1.0, most: int = PAPER_RESAMPLES
-    ) -> "Folds | Bootstrap":
+    ) -> "Resamples":
         """Draw the resamples for a table.
 
         Args:
@@ -118,19 +120,18 @@ class Sisal(Selector, tag="selector.sisal"):
             most: The most resamples that "auto" gives.
 
         Returns:
-            The rows that per_repeat resample trains and validates on.
+            The rows that each resample trains and validates on.
         """
         from lagwise.selection.resampling import bootstrap_pairs, contiguous_blocks, repeated_folds
 
         if self.resampling == "blocked":
             return contiguous_blocks(rows, self.folds)
         per_repeat = self.folds if self.resampling == "cv" else 1
-        if isinstance(self.repeats, str):
+        repeats = self.repeats
+        if isinstance(repeats, str):
             cost = max(rows / PAPER_ROWS, 1) * max(inputs / PAPER_INPUTS, 1) ** 3
             affordable = effort**3 * min(PAPER_RESAMPLES / cost, most)
-            repeats = -(-int(max(affordable, FEWEST_RESAMPLES)) // per_repeat)
-        else:
-            repeats = self.repeats
+            repeats = math.ceil(int(max(affordable, FEWEST_RESAMPLES)) / per_repeat)
         if repeats * max(min(per_repeat, rows) * inputs**2, rows) > MOST_CELLS:
             raise LagwiseError(
                 f"{repeats * per_repeat:,} resamples of {rows:,} rows and {inputs:,} inputs need "
@@ -141,15 +142,10 @@ class Sisal(Selector, tag="selector.sisal"):
         return bootstrap_pairs(rows, repeats, self.validation, seed)
 
     def _choose(self, path: "Path", columns: np.ndarray) -> Selection:
-        errors = path.validation_error
-        fewest = min(1, len(columns))
-
-        def smallest_under(limit: float) -> int:
-            return fewest + int(np.argmax(errors[fewest:] <= limit + TIE))
-
-        best = smallest_under(errors[fewest:].min())
+        errors, fewest = path.validation_error, min(1, len(columns))
+        best = fewest + first_within(errors[fewest:])
         threshold = float(errors[best] + path.training_spread[best])
-        sparse = smallest_under(threshold)
+        sparse = fewest + first_within(errors[fewest:], threshold)
         kept = best if self.keep == "best" else sparse
         return Selection(
             columns[path.ranking], kept, errors, path.training_error, threshold, sparse, best

@@ -25,7 +25,7 @@ from lagwise.features.special_days import recurring_holidays, telling_days
 from lagwise.features.yearly import steps_in_week
 from lagwise.forecasting import repairs
 from lagwise.models import MLP
-from lagwise.models.pretrained.weights import require_source
+from lagwise.models.chronos import require_source
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model, Training
 from lagwise.selection import Selector

@@ -1,19 +1,31 @@
-"""Finds a pretrained model's files, in a folder or on the Hugging Face hub, and checks them."""
+"""Pretrained models of the Chronos family (Ansari and others, 2024 and 2025).
+
+Their files are found in a folder or on the Hugging Face hub, and checked. `chronos-forecasting`
+then runs them, on windows that share nothing.
+"""
 
 import hashlib
 import json
 import os
 import re
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.util import find_spec
+from inspect import signature
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from lagwise.core.errors import LagwiseError, missing_extra, warn
+import numpy as np
+
+from lagwise.core.errors import LagwiseError, ignoring, missing_extra, warn
 from lagwise.core.files import AnyPath, stamp, user_path, write_file
+from lagwise.core.progress import counting
 from lagwise.core.records import Record
+from lagwise.core.threads import limited_threads, own_threads
 
 # Nothing else is downloaded or read: no code, and no pickle.
 FILES = ("config.json", "model.safetensors")
@@ -24,6 +36,12 @@ REDIRECTING = re.compile(
 )
 BUILT_IN = (None, "eager", "sdpa")
 NAME_THE_FOLDER = "Give its folder as pretrained=, to `lagwise forecast` or `Forecaster.load`."
+
+VALUES_AT_ONCE = 16_384
+# A forecast is asked for again by its explanation, so the newest of this many numbers are kept.
+REMEMBERED_CELLS = 20_000_000
+# The first family draws samples, and has no quantiles of its own.
+DECILES = [n / 10 for n in range(1, 10)]
 
 
 def require_source(given: object) -> str:
@@ -75,15 +93,18 @@ class Weights(Record, tag="pretrained.weights"):
         weights = cls(source, **fields)
         if folder is not None:
             return cls(str(user_path(folder).resolve()), None, weights.checksum)
-        if weights.revision or Path(source).is_absolute():
-            return weights
-        with suppress(OSError, ImportError):
-            return replace(weights, source=weights._pointer().read_text("utf-8"))
+        if not (weights.revision or Path(source).is_absolute()):
+            with suppress(OSError, ImportError):
+                return replace(weights, source=weights._pointer().read_text("utf-8"))
         return weights
 
     def as_saved(self) -> Self:
         """A folder's path says too much of its owner, so it stays on this machine."""
-        if self.revision is None and Path(self.source).is_absolute() and Path(self.source).is_dir():
+        if (
+            self.revision is None
+            and (folder := Path(self.source)).is_absolute()
+            and folder.is_dir()
+        ):
             try:
                 write_file(self._pointer(), self.source)
             except (OSError, ImportError, LagwiseError) as error:
@@ -171,7 +192,7 @@ def _checksum(folder: Path) -> str:
     return _digest(folder, tuple(stamp(folder / name) for name in FILES))
 
 
-@lru_cache(maxsize=8)
+@lru_cache
 def _digest(folder: Path, state: tuple) -> str:
     """Cached until the files' `state` changes, as reading them takes a second."""
     digest = hashlib.sha256()
@@ -179,3 +200,115 @@ def _digest(folder: Path, state: tuple) -> str:
         with (folder / name).open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
+
+
+class Window(NamedTuple):
+    """The oldest values first, with NaN in gaps. `future` has the first of the `past` columns.
+
+    Attributes:
+        target: (rows,).
+        past: (columns, rows).
+        future: (known columns, steps).
+    """
+
+    target: np.ndarray
+    past: np.ndarray
+    future: np.ndarray
+
+
+class Chronos:
+    """A loaded model. It gives the quantiles at `probabilities`, from `rows` values at most."""
+
+    def __init__(self, weights: Weights) -> None:
+        folder = weights.folder()
+        import torch
+        from chronos import BaseChronosPipeline
+        from transformers.utils import logging
+
+        shows_bars = logging.is_progress_bar_enabled()
+        logging.disable_progress_bar()
+        try:
+            self._pipeline = BaseChronosPipeline.from_pretrained(
+                str(folder),
+                dtype=torch.float32,
+                local_files_only=True,
+                use_safetensors=True,
+                trust_remote_code=False,
+            )
+        except Exception as error:  # A damaged config or file fails in arbitrary ways.
+            raise LagwiseError(
+                f"Cannot load the pretrained model {weights.name}: {error}"
+            ) from error
+        finally:
+            if shows_bars:
+                logging.enable_progress_bar()
+        self._samples = not hasattr(self._pipeline, "quantiles")
+        self.probabilities = DECILES if self._samples else list(self._pipeline.quantiles)
+        self.rows = int(self._pipeline.model_context_length)
+        # The families that can learn across series are those that read other columns.
+        self.reads_columns = "cross_learning" in signature(self._pipeline.predict).parameters
+        self._remembered: OrderedDict[bytes, np.ndarray] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def quantiles(self, windows: Sequence[Window], steps: int) -> np.ndarray:
+        """As (windows, steps, probabilities)."""
+        keys = [_key(window, steps) for window in windows]
+        with self._lock, own_threads() as threads, limited_threads(threads):
+            new = {k: w for k, w in zip(keys, windows, strict=True) if k not in self._remembered}
+            for batch in counting(self._batches(new), "batches of the pretrained model"):
+                found = self._run([new[key] for key in batch], steps)
+                self._remembered.update(zip(batch, found, strict=True))
+            result = np.array([self._remembered[key] for key in keys], dtype=float)
+            while len(self._remembered) * steps * len(self.probabilities) > REMEMBERED_CELLS:
+                self._remembered.popitem(last=False)
+        return np.sort(result, axis=2)
+
+    def _batches(self, windows: dict[bytes, Window]) -> list[list[bytes]]:
+        """Of like length, to save padding. Samples are drawn for one window at a time."""
+        batches: list[list[bytes]] = []
+        for key in sorted(windows, key=lambda key: len(windows[key].target)):
+            size = (len(windows[key].target) + 64) * (1 + len(windows[key].past))
+            if not batches or self._samples or (len(batches[-1]) + 1) * size > VALUES_AT_ONCE:
+                batches.append([])
+            batches[-1].append(key)
+        return batches
+
+    def _run(self, windows: Sequence[Window], steps: int) -> list[np.ndarray]:
+        import torch
+
+        inputs: list[Any] = [torch.tensor(window.target, dtype=torch.float32) for window in windows]
+        options = {}
+        if self.reads_columns:
+            # A forecast must not depend on which other series are forecast with it.
+            options["cross_learning"] = False
+            inputs = [
+                {
+                    "target": target,
+                    "past_covariates": _named(past),
+                    "future_covariates": _named(future),
+                }
+                for target, (_, past, future) in zip(inputs, windows, strict=True)
+            ]
+        # It warns of long horizons at each call. Validation has weighed it on those too.
+        with torch.no_grad(), torch.random.fork_rng([]), ignoring(UserWarning, "chronos"):
+            torch.manual_seed(0)
+            found, _ = self._pipeline.predict_quantiles(
+                inputs, steps, self.probabilities, **options
+            )
+        return [quantiles.reshape(steps, -1).numpy().copy() for quantiles in found]
+
+
+load = lru_cache(maxsize=1)(Chronos)
+
+
+def _named(columns: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        f"column {number:04}": column for number, column in enumerate(columns.astype(np.float32))
+    }
+
+
+def _key(window: Window, steps: int) -> bytes:
+    digest = hashlib.sha256(repr((steps, [array.shape for array in window])).encode())
+    for values in window:
+        digest.update(values.tobytes())
+    return digest.digest()
