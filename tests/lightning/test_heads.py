@@ -3,6 +3,7 @@ import os
 import runpy
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -250,3 +251,12 @@ def test_two_processes_reach_the_validation_loss_of_one(tmp_path, monkeypatch):
     one = runpy.run_path(str(tmp_path / "train.py"))["results"]
     assert one["adam"] < 0.3  # The linear start has about 0.5.
     assert two == pytest.approx(one, rel=0.1)
+
+
+def test_recursion_forecasts_many_series_in_several_threads(trainer, monkeypatch):
+    data = WindowDataModule(many_series([60, 60]), lags=3, horizon=2, batch_size=None)
+    head = RecursiveHead(Preselection().fit(data), 2)
+    (expected,) = trainer().predict(head, data)
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr("lagwise.forecasting.pipelines.in_threads", lambda *a: [*pool.map(*a)])
+        torch.testing.assert_close(trainer().predict(head, data)[0], expected)

@@ -6,7 +6,7 @@ from lagwise.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from lagwise.lightning.datamodule import WindowDataModule
-    from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
+    from lagwise.lightning.head import DirectHead, DirRecHead, RecursiveHead
     from lagwise.lightning.preselection import Preselection
 
 __all__ = ["DirRecHead", "DirectHead", "Preselection", "RecursiveHead", "WindowDataModule"]
@@ -14,7 +14,7 @@ __getattr__ = lazy_exports(
     __name__,
     {
         "datamodule": ["WindowDataModule"],
-        "heads": ["DirectHead", "DirRecHead", "RecursiveHead"],
+        "head": ["DirectHead", "DirRecHead", "RecursiveHead"],
         "preselection": ["Preselection"],
     },
 )

@@ -1,21 +1,22 @@
 """Networks that a Trainer can step."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn.functional import huber_loss, mse_loss
 
 from lagwise.core.errors import LagwiseError
 from lagwise.evaluation.metrics import MAE
 from lagwise.lightning.datamodule import Batch
-from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
 from lagwise.optim import Adam, Optimizer
-from lagwise.optim.population import Objective, Population
+from lagwise.optim.population import ALL, Group, GroupedModule, Objective, Population
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.settings.components import OPTIMIZERS, component
 
@@ -29,6 +30,45 @@ class AdamInRounds(Adam):
 
 
 _OPTIMIZERS = OPTIMIZERS | {"adam_in_rounds": AdamInRounds}
+# Stands in a checkpoint for a user's own network or loss, which is code and cannot be saved.
+OWN = "own"
+
+
+class OwnNetworks(GroupedModule):
+    """A user's own networks, one for each step. `network` builds one from its number of inputs."""
+
+    def __init__(self, network: Callable[[int], nn.Module], groups: Sequence[Group]) -> None:
+        if isinstance(network, nn.Module) or not callable(network):
+            raise LagwiseError(
+                "network must build a new module for each step, as in "
+                "network=lambda inputs: torch.nn.Linear(inputs, 1)."
+            )
+        super().__init__(groups)
+        # Before the modules are added, since they keep their own precision.
+        self.float()
+        self.network = network
+        self.steps = nn.ModuleList(network(len(group.columns)) for group in groups)
+
+    def members(self, x: Tensor, groups: slice = ALL) -> Tensor:
+        results = []
+        for group, module in zip(self.groups[groups], list(self.steps)[groups], strict=True):
+            result = module(x[:, group.columns])
+            if result.numel() != x.shape[0]:
+                raise LagwiseError(
+                    f"A network must give one value for each row; for {len(x)} rows it gave the "
+                    f"shape {tuple(result.shape)}."
+                )
+            results.append(result.reshape(1, 1, -1))
+        return torch.stack(results)
+
+    def squared_weights(self) -> Tensor:
+        """Each network's sum of squared weights. Vectors, such as biases, are left out."""
+        zero = self.counts.new_zeros(())
+        sums = [
+            sum((p.square().sum() for p in module.parameters() if p.ndim > 1), zero)
+            for module in self.steps
+        ]
+        return torch.stack(sums)[:, None]
 
 
 class BaseHead(LightningModule):
@@ -47,7 +87,10 @@ class BaseHead(LightningModule):
     # A typical member's training loss at the end of the last epoch.
     loss = math.nan
 
-    networks: Population | OwnNetworks
+    # A `Population`, or `OwnNetworks`.
+    networks: Any
+    # Of a batch of all rows, which never changes. Gathering its columns takes time.
+    _whole: Objective | None = None
 
     def __init__(
         self,
@@ -57,16 +100,16 @@ class BaseHead(LightningModule):
         population: Population | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(masks, Preselection | Mapping):
+        if isinstance(masks, Preselection):
+            masks = masks.to_dict()
+        elif not isinstance(masks, Mapping):
             raise LagwiseError(f"masks must be a fitted Preselection; got {type(masks).__name__}.")
-        self.masks = Preselection.from_dict(
-            masks if isinstance(masks, Mapping) else masks.to_dict()
-        )
+        self.masks = Preselection.from_dict(masks)
         self.optimizer = component("optimizer", optimizer, _OPTIMIZERS, Optimizer)
         if population is not None:
             self.networks = population
         self.automatic_optimization = False
-        self._whole: Objective | None = None
+        self.own_loss: Callable[[Tensor, Tensor], Tensor] | None = None
         self._epoch_losses: list[Tensor] = []
         names = {kind: name for name, kind in _OPTIMIZERS.items()}
         if not isinstance(optimizer, str):
@@ -123,33 +166,37 @@ class BaseHead(LightningModule):
         """The mean error of a `forecast` where the `truth` is observed, under this head's loss."""
         observed = truth.isfinite()
         forecast, truth = forecast[observed], truth[observed].to(forecast)
-        return self._mean_error(forecast, truth) if len(truth) else forecast.sum()
+        if not len(truth):
+            return forecast.sum()
+        if self.own_loss is not None:
+            return self.own_loss(forecast, truth).mean()
+        huber = getattr(self.networks, "settings", self.hparams).get("huber")
+        if huber is None:
+            return mse_loss(forecast, truth)
+        return 2 * huber_loss(forecast, truth, delta=huber)
 
     def record(self, name: str, value: Tensor, weight: int) -> None:
         """Log a `value` under `name`, as an epoch's mean in which this batch has a `weight`."""
-        mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": weight}
-        mean["sync_dist"] = self.trainer.world_size > 1
-        self.log(name, value, prog_bar=True, logger=False if self.curve else None, **mean)
+        shared = self.trainer.world_size > 1
+        log = partial(self.log, on_step=False, on_epoch=True, batch_size=weight, sync_dist=shared)
+        log(name, value, prog_bar=True, logger=False if self.curve else None)
         if self.curve:
-            self.log(name + self.curve, value, **mean)
+            log(name + self.curve, value)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add what rebuilds this head, as plain values that no logger needs to see."""
-        networks, network = self.networks, None
+        networks, saved = self.networks, checkpoint["hyper_parameters"]
+        saved |= {"masks": self.masks.to_dict(), "network": OWN}
         if isinstance(networks, Population):
-            groups = [list(group) for group in networks.groups]
-            network = {"kind": networks.kind, "groups": groups} | networks.settings
-        checkpoint["hyper_parameters"] |= {"masks": self.masks.to_dict(), "network": network}
-        checkpoint["wiring"], checkpoint["strategy"] = self._wiring, self.strategy
+            groups = list(map(list, networks.groups))
+            saved["network"] = {"kind": networks.kind, "groups": groups} | networks.settings
+        checkpoint |= self._wiring
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse weights that were trained on other inputs, since their shapes may well fit."""
         masks = checkpoint.get("hyper_parameters", {}).get("masks")
-        same_masks = masks is None or self.masks._matches(masks)
-        expected = {"wiring": self._wiring, "strategy": self.strategy}
-        if not same_masks or any(
-            checkpoint.get(name, value) != value for name, value in expected.items()
-        ):
+        rewired = any(checkpoint.get(name, value) != value for name, value in self._wiring.items())
+        if (masks and not self.masks._matches(masks)) or rewired:
             raise LagwiseError(
                 "This checkpoint's networks read other inputs than this head's, or the same in "
                 "another order. Build the head with load_from_checkpoint(path), on the class that "
@@ -157,9 +204,15 @@ class BaseHead(LightningModule):
             )
 
     @property
-    def _wiring(self) -> list[list[list[int]]]:
-        """The columns of x that each network reads, and those of y that it forecasts."""
-        return [[group.columns, group.targets] for group in self.networks.groups]
+    def _wiring(self) -> dict[str, Any]:
+        """The columns of x that each network reads, those of y that it forecasts, and how."""
+        wiring = [[group.columns, group.targets] for group in self.networks.groups]
+        return {"wiring": wiring, "strategy": self.strategy}
+
+    @property
+    def _built_in(self) -> bool:
+        """Whether the gradients that are written out by hand apply."""
+        return self.own_loss is None and isinstance(self.networks, Population)
 
     @property
     def _endless(self) -> bool:
@@ -173,45 +226,50 @@ class BaseHead(LightningModule):
 
     def _trained(self) -> Any:
         """The parameters, as an optimiser takes them."""
-        if isinstance(self.networks, OwnNetworks):
-            return self.networks.parameter_groups()
-        return self.networks.parameters()
+        if isinstance(self.networks, Population):
+            return self.networks.parameters()
+        return [
+            {"params": [p for p in module.parameters() if p.requires_grad], "member": True}
+            for module in self.networks.steps
+        ]
 
-    def _mean_error(self, forecast: Tensor, truth: Tensor) -> Tensor:
-        huber = getattr(self.networks, "settings", self.hparams).get("huber")
-        if huber is None:
-            return nn.functional.mse_loss(forecast, truth)
-        return 2 * nn.functional.huber_loss(forecast, truth, delta=huber)
+    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
+        """Each member's. A user's own networks and loss are plain torch, open to torch.compile."""
+        if self._built_in:
+            return self._built_in_losses(x, y)
+        networks = self.networks
+        errors = [
+            torch.stack([self.error(member, y[:, group.targets[0]]) for member in members[:, 0]])
+            for group, members in zip(networks.groups, networks.members(x), strict=True)
+        ]
+        decay = (networks.decays / networks.counts)[:, None]
+        return torch.stack(errors) + decay * networks.squared_weights()
 
     # torch.compile cannot follow compiled loops, NumPy records or Lightning's own bookkeeping.
     @torch.compiler.disable
-    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._loss_function(x, y)[0]()
-
-    def _loss_function(
-        self, x: Tensor, y: Tensor, running: Tensor | None = None
-    ) -> tuple[Callable[[], Tensor], Any]:
-        """A function that gives each member's loss, and the objective behind it if there is one."""
-        networks: Any = self.networks
-        objective = self._whole or networks.objective(x, y)
-        # A batch of all rows never changes, and gathering its columns takes time.
-        self._whole = None if self.automatic_optimization or self._moving else objective
-        objective = objective if running is None else objective.take(running)
-        return lambda: networks.losses(objective, running), objective
+    def _built_in_losses(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.networks.losses(self.networks.objective(x, y))
 
     @torch.compiler.disable
     def _round(self, x: Tensor, y: Tensor) -> Tensor:
-        if self.trainer.datamodule is None:  # type: ignore[attr-defined]
-            whole = self.trainer.num_training_batches == 1
-        else:
-            whole = len(self.trainer.train_dataloader.dataset) == 1  # type: ignore[union-attr]
-        if not whole:
+        trainer: Any = self.trainer
+        batches = (
+            len(trainer.train_dataloader.dataset)
+            if trainer.datamodule is not None
+            else trainer.num_training_batches
+        )
+        if batches != 1:
             raise LagwiseError(
                 "lbfgs and lm need all training rows in one batch. Give the DataModule "
                 'batch_size=None, or use optimizer="adam".'
             )
         optimizer: Any = self.optimizers()
-        losses, objective = self._loss_function(x, y, optimizer.optimizer.running)
+        losses, objective = partial(self._losses, x, y), None
+        if self._built_in:
+            if self._whole is None or self._moving:
+                self._whole = self.networks.objective(x, y)
+            objective = self._whole.take(optimizer.running)
+            losses = partial(self.networks.losses, objective, optimizer.running)
 
         # It runs many times in a step, so it must not log.
         def closure() -> Tensor:

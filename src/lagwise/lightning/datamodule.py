@@ -1,8 +1,8 @@
 """A table as windowed design matrices, split in time order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,7 +21,8 @@ from lagwise.features import Family
 from lagwise.features.candidates import Candidates
 from lagwise.features.matrix import Design, most_rows
 from lagwise.forecasting import history, repairs
-from lagwise.optim.adam import batch_order, deal_rows
+from lagwise.optim.adam import batch_order
+from lagwise.optim.population import deal_rows
 from lagwise.regression.problem import Problem
 from lagwise.settings.components import Recipe
 from lagwise.settings.plan import Plan
@@ -30,27 +31,19 @@ from lagwise.settings.windows import Windows
 Batch = tuple[Tensor, Tensor]
 
 
-class Batches(torch.utils.data.Dataset[Batch]):
+class Batches(list[Batch]):
     """Ready batches. `data` lets a head turn its outputs back into the table's units."""
 
-    def __init__(self, batches: list[Batch], data: "WindowDataModule | None") -> None:
-        self.batches = batches
-        self.data = data
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __getitem__(self, number: int) -> Batch:
-        return self.batches[number]
+    data: "WindowDataModule | None"
 
 
+@dataclass(eq=False)
 class BatchOrder(Sampler[int]):
     """Each epoch, every batch once in a new order."""
 
-    def __init__(self, batches: int, seed: int) -> None:
-        self.batches = batches
-        self.seed = seed
-        self.epoch = 0
+    batches: int
+    seed: int
+    epoch: int = 0
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -98,7 +91,6 @@ class WindowDataModule(LightningDataModule):
         ((200, 12), (200, 3))
     """
 
-    dtype = torch.float32
     # What is trained on, if not the design's own: its x, with some truths left out or repeated.
     problem: Problem | None = None
 
@@ -127,30 +119,30 @@ class WindowDataModule(LightningDataModule):
         if isinstance(table, Windows):
             self.windows, self.plan, self.panel = table, table.plan, table.panel
             return
-        self.plan = Plan.of(
+        plan = Plan.of(
             horizon, lags, strategy, features=features, pca=pca, recipe=recipe, seed=seed
         )
-        if self.plan.recipe.robust == "auto":
-            self.plan = replace(self.plan, recipe=replace(self.plan.recipe, robust=False))
+        if plan.recipe.robust == "auto":
+            plan = replace(plan, recipe=replace(plan.recipe, robust=False))
         check_tail("validation", validation)
         check_tail("test", test)
-        self.dataset = as_panel(table, target=target, **table_options)
+        self.plan, self.dataset = plan, as_panel(table, target=target, **table_options)
         if self.dataset.schema.hierarchy:
             raise LagwiseError("A head is not reconciled with groups: leave out hierarchy.")
         warnings = list(self.dataset.warnings)
-        self.panel = history.without_short(self.dataset, warnings)
-        if self.plan.robust:
-            self.panel = repairs.examined(self.panel, warnings)
+        recorded = history.without_short(self.dataset, warnings)
+        if plan.robust:
+            recorded = repairs.examined(recorded, warnings)
         warn(warnings)
-        self._recorded, self.panel = self.panel, repairs.repaired(self.panel)
-        launch, lengths = self._recorded.lengths - self.panel.lengths, self.panel.lengths
-        tested = Split.at(self._recorded, launch + rows_before_tail(lengths, test))
+        self._recorded, self.panel = recorded, repairs.repaired(recorded)
+        lengths = self.panel.lengths
+        tested = Split.at(recorded, recorded.lengths - lengths + rows_before_tail(lengths, test))
         held = lengths - rows_before_tail(lengths, validation)
-        validated = Split.at(self._recorded, (tested.training - held).clip(0), tested.training)
+        validated = Split.at(recorded, (tested.training - held).clip(0), tested.training)
         self._parts = {"validation": validated, "test": tested}
-        self.plan.require_rows(self._recorded.until(validated.training))
-        older = repairs.training_part(self._recorded, validated, self.plan.robust)
-        plan, training, self.bounds = self.plan, repairs.repaired(older), self.plan.bounds(older)
+        plan.require_rows(recorded.until(validated.training))
+        older = repairs.training_part(recorded, validated, plan.robust)
+        training, self.bounds = repairs.repaired(older), plan.bounds(older)
         candidates, schema = plan.candidates(training), training.schema
         levels = {target: plan.levels(training, target)[0] for target in schema.targets}
         normalisation = candidates.normalisation(levels)
@@ -169,14 +161,15 @@ class WindowDataModule(LightningDataModule):
     def for_problem(self, design: Design, problem: Problem) -> Self:
         """A copy that trains on a model's `problem`. Under DirRec each step has a `design`."""
         data = copy(self)
-        data.design, data.problem, data.dtype = design, problem, torch.from_numpy(problem.x).dtype
+        data.design, data.problem = design, problem
         return data
 
     def train_dataloader(self) -> DataLoader:
         """Batches `(x, y)` of the training part, in a new order each epoch."""
-        return training_loader(
-            self.problem or self.design.problem, self.batch_size, self.plan.seed, self.dtype, self
-        )
+        # A job's own problem keeps its precision.
+        dtype = None if self.problem else torch.float32
+        problem = self.problem or self.design.problem
+        return training_loader(problem, self.batch_size, self.plan.seed, dtype, self)
 
     def val_dataloader(self) -> DataLoader:
         """Batches `(x, y)` of the validation part, in time order."""
@@ -191,8 +184,9 @@ class WindowDataModule(LightningDataModule):
         history.require_futures(self.panel, self.plan.outputs(self.panel.schema))
         origins = self.panel.ends
         x, _ = self.design.inputs.table(self.panel, origins)
-        pairs = torch.from_numpy(np.column_stack([origins.owner, origins.position]))
-        return _loader(self._in_order(self._tensor(x), pairs), self)
+        return self._in_order(
+            x.astype(np.float32), np.column_stack([origins.owner, origins.position])
+        )
 
     def part(self, name: str) -> tuple[Panel, Split]:
         """The recorded series up to the end of the part with this `name`, and its split."""
@@ -210,31 +204,31 @@ class WindowDataModule(LightningDataModule):
         return repairs.repaired_as_of(panel, origins, self.plan.robust and len(origins) > 0)
 
     def _held_out(self, part: str) -> DataLoader:
-        if part not in self._parts or not len((found := self.origins(part))[1]):
+        if not self._parts:
             return _loader([], self)
-        x, y = self.design.inputs.table(*found)
+        panel, origins = self.origins(part)
+        if not len(origins):
+            return _loader([], self)
+        x, y = self.design.inputs.table(panel, origins)
         if not np.isfinite(y).any():
             raise LagwiseError(f"The {part} part has no observed target. Raise {part}=.")
-        order = found[0].time_order(found[1])
-        return _loader(self._in_order(self._tensor(x[order]), self._tensor(y[order])), self)
+        order = panel.time_order(origins)
+        return self._in_order(x[order].astype(np.float32), y[order].astype(np.float32))
 
-    def _in_order(self, *tensors: Tensor) -> list[Batch]:
-        size = self.batch_size or len(tensors[0])
-        return list(zip(*(tensor.split(size) for tensor in tensors), strict=True))
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.dtype)
+    def _in_order(self, *arrays: np.ndarray) -> DataLoader:
+        parts = (torch.from_numpy(array).split(self.batch_size or len(array)) for array in arrays)
+        return _loader(zip(*parts, strict=True), self)
 
 
 def training_loader(
     problem: Problem,
     size: int | None,
     seed: int,
-    dtype: torch.dtype,
+    dtype: torch.dtype | None,
     data: WindowDataModule | None = None,
 ) -> DataLoader:
     """Batches of this `size`, or one of all rows. They are dealt once, and shuffled each epoch."""
-    x, y = (torch.from_numpy(part).to(dtype).T for part in (problem.x, problem.y))
+    x, y = (torch.as_tensor(part.T, dtype=dtype) for part in (problem.x, problem.y))
     batches = [(x.T, y.T)]
     if size is not None:
         dealt = deal_rows(x.shape[1], size, seed)
@@ -243,7 +237,9 @@ def training_loader(
 
 
 def _loader(
-    batches: list[Batch], data: WindowDataModule | None, order: BatchOrder | None = None
+    batches: Iterable[Any], data: WindowDataModule | None, order: BatchOrder | None = None
 ) -> DataLoader:
+    dataset: Any = Batches(batches)
+    dataset.data = data
     # With a generator of its own, a loader leaves the caller's random numbers alone.
-    return DataLoader(Batches(batches, data), None, sampler=order, generator=torch.Generator())
+    return DataLoader(dataset, None, sampler=order, generator=torch.Generator())

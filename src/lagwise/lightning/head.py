@@ -1,36 +1,71 @@
-"""What the three heads share: a network for each step, built for a DataModule and its masks."""
+"""A head for each strategy: a network for each step, built for a DataModule and its masks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from lagwise.core.errors import LagwiseError, naming_typos, require_number, warn
 from lagwise.data.panel import Origins
 from lagwise.features.matrix import Design
-from lagwise.forecasting.pipelines import Pipeline, StepModel, Stepwise, within
-from lagwise.lightning.base import AdamInRounds, BaseHead
+from lagwise.forecasting.pipelines import (
+    Pipeline,
+    Recursive,
+    StepModel,
+    Stepwise,
+    earlier_forecasts,
+    within,
+)
+from lagwise.lightning.base import OWN, AdamInRounds, BaseHead, OwnNetworks
 from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
-from lagwise.lightning.own_networks import OwnNetworks
 from lagwise.lightning.preselection import Preselection
-from lagwise.lightning.rate_search import RateSearch
 from lagwise.models import MLP
 from lagwise.models.mixture_training import MixturePopulation
+from lagwise.models.networks.mlp import LEAST_HUBER
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
-from lagwise.optim.population import Group, Population
+from lagwise.optim.population import Group, GroupedModule, Population
+from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem
 
 if TYPE_CHECKING:
     import lagwise
 
 POPULATIONS = {kind.kind: kind for kind in (NetworkPopulation, MixturePopulation)}
-# Stands in a checkpoint for a user's own network or loss, which is code and cannot be saved.
-OWN = "own"
+# The learning-rate finder is scored on so many minibatches.
+SCORED_BATCHES = 16
+
+
+class RateSearch:
+    """One run of Lightning's learning-rate finder, from the start of its training to `end`.
+
+    The finder suggests the rate at which `change in loss / change in rate` is lowest. At a rate of
+    1e-7, the least difference between two minibatches wins that. So a head reports its loss on
+    fixed `batches` instead.
+    """
+
+    def __init__(self, trainer: Trainer) -> None:
+        move, convert = trainer.strategy.batch_to_device, trainer.precision_plugin.convert_input
+        first = islice(trainer.train_dataloader or (), SCORED_BATCHES)
+        self.batches: list[Batch] = [move(convert(batch)) for batch in first]
+        # The finder sets its own number of steps, but a limit on epochs would end it at tiny rates.
+        self._loop, self._max_epochs = trainer.fit_loop, trainer.max_epochs
+        self._loop.max_epochs = -1
+
+    @staticmethod
+    def is_running(trainer: Any) -> bool:
+        # Lightning has no public sign of it, but swaps the callbacks for one of its own.
+        return any(type(callback).__name__ == "_LRCallback" for callback in trainer.callbacks)
+
+    def end(self) -> None:
+        self._loop.max_epochs = self._max_epochs
 
 
 class Head(BaseHead):
@@ -83,16 +118,16 @@ class Head(BaseHead):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         seed: int = 0,
     ) -> None:
-        described = not isinstance(network, Population)
-        network = _saved_population(**network) if isinstance(network, Mapping) else network
         super().__init__(masks, optimizer, seed)
-        fitted = masks if isinstance(masks, Preselection) else None
-        self.selector = None if fitted is None else fitted.selector
+        # Without a design, the weights and the counts of rows are about to come from a checkpoint.
+        self.selector, design = None, None
+        if isinstance(masks, Preselection):
+            self.selector, design = masks.selector, masks.design
         require_number("weight_decay", weight_decay)
         require_number("neurons", neurons)
         require_number("restarts", restarts)
         if huber is not None:
-            require_number("huber", huber, least=1e-6)
+            require_number("huber", huber, least=LEAST_HUBER)
         self.model = MLP(neurons, float(weight_decay), skip, restarts, huber=huber)
         self.model.check()
         if network == OWN:
@@ -103,7 +138,18 @@ class Head(BaseHead):
         if loss == OWN:
             warn(["The head had a loss of your own. Unless you pass loss=, it squares errors."])
         self.own_loss = None if loss == OWN else loss
-        self.networks = self._networks(network, None if fitted is None else fitted.design, seed)
+        if isinstance(self.optimizer, Adam) and not self._endless:
+            learning_rate = self.optimizer.learning_rate
+        plain = {
+            "neurons": int(neurons),
+            "weight_decay": float(weight_decay),
+            "learning_rate": float(learning_rate),
+            "restarts": int(restarts),
+            "skip": skip,
+            "huber": None if huber is None else float(huber),
+        }
+        self.save_hyperparameters(plain, logger=not isinstance(network, Population))
+        self.networks = self._networks(network, design)
         if isinstance(self.optimizer, LevenbergMarquardt) and not self._built_in:
             raise LagwiseError(
                 "optimizer=lm needs the built-in networks and loss. Use lbfgs or adam."
@@ -115,18 +161,6 @@ class Head(BaseHead):
         # How long it has trained, which is how long a backtest trains a network of the user's.
         self.iterations = 0
         self._places = [target for group in self.networks.groups for target in group.targets]
-
-        if isinstance(self.optimizer, Adam) and not self._endless:
-            learning_rate = self.optimizer.learning_rate
-        plain = {
-            "neurons": int(neurons),
-            "weight_decay": float(weight_decay),
-            "learning_rate": float(learning_rate),
-            "restarts": int(restarts),
-            "skip": skip,
-            "huber": None if huber is None else float(huber),
-        }
-        self.save_hyperparameters(plain, logger=described)
 
     @property
     def learning_rate(self) -> float:
@@ -227,8 +261,6 @@ class Head(BaseHead):
         saved["loss"] = None if self.own_loss is None else OWN
         if self.automatic_optimization and not self._endless:
             saved["optimizer"] = saved["optimizer"] | {"learning_rate": self.learning_rate}
-        if isinstance(self.networks, OwnNetworks):
-            saved["network"] = OWN
         for name in [name for name in checkpoint["state_dict"] if name.startswith("own_loss.")]:
             del checkpoint["state_dict"][name]
 
@@ -239,20 +271,14 @@ class Head(BaseHead):
         if isinstance(self.own_loss, nn.Module):
             checkpoint["state_dict"] |= self.own_loss.state_dict(prefix="own_loss.")
 
-    @property
-    def _built_in(self) -> bool:
-        """Whether the gradients that are written out by hand apply."""
-        return self.own_loss is None and isinstance(self.networks, Population)
-
     def _columns(self) -> dict[int, list[int]]:
         """For each row of the mask that gets a network, the columns that it reads."""
         return {row: columns.tolist() for row, columns in enumerate(self.masks.columns())}
 
     def groups(self) -> list[Group]:
         """A network for each row of the mask, as its arguments describe them."""
-        model: Any = self.model
         return [
-            Group(columns, [row], int(model.neurons), model.weight_decay)
+            Group(columns, [row], self.hparams["neurons"], self.hparams["weight_decay"])
             for row, columns in self._columns().items()
         ]
 
@@ -268,14 +294,13 @@ class Head(BaseHead):
                 "head(x) gives standardised forecasts."
             )
         self._require_fit_on(data)
-        origins = Origins(*pairs.cpu().numpy().T)
-        return torch.from_numpy(self._forecast(x, data, origins))
+        return torch.from_numpy(self._forecast(x, data, Origins(*pairs.cpu().numpy().T)))
 
     def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
-        inputs, bounds = data.design.inputs, data.bounds
+        inputs = data.design.inputs
         scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
         forecast = inputs.to_units(scales, self(x).double().cpu().numpy())
-        return within(forecast, inputs.outputs, bounds)
+        return within(forecast, inputs.outputs, data.bounds)
 
     def _end_search(self) -> None:
         if self._search is not None:
@@ -294,46 +319,126 @@ class Head(BaseHead):
         if data.plan.strategy == "recursive" and self.strategy != "recursive":
             raise LagwiseError('A DataModule with strategy="recursive" needs a RecursiveHead.')
 
-    def _networks(self, network: Any, design: Design | None, seed: int) -> Population | OwnNetworks:
-        if isinstance(network, Population | OwnNetworks):
+    def _networks(self, network: Any, design: Design | None) -> GroupedModule:
+        if isinstance(network, Mapping):
+            return _saved_population(**network)
+        if isinstance(network, GroupedModule):
             return network
-        model: Any = self.model
-        groups = self.groups()
-        # Without a design, the weights and the counts of rows are about to come from a checkpoint.
-        if network is not None:
-            counts = [1 if design is None else _observed(design, group) for group in groups]
-            return OwnNetworks(network, groups, counts)
-        huber = None if model.huber is None else float(model.huber)
-        population = NetworkPopulation(groups, int(model.restarts), model.skip, huber=huber)
+        networks: GroupedModule
+        if network is None:
+            settings = {name: self.hparams[name] for name in ("restarts", "skip", "huber")}
+            networks = NetworkPopulation(self.groups(), **settings)
+        else:
+            networks = OwnNetworks(network, self.groups())
         if design is not None:
-            population.start(self._starting_problem(design), seed)
-        return population.float()
+            networks.start(self._starting_problem(design), self.hparams["seed"])
+        return networks.float() if network is None else networks
 
-    def _mean_error(self, forecast: Tensor, truth: Tensor) -> Tensor:
-        if self.own_loss is None:
-            return super()._mean_error(forecast, truth)
-        return self.own_loss(forecast, truth).mean()
 
-    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
-        """A user's own networks and loss are plain torch, and stay open to torch.compile."""
-        return super()._losses(x, y) if self._built_in else self._loss_function(x, y)[0]()
+class DirectHead(Head):
+    """The direct strategy: each step has its own inputs and its own network.
 
-    def _loss_function(
-        self, x: Tensor, y: Tensor, running: Tensor | None = None
-    ) -> tuple[Callable[[], Tensor], Any]:
-        if self._built_in:
-            return super()._loss_function(x, y, running)
-        networks: Any = self.networks
+    It takes the arguments of `Head`.
+    """
 
-        def losses() -> Tensor:
-            errors = [
-                torch.stack([self.error(member[0], y[:, place]) for member in members])
-                for place, members in zip(self._places, networks.members(x), strict=True)
-            ]
-            decay = (networks.decays / networks.counts)[:, None]
-            return torch.stack(errors) + decay * networks.squared_weights()
+    strategy = "direct"
 
-        return losses, None
+
+class RecursiveHead(Head):
+    """The recursive strategy: one network forecasts step 1, and is fed its own forecasts.
+
+    `forward` and the logged losses are of step 1; `predict` goes through the whole horizon. It
+    takes the arguments of `Head`.
+    """
+
+    strategy = "recursive"
+
+    def _columns(self) -> dict[int, list[int]]:
+        outputs = self.masks.outputs
+        columns = {row: kept for row, kept in super()._columns().items() if outputs[row].step == 1}
+        if not columns:
+            raise LagwiseError(
+                'Recursion needs masks for step 1. Give the DataModule strategy="recursive".'
+            )
+        return columns
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, WindowDataModule):
+            _require_recursion(data)
+
+    def pipeline(self, data: WindowDataModule, steps: tuple[StepModel, ...]) -> Pipeline:
+        _require_recursion(data)
+        design = replace(data.design, inputs=data.design.inputs.of_outputs(self._places))
+        return Recursive.of(data.plan.outputs(data.panel.schema), design, steps)
+
+    def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
+        places = tuple(range(len(self._places)))
+        step = StepModel(places, np.arange(x.shape[1]), _HeadPredictor(self, x), ())
+        return self.pipeline(data, (step,)).forecast(data.panel, origins, data.bounds)
+
+
+class DirRecHead(Head):
+    """The DirRec strategy (Sorjamaa and Lendasse, 2006): steps also read the earlier forecasts.
+
+    Each network gets the earlier networks' present forecasts, never the true values, and no
+    gradient flows back through them. It takes the arguments of `Head`.
+    """
+
+    strategy = "dirrec"
+
+    @torch.no_grad()
+    def inputs(self, x: Tensor) -> Tensor:
+        """A batch `x` with the forecasts of the earlier steps as further columns."""
+        if not self._moving:
+            return x
+        width, steps = x.shape[1], len(self._places)
+        # len(x) would fix the batch size in an exported program.
+        extended = torch.cat([x.T, x.new_zeros(steps, x.shape[0])]).T
+        for place in range(steps - 1):
+            extended[:, width + place] = self.networks(extended, slice(place, place + 1))[:, 0]
+        return extended
+
+    @cached_property
+    def _moving(self) -> bool:
+        # A forecaster trains one step at a time, with held-out forecasts among the candidates.
+        width = len(self.masks.candidates)
+        return any(column >= width for group in self.networks.groups for column in group.columns)
+
+    def _columns(self) -> dict[int, list[int]]:
+        width = len(self.masks.candidates)
+        return {
+            row: columns + earlier_forecasts(width, row).tolist()
+            for row, columns in super()._columns().items()
+        }
+
+    def _starting_problem(self, design: Design) -> Problem:
+        return design.problem.with_spare_columns(len(design.problem.tasks))
+
+
+@dataclass(frozen=True, eq=False)
+class _HeadPredictor(Predictor):
+    """Lets a pipeline call a head. `like` has the type and the device of its batches."""
+
+    head: Head
+    like: Tensor
+
+    # A pipeline may call it from other threads, where the Trainer has not turned gradients off.
+    @torch.no_grad()
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self.head(torch.from_numpy(x).to(self.like)).double().cpu().numpy()
+
+
+def _require_recursion(data: WindowDataModule) -> None:
+    """Past columns must be delayed, and every target must move on at the same rate."""
+    plan, schema = data.plan, data.panel.schema
+    replace(plan, strategy="recursive").outputs(schema)
+    if plan.strategy != "recursive" and any(spec.role == "past" for spec in schema.channels):
+        raise LagwiseError(
+            "Recursion has no future values of past columns. Give the DataModule "
+            'strategy="recursive", which delays them by the horizon.'
+        )
 
 
 def _data_of(loader: object) -> WindowDataModule | None:
@@ -343,7 +448,3 @@ def _data_of(loader: object) -> WindowDataModule | None:
 
 def _saved_population(kind: str, groups: list[list], **settings: Any) -> Population:
     return POPULATIONS[kind]([Group(*group) for group in groups], **settings).float()
-
-
-def _observed(design: Design, group: Group) -> int:
-    return max(int(np.isfinite(design.problem.y[:, group.targets]).sum()), 1)

@@ -3,23 +3,25 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lagwise.core.progress import counting
+from lagwise.lightning.base import OwnNetworks
 from lagwise.lightning.datamodule import training_loader
-from lagwise.lightning.heads import DirectHead
-from lagwise.lightning.own_networks import OwnNetworks
-from lagwise.lightning.preselection import Preselection
+from lagwise.lightning.head import DirectHead
 from lagwise.lightning.trainer import quiet_trainer
 from lagwise.optim import Adam, Optimizer
 from lagwise.optim.population import Group
-from lagwise.regression.jobs import Program, finished
-from lagwise.regression.model import Affine, Model, Predictor, Training
+from lagwise.regression.model import Predictor, TableModel
 from lagwise.regression.problem import Problem
-from lagwise.selection import Selection
+
+# A head that is given its networks needs no masks to build them from.
+NO_MASKS: dict[str, Any] = {
+    name: [] for name in ("candidates", "outputs", "selections", "scaling", "mask")
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class OwnPredictor(Predictor):
 
 
 @dataclass(frozen=True, eq=False)
-class OwnModel(Model):
+class OwnModel(TableModel):
     """Trains a new module of `network` for each task, as a head trained its own.
 
     Args:
@@ -55,8 +57,7 @@ class OwnModel(Model):
         optimizer: With as many iterations as the head made. Adam's `batch` is the loader's.
     """
 
-    takes_optimizer = False
-    linear_stand_in = False
+    unit = "networks"
 
     network: Callable[[int], nn.Module]
     error: Callable[[Tensor, Tensor], Tensor]
@@ -67,30 +68,16 @@ class OwnModel(Model):
     def name(self) -> str:
         return "your own network"
 
-    def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        with torch.random.fork_rng([]), torch.enable_grad():
-            tasks = counting(problem.tasks, "networks")
-            return finished([self._fit(*problem.table(task), training) for task in tasks])
-
-    def _fit(self, x: np.ndarray, y: np.ndarray, training: Training) -> Predictor:
-        if not x.size:
-            return Affine.constant(x, y)
-        torch.manual_seed(training.seed)
-        columns = np.arange(x.shape[1])
-        networks = OwnNetworks(
-            self.network, [Group(columns.tolist(), [0], 0, self.weight_decay)], [len(y)]
-        )
-        # One step that reads every column.
-        masks = Preselection("none")
-        masks.selections = [Selection(columns, len(columns))]
-        masks.mask = torch.ones(1, len(columns)).bool()
-        head = DirectHead(
-            masks, optimizer=self.optimizer, network=networks, loss=self.error, seed=training.seed
-        )
+    @torch.enable_grad()
+    def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+        problem = Problem(x, y[:, None], ())
+        group = Group(list(range(x.shape[1])), [0], 0, self.weight_decay)
         size = self.optimizer.batch if isinstance(self.optimizer, Adam) else None
-        with quiet_trainer("cpu", []) as trainer:
-            trainer.fit(
-                head,
-                training_loader(Problem(x, y[:, None], ()), size, training.seed, torch.float32),
+        with torch.random.fork_rng([]), quiet_trainer("cpu", []) as trainer:
+            torch.manual_seed(seed)
+            networks = OwnNetworks(self.network, [group]).start(problem, seed)
+            head = DirectHead(
+                NO_MASKS, optimizer=self.optimizer, network=networks, loss=self.error, seed=seed
             )
+            trainer.fit(head, training_loader(problem, size, seed, torch.float32))
         return OwnPredictor.of(networks.steps[0])

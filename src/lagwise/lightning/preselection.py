@@ -84,8 +84,7 @@ class Preselection(nn.Module):
         """
         design = data if isinstance(data, Design) else data.design
         program = self.selector.select(design.problem, model, training or Training(seed=self.seed))
-        self._keep(design, run(program, train))
-        return self
+        return self._keep(design, run(program, train))
 
     def keeping(self, columns: Sequence[np.ndarray]) -> Self:
         """A copy whose mask has these `columns`, for each step or for all steps together."""
@@ -101,10 +100,9 @@ class Preselection(nn.Module):
 
     def widened(self, width: str | None) -> "Preselection":
         """A copy that keeps SISAL's "best" set or "all" candidates; with `width` None, the same."""
-        other = Preselection(self.selector, self.seed)
         assert self.design is not None
-        other._keep(self.design, [selection.widened(width) for selection in self.selections])
-        return other
+        selections = [selection.widened(width) for selection in self.selections]
+        return Preselection(self.selector, self.seed)._keep(self.design, selections)
 
     def columns(self) -> list[np.ndarray]:
         """The numbers of each step's kept candidates, those that the selector kept first."""
@@ -125,8 +123,10 @@ class Preselection(nn.Module):
 
         With `rescaled`, another scaling, which other training rows give, is only warned of.
         """
-        if design.names != self.candidates or design.outputs != self.outputs:
-            other = "inputs" if design.names != self.candidates else "steps or targets"
+        if design.names != self.candidates:
+            other = "inputs"
+        elif design.outputs != self.outputs:
+            other = "steps or targets"
         elif self._scaled_as(_scaling(design.inputs)):
             return
         elif rescaled:
@@ -181,13 +181,14 @@ class Preselection(nn.Module):
             warn([RESCALED.format("This checkpoint")])
         return same
 
-    def _keep(self, design: Design, selections: list[Selection]) -> None:
+    def _keep(self, design: Design, selections: list[Selection]) -> Self:
         self.design, self._scaling = design, _scaling(design.inputs)
         self.candidates, self.outputs = design.names, design.outputs
         mask = np.zeros((len(selections), design.problem.x.shape[1]), dtype=bool)
         for row, selection, protected in zip(mask, selections, design.protected, strict=True):
             row[selection.columns] = row[protected] = True
         self.selections, self.mask = selections, torch.from_numpy(mask)
+        return self
 
 
 def _scaling(inputs: Inputs) -> list[float]:

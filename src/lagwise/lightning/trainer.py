@@ -3,13 +3,14 @@
 import logging
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -20,8 +21,7 @@ from lagwise.core.monitor import Monitor, Relay
 from lagwise.core.threads import process_wide
 from lagwise.lightning.base import AdamInRounds
 from lagwise.lightning.datamodule import WindowDataModule
-from lagwise.lightning.head import Head
-from lagwise.lightning.heads import DirectHead, DirRecHead, RecursiveHead
+from lagwise.lightning.head import DirectHead, DirRecHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
 from lagwise.optim import Adam
 from lagwise.optim.job import JobCheckpoint, PopulationJob, write_checkpoint
@@ -43,20 +43,19 @@ def train_head(
     """Complete a job under a Trainer. An epoch is one round of the job."""
     settings, seed = job.optimizer, job.training.seed
     if isinstance(settings, Adam):
-        settings = AdamInRounds(settings.iterations, settings.batch, settings.learning_rate)
+        settings = AdamInRounds(**asdict(settings))
     head = HEADS[data.plan.strategy](masks, optimizer=settings, network=job.population, seed=seed)
     assert masks.design is not None
     data = data.for_problem(masks.design, job.problem)
-    callbacks: list[Callback] = []
+    callbacks: list[Callback] = [_Rounds(monitor, file)]
     logger: Any = False
     if isinstance(monitor, Relay):
-        head.curve = monitor.begin_training()
-        callbacks, logger = [_ValidationCurve(job), *monitor.callbacks], monitor.logger or False
-    callbacks.append(_Rounds(job, monitor, file))
+        head.curve, logger = monitor.begin_training(), monitor.logger or False
+        callbacks = [_ValidationCurve(job), *monitor.callbacks, *callbacks]
     with quiet_trainer(job.training.device, callbacks, logger, file.resumed) as trainer:
         trainer.fit(head, datamodule=data, weights_only=True)
     # A Trainer lives on in reference cycles, and would keep the batches until they are collected.
-    trainer.train_dataloader.dataset.batches.clear()  # type: ignore[union-attr]
+    trainer.train_dataloader.dataset.clear()  # type: ignore[union-attr]
     del data.windows, data.design, data.problem
     job.population.to(job.training.device)
     job.finish()
@@ -67,6 +66,10 @@ def quiet_trainer(
     device: str, callbacks: list[Callback], logger: Any = False, resumed: Path | None = None
 ) -> Iterator[Trainer]:
     """One that runs until its head stops it, and leaves the host program as it found it."""
+
+    def has(kind: type[Callback]) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
     with _quiet(), _interruptible():
         trainer = Trainer(
             accelerator=device,
@@ -75,26 +78,28 @@ def quiet_trainer(
             limit_val_batches=0,
             logger=logger,
             callbacks=callbacks,
-            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
-            enable_model_summary=any(isinstance(callback, ModelSummary) for callback in callbacks),
+            enable_checkpointing=has(Checkpoint),
+            enable_progress_bar=has(ProgressBar),
+            enable_model_summary=has(ModelSummary),
             plugins=[_OneProcess(), _WholeCheckpoints()],
         )
-        _resume_only(trainer, resumed)
-        _leave_sigterm_to_host(trainer)
+        # Given none under SLURM, Lightning would take any `hpc_ckpt_*` in the working folder.
+        trainer.ckpt_path = resumed
+        trainer._checkpoint_connector._user_managed = True
+        # On SIGTERM it would end a program whose own handler had chosen to go on.
+        if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+            trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
         yield trainer
 
 
+@dataclass(eq=False)
 class _Rounds(Checkpoint):
     """Reports each round, and keeps the checkpoint. Lightning calls a `Checkpoint` last."""
 
-    def __init__(self, job: PopulationJob, monitor: Monitor, file: JobCheckpoint) -> None:
-        self.job = job
-        self.monitor = monitor
-        self.file = file
+    monitor: Monitor
+    file: JobCheckpoint
 
-    def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:
-        assert isinstance(head, Head)
+    def on_train_epoch_end(self, trainer: Trainer, head: Any) -> None:
         self.monitor.on_round(head.loss, head.progress)
         if not trainer.should_stop and self.file.due():
             trainer.save_checkpoint(self.file.path, weights_only=False)
@@ -109,7 +114,7 @@ class _ValidationCurve(Callback):
 
     def __init__(self, job: PopulationJob) -> None:
         population, problem = job.population, job.problem
-        numbers = np.unique(np.linspace(0, len(population.groups) - 1, COPIED_NETWORKS).astype(int))
+        numbers = np.unique(np.linspace(0, len(population.groups) - 1, COPIED_NETWORKS, dtype=int))
         groups = [population.groups[number] for number in numbers]
         places = [target for group in groups for target in group.targets]
         observed = np.flatnonzero(np.isfinite(problem.y[:, places]).any(axis=1))
@@ -117,12 +122,10 @@ class _ValidationCurve(Callback):
         older = Problem(problem.x[:cut], problem.y[:cut], ())
         copies = type(population)(groups, **population.settings)
         self.job = PopulationJob(copies, older, job.optimizer, job.training)
-        self.x = torch.from_numpy(problem.x[cut:])
-        self.y = torch.from_numpy(problem.y[cut:, places])
+        self.x, self.y = map(torch.from_numpy, (problem.x[cut:], problem.y[cut:, places]))
 
     @torch.no_grad()
-    def on_train_epoch_end(self, trainer: Trainer, head: LightningModule) -> None:
-        assert isinstance(head, Head)
+    def on_train_epoch_end(self, trainer: Trainer, head: Any) -> None:
         if not self.job.done:
             self.job.advance()
         forecast = self.job.population(self.x)
@@ -154,32 +157,15 @@ class _WholeCheckpoints(TorchCheckpointIO):
             write_checkpoint(checkpoint, Path(path))
 
 
-def _resume_only(trainer: Trainer, checkpoint: Path | None) -> None:
-    """Given none under SLURM, Lightning would take any `hpc_ckpt_*` in the working folder."""
-    trainer.ckpt_path = checkpoint
-    trainer._checkpoint_connector._user_managed = True
-
-
-def _leave_sigterm_to_host(trainer: Trainer) -> None:
-    """Lightning would end a program whose own handler had chosen to go on."""
-    if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
-
-
 @process_wide
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Lightning's advice on devices and loaders does not apply to this Trainer."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with ignoring(module=r"lightning\."):
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    with ExitStack() as undo, ignoring(module=r"lightning\."):
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield
 
 
 @contextmanager

@@ -172,7 +172,7 @@ class MixturePopulation(Population):
         first = first[..., : len(group.columns) + 1]
         # The experts form one network, in which each neuron feeds its own expert's output alone.
         owners = np.eye(group.size, dtype=output.dtype).repeat(self.layout.neurons, axis=0)
-        hidden = np.vstack(first[:, LINEAR + 1 :])
+        hidden = np.concatenate(first[:, LINEAR + 1 :])
         experts = Network.of_layers(hidden, owners * output.reshape(-1, 1), first[:, LINEAR])
         settings = {"components": group.size, "weight_decay": group.decay}
         variances = self.settings["floor"] + np.exp(spread.astype(float))

@@ -4,6 +4,8 @@ It finds the very neighbours of `regression.neighbours.nearest`, by the same key
 pattern, with the neighbour's place in the lowest bits.
 """
 
+from typing import Any
+
 import numpy as np
 
 from lagwise.core.compiling import compiled
@@ -41,7 +43,7 @@ def add_errors(
             break
         line, value, truth = distances[row], column[row], y[row]
         for place in range(stored):
-            distance = np.float64(line[place] + sign * (value - column[place]) ** 2)
+            distance: Any = np.float64(line[place] + sign * (value - column[place]) ** 2)
             # Beyond the grid's exact range, a removal can leave a distance just under zero.
             keys[place] = max(distance.view(np.int64), 0) & ~low_bits | place
         reach[row] = limit = _limit(keys, count, reach[row])

@@ -15,8 +15,7 @@ from lagwise.regression.validation import SHARE_RANGE
 from lagwise.selection.base import Selection, Selector, first_within
 
 if TYPE_CHECKING:
-    from lagwise.selection.elimination import Path
-    from lagwise.selection.resampling import Resamples
+    from lagwise.selection.elimination import Path, Resamples
 
 # repeats="auto" gives the papers' 1,000 resamples to tables of up to the papers' size, and fewer to
 # larger ones in proportion to what a resample costs.
@@ -89,8 +88,7 @@ class Sisal(Selector, tag="selector.sisal"):
     def select(
         self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
-        from lagwise.selection.elimination import eliminate
-        from lagwise.selection.resampling import for_each_task
+        from lagwise.selection.elimination import eliminate, for_each_task
 
         seed = training.seed if self.seed is None else self.seed
         brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
@@ -122,7 +120,7 @@ class Sisal(Selector, tag="selector.sisal"):
         Returns:
             The rows that each resample trains and validates on.
         """
-        from lagwise.selection.resampling import bootstrap_pairs, contiguous_blocks, repeated_folds
+        from lagwise.selection.elimination import bootstrap_pairs, contiguous_blocks, repeated_folds
 
         if self.resampling == "blocked":
             return contiguous_blocks(rows, self.folds)

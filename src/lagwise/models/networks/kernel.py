@@ -31,7 +31,7 @@ LAST_DENOMINATOR = 21
 
 def _lambert_fraction(dtype: type) -> list[tuple[np.floating, ...]]:
     """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
-    above, below = Polynomial(1), Polynomial(LAST_DENOMINATOR)
+    above, below = Polynomial([1]), Polynomial([LAST_DENOMINATOR])
     for odd in range(LAST_DENOMINATOR - 2, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
     return [tuple((side.coef[::-1] / side.coef[0]).astype(dtype)) for side in (above, below)]

@@ -16,6 +16,7 @@ AUTO_NEURONS = (2, 4, 8, 16)
 MOST_NEURONS = MOST_GIVEN_RESTARTS = 10_000
 # The threshold of huber="auto" on few rows. On more, it shrinks with the root of their number.
 WIDEST_HUBER, FEW_ROWS = 0.3, 1600
+LEAST_HUBER = 1e-6
 # Networks that see many rows end nearly alike, so restarts="auto" keeps restarts x rows near this,
 # or up to twice this for a network with a large weight in the ensemble.
 RESTART_ROWS, MOST_RESTARTS = 100_000, 3
@@ -52,7 +53,7 @@ class MLP(Model, tag="model.mlp"):
             require_integer("model.restarts", self.restarts, most=MOST_GIVEN_RESTARTS)
         require_choice("model.combine", self.combine, ("average", "best"))
         if self.huber not in (None, "auto", "by_rows"):
-            require_number("model.huber", self.huber, least=1e-6)
+            require_number("model.huber", self.huber, least=LEAST_HUBER)
         self.validation.check()
 
     def trials(self) -> list[Model]:

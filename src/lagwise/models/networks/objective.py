@@ -87,8 +87,8 @@ class NetworkObjective(Objective):
             return self._evaluate_in_torch(weights)
         if members > MOST_TOGETHER:
             apart = self.take(torch.arange(groups).repeat_interleave(members))
-            loss, gradient = apart.evaluate(weights.flatten(0, 1)[:, None])
-            return loss.view(groups, members), gradient.view(weights.shape)
+            losses, gradients = apart.evaluate(weights.flatten(0, 1)[:, None])
+            return losses.view(groups, members), gradients.view_as(weights)
         array = weights.detach().contiguous().numpy()
         loss, gradient = np.empty_like(array[..., 0]), np.empty_like(array)
         fill = partial(self._evaluate_in_kernel, array, loss, gradient)

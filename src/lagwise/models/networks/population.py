@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -70,9 +69,12 @@ class NetworkPopulation(Population):
         """Each member's sum of squared weights, biases left out."""
         return (self.weights.square() * self.penalised).sum(dim=-1)
 
-    def _objective(self, *data: Any) -> NetworkObjective:
+    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> NetworkObjective:
         return NetworkObjective(
-            *data,
+            x,
+            y,
+            decay,
+            count,
             self.layout,
             self.columns,
             self.targets,
@@ -106,7 +108,7 @@ class NetworkPopulation(Population):
             linear[:, 1:] = first[:, layout.neurons :, 1:].mean(axis=0)
             bias = bias + first[:, layout.neurons :, 0]
         linear[:, 0] = bias.mean(axis=0)
-        hidden, output = np.vstack(first[:, :neurons]), np.vstack(output.mT[:, :neurons])
+        hidden, output = np.concatenate(first[:, :neurons]), np.concatenate(output.mT[:, :neurons])
         return Network.of_layers(
             hidden, output / len(first), linear, neurons=neurons, weight_decay=group.decay
         )
