@@ -178,11 +178,10 @@ class Head(BaseHead):
 
     def configure_optimizers(self) -> Any:
         """Returns the torch optimiser, and for Adam its schedule."""
-        settings, named = self.optimizer, self._endless
-        if not (self.automatic_optimization and isinstance(settings, Adam)):
+        if not self.automatic_optimization:
             return super().configure_optimizers()
-        steps = self.trainer.estimated_stepping_batches if named else settings.iterations
-        settings = replace(settings, learning_rate=self.learning_rate)
+        settings = replace(self.optimizer, learning_rate=self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches if self._endless else settings.iterations
         # Under mixed precision, Lightning will not clip the gradients of a fused optimiser.
         fused = not self.trainer.precision.endswith("mixed")
         adam, rates = settings.for_loader(self._trained(), steps, fused)

@@ -17,7 +17,7 @@ SHORT_VECTOR = VECTOR_LENGTH // 2
 # So many columns of the factor are found at once.
 PANEL = 2 * LEFT_LINES
 # A plain number would turn the arithmetic to float64.
-ZERO, ONE, TWO = np.arange(3, dtype=np.float32)
+ZERO, ONE, TWO = np.array([0, 1, 2], np.float32)
 
 
 @compiled
@@ -31,12 +31,14 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     out.fill(ZERO)
     for i in range(0, len(left), LEFT_LINES):
         for j in range(0, len(right), RIGHT_LINES):
-            a, b, c = _four(left, i, j), _four(left, i + 1, j), _four(left, i + 2, j)
+            ap, aq, ar, at = _four(left, i, j)
+            bp, bq, br, bt = _four(left, i + 1, j)
+            cp, cq, cr, ct = _four(left, i + 2, j)
             for n in range(right.shape[1]):
-                p, q, r, s = right[j, n], right[j + 1, n], right[j + 2, n], right[j + 3, n]
-                out[i, n] = out[i, n] + a[0] * p + a[1] * q + a[2] * r + a[3] * s
-                out[i + 1, n] = out[i + 1, n] + b[0] * p + b[1] * q + b[2] * r + b[3] * s
-                out[i + 2, n] = out[i + 2, n] + c[0] * p + c[1] * q + c[2] * r + c[3] * s
+                p, q, r, t = right[j, n], right[j + 1, n], right[j + 2, n], right[j + 3, n]
+                out[i, n] = out[i, n] + ap * p + aq * q + ar * r + at * t
+                out[i + 1, n] = out[i + 1, n] + bp * p + bq * q + br * r + bt * t
+                out[i + 2, n] = out[i + 2, n] + cp * p + cq * q + cr * r + ct * t
 
 
 @vectorised

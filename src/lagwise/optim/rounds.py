@@ -167,8 +167,8 @@ def suits_kernel(weights: Tensor) -> bool:
 def solve_or_zero(systems: Tensor, sides: Tensor) -> Tensor:
     """The solution of each positive definite system; zero where rounding left one indefinite."""
     # Older releases of torch have no Cholesky kernels for Apple's GPUs, and none has for 16 bits.
-    systems = systems.cpu() if systems.is_mps else systems
-    lower, failed = torch.linalg.cholesky_ex(systems.float() if systems.itemsize < 4 else systems)
+    systems = systems.to(torch.promote_types(systems.dtype, torch.float32))
+    lower, failed = torch.linalg.cholesky_ex(systems.cpu() if systems.is_mps else systems)
     half = torch.linalg.solve_triangular(lower, sides[..., None].to(lower), upper=False)
     solutions = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
     return torch.where(failed[..., None] == 0, solutions, 0.0).to(sides)

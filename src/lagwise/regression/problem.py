@@ -83,8 +83,6 @@ class Problem:
 
     def sampled(self, enough: int, seed: int = 0) -> "Problem":
         """The same tasks on rows that `seed` draws, so that each can use about `enough` of them."""
-        if len(self.x) <= enough:
-            return self
         fewest = min(self.usable(task).sum() for task in self.tasks)
         rows = sample(len(self.x), enough * len(self.x) // max(fewest, 1), seed)
         if len(rows) == len(self.x):

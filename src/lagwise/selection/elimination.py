@@ -226,16 +226,17 @@ class Path(NamedTuple):
 
 def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     """Repeatedly drop the input with the least significant coefficient, until none is left."""
-    rows, resamples = np.maximum(grams.training_rows, 1), grams.resamples
-    solved, redundant = _regress(grams, rows)
+    resamples, held_out, held_out_rows, stack, rows = grams
+    rows = np.maximum(rows, 1)
+    solved, redundant = _regress(stack, held_out, rows)
     low = min(max(round(resamples * quantile), 1), resamples - 1)
     high = max(round(resamples * (1 - quantile)), low + 1)
     ranking, validation, training = _backward_path(
-        solved, grams.held_out, redundant, resamples, WIDTHS.index(width), (low - 1, high - 1)
+        solved, held_out, redundant, resamples, WIDTHS.index(width), (low - 1, high - 1)
     )
     training /= rows[:resamples]
-    validated = grams.held_out_rows > 0
-    validation = validation[:, validated] / grams.held_out_rows[validated]
+    validated = held_out_rows > 0
+    validation = validation[:, validated] / held_out_rows[validated]
     return Path(
         ranking,
         validation.sum(axis=1).clip(0) / max(validated.sum(), 1),
@@ -244,19 +245,21 @@ def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     )
 
 
-def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    training: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The solved training stack, and the columns that are constant or repeat an earlier one.
 
     If the inputs are collinear, a slight ridge makes the stack solvable.
     """
-    solved, least_pivot = grams.training.copy(), LEAST_PIVOT * rows.max()
+    solved, least_pivot = training.copy(), LEAST_PIVOT * rows.max()
     # The first resample usually shows collinearity, at far less cost than all of them.
     if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
         return solved, np.empty(0, dtype=int)
-    solved, inputs = grams.training.copy(), np.arange(1, len(solved))
+    solved, inputs = training.copy(), np.arange(1, len(solved))
     solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
     _solve(solved, 0.0)
-    gram = grams.training[1:, 1:, -1] + grams.held_out[1:, 1:, -1]
+    gram = training[1:, 1:, -1] + held_out[1:, 1:, -1]
     return solved, inputs[~distinct_columns(gram, LEAST_PIVOT)]
 
 
@@ -305,10 +308,8 @@ def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, i
         if width == QUANTILE:
             spread = values[ranks[1]] - values[ranks[0]]
         else:
-            centre, squares = median if width == MEDIAN else values.sum() / resamples, 0.0
-            for value in values:
-                squares += (value - centre) ** 2
-            spread = np.sqrt(squares / (resamples - 1))
+            centre = median if width == MEDIAN else values.mean()
+            spread = np.sqrt(((values - centre) ** 2).sum() / (resamples - 1))
         significance = abs(median) / max(spread, LEAST_SPREAD)
         if significance < least:
             weakest, least = i, significance
@@ -335,11 +336,8 @@ def _sort_columns(table: np.ndarray) -> None:
 
 
 @compiled
-def _sweep(stack: np.ndarray, pivot: int, size: int) -> np.ndarray:
-    """Subtract the pivot's rank-one term from the first `size` rows and columns.
-
-    Returns the pivot's column as it was before, divided by the pivot.
-    """
+def _sweep(stack: np.ndarray, pivot: int, size: int) -> None:
+    """The sweep operator, on the first `size` rows and columns."""
     resamples = stack.shape[2]
     column, scaled = np.empty((size, resamples)), np.empty((size, resamples))
     for i in range(size):
@@ -350,7 +348,10 @@ def _sweep(stack: np.ndarray, pivot: int, size: int) -> np.ndarray:
         for j in range(i + 1):
             for r in range(resamples):
                 stack[i, j, r] -= column[i, r] * scaled[j, r]
-    return scaled
+    for i in range(size):
+        for r in range(resamples):
+            value = -1 / column[i, r] if i == pivot else scaled[i, r]
+            stack[max(i, pivot), min(i, pivot), r] = value
 
 
 @compiled
@@ -360,16 +361,10 @@ def _solve(stack: np.ndarray, least_pivot: float) -> bool:
     Afterwards [0, 0] is the sum of squared errors, [1:, 0] are the coefficients, and the rest is
     minus the inverse of the inputs' Gram matrix.
     """
-    size, _, resamples = stack.shape
-    for pivot in range(1, size):
-        pivots = stack[pivot, pivot].copy()
-        if not (pivots > least_pivot).all():
+    for pivot in range(1, len(stack)):
+        if not (stack[pivot, pivot] > least_pivot).all():
             return False
-        scaled = _sweep(stack, pivot, size)
-        for i in range(size):
-            for r in range(resamples):
-                value = -1 / pivots[r] if i == pivot else scaled[i, r]
-                stack[max(i, pivot), min(i, pivot), r] = value
+        _sweep(stack, pivot, len(stack))
     return True
 
 

@@ -77,8 +77,8 @@ class Forward(Selector, tag="selector.forward"):
         found = [Selection(np.empty(0, int), 0, errors) for errors in baselines[:, None]]
         while any(offers := list(map(self._offers, problem.tasks, found))):
             errors = yield from self._errors(problem, list(chain(*offers)), wrapped, training)
-            ends = np.cumsum(list(map(len, offers)))
-            found = list(map(_extended, found, offers, np.split(errors, ends)))
+            by_task = np.split(errors, np.cumsum(list(map(len, offers))))
+            found = list(map(_extended, found, offers, by_task))
         return found
 
     def _offers(self, task: Task, selection: Selection) -> list[Task]:
@@ -100,9 +100,8 @@ class Forward(Selector, tag="selector.forward"):
             return wanted[0][1].fit(problem.with_tasks(task for task, _ in wanted), training)
 
         rows, validation, seed = len(problem.x), self.validation, training.seed
-        size = max(
-            ROUND_CELLS // max(len(validation.splits(np.ones(rows, bool), seed)) * rows, 1), 1
-        )
+        cells = rows * len(validation.splits(np.ones(rows, bool), seed))
+        size = max(ROUND_CELLS // max(cells, 1), 1)
         least = np.full(len(tasks), np.inf)
         for start, variant in product(range(0, len(tasks), size), model.variants()):
             part = slice(start, start + size)

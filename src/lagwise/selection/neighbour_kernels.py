@@ -35,6 +35,7 @@ def add_errors(
     stored, count = len(y), len(errors)
     low_bits = (2 << int(np.log2(stored))) - 1
     keys, near = np.empty(stored, np.int64), np.empty(stored + 1, np.int64)
+    starts = np.empty(4 * count + 1, np.uint32)
     shares = 1 / np.arange(1, count + 1)
     for row in rows:
         while count and not errors[count - 1] < bound:
@@ -48,12 +49,13 @@ def add_errors(
             keys[place] = max(distance.view(np.int64), 0) & ~low_bits | place
         reach[row] = limit = _limit(keys, count, reach[row])
         found = np.uint64(0)
-        for key in keys:
-            near[found] = key
-            found += np.uint64(key <= limit)
-        ordered, total = _sorted(near[:found], limit), 0.0
+        for place in range(stored):
+            near[found] = keys[place]
+            found += np.uint64(keys[place] <= limit)
+        _sort(near[:found], limit, count, starts, keys)
+        total = 0.0
         for rank in range(count):
-            total += y[np.uint64(ordered[rank] & low_bits)]
+            total += y[np.uint64(keys[rank] & low_bits)]
             errors[rank] += (total * shares[rank] - truth) ** 2
 
 
@@ -77,24 +79,24 @@ def _limit(keys: np.ndarray, count: int, guess: int) -> int:
 
 
 @compiled
-def _sorted(keys: np.ndarray, limit: int) -> np.ndarray:
+def _sort(keys: np.ndarray, limit: int, count: int, starts: np.ndarray, out: np.ndarray) -> None:
     """A counting sort, with 2 to 4 buckets for each key, leaves little to the insertion sort."""
-    bits = int(np.log2(len(keys))) + 2
-    starts, out = np.zeros(1 << bits, np.uint32), np.empty_like(keys)
-    below = (limit - keys) >> (SORTED_SPAN_BITS - bits)
-    buckets = np.maximum(len(starts) - 1 - below, 0).view(np.uint64)
-    for bucket in buckets:
-        starts[bucket] += 1
+    last, shift = 0, SORTED_SPAN_BITS
+    while last + 1 <= 2 * count:
+        last, shift = 2 * last + 1, shift - 1
+    starts[: last + 1].fill(0)
+    for key in keys:
+        starts[np.uint64(max(last - ((limit - key) >> shift), 0))] += 1
     total = 0
-    for bucket in range(len(starts)):
+    for bucket in range(last + 1):
         starts[bucket], total = total, total + starts[bucket]
-    for key, bucket in zip(keys, buckets):  # noqa: B905
-        out[starts[bucket]] = key
-        starts[bucket] += 1
+    for key in keys:
+        slot = np.uint64(max(last - ((limit - key) >> shift), 0))
+        out[starts[slot]] = key
+        starts[slot] += 1
     for rank in range(1, len(keys)):
         key, place = out[rank], rank
         while place and out[place - 1] > key:
             out[place] = out[place - 1]
             place -= 1
         out[place] = key
-    return out

@@ -207,8 +207,8 @@ def _tanh(z: np.float32) -> np.float32:
 def _polynomial(coefficients: tuple[np.floating, ...], x: np.floating) -> np.floating:
     """By Horner's rule, the highest power first."""
     total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
+    for place in range(1, len(coefficients)):
+        total = total * x + coefficients[place]
     return total
 
 
@@ -243,15 +243,15 @@ def gauss_newton(
     observed = np.empty(y.shape[1], np.uint64)
     for member in range(len(weights)):
         count = 0
-        for row in range(len(observed)):
+        for row, value in enumerate(y[targets[member, 0]]):
             observed[count] = row
-            count += not np.isnan(y[targets[member, 0], row])
+            count += not np.isnan(value)
         for unit in range(units):
             copy_line(weights[member, unit * inputs :][:inputs], layer[unit])
         for total in (first, mixed, last):
             total.fill(ZERO)
         for start in range(0, count, MOST_ROWS):
-            rows = observed[start : min(start + MOST_ROWS, count)]
+            rows = observed[start:count][:MOST_ROWS]
             read, truth = _taken(x, columns[member], rows), _taken(y, targets[member], rows)[0]
             length = len(truth)
             sums = np.empty((len(layer), length), np.float32)
@@ -341,8 +341,7 @@ def _spread(
     for line in range(inputs):
         for beside in range(inputs):
             pairs[beside] = _pair(line, beside)
-        for unit in range(units):
-            weight = unit * inputs + line
+        for unit, weight in enumerate(range(line, cut, inputs)):
             for other in range(units):
                 sums, block = first[_pair(unit, other)], matrix[weight, other * inputs :]
                 for beside in range(inputs):

@@ -68,8 +68,8 @@ class NetworkObjective(Objective):
     """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
 
     All groups share `x` and `y`, each (variables, rows). `columns` and `targets` number each
-    group's own lines of them, and its first input is a line of ones.
-    `present` marks each group's neurons that are not padding, and `penalised` all but the biases.
+    group's own lines of them, and its first input is a line of ones. `present` marks each group's
+    neurons that are not padding, and `penalised` all weights but the biases.
     """
 
     by_group = ("columns", "targets", "present")
@@ -90,7 +90,7 @@ class NetworkObjective(Objective):
             losses, gradients = apart.evaluate(weights.flatten(0, 1)[:, None])
             return losses.view(groups, members), gradients.view_as(weights)
         array = weights.detach().contiguous().numpy()
-        loss, gradient = np.empty_like(array[..., 0]), np.empty_like(array)
+        loss, gradient = np.empty((groups, members), array.dtype), np.empty_like(array)
         fill = partial(self._evaluate_in_kernel, array, loss, gradient)
         in_shares(fill, groups, array.size * self.rows // THREAD_WORK)
         return torch.from_numpy(loss), torch.from_numpy(gradient)

@@ -143,7 +143,7 @@ def network_chunks(
         yield chunk
 
 
-@lru_cache
+@lru_cache(maxsize=256)
 def _random_weights(
     seed: int, restart: int, inputs: int, neurons: int, targets: int
 ) -> tuple[np.ndarray, np.ndarray]:
