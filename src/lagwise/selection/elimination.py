@@ -27,7 +27,7 @@ SIDE_BY_SIDE = 32
 # A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
 # subtracts those rows afterwards. That is cheaper than computing its own.
 OMITTED_SHARE = 0.05
-# Both are shares of a standardised column's sum of squares.
+# These two are shares of a standardised column's sum of squares.
 LEAST_PIVOT = 1e-9
 RIDGE_IF_COLLINEAR = 1e-6
 # In an exact fit a coefficient's spread is rounding noise, which must not inflate its significance.
