@@ -18,7 +18,7 @@ from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.forecasting.conditions import ConditionRules
 from lagwise.models import Linear
-from lagwise.models.pretrained.weights import Weights
+from lagwise.models.chronos import Weights
 from planted import hourly, linear, quick
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -73,7 +73,7 @@ def _without_network_settings(model: Any) -> Any:
 
 def fetch_pretrained(plan: Plan) -> None:
     """Before a run holds its warnings back, so that a download is announced as it begins."""
-    from lagwise.models.pretrained.weights import Weights
+    from lagwise.models.chronos import Weights
 
     if plan.pretrained is not None:
         Weights.of(plan.pretrained)

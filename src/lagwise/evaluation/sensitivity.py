@@ -18,7 +18,7 @@ from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows
 from lagwise.forecasting.pipelines import StepModel, Stepwise
 from lagwise.forecasting.tables import stamps, without_idle_keys
-from lagwise.regression.ridge import Affine
+from lagwise.regression.model import Affine
 
 # Derivatives are taken at so many origins: of a shared model, and of one series' own.
 MOST_OBSERVATIONS, MOST_OF_A_SERIES = 2000, 200

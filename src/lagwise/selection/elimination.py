@@ -2,19 +2,34 @@
 
 A stack has the shape (size, size, resamples) and only its lower triangle is used. With resamples
 innermost every loop is a long vector operation, however few the inputs. The target comes first.
+Tasks with similar columns share the work of making their stacks.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lagwise.core.compiling import compiled
-from lagwise.selection.resampling import Grams
+from lagwise.core.threads import in_threads
+from lagwise.regression.problem import Problem, Task
+from lagwise.regression.ridge import distinct_columns
+from lagwise.regression.validation import before_tail
 
-# All three are shares of a standardised column's sum of squares.
+Result = TypeVar("Result")
+
+# The most numbers in the Gram matrices that tasks share, which limits memory.
+SHARED_CELLS = 16_000_000
+# So many numbers of the table are gathered at once, which fits the cache.
+GATHERED_CELLS = 32_768
+# So many Gram matrices are read side by side, which fits the cache too.
+SIDE_BY_SIDE = 32
+# A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
+# subtracts those rows afterwards. That is cheaper than computing its own.
+OMITTED_SHARE = 0.05
+# These two are shares of a standardised column's sum of squares.
 LEAST_PIVOT = 1e-9
 RIDGE_IF_COLLINEAR = 1e-6
-DUPLICATE_GAP = 1e-10
 # In an exact fit a coefficient's spread is rounding noise, which must not inflate its significance.
 LEAST_SPREAD = 1e-9
 # The ways to measure that spread, and their numbers in the compiled loops.
@@ -22,8 +37,181 @@ WIDTHS = ("quantile", "std", "median")
 QUANTILE, STD, MEDIAN = range(len(WIDTHS))
 
 
-@dataclass(frozen=True, eq=False)
-class Path:
+class Resamples(NamedTuple):
+    """The rows that each resample is validated on, and under the bootstrap those it trains on.
+
+    In cross-validation a resample trains on all other rows, and each run of `folds` lines holds out
+    every row once. Bootstrap resamples share a single line of `held_out`. Their lines of `training`
+    are drawn with replacement, except the last: the original training rows. Short lines are padded
+    with the number of rows, an index one past the last row.
+    """
+
+    held_out: np.ndarray
+    folds: int = 0
+    training: np.ndarray | None = None
+
+    @property
+    def lines(self) -> list[np.ndarray]:
+        return [self.held_out] if self.training is None else [self.held_out, self.training]
+
+
+def repeated_folds(rows: int, repeats: int, folds: int, seed: int) -> Resamples:
+    folds = min(folds, rows)
+    size = -(-rows // folds)
+    order = np.full((repeats, size * folds), rows)
+    drawn = order[:, :rows]
+    drawn[:] = np.arange(rows)
+    np.random.default_rng(seed).permuted(drawn, axis=1, out=drawn)
+    lines = order.reshape(repeats, size, folds).mT.reshape(-1, size)
+    return Resamples(np.ascontiguousarray(lines), folds)
+
+
+def contiguous_blocks(rows: int, folds: int) -> Resamples:
+    blocks = np.array_split(np.arange(rows), min(folds, rows))
+    lines = np.full((len(blocks), len(blocks[0])), rows)
+    for line, block in zip(lines, blocks, strict=True):
+        line[: len(block)] = block
+    return Resamples(lines, len(blocks))
+
+
+def bootstrap_pairs(rows: int, repeats: int, validation: float, seed: int) -> Resamples:
+    """Draw from the older rows, and validate on the newest `validation` share."""
+    train = before_tail(rows, validation)
+    draws = np.random.default_rng(seed).integers(train, size=(repeats, train))
+    return Resamples(np.arange(train, rows)[None], training=np.vstack([draws, np.arange(train)]))
+
+
+class Grams(NamedTuple):
+    """One task's stacks, and the number of rows behind each matrix.
+
+    Under the bootstrap the last training matrix is of the training rows themselves. It is the one
+    that is validated, and is not among the `resamples`.
+    """
+
+    resamples: int
+    held_out: np.ndarray
+    held_out_rows: np.ndarray
+    training: np.ndarray
+    training_rows: np.ndarray
+
+
+def for_each_task(
+    problem: Problem,
+    plan_for: Callable[[int, int], Resamples],
+    work: Callable[[Grams], Result],
+    omitted_rows: int = 0,
+) -> list[Result]:
+    """What `work` makes of each task's Grams. `plan_for(rows, inputs)` says how to resample.
+
+    A task also shares the resamples of all rows if it lacks no more than `omitted_rows` of them.
+    """
+    rows, inputs = len(problem.x), max(len(task.columns) for task in problem.tasks)
+    found: dict[Task, Result] = {}
+    sharing = []
+    for task in problem.tasks:
+        usable = problem.usable(task)
+        if (~usable).sum() <= max(OMITTED_SHARE * rows, omitted_rows):
+            sharing.append(task)
+        else:
+            found |= _one_pass(problem, [task], usable, plan_for(int(usable.sum()), inputs), work)
+    if sharing:
+        plan = plan_for(rows, inputs)
+        for batch in _batches(sharing, len(plan.lines[-1])):
+            found |= _one_pass(problem, batch, np.ones(rows, bool), plan, work)
+    return [found[task] for task in problem.tasks]
+
+
+def _batches(tasks: list[Task], resamples: int) -> Iterator[list[Task]]:
+    """Group tasks while one Gram matrix of all their columns is cheaper than one for each."""
+    batch: list[Task] = []
+    union: set[int] = set()
+    for task in tasks:
+        columns = set(task.columns.tolist())
+        cells = (len(union | columns) + len(batch) + 1) ** 2
+        added = cells - (len(union) + len(batch)) ** 2
+        if batch and (added > 2 * (len(columns) + 1) ** 2 or resamples * cells > SHARED_CELLS):
+            yield batch
+            batch, union = [], set()
+        batch.append(task)
+        union |= columns
+    yield batch
+
+
+def _one_pass(
+    problem: Problem,
+    tasks: list[Task],
+    rows: np.ndarray,
+    plan: Resamples,
+    work: Callable[[Grams], Result],
+) -> dict[Task, Result]:
+    """The results of some tasks, from one shared set of Gram matrices of the `rows` in a mask."""
+    count = len(tasks)
+    columns = np.unique(np.concatenate([task.columns for task in tasks])).astype(int)
+    # The plan pads its row lists with the index of this extra row of zeros, which adds nothing.
+    table = np.zeros((rows.sum() + 1, count + len(columns)))
+    table[:-1, :count] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
+    table[:-1, count:] = problem.x[:, columns] if rows.all() else problem.inputs(columns, rows)
+    products = [(_products(table, lines), lines) for lines in plan.lines]
+    resamples = len(plan.held_out) if plan.training is None else len(plan.training) - 1
+
+    def of_task(place: int) -> tuple[Task, Result]:
+        task = tasks[place]
+        index = np.append(place, count + columns.searchsorted(task.columns))
+        usable = problem.usable(task)[rows]
+        stacks = [_extract(*product, table, index, usable) for product in products]
+        if plan.folds:
+            ((held, held_rows),) = stacks
+            total = held[:, :, : plan.folds].sum(axis=2, keepdims=True)
+            stacks.append((total - held, usable.sum() - held_rows))
+        return task, work(Grams(resamples, *stacks[0], *stacks[1]))
+
+    cells = len(plan.lines[-1]) * (max(len(task.columns) for task in tasks) + 1) ** 2
+    return dict(in_threads(of_task, range(count), SHARED_CELLS // cells))
+
+
+def _products(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The Gram matrix of the rows of `table` that each of the `lines` lists."""
+    width = table.shape[1]
+    grams = np.empty((len(lines), width, width))
+    step = max(GATHERED_CELLS // (lines.shape[1] * width), 1)
+
+    def multiply(start: int) -> None:
+        part = table.take(lines[start : start + step], axis=0)
+        np.matmul(part.swapaxes(1, 2), part, out=grams[start : start + step])
+
+    in_threads(multiply, range(0, len(lines), step))
+    return grams
+
+
+@compiled
+def _extract(
+    grams: np.ndarray, lines: np.ndarray, table: np.ndarray, index: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The submatrices `index` of (resamples, size, size) as a stack, and the rows behind each.
+
+    `lines[r]` lists the rows of `table` in resample r. Those that are not `usable` are subtracted.
+    """
+    size, resamples = len(index), len(grams)
+    stack, rows = np.zeros((size, size, resamples)), np.zeros(resamples, np.int64)
+    for i in range(size):
+        for start in range(0, resamples, SIDE_BY_SIDE):
+            for j in range(i + 1):
+                for r in range(start, min(start + SIDE_BY_SIDE, resamples)):
+                    stack[i, j, r] = grams[r, index[i], index[j]]
+    for r in range(resamples):
+        for row in lines[r]:
+            if row == len(usable):  # padding
+                continue
+            if usable[row]:
+                rows[r] += 1
+            else:
+                for i in range(size):
+                    for j in range(i + 1):
+                        stack[i, j, r] -= table[row, index[i]] * table[row, index[j]]
+    return stack, rows
+
+
+class Path(NamedTuple):
     """The result of backward elimination.
 
     `ranking` lists the inputs in reverse order of removal. Entry n of each error array is for the
@@ -38,16 +226,17 @@ class Path:
 
 def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     """Repeatedly drop the input with the least significant coefficient, until none is left."""
-    rows, resamples = np.maximum(grams.training_rows, 1), grams.resamples
-    solved, redundant = _regress(grams, rows)
+    resamples, held_out, held_out_rows, stack, rows = grams
+    rows = np.maximum(rows, 1)
+    solved, redundant = _regress(stack, held_out, rows)
     low = min(max(round(resamples * quantile), 1), resamples - 1)
     high = max(round(resamples * (1 - quantile)), low + 1)
     ranking, validation, training = _backward_path(
-        solved, grams.held_out, redundant, resamples, WIDTHS.index(width), (low - 1, high - 1)
+        solved, held_out, redundant, resamples, WIDTHS.index(width), (low - 1, high - 1)
     )
     training /= rows[:resamples]
-    validated = grams.held_out_rows > 0
-    validation = validation[:, validated] / grams.held_out_rows[validated]
+    validated = held_out_rows > 0
+    validation = validation[:, validated] / held_out_rows[validated]
     return Path(
         ranking,
         validation.sum(axis=1).clip(0) / max(validated.sum(), 1),
@@ -56,23 +245,22 @@ def eliminate(grams: Grams, width: str, quantile: float) -> Path:
     )
 
 
-def _regress(grams: Grams, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    training: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The solved training stack, and the columns that are constant or repeat an earlier one.
 
     If the inputs are collinear, a slight ridge makes the stack solvable.
     """
-    solved, least_pivot = grams.training.copy(), LEAST_PIVOT * rows.max()
+    solved, least_pivot = training.copy(), LEAST_PIVOT * rows.max()
     # The first resample usually shows collinearity, at far less cost than all of them.
     if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
         return solved, np.empty(0, dtype=int)
-    solved, inputs = grams.training.copy(), np.arange(1, len(solved))
+    solved, inputs = training.copy(), np.arange(1, len(solved))
     solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
     _solve(solved, 0.0)
-    gram = grams.training[1:, 1:, -1] + grams.held_out[1:, 1:, -1]
-    squares = gram.diagonal()
-    varies = squares > LEAST_PIVOT
-    repeats = np.tril(gram**2 >= (1 - DUPLICATE_GAP) * np.outer(squares, squares), -1)
-    return solved, inputs[~varies | (repeats & varies).any(axis=1)]
+    gram = training[1:, 1:, -1] + held_out[1:, 1:, -1]
+    return solved, inputs[~distinct_columns(gram, LEAST_PIVOT)]
 
 
 @compiled
@@ -92,7 +280,7 @@ def _backward_path(
     size = len(solved)
     # The original column at each index of `solved`. Dropped inputs gather at the end.
     places = np.arange(size)
-    validation, training = np.empty((size, held_out.shape[2])), np.empty((size, resamples))
+    validation, training = np.zeros((size, held_out.shape[2])), np.empty((size, resamples))
     for inputs in range(size - 1, -1, -1):
         _squared_errors(solved, held_out, places[: inputs + 1], validation[inputs])
         for r in range(resamples):
@@ -103,36 +291,28 @@ def _backward_path(
         if len(redundant):
             weakest, redundant = (places == redundant[-1]).argmax(), redundant[:-1]
         else:
-            weakest = _least_significant(solved, inputs, resamples, width, ranks)
+            weakest = 1 + _least_significant(solved[1 : inputs + 1, 0, :resamples], width, ranks)
         _drop(solved, weakest, inputs + 1)
         places[weakest], places[inputs] = places[inputs], places[weakest]
     return places[1:] - 1, validation, training
 
 
 @compiled
-def _least_significant(
-    solved: np.ndarray, inputs: int, resamples: int, width: int, ranks: tuple[int, int]
-) -> int:
-    """The index of the input whose coefficient has the least |median| / spread."""
-    ordered = np.empty((resamples, inputs))
-    for i in range(inputs):
-        for r in range(resamples):
-            ordered[r, i] = solved[1 + i, 0, r]
+def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, int]) -> int:
+    """The line of (inputs, resamples) that has the least |median| / spread."""
+    ordered, resamples = coefficients.T.copy(), coefficients.shape[1]
     _sort_columns(ordered)
-    weakest, least = 1, np.inf
-    for i in range(inputs):
-        values = ordered[:, i]
+    weakest, least = 0, np.inf
+    for i, values in enumerate(ordered.T):
         median = (values[(resamples - 1) // 2] + values[resamples // 2]) / 2
         if width == QUANTILE:
             spread = values[ranks[1]] - values[ranks[0]]
         else:
-            centre, squares = median if width == MEDIAN else values.sum() / resamples, 0.0
-            for value in values:
-                squares += (value - centre) ** 2
-            spread = np.sqrt(squares / (resamples - 1))
+            centre = median if width == MEDIAN else values.mean()
+            spread = np.sqrt(((values - centre) ** 2).sum() / (resamples - 1))
         significance = abs(median) / max(spread, LEAST_SPREAD)
         if significance < least:
-            weakest, least = 1 + i, significance
+            weakest, least = i, significance
     return weakest
 
 
@@ -156,11 +336,8 @@ def _sort_columns(table: np.ndarray) -> None:
 
 
 @compiled
-def _sweep(stack: np.ndarray, pivot: int, size: int) -> np.ndarray:
-    """Subtract the pivot's rank-one term from the first `size` rows and columns.
-
-    Returns the pivot's column as it was before, divided by the pivot.
-    """
+def _sweep(stack: np.ndarray, pivot: int, size: int) -> None:
+    """The sweep operator, on the first `size` rows and columns."""
     resamples = stack.shape[2]
     column, scaled = np.empty((size, resamples)), np.empty((size, resamples))
     for i in range(size):
@@ -171,7 +348,10 @@ def _sweep(stack: np.ndarray, pivot: int, size: int) -> np.ndarray:
         for j in range(i + 1):
             for r in range(resamples):
                 stack[i, j, r] -= column[i, r] * scaled[j, r]
-    return scaled
+    for i in range(size):
+        for r in range(resamples):
+            value = -1 / column[i, r] if i == pivot else scaled[i, r]
+            stack[max(i, pivot), min(i, pivot), r] = value
 
 
 @compiled
@@ -181,16 +361,10 @@ def _solve(stack: np.ndarray, least_pivot: float) -> bool:
     Afterwards [0, 0] is the sum of squared errors, [1:, 0] are the coefficients, and the rest is
     minus the inverse of the inputs' Gram matrix.
     """
-    size, resamples = len(stack), stack.shape[2]
-    for pivot in range(1, size):
-        pivots = stack[pivot, pivot].copy()
-        if not (pivots > least_pivot).all():
+    for pivot in range(1, len(stack)):
+        if not (stack[pivot, pivot] > least_pivot).all():
             return False
-        scaled = _sweep(stack, pivot, size)
-        for i in range(size):
-            for r in range(resamples):
-                value = -1 / pivots[r] if i == pivot else scaled[i, r]
-                stack[max(i, pivot), min(i, pivot), r] = value
+        _sweep(stack, pivot, len(stack))
     return True
 
 
@@ -208,23 +382,19 @@ def _drop(stack: np.ndarray, pivot: int, size: int) -> None:
 def _squared_errors(
     solved: np.ndarray, held_out: np.ndarray, places: np.ndarray, total: np.ndarray
 ) -> None:
-    """Fills `total` with each resample's sum of squared errors on its held-out rows.
+    """Adds to `total` each resample's sum of squared errors on its held-out rows.
 
     The matrices of `held_out` are paired with the last ones of `solved`. `places` maps each index
     of `solved` to its index in `held_out`, since `_drop` reorders the inputs.
     """
     resamples = held_out.shape[2]
-    weights = np.empty((len(places), resamples))
-    for i in range(len(places)):
+    weights, line = solved[: len(places), 0, -resamples:].copy(), np.empty(resamples)
+    weights[0] = -1
+    for i, place in enumerate(places):
         for r in range(resamples):
-            weights[i, r] = -1.0 if i == 0 else solved[i, 0, solved.shape[2] - resamples + r]
-    line = np.empty(resamples)
-    total[:] = 0
-    for i in range(len(places)):
-        for r in range(resamples):
-            line[r] = 0.5 * held_out[places[i], places[i], r] * weights[i, r]
+            line[r] = 0.5 * held_out[place, place, r] * weights[i, r]
         for j in range(i):
-            high, low = max(places[i], places[j]), min(places[i], places[j])
+            high, low = max(place, places[j]), min(place, places[j])
             for r in range(resamples):
                 line[r] += held_out[high, low, r] * weights[j, r]
         for r in range(resamples):

@@ -18,8 +18,8 @@ from lagwise.core.records import Component
 from lagwise.data.columns import as_list
 from lagwise.features.generated import check_components
 from lagwise.members.base import Method
+from lagwise.models.chronos import require_source
 from lagwise.models.linear import LINEAR
-from lagwise.models.pretrained.weights import require_source
 from lagwise.models.regressors import as_model
 from lagwise.models.smoothing.local import LocalModel
 from lagwise.settings.plan import Plan, Recipe
