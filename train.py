@@ -2,7 +2,7 @@
 
 import sys
 
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

@@ -21,15 +21,14 @@ from joblib import Parallel, delayed
 from suite_tasks import TASKS, SuiteTask
 
 from lagwise import Forecaster
-from lagwise.ensemble import calibration, defaults, fit, folds, search
+from lagwise.ensemble import calibration, defaults, fit, folds, saliency, search
+from lagwise.ensemble.selected import SelectedMethod
 from lagwise.features import matrix
 from lagwise.forecasting import blend, conditions, distribution, errors
-from lagwise.members import saliency
-from lagwise.members.selected import SelectedMethod
+from lagwise.forecasting.plan import Plan
 from lagwise.models import MLP
 from lagwise.models.smoothing import local
 from lagwise.selection import Sisal
-from lagwise.settings.plan import Plan
 
 # A task is cut down to this, so that it can be fitted some forty times.
 ROWS, SERIES, WINDOWS, LONGEST_HORIZON = 20_000, (4, 300), 5, 60

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lagwise.features.base import Window
-from lagwise.settings.components import FAMILIES
+from lagwise.settings import FAMILIES
 
 ROWS = 26_000
 FITTED_ROWS = 20_000

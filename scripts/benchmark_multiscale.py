@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from lagwise import Forecaster, Recipe, read_table
 from lagwise.models import MLP, Experts, Linear, MultiOutputMLP
 from lagwise.selection import Sisal
-from lagwise.settings.components import FAMILIES
+from lagwise.settings import FAMILIES
 
 TRAINING_ROWS = 17_520
 WEATHER = ["Max Temperature", "Min Temperature"]

@@ -18,7 +18,7 @@ from typing import Any
 
 from PIL import Image
 
-from lagwise.cli.main import main as lagwise
+from lagwise.app.cli.main import main as lagwise
 
 TUTORIALS = Path(__file__).parents[1] / "docs" / "tutorials"
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)

@@ -7,9 +7,9 @@ import lagwise
 
 # Each may import only from those before it.
 ORDER = [
-    *("core", "io", "data", "regression", "features", "selection", "optim", "models"),
-    *("forecasting", "evaluation", "settings", "lightning", "members", "ensemble"),
-    *("report", "app", "cli", "__main__"),
+    *("core", "io", "data", "regression", "features", "selection", "optim", "forecasting"),
+    *("members", "models", "evaluation", "settings", "lightning", "ensemble", "report", "app"),
+    "__main__",
 ]
 # A head returns the estimator that trains heads.
 TO_FORECASTER = ("lightning.head", "app.export")
@@ -58,4 +58,4 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_imports_by_name_are_seen():
-    assert "cli.train" in set(imported("cli.main"))
+    assert "app.cli.train" in set(imported("app.cli.main"))

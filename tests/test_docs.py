@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose
-from lagwise.cli.main import main
-from lagwise.cli.options import make_forecaster
-from lagwise.cli.spellings import as_overrides
+from lagwise.app.cli.arguments import quote_overrides
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.main import main
+from lagwise.app.cli.options import make_forecaster
+from lagwise.app.cli.spellings import as_overrides
 from lagwise.core.records import RECORD_TYPES
 from planted import hourly
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.core.notices import Notice, gathered
 from planted import daily_series, linear
 

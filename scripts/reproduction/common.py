@@ -11,8 +11,8 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from lagwise import Forecaster, Monitor, load_laser, read_table
-from lagwise.cli.config import compose
-from lagwise.cli.options import make_forecaster
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.options import make_forecaster
 from lagwise.evaluation.backtest import Backtest
 
 

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from lagwise.core.progress import Monitor, show_progress
     from lagwise.data.batches import split_series
     from lagwise.data.builtin import load_laser
+    from lagwise.forecasting.plan import Recipe
     from lagwise.io.table import read_table
-    from lagwise.settings.plan import Recipe
 
 # Torch's idle threads spin for milliseconds by default. On a busy machine that slows the many short
 # operations of training tenfold. This has effect only if torch has not been imported yet.
@@ -44,6 +44,6 @@ __getattr__ = lazy_exports(
         "app.forecaster": ["Forecaster"],
         "core.parallel": ["Compute"],
         "core.progress": ["Monitor", "show_progress"],
-        "settings.plan": ["Recipe"],
+        "forecasting.plan": ["Recipe"],
     },
 )

@@ -9,9 +9,9 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.app.batches import BatchWork, LargeTable
-from lagwise.cli import forecast as forecast_command
-from lagwise.cli.config import compose
-from lagwise.cli.main import main
+from lagwise.app.cli import forecast as forecast_command
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.main import main
 from planted import daily_series
 
 RANDOM = np.random.default_rng(0)

@@ -10,13 +10,13 @@ import pytest
 from hydra.utils import instantiate
 
 from lagwise import Compute, Forecaster, Recipe
-from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose, config_folder
-from lagwise.cli.main import COMMANDS, main
-from lagwise.cli.options import make_forecaster
-from lagwise.cli.terminal import Terminal
+from lagwise.app.cli.arguments import quote_overrides
+from lagwise.app.cli.config import compose, config_folder
+from lagwise.app.cli.main import COMMANDS, main
+from lagwise.app.cli.options import make_forecaster
+from lagwise.app.cli.terminal import Terminal
 from lagwise.io.writing import csv_text
-from lagwise.settings.components import MODELS, OPTIMIZERS, SELECTORS
+from lagwise.settings import MODELS, OPTIMIZERS, SELECTORS
 from planted import hourly
 
 SMALL = ["model=linear", "lags=6", "horizon=3", "report=false"]
@@ -222,7 +222,9 @@ def test_each_experiment_uses_the_plain_recipe(name):
 
 
 def imported_by(arguments):
-    code = f"import sys; from lagwise.cli.main import main; main({arguments}); print(*sys.modules)"
+    code = (
+        f"import sys; from lagwise.app.cli.main import main; main({arguments}); print(*sys.modules)"
+    )
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
@@ -262,7 +264,7 @@ def test_a_run_that_trains_no_network_loads_no_torch(tmp_path):
     sales = 50 + months.month + np.random.default_rng(0).normal(size=120)
     pd.DataFrame({"month": months, "sales": sales}).to_csv(tmp_path / "sales.csv", index=False)
     program = (
-        "import sys; from lagwise.cli.main import main; "
+        "import sys; from lagwise.app.cli.main import main; "
         "sys.exit(main(['train', 'data.path=sales.csv']) or 'torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)

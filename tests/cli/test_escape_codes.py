@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 
 from lagwise import LagwiseError
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.core.errors import warn
 from lagwise.core.progress import Activity
 from planted import hourly

@@ -15,9 +15,9 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from lagwise.cli import config
-from lagwise.cli.main import main
-from lagwise.cli.watching import Board
+from lagwise.app.cli import config
+from lagwise.app.cli.main import main
+from lagwise.app.cli.watching import Board
 from lagwise.models.networks.population import NetworkPopulation
 from planted import many_series
 

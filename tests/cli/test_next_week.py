@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from planted import PLAIN, hourly, linear
 
 TABLE = hourly(400)[["time", "load"]]

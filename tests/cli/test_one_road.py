@@ -12,7 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 
 DAYS, TRAINED, HORIZON = pd.date_range("2024-01-01", periods=104), 84, 4
 STORES = {"small": [1, 2, 3], "long": 10**17 + np.arange(3), "text": ["007", "7", "a/{b}"]}

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
-from lagwise.cli.main import main
-from lagwise.cli.watching import RunMonitor
+from lagwise.app.cli.main import main
+from lagwise.app.cli.watching import RunMonitor
 
 TINY = ["lags=4", "horizon=2", "report=false", "model.neurons=3", "model.weight_decay=0.1"]
 TINY += ["recipe.level=none", "recipe.transform=none", "checkpoint_seconds=0", "data.path=y.csv"]
@@ -20,8 +20,8 @@ RESULTS = ("forecast.csv", "selection.csv", "metrics.json")
 # Dies in the third round of a stage, so that two rounds of it are in a checkpoint.
 DOOMED = """
 import os, signal, sys
-from lagwise.cli.main import main
-from lagwise.cli.watching import RunMonitor
+from lagwise.app.cli.main import main
+from lagwise.app.cli.watching import RunMonitor
 
 def on_round(self, loss, progress, rounds=[]):
     if (self._phase, self._stage) == ("final", "training"):

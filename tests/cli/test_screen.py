@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.config import compose, config_folder
-from lagwise.cli.main import main
-from lagwise.cli.terminal import HEIGHT, WIDTH, Terminal, chart
+from lagwise.app.cli.config import compose, config_folder
+from lagwise.app.cli.main import main
+from lagwise.app.cli.terminal import HEIGHT, WIDTH, Terminal, chart
 from planted import hourly
 
 TRAIN = ["train", "data.path=load.csv", "data.target=load", "model=linear", "lags=6", "horizon=3"]

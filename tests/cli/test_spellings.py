@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import pytest
 
-from lagwise.cli import config
-from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose, plain
-from lagwise.cli.main import COMMANDS, USAGE, main
-from lagwise.cli.spellings import _defaults, _rank, as_overrides
+from lagwise.app.cli import config
+from lagwise.app.cli.arguments import quote_overrides
+from lagwise.app.cli.config import compose, plain
+from lagwise.app.cli.main import COMMANDS, USAGE, main
+from lagwise.app.cli.spellings import _defaults, _rank, as_overrides
 
 
 @pytest.fixture(autouse=True)

@@ -14,13 +14,13 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
-from lagwise.cli import sweep
-from lagwise.cli import train as training
-from lagwise.cli.config import compose
-from lagwise.cli.folder import RunFolder
-from lagwise.cli.main import main
-from lagwise.cli.outcomes import Outcome, comparable, ranked, summarise
-from lagwise.cli.sweep import RECORDS
+from lagwise.app.cli import sweep
+from lagwise.app.cli import train as training
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.folder import RunFolder
+from lagwise.app.cli.main import main
+from lagwise.app.cli.outcomes import Outcome, comparable, ranked, summarise
+from lagwise.app.cli.sweep import RECORDS
 
 TINY = ["lags=4", "report=false", "model.weight_decay=0.1", "recipe.level=none"]
 TINY += ["recipe.transform=none", "optimizer=lbfgs", "optimizer.iterations=5"]
@@ -143,7 +143,7 @@ def test_users_text_stays_text(tmp_path, capsys, monkeypatch):
     ],
 )
 def test_ways_to_ask_for_a_sweep(arguments, jobs, monkeypatch):
-    monkeypatch.setattr("lagwise.cli.outcomes.plot", lambda groups: b"")
+    monkeypatch.setattr("lagwise.app.cli.outcomes.plot", lambda groups: b"")
     assert main(["train", *arguments, "hydra.sweep.dir=sweep"]) == 0
     assert len(table()) == jobs
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.report.summary import held_out_totals
 from planted import daily_series
 

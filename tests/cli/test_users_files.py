@@ -15,11 +15,11 @@ import pytest
 
 from lagwise import Compute, Forecaster, LagwiseError
 from lagwise.app.batches import BatchWork
-from lagwise.cli import forecast
-from lagwise.cli.arguments import PATH_KEYS
-from lagwise.cli.folder import CHECKSUMS_FILE
-from lagwise.cli.main import main
-from lagwise.cli.spellings import _defaults
+from lagwise.app.cli import forecast
+from lagwise.app.cli.arguments import PATH_KEYS
+from lagwise.app.cli.folder import CHECKSUMS_FILE
+from lagwise.app.cli.main import main
+from lagwise.app.cli.spellings import _defaults
 from planted import hourly, linear, many_series
 
 TABLE = hourly(130)[["time", "load"]]

@@ -9,9 +9,9 @@ import ray._private.node
 import ray._private.ray_constants
 
 from lagwise import Compute, LagwiseError, Monitor
-from lagwise.cli import sweep
-from lagwise.cli.config import compose
-from lagwise.cli.main import main
+from lagwise.app.cli import sweep
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.main import main
 from lagwise.core import parallel
 from lagwise.core.parallel import ray_session
 

@@ -15,7 +15,7 @@ from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_info
 
 from lagwise import Compute, Forecaster, LagwiseError, Recipe
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.core import parallel
 from lagwise.core.progress import Monitor
 from lagwise.ensemble import series

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.cli.arguments import quote_overrides
-from lagwise.cli.config import compose
-from lagwise.cli.options import load_data
+from lagwise.app.cli.arguments import quote_overrides
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.options import load_data
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
 

@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 
 from lagwise import Compute, Forecaster, Monitor, Recipe
-from lagwise.cli.config import compose
-from lagwise.cli.options import make_forecaster
+from lagwise.app.cli.config import compose
+from lagwise.app.cli.options import make_forecaster
+from lagwise.forecasting import plan
 from lagwise.models import KNN, MLP
 from lagwise.optim import LBFGS, Adam
 from lagwise.optim.job import PopulationJob
 from lagwise.optim.optimizers import optimizer_for
 from lagwise.regression.model import Training
 from lagwise.selection import Forward
-from lagwise.settings import plan
 from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear, quick
 
 

@@ -14,7 +14,7 @@ from lagwise import Forecaster, Recipe
 from lagwise.ensemble.folds import VALIDATION_STRENGTH, ensemble_weights
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Pipeline
-from lagwise.members.base import Method
+from lagwise.members import Method
 from lagwise.models import KNN
 from planted import STRATEGIES, autoregression, quick
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError, Recipe
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.data import gaps
 from planted import autoregression, hourly, linear, many_series, quick
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
+from lagwise.ensemble.saliency import RIDGE, by_saliency
 from lagwise.ensemble.search import _smallest_good, _with_margin
-from lagwise.members.saliency import RIDGE, by_saliency
 from lagwise.models.networks.network import Network
 from lagwise.regression.model import Affine
 from planted import STRATEGIES, autoregression, hourly, quick

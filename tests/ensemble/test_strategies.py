@@ -10,7 +10,7 @@ from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.models import KNN
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.selection import Sisal
-from lagwise.settings.components import FAMILIES, MODELS, SELECTORS
+from lagwise.settings import FAMILIES, MODELS, SELECTORS
 from planted import BRIEF, PLAIN, STRATEGIES, TINY, autoregression, hourly, linear
 
 each_strategy = pytest.mark.parametrize("strategy", STRATEGIES)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.features.candidates import detect_seasons
 from planted import autoregression, linear, many_series
 

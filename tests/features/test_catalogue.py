@@ -8,7 +8,7 @@ import pytest
 
 from lagwise.core.errors import LagwiseError
 from lagwise.features.base import ROWS_AT_ONCE, Window
-from lagwise.settings.components import FAMILIES
+from lagwise.settings import FAMILIES
 
 VARIANTS = {name: family() for name, family in FAMILIES.items()} | {
     "deep transforms": FAMILIES["transforms"](window=1, depth=2, sources=["x"]),

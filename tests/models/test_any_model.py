@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
 from lagwise import Forecaster, LagwiseError, Monitor, Recipe
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.models import Trees, regressors, trees
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Training

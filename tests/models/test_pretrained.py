@@ -11,7 +11,7 @@ import torch
 from scipy.stats import norm
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.members.pretrained import _interpolation
+from lagwise.ensemble.pretrained import _interpolation
 from lagwise.models import chronos as runner
 from lagwise.models.chronos import Weights
 from planted import hourly, many_series

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from lagwise import Forecaster
-from lagwise.cli.main import main
+from lagwise.app.cli.main import main
 from lagwise.report import Report
 
 
@@ -131,7 +131,7 @@ def test_a_fault_in_drawing_loses_nothing_else(train, tmp_path, monkeypatch, cap
 
 def test_forecasting_imports_nothing_that_draws(run):
     program = (
-        "import sys; from lagwise.cli.main import main; assert main(sys.argv[1:]) == 0; "
+        "import sys; from lagwise.app.cli.main import main; assert main(sys.argv[1:]) == 0; "
         "assert not {'lagwise.report', 'matplotlib', 'jinja2'} & set(sys.modules)"
     )
     command = [sys.executable, "-c", program, "forecast", f"run={run}"]

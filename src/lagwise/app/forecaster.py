@@ -25,13 +25,13 @@ from lagwise.features.base import Family
 from lagwise.features.special_days import lost_holidays
 from lagwise.forecasting import history as histories
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.plan import Plan, Recipe
 from lagwise.forecasting.request import NO_DISTRIBUTION, Request
 from lagwise.forecasting.sums import Summing
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.selection import Selector
-from lagwise.settings.components import make_plan
-from lagwise.settings.plan import Plan, Recipe
+from lagwise.settings import make_plan
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback

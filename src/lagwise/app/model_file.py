@@ -17,8 +17,8 @@ import safetensors.numpy
 import lagwise
 
 # Their records are otherwise imported only by training.
-import lagwise.members.baselines
-import lagwise.members.pretrained
+import lagwise.ensemble.baselines
+import lagwise.ensemble.pretrained
 import lagwise.models.networks.network
 from lagwise.app.migrations import MIGRATIONS
 from lagwise.core.errors import LagwiseError
@@ -31,10 +31,10 @@ from lagwise.data.columns import encoded_columns
 from lagwise.data.panel import Panel
 from lagwise.data.rows import Rows
 from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.plan import unsavable
 from lagwise.models.chronos import Weights, public_name
 from lagwise.models.regressors import as_model
-from lagwise.settings.components import as_members, configured
-from lagwise.settings.plan import unsavable
+from lagwise.settings import as_members, configured
 
 TREE = "json"
 # By tag, what takes the fields of a record in place of its class.

@@ -28,7 +28,7 @@ from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import UNBOUNDED
 from lagwise.forecasting.request import MEDIAN
-from lagwise.members.base import Context, Method, fit_members
+from lagwise.members import Context, Method, fit_members
 
 # The intervals are learned from enough origins to give MAX_ERRORS_FITTED, within these numbers.
 CALIBRATION_ORIGINS = (1500, 3000)

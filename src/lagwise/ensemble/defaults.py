@@ -7,12 +7,12 @@ import numpy as np
 
 from lagwise.data.panel import Panel
 from lagwise.ensemble import search
+from lagwise.ensemble.baselines import BASELINES
 from lagwise.ensemble.folds import Fold, validation_errors
+from lagwise.ensemble.pretrained import PretrainedMethod
 from lagwise.ensemble.search import Levels
-from lagwise.members.base import Context, Method
-from lagwise.members.baselines import BASELINES
-from lagwise.members.pretrained import PretrainedMethod
-from lagwise.members.selected import SelectedMethod
+from lagwise.ensemble.selected import SelectedMethod
+from lagwise.members import Context, Method
 from lagwise.models import ARIMA, ETS, Theta
 from lagwise.models.linear import LINEAR
 from lagwise.regression.model import Model

@@ -19,6 +19,7 @@ from lagwise.ensemble.calibration import (
     scored_errors,
     with_costly,
 )
+from lagwise.ensemble.caveats import caveats
 from lagwise.ensemble.folds import (
     SEARCH_FOLDS,
     Fold,
@@ -36,9 +37,8 @@ from lagwise.forecasting.dependence import Errors
 from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.known_columns import Interruptions
 from lagwise.forecasting.member import Member, inputs_read
-from lagwise.members.base import Context, Method, fit_members
-from lagwise.settings.caveats import caveats
-from lagwise.settings.plan import Plan
+from lagwise.forecasting.plan import Plan
+from lagwise.members import Context, Method, fit_members
 
 # Settings are compared at so many of a fold's origins.
 TRIAL_ORIGINS = 6000

@@ -14,8 +14,8 @@ from lagwise.forecasting import repairs
 from lagwise.forecasting.errors import MAX_ERRORS_FITTED
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Bounds
-from lagwise.members.base import Context, Method, fit_members
-from lagwise.settings.plan import Plan
+from lagwise.forecasting.plan import Plan
+from lagwise.members import Context, Method, fit_members
 
 # Each fold is this share of a series.
 FOLD_SHARE = 0.2

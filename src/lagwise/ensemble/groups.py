@@ -16,8 +16,8 @@ from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, TRUST, Hierarchy
 from lagwise.forecasting.history import rows_read, served
+from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import at_latest_end, ending_together
-from lagwise.settings.plan import Plan
 
 # The ways of reconciling are validated at as many times as give so many forecasts, within these.
 HIERARCHY_ORIGINS, HIERARCHY_TIMES = 6000, (4, 40)

@@ -22,10 +22,10 @@ from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.calendar import DAY_OF_WEEK, Calendar
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.new_series import MIN_VALUES
+from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import ending_together
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
-from lagwise.settings.plan import Plan
 
 # Beyond this many held-out forecasts, a training run draws its origins at random.
 MOST_SCORED = 500_000

@@ -18,13 +18,13 @@ from lagwise.ensemble.folds import (
     member_errors,
     validation_errors,
 )
+from lagwise.ensemble.saliency import TRIAL_EFFORT
+from lagwise.ensemble.selected import SelectedMethod
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import TRIAL_ROWS
 from lagwise.forecasting.member import Member, inputs_read
-from lagwise.members.base import Context, Method, fit_members
-from lagwise.members.saliency import TRIAL_EFFORT
-from lagwise.members.selected import SelectedMethod
+from lagwise.members import Context, Method, fit_members
 from lagwise.models import KNN, MLP
 from lagwise.models.linear import LINEAR
 from lagwise.optim.optimizers import Adam, optimizer_for

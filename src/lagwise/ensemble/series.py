@@ -18,7 +18,7 @@ from lagwise.evaluation.scores import naive_scale
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import without_short
 from lagwise.forecasting.new_series import NewSeries
-from lagwise.settings.plan import Plan
+from lagwise.forecasting.plan import Plan
 
 
 def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:

@@ -1,4 +1,4 @@
-"""Fitted strategies. They forecast with NumPy alone; `lagwise.members` makes them."""
+"""Fitted strategies. They forecast with NumPy alone; `lagwise.ensemble` makes them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence

@@ -55,7 +55,7 @@ class Repairs(Record, tag="repairs"):
         """The `held` series with new rows, and then new series. Earlier findings are revised."""
         series = list(panel.series)
         for number, old in counting(list(enumerate(held.series)), "series"):
-            if old.disturbances is None or (new := series[number]) is old:
+            if not (self.rules and old.disturbances) or (new := series[number]) is old:
                 continue
             before, after = (self._found(panel.schema, version) for version in (old, new))
             found = {}

@@ -18,7 +18,7 @@ from lagwise.lightning.preselection import Preselection
 from lagwise.optim import Adam, Optimizer
 from lagwise.optim.population import ALL, Group, GroupedModule, Objective, Population
 from lagwise.optim.rounds import RoundOptimizer
-from lagwise.settings.components import OPTIMIZERS, component
+from lagwise.settings import OPTIMIZERS, component
 
 
 @dataclass(frozen=True)

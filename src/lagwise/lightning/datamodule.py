@@ -21,11 +21,11 @@ from lagwise.features import Family
 from lagwise.features.candidates import Candidates
 from lagwise.features.matrix import Design, most_rows
 from lagwise.forecasting import history, repairs
+from lagwise.forecasting.plan import Recipe, Windows
 from lagwise.optim.adam import batch_order
 from lagwise.optim.population import deal_rows
 from lagwise.regression.problem import Problem
-from lagwise.settings.components import make_plan
-from lagwise.settings.plan import Recipe, Windows
+from lagwise.settings import make_plan
 
 Batch = tuple[Tensor, Tensor]
 

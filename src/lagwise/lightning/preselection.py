@@ -18,7 +18,7 @@ from lagwise.regression.jobs import Job, complete, run
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Task
 from lagwise.selection import Selection, Selector
-from lagwise.settings.components import make_selector
+from lagwise.settings import make_selector
 
 if TYPE_CHECKING:
     from lagwise.lightning.datamodule import WindowDataModule

@@ -14,7 +14,7 @@ from lagwise.features.reader import Reader
 from lagwise.features.special_days import SOURCE, SPECIAL_DAYS, days_at, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
-from lagwise.members.base import Context, Method
+from lagwise.members import Context, Method
 from lagwise.models.smoothing.effects import Effects
 from lagwise.models.smoothing.grid import GRID, Grid
 

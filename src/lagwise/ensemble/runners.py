@@ -10,11 +10,11 @@ import numpy as np
 
 from lagwise.core.progress import Monitor, Relay
 from lagwise.features.matrix import Design
+from lagwise.forecasting.plan import Windows
 from lagwise.regression.jobs import Job, run
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Task
 from lagwise.selection import Selection, Selector
-from lagwise.settings.plan import Windows
 
 if TYPE_CHECKING:
     from lagwise.optim.job import JobCheckpoint

@@ -12,7 +12,7 @@ from lagwise.features.lags import Lags, Term
 from lagwise.features.reader import Reader
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
-from lagwise.members.base import Context, Method
+from lagwise.members import Context, Method
 
 # The best baseline's weight before validation, beside a local model's 1.
 BASELINE_PRIOR = 0.25

@@ -14,9 +14,8 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.app.batches import BASELINES, Batches, BatchWork, LargeTable, Wanted, discard_batches
-from lagwise.app.forecaster import Forecaster
-from lagwise.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
-from lagwise.cli.folder import (
+from lagwise.app.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
+from lagwise.app.cli.folder import (
     CHECKPOINTS,
     CONFIG_FILE,
     METRICS_FILE,
@@ -24,7 +23,7 @@ from lagwise.cli.folder import (
     REPORT_FILE,
     RunFolder,
 )
-from lagwise.cli.options import (
+from lagwise.app.cli.options import (
     asked_summing,
     claim_folder,
     fetch_pretrained,
@@ -37,8 +36,9 @@ from lagwise.cli.options import (
     summing_of,
     write_output,
 )
-from lagwise.cli.terminal import Terminal, show_ending, show_forecast, show_steps
-from lagwise.cli.watching import Board, RunMonitor
+from lagwise.app.cli.terminal import Terminal, show_ending, show_forecast, show_steps
+from lagwise.app.cli.watching import Board, RunMonitor
+from lagwise.app.forecaster import Forecaster
 from lagwise.core.errors import LagwiseError, require_flag, require_number
 from lagwise.core.files import replacing
 from lagwise.core.names import require_name

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from lagwise.cli.config import shortened
-from lagwise.cli.folder import RunFolder
-from lagwise.cli.terminal import Terminal, shown
+from lagwise.app.cli.config import shortened
+from lagwise.app.cli.folder import RunFolder
+from lagwise.app.cli.terminal import Terminal, shown
 from lagwise.io.writing import csv_text
 
 TABLE_FILE = "sweep.csv"

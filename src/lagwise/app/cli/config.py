@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lagwise.cli.arguments import NoSuchKey, is_sweep, quote
+from lagwise.app.cli.arguments import NoSuchKey, is_sweep, quote
 from lagwise.core.errors import LagwiseError, missing_extra
 
 OUTPUTS = "outputs"
@@ -35,7 +35,7 @@ STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")
 
 def config_folder() -> Path:
     """The wheel carries the configs inside the package; a clone has them at its root."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 

@@ -13,12 +13,10 @@ from filelock import SoftFileLock
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.app.batches import BatchWork, LargeTable, Wanted, discard_batches
-from lagwise.app.forecaster import Forecaster, reviewed
-from lagwise.app.state import ONLY_A_SAMPLE, new_warnings
-from lagwise.cli.arguments import PATH_KEYS
-from lagwise.cli.config import compose, plain
-from lagwise.cli.folder import MODEL_FILE, RunFolder
-from lagwise.cli.options import (
+from lagwise.app.cli.arguments import PATH_KEYS
+from lagwise.app.cli.config import compose, plain
+from lagwise.app.cli.folder import MODEL_FILE, RunFolder
+from lagwise.app.cli.options import (
     asked_summing,
     reading_options,
     require_outputs,
@@ -26,7 +24,9 @@ from lagwise.cli.options import (
     shareable,
     write_output,
 )
-from lagwise.cli.spellings import add_retrain_hint
+from lagwise.app.cli.spellings import add_retrain_hint
+from lagwise.app.forecaster import Forecaster, reviewed
+from lagwise.app.state import ONLY_A_SAMPLE, new_warnings
 from lagwise.core.errors import LagwiseError, printable, require_flag, require_integer, warn
 from lagwise.core.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
 from lagwise.core.names import listing

@@ -11,8 +11,11 @@ from lagwise.core.records import Component
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting.member import Member
+from lagwise.forecasting.pipelines import Pipeline
+from lagwise.forecasting.plan import Plan
 from lagwise.regression.model import Training
-from lagwise.settings.plan import Plan
+
+__all__ = ["Context", "Member", "Method", "Pipeline"]
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.data.columns import as_list
 from lagwise.features.generated import check_components
-from lagwise.members.base import Method
+from lagwise.forecasting.plan import Plan, Recipe
+from lagwise.members import Method
 from lagwise.models.chronos import require_source
 from lagwise.models.linear import LINEAR
 from lagwise.models.regressors import as_model
 from lagwise.models.smoothing.local import LocalModel
-from lagwise.settings.plan import Plan, Recipe
 
 C = TypeVar("C", bound=Component)
 

@@ -5,8 +5,8 @@ from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel
 from lagwise.features.calendar import DAY, YEAR, Calendar, steps_in_year
 from lagwise.features.candidates import Candidates
+from lagwise.forecasting.plan import Plan
 from lagwise.selection import Forward
-from lagwise.settings.plan import Plan
 
 # In years. Two of whole weeks are a few days short, and a rounding error must not tip either.
 TWO_YEARS, ANOTHER_TIME_OF_YEAR = 727.9 * DAY / YEAR, 59.9 * DAY / YEAR

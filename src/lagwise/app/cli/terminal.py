@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lagwise.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
+from lagwise.app.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
 from lagwise.core.errors import printable
 from lagwise.core.notices import Notice
 from lagwise.forecasting.tables import selection_table

@@ -101,7 +101,7 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     that are left, as in Optimal Brain Surgeon (Hassibi and Stork, 1993). So of two copies one goes
     early, and the other inherits its effect. A rare event counts for more than its share of rows.
     """
-    from lagwise.members.saliency_kernel import backward_order
+    from lagwise.ensemble.saliency_kernel import backward_order
 
     count = x.shape[1]
     if count < 2:

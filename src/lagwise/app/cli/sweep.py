@@ -15,11 +15,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
 
-from lagwise.cli.arguments import FILE_KEYS, quote
-from lagwise.cli.config import launch, parsed, plain, run_folder
-from lagwise.cli.folder import METRICS_FILE, RunFolder
-from lagwise.cli.outcomes import PLOT_FILE, TABLE_FILE, Outcome, summarise
-from lagwise.cli.terminal import Terminal
+from lagwise.app.cli.arguments import FILE_KEYS, quote
+from lagwise.app.cli.config import launch, parsed, plain, run_folder
+from lagwise.app.cli.folder import METRICS_FILE, RunFolder
+from lagwise.app.cli.outcomes import PLOT_FILE, TABLE_FILE, Outcome, summarise
+from lagwise.app.cli.terminal import Terminal
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import require_apart, write_file
 from lagwise.core.parallel import LOCAL, gpus_for_task, ray_session

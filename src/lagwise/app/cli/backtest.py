@@ -4,8 +4,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
-from lagwise.cli.options import (
+from lagwise.app.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
+from lagwise.app.cli.options import (
     claim_folder,
     fetch_pretrained,
     load_data,
@@ -14,8 +14,8 @@ from lagwise.cli.options import (
     summing_of,
     write_output,
 )
-from lagwise.cli.terminal import Terminal, show_steps
-from lagwise.cli.watching import RunMonitor
+from lagwise.app.cli.terminal import Terminal, show_steps
+from lagwise.app.cli.watching import RunMonitor
 from lagwise.core.errors import LagwiseError
 from lagwise.io.writing import csv_text
 from lagwise.report import summary

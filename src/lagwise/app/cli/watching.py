@@ -16,7 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from lagwise.cli.folder import CHECKPOINTS, EVENTS
+from lagwise.app.cli.folder import CHECKPOINTS, EVENTS
 from lagwise.core.files import writing
 from lagwise.core.progress import ACTIVITY, Monitor, Relay, show_progress
 

@@ -11,7 +11,7 @@ from lagwise.features.base import Column, span_name
 from lagwise.features.special_days import SOURCE, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
-from lagwise.members.base import Context, Method
+from lagwise.members import Context, Method
 from lagwise.models import chronos
 from lagwise.models.chronos import Weights, Window
 

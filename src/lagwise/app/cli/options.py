@@ -12,10 +12,10 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from lagwise.app.cli.arguments import PATH_KEYS, escape_interpolation, exists
+from lagwise.app.cli.config import config_folder, hydra_errors, plain
+from lagwise.app.cli.folder import RunFolder, holds_a_finished_run
 from lagwise.app.forecaster import DEFAULT_TEST, Forecaster
-from lagwise.cli.arguments import PATH_KEYS, escape_interpolation, exists
-from lagwise.cli.config import config_folder, hydra_errors, plain
-from lagwise.cli.folder import RunFolder, holds_a_finished_run
 from lagwise.core.errors import LagwiseError, printable, require_integer
 from lagwise.core.files import STANDARD_STREAM, AnyPath, NamedPaths, require_apart
 from lagwise.data import builtin
@@ -24,12 +24,12 @@ from lagwise.data.dataset import TABLE_OPTIONS, build_dataset
 from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
+from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.forecasting.sums import Summing, usual_groupings, usual_summing
 from lagwise.forecasting.totals import planned_sums
 from lagwise.io.writing import csv_text, require_format, write_table
-from lagwise.settings.plan import Plan
 
 INPUTS = ("data.path", "data.extra", "data.future", "pretrained")
 READING = (

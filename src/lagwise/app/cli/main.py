@@ -12,14 +12,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from lagwise import __version__
-from lagwise.cli.arguments import (
+from lagwise.app.cli.arguments import (
     NoSuchKey,
     is_resuming,
     only_prints,
     quote_overrides,
     require_files,
 )
-from lagwise.cli.spellings import add_retrain_hint, as_overrides, no_such_option
+from lagwise.app.cli.spellings import add_retrain_hint, as_overrides, no_such_option
 from lagwise.core.errors import LagwiseError
 
 if TYPE_CHECKING:
@@ -125,11 +125,11 @@ def _run(command: str, words: Sequence[str]) -> None:
     require_files(arguments := as_overrides(command, words))
     arguments = quote_overrides(arguments)
 
-    from lagwise.cli.config import launch, run_folder, sweep_settings
+    from lagwise.app.cli.config import launch, run_folder, sweep_settings
 
     def module() -> ModuleType:
         """Imported last, so that a mistyped option is refused at once."""
-        return import_module(f"lagwise.cli.{command}")
+        return import_module(f"lagwise.app.cli.{command}")
 
     def run_once(cfg: "DictConfig") -> None:
         with run_folder() as folder:
@@ -142,7 +142,7 @@ def _run(command: str, words: Sequence[str]) -> None:
     elif command == "train" and is_resuming(arguments):
         module().resume(arguments)
     elif settings := sweep_settings(command, arguments):
-        from lagwise.cli.sweep import run_sweep
+        from lagwise.app.cli.sweep import run_sweep
 
         run_sweep(command, module().run, arguments, settings)
     else:

@@ -10,6 +10,8 @@ from typing import Self
 import numpy as np
 
 from lagwise.data.panel import Output, Panel
+from lagwise.ensemble.runners import JobRunner, LightningRunner
+from lagwise.ensemble.saliency import Pilot
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import AUTO_ROWS, Design
 from lagwise.forecasting.member import Member
@@ -20,14 +22,12 @@ from lagwise.forecasting.pipelines import (
     Stepwise,
     earlier_forecasts,
 )
-from lagwise.members.base import Context, Method
-from lagwise.members.runners import JobRunner, LightningRunner
-from lagwise.members.saliency import Pilot
+from lagwise.forecasting.plan import Windows
+from lagwise.members import Context, Method
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Task
 from lagwise.selection import KeepAll, Selection, Selector
-from lagwise.settings.plan import Windows
 
 # Beside a local model's 1, the trained members share TRAINED_PRIOR * rows / (rows + so many).
 TRAINED_PRIOR, TRAINED_PRIOR_ROWS = 2.0, 100

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
-from lagwise.cli.arguments import (
+from lagwise.app.cli.arguments import (
     LIST_KEYS,
     TEXT_KEYS,
     bracketed,
@@ -89,7 +89,7 @@ def add_retrain_hint(message: str) -> str:
 
 def _defaults(command: str) -> dict[str, Any]:
     """Each key of the command's config, and each choice among files, such as `model`."""
-    from lagwise.cli.config import default_config, flattened
+    from lagwise.app.cli.config import default_config, flattened
 
     config, groups = default_config(command)
     values = {key: value for key, value in flattened(config).items() if "._" not in key}

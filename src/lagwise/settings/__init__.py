@@ -1,1 +1,0 @@
-"""A forecaster's arguments, checked and resolved."""
