@@ -110,3 +110,12 @@ def test_damaged_files(workbook, tmp_path):
         path.write_bytes(path.read_bytes()[:-50])
         with pytest.raises(LagwiseError, match=path.name):
             read_table(path)
+
+
+@pytest.mark.parametrize("zone_is_noted", [True, False])
+def test_int96_times_are_in_utc(tmp_path, zone_is_noted):
+    hours = HOURS.tz_localize("Asia/Tokyo")
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": zone_is_noted}
+    pq.write_table(pa.table({"time": hours}), tmp_path / "t", **options)
+    for path in (tmp_path, tmp_path / "t"):
+        assert read_table(path)["time"].tolist() == hours.tolist()

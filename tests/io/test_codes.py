@@ -74,6 +74,7 @@ def test_codes_must_be_numbers_or_words():
         (":", np.nan, ""),
         ("143.9#", 143.9, "without the footnote mark, such as '143.9#'"),
         ("7341 p", 7341, "without the footnote mark"),
+        ("73.4E", 73.4, "without the footnote mark"),
         ("<1", 0.5, "as half the limit, such as '<1'"),
     ],
 )
@@ -86,3 +87,19 @@ def test_marks_among_numbers(saved, cell, value, note):
 def test_a_round_number_is_not_the_nines_that_round_to_it():
     assert evident_codes(np.array([1, 2, 3, 4, 5, 10_000])) == []
     assert evident_codes(np.array([1, 2, 3, 4, 5, 9999.0])) == [9999]
+
+
+@pytest.mark.parametrize(
+    "loads", [[*LOADS[:30] * 5, *[999] * 10], [*LOADS[:30], *[999] * 10], [999, *LOADS[1:] * 5]]
+)
+def test_a_code_that_could_be_a_price_is_asked_about(loads, saved):
+    table = pd.DataFrame({"date": DAYS, "load": loads})
+    with pytest.raises(LagwiseError, match=r"data\.missing=\[999\].*data\.missing=\[\]"):
+        build_dataset(table)
+    assert build_dataset(table, missing=[]).series[0].channels["load"].values.tolist() == loads
+    kept = len(loads) - loads.count(999)
+    assert (
+        build_dataset(saved("# Missing: 999\n" + table.to_csv(index=False))).series[0].length
+        == kept
+    )
+    assert conform(build_dataset(table_with(999)).schema, table).series[0].length == kept

@@ -211,3 +211,77 @@ def test_tsf_with_no_dates_or_with_faults(saved):
         read_table(saved(tsf("daily", "a:2020-01-01 00-00-00:1,2", "b:1,2")))
     with pytest.raises(LagwiseError, match="@frequency 'often'"):
         read_table(saved(tsf("often", "a:2020-01-01 00-00-00:1,2")))
+
+
+@pytest.mark.parametrize("series", [1, 12])
+def test_footnotes_with_stray_quotes_and_units_between_the_rows(saved, series):
+    values = ",".join(map(str, range(24)))
+    lines = [
+        *('"Sales, monthly 1"', '""', ",".join(["Goods", *MONTHS.strftime("%B %Y")])),
+        *(
+            line
+            for n in range(series)
+            for line in (f',"Unit {"abc"[n % 3]}"', f"kind {n},{values}")
+        ),
+        *("", "Footnotes:", '1,"See <a href="page">this</a>, or ask, since 2021, at 12."'),
+        *('2,"2016 is revised,\nand so is 2017."', "3,Rounded.", "", '"How to cite: an office"'),
+    ]
+    expected = {f"kind {n}": counting(MONTHS) for n in range(series)}
+    assert contents(build_dataset(saved("\n".join(lines)), id="Goods")) == expected
+
+
+def test_records_of_several_types_are_no_table(saved):
+    days = "".join(f"30,202401{day:02},1.5,2.5,3.5,4.5\n" for day in range(1, 10))
+    with pytest.raises(LagwiseError, match="records of the types '10', '20', '30'"):
+        build_dataset(saved(f"10,head\n20,in,kWh\n{days}20,out,kWh\n{days}"), target="column 3")
+
+
+HOURS = pd.date_range("2023-12-20", periods=24 * 20, freq="h")
+SPELLED = {
+    "clock": {"V": "%Y", "K": "%m", "P": "%d", "Klo": "%H:%M"},
+    "hour": {"V": "%Y", "K": "%B", "P": "%d", "T": "%H"},
+    "day of year": {"V": "%Y", "DayOfYear": "%j", "T": "%H"},
+    "date": {"Pvm": "%d.%m.%Y", "T": "%H"},
+    "date and clock": {"Pvm": "%Y-%m-%d", "Klo": "%H:%M"},
+    "month and day": {"Kk": "%Y-%m", "P": "%d", "T": "%H"},
+}
+
+
+def in_parts(spelled):
+    parts = {name: HOURS.strftime(form) for name, form in spelled.items()}
+    return pd.DataFrame(parts).assign(y=range(len(HOURS)))
+
+
+@pytest.mark.parametrize("spelled", SPELLED.values(), ids=SPELLED)
+def test_the_parts_of_the_time_may_be_listed(saved, spelled):
+    table = in_parts(spelled)
+    path = saved(table.iloc[:, ::-1])
+    for given in (table, path, read_table(path)):
+        dataset = build_dataset(given, time=[*spelled])
+        assert contents(dataset) == {None: counting(HOURS)}
+        assert contents(conform(dataset.schema, given)) == contents(dataset)
+
+
+def test_listed_parts_that_are_no_calendar_are_refused():
+    with pytest.raises(LagwiseError, match="do not count like"):
+        build_dataset(in_parts(SPELLED["hour"]), time=["V", "P", "K"])
+    quarters = pd.DataFrame({"V": np.repeat([2020, 2021, 2022], 4), "N": [1, 2, 3, 4] * 3, "y": 1})
+    with pytest.raises(LagwiseError, match="needs the name quarter"):
+        build_dataset(quarters, time=["V", "N"])
+    named = quarters.rename(columns={"N": "FiscalQuarter"})
+    assert build_dataset(named, time=["V", "FiscalQuarter"]).schema.frequency.label == "quarterly"
+
+
+def test_columns_that_count_like_a_calendar_are_asked_about():
+    table = in_parts(SPELLED["hour"])
+    booked = HOURS - pd.to_timedelta(np.random.default_rng(0).integers(0, 60, len(HOURS)), "D")
+    for given in (table, table.iloc[:, ::-1], table.assign(booked=booked)):
+        with pytest.raises(LagwiseError, match=r"data\.time=\[V,K,P\]"):
+            build_dataset(given, target="y")
+    in_order = build_dataset(table, target="y", time=False)
+    assert conform(in_order.schema, table).series[0].length == len(HOURS)
+
+
+def test_parts_that_repeat_the_date_are_not_asked_about():
+    table = in_parts(SPELLED["hour"]).assign(when=HOURS).sample(frac=1, random_state=0)
+    assert contents(build_dataset(table, target="y")) == {None: counting(HOURS)}

@@ -1,3 +1,6 @@
+import json
+import uuid
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -6,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from lagwise import LagwiseError, read_table
+from lagwise.data.batches import split_series
 from lagwise.data.dataset import build_dataset
 
 TABLE = pd.MultiIndex.from_product(
@@ -78,3 +82,81 @@ def test_a_folder_that_expands_past_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("lagwise.core.limits.MAX_EXPANSION", 100)
     with pytest.raises(LagwiseError, match="expands to over the limit"):
         read_table(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("log", "kind"),
+    [
+        ("_delta_log/0.json", "Delta"),
+        (".hoodie/x", "Hudi"),
+        ("metadata/1.metadata.json", "Iceberg"),
+    ],
+)
+def test_a_partition_of_a_table_with_outdated_rows_is_refused(tmp_path, log, kind):
+    TABLE.to_parquet(tmp_path / "data", partition_cols=["item"])
+    (tmp_path / log).parent.mkdir()
+    (tmp_path / log).touch()
+    with pytest.raises(LagwiseError, match=kind):
+        read_table(tmp_path / "data" / "item=3")
+
+
+def test_only_the_files_that_a_stream_committed_are_read(tmp_path):
+    for name in ("_spark_metadata", "shop=1"):
+        (tmp_path / name).mkdir()
+    for number, log in enumerate(["9.compact", "10", ".11.tmp"]):
+        pd.DataFrame({"y": [number]}).to_parquet(tmp_path / "shop=1" / f"part-{number}")
+        entry = json.dumps({"path": f"s3a://moved/shop=1/part-{number}", "action": "add"})
+        (tmp_path / "_spark_metadata" / log).write_text(f"v1\n{entry}")
+    (tmp_path / "shop=1" / "part-3").touch()
+    for path in (tmp_path, tmp_path / "shop=1"):
+        assert read_table(path)["y"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2024-01", periods=4, freq="M"),
+        pd.period_range("2024-01", periods=4, freq="Q", name="quarter"),
+        pd.RangeIndex(2000, 2008, 2, name="year"),
+        pd.timedelta_range("1h", periods=4, name="age"),
+    ],
+)
+def test_a_folder_keeps_the_index_that_a_file_keeps(tmp_path, index):
+    table = pd.DataFrame({"y": np.arange(4.0)}, index)
+    table.to_parquet(tmp_path / "_whole")
+    table[:1].to_parquet(tmp_path / "a")
+    table[1:].to_parquet(tmp_path / "b")
+    assert read_table(tmp_path).to_dict("list") == read_table(tmp_path / "_whole").to_dict("list")
+
+
+DAYS = pd.date_range("2024-03-30", periods=4)
+
+
+@pytest.mark.parametrize("dates_first", [True, False])
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_dates_beside_times_and_names_in_another_case(tmp_path, zone, dates_first):
+    days = DAYS.tz_localize(zone)
+    for name, rows, dates in (("a", days[:2], dates_first), ("b", days[2:], not dates_first)):
+        columns = {"day": rows.date if dates else rows, "sales" if name == "a" else "Sales": [1, 2]}
+        pq.write_table(pa.table(columns), tmp_path / name)
+    assert read_table(tmp_path).to_dict("list") == {"day": days.tolist(), "sales": [1, 2, 1, 2]}
+
+
+def test_two_names_of_a_zone_fit_and_no_zone_does_not(tmp_path):
+    for number, zone in enumerate(["UTC", "Etc/UTC", "+00:00"]):
+        pq.write_table(pa.table({"day": DAYS[[number]].tz_localize(zone)}), tmp_path / str(number))
+    assert read_table(tmp_path)["day"].tolist() == DAYS[:3].tz_localize("UTC").tolist()
+    pq.write_table(pa.table({"day": DAYS[3:]}), tmp_path / "3")
+    with pytest.raises(LagwiseError, match="does not fit"):
+        read_table(tmp_path)
+
+
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="this Arrow has no such type")
+def test_uuids_name_the_same_series_whole_and_in_batches(tmp_path):
+    ids = [uuid.UUID(int=number) for number in (1, 2, 3)]
+    column = pa.array([id.bytes for id in ids] * 2, pa.uuid())
+    pq.write_table(pa.table({"unique_id": column, "y": range(6)}), tmp_path / "t")
+    batches = split_series(tmp_path / "t", "unique_id", tmp_path / "batches", rows=2)
+    for paths in (batches, [tmp_path / "t"]):
+        found = [series.id for path in paths for series in build_dataset(path).series]
+        assert sorted(found) == [*map(str, ids)]

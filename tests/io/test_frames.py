@@ -1,5 +1,7 @@
 import io
+import sqlite3
 import time
+from contextlib import closing
 
 import pandas as pd
 import polars as pl
@@ -11,7 +13,15 @@ from lagwise.data.dataset import build_dataset
 from planted import hourly, linear
 
 
-@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def lazy(table):
+    return pl.from_pandas(table).lazy()
+
+
+def records(table):
+    return table.to_dict("records")
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas, lazy, records])
 def test_polars_and_arrow_go_wherever_a_dataframe_does(convert):
     def forecast(convert):
         table = hourly(120).assign(shop="a")
@@ -47,3 +57,15 @@ def test_the_local_zone_keeps_its_summer_time():
     finally:
         time.tzset()
     assert grid.show(182) == "2024-07-01 00:00:00+02:00"
+
+
+@pytest.mark.parametrize("row", [None, sqlite3.Row, lambda *given: dict(sqlite3.Row(*given))])
+def test_a_cursor_is_a_table(row):
+    with closing(sqlite3.connect(":memory:")) as database:
+        table = hourly(30)
+        table.astype({"time": str}).to_sql("t", database)
+        database.row_factory = row
+        main, extra = (database.execute(f"select time, {name} from t") for name in ("load", "wind"))
+        channels = build_dataset(main, extra=extra).series[0].channels
+    for name in ("load", "wind"):
+        assert channels[name].values.tolist() == table[name].tolist()

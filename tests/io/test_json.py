@@ -34,3 +34,21 @@ def test_half_a_surrogate_pair_is_kept_as_it_was_spelled(saved):
 def test_nested_keys_count_as_columns(saved):
     with pytest.raises(LagwiseError, match="6,000 columns; the limit is 5,000"):
         read_table(saved(json.dumps([{"a": {"b": {f"k{n}": 1}}} for n in range(6000)])))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("times", [[1704067200, 1704153600], ["2024-01-01", "2024-01-02"]])
+def test_records_with_pairs_of_time_and_value(saved, times, order):
+    records = [
+        {"tags": {"host": host}, "points": [[time, value][::order] for time in times]}
+        for host, value in (("a", 1.5), ("b", "2.125"))
+    ]
+    dataset = build_dataset(saved(json.dumps({"data": {"result": records}})))
+    values = {series.id: series.channels["value"].values.tolist() for series in dataset.series}
+    assert values == {"a": [1.5, 1.5], "b": [2.125, 2.125]}
+    assert dataset.series[0].grid.show(1) == "2024-01-02"
+
+
+def test_other_lists_are_told_the_shape_that_is_needed(saved):
+    with pytest.raises(LagwiseError, match=r"\[time, value\] pairs"):
+        build_dataset(saved(json.dumps([{"name": "a", "points": [[1, 2, 3]]}] * 2)))

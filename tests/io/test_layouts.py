@@ -218,3 +218,35 @@ def test_records_are_found_within_json(saved):
     assert table["reading.kW"].tolist() == [0.5, 1, 1.5]
     with pytest.raises(LagwiseError, match="several tables: 'north', 'south'"):
         read_table(saved(json.dumps({"north": rows, "south": rows})))
+
+
+def shops_across():
+    long = long_table("2024-01-01", "D", 20, 3)
+    return long.pivot(index="time", columns="unique_id", values="value").fillna(1)
+
+
+def ids(dataset):
+    return [series.id for series in dataset.series]
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "semicolons"])
+@pytest.mark.parametrize("name", ["Total (EUR)", "Country"])
+def test_a_total_column_is_no_series(tmp_path, name, form):
+    wide = shops_across()
+    wide.insert(0, name, wide.sum(axis=1).round(1))
+    wide = wide.reset_index()
+    dataset = build_dataset(in_form(wide, form, tmp_path), reading={"layout": "wide"})
+    assert ids(dataset) == ids(conform(dataset.schema, wide[-1:])) == ["a", "b", "c"]
+
+
+def test_subtotals_are_no_series_but_a_name_alone_makes_no_total():
+    a, b, c = (column for _, column in shops_across().items())
+    columns = {"a": a, "b": b, "Total west": a + b, "c": c, "Total": a + b + c, "Total SE": 2 * a}
+    dataset = build_dataset(pd.DataFrame(columns), reading={"layout": "wide"})
+    assert set(ids(dataset)) == {"a", "b", "c", "Total SE"}
+
+
+def test_a_later_table_keeps_the_series_that_the_model_has():
+    wide = shops_across()
+    schema = build_dataset(wide, reading={"layout": "wide"}).schema
+    assert ids(conform(schema, wide.assign(c=wide["a"] + wide["b"]))) == ["a", "b", "c"]

@@ -3,6 +3,7 @@ import pytest
 
 from lagwise.core.errors import LagwiseError
 from lagwise.data.dataset import build_dataset
+from lagwise.data.ingestion import conform
 from lagwise.io.table import read_table
 
 
@@ -28,6 +29,8 @@ def saved(tmp_path):
         (["0,123", "1,234"], [0.123, 1.234]),
         (["$1,200.50", "-$3", "($4.5)", "$-6"], [1200.5, -3, -4.5, -6]),
         (["12,5 €", "3 zł"], [12.5, 3]),
+        (["$ -  ", "$-", "$   1,200.50", "-", "$ (3)"], [0, 0, 1200.5, np.nan, -3]),
+        (["-   €", "12,- €", "1.200,-", "2,5-"], [0, 12, 1200, -2.5]),
         (["12.5%", "-3 %"], [12.5, -3]),
         (["−1.5", "2.5-", "(3)", "+4"], [-1.5, -2.5, -3, 4]),
         (["１２.５", "3"], [12.5, 3]),
@@ -51,6 +54,8 @@ def test_every_digit_survives(saved):
     [
         (["1.234", "987"], ";", "2024-03-{}"),
         (["1.234", "2.345"], ";", "{}.03.2024"),
+        (["1.234", "2.345"], ";", "2024-03-{}"),
+        (["1.234", "2.345"], "\t", "2024-03-{}"),
         (["1,234", "2,345"], "\t", "2024-03-{}"),
     ],
 )
@@ -81,3 +86,22 @@ def test_a_faulty_first_cell_is_not_taken_for_the_header(tmp_path):
     path.write_text("load\nabout 1.5\n2\n3\n4\n5\n")
     with pytest.raises(LagwiseError, match="data row 1"):
         build_dataset(path)
+
+
+def test_the_accounting_zero_with_no_currency(tmp_path):
+    (path := tmp_path / "t.csv").write_text("a,b\n 5.00 , -   \n -   ,-\n 7.00 , -   \n")
+    np.testing.assert_array_equal(read_table(path), [[5, 0], [0, np.nan], [7, 0]])
+
+
+def test_an_unclear_mark_is_asked_about_only_in_a_column_that_is_used(tmp_path):
+    (path := tmp_path / "t.tsv").write_text("cups\tprice\n5\t1.200\n7\t1.300\n")
+    assert build_dataset(path, target="cups").series[0].length == 2
+    with pytest.raises(LagwiseError, match=r"data\.decimal"):
+        build_dataset(path, target="cups", past="price")
+
+
+@pytest.mark.parametrize(("first", "later"), [("980,5", 1200), ("0.9", 1.2)])
+def test_a_model_keeps_the_mark_of_its_first_table(saved, first, later):
+    schema = build_dataset(saved([first, "1.100"], ";")).schema
+    panel = conform(schema, saved(["1.200", "1.300"], ";"))
+    assert panel.series[0].channels["load"].values[0] == later

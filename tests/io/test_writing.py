@@ -119,3 +119,9 @@ def test_zones_and_mixed_ids_in_parquet_and_json(tmp_path):
     assert (table["id"].tolist(), str(table["time"].dt.tz)) == (["7", "a"], "Asia/Tokyo")
     first = json.loads((tmp_path / "f.json").read_text())[0]
     assert first == {"id": 7, "time": "2024-01-01T00:00:00+09:00"}
+
+
+def test_a_workbook_tells_the_hours_of_a_clock_change_apart(tmp_path):
+    hours = pd.date_range("2024-10-27 01:00", periods=4, freq="h", tz="Europe/Warsaw")
+    write_table(tmp_path / "f.xlsx", pd.DataFrame({"time": hours, "y": 1}))
+    assert read_table(tmp_path / "f.xlsx")["time"].tolist() == hours.tolist()

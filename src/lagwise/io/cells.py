@@ -141,7 +141,7 @@ def blanked(cells: Cells, where: np.ndarray) -> Cells:
     return cells.take(pa.array(np.arange(len(cells)), mask=where)) if where.any() else cells
 
 
-def map_distinct(cells: Cells, change: Callable[[str], object], kind: str = "string") -> pa.Array:
+def map_distinct(cells: Cells, change: Callable[[Any], object], kind: str = "string") -> pa.Array:
     """Call `change` once for each distinct text. `kind` is the Arrow type of its results."""
     encoded = cells.dictionary_encode()
     return pa.array(map(change, encoded.dictionary.to_pylist()), kind).take(encoded.indices)

@@ -60,7 +60,7 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
         for name, cells in others.items()
         if name not in dates and mostly_numbers(cells)
     }
-    evident = options.decimal or evident_decimal(*numeric.values())
+    facts.decimal = evident = options.decimal or evident_decimal(*numeric.values())
     if evident == ",":
         facts.note("Read numbers with a decimal comma.")
     pointed_dates = any(matches(sample(table[name]), r"\d\d?\.\d.*").all() for name in dates)
@@ -74,16 +74,23 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
             columns[name] = _label_column(cells)
         else:
             likely = evident or (
-                _likely_decimal(name, cells, pointed_dates, facts) if name in numeric else "."
+                _likely_decimal(name, cells, pointed_dates, options.usual_decimal, facts)
+                if name in numeric
+                else "."
             )
+            if not likely and named.has_target(table) and not named.has(name):
+                # It stays text, and the question comes only if the column is used.
+                columns[name], facts.decimals[name] = cells.to_pandas(), None
+                continue
             columns[name] = column = typed_column(name, cells, options.decimal, likely)
             if column.dtype.kind == "O":
                 texts[name], facts.decimals[name] = column, likely
             if name in numeric:
                 _note_spelling(name, cells, column, facts)
-    if not dates:
+    if not dates and not named.time_parts:
         _read_numeric_time(columns, options.date_format, facts)
-    if dated := [name for name, column in columns.items() if column.dtype.kind == "M"]:
+    dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
+    if dated and not named.time_parts:
         _merge_time_of_day(columns, dated[0], texts, facts)
 
     # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
@@ -172,29 +179,31 @@ def _holds_codes(name: str, cells: Cells) -> bool:
     return bool(digits and matches(cells, unlike_number).any())
 
 
-def _likely_decimal(name: str, cells: Cells, pointed_dates: bool, facts: Facts) -> str | None:
-    """Guess the decimal mark of values such as 1,234, when no number in the table settles it.
+def _likely_decimal(
+    name: str, cells: Cells, pointed_dates: bool, usual: str | None, facts: Facts
+) -> str | None:
+    """The decimal mark of values such as 1,234, when no number in the table settles it.
 
-    Returns None if there is too little evidence.
+    Returns None if it could be either. `usual` is the mark that a model's first table had.
     """
     picked, separator = sample(cells, MARK_SAMPLE), facts.separator
     picked = bare(picked.filter(is_number(picked)))
     points, commas = matches(picked, r".*\.\d{3}"), matches(picked, r".*,\d{3}")
-    if not (marked := points | commas).any() or evident_decimal(cells):
+    if not (points | commas).any() or evident_decimal(cells):
         return "."
+    if usual == "," and (separator != "," or commas.any()):
+        return usual
     # 987 beside 1.234 looks like thousands; decimals would be written 987.000.
     mixed = matches(picked, r"-?\d{3}").any()
     if points.any():
-        likely, role, unclear = ".", "decimal", mixed or pointed_dates
-    elif separator == ";":
-        likely, role, unclear = ",", "decimal", mixed
-    else:
-        likely, role, unclear = ".", "thousands", not mixed
-    if unclear and separator != ",":
+        # Semicolons and tabs are what spreadsheets write where the comma is the decimal mark.
+        unclear = mixed or pointed_dates or (separator in (";", "\t") and not usual)
+        return None if unclear and separator != "," else "."
+    if separator != "," and mixed == (separator == ";"):
         return None
-    if commas.any() or separator == ";":
-        example = first_quoted(picked, marked)
-        facts.note(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
+    likely, role = (",", "decimal") if separator == ";" else (".", "thousands")
+    example = first_quoted(picked, commas)
+    facts.note(f"Took {example} in {quoted(name)} to have a {role} mark; see data.decimal.")
     return likely
 
 

@@ -4,16 +4,28 @@ import math
 import re
 from collections.abc import Mapping
 from datetime import timedelta
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lagwise.core.clock import to_stamps
+from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, HOURS_A_DAY, MILLISECOND, MINUTE, SECOND
-from lagwise.core.names import fold
-from lagwise.io.cells import all_match, as_cells, as_floats, map_distinct, sample
-from lagwise.io.dates import CLOCK, EPOCH_YEAR, MONTHS, distinct_gaps, read_clock
+from lagwise.core.names import fold, listing
+from lagwise.io.cells import all_match, as_cells, as_floats, glance, map_distinct, sample
+from lagwise.io.dates import (
+    CLOCK,
+    EPOCH_YEAR,
+    MONTHS,
+    distinct_gaps,
+    holds_dates,
+    read_clock,
+    require_dates,
+)
+from lagwise.io.reading import Named, ReadOptions
 
 YEAR_WORDS = {"year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
 _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期"}
@@ -49,6 +61,11 @@ _PART_NAMES = {
 }
 # "mm" is also rain and "dd" the wind's direction, so these count only beside the larger part.
 _SHORT_NAMES = {"month": "mm", "day": "dd", "hour": "hh", "minute": "mm"}
+_NEXT_PART = {
+    **dict(pairwise(("year", "month", "day", "hour", "minute", "second"))),
+    "day of year": "hour",
+}
+_JUDGED_ROWS = 20_000  # in which a calendar is looked for
 _CLOCK = rf"(?:{CLOCK})|\d\d\.\d\d\.\d\d"
 TIME_OF_DAY = "time of day"
 
@@ -242,17 +259,103 @@ def dates_from_parts(
 ) -> tuple[tuple[str, ...], pd.DatetimeIndex] | None:
     """The columns of `part_columns` and their stamps, or None if they do not hold such parts."""
     names = part_columns(list(columns))
-    if not names:
-        return None
     parts = pd.DataFrame({part: _part_numbers(columns[name]) for part, name in names.items()})
+    if part_named(names.get("day of year", "")) == "day" and not parts["day of year"].max() > 31:
+        return None  # days of a month that is not given
+    stamps = _stamps_of(parts) if names else None
+    return None if stamps is None else (tuple(names.values()), stamps)
+
+
+def dates_from_listed(columns: Mapping[str, pd.Series], options: ReadOptions) -> pd.DatetimeIndex:
+    """The times that the user's columns spell, from the year or the date down."""
+    (name, first), *rest = columns.items()
+    start = epoch = pd.Timestamp(0).as_unit("us")
+    parts: dict[str, Any] = {"year": np.full(len(first), EPOCH_YEAR)}
+    if words_of(name) & YEAR_WORDS or not holds_dates(first):
+        parts["year"] = _part_numbers(first)
+    else:
+        typed = first.dtype.kind == "M"
+        start = (
+            pd.DatetimeIndex(first)
+            if typed
+            else require_dates(name, as_cells(first), options).stamps
+        )
+        monthly = start.nunique() > 1 and start.day.max() == 1
+        parts |= {"month": 1} if monthly else {"month": 1, "day": 1}
+    for name, column in rest:
+        last = [*parts][-1]
+        if column.dtype.kind in "mO" and (clocks := _since_midnight(name, column)) is not None:
+            start += pd.TimedeltaIndex(clocks)
+            continue
+        # Only its name shows that a part of the year is not the month.
+        hints = {*map(part_named, (name, *words_of(name)))} if last == "year" else set()
+        hinted = (part for part in ("quarter", "week", "day of year") if part in hints)
+        part = next(hinted, _NEXT_PART.get(last, "surplus"))
+        parts[part] = _part_numbers(column)
+    table = pd.DataFrame(parts)
+    months, hours = table.max().reindex(["month", "hour"])
+    quarters = months == 4 and table["year"].nunique() > 2
+    if "surplus" in parts or quarters or hours > 25 or (stamps := _stamps_of(table)) is None:
+        raise LagwiseError(
+            f"data.time: {listing(columns)} do not count like a year, a month, a day and a time of "
+            "day, in this order. Another part of the year needs the name quarter, week or doy."
+        )
+    return start + (stamps - epoch)
+
+
+def refuse_unnamed_calendar(
+    columns: Mapping[str, pd.Series], named: Named, ticks: np.ndarray | None
+) -> None:
+    """Ask about columns that count like a calendar, and may be the time.
+
+    `ticks` are the dates that were found instead, if any. They stand if the rows are ordered by
+    them, or if a column only repeats their month.
+    """
+    if ticks is not None and one_way_share(np.diff(ticks)) >= ORDERED:
+        return
+    numbers = pd.DataFrame(
+        {
+            name: _part_numbers(column.iloc[:_JUDGED_ROWS])
+            for name, column in columns.items()
+            if not (named.has_target([name]) or named.is_label(name))
+            and all_match(glance(column), r"\d{1,4}|\pL+")
+        }
+    )
+    years, months, days = (
+        numbers.columns[(numbers.isin(span) | numbers.isna()).all() & numbers.any()][:4]
+        for span in (range(1600, 2200), range(1, 13), range(1, 367))
+    )
+    candidates: list[tuple[str, ...]] = [*product(years, months, days)]
+    if ticks is None:
+        candidates += product(years, days)
+    else:
+        month = to_stamps(ticks[:_JUDGED_ROWS], None).month
+        if any((numbers[name] == month).mean() >= ORDERED for name in months):
+            return
+    for names in map(list, candidates):
+        if len(set(names)) < len(names):
+            continue
+        counter = numbers[names].drop_duplicates().sort_values(names)[names[-1]]
+        if ticks is None:
+            likely = counter.min() == 1 or one_way_share(np.diff(numbers[names[-1]])) >= ORDERED
+        else:
+            likely = 28 <= counter.max() <= 31
+        if likely and len(counter) >= 6 and (counter.diff() == 1).mean() >= 0.6:
+            raise LagwiseError(
+                f"Columns {listing(names)} count like a calendar. If they are the time, list them "
+                f"and any hour or time of day, as data.time=[{','.join(names)}]. If not, set "
+                "data.time to another column, or to false to take the rows in order."
+            )
+
+
+def _stamps_of(parts: pd.DataFrame) -> pd.DatetimeIndex | None:
+    """Each row's time, or None if many rows have none."""
     # Whole numbers only, and none so large that pandas would overflow.
     usable = (parts >= 0) & (parts < 10_000) & ((parts % 1 == 0) | (parts.columns == "hour"))
     parts = parts[usable.all(axis=1)]
-    if part_named(names.get("day of year", "")) == "day" and not parts["day of year"].max() > 31:
-        return None  # days of a month that is not given
     found = _week_starts(parts["year"], parts["week"]) if "week" in parts else _assembled(parts)
     stamps = pd.DatetimeIndex(found.reindex(usable.index))
-    return None if stamps.isna().mean() > 0.1 else (tuple(names.values()), stamps)
+    return None if stamps.isna().mean() > 0.1 else stamps
 
 
 def _assembled(parts: pd.DataFrame) -> pd.Series:

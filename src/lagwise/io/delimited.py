@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, require_choice
 from lagwise.core.frequency import parse_frequency
-from lagwise.core.names import counted, distinct, quoted
+from lagwise.core.names import counted, distinct, listing, quoted
 from lagwise.io.cells import SAMPLE, Cells, Columns, as_cells, is_missing, matches
 from lagwise.io.dates import CLOCK, is_date
 from lagwise.io.layouts import SERIES, VALUE
@@ -28,6 +28,14 @@ _JUDGED_LINES = 20  # enough to tell the separator by
 _CELLS_AT_ONCE = 1_000_000
 # A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
+# Excel's accounting format with no currency writes zero as a dash with exactly this padding.
+_PADDED_ZERO = re.compile(r" -   (?<![^,;\t\n] -   )(?![^,;\t\n])")
+# Sentences with their numbers, under a heading. Their quotation marks may follow no rule.
+_FOOTNOTES = re.compile(
+    r'(?i)\n"?(?:(?:foot)?notes|renvois?)[ :",;]*'
+    r'(?:\n"?\d+"?[,;](?=.*[^\W\d]{3})(?:"(?s:.{,9999}?)"[,;]*(?![^\n])|.*))+'
+)
+_FOOT = 1 << 18  # the characters at a text's end that may hold footnotes
 _LEADING_COMMENTS = re.compile(rf"(?:\s*{_COMMENT.pattern})*", re.MULTILINE)
 
 # Weka's ARFF has the same head, and no colon after its first field.
@@ -38,7 +46,7 @@ _TSF_STEPS = {"minutely": "min", "half_hourly": "30min"}
 def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     """Blank lines and comments are skipped, but for a comment that is the header."""
     text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
-    text = text.strip("\n ")
+    text = _PADDED_ZERO.sub("0", text).strip("\n ")
     if not text.strip():
         raise LagwiseError("The file is empty.")
     if re.match(r"<[!?a-zA-Z][^>\n]*>\s*<", text):
@@ -48,13 +56,30 @@ def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) 
         separator, text = separator or declared[1], text[declared.end() :]
     limits.require_within("The file", text.count("\n"), limits.MAX_ROWS, "rows")
     text, comment = _without_comments(text, facts)
+    if footnotes := _FOOTNOTES.search(text, len(text) - _FOOT):
+        text = text.replace(footnotes[0], "")
+        facts.note("Skipped the numbered footnotes.")
+        facts.declared_codes += declared_codes(footnotes[0].splitlines())
     lines = _sample_lines(text)
     facts.separator = separator = separator or _separator(lines, options.decimal)
+    _refuse_record_types(_fields(lines, separator))
     if comment and _names_columns(comment, lines[0], separator):
         text = f"{comment}\n{text}"
     if separator == _ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
         facts.note(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
     return find_table(_tokenised(text, separator), options, named, facts)
+
+
+def _refuse_record_types(rows: list[list[str]]) -> None:
+    """A first field that tells how many others follow it is the type of a record."""
+    shapes = {(row[0], len(row)) for row in rows}
+    types = dict(shapes)
+    recurring = len(types) == len(shapes) < len(rows) / 2
+    if recurring and len(set(types.values())) > 2 and all(map(str.isdecimal, types)):
+        raise LagwiseError(
+            f"The lines are records of the types {listing(sorted(types))}, each with columns of "
+            "its own. Convert them to one table, with a row for each time."
+        )
 
 
 def _without_comments(text: str, facts: Facts) -> tuple[str, str]:

@@ -23,13 +23,37 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
+@runtime_checkable
+class Cursor(Protocol):
+    """A database cursor, after its query."""
+
+    description: Any
+
+    def fetchall(self) -> list: ...
+
+
+def is_frame(table: Any) -> bool:
+    """Whether it is one table in memory, as against a list of tables."""
+    records = isinstance(table, list | tuple) and bool(table) and _is_record(table[0])
+    query = hasattr(type(table), "collect") or isinstance(table, Cursor)
+    return records or query or isinstance(table, pd.DataFrame | pd.Series | ArrowStream | Mapping)
+
+
+def _is_record(item: object) -> bool:
+    return isinstance(item, Mapping) and not all(map(types.is_list_like, item.values()))
+
+
 def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
     """The table, and whether it is a bare series, whose name says nothing."""
     try:
-        if isinstance(table, ArrowStream) and not isinstance(table, pd.DataFrame | pd.Series):
-            table = _imported(table)
-        if isinstance(table, Mapping):
-            table = pd.DataFrame(table)
+        if hasattr(type(table), "collect"):  # a lazy frame
+            table = table.collect()
+        if isinstance(table, Cursor):
+            names = [column[0] for column in table.description or ()]
+            rows = [row if _is_record(row) else tuple(row) for row in table.fetchall()]
+            table = pd.DataFrame(rows, columns=names)
+        if is_frame(table) and not isinstance(table, pd.DataFrame | pd.Series):
+            table = _imported(table) if isinstance(table, ArrowStream) else pd.DataFrame(table)
         if isinstance(table, pd.DataFrame):
             return table, False
         if isinstance(table, pd.Series):

@@ -11,12 +11,15 @@ import pandas as pd
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import distinct, listing, quoted
-from lagwise.io.cells import Columns, as_cells
+from lagwise.io.cells import Columns, all_match, as_cells, glance
+from lagwise.io.dates import holds_dates
+from lagwise.io.layouts import SERIES, VALUE
 from lagwise.io.numbers import as_stored
 from lagwise.io.reading import Facts
 
 _DECODER = json.JSONDecoder(parse_float=as_stored, parse_int=str, parse_constant=str, strict=False)
 _BETWEEN_LINES = re.compile(r"\}(?=[ \t]*\n\s*\{)")
+_UNIX_TIME = r"[12]\d{9}(?:\d{3})*(?:\.\d+e0)?"
 # Half a surrogate pair, which is left where text was cut within an emoji, is captured.
 _ESCAPE = re.compile(r"\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w|(\\u[dD][89a-fA-F]\w\w)")
 
@@ -32,6 +35,7 @@ def read_json(text: str, facts: Facts) -> Columns:
     listed, lines = _BETWEEN_LINES.subn("},", text)
     try:
         table = _longest_table(_DECODER.decode(f"[{listed}]" if lines else text), facts)
+        table = _with_pairs_as_rows(table, facts)
         cells = [as_cells(column) for _, column in table.items()]
     except json.JSONDecodeError as error:
         raise LagwiseError(f"The JSON is broken in line {error.lineno}: {error.msg}.") from None
@@ -58,6 +62,35 @@ def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
         "The file", rows, _flat_width(records) if nested else len(set().union(*records))
     )
     return pd.json_normalize(table) if nested else pd.DataFrame(table, dtype=object)
+
+
+def _with_pairs_as_rows(table: pd.DataFrame, facts: Facts) -> pd.DataFrame:
+    """Records that each hold a series as [time, value] pairs, and name it in their other fields."""
+    lists = [name for name, cells in table[:100].items() if list in map(type, cells)]
+    for name in lists:
+        pairs = table[name].explode().dropna()
+        paired = all(isinstance(pair, list) and len(pair) == 2 for pair in pairs)
+        rows = pd.DataFrame(pairs.tolist() if paired else None, dtype=object)
+        if times := [place for place, cells in rows.items() if _holds_times(cells)]:
+            facts.note(f"Read each record as a series, with its values in {quoted(name)}.")
+            labels = table.drop(columns=lists).sort_index(axis=1)
+            if SERIES not in labels:
+                labels[SERIES] = [
+                    "/".join(map(str, row.dropna())) or n for n, row in labels.iterrows()
+                ]
+            # Graphite has the value first.
+            rows.columns = [VALUE, "timestamp"] if times[0] else ["timestamp", VALUE]
+            return pd.concat([rows, labels.take(pairs.index).reset_index(drop=True)], axis=1)
+        facts.note(
+            f"Column {quoted(name)} holds lists, which are not read. Give a record for each time, "
+            "or for each series a list of [time, value] pairs.",
+            guess=True,
+        )
+    return table
+
+
+def _holds_times(column: pd.Series) -> bool:
+    return holds_dates(column) or all_match(glance(column), _UNIX_TIME)
 
 
 def _tables(node: Any, place: str) -> Iterator[tuple[str, int, Any]]:

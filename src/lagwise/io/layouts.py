@@ -7,8 +7,9 @@ fit. Before these are tried, `workbooks` joins the sheets that continue each oth
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from datetime import timedelta
-from itertools import dropwhile, pairwise, product
+from itertools import compress, dropwhile, pairwise, product
 from typing import TypeAlias
 
 import numpy as np
@@ -20,11 +21,12 @@ from lagwise.core import limits
 from lagwise.core.clock import to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, HOUR, MONTHS_A_YEAR
-from lagwise.core.names import counted, distinct, fold, listing, quoted
+from lagwise.core.names import counted, distinct, fold, listing, match_name, quoted
 from lagwise.io.cells import (
     all_match,
     as_cells,
     as_floats,
+    blanked,
     glance,
     is_equal,
     is_missing,
@@ -43,14 +45,19 @@ from lagwise.io.date_numbers import (
     names_time,
     part_columns,
     part_named,
+    words_of,
 )
 from lagwise.io.dates import CLOCK, MONTHS, holds_dates, is_date, read_clock, write_clock
-from lagwise.io.numbers import mostly_numbers
+from lagwise.io.numbers import is_number, mostly_numbers, require_numbers
 from lagwise.io.reading import Facts, Named
 
 Rearranged: TypeAlias = tuple[pd.DataFrame, str] | None
 VALUE = "value"
 SERIES = "unique_id"
+TOTAL_WORDS = {
+    *("total", "totals", "totale", "totaal", "subtotal", "sum", "summe", "suma", "somme"),
+    *("gesamt", "insgesamt", "razem", "итого", "всего", "合计", "合計", "总计"),
+}
 _LEADING = 10  # the columns among which a table's time is looked for
 _TWO_YEARS = rf"{YEAR} ?[-/–] ?\d\d(?:\d\d)?"
 # The parts of a date, and the least and most time between rows that confirms them.
@@ -83,6 +90,11 @@ def rearranged(table: pd.DataFrame, option: str | None, named: Named, facts: Fac
     if option == "long" or table.empty:
         return table
 
+    if option == "wide" and SERIES not in table:
+        facts.totals = _totals(table, named) if named.totals is None else named.totals
+        if totals := [name for name in table if match_name(name, facts.totals)]:
+            facts.note(f"Left out {listing(totals)}, which other columns add up to.")
+            table = table.drop(columns=totals)
     across = (_dates_across, _months_across, _series_across, _times_across, _steps_across)
     melted = False
     for layout in (
@@ -189,6 +201,11 @@ def _dates_across(table: pd.DataFrame, named: Named) -> Rearranged:
         return _melt(table, labels, "year", "years")
     if others and (names_time(others[0]) or holds_dates(table[others[0]])):
         return None  # the rows are times already
+    # A row with no name and one filled cell gives the unit of the rows below it.
+    first, second, *_ = labels
+    empty = [is_equal(as_cells(table[name]), "") for name in (*others, second)]
+    if others and (units := np.all(empty, axis=0)).any():
+        table = table[~units | is_number(as_cells(table[first]))]
     if years:
         labels = {name: f"{year}-01-01" for name, year in labels.items()}
     return _melt(table, labels, "time", "years" if years else "dates")
@@ -242,15 +259,47 @@ def _series_across(table: pd.DataFrame, named: Named) -> Rearranged:
             f"data.layout=wide forecasts every column, so leave out data.target: "
             f"{listing(named.targets)}."
         )
+    labels = {name: name for name in _series_columns(table, named)}
+    return _melt(table, labels, SERIES, "series") if labels else None
+
+
+def _series_columns(table: pd.DataFrame, named: Named) -> list[str]:
     parts = part_columns(list(table)).values()
-    labels = {
-        name: name
+    return [
+        name
         for name, column in table.items()
         if not (names_time(name) or fold(name) in COUNTER_NAMES or name in parts)
         and (name == VALUE or not named.has(name))
         and mostly_numbers(glance(column))
-    }
-    return _melt(table, labels, SERIES, "series") if labels else None
+    ]
+
+
+def _totals(table: pd.DataFrame, named: Named) -> tuple[str, ...]:
+    """The series that add up all the others or, if titled as totals, those beside them."""
+    if len(names := _series_columns(table, named)) < 2:
+        return ()
+    cells = as_cells(pd.concat([thinned(table[name], 30) for name in names]))
+    cells = blanked(cells, ~is_number(cells)).fill_null("")
+    titled = np.array([bool(words_of(name) & TOTAL_WORDS) for name in names])
+    titled &= ~titled.all()  # "Total north" and "Total south" say nothing
+    found = np.zeros_like(titled)
+    for mark in ".,":
+        with suppress(LagwiseError):
+            numbers = np.nan_to_num(require_numbers("", cells, mark)).reshape(len(names), -1)
+            parts = numbers[~titled]
+            sections = pd.DataFrame(parts).groupby(titled.cumsum()[~titled]).sum().to_numpy()
+            for added in (whole := parts.sum(axis=0), *sections):
+                found |= titled & _nearly(numbers, added, 0.02)
+            # With no title to show it, the sum must be closer, and hold in enough rows.
+            untitled = _nearly(numbers, whole / 2, 1e-3)
+            if untitled.sum() == 1 and (np.count_nonzero(parts, axis=0) > 2).sum() >= 5:
+                found |= untitled
+    return tuple(compress(names, found))
+
+
+def _nearly(rows: np.ndarray, wanted: np.ndarray, share: float) -> np.ndarray:
+    """Which rows equal the wanted one but for rounding."""
+    return abs(rows - wanted).sum(axis=1) < share * abs(wanted).sum()
 
 
 def _times_across(table: pd.DataFrame, named: Named) -> Rearranged:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -49,7 +48,7 @@ _SCIENTIFIC = r"(-?\d+)\.(\d+e[+-]?\d+)"
 # A workbook stores 12% as 0.12. Its cell ends in this, to be told from the 12 of a text file.
 AS_PERCENT = "×100%"
 STORED_NUMBER = re.compile(rf"-?[\d.]+(?:e[+-]?\d+)?(?:{AS_PERCENT})?")
-_FOOTNOTE = rf" ?[*#†‡§]+| [{FLAGS}]{{1,3}}| [EPR]| ?\([a-zEPR]\)| ?\[[a-z\d]\]"
+_FOOTNOTE = rf" ?[*#†‡§]+| [{FLAGS}]{{1,3}}| [PR]| ?E| ?\([a-zEPR]\)| ?\[[a-z\d]\]"
 _BELOW = r"< ?\.?\d.*"
 _PLAIN = r"-?[\d.,]*(?:e0)?"
 _REWRITES = (
@@ -58,8 +57,11 @@ _REWRITES = (
     (r"[−–‒]", "-"),
     (r"∞", "inf"),
     (r"^'|^=\"(.*)\"$", r"\1"),
-    (rf"^([(+-]?) ?{_CURRENCY} ?", r"\1"),
+    # The accounting format writes zero as $ -.
+    (rf"^(?:{_CURRENCY} *[-—]|[-—] *{_CURRENCY})$", "0"),
+    (rf"^([(+-]?) ?{_CURRENCY} *", r"\1"),
     (rf" ?(?:{_CURRENCY}|%|°[CF]?)([)-]?)$", r"\1"),
+    (r"(\d[.,])-+$", r"\1"),  # a round price, as 12,-
     (r"^\((.+)\)$|^([^-]+)-$", r"-\1\2"),
     (r"^([+-]) ", r"\1"),
 )
@@ -238,21 +240,36 @@ def show_code(code: float) -> str:
     return str(int(code)) if code % 1 == 0 and abs(code) < EXACT_BELOW else f"{code:.7g}"
 
 
-def evident_codes(numbers: np.ndarray) -> list[float]:
-    """The usual codes that occur among the numbers and lie far from all the others."""
+def evident_codes(
+    numbers: np.ndarray, name: str = "", settled: tuple[float, ...] = ()
+) -> list[float]:
+    """The usual codes that occur among a column's numbers and lie far from all the others.
+
+    Raises if one could as well be a value, unless it is among the `settled` codes.
+    """
     suspect = is_code(numbers, _USUAL)
     if not suspect.any() or len(others := np.unique(numbers[~suspect & np.isfinite(numbers)])) < 2:
         return []
     codes, counts = np.unique(numbers[suspect], return_counts=True)
     low, high = others[0], others[-1]
+    size, newest = max(high, -low), numbers[np.isfinite(numbers)][-1]
 
     def is_far(code: float, count: int) -> bool:
         if code > 0:
             # A price or a peak may well be 99 or 999, so it must stand out more.
-            return len(others) >= 5 and code > 3 * max(high, -low) and (count > 1 or code >= 999)
+            return len(others) >= 5 and code > 3 * size and (count > 1 or code >= 999)
         if code < low - (high - low) and code < 2 * low:
             return code <= -_LEAST_CODE or (count > 1 and low >= 0)
         # The only negative value, again and again, unless it is the refund of a usual price.
         return code <= -_LEAST_CODE and low >= 0 and count >= 3 and -code not in codes
 
-    return [*compress(codes.tolist(), map(is_far, codes, counts))]
+    far = codes[[*map(is_far, codes, counts)]]
+    # The newest value may be a new level, and so is doubted further out.
+    doubtful = (far > 0) & (far < np.where(far == newest, 30, 10) * size) & ~is_code(far, settled)
+    if doubtful.any():
+        code = show_code(far[doubtful][0])
+        raise LagwiseError(
+            f"In column {quoted(name)}, {code} could be a value or a code for a missing one. "
+            f"Fit with data.missing=[{code}] if it is a code, or data.missing=[] if it is not."
+        )
+    return far.tolist()

@@ -2,30 +2,35 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from base64 import b64decode
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate, chain
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
+from uuid import UUID
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.core import limits
-from lagwise.core.errors import LagwiseError
+from lagwise.core.errors import LagwiseError, T
 from lagwise.core.files import is_hidden
-from lagwise.core.names import distinct, quoted
+from lagwise.core.names import distinct, fold, quoted
+from lagwise.io.cells import map_distinct
 from lagwise.io.frames import from_arrow
 from lagwise.io.reading import refusing_damage
 
 PARQUET_MARK = b"PAR1"
 _ROWS_AT_ONCE = 1 << 20
 # Beside one of these logs lie files that are no longer part of the table.
-_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_UUID = "extension<arrow.uuid>"
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -54,34 +59,45 @@ class ParquetFiles:
         if not path.is_dir():
             return cls.of({path: {}})
         with _reading(path):
-            files = sorted(_files_in(path), key=_in_natural_order)
+            committed = set[str]()
+            # A partition is subject to the log of its table, in a folder further up.
+            for folder in reversed(path.resolve().parents):
+                committed |= _committed(folder)
+            files = sorted(_files_in(path, committed), key=_in_natural_order)
         if not files:
             raise LagwiseError(f"The folder {path} holds no Parquet files.")
         return cls.of({file: _partition(file.relative_to(path)) for file in files})
 
     @classmethod
     def of(cls, files: Mapping[Path, Mapping[str, str | None]]) -> "ParquetFiles":
-        schema, rows = pa.schema([]), 0
+        kinds, rows = dict[str, pa.DataType](), 0
         for path in files:
             with _reading(path), _open(path) as file:
                 rows += file.metadata.num_rows
-                of_file = pa.schema(map(_plain_field, file.schema_arrow))
-            try:
-                schema = pa.unify_schemas([schema, of_file], promote_options="permissive")
-            except pa.ArrowException as error:
-                raise LagwiseError(f"{path} does not fit the files before it: {error}.") from None
-        for name in dict.fromkeys(chain(*files.values())):
-            if name not in schema.names:
-                values = (partition.get(name) or "0" for partition in files.values())
-                # 007 is a name, and stays text.
-                whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values)
-                schema = schema.append(pa.field(name, "int64" if whole else "string"))
+                of_file = _column_types(file) | dict.fromkeys(_counters(file), pa.int64())
+            for name, kind in _respelled(of_file, kinds).items():
+                try:
+                    kinds[name] = _common_type(kinds.get(name, kind), kind)
+                except pa.ArrowException:
+                    raise LagwiseError(
+                        f"{path} does not fit the files before it: its column {quoted(name)} "
+                        f"holds {kind}, and theirs {kinds[name]}."
+                    ) from None
+        folders: dict[str, list[str]] = defaultdict(list)
+        for partition in files.values():
+            for name, value in _respelled(partition, {*kinds, *folders}).items():
+                folders[name].append(value or "0")
+        for name, values in folders.items():
+            # 007 is a name, and stays text.
+            whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values)
+            kinds.setdefault(name, pa.int64() if whole else pa.string())
         # pandas saves an unnamed index as a column. It is the time, or only numbers the rows.
-        kept = (
-            field
-            for field in schema
-            if pa.types.is_temporal(field.type) or not _UNNAMED_INDEX.fullmatch(field.name)
-        )
+        kept = {
+            name: kind
+            for name, kind in kinds.items()
+            if re.search("time|date|duration|period", str(kind))
+            or not _UNNAMED_INDEX.fullmatch(name)
+        }
         return cls(files, pa.schema(kept), rows)
 
     @property
@@ -100,7 +116,10 @@ class ParquetFiles:
         held, count = [], 0
         for path, partition in self.files.items():
             with _reading(path), _open(path) as file:
+                counters = _counters(file)
                 for batch in file.iter_batches(min(rows, _ROWS_AT_ONCE)):
+                    for name, numbers in counters.items():
+                        batch = batch.append_column(name, [*islice(numbers, len(batch))])
                     held.append(self._conformed(batch, partition))
                     if (count := count + len(batch)) >= rows:
                         yield pa.concat_tables(held)
@@ -117,9 +136,13 @@ class ParquetFiles:
                 writer.write_table(part)
 
     def _conformed(self, batch: pa.RecordBatch, partition: Mapping[str, str | None]) -> pa.Table:
+        stored = _respelled(
+            dict(zip(batch.schema.names, batch.columns, strict=True)), self.schema.names
+        )
+        partition = _respelled(partition, self.schema.names)
         columns = [
-            batch[field.name].cast(field.type)
-            if field.name in batch.schema.names
+            _converted(stored[field.name], field.type)
+            if field.name in stored
             else pa.repeat(pa.scalar(partition.get(field.name)).cast(field.type), len(batch))
             for field in self.schema
         ]
@@ -142,21 +165,33 @@ def read_folder(path: Path) -> pa.Table:
     return pa.concat_tables(parts)
 
 
-def _files_in(folder: Path) -> Iterator[Path]:
-    for path in folder.iterdir():
-        if path.name in _LOGS:
+def _committed(folder: Path) -> set[str]:
+    """The names of the files that a Spark stream has committed, if the folder has its log.
+
+    Raises if it has the log of a table format.
+    """
+    for log, kind in _LOGS.items():
+        if any(folder.glob(log)):
             raise LagwiseError(
-                f"{folder} is a {_LOGS[path.name]} table, whose files include outdated rows. "
+                f"{folder} holds a table of {kind}, whose files include outdated rows. "
                 "Export it as plain Parquet."
             )
-        if is_hidden(path):
+    logs = folder.glob("_spark_metadata/[0-9]*")
+    text = "".join(log.read_text(errors="replace") for log in logs)
+    return {unquote(name) for name in re.findall(r'"path": ?"[^"]*/([^"/]*)"', text)}
+
+
+def _files_in(folder: Path, committed: set[str]) -> Iterator[Path]:
+    committed = committed | _committed(folder)
+    for path in folder.iterdir():
+        if is_hidden(path) or (committed and path.is_file() and path.name not in committed):
             continue
         if not is_parquet(path):
             raise LagwiseError(
                 f"{folder} is a folder, and {quoted(path.name)} in it is no Parquet file. Name one "
                 "file, or a folder that holds only Parquet files."
             )
-        yield from _files_in(path) if path.is_dir() else [path]
+        yield from _files_in(path, committed) if path.is_dir() else [path]
 
 
 def _in_natural_order(path: Path) -> list[str]:
@@ -171,16 +206,80 @@ def _partition(relative: Path) -> dict[str, str | None]:
     }
 
 
-def _plain_field(field: pa.Field) -> pa.Field:
-    """In a type that does not depend on how one file happens to store its values."""
-    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-    text = str(kind) in ("string", "large_string", "string_view")
-    return pa.field(field.name, "large_string" if text else kind)
+def _respelled(columns: Mapping[str, T], known: Collection[str]) -> dict[str, T]:
+    """Under the known names, where theirs differ from those only in case or spacing."""
+    absent = {fold(name): name for name in known if name not in columns}
+    return {
+        name if name in known else absent.pop(fold(name), name): column
+        for name, column in columns.items()
+    }
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    """A type that does not depend on how one file happens to store its values."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    text = str(kind) in ("string", "large_string", "string_view", _UUID)
+    return pa.large_string() if text else kind
+
+
+def _column_types(file: Any) -> dict[str, pa.DataType]:
+    return {field.name: _plain_type(field.type) for field in file.schema_arrow} | _int96_types(file)
+
+
+def _int96_types(file: Any) -> dict[str, pa.DataType]:
+    """These times have no zone in the file. Spark and Hive store them in UTC.
+
+    Impala and fastparquet store them as they were given, and Arrow notes the zone apart.
+    """
+    names = {column.path for column in file.schema if column.physical_type == "INT96"}
+    if not names or re.match("impala|fastparquet", file.metadata.created_by or ""):
+        return {}
+    if noted := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        fields = pa.ipc.read_schema(pa.py_buffer(b64decode(noted)))
+        return {
+            field.name: pa.timestamp("us", field.type.tz) for field in fields if field.name in names
+        }
+    return {name: pa.timestamp("us", "UTC") for name in file.schema_arrow.names if name in names}
+
+
+def _counters(file: Any) -> dict[str, Iterator[int]]:
+    """A named index of evenly spaced integers, which pandas describes and does not store."""
+    levels = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    return {
+        str(level["name"]): iter(numbers)
+        for level in levels
+        if isinstance(level, dict)
+        and level["name"] not in (None, *file.schema_arrow.names)
+        and len(numbers := range(level["start"], level["stop"], level["step"]))
+        == file.metadata.num_rows
+    }
+
+
+def _common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType:
+    """One that holds the values of both. Times in two zones take the first."""
+    if getattr(first, "tz", None) and getattr(second, "tz", None):
+        second = pa.timestamp(second.unit, first.tz)
+    if pa.types.is_date(first) and pa.types.is_timestamp(second):
+        return second
+    if first == second or (pa.types.is_timestamp(first) and pa.types.is_date(second)):
+        return first
+    schemas = [pa.schema({"": kind}) for kind in (first, second)]
+    return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+
+
+def _converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    if str(column.type) == _UUID:
+        return map_distinct(column.storage, lambda raw: str(UUID(bytes=raw)), "large_string")
+    if pa.types.is_date(column.type) and getattr(kind, "tz", None):
+        midnights = column.cast(pa.timestamp(kind.unit))
+        return pc.assume_timezone(midnights, kind.tz, ambiguous="earliest", nonexistent="latest")
+    return column.cast(kind)
 
 
 def _open(source: Path | pa.BufferReader, as_dictionary: list[str] | None = None) -> Any:
     import pyarrow.parquet as pq
 
+    pa.array(pd.PeriodIndex([], freq="D").array)  # only now does pandas teach Arrow its periods
     # In nanoseconds, the int96 times of Spark and Hive would wrap around after 2262.
     return pq.ParquetFile(source, read_dictionary=as_dictionary, coerce_int96_timestamp_unit="us")
 
@@ -189,9 +288,9 @@ def _open(source: Path | pa.BufferReader, as_dictionary: list[str] | None = None
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (LagwiseError, MemoryError):
         raise
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, ValueError, pa.ArrowException) as error:
         reason = os.strerror(number) if (number := getattr(error, "errno", 0)) else quoted(error)
         raise LagwiseError(f"Cannot read {path}: {reason}.") from None
 
@@ -202,7 +301,7 @@ def read_parquet(content: bytes | pa.Table, compact: bool) -> pd.DataFrame:
         if isinstance(content, bytes):
             content = _arrow_table(content, compact)
         elif not compact:
-            content = content.cast(pa.schema(map(_plain_field, content.schema)))
+            content = content.cast(pa.schema({f.name: _plain_type(f.type) for f in content.schema}))
         frame = from_arrow(content)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
@@ -224,7 +323,10 @@ def _arrow_table(content: bytes, compact: bool) -> pa.Table:
     ]
     for size in accumulate(_expanded_sizes(_open(source, texts), about.num_rows)):
         limits.require_expansion("The file", size, len(content))
-    return _open(source, texts if compact else None).read()
+    table = _open(source, texts if compact else None).read()
+    for name, kind in _int96_types(file).items():
+        table = table.set_column(table.column_names.index(name), name, table[name].cast(kind))
+    return table
 
 
 def _fits_dictionary(source: pa.BufferReader, name: str) -> bool:

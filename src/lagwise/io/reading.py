@@ -39,6 +39,7 @@ class ReadOptions:
     header: bool | int | None = None
     layout: str | None = None
     code_page: str = WESTERN  # of text that is not Unicode, if no `encoding` is given
+    usual_decimal: str | None = None  # the mark of a model's first table, for an unclear later one
 
     def __post_init__(self) -> None:
         if self.separator is not None:
@@ -70,9 +71,13 @@ class Named:
     targets: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()  # ids and categories, which are kept as they were written
     others: tuple[str, ...] = ()
+    time_parts: tuple[str, ...] = ()  # the columns that spell the time, from the year down
+    totals: tuple[str, ...] | None = None  # a wide table's columns that are no series; None looks
 
     def has(self, name: str) -> bool:
-        return fold(name) in map(fold, (*self.targets, *self.labels, *self.others))
+        return fold(name) in map(
+            fold, (*self.targets, *self.labels, *self.others, *self.time_parts)
+        )
 
     def has_target(self, names: Iterable[str]) -> bool:
         return not set(map(fold, self.targets)).isdisjoint(map(fold, names))
@@ -92,6 +97,7 @@ class Facts:
         from_file: Whether the table was read from a file, now or by `read_table`.
         has_header: Whether the file named its columns.
         separator: What separated its columns, which hints at its decimal mark.
+        decimal: The decimal mark that was given, or that its numbers showed.
         dayfirst: Whether its dates had the day first.
         since_1904: Whether serial dates count from 1904, as in old Mac workbooks.
         declared_codes: The numbers that the file says stand for a missing value.
@@ -101,6 +107,7 @@ class Facts:
         in_utc: The columns whose times have no zone, but are known to be in UTC.
         merged: For each column of times of day, the column of dates that it was added to.
         gathered: The column into which the cells of a wide table were gathered.
+        totals: The columns of a wide table that were left out, as sums of others.
         original: The file, if a guessed layout took some of its columns away.
     """
 
@@ -110,6 +117,7 @@ class Facts:
     from_file: bool = False
     has_header: bool = True
     separator: str | None = None
+    decimal: str | None = None
     dayfirst: bool | None = None
     since_1904: bool = False
     declared_codes: tuple[float, ...] = ()
@@ -119,6 +127,7 @@ class Facts:
     in_utc: tuple[str, ...] = ()
     merged: dict[str, str] = field(default_factory=dict)
     gathered: str | None = None
+    totals: tuple[str, ...] = ()
     original: str | None = None
 
     def note(self, text: str, guess: bool = False) -> None:

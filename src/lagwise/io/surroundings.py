@@ -28,6 +28,7 @@ from lagwise.io.cells import (
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.date_numbers import TIME_OF_DAY, YEAR, YEAR_LABEL, names_time
 from lagwise.io.dates import CLOCK, is_date, mostly_dates
+from lagwise.io.layouts import TOTAL_WORDS
 from lagwise.io.numbers import declared_codes, is_number
 from lagwise.io.reading import Facts, Named, ReadOptions
 
@@ -56,10 +57,7 @@ _ABOUT_SERIES = re.compile(
 )
 _VALUED_FOOT = 20  # further up, a row with values is data, however its label is spelled
 _WORD = re.compile(r"[^\W\d]{3}")
-_TOTAL = (
-    r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt|razem|average|avg|mean"
-    r"|итого|всего|合计|合計|总计)(?:[ :(].*)?"
-)
+_TOTAL = rf"(?:grand |sub-?)?(?:{'|'.join(TOTAL_WORDS)}|average|avg|mean)(?:[ :(].*)?"
 # Digits, and no word: a quick test that most rows of data pass.
 _FIGURES = r"\PL*\d\PL*(?:\pL\PL+)*\pL?"
 

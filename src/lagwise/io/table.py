@@ -11,11 +11,13 @@ import pyarrow as pa
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
+from lagwise.core.names import match_name
 from lagwise.io.cells import Columns, as_cells
 from lagwise.io.columns import typed_frame
+from lagwise.io.date_numbers import dates_from_listed
 from lagwise.io.delimited import is_tsf, read_delimited, read_tsf
 from lagwise.io.files import Content, File, Loaded, decode, is_file, load
-from lagwise.io.frames import column_name, rearranged_frame
+from lagwise.io.frames import column_name, frame_columns, rearranged_frame
 from lagwise.io.json_records import is_json, read_json
 from lagwise.io.layouts import VALUE, UnclearLayoutError, rearranged
 from lagwise.io.parquet import PARQUET_MARK, read_parquet
@@ -116,21 +118,46 @@ def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = 
     """`read_table`, for a caller that knows which columns it needs. See `read_parquet` too."""
     options = replace(options, encoding="utf-8") if file.decoded else options
     try:
-        return _read(file.content, options, named, compact)
+        frame, facts = _read(file.content, options, named, compact)
+        return Reading(_with_listed_time(frame, options, named, facts), facts)
     except LagwiseError as error:
         # With extra files, the message must say which one is at fault.
         raise type(error)(f"{file.shown}: {error}") from None
 
 
-def read_frame(frame: pd.DataFrame, layout: str | None, named: Named) -> Reading:
+def read_frame(frame: pd.DataFrame, options: ReadOptions, named: Named) -> Reading:
     """A user's frame with a row for each time. It may be a result of `read_table`."""
     private = deepcopy(frame.attrs.get(_PRIVATE_KEY, {})) | {"from_file": "notes" in frame.attrs}
     frame, facts = _as_named(frame, Facts([*frame.attrs.get("notes", ())], **private), named)
     limits.require_table_size("The table", *frame.shape)
     # A result of `read_table` has had its layout settled, unless it is asked to be wide.
-    if not facts.from_file or layout == "wide":
-        frame = rearranged_frame(frame, layout, named, facts)
-    return Reading(frame, facts)
+    if not facts.from_file or options.layout == "wide":
+        frame = rearranged_frame(frame, options.layout, named, facts)
+    return Reading(_with_listed_time(frame, options, named, facts), facts)
+
+
+def _with_listed_time(
+    frame: pd.DataFrame, options: ReadOptions, named: Named, facts: Facts
+) -> pd.DataFrame:
+    """The frame with the listed parts of the time as one column, if it has them all."""
+    if not named.time_parts:
+        return frame
+    columns, levels = frame_columns(frame)
+    # `read_table` may have joined the time of day to its date already.
+    listed = [match_name(part, [*columns, *facts.merged]) for part in named.time_parts]
+    if None in listed:
+        return frame
+    parts = {name: columns[name] for name in listed if name in columns}
+    stamps = dates_from_listed(parts, options)
+    wanted = replace(named, time_parts=())
+    kept = {
+        name: cells.array
+        for name, cells in columns.items()
+        if name not in parts or wanted.has(name)
+    }
+    joined = pd.DataFrame({"/".join(named.time_parts): stamps, **kept}, copy=False)
+    levels = [name for name in levels if name in kept]
+    return joined.set_index(levels) if levels else joined
 
 
 def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataFrame, Facts]:

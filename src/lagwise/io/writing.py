@@ -152,6 +152,9 @@ def _workbook(frame: pd.DataFrame) -> bytes:
         made.data_type = "n" if _is_number(value) else "s"
         return made
 
+    # A local time that occurs twice needs its offset, which only text can hold.
+    texts = {name: _cells(column) for name, column in frame.items() if _is_ambiguous(column)}
+    frame = frame.assign(**texts)
     formats = [_date_format(column) for _, column in frame.items()]
     for place, (name, shown) in enumerate(zip(frame, formats, strict=True), start=1):
         # A date that does not fit its column shows as ####.
@@ -162,6 +165,14 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
+
+
+def _is_ambiguous(column: pd.Series) -> bool:
+    """Whether it has a time in the hour that repeats when clocks go back."""
+    if not isinstance(column.dtype, pd.DatetimeTZDtype):
+        return False
+    local = column.dropna().dt.tz_localize(None)
+    return local.dt.tz_localize(column.dt.tz, ambiguous="NaT").hasnans
 
 
 def _is_number(value: Any) -> bool:
