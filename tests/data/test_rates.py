@@ -119,3 +119,17 @@ def test_a_day_of_opening_hours_is_whole_without_its_night():
     assert_same(on_grid(dataset), series.resample("B").sum())
     assert dataset.warnings == []
     assert len(on_grid(conform(dataset.schema, series[:-3]))) == 24
+
+
+def test_an_amount_on_only_the_first_line_of_its_order_is_whole():
+    amounts = orders(300)
+    lines = pd.concat([amounts, amounts[::3] * np.nan, amounts[:1] / 2]).sort_index()
+    assert "Sums lack" not in " ".join(build_dataset(lines, **DAILY_SUMS).warnings)
+
+
+def test_repeats_are_not_counted_among_the_rows_of_a_clock_change():
+    hours = pd.date_range("2023-10-28", periods=60, freq="h", tz="Europe/Paris").tz_localize(None)
+    values = pd.Series(np.arange(60.0), hours)
+    warnings = " ".join(build_dataset(pd.concat([values, values[:5]])).warnings)
+    assert "Dropped 5 rows" in warnings
+    assert "Averaged 1 row " in warnings

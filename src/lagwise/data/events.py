@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagwise.core import limits
-from lagwise.core.frequency import Frequency
+from lagwise.core.frequency import DAY, Frequency
 from lagwise.data.grid import TimeGrid, refuse_stray_stamps
 from lagwise.data.rows import (
     INCOMPLETE,
@@ -138,5 +138,8 @@ def summed(rows: Rows, periods: Periods, tally: Tally) -> tuple[np.ndarray, np.n
     cut = (positions < periods.first) | (positions > periods.last)
     values[np.ix_(cut, ~np.isin(roles, ("known", "static")))] = np.nan
     tally[INCOMPLETE] += int(np.isin(row_periods[rows.observed], positions[cut]).sum())
-    tally[SHORT_SUMS] += int(np.isin(row_periods[~rows.observed], row_periods[rows.observed]).sum())
+    # An order's amount may stand on only one of its lines, which share their time of day.
+    counted = np.isin(rows.ticks, rows.ticks[rows.observed]) & (rows.ticks % DAY > 0)
+    lacking = row_periods[~rows.observed & ~counted]
+    tally[SHORT_SUMS] += int(np.isin(lacking, row_periods[rows.observed]).sum())
     return positions, values

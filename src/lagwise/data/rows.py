@@ -79,7 +79,10 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
         raise LagwiseError(
             f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
         )
-    tally[COMBINED if aggregate else CLOCK_CHANGE] += surplus
+    if aggregate:
+        tally[COMBINED] += surplus
+    else:
+        tally.update({REPEATED: surplus - len(conflicts), CLOCK_CHANGE: len(conflicts)})
     values = aggregated(rows, rows.ticks, aggregate or "mean")
     return replace(rows, ticks=rows.ticks[starts], values=values)
 
