@@ -29,7 +29,7 @@ size; - is standard input.
 What to forecast (train, backtest)
   --target COLUMN    default: the only numeric column
   --horizon N        steps ahead, or 1,10,20 (default: from the frequency)
-  --time COLUMN      default: detected, or else row order
+  --time COLUMN      or its parts, as [yr,mo,dy] (default: detected)
   --id COLUMN        names each of many series
   --frequency STEP   as 15min, 1h, D, W or MS (default: detected)
   --aggregate HOW    combines the rows of a step: sum, mean, last, ...

@@ -113,7 +113,7 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
             )
         )
         numbers = np.where(np.isinf(numbers), np.nan, numbers)
-    coded = is_code(numbers, [*spec.missing, *source.codes(column)])
+    coded = is_code(numbers, [*spec.missing, *source.codes(column, spec.missing)])
     if coded.any():
         codes = ", ".join(map(show_code, np.unique(numbers[coded])))
         rows = counted(int(coded.sum()), "row")

@@ -37,7 +37,7 @@ from lagwise.data.rows import AGGREGATES
 from lagwise.data.schema import Schema
 from lagwise.data.source import Source, Table
 from lagwise.data.timeline import Timeline, find_timeline
-from lagwise.io.date_numbers import names_time, part_named
+from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
 from lagwise.io.numbers import require_codes
 from lagwise.io.reading import WESTERN, Named
@@ -71,7 +71,8 @@ def build_dataset(
         table: A pandas, polars or Arrow table, a Series, a 1-D array or list, or a file's path.
         target: The column to forecast, or several. None means the only numeric column, or "y" in
             a table that has "ds".
-        time: The time column. None detects it, and False takes the rows in order.
+        time: The time column, or a list of its parts from the year down. None detects it, and
+            False takes the rows in order.
         known: Explanatory columns whose values are known in advance.
         past: Explanatory columns that are known only up to the present.
         static: Columns that hold one value for each of many series, as numbers or text.
@@ -124,21 +125,25 @@ def build_dataset(
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times = (_names(given) for given in (target, id, time))
+    time_parts = times if isinstance(time, list) and times[1:] else ()
+    if isinstance(time, list):
+        time = "/".join(times) or None
     levels = [] if hierarchy is None else listed_levels(hierarchy)
     named_already = (*labels, *_names(static))
     grouping = [name for level in levels for name in level if not match_name(name, named_already)]
     explanatory = (*_names(known), *_names(past))
-    others = (*grouping, *times, *explanatory, *_names(static), *marks)
-    named = Named(targets, labels or ("unique_id",), others)
+    others = (*grouping, *_names(time), *explanatory, *_names(static), *marks)
+    named = Named(targets, labels or ("unique_id",), others, time_parts)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=targets + explanatory)
     encoding = main.options.encoding or "utf-8"
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
+    shared = {"code_page": code_page, "usual_decimal": main.options.decimal}
     sources = [
         main,
         *(
-            Source(extra_table, {"code_page": code_page}, main.dayfirst, of_extra, codes)
+            Source(extra_table, shared, main.dayfirst, of_extra, codes)
             for extra_table in as_tables(extra)
         ),
     ]
@@ -159,6 +164,10 @@ def build_dataset(
         id_columns = _index_ids(main, time, uses)
     ids = [read_ids(source, [*filter(None, map(source.find, id_columns))]) for source in sources]
     timelines = _timelines(sources, time, ids, uses)
+    if time is None:
+        refuse_unnamed_calendar(
+            main.columns, named, timelines[0].ticks if timelines[0].dated else None
+        )
     uses = _completed(uses, sources, timelines, ids, warnings)
     specs = channels_for(sources, uses)
     dated = timelines[0].dated
@@ -203,6 +212,9 @@ def build_dataset(
         closes=placement.closes,
         cumulative=cumulative,
         code_page=code_page,
+        decimal=main.decimal,
+        time_parts=time_parts,
+        totals=main.totals,
         ignored_periods=periods,
         ignored_by=ignored_by,
         longest_quiet=periods_of_rows.longest_quiet if periods_of_rows else 0,

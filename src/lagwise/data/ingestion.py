@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
@@ -36,7 +35,7 @@ from lagwise.data.source import Source, Table
 from lagwise.data.summary import describe, describe_gaps, require_overlap
 from lagwise.data.timeline import timeline_under
 from lagwise.io.files import is_file
-from lagwise.io.frames import ArrowStream, releasing_arrow_memory
+from lagwise.io.frames import is_frame, releasing_arrow_memory
 from lagwise.io.reading import Named
 
 Reading = Mapping[str, Any] | None
@@ -128,14 +127,18 @@ def open_extras(
 
 def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = False) -> Source:
     """A later table: the main one, or one `beside` it."""
-    reading = {"code_page": schema.code_page, **(reading or {})}
+    reading = {"code_page": schema.code_page, "usual_decimal": schema.decimal, **(reading or {})}
     if beside and reading.get("layout") == "wide":
         reading["layout"] = None  # its columns are inputs, and no series to forecast
     columns = tuple(spec.source for spec in schema.channels)
     targets = tuple(schema.channel(name).source for name in schema.targets)
     categories = tuple(spec.source for spec in schema.channels if spec.category is not None)
     named = Named(
-        columns if beside else targets, (*schema.ids, *categories), (*columns, schema.time or "")
+        columns if beside else targets,
+        (*schema.ids, *categories),
+        (*columns, schema.time or ""),
+        schema.time_parts,
+        schema.totals if schema.layout == "wide" else None,
     )
     return Source(table, reading, schema.dayfirst, named, schema.missing)
 
@@ -147,7 +150,7 @@ def notes_of(sources: Iterable[Source]) -> list[Notice]:
 
 
 def as_tables(extra: object) -> list[Table]:
-    if is_file(extra) or isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | dict):
+    if is_file(extra) or is_frame(extra):
         return [extra]
     return as_list(extra)
 

@@ -48,7 +48,7 @@ def remedy_for_repeats(source: Source, timeline: Timeline, ids: Ids, used: Colle
         if _is_part_of_time(name, source):
             return (
                 f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
-                "Join the parts into one column of dates."
+                "List the parts in data.time, from the year down."
             )
     if labels := _labels(groups, times, {name: codes[name] for name in splitting}, source):
         names = ",".join([*ids.columns, *labels])
@@ -58,7 +58,7 @@ def remedy_for_repeats(source: Source, timeline: Timeline, ids: Ids, used: Colle
                 return (
                     f"They differ in {quoted(name)}, which may count the periods of each "
                     f"{'year' if yearly else 'day'}. If so, the time is only partly understood: "
-                    f"join its parts into one column of dates. If it names series, set {option}."
+                    f"list its parts in data.time. If it names series, set {option}."
                 )
         return f"They differ in {listing(labels)}: to forecast each series, set {option}."
     usual = np.bincount(counts).argmax()

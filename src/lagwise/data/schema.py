@@ -59,6 +59,9 @@ class Schema(Record, tag="schema"):
     longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
     numeric_ids: bool = False  # a file's ids are numbers, as 1.1 for 1.10, unless any is as 007
     code_page: str = "cp1252"  # of files that are not Unicode
+    decimal: str | None = "."  # the mark that the training file showed, for unclear later ones
+    time_parts: tuple[str, ...] = ()  # the columns that the user listed; `time` joins their names
+    totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
 
     @property
     def placement(self) -> Placement:

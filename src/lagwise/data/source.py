@@ -15,12 +15,14 @@ from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is
 from lagwise.io.columns import typed_column
 from lagwise.io.dates import AmbiguousDatesError
 from lagwise.io.files import File, is_file, load
-from lagwise.io.frames import ArrowStream, as_frame, column_name, frame_columns
+from lagwise.io.frames import ArrowStream, Cursor, as_frame, column_name, frame_columns
 from lagwise.io.numbers import as_written, evident_codes, marks_in, mostly_numbers, require_numbers
 from lagwise.io.reading import Named, ReadOptions
 from lagwise.io.table import read_file, read_frame
 
-Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
+Table: TypeAlias = (
+    pd.DataFrame | pd.Series | ArrowStream | Cursor | np.ndarray | list | tuple | File
+)
 Missing: TypeAlias = tuple[float | str, ...] | None
 T = TypeVar("T")
 
@@ -61,7 +63,7 @@ class Source:
             )
         else:
             frame, bare = as_frame(table)
-            result = read_frame(frame, self.options.layout, named)
+            result = read_frame(frame, self.options, named)
         frame, facts = result.frame, result.facts
         if frame.empty:
             raise LagwiseError(
@@ -75,6 +77,7 @@ class Source:
         self.from_file = facts.from_file or bool(facts.notes)
         self.respelled = facts.respelled
         self.dayfirst = self.options.dayfirst if facts.dayfirst is None else facts.dayfirst
+        self.decimal, self.totals = facts.decimal, tuple(facts.totals)
         self.merged = facts.merged
         self.in_utc = set(facts.in_utc)
         self.since_1904 = facts.since_1904
@@ -153,10 +156,11 @@ class Source:
         self.typed(name)
         return self._units.get(name) or "number"
 
-    def codes(self, name: str) -> tuple[float, ...]:
+    def codes(self, name: str, trained: tuple[float, ...] = ()) -> tuple[float, ...]:
         """The numbers that stand for a missing value in a column."""
         if self.missing is None:
-            return tuple(sorted({*self._facts.declared_codes, *evident_codes(self.numbers(name))}))
+            settled = (*self._facts.declared_codes, *trained)
+            return tuple(sorted({*settled, *evident_codes(self.numbers(name), name, settled)}))
         return tuple(code for code in self.missing if not isinstance(code, str))
 
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
