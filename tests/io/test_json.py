@@ -52,3 +52,8 @@ def test_records_with_pairs_of_time_and_value(saved, times, order):
 def test_other_lists_are_told_the_shape_that_is_needed(saved):
     with pytest.raises(LagwiseError, match=r"\[time, value\] pairs"):
         build_dataset(saved(json.dumps([{"name": "a", "points": [[1, 2, 3]]}] * 2)))
+
+
+def test_records_with_times_of_their_own_stay_rows(saved):
+    records = [{"day": f"2024-01-0{n}", "y": n, "ticks": [[1704067200, 5]]} for n in (1, 2)]
+    assert read_table(saved(json.dumps(records)))["y"].tolist() == [1, 2]

@@ -67,6 +67,8 @@ def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
 def _with_pairs_as_rows(table: pd.DataFrame, facts: Facts) -> pd.DataFrame:
     """Records that each hold a series as [time, value] pairs, and name it in their other fields."""
     lists = [name for name, cells in table[:100].items() if list in map(type, cells)]
+    if lists and any(_holds_times(cells) and cells.nunique() > 1 for _, cells in table.items()):
+        return table  # the records are times already
     for name in lists:
         pairs = table[name].explode().dropna()
         paired = all(isinstance(pair, list) and len(pair) == 2 for pair in pairs)
