@@ -33,7 +33,7 @@ from lagwise.data.rows import AGGREGATES
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
-from lagwise.io.date_numbers import names_time, part_named
+from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
 from lagwise.io.numbers import require_codes
 from lagwise.io.reading import WESTERN, Named
@@ -67,7 +67,8 @@ def build_dataset(
         table: A pandas, polars or Arrow table, a Series, a 1-D array or list, or a file's path.
         target: The column to forecast, or several. None means the only numeric column, or "y" in
             a table that has "ds".
-        time: The time column. None detects it, and False takes the rows in order.
+        time: The time column, or a list of its parts from the year down. None detects it, and
+            False takes the rows in order.
         known: Explanatory columns whose values are known in advance.
         past: Explanatory columns that are known only up to the present.
         static: Columns that hold one value for each of many series, as numbers or text.
@@ -120,21 +121,24 @@ def build_dataset(
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times, statics = map(_names, (target, id, time, static))
+    time_parts = times if isinstance(time, list) and times[1:] else ()
+    if isinstance(time, list):
+        time = "/".join(times) or None
     levels = [] if hierarchy is None else listed_levels(hierarchy)
     grouping = [
         name for level in levels for name in level if not match_name(name, labels + statics)
     ]
     explanatory = _names(known) + _names(past)
-    others = (*grouping, *times, *explanatory, *statics, *marks)
-    named = Named(targets, labels or ("unique_id",), others)
+    others = (*grouping, *_names(time), *explanatory, *statics, *marks)
+    named = Named(targets, labels or ("unique_id",), others, time_parts)
     main = Source(table, reading, None, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=targets + explanatory)
     encoding = main.options.encoding or WESTERN
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
+    shared = {"code_page": code_page, "usual_decimal": main.options.decimal}
     sources = [main] + [
-        Source(further, {"code_page": code_page}, main.dayfirst, of_extra, codes)
-        for further in as_tables(extra)
+        Source(further, shared, main.dayfirst, of_extra, codes) for further in as_tables(extra)
     ]
     warnings: list[Notice] = []
 
@@ -147,7 +151,7 @@ def build_dataset(
     if id is None and not id_columns and aggregate is None:
         id_columns = _index_ids(main, time, uses)
     tables = [
-        _opened(source, number, id_columns, time, uses, warnings)
+        _opened(source, number, named, id_columns, time, uses, warnings)
         for number, source in enumerate(sources)
     ]
     if uses[0].table:
@@ -193,6 +197,9 @@ def build_dataset(
         closes=placement.closes,
         cumulative=cumulative,
         code_page=code_page,
+        decimal=main.facts.decimal,
+        time_parts=time_parts,
+        totals=tuple(main.facts.totals),
         ignored_periods=periods,
         ignored_by=next((spec for spec in specs if spec.role == "ignore"), None),
         longest_quiet=placement.events.longest_quiet if placement.events else 0,
@@ -265,6 +272,7 @@ def _index_ids(main: Source, time: object, uses: list[ChannelSpec]) -> list[str]
 def _opened(
     source: Source,
     number: int,
+    named: Named,
     id_columns: list[str],
     time: object,
     uses: list[ChannelSpec],
@@ -277,6 +285,8 @@ def _opened(
         time = None
     taken = [*roles, *ids.columns]
     timeline = find_timeline(source, ids, time, taken)
+    if time is None and not number:
+        refuse_unnamed_calendar(source.columns, named, timeline.ticks if timeline.dated else None)
     if time is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
         raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
     if both := [name for name in roles if name in ids.columns]:

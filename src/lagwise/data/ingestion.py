@@ -6,7 +6,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import Frequency
@@ -25,7 +24,7 @@ from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.files import is_file
-from lagwise.io.frames import ArrowStream, releasing_arrow_memory
+from lagwise.io.frames import is_frame, releasing_arrow_memory
 from lagwise.io.reading import Named
 
 Reading = Mapping[str, Any] | None
@@ -136,18 +135,20 @@ def open_extras(
 
 def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = False) -> Source:
     """A later table: the main one, or one `beside` it."""
-    reading = {"code_page": schema.code_page, **(reading or {})}
+    reading = {"code_page": schema.code_page, "usual_decimal": schema.decimal, **(reading or {})}
     if beside and reading.get("layout") == "wide":
         reading["layout"] = None  # its columns are inputs, and no series to forecast
     columns = tuple(spec.source for spec in schema.channels)
     targets = tuple(spec.source for spec in schema.channels if beside or spec.role == "target")
     categories = (spec.source for spec in schema.channels if spec.category is not None)
-    named = Named(targets, (*schema.ids, *categories), (*columns, schema.time or ""))
+    labels, others = (*schema.ids, *categories), (*columns, schema.time or "")
+    totals = schema.totals if schema.layout == "wide" else None
+    named = Named(targets, labels, others, schema.time_parts, totals)
     return Source(table, reading, schema.dayfirst, named, schema.missing)
 
 
 def as_tables(extra: object) -> list[Table]:
-    if is_file(extra) or isinstance(extra, pd.DataFrame | pd.Series | ArrowStream | dict):
+    if is_file(extra) or is_frame(extra):
         return [extra]
     return as_list(extra)
 

@@ -83,16 +83,15 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
         return rows
     highest = np.fmax.reduceat(rows.values, starts)
     conflicts = starts[(highest > np.fmin.reduceat(rows.values, starts)).any(axis=1)]
-    if not len(conflicts):
-        message, values = REPEATED, highest
-    elif aggregate or _clocks_went_back(rows, conflicts):
-        message = COMBINED if aggregate else CLOCK_CHANGE
-        values = aggregated(rows, rows.ticks, aggregate or "mean")
+    if len(conflicts) and aggregate:
+        tally[COMBINED] += surplus
+    elif not len(conflicts) or _clocks_went_back(rows, conflicts):
+        tally.update({REPEATED: surplus - len(conflicts), CLOCK_CHANGE: len(conflicts)})
     else:
         raise LagwiseError(
             f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
         )
-    tally[message] += surplus
+    values = aggregated(rows, rows.ticks, aggregate or "mean") if len(conflicts) else highest
     return replace(rows, ticks=rows.ticks[starts], values=values)
 
 

@@ -16,12 +16,14 @@ from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is
 from lagwise.io.columns import typed_column
 from lagwise.io.dates import AmbiguousDatesError
 from lagwise.io.files import File, is_file, load
-from lagwise.io.frames import ArrowStream, as_frame, column_name, frame_columns
+from lagwise.io.frames import ArrowStream, Cursor, as_frame, column_name, frame_columns
 from lagwise.io.numbers import as_written, evident_codes, marks_in, mostly_numbers, require_numbers
 from lagwise.io.reading import Named, ReadOptions
 from lagwise.io.table import read_file, read_frame
 
-Table: TypeAlias = pd.DataFrame | pd.Series | ArrowStream | np.ndarray | list | tuple | File
+Table: TypeAlias = (
+    pd.DataFrame | pd.Series | ArrowStream | Cursor | np.ndarray | list | tuple | File
+)
 Missing: TypeAlias = tuple[float | str, ...] | None
 T = TypeVar("T")
 
@@ -62,7 +64,7 @@ class Source:
             )
         else:
             frame, bare = as_frame(table)
-            result = read_frame(frame, self.options.layout, named)
+            result = read_frame(frame, self.options, named)
         frame, facts = result.frame, result.facts
         if frame.empty:
             raise LagwiseError(
@@ -157,10 +159,11 @@ class Source:
         self.typed(name)
         return self._units.get(name) or "number"
 
-    def codes(self, name: str) -> tuple[float, ...]:
+    def codes(self, name: str, trained: tuple[float, ...] = ()) -> tuple[float, ...]:
         """The numbers that stand for a missing value in a column."""
         if self.missing is None:
-            return tuple(sorted({*self.facts.declared_codes, *evident_codes(self.numbers(name))}))
+            settled = (*self.facts.declared_codes, *trained)
+            return tuple(sorted({*settled, *evident_codes(self.numbers(name), name, settled)}))
         return tuple(code for code in self.missing if not isinstance(code, str))
 
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:

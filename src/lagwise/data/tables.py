@@ -163,7 +163,7 @@ def _remedy_for_repeats(
         if not few_repeats and _is_part_of_time(name, source):
             return (
                 f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
-                "Join the parts into one column of dates."
+                "List the parts in data.time, from the year down."
             )
     if labels := _labels(groups, times, codes, source):
         names = [*ids.columns, *labels]
@@ -173,7 +173,7 @@ def _remedy_for_repeats(
                 return (
                     f"They differ in {quoted(name)}, which may count the periods of each "
                     f"{'year' if yearly else 'day'}. If so, the time is only partly understood: "
-                    f"join its parts into one column of dates. If it names series, set {option}."
+                    f"list its parts in data.time. If it names series, set {option}."
                 )
         return f"They differ in {listing(labels)}: to forecast each series, set {option}."
     usual = np.bincount(counts).argmax()
