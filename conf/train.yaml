@@ -21,7 +21,7 @@ data:
   test: null  # 0.2; for the laser, all but its first 1,000 values
   frequency: null
   aggregate: null
-  events: null  # under sum, whether a period with no rows is 0; detected
+  events: null  # true: a period with no rows is 0 under sum, and unchanged under last; detected
   timezone: null
   missing: null  # codes such as -999 are looked for; a list settles them
   ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1

@@ -78,8 +78,8 @@ def build_dataset(
         frequency: The time step, such as "15min", "D" or "MS". None detects it.
         aggregate: How to combine rows that share a time or a step: "mean", "sum", "median", "min",
             "max", "first" or "last".
-        events: Under "sum", whether the rows are events, so that a period with none is 0 and no
-            gap. None takes them as events if they come at no steady rate.
+        events: Whether a period with no rows has a value and is no gap: 0 under "sum", and the
+            value before it under "last". None tells by the rows, and asks if they leave a doubt.
         timezone: The zone of local times, such as "Europe/Warsaw". Times that have a zone are
             converted to it.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
@@ -106,14 +106,18 @@ def build_dataset(
         require_choice("data.aggregate", aggregate, AGGREGATES)
     if events is not None:
         require_flag("data.events", events)
-    if events and aggregate != "sum":
-        raise LagwiseError("data.events=true adds up each period's rows: set data.aggregate=sum.")
+    if events and aggregate not in ("sum", "last"):
+        raise LagwiseError(
+            "data.events=true needs data.aggregate=sum, for a period with no rows to be 0, or "
+            "data.aggregate=last, for it to keep the last value."
+        )
     require_flag("data.cumulative", cumulative)
     if cumulative and aggregate in ("sum", "mean", "median"):
         raise LagwiseError(
             "A running total has the last reading of a step: set data.aggregate=last."
         )
     aggregate = aggregate or ("last" if cumulative and frequency is not None else None)
+    events = bool(events) if cumulative else events
     marks = [ignore] if isinstance(ignore, str) else []
     periods = () if marks or ignore is None else _periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
@@ -179,7 +183,7 @@ def build_dataset(
             replace(spec, frequency=rates[spec.table]) for spec in specs if spec.role != "ignore"
         ),
         zone=series[0].zone,
-        aggregate=aggregate,
+        aggregate=placement.aggregate,
         resampled=chosen is not None,
         dayfirst=main.dayfirst,
         time_ignored=time is False,

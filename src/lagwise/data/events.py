@@ -1,12 +1,19 @@
-"""Sums of events, such as orders. Unlike a missed reading, a period with no rows is 0."""
+"""Rows that are events. Unlike a missed reading, a period with none has a value.
+
+It is 0 if the events are added up, as orders are, and the last one if they are changes of a price.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from lagwise.core import limits
-from lagwise.core.frequency import Frequency
+from lagwise.core.clock import to_wall
+from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY, Frequency
 from lagwise.data.grid import (
+    RARE,
     TimeGrid,
     detect_frequency,
     detected_or_none,
@@ -36,6 +43,7 @@ class Periods:
     snapped: bool  # the rows' stamps are the grid's own
     first: int
     last: int
+    newest: int  # the period of the last event, even if it is not over
     longest_quiet: float = 0  # from the last event of a whole period to its end
 
     def of(self, ticks: np.ndarray) -> np.ndarray:
@@ -69,6 +77,77 @@ def _is_steady(rows: Rows) -> bool:
     punctual = np.mean(grid.ticks(positions) == ticks) >= 0.9 and np.median(counts) == 1
     in_step = (steps == 1) | np.append(steps[1:] == steps[:-1], False) & punctual
     return bool(in_step.mean() >= (0.5 if punctual else 0.75))
+
+
+# Fewer cases than this show nothing.
+_FEW = 8
+
+
+def are_changes(series: list[Rows]) -> bool:
+    """Whether rows come only when the value changes, as those of a bank's rate do.
+
+    Readings that often move by one amount, up and down, would often stay as they are too.
+    """
+    if any(len(rows.distinct_ticks) < len(rows.ticks) for rows in series):
+        return False
+    # The newest rows are enough to tell, and a long table is not sorted for it.
+    series = [rows.take(np.arange(len(rows.ticks))[-1000:]) for rows in series]
+    moves = np.concatenate([np.diff(rows.values[:, 0]) for rows in series])
+    sizes = abs(moves[abs(moves) > 0]).round(9)
+    usual = np.unique(sizes, return_counts=True)[1].max(initial=0)
+    both_ways = min((moves > 0).sum(), (moves < 0).sum()) > RARE * len(moves)
+    in_steps = usual >= max(_FEW, len(moves) / 5, 10 * (moves == 0).sum())
+    return bool(both_ways and in_steps and are_events(series))
+
+
+def step_of_changes(series: list[Rows]) -> Frequency:
+    """Changes show no rate of their own, so those that have only a date are daily, or monthly."""
+    ticks, dated, zone = _event_times(series), series[0].dated, series[0].zone
+    if not dated or (to_wall(ticks, zone) % DAY).any():
+        return detect_frequency(ticks, dated, zone)
+    rate = detected_or_none(ticks, dated, zone)
+    if rate and rate.unit == "month" and _on_grid(grid_through(ticks, rate, zone), ticks):
+        return rate
+    return Frequency("day")
+
+
+def usual_steps(steps: np.ndarray) -> np.ndarray:
+    """For each distance between rows, the least one near it. A slower rate leaves no row out."""
+    return pd.Series(steps).rolling(2 * _FEW + 1, min_periods=1, center=True).min().to_numpy()
+
+
+def require_gaps(series: list[Rows], frequency: Frequency, aggregate: str | None) -> None:
+    """Raise if the steps with no row could as well be 0, or the last value, as be unknown."""
+    holes, distances, targets = 0, [], []
+    for rows in series:
+        steps = np.diff(grid_through(rows.ticks, frequency, rows.zone).nearest(rows.ticks))
+        distances.append(steps := steps[steps > 0])
+        holes += (steps > usual_steps(steps)).sum() if (steps > 1).any() else 0
+        targets.append(rows.values[:, 0])
+    steps = np.concatenate(distances)
+    if holes < max(_FEW, RARE * len(steps)):
+        return
+    # The last of each step is asked for where values last, so a lower share of rows is in doubt.
+    sparse = np.median(steps) > (1 if aggregate == "last" else 20)
+    if sparse or (aggregate != "last" and _lack_zeros(targets)):
+        raise LagwiseError(
+            f"Many steps ({frequency.label}) have no row. Say what that means: 0, as for a day "
+            "with no sale (data.events=true data.aggregate=sum); the last value, as for a price "
+            "(data.events=true data.aggregate=last); or a gap (data.events=false)."
+        )
+
+
+def _lack_zeros(targets: list[np.ndarray]) -> bool:
+    """Whether amounts are hardly ever 0, though they often halve, double or are at their least."""
+    targets = [target[~np.isnan(target)] for target in targets]
+    values = np.concatenate(targets)
+    if len(values) < _FEW or (values == 0).mean() > 0.01 or (values < 0).mean() > RARE:
+        return False
+    near_zero = 0
+    for target in filter(len, (target[target > 0] for target in targets)):
+        leaps = np.maximum(target[1:], target[:-1]) >= 2 * np.minimum(target[1:], target[:-1])
+        near_zero += (leaps | (target[1:] == target.min())).sum()
+    return near_zero > len(values) / 4
 
 
 def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled: bool) -> Periods:
@@ -115,7 +194,8 @@ def _covered(
 ) -> Periods:
     positions = _positions(grid, snapped, ticks)
     starts = run_starts(positions)
-    first, last = int(positions[0]), int(positions[-1])
+    last = newest = int(positions[-1])
+    first = int(positions[0])
     steps = (last - first + 1) * series
     limits.require_within(
         "The time grid", steps, limits.MAX_GRID_STEPS, "steps", "Set a coarser data.frequency."
@@ -125,7 +205,7 @@ def _covered(
         after = grid.ends(positions[starts]) - ticks[np.append(starts[1:], len(ticks)) - 1]
         quiet = float(after[:-1].max(initial=quiet))
         last -= int(after[-1] > quiet + np.median(np.diff(ticks)))
-    return Periods(grid, snapped, first, last, quiet)
+    return Periods(grid, snapped, first, last, newest, quiet)
 
 
 def _positions(grid: TimeGrid, snapped: bool, ticks: np.ndarray) -> np.ndarray:
@@ -134,15 +214,24 @@ def _positions(grid: TimeGrid, snapped: bool, ticks: np.ndarray) -> np.ndarray:
     return grid.nearest(ticks) if nearest else grid.containing(ticks)
 
 
-def summed(rows: Rows, periods: Periods, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+def by_period(
+    rows: Rows, periods: Periods, method: str, tally: Tally
+) -> tuple[np.ndarray, np.ndarray]:
     """The positions from a series' first event to the table's last, and their values."""
-    row_periods = periods.of(rows.ticks)
-    positions = np.union1d(row_periods, np.arange(row_periods[0], periods.last + 1))
-    roles = np.array(rows.roles)
-    values = np.tile(np.where(roles == "target", 0.0, np.nan), (len(positions), 1))
-    values[np.isin(positions, row_periods)] = aggregated(rows, row_periods, "sum")
-    cut = (positions < periods.first) | (positions > periods.last)
-    values[np.ix_(cut, ~np.isin(roles, ("known", "static")))] = np.nan
-    tally[INCOMPLETE] += int(np.isin(row_periods[rows.observed], positions[cut]).sum())
-    tally[SHORT_SUMS] += int(np.isin(row_periods[~rows.observed], row_periods[rows.observed]).sum())
+    row_periods, seen = periods.of(rows.ticks), rows.observed
+    # A change holds at once, while a sum needs its whole period.
+    first, last = (periods.first, periods.last) if method == "sum" else (-np.inf, periods.newest)
+    positions = np.union1d(row_periods, np.arange(row_periods[0], last + 1))
+    empty = np.where(rows.columns("target") & (method == "sum"), 0.0, np.nan)
+    values = np.tile(empty, (len(positions), 1))
+    values[np.isin(positions, row_periods)] = aggregated(rows, row_periods, method)
+    if method != "sum":
+        values[positions <= last] = pd.DataFrame(values[positions <= last]).ffill()
+    elif not seen.all():
+        # An empty row at the time of an amount is a further line of that order.
+        lacking = ~np.isin(rows.ticks, rows.ticks[seen])
+        tally[SHORT_SUMS] += int(np.isin(row_periods[lacking], row_periods[seen]).sum())
+    cut = (positions < first) | (positions > last)
+    values[np.ix_(cut, ~rows.columns("known", "static"))] = np.nan
+    tally[INCOMPLETE] += int(np.isin(row_periods[seen], positions[cut]).sum())
     return positions, values

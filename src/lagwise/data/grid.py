@@ -435,7 +435,7 @@ def choose_a_step(ticks: np.ndarray, dated: bool) -> str:
     example = f", such as {step}," if dated else ""
     return (
         f"Set data.frequency{example} and data.aggregate: sum for events such "
-        "as orders, mean for readings."
+        "as orders, mean for readings, last for changes of a rate or a price."
     )
 
 
@@ -546,10 +546,20 @@ def _month_step(days: np.ndarray) -> int | None:
     return _exact_step(month_gaps) or int(np.gcd.reduce(month_gaps))
 
 
+# In rows: about two years, and a quarter of a year.
+_YEARS, _QUARTER = 600, 70
+
+
 def working_days(days: np.ndarray) -> str | None:
-    """A mask of working days from Monday, or None unless some weekdays are almost absent."""
-    counts = np.bincount((days - FIRST_MONDAY) % WEEKDAYS, minlength=WEEKDAYS)
-    worked = "".join(np.where(counts > RARE * counts.max(), "1", "0"))
+    """A mask of today's working days from Monday, or None unless some are almost absent."""
+    weekdays = (days[-_YEARS:, None] - FIRST_MONDAY) % WEEKDAYS == np.arange(WEEKDAYS)
+    counts, lately = weekdays.sum(axis=0), weekdays[-_QUARTER:].sum(axis=0)
+    is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
+    for day in np.flatnonzero(is_worked & (lately == 0)):
+        # A day that has come back after such a pause, as Saturdays may each summer, will again.
+        *pauses, last = np.diff(np.flatnonzero(weekdays[:, day]), append=len(weekdays))
+        is_worked[day] = last < 2 * max(pauses, default=0)
+    worked = "".join(np.where(is_worked, "1", "0"))
     span = days[-1] - days[0]
     if span < _FOUR_WEEKS:
         # In under four weeks of data, other days may be absent by chance: trust only a weekend.

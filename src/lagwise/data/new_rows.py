@@ -168,8 +168,12 @@ def _write_series(
         kept, within = ~np.isin(positions, touched), positions < series.length
         # A row that was kept must not undo a future value that was given since.
         values[np.ix_(kept, rows.columns("known"))] = np.nan
+        if placement.holds and len(touched):
+            # A change holds to the end, unless it is older than changes that were not given again.
+            since = placement.steps(grid, np.array([joined.since]))[0]
+            kept &= (positions < touched[0]) | ((positions > touched[-1]) & (positions < since))
         values[kept & within] = np.nan
-        if placement.gathers:
+        if placement.gathers and not placement.holds:
             partial = ~(kept & within) & _in_part(series, new, positions, touched, placement)
             held = values_at(series.channels[specs[0].name].values, positions[partial])
             if not np.allclose(held, values[partial, 0], equal_nan=True):
@@ -233,7 +237,8 @@ def _holes(schema: Schema, continued: list[Series], new: ById) -> list[Notice]:
     if schema.events and continued:
         # One series may well have no events for a while. A hole is a time when none has.
         times = observed_times(list(new.values()))
-        if len(times) and (steps := continued[0].grid.containing(times[:1])[0]) > 0:
+        summed = schema.aggregate == "sum" and len(times)
+        if summed and (steps := continued[0].grid.containing(times[:1])[0]) > 0:
             stretch = _stretch(continued[0], steps)
             return [Notice("hole", f"No row lies in {stretch}, before the new ones, so that is 0.")]
         return []

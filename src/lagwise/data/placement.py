@@ -14,7 +14,16 @@ from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
 from lagwise.core.notices import Notice
-from lagwise.data.events import Periods, are_events, periods_of_events, summed
+from lagwise.data.events import (
+    Periods,
+    are_changes,
+    are_events,
+    by_period,
+    periods_of_events,
+    require_gaps,
+    step_of_changes,
+    usual_steps,
+)
 from lagwise.data.grid import (
     RARE,
     WEEKDAYS,
@@ -43,7 +52,12 @@ from lagwise.data.rows import (
 
 THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
 SNAPPED = ("rows_moved", "Moved {rows:row} with an uneven time stamp to the nearest step.")
-CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours.")
+CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours or days.")
+LACKING = (
+    "incomplete_period",
+    "Left out {rows:row} of periods that lack readings. If a time with no row is 0, set "
+    "data.events=true and data.aggregate=sum.",
+)
 
 # So many series choose the frequency for all.
 _VOTERS = 25
@@ -74,11 +88,16 @@ class Placement:
         """Whether a step combines the rows of its whole period."""
         return self.resampled and self.aggregate is not None
 
+    @property
+    def holds(self) -> bool:
+        """Whether each row is a change, whose value holds until the next."""
+        return self.events is not None and self.aggregate == "last"
+
     def steps(self, grid: TimeGrid, ticks: np.ndarray) -> np.ndarray:
         """The position that each time counts for."""
         # Weekend rows go to Monday; on Friday they would leak.
-        by_period = self.gathers and grid.frequency.unit != "workday"
-        return grid.containing(ticks) if by_period else grid.nearest(ticks)
+        within = self.gathers and grid.frequency.unit != "workday"
+        return grid.containing(ticks) if within else grid.nearest(ticks)
 
 
 def chosen_placement(
@@ -90,6 +109,23 @@ def chosen_placement(
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
     voters, resampled = _voters(series), chosen is not None
+    if (events and aggregate == "last") or (
+        events is None and aggregate != "sum" and are_changes(voters)
+    ):
+        if aggregate not in (None, "last"):
+            raise LagwiseError(
+                "Rows seem to come only when the value changes. If each value holds until the "
+                "next, set data.aggregate=last; if they are readings, data.events=false."
+            )
+        periods = periods_of_events(series, chosen or step_of_changes(series), resampled)
+        notes.append(
+            Notice(
+                "events",
+                "The rows are changes, so each value holds until the next; data.events=false "
+                "makes a period with no rows a gap.",
+            )
+        )
+        return Placement(periods.grid.frequency, "last", resampled, events=periods)
     undecided = events is None and aggregate == "sum"
     if events or (undecided and are_events(voters)):
         periods = periods_of_events(series, chosen, resampled)
@@ -101,7 +137,12 @@ def chosen_placement(
             )
         )
         return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
+    placement = _of_readings(series, chosen, aggregate, notes)
+    if events is None and aggregate in (None, "last"):
+        require_gaps(voters, placement.frequency, aggregate)
     if undecided:
+        if rate := rate_of(voters[0]):
+            require_gaps(voters, _with_opening_hours(rate, voters), aggregate)
         notes.append(
             Notice(
                 "events",
@@ -109,6 +150,13 @@ def chosen_placement(
                 "data.events=true makes it 0.",
             )
         )
+    return placement
+
+
+def _of_readings(
+    series: list[Rows], chosen: Frequency | None, aggregate: str | None, notes: list[str]
+) -> Placement:
+    voters, resampled = _voters(series), chosen is not None
     if chosen and not aggregate:
         return Placement(chosen, resampled=True)
     votes = Counter(_slower_rate(rows) for rows in voters if not aggregate and rows.observed.any())
@@ -149,7 +197,8 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
     finest = min(common, key=lambda frequency: frequency.span)
     # Business-day series fit on a daily grid, but daily series do not fit on a business-day one.
     if finest.unit == "workday" and sum(vote.span == DAY for vote in votes) > 1:
-        return Frequency("day")
+        together = detected_or_none(observed_times(voters), True, voters[0].zone)
+        return together if together and together.unit == "workday" else Frequency("day")
     return finest
 
 
@@ -179,6 +228,7 @@ def _with_opening_hours(
     ticks = observed_times(series)
     if len(ticks) < 2 or len(ticks) > _MOST_OPEN * np.ptp(ticks) / step:
         return frequency
+    ticks = ticks[ticks > ticks[-1] - 53 * WEEK]  # hours that were given up are not forecast
     wall = np.sort(to_wall(ticks, series[0].zone)) - FIRST_MONDAY * DAY
     phase, early = (0, 0) if gathered else (int(anchor(wall, step)) % step, step // 2)
     steps = (wall - phase + early) // step
@@ -201,12 +251,13 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     # One late evening in a year does not change the timetable.
     by_clock = counts.reshape(WEEKDAYS, -1).sum(axis=0) > RARE * len(days)
     workdays = working_days(days + FIRST_MONDAY) or "1" * WEEKDAYS
-    is_open = np.outer([day == "1" for day in workdays], by_clock).ravel()
+    worked = np.repeat([day == "1" for day in workdays], len(by_clock))
+    is_open = worked & np.tile(by_clock, WEEKDAYS)
     if chances.min() >= 3:
         # With several weeks, a day may have hours of its own, such as a short Saturday.
         is_open &= ~_long_runs(counts <= RARE * chances, max(2 * HOUR // step, 2))
     is_open = ~_long_runs(~is_open, HOUR // 2 // step)
-    filled = counts[is_open].sum() >= max(0.7 * chances[is_open].sum(), 0.98 * len(steps))
+    filled = counts[is_open].sum() >= max(0.7 * chances[is_open].sum(), 0.98 * counts[worked].sum())
     return is_open if filled and is_open.mean() <= _MOST_OPEN else None
 
 
@@ -305,12 +356,15 @@ def place_further(
 
 def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.events:
-        return Placed(placement.events.grid, *summed(rows, placement.events, tally))
+        periods = placement.events
+        return Placed(periods.grid, *by_period(rows, periods, str(placement.aggregate), tally))
     rows = one_row_per_time(rows, placement.aggregate, tally)
     if placement.thinned:
         rows = _thinned(rows, placement.frequency.around_the_clock, placement.grid, tally)
     if placement.frequency.hours:
         rows = _while_open(rows, placement, tally)
+    if placement.frequency.unit == "workday" and not placement.resampled:
+        rows = _on_working_days(rows, placement, tally)
     if placement.gathers and (rate := rate_of(rows)) != placement.frequency:
         return _gathered(rows, placement, rate, tally)
     return _snapped(rows, placement, tally)
@@ -361,6 +415,19 @@ def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
     return rows.take(is_open)
 
 
+def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
+    """Without the rows of days off, such as the Saturdays of years ago."""
+    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
+    worked = grid.covers(rows.ticks + grid.early)
+    if (~worked).mean() <= _MOST_CROWDED:
+        if placement.aggregate == "sum":
+            return rows  # the odd sale on a day off counts for the next day
+    elif not worked.any() or (len(worked) > _FEW_GAPS and rate_of(rows) != placement.frequency):
+        return rows  # they come at another rate
+    tally[CLOSED] += (rows.observed & ~worked).sum()
+    return rows.take(worked)
+
+
 def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     """Move each row to its nearest step."""
     grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
@@ -390,17 +457,51 @@ def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: T
     positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
-        ticks, periods = ticks[seen], periods[seen]
         # Only a sum suffers from an incomplete first period.
-        for period in set(
-            periods[[0, -1]][_cut_short(grid, fine, ticks) & [method == "sum", True]]
-        ):
+        cut = _cut_short(grid, fine, ticks[seen]) & [method == "sum", True]
+        for period in set(periods[seen][[0, -1]][cut]):
             values[positions == period, ~rows.columns("known", "static")] = np.nan
-            tally[INCOMPLETE] += (periods == period).sum()
-        if fine and method == "sum":
-            absent = (np.diff(fine.nearest(ticks)) - 1).clip(0)
-            tally[SHORT_SUMS] += absent[np.diff(periods) == 0].sum()
-    return Placed(grid, positions, values)
+            tally[INCOMPLETE] += (periods[seen] == period).sum()
+    placed = Placed(grid, positions, values)
+    if fine and method not in ("first", "last"):
+        for column in np.flatnonzero(rows.columns("target")):
+            seen = ~np.isnan(rows.values[:, column])
+            _blank_lacking(placed, column, ticks[seen], fine, placement, tally)
+    return placed
+
+
+# The share of its readings that a sum may lack: a holiday in a working week, or a day in a month.
+_MOST_LACKING = {"workday": 0.25, "day": 0.04}
+
+
+def _blank_lacking(
+    placed: Placed,
+    column: int,
+    ticks: np.ndarray,
+    fine: TimeGrid,
+    placement: Placement,
+    tally: Tally,
+) -> None:
+    """Make gaps of the periods that lack too many of a column's readings, which are at `ticks`."""
+    grid, values, summed = placed.grid, placed.values[:, column], placement.aggregate == "sum"
+    steps = np.diff(fine.nearest(ticks))
+    if not (steps > 1).any() or (steps == (usual := usual_steps(steps))).mean() < 0.5:
+        return
+    places = placed.positions.searchsorted(placement.steps(grid, ticks))
+    given = np.bincount(places, np.append(usual, usual[-1]), len(values))
+    bounds = np.stack([grid.starts(placed.positions), grid.ends(placed.positions)])
+    before, last = fine.containing(bounds - (1 if grid.dated else fine.frequency.span / 2))
+    lacking = np.where(np.isnan(values), 0, last - before - given).clip(0)
+    most = _MOST_LACKING.get(fine.frequency.unit, 0.01) if summed else 0.5
+    lost = lacking > most * (last - before)
+    if summed and not placement.grid and lost.sum() > max(len(values) / 2, 2):
+        raise LagwiseError(
+            "Most periods lack readings, so their sums would be too low. Set data.events=true if a "
+            "time with no row is 0; otherwise data.aggregate=mean, or a finer data.frequency."
+        )
+    values[lost] = np.nan
+    tally[LACKING] += lost[places].sum()
+    tally[SHORT_SUMS] += summed * lacking[~lost].sum()
 
 
 def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:

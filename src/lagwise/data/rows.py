@@ -2,7 +2,7 @@
 
 from calendar import SATURDAY, SUNDAY
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from lagwise.core.clock import show_time, to_stamps
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, HOUR
 from lagwise.core.notices import Notice
-from lagwise.data.grid import TimeGrid
+from lagwise.data.grid import RARE, TimeGrid
 
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
@@ -31,7 +31,7 @@ CROWDED = (
 INCOMPLETE = ("incomplete_period", "Left out {rows:row} of an incomplete first or last period.")
 SHORT_SUMS = (
     "short_sums",
-    "Sums lack {rows:row} missing from the data, and are too low unless those were zero.",
+    "Sums lack {rows:row}, and are a little too low unless those were zero.",
 )
 COMBINED = ("rows_combined", "Aggregated {rows:row} with others of the same time.")
 
@@ -46,6 +46,8 @@ class Rows:
     dated: bool
     zone: str | None
     remedy: Callable[[], str]  # the advice for rows of one time that differ
+    # The times whose rows differ in a column that is not among the values, as orders' numbers do.
+    unlike: Callable[[], Sequence[float]] = tuple
 
     def columns(self, *roles: str) -> np.ndarray:
         """The mask of the columns that have one of these roles."""
@@ -81,19 +83,32 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
     surplus = len(rows.ticks) - len(starts)
     if not surplus:
         return rows
-    highest = np.fmax.reduceat(rows.values, starts)
-    conflicts = starts[(highest > np.fmin.reduceat(rows.values, starts)).any(axis=1)]
-    if not len(conflicts):
-        message, values = REPEATED, highest
-    elif aggregate or _clocks_went_back(rows, conflicts):
-        message = COMBINED if aggregate else CLOCK_CHANGE
-        values = aggregated(rows, rows.ticks, aggregate or "mean")
-    else:
+    if aggregate:
+        tally[COMBINED] += surplus
+        values = aggregated(rows, rows.ticks, aggregate)
+        return replace(rows, ticks=rows.ticks[starts], values=values)
+    values, ticks = np.fmax.reduceat(rows.values, starts), rows.ticks[starts]
+    differ = (values > np.fmin.reduceat(rows.values, starts)).any(axis=1)
+    differ |= np.isin(ticks, rows.unlike())
+    if len(conflicts := starts[differ]):
+        if not _clocks_went_back(rows, conflicts):
+            raise LagwiseError(
+                f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
+            )
+        values[differ] = aggregated(rows, rows.ticks, "mean")[differ]
+    elif rows.roles[0] == "target" and len(starts) > 2 and _tallies(rows.values[:, 0], surplus):
         raise LagwiseError(
-            f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
+            "Rows share their times, and all have the same value. Set data.aggregate=sum if each "
+            "counts, as an order does, or data.aggregate=last if they are repeats."
         )
-    tally[message] += surplus
-    return replace(rows, ticks=rows.ticks[starts], values=values)
+    tally[CLOCK_CHANGE] += len(conflicts)
+    tally[REPEATED] += surplus - len(conflicts)
+    return replace(rows, ticks=ticks, values=values)
+
+
+def _tallies(target: np.ndarray, surplus: int) -> bool:
+    """Whether the rows say nothing but by their number."""
+    return surplus > RARE * len(target) and target[0] != 0 and bool((target == target[0]).all())
 
 
 def aggregated(rows: Rows, groups: np.ndarray, method: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Splits a table into the rows of each series, and says why some have the same time."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import pairwise
@@ -106,7 +106,8 @@ class OpenTable:
         values = encode(source, specs, warnings)
         remedy = cache(partial(_remedy_for_repeats, source, timeline, ids, specs))
         timeline = timeline.in_zone(zone, ids.codes)
-        ticks, codes = timeline.ticks, ids.codes
+        unlike = cache(partial(_times_of_unlike_rows, source, timeline, ids, specs))
+        ticks, codes, dated = timeline.ticks, ids.codes, timeline.dated
         usable = timeline.present & (codes >= 0)
         if not usable.any():
             raise LagwiseError("No row has both a time and an id.")
@@ -123,8 +124,34 @@ class OpenTable:
         roles, self.groups = tuple(spec.role for spec in encoded_columns(specs)), {}
         for start, stop in pairwise([*run_starts(codes), len(codes)]):
             times = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=float)
-            rows = Rows(times, values[start:stop], roles, timeline.dated, timeline.zone, remedy)
+            own = partial(_of_series, unlike, codes[start])
+            rows = Rows(times, values[start:stop], roles, dated, timeline.zone, remedy, own)
             self.groups[ids.keys[codes[start]]] = rows
+
+
+def _unused(source: Source, timeline: Timeline, ids: Ids, specs: list[ChannelSpec]) -> list[str]:
+    used = [source.find(spec.source) for spec in specs if spec.role != "static"]
+    return [name for name in source.columns if name not in {*used, *timeline.columns, *ids.columns}]
+
+
+def _times_of_unlike_rows(
+    source: Source, timeline: Timeline, ids: Ids, specs: list[ChannelSpec]
+) -> dict[int, list[float]]:
+    """By series, the times that have several values of the target, in rows that are no copies."""
+    if specs[0].role != "target" or not (target := source.find(specs[0].source)):
+        return {}
+    keys = pd.DataFrame({"series": ids.codes, "tick": timeline.ticks})
+    keys = keys[~np.isnan(source.numbers(target))]
+    keys = keys[keys.duplicated(keep=False)]
+    rows = keys.copy()
+    for number, name in enumerate(_unused(source, timeline, ids, specs)):
+        rows[number] = _codes(source.columns[name].iloc[keys.index])
+    keys = keys[~rows.duplicated()]
+    return keys[keys.duplicated()].groupby("series")["tick"].agg(list).to_dict()
+
+
+def _of_series(times: Callable[[], dict[int, list[float]]], code: int) -> list[float]:
+    return times().get(code, [])
 
 
 _PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
@@ -145,10 +172,7 @@ def _remedy_for_repeats(
     times = pd.factorize(ticks, sort=True)[0]
     groups = _paired(series, times)  # one for each time of each series
     counts = np.bincount(groups)
-    used = [source.find(spec.source) for spec in specs if spec.role != "static"]
-    unused = [
-        name for name in source.columns if name not in {*used, *timeline.columns, *ids.columns}
-    ]
+    unused = _unused(source, timeline, ids, specs)
     codes = {name: _codes(source.columns[name])[usable] for name in unused[:_MOST_COLUMNS]}
     yearly = timeline.dated and (to_stamps(ticks, None).day_of_year == 1).all()
     daily = timeline.dated and not (ticks % DAY).any()
@@ -181,6 +205,7 @@ def _remedy_for_repeats(
         return (
             f"Most times have {int(np.median(counts))} rows, so the table seems to lack a finer "
             "part of the time, or a column that names each series. Add it."
+            + ("" if yearly else " If the rows are events, such as orders, set data.aggregate=sum.")
         )
     return (
         "Correct them or, if they belong together, set data.aggregate: sum for events such as "
