@@ -207,3 +207,11 @@ def test_opening_hours_are_those_of_today():
     assert_same(
         build_dataset(series), series[(series.index.hour < 17) & (series.index.day_of_week < 5)]
     )
+
+
+def test_closed_hours_are_no_rows_that_lack():
+    hours = HOURS[(HOURS.hour >= 9) & (HOURS.hour < 17)]
+    visits = pd.Series(np.random.default_rng(0).poisson(2, len(hours)) + 1, hours, name="y")
+    assert_same(build_dataset(visits, frequency="1h"), visits.asfreq("h"))
+    forecaster = linear().fit(visits[:-16], **DAILY_SUMS).update(visits[-16:-4])
+    assert_same(forecaster.history_, visits.resample("D").sum()[:-1])

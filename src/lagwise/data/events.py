@@ -62,11 +62,6 @@ def _is_steady(rows: Rows) -> bool:
     if len(starts) < 3:
         return len(starts) == len(rows.ticks)
     ticks, counts = rows.ticks[starts], np.diff(starts, append=len(rows.ticks))
-    target = rows.values[:, 0]
-    # Two exports that overlap repeat their rows exactly. So do orders, if each is of one item.
-    copies = np.array_equal(np.repeat(target[starts], counts), target, equal_nan=True)
-    if copies and len(np.unique(target)) > 3:
-        counts = np.ones_like(counts)
     frequency = detected_or_none(ticks, rows.dated, rows.zone)
     if frequency is None or np.bincount(counts).max() < 0.9 * len(counts):
         return False
@@ -81,6 +76,16 @@ def _is_steady(rows: Rows) -> bool:
 
 # Fewer cases than this show nothing.
 _FEW = 8
+WHAT_IS_NO_ROW = (
+    "Say what a step with no row means: 0, as for a day with no sale (data.events=true "
+    "data.aggregate=sum); the last value, as for a price (data.events=true data.aggregate=last); "
+    "or a gap (data.events=false)."
+)
+
+
+def _newest(series: list[Rows]) -> list[Rows]:
+    """Enough rows to tell their kind by."""
+    return [replace(rows, ticks=rows.ticks[-2000:], values=rows.values[-2000:]) for rows in series]
 
 
 def are_changes(series: list[Rows]) -> bool:
@@ -88,10 +93,9 @@ def are_changes(series: list[Rows]) -> bool:
 
     Readings that often move by one amount, up and down, would often stay as they are too.
     """
+    series = _newest(series)
     if any(len(rows.distinct_ticks) < len(rows.ticks) for rows in series):
         return False
-    # The newest rows are enough to tell, and a long table is not sorted for it.
-    series = [rows.take(np.arange(len(rows.ticks))[-1000:]) for rows in series]
     moves = np.concatenate([np.diff(rows.values[:, 0]) for rows in series])
     sizes = abs(moves[abs(moves) > 0]).round(9)
     usual = np.unique(sizes, return_counts=True)[1].max(initial=0)
@@ -118,35 +122,34 @@ def usual_steps(steps: np.ndarray) -> np.ndarray:
 
 def require_gaps(series: list[Rows], frequency: Frequency, aggregate: str | None) -> None:
     """Raise if the steps with no row could as well be 0, or the last value, as be unknown."""
-    holes, distances, targets = 0, [], []
+    series, holes, distances = _newest(series), 0, []
     for rows in series:
         steps = np.diff(grid_through(rows.ticks, frequency, rows.zone).nearest(rows.ticks))
+        # Rows that share a step have a question of their own, which may be about an id.
+        crowded = not aggregate and (steps == 0).sum() > RARE * len(steps)
         distances.append(steps := steps[steps > 0])
-        holes += (steps > usual_steps(steps)).sum() if (steps > 1).any() else 0
-        targets.append(rows.values[:, 0])
+        holes += 0 if crowded else (steps > usual_steps(steps)).sum()
     steps = np.concatenate(distances)
     if holes < max(_FEW, RARE * len(steps)):
         return
-    # The last of each step is asked for where values last, so a lower share of rows is in doubt.
+    # The last value of each step is asked for where values last, so fewer holes raise a doubt.
     sparse = np.median(steps) > (1 if aggregate == "last" else 20)
-    if sparse or (aggregate != "last" and _lack_zeros(targets)):
-        raise LagwiseError(
-            f"Many steps ({frequency.label}) have no row. Say what that means: 0, as for a day "
-            "with no sale (data.events=true data.aggregate=sum); the last value, as for a price "
-            "(data.events=true data.aggregate=last); or a gap (data.events=false)."
-        )
+    if sparse or (aggregate != "last" and _lack_zeros(series)):
+        raise LagwiseError(f"Many steps ({frequency.label}) have no row. {WHAT_IS_NO_ROW}")
 
 
-def _lack_zeros(targets: list[np.ndarray]) -> bool:
-    """Whether amounts are hardly ever 0, though they often halve, double or are at their least."""
-    targets = [target[~np.isnan(target)] for target in targets]
+def _lack_zeros(series: list[Rows]) -> bool:
+    """Whether amounts are hardly ever 0, though they often halve, double or are of one item."""
+    targets = [rows.values[~np.isnan(rows.values[:, 0]), 0] for rows in series]
     values = np.concatenate(targets)
     if len(values) < _FEW or (values == 0).mean() > 0.01 or (values < 0).mean() > RARE:
         return False
     near_zero = 0
     for target in filter(len, (target[target > 0] for target in targets)):
         leaps = np.maximum(target[1:], target[:-1]) >= 2 * np.minimum(target[1:], target[:-1])
-        near_zero += (leaps | (target[1:] == target.min())).sum()
+        single = target < 2 * target.min()
+        one_item = single[1:] & (np.ptp(target[single]) == 0)
+        near_zero += (leaps | one_item).sum()
     return near_zero > len(values) / 4
 
 

@@ -15,6 +15,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
 from lagwise.core.notices import Notice
 from lagwise.data.events import (
+    WHAT_IS_NO_ROW,
     Periods,
     are_changes,
     are_events,
@@ -109,40 +110,20 @@ def chosen_placement(
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
     voters, resampled = _voters(series), chosen is not None
-    if (events and aggregate == "last") or (
-        events is None and aggregate != "sum" and are_changes(voters)
-    ):
+    if events is None and aggregate != "sum" and are_changes(voters):
         if aggregate not in (None, "last"):
-            raise LagwiseError(
-                "Rows seem to come only when the value changes. If each value holds until the "
-                "next, set data.aggregate=last; if they are readings, data.events=false."
-            )
-        periods = periods_of_events(series, chosen or step_of_changes(series), resampled)
-        notes.append(
-            Notice(
-                "events",
-                "The rows are changes, so each value holds until the next; data.events=false "
-                "makes a period with no rows a gap.",
-            )
-        )
-        return Placement(periods.grid.frequency, "last", resampled, events=periods)
+            raise LagwiseError(f"Rows seem to come only when the value changes. {WHAT_IS_NO_ROW}")
+        events, aggregate = True, "last"
     undecided = events is None and aggregate == "sum"
     if events or (undecided and are_events(voters)):
+        meaning = "events, such as orders, so a period with no rows is 0"
+        if aggregate == "last":
+            meaning = "changes, so a period with no rows keeps the last value"
+            chosen = chosen or step_of_changes(series)
+        notes.append(Notice("events", f"The rows are {meaning}; data.events=false makes it a gap."))
         periods = periods_of_events(series, chosen, resampled)
-        notes.append(
-            Notice(
-                "events",
-                "The rows are events, such as orders, so a period with no rows is 0; "
-                "data.events=false makes it a gap.",
-            )
-        )
         return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
-    placement = _of_readings(series, chosen, aggregate, notes)
-    if events is None and aggregate in (None, "last"):
-        require_gaps(voters, placement.frequency, aggregate)
     if undecided:
-        if rate := rate_of(voters[0]):
-            require_gaps(voters, _with_opening_hours(rate, voters), aggregate)
         notes.append(
             Notice(
                 "events",
@@ -150,6 +131,11 @@ def chosen_placement(
                 "data.events=true makes it 0.",
             )
         )
+    placement = _of_readings(series, chosen, aggregate, notes)
+    if events is None and aggregate in (None, "last", "sum"):
+        # A sum is short of each row that it lacks, so there the rows' own rate counts.
+        rate = (undecided and resampled and rate_of(voters[0])) or placement.frequency
+        require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
     return placement
 
 
@@ -417,6 +403,9 @@ def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
 
 def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
     """Without the rows of days off, such as the Saturdays of years ago."""
+    days = (to_wall(rows.ticks, rows.zone) // DAY).astype("datetime64[D]")
+    if np.is_busday(days, placement.frequency.workdays).all():
+        return rows
     grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
     worked = grid.covers(rows.ticks + grid.early)
     if (~worked).mean() <= _MOST_CROWDED:
@@ -463,8 +452,9 @@ def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: T
             values[positions == period, ~rows.columns("known", "static")] = np.nan
             tally[INCOMPLETE] += (periods[seen] == period).sum()
     placed = Placed(grid, positions, values)
-    if fine and method not in ("first", "last"):
-        for column in np.flatnonzero(rows.columns("target")):
+    # The rows of a few days do not show their opening hours.
+    if fine and method not in ("first", "last") and (fine.frequency.hours or not placement.closes):
+        for column in np.flatnonzero(rows.columns("target")).tolist():
             seen = ~np.isnan(rows.values[:, column])
             _blank_lacking(placed, column, ticks[seen], fine, placement, tally)
     return placed

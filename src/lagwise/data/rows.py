@@ -96,7 +96,7 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
                 f"Rows for {rows.show(conflicts[0])} have different values. {rows.remedy()}"
             )
         values[differ] = aggregated(rows, rows.ticks, "mean")[differ]
-    elif rows.roles[0] == "target" and len(starts) > 2 and _tallies(rows.values[:, 0], surplus):
+    elif rows.roles[0] == "target" and _count_only(values[:, 0], surplus):
         raise LagwiseError(
             "Rows share their times, and all have the same value. Set data.aggregate=sum if each "
             "counts, as an order does, or data.aggregate=last if they are repeats."
@@ -106,9 +106,10 @@ def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
     return replace(rows, ticks=ticks, values=values)
 
 
-def _tallies(target: np.ndarray, surplus: int) -> bool:
+def _count_only(target: np.ndarray, surplus: int) -> bool:
     """Whether the rows say nothing but by their number."""
-    return surplus > RARE * len(target) and target[0] != 0 and bool((target == target[0]).all())
+    many = len(target) > 2 and surplus > RARE * len(target)
+    return many and target[0] != 0 and bool((target == target[0]).all())
 
 
 def aggregated(rows: Rows, groups: np.ndarray, method: str) -> np.ndarray:
