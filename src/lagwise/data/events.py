@@ -128,7 +128,8 @@ def require_gaps(series: list[Rows], frequency: Frequency, aggregate: str | None
         # Rows that share a step have a question of their own, which may be about an id.
         crowded = not aggregate and (steps == 0).sum() > RARE * len(steps)
         distances.append(steps := steps[steps > 0])
-        holes += 0 if crowded else (steps > usual_steps(steps)).sum()
+        if not crowded and (steps > 1).any():
+            holes += (steps > usual_steps(steps)).sum()
     steps = np.concatenate(distances)
     if holes < max(_FEW, RARE * len(steps)):
         return

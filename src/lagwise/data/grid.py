@@ -552,13 +552,14 @@ _YEARS, _QUARTER = 600, 70
 
 def working_days(days: np.ndarray) -> str | None:
     """A mask of today's working days from Monday, or None unless some are almost absent."""
-    weekdays = (days[-_YEARS:, None] - FIRST_MONDAY) % WEEKDAYS == np.arange(WEEKDAYS)
-    counts, lately = weekdays.sum(axis=0), weekdays[-_QUARTER:].sum(axis=0)
+    weekdays = (days[-_YEARS:] - FIRST_MONDAY) % WEEKDAYS
+    counts = np.bincount(weekdays, minlength=WEEKDAYS)
+    lately = np.bincount(weekdays[-_QUARTER:], minlength=WEEKDAYS)
     is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
     for day in np.flatnonzero(is_worked & (lately == 0)):
         # A day that has come back after such a pause, as Saturdays may each summer, will again.
-        *pauses, last = np.diff(np.flatnonzero(weekdays[:, day]), append=len(weekdays))
-        is_worked[day] = last < 2 * max(pauses, default=0)
+        pauses = np.diff(np.flatnonzero(weekdays == day), append=len(weekdays))
+        is_worked[day] = pauses[-1] < 2 * pauses[:-1].max(initial=0)
     worked = "".join(np.where(is_worked, "1", "0"))
     span = days[-1] - days[0]
     if span < _FOUR_WEEKS:

@@ -474,9 +474,11 @@ def _blank_lacking(
 ) -> None:
     """Make gaps of the periods that lack too many of a column's readings, which are at `ticks`."""
     grid, values, summed = placed.grid, placed.values[:, column], placement.aggregate == "sum"
-    steps = np.diff(fine.nearest(ticks))
-    if not (steps > 1).any() or (steps == (usual := usual_steps(steps))).mean() < 0.5:
+    if len(ticks) < 2 or np.ptp(fine.nearest(ticks[[0, -1]])) < len(ticks):
         return
+    steps = np.diff(fine.nearest(ticks))
+    if (steps == (usual := usual_steps(steps))).mean() < 0.5:
+        return  # the readings keep no steady rate
     places = placed.positions.searchsorted(placement.steps(grid, ticks))
     given = np.bincount(places, np.append(usual, usual[-1]), len(values))
     bounds = np.stack([grid.starts(placed.positions), grid.ends(placed.positions)])
