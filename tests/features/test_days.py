@@ -1,3 +1,4 @@
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +21,10 @@ def days_of(kind, first, last, country=None):
         ("last working day of the month", None, ["02-29", "03-29"]),
         ("last working day of the month", "DE", ["02-29", "03-28"]),
         ("last working day by the 25th", None, ["02-23", "03-25"]),
+        ("last working day of the month", "SA", ["02-29", "03-31"]),
+        ("first working day of the month", "IL", ["02-01", "03-03"]),
+        ("make-up working day", "CN", ["02-04", "02-18"]),
+        ("make-up working day", None, []),
         ("Easter weekend", None, ["03-29", "03-30", "03-31"]),
     ],
 )
@@ -40,6 +45,38 @@ def test_lunar_feasts_are_within_a_day_of_their_dates(kind, place, dates):
     for date in dates:
         found = days_of(kind, f"{date[:4]}-01-01", f"{date[:4]}-12-31")[place]
         assert abs((found - np.datetime64(date)).astype(int)) <= 1
+
+
+@pytest.mark.parametrize(
+    ("country", "first", "last", "expected"),
+    [
+        ("SA", "2024-02-01", "2024-02-05", [1, 4, 5]),
+        ("SA", "2012-02-08", "2012-02-11", [8, 11]),
+        ("CN", "2024-02-10", "2024-02-19", [18, 19]),
+        ("GB", "2024-03-29", "2024-04-02", [2]),
+    ],
+)
+def test_working_days_follow_the_countrys_own_week(country, first, last, expected):
+    assert pd.DatetimeIndex(days_of("working days", first, last, country)).day.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "country", "name", "before", "after"),
+    [
+        ("week of Chinese New Year", "CN", "Chinese New Year (Spring Festival)", 0, 6),
+        ("Eid al-Fitr", "EG", "Eid al-Fitr", 0, 2),
+        ("two weeks to Diwali", "IN", "Diwali", 13, 0),
+    ],
+)
+def test_lunar_feasts_agree_with_the_holidays_package(kind, country, name, before, after):
+    errors = []
+    for year in range(2001, 2033):
+        calendar = holidays.country_holidays(country, years=year, language="en_US")
+        feast = np.datetime64(min(calendar.get_named(name)))
+        found = days_of(kind, feast - before - 5, feast + after + 5)
+        errors.append(abs((found[before] - feast).astype(int)))
+    assert max(errors) <= 1
+    assert np.mean(errors) < 0.3
 
 
 def noisy(times, factor, seed=0, noise=0.03):
@@ -65,6 +102,14 @@ def test_planted_days_are_found_at_any_rate():
     sundays = pd.DatetimeIndex([month + pd.offsets.Easter() for month in MONTHS[::12]])
     easter = MONTHS.isin((sundays - pd.Timedelta(days=4)).to_period("M").to_timestamp())
     assert found(noisy(MONTHS, 1 + 0.3 * easter, noise=0.01)) & {"week before Easter"}
+
+
+def test_a_weekend_that_is_worked_in_lieu_is_found():
+    days = pd.date_range("2021-01-01", "2023-12-31")
+    calendar = holidays.country_holidays("CN")
+    worked = [day.weekday() < 5 or calendar.is_working_day(day) for day in days]
+    dataset = build_dataset(noisy(days, np.where(worked, 1, 0.3)), country="CN")
+    assert "make-up working day" in telling_days(dataset)
 
 
 def test_chance_and_a_yearly_feast_give_no_kind_of_day():

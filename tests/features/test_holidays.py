@@ -111,9 +111,16 @@ def test_years_without_holidays_are_named_at_the_fit_and_at_the_forecast(monkeyp
     assert "no holidays of PL for 2024," in caplog.text
 
 
-def test_a_bare_code_is_warned_of_only_if_most_regions_keep_more():
-    def warnings(country):
-        return " ".join(build_dataset(SALES, country=country).warnings)
+def test_a_bare_code_has_the_days_that_most_regions_keep():
+    def days(country):
+        return {day for day, _ in package.holidays_in(country, range(2021, 2025))}
 
-    assert "lack 'Easter Monday'" in warnings("GB")
-    assert [warnings(country) for country in ("GB-ENG", "DE", "US", "PL")] == [""] * 4
+    def has(country, day):
+        return np.datetime64(day).astype(int) in days(country)
+
+    assert days("GB") == days("GB-ENG")
+    assert has("CH", "2023-04-07")
+    assert has("CA", "2023-10-09")
+    assert not has("GB-SCT", "2023-04-10")
+    assert not has("DE", "2023-10-31")
+    assert not build_dataset(SALES, country="GB").warnings

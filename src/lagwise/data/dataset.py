@@ -24,7 +24,7 @@ from lagwise.data.columns import (
     named_uses,
 )
 from lagwise.data.groups import listed_levels, with_hierarchy
-from lagwise.data.holidays import missing_regional, require_country, years_covered
+from lagwise.data.holidays import require_country
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
@@ -199,10 +199,7 @@ def build_dataset(
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)
-    panel = applied(schema, tables, warnings, placement.events)
-    if schema.country:
-        panel.warnings += missing_regional(schema.country, years_covered(panel)[-1])
-    return panel
+    return applied(schema, tables, warnings, placement.events)
 
 
 # The options that describe a table are declared above, and only there.

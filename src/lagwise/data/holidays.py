@@ -13,14 +13,16 @@ import pandas as pd
 from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import listing
+from lagwise.core.frequency import MONTHS_A_YEAR
 from lagwise.core.notices import Notice
 from lagwise.data.grid import MONTH_END, WEEKDAYS
 from lagwise.data.panel import Panel
 
 EPOCH = date(1970, 1, 1)
-# A country's bare code is warned of if it lacks a holiday that this share of its regions keep.
-MOST_REGIONS = 0.75
+# A country's bare code has the holidays that this share of its regions keep.
+MOST_REGIONS = 2 / 3
+# Asking every region is slow, so a country is asked for other years only if it gains in this one.
+PROBED_YEAR = 2024
 
 
 def require_country(code: object) -> str:
@@ -42,9 +44,12 @@ def require_country(code: object) -> str:
 
 def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
     """Each holiday's day, counted from 1970, and its name."""
+    return [holiday for year in _valid(years) for holiday in _of_year(country, year)]
+
+
+def _valid(years: Iterable[int]) -> list[int]:
     # The package looks at the year after, too.
-    valid = (year for year in years if MINYEAR <= year < MAXYEAR)
-    return [holiday for year in valid for holiday in _of_year(country, year)]
+    return [year for year in years if MINYEAR <= year < MAXYEAR]
 
 
 def days_covered(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -105,39 +110,29 @@ def missing_years(country: str, years: Iterable[int]) -> list[Notice]:
     ]
 
 
-def missing_regional(country: str, year: int) -> list[Notice]:
-    """A warning if a country's bare code lacks holidays that most of its regions keep."""
-    from holidays import list_supported_countries
-
-    regions = list_supported_countries().get(country, [])
-    national = {day for day, _ in holidays_in(country, [year])}
-    regional = defaultdict(list)
-    for region in regions:
-        for day, name in dict(holidays_in(f"{country}-{region}", [year])).items():
-            regional[day].append(name)
-    names = [
-        mode(regional[day])
-        for day in sorted(regional.keys() - national)
-        if len(regional[day]) >= MOST_REGIONS * len(regions)
-    ]
-    if not names:
-        return []
-    return [
-        Notice(
-            "holidays",
-            f"The holidays of {country} lack {listing(names)}, which most of its regions keep. "
-            f"Name a region, as in data.country={country}-{regions[0]}.",
-        )
-    ]
+@lru_cache(maxsize=1024)
+def _of_year(code: str, year: int) -> list[tuple[int, str]]:
+    regional = _of_most_regions(code, PROBED_YEAR) and _of_most_regions(code, year)
+    return _listed(code, year) + regional
 
 
 @lru_cache(maxsize=1024)
-def _of_year(code: str, year: int) -> list[tuple[int, str]]:
-    from holidays import country_holidays
+def _of_most_regions(code: str, year: int) -> list[tuple[int, str]]:
+    """Those that the package does not list for the whole country."""
+    regions = [] if "-" in code else _package_calendar(code, []).subdivisions
+    regional = defaultdict(list)
+    for region in regions:
+        for day, name in dict(_listed(f"{code}-{region}", year)).items():
+            regional[day].append(name)
+    return [
+        (day, mode(regional[day]))
+        for day in sorted(regional.keys() - dict(_listed(code, year)))
+        if len(regional[day]) / len(regions) >= MOST_REGIONS
+    ]
 
-    country, _, region = code.partition("-")
-    # In one language, or the names would follow the machine's locale.
-    calendar = country_holidays(country, region or None, years=year, language="en_US")
+
+def _listed(code: str, year: int) -> list[tuple[int, str]]:
+    calendar = _package_calendar(code, [year])
     # A day off in lieu goes by the name of its holiday.
     return [
         ((day - EPOCH).days, re.sub(r" \(.*\)$", "", name))
@@ -146,10 +141,20 @@ def _of_year(code: str, year: int) -> list[tuple[int, str]]:
     ]
 
 
+def _package_calendar(code: str, years: list[int]) -> Any:
+    from holidays import country_holidays
+
+    country, _, region = code.partition("-")
+    # In one language, or the names would follow the machine's locale.
+    return country_holidays(country, region or None, years=years, language="en_US")
+
+
 LUNAR_MONTH = 29.530589
-LUNAR_YEAR = 12 * LUNAR_MONTH
-# In days from 1970: a new moon in China's time zone, and the start of a Ramadan.
-NEW_MOON, RAMADAN = 10_962.93, 10_934.5
+# A mean new moon in days from 1970, in China's time zone. It ended a Ramadan.
+NEW_MOON = 10_962.93
+# What the elliptic orbits of the Moon and the Earth add to it: the amplitude in days, the phase at
+# that moon, and the phase's change in a month.
+ANOMALIES = np.array([(-0.4072, 3.5180, 6.733776), (0.1724, 0.0446, 0.507984)])
 
 
 class _Dates:
@@ -164,35 +169,62 @@ class _Dates:
         self.days_left = index.days_in_month.to_numpy() - self.day
 
     @cached_property
-    def calendar(self) -> np.busdaycalendar:
-        free = [day for day, _ in holidays_in(self.country, self.years)] if self.country else []
-        return np.busdaycalendar(holidays=np.array(free, dtype="datetime64[D]"))
+    def calendar(self) -> Any:
+        return _package_calendar(str(self.country), _valid(self.years))
 
-    def working_day_by(self, days: np.ndarray, roll: Any = "backward") -> np.ndarray:
+    @cached_property
+    def working(self) -> np.ndarray:
+        """By the country's weekend of the time, its holidays, and the days that make up for any."""
+        if not self.country:
+            return np.is_busday(self.dates)
+        # Beyond the years that Python has, a date is a plain number.
+        days = self.dates.tolist()
+        working = [isinstance(day, date) and self.calendar.is_working_day(day) for day in days]
+        free = [day for day, _ in holidays_in(self.country, self.years)]
+        return np.array(working) & ~np.isin(self.numbers, free)
+
+    def make_up_days(self) -> np.ndarray:
+        days = self.calendar.weekend_workdays if self.country else ()
+        return np.isin(self.numbers, [(day - EPOCH).days for day in days])
+
+    def working_day_by(self, days: np.ndarray, forward: bool = False) -> np.ndarray:
         """The working day to which each month's one of `days` moves."""
-        moved = np.busday_offset(self.dates[days], 0, roll, busdaycal=self.calendar)
-        return np.isin(self.dates, moved)
+        working = self.numbers[self.working]
+        places = working.searchsorted(self.numbers[days] + (not forward)) - (not forward)
+        return np.isin(self.numbers, working.take(places, mode="clip"))
 
     def around(self, feasts: np.ndarray, first: int, last: int) -> np.ndarray:
-        """From `first` to `last` days after each feast."""
-        return np.isin(self.numbers, feasts.astype(int)[:, None] + np.arange(first, last + 1))
+        """From `first` to `last` days after the day of each feast."""
+        days = np.floor(feasts.astype(float))
+        return np.isin(self.numbers, days[:, None] + np.arange(first, last + 1))
 
     def easter(self, method: Any = EASTER_WESTERN) -> np.ndarray:
-        years = (year for year in self.years if MINYEAR <= year <= MAXYEAR)
-        return np.array([easter(year, method) for year in years], dtype="datetime64[D]")
+        return np.array([easter(year, method) for year in _valid(self.years)], "datetime64[D]")
+
+    def new_moons(self, every: int = 1, counted_from: int = 0) -> np.ndarray:
+        """Their times, to within an hour or so."""
+        first, last = (self.numbers[[0, -1]] - NEW_MOON) // (every * LUNAR_MONTH)
+        moons = every * np.arange(first, last + 3) + counted_from
+        amplitudes, phases, changes = ANOMALIES.T
+        return (
+            NEW_MOON + LUNAR_MONTH * moons + np.sin(phases + moons[:, None] * changes) @ amplitudes
+        )
 
     def new_moon_from(self, month: int, day: int) -> np.ndarray:
-        """The first of each year. The mean lunar month gives it to within a day."""
-        earliest = self.numbers[(self.month == month) & (self.day == day)]
-        return np.floor(earliest + (NEW_MOON - earliest) % LUNAR_MONTH)
+        """The first in each year from the evening of that day on."""
+        moons, earliest = self.new_moons(), self.numbers[(self.month == month) & (self.day == day)]
+        return moons[moons.searchsorted(earliest + 0.75)]
 
     def chinese_new_year(self) -> np.ndarray:
         return self.new_moon_from(1, 21)
 
-    def ramadan(self) -> np.ndarray:
-        """Its first days, to within a day or two."""
-        first, last = (self.numbers[[0, -1]] - RAMADAN) // LUNAR_YEAR
-        return np.floor(RAMADAN + LUNAR_YEAR * np.arange(first, last + 1))
+    def diwali(self) -> np.ndarray:
+        """The day of India's last dusk before the new moon."""
+        return self.new_moon_from(10, 17) - 0.85
+
+    def ramadan(self, months_later: int = 0) -> np.ndarray:
+        """Its first day, which follows the first sight of the crescent."""
+        return self.new_moons(MONTHS_A_YEAR, months_later - 1) + 1.2
 
 
 Kinds = dict[str, Callable[[_Dates], np.ndarray]]
@@ -205,14 +237,15 @@ WITHIN_A_MONTH: Kinds = {
     "last three days of the month": lambda d: d.days_left < 3,
     "first week of the month": lambda d: d.day <= WEEKDAYS,
     "last week of the month": lambda d: d.days_left < WEEKDAYS,
-    "first working day of the month": lambda d: d.working_day_by(d.day == 1, "forward"),
+    "first working day of the month": lambda d: d.working_day_by(d.day == 1, forward=True),
     "last working day of the month": lambda d: d.working_day_by(d.days_left == 0),
     "last working day by the 15th": lambda d: d.working_day_by(d.day == 15),
     "last working day by the 25th": lambda d: d.working_day_by(d.day == 25),
+    "make-up working day": _Dates.make_up_days,
 }
 OF_WHOLE_MONTHS: Kinds = {
     "number of days": lambda d: d.day > 0,
-    "working days": lambda d: np.is_busday(d.dates, busdaycal=d.calendar),
+    "working days": lambda d: d.working,
     **{
         f"{name}s": lambda d, name=name: np.is_busday(d.dates, name[:3])
         for name in ("Monday", "Friday", "Saturday", "Sunday")
@@ -225,8 +258,8 @@ FEASTS: Kinds = {
     "two weeks before Chinese New Year": lambda d: d.around(d.chinese_new_year(), -14, -1),
     "week of Chinese New Year": lambda d: d.around(d.chinese_new_year(), 0, 6),
     "Ramadan": lambda d: d.around(d.ramadan(), 0, 29),
-    "Eid al-Fitr": lambda d: d.around(d.ramadan(), 30, 32),
-    "two weeks to Diwali": lambda d: d.around(d.new_moon_from(10, 17), -13, 0),
+    "Eid al-Fitr": lambda d: d.around(d.ramadan(months_later=1), 0, 2),
+    "two weeks to Diwali": lambda d: d.around(d.diwali(), -13, 0),
 }
 KINDS = WITHIN_A_MONTH | OF_WHOLE_MONTHS | FEASTS
 
