@@ -204,3 +204,12 @@ def test_series_with_no_season_are_scored_against_the_last_value(tmp_path, capsy
     assert main(["train", f"{tmp_path}/yearly", *options, *folder]) == 0
     assert "for repeating the last value" in " ".join(capsys.readouterr().out.split())
     assert pd.read_parquet(tmp_path / "run/scores.parquet")["naive_mase"].count() == 8
+
+
+def test_a_plan_leaves_out_the_series_of_batches_that_have_none_of_its_rows(model, tmp_path):
+    WHOLE.assign(sales=WHOLE["sales"].mask(AHEAD)).to_parquet(table := tmp_path / "all.parquet")
+    FUTURE[:7].to_parquet(plan := tmp_path / "plan.parquet")
+    large = LargeTable.of(str(table), 800, ["store", "item"], {})
+    panels = [batch.panel(model.schema_, {}) for batch in large.split([], str(plan), tmp_path).each]
+    lengths = [len(series.channels["offer"].values) for panel in panels for series in panel.series]
+    assert sorted(lengths) == [100] * 23 + [107]

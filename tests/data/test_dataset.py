@@ -237,6 +237,13 @@ def test_future_values_of_an_extra_series_beside_months_in_a_zone():
     assert_array_equal(values(with_future(dataset, rates[9:]), "rate"), range(12))
 
 
+def test_a_plan_by_the_day_replaces_all_of_a_month_that_is_stamped_at_its_end():
+    prices = pd.Series(1.0, pd.date_range("2023-01-01", "2023-12-31"), name="price")
+    sales = pd.Series(1.0, pd.date_range("2023-01-31", periods=11, freq="ME"))
+    dataset = build_dataset(sales, known="price", extra=prices)
+    assert values(with_future(dataset, 2 * prices), "price").tolist() == [1] * 334 + [2] * 31
+
+
 def test_future_values_by_id_or_shared(panel):
     dataset = build_dataset(panel.assign(price=1.0), known="price")
     own = with_future(

@@ -99,7 +99,7 @@ def test_gaps_in_the_future_take_the_value_before_them_and_are_named(caplog):
 
 
 @settings(max_examples=8)
-@given(empty=st.sets(st.integers(200, 202), min_size=1), apart=st.booleans())
+@given(empty=st.sets(st.integers(200, 202), min_size=1, max_size=2), apart=st.booleans())
 def test_rows_that_are_there_but_empty_are_gaps(empty, apart):
     table, known = hourly(203), ["temperature", "wind"]
     forecaster = linear().fit(table[:200], "load", known=known)
@@ -110,6 +110,60 @@ def test_rows_that_are_there_but_empty_are_gaps(empty, apart):
     pd.testing.assert_frame_equal(forecast, forecaster.predict(future=table.ffill()[200:]))
     with pytest.raises(LagwiseError, match="needs the future values"):
         forecaster.predict(future=table[200:202])
+
+
+@pytest.mark.parametrize("plan", [[np.nan] * 3, [1, np.nan, np.nan], [np.nan, 0, 0]])
+def test_a_promotion_is_not_carried_through_empty_cells(plan):
+    table = hourly(203).assign(promo=np.arange(203) % 5 == 4).astype({"promo": float})
+    forecaster = linear().fit(table[:200], "load", known="promo")
+    table.loc[200:, "load"], table.loc[200:, "promo"] = np.nan, plan
+    for tables in ((table,), (table[:200], table[200:])):
+        with pytest.raises(LagwiseError, match="needs the future values of 'promo'"):
+            forecaster.predict(*tables)
+    forecast = forecaster.predict(future=table[200:].assign(promo=[0, np.nan, 1]))
+    assert forecast.equals(forecaster.predict(future=table[200:].assign(promo=[0, 0, 1])))
+
+
+def test_a_future_with_no_value_of_a_column_is_refused():
+    table = hourly(203)
+    forecaster = linear().fit(table[:200], "load", known=["temperature", "wind"])
+    with pytest.raises(LagwiseError, match="needs the future values of 'wind' at"):
+        forecaster.predict(future=table[200:].assign(wind=np.nan))
+
+
+def planned_shops(observed, days):
+    table = pd.MultiIndex.from_product([["a", "b"], DAYS[:days]]).to_frame(False, ["shop", "day"])
+    table["price"] = np.random.default_rng(0).normal(10, 1, len(table))
+    return table.assign(y=(100 - table["price"]).where(table["day"] < DAYS[observed]))
+
+
+def test_a_series_that_a_new_plan_leaves_out_does_not_fall_back_on_an_old_one(caplog):
+    table = planned_shops(60, 70)
+    forecaster = linear().fit(table, "y", id="shop", known="price")
+    plan = table[table["y"].isna()]
+    of_a = plan["shop"] == "a"
+    for future in (plan[of_a], plan.assign(price=plan["price"].where(of_a))):
+        assert set(forecaster.predict(future=future)["id"]) == {"a"}
+    assert "Skipped series 'b', for lack of the future values of 'price'" in caplog.text
+    assert set(forecaster.predict()["id"]) == {"a", "b"}
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_new_rows_that_plan_for_some_series_end_the_plans_of_the_others(apart):
+    def tables(rows):
+        sales, prices = rows.drop(columns="price"), rows.drop(columns="y")
+        return {"extra": prices} if apart else {}, sales if apart else rows
+
+    def forecast_after(rows):
+        options, table = tables(planned_shops(60, 70))
+        forecaster = linear().fit(table, "y", id="shop", known="price", **options)
+        options, table = tables(rows)
+        return set(forecaster.update(table, **options).predict()["id"])
+
+    new = planned_shops(62, 70).query("day >= @DAYS[60]")
+    observed, of_a = new["y"].notna(), new["shop"] == "a"
+    assert forecast_after(new[observed | of_a]) == {"a"}
+    assert forecast_after(new[observed]) == forecast_after(new[of_a]) == {"a", "b"}
 
 
 def test_the_origin_is_the_last_value_the_last_row_or_a_time(caplog):

@@ -128,7 +128,8 @@ class LargeTable:
             Batch(
                 part(self.name, n),
                 [*filter(None, (part(name, n) for name in extra))],
-                part(future, n),
+                # With no rows of a batch's series, another's part says that they are left out.
+                part(future, n) or part(future, min(copies.get(future or "", ()), default=n)),
             )
             for n in copies[self.name]
         ]

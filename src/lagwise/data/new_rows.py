@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import chain, repeat
 
 import numpy as np
@@ -11,6 +12,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
+from lagwise.data.columns import encoded_columns
 from lagwise.data.events import continued_periods
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
@@ -83,6 +85,8 @@ def with_new_rows(
         merger.write_extra(further)
 
     all_series = merger.finished([])
+    for opened in (main, *extras.values()):
+        all_series = _without_old_plans(schema, all_series, opened, new, opened is main)
     parts = zip(all_series, chain(held.lengths.tolist(), repeat(0)), strict=False)
     added = [
         series.between(start, series.length) for series, start in parts if start < series.length
@@ -135,6 +139,54 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
         _write_series(merger, id, specs, new.get(id, no_rows), joined[id], placement)
         for id in counting(list(joined), "series")
     )
+
+
+def _without_old_plans(
+    schema: Schema, all_series: list[Series], table: OpenTable, new: ById, is_main: bool
+) -> list[Series]:
+    """If a table plans a known column for some series with new rows, the others lose their plan."""
+    given = {
+        id: rows if is_main else table.by_key.get(table.key_of(id, schema))
+        for id, rows in new.items()
+    }
+    for column, spec in enumerate(encoded_columns(table.specs)):
+        if spec.known and len(given) > 1 and (is_main or table.timeline.name):
+            going_on = [series for series in all_series if series.id in given]
+            left_out = {
+                series.id
+                for series in going_on
+                if not _plans(series, spec.name, given[series.id], column)
+            }
+            if len(left_out) < len(going_on):
+                all_series = [
+                    _without_plan(series, spec.name) if series.id in left_out else series
+                    for series in all_series
+                ]
+    return all_series
+
+
+def _plans(series: Series, name: str, rows: Rows | None, column: int) -> bool:
+    """Whether the rows have a value of a known channel for after the series' end."""
+    if rows is None:
+        return False
+    grid, last = (
+        series.channels[name].grid or series.grid,
+        rows.ticks[~np.isnan(rows.values[:, column])][-1:],
+    )
+    return bool((grid.nearest(last) >= _upcoming(series, name)).any())
+
+
+def _without_plan(series: Series, name: str) -> Series:
+    channel = series.channels[name]
+    if len(channel.values) <= (upcoming := _upcoming(series, name)):
+        return series
+    past = replace(channel, values=channel.values[:upcoming])
+    return replace(series, channels=series.channels | {name: past})
+
+
+def _upcoming(series: Series, name: str) -> int:
+    """A channel's first period that is not over at the series' end."""
+    return max(int(series.newest(name, series.length - 1)) + 1, 0)
 
 
 def _following(schema: Schema, series: Series | None, rows: Rows) -> Rows:
@@ -257,7 +309,10 @@ def _stretch(series: Series, steps: int) -> str:
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
-    """The panel with the known columns of any `future` merged in. Values not given stay NaN."""
+    """The panel with the known columns of any `future` merged in.
+
+    A series for which it has no coming value of one of its columns loses any earlier plan of that.
+    """
     if future is None:
         return panel
     schema, first, warnings = panel.schema, panel.series[0], list(panel.warnings)
@@ -293,7 +348,7 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
 
 def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
     if not (rows := future.by_key.get(future.key_of(series.id, schema))):
-        return series
+        return reduce(_without_plan, (spec.name for spec in future.specs), series)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows, channels = one_row_per_time(rows, schema.aggregate, Tally()), dict(series.channels)
     for column, spec in enumerate(future.specs):
@@ -302,11 +357,13 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
         method = "mean" if channel.grid else schema.aggregate if schema.resampled else None
         cells = replace(rows, values=rows.values[:, [column]], roles=("known",))
         placed = _by_step(cells, grid, method).on(grid)
-        upcoming = max(int(series.containing(spec.name, series.length)), 0)
+        upcoming = _upcoming(series, spec.name)
         # A stray time must not stretch the channel. A row with an empty cell does, by a gap.
         ahead = limits.MAX_HORIZON * series.grid.frequency.span / grid.frequency.span
         reach = min(upcoming + ahead, len(held) + limits.MAX_SERIES_STEPS)
         given = placed.dense(0, placed.positions[placed.positions <= reach].max(initial=-1) + 1)
+        if np.isnan(given[upcoming:]).all():
+            held = held[:upcoming]
         # Never overwrite observed history: write only its gaps and the steps after it.
         values = overlaid(overlaid(held, given), held[:upcoming])
         channels[spec.name] = replace(channel, values=values)

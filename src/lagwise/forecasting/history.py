@@ -12,7 +12,7 @@ from lagwise.core.notices import Notice, SeriesId, skipped
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
-from lagwise.data.schema import Schema
+from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of
 from lagwise.features.candidates import Lookback, history_rows
 from lagwise.forecasting.distribution import Distribution
@@ -214,7 +214,7 @@ class MissingFuture(LagwiseError):
     """Known columns have no values at the times that some series' forecasts need."""
 
     ADVICE = (
-        "Add them as rows with an empty target, or pass them as data.future (future= in Python)."
+        "Give each of them in rows with an empty target, or as data.future (future= in Python)."
     )
 
     def __init__(self, ids: Sequence[SeriesId], needs: Sequence[str]) -> None:
@@ -295,9 +295,8 @@ def _missing_future(
 ) -> str:
     """What a series' future lacks, if anything. Columns that only have gaps in it go to `patchy`.
 
-    An empty cell in a row that is there is a gap. A column whose rows stop early has a gap only if
-    another goes on to the end, and it has a future row or an earlier gap. Otherwise it was more
-    likely forgotten.
+    Only a column with some future values has gaps, and only if some column's rows go on to the end.
+    Otherwise it was more likely forgotten.
     """
     series = panel.series[number]
     ahead = series.length + np.arange(main_horizon(panel, outputs))
@@ -306,20 +305,28 @@ def _missing_future(
         for spec in panel.schema.channels
         if spec.role == "known"
     }
-    whole = {spec: len(series.channels[spec.name].values) > at[-1] for spec, at in needed.items()}
+    whole = any(len(series.channels[spec.name].values) > at[-1] for spec, at in needed.items())
     lacking: dict[str, list[str]] = {}
     for spec, index in needed.items():
         channel = series.channels[spec.name]
         missing = np.isnan(np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))])
         if not missing.any():
             continue
-        begun = len(channel.values) > index[0] or np.isnan(channel.values).any()
-        if whole[spec] or (begun and any(whole.values())):
+        if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):
             patchy[spec.source] = None
         else:
             times = _stretches(channel.grid or series.grid, index[missing])
             lacking.setdefault(times, []).append(spec.source)
     return "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
+
+
+def _is_in_doubt(spec: ChannelSpec, values: np.ndarray, empty: np.ndarray) -> bool:
+    """Whether "as before" and "as usual" differ at any `empty` position, as after a promotion."""
+    seen = values[~np.isnan(values)]
+    usual = np.median(seen)
+    # That a text is mostly not one category says nothing of which it is.
+    has_usual = (seen == usual).mean() > 0.5 and (spec.category is None or usual == 1)
+    return bool(has_usual and (gaps.filled(values).take(empty, mode="clip") != usual).any())
 
 
 def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
