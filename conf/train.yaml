@@ -23,6 +23,7 @@ data:
   aggregate: null
   events: null  # under sum, whether a period with no rows is 0; detected
   timezone: null
+  stamps: null  # start or end: which of its period a time is; asked if in doubt
   missing: null  # codes such as -999 are looked for; a list settles them
   ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1
   cumulative: false  # true forecasts the changes of a running total

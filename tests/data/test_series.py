@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lagwise import Forecaster, LagwiseError
 from lagwise.data.dataset import build_dataset
+from planted import linear
 
 # How stamps are made, and the period that each stands for.
 PERIODS = {"15min": "15min", "h": "h", "D": "D", "B": "D", "W-MON": "W-SUN", "MS": "M", "ME": "M"}
@@ -33,6 +35,7 @@ def mixed_rates(draw):
         past=["p", "late"],
         known=["k", "early"],
         extra=pd.DataFrame({"late": counts, "early": counts}, index=extra),
+        stamps="start",
     )
     return dataset.series[0], (main, *bounds(main, main_rate)), bounds(extra, extra_rate)
 
@@ -74,3 +77,66 @@ def test_a_day_ends_at_local_midnight_even_when_clocks_change(extra_zone):
     series = build_dataset(pd.Series(1.0, hours), extra=extra).series[0]
     seen = series.channels["day"].values[series.newest("day", np.arange(len(hours)))]
     np.testing.assert_array_equal(seen, hours.day_of_year - (hours.hour < 23))
+
+
+def counting(start, end, rate, zone=None):
+    times = pd.date_range(start, end, freq=rate, tz=zone)
+    return pd.Series(np.arange(len(times), dtype=float), times, name="count")
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Warsaw"])
+@pytest.mark.parametrize(
+    ("start", "end", "rate", "finer", "later"),
+    [
+        ("2023-01-01", "2023-12-31", "W-SUN", "D", 1),
+        ("2023-01-02", "2023-12-25", "W-MON", "D", 1),
+        ("2023-01-06", "2023-12-22", "2W-FRI", "D", 1),
+        ("2021-01-25", "2023-12-25", pd.DateOffset(months=1), "D", 1),
+        ("2023-03-01 07:00", "2023-04-09 07:00", "D", "h", 0),
+        ("2023-03-25 01:00", "2023-03-28 00:00", "h", "10min", 0),
+    ],
+)
+def test_stamps_that_may_end_their_periods_are_asked_about(start, end, rate, finer, later, zone):
+    main = counting(start, end, rate, zone).rename("y")
+    extra = counting(pd.Timestamp(start) - pd.Timedelta(days=40), end, finer, zone)
+    with pytest.raises(LagwiseError, match=r"data\.stamps=start or data\.stamps=end"):
+        build_dataset(main, extra=extra)
+    same_rate = main.rename("twin")
+    series = build_dataset(main, extra=[extra, same_rate], stamps="end").series[0]
+    steps = np.arange(len(main))
+    np.testing.assert_array_equal(series.newest("count", steps), extra[main.index] + later - 1)
+    np.testing.assert_array_equal(series.newest("twin", steps), steps)
+    assert series.grid.stamps(steps).tolist() == main.index.tolist()
+
+
+@pytest.mark.parametrize("rate", ["D", "W-MON", "2W-MON", "MS", "ME", "BME", "QS"])
+@pytest.mark.parametrize("start", ["2020-01-01", "2020-01-08"])
+def test_plain_stamps_are_not_asked_about(rate, start):
+    main = counting(start, "2023-06-30", rate).rename("y")
+    build_dataset(main, extra=counting("2020-01-01", "2023-09-30", "6h"), country="PL")
+
+
+def test_weeks_on_sundays_are_asked_about_only_where_it_matters():
+    weeks = counting("2023-01-01", "2023-12-31", "W-SUN")
+    build_dataset(weeks, extra=weeks.rename("twin"))
+    with pytest.raises(LagwiseError, match="the holidays"):
+        build_dataset(weeks, country="PL")
+    mondays = counting("2023-01-02", "2023-12-31", "W-MON").rename_axis("week_ending")
+    with pytest.raises(LagwiseError, match=r"data\.stamps"):
+        build_dataset(mondays, country="PL")
+
+
+def test_weeks_stamped_at_their_end_forecast_as_those_stamped_at_their_start(tmp_path):
+    times = pd.date_range("2020-01-06", periods=7 * 160)
+    days = pd.DataFrame(np.random.default_rng(0).normal(size=(len(times), 2)), times, ["a", "b"])
+    sundays = (100 + days["a"].shift(7, fill_value=0) + days["b"]).resample("W").sum().rename("y")
+
+    def forecast(weeks, **options):
+        options |= {"past": "a", "known": "b", "country": "PL", "extra": days[: 7 * 150]}
+        linear().fit(weeks[:150], **options).save(tmp_path / "model")
+        forecaster = Forecaster.load(tmp_path / "model")
+        forecaster.update(weeks[150:155], extra=days[7 * 150 : 7 * 155])
+        return forecaster.predict(future=days[["b"]])["forecast"]
+
+    mondays = sundays.shift(-6, freq="D")
+    np.testing.assert_allclose(forecast(sundays, stamps="end"), forecast(mondays), rtol=1e-3)

@@ -1,5 +1,6 @@
 """Infers the schema of the tables that a model is to learn from, and applies it."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from inspect import signature
@@ -7,11 +8,12 @@ from numbers import Real
 from textwrap import indent
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lagwise.core.clock import require_zone
 from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
-from lagwise.core.frequency import parse_frequency
+from lagwise.core.frequency import DAY, DAYS_A_WEEK, WEEK, Frequency, parse_frequency
 from lagwise.core.names import listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
@@ -23,6 +25,7 @@ from lagwise.data.columns import (
     default_target,
     named_uses,
 )
+from lagwise.data.grid import MONTH_END, grid_of_periods
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import require_country
 from lagwise.data.ingestion import applied, as_tables
@@ -31,6 +34,7 @@ from lagwise.data.panel import Panel
 from lagwise.data.placement import chosen_placement, shared_frequency
 from lagwise.data.rows import AGGREGATES
 from lagwise.data.schema import ChannelSpec, Schema
+from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named
@@ -55,6 +59,7 @@ def build_dataset(
     aggregate: str | None = None,
     events: bool | None = None,
     timezone: str | None = None,
+    stamps: str | None = None,
     missing: object = None,
     ignore: object = None,
     cumulative: bool = False,
@@ -82,6 +87,8 @@ def build_dataset(
             gap. None takes them as events if they come at no steady rate.
         timezone: The zone of local times, such as "Europe/Warsaw". Times that have a zone are
             converted to it.
+        stamps: Whether a row's time is the "start" or the "end" of its period. None means the
+            start, but asks if that is in doubt and matters.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
             such numbers, and [] takes every number as it is.
         ignore: Periods that are no guide to the future, as pairs of their first and last time; or
@@ -196,10 +203,13 @@ def build_dataset(
         ignored_periods=periods,
         ignored_by=next((spec for spec in specs if spec.role == "ignore"), None),
         longest_quiet=placement.events.longest_quiet if placement.events else 0,
+        closing=stamps == "end",
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)
-    return applied(schema, tables, warnings, placement.events)
+    panel = applied(schema, tables, warnings, placement.events)
+    _check_stamps(panel, stamps)
+    return panel
 
 
 # The options that describe a table are declared above, and only there.
@@ -291,3 +301,43 @@ def _opened(
             )
         uses += [ChannelSpec(name, name, "past", table=number) for name in inputs]
     return OpenTable(source, ids, timeline, [])
+
+
+def _check_stamps(panel: Panel, stamps: str | None) -> None:
+    """Taken for starts, the ends of periods would show finer tables ahead, and move holidays."""
+    schema, step = panel.schema, panel.schema.frequency
+    if stamps is not None:
+        require_choice("data.stamps", stamps, ("start", "end"))
+        if schema.closing and schema.placement.gathers:
+            raise LagwiseError("data.stamps=end is for rows of one step: leave out data.frequency.")
+        return
+    finer = [spec for spec in schema.channels if (spec.frequency or step).span < step.span]
+    weeks = step.unit == "day" and step.count > 1
+    for series in panel.series if step.dated and (finer or (weeks and schema.country)) else ():
+        if _may_close(series, schema, finer):
+            matter = f"the values of {quoted(finer[0].source)}" if finer else "the holidays"
+            raise LagwiseError(
+                f"Does {series.grid.show(series.length - 1)} begin or end its {step.step_name}? "
+                f"That decides {matter} that belong to it. Set data.stamps=start or "
+                "data.stamps=end; pandas stamps a week with its end."
+            )
+
+
+def _may_close(series: Series, schema: Schema, finer: list[ChannelSpec]) -> bool:
+    grid, step = series.grid, schema.frequency
+    if grid.day == MONTH_END:
+        return False
+    ticks = grid.ticks(series.length - np.array([2, 1]))
+    calendar = grid_of_periods(
+        ticks, Frequency("day", DAYS_A_WEEK) if step.span % WEEK == 0 else step, grid.zone
+    )
+    if (calendar.starts(calendar.containing(ticks)) != ticks).any():
+        return True
+    # A date plainly names its day, and the 1st its month.
+    if schema.placement.gathers or step.span == DAY or step.unit == "month":
+        return False
+    # A finer table that reaches the last step's stamp, and no further, suggests an end as well.
+    channels = (series.channels[spec.name] for spec in finer if not spec.known)
+    lasts = (channel.grid.ticks([len(channel.values) - 1]) for channel in channels if channel.grid)
+    named = re.search(r"(?<![a-z])end|ending", str(schema.time).lower())
+    return bool(named) or any(ticks[0] < last <= ticks[1] for last in lasts)

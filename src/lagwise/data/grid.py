@@ -39,9 +39,9 @@ class TimeGrid(Record, tag="time_grid"):
     """Maps integer positions to evenly spaced times.
 
     Position p lies `first + p` steps after `origin`, which is counted in the frequency's unit.
-    A stamp labels the start of its period, except that a month-end stamp labels the end of its
-    month, quarter or year. Periods of days and months are whole calendar days and months. Ticks are
-    those of `clock.py` or, with no dates, the numbers of the time column.
+    Unless it is `closing`, a stamp labels the start of its period, except that a month-end stamp
+    labels the end of its month, quarter or year; and periods of days and months are whole calendar
+    days and months. Ticks are those of `clock.py` or, with no dates, the time column's numbers.
     """
 
     frequency: Frequency = field(default_factory=Frequency)
@@ -53,6 +53,7 @@ class TimeGrid(Record, tag="time_grid"):
     day: int = 1  # the day of the month, cut to the month's length
     rolled: bool = False  # that day moves off a weekend, within its month
     first: int = 0
+    closing: bool = False  # a stamp labels the end of its period
 
     @property
     def dated(self) -> bool:
@@ -96,12 +97,18 @@ class TimeGrid(Record, tag="time_grid"):
 
     def starts(self, positions: np.ndarray) -> np.ndarray:
         """The time at which each position's period begins."""
+        if self.closing and self.frequency.hours:
+            return self.ends(positions) - int(self.frequency.count)
+        if self.closing:
+            return self.ends(positions - 1)
         if not self.frequency.on_calendar:
             return self.ticks(positions)
         return self._from_local(self._days(self._units(positions) - self._lead) * DAY)
 
     def ends(self, positions: np.ndarray) -> np.ndarray:
         """The time at which each position's period is over."""
+        if self.closing:
+            return self._closes(positions)
         if self.frequency.hours:
             return self.starts(positions) + int(self.frequency.count)
         if self.frequency.unit != "workday":
@@ -119,6 +126,9 @@ class TimeGrid(Record, tag="time_grid"):
 
     def containing(self, ticks: np.ndarray) -> np.ndarray:
         """The last position whose period has begun at each time."""
+        if self.closing:
+            near = self.nearest(ticks)
+            return near + (self.ends(near) <= ticks) - (self.ends(near - 1) > ticks)
         units = self._to_local(ticks)
         if self.frequency.on_calendar:
             units = calendar_units(units // DAY, self.frequency, "backward") + self._lead
@@ -139,6 +149,15 @@ class TimeGrid(Record, tag="time_grid"):
     def covers(self, ticks: np.ndarray) -> np.ndarray:
         """Whether each time lies within a period, and not in closed hours or on a day off."""
         return self.ends(self.containing(ticks)) > ticks
+
+    def _closes(self, positions: np.ndarray) -> np.ndarray:
+        """A bare date is the last day of a longer period, but the 1st follows its month."""
+        monthly = self.frequency.unit == "month"
+        longer = (
+            self.day > 1 if monthly else self.frequency.on_calendar and self.frequency.count > 1
+        )
+        # A whole day is added on the local clock, as the time of day is.
+        return replace(self, clock=self.clock or DAY * longer).ticks(positions)
 
     @property
     def _whole(self) -> bool:

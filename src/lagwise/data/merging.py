@@ -72,7 +72,8 @@ class Merger:
                 if empty.all() and not self.held:
                     raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
                 begun[id] = placed = placed.from_row(int(empty.argmin()))
-                self.series[id] = Series(id, placed.grid, 0, dict.fromkeys(names, NO_VALUES))
+                grid = self.schema.stamped(placed.grid)
+                self.series[id] = Series(id, grid, 0, dict.fromkeys(names, NO_VALUES))
         self._reserve(begun.values())
         for extra in extras:
             self.write_extra(extra)
@@ -193,7 +194,7 @@ class Merger:
     def _write_extra(self, series: Series, specs: list[ChannelSpec], placed: Placed) -> None:
         self._reserve([placed])
         for column, spec in enumerate(specs):
-            rows = placed.on(series.channels[spec.name].grid or placed.grid)
+            rows = placed.on(series.channels[spec.name].grid or self.schema.stamped(placed.grid))
             steps = rows.steps if spec.known else rows.observed_steps(column)
             self._write(series, spec, rows.dense(column, steps), rows.grid)
 

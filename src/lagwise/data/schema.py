@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from lagwise.core.names import distinct
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
 from lagwise.data import gaps
+from lagwise.data.grid import TimeGrid
 from lagwise.data.placement import Placement
 
 # A series' value in each id column. It is empty in a table of one series.
@@ -79,6 +80,11 @@ class Schema(Record, tag="schema"):
     numeric_ids: bool = False  # a file's ids are numbers, as 1.1 for 1.10, unless any is as 007
     code_page: str = "cp1252"  # of files that are not Unicode
     gap_repeats: int = gaps.REPEATS  # how many earlier seasons a gap is estimated from
+    closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
+
+    def stamped(self, grid: TimeGrid) -> TimeGrid:
+        closing = self.closing and grid.frequency == self.frequency
+        return replace(grid, closing=True) if closing else grid
 
     @property
     def placement(self) -> Placement:
