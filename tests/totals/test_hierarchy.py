@@ -114,3 +114,24 @@ def test_known_columns_reach_the_groups_and_each_series_may_have_its_own_model()
 def test_a_bad_hierarchy_is_named(settings, columns, message):
     with pytest.raises(LagwiseError, match=message):
         small(**settings).fit(TABLE, "y", **columns)
+
+
+def test_a_text_column_may_have_more_groups_than_an_input_may(tmp_path):
+    days = pd.date_range("2024-01-01", periods=41)
+    table = pd.MultiIndex.from_product([range(240), days]).to_frame(False, ["shop", "day"])
+    table["town"] = (table["shop"] // 2).map("town {}".format)
+    table["y"] = np.random.default_rng(0).normal(100 + table["shop"], 1)
+    old = table["day"] < days[-1]
+    forecaster = Forecaster(2, 3, model="linear").fit(table[old], "y", id="shop", hierarchy="town")
+    assert not forecaster.selection_["input"].str.contains("town").any()
+    forecaster.save(tmp_path / "model")
+    forecaster = Forecaster.load(tmp_path / "model").update(table[~old])
+    totals = forecaster.totals(by="town").set_index("town")["forecast"]
+    sums = forecaster.predict().groupby(lambda row: f"town {row // 4}")["forecast"].sum()
+    np.testing.assert_allclose(totals[sums.index], sums)
+    assert len(totals) == 120
+    assert "town" not in set(forecaster.explain()["driver"])
+    moved = table.replace({"town": {"town 7": "elsewhere"}})
+    assert forecaster.totals(by="town", history=moved)["town"].isna().sum() == 1
+    with pytest.raises(LagwiseError, match="120 different values"):
+        forecaster.fit(table, "y", id="shop", static="town")

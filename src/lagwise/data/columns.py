@@ -20,7 +20,7 @@ from lagwise.io.numbers import is_code, show_code
 _TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 
 
-def _channels(source: Source, spec: ChannelSpec) -> list[ChannelSpec]:
+def _channels(source: Source, spec: ChannelSpec, grouping: Collection[str]) -> list[ChannelSpec]:
     """The channels that one column becomes."""
     column, role, kind = spec.source, spec.role, source.kind(spec.source)
     if role == "ignore":
@@ -38,6 +38,8 @@ def _channels(source: Source, spec: ChannelSpec) -> list[ChannelSpec]:
     if kind != "text" or role == "target":
         return [spec]
     categories = sorted(set(source.labels(column)[1]))
+    if len(categories) > limits.MAX_CATEGORIES and role == "static" and column in grouping:
+        return [replace(spec, groups=tuple(categories))]
     limits.require_within(
         f"Text column {quoted(column)}",
         len(categories),
@@ -103,7 +105,7 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
 
 
 def categories_of(specs: Iterable[ChannelSpec], source: str) -> list[str]:
-    return [spec.category for spec in specs if spec.source == source and spec.category is not None]
+    return [text for spec in specs if spec.source == source for text in spec.texts]
 
 
 def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
@@ -283,8 +285,10 @@ def _varies(numbers: np.ndarray) -> bool:
     return (finite != finite[:1]).any()
 
 
-def channels_for(sources: list[Source], uses: list[ChannelSpec]) -> list[ChannelSpec]:
-    """The channels of all used columns.
+def channels_for(
+    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str]
+) -> list[ChannelSpec]:
+    """The channels of all used columns. Those of `grouping` are a hierarchy's.
 
     A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
     """
@@ -293,7 +297,7 @@ def channels_for(sources: list[Source], uses: list[ChannelSpec]) -> list[Channel
         source = sources[use.table]
         if any(other.table < use.table and other.name == use.name for other in uses):
             use = replace(use, name=f"{_table_name(source, use.table)}.{use.name}")
-        specs += _channels(source, use)
+        specs += _channels(source, use, grouping)
     names = distinct(spec.name for spec in specs)
     return [replace(spec, name=name) for spec, name in zip(specs, names, strict=True)]
 

@@ -161,7 +161,9 @@ def build_dataset(
         raise LagwiseError(
             f"The first target, {quoted(uses[0].source)}, must be a column of the main table."
         )
-    specs = channels_for(sources, uses)
+    specs = channels_for(
+        sources, uses, [main.find(name) or "" for level in levels for name in level]
+    )
     for spec in specs:
         tables[spec.table].specs.append(spec)
     first, *extras = tables

@@ -81,6 +81,8 @@ def labels(panel: Panel, column: str) -> list[Any]:
     values = np.array(
         [[series.channels[name].values[0] for name in names] for series in panel.series]
     )
+    if groups := panel.specs[names[0]].groups:
+        return [groups[int(number)] if number >= 0 else None for number in values[:, 0]]
     if categories := categories_of(schema.channels, column):
         return [categories[flags.argmax()] if flags.max() > 0 else None for flags in values]
     kind = bool if panel.specs[names[0]].indicator else int if (values % 1 == 0).all() else float

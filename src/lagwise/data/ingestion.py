@@ -141,7 +141,7 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
         reading["layout"] = None  # its columns are inputs, and no series to forecast
     columns = tuple(spec.source for spec in schema.channels)
     targets = tuple(spec.source for spec in schema.channels if beside or spec.role == "target")
-    categories = (spec.source for spec in schema.channels if spec.category is not None)
+    categories = (spec.source for spec in schema.channels if spec.texts)
     named = Named(targets, (*schema.ids, *categories), (*columns, schema.time or ""))
     return Source(table, reading, schema.dayfirst, named, schema.missing)
 

@@ -262,7 +262,7 @@ def _write_static(
             f"Column {quoted(spec.source)} changes within {where}, so it is not static. "
             "Correct it, or give it as data.known or data.past."
         )
-    numbers = one_hot(value, len(categories)) if categories else np.array([value])
+    numbers = one_hot(value, len(categories)) if spec.category is not None else np.array([value])
     names = [other.name for other in specs if other.source == spec.source]
     if series.length:
         held = [series.channels[name].values[0] for name in names]

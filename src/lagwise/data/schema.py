@@ -39,10 +39,16 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+    # The texts of a hierarchy's column that has too many to be inputs. Its channel numbers them.
+    groups: tuple[str, ...] = ()
 
     @property
     def known(self) -> bool:
         return self.role == "known"
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return self.groups if self.category is None else (self.category,)
 
 
 def columns_of(specs: Iterable[ChannelSpec]) -> list[str]:

@@ -170,7 +170,11 @@ class Drivers:
         seasons_ago = [cycle.season_ago for cycle, _ in self._seasons_ago.values()]
         dates = (name for name in self._from_dates if Driver("pattern", name) not in patterns)
         holidays = [Driver("dates", COMING_HOLIDAYS)] if panel.schema.country else []
-        columns = (spec.source for spec in panel.specs.values() if spec.role != "target")
+        columns = (
+            spec.source
+            for spec in panel.specs.values()
+            if spec.role != "target" and not spec.groups
+        )
         self.tiers = [
             *([driver] for driver in dict.fromkeys(patterns + seasons_ago)),
             [Driver("history", name) for name in targets],

@@ -267,6 +267,8 @@ def plan_lookbacks(
         of_targets[name] = (lags or windows.get(name) or automatic, seasons[name])
     lookbacks = {}
     for spec in schema.channels:
+        if spec.groups:
+            continue
         # Other columns are read as far back as any target is.
         main_window, channel_seasons = of_targets.get(spec.name, max(of_targets.values()))
         rate, window = 1.0, main_window
