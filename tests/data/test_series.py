@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.data.dataset import build_dataset
+from lagwise.data.new_rows import with_future
 from planted import linear
 
 # How stamps are made, and the period that each stands for.
@@ -140,3 +141,15 @@ def test_weeks_stamped_at_their_end_forecast_as_those_stamped_at_their_start(tmp
 
     mondays = sundays.shift(-6, freq="D")
     np.testing.assert_allclose(forecast(sundays, stamps="end"), forecast(mondays), rtol=1e-3)
+
+
+def test_the_hour_that_ends_at_midnight_belongs_to_the_day_before():
+    hours = counting("2024-01-01 01:00", "2024-01-12", "h")
+    table = pd.DataFrame({"y": 1.0 + hours % 5, "out": hours == 30})[:240]
+    options = {"ignore": "out", "known": "count", "extra": hours[:240], "stamps": "end"}
+    dataset = build_dataset(table, **options)
+    assert np.flatnonzero(np.isnan(dataset.series[0].channels["y"].values)).tolist() == [30]
+    planned = with_future(dataset, hours[240:]).series[0].channels["count"]
+    assert planned.values.tolist() == hours.tolist()
+    day = linear(horizon=24).fit(table["y"], stamps="end").totals("D").iloc[0]
+    assert (day["time"], day["end"]) == tuple(hours.index[[240, -1]])

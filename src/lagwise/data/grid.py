@@ -95,6 +95,10 @@ class TimeGrid(Record, tag="time_grid"):
         days = _stamp_days(units, self.day, self.rolled) if monthly else self._days(units)
         return self._from_local(days * DAY + self.clock)
 
+    def within(self, positions: np.ndarray) -> np.ndarray:
+        """A time in each position's period: its stamp, unless that closes it."""
+        return self.starts(positions) if self.closing else self.ticks(positions)
+
     def starts(self, positions: np.ndarray) -> np.ndarray:
         """The time at which each position's period begins."""
         if self.closing and self.frequency.hours:

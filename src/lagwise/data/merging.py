@@ -294,7 +294,7 @@ def _blank_ignored(schema: Schema, series: Series) -> int:
             first, last = _ends(period, grid)
             values[max(grid.ended(first)[0] + 1, 0) : max(grid.containing(last)[0] + 1, 0)] = np.nan
         if len(marks):
-            rows = series.grid.containing(grid.ticks(np.arange(len(values))))
+            rows = series.grid.containing(grid.within(np.arange(len(values))))
             values[values_at(marks, rows) > 0] = np.nan
         lost += np.isnan(values).sum() - np.isnan(channel.values).sum()
         _set_values(series, name, values)

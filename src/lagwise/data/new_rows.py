@@ -285,7 +285,8 @@ def _holes(schema: Schema, continued: list[Series], new: ById) -> list[Notice]:
     if schema.events and continued:
         # One series may well have no events for a while. A hole is a time when none has.
         times = observed_times(list(new.values()))
-        if len(times) and (steps := continued[0].grid.containing(times[:1])[0]) > 0:
+        locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
+        if len(times) and (steps := locate(continued[0].grid, times[:1])[0]) > 0:
             stretch = _stretch(continued[0], steps)
             return [Notice("hole", f"No row lies in {stretch}, before the new ones, so that is 0.")]
         return []
@@ -372,7 +373,7 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
 
 def _by_step(rows: Rows, grid: TimeGrid, method: str | None) -> Placed:
     """A step takes the aggregate of its period's rows or, with no `method`, its nearest row."""
-    if method:
+    if method and not grid.closing:
         rows = rows.take(grid.covers(rows.ticks)) if grid.frequency.hours else rows
         periods = grid.containing(rows.ticks)
         return Placed(grid, np.unique(periods), aggregated(rows, periods, method))

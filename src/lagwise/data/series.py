@@ -66,14 +66,13 @@ class Series(Record, tag="series"):
         return positions if grid is None else grid.ended(self.grid.ends(positions))
 
     def containing(self, name: str, positions: ArrayLike) -> np.ndarray:
-        """Index of the channel's period that contains each position's stamp; if closing, its start.
+        """Index of the channel's period that contains each position's time.
 
         An index may lie outside the channel's values.
         """
         positions = np.asarray(positions, dtype=np.int64)
         grid = self.channels[name].grid
-        times = self.grid.starts if self.grid.closing else self.grid.ticks
-        return positions if grid is None else grid.containing(times(positions))
+        return positions if grid is None else grid.containing(self.grid.within(positions))
 
     def between(self, start: int, stop: int) -> "Series":
         """Positions [start, stop) as a series, holding only what was available at `stop - 1`.

@@ -64,8 +64,8 @@ def _period_spans(
 
 
 def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) -> np.ndarray:
-    """The period that each position's stamp lies in, by local time. Weeks begin on Monday."""
-    wall = to_wall(grid.ticks(positions), grid.zone)
+    """The period that each position lies in, by local time. Weeks begin on Monday."""
+    wall = to_wall(grid.within(positions), grid.zone)
     if not period.on_calendar:
         return wall // period.count
     days = wall // DAY - FIRST_MONDAY * (period.unit == "day")
