@@ -276,6 +276,15 @@ def test_the_future_of_bare_values_follows_in_row_order(panel):
     assert values(merged, "price")[5:].tolist() == [2, 3]
 
 
+def test_a_category_is_known_again_in_another_case():
+    dataset = build_dataset(
+        pd.DataFrame({"y": range(3), "sky": ["rain", "sun", "fog"]}), known="sky"
+    )
+    merged = with_future(dataset, pd.DataFrame({"sky": ["Rain", "SUN", "snow"]}))
+    assert values(merged, "sky=rain")[3:].tolist() == [1, 0, 0]
+    assert "categories: 'snow'." in merged.warnings[-1]
+
+
 def test_a_short_future_file_keeps_its_categories(tmp_path):
     dataset = build_dataset(
         pd.DataFrame({"y": range(3), "open": ["yes", "no", "half"]}), known="open"

@@ -151,5 +151,5 @@ def test_the_hour_that_ends_at_midnight_belongs_to_the_day_before():
     assert np.flatnonzero(np.isnan(dataset.series[0].channels["y"].values)).tolist() == [30]
     planned = with_future(dataset, hours[240:]).series[0].channels["count"]
     assert planned.values.tolist() == hours.tolist()
-    day = linear(horizon=24).fit(table["y"], stamps="end").totals("D").iloc[0]
+    day = Forecaster(24, 5, model="linear").fit(table["y"], stamps="end").totals("D").iloc[0]
     assert (day["time"], day["end"]) == tuple(hours.index[[240, -1]])

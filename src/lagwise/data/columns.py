@@ -11,6 +11,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
 from lagwise.core.notices import Notice
+from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
 from lagwise.data.source import Source
 from lagwise.io.columns import FALSE, TRUE
@@ -175,7 +176,7 @@ def _category_numbers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's code, and a column of each code's number among the categories, or else -1."""
     codes, labels = source.labels(column)
-    labels = [_as_category(label, categories) for label in labels]
+    labels = _as_categories(labels, categories)
     if unseen := sorted(set(labels) - set(categories)):
         warnings.append(
             Notice(
@@ -190,13 +191,16 @@ def _category_numbers(
     return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)[:, None]
 
 
-def _as_category(label: str, categories: list[str]) -> str:
-    """Map "True" and "False" back to the training categories that spell them, such as "yes".
+def _as_categories(labels: list[str], categories: list[str]) -> list[str]:
+    """In training's spelling, where only case or spacing differ.
 
-    A later table that has only "yes" and "no" in a text column may be read as boolean.
+    A later table that has only "yes" and "no" in a text column may be read as "True" and "False".
     """
-    spellings = {"True": TRUE, "False": FALSE}.get(label, ())
-    return next((text for text in categories if text.lower() in spellings), label)
+    spelled = {plain_spelling(text): text for text in categories}
+    for flag, words in (("True", TRUE), ("False", FALSE)):
+        spelled |= {flag.lower(): spelled[word] for word in words if word in spelled}
+    seen = set(categories)
+    return [text if text in seen else spelled.get(plain_spelling(text), text) for text in labels]
 
 
 def as_list(items: object) -> list:
