@@ -237,6 +237,13 @@ def test_future_values_of_an_extra_series_beside_months_in_a_zone():
     assert_array_equal(values(with_future(dataset, rates[9:]), "rate"), range(12))
 
 
+def test_a_plan_by_the_day_replaces_all_of_a_month_that_is_stamped_at_its_end():
+    prices = pd.Series(1.0, pd.date_range("2023-01-01", "2023-12-31"), name="price")
+    sales = pd.Series(1.0, pd.date_range("2023-01-31", periods=11, freq="ME"))
+    dataset = build_dataset(sales, known="price", extra=prices)
+    assert values(with_future(dataset, 2 * prices), "price").tolist() == [1] * 334 + [2] * 31
+
+
 def test_future_values_by_id_or_shared(panel):
     dataset = build_dataset(panel.assign(price=1.0), known="price")
     own = with_future(
@@ -267,6 +274,15 @@ def test_the_future_of_bare_values_follows_in_row_order(panel):
     history = conform(build_dataset(table, known="price").schema, table.drop(columns="ds"))
     merged = with_future(history, pd.DataFrame({"ds": [6, 7], "price": [2, 3]}))
     assert values(merged, "price")[5:].tolist() == [2, 3]
+
+
+def test_a_category_is_known_again_in_another_case():
+    dataset = build_dataset(
+        pd.DataFrame({"y": range(3), "sky": ["rain", "sun", "fog"]}), known="sky"
+    )
+    merged = with_future(dataset, pd.DataFrame({"sky": ["Rain", "SUN", "snow"]}))
+    assert values(merged, "sky=rain")[3:].tolist() == [1, 0, 0]
+    assert "categories: 'snow'." in merged.warnings[-1]
 
 
 def test_a_short_future_file_keeps_its_categories(tmp_path):

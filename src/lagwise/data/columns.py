@@ -11,6 +11,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
 from lagwise.core.notices import Notice
+from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
 from lagwise.data.source import Source
 from lagwise.io.columns import FALSE, TRUE
@@ -20,7 +21,7 @@ from lagwise.io.numbers import is_code, show_code
 _TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 
 
-def _channels(source: Source, spec: ChannelSpec) -> list[ChannelSpec]:
+def _channels(source: Source, spec: ChannelSpec, grouping: Collection[str]) -> list[ChannelSpec]:
     """The channels that one column becomes."""
     column, role, kind = spec.source, spec.role, source.kind(spec.source)
     if role == "ignore":
@@ -38,6 +39,8 @@ def _channels(source: Source, spec: ChannelSpec) -> list[ChannelSpec]:
     if kind != "text" or role == "target":
         return [spec]
     categories = sorted(set(source.labels(column)[1]))
+    if len(categories) > limits.MAX_CATEGORIES and role == "static" and column in grouping:
+        return [replace(spec, groups=tuple(categories))]
     limits.require_within(
         f"Text column {quoted(column)}",
         len(categories),
@@ -103,7 +106,7 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
 
 
 def categories_of(specs: Iterable[ChannelSpec], source: str) -> list[str]:
-    return [spec.category for spec in specs if spec.source == source and spec.category is not None]
+    return [text for spec in specs if spec.source == source for text in spec.texts]
 
 
 def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
@@ -173,7 +176,7 @@ def _category_numbers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's code, and a column of each code's number among the categories, or else -1."""
     codes, labels = source.labels(column)
-    labels = [_as_category(label, categories) for label in labels]
+    labels = _as_categories(labels, categories)
     if unseen := sorted(set(labels) - set(categories)):
         warnings.append(
             Notice(
@@ -188,13 +191,16 @@ def _category_numbers(
     return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)[:, None]
 
 
-def _as_category(label: str, categories: list[str]) -> str:
-    """Map "True" and "False" back to the training categories that spell them, such as "yes".
+def _as_categories(labels: list[str], categories: list[str]) -> list[str]:
+    """In training's spelling, where only case or spacing differ.
 
-    A later table that has only "yes" and "no" in a text column may be read as boolean.
+    A later table that has only "yes" and "no" in a text column may be read as "True" and "False".
     """
-    spellings = {"True": TRUE, "False": FALSE}.get(label, ())
-    return next((text for text in categories if text.lower() in spellings), label)
+    spelled = {plain_spelling(text): text for text in categories}
+    for flag, words in (("True", TRUE), ("False", FALSE)):
+        spelled |= {flag.lower(): spelled[word] for word in words if word in spelled}
+    seen = set(categories)
+    return [text if text in seen else spelled.get(plain_spelling(text), text) for text in labels]
 
 
 def as_list(items: object) -> list:
@@ -283,8 +289,10 @@ def _varies(numbers: np.ndarray) -> bool:
     return (finite != finite[:1]).any()
 
 
-def channels_for(sources: list[Source], uses: list[ChannelSpec]) -> list[ChannelSpec]:
-    """The channels of all used columns.
+def channels_for(
+    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str]
+) -> list[ChannelSpec]:
+    """The channels of all used columns. Those of `grouping` are a hierarchy's.
 
     A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
     """
@@ -293,7 +301,7 @@ def channels_for(sources: list[Source], uses: list[ChannelSpec]) -> list[Channel
         source = sources[use.table]
         if any(other.table < use.table and other.name == use.name for other in uses):
             use = replace(use, name=f"{_table_name(source, use.table)}.{use.name}")
-        specs += _channels(source, use)
+        specs += _channels(source, use, grouping)
     names = distinct(spec.name for spec in specs)
     return [replace(spec, name=name) for spec, name in zip(specs, names, strict=True)]
 

@@ -72,7 +72,8 @@ class Merger:
                 if empty.all() and not self.held:
                     raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
                 begun[id] = placed = placed.from_row(int(empty.argmin()))
-                self.series[id] = Series(id, placed.grid, 0, dict.fromkeys(names, NO_VALUES))
+                grid = self.schema.stamped(placed.grid)
+                self.series[id] = Series(id, grid, 0, dict.fromkeys(names, NO_VALUES))
         self._reserve(begun.values())
         for extra in extras:
             self.write_extra(extra)
@@ -193,7 +194,7 @@ class Merger:
     def _write_extra(self, series: Series, specs: list[ChannelSpec], placed: Placed) -> None:
         self._reserve([placed])
         for column, spec in enumerate(specs):
-            rows = placed.on(series.channels[spec.name].grid or placed.grid)
+            rows = placed.on(series.channels[spec.name].grid or self.schema.stamped(placed.grid))
             steps = rows.steps if spec.known else rows.observed_steps(column)
             self._write(series, spec, rows.dense(column, steps), rows.grid)
 
@@ -261,7 +262,7 @@ def _write_static(
             f"Column {quoted(spec.source)} changes within {where}, so it is not static. "
             "Correct it, or give it as data.known or data.past."
         )
-    numbers = one_hot(value, len(categories)) if categories else np.array([value])
+    numbers = one_hot(value, len(categories)) if spec.category is not None else np.array([value])
     names = [other.name for other in specs if other.source == spec.source]
     if series.length:
         held = [series.channels[name].values[0] for name in names]
@@ -293,7 +294,7 @@ def _blank_ignored(schema: Schema, series: Series) -> int:
             first, last = _ends(period, grid)
             values[max(grid.ended(first)[0] + 1, 0) : max(grid.containing(last)[0] + 1, 0)] = np.nan
         if len(marks):
-            rows = series.grid.containing(grid.ticks(np.arange(len(values))))
+            rows = series.grid.containing(grid.within(np.arange(len(values))))
             values[values_at(marks, rows) > 0] = np.nan
         lost += np.isnan(values).sum() - np.isnan(channel.values).sum()
         _set_values(series, name, values)

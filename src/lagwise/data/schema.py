@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from lagwise.core.names import distinct
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
 from lagwise.data import gaps
+from lagwise.data.grid import TimeGrid
 from lagwise.data.placement import Placement
 
 # A series' value in each id column. It is empty in a table of one series.
@@ -38,10 +39,16 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+    # The texts of a hierarchy's column that has too many to be inputs. Its channel numbers them.
+    groups: tuple[str, ...] = ()
 
     @property
     def known(self) -> bool:
         return self.role == "known"
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return self.groups if self.category is None else (self.category,)
 
 
 def columns_of(specs: Iterable[ChannelSpec]) -> list[str]:
@@ -82,6 +89,11 @@ class Schema(Record, tag="schema"):
     decimal: str | None = "."  # the mark that the training file showed, for unclear later ones
     time_parts: tuple[str, ...] = ()  # the columns that the user listed; `time` joins their names
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
+    closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
+
+    def stamped(self, grid: TimeGrid) -> TimeGrid:
+        closing = self.closing and grid.frequency == self.frequency
+        return replace(grid, closing=True) if closing else grid
 
     @property
     def placement(self) -> Placement:
