@@ -17,6 +17,9 @@ MAX_JOINT_STEPS = 5_000  # of a sample, or of a total with intervals
 MAX_LAGS = 100_000
 MAX_CANDIDATES = 5_000  # for one step
 
+# The floor of a divisor, or of what a logarithm is taken of.
+TINY = 1e-300
+
 
 class LimitError(LagwiseError):
     """The input is larger than a documented limit."""

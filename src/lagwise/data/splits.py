@@ -6,6 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_number
+from lagwise.core.limits import TINY
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series
 
@@ -78,7 +79,7 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
         if not len(moments) or (cut[group] == moments[0]).all():
             continue
         # Counted as if all steps were equally long, which is near enough to choose by.
-        rate = (panel.lengths[group] - 1) / np.maximum(last[group] - first[group], 1e-300)
+        rate = (panel.lengths[group] - 1) / np.maximum(last[group] - first[group], TINY)
         needed = MIN_SHARE_BEFORE_COMMON_CUT * cuts[group].sum()
         for moment in moments:
             if ((moment - first[group]) * rate).clip(0, panel.lengths[group]).sum() >= needed:

@@ -10,6 +10,7 @@ from itertools import compress
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.ensemble.folds import Fold, ensemble_weights, errors_over, horizons_in, mean_absolute
@@ -254,7 +255,7 @@ def with_costly(
         weights = ensemble_weights(errors, horizons, prior)
         # The sample's errors are scaled to all origins, so that they compare with the others'.
         sizes = mean_absolute(np.vstack([errors, weights @ errors]))
-        sizes *= whole_error / max(sizes[0], 1e-300)
+        sizes *= whole_error / max(sizes[0], TINY)
         members = [
             replace(member.taking(seconds), validation_error=float(size))
             for member, size in zip(members, sizes[1:], strict=False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lagwise.core.limits import TINY
 from lagwise.core.notices import Notice
 from lagwise.core.progress import Monitor
 from lagwise.core.sampling import sample
@@ -102,4 +103,4 @@ def _of_level(errors: np.ndarray, groups: np.ndarray, times: np.ndarray) -> np.n
     )
     # As many of each level, since the weights are fitted to a sample of them all.
     sums = sums[:, np.resize(sample(sums.shape[1], ERRORS_OF_A_LEVEL), ERRORS_OF_A_LEVEL)]
-    return sums / max(np.abs(sums[0]).sum(), 1e-300)
+    return sums / max(np.abs(sums[0]).sum(), TINY)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lagwise.core.compiling import unfused
+from lagwise.core.limits import TINY
 
 
 @unfused
@@ -15,7 +16,7 @@ def backward_order(effects: np.ndarray, precision: np.ndarray, rarity: np.ndarra
     order, saliency, left = np.empty(count, np.int64), np.empty(count), np.ones(count, np.bool_)
     for place in range(count - 1, -1, -1):
         for n in range(count):
-            cost = rarity[n] * effects[n, n] / max(precision[n, n], 1e-300)
+            cost = rarity[n] * effects[n, n] / max(precision[n, n], TINY)
             saliency[n] = cost if left[n] else np.inf
         order[place] = gone = saliency.argmin()
         left[gone] = False

@@ -7,6 +7,7 @@ from statistics import fmean
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel, by_target
@@ -187,9 +188,7 @@ def best_model_and_width(
     training, rows = context.training, min(context.training.rows or 0, TRIAL_ROWS)
     if isinstance(optimizer := optimizer_for(training, rows), Adam):
         context = replace(context, training=replace(training, optimizer=optimizer))
-    errors = (
-        validation_errors(options, folds, context).reshape(len(models), len(widths)).clip(1e-300)
-    )
+    errors = validation_errors(options, folds, context).reshape(len(models), len(widths)).clip(TINY)
     model = int((errors.min(axis=1) * (1 + MIN_FLEXIBLE_GAIN * np.arange(len(models)))).argmin())
     # SISAL ranks by a linear fit. The more that flexibility gains, the less that ranking is to be
     # trusted, so the margin turns in favour of the wider masks.

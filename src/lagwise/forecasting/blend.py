@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.member import Member, forecast_members
@@ -148,7 +149,7 @@ class Blend:
         weights = np.array([[member.weight] for member in self.members]) * self.weighting.factors(
             self
         )
-        weights = weights.clip(1e-300) * np.isfinite(self.forecasts).all(axis=2)
+        weights = weights.clip(TINY) * np.isfinite(self.forecasts).all(axis=2)
         return weights / weights.sum(axis=0)
 
     @cached_property
@@ -252,7 +253,7 @@ class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
         sums += optimism * np.median(sums, axis=0) * earlier.trained_on
         decay = 0.5 ** (blend.replay.distances / (self.half_life * blend.steps[-1]))
         # Each replayed origin stands for the rows up to the next, and shows at most so many values.
-        errors = np.log((sums @ (decay * spacing)).clip(1e-300))
+        errors = np.log((sums @ (decay * spacing)).clip(TINY))
         values = np.minimum(earlier.known_sums(seen), spacing) @ decay
-        chance = self.tolerance / np.sqrt(values.clip(1e-300))
+        chance = self.tolerance / np.sqrt(values.clip(TINY))
         return np.exp(-self.power * (errors - errors.min(axis=0) - chance).clip(0))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Panel, absolute_changes
 
@@ -134,5 +135,5 @@ def fading_mean(values: np.ndarray, half_life: float) -> np.ndarray:
 def _weighted_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     seen = ~np.isnan(values)
     if seen.all():
-        return values @ weights / np.maximum(weights.sum(axis=0), 1e-300)
-    return np.where(seen, values, 0) @ weights / np.maximum(seen.astype(float) @ weights, 1e-300)
+        return values @ weights / np.maximum(weights.sum(axis=0), TINY)
+    return np.where(seen, values, 0) @ weights / np.maximum(seen.astype(float) @ weights, TINY)

@@ -13,6 +13,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.data.groups import Grouping, group_names, grouped, grouping_columns
@@ -75,7 +76,7 @@ def persistence(conditions: Conditions) -> np.ndarray:
         fading_mean(np.abs(differences), 2 * rules.long_half_life)[:, 0]
         for differences in (changes, np.diff(changes))
     )
-    return (1 - (step / size.clip(1e-300)).clip(max=2) ** 2 / 2) * (size > 0)
+    return (1 - (step / size.clip(TINY)).clip(max=2) ** 2 / 2) * (size > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,13 +235,13 @@ def learn_dependence(
     read = steps[learned_steps(len(steps))]
     shapes = np.array([*patterns(read, season)])
     # The scores are of the final model's distribution, in which their variance is not quite 1.
-    variance = np.square(errors.scores).sum() / max(errors.information.sum(), 1e-300)
-    scores = errors.scores / np.sqrt(max(variance, 1e-300))
+    variance = np.square(errors.scores).sum() / max(errors.information.sum(), TINY)
+    scores = errors.scores / np.sqrt(max(variance, TINY))
 
     groupings, codes = _telling_groupings(panel, owner)
     # Large series count for more, as they do in a total.
     sizes = errors.sizes.clip(max=np.quantile(errors.sizes, MAX_SIZE_QUANTILE))
-    sizes = sizes[:, None] / max(sizes.mean(), 1e-300)
+    sizes = sizes[:, None] / max(sizes.mean(), TINY)
     shared = _shared(sizes * scores, sizes * errors.information, errors.times, codes, shapes)
     common = np.tensordot(shared.sum(axis=0), shapes, 1)
 
@@ -317,8 +318,8 @@ def _own(
 ) -> np.ndarray:
     """The weights of the patterns in what `common` leaves of the correlations between steps."""
     pairs, products = information.T @ information, scores.T @ scores
-    spread = np.sqrt(products.diagonal() / information.sum(axis=0).clip(1e-300)).clip(1e-6)
-    correlations = products / np.outer(spread, spread) / pairs.clip(1e-300)
+    spread = np.sqrt(products.diagonal() / information.sum(axis=0).clip(TINY)).clip(1e-6)
+    correlations = products / np.outer(spread, spread) / pairs.clip(TINY)
     apart = ~np.eye(len(pairs), dtype=bool) & (pairs > 0)
     if not apart.any():
         return np.zeros(len(shapes))
@@ -372,14 +373,14 @@ def _mixing(
     _, moments = np.unique(errors.times, return_inverse=True)
     table = np.zeros((2, moments.max() + 1, len(ids)))
     table[:, moments, series] = scores, errors.information[:, 0]
-    table[0] /= np.sqrt(np.square(table[0]).sum(0) / table[1].sum(0).clip(1e-300)).clip(1e-6)
+    table[0] /= np.sqrt(np.square(table[0]).sum(0) / table[1].sum(0).clip(TINY)).clip(1e-6)
     products, pairs = table.mT @ table
     alike = (
         share * (groups[first, None] == groups[first])
         for share, groups in zip(shared, codes, strict=True)
     )
     apart = ~np.eye(len(ids), dtype=bool) & (pairs > 0)
-    left = np.where(apart, products / pairs.clip(1e-300) - sum(alike), 0)
+    left = np.where(apart, products / pairs.clip(TINY) - sum(alike), 0)
     count = apart.sum() / 2
     chance = count + PAIR_STANDARD_ERRORS * np.sqrt(2 * count)
     if (found := (pairs * left**2).sum() / 2) <= chance:

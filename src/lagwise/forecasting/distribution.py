@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Panel
 from lagwise.forecasting.blend import Blend, Replay
@@ -77,7 +78,7 @@ class Adaptation(Record, tag="distribution.adaptation"):
         for share, expected in ((1.0, self.spread), (self.newest_share, 0.0)):
             inside = distances <= distances[0] + share * np.ptp(distances)
             total, count = sums[:, inside].sum(axis=1), counts[:, inside].sum(axis=1)
-            ratio = np.where(count > 0, total / (count * self.usual).clip(1e-300), 1.0)
+            ratio = np.where(count > 0, total / (count * self.usual).clip(TINY), 1.0)
             departure = 2 * np.log(ratio.clip(0.03)) - logarithm
             variance = self.noise / distinct[:, inside].sum(axis=1).clip(1e-9)
             believed = expected**2 + (departure**2 - self.standard_errors**2 * variance).clip(0)

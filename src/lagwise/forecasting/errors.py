@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.forecasting.conditions import Conditions
@@ -171,7 +172,7 @@ class Scale(Record, tag="distribution.scale"):
         cls, conditions: Conditions, forecast: np.ndarray, errors: np.ndarray, sample_size: float
     ) -> "Scale":
         moving = conditions.volatility[conditions.volatility > 0]
-        low, typical = np.quantile(moving, [0.01, 0.5]) if len(moving) else (1e-300, 1e-300)
+        low, typical = np.quantile(moving, [0.01, 0.5]) if len(moving) else (TINY, TINY)
         volatility = np.where(conditions.volatility > 0, conditions.volatility, 0.1 * low)
         features = _features_of_past(conditions, volatility, typical)
         features |= _features_of_forecast(conditions, volatility, forecast, slice(None))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.groups import Membership, group_names, schema_of_groups, summed
 from lagwise.data.panel import Origins, Output, Panel, by_target
@@ -85,7 +86,7 @@ class Hierarchy(Record, tag="hierarchy"):
             means, spread = _mean_and_spread(estimates[..., places])
             group_means, group_spread = _mean_and_spread(group_estimates[..., group_places])
             # A group that was flat has no spread, but must not count as certain.
-            group_spread = np.maximum(group_spread, 1e-6 * (summing @ spread)).clip(1e-300)
+            group_spread = np.maximum(group_spread, 1e-6 * (summing @ spread)).clip(TINY)
             discrepancies = group_means - summing @ means
             for way, trust in zip(moves[1:], TRUST[1:], strict=True):
                 way[:, places] = corrections(summing, discrepancies, spread, group_spread / trust)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.forecasting.conditions import Conditions
 from lagwise.forecasting.errors import (
@@ -89,7 +90,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
         """The chance of a demand of at most each of the `values`, as (any, origins, steps)."""
         chance, size = self._chance_and_size(conditions, forecast)
         demanded = values >= conditions.counts[:, None]
-        below = np.where(demanded, probability_of(self.shape, values / size.clip(1e-300)), 0)
+        below = np.where(demanded, probability_of(self.shape, values / size.clip(TINY)), 0)
         return np.where(values < 0, 0, 1 - chance + chance * below)
 
     def _chance_and_size(
@@ -106,7 +107,7 @@ def _features(
     values = conditions.values
     happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
     never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
-    demands[never[:, 0], 0] = max(typical, 1e-300)
+    demands[never[:, 0], 0] = max(typical, TINY)
     usual = conditions.usual(demands)
 
     def odds(share: np.ndarray) -> np.ndarray:

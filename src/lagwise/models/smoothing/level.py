@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from lagwise.core.compiling import compiled
+from lagwise.core.limits import TINY
 from lagwise.models.smoothing.grid import Grid
 
 # How much of each error goes into the level.
@@ -56,7 +57,7 @@ def akaike_weights(
     """The weight of each setting. `misfit` is (settings, windows), a sum of `counts` errors."""
     spare = (counts - parameters - 1).clip(0.5)
     remembered = np.append(0, grid.memory ** np.arange(counts.max())).cumsum()[counts]
-    deviance = 2 / grid.power * remembered * np.log(misfit.clip(1e-300))
+    deviance = 2 / grid.power * remembered * np.log(misfit.clip(TINY))
     akaike = deviance + 2 * parameters * counts / spare
     weights = np.exp((akaike.min(axis=0) - akaike) / 2)
     return weights / weights.sum(axis=0)
@@ -75,7 +76,7 @@ def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     opening = np.take_along_axis(values, (first[:, None] + ahead).clip(max=values.shape[1] - 1), 1)
     memory, inside = (1 - alpha) ** ahead, (ahead < counts[:, None]).T
     level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
-    level /= (memory @ inside).clip(1e-300)
+    level /= (memory @ inside).clip(TINY)
 
     misfit = _smoothing_recursion(
         values, level, slope, alpha, beta, damping, grid.memory, grid.power == 2
@@ -202,7 +203,7 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
     eligible = ~(values <= 0).any(axis=1) & (plain > 0)
     values, plain = values[eligible], plain[eligible]
     changed = np.isfinite(values[:, :-1])
-    transformed = _scatter(values**least / least).clip(1e-300)
+    transformed = _scatter(values**least / least).clip(TINY)
     # The Jacobian puts both likelihoods in the units of the plain values.
     jacobian = (least - 1) * np.log(values[:, 1:]).sum(axis=1, where=changed)
     log_odds = changed.sum(axis=1) * (np.log(plain) - np.log(transformed)) + jacobian
