@@ -23,7 +23,6 @@ from suite_tasks import TASKS, SuiteTask
 from lagwise import Forecaster
 from lagwise.ensemble import calibration, defaults, fit, folds, saliency, search
 from lagwise.ensemble.selected import SelectedMethod
-from lagwise.features import matrix
 from lagwise.forecasting import blend, conditions, distribution, errors
 from lagwise.forecasting.plan import Plan
 from lagwise.models import MLP
@@ -110,7 +109,6 @@ MECHANISMS: dict[str, Change] = {
 WITHIN_TRAINING: dict[str, Change] = {
     "averaging over restarts": setting(MLP, "_restarts", lambda *_: 1),
     "rare events in pruning": setting(saliency, "RARE_EVENT_SHARE", 0.0),
-    "leaving out huge scaled targets": setting(matrix, "MAX_SCALED_TARGET", np.inf),
 }
 
 

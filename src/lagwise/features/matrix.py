@@ -9,9 +9,8 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.limits import MAX_CANDIDATES
-from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
-from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
 from lagwise.features.calendar import Calendar
 from lagwise.features.candidates import Candidates
@@ -23,11 +22,8 @@ from lagwise.features.special_days import Days, Holidays
 from lagwise.features.yearly import Yearly
 from lagwise.regression.problem import CONSTANT_SPREAD, Problem, Scaling, Task
 
-# So many rows fit features, find the usual size of a target, rank inputs and compare settings.
+# So many rows fit features, rank inputs and compare settings.
 TRIAL_ROWS = 10_000
-# A jump after a flat window teaches nothing. So a scaled target is left out beyond this many
-# times their 99th percentile.
-MAX_SCALED_TARGET = 50.0
 # With max_rows left open, training draws as many origins as these allow.
 AUTO_ROWS = 100_000
 AUTO_CELLS = 64_000_000
@@ -247,12 +243,6 @@ def _targets(
                 f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
                 f"to train step {output.step}, and {count} were found after a whole window."
             )
-    for target, (places, _) in by_target(outputs).items():
-        if normalisation.levels[target].mode in ("divide", "standardise"):
-            sizes = np.abs(y[np.ix_(sample(len(y), TRIAL_ROWS), places)])
-            usual = np.nanquantile(sizes, 0.99) if np.isfinite(sizes).any() else np.inf
-            for place in places:
-                y[np.abs(y[:, place]) > MAX_SCALED_TARGET * usual, place] = np.nan
     # Where nearly every window was flat, all that can be learned is to stay at the level.
     flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
     y[:, flat] = np.where(observed[:, flat], 0.0, y[:, flat])
