@@ -13,7 +13,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster, LagwiseError
+from lagwise.core import limits
 from lagwise.data.disturbances import Disturbances
+from lagwise.data.groups import labels
+from lagwise.data.ingestion import conform
 from lagwise.data.schema import key_of
 from lagwise.forecasting.history import rows_kept
 from planted import PLAIN, hourly, linear, many_series
@@ -177,11 +180,40 @@ def test_orders_are_added_up_across_updates_and_a_quiet_series_has_zeros():
         np.testing.assert_array_equal(held(forecaster, "y", number)[-30:], sums[series.id][-30:])
 
 
+def dated_orders():
+    return pd.concat([daily(), daily(seed=1)[::3]]).sort_values("day", kind="stable")
+
+
 def test_orders_that_new_rows_of_their_day_replace_are_named():
-    table = pd.concat([daily(), daily(seed=1)[::3]]).sort_values("day")
-    forecaster = linear().fit(table, aggregate="sum", events=True).update(table[-1:])
+    table = dated_orders()
+    forecaster = linear().fit(table, aggregate="sum", events=True).update(table.iloc[[-3, -1]])
     assert forecaster.warnings_[0].startswith("Dropped 1 row given earlier")
     assert held(forecaster)[-1] == table["y"].iloc[-1]
+
+
+@pytest.mark.parametrize("ones", [False, True])
+def test_further_orders_of_the_last_day_do_not_replace_its_earlier_ones(ones, tmp_path):
+    table = dated_orders().assign(y=1) if ones else dated_orders()
+    linear().fit(table, aggregate="sum", events=True).save(tmp_path / "m")
+    forecaster, further = Forecaster.load(tmp_path / "m"), table.iloc[[-1] * 3].assign(y=1)
+    with pytest.raises(LagwiseError, match=r"begin on 2024-04-09.*from an earlier day on"):
+        forecaster.update(further)
+    total = table["y"][-2:].sum()
+    assert held(forecaster.update(table[-2:]))[-1] == pytest.approx(total)
+    forecaster.update(pd.concat([table[-3 if ones else -2 :], further]))
+    assert held(forecaster)[-1] == pytest.approx(total + 3)
+
+
+def test_a_forgotten_export_does_not_become_zeros():
+    table = daily(130).query("day.dt.day_of_week < 6")
+    options = {"aggregate": "sum", "events": True, "frequency": "D"}
+    forecaster = linear().fit(table.loc[:96], **options).update(table.loc[98:103])
+    assert "No row lies in 2024-04-07, before the new ones, so that is 0." in forecaster.warnings_
+    with pytest.raises(LagwiseError, match=r"2024-04-14 to 2024-04-21.*row for 2024-04-14"):
+        forecaster.update(table.loc[112:])
+    closed = pd.DataFrame({"day": [pd.Timestamp("2024-04-14")], "y": 0})
+    forecaster.update(pd.concat([closed, table.loc[112:112]]))
+    assert held(forecaster)[-9:].tolist() == [0] * 8 + [table["y"][112]]
 
 
 def test_ignored_periods_hold_for_new_rows():
@@ -306,3 +338,20 @@ def test_a_changed_pattern_is_an_alarm_and_a_wild_value_is_none(size):
         forecaster = copy(fitted)
         in_parts(forecaster, rows, range(200, 214, size))
         assert any("clearly worse" in warning for warning in forecaster.warnings_) == alarm
+
+
+@pytest.mark.parametrize("most", [1, 100])
+def test_groups_that_are_first_seen_after_training_keep_their_names(most, monkeypatch, tmp_path):
+    monkeypatch.setattr(limits, "MAX_CATEGORIES", most)
+    table = many_series([50] * 6)
+    states = {"s0": "Ohio", "s1": "Ohio", "s2": "Utah", "s3": "Iowa", "s4": "Maine", "s5": "Iowa"}
+    table["state"], old = table["unique_id"].map(states), table["unique_id"] < "s3"
+    forecaster = linear(recipe=ROBUST).fit(table[old], hierarchy="state")
+    assert labels(conform(forecaster.schema_, table), "state") == [*states.values()]
+    forecaster.update(table[~old]).update(table[-1:]).update(table[-1:].drop(columns="state"))
+    forecaster.save(tmp_path / "m")
+    forecaster = Forecaster.load(tmp_path / "m")
+    assert labels(forecaster.history_, "state") == [*states.values()]
+    assert set(forecaster.totals(by="state")["state"]) == {*states.values()}
+    with pytest.raises(LagwiseError, match="another value than before"):
+        forecaster.update(table[-1:].assign(state="Texas"))

@@ -298,3 +298,26 @@ def test_a_name_lost_to_a_wrong_code_page_points_to_the_option(tmp_path):
     (tmp_path / "load.csv").write_bytes("débit\n1\n2\n".encode("cp850"))
     with pytest.raises(LagwiseError, match=r"data\.encoding"):
         build_dataset(tmp_path / "load.csv", target="débit")
+
+
+@pytest.mark.parametrize("beside", [False, True])
+def test_a_mostly_empty_known_amount_is_asked_about(beside):
+    table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=40), "y": np.arange(1.0, 41)})
+    offers = table.iloc[[0, 1, 2, 9, 10, 11, 20, 21, 22, 39], :1].assign(off=[5, 10] * 5)
+    given = {"extra": offers} if beside else {}
+    table = table if beside else table.merge(offers, how="left")
+    with pytest.raises(LagwiseError, match=r"data\.sparse=\[off\].*data\.sparse=\[\]"):
+        build_dataset(table, target="y", known="off", **given)
+    gaps = build_dataset(table, target="y", known="off", sparse=[], **given)
+    assert np.isnan(values(gaps, "off")[3])
+    dataset = build_dataset(table, target="y", known="off", sparse="Off", **given)
+    assert_array_equal(values(dataset, "off"), offers["off"].reindex(table.index, fill_value=0))
+    plan = pd.DataFrame({"day": pd.to_datetime(["2024-02-10", "2024-02-12"]), "off": 5})
+    assert values(with_future(dataset, plan), "off")[40:].tolist() == [5, 0, 5]
+
+
+def test_a_known_column_that_begins_late_or_has_zeros_is_not_asked_about():
+    table = pd.DataFrame({"y": np.arange(1.0, 41)})
+    for known in (table["y"][30:], table["y"][::5] - 1):
+        dataset = build_dataset(table.assign(x=known), target="y", known="x")
+        assert_array_equal(values(dataset, "x"), known.reindex(table.index))

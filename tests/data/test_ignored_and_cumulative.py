@@ -51,7 +51,8 @@ def test_a_column_marks_periods_in_later_tables_too_and_is_no_input():
     assert [spec.name for spec in dataset.schema.channels] == ["y"]
     assert (dataset.series[0].grid.show(0), gaps(dataset)) == ("2024-01-03", [8, 57])
     assert gaps(conform(dataset.schema, marked[5:])) == [5, 54]
-    assert "no column 'closed'" in conform(dataset.schema, table()).warnings[0]
+    with pytest.raises(LagwiseError, match=r"needs a column that is missing.*'closed'"):
+        conform(dataset.schema, table())
 
 
 @pytest.mark.parametrize(

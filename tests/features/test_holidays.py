@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lagwise import Forecaster
+from lagwise import Forecaster, LagwiseError
 from lagwise.app.earlier_releases import HolidaysByName, lost_names
 from lagwise.core.records import records_in
 from lagwise.data import holidays as package
@@ -124,3 +124,13 @@ def test_a_bare_code_has_the_days_that_most_regions_keep():
     assert not has("GB-SCT", "2023-04-10")
     assert not has("DE", "2023-10-31")
     assert not build_dataset(SALES, country="GB").warnings
+
+
+def test_years_that_the_package_does_not_cover_are_refused():
+    sales = SALES[-900:].set_axis(pd.date_range("2007-06-01", periods=900))
+    with pytest.raises(LagwiseError, match=r"ES only from 2008.*data\.ignore=\[\[2007,2007\]\]"):
+        linear().fit(sales, country="ES")
+    forecaster = linear().fit(sales, country="ES", ignore=[[2007, 2007]])
+    assert "no holidays" not in str(forecaster.warnings_)
+    with pytest.raises(LagwiseError, match=r"to 2100\. Fit with"):
+        forecaster.predict(sales.set_axis(pd.date_range(end="2100-12-31", periods=900)))

@@ -105,3 +105,24 @@ def test_a_model_keeps_the_mark_of_its_first_table(saved, first, later):
     schema = build_dataset(saved([first, "1.100"], ";")).schema
     panel = conform(schema, saved(["1.200", "1.300"], ";"))
     assert panel.series[0].channels["load"].values[0] == later
+
+
+def test_blank_lines_in_one_column_are_skipped_only_as_strays_or_spacing(tmp_path):
+    path = tmp_path / "t.csv"
+    for text in ("y\n\n\n5\n6\n\n7\n8\n\n\n", "y\n\n5\n\n6\n\n7\n\n8\n"):
+        path.write_text(text)
+        assert read_table(path)["y"].tolist() == [5, 6, 7, 8]
+    for text in ("y\n5\n6\n\n\n7\n8\n", "5\n\n6\n7\n\n8\n"):
+        path.write_text(text)
+        with pytest.raises(LagwiseError, match=r"2 blank lines.*Write NA"):
+            read_table(path)
+
+
+def test_three_decimals_in_one_column_are_doubted_beside_a_whole_number(tmp_path):
+    (path := tmp_path / "t.csv").write_text("y\n1.200\n1.305\n12.000\n")
+    assert read_table(path)["y"].tolist() == [1.2, 1.305, 12]
+    path.write_text("y\n1.201\n1.305\n12\n")
+    assert read_table(path)["y"].tolist() == [1.201, 1.305, 12]
+    path.write_text("y\n1.200\n1.305\n12\n")
+    with pytest.raises(LagwiseError, match=r"data\.decimal"):
+        read_table(path)

@@ -233,3 +233,17 @@ def test_a_code_that_any_joined_sheet_declares_is_missing(workbook):
     february = [["Missing value: -1"], HEADER, [DAYS[31], -1], *ROWS[32:]]
     dataset = build_dataset(workbook(January=[HEADER, *ROWS[:31]], February=february))
     assert np.flatnonzero(np.isnan(dataset.series[0].channels["Sales"].values)).tolist() == [31]
+
+
+@pytest.mark.parametrize(("first", "later"), [("12%", "0.13"), ("0.12", "13%")])
+def test_percent_signs_in_one_file_only_are_refused_if_the_sizes_differ(tmp_path, first, later):
+    def saved(cell):
+        (path := tmp_path / "t.csv").write_text(f"t,y\n1,{cell}\n2,{cell}\n3,{cell}\n")
+        return path
+
+    schema = build_dataset(saved(first), time="t").schema
+    with pytest.raises(LagwiseError, match="100 times off"):
+        conform(schema, saved(later))
+    for trained, given in (("12%", "13"), ("12", "13%")):
+        schema = build_dataset(saved(trained), time="t").schema
+        assert first_value(conform(schema, saved(given))) == 13

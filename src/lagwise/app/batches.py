@@ -161,7 +161,7 @@ class Batches:
             return None
         times: Any = None
         for batch in self.each:
-            (part,) = open_main(schema, batch.table, reading, []).parts((), schema.zone, [])
+            (part,) = open_main(schema, batch.table, reading).parts((), schema.zone, [])
             series = list(part.groups.values())
             observed = observed_times(series)
             times = observed if times is None else np.union1d(times, observed)

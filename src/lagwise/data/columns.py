@@ -9,11 +9,12 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, distinct, listing, no_such_name, quoted
+from lagwise.core.names import counted, distinct, listing, no_such_name, quoted, require_name
 from lagwise.core.notices import Notice
 from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
 from lagwise.data.source import Source
+from lagwise.io.cells import thinned
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES
 from lagwise.io.numbers import is_code, show_code
@@ -32,10 +33,13 @@ def _channels(source: Source, spec: ChannelSpec, grouping: Collection[str]) -> l
         raise source.explained(f"Column {quoted(column)} has no values.")
     if kind == "date":
         raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
-    sparse = role in ("known", "past") and bool(_marks_events(source, column, kind))
+    sparse = spec.sparse or (
+        role in ("known", "past") and bool(_marks_events(source, column, kind))
+    )
     spec = replace(spec, indicator=kind == "flag", sparse=sparse)
     if kind == "number":
-        return [replace(spec, missing=source.codes(column), unit=source.unit(column))]
+        unit, magnitude = source.unit(column), _magnitude(source.numbers(column))
+        return [replace(spec, missing=source.codes(column), unit=unit, magnitude=magnitude)]
     if kind != "text" or role == "target":
         return [spec]
     categories = sorted(set(source.labels(column)[1]))
@@ -52,6 +56,11 @@ def _channels(source: Source, spec: ChannelSpec, grouping: Collection[str]) -> l
         replace(spec, name=f"{spec.name}={text}", indicator=True, category=text)
         for text in categories
     ]
+
+
+def _magnitude(numbers: np.ndarray) -> float | None:
+    sizes = abs(thinned(numbers[np.isfinite(numbers) & (numbers != 0)]))
+    return float(np.log10(sizes).mean().round(1)) if len(sizes) else None
 
 
 def not_marks(column: str) -> LagwiseError:
@@ -94,12 +103,12 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
             continue
         spec = columns[places[0]]
         if categories := categories_of(specs, wanted):
-            codes, numbers = _category_numbers(source, column, categories, warnings)
+            codes, numbers = _category_numbers(source, wanted, categories, warnings)
             lookup = numbers if spec.role == "static" else one_hot(numbers, len(places))
             values[:, places] = lookup[codes]
         else:
             numbers = _numbers(source, column, spec, warnings)
-            values[:, places] = numbers[:, None] * _unit_factor(source, column, spec.unit, warnings)
+            values[:, places] = numbers[:, None] * _unit_factor(source, column, spec, warnings)
         if spec.sparse:
             values[:, places] = np.nan_to_num(values[:, places])
     return values
@@ -143,9 +152,9 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
     return numbers
 
 
-def _unit_factor(source: Source, column: str, trained: str | None, warnings: list[Notice]) -> float:
+def _unit_factor(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> float:
     """What turns a column's percentages into those of training."""
-    given = source.unit(column)
+    trained, given = spec.unit, source.unit(column)
     if trained in (None, given):
         return 1
     if "number" not in (given, trained):
@@ -160,24 +169,31 @@ def _unit_factor(source: Source, column: str, trained: str | None, warnings: lis
         )
     else:
         change = f"has no percent signs, and in training 12% was read as {_TWELVE_PERCENT[trained]}"
-    # A frame never has percent signs, so their absence tells something only of a file.
-    if trained == "number" or source.from_file:
-        warnings.append(
-            Notice(
-                "percent_signs",
-                f"Column {quoted(column)} {change}. Check that this is the same unit.",
+    change = f"Column {quoted(column)} {change}."
+    if spec.magnitude is not None and (now := _magnitude(source.numbers(column))) is not None:
+        # The other reading is two powers of ten away, so past one it is the likelier.
+        would_grow = trained == "percent" or given == "fraction"
+        if (spec.magnitude - now if would_grow else now - spec.magnitude) > 1:
+            raise LagwiseError(
+                f"{change} Its values seem 100 times off: write them as in training."
             )
-        )
+    # A frame seldom has percent signs, so their absence tells something only of a file.
+    if trained == "number" or source.from_file:
+        warnings.append(Notice("percent_signs", f"{change} Check that this is the same unit."))
     return 1
 
 
 def _category_numbers(
     source: Source, column: str, categories: list[str], warnings: list[Notice]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's code, and a column of each code's number among the categories, or else -1."""
-    codes, labels = source.labels(column)
+    """Each row's code, and a column of each code's number among the categories.
+
+    A negative number is an index into the column's `Source.unseen`.
+    """
+    codes, labels = source.labels(source.find(column) or column)
     labels = _as_categories(labels, categories)
-    if unseen := sorted(set(labels) - set(categories)):
+    source.unseen[column] = unseen = sorted(set(labels) - set(categories))
+    if unseen:
         warnings.append(
             Notice(
                 "unseen_categories",
@@ -188,7 +204,8 @@ def _category_numbers(
             )
         )
     # Code -1, a missing value, picks the last.
-    return codes, np.append(pd.Index(categories).get_indexer(labels), np.nan)[:, None]
+    numbers = pd.Index(unseen + categories).get_indexer(labels) - len(unseen)
+    return codes, np.append(numbers, np.nan)[:, None]
 
 
 def _as_categories(labels: list[str], categories: list[str]) -> list[str]:
@@ -290,15 +307,19 @@ def _varies(numbers: np.ndarray) -> bool:
 
 
 def channels_for(
-    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str]
+    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str], sparse: object
 ) -> list[ChannelSpec]:
     """The channels of all used columns. Those of `grouping` are a hierarchy's.
 
     A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
     """
-    specs = []
+    specs, inputs = [], columns_of(use for use in uses if use.role in ("known", "past"))
+    zeroed = [
+        require_name(name, inputs, "data.sparse", "known or past column")
+        for name in as_list(sparse)
+    ]
     for use in uses:
-        source = sources[use.table]
+        source, use = sources[use.table], replace(use, sparse=use.source in zeroed)
         if any(other.table < use.table and other.name == use.name for other in uses):
             use = replace(use, name=f"{_table_name(source, use.table)}.{use.name}")
         specs += _channels(source, use, grouping)

@@ -27,7 +27,7 @@ from lagwise.data.columns import (
 )
 from lagwise.data.grid import MONTH_END, grid_of_periods
 from lagwise.data.groups import listed_levels, with_hierarchy
-from lagwise.data.holidays import require_country
+from lagwise.data.holidays import require_country, require_years, years_covered
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
@@ -61,6 +61,7 @@ def build_dataset(
     timezone: str | None = None,
     stamps: str | None = None,
     missing: object = None,
+    sparse: object = None,
     ignore: object = None,
     cumulative: bool = False,
     hierarchy: object = None,
@@ -92,6 +93,8 @@ def build_dataset(
             start, but asks if that is in doubt and matters.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
             such numbers, and [] takes every number as it is.
+        sparse: Known or past columns whose empty cells are 0, as a discount's are on other days.
+            Others keep the value before. None asks if a known column is mostly empty.
         ignore: Periods that are no guide to the future, as pairs of their first and last time; or
             the name of a column that marks them with 1.
         cumulative: Whether the target is a running total, whose change in each step is wanted.
@@ -170,7 +173,7 @@ def build_dataset(
             f"The first target, {quoted(uses[0].source)}, must be a column of the main table."
         )
     specs = channels_for(
-        sources, uses, [main.find(name) or "" for level in levels for name in level]
+        sources, uses, [main.find(name) or "" for level in levels for name in level], sparse
     )
     for spec in specs:
         tables[spec.table].specs.append(spec)
@@ -186,7 +189,7 @@ def build_dataset(
     first.parts(extras, zone, warnings)
     series = list(first.groups.values())
     placement = chosen_placement(series, chosen, aggregate, events, main.notes)
-    rates = [None, *(shared_frequency(table.groups.values()) for table in extras)]
+    rates = [None, *map(_rate_of_extra, extras)]
     schema = Schema(
         time=first.timeline.name,
         id="/".join(id_columns) or None,
@@ -222,6 +225,10 @@ def build_dataset(
         schema = with_hierarchy(schema, levels)
     panel = applied(schema, tables, warnings, placement.events)
     _check_stamps(panel, stamps)
+    if sparse is None:
+        _refuse_mostly_empty(panel)
+    if schema.country:
+        require_years(schema.country, years_covered(panel))
     return panel
 
 
@@ -317,6 +324,35 @@ def _opened(
             )
         uses += [ChannelSpec(name, name, "past", table=number) for name in inputs]
     return OpenTable(source, ids, timeline, [])
+
+
+def _rate_of_extra(table: OpenTable) -> Frequency:
+    rate = shared_frequency(table.groups.values())
+    # In a list of events, a weekday with no row is no day off.
+    listed = rate.unit == "workday" and any(spec.sparse for spec in table.specs)
+    return Frequency("day") if listed else rate
+
+
+def _refuse_mostly_empty(panel: Panel) -> None:
+    """A known amount that is seldom given could hold until the next, or be for its step alone."""
+    target = panel.schema.targets[0]
+    for spec in panel.schema.channels:
+        if not spec.known or spec.indicator:
+            continue
+        parts = []
+        for series in panel.series:
+            part = series.channels[spec.name].values
+            if not spec.table:
+                # A step whose target is 0 or a gap may have had no row.
+                part = part[: series.length][abs(series.channels[target].values) > 0]
+            parts.append(part[np.isfinite(part).cumsum() > 0])  # a column may begin late
+        values = np.concatenate(parts)
+        if np.isnan(values).sum() > len(values) / 2 and not (values == 0).any():
+            raise LagwiseError(
+                f"Column {quoted(spec.source)} is mostly empty. Set data.sparse=[{spec.source}] if "
+                "an empty cell is 0, as of a discount, or data.sparse=[] if the value before it "
+                "holds, as of a price."
+            )
 
 
 def _check_stamps(panel: Panel, stamps: str | None) -> None:

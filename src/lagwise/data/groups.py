@@ -72,7 +72,7 @@ def with_hierarchy(schema: Schema, levels: Sequence[Grouping]) -> Schema:
 
 
 def labels(panel: Panel, column: str) -> list[Any]:
-    """Each series' value in an id or static column. It is None if missing or unseen in training."""
+    """Each series' value in an id or static column. It is None if missing."""
     schema = panel.schema
     if column in schema.ids:
         place = schema.ids.index(column)
@@ -81,10 +81,13 @@ def labels(panel: Panel, column: str) -> list[Any]:
     values = np.array(
         [[series.channels[name].values[0] for name in names] for series in panel.series]
     )
-    if groups := panel.specs[names[0]].groups:
-        return [groups[int(number)] if number >= 0 else None for number in values[:, 0]]
     if categories := categories_of(schema.channels, column):
-        return [categories[flags.argmax()] if flags.max() > 0 else None for flags in values]
+        flagged = np.where(values.max(axis=1) > 0, values.argmax(axis=1), -1)
+        numbers = values[:, 0] if panel.specs[names[0]].groups else flagged
+        return [
+            categories[int(number)] if number >= 0 else series.channels[names[0]].label
+            for number, series in zip(numbers, panel.series, strict=True)
+        ]
     kind = bool if panel.specs[names[0]].indicator else int if (values % 1 == 0).all() else float
     return [None if np.isnan(number) else kind(number) for number in values[:, 0].tolist()]
 
@@ -102,8 +105,7 @@ def unlabelled(panel: Panel, groupings: Sequence[Grouping]) -> list[Notice]:
     return [
         Notice(
             "ungrouped",
-            "Series {series} have no value of {column} that training saw, and form a group of "
-            "their own.",
+            "Series {series} have no value of {column}, and form a group of their own.",
             ids,
             column=quoted(column),
         )

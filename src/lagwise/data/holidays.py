@@ -94,6 +94,21 @@ def names_on_days(days: set[int], name: str, calendar: dict[str, set[int]]) -> t
     return tuple(names) if agreement(covered) > 0.5 else ()
 
 
+def require_years(country: str, years: range) -> None:
+    """Raise if the package does not cover them. Within its years, one may truly have none."""
+    calendar = _package_calendar(country, [])
+    first, last = calendar.start_year, calendar.end_year
+    if years[0] < first or years[-1] > last:
+        earlier = (
+            f"Set data.ignore=[[{years[0]},{first - 1}]] to leave out the earlier years. Or fit"
+        )
+        raise LagwiseError(
+            f"The holidays package knows {country} only from {first} to {last}. "
+            f"{earlier if first <= years[-1] <= last else 'Fit'} with the holidays in a column of "
+            "data.known, and with no data.country."
+        )
+
+
 def missing_years(country: str, years: Iterable[int]) -> list[Notice]:
     """A warning if the package has nothing for some of these years."""
     missing = [year for year in years if not holidays_in(country, [year])]

@@ -77,7 +77,7 @@ def conform(
 ) -> Panel:
     """A later table, with the channels and the frequency of training."""
     warnings: list[Notice] = []
-    main = open_main(schema, table, reading, warnings)
+    main = open_main(schema, table, reading)
     extras, _ = open_extras(schema, extra, main)
     for number in set(schema.extra_tables) - extras.keys():
         columns = listing(columns_of(schema.of_table(number)))
@@ -87,19 +87,12 @@ def conform(
     return applied(schema, main.parts(extras.values(), schema.zone, warnings), warnings, periods)
 
 
-def open_main(schema: Schema, table: Table, reading: Reading, warnings: list[Notice]) -> OpenTable:
+def open_main(schema: Schema, table: Table, reading: Reading) -> OpenTable:
     begin_stage("reading")
     source = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
     if marks := schema.ignored_by:
         specs.append(marks)
-        if not source.find(marks.source):
-            warnings.append(
-                Notice(
-                    "no_effect",
-                    f"There is no column {quoted(marks.source)}, so no period is ignored.",
-                )
-            )
     ids = ids_under(source, schema)
     if 0 < len(ids.columns) < len(schema.ids):
         raise LagwiseError(

@@ -103,7 +103,7 @@ class Merger:
         end = max(series.length + series.empty_rows, placed.steps)
         for column, spec in enumerate(encoded_columns(specs)):
             if spec.role == "static":
-                _write_static(series, specs, spec, placed.values[:, column], length)
+                _write_static(series, specs, spec, placed.values[:, column], length, rows.unseen)
             else:
                 self._write(series, spec, placed.dense(column, end if spec.known else length))
         last = LastRows.of(rows, placement, series.grid, length, joined)
@@ -201,6 +201,7 @@ class Merger:
     def _write(
         self, series: Series, spec: ChannelSpec, values: np.ndarray, grid: TimeGrid | None = None
     ) -> None:
+        marks_events = spec.sparse and not np.isnan(values).all()
         if len(held := series.channels.get(spec.name, NO_VALUES).values):
             values = overlaid(held, values)
             changed = np.flatnonzero(abs(values[: len(held)] - held) > 0)
@@ -208,6 +209,8 @@ class Merger:
                 # Another plan for the future is no correction.
                 changed = changed[changed <= series.newest(spec.name, series.length - 1)]
             self.corrected[spec.source] += len(changed)
+        if marks_events:
+            values = np.nan_to_num(values)  # a step with no row has no event either
         series.channels[spec.name] = Channel(values, grid, spec.known)
 
     def _take_changes(self, written: list[Series]) -> None:
@@ -251,7 +254,12 @@ def _set_values(series: Series, name: str, values: np.ndarray) -> None:
 
 
 def _write_static(
-    series: Series, specs: list[ChannelSpec], spec: ChannelSpec, values: np.ndarray, length: int
+    series: Series,
+    specs: list[ChannelSpec],
+    spec: ChannelSpec,
+    values: np.ndarray,
+    length: int,
+    unseen: dict[str, list[str]],
 ) -> None:
     """A static column's channels are each a view of one number."""
     value, categories = np.fmin.reduce(values, initial=np.nan), categories_of(specs, spec.source)
@@ -262,18 +270,23 @@ def _write_static(
             f"Column {quoted(spec.source)} changes within {where}, so it is not static. "
             "Correct it, or give it as data.known or data.past."
         )
+    label = None
+    if categories and value < 0:
+        label, value = unseen[spec.source][int(value)], -1
     numbers = one_hot(value, len(categories)) if spec.category is not None else np.array([value])
     names = [other.name for other in specs if other.source == spec.source]
     if series.length:
         held = [series.channels[name].values[0] for name in names]
-        if (abs(numbers - held) > 0).any():
+        earlier = series.channels[spec.name].label
+        label = label or earlier
+        if (abs(numbers - held) > 0).any() or earlier not in (None, label):
             raise LagwiseError(
                 f"The static column {spec.source!r} has another value than before. "
                 "Correct it, or fit again."
             )
         numbers = np.fmin(numbers, held)
     for name, number in zip(names, numbers, strict=True):
-        series.channels[name] = Channel(np.broadcast_to(number, length))
+        series.channels[name] = Channel(np.broadcast_to(number, length), label=label)
 
 
 def _blank_ignored(schema: Schema, series: Series) -> int:

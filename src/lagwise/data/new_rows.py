@@ -1,6 +1,6 @@
 """Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import chain, repeat
@@ -8,7 +8,9 @@ from itertools import chain, repeat
 import numpy as np
 
 from lagwise.core import limits
+from lagwise.core.clock import show_time, to_wall
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
@@ -58,10 +60,10 @@ def with_new_rows(
     The messages are about the new rows alone.
     """
     schema, first, warnings = held.schema, held.series[0], list[Notice]()
-    main, merger = (
-        open_main(schema, table, reading, warnings),
-        Merger(schema, warnings, held.series),
-    )
+    main, merger = open_main(schema, table, reading), Merger(schema, warnings, held.series)
+    if (marks := schema.ignored_by) and not main.source.find(marks.source):
+        lacking = f"There is no column {quoted(marks.source)}, so no new row is ignored."
+        warnings.append(Notice("no_effect", lacking))
     if not main.ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
     main.split_for(first.grid, warnings)
@@ -123,6 +125,8 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
     """Returns how many rows are too old."""
     schema, held, placement = merger.schema, merger.held, merger.schema.placement
     no_rows, joined = next(iter(new.values())).take(np.arange(0)), {}
+    if schema.events and schema.aggregate == "sum":
+        _require_whole_day(held, new, no_rows)
     for id, series in held.items():
         # In a table of events, a series with no new rows goes on too: it had no events.
         if id in new or schema.events:
@@ -139,6 +143,33 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
         _write_series(merger, id, specs, new.get(id, no_rows), joined[id], placement)
         for id in counting(list(joined), "series")
     )
+
+
+def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> None:
+    """Raise if events with only a date could add to the last day's as well as replace them."""
+    times = observed_times([*new.values()])
+    if not (like.dated and len(times)) or (to_wall(times, like.zone) % DAY).any():
+        return
+    lasts = {id: series.last_rows for id, series in held.items() if series.last_rows}
+    newest = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
+    if times[0] not in newest:
+        return
+    pairs = [
+        (last.checks_at(times[0], like), checks)
+        for id, last in lasts.items()
+        if (rows := new.get(id))
+        and (checks := LastRows.as_read(rows.ticks, rows.values, 0).checks_at(times[0], like))
+    ]
+    # An overlap has the earlier rows first or last, which shows nothing if all rows are alike.
+    alike = len({check for _, given in pairs for check in given}) == 1
+    for earlier, given in pairs:
+        repeats = given.startswith(earlier) or given.endswith(earlier)
+        if earlier and (not repeats or (alike and given != earlier)):
+            raise LagwiseError(
+                f"The new rows begin on {show_time(times[0], True, like.zone)}, where the model's "
+                "end, so they could add to that day's or replace them. For either, give all the "
+                "rows from an earlier day on."
+            )
 
 
 def _without_old_plans(
@@ -253,7 +284,7 @@ def _in_part(
 def _describe(schema: Schema, added: list[Series], too_old: int) -> list[Notice]:
     steps = counted(sum(series.length for series in added), f"new {schema.frequency.step_name}")
     if len(added) == 1:
-        where = f", {_stretch(added[0], added[0].length)}"
+        where = f", {_stretch(added[0], 0, added[0].length - 1)}"
     else:
         where = f", in {len(added):,} series" if added else ""
     notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
@@ -281,26 +312,19 @@ def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> lis
     if idle := [id for id in held if id not in active]:
         template = "Series {series} have no new rows, and end where they did."
         warnings.append(Notice("no_new_rows", template, idle))
-    return warnings + _holes(merger.schema, [series for series in added if series.id in held], new)
+    return warnings + _holes(merger, [series for series in added if series.id in held], new)
 
 
-def _holes(schema: Schema, continued: list[Series], new: ById) -> list[Notice]:
+def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
     """Names the time between the end of each held series and its first new value."""
-    if schema.events and continued:
-        # One series may well have no events for a while. A hole is a time when none has.
-        times = observed_times(list(new.values()))
-        summed = schema.aggregate == "sum" and len(times)
-        locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
-        if summed and (steps := locate(continued[0].grid, times[:1])[0]) > 0:
-            stretch = _stretch(continued[0], steps)
-            return [Notice("hole", f"No row lies in {stretch}, before the new ones, so that is 0.")]
-        return []
+    if (schema := merger.schema).events and continued:
+        return _hole_among_events(merger, continued, new) if schema.aggregate == "sum" else []
     holes = {}
     for series in continued:
         missing = np.isnan(series.channels[schema.targets[0]].values)
         if steps := int(np.append(missing, False).argmin()):
             where = "" if series.id is None else f" in {quoted(series.id)}"
-            holes[series.id] = _stretch(series, steps) + where
+            holes[series.id] = _stretch(series, 0, steps - 1) + where
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -308,10 +332,35 @@ def _holes(schema: Schema, continued: list[Series], new: ById) -> list[Notice]:
     return [Notice("hole", template, holes, holes=[*holes.values()])] if holes else []
 
 
-def _stretch(series: Series, steps: int) -> str:
-    """The times of a series' first `steps`, for a message."""
-    first = series.grid.show(0)
-    return f"{first} to {series.grid.show(steps - 1)}" if steps > 1 else first
+def _hole_among_events(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
+    """One series may well have no events for a while. A hole is a time when none has."""
+    schema, first = merger.schema, continued[0]
+    locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
+    hole = np.flatnonzero(_quiet(schema, continued))
+    hole = hole[hole < locate(first.grid, observed_times([*new.values()])[:1]).max(initial=0)]
+    if not len(hole):
+        return []
+    no_row = f"No row lies in {_stretch(first, hole[0], hole[-1])}, before the new ones"
+    busy = np.flatnonzero(~_quiet(schema, merger.held.values()))
+    if len(hole) > 2 * (np.diff(busy).max(initial=1) - 1):
+        raise LagwiseError(
+            f"{no_row}, and the history was never quiet for nearly so long. Give those rows too "
+            f"or, if there were none, a row for {first.grid.show(hole[0])} with an amount of 0."
+        )
+    return [Notice("hole", f"{no_row}, so that is 0.")]
+
+
+def _quiet(schema: Schema, all_series: Collection[Series]) -> np.ndarray:
+    """The mask of the steps at which all are 0. Series of events end together."""
+    quiet = np.ones(max(series.length for series in all_series), dtype=bool)
+    for series in all_series:
+        quiet[-series.length :] &= series.channels[schema.targets[0]].values == 0
+    return quiet
+
+
+def _stretch(series: Series, first: int, last: int) -> str:
+    """The times of a series' steps, for a message."""
+    return " to ".join(map(series.grid.show, sorted({first, last})))
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
@@ -372,6 +421,8 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
             held = held[:upcoming]
         # Never overwrite observed history: write only its gaps and the steps after it.
         values = overlaid(overlaid(held, given), held[:upcoming])
+        if spec.sparse:
+            values[upcoming:] = np.nan_to_num(values[upcoming:])
         channels[spec.name] = replace(channel, values=values)
     return replace(series, channels=channels)
 

@@ -3,7 +3,7 @@
 from calendar import SATURDAY, SUNDAY
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,7 @@ class Rows:
     remedy: Callable[[], str]  # the advice for rows of one time that differ
     # The times whose rows differ in a column that is not among the values, as orders' numbers do.
     unlike: Callable[[], Sequence[float]] = tuple
+    unseen: dict[str, list[str]] = field(default_factory=dict)  # as `Source.unseen`
 
     def columns(self, *roles: str) -> np.ndarray:
         """The mask of the columns that have one of these roles."""

@@ -39,6 +39,7 @@ class ChannelSpec(Record, tag="channel_spec"):
     missing: tuple[float, ...] = ()  # the codes that stood for a missing value in training
     # How 12% was read: as 12, "percent"; as 0.12, "fraction". "number" if no cell had the sign.
     unit: str | None = None
+    magnitude: float | None = None  # the mean power of ten of its values, to check that unit by
     # The texts of a hierarchy's column that has too many to be inputs. Its channel numbers them.
     groups: tuple[str, ...] = ()
 

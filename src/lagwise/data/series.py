@@ -32,6 +32,7 @@ class Channel(Record, tag="channel"):
     values: np.ndarray
     grid: TimeGrid | None = None
     known: bool = False  # known in advance, so its values may extend past the series' end
+    label: str | None = None  # a static column's text, if it is none of training's categories
 
 
 NO_VALUES = Channel(np.empty(0))
@@ -186,6 +187,11 @@ class LastRows(Record, tag="last_rows"):
             later = pd.DataFrame(hidden).groupby(pools).cumsum().to_numpy() > 1
             values[hidden & later & rows.columns("target")] = 0
         return LastRows(self.ticks, values, self.since, pools, self._checks(rows))
+
+    def checks_at(self, tick: float, like: Rows) -> bytes:
+        """A byte for each row of that time that has a target, in the table's order."""
+        rows = self.rows(like)
+        return self._checks(rows)[rows.observed & (rows.ticks == tick)].tobytes()
 
     def joined(self, new: Rows, events: bool, tally: Tally) -> "LastRows":
         """With the new rows among them, in place of those of the same times."""

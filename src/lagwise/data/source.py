@@ -86,6 +86,7 @@ class Source:
             if name in self.columns and not _rescaled(self.columns[name], peak)
         }
         self._typed: dict[str, pd.Series] = {}
+        self.unseen: dict[str, list[str]] = {}  # by text column, the values that training lacked
 
     def with_date_order(self, read: Callable[[ReadOptions], T]) -> T:
         """Read under the options; and if the dates are ambiguous, again in the usual order."""

@@ -46,8 +46,7 @@ class OpenTable:
         """This main table and the extra ones, each split. The `zone` is by default its own."""
         zone = (zone or self.timeline.zone) if self.timeline.dated else None
         for spec in self.specs:
-            if spec.role != "ignore":
-                self.source.require(spec.source, _LACKS_COLUMN)
+            self.source.require(spec.source, _LACKS_COLUMN)
         self._split(zone, warnings)
         for extra in extras:
             extra.require_clock_of(self.timeline, zone)
@@ -125,7 +124,9 @@ class OpenTable:
         for start, stop in pairwise([*run_starts(codes), len(codes)]):
             times = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=float)
             own = partial(_of_series, unlike, codes[start])
-            rows = Rows(times, values[start:stop], roles, dated, timeline.zone, remedy, own)
+            rows = Rows(
+                times, values[start:stop], roles, dated, timeline.zone, remedy, own, source.unseen
+            )
             self.groups[ids.keys[codes[start]]] = rows
 
 

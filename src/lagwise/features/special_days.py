@@ -23,6 +23,7 @@ from lagwise.data.holidays import (
     holidays_in,
     missing_years,
     names_on_days,
+    require_years,
     year_of,
     years_covered,
     years_of,
@@ -128,7 +129,8 @@ def holiday_warnings(fitted: object, panel: Panel, horizon: int) -> list[Notice]
     warnings = lost_holidays(fitted)
     if all(series.grid.dated for series in panel.series):
         ahead = panel.ends.position[:, None] + np.array([1, horizon])
-        warnings += missing_years(country, years_of(*panel.days(panel.ends, ahead)))
+        require_years(country, years := years_of(*panel.days(panel.ends, ahead)))
+        warnings += missing_years(country, years)
     return warnings
 
 

@@ -197,6 +197,8 @@ def _likely_decimal(
     mixed = matches(picked, r"-?\d{3}").any()
     if points.any():
         # Semicolons and tabs are what spreadsheets write where the comma is the decimal mark.
+        # Nor would a writer of 1.200 for 1.2 write 12 with no zeros.
+        mixed |= matches(picked, r"-?[1-9]\d?").any() and matches(picked, r".*\.\d\d0").any()
         unclear = mixed or pointed_dates or (separator in (";", "\t") and not usual)
         return None if unclear and separator != "," else "."
     if separator != "," and mixed == (separator == ";"):

@@ -66,6 +66,13 @@ def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) 
     if comment and _names_columns(comment, lines[0], separator):
         text = f"{comment}\n{text}"
     if separator == _ONE_COLUMN and (blank := len(re.findall(r"\n(?= *\n)", text))):
+        # One is a stray, and one after every value is the file's spacing.
+        between = "".join(re.findall(r'\d"?\n(\n+)(?=["+-]*\d)', text))
+        if len(between) > 1 and re.search(r'\d"?\n["+-]*\d', text):
+            raise LagwiseError(
+                f"The {len(between):,} blank lines among the values could be missing values. "
+                "Write NA in those that are, and remove the others."
+            )
         facts.note(f"Skipped {blank:,} blank lines. To mark a missing value, write NA.")
     return find_table(_tokenised(text, separator), options, named, facts)
 

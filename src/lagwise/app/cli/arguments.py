@@ -12,7 +12,7 @@ PATH_KEYS = {*FILE_KEYS, "pretrained", "run", "out", "explanation", "report", "s
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
-    *("data.id", "data.missing", "data.ignore", "data.hierarchy", "totals.by"),
+    *("data.id", "data.missing", "data.sparse", "data.ignore", "data.hierarchy", "totals.by"),
 }
 TEXT_KEYS = {
     *PATH_KEYS,
