@@ -123,3 +123,8 @@ def test_ids_written_with_a_point_are_text_unless_they_are_read_as_numbers_first
     assert forecaster.predict()["id"].tolist() == ["1.0", "2.0"]
     assert forecaster.predict(path)["id"].astype(float).astype(int).tolist() == [1, 2]
     assert ids_of(build_dataset(read_table(path), target="sales", id="shop")) == [1, 2]
+
+
+def test_an_id_with_a_stray_final_dot_joins_its_series():
+    table = pd.DataFrame({"unique_id": ["north.", "north", "north"], "ds": range(3), "y": 5})
+    assert ids_of(build_dataset(table)) == ["north"]

@@ -132,6 +132,6 @@ def test_a_text_column_may_have_more_groups_than_an_input_may(tmp_path):
     assert len(totals) == 120
     assert "town" not in set(forecaster.explain()["driver"])
     moved = table.replace({"town": {"town 7": "elsewhere"}})
-    assert forecaster.totals(by="town", history=moved)["town"].isna().sum() == 1
+    assert forecaster.totals(by="town", history=moved)["town"].eq("elsewhere").sum() == 1
     with pytest.raises(LagwiseError, match="120 different values"):
         forecaster.fit(table, "y", id="shop", static="town")

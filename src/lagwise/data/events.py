@@ -104,10 +104,14 @@ def are_changes(series: list[Rows]) -> bool:
     return bool(both_ways and in_steps and are_events(series))
 
 
+def only_dates(ticks: np.ndarray, like: Rows) -> bool:
+    return like.dated and not (to_wall(ticks, like.zone) % DAY).any()
+
+
 def step_of_changes(series: list[Rows]) -> Frequency:
     """Changes show no rate of their own, so those that have only a date are daily, or monthly."""
     ticks, dated, zone = _event_times(series), series[0].dated, series[0].zone
-    if not dated or (to_wall(ticks, zone) % DAY).any():
+    if not only_dates(ticks, series[0]):
         return detect_frequency(ticks, dated, zone)
     rate = detected_or_none(ticks, dated, zone)
     if rate and rate.unit == "month" and _on_grid(grid_through(ticks, rate, zone), ticks):

@@ -99,11 +99,11 @@ def plain_id(label: object) -> str | int:
 
 
 def plain_spelling(part: object) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", str(part)).casefold().split()).removesuffix(".")
 
 
 def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
-    """Ids that differ only in case or spacing as one series, unless they share a time."""
+    """Ids that differ only in case, spacing or a final dot are one, unless they share a time."""
     spellings = defaultdict(list)
     for code, key in enumerate(ids.keys):
         spellings[tuple(map(plain_spelling, key))].append(code)
@@ -122,7 +122,8 @@ def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
     for verdict, (first, *others) in verdicts.items():
         more = f" So do {counted(len(others), 'more group')}." if others else ""
         source.note(
-            "alike_ids", f"The ids {first} differ only in case or spacing and {verdict}.{more}"
+            "alike_ids",
+            f"The ids {first} differ only in case, spacing or a final dot and {verdict}.{more}",
         )
     return replace(ids, codes=renumbered[ids.codes])
 

@@ -8,14 +8,13 @@ from itertools import chain, repeat
 import numpy as np
 
 from lagwise.core import limits
-from lagwise.core.clock import show_time, to_wall
+from lagwise.core.clock import show_time
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
-from lagwise.data.events import continued_periods
+from lagwise.data.events import continued_periods, only_dates
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
     Reading,
@@ -148,7 +147,7 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
 def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> None:
     """Raise if events with only a date could add to the last day's as well as replace them."""
     times = observed_times([*new.values()])
-    if not (like.dated and len(times)) or (to_wall(times, like.zone) % DAY).any():
+    if not (len(times) and only_dates(times, like)):
         return
     lasts = {id: series.last_rows for id, series in held.items() if series.last_rows}
     newest = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
@@ -163,12 +162,12 @@ def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> N
     # An overlap has the earlier rows first or last, which shows nothing if all rows are alike.
     alike = len({check for _, given in pairs for check in given}) == 1
     for earlier, given in pairs:
-        repeats = given.startswith(earlier) or given.endswith(earlier)
+        repeats = sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
         if earlier and (not repeats or (alike and given != earlier)):
             raise LagwiseError(
-                f"The new rows begin on {show_time(times[0], True, like.zone)}, where the model's "
-                "end, so they could add to that day's or replace them. For either, give all the "
-                "rows from an earlier day on."
+                f"The new rows begin on {show_time(times[0], True, like.zone)}, the last day of "
+                "the history, so they could add to its rows or replace them. For either, give all "
+                "the rows from an earlier day on."
             )
 
 
