@@ -90,7 +90,7 @@ def test_a_workers_error_reaches_the_caller_under_the_callers_numpy_settings():
 def test_the_count_of_threads_changes_no_forecast(optimizer, monkeypatch):
     monkeypatch.setattr(objective, "THREAD_WORK", 1)
     monkeypatch.setattr(matrix, "CELLS_AT_ONCE", 1)
-    monkeypatch.setattr(pipelines, "ORIGINS_AT_ONCE", 32)
+    monkeypatch.setattr(pipelines.Pipeline, "origins_at_once", 32)
     values = autoregression({1: 0.6, 3: 0.2}, 700)
 
     def forecast():

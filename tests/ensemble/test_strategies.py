@@ -162,7 +162,7 @@ def test_later_data_changes_no_earlier_forecast(mixed_rates, cut, seed):
     table.loc[np.random.default_rng(seed).integers(1, 499, 80), ["load", "wind"]] = np.nan
     other = pd.concat([table[:cut], hourly(seed=seed)[cut:]])
     ended = days["day"] + pd.Timedelta(days=1) <= table["time"][cut]
-    other_days = days.assign(sun=days["sun"].where(ended, 99))
+    other_days = days.assign(sun=days["sun"].where(ended, 97))
     results = [
         mixed_rates.evaluate(*pair[:1], 300, extra=pair[1]).forecasts
         for pair in ((table, days), (other, other_days))
