@@ -100,6 +100,7 @@ MECHANISMS: dict[str, Change] = {
     ),
     "the scale by recent errors": result(distribution.Adaptation, "factors", np.ones_like),
     "a shape for each step": setting(errors, "STEP_SHAPE_ERRORS", 1e12),
+    "wider intervals for few errors": setting(errors, "SMALL_SAMPLE_INFLATION", 0.0),
     "a median off the forecast": setting(errors, "MIN_MEDIAN_SHIFT", 1e9),
     "a bias either way": setting(errors, "_unbiased", lambda sample: sample),
     "counting like errors once": setting(distribution, "_independence", lambda _: 1.0),

@@ -18,6 +18,9 @@ MAX_ERRORS_FITTED = 30_000
 PRIOR_SHAPE_ERRORS = 40.0
 # and so many at one step as much as the shape of all steps.
 STEP_SHAPE_ERRORS = 100.0
+# With n independent errors, the logistic shape is wider by this over sqrt(n). Otherwise the 80%
+# intervals of a short series hold about 70%.
+SMALL_SAMPLE_INFLATION = 0.8
 # A median within this share of the typical error is left at the forecast.
 MIN_MEDIAN_SHIFT = 0.12
 MEAN_CLIP_WIDTHS = 10.0
@@ -217,7 +220,7 @@ def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float
     pooled = errors[~np.isnan(errors)]
     size = np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
     logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
-    prior = logistic * size
+    prior = logistic * size * (1 + SMALL_SAMPLE_INFLATION / sample_size**0.5)
     common = tabulate(_unbiased(pooled), sample_size, prior, PRIOR_SHAPE_ERRORS) if size else prior
     if not np.diff(common).all():
         return np.tile(common, (errors.shape[1], 1))
