@@ -11,6 +11,7 @@ from lagwise.core.errors import (
     require_choice,
     require_flag,
     require_integer,
+    require_seed,
 )
 from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.core.parallel import Compute
@@ -85,7 +86,7 @@ def make_plan(
 ) -> Plan:
     """From the arguments of `Forecaster`, names and objects alike."""
     require_choice("strategy", strategy, STRATEGIES)
-    require_integer("seed", seed, 0, 2**32 - 1)
+    require_seed(seed)
     require_flag("shared", shared)
     if max_inputs is not None:
         require_integer("max_inputs", max_inputs)

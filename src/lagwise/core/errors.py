@@ -98,6 +98,10 @@ def require_integer(name: str, value: object, least: int = 1, most: float = math
     _require_range(name, int(value), least, most)
 
 
+def require_seed(seed: object) -> None:
+    require_integer("seed", seed, 0, 2**32 - 1)
+
+
 def require_number(name: str, value: object, least: float = 0, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise LagwiseError(f"{name} must be a number; got {value!r}.")

@@ -15,6 +15,7 @@ from lagwise.core.clock import from_wall, show_time, to_stamps, to_ticks, to_wal
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import (
     DAY,
+    DAYS_A_WEEK,
     FIRST_MONDAY,
     HOUR,
     MILLISECOND,
@@ -27,8 +28,7 @@ from lagwise.core.frequency import (
 from lagwise.core.records import Record
 
 MONTH_END = 31
-WEEKDAYS = WEEK // DAY
-_FORTNIGHT = 2 * WEEKDAYS
+_FORTNIGHT = 2 * DAYS_A_WEEK
 _FOUR_WEEKS = 2 * _FORTNIGHT
 # The share of a step by which times that are fractions may be off.
 _ROUNDING = 1e-6
@@ -306,7 +306,7 @@ def grid_through(ticks: np.ndarray, frequency: Frequency, zone: str | None) -> T
 def grid_of_periods(ticks: np.ndarray, frequency: Frequency, zone: str | None) -> TimeGrid:
     """The grid of whole hours, days, weeks from Monday, or months that covers these times."""
     if frequency.on_calendar:
-        weeks = frequency.unit == "day" and frequency.count % WEEKDAYS == 0
+        weeks = frequency.unit == "day" and frequency.count % DAYS_A_WEEK == 0
         return TimeGrid(frequency, FIRST_MONDAY if weeks else 0, zone)
     if zone is None or frequency.count > HOUR or frequency.hours:
         return TimeGrid(frequency, 0, zone, wall=zone is not None)
@@ -420,7 +420,7 @@ _ROUND_DURATIONS = [
     ),
     DAY,
 ]
-_ROUND_DAYS = (1, WEEKDAYS, _FORTNIGHT, _FOUR_WEEKS)
+_ROUND_DAYS = (1, DAYS_A_WEEK, _FORTNIGHT, _FOUR_WEEKS)
 
 
 def detect_frequency(ticks: np.ndarray, dated: bool, zone: str | None = None) -> Frequency:
@@ -575,9 +575,9 @@ _YEARS, _QUARTER = 600, 70
 
 def working_days(days: np.ndarray) -> str | None:
     """A mask of today's working days from Monday, or None unless some are almost absent."""
-    weekdays = (days[-_YEARS:] - FIRST_MONDAY) % WEEKDAYS
-    counts = np.bincount(weekdays, minlength=WEEKDAYS)
-    lately = np.bincount(weekdays[-_QUARTER:], minlength=WEEKDAYS)
+    weekdays = (days[-_YEARS:] - FIRST_MONDAY) % DAYS_A_WEEK
+    counts = np.bincount(weekdays, minlength=DAYS_A_WEEK)
+    lately = np.bincount(weekdays[-_QUARTER:], minlength=DAYS_A_WEEK)
     is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
     for day in np.flatnonzero(is_worked & (lately == 0)):
         # A day that has come back after such a pause, as Saturdays may each summer, will again.
@@ -587,5 +587,5 @@ def working_days(days: np.ndarray) -> str | None:
     span = days[-1] - days[0]
     if span < _FOUR_WEEKS:
         # In under four weeks of data, other days may be absent by chance: trust only a weekend.
-        return MONDAY_TO_FRIDAY if span >= WEEKDAYS and worked.endswith("00") else None
+        return MONDAY_TO_FRIDAY if span >= DAYS_A_WEEK and worked.endswith("00") else None
     return worked if "0" in worked else None

@@ -13,9 +13,9 @@ import pandas as pd
 from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import MONTHS_A_YEAR
+from lagwise.core.frequency import DAYS_A_WEEK, MONTHS_A_YEAR
 from lagwise.core.notices import Notice
-from lagwise.data.grid import MONTH_END, WEEKDAYS
+from lagwise.data.grid import MONTH_END
 from lagwise.data.panel import Panel
 
 EPOCH = date(1970, 1, 1)
@@ -250,8 +250,8 @@ WITHIN_A_MONTH: Kinds = {
     "last day of the month": lambda d: d.days_left == 0,
     "first three days of the month": lambda d: d.day <= 3,
     "last three days of the month": lambda d: d.days_left < 3,
-    "first week of the month": lambda d: d.day <= WEEKDAYS,
-    "last week of the month": lambda d: d.days_left < WEEKDAYS,
+    "first week of the month": lambda d: d.day <= DAYS_A_WEEK,
+    "last week of the month": lambda d: d.days_left < DAYS_A_WEEK,
     "first working day of the month": lambda d: d.working_day_by(d.day == 1, forward=True),
     "last working day of the month": lambda d: d.working_day_by(d.days_left == 0),
     "last working day by the 15th": lambda d: d.working_day_by(d.day == 15),
@@ -267,7 +267,7 @@ OF_WHOLE_MONTHS: Kinds = {
     },
 }
 FEASTS: Kinds = {
-    "week before Easter": lambda d: d.around(d.easter(), -WEEKDAYS, -1),
+    "week before Easter": lambda d: d.around(d.easter(), -DAYS_A_WEEK, -1),
     "Easter weekend": lambda d: d.around(d.easter(), -2, 1),
     "Orthodox Easter weekend": lambda d: d.around(d.easter(EASTER_ORTHODOX), -2, 1),
     "two weeks before Chinese New Year": lambda d: d.around(d.chinese_new_year(), -14, -1),

@@ -12,7 +12,7 @@ import numpy as np
 
 from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
+from lagwise.core.frequency import DAY, DAYS_A_WEEK, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
 from lagwise.core.notices import Notice
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
@@ -27,7 +27,6 @@ from lagwise.data.events import (
 )
 from lagwise.data.grid import (
     RARE,
-    WEEKDAYS,
     TimeGrid,
     anchor,
     choose_a_step,
@@ -235,10 +234,10 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     chances = (steps[-1] - place) // in_week - (steps[0] - 1 - place) // in_week
     counts = np.bincount(steps % in_week, minlength=in_week)
     # One late evening in a year does not change the timetable.
-    by_clock = counts.reshape(WEEKDAYS, -1).sum(axis=0) > RARE * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or "1" * WEEKDAYS
+    by_clock = counts.reshape(DAYS_A_WEEK, -1).sum(axis=0) > RARE * len(days)
+    workdays = working_days(days + FIRST_MONDAY) or "1" * DAYS_A_WEEK
     worked = np.repeat([day == "1" for day in workdays], len(by_clock))
-    is_open = worked & np.tile(by_clock, WEEKDAYS)
+    is_open = worked & np.tile(by_clock, DAYS_A_WEEK)
     if chances.min() >= 3:
         # With several weeks, a day may have hours of its own, such as a short Saturday.
         is_open &= ~_long_runs(counts <= RARE * chances, max(2 * HOUR // step, 2))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from statistics import fmean
 
 import numpy as np
@@ -204,20 +203,9 @@ def pruned(
     plan = context.plan
     if not (plan.pruned or plan.max_inputs):
         return leader, None
-    options = [replace(leader, inputs=size) for size in (*PRUNING_SIZES, None)]
-    members = np.array([fit_members(options, fold.training, screening(context)) for fold in folds])
-    counts = np.array([fmean(map(len, inputs_read([member]).values())) for member in members[-1]])
-    # Sizes beyond what the selector kept are all the unpruned model.
-    distinct = np.append(counts[:-1] < counts[-1], True)
-    counts, errors = (
-        counts[distinct],
-        mean_absolute(member_errors(members[:, distinct].tolist(), folds)),
-    )
-    good = [option.inputs for option in compress(options, distinct)][
-        _smallest_good(counts, errors) :
-    ]
-    size = _with_margin(good, len(folds[0].training.series)) if plan.pruned else None
-    return replace(leader, inputs=size), np.column_stack([counts, errors])
+    sizes, curve = _error_by_size(screening(context), folds, leader)
+    size = _with_margin(sizes[_smallest_good(*curve.T) :], len(folds[0].training.series))
+    return replace(leader, inputs=size if plan.pruned else None), curve
 
 
 def capped(
@@ -277,6 +265,19 @@ def _reserved(
     }
     read = inputs_read(fit_members(others, panel, context))
     return max(map(len, read.values()), default=0) + len(levels)
+
+
+def _error_by_size(
+    context: Context, folds: Sequence[Fold], leader: SelectedMethod
+) -> tuple[list[int | None], np.ndarray]:
+    """The sizes that differ, and for each a line of its mean count of inputs and its error."""
+    options = [replace(leader, inputs=size) for size in (*PRUNING_SIZES, None)]
+    members = [fit_members(options, fold.training, context) for fold in folds]
+    counts = [fmean(map(len, inputs_read([member]).values())) for member in members[-1]]
+    # Sizes beyond what the selector kept are all the unpruned model, which comes last.
+    kept = [n for n, count in enumerate(counts) if count < counts[-1]] + [-1]
+    errors = mean_absolute(member_errors([[fitted[n] for n in kept] for fitted in members], folds))
+    return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
 
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from lagwise.core.errors import require_integer
+from lagwise.core.errors import require_integer, require_seed
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Panel
@@ -67,7 +67,7 @@ class Outlook:
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
         require_integer("paths", paths, most=MOST_PATHS)
-        require_integer("seed", seed, 0, 2**32 - 1)
+        require_seed(seed)
         require_dependence(self.fitted)
         return sample_table(
             self.fitted, prediction.shortened(self.fitted, self.prepared), paths, seed

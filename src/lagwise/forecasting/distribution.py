@@ -129,10 +129,8 @@ class Distribution(Record, tag="distribution"):
         conditions = self.conditions(blend.panel, blend.origins)
         probabilities = np.array([0.5, *request.quantiles.values()])
         sparse = conditions.intermittent & (self.intermittent is not None)
-        scale, (median, mean) = (
-            self.scale.given(conditions)(forecast),
-            median_and_mean(self.shapes, self.mean_clip_widths),
-        )
+        scale = self.scale.given(conditions)(forecast)
+        median, mean = median_and_mean(self.shapes, self.mean_clip_widths)
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
         if not (request.only_median or sparse.all()):

@@ -53,10 +53,8 @@ class Start(Record, tag="start"):
 
     def estimates(self, seen: Conditions, request: Request) -> np.ndarray:
         """The point forecast and then the requested quantiles: (columns, origins, steps)."""
-        (centre, scale), (median, mean) = (
-            self._centre_and_scale(seen),
-            median_and_mean(self.shapes, self.mean_clip_widths),
-        )
+        centre, scale = self._centre_and_scale(seen)
+        median, mean = median_and_mean(self.shapes, self.mean_clip_widths)
         errors = [median, *(quantile(self.shapes, p) for p in request.quantiles.values())]
         values = np.array([centre + scale * error for error in errors])
         values[:, seen.counts] = values[:, seen.counts].round()

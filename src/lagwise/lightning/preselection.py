@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lagwise.core.errors import LagwiseError, require_integer, warn
+from lagwise.core.errors import LagwiseError, require_seed, warn
 from lagwise.data.panel import Output
 from lagwise.features.inputs import Inputs
 from lagwise.features.matrix import Design
@@ -54,7 +54,7 @@ class Preselection(nn.Module):
 
     def __init__(self, selector: str | Selector | None = "sisal", seed: int = 0) -> None:
         super().__init__()
-        require_integer("seed", seed, 0, 2**32 - 1)
+        require_seed(seed)
         self.selector = make_selector(selector)
         self.seed = int(seed)
         self.design: Design | None = None
