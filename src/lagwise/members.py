@@ -51,6 +51,8 @@ class Method(Component, ABC):
 
     # Whether it learns from training rows. If not, it serves series of any length.
     learns: ClassVar[bool] = False
+    # Whether its forecasts are the same whatever rows it was fitted on, so need not be made twice.
+    stateless: ClassVar[bool] = False
 
     def most_origins(self, panel: Panel) -> int | None:
         """The most that it can afford to be validated on, if its forecasts are costly.

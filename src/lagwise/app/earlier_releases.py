@@ -1,5 +1,6 @@
 """What only the model files of earlier releases hold, so that they forecast as they did."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 from statistics import NormalDist
@@ -7,18 +8,23 @@ from statistics import NormalDist
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, ignoring
+from lagwise.core.limits import TINY
 from lagwise.core.notices import Notice
 from lagwise.core.records import Record
 from lagwise.data.holidays import days_by_name
 from lagwise.features.reader import Level, Reader
 from lagwise.features.special_days import Holidays, guessed
 from lagwise.forecasting.blend import Blend, Weighting
+from lagwise.forecasting.conditions import Conditions
+from lagwise.forecasting.distribution import Adaptation, Distribution
+from lagwise.forecasting.errors import Regression
 from lagwise.forecasting.request import Request
 from lagwise.models.smoothing.effects import Effects, effect_sizes
 from lagwise.models.smoothing.local import Local
 
 # Files that hold holidays' names without dates do not say which years they were trained on either.
 POSSIBLE_YEARS, RECENT_YEARS = range(1950, 2031), range(2024, 2027)
+MOST_ADAPTATION = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +99,85 @@ def _conformal(scores: np.ndarray, count: int, share: float) -> float:
     # as a normal distribution's tail would stretch it.
     normal = NormalDist().inv_cdf
     return float(scores[-1]) * normal((1 + share) / 2) / normal((1 + count / (count + 1)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleByRatios(Record, tag="distribution.scale"):
+    """The scale of format versions 3 and 4: the volatility, times a power of each of some ratios.
+
+    A series that was flat is given the volatility `floor`.
+    """
+
+    regression: Regression
+    floor: float
+    typical: float
+    furthest: float = math.inf
+
+    @property
+    def growth(self) -> float:
+        return self.regression.weights[1]
+
+    def __call__(self, seen: Conditions, forecast: np.ndarray, disagreement: object) -> np.ndarray:
+        volatility = np.where(seen.volatility > 0, seen.volatility, self.floor)
+
+        def relative(change: np.ndarray) -> np.ndarray:
+            return np.log(0.2 + change / volatility)
+
+        season, size, steps = seen.season, seen.size + volatility, np.log(seen.steps)
+        over_step, over_season = relative(seen.change_over_step), relative(seen.change_over_season)
+        span = 2 * season * math.ceil(seen.rules.min_drift_steps / 2 / season)
+        drift = seen.usual(seen.changes(span if 4 * season < seen.values.shape[1] else season))
+        departure = np.nan_to_num(np.abs(forecast - seen.values[:, -seen.steps % season]))
+        ratios = seen.stacked(
+            np.ones(1),
+            steps,
+            np.log(volatility / self.typical),
+            np.log(size) - np.log(volatility) - 2,
+            np.log(0.1 + np.abs(forecast) / size),
+            relative(seen.recent(seen.step_changes)) - over_step,
+            over_season,
+            over_step,
+            relative(seen.at_phase(seen.seasonal_changes)) - over_season,
+            np.log1p(departure / volatility),
+            relative(drift) * (steps - steps.mean()),
+        )
+        return volatility * np.exp(self.regression(ratios))
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptationByRatios(Adaptation, tag="distribution.adaptation"):
+    """That of format versions 3 and 4, by the square roots of the errors over their scales.
+
+    `usual` is their mean in validation. The factor's logarithm is shrunk toward 0 as if it had the
+    standard deviation `spread`, and the newest quarter of the replay may then correct it.
+    """
+
+    usual: float = 1.0
+    spread: float = 0.2
+
+    def factors(self, errors: Distribution, blend: Blend, scale: np.ndarray) -> np.ndarray:
+        (earlier, forecasts, truth), replay = blend.replayed, errors.replay
+        seen, parts = errors.conditions(blend.panel, earlier.origins), []
+        for rows, steps in zip(earlier.numbers.T, earlier.known_steps.T, strict=True):
+            then, forecast = seen[rows], blend.average(forecasts[:, rows])
+            roots = np.sqrt(
+                np.abs(truth[rows] - forecast) / errors.scales(then, forecast, forecast)
+            )
+            passed = np.arange(len(blend.steps)) < steps[:, None]
+            known = passed & np.isfinite(roots) & (then.volatility > 0)
+            parts.append((roots.sum(axis=1, where=known), known.sum(axis=1)))
+        optimism = np.where(earlier.trained_on, self.optimism, 1.0)
+        sums, counts = np.transpose(parts, (1, 2, 0)) / optimism**2
+        logarithm, age = np.zeros(len(sums)), replay.distances - replay.distances[0]
+        for inside, expected in ((age >= 0, self.spread), (age <= age[-1] / 4, 0.0)):
+            total, count = sums * optimism**0.5 @ inside, counts @ inside
+            ratio = np.where(count > 0, total / (count * self.usual).clip(TINY), 1.0)
+            departure = 2 * np.log(ratio.clip(TINY)) - logarithm
+            variance = self.noise / (np.minimum(counts, replay.spacing) @ inside).clip(TINY)
+            believed = expected**2 + (departure**2 - 4 * variance).clip(0)
+            logarithm += departure * believed / (believed + variance)
+        # Ratios to a scale that was near zero took these factors into the thousands.
+        return np.exp(logarithm).clip(1 / MOST_ADAPTATION, MOST_ADAPTATION)
 
 
 @dataclass(frozen=True, eq=False)

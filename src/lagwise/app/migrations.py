@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.app.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
+from lagwise.app.earlier_releases import (
+    AdaptationByRatios,
+    AddedEffects,
+    HolidaysByName,
+    Intervals,
+    InTrainingRange,
+)
 from lagwise.core.notices import Notice
 from lagwise.data.disturbances import DisturbanceRules, Disturbances
 from lagwise.data.panel import Panel
@@ -18,7 +24,7 @@ from lagwise.features.inputs import Inputs
 from lagwise.features.reader import Level
 from lagwise.features.special_days import Holidays
 from lagwise.forecasting.blend import Replay, Weighting
-from lagwise.forecasting.distribution import Adaptation, Distribution
+from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Ensemble, PerSeries
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.repairs import Repairs
@@ -64,10 +70,9 @@ def _member(**fields: Any) -> Member:
 
 
 def _distribution(replay: dict[str, Any], spread: float, **fields: Any) -> Distribution:
+    origins = Replay(*map(replay.pop, ("distances", "history", "ends")))
     return Distribution(
-        replay=Replay(replay["distances"], replay["history"], replay["ends"]),
-        adaptation=Adaptation(replay["usual"], replay["noise"], replay["optimism"], spread),
-        **fields,
+        replay=origins, adaptation=AdaptationByRatios(**replay, spread=spread), **fields
     )
 
 

@@ -33,6 +33,7 @@ class BaselineMethod(Method):
     drift: bool = False
     anchored: bool = False
     transform: str = "none"
+    stateless = True
 
     def prior(self, context: Context) -> float:
         return BASELINE_PRIOR

@@ -15,7 +15,7 @@ from lagwise.core.threads import in_threads
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.ensemble.folds import Fold, ensemble_weights, errors_over, horizons_in, mean_absolute
 from lagwise.features.candidates import Candidates
-from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay, Weighting
+from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay
 from lagwise.forecasting.dependence import (
     Dependence,
     Errors,
@@ -43,17 +43,17 @@ class Validated:
 
     A replayed forecast needs `history` rows. The folds are worth so many independent `horizons`. If
     the members only `stand_in`, the ensemble has others. `forecasts` pairs each fold, before it was
-    thinned, with its members' weighted mean. `by_member` has their own in each thinned fold.
-    `learned` marks those that learn from training rows.
+    thinned, with its members' weighted mean and their disagreement. `by_member` has their own in
+    each thinned fold. `refitted` marks those that forecast otherwise once fitted on more rows.
     """
 
     folds: Sequence[Fold]
     members: Sequence[Sequence[Member]]
     history: int
     horizons: float
-    forecasts: Sequence[tuple[Fold, np.ndarray]]
+    forecasts: Sequence[tuple[Fold, np.ndarray, np.ndarray]]
     by_member: Sequence[np.ndarray]
-    learned: np.ndarray
+    refitted: np.ndarray
     stand_in: bool = False
 
     @classmethod
@@ -63,7 +63,7 @@ class Validated:
         members: Sequence[Sequence[Member]],
         forecasts: Sequence[np.ndarray],
         candidates: Candidates,
-        learned: np.ndarray,
+        refitted: np.ndarray,
     ) -> "Validated":
         """From each fold's `forecasts`, as (members, origins, outputs)."""
         # Errors from before a member could see the season twice say little about it now.
@@ -83,18 +83,28 @@ class Validated:
         horizons = horizons_in(folds, candidates.horizon)
         means, by_member = [], []
         for whole, thin, fold_members, made in zip(light, thinned, members, forecasts, strict=True):
-            means.append((whole, np.tensordot([member.weight for member in fold_members], made, 1)))
+            weights = [member.weight for member in fold_members]
+            mean = np.tensordot(weights, made, 1)
+            means.append((whole, mean, np.tensordot(weights, np.abs(made - mean), 1)))
             by_member.append(made[:, whole.origins.places_of(thin.origins)])
-        return cls(thinned, members, history, horizons, means, by_member, learned)
+        return cls(thinned, members, history, horizons, means, by_member, refitted)
 
-    def in_sample(self, final: Sequence[Member]) -> list[np.ndarray]:
-        """The `final` members' forecasts of each fold. Those that learn nothing have made them."""
+    def with_optimism(self, final: Sequence[Member]) -> list[Sequence[Member]]:
+        """The `final` members and then each fold's, with the `optimism` that the folds show."""
         if self.stand_in:
-            return [fold.forecasts(final) for fold in self.folds]
-        found = [made.copy() for made in self.by_member]
-        for fold, forecasts in zip(self.folds, found, strict=True) if any(self.learned) else ():
-            forecasts[self.learned] = fold.forecasts(list(compress(final, self.learned)))
-        return found
+            return [final, *self.members]
+        in_sample = [made.copy() for made in self.by_member]
+        for fold, made in zip(self.folds, in_sample, strict=True) if any(self.refitted) else ():
+            made[self.refitted] = fold.forecasts(list(compress(final, self.refitted)))
+        unseen, seen = (
+            mean_absolute(errors_over(self.folds, forecasts, final[0].outputs))
+            for forecasts in (self.by_member, in_sample)
+        )
+        shares = ((unseen - seen).clip(0) / max(float(np.median(seen)), 1e-100)).tolist()
+        return [
+            [replace(member, optimism=share) for member, share in zip(group, shares, strict=True)]
+            for group in (final, *self.members)
+        ]
 
 
 def calibrated(
@@ -103,24 +113,14 @@ def calibrated(
     """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
     weighting = ByRecentErrors()
     members, intervals, errors = list[Member](), {}, []
-    for final, validated in zip(ensemble.groups, groups, strict=True):
-        in_sample = validated.in_sample(final)
-        if final[1:] and not validated.stand_in:
-            optimism = _optimism(validated, in_sample)
-            final, *earlier = (
-                [
-                    replace(member, optimism=share)
-                    for member, share in zip(group, optimism, strict=True)
-                ]
-                for group in (final, *validated.members)
-            )
-            validated = replace(validated, members=earlier)
+    for group, validated in zip(ensemble.groups, groups, strict=True):
+        final, *earlier = validated.with_optimism(group)
         members += final
         for target, (places, steps) in by_target(final[0].outputs).items():
             outputs, held_out = [final[0].outputs[place] for place in places], []
             replay = Replay.of(steps, validated.history, trained)
-            for fold, fold_members, made, fitted in zip(
-                validated.folds, validated.members, validated.by_member, in_sample, strict=True
+            for fold, fold_members, made in zip(
+                validated.folds, earlier, validated.by_member, strict=True
             ):
                 fold_replay = replace(replay, ends=Replay.ends_of(fold.training))
                 blend = Blend(
@@ -131,11 +131,9 @@ def calibrated(
                     target,
                     fold.panel,
                     fold.origins,
+                    made=made[:, :, places],
                 )
-                blend, fitted = replace(blend, made=made[:, :, places]), fitted[:, :, places]
-                fixed = replace(blend, members=final, weighting=Weighting(), made=fitted)
-                average = (fixed if validated.stand_in else blend).average(fitted)
-                held_out.append(HeldOut(blend, fold.truth(outputs), average))
+                held_out.append(HeldOut(blend, fold.truth(outputs), fold.scales[target]))
                 if target == trained.schema.targets[0] and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
             season = ensemble.lookbacks[target].season
@@ -159,14 +157,6 @@ def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemb
     return replace(ensemble, members=members, intervals=intervals)
 
 
-def _optimism(validated: Validated, in_sample: Sequence[np.ndarray]) -> list[float]:
-    """Each member's `optimism`, from the final members' forecasts of the folds."""
-    outputs, folds = validated.members[0][0].outputs, validated.folds
-    unseen = mean_absolute(errors_over(folds, validated.by_member, outputs))
-    seen = mean_absolute(errors_over(folds, in_sample, outputs))
-    return ((unseen - seen).clip(0) / max(float(np.median(seen)), 1e-100)).tolist()
-
-
 def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, Errors]:
     """Each target's validation errors, as normal scores under the calibrated distribution."""
     errors = {}
@@ -175,10 +165,16 @@ def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, 
             distribution = ensemble.intervals[target]
             assert isinstance(distribution, Distribution)
             size, parts = max(CELLS_AT_ONCE // len(places), 1), []
-            for fold, forecast in validated.forecasts:
+            for fold, forecast, disagreement in validated.forecasts:
                 chunks = (slice(start, start + size) for start in range(0, len(forecast), size))
                 parts += [
-                    (distribution, fold.part(rows), forecast[rows][:, places]) for rows in chunks
+                    (
+                        distribution,
+                        fold.part(rows),
+                        forecast[rows][:, places],
+                        disagreement[rows][:, places],
+                    )
+                    for rows in chunks
                 ]
             errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
     return errors
@@ -199,7 +195,9 @@ def dependence_of(
     return found
 
 
-def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Errors:
+def _errors(
+    distribution: Distribution, fold: Fold, forecast: np.ndarray, disagreement: np.ndarray
+) -> Errors:
     target, steps = distribution.target, distribution.steps
     conditions = distribution.conditions(fold.panel, fold.origins)
     truth = fold.truth([Output(target, step) for step in steps.tolist()])
@@ -207,7 +205,7 @@ def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Err
     low, high = fold.bounds.get(target, UNBOUNDED)
     half = conditions.counts[:, None] / 2
     edges = np.array([truth - half, truth + half])
-    below, above = distribution.probabilities(conditions, forecast, edges)
+    below, above = distribution.probabilities(conditions, forecast, disagreement, edges)
     below, above = np.where(truth <= low, 0, below), np.where(truth >= high, 1, above)
     places = learned_steps(len(steps))
     scores, information = _normal_scores(below[:, places], above[:, places])

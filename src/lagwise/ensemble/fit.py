@@ -230,8 +230,9 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
     weighted = [_weighted(fold_members, weights) for fold_members in members]
     scores = list(zip(mean_absolute(errors).tolist(), seconds.tolist(), strict=True))
     order = _heaviest_first(weights)
-    ordered, learned = [made[order] for made in forecasts], [methods[n].learns for n in order]
-    validated = Validated.of(folds, weighted, ordered, context.candidates, np.array(learned))
+    ordered = [made[order] for made in forecasts]
+    refitted = np.array([not methods[number].stateless for number in order])
+    validated = Validated.of(folds, weighted, ordered, context.candidates, refitted)
     return Choice(context, methods, weights, validated, scores=scores)
 
 

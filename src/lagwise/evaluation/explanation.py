@@ -365,7 +365,7 @@ def _partial_forecasts(ensemble: Ensemble, drivers: Drivers) -> Forecast:
         for blend in blends:
             forecasts = [of_member(member)[:, blend.places] for member in blend.members]
             with np.errstate(over="ignore", invalid="ignore"):
-                averages.append(blend.average(forecasts))
+                averages.append(blend.average(np.array(forecasts)))
         return within(np.hstack(averages), ensemble.outputs, ensemble.bounds)
 
     return with_only

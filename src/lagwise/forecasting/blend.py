@@ -157,12 +157,15 @@ class Blend:
         """(origins, steps)."""
         return self.average(self.forecasts)
 
-    def average(self, forecasts: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-        """The mean of (members, ..., origins, steps) forecasts under the present weights."""
+    @property
+    def disagreement(self) -> np.ndarray:
+        """The members' mean distance from their mean, as (origins, steps)."""
+        return self.average(np.abs(self.forecasts - self.mean))
+
+    def average(self, forecasts: np.ndarray) -> np.ndarray:
+        """The mean of (members, origins, steps) forecasts under the present weights."""
         # As differences from the heaviest, so that members which agree give their value exactly.
-        by_origin = np.moveaxis(np.asarray(forecasts), -2, 1)
-        heaviest = by_origin[self.weights.argmax(axis=0), np.arange(len(self.origins))]
-        heaviest = np.moveaxis(heaviest, 0, -2)
+        heaviest = forecasts[self.weights.argmax(axis=0), np.arange(len(self.origins))]
         pairs = zip(self.weights[:, :, None], forecasts, strict=True)
         return heaviest + sum(
             np.where(weight > 0, weight * (forecast - heaviest), 0) for weight, forecast in pairs
@@ -198,25 +201,40 @@ class Blend:
         return quantiles + moves[:-1], means + moves[-1]
 
     @cached_property
-    def earlier(self) -> Earlier:
-        assert self.replay is not None
-        return self.replay.earlier(self.panel, self.origins, self.target, self.steps)
+    def replayed(self) -> tuple[Earlier, np.ndarray, np.ndarray]:
+        """The earlier origins, the members' forecasts from them, and the truth of their steps.
 
-    @cached_property
-    def earlier_forecasts(self) -> np.ndarray:
-        """(members, earlier origins, steps)."""
-        origins = self.earlier.origins
-        places = self.origins.places_of(origins)
+        Only `known_steps` of that truth may be used.
+        """
+        assert self.replay is not None
+        earlier = self.replay.earlier(self.panel, self.origins, self.target, self.steps)
+        places = self.origins.places_of(earlier.origins)
         forecasts = self.forecasts[:, places]
         if (new := places < 0).any():
-            forecasts[:, new] = self._forecasts(origins[new])
-        return forecasts
-
-    @cached_property
-    def earlier_truth(self) -> np.ndarray:
-        """(earlier origins, steps). Only `earlier.known_steps` of them may be used."""
+            forecasts[:, new] = self._forecasts(earlier.origins[new])
         outputs = [Output(self.target, step) for step in self.steps.tolist()]
-        return self.panel.truth(self.earlier.origins, outputs)
+        return earlier, forecasts, self.panel.truth(earlier.origins, outputs)
+
+    def recent_errors(self, half_life: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The members' mean absolute errors in the replay, and how many values those rest on.
+
+        They are (members, origins) and (origins,). A forecast counts half at `half_life` horizons.
+        """
+        assert self.replay is not None
+        earlier, forecasts, truth = self.replayed
+        sizes = np.abs(truth - forecasts)
+        seen = ~np.isnan(sizes).any(axis=0)
+        sums = np.array(
+            [earlier.known_sums(part) for part in np.where(seen, sizes, 0).clip(0, 1e150)]
+        )
+        optimism = np.array([member.optimism for member in self.members])[:, None, None]
+        sums += optimism * np.median(sums, axis=0) * earlier.trained_on
+        decay = 0.5 ** (self.replay.distances / (half_life * self.steps[-1]))
+        spacing = self.replay.spacing
+        # Each replayed origin stands for the rows up to the next, and shows at most so many values.
+        counts = earlier.known_sums(seen)
+        means = sums @ (decay * spacing) / (counts @ (decay * spacing)).clip(TINY)
+        return means, np.minimum(counts, spacing) @ decay
 
     def _forecasts(self, origins: Origins) -> np.ndarray:
         member_forecasts = forecast_members(self.members, self.panel, origins, self.bounds)
@@ -240,20 +258,7 @@ class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
     def factors(self, blend: Blend) -> np.ndarray:
         if blend.replay is None:
             return super().factors(blend)
-        earlier, spacing = blend.earlier, blend.replay.spacing
-        sizes = np.abs(blend.earlier_truth - blend.earlier_forecasts)
-        seen = ~np.isnan(sizes).any(axis=0)
-        sums = np.array(
-            [
-                earlier.known_sums(np.where(seen, member_sizes, 0).clip(0, 1e150))
-                for member_sizes in sizes
-            ]
-        )
-        optimism = np.array([member.optimism for member in blend.members])[:, None, None]
-        sums += optimism * np.median(sums, axis=0) * earlier.trained_on
-        decay = 0.5 ** (blend.replay.distances / (self.half_life * blend.steps[-1]))
-        # Each replayed origin stands for the rows up to the next, and shows at most so many values.
-        errors = np.log((sums @ (decay * spacing)).clip(TINY))
-        values = np.minimum(earlier.known_sums(seen), spacing) @ decay
+        sizes, values = blend.recent_errors(self.half_life)
+        errors = np.log(sizes.clip(TINY))
         chance = self.tolerance / np.sqrt(values.clip(TINY))
         return np.exp(-self.power * (errors - errors.min(axis=0) - chance).clip(0))

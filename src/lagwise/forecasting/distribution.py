@@ -1,6 +1,6 @@
 """One target's predictive distribution, learned from validation errors. See docs/intervals.md."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -13,8 +13,8 @@ from lagwise.data.panel import Origins, Panel
 from lagwise.forecasting.blend import Blend, Replay
 from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions
 from lagwise.forecasting.errors import (
+    MASSES,
     MEAN_CLIP_WIDTHS,
-    Scale,
     error_shapes,
     median_and_mean,
     probability_of,
@@ -22,68 +22,31 @@ from lagwise.forecasting.errors import (
 )
 from lagwise.forecasting.intermittent import Intermittent
 from lagwise.forecasting.request import Request
-
-CELLS_AT_ONCE = 20_000
+from lagwise.forecasting.scale import Scale, sizes_of
 
 
 @dataclass(frozen=True, eq=False)
-class Adaptation(Record, tag="distribution.adaptation"):
-    """Errors are compared by their square roots, which heavy tails disturb little.
+class Adaptation(Record, tag="distribution.recent_errors"):
+    """Moves the expected error toward those of the replay.
 
     Attributes:
-        usual: The mean of those roots in validation.
-        noise: The variance that one error gives the logarithm of a scale.
+        noise: The variance that one error gives the logarithm of a mean error.
         optimism: The factor by which errors are too small on rows that were trained on.
-        spread: How far the logarithm of the scale differed among series and over time.
-        newest_share: All replayed errors set the scale, and those of this share may then correct
-            it, if they depart from it by so many `standard_errors`.
+        share: How much of the way it goes at most. With so many `values` it goes half of that.
     """
 
-    usual: float
     noise: float
     optimism: float
-    spread: float = 0.2
-    newest_share: float = 0.25
-    standard_errors: float = 2.0
+    share: float = 0.5
+    values: float = 20.0
 
-    def recent_errors(self, blend: Blend, scale: Callable[..., np.ndarray]) -> np.ndarray:
-        """The sums and the counts of the roots known at each origin: (2, origins, distances).
-
-        They are those of the members under their present weights, over their expected `scale`.
-        """
-        earlier, recent = blend.earlier, np.empty((2, *blend.earlier.numbers.shape))
-        at_once = max(CELLS_AT_ONCE // max(len(blend.origins) * len(blend.steps), 1), 1)
-        for start in range(0, recent.shape[2], at_once):
-            distances = slice(start, start + at_once)
-            rows = earlier.numbers.T[distances]
-            forecast = blend.average(blend.earlier_forecasts[:, rows])
-            roots = np.sqrt(np.abs(blend.earlier_truth[rows] - forecast) / scale(forecast, rows))
-            passed = np.arange(len(blend.steps)) < earlier.known_steps.T[distances, :, None]
-            known = passed & np.isfinite(roots)
-            recent[:, :, distances] = roots.sum(axis=2, where=known).T, known.sum(axis=2).T
-        optimism = np.where(earlier.trained_on, self.optimism, 1.0)
-        recent[0] *= optimism**0.5
-        # The more a model flatters itself on its training rows, the less those errors count.
-        return recent / optimism**2
-
-    def factors(self, recent: np.ndarray, replay: Replay) -> np.ndarray:
-        """What the expected scale is multiplied by, as (origins, 1), from `recent_errors`.
-
-        Its logarithm is shrunk toward 0 as if it had the standard deviation `spread`.
-        """
-        (sums, counts), distances = recent, replay.distances
-        # Origins that lie close together forecast the same values, which count once.
-        distinct = np.minimum(counts, replay.spacing)
-        logarithm = np.zeros(len(sums))
-        for share, expected in ((1.0, self.spread), (self.newest_share, 0.0)):
-            inside = distances <= distances[0] + share * np.ptp(distances)
-            total, count = sums[:, inside].sum(axis=1), counts[:, inside].sum(axis=1)
-            ratio = np.where(count > 0, total / (count * self.usual).clip(TINY), 1.0)
-            departure = 2 * np.log(ratio.clip(0.03)) - logarithm
-            variance = self.noise / distinct[:, inside].sum(axis=1).clip(1e-9)
-            believed = expected**2 + (departure**2 - self.standard_errors**2 * variance).clip(0)
-            logarithm += departure * believed / (believed + variance)
-        return np.exp(logarithm)[:, None]
+    def factors(self, errors: "Distribution", blend: Blend, scale: np.ndarray) -> np.ndarray:
+        """What each origin's `scale` is multiplied by."""
+        sizes, values = blend.recent_errors()
+        # The more the members flatter themselves on their training rows, the less the errors say.
+        share = self.share * values / (values + self.values * self.optimism)
+        expected = (scale * (np.abs(errors.shapes) @ MASSES)).mean(axis=1).clip(TINY)
+        return 1 - share + share * (blend.weights * sizes).sum(axis=0) / expected
 
 
 class Errors(Protocol):
@@ -114,6 +77,8 @@ class Distribution(Record, tag="distribution"):
     mean_clip_widths: float = MEAN_CLIP_WIDTHS
     # The chance that the newest values, which were set aside, are a new level after all.
     shift_chance: float = 0.25
+    # Past missing values and validated steps, the error grows by at least this power of the steps.
+    min_growth: float = 0.15
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
@@ -129,12 +94,12 @@ class Distribution(Record, tag="distribution"):
         conditions = self.conditions(blend.panel, blend.origins)
         probabilities = np.array([0.5, *request.quantiles.values()])
         sparse = conditions.intermittent & (self.intermittent is not None)
-        scale = self.scale.given(conditions)(forecast)
+        scale = self.scales(conditions, forecast, blend.disagreement)
         median, mean = median_and_mean(self.shapes, self.mean_clip_widths)
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
         if not (request.only_median or sparse.all()):
-            scale *= self.adaptation.factors(self.recent_errors(blend), self.replay) * widening
+            scale *= self.adaptation.factors(self, blend, scale)[:, None] * widening
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
@@ -157,10 +122,14 @@ class Distribution(Record, tag="distribution"):
         return quantiles
 
     def probabilities(
-        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
+        self,
+        conditions: Conditions,
+        forecast: np.ndarray,
+        disagreement: np.ndarray,
+        values: np.ndarray,
     ) -> np.ndarray:
-        """The chance of at most each of (any, origins, steps) `values`, before any adaptation."""
-        errors = (values - forecast) / self.scale.given(conditions)(forecast)
+        """The chance of at most each of (any, origins, steps) `values`, recent errors aside."""
+        errors = (values - forecast) / self.scales(conditions, forecast, disagreement)
         steps = zip(self.shapes, np.moveaxis(errors, -1, 0), strict=True)
         chances = np.stack([probability_of(*step) for step in steps], axis=-1)
         if self.intermittent is not None and (sparse := conditions.intermittent).any():
@@ -169,17 +138,19 @@ class Distribution(Record, tag="distribution"):
             )
         return chances
 
-    def recent_errors(self, blend: Blend) -> np.ndarray:
-        conditions = self.conditions(blend.panel, blend.earlier.origins)
-        given = self.scale.given(conditions)
-        # The errors after a flat stretch have no scale to be measured in.
-        moving = np.where(conditions.volatility > 0, 1.0, np.nan)
-        return self.adaptation.recent_errors(
-            blend, lambda forecast, rows: given(forecast, rows) * moving[rows]
-        )
-
     def conditions(self, panel: Panel, origins: Origins) -> Conditions:
         return self.rules.conditions(panel, origins, self.target, self.steps, self.season)
+
+    def scales(
+        self, conditions: Conditions, forecast: np.ndarray, disagreement: np.ndarray
+    ) -> np.ndarray:
+        """As (origins, steps), recent errors aside."""
+        # Missing values put each step so much further from the last that is known.
+        further = 1 + conditions.missing / self.steps
+        # Beyond the steps that were validated, how the error grows is itself in doubt.
+        unvalidated = (self.steps / self.scale.furthest).clip(1)
+        beyond = (further * unvalidated) ** max(self.scale.growth, self.min_growth)
+        return (self.scale(conditions, forecast, disagreement) * beyond).clip(TINY)
 
 
 def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
@@ -195,14 +166,11 @@ def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """One fold's forecasts and their `truth`, which is (origins, steps) like `in_sample`.
-
-    That holds the forecasts of the final model, which was trained on the fold too.
-    """
+    """One fold's forecasts, their `truth` as (origins, steps), and the `units` of its errors."""
 
     blend: Blend
     truth: np.ndarray
-    in_sample: np.ndarray
+    units: np.ndarray
 
 
 def learn_distribution(
@@ -238,30 +206,43 @@ def learn_distribution(
         intermittent = Intermittent.learn(
             conditions[sparse], forecast[sparse], truth[sparse], values
         )
-    # The errors after a flat stretch have no scale to be measured in.
-    rows = scored & (conditions.volatility[:, 0] > 0) & ~sparse
-    rows = rows if rows.any() else scored
+    rows = scored & ~sparse if (scored & ~sparse).any() else scored
+    disagreement = np.vstack([blend.disagreement for blend in blends])[rows]
     conditions, forecast, errors = conditions[rows], forecast[rows], errors[rows]
+    units = np.vstack([fold.units for fold in folds])[rows]
 
     independence = _independence(errors)
     sample_size = independence * _distinct(times[rows], errors)
-    scale = Scale.learn(conditions, forecast, errors, sample_size)
-    scales = scale.given(conditions)(forecast)
-    errors /= scales
-
-    roots = np.sqrt(np.abs(errors))
-    usual = max(float(np.nanmean(roots)), 1e-9)
-    in_sample = (truth - np.vstack([fold.in_sample for fold in folds]))[rows] / scales
-    optimism = max(usual / max(float(np.nanmean(np.sqrt(np.abs(in_sample)))), 1e-9), 1.0) ** 2
-    noise = 4 * float(np.clip(np.nanvar(roots) / usual**2, 0.18, 0.5)) / independence
-    adaptation = Adaptation(usual, noise, optimism)
-    draft = Distribution(
-        target, steps, season, scale, np.empty(0), replay, adaptation, intermittent, centred
+    sizes = sizes_of(conditions, forecast, disagreement)
+    scale = Scale.learn(sizes, errors, steps, units, sample_size)
+    scales = scale(conditions, forecast, disagreement).clip(TINY)
+    scaled = np.transpose([*map(_evenly_weighted, (errors / scales).T, (scales / units).T)])
+    shapes = error_shapes(scaled, sample_size, min(len(errors), sample_size))
+    optimism = 1 + sum(member.weight * member.optimism for member in blends[0].members)
+    # By square roots, which heavy tails disturb little.
+    roots = np.sqrt(np.abs(scaled))
+    noise = (
+        4 * np.clip(np.nanvar(roots) / max(np.nanmean(roots) ** 2, TINY), 0.18, 0.5) / independence
+    )
+    adaptation = Adaptation(float(noise), optimism)
+    return Distribution(
+        target, steps, season, scale, shapes, replay, adaptation, intermittent, centred
     )
 
-    recent = np.hstack([draft.recent_errors(blend) for blend in blends])[:, rows]
-    errors /= adaptation.factors(recent, replay)
-    return replace(draft, shapes=error_shapes(errors, sample_size, min(len(errors), sample_size)))
+
+def _evenly_weighted(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """As many errors, whose plain quantiles are the weighted ones of these.
+
+    Weighted by their scales, those quantiles have the least quantile loss. Unweighted, errors that
+    are huge only beside a tiny scale would be multiplied by a large one.
+    """
+    order = errors.argsort()[: np.isfinite(errors).sum()]
+    even = np.full(len(errors), np.nan)
+    if count := len(order):
+        weights = weights[order] + TINY
+        middles = (weights.cumsum() - weights / 2) / weights.sum()
+        even[:count] = np.interp((np.arange(count) + 0.5) / count, middles, errors[order])
+    return even
 
 
 def _distinct(times: np.ndarray, observed: np.ndarray) -> int:

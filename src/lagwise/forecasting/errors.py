@@ -1,16 +1,13 @@
-"""The errors of a continuous target: their scale under given conditions, and their shape."""
+"""The shapes of errors, as tables of quantiles, and the regressions that say how they vary."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
-from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.forecasting.conditions import Conditions
 
 # Weights and scales are fitted to a sample of so many errors.
 MAX_ERRORS_FITTED = 30_000
@@ -70,16 +67,9 @@ def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: fl
 
 
 ITERATIONS = 25
-# The degrees of freedom of the errors' tail, so that a few huge ones do not set the scale.
-TAIL = 6.0
 
 # From the outcomes and the linear predictor to the log-likelihood's slope and its curvature.
 Likelihood = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-def of_scale(sizes: np.ndarray, logarithm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ratio = sizes * np.exp(-logarithm.clip(-200, 200))
-    return (TAIL + 1) * ratio / (TAIL + ratio) - 1, np.ones_like(ratio)
 
 
 def of_mean(sizes: np.ndarray, logarithm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,80 +124,6 @@ class Regression(Record, tag="distribution.regression"):
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return features.clip(*self.limits) @ self.weights
 
-    def term(self, number: int, feature: np.ndarray) -> np.ndarray:
-        """What one feature adds."""
-        limits = np.broadcast_to(self.limits, (2, len(self.weights)))
-        return self.weights[number] * feature.clip(*limits[:, number])
-
-
-# What is believed of each feature's weight before validation: a mean and a standard deviation.
-PRIOR = {
-    "constant": (0.0, 1.0),
-    "steps ahead": (0.3, 0.15),
-    "volatility against other series": (0.0, 0.3),
-    "size": (0.0, 0.3),
-    "forecast": (0.2, 0.3),
-    "recent changes": (0.1, 0.2),
-    "changes over a season": (0.0, 0.2),
-    "changes over a step": (0.0, 0.2),
-    "changes at this time of the season": (0.0, 0.2),
-    "departure from the last season": (0.1, 0.2),
-    "drift, at far steps": (0.0, 0.05),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Scale(Record, tag="distribution.scale"):
-    """The typical error. A series that was flat is given the volatility `floor`.
-
-    `furthest` is the last step at which validation had an error.
-    """
-
-    regression: Regression
-    floor: float
-    typical: float
-    furthest: float = math.inf
-    # Where the newest values are missing, the error grows by at least this power of the steps.
-    min_growth: float = 0.15
-
-    @classmethod
-    def learn(
-        cls, conditions: Conditions, forecast: np.ndarray, errors: np.ndarray, sample_size: float
-    ) -> "Scale":
-        moving = conditions.volatility[conditions.volatility > 0]
-        low, typical = np.quantile(moving, [0.01, 0.5]) if len(moving) else (TINY, TINY)
-        volatility = np.where(conditions.volatility > 0, conditions.volatility, 0.1 * low)
-        features = _features_of_past(conditions, volatility, typical)
-        features |= _features_of_forecast(conditions, volatility, forecast, slice(None))
-        x = conditions.stacked(*map(features.__getitem__, PRIOR))
-        sizes = np.abs(errors) / volatility
-        regression = Regression.learn(of_scale, x, sizes, PRIOR.values(), sample_size)
-        furthest = conditions.steps[np.isfinite(errors).any(axis=0)].max()
-        return cls(regression, 0.1 * low, typical, float(furthest))
-
-    def given(self, conditions: Conditions) -> Callable[..., np.ndarray]:
-        """The scale as a function of forecasts, which are from these origins or their `rows`."""
-        volatility = np.where(conditions.volatility > 0, conditions.volatility, self.floor)
-        base = volatility * self._factor(_features_of_past(conditions, volatility, self.typical))
-        # Missing values put each step so much further from the last that is known.
-        further = 1 + conditions.missing / conditions.steps
-        # Beyond the steps that were validated, how the error grows is itself in doubt.
-        unvalidated = (conditions.steps / self.furthest).clip(1)
-        growth = self.regression.weights[list(PRIOR).index("steps ahead")]
-        base *= (further * unvalidated) ** max(growth, self.min_growth)
-
-        def scale(forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-            features = _features_of_forecast(conditions, volatility, forecast, rows)
-            return base[rows] * self._factor(features)
-
-        return scale
-
-    def _factor(self, features: dict[str, np.ndarray]) -> np.ndarray:
-        numbers = {name: number for number, name in enumerate(PRIOR)}
-        return np.exp(
-            sum(self.regression.term(numbers[name], feature) for name, feature in features.items())
-        )
-
 
 def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float) -> np.ndarray:
     """Each step's table of quantiles, from scaled errors as (origins, steps).
@@ -260,42 +176,3 @@ def _unbiased(errors: np.ndarray) -> np.ndarray:
     )
     bias = sorted([0.0, median, errors.clip(low, high).mean()])[1]
     return np.concatenate([errors, errors - 2 * bias])
-
-
-def _features_of_forecast(
-    conditions: Conditions, volatility: np.ndarray, forecast: np.ndarray, rows: np.ndarray | slice
-) -> dict[str, np.ndarray]:
-    last_season = conditions.values[:, -conditions.steps % conditions.season][rows]
-    departure = np.nan_to_num(np.abs(forecast - last_season))
-    return {
-        "forecast": np.log(0.1 + np.abs(forecast) / (conditions.size + volatility)[rows]),
-        "departure from the last season": np.log1p(departure / volatility[rows]),
-    }
-
-
-def _features_of_past(
-    conditions: Conditions, volatility: np.ndarray, typical: float
-) -> dict[str, np.ndarray]:
-    """Unit-free signs of how the typical error differs from the volatility."""
-
-    def relative(size: np.ndarray) -> np.ndarray:
-        return np.log(0.2 + size / volatility)
-
-    season, size = conditions.season, conditions.size + volatility
-    over_step, over_season = conditions.change_over_step, conditions.change_over_season
-    steps = np.log(conditions.steps)
-    span = 2 * season * math.ceil(conditions.rules.min_drift_steps / 2 / season)
-    drift = conditions.changes(span if 4 * season < conditions.values.shape[1] else season)
-    recent = conditions.recent(conditions.step_changes)
-    at_phase = conditions.at_phase(conditions.seasonal_changes)
-    return {
-        "constant": np.ones(1),
-        "steps ahead": steps,
-        "volatility against other series": np.log(volatility / typical),
-        "size": np.log(size) - np.log(volatility) - 2,
-        "recent changes": relative(recent) - relative(over_step),
-        "changes over a season": relative(over_season),
-        "changes over a step": relative(over_step),
-        "changes at this time of the season": relative(at_phase) - relative(over_season),
-        "drift, at far steps": relative(conditions.usual(drift)) * (steps - steps.mean()),
-    }

@@ -29,6 +29,7 @@ class LocalModel(Method):
     """Learns nothing in training, so it serves series of any length, and ones never seen."""
 
     description: ClassVar[str]
+    stateless = True
 
     def fit(self, panel: Panel, context: Context) -> Member:
         seasons = context.candidates.seasons
