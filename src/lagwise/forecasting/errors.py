@@ -17,7 +17,7 @@ PRIOR_SHAPE_ERRORS = 40.0
 STEP_SHAPE_ERRORS = 100.0
 # With n independent errors, the logistic shape is wider by this over sqrt(n). Otherwise the 80%
 # intervals of a short series hold about 70%.
-SMALL_SAMPLE_INFLATION = 0.8
+SMALL_SAMPLE_INFLATION = 0.6
 # A median within this share of the typical error is left at the forecast.
 MIN_MEDIAN_SHIFT = 0.12
 MEAN_CLIP_WIDTHS = 10.0

@@ -16,11 +16,10 @@ from lagwise.forecasting.errors import ITERATIONS, MAX_ERRORS_FITTED
 
 # Each size's weight before validation, give or take a factor of e.
 PRIOR_WEIGHTS = {
-    "long-run change": 0.2,
-    "long-run change, over the number of values": 1.0,
+    "long-run change": 0.25,
     "recent change": 0.15,
-    "change over a season": 0.05,
-    "change at this time of the season": 0.05,
+    "change at this time of the season": 0.08,
+    "a time of the season that was never seen": 0.25,
     "change in proportion to the forecast": 0.3,
     "disagreement of the members": 0.3,
 }
@@ -90,9 +89,7 @@ def _shortfall(ratio: np.ndarray) -> np.ndarray:
 def sizes_of(conditions: Conditions, forecast: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
     """Those of `PRIOR_WEIGHTS`, as (origins, steps, sizes)."""
     over_step, over_season = conditions.step_changes, conditions.seasonal_changes
-    values, seasons = (
-        np.isfinite(seen).sum(axis=1, keepdims=True) for seen in (conditions.values, over_season)
-    )
+    seasons = np.isfinite(over_season).sum(axis=1, keepdims=True)
 
     def least_change(half_life: float) -> np.ndarray:
         # The lesser is nearer to pure noise, but a few changes over a season can be small by luck.
@@ -103,10 +100,11 @@ def sizes_of(conditions: Conditions, forecast: np.ndarray, disagreement: np.ndar
     level = fading_mean(np.abs(conditions.values), np.inf) + long_run
     return conditions.stacked(
         long_run,
-        long_run / values.clip(1),
         least_change(conditions.rules.short_half_life),
-        conditions.change_over_season,
         conditions.at_phase(over_season),
+        # What it may bring lies between the series' changes so far and its whole level.
+        np.sqrt(long_run * level)
+        * (conditions.at_phase(np.isfinite(conditions.values) * 1.0) == 0),
         np.abs(forecast) * (long_run / level.clip(TINY)),
         disagreement,
     )
