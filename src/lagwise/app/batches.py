@@ -32,6 +32,7 @@ from lagwise.data.rows import observed_times
 from lagwise.data.schema import Schema, with_id_columns
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
+from lagwise.evaluation.scores import baselines_in
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.request import Request
@@ -45,7 +46,6 @@ from lagwise.io.writing import parquet_bytes
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
 WHOLE_FOLDER_ROWS = 4 * BATCH_ROWS
 _DIGITS = 20  # of a fingerprint
-BASELINES = ("naive", "seasonal_naive")
 # Written after a batch's tables, to mark it as done.
 _OUTCOME = "outcome.json"
 
@@ -226,7 +226,7 @@ class BatchWork:
         tables, series, end = {}, 0, None
         if self.score and (backtest := self.score(panel, request=self.request)):
             outlook.warnings.extend(backtest.warnings)
-            present = (name for name in BASELINES if name in backtest.forecasts)
+            present = baselines_in(backtest.forecasts)
             rivals = {f"{of}_mase": backtest.scores_by("id", of=of)["mase"] for of in present}
             tables["scores"] = with_id_columns(
                 backtest.scores_by("id").assign(**rivals), self.schema

@@ -10,7 +10,7 @@ import numpy as np
 
 from lagwise.app.earlier_releases import AddedEffects, HolidaysByName, Intervals, InTrainingRange
 from lagwise.core.notices import Notice
-from lagwise.data.disturbances import DisturbanceRules, Disturbances
+from lagwise.data.disturbances import DisturbanceRules, Disturbances, PossibleShift
 from lagwise.data.panel import Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import LastRows
@@ -72,7 +72,9 @@ def _distribution(replay: dict[str, Any], spread: float, **fields: Any) -> Distr
 
 
 def _disturbances(doubts: tuple[int, ...] = (), **fields: Any) -> Disturbances:
-    return Disturbances(**fields, settled=max(doubts, default=0))
+    if shift := fields.get("possible_shift"):
+        fields["possible_shift"] = PossibleShift(shift[0], shift[1:])
+    return Disturbances(**{"settled": max(doubts, default=0)} | fields)
 
 
 def _with_notices(kind: Callable[..., Any], **fields: Any) -> Any:
@@ -134,6 +136,7 @@ def _last_rows(schema: Schema, series: Any) -> LastRows | None:
 _BEFORE_VERSION_5: dict[str, Callable[..., Any]] = {
     "ensemble": _ensemble_4,
     "intervals": dict,
+    "disturbances": _disturbances,
     "pipeline.local": _local,
     "section.holidays": _holidays,
     "schema": _schema,
@@ -145,7 +148,6 @@ _BEFORE_VERSION_4: dict[str, Callable[..., Any]] = _BEFORE_VERSION_5 | {
     "ensemble": _ensemble,
     "distribution": _distribution,
     "distribution.replay": dict,
-    "disturbances": _disturbances,
     "level": _level,
 }
 # For each format version, what takes the fields of a record whose tag has changed its meaning.

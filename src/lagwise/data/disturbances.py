@@ -2,9 +2,9 @@
 
 At each jump, the earlier series is carried on as over a gap, and the departure from that path is
 followed. If it comes back, its values are set aside, as wild values or as an episode. If it lasts,
-it is a shift of level. If it is too new to tell, it is set aside, but stays a possible shift. A
-jump that a known event explains, or that recurs, is left as it is. Leading zeros may be the time
-before a launch.
+it is a shift of level. If it is too new to tell, it is set aside. In both cases the other level
+stays possible for a time. A jump that a known event explains, or that recurs, is left as it is.
+Leading zeros may be the time before a launch.
 """
 
 from collections.abc import Callable
@@ -49,6 +49,37 @@ class DisturbanceRules(JumpRules, tag="rules.disturbances"):
     min_zeros_before_launch: int = 6
     # and so many values after it.
     min_values_after_launch: int = 8
+    # The greatest value is a ceiling if the series has risen to it so many times,
+    min_ceiling_hits: int = 4
+    # and if it is commoner than so many of the next greatest together.
+    below_ceiling: int = 3
+
+
+@dataclass(frozen=True)
+class PossibleShift(Record, tag="possible_shift"):
+    """The level that is not forecast: the values times `factor`, plus any one of `offsets`.
+
+    Attributes:
+        since: The position of the jump.
+        half_life: The chance that the jump will pass halves in so many steps.
+        back: Whether the new level is forecast, so that this is the way back to the old one.
+        least_chance: That of a new level, however young.
+    """
+
+    factor: float
+    offsets: tuple[float, ...]
+    since: int = 0
+    half_life: float = np.inf
+    back: bool = False
+    least_chance: float = 0.25
+
+    def chance(self, newest: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """That it holds so many `steps` after the `newest` positions. It is never the likelier."""
+        age = newest + 1 - self.since
+        passing = 0.5 ** (age / self.half_life)
+        # What passes is as likely to end within its age as later.
+        ended = passing * steps / (age + steps)
+        return np.minimum(ended if self.back else (1 - passing).clip(self.least_chance), 0.5)
 
 
 @dataclass(frozen=True)
@@ -60,8 +91,7 @@ class Disturbances(Record, tag="disturbances"):
         wild: Those of wild values.
         shifts: Each with a factor and an offset, which take earlier values to the new level.
         episodes: The first of each, and the one after its last.
-        possible_shift: The factor and the offset, if the newest values that were set aside are a
-            new level after all.
+        possible_shift: If the newest jump has not come back, what else may come of it.
         settled: Any history that reaches this position has the same findings.
     """
 
@@ -69,7 +99,7 @@ class Disturbances(Record, tag="disturbances"):
     wild: tuple[int, ...] = ()
     shifts: tuple[tuple[int, float, float], ...] = ()
     episodes: tuple[tuple[int, int], ...] = ()
-    possible_shift: tuple[float, float] | None = None
+    possible_shift: PossibleShift | None = None
     settled: int = 0
 
     def __bool__(self) -> bool:
@@ -86,7 +116,7 @@ class Disturbances(Record, tag="disturbances"):
                 for start, stop in self.episodes
                 if stop > steps
             ),
-            self.possible_shift,
+            (shift := self.possible_shift) and replace(shift, since=shift.since - steps),
             max(self.settled - steps, 0),
         )
 
@@ -156,6 +186,17 @@ def find_disturbances(
     return replace(found, launch=launch, settled=max(settled, found.settled))
 
 
+def ceilings(recent: np.ndarray, rules: DisturbanceRules) -> np.ndarray:
+    """As a column: the greatest of each line if its values pile up there, and else infinity."""
+    descending = -np.sort(-recent)
+    top = descending[:, :1]
+    ranks = (np.diff(descending, prepend=top) < 0).cumsum(axis=1)
+    at_top, near = recent == top, (ranks <= rules.below_ceiling).sum(axis=1)
+    piled = near < np.minimum(2 * at_top.sum(axis=1), recent.shape[1])
+    hits = (at_top[:, 1:] & (recent[:, :-1] < top)).sum(axis=1)
+    return np.where((piled & (hits >= rules.min_ceiling_hits))[:, None], top, np.inf)
+
+
 class _Departure(NamedTuple):
     """The observed positions that lie away from the path, and the first after them, if any."""
 
@@ -185,7 +226,7 @@ class _Search:
         self.longest_outage = int(max(outage, rules.min_lasting_values))
         self.aside: list[_Departure] = []
         self.shifts: list[tuple[int, float, float]] = []
-        self.possible_shift: tuple[float, float] | None = None
+        self.possible_shift: PossibleShift | None = None
         self.settled = 0
 
     def findings(self) -> Disturbances:
@@ -302,13 +343,23 @@ class _Search:
             shifted = self._reaches(start + self.longest_outage)
         else:
             shifted = not short or (steady and lasting)
-        shift = (0.0, 0.0) if zeros else self._shift(run)
+        factor, offset = (0.0, 0.0) if zeros else self._shift(run)
+        possible = PossibleShift(factor, (offset,), start, self.longest_outage, shifted)
         if shifted:
-            self.shifts.append((start, *shift))
+            if zeros:
+                # Zeros keep nothing of the old level, so its last values stand for it.
+                old = self._found().repair(self.values)[:start]
+                offsets = old[~np.isnan(old)][-rules.gap_repeats * self.longest_outage :].tolist()
+                self.possible_shift = replace(possible, offsets=tuple(offsets))
+            else:
+                self.possible_shift = replace(
+                    possible, factor=1 / factor, offsets=(-offset / factor,)
+                )
+            self.shifts.append((start, factor, offset))
             self.jumps.set_aside(start, start)
         elif steady or zeros or jump.ratio > rules.wild_ratio:
             self._set_aside(departure)
-            self.possible_shift = shift if jump.ratio < np.inf else None
+            self.possible_shift = possible if jump.ratio < np.inf else None
 
     def _set_aside(self, departure: _Departure) -> None:
         self.aside.append(departure)

@@ -12,6 +12,7 @@ import numpy as np
 from lagwise.data.panel import Output, Panel
 from lagwise.ensemble.runners import JobRunner, LightningRunner
 from lagwise.ensemble.saliency import Pilot
+from lagwise.features import calendar
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import AUTO_ROWS, Design
 from lagwise.forecasting.member import Member
@@ -131,8 +132,13 @@ def _cut(
     selections = [
         selection.widened(width if most is None else pilot.width) for selection in selections
     ]
+    optional = {
+        number
+        for number, column in enumerate(design.inputs.columns)
+        if column.source == calendar.SOURCE and not model.keeps_calendar
+    }
     tasks = [
-        Task(_followed_by(selection.columns, protected), task.target)
+        Task(_followed_by(selection.columns, set(protected.tolist()) - optional), task.target)
         for selection, protected, task in zip(
             selections, design.protected, design.problem.tasks, strict=True
         )
@@ -147,10 +153,9 @@ def _cut(
     return Kept(design, selections, tasks)
 
 
-def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _followed_by(columns: np.ndarray, others: set[int]) -> np.ndarray:
     """With those of the `others` that they lack, in ascending order."""
-    missing = sorted(set(others.tolist()).difference(columns.tolist()))
-    return np.array([*columns.tolist(), *missing], dtype=int)
+    return np.array([*columns.tolist(), *sorted(others.difference(columns.tolist()))], dtype=int)
 
 
 def _joined(tasks: list[Task]) -> Task:

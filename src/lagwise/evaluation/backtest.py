@@ -15,7 +15,7 @@ from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation import scores
 from lagwise.evaluation.bootstrap import REPLICATIONS, bootstrap_mse
-from lagwise.evaluation.scores import baseline_forecasts, naive_scale, series_seasons
+from lagwise.evaluation.scores import baseline_forecasts, baselines_in, naive_scale, series_seasons
 from lagwise.forecasting.dependence import MIN_PATHS, SAMPLED_VALUES
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
@@ -23,7 +23,6 @@ from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.forecasting.totals import forecast_totals, require_dependence
 
-BASELINES = ("naive", "seasonal_naive", "drift")
 SUMMARY_REPLICATIONS = 200
 
 
@@ -73,7 +72,7 @@ class Backtest:
         if self.totals is None:
             raise LagwiseError('No sums were scored. Pass over="horizon" to backtest.')
         table = self.totals.dropna(subset="truth")
-        errors = table.filter(["forecast", *BASELINES]).sub(table["truth"], axis=0)
+        errors = table.filter(["forecast", *baselines_in(table)]).sub(table["truth"], axis=0)
         bias = errors.pop("forecast")
         others = {**errors.abs().add_suffix("_mae"), **scores.terms(table)}
         terms = pd.DataFrame(
@@ -92,7 +91,7 @@ class Backtest:
 
         Args:
             keys: The columns to group by, such as "id".
-            of: "forecast", "naive", "seasonal_naive" or, for a target that never falls, "drift".
+            of: "forecast", or a baseline's column, such as "naive" or "seasonal_naive".
 
         Returns:
             A row of scores for each group.
@@ -125,7 +124,7 @@ class Backtest:
         spreads = self.bootstrap_mse(SUMMARY_REPLICATIONS)["mse_std"]
         for line, spread in zip(lines, spreads, strict=True):
             line["mse_std"] = spread if np.isfinite(spread) else None
-        for baseline in self.forecasts.filter(BASELINES):
+        for baseline in baselines_in(self.forecasts):
             for target, summary in self._summaries(baseline).items():
                 summaries[target][baseline] = summary
         main = next(iter(summaries.values())) | {"mase_season": self.season}
@@ -180,7 +179,7 @@ def evaluate(
     scales = {target: naive_scale(reference, target, seasons[target]) for target in seasons}
     scale = np.column_stack([scales[output.target] for output in outputs])[origins.owner]
     given = {"truth": panel.truth(origins, outputs)}
-    given |= baseline_forecasts(panel, origins, outputs, seasons)
+    given |= baseline_forecasts(reference, panel, origins, outputs, seasons)
     if not never_falls(reference.channel(main).parts):
         del given["drift"]
 

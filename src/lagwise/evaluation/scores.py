@@ -5,6 +5,7 @@ is missing or its denominator is zero; a measure with no terms is undefined. The
 scale come from the data alone, so that any two models' scores compare. Nothing here needs torch.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes, by_target
 from lagwise.features.candidates import natural_seasons
-from lagwise.features.reader import Reader
+from lagwise.features.yearly import steps_in_week
 
 Scores = dict[str, float | None]
 # Maps forecasts, truths and a reference to numerators and denominators, as arrays or as tensors.
@@ -177,21 +178,36 @@ def naive_scale(panel: Panel, target: str, seasons: np.ndarray | None = None) ->
 
 
 def baseline_forecasts(
-    panel: Panel, origins: Origins, outputs: Sequence[Output], seasons: Mapping[str, np.ndarray]
+    reference: Panel,
+    panel: Panel,
+    origins: Origins,
+    outputs: Sequence[Output],
+    seasons: Mapping[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """The last value, the last season if there is one, and the last value with the mean change."""
-    naive, seasonal, drift = np.empty((3, len(origins), len(outputs)))
+    """The last value; each season that applies, repeated; and the last value with the mean change.
+
+    `seasons` has each series' shortest. A longer one applies if a typical `reference` holds it.
+    """
+    main, week = panel.schema.targets[0], steps_in_week(panel.schema.frequency)
+    channel = reference.channel(main)
+    longer = {
+        f"seasonal_naive_{season}": season
+        for season in sorted({*natural_seasons(reference, main, channel.parts), week, 52 * week})
+        if seasons[main].max() < season <= np.median(channel.size)
+    }
+    forecasts = defaultdict[str, np.ndarray](lambda: np.empty((len(origins), len(outputs))))
     for target, (places, steps) in by_target(outputs).items():
-        naive[:, places] = Reader(panel, origins).values(target, np.array([1]))
-        at_origin = seasons[target][origins.owner]
-        for season in np.unique(at_origin).tolist():
-            rows = at_origin == season
-            reader = Reader(panel, origins[rows], seasons={target: season})
-            seasonal[np.ix_(rows, places)] = reader.values(target, 1 + (-steps) % season)
-        newest = panel.newest(target, origins)[:, None]
-        first, last = np.hsplit(panel.channel(target).values(origins.owner, newest * [0, 1]), 2)
-        drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
-    forecasts = {"naive": naive, "seasonal_naive": seasonal, "drift": drift}
+        newest, values = panel.newest(target, origins)[:, None], panel.channel(target).values
+        periods = {"naive": 1, "seasonal_naive": seasons[target][origins.owner, None], **longer}
+        for name, period in periods.items():
+            index = newest - -steps % period
+            forecasts[name][:, places] = values(origins.owner, np.where(index < 0, newest, index))
+        first, last = np.hsplit(values(origins.owner, newest * [0, 1]), 2)
+        forecasts["drift"][:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
     if np.max([*seasons.values()]) == 1:
         del forecasts["seasonal_naive"]
     return forecasts
+
+
+def baselines_in(table: pd.DataFrame) -> list[str]:
+    return [*table.filter(regex=r"^(naive|seasonal_naive(_\d+)?|drift)$")]

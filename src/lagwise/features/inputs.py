@@ -1,7 +1,7 @@
 """The fitted feature stage: from origins to standardised inputs, and from outputs back to units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,26 +10,49 @@ from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column, mean_column
 from lagwise.features.lags import Lags
-from lagwise.features.reader import LEVELS, Level, LocalScales, Reader, Section, read_sections
+from lagwise.features.reader import (
+    LEVELS,
+    Level,
+    LocalScale,
+    LocalScales,
+    Reader,
+    Section,
+    read_sections,
+)
 from lagwise.regression.problem import Scaling
 
 # Standard deviations beyond which an input is cut off. Lags may follow a trend a long way; a
 # generated column out there is more likely a function near its pole.
 LAG_LIMIT = 1e4
 GENERATED_LIMIT = 50.0
+USUAL_ORIGINS = 2000
 
 
 @dataclass(frozen=True)
 class Normalisation(Record, tag="framing"):
     """How each target is made relative to its recent values, and its shortest season.
 
-    `logarithms` are the known columns that are read as such.
+    `logarithms` are the known columns that are read as such. With `usual`, a target that has left
+    the levels of training is read as if it had not, and its forecast is moved back out to it.
     """
 
     levels: dict[str, Level]
     seasons: dict[str, int]
     strict: bool = False
     logarithms: tuple[str, ...] = ()
+    # For each column, how its recent level and typical change varied in training.
+    usual: dict[str, Scaling] = field(default_factory=dict)
+    # What is recent: the window, but at least so many values.
+    min_recent_rows: int = 28
+    # A new level is so many standard deviations away, and so many times as far as other columns.
+    new_level_ratio: float = 5.0
+
+    def following(self, panel: Panel) -> "Normalisation":
+        """With what is `usual` in a panel."""
+        origins = Origins.between(np.zeros_like(panel.lengths), panel.lengths, most=USUAL_ORIGINS)
+        reader = self.reader(panel, origins)
+        usual = {name: Scaling.learn(self._recent(reader, name)) for name in panel.specs}
+        return replace(self, usual=usual)
 
     def reader(self, panel: Panel, origins: Origins) -> Reader:
         transforms = {name: level.transform for name, level in self.levels.items()}
@@ -37,13 +60,39 @@ class Normalisation(Record, tag="framing"):
         return Reader(panel, origins, transforms, self.seasons, strict=self.strict)
 
     def scales(self, reader: Reader) -> LocalScales:
-        return {name: level.local_scale(reader, name) for name, level in self.levels.items()}
+        return {name: self._local_scale(reader, name) for name in self.levels}
 
     def columns(self, target: str) -> list[Column]:
         """The means that a target's local scale reads."""
         level = self.levels[target]
         spans = [level.span, level.window][: LEVELS[level.mode]]
         return [mean_column(target, 1, span) for span in spans]
+
+    def _local_scale(self, reader: Reader, target: str) -> LocalScale:
+        level = self.levels[target]
+        local = level.local_scale(reader, target)
+        if not self.usual or level.mode not in ("none", "subtract"):
+            return local
+        bar = self._departure(reader, target) / self.new_level_ratio
+        if not (moved := bar > 1).any():
+            return local
+        # A model follows by itself what another column explains.
+        for name in self.usual.keys() - self.levels:
+            moved &= ~(self._departure(reader, name) > bar)
+        recent, (usual_level, usual_change) = self._recent(reader, target), self.usual[target].mean
+        scale = np.where(moved, recent[:, 1:] / usual_change, 1)
+        offset = np.where(moved, recent[:, :1] - scale * usual_level, 0)
+        return replace(local, offset=offset if level.mode == "none" else local.offset, scale=scale)
+
+    def _departure(self, reader: Reader, name: str) -> np.ndarray:
+        """How many standard deviations the recent level is from the usual one, as (origins, 1)."""
+        return np.abs(self.usual[name].apply(self._recent(reader, name))[:, :1])
+
+    def _recent(self, reader: Reader, name: str) -> np.ndarray:
+        """The level and the typical change, as (origins, 2)."""
+        rows = max(self.min_recent_rows, *(level.window for level in self.levels.values()))
+        level = reader.means(name, np.array([1]), np.array([rows]))
+        return np.hstack([level, reader.typical_change(name, rows)])
 
 
 @dataclass(frozen=True, eq=False)

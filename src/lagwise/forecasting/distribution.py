@@ -112,8 +112,6 @@ class Distribution(Record, tag="distribution"):
     centred: bool
     rules: ConditionRules = RULES
     mean_clip_widths: float = MEAN_CLIP_WIDTHS
-    # The chance that the newest values, which were set aside, are a new level after all.
-    shift_chance: float = 0.25
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
@@ -144,12 +142,9 @@ class Distribution(Record, tag="distribution"):
         if not self.centred:
             quantiles[0] = forecast
         if blend.costly:
-            quantiles, means = blend.with_costly(quantiles, means, probabilities)
-        if (shift := _possible_shift(blend, centre)).any():
-            # The quantiles on its side move to the new level, as far in as its chance reaches.
-            ordered, chance = probabilities[:, None, None], self.shift_chance
-            quantiles += shift * (np.where(shift < 0, ordered, 1 - ordered) <= chance)
-            means += shift * chance
+            quantiles, joint_means = blend.with_costly(quantiles, means, probabilities)
+            # The mean of sparse demand lies in a tail that a few quantiles do not describe.
+            means[~sparse] = joint_means[~sparse]
         whole = quantiles if self.centred else quantiles[1:]
         whole[:, conditions.counts] = whole[:, conditions.counts].round()
         if request.point == "mean":
@@ -180,17 +175,6 @@ class Distribution(Record, tag="distribution"):
 
     def conditions(self, panel: Panel, origins: Origins) -> Conditions:
         return self.rules.conditions(panel, origins, self.target, self.steps, self.season)
-
-
-def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
-    """How far a forecast would move if the newest values, which were set aside, are a new level."""
-    shift = np.zeros_like(forecast)
-    for number, rows in blend.origins.by_owner():
-        found = (blend.panel.series[number].disturbances or {}).get(blend.target)
-        if found is not None and found.possible_shift is not None:
-            factor, offset = found.possible_shift
-            shift[rows] = forecast[rows] * (factor - 1) + offset
-    return shift
 
 
 @dataclass(frozen=True, eq=False)

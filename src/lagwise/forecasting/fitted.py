@@ -11,6 +11,7 @@ import numpy as np
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.records import Record
+from lagwise.data.disturbances import ceilings
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column
 from lagwise.features.candidates import Lookback
@@ -22,7 +23,7 @@ from lagwise.forecasting.known_columns import Interruptions, furthest_out
 from lagwise.forecasting.member import Member, inputs_read
 from lagwise.forecasting.new_series import NewSeries
 from lagwise.forecasting.pipelines import UNBOUNDED, Stepwise
-from lagwise.forecasting.repairs import Repairs
+from lagwise.forecasting.repairs import Repairs, allow_for_shifts
 from lagwise.forecasting.request import MEDIAN, NO_DISTRIBUTION, Request
 
 CELLS_AT_ONCE = 100_000
@@ -201,8 +202,8 @@ class Ensemble(Fitted, tag="ensemble"):
     alarm: Alarm = field(default_factory=Alarm)
     # The error grows by this share where a known column is a whole range beyond that of training.
     widening_per_range: float = 2.0
-    # A rising target is held to that unless it has fallen within so many rows.
-    rising_rows: int = 120
+    # So many rows show whether a series has a ceiling, and whether a rising one has fallen.
+    recent_rows: int = 120
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":
@@ -268,11 +269,21 @@ class Ensemble(Fitted, tag="ensemble"):
             parts = origins.chunks(max(CELLS_AT_ONCE // len(places), 1))
             with np.errstate(over="ignore", invalid="ignore"):
                 blends = (self.blend(target, panel, part) for part in parts)
-                estimates = np.hstack([self._of_blend(blend, request) for blend in blends])
-            if target in self.rising:
-                estimates = _never_falling(estimates, panel, origins, target, self.rising_rows)
+                estimates = np.hstack([self._held(blend, request) for blend in blends])
             values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
         return values
+
+    def _held(self, blend: Blend, request: Request) -> np.ndarray:
+        """The estimates, held to what each series' newest values show."""
+        values = self._of_blend(blend, request)
+        if not self.repairs.rules:
+            return values
+        panel, origins, target = blend.panel, blend.origins, blend.target
+        index = panel.newest(target, origins)[:, None] + np.arange(-self.recent_rows, 0) + 1
+        recent = panel.channel(target).observed(origins.owner, index)
+        values = np.minimum(values, ceilings(recent, self.repairs.rules))
+        allow_for_shifts(values, panel, origins, target, blend.steps, request)
+        return _never_falling(values, recent) if target in self.rising else values
 
     def _of_blend(self, blend: Blend, request: Request) -> np.ndarray:
         errors, panel = self.intervals.get(blend.target), blend.panel
@@ -327,12 +338,8 @@ class PerSeries(Fitted, tag="per_series"):
         return np.hstack(parts)
 
 
-def _never_falling(
-    values: np.ndarray, panel: Panel, origins: Origins, target: str, rows: int
-) -> np.ndarray:
+def _never_falling(values: np.ndarray, recent: np.ndarray) -> np.ndarray:
     """No step below the one before it or the newest value, unless the series has lately fallen."""
-    index = panel.newest(target, origins)[:, None] + np.arange(-rows, 0) + 1
-    recent = panel.channel(target).observed(origins.owner, index)
     highest = np.fmax.accumulate(recent, axis=1)
     raised = np.maximum.accumulate(np.fmax(values, highest[:, -1:]), axis=2)
     return np.where((recent < highest).any(axis=1, keepdims=True), values, raised)

@@ -319,8 +319,11 @@ class Windows:
     def design(self) -> Design:
         plan, panel = self.plan, self.panel
         modelled, most = plan.modelled(self.outputs, panel.schema), plan.recipe.max_rows
+        # Elsewhere the local models, or the local scale of each of many series, follow a new level.
+        alone = plan.robust and (plan.lags or not plan.blended) and len(panel.series) == 1
+        normalisation = self.normalisation.following(panel) if alone else self.normalisation
         return build_design(
-            panel, self.candidates, self.normalisation, modelled, most, plan.seed, self.rows
+            panel, self.candidates, normalisation, modelled, most, plan.seed, self.rows
         )
 
 

@@ -18,6 +18,7 @@ from lagwise.data.series import Series
 from lagwise.data.splits import Split
 from lagwise.features.calendar import steps_in_year
 from lagwise.features.special_days import holiday_share
+from lagwise.forecasting.request import Request
 
 # A cache: a fit, its history and each table of a run need the same series' disturbances.
 _FOUND: WeakKeyDictionary[Series, dict["Repairs", dict[str, Disturbances]]] = WeakKeyDictionary()
@@ -181,6 +182,29 @@ def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     return kinds
 
 
+def allow_for_shifts(
+    values: np.ndarray,
+    panel: Panel,
+    origins: Origins,
+    target: str,
+    steps: np.ndarray,
+    request: Request,
+) -> None:
+    """Mixes each possible shift into `values`: the point forecast, and then the quantiles."""
+    probabilities = np.array([*request.quantiles.values()])[:, None, None]
+    for number, rows in origins.by_owner():
+        if shift := _findings(panel.series[number]).get(target, Disturbances()).possible_shift:
+            chance = shift.chance(origins.position[rows, None], steps)
+            point, quantiles = values[0, rows], values[1:, rows]
+            offsets = np.quantile(shift.offsets, probabilities.ravel(), method="nearest")
+            other = shift.factor * quantiles + offsets[:, None, None]
+            # The quantiles on its side move to the other level, as far in as its chance reaches.
+            tail = np.where(other < quantiles, probabilities, 1 - probabilities)
+            np.copyto(quantiles, other, where=tail < chance)
+            if request.point == "mean":
+                point += chance * ((shift.factor - 1) * point + np.mean(shift.offsets))
+
+
 def describe(panel: Panel) -> list[Notice]:
     """Warnings that name what was found."""
     found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
@@ -189,12 +213,13 @@ def describe(panel: Panel) -> list[Notice]:
         for target, disturbances in _findings(series).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
             values, show = series.channels[target].values, series.grid.show
+            shift = disturbances.possible_shift
             times = {
                 "wild_values": [f"{values[at]:,.10g} at {show(at)}" for at in disturbances.wild],
                 "episodes": [
                     f"{show(start)} to {show(stop - 1)}" for start, stop in disturbances.episodes
                 ],
-                "possible_shift": [show(series.length - 1)] if disturbances.possible_shift else [],
+                "possible_shift": [show(series.length - 1)] if shift and not shift.back else [],
                 "level_shift": [show(at) for at, factor, _ in disturbances.shifts if factor],
                 "fell_to_zero": [show(at) for at, factor, _ in disturbances.shifts if not factor],
                 "launch": [] if disturbances.launch is None else [show(disturbances.launch)],

@@ -1,6 +1,8 @@
 """scikit-learn regressors as models. The linear ones and the forests can be saved as arrays."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -50,22 +52,28 @@ class Regressor(TableModel):
     """Fits a fresh copy of a regressor for each task."""
 
     unit = "regressors"
+    keeps_calendar = False
 
     @abstractmethod
     def unfitted(self) -> Any: ...
 
     @abstractmethod
-    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor: ...
+    def predictor(self, fitted: Any, x: np.ndarray, lift: float) -> Predictor:
+        """Of a regressor that was fitted to the target plus `lift`."""
 
     def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-        try:
-            regressor = self.unfitted()
-            settings = regressor.get_params().items()
-            unseeded = (n for n, value in settings if n.endswith("random_state") and value is None)
-            regressor.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y)
-        except (TypeError, ValueError) as error:
-            raise LagwiseError(f"{self.name} could not be fitted: {error}") from error
-        return self.predictor(regressor, x)
+        with _reporting(f"{self.name} could not be fitted"):
+            # Only a refusal shows that it needs a positive target, as its tags often do not.
+            with suppress(ValueError), np.errstate(invalid="ignore"):
+                return self._lifted(x, y, seed, 0.0)
+            return self._lifted(x, y, seed, 1 - float(y.min()))
+
+    def _lifted(self, x: np.ndarray, y: np.ndarray, seed: int, lift: float) -> Predictor:
+        regressor = self.unfitted()
+        settings = regressor.get_params().items()
+        unseeded = (n for n, value in settings if n.endswith("random_state") and value is None)
+        regressor.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y + lift)
+        return self.predictor(regressor, x, lift)
 
 
 @dataclass(frozen=True)
@@ -83,9 +91,9 @@ class SavableRegressor(Regressor, tag="model.regressor"):
         require_choice("A saved regressor", self.kind, SAVABLE)
         return getattr(import_module(SAVABLE[self.kind]), self.kind)(**self.settings)
 
-    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor:
+    def predictor(self, fitted: Any, x: np.ndarray, lift: float) -> Predictor:
         if self.kind in LINEAR:
-            return Affine(np.ravel(fitted.coef_), float(np.ravel(fitted.intercept_)[0]))
+            return Affine(np.ravel(fitted.coef_), float(np.ravel(fitted.intercept_)[0]) - lift)
         grown = [
             estimator.tree_ for estimator in np.ravel(getattr(fitted, "estimators_", [fitted]))
         ]
@@ -94,8 +102,10 @@ class SavableRegressor(Regressor, tag="model.regressor"):
             for t in grown
         ]
         if self.kind == "GradientBoostingRegressor":
-            return Forest.of(trees, fitted.learning_rate, float(fitted.init_.predict(x[:1])[0]))
-        return Forest.of(trees, 1 / len(trees))
+            return Forest.of(
+                trees, fitted.learning_rate, float(fitted.init_.predict(x[:1])[0]) - lift
+            )
+        return Forest.of(trees, 1 / len(trees), -lift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,19 +123,29 @@ class AnyRegressor(Regressor):
 
         return clone(self.regressor)
 
-    def predictor(self, fitted: Any, x: np.ndarray) -> Predictor:
-        return FittedRegressor(fitted)
+    def predictor(self, fitted: Any, x: np.ndarray, lift: float) -> Predictor:
+        return FittedRegressor(fitted, lift)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedRegressor(Predictor):
     regressor: Any
+    lift: float
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         result, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
         if finite.any():
-            result[finite] = np.ravel(self.regressor.predict(x[finite]))
+            with _reporting(f"{type(self.regressor).__name__} could not predict"):
+                result[finite] = np.ravel(self.regressor.predict(x[finite])) - self.lift
         return result
+
+
+@contextmanager
+def _reporting(failure: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The user's own code may raise anything.
+        raise LagwiseError(f"{failure}: {error}") from error
 
 
 def _plain(value: object) -> bool:

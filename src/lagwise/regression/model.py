@@ -98,6 +98,8 @@ class Model(Component, ABC):
     # Whether a linear model may rank its inputs for pruning. If not, it is pruned only on request,
     # and ranks them itself.
     linear_stand_in: ClassVar[bool] = True
+    # Whether it gets the calendar's inputs even where the selector has not kept them.
+    keeps_calendar: ClassVar[bool] = True
 
     @property
     def name(self) -> str:

@@ -7,13 +7,8 @@ from typing import Any
 import pandas as pd
 
 from lagwise.evaluation.backtest import Backtest
+from lagwise.evaluation.scores import baselines_in
 
-NAMES = {
-    "forecast": "lagwise",
-    "naive": "naive",
-    "seasonal_naive": "seasonal naive",
-    "drift": "drift",
-}
 SERIES_SHOWN = 3
 
 
@@ -23,6 +18,10 @@ def rows_of(table: pd.DataFrame, **keys: object) -> pd.DataFrame:
         if name in table:
             table = table[table[name] == value]
     return table
+
+
+def method_name(method: str) -> str:
+    return "lagwise" if method == "forecast" else method.replace("_", " ")
 
 
 def coverage_in(scores: Mapping[str, Any]) -> dict[str, float]:
@@ -46,7 +45,7 @@ class Accuracy:
         self.backtest, self.target, self.many = backtest, target, many
         self.forecasts = rows_of(backtest.forecasts.reset_index(drop=True), target=target)
         self.scored = self.forecasts.dropna(subset="truth")
-        self.methods = [name for name in NAMES if name in self.forecasts]
+        self.methods = ["forecast", *baselines_in(self.forecasts)]
 
     @cached_property
     def summary(self) -> dict[str, Any]:

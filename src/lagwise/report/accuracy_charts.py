@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lagwise.evaluation.scores import CRPS_PROBABILITIES, CRPS_QUANTILES
-from lagwise.report.accuracy import NAMES, Accuracy, rows_of
+from lagwise.report.accuracy import Accuracy, method_name, rows_of
 from lagwise.report.findings import Findings, nearest_and_farthest
 from lagwise.report.forecast_charts import (
     FEW_POINTS,
@@ -64,7 +64,12 @@ def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
         dots = "o-" if len(scores) < FEW_POINTS else "-"
         axes.plot(
-            "step", accuracy.measure, dots, data=scores, c=COLOURS[method], label=NAMES[method]
+            "step",
+            accuracy.measure,
+            dots,
+            data=scores,
+            c=COLOURS.get(method),
+            label=method_name(method),
         )
     axes.lines[0].set(linewidth=2, zorder=ON_TOP)
     axes.dataLim.y0 = 0
@@ -140,7 +145,11 @@ def _draw_paths(axes: Axes, paths: list[pd.DataFrame], before: pd.Series | None 
 
 
 def _series_overview(accuracy: Accuracy) -> Chart:
-    errors, measure, rival = accuracy.by_series, accuracy.measure.upper(), NAMES[accuracy.rival]
+    errors, measure, rival = (
+        accuracy.by_series,
+        accuracy.measure.upper(),
+        method_name(accuracy.rival),
+    )
     axes = new_axes(HALF_WIDTH, "Error by series", f"{measure} of {rival}", f"{measure} of lagwise")
     ours, theirs = errors.to_numpy().T
     axes.scatter(theirs, ours, c=np.where(ours < theirs, BLUE, ORANGE), alpha=0.7, linewidths=0)

@@ -15,7 +15,7 @@ from lagwise.evaluation.explanation import RECENT_VALUES, USUAL_LEVEL
 from lagwise.evaluation.scores import ROUNDING
 from lagwise.forecasting.fitted import Fitted, PerSeries
 from lagwise.forecasting.tables import leaderboard_table
-from lagwise.report.accuracy import NAMES, Accuracy, coverage_in, rows_of
+from lagwise.report.accuracy import Accuracy, coverage_in, method_name, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (
     COVERAGE_SLACK,
@@ -141,6 +141,11 @@ def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
     return [words]
 
 
+def in_words(baseline: str) -> str:
+    season = baseline.rpartition("_")[2]
+    return BASELINES.get(baseline, f"repeating the last season of {season} steps")
+
+
 def _error(accuracy: Accuracy) -> tuple[str, str]:
     """How it ranks against the best baseline, if there is one; and the end of a sentence."""
     ours, theirs = accuracy.error("forecast") or 0.0, accuracy.error(accuracy.rival)
@@ -158,7 +163,7 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     else:
         rank, side = ("Better", "less") if ours < theirs else ("Worse", "more")
         compared = f"{abs(ours / theirs - 1):,.0%} {side} than" if theirs else "more than"
-    rival = f"{BASELINES[accuracy.rival]} ({number(theirs)})"
+    rival = f"{in_words(accuracy.rival)} ({number(theirs)})"
     return rank, f"{error}, {compared} {rival}.{share}"
 
 
@@ -286,7 +291,10 @@ def score_table(accuracy: Accuracy, target: str) -> Table:
     headers = {name: HEADERS[name] for name in HEADERS if name in scored}
     headers |= {name: name.replace("_", " ") for name in scored if name.startswith("quantile_")}
     rows = [
-        [NAMES[method], *map(number, map(accuracy.scores(method, target)["overall"].get, headers))]
+        [
+            method_name(method),
+            *map(number, map(accuracy.scores(method, target)["overall"].get, headers)),
+        ]
         for method in accuracy.methods
     ]
     return ["all steps", *headers.values()], rows

@@ -1,6 +1,5 @@
 """`lagwise train`: score on the held-out tail, fit on everything, forecast, and write it all."""
 
-import math
 import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.app.batches import BASELINES, Batches, BatchWork, LargeTable, Wanted, discard_batches
+from lagwise.app.batches import Batches, BatchWork, LargeTable, Wanted, discard_batches
 from lagwise.app.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
 from lagwise.app.cli.folder import (
     CHECKPOINTS,
@@ -364,10 +363,11 @@ def _through_batches(
 def _held_out(scores: Mapping[str, float]) -> str:
     if "mase" not in scores:
         return ""
-    rival = min(BASELINES, key=lambda name: scores.get(f"{name}_mase", math.inf))
+    rival = min((name for name in scores if name.endswith("_mase")), key=scores.__getitem__)
     coverage = coverage_in(scores)
     return (
         f" From one held-out origin in each of {scores['series']:,} series, the scaled error "
-        f"(MASE) was {number(scores['mase'])}, against {number(scores[f'{rival}_mase'])} for "
-        f"{summary.BASELINES[rival]}." + (f" The {held(coverage)}." if coverage else "")
+        f"(MASE) was {number(scores['mase'])}, against {number(scores[rival])} for "
+        f"{summary.in_words(rival.removesuffix('_mase'))}."
+        + (f" The {held(coverage)}." if coverage else "")
     )
