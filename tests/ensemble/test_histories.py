@@ -247,4 +247,5 @@ def test_a_few_zeros_are_an_outage_among_noisy_counts_too():
     counts = np.random.default_rng(0).poisson(WEEKLY / 3).astype(float)
     counts[-3:] = 0
     found = find_disturbances(counts, (7,), 365.2, lambda position: False, DisturbanceRules())
-    assert (found.episodes, found.possible_shift) == (((217, 220),), (0, 0))
+    assert found.episodes == ((217, 220),)
+    assert (found.possible_shift.factor, found.possible_shift.offsets) == (0, (0,))

@@ -10,6 +10,8 @@ import pytest
 from lagwise import Forecaster
 from lagwise.app.cli.main import main
 from lagwise.features.candidates import detect_seasons
+from lagwise.report.accuracy import Accuracy
+from lagwise.report.summary import verdict
 from planted import autoregression, linear, many_series
 
 
@@ -106,3 +108,15 @@ def test_evaluate_names_the_series_that_it_cannot_score():
     assert set(result.forecasts["id"]) == {"s0"}
     assert "'s1' end before row 40" in result.warnings[0]
     assert "'s2' have no model" in result.warnings[1]
+
+
+@pytest.mark.parametrize(("step", "rows", "season"), [("h", 700, 168), ("D", 800, 364)])
+def test_a_longer_season_is_a_baseline_too_and_can_be_the_best(step, rows, season):
+    times = pd.date_range("2021-01-04", periods=rows, freq=step)
+    series = pd.Series(np.resize(np.random.default_rng(0).normal(50, 5, season), rows), times)
+    series += np.random.default_rng(1).normal(0, 0.5, rows)
+    result = linear().backtest(series)
+    table, name = result.forecasts, f"seasonal_naive_{season}"
+    assert [*table.filter(like="naive")] == ["naive", "seasonal_naive", name]
+    np.testing.assert_allclose(table[name], series.shift(season)[table["time"]])
+    assert f"repeating the last season of {season} steps" in verdict(Accuracy(result, "y", False))

@@ -6,8 +6,15 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
@@ -149,3 +156,36 @@ def test_the_command_line_names_a_regressor_by_its_target(tmp_path, capsys):
     assert all(name in shown.partition("validation error")[2] for name in ("SVR", "Ridge"))
     assert (tmp_path / "run" / "forecast.csv").exists()
     assert not list((tmp_path / "run").glob("*.lagwise"))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        PoissonRegressor(alpha=0.01),
+        GammaRegressor(alpha=0.01),
+        RandomForestRegressor(10, criterion="poisson", min_samples_leaf=10),
+        TransformedTargetRegressor(Ridge(), func=np.log, inverse_func=np.exp),
+    ],
+)
+def test_a_regressor_may_need_a_positive_target(model):
+    rates = np.tile([200, 400], 150)
+    forecaster = linear(model=model).fit(np.random.default_rng(0).poisson(rates))
+    np.testing.assert_allclose(forecaster.predict()["forecast"], rates[:3], rtol=0.1)
+
+
+def test_an_error_in_predict_names_the_regressor():
+    class Broken(Ridge):
+        def predict(self, x):
+            raise KeyError("price")
+
+    with pytest.raises(LagwiseError, match="Broken could not predict: 'price'"):
+        linear(model=Broken()).fit(VALUES).predict()
+
+
+def test_a_regressor_gets_only_the_calendar_that_the_selector_keeps():
+    days = pd.date_range("2020-01-06", periods=800)
+    noise = np.random.default_rng(0).normal(size=800)
+    sundays = pd.Series(noise + 5 * (days.day_of_week == 6), days)
+    kept = Forecaster(1, model=Ridge()).fit(sundays).selection_.query("source == 'calendar'")
+    assert "Sunday at step 1" in set(kept["input"])
+    assert len(kept) <= 4

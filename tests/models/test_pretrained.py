@@ -111,6 +111,13 @@ def test_its_quantiles_are_the_librarys_and_enter_by_its_weight(family, folders)
     np.testing.assert_allclose(forecast[columns], (1 - weight) * rest[columns] + weight * own, 1e-4)
 
 
+def test_it_leaves_the_means_of_sparse_counts_alone(folders):
+    counts = np.random.default_rng(0).poisson(0.2, 120)
+    forecaster = Forecaster(3, model="ets", pretrained=folders / "bolt", point="mean").fit(counts)
+    rest = replace(forecaster).adopt(forecaster.fitted_.without_costly(), forecaster.history_)
+    pd.testing.assert_frame_equal(forecaster.predict(), rest.predict())
+
+
 def test_a_model_that_validates_badly_gets_little_weight_and_is_never_replayed(
     folders, monkeypatch
 ):

@@ -74,7 +74,8 @@ def _distribution(replay: dict[str, Any], spread: float, **fields: Any) -> Distr
 def _disturbances(doubts: tuple[int, ...] = (), **fields: Any) -> Disturbances:
     if shift := fields.get("possible_shift"):
         fields["possible_shift"] = PossibleShift(shift[0], shift[1:])
-    return Disturbances(**{"settled": max(doubts, default=0)} | fields)
+    fields.setdefault("settled", max(doubts, default=0))
+    return Disturbances(**fields)
 
 
 def _with_notices(kind: Callable[..., Any], **fields: Any) -> Any:

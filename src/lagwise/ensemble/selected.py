@@ -132,17 +132,16 @@ def _cut(
     selections = [
         selection.widened(width if most is None else pilot.width) for selection in selections
     ]
-    optional = {
-        number
-        for number, column in enumerate(design.inputs.columns)
-        if column.source == calendar.SOURCE and not model.keeps_calendar
-    }
     tasks = [
-        Task(_followed_by(selection.columns, set(protected.tolist()) - optional), task.target)
+        Task(_followed_by(selection.columns, protected), task.target)
         for selection, protected, task in zip(
             selections, design.protected, design.problem.tasks, strict=True
         )
     ]
+    if not model.keeps_calendar:
+        tasks = [
+            _without_idle_calendar(design, *pair) for pair in zip(tasks, selections, strict=True)
+        ]
     if model.multi_output and len(tasks) > 1:
         tasks = [_joined(tasks)]
     if most is not None:
@@ -153,9 +152,18 @@ def _cut(
     return Kept(design, selections, tasks)
 
 
-def _followed_by(columns: np.ndarray, others: set[int]) -> np.ndarray:
+def _without_idle_calendar(design: Design, task: Task, selection: Selection) -> Task:
+    dates = [
+        n for n, column in enumerate(design.inputs.columns) if column.source == calendar.SOURCE
+    ]
+    idle = np.setdiff1d(dates, selection.widened("best").columns)
+    return Task(np.setdiff1d(task.columns, idle, assume_unique=True), task.target)
+
+
+def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
     """With those of the `others` that they lack, in ascending order."""
-    return np.array([*columns.tolist(), *sorted(others.difference(columns.tolist()))], dtype=int)
+    missing = sorted(set(others.tolist()).difference(columns.tolist()))
+    return np.array([*columns.tolist(), *missing], dtype=int)
 
 
 def _joined(tasks: list[Task]) -> Task:

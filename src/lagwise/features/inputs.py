@@ -42,8 +42,8 @@ class Normalisation(Record, tag="framing"):
     logarithms: tuple[str, ...] = ()
     # For each column, how its recent level and typical change varied in training.
     usual: dict[str, Scaling] = field(default_factory=dict)
-    # What is recent: the window, but at least so many values.
-    min_recent_rows: int = 28
+    # The recent level is read in two halves of the window, each of at least so many values.
+    min_half_window: int = 14
     # A new level is so many standard deviations away, and so many times as far as other columns.
     new_level_ratio: float = 5.0
 
@@ -78,21 +78,22 @@ class Normalisation(Record, tag="framing"):
             return local
         # A model follows by itself what another column explains.
         for name in self.usual.keys() - self.levels:
-            moved &= ~(self._departure(reader, name) > bar)
-        recent, (usual_level, usual_change) = self._recent(reader, target), self.usual[target].mean
-        scale = np.where(moved, recent[:, 1:] / usual_change, 1)
-        offset = np.where(moved, recent[:, :1] - scale * usual_level, 0)
+            moved[self._departure(reader, name) > bar] = False
+        recent, usual = self._recent(reader, target), self.usual[target].mean
+        scale = np.where(moved, recent[:, 2:] / usual[2], 1)
+        offset = np.where(moved, recent - scale * usual, 0)[:, :2].mean(axis=1, keepdims=True)
         return replace(local, offset=offset if level.mode == "none" else local.offset, scale=scale)
 
     def _departure(self, reader: Reader, name: str) -> np.ndarray:
-        """How many standard deviations the recent level is from the usual one, as (origins, 1)."""
-        return np.abs(self.usual[name].apply(self._recent(reader, name))[:, :1])
+        """The standard deviations from the usual level. One spike moves only one of the halves."""
+        scores = self.usual[name].apply(self._recent(reader, name))
+        return np.abs(scores[:, :2]).min(axis=1, keepdims=True)
 
     def _recent(self, reader: Reader, name: str) -> np.ndarray:
-        """The level and the typical change, as (origins, 2)."""
-        rows = max(self.min_recent_rows, *(level.window for level in self.levels.values()))
-        level = reader.means(name, np.array([1]), np.array([rows]))
-        return np.hstack([level, reader.typical_change(name, rows)])
+        """The means of the halves, and the typical change, as (origins, 3)."""
+        half = max(self.min_half_window, *(level.window // 2 for level in self.levels.values()))
+        means = reader.means(name, np.array([1, half + 1]), np.array([half, 2 * half]))
+        return np.hstack([means, reader.typical_change(name, 2 * half)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -246,12 +246,11 @@ class Plan:
         positive = automatic and _never_negative(panel, target)
         if recipe.level != "auto":
             modes = [recipe.level]
-        elif len(panel.series) > 1:
-            modes = ["standardise", "divide"] if positive else ["standardise"]
-        elif positive:
-            modes = ["subtract", "none", "divide"]
         else:
             modes = ["subtract", "none"] if automatic else ["none"]
+            modes = ["standardise"] if len(panel.series) > 1 else modes
+            if positive:
+                modes.append("divide")
         # The means that set the level are inputs too.
         modes = [mode for mode in modes if LEVELS[mode] < (self.max_inputs or math.inf)] or modes[
             :1
