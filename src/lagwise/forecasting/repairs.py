@@ -193,7 +193,8 @@ def allow_for_shifts(
     """Mixes each possible shift into `values`: the point forecast, and then the quantiles."""
     probabilities = np.array([*request.quantiles.values()])[:, None, None]
     for number, rows in origins.by_owner():
-        if shift := _findings(panel.series[number]).get(target, Disturbances()).possible_shift:
+        found = _findings(panel.series[number]).get(target)
+        if found is not None and (shift := found.possible_shift):
             chance = shift.chance(origins.position[rows, None], steps)
             point, quantiles = values[0, rows], values[1:, rows]
             offsets = np.quantile(shift.offsets, probabilities.ravel(), method="nearest")

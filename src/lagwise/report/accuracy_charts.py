@@ -33,7 +33,7 @@ from lagwise.report.style import (
     new_figure,
 )
 
-COLOURS = {"forecast": BLUE, "naive": GREY, "seasonal_naive": ORANGE, "drift": "#009E73"}
+COLOURS = (BLUE, GREY, ORANGE, "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
 HELD_OUT_POINTS = 240
 # A smaller share of ties would not show.
 VISIBLE_TIES = 0.01
@@ -60,7 +60,7 @@ def accuracy_charts(findings: Findings) -> Iterator[Chart]:
 def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:
     label = f"{accuracy.measure.upper()} of {accuracy.target}"
     axes = new_axes(HALF_WIDTH if half else FULL_WIDTH, "Error by step", "step", label)
-    for method in accuracy.methods:
+    for method, colour in zip(accuracy.methods, COLOURS, strict=False):
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
         dots = "o-" if len(scores) < FEW_POINTS else "-"
         axes.plot(
@@ -68,7 +68,7 @@ def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:
             accuracy.measure,
             dots,
             data=scores,
-            c=COLOURS.get(method),
+            c=colour,
             label=method_name(method),
         )
     axes.lines[0].set(linewidth=2, zorder=ON_TOP)
