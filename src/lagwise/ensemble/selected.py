@@ -12,6 +12,7 @@ import numpy as np
 from lagwise.data.panel import Output, Panel
 from lagwise.ensemble.runners import JobRunner, LightningRunner
 from lagwise.ensemble.saliency import Pilot
+from lagwise.features import calendar
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import AUTO_ROWS, Design
 from lagwise.forecasting.member import Member
@@ -137,6 +138,10 @@ def _cut(
             selections, design.protected, design.problem.tasks, strict=True
         )
     ]
+    if not model.keeps_calendar:
+        tasks = [
+            _without_idle_calendar(design, *pair) for pair in zip(tasks, selections, strict=True)
+        ]
     if model.multi_output and len(tasks) > 1:
         tasks = [_joined(tasks)]
     if most is not None:
@@ -145,6 +150,14 @@ def _cut(
             Task(ranking[:most], task.target) for ranking, task in zip(rankings, tasks, strict=True)
         ]
     return Kept(design, selections, tasks)
+
+
+def _without_idle_calendar(design: Design, task: Task, selection: Selection) -> Task:
+    dates = [
+        n for n, column in enumerate(design.inputs.columns) if column.source == calendar.SOURCE
+    ]
+    idle = np.setdiff1d(dates, selection.widened("best").columns)
+    return Task(np.setdiff1d(task.columns, idle, assume_unique=True), task.target)
 
 
 def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -246,12 +246,11 @@ class Plan:
         positive = automatic and _never_negative(panel, target)
         if recipe.level != "auto":
             modes = [recipe.level]
-        elif len(panel.series) > 1:
-            modes = ["standardise", "divide"] if positive else ["standardise"]
-        elif positive:
-            modes = ["subtract", "none", "divide"]
         else:
             modes = ["subtract", "none"] if automatic else ["none"]
+            modes = ["standardise"] if len(panel.series) > 1 else modes
+            if positive:
+                modes.append("divide")
         # The means that set the level are inputs too.
         modes = [mode for mode in modes if LEVELS[mode] < (self.max_inputs or math.inf)] or modes[
             :1
@@ -319,8 +318,11 @@ class Windows:
     def design(self) -> Design:
         plan, panel = self.plan, self.panel
         modelled, most = plan.modelled(self.outputs, panel.schema), plan.recipe.max_rows
+        # Elsewhere the local models, or the local scale of each of many series, follow a new level.
+        alone = plan.robust and (plan.lags or not plan.blended) and len(panel.series) == 1
+        normalisation = self.normalisation.following(panel) if alone else self.normalisation
         return build_design(
-            panel, self.candidates, self.normalisation, modelled, most, plan.seed, self.rows
+            panel, self.candidates, normalisation, modelled, most, plan.seed, self.rows
         )
 
 
