@@ -10,6 +10,7 @@ from lagwise.core.progress import Monitor
 from lagwise.core.records import Component
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.features.candidates import Candidates
+from lagwise.features.local_clock import LocalView
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Pipeline
 from lagwise.forecasting.plan import Plan
@@ -76,6 +77,7 @@ class Method(Component, ABC):
 def fit_members(methods: Sequence[Method], panel: Panel, context: Context) -> list[Member]:
     """A member for each method, in their order. Those of a kind split the time of shared work."""
     members: dict[int, Member] = {}
+    panel = LocalView.of(panel, panel.ends, context.outputs).panel
     for kind in dict.fromkeys(type(method) for method in methods):
         alike = {number: method for number, method in enumerate(methods) if type(method) is kind}
         start = time.perf_counter()

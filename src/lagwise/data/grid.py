@@ -569,8 +569,8 @@ def _month_step(days: np.ndarray) -> int | None:
     return _exact_step(month_gaps) or int(np.gcd.reduce(month_gaps))
 
 
-# In rows: about two years, and a quarter of a year.
-_YEARS, _QUARTER = 600, 70
+# In rows: about two years, a quarter of a year, and five weeks.
+_YEARS, _QUARTER, _WEEKS = 600, 70, 25
 
 
 def working_days(days: np.ndarray) -> str | None:
@@ -579,7 +579,9 @@ def working_days(days: np.ndarray) -> str | None:
     counts = np.bincount(weekdays, minlength=DAYS_A_WEEK)
     lately = np.bincount(weekdays[-_QUARTER:], minlength=DAYS_A_WEEK)
     is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
-    for day in np.flatnonzero(is_worked & (lately == 0)):
+    # Where most days have no row, a weekday may be absent for longer by chance.
+    patience = _WEEKS if np.median(np.diff(days)) == 1 else _QUARTER
+    for day in set(np.flatnonzero(is_worked)) - set(weekdays[-patience:]):
         # A day that has come back after such a pause, as Saturdays may each summer, will again.
         pauses = np.diff(np.flatnonzero(weekdays == day), append=len(weekdays))
         is_worked[day] = pauses[-1] < 2 * pauses[:-1].max(initial=0)

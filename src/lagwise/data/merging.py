@@ -211,7 +211,9 @@ class Merger:
             self.corrected[spec.source] += len(changed)
         if marks_events:
             values = np.nan_to_num(values)  # a step with no row has no event either
-        series.channels[spec.name] = Channel(values, grid, spec.known)
+        series.channels[spec.name] = replace(
+            series.channels[spec.name], values=values, grid=grid, known=spec.known
+        )
 
     def _take_changes(self, written: list[Series]) -> None:
         """Each target as its change since the step before. A fall is a reset, and leaves a gap."""

@@ -294,6 +294,8 @@ class Panel(Record, tag="dataset"):
         self.specs = {spec.name: spec for spec in self.schema.channels}
         self.lengths = np.array([series.length for series in self.series])
         self.hidden = frozenset[str]()
+        # What `features.local_clock` has made of it.
+        self.views: dict[Hashable, Any] = {}
         self._channels: dict[tuple[str, str], PanelChannel] = {}
         self._grids: dict[str | None, SharedGrids] = {}
 

@@ -33,6 +33,7 @@ class Channel(Record, tag="channel"):
     grid: TimeGrid | None = None
     known: bool = False  # known in advance, so its values may extend past the series' end
     label: str | None = None  # a static column's text, if it is none of training's categories
+    clock_gain: float = 0  # of a target whose older rows were dropped: their `clock_gains`
 
 
 NO_VALUES = Channel(np.empty(0))

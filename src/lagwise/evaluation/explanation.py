@@ -5,6 +5,7 @@ its reverse. That is exact where no more than two drivers of a tier interact.
 """
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import chain
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from lagwise.core.progress import begin_stage, counting
 from lagwise.data import gaps
 from lagwise.data.panel import Panel, PanelChannel, by_target
 from lagwise.features.calendar import DAY_OF_WEEK, YEAR, Calendar
+from lagwise.features.local_clock import LocalView
 from lagwise.features.special_days import COMING_HOLIDAYS, PAST_HOLIDAYS, SPECIAL_DAYS
 from lagwise.features.yearly import EARLIER_YEARS, Yearly
 from lagwise.forecasting import history
@@ -145,7 +147,8 @@ class Drivers:
     """An ensemble's drivers at the end of a panel, in `tiers`: each builds on those before it."""
 
     def __init__(self, ensemble: Ensemble, panel: Panel) -> None:
-        self.panel, targets = panel, panel.schema.targets
+        self.view, targets = LocalView.of(panel, panel.ends, ensemble.outputs), panel.schema.targets
+        self.panel = panel = self.view.panel
         moving = [name for name, spec in panel.specs.items() if spec.role != "static"]
         self._cycles = cycles = {name: _cycles(ensemble, panel, name) for name in moving}
         self._usual = {
@@ -336,17 +339,17 @@ def shares(forecast: Forecast, tiers: Sequence[Sequence[Driver]]) -> dict[Driver
     return added
 
 
-def _partial_forecasts(ensemble: Ensemble, drivers: Drivers) -> Forecast:
+def _partial_forecasts(ensemble: Ensemble, real: Panel, drivers: Drivers) -> Forecast:
     """Gives an ensemble's forecasts with only some drivers at work.
 
     The members keep the weights that they have in the real forecast. One is not run again for a
     column that it does not read.
     """
-    real, everything = drivers.panel, frozenset(chain(*drivers.tiers))
+    everything = frozenset(chain(*drivers.tiers))
     blends = [ensemble.blend(target, real, real.ends) for target in by_target(ensemble.outputs)]
     unread, made = {}, {}
     for member in ensemble.members:
-        panel = Panel(real.schema, real.series)
+        panel = replace(drivers.panel)
         forecast = member.forecast(panel, panel.ends, ensemble.bounds)
         read = {panel.specs[name].source for name in panel.channels_read}
         unread[member] = {d for d in everything if d.kind == "column" and d.name not in read}
@@ -366,7 +369,8 @@ def _partial_forecasts(ensemble: Ensemble, drivers: Drivers) -> Forecast:
             forecasts = [of_member(member)[:, blend.places] for member in blend.members]
             with np.errstate(over="ignore", invalid="ignore"):
                 averages.append(blend.average(forecasts))
-        return within(np.hstack(averages), ensemble.outputs, ensemble.bounds)
+        view = replace(drivers.view, panel=panel)
+        return within(view.retimed(np.hstack(averages)), ensemble.outputs, ensemble.bounds)
 
     return with_only
 
@@ -383,10 +387,11 @@ def _contributions(
         (rest,) = ensemble.unreconciled(panel, panel.ends, request)
     drivers = Drivers(ensemble, panel)
     warnings += [warning for warning in drivers.warnings() if warning not in warnings]
-    added = shares(_partial_forecasts(ensemble, drivers), drivers.tiers)
+    added = shares(_partial_forecasts(ensemble, panel, drivers), drivers.tiers)
     if (over := ensemble.interruptions.over(panel, panel.ends, ensemble.outputs)).any():
-        others = Drivers(ensemble, ensemble.interruptions.removed(panel))
-        for driver, share in shares(_partial_forecasts(ensemble, others), drivers.tiers).items():
+        panel = ensemble.interruptions.removed(panel)
+        others = _partial_forecasts(ensemble, panel, Drivers(ensemble, panel))
+        for driver, share in shares(others, drivers.tiers).items():
             added[driver][over] = share[over]
     # With the step from the members' average to the median or the mean.
     named = {USUAL_LEVEL: rest - sum(added.values())}

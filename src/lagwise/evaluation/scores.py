@@ -14,7 +14,7 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes, by_target
 from lagwise.features.candidates import natural_seasons
-from lagwise.features.reader import Reader
+from lagwise.features.local_clock import LocalView
 
 Scores = dict[str, float | None]
 # Maps forecasts, truths and a reference to numerators and denominators, as arrays or as tensors.
@@ -182,15 +182,17 @@ def baseline_forecasts(
     """The last value, the last season if there is one, and the last value with the mean change."""
     naive, seasonal, drift = np.empty((3, len(origins), len(outputs)))
     for target, (places, steps) in by_target(outputs).items():
-        naive[:, places] = Reader(panel, origins).values(target, np.array([1]))
-        at_origin = seasons[target][origins.owner]
-        for season in np.unique(at_origin).tolist():
-            rows = at_origin == season
-            reader = Reader(panel, origins[rows], seasons={target: season})
-            seasonal[np.ix_(rows, places)] = reader.values(target, 1 + (-steps) % season)
         newest = panel.newest(target, origins)[:, None]
         first, last = np.hsplit(panel.channel(target).values(origins.owner, newest * [0, 1]), 2)
+        naive[:, places] = last
         drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
+        season = seasons[target][origins.owner, None]
+        view = LocalView.of(panel, origins, [outputs[place] for place in places])
+        now = view.panel.newest(target, view.origins)[:, None]
+        index = now - -view.ahead % season
+        # A series that is too short repeats its first season, as far as that has come.
+        index = np.minimum(np.where(index < 0, index % season, index), now)
+        seasonal[:, places] = view.panel.channel(target).values(view.origins.owner, index)
     forecasts = {"naive": naive, "seasonal_naive": seasonal, "drift": drift}
     if np.max([*seasons.values()]) == 1:
         del forecasts["seasonal_naive"]

@@ -12,6 +12,7 @@ import pandas as pd
 from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
+from lagwise.features.local_clock import LocalView
 from lagwise.features.reader import Reader
 from lagwise.features.statements import Statement, decode
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
@@ -79,8 +80,10 @@ def all_slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
     """For the heaviest model of each ensemble. A recursive one has them at step 1 alone."""
     most = MOST_OF_A_SERIES if isinstance(fitted, PerSeries) else MOST_OBSERVATIONS
     for ensemble, series in fitted.parts(panel.only(fitted.covers(panel))):
-        part, origins = series.around(full_windows(series, fitted, most))
+        windows = series.around(full_windows(series, fitted, most))
         for pipeline in ensemble.leading():
+            view = LocalView.of(*windows, pipeline.outputs)
+            part, origins = view.panel, view.origins
             normalisation = pipeline.inputs.normalisation
             reader = normalisation.reader(part, origins)
             given = pipeline.model_inputs(reader, normalisation.scales(reader))

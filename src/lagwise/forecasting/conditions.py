@@ -7,7 +7,8 @@ import numpy as np
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
-from lagwise.data.panel import Origins, Panel, absolute_changes
+from lagwise.data.panel import Origins, Output, Panel, absolute_changes
+from lagwise.features.local_clock import LocalView
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class ConditionRules(Record, tag="rules.conditions"):
     def conditions(
         self, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int = 1
     ) -> "Conditions":
+        view = LocalView.of(panel, origins, [Output(target, 1)])
+        panel, origins = view.panel, view.origins
         index = panel.newest(target, origins)[:, None] - np.arange(self.rows(season))
         values = panel.channel(target).observed(origins.owner, index)
         return Conditions(values, steps, season if 2 * season <= self.max_rows else 1, self)

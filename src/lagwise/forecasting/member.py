@@ -12,6 +12,7 @@ from lagwise.core.names import counted
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
+from lagwise.features.local_clock import LocalView
 from lagwise.forecasting.pipelines import Bounds, Pipeline, Stepwise
 from lagwise.regression.model import Model
 
@@ -71,9 +72,10 @@ class Member(Record, tag="member"):
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
     ) -> np.ndarray | None:
         """(probabilities, origins, outputs), if it has a distribution of its own."""
-        found = (pipeline.quantiles(panel, origins, probabilities) for pipeline in self.pipelines)
+        view = LocalView.of(panel, origins, self.outputs)
+        found = (part.quantiles(view.panel, view.origins, probabilities) for part in self.pipelines)
         parts = [part for part in found if part is not None]
-        return np.concatenate(parts, axis=2) if parts else None
+        return view.retimed(np.concatenate(parts, axis=2)) if parts else None
 
 
 def forecast_members(

@@ -13,6 +13,7 @@ from lagwise.core.threads import in_threads
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column
 from lagwise.features.inputs import Inputs
+from lagwise.features.local_clock import LocalView
 from lagwise.features.matrix import Design
 from lagwise.features.reader import LocalScales, Reader
 from lagwise.regression.model import Predictor
@@ -51,9 +52,10 @@ class Pipeline(Record, ABC):
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
         """(pipelines, origins, outputs), of those that have this one's `shared_work`."""
-        chunks = origins.chunks(self.origins_at_once)
-        parts = in_threads(lambda chunk: self._of_each(alike, panel, chunk, bounds), chunks)
-        return within(np.concatenate(parts, axis=1), self.outputs, bounds)
+        view = LocalView.of(panel, origins, self.outputs)
+        chunks = view.origins.chunks(self.origins_at_once)
+        parts = in_threads(lambda chunk: self._of_each(alike, view.panel, chunk, bounds), chunks)
+        return within(view.retimed(np.concatenate(parts, axis=1)), self.outputs, bounds)
 
     @property
     def shared_work(self) -> Hashable:
