@@ -6,6 +6,7 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError
 from lagwise.data.dataset import build_dataset
+from lagwise.data.grid import working_days
 from lagwise.data.ingestion import conform
 from planted import linear
 
@@ -187,6 +188,19 @@ def test_saturdays_that_have_ended_are_not_forecast(ended):
     dataset = build_dataset(series)
     assert_same(dataset, series.asfreq("B"))
     assert_same(conform(dataset.schema, series), series.asfreq("B"))
+
+
+def test_weekends_have_ended_after_five_weeks_unless_most_days_have_no_row():
+    days = pd.date_range("2022-01-03", periods=7 * 60)
+
+    def closed_for(weeks):
+        return (days.day_of_week > 4) & (days > days[-1 - 7 * weeks])
+
+    assert week_of(days[~closed_for(5)]) == "1111100"
+    assert build_dataset(readings(days[~closed_for(3)])).schema.frequency.label == "daily"
+    for seed in range(30):
+        sold = days[np.random.default_rng(seed).random(len(days)) < 0.3]
+        assert working_days((sold - pd.Timestamp(0)).days.to_numpy()) is None
 
 
 def test_saturdays_that_have_begun_or_come_each_summer_are():

@@ -220,6 +220,7 @@ def build_dataset(
         ignored_by=next((spec for spec in specs if spec.role == "ignore"), None),
         longest_quiet=placement.events.longest_quiet if placement.events else 0,
         closing=stamps == "end",
+        moving_holidays=country is not None,
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)

@@ -16,7 +16,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAYS_A_WEEK, MONTHS_A_YEAR
 from lagwise.core.notices import Notice
 from lagwise.data.grid import MONTH_END
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Origins, Panel
 
 EPOCH = date(1970, 1, 1)
 # A country's bare code has the holidays that this share of its regions keep.
@@ -296,3 +296,38 @@ def _running_count(kind: str, years: range, country: str | None) -> tuple[int, n
 
 
 _dates = lru_cache(maxsize=4)(_Dates)
+
+
+WEEKS_A_YEAR = 52
+# From one year to another, a holiday moves by up to so many weeks, as Easter does.
+MAX_MOVE = 5
+
+
+def weeks_moved(
+    panel: Panel, origins: Origins, positions: np.ndarray, years: np.ndarray
+) -> np.ndarray:
+    """How many weeks from each position lay the holidays that it has `years` * 52 weeks later."""
+    if not positions.size:
+        return positions
+    # The first of the seven days around each.
+    days = (np.add(*panel.days(origins, positions)) - DAYS_A_WEEK) // 2
+    span = range(year_of(days.min()) - 1, year_of(days.max()) + years.max() + 2)
+    first, moves = _moves(panel.schema.country, span, years.max())
+    return moves[years, days - first]
+
+
+@lru_cache
+def _moves(country: str, years: range, most: int) -> tuple[int, np.ndarray]:
+    """The first day of some years; and for each distance in years and each day, the best move."""
+
+    def later(by_day: np.ndarray, weeks: int) -> np.ndarray:
+        return np.roll(by_day, -DAYS_A_WEEK * weeks, axis=-1)
+
+    days, holidays = _dates(years, country).numbers, days_by_name(country, years).values()
+    weeks = days[:, None] + np.arange(DAYS_A_WEEK)
+    marks = np.array([np.isin(weeks, [*dates]).any(axis=1) for dates in [*holidays, ()]])
+    wanted = np.array([later(marks, WEEKS_A_YEAR * distance) for distance in range(most + 1)])
+    moves = sorted(range(-MAX_MOVE, MAX_MOVE + 1), key=abs)
+    unlike = np.array([(later(marks, move) != wanted).sum(axis=1) for move in moves])
+    # The weeks on either side count too, as a holiday's run-up and aftermath move with it.
+    return days[0], np.take(moves, (3 * unlike + later(unlike, 1) + later(unlike, -1)).argmin(0))

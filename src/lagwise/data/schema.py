@@ -91,6 +91,7 @@ class Schema(Record, tag="schema"):
     time_parts: tuple[str, ...] = ()  # the columns that the user listed; `time` joins their names
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
     closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
+    moving_holidays: bool = False  # earlier years are read where the country's holidays lay
 
     def stamped(self, grid: TimeGrid) -> TimeGrid:
         closing = self.closing and grid.frequency == self.frequency

@@ -369,7 +369,7 @@ def _partial_forecasts(ensemble: Ensemble, real: Panel, drivers: Drivers) -> For
             forecasts = [of_member(member)[:, blend.places] for member in blend.members]
             with np.errstate(over="ignore", invalid="ignore"):
                 averages.append(blend.average(forecasts))
-        view = replace(drivers.view, panel=panel)
+        view = drivers.view._replace(panel=panel)
         return within(view.retimed(np.hstack(averages)), ensemble.outputs, ensemble.bounds)
 
     return with_only

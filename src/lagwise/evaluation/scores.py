@@ -187,12 +187,12 @@ def baseline_forecasts(
         naive[:, places] = last
         drift[:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
         season = seasons[target][origins.owner, None]
-        view = LocalView.of(panel, origins, [outputs[place] for place in places])
-        now = view.panel.newest(target, view.origins)[:, None]
-        index = now - -view.ahead % season
+        view, local, _, ahead = LocalView.of(panel, origins, [outputs[place] for place in places])
+        now = view.newest(target, local)[:, None]
+        index = now - -ahead % season
         # A series that is too short repeats its first season, as far as that has come.
         index = np.minimum(np.where(index < 0, index % season, index), now)
-        seasonal[:, places] = view.panel.channel(target).values(view.origins.owner, index)
+        seasonal[:, places] = view.channel(target).values(local.owner, index)
     forecasts = {"naive": naive, "seasonal_naive": seasonal, "drift": drift}
     if np.max([*seasons.values()]) == 1:
         del forecasts["seasonal_naive"]

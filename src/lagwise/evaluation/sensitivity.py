@@ -82,8 +82,7 @@ def all_slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
     for ensemble, series in fitted.parts(panel.only(fitted.covers(panel))):
         windows = series.around(full_windows(series, fitted, most))
         for pipeline in ensemble.leading():
-            view = LocalView.of(*windows, pipeline.outputs)
-            part, origins = view.panel, view.origins
+            part, origins, *_ = LocalView.of(*windows, pipeline.outputs)
             normalisation = pipeline.inputs.normalisation
             reader = normalisation.reader(part, origins)
             given = pipeline.model_inputs(reader, normalisation.scales(reader))

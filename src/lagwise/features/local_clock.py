@@ -6,13 +6,14 @@ ignores the clock, as sunshine does, is handed on as it is.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.core.clock import to_wall
-from lagwise.core.frequency import DAY, HOUR, MONTH, SECOND
+from lagwise.core.frequency import DAY, HOUR, MONTH
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel, PanelChannel, by_target
@@ -42,8 +43,7 @@ def clock_gains(series: Series, target: str) -> np.ndarray:
     return channel.clock_gain + np.nancumsum(abs(values - by_steps) - abs(values - by_clock))
 
 
-@dataclass(frozen=True, eq=False)
-class LocalView:
+class LocalView(NamedTuple):
     """The series of some origins, each by the clock if it had kept to that until then.
 
     `origins` are the same moments in them. The `outputs` lie so many steps `ahead` of each.
@@ -58,12 +58,13 @@ class LocalView:
     def of(cls, panel: Panel, origins: Origins, outputs: Sequence[Output]) -> "LocalView":
         """The first output's target tells whether a series keeps to the clock."""
         target, steps = outputs[0].target, np.array([output.step for output in outputs])
-        if not (panel.schema.zone and (season := local_season(panel.series[0], target))):
+        season = panel.schema.zone and len(origins) and local_season(panel.series[0], target)
+        if not season:
             return cls(panel, origins, outputs, steps[None])
         if target not in panel.views:
             panel.views[target] = PanelChannel([clock_gains(each, target) for each in panel.series])
-        now, step = origins.position[:, None], panel.schema.frequency.span
-        hour = int(HOUR // step)
+        now, step = origins.position[:, None], panel.schema.frequency
+        hour = int(HOUR // step.span)
         doubt = DOUBT_HOURS * hour * Reader(panel, origins).typical_change(target, season, hour)
         ignores = panel.views[target].values(origins.owner, now) < -doubt
         # Odd numbers stand for the series as they are.
@@ -76,7 +77,7 @@ class LocalView:
             panel.views[key] = Panel(replace(panel.schema, zone=None), series)
         places = now + np.append(0, steps)
         seconds = panel.clock(origins, places) - panel.clock(origins, 0 * now)
-        places = np.where(ignores, places, seconds * SECOND // step).astype(int).clip(0)
+        places = np.where(ignores, places, seconds // step.seconds).astype(int).clip(0)
         return cls(
             panel.views[key], Origins(owner, places[:, 0]), outputs, places[:, 1:] - places[:, :1]
         )

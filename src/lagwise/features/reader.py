@@ -10,9 +10,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lagwise.core.frequency import WEEK
 from lagwise.core.records import Record
+from lagwise.data.gaps import median
+from lagwise.data.holidays import WEEKS_A_YEAR, weeks_moved
 from lagwise.data.panel import Origins, Panel, PanelChannel, transformed, untransformed
 from lagwise.features.base import Column
+
+# So many lags are read as recent values, and never moved. That also keeps moves before the origin.
+NEWEST_WEEKS = 13
+# A week stands out from the median of these weeks, of which it is the first.
+NEARBY = np.array([0, -1, 1, -2, 2, -3, 3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,18 @@ class Reader:
                 repeated[repeated > self.panel.newest(source, self.origins)[early, None]] = -1
             index[early] = np.where(index[early] < 0, repeated, index[early])
         values = self.channel(source).values(self.origins.owner, self._available(source, index))
+        if (moves := self.holiday_moves(lags)).any() and not self.panel.specs[source].frequency:
+            # Only what stood out in the other week is taken, so the time of year stays.
+            cells = np.nonzero(moves * np.isfinite(values))
+            here, there = (
+                self.channel(source).values(
+                    self.origins.owner[cells[0]], at[cells][:, None] + NEARBY
+                )
+                for at in (index, index + moves)
+            )
+            values[cells] = median(here, axis=1) + np.nan_to_num(
+                there[:, 0] - median(there, axis=1)
+            )
         if source in self.rolled:
             forecast = lags <= self.shift
             values[:, forecast] = self._rolled(source)[:, self.shift - lags[forecast]]
@@ -78,6 +98,18 @@ class Reader:
 
     def channel(self, source: str) -> PanelChannel:
         return self.panel.channel(source, self.transforms.get(source, "none"))
+
+    def holiday_moves(self, lags: np.ndarray) -> np.ndarray:
+        """How many rows from each lag of weekly data lay the holidays of its counterpart.
+
+        The counterpart lies a multiple of 52 weeks later, among the NEWEST_WEEKS or after them.
+        """
+        if not (self.panel.schema.moving_holidays and self.panel.schema.frequency.span == WEEK):
+            return np.array(0)
+        back = lags - 1 - self.shift
+        positions = self.origins.position[:, None] - back
+        years = ((back - NEWEST_WEEKS) // WEEKS_A_YEAR + 1).clip(0)
+        return weeks_moved(self.panel, self.origins, positions, years) * (positions >= 0)
 
     def _index(self, source: str, lags: np.ndarray) -> np.ndarray:
         """(origins, lags), laid out lag by lag: NumPy is slow along a short axis."""

@@ -9,6 +9,7 @@ import numpy as np
 from lagwise.core.frequency import DAY, WEEK, Frequency
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
+from lagwise.data.holidays import MAX_MOVE, WEEKS_A_YEAR, weeks_moved
 from lagwise.data.panel import Origins, tabulated
 from lagwise.features.base import Column
 from lagwise.features.reader import LocalScales, Reader, Section
@@ -49,13 +50,13 @@ class Yearly(Section, tag="section.yearly"):
             Column(f"{target} on the same {kind} of earlier years at step {step}", target, lag)
             for step in steps
             for kind in KINDS
-            for lag in [max(52 * week + 1 - step, 1)]
+            for lag in [max(WEEKS_A_YEAR * week + 1 - step, 1)]
         )
         return cls(columns, target, np.array(steps), week, robust=True)
 
     @property
     def history(self) -> int:
-        return (YEARS * 53 + WEEKS_AROUND.max()) * self.week
+        return (YEARS * WEEKS_A_YEAR + MAX_MOVE + WEEKS_AROUND.max()) * self.week
 
     def for_step(self, step: int) -> np.ndarray:
         return np.flatnonzero(np.repeat(self.steps == step, len(KINDS)))
@@ -67,7 +68,8 @@ class Yearly(Section, tag="section.yearly"):
         place, kind = np.divmod(keep, len(KINDS))
         ahead, result = reader.shift + self.steps[place], np.empty((len(reader.origins), len(keep)))
         # So many years are skipped as would otherwise be read after the origin.
-        skipped = (ahead + (WEEKS_AROUND.max() + 1) * self.week) // (52 * self.week)
+        moved = MAX_MOVE if reader.panel.schema.moving_holidays else 0
+        skipped = (ahead // self.week + moved + WEEKS_AROUND.max() + 1) // WEEKS_A_YEAR
         for skip in np.unique(skipped):
             chosen = np.flatnonzero(skipped == skip)
             steps, columns = np.unique(ahead[chosen], return_inverse=True)
@@ -85,7 +87,12 @@ class Yearly(Section, tag="section.yearly"):
         for grid, rows, starts in reader.panel.by_grid(owner):
             on_grid = moments.position[rows] + starts
             dates[:, rows] = tabulated(partial(_same_date, grid, years=years), on_grid) - starts
-        earlier = np.stack([dates, moments.position - 52 * self.week * years])[..., None]
+        weekdays = moments.position - WEEKS_A_YEAR * self.week * years
+        if reader.panel.schema.moving_holidays:
+            weekdays += self.week * weeks_moved(reader.panel, moments, weekdays.T, years.T).T
+            # A week has no one date, so it is known by its holidays alone.
+            dates = weekdays if self.week == 1 else dates
+        earlier = np.stack([dates, weekdays])[..., None]
         channel = reader.channel(self.target)
         a, b, c, d = (channel.values(owner, earlier + self.week * n)[..., 0] for n in WEEKS_AROUND)
         middle = np.maximum(np.minimum(a, b), np.minimum(c, d))

@@ -36,8 +36,7 @@ class ConditionRules(Record, tag="rules.conditions"):
     def conditions(
         self, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int = 1
     ) -> "Conditions":
-        view = LocalView.of(panel, origins, [Output(target, 1)])
-        panel, origins = view.panel, view.origins
+        panel, origins, *_ = LocalView.of(panel, origins, [Output(target, 1)])
         index = panel.newest(target, origins)[:, None] - np.arange(self.rows(season))
         values = panel.channel(target).observed(origins.owner, index)
         return Conditions(values, steps, season if 2 * season <= self.max_rows else 1, self)

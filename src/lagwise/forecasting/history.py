@@ -238,7 +238,7 @@ def window_rows(panel: Panel, fitted: Fitted) -> list[int]:
 def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
     """The last `rows`. A channel at its own rate also keeps `own_rate` values from before them."""
     on_grid = [name for name in schema.targets if series.channels[name].grid is None]
-    # The hour that the clock skips is a gap.
+    # The hour that the clock skips is a gap, which is estimated from earlier seasons.
     season = local_season(series, on_grid[0])
     start = max(series.length - rows - (gaps.REPEATS + 1) * season, 0)
     start = min(_first_needed(schema, series, name, start) for name in on_grid)

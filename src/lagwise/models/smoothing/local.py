@@ -194,7 +194,7 @@ class Local(Pipeline, tag="pipeline.local"):
         """The regressors' effects at these lags, which cover `y` and then the steps."""
         panel, origins, rows = reader.panel, reader.origins, y.shape[1]
         regressors = [reader.values(name, lags) for name in self.known]
-        positions = origins.position[:, None] + 1 - lags
+        positions = origins.position[:, None] + 1 - lags + reader.holiday_moves(lags)
         if self.country is not None:
             regressors.append(holiday_share(panel, origins, positions, self.country))
         if self.days:
