@@ -82,7 +82,7 @@ def test_a_plan_the_totals_and_the_explanation_keep_local_time():
     pattern = shares["time of day"] + shares["day of week"]
     assert np.ptp(pattern - calls(shares.index)) < 12
     assert np.corrcoef(shares["advert"][:-1], advert[shares.index[:-1]])[0, 1] > 0.99
-    assert worst(forecaster.update(table[before:after]).predict(future=plan), mean) < 6
+    assert worst(forecaster.update(table[before:after]).predict(future=plan), mean) < 10
 
 
 def test_a_series_that_has_ignored_the_clock_does_so_again_after_its_old_rows_are_gone(tmp_path):

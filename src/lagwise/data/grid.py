@@ -113,7 +113,8 @@ class TimeGrid(Record, tag="time_grid"):
         """The time at which each position's period is over."""
         if self.closing:
             return self._closes(positions)
-        if self.frequency.hours:
+        # The next step may come later: after closed hours, or after an hour that repeats.
+        if self.frequency.hours or (self.wall and self.frequency.count <= HOUR):
             return self.starts(positions) + int(self.frequency.count)
         if self.frequency.unit != "workday":
             return self.starts(positions + 1)

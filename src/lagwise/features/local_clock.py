@@ -78,9 +78,8 @@ class LocalView(NamedTuple):
         places = now + np.append(0, steps)
         seconds = panel.clock(origins, places) - panel.clock(origins, 0 * now)
         places = np.where(ignores, places, seconds // step.seconds).astype(int).clip(0)
-        return cls(
-            panel.views[key], Origins(owner, places[:, 0]), outputs, places[:, 1:] - places[:, :1]
-        )
+        origins = Origins(owner, places[:, 0])
+        return cls(panel.views[key], origins, outputs, places[:, 1:] - places[:, :1])
 
     def retimed(self, forecasts: np.ndarray) -> np.ndarray:
         """Gives each step of (any, origins, outputs) the forecast for its local time, in place.
@@ -91,20 +90,16 @@ class LocalView(NamedTuple):
         for target, (places, steps) in by_target(self.outputs).items():
             rows, columns = np.nonzero(self.ahead[:, places] != steps)
             if len(rows) and not self.panel.specs[target].frequency:
-                ahead, season = (
-                    self.ahead[rows, places[columns]],
-                    self.panel.schema.frequency.seasons[-1],
-                )
-                nearest, origins = steps[:-1].searchsorted(ahead), self.origins[rows]
+                moved, origins = (rows, places[columns]), self.origins[rows]
+                nearest = steps[:-1].searchsorted(self.ahead[moved])
+                season = self.panel.schema.frequency.seasons[-1]
                 past = origins.position[:, None] - season * np.arange(gaps.REPEATS)
                 there, here = (
                     self.panel.channel(target).values(origins.owner, past - -step[:, None] % season)
-                    for step in (ahead, steps[nearest])
+                    for step in (self.ahead[moved], steps[nearest])
                 )
                 usual = np.nan_to_num(gaps.median(there - here, axis=1))
-                forecasts[..., rows, places[columns]] = (
-                    forecasts[..., rows, places[nearest]] + usual
-                )
+                forecasts[..., *moved] = forecasts[..., rows, places[nearest]] + usual
         return forecasts
 
 

@@ -50,19 +50,17 @@ class Reader:
             if self.strict:
                 repeated[repeated > self.panel.newest(source, self.origins)[early, None]] = -1
             index[early] = np.where(index[early] < 0, repeated, index[early])
-        values = self.channel(source).values(self.origins.owner, self._available(source, index))
+        channel, owner = self.channel(source), self.origins.owner
+        values = channel.values(owner, self._available(source, index))
         if (moves := self.holiday_moves(lags)).any() and not self.panel.specs[source].frequency:
             # Only what stood out in the other week is taken, so the time of year stays.
             cells = np.nonzero(moves * np.isfinite(values))
             here, there = (
-                self.channel(source).values(
-                    self.origins.owner[cells[0]], at[cells][:, None] + NEARBY
-                )
-                for at in (index, index + moves)
+                channel.values(owner[cells[0]], weeks[cells][:, None] + NEARBY)
+                for weeks in (index, index + moves)
             )
-            values[cells] = median(here, axis=1) + np.nan_to_num(
-                there[:, 0] - median(there, axis=1)
-            )
+            effect = np.nan_to_num(there[:, 0] - median(there, axis=1))
+            values[cells] = median(here, axis=1) + effect
         if source in self.rolled:
             forecast = lags <= self.shift
             values[:, forecast] = self._rolled(source)[:, self.shift - lags[forecast]]

@@ -16,6 +16,7 @@ from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of
 from lagwise.features.candidates import Lookback, history_rows
 from lagwise.features.local_clock import clock_gains, local_season
+from lagwise.features.reader import NEWEST_WEEKS
 from lagwise.forecasting.distribution import Distribution
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.new_series import MIN_VALUES
@@ -238,9 +239,10 @@ def window_rows(panel: Panel, fitted: Fitted) -> list[int]:
 def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
     """The last `rows`. A channel at its own rate also keeps `own_rate` values from before them."""
     on_grid = [name for name in schema.targets if series.channels[name].grid is None]
-    # The hour that the clock skips is a gap, which is estimated from earlier seasons.
+    # The hour that the clock skips is estimated from earlier seasons, and a holiday may lie early.
     season = local_season(series, on_grid[0])
-    start = max(series.length - rows - (gaps.REPEATS + 1) * season, 0)
+    rows += (gaps.REPEATS + 1) * season + NEWEST_WEEKS * schema.moving_holidays
+    start = max(series.length - rows, 0)
     start = min(_first_needed(schema, series, name, start) for name in on_grid)
     channels = {}
     for name, channel in series.channels.items():
@@ -258,10 +260,10 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
         channels[name] = replace(channel, values=values, grid=grid)
     tail = replace(series.between(start, series.length), channels=channels)
     for name in on_grid if season else ():
-        dropped = clock_gains(series, name)[-1] - clock_gains(tail, name)[-1]
-        tail.channels[name] = replace(
-            channels[name], clock_gain=channels[name].clock_gain + dropped
-        )
+        # What the dropped rows showed of the clock stays with the others.
+        whole, kept = (clock_gains(part, name)[-1] for part in (series, tail))
+        gain = channels[name].clock_gain + whole - kept
+        tail.channels[name] = replace(channels[name], clock_gain=gain)
     readings = series.readings and {name: readings_of(tail, name) for name in series.readings}
     return replace(tail, readings=readings, truncated=series.truncated or start > 0)
 
