@@ -202,7 +202,8 @@ class Merger:
         self, series: Series, spec: ChannelSpec, values: np.ndarray, grid: TimeGrid | None = None
     ) -> None:
         marks_events = spec.sparse and not np.isnan(values).all()
-        if len(held := series.channels.get(spec.name, NO_VALUES).values):
+        channel = series.channels.get(spec.name, NO_VALUES)
+        if len(held := channel.values):
             values = overlaid(held, values)
             changed = np.flatnonzero(abs(values[: len(held)] - held) > 0)
             if spec.known:
@@ -211,9 +212,7 @@ class Merger:
             self.corrected[spec.source] += len(changed)
         if marks_events:
             values = np.nan_to_num(values)  # a step with no row has no event either
-        series.channels[spec.name] = replace(
-            series.channels[spec.name], values=values, grid=grid, known=spec.known
-        )
+        series.channels[spec.name] = replace(channel, values=values, grid=grid, known=spec.known)
 
     def _take_changes(self, written: list[Series]) -> None:
         """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
