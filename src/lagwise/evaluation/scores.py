@@ -15,6 +15,7 @@ import pandas as pd
 
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes, by_target
 from lagwise.features.candidates import natural_seasons
+from lagwise.features.local_clock import LocalView
 from lagwise.features.yearly import steps_in_week
 
 Scores = dict[str, float | None]
@@ -197,13 +198,14 @@ def baseline_forecasts(
     }
     forecasts = defaultdict[str, np.ndarray](lambda: np.empty((len(origins), len(outputs))))
     for target, (places, steps) in by_target(outputs).items():
-        newest, values = panel.newest(target, origins)[:, None], panel.channel(target).values
+        view, local, _, ahead = LocalView.of(panel, origins, [outputs[place] for place in places])
+        now, values = view.newest(target, local)[:, None], view.channel(target).values
         periods = {"naive": 1, "seasonal_naive": seasons[target][origins.owner, None], **longer}
         for name, period in periods.items():
-            index = newest - -steps % period
-            forecasts[name][:, places] = values(origins.owner, np.where(index < 0, newest, index))
-        first, last = np.hsplit(values(origins.owner, newest * [0, 1]), 2)
-        forecasts["drift"][:, places] = last + np.nan_to_num(last - first) / newest.clip(1) * steps
+            index = now - -ahead % period
+            forecasts[name][:, places] = values(local.owner, np.where(index < 0, now, index))
+        first, last = np.hsplit(values(local.owner, now * [0, 1]), 2)
+        forecasts["drift"][:, places] = last + np.nan_to_num(last - first) / now.clip(1) * steps
     if np.max([*seasons.values()]) == 1:
         del forecasts["seasonal_naive"]
     return forecasts
