@@ -2,7 +2,8 @@
 
 python scripts/benchmark_ablation.py --data FOLDER [--tasks m3_monthly] [--without pruning]
 
-It reads only the training rows of the tasks of benchmark_suite.py, and scores their last windows.
+It reads only the training rows of the laser and the tasks of benchmark_suite.py, and scores their
+last windows.
 """
 
 import argparse
@@ -20,10 +21,10 @@ from benchmark_suite import ALONE_SERIES, DECILES, windows
 from joblib import Parallel, delayed
 from suite_tasks import TASKS, SuiteTask
 
-from lagwise import Forecaster
+from lagwise import Forecaster, load_laser
 from lagwise.ensemble import calibration, defaults, fit, folds, saliency, search
 from lagwise.ensemble.selected import SelectedMethod
-from lagwise.forecasting import blend, conditions, distribution, errors
+from lagwise.forecasting import blend, conditions, distribution, errors, scale
 from lagwise.forecasting.plan import Plan
 from lagwise.models import MLP
 from lagwise.models.smoothing import local
@@ -31,6 +32,10 @@ from lagwise.selection import Sisal
 
 # A task is cut down to this, so that it can be fitted some forty times.
 ROWS, SERIES, WINDOWS, LONGEST_HORIZON = 20_000, (4, 300), 5, 60
+# So many series of these tasks are fitted alone too, as one weekly or daily export would be.
+ALONE = {"nn5_weekly": 12, "restaurant": 12} | {
+    task.name: ALONE_SERIES for task in TASKS if task.alone
+}
 
 Change = Callable[[], AbstractContextManager]
 NEVER_INTERMITTENT = property(lambda seen: np.zeros(len(seen.values), dtype=bool))
@@ -56,6 +61,10 @@ def transform(name: str) -> Change:
 def local_model(number: int) -> Change:
     models = defaults.LOCAL_MODELS
     return setting(defaults, "LOCAL_MODELS", models[:number] + models[number + 1 :])
+
+
+def size(name: str) -> Change:
+    return lambda: patch.dict(scale.PRIOR_WEIGHTS, {name: 1e-9})
 
 
 def smoothing(**fields: Any) -> Change:
@@ -94,11 +103,13 @@ MECHANISMS: dict[str, Change] = {
     "the baseline": result(defaults, "untrained_methods", lambda methods: methods[:-1]),
     "validated weights": setting(folds, "VALIDATION_STRENGTH", 0.0),
     "weights by recent errors": setting(blend.ByRecentErrors, "factors", blend.Weighting.factors),
-    "their allowance for training rows": result(calibration, "_optimism", np.zeros_like),
-    "the scale's regression": lambda: patch.dict(
-        errors.PRIOR, dict.fromkeys(list(errors.PRIOR)[2:], (0.0, 1e-6))
+    "their allowance for training rows": setting(
+        calibration.Validated, "with_optimism", lambda folds, final: [final, *folds.members]
     ),
+    "the scale's forecast size": size("change in proportion to the forecast"),
+    "the scale's disagreement": size("disagreement of the members"),
     "the scale by recent errors": result(distribution.Adaptation, "factors", np.ones_like),
+    "errors weighted by scale": setting(distribution, "_evenly_weighted", lambda errors, _: errors),
     "a shape for each step": setting(errors, "STEP_SHAPE_ERRORS", 1e12),
     "wider intervals for few errors": setting(errors, "SMALL_SAMPLE_INFLATION", 0.0),
     "a median off the forecast": setting(errors, "MIN_MEDIAN_SHIFT", 1e9),
@@ -141,9 +152,15 @@ def inner_tasks(task: SuiteTask, folder: Path) -> Iterator[tuple[SuiteTask, list
 
     ids = spaced(int(np.clip(ROWS / lengths.mean(), *SERIES)))
     yield inner, [table[table["id"].isin(ids)].groupby("id").tail(max(ROWS // len(ids), 2000))]
-    if task.alone:
-        singles = [table[table["id"] == id] for id in spaced(ALONE_SERIES)]
+    if task.name in ALONE:
+        singles = [table[table["id"] == id] for id in spaced(ALONE[task.name])]
         yield replace(inner, name=f"{task.name}, alone"), singles
+
+
+def laser() -> tuple[SuiteTask, list[pd.DataFrame]]:
+    """The competition's 1,000 training values, for sharp dynamics that no other task has."""
+    table = pd.DataFrame({"id": "laser", "time": range(1000), "y": np.asarray(load_laser())[:1000]})
+    return replace(TASKS[0], name="laser", horizon=20, season=1, windows=12), [table]
 
 
 def scores(task: SuiteTask, table: pd.DataFrame) -> dict[str, float]:
@@ -152,17 +169,17 @@ def scores(task: SuiteTask, table: pd.DataFrame) -> dict[str, float]:
     known = [name for name in task.known if name in training]
     forecaster = Forecaster(task.horizon, quantiles=DECILES)
     forecaster.fit(training, "y", time="time", id="id", known=known, static=task.static)
-    scaled, loss, size = [], 0.0, 0.0
+    scaled, loss, total = [], 0.0, 0.0
     for history, ahead in parts:
         future = ahead[["id", "time", *known]] if known else None
         rows = forecaster.predict(history, future, origin="end")
         rows = rows.astype({"time": ahead["time"].dtype}).merge(ahead.dropna(subset="y"))
-        scale = history.groupby("id")["y"].agg(lambda y: y.diff(task.season).abs().mean())
-        scaled.append((rows["y"] - rows["forecast"]).abs() / rows["id"].map(scale[scale > 0]))
+        naive = history.groupby("id")["y"].agg(lambda y: y.diff(task.season).abs().mean())
+        scaled.append((rows["y"] - rows["forecast"]).abs() / rows["id"].map(naive[naive > 0]))
         misses = rows[["y"]].to_numpy() - rows.filter(like="quantile_").to_numpy()
         loss += 2 * (misses * (DECILES - (misses < 0))).mean(axis=1).sum()
-        size += rows["y"].abs().sum()
-    return {"MASE": pd.concat(scaled).mean(), "WQL": loss / size}
+        total += rows["y"].abs().sum()
+    return {"MASE": pd.concat(scaled).mean(), "WQL": loss / total}
 
 
 def losses(task: SuiteTask, tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
@@ -188,6 +205,7 @@ def main() -> None:
     arguments = parser.parse_args()
     tasks = [task for task in TASKS if task.name in arguments.tasks]
     work = [inner for task in tasks for inner in inner_tasks(task, arguments.data)]
+    work.append(laser())
     found = Parallel(arguments.jobs)(delayed(losses)(*inner, arguments.without) for inner in work)
     every = pd.concat(found, keys=[task.name for task, _ in work])
     for name, rows in every.groupby(level=1, sort=False):

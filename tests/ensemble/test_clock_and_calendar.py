@@ -168,3 +168,12 @@ def test_a_finer_table_is_not_read_past_the_origin_when_the_clocks_go_back():
         other = queue.assign(queue=queue["queue"].mask(later, 0.99))
         made, again = (forecaster.predict(history=history, extra=table) for table in (queue, other))
         pd.testing.assert_frame_equal(made, again)
+
+
+@pytest.mark.parametrize("change", [SPRING, AUTUMN])
+def test_a_rush_hour_that_moves_with_the_clock_is_no_disturbance_but_a_wild_value_is(change):
+    series = until(around(change)[0], change, 20).copy()
+    assert Forecaster(3, model="linear").fit(series).warnings_ == []
+    series.iloc[-8] = 5000
+    (warning,) = Forecaster(3, model="linear").fit(series).warnings_
+    assert warning.startswith("Left out 1 wild value")

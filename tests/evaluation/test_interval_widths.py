@@ -100,4 +100,4 @@ def test_a_young_series_allows_for_the_part_of_the_year_that_it_has_not_seen():
     forecaster = Forecaster(HORIZON).fit(table.groupby("id").head(124), "value", id="id")
     young = table.groupby("id").head(124).groupby("id").tail(30)
     rows = forecaster.predict(young, levels=[95]).merge(table.astype({"time": "M8[ns]"}))
-    assert rows["value"].between(rows["lower_95"], rows["upper_95"]).mean() >= 0.85
+    assert rows["value"].between(rows["lower_95"], rows["upper_95"]).mean() >= 0.88

@@ -38,7 +38,9 @@ def _usual_distances(level: float, values: Columns, owner: np.ndarray) -> pd.Dat
     distances, share = pd.DataFrame(_distances(values)), level / 100
     # With exponential tails, a distance over d has the chance 0.2 ** d.
     gross = math.log(min(GROSS_CHANCE, 1 - share), 2 * MIDDLE[0])
-    usual = distances.where(distances <= gross).groupby(owner)
+    # The forecast after a gross error has read that value, so its own error is not usual either.
+    after_gross = distances.groupby(owner).shift() > gross
+    usual = distances.where((distances <= gross) & ~after_gross).groupby(owner)
     limits = usual.quantile(share, interpolation="higher").fillna(gross)
     score = NormalDist().inv_cdf
     return limits.clip(lower=score(0.5 + share / 2) / score(MIDDLE[-1]))

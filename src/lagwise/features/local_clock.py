@@ -33,14 +33,18 @@ def local_season(series: Series, target: str) -> int:
     return step.seasons[-1] if DAY / step.span in step.seasons else 0
 
 
+def seasonal_misses(series: Series, target: str) -> tuple[np.ndarray, np.ndarray]:
+    """How far each value is from that of a season before: counted in steps, and by the clock."""
+    values, season = series.channels[target].values, local_season(series, target)
+    by_steps = values_at(values, np.arange(len(values)) - season)
+    by_clock = values_at(_moved(series.grid, values), _places(series.grid, len(values)) - season)
+    return abs(values - by_steps), abs(values - by_clock)
+
+
 def clock_gains(series: Series, target: str) -> np.ndarray:
     """Up to each row: by how much the clock has repeated the last season better than steps have."""
-    channel, season = series.channels[target], local_season(series, target)
-    values = channel.values
-    places = _places(series.grid, len(values))
-    by_steps = values_at(values, np.arange(len(values)) - season)
-    by_clock = values_at(_moved(series.grid, values), places - season)
-    return channel.clock_gain + np.nancumsum(abs(values - by_steps) - abs(values - by_clock))
+    gains = np.subtract(*seasonal_misses(series, target))
+    return series.channels[target].clock_gain + np.nancumsum(gains)
 
 
 class LocalView(NamedTuple):

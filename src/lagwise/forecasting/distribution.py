@@ -201,7 +201,7 @@ def learn_distribution(
     scale = Scale.learn(sizes, errors, steps, units, sample_size)
     scales = scale(conditions, forecast, disagreement).clip(TINY)
     scaled = np.transpose([*map(_evenly_weighted, (errors / scales).T, (scales / units).T)])
-    shapes = error_shapes(scaled, sample_size, min(len(errors), sample_size))
+    shapes = error_shapes(scaled, sample_size, min(len(errors), sample_size), size=1)
     optimism = 1 + sum(member.weight * member.optimism for member in blends[0].members)
     # By square roots, which heavy tails disturb little.
     roots = np.sqrt(np.abs(scaled))

@@ -125,16 +125,19 @@ class Regression(Record, tag="distribution.regression"):
         return features.clip(*self.limits) @ self.weights
 
 
-def error_shapes(errors: np.ndarray, sample_size: float, step_sample_size: float) -> np.ndarray:
+def error_shapes(
+    errors: np.ndarray, sample_size: float, step_sample_size: float, size: float | None = None
+) -> np.ndarray:
     """Each step's table of quantiles, from scaled errors as (origins, steps).
 
     The sample sizes are effective ones: how many independent errors all steps, and one, are worth.
+    `size` is the mean absolute error, if a fit of the scale has settled it.
 
     A forecast lies between the median and the mean if skew alone moves it. An error that is off
     by more has a bias, which in another stretch of time is as likely to have the other sign.
     """
     pooled = errors[~np.isnan(errors)]
-    size = np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
+    size = size or np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
     logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
     prior = logistic * size * (1 + SMALL_SAMPLE_INFLATION / sample_size**0.5)
     common = tabulate(_unbiased(pooled), sample_size, prior, PRIOR_SHAPE_ERRORS) if size else prior

@@ -17,6 +17,7 @@ from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 from lagwise.data.splits import Split
 from lagwise.features.calendar import steps_in_year
+from lagwise.features.local_clock import local_season, seasonal_misses
 from lagwise.features.special_days import holiday_share
 from lagwise.forecasting.request import Request
 
@@ -241,11 +242,17 @@ def _disturbances(
     schema: Schema, series: Series, rules: DisturbanceRules
 ) -> dict[str, Disturbances]:
     frequency = schema.frequency
-    year = steps_in_year(frequency)
-    explained = partial(_is_event, schema, series, rules.event_ratio)
+    year, explained = (
+        steps_in_year(frequency),
+        partial(_is_event, schema, series, rules.event_ratio),
+    )
     return {
         target: find_disturbances(
-            series.channels[target].values, frequency.seasons, year, explained, rules
+            series.channels[target].values,
+            frequency.seasons,
+            year,
+            partial(explained, target),
+            rules,
         )
         for target in schema.targets
         if series.channels[target].grid is None
@@ -256,8 +263,12 @@ def _settled(series: Series) -> int:
     return max((found.settled for found in _findings(series).values()), default=0)
 
 
-def _is_event(schema: Schema, series: Series, ratio: float, position: int) -> bool:
-    """Whether a known column, such as a promotion, or a holiday begins at this position."""
+def _is_event(schema: Schema, series: Series, ratio: float, target: str, position: int) -> bool:
+    """Whether a promotion or another known event, a holiday or the clock explains a jump here."""
+    if local_season(series, target):
+        by_steps, by_clock = seasonal_misses(series, target)
+        if by_steps[position] > 2 * by_clock[position]:
+            return True
     for name, channel in series.channels.items():
         if channel.known:
             index = int(series.containing(name, [position])[0])

@@ -19,7 +19,7 @@ PRIOR_WEIGHTS = {
     "long-run change": 0.25,
     "recent change": 0.15,
     "change at this time of the season": 0.08,
-    "a time of the season that was never seen": 0.25,
+    "a time of the season that was never seen": 0.3,
     "change in proportion to the forecast": 0.3,
     "disagreement of the members": 0.3,
 }
