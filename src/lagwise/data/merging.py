@@ -148,6 +148,9 @@ class Merger:
             )
         if schema.ignored_periods or schema.ignored_by:
             options.append("data.ignore")
+            for series in () if schema.cumulative else written:
+                readings = {name: _as_read(series, name) for name in schema.targets}
+                self.series[series.id] = replace(series, readings=readings)
             count = sum(_blank_ignored(schema, series) for series in written)
             notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
         kept, empty = [], []
@@ -287,6 +290,12 @@ def _write_static(
         numbers = np.fmin(numbers, held)
     for name, number in zip(names, numbers, strict=True):
         series.channels[name] = Channel(np.broadcast_to(number, length), label=label)
+
+
+def _as_read(series: Series, target: str) -> Channel:
+    """A target with the values that are ignored, which still count in a total."""
+    held, given = readings_of(series, target), np.append(np.nan, series.channels[target].values)
+    return replace(held, values=overlaid(held.values, given))
 
 
 def _blank_ignored(schema: Schema, series: Series) -> int:

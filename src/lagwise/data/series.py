@@ -51,9 +51,9 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
-    # Two things that only new rows need.
-    last_rows: "LastRows | None" = None
-    # The running totals that the targets are the changes of, each with its grid.
+    last_rows: "LastRows | None" = None  # only new rows need them
+    # The targets as the table has them, each with its grid: running totals, or with the values
+    # that are ignored. They may run past the series, so read them with `readings_of`.
     readings: dict[str, Channel] | None = None
     truncated: bool = False  # its older rows were dropped, as in a model file
 
@@ -92,7 +92,9 @@ class Series(Record, tag="series"):
             channels[name] = replace(channel, values=values)
         grid, length = self.grid.shifted(start), int(stop - start)
         if stop < self.length:
-            return Series(self.id, grid, length, channels, truncated=self.truncated)
+            return Series(
+                self.id, grid, length, channels, readings=self.readings, truncated=self.truncated
+            )
         # Only a series that keeps its end keeps what was learned from that end.
         found = self.disturbances and {
             target: findings.moved(start) for target, findings in self.disturbances.items()
@@ -106,7 +108,7 @@ def values_at(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def readings_of(series: Series, target: str) -> Channel:
-    """The readings behind a target's changes, from the step before its first.
+    """The readings behind a target's values, from the step before its first.
 
     Those that the series does not hold are NaN.
     """

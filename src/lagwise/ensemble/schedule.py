@@ -25,7 +25,8 @@ from lagwise.forecasting.new_series import MIN_VALUES
 from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import ending_together
 from lagwise.forecasting.request import Request
-from lagwise.forecasting.sums import Summing
+from lagwise.forecasting.sums import Summing, Sums
+from lagwise.forecasting.totals import require_joint_steps
 
 # Beyond this many held-out forecasts, a training run draws its origins at random.
 MOST_SCORED = 500_000
@@ -99,13 +100,17 @@ class Schedule:
         return panel.only(~short)
 
     def rounds(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> list[Round]:
-        """Origins go on while a whole horizon fits, but each series that is scored has one."""
+        """Origins go on while a whole horizon fits, but each series that is scored has one.
+
+        Of series that are forecast `together`, one that ends early stays for as long as it lasts.
+        """
         lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
         cuts = self.cuts(panel)
         split = Split.at(panel, cuts, shared=plan.shared)
         warnings += _of_shared_cut(panel, cuts, split.training)
         first = split.start - 1
-        stop = np.minimum(np.maximum(lengths - horizon, first + 1), lengths - 1)
+        stop = at_one_time(panel, lengths - horizon) if self.together else lengths - horizon
+        stop = np.minimum(np.maximum(stop, first + 1), lengths - 1)
         longest = int((stop - first).max())
         span = self.stride * self.refit if self.refit else longest
         rounds = []
@@ -133,6 +138,11 @@ def run_backtest(
 ) -> Backtest:
     schedule, warnings = schedule.for_sums(panel, summing), list[Notice]()
     panel = schedule.testable(panel, plan, warnings)
+    if summing:
+        # What cannot be added up is refused before any fit.
+        outputs = plan.outputs(panel.schema)
+        Sums(summing, panel, panel.ends, outputs, panel.schema.targets[0])
+        require_joint_steps(outputs if request.quantiles else ())
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
     inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan

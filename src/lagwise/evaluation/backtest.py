@@ -246,6 +246,9 @@ def _past_totals(
         )
     places = origins.places_of(drawn)
     given = {name: values[places] for name, values in given.items() if name != "drift"}
+    # A series with no model is in no group, not even with its past values.
+    covered = fitted.covers(panel)
+    panel, drawn = panel.only(covered), Origins(covered.cumsum()[drawn.owner] - 1, drawn.position)
     sums = [Sums(summing, panel, drawn, outputs, target, given) for target in by_target(outputs)]
     known = fitted.repairs.as_of(panel, drawn)
     table = forecast_totals(fitted, *known, sums, request, MIN_PATHS)

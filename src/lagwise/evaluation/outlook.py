@@ -5,7 +5,6 @@ from functools import cached_property
 
 import pandas as pd
 
-from lagwise.core.errors import require_integer, require_seed
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Panel
@@ -21,8 +20,6 @@ from lagwise.forecasting.totals import (
     require_dependence,
     sample_table,
 )
-
-MOST_PATHS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,18 +54,15 @@ class Outlook:
         fitted, warnings = self.fitted, self.warnings
         require_dependence(fitted)
         recorded = prediction.cut(fitted, self.panel, self.origin, warnings, bool(summing.by))
-        if summing.by:
-            recorded = recorded.only(prediction.at_latest_end(recorded))
+        recorded = fitted.repairs.examined(recorded, warnings)
         sums = planned_sums(summing, recorded, fitted.outputs, warnings)
-        ready = prediction.shortened(fitted, prediction.checked(fitted, recorded, warnings))
+        going_on, _ = recorded.around(sums[0].origins)
+        ready = prediction.shortened(fitted, prediction.checked(fitted, going_on, warnings))
         begin_stage("adding up")
         paths = fitted.dependence[sums[0].target].paths
         return forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
-        require_integer("paths", paths, most=MOST_PATHS)
-        require_seed(seed)
-        require_dependence(self.fitted)
         return sample_table(
             self.fitted, prediction.shortened(self.fitted, self.prepared), paths, seed
         )

@@ -22,13 +22,13 @@ from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions, fa
 
 # The errors of at most so many steps are read.
 DEPENDENCE_STEPS = 48
-# Series fall into so many classes by how long their departures last.
-PERSISTENCE_CLASSES = 3
+# Series fall into classes by how long their departures last, around these quantiles of that.
+PERSISTENCE_QUANTILES = (0.1, 0.5, 0.9)
 # A series counts by the size of its errors, up to this quantile of the sizes.
 MAX_SIZE_QUANTILE = 0.95
 # Up to so many series also get a correlation for each pair,
 MAX_PAIRED_SERIES = 100
-# if those correlations exceed chance by so many standard errors.
+# if those exceed chance by so many standard errors, since they are slow to draw from.
 PAIR_STANDARD_ERRORS = 2.0
 # A total's interval is taken from as many futures as hold so many values over all series.
 SAMPLED_VALUES, MIN_PATHS, MAX_PATHS = 20_000_000, 200, 2000
@@ -187,9 +187,6 @@ def _root(covariances: np.ndarray) -> np.ndarray:
     return dct(symmetric, norm="ortho").astype(np.float32)
 
 
-ITERATIONS = 10
-
-
 @dataclass(frozen=True, eq=False)
 class Errors:
     """Validation errors, with a row for each origin.
@@ -234,24 +231,21 @@ def learn_dependence(
     owner = np.array([numbers[id] for id in errors.ids.tolist()])
     read = steps[learned_steps(len(steps))]
     shapes = np.array([*patterns(read, season)])
-    # The scores are of the final model's distribution, in which their variance is not quite 1.
-    variance = np.square(errors.scores).sum() / max(errors.information.sum(), TINY)
-    scores = errors.scores / np.sqrt(max(variance, TINY))
 
     groupings, codes = _telling_groupings(panel, owner)
     # Large series count for more, as they do in a total.
     sizes = errors.sizes.clip(max=np.quantile(errors.sizes, MAX_SIZE_QUANTILE))
     sizes = sizes[:, None] / max(sizes.mean(), TINY)
-    shared = _shared(sizes * scores, sizes * errors.information, errors.times, codes, shapes)
+    shared = _shared(sizes * errors.scores, sizes * errors.information, errors.times, codes, shapes)
     common = np.tensordot(shared.sum(axis=0), shapes, 1)
 
     classes, persistences = _classes(errors.persistences, owner)
     class_weights = [
-        _own(scores[rows], errors.information[rows], common, shapes)
+        _own(errors.scores[rows], errors.information[rows], common, shapes)
         for rows in (classes == number for number in range(len(persistences)))
     ]
     first = [covariance(weights, steps[:1], season).item() for weights in shared]
-    mixing = _mixing(errors, scores[:, 0], codes, first)
+    mixing = _mixing(errors, codes, first)
     used = np.flatnonzero(shared.any(axis=1))
     paths = np.clip(SAMPLED_VALUES // (len(numbers) * len(steps)), MIN_PATHS, MAX_PATHS)
     kept = tuple(groupings[number] for number in used)
@@ -318,25 +312,11 @@ def _own(
 ) -> np.ndarray:
     """The weights of the patterns in what `common` leaves of the correlations between steps."""
     pairs, products = information.T @ information, scores.T @ scores
-    spread = np.sqrt(products.diagonal() / information.sum(axis=0).clip(TINY)).clip(1e-6)
-    correlations = products / np.outer(spread, spread) / pairs.clip(TINY)
-    apart = ~np.eye(len(pairs), dtype=bool) & (pairs > 0)
-    if not apart.any():
-        return np.zeros(len(shapes))
-    counts, wanted = np.sqrt(pairs[apart]), (correlations.clip(-1, 1) - common)[apart]
-    # The patterns' variances may not add up to more than 1, so one that does is held to it.
-    held, left = np.zeros(len(pairs), dtype=bool), (1 - common.diagonal()).clip(0)
-    variances = shapes.diagonal(axis1=1, axis2=2).T * counts.sum()
-    for _ in range(ITERATIONS):
-        weights = _nonnegative_weights(
-            np.vstack([counts[:, None] * shapes[:, apart].T, variances[held]]),
-            np.append(counts * wanted, left[held] * counts.sum()),
-        )
-        excess = variances @ weights / counts.sum() - left
-        if excess[~held].max(initial=0) < 0.01:
-            break
-        held[np.where(held, 0, excess).argmax()] = True
-    return weights
+    correlations = (products / pairs.clip(TINY)).clip(-1, 1)
+    np.fill_diagonal(correlations, 1)
+    counts = np.sqrt(pairs).ravel()
+    columns = shapes.reshape(len(shapes), -1) * counts
+    return _nonnegative_weights(columns.T, (correlations - common).ravel() * counts)
 
 
 def _nonnegative_weights(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -348,32 +328,25 @@ def _nonnegative_weights(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _classes(persistences: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each origin's class of series, and each class' mean persistence, by k-means."""
-    _, series = np.unique(owner, return_inverse=True)
-    means = np.bincount(series, persistences) / np.bincount(series)
-    low, high = np.quantile(means, [0.05, 0.95]).tolist()
-    centres = np.linspace(low, high, PERSISTENCE_CLASSES)
-    for _ in range(ITERATIONS):
-        _, classes = np.unique(np.abs(means[:, None] - centres).argmin(axis=1), return_inverse=True)
-        centres = np.bincount(classes, means) / np.bincount(classes)
-    return classes[series], centres
+    """Each origin's class of series, and each class' typical persistence."""
+    means = pd.Series(persistences).groupby(owner).transform("mean").to_numpy()
+    centres = np.unique(np.quantile(means, PERSISTENCE_QUANTILES, method="nearest"))
+    return np.abs(means[:, None] - centres).argmin(axis=1), centres
 
 
 def _mixing(
-    errors: Errors, scores: np.ndarray, codes: Sequence[np.ndarray], shared: Sequence[float]
+    errors: Errors, codes: Sequence[np.ndarray], shared: Sequence[float]
 ) -> dict[str, np.ndarray]:
     """Among a few series, loadings for the correlations that no group accounts for.
 
-    They are read at the first step, whose errors are nearly independent from one time to the next,
-    and are shrunk by the share of them that chance would explain (James and Stein, 1961).
+    They are read at the first step, whose errors are nearly independent from one time to the next.
     """
     ids, first, series = np.unique(errors.ids, return_index=True, return_inverse=True)
     if not 1 < len(ids) <= MAX_PAIRED_SERIES:
         return {}
     _, moments = np.unique(errors.times, return_inverse=True)
     table = np.zeros((2, moments.max() + 1, len(ids)))
-    table[:, moments, series] = scores, errors.information[:, 0]
-    table[0] /= np.sqrt(np.square(table[0]).sum(0) / table[1].sum(0).clip(TINY)).clip(1e-6)
+    table[:, moments, series] = errors.scores[:, 0], errors.information[:, 0]
     products, pairs = table.mT @ table
     alike = (
         share * (groups[first, None] == groups[first])
@@ -382,11 +355,8 @@ def _mixing(
     apart = ~np.eye(len(ids), dtype=bool) & (pairs > 0)
     left = np.where(apart, products / pairs.clip(TINY) - sum(alike), 0)
     count = apart.sum() / 2
-    chance = count + PAIR_STANDARD_ERRORS * np.sqrt(2 * count)
-    if (found := (pairs * left**2).sum() / 2) <= chance:
+    if (pairs * left**2).sum() / 2 <= count + PAIR_STANDARD_ERRORS * np.sqrt(2 * count):
         return {}
-    correlations = np.eye(len(ids)) + left * (1 - count / found) / max(1 - sum(shared), 0.1)
-    variances, directions = np.linalg.eigh(correlations)
-    loadings = directions * np.sqrt(variances.clip(0))
+    loadings = _root(np.eye(len(ids)) + left / max(1 - sum(shared), 0.1))
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
     return dict(zip(ids.tolist(), loadings, strict=True))

@@ -60,7 +60,7 @@ class Model(Protocol):
 class Hierarchy(Record, tag="hierarchy"):
     """A `model` of the groups' sums, which reads so many `rows`, and a weight for each `TRUST`.
 
-    A group consists of those of its series that are forecast from the same time.
+    A group consists of those of its `established` series that are forecast from the same time.
     """
 
     model: Model
@@ -72,9 +72,7 @@ class Hierarchy(Record, tag="hierarchy"):
     ) -> np.ndarray:
         """What each way of reconciling adds to the means: (ways, origins, outputs).
 
-        `estimates` are the series' `MEAN_AND_SPREAD`. A forecast gives way in proportion to the
-        size of its error. The square would suit independent errors, but a group's discrepancy is
-        mostly an error that its members share.
+        `estimates` are the series' `MEAN_AND_SPREAD`.
         """
         moves = np.zeros((len(TRUST), *estimates.shape[1:]))
         groups, moments, summing = self.groups(panel, origins)
@@ -88,8 +86,11 @@ class Hierarchy(Record, tag="hierarchy"):
             # A group that was flat has no spread, but must not count as certain.
             group_spread = np.maximum(group_spread, 1e-6 * (summing @ spread)).clip(TINY)
             discrepancies = group_means - summing @ means
+            leeway = _leeway(summing, estimates[..., places])
+            # Who gives way does not change how far a group is trusted against its members.
+            group_spread *= (summing @ leeway).clip(TINY) / (summing @ spread).clip(TINY)
             for way, trust in zip(moves[1:], TRUST[1:], strict=True):
-                way[:, places] = corrections(summing, discrepancies, spread, group_spread / trust)
+                way[:, places] = corrections(summing, discrepancies, leeway, group_spread / trust)
         return moves
 
     def groups(self, panel: Panel, origins: Origins) -> "tuple[Panel, Origins, csr_array]":
@@ -99,7 +100,7 @@ class Hierarchy(Record, tag="hierarchy"):
         names = [group_names(panel, level) for level in panel.schema.hierarchy]
         ahead = max(output.step for output in self.model.outputs)
         series, moments, pairs = list[Series](), list[tuple[int, int]](), [np.empty((2, 0), int)]
-        for table in _cohorts(panel, origins):
+        for table in _cohorts(panel, origins, self.rows):
             ends = origins[table[-1]]
             groups = Membership.of([level_names[ends.owner] for level_names in names])
             back = ends.position[0] - origins.position[table[:, 0]]
@@ -127,13 +128,37 @@ def moved(
     return values + moves * np.where(stretched, factors, 1)
 
 
-def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:
-    """The origins' numbers, in tables of (times, series) whose rows have the same series."""
+def established(panel: Panel, origins: Origins, rows: int) -> np.ndarray:
+    """Which of the origins of one time have had a value other than 0 in the older half of `rows`.
+
+    The sum's history lacks a newer series, so the sum's forecast would leave too little for it.
+    """
+    span, newest = min(rows, origins.position.max() + 1), origins.position[:, None]
+    zeros = panel.channel(panel.schema.targets[0]).zeros()
+    return zeros.mean(origins.owner, newest + 1 - span, newest - span // 2)[:, 0] < 1
+
+
+def _cohorts(panel: Panel, origins: Origins, rows: int) -> Iterator[np.ndarray]:
+    """The established origins' numbers, in tables of (times, series) with the same series."""
     ticks, alike = panel.ticks(origins), dict[bytes, list[np.ndarray]]()
     order = np.lexsort((origins.owner, ticks))
-    for rows in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1):
-        alike.setdefault(origins.owner[rows].tobytes(), []).append(rows)
-    return (np.array(rows) for rows in alike.values())
+    for numbers in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1):
+        if len(members := numbers[established(panel, origins[numbers], rows)]):
+            alike.setdefault(origins.owner[members].tobytes(), []).append(members)
+    return map(np.array, alike.values())
+
+
+def _leeway(summing: "csr_array", estimates: np.ndarray) -> np.ndarray:
+    """How readily each series gives way: as the size of its error, in effect up to its share.
+
+    The square would suit independent errors, but a discrepancy is mostly an error that members
+    share. A small amount has a large error for its size, and yet only a small part in that.
+    """
+    means, spread = _mean_and_spread(estimates)
+    level = means.mean(axis=1).clip(0)
+    of_spread, of_level = (summing.T @ (summing @ sizes) for sizes in (spread, level))
+    share = of_spread * level / of_level.clip(TINY)
+    return np.where(estimates[1].min(axis=1) < 0, spread, np.minimum(spread, share))
 
 
 def _mean_and_spread(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -82,8 +82,8 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
         warnings.append(
             Notice(
                 "ended",
-                f"Series {{series}} end over a horizon before {end}, and are in no total of "
-                "several series. If they go on, set origin to that time.",
+                f"Series {{series}} end over a horizon before {end}, and are not forecast in a "
+                "total of several series. If they go on, set origin to that time.",
                 panel.ids(ended),
             )
         )

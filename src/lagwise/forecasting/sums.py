@@ -1,7 +1,7 @@
 """Which values go into each total, which totals a run gives unasked, and their table."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +17,10 @@ from lagwise.core.limits import MAX_JOINT_STEPS
 from lagwise.core.names import distinct
 from lagwise.data.grid import TimeGrid, calendar_units
 from lagwise.data.groups import Grouping, grouped, require_groupings
-from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.panel import Origins, Output, Panel, PanelChannel, by_target
 from lagwise.data.schema import OUTPUT_COLUMNS, Schema
+from lagwise.data.series import Series, readings_of
+from lagwise.forecasting.repairs import with_gaps
 from lagwise.forecasting.tables import keyed_table, stamps
 
 STRETCHES = ("horizon", "step", "cumulative")
@@ -72,6 +74,26 @@ def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) ->
     return calendar_units(days, period) // period.count
 
 
+def _amounts(series: Series, target: str, cumulative: bool) -> np.ndarray:
+    """What each step came to. Episodes and ignored periods did happen; a wild value is unknown."""
+    values, readings = series.channels[target].values.copy(), readings_of(series, target).values
+    found = (series.disturbances or {}).get(target)
+    values[wild := list(found.wild if found else ())] = np.nan
+    if not cumulative:
+        return np.where(np.isnan(values), readings[1:], values)
+    # A meter that misses readings, drops out or sticks is right again afterwards. So the rise is
+    # spread over the steps between two sound ones, unless it is a reset or far too large.
+    changes = np.diff(pd.Series(readings).interpolate(limit_area="inside"))
+    faulty, most = changes < 0, 2 * np.fmax.reduce(values, initial=0)
+    faulty[wild] = True
+    sound = (changes > 0) & (changes <= most) & ~faulty
+    stretch = sound.cumsum()
+    doubted = ~sound & np.isin(stretch, stretch[faulty])
+    spread = pd.Series(changes[doubted]).groupby(stretch[doubted]).transform("mean")
+    changes[doubted] = spread.where(spread.between(0, most))
+    return np.where(np.isnan(changes), values, changes)
+
+
 @dataclass(frozen=True)
 class Summing:
     """What is added up: `over` which steps, and in which groups. None keeps the series apart."""
@@ -94,9 +116,9 @@ class Summing:
 class Sums:
     """The sums of one target from some origins. A `row` is one group at one origin time.
 
-    `recorded` holds the same series and origins before any repair, as they are to be counted.
-    To score them, the `truth` and the baselines are `given`, each as (origins, outputs). A step
-    with no truth is then left out of every sum.
+    `recorded` holds the series before any repair. One that has no origin has ended, and counts
+    only in what its groups have `observed`. To score the sums, the `truth` and the baselines are
+    `given`, each as (origins, outputs). A step with no truth is then left out of every sum.
 
     Attributes:
         first: Each sum's first step, as (origins, sums). In a period that has begun it is 0 or
@@ -138,15 +160,19 @@ class Sums:
         numbers = np.arange(len(origins))
         self.rows = [] if self.by else [numbers]
         self.keys: list[dict[str, Any]] = []
+        self._times, moments = np.unique(recorded.ticks(origins), return_inverse=True)
+        # Under each grouping, the row of each series at each of those times, or -1.
+        self._rows_by_time = []
         for grouping in self.by or ():
             groups, labels = grouped(recorded, grouping)
-            _, times = np.unique(recorded.ticks(origins), return_inverse=True)
-            found, rows = np.unique(
-                groups[origins.owner] * len(origins) + times, return_inverse=True
-            )
-            self.rows.append(len(self.keys) + rows)
+            forecast = np.zeros((len(labels), len(self._times)), dtype=bool)
+            forecast[groups[origins.owner], moments] = True
+            rows = np.full(forecast.shape, -1)
+            rows[forecast] = len(self.keys) + np.arange(forecast.sum())
+            self._rows_by_time.append(rows[groups])
+            self.rows.append(rows[groups[origins.owner], moments])
             self.keys += [
-                dict(zip(grouping, labels[group], strict=True)) for group in found // len(origins)
+                dict(zip(grouping, labels[group], strict=True)) for group in forecast.nonzero()[0]
             ]
         self.last_member = np.empty(len(self.keys or numbers), dtype=int)
         for rows in self.rows:
@@ -156,17 +182,41 @@ class Sums:
         """Whether a row is of more than a single series."""
         return bool(self.keys and set(self.panel.schema.ids) - self.keys[row].keys())
 
-    @property
-    def begun(self) -> np.ndarray:
+    def begun(self, origins: Origins) -> np.ndarray:
         """(origins, any): the positions in the history that any sum holds, the newest first."""
-        return self.newest[:, None] - np.arange(self.before.max())
+        return self.panel.newest(self.target, origins)[:, None] - np.arange(self.before.max())
+
+    @cached_property
+    def amounts(self) -> PanelChannel:
+        panel, cumulative = self.panel, self.panel.schema.cumulative
+        if self.given:
+            return panel.channel(self.target)
+        return PanelChannel([_amounts(series, self.target, cumulative) for series in panel.series])
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """(rows, sums): what a period that has begun holds already, with estimates in gaps."""
-        history = self.panel.channel(self.target).values(self.origins.owner, self.begun)
-        running = np.insert(np.nancumsum(history, axis=1), 0, 0, axis=1)
-        return self._over_series(np.take_along_axis(running, self.before, axis=1))
+        """(rows, sums): what a period that has begun holds already."""
+        panel, before = self.panel, self.before[self.last_member]
+        sums = np.zeros(before.shape)
+        for rows, members in self._members() if before.any() else ():
+            owner, index = members.owner, self.begun(members)
+            history = self.amounts.observed(owner, index)
+            if not self.given:
+                gaps = np.isnan(history) & (
+                    index <= panel.newest(self.target, panel.ends)[owner, None]
+                )
+                history[gaps] = with_gaps(panel).channel(self.target).values(owner, index)[gaps]
+            running = np.insert(np.nancumsum(history, axis=1), 0, 0, axis=1)
+            np.add.at(sums, rows, np.take_along_axis(running, before[rows], axis=1))
+        return sums
+
+    def _members(self) -> Iterator[tuple[np.ndarray, Origins]]:
+        """Rows, and a series of each at the row's time, even if it has ended by then."""
+        if not self.by:
+            yield self.rows[0], self.origins
+        for rows in self._rows_by_time:
+            positions = np.array([series.grid.nearest(self._times) for series in self.panel.series])
+            yield rows[rows >= 0], Origins(np.nonzero(rows >= 0)[0], positions[rows >= 0])
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
@@ -220,13 +270,9 @@ class Sums:
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         """From (origins, outputs) to (rows, sums), without what was `observed`."""
-        return self._over_series(self.over_steps(values[..., None])[..., 0])
-
-    def _over_series(self, values: np.ndarray) -> np.ndarray:
-        """From (origins, sums) to (rows, sums)."""
-        sums = np.zeros((len(self.last_member), values.shape[1]))
+        sums = np.zeros(self.observed.shape)
         for rows in self.rows:
-            np.add.at(sums, rows, values)
+            np.add.at(sums, rows, self.over_steps(values[..., None])[..., 0])
         return sums
 
 
@@ -244,10 +290,17 @@ STATES = {
     "cumulative", "cum", "running", "ytd", "growth", "log", "mw", "kw", "gw",
 }  # fmt: skip
 
+# A meter's readings fall only at a reset or a fault: they rise over so many times as often.
+METER_RISES = 10
+
 
 def adds_up(panel: Panel) -> bool:
     """Whether the main target is plainly an amount: by how it was read, or by its name."""
     schema = panel.schema
+    parts = panel.channel(schema.targets[0]).parts
+    changes = np.hstack([np.diff(values[~np.isnan(values)]) for values in parts])
+    if (changes > 0).sum() > METER_RISES * (changes < 0).sum():
+        return False
     if schema.aggregate == "sum" or schema.cumulative or schema.hierarchy:
         return True
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.targets[0])

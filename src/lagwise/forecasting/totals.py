@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core import limits
-from lagwise.core.errors import LagwiseError
+from lagwise.core.errors import LagwiseError, require_integer, require_seed
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import counting
@@ -22,12 +22,14 @@ from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.dependence import MIN_PATHS, Scores, even_probabilities
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.hierarchy import moved
+from lagwise.forecasting.prediction import at_latest_end
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table
 
 VALUES_AT_ONCE = 4_000_000
 PARTS_AT_ONCE = 4
+MOST_PATHS = 100_000
 
 
 def require_dependence(fitted: Fitted) -> None:
@@ -39,14 +41,31 @@ def require_dependence(fitted: Fitted) -> None:
         )
 
 
+def require_joint_steps(outputs: Sequence[Output]) -> None:
+    for places, _ in by_target(outputs).values():
+        limits.require_within("A joint future", len(places), limits.MAX_JOINT_STEPS, "steps")
+
+
+def require_sample(panel: Panel, outputs: Sequence[Output], paths: int, seed: int) -> None:
+    require_integer("paths", paths, most=MOST_PATHS)
+    require_seed(seed)
+    require_joint_steps(outputs)
+    rows = len(panel.series) * len(outputs) * paths
+    advice = "Ask for fewer paths or series, or use totals."
+    limits.require_within("The sample", rows, limits.MAX_ROWS, "rows", advice)
+
+
 def futures(
     fitted: Fitted, panel: Panel, origins: Origins, paths: int, seed: int = 0
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """A few origins at a time: their means, and their futures as (origins, outputs, paths)."""
     scores = []
-    for target, (places, _) in by_target(fitted.outputs).items() if paths else ():
-        limits.require_within("A joint future", len(places), limits.MAX_JOINT_STEPS, "steps")
-        scores.append(Scores(fitted.dependence[target], panel, paths, seed))
+    if paths:
+        require_joint_steps(fitted.outputs)
+        scores = [
+            Scores(fitted.dependence[target], panel, paths, seed)
+            for target in by_target(fitted.outputs)
+        ]
     request = Request(probabilities=tuple(even_probabilities(paths).tolist()), point="mean")
     reconciled = fitted.reconciled(panel, origins) if fitted.hierarchy else None
 
@@ -74,10 +93,10 @@ def futures(
 
 def sample_table(fitted: Fitted, panel: Panel, paths: int, seed: int) -> pd.DataFrame:
     """A row for each series, output and path, from the ends of a `prepared` panel."""
+    require_sample(panel, fitted.outputs, paths, seed)
+    require_dependence(fitted)
     blank = np.zeros(len(panel.series) * len(fitted.outputs))
     rows = forecast_table(panel, panel.ends, fitted.outputs, {"path": blank, "value": blank})
-    advice = "Ask for fewer paths or series, or use totals."
-    limits.require_within("The sample", len(rows) * paths, limits.MAX_ROWS, "rows", advice)
     # A few paths are picked from many, or they would hold only the middle quantiles.
     parts = futures(fitted, panel, panel.ends, max(paths, MIN_PATHS), seed)
     values = np.concatenate([drawn[:, :, :paths].ravel() for _, _, drawn in parts])
@@ -171,8 +190,9 @@ def joined_shares(tables: Iterable[pd.DataFrame], request: Request) -> pd.DataFr
 def planned_sums(
     summing: Summing, panel: Panel, outputs: Sequence[Output], warnings: list[Notice]
 ) -> list[Sums]:
-    """Each target's sums from the ends of the series."""
-    sums = [Sums(summing, panel, panel.ends, outputs, target) for target in by_target(outputs)]
+    """Each target's sums from the ends of the series; in groups, of those that end last."""
+    ends = panel.ends[at_latest_end(panel)] if summing.by else panel.ends
+    sums = [Sums(summing, panel, ends, outputs, target) for target in by_target(outputs)]
     warnings += unlabelled(panel, summing.by or ())
     for of_target in sums:
         warnings += _period_warnings(of_target)
@@ -203,7 +223,8 @@ def _period_warnings(sums: Sums) -> Iterator[Notice]:
     )
     oldest = sums.newest + 1 - before
     if (short := oldest < 0).any():
-        if any(series.truncated for series in panel.only(short).series):
+        late, _ = panel.around(sums.origins[short])
+        if any(series.truncated for series in late.series):
             raise LagwiseError(
                 f"The model keeps too little of the history for the period from {start}. Pass the "
                 "history, as data.path (history= in Python)."
@@ -212,12 +233,13 @@ def _period_warnings(sums: Sums) -> Iterator[Notice]:
         yield Notice(
             "period_begun",
             f"{which} within that period. Nothing is counted for the time before.",
-            panel.ids(short),
+            [series.id for series in late.series],
         )
-    missing = np.isnan(panel.channel(sums.target).observed(sums.origins.owner, sums.begun))
-    if gaps := int(missing[sums.begun >= oldest.clip(0)[:, None]].sum()):
+    begun = sums.begun(sums.origins)
+    missing = np.isnan(sums.amounts.observed(sums.origins.owner, begun))
+    if gaps := int(missing[begun >= oldest.clip(0)[:, None]].sum()):
         yield Notice(
             "period_begun",
-            "In that period, estimates stand in for {gaps:missing value}.",
+            "In that period, estimates stand in for {gaps:missing value}. Wild ones count as such.",
             gaps=gaps,
         )

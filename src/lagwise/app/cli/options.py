@@ -16,7 +16,7 @@ from lagwise.app.cli.arguments import PATH_KEYS, escape_interpolation, exists
 from lagwise.app.cli.config import config_folder, hydra_errors, plain
 from lagwise.app.cli.folder import RunFolder, holds_a_finished_run
 from lagwise.app.forecaster import DEFAULT_TEST, Forecaster
-from lagwise.core.errors import LagwiseError, printable, require_integer
+from lagwise.core.errors import LagwiseError, printable
 from lagwise.core.files import STANDARD_STREAM, AnyPath, NamedPaths, require_apart
 from lagwise.data import builtin
 from lagwise.data.columns import as_list
@@ -28,7 +28,7 @@ from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.forecasting.sums import Summing, usual_groupings, usual_summing
-from lagwise.forecasting.totals import planned_sums
+from lagwise.forecasting.totals import planned_sums, require_sample
 from lagwise.io.writing import csv_text, require_format, write_table
 
 INPUTS = ("data.path", "data.extra", "data.future", "pretrained")
@@ -105,7 +105,7 @@ def asked_summing(cfg: DictConfig, schema: Schema) -> Summing | None:
 def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:
     """What a run adds up. All that would be refused is refused now, before the fit."""
     if cfg.sample.paths is not None:
-        require_integer("sample.paths", cfg.sample.paths)
+        require_sample(panel, plan.outputs(panel.schema), **cfg.sample)
     summing = asked_summing(cfg, panel.schema)
     if not plan.recipe.validate and (summing or cfg.sample.paths):
         raise LagwiseError(NO_DISTRIBUTION)

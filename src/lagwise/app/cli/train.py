@@ -49,6 +49,7 @@ from lagwise.data.panel import Panel
 from lagwise.ensemble.schedule import Schedule, beside_saved, end_of_training, hold_out, score_once
 from lagwise.forecasting.sums import Summing
 from lagwise.forecasting.tables import selection_table
+from lagwise.forecasting.totals import require_joint_steps
 from lagwise.io.writing import csv_text
 from lagwise.regression.model import NoDerivatives
 from lagwise.report import summary
@@ -88,7 +89,9 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = Fals
     ):
         (schedule := Schedule(test)).check()
         plan.require_rows(data)
-        summing = summing_of(cfg, data, plan)
+        if summing := summing_of(cfg, data, plan):
+            # The summary shows a total's interval, even where no table has one.
+            require_joint_steps(plan.outputs(data.schema))
         if test:
             schedule.testable(data, plan, [])
     for note in data.notes:
