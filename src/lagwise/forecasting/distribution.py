@@ -20,7 +20,7 @@ from lagwise.forecasting.errors import (
     probability_of,
     quantile,
 )
-from lagwise.forecasting.intermittent import Intermittent
+from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 
 CELLS_AT_ONCE = 20_000
@@ -117,9 +117,10 @@ class Distribution(Record, tag="distribution"):
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
-        return int(self.replay.distances[-1]) + max(
+        replayed = int(self.replay.distances[-1]) + max(
             model_rows, self.replay.history, self.rules.rows(self.season) + 1
         )
+        return max(replayed, (self.intermittent or self).rules.rows(self.season))
 
     def estimates(
         self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
@@ -139,7 +140,7 @@ class Distribution(Record, tag="distribution"):
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                conditions[sparse], forecast[sparse], probabilities
+                self._demands(blend.panel, blend.origins[sparse]), forecast[sparse], probabilities
             )
         if not self.centred:
             quantiles[0] = forecast
@@ -157,15 +158,16 @@ class Distribution(Record, tag="distribution"):
         return quantiles
 
     def probabilities(
-        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
+        self, panel: Panel, origins: Origins, forecast: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """The chance of at most each of (any, origins, steps) `values`, before any adaptation."""
+        conditions = self.conditions(panel, origins)
         errors = (values - forecast) / self.scale.given(conditions)(forecast)
         steps = zip(self.shapes, np.moveaxis(errors, -1, 0), strict=True)
         chances = np.stack([probability_of(*step) for step in steps], axis=-1)
         if self.intermittent is not None and (sparse := conditions.intermittent).any():
             chances[:, sparse] = self.intermittent.probabilities(
-                conditions[sparse], forecast[sparse], values[:, sparse]
+                self._demands(panel, origins[sparse]), forecast[sparse], values[:, sparse]
             )
         return chances
 
@@ -180,6 +182,10 @@ class Distribution(Record, tag="distribution"):
 
     def conditions(self, panel: Panel, origins: Origins) -> Conditions:
         return self.rules.conditions(panel, origins, self.target, self.steps, self.season)
+
+    def _demands(self, panel: Panel, origins: Origins) -> Conditions:
+        rules = (self.intermittent or self).rules
+        return rules.conditions(panel, origins, self.target, self.steps, self.season)
 
 
 def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:
@@ -219,10 +225,14 @@ def learn_distribution(
     scored = np.isfinite(errors).sum(axis=1) > 0
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
-    parts = [
-        RULES.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
-    ]
-    conditions = replace(parts[0], values=np.vstack([part.values for part in parts]))
+
+    def read_by(rules: ConditionRules) -> Conditions:
+        parts = [
+            rules.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
+        ]
+        return replace(parts[0], values=np.vstack([part.values for part in parts]))
+
+    conditions = read_by(RULES)
     times = np.hstack(
         [
             blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins)
@@ -236,7 +246,7 @@ def learn_distribution(
     if sparse.any():
         values = _distinct(times[sparse], truth[sparse])
         intermittent = Intermittent.learn(
-            conditions[sparse], forecast[sparse], truth[sparse], values
+            read_by(LONG_RULES)[sparse], forecast[sparse], truth[sparse], values
         )
     # The errors after a flat stretch have no scale to be measured in.
     rows = scored & (conditions.volatility[:, 0] > 0) & ~sparse

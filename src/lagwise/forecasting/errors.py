@@ -121,11 +121,14 @@ class Regression(Record, tag="distribution.regression"):
             return cls(means.copy(), np.array([[-np.inf], [np.inf]]))
         rows = rows[sample(len(rows), MAX_ERRORS_FITTED)]
         x, y = features.reshape(-1, len(means))[rows], outcomes.ravel()[rows]
-        share, precision, weights = min(sample_size / len(rows), 1), deviations**-2, means
+        # The first deviation is that of the mean prediction, which the others thus leave in place.
+        basis = np.vstack([x.mean(axis=0), np.eye(len(means))[1:]])
+        precision = basis.T / deviations**2 @ basis
+        share, weights = min(sample_size / len(rows), 1), means
         for _ in range(ITERATIONS):
             slope, curvature = likelihood(y, x @ weights)
-            hessian = share * (x.T * curvature) @ x + np.diag(precision)
-            step = np.linalg.solve(hessian, share * slope @ x - precision * (weights - means))
+            hessian = share * (x.T * curvature) @ x + precision
+            step = np.linalg.solve(hessian, share * slope @ x - precision @ (weights - means))
             weights = weights + step
             if np.abs(step).max() < 1e-4:
                 break

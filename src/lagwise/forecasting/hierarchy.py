@@ -72,7 +72,9 @@ class Hierarchy(Record, tag="hierarchy"):
     ) -> np.ndarray:
         """What each way of reconciling adds to the means: (ways, origins, outputs).
 
-        `estimates` are the series' `MEAN_AND_SPREAD`.
+        `estimates` are the series' `MEAN_AND_SPREAD`. A forecast gives way in proportion to the
+        size of its error, up to twice its share of the groups'. The square would suit independent
+        errors, but a group's discrepancy is mostly an error that its members share.
         """
         moves = np.zeros((len(TRUST), *estimates.shape[1:]))
         groups, moments, summing = self.groups(panel, origins)
@@ -86,11 +88,12 @@ class Hierarchy(Record, tag="hierarchy"):
             # A group that was flat has no spread, but must not count as certain.
             group_spread = np.maximum(group_spread, 1e-6 * (summing @ spread)).clip(TINY)
             discrepancies = group_means - summing @ means
-            leeway = _leeway(summing, estimates[..., places])
-            # Who gives way does not change how far a group is trusted against its members.
-            group_spread *= (summing @ leeway).clip(TINY) / (summing @ spread).clip(TINY)
+            # A small amount errs much for its size, but has only a small part in a shared error.
+            level = np.abs(means).mean(axis=1)
+            of_spread, of_level = (summing.T @ (summing @ sizes) for sizes in (spread, level))
+            spread = np.minimum(spread, 2 * level * of_spread / of_level.clip(TINY))
             for way, trust in zip(moves[1:], TRUST[1:], strict=True):
-                way[:, places] = corrections(summing, discrepancies, leeway, group_spread / trust)
+                way[:, places] = corrections(summing, discrepancies, spread, group_spread / trust)
         return moves
 
     def groups(self, panel: Panel, origins: Origins) -> "tuple[Panel, Origins, csr_array]":
@@ -146,19 +149,6 @@ def _cohorts(panel: Panel, origins: Origins, rows: int) -> Iterator[np.ndarray]:
         if len(members := numbers[established(panel, origins[numbers], rows)]):
             alike.setdefault(origins.owner[members].tobytes(), []).append(members)
     return map(np.array, alike.values())
-
-
-def _leeway(summing: "csr_array", estimates: np.ndarray) -> np.ndarray:
-    """How readily each series gives way: as the size of its error, in effect up to its share.
-
-    The square would suit independent errors, but a discrepancy is mostly an error that members
-    share. A small amount has a large error for its size, and yet only a small part in that.
-    """
-    means, spread = _mean_and_spread(estimates)
-    level = means.mean(axis=1).clip(0)
-    of_spread, of_level = (summing.T @ (summing @ sizes) for sizes in (spread, level))
-    share = of_spread * level / of_level.clip(TINY)
-    return np.where(estimates[1].min(axis=1) < 0, spread, np.minimum(spread, share))
 
 
 def _mean_and_spread(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

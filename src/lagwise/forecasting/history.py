@@ -126,7 +126,7 @@ def earlier_values_kept(fitted: Fitted) -> int:
     return max(
         window + 1,
         _beyond_window(fitted) + 1,
-        *(errors.rules.max_rows for errors in _distributions(fitted)),
+        *((errors.intermittent or errors).rules.max_rows for errors in _distributions(fitted)),
     )
 
 

@@ -1,15 +1,16 @@
 """Intermittent demand: the chance of any demand at all, and its size if there is one.
 
-The two parts are Croston's (1972). Each is a regression on the forecast and the newest values.
+The two parts are Croston's (1972). Each is a regression on the forecast and the series' past.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
-from lagwise.forecasting.conditions import Conditions
+from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions, fading_mean
 from lagwise.forecasting.errors import (
     MASSES,
     PROBABILITIES,
@@ -27,8 +28,8 @@ PRIOR_SHAPE_DEMANDS = 10.0
 # What is believed of each feature's weight before validation, as a mean and a standard deviation:
 # in the log-odds of a demand, and in the logarithm of its size.
 PRIORS = {
-    "constant": ((0.0, 0.5), (0.0, 0.3)),
-    "usual odds": ((0.8, 0.4), (0.0, 0.2)),
+    "constant": ((0.0, 0.2), (0.0, 0.1)),
+    "usual odds": ((0.9, 0.4), (0.0, 0.2)),
     "recent odds": ((0.1, 0.3), (0.0, 0.2)),
     "odds at this time of the season": ((0.0, 0.3), (0.0, 0.2)),
     "forecast": ((0.0, 0.5), (0.0, 0.3)),
@@ -36,24 +37,34 @@ PRIORS = {
     "recent demand": ((0.0, 0.2), (0.1, 0.3)),
     "steps ahead": ((0.0, 0.1), (0.0, 0.1)),
     "overdue": ((0.0, 0.3), (0.0, 0.3)),
-    "no demand yet": ((0.0, 1.0), (0.0, 0.3)),
+    "no demand yet": ((-2.0, 1.0), (0.0, 0.3)),
 }
 CHANCE_PRIOR, SIZE_PRIOR = zip(*PRIORS.values(), strict=True)
 # The prior of a demand over its expected size is log-normal, with a mean of 1.
 PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
+# Demands are few, so two years of days are read.
+LONG_RULES = ConditionRules(min_rows=730, max_rows=730)
+DRIFT, MAX_RATIO = 0.1, 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Intermittent(Record, tag="distribution.intermittent"):
     """`shape` holds the quantiles of a demand over its expected size.
 
-    A series that shows no demand yet is expected to have one of the `typical` size.
+    Attributes:
+        typical: The expected size in a series that shows no demand yet.
+        rules: Those that its conditions are to be read by.
+        drift: By what share the chance and the size usually depart from their long-run means.
+        max_ratio: A series' largest demand counts as at most so many times the next.
     """
 
     chance: Regression
     size: Regression
     shape: np.ndarray
     typical: float
+    rules: ConditionRules = RULES
+    drift: float = math.inf
+    max_ratio: float = math.inf
 
     @classmethod
     def learn(
@@ -61,17 +72,17 @@ class Intermittent(Record, tag="distribution.intermittent"):
     ) -> "Intermittent":
         seen = np.append(truth[truth > 0], conditions.values[conditions.values > 0])
         typical = float(np.median(seen)) if len(seen) else 0.0
-        usual, features = _features(conditions, forecast, typical)
+        usual, features = _features(conditions, forecast, typical, DRIFT, MAX_RATIO)
         happened = np.where(np.isnan(truth), np.nan, truth > 0)
-        sizes = np.where(truth > 0, truth, np.nan) / usual
-        demands = sample_size * (truth > 0).sum() / max(np.isfinite(truth).sum(), 1)
+        sizes = (np.where(truth > 0, truth, np.nan) / usual).clip(max=MAX_RATIO)
+        demands = sample_size * np.nanmean(happened)
         size = Regression.learn(of_mean, features, sizes, SIZE_PRIOR, demands)
         ratios = (sizes / np.exp(size(features)))[truth > 0]
+        shape = tabulate(ratios, demands, PRIOR_SHAPE, PRIOR_SHAPE_DEMANDS).clip(0)
+        chance = Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size)
+        # The few demands of validation give the shape. Its mean is better known from the long run.
         return cls(
-            Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size),
-            size,
-            tabulate(ratios, demands, PRIOR_SHAPE, PRIOR_SHAPE_DEMANDS).clip(0),
-            typical,
+            chance, size, shape / (shape @ MASSES), typical, conditions.rules, DRIFT, MAX_RATIO
         )
 
     def estimates(
@@ -96,24 +107,28 @@ class Intermittent(Record, tag="distribution.intermittent"):
     def _chance_and_size(
         self, conditions: Conditions, forecast: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        usual, features = _features(conditions, forecast, self.typical)
+        usual, features = _features(conditions, forecast, self.typical, self.drift, self.max_ratio)
         return logistic(self.chance(features)), usual * np.exp(self.size(features))
 
 
 def _features(
-    conditions: Conditions, forecast: np.ndarray, typical: float
+    conditions: Conditions, forecast: np.ndarray, typical: float, drift: float, max_ratio: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The usual size of a demand, and unit-free features."""
     values = conditions.values
     happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
     never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
     demands[never[:, 0], 0] = max(typical, TINY)
-    usual = conditions.usual(demands)
+    largest = np.sort(np.nan_to_num(demands))
+    # Of only two demands, either could be the odd one.
+    demands = demands.clip(
+        max=max_ratio * np.where(largest[:, -3, None], largest[:, -2, None], np.inf)
+    )
+    usual, share = (_credible(conditions, part, drift) for part in (demands, happened))
 
     def odds(share: np.ndarray) -> np.ndarray:
         return np.log((share + 0.03) / (1.03 - share))
 
-    share = conditions.usual(happened)
     forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
     features = {
         "constant": np.ones(1),
@@ -128,3 +143,13 @@ def _features(
         "no demand yet": never,
     }
     return usual, conditions.stacked(*(features[name] for name in PRIORS))
+
+
+def _credible(conditions: Conditions, values: np.ndarray, drift: float) -> np.ndarray:
+    """Their usual mean, shrunk toward the long-run one by how much of the gap could be chance."""
+    usual, lasting = conditions.usual(values), fading_mean(values, math.inf).clip(TINY)
+    weights = 0.5 ** (np.arange(values.shape[1])[:, None] / conditions.rules.long_half_life)
+    count = (2 * np.isfinite(values) @ weights).clip(1)
+    noise = fading_mean((values / lasting - 1) ** 2, math.inf) / count
+    believed = drift**2 + (np.log(usual.clip(TINY) / lasting) ** 2 - 4 * noise).clip(0)
+    return usual + (lasting - usual) * noise / (noise + believed)
