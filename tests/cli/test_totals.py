@@ -10,6 +10,8 @@ import pytest
 
 from lagwise import Forecaster
 from lagwise.app.cli.main import main
+from lagwise.data.dataset import build_dataset
+from lagwise.forecasting.sums import usual_summing
 from lagwise.report.summary import held_out_totals
 from planted import daily_series
 
@@ -58,6 +60,29 @@ def test_a_state_gets_no_total_unless_it_is_asked_for(capsys):
     assert not {"totals.csv", "sample.csv"} & {path.name for path in Path("run").iterdir()}
 
 
+@pytest.mark.parametrize("reset", [0, 900])
+def test_a_meters_readings_get_no_total_unless_their_changes_are_forecast(reset):
+    readings = 1000 + np.random.default_rng(0).uniform(5, 15, 100).cumsum()
+    table = pd.DataFrame({"kWh": readings - reset * (np.arange(100) > 50)})
+    assert usual_summing(build_dataset(table), [1, 2]) is None
+    assert usual_summing(build_dataset(table, cumulative=True), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("options", "limit"),
+    [
+        (["--horizon", "5001", "--over", "horizon"], "5,000"),
+        (["--horizon", "5001", "--paths", "2"], "5,000"),
+        (["--horizon", "1001", "--paths", "100000"], "100,000,000"),
+    ],
+)
+def test_a_limit_of_joint_futures_is_refused_before_the_fit(capsys, options, limit):
+    pd.DataFrame({"y": np.sin(np.arange(30_000))}).to_csv("long.csv", index=False)
+    assert main(["train", "long.csv", "--folder", "run", *options]) == 1
+    assert f"the limit is {limit}" in capsys.readouterr().err
+    assert not Path("run/config.yaml").exists()
+
+
 def test_a_backtest_scores_the_totals_of_each_level(capsys):
     screen = printed(capsys, "backtest", *SHOPS, "--hierarchy", "store")
     totals = pd.read_csv("run/totals.csv").query("by == 'store'")
@@ -76,6 +101,8 @@ def test_a_backtest_scores_the_totals_of_each_level(capsys):
         (["--over", "YS"], "does not end within the horizon"),
         (["--by", "region"], "'region'"),
         (["--over", "fortnight"], "Totals are over"),
+        (["--paths", "100001"], "paths"),
+        (["--paths", "5", "sample.seed=-1"], "seed"),
     ],
 )
 def test_a_total_that_cannot_be_given_is_refused_before_the_fit(capsys, options, cause):

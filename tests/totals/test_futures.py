@@ -136,3 +136,15 @@ def test_an_earlier_model_file_says_that_it_must_be_fitted_again(name, method):
 def test_futures_need_validation():
     with pytest.raises(LagwiseError, match="validate=true"):
         fitted(NOISE, validate=False).sample()
+
+
+def test_correlations_of_pairs_do_not_depend_on_those_eigenvectors_either(monkeypatch):
+    values, eigh = (
+        500 + NOISE / 2 + np.array([1, -1, 0, 0, 0, 0])[:, None] * SHOCKS[0],
+        np.linalg.eigh,
+    )
+    expected = fitted(values).fitted_.dependence["y"].mixing
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
+    found = fitted(values).fitted_.dependence["y"].mixing
+    assert len(found) == 6
+    np.testing.assert_allclose([*found.values()], [*expected.values()], atol=1e-6)

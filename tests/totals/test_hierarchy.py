@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,17 +52,38 @@ def test_every_level_adds_up_and_nothing_is_negative(forecaster):
     assert (series[["lower_80", "upper_80"]] % 1 == 0).all(axis=None)
 
 
-def test_a_pattern_that_only_the_groups_show_reaches_the_series(forecaster):
-    plain = small(model="ets", point="mean").fit(TABLE, "y", id="item")
-    week = (WEEK[-7:] - 1) * np.linspace(0.3, 2, 12).sum()
+def test_a_pattern_that_only_the_groups_show_reaches_the_series():
+    whole = daily_series(np.random.default_rng(0).normal(20 + WEEK, 2, (24, 307)))
+    whole["kind"] = whole["item"] // 4
+    table = whole.query("day <= '2024-03-13'")
 
-    def missed(model):
+    def missed(**columns):
         """How far the total's pattern is from the true one, over the last 15 weeks."""
-        forecasts = model.evaluate(WHOLE, start=202, stride=7).forecasts
+        model = small(model="ets", point="mean").fit(table, "y", id="item", **columns)
+        forecasts = model.evaluate(whole, start=202, stride=7).forecasts
         total = forecasts.groupby(["origin", "step"])["forecast"].sum().unstack().mean()
-        return (total - week).std()
+        return (total - 24 * WEEK[-7:]).std()
 
-    assert missed(forecaster) < 0.7 * missed(plain)
+    assert missed(hierarchy=LEVELS) < 0.7 * missed()
+
+
+@pytest.mark.parametrize("before", [np.nan, 0])
+@pytest.mark.parametrize("age", [3, 12, 60])
+def test_a_launch_leaves_its_siblings_as_they_were(forecaster, age, before):
+    launch = TABLE.query("item == 0").assign(item=12, y=before)
+    launch.loc[launch.index[-age:], "y"] = np.random.default_rng(0).poisson(40, age)
+    beside = forecaster.predict(pd.concat([TABLE, launch])).query("id < 12")
+    np.testing.assert_allclose(beside["forecast"], forecaster.predict()["forecast"], atol=1e-8)
+
+
+def test_tiny_items_keep_their_means_beside_large_ones():
+    random = np.random.default_rng(0)
+    rates = np.array([900, 400, 0.1, 0.2] * 2)[:, None] * random.lognormal(0, 0.1, (8, 307))
+    table = daily_series(random.poisson(rates * WEEK)).assign(kind=lambda rows: rows["item"] // 4)
+    model = small().fit(table, "y", id="item", hierarchy="kind")
+    plain = small(point="mean").adopt(replace(model.fitted_, hierarchy=None), model.history_)
+    moved, own = (one.evaluate(table, 250, 7).forecasts["forecast"] for one in (model, plain))
+    np.testing.assert_allclose(moved[own < 1], own[own < 1], rtol=0.3)
 
 
 def test_the_drivers_add_up_to_the_reconciled_forecast(forecaster):

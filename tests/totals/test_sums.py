@@ -157,3 +157,96 @@ def test_totals_are_scored_where_there_is_no_season():
     errors = (backtest.totals["naive"] - backtest.totals["truth"]).abs()
     assert backtest.total_scores["naive_mae"].item() == pytest.approx(errors.mean())
     assert "seasonal_naive_mae" not in backtest.total_scores
+
+
+USE = np.random.default_rng(0).normal(100, 5, 300)
+# The last 20 days are those of March.
+READINGS = 7000 + USE.cumsum()
+
+
+def one_series(values):
+    return daily_series([values])[["day", "y"]]
+
+
+def changed(values, days, to):
+    values = values.copy()
+    values[days] = to
+    return one_series(values)
+
+
+@pytest.fixture(scope="module")
+def meter():
+    return small(11).fit(one_series(READINGS), cumulative=True)
+
+
+@pytest.mark.parametrize(
+    ("days", "to"),
+    [
+        ([290], 0),
+        ([288, 289, 290], 0),
+        ([289, 290], [0, np.nan]),
+        ([290], 9e6),
+        (range(284, 292), np.nan),
+        (range(286, 292), READINGS[285]),
+    ],
+    ids=["dropout", "long dropout", "dropout and gap", "spike", "gap", "stuck"],
+)
+def test_the_readings_around_a_fault_give_the_exact_sum(meter, days, to):
+    observed = meter.totals("MS", history=changed(READINGS, list(days), to))["observed"]
+    assert observed.item() == pytest.approx(USE[280:].sum())
+
+
+@pytest.mark.parametrize("jump", [-30_000, 30_000])
+def test_the_step_to_another_meter_is_estimated(meter, jump, caplog):
+    history = one_series(READINGS + jump * (np.arange(300) >= 290))
+    observed = meter.totals("MS", history=history)["observed"]
+    assert observed.item() == pytest.approx(USE[280:].sum(), abs=25)
+    assert "estimates stand in for 1 missing value" in caplog.text
+
+
+def test_no_reading_after_the_origin_fills_a_gap(meter):
+    table = changed(READINGS + 500 * (np.arange(300) > 297), [283, 284, 297, 298], np.nan)
+    expected = meter.totals("W", history=table[:299], origin="end")
+    pd.testing.assert_frame_equal(meter.totals("W", history=table, origin="2024-03-19"), expected)
+
+
+def test_a_wild_value_is_in_no_total():
+    observed = small(11).fit(changed(USE, 290, 40_000)).totals("MS")["observed"]
+    assert observed.item() == pytest.approx(USE[280:].sum(), abs=25)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.parametrize("ignore", ["offer", [("2024-03-04", "2024-03-17")]])
+def test_ignored_days_count_in_a_saved_and_updated_model(tmp_path, ignore, cumulative):
+    offer = (np.arange(300) >= 283) & (np.arange(300) < 297)
+    sales = USE * (1 + 3 * offer)
+    table = one_series(sales.cumsum() if cumulative else sales).assign(offer=offer)
+    small(14).fit(table[:290], "y", ignore=ignore, cumulative=cumulative).save(tmp_path / "model")
+    forecaster = Forecaster.load(tmp_path / "model").update(table[290:])
+    assert forecaster.totals("MS")["observed"].item() == pytest.approx(sales[280:].sum())
+    earlier = forecaster.totals("MS", origin="2024-03-18")["observed"]
+    assert earlier.item() == pytest.approx(sales[280:298].sum())
+
+
+def test_a_member_that_has_ended_counts_in_what_its_group_has_observed():
+    table = TABLE.query("item != 2 or day < '2024-03-06'")
+    totals = small(11).fit(table, "y", id=IDS).totals("MS", ["store"])
+    march = table.query("day >= '2024-03'").groupby("store")["y"].sum()
+    np.testing.assert_allclose(totals["observed"], march)
+
+
+def test_the_truth_of_a_period_is_the_same_from_every_origin():
+    table = TABLE.query("(item != 2 or day < '2024-02-14') and (item != 1 or day != '2024-02-20')")
+    result = small(12).backtest(table, "y", id=IDS, test=70, stride=2, over="W", by=["store"])
+    weeks = table.groupby(["store", table["day"].dt.to_period("W").dt.start_time])["y"].sum()
+    totals = result.totals.set_index(["store", "time"])
+    np.testing.assert_allclose(totals["truth"], weeks[totals.index])
+
+
+@pytest.mark.parametrize(
+    ("horizon", "message"), [([1, 5], "needs every step"), (5001, "the limit is 5,000")]
+)
+def test_a_backtest_refuses_a_total_before_it_fits(horizon, message, monkeypatch):
+    monkeypatch.delattr("lagwise.ensemble.schedule.fit_panel")
+    with pytest.raises(LagwiseError, match=message):
+        small(horizon, levels=[80]).backtest(np.arange(30_000.0), over="horizon")

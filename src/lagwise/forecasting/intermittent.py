@@ -29,7 +29,7 @@ PRIOR_SHAPE_DEMANDS = 10.0
 # in the log-odds of a demand, and in the logarithm of its size.
 PRIORS = {
     "constant": ((0.0, 0.2), (0.0, 0.1)),
-    "usual odds": ((0.9, 0.4), (0.0, 0.2)),
+    "usual odds": ((1.0, 0.3), (0.0, 0.2)),
     "recent odds": ((0.1, 0.3), (0.0, 0.2)),
     "odds at this time of the season": ((0.0, 0.3), (0.0, 0.2)),
     "forecast": ((0.0, 0.5), (0.0, 0.3)),
@@ -44,7 +44,9 @@ CHANCE_PRIOR, SIZE_PRIOR = zip(*PRIORS.values(), strict=True)
 PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
 # Demands are few, so two years of days are read.
 LONG_RULES = ConditionRules(min_rows=730, max_rows=730)
-DRIFT, MAX_RATIO = 0.1, 10.0
+DRIFT, MAX_RATIO = 0.1, 20.0
+# So many demands, and as many zeros, are imagined among the rows read, so that no odds are certain.
+IMAGINED_DEMANDS = 3.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,8 @@ class Intermittent(Record, tag="distribution.intermittent"):
         typical: The expected size in a series that shows no demand yet.
         rules: Those that its conditions are to be read by.
         drift: By what share the chance and the size usually depart from their long-run means.
-        max_ratio: A series' largest demand counts as at most so many times the next.
+        max_ratio: A series' largest demand counts as at most so many times the next, and in
+            validation any demand as so many times the usual.
     """
 
     chance: Regression
@@ -76,7 +79,9 @@ class Intermittent(Record, tag="distribution.intermittent"):
         happened = np.where(np.isnan(truth), np.nan, truth > 0)
         sizes = (np.where(truth > 0, truth, np.nan) / usual).clip(max=MAX_RATIO)
         demands = sample_size * np.nanmean(happened)
-        size = Regression.learn(of_mean, features, sizes, SIZE_PRIOR, demands)
+        # The more the sizes scatter, the less each says of their mean.
+        dispersion = np.mean(np.append(sizes[truth > 0] - 1, 1) ** 2).clip(1)
+        size = Regression.learn(of_mean, features, sizes, SIZE_PRIOR, demands / dispersion)
         ratios = (sizes / np.exp(size(features)))[truth > 0]
         shape = tabulate(ratios, demands, PRIOR_SHAPE, PRIOR_SHAPE_DEMANDS).clip(0)
         chance = Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size)
@@ -127,7 +132,8 @@ def _features(
     usual, share = (_credible(conditions, part, drift) for part in (demands, happened))
 
     def odds(share: np.ndarray) -> np.ndarray:
-        return np.log((share + 0.03) / (1.03 - share))
+        doubt = IMAGINED_DEMANDS / conditions.rules.min_rows
+        return np.log((share + doubt) / (1 + doubt - share))
 
     forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
     features = {

@@ -84,7 +84,7 @@ def _amounts(series: Series, target: str, cumulative: bool) -> np.ndarray:
     # A meter that misses readings, drops out or sticks is right again afterwards. So the rise is
     # spread over the steps between two sound ones, unless it is a reset or far too large.
     changes = np.diff(pd.Series(readings).interpolate(limit_area="inside"))
-    faulty, most = changes < 0, 2 * np.fmax.reduce(values, initial=0)
+    faulty, most = changes < 0, 3 * np.quantile(np.append(values[values > 0], 0), 0.95)
     faulty[wild] = True
     sound = (changes > 0) & (changes <= most) & ~faulty
     stretch = sound.cumsum()
