@@ -207,7 +207,7 @@ def _errors(distribution: Distribution, fold: Fold, forecast: np.ndarray) -> Err
     low, high = fold.bounds.get(target, UNBOUNDED)
     half = conditions.counts[:, None] / 2
     edges = np.array([truth - half, truth + half])
-    below, above = distribution.probabilities(fold.panel, fold.origins, forecast, edges)
+    below, above = distribution.probabilities(conditions, forecast, edges)
     below, above = np.where(truth <= low, 0, below), np.where(truth >= high, 1, above)
     places = learned_steps(len(steps))
     scores, information = _normal_scores(below[:, places], above[:, places])

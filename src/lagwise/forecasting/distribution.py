@@ -139,8 +139,11 @@ class Distribution(Record, tag="distribution"):
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
+            long_run = self.intermittent.rules.conditions(
+                blend.panel, blend.origins[sparse], self.target, self.steps, self.season
+            )
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                self._demands(blend.panel, blend.origins[sparse]), forecast[sparse], probabilities
+                long_run, forecast[sparse], probabilities
             )
         if not self.centred:
             quantiles[0] = forecast
@@ -158,16 +161,15 @@ class Distribution(Record, tag="distribution"):
         return quantiles
 
     def probabilities(
-        self, panel: Panel, origins: Origins, forecast: np.ndarray, values: np.ndarray
+        self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """The chance of at most each of (any, origins, steps) `values`, before any adaptation."""
-        conditions = self.conditions(panel, origins)
         errors = (values - forecast) / self.scale.given(conditions)(forecast)
         steps = zip(self.shapes, np.moveaxis(errors, -1, 0), strict=True)
         chances = np.stack([probability_of(*step) for step in steps], axis=-1)
         if self.intermittent is not None and (sparse := conditions.intermittent).any():
             chances[:, sparse] = self.intermittent.probabilities(
-                self._demands(panel, origins[sparse]), forecast[sparse], values[:, sparse]
+                conditions[sparse], forecast[sparse], values[:, sparse]
             )
         return chances
 
@@ -182,10 +184,6 @@ class Distribution(Record, tag="distribution"):
 
     def conditions(self, panel: Panel, origins: Origins) -> Conditions:
         return self.rules.conditions(panel, origins, self.target, self.steps, self.season)
-
-    def _demands(self, panel: Panel, origins: Origins) -> Conditions:
-        rules = (self.intermittent or self).rules
-        return rules.conditions(panel, origins, self.target, self.steps, self.season)
 
 
 def _possible_shift(blend: Blend, forecast: np.ndarray) -> np.ndarray:

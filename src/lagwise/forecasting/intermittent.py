@@ -44,9 +44,7 @@ CHANCE_PRIOR, SIZE_PRIOR = zip(*PRIORS.values(), strict=True)
 PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
 # Demands are few, so two years of days are read.
 LONG_RULES = ConditionRules(min_rows=730, max_rows=730)
-DRIFT, MAX_RATIO = 0.1, 20.0
-# So many demands, and as many zeros, are imagined among the rows read, so that no odds are certain.
-IMAGINED_DEMANDS = 3.6
+DRIFT, MAX_RATIO, DOUBT = 0.1, 20.0, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +53,11 @@ class Intermittent(Record, tag="distribution.intermittent"):
 
     Attributes:
         typical: The expected size in a series that shows no demand yet.
-        rules: Those that its conditions are to be read by.
+        rules: Those that a forecast's conditions are read by. Fewer rows give a rougher estimate.
         drift: By what share the chance and the size usually depart from their long-run means.
         max_ratio: A series' largest demand counts as at most so many times the next, and in
             validation any demand as so many times the usual.
+        doubt: What is added to the share of demands and of zeros, so that no odds are certain.
     """
 
     chance: Regression
@@ -68,6 +67,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
     rules: ConditionRules = RULES
     drift: float = math.inf
     max_ratio: float = math.inf
+    doubt: float = 0.03
 
     @classmethod
     def learn(
@@ -75,7 +75,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
     ) -> "Intermittent":
         seen = np.append(truth[truth > 0], conditions.values[conditions.values > 0])
         typical = float(np.median(seen)) if len(seen) else 0.0
-        usual, features = _features(conditions, forecast, typical, DRIFT, MAX_RATIO)
+        usual, features = _features(conditions, forecast, typical, DRIFT, MAX_RATIO, DOUBT)
         happened = np.where(np.isnan(truth), np.nan, truth > 0)
         sizes = (np.where(truth > 0, truth, np.nan) / usual).clip(max=MAX_RATIO)
         demands = sample_size * np.nanmean(happened)
@@ -87,7 +87,14 @@ class Intermittent(Record, tag="distribution.intermittent"):
         chance = Regression.learn(of_event, features, happened, CHANCE_PRIOR, sample_size)
         # The few demands of validation give the shape. Its mean is better known from the long run.
         return cls(
-            chance, size, shape / (shape @ MASSES), typical, conditions.rules, DRIFT, MAX_RATIO
+            chance,
+            size,
+            shape / (shape @ MASSES),
+            typical,
+            conditions.rules,
+            DRIFT,
+            MAX_RATIO,
+            DOUBT,
         )
 
     def estimates(
@@ -112,12 +119,19 @@ class Intermittent(Record, tag="distribution.intermittent"):
     def _chance_and_size(
         self, conditions: Conditions, forecast: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        usual, features = _features(conditions, forecast, self.typical, self.drift, self.max_ratio)
+        usual, features = _features(
+            conditions, forecast, self.typical, self.drift, self.max_ratio, self.doubt
+        )
         return logistic(self.chance(features)), usual * np.exp(self.size(features))
 
 
 def _features(
-    conditions: Conditions, forecast: np.ndarray, typical: float, drift: float, max_ratio: float
+    conditions: Conditions,
+    forecast: np.ndarray,
+    typical: float,
+    drift: float,
+    max_ratio: float,
+    doubt: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The usual size of a demand, and unit-free features."""
     values = conditions.values
@@ -132,7 +146,6 @@ def _features(
     usual, share = (_credible(conditions, part, drift) for part in (demands, happened))
 
     def odds(share: np.ndarray) -> np.ndarray:
-        doubt = IMAGINED_DEMANDS / conditions.rules.min_rows
         return np.log((share + doubt) / (1 + doubt - share))
 
     forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)

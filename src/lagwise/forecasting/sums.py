@@ -295,7 +295,7 @@ METER_RISES = 10
 
 
 def adds_up(panel: Panel) -> bool:
-    """Whether the main target is plainly an amount: by how it was read, or by its name."""
+    """Whether the main target is plainly an amount: by its course, its reading, or its name."""
     schema = panel.schema
     parts = panel.channel(schema.targets[0]).parts
     changes = np.hstack([np.diff(values[~np.isnan(values)]) for values in parts])
