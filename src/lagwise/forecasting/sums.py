@@ -167,10 +167,10 @@ class Sums:
             groups, labels = grouped(recorded, grouping)
             forecast = np.zeros((len(labels), len(self._times)), dtype=bool)
             forecast[groups[origins.owner], moments] = True
-            rows = np.full(forecast.shape, -1)
-            rows[forecast] = len(self.keys) + np.arange(forecast.sum())
-            self._rows_by_time.append(rows[groups])
-            self.rows.append(rows[groups[origins.owner], moments])
+            of_groups = np.full(forecast.shape, -1)
+            of_groups[forecast] = len(self.keys) + np.arange(forecast.sum())
+            self._rows_by_time.append(of_groups[groups])
+            self.rows.append(of_groups[groups[origins.owner], moments])
             self.keys += [
                 dict(zip(grouping, labels[group], strict=True)) for group in forecast.nonzero()[0]
             ]
