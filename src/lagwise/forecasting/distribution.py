@@ -20,7 +20,7 @@ from lagwise.forecasting.errors import (
     probability_of,
     quantile,
 )
-from lagwise.forecasting.intermittent import Intermittent
+from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.scale import Scale, sizes_of
 
@@ -80,9 +80,10 @@ class Distribution(Record, tag="distribution"):
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
-        return int(self.replay.distances[-1]) + max(
+        replayed = int(self.replay.distances[-1]) + max(
             model_rows, self.replay.history, self.rules.rows(self.season) + 1
         )
+        return max(replayed, (self.intermittent or self).rules.rows(self.season))
 
     def estimates(
         self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
@@ -101,8 +102,11 @@ class Distribution(Record, tag="distribution"):
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
+            long_run = self.intermittent.rules.conditions(
+                blend.panel, blend.origins[sparse], self.target, self.steps, self.season
+            )
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                conditions[sparse], forecast[sparse], probabilities
+                long_run, forecast[sparse], probabilities
             )
         if not self.centred:
             quantiles[0] = forecast
@@ -171,10 +175,14 @@ def learn_distribution(
     scored = np.isfinite(errors).sum(axis=1) > 0
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
-    parts = [
-        RULES.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
-    ]
-    conditions = replace(parts[0], values=np.vstack([part.values for part in parts]))
+
+    def read_by(rules: ConditionRules) -> Conditions:
+        parts = [
+            rules.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
+        ]
+        return replace(parts[0], values=np.vstack([part.values for part in parts]))
+
+    conditions = read_by(RULES)
     times = np.hstack(
         [
             blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins)
@@ -188,7 +196,7 @@ def learn_distribution(
     if sparse.any():
         values = _distinct(times[sparse], truth[sparse])
         intermittent = Intermittent.learn(
-            conditions[sparse], forecast[sparse], truth[sparse], values
+            read_by(LONG_RULES)[sparse], forecast[sparse], truth[sparse], values
         )
     rows = scored & ~sparse if (scored & ~sparse).any() else scored
     disagreement = np.vstack([blend.disagreement for blend in blends])[rows]
