@@ -12,6 +12,7 @@ from planted import linear
 DAYS = pd.date_range("2023-01-02", periods=420)
 HOURS = pd.date_range("2024-03-04", periods=24 * 42, freq="h")
 DAILY_SUMS = {"frequency": "D", "aggregate": "sum"}
+MONTHLY_SUMS = {"frequency": "MS", "aggregate": "sum"}
 CHANGES = {"events": True, "aggregate": "last"}
 
 
@@ -127,11 +128,40 @@ def test_a_slower_rate_and_a_holiday_lack_nothing():
     sums = on_grid(build_dataset(meter, **DAILY_SUMS))
     np.testing.assert_allclose(sums.dropna(), meter.resample("D").sum()[sums.notna()])
     assert sums.isna().sum() <= 1
-    for days in (DAYS[:363], pd.bdate_range(DAYS[0], "2023-12-29")):
-        sales = readings(days).drop(pd.to_datetime(["2023-05-01", "2023-08-15"]))
-        sums = on_grid(build_dataset(sales, frequency="MS", aggregate="sum"))
-        assert not sums.hasnans
-        assert sums["2023-05-01"] == pytest.approx(sales["2023-05"].sum())
+    sales = readings(pd.bdate_range(DAYS[0], "2023-12-29")).drop(pd.to_datetime(["2023-05-01"]))
+    assert_same(build_dataset(sales, **MONTHLY_SUMS), sales.resample("MS").sum())
+    lost = on_grid(build_dataset(sales, events=False, **MONTHLY_SUMS))
+    assert lost.index[lost.isna()].month.tolist() == [5]
+
+
+def test_a_sum_that_lacks_a_few_readings_is_completed():
+    hours = pd.date_range("2023-01-01", "2023-12-31 23:00", freq="h")
+    meter = pd.Series(1.0 + hours.month, hours, name="y")
+    given = meter.drop(hours[[100, 1500, 1501, 7000, 8100]])
+    assert_same(build_dataset(given, **MONTHLY_SUMS), meter.resample("MS").sum())
+    forecaster = linear(horizon=1, lags=1).fit(given[:7900], **MONTHLY_SUMS).update(given[7900:])
+    assert_same(forecaster.history_, meter.resample("MS").sum())
+
+
+def test_a_month_that_lacks_a_day_is_a_gap():
+    sales = readings(DAYS[30:364]).drop(pd.Timestamp("2023-05-09"))
+    months = sales.resample("MS").sum()
+    assert_same(build_dataset(sales, **MONTHLY_SUMS), months.where(months.index.month != 5))
+
+
+@pytest.mark.parametrize("rate", ["D", "6h"])
+def test_a_day_that_is_closed_each_year_adds_nothing(rate, tmp_path):
+    times = pd.date_range("2021-01-01", "2024-01-31 23:00", freq=rate)
+    sales = readings(times[times.strftime("%d %b") != "25 Dec"])
+    months = sales.resample("MS").sum()
+    linear(horizon=1, lags=2).fit(sales[:"2023-11"], **MONTHLY_SUMS).save(tmp_path / "m")
+    assert_same(Forecaster.load(tmp_path / "m").update(sales["2023-12":]).history_, months)
+    sales = sales.drop(sales["2022-04-17":"2022-04-17"].index)
+    with pytest.raises(LagwiseError, match=r"data\.events=true.*2022-04-17.*data\.events=false"):
+        build_dataset(sales, **MONTHLY_SUMS)
+    assert_same(build_dataset(sales, events=True, **MONTHLY_SUMS), sales.resample("MS").sum())
+    lost = months.where(months.index != "2022-04-01")
+    assert_same(build_dataset(sales, events=False, **MONTHLY_SUMS), lost)
 
 
 def test_sums_that_mostly_lack_readings_are_asked_about():
@@ -215,3 +245,19 @@ def test_closed_hours_are_no_rows_that_lack():
     assert_same(build_dataset(visits, frequency="1h"), visits.asfreq("h"))
     forecaster = linear().fit(visits[:-16], **DAILY_SUMS).update(visits[-16:-4])
     assert_same(forecaster.history_, visits.resample("D").sum()[:-1])
+
+
+def test_one_day_of_new_rows_is_judged_by_the_opening_hours_of_its_series(tmp_path):
+    shops = {
+        shop: readings(HOURS[(HOURS.hour >= 9) & (HOURS.hour < closing)])
+        for shop, closing in (("early", 15), ("late", 18))
+    }
+    table = pd.concat(shops, names=["shop", "time"]).reset_index()
+    table = table[(table["time"] != "2024-04-13 11:00") | (table["shop"] == "early")]
+    linear().fit(table[table["time"] < "2024-04-13"], id="shop", **DAILY_SUMS).save(tmp_path / "m")
+    forecaster = Forecaster.load(tmp_path / "m")
+    for day in (13, 14):
+        forecaster.update(table[table["time"].dt.date == pd.Timestamp(2024, 4, day).date()])
+    early, late = (visits.resample("D").sum() for visits in shops.values())
+    assert_same(forecaster.history_, early)
+    assert_same(forecaster.history_, late.where(late.index != "2024-04-13"), 1)

@@ -34,7 +34,9 @@ def test_a_code_far_from_all_other_values_is_missing(code, precision):
     assert gaps(build_dataset(table, missing=[])) == []
 
 
-@pytest.mark.parametrize(("code", "loads"), [(-200, (LOADS - 50) * 30), (99, LOADS), (-150, LOADS)])
+@pytest.mark.parametrize(
+    ("code", "loads"), [(-200, (LOADS - 50) * 30), (99, LOADS), (-150, LOADS), (999, LOADS * 14)]
+)
 def test_other_numbers_are_kept(code, loads):
     assert gaps(build_dataset(table_with(code, loads))) == []
 
@@ -90,7 +92,13 @@ def test_a_round_number_is_not_the_nines_that_round_to_it():
 
 
 @pytest.mark.parametrize(
-    "loads", [[*LOADS[:30] * 5, *[999] * 10], [*LOADS[:30], *[999] * 10], [999, *LOADS[1:] * 5]]
+    "loads",
+    [
+        [*LOADS[:30] * 5, *[999] * 10],
+        [*LOADS[:30], *[999] * 10],
+        [999, *LOADS[1:] * 5],
+        [999, *LOADS[1:] * 9],
+    ],
 )
 def test_a_code_that_could_be_a_price_is_asked_about(loads, saved):
     table = pd.DataFrame({"date": DAYS, "load": loads})

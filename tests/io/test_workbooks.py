@@ -31,7 +31,8 @@ def test_a_sheet_for_each_month_is_one_table(workbook):
     assert table.iloc[:, :2].to_numpy().tolist() == ROWS
     assert "data.sheet chooses one" in table.attrs["notes"][0]
     assert len(read_table(path, sheet="February")) == 29
-    assert len(read_table(path, layout="long")) == 31
+    with pytest.raises(LagwiseError, match=r"data\.sheet"):
+        read_table(path, layout="long")
 
 
 def test_a_sheets_title_may_hold_the_month(workbook):
@@ -42,12 +43,33 @@ def test_a_sheets_title_may_hold_the_month(workbook):
 
 @pytest.mark.parametrize(
     "sheets",
-    [{"Shop 1": ROWS[:30], "Shop 2": ROWS[:30]}, {"Actual": ROWS[:30], "Budget": ROWS[30:]}],
-    ids=["same times", "other things"],
+    [
+        {"Shop 1": ROWS[:30], "Shop 2": ROWS[:30]},
+        {"Actual": ROWS[:30], "Budget": ROWS[30:]},
+        {"Monthly": ROWS[:12], "Daily": ROWS},
+    ],
+    ids=["same times", "other things", "a shorter table"],
 )
-def test_other_sheets_stay_apart(workbook, sheets):
-    table = read_table(workbook(**{title: [HEADER, *rows] for title, rows in sheets.items()}))
-    assert table.to_numpy().tolist() == ROWS[:30]
+def test_several_sheets_that_would_do_are_asked_about(workbook, sheets):
+    path = workbook(**{title: [HEADER, *rows] for title, rows in sheets.items()})
+    with pytest.raises(LagwiseError, match=r"sheets '{}', '{}'.*data\.sheet".format(*sheets)):
+        read_table(path)
+
+
+def test_listed_sheets_are_joined(workbook):
+    halves = {"1": [HEADER, *ROWS[:30]], "2": [HEADER, *ROWS[30:]]}
+    path = workbook(**{f"{kind} {n}": halves[n] for kind in ("Plan", "Sold") for n in halves})
+    with pytest.raises(LagwiseError, match=r"data\.sheet"):
+        read_table(path)
+    assert read_table(path, sheet=["Sold 1", "Sold 2"]).to_numpy().tolist() == ROWS
+
+
+def test_one_table_among_other_sheets_needs_no_option(workbook):
+    remarks = [["Remarks"], *([n, "Counted by hand"] for n in range(1, 50))]
+    path = workbook(Sheet1=[], Sheet2=remarks, Sheet3=[HEADER, *ROWS], Sheet4=[["Tax"], [0.2], [7]])
+    assert read_table(path).to_numpy().tolist() == ROWS
+    path = workbook(Weather=[["Date", "Rain"], *ROWS[:40]], Shop=[HEADER, *ROWS])
+    assert build_dataset(path, target="Sales").series[0].length == len(ROWS)
 
 
 @pytest.mark.parametrize("first_hour", [0, 1], ids=["from 0:00", "to 24:00"])

@@ -18,6 +18,7 @@ WEEK = DAYS_A_WEEK * DAY
 MONTH = 2_629_746 * SECOND  # the mean Gregorian month
 FIRST_MONDAY = 4  # days after 1 January 1970
 MONDAY_TO_FRIDAY = "1111100"
+Hours = tuple[tuple[int, int], ...]
 
 # A longer cycle is of no use as a season: no window of lags would reach across it.
 _LONGEST_SEASON = 10_080
@@ -61,7 +62,7 @@ class Frequency(Record, tag="frequency"):
     unit: str = "number"
     count: float = 1
     workdays: str = MONDAY_TO_FRIDAY
-    hours: tuple[tuple[int, int], ...] = ()
+    hours: Hours = ()
 
     @property
     def around_the_clock(self) -> "Frequency":

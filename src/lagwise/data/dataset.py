@@ -211,6 +211,7 @@ def build_dataset(
         events=placement.events is not None,
         thinned=placement.thinned,
         closes=placement.closes,
+        closed_days=placement.closed_days,
         cumulative=cumulative,
         code_page=code_page,
         decimal=main.facts.decimal,

@@ -86,6 +86,9 @@ class TimeGrid(Record, tag="time_grid"):
     def show(self, position: int) -> str:
         return show_time(self.ticks([position])[0], self.dated, self.zone)
 
+    def show_span(self, first: int, last: int) -> str:
+        return " to ".join(map(self.show, sorted({first, last})))
+
     def ticks(self, positions: ArrayLike) -> np.ndarray:
         """The time of each position's stamp."""
         units = self._units(positions)

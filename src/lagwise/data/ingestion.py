@@ -158,7 +158,7 @@ def _describe(panel: Panel) -> list[Notice]:
     if schema.id:
         extent = f"{len(panel.series):,} series by {listing(schema.ids)}, {steps} in all"
     else:
-        extent = f"{steps} from {first.grid.show(0)} to {first.grid.show(first.length - 1)}"
+        extent = f"{steps} from {first.grid.show_span(0, first.length - 1)}"
     time = f" by {quoted(schema.time)}" if schema.time else ""
     lines = [f"Target {listing(schema.targets)}{time}: {schema.frequency.label}, {extent}."]
     for role, table in product(("known", "past", "static"), (0, *schema.extra_tables)):

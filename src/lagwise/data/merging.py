@@ -108,7 +108,7 @@ class Merger:
                 self._write(series, spec, placed.dense(column, end if spec.known else length))
         last = LastRows.of(rows, placement, series.grid, length, joined)
         self.series[series.id] = replace(
-            series, length=length, empty_rows=end - length, last_rows=last
+            series, length=length, empty_rows=end - length, hours=placed.hours, last_rows=last
         )
 
     def write_extra(self, table: OpenTable) -> None:

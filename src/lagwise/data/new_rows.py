@@ -129,7 +129,7 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
     for id, series in held.items():
         # In a table of events, a series with no new rows goes on too: it had no events.
         if id in new or schema.events:
-            last = series.last_rows or LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+            last = series.last_rows or LastRows.as_read(no_rows.ticks, no_rows.values)
             with merger.working_on(id):
                 joined[id] = last.joined(new.get(id, no_rows), schema.events, merger.tally)
     beginning = {id: rows for id, rows in new.items() if id not in held}
@@ -145,30 +145,35 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
 
 
 def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> None:
-    """Raise if events with only a date could add to the last day's as well as replace them."""
-    times = observed_times([*new.values()])
-    if not (len(times) and only_dates(times, like)):
-        return
+    """Events with only a date that begin on the last day held must repeat that day's rows.
+
+    Otherwise they could add to those as well as replace them.
+    """
     lasts = {id: series.last_rows for id, series in held.items() if series.last_rows}
-    newest = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
-    if times[0] not in newest:
+    times = observed_times([*new.values()])
+    last_day = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
+    if not (len(times) and times[0] in last_day and only_dates(times, like)):
         return
-    pairs = [
-        (last.checks_at(times[0], like), checks)
-        for id, last in lasts.items()
-        if (rows := new.get(id))
-        and (checks := LastRows.as_read(rows.ticks, rows.values, 0).checks_at(times[0], like))
-    ]
-    # An overlap has the earlier rows first or last, which shows nothing if all rows are alike.
-    alike = len({check for _, given in pairs for check in given}) == 1
-    for earlier, given in pairs:
-        repeats = sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
-        if earlier and (not repeats or (alike and given != earlier)):
+    day = times[0]
+    given = {
+        id: LastRows.as_read(rows.ticks, rows.values).checks_at(day, like)
+        for id, rows in new.items()
+    }
+    all_alike = len(set().union(*given.values())) == 1
+    for id, last in lasts.items():
+        if given.get(id) and not _repeats(given[id], last.checks_at(day, like), all_alike):
             raise LagwiseError(
-                f"The new rows begin on {show_time(times[0], True, like.zone)}, the last day of "
-                "the history, so they could add to its rows or replace them. For either, give all "
-                "the rows from an earlier day on."
+                f"The new rows begin on {show_time(day, True, like.zone)}, the last day of the "
+                "history, so they could add to its rows or replace them. For either, give all the "
+                "rows from an earlier day on."
             )
+
+
+def _repeats(given: bytes, earlier: bytes, all_alike: bool) -> bool:
+    """Whether the earlier rows are the first or the last of those given, in any order."""
+    if earlier and all_alike:
+        return given == earlier  # a further row would look like a repeat
+    return sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
 
 
 def _without_old_plans(
@@ -243,6 +248,7 @@ def _write_series(
 ) -> int:
     """Returns how many `new` rows are too old. `joined` has them among the series' last rows."""
     series, rows = merger.opened(id), joined.rows(new)
+    placement = replace(placement, hours=series.hours)
     grid, touched = series.grid, placement.steps(series.grid, new.ticks)
     with merger.working_on(id):
         placed = place_further(rows, placement, merger.tally, grid, series.length).on(grid)
@@ -283,7 +289,7 @@ def _in_part(
 def _describe(schema: Schema, added: list[Series], too_old: int) -> list[Notice]:
     steps = counted(sum(series.length for series in added), f"new {schema.frequency.step_name}")
     if len(added) == 1:
-        where = f", {_stretch(added[0], 0, added[0].length - 1)}"
+        where = f", {added[0].grid.show_span(0, added[0].length - 1)}"
     else:
         where = f", in {len(added):,} series" if added else ""
     notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
@@ -323,7 +329,7 @@ def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
         missing = np.isnan(series.channels[schema.targets[0]].values)
         if steps := int(np.append(missing, False).argmin()):
             where = "" if series.id is None else f" in {quoted(series.id)}"
-            holes[series.id] = _stretch(series, 0, steps - 1) + where
+            holes[series.id] = series.grid.show_span(0, steps - 1) + where
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -339,7 +345,7 @@ def _hole_among_events(merger: Merger, continued: list[Series], new: ById) -> li
     hole = hole[hole < locate(first.grid, observed_times([*new.values()])[:1]).max(initial=0)]
     if not len(hole):
         return []
-    no_row = f"No row lies in {_stretch(first, hole[0], hole[-1])}, before the new ones"
+    no_row = f"No row lies in {first.grid.show_span(hole[0], hole[-1])}, before the new ones"
     busy = np.flatnonzero(~_quiet(schema, merger.held.values()))
     if len(hole) > 2 * (np.diff(busy).max(initial=1) - 1):
         raise LagwiseError(
@@ -355,11 +361,6 @@ def _quiet(schema: Schema, all_series: Collection[Series]) -> np.ndarray:
     for series in all_series:
         quiet[-series.length :] &= series.channels[schema.targets[0]].values == 0
     return quiet
-
-
-def _stretch(series: Series, first: int, last: int) -> str:
-    """The times of a series' steps, for a message."""
-    return " to ".join(map(series.grid.show, sorted({first, last})))
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:

@@ -10,9 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagwise.core.clock import to_wall
+from lagwise.core.clock import show_time, to_stamps, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, DAYS_A_WEEK, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
+from lagwise.core.frequency import (
+    DAY,
+    DAYS_A_WEEK,
+    FIRST_MONDAY,
+    HOUR,
+    SECOND,
+    WEEK,
+    Frequency,
+    Hours,
+)
 from lagwise.core.notices import Notice
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
@@ -40,7 +49,6 @@ from lagwise.data.grid import (
 from lagwise.data.rows import (
     CROWDED,
     INCOMPLETE,
-    SHORT_SUMS,
     Rows,
     Tally,
     aggregated,
@@ -58,6 +66,12 @@ LACKING = (
     "Left out {rows:row} of periods that lack readings. If a time with no row is 0, set "
     "data.events=true and data.aggregate=sum.",
 )
+COMPLETED = ("sums_completed", "Completed sums that lack {rows:reading}, at their others' mean.")
+HOLIDAYS = (
+    "holidays_assumed",
+    "Took {rows:working day} with no value for holidays, which add nothing to a sum. With "
+    "data.events=false, their periods are gaps.",
+)
 
 # So many series choose the frequency for all.
 _VOTERS = 25
@@ -66,13 +80,14 @@ _JITTER = 0.15
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 _FEW_GAPS = 8
+_EVERY_DAY = "1" * DAYS_A_WEEK
 
 
 @dataclass(frozen=True)
 class Placement:
     """How rows go onto a grid. `resampled` means that the user chose the frequency.
 
-    Rows that continue a series go onto its `grid`, since a few cannot show their own.
+    Rows that continue a series take its `grid` and its `hours`, since a few cannot show their own.
     """
 
     frequency: Frequency
@@ -80,8 +95,10 @@ class Placement:
     resampled: bool = False
     thinned: bool = False  # rows between the steps are left out
     closes: bool = False  # the rows keep opening hours, so closed hours are not missing
+    closed_days: tuple[int, ...] | None = None  # as `Schema.closed_days`
     events: Periods | None = None
     grid: TimeGrid | None = None
+    hours: Hours = ()  # the opening hours of a series that is continued
 
     @property
     def gathers(self) -> bool:
@@ -131,11 +148,38 @@ def chosen_placement(
             )
         )
     placement = _of_readings(series, chosen, aggregate, notes)
+    # A sum is short of each row that it lacks, so there the rows' own rate counts.
+    rate = (aggregate == "sum" and resampled and rate_of(voters[0])) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
-        # A sum is short of each row that it lacks, so there the rows' own rate counts.
-        rate = (undecided and resampled and rate_of(voters[0])) or placement.frequency
         require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
+    has_holidays = undecided and rate.unit == "workday"
+    if rate.dated and rate.span <= DAY < placement.frequency.span and not has_holidays:
+        return replace(placement, closed_days=_closed_days(voters, undecided))
     return placement
+
+
+def _closed_days(series: list[Rows], undecided: bool) -> tuple[int, ...]:
+    """The dates that have no row in any year. Beside those, another day with none is in doubt."""
+    days = np.unique(to_wall(observed_times(series), series[0].zone) // DAY)
+    if not len(days):
+        return ()
+    absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
+    absent = absent[np.is_busday(absent.astype("datetime64[D]"), working_days(days) or _EVERY_DAY)]
+    dates = _dates_in_year(absent * DAY)
+    closed = (np.bincount(dates)[dates] > 1) & ~np.isin(dates, _dates_in_year(days * DAY))
+    if undecided and closed.any() and not closed.all():
+        raise LagwiseError(
+            "Some dates have no row in any year, as if closed. Set data.events=true if days such "
+            f"as {show_time(absent[~closed][0] * DAY, True, None)} were closed too, or "
+            "data.events=false if their rows were lost."
+        )
+    return tuple(np.unique(dates[closed]).tolist())
+
+
+def _dates_in_year(ticks: np.ndarray, zone: str | None = None) -> np.ndarray:
+    """25 December is 1225."""
+    stamps = to_stamps(ticks, zone)
+    return np.asarray(100 * stamps.month + stamps.day)
 
 
 def _of_readings(
@@ -235,7 +279,7 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     counts = np.bincount(steps % in_week, minlength=in_week)
     # One late evening in a year does not change the timetable.
     by_clock = counts.reshape(DAYS_A_WEEK, -1).sum(axis=0) > RARE * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or "1" * DAYS_A_WEEK
+    workdays = working_days(days + FIRST_MONDAY) or _EVERY_DAY
     worked = np.repeat([day == "1" for day in workdays], len(by_clock))
     is_open = worked & np.tile(by_clock, DAYS_A_WEEK)
     if chances.min() >= 3:
@@ -293,6 +337,7 @@ class Placed:
     grid: TimeGrid
     positions: np.ndarray
     values: np.ndarray
+    hours: Hours = ()  # the opening hours of rows that were gathered into longer periods
 
     @property
     def steps(self) -> int:
@@ -307,7 +352,7 @@ class Placed:
         """On the same grid with another start, and without the rows before that."""
         positions = self.positions + (self.grid.first - grid.first)
         first = positions.searchsorted(0)
-        return Placed(grid, positions[first:], self.values[first:])
+        return Placed(grid, positions[first:], self.values[first:], self.hours)
 
     def from_row(self, row: int) -> "Placed":
         return self.on(self.grid.shifted(self.positions[row]))
@@ -436,7 +481,9 @@ def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
 
 def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: Tally) -> Placed:
     """Aggregate the rows of each period into one, stamped with the period's start."""
-    if rate and placement.closes:
+    if rate and placement.hours and not rate.on_calendar:
+        rate = replace(rate, unit="open", hours=placement.hours)
+    elif rate and placement.closes:
         rate = _with_opening_hours(rate, [rows])
     grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
     fine = grid_through(rows.ticks, rate, rows.zone) if rate else None
@@ -450,20 +497,20 @@ def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: T
         for period in set(periods[seen][[0, -1]][cut]):
             values[positions == period, ~rows.columns("known", "static")] = np.nan
             tally[INCOMPLETE] += (periods[seen] == period).sum()
-    placed = Placed(grid, positions, values)
-    # The rows of a few days do not show their opening hours.
-    if fine and method not in ("first", "last") and (fine.frequency.hours or not placement.closes):
+    placed = Placed(grid, positions, values, rate.hours if rate else placement.hours)
+    # Closed hours that are not known would pass for lost readings.
+    if fine and method not in ("first", "last") and (placed.hours or not placement.closes):
         for column in np.flatnonzero(rows.columns("target")).tolist():
             seen = ~np.isnan(rows.values[:, column])
-            _blank_lacking(placed, column, ticks[seen], fine, placement, tally)
+            _mend_lacking(placed, column, ticks[seen], fine, placement, tally)
     return placed
 
 
-# The share of its readings that a sum may lack: a holiday in a working week, or a day in a month.
-_MOST_LACKING = {"workday": 0.25, "day": 0.04}
+# The share of a sum's readings that may be estimated, and of its working days that may be holidays.
+_MOST_ESTIMATED, _MOST_HOLIDAYS = 0.01, 0.25
 
 
-def _blank_lacking(
+def _mend_lacking(
     placed: Placed,
     column: int,
     ticks: np.ndarray,
@@ -471,28 +518,40 @@ def _blank_lacking(
     placement: Placement,
     tally: Tally,
 ) -> None:
-    """Make gaps of the periods that lack too many of a column's readings, which are at `ticks`."""
-    grid, values, summed = placed.grid, placed.values[:, column], placement.aggregate == "sum"
+    """Complete the periods that lack a few of a column's readings, and make gaps of the others."""
     if len(ticks) < 2 or np.ptp(fine.nearest(ticks[[0, -1]])) < len(ticks):
         return
-    steps = np.diff(fine.nearest(ticks))
-    if (steps == (usual := usual_steps(steps))).mean() < 0.5:
+    readings = fine.containing(ticks)
+    if placement.closed_days:
+        every = np.arange(readings[0], readings[-1])
+        closed = np.isin(_dates_in_year(fine.ticks(every), fine.zone), placement.closed_days)
+        readings = np.union1d(readings, every[closed])
+    readings = readings[run_starts(readings)]
+    steps = np.diff(readings)
+    if not len(steps) or (steps == (usual := usual_steps(steps))).mean() < 0.5:
         return  # the readings keep no steady rate
-    places = placed.positions.searchsorted(placement.steps(grid, ticks))
-    given = np.bincount(places, np.append(usual, usual[-1]), len(values))
+    grid, values = placed.grid, placed.values[:, column]
     bounds = np.stack([grid.starts(placed.positions), grid.ends(placed.positions)])
-    before, last = fine.containing(bounds - (1 if grid.dated else fine.frequency.span / 2))
-    lacking = np.where(np.isnan(values), 0, last - before - given).clip(0)
-    most = _MOST_LACKING.get(fine.frequency.unit, 0.01) if summed else 0.5
-    lost = lacking > most * (last - before)
-    if summed and not placement.grid and lost.sum() > max(len(values) / 2, 2):
+    bounds = fine.containing(bounds - (1 if grid.dated else fine.frequency.span / 2))
+    first, stop = readings.searchsorted(bounds, "right")
+    covered, wanted = np.r_[0, usual, usual[-1]].cumsum(), bounds[1] - bounds[0]
+    lacking = np.where(np.isnan(values), 0, wanted - covered[stop] + covered[first]).clip(0)
+    if placement.aggregate != "sum":
+        lost = lacking > wanted / 2
+    elif fine.frequency.unit == "workday" and placement.closed_days is None:
+        lost = lacking > _MOST_HOLIDAYS * wanted
+        tally[HOLIDAYS] += lacking[~lost].sum()
+    else:
+        lost = lacking > _MOST_ESTIMATED * wanted
+        values *= 1 + lacking / (wanted - lacking).clip(1)
+        tally[COMPLETED] += lacking[~lost].sum()
+    if placement.aggregate == "sum" and not placement.grid and lost.sum() > max(len(values) / 2, 2):
         raise LagwiseError(
             "Most periods lack readings, so their sums would be too low. Set data.events=true if a "
             "time with no row is 0; otherwise data.aggregate=mean, or a finer data.frequency."
         )
     values[lost] = np.nan
-    tally[LACKING] += lost[places].sum()
-    tally[SHORT_SUMS] += summed * lacking[~lost].sum()
+    tally[LACKING] += (stop - first)[lost].sum()
 
 
 def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:

@@ -91,6 +91,8 @@ class Schema(Record, tag="schema"):
     time_parts: tuple[str, ...] = ()  # the columns that the user listed; `time` joins their names
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
     closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
+    # The dates, as 1225, that add nothing to a sum. None takes any absent working day for one.
+    closed_days: tuple[int, ...] | None = None
 
     def stamped(self, grid: TimeGrid) -> TimeGrid:
         closing = self.closing and grid.frequency == self.frequency
@@ -98,7 +100,14 @@ class Schema(Record, tag="schema"):
 
     @property
     def placement(self) -> Placement:
-        return Placement(self.frequency, self.aggregate, self.resampled, self.thinned, self.closes)
+        return Placement(
+            self.frequency,
+            self.aggregate,
+            self.resampled,
+            self.thinned,
+            self.closes,
+            self.closed_days,
+        )
 
     def placement_of(self, table: int) -> Placement:
         """How an extra table's rows go onto their grid."""

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import Hours
 from lagwise.core.records import Record
 from lagwise.data.disturbances import Disturbances
 from lagwise.data.grid import TimeGrid
@@ -51,7 +52,8 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
-    # Two things that only new rows need.
+    # Three things that only new rows need.
+    hours: Hours = ()  # the opening hours of the rows, if its steps are longer
     last_rows: "LastRows | None" = None
     # The running totals that the targets are the changes of, each with its grid.
     readings: dict[str, Channel] | None = None
@@ -135,7 +137,7 @@ class LastRows(Record, tag="last_rows"):
     checks: np.ndarray
 
     @classmethod
-    def as_read(cls, ticks: np.ndarray, values: np.ndarray, since: float) -> "LastRows":
+    def as_read(cls, ticks: np.ndarray, values: np.ndarray, since: float = 0) -> "LastRows":
         return cls(ticks, values, since, np.full(len(ticks), -1), np.zeros(len(ticks), np.uint8))
 
     @classmethod
@@ -162,7 +164,7 @@ class LastRows(Record, tag="last_rows"):
             return None
         if not wanted.any():
             return None
-        whole = joined or cls.as_read(rows.ticks, rows.values, 0)
+        whole = joined or cls.as_read(rows.ticks, rows.values)
         return replace(whole._take(wanted), since=rows.ticks[wanted][0].item())
 
     def rows(self, like: Rows) -> Rows:
@@ -225,7 +227,7 @@ class LastRows(Record, tag="last_rows"):
                 new = replace(new, values=np.where(empty, earlier, new.values))
             new = new.take(np.array([not _spent(repeated, key) for key in given], dtype=bool))
         old = replace(self, values=held.values)._take(~replaced | stays)
-        fresh = self.as_read(new.ticks, new.values, self.since)
+        fresh = self.as_read(new.ticks, new.values)
         arrays = {name: np.concatenate([vars(old)[name], vars(fresh)[name]]) for name in _ARRAYS}
         both = LastRows(since=self.since, **arrays)
         return both._take(both.ticks.argsort(kind="stable"))

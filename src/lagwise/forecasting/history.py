@@ -333,7 +333,6 @@ def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
     unit = grid.frequency.step_name
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     return ", ".join(
-        grid.show(run[0])
-        + (f" to {grid.show(run[-1])} ({counted(len(run), unit)})" if run[1:].size else "")
+        grid.show_span(run[0], run[-1]) + (f" ({counted(len(run), unit)})" if run[1:].size else "")
         for run in runs
     )

@@ -45,7 +45,6 @@ _TSF_STEPS = {"minutely": "min", "half_hourly": "30min"}
 
 def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) -> Columns:
     """Blank lines and comments are skipped, but for a comment that is the header."""
-    text = re.sub(r"^```.*$", "", text, flags=re.MULTILINE) if "```" in text else text
     text = _PADDED_ZERO.sub("0", text).strip("\n ")
     if not text.strip():
         raise LagwiseError("The file is empty.")

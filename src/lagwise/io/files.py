@@ -186,4 +186,5 @@ def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
             "is other text, set data.encoding."
         )
     text = re.sub(r"\r+\n?", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
+    text = re.sub(r"(?m)^```.*$", "", text) if "```" in text else text  # Markdown's fence
     return text.replace("\x00", "").replace("\ufeff", "").rstrip("\x1a")

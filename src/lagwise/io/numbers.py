@@ -257,7 +257,9 @@ def evident_codes(
     def is_far(code: float, count: int) -> bool:
         if code > 0:
             # A price or a peak may well be 99 or 999, so it must stand out more.
-            return len(others) >= 5 and code > 3 * size and (count > 1 or code >= 999)
+            apart = code >= 999 and code - high > high - low
+            stands_out = code > (1.5 if apart else 3) * size
+            return len(others) >= 5 and stands_out and (count > 1 or code >= 999)
         if code < low - (high - low) and code < 2 * low:
             return code <= -_LEAST_CODE or (count > 1 and low >= 0)
         # The only negative value, again and again, unless it is the refund of a usual price.

@@ -30,7 +30,7 @@ _NUMERIC_DATES = ("unix", "excel", "number")
 class ReadOptions:
     """The options of `read_table`, which documents them. None means detect."""
 
-    sheet: str | int | None = None
+    sheet: str | int | list[str | int] | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None

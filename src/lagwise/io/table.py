@@ -50,7 +50,7 @@ class _Original(str):
 def read_table(
     path: File,
     *,
-    sheet: str | int | None = None,
+    sheet: str | int | list[str | int] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -67,7 +67,7 @@ def read_table(
     Args:
         path: The file's path, a folder of Parquet files, an open file, or "-" for standard input.
             The format is detected from the content, not the name.
-        sheet: A workbook's sheet, by name or by number from 1.
+        sheet: A workbook's sheet, by name or by number from 1; or a list of sheets to join.
         encoding: The text encoding, such as "cp1250".
         separator: One character, or "comma", "semicolon", "tab" or "space".
         decimal: The decimal mark: "point" or "comma".

@@ -16,19 +16,21 @@ from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 import pyarrow as pa
+from pandas.api.types import is_list_like
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, ignoring
 from lagwise.core.names import counted, fold, listing, quoted, require_name
-from lagwise.io.cells import Cells, Columns, as_text
+from lagwise.io.cells import Cells, Columns, as_text, matches
 from lagwise.io.date_numbers import YEAR, names_time, part_columns, part_named
 from lagwise.io.dates import CENTURY, MONTHS, mostly_dates, read_day, write_clock
 from lagwise.io.files import ZIP_MARK
-from lagwise.io.numbers import AS_PERCENT, STORED_NUMBER, as_stored, is_number
+from lagwise.io.numbers import AS_PERCENT, STORED_NUMBER, as_stored
 from lagwise.io.reading import Facts, Named, ReadOptions, refusing_damage
-from lagwise.io.surroundings import MISSING, TEXT, cell_kinds, find_table
+from lagwise.io.surroundings import DATE, MISSING, TEXT, VALUE, cell_kinds, find_table
 
 _GLANCE = 60  # rows that show whether a sheet holds data
+_FEW_ROWS = 8  # a small sheet with no more is no series, though it has times
 _CONTENTS = re.compile(
     r"(?:tableof)?contents?|toc|index|inhalt(?:sverzeichnis)?|sommaire|indice|spistresci|содержание"
     r"|cover|readme|about|notes|info(?:rmation)?|metadata"
@@ -59,7 +61,7 @@ class Cell(NamedTuple):
     width: int = 1
 
 
-@dataclass
+@dataclass(eq=False)
 class Sheet:
     """`cells` gives the filled cells row by row. The later fields are valid once all are read."""
 
@@ -70,12 +72,25 @@ class Sheet:
     uncomputed: int = 0  # formulas with no stored value
     placeholders: Sequence[tuple[int, int]] = ()  # the row and column of those that store a 0
 
-    def first_columns(self) -> list[Cells]:
+    def glance(self, named: Named) -> tuple[int, bool, bool, bool]:
+        """How many of its first rows have numbers; and whether it has times, data and the target.
+
+        Notes are mostly words, and have no times or a title that says what they are.
+        """
         first = takewhile(lambda cell: cell.row < _GLANCE, self.cells())
         grid, texts = _grid(
             cell._replace(height=min(cell.height, _GLANCE - cell.row)) for cell in first
         )
-        return [*map(texts.take, grid.T)]
+        kinds = cell_kinds([texts])[grid, 0]
+        timed = DATE in kinds or matches(texts, YEAR).any()
+        wordy = 2 * (kinds == TEXT).sum() >= (kinds > MISSING).sum()
+        notes = wordy and (not timed or _CONTENTS.fullmatch(fold(self.title)))
+        return (
+            (kinds == VALUE).any(axis=1).sum(),
+            timed,
+            not notes,
+            named.has_target(texts.to_pylist()),
+        )
 
     def table(self, options: ReadOptions, named: Named, facts: Facts) -> Columns:
         grid, texts = _grid(self.cells())
@@ -108,39 +123,48 @@ def read_workbook(content: bytes, options: ReadOptions, named: Named, facts: Fac
 
 
 def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts) -> Columns:
-    if options.sheet is not None:
-        sheets = [_named(sheets, options.sheet)]
-    if len(sheets) == 1:
-        return sheets[0].table(options, named, facts)
-    visible = [sheet for sheet in sheets if sheet.visible] or sheets
-    sizes = np.array([*map(_rows_with_numbers, visible)])
-    of_data = np.where([*map(_is_contents, visible)], 0, sizes)
-    sizes = of_data if of_data.any() else sizes
-    chosen = next(compress(visible, 2 * sizes >= sizes.max()))
-    # Months to come may have their sheets already, with no numbers.
-    alike = [
-        sheet for sheet in compress(visible, sizes) if _stem(sheet.title) == _stem(chosen.title)
-    ]
-    if options.layout != "long" and len(alike) > 1:
+    if (wanted := options.sheet) is None:
+        rivals, parts = _candidates(sheets, named) if sheets[1:] else (sheets, [])
+    else:
+        names = wanted if is_list_like(wanted) else [wanted]
+        rivals = parts = sheets = [_named(sheets, name) for name in names]
+    if parts[1:] and options.layout != "long":
         trial = deepcopy(facts)
         trial.note(
-            f"Joined the sheets {listing(sheet.title for sheet in alike)}, which have the same "
-            "columns and different times; data.sheet chooses one.",
+            f"Joined the sheets {_titles(parts)}, which have the same columns and different times; "
+            "data.sheet chooses one.",
             guess=True,
         )
-        # A sheet that is no table must not stop the chosen one from being read.
+        # A sheet that is no table must not stop another from being read.
         with suppress(LagwiseError):
-            tables = [
-                _with_title(sheet.title, sheet.table(options, named, trial)) for sheet in alike
-            ]
+            tables = [_with_title(part.title, part.table(options, named, trial)) for part in parts]
             if joined := _joined(tables):
                 vars(facts).update(vars(trial))
                 return joined
-    others = listing(sheet.title for sheet in sheets if sheet is not chosen)
-    facts.note(
-        f"Read sheet {quoted(chosen.title)}; data.sheet chooses another: {others}.", guess=True
-    )
-    return chosen.table(options, named, facts)
+    if len(rivals) != 1:
+        raise LagwiseError(
+            f"The table could be in any of the sheets {_titles(rivals)}. Choose one with "
+            "data.sheet, or list several that have the same columns and different times."
+        )
+    if others := _titles(sheet for sheet in sheets if sheet not in rivals):
+        facts.note(f"Read sheet {_titles(rivals)}; data.sheet chooses another: {others}.", True)
+    return rivals[0].table(options, named, facts)
+
+
+def _titles(sheets: Iterable[Sheet]) -> str:
+    return listing(sheet.title for sheet in sheets)
+
+
+def _candidates(sheets: list[Sheet], named: Named) -> tuple[list[Sheet], list[Sheet]]:
+    """The sheets that could each be the table; and any whose titles make them parts of one."""
+    sheets = [sheet for sheet in sheets if sheet.visible] or sheets
+    rows, timed, *signs = np.array([sheet.glance(named) for sheet in sheets]).T
+    for sign in signs:
+        rows = rows * sign if (rows * sign).any() else rows
+    rivals = [*compress(sheets, (2 * rows >= rows.max()) | (timed * rows > _FEW_ROWS))]
+    # A month that has only begun has few numbers, and one to come has none.
+    parts = [part for part in compress(sheets, rows) if _stem(part) == _stem(rivals[0])]
+    return rivals if rows.any() else rivals[:1], parts if {*rivals} <= {*parts} else []
 
 
 def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
@@ -150,21 +174,9 @@ def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
     return by_title[require_name(wanted, by_title, "data.sheet", "sheet")]
 
 
-def _rows_with_numbers(sheet: Sheet) -> int:
-    return np.any([*map(is_number, sheet.first_columns())], axis=0).sum()
-
-
-def _is_contents(sheet: Sheet) -> bool:
-    """Whether a sheet describes the others. One called "Index" may also hold a price index."""
-    if not _CONTENTS.fullmatch(fold(sheet.title)) or not (cells := sheet.first_columns()):
-        return False
-    kinds = cell_kinds(cells)
-    return bool(2 * (kinds == TEXT).sum() > (kinds > MISSING).sum())
-
-
-def _stem(title: str) -> list[str]:
-    """A title without its months and numbers. "Budget" does not continue "Sales 2024"."""
-    return [word for word in map(fold, re.findall(r"[^\W\d_]+", title)) if word not in MONTHS]
+def _stem(sheet: Sheet) -> list[str]:
+    """Its title without its months and numbers. "Budget" does not continue "Sales 2024"."""
+    return [word for word in map(fold, re.findall(r"[^\W\d_]+", sheet.title)) if word not in MONTHS]
 
 
 def _joined(sheets: list[Columns]) -> Columns | None:

@@ -13,11 +13,12 @@ FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
     *("data.id", "data.missing", "data.sparse", "data.ignore", "data.hierarchy", "totals.by"),
+    "data.sheet",
 }
 TEXT_KEYS = {
     *PATH_KEYS,
     *LIST_KEYS,
-    *("data.sheet", "data.separator", "data.decimal", "data.date_format", "data.timezone"),
+    *("data.separator", "data.decimal", "data.date_format", "data.timezone"),
     *("data.country", "origin"),
     *FOLDER_KEYS,
 }
