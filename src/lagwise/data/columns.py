@@ -178,7 +178,7 @@ def _unit_factor(source: Source, column: str, spec: ChannelSpec, warnings: list[
                 f"{change} Its values seem 100 times off: write them as in training."
             )
     # A frame seldom has percent signs, so their absence tells something only of a file.
-    if trained == "number" or source.from_file:
+    if trained == "number" or source.facts.from_file:
         warnings.append(Notice("percent_signs", f"{change} Check that this is the same unit."))
     return 1
 

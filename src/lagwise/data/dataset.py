@@ -145,15 +145,17 @@ def build_dataset(
     explanatory = _names(known) + _names(past)
     others = (*grouping, *_names(time), *explanatory, *statics, *marks)
     named = Named(targets, labels or ("unique_id",), others, time_parts)
-    main = Source(table, reading, None, named, codes)
+    main = Source(table, reading or {}, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
     of_extra = replace(named, targets=targets + explanatory)
     encoding = main.options.encoding or WESTERN
     code_page = WESTERN if encoding.lower().startswith("utf") else encoding
-    shared = {"code_page": code_page, "usual_decimal": main.options.decimal}
-    sources = [main] + [
-        Source(further, shared, main.dayfirst, of_extra, codes) for further in as_tables(extra)
-    ]
+    shared = {
+        "code_page": code_page,
+        "usual_decimal": main.options.decimal,
+        "usual_dayfirst": main.facts.dayfirst,
+    }
+    sources = [main] + [Source(further, shared, of_extra, codes) for further in as_tables(extra)]
     warnings: list[Notice] = []
 
     static = as_list(static) + [main.require(name, "data.hierarchy") for name in grouping]
@@ -188,7 +190,7 @@ def build_dataset(
 
     first.parts(extras, zone, warnings)
     series = list(first.groups.values())
-    placement = chosen_placement(series, chosen, aggregate, events, main.notes)
+    placement = chosen_placement(series, chosen, aggregate, events, main.facts.notes)
     rates = [None, *map(_rate_of_extra, extras)]
     schema = Schema(
         time=first.timeline.name,
@@ -201,7 +203,7 @@ def build_dataset(
         zone=series[0].zone,
         aggregate=placement.aggregate,
         resampled=chosen is not None,
-        dayfirst=main.dayfirst,
+        dayfirst=main.facts.dayfirst,
         time_ignored=time is False,
         country=None if country is None else require_country(country),
         ids=first.ids.columns,
@@ -276,7 +278,7 @@ def _text(time: object) -> str:
 
 def _index_ids(main: Source, time: object, uses: list[ChannelSpec]) -> list[str]:
     """The levels of a MultiIndex that tell apart the rows of one time."""
-    if len(main.index_names) < 2:
+    if len(main.facts.levels) < 2:
         return []
     taken = [use.source for use in uses if not use.table]
     timeline = find_timeline(main, read_ids(main, ()), time, taken)
@@ -285,7 +287,7 @@ def _index_ids(main: Source, time: object, uses: list[ChannelSpec]) -> list[str]
     taken += timeline.columns
     return [
         name
-        for name in main.index_names
+        for name in filter(main.find, main.facts.levels)
         if not (name in taken or names_time(name) or part_named(name) or main.kind(name) == "date")
     ]
 

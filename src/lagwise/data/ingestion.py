@@ -41,7 +41,9 @@ def applied(
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
     merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
-    panel = Panel(schema, merger.finished(main.source.notes), row_order=not main.timeline.name)
+    panel = Panel(
+        schema, merger.finished(main.source.facts.notes), row_order=not main.timeline.name
+    )
     gaps = missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():
         # That suggests a wrong file.
@@ -128,7 +130,12 @@ def open_extras(
 
 def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = False) -> Source:
     """A later table: the main one, or one `beside` it."""
-    reading = {"code_page": schema.code_page, "usual_decimal": schema.decimal, **(reading or {})}
+    reading = {
+        "code_page": schema.code_page,
+        "usual_decimal": schema.decimal,
+        "usual_dayfirst": schema.dayfirst,
+        **(reading or {}),
+    }
     if beside and reading.get("layout") == "wide":
         reading["layout"] = None  # its columns are inputs, and no series to forecast
     columns = tuple(spec.source for spec in schema.channels)
@@ -137,7 +144,7 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
     labels, others = (*schema.ids, *categories), (*columns, schema.time or "")
     totals = schema.totals if schema.layout == "wide" else None
     named = Named(targets, labels, others, schema.time_parts, totals)
-    return Source(table, reading, schema.dayfirst, named, schema.missing)
+    return Source(table, reading, named, schema.missing)
 
 
 def as_tables(extra: object) -> list[Table]:
@@ -148,7 +155,7 @@ def as_tables(extra: object) -> list[Table]:
 
 def notes_of(tables: Iterable[OpenTable]) -> list[Notice]:
     """The tables' notes, each once. The reader's are plain text, and get the kind "reading"."""
-    notes = dict.fromkeys(note for table in tables for note in table.source.notes)
+    notes = dict.fromkeys(note for table in tables for note in table.source.facts.notes)
     return [note if isinstance(note, Notice) else Notice("reading", note) for note in notes]
 
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,10 @@ from lagwise.core.names import counted, fold, listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Key, Schema, series_id, typed_key
 from lagwise.data.source import Source
-from lagwise.io.cells import as_cells, as_floats, matches, sample, thinned
+from lagwise.io.cells import as_cells, as_floats, matches, sample
 from lagwise.io.date_numbers import (
     COUNTER_NAMES,
     ORDERED,
-    UNIX_TIME,
     dates_from_numbers,
     dates_from_parts,
     names_time,
@@ -29,7 +28,8 @@ from lagwise.io.date_numbers import (
     part_named,
     time_of_day,
 )
-from lagwise.io.dates import Dates, mostly_dates, require_dates
+from lagwise.io.dates import holds_dates, holds_stamps, require_dates
+from lagwise.io.reading import Facts
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,10 @@ def ids_under(source: Source, schema: Schema, wanted: bool = True) -> Ids:
     columns = list(found.values())
     if schema.numeric_ids:
         for name in columns:
-            if source.from_file and not matches(as_cells(source.columns[name]), r"0\d+").any():
+            if (
+                source.facts.from_file
+                and not matches(as_cells(source.columns[name]), r"0\d+").any()
+            ):
                 source.columns[name] = source.typed(name)
         return read_ids(source, columns)
     ids = read_ids(source, columns)
@@ -187,9 +190,10 @@ def find_timeline(
         merged = source.facts.merged
         name = source.require(merged.get(match_name(wanted, merged) or "", wanted), "data.time")
         return _from_parts(source, ids, free, name) or read_timeline(source, name, free)
-    free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
-    dated = [name for name in free if _holds_stamps(source.columns[name])]
-    dated = dated or [name for name in free if _holds_text_dates(source, name)]
+    free.sort(key=lambda name: (name not in source.facts.levels, not names_time(name)))
+    dated = [name for name in free if holds_stamps(source.columns[name])] or [
+        name for name in free if holds_dates(source.columns[name], source.options.date_format)
+    ]
     if dated:
         name = _likeliest(source, dated, ids.codes, usual) if len(dated) > 1 else dated[0]
         return read_timeline(source, name, free)
@@ -211,7 +215,7 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
     ticks = {}
     for name in names:
         with contextlib.suppress(LagwiseError):
-            stamps = _dates(source, name, source.columns[name]).stamps
+            stamps = _dates(source, name, source.columns[name], Facts())
             ticks[name] = pd.Series(to_ticks(stamps)).where(stamps.notna())
     distinct = {name: source.columns[name].nunique() for name in names}
 
@@ -237,14 +241,14 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
     ranks = {name: ticks[name].groupby(series).rank("dense") for name in tied if tied[1:]}
     # The start and the end of each row's period give the same series, so either will do.
     if any((rank - ranks[best]).abs().max() > 0 for rank in ranks.values()):
-        meant = (usual and source.find(usual), "ds", *source.index_names)
+        meant = (usual and source.find(usual), "ds", *source.facts.levels)
         if not (best := next((name for name in meant if name and name in tied), "")):
             raise LagwiseError(
                 f"The time could be in any of {listing(tied)}. "
                 "Choose one with data.time, or leave the others out of the table."
             )
     rest = [name for name in names if name != best]
-    source.notes.append(
+    source.facts.note(
         f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
     )
     return best
@@ -261,7 +265,7 @@ def _refuse_unread_dates(source: Source, name: str) -> None:
             f"Column {quoted(name)} has {quoted(cells[0])}, which is no known form of date. "
             "Set data.date_format, or data.time=false to take the rows in order."
         )
-    source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
+    source.facts.note(f"Column {quoted(name)} holds no dates: rows count in order.")
 
 
 def timeline_under(source: Source, schema: Schema, ids: Ids, extra: bool = False) -> Timeline:
@@ -281,23 +285,15 @@ def read_timeline(
 ) -> Timeline:
     column = source.columns[name]
     if column.dtype.kind == "m":
-        column = column.dt.total_seconds()
-        as_numbers = True
-    elif not _holds_stamps(column) and not _holds_text_dates(source, name):
+        column, as_numbers = column.dt.total_seconds(), True
+    elif not holds_dates(column, source.options.date_format):
         column = source.typed(name)
     if not types.is_numeric_dtype(column.dtype):
-        dates = _dates(source, name, column)
-        source.notes.extend(dates.notes)
-        source.dayfirst = dates.dayfirst
-        return _with_time_of_day(source, dates.stamps, (name,), others)
-    date_format = source.options.date_format
-    if not as_numbers and (
-        found := dates_from_numbers(name, column, date_format, source.facts.since_1904, chosen=True)
-    ):
-        stamps, spelling = found
-        source.notes.append(f"Read {quoted(name)} as {spelling}.")
-        if spelling == UNIX_TIME:
-            source.in_utc.add(name)
+        return _with_time_of_day(
+            source, _dates(source, name, column, source.facts), (name,), others
+        )
+    stamps = None if as_numbers else dates_from_numbers(name, column, source.options, source.facts)
+    if stamps is not None:
         return _with_time_of_day(source, stamps, (name,), others)
     numbers = as_floats(column)
     present = np.isfinite(numbers)
@@ -309,25 +305,25 @@ def read_timeline(
 def _with_time_of_day(
     source: Source, stamps: pd.DatetimeIndex, columns: tuple[str, ...], others: Collection[str]
 ) -> Timeline:
-    name, utc = columns[0], columns[0] in source.in_utc
+    name, utc = columns[0], columns[0] in source.facts.in_utc
     candidates = {other: source.columns[other] for other in others if other not in columns}
     if added := time_of_day(stamps, candidates):
         clock, stamps = added
-        source.notes.append(f"Took the time of day from {quoted(clock)}.")
+        source.facts.note(f"Took the time of day from {quoted(clock)}.")
         columns, utc = (*columns, clock), False
     if stamps.isna().all():
         raise LagwiseError(f"The time column {quoted(name)} has no values.")
     return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns, utc)
 
 
-def _dates(source: Source, name: str, column: pd.Series) -> Dates:
+def _dates(source: Source, name: str, column: pd.Series, facts: Facts) -> pd.DatetimeIndex:
     """The times in a column of periods, of time stamps or of text."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
-        return Dates(pd.DatetimeIndex(column), source.dayfirst)
+        return pd.DatetimeIndex(column)
     # The text as it was given, since `column` may have lost cells to the codes for no value.
-    return source.with_date_order(partial(require_dates, name, as_cells(source.columns[name])))
+    return require_dates(name, as_cells(source.columns[name]), source.options, facts)
 
 
 def _from_parts(
@@ -341,21 +337,10 @@ def _from_parts(
     if found is None or (including and including not in found[0]):
         return None
     parts, stamps = found
-    source.notes.append(f"Took the time from {listing(parts)}.")
+    source.facts.note(f"Took the time from {listing(parts)}.")
     # An hour belongs to a day, and says nothing of a month that lacks its day.
     has_days = (stamps.day > 1).any()
     return _with_time_of_day(source, stamps, parts, free if has_days else ())
-
-
-def _holds_stamps(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
-
-
-def _holds_text_dates(source: Source, name: str) -> bool:
-    column = source.columns[name]
-    if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
-        return False
-    return mostly_dates(as_cells(thinned(column)), source.options.date_format)
 
 
 # The share of rows at which a counter goes on. At the others, a series may end or skip a step.

@@ -1,9 +1,8 @@
 """A user's table, in whatever form it came, as named and typed columns. It is never modified."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,9 @@ from lagwise.core.names import match_name, no_such_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is_one_of, tidy_text
 from lagwise.io.columns import typed_column
-from lagwise.io.dates import AmbiguousDatesError
+from lagwise.io.dates import holds_stamps
 from lagwise.io.files import File, is_file, load
-from lagwise.io.frames import ArrowStream, Cursor, as_frame, column_name, frame_columns
+from lagwise.io.frames import ArrowStream, Cursor, as_frame, column_name
 from lagwise.io.numbers import as_written, evident_codes, marks_in, mostly_numbers, require_numbers
 from lagwise.io.reading import Named, ReadOptions
 from lagwise.io.table import read_file, read_frame
@@ -25,7 +24,6 @@ Table: TypeAlias = (
     pd.DataFrame | pd.Series | ArrowStream | Cursor | np.ndarray | list | tuple | File
 )
 Missing: TypeAlias = tuple[float | str, ...] | None
-T = TypeVar("T")
 
 
 class Source:
@@ -34,68 +32,42 @@ class Source:
     Args:
         table: The table, the path of its file, or that file opened.
         reading: Keyword arguments of `read_table`.
-        usual_dayfirst: The order of day and month to assume if the dates are ambiguous.
         named: The columns that will be asked for.
         missing: The numbers and words that stand for a missing value. None looks for such numbers.
     """
 
     def __init__(
-        self,
-        table: Table,
-        reading: Mapping[str, Any] | None = None,
-        usual_dayfirst: bool | None = None,
-        named: Named | None = None,
-        missing: Missing = (),
+        self, table: Table, reading: Mapping[str, Any], named: Named, missing: Missing
     ) -> None:
-        reading, named = reading or {}, named or Named()
         for option in reading:
-            require_choice(
-                "An option of reading", option, [field.name for field in fields(ReadOptions)]
-            )
-        self.options = ReadOptions(**reading)
-        self.usual_dayfirst = usual_dayfirst
-        self.missing = missing
+            require_choice("An option of reading", option, vars(ReadOptions()))
+        self.options, self.missing = ReadOptions(**reading), missing
         self.name, bare = "", False
         if is_file(table):
             file = load(table)
             self.name = Path(file.path).name.partition(".")[0]
-            result = self.with_date_order(
-                lambda options: read_file(file, options, named, compact=True)
-            )
+            frame, facts = read_file(file, self.options, named, compact=True)
         else:
             frame, bare = as_frame(table)
-            result = read_frame(frame, self.options, named)
-        frame, facts = result.frame, result.facts
+            frame, facts = read_frame(frame, self.options, named)
         if frame.empty:
             raise LagwiseError(
                 "The table has no rows." if frame.shape[1] else "The table is empty."
             )
-        self.rows = len(frame)
-        self.columns, self.index_names = frame_columns(frame)
-        self.value_names = [name for name in self.columns if name not in self.index_names]
-        self.notes = facts.notes
+        self.rows, self.columns, self.facts = len(frame), dict(frame.items()), facts
+        self.value_names = [name for name in frame if name not in facts.levels]
         # A frame whose layout was changed counts as read, like a file.
-        self.from_file = facts.from_file or bool(facts.notes)
-        self.dayfirst = self.options.dayfirst if facts.dayfirst is None else facts.dayfirst
-        self.in_utc = set(facts.in_utc)
+        facts.from_file |= bool(facts.notes)
+        if facts.dayfirst is None:
+            facts.dayfirst = self.options.dayfirst
         self._anonymous = bare or not facts.has_header or facts.gathered is not None
-        self.facts = facts
         self._units: dict[str, str | None] = {
             name: unit
             for name, (unit, peak) in facts.percentages.items()
-            if name in self.columns and not _rescaled(self.columns[name], peak)
+            if name in frame and not _rescaled(frame[name], peak)
         }
         self._typed: dict[str, pd.Series] = {}
         self.unseen: dict[str, list[str]] = {}  # by text column, the values that training lacked
-
-    def with_date_order(self, read: Callable[[ReadOptions], T]) -> T:
-        """Read under the options; and if the dates are ambiguous, again in the usual order."""
-        try:
-            return read(self.options)
-        except AmbiguousDatesError:
-            if self.usual_dayfirst is None:
-                raise
-            return read(replace(self.options, dayfirst=self.usual_dayfirst))
 
     def find(self, wanted: object) -> str | None:
         return match_name(column_name(wanted), self.columns)
@@ -111,7 +83,7 @@ class Source:
             self.columns[wanted] = self.columns[column]
 
     def note(self, kind: str, text: str) -> None:
-        self.notes.append(Notice(kind, text))
+        self.facts.note(Notice(kind, text))
 
     def explained(self, message: str | LagwiseError) -> LagwiseError:
         """An error about a column, with any guess of the reader that may have caused it."""
@@ -128,8 +100,6 @@ class Source:
             if types.is_string_dtype(column.dtype):
                 column, cells = self._parsed(name, column)
                 if column.dtype.kind in "if":
-                    if (outdated := self.facts.text_notes.get(name)) in self.notes:
-                        self.notes.remove(outdated)
                     self._units[name] = marks_in(name, cells, self.facts)
             self._typed[name] = column
         return self._typed[name]
@@ -141,7 +111,7 @@ class Source:
             return "empty"
         if types.is_bool_dtype(column.dtype):
             return "flag"
-        if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        if column.dtype.kind == "m" or holds_stamps(column):
             return "date"
         # A stray word among numbers should be reported as an error, not make the column text.
         numeric = types.is_numeric_dtype(column.dtype) or mostly_numbers(as_cells(column))

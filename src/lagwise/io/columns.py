@@ -11,6 +11,7 @@ from lagwise.core.names import fold, quoted
 from lagwise.io.cells import (
     Cells,
     Columns,
+    as_floats,
     blanked,
     first_quoted,
     is_equal,
@@ -21,14 +22,15 @@ from lagwise.io.cells import (
     tidy_text,
 )
 from lagwise.io.date_numbers import (
-    UNIX_TIME,
+    ORDERED,
     dates_from_numbers,
     dates_from_parts,
     names_time,
+    one_way_share,
     time_of_day,
     words_of,
 )
-from lagwise.io.dates import Dates, mostly_dates, require_dates
+from lagwise.io.dates import distinct_gaps, mostly_dates, require_dates
 from lagwise.io.numbers import (
     MARK_SAMPLE,
     AmbiguousNumbersError,
@@ -69,7 +71,7 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
     texts: dict[str, pd.Series] = {}
     for name, cells in table.items():
         if name in dates:
-            columns[name] = pd.Series(dates[name].stamps)
+            columns[name] = dates[name]
         elif name not in others:
             columns[name] = _label_column(cells)
         else:
@@ -88,7 +90,7 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
             if name in numeric:
                 _note_spelling(name, cells, column, facts)
     if not dates and not named.time_parts:
-        _read_numeric_time(columns, options.date_format, facts)
+        _read_numeric_time(columns, options, facts)
     dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
     if dated and not named.time_parts:
         _merge_time_of_day(columns, dated[0], texts, facts)
@@ -126,8 +128,7 @@ def typed_column(name: str, cells: Cells, decimal: str | None, likely: str | Non
 def _note_spelling(name: str, cells: Cells, column: pd.Series, facts: Facts) -> None:
     """Of cells that are mostly numbers, `facts` gets what their typed column hides."""
     if column.dtype.kind == "O":
-        facts.text_notes[name] = f"Column {quoted(name)} is text: not all its cells are numbers."
-        facts.note(facts.text_notes[name])
+        facts.note(f"Not all cells of {quoted(name)} are numbers.")
         return
     if unit := marks_in(name, cells, facts):
         facts.percentages[name] = unit, float(column.abs().max())
@@ -144,7 +145,7 @@ def _label_column(cells: Cells) -> pd.Series:
     return tidy_text(as_written(cells)).to_pandas()
 
 
-def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[str, Dates]:
+def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[str, pd.Series]:
     """Parse the columns that hold mostly dates.
 
     One that fails to parse stays text. Its error is raised instead if no other column has dates,
@@ -154,18 +155,13 @@ def _date_columns(columns: Columns, options: ReadOptions, facts: Facts) -> dict[
     for name, cells in columns.items():
         if mostly_dates(cells, options.date_format):
             try:
-                dates[name] = require_dates(name, cells, options)
+                dates[name] = pd.Series(require_dates(name, cells, options, facts))
             except LagwiseError as error:
                 faults[name] = error
     for name, fault in faults.items():
         if not dates or (name == next(iter(columns)) and names_time(name)):
             raise fault
         facts.note(f"Column {quoted(name)} is text: not all its cells are clear dates.")
-    for found in dates.values():
-        for note in found.notes:
-            facts.note(note)
-    orders = (found.dayfirst for found in dates.values() if found.dayfirst is not None)
-    facts.dayfirst = next(orders, options.dayfirst)
     return dates
 
 
@@ -209,23 +205,25 @@ def _likely_decimal(
     return likely
 
 
-def _read_numeric_time(
-    columns: dict[str, pd.Series], date_format: str | None, facts: Facts
-) -> None:
+def _read_numeric_time(columns: dict[str, pd.Series], options: ReadOptions, facts: Facts) -> None:
     """Convert the first numeric time column to dates, in place."""
     if len(columns) == 1 or dates_from_parts(columns):
         return
     for name in filter(names_time, columns) if facts.has_header else list(columns)[:1]:
-        column = columns[name]
-        if column.dtype.kind in "if" and (
-            found := dates_from_numbers(name, column, date_format, facts.since_1904)
-        ):
-            stamps, spelling = found
-            columns[name] = pd.Series(stamps)
-            facts.note(f"Read {quoted(name)} as {spelling}.")
-            if spelling == UNIX_TIME:
-                facts.in_utc = (name,)
-            return
+        if columns[name].dtype.kind in "if" and _runs_like_time(columns[name]):
+            stamps = dates_from_numbers(name, columns[name], options, facts)
+            if stamps is not None:
+                columns[name] = pd.Series(stamps)
+                return
+
+
+def _runs_like_time(column: pd.Series) -> bool:
+    """Whether its numbers are mostly monotonic, or evenly spaced."""
+    numbers = as_floats(column[np.isfinite(column)])
+    gaps = distinct_gaps(numbers)
+    if not len(gaps) or one_way_share(np.diff(numbers)) >= ORDERED:
+        return True
+    return np.isclose(gaps, np.median(gaps), rtol=1e-3).mean() >= 0.75
 
 
 def _merge_time_of_day(

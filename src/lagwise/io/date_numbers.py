@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from lagwise.core.clock import to_stamps
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, HOURS_A_DAY, MILLISECOND, MINUTE, SECOND
-from lagwise.core.names import fold, listing
+from lagwise.core.names import fold, listing, quoted
 from lagwise.io.cells import all_match, as_cells, as_floats, glance, map_distinct, sample
 from lagwise.io.dates import (
     CLOCK,
@@ -25,7 +25,7 @@ from lagwise.io.dates import (
     read_clock,
     require_dates,
 )
-from lagwise.io.reading import Named, ReadOptions
+from lagwise.io.reading import Facts, Named, ReadOptions
 
 YEAR_WORDS = {"year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "rok", "год", "年", "年份"}
 _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "дата", "日期"}
@@ -41,7 +41,6 @@ YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
 # A year as a column's name: 1995, or X1995, Y1995 and 1995 [YR1995] as some programs write it.
 YEAR_LABEL = rf"[XY]?({YEAR})(?: \[YR\d+\])?"
 ORDERED = 0.9  # the share of its moves that go one way, if a column is in order of time
-UNIX_TIME = "Unix time, in UTC"
 _EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
 _DAYS_TO_1904 = 1_462
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -84,55 +83,53 @@ def names_time(name: str) -> bool:
 
 
 def dates_from_numbers(
-    name: str, column: pd.Series, date_format: str | None, since_1904: bool, chosen: bool = False
-) -> tuple[pd.DatetimeIndex, str] | None:
-    """The dates and a description of their format, or None if the numbers are not dates.
-
-    Unless the column is already `chosen` as the time, its values must also be mostly monotonic or
-    evenly spaced.
-    """
-    numbers = as_floats(column)
+    name: str, column: pd.Series, options: ReadOptions, facts: Facts
+) -> pd.DatetimeIndex | None:
+    """None if the numbers of this time column are not dates."""
+    numbers, spelling = as_floats(column), options.date_format
     finite = np.isfinite(numbers)
     numbers, present = np.where(finite, numbers, np.nan), numbers[finite]  # NaN is cast to NaT
-    if date_format == "number" or not len(present) or column.dtype.kind == "b":
+    if spelling == "number" or not len(present) or column.dtype.kind == "b":
         return None
-    low, high = present.min(), present.max()
-    overflows = max(high, -low) > (3e6 if date_format == "excel" else 9e18)
-    if overflows or not (chosen or _runs_like_time(present)):
-        return None
-    whole, words = not (present % 1).any(), words_of(name)
-    per_second = next(scale for scale in (1, 1e3, 1e6, 1e9) if high <= 1e10 * scale)
-    if date_format == "excel":
-        return _excel(numbers, since_1904)
-    if date_format == "unix":
-        return _unix(column, numbers, per_second)
-    if whole and date_format:
-        return _spelled(numbers, date_format)
+    if abs(present).max() > (3e6 if spelling == "excel" else 9e18):
+        return None  # as a date it would overflow
+    per_second = next(scale for scale in (1, 1e3, 1e6, 1e9) if present.max() <= 1e10 * scale)
+    match spelling or _spelling(name, present, per_second):
+        case "years":
+            stamps, shown = _stamps(numbers - EPOCH_YEAR, "Y"), "years"
+        case "excel":
+            stamps, shown = _excel(numbers, facts.since_1904), "spreadsheet serial dates"
+        case "unix":
+            stamps, shown = _unix(column, numbers, per_second), "Unix time, in UTC"
+            facts.in_utc = (name,)
+        case str(pattern) if (spelled := _spelled(numbers, pattern)) is not None:
+            stamps, shown = spelled, f"dates like {present[0]:.0f}"
+        case _:
+            return None
+    facts.note(f"Read {quoted(name)} as {shown}.")
+    return stamps
+
+
+def _spelling(name: str, numbers: np.ndarray, per_second: float) -> str | None:
+    """The format that a column's name and the size of its numbers suggest."""
+    low, high, whole, words = numbers.min(), numbers.max(), not (numbers % 1).any(), words_of(name)
     earliest, latest = (1000, 2500) if words & (YEAR_WORDS | _DATE_WORDS) else (1700, 2100)
     counts_steps = re.search("^(?:ds|t)$|step|idx|index", fold(name))
     if whole and earliest <= low and high <= latest and not counts_steps:
-        return _stamps(numbers - EPOCH_YEAR, "Y"), "years"
+        return "years"
     digits = len(str(int(high)))
-    compact = whole and digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100
-    if compact and (found := _spelled(numbers, _COMPACT[digits])):
-        return found
+    compact = digits in _COMPACT and 1800 <= low // 10 ** (digits - 4) <= 2100
+    if compact and _spelled(numbers, _COMPACT[digits]) is not None:
+        return _COMPACT[digits]
     if low >= 3e8 * per_second:
-        return _unix(column, numbers, per_second)
-    if low >= 10_000 and high <= 80_000 and (words & _DATE_WORDS or _in_day_fractions(present)):
-        return _excel(numbers, since_1904)
-    return None
+        return "unix"
+    serials = low >= 10_000 and high <= 80_000
+    return "excel" if serials and (words & _DATE_WORDS or _in_day_fractions(numbers)) else None
 
 
 def one_way_share(moves: np.ndarray) -> float:
     """Of the moves other than 0, the share that go in the commoner direction."""
     return max((moves > 0).sum(), (moves < 0).sum()) / max(np.count_nonzero(moves), 1)
-
-
-def _runs_like_time(numbers: np.ndarray) -> bool:
-    if not np.ptp(numbers) or one_way_share(np.diff(numbers)) >= ORDERED:
-        return True
-    gaps = distinct_gaps(numbers)
-    return np.isclose(gaps, np.median(gaps), rtol=1e-3).mean() >= 0.75
 
 
 def _usual_gap(values: np.ndarray) -> Any:
@@ -147,24 +144,22 @@ def _in_day_fractions(numbers: np.ndarray) -> bool:
     return bool(step < 1 and abs(off_minute) < 0.02 and round(step * 1000, 3) % 1)
 
 
-def _spelled(numbers: np.ndarray, date_format: str) -> tuple[pd.DatetimeIndex, str] | None:
+def _spelled(numbers: np.ndarray, date_format: str) -> pd.DatetimeIndex | None:
     codes, distinct = pd.factorize(numbers)
     texts = distinct.astype(np.int64).astype(str)
     stamps = pd.to_datetime(texts, format=date_format, errors="coerce")
-    if stamps.hasnans:
+    if stamps.hasnans or (distinct % 1).any():
         return None
-    return stamps.as_unit("us")[codes].where(codes >= 0), f"dates like {texts[0]}"
+    return stamps.as_unit("us")[codes].where(codes >= 0)
 
 
-def _unix(
-    column: pd.Series, numbers: np.ndarray, per_second: float
-) -> tuple[pd.DatetimeIndex, str]:
+def _unix(column: pd.Series, numbers: np.ndarray, per_second: float) -> pd.DatetimeIndex:
     if column.dtype == np.int64 and per_second > SECOND:
-        return _stamps(column.to_numpy(), "ns"), UNIX_TIME  # a float would round nanoseconds
-    return _stamps(np.rint(numbers * (SECOND / per_second)), "us"), UNIX_TIME
+        return _stamps(column.to_numpy(), "ns")  # a float would round nanoseconds
+    return _stamps(np.rint(numbers * (SECOND / per_second)), "us")
 
 
-def _excel(serials: np.ndarray, since_1904: bool) -> tuple[pd.DatetimeIndex, str]:
+def _excel(serials: np.ndarray, since_1904: bool) -> pd.DatetimeIndex:
     """Convert spreadsheet serials, rounding off the error that saving them introduces.
 
     Times are rounded to seconds, or to milliseconds if the steps are shorter than a second.
@@ -174,7 +169,7 @@ def _excel(serials: np.ndarray, since_1904: bool) -> tuple[pd.DatetimeIndex, str
     microseconds = (serials - _EXCEL_EPOCH) * DAY
     fine = _usual_gap(np.nan_to_num(microseconds)) < 0.9 * SECOND
     size, unit = (MILLISECOND, "ms") if fine else (SECOND, "s")
-    return _stamps(np.rint(microseconds / size), unit), "spreadsheet serial dates"
+    return _stamps(np.rint(microseconds / size), unit)
 
 
 def _stamps(since_1970: np.ndarray, unit: str) -> pd.DatetimeIndex:
@@ -266,7 +261,9 @@ def dates_from_parts(
     return None if stamps is None else (tuple(names.values()), stamps)
 
 
-def dates_from_listed(columns: Mapping[str, pd.Series], options: ReadOptions) -> pd.DatetimeIndex:
+def dates_from_listed(
+    columns: Mapping[str, pd.Series], options: ReadOptions, facts: Facts
+) -> pd.DatetimeIndex:
     """The times that the user's columns spell, from the year or the date down."""
     (name, first), *rest = columns.items()
     start = epoch = pd.Timestamp(0).as_unit("us")
@@ -278,7 +275,7 @@ def dates_from_listed(columns: Mapping[str, pd.Series], options: ReadOptions) ->
         start = (
             pd.DatetimeIndex(first)
             if typed
-            else require_dates(name, as_cells(first), options).stamps
+            else require_dates(name, as_cells(first), options, facts)
         )
         monthly = start.nunique() > 1 and start.day.max() == 1
         parts |= {"month": 1} if monthly else {"month": 1, "day": 1}

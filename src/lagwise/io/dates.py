@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
 
@@ -28,7 +27,7 @@ from lagwise.io.cells import (
     plain_digits,
     sample,
 )
-from lagwise.io.reading import ReadOptions
+from lagwise.io.reading import Facts, ReadOptions
 
 # Year, month and day. A year below 100 was written with two digits.
 Day = tuple[int, int, int]
@@ -96,17 +95,6 @@ _REWRITES = (
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?"
 
 
-class AmbiguousDatesError(LagwiseError):
-    """01/02/2024 could be in January or in February."""
-
-
-@dataclass(frozen=True)
-class Dates:
-    stamps: pd.DatetimeIndex
-    dayfirst: bool | None = None
-    notes: Sequence[str] = ()
-
-
 def is_date(cells: Cells, date_format: str | None = None) -> np.ndarray:
     """Which of a few cells could be dates. A plain number is none, unless it fits the format."""
     found = matches(cells, _ISO)
@@ -123,14 +111,17 @@ def mostly_dates(cells: Cells, date_format: str | None = None) -> bool:
     return 2 * is_date(picked, date_format).sum() > len(picked)
 
 
-def holds_dates(column: pd.Series) -> bool:
+def holds_stamps(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+
+
+def holds_dates(column: pd.Series, date_format: str | None = None) -> bool:
     """Whether a column of any type holds time stamps, or text that spells them."""
-    if column.dtype.kind in "Mbiuf":
-        return column.dtype.kind == "M"
-    return mostly_dates(glance(column))
+    may_spell = column.dtype.kind not in "mbiufc"
+    return holds_stamps(column) or (may_spell and mostly_dates(glance(column), date_format))
 
 
-def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
+def require_dates(name: str, cells: Cells, options: ReadOptions, facts: Facts) -> pd.DatetimeIndex:
     """Parse the column, and raise if a cell is no date or the order of day and month is unclear."""
     missing, date_format = is_missing(cells), options.date_format
 
@@ -145,11 +136,11 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     if date_format and "%" in date_format:
         stamps = _by_format(cells, date_format, utc="%z" in date_format)
         refuse(stamps.isna(), f"a date like {date_format}")
-        return Dates(stamps)
+        return stamps
     cells = blanked(cells, missing)
     if matches(cells[:100].drop_null(), _ISO).all():
         with suppress(pa.ArrowInvalid):
-            return Dates(pd.DatetimeIndex(np.array(cells.cast("timestamp[us]"))))
+            return pd.DatetimeIndex(np.array(cells.cast("timestamp[us]")))
 
     day_cells, clock_cells, zone_cells = _fields(cells.fill_null(""))
     encoded = blanked(day_cells, missing).dictionary_encode()
@@ -159,18 +150,16 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     refuse(np.array([not days for days in readings])[codes] | np.isnat(clocks), "a date")
     _refuse_days_with_no_year(name, texts, readings)
     hours = np.unique(codes * HOURS_A_DAY + clocks // np.timedelta64(1, "h"))
-    order, days = _chosen_order(
-        name, texts, readings, options.dayfirst, len(hours) >= 3 * len(texts)
-    )
-    dayfirst = {"dmy": True, "mdy": False}.get(order)
-    notes = []
-    if dayfirst is not None:
-        notes.append(f"Read the dates of {quoted(name)} {'day' if dayfirst else 'month'} first.")
+    order, days = _chosen_order(name, texts, readings, options, len(hours) >= 3 * len(texts))
+    if first := {"dmy": "day", "mdy": "month"}.get(order):
+        facts.note(f"Read the dates of {quoted(name)} {first} first.")
+        if facts.dayfirst is None:
+            facts.dayfirst = first == "day"
     stamps = pd.DatetimeIndex(days[codes].astype("datetime64[D]") + clocks).where(~missing)
 
     offsets = np.array(map_distinct(zone_cells, _read_offset, "duration[us]"))
     if np.isnat(offsets).all():
-        return Dates(stamps, dayfirst, notes)
+        return stamps
     if (lacking := np.isnat(offsets) & ~missing).any():
         raise LagwiseError(
             f"Column {quoted(name)} mixes times that have a UTC offset with times that have none, "
@@ -179,8 +168,8 @@ def require_dates(name: str, cells: Cells, options: ReadOptions) -> Dates:
     instants, given = to_ticks(stamps - offsets), offsets[~missing].view(np.int64)
     zone = zone_with_offsets(instants[~missing], given)
     if np.ptp(given):
-        notes.append(f"The UTC offsets of {quoted(name)} vary; times are given in {zone}.")
-    return Dates(to_stamps(instants, zone), dayfirst, notes)
+        facts.note(f"The UTC offsets of {quoted(name)} vary; times are given in {zone}.")
+    return to_stamps(instants, zone)
 
 
 def distinct_gaps(values: np.ndarray) -> np.ndarray:
@@ -223,22 +212,22 @@ def _chosen_order(
     name: str,
     texts: list[str],
     readings: list[dict[str, Day]],
-    dayfirst: bool | None,
+    options: ReadOptions,
     through_the_day: bool,
 ) -> tuple[str, np.ndarray]:
     """The order of fields that fits every day, and the days since 1970 that it gives."""
     settled = [*map(_settled, readings)]
     if all(settled):
         return "", _day_numbers(settled)
+    dayfirst, fitting, misfits = options.dayfirst, {}, {}
     given = "dmy" if dayfirst else "mdy"
-    options, misfits = {}, {}
     for order in ("dmy", "mdy", "named", "ymd") if dayfirst is None else (given, "named"):
         days = [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
         if all(days):
-            options[order] = _day_numbers(days)
+            fitting[order] = _day_numbers(days)
         else:
             misfits[order] = quoted(texts[days.index(None)])
-    if not options:
+    if not fitting:
         raise LagwiseError(
             f"Column {quoted(name)} mixes orders of day and month, as in {misfits['mdy']} and "
             f"{misfits['dmy']}. Write them all one way."
@@ -246,26 +235,29 @@ def _chosen_order(
             else f"In column {quoted(name)}, {misfits[given]} does not fit "
             f"data.dayfirst={str(dayfirst).lower()}."
         )
-    unevenness = {order: _unevenness(days) for order, days in options.items()}
-    best = [order for order in options if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
+    unevenness = {order: _unevenness(days) for order, days in fitting.items()}
+    best = [order for order in fitting if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
     # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
     # a leading 1, 30 or 31, which is a plausible day for yearly data.
-    if "ymd" in best[1:] and np.ptp(options["ymd"]) < np.ptp(options[best[0]]):
+    if "ymd" in best[1:] and np.ptp(fitting["ymd"]) < np.ptp(fitting[best[0]]):
         leading = next(reading["ymd"][0] for reading in readings if "ymd" in reading)
         best = best if leading in (1, 30, 31) else ["ymd"]
     # With several rows a day, prefer the order that makes the days consecutive.
     if through_the_day:
-        best = [order for order in best if (distinct_gaps(options[order]) == 1).all()] or best
+        best = [order for order in best if (distinct_gaps(fitting[order]) == 1).all()] or best
+    order = best[0]
     if best[:2] == ["dmy", "mdy"]:
-        differ = options["dmy"] != options["mdy"]
+        differ = fitting["dmy"] != fitting["mdy"]
         example = texts[differ.argmax()]
         # Dates with points, such as 01.02.2024, are day first by convention.
         if differ.any() and "." not in example:
-            raise AmbiguousDatesError(
-                f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
-                "first. Set data.dayfirst=true or data.dayfirst=false."
-            )
-    return best[0], options[best[0]]
+            if options.usual_dayfirst is None:
+                raise LagwiseError(
+                    f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
+                    "first. Set data.dayfirst=true or data.dayfirst=false."
+                )
+            order = "dmy" if options.usual_dayfirst else "mdy"
+    return order, fitting[order]
 
 
 def _settled(reading: dict[str, Day]) -> Day | None:

@@ -75,24 +75,13 @@ def load(file: File) -> Loaded:
         name = file if isinstance(file, AnyPath) else getattr(file, "name", "")
         path = os.fspath(name) if isinstance(name, AnyPath) else ""
         shown = path or "The open file"
-    try:
-        if isinstance(file, AnyPath):
-            if user_path(path).is_dir():
-                return Loaded(path, shown, read_folder(user_path(path)))
-            content, decoded = _from_path(path), False
+    with refusing_damage(f"Cannot read {path or shown.lower()}"):
+        if not isinstance(file, AnyPath):
+            content, decoded = _from_open_file(file, shown), isinstance(file.read(0), str)
+        elif user_path(path).is_dir():
+            return Loaded(path, shown, read_folder(user_path(path)))
         else:
-            content, decoded = _from_stream(file, shown), isinstance(file.read(0), str)
-            if not content:
-                raise LagwiseError(f"{shown} is empty, or has been read to its end already.")
-    except LagwiseError:
-        raise
-    except FileNotFoundError:
-        raise LagwiseError(f"There is no file {path}.") from None
-    except UnicodeDecodeError as error:
-        raise LagwiseError(f"{shown} is not {error.encoding} text. Open it with 'rb'.") from None
-    except (OSError, EOFError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
-        raise LagwiseError(f"Cannot read {path or shown.lower()}: {reason}.") from None
+            content, decoded = _from_path(path), False
     with refusing_damage(f"Cannot unpack {shown}; it may be damaged or cut short"):
         return Loaded(path, shown, _unpacked(content, shown), decoded)
 
@@ -100,10 +89,20 @@ def load(file: File) -> Loaded:
 def _from_path(path: str) -> bytes:
     if "://" in path:
         raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
-    file = user_path(path)
+    if not (file := user_path(path)).exists():
+        raise LagwiseError(f"There is no file {path}.")
     limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
     with file.open("rb") as stream:
         return stream.read() if file.is_file() else _from_stream(stream, path)
+
+
+def _from_open_file(file: IO, shown: str) -> bytes:
+    try:
+        if content := _from_stream(file, shown):
+            return content
+    except UnicodeDecodeError as error:
+        raise LagwiseError(f"{shown} is not {error.encoding} text. Open it with 'rb'.") from None
+    raise LagwiseError(f"{shown} is empty, or has been read to its end already.")
 
 
 def _from_stream(stream: Any, shown: str) -> bytes:

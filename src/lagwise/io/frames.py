@@ -12,8 +12,7 @@ from pandas.api import types
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import distinct
-from lagwise.io.layouts import VALUE, rearranged
-from lagwise.io.reading import Facts, Named
+from lagwise.io.layouts import VALUE
 
 
 @runtime_checkable
@@ -96,38 +95,27 @@ def _imported(table: Any) -> pd.DataFrame | pd.Series:
     return from_arrow(pa.table(data))
 
 
-def frame_columns(frame: pd.DataFrame) -> tuple[dict[str, pd.Series], list[str]]:
-    """The columns and then the index's levels, by distinct names; and the names of those levels.
+def flattened(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """With the index's levels as its first columns, by distinct names; and those levels' names.
 
     Unnamed numeric levels only number the rows, and are left out.
     """
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     named = [*frame.items()] + [
-        (_level_name(level), pd.Series(level))
+        (_level_name(level), level)
         for level in levels
         if level.name is not None or not types.is_numeric_dtype(level.dtype)
     ]
     names = distinct(column_name(name) for name, _ in named)
-    columns = [
-        from_arrow(pa.array(column.array)) if isinstance(column.dtype, pd.ArrowDtype) else column
-        for _, column in named
-    ]
-    return dict(zip(names, columns, strict=True)), names[frame.shape[1] :]
+    columns = {name: _plain(column) for name, (_, column) in zip(names, named, strict=True)}
+    of_index = names[frame.shape[1] :]
+    return pd.DataFrame(dict.fromkeys(of_index) | columns, copy=False), of_index
 
 
-def rearranged_frame(
-    frame: pd.DataFrame, layout: str | None, named: Named, facts: Facts
-) -> pd.DataFrame:
-    """The frame with a row for each time: the same object if it has that already."""
-    columns, levels = frame_columns(frame)
-    if len(columns) < 2:
-        return frame
-    given = pd.DataFrame({name: columns[name].array for name in (*levels, *columns)}, copy=False)
-    long = rearranged(given, layout, named, facts)
-    if long is given:
-        return frame
-    kept = [name for name in levels if name in long]
-    return long.set_index(kept) if kept else long
+def _plain(column: pd.Series | pd.Index) -> pd.Series:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return from_arrow(pa.array(column.array))
+    return pd.Series(column.array, dtype=column.dtype, copy=False)
 
 
 def _level_name(level: pd.Index) -> object:

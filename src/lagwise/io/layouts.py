@@ -87,7 +87,7 @@ class UnclearLayoutError(LagwiseError):
 
 def rearranged(table: pd.DataFrame, option: str | None, named: Named, facts: Facts) -> pd.DataFrame:
     """The table with a row for each time, or the same object if it has that already."""
-    if option == "long" or table.empty:
+    if option == "long" or table.empty or table.shape[1] == 1:
         return table
 
     if option == "wide" and SERIES not in table:

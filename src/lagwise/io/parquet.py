@@ -1,11 +1,10 @@
 """Parquet, whose columns come with their types: a file, or a folder of files as one table."""
 
-import os
 import re
 from base64 import b64decode
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import accumulate, islice
 from pathlib import Path
@@ -22,7 +21,7 @@ from lagwise.core.errors import LagwiseError, T
 from lagwise.core.files import is_hidden
 from lagwise.core.names import distinct, fold, quoted
 from lagwise.io.cells import map_distinct
-from lagwise.io.frames import from_arrow
+from lagwise.io.frames import flattened, from_arrow
 from lagwise.io.reading import refusing_damage
 
 PARQUET_MARK = b"PAR1"
@@ -284,15 +283,8 @@ def _open(source: Path | pa.BufferReader, as_dictionary: list[str] | None = None
     return pq.ParquetFile(source, read_dictionary=as_dictionary, coerce_int96_timestamp_unit="us")
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (LagwiseError, MemoryError):
-        raise
-    except (OSError, ValueError, pa.ArrowException) as error:
-        reason = os.strerror(number) if (number := getattr(error, "errno", 0)) else quoted(error)
-        raise LagwiseError(f"Cannot read {path}: {reason}.") from None
+def _reading(path: Path) -> AbstractContextManager:
+    return refusing_damage(f"Cannot read {path}")
 
 
 def read_parquet(content: bytes | pa.Table, compact: bool) -> pd.DataFrame:
@@ -303,10 +295,8 @@ def read_parquet(content: bytes | pa.Table, compact: bool) -> pd.DataFrame:
         elif not compact:
             content = content.cast(pa.schema({f.name: _plain_type(f.type) for f in content.schema}))
         frame = from_arrow(content)
-    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    unnamed = all(name is None or name in frame.columns for name in frame.index.names)
-    return frame.reset_index(drop=unnamed)
+    repeats_columns = set(frame.index.names) <= set(frame)
+    return flattened(frame.reset_index(drop=True) if repeats_columns else frame)[0]
 
 
 def _arrow_table(content: bytes, compact: bool) -> pa.Table:

@@ -1,10 +1,10 @@
 """What the reader is told about a table, and what it learns besides the values."""
 
+import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import pandas as pd
 
@@ -39,7 +39,9 @@ class ReadOptions:
     header: bool | int | None = None
     layout: str | None = None
     code_page: str = WESTERN  # of text that is not Unicode, if no `encoding` is given
-    usual_decimal: str | None = None  # the mark of a model's first table, for an unclear later one
+    # What a model's first table showed, for a later one that is unclear.
+    usual_decimal: str | None = None
+    usual_dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
         if self.separator is not None:
@@ -93,7 +95,6 @@ class Facts:
     Args:
         notes: All that was detected or dropped.
         guesses: The notes that may explain why a column is absent or empty.
-        text_notes: For each column that a few words keep from being numbers, the note of that.
         from_file: Whether the table was read from a file, now or by `read_table`.
         has_header: Whether the file named its columns.
         separator: What separated its columns, which hints at its decimal mark.
@@ -108,12 +109,12 @@ class Facts:
         merged: For each column of times of day, the column of dates that it was added to.
         gathered: The column into which the cells of a wide table were gathered.
         totals: The columns of a wide table that were left out, as sums of others.
+        levels: The columns that were the index of a frame.
         original: The file, if a guessed layout took some of its columns away.
     """
 
     notes: list[str] = field(default_factory=list)
     guesses: list[str] = field(default_factory=list)
-    text_notes: dict[str, str] = field(default_factory=dict)
     from_file: bool = False
     has_header: bool = True
     separator: str | None = None
@@ -128,6 +129,7 @@ class Facts:
     merged: dict[str, str] = field(default_factory=dict)
     gathered: str | None = None
     totals: tuple[str, ...] = ()
+    levels: Sequence[str] = ()
     original: str | None = None
 
     def note(self, text: str, guess: bool = False) -> None:
@@ -137,9 +139,7 @@ class Facts:
                 self.guesses.append(text)
 
 
-class Reading(NamedTuple):
-    frame: pd.DataFrame
-    facts: Facts
+Reading = tuple[pd.DataFrame, Facts]
 
 
 @contextmanager
@@ -150,4 +150,5 @@ def refusing_damage(message: str) -> Iterator[None]:
     except (LagwiseError, MemoryError):
         raise
     except Exception as error:
-        raise LagwiseError(f"{message}: {quoted(error)}.") from None
+        reason = os.strerror(number) if (number := getattr(error, "errno", 0)) else quoted(error)
+        raise LagwiseError(f"{message}: {reason}.") from None

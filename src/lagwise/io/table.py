@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import filterfalse
 from typing import Self
 
 import pandas as pd
@@ -17,7 +18,7 @@ from lagwise.io.columns import typed_frame
 from lagwise.io.date_numbers import dates_from_listed
 from lagwise.io.delimited import is_tsf, read_delimited, read_tsf
 from lagwise.io.files import Content, File, Loaded, decode, is_file, load
-from lagwise.io.frames import column_name, frame_columns, rearranged_frame
+from lagwise.io.frames import flattened
 from lagwise.io.json_records import is_json, read_json
 from lagwise.io.layouts import VALUE, UnclearLayoutError, rearranged
 from lagwise.io.parquet import PARQUET_MARK, read_parquet
@@ -119,7 +120,7 @@ def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = 
     options = replace(options, encoding="utf-8") if file.decoded else options
     try:
         frame, facts = _read(file.content, options, named, compact)
-        return Reading(_with_listed_time(frame, options, named, facts), facts)
+        return _with_listed_time(frame, options, named, facts), facts
     except LagwiseError as error:
         # With extra files, the message must say which one is at fault.
         raise type(error)(f"{file.shown}: {error}") from None
@@ -130,34 +131,25 @@ def read_frame(frame: pd.DataFrame, options: ReadOptions, named: Named) -> Readi
     private = deepcopy(frame.attrs.get(_PRIVATE_KEY, {})) | {"from_file": "notes" in frame.attrs}
     frame, facts = _as_named(frame, Facts([*frame.attrs.get("notes", ())], **private), named)
     limits.require_table_size("The table", *frame.shape)
+    frame, facts.levels = flattened(frame)
     # A result of `read_table` has had its layout settled, unless it is asked to be wide.
     if not facts.from_file or options.layout == "wide":
-        frame = rearranged_frame(frame, options.layout, named, facts)
-    return Reading(_with_listed_time(frame, options, named, facts), facts)
+        frame = rearranged(frame, options.layout, named, facts)
+    return _with_listed_time(frame, options, named, facts), facts
 
 
 def _with_listed_time(
     frame: pd.DataFrame, options: ReadOptions, named: Named, facts: Facts
 ) -> pd.DataFrame:
     """The frame with the listed parts of the time as one column, if it has them all."""
-    if not named.time_parts:
-        return frame
-    columns, levels = frame_columns(frame)
     # `read_table` may have joined the time of day to its date already.
-    listed = [match_name(part, [*columns, *facts.merged]) for part in named.time_parts]
-    if None in listed:
+    listed = [match_name(part, [*frame, *facts.merged]) for part in named.time_parts]
+    if not listed or None in listed:
         return frame
-    parts = {name: columns[name] for name in listed if name in columns}
-    stamps = dates_from_listed(parts, options)
-    wanted = replace(named, time_parts=())
-    kept = {
-        name: cells.array
-        for name, cells in columns.items()
-        if name not in parts or wanted.has(name)
-    }
-    joined = pd.DataFrame({"/".join(named.time_parts): stamps, **kept}, copy=False)
-    levels = [name for name in levels if name in kept]
-    return joined.set_index(levels) if levels else joined
+    parts = {name: frame[name] for name in listed if name in frame}
+    joined = frame.drop(columns=[*filterfalse(replace(named, time_parts=()).has, parts)])
+    joined["/".join(named.time_parts)] = dates_from_listed(parts, options, facts)
+    return joined
 
 
 def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataFrame, Facts]:
@@ -167,7 +159,7 @@ def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataF
         # A target among the file's columns, such as a year's total, means the file's rows too.
         file_target = facts.gathered and named.has_target(original.columns) and not named.has(VALUE)
         if file_target or any(map(named.has, lost)):
-            if frame.equals(original.read_again(original.named).frame):
+            if frame.equals(original.read_again(original.named)[0]):
                 labels = named.labels + original.named.labels
                 return original.read_again(replace(named, labels=labels))
             facts.note(_CHANGED, guess=True)
@@ -175,13 +167,12 @@ def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataF
 
 
 def _read(content: Content, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
-    facts = Facts(from_file=True)
+    facts = Facts(from_file=True, dayfirst=options.dayfirst)
     if isinstance(content, pa.Table) or (
         content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]
     ):
         given = read_parquet(content, compact)
-        given.attrs = {}
-        frame = long = rearranged_frame(given, options.layout, named, facts)
+        frame = long = rearranged(given, options.layout, named, facts)
     else:
         columns = _text_table(content, options, named, facts)
         given = pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
@@ -193,8 +184,8 @@ def _read(content: Content, options: ReadOptions, named: Named, compact: bool = 
     if long is not given and options.layout is None:
         original = facts.original = _Original()
         original.read_again, original.named = partial(_read, content, options), named
-        original.columns = [*map(column_name, given)]
-    return Reading(frame, facts)
+        original.columns = [*given]
+    return frame, facts
 
 
 def _text_table(content: bytes, options: ReadOptions, named: Named, facts: Facts) -> Columns:
