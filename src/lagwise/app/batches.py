@@ -163,7 +163,7 @@ class Batches:
         for batch in self.each:
             (part,) = open_main(schema, batch.table, reading).parts((), schema.zone, [])
             series = list(part.groups.values())
-            observed = observed_times(series)
+            observed = observed_times(series).ticks
             times = observed if times is None else np.union1d(times, observed)
         events = replace(series[0], ticks=times, values=np.ones((len(times), 1)), roles=("target",))
         return periods_of_events([events], schema.frequency, schema.resampled)

@@ -257,7 +257,7 @@ def _pooled(history: Panel) -> Panel:
     roles = tuple(spec.role for spec in specs)
     for number, series in enumerate(all_series):
         if last := series.last_rows:
-            like = Rows(last.ticks, last.values, roles, series.grid.dated, series.grid.zone, str)
+            like = Rows(last.ticks, series.grid.dated, series.grid.zone, last.values, roles, str)
             pooled = last.pooled(like, schema.placement, series.grid, schema.events)
             all_series[number] = replace(series, last_rows=pooled)
     return replace(history, series=all_series)

@@ -3,22 +3,17 @@
 It is 0 if the events are added up, as orders are, and the last one if they are changes of a price.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from lagwise.core import limits
-from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, Frequency
+from lagwise.core.frequency import Frequency
 from lagwise.data.grid import (
     RARE,
     TimeGrid,
-    detect_frequency,
-    detected_or_none,
-    grid_of_periods,
-    grid_through,
     refuse_stray_stamps,
 )
 from lagwise.data.rows import (
@@ -26,6 +21,7 @@ from lagwise.data.rows import (
     SHORT_SUMS,
     Rows,
     Tally,
+    Times,
     aggregated,
     observed_times,
     run_starts,
@@ -47,7 +43,7 @@ class Periods:
     longest_quiet: float = 0  # from the last event of a whole period to its end
 
     def of(self, ticks: np.ndarray) -> np.ndarray:
-        return _positions(self.grid, self.snapped, ticks)
+        return self.grid.counting_for(ticks, not self.snapped)
 
 
 def are_events(series: list[Rows]) -> bool:
@@ -61,15 +57,13 @@ def _is_steady(rows: Rows) -> bool:
     starts = run_starts(rows.ticks)
     if len(starts) < 3:
         return len(starts) == len(rows.ticks)
-    ticks, counts = rows.ticks[starts], np.diff(starts, append=len(rows.ticks))
-    frequency = detected_or_none(ticks, rows.dated, rows.zone)
-    if frequency is None or np.bincount(counts).max() < 0.9 * len(counts):
+    firsts, counts = rows.take(starts), np.diff(starts, append=len(rows.ticks))
+    if not rows.rate or np.bincount(counts).max() < 0.9 * len(counts):
         return False
-    grid = grid_through(ticks, frequency, rows.zone)
-    positions = grid.nearest(ticks)
-    steps = np.diff(positions)
+    grid = firsts.grid(rows.rate)
+    steps = np.diff(grid.nearest(firsts.ticks))
     # A meter that misses readings, or changes its rate, still reports on the stroke of its clock.
-    punctual = np.mean(grid.ticks(positions) == ticks) >= 0.9 and np.median(counts) == 1
+    punctual = firsts.lie_on(grid).mean() >= 0.9 and np.median(counts) == 1
     in_step = (steps == 1) | np.append(steps[1:] == steps[:-1], False) & punctual
     return bool(in_step.mean() >= (0.5 if punctual else 0.75))
 
@@ -85,7 +79,7 @@ WHAT_IS_NO_ROW = (
 
 def _newest(series: list[Rows]) -> list[Rows]:
     """Enough rows to tell their kind by."""
-    return [replace(rows, ticks=rows.ticks[-2000:], values=rows.values[-2000:]) for rows in series]
+    return [rows.take(slice(-2000, None)) for rows in series]
 
 
 def are_changes(series: list[Rows]) -> bool:
@@ -104,17 +98,11 @@ def are_changes(series: list[Rows]) -> bool:
     return bool(both_ways and in_steps and are_events(series))
 
 
-def only_dates(ticks: np.ndarray, like: Rows) -> bool:
-    return like.dated and not (to_wall(ticks, like.zone) % DAY).any()
-
-
 def step_of_changes(series: list[Rows]) -> Frequency:
     """Changes show no rate of their own, so those that have only a date are daily, or monthly."""
-    ticks, dated, zone = _event_times(series), series[0].dated, series[0].zone
-    if not only_dates(ticks, series[0]):
-        return detect_frequency(ticks, dated, zone)
-    rate = detected_or_none(ticks, dated, zone)
-    if rate and rate.unit == "month" and _on_grid(grid_through(ticks, rate, zone), ticks):
+    if not (times := _event_times(series)).only_dates:
+        return times.required_rate()
+    if (rate := times.rate) and rate.unit == "month" and times.lie_on(times.grid(rate)).all():
         return rate
     return Frequency("day")
 
@@ -128,7 +116,7 @@ def require_gaps(series: list[Rows], frequency: Frequency, aggregate: str | None
     """Raise if the steps with no row could as well be 0, or the last value, as be unknown."""
     series, holes, distances = _newest(series), 0, []
     for rows in series:
-        steps = np.diff(grid_through(rows.ticks, frequency, rows.zone).nearest(rows.ticks))
+        steps = np.diff(rows.grid(frequency).nearest(rows.ticks))
         # Rows that share a step have a question of their own, which may be about an id.
         crowded = not aggregate and (steps == 0).sum() > RARE * len(steps)
         distances.append(steps := steps[steps > 0])
@@ -159,67 +147,55 @@ def _lack_zeros(series: list[Rows]) -> bool:
 
 
 def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled: bool) -> Periods:
-    dated, zone = series[0].dated, series[0].zone
-    ticks = _event_times(series)
-    frequency = frequency or detect_frequency(ticks, dated, zone)
-    grid = grid_through(ticks, frequency, zone)
-    snapped = not resampled or (
-        frequency == detected_or_none(ticks, dated, zone) and _on_grid(grid, ticks)
+    times = _event_times(series)
+    frequency = frequency or times.required_rate()
+    grid = times.grid(frequency)
+    snapped = not resampled or (frequency == times.rate and times.lie_on(grid).all())
+    return _covered(
+        grid if snapped else times.periods(frequency), snapped, times.ticks, len(series)
     )
-    grid = grid if snapped else grid_of_periods(ticks, frequency, zone)
-    positions = _positions(grid, snapped, ticks)
-    starts = run_starts(positions)
-    refuse_stray_stamps(grid, positions[starts])
-    periods = _covered(grid, snapped, ticks, len(series))
-    if not snapped and len(starts) > 1:
-        before = ticks[starts] - grid.starts(positions[starts])
-        if before[0] > before[1:].max() + np.median(np.diff(ticks)):
-            return replace(periods, first=periods.first + 1)
-    return periods
 
 
 def continued_periods(
     series: list[Rows], grid: TimeGrid, resampled: bool, longest_quiet: float
 ) -> Periods:
     """For rows that go on from earlier ones, which had this grid and this longest quiet."""
-    ticks = _event_times(series)
-    snapped = not resampled or _on_grid(grid, ticks)
-    return _covered(grid, snapped, ticks, len(series), longest_quiet)
+    times = _event_times(series)
+    snapped = not resampled or times.lie_on(grid).all()
+    return _covered(grid, snapped, times.ticks, len(series), longest_quiet, continued=True)
 
 
-def _event_times(series: list[Rows]) -> np.ndarray:
+def _event_times(series: list[Rows]) -> Times:
     """The times that have a value or, if none has, the first row's."""
-    ticks = observed_times(series)
-    return ticks if len(ticks) else series[0].ticks[:1]
-
-
-def _on_grid(grid: TimeGrid, ticks: np.ndarray) -> bool:
-    return bool((grid.ticks(grid.nearest(ticks)) == ticks).all())
+    times = observed_times(series)
+    return times if len(times.ticks) else series[0].take(slice(1))
 
 
 def _covered(
-    grid: TimeGrid, snapped: bool, ticks: np.ndarray, series: int, quiet: float = 0
+    grid: TimeGrid,
+    snapped: bool,
+    ticks: np.ndarray,
+    series: int,
+    quiet: float = 0,
+    continued: bool = False,
 ) -> Periods:
-    positions = _positions(grid, snapped, ticks)
+    positions = grid.counting_for(ticks, not snapped)
     starts = run_starts(positions)
-    last = newest = int(positions[-1])
-    first = int(positions[0])
+    busy, (first, last) = positions[starts], positions[[0, -1]].tolist()
+    if not continued:
+        refuse_stray_stamps(grid, busy)
     steps = (last - first + 1) * series
     limits.require_within(
         "The time grid", steps, limits.MAX_GRID_STEPS, "steps", "Set a coarser data.frequency."
     )
-    if not snapped and len(starts) > 1:
-        # An export cut short leaves its period quiet for longer than any other period was.
-        after = grid.ends(positions[starts]) - ticks[np.append(starts[1:], len(ticks)) - 1]
-        quiet = float(after[:-1].max(initial=quiet))
-        last -= int(after[-1] > quiet + np.median(np.diff(ticks)))
-    return Periods(grid, snapped, first, last, newest, quiet)
-
-
-def _positions(grid: TimeGrid, snapped: bool, ticks: np.ndarray) -> np.ndarray:
-    # Weekend rows go to Monday; on Friday they would leak.
-    nearest = snapped or grid.frequency.unit == "workday"
-    return grid.nearest(ticks) if nearest else grid.containing(ticks)
+    if snapped or first == last:
+        return Periods(grid, snapped, first, last, last, quiet)
+    # An export cut short leaves its period quiet for longer than any other period was.
+    before = ticks[starts] - grid.starts(busy)
+    after = grid.ends(busy) - ticks[np.roll(starts, -1) - 1]
+    quiet, usual = float(after[:-1].max(initial=quiet)), np.median(np.diff(ticks))
+    late, early = not continued and before[0] > before[1:].max() + usual, after[-1] > quiet + usual
+    return Periods(grid, False, first + int(late), last - int(early), last, quiet)
 
 
 def by_period(

@@ -153,6 +153,12 @@ class TimeGrid(Record, tag="time_grid"):
             return begun - 1
         return begun - (self.ends(begun) > ticks)
 
+    def counting_for(self, ticks: np.ndarray, gathered: bool) -> np.ndarray:
+        """Each time's nearest position or, if rows are `gathered`, that of its period."""
+        # Weekend rows go to Monday; on Friday they would leak.
+        within = gathered and self.frequency.unit != "workday"
+        return self.containing(ticks) if within else self.nearest(ticks)
+
     def covers(self, ticks: np.ndarray) -> np.ndarray:
         """Whether each time lies within a period, and not in closed hours or on a day off."""
         return self.ends(self.containing(ticks)) > ticks
@@ -424,6 +430,11 @@ _ROUND_DURATIONS = [
     DAY,
 ]
 _ROUND_DAYS = (1, DAYS_A_WEEK, _FORTNIGHT, _FOUR_WEEKS)
+CHOOSE_A_STEP = (
+    "Set data.frequency to a step that most periods have a row for (of dates: 1h, D, W, MS), and "
+    "data.aggregate: sum for events such as orders, mean for readings, last for changes of a rate "
+    "or a price."
+)
 
 
 def detect_frequency(ticks: np.ndarray, dated: bool, zone: str | None = None) -> Frequency:
@@ -440,28 +451,9 @@ def detect_frequency(ticks: np.ndarray, dated: bool, zone: str | None = None) ->
         days = np.unique(_local_days(to_wall(ticks, zone))[0])
         if len(days) >= _NEARLY_ALL * len(ticks) and len(days) > 1:
             return _calendar_frequency(days)
-    count = step or _jittered_step(ticks, _ROUND_DURATIONS, 1)
+    count = step or _jittered_step(ticks, _ROUND_DURATIONS)
     return (
         Frequency("day", int(count // DAY)) if count % DAY == 0 else Frequency("microsecond", count)
-    )
-
-
-def detected_or_none(ticks: np.ndarray, dated: bool, zone: str | None) -> Frequency | None:
-    try:
-        return detect_frequency(ticks, dated, zone)
-    except LagwiseError:
-        return None
-
-
-def choose_a_step(ticks: np.ndarray, dated: bool) -> str:
-    """Advice for rows at no steady rate, with a step that most periods have a row for."""
-    long_gap = np.quantile(np.diff(ticks), 0.75)
-    steps = {"1s": SECOND, "1min": MINUTE, "1h": HOUR, "D": DAY, "W": WEEK, "MS": MONTH_END * DAY}
-    step = next((name for name, span in steps.items() if span >= long_gap), "YS")
-    example = f", such as {step}," if dated else ""
-    return (
-        f"Set data.frequency{example} and data.aggregate: sum for events such "
-        "as orders, mean for readings, last for changes of a rate or a price."
     )
 
 
@@ -470,7 +462,7 @@ def _numeric_frequency(numbers: np.ndarray) -> Frequency:
     if (numbers % 1).any():
         scale = 10.0 ** (6 - np.floor(np.log10(np.median(np.diff(numbers)))))
     ticks = np.unique(np.rint((numbers - numbers[0]) * scale))
-    step = (_exact_step(np.diff(ticks)) or _jittered_step(ticks, _ROUND_NUMBERS, 0)) / scale
+    step = (_exact_step(np.diff(ticks)) or _jittered_step(ticks, _ROUND_NUMBERS)) / scale
     if scale != 1 and not _repeats(_nearest_points(ticks, 0, step * scale)):
         # A step such as 1/12 is rounded in every gap, but not in the whole span.
         whole = float(numbers[-1] - numbers[0])
@@ -510,11 +502,8 @@ def _typical_gap(gaps: np.ndarray) -> float:
     return typical
 
 
-def _jittered_step(ticks: np.ndarray, round_steps: Sequence[float], unit: int) -> float:
-    """The step of jittering stamps: a round one if it fits, or else the mean step.
-
-    `unit` is a tick in microseconds, or 0 if the times are plain numbers.
-    """
+def _jittered_step(ticks: np.ndarray, round_steps: Sequence[float]) -> float:
+    """The step of jittering stamps: a round one if it fits, or else the mean step."""
     gaps = np.diff(ticks)
     typical = _typical_gap(gaps)
     near = [step for step in round_steps if 0.7 <= step / typical <= 1.4]
@@ -530,8 +519,7 @@ def _jittered_step(ticks: np.ndarray, round_steps: Sequence[float], unit: int) -
         if divisor in round_steps and divisor == gaps.min() and typical <= 20 * divisor:
             return int(divisor)
         raise LagwiseError(
-            "The time stamps are too irregular to show a frequency. "
-            + choose_a_step(ticks * unit, unit > 0)
+            f"The time stamps are too irregular to show a frequency. {CHOOSE_A_STEP}"
         )
     return step
 
@@ -549,7 +537,7 @@ def _keeps_time(ticks: np.ndarray, step: float) -> bool:
 def _calendar_frequency(days: np.ndarray) -> Frequency:
     if months := _month_step(days + _month_shift(days)):
         return Frequency("month", months)
-    step = _exact_step(np.diff(days)) or round(_jittered_step(days, _ROUND_DAYS, DAY))
+    step = _exact_step(np.diff(days)) or round(_jittered_step(days, _ROUND_DAYS))
     if 13 <= step <= 17 and len(days) >= _SUSTAINED and len(set(_days_of_month(days))) <= 5:
         raise LagwiseError(
             "Rows come twice a month, at no even step. Set data.time=false to take them in "

@@ -13,7 +13,7 @@ from pandas.api import types
 
 from lagwise.core.clock import to_stamps, to_ticks, zone_name
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, fold, listing, match_name, quoted
+from lagwise.core.names import fold, listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Key, Schema, series_id, typed_key
 from lagwise.data.source import Source
@@ -122,12 +122,9 @@ def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
             verdict = "share no time, so they are one series"
             renumbered[codes] = max(codes, key=lambda code: len(rows[code]))
         verdicts[verdict].append(listing(series_id(ids.keys[code]) for code in codes))
-    for verdict, (first, *others) in verdicts.items():
-        more = f" So do {counted(len(others), 'more group')}." if others else ""
-        source.note(
-            "alike_ids",
-            f"The ids {first} differ only in case, spacing or a final dot and {verdict}.{more}",
-        )
+    template = "The ids {ids} differ only in case, spacing or a final dot and {verdict}."
+    for verdict, groups in verdicts.items():
+        source.facts.note(Notice("alike_ids", template, ids=groups, verdict=verdict))
     return replace(ids, codes=renumbered[ids.codes])
 
 

@@ -1,20 +1,18 @@
 """Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from itertools import chain, repeat
 
 import numpy as np
 
 from lagwise.core import limits
-from lagwise.core.clock import show_time
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
-from lagwise.data.events import continued_periods, only_dates
+from lagwise.data.events import continued_periods
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
     Reading,
@@ -38,7 +36,7 @@ from lagwise.data.rows import (
     one_row_per_time,
 )
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
-from lagwise.data.series import LastRows, Series, values_at
+from lagwise.data.series import Channel, LastRows, Series, values_at
 from lagwise.data.source import Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
@@ -86,8 +84,13 @@ def with_new_rows(
         merger.write_extra(further)
 
     all_series = merger.finished([])
-    for opened in (main, *extras.values()):
-        all_series = _without_old_plans(schema, all_series, opened, new, opened is main)
+    going_on = [series for series in all_series if series.id in new]
+    _drop_old_plans(going_on, main.specs, new)
+    for further in extras.values():
+        if further.timeline.name:
+            _drop_old_plans(
+                going_on, further.specs, {id: further.rows_of(id, schema) for id in new}
+            )
     parts = zip(all_series, chain(held.lengths.tolist(), repeat(0)), strict=False)
     added = [
         series.between(start, series.length) for series, start in parts if start < series.length
@@ -151,10 +154,9 @@ def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> N
     """
     lasts = {id: series.last_rows for id, series in held.items() if series.last_rows}
     times = observed_times([*new.values()])
-    last_day = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
-    if not (len(times) and times[0] in last_day and only_dates(times, like)):
+    last_day = observed_times([like, *(last.rows(like) for last in lasts.values())]).ticks[-1:]
+    if not (len(times.ticks) and (day := times.ticks[0]) in last_day and times.only_dates):
         return
-    day = times[0]
     given = {
         id: LastRows.as_read(rows.ticks, rows.values).checks_at(day, like)
         for id, rows in new.items()
@@ -163,7 +165,7 @@ def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> N
     for id, last in lasts.items():
         if given.get(id) and not _repeats(given[id], last.checks_at(day, like), all_alike):
             raise LagwiseError(
-                f"The new rows begin on {show_time(day, True, like.zone)}, the last day of the "
+                f"The new rows begin on {times.show(0)}, the last day of the "
                 "history, so they could add to its rows or replace them. For either, give all the "
                 "rows from an earlier day on."
             )
@@ -176,47 +178,33 @@ def _repeats(given: bytes, earlier: bytes, all_alike: bool) -> bool:
     return sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
 
 
-def _without_old_plans(
-    schema: Schema, all_series: list[Series], table: OpenTable, new: ById, is_main: bool
-) -> list[Series]:
+def _drop_old_plans(
+    going_on: list[Series], specs: list[ChannelSpec], given: Mapping[SeriesId, Rows | None]
+) -> None:
     """If a table plans a known column for some series with new rows, the others lose their plan."""
-    given = {
-        id: rows if is_main else table.by_key.get(table.key_of(id, schema))
-        for id, rows in new.items()
-    }
-    for column, spec in enumerate(encoded_columns(table.specs)):
-        if spec.known and len(given) > 1 and (is_main or table.timeline.name):
-            going_on = [series for series in all_series if series.id in given]
-            left_out = {
-                series.id
+    for column, spec in enumerate(encoded_columns(specs)):
+        if spec.known:
+            left_out = [
+                series
                 for series in going_on
                 if not _plans(series, spec.name, given[series.id], column)
-            }
-            if len(left_out) < len(going_on):
-                all_series = [
-                    _without_plan(series, spec.name) if series.id in left_out else series
-                    for series in all_series
-                ]
-    return all_series
+            ]
+            for series in left_out if left_out != going_on else ():
+                series.channels[spec.name] = _without_plan(series, spec.name)
 
 
 def _plans(series: Series, name: str, rows: Rows | None, column: int) -> bool:
     """Whether the rows have a value of a known channel for after the series' end."""
     if rows is None:
         return False
-    grid, last = (
-        series.channels[name].grid or series.grid,
-        rows.ticks[~np.isnan(rows.values[:, column])][-1:],
-    )
+    grid = series.channels[name].grid or series.grid
+    last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
     return bool((grid.nearest(last) >= _upcoming(series, name)).any())
 
 
-def _without_plan(series: Series, name: str) -> Series:
+def _without_plan(series: Series, name: str) -> Channel:
     channel = series.channels[name]
-    if len(channel.values) <= (upcoming := _upcoming(series, name)):
-        return series
-    past = replace(channel, values=channel.values[:upcoming])
-    return replace(series, channels=series.channels | {name: past})
+    return replace(channel, values=channel.values[: _upcoming(series, name)])
 
 
 def _upcoming(series: Series, name: str) -> int:
@@ -342,7 +330,7 @@ def _hole_among_events(merger: Merger, continued: list[Series], new: ById) -> li
     schema, first = merger.schema, continued[0]
     locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
     hole = np.flatnonzero(_quiet(schema, continued))
-    hole = hole[hole < locate(first.grid, observed_times([*new.values()])[:1]).max(initial=0)]
+    hole = hole[hole < locate(first.grid, observed_times([*new.values()]).ticks[:1]).max(initial=0)]
     if not len(hole):
         return []
     no_row = f"No row lies in {first.grid.show_span(hole[0], hole[-1])}, before the new ones"
@@ -402,8 +390,9 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
 
 
 def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
-    if not (rows := future.by_key.get(future.key_of(series.id, schema))):
-        return reduce(_without_plan, (spec.name for spec in future.specs), series)
+    if not (rows := future.rows_of(series.id, schema)):
+        past = {spec.name: _without_plan(series, spec.name) for spec in future.specs}
+        return replace(series, channels=series.channels | past)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows, channels = one_row_per_time(rows, schema.aggregate, Tally()), dict(series.channels)
     for column, spec in enumerate(future.specs):

@@ -35,13 +35,10 @@ from lagwise.data.events import (
     usual_steps,
 )
 from lagwise.data.grid import (
+    CHOOSE_A_STEP,
     RARE,
     TimeGrid,
     anchor,
-    choose_a_step,
-    detect_frequency,
-    detected_or_none,
-    grid_of_periods,
     grid_through,
     refuse_stray_stamps,
     working_days,
@@ -51,6 +48,7 @@ from lagwise.data.rows import (
     INCOMPLETE,
     Rows,
     Tally,
+    Times,
     aggregated,
     closest_rows,
     observed_times,
@@ -112,9 +110,7 @@ class Placement:
 
     def steps(self, grid: TimeGrid, ticks: np.ndarray) -> np.ndarray:
         """The position that each time counts for."""
-        # Weekend rows go to Monday; on Friday they would leak.
-        within = self.gathers and grid.frequency.unit != "workday"
-        return grid.containing(ticks) if within else grid.nearest(ticks)
+        return grid.counting_for(ticks, self.gathers)
 
 
 def chosen_placement(
@@ -149,7 +145,7 @@ def chosen_placement(
         )
     placement = _of_readings(series, chosen, aggregate, notes)
     # A sum is short of each row that it lacks, so there the rows' own rate counts.
-    rate = (aggregate == "sum" and resampled and rate_of(voters[0])) or placement.frequency
+    rate = (aggregate == "sum" and resampled and voters[0].rate) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
         require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
     has_holidays = undecided and rate.unit == "workday"
@@ -160,7 +156,7 @@ def chosen_placement(
 
 def _closed_days(series: list[Rows], undecided: bool) -> tuple[int, ...]:
     """The dates that have no row in any year. Beside those, another day with none is in doubt."""
-    days = np.unique(to_wall(observed_times(series), series[0].zone) // DAY)
+    days = np.unique(observed_times(series).wall // DAY)
     if not len(days):
         return ()
     absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
@@ -208,7 +204,7 @@ def _of_readings(
             )
         )
     closes = resampled and any(
-        _with_opening_hours(rate, [rows]).hours for rows in voters if (rate := rate_of(rows))
+        _with_opening_hours(rows.rate, [rows]).hours for rows in voters if rows.rate
     )
     return Placement(frequency, aggregate, resampled, slower is not None, closes)
 
@@ -219,20 +215,15 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
     A frequency is common if it has more than half as many series as the most frequent one.
     """
     voters = _voters(series)
-    if not (votes := Counter(filter(None, map(rate_of, voters)))):
-        # This raises, and says why there is none.
-        return detect_frequency(voters[0].distinct_ticks, voters[0].dated, voters[0].zone)
+    if not (votes := Counter(rows.rate for rows in voters if rows.rate)):
+        return voters[0].required_rate()  # it raises, and says why there is none
     common = [rate for rate in votes if 2 * votes[rate] > max(votes.values())]
     finest = min(common, key=lambda frequency: frequency.span)
     # Business-day series fit on a daily grid, but daily series do not fit on a business-day one.
     if finest.unit == "workday" and sum(vote.span == DAY for vote in votes) > 1:
-        together = detected_or_none(observed_times(voters), True, voters[0].zone)
+        together = observed_times(voters).rate
         return together if together and together.unit == "workday" else Frequency("day")
     return finest
-
-
-def rate_of(rows: Rows) -> Frequency | None:
-    return detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
 
 
 def _voters(series: Collection[Rows]) -> list[Rows]:
@@ -254,7 +245,7 @@ def _with_opening_hours(
     step = int(frequency.count)
     if frequency.unit != "microsecond" or frequency.count % SECOND or DAY % step:
         return frequency
-    ticks = observed_times(series)
+    ticks = observed_times(series).ticks
     if len(ticks) < 2 or len(ticks) > _MOST_OPEN * np.ptp(ticks) / step:
         return frequency
     ticks = ticks[ticks > ticks[-1] - 53 * WEEK]  # hours that were given up are not forecast
@@ -304,7 +295,7 @@ _MUCH_FINER = 10
 
 def _slower_rate(rows: Rows) -> Frequency | None:
     """The rate that the target keeps for most of its time, if the table's own would mislead."""
-    ticks = observed_times([rows])
+    ticks = observed_times([rows]).ticks
     gaps, between = np.diff(ticks), np.diff(rows.distinct_ticks)
     if not rows.dated or len(gaps) < _LEAST_STEPS:
         return None
@@ -316,10 +307,9 @@ def _slower_rate(rows: Rows) -> Frequency | None:
     # Long gaps that never follow each other are nights or pauses, and no rate.
     if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < half:
         return None
-    slow, fine = detected_or_none(ticks[_beside(steady)], True, rows.zone), rate_of(rows)
-    if slow is None:
+    if not (slow := Times(ticks[_beside(steady)], True, rows.zone).rate):
         return None
-    finer = slow.span / (fine.span if fine else np.median(between))
+    finer = slow.span / (rows.rate.span if rows.rate else np.median(between))
     fast = (gaps <= (1 - _JITTER) * usual).mean()
     always_slow = fast <= RARE and len(ticks) < 0.6 * len(rows.ticks)
     return slow if finer > (_SLOWER if always_slow else _MUCH_FINER) else None
@@ -395,8 +385,8 @@ def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
         rows = _while_open(rows, placement, tally)
     if placement.frequency.unit == "workday" and not placement.resampled:
         rows = _on_working_days(rows, placement, tally)
-    if placement.gathers and (rate := rate_of(rows)) != placement.frequency:
-        return _gathered(rows, placement, rate, tally)
+    if placement.gathers and rows.rate != placement.frequency:
+        return _gathered(rows, placement, rows.rate, tally)
     return _snapped(rows, placement, tally)
 
 
@@ -410,7 +400,7 @@ def on_beat(rows: Rows, rate: Frequency | None) -> np.ndarray:
     """The times snapped to the rows' own `rate`: 23:59:58 in hourly data is the next day."""
     if rate is None:
         return rows.ticks
-    steady = grid_through(rows.ticks, rate.around_the_clock, rows.zone)
+    steady = rows.grid(rate.around_the_clock)
     return steady.ticks(steady.nearest(rows.ticks))
 
 
@@ -422,9 +412,7 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
     anchors = ticks[_beside(gaps > 1 - _JITTER)] if len(gaps) else ticks
     if grid is None and len(anchors):
         grid = grid_through(anchors, frequency, rows.zone)
-    positions, distances = nearest_steps(
-        rows, grid or grid_of_periods(rows.ticks, frequency, rows.zone)
-    )
+    positions, distances = nearest_steps(rows, grid or rows.periods(frequency))
     best = closest_rows(positions, distances, ~observed)
     # The first row of a fast stretch follows a long gap too, but is no step of the slow rate.
     slow = observed.copy()
@@ -435,7 +423,7 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
-    grid = grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = rows.grid(placement.frequency)
     # A stamp that is snapped to its step may come a little before opening time.
     early = 0 if placement.resampled else int(grid.frequency.span) // 2
     is_open = grid.covers(rows.ticks + early)
@@ -447,15 +435,15 @@ def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
 
 def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
     """Without the rows of days off, such as the Saturdays of years ago."""
-    days = (to_wall(rows.ticks, rows.zone) // DAY).astype("datetime64[D]")
+    days = (rows.wall // DAY).astype("datetime64[D]")
     if np.is_busday(days, placement.frequency.workdays).all():
         return rows
-    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or rows.grid(placement.frequency)
     worked = grid.covers(rows.ticks + grid.early)
     if (~worked).mean() <= _MOST_CROWDED:
         if placement.aggregate == "sum":
             return rows  # the odd sale on a day off counts for the next day
-    elif not worked.any() or (len(worked) > _FEW_GAPS and rate_of(rows) != placement.frequency):
+    elif not worked.any() or (len(worked) > _FEW_GAPS and rows.rate != placement.frequency):
         return rows  # they come at another rate
     tally[CLOSED] += (rows.observed & ~worked).sum()
     return rows.take(worked)
@@ -463,7 +451,7 @@ def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
 
 def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     """Move each row to its nearest step."""
-    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or rows.grid(placement.frequency)
     positions, distances = nearest_steps(rows, grid)
     _refuse_another_rate(rows, positions, placement)
     values = rows.values
@@ -485,8 +473,8 @@ def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: T
         rate = replace(rate, unit="open", hours=placement.hours)
     elif rate and placement.closes:
         rate = _with_opening_hours(rate, [rows])
-    grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
-    fine = grid_through(rows.ticks, rate, rows.zone) if rate else None
+    grid = placement.grid or rows.periods(placement.frequency)
+    fine = rows.grid(rate) if rate else None
     ticks, method = on_beat(rows, rate), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
     positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
@@ -582,14 +570,14 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     off_beat = not frequency.on_calendar and gaps[0] > 1.1 * frequency.span and np.ptp(gaps) == 0
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     slower = (steps.min() > 1 or off_beat) and (not few or np.ptp(gaps) <= _JITTER * gaps.min())
-    if (crowded or slower) and (rate := rate_of(rows)) and rate != frequency.around_the_clock:
+    if (crowded or slower) and (rate := rows.rate) and rate != frequency.around_the_clock:
         raise LagwiseError(
             f"The rows come {_as_rate(rate)}, not {_as_rate(frequency)} as expected."
         )
     if crowded:
         raise LagwiseError(
             f"The time stamps are too irregular for their usual step ({frequency.label}). "
-            + choose_a_step(rows.ticks, rows.dated)
+            + CHOOSE_A_STEP
         )
 
 

@@ -4,15 +4,16 @@ from calendar import SATURDAY, SUNDAY
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from lagwise.core.clock import show_time, to_stamps
+from lagwise.core.clock import show_time, to_stamps, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, HOUR
+from lagwise.core.frequency import DAY, HOUR, Frequency
 from lagwise.core.notices import Notice
-from lagwise.data.grid import RARE, TimeGrid
+from lagwise.data.grid import RARE, TimeGrid, detect_frequency, grid_of_periods, grid_through
 
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
@@ -37,14 +38,54 @@ COMBINED = ("rows_combined", "Aggregated {rows:row} with others of the same time
 
 
 @dataclass(frozen=True)
-class Rows:
-    """One series' rows in order of time, with a column of `values` for each channel."""
+class Times:
+    """Ascending times: ticks or, if they are not `dated`, numbers."""
 
     ticks: np.ndarray
-    values: np.ndarray
-    roles: tuple[str, ...]
     dated: bool
     zone: str | None
+
+    @property
+    def distinct_ticks(self) -> np.ndarray:
+        return self.ticks[run_starts(self.ticks)]
+
+    @property
+    def wall(self) -> np.ndarray:
+        return to_wall(self.ticks, self.zone)
+
+    @property
+    def only_dates(self) -> bool:
+        return self.dated and not (self.wall % DAY).any()
+
+    @cached_property
+    def rate(self) -> Frequency | None:
+        try:
+            return self.required_rate()
+        except LagwiseError:
+            return None
+
+    def required_rate(self) -> Frequency:
+        return detect_frequency(self.distinct_ticks, self.dated, self.zone)
+
+    def grid(self, frequency: Frequency) -> TimeGrid:
+        return grid_through(self.ticks, frequency, self.zone)
+
+    def periods(self, frequency: Frequency) -> TimeGrid:
+        return grid_of_periods(self.ticks, frequency, self.zone)
+
+    def lie_on(self, grid: TimeGrid) -> np.ndarray:
+        return grid.ticks(grid.nearest(self.ticks)) == self.ticks
+
+    def show(self, row: int) -> str:
+        return show_time(self.ticks[row], self.dated, self.zone)
+
+
+@dataclass(frozen=True)
+class Rows(Times):
+    """One series' rows in order of time, with a column of `values` for each channel."""
+
+    values: np.ndarray
+    roles: tuple[str, ...]
     remedy: Callable[[], str]  # the advice for rows of one time that differ
     # The times whose rows differ in a column that is not among the values, as orders' numbers do.
     unlike: Callable[[], Sequence[float]] = tuple
@@ -59,20 +100,13 @@ class Rows:
         """Which rows have a value of a target."""
         return ~np.isnan(self.values[:, self.columns("target")]).all(axis=1)
 
-    @property
-    def distinct_ticks(self) -> np.ndarray:
-        return self.ticks[run_starts(self.ticks)]
-
-    def take(self, selection: np.ndarray) -> "Rows":
+    def take(self, selection: np.ndarray | slice) -> "Rows":
         return replace(self, ticks=self.ticks[selection], values=self.values[selection])
 
     def following(self, grid: TimeGrid, start: int) -> "Rows":
         """Rows that came with no times, at the steps from `start` on."""
         ticks = grid.ticks(start + np.arange(len(self.ticks)))
         return replace(self, ticks=ticks, dated=grid.dated, zone=grid.zone)
-
-    def show(self, row: int) -> str:
-        return show_time(self.ticks[row], self.dated, self.zone)
 
 
 def tallied(tally: Tally) -> list[Notice]:
@@ -140,11 +174,11 @@ def places_of_equals(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, run_starts(keys[order]))[1:]
 
 
-def observed_times(series: list[Rows]) -> np.ndarray:
+def observed_times(series: list[Rows]) -> Times:
     """The times at which any series has a value of a target, ascending."""
     # Several times faster than np.unique, which does not gain from the runs that are in order.
     ticks = np.sort(np.concatenate([rows.ticks[rows.observed] for rows in series]), kind="stable")
-    return ticks[run_starts(ticks)]
+    return Times(ticks[run_starts(ticks)], series[0].dated, series[0].zone)
 
 
 def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:

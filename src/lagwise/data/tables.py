@@ -11,7 +11,6 @@ import pandas as pd
 
 from lagwise.core.clock import to_stamps, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, HOUR
 from lagwise.core.names import fold, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data.columns import encode, encoded_columns
@@ -89,6 +88,9 @@ class OpenTable:
         held = {fold(name) for name in self.ids.columns}
         return tuple(str(label) for label, name in labels if fold(name) in held)
 
+    def rows_of(self, id: SeriesId, schema: Schema) -> Rows | None:
+        return self.by_key.get(self.key_of(id, schema))
+
     @property
     def by_id(self) -> dict[SeriesId, Rows]:
         return {series_id(key): rows for key, rows in self.groups.items()}
@@ -125,14 +127,27 @@ class OpenTable:
             times = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=float)
             own = partial(_of_series, unlike, codes[start])
             rows = Rows(
-                times, values[start:stop], roles, dated, timeline.zone, remedy, own, source.unseen
+                times, dated, timeline.zone, values[start:stop], roles, remedy, own, source.unseen
             )
             self.groups[ids.keys[codes[start]]] = rows
 
 
-def _unused(source: Source, timeline: Timeline, ids: Ids, specs: list[ChannelSpec]) -> list[str]:
+# Among a table's codes, these two columns come first. No column of a source is named by a number.
+_SERIES, _TIME = 0, 1
+_KEYS = [_SERIES, _TIME]
+
+
+def _unused_codes(
+    source: Source, timeline: Timeline, ids: Ids, specs: list[ChannelSpec], rows: np.ndarray
+) -> pd.DataFrame:
+    """Of some rows: their keys, and a code for the cell of each column that gives no values."""
     used = [source.find(spec.source) for spec in specs if spec.role != "static"]
-    return [name for name in source.columns if name not in {*used, *timeline.columns, *ids.columns}]
+    codes = {
+        name: pd.factorize(column[rows].astype(str) if column.dtype == object else column[rows])[0]
+        for name, column in source.columns.items()
+        if name not in {*used, *timeline.columns, *ids.columns}
+    }
+    return pd.DataFrame({_SERIES: ids.codes[rows], _TIME: timeline.ticks[rows], **codes})
 
 
 def _times_of_unlike_rows(
@@ -141,14 +156,10 @@ def _times_of_unlike_rows(
     """By series, the times that have several values of the target, in rows that are no copies."""
     if specs[0].role != "target" or not (target := source.find(specs[0].source)):
         return {}
-    keys = pd.DataFrame({"series": ids.codes, "tick": timeline.ticks})
-    keys = keys[~np.isnan(source.numbers(target))]
-    keys = keys[keys.duplicated(keep=False)]
-    rows = keys.copy()
-    for number, name in enumerate(_unused(source, timeline, ids, specs)):
-        rows[number] = _codes(source.columns[name].iloc[keys.index])
-    keys = keys[~rows.duplicated()]
-    return keys[keys.duplicated()].groupby("series")["tick"].agg(list).to_dict()
+    shared = pd.MultiIndex.from_arrays([ids.codes, timeline.ticks]).duplicated(keep=False)
+    rows = shared & ~np.isnan(source.numbers(target))
+    table = _unused_codes(source, timeline, ids, specs, rows).drop_duplicates()
+    return table[table.duplicated(_KEYS)].groupby(_SERIES)[_TIME].agg(list).to_dict()
 
 
 def _of_series(times: Callable[[], dict[int, list[float]]], code: int) -> list[float]:
@@ -156,9 +167,8 @@ def _of_series(times: Callable[[], dict[int, list[float]]], code: int) -> list[f
 
 
 _PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
-_PERIODS_IN_A_YEAR = (4, 12, 13, 24, 26, 36, 52, 53, 365, 366)
-# Hours, half hours and quarters. The day that clocks go back has an hour more.
-_PERIODS_IN_A_DAY = [day * parts // HOUR for day in (DAY, DAY + HOUR) for parts in (1, 2, 4)]
+# So many make a year or a day. The day that clocks go back has an hour more.
+_PERIOD_COUNTS = (4, 12, 13, 24, 25, 26, 36, 48, 50, 52, 53, 96, 100, 365, 366)
 _MOST_COLUMNS = 50
 
 
@@ -168,43 +178,36 @@ def _remedy_for_repeats(
     """Aggregation is offered only where nothing suggests that the rows are of different things."""
     for warning in respelling(source, ids):
         return warning
-    usable = timeline.present & (ids.codes >= 0)
-    ticks, series = timeline.ticks[usable], ids.codes[usable]
-    times = pd.factorize(ticks, sort=True)[0]
-    groups = _paired(series, times)  # one for each time of each series
-    counts = np.bincount(groups)
-    unused = _unused(source, timeline, ids, specs)
-    codes = {name: _codes(source.columns[name])[usable] for name in unused[:_MOST_COLUMNS]}
-    yearly = timeline.dated and (to_stamps(ticks, None).day_of_year == 1).all()
-    daily = timeline.dated and not (ticks % DAY).any()
-    periods = _PERIODS_IN_A_YEAR if yearly else _PERIODS_IN_A_DAY if daily else ()
-    few_repeats = len(groups) - len(counts) <= max(1, 0.1 * len(groups))
-
-    codes = {name: codes[name] for name in codes if _count_pairs(groups, codes[name]) > len(counts)}
-    for name in codes:
-        if _count_pairs(series, codes[name]) == len(groups) and holds_dates(source.columns[name]):
+    table = _unused_codes(source, timeline, ids, specs, timeline.present & (ids.codes >= 0))
+    counts = table.groupby(_KEYS).size()
+    few_repeats = len(table) - len(counts) <= max(1, 0.1 * len(table))
+    unused = table.columns[len(_KEYS) : _MOST_COLUMNS]
+    differing = [name for name in unused if _count(table, *_KEYS, name) > len(counts)]
+    for name in differing:
+        if _count(table, _SERIES, name) == len(table) and holds_dates(source.columns[name]):
             return f"Each row has a date of its own in {quoted(name)}: set data.time to it."
-    for name in codes:
+    for name in differing:
         if not few_repeats and _is_part_of_time(name, source):
             return (
                 f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
                 "List the parts in data.time, from the year down."
             )
-    if labels := _labels(groups, times, codes, source):
+    if labels := _labels(table, differing, source):
         names = [*ids.columns, *labels]
         option = f"data.id=[{','.join(names)}]" if names[1:] else f"data.id={names[0]}"
         for name in labels:
-            if codes[name].max() in periods and _counts_up(source, name):
+            if _count(table, name) in _PERIOD_COUNTS and source.kind(name) == "number":
                 return (
-                    f"They differ in {quoted(name)}, which may count the periods of each "
-                    f"{'year' if yearly else 'day'}. If so, the time is only partly understood: "
-                    f"list its parts in data.time. If it names series, set {option}."
+                    f"They differ in {quoted(name)}. If it names series, set {option}. If it "
+                    "counts periods, the time is only partly understood: list its parts in "
+                    "data.time."
                 )
         return f"They differ in {listing(labels)}: to forecast each series, set {option}."
-    usual = np.bincount(counts).argmax()
+    yearly = timeline.dated and (to_stamps(table[_TIME], None).day_of_year == 1).all()
+    usual = int(counts.median())
     if not few_repeats and (yearly or (usual > 1 and (counts == usual).mean() >= 0.8)):
         return (
-            f"Most times have {int(np.median(counts))} rows, so the table seems to lack a finer "
+            f"Most times have {usual} rows, so the table seems to lack a finer "
             "part of the time, or a column that names each series. Add it."
             + ("" if yearly else " If the rows are events, such as orders, set data.aggregate=sum.")
         )
@@ -214,17 +217,9 @@ def _remedy_for_repeats(
     )
 
 
-def _codes(column: pd.Series) -> np.ndarray:
-    return pd.factorize(column.astype(str) if column.dtype == object else column)[0] + 1
-
-
-def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A code for each distinct pair of codes."""
-    return pd.factorize(first * (second.max() + 1) + second)[0]
-
-
-def _count_pairs(first: np.ndarray, second: np.ndarray) -> int:
-    return int(_paired(first, second).max()) + 1
+def _count(table: pd.DataFrame, *columns: object) -> int:
+    """The distinct rows of these columns."""
+    return table.groupby([*columns]).ngroups
 
 
 def _is_part_of_time(name: str, source: Source) -> bool:
@@ -237,31 +232,21 @@ def _is_part_of_time(name: str, source: Source) -> bool:
     return months or all_match(cells, rf"(?:{CLOCK}).*|[qw]\d\d?")
 
 
-def _counts_up(source: Source, name: str) -> bool:
-    """Whether a column's values are 1, 2, 3 and so on, perhaps after a letter, or start at 0."""
-    digits = pd.Series(source.labels(name)[1]).str.extract(r"^\D?(\d{1,3})$")[0]
-    return bool(digits.notna().all() and digits.astype(int).max() <= len(digits))
-
-
-def _labels(
-    groups: np.ndarray, times: np.ndarray, codes: dict[str, np.ndarray], source: Source
-) -> list[str]:
+def _labels(table: pd.DataFrame, names: list[str], source: Source) -> list[str]:
     """The fewest columns that tell all rows of a time apart, and name series that last."""
-    rows = len(groups)
-    candidates = [
-        name for name in codes if not matches(glance(source.columns[name]), r"-?\d*\.\d+").any()
+    rows, times, chosen = len(table), table[_TIME].rank(method="dense"), list[str]()
+    names = [
+        name for name in names if not matches(glance(source.columns[name]), r"-?\d*\.\d+").any()
     ]
-    candidates.sort(key=lambda name: source.kind(name) != "text")
-    chosen, series = [], np.zeros_like(groups)
-    while candidates and groups.max() + 1 < rows:
-        best = max(candidates, key=lambda name: _count_pairs(groups, codes[name]))
-        candidates.remove(best)
-        split = _paired(series, codes[best])
-        by_series = pd.Series(times).groupby(split)
+    names.sort(key=lambda name: source.kind(name) != "text")
+    apart = partial(_count, table, *_KEYS)
+    while names and apart(*chosen) < rows:
+        best = max(names, key=partial(apart, *chosen))
+        names.remove(best)
+        by_series = times.groupby([table[name] for name in (*chosen, best)])
         spans = by_series.max() - by_series.min() + 1
         # A series has rows at most times from its first to its last, unlike a customer or a price.
         lasting = rows >= max(0.3 * spans.sum(), 3 * len(spans))
-        if lasting and (finer := _paired(groups, codes[best])).max() > groups.max():
+        if lasting and apart(*chosen, best) > apart(*chosen):
             chosen.append(best)
-            series, groups = split, finer
-    return chosen if groups.max() + 1 >= rows - rows // 1000 else []
+    return chosen if apart(*chosen) >= rows - rows // 1000 else []

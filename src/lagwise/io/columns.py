@@ -68,7 +68,6 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
     pointed_dates = any(matches(sample(table[name]), r"\d\d?\.\d.*").all() for name in dates)
 
     columns: dict[str, pd.Series] = {}
-    texts: dict[str, pd.Series] = {}
     for name, cells in table.items():
         if name in dates:
             columns[name] = dates[name]
@@ -86,14 +85,14 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
                 continue
             columns[name] = column = typed_column(name, cells, options.decimal, likely)
             if column.dtype.kind == "O":
-                texts[name], facts.decimals[name] = column, likely
+                facts.decimals[name] = likely
             if name in numeric:
                 _note_spelling(name, cells, column, facts)
     if not dates and not named.time_parts:
         _read_numeric_time(columns, options, facts)
     dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
     if dated and not named.time_parts:
-        _merge_time_of_day(columns, dated[0], texts, facts)
+        _merge_time_of_day(columns, dated[0], facts)
 
     # Drop empty rows only if there are dates. Without them, an empty row marks a missing step.
     if any(columns[name].hasnans for name in dated):
@@ -226,10 +225,9 @@ def _runs_like_time(column: pd.Series) -> bool:
     return np.isclose(gaps, np.median(gaps), rtol=1e-3).mean() >= 0.75
 
 
-def _merge_time_of_day(
-    columns: dict[str, pd.Series], dated: str, texts: dict[str, pd.Series], facts: Facts
-) -> None:
-    """Add the one of the `texts` that holds times of day to the `dated` column, in place."""
+def _merge_time_of_day(columns: dict[str, pd.Series], dated: str, facts: Facts) -> None:
+    """Add a text column that holds times of day to the `dated` one, in place."""
+    texts = {name: columns[name] for name in facts.decimals}
     if found := time_of_day(pd.DatetimeIndex(columns[dated]), texts):
         name, stamps = found
         columns[dated], facts.merged[name] = pd.Series(stamps), dated

@@ -53,7 +53,6 @@ def read_delimited(text: str, options: ReadOptions, named: Named, facts: Facts) 
     separator = options.separator
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
-    limits.require_within("The file", text.count("\n"), limits.MAX_ROWS, "rows")
     text, comment = _without_comments(text, facts)
     if footnotes := _FOOTNOTES.search(text, len(text) - _FOOT):
         text = text.replace(footnotes[0], "")
