@@ -403,7 +403,7 @@ def _mode(numbers: np.ndarray) -> int:
 def _majority(values: np.ndarray) -> float | None:
     """The value that more than half of the items have."""
     middle = np.sort(values)[len(values) // 2]
-    return middle if (values == middle).mean() > 0.5 else None
+    return middle if 2 * np.count_nonzero(values == middle) > len(values) else None
 
 
 def _repeats(ascending: np.ndarray) -> int:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -131,14 +132,13 @@ class Merger:
 
     def finished(self, notes: list[str]) -> list[Series]:
         """The series as a model reads them, each new one from its first value on."""
-        schema, target, options = self.schema, self.schema.targets[0], []
+        schema, target = self.schema, self.schema.targets[0]
         if not self.series:
             id, error = next(iter(self.faults.items()))
             raise LagwiseError(f"No series can be used. Series {quoted(id)}: {error}")
         self.warnings += skipped(self.faults) + tallied(self.tally)
         written = [series for id, series in self.series.items() if series is not self.held.get(id)]
         if schema.cumulative:
-            options.append("data.cumulative")
             self._take_changes(written)
             notes.append(
                 Notice(
@@ -147,7 +147,6 @@ class Merger:
                 )
             )
         if schema.ignored_periods or schema.ignored_by:
-            options.append("data.ignore")
             count = sum(_blank_ignored(schema, series) for series in written)
             notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
         kept, empty = [], []
@@ -159,7 +158,7 @@ class Merger:
                 kept.append(series.between(int(observed.argmax()), series.length))
             else:
                 empty.append(id)
-        cause = f"value of {quoted(target)} is left under {' and '.join(options)}."
+        cause = f"value of {quoted(target)} is left under data.cumulative or data.ignore."
         if not kept:
             raise LagwiseError(f"No {cause}")
         cause = "no value to forecast from yet." if self.held else f"no {cause}"
@@ -285,8 +284,14 @@ def _write_static(
                 "Correct it, or fit again."
             )
         numbers = np.fmin(numbers, held)
-    for name, number in zip(names, numbers, strict=True):
-        series.channels[name] = Channel(np.broadcast_to(number, length), label=label)
+    for name, number in zip(names, numbers.tolist(), strict=True):
+        series.channels[name] = _constant(number, length, label)
+
+
+@lru_cache(maxsize=1024)
+def _constant(number: float, length: int, label: str | None) -> Channel:
+    """Many series share it, as it cannot be written to."""
+    return Channel(np.broadcast_to(number, length), label=label)
 
 
 def _blank_ignored(schema: Schema, series: Series) -> int:
