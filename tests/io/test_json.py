@@ -57,3 +57,8 @@ def test_other_lists_are_told_the_shape_that_is_needed(saved):
 def test_records_with_times_of_their_own_stay_rows(saved):
     records = [{"day": f"2024-01-0{n}", "y": n, "ticks": [[1704067200, 5]]} for n in (1, 2)]
     assert read_table(saved(json.dumps(records)))["y"].tolist() == [1, 2]
+
+
+def test_a_fence_of_markdown_is_skipped(saved):
+    text = '```json\n[{"step": 1, "load": 2.5}, {"step": 2, "load": 3}]\n```\n'
+    assert read_table(saved(text))["load"].tolist() == [2.5, 3]

@@ -63,7 +63,7 @@ def _is_steady(rows: Rows) -> bool:
     grid = firsts.grid(rows.rate)
     steps = np.diff(grid.nearest(firsts.ticks))
     # A meter that misses readings, or changes its rate, still reports on the stroke of its clock.
-    punctual = firsts.lie_on(grid).mean() >= 0.9 and np.median(counts) == 1
+    punctual = firsts.share_on(grid) >= 0.9 and np.median(counts) == 1
     in_step = (steps == 1) | np.append(steps[1:] == steps[:-1], False) & punctual
     return bool(in_step.mean() >= (0.5 if punctual else 0.75))
 
@@ -102,7 +102,7 @@ def step_of_changes(series: list[Rows]) -> Frequency:
     """Changes show no rate of their own, so those that have only a date are daily, or monthly."""
     if not (times := _event_times(series)).only_dates:
         return times.required_rate()
-    if (rate := times.rate) and rate.unit == "month" and times.lie_on(times.grid(rate)).all():
+    if (rate := times.rate) and rate.unit == "month" and times.share_on(times.grid(rate)) == 1:
         return rate
     return Frequency("day")
 
@@ -150,7 +150,7 @@ def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled
     times = _event_times(series)
     frequency = frequency or times.required_rate()
     grid = times.grid(frequency)
-    snapped = not resampled or (frequency == times.rate and times.lie_on(grid).all())
+    snapped = not resampled or (frequency == times.rate and times.share_on(grid) == 1)
     return _covered(
         grid if snapped else times.periods(frequency), snapped, times.ticks, len(series)
     )
@@ -161,7 +161,7 @@ def continued_periods(
 ) -> Periods:
     """For rows that go on from earlier ones, which had this grid and this longest quiet."""
     times = _event_times(series)
-    snapped = not resampled or times.lie_on(grid).all()
+    snapped = not resampled or times.share_on(grid) == 1
     return _covered(grid, snapped, times.ticks, len(series), longest_quiet, continued=True)
 
 

@@ -5,7 +5,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -209,39 +208,26 @@ def find_timeline(
 
 def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str | None) -> str:
     """Of several columns of dates, the one that each series' rows are ordered by."""
-    ticks = {}
-    for name in names:
+    # From the finest column on: how well the rows are ordered by it, or -1 if it is not the time.
+    order = dict.fromkeys(sorted(names, key=lambda name: -source.columns[name].nunique()), 0.0)
+    ticks: dict[str, pd.Series] = {}
+    for name in order:
         with contextlib.suppress(LagwiseError):
             stamps = _dates(source, name, source.columns[name], Facts())
-            ticks[name] = pd.Series(to_ticks(stamps)).where(stamps.notna())
-    distinct = {name: source.columns[name].nunique() for name in names}
-
-    @cache
-    def order(name: str) -> float:
-        """How well the rows are ordered by a column: from 0 to 1, or -1 if it is not the time."""
-        if name not in ticks:
-            return 0
-        # A column that only follows a finer one, as its month does, tells nothing more.
-        for finer in (ticks[other] for other in ticks if distinct[other] > distinct[name]):
-            following = ticks[name].iloc[finer.to_numpy().argsort(kind="stable")]
-            nested = ticks[name].groupby(finer).nunique().max() <= 1
-            if nested and following.dropna().is_monotonic_increasing:
-                return -1
-        moves = ticks[name].groupby(series).diff().dropna()
-        if not moves.any():
-            return -1  # it describes each series, as the date of a launch does
-        share = one_way_share(moves)
-        return share if share >= ORDERED else 0
-
-    best = min(names, key=lambda name: (-order(name), -distinct[name]))
-    tied = [name for name in ticks if best in ticks and order(name) == order(best)]
-    ranks = {name: ticks[name].groupby(series).rank("dense") for name in tied if tied[1:]}
-    # The start and the end of each row's period give the same series, so either will do.
-    if any((rank - ranks[best]).abs().max() > 0 for rank in ranks.values()):
+            times = pd.Series(to_ticks(stamps)).where(stamps.notna())
+            moves = times.groupby(series).diff().dropna()
+            # With no moves it describes each series, as the date of a launch does.
+            if not moves.any() or any(_follows(times, finer, series) for finer in ticks.values()):
+                order[name] = -1
+            else:
+                ticks[name], share = times, one_way_share(moves)
+                order[name] = share if share >= ORDERED else 0
+    best = max(order, key=order.__getitem__)
+    if best in ticks and len(tied := [name for name in ticks if order[name] == order[best]]) > 1:
         meant = (usual and source.find(usual), "ds", *source.facts.levels)
         if not (best := next((name for name in meant if name and name in tied), "")):
             raise LagwiseError(
-                f"The time could be in any of {listing(tied)}. "
+                f"The time could be in any of {listing(name for name in names if name in tied)}. "
                 "Choose one with data.time, or leave the others out of the table."
             )
     rest = [name for name in names if name != best]
@@ -249,6 +235,13 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
         f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
     )
     return best
+
+
+def _follows(times: pd.Series, finer: pd.Series, series: np.ndarray) -> bool:
+    """Whether times tell nothing more than others do, as their month or their period's end."""
+    pairs = pd.DataFrame({"finer": finer, "time": times, "series": series}).dropna()
+    moves = pairs.sort_values("finer").groupby("series").diff()
+    return not ((moves["time"] < 0) | (moves["time"] > 0) & (moves["finer"] == 0)).any()
 
 
 def _refuse_unread_dates(source: Source, name: str) -> None:

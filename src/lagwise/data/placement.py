@@ -386,7 +386,7 @@ def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.frequency.unit == "workday" and not placement.resampled:
         rows = _on_working_days(rows, placement, tally)
     if placement.gathers and rows.rate != placement.frequency:
-        return _gathered(rows, placement, rows.rate, tally)
+        return _gathered(rows, placement, tally)
     return _snapped(rows, placement, tally)
 
 
@@ -396,11 +396,11 @@ def nearest_steps(rows: Rows, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
     return positions, abs(rows.ticks - grid.ticks(positions)) / grid.frequency.span
 
 
-def on_beat(rows: Rows, rate: Frequency | None) -> np.ndarray:
-    """The times snapped to the rows' own `rate`: 23:59:58 in hourly data is the next day."""
-    if rate is None:
+def on_beat(rows: Rows) -> np.ndarray:
+    """The times snapped to the rows' own rate: 23:59:58 in hourly data is the next day."""
+    if rows.rate is None:
         return rows.ticks
-    steady = rows.grid(rate.around_the_clock)
+    steady = rows.grid(rows.rate)
     return steady.ticks(steady.nearest(rows.ticks))
 
 
@@ -467,15 +467,15 @@ def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     return Placed(grid, positions, values)
 
 
-def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: Tally) -> Placed:
+def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     """Aggregate the rows of each period into one, stamped with the period's start."""
-    if rate and placement.hours and not rate.on_calendar:
+    if (rate := rows.rate) and placement.hours and not rate.on_calendar:
         rate = replace(rate, unit="open", hours=placement.hours)
     elif rate and placement.closes:
         rate = _with_opening_hours(rate, [rows])
     grid = placement.grid or rows.periods(placement.frequency)
     fine = rows.grid(rate) if rate else None
-    ticks, method = on_beat(rows, rate), str(placement.aggregate)
+    ticks, method = on_beat(rows), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
     positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])

@@ -73,8 +73,9 @@ class Times:
     def periods(self, frequency: Frequency) -> TimeGrid:
         return grid_of_periods(self.ticks, frequency, self.zone)
 
-    def lie_on(self, grid: TimeGrid) -> np.ndarray:
-        return grid.ticks(grid.nearest(self.ticks)) == self.ticks
+    def share_on(self, grid: TimeGrid) -> float:
+        """The share of the times that are the grid's own."""
+        return float(np.mean(grid.ticks(grid.nearest(self.ticks)) == self.ticks))
 
     def show(self, row: int) -> str:
         return show_time(self.ticks[row], self.dated, self.zone)

@@ -179,7 +179,7 @@ class LastRows(Record, tag="last_rows"):
         if method is None or method == "median" or (seen := rows.observed).sum() < 2:
             return self
         merged = rows.take(seen) if events else one_row_per_time(rows.take(seen), method, Tally())
-        ticks = on_beat(merged, merged.rate if placement.gathers and not events else None)
+        ticks = on_beat(merged) if placement.gathers and not events else merged.ticks
         closed = ~grid.covers(ticks) if grid.frequency.hours else 0
         numbers = pd.factorize(2 * placement.steps(grid, ticks) + closed)[0]
         pools = np.where(seen, numbers.take(merged.ticks.searchsorted(rows.ticks), mode="clip"), -1)

@@ -1,6 +1,5 @@
 """Splits a table into the rows of each series, and says why some have the same time."""
 
-import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
@@ -19,9 +18,8 @@ from lagwise.data.keys import Ids, Timeline, merge_alike, respelling
 from lagwise.data.rows import Rows, run_starts
 from lagwise.data.schema import ChannelSpec, Key, Schema, key_of, series_id
 from lagwise.data.source import Source
-from lagwise.io.cells import all_match, glance, matches
-from lagwise.io.date_numbers import names_time, part_named
-from lagwise.io.dates import CLOCK, MONTHS, holds_dates
+from lagwise.io.cells import glance, matches
+from lagwise.io.dates import holds_dates
 
 _LACKS_COLUMN = "The model needs a column that is missing"
 
@@ -166,10 +164,8 @@ def _of_series(times: Callable[[], dict[int, list[float]]], code: int) -> list[f
     return times().get(code, [])
 
 
-_PERIOD_NAME = re.compile(r"week|wk|period|season|semester|interval|slot|dekad|^(?:mm|dd|hh|min)$")
-# So many make a year or a day. The day that clocks go back has an hour more.
-_PERIOD_COUNTS = (4, 12, 13, 24, 25, 26, 36, 48, 50, 52, 53, 96, 100, 365, 366)
 _MOST_COLUMNS = 50
+_LIST_THE_PARTS = "If the time is only partly understood, list its parts in data.time."
 
 
 def _remedy_for_repeats(
@@ -180,37 +176,28 @@ def _remedy_for_repeats(
         return warning
     table = _unused_codes(source, timeline, ids, specs, timeline.present & (ids.codes >= 0))
     counts = table.groupby(_KEYS).size()
-    few_repeats = len(table) - len(counts) <= max(1, 0.1 * len(table))
     unused = table.columns[len(_KEYS) : _MOST_COLUMNS]
     differing = [name for name in unused if _count(table, *_KEYS, name) > len(counts)]
     for name in differing:
         if _count(table, _SERIES, name) == len(table) and holds_dates(source.columns[name]):
             return f"Each row has a date of its own in {quoted(name)}: set data.time to it."
-    for name in differing:
-        if not few_repeats and _is_part_of_time(name, source):
-            return (
-                f"The time is only partly understood: {quoted(name)} seems to be a part of it. "
-                "List the parts in data.time, from the year down."
-            )
     if labels := _labels(table, differing, source):
         names = [*ids.columns, *labels]
-        option = f"data.id=[{','.join(names)}]" if names[1:] else f"data.id={names[0]}"
-        for name in labels:
-            if _count(table, name) in _PERIOD_COUNTS and source.kind(name) == "number":
-                return (
-                    f"They differ in {quoted(name)}. If it names series, set {option}. If it "
-                    "counts periods, the time is only partly understood: list its parts in "
-                    "data.time."
-                )
-        return f"They differ in {listing(labels)}: to forecast each series, set {option}."
+        option = f"[{','.join(names)}]" if names[1:] else names[0]
+        return (
+            f"They differ in {listing(labels)}: to forecast each series, set data.id={option}. "
+            + _LIST_THE_PARTS
+        )
     yearly = timeline.dated and (to_stamps(table[_TIME], None).day_of_year == 1).all()
     usual = int(counts.median())
-    if not few_repeats and (yearly or (usual > 1 and (counts == usual).mean() >= 0.8)):
-        return (
-            f"Most times have {usual} rows, so the table seems to lack a finer "
-            "part of the time, or a column that names each series. Add it."
-            + ("" if yearly else " If the rows are events, such as orders, set data.aggregate=sum.")
+    if usual > 1 and (yearly or (counts == usual).mean() >= 0.8):
+        cause = f"They differ in {listing(differing)}. {_LIST_THE_PARTS}"
+        if not differing:
+            cause = "Add a finer part of the time, or a column that names each series."
+        events = (
+            "" if yearly else " If the rows are events, such as orders, set data.aggregate=sum."
         )
+        return f"Most times have {usual} rows. {cause}{events}"
     return (
         "Correct them or, if they belong together, set data.aggregate: sum for events such as "
         "orders, mean or last for readings."
@@ -220,16 +207,6 @@ def _remedy_for_repeats(
 def _count(table: pd.DataFrame, *columns: object) -> int:
     """The distinct rows of these columns."""
     return table.groupby([*columns]).ngroups
-
-
-def _is_part_of_time(name: str, source: Source) -> bool:
-    column = source.columns[name]
-    if holds_dates(column) or not len(cells := glance(column)):
-        return False
-    if part_named(name) or names_time(name) or _PERIOD_NAME.search(fold(name)):
-        return all_match(cells, r"\D*\d+\D*") or source.kind(name) == "text"
-    months = all(fold(text) in MONTHS for text in cells.to_pylist())
-    return months or all_match(cells, rf"(?:{CLOCK}).*|[qw]\d\d?")
 
 
 def _labels(table: pd.DataFrame, names: list[str], source: Source) -> list[str]:

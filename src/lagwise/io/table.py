@@ -146,7 +146,7 @@ def _with_listed_time(
     listed = [match_name(part, [*frame, *facts.merged]) for part in named.time_parts]
     if not listed or None in listed:
         return frame
-    parts = {name: frame[name] for name in listed if name in frame}
+    parts = {name: frame[name] for name in filter(None, listed) if name in frame}
     joined = frame.drop(columns=[*filterfalse(replace(named, time_parts=()).has, parts)])
     joined["/".join(named.time_parts)] = dates_from_listed(parts, options, facts)
     return joined

@@ -16,7 +16,6 @@ from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 import pyarrow as pa
-from pandas.api.types import is_list_like
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, ignoring
@@ -40,7 +39,6 @@ _ERROR = "#N/A"  # stands for every kind of error in a cell, in any language
 _OPEN_DOCUMENT = re.compile(r"\{urn:oasis:names:tc:opendocument:.*\}")
 _CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
 _SHOWN_ERROR = re.compile(r"#[^\W\d]\S*|Err:\d+")
-_DATE = re.compile(r"(?s)(.*?)(Z|[+-]\d\d:\d\d|)")
 _DURATION = re.compile(
     r"-?P(?:0+Y)?(?:0+M)?(?:(?P<days>\d+)D)?"
     r"(?:T(?:(?P<hours>\d+)H)?(?:(?P<minutes>\d+)M)?(?:(?P<seconds>[\d.]+)S)?)?"
@@ -72,7 +70,7 @@ class Sheet:
     uncomputed: int = 0  # formulas with no stored value
     placeholders: Sequence[tuple[int, int]] = ()  # the row and column of those that store a 0
 
-    def glance(self, named: Named) -> tuple[int, bool, bool, bool]:
+    def glance(self, named: Named) -> tuple:
         """How many of its first rows have numbers; and whether it has times, data and the target.
 
         Notes are mostly words, and have no times or a title that says what they are.
@@ -126,7 +124,7 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts
     if (wanted := options.sheet) is None:
         rivals, parts = _candidates(sheets, named) if sheets[1:] else (sheets, [])
     else:
-        names = wanted if is_list_like(wanted) else [wanted]
+        names = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
         rivals = parts = sheets = [_named(sheets, name) for name in names]
     if parts[1:] and options.layout != "long":
         trial = deepcopy(facts)
@@ -237,7 +235,8 @@ def _cell_text(value: object, number_format: str = "") -> str:
         case timedelta():
             return write_clock(_steadied(value))
         case datetime():
-            return str(datetime.min + _steadied(value.replace(tzinfo=None) - datetime.min))
+            start = datetime.min.replace(tzinfo=value.tzinfo)
+            return str(start + _steadied(value - start))
         case str() | bool():
             return str(value)
     # A percent sign within quotes, or after a backslash, is only a label.
@@ -450,8 +449,8 @@ def _ods_text(cell: Element) -> str:
         if numeric:
             value = int(stored) if stored.isdecimal() else float(stored)
             return _cell_text(value, "%" if kind == "percentage" else "")
-        if kind == "date" and (stamp := _DATE.fullmatch(stored)):
-            return _cell_text(datetime.fromisoformat(stamp[1])) + stamp[2]
+        if kind == "date":
+            return _cell_text(datetime.fromisoformat(stored))
         if kind == "time" and (duration := _DURATION.fullmatch(stored)):
             span = timedelta(
                 **{unit: float(count) for unit, count in duration.groupdict("0").items()}
