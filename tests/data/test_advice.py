@@ -39,6 +39,12 @@ def test_a_time_that_is_partly_understood_is_not_averaged(columns):
     assert "aggregate" not in message
 
 
+def test_nor_is_a_column_named_like_a_time_taken_for_an_id():
+    message = refusal(date=DAYS.repeat(3), period=[1, 2, 3] * 30)
+    assert "'period'" in message
+    assert "data.id" not in message
+
+
 def test_nor_is_a_table_that_lacks_the_finer_part():
     message = refusal(year=MONTHS.year)
     assert "Most times have 12 rows" in message

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lagwise.core.clock import to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import parse_frequency
 from lagwise.data.dataset import build_dataset
@@ -44,7 +45,7 @@ def test_stamps_continue_both_ways(rate, zone):
     series, _ = gridded(whole[kept], kept.astype(float))
     assert (series.grid.frequency.label, series.grid.frequency.seasons) == RATES[rate]
     assert series.grid.stamps(np.arange(-10, 90)).tolist() == whole.tolist()
-    np.testing.assert_array_equal(series.grid.positions(whole), np.arange(-10, 90))
+    np.testing.assert_array_equal(series.grid.nearest(to_ticks(whole)), np.arange(-10, 90))
     np.testing.assert_array_equal(np.flatnonzero(~np.isnan(values_of(series))), kept - 10)
     assert series.grid.shifted(7).stamps([0])[0] == whole[17]
 

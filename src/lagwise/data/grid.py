@@ -74,14 +74,12 @@ class TimeGrid(Record, tag="time_grid"):
         ticks = self.ticks(np.ravel(positions))
         return to_stamps(ticks, self.zone) if self.dated else pd.Index(ticks)
 
-    def positions(self, stamps: ArrayLike) -> np.ndarray:
-        """The position nearest to each stamp. Stamps with no zone are taken as local time."""
-        if not self.dated:
-            return self.nearest(np.asarray(stamps, dtype=np.float64))
-        index = pd.DatetimeIndex(stamps)
-        if index.tz is None:
-            return self.nearest(from_wall(to_ticks(index), self.zone))
-        return self.nearest(to_ticks(index if self.zone else index.tz_localize(None)))
+    def tick_of(self, moment: pd.Timestamp) -> np.ndarray:
+        """As an array of one. It is taken as local time, unless it and the grid have zones."""
+        index = pd.DatetimeIndex([moment])
+        if index.tz and self.zone:
+            return to_ticks(index)
+        return from_wall(to_ticks(index.tz_localize(None)), self.zone)
 
     def show(self, position: int) -> str:
         return show_time(self.ticks([position])[0], self.dated, self.zone)

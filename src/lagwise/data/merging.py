@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core import limits
-from lagwise.core.clock import from_wall, to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
@@ -323,7 +322,9 @@ def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
     """Its first and its last moment, as (2, 1). A day or a month that ends it counts whole."""
     try:
         if grid.dated:
-            ticks = np.array([_tick(period[0], grid.zone), _tick(period[1], grid.zone, end=True)])
+            ticks = np.array(
+                [grid.tick_of(_moment(period[0])), grid.tick_of(_moment(period[1], end=True))]
+            )
         else:
             ticks = np.array(period, dtype=float)[:, None]
     except (ValueError, OverflowError):
@@ -334,13 +335,8 @@ def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
     return ticks
 
 
-def _tick(text: str, zone: str | None, end: bool = False) -> np.ndarray:
+def _moment(text: str, end: bool = False) -> pd.Timestamp:
     # Only the year first leaves no doubt about the order of the day and the month.
-    moment = pd.to_datetime([text], format="ISO8601")
-    if moment.hasnans:
+    if pd.isna(moment := pd.to_datetime(text, format="ISO8601")):
         raise ValueError(text)
-    if moment.tz and zone:
-        return to_ticks(moment)
-    if end and not moment.tz:
-        moment = pd.DatetimeIndex([pd.Period(text).end_time.floor("us")])
-    return from_wall(to_ticks(moment.tz_localize(None)), zone)
+    return pd.Period(text).end_time.floor("us") if end and not moment.tz else moment

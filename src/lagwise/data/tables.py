@@ -19,6 +19,7 @@ from lagwise.data.rows import Rows, run_starts
 from lagwise.data.schema import ChannelSpec, Key, Schema, key_of, series_id
 from lagwise.data.source import Source
 from lagwise.io.cells import glance, matches
+from lagwise.io.date_numbers import names_time, part_named
 from lagwise.io.dates import holds_dates
 
 _LACKS_COLUMN = "The model needs a column that is missing"
@@ -181,7 +182,8 @@ def _remedy_for_repeats(
     for name in differing:
         if _count(table, _SERIES, name) == len(table) and holds_dates(source.columns[name]):
             return f"Each row has a date of its own in {quoted(name)}: set data.time to it."
-    if labels := _labels(table, differing, source):
+    labels = _labels(table, differing, source)
+    if labels and not any(part_named(name) or names_time(name) for name in labels):
         names = [*ids.columns, *labels]
         option = f"[{','.join(names)}]" if names[1:] else names[0]
         return (

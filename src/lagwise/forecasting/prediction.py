@@ -122,11 +122,9 @@ def _rows_until(series: Series, origin: object) -> int:
             "a time such as 2024-01-31" if series.grid.dated else "a number, as there are no dates"
         )
         raise LagwiseError(f"origin is observed, end, or {kind}; got {origin!r}.")
-    (nearest,) = series.grid.positions([moment])
-    stamp = series.grid.stamps([nearest])[0]
-    if series.grid.dated and not (stamp.tz and moment.tz):  # type: ignore[union-attr]
-        stamp, moment = stamp.tz_localize(None), moment.tz_localize(None)  # type: ignore[union-attr]
-    return int(nearest) + int(stamp <= moment)
+    tick = series.grid.tick_of(moment) if series.grid.dated else np.array([moment])
+    nearest = series.grid.nearest(tick)
+    return (nearest + (series.grid.ticks(nearest) <= tick)).item()
 
 
 def _resized(series: Series, length: int) -> Series:
