@@ -5,7 +5,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,14 @@ from pandas.api import types
 
 from lagwise.core.clock import to_stamps, to_ticks, zone_name
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, fold, listing, match_name, quoted
+from lagwise.core.names import fold, listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Key, Schema, series_id, typed_key
 from lagwise.data.source import Source
-from lagwise.io.cells import as_cells, as_floats, matches, sample, thinned
+from lagwise.io.cells import as_cells, as_floats, matches, sample
 from lagwise.io.date_numbers import (
     COUNTER_NAMES,
     ORDERED,
-    UNIX_TIME,
     dates_from_numbers,
     dates_from_parts,
     names_time,
@@ -29,7 +27,8 @@ from lagwise.io.date_numbers import (
     part_named,
     time_of_day,
 )
-from lagwise.io.dates import Dates, mostly_dates, require_dates
+from lagwise.io.dates import holds_dates, holds_stamps, require_dates
+from lagwise.io.reading import Facts
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,10 @@ def ids_under(source: Source, schema: Schema, wanted: bool = True) -> Ids:
     columns = list(found.values())
     if schema.numeric_ids:
         for name in columns:
-            if source.from_file and not matches(as_cells(source.columns[name]), r"0\d+").any():
+            if (
+                source.facts.from_file
+                and not matches(as_cells(source.columns[name]), r"0\d+").any()
+            ):
                 source.columns[name] = source.typed(name)
         return read_ids(source, columns)
     ids = read_ids(source, columns)
@@ -119,12 +121,9 @@ def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
             verdict = "share no time, so they are one series"
             renumbered[codes] = max(codes, key=lambda code: len(rows[code]))
         verdicts[verdict].append(listing(series_id(ids.keys[code]) for code in codes))
-    for verdict, (first, *others) in verdicts.items():
-        more = f" So do {counted(len(others), 'more group')}." if others else ""
-        source.note(
-            "alike_ids",
-            f"The ids {first} differ only in case, spacing or a final dot and {verdict}.{more}",
-        )
+    template = "The ids {ids} differ only in case, spacing or a final dot and {verdict}."
+    for verdict, groups in verdicts.items():
+        source.facts.note(Notice("alike_ids", template, ids=groups, verdict=verdict))
     return replace(ids, codes=renumbered[ids.codes])
 
 
@@ -187,9 +186,10 @@ def find_timeline(
         merged = source.facts.merged
         name = source.require(merged.get(match_name(wanted, merged) or "", wanted), "data.time")
         return _from_parts(source, ids, free, name) or read_timeline(source, name, free)
-    free.sort(key=lambda name: (name not in source.index_names, not names_time(name)))
-    dated = [name for name in free if _holds_stamps(source.columns[name])]
-    dated = dated or [name for name in free if _holds_text_dates(source, name)]
+    free.sort(key=lambda name: (name not in source.facts.levels, not names_time(name)))
+    dated = [name for name in free if holds_stamps(source.columns[name])] or [
+        name for name in free if holds_dates(source.columns[name], source.options.date_format)
+    ]
     if dated:
         name = _likeliest(source, dated, ids.codes, usual) if len(dated) > 1 else dated[0]
         return read_timeline(source, name, free)
@@ -208,46 +208,40 @@ def find_timeline(
 
 def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str | None) -> str:
     """Of several columns of dates, the one that each series' rows are ordered by."""
-    ticks = {}
-    for name in names:
+    # From the finest column on: how well the rows are ordered by it, or -1 if it is not the time.
+    order = dict.fromkeys(sorted(names, key=lambda name: -source.columns[name].nunique()), 0.0)
+    ticks: dict[str, pd.Series] = {}
+    for name in order:
         with contextlib.suppress(LagwiseError):
-            stamps = _dates(source, name, source.columns[name]).stamps
-            ticks[name] = pd.Series(to_ticks(stamps)).where(stamps.notna())
-    distinct = {name: source.columns[name].nunique() for name in names}
-
-    @cache
-    def order(name: str) -> float:
-        """How well the rows are ordered by a column: from 0 to 1, or -1 if it is not the time."""
-        if name not in ticks:
-            return 0
-        # A column that only follows a finer one, as its month does, tells nothing more.
-        for finer in (ticks[other] for other in ticks if distinct[other] > distinct[name]):
-            following = ticks[name].iloc[finer.to_numpy().argsort(kind="stable")]
-            nested = ticks[name].groupby(finer).nunique().max() <= 1
-            if nested and following.dropna().is_monotonic_increasing:
-                return -1
-        moves = ticks[name].groupby(series).diff().dropna()
-        if not moves.any():
-            return -1  # it describes each series, as the date of a launch does
-        share = one_way_share(moves)
-        return share if share >= ORDERED else 0
-
-    best = min(names, key=lambda name: (-order(name), -distinct[name]))
-    tied = [name for name in ticks if best in ticks and order(name) == order(best)]
-    ranks = {name: ticks[name].groupby(series).rank("dense") for name in tied if tied[1:]}
-    # The start and the end of each row's period give the same series, so either will do.
-    if any((rank - ranks[best]).abs().max() > 0 for rank in ranks.values()):
-        meant = (usual and source.find(usual), "ds", *source.index_names)
+            stamps = _dates(source, name, source.columns[name], Facts())
+            times = pd.Series(to_ticks(stamps)).where(stamps.notna())
+            moves = times.groupby(series).diff().dropna()
+            # With no moves it describes each series, as the date of a launch does.
+            if not moves.any() or any(_follows(times, finer, series) for finer in ticks.values()):
+                order[name] = -1
+            else:
+                ticks[name], share = times, one_way_share(moves)
+                order[name] = share if share >= ORDERED else 0
+    best = max(order, key=order.__getitem__)
+    if best in ticks and len(tied := [name for name in ticks if order[name] == order[best]]) > 1:
+        meant = (usual and source.find(usual), "ds", *source.facts.levels)
         if not (best := next((name for name in meant if name and name in tied), "")):
             raise LagwiseError(
-                f"The time could be in any of {listing(tied)}. "
+                f"The time could be in any of {listing(name for name in names if name in tied)}. "
                 "Choose one with data.time, or leave the others out of the table."
             )
     rest = [name for name in names if name != best]
-    source.notes.append(
+    source.facts.note(
         f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
     )
     return best
+
+
+def _follows(times: pd.Series, finer: pd.Series, series: np.ndarray) -> bool:
+    """Whether times tell nothing more than others do, as their month or their period's end."""
+    pairs = pd.DataFrame({"finer": finer, "time": times, "series": series}).dropna()
+    moves = pairs.sort_values("finer").groupby("series").diff()
+    return not ((moves["time"] < 0) | (moves["time"] > 0) & (moves["finer"] == 0)).any()
 
 
 def _refuse_unread_dates(source: Source, name: str) -> None:
@@ -261,7 +255,7 @@ def _refuse_unread_dates(source: Source, name: str) -> None:
             f"Column {quoted(name)} has {quoted(cells[0])}, which is no known form of date. "
             "Set data.date_format, or data.time=false to take the rows in order."
         )
-    source.notes.append(f"Column {quoted(name)} holds no dates: rows count in order.")
+    source.facts.note(f"Column {quoted(name)} holds no dates: rows count in order.")
 
 
 def timeline_under(source: Source, schema: Schema, ids: Ids, extra: bool = False) -> Timeline:
@@ -281,23 +275,15 @@ def read_timeline(
 ) -> Timeline:
     column = source.columns[name]
     if column.dtype.kind == "m":
-        column = column.dt.total_seconds()
-        as_numbers = True
-    elif not _holds_stamps(column) and not _holds_text_dates(source, name):
+        column, as_numbers = column.dt.total_seconds(), True
+    elif not holds_dates(column, source.options.date_format):
         column = source.typed(name)
     if not types.is_numeric_dtype(column.dtype):
-        dates = _dates(source, name, column)
-        source.notes.extend(dates.notes)
-        source.dayfirst = dates.dayfirst
-        return _with_time_of_day(source, dates.stamps, (name,), others)
-    date_format = source.options.date_format
-    if not as_numbers and (
-        found := dates_from_numbers(name, column, date_format, source.facts.since_1904, chosen=True)
-    ):
-        stamps, spelling = found
-        source.notes.append(f"Read {quoted(name)} as {spelling}.")
-        if spelling == UNIX_TIME:
-            source.in_utc.add(name)
+        return _with_time_of_day(
+            source, _dates(source, name, column, source.facts), (name,), others
+        )
+    stamps = None if as_numbers else dates_from_numbers(name, column, source.options, source.facts)
+    if stamps is not None:
         return _with_time_of_day(source, stamps, (name,), others)
     numbers = as_floats(column)
     present = np.isfinite(numbers)
@@ -309,25 +295,25 @@ def read_timeline(
 def _with_time_of_day(
     source: Source, stamps: pd.DatetimeIndex, columns: tuple[str, ...], others: Collection[str]
 ) -> Timeline:
-    name, utc = columns[0], columns[0] in source.in_utc
+    name, utc = columns[0], columns[0] in source.facts.in_utc
     candidates = {other: source.columns[other] for other in others if other not in columns}
     if added := time_of_day(stamps, candidates):
         clock, stamps = added
-        source.notes.append(f"Took the time of day from {quoted(clock)}.")
+        source.facts.note(f"Took the time of day from {quoted(clock)}.")
         columns, utc = (*columns, clock), False
     if stamps.isna().all():
         raise LagwiseError(f"The time column {quoted(name)} has no values.")
     return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns, utc)
 
 
-def _dates(source: Source, name: str, column: pd.Series) -> Dates:
+def _dates(source: Source, name: str, column: pd.Series, facts: Facts) -> pd.DatetimeIndex:
     """The times in a column of periods, of time stamps or of text."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
-        return Dates(pd.DatetimeIndex(column), source.dayfirst)
+        return pd.DatetimeIndex(column)
     # The text as it was given, since `column` may have lost cells to the codes for no value.
-    return source.with_date_order(partial(require_dates, name, as_cells(source.columns[name])))
+    return require_dates(name, as_cells(source.columns[name]), source.options, facts)
 
 
 def _from_parts(
@@ -341,21 +327,10 @@ def _from_parts(
     if found is None or (including and including not in found[0]):
         return None
     parts, stamps = found
-    source.notes.append(f"Took the time from {listing(parts)}.")
+    source.facts.note(f"Took the time from {listing(parts)}.")
     # An hour belongs to a day, and says nothing of a month that lacks its day.
     has_days = (stamps.day > 1).any()
     return _with_time_of_day(source, stamps, parts, free if has_days else ())
-
-
-def _holds_stamps(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
-
-
-def _holds_text_dates(source: Source, name: str) -> bool:
-    column = source.columns[name]
-    if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
-        return False
-    return mostly_dates(as_cells(thinned(column)), source.options.date_format)
 
 
 # The share of rows at which a counter goes on. At the others, a series may end or skip a step.

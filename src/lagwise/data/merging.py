@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from lagwise.core import limits
-from lagwise.core.clock import from_wall, to_ticks
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
@@ -108,7 +108,7 @@ class Merger:
                 self._write(series, spec, placed.dense(column, end if spec.known else length))
         last = LastRows.of(rows, placement, series.grid, length, joined)
         self.series[series.id] = replace(
-            series, length=length, empty_rows=end - length, last_rows=last
+            series, length=length, empty_rows=end - length, hours=placed.hours, last_rows=last
         )
 
     def write_extra(self, table: OpenTable) -> None:
@@ -131,14 +131,13 @@ class Merger:
 
     def finished(self, notes: list[str]) -> list[Series]:
         """The series as a model reads them, each new one from its first value on."""
-        schema, target, options = self.schema, self.schema.targets[0], []
+        schema, target = self.schema, self.schema.targets[0]
         if not self.series:
             id, error = next(iter(self.faults.items()))
             raise LagwiseError(f"No series can be used. Series {quoted(id)}: {error}")
         self.warnings += skipped(self.faults) + tallied(self.tally)
         written = [series for id, series in self.series.items() if series is not self.held.get(id)]
         if schema.cumulative:
-            options.append("data.cumulative")
             self._take_changes(written)
             notes.append(
                 Notice(
@@ -147,7 +146,6 @@ class Merger:
                 )
             )
         if schema.ignored_periods or schema.ignored_by:
-            options.append("data.ignore")
             for series in () if schema.cumulative else written:
                 readings = {name: _as_read(series, name) for name in schema.targets}
                 self.series[series.id] = replace(series, readings=readings)
@@ -162,7 +160,7 @@ class Merger:
                 kept.append(series.between(int(observed.argmax()), series.length))
             else:
                 empty.append(id)
-        cause = f"value of {quoted(target)} is left under {' and '.join(options)}."
+        cause = f"value of {quoted(target)} is left under data.cumulative or data.ignore."
         if not kept:
             raise LagwiseError(f"No {cause}")
         cause = "no value to forecast from yet." if self.held else f"no {cause}"
@@ -289,8 +287,14 @@ def _write_static(
                 "Correct it, or fit again."
             )
         numbers = np.fmin(numbers, held)
-    for name, number in zip(names, numbers, strict=True):
-        series.channels[name] = Channel(np.broadcast_to(number, length), label=label)
+    for name, number in zip(names, numbers.tolist(), strict=True):
+        series.channels[name] = _constant(number, length, label)
+
+
+@lru_cache(maxsize=1024)
+def _constant(number: float, length: int, label: str | None) -> Channel:
+    """Many series share it, as it cannot be written to."""
+    return Channel(np.broadcast_to(number, length), label=label)
 
 
 def _as_read(series: Series, target: str) -> Channel:
@@ -328,7 +332,9 @@ def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
     """Its first and its last moment, as (2, 1). A day or a month that ends it counts whole."""
     try:
         if grid.dated:
-            ticks = np.array([_tick(period[0], grid.zone), _tick(period[1], grid.zone, end=True)])
+            ticks = np.array(
+                [grid.tick_of(_moment(period[0])), grid.tick_of(_moment(period[1], end=True))]
+            )
         else:
             ticks = np.array(period, dtype=float)[:, None]
     except (ValueError, OverflowError):
@@ -339,13 +345,8 @@ def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
     return ticks
 
 
-def _tick(text: str, zone: str | None, end: bool = False) -> np.ndarray:
+def _moment(text: str, end: bool = False) -> pd.Timestamp:
     # Only the year first leaves no doubt about the order of the day and the month.
-    moment = pd.to_datetime([text], format="ISO8601")
-    if moment.hasnans:
+    if pd.isna(moment := pd.to_datetime(text, format="ISO8601")):
         raise ValueError(text)
-    if moment.tz and zone:
-        return to_ticks(moment)
-    if end and not moment.tz:
-        moment = pd.DatetimeIndex([pd.Period(text).end_time.floor("us")])
-    return from_wall(to_ticks(moment.tz_localize(None)), zone)
+    return pd.Period(text).end_time.floor("us") if end and not moment.tz else moment

@@ -1,20 +1,18 @@
 """Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from itertools import chain, repeat
 
 import numpy as np
 
 from lagwise.core import limits
-from lagwise.core.clock import show_time
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
-from lagwise.data.events import continued_periods, only_dates
+from lagwise.data.events import continued_periods
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
     Reading,
@@ -38,7 +36,7 @@ from lagwise.data.rows import (
     one_row_per_time,
 )
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
-from lagwise.data.series import LastRows, Series, values_at
+from lagwise.data.series import Channel, LastRows, Series, values_at
 from lagwise.data.source import Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
@@ -86,8 +84,13 @@ def with_new_rows(
         merger.write_extra(further)
 
     all_series = merger.finished([])
-    for opened in (main, *extras.values()):
-        all_series = _without_old_plans(schema, all_series, opened, new, opened is main)
+    going_on = [series for series in all_series if series.id in new]
+    _drop_old_plans(going_on, main.specs, new)
+    for further in extras.values():
+        if further.timeline.name:
+            _drop_old_plans(
+                going_on, further.specs, {id: further.rows_of(id, schema) for id in new}
+            )
     parts = zip(all_series, chain(held.lengths.tolist(), repeat(0)), strict=False)
     added = [
         series.between(start, series.length) for series, start in parts if start < series.length
@@ -129,7 +132,7 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
     for id, series in held.items():
         # In a table of events, a series with no new rows goes on too: it had no events.
         if id in new or schema.events:
-            last = series.last_rows or LastRows.as_read(no_rows.ticks, no_rows.values, 0)
+            last = series.last_rows or LastRows.as_read(no_rows.ticks, no_rows.values)
             with merger.working_on(id):
                 joined[id] = last.joined(new.get(id, no_rows), schema.events, merger.tally)
     beginning = {id: rows for id, rows in new.items() if id not in held}
@@ -145,73 +148,63 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
 
 
 def _require_whole_day(held: dict[SeriesId, Series], new: ById, like: Rows) -> None:
-    """Raise if events with only a date could add to the last day's as well as replace them."""
-    times = observed_times([*new.values()])
-    if not (len(times) and only_dates(times, like)):
-        return
+    """Events with only a date that begin on the last day held must repeat that day's rows.
+
+    Otherwise they could add to those as well as replace them.
+    """
     lasts = {id: series.last_rows for id, series in held.items() if series.last_rows}
-    newest = observed_times([like, *(last.rows(like) for last in lasts.values())])[-1:]
-    if times[0] not in newest:
+    times = observed_times([*new.values()])
+    last_day = observed_times([like, *(last.rows(like) for last in lasts.values())]).ticks[-1:]
+    if not (len(times.ticks) and (day := times.ticks[0]) in last_day and times.only_dates):
         return
-    pairs = [
-        (last.checks_at(times[0], like), checks)
-        for id, last in lasts.items()
-        if (rows := new.get(id))
-        and (checks := LastRows.as_read(rows.ticks, rows.values, 0).checks_at(times[0], like))
-    ]
-    # An overlap has the earlier rows first or last, which shows nothing if all rows are alike.
-    alike = len({check for _, given in pairs for check in given}) == 1
-    for earlier, given in pairs:
-        repeats = sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
-        if earlier and (not repeats or (alike and given != earlier)):
+    given = {
+        id: LastRows.as_read(rows.ticks, rows.values).checks_at(day, like)
+        for id, rows in new.items()
+    }
+    all_alike = len(set().union(*given.values())) == 1
+    for id, last in lasts.items():
+        if given.get(id) and not _repeats(given[id], last.checks_at(day, like), all_alike):
             raise LagwiseError(
-                f"The new rows begin on {show_time(times[0], True, like.zone)}, the last day of "
-                "the history, so they could add to its rows or replace them. For either, give all "
-                "the rows from an earlier day on."
+                f"The new rows begin on {times.show(0)}, the last day of the "
+                "history, so they could add to its rows or replace them. For either, give all the "
+                "rows from an earlier day on."
             )
 
 
-def _without_old_plans(
-    schema: Schema, all_series: list[Series], table: OpenTable, new: ById, is_main: bool
-) -> list[Series]:
+def _repeats(given: bytes, earlier: bytes, all_alike: bool) -> bool:
+    """Whether the earlier rows are the first or the last of those given, in any order."""
+    if earlier and all_alike:
+        return given == earlier  # a further row would look like a repeat
+    return sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
+
+
+def _drop_old_plans(
+    going_on: list[Series], specs: list[ChannelSpec], given: Mapping[SeriesId, Rows | None]
+) -> None:
     """If a table plans a known column for some series with new rows, the others lose their plan."""
-    given = {
-        id: rows if is_main else table.by_key.get(table.key_of(id, schema))
-        for id, rows in new.items()
-    }
-    for column, spec in enumerate(encoded_columns(table.specs)):
-        if spec.known and len(given) > 1 and (is_main or table.timeline.name):
-            going_on = [series for series in all_series if series.id in given]
-            left_out = {
-                series.id
+    for column, spec in enumerate(encoded_columns(specs)):
+        if spec.known:
+            left_out = [
+                series
                 for series in going_on
                 if not _plans(series, spec.name, given[series.id], column)
-            }
-            if len(left_out) < len(going_on):
-                all_series = [
-                    _without_plan(series, spec.name) if series.id in left_out else series
-                    for series in all_series
-                ]
-    return all_series
+            ]
+            for series in left_out if left_out != going_on else ():
+                series.channels[spec.name] = _without_plan(series, spec.name)
 
 
 def _plans(series: Series, name: str, rows: Rows | None, column: int) -> bool:
     """Whether the rows have a value of a known channel for after the series' end."""
     if rows is None:
         return False
-    grid, last = (
-        series.channels[name].grid or series.grid,
-        rows.ticks[~np.isnan(rows.values[:, column])][-1:],
-    )
+    grid = series.channels[name].grid or series.grid
+    last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
     return bool((grid.nearest(last) >= _upcoming(series, name)).any())
 
 
-def _without_plan(series: Series, name: str) -> Series:
+def _without_plan(series: Series, name: str) -> Channel:
     channel = series.channels[name]
-    if len(channel.values) <= (upcoming := _upcoming(series, name)):
-        return series
-    past = replace(channel, values=channel.values[:upcoming])
-    return replace(series, channels=series.channels | {name: past})
+    return replace(channel, values=channel.values[: _upcoming(series, name)])
 
 
 def _upcoming(series: Series, name: str) -> int:
@@ -243,6 +236,7 @@ def _write_series(
 ) -> int:
     """Returns how many `new` rows are too old. `joined` has them among the series' last rows."""
     series, rows = merger.opened(id), joined.rows(new)
+    placement = replace(placement, hours=series.hours)
     grid, touched = series.grid, placement.steps(series.grid, new.ticks)
     with merger.working_on(id):
         placed = place_further(rows, placement, merger.tally, grid, series.length).on(grid)
@@ -283,7 +277,7 @@ def _in_part(
 def _describe(schema: Schema, added: list[Series], too_old: int) -> list[Notice]:
     steps = counted(sum(series.length for series in added), f"new {schema.frequency.step_name}")
     if len(added) == 1:
-        where = f", {_stretch(added[0], 0, added[0].length - 1)}"
+        where = f", {added[0].grid.show_span(0, added[0].length - 1)}"
     else:
         where = f", in {len(added):,} series" if added else ""
     notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
@@ -323,7 +317,7 @@ def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
         missing = np.isnan(series.channels[schema.targets[0]].values)
         if steps := int(np.append(missing, False).argmin()):
             where = "" if series.id is None else f" in {quoted(series.id)}"
-            holes[series.id] = _stretch(series, 0, steps - 1) + where
+            holes[series.id] = series.grid.show_span(0, steps - 1) + where
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -336,10 +330,10 @@ def _hole_among_events(merger: Merger, continued: list[Series], new: ById) -> li
     schema, first = merger.schema, continued[0]
     locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
     hole = np.flatnonzero(_quiet(schema, continued))
-    hole = hole[hole < locate(first.grid, observed_times([*new.values()])[:1]).max(initial=0)]
+    hole = hole[hole < locate(first.grid, observed_times([*new.values()]).ticks[:1]).max(initial=0)]
     if not len(hole):
         return []
-    no_row = f"No row lies in {_stretch(first, hole[0], hole[-1])}, before the new ones"
+    no_row = f"No row lies in {first.grid.show_span(hole[0], hole[-1])}, before the new ones"
     busy = np.flatnonzero(~_quiet(schema, merger.held.values()))
     if len(hole) > 2 * (np.diff(busy).max(initial=1) - 1):
         raise LagwiseError(
@@ -355,11 +349,6 @@ def _quiet(schema: Schema, all_series: Collection[Series]) -> np.ndarray:
     for series in all_series:
         quiet[-series.length :] &= series.channels[schema.targets[0]].values == 0
     return quiet
-
-
-def _stretch(series: Series, first: int, last: int) -> str:
-    """The times of a series' steps, for a message."""
-    return " to ".join(map(series.grid.show, sorted({first, last})))
 
 
 def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
@@ -401,8 +390,9 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
 
 
 def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
-    if not (rows := future.by_key.get(future.key_of(series.id, schema))):
-        return reduce(_without_plan, (spec.name for spec in future.specs), series)
+    if not (rows := future.rows_of(series.id, schema)):
+        past = {spec.name: _without_plan(series, spec.name) for spec in future.specs}
+        return replace(series, channels=series.channels | past)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows, channels = one_row_per_time(rows, schema.aggregate, Tally()), dict(series.channels)
     for column, spec in enumerate(future.specs):

@@ -10,9 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagwise.core.clock import to_wall
+from lagwise.core.clock import show_time, to_stamps, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, DAYS_A_WEEK, FIRST_MONDAY, HOUR, SECOND, WEEK, Frequency
+from lagwise.core.frequency import (
+    DAY,
+    DAYS_A_WEEK,
+    FIRST_MONDAY,
+    HOUR,
+    SECOND,
+    WEEK,
+    Frequency,
+    Hours,
+)
 from lagwise.core.notices import Notice
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
@@ -26,13 +35,10 @@ from lagwise.data.events import (
     usual_steps,
 )
 from lagwise.data.grid import (
+    CHOOSE_A_STEP,
     RARE,
     TimeGrid,
     anchor,
-    choose_a_step,
-    detect_frequency,
-    detected_or_none,
-    grid_of_periods,
     grid_through,
     refuse_stray_stamps,
     working_days,
@@ -40,9 +46,9 @@ from lagwise.data.grid import (
 from lagwise.data.rows import (
     CROWDED,
     INCOMPLETE,
-    SHORT_SUMS,
     Rows,
     Tally,
+    Times,
     aggregated,
     closest_rows,
     observed_times,
@@ -58,6 +64,12 @@ LACKING = (
     "Left out {rows:row} of periods that lack readings. If a time with no row is 0, set "
     "data.events=true and data.aggregate=sum.",
 )
+COMPLETED = ("sums_completed", "Completed sums that lack {rows:reading}, at their others' mean.")
+HOLIDAYS = (
+    "holidays_assumed",
+    "Took {rows:working day} with no value for holidays, which add nothing to a sum. With "
+    "data.events=false, their periods are gaps.",
+)
 
 # So many series choose the frequency for all.
 _VOTERS = 25
@@ -66,13 +78,14 @@ _JITTER = 0.15
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 _FEW_GAPS = 8
+_EVERY_DAY = "1" * DAYS_A_WEEK
 
 
 @dataclass(frozen=True)
 class Placement:
     """How rows go onto a grid. `resampled` means that the user chose the frequency.
 
-    Rows that continue a series go onto its `grid`, since a few cannot show their own.
+    Rows that continue a series take its `grid` and its `hours`, since a few cannot show their own.
     """
 
     frequency: Frequency
@@ -80,8 +93,10 @@ class Placement:
     resampled: bool = False
     thinned: bool = False  # rows between the steps are left out
     closes: bool = False  # the rows keep opening hours, so closed hours are not missing
+    closed_days: tuple[int, ...] | None = None  # as `Schema.closed_days`
     events: Periods | None = None
     grid: TimeGrid | None = None
+    hours: Hours = ()  # the opening hours of a series that is continued
 
     @property
     def gathers(self) -> bool:
@@ -95,9 +110,7 @@ class Placement:
 
     def steps(self, grid: TimeGrid, ticks: np.ndarray) -> np.ndarray:
         """The position that each time counts for."""
-        # Weekend rows go to Monday; on Friday they would leak.
-        within = self.gathers and grid.frequency.unit != "workday"
-        return grid.containing(ticks) if within else grid.nearest(ticks)
+        return grid.counting_for(ticks, self.gathers)
 
 
 def chosen_placement(
@@ -131,11 +144,38 @@ def chosen_placement(
             )
         )
     placement = _of_readings(series, chosen, aggregate, notes)
+    # A sum is short of each row that it lacks, so there the rows' own rate counts.
+    rate = (aggregate == "sum" and resampled and voters[0].rate) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
-        # A sum is short of each row that it lacks, so there the rows' own rate counts.
-        rate = (undecided and resampled and rate_of(voters[0])) or placement.frequency
         require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
+    has_holidays = undecided and rate.unit == "workday"
+    if rate.dated and rate.span <= DAY < placement.frequency.span and not has_holidays:
+        return replace(placement, closed_days=_closed_days(voters, undecided))
     return placement
+
+
+def _closed_days(series: list[Rows], undecided: bool) -> tuple[int, ...]:
+    """The dates that have no row in any year. Beside those, another day with none is in doubt."""
+    days = np.unique(observed_times(series).wall // DAY)
+    if not len(days):
+        return ()
+    absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
+    absent = absent[np.is_busday(absent.astype("datetime64[D]"), working_days(days) or _EVERY_DAY)]
+    dates = _dates_in_year(absent * DAY)
+    closed = (np.bincount(dates)[dates] > 1) & ~np.isin(dates, _dates_in_year(days * DAY))
+    if undecided and closed.any() and not closed.all():
+        raise LagwiseError(
+            "Some dates have no row in any year, as if closed. Set data.events=true if days such "
+            f"as {show_time(absent[~closed][0] * DAY, True, None)} were closed too, or "
+            "data.events=false if their rows were lost."
+        )
+    return tuple(np.unique(dates[closed]).tolist())
+
+
+def _dates_in_year(ticks: np.ndarray, zone: str | None = None) -> np.ndarray:
+    """25 December is 1225."""
+    stamps = to_stamps(ticks, zone)
+    return np.asarray(100 * stamps.month + stamps.day)
 
 
 def _of_readings(
@@ -164,7 +204,7 @@ def _of_readings(
             )
         )
     closes = resampled and any(
-        _with_opening_hours(rate, [rows]).hours for rows in voters if (rate := rate_of(rows))
+        _with_opening_hours(rows.rate, [rows]).hours for rows in voters if rows.rate
     )
     return Placement(frequency, aggregate, resampled, slower is not None, closes)
 
@@ -175,20 +215,15 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
     A frequency is common if it has more than half as many series as the most frequent one.
     """
     voters = _voters(series)
-    if not (votes := Counter(filter(None, map(rate_of, voters)))):
-        # This raises, and says why there is none.
-        return detect_frequency(voters[0].distinct_ticks, voters[0].dated, voters[0].zone)
+    if not (votes := Counter(rows.rate for rows in voters if rows.rate)):
+        return voters[0].required_rate()  # it raises, and says why there is none
     common = [rate for rate in votes if 2 * votes[rate] > max(votes.values())]
     finest = min(common, key=lambda frequency: frequency.span)
     # Business-day series fit on a daily grid, but daily series do not fit on a business-day one.
     if finest.unit == "workday" and sum(vote.span == DAY for vote in votes) > 1:
-        together = detected_or_none(observed_times(voters), True, voters[0].zone)
+        together = observed_times(voters).rate
         return together if together and together.unit == "workday" else Frequency("day")
     return finest
-
-
-def rate_of(rows: Rows) -> Frequency | None:
-    return detected_or_none(rows.distinct_ticks, rows.dated, rows.zone)
 
 
 def _voters(series: Collection[Rows]) -> list[Rows]:
@@ -210,7 +245,7 @@ def _with_opening_hours(
     step = int(frequency.count)
     if frequency.unit != "microsecond" or frequency.count % SECOND or DAY % step:
         return frequency
-    ticks = observed_times(series)
+    ticks = observed_times(series).ticks
     if len(ticks) < 2 or len(ticks) > _MOST_OPEN * np.ptp(ticks) / step:
         return frequency
     ticks = ticks[ticks > ticks[-1] - 53 * WEEK]  # hours that were given up are not forecast
@@ -235,7 +270,7 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     counts = np.bincount(steps % in_week, minlength=in_week)
     # One late evening in a year does not change the timetable.
     by_clock = counts.reshape(DAYS_A_WEEK, -1).sum(axis=0) > RARE * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or "1" * DAYS_A_WEEK
+    workdays = working_days(days + FIRST_MONDAY) or _EVERY_DAY
     worked = np.repeat([day == "1" for day in workdays], len(by_clock))
     is_open = worked & np.tile(by_clock, DAYS_A_WEEK)
     if chances.min() >= 3:
@@ -260,7 +295,7 @@ _MUCH_FINER = 10
 
 def _slower_rate(rows: Rows) -> Frequency | None:
     """The rate that the target keeps for most of its time, if the table's own would mislead."""
-    ticks = observed_times([rows])
+    ticks = observed_times([rows]).ticks
     gaps, between = np.diff(ticks), np.diff(rows.distinct_ticks)
     if not rows.dated or len(gaps) < _LEAST_STEPS:
         return None
@@ -272,10 +307,9 @@ def _slower_rate(rows: Rows) -> Frequency | None:
     # Long gaps that never follow each other are nights or pauses, and no rate.
     if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < half:
         return None
-    slow, fine = detected_or_none(ticks[_beside(steady)], True, rows.zone), rate_of(rows)
-    if slow is None:
+    if not (slow := Times(ticks[_beside(steady)], True, rows.zone).rate):
         return None
-    finer = slow.span / (fine.span if fine else np.median(between))
+    finer = slow.span / (rows.rate.span if rows.rate else np.median(between))
     fast = (gaps <= (1 - _JITTER) * usual).mean()
     always_slow = fast <= RARE and len(ticks) < 0.6 * len(rows.ticks)
     return slow if finer > (_SLOWER if always_slow else _MUCH_FINER) else None
@@ -293,6 +327,7 @@ class Placed:
     grid: TimeGrid
     positions: np.ndarray
     values: np.ndarray
+    hours: Hours = ()  # the opening hours of rows that were gathered into longer periods
 
     @property
     def steps(self) -> int:
@@ -307,7 +342,7 @@ class Placed:
         """On the same grid with another start, and without the rows before that."""
         positions = self.positions + (self.grid.first - grid.first)
         first = positions.searchsorted(0)
-        return Placed(grid, positions[first:], self.values[first:])
+        return Placed(grid, positions[first:], self.values[first:], self.hours)
 
     def from_row(self, row: int) -> "Placed":
         return self.on(self.grid.shifted(self.positions[row]))
@@ -350,8 +385,8 @@ def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
         rows = _while_open(rows, placement, tally)
     if placement.frequency.unit == "workday" and not placement.resampled:
         rows = _on_working_days(rows, placement, tally)
-    if placement.gathers and (rate := rate_of(rows)) != placement.frequency:
-        return _gathered(rows, placement, rate, tally)
+    if placement.gathers and rows.rate != placement.frequency:
+        return _gathered(rows, placement, tally)
     return _snapped(rows, placement, tally)
 
 
@@ -361,11 +396,11 @@ def nearest_steps(rows: Rows, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
     return positions, abs(rows.ticks - grid.ticks(positions)) / grid.frequency.span
 
 
-def on_beat(rows: Rows, rate: Frequency | None) -> np.ndarray:
-    """The times snapped to the rows' own `rate`: 23:59:58 in hourly data is the next day."""
-    if rate is None:
+def on_beat(rows: Rows) -> np.ndarray:
+    """The times snapped to the rows' own rate: 23:59:58 in hourly data is the next day."""
+    if rows.rate is None:
         return rows.ticks
-    steady = grid_through(rows.ticks, rate.around_the_clock, rows.zone)
+    steady = rows.grid(rows.rate)
     return steady.ticks(steady.nearest(rows.ticks))
 
 
@@ -377,9 +412,7 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
     anchors = ticks[_beside(gaps > 1 - _JITTER)] if len(gaps) else ticks
     if grid is None and len(anchors):
         grid = grid_through(anchors, frequency, rows.zone)
-    positions, distances = nearest_steps(
-        rows, grid or grid_of_periods(rows.ticks, frequency, rows.zone)
-    )
+    positions, distances = nearest_steps(rows, grid or rows.periods(frequency))
     best = closest_rows(positions, distances, ~observed)
     # The first row of a fast stretch follows a long gap too, but is no step of the slow rate.
     slow = observed.copy()
@@ -390,7 +423,7 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
-    grid = grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = rows.grid(placement.frequency)
     # A stamp that is snapped to its step may come a little before opening time.
     early = 0 if placement.resampled else int(grid.frequency.span) // 2
     is_open = grid.covers(rows.ticks + early)
@@ -402,15 +435,15 @@ def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
 
 def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
     """Without the rows of days off, such as the Saturdays of years ago."""
-    days = (to_wall(rows.ticks, rows.zone) // DAY).astype("datetime64[D]")
+    days = (rows.wall // DAY).astype("datetime64[D]")
     if np.is_busday(days, placement.frequency.workdays).all():
         return rows
-    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or rows.grid(placement.frequency)
     worked = grid.covers(rows.ticks + grid.early)
     if (~worked).mean() <= _MOST_CROWDED:
         if placement.aggregate == "sum":
             return rows  # the odd sale on a day off counts for the next day
-    elif not worked.any() or (len(worked) > _FEW_GAPS and rate_of(rows) != placement.frequency):
+    elif not worked.any() or (len(worked) > _FEW_GAPS and rows.rate != placement.frequency):
         return rows  # they come at another rate
     tally[CLOSED] += (rows.observed & ~worked).sum()
     return rows.take(worked)
@@ -418,7 +451,7 @@ def _on_working_days(rows: Rows, placement: Placement, tally: Tally) -> Rows:
 
 def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     """Move each row to its nearest step."""
-    grid = placement.grid or grid_through(rows.ticks, placement.frequency, rows.zone)
+    grid = placement.grid or rows.grid(placement.frequency)
     positions, distances = nearest_steps(rows, grid)
     _refuse_another_rate(rows, positions, placement)
     values = rows.values
@@ -434,13 +467,15 @@ def _snapped(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     return Placed(grid, positions, values)
 
 
-def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: Tally) -> Placed:
+def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     """Aggregate the rows of each period into one, stamped with the period's start."""
-    if rate and placement.closes:
+    if (rate := rows.rate) and placement.hours and not rate.on_calendar:
+        rate = replace(rate, unit="open", hours=placement.hours)
+    elif rate and placement.closes:
         rate = _with_opening_hours(rate, [rows])
-    grid = placement.grid or grid_of_periods(rows.ticks, placement.frequency, rows.zone)
-    fine = grid_through(rows.ticks, rate, rows.zone) if rate else None
-    ticks, method = on_beat(rows, rate), str(placement.aggregate)
+    grid = placement.grid or rows.periods(placement.frequency)
+    fine = rows.grid(rate) if rate else None
+    ticks, method = on_beat(rows), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
     positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
@@ -450,20 +485,20 @@ def _gathered(rows: Rows, placement: Placement, rate: Frequency | None, tally: T
         for period in set(periods[seen][[0, -1]][cut]):
             values[positions == period, ~rows.columns("known", "static")] = np.nan
             tally[INCOMPLETE] += (periods[seen] == period).sum()
-    placed = Placed(grid, positions, values)
-    # The rows of a few days do not show their opening hours.
-    if fine and method not in ("first", "last") and (fine.frequency.hours or not placement.closes):
+    placed = Placed(grid, positions, values, rate.hours if rate else placement.hours)
+    # Closed hours that are not known would pass for lost readings.
+    if fine and method not in ("first", "last") and (placed.hours or not placement.closes):
         for column in np.flatnonzero(rows.columns("target")).tolist():
             seen = ~np.isnan(rows.values[:, column])
-            _blank_lacking(placed, column, ticks[seen], fine, placement, tally)
+            _mend_lacking(placed, column, ticks[seen], fine, placement, tally)
     return placed
 
 
-# The share of its readings that a sum may lack: a holiday in a working week, or a day in a month.
-_MOST_LACKING = {"workday": 0.25, "day": 0.04}
+# The share of a sum's readings that may be estimated, and of its working days that may be holidays.
+_MOST_ESTIMATED, _MOST_HOLIDAYS = 0.01, 0.25
 
 
-def _blank_lacking(
+def _mend_lacking(
     placed: Placed,
     column: int,
     ticks: np.ndarray,
@@ -471,28 +506,40 @@ def _blank_lacking(
     placement: Placement,
     tally: Tally,
 ) -> None:
-    """Make gaps of the periods that lack too many of a column's readings, which are at `ticks`."""
-    grid, values, summed = placed.grid, placed.values[:, column], placement.aggregate == "sum"
+    """Complete the periods that lack a few of a column's readings, and make gaps of the others."""
     if len(ticks) < 2 or np.ptp(fine.nearest(ticks[[0, -1]])) < len(ticks):
         return
-    steps = np.diff(fine.nearest(ticks))
-    if (steps == (usual := usual_steps(steps))).mean() < 0.5:
+    readings = fine.containing(ticks)
+    if placement.closed_days:
+        every = np.arange(readings[0], readings[-1])
+        closed = np.isin(_dates_in_year(fine.ticks(every), fine.zone), placement.closed_days)
+        readings = np.union1d(readings, every[closed])
+    readings = readings[run_starts(readings)]
+    steps = np.diff(readings)
+    if not len(steps) or (steps == (usual := usual_steps(steps))).mean() < 0.5:
         return  # the readings keep no steady rate
-    places = placed.positions.searchsorted(placement.steps(grid, ticks))
-    given = np.bincount(places, np.append(usual, usual[-1]), len(values))
+    grid, values = placed.grid, placed.values[:, column]
     bounds = np.stack([grid.starts(placed.positions), grid.ends(placed.positions)])
-    before, last = fine.containing(bounds - (1 if grid.dated else fine.frequency.span / 2))
-    lacking = np.where(np.isnan(values), 0, last - before - given).clip(0)
-    most = _MOST_LACKING.get(fine.frequency.unit, 0.01) if summed else 0.5
-    lost = lacking > most * (last - before)
-    if summed and not placement.grid and lost.sum() > max(len(values) / 2, 2):
+    bounds = fine.containing(bounds - (1 if grid.dated else fine.frequency.span / 2))
+    first, stop = readings.searchsorted(bounds, "right")
+    covered, wanted = np.r_[0, usual, usual[-1]].cumsum(), bounds[1] - bounds[0]
+    lacking = np.where(np.isnan(values), 0, wanted - covered[stop] + covered[first]).clip(0)
+    if placement.aggregate != "sum":
+        lost = lacking > wanted / 2
+    elif fine.frequency.unit == "workday" and placement.closed_days is None:
+        lost = lacking > _MOST_HOLIDAYS * wanted
+        tally[HOLIDAYS] += lacking[~lost].sum()
+    else:
+        lost = lacking > _MOST_ESTIMATED * wanted
+        values *= 1 + lacking / (wanted - lacking).clip(1)
+        tally[COMPLETED] += lacking[~lost].sum()
+    if placement.aggregate == "sum" and not placement.grid and lost.sum() > max(len(values) / 2, 2):
         raise LagwiseError(
             "Most periods lack readings, so their sums would be too low. Set data.events=true if a "
             "time with no row is 0; otherwise data.aggregate=mean, or a finer data.frequency."
         )
     values[lost] = np.nan
-    tally[LACKING] += lost[places].sum()
-    tally[SHORT_SUMS] += summed * lacking[~lost].sum()
+    tally[LACKING] += (stop - first)[lost].sum()
 
 
 def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:
@@ -523,14 +570,14 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     off_beat = not frequency.on_calendar and gaps[0] > 1.1 * frequency.span and np.ptp(gaps) == 0
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     slower = (steps.min() > 1 or off_beat) and (not few or np.ptp(gaps) <= _JITTER * gaps.min())
-    if (crowded or slower) and (rate := rate_of(rows)) and rate != frequency.around_the_clock:
+    if (crowded or slower) and (rate := rows.rate) and rate != frequency.around_the_clock:
         raise LagwiseError(
             f"The rows come {_as_rate(rate)}, not {_as_rate(frequency)} as expected."
         )
     if crowded:
         raise LagwiseError(
             f"The time stamps are too irregular for their usual step ({frequency.label}). "
-            + choose_a_step(rows.ticks, rows.dated)
+            + CHOOSE_A_STEP
         )
 
 

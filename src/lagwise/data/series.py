@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import Hours
 from lagwise.core.records import Record
 from lagwise.data.disturbances import Disturbances
 from lagwise.data.grid import TimeGrid
-from lagwise.data.placement import Placement, on_beat, rate_of
+from lagwise.data.placement import Placement, on_beat
 from lagwise.data.rows import Rows, Tally, aggregated, one_row_per_time
 
 WITHDRAWN = (
@@ -52,7 +53,9 @@ class Series(Record, tag="series"):
     channels: dict[str, Channel]
     empty_rows: int = 0  # the steps after the last observed value that the table had rows for
     disturbances: dict[str, Disturbances] | None = None  # by target, once they were looked for
-    last_rows: "LastRows | None" = None  # only new rows need them
+    # Two things that only new rows need.
+    hours: Hours = ()  # the opening hours of the rows, if its steps are longer
+    last_rows: "LastRows | None" = None
     # The targets as the table has them, each with its grid: running totals, or with the values
     # that are ignored. They may run past the series, so read them with `readings_of`.
     readings: dict[str, Channel] | None = None
@@ -138,7 +141,7 @@ class LastRows(Record, tag="last_rows"):
     checks: np.ndarray
 
     @classmethod
-    def as_read(cls, ticks: np.ndarray, values: np.ndarray, since: float) -> "LastRows":
+    def as_read(cls, ticks: np.ndarray, values: np.ndarray, since: float = 0) -> "LastRows":
         return cls(ticks, values, since, np.full(len(ticks), -1), np.zeros(len(ticks), np.uint8))
 
     @classmethod
@@ -165,7 +168,7 @@ class LastRows(Record, tag="last_rows"):
             return None
         if not wanted.any():
             return None
-        whole = joined or cls.as_read(rows.ticks, rows.values, 0)
+        whole = joined or cls.as_read(rows.ticks, rows.values)
         return replace(whole._take(wanted), since=rows.ticks[wanted][0].item())
 
     def rows(self, like: Rows) -> Rows:
@@ -180,7 +183,7 @@ class LastRows(Record, tag="last_rows"):
         if method is None or method == "median" or (seen := rows.observed).sum() < 2:
             return self
         merged = rows.take(seen) if events else one_row_per_time(rows.take(seen), method, Tally())
-        ticks = on_beat(merged, rate_of(merged) if placement.gathers and not events else None)
+        ticks = on_beat(merged) if placement.gathers and not events else merged.ticks
         closed = ~grid.covers(ticks) if grid.frequency.hours else 0
         numbers = pd.factorize(2 * placement.steps(grid, ticks) + closed)[0]
         pools = np.where(seen, numbers.take(merged.ticks.searchsorted(rows.ticks), mode="clip"), -1)
@@ -228,7 +231,7 @@ class LastRows(Record, tag="last_rows"):
                 new = replace(new, values=np.where(empty, earlier, new.values))
             new = new.take(np.array([not _spent(repeated, key) for key in given], dtype=bool))
         old = replace(self, values=held.values)._take(~replaced | stays)
-        fresh = self.as_read(new.ticks, new.values, self.since)
+        fresh = self.as_read(new.ticks, new.values)
         arrays = {name: np.concatenate([vars(old)[name], vars(fresh)[name]]) for name in _ARRAYS}
         both = LastRows(since=self.since, **arrays)
         return both._take(both.ticks.argsort(kind="stable"))
