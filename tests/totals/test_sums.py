@@ -10,7 +10,7 @@ IDS = ["store", "item"]
 
 
 def small(horizon=45, **settings):
-    return Forecaster(horizon, lags=2, model="linear", point="mean", **settings)
+    return Forecaster(horizon, lags=7, model="linear", point="mean", **settings)
 
 
 @pytest.fixture(scope="module")

@@ -347,6 +347,8 @@ def _mixing(
     _, moments = np.unique(errors.times, return_inverse=True)
     table = np.zeros((2, moments.max() + 1, len(ids)))
     table[:, moments, series] = errors.scores[:, 0], errors.information[:, 0]
+    # A series whose intervals are a little narrow must not seem more correlated for that.
+    table[0] *= np.sqrt(table[1].sum(axis=0) / np.square(table[0]).sum(axis=0).clip(TINY))
     products, pairs = table.mT @ table
     alike = (
         share * (groups[first, None] == groups[first])
