@@ -1,7 +1,8 @@
 """Turns a forecaster's arguments, names and objects alike, into a checked plan."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from inspect import signature
+from types import ModuleType
 from typing import Any, TypeVar
 
 from lagwise import features as families
@@ -16,7 +17,7 @@ from lagwise.core.errors import (
 from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
 from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
-from lagwise.data.columns import as_list
+from lagwise.data.columns import are_several, as_list
 from lagwise.features.generated import check_components
 from lagwise.forecasting.plan import Plan, Recipe
 from lagwise.members import Method
@@ -28,42 +29,15 @@ from lagwise.models.smoothing.local import LocalModel
 C = TypeVar("C", bound=Component)
 
 STRATEGIES = ("direct", "recursive", "dirrec")
-SELECTORS = {
-    "sisal": selection.Sisal,
-    "sisal_bootstrap": selection.SisalBootstrap,
-    "forward": selection.Forward,
-    "forward_backward": selection.ForwardBackward,
-    "lasso": selection.Lasso,
-    "none": selection.KeepAll,
-}
-MODELS = {
-    "mlp": models.MLP,
-    "linear": models.Linear,
-    "knn": models.KNN,
-    "mixture": models.Mixture,
-    "experts": models.Experts,
-    "multi_output": models.MultiOutputMLP,
-    "lasso": models.LassoModel,
-    "trees": models.Trees,
-    "ets": models.ETS,
-    "theta": models.Theta,
-    "arima": models.ARIMA,
-}
-OPTIMIZERS = {"lbfgs": optim.LBFGS, "adam": optim.Adam, "lm": optim.LevenbergMarquardt}
-FAMILIES: dict[str, type[families.Family]] = {
-    "transforms": families.Transforms,
-    "statistics": families.Statistics,
-    "haar": families.Haar,
-    "parametric": families.Parametric,
-    "monotone": families.Monotone,
-    "ssa": families.SSA,
-    "fft": families.FFT,
-    "polynomial": families.Polynomial,
-    "spline": families.Spline,
-    "centroids": families.Centroids,
-    "cumsum": families.CumulativeSums,
-    "moving_averages": families.MovingAverages,
-}
+
+
+def _by_name(package: ModuleType) -> dict[str, Any]:
+    """The components that a package exports. One with the tag "model.mlp" is named "mlp"."""
+    kinds = {getattr(kind, "tag", ""): kind for kind in map(vars(package).get, package.__all__)}
+    return {tag.partition(".")[2]: kind for tag, kind in kinds.items() if "." in tag}
+
+
+SELECTORS, MODELS, OPTIMIZERS, FAMILIES = map(_by_name, (selection, models, optim, families))
 
 
 def make_plan(
@@ -92,14 +66,14 @@ def make_plan(
         require_integer("max_inputs", max_inputs)
     if pca is not None:
         check_components(pca)
-    features = features or ()
-    if isinstance(features, str | Mapping) or not isinstance(features, Iterable):
-        features = [features]
     if isinstance(optimizer, str):
         require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
-    chosen = optimizer is not None and optimizer != "auto"
+    if optimizer == "auto":
+        optimizer = None
+    if optimizer is not None:
+        optimizer = component("optimizer", optimizer, OPTIMIZERS, optim.Optimizer)
     recipe, model = configured("recipe", recipe, Recipe), make_model("model", model, LocalModel)
-    members = [make_model("Each of members", member, Method) for member in as_members(members)]
+    members = [make_model("Each of members", member, Method) for member in as_components(members)]
     if local := isinstance(model, LocalModel):
         model, members = LINEAR, [model, *members]
     plan = Plan(
@@ -111,12 +85,11 @@ def make_plan(
         selects=not local or recipe.blend is True,
         # By default only the network for each step is averaged with other models.
         blended=type(model) is models.MLP if recipe.blend == "auto" else recipe.blend,
-        optimizer=component("optimizer", optimizer, OPTIMIZERS, optim.Optimizer)
-        if chosen
-        else None,
+        optimizer=optimizer,
         seed=int(seed),
         families=tuple(
-            component("features", family, FAMILIES, families.Family) for family in features
+            component("features", family, FAMILIES, families.Family)
+            for family in as_components(features or ())
         ),
         pca=pca,
         recipe=recipe,
@@ -126,9 +99,9 @@ def make_plan(
         members=tuple(members),
         pretrained=None if pretrained is None else require_source(pretrained),
     )
-    if not (plan.recipe.plain_lags or plan.families):
+    if not (recipe.plain_lags or plan.families):
         raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")
-    if plan.recipe.plain_lags and (plan.lags or 0) > MAX_CANDIDATES:
+    if recipe.plain_lags and (plan.lags or 0) > MAX_CANDIDATES:
         raise LagwiseError(
             f"lags={plan.lags} is past the limit of {MAX_CANDIDATES:,} candidate inputs. "
             "Lower it, or summarise the lags with features and recipe.plain_lags=false."
@@ -144,7 +117,7 @@ def make_model(option: str, given: object, *other_kinds: type) -> Any:
     return component(option, as_model(given), MODELS, (models.Model, *other_kinds))
 
 
-def as_members(given: Any) -> list[Any]:
+def as_components(given: Any) -> list[Any]:
     """One or several, as a list. Some regressors are themselves iterable."""
     return [given] if isinstance(given, Mapping) or hasattr(given, "fit") else as_list(given)
 
@@ -176,16 +149,14 @@ def configured(option: str, given: object, kind: type[C]) -> C:
 def _steps(horizon: Any) -> tuple[int, ...] | None:
     if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
         return None
-    if isinstance(horizon, str) or not isinstance(horizon, Iterable):
+    if not are_several(horizon):
         require_integer("horizon", horizon, most=MAX_HORIZON)
         return tuple(range(1, int(horizon) + 1))
-    steps = set()
-    for step in horizon:
-        require_integer("Each step of horizon", step, most=MAX_HORIZON)
-        steps.add(int(step))
-    if not steps:
+    if not (steps := list(horizon)):
         raise LagwiseError("horizon must list at least one step.")
-    return tuple(sorted(steps))
+    for step in steps:
+        require_integer("Each step of horizon", step, most=MAX_HORIZON)
+    return tuple(sorted(set(map(int, steps))))
 
 
 def _lags(lags: Any) -> int | None:

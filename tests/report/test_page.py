@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import Findings, page, sentences, summary
+from lagwise.report import page, sentences, summary
 from lagwise.report.explorer import series_lines
+from lagwise.report.findings import Findings
 from lagwise.report.page import MAKERS
 from planted import many_series
 
@@ -125,3 +126,12 @@ def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeyp
     assert "The chart holds 3 of the 4 series." in html
     assert "The first 2 of the 4 forecasts in one list" in html
     assert re.findall(r"<caption>(s\d)<", html) == ["s0", "s1"]
+
+
+def test_the_list_of_series_names_a_baseline_of_a_longer_season(small, tmp_path, monkeypatch):
+    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
+    table = many_series([40] * 2)
+    backtest = small().backtest(table, test=6)
+    backtest.forecasts["seasonal_naive_14"] = backtest.forecasts["truth"]
+    html = page_of(small().fit(table), tmp_path, backtest)
+    assert "where repeating the last season of 14 steps did better" in html

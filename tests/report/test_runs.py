@@ -13,7 +13,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 
 from lagwise import Forecaster
 from lagwise.app.cli.main import main
-from lagwise.report import Report
+from lagwise.report.page import Report
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,9 @@ import pytest
 from lagwise import LagwiseError
 from lagwise.core.frequency import parse_frequency
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import Findings, summary
+from lagwise.report import summary
 from lagwise.report.accuracy import Accuracy
+from lagwise.report.findings import Findings
 from planted import autoregression, linear
 
 

@@ -215,10 +215,10 @@ class Forecaster(Prediction):
         fitted, held = self.fitted_, self.history_
         if held.is_sample:
             raise LagwiseError(f"New rows alone will not do. {ONLY_A_SAMPLE}")
-        panel = data = with_new_rows(held, rows, extra=extra, reading=reading)
+        data = with_new_rows(held, rows, extra=extra, reading=reading)
         warnings = list(data.warnings)
-        histories.served(panel, fitted, warnings)
-        panel = fitted.repairs.examined_again(held, panel, warnings)
+        histories.served(data, fitted, warnings)
+        panel = fitted.repairs.examined_again(held, data, warnings)
         data = replace(data, series=list(panel.series), warnings=warnings)
         data, scores = reviewed(fitted, held, data, self.request())
         self._keep(fitted, replace(data, series=histories.recent(panel, fitted)), scores)
@@ -327,9 +327,7 @@ class Forecaster(Prediction):
         Returns:
             The fitted forecaster.
         """
-        settings, fitted, history = load_model(
-            path, [setting.name for setting in fields(cls)], pretrained
-        )
+        settings, fitted, history = load_model(path, cls.__dataclass_fields__, pretrained)
         forecaster = cls(**settings)
         forecaster._keep(fitted, history)
         return forecaster
@@ -349,10 +347,10 @@ def reviewed(
     except LagwiseError as error:
         scores = None
         warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
-    accuracy = scores and Accuracy(scores, data.schema.targets[0], len(data.series) > 1)
-    texts = summary.last_forecasts(accuracy, data.schema) if accuracy else []
-    notes = [Notice("last_forecasts", text) for text in texts]
-    return replace(data, notes=data.notes + notes, warnings=data.warnings + warnings), scores
+    notes = list(data.notes)
+    if accuracy := Accuracy.of(scores, data):
+        notes.append(Notice("last_forecasts", summary.last_forecasts(accuracy, data.schema)))
+    return replace(data, notes=notes, warnings=data.warnings + warnings), scores
 
 
 def _warned(result: Backtest, of_data: list[Notice]) -> Backtest:

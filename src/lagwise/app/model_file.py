@@ -34,8 +34,12 @@ from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.plan import unsavable
 from lagwise.models.chronos import Weights, public_name
 from lagwise.models.regressors import as_model
-from lagwise.settings import as_members, configured
+from lagwise.settings import as_components, configured
 
+FORMAT = "lagwise"
+FORMAT_VERSION = 5
+# What `quoted` makes of a user's text. An apostrophe within a word opens no quotation.
+QUOTATION = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
 TREE = "json"
 # By tag, what takes the fields of a record in place of its class.
 Readers = Mapping[str, Callable[..., Any]]
@@ -46,15 +50,80 @@ class UnknownContent(Exception):
 
 
 def to_tensors(content: object) -> dict[str, np.ndarray]:
-    encoder = _Encoder()
-    tree = encoder.encode(content)
-    tensors = {dtype: _packed(arrays) for dtype, arrays in encoder.arrays.items()}
+    """Arrays are gathered by type, as a model has thousands of small ones."""
+    arrays: dict[str, list[tuple[np.ndarray, list[Any]]]] = defaultdict(list)
+    numbers: dict[int, int] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, Record) and value.savable:
+            if id(value) in numbers:
+                return {"same": numbers[id(value)]}
+            saved: Any = value.as_saved()
+            values = {field.name: encode(getattr(saved, field.name)) for field in fields(saved)}
+            numbers[id(value)] = len(numbers)
+            return {"record": [value.tag, values]}
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list | range):
+            return list(map(encode, value))
+        if isinstance(value, tuple):
+            return {"tuple": list(map(encode, value))}
+        if isinstance(value, Mapping):
+            return {"dict": {key: encode(item) for key, item in value.items()}}
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            node = [value.dtype.name, None, value.shape]
+            arrays[value.dtype.name].append((value, node))
+            return {"array": node}
+        raise LagwiseError(
+            f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "
+            "tag of its own."
+        )
+
+    tree = encode(content)
+    tensors = {dtype: _packed(of_type) for dtype, of_type in arrays.items()}
     text = json.dumps(tree, separators=(",", ":"), allow_nan=False)
     return tensors | {TREE: np.frombuffer(text.encode(), dtype=np.uint8)}
 
 
 def from_tensors(tensors: Mapping[str, np.ndarray], readers: Readers) -> Any:
-    return _Decoder(tensors, readers).decode(json.loads(tensors[TREE].tobytes()))
+    records: list[Any] = []
+
+    def decode(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(decode, node))
+        if not isinstance(node, dict):
+            return node
+        ((kind, content),) = node.items()
+        match kind:
+            case "record":
+                return read_record(*content)
+            case "same":
+                return records[content]
+            case "array":
+                dtype, start, shape = content
+                return tensors[dtype][start : start + math.prod(shape)].reshape(shape)
+            case "tuple":
+                return tuple(decode(content))
+            case "dict":
+                return {key: decode(item) for key, item in content.items()}
+            case "float":
+                return float(content)
+        raise KeyError(kind)
+
+    def read_record(tag: str, values: dict[str, Any]) -> Any:
+        build: Any = readers.get(tag)
+        if build is None:
+            require_known("record", [tag], RECORD_TYPES)
+            build = RECORD_TYPES[tag]
+            require_known(f"{tag} field", values, build.__dataclass_fields__)
+        records.append(build(**{name: decode(item) for name, item in values.items()}))
+        return records[-1]
+
+    return decode(json.loads(tensors[TREE].tobytes()))
 
 
 def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -81,94 +150,6 @@ def _packed(arrays: Sequence[tuple[np.ndarray, list[Any]]]) -> np.ndarray:
     return np.concatenate(parts)
 
 
-class _Encoder:
-    """Arrays are gathered by type, as a model has thousands of small ones."""
-
-    def __init__(self) -> None:
-        self.arrays: dict[str, list[tuple[np.ndarray, list[Any]]]] = defaultdict(list)
-        self._numbers: dict[int, int] = {}
-
-    def encode(self, value: object) -> Any:
-        if isinstance(value, Record) and value.savable:
-            return self._record(value)
-        if isinstance(value, np.generic):
-            value = value.item()
-        if isinstance(value, float) and not math.isfinite(value):
-            return {"float": repr(value)}
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, list | range):
-            return [self.encode(item) for item in value]
-        if isinstance(value, tuple):
-            return {"tuple": [self.encode(item) for item in value]}
-        if isinstance(value, Mapping):
-            return {"dict": {key: self.encode(item) for key, item in value.items()}}
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            return self._array(value)
-        raise LagwiseError(
-            f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "
-            "tag of its own."
-        )
-
-    def _array(self, array: np.ndarray) -> dict[str, Any]:
-        node = [array.dtype.name, None, list(array.shape)]
-        self.arrays[array.dtype.name].append((array, node))
-        return {"array": node}
-
-    def _record(self, record: Any) -> dict[str, Any]:
-        if id(record) in self._numbers:
-            return {"same": self._numbers[id(record)]}
-        saved = record.as_saved()
-        values = {field.name: self.encode(getattr(saved, field.name)) for field in fields(saved)}
-        self._numbers[id(record)] = len(self._numbers)
-        return {"record": [record.tag, values]}
-
-
-class _Decoder:
-    def __init__(self, tensors: Mapping[str, np.ndarray], readers: Readers) -> None:
-        self.readers = readers
-        self.tensors = tensors
-        self._records: list[Any] = []
-
-    def decode(self, node: Any) -> Any:
-        if isinstance(node, list):
-            return [self.decode(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        ((kind, content),) = node.items()
-        match kind:
-            case "record":
-                return self._record(*content)
-            case "same":
-                return self._records[content]
-            case "array":
-                dtype, start, shape = content
-                return self.tensors[dtype][start : start + math.prod(shape)].reshape(shape)
-            case "tuple":
-                return tuple(self.decode(content))
-            case "dict":
-                return {key: self.decode(item) for key, item in content.items()}
-            case "float":
-                return float(content)
-        raise KeyError(kind)
-
-    def _record(self, tag: str, values: dict[str, Any]) -> Any:
-        build: Any = self.readers.get(tag)
-        if build is None:
-            require_known("record", [tag], RECORD_TYPES)
-            build = RECORD_TYPES[tag]
-            require_known(f"{tag} field", values, build.__dataclass_fields__)
-        record = build(**{name: self.decode(item) for name, item in values.items()})
-        self._records.append(record)
-        return record
-
-
-FORMAT = "lagwise"
-FORMAT_VERSION = 5
-# What `quoted` makes of a user's text. An apostrophe within a word opens no quotation.
-QUOTATION = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
-
-
 def shareable_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Without a cluster's address, and with a pretrained folder's name for its path.
 
@@ -180,7 +161,7 @@ def shareable_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def model_content(settings: Mapping[str, Any], fitted: Fitted, history: Panel) -> bytes:
-    members = [as_model(member) for member in as_members(settings["members"])]
+    members = [as_model(member) for member in as_components(settings["members"])]
     model = as_model(settings["model"])
     if reason := unsavable([model, *members]):
         raise LagwiseError(reason)
@@ -230,9 +211,8 @@ def load_model(
             }:
                 require_known("setting", settings, known_settings)
                 require_known("part", map(str, parts | state), ())
-                if settings.get("pretrained") and (
-                    weights := next(records_in(fitted, Weights), None)
-                ):
+                weights = settings.get("pretrained") and next(records_in(fitted, Weights), None)
+                if weights:
                     settings["pretrained"] = weights.source
                 return settings, fitted, history
         raise LagwiseError(f"{damaged}: it lacks the settings, the fitted model or its history.")
@@ -268,12 +248,11 @@ def _without_quotations(history: Panel) -> Panel:
     schema = history.schema
     columns = [name for spec in schema.channels for name in (spec.name, spec.source)]
     kept = {quoted(name) for name in (schema.time, *schema.ids, *columns)}
-    notes = [
-        Notice(
-            note.kind, QUOTATION.sub(lambda found: found[0] if found[0] in kept else "'...'", note)
-        )
-        for note in history.notes
-    ]
+
+    def hidden(found: re.Match[str]) -> str:
+        return found[0] if found[0] in kept else "'...'"
+
+    notes = [Notice(note.kind, QUOTATION.sub(hidden, note)) for note in history.notes]
     return replace(history, notes=notes)
 
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from lagwise.report import Findings
+    from lagwise.report.findings import Findings
 
 
 Columns = str | Sequence[str | Sequence[str]]
@@ -66,9 +66,7 @@ class Prediction(State):
             `quantile_0.9` for a quantile of 0.9. Many series add `id`, and each id column if there
             are several. Several targets add `target`.
         """
-        with self._outlook(
-            self.request(levels, quantiles), history, future, extra, origin
-        ) as outlook:
+        with self._outlook(history, future, extra, origin, levels, quantiles) as outlook:
             return outlook.forecast
 
     @naming_typos
@@ -92,7 +90,7 @@ class Prediction(State):
         Returns:
             `time`, `step`, `path` and `value`, with `id` and `target` as in `predict`.
         """
-        with self._outlook(self.request(), history, future, extra, origin) as outlook:
+        with self._outlook(history, future, extra, origin) as outlook:
             return outlook.sample(paths, seed)
 
     @naming_typos
@@ -131,9 +129,7 @@ class Prediction(State):
             >>> list(forecaster.totals(quantiles=[0.9]))
             ['time', 'end', 'step', 'forecast', 'quantile_0.9']
         """
-        with self._outlook(
-            self.request(levels, quantiles), history, future, extra, origin
-        ) as outlook:
+        with self._outlook(history, future, extra, origin, levels, quantiles) as outlook:
             return outlook.totals(Summing.of(over, by, self.schema_))
 
     @naming_typos
@@ -160,7 +156,7 @@ class Prediction(State):
             >>> forecaster.explain()["driver"].tolist()
             ['usual level', 'recent values']
         """
-        with self._outlook(self.request(), history, future, extra, origin) as outlook:
+        with self._outlook(history, future, extra, origin) as outlook:
             return outlook.explanation
 
     @naming_typos
@@ -243,7 +239,7 @@ class Prediction(State):
         Returns:
             The Axes. New ones show as a picture when they end a notebook's cell.
         """
-        from lagwise.report import Findings
+        from lagwise.report.findings import Findings
         from lagwise.report.forecast_charts import plot
 
         fitted, data = self.fitted_, with_future(self._data(history, extra), future)
@@ -317,7 +313,7 @@ class Prediction(State):
         Returns:
             matplotlib figures by name. A notebook shows any of them, or all.
         """
-        from lagwise.report import figures
+        from lagwise.report.page import figures
 
         return figures(self._findings(backtest))
 
@@ -328,7 +324,7 @@ class Prediction(State):
             path: The file to write.
             backtest: A result of `backtest`, for the held-out errors.
         """
-        from lagwise.report import Report
+        from lagwise.report.page import Report
 
         shown = copy(self)
         vars(shown).update(shareable_settings(vars(self)))
@@ -347,7 +343,7 @@ class Prediction(State):
         return {"text/plain": str(self)}
 
     def _findings(self, backtest: Backtest | None, settings: str = "") -> "Findings":
-        from lagwise.report import Findings
+        from lagwise.report.findings import Findings
 
         return Findings(self.fitted_, self.history_, backtest, self.request(), self.seed, settings)
 

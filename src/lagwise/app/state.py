@@ -8,7 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError, printable, warn
-from lagwise.core.names import counted, listing
+from lagwise.core.names import listing
 from lagwise.core.notices import Notice
 from lagwise.data.ingestion import conform
 from lagwise.data.new_rows import with_future
@@ -145,21 +145,24 @@ class State:
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
-        if history is None and (held := self.history_).is_sample:
-            return replace(held, warnings=[*held.warnings, ONLY_A_SAMPLE])
-        if history is None or isinstance(history, Panel):
-            return history or self.history_
-        return conform(self.schema_, history, extra=extra)
+        if isinstance(history, Panel):
+            return history
+        held = self.history_
+        if history is not None:
+            return conform(held.schema, history, extra=extra)
+        return replace(held, warnings=[*held.warnings, ONLY_A_SAMPLE]) if held.is_sample else held
 
     @contextmanager
     def _outlook(
         self,
-        request: Request,
         history: Table | Panel | None,
         future: Table | None,
         extra: Tables,
         origin: object,
+        levels: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
     ) -> Iterator[Outlook]:
+        request = self.request(levels, quantiles)
         panel = with_future(self._data(history, extra), future)
         yield (outlook := Outlook(self.fitted_, panel, request, origin))
         self._tell([*panel.warnings, *outlook.warnings])
@@ -180,10 +183,11 @@ INPUTS_NAMED = 4
 
 def description(fitted: Fitted, history: Panel) -> str:
     """A fit's summary. It makes no forecast, so it is quick however many series there are."""
+    from lagwise.report.findings import Findings
     from lagwise.report.sentences import number
+    from lagwise.report.summary import horizon
 
     schema, series = history.schema, history.series
-    steps = [output.step for output in fitted.outputs if output.target == schema.targets[0]]
     extent, measure = f"{len(series):,} series", "scaled MAE"
     if len(series) == 1:
         extent, measure = f"up to {series[0].grid.show(series[0].length - 1)}", "MAE"
@@ -192,10 +196,10 @@ def description(fitted: Fitted, history: Panel) -> str:
         choices = [*choices[:MEMBERS_NAMED], f"and {more:,} more in leaderboard_"]
     facts = {
         "data": f"{schema.frequency.label}, {extent}",
-        "horizon": counted(len(steps), "step") if len(steps) == steps[-1] else f"steps {steps}",
+        "horizon": horizon(Findings(fitted, history)),
         "error": None if error is None else f"{number(error)} in validation ({measure})",
         "model": "\n            ".join(choices),
-        "inputs": inputs and f"{listing(inputs)} lead at step {steps[0]}",
+        "inputs": inputs and f"{listing(inputs)} lead at step {fitted.outputs[0].step}",
         "warnings": history.warnings and f"{len(history.warnings):,} in warnings_",
     }
     lines = (f"  {name:<10}{text}" for name, text in facts.items() if text)
@@ -204,9 +208,10 @@ def description(fitted: Fitted, history: Panel) -> str:
 
 def _leading_inputs(fitted: Fitted) -> list[str]:
     """Those that the heaviest trained members most often rank highest for the first output."""
-    counts: Counter[str] = Counter()
-    for ensemble in fitted.ensembles.values():
-        for pipeline in ensemble.leading()[:1]:
-            _, columns = next(pipeline.used())
-            counts.update(column.name for column in columns[:INPUTS_NAMED])
+    counts = Counter(
+        column.name
+        for ensemble in fitted.ensembles.values()
+        for pipeline in ensemble.leading()[:1]
+        for column in next(pipeline.used())[1][:INPUTS_NAMED]
+    )
     return [name for name, _ in counts.most_common(INPUTS_NAMED)]

@@ -84,8 +84,7 @@ def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
-        listed = ", ".join(str(choice) for choice in choices)
-        raise LagwiseError(f"{name} must be one of {listed}; got {value!r}.")
+        raise LagwiseError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
 
 
 def require_flag(name: str, value: object) -> None:

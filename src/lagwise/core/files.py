@@ -32,17 +32,11 @@ def writing(path: Path) -> Iterator[None]:
     """Turn a full disk or an unwritable folder into a message."""
     try:
         yield
-    except LagwiseError:
-        raise
-    except Exception as error:
-        # Lightning's logger, for one, wraps the system's error in one of its own.
-        cause = error if isinstance(error, OSError) else error.__cause__
-        if not isinstance(cause, OSError):
-            raise
+    except OSError as error:
         # Windows refuses to move or replace a file that is open.
-        held = isinstance(cause, PermissionError) and path.is_file()
+        held = isinstance(error, PermissionError) and path.is_file()
         advice = " If another program has it open, close it." if held else ""
-        raise CannotWrite(f"Cannot write {path}: {cause.strerror or cause}.{advice}") from error
+        raise CannotWrite(f"Cannot write {path}: {error.strerror or error}.{advice}") from error
 
 
 @contextmanager

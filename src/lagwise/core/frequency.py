@@ -115,7 +115,7 @@ class Frequency(Record, tag="frequency"):
 
     def duration(self, steps: int) -> str:
         """So many steps in the data's units: "30 days", or "24 hours" for 96 quarters of one."""
-        if self.step_name == "step" and self.count % 1 == 0:
+        if self.step_name == "step":
             for size, name, *_ in _NAMED_STEPS.get(self.unit, ()):
                 if steps * self.count % size == 0 and name != "quarter":
                     return counted(int(steps * self.count // size), name)

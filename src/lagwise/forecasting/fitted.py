@@ -252,12 +252,14 @@ class Ensemble(Fitted, tag="ensemble"):
     def without_costly(self) -> "Ensemble":
         return replace(self, members=tuple(member for member in self.members if not member.costly))
 
+    @property
+    def leaders(self) -> list[Member | None]:
+        """Of each group, the heaviest member that was trained, if any was."""
+        return [next((member for member in group if member.trained), None) for group in self.groups]
+
     def leading(self) -> list[Stepwise]:
-        """For each target, the pipelines of the heaviest member that was trained, if any was."""
-        leaders = (
-            next((member for member in group if member.trained), None) for group in self.groups
-        )
-        return [pipeline for member in leaders if member for pipeline in member.trained]
+        """The pipelines of the `leaders`."""
+        return [pipeline for member in self.leaders if member for pipeline in member.trained]
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Every input that any member reads: the leader's in its order, then the others'."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from lagwise.data.panel import Panel
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.scores import baselines_in
 
@@ -46,6 +47,12 @@ class Accuracy:
         self.forecasts = rows_of(backtest.forecasts.reset_index(drop=True), target=target)
         self.scored = self.forecasts.dropna(subset="truth")
         self.methods = ["forecast", *baselines_in(self.forecasts)]
+
+    @classmethod
+    def of(cls, backtest: Backtest | None, panel: Panel) -> "Accuracy | None":
+        """None if nothing was held out, or nothing was observed in what was."""
+        accuracy = backtest and cls(backtest, panel.schema.targets[0], len(panel.series) > 1)
+        return accuracy if accuracy and accuracy.error("forecast") is not None else None
 
     @cached_property
     def summary(self) -> dict[str, Any]:

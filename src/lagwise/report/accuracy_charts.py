@@ -58,27 +58,20 @@ def accuracy_charts(findings: Findings) -> Iterator[Chart]:
 
 
 def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:
-    label = f"{accuracy.measure.upper()} of {accuracy.target}"
+    measure = accuracy.measure
+    label = f"{measure.upper()} of {accuracy.target}"
     axes = new_axes(HALF_WIDTH if half else FULL_WIDTH, "Error by step", "step", label)
     for method, colour in zip(accuracy.methods, COLOURS, strict=False):
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
         dots = "o-" if len(scores) < FEW_POINTS else "-"
-        axes.plot(
-            "step",
-            accuracy.measure,
-            dots,
-            data=scores,
-            c=colour,
-            label=method_name(method),
-        )
+        axes.plot(scores["step"], scores[measure], dots, c=colour, label=method_name(method))
     axes.lines[0].set(linewidth=2, zorder=ON_TOP)
     axes.dataLim.y0 = 0
     axes.set_ylim(bottom=0)
     count_along_x(axes)
-    caption = "Lower is better. The naive forecast repeats the last value"
-    caption += (
-        ", and the seasonal one the last season." if "seasonal_naive" in accuracy.methods else "."
-    )
+    caption = "Lower is better. The naive forecast repeats the last value."
+    if "seasonal_naive" in accuracy.methods:
+        caption += " The seasonal one repeats the last season."
     return Chart("error_by_step", axes.figure, caption, "half" if half else "full")
 
 
@@ -145,11 +138,8 @@ def _draw_paths(axes: Axes, paths: list[pd.DataFrame], before: pd.Series | None 
 
 
 def _series_overview(accuracy: Accuracy) -> Chart:
-    errors, measure, rival = (
-        accuracy.by_series,
-        accuracy.measure.upper(),
-        method_name(accuracy.rival),
-    )
+    errors = accuracy.by_series
+    measure, rival = accuracy.measure.upper(), method_name(accuracy.rival)
     axes = new_axes(HALF_WIDTH, "Error by series", f"{measure} of {rival}", f"{measure} of lagwise")
     ours, theirs = errors.to_numpy().T
     axes.scatter(theirs, ours, c=np.where(ours < theirs, BLUE, ORANGE), alpha=0.7, linewidths=0)

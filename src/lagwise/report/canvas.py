@@ -13,11 +13,10 @@ REMEMBERED_TEXTS = 1024
 
 class Canvas(FigureCanvasAgg):
     def get_renderer(self) -> RendererAgg:
-        size = (*self.get_width_height(physical=True), self.figure.dpi)
-        old = getattr(self, "renderer", None)
-        if old is None or (old.width, old.height, old.dpi) != size:
-            self.renderer = _Renderer(*size)
-        return self.renderer
+        # matplotlib knows when a new one is due, but takes no class for it.
+        renderer = super().get_renderer()
+        renderer.__class__ = _Renderer
+        return renderer
 
 
 class _Renderer(RendererAgg):

@@ -45,12 +45,9 @@ class Explanation:
     """
 
     def __init__(self, fitted: Fitted, panel: Panel, seed: int) -> None:
-        leaders = {
-            id: next((member for member in ensemble.groups[0] if member.trained), None)
-            for id, ensemble in fitted.ensembles.items()
-        }
-        self.id = id = max(leaders, key=lambda id: leaders[id] is not None)
-        self.model, self.member, self.seed = fitted.ensembles[id], leaders[id], seed
+        ensembles = fitted.ensembles
+        self.id = id = max(ensembles, key=lambda id: ensembles[id].leaders[0] is not None)
+        self.model, self.member, self.seed = ensembles[id], ensembles[id].leaders[0], seed
         self.panel = panel.only(np.array([id in (None, series.id) for series in panel.series]))
         self.target = panel.schema.targets[0]
         self.kept = rows_of(selection_table(self.model, panel.schema), target=self.target)
@@ -117,11 +114,7 @@ class Findings:
 
     @cached_property
     def accuracy(self) -> Accuracy | None:
-        """None if nothing was held out, or nothing was observed in what was."""
-        if self.backtest is None:
-            return None
-        accuracy = Accuracy(self.backtest, self.target, self.many)
-        return accuracy if accuracy.error("forecast") is not None else None
+        return Accuracy.of(self.backtest, self.data)
 
     @cached_property
     def explanation(self) -> Explanation:
@@ -197,6 +190,10 @@ class Findings:
     def example(self) -> object:
         """The series that stands for all: that of median error, or else the first."""
         return self.ranked[len(self.ranked) // 2] if self.ranked else next(iter(self.forecast_ids))
+
+    def of_example(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of that series and of the main target."""
+        return rows_of(table, id=self.example, target=self.target)
 
     @cached_property
     def series(self) -> dict[object, Series]:

@@ -100,8 +100,7 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
 def driver_chart(findings: Findings) -> Iterator[Chart]:
     if findings.contributions is None:
         return
-    keys = {"id": findings.example, "target": findings.target}
-    rows, ahead = rows_of(findings.contributions, **keys), rows_of(findings.forecast, **keys)
+    rows, ahead = map(findings.of_example, (findings.contributions, findings.forecast))
     parts = rows.pivot(index="step", columns="driver", values="contribution")
     sizes = summary.driver_sizes(rows)
     named = sizes.index[sizes > summary.NEGLIGIBLE * sizes.max()]

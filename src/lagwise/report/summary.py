@@ -13,7 +13,7 @@ from lagwise.core.notices import Notice
 from lagwise.data.schema import Schema
 from lagwise.evaluation.explanation import RECENT_VALUES, USUAL_LEVEL
 from lagwise.evaluation.scores import ROUNDING
-from lagwise.forecasting.fitted import Fitted, PerSeries
+from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.tables import leaderboard_table
 from lagwise.report.accuracy import Accuracy, coverage_in, method_name, rows_of
 from lagwise.report.findings import Findings
@@ -69,18 +69,21 @@ def title(findings: Findings) -> str:
     return f"Forecast of {joined(findings.schema.targets)}"
 
 
-def subtitle(findings: Findings) -> str:
+def horizon(findings: Findings) -> str:
     steps, frequency = findings.steps(findings.target), findings.schema.frequency
     if len(steps) == steps[-1]:
-        ahead = frequency.duration(len(steps))
-    elif frequency.dated:
-        ahead = joined(map(frequency.duration, steps))
-    else:
-        ahead = f"{'steps' if len(steps) > 1 else 'step'} {joined(map(str, steps))}"
+        return frequency.duration(len(steps))
+    if frequency.dated:
+        return joined(map(frequency.duration, steps))
+    return f"{'steps' if len(steps) > 1 else 'step'} {joined(map(str, steps))}"
+
+
+def subtitle(findings: Findings) -> str:
+    ahead = f"{horizon(findings)} ahead"
     if not findings.many:
-        return f"{ahead} ahead"
+        return ahead
     sample = "a sample of " if findings.data.is_sample else ""
-    return f"{ahead} ahead, for {sample}{len(findings.series):,} series"
+    return f"{ahead}, for {sample}{len(findings.series):,} series"
 
 
 def example(findings: Findings) -> str:
@@ -92,7 +95,7 @@ def example(findings: Findings) -> str:
 
 
 def first_values(findings: Findings) -> Table:
-    rows = rows_of(findings.forecast, id=findings.example, target=findings.target)
+    rows = findings.of_example(findings.forecast)
     columns = forecast_columns(findings)
     show = alike(rows[column_names(columns)].to_numpy())
     cells = [
@@ -103,22 +106,16 @@ def first_values(findings: Findings) -> Table:
 
 def paragraphs(findings: Findings) -> list[str]:
     """How good the forecast is, what drives it, and what makes it."""
-    if (accuracy := findings.accuracy) is None:
-        found = ["No held-out values were scored, so the error against the baselines is unknown."]
-    else:
-        found = [
-            verdict(accuracy),
-            doubts(accuracy, findings.request.point),
-            held_out_totals(accuracy),
-        ]
-    texts = (
-        findings.preface,
-        leading_total(findings),
-        *found,
-        _drivers(findings),
-        _model(findings),
-    )
+    scores = judgement(findings.accuracy, findings.request.point)
+    texts = findings.preface, leading_total(findings), *scores, _drivers(findings), _model(findings)
     return list(filter(None, texts))
+
+
+def judgement(accuracy: Accuracy | None, point: str) -> list[str]:
+    """The paragraphs on held-out data. Some may be empty."""
+    if accuracy is None:
+        return ["No held-out values were scored, so the error against the baselines is unknown."]
+    return [verdict(accuracy), doubts(accuracy, point), held_out_totals(accuracy)]
 
 
 def verdict(accuracy: Accuracy) -> str:
@@ -128,17 +125,15 @@ def verdict(accuracy: Accuracy) -> str:
     return f"{rank} than the best simple baseline: on held-out data {error}"
 
 
-def last_forecasts(accuracy: Accuracy, schema: Schema) -> list[str]:
+def last_forecasts(accuracy: Accuracy, schema: Schema) -> str:
     """How they did against the rows that have come since. So few prove nothing of the intervals."""
-    if accuracy.error("forecast") is None:
-        return []
     values = counted(len(accuracy.scored), "new value")
-    known = any(spec.role == "known" for spec in schema.channels)
+    known = any(spec.known for spec in schema.channels)
     given = ", given the known columns as they came" if known else ""
     words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
     if accuracy.coverage:
         words += f" The {held(accuracy.coverage)} of the values."
-    return [words]
+    return words
 
 
 def in_words(baseline: str) -> str:
@@ -240,14 +235,12 @@ def driver_sizes(contributions: pd.DataFrame, power: int = 2) -> pd.Series:
 
 def _model(findings: Findings) -> str:
     fitted = findings.fitted
-    whose = (
-        "Each series has its own model. On average" if isinstance(fitted, PerSeries) else "Model"
-    )
+    whose = "Model" if None in fitted.ensembles else "Each series has its own model. On average"
     words = f"{whose}: {_listed(_kinds(fitted))}."
     counts = [
         len(columns)
         for ensemble in fitted.ensembles.values()
-        if any(member.trained for member in ensemble.groups[0])
+        if ensemble.leaders[0]
         for output, columns in ensemble.used()
         if output.target == findings.target
     ]
@@ -263,26 +256,18 @@ def _other_fit(findings: Findings) -> list[Notice]:
     scored = _kinds(findings.scored)
     if (scored - _kinds(findings.fitted)).total() < OTHER_FIT:
         return []
-    return [
-        Notice(
-            "simpler_fit",
-            f"The scores are of a fit without the held-out tail, which chose {_listed(scored)}.",
-        )
-    ]
+    text = f"The scores are of a fit without the held-out tail, which chose {_listed(scored)}."
+    return [Notice("simpler_fit", text)]
 
 
 def leaderboard(findings: Findings) -> Table:
     """The explained model's members."""
     table = leaderboard_table(findings.explanation.model, findings.schema)
     rows = [
-        [row.member, number(row.validation_error), f"{row.weight:.0%}", _seconds(row.seconds)]
-        for row in rows_of(table, target=findings.target).itertuples()
+        [row.member, number(row.validation_error), f"{row.weight:.0%}", number(row.seconds)]
+        for row in rows_of(table, target=findings.target).round({"seconds": 1}).itertuples()
     ]
     return ["member", "validation error", "weight", "seconds"], rows
-
-
-def _seconds(seconds: float) -> str:
-    return "–" if pd.isna(seconds) else f"{seconds:,.1f}"
 
 
 def score_table(accuracy: Accuracy, target: str) -> Table:
@@ -306,9 +291,9 @@ def _kinds(fitted: Fitted) -> Counter[str]:
     ensembles = fitted.ensembles.values()
     for ensemble in ensembles:
         for member in ensemble.groups[0]:
-            kind = (
-                MODELS.get(member.model, "a trained model") if member.model else member.description
-            )
+            kind = member.description
+            if member.model:
+                kind = MODELS.get(member.model, "a trained model")
             weights[kind] += member.weight / len(ensembles)  # type: ignore[assignment]
     return weights
 
@@ -325,7 +310,7 @@ def leading_total(findings: Findings) -> str:
         return ""
     if "by" in totals:
         totals = rows_of(totals, by=totals["by"].iloc[0])
-    rows = rows_of(totals, target=findings.target, id=findings.example)
+    rows = findings.of_example(totals)
     if len(rows) != 1:
         return ""
     row, level = rows.iloc[0], min(findings.shown.levels)

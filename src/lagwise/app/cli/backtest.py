@@ -20,7 +20,6 @@ from lagwise.core.errors import LagwiseError
 from lagwise.io.writing import csv_text
 from lagwise.report import summary
 from lagwise.report.accuracy import Accuracy
-from lagwise.report.summary import held_out_totals
 
 TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.csv")
 
@@ -46,20 +45,15 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
     with results.superseding(), terminal.holding_warnings(data.warnings):
         with monitor.phase("backtest", "Backtesting"):
             result = forecaster.backtest(data, test=test, monitor=monitor, **cfg.backtest, **totals)
-        accuracy = Accuracy(result, data.schema.targets[0], len(data.series) > 1)
+        accuracy = Accuracy.of(result, data)
         results.write(CONFIG_FILE, OmegaConf.to_yaml(cfg))
         tables = (result.forecasts, result.by_step, result.by_origin, result.totals)
         for name, table in zip(TABLES, tables, strict=True):
             if table is not None:
                 results.write(name, csv_text(table))
-        results.finish(accuracy.summary)
-    if accuracy.error("forecast") is not None:
-        terminal.wrap(
-            summary.verdict(accuracy),
-            summary.doubts(accuracy, cfg.point),
-            held_out_totals(accuracy),
-        )
-    show_steps(terminal, accuracy.summary)
+        results.finish(accuracy.summary if accuracy else result.summary())
+    terminal.wrap(*summary.judgement(accuracy, cfg.point))
+    show_steps(terminal, accuracy)
     terminal.warn(terminal.held)
     terminal.say(f"{len(result.by_origin):,} origins. Results are in {folder}", style="bold")
     if cfg.out is not None:

@@ -32,7 +32,7 @@ class RunFolder:
     def __init__(self, path: Path, results: Collection[str], others: Iterable[str] = ()) -> None:
         self.path, self.earlier, self.results = path, path / EARLIER_RUN, results
         self._names = sorted({*results, *others}, key=lambda name: name != METRICS_FILE)
-        self.written: set[str] = set()
+        self.written: list[str] = []
         self._checksums: set[str] = set()
         with suppress(OSError, UnicodeError):
             self._checksums = set((path / CHECKSUMS_FILE).read_text("ascii").splitlines())
@@ -64,7 +64,8 @@ class RunFolder:
         try:
             yield
         except BaseException as error:
-            _discard([self.path / name for name in self.written & {METRICS_FILE}])
+            if METRICS_FILE in self.written:
+                _discard([self.path / METRICS_FILE])
             if displaces and isinstance(error, Exception):
                 self._put_back(cleared=_discard(self._own(self.path)))
             raise
@@ -80,7 +81,7 @@ class RunFolder:
         with replacing(file, like=self.earlier / name) as temporary:
             yield temporary
             self.list_as_written(temporary, name)
-        self.written.add(name)
+        self.written.append(name)
 
     def write(self, name: str, content: str | bytes) -> None:
         with self.replacing(name) as temporary:

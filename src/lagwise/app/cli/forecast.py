@@ -100,7 +100,8 @@ def run(arguments: Sequence[str]) -> None:
     for name, path in files.items():
         write_output(path, tables[name])
     if cfg.report is not None:
-        from lagwise.report import Findings, Report
+        from lagwise.report.findings import Findings
+        from lagwise.report.page import Report
 
         shown = shareable(cfg)
         findings = Findings(

@@ -97,9 +97,9 @@ def load_data(cfg: DictConfig, **instead: Any) -> tuple[Panel, float]:
 
 def asked_summing(cfg: DictConfig, schema: Schema) -> Summing | None:
     over, by = cfg.totals.over, plain(cfg, "totals.by")
-    return (
-        Summing.asked(None, by, schema) if over in ("auto", None) else Summing.of(over, by, schema)
-    )
+    if over in ("auto", None):
+        return Summing.asked(None, by, schema)
+    return Summing.of(over, by, schema)
 
 
 def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:

@@ -171,9 +171,8 @@ def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
     """Every file that any job reads."""
     for override in overrides:
         if (key := override.key_or_group) in FILE_KEYS:
-            choices = (
-                override.sweep_iterator() if override.is_discrete_sweep() else [override.value()]
-            )
+            swept = override.is_discrete_sweep()
+            choices = override.sweep_iterator() if swept else [override.value()]
             for name in chain.from_iterable(map(as_list, choices)):
                 yield key, getattr(name, "text", str(name))
 

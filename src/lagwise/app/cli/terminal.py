@@ -21,17 +21,16 @@ from lagwise.core.errors import printable
 from lagwise.core.notices import Notice
 from lagwise.forecasting.tables import selection_table
 from lagwise.report import summary
-from lagwise.report.accuracy import rows_of
+from lagwise.report.accuracy import Accuracy, method_name, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, number
-from lagwise.report.summary import totals_table
 
 # The screen that a run's output is to fit, unless its first warnings need more.
 WIDTH, HEIGHT = 80, 40
 LEAST_WARNINGS = 2
 GAP = "  "
 MOST_STEPS = 8
-TABLES_NAMED = ("forecast", "totals", "explanation")
+FILES_NAMED = ("forecast.", "totals.", "explanation.", REPORT_FILE)
 CHART_LINES = 5
 HORIZONS_OF_HISTORY = 2
 LEAST_HISTORY = 24
@@ -131,11 +130,11 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
         if whose := summary.example(findings):
             terminal.wrap(f"{whose}:")
         history = findings.history(findings.example, findings.target)
-        ahead = rows_of(findings.forecast, id=findings.example, target=findings.target)
+        ahead = findings.of_example(findings.forecast)
         values = history.to_numpy(), ahead["forecast"].to_numpy()
         terminal.say(*chart(*values, terminal.width, terminal.console.encoding))
         terminal.columns(*summary.first_values(findings))
-    if asked_for_totals and (totals := totals_table(findings, summary.FIRST_STEPS)):
+    if asked_for_totals and (totals := summary.totals_table(findings, summary.FIRST_STEPS)):
         terminal.say("")
         terminal.columns(*totals)
     terminal.say("")
@@ -143,15 +142,15 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
 
 
 def show_steps(
-    terminal: Terminal, scores: Mapping[str, Any], findings: Findings | None = None
+    terminal: Terminal, accuracy: Accuracy | None, findings: Findings | None = None
 ) -> None:
     """A few steps, with their held-out errors and the inputs that a fitted model kept."""
     columns: dict[str, Any] = {}
-    if "by_step" in scores:
-        baseline = next(name for name in ("drift", "seasonal_naive", "naive") if name in scores)
+    if accuracy:
+        scores, rival = accuracy.summary, accuracy.rival
         columns["MAE"] = _by_step(scores, "mae")
         columns["RMSE"] = _by_step(scores, "rmse")
-        columns[f"{baseline.replace('_', ' ')} MAE"] = _by_step(scores[baseline], "mae")
+        columns[f"{method_name(rival)} MAE"] = _by_step(scores[rival], "mae")
     if findings and "id" not in (selection := selection_table(findings.fitted, findings.schema)):
         kept = rows_of(selection, target=findings.target)
         names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
@@ -174,8 +173,7 @@ def _first_names(names: pd.Series) -> str:
 
 def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
-    tables = (name + (".parquet" if findings.data.is_sample else ".csv") for name in TABLES_NAMED)
-    written = [name for name in (*tables, REPORT_FILE) if name in folder.written]
+    written = [name for name in folder.written if name.startswith(FILES_NAMED)]
     model = ["the model"] if MODEL_FILE in folder.written else []
     place, files = f"Results are in {folder.path}", f"  {', '.join(written + model)} and more"
     if findings.forecast is None and model:

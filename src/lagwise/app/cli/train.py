@@ -157,7 +157,7 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = Fals
     if not quiet:
         show_forecast(terminal, findings, asked_summing(cfg, data.schema) is not None)
         if cfg.details:
-            show_steps(terminal, scores, findings)
+            show_steps(terminal, findings.accuracy, findings)
             terminal.table(*summary.leaderboard(findings))
         show_ending(terminal, findings, results, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
@@ -258,7 +258,7 @@ def _write_report(findings: Findings, results: RunFolder, board: Board, terminal
     """A fault in drawing costs the report, and never the run."""
     begin_stage("drawing the report")
     try:
-        from lagwise.report import Report
+        from lagwise.report.page import Report
 
         report = Report.of(findings)
     except Exception as fault:
