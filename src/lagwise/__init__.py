@@ -5,9 +5,9 @@
 import concurrent.futures.process
 import concurrent.futures.thread  # noqa: F401
 import os
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from lagwise.core import lazy_exports
 from lagwise.core.errors import LagwiseError
 
 if TYPE_CHECKING:
@@ -35,20 +35,15 @@ __all__ = [
     "show_progress",
     "split_series",
 ]
-_HOMES = {
-    "Compute": ".core.parallel",
-    "Forecaster": ".app.forecaster",
-    "Monitor": ".core.progress",
-    "Recipe": ".forecasting.plan",
-    "load_laser": ".data.builtin",
-    "read_table": ".io.table",
-    "show_progress": ".core.progress",
-    "split_series": ".data.batches",
-}
-
-
-def __getattr__(name: str) -> Any:
-    """Import a name on first use, so that `lagwise --help` does not wait for its libraries."""
-    if name not in _HOMES:
-        raise AttributeError(f"module 'lagwise' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "data.batches": ["split_series"],
+        "data.builtin": ["load_laser"],
+        "io.table": ["read_table"],
+        "app.forecaster": ["Forecaster"],
+        "core.parallel": ["Compute"],
+        "core.progress": ["Monitor", "show_progress"],
+        "forecasting.plan": ["Recipe"],
+    },
+)
