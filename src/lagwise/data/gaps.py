@@ -39,6 +39,11 @@ def median(values: np.ndarray, axis: int) -> np.ndarray:
     return ((low + high) / 2).squeeze(axis)
 
 
+def quotient(values: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    """NaN where the divisor is not positive."""
+    return values / np.where(divisors > 0, divisors, np.nan)
+
+
 def _from_earlier_seasons(
     values: np.ndarray, gaps: np.ndarray, last: np.ndarray, season: int, repeats: int
 ) -> np.ndarray:
@@ -54,5 +59,5 @@ def _from_earlier_seasons(
         )
         earlier = np.where(same_phase >= lag, values[(same_phase - lag).clip(0)], np.nan)
         floor = np.where(np.minimum(earlier, values[last]) >= 0, 0, -np.inf)
-        estimate[:] = np.maximum(earlier + total / np.where(count > 0, count, np.nan), floor)
+        estimate[:] = np.maximum(earlier + quotient(total, count), floor)
     return median(estimates, axis=1)

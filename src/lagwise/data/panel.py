@@ -17,7 +17,7 @@ from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.data.gaps import filled
+from lagwise.data.gaps import filled, quotient
 from lagwise.data.grid import TimeGrid
 from lagwise.data.rows import places_of_equals, run_starts
 from lagwise.data.schema import Schema
@@ -136,7 +136,7 @@ class RunningSums:
     def mean(self, owner: np.ndarray, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
         """The mean of the values from `oldest` to `newest`, and NaN if there are none."""
         total, count = self.between(owner, oldest, newest)
-        return self.base[owner, None] + total / np.where(count > 0, count, np.nan)
+        return self.base[owner, None] + quotient(total, count)
 
 
 class PanelChannel:

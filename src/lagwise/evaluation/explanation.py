@@ -52,9 +52,11 @@ class Usual:
 
         rows, self.patterns = _rows(periods), {}
         if panel.specs[name].role == "target":
-            values, self.rest = _without_events(panel, name, rows), np.array(np.nan)
+            values = _without_events(panel, name, rows)
+            self.rest = np.array(np.nan)
         else:
-            values, self.rest = _newest(panel, name, rows), _resting_value(panel, name, rows)
+            values = _newest(panel, name, rows)
+            self.rest = _resting_value(panel, name, rows)
         for period in periods:
             self.patterns[period] = pattern = Season.of(values, period)
             values = pattern.remove(values)
@@ -107,7 +109,8 @@ def _resting_value(panel: Panel, name: str, rows: int) -> np.ndarray:
         categories = [other.name for other in panel.schema.channels if other.source == spec.source]
         counts = [np.nansum(_newest(panel, category, rows), axis=1) for category in categories]
         return (np.argmax(counts, axis=0) == categories.index(name))[:, None].astype(float)
-    values, rest = _newest(panel, name, rows), np.array(np.nan)
+    values = _newest(panel, name, rows)
+    rest = np.array(np.nan)
     often = RESTING_SHARE * np.isfinite(values).sum(axis=1).clip(1)
     for candidate in (gaps.median(values, axis=1)[:, None], 0):
         rests = (values == candidate).sum(axis=1) >= often
@@ -147,7 +150,8 @@ class Drivers:
     """An ensemble's drivers at the end of a panel, in `tiers`: each builds on those before it."""
 
     def __init__(self, ensemble: Ensemble, panel: Panel) -> None:
-        self.view, targets = LocalView.of(panel, panel.ends, ensemble.outputs), panel.schema.targets
+        self.view = LocalView.of(panel, panel.ends, ensemble.outputs)
+        targets = panel.schema.targets
         self.panel = panel = self.view.panel
         moving = [name for name, spec in panel.specs.items() if spec.role != "static"]
         self._cycles = cycles = {name: _cycles(ensemble, panel, name) for name in moving}

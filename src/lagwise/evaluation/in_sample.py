@@ -35,7 +35,8 @@ Columns = Mapping[str, np.ndarray]
 
 def _usual_distances(level: float, values: Columns, owner: np.ndarray) -> pd.DataFrame:
     """By series: the `level` quantile of the distances that are not gross, or of normal errors."""
-    distances, share = pd.DataFrame(_distances(values)), level / 100
+    distances = pd.DataFrame(_distances(values))
+    share = level / 100
     # With exponential tails, a distance over d has the chance 0.2 ** d.
     gross = math.log(min(GROSS_CHANCE, 1 - share), 2 * MIDDLE[0])
     # The forecast after a gross error has read that value, so its own error is not usual either.
@@ -174,9 +175,11 @@ class InSample:
     def _first_origin(self, series: Series) -> int:
         """It follows a whole window, and a value of each target that was not set aside."""
         launch = repairs.launch(series)
-        firsts, positions = [launch + self._window - 1], np.arange(series.length)
+        firsts = [launch + self._window - 1]
+        positions = np.arange(series.length)
         for target in self.panel.schema.targets:
-            channel, found = series.channels[target], (series.disturbances or {}).get(target)
+            channel = series.channels[target]
+            found = (series.disturbances or {}).get(target)
             usable = ~np.isnan(found.with_gaps(channel.values) if found else channel.values)
             usable[: launch if channel.grid is None else 0] = False
             index = np.append(usable, True).argmax()
@@ -195,7 +198,8 @@ class InSample:
         begin_stage("forecasting the history")
         request = self.request
         if calibrated(self.fitted):
-            levels, probabilities = (*request.levels, self.level), request.probabilities + MIDDLE
+            levels = (*request.levels, self.level)
+            probabilities = request.probabilities + MIDDLE
             request = Request(levels, probabilities, request.point)
         return self._forecast(self.panel, self._origins, request)
 
@@ -232,7 +236,8 @@ class InSample:
         series = list(self.panel.series)
         for owner, rows in self._origins.by_owner():
             for place in np.flatnonzero(odd[rows].any(axis=0)):
-                channels, target = dict(series[owner].channels), self._outputs[place].target
+                channels = dict(series[owner].channels)
+                target = self._outputs[place].target
                 values = channels[target].values.copy()
                 values[self._positions[rows, place][odd[rows, place]]] = np.nan
                 channels[target] = replace(channels[target], values=values)
@@ -243,7 +248,8 @@ class InSample:
         """The median over the series whose first origin here lies among their training rows."""
         ensembles, found, ticks = self.fitted.ensembles, [], self.panel.ticks(self._origins)
         for owner, rows in self._origins.by_owner():
-            id, start = self.panel.series[owner].id, ticks[rows.start]
+            id = self.panel.series[owner].id
+            start = ticks[rows.start]
             model = ensembles.get(id) or ensembles.get(None)
             errors = model and model.intervals.get(self._outputs[0].target)
             if isinstance(errors, Distribution) and start < errors.replay.ends.get(str(id), start):

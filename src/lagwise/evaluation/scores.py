@@ -189,7 +189,8 @@ def baseline_forecasts(
 
     `seasons` has each series' shortest. A longer one applies if a typical `reference` holds it.
     """
-    main, week = panel.schema.targets[0], steps_in_week(panel.schema.frequency)
+    main = panel.schema.targets[0]
+    week = steps_in_week(panel.schema.frequency)
     channel = reference.channel(main)
     longer = {
         f"seasonal_naive_{season}": season
@@ -199,7 +200,8 @@ def baseline_forecasts(
     forecasts = defaultdict[str, np.ndarray](lambda: np.empty((len(origins), len(outputs))))
     for target, (places, steps) in by_target(outputs).items():
         view, local, _, ahead = LocalView.of(panel, origins, [outputs[place] for place in places])
-        now, values = view.newest(target, local)[:, None], view.channel(target).values
+        now = view.newest(target, local)[:, None]
+        values = view.channel(target).values
         periods = {"naive": 1, "seasonal_naive": seasons[target][origins.owner, None], **longer}
         for name, period in periods.items():
             index = now - -ahead % period

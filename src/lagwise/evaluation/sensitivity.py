@@ -88,9 +88,8 @@ def all_slopes(fitted: Fitted, panel: Panel) -> Iterator[Slopes]:
             given = pipeline.model_inputs(reader, normalisation.scales(reader))
             for model, steps in groupby(pipeline.steps(), key=itemgetter(1)):
                 x = given[pipeline.models.index(model)]
-                gradient = model.predictor.gradient(x).reshape(
-                    len(x), len(model.places), x.shape[1]
-                )
+                shape = len(x), len(model.places), x.shape[1]
+                gradient = model.predictor.gradient(x).reshape(shape)
                 for output, _, index in steps:
                     yield Slopes(output, pipeline, model, part, origins, x, gradient[:, index])
 

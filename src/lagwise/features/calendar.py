@@ -1,6 +1,6 @@
 """Calendar inputs that fit the frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,20 +25,17 @@ def steps_in_year(frequency: Frequency) -> float | None:
     return YEAR / frequency.seconds * open_days
 
 
-def cycles_for(step_seconds: float, rows: int) -> list[tuple[float, int]]:
+def cycles_for(step_seconds: float, rows: int) -> Iterator[tuple[float, int]]:
     """Each cycle that the data samples finely and long enough: its length and harmonics."""
     span = step_seconds * rows
-    cycles = []
     if step_seconds <= 300 and span >= 3 * HOUR:
-        cycles.append((HOUR, 1))
+        yield HOUR, 1
     if step_seconds < DAY and span >= 2 * DAY:
-        cycles.append((DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))))
+        yield DAY, int(np.clip(DAY / step_seconds // 2, 1, 3))
     # Enough that a whole year lies before the last validation fold.
     if step_seconds <= YEAR / 3.5 and span >= 1.25 * YEAR:
         # Finer waves need more years, or they would learn one year's weather.
-        harmonics = int(np.clip((span / YEAR + 4.1) // 3, 1, 8))
-        cycles.append((YEAR, harmonics))
-    return cycles
+        yield YEAR, int(np.clip((span / YEAR + 4.1) // 3, 1, 8))
 
 
 @dataclass(frozen=True, eq=False)

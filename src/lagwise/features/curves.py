@@ -89,10 +89,12 @@ class Domain(Record, tag="curves.domain"):
         elif least > 0 and spread > LEAST_VARIATION * mean:
             origin, unit = 0.0, mean
         else:
-            origin, unit = least - spread, (values - least).mean() + spread
+            origin = least - spread
+            unit = (values - least).mean() + spread
         # Limit extrapolation: far from the training range, exponentials would explode.
         margin = (most - least) / 2
-        low, high = (least - margin - origin) / unit, (most + margin - origin) / unit
+        low = (least - margin - origin) / unit
+        high = (most + margin - origin) / unit
         if positive:
             low = max(low, (least - origin) / unit / 2, SMALLEST_POSITIVE)
         return cls(*map(float, (origin, unit, low, high)))

@@ -79,7 +79,8 @@ class Normalisation(Record, tag="framing"):
         # A model follows by itself what another column explains.
         for name in self.usual.keys() - self.levels:
             moved[self._departure(reader, name) > bar] = False
-        recent, usual = self._recent(reader, target), self.usual[target].mean
+        recent = self._recent(reader, target)
+        usual = self.usual[target].mean
         scale = np.where(moved, recent[:, 2:] / usual[2], 1)
         offset = np.where(moved, recent - scale * usual, 0)[:, :2].mean(axis=1, keepdims=True)
         return replace(local, offset=offset if level.mode == "none" else local.offset, scale=scale)
@@ -150,11 +151,9 @@ class Inputs(Record, tag="inputs"):
             LAG_LIMIT if isinstance(section, Lags) else GENERATED_LIMIT for section in self.sections
         ]
         widest = np.repeat(limits, [len(section.columns) for section in self.sections])
-        return (
-            np.array([-widest, widest])
-            if self.limits is None
-            else self.limits.clip(-widest, widest)
-        )
+        if self.limits is None:
+            return np.array([-widest, widest])
+        return self.limits.clip(-widest, widest)
 
 
 def relative(truth: np.ndarray, scales: LocalScales, outputs: Sequence[Output]) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lagwise.core.frequency import WEEK
 from lagwise.core.records import Record
-from lagwise.data.gaps import median
+from lagwise.data.gaps import median, quotient
 from lagwise.data.holidays import WEEKS_A_YEAR, weeks_moved
 from lagwise.data.panel import Origins, Panel, PanelChannel, transformed, untransformed
 from lagwise.features.base import Column
@@ -75,15 +75,17 @@ class Reader:
         if source in self.rolled:
             running = np.pad((self._rolled(source) - base).cumsum(axis=1), ((0, 0), (1, 0)))
             high, low = (self.shift - first + 1).clip(0), (self.shift - last).clip(0)
-            total, count = total + running[:, high] - running[:, low], count + high - low
-        return base + total / np.where(count > 0, count, np.nan)
+            total = total + running[:, high] - running[:, low]
+            count = count + high - low
+        return base + quotient(total, count)
 
     def typical_change(self, source: str, window: int, span: int = 1) -> np.ndarray:
         """The mean absolute change over `span` steps within the window, as (origins, 1).
 
         It is NaN if the series is too short to show one, and 0 if it is only rounding error.
         """
-        changes, owner = self.channel(source).changes(span), self.origins.owner
+        changes = self.channel(source).changes(span)
+        owner = self.origins.owner
         now = self.panel.newest(source, self.origins)[:, None]
         change = changes.mean(owner, now - window + span + 1, now)
         return np.where(change <= 1e-12 * changes.base[owner, None], 0.0, change)
@@ -93,6 +95,10 @@ class Reader:
         later = (self.origins.later(self.shift + step) for step in steps)
         index = np.column_stack([self.panel.containing(source, moments) for moments in later])
         return self.channel(source).values(self.origins.owner, index)
+
+    def positions(self, steps: np.ndarray) -> np.ndarray:
+        """Of the times so many steps ahead, as (origins, steps)."""
+        return self.origins.position[:, None] + self.shift + steps
 
     def channel(self, source: str) -> PanelChannel:
         return self.panel.channel(source, self.transforms.get(source, "none"))
@@ -104,9 +110,8 @@ class Reader:
         """
         if not (self.panel.schema.moving_holidays and self.panel.schema.frequency.span == WEEK):
             return np.array(0)
-        back = lags - 1 - self.shift
-        positions = self.origins.position[:, None] - back
-        years = ((back - NEWEST_WEEKS) // WEEKS_A_YEAR + 1).clip(0)
+        positions = self.positions(1 - lags)
+        years = ((lags - 1 - self.shift - NEWEST_WEEKS) // WEEKS_A_YEAR + 1).clip(0)
         return weeks_moved(self.panel, self.origins, positions, years) * (positions >= 0)
 
     def _index(self, source: str, lags: np.ndarray) -> np.ndarray:
@@ -137,7 +142,7 @@ class LocalScale:
 
     def relative(self, values: np.ndarray) -> np.ndarray:
         """Of values from a Reader. Where the window was flat there is no scale, and so NaN."""
-        return (values - self.offset) / np.where(self.scale > 0, self.scale, np.nan)
+        return quotient(values - self.offset, self.scale)
 
     def from_units(self, values: np.ndarray) -> np.ndarray:
         return self.relative(transformed(values, self.transform))
@@ -204,7 +209,8 @@ def read_sections(
     sections: Sequence[Section], reader: Reader, scales: LocalScales, keep: np.ndarray
 ) -> np.ndarray:
     """Read columns by their ascending numbers in the sections laid side by side."""
-    values, start = np.empty((len(reader.origins), len(keep)), order="F"), 0
+    values = np.empty((len(reader.origins), len(keep)), order="F")
+    start = 0
     for section in sections:
         places = slice(*np.searchsorted(keep, [start, start + len(section.columns)]))
         if len(keep[places]):

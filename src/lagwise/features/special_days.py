@@ -81,14 +81,15 @@ class Holidays(Section, tag="section.holidays"):
             of_step = {(step, days, -1): f"{text} at step {step}" for days, text in AROUND.items()}
             of_step |= {(step, 0, n): f"{name} at step {step}" for n, name in enumerate(names)}
             # A lag that was a holiday says less of an ordinary day.
-            lags = {1, *(1 + -step % season for season in seasons)}
-            of_step |= {(1 - lag, 0, -1): f"holiday lag {lag}" for lag in sorted(lags)}
+            earlier = sorted(_earlier(step, seasons), reverse=True)
+            of_step |= {(past, 0, -1): f"holiday lag {1 - past}" for past in earlier}
             found |= of_step
             numbers = {key: number for number, key in enumerate(found)}
             offered[step] = [numbers[key] for key in of_step]
             protected[step] = offered[step][: len(AROUND) + len(names)]
         columns = tuple(Column(text, SOURCE, max(1 - key[0], 0)) for key, text in found.items())
-        country, years = str(panel.schema.country), years_covered(panel)
+        country = str(panel.schema.country)
+        years = years_covered(panel)
         calendar = days_by_name(country, years)
         dates = tuple(np.array(sorted(calendar.get(name, ())), dtype=int) for name in names)
         ahead, moved, kinds = np.array(list(found)).T
@@ -109,7 +110,7 @@ class Holidays(Section, tag="section.holidays"):
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         steps, places = np.unique(self.steps[keep], return_inverse=True)
-        positions = reader.origins.position[:, None] + reader.shift + steps
+        positions = reader.positions(steps)
         first, stop = reader.panel.days(reader.origins, positions)
         result = np.empty((len(positions), len(keep)))
         for kind in np.unique(self.kinds[keep]):
@@ -213,8 +214,8 @@ class Days(Section, tag="section.days"):
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         places, kinds = np.divmod(keep, len(self.kinds))
         steps, columns = np.unique(self.steps[places], return_inverse=True)
-        positions = reader.origins.position[:, None] + reader.shift + steps
-        return days_at(reader.panel, reader.origins, positions, self.kinds)[kinds, :, columns].T
+        counts = days_at(reader.panel, reader.origins, reader.positions(steps), self.kinds)
+        return counts[kinds, :, columns].T
 
 
 def days_at(
@@ -275,7 +276,8 @@ def _forward(x: np.ndarray, y: np.ndarray, least: float, spare: int) -> list[int
             break
         chosen.append(best)
         unit = x[:, best] / squares[best] ** 0.5
-        x, y = x - np.outer(unit, unit @ x), y - unit * (unit @ y)
+        x = x - np.outer(unit, unit @ x)
+        y = y - unit * (unit @ y)
     return chosen
 
 
@@ -300,6 +302,6 @@ def _mean_changes(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
             pairs.append(np.hstack([days[:-1], days[1:]]))
             changes.append(change / np.abs(change).mean())
     stretches, numbers = np.unique(np.vstack(pairs), axis=0, return_inverse=True)
-    counts = np.bincount(numbers.ravel())
+    numbers = numbers.ravel()
     # A mean of more series is surer, and counts for more.
-    return stretches, np.bincount(numbers.ravel(), np.hstack(changes)) / counts**0.5
+    return stretches, np.bincount(numbers, np.hstack(changes)) / np.bincount(numbers) ** 0.5

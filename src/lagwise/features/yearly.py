@@ -66,7 +66,8 @@ class Yearly(Section, tag="section.yearly"):
             return np.zeros((len(reader.origins), len(keep)))
         reader.panel.require_dates()
         place, kind = np.divmod(keep, len(KINDS))
-        ahead, result = reader.shift + self.steps[place], np.empty((len(reader.origins), len(keep)))
+        ahead = reader.shift + self.steps[place]
+        result = np.empty((len(reader.origins), len(keep)))
         # So many years are skipped as would otherwise be read after the origin.
         moved = MAX_MOVE if reader.panel.schema.moving_holidays else 0
         skipped = (ahead // self.week + moved + WEEKS_AROUND.max() + 1) // WEEKS_A_YEAR
@@ -74,15 +75,14 @@ class Yearly(Section, tag="section.yearly"):
             chosen = np.flatnonzero(skipped == skip)
             steps, columns = np.unique(ahead[chosen], return_inverse=True)
             moments, numbers = reader.origins.distinct_after(steps)
-            result[:, chosen] = self._anomalies(reader, moments, skip)[
-                kind[chosen], numbers[:, columns]
-            ]
-        scale = scales[self.target].scale
-        return result / np.where(scale > 0, scale, np.nan)
+            anomalies = self._anomalies(reader, moments, skip)
+            result[:, chosen] = anomalies[kind[chosen], numbers[:, columns]]
+        return gaps.quotient(result, scales[self.target].scale)
 
     def _anomalies(self, reader: Reader, moments: Origins, skip: int) -> np.ndarray:
         """(KINDS, moments): over the years that the series has, and 0 if it has none."""
-        years, owner = np.arange(1 + skip, YEARS + 1)[:, None], moments.owner
+        years = np.arange(1 + skip, YEARS + 1)[:, None]
+        owner = moments.owner
         dates = np.empty((len(years), len(moments)), dtype=int)
         for grid, rows, starts in reader.panel.by_grid(owner):
             on_grid = moments.position[rows] + starts

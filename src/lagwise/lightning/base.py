@@ -185,7 +185,8 @@ class BaseHead(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add what rebuilds this head, as plain values that no logger needs to see."""
-        networks, saved = self.networks, checkpoint["hyper_parameters"]
+        networks = self.networks
+        saved = checkpoint["hyper_parameters"]
         saved |= {"masks": self.masks.to_dict(), "network": OWN}
         if isinstance(networks, Population):
             groups = list(map(list, networks.groups))
@@ -282,7 +283,8 @@ class BaseHead(LightningModule):
     @torch.compiler.disable
     def _score(self, part: str, forecast: Tensor, truth: Tensor) -> Tensor:
         """Log a batch's loss and MAE, weighted in the epoch's means by its observed truths."""
-        error, observed = self.error(forecast, truth), int(truth.isfinite().sum())
+        error = self.error(forecast, truth)
+        observed = int(truth.isfinite().sum())
         # Not a submodule: its float64 totals would follow the head's precision and device.
         mae = MAE()(forecast.detach().cpu(), truth.cpu()) if observed else torch.zeros(())
         self.record(f"{part}_loss", error, observed)

@@ -114,7 +114,8 @@ class WindowDataModule(LightningDataModule):
         super().__init__()
         if batch_size is not None:
             require_integer("batch_size", batch_size)
-        self.batch_size, self._parts = batch_size, dict[str, Split]()
+        self.batch_size = batch_size
+        self._parts = dict[str, Split]()
         if isinstance(table, Windows):
             self.windows, self.plan, self.panel = table, table.plan, table.panel
             return
@@ -125,13 +126,15 @@ class WindowDataModule(LightningDataModule):
             plan = replace(plan, recipe=replace(plan.recipe, robust=False))
         check_tail("validation", validation)
         check_tail("test", test)
-        self.plan, self.dataset = plan, as_panel(table, target=target, **table_options)
+        self.plan = plan
+        self.dataset = as_panel(table, target=target, **table_options)
         if self.dataset.schema.hierarchy:
             raise LagwiseError("A head is not reconciled with groups: leave out hierarchy.")
         warnings = list(self.dataset.warnings)
         recorded = plan.repairs.examined(history.without_short(self.dataset, warnings), warnings)
         warn(warnings)
-        self._recorded, self.panel = recorded, repairs.repaired(recorded)
+        self._recorded = recorded
+        self.panel = repairs.repaired(recorded)
         lengths = self.panel.lengths
         tested = Split.at(recorded, recorded.lengths - lengths + rows_before_tail(lengths, test))
         held = lengths - rows_before_tail(lengths, validation)
@@ -139,8 +142,10 @@ class WindowDataModule(LightningDataModule):
         self._parts = {"validation": validated, "test": tested}
         plan.require_rows(recorded.until(validated.training))
         older = plan.repairs.training_part(recorded, validated)
-        training, self.bounds = repairs.repaired(older), plan.bounds(older)
-        candidates, schema = plan.candidates(training), training.schema
+        training = repairs.repaired(older)
+        self.bounds = plan.bounds(older)
+        candidates = plan.candidates(training)
+        schema = training.schema
         levels = {target: plan.levels(training, target)[0] for target in schema.targets}
         normalisation = candidates.normalisation(levels)
         self.windows = Windows(plan, training, candidates, normalisation, plan.outputs(schema))

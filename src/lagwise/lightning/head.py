@@ -21,7 +21,6 @@ from lagwise.forecasting.pipelines import (
     StepModel,
     Stepwise,
     earlier_forecasts,
-    within,
 )
 from lagwise.lightning.base import OWN, AdamInRounds, BaseHead, OwnNetworks
 from lagwise.lightning.datamodule import Batch, Batches, WindowDataModule
@@ -270,15 +269,11 @@ class Head(BaseHead):
         if isinstance(self.own_loss, nn.Module):
             checkpoint["state_dict"] |= self.own_loss.state_dict(prefix="own_loss.")
 
-    def _columns(self) -> dict[int, list[int]]:
-        """For each row of the mask that gets a network, the columns that it reads."""
-        return {row: columns.tolist() for row, columns in enumerate(self.masks.columns())}
-
     def groups(self) -> list[Group]:
         """A network for each row of the mask, as its arguments describe them."""
         return [
-            Group(columns, [row], self.hparams["neurons"], self.hparams["weight_decay"])
-            for row, columns in self._columns().items()
+            Group(columns.tolist(), [row], self.hparams["neurons"], self.hparams["weight_decay"])
+            for row, columns in enumerate(self.masks.columns())
         ]
 
     def _starting_problem(self, design: Design) -> Problem:
@@ -293,13 +288,11 @@ class Head(BaseHead):
                 "head(x) gives standardised forecasts."
             )
         self._require_fit_on(data)
-        return torch.from_numpy(self._forecast(x, data, Origins(*pairs.cpu().numpy().T)))
-
-    def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
-        inputs = data.design.inputs
-        scales = inputs.normalisation.scales(inputs.normalisation.reader(data.panel, origins))
-        forecast = inputs.to_units(scales, self(x).double().cpu().numpy())
-        return within(forecast, inputs.outputs, data.bounds)
+        places = tuple(range(len(self._places)))
+        step = StepModel(places, np.arange(x.shape[1]), _HeadPredictor(self, x), ())
+        origins = Origins(*pairs.cpu().numpy().T)
+        forecast = self.pipeline(data, (step,)).forecast(data.panel, origins, data.bounds)
+        return torch.from_numpy(forecast)
 
     def _end_search(self) -> None:
         if self._search is not None:
@@ -352,14 +345,13 @@ class RecursiveHead(Head):
 
     strategy = "recursive"
 
-    def _columns(self) -> dict[int, list[int]]:
-        outputs = self.masks.outputs
-        columns = {row: kept for row, kept in super()._columns().items() if outputs[row].step == 1}
-        if not columns:
-            raise LagwiseError(
-                'Recursion needs masks for step 1. Give the DataModule strategy="recursive".'
-            )
-        return columns
+    def groups(self) -> list[Group]:
+        pairs = zip(super().groups(), self.masks.outputs, strict=True)
+        if groups := [group for group, output in pairs if output.step == 1]:
+            return groups
+        raise LagwiseError(
+            'Recursion needs masks for step 1. Give the DataModule strategy="recursive".'
+        )
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -371,11 +363,6 @@ class RecursiveHead(Head):
         _require_recursion(data)
         design = replace(data.design, inputs=data.design.inputs.of_outputs(self._places))
         return Recursive.of(data.plan.outputs(data.panel.schema), design, steps)
-
-    def _forecast(self, x: Tensor, data: WindowDataModule, origins: Origins) -> np.ndarray:
-        places = tuple(range(len(self._places)))
-        step = StepModel(places, np.arange(x.shape[1]), _HeadPredictor(self, x), ())
-        return self.pipeline(data, (step,)).forecast(data.panel, origins, data.bounds)
 
 
 class DirRecHead(Head):
@@ -405,12 +392,12 @@ class DirRecHead(Head):
         width = len(self.masks.candidates)
         return any(column >= width for group in self.networks.groups for column in group.columns)
 
-    def _columns(self) -> dict[int, list[int]]:
+    def groups(self) -> list[Group]:
         width = len(self.masks.candidates)
-        return {
-            row: columns + earlier_forecasts(width, row).tolist()
-            for row, columns in super()._columns().items()
-        }
+        return [
+            group._replace(columns=group.columns + earlier_forecasts(width, row).tolist())
+            for row, group in enumerate(super().groups())
+        ]
 
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem.with_spare_columns(len(design.problem.tasks))

@@ -182,12 +182,14 @@ class Preselection(nn.Module):
         return same
 
     def _keep(self, design: Design, selections: list[Selection]) -> Self:
-        self.design, self._scaling = design, _scaling(design.inputs)
+        self.design = design
+        self._scaling = _scaling(design.inputs)
         self.candidates, self.outputs = design.names, design.outputs
         mask = np.zeros((len(selections), design.problem.x.shape[1]), dtype=bool)
         for row, selection, protected in zip(mask, selections, design.protected, strict=True):
             row[selection.columns] = row[protected] = True
-        self.selections, self.mask = selections, torch.from_numpy(mask)
+        self.selections = selections
+        self.mask = torch.from_numpy(mask)
         return self
 
 

@@ -50,7 +50,8 @@ def train_head(
     callbacks: list[Callback] = [_Rounds(monitor, file)]
     logger: Any = False
     if isinstance(monitor, Relay):
-        head.curve, logger = monitor.begin_training(), monitor.logger or False
+        head.curve = monitor.begin_training()
+        logger = monitor.logger or False
         callbacks = [_ValidationCurve(job), *monitor.callbacks, *callbacks]
     with quiet_trainer(job.training.device, callbacks, logger, file.resumed) as trainer:
         trainer.fit(head, datamodule=data, weights_only=True)

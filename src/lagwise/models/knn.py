@@ -29,27 +29,25 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
     neighbours: int
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return self._average(x, self.neighbours)
+        if self.neighbours == len(self.y):
+            return np.full(len(x), self.y.sum(dtype=float) / max(self.neighbours, 1))
+        return self._average(x)
 
     def leave_one_out(self) -> np.ndarray:
         """Each stored row's prediction from the others. A lone row gets the standardised mean."""
-        rows, inputs = self.x.shape
-        if rows < 2 or not inputs:
-            return (self.y.sum(dtype=np.float64) - self.y) / max(rows - 1, 1)
-        return self._average(self.x, min(self.neighbours, rows - 1), np.arange(rows))
+        if self.neighbours == len(self.y):
+            return (self.y.sum(dtype=float) - self.y) / max(self.neighbours - 1, 1)
+        return self._average(self.x, np.arange(len(self.y)))
 
     def describe(self) -> dict[str, float]:
         return {"neighbours": self.neighbours}
 
-    def _average(self, x: np.ndarray, count: int, left_out: np.ndarray | None = None) -> np.ndarray:
-        """The mean of each row's `count` neighbours. Row i ignores the stored `left_out[i]`."""
-        y = self.y.astype(np.float64)
-        if count == len(y):
-            return np.full(len(x), y.sum() / max(count, 1))
+    def _average(self, x: np.ndarray, left_out: np.ndarray | None = None) -> np.ndarray:
+        """The mean of each row's neighbours. Row i ignores the stored `left_out[i]`."""
         result = np.full(len(x), np.nan)
         known = np.flatnonzero(np.isfinite(x).all(axis=1))
-        for block, places in neighbours(x[known], self.x, count, left_out):
-            result[known[block]] = y[places].mean(axis=1)
+        for block, places in neighbours(x[known], self.x, self.neighbours, left_out):
+            result[known[block]] = self.y[places].mean(axis=1, dtype=float)
         return result
 
 

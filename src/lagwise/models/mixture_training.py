@@ -87,9 +87,8 @@ class MixtureObjective(Objective):
         penalty = self.penalty(leaf)
         penalty.sum().backward()
         loss = penalty.detach()
-        for groups, x, y in self.tiles(
-            weights.shape[1] * self.layout.components * self.layout.units
-        ):
+        width = weights.shape[1] * self.layout.components * self.layout.units
+        for groups, x, y in self.tiles(width):
             deviance = self.expect(leaf[groups], x, y)[0]
             deviance.sum().backward()
             loss[groups] += deviance.detach()
@@ -105,7 +104,8 @@ class MixtureObjective(Objective):
     def expect(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's -2 log-likelihood on a tile; then responsibilities and residuals."""
         logits, means = self.layout.components_of(weights, x)
-        residuals, usable = y.nan_to_num() - means, y.isfinite().to(y)
+        residuals = y.nan_to_num() - means
+        usable = y.isfinite().to(y)
         variances = self.floor + self.layout.split(weights)[-1][..., None].exp()
         joint = logits.log_softmax(dim=2) - (math.tau * variances).log() / 2
         joint = joint + residuals.square() * (-0.5 / variances)
@@ -131,7 +131,7 @@ class MixturePopulation(Population):
     def __init__(
         self, groups: Sequence[Group], restarts: int, floor: float, gated: bool, neurons: int
     ) -> None:
-        layout = MixtureLayout(max(len(g.columns) for g in groups), groups[0].size, neurons)
+        layout = MixtureLayout(max(len(group.columns) for group in groups), groups[0].size, neurons)
         super().__init__(
             groups, layout, restarts=restarts, floor=floor, gated=gated, neurons=neurons
         )
@@ -142,7 +142,8 @@ class MixturePopulation(Population):
         return (logits.softmax(dim=2) * means).sum(dim=2, keepdim=True)
 
     def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> MixtureObjective:
-        x, y = x[self.columns].mT.contiguous(), y[self.targets[:, 0]]
+        x = x[self.columns].mT.contiguous()
+        y = y[self.targets[:, 0]]
         return MixtureObjective(x, y, decay, count, self.layout, self.settings["floor"])
 
     def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:
@@ -238,10 +239,8 @@ class PopulationEM(RoundOptimizer):
         moments, errors = torch.zeros_like(grams[..., 0]), torch.zeros_like(grams[..., 0, 0])
         for groups, x, y in objective.tiles(weights.shape[1] * layout.components * size):
             deviance, shares, residuals = objective.expect(weights[groups], x, y)
-            weighted, pulls = (
-                shares[..., None, :] * x.contiguous()[:, None, None],
-                shares * residuals,
-            )
+            weighted = shares[..., None, :] * x.contiguous()[:, None, None]
+            pulls = shares * residuals
             loss[groups] += deviance
             grams[groups].flatten(1, -2).baddbmm_(weighted.flatten(1, -2), x.mT)
             moments[groups].flatten(1, -2).baddbmm_(pulls.flatten(1, -2), x.mT)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 
-from lagwise.core.errors import LagwiseError, require_choice, require_integer, require_number
-from lagwise.optim.optimizers import LevenbergMarquardt, Optimizer, optimizer_for
+from lagwise.core.errors import require_choice, require_integer, require_number
+from lagwise.optim.optimizers import Optimizer, optimizer_for
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
@@ -113,10 +113,5 @@ class Experts(MixtureBase, tag="model.experts"):
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         optimizer = optimizer_for(training, len(problem.x))
-        if isinstance(optimizer, LevenbergMarquardt):
-            raise LagwiseError(
-                "optimizer=lm needs a sum of squares, and model=experts maximises a likelihood. "
-                "Use lbfgs or adam."
-            )
         neurons = self.neurons if self.expert == "mlp" else 0
         return self._fit(problem, training, optimizer, gated=True, neurons=neurons)

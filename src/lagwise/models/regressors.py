@@ -94,17 +94,14 @@ class SavableRegressor(Regressor, tag="model.regressor"):
     def predictor(self, fitted: Any, x: np.ndarray, lift: float) -> Predictor:
         if self.kind in LINEAR:
             return Affine(np.ravel(fitted.coef_), float(np.ravel(fitted.intercept_)[0]) - lift)
-        grown = [
-            estimator.tree_ for estimator in np.ravel(getattr(fitted, "estimators_", [fitted]))
-        ]
+        estimators = np.ravel(getattr(fitted, "estimators_", [fitted]))
         trees = [
             Tree(t.feature, t.threshold, t.children_left, t.children_right, t.value.ravel())
-            for t in grown
+            for t in (estimator.tree_ for estimator in estimators)
         ]
         if self.kind == "GradientBoostingRegressor":
-            return Forest.of(
-                trees, fitted.learning_rate, float(fitted.init_.predict(x[:1])[0]) - lift
-            )
+            start = fitted.init_.predict(x[:1]).item()
+            return Forest.of(trees, fitted.learning_rate, start - lift)
         return Forest.of(trees, 1 / len(trees), -lift)
 
 
@@ -133,7 +130,8 @@ class FittedRegressor(Predictor):
     lift: float
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        result, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
+        result = np.full(len(x), np.nan)
+        finite = np.isfinite(x).all(axis=1)
         if finite.any():
             with _reporting(f"{type(self.regressor).__name__} could not predict"):
                 result[finite] = np.ravel(self.regressor.predict(x[finite])) - self.lift

@@ -76,8 +76,10 @@ class Forest(Predictor, tag="forest"):
 
     def _sums(self, x: np.ndarray) -> np.ndarray:
         """All rows go down all trees together, a level at a time."""
-        nodes, children = np.tile(self.roots, len(x)), self.children.ravel()
-        cells, moving = x.ravel(), np.flatnonzero(self.column[nodes] >= 0)
+        nodes = np.tile(self.roots, len(x))
+        children = self.children.ravel()
+        cells = x.ravel()
+        moving = np.flatnonzero(self.column[nodes] >= 0)
         while len(moving):
             at = nodes[moving]
             values = cells[moving // len(self.roots) * x.shape[1] + self.column[at]]
@@ -116,7 +118,8 @@ class Trees(TableModel, tag="model.trees"):
     def fit_table(self, x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         import lightgbm
 
-        numbers, held_out = list(range(len(y))), int(HELD_OUT_SHARE * len(y))
+        numbers = list(range(len(y)))
+        held_out = int(HELD_OUT_SHARE * len(y))
         if not held_out:
             return Affine.constant(x, y)
         settings = {

@@ -39,9 +39,11 @@ class PopulationAdam(RoundOptimizer):
     _minibatches: Sequence[Objective] = ()
 
     def begin(self, weights: Tensor, evaluate: Evaluate, objective: Objective) -> State:
-        active = weights.new_ones(weights.shape[:2], dtype=torch.bool)
-        mean, square = torch.zeros_like(weights), torch.zeros_like(weights)
-        return {"active": active, "mean": mean, "square": square}
+        return {
+            "active": weights.new_ones(weights.shape[:2], dtype=torch.bool),
+            "mean": torch.zeros_like(weights),
+            "square": torch.zeros_like(weights),
+        }
 
     def iterate(
         self, state: State, evaluate: Evaluate, objective: Objective, numbers: range

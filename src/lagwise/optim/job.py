@@ -76,7 +76,8 @@ class PopulationJob(Job):
                 self.optimizer.batch, self.training.seed, RANKING_BATCHES
             )
         losses = [objective.evaluate(self.population.weights)[0] for objective in objectives]
-        self.losses, self.iteration = torch.stack(losses).mean(dim=0), self.optimizer.iterations
+        self.losses = torch.stack(losses).mean(dim=0)
+        self.iteration = self.optimizer.iterations
 
     def state_dict(self) -> dict[str, Any]:
         weights = self.population.weights.detach()

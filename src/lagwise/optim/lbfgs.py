@@ -167,18 +167,16 @@ def _advance(
 ) -> None:
     """As `PopulationLBFGS._advance`, in place."""
     # A plain number would turn the arithmetic to float64.
-    slot, real = number % state.moves.shape[2], losses.dtype.type
+    slot = number % state.moves.shape[2]
+    real = losses.dtype.type
     for member, loss in np.ndenumerate(losses):
-        before, step, starting_slope = (
-            state.loss[member],
-            state.step[member],
-            starting_slopes[member],
-        )
+        before = state.loss[member]
+        starting_slope = starting_slopes[member]
         state.moves[member][slot] = state.changes[member][slot] = 0
         state.stalls[member] += 1
         if state.active[member] and loss <= before + real(SUFFICIENT_DECREASE) * starting_slope:
             steep = slopes[member] < real(STILL_STEEP) * starting_slope
-            state.step[member] = min(max(2 * step, 1), LONGEST_STEP) if steep else 1
+            state.step[member] = min(max(2 * state.step[member], 1), LONGEST_STEP) if steep else 1
             state.loss[member] = loss
             if before - loss > real(tolerance) * abs(before):
                 state.stalls[member] = 0
@@ -194,11 +192,8 @@ def _take(
     state: Arrays, member: tuple[int, int], move: np.ndarray, gradient: np.ndarray, number: int
 ) -> None:
     """Moves one member to its trial point, remembers the move, and gives it a new direction."""
-    moves, changes, change = (
-        state.moves[member],
-        state.changes[member],
-        gradient - state.gradient[member],
-    )
+    moves, changes = state.moves[member], state.changes[member]
+    change = gradient - state.gradient[member]
     add_multiple(move, ONE, state.weights[member])
     copy_line(gradient, state.gradient[member])
     newest = number % len(moves)
@@ -210,8 +205,10 @@ def _take(
         state.scale[member] = curvature / squared
 
     # Nocedal's recursion, for pairs that are scaled to a product of 1. Slots wrap around.
-    oldest, scale = newest - min(number, len(moves) - 1), state.scale[member]
-    direction, shares = -gradient, np.empty(len(moves), move.dtype)
+    oldest = newest - min(number, len(moves) - 1)
+    scale = state.scale[member]
+    direction = -gradient
+    shares = np.empty(len(moves), move.dtype)
     for slot in range(newest, oldest - 1, -1):
         shares[slot] = _dot(moves[slot], direction)
         add_multiple(changes[slot], -shares[slot], direction)

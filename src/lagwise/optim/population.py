@@ -82,7 +82,10 @@ class Objective(ABC):
 
     def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
         """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""
-        raise LagwiseError("optimizer=lm needs a least-squares model. Use lbfgs or adam.")
+        raise LagwiseError(
+            "optimizer=lm needs the sum of squares of one target, which model=experts and "
+            "model=multi_output do not have. Use lbfgs or adam."
+        )
 
     def take(self, groups: Groups) -> Self:
         """The objective of these groups alone."""

@@ -109,7 +109,8 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         return losses if len(losses) == len(weights) else losses[self.running], gradient
 
     def _set_aside_ended(self, state: State) -> None:
-        overall, active = self._overall, state["active"].any(dim=1).nonzero()[:, 0]
+        overall = self._overall
+        active = state["active"].any(dim=1).nonzero()[:, 0]
         if not len(active):
             overall["converged"] = True
         elif len(active) <= STILL_RUNNING * len(state["active"]):

@@ -27,7 +27,8 @@ class LassoFit(NamedTuple):
 def fit_lasso(x: np.ndarray, y: np.ndarray) -> LassoFit:
     """Minimise `squared errors / (2 rows) + penalty * sum |weights|`, with the penalty by Cp."""
     rows, inputs = x.shape
-    weights, entry = np.zeros(inputs), np.full(inputs, np.inf)
+    weights = np.zeros(inputs)
+    entry = np.full(inputs, np.inf)
     if not rows:
         return LassoFit(weights, 0.0, 0.0, entry)
     means, mean = x.mean(axis=0), float(y.mean())
@@ -41,8 +42,11 @@ def fit_lasso(x: np.ndarray, y: np.ndarray) -> LassoFit:
     penalties, path = _path(gram, moments, rows)
     active = path != 0
     errors = (total - 2 * moments @ path + (path * (gram @ path)).sum(axis=0)).clip(0)
-    noise = _least_squares_noise(gram, moments, total, rows)
-    if noise is None:
+    # The full model gives the noise, unless it leaves too few rows to tell.
+    full, _, rank, _ = np.linalg.lstsq(gram, moments, RANK_TOLERANCE)
+    if (spare := rows - rank - 1) >= min(FEWEST_SPARE_ROWS, rows / 2):
+        noise = (total - moments @ full) / spare
+    else:
         noise = _path_noise(penalties, errors, active, rows)
     noise = max(noise, LEAST_NOISE * total / rows)
     best = np.argmin(errors / noise + 2 * active.sum(axis=0))
@@ -64,19 +68,6 @@ def _path(gram: np.ndarray, moments: np.ndarray, rows: int) -> tuple[np.ndarray,
             moments, gram, n_samples=rows, method="lasso", max_iter=steps
         )
     return penalties, np.where(np.abs(path) > ZERO_WEIGHT, path, 0.0)
-
-
-def _least_squares_noise(
-    gram: np.ndarray, moments: np.ndarray, total: float, rows: int
-) -> float | None:
-    """The full model's residual variance, or None if it leaves too few rows to tell."""
-    variances, directions = np.linalg.eigh(gram)
-    real = variances > RANK_TOLERANCE * variances[-1]
-    spare = rows - real.sum() - 1
-    if spare < min(FEWEST_SPARE_ROWS, rows / 2):
-        return None
-    explained = ((moments @ directions[:, real]) ** 2 / variances[real]).sum()
-    return (total - explained) / spare
 
 
 def _path_noise(penalties: np.ndarray, errors: np.ndarray, active: np.ndarray, rows: int) -> float:

@@ -161,7 +161,8 @@ class Model(Component, ABC):
                 replace(task, rows=rest if rest.any() else usable) for rest in usable & ~blocks
             ]
         fitted = iter((yield from self.fit(problem.with_tasks(tasks), training)))
-        predictors, held_out = [], np.empty((rows, len(problem.tasks)))
+        predictors = []
+        held_out = np.empty((rows, len(problem.tasks)))
         for column, task in zip(held_out.T, problem.tasks, strict=True):
             predictors.append(next(fitted))
             x = problem.x[:, task.columns]

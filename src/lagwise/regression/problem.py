@@ -35,7 +35,7 @@ class Scaling(Record, tag="scaling"):
         return cls(mean, np.where(spread > CONSTANT_SPREAD * np.abs(mean), spread, 0.0))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        factor = np.divide(1, self.spread, out=np.zeros_like(self.spread), where=self.spread > 0)
+        factor = 1 / np.where(self.spread > 0, self.spread, np.inf)
         return (values - self.mean) * factor
 
     def undo(self, values: np.ndarray) -> np.ndarray:

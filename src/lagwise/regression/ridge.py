@@ -1,16 +1,25 @@
 """Least squares with weight decay, in closed form."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from lagwise.core.sampling import sample
+from lagwise.core.threads import in_shares
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Affine, Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
+from lagwise.regression.validation import Validation, decay_options, fit_validated
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.
 RANK_TOLERANCE = 1e-12
 # Two columns are the same if their squared correlation is this close to 1.
 DUPLICATE_GAP = 1e-10
+
+AUTO_DECAYS = [10**power for power in range(-2, 4)]
+# A further thread is worth waking for so many rows over all tasks.
+THREAD_ROWS = 50_000
 
 
 def distinct_columns(gram: np.ndarray, floor: float) -> np.ndarray:
@@ -51,9 +60,32 @@ class Ridge:
         self._x, self._variances, self._directions = x, variances[real], directions[:, real]
 
 
-class LeastSquares(Model):
-    """What a wrapper selector wraps when it is given no model."""
+@dataclass(frozen=True)
+class Linear(Model, tag="model.linear"):
+    """Least squares with an intercept, or ridge regression.
+
+    Args:
+        weight_decay: The penalty on squared weights: a number, a list to validate among, or "auto".
+        validation: How a list is validated.
+    """
+
+    takes_optimizer = False
+
+    weight_decay: float | Sequence[float] | str = 0.0
+    validation: Validation = field(default_factory=Validation)
+
+    def check(self) -> None:
+        decay_options(self.weight_decay, AUTO_DECAYS)
+        self.validation.check()
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        ridge = Ridge(problem)
-        return finished([ridge.solve(task, 0.0) for task in problem.tasks])
+        def fit_all(wanted: Sequence[tuple[Task, float]]) -> Program[list[Predictor]]:
+            def solve(part: slice) -> list[Predictor]:
+                ridge = Ridge(problem)
+                return [ridge.solve(task, decay) for task, decay in wanted[part]]
+
+            shares = in_shares(solve, len(wanted), len(wanted) * len(problem.x) // THREAD_ROWS)
+            return finished([predictor for share in shares for predictor in share])
+
+        decays = decay_options(self.weight_decay, AUTO_DECAYS)
+        return fit_validated(problem, decays, fit_all, self.validation, training.seed)

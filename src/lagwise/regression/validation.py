@@ -67,7 +67,8 @@ class Validation(Component, tag="validation"):
         if self.method == "tail":
             parts = [rows[before_tail(len(rows), self.share) :]]
         else:
-            random, folds = np.random.default_rng(seed), min(self.folds, len(rows))
+            random = np.random.default_rng(seed)
+            folds = min(self.folds, len(rows))
             orders = (random.permutation(rows) for _ in range(self.repeats))
             parts = [part for order in orders for part in np.array_split(order, folds)]
         return [np.bincount(part, minlength=len(usable)) > 0 for part in parts]

@@ -57,12 +57,9 @@ class Resamples(NamedTuple):
 
 def repeated_folds(rows: int, repeats: int, folds: int, seed: int) -> Resamples:
     folds = min(folds, rows)
-    size = -(-rows // folds)
-    order = np.full((repeats, size * folds), rows)
-    drawn = order[:, :rows]
-    drawn[:] = np.arange(rows)
-    np.random.default_rng(seed).permuted(drawn, axis=1, out=drawn)
-    lines = order.reshape(repeats, size, folds).mT.reshape(-1, size)
+    drawn = np.random.default_rng(seed).permuted(np.tile(np.arange(rows), (repeats, 1)), axis=1)
+    padded = np.pad(drawn, [(0, 0), (0, -rows % folds)], constant_values=rows)
+    lines = padded.reshape(repeats, -1, folds).mT.reshape(repeats * folds, -1)
     return Resamples(np.ascontiguousarray(lines), folds)
 
 
@@ -105,7 +102,8 @@ def for_each_task(
 
     A task also shares the resamples of all rows if it lacks no more than `omitted_rows` of them.
     """
-    rows, inputs = len(problem.x), max(len(task.columns) for task in problem.tasks)
+    rows = len(problem.x)
+    inputs = max(len(task.columns) for task in problem.tasks)
     found: dict[Task, Result] = {}
     sharing = []
     for task in problem.tasks:
@@ -252,7 +250,8 @@ def _regress(
 
     If the inputs are collinear, a slight ridge makes the stack solvable.
     """
-    solved, least_pivot = training.copy(), LEAST_PIVOT * rows.max()
+    solved = training.copy()
+    least_pivot = LEAST_PIVOT * rows.max()
     # The first resample usually shows collinearity, at far less cost than all of them.
     if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
         return solved, np.empty(0, dtype=int)
@@ -280,7 +279,8 @@ def _backward_path(
     size = len(solved)
     # The original column at each index of `solved`. Dropped inputs gather at the end.
     places = np.arange(size)
-    validation, training = np.zeros((size, held_out.shape[2])), np.empty((size, resamples))
+    validation = np.zeros((size, held_out.shape[2]))
+    training = np.empty((size, resamples))
     for inputs in range(size - 1, -1, -1):
         _squared_errors(solved, held_out, places[: inputs + 1], validation[inputs])
         for r in range(resamples):
@@ -289,7 +289,8 @@ def _backward_path(
             break
         # Redundant inputs go first, the later before the earlier.
         if len(redundant):
-            weakest, redundant = (places == redundant[-1]).argmax(), redundant[:-1]
+            weakest = (places == redundant[-1]).argmax()
+            redundant = redundant[:-1]
         else:
             weakest = 1 + _least_significant(solved[1 : inputs + 1, 0, :resamples], width, ranks)
         _drop(solved, weakest, inputs + 1)
@@ -300,7 +301,8 @@ def _backward_path(
 @compiled
 def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, int]) -> int:
     """The line of (inputs, resamples) that has the least |median| / spread."""
-    ordered, resamples = coefficients.T.copy(), coefficients.shape[1]
+    ordered = coefficients.T.copy()
+    resamples = coefficients.shape[1]
     _sort_columns(ordered)
     weakest, least = 0, np.inf
     for i, values in enumerate(ordered.T):
@@ -388,7 +390,8 @@ def _squared_errors(
     of `solved` to its index in `held_out`, since `_drop` reorders the inputs.
     """
     resamples = held_out.shape[2]
-    weights, line = solved[: len(places), 0, -resamples:].copy(), np.empty(resamples)
+    weights = solved[: len(places), 0, -resamples:].copy()
+    line = np.empty(resamples)
     weights[0] = -1
     for i, place in enumerate(places):
         for r in range(resamples):

@@ -10,7 +10,7 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.ridge import LeastSquares
+from lagwise.regression.ridge import Linear
 from lagwise.regression.validation import Validation, validation_errors
 from lagwise.selection.base import Selection, Selector, first_within
 
@@ -68,12 +68,12 @@ class Forward(Selector, tag="selector.forward"):
     def select(
         self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
-        wrapped = self.model or model or LeastSquares()
+        wrapped = self.model or model or Linear()
         if self.seed is not None:
             training = replace(training, seed=self.seed)
         # With no inputs every model predicts the mean, and least squares is the cheapest to fit.
         empty = [replace(task, columns=task.columns[:0]) for task in problem.tasks]
-        baselines = yield from self._errors(problem, empty, LeastSquares(), training)
+        baselines = yield from self._errors(problem, empty, Linear(), training)
         found = [Selection(np.empty(0, int), 0, errors) for errors in baselines[:, None]]
         while any(offers := list(map(self._offers, problem.tasks, found))):
             errors = yield from self._errors(problem, list(chain(*offers)), wrapped, training)

@@ -73,7 +73,8 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         rows = sample_rows(np.flatnonzero(problem.usable(task)), self.max_rows, seed)
         if len(rows) < 2:
             return Selection(task.columns, min(1, len(task.columns)))
-        x, y = problem.inputs(task.columns, rows), problem.y[rows, task.target]
+        x = problem.inputs(task.columns, rows)
+        y = problem.y[rows, task.target]
         inputs = InputSet(x, y.astype(np.float64), self.max_neighbours)
         for position in start:
             inputs.flip(position)
@@ -164,7 +165,8 @@ class InputSet:
         """Add the rows' errors after a flip, while any k is under the bound; give the least sum."""
         from lagwise.selection.neighbour_kernels import add_errors
 
-        column, sign = self.columns[position], self._sign(position)
+        column = self.columns[position]
+        sign = self._sign(position)
         add_errors(self.distances, column, sign, self.y, rows, errors, bound, self.reach)
         return errors.min()
 

@@ -140,7 +140,8 @@ class Sisal(Selector, tag="selector.sisal"):
         return bootstrap_pairs(rows, repeats, self.validation, seed)
 
     def _choose(self, path: "Path", columns: np.ndarray) -> Selection:
-        errors, fewest = path.validation_error, min(1, len(columns))
+        errors = path.validation_error
+        fewest = min(1, len(columns))
         best = fewest + first_within(errors[fewest:])
         threshold = float(errors[best] + path.training_spread[best])
         sparse = fewest + first_within(errors[fewest:], threshold)

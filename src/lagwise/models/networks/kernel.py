@@ -50,7 +50,8 @@ def activate(sums: np.ndarray) -> None:
     """The tanh of a line of float64 in place, exact but for rounding."""
     for place in range(len(sums)):
         z = _clip(sums[place], 20.0) / 2**HALVINGS
-        above, below = z * _polynomial(EXACT_ABOVE, z * z), _polynomial(EXACT_BELOW, z * z)
+        above = z * _polynomial(EXACT_ABOVE, z * z)
+        below = _polynomial(EXACT_BELOW, z * z)
         for _ in range(HALVINGS):
             above, below = 2 * above * below, above * above + below * below
         sums[place] = above / below
@@ -72,7 +73,8 @@ def evaluate(
     huber: np.float32,
 ) -> None:
     """Fills `loss` and `gradient`. The rest is as in `NetworkObjective`."""
-    (groups, members, _), inputs = weights.shape, columns.shape[1]
+    groups, members, _ = weights.shape
+    inputs = columns.shape[1]
     cut, height, width = units * inputs, padded(units, LEFT_LINES), padded(inputs, RIGHT_LINES)
     buffer = np.empty((width + height + 2) * MOST_ROWS, np.float32)
     first = np.zeros((members, height, width), np.float32)
@@ -252,11 +254,13 @@ def gauss_newton(
             total.fill(ZERO)
         for start in range(0, count, MOST_ROWS):
             rows = observed[start:count][:MOST_ROWS]
-            read, truth = _taken(x, columns[member], rows), _taken(y, targets[member], rows)[0]
+            read = _taken(x, columns[member], rows)
+            truth = _taken(y, targets[member], rows)[0]
             length = len(truth)
             sums = np.empty((len(layer), length), np.float32)
             multiply(layer, read, sums)
-            slopes, hidden = sums[:units], np.zeros((max(last.shape), length), np.float32)
+            slopes = sums[:units]
+            hidden = np.zeros((max(last.shape), length), np.float32)
             _derivatives(weights[member, cut:], slopes, truth, len(rows), huber, hidden)
             input_products = _products(read[:inputs], read[:inputs], True, first.shape[1])
             add_dots(_products(slopes, slopes, True, len(first)), input_products, length, first)
@@ -317,7 +321,8 @@ def _products(left: np.ndarray, right: np.ndarray, same: bool, lines: int) -> np
 
     Zeros pad them to so many `lines`.
     """
-    products, place = np.empty((lines, left.shape[1]), np.float32), 0
+    products = np.empty((lines, left.shape[1]), np.float32)
+    place = 0
     for i in range(len(left)):
         for j in range(i + 1 if same else len(right)):
             for row in range(left.shape[1]):

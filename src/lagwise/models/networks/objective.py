@@ -90,7 +90,8 @@ class NetworkObjective(Objective):
             losses, gradients = apart.evaluate(weights.flatten(0, 1)[:, None])
             return losses.view(groups, members), gradients.view_as(weights)
         array = weights.detach().contiguous().numpy()
-        loss, gradient = np.empty((groups, members), array.dtype), np.empty_like(array)
+        loss = np.empty((groups, members), array.dtype)
+        gradient = np.empty_like(array)
         fill = partial(self._evaluate_in_kernel, array, loss, gradient)
         in_shares(fill, groups, array.size * self.rows // THREAD_WORK)
         return torch.from_numpy(loss), torch.from_numpy(gradient)
@@ -99,7 +100,8 @@ class NetworkObjective(Objective):
         if self.layout.targets > 1:
             return super().curvature(weights, wanted)
         # From here on, each wanted member is a group of its own.
-        members, weights = self.take(wanted.nonzero()[:, 0]), weights[wanted]
+        members = self.take(wanted.nonzero()[:, 0])
+        weights = weights[wanted]
         count, size = weights.shape
         hessian = weights.new_empty(count, size, size)
         if suits_kernel(weights):
@@ -165,7 +167,8 @@ class NetworkObjective(Objective):
         return _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
 
     def _evaluate_in_torch(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        loss, gradient = weights.new_zeros(weights.shape[:2]), torch.zeros_like(weights)
+        loss = weights.new_zeros(weights.shape[:2])
+        gradient = torch.zeros_like(weights)
         for groups, x, y in self.tiles(weights.shape[1] * self.layout.units):
             self._accumulate(weights[groups], x, y, loss[groups], gradient[groups])
         # Rounding leaves padding a tiny gradient, which Adam would take a full step along.
@@ -177,7 +180,8 @@ class NetworkObjective(Objective):
 
     def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first layer's units, its neurons' sigmoids, and the residuals (0 if unobserved)."""
-        neurons, (first, output, bias) = self.layout.neurons, self.layout.split(weights)
+        neurons = self.layout.neurons
+        first, output, bias = self.layout.split(weights)
         units = torch.bmm((2 * first).flatten(1, 2), x).unflatten(1, first.shape[1:-1])
         residual = (bias - output.sum(dim=-1))[..., None] - y[:, None]
         if self.layout.skip:
@@ -201,7 +205,8 @@ class NetworkObjective(Objective):
         bias_gradient += total
         output_gradient.add_(force @ sigmoids.mT, alpha=2).sub_(total[..., None])
         # With one target, its output weights can scale the small product instead of the tile.
-        single, outgoing = layout.targets == 1, 4 * layout.split(weights)[1].mT
+        single = layout.targets == 1
+        outgoing = 4 * layout.split(weights)[1].mT
         upstream = force.expand_as(sigmoids) if single else outgoing @ force
         torch.ops.aten.sigmoid_backward.grad_input(upstream, sigmoids, grad_input=sigmoids)
         if layout.skip:
@@ -215,7 +220,8 @@ class NetworkObjective(Objective):
         """(members, parameters, rows), each row scaled by the root of its weight in the loss."""
         layout = self.layout
         _, sigmoids, residual = self._forward(weights, x, y)
-        hidden, root = 2 * sigmoids[:, 0] - 1, y.isfinite().to(x.dtype)
+        hidden = 2 * sigmoids[:, 0] - 1
+        root = y.isfinite().to(x.dtype)
         if self.huber is not None:
             root *= (self.huber / residual[:, 0].abs()).clamp_max(1).sqrt()
         slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root

@@ -43,7 +43,8 @@ class NetworkPopulation(Population):
         huber: float | None = None,
         error_weight: float = 1.0,
     ) -> None:
-        inputs, sizes = max(len(group.columns) for group in groups), [g.size for g in groups]
+        inputs = max(len(group.columns) for group in groups)
+        sizes = [group.size for group in groups]
         layout = Layout(inputs, max(sizes), len(groups[0].targets), skip)
         super().__init__(
             groups,

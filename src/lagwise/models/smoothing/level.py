@@ -74,7 +74,8 @@ def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     # The starting level is what the same smoothing, run backward, makes of the first values.
     ahead = np.arange(STARTING_ROWS)
     opening = np.take_along_axis(values, (first[:, None] + ahead).clip(max=values.shape[1] - 1), 1)
-    memory, inside = (1 - alpha) ** ahead, (ahead < counts[:, None]).T
+    memory = (1 - alpha) ** ahead
+    inside = (ahead < counts[:, None]).T
     level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
     level /= (memory @ inside).clip(TINY)
 
@@ -96,7 +97,8 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps): simple smoothing plus half the slope (Hyndman and Billah, 2003)."""
     smoothed = smooth(values, replace(grid, trends=grid.trends[:1]))
     drift = straight_slope(values, grid.half_life) / 2
-    counts, alpha = np.isfinite(values).sum(axis=1), smoothed.alpha
+    counts = np.isfinite(values).sum(axis=1)
+    alpha = smoothed.alpha
     behind = (1 - (1 - alpha) ** counts) / alpha - 1
     level = (smoothed.weights * (smoothed.level + drift * behind)).sum(axis=0)
     return level[:, None] + drift[:, None] * steps
@@ -144,7 +146,8 @@ def _smoothing_recursion(
             misfit = misfits[setting][part]
             for row in range(len(rows)):
                 for n in range(len(level)):
-                    begun, damped = not np.isnan(rows[row, n]), damping * slope[n]
+                    begun = not np.isnan(rows[row, n])
+                    damped = damping * slope[n]
                     # Each is stored anew in any case, as a store under a condition is slow.
                     expected = level[n] + (damped if begun else 0.0)
                     error = rows[row, n] - expected if begun else 0.0
@@ -198,7 +201,8 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
     From (windows, rows), with NaN before a series begins, to (windows, 1). It is 1 for a window
     that is not all positive.
     """
-    power, plain = np.ones((len(values), 1)), _scatter(values)
+    power = np.ones((len(values), 1))
+    plain = _scatter(values)
     # A straight line has no scatter to even out.
     eligible = ~(values <= 0).any(axis=1) & (plain > 0)
     values, plain = values[eligible], plain[eligible]
@@ -225,10 +229,10 @@ def _scatter(values: np.ndarray) -> np.ndarray:
     """The summed distance of each window's changes from their mean."""
     scatter = np.zeros(len(values))
     for window in range(len(values)):
-        series, first = values[window], 0
-        while first < len(series) and np.isnan(series[first]):
-            first += 1
-        for row in range(first + 1, len(series)):
-            mean = (series[-1] - series[first]) / (len(series) - 1 - first)
+        series = values[window]
+        while len(series) and np.isnan(series[0]):
+            series = series[1:]
+        for row in range(1, len(series)):
+            mean = (series[-1] - series[0]) / (len(series) - 1)
             scatter[window] += abs(series[row] - series[row - 1] - mean)
     return scatter

@@ -92,7 +92,8 @@ def _detrended(
             # For an even period, the mean of the two stretches that lie half a step to either side.
             sums = totals[centre + half + 1] - totals[centre + half + 1 - period]
             sums += totals[centre - half + period] - totals[centre - half]
-            value, level = values[row], newest + sums / (2 * period) + slope * (row - centre)
+            value = values[row]
+            level = newest + sums / (2 * period) + slope * (row - centre)
             trend[season, phase] = level
             weights[season, phase] = weight if centre == row else weight * EDGE_WEIGHT
             absolute[season, phase], relative[season, phase] = value - level, value / level - 1
