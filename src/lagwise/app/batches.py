@@ -65,7 +65,7 @@ class Batch:
 
     def panel(self, schema: Schema, reading: Reading, periods: Periods | None = None) -> Panel:
         panel = conform(schema, self.table, extra=self.extra, reading=reading, periods=periods)
-        return with_future(panel, self.future, reading=reading)
+        return with_future(replace(panel, is_sample=True), self.future, reading=reading)
 
 
 @dataclass(frozen=True)

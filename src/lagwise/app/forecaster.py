@@ -184,7 +184,7 @@ class Forecaster(Prediction):
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(fitted.repairs.examined(panel), fitted)
         warnings = warnings + fitted.notes
-        self._keep(fitted, Panel(data.schema, kept, data.notes, warnings, is_sample=data.is_sample))
+        self._keep(fitted, replace(data, series=kept, warnings=warnings, row_order=False))
         return self
 
     @naming_typos

@@ -49,6 +49,8 @@ class DisturbanceRules(JumpRules, tag="rules.disturbances"):
     min_zeros_before_launch: int = 6
     # and so many values after it.
     min_values_after_launch: int = 8
+    # Among many series that were seen to be launched, any leading zeros will do.
+    launches: bool = False
     # The greatest value is a ceiling if the series has risen to it so many times,
     min_ceiling_hits: int = 4
     # and if it is commoner than so many of the next greatest together.
@@ -414,9 +416,11 @@ class _Search:
 def _launch(values: np.ndarray, season: int, rules: DisturbanceRules) -> tuple[int | None, int]:
     """The first position after leading zeros unlike what follows; and the last one that tells."""
     active = np.flatnonzero(np.nan_to_num(values))
-    if not len(active) or active[0] < max(rules.min_zeros_before_launch, season + 1):
+    first = int(active[0]) if len(active) else 0
+    if rules.launches:
+        return first or None, first
+    if first < max(rules.min_zeros_before_launch, season + 1):
         return None, 0
-    first = int(active[0])
     zeros = values[first : first + rules.opening_values] == 0
     chance = ((zeros.sum() + 1) / (len(zeros) + 2)) ** min(first, rules.opening_values)
     launched = chance < 1e-6 and len(zeros) >= rules.min_values_after_launch

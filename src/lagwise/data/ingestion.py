@@ -42,7 +42,7 @@ def applied(
     (main, *extras), merger = tables, Merger(schema, warnings)
     merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
     panel = Panel(schema, merger.finished(main.source.notes), row_order=not main.timeline.name)
-    gaps = missing_steps(schema, panel.series)
+    panel.planned, gaps = merger.planned, missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():
         # That suggests a wrong file.
         if total and missing == total:

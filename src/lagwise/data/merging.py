@@ -42,6 +42,7 @@ class Merger:
         self.tally, self.corrected = Tally(), Counter[str]()
         self.faults: dict[SeriesId, LagwiseError] = {}
         self.steps = self.cells = 0
+        self.planned: list[Series] = []
 
     @contextmanager
     def working_on(self, id: SeriesId) -> Iterator[None]:
@@ -69,7 +70,7 @@ class Merger:
             with self.working_on(id):
                 placed = place(new[id], placement, self.tally)
                 empty = np.isnan(placed.values[:, 0])
-                if empty.all() and not self.held:
+                if empty.all() and not self.schema.id:
                     raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
                 begun[id] = placed = placed.from_row(int(empty.argmin()))
                 grid = self.schema.stamped(placed.grid)
@@ -157,13 +158,14 @@ class Merger:
                 kept.append(series)
             elif observed.any():
                 kept.append(series.between(int(observed.argmax()), series.length))
-            else:
+            elif series.length:
                 empty.append(id)
+            else:
+                self.planned.append(series)
         cause = f"value of {quoted(target)} is left under {' and '.join(options)}."
         if not kept:
             raise LagwiseError(f"No {cause}")
-        cause = "no value to forecast from yet." if self.held else f"no {cause}"
-        self.warnings += skipped(dict.fromkeys(empty, cause))
+        self.warnings += skipped(dict.fromkeys(empty, f"no {cause}"))
         return kept
 
     def _reserve(self, placed: Iterable[Placed]) -> None:
@@ -287,7 +289,7 @@ def _write_static(
             )
         numbers = np.fmin(numbers, held)
     for name, number in zip(names, numbers, strict=True):
-        series.channels[name] = Channel(np.broadcast_to(number, length), label=label)
+        series.channels[name] = Channel(np.broadcast_to(number, length or 1), label=label)
 
 
 def _blank_ignored(schema: Schema, series: Series) -> int:

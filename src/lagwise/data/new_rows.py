@@ -65,6 +65,7 @@ def with_new_rows(
         warnings.append(Notice("no_effect", lacking))
     if not main.ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
+    main.require_any_column()
     main.split_for(first.grid, warnings)
     new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[()]}
     if not (main.timeline.name and schema.time):
@@ -101,7 +102,8 @@ def with_new_rows(
     warnings += _describe_changes(merger, added, new) + describe_gaps(Panel(schema, added), gaps)
     warnings += respelling(main.source, main.ids)
     notes = notes_of([main, *extras.values()]) + _describe(schema, added, too_old)
-    return replace(held, series=all_series, notes=notes, warnings=warnings)
+    planned = [series for series in held.planned if series.id not in new] + merger.planned
+    return replace(held, series=all_series, notes=notes, warnings=warnings, planned=planned)
 
 
 def _by_series(merger: Merger, main: OpenTable) -> ById:
@@ -366,25 +368,17 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
     """The panel with the known columns of any `future` merged in.
 
     A series for which it has no coming value of one of its columns loses any earlier plan of that.
+    One that only the `future` has is `planned`, unless the panel is a sample of the series.
     """
     if future is None:
         return panel
     schema, first, warnings = panel.schema, panel.series[0], list(panel.warnings)
     source = source_under(schema, future, reading, beside=True)
     known = [spec for spec in schema.channels if spec.known]
-    if not (needed := columns_of(known)):
-        return replace(
-            panel,
-            warnings=[
-                *warnings,
-                Notice(
-                    "no_effect", "The future table is not used: the model has no known columns."
-                ),
-            ],
-        )
+    needed = columns_of(known)
     if len(needed) == 1:
         source.stand_in(source.value_names[0], needed[0])
-    if not (specs := [spec for spec in known if source.find(spec.source)]):
+    if not (specs := [spec for spec in known if source.find(spec.source)]) and needed:
         raise LagwiseError(
             f"The future table has none of the known columns {listing(needed)}. "
             f"Its columns are {listing(source.columns)}."
@@ -396,8 +390,25 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
         raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
     table = OpenTable(source, ids, timeline, specs)
     table.split_for(first.grid, warnings)
-    extended = [_extended(schema, series, table) for series in panel.series]
-    return replace(panel, series=extended, warnings=warnings)
+    begun, planned = (
+        [_extended(schema, series, table) for series in part]
+        for part in (panel.series, panel.planned)
+    )
+    unknown = set(table.by_id) - {series.id for series in begun + planned}
+    if unknown and len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample:
+        whole, merger = replace(table, specs=schema.of_table(0)), Merger(schema, warnings)
+        whole.split_for(first.grid, warnings)
+        merger.add(
+            {id: rows for id, rows in whole.by_id.items() if id in unknown},
+            whole.specs,
+            schema.placement,
+        )
+        planned += merger.series.values()
+    elif not needed:
+        warnings.append(
+            Notice("no_effect", "The future table is not used: the model has no known columns.")
+        )
+    return replace(panel, series=begun, planned=planned, warnings=warnings)
 
 
 def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:

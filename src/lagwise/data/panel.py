@@ -281,6 +281,7 @@ class Panel(Record, tag="dataset"):
         warnings: Messages that say what was filled, dropped or skipped.
         row_order: Whether the table had no time column, so that rows were taken in order.
         is_sample: Whether the series are only one batch of a larger table.
+        planned: Further series, which have no value yet. Only a forecast includes them.
     """
 
     schema: Schema
@@ -289,6 +290,7 @@ class Panel(Record, tag="dataset"):
     warnings: list[Notice] = field(default_factory=list)
     row_order: bool = False
     is_sample: bool = False
+    planned: Sequence[Series] = ()
 
     def __post_init__(self) -> None:
         self.specs = {spec.name: spec for spec in self.schema.channels}

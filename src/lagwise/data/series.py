@@ -43,7 +43,8 @@ NO_VALUES = Channel(np.empty(0))
 class Series(Record, tag="series"):
     """The target and explanatory channels of one series.
 
-    Position 0 is the main target's first observed value, and `length - 1` its last.
+    Position 0 is the main target's first observed value, and `length - 1` its last. A series that
+    is only planned has no length or, if it begins some steps after the origin, a negative one.
     """
 
     id: str | int | None

@@ -53,10 +53,12 @@ class OpenTable:
             extra._split(extra.timeline.zone or zone, warnings)
         return [self, *extras]
 
-    def split_for(self, grid: TimeGrid, warnings: list[Notice]) -> None:
-        """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
+    def require_any_column(self) -> None:
         if not any(self.source.find(spec.source) for spec in self.specs):
             self.source.require(self.specs[0].source, _LACKS_COLUMN)
+
+    def split_for(self, grid: TimeGrid, warnings: list[Notice]) -> None:
+        """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
         if (times := self.timeline).zone and not grid.zone:
             warnings.append(
                 Notice(

@@ -17,7 +17,7 @@ from lagwise.ensemble.groups import with_hierarchy
 from lagwise.evaluation.scores import naive_scale
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import without_short
-from lagwise.forecasting.new_series import NewSeries
+from lagwise.forecasting.new_series import NewSeries, launches_in
 from lagwise.forecasting.plan import Plan
 
 
@@ -26,13 +26,15 @@ def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
     if panel.schema.hierarchy and not plan.recipe.validate:
         raise LagwiseError("data.hierarchy is reconciled by validation: set recipe.validate=true.")
     whole, panel = panel, without_short(panel, [])
+    launches = launches_in(ordered := panel.in_id_order())
+    plan = replace(plan, launches=bool(launches))
     fitted, fits = _fit_models(panel, monitor, plan)
     with np.errstate(over="ignore", invalid="ignore"):
-        dependence = dependence_of(fitted, panel.in_id_order(), [fit.errors for fit in fits])
+        dependence = dependence_of(fitted, ordered, [fit.errors for fit in fits])
     fitted = replace(fitted, dependence=dependence)
     if panel.schema.id is None:
         return fitted
-    new_series = NewSeries.learn(panel.in_id_order(), fitted.outputs, plan.bounds(panel))
+    new_series = NewSeries.learn(ordered, launches, fitted.outputs, plan.bounds(panel))
     fitted = replace(fitted, new_series=new_series)
     if not (models := [fit.earlier for fit in fits if fit.earlier]):
         return fitted

@@ -176,6 +176,8 @@ class Candidates:
     robust: bool = False
     # Whether each target's traits are offered, which tell many series apart.
     traits: bool = False
+    # Whether a series' age is one of them.
+    age: bool = False
     # The targets and known columns whose values are all positive.
     positive: tuple[str, ...] = ()
     # The kinds of day that the target was found to respond to.

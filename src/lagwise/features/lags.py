@@ -97,7 +97,8 @@ LEAST_RATIO = 0.02
 class Traits(Section, tag="section.traits"):
     """Of the newest `window` values: their share of zeros, and their size and changes over `spans`.
 
-    The size and the changes are measured in changes over one step, and so have no unit.
+    The size and the changes are measured in changes over one step, and so have no unit. The last
+    trait may be the series' age. That stops at the window, so it needs none of the older rows.
     """
 
     target: str
@@ -105,10 +106,12 @@ class Traits(Section, tag="section.traits"):
     spans: tuple[int, ...]
 
     @classmethod
-    def of(cls, target: str, window: int, seasons: tuple[int, ...]) -> "Traits":
+    def of(cls, target: str, window: int, seasons: tuple[int, ...], age: bool) -> "Traits":
         spans = tuple(span for span in seasons or (window // 4,) if 1 < span < window)
         names = [f"share of zeros in {target}", f"steadiness of {target}"]
         names += [f"typical change of {target} over {span} steps" for span in spans]
+        if age:
+            names.append(f"age of {target}")
         return cls(tuple(Column(name, target, 1) for name in names), target, window, spans)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
@@ -124,4 +127,4 @@ class Traits(Section, tag="section.traits"):
         )
         step[step == 0] = np.nan
         ratios = [np.log(LEAST_RATIO + np.abs(size) / step) for size in (mean, *changes)]
-        return np.hstack([zeros, *ratios])[:, keep]
+        return np.hstack([zeros, *ratios, np.log1p(now.clip(max=self.window))])[:, keep]

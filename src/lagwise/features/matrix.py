@@ -148,7 +148,7 @@ def _sections(
             add(yearly, given, [[]] * len(outputs))
     for target in targets if candidates.traits else ():
         lookback = candidates.lookbacks[target]
-        traits = Traits.of(target, lookback.window, lookback.seasons)
+        traits = Traits.of(target, lookback.window, lookback.seasons, candidates.age)
         given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
         add(traits, given, given)
     if panel.schema.country is not None:

@@ -131,6 +131,8 @@ def _cohorts(panel: Panel, origins: Origins) -> Iterator[np.ndarray]:
     """The origins' numbers, in tables of (times, series) whose rows have the same series."""
     ticks, alike = panel.ticks(origins), dict[bytes, list[np.ndarray]]()
     order = np.lexsort((origins.owner, ticks))
+    # The groups' model knows nothing of a series that is only planned.
+    order = order[origins.position[order] >= 0]
     for rows in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1):
         alike.setdefault(origins.owner[rows].tobytes(), []).append(rows)
     return (np.array(rows) for rows in alike.values())

@@ -64,7 +64,10 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
 def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series]:
     """The end of each series: enough that forecasts from it equal those from the whole."""
     rows, own_rate = rows_kept(fitted, len(panel.series), spare), earlier_values_kept(fitted)
-    return [_tail(panel.schema, series, rows, own_rate) for series in panel.series]
+    return [
+        _tail(panel.schema, series, rows, own_rate) if series.length > 0 else series
+        for series in panel.series
+    ]
 
 
 def rows_held(held: Panel, panel: Panel) -> np.ndarray:
@@ -311,7 +314,7 @@ def _missing_future(
     series = panel.series[number]
     ahead = series.length + np.arange(main_horizon(panel, outputs))
     needed = {
-        spec: np.unique(series.containing(spec.name, ahead))
+        spec: np.unique(series.containing(spec.name, ahead.clip(0)))
         for spec in panel.schema.channels
         if spec.role == "known"
     }

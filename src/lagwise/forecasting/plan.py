@@ -129,6 +129,8 @@ class Plan:
     max_inputs: int | None
     members: tuple[Component, ...]
     pretrained: str | None
+    # Whether the series show launches, so that their age means something.
+    launches: bool = False
 
     def steps_for(self, schema: Schema) -> tuple[int, ...]:
         return self.steps or tuple(range(1, schema.frequency.default_horizon + 1))
@@ -213,6 +215,7 @@ class Plan:
             holidays=recurring_holidays(panel, schema.country) if schema.country else (),
             robust=self.robust,
             traits=len(panel.series) > 1 and self.lags is None and recipe.plain_lags,
+            age=self.launches,
             positive=tuple(name for name in ahead if _positive(panel, name)),
             days=telling_days(panel) if dates and self.lags is None else (),
         )
@@ -300,7 +303,7 @@ class Plan:
 
     @property
     def repairs(self) -> Repairs:
-        return Repairs(DisturbanceRules() if self.robust else None)
+        return Repairs(DisturbanceRules(launches=self.launches) if self.robust else None)
 
 
 @dataclass(frozen=True, eq=False)

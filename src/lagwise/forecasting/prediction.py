@@ -1,5 +1,6 @@
 """Moves each series' end to the origin, and checks it, with all that a reader should know."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
-from lagwise.core.notices import Notice
+from lagwise.core.notices import Notice, skipped
 from lagwise.data.panel import Panel
 from lagwise.data.series import Series
 from lagwise.features.reader import Reader
@@ -16,6 +17,7 @@ from lagwise.features.special_days import holiday_warnings
 from lagwise.forecasting import history, repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.known_columns import beyond
+from lagwise.forecasting.new_series import kinds_of
 
 
 def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
@@ -154,10 +156,42 @@ def cut(
     fitted: Fitted, panel: Panel, origin: object, warnings: list[Notice], together: bool = False
 ) -> Panel:
     """The series that can be forecast, each up to its origin. A hierarchy's end `together`."""
-    panel = ending_at(panel, origin, warnings)
+    planned, panel = panel.planned, ending_at(panel, origin, warnings)
     if together or fitted.hierarchy:
         panel = ending_together(panel, history.main_horizon(panel, fitted.outputs), warnings)
+    if planned:
+        panel = _with_planned(fitted, panel, planned, warnings)
     return history.ready(panel, fitted, warnings)
+
+
+def _with_planned(
+    fitted: Fitted, panel: Panel, planned: Sequence[Series], warnings: list[Notice]
+) -> Panel:
+    """They are forecast from the others' latest end, if their like has been launched before."""
+    coming, model = Panel(panel.schema, planned), fitted.new_series
+    # A plan for series that the model knows and the history lacks is that of a larger table.
+    whole = model and {series.id for series in planned}.isdisjoint(model.ids)
+    alike = np.isin(kinds_of(coming), model.kinds if whole else [])
+    cause = "no value to forecast from yet, and no earlier launch to go by."
+    warnings += skipped(dict.fromkeys(coming.ids(~alike), cause))
+    end = panel.ticks(panel.ends).max(keepdims=True)
+    return Panel(
+        panel.schema,
+        [*panel.series, *(_awaited(series, end) for series in coming.only(alike).series)],
+    )
+
+
+def _awaited(series: Series, origin: np.ndarray) -> Series:
+    """A planned series that begins with its first row or, if that is past, after the origin."""
+    rows = series.grid.nearest(origin)[0] + 1
+    past = max(rows, 0)
+    channels = {
+        name: replace(channel, values=channel.values[past:])
+        if channel.known and not channel.grid
+        else channel
+        for name, channel in series.channels.items()
+    }
+    return Series(series.id, series.grid.shifted(past), rows - past, channels, disturbances={})
 
 
 def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
