@@ -232,7 +232,8 @@ def test_a_new_series_with_no_values_is_skipped_where_a_column_marks_periods():
     first = table["unique_id"] == "s0"
     forecaster = linear().fit(table[first], "y", ignore="closed")
     forecaster.update(table[~first].assign(y=np.nan))
-    assert "Skipped series 's1': no value to forecast from yet." in forecaster.warnings_
+    assert set(forecaster.predict()["id"]) == {"s0"}
+    assert "Skipped series 's1': no value to forecast from yet" in forecaster.warnings_[-1]
 
 
 def test_extra_tables_go_on_at_their_own_rate_and_reach_a_new_series():

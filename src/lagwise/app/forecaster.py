@@ -183,7 +183,7 @@ class Forecaster(Prediction):
         panel = histories.served(panel, fitted, warnings)
         # Examined whole, since the end alone could not tell a wild value from a usual one.
         kept = histories.recent(fitted.repairs.examined(panel), fitted)
-        warnings = warnings + fitted.notes
+        warnings += fitted.notes
         self._keep(fitted, replace(data, series=kept, warnings=warnings, row_order=False))
         return self
 

@@ -41,8 +41,13 @@ def applied(
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
     merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
-    panel = Panel(schema, merger.finished(main.source.notes), row_order=not main.timeline.name)
-    panel.planned, gaps = merger.planned, missing_steps(schema, panel.series)
+    panel = Panel(
+        schema,
+        merger.finished(main.source.notes),
+        row_order=not main.timeline.name,
+        planned=merger.planned,
+    )
+    gaps = missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():
         # That suggests a wrong file.
         if total and missing == total:

@@ -69,10 +69,7 @@ class Merger:
         for id in counting(list(new), "series"):
             with self.working_on(id):
                 placed = place(new[id], placement, self.tally)
-                empty = np.isnan(placed.values[:, 0])
-                if empty.all() and not self.schema.id:
-                    raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
-                begun[id] = placed = placed.from_row(int(empty.argmin()))
+                begun[id] = placed = placed.from_row(np.isnan(placed.values[:, 0]).argmin())
                 grid = self.schema.stamped(placed.grid)
                 self.series[id] = Series(id, grid, 0, dict.fromkeys(names, NO_VALUES))
         self._reserve(begun.values())
@@ -164,7 +161,9 @@ class Merger:
                 self.planned.append(series)
         cause = f"value of {quoted(target)} is left under {' and '.join(options)}."
         if not kept:
-            raise LagwiseError(f"No {cause}")
+            raise LagwiseError(
+                f"No {cause}" if empty else f"Column {quoted(target)} has no values."
+            )
         self.warnings += skipped(dict.fromkeys(empty, f"no {cause}"))
         return kept
 

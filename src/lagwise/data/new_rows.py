@@ -396,11 +396,11 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
     )
     unknown = set(table.by_id) - {series.id for series in begun + planned}
     if unknown and len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample:
-        whole, merger = replace(table, specs=schema.of_table(0)), Merger(schema, warnings)
-        whole.split_for(first.grid, warnings)
+        table.specs, merger = schema.of_table(0), Merger(schema, warnings)
+        table.split_for(first.grid, warnings)
         merger.add(
-            {id: rows for id, rows in whole.by_id.items() if id in unknown},
-            whole.specs,
+            {id: rows for id, rows in table.by_id.items() if id in unknown},
+            table.specs,
             schema.placement,
         )
         planned += merger.series.values()

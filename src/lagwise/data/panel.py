@@ -52,7 +52,7 @@ class Origins:
     def between(
         cls,
         first: np.ndarray,
-        stop: np.ndarray,
+        stop: np.ndarray | int,
         stride: int = 1,
         most: int | None = None,
         seed: int = 0,
@@ -338,6 +338,10 @@ class Panel(Record, tag="dataset"):
     def ids(self, wanted: np.ndarray) -> list[SeriesId]:
         """The ids of the series in a mask."""
         return [series.id for series in compress(self.series, wanted)]
+
+    def notices(self, wanted: np.ndarray, kind: str, template: str) -> list[Notice]:
+        """One that names the series in a mask, if there are any."""
+        return [Notice(kind, template, self.ids(wanted))] if wanted.any() else []
 
     @property
     def subject(self) -> str:

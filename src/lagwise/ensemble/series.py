@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
     """Series with too few values for a model are not learned from."""
     if panel.schema.hierarchy and not plan.recipe.validate:
         raise LagwiseError("data.hierarchy is reconciled by validation: set recipe.validate=true.")
-    whole, panel = panel, without_short(panel, [])
+    whole = panel
+    panel = without_short(panel, [])
     launches = launches_in(ordered := panel.in_id_order())
     plan = replace(plan, launches=bool(launches))
     fitted, fits = _fit_models(panel, monitor, plan)
@@ -60,9 +62,14 @@ def _fit_models(
     plan.require_rows(panel)
     singles = [Panel(panel.schema, [series]) for series in panel.series]
     results = spread(partial(_fit_or_reason, plan=plan), singles, plan.compute, monitor)
-    by_id = dict(zip((series.id for series in panel.series), results, strict=True))
-    fits = {id: result for id, result in by_id.items() if isinstance(result, Fit)}
-    failures = skipped({id: result for id, result in by_id.items() if id not in fits})
+    fits = {}
+    reasons = {}
+    for series, result in zip(panel.series, results, strict=True):
+        if isinstance(result, Fit):
+            fits[series.id] = result
+        else:
+            reasons[series.id] = result
+    failures = skipped(reasons)
     if not fits:
         raise LagwiseError(f"No series could be fitted. {failures[0]}")
     notes = gathered(
@@ -70,18 +77,19 @@ def _fit_models(
         for id, fit in fits.items()
         for note in fit.ensemble.notes
     )
-    models, error = [fit.ensemble for fit in fits.values()], _mean_scaled_error(panel, results)
+    models = [fit.ensemble for fit in fits.values()]
+    error = _mean_scaled_error(singles, results)
     return PerSeries([*fits], models, error, failures + notes), [*fits.values()]
 
 
-def _mean_scaled_error(panel: Panel, results: Sequence[Fit | str]) -> float | None:
+def _mean_scaled_error(singles: Sequence[Panel], results: Sequence[Fit | str]) -> float | None:
     """The mean validation error of the series' models, each in its own series' scale."""
-    target, errors = panel.schema.targets[0], []
-    for series, fit in zip(panel.series, results, strict=True):
+    errors = []
+    for single, fit in zip(singles, results, strict=True):
         if isinstance(fit, Fit) and fit.ensemble.validation_error is not None:
-            (scale,) = naive_scale(Panel(panel.schema, [series]), target)
+            (scale,) = naive_scale(single, single.schema.targets[0])
             errors.append(fit.ensemble.validation_error / scale if scale > 0 else 0.0)
-    return float(np.mean(errors)) if errors else None
+    return fmean(errors) if errors else None
 
 
 def _fit_or_reason(panel: Panel, monitor: Monitor, plan: Plan) -> Fit | str:

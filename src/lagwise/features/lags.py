@@ -127,4 +127,4 @@ class Traits(Section, tag="section.traits"):
         )
         step[step == 0] = np.nan
         ratios = [np.log(LEAST_RATIO + np.abs(size) / step) for size in (mean, *changes)]
-        return np.hstack([zeros, *ratios, np.log1p(now.clip(max=self.window))])[:, keep]
+        return np.hstack([zeros, *ratios, np.log1p(now.clip(0, self.window))])[:, keep]

@@ -66,7 +66,7 @@ class LocalView(NamedTuple):
         now, step = origins.position[:, None], panel.schema.frequency
         hour = int(HOUR // step.span)
         doubt = DOUBT_HOURS * hour * Reader(panel, origins).typical_change(target, season, hour)
-        ignores = panel.views[target].values(origins.owner, now) < -doubt
+        ignores = (panel.views[target].values(origins.owner, now) < -doubt) | (now < 0)
         # Odd numbers stand for the series as they are.
         numbers, owner = np.unique(2 * origins.owner + ignores[:, 0], return_inverse=True)
         if (key := numbers.tobytes()) not in panel.views:

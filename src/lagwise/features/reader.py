@@ -5,7 +5,7 @@ target relative to its recent level lets bounded networks follow a trend.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -88,7 +88,7 @@ class Reader:
         change = changes.mean(owner, now - window + span + 1, now)
         return np.where(change <= 1e-12 * changes.base[owner, None], 0.0, change)
 
-    def at_steps(self, source: str, steps: np.ndarray) -> np.ndarray:
+    def at_steps(self, source: str, steps: Iterable[int]) -> np.ndarray:
         """A known column's values in the periods that hold some steps, whatever its rate."""
         later = (self.origins.later(self.shift + step) for step in steps)
         index = np.column_stack([self.panel.containing(source, moments) for moments in later])

@@ -84,9 +84,10 @@ class Fitted(Record, ABC):
     def choices(self) -> list[str]:
         """What validation chose, in words."""
 
-    @abstractmethod
     def covers(self, panel: Panel) -> np.ndarray:
         """The mask of the series that it has a model for."""
+        ids = self.ensembles
+        return np.array([None in ids or series.id in ids for series in panel.series])
 
     def parts(self, panel: Panel) -> "Iterator[tuple[Ensemble, Panel]]":
         """Each ensemble, with the series of a panel whose ends it forecasts from."""
@@ -229,9 +230,6 @@ class Ensemble(Fitted, tag="ensemble"):
             for member in self.members
         ]
 
-    def covers(self, panel: Panel) -> np.ndarray:
-        return np.ones(len(panel.series), dtype=bool)
-
     def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         values = self._estimates(panel, origins, request)
         over = self.interruptions.over(panel, origins, self.outputs)
@@ -264,14 +262,14 @@ class Ensemble(Fitted, tag="ensemble"):
         return ((output, [*read.values()]) for output, read in inputs_read(self.members).items())
 
     def _estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
-        values = np.empty((1 + len(request.quantiles), len(origins), len(self.outputs)))
+        values = []
         for target, (places, _) in by_target(self.outputs).items():
             parts = origins.chunks(max(CELLS_AT_ONCE // len(places), 1))
             with np.errstate(over="ignore", invalid="ignore"):
                 blends = (self.blend(target, panel, part) for part in parts)
                 estimates = np.hstack([self._held(blend, request) for blend in blends])
-            values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
-        return values
+            values.append(estimates.clip(*self.bounds.get(target, UNBOUNDED)))
+        return np.dstack(values)
 
     def _held(self, blend: Blend, request: Request) -> np.ndarray:
         """The estimates, held to what each series' newest values show."""
@@ -324,10 +322,6 @@ class PerSeries(Fitted, tag="per_series"):
     @property
     def choices(self) -> list[str]:
         return [f"a model of its own for each of {len(self.ids):,} series"]
-
-    def covers(self, panel: Panel) -> np.ndarray:
-        ids = set(self.ids)
-        return np.array([series.id in ids for series in panel.series])
 
     def estimates(self, panel: Panel, origins: Origins, request: Request) -> np.ndarray:
         ensembles = self.ensembles

@@ -8,12 +8,12 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted, listing, quoted
-from lagwise.core.notices import Notice, SeriesId, skipped
+from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
 from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.schema import ChannelSpec, Schema
-from lagwise.data.series import Series, readings_of
+from lagwise.data.series import Series, readings_of, values_at
 from lagwise.features.candidates import Lookback, history_rows
 from lagwise.features.local_clock import clock_gains, local_season
 from lagwise.features.reader import NEWEST_WEEKS
@@ -28,42 +28,39 @@ SPARE_ROWS = 1000
 def without_short(panel: Panel, warnings: list[Notice]) -> Panel:
     """Drop the series with too few values to forecast from, unless all have too few."""
     enough = panel.observed_counts() >= MIN_VALUES
-    if enough.all() or not enough.any():
+    if not enough.any():
         return panel
-    cause = f"fewer than {MIN_VALUES} observed values."
-    warnings += skipped(dict.fromkeys(panel.ids(~enough), cause))
+    warnings += panel.notices(
+        ~enough, "skipped", f"Skipped series {{series}}: fewer than {MIN_VALUES} observed values."
+    )
     return panel.only(enough)
 
 
 def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
     """The series that have a model, or that are too new to need one."""
     panel = panel if fitted.new_series else without_short(panel, warnings)
-    if (new := fitted.new(panel, panel.ends)).any():
-        warnings.append(
-            Notice(
-                "too_short",
-                f"Series {{series}} have fewer than {MIN_VALUES} values. Each is "
-                "forecast from their mean, by how the other series went on from their first "
-                "values.",
-                panel.ids(new),
-            )
+    new = fitted.new(panel, panel.ends)
+    warnings += panel.notices(
+        new,
+        "too_short",
+        f"Series {{series}} have fewer than {MIN_VALUES} values. Each is forecast by how other "
+        "series began.",
+    )
+    if not (known := new | fitted.covers(panel)).any():
+        raise LagwiseError(
+            f"No model was fitted for series {listing(panel.ids(~known))}. Only a shared model "
+            "forecasts new series."
         )
-    if not (known := new | fitted.covers(panel)).all():
-        unknown = Notice(
-            "skipped", "No model was fitted for series {series}: skipped.", panel.ids(~known)
-        )
-        if not known.any():
-            raise LagwiseError(
-                f"No model was fitted for series {listing(unknown.series)}. Only a shared model "
-                "forecasts new series."
-            )
-        warnings.append(unknown)
+    warnings += panel.notices(
+        ~known, "skipped", "No model was fitted for series {series}: skipped."
+    )
     return panel.only(known)
 
 
 def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series]:
     """The end of each series: enough that forecasts from it equal those from the whole."""
-    rows, own_rate = rows_kept(fitted, len(panel.series), spare), earlier_values_kept(fitted)
+    rows = rows_kept(fitted, len(panel.series), spare)
+    own_rate = earlier_values_kept(fitted)
     return [
         _tail(panel.schema, series, rows, own_rate) if series.length > 0 else series
         for series in panel.series
@@ -72,7 +69,7 @@ def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series
 
 def rows_held(held: Panel, panel: Panel) -> np.ndarray:
     """For each series of a panel, its rows up to the end of the `held` one; 0 if none is held."""
-    ends = {series.id: series.grid.ticks(np.array([series.length - 1])) for series in held.series}
+    ends = {series.id: series.grid.ticks([series.length - 1]) for series in held.series}
     return np.array(
         [
             series.grid.nearest(ends[series.id])[0] + 1 if series.id in ends else 0
@@ -90,19 +87,21 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
     lengths = {series.id: series.length for series in held.series}
     leaves_out, goes_on, all_few = False, False, True
     for batch in batches:
-        if not (familiar := np.array([series.id in lengths for series in batch.series])).any():
+        panel = batch.only(np.array([series.id in lengths for series in batch.series]))
+        if not panel.series:
             continue
-        panel = batch.only(familiar)
-        needed, overlap = min(window_rows(panel, fitted)), panel.lengths
+        needed = min(window_rows(panel, fitted))
+        overlap = panel.lengths
         if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
             overlap = rows_held(held, panel)
         # A running total repeats its last reading, and a short hole is no new beginning.
-        few, after = panel.lengths < needed, overlap <= 1
+        few = panel.lengths < needed
+        after = overlap <= 1
         if not (few | after).all():
             return True
-        all_few &= bool(few.all())
-        goes_on |= bool((overlap > -needed).any())
-        leaves_out |= bool((overlap < [lengths[series.id] for series in panel.series]).any())
+        all_few &= all(few)
+        goes_on |= any(overlap > -needed)
+        leaves_out |= any(overlap < [lengths[series.id] for series in panel.series])
     return not (leaves_out and (goes_on or all_few))
 
 
@@ -147,8 +146,12 @@ def rows_read(fitted: Fitted) -> int:
 
 
 def _distributions(fitted: Fitted) -> list[Distribution]:
-    every = (errors for model in fitted.ensembles.values() for errors in model.intervals.values())
-    return [errors for errors in every if isinstance(errors, Distribution)]
+    return [
+        errors
+        for model in fitted.ensembles.values()
+        for errors in model.intervals.values()
+        if isinstance(errors, Distribution)
+    ]
 
 
 def _lookbacks(fitted: Fitted) -> list[Lookback]:
@@ -158,8 +161,12 @@ def _lookbacks(fitted: Fitted) -> list[Lookback]:
 
 
 def _beyond_window(fitted: Fitted) -> int:
-    members = [member for model in fitted.ensembles.values() for member in model.members]
-    return max(pipeline.history for member in members for pipeline in member.pipelines)
+    return max(
+        pipeline.history
+        for model in fitted.ensembles.values()
+        for member in model.members
+        for pipeline in member.pipelines
+    )
 
 
 def main_horizon(panel: Panel, outputs: Sequence[Output]) -> int:
@@ -172,12 +179,12 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
     panel = served(panel, fitted, warnings)
     _check_length(panel, fitted, warnings)
     patchy: dict[str, None] = {}
-    faults = [_missing_future(panel, n, fitted.outputs, patchy) for n in range(len(panel.series))]
-    lacking = np.array([bool(needs) for needs in faults])
-    if lacking.all():
-        raise MissingFuture(panel.ids(lacking), faults)
-    if lacking.any():
-        warnings.append(MissingFuture(panel.ids(lacking), faults).notice)
+    faults = [_missing_future(panel, series, fitted.outputs, patchy) for series in panel.series]
+    if (lacking := np.array(faults) != "").any():
+        missing = MissingFuture(panel.ids(lacking), faults)
+        if lacking.all():
+            raise missing
+        warnings.append(missing.notice)
     template = "Some future values of {column} are missing, and take the one before them."
     warnings += [Notice("gaps", template, column=quoted(column)) for column in patchy]
     return panel.only(~lacking)
@@ -185,9 +192,9 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
 
 def require_futures(panel: Panel, outputs: Sequence[Output]) -> None:
     """Raise MissingFuture unless every series has its known columns' values for these outputs."""
-    for number in range(len(panel.series)):
-        if fault := _missing_future(panel, number, outputs, {}):
-            raise MissingFuture([panel.series[number].id], [fault])
+    for series in panel.series:
+        if fault := _missing_future(panel, series, outputs, {}):
+            raise MissingFuture([series.id], [fault])
 
 
 def full_windows(panel: Panel, fitted: Fitted, most: int | None = None) -> Origins:
@@ -202,16 +209,10 @@ def scorable(
     """The origins whose first step is row `start` or later, and that have any truth after them."""
     history = max(window_rows(panel, fitted))
     start = history if start is None else start
-    require_integer("start", start, least=history, most=max(int(panel.lengths.max()) - 1, 0))
+    require_integer("start", start, least=history, most=int(panel.lengths.max()) - 1)
     require_integer("stride", stride)
-    if (short := panel.lengths <= start).any():
-        warnings.append(
-            Notice(
-                "not_scored",
-                f"Series {{series}} end before row {start:,}, and were not scored.",
-                panel.ids(short),
-            )
-        )
+    template = f"Series {{series}} end before row {start:,}, and were not scored."
+    warnings += panel.notices(panel.lengths <= start, "not_scored", template)
     return Origins.between(np.full_like(panel.lengths, start - 1), panel.lengths - 1, stride)
 
 
@@ -249,11 +250,13 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
     start = min(_first_needed(schema, series, name, start) for name in on_grid)
     channels = {}
     for name, channel in series.channels.items():
-        first, stop = start, len(channel.values)
+        first = start
+        stop = len(channel.values)
         if channel.grid is not None:
             ends = series.newest(name, [start - 1, series.length + series.empty_rows - 1]) + 1
             before, available = ends.clip(0, stop).tolist()
-            first, stop = max(before - own_rate, 0), stop if channel.known else available
+            first = max(before - own_rate, 0)
+            stop = stop if channel.known else available
             first = _first_needed(schema, series, name, first) if name in schema.targets else first
         values = channel.values[first:stop]
         if name not in schema.targets and np.isnan(values[:1]).any():
@@ -273,7 +276,8 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
 
 def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:
     """The first position that the gaps of a target from `start` on are estimated from."""
-    values, found = series.channels[target].values, (series.disturbances or {}).get(target)
+    values = series.channels[target].values
+    found = (series.disturbances or {}).get(target)
     missing = np.isnan(found.with_gaps(values) if found else values)
     # A forecast from the end of the rows takes the empty ones as a gap.
     missing = np.append(missing, series.empty_rows > 0)
@@ -288,41 +292,37 @@ def _first_needed(schema: Schema, series: Series, target: str, start: int) -> in
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:
     needed = min(window_rows(panel, fitted))
     short = (panel.lengths < needed) & ~fitted.new(panel, panel.ends)
-    if short.any() and panel.schema.id is None:
+    if short.any() and not panel.schema.id:
         raise LagwiseError(
             f"Too few rows of history: {needed:,} are needed and {panel.lengths[0]:,} were found."
         )
-    if short.any():
-        warnings.append(
-            Notice(
-                "padded",
-                f"Series {{series}} had fewer than the {needed:,} rows that the model reads, and "
-                "were padded by repeating their start.",
-                panel.ids(short),
-            )
-        )
+    warnings += panel.notices(
+        short,
+        "padded",
+        f"Series {{series}} had fewer than the {needed:,} rows that the model reads, and were "
+        "padded by repeating their start.",
+    )
 
 
 def _missing_future(
-    panel: Panel, number: int, outputs: Sequence[Output], patchy: dict[str, None]
+    panel: Panel, series: Series, outputs: Sequence[Output], patchy: dict[str, None]
 ) -> str:
     """What a series' future lacks, if anything. Columns that only have gaps in it go to `patchy`.
 
     Only a column with some future values has gaps, and only if some column's rows go on to the end.
     Otherwise it was more likely forgotten.
     """
-    series = panel.series[number]
     ahead = series.length + np.arange(main_horizon(panel, outputs))
     needed = {
         spec: np.unique(series.containing(spec.name, ahead.clip(0)))
         for spec in panel.schema.channels
-        if spec.role == "known"
+        if spec.known
     }
     whole = any(len(series.channels[spec.name].values) > at[-1] for spec, at in needed.items())
     lacking: dict[str, list[str]] = {}
     for spec, index in needed.items():
         channel = series.channels[spec.name]
-        missing = np.isnan(np.append(channel.values, np.nan)[index.clip(-1, len(channel.values))])
+        missing = np.isnan(values_at(channel.values, index))
         if not missing.any():
             continue
         if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):

@@ -16,8 +16,9 @@ from lagwise.features.matrix import TRIAL_ROWS
 from lagwise.features.reader import Reader
 from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions
 from lagwise.forecasting.errors import MEAN_CLIP_WIDTHS, error_shapes, median_and_mean, quantile
-from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
+from lagwise.forecasting.pipelines import Bounds
 from lagwise.forecasting.request import Request
+from lagwise.regression.model import Affine
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import Ridge
 
@@ -36,7 +37,8 @@ def launches_in(panel: Panel) -> Panel | None:
 
     None if they are too few, or if zeros are usual after that value too, and so mark no launch.
     """
-    channel, owner = panel.channel(panel.schema.targets[0]), panel.ends.owner
+    channel = panel.channel(panel.schema.targets[0])
+    owner = panel.ends.owner
     firsts = np.array([(abs(part) > 0).argmax() for part in channel.parts])
     # An old series may well miss the table's first steps.
     late = panel.ticks(Origins(owner, firsts - 2)) > panel.ticks(Origins(owner, firsts)).min()
@@ -49,7 +51,7 @@ def launches_in(panel: Panel) -> Panel | None:
 def kinds_of(panel: Panel) -> np.ndarray:
     """Each series' values in the static columns of text, as one name."""
     texts = (spec for spec in panel.schema.channels if spec.role == "static" and spec.texts)
-    return group_names(panel, columns_of(texts))
+    return group_names(panel, tuple(columns_of(texts)))
 
 
 def _inputs(panel: Panel, moments: Origins, pieces: int) -> np.ndarray:
@@ -62,7 +64,8 @@ def _inputs(panel: Panel, moments: Origins, pieces: int) -> np.ndarray:
         for name, spec in panel.specs.items()
         if spec.role in ("known", "static")
     )
-    weekday = panel.ticks(moments)[:, None] // DAY % DAYS_A_WEEK == range(DAYS_A_WEEK)
+    days = range(DAYS_A_WEEK if panel.schema.frequency.span == DAY else 0)
+    weekday = panel.ticks(moments)[:, None] // DAY % DAYS_A_WEEK == days
     return np.nan_to_num(np.hstack([curve, *columns, weekday]))
 
 
@@ -71,39 +74,43 @@ class Profile(Record, tag="profile"):
     """The usual values of a young series, whose logarithm is linear in the `_inputs`."""
 
     pieces: int
-    weights: np.ndarray
-    bias: float
+    logarithm: Affine
 
     @classmethod
-    def learn(cls, panel: Panel, target: str, pieces: int, rows: int) -> "Profile":
-        moments = Origins.between(0 * panel.lengths, panel.lengths.clip(max=rows), most=TRIAL_ROWS)
+    def learn(cls, panel: Panel, target: str, pieces: int) -> "Profile":
+        stop = panel.lengths.clip(max=RULES.min_rows)
+        moments = Origins.between(0 * stop, stop, most=TRIAL_ROWS)
         y = panel.channel(target, "log").observed(moments.owner, moments.position[:, None])
         # Each series has a level of its own, so that effects are found within the series.
         count = len(panel.series)
         x = np.hstack([_inputs(panel, moments, pieces), np.eye(count)[moments.owner]])
         fit = Ridge(Problem(x, y, ())).solve(Task(np.arange(len(x.T)), 0), WEIGHT_DECAY)
-        return cls(pieces, fit.weights[:-count], fit.bias)
-
-    def at(self, panel: Panel, origins: Origins, offsets: np.ndarray) -> np.ndarray:
-        """As (origins, offsets). Before its launch, a series is 0."""
-        moments, numbers = origins.distinct_after(offsets)
-        begun = moments.position >= 0
-        usual = np.zeros(len(moments))
-        usual[begun] = np.exp(
-            self.bias + _inputs(panel, moments[begun], self.pieces) @ self.weights
-        )
-        return usual[numbers]
+        return cls(pieces, replace(fit, weights=fit.weights[:-count]))
 
 
 def _relative(
     seen: Conditions, profile: Profile | None, panel: Panel, origins: Origins
 ) -> tuple[Conditions, np.ndarray | int]:
-    """The values as multiples of the usual ones; and the usual ones at the steps."""
+    """The values as multiples of the usual ones; and the usual ones at the steps.
+
+    A planned series is taken to be a usual one, which is 0 until its launch.
+    """
     if profile is None:
         return seen, 1
-    values = seen.values / profile.at(panel, origins, -np.arange(len(seen.values.T)))
+    rows = len(seen.values.T)
+    moments, numbers = origins.distinct_after(np.append(-np.arange(rows), seen.steps))
+    begun = moments.position >= 0
+    usual = np.full(len(moments), np.nan)
+    usual[begun] = np.hstack(
+        [
+            np.exp(profile.logarithm.predict(_inputs(panel, part, profile.pieces)))
+            for part in moments[begun].chunks(TRIAL_ROWS)
+        ]
+    )
+    before, ahead = np.hsplit(usual[numbers], [rows])
+    values = seen.values / before
     values[origins.position < 0, 0] = 1
-    return replace(seen, values=values), profile.at(panel, origins, seen.steps)
+    return replace(seen, values=values), np.nan_to_num(ahead)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,19 +141,17 @@ class Start(Record, tag="start"):
         seen, usual = _relative(
             RULES.conditions(panel, origins, target, steps), profile, panel, origins
         )
-        moving = (seen.volatility > 0) & (seen.size > 0)
+        moving = seen.volatility > 0
         size, change = (
             float(np.median(values)) if len(values) else 1.0
             for values in (seen.size[seen.size > 0], seen.volatility[moving] / seen.size[moving])
         )
         centre, scale = cls(size, change, np.empty(0))._centre_and_scale(seen)
-        errors, begun = (truth / usual - centre) / scale, origins.position >= 0
+        errors = (truth / usual - centre) / scale
+        begun = origins.position >= 0
         errors = errors if np.isfinite(errors[begun]).any() else np.ones_like(errors)
-        # The errors of one series are much alike, so each counts as a few.
-        shapes = (
-            error_shapes(errors[begun], 4 * count, count),
-            error_shapes(errors[~begun], count, count),
-        )
+        # The errors of one series are much alike, so they count as one.
+        shapes = [error_shapes(errors[rows], count, count) for rows in (begun, ~begun)]
         return cls(size, change, np.vstack(shapes), profile=profile)
 
     def estimates(
@@ -169,11 +174,13 @@ class Start(Record, tag="start"):
 
     def _centre_and_scale(self, seen: Conditions) -> tuple[np.ndarray, np.ndarray]:
         """A series' own changes are averaged with two of the typical ones."""
-        count = np.isfinite(seen.values).sum(axis=1, keepdims=True).clip(1)
-        changes = np.isfinite(seen.step_changes).sum(axis=1, keepdims=True)
+        count, changes = (
+            np.isfinite(part).sum(axis=1, keepdims=True)
+            for part in (seen.values, seen.step_changes)
+        )
         typical = self.change * np.where(seen.size > 0, seen.size, self.size)
         change = (changes * seen.volatility + 2 * typical) / (changes + 2)
-        return seen.recent(seen.values), change * np.sqrt(1 + 1 / count)
+        return seen.recent(seen.values), change * np.sqrt(1 + 1 / count.clip(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,20 +203,25 @@ class NewSeries(Record, tag="new_series"):
     def learn(
         cls, panel: Panel, launches: Panel | None, outputs: Sequence[Output], bounds: Bounds
     ) -> "NewSeries":
-        series, starts = (launches or panel).series, {}
+        series = (launches or panel).series
+        starts = {}
         part = Panel(panel.schema, [series[n] for n in sample(len(series), LEARNED_SERIES)])
         for target, (_, steps) in by_target(outputs).items():
             profile = None
-            if bounds[target][0] >= 0 and not panel.specs[target].frequency:
-                pieces = CURVE_PIECES if launches else 0
-                profile = Profile.learn(part, target, pieces, 2 * MIN_VALUES + steps[-1])
+            if (launches or bounds[target][0] >= 0) and not panel.specs[target].frequency:
+                profile = Profile.learn(part, target, CURVE_PIECES if launches else 0)
             starts[target] = Start.learn(part, target, steps, profile)
-        kinds = sorted({*kinds_of(part)}) if launches else []
-        return cls(starts, bounds, kinds=kinds, ids=panel.ids(panel.lengths))
+        kinds = (
+            np.unique(kinds_of(part)).tolist()
+            if launches and all(start.profile for start in starts.values())
+            else []
+        )
+        return cls(starts, bounds, kinds=kinds, ids=[series.id for series in panel.series])
 
     def serves(self, panel: Panel, origins: Origins) -> np.ndarray:
         """Whether each origin has too few observed values behind it for a model."""
-        parts, counts = panel.channel(panel.schema.targets[0]).parts, np.empty(len(origins))
+        parts = panel.channel(panel.schema.targets[0]).parts
+        counts = np.empty(len(origins))
         for number, rows in origins.by_owner():
             observed = np.flatnonzero(np.isfinite(parts[number]))
             counts[rows] = observed.searchsorted(origins.position[rows], "right")
@@ -219,9 +231,9 @@ class NewSeries(Record, tag="new_series"):
         self, panel: Panel, origins: Origins, outputs: Sequence[Output], request: Request
     ) -> np.ndarray:
         """As (columns, origins, outputs)."""
-        values = np.empty((1 + len(request.quantiles), len(origins), len(outputs)))
-        for target, (places, steps) in by_target(outputs).items():
+        values = []
+        for target, (_, steps) in by_target(outputs).items():
             seen = self.rules.conditions(panel, origins, target, steps)
             estimates = self.starts[target].estimates(seen, panel, origins, request)
-            values[:, :, places] = estimates.clip(*self.bounds.get(target, UNBOUNDED))
-        return values
+            values.append(estimates.clip(*self.bounds[target]))
+        return np.dstack(values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ import pandas as pd
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
-from lagwise.core.notices import Notice, skipped
+from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel
-from lagwise.data.series import Series
+from lagwise.data.series import Series, values_at
 from lagwise.features.reader import Reader
 from lagwise.features.special_days import holiday_warnings
 from lagwise.forecasting import history, repairs
@@ -22,9 +23,9 @@ from lagwise.forecasting.new_series import kinds_of
 
 def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
     """`origin` is "observed", "end" or a time. Steps up to it that have no value are a gap."""
-    if isinstance(origin, str) and origin == "observed":
+    if str(origin) == "observed":
         return panel
-    if isinstance(origin, str) and origin == "end":
+    if str(origin) == "end":
         lengths = panel.lengths + [series.empty_rows for series in panel.series]
     else:
         lengths = np.array([_rows_until(series, origin) for series in panel.series])
@@ -37,23 +38,16 @@ def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
     limits.require_within(
         f"The gap before origin={origin}", gaps.max(), limits.MAX_HORIZON, "steps"
     )
-    if late.any():
-        warnings.append(
-            Notice(
-                "skipped",
-                "Skipped series {series}: they begin after the origin.",
-                panel.ids(late),
-            )
-        )
-    if gaps.any():
-        template = (
-            f"{panel.subject} no values for up to "
-            f"{panel.schema.frequency.duration(int(gaps.max()))} before the origin. Estimates "
-            "stand in for them, and the intervals are wider."
-        )
-        warnings.append(Notice("late", template, panel.ids(gaps > 0)))
-    pairs = zip(panel.series, lengths.tolist(), strict=True)
-    return Panel(panel.schema, [_resized(series, length) for series, length in pairs if length > 0])
+    warnings += panel.notices(
+        late, "skipped", "Skipped series {series}: they begin after the origin."
+    )
+    warnings += panel.notices(
+        gaps > 0,
+        "late",
+        f"{panel.subject} no values for up to {panel.schema.frequency.duration(int(gaps.max()))} "
+        "before the origin. Estimates stand in for them, and the intervals are wider.",
+    )
+    return _with_lengths(panel.only(~late), lengths[~late])
 
 
 def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel:
@@ -69,43 +63,34 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
             "The series have different lengths and no time column, so nothing says which of their "
             "values to add up. Name one with data.time."
         )
-    last, lengths = panel.series[int(ticks.argmax())], panel.lengths.copy()
-    for number in np.flatnonzero(ticks < ticks.max()).tolist():
+    last = panel.series[int(ticks.argmax())]
+    latest = ticks.max(keepdims=True)
+    lengths = panel.lengths.copy()
+    for number in np.flatnonzero(ticks < latest).tolist():
         series = panel.series[number]
-        position = series.grid.nearest(ticks.max(keepdims=True))
-        if series.grid.ticks(position)[0] != ticks.max():
+        position = series.grid.nearest(latest)
+        if series.grid.ticks(position) != latest:
             raise LagwiseError(
                 f"Series {quoted(series.id)} and {quoted(last.id)} have different time stamps, so "
                 "they cannot be added up. Set a data.frequency that they share."
             )
         lengths[number] = position[0] + 1
-    behind, end = lengths - panel.lengths, last.grid.show(last.length - 1)
-    if (ended := behind >= horizon).any():
-        warnings.append(
-            Notice(
-                "ended",
-                f"Series {{series}} end over a horizon before {end}, and are in no total of "
-                "several series. If they go on, set origin to that time.",
-                panel.ids(ended),
-            )
-        )
-    if (late := (behind > 0) & ~ended).any():
-        warnings.append(
-            Notice(
-                "late",
-                f"Series {{series}} lack their values up to {end}, where the others end. "
-                "Estimates stand in for them, so that all are forecast for the same times.",
-                panel.ids(late),
-            )
-        )
-    pairs = zip(panel.series, np.where(ended, panel.lengths, lengths).tolist(), strict=True)
-    return Panel(
-        panel.schema,
-        [
-            original if length == original.length else _resized(original, length)
-            for original, length in pairs
-        ],
+    behind = lengths - panel.lengths
+    end = last.grid.show(last.length - 1)
+    ended = behind >= horizon
+    warnings += panel.notices(
+        ended,
+        "ended",
+        f"Series {{series}} end over a horizon before {end}, and are in no total of "
+        "several series. If they go on, set origin to that time.",
     )
+    warnings += panel.notices(
+        (behind > 0) & ~ended,
+        "late",
+        f"Series {{series}} lack their values up to {end}, where the others end. "
+        "Estimates stand in for them, so that all are forecast for the same times.",
+    )
+    return _with_lengths(panel, np.where(ended, panel.lengths, lengths))
 
 
 def at_latest_end(panel: Panel) -> np.ndarray:
@@ -131,15 +116,17 @@ def _rows_until(series: Series, origin: object) -> int:
     return int(nearest) + int(stamp <= moment)
 
 
+def _with_lengths(panel: Panel, lengths: np.ndarray) -> Panel:
+    return Panel(panel.schema, list(map(_resized, panel.series, lengths.tolist())))
+
+
 def _resized(series: Series, length: int) -> Series:
     if length <= series.length:
-        return series.between(0, length)
+        return series if length == series.length else series.between(0, length)
     channels = {
-        name: replace(
-            channel, values=np.append(channel.values, np.full(length - len(channel.values), np.nan))
-        )
-        if channel.grid is None and len(channel.values) < length and not channel.known
-        else channel
+        name: channel
+        if channel.grid or channel.known
+        else replace(channel, values=values_at(channel.values, np.arange(length)))
         for name, channel in series.channels.items()
     }
     return replace(series, length=length, channels=channels, empty_rows=0)
@@ -156,7 +143,8 @@ def cut(
     fitted: Fitted, panel: Panel, origin: object, warnings: list[Notice], together: bool = False
 ) -> Panel:
     """The series that can be forecast, each up to its origin. A hierarchy's end `together`."""
-    planned, panel = panel.planned, ending_at(panel, origin, warnings)
+    planned = panel.planned
+    panel = ending_at(panel, origin, warnings)
     if together or fitted.hierarchy:
         panel = ending_together(panel, history.main_horizon(panel, fitted.outputs), warnings)
     if planned:
@@ -168,16 +156,20 @@ def _with_planned(
     fitted: Fitted, panel: Panel, planned: Sequence[Series], warnings: list[Notice]
 ) -> Panel:
     """They are forecast from the others' latest end, if their like has been launched before."""
-    coming, model = Panel(panel.schema, planned), fitted.new_series
+    coming = Panel(panel.schema, planned)
+    model = fitted.new_series
     # A plan for series that the model knows and the history lacks is that of a larger table.
-    whole = model and {series.id for series in planned}.isdisjoint(model.ids)
-    alike = np.isin(kinds_of(coming), model.kinds if whole else [])
-    cause = "no value to forecast from yet, and no earlier launch to go by."
-    warnings += skipped(dict.fromkeys(coming.ids(~alike), cause))
+    kinds = model.kinds if model and {series.id for series in planned}.isdisjoint(model.ids) else []
+    alike = np.isin(kinds_of(coming), kinds)
+    warnings += coming.notices(
+        ~alike,
+        "skipped",
+        "Skipped series {series}: no value to forecast from yet, and no earlier launch to go by.",
+    )
     end = panel.ticks(panel.ends).max(keepdims=True)
     return Panel(
         panel.schema,
-        [*panel.series, *(_awaited(series, end) for series in coming.only(alike).series)],
+        [*panel.series, *(_awaited(series, end) for series in compress(planned, alike))],
     )
 
 
@@ -191,7 +183,7 @@ def _awaited(series: Series, origin: np.ndarray) -> Series:
         else channel
         for name, channel in series.channels.items()
     }
-    return Series(series.id, series.grid.shifted(past), rows - past, channels, disturbances={})
+    return Series(series.id, series.grid.shifted(past), rows - past, channels)
 
 
 def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
@@ -207,28 +199,21 @@ def checked(fitted: Fitted, panel: Panel, warnings: list[Notice]) -> Panel:
 def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[Notice]:
     """Names the known columns that leave training's range, and any others that go far beyond it."""
     horizon = history.main_horizon(panel, ensemble.outputs)
-    reader, outside, far = Reader(panel, panel.ends), [], []
+    reader = Reader(panel, panel.ends)
+    templates = dict[str, str]()
     for name, (low, high) in ensemble.ranges.items():
         spec = panel.specs[name]
-        if spec.role == "known":
-            values = reader.at_steps(name, np.arange(1, horizon + 1))
-            if beyond(values, low, high).any():
-                outside.append(spec.source)
+        if spec.known and beyond(reader.at_steps(name, np.arange(horizon) + 1), low, high).any():
+            templates.setdefault(
+                spec.source,
+                "Future values of {column} lie outside those in training, so the forecast "
+                "extrapolates and its intervals are wider.",
+            )
         if spec.role != "target" and low < high:
-            lags = np.arange(1 - horizon if spec.role == "known" else 1, 3)
-            if (beyond(reader.values(name, lags), low, high) > 1).any():
-                far.append(spec.source)
-    return [
-        Notice(
-            "out_of_range",
-            f"Values of {quoted(column)} lie far outside those in training. The model reads them "
-            "as less extreme, so the forecast may be off.",
-        )
-        if column in far
-        else Notice(
-            "out_of_range",
-            f"Future values of {quoted(column)} lie outside those in training, so the forecast "
-            "extrapolates and its intervals are wider.",
-        )
-        for column in dict.fromkeys(far + outside)
-    ]
+            lags = np.arange(1 - horizon * spec.known, 3)
+            if beyond(reader.values(name, lags), low, high).max() > 1:
+                templates[spec.source] = (
+                    "Values of {column} lie far outside those in training. The model reads them "
+                    "as less extreme, so the forecast may be off."
+                )
+    return [Notice("out_of_range", text, column=quoted(name)) for name, text in templates.items()]

@@ -310,7 +310,7 @@ def _training_data(
         data, test = load_data(cfg, path=first.table, extra=first.extra, future=first.future)
         if periods := batches.periods(data.schema, reading := reading_options(cfg)):
             data = replace(data, series=first.panel(data.schema, reading, periods).series)
-        yield replace(data, is_sample=True), test, replace(batches, events=periods)
+        yield replace(data, is_sample=True, planned=()), test, replace(batches, events=periods)
     except BaseException:
         if batches.fresh:
             discard_batches(checkpoints)
