@@ -133,7 +133,7 @@ class Start(Record, tag="start"):
 
     @classmethod
     def learn(
-        cls, panel: Panel, target: str, steps: np.ndarray, profile: Profile | None
+        cls, panel: Panel, target: str, steps: np.ndarray, profile: Profile | None, optimism: float
     ) -> "Start":
         count = len(panel.series)
         origins = Origins.between(np.full(count, -1), MIN_VALUES - 1)
@@ -152,7 +152,7 @@ class Start(Record, tag="start"):
         errors = errors if np.isfinite(errors[begun]).any() else np.ones_like(errors)
         # The errors of one series are much alike, so they count as one.
         shapes = [error_shapes(errors[rows], count, count) for rows in (begun, ~begun)]
-        return cls(size, change, np.vstack(shapes), profile=profile)
+        return cls(size, change, optimism * np.vstack(shapes), profile=profile)
 
     def estimates(
         self, seen: Conditions, panel: Panel, origins: Origins, request: Request
@@ -206,16 +206,16 @@ class NewSeries(Record, tag="new_series"):
         series = (launches or panel).series
         starts = {}
         part = Panel(panel.schema, [series[n] for n in sample(len(series), LEARNED_SERIES)])
+        kinds = np.unique(kinds_of(part)).tolist()
+        # The profile has fitted each kind to the very series whose errors are measured.
+        optimism = np.sqrt(1 + len(kinds) / len(part.series))
         for target, (_, steps) in by_target(outputs).items():
             profile = None
             if (launches or bounds[target][0] >= 0) and not panel.specs[target].frequency:
                 profile = Profile.learn(part, target, CURVE_PIECES if launches else 0)
-            starts[target] = Start.learn(part, target, steps, profile)
-        kinds = (
-            np.unique(kinds_of(part)).tolist()
-            if launches and all(start.profile for start in starts.values())
-            else []
-        )
+            starts[target] = Start.learn(part, target, steps, profile, optimism)
+        if not (launches and all(start.profile for start in starts.values())):
+            kinds = []
         return cls(starts, bounds, kinds=kinds, ids=[series.id for series in panel.series])
 
     def serves(self, panel: Panel, origins: Origins) -> np.ndarray:
