@@ -159,7 +159,8 @@ def test_a_bad_series_is_named_and_skipped(panel):
     panel.loc[len(panel)] = ["c", 2, -1.0]
     dataset = build_dataset(panel)
     assert [one.id for one in dataset.series] == ["b"]
-    assert [warning[:18] for warning in dataset.warnings] == [f"Skipped series '{k}'" for k in "ac"]
+    assert [one.id for one in dataset.planned] == ["a"]
+    assert [warning[:18] for warning in dataset.warnings] == ["Skipped series 'c'"]
 
 
 def test_an_extra_table_is_split_by_id_or_shared(panel):

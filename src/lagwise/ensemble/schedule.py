@@ -87,15 +87,13 @@ class Schedule:
                 f"Too few rows: {needed:,} observed values are needed for training, and "
                 f"data.test={self.test} leaves {left:,} of the {found:,} found. {advice}"
             )
-        if (short := counts < MIN_VALUES).any():
-            warnings.append(
-                Notice(
-                    "not_scored",
-                    f"Series {{series}} were not scored: they have fewer than "
-                    f"{MIN_VALUES} observed values before the test tail.",
-                    panel.ids(short),
-                )
-            )
+        short = counts < MIN_VALUES
+        warnings += panel.notices(
+            short,
+            "not_scored",
+            f"Series {{series}} were not scored: they have fewer than {MIN_VALUES} observed values "
+            "before the test tail.",
+        )
         return panel.only(~short)
 
     def rounds(self, panel: Panel, plan: Plan, warnings: list[Notice]) -> list[Round]:

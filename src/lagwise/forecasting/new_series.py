@@ -26,7 +26,7 @@ from lagwise.regression.ridge import Ridge
 MIN_VALUES = 8
 LEARNED_SERIES = 300
 MIN_LAUNCHES = 4
-# A launch curve has so many straight pieces.
+# Over the logarithm of the age, a launch curve has so many straight pieces. They reach to age 54.
 CURVE_PIECES = 16
 # The variance of the noise over that of an effect, or of a series' own level.
 WEIGHT_DECAY = 0.1
@@ -71,7 +71,10 @@ def _inputs(panel: Panel, moments: Origins, pieces: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Profile(Record, tag="profile"):
-    """The usual values of a young series, whose logarithm is linear in the `_inputs`."""
+    """The usual values of a young series, whose logarithm is linear in the `_inputs`.
+
+    With no `pieces`, they do not depend on its age.
+    """
 
     pieces: int
     logarithm: Affine
@@ -203,6 +206,7 @@ class NewSeries(Record, tag="new_series"):
     def learn(
         cls, panel: Panel, launches: Panel | None, outputs: Sequence[Output], bounds: Bounds
     ) -> "NewSeries":
+        """From the `launches` or, with none, from the first rows of any series."""
         series = (launches or panel).series
         starts = {}
         part = Panel(panel.schema, [series[n] for n in sample(len(series), LEARNED_SERIES)])
@@ -211,7 +215,9 @@ class NewSeries(Record, tag="new_series"):
         optimism = np.sqrt(1 + len(kinds) / len(part.series))
         for target, (_, steps) in by_target(outputs).items():
             profile = None
-            if (launches or bounds[target][0] >= 0) and not panel.specs[target].frequency:
+            # Launches show that the main target is positive, but for a few returns.
+            positive = bounds[target][0] >= 0 or (launches and target == panel.schema.targets[0])
+            if positive and not panel.specs[target].frequency:
                 profile = Profile.learn(part, target, CURVE_PIECES if launches else 0)
             starts[target] = Start.learn(part, target, steps, profile, optimism)
         if not (launches and all(start.profile for start in starts.values())):

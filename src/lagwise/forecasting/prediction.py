@@ -200,7 +200,7 @@ def _unseen_inputs(ensemble: Ensemble, panel: Panel) -> list[Notice]:
     """Names the known columns that leave training's range, and any others that go far beyond it."""
     horizon = history.main_horizon(panel, ensemble.outputs)
     reader = Reader(panel, panel.ends)
-    templates = dict[str, str]()
+    templates: dict[str, str] = {}
     for name, (low, high) in ensemble.ranges.items():
         spec = panel.specs[name]
         if spec.known and beyond(reader.at_steps(name, np.arange(horizon) + 1), low, high).any():
