@@ -42,7 +42,10 @@ def applied(
     (main, *extras), merger = tables, Merger(schema, warnings)
     merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
     panel = Panel(
-        schema, merger.finished(main.source.facts.notes), row_order=not main.timeline.name
+        schema,
+        merger.finished(main.source.facts.notes),
+        row_order=not main.timeline.name,
+        planned=merger.planned,
     )
     gaps = missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():

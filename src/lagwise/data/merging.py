@@ -42,6 +42,7 @@ class Merger:
         self.tally, self.corrected = Tally(), Counter[str]()
         self.faults: dict[SeriesId, LagwiseError] = {}
         self.steps = self.cells = 0
+        self.planned: list[Series] = []
 
     @contextmanager
     def working_on(self, id: SeriesId) -> Iterator[None]:
@@ -68,10 +69,7 @@ class Merger:
         for id in counting(list(new), "series"):
             with self.working_on(id):
                 placed = place(new[id], placement, self.tally)
-                empty = np.isnan(placed.values[:, 0])
-                if empty.all() and not self.held:
-                    raise LagwiseError(f"Column {quoted(specs[0].source)} has no values.")
-                begun[id] = placed = placed.from_row(int(empty.argmin()))
+                begun[id] = placed = placed.from_row(np.isnan(placed.values[:, 0]).argmin())
                 grid = self.schema.stamped(placed.grid)
                 self.series[id] = Series(id, grid, 0, dict.fromkeys(names, NO_VALUES))
         self._reserve(begun.values())
@@ -158,13 +156,16 @@ class Merger:
                 kept.append(series)
             elif observed.any():
                 kept.append(series.between(int(observed.argmax()), series.length))
-            else:
+            elif series.length:
                 empty.append(id)
+            else:
+                self.planned.append(series)
         cause = f"value of {quoted(target)} is left under data.cumulative or data.ignore."
         if not kept:
-            raise LagwiseError(f"No {cause}")
-        cause = "no value to forecast from yet." if self.held else f"no {cause}"
-        self.warnings += skipped(dict.fromkeys(empty, cause))
+            raise LagwiseError(
+                f"No {cause}" if empty else f"Column {quoted(target)} has no values."
+            )
+        self.warnings += skipped(dict.fromkeys(empty, f"no {cause}"))
         return kept
 
     def _reserve(self, placed: Iterable[Placed]) -> None:
@@ -288,7 +289,7 @@ def _write_static(
             )
         numbers = np.fmin(numbers, held)
     for name, number in zip(names, numbers.tolist(), strict=True):
-        series.channels[name] = _constant(number, length, label)
+        series.channels[name] = _constant(number, length or 1, label)
 
 
 @lru_cache(maxsize=1024)

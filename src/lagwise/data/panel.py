@@ -52,7 +52,7 @@ class Origins:
     def between(
         cls,
         first: np.ndarray,
-        stop: np.ndarray,
+        stop: np.ndarray | int,
         stride: int = 1,
         most: int | None = None,
         seed: int = 0,
@@ -281,6 +281,7 @@ class Panel(Record, tag="dataset"):
         warnings: Messages that say what was filled, dropped or skipped.
         row_order: Whether the table had no time column, so that rows were taken in order.
         is_sample: Whether the series are only one batch of a larger table.
+        planned: Further series, which have no value yet. Only a forecast includes them.
     """
 
     schema: Schema
@@ -289,6 +290,7 @@ class Panel(Record, tag="dataset"):
     warnings: list[Notice] = field(default_factory=list)
     row_order: bool = False
     is_sample: bool = False
+    planned: Sequence[Series] = ()
 
     def __post_init__(self) -> None:
         self.specs = {spec.name: spec for spec in self.schema.channels}
@@ -336,6 +338,10 @@ class Panel(Record, tag="dataset"):
     def ids(self, wanted: np.ndarray) -> list[SeriesId]:
         """The ids of the series in a mask."""
         return [series.id for series in compress(self.series, wanted)]
+
+    def notices(self, wanted: np.ndarray, kind: str, template: str) -> list[Notice]:
+        """One that names the series in a mask, if there are any."""
+        return [Notice(kind, template, self.ids(wanted))] if wanted.any() else []
 
     @property
     def subject(self) -> str:
