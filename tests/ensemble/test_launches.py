@@ -151,12 +151,14 @@ def test_totals_and_hierarchies_count_planned_products():
     assert forecaster.sample(2, future=plan)["id"].nunique() == len(AGES)
 
 
-@pytest.mark.parametrize("in_batches", [False, True])
-def test_the_command_forecasts_planned_products(in_batches, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("in_batches", "empty_rows"), [(False, False), (True, False), (True, True)]
+)
+def test_the_command_forecasts_planned_products(in_batches, empty_rows, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     past, future = shop()
     fitted().save("m.lagwise")
-    pd.concat([past, future[PLAN]]).to_parquet("all.parquet")
+    (pd.concat([past, future[PLAN]]) if empty_rows else past).to_parquet("all.parquet")
     future[PLAN].to_csv("plan.csv", index=False)
     given = ["all.parquet", "--batch-rows", "900"] if in_batches else ["--report", "r.html"]
     assert (

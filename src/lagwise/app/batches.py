@@ -3,33 +3,35 @@
 import hashlib
 import json
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 from os.path import relpath
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from lagwise import __version__
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import stamp, user_path, write_file
 from lagwise.core.names import match_name, require_name
-from lagwise.core.notices import Notice, gathered
+from lagwise.core.notices import Notice, SeriesId, gathered
 from lagwise.core.parallel import Compute, as_finished
 from lagwise.core.progress import Monitor, begin_stage
-from lagwise.data.batches import BATCH_ROWS, count_batches, write_batches
+from lagwise.data.batches import BATCH_ROWS, batch_numbers, count_batches, write_batches
 from lagwise.data.columns import as_list
 from lagwise.data.events import Periods, periods_of_events
 from lagwise.data.ingestion import Reading, conform, open_main
 from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel
 from lagwise.data.rows import observed_times
-from lagwise.data.schema import Schema, with_id_columns
+from lagwise.data.schema import Schema, key_of, with_id_columns
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
 from lagwise.evaluation.scores import baselines_in
@@ -52,20 +54,34 @@ _OUTCOME = "outcome.json"
 
 @dataclass(frozen=True)
 class Batch:
-    """The tables of some whole series."""
+    """The tables of some whole series. It is batch `number` of `count`."""
 
     table: File
     extra: Sequence[File]
     future: File | None
+    number: int
+    count: int
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the files' content, not their paths, so that a worker needs no shared disk."""
         future = self.future and load(self.future)
-        return Batch, (load(self.table), tuple(map(load, self.extra)), future)
+        return Batch, (
+            load(self.table),
+            tuple(map(load, self.extra)),
+            future,
+            self.number,
+            self.count,
+        )
 
     def panel(self, schema: Schema, reading: Reading, periods: Periods | None = None) -> Panel:
         panel = conform(schema, self.table, extra=self.extra, reading=reading, periods=periods)
-        return with_future(replace(panel, is_sample=True), self.future, reading=reading)
+
+        def belonging(ids: Collection[SeriesId]) -> Iterable[SeriesId]:
+            keys = pd.DataFrame([key_of(id, schema) for id in ids], columns=schema.ids)
+            numbers = batch_numbers(pa.table(keys.astype(str)), schema.ids, self.count)
+            return compress(ids, numbers == self.number)
+
+        return with_future(panel, self.future, reading=reading, belonging=belonging)
 
 
 @dataclass(frozen=True)
@@ -130,6 +146,8 @@ class LargeTable:
                 [*filter(None, (part(name, n) for name in extra))],
                 # With no rows of a batch's series, another's part says that they are left out.
                 part(future, n) or part(future, min(copies.get(future or "", ()), default=n)),
+                int(n),
+                self.count,
             )
             for n in copies[self.name]
         ]

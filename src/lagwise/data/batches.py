@@ -79,7 +79,7 @@ def write_batches(
         # Many rows at a time, or each batch would get them in crumbs that compress badly.
         for part in files.parts(BATCH_ROWS):
             begin_stage(f"splitting, {done:,} of {files.rows:,} rows")
-            numbers, whole, jobs = _batch_numbers(part, ids, count), part.combine_chunks(), []
+            numbers, whole, jobs = batch_numbers(part, ids, count), part.combine_chunks(), []
             for rows in places_of_equals(numbers):
                 if (number := int(numbers[rows[0]])) not in writers:
                     writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
@@ -95,7 +95,7 @@ def _write(job: tuple[Any, pa.Table, np.ndarray]) -> None:
     writer.write_table(table.take(rows))
 
 
-def _batch_numbers(part: pa.Table, ids: Sequence[str], count: int) -> np.ndarray:
+def batch_numbers(part: pa.Table, ids: Sequence[str], count: int) -> np.ndarray:
     """Ids that may be one series get the same: 7 and "7", or "Shop A" and "shop a"."""
     hashes = np.zeros(len(part), np.uint64)
     for name in ids:

@@ -1,6 +1,6 @@
 """Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, repeat
 
@@ -353,11 +353,17 @@ def _quiet(schema: Schema, all_series: Collection[Series]) -> np.ndarray:
     return quiet
 
 
-def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) -> Panel:
+def with_future(
+    panel: Panel,
+    future: Table | None,
+    *,
+    reading: Reading = None,
+    belonging: Callable[[set[SeriesId]], Iterable[SeriesId]] = set,
+) -> Panel:
     """The panel with the known columns of any `future` merged in.
 
     A series for which it has no coming value of one of its columns loses any earlier plan of that.
-    One that only the `future` has is `planned`, unless the panel is a sample of the series.
+    Those that only the `future` has are `planned`, if `belonging` here and not to another batch.
     """
     if future is None:
         return panel
@@ -383,8 +389,9 @@ def with_future(panel: Panel, future: Table | None, *, reading: Reading = None) 
         [_extended(schema, series, table) for series in part]
         for part in (panel.series, panel.planned)
     )
+    named = len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample
     unknown = set(table.by_id) - {series.id for series in begun + planned}
-    if unknown and len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample:
+    if named and unknown and (unknown := set(belonging(unknown))):
         table.specs, merger = schema.of_table(0), Merger(schema, warnings)
         table.split_for(first.grid, warnings)
         merger.add(
