@@ -187,7 +187,7 @@ class AddedEffects(Local, tag="pipeline.local.added_effects"):
     In version 2 they did not have to be `lasting`.
     """
 
-    lasting: bool
+    lasting: bool = False
 
     def effects_of(self, x: np.ndarray, y: np.ndarray, recent: slice, target: str) -> Effects:
         return Effects.added(x, y, effect_sizes(x[..., recent], y[:, recent], self.lasting))

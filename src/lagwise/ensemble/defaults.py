@@ -32,6 +32,7 @@ def validated_methods(
     """The methods to validate and their context; and the leader's error by number of inputs."""
     plan, normalisations = context.plan, search.normalisations(context, levels)
     models, others = _added(context, panel)
+    context = search.with_response(context, folds[0], panel)
     if plan.blended and plan.lags is None:
         others = list(dict.fromkeys(others + untrained_methods(context, folds)))
     selected, curve = list[SelectedMethod](), None

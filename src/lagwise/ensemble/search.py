@@ -13,6 +13,7 @@ from lagwise.data.panel import Panel, by_target
 from lagwise.data.schema import columns_of
 from lagwise.ensemble.folds import (
     MIN_NETWORK_ROWS,
+    MIN_TRAINING_WINDOWS,
     Fold,
     mean_absolute,
     member_errors,
@@ -23,13 +24,16 @@ from lagwise.ensemble.selected import SelectedMethod
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import TRIAL_ROWS
+from lagwise.features.response import Response, ResponseTerm, known_on_grid
 from lagwise.forecasting.member import Member, inputs_read
 from lagwise.members import Context, Method, fit_members
-from lagwise.models import KNN, MLP
+from lagwise.models import ETS, KNN, MLP
 from lagwise.models.linear import LINEAR
+from lagwise.models.smoothing.effects import MIN_T_SQUARED
 from lagwise.optim.optimizers import Adam, optimizer_for
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll, Sisal
+from lagwise.selection.base import first_within
 
 # Settings are compared on so many of the steps; and on so many rows where a linear model will do.
 TRIAL_STEPS, LINEAR_TRIAL_ROWS = 3, 4000
@@ -50,6 +54,9 @@ ERROR_PER_INPUT_SAVED, MAX_PRUNING_ERROR = 0.001, 0.025
 ROUND_UP_FROM_SIZE = 12
 # Many series need more inputs than one stretch of time shows.
 MIN_INPUTS_FOR_MANY_SERIES = 17
+SEASONS_FOR_CHANGES = 8
+MOST_SUMS, LONGEST_REACH = 200, 36
+RESPONSE_ORIGINS = 500
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
 Levels = Mapping[str, list[tuple[str, str]]]
@@ -93,6 +100,57 @@ def normalisations(context: Context, levels: Levels) -> list[Normalisation]:
         }
         found.append(context.candidates.normalisation({t: levels[t][n] for t, n in ranks.items()}))
     return found
+
+
+def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
+    """With effects of the known columns that add, or that multiply, unless they do harm.
+
+    Their terms are selected on the fold's training rows, and judged on the rest.
+    """
+    candidates, known, (target, *others) = context.candidates, known_on_grid(panel), context.targets
+    if others or not (known and candidates.automatic):
+        return context
+    season = candidates.lookbacks[target].season
+    span = season if candidates.rows >= SEASONS_FOR_CHANGES * season else 1
+    reach = np.clip(
+        min(fold.training.lengths.sum() // 4, MOST_SUMS) // len(known), 1, LONGEST_REACH
+    )
+    options = [context]
+    for logarithms in (), (target, *candidates.positive):
+        terms: list[ResponseTerm] = []
+        for name in known:
+            low, high = panel.channel(name, "log" if name in logarithms else "none").range()
+            bends = np.linspace(low, high, reach // 3)[1:-1].tolist()
+            low, high = 2 * low - high, 2 * high - low
+            terms += [(name, older + 1, low, high) for older in range(reach)]
+            terms += [(name, 1, bend, high) for bend in bends]
+        response = Response(target, logarithms, span, tuple(terms))
+        if kept := _telling(*response.changes(fold.training)):
+            response = replace(response, terms=tuple(terms[number] for number in kept))
+            options.append(replace(context, candidates=replace(candidates, response=response)))
+    trial = [fold.thinned(RESPONSE_ORIGINS)]
+    errors = np.hstack([validation_errors([ETS()], trial, option) for option in options])
+    import os
+
+    if os.environ.get("V"):
+        print(
+            errors / errors[0],
+            [
+                [(a[:6], b, round(c, 1)) for a, b, c, d in o.candidates.response.terms]
+                for o in options[1:]
+            ],
+        )
+    errors[0] *= 1 + MIN_GAIN
+    return options[errors.argmin()]
+
+
+def _telling(x: np.ndarray, y: np.ndarray) -> list[int]:
+    """The columns that each cut the error by a useful share, and by more than the luckiest would."""
+    if len(y) < MIN_TRAINING_WINDOWS:
+        return []
+    selection = Sisal(repeats=2).fit(x, y).selection_
+    errors, price = selection.validation_error, 1 + MIN_GAIN + MIN_T_SQUARED / len(y)
+    return selection.ranking[: first_within(errors * price ** np.arange(len(errors)))].tolist()
 
 
 def leader(

@@ -14,6 +14,7 @@ from lagwise.features.base import Family, Window
 from lagwise.features.inputs import Normalisation
 from lagwise.features.lags import Term
 from lagwise.features.reader import Level
+from lagwise.features.response import Response
 
 # With no dates, a season needs this autocorrelation.
 MIN_SEASON_CORRELATION = 0.15
@@ -180,6 +181,8 @@ class Candidates:
     positive: tuple[str, ...] = ()
     # The kinds of day that the target was found to respond to.
     days: tuple[str, ...] = ()
+    # How a target answers to the known columns, if validation found that it does.
+    response: Response | None = None
 
     def normalisation(self, levels: Mapping[str, tuple[str, str]]) -> Normalisation:
         """From each target's `recipe.level` and `recipe.transform`."""
@@ -357,5 +360,5 @@ def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) ->
     lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
     terms = [Term(name, lag, lag) for lag in sorted(lags)]
     if not (indicator or lookback.dense):
-        terms += [Term(name, step_lag, step_lag + lookback.span - 1), Term(name, 1, lookback.span)]
+        terms.append(Term(name, 1, lookback.span))
     return terms

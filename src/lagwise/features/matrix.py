@@ -18,6 +18,7 @@ from lagwise.features.generated import Components, Generated
 from lagwise.features.inputs import Inputs, Normalisation, relative
 from lagwise.features.lags import Lags, Traits
 from lagwise.features.reader import Section, read_sections
+from lagwise.features.response import Expected
 from lagwise.features.special_days import Days, Holidays
 from lagwise.features.yearly import Yearly
 from lagwise.regression.problem import CONSTANT_SPREAD, Problem, Scaling, Task
@@ -151,6 +152,11 @@ def _sections(
         traits = Traits.of(target, lookback.window, lookback.seasons)
         given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
         add(traits, given, given)
+    if response := candidates.response:
+        add(
+            Expected.of(response.fitted(panel), steps, candidates.lookbacks[response.target].span),
+            *[[[n] for n in range(len(outputs))]] * 2,
+        )
     if panel.schema.country is not None:
         holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
         add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])

@@ -18,6 +18,7 @@ from lagwise.data.jumps import JumpRules
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes
 from lagwise.data.series import Series
 from lagwise.features.reader import Reader
+from lagwise.features.response import known_on_grid
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -41,6 +42,8 @@ SEARCHED_SERIES = 100
 # An interruption lasts over this many times as long as its column's usual spell, and moves the
 # target by over this many times its usual change.
 INTERRUPTION_RATIO = 2.0
+# A spell that raises the target for fewer steps is a promotion, however seldom it comes.
+SHORTEST_RISE = 15
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,9 @@ class Interruptions(Record, tag="interruptions"):
     @classmethod
     def of(cls, panel: Panel) -> "Interruptions":
         """Those columns whose spells move the main target."""
-        known = [spec.name for spec in panel.schema.of_table(0) if spec.role == "known"]
-        if not known or any(panel.specs[name].frequency for name in panel.schema.targets):
-            return cls()
         sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
         panel, columns = Panel(panel.schema, sampled), []
-        for name in known:
+        for name in known_on_grid(panel):
             parts = [
                 gaps.filled(series.channels[name].values[: series.length]) for series in sampled
             ]
@@ -66,12 +66,13 @@ class Interruptions(Record, tag="interruptions"):
                 continue
             usual = float(values[counts[:2].argmax()])
             marked = [np.abs(part - usual) > 0 for part in parts]
-            if _effect(panel, marked) > INTERRUPTION_RATIO:
+            if abs(effect := _effect(panel, marked)) > INTERRUPTION_RATIO:
                 lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
                 familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
                 least = int(INTERRUPTION_RATIO * familiar) + 1
-                columns.append((name, usual, max(least, JumpRules.min_lasting_values)))
+                shortest = SHORTEST_RISE if effect > 0 else JumpRules.min_lasting_values
+                columns.append((name, usual, max(least, shortest)))
         return cls(tuple(columns))
 
     def removed(self, panel: Panel) -> Panel:
@@ -148,4 +149,4 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
             scale = total / np.isfinite(changes).sum()
             departures.append((values - panel.schema.filled(target, usual))[mask] / scale)
     all_departures = np.hstack(departures)
-    return float(abs(np.nanmean(all_departures))) if np.isfinite(all_departures).any() else 0.0
+    return np.nanmean(all_departures) if np.isfinite(all_departures).any() else 0.0

@@ -11,6 +11,7 @@ import numpy as np
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column, span_name
 from lagwise.features.reader import Reader
+from lagwise.features.response import Response, known_on_grid
 from lagwise.features.special_days import SOURCE, SPECIAL_DAYS, days_at, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
@@ -34,15 +35,16 @@ class LocalModel(Method):
     def fit(self, panel: Panel, context: Context) -> Member:
         seasons = context.candidates.seasons
         periods = {target: max(seasons[target], default=1) for target in context.targets}
-        # Known columns are read on the main table's grid, which a target at its own rate lacks.
+        # Regressors are read on the main table's grid, which a target at its own rate lacks.
         on_grid = not any(panel.specs[target].frequency for target in periods)
-        known = tuple(
-            spec.name for spec in panel.schema.of_table(0) if spec.role == "known" and on_grid
-        )
+        known = known_on_grid(panel)
         country = panel.schema.country if on_grid else None
         days = context.candidates.days if on_grid else ()
         shortest = {target: min(seasons[target], default=1) for target in periods}
-        local = Local(context.outputs, self, periods, known, country, GRID, days, shortest)
+        response = context.candidates.response and context.candidates.response.fitted(panel)
+        local = Local(
+            context.outputs, self, periods, known, country, GRID, days, shortest, response
+        )
         return Member(self.description, 1.0, (local,))
 
     def extrapolate(
@@ -137,6 +139,7 @@ class Local(Pipeline, tag="pipeline.local"):
     grid: Grid
     days: tuple[str, ...]
     shortest: dict[str, int]  # each target's shortest season
+    response: Response | None = None
 
     @property
     def cycles(self) -> Mapping[str, int]:
@@ -183,10 +186,14 @@ class Local(Pipeline, tag="pipeline.local"):
             rows = min(_window(period), panel.newest(target, origins).max() + 1)
             lags = np.arange(max(rows, 1), 0, -1)
             values = reader.values(target, lags)
+            if response := self.response:
+                values = response.moved(values, -response.effects(reader, lags))
             effects = self._effects(reader, target, values, np.append(lags, 1 - steps))
             values = effects.remove(values) if effects else values
             forecasts = extrapolate_together(models, values, period, steps, self.grid)
             result[:, :, places] = effects.restore(forecasts) if effects else forecasts
+            if response:
+                result = response.moved(result, response.effects(reader, 1 - steps))
         return result
 
     def _effects(

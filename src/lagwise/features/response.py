@@ -1,0 +1,99 @@
+"""How a target answers to the known columns, with one curve and one delay for all its series.
+
+The effect is a weighted sum of a few terms. Means of a column's newest 1, 2, 3, ... values span
+every delay and window, as the cumulative sums of Hido and Morimura (2012) do. A value that is cut
+off from below bends the line.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lagwise.core.records import Record
+from lagwise.data.panel import Origins, Panel
+from lagwise.features.base import Column
+from lagwise.features.reader import LocalScales, Reader, Section
+
+FITTED_ROWS = 10_000
+# A column, how many of its values are averaged, and the two limits of their mean.
+ResponseTerm = tuple[str, int, float, float]
+
+
+def known_on_grid(panel: Panel) -> tuple[str, ...]:
+    """The known columns of the main table, unless a target at its own rate lacks that grid."""
+    if any(panel.specs[name].frequency for name in panel.schema.targets):
+        return ()
+    return tuple(spec.name for spec in panel.schema.of_table(0) if spec.role == "known")
+
+
+@dataclass(frozen=True)
+class Response(Record, tag="response"):
+    """The `logarithms` are read as such. If there are any, the target is one, and effects multiply.
+
+    The `weights` of the `terms` are fitted to changes over `span` steps, which leave out the level.
+    """
+
+    target: str
+    logarithms: tuple[str, ...]
+    span: int
+    terms: tuple[ResponseTerm, ...]
+    weights: tuple[float, ...] = ()
+
+    def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """Of the terms and of the target, as (rows, terms) and (rows,)."""
+        origins = Origins.between(0 * panel.lengths, panel.lengths, most=FITTED_ROWS)
+        channel = panel.channel(self.target, "log" if self.logarithms else "none")
+        now, before = channel.observed(origins.owner, origins.position[:, None] - [0, self.span]).T
+        x = np.hstack([*self._terms_at(Reader(panel, origins), np.array(1 + self.span))])
+        y = before - now
+        return x[np.isfinite(y)], y[np.isfinite(y)]
+
+    def fitted(self, panel: Panel) -> Self:
+        x, y = self.changes(panel)
+        # With an intercept, or a column that drifts would be credited with the trend.
+        *weights, _ = np.linalg.lstsq(np.insert(x, len(self.terms), 1, axis=1), y)[0].tolist()
+        return replace(self, weights=tuple(weights))
+
+    def effects(self, reader: Reader, lags: np.ndarray) -> np.ndarray:
+        """(origins, lags): how far each lies from the effect at lag 1."""
+        return sum(map(np.multiply, self.weights, self._terms_at(reader, lags)))
+
+    def moved(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return values * np.exp(effects) if self.logarithms else values + effects
+
+    def _terms_at(self, reader: Reader, lags: np.ndarray) -> Iterator[np.ndarray]:
+        reader = replace(reader, transforms=dict.fromkeys(self.logarithms, "log"))
+        lags = np.append(1, lags)
+        for source, width, *limits in self.terms:
+            # Single values follow a holiday that moves, as the target's do.
+            values = (
+                reader.means(source, lags, lags + width - 1)
+                if width > 1
+                else reader.values(source, lags)
+            )
+            values = values.clip(*limits)
+            yield np.nan_to_num(values[:, 1:] - values[:, :1])
+
+
+@dataclass(frozen=True, eq=False)
+class Expected(Section, tag="section.expected"):
+    """The mean of the target's last `span` values, under the known columns of each of `steps`."""
+
+    response: Response
+    steps: np.ndarray
+    span: int
+
+    @classmethod
+    def of(cls, response: Response, steps: Sequence[int], span: int) -> "Expected":
+        source = response.terms[0][0]
+        columns = (Column(f"effect of the known columns at step {n}", source, 0) for n in steps)
+        return cls(tuple(columns), response, np.array(steps), span)
+
+    def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
+        response, recent = self.response, np.arange(self.span) + 1
+        level = replace(reader, transforms={}).means(response.target, recent[:1], recent[-1:])
+        past = response.effects(reader, recent).mean(axis=1, keepdims=True)
+        ahead = response.effects(reader, 1 - self.steps[keep])
+        return scales[response.target].from_units(response.moved(level, ahead - past))
