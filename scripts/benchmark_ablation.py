@@ -81,8 +81,9 @@ MECHANISMS: dict[str, Change] = {
     "dropping harmful inputs": setting(search, "_without_harmful_inputs", lambda given, *_: given),
     "a linear model on short series": setting(search, "_linear_will_do", lambda *_: False),
     "its test for non-linearity": setting(search, "NONLINEAR_MARGIN", np.inf),
+    "curves and delays of known columns": setting(search, "with_response", lambda given, *_: given),
     "pruning": setting(Plan, "pruned", False),
-    "its margin for large sets": setting(search, "ROUND_UP_FROM_SIZE", np.inf),
+    "its margin for large sets": setting(search, "ROUNDED_UP_SIZES", ()),
     "its margin for many series": setting(search, "MIN_INPUTS_FOR_MANY_SERIES", 0),
     "exponential smoothing": local_model(0),
     "Theta": local_model(1),
@@ -94,7 +95,9 @@ MECHANISMS: dict[str, Change] = {
     "the baseline": result(defaults, "untrained_methods", lambda methods: methods[:-1]),
     "validated weights": setting(folds, "VALIDATION_STRENGTH", 0.0),
     "weights by recent errors": setting(blend.ByRecentErrors, "factors", blend.Weighting.factors),
-    "their allowance for training rows": result(calibration, "_optimism", np.zeros_like),
+    "their allowance for training rows": setting(
+        calibration.Validated, "with_optimism", lambda folds, final: [final, *folds.members]
+    ),
     "the scale's regression": lambda: patch.dict(
         errors.PRIOR, dict.fromkeys(list(errors.PRIOR)[2:], (0.0, 1e-6))
     ),

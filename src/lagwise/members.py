@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from lagwise.core.progress import Monitor
 from lagwise.core.records import Component
@@ -42,6 +42,9 @@ class Context:
         return replace(
             self, outputs=tuple(output for output in self.outputs if output.target in targets)
         )
+
+    def offering(self, **changes: Any) -> "Context":
+        return replace(self, candidates=replace(self.candidates, **changes))
 
     def with_effort(self, effort: float) -> "Context":
         return replace(self, training=replace(self.training, effort=effort))

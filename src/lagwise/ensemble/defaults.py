@@ -89,6 +89,9 @@ def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     """The user's `members`: the models for selected inputs, and the methods that are not costly."""
     members = context.plan.members
-    methods = (member for member in members if isinstance(member, Method))
-    cheap = dict.fromkeys(method for method in methods if not method.most_origins(panel))
+    cheap = dict.fromkeys(
+        member
+        for member in members
+        if isinstance(member, Method) and not member.most_origins(panel)
+    )
     return [member for member in members if isinstance(member, Model)], list(cheap)

@@ -86,10 +86,9 @@ def by_permutation(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     """
     x = x[sample(len(x), GRADIENT_ROWS)]
     usual, shuffled = predictor.predict(x), np.random.default_rng(0).permutation(x)
-    column_masks = np.eye(x.shape[1], dtype=bool)
     moves = [
         np.square(predictor.predict(np.where(mask, shuffled, x)) - usual).sum()
-        for mask in column_masks
+        for mask in np.eye(x.shape[1], dtype=bool)
     ]
     return np.argsort(np.negative(moves), kind="stable")
 

@@ -1,6 +1,6 @@
 """Settles what the user left open, in cheap stages on a few steps, down to the count of inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 
@@ -47,15 +47,17 @@ MAX_CELLS_FOR_TWO_NORMALISATIONS = 60_000
 # nearest neighbours among so many of the newest values.
 NONLINEAR_MARGIN, NONLINEAR_LAGS = 0.25, 3
 # The numbers of inputs that are tried.
-PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 34, 48, 68, 96)
+PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 30, 48, 68, 96)
 # Each input that is dropped may raise the validation error by this share, and all by this.
 ERROR_PER_INPUT_SAVED, MAX_PRUNING_ERROR = 0.001, 0.025
-# Brief training favours the smaller of two large sets, so from here the next size is taken.
-ROUND_UP_FROM_SIZE = 12
+# Brief training favours the smaller of two large sets, so after these the next size is taken.
+ROUNDED_UP_SIZES = (12, 17, 24)
 # Many series need more inputs than one stretch of time shows.
 MIN_INPUTS_FOR_MANY_SERIES = 17
+# A response is fitted to changes over a season if a series holds so many, and else over a step.
 SEASONS_FOR_CHANGES = 8
-MOST_SUMS, LONGEST_REACH = 200, 36
+# It reaches so many steps back, as far as the rows allow means, and all columns share so many.
+LONGEST_REACH, ROWS_PER_MEAN, MOST_MEANS = 36, 4, 200
 RESPONSE_ORIGINS = 500
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
@@ -71,9 +73,8 @@ def ranked_levels(
     if len(options) == 1:
         return options
     linear = replace(
-        context,
+        context.offering(plain_lags=True, families=(), pca=None),
         plan=replace(plan, selector=Sisal(keep="best", repeats=1), model=LINEAR),
-        candidates=replace(context.candidates, plain_lags=True, families=(), pca=None),
     )
     methods = [
         SelectedMethod(LINEAR, normalisation) for normalisation in normalisations(context, levels)
@@ -105,52 +106,40 @@ def normalisations(context: Context, levels: Levels) -> list[Normalisation]:
 def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
     """With effects of the known columns that add, or that multiply, unless they do harm.
 
-    Their terms are selected on the fold's training rows, and judged on the rest.
+    Their terms are selected on the fold's training rows, and judged on its origins.
     """
-    candidates, known, (target, *others) = context.candidates, known_on_grid(panel), context.targets
-    if others or not (known and candidates.automatic):
+    candidates, (target, *others) = context.candidates, context.targets
+    if others or not (candidates.automatic and (known := known_on_grid(panel, [target]))):
         return context
-    season = candidates.lookbacks[target].season
+    season, options = candidates.lookbacks[target].season, [context]
     span = season if candidates.rows >= SEASONS_FOR_CHANGES * season else 1
-    reach = np.clip(
-        min(fold.training.lengths.sum() // 4, MOST_SUMS) // len(known), 1, LONGEST_REACH
-    )
-    options = [context]
+    means = min(fold.training.lengths.sum() // ROWS_PER_MEAN, MOST_MEANS)
+    reach = min(means // len(known), LONGEST_REACH) or 1
     for logarithms in (), (target, *candidates.positive):
         terms: list[ResponseTerm] = []
         for name in known:
             low, high = panel.channel(name, "log" if name in logarithms else "none").range()
             bends = np.linspace(low, high, reach // 3)[1:-1].tolist()
+            # As any input, it is read up to a whole range beyond its values in training.
             low, high = 2 * low - high, 2 * high - low
             terms += [(name, older + 1, low, high) for older in range(reach)]
             terms += [(name, 1, bend, high) for bend in bends]
         response = Response(target, logarithms, span, tuple(terms))
-        if kept := _telling(*response.changes(fold.training)):
-            response = replace(response, terms=tuple(terms[number] for number in kept))
-            options.append(replace(context, candidates=replace(candidates, response=response)))
+        if kept := tuple(terms[n] for n in _telling(*response.changes(fold.training))):
+            options.append(context.offering(response=replace(response, terms=kept)))
     trial = [fold.thinned(RESPONSE_ORIGINS)]
     errors = np.hstack([validation_errors([ETS()], trial, option) for option in options])
-    import os
-
-    if os.environ.get("V"):
-        print(
-            errors / errors[0],
-            [
-                [(a[:6], b, round(c, 1)) for a, b, c, d in o.candidates.response.terms]
-                for o in options[1:]
-            ],
-        )
     errors[0] *= 1 + MIN_GAIN
     return options[errors.argmin()]
 
 
-def _telling(x: np.ndarray, y: np.ndarray) -> list[int]:
-    """The columns that each cut the error by a useful share, and by more than the luckiest would."""
+def _telling(x: np.ndarray, y: np.ndarray) -> Iterable[int]:
+    """The columns that each cut the error by a useful share, and by more than luck would."""
     if len(y) < MIN_TRAINING_WINDOWS:
-        return []
+        return ()
     selection = Sisal(repeats=2).fit(x, y).selection_
     errors, price = selection.validation_error, 1 + MIN_GAIN + MIN_T_SQUARED / len(y)
-    return selection.ranking[: first_within(errors * price ** np.arange(len(errors)))].tolist()
+    return selection.ranking[: first_within(errors * price ** np.arange(len(errors)))]
 
 
 def leader(
@@ -168,9 +157,9 @@ def leader(
 
 def screening(context: Context, rows: int = TRIAL_ROWS) -> Context:
     """A cheap stand-in: a few steps of each target, and no chain of DirRec models."""
-    plan, steps, few = context.plan, TRIAL_STEPS, []
+    plan, few = context.plan, []
     for places, _ in by_target(context.outputs).values():
-        picks = {int((number + 0.5) * len(places) / steps) for number in range(steps)}
+        picks = {int((number + 0.5) * len(places) / TRIAL_STEPS) for number in range(TRIAL_STEPS)}
         few += [context.outputs[place] for place in places[sorted(picks)]]
     rows = min(plan.recipe.max_rows or rows, rows)
     strategy = "direct" if plan.strategy == "dirrec" else plan.strategy
@@ -182,34 +171,30 @@ def _without_harmful_inputs(
     context: Context, folds: Sequence[Fold], panel: Panel, leader: SelectedMethod
 ) -> Context:
     """Over many series, a network can memorise single days or series through such inputs."""
-    schema, candidates = panel.schema, context.candidates
+    schema = panel.schema
 
-    def error(option: Candidates) -> float:
-        return validation_errors([leader], folds, screening(replace(context, candidates=option)))[0]
+    def error(option: Context) -> float:
+        return validation_errors([leader], folds, screening(option))[0]
 
     static = {spec.name for spec in schema.channels if spec.role == "static"}
     # A column of two values marks events, such as promotions, and is always kept.
     known = (spec.name for spec in schema.channels if spec.role == "known")
     numbers = {name for name in known if panel.channel(name).has_more_values_than(2)}
-    options = [
-        replace(candidates, without=frozenset(names)) for names in (numbers, static) if names
-    ]
-    if context.plan.recipe.calendar == "auto" and schema.frequency.dated:
-        options.append(replace(candidates, calendar=False))
-    whole = error(candidates) if options else 0.0
-    harmful = [option for option in options if error(option) * (1 + MIN_GAIN) < whole]
-    candidates = replace(
-        candidates,
-        without=frozenset(name for option in harmful for name in option.without),
-        calendar=all(option.calendar for option in [candidates, *harmful]),
-    )
-    if dropped := columns_of(spec for spec in schema.channels if spec.name in candidates.without):
+    groups = [names for names in (numbers, static) if names]
+    dated = context.plan.recipe.calendar == "auto" and schema.frequency.dated
+    bar = error(context) / (1 + MIN_GAIN) if groups or dated else 0.0
+    without = {
+        name for names in groups if error(context.offering(without=names)) < bar for name in names
+    }
+    if dated and error(undated := context.offering(calendar=False)) < bar:
+        context = undated
+    if dropped := columns_of(spec for spec in schema.channels if spec.name in without):
         context.training.note(
             Notice(
                 "inputs_dropped", f"The trained models validated better without {listing(dropped)}."
             )
         )
-    return replace(context, candidates=candidates)
+    return context.offering(without=without)
 
 
 def _linear_will_do(
@@ -220,8 +205,12 @@ def _linear_will_do(
     Those show at the first step, where nearest neighbours among the newest values then win.
     """
     plan = context.plan
-    left_open = plan.lags is None and plan.optimizer is None and plan.recipe.blend == "auto"
-    untouched = left_open and plan.model == MLP()
+    untouched = (plan.lags, plan.optimizer, plan.recipe.blend, plan.model) == (
+        None,
+        None,
+        "auto",
+        MLP(),
+    )
     if not untouched or len(panel.specs) > 1 or (context.training.rows or 0) >= MIN_NETWORK_ROWS:
         return False
     first = replace(screening(context), outputs=context.outputs[:1])
@@ -340,7 +329,7 @@ def _error_by_size(
 
 def _with_margin(good: Sequence[int | None], series: int) -> int | None:
     """Among the `good` sizes, which ascend to None for the unpruned set."""
-    if (good[0] or 0) >= ROUND_UP_FROM_SIZE:
+    if good[0] in ROUNDED_UP_SIZES:
         good = good[1:]
     fewest = MIN_INPUTS_FOR_MANY_SERIES if series > 1 else 0
     return next(size for size in good if size is None or size >= fewest)
@@ -352,4 +341,6 @@ def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
 
     smooth = isotonic_regression(errors, increasing=False).x
     price = np.minimum(ERROR_PER_INPUT_SAVED * (inputs[-1] - inputs), MAX_PRUNING_ERROR)
-    return int((smooth <= (1 + price) * smooth[-1]).argmax())
+    # More candidates lengthen the curve's flat end, whose inputs must still earn their price.
+    worthwhile = (smooth * (1 + ERROR_PER_INPUT_SAVED * inputs)).argmin()
+    return min((smooth <= (1 + price) * smooth[-1]).argmax(), worthwhile)

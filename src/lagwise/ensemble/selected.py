@@ -1,9 +1,10 @@
 """The papers' method as a member: select a few inputs for each step, and fit a model on them."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import groupby, zip_longest
 from typing import Self
 
@@ -48,13 +49,9 @@ class Kept:
     tasks: list[Task]
 
     def step(self, task: Task, predictor: Predictor) -> StepModel:
-        selections = tuple(self._by_place[place] for place in task.targets)
+        pairs = zip(self.design.problem.tasks, self.selections, strict=True)
+        selections = tuple(selection for step, selection in pairs if step.target in task.targets)
         return StepModel(task.targets, task.columns, predictor, selections)
-
-    @cached_property
-    def _by_place(self) -> dict[int, Selection]:
-        places = (task.targets[0] for task in self.design.problem.tasks)
-        return dict(zip(places, self.selections, strict=True))
 
 
 def fit_direct(
@@ -132,16 +129,18 @@ def _cut(
     selections = [
         selection.widened(width if most is None else pilot.width) for selection in selections
     ]
-    tasks = [
-        Task(_followed_by(selection.columns, protected), task.target)
-        for selection, protected, task in zip(
-            selections, design.protected, design.problem.tasks, strict=True
-        )
+    dates = [
+        n for n, column in enumerate(design.inputs.columns) if column.source == calendar.SOURCE
     ]
-    if not model.keeps_calendar:
-        tasks = [
-            _without_idle_calendar(design, *pair) for pair in zip(tasks, selections, strict=True)
-        ]
+    tasks = []
+    for selection, protected, task in zip(
+        selections, design.protected, design.problem.tasks, strict=True
+    ):
+        columns = np.append(selection.columns, np.setdiff1d(protected, selection.columns))
+        if not model.keeps_calendar:
+            idle = np.setdiff1d(dates, selection.widened("best").columns)
+            columns = np.setdiff1d(columns, idle, assume_unique=True)
+        tasks.append(Task(columns, task.target))
     if model.multi_output and len(tasks) > 1:
         tasks = [_joined(tasks)]
     if most is not None:
@@ -150,20 +149,6 @@ def _cut(
             Task(ranking[:most], task.target) for ranking, task in zip(rankings, tasks, strict=True)
         ]
     return Kept(design, selections, tasks)
-
-
-def _without_idle_calendar(design: Design, task: Task, selection: Selection) -> Task:
-    dates = [
-        n for n, column in enumerate(design.inputs.columns) if column.source == calendar.SOURCE
-    ]
-    idle = np.setdiff1d(dates, selection.widened("best").columns)
-    return Task(np.setdiff1d(task.columns, idle, assume_unique=True), task.target)
-
-
-def _followed_by(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """With those of the `others` that they lack, in ascending order."""
-    missing = sorted(set(others.tolist()).difference(columns.tolist()))
-    return np.array([*columns.tolist(), *missing], dtype=int)
 
 
 def _joined(tasks: list[Task]) -> Task:
@@ -233,8 +218,7 @@ def _parts(context: Context) -> list[tuple[Output, ...]]:
     outputs = context.outputs
     if context.plan.strategy != "direct" or context.plan.model.multi_output:
         return [outputs]
-    count = -(-len(outputs) // OUTPUTS_AT_ONCE)
-    size = -(-len(outputs) // count)
+    size = math.ceil(len(outputs) / math.ceil(len(outputs) / OUTPUTS_AT_ONCE))
     return [outputs[start : start + size] for start in range(0, len(outputs), size)]
 
 

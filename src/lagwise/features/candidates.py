@@ -1,7 +1,7 @@
 """Which seasons a series has, and which lags of which series are offered to the selector."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import NormalDist
@@ -46,7 +46,7 @@ def natural_seasons(panel: Panel, target: str, series: Sequence[np.ndarray]) -> 
 
 def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     """The shortest strong period, and a multiple of it that repeats more closely still, if any."""
-    from scipy.signal import find_peaks
+    from scipy.signal import detrend, find_peaks
 
     longest = sorted(series, key=len, reverse=True)[:MOST_SERIES]
     parts = [_bridged(values[-NEWEST_VALUES:]) for values in longest]
@@ -58,18 +58,18 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
         _autocorrelation(form, rows // 3 + 2)
         for part in parts
         if len(part) >= rows
-        for form in (np.diff(part), _without_trend(part))
+        for form in (np.diff(part), detrend(part) + part.mean())
     ]
     curve = np.mean(curves, axis=0)
     noise = 3 / np.sqrt(rows)
     peaks, _ = find_peaks(curve, max(MIN_SEASON_CORRELATION, noise), prominence=max(0.15, noise))
-    peaks = peaks[[_beyond_chance(curve, peak, rows) for peak in peaks]] if len(peaks) else peaks
+    peaks = np.array([peak for peak in peaks if _beyond_chance(curve, peak, rows)])
     if not len(peaks):
         return ()
     short = int(peaks[np.argmax(curve[peaks] >= 0.7 * curve[peaks].max())])
     # A broad peak's top is uncertain, but a period that is off by one drifts away in its multiples.
     nearby = range(short - short // 10, short + short // 10 + 1)
-    cycles = np.arange(1, min(max((len(curve) - 1) // nearby[-1], 0), 4) + 1)
+    cycles = np.arange(1, min((len(curve) - 1) // nearby[-1], 4) + 1)
     short = max(nearby, key=lambda period: curve[period * cycles].sum()) if len(cycles) else short
     multiples = curve[short::short][:15]
     # A second season stands above the multiples of the first on both sides of it.
@@ -91,13 +91,8 @@ def _beyond_chance(curve: np.ndarray, period: int, rows: int) -> bool:
 def _bridged(values: np.ndarray) -> np.ndarray:
     observed = np.flatnonzero(~np.isnan(values))
     if not len(observed):
-        return np.zeros(len(values))
+        return np.zeros_like(values)
     return np.interp(np.arange(len(values)), observed, values[observed] - values[observed[0]])
-
-
-def _without_trend(values: np.ndarray) -> np.ndarray:
-    time = np.arange(len(values)) - (len(values) - 1) / 2
-    return values - time * (time @ values) / (time @ time)
 
 
 def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
@@ -118,7 +113,8 @@ MIN_WINDOW = 24
 MAX_DENSE_WINDOW = 36
 # Of the lags that lie whole seasons before a step, so many are offered.
 MAX_SEASONAL_LAGS = 7
-# A known column is offered at the step, and at so many steps before it.
+# A known column is offered at the step, and at so many steps before it unless a response
+# has found its delay.
 KNOWN_RUN_UP = 3
 # In a short series, training uses origins that have only so many rows behind them.
 MIN_HISTORY = 3
@@ -172,7 +168,7 @@ class Candidates:
     yearly_week: int = 0
     holidays: tuple[str, ...] = ()
     # Explanatory channels that validation found to do harm.
-    without: frozenset[str] = frozenset()
+    without: Set[str] = frozenset()
     # Whether inputs far outside the range of training are cut off.
     robust: bool = False
     # Whether each target's traits are offered, which tell many series apart.
@@ -231,14 +227,17 @@ class Candidates:
                 terms.append(protected[-1])
             elif spec.role == "known" and spec.frequency is None:
                 protected.append(Term(name, 1 - step, 1 - step))
-                terms += [protected[-1], *_known_history(name, lookback, step, spec.indicator)]
+                brief = spec.indicator or bool(self.response and not lookback.dense)
+                terms += [protected[-1], *_known_history(name, lookback, step, brief)]
             else:
                 if spec.role == "known":
                     protected.append(Term(name, 0, 0, step=main_step))
                     terms.append(protected[-1])
                 recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
                 terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
-        return list(dict.fromkeys(terms)), protected if self.automatic else []
+        if not self.plain_lags:
+            terms = [term for term in terms if term.first < 1 or term in protected]
+        return list(dict.fromkeys(terms)), protected
 
     def feature_windows(self, panel: Panel, target: str) -> list[Window]:
         """What feature families see: the target first, and no indicators."""
@@ -266,8 +265,8 @@ def plan_lookbacks(
     rows = int(np.median(panel.lengths))
     of_targets = {}
     for name in _targets_on_grid(panel):
-        automatic = _automatic_window(seasons[name], panel.lengths)
-        of_targets[name] = (lags or windows.get(name) or automatic, seasons[name])
+        window = lags or windows.get(name) or _automatic_window(seasons[name], panel.lengths)
+        of_targets[name] = (window, seasons[name])
     lookbacks = {}
     for spec in schema.channels:
         if spec.groups:
@@ -307,10 +306,9 @@ def _automatic_window(seasons: tuple[int, ...], lengths: np.ndarray) -> int:
 
 
 def _lags(name: str, lags: set[int] | range, lookback: Lookback) -> list[Term]:
-    inside = (
-        lag for lag in sorted(lags) if lookback.delay < lag <= lookback.delay + lookback.window
-    )
-    return [Term(name, lag, lag) for lag in inside]
+    return [
+        Term(name, lag, lag) for lag in sorted(lags) if 0 < lag - lookback.delay <= lookback.window
+    ]
 
 
 def _aligned(season: int, step: int, lookback: Lookback) -> range:
@@ -319,13 +317,16 @@ def _aligned(season: int, step: int, lookback: Lookback) -> range:
     return range(first, lookback.delay + lookback.window + 1, season)[:MAX_SEASONAL_LAGS]
 
 
+def _counterparts(step: int, lookback: Lookback) -> list[int]:
+    """The newest such lag for each season."""
+    return [lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1]]
+
+
 @lru_cache(maxsize=256)
 def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
     if lookback.dense:
         return tuple(_lags(name, range(1, lookback.window + 1), lookback))
-    every = lookback.window <= MAX_DENSE_WINDOW and (
-        not lookback.seasons or lookback.season < RECENT_LAGS
-    )
+    every = lookback.window <= MAX_DENSE_WINDOW and lookback.season < RECENT_LAGS
     lags = set(range(1, (lookback.window if every else RECENT_LAGS) + 1))
     means = [Term(name, 1, lookback.window)]
     for season in lookback.seasons:
@@ -345,20 +346,17 @@ def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> lis
     first = lookback.delay + 1
     if lookback.dense:
         return _lags(name, range(first, first + lookback.window), lookback)
-    lags = {*range(first, first + recent)}
-    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
+    lags = {*range(first, first + recent), *_counterparts(step, lookback)}
     return [*_lags(name, lags, lookback), Term(name, first, lookback.delay + lookback.span)]
 
 
-def _known_history(name: str, lookback: Lookback, step: int, indicator: bool) -> list[Term]:
-    """The run-up to the step, the origin, and the step's counterparts a season earlier."""
-    step_lag = 1 - step
-    run_up = 1 if indicator else lookback.window if lookback.dense else KNOWN_RUN_UP
-    lags = {*range(step_lag + 1, step_lag + run_up + 1), 1}
-    if lookback.dense and not indicator:
+def _known_history(name: str, lookback: Lookback, step: int, brief: bool) -> list[Term]:
+    """The run-up to the step, the origin, and the step's counterparts a season earlier.
+
+    There are no means: over a long season they hardly vary, and a model would tell dates by them.
+    """
+    run_up = 1 if brief else lookback.window if lookback.dense else KNOWN_RUN_UP
+    lags = {*range(2 - step, 2 - step + run_up), 1, *_counterparts(step, lookback)}
+    if lookback.dense and not brief:
         lags.update(range(1, lookback.window + 1))
-    lags.update(lag for season in lookback.seasons for lag in _aligned(season, step, lookback)[:1])
-    terms = [Term(name, lag, lag) for lag in sorted(lags)]
-    if not (indicator or lookback.dense):
-        terms.append(Term(name, 1, lookback.span))
-    return terms
+    return [Term(name, lag, lag) for lag in sorted(lags)]

@@ -26,11 +26,8 @@ class Term(NamedTuple):
 
     def column(self) -> Column:
         source, first, last, stride, step = self
-        if step or last == first < 1:
-            return Column(f"{source} at step {step or 1 - first}", source, 0)
         if first < 1:
-            start = f"step {1 - last}" if last < 1 else f"lag {last}"
-            return Column(f"mean of {source} from {start} to step {1 - first}", source, 0)
+            return Column(f"{source} at step {step or 1 - first}", source, 0)
         if stride > 1:
             name = f"mean of {source} over lags {first} to {last} in steps of {stride}"
             return Column(name, source, first)

@@ -89,13 +89,16 @@ def build_design(
         origins = origins[order]
         in_threads(lambda column: np.copyto(column, column.take(order)), [*x.T, *y.T])
     output_scaling = Scaling.learn(y)
-    varies = scaling.spread > 0
     limits = _limits(x, sections, normalisation) if candidates.robust else None
-    tasks = tuple(Task(columns[varies[columns]], number) for number, columns in enumerate(offered))
+
+    def varying(columns: list[int]) -> np.ndarray:
+        return np.array(columns, dtype=int)[scaling.spread[columns] > 0]
+
+    tasks = tuple(Task(varying(columns), number) for number, columns in enumerate(offered))
     return Design(
         Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
         Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
-        [columns[varies[columns]] for columns in protected],
+        [varying(columns if candidates.automatic else []) for columns in protected],
         panel,
         origins,
     )
@@ -108,15 +111,10 @@ def _sections(
     outputs: Sequence[Output],
     drawn: Origins,
     seed: int,
-) -> tuple[tuple[Section, ...], list[np.ndarray], list[np.ndarray]]:
+) -> tuple[tuple[Section, ...], list[list[int]], list[list[int]]]:
     """The sections, and for each output the columns that are offered and that are protected."""
     wanted = [candidates.terms(panel, output) for output in outputs]
     static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
-    if not candidates.plain_lags:
-        wanted = [
-            ([term for term in of_output if term.first < 1 or term.source in static], kept)
-            for of_output, kept in wanted
-        ]
     terms = list(dict.fromkeys(term for of_output, _ in wanted for term in of_output))
     numbers = {term: number for number, term in enumerate(terms)}
     offered = [[numbers[term] for term in of_output] for of_output, _ in wanted]
@@ -136,8 +134,8 @@ def _sections(
         start = sum(len(earlier.columns) for earlier in sections)
         sections.append(section)
         for place in range(len(outputs)):
-            offered[place] += [start + int(number) for number in given[place]]
-            protected[place] += [start + int(n) for n in kept[place] if candidates.automatic]
+            offered[place] += [start + number for number in given[place]]
+            protected[place] += [start + number for number in kept[place]]
 
     for target in targets if candidates.yearly_week else ():
         if panel.specs[target].frequency is None:
@@ -153,10 +151,8 @@ def _sections(
         given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
         add(traits, given, given)
     if response := candidates.response:
-        add(
-            Expected.of(response.fitted(panel), steps, candidates.lookbacks[response.target].span),
-            *[[[n] for n in range(len(outputs))]] * 2,
-        )
+        span, given = candidates.lookbacks[response.target].span, [[n] for n in range(len(steps))]
+        add(Expected.of(response.fitted(panel), steps, span), given, given)
     if panel.schema.country is not None:
         holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
         add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
@@ -172,10 +168,7 @@ def _sections(
             f"{most:,} candidate inputs for one step are more than the limit of "
             f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
         )
-    arrays = [
-        [np.array(of_output, dtype=int) for of_output in lists] for lists in (offered, protected)
-    ]
-    return tuple(sections), arrays[0], arrays[1]
+    return tuple(sections), offered, protected
 
 
 def _add_generated(

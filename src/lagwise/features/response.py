@@ -21,9 +21,9 @@ FITTED_ROWS = 10_000
 ResponseTerm = tuple[str, int, float, float]
 
 
-def known_on_grid(panel: Panel) -> tuple[str, ...]:
+def known_on_grid(panel: Panel, targets: Sequence[str]) -> tuple[str, ...]:
     """The known columns of the main table, unless a target at its own rate lacks that grid."""
-    if any(panel.specs[name].frequency for name in panel.schema.targets):
+    if any(panel.specs[name].frequency for name in targets):
         return ()
     return tuple(spec.name for spec in panel.schema.of_table(0) if spec.role == "known")
 
@@ -42,13 +42,15 @@ class Response(Record, tag="response"):
     weights: tuple[float, ...] = ()
 
     def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """Of the terms and of the target, as (rows, terms) and (rows,)."""
+        """Of the terms and of the target, going `span` steps back from each of many rows."""
         origins = Origins.between(0 * panel.lengths, panel.lengths, most=FITTED_ROWS)
         channel = panel.channel(self.target, "log" if self.logarithms else "none")
-        now, before = channel.observed(origins.owner, origins.position[:, None] - [0, self.span]).T
+        y = np.diff(channel.observed(origins.owner, origins.position[:, None] - [0, self.span]))[
+            :, 0
+        ]
         x = np.hstack([*self._terms_at(Reader(panel, origins), np.array(1 + self.span))])
-        y = before - now
-        return x[np.isfinite(y)], y[np.isfinite(y)]
+        seen = np.isfinite(y)
+        return x[seen], y[seen]
 
     def fitted(self, panel: Panel) -> Self:
         x, y = self.changes(panel)

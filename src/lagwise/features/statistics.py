@@ -120,7 +120,8 @@ class HaarBlock(WindowBlock, tag="block.haar"):
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         start, half, width = self.spans[keep].T
-        is_difference = np.array([self.columns[number].aggregate is None for number in keep])
+        # Each span has its mean, and then its difference.
+        is_difference = keep % 2 == 1
         newer, older = np.where(is_difference, half, width), (width - half)[is_difference]
         result = span_sums(values, start, newer) / newer
         result[:, is_difference] -= span_sums(values, (start + half)[is_difference], older) / older
@@ -199,16 +200,15 @@ class StatisticsBlock(WindowBlock, tag="block.statistics"):
     measures: tuple[str | float, ...]
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-        result = np.empty((len(values), len(keep)))
-        levels = {}
-        for place, number in enumerate(keep):
-            if isinstance(measure := self.measures[number], str):
-                result[:, place] = MEASURES[measure](values, axis=1)
-            else:
-                levels[place] = measure
-        if levels:
-            result[:, list(levels)] = np.quantile(values, list(levels.values()), axis=1).T
-        return result
+        measures = [self.measures[number] for number in keep]
+        levels = [measure for measure in measures if not isinstance(measure, str)]
+        quantiles = iter(np.quantile(values, levels, axis=1) if levels else ())
+        return np.column_stack(
+            [
+                next(quantiles) if measure in levels else MEASURES[str(measure)](values, axis=1)
+                for measure in measures
+            ]
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from lagwise.features.base import (
     WindowFamily,
     Windows,
     bounded,
-    span_name,
+    lag_column,
 )
 
 MAX_DEPTH = 4
@@ -81,7 +81,7 @@ class Value(Record, tag="expression.value"):
         return bounded(values[self.source][:, self.position])
 
     def column(self) -> Column:
-        return Column(span_name(self.source, self.lag, self.lag), self.source, self.lag)
+        return lag_column(self.source, self.lag)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ value. Those steps are forecast from the series as it would have been without it
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Interruptions(Record, tag="interruptions"):
         """Those columns whose spells move the main target."""
         sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
         panel, columns = Panel(panel.schema, sampled), []
-        for name in known_on_grid(panel):
+        for name in known_on_grid(panel, panel.schema.targets):
             parts = [
                 gaps.filled(series.channels[name].values[: series.length]) for series in sampled
             ]
@@ -70,9 +71,8 @@ class Interruptions(Record, tag="interruptions"):
                 lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
                 familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
-                least = int(INTERRUPTION_RATIO * familiar) + 1
                 shortest = SHORTEST_RISE if effect > 0 else JumpRules.min_lasting_values
-                columns.append((name, usual, max(least, shortest)))
+                columns.append((name, usual, max(int(INTERRUPTION_RATIO * familiar) + 1, shortest)))
         return cls(tuple(columns))
 
     def removed(self, panel: Panel) -> Panel:
@@ -114,8 +114,9 @@ class Interruptions(Record, tag="interruptions"):
         for name, usual, least in self.columns:
             spells = _spells(np.abs(gaps.filled(series.channels[name].values) - usual) > 0)
             # Before a spell that opens a series, nothing says what it would have been.
-            for start, stop in spells[(np.diff(spells)[:, 0] >= least) & (spells[:, 0] > 0)]:
-                yield name, usual, int(start), int(stop)
+            for start, stop in spells.tolist():
+                if start > 0 and stop - start >= least:
+                    yield name, usual, start, stop
 
     def _without(self, panel: Panel, series: Series) -> Series:
         channels = dict(series.channels)
@@ -140,13 +141,12 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
     That is measured in its usual change over a season.
     """
     target = panel.schema.targets[0]
-    seasons, departures = panel.schema.gap_seasons(target), [np.empty(0)]
+    seasons, departures = panel.schema.gap_seasons(target), list[float]()
     for values, mask in zip(panel.channel(target).parts, marked, strict=True):
-        mask = np.append(mask, np.zeros(len(values) - len(mask), dtype=bool))
+        mask = np.pad(mask, (0, len(values) - len(mask)))
         usual = np.where(mask, np.nan, values)
         changes = absolute_changes(usual, min(seasons, default=1))
-        if total := np.nansum(changes):
-            scale = total / np.isfinite(changes).sum()
-            departures.append((values - panel.schema.filled(target, usual))[mask] / scale)
-    all_departures = np.hstack(departures)
-    return np.nanmean(all_departures) if np.isfinite(all_departures).any() else 0.0
+        if np.nansum(changes):
+            moves = (values - panel.schema.filled(target, usual)) / np.nanmean(changes)
+            departures.extend(moves[mask & np.isfinite(moves)])
+    return fmean(departures or [0])

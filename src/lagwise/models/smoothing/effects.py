@@ -99,12 +99,11 @@ def _slopes(
     """
     changes = y[:, span:] - y[:, :-span]
     seen = ~np.isnan(changes)
-    counts = seen.sum(axis=1, keepdims=True)
     both = np.concatenate([changes[:, None], x[..., span:] - x[..., :-span]], axis=1)
-    seasonal = np.isfinite(y).sum(axis=1, keepdims=True) >= MIN_SEASONS * period
+    seasonal = np.isfinite(y).sum(axis=1) >= MIN_SEASONS * period
     both = _centred(np.nan_to_num(both, copy=False) * seen[:, None], seen, 1)
     if period > 1 and seasonal.any():
-        both[seasonal[:, 0]] = _centred(both[seasonal[:, 0]], seen[seasonal[:, 0]], period)
+        both[seasonal] = _centred(both[seasonal], seen[seasonal], period)
     changes, moves = both[:, 0], both[:, 1:]
     size = np.linalg.norm(moves, axis=2)
     size[size <= 1e-9 * np.abs(np.nan_to_num(x)).max(axis=2)] = np.inf
@@ -112,7 +111,9 @@ def _slopes(
     inverse = np.linalg.inv(moves @ moves.mT + 1e-3 * np.eye(x.shape[1]))
     weights = (inverse @ (moves @ changes[:, :, None]))[:, :, 0]
     errors = changes - (weights[:, None] @ moves)[:, 0]
-    spare = counts - np.where(seasonal, period, 1) - np.isfinite(size).sum(axis=1, keepdims=True)
+    spare = (seen.sum(axis=1) - np.where(seasonal, period, 1) - np.isfinite(size).sum(axis=1))[
+        :, None
+    ]
     noise = np.square(errors).sum(axis=1, keepdims=True) / spare.clip(1)
     inverse_t_squared = noise * inverse.diagonal(axis1=1, axis2=2) / np.square(weights).clip(1e-150)
     return weights * (spare > 1) / size, inverse_t_squared, np.abs(errors).sum(axis=1)

@@ -37,7 +37,7 @@ class LocalModel(Method):
         periods = {target: max(seasons[target], default=1) for target in context.targets}
         # Regressors are read on the main table's grid, which a target at its own rate lacks.
         on_grid = not any(panel.specs[target].frequency for target in periods)
-        known = known_on_grid(panel)
+        known = known_on_grid(panel, context.targets)
         country = panel.schema.country if on_grid else None
         days = context.candidates.days if on_grid else ()
         shortest = {target: min(seasons[target], default=1) for target in periods}
