@@ -30,6 +30,7 @@ def test_a_delay_and_its_window_are_found(strategy, tmp_path):
         Forecaster.load(tmp_path / "model"), plan, mailed=mailed[-12:] + 10 * np.eye(12)[0]
     )
     np.testing.assert_allclose((more - usual)[0] / 10, kernel, atol=0.25)
+    np.testing.assert_allclose(usual[0], forecaster.predict(table[:-12], plan)["forecast"])
 
 
 def test_a_local_model_follows_a_curve_that_its_window_has_not_seen():

@@ -45,8 +45,7 @@ def test_columns_and_targets_equal_pandas_shifts_across_gaps():
     profile = sum(load.shift(lag - 1) for lag in range(20, 165, 24)) / 7
     assert_same(x["mean of load over lags 20 to 164 in steps of 24"], profile)
     assert_same(x["temperature at step 5"][:-4], temperature.shift(-5))
-    run_up = temperature.rolling(24).mean().shift(-5)
-    assert_same(x["mean of temperature from lag 19 to step 5"][:-4], run_up)
+    assert_same(x["temperature at step 2"][:-1], temperature.shift(-2))
     sunday = (table["time"] + pd.Timedelta(hours=5)).dt.day_of_week == 6
     assert_same(x["Sunday at step 5"], sunday)
     assert_same(x["time of day (sine 1)"], np.sin(2 * np.pi * (table["time"].dt.hour + 1) / 24))

@@ -22,7 +22,7 @@ def test_planted_components_are_recovered_up_to_sign(rows):
 
 @pytest.mark.parametrize(("components", "size"), [(1, 1), (50, 3), (0.7, 1), (0.95, 2), (1.0, 3)])
 def test_size_follows_the_count_or_share_but_not_beyond_the_rank(components, size):
-    assert Projection.learn(table(100, [5, 3, 1])[0], components).size == size
+    assert Projection.learn(table(100, [5, 3, 1])[0], components).axes.shape[1] == size
 
 
 def test_constant_data_keeps_one_component_of_zeros():

@@ -24,7 +24,7 @@ from lagwise.ensemble.selected import SelectedMethod
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import TRIAL_ROWS
-from lagwise.features.response import Response, ResponseTerm, known_on_grid
+from lagwise.features.response import LONGEST_REACH, Response, ResponseTerm, known_on_grid
 from lagwise.forecasting.member import Member, inputs_read
 from lagwise.members import Context, Method, fit_members
 from lagwise.models import ETS, KNN, MLP
@@ -56,9 +56,8 @@ ROUNDED_UP_SIZES = (12, 17, 24)
 MIN_INPUTS_FOR_MANY_SERIES = 17
 # A response is fitted to changes over a season if a series holds so many, and else over a step.
 SEASONS_FOR_CHANGES = 8
-# It reaches so many steps back, as far as the rows allow means, and all columns share so many.
-LONGEST_REACH, ROWS_PER_MEAN, MOST_MEANS = 36, 4, 200
-RESPONSE_ORIGINS = 500
+# The known columns share one mean for so many rows, and at most so many, which bounds the time.
+ROWS_PER_MEAN, MOST_MEANS = 4, 200
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
 Levels = Mapping[str, list[tuple[str, str]]]
@@ -127,8 +126,7 @@ def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
         response = Response(target, logarithms, span, tuple(terms))
         if kept := tuple(terms[n] for n in _telling(*response.changes(fold.training))):
             options.append(context.offering(response=replace(response, terms=kept)))
-    trial = [fold.thinned(RESPONSE_ORIGINS)]
-    errors = np.hstack([validation_errors([ETS()], trial, option) for option in options])
+    errors = np.hstack([validation_errors([ETS()], [fold], option) for option in options])
     errors[0] *= 1 + MIN_GAIN
     return options[errors.argmin()]
 
@@ -310,8 +308,8 @@ def _reserved(
         for target in context.targets
         for column in method.normalisation.columns(target)
     }
-    read = inputs_read(fit_members(others, panel, context))
-    return max(map(len, read.values()), default=0) + len(levels)
+    read = inputs_read(fit_members(others, panel, context)).values()
+    return max(map(len, read), default=0) + len(levels)
 
 
 def _error_by_size(

@@ -59,11 +59,6 @@ class Projection(Record, tag="projection"):
         axes = pca.components_[shares > NEGLIGIBLE_SHARE][:components]
         return cls(pca.mean_, axes.T.copy())
 
-    @property
-    def size(self) -> int:
-        """The number of components."""
-        return self.axes.shape[1]
-
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The component scores of `x`, of shape (rows, components)."""
         return (x - self.mean) @ self.axes
@@ -119,7 +114,7 @@ class Components(Section, tag="section.components"):
         values = read_sections(sections, reader, scales, reduced)
         scaling = Scaling.learn(values)
         projection = Projection.learn(np.nan_to_num(scaling.apply(values)), components)
-        names = (f"principal component {number + 1}" for number in range(projection.size))
+        names = (f"principal component {number + 1}" for number in range(projection.axes.shape[1]))
         columns = tuple(Column(name, "pca", 1) for name in names)
         return cls(columns, tuple(sections), reduced, scaling, projection)
 

@@ -7,6 +7,7 @@ off from below bends the line.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from lagwise.features.base import Column
 from lagwise.features.reader import LocalScales, Reader, Section
 
 FITTED_ROWS = 10_000
+# The most values that a term averages.
+LONGEST_REACH = 36
 # A column, how many of its values are averaged, and the two limits of their mean.
 ResponseTerm = tuple[str, int, float, float]
 
@@ -55,12 +58,12 @@ class Response(Record, tag="response"):
     def fitted(self, panel: Panel) -> Self:
         x, y = self.changes(panel)
         # With an intercept, or a column that drifts would be credited with the trend.
-        *weights, _ = np.linalg.lstsq(np.insert(x, len(self.terms), 1, axis=1), y)[0].tolist()
-        return replace(self, weights=tuple(weights))
+        weights = np.linalg.lstsq(np.insert(x, 0, 1, axis=1), y)[0]
+        return replace(self, weights=tuple(weights[1:].tolist()))
 
     def effects(self, reader: Reader, lags: np.ndarray) -> np.ndarray:
         """(origins, lags): how far each lies from the effect at lag 1."""
-        return sum(map(np.multiply, self.weights, self._terms_at(reader, lags)))
+        return reduce(np.add, map(np.multiply, self.weights, self._terms_at(reader, lags)))
 
     def moved(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return values * np.exp(effects) if self.logarithms else values + effects
@@ -68,14 +71,14 @@ class Response(Record, tag="response"):
     def _terms_at(self, reader: Reader, lags: np.ndarray) -> Iterator[np.ndarray]:
         reader = replace(reader, transforms=dict.fromkeys(self.logarithms, "log"))
         lags = np.append(1, lags)
-        for source, width, *limits in self.terms:
+        for source, width, low, high in self.terms:
             # Single values follow a holiday that moves, as the target's do.
             values = (
                 reader.means(source, lags, lags + width - 1)
                 if width > 1
                 else reader.values(source, lags)
             )
-            values = values.clip(*limits)
+            values = values.clip(low, high)
             yield np.nan_to_num(values[:, 1:] - values[:, :1])
 
 
@@ -92,6 +95,10 @@ class Expected(Section, tag="section.expected"):
         source = response.terms[0][0]
         columns = (Column(f"effect of the known columns at step {n}", source, 0) for n in steps)
         return cls(tuple(columns), response, np.array(steps), span)
+
+    @property
+    def history(self) -> int:
+        return self.span + LONGEST_REACH
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         response, recent = self.response, np.arange(self.span) + 1

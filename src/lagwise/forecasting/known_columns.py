@@ -122,9 +122,8 @@ class Interruptions(Record, tag="interruptions"):
         channels = dict(series.channels)
         for name, usual, start, stop in self._long_spells(series):
             for column, value in (
-                (name, usual),
-                *((target, np.nan) for target in panel.schema.targets),
-            ):
+                dict.fromkeys(panel.schema.targets, np.nan) | {name: usual}
+            ).items():
                 channels[column] = replace(channels[column], values=channels[column].values.copy())
                 channels[column].values[start:stop] = value
         return replace(series, channels=channels)

@@ -11,7 +11,7 @@ import numpy as np
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column, span_name
 from lagwise.features.reader import Reader
-from lagwise.features.response import Response, known_on_grid
+from lagwise.features.response import LONGEST_REACH, Response, known_on_grid
 from lagwise.features.special_days import SOURCE, SPECIAL_DAYS, days_at, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
@@ -27,7 +27,7 @@ SEASONS = 4
 
 @dataclass(frozen=True)
 class LocalModel(Method):
-    """Learns nothing in training, so it serves series of any length, and ones never seen."""
+    """Needs no training rows, so it serves series of any length, and ones never seen."""
 
     description: ClassVar[str]
     stateless = True
@@ -129,7 +129,8 @@ def extrapolate_together(
 class Local(Pipeline, tag="pipeline.local"):
     """`periods` holds each target's season. The `known` columns are regressors in each window.
 
-    So are the `days` of some kinds, and the country's holidays.
+    So are the `days` of some kinds, and the country's holidays. They explain what is left by the
+    `response`, which was learned in training from all rows of all series.
     """
 
     model: LocalModel
@@ -147,7 +148,7 @@ class Local(Pipeline, tag="pipeline.local"):
 
     @property
     def history(self) -> int:
-        return max(map(_window, self.periods.values()))
+        return max(map(_window, self.periods.values())) + (LONGEST_REACH if self.response else 0)
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         sources = {name: name for name in self.known}
