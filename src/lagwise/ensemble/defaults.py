@@ -41,8 +41,10 @@ def validated_methods(
     if plan.selects:
         context, leader = search.leader(context, folds, panel, normalisations[0])
         leader, curve = search.pruned(context, folds, leader)
-        share = 1 / len(normalisations)
-        selected = [replace(leader, normalisation=each, share=share) for each in normalisations]
+        selected = [
+            replace(leader, normalisation=each, share=1 / len(normalisations))
+            for each in normalisations
+        ]
         if plan.blended and plan.lags and leader.model != LINEAR:
             width = "best" if leader.width == "all" else leader.width
             selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))

@@ -308,8 +308,8 @@ def _reserved(
         for target in context.targets
         for column in method.normalisation.columns(target)
     }
-    read = inputs_read(fit_members(others, panel, context)).values()
-    return max(map(len, read), default=0) + len(levels)
+    read = inputs_read(fit_members(others, panel, context))
+    return max(map(len, read.values()), default=0) + len(levels)
 
 
 def _error_by_size(

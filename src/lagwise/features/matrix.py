@@ -10,7 +10,7 @@ import numpy as np
 from lagwise.core.errors import LagwiseError
 from lagwise.core.limits import MAX_CANDIDATES
 from lagwise.core.threads import in_threads
-from lagwise.data.panel import Origins, Output, Panel
+from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column
 from lagwise.features.calendar import Calendar
 from lagwise.features.candidates import Candidates
@@ -126,7 +126,7 @@ def _sections(
             sections, offered, panel, candidates, normalisation, outputs[0].target, drawn, seed
         )
     steps = [candidates.main_step(output) for output in outputs]
-    targets = dict.fromkeys(output.target for output in outputs)
+    targets = by_target(outputs)
     seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
 
     def add(section: Section, given: Sequence[Any], kept: Sequence[Any]) -> None:
@@ -137,10 +137,9 @@ def _sections(
             offered[place] += [start + number for number in given[place]]
             protected[place] += [start + number for number in kept[place]]
 
-    for target in targets if candidates.yearly_week else ():
+    for target, (_, target_steps) in targets.items() if candidates.yearly_week else ():
         if panel.specs[target].frequency is None:
-            target_steps = [output.step for output in outputs if output.target == target]
-            yearly = Yearly.of(target, target_steps, candidates.yearly_week)
+            yearly = Yearly.of(target, target_steps.tolist(), candidates.yearly_week)
             given: list[Any] = [
                 yearly.for_step(o.step) if o.target == target else [] for o in outputs
             ]

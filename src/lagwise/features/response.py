@@ -46,7 +46,9 @@ class Response(Record, tag="response"):
 
     def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Of the terms and of the target, going `span` steps back from each of many rows."""
-        origins = Origins.between(0 * panel.lengths, panel.lengths, most=FITTED_ROWS)
+        # A series' first rows answer to values from before its start, which nobody knows.
+        first = np.minimum(panel.lengths // 8, LONGEST_REACH)
+        origins = Origins.between(first, panel.lengths, most=FITTED_ROWS)
         channel = panel.channel(self.target, "log" if self.logarithms else "none")
         y = np.diff(channel.observed(origins.owner, origins.position[:, None] - [0, self.span]))[
             :, 0
@@ -92,8 +94,11 @@ class Expected(Section, tag="section.expected"):
 
     @classmethod
     def of(cls, response: Response, steps: Sequence[int], span: int) -> "Expected":
-        source = response.terms[0][0]
-        columns = (Column(f"effect of the known columns at step {n}", source, 0) for n in steps)
+        """Its source is that of the strongest term."""
+        columns = (
+            Column(f"effect of the known columns at step {n}", response.terms[0][0], 0)
+            for n in steps
+        )
         return cls(tuple(columns), response, np.array(steps), span)
 
     @property
