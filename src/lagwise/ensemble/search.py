@@ -58,6 +58,9 @@ MIN_INPUTS_FOR_MANY_SERIES = 17
 SEASONS_FOR_CHANGES = 8
 # The known columns share one mean for so many rows, and at most so many, which bounds the time.
 ROWS_PER_MEAN, MOST_MEANS = 4, 200
+# A lone series has few origins to judge by, and its local models find a plain effect by themselves.
+# So a response must cut their error to this share.
+LONE_RESPONSE_ERROR = 0.85
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
 Levels = Mapping[str, list[tuple[str, str]]]
@@ -103,7 +106,7 @@ def normalisations(context: Context, levels: Levels) -> list[Normalisation]:
 
 
 def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
-    """With effects of the known columns that add, or that multiply, unless they do harm.
+    """With effects of the known columns that add, or that multiply, if they help.
 
     Their terms are selected on the fold's training rows, and judged on its origins.
     """
@@ -127,7 +130,7 @@ def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
         if kept := tuple(terms[n] for n in _telling(*response.changes(fold.training))):
             options.append(context.offering(response=replace(response, terms=kept)))
     errors = np.hstack([validation_errors([ETS()], [fold], option) for option in options])
-    errors[0] *= 1 + MIN_GAIN
+    errors[0] *= 1 if len(panel.series) > 1 else LONE_RESPONSE_ERROR
     return options[errors.argmin()]
 
 

@@ -54,13 +54,15 @@ def detect_seasons(series: Sequence[np.ndarray]) -> tuple[int, ...]:
     if rows < 12:
         return ()
     # Differences show a season through a wandering level, and the values show one through noise.
-    curves = [
-        _autocorrelation(form, rows // 3 + 2)
-        for part in parts
-        if len(part) >= rows
-        for form in (np.diff(part), detrend(part) + part.mean())
-    ]
-    curve = np.mean(curves, axis=0)
+    curve = np.mean(
+        [
+            _autocorrelation(form, rows // 3 + 2)
+            for part in parts
+            if len(part) >= rows
+            for form in (np.diff(part), detrend(part) + part.mean())
+        ],
+        axis=0,
+    )
     noise = 3 / np.sqrt(rows)
     peaks, _ = find_peaks(curve, max(MIN_SEASON_CORRELATION, noise), prominence=max(0.15, noise))
     peaks = np.array([peak for peak in peaks if _beyond_chance(curve, peak, rows)])

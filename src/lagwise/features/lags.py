@@ -109,11 +109,11 @@ class Traits(Section, tag="section.traits"):
         return cls(tuple(Column(name, target, 1) for name in names), target, window, spans)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
-        plain, owner = Reader(reader.panel, reader.origins), reader.origins.owner
+        plain = Reader(reader.panel, reader.origins)
         channel = plain.channel(self.target)
         now = reader.panel.newest(self.target, reader.origins)[:, None]
         zeros, mean = (
-            sums.mean(owner, now - self.window + 1, now)
+            sums.mean(reader.origins.owner, now - self.window + 1, now)
             for sums in (channel.zeros(), channel.sums())
         )
         step, *changes = (
