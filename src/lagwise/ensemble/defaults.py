@@ -23,6 +23,8 @@ LINEAR_PRIOR = 0.15
 ADDED_MODEL_PRIOR = 0.5
 # Growth seldom keeps its rate, so a baseline with growth must be this many times as accurate.
 GROWTH_MARGIN = 2.0
+# The effects of known columns are judged at so many origins of the newest fold.
+RESPONSE_ORIGINS = 500
 LOCAL_MODELS = (ETS(), Theta(), ARIMA())
 
 
@@ -32,14 +34,17 @@ def validated_methods(
     """The methods to validate and their context; and the leader's error by number of inputs."""
     plan, normalisations = context.plan, search.normalisations(context, levels)
     models, others = _added(context, panel)
+    context = search.with_response(context, folds[0].thinned(RESPONSE_ORIGINS), panel)
     if plan.blended and plan.lags is None:
         others = list(dict.fromkeys(others + untrained_methods(context, folds)))
     selected, curve = list[SelectedMethod](), None
     if plan.selects:
         context, leader = search.leader(context, folds, panel, normalisations[0])
         leader, curve = search.pruned(context, folds, leader)
-        share = 1 / len(normalisations)
-        selected = [replace(leader, normalisation=each, share=share) for each in normalisations]
+        selected = [
+            replace(leader, normalisation=each, share=1 / len(normalisations))
+            for each in normalisations
+        ]
         if plan.blended and plan.lags and leader.model != LINEAR:
             width = "best" if leader.width == "all" else leader.width
             selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))
@@ -88,6 +93,9 @@ def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     """The user's `members`: the models for selected inputs, and the methods that are not costly."""
     members = context.plan.members
-    methods = (member for member in members if isinstance(member, Method))
-    cheap = dict.fromkeys(method for method in methods if not method.most_origins(panel))
+    cheap = dict.fromkeys(
+        member
+        for member in members
+        if isinstance(member, Method) and not member.most_origins(panel)
+    )
     return [member for member in members if isinstance(member, Model)], list(cheap)

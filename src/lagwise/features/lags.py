@@ -26,11 +26,8 @@ class Term(NamedTuple):
 
     def column(self) -> Column:
         source, first, last, stride, step = self
-        if step or last == first < 1:
-            return Column(f"{source} at step {step or 1 - first}", source, 0)
         if first < 1:
-            start = f"step {1 - last}" if last < 1 else f"lag {last}"
-            return Column(f"mean of {source} from {start} to step {1 - first}", source, 0)
+            return Column(f"{source} at step {step or 1 - first}", source, 0)
         if stride > 1:
             name = f"mean of {source} over lags {first} to {last} in steps of {stride}"
             return Column(name, source, first)
@@ -115,11 +112,11 @@ class Traits(Section, tag="section.traits"):
         return cls(tuple(Column(name, target, 1) for name in names), target, window, spans)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
-        plain, owner = Reader(reader.panel, reader.origins), reader.origins.owner
+        plain = Reader(reader.panel, reader.origins)
         channel = plain.channel(self.target)
         now = reader.panel.newest(self.target, reader.origins)[:, None]
         zeros, mean = (
-            sums.mean(owner, now - self.window + 1, now)
+            sums.mean(reader.origins.owner, now - self.window + 1, now)
             for sums in (channel.zeros(), channel.sums())
         )
         step, *changes = (

@@ -6,6 +6,7 @@ value. Those steps are forecast from the series as it would have been without it
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from lagwise.data.jumps import JumpRules
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes
 from lagwise.data.series import Series
 from lagwise.features.reader import Reader
+from lagwise.features.response import known_on_grid
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -41,6 +43,8 @@ SEARCHED_SERIES = 100
 # An interruption lasts over this many times as long as its column's usual spell, and moves the
 # target by over this many times its usual change.
 INTERRUPTION_RATIO = 2.0
+# A spell that raises the target for fewer steps is a promotion, however seldom it comes.
+SHORTEST_RISE = 15
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,9 @@ class Interruptions(Record, tag="interruptions"):
     @classmethod
     def of(cls, panel: Panel) -> "Interruptions":
         """Those columns whose spells move the main target."""
-        known = [spec.name for spec in panel.schema.of_table(0) if spec.role == "known"]
-        if not known or any(panel.specs[name].frequency for name in panel.schema.targets):
-            return cls()
         sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
         panel, columns = Panel(panel.schema, sampled), []
-        for name in known:
+        for name in known_on_grid(panel, panel.schema.targets):
             parts = [
                 gaps.filled(series.channels[name].values[: series.length]) for series in sampled
             ]
@@ -66,12 +67,12 @@ class Interruptions(Record, tag="interruptions"):
                 continue
             usual = float(values[counts[:2].argmax()])
             marked = [np.abs(part - usual) > 0 for part in parts]
-            if _effect(panel, marked) > INTERRUPTION_RATIO:
+            if abs(effect := _effect(panel, marked)) > INTERRUPTION_RATIO:
                 lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
                 familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
-                least = int(INTERRUPTION_RATIO * familiar) + 1
-                columns.append((name, usual, max(least, JumpRules.min_lasting_values)))
+                shortest = SHORTEST_RISE if effect > 0 else JumpRules.min_lasting_values
+                columns.append((name, usual, max(int(INTERRUPTION_RATIO * familiar) + 1, shortest)))
         return cls(tuple(columns))
 
     def removed(self, panel: Panel) -> Panel:
@@ -113,16 +114,16 @@ class Interruptions(Record, tag="interruptions"):
         for name, usual, least in self.columns:
             spells = _spells(np.abs(gaps.filled(series.channels[name].values) - usual) > 0)
             # Before a spell that opens a series, nothing says what it would have been.
-            for start, stop in spells[(np.diff(spells)[:, 0] >= least) & (spells[:, 0] > 0)]:
-                yield name, usual, int(start), int(stop)
+            for start, stop in spells.tolist():
+                if start > 0 and stop - start >= least:
+                    yield name, usual, start, stop
 
     def _without(self, panel: Panel, series: Series) -> Series:
         channels = dict(series.channels)
         for name, usual, start, stop in self._long_spells(series):
             for column, value in (
-                (name, usual),
-                *((target, np.nan) for target in panel.schema.targets),
-            ):
+                dict.fromkeys(panel.schema.targets, np.nan) | {name: usual}
+            ).items():
                 channels[column] = replace(channels[column], values=channels[column].values.copy())
                 channels[column].values[start:stop] = value
         return replace(series, channels=channels)
@@ -139,13 +140,12 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
     That is measured in its usual change over a season.
     """
     target = panel.schema.targets[0]
-    seasons, departures = panel.schema.gap_seasons(target), [np.empty(0)]
+    seasons, departures = panel.schema.gap_seasons(target), list[float]()
     for values, mask in zip(panel.channel(target).parts, marked, strict=True):
-        mask = np.append(mask, np.zeros(len(values) - len(mask), dtype=bool))
+        mask = np.pad(mask, (0, len(values) - len(mask)))
         usual = np.where(mask, np.nan, values)
         changes = absolute_changes(usual, min(seasons, default=1))
-        if total := np.nansum(changes):
-            scale = total / np.isfinite(changes).sum()
-            departures.append((values - panel.schema.filled(target, usual))[mask] / scale)
-    all_departures = np.hstack(departures)
-    return float(abs(np.nanmean(all_departures))) if np.isfinite(all_departures).any() else 0.0
+        if np.nansum(changes):
+            moves = (values - panel.schema.filled(target, usual)) / np.nanmean(changes)
+            departures.extend(moves[mask & np.isfinite(moves)])
+    return fmean(departures or [0])

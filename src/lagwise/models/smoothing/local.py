@@ -11,6 +11,7 @@ import numpy as np
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.base import Column, span_name
 from lagwise.features.reader import Reader
+from lagwise.features.response import LONGEST_REACH, Response, known_on_grid
 from lagwise.features.special_days import SOURCE, SPECIAL_DAYS, days_at, holiday_share
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import Bounds, Pipeline
@@ -26,7 +27,7 @@ SEASONS = 4
 
 @dataclass(frozen=True)
 class LocalModel(Method):
-    """Learns nothing in training, so it serves series of any length, and ones never seen."""
+    """Needs no training rows, so it serves series of any length, and ones never seen."""
 
     description: ClassVar[str]
     stateless = True
@@ -34,15 +35,16 @@ class LocalModel(Method):
     def fit(self, panel: Panel, context: Context) -> Member:
         seasons = context.candidates.seasons
         periods = {target: max(seasons[target], default=1) for target in context.targets}
-        # Known columns are read on the main table's grid, which a target at its own rate lacks.
+        # Regressors are read on the main table's grid, which a target at its own rate lacks.
         on_grid = not any(panel.specs[target].frequency for target in periods)
-        known = tuple(
-            spec.name for spec in panel.schema.of_table(0) if spec.role == "known" and on_grid
-        )
+        known = known_on_grid(panel, context.targets)
         country = panel.schema.country if on_grid else None
         days = context.candidates.days if on_grid else ()
         shortest = {target: min(seasons[target], default=1) for target in periods}
-        local = Local(context.outputs, self, periods, known, country, GRID, days, shortest)
+        response = context.candidates.response and context.candidates.response.fitted(panel)
+        local = Local(
+            context.outputs, self, periods, known, country, GRID, days, shortest, response
+        )
         return Member(self.description, 1.0, (local,))
 
     def extrapolate(
@@ -127,7 +129,8 @@ def extrapolate_together(
 class Local(Pipeline, tag="pipeline.local"):
     """`periods` holds each target's season. The `known` columns are regressors in each window.
 
-    So are the `days` of some kinds, and the country's holidays.
+    So are the `days` of some kinds, and the country's holidays. They explain what is left by the
+    `response`, which was learned in training from all rows of all series.
     """
 
     model: LocalModel
@@ -137,6 +140,7 @@ class Local(Pipeline, tag="pipeline.local"):
     grid: Grid
     days: tuple[str, ...]
     shortest: dict[str, int]  # each target's shortest season
+    response: Response | None = None
 
     @property
     def cycles(self) -> Mapping[str, int]:
@@ -144,7 +148,7 @@ class Local(Pipeline, tag="pipeline.local"):
 
     @property
     def history(self) -> int:
-        return max(map(_window, self.periods.values()))
+        return max(map(_window, self.periods.values())) + (LONGEST_REACH if self.response else 0)
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         sources = {name: name for name in self.known}
@@ -183,10 +187,14 @@ class Local(Pipeline, tag="pipeline.local"):
             rows = min(_window(period), panel.newest(target, origins).max() + 1)
             lags = np.arange(max(rows, 1), 0, -1)
             values = reader.values(target, lags)
+            if response := self.response:
+                values = response.moved(values, -response.effects(reader, lags))
             effects = self._effects(reader, target, values, np.append(lags, 1 - steps))
             values = effects.remove(values) if effects else values
             forecasts = extrapolate_together(models, values, period, steps, self.grid)
             result[:, :, places] = effects.restore(forecasts) if effects else forecasts
+            if response:
+                result = response.moved(result, response.effects(reader, 1 - steps))
         return result
 
     def _effects(
