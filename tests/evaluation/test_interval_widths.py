@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from lagwise import Forecaster
@@ -56,6 +56,9 @@ seeds = st.integers(0, 2**16)
 
 @settings(max_examples=10)
 @given(seeds, troubles)
+@example(2024, ["tiny values"])
+@example(2085, ["an epidemic", "a launch"])
+@example(2121, ["tiny values", "a long gap"])
 def test_a_series_alone(seed, troubles):
     table = table_of({"only": troubled(seed, troubles)})
     assert_in_proportion(Forecaster(HORIZON).fit(table, "value", id="id"), table)

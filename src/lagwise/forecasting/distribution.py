@@ -22,7 +22,7 @@ from lagwise.forecasting.errors import (
 )
 from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
-from lagwise.forecasting.scale import Scale, sizes_of
+from lagwise.forecasting.scale import SURPRISE, Scale, sizes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,15 +208,14 @@ def learn_distribution(
     sizes = sizes_of(conditions, forecast, disagreement)
     scale = Scale.learn(sizes, errors, steps, units, sample_size)
     scales = scale(conditions, forecast, disagreement).clip(TINY)
-    scaled = np.transpose([*map(_evenly_weighted, (errors / scales).T, (scales / units).T)])
+    scaled = np.where(np.abs(errors) < SURPRISE * scales, errors / scales, np.nan)
+    scaled = np.transpose([*map(_evenly_weighted, scaled.T, (scales / units).T)])
     shapes = error_shapes(scaled, sample_size, min(len(errors), sample_size), size=1)
     optimism = 1 + sum(member.weight * member.optimism for member in blends[0].members)
     # By square roots, which heavy tails disturb little.
-    roots = np.sqrt(np.abs(scaled))
-    noise = (
-        4 * np.clip(np.nanvar(roots) / max(np.nanmean(roots) ** 2, TINY), 0.18, 0.5) / independence
-    )
-    adaptation = Adaptation(float(noise), optimism)
+    roots = np.sqrt(np.abs(errors / scales))
+    spread = np.nanvar(roots) / max(np.nanmean(roots) ** 2, TINY)
+    adaptation = Adaptation(4 * float(np.clip(spread, 0.18, 0.5)) / independence, optimism)
     return Distribution(
         target, steps, season, scale, shapes, replay, adaptation, intermittent, centred
     )

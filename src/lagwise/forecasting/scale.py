@@ -25,6 +25,9 @@ PRIOR_WEIGHTS = {
 }
 # The power of the step by which errors grow, before validation: a mean and a standard deviation.
 PRIOR_GROWTH = (0.2, 0.15)
+# An error of over so many scales is a change of regime, such as a return from tiny values. Its size
+# has nothing to do with the scale before it, so it must not teach a factor for the scale after it.
+SURPRISE = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,8 @@ class Scale(Record, tag="distribution.scale.sum"):
             scale = terms.sum(axis=1)
             slopes = np.column_stack([ahead, np.ones_like(y), terms / scale[:, None]])
             counts = scale / units[origin, 0] + TINY
-            weighted = slopes.T * (counts / counts.sum() * min(sample_size, len(y)))
+            counts *= (y < SURPRISE * scale) / counts.sum()
+            weighted = slopes.T * counts * min(sample_size, len(y))
             gradient = weighted @ _shortfall(y / scale) - precision @ (found - prior)
             move = np.linalg.solve(weighted @ slopes + precision, gradient)
             found = found + move.clip(-1, 1)
