@@ -92,6 +92,7 @@ MECHANISMS: dict[str, Change] = {
     "its test for non-linearity": setting(search, "NONLINEAR_MARGIN", np.inf),
     "curves and delays of known columns": setting(search, "with_response", lambda given, *_: given),
     "pruning": setting(Plan, "pruned", False),
+    "its check for a noisy curve": setting(search, "_too_noisy", lambda _: False),
     "its margin for large sets": setting(search, "ROUNDED_UP_SIZES", ()),
     "its margin for many series": setting(search, "MIN_INPUTS_FOR_MANY_SERIES", 0),
     "exponential smoothing": local_model(0),

@@ -92,6 +92,11 @@ def test_the_smallest_set_within_the_price_wins():
     assert inputs[_smallest_good(inputs, np.array([9, 5.1, 5, 5.02, 5, 5.01, 5]))] == 4
 
 
+def test_a_curve_too_noisy_to_read_prunes_nothing():
+    inputs = np.array([2, 4, 8, 12, 17, 24, 34])
+    assert inputs[_smallest_good(inputs, np.array([9, 5.1, 4.6, 5.5, 4.7, 5.4, 5]))] == 34
+
+
 def test_more_candidates_do_not_raise_the_count_through_a_long_flat_end():
     inputs, errors = np.array([8, 17, 30, 68, 96]), np.array([1.2, 1.1, 1.04, 1.02, 1])
     assert _smallest_good(inputs, errors) == _smallest_good(inputs[:3], errors[:3]) == 2

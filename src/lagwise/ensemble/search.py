@@ -338,6 +338,14 @@ def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:
 
     smooth = isotonic_regression(errors, increasing=False).x
     price = np.minimum(ERROR_PER_INPUT_SAVED * (inputs[-1] - inputs), MAX_PRUNING_ERROR)
+    smallest = (smooth <= (1 + price) * smooth[-1]).argmax()
+    if _too_noisy(errors[smallest:] / smooth[-1].clip(TINY)):
+        return len(errors) - 1
     # More candidates lengthen the curve's flat end, whose inputs must still earn their price.
-    worthwhile = (smooth * (1 + ERROR_PER_INPUT_SAVED * inputs)).argmin()
-    return min((smooth <= (1 + price) * smooth[-1]).argmax(), worthwhile)
+    return min(smallest, (smooth * (1 + ERROR_PER_INPUT_SAVED * inputs)).argmin())
+
+
+def _too_noisy(errors: np.ndarray) -> bool:
+    """A curve that jumps about by more than any price cannot show a smaller set to be as good."""
+    jumps = np.abs(np.diff(errors, 2)) / 2
+    return jumps.sum() > MAX_PRUNING_ERROR * len(jumps)
