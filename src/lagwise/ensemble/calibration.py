@@ -6,14 +6,23 @@ A member whose forecasts are costly is weighed against that complete ensemble, a
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, product
+from typing import Any
 
 import numpy as np
 
 from lagwise.core.limits import TINY
+from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Output, Panel, by_target
-from lagwise.ensemble.folds import Fold, ensemble_weights, errors_over, horizons_in, mean_absolute
+from lagwise.ensemble.folds import (
+    FAILED,
+    Fold,
+    ensemble_weights,
+    errors_over,
+    horizons_in,
+    mean_absolute,
+)
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay
 from lagwise.forecasting.dependence import (
@@ -27,14 +36,17 @@ from lagwise.forecasting.distribution import Distribution, HeldOut, learn_distri
 from lagwise.forecasting.errors import MAX_ERRORS_FITTED, PROBABILITIES, SCORES
 from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.member import Member
-from lagwise.forecasting.pipelines import UNBOUNDED
-from lagwise.forecasting.request import MEDIAN
+from lagwise.forecasting.pipelines import UNBOUNDED, within
+from lagwise.forecasting.request import Request
 from lagwise.members import Context, Method, fit_members
 
 # The intervals are learned from enough origins to give MAX_ERRORS_FITTED, within these numbers.
 CALIBRATION_ORIGINS = (1500, 3000)
 # A costly member's few origins count for this share of their number, so its weight leans to even.
 COSTLY_VALIDATION_SHARE = 0.5
+DECILES = Request(probabilities=tuple(np.linspace(0.1, 0.9, 9)))
+# The options for a member's own quantiles, and how much a horizon's worth of validation counts.
+SPREAD_SHARES, SPREAD_STRETCHES, SPREAD_STRENGTH = np.linspace(0, 1, 5), 1.25 ** np.arange(-1, 4), 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +101,7 @@ class Validated:
             by_member.append(made[:, whole.origins.places_of(thin.origins)])
         return cls(thinned, members, history, horizons, means, by_member, refitted)
 
-    def with_optimism(self, final: Sequence[Member]) -> list[Sequence[Member]]:
+    def with_optimism(self, final: Sequence[Member]) -> list[Any]:
         """The `final` members and then each fold's, with the `optimism` that the folds show."""
         if self.stand_in:
             return [final, *self.members]
@@ -115,7 +127,6 @@ def calibrated(
     members, intervals, errors = list[Member](), {}, []
     for group, validated in zip(ensemble.groups, groups, strict=True):
         final, *earlier = validated.with_optimism(group)
-        members += final
         for target, (places, steps) in by_target(final[0].outputs).items():
             outputs, held_out = [final[0].outputs[place] for place in places], []
             replay = Replay.of(steps, validated.history, trained)
@@ -138,6 +149,17 @@ def calibrated(
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
             season = ensemble.lookbacks[target].season
             intervals[target] = learn_distribution(held_out, season, replay, centred=centred)
+            for number, member in enumerate(() if validated.stand_in else final):
+                own: list[Any] = [
+                    _own(fold_members[number], fold)
+                    for fold, fold_members in zip(validated.folds, earlier, strict=True)
+                ]
+                if own[0] is not None:
+                    others = [intervals[target].estimates(part.blend, DECILES) for part in held_out]
+                    own = [values[:, :, places] for values in own]
+                    spread = _spread(validated.folds, outputs, others, own, validated.horizons)
+                    final[number] = replace(member, spread=spread)
+        members += final
     return replace(
         ensemble,
         members=tuple(members),
@@ -145,6 +167,39 @@ def calibrated(
         validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
         weighting=weighting,
     )
+
+
+def _own(member: Member, fold: Fold) -> np.ndarray | None:
+    return member.quantiles(fold.panel, fold.origins, np.array([0.5, *DECILES.probabilities]))
+
+
+def _spread(
+    folds: Sequence[Fold],
+    outputs: Sequence[Output],
+    others: Sequence[np.ndarray],
+    own: Sequence[np.ndarray],
+    horizons: float,
+) -> np.ndarray:
+    """A member's `spread`, from each fold's median and DECILES: the `others`' and its `own`.
+
+    For the nearer and the further half of the steps, it is the mean of some options, each weighted
+    by how likely its quantile loss is.
+    """
+    options, ends = np.array(list(product(SPREAD_SHARES, SPREAD_STRETCHES))), []
+    for half in slice(len(outputs) // 2 + 1), slice(len(outputs) // 2, None):
+        rest, member = (
+            errors_over(folds, [values[:, :, half] for values in part], outputs[half])
+            for part in (others, own)
+        )
+        drawn = sample(rest.shape[1], MAX_ERRORS_FITTED)
+        drawn = drawn[np.abs(member[0, drawn]) < FAILED]
+        rest, member, losses = rest[:, drawn], member[:, drawn], []
+        for share, stretch in options:
+            errors = (rest + share * (stretch * (member - member[0]) - (rest - rest[0])))[1:].T
+            losses.append((errors * ((errors > 0) - np.array(DECILES.probabilities))).sum() + TINY)
+        chances = np.divide(min(losses), losses) ** (SPREAD_STRENGTH * horizons)
+        ends.append(chances @ options / chances.sum())
+    return np.array(ends)
 
 
 def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
@@ -246,16 +301,34 @@ def with_costly(
     if validated is not None and not validated.stand_in:
         context.monitor.begin("validating")
         most = min(method.most_origins(panel) or 0 for method in methods)
-        errors, origins, seconds = _costly_errors(ensemble, methods, context, validated, most)
+        folds = [fold.thinned(most // len(validated.folds)) for fold in validated.folds]
+        others = [
+            replace(ensemble, members=tuple(rest), bounds=dict(fold.bounds)).estimates(
+                fold.panel, fold.origins, DECILES
+            )
+            for fold, rest in zip(folds, validated.members, strict=True)
+        ]
+        origins = sum(len(fold.origins) for fold in folds)
+        horizons = min(validated.horizons, origins) * COSTLY_VALIDATION_SHARE
+        estimates = [others]
+        for number, method in enumerate(methods):
+            start = time.perf_counter()
+            own = [
+                _costly_values(method, context, *pair) for pair in zip(folds, others, strict=True)
+            ]
+            member = members[number].taking(time.perf_counter() - start)
+            spread = _spread(folds, context.outputs, others, own, horizons) / [len(methods), 1]
+            members[number] = replace(member, spread=spread)
+            estimates.append(own)
+        errors = np.array([errors_over(folds, each, context.outputs)[0] for each in estimates])
         main = panel.schema.targets[0] in context.targets
         whole_error = error if main and error else mean_absolute(errors[0])
-        horizons = min(validated.horizons, origins) * COSTLY_VALIDATION_SHARE
         weights = ensemble_weights(errors, horizons, prior)
         # The sample's errors are scaled to all origins, so that they compare with the others'.
         sizes = mean_absolute(np.vstack([errors, weights @ errors]))
         sizes *= whole_error / max(sizes[0], TINY)
         members = [
-            replace(member.taking(seconds), validation_error=float(size))
+            replace(member, validation_error=float(size))
             for member, size in zip(members, sizes[1:], strict=False)
         ]
         error = float(sizes[-1]) if main else error
@@ -275,20 +348,10 @@ def with_costly(
     return replace(ensemble, members=all_members, validation_error=error)
 
 
-def _costly_errors(
-    ensemble: Ensemble, methods: Sequence[Method], context: Context, validated: Validated, most: int
-) -> tuple[np.ndarray, int, float]:
-    """The ensemble's errors and then each method's; the count of origins; a method's seconds."""
-    errors, origins, seconds = [], 0, 0.0
-    for whole, others in zip(validated.folds, validated.members, strict=True):
-        fold = whole.thinned(most // len(validated.folds))
-        rest = replace(ensemble, members=tuple(others), bounds=dict(fold.bounds))
-        start = time.perf_counter()
-        forecasts = fold.forecasts(fit_members(methods, fold.training, context))
-        seconds += (time.perf_counter() - start) / len(methods)
-        others_forecast = rest.estimates(fold.panel, fold.origins, MEDIAN)
-        # As in a forecast, the others stand in where a member has no answer.
-        forecasts = np.where(np.isfinite(forecasts), forecasts, others_forecast)
-        errors.append(fold.errors(np.concatenate([others_forecast, forecasts]), context.outputs))
-        origins += len(fold.origins)
-    return np.hstack(errors), origins, seconds
+def _costly_values(method: Method, context: Context, fold: Fold, others: np.ndarray) -> np.ndarray:
+    """Its median and DECILES. As in a forecast, the `others` stand in where it has none."""
+    (member,) = fit_members([method], fold.training, context)
+    own = _own(member, fold)
+    if own is None:
+        own = others + fold.forecasts([member]) - others[0]
+    return within(np.where(np.isfinite(own), own, others), context.outputs, fold.bounds)

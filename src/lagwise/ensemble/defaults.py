@@ -13,7 +13,7 @@ from lagwise.ensemble.pretrained import PretrainedMethod
 from lagwise.ensemble.search import Levels
 from lagwise.ensemble.selected import SelectedMethod
 from lagwise.members import Context, Method
-from lagwise.models import ARIMA, ETS, Theta
+from lagwise.models import ARIMA, ETS, Quantile, Theta
 from lagwise.models.linear import LINEAR
 from lagwise.regression.model import Model
 
@@ -25,6 +25,10 @@ ADDED_MODEL_PRIOR = 0.5
 GROWTH_MARGIN = 2.0
 # The effects of known columns are judged at so many origins of the newest fold.
 RESPONSE_ORIGINS = 500
+# The quantile network needs so many rows in a typical series, and in all.
+QUANTILE_ROWS = 200, 2000
+# Its share of the prior weight on top, and the least weight that is worth its final fit.
+QUANTILE_WEIGHTS = 1.0, 0.1
 LOCAL_MODELS = (ETS(), Theta(), ARIMA())
 
 
@@ -48,6 +52,12 @@ def validated_methods(
         if plan.blended and plan.lags and leader.model != LINEAR:
             width = "best" if leader.width == "all" else leader.width
             selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))
+        if _suits_quantile_network(context, panel):
+            selected.append(
+                SelectedMethod(
+                    Quantile().trials()[-1], normalisations[0], "best", None, *QUANTILE_WEIGHTS
+                )
+            )
     for model in models:
         best = search.best_model_and_width(
             search.screening(context), folds, model, normalisations[0]
@@ -88,6 +98,14 @@ def untrained_methods(context: Context, folds: Sequence[Fold]) -> list[Method]:
     margins = [GROWTH_MARGIN if baseline.transform == "log" else 1 for baseline in baselines]
     best = baselines[int((validation_errors(baselines, folds, context) * margins).argmin())]
     return [*LOCAL_MODELS, best]
+
+
+def _suits_quantile_network(context: Context, panel: Panel) -> bool:
+    """Whether the defaults add it. It has inputs of its own, so `max_inputs` leaves it out."""
+    plan, sizes = context.plan, (context.candidates.rows, context.training.rows or 0)
+    left_open = plan.blended and not (plan.lags or plan.max_inputs) and plan.strategy == "direct"
+    on_grid = panel.specs[context.targets[0]].frequency is None
+    return left_open and on_grid and all(np.greater_equal(sizes, QUANTILE_ROWS))
 
 
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:

@@ -1,7 +1,9 @@
 """Fits an ensemble to a panel: validate its members, weigh them, and fit them on everything."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -44,6 +46,8 @@ from lagwise.members import Context, Method, fit_members
 TRIAL_ORIGINS = 6000
 # Validation fits get this share of the iterations, as the rest changes their errors little.
 VALIDATION_EFFORT = 0.5
+# Beyond so many steps, a fold has fewer origins in proportion.
+VALIDATION_STEPS = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,6 +216,9 @@ def _without_folds(
 
 def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]) -> Choice:
     """Weigh the methods by their errors out of sample."""
+    # The steps of one forecast say much the same, so a long horizon needs no more values.
+    share = VALIDATION_STEPS / len(context.outputs)
+    folds = [fold.thinned(math.ceil(share * len(fold.origins))) for fold in folds]
     members = [
         fit_members(methods, fold.training, context.with_effort(VALIDATION_EFFORT))
         for fold in folds
@@ -227,13 +234,15 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
     prior = np.array([method.prior(context) for method in methods])
     horizons = horizons_in(folds, context.candidates.horizon)
     weights = ensemble_weights(errors, horizons, prior)
+    weights *= weights >= [method.least_weight for method in methods]
+    weights /= weights.sum()
     weighted = [_weighted(fold_members, weights) for fold_members in members]
-    scores = list(zip(mean_absolute(errors).tolist(), seconds.tolist(), strict=True))
+    scores = np.column_stack([mean_absolute(errors), seconds])[kept := weights > 0].tolist()
     order = _heaviest_first(weights)
     ordered = [made[order] for made in forecasts]
     refitted = np.array([not methods[number].stateless for number in order])
     validated = Validated.of(folds, weighted, ordered, context.candidates, refitted)
-    return Choice(context, methods, weights, validated, scores=scores)
+    return Choice(context, list(compress(methods, kept)), weights[kept], validated, scores=scores)
 
 
 def _weighted(members: Sequence[Member], weights: np.ndarray) -> list[Member]:
@@ -241,4 +250,5 @@ def _weighted(members: Sequence[Member], weights: np.ndarray) -> list[Member]:
 
 
 def _heaviest_first(weights: np.ndarray) -> np.ndarray:
-    return np.argsort(-weights, kind="stable")
+    """The numbers of those that have any weight."""
+    return np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]

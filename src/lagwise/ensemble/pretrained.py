@@ -14,6 +14,7 @@ from lagwise.forecasting.pipelines import Bounds, Pipeline
 from lagwise.members import Context, Method
 from lagwise.models import chronos
 from lagwise.models.chronos import Weights, Window
+from lagwise.regression.model import quantiles_between
 
 # It reads at most so many of the newest rows.
 PRETRAINED_ROWS = 2048
@@ -76,13 +77,14 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
 
     def quantiles(self, panel: Panel, origins: Origins, probabilities: np.ndarray) -> np.ndarray:
         model = chronos.load(self.weights)
-        shares = _interpolation(probabilities, model.probabilities)
         result = np.empty((len(probabilities), len(origins), len(self.outputs)))
         for target, (places, steps) in by_target(self.outputs).items():
             windows = self._windows(panel, origins, target, steps.max())
             found = model.quantiles(windows, int(steps.max()))[:, steps - 1]
             found[[np.isnan(window.target).all() for window in windows]] = np.nan
-            result[:, :, places] = np.moveaxis(found @ shares, 2, 0)
+            result[:, :, places] = np.moveaxis(
+                quantiles_between(found, model.probabilities, probabilities), 2, 0
+            )
         return result
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
@@ -106,14 +108,3 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
             Window(table[0, start:], table[1:, start:], future[:, number])
             for number, (table, start) in enumerate(zip(columns, starts, strict=True))
         ]
-
-
-def _interpolation(wanted: np.ndarray, given: list[float]) -> np.ndarray:
-    """What each given quantile counts for in each wanted one, as (given, wanted).
-
-    It is linear in their normal scores, which also carries the tails beyond the given ones.
-    """
-    from scipy.interpolate import make_interp_spline
-    from scipy.special import ndtri
-
-    return make_interp_spline(ndtri(given), np.eye(len(given)), k=1)(ndtri(wanted)).T

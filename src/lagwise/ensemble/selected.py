@@ -1,8 +1,7 @@
 """The papers' method as a member: select a few inputs for each step, and fit a model on them."""
 
-import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, zip_longest
@@ -18,6 +17,7 @@ from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import AUTO_ROWS, Design
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import (
+    AnyStep,
     Pipeline,
     Recursive,
     StepModel,
@@ -163,6 +163,7 @@ def _key(task: Task) -> tuple:
 
 
 # Far steps need other columns than near ones. Fitting so many at a time keeps the matrix small.
+# Under the defaults, all the later ones share one model, so that they cost little.
 OUTPUTS_AT_ONCE = 48
 
 
@@ -182,6 +183,7 @@ class SelectedMethod(Method):
     width: str | None = None
     inputs: int | None = None
     share: float = 1.0
+    least_weight: float = 0.0
 
     learns = True
 
@@ -194,15 +196,15 @@ class SelectedMethod(Method):
 
     @classmethod
     def fit_together(cls, methods: Sequence[Self], panel: Panel, context: Context) -> list[Member]:
-        """Inputs are selected for the first. Those of one normalisation share a design matrix."""
-        pilot, members = Pilot(methods[0].model, methods[0].width), dict[Self, Member]()
+        """Inputs are selected for the first of each layout. Those alike share a design matrix."""
+        pilots, members = dict[bool, Pilot](), dict[Self, Member]()
         for first in methods:
             if first not in members:
-                alike = [
-                    method for method in methods if method.normalisation == first.normalisation
-                ]
+                pilot = pilots.setdefault(first.model.any_step, Pilot(first.model, first.width))
+                alike = [method for method in methods if method.layout == first.layout]
                 parts = [
-                    _pipelines(alike, pilot, panel, outputs, context) for outputs in _parts(context)
+                    _pipelines(alike, pilot, windows, context)
+                    for windows in first._parts(panel, context)
                 ]
                 for fitted_method, timed in zip(alike, zip(*parts, strict=True), strict=True):
                     pipelines, seconds = zip(*timed, strict=True)
@@ -212,27 +214,34 @@ class SelectedMethod(Method):
                     members[fitted_method] = member.taking(sum(seconds))
         return [members[method] for method in methods]
 
+    @property
+    def layout(self) -> tuple[Normalisation, bool]:
+        """Equal among methods that have the same candidates."""
+        return self.normalisation, self.model.any_step
 
-def _parts(context: Context) -> list[tuple[Output, ...]]:
-    """The outputs, in parts that can be fitted apart."""
-    outputs = context.outputs
-    if context.plan.strategy != "direct" or context.plan.model.multi_output:
-        return [outputs]
-    size = math.ceil(len(outputs) / math.ceil(len(outputs) / OUTPUTS_AT_ONCE))
-    return [outputs[start : start + size] for start in range(0, len(outputs), size)]
+    def _parts(self, panel: Panel, context: Context) -> Iterator[Windows]:
+        """Of the outputs that can be fitted apart."""
+        plan, outputs = context.plan, context.outputs
+        rows = AUTO_ROWS if context.final else VALIDATION_ROWS
+        windows = partial(Windows, plan, panel, context.candidates, self.normalisation, rows=rows)
+        if plan.strategy != "direct" or plan.model.multi_output:
+            yield windows(outputs)
+            return
+        near = OUTPUTS_AT_ONCE if plan.blended and plan.lags is None else len(outputs)
+        near = 0 if self.model.any_step else near
+        # A target at its own rate has steps that are no rows of the table.
+        near = len(outputs) if panel.specs[outputs[0].target].frequency else near
+        for start in range(0, min(near, len(outputs)), OUTPUTS_AT_ONCE):
+            yield windows(outputs[start : start + OUTPUTS_AT_ONCE])
+        if outputs[near:]:
+            yield windows(outputs[near:], any_step=True)
 
 
 def _pipelines(
-    alike: Sequence[SelectedMethod],
-    pilot: Pilot,
-    panel: Panel,
-    outputs: tuple[Output, ...],
-    context: Context,
+    alike: Sequence[SelectedMethod], pilot: Pilot, windows: Windows, context: Context
 ) -> list[tuple[Pipeline, float]]:
     """Each method's pipeline, and the seconds that its model took."""
-    plan, normalisation = context.plan, alike[0].normalisation
-    rows = AUTO_ROWS if context.final else VALIDATION_ROWS
-    windows = Windows(plan, panel, context.candidates, normalisation, outputs, rows)
+    plan, outputs = context.plan, tuple(windows.outputs)
     models = [(method.model, method.width, method.inputs) for method in alike]
     selector = (type(plan.selector), plan.selector.get_params())
     weight = sum(weight for method, weight in context.weights if method in alike)
@@ -248,7 +257,7 @@ def _pipelines(
     pipelines = (
         Recursive.of(outputs, design, steps)
         if plan.strategy == "recursive"
-        else Stepwise(outputs, design.inputs, steps)
+        else (AnyStep if windows.any_step else Stepwise)(outputs, design.inputs, steps)
         for steps in fitted
     )
     return list(zip(pipelines, train.seconds, strict=True))

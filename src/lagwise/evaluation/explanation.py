@@ -18,6 +18,7 @@ from lagwise.core.frequency import DAY, HOUR, MINUTE, SECOND, WEEK
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage, counting
+from lagwise.core.records import records_in
 from lagwise.data import gaps
 from lagwise.data.panel import Panel, PanelChannel, by_target
 from lagwise.features.calendar import DAY_OF_WEEK, YEAR, Calendar
@@ -280,16 +281,8 @@ def _cycle_names(seconds: float) -> tuple[str, str]:
 
 def _read_from_dates(ensemble: Ensemble) -> list[str]:
     """The names of what the ensemble may take from the dates, holidays aside."""
-    sections = [
-        section
-        for member in ensemble.members
-        for pipeline in member.trained
-        for section in pipeline.inputs.sections
-    ]
-    names = [
-        name for section in sections if isinstance(section, Calendar) for name in section.cycles
-    ]
-    if any(isinstance(section, Yearly) for section in sections):
+    names = [name for section in records_in(ensemble.members, Calendar) for name in section.cycles]
+    if any(records_in(ensemble.members, Yearly)):
         names.append(EARLIER_YEARS)
     if any(column.source == SPECIAL_DAYS for _, columns in ensemble.used() for column in columns):
         names.append(SPECIAL_DAYS)

@@ -121,6 +121,9 @@ KNOWN_RUN_UP = 3
 # In a short series, training uses origins that have only so many rows behind them.
 MIN_HISTORY = 3
 LONGEST_FEATURE_WINDOW = 512
+# A model of all steps is offered the means of so many windows; and of a step's newest counterpart
+# in each season, with so many before it.
+LONG_MEAN_WINDOWS, EARLIER_COUNTERPARTS = (1, 4, 12), 15
 
 
 @dataclass(frozen=True)
@@ -242,6 +245,29 @@ class Candidates:
         if not self.plain_lags:
             terms = [term for term in terms if term.first < 1 or term in protected]
         return list(dict.fromkeys(terms)), protected
+
+    def any_step_terms(
+        self, panel: Panel, last: Output
+    ) -> list[tuple[int, list[Term], list[Term]]]:
+        """As `terms`, for a model of all steps up to the `last`: each part after its period.
+
+        The first part is read at the origin. A step's counterparts, and means that reach far back,
+        take the place of most of the target's lags.
+        """
+        target, lookback = last.target, self.lookbacks[last.target]
+        terms, protected = self.terms(panel, last)
+        ahead = [term for term in terms if term.first < 1]
+        known = list(dict.fromkeys(Term(term.source, 1, 1) for term in ahead))
+        parts = [(last.step, ahead)]
+        if self.automatic and self.plain_lags:
+            lags = {1, 2, *(season + 1 for season in lookback.seasons)}
+            terms = _lags(target, lags, lookback) + [t for t in terms if t.source != target]
+            parts.append((1, [Term(target, 1, n * lookback.window) for n in LONG_MEAN_WINDOWS]))
+        for season in lookback.seasons if self.plain_lags else ():
+            lasts = [1, 1 + EARLIER_COUNTERPARTS * season][: 1 + self.automatic]
+            parts.append((season, [Term(target, 1, oldest, season) for oldest in lasts] + known))
+        parts.insert(0, (0, [term for term in terms if term not in ahead]))
+        return [(period, part, [t for t in part if t in protected]) for period, part in parts]
 
     def feature_windows(self, panel: Panel, target: str) -> list[Window]:
         """What feature families see: the target first, and no indicators."""

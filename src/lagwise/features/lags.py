@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lagwise.data.gaps import quotient
 from lagwise.features.base import Column, mean_column
 from lagwise.features.reader import LocalScales, Reader, Section
 
@@ -28,7 +29,7 @@ class Term(NamedTuple):
         source, first, last, stride, step = self
         if first < 1:
             return Column(f"{source} at step {step or 1 - first}", source, 0)
-        if stride > 1:
+        if stride > 1 and last > first:
             name = f"mean of {source} over lags {first} to {last} in steps of {stride}"
             return Column(name, source, first)
         return mean_column(source, first, last)
@@ -83,7 +84,9 @@ def _read_alike(reader: Reader, source: str, terms: np.ndarray) -> np.ndarray:
     if stride == 1:
         return reader.means(source, terms[:, 0], terms[:, 1])
     lags = terms[:, :1] + np.arange(0, last - first + 1, stride)
-    return reader.values(source, lags.T.ravel()).T.reshape(*lags.T.shape, -1).mean(axis=0).T
+    values = reader.values(source, lags.T.ravel()).T.reshape(*lags.T.shape, -1)
+    seen = ~np.isnan(values)
+    return quotient(values.sum(axis=0, where=seen), seen.sum(axis=0)).T
 
 
 # Added to each ratio before its logarithm is taken, as an exact cycle has a ratio of 0.

@@ -11,6 +11,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.limits import MAX_CANDIDATES
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.features.any_step import Cells, Moved, Steps
 from lagwise.features.base import Column
 from lagwise.features.calendar import Calendar
 from lagwise.features.candidates import Candidates
@@ -71,15 +72,20 @@ def build_design(
     max_rows: int | None = None,
     seed: int = 0,
     auto_rows: int = AUTO_ROWS,
+    any_step: bool = False,
 ) -> Design:
+    """With `any_step`, a row is an origin and one of the outputs, which the last one stands for."""
+    steps, outputs = np.array([output.step for output in outputs]), outputs[-any_step:]
     history = candidates.history(panel)
     first = np.full_like(panel.lengths, history - 1)
     draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
     sections, offered, protected = _sections(
-        panel, candidates, normalisation, outputs, draw(most=TRIAL_ROWS), seed
+        panel, candidates, normalisation, outputs, draw(most=TRIAL_ROWS), seed, any_step
     )
     width = sum(len(section.columns) for section in sections)
-    origins = draw(most=most_rows(max_rows, width, auto_rows))
+    origins = draw(most=(most := most_rows(max_rows, width, auto_rows)))
+    if any_step:
+        origins = Cells.of(origins, steps, most)
 
     x, scaling = _matrix(panel, origins, normalisation, sections)
     y = _targets(panel, origins, normalisation, outputs)
@@ -111,9 +117,13 @@ def _sections(
     outputs: Sequence[Output],
     drawn: Origins,
     seed: int,
+    any_step: bool,
 ) -> tuple[tuple[Section, ...], list[list[int]], list[list[int]]]:
     """The sections, and for each output the columns that are offered and that are protected."""
-    wanted = [candidates.terms(panel, output) for output in outputs]
+    wanted, moved = [candidates.terms(panel, output) for output in outputs], []
+    if any_step:
+        at_origin, *moved = candidates.any_step_terms(panel, outputs[0])
+        wanted = [at_origin[1:]]
     static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
     terms = list(dict.fromkeys(term for of_output, _ in wanted for term in of_output))
     numbers = {term: number for number, term in enumerate(terms)}
@@ -129,10 +139,15 @@ def _sections(
     targets = by_target(outputs)
     seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
 
-    def add(section: Section, given: Sequence[Any], kept: Sequence[Any]) -> None:
-        """Append a section, with each output's columns in it that are offered and protected."""
+    def add(
+        section: Section, given: Sequence[Any], kept: Sequence[Any], period: int = outputs[0].step
+    ) -> None:
+        """Append a section, with each output's columns in it that are offered and protected.
+
+        For `any_step`, it is moved along with the step, unless its `period` is 0.
+        """
         start = sum(len(earlier.columns) for earlier in sections)
-        sections.append(section)
+        sections.append(Moved.of(section, period) if any_step and period else section)
         for place in range(len(outputs)):
             offered[place] += [start + number for number in given[place]]
             protected[place] += [start + number for number in kept[place]]
@@ -148,7 +163,7 @@ def _sections(
         lookback = candidates.lookbacks[target]
         traits = Traits.of(target, lookback.window, lookback.seasons, candidates.age)
         given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
-        add(traits, given, given)
+        add(traits, given, given, period=0)
     if response := candidates.response:
         span, given = candidates.lookbacks[response.target].span, [[n] for n in range(len(steps))]
         add(Expected.of(response.fitted(panel), steps, span), given, given)
@@ -162,6 +177,12 @@ def _sections(
         calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
         given = [calendar.for_step(step) for step in steps]
         add(calendar, given, given)
+    for period, part, kept_terms in moved:
+        add(Lags.of(part), [range(len(part))], [map(part.index, kept_terms)], period)
+    if any_step:
+        periods = sorted({period for period, *_ in moved} - {1})
+        given = [range(1 + len(periods))]
+        add(Steps.of(periods), given, given, period=0)
     if (most := max(map(len, offered))) > MAX_CANDIDATES:
         raise LagwiseError(
             f"{most:,} candidate inputs for one step are more than the limit of "
@@ -225,7 +246,8 @@ def _targets(
     """The outputs' true values, relative to their local scales, laid out column by column."""
 
     def read(part: Origins) -> tuple[np.ndarray, np.ndarray]:
-        reader, truth = normalisation.reader(panel, part), panel.truth(part, outputs)
+        back = outputs[0].step - getattr(part, "step", outputs[0].step)
+        reader, truth = normalisation.reader(panel, part), panel.truth(part.later(-back), outputs)
         return np.isfinite(truth), relative(truth, normalisation.scales(reader), outputs)
 
     parts = in_threads(read, origins.chunks(max(CELLS_AT_ONCE // len(outputs), 256)))

@@ -200,6 +200,10 @@ class Section(Record, ABC):
         """How many rows back it reads, where that is beyond the window."""
         return 0
 
+    def at(self, step: int) -> "Section":
+        """Where it serves any step: the section for this one alone."""
+        return self
+
     @abstractmethod
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         """The columns numbered `keep`, as (origins, len(keep)), with NaN where nothing is known."""

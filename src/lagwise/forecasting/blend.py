@@ -171,34 +171,33 @@ class Blend:
             np.where(weight > 0, weight * (forecast - heaviest), 0) for weight, forecast in pairs
         )
 
-    def with_costly(
-        self, quantiles: np.ndarray, means: np.ndarray, probabilities: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The members' quantiles and means, each averaged with those of the costly members.
+    def with_own(
+        self,
+        members: Sequence[Member],
+        values: np.ndarray,
+        probabilities: np.ndarray,
+        widening: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
+        """The `values`, averaged with some members' own. A costly one also moves the median.
 
-        `quantiles` is (probabilities, origins, steps), and begins with the median. A costly member
-        that has no quantiles of its own moves them all alike.
+        They are (rows, origins, steps): the quantiles, which begin with the median, and the mean.
         """
-        moves = np.zeros((len(probabilities) + 1, *means.shape))
-        for member in self.costly:
-            member_quantiles = member.quantiles(
-                self.panel, self.origins, np.append(probabilities, EVEN)
-            )
-            if member_quantiles is None:
-                move = (
-                    member.forecast(self.panel, self.origins, self.bounds)[:, self.places]
-                    - quantiles[0]
-                )
+        moves = np.zeros_like(values)
+        for member in members:
+            own = member.quantiles(self.panel, self.origins, np.append(probabilities, EVEN))
+            if own is None:
+                forecast = member.forecast(self.panel, self.origins, self.bounds)
+                own = values + forecast[:, self.places] - values[0]
             else:
-                member_quantiles, even = np.split(
-                    member_quantiles[:, :, self.places], [len(probabilities)]
-                )
-                floored = even.clip(*self.bounds.get(self.target, UNBOUNDED))
-                move = np.append(
-                    member_quantiles - quantiles, [floored.mean(axis=0) - means], axis=0
-                )
-            moves += member.weight * np.where(np.isfinite(move), move, 0)
-        return quantiles + moves[:-1], means + moves[-1]
+                own, even = np.split(own[:, :, self.places], [len(probabilities)])
+                mean = even.clip(*self.bounds.get(self.target, UNBOUNDED)).mean(axis=0)
+                own = np.append(own, [mean], axis=0)
+            near, far = [[member.weight, 1]] * 2 if member.spread is None else member.spread
+            share, stretch = np.linspace(near, far, len(self.steps)).T
+            move = share * (stretch * widening * (own - own[0]) - (values - values[0]))
+            move += member.costly * member.weight * (own[0] - values[0])
+            moves += np.where(np.isfinite(move), move, 0)
+        return values + moves
 
     @cached_property
     def replayed(self) -> tuple[Earlier, np.ndarray, np.ndarray]:

@@ -97,8 +97,12 @@ class Distribution(Record, tag="distribution"):
         median, mean = median_and_mean(self.shapes, self.mean_clip_widths)
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
-        if not (request.only_median or sparse.all()):
-            scale *= self.adaptation.factors(self, blend, scale)[:, None] * widening
+        shaping = [member for member in blend.members if member.spread is not None]
+        if request.only_median or sparse.all():
+            shaping = []
+        else:
+            widening = widening * self.adaptation.factors(self, blend, scale)[:, None]
+            scale *= widening
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
@@ -110,10 +114,13 @@ class Distribution(Record, tag="distribution"):
             )
         if not self.centred:
             quantiles[0] = forecast
-        if blend.costly:
-            quantiles, joint_means = blend.with_costly(quantiles, means, probabilities)
+        if shaping or blend.costly:
+            values = np.append(quantiles, [means], axis=0)
+            widening = widening * self._beyond(conditions)
+            values = blend.with_own(shaping, values, probabilities, widening)
+            values = blend.with_own(blend.costly, values, probabilities)
             # The mean of sparse demand lies in a tail that a few quantiles do not describe.
-            means[~sparse] = joint_means[~sparse]
+            quantiles, means[~sparse] = values[:-1], values[-1, ~sparse]
         whole = quantiles if self.centred else quantiles[1:]
         whole[:, conditions.counts] = whole[:, conditions.counts].round()
         if request.point == "mean":
@@ -144,12 +151,16 @@ class Distribution(Record, tag="distribution"):
         self, conditions: Conditions, forecast: np.ndarray, disagreement: np.ndarray
     ) -> np.ndarray:
         """As (origins, steps), recent errors aside."""
+        scales = self.scale(conditions, forecast, disagreement)
+        return (scales * self._beyond(conditions)).clip(TINY)
+
+    def _beyond(self, conditions: Conditions) -> np.ndarray:
+        """By what factor errors exceed those that validation saw."""
         # Missing values put each step so much further from the last that is known.
         further = 1 + conditions.missing / self.steps
         # Beyond the steps that were validated, how the error grows is itself in doubt.
         unvalidated = (self.steps / self.scale.furthest).clip(1)
-        beyond = (further * unvalidated) ** max(self.scale.growth, self.min_growth)
-        return (self.scale(conditions, forecast, disagreement) * beyond).clip(TINY)
+        return (further * unvalidated) ** max(self.scale.growth, self.min_growth)
 
 
 @dataclass(frozen=True, eq=False)

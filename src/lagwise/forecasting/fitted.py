@@ -288,7 +288,7 @@ class Ensemble(Fitted, tag="ensemble"):
     def _of_blend(self, blend: Blend, request: Request) -> np.ndarray:
         errors, panel = self.intervals.get(blend.target), blend.panel
         if errors is None or (request.only_median and not getattr(errors, "centred", False)):
-            return blend.with_costly(blend.mean[None], blend.mean, np.array([0.5]))[0]
+            return blend.with_own(blend.costly, np.array([blend.mean] * 2), np.array([0.5]))[:1]
         if not request.quantiles or panel.specs[blend.target].frequency:
             return errors.estimates(blend, request)
         # The error of carrying a curve on straight grows with the square. No model reads a value

@@ -37,6 +37,9 @@ class Member(Record, tag="member"):
     costly: bool = False
     validation_error: float | None = None
     seconds: float | None = None
+    # How its own quantiles count, at the first and at the last step: their share of the distance
+    # from the median, and the factor that stretches them.
+    spread: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -63,7 +66,7 @@ class Member(Record, tag="member"):
     @property
     def trained(self) -> list[Stepwise]:
         """Its pipelines that read selected inputs, which reports and sensitivities describe."""
-        return [pipeline for pipeline in self.pipelines if isinstance(pipeline, Stepwise)]
+        return [part for pipeline in self.pipelines for part in pipeline.stepwise]
 
     def forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         return forecast_members([self], panel, origins, bounds)[0]

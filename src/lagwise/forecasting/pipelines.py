@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.features.any_step import Cells
 from lagwise.features.base import Column
 from lagwise.features.inputs import Inputs
 from lagwise.features.local_clock import LocalView
@@ -24,6 +25,8 @@ Bounds = Mapping[str, tuple[float, float]]
 UNBOUNDED = (-np.inf, np.inf)
 # Selection grows with the cube of its candidates, so DirRec sees the nearest earlier steps only.
 EARLIER_STEPS = 100
+# A model of all steps reads so many rows at a time.
+ROWS_AT_ONCE = 8192
 
 
 def within(forecasts: np.ndarray, outputs: Sequence[Output], bounds: Bounds) -> np.ndarray:
@@ -70,8 +73,13 @@ class Pipeline(Record, ABC):
     def quantiles(
         self, panel: Panel, origins: Origins, probabilities: np.ndarray
     ) -> np.ndarray | None:
-        """(probabilities, origins, outputs), if a costly member has its own distribution."""
+        """(probabilities, origins, outputs), if it has a distribution of its own."""
         return None
+
+    @property
+    def stepwise(self) -> "list[Stepwise]":
+        """What reports and sensitivities describe, if it reads selected inputs."""
+        return []
 
     @property
     def cycles(self) -> Mapping[str, int]:
@@ -125,6 +133,10 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         reach = np.repeat([section.history for section in self.inputs.sections], sizes)
         return int(reach[self._kept].max(initial=0))
 
+    @property
+    def stepwise(self) -> "list[Stepwise]":
+        return [self]
+
     def steps(self) -> Iterator[tuple[Output, StepModel, int]]:
         """Each modelled output, its model, and its place among that model's outputs.
 
@@ -145,6 +157,18 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
         """What each model is given, standardised, as (origins, its columns)."""
         table = self._run(self.inputs.read(reader, scales, self._kept))
         return [table[:, index] for index in self._indexes]
+
+    def quantiles(
+        self, panel: Panel, origins: Origins, probabilities: np.ndarray
+    ) -> np.ndarray | None:
+        networks: list[Any] = [model.predictor for model in self.models]
+        if not hasattr(networks[0], "quantiles"):
+            return None
+        reader = self.inputs.normalisation.reader(panel, origins)
+        scales = self.inputs.normalisation.scales(reader)
+        pairs = zip(networks, self.model_inputs(reader, scales), strict=True)
+        found = np.dstack([network.quantiles(x, probabilities).T for network, x in pairs])
+        return np.array([self.inputs.to_units(scales, quantile) for quantile in found])
 
     @property
     def shared_work(self) -> Hashable:
@@ -195,6 +219,43 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
 
 
 @dataclass(frozen=True, eq=False)
+class AnyStep(Stepwise, tag="pipeline.any_step"):
+    """One model for all steps, which is told the step and reads that step's own inputs."""
+
+    @property
+    def origins_at_once(self) -> int:  # type: ignore[override]
+        return ROWS_AT_ONCE // len(self.outputs) + 1
+
+    @cached_property
+    def stepwise(self) -> list[Stepwise]:
+        """A pipeline for each step alone."""
+        parts = []
+        for output in self.outputs:
+            sections = tuple(section.at(output.step) for section in self.inputs.sections)
+            inputs = replace(self.inputs, sections=sections, outputs=(output,))
+            parts.append(Stepwise((output,), inputs, self.models))
+        return parts
+
+    def used(self) -> Iterator[tuple[Output, list[Column]]]:
+        return (read for part in self.stepwise for read in part.used())
+
+    def quantiles(
+        self, panel: Panel, origins: Origins, probabilities: np.ndarray
+    ) -> np.ndarray | None:
+        found = super().quantiles(panel, self._cells(origins), probabilities)
+        return found if found is None else found.reshape(len(found), len(origins), -1)
+
+    def _of_each(
+        self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
+    ) -> np.ndarray:
+        found = super()._of_each(alike, panel, self._cells(origins), bounds)
+        return found.reshape(len(found), len(origins), -1)
+
+    def _cells(self, origins: Origins) -> Cells:
+        return Cells.of(origins, np.array([output.step for output in self.outputs]))
+
+
+@dataclass(frozen=True, eq=False)
 class Recursive(Stepwise, tag="pipeline.recursive"):
     """One-step models, fed their own forecasts.
 
@@ -224,7 +285,7 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
         return cls(tuple(outputs), design.inputs, models, np.array(travel), rows)
 
     # Each reads its own forecasts, so they share nothing.
-    _of_each = Pipeline._of_each
+    _of_each, quantiles = Pipeline._of_each, Pipeline.quantiles
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation = self.inputs.normalisation

@@ -308,7 +308,10 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """The `candidates` and the `outputs` at each origin of a panel, or at so many `rows`."""
+    """The `candidates` and the `outputs` at each origin of a panel, or at so many `rows`.
+
+    With `any_step`, each row is for one of the outputs, so that one model can serve them all.
+    """
 
     plan: Plan
     panel: Panel
@@ -316,6 +319,7 @@ class Windows:
     normalisation: Normalisation
     outputs: Sequence[Output]
     rows: int = AUTO_ROWS
+    any_step: bool = False
 
     @cached_property
     def design(self) -> Design:
@@ -325,7 +329,14 @@ class Windows:
         alone = plan.robust and (plan.lags or not plan.blended) and len(panel.series) == 1
         normalisation = self.normalisation.following(panel) if alone else self.normalisation
         return build_design(
-            panel, self.candidates, normalisation, modelled, most, plan.seed, self.rows
+            panel,
+            self.candidates,
+            normalisation,
+            modelled,
+            most,
+            plan.seed,
+            self.rows,
+            self.any_step,
         )
 
 

@@ -124,6 +124,10 @@ class BaseHead(LightningModule):
         """All that the networks may read for a batch `x`: here, the batch itself."""
         return x
 
+    def point(self, forecast: Tensor) -> Tensor:
+        """The point forecasts, (rows, steps), in a `forecast` that `forward` gave."""
+        return forecast
+
     def configure_optimizers(self) -> Any:
         """Returns the torch optimiser."""
         optimizer = self.optimizer.build(self._trained(), self.hparams["seed"], self._endless)
@@ -286,7 +290,9 @@ class BaseHead(LightningModule):
         error = self.error(forecast, truth)
         observed = int(truth.isfinite().sum())
         # Not a submodule: its float64 totals would follow the head's precision and device.
-        mae = MAE()(forecast.detach().cpu(), truth.cpu()) if observed else torch.zeros(())
+        mae = (
+            MAE()(self.point(forecast).detach().cpu(), truth.cpu()) if observed else torch.zeros(())
+        )
         self.record(f"{part}_loss", error, observed)
         self.record(f"{part}_mae", mae.to(self.device, torch.float32), observed)
         return error

@@ -29,6 +29,8 @@ from lagwise.models import MLP
 from lagwise.models.mixture_training import MixturePopulation
 from lagwise.models.networks.mlp import LEAST_HUBER
 from lagwise.models.networks.population import NetworkPopulation
+from lagwise.models.networks.quantile import LIGHT_DECAY, MIDDLE, PROBABILITIES, Quantile
+from lagwise.models.networks.quantile_population import QuantilePopulation, quantile_loss
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
 from lagwise.optim.population import Group, GroupedModule, Population
 from lagwise.regression.model import Predictor
@@ -37,7 +39,9 @@ from lagwise.regression.problem import Problem
 if TYPE_CHECKING:
     import lagwise
 
-POPULATIONS = {kind.kind: kind for kind in (NetworkPopulation, MixturePopulation)}
+POPULATIONS = {
+    kind.kind: kind for kind in (NetworkPopulation, MixturePopulation, QuantilePopulation)
+}
 # The learning-rate finder is scored on so many minibatches.
 SCORED_BATCHES = 16
 
@@ -276,6 +280,10 @@ class Head(BaseHead):
             for row, columns in enumerate(self.masks.columns())
         ]
 
+    def _population(self) -> Population:
+        settings = {name: self.hparams[name] for name in ("restarts", "skip", "huber")}
+        return NetworkPopulation(self.groups(), **settings)
+
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem
 
@@ -316,12 +324,7 @@ class Head(BaseHead):
             return _saved_population(**network)
         if isinstance(network, GroupedModule):
             return network
-        networks: GroupedModule
-        if network is None:
-            settings = {name: self.hparams[name] for name in ("restarts", "skip", "huber")}
-            networks = NetworkPopulation(self.groups(), **settings)
-        else:
-            networks = OwnNetworks(network, self.groups())
+        networks = self._population() if network is None else OwnNetworks(network, self.groups())
         if design is not None:
             networks.start(self._starting_problem(design), self.hparams["seed"])
         return networks.float() if network is None else networks
@@ -403,6 +406,61 @@ class DirRecHead(Head):
         return design.problem.with_spare_columns(len(design.problem.tasks))
 
 
+class QuantileHead(DirectHead):
+    """One network for all steps, trained by the quantile loss, which it also logs.
+
+    Each step has a first layer for its own inputs. `forward` gives (rows, steps, quantiles), at the
+    head's `probabilities`, and `predict` the median.
+
+    Args:
+        masks: A fitted `Preselection`.
+        neurons: Those of each of its two hidden layers.
+        weight_decay: The lambda of `mean loss + lambda * |weights|^2 / (rows * steps)`.
+        optimizer: "adam", or an `Adam` of `lagwise.optim`.
+        learning_rate: The peak of the schedule of "adam".
+        network: A ready population.
+        seed: Seeds the starting weights.
+    """
+
+    probabilities = PROBABILITIES
+
+    @naming_typos
+    def __init__(
+        self,
+        masks: Preselection | Mapping[str, Any],
+        neurons: int = Quantile.neurons,
+        weight_decay: float = LIGHT_DECAY,
+        optimizer: str | Optimizer | Mapping[str, Any] = "adam",
+        *,
+        learning_rate: float = 0.01,
+        network: Population | Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(
+            masks,
+            neurons,
+            weight_decay,
+            optimizer,
+            learning_rate=learning_rate,
+            restarts=1,
+            network=network,
+            seed=seed,
+        )
+        self.model = Quantile(neurons, weight_decay)  # type: ignore[assignment]
+        if len(self.networks.groups) > 1 and not isinstance(self.optimizer, Adam):
+            raise LagwiseError("The steps of a QuantileHead share layers, so it needs adam.")
+
+    def point(self, forecast: Tensor) -> Tensor:
+        return forecast[..., MIDDLE]
+
+    def error(self, forecast: Tensor, truth: Tensor) -> Tensor:
+        """The mean quantile loss of a `forecast` where the `truth` is observed."""
+        return quantile_loss(forecast, truth).sum() / truth.isfinite().sum().clip(1)
+
+    def _population(self) -> Population:
+        return QuantilePopulation(self.groups())
+
+
 @dataclass(frozen=True, eq=False)
 class _HeadPredictor(Predictor):
     """Lets a pipeline call a head. `like` has the type and the device of its batches."""
@@ -413,7 +471,8 @@ class _HeadPredictor(Predictor):
     # A pipeline may call it from other threads, where the Trainer has not turned gradients off.
     @torch.no_grad()
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return self.head(torch.from_numpy(x).to(self.like)).double().cpu().numpy()
+        forecast = self.head(torch.from_numpy(x).to(self.like))
+        return self.head.point(forecast).double().cpu().numpy()
 
 
 def _require_recursion(data: WindowDataModule) -> None:

@@ -21,8 +21,9 @@ from lagwise.core.progress import Monitor, Relay
 from lagwise.core.threads import process_wide
 from lagwise.lightning.base import AdamInRounds
 from lagwise.lightning.datamodule import WindowDataModule
-from lagwise.lightning.head import DirectHead, DirRecHead, RecursiveHead
+from lagwise.lightning.head import DirectHead, DirRecHead, QuantileHead, RecursiveHead
 from lagwise.lightning.preselection import Preselection
+from lagwise.models.networks.quantile_population import QuantilePopulation
 from lagwise.optim import Adam
 from lagwise.optim.job import JobCheckpoint, PopulationJob, write_checkpoint
 from lagwise.regression.problem import Problem
@@ -44,7 +45,12 @@ def train_head(
     settings, seed = job.optimizer, job.training.seed
     if isinstance(settings, Adam):
         settings = AdamInRounds(**asdict(settings))
-    head = HEADS[data.plan.strategy](masks, optimizer=settings, network=job.population, seed=seed)
+    kind = (
+        QuantileHead
+        if isinstance(job.population, QuantilePopulation)
+        else HEADS[data.plan.strategy]
+    )
+    head = kind(masks, optimizer=settings, network=job.population, seed=seed)
     assert masks.design is not None
     data = data.for_problem(masks.design, job.problem)
     callbacks: list[Callback] = [_Rounds(monitor, file)]

@@ -4,6 +4,7 @@ from lagwise.models.knn import KNN
 from lagwise.models.linear import LassoModel
 from lagwise.models.mixtures import Experts, Mixture
 from lagwise.models.networks.mlp import MLP, MultiOutputMLP
+from lagwise.models.networks.quantile import Quantile
 from lagwise.models.smoothing.local import ARIMA, ETS, Theta
 from lagwise.models.trees import Trees
 from lagwise.regression.model import Model, Predictor
@@ -22,6 +23,7 @@ __all__ = [
     "Model",
     "MultiOutputMLP",
     "Predictor",
+    "Quantile",
     "Theta",
     "Trees",
     "Validation",

@@ -83,8 +83,8 @@ class Objective(ABC):
     def curvature(self, weights: Tensor, wanted: Tensor) -> Tensor:
         """Gauss-Newton Hessians, (count, parameters, parameters), of the members in a mask."""
         raise LagwiseError(
-            "optimizer=lm needs the sum of squares of one target, which model=experts and "
-            "model=multi_output do not have. Use lbfgs or adam."
+            "optimizer=lm needs the sum of squares of one target, which model=experts, "
+            "multi_output and quantile do not have. Use lbfgs or adam."
         )
 
     def take(self, groups: Groups) -> Self:
@@ -144,9 +144,9 @@ class Objective(ABC):
             for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
                 yield groups, *self._read(groups, x, y)
 
-    @abstractmethod
     def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs and the truths of some groups, from some rows of `x` and `y`."""
+        """For `tiles`: the inputs and the truths of some groups, from some rows of `x` and `y`."""
+        raise NotImplementedError
 
 
 class GroupedModule(nn.Module, ABC):

@@ -1,11 +1,12 @@
 """What every model offers, and how it trains. A model sees tasks and knows nothing of time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
@@ -67,6 +68,17 @@ class Predictor(Record, ABC):
         return {}
 
 
+def quantiles_between(values: np.ndarray, given: Sequence[float], wanted: np.ndarray) -> np.ndarray:
+    """From the quantiles at the `given` probabilities, on the last axis, to the `wanted` ones.
+
+    It is linear in their normal scores, which also carries the tails beyond the given ones.
+    """
+    scores, new = ndtri(given), ndtri(wanted)
+    above = scores.searchsorted(new).clip(1, len(scores) - 1)
+    slopes = (np.diff(values) / np.diff(scores))[..., above - 1]
+    return values[..., above] + slopes * (new - scores[above])
+
+
 @dataclass(frozen=True, eq=False)
 class Affine(Predictor, tag="affine"):
     """`x @ weights + bias`."""
@@ -100,6 +112,8 @@ class Model(Component, ABC):
     linear_stand_in: ClassVar[bool] = True
     # Whether it gets the calendar's inputs even where the selector has not kept them.
     keeps_calendar: ClassVar[bool] = True
+    # Whether one fit serves all of a target's steps, from a row for each origin and step.
+    any_step: ClassVar[bool] = False
 
     @property
     def name(self) -> str:

@@ -1,0 +1,3 @@
+_target_: lagwise.models.Quantile
+neurons: 64
+weight_decay: auto
