@@ -31,14 +31,12 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     out.fill(ZERO)
     for i in range(0, len(left), LEFT_LINES):
         for j in range(0, len(right), RIGHT_LINES):
-            ap, aq, ar, at = _four(left, i, j)
-            bp, bq, br, bt = _four(left, i + 1, j)
-            cp, cq, cr, ct = _four(left, i + 2, j)
+            factors = _four(left, i, j), _four(left, i + 1, j), _four(left, i + 2, j)
             for n in range(right.shape[1]):
                 p, q, r, t = right[j, n], right[j + 1, n], right[j + 2, n], right[j + 3, n]
-                out[i, n] = out[i, n] + ap * p + aq * q + ar * r + at * t
-                out[i + 1, n] = out[i + 1, n] + bp * p + bq * q + br * r + bt * t
-                out[i + 2, n] = out[i + 2, n] + cp * p + cq * q + cr * r + ct * t
+                for line in range(LEFT_LINES):
+                    a, b, c, d = factors[line]
+                    out[i + line, n] = out[i + line, n] + a * p + b * q + c * r + d * t
 
 
 @vectorised
@@ -46,21 +44,17 @@ def add_dots(left: np.ndarray, right: np.ndarray, length: int, out: np.ndarray) 
     """Adds `left[:, :length] @ right[:, :length].T` to the top left of `out`."""
     for i in range(0, len(left), LEFT_LINES):
         for j in range(0, len(right), RIGHT_LINES):
-            ap = aq = ar = at = bp = bq = br = bt = cp = cq = cr = ct = ZERO
+            p = q = r = t = ZERO, ZERO, ZERO
             for n in range(length):
-                a, b, c = left[i, n], left[i + 1, n], left[i + 2, n]
+                terms = left[i, n], left[i + 1, n], left[i + 2, n]
                 # One line of the right side at a time, as no register is left for a second.
-                p = right[j, n]
-                ap, bp, cp = ap + a * p, bp + b * p, cp + c * p
-                q = right[j + 1, n]
-                aq, bq, cq = aq + a * q, bq + b * q, cq + c * q
-                r = right[j + 2, n]
-                ar, br, cr = ar + a * r, br + b * r, cr + c * r
-                t = right[j + 3, n]
-                at, bt, ct = at + a * t, bt + b * t, ct + c * t
-            _add_four((ap, aq, ar, at), out, i, j)
-            _add_four((bp, bq, br, bt), out, i + 1, j)
-            _add_four((cp, cq, cr, ct), out, i + 2, j)
+                p = _added(p, terms, right[j, n])
+                q = _added(q, terms, right[j + 1, n])
+                r = _added(r, terms, right[j + 2, n])
+                t = _added(t, terms, right[j + 3, n])
+            for column, sums in enumerate((p, q, r, t), j):
+                for line, total in enumerate(sums, i):
+                    out[line, column] += total
 
 
 @compiled
@@ -69,10 +63,10 @@ def _four(table: np.ndarray, line: int, start: int) -> tuple[np.float32, ...]:
     return row[start], row[start + 1], row[start + 2], row[start + 3]
 
 
-@compiled
-def _add_four(values: tuple[np.float32, ...], table: np.ndarray, line: int, start: int) -> None:
-    for place in range(len(values)):
-        table[line, start + place] += values[place]
+@vectorised
+def _added(sums: tuple, terms: tuple, factor: np.float32) -> tuple:
+    (a, b, c), (x, y, z) = sums, terms
+    return a + x * factor, b + y * factor, c + z * factor
 
 
 # numba's own assignments to slices are several times slower than these loops.
