@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.data.disturbances import DisturbanceRules, find_disturbances
 from lagwise.models import ETS
+from lagwise.models.smoothing.grid import GRID
+from lagwise.models.smoothing.local import extrapolate_together
 from planted import quick
 
 MONTHS = pd.date_range("2010-01-01", periods=96, freq="MS")
@@ -66,7 +68,7 @@ def test_last_years_episode_is_named_and_not_forecast_again(depths):
 
 def test_the_season_of_a_local_model_passes_over_one_odd_year():
     odd = np.where(MONTHS == "2017-05-01", 1.3, 1) * noisy(YEARLY, MONTHS, 0.01).to_numpy()
-    (forecast,) = ETS().extrapolate(odd[None], 12, np.arange(1, 13))
+    forecast = extrapolate_together([ETS()], odd[None], 12, np.arange(1, 13), GRID)[0, 0]
     np.testing.assert_allclose(forecast, YEARLY[:12], rtol=0.035)
 
 

@@ -11,6 +11,7 @@ from lagwise.models import ARIMA, ETS, Theta
 from lagwise.models.smoothing import level
 from lagwise.models.smoothing.grid import GRID
 from lagwise.models.smoothing.level import likely_power
+from lagwise.models.smoothing.local import extrapolate_together
 from lagwise.models.smoothing.season import Season, _median
 from lagwise.selection import Forward
 from planted import autoregression
@@ -19,6 +20,10 @@ TIME = np.arange(132)
 WAVE = np.sin(2 * np.pi * TIME / 12)
 STEPS = np.arange(1, 13)
 each_model = pytest.mark.parametrize("model", [ETS(), Theta(), ARIMA()], ids=repr)
+
+
+def extrapolate(model, values, period, steps, grid=GRID):
+    return extrapolate_together([model], values, period, steps, grid)[0]
 
 
 def test_each_setting_follows_the_textbook_recursion():
@@ -39,14 +44,14 @@ def test_arima_forecasts_what_its_filter_makes_of_no_further_shocks(ar, ma, monk
     monkeypatch.setattr(level, "ARIMA_SETTINGS", np.array([[ar, ma, 0]]))
     shocks = np.append(np.random.default_rng(0).normal(size=120), np.zeros(12))
     values = lfilter([1, ma], [1, -ar], shocks).cumsum()
-    np.testing.assert_allclose(ARIMA().extrapolate(values[None, :120], 1, STEPS)[0], values[120:])
+    np.testing.assert_allclose(extrapolate(ARIMA(), values[None, :120], 1, STEPS)[0], values[120:])
 
 
 def test_arima_returns_to_the_level_of_a_planted_autoregression_and_smoothing_does_not():
     shocks = np.pad(np.random.default_rng(0).normal(size=(300, 120)), ((0, 0), (0, 12)))
     values = lfilter([1], [1, -0.6], shocks)
     ours, smoothed = (
-        np.abs(model.extrapolate(values[:, :120], 1, STEPS) - values[:, 120:]).mean()
+        np.abs(extrapolate(model, values[:, :120], 1, STEPS) - values[:, 120:]).mean()
         for model in (ARIMA(), ETS())
     )
     assert ours < 0.8 * smoothed
@@ -63,7 +68,7 @@ def test_the_planted_power_of_a_random_walk_is_found():
 def test_growth_that_speeds_up_is_followed_better_than_in_plain_values(model):
     values = (10 + np.random.default_rng(0).normal(1, 0.5, size=(100, 42)).cumsum(axis=1)) ** 2
     ours, plain = (
-        np.abs(model.extrapolate(values[:, :30], 1, STEPS, grid) - values[:, 30:]).mean()
+        np.abs(extrapolate(model, values[:, :30], 1, STEPS, grid) - values[:, 30:]).mean()
         for grid in (GRID, replace(GRID, box_cox_floor=1.0))
     )
     assert ours < 0.9 * plain
@@ -72,24 +77,24 @@ def test_growth_that_speeds_up_is_followed_better_than_in_plain_values(model):
 @each_model
 def test_a_forecast_follows_the_units_and_may_cross_zero(model):
     values = 3 * (41.0 - TIME[None, :40]) + autoregression({1: 0.0}, 40, noise=0.3)
-    forecast = model.extrapolate(values, 1, STEPS)
+    forecast = extrapolate(model, values, 1, STEPS)
     assert values.min() > 0 > forecast[0, -1]
-    np.testing.assert_allclose(model.extrapolate(1e9 * values, 1, STEPS), 1e9 * forecast)
-    assert (model.extrapolate(np.full((1, 40), 7.3), 1, STEPS) == 7.3).all()
+    np.testing.assert_allclose(extrapolate(model, 1e9 * values, 1, STEPS), 1e9 * forecast)
+    assert (extrapolate(model, np.full((1, 40), 7.3), 1, STEPS) == 7.3).all()
 
 
 def test_theta_continues_a_line_at_half_its_slope_and_the_others_damp_it():
     line = 5 + 2.0 * TIME[None, :40]
-    np.testing.assert_allclose(Theta().extrapolate(line, 1, STEPS)[0], 83 + STEPS, rtol=1e-5)
+    np.testing.assert_allclose(extrapolate(Theta(), line, 1, STEPS)[0], 83 + STEPS, rtol=1e-5)
     damped = 83 + 2 * np.cumsum(0.98**STEPS)
     for model in (ETS(), ARIMA()):
-        np.testing.assert_allclose(model.extrapolate(line, 1, STEPS)[0], damped)
+        np.testing.assert_allclose(extrapolate(model, line, 1, STEPS)[0], damped)
 
 
 @pytest.mark.parametrize(("model", "most"), [(ETS(), 0.1), (Theta(), 0.4), (ARIMA(), 0.4)])
 def test_a_trend_that_ended_two_seasons_ago_is_let_go(model, most):
     values = np.minimum(TIME, 107) + np.random.default_rng(0).normal(size=(100, 132))
-    forecasts = model.extrapolate(values, 12, STEPS).mean(axis=0)
+    forecasts = extrapolate(model, values, 12, STEPS).mean(axis=0)
     assert abs(forecasts[-1] - forecasts[0]) / 11 < most
 
 
@@ -124,8 +129,8 @@ def test_the_compiled_median_is_numpys_with_ties_too():
 @each_model
 def test_more_windows_than_run_side_by_side_are_forecast_as_each_alone(model):
     values = 50 + np.random.default_rng(0).normal(size=(level.WINDOWS_AT_ONCE + 3, 40)).cumsum(1)
-    alone = [model.extrapolate(own[None], 4, STEPS)[0] for own in values[-6:]]
-    np.testing.assert_allclose(model.extrapolate(values, 4, STEPS)[-6:], alone)
+    alone = [extrapolate(model, own[None], 4, STEPS)[0] for own in values[-6:]]
+    np.testing.assert_allclose(extrapolate(model, values, 4, STEPS)[-6:], alone)
 
 
 def test_noise_is_given_next_to_no_season():
@@ -138,8 +143,8 @@ def test_a_window_is_forecast_alike_whatever_stands_beside_it(model):
     values = 100 + 10 * WAVE + autoregression({1: 0.5}, 132)
     lengths = (132, 40, 13, 3, 1)
     padded = np.array([np.where(132 - rows <= TIME, values, np.nan) for rows in lengths])
-    alone = [model.extrapolate(values[None, -rows:], 12, STEPS)[0] for rows in lengths]
-    np.testing.assert_allclose(model.extrapolate(padded, 12, STEPS), alone)
+    alone = [extrapolate(model, values[None, -rows:], 12, STEPS)[0] for rows in lengths]
+    np.testing.assert_allclose(extrapolate(model, padded, 12, STEPS), alone)
 
 
 @pytest.mark.parametrize("name", ["ets", "theta", "arima"])

@@ -5,6 +5,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from lagwise import Forecaster, LagwiseError, load_laser
+from lagwise.core.compiling import sort_columns
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Training
 from lagwise.regression.problem import Problem, Task
@@ -90,7 +91,7 @@ def test_tasks_that_share_a_pass_leave_out_their_own_missing_rows(resampling):
 def test_the_sorting_network_sorts_any_number_of_rows():
     for rows in (*range(1, 35), 200, 1000):
         values = np.random.default_rng(rows).normal(size=(rows, 9)).round(1)
-        elimination._sort_columns(found := values.copy())
+        sort_columns(found := values.copy())
         np.testing.assert_array_equal(found, np.sort(values, axis=0))
 
 

@@ -1,10 +1,11 @@
-"""Compiles loops with numba."""
+"""Compiles loops with numba, and sorts within them."""
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numba import njit
 from numba.core.caching import FunctionCache
 
@@ -43,3 +44,22 @@ def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contra
 vectorised = partial(compiled, liberties=("contract", "reassoc", "nsz"))
 # Rounds as NumPy does, for loops in which rounding breaks ties.
 unfused = partial(compiled, liberties=())
+
+
+@compiled
+def sort_columns(table: np.ndarray) -> None:
+    """Sorts all columns at once by Batcher's merge exchange, whose steps suit vector operations."""
+    rows, top = len(table), 1
+    while 2 * top < rows:
+        top *= 2
+    bit = top
+    while bit:
+        stage, wanted, distance = top, 0, bit
+        while distance:
+            for row in range(rows - distance):
+                if row & bit == wanted:
+                    for i in range(table.shape[1]):
+                        a, b = table[row, i], table[row + distance, i]
+                        table[row, i], table[row + distance, i] = min(a, b), max(a, b)
+            stage, wanted, distance = stage // 2, bit, stage - bit
+        bit //= 2

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lagwise.core.compiling import compiled
+from lagwise.core.compiling import compiled, sort_columns
 from lagwise.core.threads import in_threads
 from lagwise.regression.problem import Problem, Task
 from lagwise.regression.ridge import distinct_columns
@@ -64,11 +64,10 @@ def repeated_folds(rows: int, repeats: int, folds: int, seed: int) -> Resamples:
 
 
 def contiguous_blocks(rows: int, folds: int) -> Resamples:
-    blocks = np.array_split(np.arange(rows), min(folds, rows))
-    lines = np.full((len(blocks), len(blocks[0])), rows)
-    for line, block in zip(lines, blocks, strict=True):
-        line[: len(block)] = block
-    return Resamples(lines, len(blocks))
+    """Folds of the same sizes, filled with the rows in their order."""
+    blocks = repeated_folds(rows, 1, folds, seed=0)
+    blocks.held_out[blocks.held_out < rows] = np.arange(rows)
+    return blocks
 
 
 def bootstrap_pairs(rows: int, repeats: int, validation: float, seed: int) -> Resamples:
@@ -303,7 +302,7 @@ def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, i
     """The line of (inputs, resamples) that has the least |median| / spread."""
     ordered = coefficients.T.copy()
     resamples = coefficients.shape[1]
-    _sort_columns(ordered)
+    sort_columns(ordered)
     weakest, least = 0, np.inf
     for i, values in enumerate(ordered.T):
         median = (values[(resamples - 1) // 2] + values[resamples // 2]) / 2
@@ -316,25 +315,6 @@ def _least_significant(coefficients: np.ndarray, width: int, ranks: tuple[int, i
         if significance < least:
             weakest, least = i, significance
     return weakest
-
-
-@compiled
-def _sort_columns(table: np.ndarray) -> None:
-    """Sorts all columns at once by Batcher's merge exchange, whose steps suit vector operations."""
-    rows, top = len(table), 1
-    while 2 * top < rows:
-        top *= 2
-    bit = top
-    while bit:
-        stage, wanted, distance = top, 0, bit
-        while distance:
-            for row in range(rows - distance):
-                if row & bit == wanted:
-                    for i in range(table.shape[1]):
-                        a, b = table[row, i], table[row + distance, i]
-                        table[row, i], table[row + distance, i] = min(a, b), max(a, b)
-            stage, wanted, distance = stage // 2, bit, stage - bit
-        bit //= 2
 
 
 @compiled

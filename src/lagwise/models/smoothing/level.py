@@ -51,10 +51,17 @@ def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
     return damping * (1 - damping**steps) / (1 - damping)
 
 
-def akaike_weights(
-    misfit: np.ndarray, counts: np.ndarray, parameters: np.ndarray, grid: Grid
+def _follow(
+    values: np.ndarray,
+    level: np.ndarray,
+    change: np.ndarray,
+    settings: np.ndarray,
+    parameters: np.ndarray,
+    grid: Grid,
 ) -> np.ndarray:
-    """The weight of each setting. `misfit` is (settings, windows), a sum of `counts` errors."""
+    """Runs `_recursion`, and gives the Akaike weights as (settings, windows)."""
+    misfit = _recursion(values, level, change, settings, grid.memory, grid.power == 2)
+    counts = np.isfinite(values).sum(axis=1)
     spare = (counts - parameters - 1).clip(0.5)
     remembered = np.append(0, grid.memory ** np.arange(counts.max())).cumsum()[counts]
     deviance = 2 / grid.power * remembered * np.log(misfit.clip(TINY))
@@ -65,24 +72,22 @@ def akaike_weights(
 
 def smooth(values: np.ndarray, grid: Grid) -> Smoothed:
     """From (windows, rows), the oldest first, with NaN before a series begins."""
-    beta, damping, parameters = np.repeat(grid.trends, len(ALPHAS), axis=0).T.copy()[:, :, None]
+    beta, damping, parameters = np.repeat(grid.trends, len(ALPHAS), axis=0).T[:, :, None]
     alpha = np.tile(ALPHAS, len(grid.trends))[:, None]
-    first = np.isnan(values).sum(axis=1)
-    counts = values.shape[1] - first
     slope = straight_slope(values, grid.half_life) * (damping > 0)
 
     # The starting level is what the same smoothing, run backward, makes of the first values.
     ahead = np.arange(STARTING_ROWS)
-    opening = np.take_along_axis(values, (first[:, None] + ahead).clip(max=values.shape[1] - 1), 1)
+    rows = ahead[:, None] + np.isnan(values).argmin(axis=1)
+    inside = rows < values.shape[1]
+    opening = np.where(inside, np.take_along_axis(values.T, rows * inside, 0), 0)
     memory = (1 - alpha) ** ahead
-    inside = (ahead < counts[:, None]).T
-    level = memory @ np.where(inside, opening.T, 0) - slope * ((memory * (ahead + 1)) @ inside)
+    level = memory @ opening - slope * ((memory * (ahead + 1)) @ inside)
     level /= (memory @ inside).clip(TINY)
 
-    misfit = _smoothing_recursion(
-        values, level, slope, alpha, beta, damping, grid.memory, grid.power == 2
-    )
-    return Smoothed(akaike_weights(misfit, counts, parameters, grid), level, slope, alpha, damping)
+    change, settings = damping * slope, np.hstack([alpha, damping, damping * alpha * beta])
+    weights = _follow(values, level, change, settings, parameters, grid)
+    return Smoothed(weights, level, change / damping.clip(TINY), alpha, damping)
 
 
 def damped_trend(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
@@ -125,74 +130,52 @@ def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _smoothing_recursion(
+def _recursion(
     values: np.ndarray,
     levels: np.ndarray,
-    slopes: np.ndarray,
-    alphas: np.ndarray,
-    betas: np.ndarray,
-    dampings: np.ndarray,
+    changes: np.ndarray,
+    settings: np.ndarray,
     memory: float,
     squared: bool,
 ) -> np.ndarray:
-    """Takes `levels` and `slopes` to the windows' ends, and gives the misfits in their shape."""
+    """Takes `levels` and `changes` to the windows' ends, and gives the misfits in their shape.
+
+    A value is expected at the level plus the change. Each of the `settings` has the share of an
+    error that goes into the level, the change's decay, and the share that goes into the change.
+    With no share for the level, that stays fixed, which makes the model an ARMA(1, 1).
+    """
     misfits = np.zeros(levels.shape)
     for start in range(0, len(values), WINDOWS_AT_ONCE):
         part = slice(start, start + WINDOWS_AT_ONCE)
         rows = values[part].T.copy()
-        for setting in range(len(levels)):
-            alpha, beta, damping = alphas[setting, 0], betas[setting, 0], dampings[setting, 0]
-            level, slope = levels[setting][part], slopes[setting][part]
+        for setting, (alpha, damping, gain) in enumerate(settings):
+            level, change = levels[setting][part], changes[setting][part]
             misfit = misfits[setting][part]
             for row in range(len(rows)):
                 for n in range(len(level)):
                     begun = not np.isnan(rows[row, n])
-                    damped = damping * slope[n]
                     # Each is stored anew in any case, as a store under a condition is slow.
-                    expected = level[n] + (damped if begun else 0.0)
+                    expected = level[n] + (change[n] if begun else 0.0)
                     error = rows[row, n] - expected if begun else 0.0
                     misfit[n] = memory * misfit[n] + (error * error if squared else abs(error))
-                    level[n] = expected + alpha * error
-                    slope[n] = (damped if begun else slope[n]) + beta * alpha * error
+                    change[n] = (damping if begun else 1.0) * change[n] + gain * error
+                    if alpha:
+                        level[n] = expected + alpha * error
     return misfits
 
 
 def arima(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     """(windows, steps) by ARIMA(1, 1, 1) with a fading drift. `values` are as in `smooth`."""
-    autoregressive, _, drifting = ARIMA_SETTINGS.T[:, :, None]
+    autoregressive, moving_average, drifting = ARIMA_SETTINGS.T[:, :, None]
     # The drift is not halved as Theta's is, so its slope must forget an ended trend twice as fast.
     drift = drifting * straight_slope(values, grid.half_life / 2)
-    changes = np.diff(values)
-    expected, misfit = _arima_recursion(
-        changes, drift, ARIMA_SETTINGS, grid.memory, grid.power == 2
-    )
-    weights = akaike_weights(misfit, (~np.isnan(changes)).sum(axis=1), drifting, grid)
+    # The drift is the fixed level of the differences, and the part beyond it is `expected`.
+    expected, fixed = np.zeros(drift.shape), np.zeros(drifting.shape)
+    settings = np.hstack([fixed, autoregressive, autoregressive + moving_average])
+    weights = _follow(np.diff(values), drift, expected, settings, drifting, grid)
     settled = (weights * expected).T @ (1 + travelled(autoregressive, steps - 1))
     drifted = np.outer((weights * drift).sum(axis=0), travelled(LEAST_DAMPING, steps))
     return values[:, -1:] + settled + drifted
-
-
-@compiled
-def _arima_recursion(
-    changes: np.ndarray, drifts: np.ndarray, settings: np.ndarray, memory: float, squared: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The part of the next change that is not drift, and the misfit, as (settings, windows)."""
-    expectations, misfits = np.zeros(drifts.shape), np.zeros(drifts.shape)
-    for start in range(0, len(changes), WINDOWS_AT_ONCE):
-        part = slice(start, start + WINDOWS_AT_ONCE)
-        rows = changes[part].T.copy()
-        for setting in range(len(settings)):
-            autoregressive, moving_average = settings[setting, 0], settings[setting, 1]
-            expected, misfit = expectations[setting][part], misfits[setting][part]
-            drift = drifts[setting][part]
-            for row in range(len(rows)):
-                for n in range(len(drift)):
-                    beyond_drift = rows[row, n] - drift[n]
-                    beyond_drift = 0.0 if np.isnan(beyond_drift) else beyond_drift
-                    error = beyond_drift - expected[n]
-                    misfit[n] = memory * misfit[n] + (error * error if squared else abs(error))
-                    expected[n] = autoregressive * beyond_drift + moving_average * error
-    return expectations, misfits
 
 
 def likely_power(values: np.ndarray, least: float) -> np.ndarray:
@@ -207,7 +190,7 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
     eligible = ~(values <= 0).any(axis=1) & (plain > 0)
     values, plain = values[eligible], plain[eligible]
     changed = np.isfinite(values[:, :-1])
-    transformed = _scatter(values**least / least).clip(TINY)
+    transformed = (_scatter(values**least) / least).clip(TINY)
     # The Jacobian puts both likelihoods in the units of the plain values.
     jacobian = (least - 1) * np.log(values[:, 1:]).sum(axis=1, where=changed)
     log_odds = changed.sum(axis=1) * (np.log(plain) - np.log(transformed)) + jacobian
@@ -217,11 +200,7 @@ def likely_power(values: np.ndarray, least: float) -> np.ndarray:
 
 def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
     """Each window to its `power`, keeping the sign so that a falling series may cross zero."""
-    if not len(rows := np.flatnonzero(power != 1)):
-        return values
-    values, chosen = values.copy(), values[..., rows, :]
-    values[..., rows, :] = np.copysign(np.abs(chosen) ** power[rows], chosen)
-    return values
+    return values if (power == 1).all() else np.copysign(np.abs(values) ** power, values)
 
 
 @compiled

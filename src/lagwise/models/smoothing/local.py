@@ -47,22 +47,6 @@ class LocalModel(Method):
         )
         return Member(self.description, 1.0, (local,))
 
-    def extrapolate(
-        self, values: np.ndarray, period: int, steps: np.ndarray, grid: Grid = GRID
-    ) -> np.ndarray:
-        """Forecast each window.
-
-        Args:
-            values: (windows, rows), the oldest first, with NaN before a series begins.
-            period: The length of the season, or 1.
-            steps: The steps ahead.
-            grid: The settings of smoothing to average over.
-
-        Returns:
-            The forecasts as (windows, steps).
-        """
-        return extrapolate_together([self], values, period, steps, grid)[0]
-
     @abstractmethod
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray: ...
 
@@ -111,7 +95,10 @@ def _window(period: int) -> int:
 def extrapolate_together(
     models: Sequence[LocalModel], values: np.ndarray, period: int, steps: np.ndarray, grid: Grid
 ) -> np.ndarray:
-    """(models, windows, steps). They share each window's season and power."""
+    """(models, windows, steps). They share each window's season and power.
+
+    `values` are (windows, rows), the oldest first, with NaN before a series begins.
+    """
     from lagwise.models.smoothing.level import likely_power, raised
     from lagwise.models.smoothing.season import Season
 

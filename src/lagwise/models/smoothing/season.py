@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagwise.core.compiling import compiled, vectorised
+from lagwise.core.compiling import compiled, sort_columns, vectorised
 
 # Each older season counts for this share of the one after it.
 MEMORY = 0.75
@@ -80,9 +80,8 @@ def _detrended(
         total += values[row] - newest
         totals[row + 1] = total
     slope = (total - totals[rows - period] - totals[period]) / (rows - period) / period
-    shape = -(-rows // period), period
-    trend, weights = np.zeros(shape), np.zeros(shape)
-    absolute, relative, positive = np.zeros(shape), np.zeros(shape), True
+    trend, weights, absolute, relative = np.zeros((4, -(-rows // period), period))
+    positive = True
     for season in range(len(trend)):
         age = len(trend) - 1 - season
         start, weight = rows - (age + 1) * period, MEMORY**age
@@ -104,19 +103,25 @@ def _detrended(
 @compiled
 def _discount_odd(weights: np.ndarray, detrended: np.ndarray) -> None:
     """Lowers the weight of a value that is far from the median of its phase."""
-    seasons, period = detrended.shape
-    medians, distances, count = _medians(detrended, weights), np.empty(detrended.size), 0
+    (seasons, period), ordered = detrended.shape, detrended.copy()
+    # A phase that lacks its first value has one fewer, and that place is sorted to the end.
+    counts, medians = seasons - (weights[0] == 0), np.empty(period)
+    ordered[0][counts < seasons] = np.inf
+    sort_columns(ordered)
+    for phase, count in enumerate(counts):
+        medians[phase] = (ordered[(count - 1) // 2, phase] + ordered[count // 2, phase]) / 2
+    distances, found = np.empty(detrended.size), 0
     for season in range(seasons):
         for phase in range(period):
-            distances[count] = distance = abs(detrended[season, phase] - medians[phase])
+            distances[found] = distance = abs(detrended[season, phase] - medians[phase])
             # A phase's middle value is its own median, and says nothing of the usual distance.
-            count += (distance > 0) & (weights[season, phase] > 0)
-    limit = ODD_DISTANCE * _median(distances[:count]) if count else np.inf
+            found += (distance > 0) & (weights[season, phase] > 0)
+    limit = ODD_DISTANCE * _median(distances[:found]) if found else np.inf
     for season in range(seasons):
         for phase in range(period):
             distance = abs(detrended[season, phase] - medians[phase])
             # It takes three values to tell which of them is odd.
-            if distance > limit and seasons - (weights[0, phase] == 0) > 2:
+            if distance > limit and counts[phase] > 2:
                 weights[season, phase] *= (limit / distance) ** 2
 
 
@@ -129,7 +134,7 @@ def _indices(
     Also gives the weighted squares of what the means leave over, each multiplied by its unit.
     """
     seasons, period = detrended.shape
-    means, totals, squares = np.zeros(period), np.zeros(period), np.zeros(period)
+    means, totals, squares = np.zeros((3, period))
     for season in range(seasons):
         for phase in range(period):
             weight = weights[season, phase]
@@ -157,25 +162,6 @@ def _indices(
     for phase in range(period):
         means[phase] = (means[phase] - centre) * kept
     return means, misfit
-
-
-@compiled
-def _medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each phase's median. All phases are sorted side by side, by insertion."""
-    (seasons, period), ordered = values.shape, values.copy()
-    for phase in range(period):
-        if weights[0, phase] == 0:
-            ordered[0, phase] = np.inf
-    for season in range(1, seasons):
-        for place in range(season, 0, -1):
-            for phase in range(period):
-                low, high = ordered[place - 1, phase], ordered[place, phase]
-                ordered[place - 1, phase], ordered[place, phase] = min(low, high), max(low, high)
-    medians = np.empty(period)
-    for phase in range(period):
-        count = seasons - (weights[0, phase] == 0)
-        medians[phase] = (ordered[(count - 1) // 2, phase] + ordered[count // 2, phase]) / 2
-    return medians
 
 
 @compiled
