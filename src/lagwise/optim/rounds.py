@@ -170,6 +170,5 @@ def solve_or_zero(systems: Tensor, sides: Tensor) -> Tensor:
     # Older releases of torch have no Cholesky kernels for Apple's GPUs, and none has for 16 bits.
     systems = systems.to(torch.promote_types(systems.dtype, torch.float32))
     lower, failed = torch.linalg.cholesky_ex(systems.cpu() if systems.is_mps else systems)
-    half = torch.linalg.solve_triangular(lower, sides[..., None].to(lower), upper=False)
-    solutions = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
+    solutions = torch.cholesky_solve(sides[..., None].to(lower), lower)[..., 0]
     return torch.where(failed[..., None] == 0, solutions, 0.0).to(sides)

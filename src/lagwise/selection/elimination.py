@@ -222,7 +222,10 @@ class Path(NamedTuple):
 
 
 def eliminate(grams: Grams, width: str, quantile: float) -> Path:
-    """Repeatedly drop the input with the least significant coefficient, until none is left."""
+    """Repeatedly drop the input with the least significant coefficient, until none is left.
+
+    This overwrites the held-out stack.
+    """
     resamples, held_out, held_out_rows, stack, rows = grams
     rows = np.maximum(rows, 1)
     solved, redundant = _regress(stack, held_out, rows)
@@ -276,12 +279,12 @@ def _backward_path(
     are those of the quantiles among the first `resamples`, which alone rank the inputs.
     """
     size = len(solved)
-    # The original column at each index of `solved`. Dropped inputs gather at the end.
+    # The original column at each index of both stacks. Dropped inputs gather at the end.
     places = np.arange(size)
     validation = np.zeros((size, held_out.shape[2]))
     training = np.empty((size, resamples))
     for inputs in range(size - 1, -1, -1):
-        _squared_errors(solved, held_out, places[: inputs + 1], validation[inputs])
+        _squared_errors(solved, held_out, inputs + 1, validation[inputs])
         for r in range(resamples):
             training[inputs, r] = solved[0, 0, r]
         if not inputs:
@@ -292,7 +295,10 @@ def _backward_path(
             redundant = redundant[:-1]
         else:
             weakest = 1 + _least_significant(solved[1 : inputs + 1, 0, :resamples], width, ranks)
-        _drop(solved, weakest, inputs + 1)
+        # A second sweep takes an input out of the model again.
+        _sweep(solved, weakest, inputs + 1)
+        _overwrite(solved, weakest, inputs)
+        _overwrite(held_out, weakest, inputs)
         places[weakest], places[inputs] = places[inputs], places[weakest]
     return places[1:] - 1, validation, training
 
@@ -351,34 +357,28 @@ def _solve(stack: np.ndarray, least_pivot: float) -> bool:
 
 
 @compiled
-def _drop(stack: np.ndarray, pivot: int, size: int) -> None:
-    """Remove an input from a solved stack by a rank-one update. The last input takes its place."""
-    last = size - 1
-    _sweep(stack, pivot, size)
+def _overwrite(stack: np.ndarray, dropped: int, last: int) -> None:
+    """Moves the `last` input into the place of a `dropped` one."""
     for i in range(last):
         for r in range(stack.shape[2]):
-            stack[max(i, pivot), min(i, pivot), r] = stack[last, last if i == pivot else i, r]
+            stack[max(i, dropped), min(i, dropped), r] = stack[last, last if i == dropped else i, r]
 
 
 @compiled
-def _squared_errors(
-    solved: np.ndarray, held_out: np.ndarray, places: np.ndarray, total: np.ndarray
-) -> None:
+def _squared_errors(solved: np.ndarray, held_out: np.ndarray, size: int, total: np.ndarray) -> None:
     """Adds to `total` each resample's sum of squared errors on its held-out rows.
 
-    The matrices of `held_out` are paired with the last ones of `solved`. `places` maps each index
-    of `solved` to its index in `held_out`, since `_drop` reorders the inputs.
+    The matrices of `held_out` are paired with the last ones of `solved`.
     """
     resamples = held_out.shape[2]
-    weights = solved[: len(places), 0, -resamples:].copy()
+    weights = solved[:size, 0, -resamples:].copy()
     line = np.empty(resamples)
     weights[0] = -1
-    for i, place in enumerate(places):
+    for i in range(size):
         for r in range(resamples):
-            line[r] = 0.5 * held_out[place, place, r] * weights[i, r]
+            line[r] = 0.5 * held_out[i, i, r] * weights[i, r]
         for j in range(i):
-            high, low = max(place, places[j]), min(place, places[j])
             for r in range(resamples):
-                line[r] += held_out[high, low, r] * weights[j, r]
+                line[r] += held_out[i, j, r] * weights[j, r]
         for r in range(resamples):
             total[r] += 2 * weights[i, r] * line[r]
