@@ -3,6 +3,7 @@ import sqlite3
 import time
 from contextlib import closing
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -69,3 +70,12 @@ def test_a_cursor_is_a_table(row):
         channels = build_dataset(main, extra=extra).series[0].channels
     for name in ("load", "wind"):
         assert channels[name].values.tolist() == table[name].tolist()
+
+
+@pytest.mark.parametrize("shape", [(4,), (4, 1)])
+@pytest.mark.parametrize("kind", [int, float])
+def test_the_hidden_values_of_a_masked_array_are_gaps(kind, shape):
+    masked = np.ma.masked_equal(np.array([1, 7, 3, 4], kind), 7).reshape(shape)
+    values = build_dataset(masked).series[0].channels["value"].values
+    np.testing.assert_array_equal(values, [1, np.nan, 3, 4])
+    assert masked.data.ravel().tolist() == [1, 7, 3, 4]

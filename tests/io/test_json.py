@@ -31,6 +31,12 @@ def test_half_a_surrogate_pair_is_kept_as_it_was_spelled(saved):
     assert table["note\\ud800"].tolist() == ["cut \\ud83d", "\\ude00 cut", *texts[2:]]
 
 
+def test_nested_keys_become_columns_where_they_stand(saved):
+    records = [{"at": {"x": n, "deep": {"on": n > 1}}, "y": n / 2} for n in (1, 2)]
+    columns = [("at.x", [1, 2]), ("at.deep.on", [False, True]), ("y", [0.5, 1])]
+    assert [*read_table(saved(json.dumps(records))).to_dict("list").items()] == columns
+
+
 def test_nested_keys_count_as_columns(saved):
     with pytest.raises(LagwiseError, match="6,000 columns; the limit is 5,000"):
         read_table(saved(json.dumps([{"a": {"b": {f"k{n}": 1}}} for n in range(6000)])))

@@ -217,7 +217,7 @@ def test_header_option(read):
         (HEADER, "no rows"),
         ("12,5\n11,25\n13,5\n", "data.decimal=comma"),
         ("date,load\n2024-03-10,980.5\n2024-03-11,1,250.5\n", "more fields"),
-        ("a,b\n" + "1,2\n" * 500 + "1,2,3,4,5\n" + "1,2\n" * 500, "Line 502"),
+        ("a,b\n" + "1,2\n" * 500 + "1,2,3,4,5\n" + "1,2\n" * 500, "line 502"),
         ('a,b\n1,"2\n3,4\n', "never closed"),
         ('[{"a": 1}', "JSON is broken"),
         ('{"a": 1}', "JSON holds no table"),
@@ -253,7 +253,7 @@ def test_paths(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     (tmp_path / "année (1).CSV").write_text(TEXT, encoding="utf-8")
     assert len(read_table("~/année (1).CSV")) == 6
-    with pytest.raises(LagwiseError, match="no file"):
+    with pytest.raises(LagwiseError, match=r"absent\.csv: No such file"):
         read_table(tmp_path / "absent.csv")
     with pytest.raises(LagwiseError, match="folder"):
         read_table(tmp_path)

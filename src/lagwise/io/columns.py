@@ -131,7 +131,7 @@ def _note_spelling(name: str, cells: Cells, column: pd.Series, facts: Facts) -> 
         return
     if unit := marks_in(name, cells, facts):
         facts.percentages[name] = unit, float(column.abs().max())
-    if name not in facts.respelled and matches(cells, _RESPELLED).any():
+    if matches(cells, _RESPELLED).any():
         facts.respelled += (name,)
 
 

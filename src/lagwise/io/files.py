@@ -89,8 +89,7 @@ def load(file: File) -> Loaded:
 def _from_path(path: str) -> bytes:
     if "://" in path:
         raise LagwiseError(f"{path} is an address. Download the file, and give its path.")
-    if not (file := user_path(path)).exists():
-        raise LagwiseError(f"There is no file {path}.")
+    file = user_path(path)
     limits.require_within(path, file.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
     with file.open("rb") as stream:
         return stream.read() if file.is_file() else _from_stream(stream, path)

@@ -57,13 +57,11 @@ def as_frame(table: Any) -> tuple[pd.DataFrame, bool]:
             return table, False
         if isinstance(table, pd.Series):
             return table.to_frame(VALUE if table.name is None else table.name), True
-        if isinstance(table, np.ma.MaskedArray):
-            table = np.ma.filled(table.astype(float), np.nan)
-        values = np.asarray(table)
+        values = np.asanyarray(table)  # pandas makes gaps of a masked array's hidden values
     except (ValueError, TypeError, pa.ArrowException) as error:
         raise LagwiseError(f"The data do not form a table: {error}") from None
     if values.ndim == 1 or values.shape[1:] == (1,):
-        return pd.DataFrame({VALUE: values.ravel()}), True
+        return pd.DataFrame({VALUE: np.ravel(values)}), True
     got = f"an array of shape {values.shape}" if values.ndim else type(table).__name__
     raise LagwiseError(f"The data must be a DataFrame, a Series, a 1-D array or a path; got {got}.")
 

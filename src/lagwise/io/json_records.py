@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -57,11 +56,10 @@ def _longest_table(root: Any, facts: Facts) -> pd.DataFrame:
     if place:
         facts.note(f"Read the table under {quoted(place)}.")
     records = table if isinstance(table, list) else [table]
-    nested = any(isinstance(value, dict) for item in records[:100] for value in item.values())
-    limits.require_table_size(
-        "The file", rows, _flat_width(records) if nested else len(set().union(*records))
-    )
-    return pd.json_normalize(table) if nested else pd.DataFrame(table, dtype=object)
+    if any(isinstance(value, dict) for record in records[:100] for value in record.values()):
+        table = records = [dict(_flat_items(record)) for record in records]
+    limits.require_table_size("The file", rows, len(set().union(*records)))
+    return pd.DataFrame(table, dtype=object)
 
 
 def _with_pairs_as_rows(table: pd.DataFrame, facts: Facts) -> pd.DataFrame:
@@ -109,16 +107,13 @@ def _tables(node: Any, place: str) -> Iterator[tuple[str, int, Any]]:
             yield from _tables(child, f"{place}.{key}".lstrip("."))
 
 
-def _flat_width(records: list[dict]) -> int:
-    """The columns that the records have once the objects within them are flattened."""
-    plain, nested = set(), defaultdict(list)
-    for record in records:
-        for key, value in record.items():
-            if isinstance(value, dict):
-                nested[key].append(value)
-            else:
-                plain.add(key)
-    return len(plain) + sum(map(_flat_width, nested.values()))
+def _flat_items(record: dict, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Unlike `json_normalize`, this lets the columns be counted before they take any memory."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat_items(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 def _holds_values(node: Any) -> bool:

@@ -16,6 +16,7 @@ from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 import pyarrow as pa
+from pandas.api.types import is_list_like
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, ignoring
@@ -124,7 +125,7 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts
     if (wanted := options.sheet) is None:
         rivals, parts = _candidates(sheets, named) if sheets[1:] else (sheets, [])
     else:
-        names = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
+        names = wanted if is_list_like(wanted) else [wanted]
         rivals = parts = sheets = [_named(sheets, name) for name in names]
     if parts[1:] and options.layout != "long":
         trial = deepcopy(facts)

@@ -90,7 +90,7 @@ def _times(stamps: pd.DatetimeIndex) -> list[str]:
     """All in one form, or readers would not see them as dates."""
     ticks = to_ticks(stamps)
     if stamps.tz is None and not (ticks % DAY).any():
-        return [stamp.isoformat().partition("T")[0] for stamp in stamps]
+        return stamps.astype(str).tolist()
     precision = "microseconds" if (ticks % SECOND).any() else "seconds"
     return [stamp.isoformat(" ", precision) for stamp in stamps]
 
@@ -143,7 +143,7 @@ def _workbook(frame: pd.DataFrame) -> bytes:
         if pd.isna(value):
             return None
         # A workbook has no time zones, and no dates before 1900.
-        if isinstance(value, pd.Timestamp) and value.year >= 1900:
+        if date_format and value.year >= 1900:
             made = WriteOnlyCell(sheet, value.tz_localize(None).to_pydatetime(warn=False))
             made.number_format = date_format
             return made
@@ -152,9 +152,6 @@ def _workbook(frame: pd.DataFrame) -> bytes:
         made.data_type = "n" if _is_number(value) else "s"
         return made
 
-    # A local time that occurs twice needs its offset, which only text can hold.
-    texts = {name: _cells(column) for name, column in frame.items() if _is_ambiguous(column)}
-    frame = frame.assign(**texts)
     formats = [_date_format(column) for _, column in frame.items()]
     for place, (name, shown) in enumerate(zip(frame, formats, strict=True), start=1):
         # A date that does not fit its column shows as ####.
@@ -167,14 +164,6 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def _is_ambiguous(column: pd.Series) -> bool:
-    """Whether it has a time in the hour that repeats when clocks go back."""
-    if not isinstance(column.dtype, pd.DatetimeTZDtype):
-        return False
-    local = column.dropna().dt.tz_localize(None)
-    return local.dt.tz_localize(column.dt.tz, ambiguous="NaT").hasnans
-
-
 def _is_number(value: Any) -> bool:
     """Not of an id of over 15 digits, which a spreadsheet would round."""
     if types.is_integer(value):
@@ -183,7 +172,12 @@ def _is_number(value: Any) -> bool:
 
 
 def _date_format(column: pd.Series) -> str:
+    """Empty if the column is not to be written as dates."""
     if column.dtype.kind != "M":
         return ""
-    ticks = to_ticks(pd.DatetimeIndex(column.dropna()).tz_localize(None))
-    return next(shown for unit, shown in _DATE_FORMATS.items() if not (ticks % unit).any())
+    local = pd.DatetimeIndex(column.dropna()).tz_localize(None)
+    if local.tz_localize(column.dt.tz, ambiguous="NaT").hasnans:
+        return ""  # a local time that occurs twice needs its offset, which only text can hold
+    return next(
+        shown for unit, shown in _DATE_FORMATS.items() if not (to_ticks(local) % unit).any()
+    )
