@@ -125,7 +125,7 @@ def _table(sheets: list[Sheet], options: ReadOptions, named: Named, facts: Facts
     if (wanted := options.sheet) is None:
         rivals, parts = _candidates(sheets, named) if sheets[1:] else (sheets, [])
     else:
-        names = wanted if is_list_like(wanted) else [wanted]
+        names: Any = wanted if is_list_like(wanted) else [wanted]
         rivals = parts = sheets = [_named(sheets, name) for name in names]
     if parts[1:] and options.layout != "long":
         trial = deepcopy(facts)
