@@ -21,7 +21,7 @@ STARTING_ROWS = 24
 # Even a trend that was steady so far fades in a forecast, by at least this much at each step.
 LEAST_DAMPING = 0.98
 # A recursion runs on so many windows side by side, as vector operations within the cache.
-WINDOWS_AT_ONCE = 128
+WINDOWS_AT_ONCE = 256
 
 # The coefficients that ARIMA(1, 1, 1) averages over.
 AUTOREGRESSIVE = (-0.4, 0.0, 0.3, 0.5, 0.7, 0.85, 0.95)

@@ -80,8 +80,9 @@ def _detrended(
         total += values[row] - newest
         totals[row + 1] = total
     slope = (total - totals[rows - period] - totals[period]) / (rows - period) / period
-    trend, weights, absolute, relative = np.zeros((4, -(-rows // period), period))
-    positive = True
+    shape = -(-rows // period), period
+    trend, weights = np.zeros(shape), np.zeros(shape)
+    absolute, relative, positive = np.zeros(shape), np.zeros(shape), True
     for season in range(len(trend)):
         age = len(trend) - 1 - season
         start, weight = rows - (age + 1) * period, MEMORY**age
@@ -134,7 +135,7 @@ def _indices(
     Also gives the weighted squares of what the means leave over, each multiplied by its unit.
     """
     seasons, period = detrended.shape
-    means, totals, squares = np.zeros((3, period))
+    means, totals, squares = np.zeros(period), np.zeros(period), np.zeros(period)
     for season in range(seasons):
         for phase in range(period):
             weight = weights[season, phase]
