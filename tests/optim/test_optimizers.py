@@ -4,7 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import LbfgsInvHessProduct, minimize
 
 from lagwise import LagwiseError
 from lagwise.models import MLP, MultiOutputMLP
@@ -162,31 +162,16 @@ def test_the_compiled_adam_follows_torchs_in_float64():
     torch.testing.assert_close(trained(32).double(), trained(64), rtol=0, atol=1e-4)
 
 
-def test_the_compiled_lbfgs_follows_torchs(monkeypatch):
-    def trained(compiled):
-        monkeypatch.setattr("lagwise.optim.lbfgs.suits_kernel", lambda weights: compiled)
-        training = Training(LBFGS(25, history=5), precision=64)
-        return finish(next(MLP(3, 0.3, True, 2).fit(problem(), training))).population.weights
-
-    torch.testing.assert_close(trained(True), trained(False), rtol=0, atol=1e-8)
-
-
-@pytest.mark.parametrize("history", [4, 7, 30])
-@pytest.mark.parametrize("compiled", [(True, False), (False, True, False)], ids=str)
-def test_lbfgs_goes_on_in_torch_from_the_compiled_loops_checkpoint(compiled, history, monkeypatch):
-    def job():
-        return first_job(MLP(3, 0.3, True, 2), problem().tasks, LBFGS(40, history, tolerance=0))
-
-    unbroken, resumed = job(), job()
-    for in_kernel in compiled:
-        unbroken.advance()
-        with monkeypatch.context() as patch:
-            patch.setattr("lagwise.optim.lbfgs.suits_kernel", lambda _, suits=in_kernel: suits)
-            resumed.advance()
-        state, resumed = copy.deepcopy(resumed.state_dict()), job()
-        resumed.load_state_dict(state)
-    weights = (trained.population.weights for trained in (resumed, unbroken))
-    torch.testing.assert_close(*weights, rtol=0, atol=1e-7)
+def test_the_direction_of_lbfgs_is_scipys_from_the_same_history():
+    job = first_job(MLP(3, 0.3, True, 2), problem().tasks, LBFGS())
+    job.advance()
+    state = job.state_dict()["optimizer"]["state"]["members"]
+    names = "moves", "changes", "scale", "gradient", "direction"
+    members = zip(*(state[name].flatten(0, 1).numpy() for name in names), strict=True)
+    for moves, changes, scale, gradient, direction in members:
+        filled = moves.any(axis=1)
+        inverse = LbfgsInvHessProduct(moves[filled], scale * changes[filled])
+        np.testing.assert_allclose(direction, -scale * inverse.matvec(gradient), atol=1e-10)
 
 
 @pytest.mark.parametrize("precision", [32, 64])

@@ -4,9 +4,8 @@ Line searches run out of step. Every iteration evaluates one trial point for eac
 that accepts its point takes a new direction, and one that rejects it shortens its step. So no
 member waits for another's search.
 
-In float32 on the CPU, a compiled loop updates one member at a time, while its history is in the
-cache. Other devices and precisions take the same steps in torch. Were the line search shared, as
-array operations, a short series would train a quarter longer.
+A compiled loop updates one member at a time, while its history is in the cache. So the state lives
+on the CPU, in at least 32 bits, wherever the loss is evaluated.
 """
 
 from typing import Any, NamedTuple
@@ -21,10 +20,8 @@ from lagwise.optim.rounds import (
     Evaluate,
     RoundOptimizer,
     State,
-    adopt,
     dot,
     evaluated,
-    suits_kernel,
 )
 
 # A step is accepted if it gains this share of what its slope promised (Armijo's rule).
@@ -74,84 +71,19 @@ class PopulationLBFGS(RoundOptimizer):
         }
 
     def iterate(self, state: State, evaluate: Evaluate, objective: Any, numbers: range) -> None:
-        if in_kernel := suits_kernel(state["weights"]) and suits_kernel(state["loss"]):
-            # The loop needs no inverse, and must not leave a stale one in a checkpoint.
-            state.pop("inverse", None)
-            arrays = Arrays(**{name: value.numpy() for name, value in state.items()})
+        parameters = state["weights"]
+        real = torch.promote_types(parameters.dtype, torch.float32)
+        for name, value in state.items():
+            state[name] = value.cpu() if name == "active" else value.to("cpu", real)
+        arrays = Arrays(*(state[name].numpy() for name in Arrays._fields))
         for number in numbers:
             move = state["direction"] * state["step"][..., None]
-            loss, gradient = evaluate(state["weights"] + move)
+            loss, gradient = evaluate((state["weights"] + move).to(parameters))
+            loss, gradient = loss.to(move), gradient.to(move)
             trial = move, loss, gradient, dot(state["gradient"], move), dot(gradient, move)
-            if in_kernel:
-                _advance(arrays, number, float(self.settings.tolerance), *map(Tensor.numpy, trial))
-            else:
-                self._advance(state, number, *trial)
-
-    def _advance(
-        self,
-        state: State,
-        number: int,
-        move: Tensor,
-        loss: Tensor,
-        gradient: Tensor,
-        starting_slope: Tensor,
-        slope: Tensor,
-    ) -> None:
-        """Take or reject a trial `move`, along which the slopes are."""
-        before, step = state["loss"], state["step"]
-        accepted = state["active"] & (loss <= before + SUFFICIENT_DECREASE * starting_slope)
-        # A rejected step shrinks to the minimum of the parabola through what is known. An accepted
-        # one that left the slope as steep as before was too short, so the next is longer.
-        left = -starting_slope / (2 * (loss - before - starting_slope))
-        state["step"] = step * left.nan_to_num(0).clamp(LEAST_LEFT, MOST_LEFT)
-        step = (2 * step).clamp(1, LONGEST_STEP).where(slope < STILL_STEEP * starting_slope, 1)
-        self._remember(state, move, gradient - state["gradient"], accepted, number)
-        adopt(state, accepted, weights=state["weights"] + move, loss=loss, gradient=gradient)
-        adopt(state, accepted, step=step, direction=self._direction(state))
-
-        gained = before - state["loss"] > self.settings.tolerance * before.abs()
-        state["stalls"] = torch.where(gained, 0, state["stalls"] + 1)
-        state["active"] &= state["stalls"] < STALLS_BEFORE_STOP
-
-    def _remember(
-        self, state: State, move: Tensor, change: Tensor, accepted: Tensor, number: int
-    ) -> None:
-        """Fill this iteration's slot: with zeros, which count for nothing, if the pair is bad."""
-        moves, changes, history = state["moves"], state["changes"], self.settings.history
-        curvature, squared = dot(move, change), dot(change, change)
-        useful = accepted & (curvature > LEAST_COSINE * (squared * dot(move, move)).sqrt())
-        useful &= squared > torch.finfo(squared.dtype).tiny
-        adopt(state, useful, scale=curvature / squared)
-        norm = torch.where(useful, curvature.rsqrt(), 0.0)[..., None]
-        newest = oldest = number % history
-        moves[:, :, newest] = (move * norm).nan_to_num_()
-        changes[:, :, newest] = (change * norm).nan_to_num_()
-        # The products of each move with its own and later changes form a triangular matrix, whose
-        # diagonal the scaling made 1. Its inverse loses the oldest pair and gains this one.
-        if "inverse" not in state:
-            # It is built from the whole history. Slots wrap around, as negative indices do.
-            state["inverse"] = moves.new_zeros(*useful.shape, history, history)
-            oldest -= min(number, history - 1)
-        inverse = state["inverse"]
-        for slot in range(oldest, newest + 1):
-            inverse[..., slot, :] = 0
-            products = changes[:, :, slot, None].contiguous() @ moves.mT
-            inverse[..., slot] = -(products @ inverse.mT)[..., 0, :]
-            inverse[..., slot, slot] = 1
-
-    def _direction(self, state: State) -> Tensor:
-        """The two-loop recursion as matrix products (Byrd, Nocedal and Schnabel, 1994).
-
-        As loops it would take hundreds of small torch calls, and slow a float64 fit by a fifth.
-        """
-        moves, changes, inverse = state["moves"], state["changes"], state["inverse"]
-        gradient, scale = state["gradient"][..., None, :], state["scale"][..., None, None]
-        first = gradient @ moves.mT @ inverse.mT
-        middle = (gradient - first @ changes).mul_(scale)
-        second = (first - middle @ changes.mT) @ inverse
-        uphill = middle.add_(second @ moves)
-        descends = dot(uphill, gradient)[..., None] > 0
-        return torch.where(descends, uphill, scale * gradient)[..., 0, :].neg_()
+            _advance(arrays, number, float(self.settings.tolerance), *map(Tensor.numpy, trial))
+        state["weights"] = state["weights"].to(parameters)
+        state["loss"] = state["loss"].to(parameters.device)
 
 
 @compiled
@@ -165,16 +97,18 @@ def _advance(
     starting_slopes: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """As `PopulationLBFGS._advance`, in place."""
-    # A plain number would turn the arithmetic to float64.
+    """Takes or rejects each member's trial move, along which the slopes are."""
     slot = number % state.moves.shape[2]
+    # A plain number would turn the arithmetic to float64.
     real = losses.dtype.type
     for member, loss in np.ndenumerate(losses):
         before = state.loss[member]
         starting_slope = starting_slopes[member]
+        # A slot that gets no pair holds zeros, which count for nothing.
         state.moves[member][slot] = state.changes[member][slot] = 0
         state.stalls[member] += 1
         if state.active[member] and loss <= before + real(SUFFICIENT_DECREASE) * starting_slope:
+            # A step that left the slope as steep as before was too short, so the next is longer.
             steep = slopes[member] < real(STILL_STEEP) * starting_slope
             state.step[member] = min(max(2 * state.step[member], 1), LONGEST_STEP) if steep else 1
             state.loss[member] = loss
@@ -182,6 +116,7 @@ def _advance(
                 state.stalls[member] = 0
             _take(state, member, moves[member], gradients[member], number)
         else:
+            # The step shrinks to the minimum of the parabola through what is known.
             left = -starting_slope / (TWO * (loss - before - starting_slope))
             state.step[member] *= real(min(left, MOST_LEFT) if left > LEAST_LEFT else LEAST_LEFT)
         state.active[member] &= state.stalls[member] < STALLS_BEFORE_STOP
