@@ -129,10 +129,8 @@ def test_a_bound_keeps_the_newest_rows_and_then_the_first_series():
     nine, two = (InSample(forecaster.fitted_, panel, Request(), [], most=n) for n in (9, 2))
     pd.testing.assert_frame_equal(nine.table, whole.groupby("id").tail(3).reset_index(drop=True))
     assert two.table["id"].tolist() == ["s0", "s1"]
-    assert (nine.bound, two.bound) == (
-        "the newest 3 rows",
-        "the newest 1 row of the first 2 series",
-    )
+    assert nine.is_partial
+    assert not InSample(forecaster.fitted_, panel, Request(), [], most=1000).is_partial
 
 
 def test_a_costly_member_is_never_run(fitted):

@@ -44,8 +44,7 @@ def report(fitted, shops, tmp_path_factory):
     path = tmp_path_factory.mktemp("page") / "report.html"
     with pytest.MonkeyPatch.context() as patch:
         # The other pictures take long to draw, and no script touches them.
-        makers = dict.fromkeys(MAKERS, ()) | {"forecast": MAKERS["forecast"]}
-        patch.setattr("lagwise.report.page.MAKERS", makers)
+        patch.setattr("lagwise.report.page.MAKERS", MAKERS[:1])
         fitted.report(path, fitted.evaluate(shops, start=108))
     return path.as_uri()
 

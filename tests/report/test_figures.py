@@ -105,10 +105,8 @@ def test_the_price_of_pruning_is_drawn_with_the_size_that_was_kept(small, table)
 
 
 def test_the_map_has_each_rank_at_its_step_and_lag(figures, fitted):
-    _, *digits = figures["kept_lags"].axes[0].collections
-    written = {
-        (tuple(at), own.get_label().split()[1]) for own in digits for at in own.get_offsets()
-    }
+    digits = figures["kept_lags"].axes[0].lines
+    written = {(tuple(at), own.get_label().split()[1]) for own in digits for at in own.get_xydata()}
     kept = fitted.selection_.itertuples()
     assert written == {((row.lag - 1, row.step - 1), str(row.rank)) for row in kept}
     assert ((3, 0), "1") in written

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import page, sentences, summary
+from lagwise.report import sentences, summary
 from lagwise.report.explorer import series_lines
 from lagwise.report.findings import Findings
 from lagwise.report.page import MAKERS
@@ -52,7 +52,7 @@ def test_a_constant_series(small, tmp_path):
 
 def test_missing_future_values_are_named_in_place_of_a_forecast(small, table):
     forecaster = small().fit(table.assign(price=np.arange(300) % 7), "y", known=["price"])
-    assert "needs the future values of 'price'" in findings_of(forecaster).no_forecast
+    assert "needs the future values of 'price'" in summary.warnings(findings_of(forecaster))[0]
     drawn = {line.get_label() for line in forecaster.figures()["forecast"].axes[0].lines}
     assert drawn - {"anomaly"} == {"observed"}
 
@@ -79,8 +79,15 @@ def test_sentences_give_the_right_figures(small, table, forecast, rank, words):
     assert error.endswith(f"{words} repeating the last value (4). {share}")
     assert "80% intervals held 50% of the held-out values, so they were too narrow" in coverage
     assert model.startswith("Model: linear models.")
-    inputs, _ = sentences.leading_inputs(findings.explanation)
-    assert inputs == "1 hour ahead, the trained model responds most to “y lag 4” and “y lag 1”."
+
+
+def test_every_figure_is_in_the_page_with_a_caption(small, table, tmp_path):
+    forecaster = small(max_inputs=2, strategy="dirrec").fit(table)
+    backtest = forecaster.backtest(table)
+    html = page_of(forecaster, tmp_path, backtest)
+    captions = dict(re.findall(r'<figure id="(\w+)".*?<figcaption>\s*(.+?)<', html, re.S))
+    assert list(captions) == list(forecaster.figures(backtest))
+    assert "1 hour ahead, the model responds most to “y lag 4”." in captions["sensitivity_step_1"]
 
 
 def test_means_are_held_against_the_total(small, table):
@@ -99,7 +106,7 @@ def test_the_main_driver_is_named_with_its_planted_effect(small, table):
 
 def test_scores_that_the_baselines_lack_get_columns(small, table, tmp_path, monkeypatch):
     backtest = replace(planted_backtest(11.0, **{"quantile_0.9": 14.0}), crps=np.array([0.5, 0.75]))
-    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.page.MAKERS", ())
     html = page_of(small().fit(table), tmp_path, backtest)
     cells = r"CRPS.*quantile loss 0.9.*<td>0.625</td><td>0.4</td></tr>.*naive.*<td>–</td></tr>"
     assert re.search(cells, html, re.S)
@@ -118,10 +125,9 @@ def test_every_series_has_a_line_and_the_worst_comes_first(small):
 
 
 def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeypatch):
-    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.page.MAKERS", MAKERS[:1])
     monkeypatch.setattr("lagwise.report.explorer.MOST_ROWS", 10)
     monkeypatch.setattr("lagwise.report.explorer.MOST_LISTED", 7)
-    monkeypatch.setitem(page.MAKERS, "forecast", MAKERS["forecast"])
     html = page_of(small().fit(many_series([40] * 4)), tmp_path)
     assert "The chart holds 3 of the 4 series." in html
     assert "The first 2 of the 4 forecasts in one list" in html
@@ -129,7 +135,7 @@ def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeyp
 
 
 def test_the_list_of_series_names_a_baseline_of_a_longer_season(small, tmp_path, monkeypatch):
-    monkeypatch.setattr("lagwise.report.page.MAKERS", dict.fromkeys(MAKERS, ()))
+    monkeypatch.setattr("lagwise.report.page.MAKERS", ())
     table = many_series([40] * 2)
     backtest = small().backtest(table, test=6)
     backtest.forecasts["seasonal_naive_14"] = backtest.forecasts["truth"]

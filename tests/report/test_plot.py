@@ -17,7 +17,7 @@ from lagwise.report.forecast_charts import places, time_axis
 from lagwise.report.style import (
     FONTS,
     HALF_WIDTH,
-    RC_PARAMS,
+    MUTED,
     lay_out,
     new_axes,
     report_style,
@@ -106,11 +106,11 @@ def seen(axis):
 @pytest.mark.parametrize(
     ("low", "high", "first"),
     [
-        (34e6, 36e6, "34.0M"),
+        (34e6, 36e6, "34M"),
         (35_000_000, 35_000_010, "35,000,000"),
-        (-2e12, 2e12, "−2T"),
+        (-2e12, 2e12, "-2T"),
         (2020, 2025, "2020"),
-        (1000.001, 1000.002, "1000.0010"),
+        (1000.001, 1000.002, "1000.001"),
         (1e-7, 2e-7, "1e-07"),
         (1e20, 1.001e20, "1e+20"),
     ],
@@ -121,7 +121,7 @@ def test_each_number_on_an_axis_is_its_whole_value(low, high, first):
     axes.set_ylim(low, high)
     texts = {at: label.get_text() for at, label in seen(axes.yaxis).items()}
     assert next(iter(texts.values())) == first
-    plain = str.maketrans({",": "", "−": "-", "M": "e6", "T": "e12"})
+    plain = str.maketrans({",": "", "M": "e6", "T": "e12"})
     read = [float(text.translate(plain)) for text in texts.values()]
     assert read == pytest.approx(list(texts), rel=0, abs=1e-6 * (high - low))
     assert axes.yaxis.get_major_formatter().get_offset() == ""
@@ -158,7 +158,9 @@ def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
     with rc_context({"font.size": 30, "font.family": "serif"}):
         axes.figure.draw_without_rendering()
         texts = [*axes.get_xticklabels(), *axes.get_yticklabels(), axes.xaxis.offsetText]
-    assert {text.get_fontsize() for text in texts} == {RC_PARAMS["font.size"]}
+    assert {text.get_fontsize() for text in texts} == {9.5}
+    assert {text.get_color() for text in texts} == {MUTED}
+    assert all(line.get_visible() for line in axes.get_ygridlines())
     assert all(text.get_fontfamily() == FONTS for text in texts)
 
 

@@ -249,7 +249,7 @@ class Prediction(State):
         data = replace(data, series=[drawn, *others])
         findings = Findings(fitted, data, request=self.request())
         axes = plot(findings, self._target(target), ax)
-        self._tell([*data.warnings, *findings.prediction_warnings])
+        self._tell([*data.warnings, *findings.outlook.warnings])
         return axes
 
     def sensitivity(

@@ -14,7 +14,6 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from lagwise.core.names import counted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Origins, Panel, by_target
@@ -137,15 +136,9 @@ class InSample:
         return position_table(self.panel, parts)
 
     @property
-    def bound(self) -> str:
-        """The rows that `most` leaves, in words, unless that is all of them."""
-        counts = np.bincount(self._origins.owner)
-        if counts.sum() == self._available.sum():
-            return ""
-        rows = f"the newest {counted(counts.max(), 'row')}"
-        if self._available[len(counts) :].any():
-            rows += f" of the first {len(counts):,} series"
-        return rows
+    def is_partial(self) -> bool:
+        """Whether `most` has left rows out."""
+        return len(self._origins) < self._available.sum()
 
     @property
     def warnings(self) -> list[Notice]:

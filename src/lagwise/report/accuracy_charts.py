@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from lagwise.evaluation.scores import CRPS_PROBABILITIES, CRPS_QUANTILES
 from lagwise.report.accuracy import Accuracy, method_name, rows_of
@@ -33,10 +34,7 @@ from lagwise.report.style import (
     new_figure,
 )
 
-COLOURS = (BLUE, GREY, ORANGE, "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
 HELD_OUT_POINTS = 240
-# A smaller share of ties would not show.
-VISIBLE_TIES = 0.01
 # Errors that differ by such a factor get logarithmic axes, which then have two ticks at least.
 WIDE_RANGE = 100
 
@@ -44,60 +42,49 @@ WIDE_RANGE = 100
 def accuracy_charts(findings: Findings) -> Iterator[Chart]:
     if (accuracy := findings.accuracy) is None:
         return
-    several, ranks = len(accuracy.by_series) > 1, accuracy.backtest.ranks
     # Half-width charts come in pairs, and the first one's width evens out their number.
-    yield _error_by_step(accuracy, half=several == (ranks is None))
-    if ranks is not None:
-        yield _calibration(ranks[accuracy.scored.index], accuracy.coverage)
+    yield "error_by_step", _error_by_step(accuracy, FULL_WIDTH if findings.many else HALF_WIDTH)
+    if (ranks := accuracy.backtest.ranks) is not None:
+        yield "calibration", _calibration(ranks[accuracy.scored.index], accuracy.coverage)
     if not findings.many:
-        yield _held_out(findings, accuracy.forecasts)
-    elif several:
-        yield _series_overview(accuracy)
+        yield "held_out", _held_out(findings, accuracy.forecasts)
+    elif len(accuracy.by_series) > 1:
+        yield "series_overview", _series_overview(accuracy)
         for which, errors in accuracy.extremes.items():
-            yield _examples(findings, accuracy, which, errors)
+            yield f"{which}_series", _examples(findings, accuracy, errors)
 
 
-def _error_by_step(accuracy: Accuracy, half: bool) -> Chart:
+def _error_by_step(accuracy: Accuracy, width: float) -> Figure:
     measure = accuracy.measure
-    label = f"{measure.upper()} of {accuracy.target}"
-    axes = new_axes(HALF_WIDTH if half else FULL_WIDTH, "Error by step", "step", label)
-    for method, colour in zip(accuracy.methods, COLOURS, strict=False):
+    axes = new_axes(width, "Error by step", "step", f"{measure.upper()} of {accuracy.target}")
+    for method in accuracy.methods:
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
         dots = "o-" if len(scores) < FEW_POINTS else "-"
-        axes.plot(scores["step"], scores[measure], dots, c=colour, label=method_name(method))
+        axes.plot(scores["step"], scores[measure], dots, label=method_name(method))
     axes.lines[0].set(linewidth=2, zorder=ON_TOP)
     axes.dataLim.y0 = 0
     axes.set_ylim(bottom=0)
     count_along_x(axes)
-    caption = "Lower is better. The naive forecast repeats the last value."
-    if "seasonal_naive" in accuracy.methods:
-        caption += " The seasonal one repeats the last season."
-    return Chart("error_by_step", axes.figure, caption, "half" if half else "full")
+    return axes.figure
 
 
-def _calibration(ranks: np.ndarray, coverage: dict[str, float]) -> Chart:
+def _calibration(ranks: np.ndarray, coverage: dict[str, float]) -> Figure:
     up_to, under = np.transpose([(ranks <= place).mean(axis=0) for place in range(CRPS_QUANTILES)])
     axes = new_axes(HALF_WIDTH, "Calibration", "nominal share", "observed share")
     axes.plot([0, 1], color=GREY, linewidth=1)
     # A value that equals its quantile may count on either side of it.
     observed = np.clip(CRPS_PROBABILITIES, under, up_to)
     axes.plot(CRPS_PROBABILITIES, observed, "o-", color=BLUE, label="under a quantile")
-    caption = (
-        "The share of held-out values under each quantile, and within each interval. On the "
-        "diagonal, it is what was promised."
-    )
-    if max(up_to - under) > VISIBLE_TIES:
-        axes.vlines(CRPS_PROBABILITIES, under, up_to, BLUE, alpha=BAND_OPACITY, linewidth=MARK_SIZE)
-        caption += " A bar spans the values that equal the quantile, which count on either side."
+    axes.vlines(CRPS_PROBABILITIES, under, up_to, BLUE, alpha=BAND_OPACITY, linewidth=MARK_SIZE)
     if coverage:
         shares = np.array([*coverage.items()], dtype=float).T / 100
         axes.plot(*shares, "D", color=ORANGE, label="within an interval")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:.0%}")
-    return Chart("calibration", axes.figure, caption)
+    return axes.figure
 
 
-def _held_out(findings: Findings, table: pd.DataFrame) -> Chart:
+def _held_out(findings: Findings, table: pd.DataFrame) -> Figure:
     # Origins at nearly every time give an unbroken line for each step. Sparse ones do not.
     if 2 * table["origin"].nunique() > table["time"].nunique():
         steps = nearest_and_farthest(table["step"])
@@ -107,14 +94,12 @@ def _held_out(findings: Findings, table: pd.DataFrame) -> Chart:
             draw_observed(axes, rows.set_index("time")["truth"])
             draw_forecast(axes, rows)
             name_axes(axes, f"Held-out forecasts at step {step}", y=findings.target)
-        caption = "The newest held-out values, beside what was forecast so many steps before each."
     else:
         axes = new_axes(FULL_WIDTH, "Held-out forecasts", y=findings.target)
         figure = axes.figure
         _draw_paths(axes, _newest_paths(table))
-        caption = "The newest held-out forecasts, each starting at a dotted line, and the truth."
     axes.set_xlabel(literal(time_axis(axes, table["time"], findings.schema)))
-    return Chart("held_out", figure, caption, "full")
+    return figure
 
 
 def _newest_paths(table: pd.DataFrame) -> list[pd.DataFrame]:
@@ -137,7 +122,7 @@ def _draw_paths(axes: Axes, paths: list[pd.DataFrame], before: pd.Series | None 
         mark_origin(axes, rows["origin"])
 
 
-def _series_overview(accuracy: Accuracy) -> Chart:
+def _series_overview(accuracy: Accuracy) -> Figure:
     errors = accuracy.by_series
     measure, rival = accuracy.measure.upper(), method_name(accuracy.rival)
     axes = new_axes(HALF_WIDTH, "Error by series", f"{measure} of {rival}", f"{measure} of lagwise")
@@ -150,11 +135,10 @@ def _series_overview(accuracy: Accuracy) -> Chart:
         axes.minorticks_off()
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
-    caption = f"A dot for each series. Below the line, lagwise beat {rival}."
-    return Chart("series_overview", axes.figure, caption)
+    return axes.figure
 
 
-def _examples(findings: Findings, accuracy: Accuracy, which: str, errors: pd.Series) -> Chart:
+def _examples(findings: Findings, accuracy: Accuracy, errors: pd.Series) -> Figure:
     figure = new_figure(HALF_WIDTH, len(errors))
     for axes, (id, error) in zip(figure.axes, errors.items(), strict=True):
         rows = rows_of(accuracy.forecasts, id=id)
@@ -166,5 +150,4 @@ def _examples(findings: Findings, accuracy: Accuracy, which: str, errors: pd.Ser
         _draw_paths(axes, [rows], before)
         time_axis(axes, rows["time"], findings.schema)
         name_axes(axes, f"Series {id}: {accuracy.measure.upper()} {error:.3g}", y=findings.target)
-    caption = f"The {which} series by held-out error, each with its newest held-out forecast."
-    return Chart(f"{which}_series", figure, caption)
+    return figure

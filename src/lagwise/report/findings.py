@@ -122,8 +122,13 @@ class Findings:
 
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
-        """None if known columns lack their future values."""
-        return None if self.no_forecast else self.outlook.forecast
+        """None if known columns lack their future values, as the first warning then says."""
+        try:
+            return self.outlook.forecast
+        except MissingFuture as missing:
+            text = f"There is no forecast yet. {missing}"
+            self.outlook.warnings.insert(0, Notice("no_forecast", text))
+            return None
 
     @cached_property
     def totals(self) -> pd.DataFrame | None:
@@ -131,7 +136,7 @@ class Findings:
         if isinstance(summing, str):
             usual = usual_summing(self.data, self.steps(self.target))
             summing = usual if self.fitted.dependence else None
-        return self.outlook.totals(summing) if summing and not self.no_forecast else None
+        return self.outlook.totals(summing) if summing and self.forecast is not None else None
 
     @cached_property
     def shown(self) -> Request:
@@ -149,30 +154,16 @@ class Findings:
     def contributions(self) -> pd.DataFrame | None:
         """The forecast, split among its drivers."""
         try:
-            return None if self.no_forecast else self.outlook.explanation
+            return None if self.forecast is None else self.outlook.explanation
         except LagwiseError as refusal:
             self.outlook.warnings.append(Notice("no_explanation", str(refusal)))
             return None
 
-    @cached_property
-    def no_forecast(self) -> Notice | Literal[""]:
-        """Why there is none."""
-        try:
-            self.outlook.prepared  # noqa: B018
-        except MissingFuture as missing:
-            return Notice("no_forecast", f"There is no forecast yet. {missing}")
-        return ""
-
-    @property
-    def prediction_warnings(self) -> list[Notice]:
-        """Those that `predict` would give or, with no forecast, why there is none."""
-        return [self.no_forecast] if self.no_forecast else self.outlook.warnings
-
     @property
     def forecast_warnings(self) -> list[Notice]:
-        """Those of the forecast, its totals and its explanation."""
-        made = (self.forecast, self.totals, self.contributions)
-        return [] if made[0] is None else self.outlook.warnings
+        """Those of the forecast, its totals and its explanation, which this has made."""
+        self.totals, self.contributions  # noqa: B018
+        return self.outlook.warnings
 
     @cached_property
     def ranked(self) -> list[object]:

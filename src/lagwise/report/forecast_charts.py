@@ -59,26 +59,15 @@ LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 def forecast_chart(findings: Findings) -> Iterator[Chart]:
     """A panel for each target or, among many series, for a few of them."""
     ids, targets = list(findings.forecast_ids)[:SERIES_SHOWN], findings.schema.targets
-    ranked, total, which = findings.ranked, len(findings.series), ""
-    if len(ids) < total:
-        which = f", for {len(ids)} of the {total:,} series"
-    if len(ranked) > SERIES_SHOWN:
+    if len(ranked := findings.ranked) > SERIES_SHOWN:
         ids = [ranked[0], findings.example, ranked[-1]]
-        which += ": those with the least, the median and the greatest held-out error"
-    if not findings.many and len(targets) > MOST_TARGETS:
-        which = f", for the first {MOST_TARGETS} targets"
     keys = list(product(ids, targets[: 1 if findings.many else MOST_TARGETS]))
     figure = new_figure(FULL_WIDTH, len(keys))
     for axes, key in zip(figure.axes, keys, strict=True):
         _draw_series(axes, findings, *key)
     for axes in figure.axes[:-1]:
         axes.set_xlabel("")
-    caption = "The recent history"
-    if findings.forecast is not None:
-        caption += f", then the {point_name(findings)}"
-        if findings.shown.levels:
-            caption += " and its prediction intervals"
-    yield Chart("forecast", figure, f"{caption}{which}.", "full")
+    yield "forecast", figure
 
 
 def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
@@ -116,13 +105,7 @@ def driver_chart(findings: Findings) -> Iterator[Chart]:
     axes.plot(x, ahead["forecast"], _line_format(ahead), color=INK, label=point_name(findings))
     time = time_axis(axes, ahead["time"], findings.schema)
     name_axes(axes, "What drives the forecast", time, findings.target)
-    caption = (
-        "Each driver moves the forecast up or down from the usual level, and together they make "
-        "it. They show what the model responds to, which need not be the cause."
-    )
-    if whose := summary.example(findings):
-        caption = f"{whose}. {caption}"
-    yield Chart("explanation", axes.figure, caption, "full")
+    yield "explanation", axes.figure
 
 
 def draw_observed(axes: Axes, values: pd.Series) -> None:

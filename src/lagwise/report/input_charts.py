@@ -12,7 +12,6 @@ from statistics import fmean
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
 from matplotlib.colors import from_levels_and_colors
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
@@ -24,7 +23,6 @@ from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.style import (
     BLUE,
-    FAINT,
     FEW_TICKS,
     FULL_WIDTH,
     GREY,
@@ -60,8 +58,10 @@ ROW_HEIGHT, MOST_HEIGHT, LEAST_CELL = 0.21, 5.2, 0.16
 LABEL_WIDTH, SENSITIVITY_HEIGHT = 0.36, 4.2
 # In inches: what labels leave for the cells of either map, and the room above and below those.
 LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = FULL_WIDTH - ROOM_LEFT - ROOM_RIGHT, 7, 1.3
-# In points, for a rank of up to two digits.
-RANK_SIZE = 8
+# In points. A marker's size is that of its longer side.
+DIGIT_HEIGHT, DIGITS_WIDTH = 6, 9.5
+# They are too dense to be narrowed for a phone, where they scroll instead.
+MAPS = ("kept_lags", "kept_inputs")
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
 MOST_DOTS = 600
@@ -82,12 +82,7 @@ def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
     axes.axhline(errors[-1], color=GREY, linestyle="--", label="unpruned")
     axes.axvline(kept, color=ORANGE, label="saved model")
     count_along_x(axes)
-    caption = (
-        "The model that led in validation, trained briefly at a few steps on only the inputs that "
-        f"it needs most. Unpruned, it read about {inputs[-1]:.0f} in those fits. The saved "
-        f"ensemble's heaviest trained member reads about {kept:.0f}; max_inputs sets a limit."
-    )
-    yield Chart("error_by_inputs", axes.figure, caption, "full")
+    yield "error_by_inputs", axes.figure
 
 
 def input_maps(findings: Findings) -> Iterator[Chart]:
@@ -97,26 +92,19 @@ def input_maps(findings: Findings) -> Iterator[Chart]:
     is_lag = kept["input"] == f"{target} lag " + kept["lag"].astype(str)
     if is_lag.any():
         ranks = kept[is_lag].pivot(index="step", columns="lag", values="rank").reindex(steps)
-        caption = (
-            "A row for each step and a column for each lag. Lag 1 is the newest observed value."
-        )
         if (oldest := ranks.columns.max()) <= MOST_EVEN_LAGS:
             ranks = ranks.reindex(columns=range(1, oldest + 1))
-        elif ranks.shape[1] < oldest:
-            caption += " Lags that no step keeps are left out, so the axis is uneven."
-        figure = _map(ranks, LAG_MAP_WIDTH, f"Kept lags of {target}", "lag", "step")
-        yield Chart("kept_lags", figure, caption, "map")
+        yield "kept_lags", _map(ranks, LAG_MAP_WIDTH, f"Kept lags of {target}", "lag", "step")
     if len(kept := kept[~is_lag]):
         names = list(map(relative_name, kept["input"], kept["step"]))
         ranks = kept.assign(input=names).pivot_table("rank", "input", "step", aggfunc="min")
         order = (1 / ranks).sum(axis=1).nlargest(MOST_NAMED_INPUTS).index
-        figure = _map(ranks.reindex(order, columns=steps), MAP_WIDTH, "Other kept inputs", "step")
-        caption = "The inputs that are not plain lags of the target, the highest ranked first."
-        yield Chart("kept_inputs", figure, caption + _first_of(ranks, MOST_NAMED_INPUTS), "map")
+        ranks = ranks.reindex(order, columns=steps)
+        yield "kept_inputs", _map(ranks, MAP_WIDTH, "Other kept inputs", "step")
 
 
 def error_path_charts(findings: Findings) -> Iterator[Chart]:
-    for step, (selection, read) in findings.explanation.selections.items():
+    for step, (selection, _) in findings.explanation.selections.items():
         errors, training = selection.validation_error, selection.training_error
         if np.isfinite(errors).sum() < 2:
             continue
@@ -140,14 +128,7 @@ def error_path_charts(findings: Findings) -> Iterator[Chart]:
             kept = selection.kept
             axes.plot(kept, errors[kept], "o", color=INK, markersize=MARK_SIZE, label="selected")
         count_along_x(axes)
-        caption = f"The selector's error at step {step}, for each number of inputs."
-        if threshold is not None:
-            caption = (
-                f"At step {step}, SISAL's error is least with {best} of {len(selection.ranking)} "
-                f"inputs, and under its threshold with {sparse}."
-            )
-        caption += f" The model is trained on {counted(read, 'input')}."
-        yield Chart(f"error_path_step_{step}", axes.figure, caption)
+        yield f"error_path_step_{step}", axes.figure
 
 
 def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
@@ -162,13 +143,9 @@ def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
         axes.xaxis.set_major_formatter("{x:.0%}")
         # A step of 2.5% would be rounded in the labels.
         axes.locator_params(axis="x", steps=[1, 2])
-        axes.grid(False)
-        axes.grid(axis="x", color=FAINT)
-        caption = (
-            "Each input's share of the summed squared derivatives (SSD), with its bootstrap "
-            f"standard deviation.{_first_of(shares, MOST_BARS)}"
-        )
-        yield Chart(f"sensitivity_step_{step}", axes.figure, caption)
+        axes.xaxis.grid(True)
+        axes.yaxis.grid(False)
+        yield f"sensitivity_step_{step}", axes.figure
 
 
 def derivative_charts(findings: Findings) -> Iterator[Chart]:
@@ -191,11 +168,7 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
             axes.set_xlabel(on_two_lines(name))
         figure.suptitle(f"Partial derivatives at step {step}", color=INK)
         figure.supylabel("slope", size="medium")
-        caption = (
-            "The standardised slope of the forecast against each leading input's value. Above "
-            "zero, a larger input raises the forecast. A level row of dots is a linear effect."
-        )
-        yield Chart(f"derivatives_step_{step}", figure, caption)
+        yield f"derivatives_step_{step}", figure
 
 
 def relative_name(name: str, step: int) -> str:
@@ -208,30 +181,20 @@ def relative_name(name: str, step: int) -> str:
     return re.sub(r" over lags \d+ to \d+ in steps of (\d+)$", r", every \1 back", name)
 
 
-def _first_of(rows: pd.DataFrame, most: int) -> str:
-    """A sentence for a caption, after a space, if some of the rows are left out."""
-    return f" These are the first {most} of {len(rows):,}." if len(rows) > most else ""
-
-
 def _map(ranks: pd.DataFrame, width: float, *names: str) -> Figure:
     """`width` is about what the labels leave for the cells. The `names` are the axes'."""
     values, (rows, columns) = ranks.to_numpy(float), ranks.shape
     height = min(ROW_HEIGHT * max(rows, 2), MOST_HEIGHT)
-    cell = min(width / columns, height / rows)
+    roomy = min(width / columns, height / rows) >= LEAST_CELL
     axes = new_axes(FULL_WIDTH, *names)
     axes.figure.set_figheight(height + MAP_MARGINS)
     colours, norm = from_levels_and_colors(SHADE_EDGES, list(SHADES.values()))
     axes.grid(False)
-    edges = "white" if cell >= LEAST_CELL / 2 else "none"
     x, y = np.arange(-0.5, columns), np.arange(-0.5, rows)
-    axes.pcolormesh(x, y, values, cmap=colours, norm=norm, edgecolors=edges)
+    axes.pcolormesh(x, y, values, cmap=colours, norm=norm, edgecolors="white" if roomy else "none")
     axes.invert_yaxis()
-    if cell >= LEAST_CELL:
+    if roomy:
         _write_ranks(axes, values)
-    elif width / columns < LEAST_CELL / 2:
-        # Cells this thin would hide the ranks that matter.
-        row, column = np.nonzero(values <= LEADING_RANKS)
-        axes.scatter(column, row, c=colours(norm(values[row, column])), marker="s", clip_on=False)
     for axis, labels, room in (
         (axes.xaxis, ranks.columns, width / LABEL_WIDTH),
         (axes.yaxis, ranks.index, MOST_HEIGHT / ROW_HEIGHT),
@@ -244,19 +207,16 @@ def _map(ranks: pd.DataFrame, width: float, *names: str) -> Figure:
 
 
 def _write_ranks(axes: Axes, values: np.ndarray) -> None:
-    """As outlines, one collection for each rank: hundreds of texts are slow to draw."""
+    """As markers, all of one rank at once: hundreds of texts are slow to draw."""
     for rank in np.unique(values[np.isfinite(values)]).astype(int):
-        digits = TextPath((0, 0), str(rank), size=RANK_SIZE * min(2 / len(str(rank)), 1))
-        corners = digits.vertices[digits.codes != digits.CLOSEPOLY]
-        middle = (corners.min(axis=0) + corners.max(axis=0)) / 2
-        outlines = PathCollection(
-            [digits.transformed(Affine2D().translate(*-middle))],
-            sizes=[1],
-            offsets=np.argwhere(rank == values.T),
-            offset_transform=axes.transData,
-            transform=Affine2D(),
-            facecolor="white" if rank <= LEADING_RANKS else INK,
-            linewidth=0,
+        digits = TextPath((0, 0), str(rank))
+        centred = digits.transformed(Affine2D().translate(*-digits.vertices.max(axis=0) / 2))
+        axes.plot(
+            *np.nonzero(rank == values.T),
+            linestyle="",
+            marker=centred,
+            markersize=DIGIT_HEIGHT if rank < 10 else DIGITS_WIDTH,
+            markeredgewidth=0,
+            color="white" if rank <= LEADING_RANKS else INK,
             label=f"_rank {rank}",
         )
-        axes.add_collection(outlines, autolim=False)

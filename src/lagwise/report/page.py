@@ -1,12 +1,10 @@
-"""The report: its charts by section, as figures or in one HTML file with all that it needs."""
+"""The report: its figures, and one HTML file with all that it needs. The template has its prose."""
 
 import base64
 import io
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.resources import files
-from itertools import chain
-from typing import Any
 
 import numpy as np
 from jinja2 import StrictUndefined, Template
@@ -19,51 +17,47 @@ from lagwise.report.accuracy_charts import accuracy_charts
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import driver_chart, forecast_chart
 from lagwise.report.input_charts import (
+    MAPS,
     derivative_charts,
     error_by_inputs_chart,
     error_path_charts,
     input_maps,
     sensitivity_charts,
 )
-from lagwise.report.style import Chart, narrow_for_phones, report_style
+from lagwise.report.style import FULL_WIDTH, lay_out, narrow_for_phones, report_style
 
 # A maker yields no chart if it has nothing to show.
-MAKERS = {
-    "forecast": (forecast_chart,),
-    "drivers": (driver_chart,),
-    "inputs": (error_by_inputs_chart, input_maps, error_path_charts),
-    "accuracy": (accuracy_charts,),
-    "sensitivity": (sensitivity_charts, derivative_charts),
-}
+MAKERS = (
+    forecast_chart,
+    driver_chart,
+    error_by_inputs_chart,
+    input_maps,
+    error_path_charts,
+    accuracy_charts,
+    sensitivity_charts,
+    derivative_charts,
+)
+# Paler channels are those of the background, which a palette averages with the colours near it.
+NEARLY_WHITE = 250
 
 
-class NotebookFigures(dict[str, Any]):
+class NotebookFigures(dict[str, Figure]):
     """Figures by name, which a notebook shows as pictures."""
 
     def _repr_html_(self) -> str:
-        html = ""
-        for name, figure in self.items():
-            png, size = figure._repr_png_()
-            image = f'<img alt="{name}" width="{size["width"]}" src="{png_uri(png)}">'
-            html += f"<p><code>{name}</code><br>{image}</p>"
-        return html
+        return "".join(
+            f'<p><code>{name}</code><br><img alt="{name}" src="{Picture.of(figure).uri}" '
+            f'style="width: {figure.get_figwidth()}in"></p>'
+            for name, figure in self.items()
+        )
 
 
 @report_style()
-def charts(findings: Findings) -> dict[str, list[Chart]]:
-    return {
-        section: [chart for make in makers for chart in make(findings)]
-        for section, makers in MAKERS.items()
-    }
-
-
 def figures(findings: Findings) -> dict[str, Figure]:
-    sections = charts(findings).values()
-    return NotebookFigures({chart.name: chart.figure for section in sections for chart in section})
-
-
-def png_uri(png: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    drawn = NotebookFigures(chart for make in MAKERS for chart in make(findings))
+    for figure in drawn.values():
+        lay_out(figure)
+    return drawn
 
 
 @dataclass(frozen=True)
@@ -80,17 +74,14 @@ class Picture:
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
         image = Image.fromarray(pixels).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
-        # The background's colour is averaged with those near it, and would show against the page.
-        palette = np.reshape(image.getpalette() or [], (-1, 3))
-        palette[np.asarray(image)[0, 0]] = 255
-        image.putpalette(palette.ravel().tolist())
+        image.putpalette([255 if c > NEARLY_WHITE else c for c in image.getpalette() or ()])
         file = io.BytesIO()
         image.save(file, "png", compress_level=3)
         return cls(file.getvalue(), *image.size)
 
     @property
     def uri(self) -> str:
-        return png_uri(self.png)
+        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
 
 
 @dataclass(frozen=True)
@@ -105,20 +96,19 @@ class Report:
         with ThreadPoolExecutor(1) as pool:
             # Packing needs no interpreter, so a second core does it meanwhile.
             plotly = pool.submit(explorer.plotly_script)
-            sections = charts(findings)
+            drawn = figures(findings)
         pictures, narrow = {}, {}
-        for chart in chain(*sections.values()):
-            pictures[chart.name] = Picture.of(chart.figure)
-            if chart.layout == "full":
-                narrow_for_phones(chart.figure)
-                narrow[chart.name] = Picture.of(chart.figure)
+        for name, figure in drawn.items():
+            pictures[name] = Picture.of(figure)
+            if figure.get_figwidth() == FULL_WIDTH and name not in MAPS:
+                narrow_for_phones(figure)
+                narrow[name] = Picture.of(figure)
         source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
         template = Template(
             source, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
         html = template.render(
             findings=findings,
-            sections=sections,
             pictures=pictures,
             narrow=narrow,
             table=explorer.ForecastTable(findings),

@@ -1,4 +1,4 @@
-"""Numbers, times and lists as people write them, and the sentences of the report's details."""
+"""Numbers, times and lists as people write them, and the headers and cells of tables."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lagwise.core.names import quoted
 from lagwise.evaluation.scores import ROUNDING
 from lagwise.report.accuracy import rows_of
-from lagwise.report.findings import Explanation, Findings, nearest_and_farthest
+from lagwise.report.findings import Findings
 
 INPUTS_NAMED = 3
 # A lag with less than this share of the leading one's squared derivatives is not named.
@@ -24,16 +24,6 @@ TRILLION = 1e12
 
 # Each header of a table, with the column that its cells show, or the two of an interval.
 Columns = dict[str, list[str]]
-
-
-def scope(findings: Findings) -> str:
-    """Whose inputs are shown, where there is a choice."""
-    words = []
-    if len(findings.schema.targets) > 1:
-        words.append(f"These are the inputs for the first target, {quoted(findings.target)}.")
-    if (id := findings.explanation.id) is not None:
-        words.append(f"Each series has a model of its own, and this is that of {quoted(id)}.")
-    return " ".join(words)
 
 
 def number(value: float | None) -> str:
@@ -148,20 +138,3 @@ def telling_lags(findings: Findings) -> str:
         f" The {which}{whose}, {frequency.duration(step)} ahead: {names} "
         f"(1 is the newest {frequency.step_name.replace('step', 'value')})."
     )
-
-
-def leading_inputs(explanation: Explanation) -> list[str]:
-    whose = "" if explanation.id is None else f" of series {quoted(explanation.id)}"
-    if explanation.member is None:
-        baselines = joined([member.description for member in explanation.model.groups[0]])
-        return [f"The forecast{whose} uses no trained model: it is {baselines}."]
-    inputs, verb = explanation.shares, f"trained model{whose} responds most to"
-    if not inputs:
-        kept, verb = explanation.kept, f"selection{whose} starts with"
-        inputs = {step: rows_of(kept, step=step) for step in nearest_and_farthest(kept["step"])}
-    return [
-        f"{explanation.panel.schema.frequency.duration(step)} ahead, the {verb} "
-        + joined(f"“{name}”" for name in rows["input"].head(INPUTS_NAMED))
-        + "."
-        for step, rows in inputs.items()
-    ]

@@ -6,10 +6,9 @@ import textwrap
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache
-from itertools import count
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -18,9 +17,10 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font, get_font_names
 from matplotlib.ticker import Formatter
 
+from lagwise.evaluation.scores import ROUNDING
 from lagwise.report.canvas import Canvas
 
-INK, MUTED, FAINT = "#1c2733", "#5c6b7a", "#e6ebf0"
+INK, MUTED = "#1c2733", "#5c6b7a"
 BLUE, ORANGE, RED, GREY = "#1d63c4", "#d9730d", "#c62f3e", "#94a1ae"
 # In inches. A half-width figure is also about right for a phone.
 FULL_WIDTH, HALF_WIDTH, PANEL_HEIGHT = 10.0, 4.8, 1.85
@@ -36,9 +36,9 @@ FEW_TICKS = 3
 BAND_OPACITY = 0.22
 # The place in the stack of a line that lies over the others.
 ON_TOP = 3
-SUFFIXES = {"T": 1e12, "B": 1e9, "M": 1e6}
-# Ticks are exact to one of so many parts of their gap, and a suffix leaves no finer decimals.
-TICK_PARTS = 1000
+SUFFIXES = {"M": 1e6, "B": 1e9, "T": 1e12}
+# A suffix leaves at most three digits on either side of the point.
+THOUSAND = 1000
 
 # The first comes with matplotlib. The others are used if installed, for the scripts that it lacks.
 KNOWN_FONTS = (
@@ -54,44 +54,13 @@ KNOWN_FONTS = (
 )
 FONTS = sorted(set(KNOWN_FONTS) & set(get_font_names()), key=KNOWN_FONTS.index)
 
-RC_PARAMS: dict[Any, Any] = {
-    "font.family": FONTS,
-    "font.size": 9.5,
-    "text.color": MUTED,
-    "figure.dpi": 150,
-    "figure.facecolor": "white",
-    "axes.facecolor": "white",
-    "axes.edgecolor": GREY,
-    "axes.labelcolor": MUTED,
-    "axes.axisbelow": True,
-    "axes.spines.top": False,
-    "axes.spines.left": False,
-    "axes.spines.right": False,
-    "axes.titlecolor": INK,
-    # A given height spares matplotlib a slow search for one.
-    "axes.titley": 1,
-    "lines.markersize": 4,
-    "legend.frameon": False,
-    "legend.columnspacing": 1,
-}
+STYLE_SHEET = Path(__file__).with_name("figures.mplstyle")
 # rcParams is global, so two threads could otherwise restore each other's changes for good.
 _RC_LOCK = threading.RLock()
 
 
-@dataclass(frozen=True)
-class Chart:
-    """A figure with its words.
-
-    On a phone a "half" chart fits as it is, a "full" one is laid out again, and a "map" scrolls.
-    """
-
-    name: str
-    figure: Figure
-    caption: str
-    layout: Literal["half", "full", "map"] = "half"
-
-    def __post_init__(self) -> None:
-        lay_out(self.figure)
+# A figure, after its name in the page, in Python and in TensorBoard.
+Chart = tuple[str, Figure]
 
 
 class NotebookFigure(Figure):
@@ -117,26 +86,20 @@ class NumberTicks(Formatter):
         return f"{x:,.10g}"
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
-        size = np.abs(values).max(initial=0) or 1
-        gap = np.abs(np.diff(values)).min(initial=size) or size
-        precision = gap / TICK_PARTS
-        # Sums of steps miss 0 by a rounding error.
-        ticks = np.where(np.abs(values) < precision, 0, values)
-        if not 1e-4 <= size < TICK_PARTS * SUFFIXES["T"]:
-            return [f"{tick:.{int(np.log10(size / precision))}g}" for tick in ticks]
-        fitting = (pair for pair in SUFFIXES.items() if pair[1] <= min(size, TICK_PARTS * gap))
-        suffix, unit = next(fitting, ("", 1))
-        ticks = ticks / unit
-        decimals = next(n for n in count() if all(abs(ticks.round(n) - ticks) <= precision / unit))
+        size, gap = np.abs(values).max(initial=0), np.abs(np.diff(values)).min(initial=np.inf)
         # A number of four digits may be a year, which takes no comma.
-        form = f"{',' if size / unit >= 10_000 else ''}.{decimals}f"
-        return [f"{tick:{form}}{suffix if tick else ''}".replace("-", "−") for tick in ticks]
+        form, suffix, unit = ",.12g" if size >= 10_000 else ".12g", "", 1.0
+        for letter, large in SUFFIXES.items():
+            if size / THOUSAND < large <= min(size, THOUSAND * gap):
+                suffix, unit = letter, large
+        # Sums of steps miss 0 by a rounding error.
+        return [f"{x / unit:{form}}{suffix}" if abs(x) > ROUNDING * size else "0" for x in values]
 
 
 @contextmanager
 def report_style() -> Iterator[None]:
     """What is made within it keeps the look, whenever it is drawn."""
-    with _RC_LOCK, rc_context(RC_PARAMS):
+    with _RC_LOCK, rc_context({"font.family": FONTS}, STYLE_SHEET):
         yield
 
 
@@ -147,9 +110,6 @@ def new_figure(width: float, rows: int = 1, columns: int = 1, **sharing: Any) ->
     Canvas(figure)
     figure.subplots(rows, columns, subplot_kw={"axes_class": NotebookAxes}, **sharing)
     for axes in figure.axes:
-        # Ticks are made as late as the drawing, when `RC_PARAMS` no longer holds.
-        axes.grid(axis="y", color=FAINT)
-        axes.tick_params(color=GREY, labelcolor=MUTED, left=False)
         axes.locator_params(nbins=5)
         axes.xaxis.set_major_formatter(NumberTicks())
         axes.yaxis.set_major_formatter(NumberTicks())

@@ -73,9 +73,7 @@ def horizon(findings: Findings) -> str:
     steps, frequency = findings.steps(findings.target), findings.schema.frequency
     if len(steps) == steps[-1]:
         return frequency.duration(len(steps))
-    if frequency.dated:
-        return joined(map(frequency.duration, steps))
-    return f"{'steps' if len(steps) > 1 else 'step'} {joined(map(str, steps))}"
+    return joined(map(frequency.duration, steps))
 
 
 def subtitle(findings: Findings) -> str:

@@ -124,9 +124,7 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
     """The forecast, how good it is and what drives it."""
     terminal.say("")
     terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", style="bold")
-    if findings.forecast is None:
-        terminal.warn([findings.no_forecast])
-    else:
+    if findings.forecast is not None:
         if whose := summary.example(findings):
             terminal.wrap(f"{whose}:")
         history = findings.history(findings.example, findings.target)

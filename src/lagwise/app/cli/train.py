@@ -214,8 +214,6 @@ def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> 
 def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
     """All that the terminal shows: the warnings' texts, and each notice with all its series."""
     warnings = summary.warnings(findings)
-    if findings.forecast is None:
-        warnings += findings.prediction_warnings
     notices = [
         {
             "kind": notice.kind,
