@@ -11,6 +11,7 @@ import pandas as pd
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
+from lagwise.data.gaps import quotient
 from lagwise.data.jumps import never_falls
 from lagwise.data.panel import Origins, Panel, by_target
 from lagwise.evaluation import scores
@@ -54,7 +55,7 @@ class Backtest:
     @cached_property
     def overall(self) -> scores.Scores:
         """The main target's scores."""
-        return self._scored()[0][1]
+        return _records(self.scores_by().loc[:, "mae":])[0]
 
     @cached_property
     def by_step(self) -> pd.DataFrame:
@@ -72,18 +73,17 @@ class Backtest:
         if self.totals is None:
             raise LagwiseError('No sums were scored. Pass over="horizon" to backtest.')
         table = self.totals.dropna(subset="truth")
-        errors = table.filter(["forecast", *baselines_in(table)]).sub(table["truth"], axis=0)
-        bias = errors.pop("forecast")
-        others = {**errors.abs().add_suffix("_mae"), **scores.terms(table)}
+        truth = table["truth"]
+        bias = table["forecast"] - truth
+        rivals = {f"{name}_mae": abs(table[name] - truth) for name in baselines_in(table)}
         terms = pd.DataFrame(
-            {"mae": bias.abs(), "bias": bias, "size": table["truth"].abs(), **others}
+            {"mae": abs(bias), "bias": bias, "size": abs(truth), **rivals, **scores.terms(table)}
         )
         keys = [table[name] for name in table.filter(["target", "by"])]
         groups = terms.groupby(keys or np.zeros(len(terms)), sort=False)
         means = groups.mean()
-        size = means.pop("size")
         means.insert(0, "count", groups.size())
-        means.insert(2, "percent_error", 100 * means["mae"] / size.where(size > 0))
+        means.insert(2, "percent_error", quotient(100 * means["mae"], means.pop("size")))
         return means.reset_index(drop=not keys)
 
     def scores_by(self, *keys: str, of: str = "forecast") -> pd.DataFrame:
@@ -96,9 +96,15 @@ class Backtest:
         Returns:
             A row of scores for each group.
         """
-        scored = self._scored(*keys, of=of)
-        table = pd.DataFrame([label | values for label, values in scored])
-        return table.astype(dict.fromkeys(scored[0][1], float))
+        table, by = self.forecasts, self._keys(*keys)
+        groups = table.groupby(by or np.zeros(len(table)), sort=False, dropna=False)
+        terms = scores.terms(table) if of == "forecast" else {}
+        if terms and self.crps is not None:
+            terms["crps"] = self.crps
+        values = scores.score_groups(
+            groups.ngroup(), table[of], table["truth"], table["naive"], self.scale, terms
+        )
+        return groups.head(1)[by].reset_index(drop=True).join(pd.DataFrame(values, dtype=float))
 
     def bootstrap_mse(self, replications: int = REPLICATIONS, seed: int = 0) -> pd.DataFrame:
         """How uncertain each step's MSE is.
@@ -119,47 +125,35 @@ class Backtest:
 
     def summary(self) -> dict[str, Any]:
         """All scores and warnings as plain values. Further targets are under `targets`."""
-        summaries = self._summaries("forecast")
-        lines = (line for summary in summaries.values() for line in summary["by_step"])
         spreads = self.bootstrap_mse(SUMMARY_REPLICATIONS)["mse_std"]
-        for line, spread in zip(lines, spreads, strict=True):
-            line["mse_std"] = spread if np.isfinite(spread) else None
+        summaries = self._summaries("forecast", mse_std=spreads)
         for baseline in baselines_in(self.forecasts):
             for target, summary in self._summaries(baseline).items():
                 summaries[target][baseline] = summary
         main = next(iter(summaries.values())) | {"mase_season": self.season}
         if self.totals is not None:
-            table = self.total_scores.astype(object)
-            main["totals"] = table.where(table.notna(), None).to_dict("records")
+            main["totals"] = _records(self.total_scores)
         main["warnings"] = list(self.warnings)
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 
-    def _summaries(self, of: str) -> dict[str | None, dict[str, Any]]:
+    def _summaries(self, of: str, **of_steps: pd.Series) -> dict[str | None, dict[str, Any]]:
         """The scores of column `of`, overall and by step, for each target (None if just one)."""
         summaries: dict[str | None, dict[str, Any]] = {
-            label.get("target"): {"overall": values, "by_step": []}
-            for label, values in self._scored(of=of)
+            row.pop("target", None): {"overall": row, "by_step": []}
+            for row in _records(self.scores_by(of=of))
         }
-        for label, values in self._scored("step", of=of):
-            summaries[label.get("target")]["by_step"].append({"step": label["step"]} | values)
+        for row in _records(self.scores_by("step", of=of).assign(**of_steps)):
+            summaries[row.pop("target", None)]["by_step"].append(row)
         return summaries
 
     def _keys(self, *keys: str) -> list[str]:
         """Targets are never scored together."""
-        return [*self.forecasts.filter(["target"]), *keys]
+        return list(dict.fromkeys([*self.forecasts.filter(["target"]), *keys]))
 
-    def _scored(self, *by: str, of: str = "forecast") -> list[tuple[dict, scores.Scores]]:
-        """Each group's values in the columns `by`, with the scores of its column `of`."""
-        table, keys = self.forecasts, self._keys(*by)
-        groups = table.groupby(keys or np.zeros(len(table)), sort=False, dropna=False)
-        labels = groups.head(1)[keys].to_dict("records") or [{}]
-        terms = scores.terms(table) if of == "forecast" else {}
-        if terms and self.crps is not None:
-            terms["crps"] = self.crps
-        values = scores.score_groups(
-            groups.ngroup(), table[of], table["truth"], table["naive"], self.scale, terms
-        )
-        return list(zip(labels, values, strict=True))
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """As plain values, with None for a score that is undefined."""
+    return table.replace({np.nan: None, np.inf: None}).to_dict("records")
 
 
 def evaluate(

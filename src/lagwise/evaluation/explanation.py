@@ -320,11 +320,8 @@ def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) ->
     tables = []
     for part, named in parts:
         index = np.hstack([places[series] for series in part.series])
-        columns = {
-            "driver": np.tile(np.array(list(named), dtype=object), len(index)),
-            "contribution": np.stack(list(named.values()), axis=-1).ravel(),
-        }
-        tables.append(pd.DataFrame(columns, index.repeat(len(named))))
+        for driver, values in named.items():
+            tables.append(pd.DataFrame({"driver": driver, "contribution": values.ravel()}, index))
     drivers = pd.concat(tables).dropna().sort_index(kind="stable")
     return pd.concat([rows.take(drivers.index), drivers], axis=1).reset_index(drop=True)
 
@@ -390,7 +387,7 @@ def _contributions(
         ensemble = ensemble.without_costly()
         (rest,) = ensemble.unreconciled(panel, panel.ends, request)
     drivers = Drivers(ensemble, panel)
-    warnings += [warning for warning in drivers.warnings() if warning not in warnings]
+    warnings += drivers.warnings()
     added = shares(_partial_forecasts(ensemble, panel, drivers), drivers.tiers)
     if (over := ensemble.interruptions.over(panel, panel.ends, ensemble.outputs)).any():
         panel = ensemble.interruptions.removed(panel)
