@@ -55,29 +55,30 @@ def to_tensors(content: object) -> dict[str, np.ndarray]:
     numbers: dict[int, int] = {}
 
     def encode(value: Any) -> Any:
-        if isinstance(value, Record) and value.savable:
-            if id(value) in numbers:
-                return {"same": numbers[id(value)]}
-            saved: Any = value.as_saved()
-            values = {field.name: encode(getattr(saved, field.name)) for field in fields(saved)}
-            numbers[id(value)] = len(numbers)
-            return {"record": [value.tag, values]}
         if isinstance(value, np.generic):
             value = value.item()
-        if isinstance(value, float) and not math.isfinite(value):
-            return {"float": repr(value)}
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, list | range):
-            return list(map(encode, value))
-        if isinstance(value, tuple):
-            return {"tuple": list(map(encode, value))}
-        if isinstance(value, Mapping):
-            return {"dict": {key: encode(item) for key, item in value.items()}}
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            node = [value.dtype.name, None, value.shape]
-            arrays[value.dtype.name].append((value, node))
-            return {"array": node}
+        match value:
+            case Record() if id(value) in numbers:
+                return {"same": numbers[id(value)]}
+            case Record(savable=True):
+                saved: Any = value.as_saved()
+                values = {field.name: encode(getattr(saved, field.name)) for field in fields(saved)}
+                numbers[id(value)] = len(numbers)
+                return {"record": [value.tag, values]}
+            case float() if not math.isfinite(value):
+                return {"float": repr(value)}
+            case None | int() | float() | str():
+                return value
+            case list() | range():
+                return list(map(encode, value))
+            case tuple():
+                return {"tuple": list(map(encode, value))}
+            case Mapping():
+                return {"dict": {key: encode(item) for key, item in value.items()}}
+            case np.ndarray() if value.dtype.kind in "biuf":
+                node = [value.dtype.name, None, value.shape]
+                arrays[value.dtype.name].append((value, node))
+                return {"array": node}
         raise LagwiseError(
             f"A {type(value).__name__} cannot be saved. Make it a dataclass and a Record with a "
             "tag of its own."
@@ -93,26 +94,24 @@ def from_tensors(tensors: Mapping[str, np.ndarray], readers: Readers) -> Any:
     records: list[Any] = []
 
     def decode(node: Any) -> Any:
-        if isinstance(node, list):
-            return list(map(decode, node))
-        if not isinstance(node, dict):
-            return node
-        ((kind, content),) = node.items()
-        match kind:
-            case "record":
-                return read_record(*content)
-            case "same":
-                return records[content]
-            case "array":
-                dtype, start, shape = content
+        match node:
+            case list():
+                return list(map(decode, node))
+            case {"record": [tag, values]}:
+                return read_record(tag, values)
+            case {"array": [dtype, start, shape]}:
                 return tensors[dtype][start : start + math.prod(shape)].reshape(shape)
-            case "tuple":
-                return tuple(decode(content))
-            case "dict":
-                return {key: decode(item) for key, item in content.items()}
-            case "float":
-                return float(content)
-        raise KeyError(kind)
+            case {"tuple": items}:
+                return tuple(decode(items))
+            case {"same": number}:
+                return records[number]
+            case {"dict": items}:
+                return {key: decode(item) for key, item in items.items()}
+            case {"float": text}:
+                return float(text)
+            case dict():
+                raise KeyError(*node)
+        return node
 
     def read_record(tag: str, values: dict[str, Any]) -> Any:
         build: Any = readers.get(tag)
