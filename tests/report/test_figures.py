@@ -137,7 +137,7 @@ def test_bars_and_derivatives_show_the_planted_effects(figures, fitted):
     bars = [bar.get_width() for bar in figures["sensitivity_step_1"].axes[0].patches]
     np.testing.assert_allclose(bars, fitted.sensitivity_.query("step == 1")["ssd"].nlargest(2))
     slopes = {
-        axes.get_xlabel(): axes.collections[0].get_offsets()[:, 1].mean()
+        axes.get_xlabel(): axes.lines[-1].get_ydata().mean()
         for axes in figures["derivatives_step_1"].axes
     }
     assert slopes == pytest.approx({"y lag 4": -0.6, "y lag 1": 0.3}, abs=0.1)

@@ -313,10 +313,8 @@ class BatchResults:
         """Each score's mean over the series, for the main target; and the count of `series`."""
         sums = counts = pd.Series(dtype=float)
         for part in self._parts("scores"):
-            table = pd.read_parquet(part)
-            if "target" in table:
-                table = table[table["target"] == self.work.schema.targets[0]]
-            table = table.loc[:, "mae":]
+            # A series' first row is that of the main target.
+            table = pd.read_parquet(part).drop_duplicates("id").loc[:, "mae":]
             sums = sums.add(table.sum(), fill_value=0)
             counts = counts.add(table.count(), fill_value=0)
         means = (sums / counts).dropna().to_dict()

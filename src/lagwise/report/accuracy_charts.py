@@ -14,6 +14,7 @@ from lagwise.report.forecast_charts import (
     FEW_POINTS,
     draw_forecast,
     draw_observed,
+    line_format,
     mark_origin,
     time_axis,
 )
@@ -59,8 +60,7 @@ def _error_by_step(accuracy: Accuracy, width: float) -> Figure:
     axes = new_axes(width, "Error by step", "step", f"{measure.upper()} of {accuracy.target}")
     for method in accuracy.methods:
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
-        dots = "o-" if len(scores) < FEW_POINTS else "-"
-        axes.plot(scores["step"], scores[measure], dots, label=method_name(method))
+        axes.plot(scores["step"], scores[measure], line_format(scores), label=method_name(method))
     axes.lines[0].set(linewidth=2, zorder=ON_TOP)
     axes.dataLim.y0 = 0
     axes.set_ylim(bottom=0)

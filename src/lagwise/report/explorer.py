@@ -195,7 +195,7 @@ def series_lines(findings: Findings) -> list[SeriesLine]:
 
 def _sketch(past: np.ndarray, ahead: np.ndarray) -> tuple[str, ...]:
     values = np.append(past[-max(2 * len(ahead), SKETCH_HISTORY) :], ahead)
-    x = np.unique(np.linspace(0, len(values) - 1, SKETCH_POINTS).round().astype(int))
+    x = np.unique(np.linspace(0, len(values) - 1, SKETCH_POINTS, dtype=int))
     if not len(x := x[np.isfinite(values[x])]):
         return ()
     y = np.interp(values[x], (values[x].min(), values[x].max()), (SKETCH_HEIGHT, 0))

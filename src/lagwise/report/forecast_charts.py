@@ -65,8 +65,6 @@ def forecast_chart(findings: Findings) -> Iterator[Chart]:
     figure = new_figure(FULL_WIDTH, len(keys))
     for axes, key in zip(figure.axes, keys, strict=True):
         _draw_series(axes, findings, *key)
-    for axes in figure.axes[:-1]:
-        axes.set_xlabel("")
     yield "forecast", figure
 
 
@@ -102,7 +100,7 @@ def driver_chart(findings: Findings) -> Iterator[Chart]:
     _stack_bars(axes, x, level, layers)
     dashes = "--" if _joined(ahead) else "_"
     axes.plot(x, level, dashes, color=MUTED, markersize=MARK_SIZE, label=USUAL_LEVEL)
-    axes.plot(x, ahead["forecast"], _line_format(ahead), color=INK, label=point_name(findings))
+    axes.plot(x, ahead["forecast"], line_format(ahead), color=INK, label=point_name(findings))
     time = time_axis(axes, ahead["time"], findings.schema)
     name_axes(axes, "What drives the forecast", time, findings.target)
     yield "explanation", axes.figure
@@ -126,7 +124,7 @@ def draw_observed(axes: Axes, values: pd.Series) -> None:
 def draw_forecast(axes: Axes, rows: pd.DataFrame, label: str = "forecast") -> None:
     """Rows of a forecast table, with their intervals."""
     x = places(rows["time"])
-    axes.plot(x, rows["forecast"], _line_format(rows), color=BLUE, label=label)
+    axes.plot(x, rows["forecast"], line_format(rows), color=BLUE, label=label)
     levels = [name.removeprefix("lower_") for name in rows if name.startswith("lower_")]
     draw, width = (axes.fill_between, 0) if _joined(rows) else (axes.vlines, MARK_SIZE)
     for place, level in enumerate(sorted(levels, key=float), start=1):
@@ -219,7 +217,7 @@ def _joined(rows: pd.DataFrame) -> bool:
     return rows["step"].diff().max() <= 1
 
 
-def _line_format(rows: pd.DataFrame) -> str:
+def line_format(rows: pd.DataFrame) -> str:
     if not _joined(rows):
         return "o"
     return "o-" if len(rows) < FEW_POINTS else "-"

@@ -64,7 +64,6 @@ DIGIT_HEIGHT, DIGITS_WIDTH = 6, 9.5
 MAPS = ("kept_lags", "kept_inputs")
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
-MOST_DOTS = 600
 
 
 def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
@@ -159,11 +158,8 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
             axes.remove()
         for axes, name in zip(figure.axes, names, strict=True):
             dots = rows_of(table, target=findings.target, input=name)
-            dots = dots.sample(min(len(dots), MOST_DOTS), random_state=0)
             axes.axhline(0, color=GREY, linewidth=1)
-            axes.scatter(
-                dots["value"], dots["derivative"], MARK_SIZE, BLUE, alpha=0.5, linewidths=0
-            )
+            axes.plot(dots["value"], dots["derivative"], ".", alpha=0.3)
             axes.locator_params(axis="x", nbins=FEW_TICKS)
             axes.set_xlabel(on_two_lines(name))
         figure.suptitle(f"Partial derivatives at step {step}", color=INK)

@@ -192,11 +192,14 @@ def _too_wide(accuracy: Accuracy) -> str:
 def warnings(findings: Findings) -> list[Notice]:
     """Those about the forecast come first, then those about the data and about the scores."""
     scored = findings.backtest.warnings if findings.backtest else []
-    # What the fit or the batches said of all series need not be said again of some.
-    said = {warning.topic for warning in findings.data.warnings}
-    ahead = [warning for warning in findings.forecast_warnings if warning.topic not in said]
-    found = [*ahead, *_other_fit(findings), *findings.data.warnings, *scored]
-    return list(dict.fromkeys(found))
+    ahead = not_yet_said(findings.forecast_warnings, findings.data.warnings)
+    return list(dict.fromkeys([*ahead, *_other_fit(findings), *findings.data.warnings, *scored]))
+
+
+def not_yet_said(of_some: list[Notice], of_all: list[Notice]) -> list[Notice]:
+    """What a fit or the batches said of all series need not be said again of some."""
+    topics = {notice.topic for notice in of_all}
+    return [notice for notice in of_some if notice.topic not in topics]
 
 
 def _drivers(findings: Findings) -> str:

@@ -90,9 +90,9 @@ def require_files(arguments: Sequence[str]) -> None:
 
 def quote(text: str) -> str:
     """Text as a string of Hydra's grammar, in which nothing is interpolated."""
-    text = escape_interpolation(text)
-    text = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text)
-    return f"'{text}'"
+    from hydra.core.override_parser.types import Quote, QuotedString
+
+    return QuotedString(escape_interpolation(text), Quote.single).with_quotes()
 
 
 def escape_interpolation(text: str) -> str:

@@ -41,8 +41,8 @@ class Outcome:
         return math.inf if self.validation_error is None else self.validation_error
 
     @property
-    def result(self) -> str:
-        return shown(self.validation_error) if self.status == "finished" else self.status
+    def label(self) -> str:
+        return " ".join(f"{key}={shown(value)}" for key, value in self.settings.items())
 
     def __str__(self) -> str:
         if self.status != "finished":
@@ -50,8 +50,8 @@ class Outcome:
         elif self.validation_error is None:
             ending = "finished, with no validation error"
         else:
-            ending = f"validation error {self.result}"
-        return f"Job {self.number}  {_described(self.settings)}  {ending}"
+            ending = f"validation error {shown(self.validation_error)}"
+        return f"Job {self.number}  {self.label}  {ending}"
 
 
 def comparable(outcomes: Sequence[Outcome]) -> dict[str, list[Outcome]]:
@@ -88,7 +88,6 @@ def summarise(outcomes: Sequence[Outcome], results: RunFolder) -> None:
     terminal, groups = Terminal(), comparable(outcomes)
     table = pd.DataFrame(ranked(groups), dtype=object)
     brief = table.loc[:, "rank":"test_mae"]
-    brief = brief.assign(validation_error=[job.result for jobs in groups.values() for job in jobs])
     terminal.table([*brief.columns[:-2], "validation", "test MAE"], brief.to_numpy())
     if len(groups) > 1:
         terminal.say("Ranks compare only jobs with the same horizon and data.", style="dim")
@@ -111,25 +110,15 @@ def plot(groups: Mapping[str, Sequence[Outcome]]) -> bytes:
         figure.subplots(len(lines), height_ratios=lines)
         for axes, (name, jobs) in zip(figure.axes, groups.items(), strict=False):
             best = jobs[:MOST_JOBS]
-            places = range(len(best))
-            axes.plot([job.objective for job in best], places, "o")
-            axes.set_yticks(places, [literal(_label(job), LABEL_LENGTH) for job in best])
-            axes.secondary_yaxis("right").set_yticks(places, [job.result for job in best])
+            labels = [
+                f"{literal(job.label, LABEL_LENGTH)} #{job.number}: {shown(job.validation_error)}"
+                for job in best
+            ]
+            axes.plot([job.objective for job in best], labels, "o")
             axes.set_ylim(len(best), -1)
             axes.xaxis.set_major_formatter(NumberTicks())
-            axes.grid(axis="y")
             axes.set_title(literal(name, LABEL_LENGTH), loc="left")
             axes.set_xlabel(f"validation error of the best {len(best)} of {len(jobs)} jobs")
         figure.suptitle(f"Lower is better; {len(lines)} of {len(groups)} groups")
         figure.savefig(image := io.BytesIO(), format="png", bbox_inches="tight")
     return image.getvalue()
-
-
-def _label(job: Outcome) -> str:
-    # What defines the problem is in the panel's title.
-    settings = {key: value for key, value in job.settings.items() if key not in job.problem}
-    return f"{_described(settings)} #{job.number}"
-
-
-def _described(settings: Mapping[str, Any]) -> str:
-    return " ".join(f"{key}={shown(value)}" for key, value in settings.items())

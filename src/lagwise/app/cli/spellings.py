@@ -82,8 +82,7 @@ def no_such_option(command: str, name: str) -> LagwiseError:
 
 def add_retrain_hint(message: str) -> str:
     """For `lagwise forecast`, whose messages may advise a key that only training takes."""
-    words = dict.fromkeys(word.partition("=")[0].strip("(.,:;)") for word in message.split())
-    named = (word for word in words if word.startswith(("data.", "recipe.")))
+    named = dict.fromkeys(re.findall(r"\b(?:data|recipe)\.\w+", message))
     settled = [key for key in named if key in _defaults("train").keys() - _defaults("forecast")]
     return f"{message} To set {' or '.join(settled)}, train again." if settled else message
 

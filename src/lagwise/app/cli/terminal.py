@@ -19,9 +19,8 @@ from rich.text import Text
 from lagwise.app.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
 from lagwise.core.errors import printable
 from lagwise.core.notices import Notice
-from lagwise.forecasting.tables import selection_table
 from lagwise.report import summary
-from lagwise.report.accuracy import Accuracy, method_name, rows_of
+from lagwise.report.accuracy import Accuracy, method_name
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, number
 
@@ -149,8 +148,8 @@ def show_steps(
         columns["MAE"] = _by_step(scores, "mae")
         columns["RMSE"] = _by_step(scores, "rmse")
         columns[f"{method_name(rival)} MAE"] = _by_step(scores[rival], "mae")
-    if findings and "id" not in (selection := selection_table(findings.fitted, findings.schema)):
-        kept = rows_of(selection, target=findings.target)
+    if findings and findings.explanation.id is None:
+        kept = findings.explanation.kept
         names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
         columns["inputs of the saved model, by rank; numbers are lags"] = {
             step: _first_names(inputs) for step, inputs in names
@@ -197,24 +196,20 @@ def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) 
     room = max(width - margin - 2, 2)
     # The forecast takes at most half of the room.
     merged, repeats = math.ceil(2 * len(forecast) / room), max(room // len(values), 1)
-    ahead = _means(forecast, merged).repeat(repeats)
-    past = _means(history[::-1], merged).repeat(repeats)[: room - len(ahead)][::-1]
+    steps = np.arange(-len(history), len(forecast))
+    bars = pd.Series(values).groupby(steps // merged).mean().repeat(repeats).tail(room)
+    past = (bars.index < 0).sum()
 
-    values, steps = np.append(past, ahead), len(blocks) - 1
-    low, high = _ends(values)
-    heights = np.nan_to_num(np.interp(values, (low, high), (1, CHART_LINES * steps)))
+    (low, high), full = _ends(bars), len(blocks) - 1
+    heights = np.nan_to_num(np.interp(bars, (low, high), (1, CHART_LINES * full)))
     lines = []
     for row in reversed(range(CHART_LINES)):
         label = {0: show(low), CHART_LINES - 1: show(high)}.get(row, "")
-        cells = "".join(blocks[round(cell)] for cell in (heights - row * steps).clip(0, steps))
-        before = f"{label:>{margin}} {cells[: len(past)]}{mark}"
-        lines.append(Text.assemble((before, "dim"), (cells[len(past) :].rstrip(), "blue")))
-    return [*lines, Text(f"{'history ':>{margin + 1 + len(past)}}{mark} forecast", "dim")]
+        cells = "".join(blocks[round(cell)] for cell in (heights - row * full).clip(0, full))
+        before = f"{label:>{margin}} {cells[:past]}{mark}"
+        lines.append(Text.assemble((before, "dim"), (cells[past:].rstrip(), "blue")))
+    return [*lines, Text(f"{'history ':>{margin + 1 + past}}{mark} forecast", "dim")]
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
     return np.nanmin(values), np.nanmax(values)
-
-
-def _means(values: np.ndarray, size: int) -> np.ndarray:
-    return pd.Series(values).groupby(np.arange(len(values)) // size).mean().to_numpy()

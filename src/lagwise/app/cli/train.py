@@ -346,10 +346,7 @@ def _through_batches(
     for table in BATCH_TABLES:
         results.write(table, folder.replacing(f"{table}.parquet"))
     folder.write(WARNINGS_FILE, csv_text(results.warnings_by_batch))
-    topics = {warning.topic for warning in results.warnings}
-    warnings = results.warnings + [
-        notice for notice in findings.data.warnings if notice.topic not in topics
-    ]
+    warnings = results.warnings + summary.not_yet_said(findings.data.warnings, results.warnings)
     findings = replace(
         findings,
         data=replace(findings.data, warnings=warnings),
