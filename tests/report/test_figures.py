@@ -105,10 +105,8 @@ def test_the_price_of_pruning_is_drawn_with_the_size_that_was_kept(small, table)
 
 
 def test_the_map_has_each_rank_at_its_step_and_lag(figures, fitted):
-    _, *digits = figures["kept_lags"].axes[0].collections
-    written = {
-        (tuple(at), own.get_label().split()[1]) for own in digits for at in own.get_offsets()
-    }
+    digits = figures["kept_lags"].axes[0].lines
+    written = {(tuple(at), own.get_label().split()[1]) for own in digits for at in own.get_xydata()}
     kept = fitted.selection_.itertuples()
     assert written == {((row.lag - 1, row.step - 1), str(row.rank)) for row in kept}
     assert ((3, 0), "1") in written
@@ -139,7 +137,7 @@ def test_bars_and_derivatives_show_the_planted_effects(figures, fitted):
     bars = [bar.get_width() for bar in figures["sensitivity_step_1"].axes[0].patches]
     np.testing.assert_allclose(bars, fitted.sensitivity_.query("step == 1")["ssd"].nlargest(2))
     slopes = {
-        axes.get_xlabel(): axes.collections[0].get_offsets()[:, 1].mean()
+        axes.get_xlabel(): axes.lines[-1].get_ydata().mean()
         for axes in figures["derivatives_step_1"].axes
     }
     assert slopes == pytest.approx({"y lag 4": -0.6, "y lag 1": 0.3}, abs=0.1)

@@ -214,8 +214,6 @@ def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> 
 def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
     """All that the terminal shows: the warnings' texts, and each notice with all its series."""
     warnings = summary.warnings(findings)
-    if findings.forecast is None:
-        warnings += findings.prediction_warnings
     notices = [
         {
             "kind": notice.kind,
@@ -348,10 +346,7 @@ def _through_batches(
     for table in BATCH_TABLES:
         results.write(table, folder.replacing(f"{table}.parquet"))
     folder.write(WARNINGS_FILE, csv_text(results.warnings_by_batch))
-    topics = {warning.topic for warning in results.warnings}
-    warnings = results.warnings + [
-        notice for notice in findings.data.warnings if notice.topic not in topics
-    ]
+    warnings = results.warnings + summary.not_yet_said(findings.data.warnings, results.warnings)
     findings = replace(
         findings,
         data=replace(findings.data, warnings=warnings),
