@@ -217,7 +217,7 @@ def test_header_option(read):
         (HEADER, "no rows"),
         ("12,5\n11,25\n13,5\n", "data.decimal=comma"),
         ("date,load\n2024-03-10,980.5\n2024-03-11,1,250.5\n", "more fields"),
-        ("a,b\n" + "1,2\n" * 500 + "1,2,3,4,5\n" + "1,2\n" * 500, "line 502"),
+        ("a,b\n" + "1,2\n" * 500 + "1,2,3,4,5\n" + "1,2\n" * 500, "Line 502"),
         ('a,b\n1,"2\n3,4\n', "never closed"),
         ('[{"a": 1}', "JSON is broken"),
         ('{"a": 1}', "JSON holds no table"),

@@ -208,13 +208,19 @@ def _tokenised(text: str, separator: str) -> list[Cells]:
         ) as blocks:
             rows = [[as_cells(cells) for _, cells in block.items()] for block in blocks]
     except pd.errors.ParserError as error:
-        line = re.search(r"(?:line|row) (\d+)", str(error))
-        near = f" near line {line[1]}" if line else ""
-        raise LagwiseError(
-            f"A row{near} has more fields than the others, or a quotation mark that is never "
-            "closed. Correct it, or set data.separator."
-        ) from None
+        raise _uneven(str(error)) from None
     return [pa.concat_arrays(column) for column in zip(*rows, strict=True)]
+
+
+def _uneven(reason: str) -> LagwiseError:
+    if wide := re.search(r"in line (\d+), saw (\d+)", reason):
+        return LagwiseError(
+            f"Line {wide[1]} has {wide[2]} fields, more than the other lines. "
+            "Correct it, or set data.separator."
+        )
+    place = re.search(r"at row (\d+)", reason)
+    near = f" near line {int(place[1]) + 1}" if place else ""
+    return LagwiseError(f"A quotation mark{near} is never closed.")
 
 
 def is_tsf(text: str) -> bool:
