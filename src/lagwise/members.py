@@ -57,8 +57,8 @@ class Method(Component, ABC):
     learns: ClassVar[bool] = False
     # Whether its forecasts are the same whatever rows it was fitted on, so need not be made twice.
     stateless: ClassVar[bool] = False
-    # With less weight than this in validation, it is left out.
-    least_weight: float = 0.0
+    # Whether it is left out unless validation shows it to be of use.
+    optional: bool = False
 
     def most_origins(self, panel: Panel) -> int | None:
         """The most that it can afford to be validated on, if its forecasts are costly.

@@ -185,7 +185,7 @@ def _spread(
     For the nearer and the further half of the steps, it is the mean of some options, each weighted
     by how likely its quantile loss is.
     """
-    options, ends = np.array(list(product(SPREAD_SHARES, SPREAD_STRETCHES))), []
+    options, ends = np.array([*product(SPREAD_SHARES, SPREAD_STRETCHES)]), []
     for half in slice(len(outputs) // 2 + 1), slice(len(outputs) // 2, None):
         rest, member = (
             errors_over(folds, [values[:, :, half] for values in part], outputs[half])

@@ -15,6 +15,7 @@ from lagwise.ensemble.selected import SelectedMethod
 from lagwise.members import Context, Method
 from lagwise.models import ARIMA, ETS, Quantile, Theta
 from lagwise.models.linear import LINEAR
+from lagwise.models.networks.quantile import LIGHT_DECAY
 from lagwise.regression.model import Model
 
 # Under a number for `lags`, a linear model joins the network, with this share of its prior weight.
@@ -27,8 +28,6 @@ GROWTH_MARGIN = 2.0
 RESPONSE_ORIGINS = 500
 # The quantile network needs so many rows in a typical series, and in all.
 QUANTILE_ROWS = 200, 2000
-# Its share of the prior weight on top, and the least weight that is worth its final fit.
-QUANTILE_WEIGHTS = 1.0, 0.1
 LOCAL_MODELS = (ETS(), Theta(), ARIMA())
 
 
@@ -53,11 +52,8 @@ def validated_methods(
             width = "best" if leader.width == "all" else leader.width
             selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))
         if _suits_quantile_network(context, panel):
-            selected.append(
-                SelectedMethod(
-                    Quantile().trials()[-1], normalisations[0], "best", None, *QUANTILE_WEIGHTS
-                )
-            )
+            network = Quantile(weight_decay=LIGHT_DECAY)
+            selected.append(SelectedMethod(network, normalisations[0], "all", optional=True))
     for model in models:
         best = search.best_model_and_width(
             search.screening(context), folds, model, normalisations[0]

@@ -25,6 +25,7 @@ from lagwise.ensemble.caveats import caveats
 from lagwise.ensemble.folds import (
     SEARCH_FOLDS,
     Fold,
+    earned,
     ensemble_weights,
     errors_over,
     horizons_in,
@@ -234,8 +235,7 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
     prior = np.array([method.prior(context) for method in methods])
     horizons = horizons_in(folds, context.candidates.horizon)
     weights = ensemble_weights(errors, horizons, prior)
-    weights *= weights >= [method.least_weight for method in methods]
-    weights /= weights.sum()
+    weights = earned(weights, errors, np.array([method.optional for method in methods]))
     weighted = [_weighted(fold_members, weights) for fold_members in members]
     scores = np.column_stack([mean_absolute(errors), seconds])[kept := weights > 0].tolist()
     order = _heaviest_first(weights)

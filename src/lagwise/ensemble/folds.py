@@ -35,6 +35,8 @@ ORIGINS_PER_SERIES, VALIDATION_ORIGINS = 20, 3000
 VALIDATION_STRENGTH = 1.5
 # Every member keeps this weight, so that it can take over when the others fail.
 MIN_WEIGHT = 0.003
+# An optional member needs this weight, and must not raise the ensemble's error by this share.
+MIN_OPTIONAL_WEIGHT, HARM = 0.1, 0.005
 # The error of a forecast that is no finite number. Sums of many such stay finite.
 FAILED = 1e150
 
@@ -220,3 +222,11 @@ def ensemble_weights(errors: np.ndarray, horizons: float, prior: np.ndarray) -> 
         weights += 2 / (iteration + 2) * (best / best.sum() - weights)
     weights = weights.clip(MIN_WEIGHT)
     return weights / weights.sum()
+
+
+def earned(weights: np.ndarray, errors: np.ndarray, optional: np.ndarray) -> np.ndarray:
+    """The weights, with none for `optional` members that got little, or that do harm."""
+    rest = weights * ~optional / weights[~optional].sum()
+    error, without = mean_absolute(np.array([weights, rest]) @ errors)
+    useful = weights[optional].sum() >= MIN_OPTIONAL_WEIGHT and error <= (1 + HARM) * without
+    return weights if useful else rest

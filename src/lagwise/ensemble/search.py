@@ -50,8 +50,6 @@ NONLINEAR_MARGIN, NONLINEAR_LAGS = 0.25, 3
 PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 30, 48, 68, 96)
 # Each input that is dropped may raise the validation error by this share, and all by this.
 ERROR_PER_INPUT_SAVED, MAX_PRUNING_ERROR = 0.001, 0.025
-# Brief training favours the smaller of two large sets, so after these the next size is taken.
-ROUNDED_UP_SIZES = (12, 17, 24)
 # Many series need more inputs than one stretch of time shows.
 MIN_INPUTS_FOR_MANY_SERIES = 17
 # A response is fitted to changes over a season if a series holds so many, and else over a step.
@@ -248,7 +246,9 @@ def pruned(
     if not (plan.pruned or plan.max_inputs):
         return leader, None
     sizes, curve = _error_by_size(screening(context), folds, leader)
-    size = _with_margin(sizes[_smallest_good(*curve.T) :], len(folds[0].training.series))
+    fewest = MIN_INPUTS_FOR_MANY_SERIES if len(folds[0].training.series) > 1 else 0
+    # The sizes ascend to None, which stands for the unpruned set.
+    size = next(size for size in sizes[_smallest_good(*curve.T) :] if not size or size >= fewest)
     return replace(leader, inputs=size if plan.pruned else None), curve
 
 
@@ -278,7 +278,8 @@ def capped(
             selected.remove(costly[-1])
         else:
             break
-    room = max(most - reserved, 0)
+    # A model of all steps has inputs of its own.
+    room = max(most - reserved, 0) // max(len({method.model.any_step for method in selected}), 1)
     return [
         *(replace(method, inputs=min(method.inputs or room, room)) for method in selected),
         *others,
@@ -322,14 +323,6 @@ def _error_by_size(
     kept = [n for n, count in enumerate(counts) if count < counts[-1]] + [-1]
     errors = mean_absolute(member_errors([[fitted[n] for n in kept] for fitted in members], folds))
     return [options[n].inputs for n in kept], np.column_stack([np.take(counts, kept), errors])
-
-
-def _with_margin(good: Sequence[int | None], series: int) -> int | None:
-    """Among the `good` sizes, which ascend to None for the unpruned set."""
-    if good[0] in ROUNDED_UP_SIZES:
-        good = good[1:]
-    fewest = MIN_INPUTS_FOR_MANY_SERIES if series > 1 else 0
-    return next(size for size in good if size is None or size >= fewest)
 
 
 def _smallest_good(inputs: np.ndarray, errors: np.ndarray) -> int:

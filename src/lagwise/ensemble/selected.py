@@ -183,7 +183,7 @@ class SelectedMethod(Method):
     width: str | None = None
     inputs: int | None = None
     share: float = 1.0
-    least_weight: float = 0.0
+    optional: bool = False
 
     learns = True
 
@@ -223,7 +223,8 @@ class SelectedMethod(Method):
         """Of the outputs that can be fitted apart."""
         plan, outputs = context.plan, context.outputs
         rows = AUTO_ROWS if context.final else VALIDATION_ROWS
-        windows = partial(Windows, plan, panel, context.candidates, self.normalisation, rows=rows)
+        candidates = replace(context.candidates, long_means=self.model.any_step)
+        windows = partial(Windows, plan, panel, candidates, self.normalisation, rows=rows)
         if plan.strategy != "direct" or plan.model.multi_output:
             yield windows(outputs)
             return

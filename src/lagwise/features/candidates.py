@@ -121,9 +121,8 @@ KNOWN_RUN_UP = 3
 # In a short series, training uses origins that have only so many rows behind them.
 MIN_HISTORY = 3
 LONGEST_FEATURE_WINDOW = 512
-# A model of all steps is offered the means of so many windows; and of a step's newest counterpart
-# in each season, with so many before it.
-LONG_MEAN_WINDOWS, EARLIER_COUNTERPARTS = (1, 4, 12), 15
+# The long means are of so many windows, and of a step's counterparts in so many seasons.
+LONG_MEAN_WINDOWS, LONG_MEAN_SEASONS = (4, 12), 16
 
 
 @dataclass(frozen=True)
@@ -186,6 +185,8 @@ class Candidates:
     days: tuple[str, ...] = ()
     # How a target answers to the known columns, if validation found that it does.
     response: Response | None = None
+    # Whether a model of all steps is offered means that reach beyond the window.
+    long_means: bool = False
 
     def normalisation(self, levels: Mapping[str, tuple[str, str]]) -> Normalisation:
         """From each target's `recipe.level` and `recipe.transform`."""
@@ -260,12 +261,15 @@ class Candidates:
         known = list(dict.fromkeys(Term(term.source, 1, 1) for term in ahead))
         parts = [(last.step, ahead)]
         if self.automatic and self.plain_lags:
-            lags = {1, 2, *(season + 1 for season in lookback.seasons)}
+            lags = {1, *(season + 1 for season in lookback.seasons)}
             terms = _lags(target, lags, lookback) + [t for t in terms if t.source != target]
-            parts.append((1, [Term(target, 1, n * lookback.window) for n in LONG_MEAN_WINDOWS]))
+            windows = [1, *LONG_MEAN_WINDOWS] if self.long_means else [1]
+            parts.append((1, [Term(target, 1, n * lookback.window) for n in windows]))
         for season in lookback.seasons if self.plain_lags else ():
-            lasts = [1, 1 + EARLIER_COUNTERPARTS * season][: 1 + self.automatic]
-            parts.append((season, [Term(target, 1, oldest, season) for oldest in lasts] + known))
+            most = LONG_MEAN_SEASONS if self.long_means else len(_aligned(season, 1, lookback))
+            counts = [1, most] if self.automatic else [1]
+            means = [Term(target, 1, 1 + (n - 1) * season, season) for n in counts]
+            parts.append((season, means + known))
         parts.insert(0, (0, [term for term in terms if term not in ahead]))
         return [(period, part, [t for t in part if t in protected]) for period, part in parts]
 

@@ -101,8 +101,7 @@ class Distribution(Record, tag="distribution"):
         if request.only_median or sparse.all():
             shaping = []
         else:
-            widening = widening * self.adaptation.factors(self, blend, scale)[:, None]
-            scale *= widening
+            scale *= self.adaptation.factors(self, blend, scale)[:, None] * widening
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
