@@ -46,7 +46,11 @@ CALIBRATION_ORIGINS = (1500, 3000)
 COSTLY_VALIDATION_SHARE = 0.5
 DECILES = Request(probabilities=tuple(np.linspace(0.1, 0.9, 9)))
 # The options for a member's own quantiles, and how much a horizon's worth of validation counts.
-SPREAD_SHARES, SPREAD_STRETCHES, SPREAD_STRENGTH = np.linspace(0, 1, 5), 1.25 ** np.arange(-1, 4), 8
+SPREAD_SHARES, SPREAD_STRETCHES, SPREAD_STRENGTH = (
+    np.linspace(0, 1, 5),
+    1.25 ** np.arange(-1, 4),
+    25,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ class Quantile(Model, tag="model.quantile"):
 
     Args:
         neurons: Those of each of its two hidden layers.
-        weight_decay: The penalty on squared weights. With "auto", validation picks 500 or 20.
+        weight_decay: The penalty on squared weights. With "auto", validation picks 20 or 500.
     """
 
     neurons: int = 64
@@ -78,7 +78,8 @@ class Quantile(Model, tag="model.quantile"):
     def trials(self) -> list[Model]:
         if self.weight_decay != "auto":
             return [self]
-        return [replace(self, weight_decay=decay) for decay in (STRONG_DECAY, LIGHT_DECAY)]
+        # The strong one must prove itself, since it also evens out the spread.
+        return [replace(self, weight_decay=decay) for decay in (LIGHT_DECAY, STRONG_DECAY)]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.networks.quantile_population import QuantilePopulation
