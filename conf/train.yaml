@@ -25,7 +25,7 @@ data:
   timezone: null
   stamps: null  # start or end: which of its period a time is; asked if in doubt
   missing: null  # codes such as -999 are looked for; a list settles them
-  sparse: null  # known or past columns whose empty cells are 0; asked if in doubt
+  sparse: null  # columns whose empty cells are 0; asked if in doubt
   ignore: null  # periods, as [[2020-03-01,2020-09-30]], or a column that marks them with 1
   cumulative: false  # true forecasts the changes of a running total
   hierarchy: null  # groups that are forecast too and reconciled, as [[state],[state,region]]

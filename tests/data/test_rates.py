@@ -66,10 +66,34 @@ def test_the_option_settles_what_an_empty_period_is():
         build_dataset(sales, events=True)
 
 
-def test_an_order_with_no_amount_is_named():
-    amounts = orders(300)
-    amounts.iloc[100] = np.nan
-    assert "Sums lack 1 row" in " ".join(build_dataset(amounts, **DAILY_SUMS).warnings)
+@pytest.mark.parametrize("unit", ["min", "D"])
+def test_an_order_with_no_amount_leaves_a_gap_unless_it_is_zero(unit):
+    amounts = orders(300).rename(lambda time: time.floor(unit))
+    amounts.iloc[200] = np.nan
+    days, options = amounts.resample("D").sum(), {"events": True, **DAILY_SUMS}
+    lost = days.index == amounts.index[200].floor("D")
+    assert_same(on_grid(build_dataset(amounts, **options)), days.mask(lost))
+    forecaster = linear().fit(amounts[:"2024-03-22"], **options).update(amounts["2024-03-23":])
+    assert_same(on_grid(forecaster.history_), days.mask(lost))
+    amounts.iloc[5:-5:3] = np.nan
+    with pytest.raises(LagwiseError, match=r"Most periods lack.*data\.sparse"):
+        build_dataset(amounts, **options)
+    coming = pd.concat([amounts, readings(HOURS[-48::24] + pd.Timedelta("9D")) * np.nan])
+    assert_same(on_grid(build_dataset(coming, sparse="y", **options)), amounts.resample("D").sum())
+
+
+def test_one_order_in_hundreds_with_no_amount_is_estimated():
+    amounts = orders(9000) * 0 + 3
+    days = amounts.resample("D").sum()
+    amounts.iloc[[100, 5000]] = np.nan
+    assert_same(on_grid(build_dataset(amounts, events=True, **DAILY_SUMS)), days)
+
+
+def test_a_row_of_known_columns_is_no_order():
+    plan = pd.DataFrame({"price": np.arange(35.0)}, HOURS[::24])
+    table = pd.concat([orders(300).to_frame(), plan])
+    dataset = build_dataset(table, target="y", known="price", sparse=[], events=True, **DAILY_SUMS)
+    assert_same(on_grid(dataset), orders(300).resample("D").sum())
 
 
 def test_a_target_slower_than_its_table_keeps_its_own_rate():
@@ -124,7 +148,7 @@ def test_a_day_of_opening_hours_is_whole_without_its_night():
 def test_an_amount_on_only_the_first_line_of_its_order_is_whole():
     amounts = orders(300)
     lines = pd.concat([amounts, amounts[::3] * np.nan, amounts[:1] / 2]).sort_index()
-    assert "Sums lack" not in " ".join(build_dataset(lines, **DAILY_SUMS).warnings)
+    assert_same(on_grid(build_dataset(lines, **DAILY_SUMS)), lines.resample("D").sum())
 
 
 def test_repeats_are_not_counted_among_the_rows_of_a_clock_change():

@@ -1,5 +1,6 @@
 """What repeated rows mean, and steps that have no row or too few."""
 
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,7 +76,7 @@ def test_repeats_and_a_change_of_the_clocks_are_counted_apart():
 def test_the_further_lines_of_an_order_lack_nothing():
     totals = readings(HOURS[np.random.default_rng(0).random(len(HOURS)) < 0.3])
     lines = pd.concat([totals, totals[::3] * np.nan])
-    assert "Sums lack" not in str(build_dataset(lines, events=True, **DAILY_SUMS).warnings)
+    assert not on_grid(build_dataset(lines, events=True, **DAILY_SUMS)).hasnans
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.6, 2])
@@ -130,9 +131,24 @@ def test_a_slower_rate_and_a_holiday_lack_nothing():
     np.testing.assert_allclose(sums.dropna(), meter.resample("D").sum()[sums.notna()])
     assert sums.isna().sum() <= 1
     sales = readings(pd.bdate_range(DAYS[0], "2023-12-29")).drop(pd.to_datetime(["2023-05-01"]))
-    assert_same(build_dataset(sales, **MONTHLY_SUMS), sales.resample("MS").sum())
+    with pytest.raises(LagwiseError, match=r"2023-05-01.*data\.events=false.*data\.country"):
+        build_dataset(sales, **MONTHLY_SUMS)
+    assert_same(build_dataset(sales, country="FR", **MONTHLY_SUMS), sales.resample("MS").sum())
     lost = on_grid(build_dataset(sales, events=False, **MONTHLY_SUMS))
     assert lost.index[lost.isna()].month.tolist() == [5]
+
+
+@pytest.mark.parametrize("calendar", [("US",), ("DE", "BY"), ("NYSE",)], ids=" ".join)
+def test_a_lost_working_day_is_no_holiday(calendar, tmp_path):
+    closed = holidays.country_holidays(*calendar, years=range(2021, 2025))
+    sales = readings(pd.bdate_range("2021-02-01", "2024-07-31", freq="C", holidays=[*closed]))
+    months = sales.resample("MS").sum()
+    linear(horizon=1, lags=2).fit(sales[:"2023-10"], **MONTHLY_SUMS).save(tmp_path / "m")
+    sales = sales.drop(pd.Timestamp("2024-02-07"))
+    updated = Forecaster.load(tmp_path / "m").update(sales["2023-11":])
+    assert_same(updated.history_, months.mask(months.index == "2024-02-01"))
+    with pytest.raises(LagwiseError, match=r"data\.events=true.*2024-02-07.*data\.events=false"):
+        build_dataset(sales["2023":], **MONTHLY_SUMS)
 
 
 def test_a_sum_that_lacks_a_few_readings_is_completed():

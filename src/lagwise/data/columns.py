@@ -87,7 +87,9 @@ def encoded_columns(specs: list[ChannelSpec]) -> list[ChannelSpec]:
     return [spec for spec in specs if spec.role != "static" or spec is firsts[spec.source]]
 
 
-def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> np.ndarray:
+def encode(
+    source: Source, specs: list[ChannelSpec], ticks: np.ndarray, warnings: list[Notice]
+) -> np.ndarray:
     """The values of the `encoded_columns` of `specs`, as (rows, columns), NaN where missing.
 
     So is all of a column that the table lacks.
@@ -110,7 +112,10 @@ def encode(source: Source, specs: list[ChannelSpec], warnings: list[Notice]) -> 
             numbers = _numbers(source, column, spec, warnings)
             values[:, places] = numbers[:, None] * _unit_factor(source, column, spec, warnings)
         if spec.sparse:
-            values[:, places] = np.nan_to_num(values[:, places])
+            empty = np.isnan(values[:, places[0]])
+            if spec.role == "target":
+                empty &= ticks <= np.where(empty, -np.inf, ticks).max()  # later rows are the future
+            values[np.ix_(empty, places)] = 0
     return values
 
 
@@ -313,11 +318,8 @@ def channels_for(
 
     A column whose name an earlier table has taken is prefixed with its table's: "weather.value".
     """
-    specs, inputs = [], columns_of(use for use in uses if use.role in ("known", "past"))
-    zeroed = [
-        require_name(name, inputs, "data.sparse", "known or past column")
-        for name in as_list(sparse)
-    ]
+    specs, used = [], columns_of(use for use in uses if use.role != "static")
+    zeroed = [require_name(name, used, "data.sparse", "used column") for name in as_list(sparse)]
     for use in uses:
         source, use = sources[use.table], replace(use, sparse=use.source in zeroed)
         if any(other.table < use.table and other.name == use.name for other in uses):

@@ -93,8 +93,8 @@ def build_dataset(
             start, but asks if that is in doubt and matters.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
             such numbers, and [] takes every number as it is.
-        sparse: Known or past columns whose empty cells are 0, as a discount's are on other days.
-            Others keep the value before. None asks if a known column is mostly empty.
+        sparse: Columns whose empty cells are 0, as a discount's are on other days. Other inputs
+            keep the value before. None asks if a known column is mostly empty.
         ignore: Periods that are no guide to the future, as pairs of their first and last time; or
             the name of a column that marks them with 1.
         cumulative: Whether the target is a running total, whose change in each step is wanted.
@@ -132,6 +132,7 @@ def build_dataset(
     marks = [ignore] if isinstance(ignore, str) else []
     periods = () if marks or ignore is None else _periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
+    country = None if country is None else require_country(country)
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times, statics = map(_names, (target, id, time, static))
@@ -185,12 +186,12 @@ def build_dataset(
         have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
         raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
 
-    if country is not None and not dated:
+    if country and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     first.parts(extras, zone, warnings)
     series = list(first.groups.values())
-    placement = chosen_placement(series, chosen, aggregate, events, main.facts.notes)
+    placement = chosen_placement(series, chosen, aggregate, events, country, main.facts.notes)
     rates = [None, *map(_rate_of_extra, extras)]
     schema = Schema(
         time=first.timeline.name,
@@ -205,7 +206,7 @@ def build_dataset(
         resampled=chosen is not None,
         dayfirst=main.facts.dayfirst,
         time_ignored=time is False,
-        country=None if country is None else require_country(country),
+        country=country,
         ids=first.ids.columns,
         text_ids=first.ids.text_columns,
         layout=main.options.layout,

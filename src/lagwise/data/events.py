@@ -17,12 +17,8 @@ from lagwise.data.grid import (
     refuse_stray_stamps,
 )
 from lagwise.data.rows import (
-    INCOMPLETE,
-    SHORT_SUMS,
     Rows,
-    Tally,
     Times,
-    aggregated,
     observed_times,
     run_starts,
 )
@@ -196,26 +192,3 @@ def _covered(
     quiet, usual = float(after[:-1].max(initial=quiet)), np.median(np.diff(ticks))
     late, early = not continued and before[0] > before[1:].max() + usual, after[-1] > quiet + usual
     return Periods(grid, False, first + int(late), last - int(early), last, quiet)
-
-
-def by_period(
-    rows: Rows, periods: Periods, method: str, tally: Tally
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions from a series' first event to the table's last, and their values."""
-    row_periods, seen = periods.of(rows.ticks), rows.observed
-    # A change holds at once, while a sum needs its whole period.
-    first, last = (periods.first, periods.last) if method == "sum" else (-np.inf, periods.newest)
-    positions = np.union1d(row_periods, np.arange(row_periods[0], last + 1))
-    empty = np.where(rows.columns("target") & (method == "sum"), 0.0, np.nan)
-    values = np.tile(empty, (len(positions), 1))
-    values[np.isin(positions, row_periods)] = aggregated(rows, row_periods, method)
-    if method != "sum":
-        values[positions <= last] = pd.DataFrame(values[positions <= last]).ffill()
-    elif not seen.all():
-        # An empty row at the time of an amount is a further line of that order.
-        lacking = ~np.isin(rows.ticks, rows.ticks[seen])
-        tally[SHORT_SUMS] += int(np.isin(row_periods[lacking], row_periods[seen]).sum())
-    cut = (positions < first) | (positions > last)
-    values[np.ix_(cut, ~rows.columns("known", "static"))] = np.nan
-    tally[INCOMPLETE] += int(np.isin(row_periods[seen], positions[cut]).sum())
-    return positions, values

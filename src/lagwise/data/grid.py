@@ -28,6 +28,7 @@ from lagwise.core.frequency import (
 from lagwise.core.records import Record
 
 MONTH_END = 31
+EVERY_DAY = "1" * DAYS_A_WEEK
 _FORTNIGHT = 2 * DAYS_A_WEEK
 _FOUR_WEEKS = 2 * _FORTNIGHT
 # The share of a step by which times that are fractions may be off.

@@ -203,7 +203,7 @@ class Merger:
     def _write(
         self, series: Series, spec: ChannelSpec, values: np.ndarray, grid: TimeGrid | None = None
     ) -> None:
-        marks_events = spec.sparse and not np.isnan(values).all()
+        marks_events = spec.sparse and spec.role != "target" and not np.isnan(values).all()
         channel = series.channels.get(spec.name, NO_VALUES)
         if len(held := channel.values):
             values = overlaid(held, values)

@@ -9,8 +9,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from lagwise.core.clock import show_time, to_stamps, to_wall
+from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import (
     DAY,
@@ -23,12 +24,12 @@ from lagwise.core.frequency import (
     Hours,
 )
 from lagwise.core.notices import Notice
+from lagwise.data.closures import ClosedDays, closed_days
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
     Periods,
     are_changes,
     are_events,
-    by_period,
     periods_of_events,
     require_gaps,
     step_of_changes,
@@ -36,6 +37,7 @@ from lagwise.data.events import (
 )
 from lagwise.data.grid import (
     CHOOSE_A_STEP,
+    EVERY_DAY,
     RARE,
     TimeGrid,
     anchor,
@@ -59,17 +61,7 @@ from lagwise.data.rows import (
 THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
 SNAPPED = ("rows_moved", "Moved {rows:row} with an uneven time stamp to the nearest step.")
 CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours or days.")
-LACKING = (
-    "incomplete_period",
-    "Left out {rows:row} of periods that lack readings. If a time with no row is 0, set "
-    "data.events=true and data.aggregate=sum.",
-)
-COMPLETED = ("sums_completed", "Completed sums that lack {rows:reading}, at their others' mean.")
-HOLIDAYS = (
-    "holidays_assumed",
-    "Took {rows:working day} with no value for holidays, which add nothing to a sum. With "
-    "data.events=false, their periods are gaps.",
-)
+COMPLETED = ("sums_completed", "Completed sums that lack {rows:value}, at their others' mean.")
 
 # So many series choose the frequency for all.
 _VOTERS = 25
@@ -78,7 +70,6 @@ _JITTER = 0.15
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 _FEW_GAPS = 8
-_EVERY_DAY = "1" * DAYS_A_WEEK
 
 
 @dataclass(frozen=True)
@@ -93,7 +84,7 @@ class Placement:
     resampled: bool = False
     thinned: bool = False  # rows between the steps are left out
     closes: bool = False  # the rows keep opening hours, so closed hours are not missing
-    closed_days: tuple[int, ...] | None = None  # as `Schema.closed_days`
+    closed_days: ClosedDays | None = None
     events: Periods | None = None
     grid: TimeGrid | None = None
     hours: Hours = ()  # the opening hours of a series that is continued
@@ -118,6 +109,7 @@ def chosen_placement(
     chosen: Frequency | None,
     aggregate: str | None,
     events: bool | None,
+    country: str | None,
     notes: list[str],
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
@@ -148,34 +140,9 @@ def chosen_placement(
     rate = (aggregate == "sum" and resampled and voters[0].rate) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
         require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
-    has_holidays = undecided and rate.unit == "workday"
-    if rate.dated and rate.span <= DAY < placement.frequency.span and not has_holidays:
-        return replace(placement, closed_days=_closed_days(voters, undecided))
+    if rate.dated and rate.span <= DAY < placement.frequency.span:
+        return replace(placement, closed_days=closed_days(voters, rate, country, undecided))
     return placement
-
-
-def _closed_days(series: list[Rows], undecided: bool) -> tuple[int, ...]:
-    """The dates that have no row in any year. Beside those, another day with none is in doubt."""
-    days = np.unique(observed_times(series).wall // DAY)
-    if not len(days):
-        return ()
-    absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
-    absent = absent[np.is_busday(absent.astype("datetime64[D]"), working_days(days) or _EVERY_DAY)]
-    dates = _dates_in_year(absent * DAY)
-    closed = (np.bincount(dates)[dates] > 1) & ~np.isin(dates, _dates_in_year(days * DAY))
-    if undecided and closed.any() and not closed.all():
-        raise LagwiseError(
-            "Some dates have no row in any year, as if closed. Set data.events=true if days such "
-            f"as {show_time(absent[~closed][0] * DAY, True, None)} were closed too, or "
-            "data.events=false if their rows were lost."
-        )
-    return tuple(np.unique(dates[closed]).tolist())
-
-
-def _dates_in_year(ticks: np.ndarray, zone: str | None = None) -> np.ndarray:
-    """25 December is 1225."""
-    stamps = to_stamps(ticks, zone)
-    return np.asarray(100 * stamps.month + stamps.day)
 
 
 def _of_readings(
@@ -270,7 +237,7 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     counts = np.bincount(steps % in_week, minlength=in_week)
     # One late evening in a year does not change the timetable.
     by_clock = counts.reshape(DAYS_A_WEEK, -1).sum(axis=0) > RARE * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or _EVERY_DAY
+    workdays = working_days(days + FIRST_MONDAY) or EVERY_DAY
     worked = np.repeat([day == "1" for day in workdays], len(by_clock))
     is_open = worked & np.tile(by_clock, DAYS_A_WEEK)
     if chances.min() >= 3:
@@ -376,8 +343,7 @@ def place_further(
 
 def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.events:
-        periods = placement.events
-        return Placed(periods.grid, *by_period(rows, periods, str(placement.aggregate), tally))
+        return _of_events(rows, placement.events, placement, tally)
     rows = one_row_per_time(rows, placement.aggregate, tally)
     if placement.thinned:
         rows = _thinned(rows, placement.frequency.around_the_clock, placement.grid, tally)
@@ -494,10 +460,6 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     return placed
 
 
-# The share of a sum's readings that may be estimated, and of its working days that may be holidays.
-_MOST_ESTIMATED, _MOST_HOLIDAYS = 0.01, 0.25
-
-
 def _mend_lacking(
     placed: Placed,
     column: int,
@@ -511,9 +473,11 @@ def _mend_lacking(
         return
     readings = fine.containing(ticks)
     if placement.closed_days:
-        every = np.arange(readings[0], readings[-1])
-        closed = np.isin(_dates_in_year(fine.ticks(every), fine.zone), placement.closed_days)
-        readings = np.union1d(readings, every[closed])
+        absent = np.setdiff1d(np.arange(readings[0], readings[-1]), readings)
+        days = fine.stamps(absent).tz_localize(None).normalize()
+        readings = np.union1d(readings, absent[placement.closed_days.among(days)])
+    elif fine.frequency.unit == "workday" and placement.aggregate == "sum":
+        return  # A model of an earlier release knows no holidays, and takes no day for lost.
     readings = readings[run_starts(readings)]
     steps = np.diff(readings)
     if not len(steps) or (steps == (usual := usual_steps(steps))).mean() < 0.5:
@@ -524,22 +488,55 @@ def _mend_lacking(
     first, stop = readings.searchsorted(bounds, "right")
     covered, wanted = np.r_[0, usual, usual[-1]].cumsum(), bounds[1] - bounds[0]
     lacking = np.where(np.isnan(values), 0, wanted - covered[stop] + covered[first]).clip(0)
-    if placement.aggregate != "sum":
-        lost = lacking > wanted / 2
-    elif fine.frequency.unit == "workday" and placement.closed_days is None:
-        lost = lacking > _MOST_HOLIDAYS * wanted
-        tally[HOLIDAYS] += lacking[~lost].sum()
-    else:
-        lost = lacking > _MOST_ESTIMATED * wanted
-        values *= 1 + lacking / (wanted - lacking).clip(1)
-        tally[COMPLETED] += lacking[~lost].sum()
-    if placement.aggregate == "sum" and not placement.grid and lost.sum() > max(len(values) / 2, 2):
-        raise LagwiseError(
-            "Most periods lack readings, so their sums would be too low. Set data.events=true if a "
-            "time with no row is 0; otherwise data.aggregate=mean, or a finer data.frequency."
+    advice = "If a time with no row is 0, set data.events=true and data.aggregate=sum."
+    values *= _completion(wanted - lacking, lacking, placement, tally, advice)
+
+
+def _of_events(rows: Rows, periods: Periods, placement: Placement, tally: Tally) -> Placed:
+    """The periods from a series' first event to the table's last."""
+    method, row_periods, seen = str(placement.aggregate), periods.of(rows.ticks), rows.observed
+    # A change holds at once, while a sum needs its whole period.
+    first, last = (periods.first, periods.last) if method == "sum" else (-np.inf, periods.newest)
+    positions = np.union1d(row_periods, np.arange(row_periods[0], last + 1))
+    empty = np.where(rows.columns("target") & (method == "sum"), 0.0, np.nan)
+    values, places = np.tile(empty, (len(positions), 1)), positions.searchsorted(row_periods)
+    values[np.unique(places)] = aggregated(rows, row_periods, method)
+    if method != "sum":
+        values[positions <= last] = pd.DataFrame(values[positions <= last]).ffill()
+    elif not seen.all():
+        # An empty row may be a further line of an order, or hold a period's known columns.
+        planned = "known" in rows.roles and rows.wall % min(DAY, placement.frequency.span) == 0
+        no_order = np.where(np.isin(rows.ticks, rows.ticks[seen]), not rows.only_dates, planned)
+        lost = ~(seen | no_order) & np.isin(places, places[seen])
+        counts = (np.bincount(places[mask], minlength=len(values)) for mask in (seen, lost))
+        advice = "If an empty amount is 0, name its column in data.sparse."
+        values[:, rows.columns("target")] *= _completion(*counts, placement, tally, advice)[:, None]
+    cut = (positions < first) | (positions > last)
+    values[np.ix_(cut, ~rows.columns("known", "static"))] = np.nan
+    tally[INCOMPLETE] += cut[places[seen]].sum()
+    return Placed(periods.grid, positions, values)
+
+
+# The share of a sum's values that may be estimated.
+_MOST_ESTIMATED = 0.01
+
+
+def _completion(
+    present: np.ndarray, lacking: np.ndarray, placement: Placement, tally: Tally, advice: str
+) -> np.ndarray:
+    """For periods with these counts of values, the factor that completes each, or NaN for a gap."""
+    factors, lost = np.ones(len(lacking)), lacking > present
+    if placement.aggregate == "sum":
+        factors, lost = (
+            1 + lacking / present.clip(1),
+            lacking > _MOST_ESTIMATED * (present + lacking),
         )
-    values[lost] = np.nan
-    tally[LACKING] += (stop - first)[lost].sum()
+        if not placement.grid and lost.sum() > max(len(lost) / 2, 2):
+            raise LagwiseError(f"Most periods lack values, so their sums are unknown. {advice}")
+        tally[COMPLETED] += lacking[~lost].sum()
+    left_out = "Left out {rows:row} of periods that lack values. " + advice
+    tally["incomplete_period", left_out] += present[lost].sum()
+    return np.where(lost, np.nan, factors)
 
 
 def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:

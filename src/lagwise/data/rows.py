@@ -30,10 +30,6 @@ CROWDED = (
     "Dropped {rows:row} that fell between steps; data.aggregate would use them.",
 )
 INCOMPLETE = ("incomplete_period", "Left out {rows:row} of an incomplete first or last period.")
-SHORT_SUMS = (
-    "short_sums",
-    "Sums lack {rows:row}, and are a little too low unless those were zero.",
-)
 COMBINED = ("rows_combined", "Aggregated {rows:row} with others of the same time.")
 
 

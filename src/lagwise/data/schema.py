@@ -15,6 +15,7 @@ from lagwise.core.names import distinct
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
 from lagwise.data import gaps
+from lagwise.data.closures import ClosedDays
 from lagwise.data.grid import TimeGrid
 from lagwise.data.placement import Placement
 
@@ -92,8 +93,7 @@ class Schema(Record, tag="schema"):
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
     closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
     moving_holidays: bool = False  # earlier years are read where the country's holidays lay
-    # The dates, as 1225, that add nothing to a sum. None takes any absent working day for one.
-    closed_days: tuple[int, ...] | None = None
+    closed_days: ClosedDays | None = None  # of rows that are gathered into weeks or longer
 
     def stamped(self, grid: TimeGrid) -> TimeGrid:
         closing = self.closing and grid.frequency == self.frequency

@@ -105,7 +105,7 @@ class OpenTable:
         """Rows of one time keep the table's order."""
         source, ids, timeline, specs = self.source, self.ids, self.timeline, self.specs
         ids = merge_alike(ids, timeline.ticks, source) if timeline.name else ids
-        values = encode(source, specs, warnings)
+        values = encode(source, specs, timeline.ticks, warnings)
         remedy = cache(partial(_remedy_for_repeats, source, timeline, ids, specs))
         timeline = timeline.in_zone(zone, ids.codes)
         unlike = cache(partial(_times_of_unlike_rows, source, timeline, ids, specs))
