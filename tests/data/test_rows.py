@@ -291,3 +291,46 @@ def test_one_day_of_new_rows_is_judged_by_the_opening_hours_of_its_series(tmp_pa
     early, late = (visits.resample("D").sum() for visits in shops.values())
     assert_same(forecaster.history_, early)
     assert_same(forecaster.history_, late.where(late.index != "2024-04-13"), 1)
+
+
+def shops(closed_from):
+    """Shop b has no Sundays or Mondays from that day on."""
+    table = pd.concat(dict.fromkeys("ab", readings(DAYS)), names=["shop", "day"]).reset_index()
+    closed = (table["shop"] == "b") & table["day"].dt.day_of_week.isin([0, 6])
+    return table, closed & (table["day"] >= closed_from)
+
+
+@pytest.mark.parametrize("road", ["fit", "update", "history"])
+def test_one_shop_is_not_forecast_on_weekdays_that_it_has_dropped(road, tmp_path):
+    table, closed = shops(DAYS[-60])
+    table = table[~closed]
+    first = table if road == "fit" else table[table["day"] < DAYS[-70]]
+    Forecaster(horizon=7, lags=7, model="linear").fit(first, id="shop").save(tmp_path / "m")
+    model, given = (
+        Forecaster.load(tmp_path / "m"),
+        {"history": table if road == "history" else None},
+    )
+    if road == "update":
+        model.update(table.drop(first.index))
+    ahead = model.predict(**given)
+    weekdays = ahead.groupby("id")["time"].agg(lambda times: times.dt.day_of_week.tolist())
+    assert weekdays.to_dict() == {"a": [*range(7)], "b": [1, 2, 3, 4, 5]}
+    assert "'b' have had no row" in " ".join(model.warnings_)
+    drivers = model.explain(**given).groupby(["id", "time"])["contribution"].sum()
+    np.testing.assert_allclose(drivers, ahead["forecast"])
+    assert len(model.sample(3, **given)) == 3 * len(ahead)
+    np.testing.assert_allclose(model.totals(**given)["forecast"], [350, 250], rtol=0.03)
+    february = table[table["day"] >= "2024-02-01"].groupby("shop")["y"].sum()
+    np.testing.assert_allclose(model.totals("MS", **given)["observed"], february)
+
+
+def test_a_weekday_that_is_empty_or_lost_is_still_forecast():
+    table, closed = shops(DAYS[0])
+    model = linear(horizon=7)
+    assert len(model.fit(table.assign(y=table["y"].mask(closed)), id="shop").predict()) == 14
+    assert len(model.fit(table[~closed], id="shop", frequency="D").predict()) == 14
+    model.fit(table, id="shop")
+    assert len(model.predict(table[~shops(DAYS[-21])[1]])) == 14
+    assert len(model.predict(table[~table["day"].between(DAYS[-50], DAYS[-3])])) == 14
+    many = pd.concat(dict.fromkeys(range(100), readings(DAYS[-140:])), names=["shop", "day"])
+    assert len(model.predict(many.sample(frac=0.5, random_state=0).reset_index())) == 700

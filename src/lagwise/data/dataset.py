@@ -25,14 +25,14 @@ from lagwise.data.columns import (
     default_target,
     named_uses,
 )
-from lagwise.data.grid import MONTH_END, grid_of_periods
+from lagwise.data.grid import MONTH_END, RARE, grid_of_periods
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import require_country, require_years, years_covered
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
-from lagwise.data.placement import chosen_placement, shared_frequency
-from lagwise.data.rows import AGGREGATES
+from lagwise.data.placement import Placement, chosen_placement, shared_frequency
+from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
 from lagwise.data.source import Source, Table
@@ -215,6 +215,7 @@ def build_dataset(
         thinned=placement.thinned,
         closes=placement.closes,
         closed_days=placement.closed_days,
+        days_off=placement.frequency.span == DAY and _omits_days_off(series, placement),
         cumulative=cumulative,
         code_page=code_page,
         decimal=main.facts.decimal,
@@ -336,6 +337,13 @@ def _rate_of_extra(table: OpenTable) -> Frequency:
     # In a list of events, a weekday with no row is no day off.
     listed = rate.unit == "workday" and any(spec.sparse for spec in table.specs)
     return Frequency("day") if listed else rate
+
+
+def _omits_days_off(series: list[Rows], placement: Placement) -> bool:
+    """Whether a day with no value may be closed. It is a gap if the user chose to have that day."""
+    observed = np.concatenate([np.trim_zeros(rows.observed) for rows in series])
+    chosen = placement.resampled and not placement.aggregate
+    return not chosen and bool((~observed).sum() <= RARE * len(observed))
 
 
 def _refuse_mostly_empty(panel: Panel) -> None:

@@ -561,7 +561,7 @@ def _month_step(days: np.ndarray) -> int | None:
 
 
 # In rows: about two years, a quarter of a year, and five weeks.
-_YEARS, _QUARTER, _WEEKS = 600, 70, 25
+_YEARS, _QUARTER, ENDED_AFTER = 600, 70, 25
 
 
 def working_days(days: np.ndarray) -> str | None:
@@ -571,7 +571,7 @@ def working_days(days: np.ndarray) -> str | None:
     lately = np.bincount(weekdays[-_QUARTER:], minlength=DAYS_A_WEEK)
     is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
     # Where most days have no row, a weekday may be absent for longer by chance.
-    patience = _WEEKS if np.median(np.diff(days)) == 1 else _QUARTER
+    patience = ENDED_AFTER if np.median(np.diff(days)) == 1 else _QUARTER
     for day in set(np.flatnonzero(is_worked)) - set(weekdays[-patience:]):
         # A day that has come back after such a pause, as Saturdays may each summer, will again.
         pauses = np.diff(np.flatnonzero(weekdays == day), append=len(weekdays))

@@ -18,7 +18,7 @@ from lagwise.core.progress import counting
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.data.gaps import filled, quotient
-from lagwise.data.grid import TimeGrid
+from lagwise.data.grid import ENDED_AFTER, TimeGrid
 from lagwise.data.rows import places_of_equals, run_starts
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -29,6 +29,8 @@ SharedGrids = tuple[list[TimeGrid], np.ndarray, np.ndarray]
 # More than twice any position, so that one number can stand for a series and a position.
 _POSITIONS = 2**32
 VALUES_AT_ONCE = 30_000
+# Days off are told from so many weeks, if this share of their values have one a week before.
+_WEEKS_JUDGED, _REGULAR = 17, 0.75
 # Threads that need the same large array wait for one of them to make it.
 _MAKING = threading.RLock()
 
@@ -442,6 +444,19 @@ class Panel(Record, tag="dataset"):
             index = self.newest(target, origins)[:, None] + steps
             truth[:, columns] = self.channel(target).observed(origins.owner, index)
         return truth
+
+    def days_off(self, target: str, origins: Origins, steps: np.ndarray) -> np.ndarray:
+        """The (origins, steps) mask of the weekdays on which a series has long had no value."""
+        if not self.schema.days_off or self.specs[target].frequency:
+            return np.zeros((len(origins), len(steps)), dtype=bool)
+        week = max(self.schema.frequency.seasons, default=1)
+        index = origins.position[:, None] - np.arange(_WEEKS_JUDGED * week)
+        seen = ~np.isnan(self.channel(target).observed(origins.owner, index))
+        newer, count = seen.cumsum(axis=1) - 1, seen.sum(axis=1, keepdims=True)
+        since = np.where(seen, newer, count).reshape(-1, _WEEKS_JUDGED, week).min(axis=1)
+        # Where rows keep no weekly timetable, a weekday may be absent by chance.
+        repeated = (seen[:, week:] & seen[:, :-week]).sum(axis=1, keepdims=True)
+        return ((since >= ENDED_AFTER) & (repeated >= _REGULAR * count))[:, -steps % week]
 
     def _laid(self, name: str) -> PanelChannel:
         # A static column's first value stands for all, as any later index reads the last.

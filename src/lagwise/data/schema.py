@@ -93,6 +93,7 @@ class Schema(Record, tag="schema"):
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
     closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
     moving_holidays: bool = False  # earlier years are read where the country's holidays lay
+    days_off: bool = False  # a series is closed on a weekday for which it has long had no row
     closed_days: ClosedDays | None = None  # of rows that are gathered into weeks or longer
 
     def stamped(self, grid: TimeGrid) -> TimeGrid:

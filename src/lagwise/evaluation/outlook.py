@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Panel, by_target
 from lagwise.evaluation.explanation import explain
 from lagwise.forecasting import prediction
 from lagwise.forecasting.fitted import Fitted
@@ -43,11 +44,12 @@ class Outlook:
         panel = prediction.shortened(self.fitted, self.prepared)
         begin_stage("forecasting")
         values = self.fitted.forecast(panel, panel.ends, self.request)
-        return forecast_table(panel, panel.ends, self.fitted.outputs, values)
+        return self._on_open_days(forecast_table(panel, panel.ends, self.fitted.outputs, values))
 
     @cached_property
     def explanation(self) -> pd.DataFrame:
-        return explain(self.fitted, self.prepared, self.request.point, self.warnings)
+        drivers = explain(self.fitted, self.prepared, self.request.point, self.warnings)
+        return self._on_open_days(drivers)
 
     def totals(self, summing: Summing, in_batches: bool = False) -> pd.DataFrame:
         """`in_batches`, a group has further members elsewhere, and gets only its share."""
@@ -63,6 +65,17 @@ class Outlook:
         return forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
-        return sample_table(
-            self.fitted, prediction.shortened(self.fitted, self.prepared), paths, seed
+        panel = prediction.shortened(self.fitted, self.prepared)
+        return self._on_open_days(sample_table(self.fitted, panel, paths, seed))
+
+    def _on_open_days(self, table: pd.DataFrame) -> pd.DataFrame:
+        panel, outputs = self.prepared, self.fitted.outputs
+        by_steps = by_target(outputs).items()
+        off = np.hstack([panel.days_off(name, panel.ends, steps) for name, (_, steps) in by_steps])
+        if not off.any():
+            return table
+        template = "had no row on some weekdays for weeks, so those are not forecast."
+        self.warnings.extend(
+            panel.notices(off.any(axis=1), "days_off", f"{panel.subject} {template}")
         )
+        return forecast_table(panel, panel.ends, outputs, {})[~off.ravel()].merge(table)

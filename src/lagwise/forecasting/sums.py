@@ -126,6 +126,7 @@ class Sums:
         last: Its last step.
         whole: Whether it ends within the horizon.
         before: How many rows of the history it holds.
+        left_out: The steps that add nothing, as (origins, steps): days off, or with no truth.
         rows: Under each grouping, the row that each origin goes into.
         keys: Each row's labels, if series are grouped.
         last_member: Each row's last origin. It stands for all, as they have the same times.
@@ -144,6 +145,11 @@ class Sums:
         self.target, self.given = target, given
         self.places, steps = by_target(outputs)[target]
         self.newest, horizon = recorded.newest(target, origins), steps[-1]
+        self.left_out = (
+            np.isnan(given["truth"][:, self.places])
+            if given
+            else recorded.days_off(target, origins, steps)
+        )
         if self.over != "step" and len(steps) < horizon:
             raise LagwiseError(
                 "A total needs every step up to its end, and horizon lists only some. Fit with "
@@ -186,8 +192,14 @@ class Sums:
         """(origins, any): the positions in the history that any sum holds, the newest first."""
         return self.panel.newest(self.target, origins)[:, None] - np.arange(self.before.max())
 
+    def amounts(self, origins: Origins) -> np.ndarray:
+        """Those at the `begun` positions. A day off with no value is 0."""
+        values = self._amounts.observed(origins.owner, self.begun(origins))
+        off = self.panel.days_off(self.target, origins, -np.arange(values.shape[1]))
+        return np.where(off & np.isnan(values), 0, values)
+
     @cached_property
-    def amounts(self) -> PanelChannel:
+    def _amounts(self) -> PanelChannel:
         panel, cumulative = self.panel, self.panel.schema.cumulative
         if self.given:
             return panel.channel(self.target)
@@ -200,7 +212,7 @@ class Sums:
         sums = np.zeros(before.shape)
         for rows, members in self._members() if before.any() else ():
             owner, index = members.owner, self.begun(members)
-            history = self.amounts.observed(owner, index)
+            history = self.amounts(members)
             if not self.given:
                 gaps = np.isnan(history) & (
                     index <= panel.newest(self.target, panel.ends)[owner, None]
@@ -220,9 +232,7 @@ class Sums:
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
-        if self.given:
-            values = np.where(np.isnan(self.given["truth"][part, :, None]), 0, values)
-        values = values[:, self.places]
+        values = np.where(self.left_out[part, :, None], 0, values[:, self.places])
         if self.over == "step":
             return values
         if self.over == "horizon":

@@ -235,8 +235,7 @@ def _period_warnings(sums: Sums) -> Iterator[Notice]:
             f"{which} within that period. Nothing is counted for the time before.",
             [series.id for series in late.series],
         )
-    begun = sums.begun(sums.origins)
-    missing = np.isnan(sums.amounts.observed(sums.origins.owner, begun))
+    begun, missing = sums.begun(sums.origins), np.isnan(sums.amounts(sums.origins))
     if gaps := int(missing[begun >= oldest.clip(0)[:, None]].sum()):
         yield Notice(
             "period_begun",
