@@ -182,11 +182,11 @@ def test_a_sum_starts_with_a_whole_period_and_keeps_a_whole_last_one():
     series, _ = gridded(stamps, np.ones(26), frequency="W", aggregate="sum")
     assert values_of(series).tolist() == [7, 7, 7]
     assert series.grid.stamps([0])[0] == pd.Timestamp("2024-01-08")
-    with pytest.raises(LagwiseError, match=r"data\.aggregate=mean"):
+    with pytest.raises(LagwiseError, match=r"Several rows fall.*data\.aggregate"):
         gridded(stamps, frequency="W")
 
 
-@pytest.mark.parametrize(("rate", "message"), [("s", "limit is 20,000,000"), ("D", "stray row")])
+@pytest.mark.parametrize(("rate", "message"), [("s", "Time jumps"), ("D", "stray row")])
 def test_a_mistyped_year_is_refused(rate, message):
     stamps = pd.date_range("2024-01-01", periods=500, freq=rate).tolist()
     stamps[100] = stamps[100].replace(year=2204)

@@ -61,7 +61,7 @@ def test_a_column_marks_periods_in_later_tables_too_and_is_no_input():
         ([("2024-02-01", "2024-01-01")], "ends before it begins"),
         ([("01/02/2024", "03/04/2024")], "such as 2020-03-01"),
         (["2024-01-05"], "list of periods"),
-        ([("2024", "2024")], "No value of 'y' is left"),
+        ([("2024", "2024")], "No value is left"),
         ("size", "0 and 1"),
         ("colsed", "colsed"),
     ],
@@ -94,7 +94,7 @@ def test_a_running_total_becomes_its_changes_and_a_reset_a_gap():
     changes = dataset.series[0].channels["y"].values
     np.testing.assert_array_equal(changes, [3, 4, np.nan, 6, np.nan, np.nan])
     assert dataset.series[0].grid.show(0) == "2024-01-02"
-    assert "falls at 1 of" in dataset.warnings[0]
+    assert "falls at 1 step" in dataset.warnings[0]
     assert conform(dataset.schema, readings).series[0].channels["y"].values[0] == 3
 
 

@@ -129,7 +129,7 @@ def test_known_columns_reach_the_groups_and_each_series_may_have_its_own_model()
     ("settings", "columns", "message"),
     [
         ({}, {"id": "item", "hierarchy": [["shop"]]}, "data.hierarchy: there is no column 'shop'"),
-        ({}, {"id": "item", "hierarchy": 3}, "data.hierarchy is a list of columns"),
+        ({}, {"id": "item", "hierarchy": 3}, "data.hierarchy: there is no column '3'"),
         ({}, {"aggregate": "sum", "hierarchy": []}, "name their columns with data.id"),
         ({"recipe": Recipe(validate=False)}, {"id": "item", "hierarchy": []}, "validate=true"),
     ],

@@ -118,7 +118,7 @@ def test_each_target_has_its_own_totals():
         ({"over": "h"}, "daily, so it has no totals that are hourly"),
         ({"over": "YS"}, "does not end within the horizon. To cover it, fit with horizon=286"),
         ({"by": ["stor"]}, "Did you mean 'store'"),
-        ({"by": 3}, "by is a list of columns"),
+        ({"by": 3}, "by: there is no id or static column 3|by groups many series"),
     ],
 )
 def test_bad_arguments_are_named(forecaster, arguments, message):

@@ -72,7 +72,6 @@ def write_batches(
     """The file of each batch that has any rows, by its number. Rows keep their order."""
     import pyarrow.parquet as pq
 
-    paths = [Path(f"{stem}.{number:03}.parquet") for number in range(count)]
     writers, done = dict[int, Any](), 0
     with writing(stem.parent), ExitStack() as closing:
         stem.parent.mkdir(parents=True, exist_ok=True)
@@ -82,12 +81,13 @@ def write_batches(
             numbers, whole, jobs = batch_numbers(part, ids, count), part.combine_chunks(), []
             for rows in places_of_equals(numbers):
                 if (number := int(numbers[rows[0]])) not in writers:
-                    writer = pq.ParquetWriter(paths[number], part.schema, write_statistics=False)
+                    path = Path(f"{stem}.{number:03}.parquet")
+                    writer = pq.ParquetWriter(path, part.schema, write_statistics=False)
                     writers[number] = closing.enter_context(writer)
                 jobs.append((writers[number], whole, rows))
             in_threads(_write, jobs)
             done += len(part)
-    return {number: paths[number] for number in sorted(writers)}
+    return {number: writers[number].where for number in sorted(writers)}
 
 
 def _write(job: tuple[Any, pa.Table, np.ndarray]) -> None:

@@ -1,7 +1,7 @@
 """The days on which a business is closed, as against those whose rows were lost."""
 
 from dataclasses import dataclass
-from itertools import product
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,14 @@ class ClosedDays(Record, tag="closed_days"):
     """Those that add nothing to a sum, if they have no row."""
 
     dates: tuple[int, ...] = ()  # of every year: 25 December is 1225
-    calendar: tuple[str, ...] = ()  # whose holidays: a country or an exchange, and any region
+    country: str | None = None  # or an exchange: its holidays are closed too
+    region: str | None = None
 
     def among(self, days: pd.DatetimeIndex) -> np.ndarray:
         from holidays import country_holidays
 
         years = days.year.unique().tolist()
-        holidays = country_holidays(*self.calendar, years=years) if self.calendar else ()
+        holidays = country_holidays(self.country, self.region, years) if self.country else ()
         return _dates_in_year(days).isin(self.dates) | days.isin(pd.to_datetime([*holidays]))
 
 
@@ -42,8 +43,9 @@ def closed_days(series: list[Rows], rate: Frequency, country: str | None, ask: b
     days, absent = to_stamps(span * DAY, None), ~np.isin(span, seen)
     dates = _dates_in_year(days)
     yearly = dates[dates.duplicated()].difference(dates[~absent])
-    calendar = _likeliest_calendar(days, absent, country) if workdays and absent.any() else ()
-    found = ClosedDays(tuple(yearly), calendar)
+    found = ClosedDays(tuple(yearly))
+    if workdays and absent.any():
+        found = _with_holidays(found, days[-_NEWEST:], absent[-_NEWEST:], country)
     closed = found.among(days[absent])
     if ask and not closed.all() and (closed.any() or rate.unit == "workday"):
         raise LagwiseError(
@@ -58,17 +60,17 @@ def _dates_in_year(days: pd.DatetimeIndex) -> pd.Index:
     return 100 * days.month + days.day
 
 
-def _likeliest_calendar(
-    days: pd.DatetimeIndex, absent: np.ndarray, country: str | None
-) -> tuple[str, ...]:
-    """The one whose holidays agree best with the `absent` days, in that `country` or in any."""
+def _with_holidays(
+    closed: ClosedDays, days: pd.DatetimeIndex, absent: np.ndarray, country: str | None
+) -> ClosedDays:
+    """The holidays that agree best with the `absent` days, in that `country` or in any."""
     from holidays import list_supported_countries, list_supported_financial
 
-    def agreement(calendar: tuple[str, ...]) -> int:
-        on_holidays = absent[-_NEWEST:][ClosedDays(calendar=calendar).among(days[-_NEWEST:])]
-        return np.where(on_holidays, 1, -1).sum()
+    def agreement(code: str, region: str | None = None) -> int:
+        return np.where(absent, 1, -1) @ ClosedDays((), code, region).among(days)
 
     regions = list_supported_countries(False) | list_supported_financial(False)
-    code = country.partition("-")[0] if country else max(zip(regions), key=agreement)[0]
-    best = max([(code,), *product([code], regions.get(code, ()))], key=agreement)
-    return best if country or agreement(best) >= _MIN_HOLIDAYS else ()
+    code = country.partition("-")[0] if country else max(regions, key=agreement)
+    region = max([None, *regions.get(code, ())], key=partial(agreement, code))
+    is_sure = country or agreement(code, region) >= _MIN_HOLIDAYS
+    return ClosedDays(closed.dates, code, region) if is_sure else closed

@@ -13,26 +13,24 @@ from lagwise.core.names import counted, distinct, listing, no_such_name, quoted,
 from lagwise.core.notices import Notice
 from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
-from lagwise.data.source import Source
+from lagwise.data.source import Source, column_error
 from lagwise.io.cells import thinned
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES
 from lagwise.io.numbers import is_code, show_code
 
-_TWELVE_PERCENT: dict[str | None, float] = {"percent": 12, "fraction": 0.12}
 
-
-def _channels(source: Source, spec: ChannelSpec, grouping: Collection[str]) -> list[ChannelSpec]:
+def _channels(
+    source: Source, spec: ChannelSpec, grouping: Collection[str | None]
+) -> list[ChannelSpec]:
     """The channels that one column becomes."""
     column, role, kind = spec.source, spec.role, source.kind(spec.source)
     if role == "ignore":
-        if kind in ("text", "date"):
-            raise not_marks(column)
         return [replace(spec, indicator=True, sparse=True)]
     if kind == "empty":
-        raise source.explained(f"Column {quoted(column)} has no values.")
+        raise source.explained(column_error(column, "has no values."))
     if kind == "date":
-        raise LagwiseError(f"Column {quoted(column)} holds dates; it cannot be a {role} column.")
+        raise column_error(column, "holds dates; it can only be the time.")
     sparse = spec.sparse or (
         role in ("known", "past") and bool(_marks_events(source, column, kind))
     )
@@ -63,12 +61,6 @@ def _magnitude(numbers: np.ndarray) -> float | None:
     return float(np.log10(sizes).mean().round(1)) if len(sizes) else None
 
 
-def not_marks(column: str) -> LagwiseError:
-    return LagwiseError(
-        f"data.ignore needs a column of 0 and 1, and {quoted(column)} has other values."
-    )
-
-
 def _marks_events(source: Source, column: str, kind: str) -> np.bool:
     """Whether the column is mostly empty and marks only events, such as holidays.
 
@@ -97,12 +89,11 @@ def encode(
     columns = encoded_columns(specs)
     cells = source.rows * len(columns)
     limits.require_within("The encoded table", cells, limits.MAX_CELLS, "values")
-    values = np.empty((source.rows, len(columns)))
+    values = np.full((source.rows, len(columns)), np.nan)
     for wanted in columns_of(specs):
-        places = [place for place, spec in enumerate(columns) if spec.source == wanted]
         if not (column := source.find(wanted)):
-            values[:, places] = np.nan
             continue
+        places = [place for place, spec in enumerate(columns) if spec.source == wanted]
         spec = columns[places[0]]
         if categories := categories_of(specs, wanted):
             codes, numbers = _category_numbers(source, wanted, categories, warnings)
@@ -131,30 +122,21 @@ def one_hot(numbers: np.ndarray, count: int) -> np.ndarray:
 def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> np.ndarray:
     """The column with NaN for infinities and codes."""
     numbers = source.numbers(column)
-    if infinite := np.isinf(numbers).sum():
-        warnings.append(
-            Notice(
-                "infinite_values",
-                f"Took {counted(infinite, 'infinite value')} of {quoted(column)} as missing.",
-            )
-        )
-        numbers = np.where(np.isinf(numbers), np.nan, numbers)
+    infinite = np.isinf(numbers)
     coded = is_code(numbers, [*spec.missing, *source.codes(column, spec.missing)])
+    if infinite.any():
+        took = f"Took {counted(infinite.sum(), 'infinite value')} of {quoted(column)} as missing."
+        warnings.append(Notice("infinite_values", took))
     if coded.any():
         codes = ", ".join(map(show_code, np.unique(numbers[coded])))
-        rows = counted(coded.sum(), "row")
-        took = f"Took {codes} in {quoted(column)} as a code for a missing value, in {rows}."
-        if source.missing is None:
-            warnings.append(
-                Notice(
-                    "missing_codes",
-                    f"{took} data.missing lists the codes, and data.missing=[] allows none.",
-                )
-            )
-        else:
-            source.note("missing_codes", took)
-        numbers = np.where(coded, np.nan, numbers)
-    return numbers
+        notice = Notice(
+            "missing_codes",
+            f"Took {codes} in {quoted(column)} as a code for a missing value, in "
+            f"{counted(coded.sum(), 'row')}. data.missing lists the codes, and data.missing=[] "
+            "allows none.",
+        )
+        (warnings.append if source.missing is None else source.facts.note)(notice)
+    return np.where(infinite | coded, np.nan, numbers)
 
 
 def _unit_factor(source: Source, column: str, spec: ChannelSpec, warnings: list[Notice]) -> float:
@@ -164,27 +146,21 @@ def _unit_factor(source: Source, column: str, spec: ChannelSpec, warnings: list[
         return 1
     if "number" not in (given, trained):
         source.note(
-            "percent_signs",
-            f"Read 12% in {quoted(column)} as {_TWELVE_PERCENT[trained]}, as in training.",
+            "percent_signs", f"Converted the percentages of {quoted(column)} to training's."
         )
-        return _TWELVE_PERCENT[trained] / _TWELVE_PERCENT[given]
-    if trained == "number":
-        change = (
-            f"had no percent signs in training, and now 12% is read as {_TWELVE_PERCENT[given]}"
-        )
-    else:
-        change = f"has no percent signs, and in training 12% was read as {_TWELVE_PERCENT[trained]}"
-    change = f"Column {quoted(column)} {change}."
+        return 100 if trained == "percent" else 0.01
+    change = (
+        f"Column {quoted(column)} has percent signs only here or only in training; 12% is 12 in "
+        "text, and 0.12 in a workbook. "
+    )
     if spec.magnitude is not None and (now := _magnitude(source.numbers(column))) is not None:
         # The other reading is two powers of ten away, so past one it is the likelier.
         would_grow = trained == "percent" or given == "fraction"
         if (spec.magnitude - now if would_grow else now - spec.magnitude) > 1:
-            raise LagwiseError(
-                f"{change} Its values seem 100 times off: write them as in training."
-            )
+            raise LagwiseError(change + "Its values seem 100 times off: write them as in training.")
     # A frame seldom has percent signs, so their absence tells something only of a file.
     if trained == "number" or source.facts.from_file:
-        warnings.append(Notice("percent_signs", f"{change} Check that this is the same unit."))
+        warnings.append(Notice("percent_signs", change + "Check that this is the same unit."))
     return 1
 
 
@@ -232,6 +208,12 @@ def as_list(items: object) -> list:
     return list(items) if are_several(items) else [items]
 
 
+def as_lists(given: object) -> list[list]:
+    """One list or several, as a list of lists."""
+    items = as_list(given)
+    return list(map(as_list, items)) if any(map(are_several, items)) else [items]
+
+
 def are_several(items: object) -> TypeGuard[Collection]:
     return isinstance(items, Iterable) and not isinstance(items, str)
 
@@ -243,23 +225,16 @@ def named_uses(sources: list[Source], names_by_role: dict[str, object]) -> list[
         for name in as_list(names):
             table, column = _locate(sources, name, f"data.{role}")
             if table and role in ("static", "ignore"):
-                raise LagwiseError(
-                    f"data.{role} takes columns of the main table, unlike {quoted(column)}."
-                )
+                raise column_error(column, f"must be in the main table for data.{role}.")
             if (earlier := roles.setdefault((table, column), role)) != role:
-                raise LagwiseError(
-                    f"Column {quoted(column)} is in both data.{earlier} and data.{role}."
-                )
+                raise column_error(column, f"is in both data.{earlier} and data.{role}.")
     return [ChannelSpec(name, name, role, table=table) for (table, name), role in roles.items()]
 
 
 def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]:
     for table, source in enumerate(sources):
-        if column := source.find(name):
-            return table, column
-    for table, source in enumerate(sources[1:], start=1):
-        prefix, _, rest = str(name).partition(".")
-        if prefix == _table_name(source, table) and (column := source.find(rest)):
+        bare = str(name).removeprefix(_prefix(source, table)) if table else name
+        if column := source.find(name) or source.find(bare):
             return table, column
     error = no_such_name(name, [column for source in sources for column in source.columns], option)
     raise max((source.explained(error) for source in sources), key=lambda fault: len(str(fault)))
@@ -312,7 +287,7 @@ def _varies(numbers: np.ndarray) -> bool:
 
 
 def channels_for(
-    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str], sparse: object
+    sources: list[Source], uses: list[ChannelSpec], grouping: Collection[str | None], sparse: object
 ) -> list[ChannelSpec]:
     """The channels of all used columns. Those of `grouping` are a hierarchy's.
 
@@ -323,11 +298,11 @@ def channels_for(
     for use in uses:
         source, use = sources[use.table], replace(use, sparse=use.source in zeroed)
         if any(other.table < use.table and other.name == use.name for other in uses):
-            use = replace(use, name=f"{_table_name(source, use.table)}.{use.name}")
+            use = replace(use, name=_prefix(source, use.table) + use.name)
         specs += _channels(source, use, grouping)
     names = distinct(spec.name for spec in specs)
     return [replace(spec, name=name) for spec, name in zip(specs, names, strict=True)]
 
 
-def _table_name(source: Source, table: int) -> str:
-    return source.name or f"extra{table}"
+def _prefix(source: Source, table: int) -> str:
+    return f"{source.name}." if source.name else f"extra{table}."

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from inspect import signature
+from itertools import chain
 from numbers import Real
 from textwrap import indent
 from typing import Any
@@ -14,12 +15,12 @@ import pandas as pd
 from lagwise.core.clock import require_zone
 from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, WEEK, Frequency, parse_frequency
-from lagwise.core.names import listing, match_name, quoted
+from lagwise.core.names import listing, match_name
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import (
-    are_several,
     as_list,
+    as_lists,
     channels_for,
     default_inputs,
     default_target,
@@ -35,7 +36,7 @@ from lagwise.data.placement import Placement, chosen_placement, shared_frequency
 from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table
+from lagwise.data.source import Source, Table, column_error
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
@@ -130,7 +131,7 @@ def build_dataset(
     aggregate = aggregate or ("last" if cumulative and frequency is not None else None)
     events = bool(events) if cumulative else events
     marks = [ignore] if isinstance(ignore, str) else []
-    periods = () if marks or ignore is None else _periods(ignore)
+    periods = () if marks else _periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
     country = None if country is None else require_country(country)
     zone = None if timezone is None else require_zone(timezone)
@@ -139,10 +140,8 @@ def build_dataset(
     time_parts = times if isinstance(time, list) and times[1:] else ()
     if isinstance(time, list):
         time = "/".join(times) or None
-    levels = [] if hierarchy is None else listed_levels(hierarchy)
-    grouping = [
-        name for level in levels for name in level if not match_name(name, labels + statics)
-    ]
+    levels = listed_levels(hierarchy)
+    grouping = [name for name in chain(*levels) if not match_name(name, labels + statics)]
     explanatory = _names(known) + _names(past)
     others = (*grouping, *_names(time), *explanatory, *statics, *marks)
     named = Named(targets, labels or ("unique_id",), others, time_parts)
@@ -172,26 +171,24 @@ def build_dataset(
         for number, source in enumerate(sources)
     ]
     if uses[0].table:
-        raise LagwiseError(
-            f"The first target, {quoted(uses[0].source)}, must be a column of the main table."
-        )
-    specs = channels_for(
-        sources, uses, [main.find(name) or "" for level in levels for name in level], sparse
-    )
+        raise column_error(uses[0].source, "is the first target, so must be in the main table.")
+    specs = channels_for(sources, uses, [*map(main.find, chain(*levels))], sparse)
     for spec in specs:
         tables[spec.table].specs.append(spec)
     first, *extras = tables
     dated = first.timeline.dated
     if chosen and chosen.dated != dated:
-        have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
-        raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
+        raise LagwiseError(
+            "data.frequency needs a unit, as in 1h, if the table has dates, and none if it has no "
+            "dates: see data.time."
+        )
 
     if country and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     first.parts(extras, zone, warnings)
     series = list(first.groups.values())
-    placement = chosen_placement(series, chosen, aggregate, events, country, main.facts.notes)
+    placement = chosen_placement(series, chosen, aggregate, events, country, main.note)
     rates = [None, *map(_rate_of_extra, extras)]
     schema = Schema(
         time=first.timeline.name,
@@ -265,9 +262,8 @@ def _names(given: object) -> tuple[str, ...]:
 
 def _periods(given: object) -> tuple[tuple[str, str], ...]:
     """From pairs of times, or from one such pair."""
-    items = as_list(given)
-    pairs = [items] if items and not any(map(are_several, items)) else items
-    if not all(are_several(pair) and len(pair) == 2 for pair in pairs):
+    pairs = [pair for pair in as_lists(given) if pair]
+    if any(len(pair) != 2 for pair in pairs):
         raise LagwiseError(
             "data.ignore is a list of periods, as [[2020-03-01,2020-09-30]], or the name of a "
             f"column that marks them with 1; got {given!r}."
@@ -314,9 +310,9 @@ def _opened(
     if time is None and not number:
         refuse_unnamed_calendar(source.columns, named, timeline.ticks if timeline.dated else None)
     if time is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
-        raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
-    if both := [name for name in roles if name in ids.columns]:
-        raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
+        raise column_error(timeline.name, "is the time; it has no other use.")
+    for name in roles.keys() & ids.columns:
+        raise column_error(name, "is data.id; it has no other use.")
     taken += timeline.columns
     free = [name for name in source.value_names if name not in taken]
     if not number and all(use.role != "target" for use in uses):
@@ -348,23 +344,24 @@ def _omits_days_off(series: list[Rows], placement: Placement) -> bool:
 
 def _refuse_mostly_empty(panel: Panel) -> None:
     """A known amount that is seldom given could hold until the next, or be for its step alone."""
-    target = panel.schema.targets[0]
+    target = panel.schema.target
     for spec in panel.schema.channels:
         if not spec.known or spec.indicator:
             continue
         parts = []
         for series in panel.series:
-            part = series.channels[spec.name].values
+            part = series.values(spec.name)
             if not spec.table:
                 # A step whose target is 0 or a gap may have had no row.
-                part = part[: series.length][abs(series.channels[target].values) > 0]
+                part = part[: series.length][abs(series.values(target)) > 0]
             parts.append(part[np.isfinite(part).cumsum() > 0])  # a column may begin late
         values = np.concatenate(parts)
         if np.isnan(values).sum() > len(values) / 2 and not (values == 0).any():
-            raise LagwiseError(
-                f"Column {quoted(spec.source)} is mostly empty. Set data.sparse=[{spec.source}] if "
+            raise column_error(
+                spec.source,
+                f"is mostly empty. Set data.sparse=[{spec.source}] if "
                 "an empty cell is 0, as of a discount, or data.sparse=[] if the value before it "
-                "holds, as of a price."
+                "holds, as of a price.",
             )
 
 
@@ -376,15 +373,14 @@ def _check_stamps(panel: Panel, stamps: str | None) -> None:
         if schema.closing and schema.placement.gathers:
             raise LagwiseError("data.stamps=end is for rows of one step: leave out data.frequency.")
         return
-    finer = [spec for spec in schema.channels if (spec.frequency or step).span < step.span]
+    finer = [spec for spec in schema.channels if schema.frequency_of(spec).span < step.span]
     weeks = step.unit == "day" and step.count > 1
     for series in panel.series if step.dated and (finer or (weeks and schema.country)) else ():
         if _may_close(series, schema, finer):
-            matter = f"the values of {quoted(finer[0].source)}" if finer else "the holidays"
             raise LagwiseError(
                 f"Does {series.grid.show(series.length - 1)} begin or end its {step.step_name}? "
-                f"That decides {matter} that belong to it. Set data.stamps=start or "
-                "data.stamps=end; pandas stamps a week with its end."
+                "That decides which holidays, and which values of finer tables, belong to it. Set "
+                "data.stamps=start or data.stamps=end; pandas stamps a week with its end."
             )
 
 

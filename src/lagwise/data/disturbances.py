@@ -233,17 +233,16 @@ class _Search:
 
     def findings(self) -> Disturbances:
         for _ in range(self.rules.max_jumps):
-            if (jump := self.jumps.next()) is None:
+            if not (jump := self.jumps.next()):
                 break
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
-            repaired = [aside.back or 0 for aside in self.aside]
-            repaired += [shift[0] for shift in self.shifts]
-            onset = max(start + 1 - self.rules.min_lasting_values, max([0, *repaired]) + 1)
+            repaired = [aside.back or 0 for aside in self.aside] + [at for at, *_ in self.shifts]
+            onset = max(start - self.rules.min_lasting_values, 0, *repaired) + 1
             departure = self._departure(jump, min(onset, start))
-            if departure is None or departure.back is None or departure.run[0] >= start:
+            if not departure or departure.back is None or departure.run[0] >= start:
                 departure = self._departure(jump, start)
-            if departure is not None:
+            if departure:
                 self._judge(jump, departure)
         return self._found()
 
@@ -308,22 +307,18 @@ class _Search:
     def _judge(self, jump: Jump, departure: _Departure) -> None:
         run, back, rules = departure.run, departure.back, self.rules
         start, zeros = int(run[0]), not self.values[run].any()
-        if back is None and jump.span > 1:
-            return  # A gradual change that lasts is a trend, which the models follow.
         if back is None:
+            if jump.span > 1:
+                return  # A gradual change that lasts is a trend, which the models follow.
             self._depends_on(run[: max(self.season, rules.max_wild_run) + 1][-1])
-        if back is None and start == self.observed[1]:
-            # Nothing came before the first value, so it is that one which stands apart.
-            self._set_aside(_Departure(self.observed[:1], start, -departure.depth, wild=True))
-            return
-        if (
-            back is None
-            and jump.ratio < np.inf
-            and never_falls([self.values[: start + 1]], rules.min_rises)
-        ):
-            falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
-            if not (len(falls) and self._reaches(falls[0])):
-                return  # A running total keeps all that it has gained.
+            if start == self.observed[1]:
+                # Nothing came before the first value, so it is that one which stands apart.
+                self._set_aside(_Departure(self.observed[:1], start, -departure.depth, wild=True))
+                return
+            if jump.ratio < np.inf and never_falls([self.values[: start + 1]], rules.min_rises):
+                falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
+                if not self._reaches(min(falls, default=np.inf)):
+                    return  # A running total keeps all that it has gained.
         begun = range(max(start - (jump.span > 1), 1), jump.position + 1)
         if self._recurs(jump, departure) or any(map(self.explained, begun)):
             self.jumps.skip(back or start)
@@ -415,8 +410,7 @@ class _Search:
 
 def _launch(values: np.ndarray, season: int, rules: DisturbanceRules) -> tuple[int | None, int]:
     """The first position after leading zeros unlike what follows; and the last one that tells."""
-    active = np.flatnonzero(np.nan_to_num(values))
-    first = int(active[0]) if len(active) else 0
+    first = int(next(iter(np.flatnonzero(np.nan_to_num(values))), 0))
     if rules.launches:
         return first or None, first
     if first < max(rules.min_zeros_before_launch, season + 1):

@@ -19,6 +19,7 @@ from lagwise.data.grid import (
 from lagwise.data.rows import (
     Rows,
     Times,
+    distinct,
     observed_times,
     run_starts,
 )
@@ -32,14 +33,11 @@ class Periods:
     """
 
     grid: TimeGrid
-    snapped: bool  # the rows' stamps are the grid's own
+    gathered: bool  # the rows' stamps are not the grid's own
     first: int
     last: int
     newest: int  # the period of the last event, even if it is not over
-    longest_quiet: float = 0  # from the last event of a whole period to its end
-
-    def of(self, ticks: np.ndarray) -> np.ndarray:
-        return self.grid.counting_for(ticks, not self.snapped)
+    longest_quiet: float  # from the last event of a whole period to its end
 
 
 def are_events(series: list[Rows]) -> bool:
@@ -84,7 +82,7 @@ def are_changes(series: list[Rows]) -> bool:
     Readings that often move by one amount, up and down, would often stay as they are too.
     """
     series = _newest(series)
-    if any(len(rows.distinct_ticks) < len(rows.ticks) for rows in series):
+    if any(len(distinct(rows.ticks)) < len(rows.ticks) for rows in series):
         return False
     moves = np.concatenate([np.diff(rows.values[:, 0]) for rows in series])
     sizes = abs(moves[abs(moves) > 0]).round(9)
@@ -129,66 +127,53 @@ def require_gaps(series: list[Rows], frequency: Frequency, aggregate: str | None
 
 def _lack_zeros(series: list[Rows]) -> bool:
     """Whether amounts are hardly ever 0, though they often halve, double or are of one item."""
-    targets = [rows.values[~np.isnan(rows.values[:, 0]), 0] for rows in series]
-    values = np.concatenate(targets)
+    targets = [rows.values[:, 0] for rows in series]
+    values = pd.Series(np.concatenate(targets)).dropna()
     if len(values) < _FEW or (values == 0).mean() > 0.01 or (values < 0).mean() > RARE:
         return False
     near_zero = 0
     for target in filter(len, (target[target > 0] for target in targets)):
-        leaps = np.maximum(target[1:], target[:-1]) >= 2 * np.minimum(target[1:], target[:-1])
+        leaps = abs(np.log2(target[1:] / target[:-1])) >= 1
         single = target < 2 * target.min()
         one_item = single[1:] & (np.ptp(target[single]) == 0)
         near_zero += (leaps | one_item).sum()
     return near_zero > len(values) / 4
 
 
-def periods_of_events(series: list[Rows], frequency: Frequency | None, resampled: bool) -> Periods:
-    times = _event_times(series)
-    frequency = frequency or times.required_rate()
-    grid = times.grid(frequency)
-    snapped = not resampled or (frequency == times.rate and times.share_on(grid) == 1)
-    return _covered(
-        grid if snapped else times.periods(frequency), snapped, times.ticks, len(series)
-    )
-
-
-def continued_periods(
-    series: list[Rows], grid: TimeGrid, resampled: bool, longest_quiet: float
+def periods_of_events(
+    series: list[Rows],
+    frequency: Frequency | None,
+    resampled: bool,
+    held: TimeGrid | None = None,
+    quiet: float = 0,
 ) -> Periods:
-    """For rows that go on from earlier ones, which had this grid and this longest quiet."""
+    """Rows that go on from earlier ones take the grid that is `held`, and its longest `quiet`."""
     times = _event_times(series)
-    snapped = not resampled or times.share_on(grid) == 1
-    return _covered(grid, snapped, times.ticks, len(series), longest_quiet, continued=True)
+    ticks, frequency = times.ticks, frequency or times.required_rate()
+    grid = held or times.grid(frequency)
+    gathered = resampled and (times.share_on(grid) < 1 or (not held and frequency != times.rate))
+    if gathered and not held:
+        grid = times.periods(frequency)
+    positions = grid.counting_for(ticks, gathered)
+    starts = run_starts(positions)
+    busy, (first, last) = positions[starts], positions[[0, -1]].tolist()
+    if not held:
+        refuse_stray_stamps(grid, busy)
+    steps = (last - first + 1) * len(series)
+    limits.require_within(
+        "The time grid", steps, limits.MAX_GRID_STEPS, "steps", "Set a coarser data.frequency."
+    )
+    late = early = False
+    if gathered and first < last:
+        # An export cut short leaves its period quiet for longer than any other period was.
+        before = ticks[starts] - grid.starts(busy)
+        after = grid.ends(busy) - ticks[np.roll(starts, -1) - 1]
+        quiet, usual = float(after[:-1].max(initial=quiet)), np.median(np.diff(ticks))
+        late, early = not held and before[0] > before[1:].max() + usual, after[-1] > quiet + usual
+    return Periods(grid, gathered, first + int(late), last - int(early), last, quiet)
 
 
 def _event_times(series: list[Rows]) -> Times:
     """The times that have a value or, if none has, the first row's."""
     times = observed_times(series)
     return times if len(times.ticks) else series[0].take(slice(1))
-
-
-def _covered(
-    grid: TimeGrid,
-    snapped: bool,
-    ticks: np.ndarray,
-    series: int,
-    quiet: float = 0,
-    continued: bool = False,
-) -> Periods:
-    positions = grid.counting_for(ticks, not snapped)
-    starts = run_starts(positions)
-    busy, (first, last) = positions[starts], positions[[0, -1]].tolist()
-    if not continued:
-        refuse_stray_stamps(grid, busy)
-    steps = (last - first + 1) * series
-    limits.require_within(
-        "The time grid", steps, limits.MAX_GRID_STEPS, "steps", "Set a coarser data.frequency."
-    )
-    if snapped or first == last:
-        return Periods(grid, snapped, first, last, last, quiet)
-    # An export cut short leaves its period quiet for longer than any other period was.
-    before = ticks[starts] - grid.starts(busy)
-    after = grid.ends(busy) - ticks[np.roll(starts, -1) - 1]
-    quiet, usual = float(after[:-1].max(initial=quiet)), np.median(np.diff(ticks))
-    late, early = not continued and before[0] > before[1:].max() + usual, after[-1] > quiet + usual
-    return Periods(grid, False, first + int(late), last - int(early), last, quiet)

@@ -272,27 +272,18 @@ def refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
 
     A mistyped year would stretch the grid, and the forecast would start from it.
     """
-    steps, rows = int(positions[-1] - positions[0]) + 1, len(positions)
-    if steps == rows:
-        advice = "Set a coarser data.frequency, with data.aggregate."
-        limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", advice)
-        return
-    gaps = np.diff(positions)
-    before, gap = gaps.argmax(), gaps.max()
-    few_beyond = rows >= 10 and min(before + 1, len(gaps) - before) <= max(2, rows // 100)
-    if steps > limits.MAX_SERIES_STEPS or (few_beyond and gap > max(100, 3 * (steps - gap))):
-        jump = f"from {grid.show(positions[before])} to {grid.show(positions[before + 1])}"
-        limits.require_within(
-            f"The time grid ({grid.frequency.label})",
-            steps,
-            limits.MAX_SERIES_STEPS,
-            "steps",
-            f"Its longest gap is {jump}: correct a mistyped time, or set a coarser data.frequency.",
-        )
-        raise LagwiseError(
-            f"Time jumps {jump}, far outside the rest of the series. Correct or remove the stray "
-            "row."
-        )
+    steps, rows = int(np.ptp(positions)) + 1, len(positions)
+    if steps > rows >= 10:
+        gaps = np.diff(positions)
+        before, gap = gaps.argmax(), gaps.max()
+        few_beyond = min(before + 1, len(gaps) - before) <= max(2, rows // 100)
+        if few_beyond and gap > max(100, 3 * (steps - gap)):
+            raise LagwiseError(
+                f"Time jumps from {grid.show_span(*positions[before : before + 2])}, far outside "
+                "the rest of the series. Correct or remove the stray row."
+            )
+    advice = "Correct any mistyped time, or set a coarser data.frequency with data.aggregate."
+    limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", advice)
 
 
 _ROUND_TIMES = (HOUR, 15 * MINUTE, MINUTE, SECOND, MILLISECOND)
@@ -328,12 +319,11 @@ def anchor(ticks: np.ndarray, step: float) -> float:
     It has the phase that most stamps share. If they jitter, it is a round time within their spread
     of phases, or their mean or middle phase, whichever puts the fewest stamps on one grid point.
     """
-    start = ticks[0].item()
+    start, whole = ticks[0].item(), ticks.dtype.kind == "i"
     phases = (ticks - start) % step
-    if not phases.any():
-        return start
-    whole = ticks.dtype.kind == "i"
-    if not whole and np.abs((phases / step + 0.5) % 1 - 0.5).max() < _ROUNDING:
+    if not phases.any() or (
+        not whole and np.minimum(phases, step - phases).max() < _ROUNDING * step
+    ):
         return start
     if (usual := _majority(phases)) is not None:
         return ticks[(phases == usual).argmax()].item()
@@ -403,7 +393,7 @@ def _mode(numbers: np.ndarray) -> int:
 def _majority(values: np.ndarray) -> float | None:
     """The value that more than half of the items have."""
     middle = np.sort(values)[len(values) // 2]
-    return middle if 2 * np.count_nonzero(values == middle) > len(values) else None
+    return middle if (values == middle).mean() > 0.5 else None
 
 
 def _repeats(ascending: np.ndarray) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted, require_name
 from lagwise.core.notices import Notice
-from lagwise.data.columns import categories_of
+from lagwise.data.columns import as_list, as_lists, categories_of
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.rows import places_of_equals
 from lagwise.data.schema import ChannelSpec, Schema, columns_of, key_of
@@ -25,34 +25,17 @@ def grouping_columns(schema: Schema) -> list[str]:
     return [*schema.ids, *columns_of(spec for spec in schema.channels if spec.role == "static")]
 
 
-def listed_groupings(given: Any, option: str) -> list[Grouping]:
-    """From a user's column, list of columns, or list of such lists."""
-    given = [given] if isinstance(given, str) else given
-    if isinstance(given, Sequence):
-        lists = [[item] if isinstance(item, str) else item for item in given]
-        if all(map(_are_names, lists)):
-            return list(map(tuple, [given] if _are_names(given) else lists))
-    raise LagwiseError(
-        f"{option} is a list of columns, or several lists, as [[state], [state, region]]; got "
-        f"{given!r}."
-    )
-
-
-def _are_names(given: object) -> bool:
-    return isinstance(given, Sequence) and all(isinstance(name, str) for name in given)
-
-
-def listed_levels(given: Any) -> list[Grouping]:
+def listed_levels(given: object) -> list[Grouping]:
     """A hierarchy's levels. In a plain list of columns, each lies within the one before it."""
-    levels = listed_groupings(given, "data.hierarchy")
-    if _are_names(given):
-        return [levels[0][: count + 1] for count in range(len(levels[0]))]
-    return levels
+    levels = as_lists(given)
+    if levels == [as_list(given)]:
+        levels = list(accumulate([name] for name in levels[0]))
+    return [tuple(map(str, level)) for level in levels]
 
 
 def require_groupings(given: Any, schema: Schema, option: str) -> list[Grouping]:
-    """As `listed_groupings`, without repeats, and with the columns spelled as in the table."""
-    groupings, columns = listed_groupings(given, option), grouping_columns(schema)
+    """A user's column, list of them or such lists: each once, and spelled as in the table."""
+    groupings, columns = as_lists(given), grouping_columns(schema)
     if any(groupings) and not columns:
         raise LagwiseError(f"{option} groups many series, and this is one: see data.id.")
     kind = "id or static column"
@@ -78,9 +61,7 @@ def labels(panel: Panel, column: str) -> list[Any]:
         place = schema.ids.index(column)
         return [(key_of(series.id, schema)[place:] or [None])[0] for series in panel.series]
     names = [spec.name for spec in schema.channels if spec.source == column]
-    values = np.array(
-        [[series.channels[name].values[0] for name in names] for series in panel.series]
-    )
+    values = np.array([[series.values(name)[0] for name in names] for series in panel.series])
     if categories := categories_of(schema.channels, column):
         flagged = np.where(values.max(axis=1) > 0, values.argmax(axis=1), -1)
         numbers = values[:, 0] if panel.specs[names[0]].groups else flagged
@@ -141,10 +122,7 @@ class Membership:
 def group_names(panel: Panel, grouping: Grouping) -> np.ndarray:
     """For each series, a name of its group such as "state=Ohio"."""
     numbers, keys = grouped(panel, grouping)
-    pairs = (zip(grouping, key, strict=True) for key in keys)
-    names = [
-        ", ".join(f"{column}={label}" for column, label in group) or "total" for group in pairs
-    ]
+    names = [", ".join(map("{}={}".format, grouping, key)) or "total" for key in keys]
     return np.array(names)[numbers]
 
 
@@ -179,18 +157,18 @@ def summed(panel: Panel, ends: Origins, groups: Membership, rows: int, ahead: in
         values = total if spec.role == "target" else total / count.clip(1)
         channels[spec.name] = np.where(count > 0, values, np.nan)
     grid = panel.series[ends.owner[0]].grid.shifted(ends.position[0] + 1 - rows)
-    firsts = np.isnan(channels[schema.targets[0]]).argmin(axis=1).tolist()
+    firsts = np.isnan(channels[schema.target]).argmin(axis=1)
     return [
         Series(
             name,
-            grid.shifted(first),
-            rows - first,
+            grid,
+            rows,
             {
-                spec.name: Channel(channels[spec.name][number, first:], known=spec.known)
+                spec.name: Channel(channels[spec.name][number], known=spec.known)
                 for spec in schema.channels
             },
-        )
-        for number, (name, first) in enumerate(zip(groups.names, firsts, strict=True))
+        ).between(firsts[number], rows)
+        for number, name in enumerate(groups.names)
     ]
 
 

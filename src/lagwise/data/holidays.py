@@ -14,8 +14,9 @@ from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAYS_A_WEEK, MONTHS_A_YEAR
+from lagwise.core.names import require_name
 from lagwise.core.notices import Notice
-from lagwise.data.grid import MONTH_END
+from lagwise.data.grid import MONTH_END, months_of
 from lagwise.data.panel import Origins, Panel
 
 EPOCH = date(1970, 1, 1)
@@ -29,17 +30,12 @@ def require_country(code: object) -> str:
     """A code such as "PL", or "DE-BY" for a region, in the spelling that the package knows."""
     from holidays import list_supported_countries
 
-    country, _, region = str(code).strip().upper().partition("-")
-    regions = list_supported_countries().get(country)
-    if regions is None:
-        raise LagwiseError(
-            f"data.country is a code such as PL or US, or DE-BY for a region; got {code!r}."
-        )
-    spelled = {name.upper(): name for name in regions}
-    if region and region not in spelled:
-        known = f"Its regions are {', '.join(regions)}." if regions else "It has no regions."
-        raise LagwiseError(f"data.country: {country} has no region {region!r}. {known}")
-    return f"{country}-{spelled[region]}" if region else country
+    country, _, region = str(code).partition("-")
+    regions = list_supported_countries()
+    country = require_name(country, regions, "data.country", "country code")
+    if not region:
+        return country
+    return f"{country}-{require_name(region, regions[country], 'data.country', 'region')}"
 
 
 def holidays_in(country: str, years: Iterable[int]) -> list[tuple[int, str]]:
@@ -54,7 +50,7 @@ def _valid(years: Iterable[int]) -> list[int]:
 
 def days_covered(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """`Panel.days` of each series' first and last step."""
-    return panel.days(panel.ends, np.column_stack([0 * panel.lengths, panel.lengths - 1]))
+    return panel.days(panel.ends, np.outer(panel.lengths - 1, (0, 1)))
 
 
 def years_covered(panel: Panel) -> range:
@@ -67,7 +63,7 @@ def years_of(first: np.ndarray, stop: np.ndarray) -> range:
 
 
 def year_of(day: int) -> int:
-    return int(np.datetime64(int(day), "D").astype("datetime64[Y]").astype(int)) + EPOCH.year
+    return int(months_of(np.array(day))) // MONTHS_A_YEAR + EPOCH.year
 
 
 def days_by_name(country: str, years: Iterable[int]) -> dict[str, set[int]]:
@@ -176,8 +172,7 @@ class _Dates:
     """Every day of some years. Each method gives a mask of them, or a number for each."""
 
     def __init__(self, years: range, country: str | None) -> None:
-        first, stop = (np.datetime64(year - EPOCH.year, "Y") for year in (years.start, years.stop))
-        self.dates = np.arange(first, stop, dtype="datetime64[D]")
+        self.dates = np.arange(str(years.start), str(years.stop), dtype="datetime64[D]")
         self.numbers, self.years, self.country = self.dates.astype(int), years, country
         index = pd.DatetimeIndex(self.dates)
         self.month, self.day = index.month, index.day.to_numpy()

@@ -21,7 +21,7 @@ from lagwise.data.panel import Panel
 from lagwise.data.placement import Placement, shared_frequency
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table
+from lagwise.data.source import Source, Table, column_error
 from lagwise.data.tables import OpenTable
 from lagwise.io.files import is_file
 from lagwise.io.frames import is_frame, releasing_arrow_memory
@@ -43,18 +43,22 @@ def applied(
     merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
     panel = Panel(
         schema,
-        merger.finished(main.source.facts.notes),
+        merger.finished(),
         row_order=not main.timeline.name,
         planned=merger.planned,
     )
+    if schema.cumulative:
+        change = f"The forecast is of the change of {listing(schema.targets)} in each step."
+        main.source.note("cumulative", change)
+    if schema.ignored_periods or schema.ignored_by:
+        main.source.note("ignored", f"data.ignore leaves out {counted(merger.ignored, 'value')}.")
     gaps = missing_steps(schema, panel.series)
     for spec, (missing, total) in gaps.items():
         # That suggests a wrong file.
         if total and missing == total:
-            advice = "Check the dates of data.extra." if spec.table else "Check the file."
-            raise LagwiseError(
-                f"The {'extra ' if spec.table else ''}column {quoted(spec.source)} has no values "
-                f"within the time that the target covers. {advice}"
+            raise column_error(
+                spec.source,
+                "has no values within the time that the target covers: check its dates.",
             )
     panel.warnings = warnings + respelling(main.source, main.ids) + describe_gaps(panel, gaps)
     panel.notes = notes_of(tables) + _describe(panel)
@@ -141,12 +145,11 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
     }
     if beside and reading.get("layout") == "wide":
         reading["layout"] = None  # its columns are inputs, and no series to forecast
-    columns = tuple(spec.source for spec in schema.channels)
+    columns = (*columns_of(schema.channels), schema.time or "")
     targets = tuple(spec.source for spec in schema.channels if beside or spec.role == "target")
     categories = (spec.source for spec in schema.channels if spec.texts)
-    labels, others = (*schema.ids, *categories), (*columns, schema.time or "")
     totals = schema.totals if schema.layout == "wide" else None
-    named = Named(targets, labels, others, schema.time_parts, totals)
+    named = Named(targets, (*schema.ids, *categories), columns, schema.time_parts, totals)
     return Source(table, reading, named, schema.missing)
 
 
@@ -186,35 +189,33 @@ def missing_steps(schema: Schema, all_series: Sequence[Series]) -> Gaps:
     """Within the time that the series cover. The indicators of one text column share their gaps."""
     gaps = {}
     for spec in {(spec.table, spec.source): spec for spec in schema.channels}.values():
-        observed = total = 0
+        missing = total = 0
         for series in all_series:
             channel, first, stop = series.channels[spec.name], 0, series.length
             if channel.grid:
                 first = int(series.containing(spec.name, 0))
                 stop = max(int(series.newest(spec.name, stop - 1)) + 1, first)
             within = channel.values[max(first, 0) : max(stop, 0)]
-            observed += int(np.count_nonzero(~np.isnan(within)))
+            missing += stop - first - int(np.isfinite(within).sum())
             total += stop - first
-        gaps[spec] = total - observed, total
+        gaps[spec] = missing, total
     return gaps
 
 
 def describe_gaps(panel: Panel, gaps: Gaps) -> list[Notice]:
     schema, warnings = panel.schema, []
     for spec, (missing, total) in gaps.items():
-        values: dict[str, Any] = {"column": quoted(spec.source), "missing": missing}
-        template = "Missing values take the last value before them: {missing} of {column}."
-        if spec.role == "target":
-            filling = "take the last value before them"
-            if schema.gap_seasons(spec.name):
-                filling = "are estimated from the season and the level before them"
-            template = (
-                "{column} is missing at {missing} of {total:{step}}. As inputs, these "
-                f"{filling}; they are never trained on or scored."
-            )
-            values.update(total=total, step=(spec.frequency or schema.frequency).step_name)
+        template = "{column} is missing at {missing} of {total:{step}}. As inputs, these " + (
+            "are estimated from the season and the level before them"
+            if schema.gap_seasons(spec.name)
+            else "take the last value before them"
+        )
+        template += "; they are never trained on or scored." if spec.role == "target" else "."
         if missing:
-            warnings.append(Notice("gaps", template, **values))
+            column, step = quoted(spec.source), schema.frequency_of(spec).step_name
+            warnings.append(
+                Notice("gaps", template, column=column, missing=missing, total=total, step=step)
+            )
     return warnings + _years_without_holidays(panel)
 
 

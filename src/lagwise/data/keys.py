@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from lagwise.core.errors import LagwiseError
 from lagwise.core.names import fold, listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Key, Schema, series_id, typed_key
-from lagwise.data.source import Source
+from lagwise.data.source import Source, column_error
 from lagwise.io.cells import as_cells, as_floats, matches, sample
 from lagwise.io.date_numbers import (
     COUNTER_NAMES,
@@ -50,16 +51,13 @@ class Ids:
 
 def read_ids(source: Source, columns: Sequence[str]) -> Ids:
     """The keys are in order of first appearance."""
-    codes, keys = np.zeros(source.rows, dtype=np.int64), list[Key]([()])
-    for column in columns:
-        column_codes, labels = pd.factorize(source.columns[column])
-        plain = [plain_id(label) for label in labels]
-        complete = (codes >= 0) & (column_codes >= 0)
-        numbers, pairs = pd.factorize((codes * len(plain) + column_codes)[complete])
-        keys = [(*keys[pair // len(plain)], plain[pair % len(plain)]) for pair in pairs]
-        codes = np.full(source.rows, -1)
-        codes[complete] = numbers
-    return Ids(tuple(columns), codes, keys)
+    if not columns:
+        return Ids((), np.zeros(source.rows, dtype=int), [()])
+    groups = pd.DataFrame(source.columns, columns=columns).groupby(
+        [*columns], sort=False, observed=True
+    )
+    keys = [tuple(map(plain_id, key)) for key in groups.size().index.to_frame().itertuples(False)]
+    return Ids(tuple(columns), groups.ngroup().fillna(-1).to_numpy(int), keys)
 
 
 def ids_under(source: Source, schema: Schema, wanted: bool = True) -> Ids:
@@ -68,16 +66,12 @@ def ids_under(source: Source, schema: Schema, wanted: bool = True) -> Ids:
     They are not `wanted` beside a main table that has none.
     """
     found = {name: column for name in schema.ids if wanted and (column := source.find(name))}
-    columns = list(found.values())
+    for name in found.values() if schema.numeric_ids and source.facts.from_file else ():
+        if not matches(as_cells(source.columns[name]), r"0\d+").any():
+            source.columns[name] = source.typed(name)
+    ids = read_ids(source, [*found.values()])
     if schema.numeric_ids:
-        for name in columns:
-            if (
-                source.facts.from_file
-                and not matches(as_cells(source.columns[name]), r"0\d+").any()
-            ):
-                source.columns[name] = source.typed(name)
-        return read_ids(source, columns)
-    ids = read_ids(source, columns)
+        return ids
     return replace(ids, keys=[typed_key(key, found, schema) for key in ids.keys])
 
 
@@ -91,12 +85,12 @@ def respelling(source: Source, ids: Ids) -> list[Notice]:
         )
         for name in ids.columns
         if name in source.facts.respelled and source.columns[name].dtype.kind in "if"
-    ][:1]
+    ]
 
 
 def plain_id(label: object) -> str | int:
-    if isinstance(label, int | float | np.integer | np.floating) and label % 1 == 0:
-        return int(label)
+    if isinstance(label, Real) and label % 1 == 0:
+        return int(label)  # type: ignore[call-overload]
     return str(label)
 
 
@@ -113,17 +107,17 @@ def merge_alike(ids: Ids, ticks: np.ndarray, source: Source) -> Ids:
         return ids
     rows = pd.Series(ticks).groupby(ids.codes).indices
     renumbered = np.append(np.arange(len(ids.keys)), -1)
-    verdicts = defaultdict(list)
+    merged = []
     for codes in alike:
-        times = np.concatenate([np.unique(ticks[rows[code]]) for code in codes])
-        verdict = "share a time, so they stay apart"
-        if pd.Index(times).is_unique:
-            verdict = "share no time, so they are one series"
+        if pd.Index(np.concatenate([np.unique(ticks[rows[code]]) for code in codes])).is_unique:
             renumbered[codes] = max(codes, key=lambda code: len(rows[code]))
-        verdicts[verdict].append(listing(series_id(ids.keys[code]) for code in codes))
-    template = "The ids {ids} differ only in case, spacing or a final dot and {verdict}."
-    for verdict, groups in verdicts.items():
-        source.facts.note(Notice("alike_ids", template, ids=groups, verdict=verdict))
+            merged.append(listing(series_id(ids.keys[code]) for code in codes))
+    if merged:
+        template = (
+            "The ids {ids} differ only in case, spacing or a final dot and share no time, so they "
+            "are one series."
+        )
+        source.facts.note(Notice("alike_ids", template, ids=merged))
     return replace(ids, codes=renumbered[ids.codes])
 
 
@@ -208,28 +202,24 @@ def find_timeline(
 
 def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str | None) -> str:
     """Of several columns of dates, the one that each series' rows are ordered by."""
-    # From the finest column on: how well the rows are ordered by it, or -1 if it is not the time.
-    order = dict.fromkeys(sorted(names, key=lambda name: -source.columns[name].nunique()), 0.0)
-    ticks: dict[str, pd.Series] = {}
-    for name in order:
+    finest_first = sorted(names, key=lambda name: -source.columns[name].nunique())
+    ticks, order = list[pd.Series](), dict[str, float]()
+    for name in finest_first:
         with contextlib.suppress(LagwiseError):
             stamps = _dates(source, name, source.columns[name], Facts())
             times = pd.Series(to_ticks(stamps)).where(stamps.notna())
             moves = times.groupby(series).diff().dropna()
             # With no moves it describes each series, as the date of a launch does.
-            if not moves.any() or any(_follows(times, finer, series) for finer in ticks.values()):
-                order[name] = -1
-            else:
-                ticks[name], share = times, one_way_share(moves)
-                order[name] = share if share >= ORDERED else 0
-    best = max(order, key=order.__getitem__)
-    if best in ticks and len(tied := [name for name in ticks if order[name] == order[best]]) > 1:
-        meant = (usual and source.find(usual), "ds", *source.facts.levels)
-        if not (best := next((name for name in meant if name and name in tied), "")):
-            raise LagwiseError(
-                f"The time could be in any of {listing(name for name in names if name in tied)}. "
-                "Choose one with data.time, or leave the others out of the table."
-            )
+            if moves.any() and not any(_follows(times, finer, series) for finer in ticks):
+                ticks.append(times)
+                order[name] = share if (share := one_way_share(moves)) >= ORDERED else 0
+    tied = [name for name in order if order[name] == max(order.values())] or finest_first[:1]
+    meant = (usual and source.find(usual), "ds", *source.facts.levels) if tied[1:] else tied
+    if not (best := next((name for name in meant if name in tied), None)):
+        raise LagwiseError(
+            f"The time could be in any of {listing(sorted(tied))}. Choose one with data.time, or "
+            "leave the others out of the table."
+        )
     rest = [name for name in names if name != best]
     source.facts.note(
         f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
@@ -251,9 +241,10 @@ def _refuse_unread_dates(source: Source, name: str) -> None:
     """
     cells = sample(as_cells(source.columns[name]))
     if names_time(name) and matches(cells, r".*\d{4}.*|.*\d+[./-]\d+[./-]\d+.*").mean() > 0.5:
-        raise LagwiseError(
-            f"Column {quoted(name)} has {quoted(cells[0])}, which is no known form of date. "
-            "Set data.date_format, or data.time=false to take the rows in order."
+        raise column_error(
+            name,
+            f"has {quoted(cells[0])}, which is no known form of date. "
+            "Set data.date_format, or data.time=false to take the rows in order.",
         )
     source.facts.note(f"Column {quoted(name)} holds no dates: rows count in order.")
 
@@ -273,22 +264,21 @@ def timeline_under(source: Source, schema: Schema, ids: Ids, extra: bool = False
 def read_timeline(
     source: Source, name: str, others: Collection[str] = (), as_numbers: bool = False
 ) -> Timeline:
-    column = source.columns[name]
+    column, stamps = source.columns[name], None
     if column.dtype.kind == "m":
         column, as_numbers = column.dt.total_seconds(), True
     elif not holds_dates(column, source.options.date_format):
         column = source.typed(name)
     if not types.is_numeric_dtype(column.dtype):
-        return _with_time_of_day(
-            source, _dates(source, name, column, source.facts), (name,), others
-        )
-    stamps = None if as_numbers else dates_from_numbers(name, column, source.options, source.facts)
+        stamps = _dates(source, name, column, source.facts)
+    elif not as_numbers:
+        stamps = dates_from_numbers(name, column, source.options, source.facts)
     if stamps is not None:
         return _with_time_of_day(source, stamps, (name,), others)
     numbers = as_floats(column)
     present = np.isfinite(numbers)
     if (abs(numbers[present]) > 2**53).any():
-        raise LagwiseError(f"Column {quoted(name)} has numbers too large to be times.")
+        raise column_error(name, "has numbers too large to be times.")
     return Timeline(name, numbers, present, columns=(name,))
 
 
@@ -301,8 +291,6 @@ def _with_time_of_day(
         clock, stamps = added
         source.facts.note(f"Took the time of day from {quoted(clock)}.")
         columns, utc = (*columns, clock), False
-    if stamps.isna().all():
-        raise LagwiseError(f"The time column {quoted(name)} has no values.")
     return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns, utc)
 
 

@@ -14,18 +14,23 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
 from lagwise.core.progress import counting
-from lagwise.data.columns import categories_of, encoded_columns, not_marks, one_hot
+from lagwise.data.columns import categories_of, encoded_columns, one_hot
 from lagwise.data.grid import TimeGrid
-from lagwise.data.placement import Placed, Placement, place, place_further
+from lagwise.data.placement import Placed, Placement, place
 from lagwise.data.rows import Rows, Tally, tallied
-from lagwise.data.schema import ChannelSpec, Key, Schema, columns_of
+from lagwise.data.schema import ChannelSpec, Key, Schema
 from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
+from lagwise.data.source import column_error
 from lagwise.data.tables import OpenTable
 
 ById = dict[SeriesId, Rows]
+RESETS = (
+    "resets",
+    "The running total falls at {rows:step}. These are taken as resets, whose change is unknown.",
+)
 
 
 class Merger:
@@ -40,8 +45,8 @@ class Merger:
         self.held = {series.id: series for series in held}
         self.series = dict(self.held)
         self.tally, self.corrected = Tally(), Counter[str]()
-        self.faults: dict[SeriesId, LagwiseError] = {}
-        self.steps = self.cells = 0
+        self.faults: dict[SeriesId, str] = {}
+        self.steps = self.cells = self.ignored = 0
         self.planned: list[Series] = []
 
     @contextmanager
@@ -54,7 +59,7 @@ class Merger:
                 raise
             if self.held:
                 raise LagwiseError(f"Series {quoted(id)}: {error}") from None
-            self.faults[id] = error
+            self.faults[id] = str(error)
             self.series.pop(id, None)
 
     def add(
@@ -84,7 +89,7 @@ class Merger:
         if (series := self.series[id]) is self.held.get(id):
             self.series[id] = series = replace(series, channels=dict(series.channels))
             for name in self.schema.targets if self.schema.cumulative else ():
-                _set_values(series, name, readings_of(series, name).values[1:])
+                set_values(series, name, readings_of(series, name).values[1:])
         return series
 
     def write_main(
@@ -127,45 +132,32 @@ class Merger:
             if placed:
                 merger._write_extra(series, table.specs, placed)
 
-    def finished(self, notes: list[str]) -> list[Series]:
+    def finished(self) -> list[Series]:
         """The series as a model reads them, each new one from its first value on."""
-        schema, target = self.schema, self.schema.targets[0]
-        if not self.series:
-            id, error = next(iter(self.faults.items()))
-            raise LagwiseError(f"No series can be used. Series {quoted(id)}: {error}")
-        self.warnings += skipped(self.faults) + tallied(self.tally)
-        written = [series for id, series in self.series.items() if series is not self.held.get(id)]
-        if schema.cumulative:
-            self._take_changes(written)
-            notes.append(
-                Notice(
-                    "cumulative",
-                    f"The forecast is of the change of {listing(schema.targets)} in each step.",
-                )
-            )
-        if schema.ignored_periods or schema.ignored_by:
-            for series in () if schema.cumulative else written:
-                readings = {name: _as_read(series, name) for name in schema.targets}
-                self.series[series.id] = replace(series, readings=readings)
-            count = sum(_blank_ignored(schema, series) for series in written)
-            notes.append(Notice("ignored", f"data.ignore leaves out {counted(count, 'value')}."))
-        kept, empty = [], []
+        schema, kept = self.schema, []
+        derived = schema.cumulative or schema.ignored_periods or schema.ignored_by
         for id, series in self.series.items():
-            observed = ~np.isnan(series.channels[target].values)
+            if derived and series is not self.held.get(id):
+                readings = {name: _as_read(series, name) for name in schema.targets}
+                for name in readings if schema.cumulative else ():
+                    self._take_changes(series, name, np.diff(readings[name].values))
+                self.ignored += _blank_ignored(schema, series)
+                series = replace(series, readings=readings)
+            observed = ~np.isnan(series.values(schema.target))
             if id in self.held or observed[:1].any():
                 kept.append(series)
             elif observed.any():
                 kept.append(series.between(int(observed.argmax()), series.length))
             elif series.length:
-                empty.append(id)
+                self.faults[id] = "No value is left under data.cumulative or data.ignore."
             else:
                 self.planned.append(series)
-        cause = f"value of {quoted(target)} is left under data.cumulative or data.ignore."
         if not kept:
-            raise LagwiseError(
-                f"No {cause}" if empty else f"Column {quoted(target)} has no values."
-            )
-        self.warnings += skipped(dict.fromkeys(empty, f"no {cause}"))
+            for id, fault in self.faults.items():
+                whose = "" if id is None else f"No series can be used. Series {quoted(id)}: "
+                raise LagwiseError(whose + fault)
+            raise column_error(schema.target, "has no values.")
+        self.warnings += skipped(self.faults) + tallied(self.tally)
         return kept
 
     def _reserve(self, placed: Iterable[Placed]) -> None:
@@ -178,18 +170,19 @@ class Merger:
         limits.require_within("The time grid", self.cells, limits.MAX_CELLS, "values", advice)
 
     def _placed_extra(self, series: Series, table: OpenTable, rows: Rows | None) -> Placed | None:
-        spec = table.specs[0]
-        held, placement = series.channels[spec.name], self.schema.placement_of(spec.table)
+        spec = self.schema.channel(table.specs[0].name)
+        held = series.channels[spec.name]
+        placement = Placement(self.schema.frequency_of(spec), self.schema.aggregate, grid=held.grid)
         if rows is None:
             if held.grid:
                 return None
-            lacking = listing(columns_of(table.specs))
-            raise LagwiseError(f"It has no rows of {lacking}: give them with data.extra.")
+            raise LagwiseError(
+                f"It has no rows of {quoted(spec.source)}: give them with data.extra."
+            )
+        if held.grid and not table.timeline.name:
+            rows = rows.following(held.grid, len(held.values))
         try:
-            if held.grid is None:
-                return place(rows, placement, self.tally)
-            rows = rows if table.timeline.name else rows.following(held.grid, len(held.values))
-            return place_further(rows, placement, self.tally, held.grid, len(held.values))
+            return place(rows, placement, self.tally, len(held.values))
         except LagwiseError as error:
             raise type(error)(f"In the extra table of {quoted(spec.source)}: {error}") from None
 
@@ -216,32 +209,15 @@ class Merger:
             values = np.nan_to_num(values)  # a step with no row has no event either
         series.channels[spec.name] = replace(channel, values=values, grid=grid, known=spec.known)
 
-    def _take_changes(self, written: list[Series]) -> None:
-        """Each target as its change since the step before. A fall is a reset, and leaves a gap."""
-        resets = steps = 0
-        for series in written:
-            totals = {name: readings_of(series, name) for name in self.schema.targets}
-            for name, readings in totals.items():
-                given = np.append(readings.values[0], series.channels[name].values)
-                totals[name], changes = Channel(given, readings.grid), given[1:] - given[:-1]
-                steps += len(changes)
-                if series.id in self.held:
-                    # A step with no new reading stays as it is, since it may have been ignored.
-                    held = self.held[series.id].channels[name].values
-                    same = np.isnan(changes) | (changes == np.diff(readings.values))
-                    stays = np.flatnonzero(same[: len(held)])
-                    changes[stays] = held[stays]
-                    steps -= len(stays)
-                resets += int(np.count_nonzero(changes < 0))
-                changes[changes < 0] = np.nan
-                _set_values(series, name, changes)
-            self.series[series.id] = replace(series, readings=totals)
-        if resets:
-            template = (
-                "The running total falls at {resets} of {steps:step}. These are taken as resets, "
-                "whose change is unknown."
-            )
-            self.warnings.append(Notice("resets", template, resets=resets, steps=steps))
+    def _take_changes(self, series: Series, target: str, changes: np.ndarray) -> None:
+        """In place of its running total. A fall is a reset, and leaves a gap."""
+        if held := self.held.get(series.id):
+            # A step with no new reading stays as it is, since it may have been ignored.
+            same = np.isnan(changes) | (changes == np.diff(readings_of(series, target).values))
+            stays = np.flatnonzero(same[: len(held.values(target))])
+            changes[stays] = held.values(target)[stays]
+        self.tally[RESETS] += (changes < 0).sum()
+        set_values(series, target, np.where(changes < 0, np.nan, changes))
 
 
 def overlaid(held: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -252,7 +228,11 @@ def overlaid(held: np.ndarray, given: np.ndarray) -> np.ndarray:
     return values
 
 
-def _set_values(series: Series, name: str, values: np.ndarray) -> None:
+def in_series(id: SeriesId) -> str:
+    return "" if id is None else f" in {quoted(id)}"
+
+
+def set_values(series: Series, name: str, values: np.ndarray) -> None:
     series.channels[name] = replace(series.channels[name], values=values)
 
 
@@ -267,27 +247,22 @@ def _write_static(
     """A static column's channels are each a view of one number."""
     value, categories = np.fmin.reduce(values, initial=np.nan), categories_of(specs, spec.source)
     # Rows that were averaged can leave a number between those of two categories.
-    if (values > value).any() or (categories and value % 1 > 0):
-        where = "the series" if series.id is None else f"series {quoted(series.id)}"
-        raise LagwiseError(
-            f"Column {quoted(spec.source)} changes within {where}, so it is not static. "
-            "Correct it, or give it as data.known or data.past."
-        )
-    label = None
+    changes, label = (values > value).any() or (categories and value % 1 > 0), None
     if categories and value < 0:
         label, value = unseen[spec.source][int(value)], -1
     numbers = one_hot(value, len(categories)) if spec.category is not None else np.array([value])
     names = [other.name for other in specs if other.source == spec.source]
     if series.length:
-        held = [series.channels[name].values[0] for name in names]
-        earlier = series.channels[spec.name].label
+        held, earlier = [series.values(name)[0] for name in names], series.channels[spec.name].label
         label = label or earlier
-        if (abs(numbers - held) > 0).any() or earlier not in (None, label):
-            raise LagwiseError(
-                f"The static column {spec.source!r} has another value than before. "
-                "Correct it, or fit again."
-            )
+        changes = changes or (abs(numbers - held) > 0).any() or earlier not in (None, label)
         numbers = np.fmin(numbers, held)
+    if changes:
+        raise column_error(
+            spec.source,
+            f"has another value than before{in_series(series.id)}, so it is not static. Correct "
+            "it, or fit with it as data.known or data.past.",
+        )
     for name, number in zip(names, numbers.tolist(), strict=True):
         series.channels[name] = _constant(number, length or 1, label)
 
@@ -299,8 +274,8 @@ def _constant(number: float, length: int, label: str | None) -> Channel:
 
 
 def _as_read(series: Series, target: str) -> Channel:
-    """A target with the values that are ignored, which still count in a total."""
-    held, given = readings_of(series, target), np.append(np.nan, series.channels[target].values)
+    """A target as the tables had it: a running total, or with the values that are ignored."""
+    held, given = readings_of(series, target), np.append(np.nan, series.values(target))
     return replace(held, values=overlaid(held.values, given))
 
 
@@ -313,37 +288,38 @@ def _blank_ignored(schema: Schema, series: Series) -> int:
     if spec := schema.ignored_by:
         marks = series.channels.pop(spec.name, NO_VALUES).values
         # Rows that were averaged into one step leave a share.
-        if (marks < 0).any() or ((marks > 1).any() and schema.aggregate != "sum"):
-            raise not_marks(spec.source)
+        if ((marks < 0) | (marks > 1)).any():
+            raise column_error(
+                spec.source, "has other values than the 0 and 1 that data.ignore needs."
+            )
     for name in schema.targets:
-        channel = series.channels[name]
-        grid, values = channel.grid or series.grid, channel.values.copy()
+        grid, values = series.grid_of(name), series.values(name)
+        steps = np.arange(len(values))
+        rows = series.grid.containing(grid.within(steps)) if len(marks) else steps
+        ignored = values_at(marks, rows) > 0
         for period in schema.ignored_periods:
             first, last = _ends(period, grid)
-            values[max(grid.ended(first)[0] + 1, 0) : max(grid.containing(last)[0] + 1, 0)] = np.nan
-        if len(marks):
-            rows = series.grid.containing(grid.within(np.arange(len(values))))
-            values[values_at(marks, rows) > 0] = np.nan
-        lost += np.isnan(values).sum() - np.isnan(channel.values).sum()
-        _set_values(series, name, values)
+            ignored |= (steps > grid.ended(first)) & (steps <= grid.containing(last))
+        lost += np.isfinite(values[ignored]).sum()
+        set_values(series, name, np.where(ignored, np.nan, values))
     return lost
 
 
-def _ends(period: tuple[str, str], grid: TimeGrid) -> np.ndarray:
-    """Its first and its last moment, as (2, 1). A day or a month that ends it counts whole."""
+def _ends(period: tuple[str, str], grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Its first and its last moment. A day or a month that ends it counts whole."""
     try:
         if grid.dated:
-            ticks = np.array(
-                [grid.tick_of(_moment(period[0])), grid.tick_of(_moment(period[1], end=True))]
-            )
+            first, last = map(grid.tick_of, (_moment(period[0]), _moment(period[1], end=True)))
         else:
-            ticks = np.array(period, dtype=float)[:, None]
+            first, last = np.array(period, dtype=float)[:, None]
     except (ValueError, OverflowError):
-        kind = "times such as 2020-03-01" if grid.dated else "numbers, as there are no dates"
-        raise LagwiseError(f"data.ignore needs {kind}; got {list(period)}.") from None
-    if ticks[0] > ticks[1]:
-        raise LagwiseError(f"A period of data.ignore ends before it begins: {list(period)}.")
-    return ticks
+        raise LagwiseError(
+            "data.ignore needs times such as 2020-03-01, or numbers if there are no dates; got "
+            f"{period}."
+        ) from None
+    if first > last:
+        raise LagwiseError(f"A period of data.ignore ends before it begins: {period}.")
+    return first, last
 
 
 def _moment(text: str, end: bool = False) -> pd.Timestamp:

@@ -1,6 +1,6 @@
 """Takes new rows, or the known columns' future, into the series that a model holds."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain, repeat
 
@@ -12,7 +12,7 @@ from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
-from lagwise.data.events import continued_periods
+from lagwise.data.events import periods_of_events
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
     Reading,
@@ -24,20 +24,21 @@ from lagwise.data.ingestion import (
     source_under,
 )
 from lagwise.data.keys import ids_under, plain_spelling, respelling, row_order, timeline_under
-from lagwise.data.merging import ById, Merger, overlaid
+from lagwise.data.merging import ById, Merger, in_series, overlaid, set_values
 from lagwise.data.panel import Panel
-from lagwise.data.placement import Placed, Placement, nearest_steps, place_further
+from lagwise.data.placement import Placed, Placement, nearest_steps, place
 from lagwise.data.rows import (
     Rows,
     Tally,
     aggregated,
     closest_rows,
+    distinct,
     observed_times,
     one_row_per_time,
 )
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
-from lagwise.data.series import Channel, LastRows, Series, values_at
-from lagwise.data.source import Table
+from lagwise.data.series import LastRows, Series, values_at
+from lagwise.data.source import Table, column_error
 from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
 
@@ -58,21 +59,23 @@ def with_new_rows(
     """
     schema, first, warnings = held.schema, held.series[0], list[Notice]()
     main, merger = open_main(schema, table, reading), Merger(schema, warnings, held.series)
-    if (marks := schema.ignored_by) and not main.source.find(marks.source):
-        lacking = f"There is no column {quoted(marks.source)}, so no new row is ignored."
-        warnings.append(Notice("no_effect", lacking))
     if not main.ids.columns and len(held.series) > 1:
         raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
-    main.require_any_column()
+    if not any(main.source.find(spec.source) for spec in main.specs):
+        main.require_columns()
     main.split_for(first.grid, warnings)
     new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[()]}
     if not (main.timeline.name and schema.time):
         new = {id: _following(schema, merger.held.get(id), rows) for id, rows in new.items()}
-    too_old = _write_main(merger, main.specs, new, first.grid)
+    too_old = _write_main(merger, main, new, first.grid)
     if too_old == sum(len(rows.ticks) for rows in new.values()):
         raise LagwiseError(
-            "All the rows are older than the history that the model keeps, which begins at "
-            f"{merger.held[next(iter(new))].grid.show(0)}. Check their times."
+            "All the rows are older than the history that is kept: check their times."
+        )
+    if too_old:
+        main.source.note(
+            "rows_too_old",
+            f"Passed over {counted(too_old, 'row')} older than the history that is kept.",
         )
     extras, left_over = open_extras(schema, extra, main)
     if left_over:
@@ -81,10 +84,10 @@ def with_new_rows(
         )
     for further in extras.values():
         further.require_clock_of(main.timeline, schema.zone)
-        further.split_for(first.channels[further.specs[0].name].grid or first.grid, warnings)
+        further.split_for(first.grid_of(further.specs[0].name), warnings)
         merger.write_extra(further)
 
-    all_series = merger.finished([])
+    all_series = merger.finished()
     going_on = [series for series in all_series if series.id in new]
     _drop_old_plans(going_on, main.specs, new)
     for further in extras.values():
@@ -100,11 +103,13 @@ def with_new_rows(
     for spec, (missing, _) in gaps.items():
         # A column may be left out only where the model has its values already.
         if missing and not (spec.table in extras if spec.table else main.source.find(spec.source)):
-            how = "Give its table with data.extra." if spec.table else "Add that column."
-            raise LagwiseError(f"The new rows need values of {quoted(spec.source)}. {how}")
+            raise LagwiseError(
+                f"The new rows need values of {quoted(spec.source)}: add that column, or give its "
+                "table with data.extra."
+            )
     warnings += _describe_changes(merger, added, new) + describe_gaps(Panel(schema, added), gaps)
     warnings += respelling(main.source, main.ids)
-    notes = notes_of([main, *extras.values()]) + _describe(schema, added, too_old)
+    notes = [*notes_of([main, *extras.values()]), _describe(schema, added)]
     planned = [series for series in held.planned if series.id not in new] + merger.planned
     return replace(held, series=all_series, notes=notes, warnings=warnings, planned=planned)
 
@@ -113,22 +118,19 @@ def _by_series(merger: Merger, main: OpenTable) -> ById:
     """A new id joins a held one that has no rows, if only case or spacing differ."""
     given = main.by_id
     idle = {plain_spelling(id): id for id in merger.held if id not in given}
-    alike = {
-        id: idle.pop(plain_spelling(id))
-        for id in given
-        if id not in merger.held and plain_spelling(id) in idle
+    new = {
+        id if id in merger.held else idle.pop(plain_spelling(id), id): rows
+        for id, rows in given.items()
     }
-    if alike:
-        main.source.note(
-            "alike_ids", f"Took {listing(alike)} as the series {listing(alike.values())}."
-        )
-    return {alike.get(id, id): rows for id, rows in given.items()}
+    if alike := [id for id in new if id not in given]:
+        main.source.note("alike_ids", f"Took ids that are spelled alike as {listing(alike)}.")
+    return new
 
 
-def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: TimeGrid) -> int:
+def _write_main(merger: Merger, main: OpenTable, new: ById, shared: TimeGrid) -> int:
     """Returns how many rows are too old."""
     schema, held, placement = merger.schema, merger.held, merger.schema.placement
-    no_rows, joined = next(iter(new.values())).take(np.arange(0)), {}
+    no_rows, joined = main.no_rows, {}
     if schema.events and schema.aggregate == "sum":
         _require_whole_day(held, new, no_rows)
     for id, series in held.items():
@@ -140,11 +142,13 @@ def _write_main(merger: Merger, specs: list[ChannelSpec], new: ById, shared: Tim
     beginning = {id: rows for id, rows in new.items() if id not in held}
     if schema.events:
         events = [*(last.rows(no_rows) for last in joined.values()), *beginning.values()]
-        periods = continued_periods(events, shared, schema.resampled, schema.longest_quiet)
+        periods = periods_of_events(
+            events, schema.frequency, schema.resampled, shared, schema.longest_quiet
+        )
         placement = replace(placement, events=periods)
-    merger.add(beginning, specs, placement)
+    merger.add(beginning, main.specs, placement)
     return sum(
-        _write_series(merger, id, specs, new.get(id, no_rows), joined[id], placement)
+        _write_series(merger, id, main.specs, new.get(id, no_rows), joined[id], placement)
         for id in counting(list(joined), "series")
     )
 
@@ -180,9 +184,7 @@ def _repeats(given: bytes, earlier: bytes, all_alike: bool) -> bool:
     return sorted(earlier) in map(sorted, (given[: len(earlier)], given[-len(earlier) :]))
 
 
-def _drop_old_plans(
-    going_on: list[Series], specs: list[ChannelSpec], given: Mapping[SeriesId, Rows | None]
-) -> None:
+def _drop_old_plans(going_on: list[Series], specs: list[ChannelSpec], given: ById) -> None:
     """If a table plans a known column for some series with new rows, the others lose their plan."""
     for column, spec in enumerate(encoded_columns(specs)):
         if spec.known:
@@ -192,21 +194,14 @@ def _drop_old_plans(
                 if not _plans(series, spec.name, given[series.id], column)
             ]
             for series in left_out if left_out != going_on else ():
-                series.channels[spec.name] = _without_plan(series, spec.name)
+                past = series.values(spec.name)[: _upcoming(series, spec.name)]
+                set_values(series, spec.name, past)
 
 
-def _plans(series: Series, name: str, rows: Rows | None, column: int) -> bool:
+def _plans(series: Series, name: str, rows: Rows, column: int) -> np.bool:
     """Whether the rows have a value of a known channel for after the series' end."""
-    if rows is None:
-        return False
-    grid = series.channels[name].grid or series.grid
     last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
-    return bool((grid.nearest(last) >= _upcoming(series, name)).any())
-
-
-def _without_plan(series: Series, name: str) -> Channel:
-    channel = series.channels[name]
-    return replace(channel, values=channel.values[: _upcoming(series, name)])
+    return (series.grid_of(name).nearest(last) >= _upcoming(series, name)).any()
 
 
 def _upcoming(series: Series, name: str) -> int:
@@ -238,10 +233,10 @@ def _write_series(
 ) -> int:
     """Returns how many `new` rows are too old. `joined` has them among the series' last rows."""
     series, rows = merger.opened(id), joined.rows(new)
-    placement = replace(placement, hours=series.hours)
     grid, touched = series.grid, placement.steps(series.grid, new.ticks)
+    placement = replace(placement, grid=grid, hours=series.hours)
     with merger.working_on(id):
-        placed = place_further(rows, placement, merger.tally, grid, series.length).on(grid)
+        placed = place(rows, placement, merger.tally, series.length)
         positions, values = placed.positions, placed.values.copy()
         kept, within = ~np.isin(positions, touched), positions < series.length
         # A row that was kept must not undo a future value that was given since.
@@ -253,7 +248,7 @@ def _write_series(
         values[kept & within] = np.nan
         if placement.gathers and not placement.holds:
             partial = ~(kept & within) & _in_part(series, new, positions, touched, placement)
-            held = values_at(series.channels[specs[0].name].values, positions[partial])
+            held = values_at(series.values(specs[0].name), positions[partial])
             if not np.allclose(held, values[partial, 0], equal_nan=True):
                 merger.tally[PARTLY_COVERED] += np.isin(touched, positions[partial]).sum()
             values[partial, 0] = values[partial & within] = np.nan
@@ -265,7 +260,7 @@ def _in_part(
     series: Series, new: Rows, positions: np.ndarray, touched: np.ndarray, placement: Placement
 ) -> np.ndarray:
     """The mask of the periods whose other rows were not kept, and that new rows may not fill."""
-    grid, last, gaps = series.grid, series.last_rows, np.diff(new.distinct_ticks)
+    grid, last, gaps = series.grid, series.last_rows, np.diff(distinct(new.ticks))
     # If the last period had one reading, the rows come at the rate of the steps.
     if not last or (len(last.ticks) == 1 and not placement.events):
         return np.zeros(len(positions), dtype=bool)
@@ -276,21 +271,13 @@ def _in_part(
     return (positions < grid.containing(np.array([last.since]))) & ~whole
 
 
-def _describe(schema: Schema, added: list[Series], too_old: int) -> list[Notice]:
+def _describe(schema: Schema, added: list[Series]) -> Notice:
     steps = counted(sum(series.length for series in added), f"new {schema.frequency.step_name}")
     if len(added) == 1:
         where = f", {added[0].grid.show_span(0, added[0].length - 1)}"
     else:
         where = f", in {len(added):,} series" if added else ""
-    notes = [Notice("rows_added", f"Added {steps} to the model's history{where}.")]
-    if too_old:
-        notes.append(
-            Notice(
-                "rows_too_old",
-                f"Passed over {counted(too_old, 'row')} older than the history that is kept.",
-            )
-        )
-    return notes
+    return Notice("rows_added", f"Added {steps} to the model's history{where}.")
 
 
 def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> list[Notice]:
@@ -312,14 +299,14 @@ def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> lis
 
 def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
     """Names the time between the end of each held series and its first new value."""
-    if (schema := merger.schema).events and continued:
-        return _hole_among_events(merger, continued, new) if schema.aggregate == "sum" else []
-    holes = {}
-    for series in continued:
-        missing = np.isnan(series.channels[schema.targets[0]].values)
-        if steps := int(np.append(missing, False).argmin()):
-            where = "" if series.id is None else f" in {quoted(series.id)}"
-            holes[series.id] = series.grid.show_span(0, steps - 1) + where
+    if (schema := merger.schema).events:
+        has_zeros = continued and schema.aggregate == "sum"
+        return _hole_among_events(merger, continued, new) if has_zeros else []
+    holes = {
+        series.id: series.grid.show_span(0, steps - 1) + in_series(series.id)
+        for series in continued
+        if (steps := np.append(np.isnan(series.values(schema.target)), False).argmin())
+    }
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
         "later can fill it."
@@ -330,9 +317,8 @@ def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
 def _hole_among_events(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
     """One series may well have no events for a while. A hole is a time when none has."""
     schema, first = merger.schema, continued[0]
-    locate = TimeGrid.nearest if schema.closing else TimeGrid.containing
-    hole = np.flatnonzero(_quiet(schema, continued))
-    hole = hole[hole < locate(first.grid, observed_times([*new.values()]).ticks[:1]).max(initial=0)]
+    resumed = schema.placement.steps(first.grid, observed_times([*new.values()]).ticks[:1])
+    hole = np.flatnonzero(_quiet(schema, continued)[: resumed.max(initial=0)])
     if not len(hole):
         return []
     no_row = f"No row lies in {first.grid.show_span(hole[0], hole[-1])}, before the new ones"
@@ -349,7 +335,7 @@ def _quiet(schema: Schema, all_series: Collection[Series]) -> np.ndarray:
     """The mask of the steps at which all are 0. Series of events end together."""
     quiet = np.ones(max(series.length for series in all_series), dtype=bool)
     for series in all_series:
-        quiet[-series.length :] &= series.channels[schema.targets[0]].values == 0
+        quiet[-series.length :] &= series.values(schema.target) == 0
     return quiet
 
 
@@ -381,12 +367,11 @@ def with_future(
     ids = ids_under(source, schema, wanted=first.id is not None)
     timeline = row_order(source.rows) if panel.row_order else timeline_under(source, schema, ids)
     if timeline.name and timeline.dated != first.grid.dated:
-        needs = "dates" if first.grid.dated else "numbers"
-        raise LagwiseError(f"The future table needs {needs} in {quoted(timeline.name)}.")
+        raise column_error(timeline.name, "needs dates or numbers, whichever the history has.")
     table = OpenTable(source, ids, timeline, specs)
     table.split_for(first.grid, warnings)
     begun, planned = (
-        [_extended(schema, series, table) for series in part]
+        [_extended(schema, series, table) if specs else series for series in part]
         for part in (panel.series, panel.planned)
     )
     named = len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample
@@ -408,15 +393,13 @@ def with_future(
 
 
 def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
-    if not (rows := future.rows_of(series.id, schema)):
-        past = {spec.name: _without_plan(series, spec.name) for spec in future.specs}
-        return replace(series, channels=series.channels | past)
+    rows = future.rows_of(series.id, schema)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
-    rows, channels = one_row_per_time(rows, schema.aggregate, Tally()), dict(series.channels)
+    rows = one_row_per_time(rows, schema.aggregate, Tally())
+    series = replace(series, channels=dict(series.channels))
     for column, spec in enumerate(future.specs):
-        channel = channels[spec.name]
-        grid, held = channel.grid or series.grid, channel.values
-        method = "mean" if channel.grid else schema.aggregate if schema.resampled else None
+        grid, held = series.grid_of(spec.name), series.values(spec.name)
+        method = "mean" if spec.frequency else schema.aggregate if schema.resampled else None
         cells = replace(rows, values=rows.values[:, [column]], roles=("known",))
         placed = _by_step(cells, grid, method).on(grid)
         upcoming = _upcoming(series, spec.name)
@@ -430,21 +413,19 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
         values = overlaid(overlaid(held, given), held[:upcoming])
         if spec.sparse:
             values[upcoming:] = np.nan_to_num(values[upcoming:])
-        channels[spec.name] = replace(channel, values=values)
-    return replace(series, channels=channels)
+        set_values(series, spec.name, values)
+    return series
 
 
 def _by_step(rows: Rows, grid: TimeGrid, method: str | None) -> Placed:
     """A step takes the aggregate of its period's rows or, with no `method`, its nearest row."""
     if method and not grid.closing:
-        rows = rows.take(grid.covers(rows.ticks)) if grid.frequency.hours else rows
+        rows = rows.take(grid.covers(rows.ticks))
         periods = grid.containing(rows.ticks)
-        return Placed(grid, np.unique(periods), aggregated(rows, periods, method))
+        return Placed(grid, distinct(periods), aggregated(rows, periods, method))
     positions, distances = nearest_steps(rows, grid)
     # Any day of a month names the month.
-    near = (distances < 0.5) | (grid.frequency.unit == "month")
-    if grid.frequency.on_calendar:
-        near |= grid.containing(rows.ticks) == positions
+    near = (distances < 0.5) | (grid.containing(rows.ticks) == positions)
     positions, values = positions[near], rows.values[near]
     kept = closest_rows(positions, distances[near], np.isnan(values[:, 0]))
     return Placed(grid, positions[kept], values[kept])

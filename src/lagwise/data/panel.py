@@ -9,6 +9,7 @@ from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
@@ -25,7 +26,7 @@ from lagwise.data.series import Series
 
 Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 # The distinct grids; and for each series, the number of its own and its start on it.
-SharedGrids = tuple[list[TimeGrid], np.ndarray, np.ndarray]
+SharedGrids = tuple[np.ndarray, np.ndarray, np.ndarray]
 # More than twice any position, so that one number can stand for a series and a position.
 _POSITIONS = 2**32
 VALUES_AT_ONCE = 30_000
@@ -65,12 +66,6 @@ class Origins:
         numbers = sample(total, most, seed)
         owner = ends.searchsorted(numbers, side="right")
         return cls(owner, (first - (ends - counts) * stride)[owner] + numbers * stride)
-
-    @classmethod
-    def joined(cls, parts: "Sequence[Origins]") -> "Origins":
-        return cls(
-            np.hstack([part.owner for part in parts]), np.hstack([part.position for part in parts])
-        )
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -174,20 +169,13 @@ class PanelChannel:
 
     def range(self) -> tuple[float, float]:
         """The least and the greatest value, or NaN if there is none."""
-        least, most = (
-            float(extreme.reduce([extreme.reduce(part, initial=np.nan) for part in self.parts]))
-            for extreme in (np.fmin, np.fmax)
-        )
-        return least, most
+        values = pd.Series(np.concatenate(self.parts), copy=False)
+        return float(values.min()), float(values.max())
 
     def has_more_values_than(self, count: int) -> bool:
-        """Whether it takes more than so many different values."""
-        seen: set[float] = set()
-        for part in self.parts:
-            seen.update(np.unique(part[~np.isnan(part)])[: count + 1].tolist())
-            if len(seen) > count:
-                return True
-        return False
+        """Whether it takes more than so many different values. The first series mostly tells."""
+        samples = map(np.concatenate, (self.parts[:1], self.parts))
+        return any(pd.Series(values).nunique() > count for values in samples)
 
     def values(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
         """A gap holds its estimate. Before the first value there is NaN."""
@@ -247,10 +235,8 @@ class PanelChannel:
             values = function(self._shown(whole[places]))
             first[numbers] = absent = np.isnan(values).sum(axis=1)
             firsts = values[np.arange(len(values)), absent.clip(max=size - 1)]
-            base[numbers] = np.where(absent < size, firsts, 0)
-            values = values - base[numbers, None]
-            values[np.arange(size) < absent[:, None]] = 0
-            totals[places] = values.cumsum(axis=1)
+            base[numbers] = np.nan_to_num(firsts)
+            totals[places] = np.nancumsum(values - firsts[:, None], axis=1)
         return RunningSums(totals, self.start, self.size, first, base)
 
     def _of_one_size(self) -> Iterator[tuple[np.ndarray, int]]:
@@ -367,7 +353,7 @@ class Panel(Record, tag="dataset"):
 
     def observed_counts(self) -> np.ndarray:
         return np.array(
-            [np.isfinite(part).sum() for part in self.channel(self.schema.targets[0]).parts]
+            [np.isfinite(part).sum() for part in self.channel(self.schema.target).parts]
         )
 
     def until(self, stops: np.ndarray) -> "Panel":
@@ -431,7 +417,7 @@ class Panel(Record, tag="dataset"):
             yield grids[numbers[owner[rows[0]]]], rows, starts[owner[rows]]
 
     def require_dates(self) -> None:
-        if not self._dated():
+        if not self.series[0].grid.dated:
             raise LagwiseError(
                 "The model reads the calendar, so the history needs dates. Pass a table or a "
                 "Series that has them, or fit with recipe.calendar=false."
@@ -461,29 +447,20 @@ class Panel(Record, tag="dataset"):
     def _laid(self, name: str) -> PanelChannel:
         # A static column's first value stands for all, as any later index reads the last.
         stop = 1 if self.specs[name].role == "static" else None
-        parts = [series.channels[name].values[:stop] for series in self.series]
+        parts = [series.values(name)[:stop] for series in self.series]
         return PanelChannel(parts, partial(self.schema.filled, name))
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
         channel = channel if channel and self.specs[channel].frequency else None
         if channel not in self._grids:
-            grids = [
-                (channel and series.channels[channel].grid) or series.grid for series in self.series
-            ]
-            numbers: dict[TimeGrid, int] = {}
-            pairs = [
-                (numbers.setdefault(common, len(numbers)), start)
-                for common, start in map(cache(TimeGrid.shared), grids)
-            ]
-            which, starts = np.array(pairs).T
-            self._grids[channel] = list(numbers), which, starts
+            grids = [series.grid_of(channel) if channel else series.grid for series in self.series]
+            common, starts = zip(*map(cache(TimeGrid.shared), grids), strict=True)
+            numbers, distinct = pd.factorize(np.fromiter(common, object))
+            self._grids[channel] = distinct, numbers, np.array(starts)
         return self._grids[channel]
 
-    def _dated(self) -> bool:
-        return all(grid.dated for grid in self._shared_grids()[0])
-
     def _on_grids(self, times: Times, origins: Origins, positions: np.ndarray) -> np.ndarray:
-        result = np.empty(positions.shape, dtype=np.int64 if self._dated() else np.float64)
+        result = np.empty(positions.shape, np.int64 if self.series[0].grid.dated else float)
         for grid, rows, starts in self.by_grid(origins.owner):
             result[rows] = tabulated(partial(times, grid), positions[rows] + starts[:, None])
         return result

@@ -5,8 +5,9 @@ more slowly than its rows.
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,6 @@ from lagwise.core.frequency import (
     Frequency,
     Hours,
 )
-from lagwise.core.notices import Notice
 from lagwise.data.closures import ClosedDays, closed_days
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
@@ -53,9 +53,9 @@ from lagwise.data.rows import (
     Times,
     aggregated,
     closest_rows,
+    distinct,
     observed_times,
     one_row_per_time,
-    run_starts,
 )
 
 THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
@@ -110,7 +110,7 @@ def chosen_placement(
     aggregate: str | None,
     events: bool | None,
     country: str | None,
-    notes: list[str],
+    note: Callable[[str, str], None],
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
     voters, resampled = _voters(series), chosen is not None
@@ -124,18 +124,16 @@ def chosen_placement(
         if aggregate == "last":
             meaning = "changes, so a period with no rows keeps the last value"
             chosen = chosen or step_of_changes(series)
-        notes.append(Notice("events", f"The rows are {meaning}; data.events=false makes it a gap."))
+        note("events", f"The rows are {meaning}; data.events=false makes it a gap.")
         periods = periods_of_events(series, chosen, resampled)
         return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
     if undecided:
-        notes.append(
-            Notice(
-                "events",
-                "The rows are steady readings, so a period with no rows is a gap; "
-                "data.events=true makes it 0.",
-            )
+        note(
+            "events",
+            "The rows are steady readings, so a period with no rows is a gap; "
+            "data.events=true makes it 0.",
         )
-    placement = _of_readings(series, chosen, aggregate, notes)
+    placement = _of_readings(series, chosen, aggregate, note)
     # A sum is short of each row that it lacks, so there the rows' own rate counts.
     rate = (aggregate == "sum" and resampled and voters[0].rate) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
@@ -146,29 +144,28 @@ def chosen_placement(
 
 
 def _of_readings(
-    series: list[Rows], chosen: Frequency | None, aggregate: str | None, notes: list[str]
+    series: list[Rows],
+    chosen: Frequency | None,
+    aggregate: str | None,
+    note: Callable[[str, str], None],
 ) -> Placement:
     voters, resampled = _voters(series), chosen is not None
     if chosen and not aggregate:
         return Placement(chosen, resampled=True)
     votes = Counter(_slower_rate(rows) for rows in voters if not aggregate and rows.observed.any())
     if slower := next((rate for rate in votes if 2 * votes[rate] > votes.total()), None):
-        notes.append(
-            Notice(
-                "frequency",
-                f"The target comes {slower.label} for most of its history, so rows between those "
-                "steps are left out. data.frequency sets another step, and data.aggregate "
-                "combines its rows.",
-            )
+        note(
+            "frequency",
+            f"The target comes {slower.label} for most of its history, so rows between those "
+            "steps are left out. data.frequency sets another step, and data.aggregate "
+            "combines its rows.",
         )
     frequency = _with_opening_hours(chosen or slower or shared_frequency(series), series, resampled)
     if frequency.hours:
-        notes.append(
-            Notice(
-                "opening_hours",
-                "The target has values in opening hours only, so the steps skip the closed hours. "
-                "data.frequency, with no data.aggregate, keeps them as gaps.",
-            )
+        note(
+            "opening_hours",
+            "The target has values in opening hours only, so the steps skip the closed hours. "
+            "data.frequency, with no data.aggregate, keeps them as gaps.",
         )
     closes = resampled and any(
         _with_opening_hours(rows.rate, [rows]).hours for rows in voters if rows.rate
@@ -218,13 +215,10 @@ def _with_opening_hours(
     ticks = ticks[ticks > ticks[-1] - 53 * WEEK]  # hours that were given up are not forecast
     wall = np.sort(to_wall(ticks, series[0].zone)) - FIRST_MONDAY * DAY
     phase, early = (0, 0) if gathered else (int(anchor(wall, step)) % step, step // 2)
-    steps = (wall - phase + early) // step
-    is_open = _open_steps(steps[run_starts(steps)], step)
-    if is_open is None:
+    if (is_open := _open_steps(distinct((wall - phase + early) // step), step)) is None:
         return frequency
     edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False)) * step + phase
-    hours = tuple((opens, closes) for opens, closes in edges.reshape(-1, 2).tolist())
-    return replace(frequency, unit="open", hours=hours)
+    return replace(frequency, unit="open", hours=tuple(pairwise(edges.tolist()))[::2])
 
 
 def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
@@ -263,16 +257,17 @@ _MUCH_FINER = 10
 def _slower_rate(rows: Rows) -> Frequency | None:
     """The rate that the target keeps for most of its time, if the table's own would mislead."""
     ticks = observed_times([rows]).ticks
-    gaps, between = np.diff(ticks), np.diff(rows.distinct_ticks)
+    gaps, between = np.diff(ticks), np.diff(distinct(rows.ticks))
     if not rows.dated or len(gaps) < _LEAST_STEPS:
         return None
-    ascending, half = np.sort(gaps), gaps.sum() / 2
-    usual = ascending[ascending.cumsum().searchsorted(half)]
+    usual = np.quantile(gaps, 0.5, weights=gaps, method="inverted_cdf")
     if usual < _SLOWER * between.min():
         return None
     steady = abs(gaps / usual - 1) < _JITTER
     # Long gaps that never follow each other are nights or pauses, and no rate.
-    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < half:
+    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or np.average(
+        steady, weights=gaps
+    ) < 0.5:
         return None
     if not (slow := Times(ticks[_beside(steady)], True, rows.zone).rate):
         return None
@@ -299,11 +294,11 @@ class Placed:
     @property
     def steps(self) -> int:
         """Those from position 0 to the last row."""
-        return _reach(self.positions)
+        return int(self.positions.max(initial=-1)) + 1
 
     def observed_steps(self, column: int) -> int:
         """Those from position 0 to the column's last value."""
-        return _reach(self.positions[~np.isnan(self.values[:, column])])
+        return int(self.positions[~np.isnan(self.values[:, column])].max(initial=-1)) + 1
 
     def on(self, grid: TimeGrid) -> "Placed":
         """On the same grid with another start, and without the rows before that."""
@@ -321,24 +316,15 @@ class Placed:
         return dense
 
 
-def _reach(positions: np.ndarray) -> int:
-    return int(positions[-1]) + 1 if len(positions) else 0
-
-
-def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:
-    """The rows that begin a series, from position 0 on."""
+def place(rows: Rows, placement: Placement, tally: Tally, held: int = 0) -> Placed:
+    """Rows that begin a series, or that go on from the `held` steps of the placement's grid."""
+    if grid := placement.grid:
+        steps = placement.steps(grid, rows.ticks)
+        refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
+        return _placed(rows, placement, tally).on(grid)
     placed = _placed(rows, placement, tally)
     refuse_stray_stamps(placed.grid, placed.positions)
     return placed.from_row(0)
-
-
-def place_further(
-    rows: Rows, placement: Placement, tally: Tally, grid: TimeGrid, held: int
-) -> Placed:
-    """The rows that go on from the `held` steps of a grid, or correct them."""
-    steps = placement.steps(grid, rows.ticks)
-    refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
-    return _placed(rows, replace(placement, grid=grid), tally)
 
 
 def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
@@ -443,7 +429,7 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     fine = rows.grid(rate) if rate else None
     ticks, method = on_beat(rows), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
-    positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
+    positions, values = distinct(periods), aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
         # Only a sum suffers from an incomplete first period.
@@ -471,14 +457,13 @@ def _mend_lacking(
     """Complete the periods that lack a few of a column's readings, and make gaps of the others."""
     if len(ticks) < 2 or np.ptp(fine.nearest(ticks[[0, -1]])) < len(ticks):
         return
-    readings = fine.containing(ticks)
+    readings = distinct(fine.containing(ticks))
     if placement.closed_days:
         absent = np.setdiff1d(np.arange(readings[0], readings[-1]), readings)
         days = fine.stamps(absent).tz_localize(None).normalize()
         readings = np.union1d(readings, absent[placement.closed_days.among(days)])
     elif fine.frequency.unit == "workday" and placement.aggregate == "sum":
         return  # A model of an earlier release knows no holidays, and takes no day for lost.
-    readings = readings[run_starts(readings)]
     steps = np.diff(readings)
     if not len(steps) or (steps == (usual := usual_steps(steps))).mean() < 0.5:
         return  # the readings keep no steady rate
@@ -494,13 +479,14 @@ def _mend_lacking(
 
 def _of_events(rows: Rows, periods: Periods, placement: Placement, tally: Tally) -> Placed:
     """The periods from a series' first event to the table's last."""
-    method, row_periods, seen = str(placement.aggregate), periods.of(rows.ticks), rows.observed
+    method, seen = str(placement.aggregate), rows.observed
+    row_periods = periods.grid.counting_for(rows.ticks, periods.gathered)
     # A change holds at once, while a sum needs its whole period.
     first, last = (periods.first, periods.last) if method == "sum" else (-np.inf, periods.newest)
     positions = np.union1d(row_periods, np.arange(row_periods[0], last + 1))
     empty = np.where(rows.columns("target") & (method == "sum"), 0.0, np.nan)
     values, places = np.tile(empty, (len(positions), 1)), positions.searchsorted(row_periods)
-    values[np.unique(places)] = aggregated(rows, row_periods, method)
+    values[distinct(places)] = aggregated(rows, row_periods, method)
     if method != "sum":
         values[positions <= last] = pd.DataFrame(values[positions <= last]).ffill()
     elif not seen.all():
@@ -508,9 +494,13 @@ def _of_events(rows: Rows, periods: Periods, placement: Placement, tally: Tally)
         planned = "known" in rows.roles and rows.wall % min(DAY, placement.frequency.span) == 0
         no_order = np.where(np.isin(rows.ticks, rows.ticks[seen]), not rows.only_dates, planned)
         lost = ~(seen | no_order) & np.isin(places, places[seen])
-        counts = (np.bincount(places[mask], minlength=len(values)) for mask in (seen, lost))
+        present, lacking = (
+            np.bincount(places[mask], minlength=len(values)) for mask in (seen, lost)
+        )
         advice = "If an empty amount is 0, name its column in data.sparse."
-        values[:, rows.columns("target")] *= _completion(*counts, placement, tally, advice)[:, None]
+        values[:, rows.columns("target")] *= _completion(
+            present, lacking, placement, tally, advice
+        )[:, None]
     cut = (positions < first) | (positions > last)
     values[np.ix_(cut, ~rows.columns("known", "static"))] = np.nan
     tally[INCOMPLETE] += cut[places[seen]].sum()
@@ -525,12 +515,11 @@ def _completion(
     present: np.ndarray, lacking: np.ndarray, placement: Placement, tally: Tally, advice: str
 ) -> np.ndarray:
     """For periods with these counts of values, the factor that completes each, or NaN for a gap."""
-    factors, lost = np.ones(len(lacking)), lacking > present
+    factors: np.ndarray | int = 1
+    lost = lacking > present
     if placement.aggregate == "sum":
-        factors, lost = (
-            1 + lacking / present.clip(1),
-            lacking > _MOST_ESTIMATED * (present + lacking),
-        )
+        factors = 1 + lacking / present.clip(1)
+        lost = lacking > _MOST_ESTIMATED * (present + lacking)
         if not placement.grid and lost.sum() > max(len(lost) / 2, 2):
             raise LagwiseError(f"Most periods lack values, so their sums are unknown. {advice}")
         tally[COMPLETED] += lacking[~lost].sum()
@@ -557,26 +546,11 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     if len(steps) < 2 or (placement.grid and few and steps.all()):
         return
     crowded = (steps == 0).sum() > max(_MOST_CROWDED * len(positions), 1)
-    if placement.resampled:
-        if crowded:
-            raise LagwiseError(
-                f"Several rows fall in one step ({frequency.label}). "
-                "Say how to combine them: data.aggregate=mean (or sum, last)."
-            )
-        return
     off_beat = not frequency.on_calendar and gaps[0] > 1.1 * frequency.span and np.ptp(gaps) == 0
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     slower = (steps.min() > 1 or off_beat) and (not few or np.ptp(gaps) <= _JITTER * gaps.min())
-    if (crowded or slower) and (rate := rows.rate) and rate != frequency.around_the_clock:
-        raise LagwiseError(
-            f"The rows come {_as_rate(rate)}, not {_as_rate(frequency)} as expected."
-        )
+    rate = (crowded or slower) and not placement.resampled and rows.rate
+    if rate and rate != frequency.around_the_clock:
+        raise LagwiseError(f"The rows come at another rate ({rate.label}, not {frequency.label}).")
     if crowded:
-        raise LagwiseError(
-            f"The time stamps are too irregular for their usual step ({frequency.label}). "
-            + CHOOSE_A_STEP
-        )
-
-
-def _as_rate(frequency: Frequency) -> str:
-    return frequency.label if frequency.dated else f"in steps of {frequency.count:g}"
+        raise LagwiseError(f"Several rows fall in one step ({frequency.label}). {CHOOSE_A_STEP}")

@@ -42,10 +42,6 @@ class Times:
     zone: str | None
 
     @property
-    def distinct_ticks(self) -> np.ndarray:
-        return self.ticks[run_starts(self.ticks)]
-
-    @property
     def wall(self) -> np.ndarray:
         return to_wall(self.ticks, self.zone)
 
@@ -61,7 +57,7 @@ class Times:
             return None
 
     def required_rate(self) -> Frequency:
-        return detect_frequency(self.distinct_ticks, self.dated, self.zone)
+        return detect_frequency(distinct(self.ticks), self.dated, self.zone)
 
     def grid(self, frequency: Frequency) -> TimeGrid:
         return grid_through(self.ticks, frequency, self.zone)
@@ -112,14 +108,13 @@ def tallied(tally: Tally) -> list[Notice]:
 
 def one_row_per_time(rows: Rows, aggregate: str | None, tally: Tally) -> Rows:
     starts = run_starts(rows.ticks)
-    surplus = len(rows.ticks) - len(starts)
-    if not surplus:
+    ticks = rows.ticks[starts]
+    if not (surplus := len(rows.ticks) - len(ticks)):
         return rows
     if aggregate:
         tally[COMBINED] += surplus
-        values = aggregated(rows, rows.ticks, aggregate)
-        return replace(rows, ticks=rows.ticks[starts], values=values)
-    values, ticks = np.fmax.reduceat(rows.values, starts), rows.ticks[starts]
+        return replace(rows, ticks=ticks, values=aggregated(rows, rows.ticks, aggregate))
+    values = np.fmax.reduceat(rows.values, starts)
     differ = (values > np.fmin.reduceat(rows.values, starts)).any(axis=1)
     differ |= np.isin(ticks, rows.unlike())
     if len(conflicts := starts[differ]):
@@ -165,6 +160,11 @@ def run_starts(ascending: np.ndarray) -> np.ndarray:
     return np.flatnonzero(changes)
 
 
+def distinct(ascending: np.ndarray) -> np.ndarray:
+    """Several times faster than `np.unique`, which does not gain from their order."""
+    return ascending[run_starts(ascending)]
+
+
 def places_of_equals(keys: np.ndarray) -> list[np.ndarray]:
     """For each distinct key, in ascending order, the places at which it stands."""
     order = keys.argsort(kind="stable")
@@ -173,23 +173,20 @@ def places_of_equals(keys: np.ndarray) -> list[np.ndarray]:
 
 def observed_times(series: list[Rows]) -> Times:
     """The times at which any series has a value of a target, ascending."""
-    # Several times faster than np.unique, which does not gain from the runs that are in order.
     ticks = np.sort(np.concatenate([rows.ticks[rows.observed] for rows in series]), kind="stable")
-    return Times(ticks[run_starts(ticks)], series[0].dated, series[0].zone)
+    return Times(distinct(ticks), series[0].dated, series[0].zone)
 
 
 def _clocks_went_back(rows: Rows, conflicts: np.ndarray) -> bool:
     """Whether all conflicts lie in the hour that repeats when daylight saving time ends."""
-    if not rows.dated or rows.zone:
+    if not rows.dated or rows.zone or not rows.rate or rows.rate.span > HOUR:
         return False
-    times, gaps = rows.ticks[conflicts], np.diff(rows.distinct_ticks)
+    times = rows.ticks[conflicts]
     stamps = to_stamps(times, None)
     on_the_night = stamps.month.isin((3, 4, 9, 10, 11)) & (
         ((stamps.day_of_week == SUNDAY) & (stamps.hour <= 3))
         | ((stamps.day_of_week == SATURDAY) & (stamps.hour == 23))
     )
     twice = rows.ticks.searchsorted(times, side="right") - conflicts == 2
-    if not ((on_the_night & twice).all() and len(gaps) and np.median(gaps) <= HOUR):
-        return False
-    nights = np.split(times, np.flatnonzero(np.diff(times) > 300 * DAY) + 1)
-    return all(np.ptp(night) < HOUR for night in nights)
+    spread_in_year = pd.Series(times).groupby(stamps.year).agg(np.ptp)
+    return (on_the_night & twice).all() and spread_in_year.max() < HOUR

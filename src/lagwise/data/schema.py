@@ -96,9 +96,17 @@ class Schema(Record, tag="schema"):
     days_off: bool = False  # a series is closed on a weekday for which it has long had no row
     closed_days: ClosedDays | None = None  # of rows that are gathered into weeks or longer
 
+    @property
+    def target(self) -> str:
+        """The main one."""
+        return self.targets[0]
+
     def stamped(self, grid: TimeGrid) -> TimeGrid:
-        closing = self.closing and grid.frequency == self.frequency
-        return replace(grid, closing=True) if closing else grid
+        return (
+            replace(grid, closing=True)
+            if self.closing and grid.frequency == self.frequency
+            else grid
+        )
 
     @property
     def placement(self) -> Placement:
@@ -111,18 +119,15 @@ class Schema(Record, tag="schema"):
             self.closed_days,
         )
 
-    def placement_of(self, table: int) -> Placement:
-        """How an extra table's rows go onto their grid."""
-        return Placement(self.of_table(table)[0].frequency or self.frequency, self.aggregate)
+    def frequency_of(self, spec: ChannelSpec) -> Frequency:
+        return spec.frequency or self.frequency
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
 
     def gap_seasons(self, name: str) -> tuple[int, ...]:
         """The seasons that a channel's gaps are filled from. Only a target has any."""
-        if name not in self.targets:
-            return ()
-        return (self.channel(name).frequency or self.frequency).seasons
+        return self.frequency_of(self.channel(name)).seasons if name in self.targets else ()
 
     def filled(self, name: str, values: np.ndarray) -> np.ndarray:
         """A channel's values, with an estimate in each gap."""

@@ -62,6 +62,12 @@ class Series(Record, tag="series"):
     readings: dict[str, Channel] | None = None
     truncated: bool = False  # its older rows were dropped, as in a model file
 
+    def values(self, name: str) -> np.ndarray:
+        return self.channels[name].values
+
+    def grid_of(self, name: str) -> TimeGrid:
+        return self.channels[name].grid or self.grid
+
     def newest(self, name: str, positions: ArrayLike) -> np.ndarray:
         """Index of the channel's newest value available at the end of each position's period.
 
@@ -86,8 +92,7 @@ class Series(Record, tag="series"):
         Known channels run on beyond it. Channels at their own rate keep their values from before
         `start`.
         """
-        if not 0 <= start <= stop <= self.length:
-            raise ValueError(f"[{start}, {stop}) is not within a series of {self.length} steps")
+        assert 0 <= start <= stop <= self.length
         channels = {}
         for name, channel in self.channels.items():
             first, end = start, stop
@@ -117,10 +122,8 @@ def readings_of(series: Series, target: str) -> Channel:
 
     Those that the series does not hold are NaN.
     """
-    channel = series.channels[target]
-    grid = (channel.grid or series.grid).shifted(-1)
-    held = (series.readings or {}).get(target, NO_VALUES)
-    positions = np.arange(len(channel.values) + 1) + grid.first - (held.grid or grid).first
+    grid, held = series.grid_of(target).shifted(-1), (series.readings or {}).get(target, NO_VALUES)
+    positions = np.arange(len(series.values(target)) + 1) + grid.first - (held.grid or grid).first
     return Channel(values_at(held.values, positions), grid)
 
 

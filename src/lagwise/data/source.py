@@ -51,9 +51,7 @@ class Source:
             frame, bare = as_frame(table)
             frame, facts = read_frame(frame, self.options, named)
         if frame.empty:
-            raise LagwiseError(
-                "The table has no rows." if frame.shape[1] else "The table is empty."
-            )
+            raise LagwiseError("The table is empty: it has no rows.")
         self.rows, self.columns, self.facts = len(frame), dict(frame.items()), facts
         self.value_names = [name for name in frame if name not in facts.levels]
         # A frame whose layout was changed counts as read, like a file.
@@ -120,7 +118,7 @@ class Source:
     def numbers(self, name: str) -> np.ndarray:
         column = self.typed(name)
         if column.dtype.kind == "c":
-            raise LagwiseError(f"Column {quoted(name)} holds complex numbers; give real ones.")
+            raise column_error(name, "holds complex numbers; give real ones.")
         if types.is_numeric_dtype(column.dtype):
             return as_floats(column)
         return require_numbers(name, as_cells(column), self.options.decimal).astype(np.float64)
@@ -163,6 +161,10 @@ class Source:
                 codes, texts = pd.factorize(typed)
                 return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[rows], texts))
         return column.astype(object)
+
+
+def column_error(column: str | None, fault: str) -> LagwiseError:
+    return LagwiseError(f"Column {quoted(column)} {fault}")
 
 
 def _rescaled(column: pd.Series, peak: float) -> bool:

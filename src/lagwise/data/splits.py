@@ -1,7 +1,6 @@
 """Where series are cut into an older part to learn from and a newer part to score."""
 
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,8 +21,7 @@ def check_tail(option: str, tail: float) -> None:
 
 def rows_before_tail(lengths: np.ndarray, tail: float) -> np.ndarray:
     """Each series' rows without its `tail`, which is a share or a count."""
-    counted = isinstance(tail, Integral) or tail >= 1
-    held = np.full_like(lengths, tail) if counted else np.ceil(lengths * tail - 1e-9)
+    held = np.full_like(lengths, tail) if tail >= 1 else np.ceil(lengths * tail - 1e-9)
     return (lengths - held.astype(int)).clip(0)
 
 
@@ -69,10 +67,10 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
     """
     if len(panel.series) == 1 or panel.schema.time is None:
         return cuts
-    marks = zip(panel.series, cuts, strict=True)
-    first, cut, last = np.array(
-        [series.grid.ticks([0, row, series.length - 1]) for series, row in marks]
-    ).T
+    first, cut, last = (
+        panel.ticks(replace(panel.ends, position=rows))
+        for rows in (0 * cuts, cuts, panel.lengths - 1)
+    )
     stops = cuts.copy()
     for group in _overlapping(first, last):
         moments = np.unique(cut[group][cuts[group] < panel.lengths[group]])

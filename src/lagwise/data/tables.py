@@ -10,7 +10,7 @@ import pandas as pd
 
 from lagwise.core.clock import to_stamps, to_wall
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import fold, listing, quoted
+from lagwise.core.names import fold, listing
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data.columns import encode, encoded_columns
 from lagwise.data.grid import TimeGrid
@@ -20,9 +20,6 @@ from lagwise.data.schema import ChannelSpec, Key, Schema, key_of, series_id
 from lagwise.data.source import Source
 from lagwise.io.cells import glance, matches
 from lagwise.io.date_numbers import names_time, part_named
-from lagwise.io.dates import holds_dates
-
-_LACKS_COLUMN = "The model needs a column that is missing"
 
 
 @dataclass(eq=False)
@@ -43,17 +40,16 @@ class OpenTable:
     ) -> list["OpenTable"]:
         """This main table and the extra ones, each split. The `zone` is by default its own."""
         zone = (zone or self.timeline.zone) if self.timeline.dated else None
-        for spec in self.specs:
-            self.source.require(spec.source, _LACKS_COLUMN)
+        self.require_columns()
         self._split(zone, warnings)
         for extra in extras:
             extra.require_clock_of(self.timeline, zone)
             extra._split(extra.timeline.zone or zone, warnings)
         return [self, *extras]
 
-    def require_any_column(self) -> None:
-        if not any(self.source.find(spec.source) for spec in self.specs):
-            self.source.require(self.specs[0].source, _LACKS_COLUMN)
+    def require_columns(self) -> None:
+        for spec in self.specs:
+            self.source.require(spec.source, "The model needs a column that is missing")
 
     def split_for(self, grid: TimeGrid, warnings: list[Notice]) -> None:
         """On the clock of a history's `grid`, with empty cells for the columns that it lacks."""
@@ -71,8 +67,9 @@ class OpenTable:
         """Raise if this extra table cannot be lined up with the main one, which is in a `zone`."""
         extra = self.timeline
         if main.dated != extra.dated:
-            lacking = "An extra table" if main.dated else "The main table"
-            raise LagwiseError(f"{lacking} has no dates, so data.extra cannot be lined up in time.")
+            raise LagwiseError(
+                "Of the main table and an extra one, one has no dates, so they cannot be lined up."
+            )
         if extra.zone and not zone:
             raise LagwiseError(
                 "An extra table's times have a time zone and the main table's have none. "
@@ -89,8 +86,12 @@ class OpenTable:
         held = {fold(name) for name in self.ids.columns}
         return tuple(str(label) for label, name in labels if fold(name) in held)
 
-    def rows_of(self, id: SeriesId, schema: Schema) -> Rows | None:
-        return self.by_key.get(self.key_of(id, schema))
+    def rows_of(self, id: SeriesId, schema: Schema) -> Rows:
+        return self.by_key.get(self.key_of(id, schema)) or self.no_rows
+
+    @property
+    def no_rows(self) -> Rows:
+        return next(iter(self.groups.values())).take(slice(0))
 
     @property
     def by_id(self) -> dict[SeriesId, Rows]:
@@ -110,14 +111,12 @@ class OpenTable:
         timeline = timeline.in_zone(zone, ids.codes)
         unlike = cache(partial(_times_of_unlike_rows, source, timeline, ids, specs))
         ticks, codes, dated = timeline.ticks, ids.codes, timeline.dated
-        usable = timeline.present & (codes >= 0)
-        if not usable.any():
-            raise LagwiseError("No row has both a time and an id.")
-        if not usable.all():
+        if not (usable := timeline.present & (codes >= 0)).all():
+            if not usable.any():
+                raise LagwiseError("No row has a valid time and, if there is an id column, an id.")
             if lost := int((~np.isnan(values[~usable])).any(axis=1).sum()):
-                lacking = "no id" if timeline.present.all() else f"no valid {quoted(timeline.name)}"
-                template = "Dropped {rows:row} with {lacking}."
-                warnings.append(Notice("rows_dropped", template, rows=lost, lacking=lacking))
+                template = "Dropped {rows:row} with no valid time or no id."
+                warnings.append(Notice("rows_dropped", template, rows=lost))
             ticks, codes, values = ticks[usable], codes[usable], values[usable]
         next_series = np.diff(codes)
         if ((next_series < 0) | ((next_series == 0) & (np.diff(ticks) < 0))).any():
@@ -181,9 +180,6 @@ def _remedy_for_repeats(
     counts = table.groupby(_KEYS).size()
     unused = table.columns[len(_KEYS) : _MOST_COLUMNS]
     differing = [name for name in unused if _count(table, *_KEYS, name) > len(counts)]
-    for name in differing:
-        if _count(table, _SERIES, name) == len(table) and holds_dates(source.columns[name]):
-            return f"Each row has a date of its own in {quoted(name)}: set data.time to it."
     labels = _labels(table, differing, source)
     if labels and not any(part_named(name) or names_time(name) for name in labels):
         names = [*ids.columns, *labels]
@@ -195,13 +191,13 @@ def _remedy_for_repeats(
     yearly = timeline.dated and (to_stamps(table[_TIME], None).day_of_year == 1).all()
     usual = int(counts.median())
     if usual > 1 and (yearly or (counts == usual).mean() >= 0.8):
-        cause = f"They differ in {listing(differing)}. {_LIST_THE_PARTS}"
-        if not differing:
-            cause = "Add a finer part of the time, or a column that names each series."
+        cause = (
+            f"They differ in {listing(differing)}" if differing else "Add an id column if needed"
+        )
         events = (
             "" if yearly else " If the rows are events, such as orders, set data.aggregate=sum."
         )
-        return f"Most times have {usual} rows. {cause}{events}"
+        return f"Most times have {usual} rows. {cause}. {_LIST_THE_PARTS}{events}"
     return (
         "Correct them or, if they belong together, set data.aggregate: sum for events such as "
         "orders, mean or last for readings."

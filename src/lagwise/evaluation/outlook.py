@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,9 @@ class Outlook:
     def _on_open_days(self, table: pd.DataFrame) -> pd.DataFrame:
         panel, outputs = self.prepared, self.fitted.outputs
         by_steps = by_target(outputs).items()
-        off = np.hstack([panel.days_off(name, panel.ends, steps) for name, (_, steps) in by_steps])
+        off: Any = np.hstack(
+            [panel.days_off(name, panel.ends, steps) for name, (_, steps) in by_steps]
+        )
         if not off.any():
             return table
         template = "had no row on some weekdays for weeks, so those are not forecast."

@@ -107,13 +107,10 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
 
 def holds_all_of(held: Panel, panel: Panel) -> bool:
     """Whether each `held` series' values of the first target stand, in order, in the panel's."""
-    target = held.schema.targets[0]
+    target = held.schema.target
 
     def values(of: Panel) -> dict[object, bytes]:
-        return {
-            series.id: np.nan_to_num(series.channels[target].values).tobytes()
-            for series in of.series
-        }
+        return {series.id: np.nan_to_num(series.values(target)).tobytes() for series in of.series}
 
     given = values(panel)
     return all(kept in given.get(id, b"") for id, kept in values(held).items())
@@ -171,7 +168,7 @@ def _beyond_window(fitted: Fitted) -> int:
 
 def main_horizon(panel: Panel, outputs: Sequence[Output]) -> int:
     """The main target's furthest step."""
-    return max(output.step for output in outputs if output.target == panel.schema.targets[0])
+    return max(output.step for output in outputs if output.target == panel.schema.target)
 
 
 def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
@@ -276,7 +273,7 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
 
 def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:
     """The first position that the gaps of a target from `start` on are estimated from."""
-    values = series.channels[target].values
+    values = series.values(target)
     found = (series.disturbances or {}).get(target)
     missing = np.isnan(found.with_gaps(values) if found else values)
     # A forecast from the end of the rows takes the empty ones as a gap.
@@ -318,7 +315,7 @@ def _missing_future(
         for spec in panel.schema.channels
         if spec.known
     }
-    whole = any(len(series.channels[spec.name].values) > at[-1] for spec, at in needed.items())
+    whole = any(len(series.values(spec.name)) > at[-1] for spec, at in needed.items())
     lacking: dict[str, list[str]] = {}
     for spec, index in needed.items():
         channel = series.channels[spec.name]
@@ -328,7 +325,7 @@ def _missing_future(
         if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):
             patchy[spec.source] = None
         else:
-            times = _stretches(channel.grid or series.grid, index[missing])
+            times = _stretches(series.grid_of(spec.name), index[missing])
             lacking.setdefault(times, []).append(spec.source)
     return "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
 

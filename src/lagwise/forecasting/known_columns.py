@@ -59,9 +59,7 @@ class Interruptions(Record, tag="interruptions"):
         sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
         panel, columns = Panel(panel.schema, sampled), []
         for name in known_on_grid(panel, panel.schema.targets):
-            parts = [
-                gaps.filled(series.channels[name].values[: series.length]) for series in sampled
-            ]
+            parts = [gaps.filled(series.values(name)[: series.length]) for series in sampled]
             values, counts = np.unique(np.hstack(parts), return_counts=True)
             if np.isfinite(values).sum() != 2:
                 continue
@@ -112,7 +110,7 @@ class Interruptions(Record, tag="interruptions"):
 
     def _long_spells(self, series: Series) -> Iterator[tuple[str, float, int, int]]:
         for name, usual, least in self.columns:
-            spells = _spells(np.abs(gaps.filled(series.channels[name].values) - usual) > 0)
+            spells = _spells(np.abs(gaps.filled(series.values(name)) - usual) > 0)
             # Before a spell that opens a series, nothing says what it would have been.
             for start, stop in spells.tolist():
                 if start > 0 and stop - start >= least:
@@ -139,7 +137,7 @@ def _effect(panel: Panel, marked: Sequence[np.ndarray]) -> float:
 
     That is measured in its usual change over a season.
     """
-    target = panel.schema.targets[0]
+    target = panel.schema.target
     seasons, departures = panel.schema.gap_seasons(target), list[float]()
     for values, mask in zip(panel.channel(target).parts, marked, strict=True):
         mask = np.pad(mask, (0, len(values) - len(mask)))

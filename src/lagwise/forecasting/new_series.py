@@ -37,7 +37,7 @@ def launches_in(panel: Panel) -> Panel | None:
 
     None if they are too few, or if zeros are usual after that value too, and so mark no launch.
     """
-    channel = panel.channel(panel.schema.targets[0])
+    channel = panel.channel(panel.schema.target)
     owner = panel.ends.owner
     firsts = np.array([(abs(part) > 0).argmax() for part in channel.parts])
     # An old series may well miss the table's first steps.
@@ -216,7 +216,7 @@ class NewSeries(Record, tag="new_series"):
         for target, (_, steps) in by_target(outputs).items():
             profile = None
             # Launches show that the main target is positive, but for a few returns.
-            positive = bounds[target][0] >= 0 or (launches and target == panel.schema.targets[0])
+            positive = bounds[target][0] >= 0 or (launches and target == panel.schema.target)
             if positive and not panel.specs[target].frequency:
                 profile = Profile.learn(part, target, CURVE_PIECES if launches else 0)
             starts[target] = Start.learn(part, target, steps, profile, optimism)
@@ -226,7 +226,7 @@ class NewSeries(Record, tag="new_series"):
 
     def serves(self, panel: Panel, origins: Origins) -> np.ndarray:
         """Whether each origin has too few observed values behind it for a model."""
-        parts = panel.channel(panel.schema.targets[0]).parts
+        parts = panel.channel(panel.schema.target).parts
         counts = np.empty(len(origins))
         for number, rows in origins.by_owner():
             observed = np.flatnonzero(np.isfinite(parts[number]))

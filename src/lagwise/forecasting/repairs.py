@@ -62,7 +62,7 @@ class Repairs(Record, tag="repairs"):
             before, after = (self._found(panel.schema, version) for version in (old, new))
             found = {}
             for name, disturbances in old.disturbances.items():
-                was, now = (version.channels[name].values[: old.length] for version in (old, new))
+                was, now = (version.values(name)[: old.length] for version in (old, new))
                 corrected = set(np.flatnonzero(~np.isclose(was, now, equal_nan=True)).tolist())
                 found[name] = disturbances.revised(before[name], after[name], corrected)
             series[number] = replace(new, disturbances=found)
@@ -176,7 +176,7 @@ def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     kinds = {}
     for number, series in enumerate(panel.series):
         if found := _findings(series).get(target):
-            values = series.channels[target].values
+            values = series.values(target)
             left_out = np.flatnonzero(np.isnan(found.with_gaps(values)) & ~np.isnan(values))
             for at in left_out.tolist():
                 kinds[number, at] = "wild" if at in found.wild else "episode"
@@ -214,7 +214,7 @@ def describe(panel: Panel) -> list[Notice]:
         of_series = "" if series.id is None else f" in {quoted(series.id)}"
         for target, disturbances in _findings(series).items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
-            values, show = series.channels[target].values, series.grid.show
+            values, show = series.values(target), series.grid.show
             shift = disturbances.possible_shift
             times = {
                 "wild_values": [f"{values[at]:,.10g} at {show(at)}" for at in disturbances.wild],
@@ -248,7 +248,7 @@ def _disturbances(
     )
     return {
         target: find_disturbances(
-            series.channels[target].values,
+            series.values(target),
             frequency.seasons,
             year,
             partial(explained, target),

@@ -43,7 +43,7 @@ def _period_spans(
     period: Frequency, panel: Panel, origins: Origins, target: str, horizon: int
 ) -> np.ndarray:
     """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
-    frequency = panel.specs[target].frequency or panel.schema.frequency
+    frequency = panel.schema.frequency_of(panel.specs[target])
     if not (frequency.dated and panel.series[0].grid.dated):
         raise LagwiseError("Totals by calendar period need dates: see data.time.")
     if period.span < frequency.span:
@@ -76,7 +76,7 @@ def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) ->
 
 def _amounts(series: Series, target: str, cumulative: bool) -> np.ndarray:
     """What each step came to. Episodes and ignored periods did happen; a wild value is unknown."""
-    values, readings = series.channels[target].values.copy(), readings_of(series, target).values
+    values, readings = series.values(target).copy(), readings_of(series, target).values
     found = (series.disturbances or {}).get(target)
     values[wild := list(found.wild if found else ())] = np.nan
     if not cumulative:
@@ -276,7 +276,7 @@ class Sums:
     def time(self, origin: int, step: int) -> str:
         """A step's time, for a message."""
         series = self.panel.series[self.origins.owner[origin]]
-        return (series.channels[self.target].grid or series.grid).show(self.newest[origin] + step)
+        return series.grid_of(self.target).show(self.newest[origin] + step)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         """From (origins, outputs) to (rows, sums), without what was `observed`."""
@@ -307,13 +307,13 @@ METER_RISES = 10
 def adds_up(panel: Panel) -> bool:
     """Whether the main target is plainly an amount: by its course, its reading, or its name."""
     schema = panel.schema
-    parts = panel.channel(schema.targets[0]).parts
+    parts = panel.channel(schema.target).parts
     changes = np.hstack([np.diff(values[~np.isnan(values)]) for values in parts])
     if (changes > 0).sum() > METER_RISES * (changes < 0).sum():
         return False
     if schema.aggregate == "sum" or schema.cumulative or schema.hierarchy:
         return True
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.targets[0])
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.target)
     words = set(re.findall("[a-z]+", spaced.lower()))
     # Demand within a day is as often a power as an amount.
     power = "demand" in words and not schema.frequency.on_calendar
