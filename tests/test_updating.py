@@ -288,7 +288,7 @@ def test_columns_that_the_model_has_values_of_may_be_left_out():
     [
         (lambda t: t.drop(columns="shop"), "need 'shop'"),
         (lambda t: t.drop(columns="visits"), "need values of 'visits'"),
-        (lambda t: t.assign(size=9), "static column 'size'"),
+        (lambda t: t.assign(size=9), "'size' has another value"),
         (lambda t: t.assign(day=t["day"] - pd.Timedelta(days=999)), "older than the history"),
         (lambda t: t[:1].assign(day=pd.Timestamp("2042-01-01")), "Time jumps"),
         (lambda t: t.assign(day=pd.date_range("2024-04-01", periods=21, freq="h")), "rows come"),

@@ -120,7 +120,7 @@ def test_plain_stamps_are_not_asked_about(rate, start):
 def test_weeks_on_sundays_are_asked_about_only_where_it_matters():
     weeks = counting("2023-01-01", "2023-12-31", "W-SUN")
     build_dataset(weeks, extra=weeks.rename("twin"))
-    with pytest.raises(LagwiseError, match="the holidays"):
+    with pytest.raises(LagwiseError, match="which holidays"):
         build_dataset(weeks, country="PL")
     mondays = counting("2023-01-02", "2023-12-31", "W-MON").rename_axis("week_ending")
     with pytest.raises(LagwiseError, match=r"data\.stamps"):
