@@ -10,6 +10,7 @@ from lagwise.app.cli.config import compose
 from lagwise.app.cli.options import load_data
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
+from planted import linear
 
 
 def table(frequency="D", rows=60, zone=None):
@@ -103,3 +104,14 @@ def test_a_coarser_step_of_a_running_total_has_its_last_reading():
     assert daily.series[0].channels["y"].values.tolist() == [24, 24, 24]
     with pytest.raises(LagwiseError, match="aggregate=last"):
         build_dataset(table("h", 96), cumulative=True, frequency="D", aggregate="sum")
+
+
+@pytest.mark.parametrize("days", [1, 3, 6])
+def test_a_meter_that_drops_out_leaves_the_later_days_as_they_are(days):
+    used = np.random.default_rng(0).normal(100, 5, 200)
+    meter = pd.Series(5000 + used.cumsum(), pd.date_range("2024-01-01", periods=200), name="y")
+    meter.iloc[185 : 185 + days] = 0
+    forecaster = linear().fit(meter, cumulative=True)
+    listed = forecaster.anomalies()
+    assert (listed["time"] < meter.index[185 + days]).all()
+    np.testing.assert_allclose(forecaster.predict()["forecast"], 100, rtol=0.05)

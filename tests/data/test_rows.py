@@ -334,3 +334,10 @@ def test_a_weekday_that_is_empty_or_lost_is_still_forecast():
     assert len(model.predict(table[~table["day"].between(DAYS[-50], DAYS[-3])])) == 14
     many = pd.concat(dict.fromkeys(range(100), readings(DAYS[-140:])), names=["shop", "day"])
     assert len(model.predict(many.sample(frac=0.5, random_state=0).reset_index())) == 700
+
+
+def test_a_horizon_of_days_off_has_no_forecast():
+    sales = readings(DAYS[:-2][(DAYS[:-2].day_of_week < 5) | (DAYS[:-2] < DAYS[300])])
+    model = linear(horizon=2).fit(sales[:300]).update(sales[300:])
+    assert model.predict().empty
+    assert model.plot().lines

@@ -305,4 +305,4 @@ def channels_for(
 
 
 def _prefix(source: Source, table: int) -> str:
-    return f"{source.name}." if source.name else f"extra{table}."
+    return (source.name or f"extra{table}") + "."

@@ -32,7 +32,7 @@ from lagwise.data.holidays import require_country, require_years, years_covered
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
-from lagwise.data.placement import Placement, chosen_placement, shared_frequency
+from lagwise.data.placement import Placement, chosen_placement, shared_frequency, voters_of
 from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
@@ -337,7 +337,7 @@ def _rate_of_extra(table: OpenTable) -> Frequency:
 
 def _omits_days_off(series: list[Rows], placement: Placement) -> bool:
     """Whether a day with no value may be closed. It is a gap if the user chose to have that day."""
-    observed = np.concatenate([np.trim_zeros(rows.observed) for rows in series])
+    observed = np.concatenate([np.trim_zeros(rows.observed) for rows in voters_of(series)])
     chosen = placement.resampled and not placement.aggregate
     return not chosen and bool((~observed).sum() <= RARE * len(observed))
 

@@ -89,9 +89,9 @@ def conform(
     main = open_main(schema, table, reading)
     extras, _ = open_extras(schema, extra, main)
     for number in set(schema.extra_tables) - extras.keys():
-        columns = listing(columns_of(schema.of_table(number)))
         raise LagwiseError(
-            f"The model needs an extra table with {columns}: give it with data.extra."
+            f"The model needs an extra table with {listing(columns_of(schema.of_table(number)))}: "
+            "give it with data.extra."
         )
     return applied(schema, main.parts(extras.values(), schema.zone, warnings), warnings, periods)
 

@@ -140,7 +140,7 @@ class Merger:
             if derived and series is not self.held.get(id):
                 readings = {name: _as_read(series, name) for name in schema.targets}
                 for name in readings if schema.cumulative else ():
-                    self._take_changes(series, name, np.diff(readings[name].values))
+                    self._take_changes(series, name, readings[name].values)
                 self.ignored += _blank_ignored(schema, series)
                 series = replace(series, readings=readings)
             observed = ~np.isnan(series.values(schema.target))
@@ -209,8 +209,11 @@ class Merger:
             values = np.nan_to_num(values)  # a step with no row has no event either
         series.channels[spec.name] = replace(channel, values=values, grid=grid, known=spec.known)
 
-    def _take_changes(self, series: Series, target: str, changes: np.ndarray) -> None:
+    def _take_changes(self, series: Series, target: str, totals: np.ndarray) -> None:
         """In place of its running total. A fall is a reset, and leaves a gap."""
+        changes, peaks = np.diff(totals), np.fmax.accumulate(totals[:-1])
+        # Nor is it a change if a meter that has dropped out comes back with its whole total.
+        changes[(changes >= peaks) & (totals[:-1] == 0) & (peaks > 0)] = np.nan
         if held := self.held.get(series.id):
             # A step with no new reading stays as it is, since it may have been ignored.
             same = np.isnan(changes) | (changes == np.diff(readings_of(series, target).values))

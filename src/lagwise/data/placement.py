@@ -113,7 +113,7 @@ def chosen_placement(
     note: Callable[[str, str], None],
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
-    voters, resampled = _voters(series), chosen is not None
+    voters, resampled = voters_of(series), chosen is not None
     if events is None and aggregate != "sum" and are_changes(voters):
         if aggregate not in (None, "last"):
             raise LagwiseError(f"Rows seem to come only when the value changes. {WHAT_IS_NO_ROW}")
@@ -149,7 +149,7 @@ def _of_readings(
     aggregate: str | None,
     note: Callable[[str, str], None],
 ) -> Placement:
-    voters, resampled = _voters(series), chosen is not None
+    voters, resampled = voters_of(series), chosen is not None
     if chosen and not aggregate:
         return Placement(chosen, resampled=True)
     votes = Counter(_slower_rate(rows) for rows in voters if not aggregate and rows.observed.any())
@@ -178,7 +178,7 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
 
     A frequency is common if it has more than half as many series as the most frequent one.
     """
-    voters = _voters(series)
+    voters = voters_of(series)
     if not (votes := Counter(rows.rate for rows in voters if rows.rate)):
         return voters[0].required_rate()  # it raises, and says why there is none
     common = [rate for rate in votes if 2 * votes[rate] > max(votes.values())]
@@ -190,7 +190,8 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
     return finest
 
 
-def _voters(series: Collection[Rows]) -> list[Rows]:
+def voters_of(series: Collection[Rows]) -> list[Rows]:
+    """The few series that decide for all."""
     members = [rows for rows in series if len(rows.ticks) > 2] or list(series)
     return members[:: max(len(members) // _VOTERS, 1)]
 
@@ -375,10 +376,9 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
-    grid = rows.grid(placement.frequency)
     # A stamp that is snapped to its step may come a little before opening time.
-    early = 0 if placement.resampled else int(grid.frequency.span) // 2
-    is_open = grid.covers(rows.ticks + early)
+    early = 0 if placement.resampled else int(placement.frequency.span) // 2
+    is_open = rows.grid(placement.frequency).covers(rows.ticks + early)
     if not is_open.any():
         raise LagwiseError("No row lies within the opening hours that the model was trained on.")
     tally[CLOSED] += (rows.observed & ~is_open).sum()

@@ -92,7 +92,6 @@ class Series(Record, tag="series"):
         Known channels run on beyond it. Channels at their own rate keep their values from before
         `start`.
         """
-        assert 0 <= start <= stop <= self.length
         channels = {}
         for name, channel in self.channels.items():
             first, end = start, stop

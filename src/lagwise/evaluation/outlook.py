@@ -77,8 +77,6 @@ class Outlook:
         )
         if not off.any():
             return table
-        template = "had no row on some weekdays for weeks, so those are not forecast."
-        self.warnings.extend(
-            panel.notices(off.any(axis=1), "days_off", f"{panel.subject} {template}")
-        )
+        template = f"{panel.subject} had no row on some weekdays for weeks. Those are not forecast."
+        self.warnings.extend(panel.notices(off.any(axis=1), "days_off", template))
         return forecast_table(panel, panel.ends, outputs, {})[~off.ravel()].merge(table)

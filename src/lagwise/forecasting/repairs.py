@@ -12,6 +12,7 @@ from lagwise.core.notices import Notice, gathered
 from lagwise.core.progress import begin_stage, counting
 from lagwise.core.records import Record
 from lagwise.data.disturbances import DisturbanceRules, Disturbances, find_disturbances
+from lagwise.data.merging import in_series
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -211,9 +212,10 @@ def describe(panel: Panel) -> list[Notice]:
     """Warnings that name what was found."""
     found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
     for series in panel.in_id_order().series:
-        of_series = "" if series.id is None else f" in {quoted(series.id)}"
         for target, disturbances in _findings(series).items():
-            where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + of_series
+            where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + in_series(
+                series.id
+            )
             values, show = series.values(target), series.grid.show
             shift = disturbances.possible_shift
             times = {

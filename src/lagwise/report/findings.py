@@ -211,7 +211,7 @@ class Findings:
         values = self.observed(id, target)
         if self.forecast is None:
             return values
-        return values[values.index < rows_of(self.forecast, id=id, target=target)["time"].iloc[0]]
+        return values[~(values.index >= rows_of(self.forecast, id=id, target=target)["time"].min())]
 
     def steps(self, target: str) -> list[int]:
         return [output.step for output in self.fitted.outputs if output.target == target]
