@@ -32,7 +32,7 @@ def require_country(code: object) -> str:
 
     country, _, region = str(code).partition("-")
     regions = list_supported_countries()
-    country = require_name(country, regions, "data.country", "country code")
+    country = require_name(country, regions, "data.country (such as PL, or DE-BY)", "code")
     if not region:
         return country
     return f"{country}-{require_name(region, regions[country], 'data.country', 'region')}"

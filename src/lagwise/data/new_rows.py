@@ -305,7 +305,7 @@ def _holes(merger: Merger, continued: list[Series], new: ById) -> list[Notice]:
     holes = {
         series.id: series.grid.show_span(0, steps - 1) + in_series(series.id)
         for series in continued
-        if (steps := np.append(np.isnan(series.values(schema.target)), False).argmin())
+        if (steps := int(np.append(np.isnan(series.values(schema.target)), False).argmin()))
     }
     template = (
         "There is a hole between the model's history and the new rows: {holes}. Rows that come "
