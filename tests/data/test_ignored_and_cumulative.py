@@ -10,6 +10,7 @@ from lagwise.app.cli.config import compose
 from lagwise.app.cli.options import load_data
 from lagwise.data.dataset import build_dataset
 from lagwise.data.ingestion import conform
+from planted import linear
 
 
 def table(frequency="D", rows=60, zone=None):
@@ -61,7 +62,7 @@ def test_a_column_marks_periods_in_later_tables_too_and_is_no_input():
         ([("2024-02-01", "2024-01-01")], "ends before it begins"),
         ([("01/02/2024", "03/04/2024")], "such as 2020-03-01"),
         (["2024-01-05"], "list of periods"),
-        ([("2024", "2024")], "No value of 'y' is left"),
+        ([("2024", "2024")], "No value is left"),
         ("size", "0 and 1"),
         ("colsed", "colsed"),
     ],
@@ -94,7 +95,7 @@ def test_a_running_total_becomes_its_changes_and_a_reset_a_gap():
     changes = dataset.series[0].channels["y"].values
     np.testing.assert_array_equal(changes, [3, 4, np.nan, 6, np.nan, np.nan])
     assert dataset.series[0].grid.show(0) == "2024-01-02"
-    assert "falls at 1 of" in dataset.warnings[0]
+    assert "falls at 1 step" in dataset.warnings[0]
     assert conform(dataset.schema, readings).series[0].channels["y"].values[0] == 3
 
 
@@ -103,3 +104,14 @@ def test_a_coarser_step_of_a_running_total_has_its_last_reading():
     assert daily.series[0].channels["y"].values.tolist() == [24, 24, 24]
     with pytest.raises(LagwiseError, match="aggregate=last"):
         build_dataset(table("h", 96), cumulative=True, frequency="D", aggregate="sum")
+
+
+@pytest.mark.parametrize("days", [1, 3, 6])
+def test_a_meter_that_drops_out_leaves_the_later_days_as_they_are(days):
+    used = np.random.default_rng(0).normal(100, 5, 200)
+    meter = pd.Series(5000 + used.cumsum(), pd.date_range("2024-01-01", periods=200), name="y")
+    meter.iloc[185 : 185 + days] = 0
+    forecaster = linear().fit(meter, cumulative=True)
+    listed = forecaster.anomalies()
+    assert (listed["time"] < meter.index[185 + days]).all()
+    np.testing.assert_allclose(forecaster.predict()["forecast"], 100, rtol=0.05)

@@ -1,5 +1,6 @@
 """What repeated rows mean, and steps that have no row or too few."""
 
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,7 +76,7 @@ def test_repeats_and_a_change_of_the_clocks_are_counted_apart():
 def test_the_further_lines_of_an_order_lack_nothing():
     totals = readings(HOURS[np.random.default_rng(0).random(len(HOURS)) < 0.3])
     lines = pd.concat([totals, totals[::3] * np.nan])
-    assert "Sums lack" not in str(build_dataset(lines, events=True, **DAILY_SUMS).warnings)
+    assert not on_grid(build_dataset(lines, events=True, **DAILY_SUMS)).hasnans
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.6, 2])
@@ -130,9 +131,24 @@ def test_a_slower_rate_and_a_holiday_lack_nothing():
     np.testing.assert_allclose(sums.dropna(), meter.resample("D").sum()[sums.notna()])
     assert sums.isna().sum() <= 1
     sales = readings(pd.bdate_range(DAYS[0], "2023-12-29")).drop(pd.to_datetime(["2023-05-01"]))
-    assert_same(build_dataset(sales, **MONTHLY_SUMS), sales.resample("MS").sum())
+    with pytest.raises(LagwiseError, match=r"2023-05-01.*data\.events=false.*data\.country"):
+        build_dataset(sales, **MONTHLY_SUMS)
+    assert_same(build_dataset(sales, country="FR", **MONTHLY_SUMS), sales.resample("MS").sum())
     lost = on_grid(build_dataset(sales, events=False, **MONTHLY_SUMS))
     assert lost.index[lost.isna()].month.tolist() == [5]
+
+
+@pytest.mark.parametrize("calendar", [("US",), ("DE", "BY"), ("NYSE",)], ids=" ".join)
+def test_a_lost_working_day_is_no_holiday(calendar, tmp_path):
+    closed = holidays.country_holidays(*calendar, years=range(2021, 2025))
+    sales = readings(pd.bdate_range("2021-02-01", "2024-07-31", freq="C", holidays=[*closed]))
+    months = sales.resample("MS").sum()
+    linear(horizon=1, lags=2).fit(sales[:"2023-10"], **MONTHLY_SUMS).save(tmp_path / "m")
+    sales = sales.drop(pd.Timestamp("2024-02-07"))
+    updated = Forecaster.load(tmp_path / "m").update(sales["2023-11":])
+    assert_same(updated.history_, months.mask(months.index == "2024-02-01"))
+    with pytest.raises(LagwiseError, match=r"data\.events=true.*2024-02-07.*data\.events=false"):
+        build_dataset(sales["2023":], **MONTHLY_SUMS)
 
 
 def test_a_sum_that_lacks_a_few_readings_is_completed():
@@ -275,3 +291,53 @@ def test_one_day_of_new_rows_is_judged_by_the_opening_hours_of_its_series(tmp_pa
     early, late = (visits.resample("D").sum() for visits in shops.values())
     assert_same(forecaster.history_, early)
     assert_same(forecaster.history_, late.where(late.index != "2024-04-13"), 1)
+
+
+def shops(closed_from):
+    """Shop b has no Sundays or Mondays from that day on."""
+    table = pd.concat(dict.fromkeys("ab", readings(DAYS)), names=["shop", "day"]).reset_index()
+    closed = (table["shop"] == "b") & table["day"].dt.day_of_week.isin([0, 6])
+    return table, closed & (table["day"] >= closed_from)
+
+
+@pytest.mark.parametrize("road", ["fit", "update", "history"])
+def test_one_shop_is_not_forecast_on_weekdays_that_it_has_dropped(road, tmp_path):
+    table, closed = shops(DAYS[-60])
+    table = table[~closed]
+    first = table if road == "fit" else table[table["day"] < DAYS[-70]]
+    Forecaster(horizon=7, lags=7, model="linear").fit(first, id="shop").save(tmp_path / "m")
+    model, given = (
+        Forecaster.load(tmp_path / "m"),
+        {"history": table if road == "history" else None},
+    )
+    if road == "update":
+        model.update(table.drop(first.index))
+    ahead = model.predict(**given)
+    weekdays = ahead.groupby("id")["time"].agg(lambda times: times.dt.day_of_week.tolist())
+    assert weekdays.to_dict() == {"a": [*range(7)], "b": [1, 2, 3, 4, 5]}
+    assert "'b' have had no row" in " ".join(model.warnings_)
+    drivers = model.explain(**given).groupby(["id", "time"])["contribution"].sum()
+    np.testing.assert_allclose(drivers, ahead["forecast"])
+    assert len(model.sample(3, **given)) == 3 * len(ahead)
+    np.testing.assert_allclose(model.totals(**given)["forecast"], [350, 250], rtol=0.03)
+    february = table[table["day"] >= "2024-02-01"].groupby("shop")["y"].sum()
+    np.testing.assert_allclose(model.totals("MS", **given)["observed"], february)
+
+
+def test_a_weekday_that_is_empty_or_lost_is_still_forecast():
+    table, closed = shops(DAYS[0])
+    model = linear(horizon=7)
+    assert len(model.fit(table.assign(y=table["y"].mask(closed)), id="shop").predict()) == 14
+    assert len(model.fit(table[~closed], id="shop", frequency="D").predict()) == 14
+    model.fit(table, id="shop")
+    assert len(model.predict(table[~shops(DAYS[-21])[1]])) == 14
+    assert len(model.predict(table[~table["day"].between(DAYS[-50], DAYS[-3])])) == 14
+    many = pd.concat(dict.fromkeys(range(100), readings(DAYS[-140:])), names=["shop", "day"])
+    assert len(model.predict(many.sample(frac=0.5, random_state=0).reset_index())) == 700
+
+
+def test_a_horizon_of_days_off_has_no_forecast():
+    sales = readings(DAYS[:-2][(DAYS[:-2].day_of_week < 5) | (DAYS[:-2] < DAYS[300])])
+    model = linear(horizon=2).fit(sales[:300]).update(sales[300:])
+    assert model.predict().empty
+    assert model.plot().lines

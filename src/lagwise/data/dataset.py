@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from inspect import signature
+from itertools import chain
 from numbers import Real
 from textwrap import indent
 from typing import Any
@@ -14,28 +15,28 @@ import pandas as pd
 from lagwise.core.clock import require_zone
 from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, WEEK, Frequency, parse_frequency
-from lagwise.core.names import listing, match_name, quoted
+from lagwise.core.names import listing, match_name
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import (
-    are_several,
     as_list,
+    as_lists,
     channels_for,
     default_inputs,
     default_target,
     named_uses,
 )
-from lagwise.data.grid import MONTH_END, grid_of_periods
+from lagwise.data.grid import MONTH_END, RARE, grid_of_periods
 from lagwise.data.groups import listed_levels, with_hierarchy
 from lagwise.data.holidays import require_country, require_years, years_covered
 from lagwise.data.ingestion import applied, as_tables
 from lagwise.data.keys import find_timeline, read_ids
 from lagwise.data.panel import Panel
-from lagwise.data.placement import chosen_placement, shared_frequency
-from lagwise.data.rows import AGGREGATES
+from lagwise.data.placement import Placement, chosen_placement, shared_frequency, voters_of
+from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table
+from lagwise.data.source import Source, Table, column_error
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
@@ -93,8 +94,8 @@ def build_dataset(
             start, but asks if that is in doubt and matters.
         missing: Numbers or words that stand for a missing value, such as [-200]. None looks for
             such numbers, and [] takes every number as it is.
-        sparse: Known or past columns whose empty cells are 0, as a discount's are on other days.
-            Others keep the value before. None asks if a known column is mostly empty.
+        sparse: Columns whose empty cells are 0, as a discount's are on other days. Other inputs
+            keep the value before. None asks if a known column is mostly empty.
         ignore: Periods that are no guide to the future, as pairs of their first and last time; or
             the name of a column that marks them with 1.
         cumulative: Whether the target is a running total, whose change in each step is wanted.
@@ -130,18 +131,17 @@ def build_dataset(
     aggregate = aggregate or ("last" if cumulative and frequency is not None else None)
     events = bool(events) if cumulative else events
     marks = [ignore] if isinstance(ignore, str) else []
-    periods = () if marks or ignore is None else _periods(ignore)
+    periods = () if marks else _periods(ignore)
     chosen = None if frequency is None else parse_frequency(frequency)
+    country = None if country is None else require_country(country)
     zone = None if timezone is None else require_zone(timezone)
     codes = None if missing is None else require_codes(as_list(missing))
     targets, labels, times, statics = map(_names, (target, id, time, static))
     time_parts = times if isinstance(time, list) and times[1:] else ()
     if isinstance(time, list):
         time = "/".join(times) or None
-    levels = [] if hierarchy is None else listed_levels(hierarchy)
-    grouping = [
-        name for level in levels for name in level if not match_name(name, labels + statics)
-    ]
+    levels = listed_levels(hierarchy)
+    grouping = [name for name in chain(*levels) if not match_name(name, labels + statics)]
     explanatory = _names(known) + _names(past)
     others = (*grouping, *_names(time), *explanatory, *statics, *marks)
     named = Named(targets, labels or ("unique_id",), others, time_parts)
@@ -171,26 +171,24 @@ def build_dataset(
         for number, source in enumerate(sources)
     ]
     if uses[0].table:
-        raise LagwiseError(
-            f"The first target, {quoted(uses[0].source)}, must be a column of the main table."
-        )
-    specs = channels_for(
-        sources, uses, [main.find(name) or "" for level in levels for name in level], sparse
-    )
+        raise column_error(uses[0].source, "is the first target, so must be in the main table.")
+    specs = channels_for(sources, uses, [*map(main.find, chain(*levels))], sparse)
     for spec in specs:
         tables[spec.table].specs.append(spec)
     first, *extras = tables
     dated = first.timeline.dated
     if chosen and chosen.dated != dated:
-        have = "dates: give a unit, as in 1h" if dated else "no dates: see data.time"
-        raise LagwiseError(f"data.frequency={frequency} does not fit a table with {have}.")
+        raise LagwiseError(
+            "data.frequency needs a unit, as in 1h, if the table has dates, and none if it has no "
+            "dates: see data.time."
+        )
 
-    if country is not None and not dated:
+    if country and not dated:
         raise LagwiseError("data.country needs a table with dates: see data.time.")
 
     first.parts(extras, zone, warnings)
     series = list(first.groups.values())
-    placement = chosen_placement(series, chosen, aggregate, events, main.facts.notes)
+    placement = chosen_placement(series, chosen, aggregate, events, country, main.note)
     rates = [None, *map(_rate_of_extra, extras)]
     schema = Schema(
         time=first.timeline.name,
@@ -205,7 +203,7 @@ def build_dataset(
         resampled=chosen is not None,
         dayfirst=main.facts.dayfirst,
         time_ignored=time is False,
-        country=None if country is None else require_country(country),
+        country=country,
         ids=first.ids.columns,
         text_ids=first.ids.text_columns,
         layout=main.options.layout,
@@ -214,6 +212,7 @@ def build_dataset(
         thinned=placement.thinned,
         closes=placement.closes,
         closed_days=placement.closed_days,
+        days_off=placement.frequency.span == DAY and _omits_days_off(series, placement),
         cumulative=cumulative,
         code_page=code_page,
         decimal=main.facts.decimal,
@@ -263,9 +262,8 @@ def _names(given: object) -> tuple[str, ...]:
 
 def _periods(given: object) -> tuple[tuple[str, str], ...]:
     """From pairs of times, or from one such pair."""
-    items = as_list(given)
-    pairs = [items] if items and not any(map(are_several, items)) else items
-    if not all(are_several(pair) and len(pair) == 2 for pair in pairs):
+    pairs = [pair for pair in as_lists(given) if pair]
+    if any(len(pair) != 2 for pair in pairs):
         raise LagwiseError(
             "data.ignore is a list of periods, as [[2020-03-01,2020-09-30]], or the name of a "
             f"column that marks them with 1; got {given!r}."
@@ -312,9 +310,9 @@ def _opened(
     if time is None and not number:
         refuse_unnamed_calendar(source.columns, named, timeline.ticks if timeline.dated else None)
     if time is not None and timeline.columns == (timeline.name,) and timeline.name in taken:
-        raise LagwiseError(f"Column {quoted(timeline.name)} is the time; it has no other use.")
-    if both := [name for name in roles if name in ids.columns]:
-        raise LagwiseError(f"Column {quoted(both[0])} is data.id; it has no other use.")
+        raise column_error(timeline.name, "is the time; it has no other use.")
+    for name in roles.keys() & ids.columns:
+        raise column_error(name, "is data.id; it has no other use.")
     taken += timeline.columns
     free = [name for name in source.value_names if name not in taken]
     if not number and all(use.role != "target" for use in uses):
@@ -337,25 +335,33 @@ def _rate_of_extra(table: OpenTable) -> Frequency:
     return Frequency("day") if listed else rate
 
 
+def _omits_days_off(series: list[Rows], placement: Placement) -> bool:
+    """Whether a day with no value may be closed. It is a gap if the user chose to have that day."""
+    observed = np.concatenate([np.trim_zeros(rows.observed) for rows in voters_of(series)])
+    chosen = placement.resampled and not placement.aggregate
+    return not chosen and bool((~observed).sum() <= RARE * len(observed))
+
+
 def _refuse_mostly_empty(panel: Panel) -> None:
     """A known amount that is seldom given could hold until the next, or be for its step alone."""
-    target = panel.schema.targets[0]
+    target = panel.schema.target
     for spec in panel.schema.channels:
         if not spec.known or spec.indicator:
             continue
         parts = []
         for series in panel.series:
-            part = series.channels[spec.name].values
+            part = series.values(spec.name)
             if not spec.table:
                 # A step whose target is 0 or a gap may have had no row.
-                part = part[: series.length][abs(series.channels[target].values) > 0]
+                part = part[: series.length][abs(series.values(target)) > 0]
             parts.append(part[np.isfinite(part).cumsum() > 0])  # a column may begin late
         values = np.concatenate(parts)
         if np.isnan(values).sum() > len(values) / 2 and not (values == 0).any():
-            raise LagwiseError(
-                f"Column {quoted(spec.source)} is mostly empty. Set data.sparse=[{spec.source}] if "
+            raise column_error(
+                spec.source,
+                f"is mostly empty. Set data.sparse=[{spec.source}] if "
                 "an empty cell is 0, as of a discount, or data.sparse=[] if the value before it "
-                "holds, as of a price."
+                "holds, as of a price.",
             )
 
 
@@ -367,15 +373,14 @@ def _check_stamps(panel: Panel, stamps: str | None) -> None:
         if schema.closing and schema.placement.gathers:
             raise LagwiseError("data.stamps=end is for rows of one step: leave out data.frequency.")
         return
-    finer = [spec for spec in schema.channels if (spec.frequency or step).span < step.span]
+    finer = [spec for spec in schema.channels if schema.frequency_of(spec).span < step.span]
     weeks = step.unit == "day" and step.count > 1
     for series in panel.series if step.dated and (finer or (weeks and schema.country)) else ():
         if _may_close(series, schema, finer):
-            matter = f"the values of {quoted(finer[0].source)}" if finer else "the holidays"
             raise LagwiseError(
                 f"Does {series.grid.show(series.length - 1)} begin or end its {step.step_name}? "
-                f"That decides {matter} that belong to it. Set data.stamps=start or "
-                "data.stamps=end; pandas stamps a week with its end."
+                "That decides which holidays, and which values of finer tables, belong to it. Set "
+                "data.stamps=start or data.stamps=end; pandas stamps a week with its end."
             )
 
 

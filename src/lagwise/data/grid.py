@@ -28,6 +28,7 @@ from lagwise.core.frequency import (
 from lagwise.core.records import Record
 
 MONTH_END = 31
+EVERY_DAY = "1" * DAYS_A_WEEK
 _FORTNIGHT = 2 * DAYS_A_WEEK
 _FOUR_WEEKS = 2 * _FORTNIGHT
 # The share of a step by which times that are fractions may be off.
@@ -271,27 +272,18 @@ def refuse_stray_stamps(grid: TimeGrid, positions: np.ndarray) -> None:
 
     A mistyped year would stretch the grid, and the forecast would start from it.
     """
-    steps, rows = int(positions[-1] - positions[0]) + 1, len(positions)
-    if steps == rows:
-        advice = "Set a coarser data.frequency, with data.aggregate."
-        limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", advice)
-        return
-    gaps = np.diff(positions)
-    before, gap = gaps.argmax(), gaps.max()
-    few_beyond = rows >= 10 and min(before + 1, len(gaps) - before) <= max(2, rows // 100)
-    if steps > limits.MAX_SERIES_STEPS or (few_beyond and gap > max(100, 3 * (steps - gap))):
-        jump = f"from {grid.show(positions[before])} to {grid.show(positions[before + 1])}"
-        limits.require_within(
-            f"The time grid ({grid.frequency.label})",
-            steps,
-            limits.MAX_SERIES_STEPS,
-            "steps",
-            f"Its longest gap is {jump}: correct a mistyped time, or set a coarser data.frequency.",
-        )
-        raise LagwiseError(
-            f"Time jumps {jump}, far outside the rest of the series. Correct or remove the stray "
-            "row."
-        )
+    steps, rows = int(np.ptp(positions)) + 1, len(positions)
+    if steps > rows >= 10:
+        gaps = np.diff(positions)
+        before, gap = gaps.argmax(), gaps.max()
+        few_beyond = min(before + 1, len(gaps) - before) <= max(2, rows // 100)
+        if few_beyond and gap > max(100, 3 * (steps - gap)):
+            raise LagwiseError(
+                f"Time jumps from {grid.show_span(*positions[before : before + 2])}, far outside "
+                "the rest of the series. Correct or remove the stray row."
+            )
+    advice = "Correct any mistyped time, or set a coarser data.frequency with data.aggregate."
+    limits.require_within("The series", steps, limits.MAX_SERIES_STEPS, "steps", advice)
 
 
 _ROUND_TIMES = (HOUR, 15 * MINUTE, MINUTE, SECOND, MILLISECOND)
@@ -327,12 +319,11 @@ def anchor(ticks: np.ndarray, step: float) -> float:
     It has the phase that most stamps share. If they jitter, it is a round time within their spread
     of phases, or their mean or middle phase, whichever puts the fewest stamps on one grid point.
     """
-    start = ticks[0].item()
+    start, whole = ticks[0].item(), ticks.dtype.kind == "i"
     phases = (ticks - start) % step
-    if not phases.any():
-        return start
-    whole = ticks.dtype.kind == "i"
-    if not whole and np.abs((phases / step + 0.5) % 1 - 0.5).max() < _ROUNDING:
+    if not phases.any() or (
+        not whole and np.minimum(phases, step - phases).max() < _ROUNDING * step
+    ):
         return start
     if (usual := _majority(phases)) is not None:
         return ticks[(phases == usual).argmax()].item()
@@ -402,7 +393,7 @@ def _mode(numbers: np.ndarray) -> int:
 def _majority(values: np.ndarray) -> float | None:
     """The value that more than half of the items have."""
     middle = np.sort(values)[len(values) // 2]
-    return middle if 2 * np.count_nonzero(values == middle) > len(values) else None
+    return middle if (values == middle).mean() > 0.5 else None
 
 
 def _repeats(ascending: np.ndarray) -> int:
@@ -560,7 +551,7 @@ def _month_step(days: np.ndarray) -> int | None:
 
 
 # In rows: about two years, a quarter of a year, and five weeks.
-_YEARS, _QUARTER, _WEEKS = 600, 70, 25
+_YEARS, _QUARTER, ENDED_AFTER = 600, 70, 25
 
 
 def working_days(days: np.ndarray) -> str | None:
@@ -570,7 +561,7 @@ def working_days(days: np.ndarray) -> str | None:
     lately = np.bincount(weekdays[-_QUARTER:], minlength=DAYS_A_WEEK)
     is_worked = (counts > RARE * counts.max()) | (lately > lately.max() / 2)
     # Where most days have no row, a weekday may be absent for longer by chance.
-    patience = _WEEKS if np.median(np.diff(days)) == 1 else _QUARTER
+    patience = ENDED_AFTER if np.median(np.diff(days)) == 1 else _QUARTER
     for day in set(np.flatnonzero(is_worked)) - set(weekdays[-patience:]):
         # A day that has come back after such a pause, as Saturdays may each summer, will again.
         pauses = np.diff(np.flatnonzero(weekdays == day), append=len(weekdays))

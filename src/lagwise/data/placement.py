@@ -5,12 +5,14 @@ more slowly than its rows.
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from lagwise.core.clock import show_time, to_stamps, to_wall
+from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import (
     DAY,
@@ -22,13 +24,12 @@ from lagwise.core.frequency import (
     Frequency,
     Hours,
 )
-from lagwise.core.notices import Notice
+from lagwise.data.closures import ClosedDays, closed_days
 from lagwise.data.events import (
     WHAT_IS_NO_ROW,
     Periods,
     are_changes,
     are_events,
-    by_period,
     periods_of_events,
     require_gaps,
     step_of_changes,
@@ -36,6 +37,7 @@ from lagwise.data.events import (
 )
 from lagwise.data.grid import (
     CHOOSE_A_STEP,
+    EVERY_DAY,
     RARE,
     TimeGrid,
     anchor,
@@ -51,25 +53,15 @@ from lagwise.data.rows import (
     Times,
     aggregated,
     closest_rows,
+    distinct,
     observed_times,
     one_row_per_time,
-    run_starts,
 )
 
 THINNED = ("rows_between_steps", "Left out {rows:row} between the steps.")
 SNAPPED = ("rows_moved", "Moved {rows:row} with an uneven time stamp to the nearest step.")
 CLOSED = ("outside_opening_hours", "Left out {rows:row} outside the usual opening hours or days.")
-LACKING = (
-    "incomplete_period",
-    "Left out {rows:row} of periods that lack readings. If a time with no row is 0, set "
-    "data.events=true and data.aggregate=sum.",
-)
-COMPLETED = ("sums_completed", "Completed sums that lack {rows:reading}, at their others' mean.")
-HOLIDAYS = (
-    "holidays_assumed",
-    "Took {rows:working day} with no value for holidays, which add nothing to a sum. With "
-    "data.events=false, their periods are gaps.",
-)
+COMPLETED = ("sums_completed", "Completed sums that lack {rows:value}, at their others' mean.")
 
 # So many series choose the frequency for all.
 _VOTERS = 25
@@ -78,7 +70,6 @@ _JITTER = 0.15
 # If more than this share of rows fall on an already occupied step, the frequency is wrong.
 _MOST_CROWDED = 0.1
 _FEW_GAPS = 8
-_EVERY_DAY = "1" * DAYS_A_WEEK
 
 
 @dataclass(frozen=True)
@@ -93,7 +84,7 @@ class Placement:
     resampled: bool = False
     thinned: bool = False  # rows between the steps are left out
     closes: bool = False  # the rows keep opening hours, so closed hours are not missing
-    closed_days: tuple[int, ...] | None = None  # as `Schema.closed_days`
+    closed_days: ClosedDays | None = None
     events: Periods | None = None
     grid: TimeGrid | None = None
     hours: Hours = ()  # the opening hours of a series that is continued
@@ -118,10 +109,11 @@ def chosen_placement(
     chosen: Frequency | None,
     aggregate: str | None,
     events: bool | None,
-    notes: list[str],
+    country: str | None,
+    note: Callable[[str, str], None],
 ) -> Placement:
     """How the main table's rows go onto a grid. `chosen` is the user's frequency."""
-    voters, resampled = _voters(series), chosen is not None
+    voters, resampled = voters_of(series), chosen is not None
     if events is None and aggregate != "sum" and are_changes(voters):
         if aggregate not in (None, "last"):
             raise LagwiseError(f"Rows seem to come only when the value changes. {WHAT_IS_NO_ROW}")
@@ -132,76 +124,48 @@ def chosen_placement(
         if aggregate == "last":
             meaning = "changes, so a period with no rows keeps the last value"
             chosen = chosen or step_of_changes(series)
-        notes.append(Notice("events", f"The rows are {meaning}; data.events=false makes it a gap."))
+        note("events", f"The rows are {meaning}; data.events=false makes it a gap.")
         periods = periods_of_events(series, chosen, resampled)
         return Placement(periods.grid.frequency, aggregate, resampled, events=periods)
     if undecided:
-        notes.append(
-            Notice(
-                "events",
-                "The rows are steady readings, so a period with no rows is a gap; "
-                "data.events=true makes it 0.",
-            )
+        note(
+            "events",
+            "The rows are steady readings, so a period with no rows is a gap; "
+            "data.events=true makes it 0.",
         )
-    placement = _of_readings(series, chosen, aggregate, notes)
+    placement = _of_readings(series, chosen, aggregate, note)
     # A sum is short of each row that it lacks, so there the rows' own rate counts.
     rate = (aggregate == "sum" and resampled and voters[0].rate) or placement.frequency
     if events is None and aggregate in (None, "last", "sum"):
         require_gaps(voters, _with_opening_hours(rate, voters) if resampled else rate, aggregate)
-    has_holidays = undecided and rate.unit == "workday"
-    if rate.dated and rate.span <= DAY < placement.frequency.span and not has_holidays:
-        return replace(placement, closed_days=_closed_days(voters, undecided))
+    if rate.dated and rate.span <= DAY < placement.frequency.span:
+        return replace(placement, closed_days=closed_days(voters, rate, country, undecided))
     return placement
 
 
-def _closed_days(series: list[Rows], undecided: bool) -> tuple[int, ...]:
-    """The dates that have no row in any year. Beside those, another day with none is in doubt."""
-    days = np.unique(observed_times(series).wall // DAY)
-    if not len(days):
-        return ()
-    absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
-    absent = absent[np.is_busday(absent.astype("datetime64[D]"), working_days(days) or _EVERY_DAY)]
-    dates = _dates_in_year(absent * DAY)
-    closed = (np.bincount(dates)[dates] > 1) & ~np.isin(dates, _dates_in_year(days * DAY))
-    if undecided and closed.any() and not closed.all():
-        raise LagwiseError(
-            "Some dates have no row in any year, as if closed. Set data.events=true if days such "
-            f"as {show_time(absent[~closed][0] * DAY, True, None)} were closed too, or "
-            "data.events=false if their rows were lost."
-        )
-    return tuple(np.unique(dates[closed]).tolist())
-
-
-def _dates_in_year(ticks: np.ndarray, zone: str | None = None) -> np.ndarray:
-    """25 December is 1225."""
-    stamps = to_stamps(ticks, zone)
-    return np.asarray(100 * stamps.month + stamps.day)
-
-
 def _of_readings(
-    series: list[Rows], chosen: Frequency | None, aggregate: str | None, notes: list[str]
+    series: list[Rows],
+    chosen: Frequency | None,
+    aggregate: str | None,
+    note: Callable[[str, str], None],
 ) -> Placement:
-    voters, resampled = _voters(series), chosen is not None
+    voters, resampled = voters_of(series), chosen is not None
     if chosen and not aggregate:
         return Placement(chosen, resampled=True)
     votes = Counter(_slower_rate(rows) for rows in voters if not aggregate and rows.observed.any())
     if slower := next((rate for rate in votes if 2 * votes[rate] > votes.total()), None):
-        notes.append(
-            Notice(
-                "frequency",
-                f"The target comes {slower.label} for most of its history, so rows between those "
-                "steps are left out. data.frequency sets another step, and data.aggregate "
-                "combines its rows.",
-            )
+        note(
+            "frequency",
+            f"The target comes {slower.label} for most of its history, so rows between those "
+            "steps are left out. data.frequency sets another step, and data.aggregate "
+            "combines its rows.",
         )
     frequency = _with_opening_hours(chosen or slower or shared_frequency(series), series, resampled)
     if frequency.hours:
-        notes.append(
-            Notice(
-                "opening_hours",
-                "The target has values in opening hours only, so the steps skip the closed hours. "
-                "data.frequency, with no data.aggregate, keeps them as gaps.",
-            )
+        note(
+            "opening_hours",
+            "The target has values in opening hours only, so the steps skip the closed hours. "
+            "data.frequency, with no data.aggregate, keeps them as gaps.",
         )
     closes = resampled and any(
         _with_opening_hours(rows.rate, [rows]).hours for rows in voters if rows.rate
@@ -214,7 +178,7 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
 
     A frequency is common if it has more than half as many series as the most frequent one.
     """
-    voters = _voters(series)
+    voters = voters_of(series)
     if not (votes := Counter(rows.rate for rows in voters if rows.rate)):
         return voters[0].required_rate()  # it raises, and says why there is none
     common = [rate for rate in votes if 2 * votes[rate] > max(votes.values())]
@@ -226,7 +190,8 @@ def shared_frequency(series: Collection[Rows]) -> Frequency:
     return finest
 
 
-def _voters(series: Collection[Rows]) -> list[Rows]:
+def voters_of(series: Collection[Rows]) -> list[Rows]:
+    """The few series that decide for all."""
     members = [rows for rows in series if len(rows.ticks) > 2] or list(series)
     return members[:: max(len(members) // _VOTERS, 1)]
 
@@ -251,13 +216,10 @@ def _with_opening_hours(
     ticks = ticks[ticks > ticks[-1] - 53 * WEEK]  # hours that were given up are not forecast
     wall = np.sort(to_wall(ticks, series[0].zone)) - FIRST_MONDAY * DAY
     phase, early = (0, 0) if gathered else (int(anchor(wall, step)) % step, step // 2)
-    steps = (wall - phase + early) // step
-    is_open = _open_steps(steps[run_starts(steps)], step)
-    if is_open is None:
+    if (is_open := _open_steps(distinct((wall - phase + early) // step), step)) is None:
         return frequency
     edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False)) * step + phase
-    hours = tuple((opens, closes) for opens, closes in edges.reshape(-1, 2).tolist())
-    return replace(frequency, unit="open", hours=hours)
+    return replace(frequency, unit="open", hours=tuple(pairwise(edges.tolist()))[::2])
 
 
 def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
@@ -270,7 +232,7 @@ def _open_steps(steps: np.ndarray, step: int) -> np.ndarray | None:
     counts = np.bincount(steps % in_week, minlength=in_week)
     # One late evening in a year does not change the timetable.
     by_clock = counts.reshape(DAYS_A_WEEK, -1).sum(axis=0) > RARE * len(days)
-    workdays = working_days(days + FIRST_MONDAY) or _EVERY_DAY
+    workdays = working_days(days + FIRST_MONDAY) or EVERY_DAY
     worked = np.repeat([day == "1" for day in workdays], len(by_clock))
     is_open = worked & np.tile(by_clock, DAYS_A_WEEK)
     if chances.min() >= 3:
@@ -296,16 +258,17 @@ _MUCH_FINER = 10
 def _slower_rate(rows: Rows) -> Frequency | None:
     """The rate that the target keeps for most of its time, if the table's own would mislead."""
     ticks = observed_times([rows]).ticks
-    gaps, between = np.diff(ticks), np.diff(rows.distinct_ticks)
+    gaps, between = np.diff(ticks), np.diff(distinct(rows.ticks))
     if not rows.dated or len(gaps) < _LEAST_STEPS:
         return None
-    ascending, half = np.sort(gaps), gaps.sum() / 2
-    usual = ascending[ascending.cumsum().searchsorted(half)]
+    usual = np.quantile(gaps, 0.5, weights=gaps, method="inverted_cdf")
     if usual < _SLOWER * between.min():
         return None
     steady = abs(gaps / usual - 1) < _JITTER
     # Long gaps that never follow each other are nights or pauses, and no rate.
-    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or gaps[steady].sum() < half:
+    if (steady[1:] & steady[:-1]).sum() < _LEAST_STEPS - 1 or np.average(
+        steady, weights=gaps
+    ) < 0.5:
         return None
     if not (slow := Times(ticks[_beside(steady)], True, rows.zone).rate):
         return None
@@ -332,11 +295,11 @@ class Placed:
     @property
     def steps(self) -> int:
         """Those from position 0 to the last row."""
-        return _reach(self.positions)
+        return int(self.positions.max(initial=-1)) + 1
 
     def observed_steps(self, column: int) -> int:
         """Those from position 0 to the column's last value."""
-        return _reach(self.positions[~np.isnan(self.values[:, column])])
+        return int(self.positions[~np.isnan(self.values[:, column])].max(initial=-1)) + 1
 
     def on(self, grid: TimeGrid) -> "Placed":
         """On the same grid with another start, and without the rows before that."""
@@ -354,30 +317,20 @@ class Placed:
         return dense
 
 
-def _reach(positions: np.ndarray) -> int:
-    return int(positions[-1]) + 1 if len(positions) else 0
-
-
-def place(rows: Rows, placement: Placement, tally: Tally) -> Placed:
-    """The rows that begin a series, from position 0 on."""
+def place(rows: Rows, placement: Placement, tally: Tally, held: int = 0) -> Placed:
+    """Rows that begin a series, or that go on from the `held` steps of the placement's grid."""
+    if grid := placement.grid:
+        steps = placement.steps(grid, rows.ticks)
+        refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
+        return _placed(rows, placement, tally).on(grid)
     placed = _placed(rows, placement, tally)
     refuse_stray_stamps(placed.grid, placed.positions)
     return placed.from_row(0)
 
 
-def place_further(
-    rows: Rows, placement: Placement, tally: Tally, grid: TimeGrid, held: int
-) -> Placed:
-    """The rows that go on from the `held` steps of a grid, or correct them."""
-    steps = placement.steps(grid, rows.ticks)
-    refuse_stray_stamps(grid, np.union1d(np.arange(max(held, 1)), steps[steps >= 0]))
-    return _placed(rows, replace(placement, grid=grid), tally)
-
-
 def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.events:
-        periods = placement.events
-        return Placed(periods.grid, *by_period(rows, periods, str(placement.aggregate), tally))
+        return _of_events(rows, placement.events, placement, tally)
     rows = one_row_per_time(rows, placement.aggregate, tally)
     if placement.thinned:
         rows = _thinned(rows, placement.frequency.around_the_clock, placement.grid, tally)
@@ -423,10 +376,9 @@ def _thinned(rows: Rows, frequency: Frequency, grid: TimeGrid | None, tally: Tal
 
 
 def _while_open(rows: Rows, placement: Placement, tally: Tally) -> Rows:
-    grid = rows.grid(placement.frequency)
     # A stamp that is snapped to its step may come a little before opening time.
-    early = 0 if placement.resampled else int(grid.frequency.span) // 2
-    is_open = grid.covers(rows.ticks + early)
+    early = 0 if placement.resampled else int(placement.frequency.span) // 2
+    is_open = rows.grid(placement.frequency).covers(rows.ticks + early)
     if not is_open.any():
         raise LagwiseError("No row lies within the opening hours that the model was trained on.")
     tally[CLOSED] += (rows.observed & ~is_open).sum()
@@ -477,7 +429,7 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     fine = rows.grid(rate) if rate else None
     ticks, method = on_beat(rows), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
-    positions, values = periods[run_starts(periods)], aggregated(rows, periods, method)
+    positions, values = distinct(periods), aggregated(rows, periods, method)
     seen = ~np.isnan(rows.values[:, 0])
     if seen.sum() > 1:
         # Only a sum suffers from an incomplete first period.
@@ -494,10 +446,6 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     return placed
 
 
-# The share of a sum's readings that may be estimated, and of its working days that may be holidays.
-_MOST_ESTIMATED, _MOST_HOLIDAYS = 0.01, 0.25
-
-
 def _mend_lacking(
     placed: Placed,
     column: int,
@@ -509,12 +457,13 @@ def _mend_lacking(
     """Complete the periods that lack a few of a column's readings, and make gaps of the others."""
     if len(ticks) < 2 or np.ptp(fine.nearest(ticks[[0, -1]])) < len(ticks):
         return
-    readings = fine.containing(ticks)
+    readings = distinct(fine.containing(ticks))
     if placement.closed_days:
-        every = np.arange(readings[0], readings[-1])
-        closed = np.isin(_dates_in_year(fine.ticks(every), fine.zone), placement.closed_days)
-        readings = np.union1d(readings, every[closed])
-    readings = readings[run_starts(readings)]
+        absent = np.setdiff1d(np.arange(readings[0], readings[-1]), readings)
+        days = fine.stamps(absent).tz_localize(None).normalize()
+        readings = np.union1d(readings, absent[placement.closed_days.among(days)])
+    elif fine.frequency.unit == "workday" and placement.aggregate == "sum":
+        return  # A model of an earlier release knows no holidays, and takes no day for lost.
     steps = np.diff(readings)
     if not len(steps) or (steps == (usual := usual_steps(steps))).mean() < 0.5:
         return  # the readings keep no steady rate
@@ -524,22 +473,59 @@ def _mend_lacking(
     first, stop = readings.searchsorted(bounds, "right")
     covered, wanted = np.r_[0, usual, usual[-1]].cumsum(), bounds[1] - bounds[0]
     lacking = np.where(np.isnan(values), 0, wanted - covered[stop] + covered[first]).clip(0)
-    if placement.aggregate != "sum":
-        lost = lacking > wanted / 2
-    elif fine.frequency.unit == "workday" and placement.closed_days is None:
-        lost = lacking > _MOST_HOLIDAYS * wanted
-        tally[HOLIDAYS] += lacking[~lost].sum()
-    else:
-        lost = lacking > _MOST_ESTIMATED * wanted
-        values *= 1 + lacking / (wanted - lacking).clip(1)
-        tally[COMPLETED] += lacking[~lost].sum()
-    if placement.aggregate == "sum" and not placement.grid and lost.sum() > max(len(values) / 2, 2):
-        raise LagwiseError(
-            "Most periods lack readings, so their sums would be too low. Set data.events=true if a "
-            "time with no row is 0; otherwise data.aggregate=mean, or a finer data.frequency."
+    advice = "If a time with no row is 0, set data.events=true and data.aggregate=sum."
+    values *= _completion(wanted - lacking, lacking, placement, tally, advice)
+
+
+def _of_events(rows: Rows, periods: Periods, placement: Placement, tally: Tally) -> Placed:
+    """The periods from a series' first event to the table's last."""
+    method, seen = str(placement.aggregate), rows.observed
+    row_periods = periods.grid.counting_for(rows.ticks, periods.gathered)
+    # A change holds at once, while a sum needs its whole period.
+    first, last = (periods.first, periods.last) if method == "sum" else (-np.inf, periods.newest)
+    positions = np.union1d(row_periods, np.arange(row_periods[0], last + 1))
+    empty = np.where(rows.columns("target") & (method == "sum"), 0.0, np.nan)
+    values, places = np.tile(empty, (len(positions), 1)), positions.searchsorted(row_periods)
+    values[distinct(places)] = aggregated(rows, row_periods, method)
+    if method != "sum":
+        values[positions <= last] = pd.DataFrame(values[positions <= last]).ffill()
+    elif not seen.all():
+        # An empty row may be a further line of an order, or hold a period's known columns.
+        planned = "known" in rows.roles and rows.wall % min(DAY, placement.frequency.span) == 0
+        no_order = np.where(np.isin(rows.ticks, rows.ticks[seen]), not rows.only_dates, planned)
+        lost = ~(seen | no_order) & np.isin(places, places[seen])
+        present, lacking = (
+            np.bincount(places[mask], minlength=len(values)) for mask in (seen, lost)
         )
-    values[lost] = np.nan
-    tally[LACKING] += (stop - first)[lost].sum()
+        advice = "If an empty amount is 0, name its column in data.sparse."
+        values[:, rows.columns("target")] *= _completion(
+            present, lacking, placement, tally, advice
+        )[:, None]
+    cut = (positions < first) | (positions > last)
+    values[np.ix_(cut, ~rows.columns("known", "static"))] = np.nan
+    tally[INCOMPLETE] += cut[places[seen]].sum()
+    return Placed(periods.grid, positions, values)
+
+
+# The share of a sum's values that may be estimated.
+_MOST_ESTIMATED = 0.01
+
+
+def _completion(
+    present: np.ndarray, lacking: np.ndarray, placement: Placement, tally: Tally, advice: str
+) -> np.ndarray:
+    """For periods with these counts of values, the factor that completes each, or NaN for a gap."""
+    factors: np.ndarray | int = 1
+    lost = lacking > present
+    if placement.aggregate == "sum":
+        factors = 1 + lacking / present.clip(1)
+        lost = lacking > _MOST_ESTIMATED * (present + lacking)
+        if not placement.grid and lost.sum() > max(len(lost) / 2, 2):
+            raise LagwiseError(f"Most periods lack values, so their sums are unknown. {advice}")
+        tally[COMPLETED] += lacking[~lost].sum()
+    left_out = "Left out {rows:row} of periods that lack values. " + advice
+    tally["incomplete_period", left_out] += present[lost].sum()
+    return np.where(lost, np.nan, factors)
 
 
 def _cut_short(grid: TimeGrid, fine: TimeGrid | None, ticks: np.ndarray) -> np.ndarray:
@@ -560,26 +546,11 @@ def _refuse_another_rate(rows: Rows, positions: np.ndarray, placement: Placement
     if len(steps) < 2 or (placement.grid and few and steps.all()):
         return
     crowded = (steps == 0).sum() > max(_MOST_CROWDED * len(positions), 1)
-    if placement.resampled:
-        if crowded:
-            raise LagwiseError(
-                f"Several rows fall in one step ({frequency.label}). "
-                "Say how to combine them: data.aggregate=mean (or sum, last)."
-            )
-        return
     off_beat = not frequency.on_calendar and gaps[0] > 1.1 * frequency.span and np.ptp(gaps) == 0
     # In a short table, uneven gaps may be missing rows; only equal gaps prove a slower rate.
     slower = (steps.min() > 1 or off_beat) and (not few or np.ptp(gaps) <= _JITTER * gaps.min())
-    if (crowded or slower) and (rate := rows.rate) and rate != frequency.around_the_clock:
-        raise LagwiseError(
-            f"The rows come {_as_rate(rate)}, not {_as_rate(frequency)} as expected."
-        )
+    rate = (crowded or slower) and not placement.resampled and rows.rate
+    if rate and rate != frequency.around_the_clock:
+        raise LagwiseError(f"The rows come at another rate ({rate.label}, not {frequency.label}).")
     if crowded:
-        raise LagwiseError(
-            f"The time stamps are too irregular for their usual step ({frequency.label}). "
-            + CHOOSE_A_STEP
-        )
-
-
-def _as_rate(frequency: Frequency) -> str:
-    return frequency.label if frequency.dated else f"in steps of {frequency.count:g}"
+        raise LagwiseError(f"Several rows fall in one step ({frequency.label}). {CHOOSE_A_STEP}")

@@ -15,6 +15,7 @@ from lagwise.core.names import distinct
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
 from lagwise.data import gaps
+from lagwise.data.closures import ClosedDays
 from lagwise.data.grid import TimeGrid
 from lagwise.data.placement import Placement
 
@@ -92,12 +93,20 @@ class Schema(Record, tag="schema"):
     totals: tuple[str, ...] = ()  # a wide table's columns that were left out, as sums of others
     closing: bool = False  # a stamp labels the end of its period, in tables at the main one's rate
     moving_holidays: bool = False  # earlier years are read where the country's holidays lay
-    # The dates, as 1225, that add nothing to a sum. None takes any absent working day for one.
-    closed_days: tuple[int, ...] | None = None
+    days_off: bool = False  # a series is closed on a weekday for which it has long had no row
+    closed_days: ClosedDays | None = None  # of rows that are gathered into weeks or longer
+
+    @property
+    def target(self) -> str:
+        """The main one."""
+        return self.targets[0]
 
     def stamped(self, grid: TimeGrid) -> TimeGrid:
-        closing = self.closing and grid.frequency == self.frequency
-        return replace(grid, closing=True) if closing else grid
+        return (
+            replace(grid, closing=True)
+            if self.closing and grid.frequency == self.frequency
+            else grid
+        )
 
     @property
     def placement(self) -> Placement:
@@ -110,18 +119,15 @@ class Schema(Record, tag="schema"):
             self.closed_days,
         )
 
-    def placement_of(self, table: int) -> Placement:
-        """How an extra table's rows go onto their grid."""
-        return Placement(self.of_table(table)[0].frequency or self.frequency, self.aggregate)
+    def frequency_of(self, spec: ChannelSpec) -> Frequency:
+        return spec.frequency or self.frequency
 
     def channel(self, name: str) -> ChannelSpec:
         return {spec.name: spec for spec in self.channels}[name]
 
     def gap_seasons(self, name: str) -> tuple[int, ...]:
         """The seasons that a channel's gaps are filled from. Only a target has any."""
-        if name not in self.targets:
-            return ()
-        return (self.channel(name).frequency or self.frequency).seasons
+        return self.frequency_of(self.channel(name)).seasons if name in self.targets else ()
 
     def filled(self, name: str, values: np.ndarray) -> np.ndarray:
         """A channel's values, with an estimate in each gap."""

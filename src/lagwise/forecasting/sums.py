@@ -43,7 +43,7 @@ def _period_spans(
     period: Frequency, panel: Panel, origins: Origins, target: str, horizon: int
 ) -> np.ndarray:
     """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
-    frequency = panel.specs[target].frequency or panel.schema.frequency
+    frequency = panel.schema.frequency_of(panel.specs[target])
     if not (frequency.dated and panel.series[0].grid.dated):
         raise LagwiseError("Totals by calendar period need dates: see data.time.")
     if period.span < frequency.span:
@@ -76,7 +76,7 @@ def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) ->
 
 def _amounts(series: Series, target: str, cumulative: bool) -> np.ndarray:
     """What each step came to. Episodes and ignored periods did happen; a wild value is unknown."""
-    values, readings = series.channels[target].values.copy(), readings_of(series, target).values
+    values, readings = series.values(target).copy(), readings_of(series, target).values
     found = (series.disturbances or {}).get(target)
     values[wild := list(found.wild if found else ())] = np.nan
     if not cumulative:
@@ -126,6 +126,7 @@ class Sums:
         last: Its last step.
         whole: Whether it ends within the horizon.
         before: How many rows of the history it holds.
+        left_out: The steps that add nothing, as (origins, steps): days off, or with no truth.
         rows: Under each grouping, the row that each origin goes into.
         keys: Each row's labels, if series are grouped.
         last_member: Each row's last origin. It stands for all, as they have the same times.
@@ -144,6 +145,11 @@ class Sums:
         self.target, self.given = target, given
         self.places, steps = by_target(outputs)[target]
         self.newest, horizon = recorded.newest(target, origins), steps[-1]
+        self.left_out = (
+            np.isnan(given["truth"][:, self.places])
+            if given
+            else recorded.days_off(target, origins, steps)
+        )
         if self.over != "step" and len(steps) < horizon:
             raise LagwiseError(
                 "A total needs every step up to its end, and horizon lists only some. Fit with "
@@ -186,8 +192,14 @@ class Sums:
         """(origins, any): the positions in the history that any sum holds, the newest first."""
         return self.panel.newest(self.target, origins)[:, None] - np.arange(self.before.max())
 
+    def amounts(self, origins: Origins) -> np.ndarray:
+        """Those at the `begun` positions. A day off with no value is 0."""
+        values = self._amounts.observed(origins.owner, self.begun(origins))
+        off = self.panel.days_off(self.target, origins, -np.arange(values.shape[1]))
+        return np.where(off & np.isnan(values), 0, values)
+
     @cached_property
-    def amounts(self) -> PanelChannel:
+    def _amounts(self) -> PanelChannel:
         panel, cumulative = self.panel, self.panel.schema.cumulative
         if self.given:
             return panel.channel(self.target)
@@ -200,7 +212,7 @@ class Sums:
         sums = np.zeros(before.shape)
         for rows, members in self._members() if before.any() else ():
             owner, index = members.owner, self.begun(members)
-            history = self.amounts.observed(owner, index)
+            history = self.amounts(members)
             if not self.given:
                 gaps = np.isnan(history) & (
                     index <= panel.newest(self.target, panel.ends)[owner, None]
@@ -220,9 +232,7 @@ class Sums:
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
-        if self.given:
-            values = np.where(np.isnan(self.given["truth"][part, :, None]), 0, values)
-        values = values[:, self.places]
+        values = np.where(self.left_out[part, :, None], 0, values[:, self.places])
         if self.over == "step":
             return values
         if self.over == "horizon":
@@ -266,7 +276,7 @@ class Sums:
     def time(self, origin: int, step: int) -> str:
         """A step's time, for a message."""
         series = self.panel.series[self.origins.owner[origin]]
-        return (series.channels[self.target].grid or series.grid).show(self.newest[origin] + step)
+        return series.grid_of(self.target).show(self.newest[origin] + step)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         """From (origins, outputs) to (rows, sums), without what was `observed`."""
@@ -297,13 +307,13 @@ METER_RISES = 10
 def adds_up(panel: Panel) -> bool:
     """Whether the main target is plainly an amount: by its course, its reading, or its name."""
     schema = panel.schema
-    parts = panel.channel(schema.targets[0]).parts
+    parts = panel.channel(schema.target).parts
     changes = np.hstack([np.diff(values[~np.isnan(values)]) for values in parts])
     if (changes > 0).sum() > METER_RISES * (changes < 0).sum():
         return False
     if schema.aggregate == "sum" or schema.cumulative or schema.hierarchy:
         return True
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.targets[0])
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", schema.target)
     words = set(re.findall("[a-z]+", spaced.lower()))
     # Demand within a day is as often a power as an amount.
     power = "demand" in words and not schema.frequency.on_calendar
