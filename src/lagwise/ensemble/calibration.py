@@ -6,7 +6,7 @@ A member whose forecasts are costly is weighed against that complete ensemble, a
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, product
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -45,12 +45,8 @@ CALIBRATION_ORIGINS = (1500, 3000)
 # A costly member's few origins count for this share of their number, so its weight leans to even.
 COSTLY_VALIDATION_SHARE = 0.5
 DECILES = Request(probabilities=tuple(np.linspace(0.1, 0.9, 9)))
-# The options for a member's own quantiles, and how much a horizon's worth of validation counts.
-SPREAD_SHARES, SPREAD_STRETCHES, SPREAD_STRENGTH = (
-    np.linspace(0, 1, 5),
-    1.25 ** np.arange(-1, 4),
-    25,
-)
+# A member's `spread` before validation, and how much that counts beside a horizon's worth of it.
+EVEN_SPREAD, SPREAD_PRIOR = (0.5, 1.0), 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,23 +182,27 @@ def _spread(
 ) -> np.ndarray:
     """A member's `spread`, from each fold's median and DECILES: the `others`' and its `own`.
 
-    For the nearer and the further half of the steps, it is the mean of some options, each weighted
-    by how likely its quantile loss is.
+    For the nearer and the further half of the steps, it has the least quantile loss that stays near
+    an even share.
     """
-    options, ends = np.array([*product(SPREAD_SHARES, SPREAD_STRETCHES)]), []
+    from scipy.optimize import minimize
+
+    def cost(spread: np.ndarray, rest: np.ndarray, member: np.ndarray) -> float:
+        share, stretch = spread
+        errors = (rest + share * (stretch * (member - member[0]) - (rest - rest[0])))[1:].T
+        loss = (errors * ((errors > 0) - np.array(DECILES.probabilities))).sum()
+        return horizons * np.log(loss + TINY) + np.square(spread - EVEN_SPREAD).sum() * SPREAD_PRIOR
+
+    ends = []
     for half in slice(len(outputs) // 2 + 1), slice(len(outputs) // 2, None):
         rest, member = (
             errors_over(folds, [values[:, :, half] for values in part], outputs[half])
             for part in (others, own)
         )
-        drawn = sample(rest.shape[1], MAX_ERRORS_FITTED)
-        drawn = drawn[np.abs(member[0, drawn]) < FAILED]
-        rest, member, losses = rest[:, drawn], member[:, drawn], []
-        for share, stretch in options:
-            errors = (rest + share * (stretch * (member - member[0]) - (rest - rest[0])))[1:].T
-            losses.append((errors * ((errors > 0) - np.array(DECILES.probabilities))).sum() + TINY)
-        chances = np.divide(min(losses), losses) ** (SPREAD_STRENGTH * horizons)
-        ends.append(chances @ options / chances.sum())
+        drawn = np.flatnonzero(np.abs(member[0]) < FAILED)
+        drawn = drawn[sample(len(drawn), MAX_ERRORS_FITTED)]
+        given = rest[:, drawn], member[:, drawn]
+        ends.append(minimize(cost, EVEN_SPREAD, given, bounds=[(0, 1), (0, None)], tol=1e-4).x)
     return np.array(ends)
 
 

@@ -1,6 +1,5 @@
 """One network for all steps, which gives quantiles (Koenker and Bassett, 1978; Taylor, 2000)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -87,9 +86,8 @@ class Quantile(Model, tag="model.quantile"):
 
         decay = LIGHT_DECAY if self.weight_decay == "auto" else float(self.weight_decay)
         wanted = [(task, (self.neurons, decay)) for task in problem.tasks]
-        optimizer: Any = training.optimizer or Adam(
-            math.ceil(training.effort * ITERATIONS), BATCH_ROWS
-        )
+        # As long in validation as at last, since its quantiles narrow as it trains.
+        optimizer: Any = training.optimizer or Adam(ITERATIONS, BATCH_ROWS)
         # Each alone, since the networks of one population share their deeper layers.
         chunks = np.arange(len(wanted))[:, None]
         return train_populations(problem, wanted, chunks, QuantilePopulation, optimizer, training)
