@@ -38,6 +38,8 @@ seed: 0
 features: []
 pca: null
 max_inputs: null
+effort: normal  # or quick
+time_limit: null  # seconds for the whole run
 members: []  # further models, as [trees,knn] or [{_target_:sklearn.svm.SVR}]
 pretrained: null  # a Chronos model: a name on the Hugging Face hub, or a folder
 levels: [80, 95]

@@ -12,6 +12,7 @@ from lagwise.core.errors import (
     require_choice,
     require_flag,
     require_integer,
+    require_number,
     require_seed,
 )
 from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
@@ -19,7 +20,7 @@ from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.data.columns import are_several, as_list
 from lagwise.features.generated import check_components
-from lagwise.forecasting.plan import Plan, Recipe
+from lagwise.forecasting.plan import EFFORTS, Plan, Recipe
 from lagwise.members import Method
 from lagwise.models.chronos import require_source
 from lagwise.models.linear import LINEAR
@@ -29,6 +30,7 @@ from lagwise.models.smoothing.local import LocalModel
 C = TypeVar("C", bound=Component)
 
 STRATEGIES = ("direct", "recursive", "dirrec")
+TIME_LIMITS = 0.001, 1e7
 
 
 def _by_name(package: ModuleType) -> dict[str, Any]:
@@ -57,6 +59,8 @@ def make_plan(
     max_inputs: int | None = None,
     members: Any = (),
     pretrained: Any = None,
+    effort: str = "normal",
+    time_limit: float | None = None,
 ) -> Plan:
     """From the arguments of `Forecaster`, names and objects alike."""
     require_choice("strategy", strategy, STRATEGIES)
@@ -64,6 +68,9 @@ def make_plan(
     require_flag("shared", shared)
     if max_inputs is not None:
         require_integer("max_inputs", max_inputs)
+    require_choice("effort", effort, EFFORTS)
+    if time_limit is not None:
+        require_number("time_limit", time_limit, *TIME_LIMITS)
     if pca is not None:
         check_components(pca)
     if isinstance(optimizer, str):
@@ -98,6 +105,8 @@ def make_plan(
         max_inputs=max_inputs,
         members=tuple(members),
         pretrained=None if pretrained is None else require_source(pretrained),
+        effort=EFFORTS[effort],
+        time_limit=time_limit,
     )
     if not (recipe.plain_lags or plan.families):
         raise LagwiseError("recipe.plain_lags=false needs features to take the lags' place.")

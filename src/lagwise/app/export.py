@@ -85,6 +85,6 @@ def _calibrated(member: Member, data: WindowDataModule, notes: list[Notice]) -> 
     validated = [
         Validated.of([fold], [[member]], [fold.forecasts([member])], candidates, np.array([True]))
     ]
-    ensemble = calibrated(ensemble, trained, validated)
+    ensemble = calibrated(ensemble, trained, validated, replace(data.plan, blended=False))
     errors = scored_errors(ensemble, validated)
     return replace(ensemble, dependence=dependence_of(ensemble, panel, [errors]))

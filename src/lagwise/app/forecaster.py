@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 from lagwise.app.model_file import load_model, model_content
 from lagwise.app.prediction import Columns, Prediction
 from lagwise.app.state import ONLY_A_SAMPLE, Tables
+from lagwise.core.deadline import time_allowed
 from lagwise.core.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.core.files import write_file
 from lagwise.core.notices import Notice
@@ -52,8 +53,9 @@ class Forecaster(Prediction):
         strategy: "direct", "recursive" or "dirrec".
         selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
             an object of `lagwise.selection`.
-        model: "mlp", "multi_output", "linear", "lasso", "knn", "mixture", "experts", "trees",
-            "ets", "theta" or "arima"; an object of `lagwise.models`; or a scikit-learn regressor.
+        model: "mlp", "multi_output", "quantile", "linear", "lasso", "knn", "mixture", "experts",
+            "trees", "ets", "theta" or "arima"; an object of `lagwise.models`; or a scikit-learn
+            regressor.
         optimizer: "auto", "lbfgs", "adam" or "lm"; or an object of `lagwise.optim`.
         seed: The same seed on the same machine gives the same result.
         features: Families of generated inputs: names, or objects of `lagwise.features`.
@@ -68,6 +70,8 @@ class Forecaster(Prediction):
         members: Further models that join the ensemble, each as for `model`, or a `Method` of
             `lagwise.members`. Validation gives them their weights.
         pretrained: A Chronos model that joins it too: a name on the Hugging Face hub, or a folder.
+        effort: "quick" takes smaller samples, tries fewer settings and trains no network.
+        time_limit: The seconds that a fit may take. It keeps the largest effort that ends in time.
 
     Attributes:
         selection_: The inputs that each step kept.
@@ -107,6 +111,8 @@ class Forecaster(Prediction):
     max_inputs: int | None = None
     members: Sequence[Any] = ()
     pretrained: str | os.PathLike | None = None
+    effort: str = "normal"
+    time_limit: float | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Returns the constructor's arguments by name. scikit-learn's `deep` changes nothing."""
@@ -155,11 +161,12 @@ class Forecaster(Prediction):
             This forecaster, fitted.
         """
         plan, monitor = self.plan(), monitor or Monitor()
-        data = as_panel(table, target=target, **table_options)
-        warn(filter(None, [plan.unsavable]))
-        if callbacks or logger:
-            monitor = Relay(monitor, callbacks, logger)
-        self.adopt(fit_panel(data, monitor, plan), data)
+        with time_allowed(plan.time_limit):
+            data = as_panel(table, target=target, **table_options)
+            warn(filter(None, [plan.unsavable]))
+            if callbacks or logger:
+                monitor = Relay(monitor, callbacks, logger)
+            self.adopt(fit_panel(data, monitor, plan), data)
         if callbacks and isinstance(monitor, Relay) and not monitor.trainings:
             text = "No network was trained in this process, so no callback ran."
             self.history_.warnings.append(Notice("no_effect", text))

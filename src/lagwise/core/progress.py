@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from lagwise.core.deadline import check_time
 from lagwise.core.errors import LagwiseError, printable, require_number
 from lagwise.core.files import user_path
 from lagwise.core.threads import Item
@@ -41,6 +42,7 @@ def counting(items: Sequence[Item], unit: str) -> Iterator[Item]:
         return
     try:
         for done, item in enumerate(items):
+            check_time()
             ACTIVITY.count = f"{done:,} of {len(items):,} {unit}"
             yield item
     finally:

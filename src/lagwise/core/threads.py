@@ -12,6 +12,8 @@ from importlib import import_module
 from itertools import chain, islice, pairwise
 from typing import Any, ParamSpec, TypeVar
 
+from lagwise.core.deadline import check_time
+
 P = ParamSpec("P")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,6 +58,7 @@ def in_threads(
 
     It pays where `work` is mostly in NumPy or in compiled loops, which free the interpreter's lock.
     """
+    check_time()
     rest = iter(items)
     first = list(islice(rest, 2))
     if min(len(first), most) < 2:
@@ -71,6 +74,7 @@ def in_threads(
         _threads.set(1)
         try:
             for number, item in iter(take, None):
+                check_time()
                 results[number] = work(item)
         finally:
             # After an error too, the other threads begin nothing more.

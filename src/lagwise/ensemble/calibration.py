@@ -37,6 +37,7 @@ from lagwise.forecasting.errors import MAX_ERRORS_FITTED, PROBABILITIES, SCORES
 from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import UNBOUNDED, within
+from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.request import Request
 from lagwise.members import Context, Method, fit_members
 
@@ -120,7 +121,7 @@ class Validated:
 
 
 def calibrated(
-    ensemble: Ensemble, trained: Panel, groups: Sequence[Validated], centred: bool = False
+    ensemble: Ensemble, trained: Panel, groups: Sequence[Validated], plan: Plan
 ) -> Ensemble:
     """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
     weighting = ByRecentErrors()
@@ -129,7 +130,7 @@ def calibrated(
         final, *earlier = validated.with_optimism(group)
         for target, (places, steps) in by_target(final[0].outputs).items():
             outputs, held_out = [final[0].outputs[place] for place in places], []
-            replay = Replay.of(steps, validated.history, trained)
+            replay = Replay.of(steps, validated.history, trained, plan.effort)
             for fold, fold_members, made in zip(
                 validated.folds, earlier, validated.by_member, strict=True
             ):
@@ -148,7 +149,7 @@ def calibrated(
                 if target == trained.schema.targets[0] and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
             season = ensemble.lookbacks[target].season
-            intervals[target] = learn_distribution(held_out, season, replay, centred=centred)
+            intervals[target] = learn_distribution(held_out, season, replay, centred=plan.blended)
             for number, member in enumerate(() if validated.stand_in else final):
                 own: list[Any] = [
                     _own(fold_members[number], fold)

@@ -101,7 +101,9 @@ def _suits_quantile_network(context: Context, panel: Panel) -> bool:
     plan, sizes = context.plan, (context.candidates.rows, context.training.rows or 0)
     left_open = plan.blended and not (plan.lags or plan.max_inputs) and plan.strategy == "direct"
     on_grid = panel.specs[context.targets[0]].frequency is None
-    return left_open and on_grid and all(np.greater_equal(sizes, QUANTILE_ROWS))
+    return (
+        left_open and plan.effort == 1 and on_grid and all(np.greater_equal(sizes, QUANTILE_ROWS))
+    )
 
 
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:

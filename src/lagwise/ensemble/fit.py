@@ -135,7 +135,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
     validated = [choice.validated for choice in choices if choice.validated]
     with np.errstate(over="ignore", invalid="ignore"):
         if validated:
-            ensemble = calibrated(ensemble, panel, validated, plan.blended)
+            ensemble = calibrated(ensemble, panel, validated, plan)
         errors = scored_errors(ensemble, validated)
         for choice in choices if costly else ():
             ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
@@ -148,7 +148,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     plan, targets = context.plan, panel.schema.targets
     splits = time_splits(recorded, context.candidates) if plan.recipe.validate else []
-    folds = [Fold.of(recorded, split, plan) for split in splits]
+    folds = [Fold.of(recorded, split, plan) for split in splits[: None if plan.effort == 1 else 1]]
     groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
     usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
     levels = {target: plan.levels(panel, target) for target in targets}

@@ -66,7 +66,7 @@ class Fold:
     @classmethod
     def of(cls, panel: Panel, split: Split, plan: Plan, history: int = 1) -> "Fold":
         """From a `panel` that the plan's repairs have examined."""
-        origins, rows = _sampled_origins(split, history)
+        origins, rows = _sampled_origins(split, history, plan.effort)
         part, origins = panel.around(repairs.outside_episodes(panel, origins))
         scales = _error_scales(repairs.repaired(part), origins, len(panel.series))
         training = plan.repairs.training_part(panel, split)
@@ -183,14 +183,14 @@ def mean_absolute(errors: np.ndarray) -> np.ndarray:
     return (np.abs(errors) / max(errors.shape[-1], 1)).sum(axis=-1)
 
 
-def _sampled_origins(split: Split, history: int) -> tuple[Origins, float]:
+def _sampled_origins(split: Split, history: int, effort: float) -> tuple[Origins, float]:
     """Origins in a sample of the series, and how many each of those series had on average."""
     scored = np.flatnonzero(split.stop > np.maximum(split.start, history))
-    drawn = scored[sample(len(scored), VALIDATION_SERIES)]
+    drawn = scored[sample(len(scored), round(effort * VALIDATION_SERIES))]
     stop = np.zeros_like(split.stop)
     stop[drawn] = split.stop[drawn]
     origins = replace(split, stop=stop).origins(history)
-    most = max(ORIGINS_PER_SERIES * len(drawn), VALIDATION_ORIGINS)
+    most = max(ORIGINS_PER_SERIES * len(drawn), round(effort * VALIDATION_ORIGINS))
     return origins.sample(most), len(origins) / max(len(drawn), 1)
 
 

@@ -144,6 +144,7 @@ def run_backtest(
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.
     inner = replace(plan, compute=replace(plan.compute, jobs=1, ray=None)) if rounds[1:] else plan
+    inner = replace(inner, time_limit=plan.time_limit and plan.time_limit / len(rounds))
     work = partial(_one_round, inner, schedule.before_tail(panel), panel, request, summing)
     return _joined(spread(work, rounds, plan.compute, monitor), warnings)
 

@@ -7,12 +7,14 @@ from statistics import fmean
 
 import numpy as np
 
+from lagwise.core.deadline import time_allowed
 from lagwise.core.errors import CannotWrite, LagwiseError
 from lagwise.core.notices import Notice, gathered, skipped
 from lagwise.core.parallel import spread
 from lagwise.core.progress import Monitor
 from lagwise.data.panel import Panel
 from lagwise.ensemble.calibration import dependence_of
+from lagwise.ensemble.effort import fit_in_time
 from lagwise.ensemble.fit import Fit, fit_ensemble
 from lagwise.ensemble.groups import with_hierarchy
 from lagwise.evaluation.scores import naive_scale
@@ -23,9 +25,14 @@ from lagwise.forecasting.plan import Plan
 
 
 def fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
-    """Series with too few values for a model are not learned from."""
     if panel.schema.hierarchy and not plan.recipe.validate:
         raise LagwiseError("data.hierarchy is reconciled by validation: set recipe.validate=true.")
+    with time_allowed(plan.time_limit):
+        return fit_in_time(partial(_fit_panel, panel, monitor), plan)
+
+
+def _fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
+    """Series with too few values for a model are not learned from."""
     whole = panel
     panel = without_short(panel, [])
     launches = launches_in(ordered := panel.in_id_order())

@@ -3,6 +3,7 @@
 Those errors come from a replay: forecasts from earlier origins, beside what has come true since.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -59,11 +60,12 @@ class Replay(Record, tag="replay"):
     ends: Mapping[str, float]
 
     @classmethod
-    def of(cls, steps: np.ndarray, history: int, trained: Panel) -> "Replay":
+    def of(cls, steps: np.ndarray, history: int, trained: Panel, effort: float = 1) -> "Replay":
         """Choose the replay's distances for a model that was `trained` on a panel."""
         rows = np.clip(REPLAY_HORIZONS * steps[-1], *REPLAY_ROWS)
         count = np.clip(REPLAY_ERRORS // len(steps), *REPLAY_ORIGINS)
         count = min(count, max(MAX_REPLAY_ORIGINS // len(trained.series), REPLAY_ORIGINS[0] // 2))
+        count = math.ceil(effort * count)
         further = (rows - count) * np.linspace(0, 1, count) ** REPLAY_SPACING_POWER
         return cls(steps[0] + np.arange(count) + further.astype(int), history, cls.ends_of(trained))
 

@@ -38,6 +38,8 @@ from lagwise.selection import Selector
 # Earlier years are offered once validation has one to learn from.
 MIN_WEEKS_FOR_EARLIER_YEARS = 78
 LEAST_WINDOWS = 5
+# Of each effort, what share of their usual sizes its samples have.
+EFFORTS = {"quick": 0.1, "normal": 1.0}
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,9 @@ class Plan:
     max_inputs: int | None
     members: tuple[Component, ...]
     pretrained: str | None
+    # As in EFFORTS. Below 1, a fit also tries fewer settings.
+    effort: float = 1.0
+    time_limit: float | None = None
     # Whether the series show launches, so that their age means something.
     launches: bool = False
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.optim.optimizer import ParamsT
 
+from lagwise.core.deadline import check_time
 from lagwise.optim.population import ALL, Groups
 
 State = dict[str, Tensor]
@@ -79,6 +80,7 @@ class RoundOptimizer(torch.optim.Optimizer, ABC):
         Returns:
             Each member's loss, as (groups, members).
         """
+        check_time()
         overall, state = self._overall, self.state["members"]  # type: ignore[index]
         if self.finished:
             return overall["losses"]

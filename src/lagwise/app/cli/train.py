@@ -38,6 +38,7 @@ from lagwise.app.cli.options import (
 from lagwise.app.cli.terminal import Terminal, show_ending, show_forecast, show_steps
 from lagwise.app.cli.watching import Board, RunMonitor
 from lagwise.app.forecaster import Forecaster
+from lagwise.core.deadline import seconds_left, time_allowed
 from lagwise.core.errors import LagwiseError, require_flag, require_number
 from lagwise.core.files import replacing
 from lagwise.core.names import require_name
@@ -65,10 +66,17 @@ WARNINGS_FILE = "warnings.csv"
 BATCH_FILES = (*(f"{name}.parquet" for name in BATCH_TABLES), WARNINGS_FILE)
 # A longer explanation is written without its zeros, which are often most of it.
 LONG_EXPLANATION = 100_000
+# Under a time limit, the two fits get these shares of the time that is left when they begin.
+HOLDOUT_TIME, FINAL_TIME = 0.3, 0.5
 
 
 def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = False) -> None:
-    terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
+    with time_allowed((forecaster := make_forecaster(cfg)).time_limit):
+        _run(cfg, forecaster, folder, quiet, resumed)
+
+
+def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, resumed: bool) -> None:
+    terminal = Terminal(quiet)
     for key in ("report", "explanation", "details"):
         require_flag(key, cfg[key])
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
@@ -105,10 +113,16 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False, resumed: bool = Fals
         of_all: dict[str, Any] = {}
         try:
             if test:
-                with monitor.phase("holdout", "Fitting without the held-out tail, to score it"):
+                with (
+                    monitor.phase("holdout", "Fitting without the held-out tail, to score it"),
+                    time_allowed(HOLDOUT_TIME * seconds_left()),
+                ):
                     sums = scored_sums(cfg, summing, data)
                     scored, holdout = hold_out(data, plan, test, request, monitor, sums)
-            with monitor.phase("final", "Fitting on all the data"):
+            with (
+                monitor.phase("final", "Fitting on all the data"),
+                time_allowed(FINAL_TIME * seconds_left()),
+            ):
                 fitted = forecaster.fit(data, monitor=monitor).fitted_
             scored = scored or fitted
             # The model comes first, as the costliest to lose, and the scores last, to mark the end.

@@ -21,7 +21,7 @@ MOST_NEURONS = 2000
 
 def forward(layers: Sequence[Any], x: Any) -> tuple[Any, Any, Any]:
     """The quantiles and both hidden layers, in NumPy or torch. `x` is (inputs, rows)."""
-    first, skip, first_bias, second, second_bias, output, bias = layers
+    first, skip, first_bias, bias, second, second_bias, output = layers
     hidden = (first @ x + first_bias).clip(0)
     deeper = (second @ hidden + second_bias).clip(0)
     return output @ deeper + bias + skip @ x, hidden, deeper
@@ -45,7 +45,7 @@ class QuantileNetwork(Predictor, tag="network.quantile"):
         return quantiles_between(learned, self.probabilities, probabilities)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        first, skip, _, second, _, output, _ = self.layers
+        first, skip, _, _, second, _, output = self.layers
         _, hidden, deeper = forward(self.layers, x.T)
         return ((deeper.T > 0) * output[MIDDLE] @ second * (hidden.T > 0)) @ first + skip
 

@@ -14,8 +14,8 @@ from lagwise.models.networks.quantile import PROBABILITIES, QuantileNetwork, for
 from lagwise.optim.population import ALL, Group, Objective, Population
 from lagwise.regression.ridge import Ridge
 
-# Of the layers, so many read a step's own inputs. The rest are shared by all steps.
-OWN_LAYERS = 3
+# Of the layers, so many are each step's own. The rest are shared by all steps.
+OWN_LAYERS = 4
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class QuantileLayout:
     def shapes(self) -> list[tuple[int, int]]:
         """Of the layers that `forward` takes."""
         inputs, neurons, outputs = self.inputs, self.neurons, len(PROBABILITIES)
-        own = [(neurons, inputs), (1, inputs), (neurons, 1)]
-        return [*own, (neurons, neurons), (neurons, 1), (outputs, neurons), (outputs, 1)]
+        own = [(neurons, inputs), (1, inputs), (neurons, 1), (outputs, 1)]
+        return [*own, (neurons, neurons), (neurons, 1), (outputs, neurons)]
 
     @property
     def size(self) -> int:
@@ -65,7 +65,7 @@ class QuantileObjective(Objective):
 
 
 class QuantilePopulation(Population):
-    """Each group has a first layer and a linear path of its own, and all share the rest.
+    """Each group has a first layer, a linear path and output biases of its own, and all share the rest.
 
     Each holds a copy of the shared layers, and the mean of the copies is used.
     """
@@ -80,7 +80,7 @@ class QuantilePopulation(Population):
         super().__init__(groups, layout, restarts=restarts)
         self.decays /= len(groups)
         # Neither the linear path nor the biases.
-        penalised = np.repeat([1.0, 0, 0, 1, 0, 1, 0], [*map(math.prod, layout.shapes)])
+        penalised = np.repeat([1.0, 0, 0, 0, 1, 0, 1], [*map(math.prod, layout.shapes)])
         self.register_constants(penalised=penalised)
 
     def quantiles(self, layers: list[Tensor], lines: Tensor) -> Tensor:
@@ -101,16 +101,16 @@ class QuantilePopulation(Population):
     def _draw(self, group: Group, parts: list[Any], ridge: Ridge, seed: int) -> None:
         """Small random layers, which start out near the quantiles of a normal distribution."""
         random = np.random.default_rng(seed)
-        first, _, first_bias, second, _, output, bias = parts
+        first, _, first_bias, bias, second, _, output = parts
         for layer in (second, output, first_bias, first[..., : len(group.columns)]):
             layer[:] = random.uniform(-1, 1, layer.shape) / np.sqrt(group.size)
         output *= 0.1
         bias[..., 0] = ndtri(PROBABILITIES) / 2
 
     def _predictor(self, group: Group, weights: Tensor) -> QuantileNetwork:
-        first, skip, first_bias = self._parts(weights[0])[:OWN_LAYERS]
+        first, skip, *biases = self._parts(weights[0])[:OWN_LAYERS]
         shared = self._parts(self.weights.to(weights).mean(dim=0)[0])[OWN_LAYERS:]
         inputs = len(group.columns)
-        layers = first[:, :inputs], skip[:, :inputs], first_bias, *shared
+        layers = first[:, :inputs], skip[:, :inputs], *biases, *shared
         settings = {"neurons": group.size, "weight_decay": group.decay}
         return QuantileNetwork(layers, PROBABILITIES, settings)

@@ -1,0 +1,73 @@
+"""Fits with less effort: because the user asks for that, or because time is limited."""
+
+import math
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from lagwise.core.deadline import OutOfTime, seconds_left, time_allowed
+from lagwise.core.errors import warn
+from lagwise.core.notices import Notice
+from lagwise.features.matrix import AUTO_ROWS
+from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.plan import EFFORTS, Plan
+from lagwise.models import MLP
+from lagwise.models.linear import LINEAR
+from lagwise.optim.optimizers import STRONG_DECAY
+from lagwise.selection import Sisal
+
+QUICK, LIGHT = EFFORTS["quick"], 0.3
+# What each effort below the normal one does without.
+LEFT_OUT = {
+    QUICK: "the networks, further members, pruning and nine tenths of the samples",
+    LIGHT: "the quantile network, further members, pruning and most of the samples",
+}
+CAUTIOUS = MLP(weight_decay=STRONG_DECAY, skip=True)
+# With time for so many quick fits, the light one is skipped.
+AMPLE_TIME = 30
+# Loading Lightning cannot be cut short, and takes up to about so long.
+IMPORT_SECONDS = 4
+TOO_SHORT = Notice(
+    "time_limit", "time_limit is too short for even the quickest fit, which goes on beyond it."
+)
+
+
+def fit_in_time(fit: Callable[[Plan], Fitted], plan: Plan) -> Fitted:
+    """Under a time limit, ever larger efforts are tried, and the last that ends in time is kept."""
+    if math.isinf(left := seconds_left()):
+        return fit(_lessened(plan, plan.effort))
+    start, late = time.monotonic(), threading.Timer(left, warn, [[TOO_SHORT]])
+    late.start()
+    try:
+        reached, fitted = QUICK, fit(_lessened(plan, QUICK))
+    finally:
+        late.cancel()
+    took = time.monotonic() - start
+    notes = [TOO_SHORT] if seconds_left() < 0 else []
+    for effort in (LIGHT, plan.effort)[seconds_left() > AMPLE_TIME * took :]:
+        needed = took + IMPORT_SECONDS * ("lightning" not in sys.modules)
+        if reached < effort <= plan.effort and needed < seconds_left():
+            with suppress(OutOfTime), time_allowed(None, strict=True):
+                reached, fitted = effort, fit(_lessened(plan, effort))
+    if reached < plan.effort:
+        notes.append(Notice("time_limit", f"time_limit left no time for {LEFT_OUT[reached]}."))
+    fitted.notes.extend(notes)
+    return fitted
+
+
+def _lessened(plan: Plan, effort: float) -> Plan:
+    """A model, a selector or a setting that the user has named stays as it is."""
+    if effort == 1:
+        return plan
+    rows = plan.recipe.max_rows or round(effort * AUTO_ROWS)
+    recipe = replace(plan.recipe, max_rows=rows, prune=plan.recipe.prune is True)
+    if effort < plan.effort:
+        plan = replace(plan, members=plan.members[: not plan.selects], pretrained=None)
+    if plan.selector.get_params() == Sisal().get_params():
+        plan = replace(plan, selector=Sisal(keep="best", repeats=1))
+    if plan.model == MLP() and plan.optimizer is None:
+        plan = replace(plan, model=LINEAR if effort == QUICK else CAUTIOUS)
+    return replace(plan, effort=effort, recipe=recipe)
