@@ -74,6 +74,18 @@ def test_series_of_any_size_and_price_share_an_elasticity_and_a_holiday_stays_in
         np.testing.assert_allclose(np.delete(ratios, 2, axis=1), 1, atol=0.02)
 
 
+def test_small_counts_share_one_lift():
+    random = np.random.default_rng(6)
+    table = pd.MultiIndex.from_product([range(40), DAYS]).to_frame(False, ["id", "day"])
+    offer = (random.random(len(table)) < 0.15) * 1.0
+    sold = random.poisson(np.geomspace(0.3, 6, 40)[table["id"]] * 1.7**offer)
+    forecaster = Forecaster(3, model="ets")
+    forecaster.fit(table.assign(offer=offer, y=sold), "y", time="day", id="id", known="offer")
+    (response,) = records_in(forecaster.fitted_, Response)
+    assert response.logarithms
+    np.testing.assert_allclose(np.exp(response.weights), [1.7], rtol=0.06)
+
+
 @pytest.mark.parametrize(("factor", "days", "named"), [(2, 3, 0), (2, 30, 1), (0, 3, 1)])
 def test_a_rare_short_promotion_is_no_interruption(factor, days, named, caplog):
     flag = np.isin(np.arange(300), range(200, 200 + days)).astype(float)

@@ -61,6 +61,8 @@ ROWS_PER_MEAN, MOST_MEANS = 4, 200
 # A lone series has few origins to judge by, and its local models find a plain effect by themselves.
 # So a response must cut their error to this share.
 LONE_RESPONSE_ERROR = 0.85
+# To add the same to a small series as to a large one, it must cut the error of multiplying to this.
+ADDED_RESPONSE_ERROR = 0.98
 
 # For each target, its pairs of `recipe.level` and `recipe.transform`, the best first.
 Levels = Mapping[str, list[tuple[str, str]]]
@@ -130,7 +132,10 @@ def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
         if kept := tuple(terms[n] for n in _telling(*response.changes(fold.training))):
             options.append(context.offering(response=replace(response, terms=kept)))
     errors = np.hstack([validation_errors([ETS()], [fold], option) for option in options])
-    errors[0] *= 1 if len(panel.series) > 1 else LONE_RESPONSE_ERROR
+    if len(panel.series) > 1:
+        errors[1:-1] /= ADDED_RESPONSE_ERROR
+    else:
+        errors[0] *= LONE_RESPONSE_ERROR
     return options[errors.argmin()]
 
 

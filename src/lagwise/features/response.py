@@ -13,13 +13,16 @@ from typing import Self
 import numpy as np
 
 from lagwise.core.records import Record
-from lagwise.data.panel import Origins, Panel
+from lagwise.data.gaps import quotient
+from lagwise.data.panel import Origins, Output, Panel, transformed
 from lagwise.features.base import Column
 from lagwise.features.reader import LocalScales, Reader, Section
 
 FITTED_ROWS = 10_000
 # The most values that a term averages.
 LONGEST_REACH = 36
+# Of two counts with such a sum, one may well be 0 by chance.
+SMALL_COUNTS = range(20)
 # A column, how many of its values are averaged, and the two limits of their mean.
 ResponseTerm = tuple[str, int, float, float]
 
@@ -49,9 +52,13 @@ class Response(Record, tag="response"):
         # A series' first rows answer to values from before its start, which nobody knows.
         first = np.minimum(panel.lengths // 8, LONGEST_REACH)
         origins = Origins.between(first, panel.lengths, most=FITTED_ROWS)
-        channel = panel.channel(self.target, "log" if self.logarithms else "none")
-        now, before = channel.observed(origins.owner, origins.position[:, None] - [0, self.span]).T
-        y = before - now
+        now, before = panel.truth(origins, [Output(self.target, n) for n in (0, -self.span)]).T
+        y, total = before - now, abs(before) + abs(now)
+        if self.logarithms:
+            # Leaving out the zeros of small counts would hide much of an effect. Their difference
+            # over their mean is, on average, nearly the log-ratio of their rates.
+            ratio = transformed(quotient(before, now), "log")
+            y = np.where(np.isin(total, SMALL_COUNTS), 2 * quotient(y, total), ratio)
         x = np.hstack([*self._terms_at(Reader(panel, origins), np.array(1 + self.span))])
         seen = np.isfinite(y)
         return x[seen], y[seen]
