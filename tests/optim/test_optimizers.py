@@ -114,7 +114,7 @@ def test_a_member_ends_as_it_would_have_alone(optimizer, skip):
 @pytest.mark.parametrize("huber", [None, 0.2])
 @pytest.mark.parametrize("skip", [False, True])
 @pytest.mark.parametrize("several", [False, True])
-def test_the_written_gradient_equals_autograds(huber, skip, several):
+def test_the_loss_and_its_gradient_are_those_of_the_documented_formula(huber, skip, several):
     tasks = [Task(np.arange(4), (0, 1))] if several else problem().tasks[1:]
     job = first_job(MultiOutputMLP(3, 0.7, skip, 1, huber=huber), tasks, LBFGS())
     layout, (x, y) = job.objective.layout, map(torch.tensor, problem().table(tasks[0]))
