@@ -1,13 +1,14 @@
 """What a family of generated features receives and returns, and what the families share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from types import NoneType
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 
-from lagwise.core.errors import LagwiseError, require_choice, require_integer
+from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
 from lagwise.core.records import Component, Record
 
 # For each source, finite float64 values of shape (rows, window length), the newest first.
@@ -166,6 +167,11 @@ def read(values: Windows, window: Window, rows: slice | np.ndarray = slice(None)
     return bounded(values[window.source][rows, : window.length])
 
 
+def blank_columns(values: Windows, keep: np.ndarray) -> np.ndarray:
+    """For `Block.compute` to fill."""
+    return np.empty((len(next(iter(values.values()))), len(keep)))
+
+
 def window_column(quantity: str, window: Window) -> Column:
     """A column that reads a whole window, such as "maximum of load over lags 1 to 24"."""
     span = span_name(window.source, window.first_lag, window.last_lag)
@@ -181,14 +187,16 @@ class WindowFamily(Family):
         window: How many of the newest values of each series to use. None means all its lags.
     """
 
-    sources: Sequence[str] | None = None
+    sources: Sequence[str] | None = field(default=None, metadata={"at_least_one": "series"})
     window: int | None = None
 
     def check(self) -> None:
-        if self.sources is not None:
-            self._require_list("sources", at_least_one="series")
-        if self.window is not None:
-            self._require_integer("window")
+        """Each setting is checked by its type, within the limits in its field's `metadata`."""
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if value is not None or NoneType not in get_args(setting.type):
+                require = _CHECKS.get(setting.type, _require_list)
+                require(f"{self.tag}.{setting.name}", value, **setting.metadata)
 
     def _choose(self, windows: Sequence[Window], shortest: int = 1) -> tuple[Window, ...]:
         """Check the settings, and return the windows that they ask for, cut to length."""
@@ -212,23 +220,27 @@ class WindowFamily(Family):
                 "Name fewer sources or lower its settings."
             )
 
-    def _require_integer(self, setting: str, least: int = 1, most: float = np.inf) -> None:
-        require_integer(f"{self.tag}.{setting}", getattr(self, setting), least, most)
 
-    def _require_list(
-        self, setting: str, choices: Collection[str] | None = None, at_least_one: str = ""
-    ) -> None:
-        """Require distinct items. If the list must not be empty, `at_least_one` is their noun."""
-        name, items = f"{self.tag}.{setting}", getattr(self, setting)
-        if isinstance(items, str) or not isinstance(items, Sequence):
-            raise LagwiseError(f"{name} must be a list, in square brackets; got {items!r}.")
-        if at_least_one and not items:
-            raise LagwiseError(f"{name} must name at least one {at_least_one}.")
-        for position, item in enumerate(items):
-            if choices is not None:
-                require_choice(name, item, choices)
-            if item in items[:position]:
-                raise LagwiseError(f"{name} lists {item!r} twice.")
+def _require_list(
+    name: str, items: object, choices: Collection[str] | None = None, at_least_one: str = ""
+) -> None:
+    """Require distinct items. If the list must not be empty, `at_least_one` is their noun."""
+    if isinstance(items, str) or not isinstance(items, Sequence):
+        raise LagwiseError(f"{name} must be a list, in square brackets; got {items!r}.")
+    if at_least_one and not items:
+        raise LagwiseError(f"{name} must name at least one {at_least_one}.")
+    for position, item in enumerate(items):
+        if choices is not None:
+            require_choice(name, item, choices)
+        if item in items[:position]:
+            raise LagwiseError(f"{name} lists {item!r} twice.")
+
+
+_CHECKS: dict[object, Callable[..., None]] = {
+    bool: require_flag,
+    int: require_integer,
+    int | None: require_integer,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,13 +250,10 @@ class WindowBlock(Block):
     windows: tuple[Window, ...]
 
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
-        result = np.empty((len(next(iter(values.values()))), len(keep)))
-        sources = [self.columns[number].source for number in keep]
+        result = blank_columns(values, keep)
         for window in self.windows:
-            places = [place for place, source in enumerate(sources) if source == window.source]
-            if not places:
-                continue
-            for start in range(0, len(result), ROWS_AT_ONCE):
+            places = [self.columns[number].source == window.source for number in keep]
+            for start in range(0, len(result), ROWS_AT_ONCE) if any(places) else ():
                 rows = slice(start, start + ROWS_AT_ONCE)
                 part = self._compute_window(window, read(values, window, rows), keep[places])
                 result[rows, places] = bounded(part)

@@ -1,7 +1,7 @@
 """The parametric and monotone functions of Motrenko and others (2016), fitted to each lag."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import ClassVar, NamedTuple
 
@@ -204,10 +204,6 @@ class CurveFamily(WindowFamily):
     window: int | None = 1
     functions: Sequence[str]
 
-    def check(self) -> None:
-        super().check()
-        self._require_list("functions", self.block_type.table, at_least_one="function")
-
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> CurveBlock:
@@ -311,7 +307,9 @@ class Parametric(CurveFamily, tag="features.parametric"):
 
     block_type = ParametricBlock
 
-    functions: Sequence[str] = _nonlinear(PARAMETRIC)
+    functions: Sequence[str] = field(
+        default=_nonlinear(PARAMETRIC), metadata={"choices": PARAMETRIC, "at_least_one": "function"}
+    )
 
 
 MONOTONE = {
@@ -354,4 +352,6 @@ class Monotone(CurveFamily, tag="features.monotone"):
 
     block_type = MonotoneBlock
 
-    functions: Sequence[str] = _nonlinear(MONOTONE)
+    functions: Sequence[str] = field(
+        default=_nonlinear(MONOTONE), metadata={"choices": MONOTONE, "at_least_one": "function"}
+    )

@@ -2,24 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lagwise.core.errors import ignoring, require_flag
+from lagwise.core.errors import ignoring
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.core.threads import limited_threads
 from lagwise.features.base import (
-    ROWS_AT_ONCE,
     Block,
     Column,
     Window,
     WindowBlock,
     WindowFamily,
     Windows,
+    blank_columns,
     bounded,
     read,
     span_name,
@@ -35,7 +34,6 @@ PARTS = ("amplitude", "cosine", "sine")
 # A frequency with less than this share of the strongest one's power holds only rounding error.
 NEGLIGIBLE_POWER = 1e-20
 
-MAX_ORDER = 64
 # Added to the normal equations of a window scaled to -1..1. Where many recurrences fit equally
 # well, as on a constant or a pure sine, it picks the smallest.
 RIDGE = 1e-8
@@ -59,13 +57,7 @@ class BasisBlock(WindowBlock, tag="block.basis"):
 class BasisFamily(WindowFamily):
     """The least-squares coefficients of each window in a basis of polynomials of some `degree`."""
 
-    most_degree: ClassVar[int]
-
     degree: int
-
-    def check(self) -> None:
-        super().check()
-        self._require_integer("degree", most=self.most_degree)
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
@@ -103,11 +95,9 @@ class Polynomial(BasisFamily, tag="features.polynomial"):
         degree: The polynomial's degree, from 1 to 8. A short window gets a lower one.
     """
 
-    # Above this degree, the powers of time are too collinear to give stable coefficients.
-    most_degree = 8
-
     window: int | None = 24
-    degree: int = 2
+    # Above that degree, the powers of time are too collinear to give stable coefficients.
+    degree: int = field(default=2, metadata={"most": 8})
 
     def _names(self, length: int, degree: int) -> list[str]:
         return [f"polynomial coefficient {power}" for power in range(degree + 1)]
@@ -129,14 +119,8 @@ class Spline(BasisFamily, tag="features.spline"):
         degree: The degree of each piece, from 1 to 5.
     """
 
-    most_degree = 5
-
     pieces: int = 4
-    degree: int = 3
-
-    def check(self) -> None:
-        super().check()
-        self._require_integer("pieces")
+    degree: int = field(default=3, metadata={"most": 5})
 
     def _names(self, length: int, degree: int) -> list[str]:
         # With under two values a piece, the fit near the ends is ill-conditioned.
@@ -177,10 +161,6 @@ class FFT(WindowFamily, tag="features.fft"):
 
     frequencies: int = 4
 
-    def check(self) -> None:
-        super().check()
-        self._require_integer("frequencies")
-
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> FFTBlock:
@@ -189,7 +169,7 @@ class FFT(WindowFamily, tag="features.fft"):
             len(PARTS) * sum(min(self.frequencies, window.length // 2) for window in chosen)
         )
         rows = sample(len(target), SAMPLED_ROWS, seed)
-        columns, cycles, parts = [], [], []
+        columns, waves = [], []
         for window in chosen:
             power = np.square(abs(_spectrum(read(values, window, rows))[:, 1:])).sum(axis=0)
             strongest = np.argsort(-power, kind="stable")[: self.frequencies]
@@ -198,9 +178,8 @@ class FFT(WindowFamily, tag="features.fft"):
                 # At a period of two values the sine is always zero.
                 for part, name in enumerate(PARTS[:2] if period == 2 else PARTS):
                     columns.append(window_column(f"{name} at period {period:.6g}", window))
-                    cycles.append(count)
-                    parts.append(part)
-        return FFTBlock(tuple(columns), chosen, np.array(cycles, int), np.array(parts, int))
+                    waves.append((count, part))
+        return FFTBlock(tuple(columns), chosen, *np.reshape(waves, (-1, 2)).T)
 
 
 def _spectrum(values: np.ndarray) -> np.ndarray:
@@ -241,32 +220,24 @@ class SSA(WindowFamily, tag="features.ssa"):
         shift: How many values apart the rows of the window's Hankel matrix lie.
     """
 
-    order: int = 3
+    order: int = field(default=3, metadata={"most": 64})
     shift: int = 1
-
-    def check(self) -> None:
-        super().check()
-        self._require_integer("order", most=MAX_ORDER)
-        self._require_integer("shift")
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
     ) -> SSABlock:
         chosen = self._choose(windows)
         shifted = f", shift {self.shift}" if self.shift > 1 else ""
-        columns, orders, coefficients = [], [], []
+        columns, terms = [], []
         for window in chosen:
             # A short window gets a lower order, to leave more equations than unknowns.
             order = min(self.order, (window.length - 1) // (self.shift + 1))
             for coefficient in range(order):
                 quantity = f"SSA coefficient {coefficient + 1} (order {order}{shifted})"
                 columns.append(window_column(quantity, window))
-                orders.append(order)
-                coefficients.append(coefficient)
+                terms.append((order, coefficient))
         self._limit_columns(len(columns))
-        return SSABlock(
-            tuple(columns), chosen, self.shift, np.array(orders, int), np.array(coefficients, int)
-        )
+        return SSABlock(tuple(columns), chosen, self.shift, *np.reshape(terms, (-1, 2)).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,14 +266,11 @@ class CentroidsBlock(Block, tag="block.centroids"):
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
         from scipy.spatial.distance import cdist
 
-        result = np.empty((len(next(iter(values.values()))), len(keep)))
-        numbers = self.space_numbers[keep]
+        result, numbers = blank_columns(values, keep), self.space_numbers[keep]
         for number in np.unique(numbers):
             places = numbers == number
             centroids = [self.centroids[column] for column in keep[places]]
-            for start in range(0, len(result), ROWS_AT_ONCE):
-                rows = slice(start, start + ROWS_AT_ONCE)
-                result[rows, places] = cdist(self.spaces[number].points(values, rows), centroids)
+            result[:, places] = cdist(self.spaces[number].points(values, slice(None)), centroids)
         return bounded(result)
 
 
@@ -319,11 +287,6 @@ class Centroids(WindowFamily, tag="features.centroids"):
 
     clusters: int = 4
     joint: bool = False
-
-    def check(self) -> None:
-        super().check()
-        self._require_integer("clusters")
-        require_flag(f"{self.tag}.joint", self.joint)
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int

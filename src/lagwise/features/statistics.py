@@ -4,7 +4,7 @@ Cumulative sums and moving averages follow Hido and Morimura (2012).
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -89,13 +89,8 @@ class MovingAverages(WindowFamily, tag="features.moving_averages"):
         max_width: Each average covers 1 to `max_width` values.
     """
 
-    max_delay: int = 3
+    max_delay: int = field(default=3, metadata={"least": 0})
     max_width: int = 8
-
-    def check(self) -> None:
-        super().check()
-        self._require_integer("max_delay", least=0)
-        self._require_integer("max_width")
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
@@ -152,11 +147,6 @@ class Haar(WindowFamily, tag="features.haar"):
     """
 
     per_scale: int | None = 2
-
-    def check(self) -> None:
-        super().check()
-        if self.per_scale is not None:
-            self._require_integer("per_scale")
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
@@ -234,13 +224,13 @@ class Statistics(WindowFamily, tag="features.statistics"):
         [[6.0, 9.0]]
     """
 
-    measures: Sequence[str] = ("mean", "min", "max", "std")
+    measures: Sequence[str] = field(
+        default=("mean", "min", "max", "std"), metadata={"choices": MEASURES}
+    )
     quantiles: Sequence[float] = (0.25, 0.5, 0.75)
 
     def check(self) -> None:
         super().check()
-        self._require_list("measures", MEASURES)
-        self._require_list("quantiles")
         for level in self.quantiles:
             require_number(f"{self.tag}.quantiles", level, least=0, most=1)
         if not self.measures and not self.quantiles:

@@ -1,13 +1,12 @@
 """Formulas over the newest values, built from functions that are defined for every number."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, product
+from dataclasses import dataclass, field
+from itertools import product
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lagwise.core.errors import require_flag
 from lagwise.core.records import Record
 from lagwise.features.base import (
     LARGEST_VALUE,
@@ -16,11 +15,11 @@ from lagwise.features.base import (
     Window,
     WindowFamily,
     Windows,
+    blank_columns,
     bounded,
     lag_column,
 )
 
-MAX_DEPTH = 4
 # Formulas count as equal if they agree to one part in so many, on so many random rows.
 PROBE_ROWS = 16
 PROBE_PRECISION = 1e7
@@ -120,7 +119,7 @@ class TransformsBlock(Block, tag="block.transforms"):
     formulas: tuple[Call, ...]
 
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
-        result = np.empty((len(next(iter(values.values()))), len(keep)))
+        result = blank_columns(values, keep)
         for place, number in enumerate(keep):
             result[:, place] = self.formulas[number].evaluate(values)
         return result
@@ -145,15 +144,11 @@ class Transforms(WindowFamily, tag="features.transforms"):
     relative: ClassVar[bool] = False
 
     window: int | None = 2
-    functions: Sequence[str] = tuple(FUNCTIONS)
-    depth: int = 1
+    functions: Sequence[str] = field(
+        default=tuple(FUNCTIONS), metadata={"choices": FUNCTIONS, "at_least_one": "function"}
+    )
+    depth: int = field(default=1, metadata={"most": 4})
     across: bool = True
-
-    def check(self) -> None:
-        super().check()
-        self._require_list("functions", FUNCTIONS, at_least_one="function")
-        self._require_integer("depth", most=MAX_DEPTH)
-        require_flag(f"{self.tag}.across", self.across)
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
@@ -170,31 +165,19 @@ class Transforms(WindowFamily, tag="features.transforms"):
         probes = {w.source: random.uniform(0.5, 4, (PROBE_ROWS, w.length)) for w in chosen}
         formulas: dict[bytes, Call] = {}
         for group in groups:
-            for fingerprint, formula in self._compose(group, probes):
-                formulas.setdefault(fingerprint, formula)
-                self._limit_columns(len(formulas))
+            known: dict[bytes, Expression] = {_fingerprint(value, probes): value for value in group}
+            for _ in range(self.depth):
+                for formula in self._calls([*known.values()]):
+                    if (key := _fingerprint(formula, probes)) != CONSTANT and key not in known:
+                        known[key] = formulas.setdefault(key, formula)
+                        self._limit_columns(len(formulas))
         kept = tuple(formulas.values())
         return TransformsBlock(tuple(formula.column() for formula in kept), kept)
 
-    def _compose(self, inputs: Sequence[Value], probes: Windows) -> Iterator[tuple[bytes, Call]]:
-        """Yield the distinct formulas over `inputs`, the shallowest first."""
-        seen = {CONSTANT} | {_fingerprint(value, probes) for value in inputs}
-        shallower: list[Expression] = []
-        deepest: list[Expression] = list(inputs)
-        for _ in range(self.depth):
-            found: list[Expression] = []
-            for formula in self._calls(deepest, shallower):
-                if (fingerprint := _fingerprint(formula, probes)) not in seen:
-                    seen.add(fingerprint)
-                    found.append(formula)
-                    yield fingerprint, formula
-            shallower, deepest = shallower + deepest, found
-
-    def _calls(self, deepest: list[Expression], shallower: list[Expression]) -> Iterator[Call]:
-        """Every call with at least one argument from `deepest`, those with a single one first."""
+    def _calls(self, operands: list[Expression]) -> Iterator[Call]:
+        """Every call on the `operands`, those with a single argument first."""
         for function in sorted(self.functions, key=lambda name: name in BIVARIATE):
-            pairs = chain(product(deepest, shallower + deepest), product(shallower, deepest))
-            for arguments in pairs if function in BIVARIATE else product(deepest):
+            for arguments in product(operands, repeat=2 if function in BIVARIATE else 1):
                 yield Call(function, arguments)
 
 
