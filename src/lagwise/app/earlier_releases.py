@@ -124,7 +124,8 @@ class ScaleByRatios(Record, tag="distribution.scale"):
             return np.log(0.2 + change / volatility)
 
         season, size, steps = seen.season, seen.size + volatility, np.log(seen.steps)
-        over_step, over_season = relative(seen.change_over_step), relative(seen.change_over_season)
+        over_step = relative(seen.usual(seen.step_changes))
+        over_season = relative(seen.usual(seen.seasonal_changes))
         span = 2 * season * math.ceil(seen.rules.min_drift_steps / 2 / season)
         drift = seen.usual(seen.changes(span if 4 * season < seen.values.shape[1] else season))
         departure = np.nan_to_num(np.abs(forecast - seen.values[:, -seen.steps % season]))

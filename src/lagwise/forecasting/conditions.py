@@ -81,17 +81,9 @@ class Conditions:
         return self.changes(self.season) if self.season > 1 else self.step_changes
 
     @cached_property
-    def change_over_step(self) -> np.ndarray:
-        return self.usual(self.step_changes)
-
-    @cached_property
-    def change_over_season(self) -> np.ndarray:
-        return self.usual(self.seasonal_changes)
-
-    @cached_property
     def volatility(self) -> np.ndarray:
         """The usual change over a step or over a season; the smaller is nearer to pure noise."""
-        step, season = self.change_over_step, self.change_over_season
+        step, season = self.usual(self.step_changes), self.usual(self.seasonal_changes)
         season = np.where(np.isnan(self.seasonal_changes).all(axis=1)[:, None], step, season)
         return 0.95 * np.minimum(step, season) + 0.05 * np.maximum(step, season)
 

@@ -6,18 +6,21 @@ the steps is a covariance.
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
-from functools import cache
-from statistics import NormalDist
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.data.groups import Grouping, group_names, grouped, grouping_columns
 from lagwise.data.panel import Origins, Panel
+from lagwise.data.rows import places_of_equals
 from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions, fading_mean
 
 # The errors of at most so many steps are read.
@@ -58,10 +61,7 @@ def patterns(steps: np.ndarray, season: int) -> Iterator[np.ndarray]:
 
 
 def covariance(weights: np.ndarray, steps: np.ndarray, season: int) -> np.ndarray:
-    total = np.zeros((len(steps), len(steps)))
-    for weight, pattern in zip(weights, patterns(steps, season), strict=True):
-        total += weight * pattern
-    return total
+    return reduce(np.add, map(np.multiply, weights, patterns(steps, season)))
 
 
 def persistence(conditions: Conditions) -> np.ndarray:
@@ -136,25 +136,21 @@ class Scores:
                 self.panel, origins, dependence.target, dependence.steps, dependence.season
             )
         )
-        classes = np.abs(lasting[:, None] - dependence.persistences).argmin(axis=1)
+        classes = _classes(lasting, dependence.persistences)
         scores = np.empty((len(origins), len(dependence.steps), self.paths), np.float32)
-        for rows, noise in self._own_noise(origins):
+        mixing = dependence.mixing
+        mixed = np.array([self._noise(f"series {id}") for id in mixing])
+        for owner, rows in origins.by_owner():
+            id = str(self.panel.series[owner].id)
+            noise = (
+                np.tensordot(mixing[id], mixed, 1) if id in mixing else self._noise(f"series {id}")
+            )
             for number in np.unique(classes[rows]):
                 scores[rows][classes[rows] == number] = self._own[number] @ noise
         for names, root in self._groups:
             distinct, numbers = np.unique(names[origins.owner], return_inverse=True)
             scores += np.array([root @ self._noise(f"group {name}") for name in distinct])[numbers]
         return scores
-
-    def _own_noise(self, origins: Origins) -> Iterator[tuple[slice, np.ndarray]]:
-        mixing = self.dependence.mixing
-        mixed = np.array([self._noise(f"series {id}") for id in mixing])
-        for owner, rows in origins.by_owner():
-            id = str(self.panel.series[owner].id)
-            if id in mixing:
-                yield rows, np.tensordot(mixing[id], mixed, 1)
-            else:
-                yield rows, self._noise(f"series {id}")
 
     def _noise(self, name: str) -> np.ndarray:
         """(steps, paths). Each row is evenly spread, which makes totals' quantiles steadier."""
@@ -171,7 +167,7 @@ def even_probabilities(count: int) -> np.ndarray:
 
 @cache
 def _even_scores(count: int) -> np.ndarray:
-    return np.array([NormalDist().inv_cdf(p) for p in even_probabilities(count)], np.float32)
+    return ndtri(even_probabilities(count)).astype(np.float32)
 
 
 def _root(covariances: np.ndarray) -> np.ndarray:
@@ -187,8 +183,7 @@ def _root(covariances: np.ndarray) -> np.ndarray:
     return dct(symmetric, norm="ortho").astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
-class Errors:
+class Errors(NamedTuple):
     """Validation errors, with a row for each origin.
 
     Attributes:
@@ -210,12 +205,7 @@ class Errors:
 
     @classmethod
     def joined(cls, parts: "Sequence[Errors]") -> "Errors":
-        return cls(
-            *(
-                np.concatenate([getattr(part, field.name) for part in parts])
-                for field in fields(cls)
-            )
-        )
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def learned_steps(count: int) -> np.ndarray:
@@ -229,47 +219,44 @@ def learn_dependence(
     """Mixtures of the patterns are fitted to the scores' mean products, by least squares."""
     numbers = {str(series.id): number for number, series in enumerate(panel.series)}
     owner = np.array([numbers[id] for id in errors.ids.tolist()])
-    read = steps[learned_steps(len(steps))]
-    shapes = np.array([*patterns(read, season)])
+    shapes = np.array([*patterns(steps[learned_steps(len(steps))], season)])
 
-    groupings, codes = _telling_groupings(panel, owner)
+    groupings = _telling_groupings(panel)
+    codes = [groups[owner] for groups in groupings.values()]
     # Large series count for more, as they do in a total.
     sizes = errors.sizes.clip(max=np.quantile(errors.sizes, MAX_SIZE_QUANTILE))
     sizes = sizes[:, None] / max(sizes.mean(), TINY)
     shared = _shared(sizes * errors.scores, sizes * errors.information, errors.times, codes, shapes)
     common = np.tensordot(shared.sum(axis=0), shapes, 1)
 
-    classes, persistences = _classes(errors.persistences, owner)
-    class_weights = [
+    means = pd.Series(errors.persistences).groupby(owner).transform("mean").to_numpy()
+    persistences = np.unique(np.quantile(means, PERSISTENCE_QUANTILES, method="nearest"))
+    own = [
         _own(errors.scores[rows], errors.information[rows], common, shapes)
-        for rows in (classes == number for number in range(len(persistences)))
+        for rows in places_of_equals(_classes(means, persistences))
     ]
-    first = [covariance(weights, steps[:1], season).item() for weights in shared]
-    mixing = _mixing(errors, codes, first)
-    used = np.flatnonzero(shared.any(axis=1))
-    paths = np.clip(SAMPLED_VALUES // (len(numbers) * len(steps)), MIN_PATHS, MAX_PATHS)
-    kept = tuple(groupings[number] for number in used)
+    used = shared.any(axis=1)
     return Dependence(
         target,
         steps,
         season,
-        kept,
+        tuple(compress(groupings, used)),
         shared[used],
-        np.array(class_weights),
+        np.array(own),
         persistences,
-        mixing,
-        int(paths),
+        _mixing(errors, codes, shared @ shapes[:, 0, 0]),
+        int(np.clip(SAMPLED_VALUES // (len(numbers) * len(steps)), MIN_PATHS, MAX_PATHS)),
     )
 
 
-def _telling_groupings(panel: Panel, owner: np.ndarray) -> tuple[list[Grouping], list[np.ndarray]]:
-    """The distinct groupings that join some series, and each origin's group under each."""
+def _telling_groupings(panel: Panel) -> dict[Grouping, np.ndarray]:
+    """The distinct groupings that join some series, with each series' group under them."""
     found: dict[bytes, tuple[Grouping, np.ndarray]] = {}
-    for grouping in [(), *((column,) for column in grouping_columns(panel.schema))]:
+    for grouping in [(), *zip(grouping_columns(panel.schema))]:
         codes, keys = grouped(panel, grouping)
         if len(keys) < len(codes):
-            found.setdefault(codes.tobytes(), (grouping, codes[owner]))
-    return [grouping for grouping, _ in found.values()], [codes for _, codes in found.values()]
+            found.setdefault(codes.tobytes(), (grouping, codes))
+    return dict(found.values())
 
 
 def _pair_products(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
@@ -327,15 +314,13 @@ def _nonnegative_weights(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return nnls(np.vstack([columns, ridge]), np.append(wanted, np.zeros(len(ridge))))[0]
 
 
-def _classes(persistences: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each origin's class of series, and each class' typical persistence."""
-    means = pd.Series(persistences).groupby(owner).transform("mean").to_numpy()
-    centres = np.unique(np.quantile(means, PERSISTENCE_QUANTILES, method="nearest"))
-    return np.abs(means[:, None] - centres).argmin(axis=1), centres
+def _classes(persistences: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """For each, the class whose `typical` one is nearest."""
+    return np.abs(persistences[:, None] - typical).argmin(axis=1)
 
 
 def _mixing(
-    errors: Errors, codes: Sequence[np.ndarray], shared: Sequence[float]
+    errors: Errors, codes: Sequence[np.ndarray], shared: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Among a few series, loadings for the correlations that no group accounts for.
 
@@ -359,6 +344,6 @@ def _mixing(
     count = apart.sum() / 2
     if (pairs * left**2).sum() / 2 <= count + PAIR_STANDARD_ERRORS * np.sqrt(2 * count):
         return {}
-    loadings = _root(np.eye(len(ids)) + left / max(1 - sum(shared), 0.1))
+    loadings = _root(np.eye(len(ids)) + left / max(1 - shared.sum(), 0.1))
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
     return dict(zip(ids.tolist(), loadings, strict=True))

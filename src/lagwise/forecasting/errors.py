@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import expit, logit, ndtr
 
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
@@ -24,9 +24,8 @@ MEAN_CLIP_WIDTHS = 10.0
 # A table holds the quantiles at these normal scores, which puts more of them in the tails.
 SCORES = np.linspace(-4, 4, 65)
 MIDDLE = len(SCORES) // 2
-PROBABILITIES = np.array([NormalDist().cdf(score) for score in SCORES])
-_EDGES = np.concatenate([[0], [NormalDist().cdf(s) for s in (SCORES[1:] + SCORES[:-1]) / 2], [1]])
-MASSES = np.diff(_EDGES)
+PROBABILITIES = ndtr(SCORES)
+MASSES = np.diff(ndtr((SCORES[1:] + SCORES[:-1]) / 2), prepend=0, append=1)
 
 
 def quantile(table: np.ndarray, probability: np.ndarray | float) -> np.ndarray:
@@ -41,11 +40,6 @@ def probability_of(table: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.interp(values, table, PROBABILITIES)
 
 
-def sample_weight(sample_size: float, half: float) -> float:
-    """The weight of a sample against a prior. It nears 1 quickly, so that no bias lingers."""
-    return sample_size**2 / (sample_size**2 + half**2)
-
-
 def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: float) -> np.ndarray:
     """The sample's quantiles, shrunk toward the `prior` table.
 
@@ -55,15 +49,14 @@ def tabulate(sample: np.ndarray, sample_size: float, prior: np.ndarray, half: fl
     if not len(sample):
         return prior
     # Weibull's positions leave a new value outside as often as they claim to.
-    table = np.interp(
-        PROBABILITIES * (len(sample) + 1) - 1, np.arange(len(sample)), np.sort(sample)
-    )
+    table = np.quantile(sample, PROBABILITIES, method="weibull")
     edge = min(int(np.searchsorted(PROBABILITIES, 2 / (sample_size + 2))), MIDDLE - 2)
     for tail, last in ((slice(0, edge), edge), (slice(len(SCORES) - edge, None), -1 - edge)):
         inner = (last % len(SCORES) + MIDDLE) // 2
         stretch = (table[last] - table[inner]) / (prior[last] - prior[inner])
         table[tail] = table[last] + stretch * (prior[tail] - prior[last])
-    return prior + sample_weight(sample_size, half) * (table - prior)
+    # The sample's weight nears 1 quickly, so that no bias lingers.
+    return prior + sample_size**2 / (sample_size**2 + half**2) * (table - prior)
 
 
 ITERATIONS = 25
@@ -78,12 +71,31 @@ def of_mean(sizes: np.ndarray, logarithm: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def of_event(happened: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    chance = logistic(odds)
+    chance = expit(odds)
     return happened - chance, (chance * (1 - chance)).clip(0.02)
 
 
-def logistic(odds: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(odds / 2)
+def posterior_mode(
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]],
+    prior: np.ndarray,
+    precision: np.ndarray,
+    tolerance: float,
+    longest_step: float = np.inf,
+) -> np.ndarray:
+    """The likeliest parameters under a normal prior, by Fisher scoring from its mean.
+
+    `derivatives` gives those of each row's prediction by the parameters, and then the slope and the
+    curvature of its log-likelihood by that prediction.
+    """
+    found = prior
+    for _ in range(ITERATIONS):
+        x, slope, curvature = derivatives(found)
+        gradient = slope @ x - precision @ (found - prior)
+        step = np.linalg.solve(x.T * curvature @ x + precision, gradient)
+        found = found + step.clip(-longest_step, longest_step)
+        if np.abs(step).max() < tolerance:
+            break
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +125,9 @@ class Regression(Record, tag="distribution.regression"):
         x, y = features.reshape(-1, len(means))[rows], outcomes.ravel()[rows]
         # The first deviation is that of the mean prediction, which the others thus leave in place.
         basis = np.vstack([x.mean(axis=0), np.eye(len(means))[1:]])
-        precision = basis.T / deviations**2 @ basis
-        share, weights = min(sample_size / len(rows), 1), means
-        for _ in range(ITERATIONS):
-            slope, curvature = likelihood(y, x @ weights)
-            hessian = share * (x.T * curvature) @ x + precision
-            step = np.linalg.solve(hessian, share * slope @ x - precision @ (weights - means))
-            weights = weights + step
-            if np.abs(step).max() < 1e-4:
-                break
+        # Instead of the rows counting for less, the prior counts for more.
+        precision = basis.T / deviations**2 @ basis * max(len(rows) / sample_size, 1)
+        weights = posterior_mode(lambda at: (x, *likelihood(y, x @ at)), means, precision, 1e-4)
         return cls(weights, np.array([x.min(axis=0) - 1, x.max(axis=0) + 1]))
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
@@ -141,27 +147,23 @@ def error_shapes(
     """
     pooled = errors[~np.isnan(errors)]
     size = size or np.abs(pooled).clip(max=20 * np.quantile(np.abs(pooled), 0.9)).mean()
-    logistic = np.log(PROBABILITIES / (1 - PROBABILITIES)) / np.log(4)
+    logistic = logit(PROBABILITIES) / np.log(4)
     prior = logistic * size * (1 + SMALL_SAMPLE_INFLATION / sample_size**0.5)
     common = tabulate(_unbiased(pooled), sample_size, prior, PRIOR_SHAPE_ERRORS) if size else prior
     if not np.diff(common).all():
         return np.tile(common, (errors.shape[1], 1))
-    steps = (_unbiased(column[~np.isnan(column)]) for column in errors.T)
     shapes = np.array(
         [
-            tabulate(step_errors, step_sample_size, common, STEP_SHAPE_ERRORS)
-            for step_errors in steps
+            tabulate(_unbiased(step), step_sample_size, common, STEP_SHAPE_ERRORS)
+            for step in errors.T
         ]
     )
     # The median stays at the forecast unless it is clearly elsewhere. The tails stay as they are.
     slight = size * max(MIN_MEDIAN_SHIFT, 4 / sample_size**0.5)
     median = common[MIDDLE] * (1 - (slight / max(abs(common[MIDDLE]), slight)) ** 2)
     shapes += (median - shapes[:, MIDDLE, None]) * (1 - np.abs(SCORES) / 1.25).clip(0)
-    shapes.sort()
-    shapes[:, :MIDDLE] = shapes[:, :MIDDLE].clip(max=median)
-    shapes[:, MIDDLE:] = shapes[:, MIDDLE:].clip(min=median)
-    shapes[:, MIDDLE] = median
-    return shapes
+    least, most = np.where(SCORES < 0, -np.inf, median), np.where(SCORES > 0, np.inf, median)
+    return np.sort(shapes).clip(least, most)
 
 
 def median_and_mean(shapes: np.ndarray, widths: float) -> tuple[np.ndarray, np.ndarray]:
@@ -175,10 +177,9 @@ def median_and_mean(shapes: np.ndarray, widths: float) -> tuple[np.ndarray, np.n
 
 
 def _unbiased(errors: np.ndarray) -> np.ndarray:
-    if not len(errors):
+    """The observed errors, and each of them again with the opposite bias."""
+    if not len(errors := errors[~np.isnan(errors)]):
         return errors
-    low, median, high = np.interp(
-        np.array([0.001, 0.5, 0.999]) * (len(errors) - 1), np.arange(len(errors)), np.sort(errors)
-    )
+    low, median, high = np.quantile(errors, [0.001, 0.5, 0.999])
     bias = sorted([0.0, median, errors.clip(low, high).mean()])[1]
     return np.concatenate([errors, errors - 2 * bias])

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
@@ -16,7 +17,6 @@ from lagwise.forecasting.errors import (
     PROBABILITIES,
     SCORES,
     Regression,
-    logistic,
     of_event,
     of_mean,
     probability_of,
@@ -122,7 +122,7 @@ class Intermittent(Record, tag="distribution.intermittent"):
         usual, features = _features(
             conditions, forecast, self.typical, self.drift, self.max_ratio, self.doubt
         )
-        return logistic(self.chance(features)), usual * np.exp(self.size(features))
+        return expit(self.chance(features)), usual * np.exp(self.size(features))
 
 
 def _features(

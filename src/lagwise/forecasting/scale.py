@@ -7,12 +7,13 @@ one that happens to be near zero cannot take the others with it.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import entr
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.forecasting.conditions import Conditions, fading_mean
-from lagwise.forecasting.errors import ITERATIONS, MAX_ERRORS_FITTED
+from lagwise.forecasting.errors import MAX_ERRORS_FITTED, posterior_mode
 
 # Each size's weight before validation, give or take a factor of e.
 PRIOR_WEIGHTS = {
@@ -58,19 +59,17 @@ class Scale(Record, tag="distribution.scale.sum"):
         x, y, ahead = sizes[origin, step] + TINY, np.abs(errors[origin, step]), np.log(steps[step])
         # The growth, a factor that all weights share, and the weights, the last two as logarithms.
         prior = np.array([PRIOR_GROWTH[0], 0, *np.log([*PRIOR_WEIGHTS.values()])])
-        precision, found = np.diag([PRIOR_GROWTH[1] ** -2, *np.ones(len(prior) - 1)]), prior
-        for _ in range(ITERATIONS):
+        precision = np.diag([PRIOR_GROWTH[1] ** -2, *np.ones(len(prior) - 1)])
+
+        def derivatives(found: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             terms = x * np.exp(found[0] * ahead[:, None] + found[1] + found[2:])
             scale = terms.sum(axis=1)
             slopes = np.column_stack([ahead, np.ones_like(y), terms / scale[:, None]])
             counts = scale / units[origin, 0] + TINY
-            counts *= (y < SURPRISE * scale) / counts.sum()
-            weighted = slopes.T * counts * min(sample_size, len(y))
-            gradient = weighted @ _shortfall(y / scale) - precision @ (found - prior)
-            move = np.linalg.solve(weighted @ slopes + precision, gradient)
-            found = found + move.clip(-1, 1)
-            if np.abs(move).max() < 0.01:
-                break
+            counts *= (y < SURPRISE * scale) / counts.sum() * min(sample_size, len(y))
+            return slopes, counts * _shortfall(y / scale), counts
+
+        found = posterior_mode(derivatives, prior, precision, tolerance=0.01, longest_step=1)
         return cls(np.exp(found[1] + found[2:]), float(found[0]), furthest)
 
     def __call__(
@@ -86,8 +85,8 @@ def _shortfall(ratio: np.ndarray) -> np.ndarray:
     That is 1 less twice the entropy of the logistic chance of a larger error. Doubled, it is about
     the logarithm of the factor that the scale lacks.
     """
-    odds = np.log(4) * ratio.clip(max=50)
-    return 2 - 4 * (np.log1p(np.exp(-odds)) + odds / (1 + np.exp(odds)))
+    larger = 1 / (1 + 4 ** ratio.clip(max=50))
+    return 2 - 4 * (entr(larger) + entr(1 - larger))
 
 
 def sizes_of(conditions: Conditions, forecast: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
