@@ -242,18 +242,14 @@ def gauss_newton(
     outputs = weights.shape[1] - cut
     first, mixed = _blocks(_pair(units, 0), _pair(inputs, 0)), _blocks(outputs * units, inputs)
     last, layer = _blocks(outputs, outputs), _blocks(units, inputs)
-    observed = np.empty(y.shape[1], np.uint64)
     for member in range(len(weights)):
-        count = 0
-        for row, value in enumerate(y[targets[member, 0]]):
-            observed[count] = row
-            count += not np.isnan(value)
+        observed = np.flatnonzero(~np.isnan(y[targets[member, 0]])).view(np.uint64)
         for unit in range(units):
             copy_line(weights[member, unit * inputs :][:inputs], layer[unit])
         for total in (first, mixed, last):
             total.fill(ZERO)
-        for start in range(0, count, MOST_ROWS):
-            rows = observed[start:count][:MOST_ROWS]
+        for start in range(0, len(observed), MOST_ROWS):
+            rows = observed[start : start + MOST_ROWS]
             read = _taken(x, columns[member], rows)
             truth = _taken(y, targets[member], rows)[0]
             length = len(truth)

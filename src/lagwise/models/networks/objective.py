@@ -21,8 +21,6 @@ from lagwise.optim.rounds import suits_kernel
 
 # A further thread is worth waking for so many weights, or cells of the curvature, times rows.
 THREAD_WORK, THREAD_CURVATURE = 1_500_000, 12_000_000
-# Of more restarts than this, each goes as a group of its own, so that threads can share them.
-MOST_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -91,10 +89,6 @@ class NetworkObjective(Objective):
         groups, members, _ = weights.shape
         if not self._suits_kernel(weights):
             return self._by_autograd(weights, self._penalty, self._errors, self.layout.units)
-        if members > MOST_TOGETHER:
-            apart = self.take(torch.arange(groups).repeat_interleave(members))
-            losses, gradients = apart.evaluate(weights.flatten(0, 1)[:, None])
-            return losses.view(groups, members), gradients.view_as(weights)
         array = weights.detach().contiguous().numpy()
         loss = np.empty((groups, members), array.dtype)
         gradient = np.empty_like(array)
