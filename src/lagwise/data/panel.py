@@ -318,6 +318,10 @@ class Panel(Record, tag="dataset"):
         """The series in a mask."""
         return self if wanted.all() else replace(self, series=list(compress(self.series, wanted)))
 
+    def sample(self, most: int) -> "Panel":
+        """At most so many of the series, in order."""
+        return Panel(self.schema, [self.series[n] for n in sample(len(self.series), most)])
+
     def around(self, origins: Origins) -> "tuple[Panel, Origins]":
         """Only the series that have origins, and the same origins in those."""
         wanted = np.bincount(origins.owner, minlength=len(self.series)) > 0
@@ -394,6 +398,11 @@ class Panel(Record, tag="dataset"):
     def ticks(self, origins: Origins) -> np.ndarray:
         """The time of each origin."""
         return self._on_grids(TimeGrid.ticks, origins, origins.position[:, None])[:, 0]
+
+    def nearest(self, ticks: np.ndarray) -> np.ndarray:
+        """Each series' position nearest to each time, as (series, times)."""
+        grids, numbers, starts = self._shared_grids()
+        return np.array([grid.nearest(ticks) for grid in grids])[numbers] - starts[:, None]
 
     def sample_of_times(self, origins: Origins, most: int) -> Origins:
         """All the origins at some of their times: about `most` of them, and at least one time's."""

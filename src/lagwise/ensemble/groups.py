@@ -67,11 +67,9 @@ def _weights(
     hierarchy: Hierarchy, fitted: Fitted, panel: Panel, start: float, horizon: int
 ) -> np.ndarray:
     """By the main target's errors from `start` on, in which each level counts alike."""
-    drawn = sample(len(panel.series), VALIDATION_SERIES)
-    panel = Panel(panel.schema, [panel.series[number] for number in drawn])
-    longest = panel.series[int(panel.lengths.argmax())]
-    rows = longest.length - 1 - int(longest.grid.nearest(np.array([start]))[0])
-    count = np.clip(HIERARCHY_ORIGINS // len(drawn), *HIERARCHY_TIMES)
+    panel = panel.sample(VALIDATION_SERIES)
+    rows = (panel.ends.position - panel.nearest(np.array([start]))[:, 0]).max()
+    count = np.clip(HIERARCHY_ORIGINS // len(panel.series), *HIERARCHY_TIMES)
     back = rows - sample(max(rows, 0), int(count))
     positions = panel.ends.position[:, None] - back
     origins = Origins(panel.ends.owner.repeat(len(back)), positions.ravel())
@@ -84,7 +82,7 @@ def _weights(
     )
     places, _ = by_target(fitted.outputs)[panel.schema.targets[0]]
     errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]
-    _, times = np.unique(panel.ticks(origins), return_inverse=True)
+    times = panel.ticks(origins)
     levels = [grouped(panel, level)[0] for level in panel.schema.hierarchy]
     level_errors = [
         _of_level(errors, codes[origins.owner], times) for codes in (*levels, panel.ends.owner)

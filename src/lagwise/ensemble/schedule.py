@@ -1,7 +1,7 @@
 """Runs a backtest's schedule. Each refit repeats everything: scaling, selection and choices."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -191,9 +191,7 @@ def score_once(
     schedule, horizon = Schedule(test), max(output.step for output in fitted.outputs)
     first = schedule.cuts(panel) - 1
     if np.isfinite(earliest):
-        first = np.maximum(
-            first, [series.grid.nearest(np.array([earliest]))[0] for series in panel.series]
-        )
+        first = np.maximum(first, panel.nearest(np.array([earliest]))[:, 0])
     scorable = schedule.before_tail(panel).observed_counts() >= MIN_VALUES
     if not (scorable := scorable & (first < panel.lengths - 1)).any():
         return None
@@ -273,31 +271,21 @@ def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Not
     )
 
 
-def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> list[Notice]:
+def _of_shared_cut(panel: Panel, cuts: np.ndarray, rows: np.ndarray) -> Iterator[Notice]:
     reason = "so that no series is scored on a time that the model learned from in another"
-    warnings = []
-    if (left_out := int((cuts - rows).clip(0).sum())) > 0:
-        warnings.append(
-            Notice(
-                "shared_cut",
-                "The series' test tails begin at different times. The fit that was scored left out "
-                f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}.",
-            )
+    if left_out := (cuts - rows).clip(0).sum():
+        yield Notice(
+            "shared_cut",
+            "The series' test tails begin at different times. The fit that was scored left out "
+            f"{left_out:,} of the {cuts.sum():,} rows before them, {reason}.",
         )
-    if (later := (rows > cuts) & (rows < panel.lengths)).any():
-        warnings.append(
-            Notice(
-                "shared_cut",
-                f"Series {{series}} were scored on part of the tail, {reason}.",
-                panel.ids(later),
-            )
-        )
-    if (ended := rows == panel.lengths).any():
-        warnings.append(
-            Notice(
-                "not_scored",
-                f"Series {{series}} end early and were not scored, {reason}.",
-                panel.ids(ended),
-            )
-        )
-    return warnings
+    yield from panel.notices(
+        (rows > cuts) & (rows < panel.lengths),
+        "shared_cut",
+        f"Series {{series}} were scored on part of the tail, {reason}.",
+    )
+    yield from panel.notices(
+        rows == panel.lengths,
+        "not_scored",
+        f"Series {{series}} end early and were not scored, {reason}.",
+    )

@@ -12,7 +12,6 @@ from lagwise.core.frequency import DAY, MONTH, SECOND
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.records import records_in
-from lagwise.core.sampling import sample
 from lagwise.data.holidays import (
     FEASTS,
     OF_WHOLE_MONTHS,
@@ -286,16 +285,16 @@ def _mean_changes(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
     Steps within one day are averaged first. Each series counts in its own typical change.
     """
+    panel = panel.sample(SEARCHED_SERIES)
     parts = panel.channel(panel.schema.targets[0]).parts
     pairs, changes = [np.empty((0, 4), dtype=int)], [np.empty(0)]
-    for number in sample(len(parts), SEARCHED_SERIES):
-        at = np.flatnonzero(~np.isnan(parts[number]))[-SEARCHED_ROWS // min(len(parts), 10) :]
+    for number, values in enumerate(parts):
+        at = np.flatnonzero(~np.isnan(values))[-SEARCHED_ROWS // min(len(parts), 10) :]
         if len(at) < 2:
             continue
-        values = parts[number][at]
         first, stop = (edge[0] for edge in panel.days(panel.ends[[number]], at[None]))  # type: ignore[index]
         _, starts, stretch = np.unique(first, return_index=True, return_inverse=True)
-        means = np.bincount(stretch, values) / np.bincount(stretch)
+        means = np.bincount(stretch, values[at]) / np.bincount(stretch)
         change = np.diff(np.log(means) if means.min() > 0 else means)
         if change.any():
             days = np.column_stack([first[starts], stop[starts]])

@@ -14,6 +14,7 @@ from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.groups import Membership, group_names, schema_of_groups, summed
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.rows import places_of_equals
 from lagwise.data.series import Series
 from lagwise.forecasting.request import Request
 
@@ -37,10 +38,9 @@ def corrections(
 
     weighted = summing @ diags_array(of_series)
     system = weighted @ summing.T + diags_array(of_groups)
-    # With a diagonal of ones, groups of very different sizes cost no precision.
-    scale = diags_array(system.diagonal() ** -0.5)
-    factors = splu((scale @ system @ scale).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    return weighted.T @ (scale @ factors.solve(scale @ discrepancies))
+    # It is positive definite. Without pivoting, groups of very different sizes cost no precision.
+    factors = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return weighted.T @ factors.solve(discrepancies)
 
 
 # The mean, and quantiles whose distance is the size of its error.
@@ -127,8 +127,7 @@ def moved(
     """Quantiles whose `means` move. Above a floor they are stretched, so that a 0 stays one."""
     above = means - floors
     stretched = np.isfinite(floors) & (above > 0)
-    factors = (values - np.where(stretched, floors, 0)) / np.where(stretched, above, 1)
-    return values + moves * np.where(stretched, factors, 1)
+    return values + moves * np.divide(values - floors, above, np.ones_like(values), where=stretched)
 
 
 def established(panel: Panel, origins: Origins, rows: int) -> np.ndarray:
@@ -143,9 +142,8 @@ def established(panel: Panel, origins: Origins, rows: int) -> np.ndarray:
 
 def _cohorts(panel: Panel, origins: Origins, rows: int) -> Iterator[np.ndarray]:
     """The established origins' numbers, in tables of (times, series) with the same series."""
-    ticks, alike = panel.ticks(origins), dict[bytes, list[np.ndarray]]()
-    order = np.lexsort((origins.owner, ticks))
-    for numbers in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1):
+    alike: dict[bytes, list[np.ndarray]] = {}
+    for numbers in places_of_equals(panel.ticks(origins)):
         if len(members := numbers[established(panel, origins[numbers], rows)]):
             alike.setdefault(origins.owner[members].tobytes(), []).append(members)
     return map(np.array, alike.values())

@@ -11,9 +11,8 @@ from statistics import fmean
 import numpy as np
 
 from lagwise.core.names import quoted
-from lagwise.core.notices import Notice
+from lagwise.core.notices import Notice, gathered
 from lagwise.core.records import Record
-from lagwise.core.sampling import sample
 from lagwise.data import gaps
 from lagwise.data.jumps import JumpRules
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes
@@ -56,11 +55,11 @@ class Interruptions(Record, tag="interruptions"):
     @classmethod
     def of(cls, panel: Panel) -> "Interruptions":
         """Those columns whose spells move the main target."""
-        sampled = [panel.series[number] for number in sample(len(panel.series), SEARCHED_SERIES)]
-        panel, columns = Panel(panel.schema, sampled), []
+        panel, columns = panel.sample(SEARCHED_SERIES), []
         for name in known_on_grid(panel, panel.schema.targets):
             parts = [
-                gaps.filled(series.channels[name].values[: series.length]) for series in sampled
+                gaps.filled(series.channels[name].values[: series.length])
+                for series in panel.series
             ]
             values, counts = np.unique(np.hstack(parts), return_counts=True)
             if np.isfinite(values).sum() != 2:
@@ -70,7 +69,7 @@ class Interruptions(Record, tag="interruptions"):
             if abs(effect := _effect(panel, marked)) > INTERRUPTION_RATIO:
                 lengths = np.hstack([np.diff(_spells(mask)).ravel() for mask in marked])
                 # The models have learned what follows a spell of the usual length, if there is one.
-                familiar = np.median(lengths) if len(lengths) > 2 * len(sampled) else 0
+                familiar = np.median(lengths) if len(lengths) > 2 * len(parts) else 0
                 shortest = SHORTEST_RISE if effect > 0 else JumpRules.min_lasting_values
                 columns.append((name, usual, max(int(INTERRUPTION_RATIO * familiar) + 1, shortest)))
         return cls(tuple(columns))
@@ -92,23 +91,23 @@ class Interruptions(Record, tag="interruptions"):
 
     def warnings(self, panel: Panel) -> list[Notice]:
         """Names the spells that are behind the end of each series."""
-        found: dict[str, list[str]] = {}
-        for series in panel.series if self.columns else ():
-            where = "" if series.id is None else f" in {series.id}"
-            for name, _, start, stop in self._long_spells(series):
-                if start < series.length:
-                    spell = f"{series.grid.show(start)} to {series.grid.show(stop - 1)}{where}"
-                    found.setdefault(panel.specs[name].source, []).append(spell)
-        return [
+        return gathered(
             Notice(
                 "interruption",
                 "{column} marks a long interruption: {spells}. Steps at which it has its usual "
                 "value are forecast as if there had been none.",
-                column=quoted(column),
-                spells=[*map(quoted, spells)],
+                column=quoted(panel.specs[name].source),
+                spells=[
+                    quoted(
+                        series.grid.show_span(start, stop - 1)
+                        + ("" if series.id is None else f" in {series.id}")
+                    )
+                ],
             )
-            for column, spells in found.items()
-        ]
+            for series in panel.series
+            for name, _, start, stop in self._long_spells(series)
+            if start < series.length
+        )
 
     def _long_spells(self, series: Series) -> Iterator[tuple[str, float, int, int]]:
         for name, usual, least in self.columns:

@@ -8,7 +8,6 @@ import numpy as np
 from lagwise.core.frequency import DAY, DAYS_A_WEEK
 from lagwise.core.notices import SeriesId
 from lagwise.core.records import Record
-from lagwise.core.sampling import sample
 from lagwise.data.groups import group_names
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.data.schema import columns_of
@@ -207,9 +206,7 @@ class NewSeries(Record, tag="new_series"):
         cls, panel: Panel, launches: Panel | None, outputs: Sequence[Output], bounds: Bounds
     ) -> "NewSeries":
         """From the `launches` or, with none, from the first rows of any series."""
-        series = (launches or panel).series
-        starts = {}
-        part = Panel(panel.schema, [series[n] for n in sample(len(series), LEARNED_SERIES)])
+        part, starts = (launches or panel).sample(LEARNED_SERIES), {}
         kinds = np.unique(kinds_of(part)).tolist()
         # The profile has fitted each kind to the very series whose errors are measured.
         optimism = np.sqrt(1 + len(kinds) / len(part.series))

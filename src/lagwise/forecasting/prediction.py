@@ -11,7 +11,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series, values_at
 from lagwise.features.reader import Reader
 from lagwise.features.special_days import holiday_warnings
@@ -63,18 +63,13 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
             "The series have different lengths and no time column, so nothing says which of their "
             "values to add up. Name one with data.time."
         )
-    last = panel.series[int(ticks.argmax())]
-    latest = ticks.max(keepdims=True)
-    lengths = panel.lengths.copy()
-    for number in np.flatnonzero(ticks < latest).tolist():
-        series = panel.series[number]
-        position = series.grid.nearest(latest)
-        if series.grid.ticks(position) != latest:
-            raise LagwiseError(
-                f"Series {quoted(series.id)} and {quoted(last.id)} have different time stamps, so "
-                "they cannot be added up. Set a data.frequency that they share."
-            )
-        lengths[number] = position[0] + 1
+    last = panel.series[ticks.argmax()]
+    lengths = panel.nearest(ticks.max(keepdims=True))[:, 0] + 1
+    if apart := panel.ids(panel.ticks(Origins(panel.ends.owner, lengths - 1)) != ticks.max()):
+        raise LagwiseError(
+            f"Series {quoted(apart[0])} and {quoted(last.id)} have different time stamps, so "
+            "they cannot be added up. Set a data.frequency that they share."
+        )
     behind = lengths - panel.lengths
     end = last.grid.show(last.length - 1)
     ended = behind >= horizon

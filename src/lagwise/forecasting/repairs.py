@@ -1,6 +1,6 @@
 """Sets disturbances aside before a model learns from a series, or forecasts from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -21,6 +21,8 @@ from lagwise.features.local_clock import local_season, seasonal_misses
 from lagwise.features.special_days import holiday_share
 from lagwise.forecasting.request import Request
 
+# Findings by target, each with the mask of those origins of a series that it serves.
+Versions = Iterator[tuple[dict[str, Disturbances], np.ndarray]]
 # A cache: a fit, its history and each table of a run need the same series' disturbances.
 _FOUND: WeakKeyDictionary[Series, dict["Repairs", dict[str, Disturbances]]] = WeakKeyDictionary()
 _LISTED = "{times}. See anomalies.csv, or anomalies() in Python."
@@ -83,23 +85,17 @@ class Repairs(Record, tag="repairs"):
         """The same origins, each in its series as repaired by what was known then."""
         if not (self.rules and len(origins)):
             return panel, origins
-        versions: list[Series] = []
-        owner, position = np.empty((2, len(origins)), dtype=int)
-        for number, rows in counting(list(origins.by_owner()), "series"):
-            whole, at = self._examined(panel.schema, panel.series[number]), origins.position[rows]
-            left, part, last = np.ones(len(at), dtype=bool), whole, None
-            # Work back from the newest origin. Those after its findings settled share its version.
-            while left.any():
-                newest = at[left].max()
-                part = self._truncated(panel.schema, part, newest + 1)
-                found = {name: replace(each, settled=0) for name, each in _findings(part).items()}
-                if found != last:
-                    versions.append(_repaired(whole, found))
-                alike, last = left & (at >= min(_settled(part), newest)), found
-                owner[rows][alike] = len(versions) - 1
-                position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
-                left &= ~alike
-        return Panel(panel.schema, versions), Origins(owner, position)
+        return _in_versions(panel, origins, partial(self._known_at, panel.schema))
+
+    def _known_at(self, schema: Schema, series: Series, positions: np.ndarray) -> Versions:
+        """Works back from the newest origin. Those after its findings settled share them."""
+        part, left = self._examined(schema, series), np.ones(len(positions), dtype=bool)
+        while left.any():
+            newest = positions[left].max()
+            part = self._truncated(schema, part, newest + 1)
+            alike = left & (positions >= min(_settled(part), newest))
+            yield {name: replace(each, settled=0) for name, each in _findings(part).items()}, alike
+            left &= ~alike
 
     def _truncated(self, schema: Schema, whole: Series, stop: int) -> Series:
         """The first rows of a series, examined again unless the later ones changed no finding."""
@@ -144,25 +140,38 @@ def outside_episodes(panel: Panel, origins: Origins) -> Origins:
 
 def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     """The same origins, in series repaired by all that was found but the shifts still to come."""
+    return _in_versions(panel, origins, _without_later_shifts)
+
+
+def _without_later_shifts(series: Series, positions: np.ndarray) -> Versions:
+    found = _findings(series)
+    starts = sorted({shift[0] for each in found.values() for shift in each.shifts})
+    passed = np.searchsorted(starts, positions, side="right")
+    for count in np.unique(passed).tolist():
+        known = {
+            name: replace(
+                each,
+                shifts=tuple(shift for shift in each.shifts if shift[0] in starts[:count]),
+                possible_shift=None,
+            )
+            for name, each in found.items()
+        }
+        yield known, passed == count
+
+
+def _in_versions(
+    panel: Panel, origins: Origins, versions_of: Callable[[Series, np.ndarray], Versions]
+) -> tuple[Panel, Origins]:
+    """The same origins, each in a version of its series that has its own repairs."""
     versions: list[Series] = []
     owner, position = np.empty((2, len(origins)), dtype=int)
-    for number, rows in origins.by_owner():
-        whole, at = panel.series[number], origins.position[rows]
-        found = _findings(whole)
-        shifts = sorted({shift[0] for each in found.values() for shift in each.shifts})
-        passed = np.searchsorted(shifts, at, side="right")
-        for count in np.unique(passed).tolist():
-            known = {
-                name: replace(
-                    each,
-                    shifts=tuple(shift for shift in each.shifts if shift[0] in shifts[:count]),
-                    possible_shift=None,
-                )
-                for name, each in found.items()
-            }
-            owner[rows][passed == count] = len(versions)
-            versions.append(_repaired(whole, known))
-        position[rows] = at - launch(whole)
+    for number, rows in counting(list(origins.by_owner()), "series"):
+        whole, at, last = panel.series[number], origins.position[rows], None
+        for found, alike in versions_of(whole, at):
+            if found != last:
+                versions.append(_repaired(whole, last := found))
+            owner[rows][alike] = len(versions) - 1
+            position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
     return Panel(panel.schema, versions), Origins(owner, position)
 
 
@@ -241,17 +250,12 @@ def _findings(series: Series) -> dict[str, Disturbances]:
 def _disturbances(
     schema: Schema, series: Series, rules: DisturbanceRules
 ) -> dict[str, Disturbances]:
-    frequency = schema.frequency
-    year, explained = (
-        steps_in_year(frequency),
-        partial(_is_event, schema, series, rules.event_ratio),
-    )
     return {
         target: find_disturbances(
             series.channels[target].values,
-            frequency.seasons,
-            year,
-            partial(explained, target),
+            schema.frequency.seasons,
+            steps_in_year(schema.frequency),
+            partial(_is_event, schema, series, rules.event_ratio, target),
             rules,
         )
         for target in schema.targets
@@ -271,7 +275,7 @@ def _is_event(schema: Schema, series: Series, ratio: float, target: str, positio
             return True
     for name, channel in series.channels.items():
         if channel.known:
-            index = int(series.containing(name, [position])[0])
+            (index,) = series.containing(name, [position])
             changes = np.abs(np.diff(channel.values[: max(index + 1, 0)]))
             if len(changes) and changes[-1] > ratio * np.nansum(changes) / len(changes):
                 return True

@@ -215,7 +215,7 @@ class Sums:
         if not self.by:
             yield self.rows[0], self.origins
         for rows in self._rows_by_time:
-            positions = np.array([series.grid.nearest(self._times) for series in self.panel.series])
+            positions = self.panel.nearest(self._times)
             yield rows[rows >= 0], Origins(np.nonzero(rows >= 0)[0], positions[rows >= 0])
 
     def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
