@@ -29,32 +29,17 @@ NO_LIMIT = np.float32(np.inf)
 LAST_DENOMINATOR = 21
 
 
-def _lambert_fraction(dtype: type) -> list[tuple[np.floating, ...]]:
+def _lambert_fraction() -> list[tuple[np.float32, ...]]:
     """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
     above, below = Polynomial([1]), Polynomial([LAST_DENOMINATOR])
     for odd in range(LAST_DENOMINATOR - 2, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
-    return [tuple((side.coef[::-1] / side.coef[0]).astype(dtype)) for side in (above, below)]
+    return [tuple((side.coef[::-1] / side.coef[0]).astype(np.float32)) for side in (above, below)]
 
 
 # Unlike the library's tanh, this compiles to vector operations. It is off by at most 4e-7.
-ABOVE, BELOW = _lambert_fraction(np.float32)
+ABOVE, BELOW = _lambert_fraction()
 SATURATED = np.float32(7.45)
-EXACT_ABOVE, EXACT_BELOW = _lambert_fraction(np.float64)
-# The fraction is exact in float64 for an argument that has been halved so many times.
-HALVINGS = 3
-
-
-@compiled
-def activate(sums: np.ndarray) -> None:
-    """The tanh of a line of float64 in place, exact but for rounding."""
-    for place in range(len(sums)):
-        z = _clip(sums[place], 20.0) / 2**HALVINGS
-        above = z * _polynomial(EXACT_ABOVE, z * z)
-        below = _polynomial(EXACT_BELOW, z * z)
-        for _ in range(HALVINGS):
-            above, below = 2 * above * below, above * above + below * below
-        sums[place] = above / below
 
 
 @vectorised

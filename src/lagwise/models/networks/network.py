@@ -7,9 +7,6 @@ from scipy.special import softmax
 
 from lagwise.regression.model import Predictor
 
-# Fewer activations are left to NumPy, so that a single forecast need not load numba for them.
-COMPILED_FROM = 5000
-
 
 @dataclass(frozen=True, eq=False)
 class Network(Predictor, tag="network"):
@@ -54,13 +51,7 @@ class Network(Predictor, tag="network"):
         return self.settings
 
     def _activations(self, x: np.ndarray) -> np.ndarray:
-        sums = x @ self.hidden + self.hidden_bias
-        if sums.size < COMPILED_FROM or sums.dtype != np.float64:
-            return np.tanh(sums)
-        from lagwise.models.networks.kernel import activate
-
-        activate(line := sums.ravel())
-        return line.reshape(sums.shape)
+        return np.tanh(x @ self.hidden + self.hidden_bias)
 
 
 @dataclass(frozen=True, eq=False)
