@@ -9,6 +9,7 @@ from scipy.optimize import LbfgsInvHessProduct, minimize
 from lagwise import LagwiseError
 from lagwise.models import MLP, MultiOutputMLP
 from lagwise.models.networks import population as network_population
+from lagwise.models.networks.kernel import activate
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.optim.job import train_populations
@@ -113,7 +114,7 @@ def test_a_member_ends_as_it_would_have_alone(optimizer, skip):
 @pytest.mark.parametrize("huber", [None, 0.2])
 @pytest.mark.parametrize("skip", [False, True])
 @pytest.mark.parametrize("several", [False, True])
-def test_the_loss_and_its_gradient_are_those_of_the_documented_formula(huber, skip, several):
+def test_the_written_gradient_equals_autograds(huber, skip, several):
     tasks = [Task(np.arange(4), (0, 1))] if several else problem().tasks[1:]
     job = first_job(MultiOutputMLP(3, 0.7, skip, 1, huber=huber), tasks, LBFGS())
     layout, (x, y) = job.objective.layout, map(torch.tensor, problem().table(tasks[0]))
@@ -180,6 +181,12 @@ def test_minibatches_hold_the_rows_that_were_dealt(precision):
     for rows, batch in zip(dealt, job.objective.minibatches(20, 0, 4), strict=True):
         expected = job.objective.minibatch(rows).evaluate(weights)
         torch.testing.assert_close(batch.evaluate(weights), expected)
+
+
+def test_the_compiled_tanh_is_numpys():
+    sums = np.concatenate([np.linspace(-25, 25, 10_001), [1e-300, np.inf, -np.inf, np.nan]])
+    activate(found := sums.copy())
+    np.testing.assert_allclose(found, np.tanh(sums), rtol=2e-15)
 
 
 def test_curvature_is_the_hessian_where_the_fit_is_exact():

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from lagwise.core.names import counted, listing
 from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel
@@ -40,7 +42,7 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> Iterator[Notice
         )
     for target, (low, high) in plan.bounds(panel).items():
         parts = panel.channel(target).parts
-        if outside := sum(int(((part < low) | (part > high)).sum()) for part in parts):
+        if outside := sum(np.count_nonzero((part < low) | (part > high)) for part in parts):
             yield Notice(
                 "out_of_bounds",
                 f"{target!r} has {counted(outside, 'value')} outside recipe.bounds.",

@@ -235,7 +235,7 @@ def learn_dependence(
         _own(errors.scores[rows], errors.information[rows], common, shapes)
         for rows in places_of_equals(_classes(means, persistences))
     ]
-    used = shared.sum(axis=1) > 0
+    used = shared.any(axis=1)
     return Dependence(
         target,
         steps,

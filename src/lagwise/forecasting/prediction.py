@@ -63,7 +63,7 @@ def ending_together(panel: Panel, horizon: int, warnings: list[Notice]) -> Panel
             "The series have different lengths and no time column, so nothing says which of their "
             "values to add up. Name one with data.time."
         )
-    last = panel.series[int(ticks.argmax())]
+    last = panel.series[ticks.argmax()]
     lengths = panel.nearest(ticks.max(keepdims=True))[:, 0] + 1
     if apart := panel.ids(panel.ticks(Origins(panel.ends.owner, lengths - 1)) != ticks.max()):
         raise LagwiseError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -80,9 +81,18 @@ class MixtureObjective(Objective):
     layout: MixtureLayout
     floor: float
 
+    @torch.enable_grad()
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        units = self.layout.components * self.layout.units
-        return self._by_autograd(weights, self.penalty, lambda *tile: self.expect(*tile)[0], units)
+        leaf: Any = weights.detach().requires_grad_()
+        penalty = self.penalty(leaf)
+        penalty.sum().backward()
+        loss = penalty.detach()
+        width = weights.shape[1] * self.layout.components * self.layout.units
+        for groups, x, y in self.tiles(width):
+            deviance = self.expect(leaf[groups], x, y)[0]
+            deviance.sum().backward()
+            loss[groups] += deviance.detach()
+        return loss / self.count[:, None], leaf.grad / self.count[:, None, None]
 
     def penalty(self, weights: Tensor) -> Tensor:
         first, output, spread = self.layout.split(weights)

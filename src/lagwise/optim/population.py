@@ -144,25 +144,6 @@ class Objective(ABC):
             for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
                 yield groups, *self._read(groups, x, y)
 
-    @torch.enable_grad()
-    def _by_autograd(
-        self,
-        weights: Tensor,
-        penalty: Callable[[Tensor], Tensor],
-        errors: Callable[[Tensor, Tensor, Tensor], Tensor],
-        units: int,
-    ) -> tuple[Tensor, Tensor]:
-        """`evaluate`, from each member's `penalty` and its summed `errors` on the `tiles`."""
-        leaf: Any = weights.detach().requires_grad_()
-        penalties = penalty(leaf)
-        penalties.sum().backward()
-        loss = penalties.detach()
-        for groups, x, y in self.tiles(weights.shape[1] * units):
-            of_tile = errors(leaf[groups], x, y)
-            of_tile.sum().backward()
-            loss[groups] += of_tile.detach()
-        return loss / self.count[:, None], leaf.grad / self.count[:, None, None]
-
     def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """For `tiles`: the inputs and the truths of some groups, from some rows of `x` and `y`."""
         raise NotImplementedError

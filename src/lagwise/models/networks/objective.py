@@ -1,7 +1,9 @@
-"""The loss of a population of tanh networks, and its derivatives.
+"""The loss of a population of tanh networks, with its derivatives written out by hand.
 
 The usual case, one target in float32 on the CPU, runs in the compiled loops of `kernel.py`. The
-rest is left to autograd, on tiles that fit the processor's cache.
+rest runs in torch, on tiles that fit the processor's cache. There tanh(z) is 2 sigmoid(2 z) - 1,
+which some processors compute several times faster. With autograd, training on the CPU in float64 or
+with several targets would take up to twice as long.
 """
 
 from collections.abc import Sequence
@@ -12,7 +14,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss
 
 from lagwise.core.threads import in_shares
 from lagwise.models.networks import kernel
@@ -21,6 +22,8 @@ from lagwise.optim.rounds import suits_kernel
 
 # A further thread is worth waking for so many weights, or cells of the curvature, times rows.
 THREAD_WORK, THREAD_CURVATURE = 1_500_000, 12_000_000
+# Of more restarts than this, each goes as a group of its own, so that threads can share them.
+MOST_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -44,21 +47,13 @@ class Layout:
     def size(self) -> int:
         return self.units * (self.inputs + 1) + self.targets * (self.neurons + 1)
 
-    def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def split(self, weights: Tensor, dim: int = -1) -> tuple[Tensor, Tensor, Tensor]:
         """Views of the first layer (each unit's bias first), the output weights and their bias."""
         units, targets = self.units, self.targets
         first, output, bias = weights.split(
-            [units * (self.inputs + 1), targets * self.neurons, targets], -1
+            [units * (self.inputs + 1), targets * self.neurons, targets], dim
         )
-        return first.unflatten(-1, (units, -1)), output.unflatten(-1, (targets, -1)), bias
-
-    def predict(self, weights: Tensor, x: Tensor) -> Tensor:
-        """(groups, members, targets, rows), from each group's `x` as (1 + inputs, rows)."""
-        first, output, bias = self.split(weights)
-        units = (first.flatten(1, 2) @ x).unflatten(1, first.shape[1:3])
-        neurons, skip = units.tensor_split([self.neurons], dim=2)
-        result = output @ neurons.tanh() + bias[..., None]
-        return result + skip if self.skip else result
+        return first.unflatten(dim, (units, -1)), output.unflatten(dim, (targets, -1)), bias
 
     def penalised(self) -> Tensor:
         """1 for each weight and 0 for each bias."""
@@ -73,22 +68,27 @@ class NetworkObjective(Objective):
     """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
 
     All groups share `x` and `y`, each (variables, rows). `columns` and `targets` number each
-    group's own lines of them, and its first input is a line of ones. `penalised` marks all
-    weights but the biases. With squared errors, the threshold `huber` is infinite.
+    group's own lines of them, and its first input is a line of ones. `present` marks each group's
+    neurons that are not padding, and `penalised` all weights but the biases.
     """
 
-    by_group = ("columns", "targets")
+    by_group = ("columns", "targets", "present")
 
     layout: Layout
     columns: Tensor
     targets: Tensor
+    present: Tensor
     penalised: Tensor
-    huber: float
+    huber: float | None
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         groups, members, _ = weights.shape
         if not self._suits_kernel(weights):
-            return self._by_autograd(weights, self._penalty, self._errors, self.layout.units)
+            return self._evaluate_in_torch(weights)
+        if members > MOST_TOGETHER:
+            apart = self.take(torch.arange(groups).repeat_interleave(members))
+            losses, gradients = apart.evaluate(weights.flatten(0, 1)[:, None])
+            return losses.view(groups, members), gradients.view_as(weights)
         array = weights.detach().contiguous().numpy()
         loss = np.empty((groups, members), array.dtype)
         gradient = np.empty_like(array)
@@ -114,8 +114,8 @@ class NetworkObjective(Objective):
         else:
             hessian.zero_()
             for part, x, y in members.tiles(size):
-                jacobian = self._jacobian(weights[part], x, y)
-                hessian[part].baddbmm_(jacobian.mT, jacobian)
+                jacobian = self._jacobian(weights[part, None], x, y)
+                hessian[part].baddbmm_(jacobian, jacobian.mT)
         hessian.diagonal(dim1=1, dim2=2).add_(members._decays)
         return hessian.mul_(2 / members.count[:, None, None])
 
@@ -146,7 +146,7 @@ class NetworkObjective(Objective):
     @cached_property
     def _shared(self) -> tuple[Any, ...]:
         """The kernels' last arguments, which all groups share."""
-        return self.x.numpy(), self.y.numpy(), self.layout.units, np.float32(self.huber)
+        return self.x.numpy(), self.y.numpy(), self.layout.units, np.float32(self.huber or np.inf)
 
     @cached_property
     def _by_group(self) -> list[np.ndarray]:
@@ -164,24 +164,78 @@ class NetworkObjective(Objective):
         return self.decay[:, None] * self.penalised
 
     def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return x[self.columns[groups]], y[self.targets[groups, None]]
+        return _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
 
-    def _penalty(self, weights: Tensor) -> Tensor:
-        return (weights.square() * self._decays[:, None]).sum(dim=-1)
+    def _evaluate_in_torch(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        loss = weights.new_zeros(weights.shape[:2])
+        gradient = torch.zeros_like(weights)
+        for groups, x, y in self.tiles(weights.shape[1] * self.layout.units):
+            self._accumulate(weights[groups], x, y, loss[groups], gradient[groups])
+        # Rounding leaves padding a tiny gradient, which Adam would take a full step along.
+        self.layout.split(gradient)[1].mul_(self.present[:, None, None])
+        pull = weights * self._decays[:, None]
+        loss += (pull * weights).sum(dim=-1)
+        gradient.add_(pull).mul_(2 / self.count[:, None, None])
+        return loss / self.count[:, None], gradient
 
-    def _errors(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        predictions = self.layout.predict(weights, x)
-        truth = torch.where(y.isnan(), predictions.detach(), y)
-        return 2 * huber_loss(predictions, truth, "none", self.huber).sum(dim=(-2, -1))
+    def _forward(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first layer's units, its neurons' sigmoids, and the residuals (0 if unobserved)."""
+        neurons = self.layout.neurons
+        first, output, bias = self.layout.split(weights)
+        units = torch.bmm((2 * first).flatten(1, 2), x).unflatten(1, first.shape[1:-1])
+        residual = (bias - output.sum(dim=-1))[..., None] - y[:, None]
+        if self.layout.skip:
+            residual.add_(units[:, :, neurons:], alpha=0.5)
+        # One pass over all units is quicker than a strided pass over the neurons alone.
+        sigmoids = units.sigmoid_()[:, :, :neurons]
+        residual.add_(output @ sigmoids, alpha=2)
+        return units, sigmoids, residual.nan_to_num_(0.0, torch.inf, -torch.inf)
 
-    @torch.enable_grad()
+    def _accumulate(
+        self, weights: Tensor, x: Tensor, y: Tensor, loss: Tensor, gradient: Tensor
+    ) -> None:
+        """Add one tile's summed error, and half its gradient."""
+        layout, neurons = self.layout, self.layout.neurons
+        units, sigmoids, residual = self._forward(weights, x, y)
+        # Half of each error's derivative. Without a threshold, the error is `residual**2`.
+        force = residual if self.huber is None else residual.clamp(-self.huber, self.huber)
+        loss += (2 * residual).sub_(force).mul_(force).sum(dim=(-2, -1))
+        first_gradient, output_gradient, bias_gradient = layout.split(gradient)
+        total = force.sum(dim=-1)
+        bias_gradient += total
+        output_gradient.add_(force @ sigmoids.mT, alpha=2).sub_(total[..., None])
+        # With one target, its output weights can scale the small product instead of the tile.
+        single = layout.targets == 1
+        outgoing = 4 * layout.split(weights)[1].mT
+        upstream = force.expand_as(sigmoids) if single else outgoing @ force
+        torch.ops.aten.sigmoid_backward.grad_input(upstream, sigmoids, grad_input=sigmoids)
+        if layout.skip:
+            units[:, :, neurons:] = force
+        product = torch.bmm(units.flatten(1, 2), x.mT).view_as(first_gradient)
+        if single:
+            product[:, :, :neurons] *= outgoing
+        first_gradient += product
+
     def _jacobian(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """(members, rows, parameters), each row scaled by the root of its weight in the loss."""
-        # Each row has a copy of the weights, and so gets a gradient of its own.
-        copies = weights[:, None].repeat(1, x.shape[-1], 1).requires_grad_()
-        predictions = self.layout.predict(
-            copies.flatten(0, 1)[:, None], x.mT.flatten(0, 1)[..., None]
-        )
-        errors = predictions.view_as(y) - y
-        roots = (self.huber / errors.abs()).clamp_max(1).sqrt().nan_to_num()
-        return torch.autograd.grad(errors, copies, roots)[0]
+        """(members, parameters, rows), each row scaled by the root of its weight in the loss."""
+        layout = self.layout
+        _, sigmoids, residual = self._forward(weights, x, y)
+        hidden = 2 * sigmoids[:, 0] - 1
+        root = y.isfinite().to(x.dtype)
+        if self.huber is not None:
+            root *= (self.huber / residual[:, 0].abs()).clamp_max(1).sqrt()
+        slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root
+        if layout.skip:
+            slopes = torch.cat([slopes, root], dim=1)
+        jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
+        first, output, bias = layout.split(jacobian, dim=1)
+        torch.mul(slopes[:, :, None], x[:, None], out=first)
+        output[:, 0], bias[:] = hidden * root, root
+        return jacobian
+
+
+def _gather(lines: Tensor, index: Tensor) -> Tensor:
+    """`lines[index]`. `index_select` is faster, but only on contiguous lines."""
+    if not lines.is_contiguous():
+        return lines[index]
+    return lines.index_select(0, index.flatten()).unflatten(0, index.shape)

@@ -31,6 +31,7 @@ class NetworkPopulation(Population):
     # The ridge solution that a skip path starts from need not be exact.
     start_rows = 5000
 
+    present: Tensor
     penalised: Tensor
 
     def __init__(
@@ -43,7 +44,8 @@ class NetworkPopulation(Population):
         error_weight: float = 1.0,
     ) -> None:
         inputs = max(len(group.columns) for group in groups)
-        layout = Layout(inputs, max(group.size for group in groups), len(groups[0].targets), skip)
+        sizes = [group.size for group in groups]
+        layout = Layout(inputs, max(sizes), len(groups[0].targets), skip)
         super().__init__(
             groups,
             layout,
@@ -54,10 +56,15 @@ class NetworkPopulation(Population):
             error_weight=error_weight,
         )
         self.decays /= error_weight
-        self.register_constants(penalised=layout.penalised().numpy())
+        present = np.greater.outer(sizes, range(layout.neurons))
+        self.register_constants(present=present, penalised=layout.penalised().numpy())
 
     def members(self, x: Tensor, groups: slice = ALL) -> Tensor:
-        return self.layout.predict(self.weights[groups], self._lines(x)[self.columns[groups]])
+        first, output, bias = self.layout.split(self.weights[groups])
+        units = first @ self._lines(x)[self.columns[groups]][:, None]
+        neurons = self.layout.neurons
+        result = output @ units[:, :, :neurons].tanh() + bias[..., None]
+        return result + units[:, :, neurons:] if self.layout.skip else result
 
     def squared_weights(self) -> Tensor:
         """Each member's sum of squared weights, biases left out."""
@@ -72,8 +79,9 @@ class NetworkPopulation(Population):
             self.layout,
             self.columns,
             self.targets,
+            self.present,
             self.penalised,
-            self.settings["huber"] or np.inf,
+            self.settings["huber"],
         )
 
     def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:
