@@ -10,7 +10,7 @@ from sklearn.metrics import mean_pinball_loss
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.models import Quantile
-from lagwise.models.networks.quantile import PROBABILITIES
+from lagwise.models.networks.network import PROBABILITIES
 from lagwise.models.networks.quantile_population import quantile_loss
 from lagwise.optim import Adam
 from lagwise.regression.jobs import run

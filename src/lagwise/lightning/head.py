@@ -28,8 +28,9 @@ from lagwise.lightning.preselection import Preselection
 from lagwise.models import MLP
 from lagwise.models.mixture_training import MixturePopulation
 from lagwise.models.networks.mlp import LEAST_HUBER
+from lagwise.models.networks.network import MIDDLE, PROBABILITIES
 from lagwise.models.networks.population import NetworkPopulation
-from lagwise.models.networks.quantile import LIGHT_DECAY, MIDDLE, PROBABILITIES, Quantile
+from lagwise.models.networks.quantile import LIGHT_DECAY, Quantile
 from lagwise.models.networks.quantile_population import QuantilePopulation, quantile_loss
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
 from lagwise.optim.population import Group, GroupedModule, Population

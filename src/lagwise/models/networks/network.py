@@ -1,14 +1,17 @@
-"""A fitted tanh network, and a fitted mixture, whose experts are the outputs of one network."""
+"""Fitted networks: of tanh neurons, as the experts of a mixture, and for quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from lagwise.regression.model import Predictor
+from lagwise.regression.model import Predictor, quantiles_between
 
-# Fewer activations are left to NumPy, so that a single forecast need not load numba for them.
-COMPILED_FROM = 5000
+# Those that a quantile network learns.
+PROBABILITIES = (0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.98)
+MIDDLE = len(PROBABILITIES) // 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +57,7 @@ class Network(Predictor, tag="network"):
         return self.settings
 
     def _activations(self, x: np.ndarray) -> np.ndarray:
-        sums = x @ self.hidden + self.hidden_bias
-        if sums.size < COMPILED_FROM or sums.dtype != np.float64:
-            return np.tanh(sums)
-        from lagwise.models.networks.kernel import activate
-
-        activate(line := sums.ravel())
-        return line.reshape(sums.shape)
+        return np.tanh(x @ self.hidden + self.hidden_bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +89,40 @@ class Gated(Predictor, tag="gated"):
         slopes = self.experts.gradient(x).reshape(*shares.shape, x.shape[1])
         gaps = means - (shares * means).sum(axis=1, keepdims=True)
         return np.einsum("rk,rki->ri", shares, slopes) + (shares * gaps) @ self.gate.T
+
+    def describe(self) -> dict[str, float]:
+        return self.settings
+
+
+def forward(layers: Sequence[Any], x: Any) -> tuple[Any, Any, Any]:
+    """The quantiles and both hidden layers, in NumPy or torch. `x` is (inputs, rows)."""
+    first, skip, first_bias, bias, second, second_bias, output = layers
+    hidden = (first @ x + first_bias).clip(0)
+    deeper = (second @ hidden + second_bias).clip(0)
+    return output @ deeper + bias + skip @ x, hidden, deeper
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileNetwork(Predictor, tag="network.quantile"):
+    """It predicts the median. Its `layers` are those of `forward`."""
+
+    layers: tuple[np.ndarray, ...]
+    probabilities: tuple[float, ...]
+    settings: dict[str, float]
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return forward(self.layers, x.T)[0][MIDDLE]
+
+    def quantiles(self, x: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """(rows, probabilities)."""
+        # Sorted, so that they cannot cross (Chernozhukov, Fernández-Val and Galichon, 2010).
+        learned = np.sort(forward(self.layers, x.T)[0].T)
+        return quantiles_between(learned, self.probabilities, probabilities)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        first, skip, _, _, second, _, output = self.layers
+        _, hidden, deeper = forward(self.layers, x.T)
+        return ((deeper.T > 0) * output[MIDDLE] @ second * (hidden.T > 0)) @ first + skip
 
     def describe(self) -> dict[str, float]:
         return self.settings

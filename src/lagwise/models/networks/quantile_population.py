@@ -10,7 +10,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from lagwise.models.networks.quantile import PROBABILITIES, QuantileNetwork, forward
+from lagwise.models.networks.network import PROBABILITIES, QuantileNetwork, forward
 from lagwise.optim.population import ALL, Group, Objective, Population
 from lagwise.regression.ridge import Ridge
 
