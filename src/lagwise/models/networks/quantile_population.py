@@ -65,7 +65,7 @@ class QuantileObjective(Objective):
 
 
 class QuantilePopulation(Population):
-    """Each group has a first layer, a linear path and output biases of its own, and all share the rest.
+    """Each group has its own first layer, linear path and output biases. All share the rest.
 
     Each holds a copy of the shared layers, and the mean of the copies is used.
     """
