@@ -21,7 +21,7 @@ FIRST_STEPS = 20
 FITTED_VALUES = 1000
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class FromPreviousStep(ForwardBackward, tag="selector.from_previous_step"):
     """Starts from the set that the step before kept. Step 1 starts from `start`."""
 

@@ -1,29 +1,57 @@
 """Compiles loops with numba, and sorts within them."""
 
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from functools import partial
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
 from numba import njit
 from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
+
+from lagwise.core.progress import ACTIVITY
 
 
 class _OptionalCache(FunctionCache):
     """numba reads and writes its cache at a loop's first call, which must not fail for it."""
 
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(*arguments)
+    def __init__(self, function: Callable[..., Any], liberties: Collection[str]) -> None:
+        super().__init__(function)
+        # numba watches only a loop's own file, but compiles in the helpers and constants that it
+        # imports by name. Each helper's stamp covers its own imports in turn.
+        included = [
+            getattr(value._cache, "stamp", None) if is_jitted(value) else value
+            for value in function.__globals__.values()
+            if is_jitted(value) or isinstance(value, Number | tuple | np.ndarray)
+        ]
+        sources = self._cache_file._source_stamp, liberties, included
+        self.stamp = self._cache_file._source_stamp = hashlib.sha256(pickle.dumps(sources)).digest()
 
-    def save_overload(self, *arguments: Any) -> None:
+    def load_overload(self, *arguments: Any) -> Any:
+        loop = super().load_overload(*arguments)
+        if loop is None and ACTIVITY.phase:  # Only a command has phases.
+            _explain_wait()
+        return loop
+
+    @contextmanager
+    def _guard_against_spurious_io_errors(self) -> Iterator[None]:
+        """numba's hook around each read and write. Damaged files fail in arbitrary ways."""
         try:
-            super().save_overload(*arguments)
-        except OSError:
-            # The index is written first, and may now point to the code of an older source.
+            yield
+        except Exception:
+            # The index is damaged, or was written first and now points to an older source's code.
             with suppress(OSError):
                 self.flush()
+
+
+@cache
+def _explain_wait() -> None:
+    print("This run is slower: it compiles code that later runs reuse.", file=sys.stderr)
 
 
 def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contract",)) -> Any:
@@ -33,10 +61,10 @@ def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contra
     that forks, or that has threads itself.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {*liberties}}
-    loop = njit(**options)(function)
+    loop = njit(**options, no_cfunc_wrapper=True)(function)
     # If neither the package's folder nor the home is writable, each process compiles anew.
     with suppress(RuntimeError):
-        loop._cache = _OptionalCache(function)
+        loop._cache = _OptionalCache(function, liberties)
     return loop
 
 

@@ -53,7 +53,7 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> list[Notice]:
         )
     if plan.recipe.prune is True and not plan.recipe.validate:
         idle.append("recipe.prune=true has no effect, as it needs recipe.validate.")
-    trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
+    trained = (plan.model, vars(plan.selector).get("model"), *plan.members)
     if plan.optimizer is not None and not any(
         getattr(part, "takes_optimizer", 0) for part in trained
     ):

@@ -138,7 +138,7 @@ def _telling(x: np.ndarray, y: np.ndarray) -> Iterable[int]:
     """The columns that each cut the error by a useful share, and by more than luck would."""
     if len(y) < MIN_TRAINING_WINDOWS:
         return ()
-    selection = Sisal(repeats=2).fit(x, y).selection_
+    selection = Sisal(repeats=2).select_among(x, y)
     errors, price = selection.validation_error, 1 + MIN_GAIN + MIN_T_SQUARED / len(y)
     return selection.ranking[: first_within(errors * price ** np.arange(len(errors)))]
 

@@ -243,7 +243,7 @@ def _pipelines(
     """Each method's pipeline, and the seconds that its model took."""
     plan, outputs = context.plan, tuple(windows.outputs)
     models = [(method.model, method.width, method.inputs) for method in alike]
-    selector = (type(plan.selector), plan.selector.get_params())
+    selector = (type(plan.selector), vars(plan.selector))
     weight = sum(weight for method, weight in context.weights if method in alike)
     training = replace(context.training, weight=weight)
     settings = (selector, models, pilot.model, pilot.width, training)

@@ -1,13 +1,11 @@
 """The base class of selectors, their result for each task, and the one that selects nothing."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from inspect import getattr_static
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.feature_selection import SelectorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.records import Component, Record
@@ -68,10 +66,10 @@ class Selection(Record, tag="selection"):
         return replace(self, kept=sizes[width])
 
 
-class Selector(Component, SelectorMixin, BaseEstimator):
+class Selector(Component, ABC):
     """Base of the input selectors. Each is also a scikit-learn feature selector.
 
-    A subclass is a `@dataclass(eq=False, repr=False)` that implements `select`.
+    A subclass is a `@dataclass(eq=False)` that implements `select`.
 
     Attributes:
         selection_: After `fit`, the `Selection` that was found.
@@ -114,6 +112,8 @@ class Selector(Component, SelectorMixin, BaseEstimator):
         Returns:
             The selector itself, with `selection_` and `ranking_` set.
         """
+        from sklearn.utils.validation import validate_data
+
         self.check()
         try:
             x, y = validate_data(
@@ -121,27 +121,47 @@ class Selector(Component, SelectorMixin, BaseEstimator):
             )
         except ValueError as error:
             raise LagwiseError(str(error)) from error
-        y = y.astype(float)[:, None]
-        task = Task(np.arange(x.shape[1]), 0)
-        problem = Problem(Scaling.learn(x).apply(x), Scaling.learn(y).apply(y), (task,))
-        (self.selection_,) = run(self.select(problem, None, Training()))
+        self.selection_ = self.select_among(x, y.astype(float))
         # As in scikit-learn, 1 is the most important. Columns never ranked come last.
         ranked = self.selection_.ranking
-        self.ranking_ = np.full_like(task.columns, len(ranked) + 1)
+        self.ranking_ = np.full(x.shape[1], len(ranked) + 1)
         self.ranking_[ranked] = np.arange(len(ranked)) + 1
         return self
 
+    def select_among(self, x: np.ndarray, y: np.ndarray) -> Selection:
+        """Returns what `fit` finds for finite `x` and `y`, which are not checked."""
+        y, task = y[:, None], Task(np.arange(x.shape[1]), 0)
+        problem = Problem(Scaling.learn(x).apply(x), Scaling.learn(y).apply(y), (task,))
+        return run(self.select(problem, None, Training()))[0]
+
     def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self, "selection_")
+        from sklearn.utils.validation import check_is_fitted
+
+        check_is_fitted(self)
         return self.ranking_ <= self.selection_.kept
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
+        from sklearn.utils import Tags, TargetTags, TransformerTags
+
+        return Tags(None, TargetTags(required=True), TransformerTags())
+
+    def __getattr__(self, name: str) -> Any:
+        """scikit-learn's own `transform`, `get_params` and the rest, imported on first use.
+
+        To inherit them would add most of a second to the start of every forecast.
+        """
+        if name.endswith("_"):  # Python's protocols, and the results of a fit.
+            raise AttributeError(name)
+        from sklearn.base import BaseEstimator
+        from sklearn.feature_selection import SelectorMixin
+
+        member = getattr_static(
+            SelectorMixin if hasattr(SelectorMixin, name) else BaseEstimator, name
+        )
+        return member.__get__(self, type(self)) if hasattr(member, "__get__") else member
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class KeepAll(Selector, tag="selector.none"):
     """Keeps every candidate, ranked in the order given. It takes no arguments."""
 

@@ -6,6 +6,7 @@ Tasks with similar columns share the work of making their stacks.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -35,6 +36,28 @@ LEAST_SPREAD = 1e-9
 # The ways to measure that spread, and their numbers in the compiled loops.
 WIDTHS = ("quantile", "std", "median")
 QUANTILE, STD, MEDIAN = range(len(WIDTHS))
+
+
+def screened(problem: Problem, task: Task, most: int) -> Task:
+    """The task on the `most` columns that forward regression takes first (Wang, 2009).
+
+    It is a Cholesky factorisation whose pivot is the column that explains the most of what is left.
+    """
+    if len(task.columns) <= most:
+        return task
+    x, y = problem.table(task)
+    gram, covariance, factor = x.T @ x, y @ x, np.zeros((most, x.shape[1]))
+    variance, taken = (
+        gram.diagonal() + RIDGE_IF_COLLINEAR * len(problem.x),
+        np.zeros(len(gram), bool),
+    )
+    for line in factor:
+        best = np.where(taken, -1, covariance**2 / variance).argmax()
+        taken[best] = True
+        line += (gram[best] - factor[:, best] @ factor) / np.sqrt(variance[best])
+        covariance -= line * covariance[best] / np.sqrt(variance[best])
+        variance -= line**2
+    return replace(task, columns=task.columns[taken])
 
 
 class Resamples(NamedTuple):

@@ -18,7 +18,7 @@ from lagwise.selection.base import Selection, Selector, first_within
 ROUND_CELLS = 20_000_000
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Forward(Selector, tag="selector.forward"):
     """Greedy forward selection by the validation error of a model.
 

@@ -28,7 +28,7 @@ MOST_ROWS = 20_000
 RELATIVE_TIE = 1e-9
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class ForwardBackward(Selector, tag="selector.forward_backward"):
     """Stepwise selection by the leave-one-out error of k-nearest neighbours, at its best k.
 

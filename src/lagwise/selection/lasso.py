@@ -11,7 +11,7 @@ from lagwise.regression.problem import Problem
 from lagwise.selection.base import Selection, Selector
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Lasso(Selector, tag="selector.lasso"):
     """Keeps the inputs with a nonzero lasso weight, at the penalty of least Mallows' Cp.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.core.threads import in_threads
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Training
 from lagwise.regression.problem import Problem
@@ -27,10 +28,12 @@ FEWEST_RESAMPLES = 20
 STEP_RESAMPLES, STEP_ROWS = 50, 25_000
 # Under the defaults, steps that lack up to so many rows of a short series share their folds.
 OMITTED_ROWS = 24
+# Elimination costs the cube of the candidates. Under the defaults it starts from so many at most.
+MOST_CANDIDATES = 120
 MOST_CELLS = 250_000_000
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Sisal(Selector, tag="selector.sisal"):
     """Sequential input selection: backward elimination in a resampled linear model.
 
@@ -88,12 +91,15 @@ class Sisal(Selector, tag="selector.sisal"):
     def select(
         self, problem: Problem, model: Model | None, training: Training
     ) -> Program[list[Selection]]:
-        from lagwise.selection.elimination import eliminate, for_each_task
+        from lagwise.selection.elimination import eliminate, for_each_task, screened
 
         seed = training.seed if self.seed is None else self.seed
         brief = training.defaults and self.keep == "auto" and len(problem.tasks) > 1
         most = STEP_RESAMPLES if brief else PAPER_RESAMPLES
         problem = problem.sampled(STEP_ROWS, seed) if brief else problem
+        if training.defaults:
+            screen = partial(screened, problem, most=MOST_CANDIDATES)
+            problem = problem.with_tasks(in_threads(screen, problem.tasks))
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         # Far steps lack the newest rows, which only shuffled folds spread evenly.
@@ -151,7 +157,7 @@ class Sisal(Selector, tag="selector.sisal"):
         )
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class SisalBootstrap(Sisal, tag="selector.sisal_bootstrap"):
     """SISAL as in Tikka, Hollmén and Lendasse (2005), with a bootstrap of (x, y) pairs.
 
