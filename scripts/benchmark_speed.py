@@ -232,6 +232,11 @@ def start(folder: Path) -> None:
         *ours, baseline = medians(
             *commands.values(), process("-c", "import torch, pandas"), rounds=7
         )
+        # As after an install: numba's loops and matplotlib's list of fonts are yet to be made.
+        caches = {"NUMBA_CACHE_DIR": f"{scratch}/numba", "MPLCONFIGDIR": f"{scratch}/matplotlib"}
+        train = partial(python, "-m", "lagwise", "train", *short, **caches)
+        first, second = seconds(train), seconds(train)
+    report("The first run, against the next", first, second, f"{first - second:.1f} s more.")
     for name, own in zip(commands, ours, strict=True):
         report(name, own, baseline)
 

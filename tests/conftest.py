@@ -24,6 +24,10 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
+    from lagwise.core.compiling import _explain_wait
+
+    # It speaks at its first call at most, so no command's output now depends on numba's cache.
+    _explain_wait()
     # Or each full garbage collection would walk all of torch and Lightning.
     gc.freeze()
 

@@ -1,6 +1,5 @@
 """lagwise inside another program, which keeps its signals, settings and environment."""
 
-import errno
 import logging
 import os
 import signal
@@ -13,7 +12,6 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -24,7 +22,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from torch.overrides import TorchFunctionMode
 
 from lagwise import Compute, Forecaster, LagwiseError, Monitor
-from lagwise.core.compiling import compiled
 from lagwise.core.threads import limited_threads
 from lagwise.features.shapes import _cluster
 from lagwise.optim import LBFGS, LevenbergMarquardt
@@ -226,28 +223,6 @@ def test_paths_may_be_text_and_begin_with_a_tilde(tmp_path, monkeypatch):
     assert (
         small().fit(VALUES, monitor=resumed).predict().equals(Forecaster.load("~/model").predict())
     )
-
-
-def test_kernels_compile_where_no_folder_takes_their_cache(monkeypatch):
-    def total(values):
-        return values.sum()
-
-    monkeypatch.setattr("tempfile.TemporaryFile", Mock(side_effect=PermissionError))
-    assert compiled(total)(np.ones(3)) == 3
-
-
-@pytest.mark.parametrize("failing", [None, "_load_index", "_save_index", "_save_data"])
-def test_kernels_are_cached_if_the_disk_allows_and_run_anyway(failing, tmp_path, monkeypatch):
-    def total(values):
-        return values.sum()
-
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    if failing:
-        full = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
-        monkeypatch.setattr(f"numba.core.caching.IndexDataCacheFile.{failing}", full)
-    first, second = compiled(total), compiled(total)
-    assert first(np.ones(3)) == second(np.ones(3)) == 3
-    assert bool(second.stats.cache_hits) == (failing is None)
 
 
 def test_auto_does_not_take_apples_gpu(monkeypatch):

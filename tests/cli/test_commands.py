@@ -234,7 +234,7 @@ def imported_by(arguments):
 def test_help_refusals_and_forecasts_do_not_wait_for_heavy_libraries(folder):
     for arguments in (["--help"], ["train", "data.path=absent.csv"]):
         assert not {"numpy", "hydra"} & imported_by(arguments)
-    heavy = {"torch", "lightning", "numba", "matplotlib"}
+    heavy = {"torch", "lightning", "numba", "matplotlib", "sklearn"}
     assert not heavy & imported_by(["train", "data.path=load.csv", "data.target=lod"])
     Forecaster(2, 3, model="linear").fit("load.csv", "load").save("model.lagwise")
     assert not heavy & imported_by(["forecast", "run=model.lagwise", "out=out.csv"])
@@ -259,13 +259,13 @@ def test_several_id_columns_and_codes_reach_the_reader(folder):
     assert "missing at 2 of 200 hours" in " ".join(model.warnings_)
 
 
-def test_a_run_that_trains_no_network_loads_no_torch(tmp_path):
+def test_a_run_that_trains_no_network_loads_neither_torch_nor_scikit_learn(tmp_path):
     months = pd.date_range("2015-01-01", periods=120, freq="MS")
     sales = 50 + months.month + np.random.default_rng(0).normal(size=120)
     pd.DataFrame({"month": months, "sales": sales}).to_csv(tmp_path / "sales.csv", index=False)
     program = (
         "import sys; from lagwise.app.cli.main import main; "
-        "sys.exit(main(['train', 'data.path=sales.csv']) or 'torch' in sys.modules)"
+        "sys.exit(main(['train', 'sales.csv']) or bool({'torch', 'sklearn'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
     assert list(tmp_path.glob("outputs/*/report.html"))

@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 from lagwise import Forecaster, LagwiseError, load_laser
 from lagwise.core.compiling import sort_columns
@@ -137,6 +140,47 @@ def test_it_is_a_scikit_learn_selector_at_any_scale():
     x = x * 10.0 ** np.arange(-9, 12, 3)
     pipeline = make_pipeline(clone(Sisal(keep="sparse")), LinearRegression()).fit(x, 1e9 + y)
     np.testing.assert_array_equal(pipeline[0].transform(x), x[:, [1, 4]])
+
+
+def test_it_passes_scikit_learns_own_checks():
+    check_estimator(Sisal(repeats=1), on_skip=None)
+
+
+def test_it_can_be_searched_and_keeps_the_names_of_columns():
+    x, y = table(rows=300)
+    x = pd.DataFrame(x, columns=list("abcdefg"))
+    pipeline = make_pipeline(Sisal(repeats=2), LinearRegression()).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {"sisal__folds": [4, 5]}, cv=2).fit(x, y)
+    selector = search.best_estimator_[0]
+    assert selector.folds in (4, 5)
+    assert list(selector.transform(x)) == list(selector.get_feature_names_out()) == ["b", "e"]
+    assert not hasattr(selector, "predict")
+
+
+def test_screening_is_forward_regression(monkeypatch):
+    monkeypatch.setattr(elimination, "MOST_CANDIDATES", 8)
+    x, y = map(standardised, table(rows=30, inputs=50))
+    x[:, 0], x[:, 2] = 0, x[:, 1]
+    columns, taken = np.arange(50), []
+    for _ in range(8):
+        fits = [x[:, [*taken, column]] for column in columns]
+        taken.append(np.argmin([np.linalg.norm(y - a @ np.linalg.lstsq(a, y)[0]) for a in fits]))
+    task = Task(columns, 0)
+    found = elimination.screened(Problem(x, y[:, None], (task,)), task).columns
+    # Either of two copies may be taken, but not both.
+    assert sorted(np.where(found == 2, 1, found)) == sorted(1 if n == 2 else n for n in taken)
+
+
+@pytest.mark.parametrize(("defaults", "ranked"), [(True, 120), (False, 150)])
+def test_only_the_defaults_screen_and_what_matters_is_kept(defaults, ranked):
+    x, y = table(rows=400, inputs=150)
+    # The last two help only together.
+    x[:, 149] = x[:, 148] + 0.3 * x[:, 149]
+    y = standardised(y + 3 * (x[:, 149] - x[:, 148]))
+    problem = Problem(standardised(x), y[:, None], (Task(np.arange(150), 0),))
+    (selection,) = run(Sisal(repeats=2).select(problem, None, Training(defaults=defaults)))
+    assert len(selection.ranking) == ranked
+    assert set(selection.ranking[:4]) == {1, 4, 148, 149}
 
 
 @pytest.mark.parametrize(

@@ -33,10 +33,7 @@ class _OptionalCache(FunctionCache):
         self.stamp = self._cache_file._source_stamp = hashlib.sha256(pickle.dumps(sources)).digest()
 
     def load_overload(self, *arguments: Any) -> Any:
-        loop = super().load_overload(*arguments)
-        if loop is None and ACTIVITY.phase:  # Only a command has phases.
-            _explain_wait()
-        return loop
+        return super().load_overload(*arguments) or _explain_wait()
 
     @contextmanager
     def _guard_against_spurious_io_errors(self) -> Iterator[None]:
@@ -51,7 +48,8 @@ class _OptionalCache(FunctionCache):
 
 @cache
 def _explain_wait() -> None:
-    print("This run is slower: it compiles code that later runs reuse.", file=sys.stderr)
+    if ACTIVITY.phase:  # Only a command has phases.
+        print("This run is slower: it compiles code once, for later runs too.", file=sys.stderr)
 
 
 def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contract",)) -> Any:
@@ -60,8 +58,9 @@ def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contra
     A loop frees the interpreter's lock for `in_threads`. numba's own threads are not safe in a host
     that forks, or that has threads itself.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {*liberties}}
-    loop = njit(**options, no_cfunc_wrapper=True)(function)
+    loop: Any = njit(  # type: ignore[call-overload]
+        function, nogil=True, error_model="numpy", fastmath={*liberties}, no_cfunc_wrapper=True
+    )
     # If neither the package's folder nor the home is writable, each process compiles anew.
     with suppress(RuntimeError):
         loop._cache = _OptionalCache(function, liberties)

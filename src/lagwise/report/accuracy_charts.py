@@ -29,6 +29,7 @@ from lagwise.report.style import (
     ORANGE,
     Chart,
     count_along_x,
+    format_ticks,
     literal,
     name_axes,
     new_axes,
@@ -79,8 +80,7 @@ def _calibration(ranks: np.ndarray, coverage: dict[str, float]) -> Figure:
     if coverage:
         shares = np.array([*coverage.items()], dtype=float).T / 100
         axes.plot(*shares, "D", color=ORANGE, label="within an interval")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter("{x:.0%}")
+    format_ticks(axes, "{x:.0%}")
     return axes.figure
 
 
@@ -133,8 +133,7 @@ def _series_overview(accuracy: Accuracy) -> Figure:
     if 0 < WIDE_RANGE * low < high:
         axes.set(xscale="log", yscale="log")
         axes.minorticks_off()
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter("{x:g}")
+        format_ticks(axes, "{x:g}")
     return axes.figure
 
 

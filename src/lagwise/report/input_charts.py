@@ -112,20 +112,20 @@ def error_path_charts(findings: Findings) -> Iterator[Chart]:
         axes.plot(errors, color=BLUE, label="validation")
         if len(training):
             axes.plot(training, color=GREY, zorder=1, label="training")
-        threshold, best, sparse = selection.threshold, selection.best, selection.sparse
-        if threshold is not None and sparse and best:
+        size, label = (
+            selection.widened("best").kept,
+            "least error" if selection.best else "selected",
+        )
+        axes.plot(size, errors[size], "o", color=INK, markersize=MARK_SIZE, label=label)
+        if (sparse := selection.sparse) and (threshold := selection.threshold) is not None:
             axes.axhline(threshold, color=ORANGE, linewidth=1, linestyle="--", label="threshold")
-            # The second mark is smaller, so that both show when the two sets are one.
-            axes.plot(best, errors[best], "o", color=INK, markersize=MARK_SIZE, label="least error")
+            # This mark is smaller, so that both show when the two sets are one.
             axes.plot(sparse, errors[sparse], "o", color=ORANGE, label="sparse set")
             # The error with hardly any inputs would flatten the part where the choice is made.
             low = training.min(initial=errors.min())
             high = max(*errors[max(sparse // 3, 1) :], 2 * threshold - low)
             if not np.isclose(low, high):
                 axes.dataLim.intervaly = low, high
-        else:
-            kept = selection.kept
-            axes.plot(kept, errors[kept], "o", color=INK, markersize=MARK_SIZE, label="selected")
         count_along_x(axes)
         yield f"error_path_step_{step}", axes.figure
 

@@ -4,6 +4,7 @@ import base64
 import io
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 
 import numpy as np
@@ -62,22 +63,23 @@ def figures(findings: Findings) -> dict[str, Figure]:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG file, with its size in pixels."""
+    """A figure's pixels."""
 
-    png: bytes
-    width: int
-    height: int
+    image: Image.Image
 
     @classmethod
     def of(cls, figure: Figure) -> "Picture":
-        """With a palette, the file is a third of the size and sooner written."""
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
-        image = Image.fromarray(pixels).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
+        return cls(Image.fromarray(pixels).convert("RGB"))
+
+    @cached_property
+    def png(self) -> bytes:
+        """With a palette, the file is a third of the size and sooner written."""
+        image = self.image.quantize(method=Image.Quantize.FASTOCTREE)
         image.putpalette([255 if c > NEARLY_WHITE else c for c in image.getpalette() or ()])
-        file = io.BytesIO()
-        image.save(file, "png", compress_level=3)
-        return cls(file.getvalue(), *image.size)
+        image.save(file := io.BytesIO(), "png", compress_level=3)
+        return file.getvalue()
 
     @property
     def uri(self) -> str:
@@ -93,16 +95,16 @@ class Report:
 
     @classmethod
     def of(cls, findings: Findings) -> "Report":
-        with ThreadPoolExecutor(1) as pool:
-            # Packing needs no interpreter, so a second core does it meanwhile.
-            plotly = pool.submit(explorer.plotly_script)
-            drawn = figures(findings)
         pictures, narrow = {}, {}
-        for name, figure in drawn.items():
-            pictures[name] = Picture.of(figure)
-            if figure.get_figwidth() == FULL_WIDTH and name not in MAPS:
-                narrow_for_phones(figure)
-                narrow[name] = Picture.of(figure)
+        # Packing needs no interpreter, so a second core does it while this one draws.
+        with ThreadPoolExecutor(1) as pool:
+            plotly = pool.submit(explorer.plotly_script)
+            for name, figure in figures(findings).items():
+                pictures[name] = Picture.of(figure)
+                pool.submit(getattr, pictures[name], "png")
+                if figure.get_figwidth() == FULL_WIDTH and name not in MAPS:
+                    narrow_for_phones(figure)
+                    narrow[name] = Picture.of(figure)
         source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
         template = Template(
             source, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True

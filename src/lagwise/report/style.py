@@ -111,8 +111,7 @@ def new_figure(width: float, rows: int = 1, columns: int = 1, **sharing: Any) ->
     figure.subplots(rows, columns, subplot_kw={"axes_class": NotebookAxes}, **sharing)
     for axes in figure.axes:
         axes.locator_params(nbins=5)
-        axes.xaxis.set_major_formatter(NumberTicks())
-        axes.yaxis.set_major_formatter(NumberTicks())
+        format_ticks(axes, NumberTicks())
     return figure
 
 
@@ -128,6 +127,11 @@ def name_axes(axes: Axes, title: str, x: str = "", y: str = "") -> None:
     axes.set_title(literal(title), loc="left", family=FONTS)
     axes.set_xlabel(literal(x), family=FONTS)
     axes.set_ylabel(literal(y, SHORT_LABEL), family=FONTS)
+
+
+def format_ticks(axes: Axes, form: Formatter | str) -> None:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(form)
 
 
 def count_along_x(axes: Axes) -> None:

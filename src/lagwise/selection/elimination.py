@@ -19,6 +19,8 @@ from lagwise.regression.validation import before_tail
 
 Result = TypeVar("Result")
 
+# Elimination costs the cube of the candidates, so screening leaves it no more than these.
+MOST_CANDIDATES = 120
 # The most numbers in the Gram matrices that tasks share, which limits memory.
 SHARED_CELLS = 16_000_000
 # So many numbers of the table are gathered at once, which fits the cache.
@@ -38,26 +40,24 @@ WIDTHS = ("quantile", "std", "median")
 QUANTILE, STD, MEDIAN = range(len(WIDTHS))
 
 
-def screened(problem: Problem, task: Task, most: int) -> Task:
-    """The task on the `most` columns that forward regression takes first (Wang, 2009).
+def screened(problem: Problem, task: Task) -> Task:
+    """The task on the columns that forward regression takes first (Wang, 2009), if it has too many.
 
-    It is a Cholesky factorisation whose pivot is the column that explains the most of what is left.
+    This is a Cholesky factorisation whose pivot is the column that explains most of what is left.
     """
-    if len(task.columns) <= most:
+    if len(task.columns) <= MOST_CANDIDATES:
         return task
     x, y = problem.table(task)
-    gram, covariance, factor = x.T @ x, y @ x, np.zeros((most, x.shape[1]))
-    variance, taken = (
-        gram.diagonal() + RIDGE_IF_COLLINEAR * len(problem.x),
-        np.zeros(len(gram), bool),
-    )
-    for line in factor:
-        best = np.where(taken, -1, covariance**2 / variance).argmax()
-        taken[best] = True
-        line += (gram[best] - factor[:, best] @ factor) / np.sqrt(variance[best])
-        covariance -= line * covariance[best] / np.sqrt(variance[best])
-        variance -= line**2
-    return replace(task, columns=task.columns[taken])
+    gram, covariances = x.T @ x, y @ x
+    variances = gram.diagonal() + RIDGE_IF_COLLINEAR * len(problem.x)
+    for line in (factor := np.zeros((MOST_CANDIDATES, len(gram)))):
+        best = (covariances**2 / variances).argmax()
+        spread = np.sqrt(variances[best])
+        line += (gram[best] - factor[:, best] @ factor) / spread
+        covariances -= line * covariances[best] / spread
+        variances -= line**2
+        variances[best] = np.inf  # Marks it as taken.
+    return replace(task, columns=task.columns[np.isinf(variances)])
 
 
 class Resamples(NamedTuple):
@@ -170,7 +170,7 @@ def _one_pass(
     # The plan pads its row lists with the index of this extra row of zeros, which adds nothing.
     table = np.zeros((rows.sum() + 1, count + len(columns)))
     table[:-1, :count] = np.nan_to_num(problem.y[:, [task.target for task in tasks]][rows])
-    table[:-1, count:] = problem.x[:, columns] if rows.all() else problem.inputs(columns, rows)
+    table[:-1, count:] = problem.inputs(columns, rows)
     products = [(_products(table, lines), lines) for lines in plan.lines]
     resamples = len(plan.held_out) if plan.training is None else len(plan.training) - 1
 

@@ -73,9 +73,8 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         rows = sample_rows(np.flatnonzero(problem.usable(task)), self.max_rows, seed)
         if len(rows) < 2:
             return Selection(task.columns, min(1, len(task.columns)))
-        x = problem.inputs(task.columns, rows)
-        y = problem.y[rows, task.target]
-        inputs = InputSet(x, y.astype(np.float64), self.max_neighbours)
+        y = problem.y[rows, task.target].astype(float)
+        inputs = InputSet(problem.inputs(task.columns, rows), y, self.max_neighbours)
         for position in start:
             inputs.flip(position)
         while (change := inputs.best_flip()) is not None:

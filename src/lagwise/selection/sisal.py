@@ -28,8 +28,6 @@ FEWEST_RESAMPLES = 20
 STEP_RESAMPLES, STEP_ROWS = 50, 25_000
 # Under the defaults, steps that lack up to so many rows of a short series share their folds.
 OMITTED_ROWS = 24
-# Elimination costs the cube of the candidates. Under the defaults it starts from so many at most.
-MOST_CANDIDATES = 120
 MOST_CELLS = 250_000_000
 
 
@@ -38,7 +36,7 @@ class Sisal(Selector, tag="selector.sisal"):
     """Sequential input selection: backward elimination in a resampled linear model.
 
     Each round drops the input whose coefficient has the least ratio of |median| to spread over the
-    resamples.
+    resamples. Under a forecaster's defaults, forward regression first screens a wide set of inputs.
 
     Args:
         keep: "best" is the set of least validation error (the paper's L_v). "sparse" is the
@@ -98,8 +96,7 @@ class Sisal(Selector, tag="selector.sisal"):
         most = STEP_RESAMPLES if brief else PAPER_RESAMPLES
         problem = problem.sampled(STEP_ROWS, seed) if brief else problem
         if training.defaults:
-            screen = partial(screened, problem, most=MOST_CANDIDATES)
-            problem = problem.with_tasks(in_threads(screen, problem.tasks))
+            problem = problem.with_tasks(in_threads(partial(screened, problem), problem.tasks))
         plan_for = partial(self.plan, seed=seed, effort=training.effort, most=most)
         work = partial(eliminate, width=self.width, quantile=self.quantile)
         # Far steps lack the newest rows, which only shuffled folds spread evenly.

@@ -152,7 +152,10 @@ def show_steps(
         kept = findings.explanation.kept
         names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
         columns["inputs of the saved model, by rank; numbers are lags"] = {
-            step: _first_names(inputs) for step, inputs in names
+            step: textwrap.shorten(
+                ", ".join(inputs), WIDTH, placeholder=f" ... {len(inputs)} in all"
+            )
+            for step, inputs in names
         }
     table = pd.DataFrame(columns).fillna("")
     if steps := [step for step in table.index if step != "all"]:
@@ -162,10 +165,6 @@ def show_steps(
 
 def _by_step(scores: Mapping[str, Any], name: str) -> dict[object, object]:
     return {row["step"]: row[name] for row in scores["by_step"]} | {"all": scores["overall"][name]}
-
-
-def _first_names(names: pd.Series) -> str:
-    return textwrap.shorten(", ".join(names), WIDTH, placeholder=f" ... {len(names)} in all")
 
 
 def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:

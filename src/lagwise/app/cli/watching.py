@@ -106,9 +106,8 @@ class Board:
 
     def log_pictures(self, pictures: "Mapping[str, Picture]") -> None:
         for name, picture in pictures.items():
-            image = Summary.Image(
-                width=picture.width, height=picture.height, encoded_image_string=picture.png
-            )
+            width, height = picture.image.size
+            image = Summary.Image(width=width, height=height, encoded_image_string=picture.png)
             self._add(Summary(value=[Summary.Value(tag=f"report/{name}", image=image)]))
 
     def logger(self) -> "Logger":
