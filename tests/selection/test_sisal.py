@@ -142,6 +142,7 @@ def test_it_is_a_scikit_learn_selector_at_any_scale():
     np.testing.assert_array_equal(pipeline[0].transform(x), x[:, [1, 4]])
 
 
+@pytest.mark.filterwarnings("ignore:Estimator Sisal does not inherit")
 def test_it_passes_scikit_learns_own_checks():
     check_estimator(Sisal(repeats=1), on_skip=None)
 

@@ -67,8 +67,7 @@ class NotebookFigure(Figure):
     """Shows in a notebook. matplotlib's own figures do so only once pyplot has been used."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
-        file = io.BytesIO()
-        self.savefig(file, format="png", dpi="figure")
+        self.savefig(file := io.BytesIO(), format="png", dpi="figure")
         return file.getvalue(), {"width": round(CSS_PIXELS_PER_INCH * self.get_figwidth())}
 
 

@@ -289,13 +289,12 @@ def score_table(accuracy: Accuracy, target: str) -> Table:
 def _kinds(fitted: Fitted) -> Counter[str]:
     """The weight on each kind of model of the main target, averaged over series."""
     weights: Counter[str] = Counter()
-    ensembles = fitted.ensembles.values()
-    for ensemble in ensembles:
+    for ensemble in fitted.ensembles.values():
         for member in ensemble.groups[0]:
             kind = member.description
             if member.model:
                 kind = MODELS.get(member.model, "a trained model")
-            weights[kind] += member.weight / len(ensembles)  # type: ignore[assignment]
+            weights[kind] += member.weight / len(fitted.ensembles)  # type: ignore[assignment]
     return weights
 
 

@@ -165,8 +165,9 @@ class InputSet:
         from lagwise.selection.neighbour_kernels import add_errors
 
         column = self.columns[position]
-        sign = self._sign(position)
-        add_errors(self.distances, column, sign, self.y, rows, errors, bound, self.reach)
+        add_errors(
+            self.distances, column, self._sign(position), self.y, rows, errors, bound, self.reach
+        )
         return errors.min()
 
     def _sign(self, position: int) -> float:
