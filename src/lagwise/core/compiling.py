@@ -25,7 +25,7 @@ class _OptionalCache(FunctionCache):
         # numba watches only a loop's own file, but compiles in the helpers and constants that it
         # imports by name. Each helper's stamp covers its own imports in turn.
         included = [
-            getattr(value._cache, "stamp", None) if is_jitted(value) else value
+            getattr(value._cache, "stamp", None) if is_jitted(value) else value  # type: ignore[attr-defined, arg-type]
             for value in function.__globals__.values()
             if is_jitted(value) or isinstance(value, Number | tuple | np.ndarray)
         ]
