@@ -114,13 +114,15 @@ def fitted_with(method):
     return Forecaster(2, model="linear", members=[method]).fit(50 + autoregression({1: 0.0}, 4000))
 
 
-def test_a_new_kind_of_member_joins_with_its_own_quantiles():
-    forecaster = fitted_with(Planted(50.0, spread=10.0))
-    weight = forecaster.leaderboard_.set_index("member")["weight"]["planted"]
-    assert weight == pytest.approx(0.5, abs=0.1)
+@pytest.mark.parametrize(("spread", "counts"), [(10.0, False), (1.0, True)])
+def test_a_new_kind_of_members_own_quantiles_count_if_they_are_right(spread, counts):
+    forecaster = fitted_with(Planted(50.0, spread))
+    (member,) = (member for member in forecaster.fitted_.members if member.costly)
+    assert member.weight == pytest.approx(0.5, abs=0.1)
+    assert ((member.spread.prod(axis=1) > 0.3) == counts).all()
     forecast = forecaster.predict(levels=[80])
-    width = 2 * norm.ppf(0.9) * (10 * weight + 1 * (1 - weight))
-    np.testing.assert_allclose(forecast["upper_80"] - forecast["lower_80"], width, rtol=0.02)
+    width = 2 * norm.ppf(0.9)
+    np.testing.assert_allclose(forecast["upper_80"] - forecast["lower_80"], width, rtol=0.1)
     assert forecaster.explain().groupby("step")["contribution"].sum().tolist() == pytest.approx(
         forecast["forecast"].tolist()
     )

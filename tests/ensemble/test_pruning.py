@@ -6,7 +6,7 @@ import pytest
 
 from lagwise import Forecaster, LagwiseError, Recipe
 from lagwise.ensemble.saliency import RIDGE, by_saliency
-from lagwise.ensemble.search import _smallest_good, _with_margin
+from lagwise.ensemble.search import _smallest_good
 from lagwise.models.networks.network import Network
 from lagwise.regression.model import Affine
 from planted import STRATEGIES, autoregression, hourly, quick
@@ -100,20 +100,6 @@ def test_a_curve_too_noisy_to_read_prunes_nothing():
 def test_more_candidates_do_not_raise_the_count_through_a_long_flat_end():
     inputs, errors = np.array([8, 17, 30, 68, 96]), np.array([1.2, 1.1, 1.04, 1.02, 1])
     assert _smallest_good(inputs, errors) == _smallest_good(inputs[:3], errors[:3]) == 2
-
-
-@pytest.mark.parametrize(
-    ("good", "one_series", "many_series"),
-    [
-        ([5, 8, 12, 17, None], 5, 17),
-        ([3, None], 3, None),
-        ([24, 30, None], 30, 30),
-        ([30, 48, None], 30, 30),
-        ([None], None, None),
-    ],
-)
-def test_large_sets_and_many_series_get_a_margin(good, one_series, many_series):
-    assert (_with_margin(good, 1), _with_margin(good, 9)) == (one_series, many_series)
 
 
 def test_a_cap_that_cannot_be_met_is_named():

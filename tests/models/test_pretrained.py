@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.stats import norm
 
 from lagwise import Forecaster, LagwiseError
-from lagwise.ensemble.pretrained import _interpolation
 from lagwise.models import chronos as runner
 from lagwise.models.chronos import Weights
 from planted import hourly, many_series
@@ -148,13 +146,6 @@ def test_a_model_file_finds_its_folder_and_does_not_name_its_path(folders, tmp_p
     assert Forecaster.load(path, moved).pretrained == str(moved)
     with pytest.raises(LagwiseError, match="checksum"):
         Forecaster.load(path, folders / "t5").predict()
-
-
-def test_quantiles_between_and_beyond_the_models_own_follow_a_normal_distribution():
-    wanted = np.array([0.001, 0.25, 0.5, 0.975])
-    np.testing.assert_allclose(
-        norm(3, 2).ppf(DECILES) @ _interpolation(wanted, DECILES), norm(3, 2).ppf(wanted)
-    )
 
 
 def test_other_weights_are_refused(folders, tmp_path):

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from lagwise.core.names import counted, listing
 from lagwise.core.notices import Notice
 from lagwise.data.panel import Panel
@@ -42,7 +40,7 @@ def caveats(panel: Panel, plan: Plan, candidates: Candidates) -> Iterator[Notice
         )
     for target, (low, high) in plan.bounds(panel).items():
         parts = panel.channel(target).parts
-        if outside := sum(np.count_nonzero((part < low) | (part > high)) for part in parts):
+        if outside := sum(int(((part < low) | (part > high)).sum()) for part in parts):
             yield Notice(
                 "out_of_bounds",
                 f"{target!r} has {counted(outside, 'value')} outside recipe.bounds.",
@@ -63,7 +61,7 @@ def _idle_options(panel: Panel, plan: Plan, rows: int) -> Iterator[str]:
             )
     if plan.recipe.prune is True and not plan.recipe.validate:
         yield "recipe.prune=true has no effect, as it needs recipe.validate."
-    trained = (plan.model, getattr(plan.selector, "model", None), *plan.members)
+    trained = (plan.model, vars(plan.selector).get("model"), *plan.members)
     if plan.optimizer and not any(getattr(part, "takes_optimizer", False) for part in trained):
         yield "The optimizer has no effect, as this model is not trained by one."
     alone = not (plan.selects or plan.members[1:] or plan.pretrained)

@@ -15,7 +15,6 @@ from lagwise.ensemble.selected import SelectedMethod
 from lagwise.members import Context, Method
 from lagwise.models import ARIMA, ETS, Quantile, Theta
 from lagwise.models.linear import LINEAR
-from lagwise.models.networks.quantile import LIGHT_DECAY
 from lagwise.regression.model import Model
 
 # Under a number for `lags`, a linear model joins the network, with this share of its prior weight.
@@ -52,8 +51,7 @@ def validated_methods(
             width = "best" if leader.width == "all" else leader.width
             selected.append(replace(leader, model=LINEAR, width=width, share=LINEAR_PRIOR))
         if _suits_quantile_network(context, panel):
-            network = Quantile(weight_decay=LIGHT_DECAY)
-            selected.append(SelectedMethod(network, normalisations[0], "all", optional=True))
+            selected.append(SelectedMethod(Quantile(), normalisations[0], "all", optional=True))
     for model in models:
         best = search.best_model_and_width(
             search.screening(context), folds, model, normalisations[0]

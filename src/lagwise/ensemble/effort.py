@@ -66,7 +66,7 @@ def _lessened(plan: Plan, effort: float) -> Plan:
     recipe = replace(plan.recipe, max_rows=rows, prune=plan.recipe.prune is True)
     if effort < plan.effort:
         plan = replace(plan, members=plan.members[: not plan.selects], pretrained=None)
-    if plan.selector.get_params() == Sisal().get_params():
+    if vars(plan.selector) == vars(Sisal()):
         plan = replace(plan, selector=Sisal(keep="best", repeats=1))
     if plan.model == MLP() and plan.optimizer is None:
         plan = replace(plan, model=LINEAR if effort == QUICK else CAUTIOUS)

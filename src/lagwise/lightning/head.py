@@ -30,7 +30,7 @@ from lagwise.models.mixture_training import MixturePopulation
 from lagwise.models.networks.mlp import LEAST_HUBER
 from lagwise.models.networks.network import MIDDLE, PROBABILITIES
 from lagwise.models.networks.population import NetworkPopulation
-from lagwise.models.networks.quantile import LIGHT_DECAY, Quantile
+from lagwise.models.networks.quantile import Quantile
 from lagwise.models.networks.quantile_population import QuantilePopulation, quantile_loss
 from lagwise.optim import Adam, LevenbergMarquardt, Optimizer
 from lagwise.optim.population import Group, GroupedModule, Population
@@ -430,7 +430,7 @@ class QuantileHead(DirectHead):
         self,
         masks: Preselection | Mapping[str, Any],
         neurons: int = Quantile.neurons,
-        weight_decay: float = LIGHT_DECAY,
+        weight_decay: float = 1.0,
         optimizer: str | Optimizer | Mapping[str, Any] = "adam",
         *,
         learning_rate: float = 0.01,

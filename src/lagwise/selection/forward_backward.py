@@ -28,7 +28,7 @@ MOST_ROWS = 20_000
 RELATIVE_TIE = 1e-9
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class ForwardBackward(Selector, tag="selector.forward_backward"):
     """Stepwise selection by the leave-one-out error of k-nearest neighbours, at its best k.
 
@@ -73,9 +73,8 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
         rows = sample_rows(np.flatnonzero(problem.usable(task)), self.max_rows, seed)
         if len(rows) < 2:
             return Selection(task.columns, min(1, len(task.columns)))
-        x = problem.inputs(task.columns, rows)
-        y = problem.y[rows, task.target]
-        inputs = InputSet(x, y.astype(np.float64), self.max_neighbours)
+        y = problem.y[rows, task.target].astype(float)
+        inputs = InputSet(problem.inputs(task.columns, rows), y, self.max_neighbours)
         for position in start:
             inputs.flip(position)
         while (change := inputs.best_flip()) is not None:
@@ -166,8 +165,9 @@ class InputSet:
         from lagwise.selection.neighbour_kernels import add_errors
 
         column = self.columns[position]
-        sign = self._sign(position)
-        add_errors(self.distances, column, sign, self.y, rows, errors, bound, self.reach)
+        add_errors(
+            self.distances, column, self._sign(position), self.y, rows, errors, bound, self.reach
+        )
         return errors.min()
 
     def _sign(self, position: int) -> float:

@@ -11,7 +11,7 @@ from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
 
-STRONG_DECAY, LIGHT_DECAY = 500.0, 20.0
+STRONG_DECAY, DECAY_PER_ROW = 500.0, 2e-4
 ITERATIONS, BATCH_ROWS = 600, 512
 MOST_NEURONS = 2000
 
@@ -22,7 +22,8 @@ class Quantile(Model, tag="model.quantile"):
 
     Args:
         neurons: Those of each of its two hidden layers.
-        weight_decay: The penalty on squared weights. With "auto", validation picks 20 or 500.
+        weight_decay: The penalty on squared weights. "auto" gives 1 for each 5,000 rows, unless
+            a forecaster validates clearly better with 500.
     """
 
     neurons: int = 64
@@ -38,17 +39,16 @@ class Quantile(Model, tag="model.quantile"):
             require_number("model.weight_decay", self.weight_decay)
 
     def trials(self) -> list[Model]:
-        if self.weight_decay != "auto":
-            return [self]
-        # The strong one must prove itself, since it also evens out the spread.
-        return [replace(self, weight_decay=decay) for decay in (LIGHT_DECAY, STRONG_DECAY)]
+        # The strong decay must prove itself, since it also evens out the spread.
+        strong = replace(self, weight_decay=STRONG_DECAY)
+        return [self, strong] if self.weight_decay == "auto" else [self]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.networks.quantile_population import QuantilePopulation
         from lagwise.optim.job import train_populations
 
-        decay = LIGHT_DECAY if self.weight_decay == "auto" else float(self.weight_decay)
-        wanted = [(task, (self.neurons, decay)) for task in problem.tasks]
+        decay = DECAY_PER_ROW * len(problem.x) if self.weight_decay == "auto" else self.weight_decay
+        wanted = [(task, (self.neurons, float(decay))) for task in problem.tasks]
         # As long in validation as at last, since its quantiles narrow as it trains.
         optimizer: Any = training.optimizer or Adam(ITERATIONS, BATCH_ROWS)
         # Each alone, since the networks of one population share their deeper layers.
