@@ -53,7 +53,7 @@ def test_a_yearly_peak_comes_again_on_its_dates():
     peak = (days.month == 12) & (days.day >= 19) & (days.day <= 24)
     sales = pd.Series((100 + 20 * (days.day_of_week > 4)) * (1 + 4 * peak), days, name="y")
     noisy = sales + autoregression({1: 0.0}, len(days), noise=5)
-    forecaster = quick(horizon=21).fit(noisy[:-21])
+    forecaster = Forecaster(21).fit(noisy[:-21])
     assert np.abs(forecaster.predict()["forecast"] - sales[-21:].to_numpy()).mean() < 20
     assert forecaster.selection_["input"].str.contains("same date of earlier years").any()
     assert forecaster.warnings_ == []

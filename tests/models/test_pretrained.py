@@ -85,7 +85,7 @@ def test_each_family_joins_is_saved_and_forecasts_a_series_alike_in_any_company(
 
 
 @pytest.mark.parametrize("family", FAMILIES[:2])
-def test_its_quantiles_are_the_librarys_and_enter_by_its_weight(family, folders):
+def test_its_quantiles_are_the_librarys_and_enter_by_their_share(family, folders):
     from chronos import BaseChronosPipeline
 
     table = hourly(103)
@@ -106,7 +106,14 @@ def test_its_quantiles_are_the_librarys_and_enter_by_its_weight(family, folders)
     (own,), _ = library.predict_quantiles([inputs], 3, DECILES, cross_learning=False)
     own = np.sort(own[0].numpy())[:, [0, 4, 8]]
     columns = ["lower_80", "forecast", "upper_80"]
-    np.testing.assert_allclose(forecast[columns], (1 - weight) * rest[columns] + weight * own, 1e-4)
+    rest, (share, stretch) = (
+        rest[columns].to_numpy(),
+        np.linspace(*pretrained(forecaster).spread, 3).T[..., None],
+    )
+    median = (1 - weight) * rest[:, [1]] + weight * own[:, [1]]
+    spread = (1 - share) * (rest - rest[:, [1]]) + share * stretch * (own - own[:, [1]])
+    assert share.min() > 0
+    np.testing.assert_allclose(forecast[columns], median + spread, 1e-4)
 
 
 def test_it_leaves_the_means_of_sparse_counts_alone(folders):

@@ -104,7 +104,7 @@ def build_design(
     return Design(
         Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
         Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
-        [varying(columns if candidates.automatic else []) for columns in protected],
+        [varying(columns if candidates.automatic or any_step else []) for columns in protected],
         panel,
         origins,
     )
