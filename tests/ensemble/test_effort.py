@@ -48,12 +48,14 @@ def models_of(forecaster):
     return {member.model for member in forecaster.fitted_.members} - {None}
 
 
-def test_a_quick_fit_has_no_network_and_still_gives_every_table():
-    table = many_series([210] * 3)
+def test_a_quick_fit_has_no_quantile_network_and_still_gives_every_table():
+    table = many_series([210] * 12)
     past, truth = table[table["ds"] < "2023-07-23"], table[table["ds"] >= "2023-07-23"]
     f = Forecaster(7, effort="quick", levels=[80]).fit(past)
-    assert models_of(f) == {"linear"}
-    np.testing.assert_allclose(f.predict()["forecast"], truth["y"], rtol=0.05)
+    assert models_of(f) == {"mlp"}
+    forecast = f.predict().merge(truth, left_on=["id", "time"], right_on=["unique_id", "ds"])
+    assert len(forecast) == len(truth)
+    np.testing.assert_allclose(forecast["forecast"], forecast["y"], rtol=0.05)
     assert (f.totals()["upper_80"] > f.totals()["forecast"]).all()
     assert f.explain()["contribution"].sum() == pytest.approx(f.predict()["forecast"].sum())
 
@@ -74,13 +76,13 @@ def test_with_ample_time_the_fit_is_the_usual_one(slow):
 def test_a_fit_that_would_overrun_is_given_up_and_what_it_lacks_is_said(slow):
     f = Forecaster(2, time_limit=10, members=["knn"]).fit(TABLE, monitor=(monitor := slow(4)))
     assert monitor.now < 10 + 4
-    assert f.predict().equals(Forecaster(2, effort="quick").fit(TABLE).predict())
-    assert "left no time for the networks, further members" in f.warnings_[0]
+    assert models_of(f) == {"linear"}
+    assert "left no time for networks, further members" in f.warnings_[0]
 
 
-def test_the_light_fit_is_kept_where_the_usual_one_has_no_time(slow):
+def test_the_quick_fit_is_kept_where_the_usual_one_has_no_time(slow):
     f = Forecaster(2, time_limit=2.5).fit(TABLE, monitor=slow(0))
-    assert models_of(f) == {"mlp"}
+    assert f.predict().equals(Forecaster(2, effort="quick").fit(TABLE).predict())
     assert "left no time for the quantile network" in f.warnings_[0]
 
 

@@ -70,7 +70,7 @@ class Forecaster(Prediction):
         members: Further models that join the ensemble, each as for `model`, or a `Method` of
             `lagwise.members`. Validation gives them their weights.
         pretrained: A Chronos model that joins it too: a name on the Hugging Face hub, or a folder.
-        effort: "quick" takes smaller samples, tries fewer settings and trains no network.
+        effort: "quick" takes smaller samples, and tries fewer settings and members.
         time_limit: The seconds that a fit may take. It keeps the largest effort that ends in time.
 
     Attributes:

@@ -11,22 +11,22 @@ from dataclasses import replace
 from lagwise.core.deadline import OutOfTime, seconds_left, time_allowed
 from lagwise.core.errors import warn
 from lagwise.core.notices import Notice
+from lagwise.ensemble.search import QUICK_NETWORK
 from lagwise.features.matrix import AUTO_ROWS
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.plan import EFFORTS, Plan
 from lagwise.models import MLP
 from lagwise.models.linear import LINEAR
-from lagwise.optim.optimizers import STRONG_DECAY
 from lagwise.selection import Sisal
 
-QUICK, LIGHT = EFFORTS["quick"], 0.3
+# A time limit begins with the least effort, which has no networks and so need not load torch.
+LEAST, QUICK = 0.05, EFFORTS["quick"]
 # What each effort below the normal one does without.
 LEFT_OUT = {
-    QUICK: "the networks, further members, pruning and nine tenths of the samples",
-    LIGHT: "the quantile network, further members, pruning and most of the samples",
+    LEAST: "networks, further members, pruning or most of the samples",
+    QUICK: "the quantile network, further members, pruning or most of the samples",
 }
-CAUTIOUS = MLP(weight_decay=STRONG_DECAY, skip=True)
-# With time for so many quick fits, the light one is skipped.
+# With time for so many fits of the least effort, the quick one is skipped.
 AMPLE_TIME = 30
 # Loading Lightning cannot be cut short, and takes up to about so long.
 IMPORT_SECONDS = 4
@@ -42,12 +42,12 @@ def fit_in_time(fit: Callable[[Plan], Fitted], plan: Plan) -> Fitted:
     start, late = time.monotonic(), threading.Timer(left, warn, [[TOO_SHORT]])
     late.start()
     try:
-        reached, fitted = QUICK, fit(_lessened(plan, QUICK))
+        reached, fitted = LEAST, fit(_lessened(plan, LEAST))
     finally:
         late.cancel()
     took = time.monotonic() - start
     notes = [TOO_SHORT] if seconds_left() < 0 else []
-    for effort in (LIGHT, plan.effort)[seconds_left() > AMPLE_TIME * took :]:
+    for effort in (QUICK, plan.effort)[seconds_left() > AMPLE_TIME * took :]:
         needed = took + IMPORT_SECONDS * ("lightning" not in sys.modules)
         if reached < effort <= plan.effort and needed < seconds_left():
             with suppress(OutOfTime), time_allowed(None, strict=True):
@@ -69,5 +69,5 @@ def _lessened(plan: Plan, effort: float) -> Plan:
     if vars(plan.selector) == vars(Sisal()):
         plan = replace(plan, selector=Sisal(keep="best", repeats=1))
     if plan.model == MLP() and plan.optimizer is None:
-        plan = replace(plan, model=LINEAR if effort == QUICK else CAUTIOUS)
+        plan = replace(plan, model=LINEAR if effort == LEAST else QUICK_NETWORK)
     return replace(plan, effort=effort, recipe=recipe)

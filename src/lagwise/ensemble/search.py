@@ -30,7 +30,7 @@ from lagwise.members import Context, Method, fit_members
 from lagwise.models import ETS, KNN, MLP
 from lagwise.models.linear import LINEAR
 from lagwise.models.smoothing.effects import MIN_T_SQUARED
-from lagwise.optim.optimizers import Adam, optimizer_for
+from lagwise.optim.optimizers import STRONG_DECAY, Adam, optimizer_for
 from lagwise.regression.model import Model
 from lagwise.selection import KeepAll, Sisal
 from lagwise.selection.base import first_within
@@ -46,6 +46,8 @@ MAX_CELLS_FOR_TWO_NORMALISATIONS = 60_000
 # A short series keeps its network if a linear model's error at step 1 is this much above that of
 # nearest neighbours among so many of the newest values.
 NONLINEAR_MARGIN, NONLINEAR_LAGS = 0.25, 3
+# What a quick fit has in place of the default network.
+QUICK_NETWORK = MLP(weight_decay=STRONG_DECAY, skip=True, restarts=1)
 # The numbers of inputs that are tried.
 PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 30, 48, 68, 96)
 # Each input that is dropped may raise the validation error by this share, and all by this.
@@ -210,7 +212,7 @@ def _linear_will_do(
     """
     plan = context.plan
     left_open = plan.lags is None and plan.optimizer is None and plan.recipe.blend == "auto"
-    untouched = left_open and plan.model == MLP()
+    untouched = left_open and plan.model in (MLP(), QUICK_NETWORK)
     if not untouched or len(panel.specs) > 1 or (context.training.rows or 0) >= MIN_NETWORK_ROWS:
         return False
     first = replace(screening(context), outputs=context.outputs[:1])
