@@ -2,9 +2,9 @@
 
 python scripts/benchmark_speed.py --data FOLDER [--only sisal start] [--earlier CLONE]
 
-`forecast`, `short` and `shared` need the `peers` extra. `fits` and `shared` need a clone of an
-earlier commit. `short`, `shared` and `separate` read tasks of suite_tasks.py from the folder, or
-from the one given as --suite.
+`forecast`, `short`, `shared` and `quick` need the `peers` extra. `fits` and `shared` need a clone
+of an earlier commit. Those from `short` on read tasks of suite_tasks.py from the folder, or from
+the one given as --suite.
 
 Run nothing else on the machine meanwhile.
 """
@@ -63,6 +63,14 @@ print(time.perf_counter() - start)
 forecast.to_parquet(sys.argv[3])
 """
 SHORT_SERIES, SEPARATE_SERIES = 102, 120
+LIMITED_TASKS = (
+    "m3_monthly",
+    "m4_hourly",
+    "hierarchical_sales_daily",
+    "jena_weather_hourly",
+    "m_dense_hourly_long",
+)
+TIME_LIMITS = (5, 15, 40, 120)
 SUITE = {task.name: task for task in TASKS}
 
 
@@ -276,8 +284,9 @@ def short(folder: Path) -> None:
     past, ahead = held_out(folder, task, SHORT_SERIES)
     series = [own for _, own in past.groupby("id")]
 
-    def ours(own: pd.DataFrame) -> np.ndarray:
-        return Forecaster(task.horizon).fit(own, "y", time="time").predict()["forecast"]
+    def ours(own: pd.DataFrame, effort: str = "normal") -> np.ndarray:
+        forecaster = Forecaster(task.horizon, effort=effort)
+        return forecaster.fit(own, "y", time="time").predict()["forecast"]
 
     def theirs(own: pd.DataFrame) -> np.ndarray:
         models, y = (AutoETS(task.season), AutoTheta(task.season)), own["y"].to_numpy(float)
@@ -286,15 +295,17 @@ def short(folder: Path) -> None:
     # Loading the libraries is not timed. Only a fit with networks loads torch.
     Forecaster(horizon=2).fit(load_laser()[:300])
     ours(series[0]), theirs(series[0])
-    made, times = ([], []), np.zeros(2)
+    made, times = ([], [], []), np.zeros(3)
     # They take turns, so that noise falls on both alike.
     for own in series:
-        for number, method in enumerate((ours, theirs)):
+        for number, method in enumerate((ours, partial(ours, effort="quick"), theirs)):
             began = time.perf_counter()
             made[number].append(method(own))
             times[number] += (time.perf_counter() - began) / len(series)
     errors = [mase(task, past, ahead, forecasts) for forecasts in made]
-    report("A short series, against statsforecast", *times, "MASE {:.3f}, {:.3f}.".format(*errors))
+    for effort, took, error in zip(("normal", "quick"), times, errors, strict=False):
+        note = f"MASE {error:.3f}, {errors[-1]:.3f}."
+        report(f"A short series, {effort}, against statsforecast", took, times[-1], note)
 
 
 def recursive_lightgbm(task: SuiteTask, past: pd.DataFrame) -> tuple[float, pd.Series]:
@@ -330,6 +341,39 @@ def shared(folder: Path, earlier: Path) -> None:
             report(f"{task.name}, against {name}", ours, theirs, f"MASE {error:.3f}, {own:.3f}.")
 
 
+def timed(task: SuiteTask, past: pd.DataFrame, **settings: object) -> tuple[float, Forecaster]:
+    began, columns = time.perf_counter(), ["id", "time", "y"]
+    forecaster = Forecaster(task.horizon, **settings).fit(past[columns], "y", time="time", id="id")
+    return time.perf_counter() - began, forecaster
+
+
+def quick(folder: Path) -> None:
+    Forecaster(horizon=2).fit(load_laser()[:300])
+    for task in (SUITE["m3_monthly"], SUITE["m4_hourly"]):
+        (past, ahead), times = held_out(folder, task), []
+        for _ in range(3):
+            took, forecaster = timed(task, past, effort="quick")
+            peer_took, theirs = recursive_lightgbm(task, past)
+            times.append((took + seconds(forecaster.predict), peer_took))
+        ours = forecaster.predict().sort_values(["id", "step"])["forecast"]
+        note = "MASE {:.3f}, {:.3f}.".format(*(mase(task, past, ahead, f) for f in (ours, theirs)))
+        report(f"{task.name}, quick, against mlforecast", *np.median(times, axis=0), note)
+
+
+def limits(folder: Path) -> None:
+    """The last horizon of each series is forecast, from the target alone."""
+    Forecaster(horizon=2).fit(load_laser()[:300])
+    for task in map(SUITE.get, LIMITED_TASKS):
+        past, ahead = held_out(folder, task)
+        for limit in TIME_LIMITS:
+            took, forecaster = timed(task, past, time_limit=limit)
+            forecast = ahead.merge(forecaster.predict(origin="end"), "left", ["id", "time"])
+            error = mase(task, past, ahead, forecast["forecast"])
+            print(f"{task.name}, {limit} s: took {took:.1f} s, MASE {error:.3f}", flush=True)
+            if "time_limit" not in set(forecaster.notices_["kind"]):
+                break
+
+
 def separate(folder: Path) -> None:
     table, _ = held_out(folder, SUITE["m3_monthly"], SEPARATE_SERIES)
     for jobs in (1, 2):
@@ -339,7 +383,7 @@ def separate(folder: Path) -> None:
 
 
 def main() -> None:
-    every = (sisal, networks, forecast, start, fits, short, shared, separate)
+    every = (sisal, networks, forecast, start, fits, short, shared, quick, limits, separate)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of panel.json")
@@ -350,7 +394,7 @@ def main() -> None:
     logging.getLogger("lagwise").setLevel(logging.ERROR)
     suite = arguments.suite or arguments.data
     folders = {"fits": (arguments.data, arguments.earlier), "shared": (suite, arguments.earlier)}
-    folders |= {"short": (suite,), "separate": (suite,)}
+    folders |= dict.fromkeys(["short", "quick", "limits", "separate"], (suite,))
     for name in arguments.only:
         if None in folders.get(name, ()):
             print(f"{name} is left out, as it needs --earlier.")

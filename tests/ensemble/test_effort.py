@@ -11,6 +11,9 @@ from lagwise import Forecaster, LagwiseError
 from lagwise.core import deadline
 from lagwise.core.progress import Monitor
 from lagwise.ensemble import effort
+from lagwise.evaluation.outlook import Outlook
+from lagwise.forecasting.blend import Replay
+from lagwise.forecasting.sums import Summing
 from lagwise.optim import Adam
 from planted import hourly, many_series
 
@@ -108,3 +111,13 @@ def test_a_limit_that_nothing_meets_is_reported_while_the_fit_goes_on(caplog):
 def test_bad_settings_are_named(settings):
     with pytest.raises(LagwiseError, match=next(iter(settings))):
         Forecaster(**settings).plan()
+
+
+def test_a_forecast_its_explanation_and_its_totals_replay_once(monkeypatch):
+    f, replays, replay = Forecaster(3).fit(many_series([60] * 3)), [], Replay.earlier
+    monkeypatch.setattr(Replay, "earlier", lambda *given: replays.append(1) or replay(*given))
+    outlook = Outlook(f.fitted_, f.history_, f.request([80]))
+    tables = outlook.forecast, outlook.explanation, outlook.totals(Summing())
+    assert len(replays) == 1
+    assert tables[0].equals(f.predict(levels=[80]))
+    assert tables[2].equals(f.totals(levels=[80]))

@@ -284,7 +284,7 @@ class Panel(Record, tag="dataset"):
         self.specs = {spec.name: spec for spec in self.schema.channels}
         self.lengths = np.array([series.length for series in self.series])
         self.hidden = frozenset[str]()
-        # What `features.local_clock` has made of it.
+        # What later stages have made of it: its series by the local clock, and recent errors.
         self.views: dict[Hashable, Any] = {}
         self._channels: dict[tuple[str, str], PanelChannel] = {}
         self._grids: dict[str | None, SharedGrids] = {}

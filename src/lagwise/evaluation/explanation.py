@@ -25,7 +25,6 @@ from lagwise.features.calendar import DAY_OF_WEEK, YEAR, Calendar
 from lagwise.features.local_clock import LocalView
 from lagwise.features.special_days import COMING_HOLIDAYS, PAST_HOLIDAYS, SPECIAL_DAYS
 from lagwise.features.yearly import EARLIER_YEARS, Yearly
-from lagwise.forecasting import history
 from lagwise.forecasting.fitted import Ensemble, Fitted
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import within
@@ -297,8 +296,6 @@ def explain(fitted: Fitted, panel: Panel, point: str, warnings: list[Notice]) ->
     """A row for each driver of each row of the forecast from a `prepared` panel."""
     begin_stage("explaining")
     request = Request(point="mean" if fitted.hierarchy else point)
-    # No more than a model file keeps, so that a saved model finds the same things usual.
-    panel = Panel(panel.schema, history.recent(panel, fitted))
     parts = [
         (part, _contributions(ensemble, part, request, warnings))
         for ensemble, part in fitted.parts(panel)

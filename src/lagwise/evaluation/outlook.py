@@ -11,7 +11,7 @@ from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.panel import Panel, by_target
 from lagwise.evaluation.explanation import explain
-from lagwise.forecasting import prediction
+from lagwise.forecasting import history, prediction
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
@@ -38,11 +38,18 @@ class Outlook:
     def prepared(self) -> Panel:
         """The series that can be forecast, each cut at its origin, checked and repaired."""
         cut = prediction.cut(self.fitted, self.panel, self.origin, self.warnings)
-        return prediction.checked(self.fitted, cut, self.warnings)
+        return self._ready(cut)
+
+    def _ready(self, cut: Panel) -> Panel:
+        """No more rows than a model file keeps, so that a saved model explains in the same way."""
+        panel = prediction.checked(self.fitted, cut, self.warnings)
+        if panel.lengths.max() <= history.rows_kept(self.fitted, len(panel.series)):
+            return panel
+        return Panel(panel.schema, history.recent(panel, self.fitted))
 
     @cached_property
     def forecast(self) -> pd.DataFrame:
-        panel = prediction.shortened(self.fitted, self.prepared)
+        panel = self.prepared
         begin_stage("forecasting")
         values = self.fitted.forecast(panel, panel.ends, self.request)
         return self._on_open_days(forecast_table(panel, panel.ends, self.fitted.outputs, values))
@@ -60,14 +67,13 @@ class Outlook:
         recorded = fitted.repairs.examined(recorded, warnings)
         sums = planned_sums(summing, recorded, fitted.outputs, warnings)
         going_on, _ = recorded.around(sums[0].origins)
-        ready = prediction.shortened(fitted, prediction.checked(fitted, going_on, warnings))
+        ready = self.prepared if going_on is recorded and not summing.by else self._ready(going_on)
         begin_stage("adding up")
         paths = fitted.dependence[sums[0].target].paths
         return forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
-        panel = prediction.shortened(self.fitted, self.prepared)
-        return self._on_open_days(sample_table(self.fitted, panel, paths, seed))
+        return self._on_open_days(sample_table(self.fitted, self.prepared, paths, seed))
 
     def _on_open_days(self, table: pd.DataFrame) -> pd.DataFrame:
         panel, outputs = self.prepared, self.fitted.outputs

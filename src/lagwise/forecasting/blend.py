@@ -220,7 +220,18 @@ class Blend:
         """The members' mean absolute errors in the replay, and how many values those rest on.
 
         They are (members, origins) and (origins,). A forecast counts half at `half_life` horizons.
+        The panel keeps those at its ends, since a forecast, its explanation and totals all ask.
         """
+        panel, owner = self.panel, self.origins.owner
+        if (self.origins.position != panel.ends.position[owner]).any():
+            return self._recent_errors(half_life)
+        blank = np.full((len(self.members) + 1, len(panel.series)), np.nan)
+        kept = panel.views.setdefault((self.target, half_life, self.replay, *self.members), blank)
+        if np.isnan(kept[-1, owner]).any():
+            kept[:, owner] = np.vstack(self._recent_errors(half_life))
+        return kept[:-1, owner], kept[-1, owner]
+
+    def _recent_errors(self, half_life: float) -> tuple[np.ndarray, np.ndarray]:
         assert self.replay is not None
         earlier, forecasts, truth = self.replayed
         sizes = np.abs(truth - forecasts)

@@ -57,9 +57,9 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
     return panel.only(known)
 
 
-def recent(panel: Panel, fitted: Fitted, spare: int = SPARE_ROWS) -> list[Series]:
+def recent(panel: Panel, fitted: Fitted) -> list[Series]:
     """The end of each series: enough that forecasts from it equal those from the whole."""
-    rows = rows_kept(fitted, len(panel.series), spare)
+    rows = rows_kept(fitted, len(panel.series))
     own_rate = earlier_values_kept(fitted)
     return [
         _tail(panel.schema, series, rows, own_rate) if series.length > 0 else series
@@ -116,9 +116,9 @@ def holds_all_of(held: Panel, panel: Panel) -> bool:
     return all(kept in given.get(id, b"") for id, kept in values(held).items())
 
 
-def rows_kept(fitted: Fitted, series: int, spare: int = SPARE_ROWS) -> int:
+def rows_kept(fitted: Fitted, series: int) -> int:
     """How many rows of each of so many `series` a model keeps, and so saves in its file."""
-    return rows_read(fitted) + spare // series
+    return rows_read(fitted) + SPARE_ROWS // series
 
 
 def earlier_values_kept(fitted: Fitted) -> int:

@@ -125,13 +125,6 @@ def _resized(series: Series, length: int) -> Series:
     return replace(series, length=length, channels=channels, empty_rows=0)
 
 
-def shortened(fitted: Fitted, panel: Panel) -> Panel:
-    """Long series without the rows that a forecast from their ends does not read."""
-    if panel.lengths.max() > history.SPARE_ROWS + history.rows_read(fitted):
-        return Panel(panel.schema, history.recent(panel, fitted, spare=0))
-    return panel
-
-
 def cut(
     fitted: Fitted, panel: Panel, origin: object, warnings: list[Notice], together: bool = False
 ) -> Panel:
