@@ -24,6 +24,9 @@ from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.scale import SURPRISE, Scale, sizes_of
 
+# Members' own quantiles follow recent errors too, but not the huge factor that a tiny scale needs.
+MOST_OWN_ADAPTATION = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Adaptation(Record, tag="distribution.recent_errors"):
@@ -101,7 +104,9 @@ class Distribution(Record, tag="distribution"):
         if request.only_median or sparse.all():
             shaping = []
         else:
-            scale *= self.adaptation.factors(self, blend, scale)[:, None] * widening
+            factors = self.adaptation.factors(self, blend, scale)[:, None]
+            scale *= factors * widening
+            widening = widening * factors.clip(max=MOST_OWN_ADAPTATION)
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
