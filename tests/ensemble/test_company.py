@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from planted import quick
+from lagwise import Forecaster
+from planted import daily_series, quick
 
 HORIZON = 6
 COLUMNS = ["forecast", "lower_80", "upper_80"]
@@ -53,3 +54,9 @@ def test_other_origins_change_nothing(model, start, stride, seed):
     batch = fitted(model).evaluate(table, start, stride).forecasts[:HORIZON]
     alone = fitted(model).predict(table[:start], table[start : start + HORIZON])
     np.testing.assert_allclose(batch[COLUMNS], alone[COLUMNS], rtol=1e-7)
+
+
+def test_two_lags_do_not_take_their_scale_from_one_change():
+    table = daily_series(50 + np.random.default_rng(2).normal(size=(30, 120)))
+    forecaster = Forecaster(3, 2, model="linear").fit(table, "y", time="day", id="item")
+    assert (forecaster.predict()["forecast"] - 50).abs().max() < 3

@@ -149,6 +149,11 @@ class Lookback(Record, tag="reach"):
         """How many values make up the recent level."""
         return min(self.seasons[0] if self.seasons else RECENT_LAGS, self.window)
 
+    @property
+    def scale_window(self) -> int:
+        """Whole seasons, or the scale would swing with them. A user's few lags are too few."""
+        return max(self.window, RECENT_LAGS if self.dense else 0) // self.span * self.span
+
 
 @dataclass(frozen=True)
 class Candidates:
@@ -193,11 +198,8 @@ class Candidates:
         of_targets = {name: self.lookbacks[name] for name in levels}
         logged = any(transform == "log" for _, transform in levels.values())
         return Normalisation(
-            # Whole seasons, or the scale would itself swing with the season.
             {
-                target: Level(
-                    *levels[target], lookback.span, lookback.window // lookback.span * lookback.span
-                )
+                target: Level(*levels[target], lookback.span, lookback.scale_window)
                 for target, lookback in of_targets.items()
             },
             {name: lookback.season for name, lookback in of_targets.items()},

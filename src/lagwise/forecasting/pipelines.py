@@ -131,7 +131,8 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
     def history(self) -> int:
         sizes = [len(section.columns) for section in self.inputs.sections]
         reach = np.repeat([section.history for section in self.inputs.sections], sizes)
-        return int(reach[self._kept].max(initial=0))
+        levels = self.inputs.normalisation.levels.values()
+        return int(reach[self._kept].max(initial=max(level.window for level in levels)))
 
     @property
     def stepwise(self) -> "list[Stepwise]":
