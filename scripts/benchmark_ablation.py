@@ -95,7 +95,7 @@ MECHANISMS: dict[str, Change] = {
     "its check for a noisy curve": setting(search, "_too_noisy", lambda _: False),
     "its margin for many series": setting(search, "MIN_INPUTS_FOR_MANY_SERIES", 0),
     "the quantile network": setting(defaults, "_suits_quantile_network", lambda *_: False),
-    "its own quantiles": result(calibration, "_spread", np.zeros_like),
+    "its own quantiles": result(calibration, "learn_spread", np.zeros_like),
     "exponential smoothing": local_model(0),
     "Theta": local_model(1),
     "ARIMA": local_model(2),

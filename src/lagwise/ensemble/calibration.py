@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 
 from lagwise.core.limits import TINY
-from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.ensemble.folds import (
-    FAILED,
     Fold,
     ensemble_weights,
     errors_over,
     horizons_in,
     mean_absolute,
 )
+from lagwise.ensemble.spread import DECILES, learn_spread, own_quantiles
 from lagwise.features.candidates import Candidates
 from lagwise.forecasting.blend import Blend, ByRecentErrors, Replay
 from lagwise.forecasting.dependence import (
@@ -38,16 +37,12 @@ from lagwise.forecasting.fitted import CELLS_AT_ONCE, Ensemble, Fitted
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import UNBOUNDED, within
 from lagwise.forecasting.plan import Plan
-from lagwise.forecasting.request import Request
 from lagwise.members import Context, Method, fit_members
 
 # The intervals are learned from enough origins to give MAX_ERRORS_FITTED, within these numbers.
 CALIBRATION_ORIGINS = (1500, 3000)
 # A costly member's few origins count for this share of their number, so its weight leans to even.
 COSTLY_VALIDATION_SHARE = 0.5
-DECILES = Request(probabilities=tuple(np.linspace(0.1, 0.9, 9)))
-# A member's `spread` before validation, and how much that counts beside a horizon's worth of it.
-EVEN_SPREAD, SPREAD_PRIOR = (0.5, 1.0), 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,13 +147,13 @@ def calibrated(
             intervals[target] = learn_distribution(held_out, season, replay, centred=plan.blended)
             for number, member in enumerate(() if validated.stand_in else final):
                 own: list[Any] = [
-                    _own(fold_members[number], fold)
+                    own_quantiles(fold_members[number], fold)
                     for fold, fold_members in zip(validated.folds, earlier, strict=True)
                 ]
                 if own[0] is not None:
                     others = [intervals[target].estimates(part.blend, DECILES) for part in held_out]
                     own = [values[:, :, places] for values in own]
-                    spread = _spread(validated.folds, outputs, others, own, validated.horizons)
+                    spread = learn_spread(validated.folds, outputs, others, own, validated.horizons)
                     final[number] = replace(member, spread=spread)
         members += final
     return replace(
@@ -168,43 +163,6 @@ def calibrated(
         validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
         weighting=weighting,
     )
-
-
-def _own(member: Member, fold: Fold) -> np.ndarray | None:
-    return member.quantiles(fold.panel, fold.origins, np.array([0.5, *DECILES.probabilities]))
-
-
-def _spread(
-    folds: Sequence[Fold],
-    outputs: Sequence[Output],
-    others: Sequence[np.ndarray],
-    own: Sequence[np.ndarray],
-    horizons: float,
-) -> np.ndarray:
-    """A member's `spread`, from each fold's median and DECILES: the `others`' and its `own`.
-
-    For the nearer and the further half of the steps, it has the least quantile loss that stays near
-    an even share.
-    """
-    from scipy.optimize import minimize
-
-    def cost(spread: np.ndarray, rest: np.ndarray, member: np.ndarray) -> float:
-        share, stretch = spread
-        errors = (rest + share * (stretch * (member - member[0]) - (rest - rest[0])))[1:].T
-        loss = (errors * ((errors > 0) - np.array(DECILES.probabilities))).sum()
-        return horizons * np.log(loss + TINY) + np.square(spread - EVEN_SPREAD).sum() * SPREAD_PRIOR
-
-    ends = []
-    for half in slice(len(outputs) // 2 + 1), slice(len(outputs) // 2, None):
-        rest, member = (
-            errors_over(folds, [values[:, :, half] for values in part], outputs[half])
-            for part in (others, own)
-        )
-        drawn = np.flatnonzero(np.abs(member[0]) < FAILED)
-        drawn = drawn[sample(len(drawn), MAX_ERRORS_FITTED)]
-        given = rest[:, drawn], member[:, drawn]
-        ends.append(minimize(cost, EVEN_SPREAD, given, bounds=[(0, 1), (0, None)], tol=1e-4).x)
-    return np.array(ends)
 
 
 def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
@@ -322,7 +280,7 @@ def with_costly(
                 _costly_values(method, context, *pair) for pair in zip(folds, others, strict=True)
             ]
             member = members[number].taking(time.perf_counter() - start)
-            spread = _spread(folds, context.outputs, others, own, horizons) / [len(methods), 1]
+            spread = learn_spread(folds, context.outputs, others, own, horizons) / [len(methods), 1]
             members[number] = replace(member, spread=spread)
             estimates.append(own)
         errors = np.array([errors_over(folds, each, context.outputs)[0] for each in estimates])
@@ -356,7 +314,7 @@ def with_costly(
 def _costly_values(method: Method, context: Context, fold: Fold, others: np.ndarray) -> np.ndarray:
     """Its median and DECILES. As in a forecast, the `others` stand in where it has none."""
     (member,) = fit_members([method], fold.training, context)
-    own = _own(member, fold)
+    own = own_quantiles(member, fold)
     if own is None:
         own = others + fold.forecasts([member]) - others[0]
     return within(np.where(np.isfinite(own), own, others), context.outputs, fold.bounds)
