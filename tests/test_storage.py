@@ -54,6 +54,12 @@ def test_files_of_released_versions_forecast_as_they_did(path):
     forecaster.plan()
 
 
+def test_a_file_of_weekly_sums_takes_the_days_of_a_further_week():
+    week = pd.Series(100.0, pd.date_range("2024-07-29", periods=7, name="time"), name="sales")
+    (series,) = Forecaster.load(FIXTURES / "version5_weekly.lagwise").update(week).history_.series
+    assert series.values("sales")[-1] == 700
+
+
 def test_a_file_with_a_pretrained_member_opens_without_its_weights():
     forecaster = Forecaster.load(FIXTURES / "version4_pretrained.lagwise")
     (weights,) = records_in(forecaster.fitted_, Weights)

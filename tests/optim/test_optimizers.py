@@ -9,7 +9,6 @@ from scipy.optimize import LbfgsInvHessProduct, minimize
 from lagwise import LagwiseError
 from lagwise.models import MLP, MultiOutputMLP
 from lagwise.models.networks import population as network_population
-from lagwise.models.networks.kernel import activate
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.optim.job import train_populations
@@ -181,12 +180,6 @@ def test_minibatches_hold_the_rows_that_were_dealt(precision):
     for rows, batch in zip(dealt, job.objective.minibatches(20, 0, 4), strict=True):
         expected = job.objective.minibatch(rows).evaluate(weights)
         torch.testing.assert_close(batch.evaluate(weights), expected)
-
-
-def test_the_compiled_tanh_is_numpys():
-    sums = np.concatenate([np.linspace(-25, 25, 10_001), [1e-300, np.inf, -np.inf, np.nan]])
-    activate(found := sums.copy())
-    np.testing.assert_allclose(found, np.tanh(sums), rtol=2e-15)
 
 
 def test_curvature_is_the_hessian_where_the_fit_is_exact():

@@ -51,5 +51,5 @@ def learn_spread(
         drawn = np.flatnonzero(np.abs(member[0]) < FAILED)
         drawn = drawn[sample(len(drawn), MAX_ERRORS_FITTED)]
         given = rest[:, drawn], member[:, drawn]
-        ends.append(minimize(cost, EVEN_SPREAD, given, bounds=[(0, 1), (0, None)], tol=1e-4).x)
+        ends.append(minimize(cost, EVEN_SPREAD, given, bounds=[(0, 1), (0, None)]).x)
     return np.array(ends)

@@ -259,6 +259,8 @@ class Candidates:
         """
         target, lookback = last.target, self.lookbacks[last.target]
         terms, protected = self.terms(panel, last)
+        # A selector sees the mean over the steps, in which the newest value's effect is lost.
+        protected.append(Term(target, 1, 1))
         ahead = [term for term in terms if term.first < 1]
         known = list(dict.fromkeys(Term(term.source, 1, 1) for term in ahead))
         parts = [(last.step, ahead)]

@@ -24,9 +24,6 @@ from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.scale import SURPRISE, Scale, sizes_of
 
-# Members' own quantiles follow recent errors too, but not the huge factor that a tiny scale needs.
-MOST_OWN_ADAPTATION = 2.0
-
 
 @dataclass(frozen=True, eq=False)
 class Adaptation(Record, tag="distribution.recent_errors"):
@@ -80,6 +77,8 @@ class Distribution(Record, tag="distribution"):
     mean_clip_widths: float = MEAN_CLIP_WIDTHS
     # Past missing values and validated steps, the error grows by at least this power of the steps.
     min_growth: float = 0.15
+    # Members' own quantiles follow recent errors too, but not by the factor a tiny scale needs.
+    most_own_adaptation: float = 2.0
 
     def rows_read(self, model_rows: int) -> int:
         """How far back it reads, with a model that reads so many rows."""
@@ -106,7 +105,7 @@ class Distribution(Record, tag="distribution"):
         else:
             factors = self.adaptation.factors(self, blend, scale)[:, None]
             scale *= factors * widening
-            widening = widening * factors.clip(max=MOST_OWN_ADAPTATION)
+            widening = widening * factors.clip(max=self.most_own_adaptation)
         means = centre + scale * (mean - median)
         quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
         if self.intermittent is not None and sparse.any():
