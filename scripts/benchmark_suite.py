@@ -54,7 +54,7 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
     window = table.groupby("id").cumcount(ascending=False) // task.horizon
     start = time.perf_counter()
     recipe = Recipe(max_rows=options.max_rows)
-    forecaster = Forecaster(task.horizon, quantiles=DECILES, recipe=recipe)
+    forecaster = Forecaster(task.horizon, quantiles=DECILES, recipe=recipe, effort=options.effort)
     forecaster.set_params(members=options.members, pretrained=options.pretrained).fit(
         table[window >= task.windows],
         "y",
@@ -80,7 +80,10 @@ def score(task: SuiteTask, table: pd.DataFrame, options: argparse.Namespace) -> 
 def with_costly_weight(forecaster: Forecaster, weight: float) -> Forecaster:
     """The same fit, in which the pretrained model has this weight."""
     ensemble = forecaster.fitted_.ensembles[None]
-    members = tuple(replace(m, weight=weight) if m.costly else m for m in ensemble.members)
+    members = tuple(
+        replace(member, weight=weight, spread=None) if member.costly else member
+        for member in ensemble.members
+    )
     return replace(forecaster).adopt(replace(ensemble, members=members), forecaster.history_)
 
 
@@ -166,6 +169,7 @@ def main() -> None:
     )
     parser.add_argument("--country", help="whose holidays are known inputs")
     parser.add_argument("--max-rows", type=int, help="the cap on training windows")
+    parser.add_argument("--effort", default="normal", help="or quick")
     parser.add_argument("--members", nargs="+", default=[], help="further models, such as trees")
     parser.add_argument("--pretrained", help="a Chronos model; each half is scored too")
     arguments = parser.parse_args()
