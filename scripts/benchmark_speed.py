@@ -68,7 +68,7 @@ LIMITED_TASKS = (
     "m4_hourly",
     "hierarchical_sales_daily",
     "jena_weather_hourly",
-    "m_dense_hourly_long",
+    "uci_air_quality_hourly",
 )
 TIME_LIMITS = (5, 15, 40, 120)
 SUITE = {task.name: task for task in TASKS}

@@ -42,6 +42,7 @@ MEASURES = {"mae": "mean absolute error", "mase": "scaled error (MASE)"}
 HEADERS = {"mae": "MAE", "rmse": "RMSE", "smape": "sMAPE, %", "mase": "MASE", "crps": "CRPS"}
 MODELS = {
     "mlp": "small networks",
+    "quantile": "a quantile network",
     "multi_output": "a network",
     "linear": "linear models",
     "lasso": "linear models",

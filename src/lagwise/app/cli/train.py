@@ -1,5 +1,6 @@
 """`lagwise train`: score on the held-out tail, fit on everything, forecast, and write it all."""
 
+import gc
 import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -142,6 +143,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
             )
             if batches:
                 with monitor.phase("batches", "Forecasting every series"):
+                    gc.collect()  # What the Trainers left in cycles would stay beside the workers.
                     terminal.held.clear()  # The warnings of all series replace the sample's.
                     findings, of_all = _through_batches(
                         cfg, results, batches, findings, summing, test, compute, monitor
