@@ -119,6 +119,15 @@ def test_a_step_of_a_shared_model_reads_just_what_its_selection_lists(settings, 
         assert moves(table.assign(temperature=warmer), future) == (f"temperature lag {lag}" in read)
 
 
+def test_derivatives_give_a_steps_own_lags_in_the_tables_units():
+    table, recipe = hourly(400)[["time", "load"]], Recipe(level="subtract", validate=False)
+    f = Forecaster(6, selector="none", model="quantile", optimizer=Adam(5), recipe=recipe)
+    slopes = f.fit(table).partial_derivatives(table, step=5).query("input == 'load lag 20'")
+    day_before = table.set_index("time")["load"][slopes["time"] - pd.Timedelta(days=1)]
+    assert len(slopes) > 200
+    np.testing.assert_allclose(slopes["value"], day_before)
+
+
 @pytest.mark.parametrize("settings", [{"model": "quantile"}, {"members": ["quantile"]}])
 def test_max_inputs_holds_for_it(settings):
     f = Forecaster(3, max_inputs=8, optimizer=Adam(10), recipe=ONE_WAY, **settings)

@@ -12,8 +12,9 @@ import pandas as pd
 from lagwise.core.errors import LagwiseError
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.base import Column
+from lagwise.features.lags import Lags
 from lagwise.features.local_clock import LocalView
-from lagwise.features.reader import Reader
+from lagwise.features.reader import Reader, read_sections
 from lagwise.features.statements import Statement, decode
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.history import full_windows
@@ -54,11 +55,14 @@ class Slopes:
         """Lags and earlier forecasts are in the user's units, and other inputs as computed."""
         panel, origins, (target, step) = self.panel, self.origins, astuple(self.output)
         inputs, numbers = self.pipeline.inputs, self.model.columns
-        lags, width = inputs.sections[0], len(inputs.columns)
-        plain, earlier = numbers < len(lags.columns), numbers >= width
+        sections, width = inputs.sections, len(inputs.columns)
+        of_lags = [isinstance(getattr(part, "section", part), Lags) for part in sections]
+        lags = np.flatnonzero(np.repeat(of_lags, [len(part.columns) for part in sections]))
+        lags, plain, _ = np.intersect1d(numbers, lags, return_indices=True)
+        earlier = numbers >= width
         values = self.standardised.copy()
         values[:, ~earlier] = inputs.scaling.take(numbers[~earlier]).undo(values[:, ~earlier])
-        values[:, plain] = lags.read(Reader(panel, origins), {}, numbers[plain])
+        values[:, plain] = read_sections(sections, Reader(panel, origins), {}, lags)
         if earlier.any():
             forecasts = self.pipeline.forecast(panel, origins, {})
             values[:, earlier] = forecasts[:, numbers[earlier] - width]
