@@ -141,7 +141,7 @@ def calibrated(
                     made=made[:, :, places],
                 )
                 held_out.append(HeldOut(blend, fold.truth(outputs), fold.scales[target]))
-                if target == trained.schema.targets[0] and not validated.stand_in:
+                if target == trained.schema.target and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
             season = ensemble.lookbacks[target].season
             intervals[target] = learn_distribution(held_out, season, replay, centred=plan.blended)
@@ -284,7 +284,7 @@ def with_costly(
             members[number] = replace(member, spread=spread)
             estimates.append(own)
         errors = np.array([errors_over(folds, each, context.outputs)[0] for each in estimates])
-        main = panel.schema.targets[0] in context.targets
+        main = panel.schema.target in context.targets
         whole_error = error if main and error else mean_absolute(errors[0])
         weights = ensemble_weights(errors, horizons, prior)
         # The sample's errors are scaled to all origins, so that they compare with the others'.

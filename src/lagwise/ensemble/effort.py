@@ -47,8 +47,9 @@ def fit_in_time(fit: Callable[[Plan], Fitted], plan: Plan) -> Fitted:
         late.cancel()
     took = time.monotonic() - start
     notes = [TOO_SHORT] if seconds_left() < 0 else []
-    for effort in (QUICK, plan.effort)[seconds_left() > AMPLE_TIME * took :]:
-        needed = took + IMPORT_SECONDS * ("lightning" not in sys.modules)
+    ample = seconds_left() > AMPLE_TIME * took
+    for effort in [plan.effort] if ample else [QUICK, plan.effort]:
+        needed = took if "lightning" in sys.modules else took + IMPORT_SECONDS
         if reached < effort <= plan.effort and needed < seconds_left():
             with suppress(OutOfTime), time_allowed(None, strict=True):
                 reached, fitted = effort, fit(_lessened(plan, effort))
@@ -65,7 +66,8 @@ def _lessened(plan: Plan, effort: float) -> Plan:
     rows = plan.recipe.max_rows or round(effort * AUTO_ROWS)
     recipe = replace(plan.recipe, max_rows=rows, prune=plan.recipe.prune is True)
     if effort < plan.effort:
-        plan = replace(plan, members=plan.members[: not plan.selects], pretrained=None)
+        # A local model that is named as the model is the first of the members.
+        plan = replace(plan, members=() if plan.selects else plan.members[:1], pretrained=None)
     if vars(plan.selector) == vars(Sisal()):
         plan = replace(plan, selector=Sisal(keep="best", repeats=1))
     if plan.model == MLP() and plan.optimizer is None:

@@ -148,7 +148,9 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     plan, targets = context.plan, panel.schema.targets
     splits = time_splits(recorded, context.candidates) if plan.recipe.validate else []
-    folds = [Fold.of(recorded, split, plan) for split in splits[: None if plan.effort == 1 else 1]]
+    if plan.effort < 1:
+        splits = splits[:1]
+    folds = [Fold.of(recorded, split, plan) for split in splits]
     groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
     usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
     levels = {target: plan.levels(panel, target) for target in targets}
@@ -237,7 +239,8 @@ def _validate(context: Context, folds: Sequence[Fold], methods: Sequence[Method]
     weights = ensemble_weights(errors, horizons, prior)
     weights = earned(weights, errors, np.array([method.optional for method in methods]))
     weighted = [_weighted(fold_members, weights) for fold_members in members]
-    scores = np.column_stack([mean_absolute(errors), seconds])[kept := weights > 0].tolist()
+    kept = weights > 0
+    scores = np.column_stack([mean_absolute(errors), seconds])[kept].tolist()
     order = _heaviest_first(weights)
     ordered = [made[order] for made in forecasts]
     refitted = np.array([not methods[number].stateless for number in order])

@@ -80,7 +80,7 @@ def _weights(
     forecasts = fitted.within(
         estimates[0] + hierarchy.moves(panel, origins, fitted.outputs, estimates)
     )
-    places, _ = by_target(fitted.outputs)[panel.schema.targets[0]]
+    places, _ = by_target(fitted.outputs)[panel.schema.target]
     errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]
     times = panel.ticks(origins)
     levels = [grouped(panel, level)[0] for level in panel.schema.hierarchy]

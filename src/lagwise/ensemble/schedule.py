@@ -139,7 +139,7 @@ def run_backtest(
     if summing:
         # What cannot be added up is refused before any fit.
         outputs = plan.outputs(panel.schema)
-        Sums(summing, panel, panel.ends, outputs, panel.schema.targets[0])
+        Sums(summing, panel, panel.ends, outputs, panel.schema.target)
         require_joint_steps(outputs if request.quantiles else ())
     rounds = schedule.rounds(panel, plan, warnings)
     # With several refits it is they that are spread, and not the series within each.

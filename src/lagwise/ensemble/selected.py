@@ -228,11 +228,14 @@ class SelectedMethod(Method):
         if plan.strategy != "direct" or plan.model.multi_output:
             yield windows(outputs)
             return
-        near = OUTPUTS_AT_ONCE if plan.blended and plan.lags is None else len(outputs)
-        near = 0 if self.model.any_step else near
-        # A target at its own rate has steps that are no rows of the table.
-        near = len(outputs) if panel.specs[outputs[0].target].frequency else near
-        for start in range(0, min(near, len(outputs)), OUTPUTS_AT_ONCE):
+        near = len(outputs)
+        # A target at its own rate has steps that are no rows of the table, so they share no model.
+        if not panel.specs[outputs[0].target].frequency:
+            if self.model.any_step:
+                near = 0
+            elif plan.blended and plan.lags is None:
+                near = min(near, OUTPUTS_AT_ONCE)
+        for start in range(0, near, OUTPUTS_AT_ONCE):
             yield windows(outputs[start : start + OUTPUTS_AT_ONCE])
         if outputs[near:]:
             yield windows(outputs[near:], any_step=True)

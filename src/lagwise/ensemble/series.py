@@ -94,7 +94,7 @@ def _mean_scaled_error(singles: Sequence[Panel], results: Sequence[Fit | str]) -
     errors = []
     for single, fit in zip(singles, results, strict=True):
         if isinstance(fit, Fit) and fit.ensemble.validation_error is not None:
-            (scale,) = naive_scale(single, single.schema.targets[0])
+            (scale,) = naive_scale(single, single.schema.target)
             errors.append(fit.ensemble.validation_error / scale if scale > 0 else 0.0)
     return fmean(errors) if errors else None
 

@@ -166,7 +166,7 @@ def evaluate(
 ) -> Backtest:
     """Forecast from origins of `panel`. `reference`, a part of it, gives the seasons and scales."""
     begin_stage("scoring")
-    covered, outputs, main = fitted.covers(panel), fitted.outputs, panel.schema.targets[0]
+    covered, outputs, main = fitted.covers(panel), fitted.outputs, panel.schema.target
     if not len(origins := origins[covered[origins.owner]]):
         raise LagwiseError("There is no model for any of these series, so nothing can be scored.")
     seasons = {target: series_seasons(reference, target) for target in panel.schema.targets}

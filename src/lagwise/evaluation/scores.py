@@ -189,7 +189,7 @@ def baseline_forecasts(
 
     `seasons` has each series' shortest. A longer one applies if a typical `reference` holds it.
     """
-    main = panel.schema.targets[0]
+    main = panel.schema.target
     week = steps_in_week(panel.schema.frequency)
     channel = reference.channel(main)
     longer = {

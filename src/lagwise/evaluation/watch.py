@@ -37,7 +37,7 @@ def decline(fitted: Fitted, panel: Panel, seen: np.ndarray) -> list[Notice]:
 
     The rows of earlier updates count too, so that rows which come one by one are judged together.
     """
-    target = panel.schema.targets[0]
+    target = panel.schema.target
     horizon = main_horizon(panel, fitted.outputs)
     by_id = fitted.ensembles
     models = [by_id.get(None) or by_id.get(series.id) for series in panel.series]

@@ -211,7 +211,7 @@ class Candidates:
     def training_windows(self, panel: Panel, target: str) -> int:
         """How many origins have enough history, and an observed value at the last step."""
         first = self.history(panel) + self.horizon - 1
-        on_grid = target if panel.specs[target].frequency is None else panel.schema.targets[0]
+        on_grid = target if panel.specs[target].frequency is None else panel.schema.target
         return sum(int(np.isfinite(part[first:]).sum()) for part in panel.channel(on_grid).parts)
 
     def history(self, panel: Panel) -> int:

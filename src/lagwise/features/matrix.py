@@ -75,7 +75,9 @@ def build_design(
     any_step: bool = False,
 ) -> Design:
     """With `any_step`, a row is an origin and one of the outputs, which the last one stands for."""
-    steps, outputs = np.array([output.step for output in outputs]), outputs[-any_step:]
+    steps = np.array([output.step for output in outputs])
+    if any_step:
+        outputs = outputs[-1:]
     history = candidates.history(panel)
     first = np.full_like(panel.lengths, history - 1)
     draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
@@ -137,7 +139,7 @@ def _sections(
         )
     steps = [candidates.main_step(output) for output in outputs]
     targets = by_target(outputs)
-    seasons = candidates.lookbacks[panel.schema.targets[0]].seasons
+    seasons = candidates.lookbacks[panel.schema.target].seasons
 
     def add(
         section: Section, given: Sequence[Any], kept: Sequence[Any], period: int = outputs[0].step

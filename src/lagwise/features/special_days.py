@@ -286,7 +286,7 @@ def _mean_changes(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     Steps within one day are averaged first. Each series counts in its own typical change.
     """
     panel = panel.sample(SEARCHED_SERIES)
-    parts = panel.channel(panel.schema.targets[0]).parts
+    parts = panel.channel(panel.schema.target).parts
     pairs, changes = [np.empty((0, 4), dtype=int)], [np.empty(0)]
     for number, values in enumerate(parts):
         at = np.flatnonzero(~np.isnan(values))[-SEARCHED_ROWS // min(len(parts), 10) :]

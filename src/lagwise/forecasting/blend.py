@@ -197,7 +197,8 @@ class Blend:
             near, far = [[member.weight, 1]] * 2 if member.spread is None else member.spread
             share, stretch = np.linspace(near, far, len(self.steps)).T
             move = share * (stretch * widening * (own - own[0]) - (values - values[0]))
-            move += member.costly * member.weight * (own[0] - values[0])
+            if member.costly:
+                move += member.weight * (own[0] - values[0])
             moves += np.where(np.isfinite(move), move, 0)
         return values + moves
 

@@ -136,7 +136,7 @@ def established(panel: Panel, origins: Origins, rows: int) -> np.ndarray:
     The sum's history lacks a newer series, so the sum's forecast would leave too little for it.
     """
     span, newest = min(rows, origins.position.max() + 1), origins.position[:, None]
-    zeros = panel.channel(panel.schema.targets[0]).zeros()
+    zeros = panel.channel(panel.schema.target).zeros()
     return zeros.mean(origins.owner, newest + 1 - span, newest - span // 2)[:, 0] < 1
 
 

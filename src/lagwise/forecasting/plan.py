@@ -224,7 +224,7 @@ class Plan:
             positive=tuple(name for name in ahead if _positive(panel, name)),
             days=telling_days(panel) if dates and self.lags is None else (),
         )
-        found = candidates.training_windows(panel, schema.targets[0])
+        found = candidates.training_windows(panel, schema.target)
         if (self.lags or windows or not recipe.validate) and found < LEAST_WINDOWS:
             sizes = {"horizon": horizon, "lags": self.lags or 1}
             sizes["recipe.windows"] = max(windows.values(), default=1)

@@ -51,7 +51,7 @@ class Accuracy:
     @classmethod
     def of(cls, backtest: Backtest | None, panel: Panel) -> "Accuracy | None":
         """None if nothing was held out, or nothing was observed in what was."""
-        accuracy = backtest and cls(backtest, panel.schema.targets[0], len(panel.series) > 1)
+        accuracy = backtest and cls(backtest, panel.schema.target, len(panel.series) > 1)
         return accuracy if accuracy and accuracy.error("forecast") is not None else None
 
     @cached_property

@@ -49,7 +49,7 @@ class Explanation:
         self.id = id = max(ensembles, key=lambda id: ensembles[id].leaders[0] is not None)
         self.model, self.member, self.seed = ensembles[id], ensembles[id].leaders[0], seed
         self.panel = panel.only(np.array([id in (None, series.id) for series in panel.series]))
-        self.target = panel.schema.targets[0]
+        self.target = panel.schema.target
         self.kept = rows_of(selection_table(self.model, panel.schema), target=self.target)
         by_step = {
             output.step: (model.selections[index], len(model.columns))
@@ -106,7 +106,7 @@ class Findings:
 
     @property
     def target(self) -> str:
-        return self.schema.targets[0]
+        return self.schema.target
 
     @property
     def many(self) -> bool:
