@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 backtest:
-  stride: null  # the horizon
+  stride: null  # steps or a duration; the horizon
+  at: null  # the local time of day of each origin, as 09:00
   refit: null  # never
   window: null  # all rows so far

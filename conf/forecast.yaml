@@ -12,9 +12,14 @@ pretrained: null  # where its pretrained model's folder is, if that is new to th
 levels: null  # those that the model was trained with
 quantiles: null  # likewise
 point: null  # likewise; median or mean
-origin: observed  # or end, or a time
+origin: observed  # or end, a time, or a time of day
+what_if: []  # files with other plans, whose forecasts and changes take the forecast's place
+status: null  # a JSON file for an account of the run
+strict: false  # exit with 3 if a series was skipped or is stale, or the model needs a new fit
 totals:  # these, or the sample, take the forecast's place
-  over: null  # horizon, step, cumulative, or a period such as MS
+  out: null  # a file for them, beside the forecast
+  over: null  # horizon, step, cumulative, a number of steps, or a period such as MS
+  statistic: sum  # or max or min
   by: null  # columns that group the series, or several lists of them; [] adds them all
 sample:
   paths: null

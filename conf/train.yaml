@@ -14,11 +14,12 @@ data:
   known: []
   past: []
   static: []
+  compare: []  # columns with somebody else's forecasts, to be scored beside ours
   extra: []
   id: null  # a column, or a list of them
   country: null
   future: null
-  test: null  # 0.2; for the laser, all but its first 1,000 values
+  test: null  # a share, rows, a duration or the first time; 0.2; for the laser, all but its first 1,000 values
   frequency: null
   aggregate: null
   events: null  # true: a period with no rows is 0 under sum, and unchanged under last; detected
@@ -31,7 +32,8 @@ data:
   hierarchy: null  # groups that are forecast too and reconciled, as [[state],[state,region]]
   batch_rows: null  # Parquet is taken in batches of so many rows; 5,000,000 if it is large
 
-horizon: null  # from the frequency; 20 for the laser
+horizon: null  # steps, or a duration such as 6 months; from the frequency; 20 for the laser
+gap: 0  # steps, or a duration, between the origin and the horizon
 lags: null  # auto; 20 for the laser
 strategy: direct
 seed: 0
@@ -49,7 +51,8 @@ shared: true
 origin: observed
 
 totals:
-  over: auto  # the horizon, if the target is an amount; or horizon, step, cumulative, MS, ... or null
+  over: auto  # the horizon, if the target is an amount; or horizon, step, cumulative, 3, MS, ... or null
+  statistic: sum  # or max or min
   by: null  # columns that group the series, or several lists of them; [] adds them all
 
 sample:

@@ -15,7 +15,8 @@ from lagwise.core.errors import (
     require_number,
     require_seed,
 )
-from lagwise.core.limits import MAX_CANDIDATES, MAX_HORIZON, MAX_LAGS
+from lagwise.core.frequency import Length, require_length
+from lagwise.core.limits import MAX_CANDIDATES, MAX_LAGS
 from lagwise.core.parallel import Compute
 from lagwise.core.records import Component
 from lagwise.data.columns import are_several, as_list
@@ -61,6 +62,7 @@ def make_plan(
     pretrained: Any = None,
     effort: str = "normal",
     time_limit: float | None = None,
+    gap: Any = 0,
 ) -> Plan:
     """From the arguments of `Forecaster`, names and objects alike."""
     require_choice("strategy", strategy, STRATEGIES)
@@ -84,7 +86,8 @@ def make_plan(
     if local := isinstance(model, LocalModel):
         model, members = LINEAR, [model, *members]
     plan = Plan(
-        steps=_steps(horizon),
+        horizon=_horizon(horizon),
+        gap=require_length("gap", gap, least=0),
         lags=_lags(lags),
         strategy=strategy,
         selector=make_selector(selector),
@@ -155,16 +158,15 @@ def configured(option: str, given: object, kind: type[C]) -> C:
     return given
 
 
-def _steps(horizon: Any) -> tuple[int, ...] | None:
+def _horizon(horizon: Any) -> tuple[int, ...] | Length | None:
     if horizon is None or (isinstance(horizon, str) and horizon == "auto"):
         return None
     if not are_several(horizon):
-        require_integer("horizon", horizon, most=MAX_HORIZON)
-        return tuple(range(1, int(horizon) + 1))
+        return require_length("horizon", horizon)
     if not (steps := list(horizon)):
         raise LagwiseError("horizon must list at least one step.")
     for step in steps:
-        require_integer("Each step of horizon", step, most=MAX_HORIZON)
+        require_integer("Each step of horizon", step)
     return tuple(sorted(set(map(int, steps))))
 
 

@@ -34,7 +34,7 @@ from lagwise.data.rows import observed_times
 from lagwise.data.schema import Schema, key_of, with_id_columns
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
-from lagwise.evaluation.scores import baselines_in
+from lagwise.evaluation.scores import with_percentages
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.request import Request
@@ -244,11 +244,7 @@ class BatchWork:
         tables, series, end = {}, 0, None
         if self.score and (backtest := self.score(panel, request=self.request)):
             outlook.warnings.extend(backtest.warnings)
-            present = baselines_in(backtest.forecasts)
-            rivals = {f"{of}_mase": backtest.scores_by("id", of=of)["mase"] for of in present}
-            tables["scores"] = with_id_columns(
-                backtest.scores_by("id").assign(**rivals), self.schema
-            )
+            tables["scores"] = with_id_columns(backtest.by_series, self.schema)
         try:
             tables |= self.wanted.of(outlook, in_batches=True)
             ready = outlook.prepared
@@ -272,7 +268,7 @@ class BatchResults:
         self.work, self.folders = work, folders
         outcomes = [json.loads((folder / _OUTCOME).read_text()) for folder in folders]
         self.series = sum(outcome["series"] for outcome in outcomes)
-        self._end_together = len({outcome["end"] for outcome in outcomes} - {None}) <= 1
+        self.ends = {outcome["end"] for outcome in outcomes} - {None}
         notices = [
             (batch, Notice(**fields.pop("values"), **fields))
             for batch, outcome in enumerate(outcomes)
@@ -281,7 +277,7 @@ class BatchResults:
         rows = [(batch, str(notice), notice.kind) for batch, notice in notices]
         self.warnings_by_batch = pd.DataFrame(rows, columns=["batch", "warning", "kind"])
         self.warnings = gathered(notice for _, notice in notices)
-        if self._parts("shares") and not self._end_together:
+        if self._parts("shares") and len(self.ends) > 1:
             text = (
                 "The batches do not all end at one time, so there are no totals of several series. "
                 "Set origin to the time that all series are to be forecast from."
@@ -298,7 +294,7 @@ class BatchResults:
 
         begin_stage(f"writing the {table}")
         parts = self._parts(table)
-        if table == "totals" and self._end_together and (files := self._parts("shares")):
+        if table == "totals" and len(self.ends) <= 1 and (files := self._parts("shares")):
             # pandas would read long ids beside empty ones as floats, which merges them.
             shares = map(from_arrow, map(pq.read_table, files))
             parts.insert(0, self.folders[0] / "groups")
@@ -317,8 +313,9 @@ class BatchResults:
             table = pd.read_parquet(part).drop_duplicates("id").loc[:, "mae":]
             sums = sums.add(table.sum(), fill_value=0)
             counts = counts.add(table.count(), fill_value=0)
-        means = (sums / counts).dropna().to_dict()
-        return means and {"series": int(counts["mae"])} | means
+        if not counts.get("mae"):
+            return {}
+        return {"series": int(counts["mae"])} | with_percentages(sums / counts).dropna().to_dict()
 
     def _parts(self, table: str) -> list[Path]:
         return [path for folder in self.folders if (path := folder / table).is_file()]

@@ -41,7 +41,7 @@ def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
         steps.append(StepModel((place,), np.array(group.columns, int), predictor, (selection,)))
     member = Member.of(model, None, [head.pipeline(data, tuple(steps))])
     forecaster = Forecaster(
-        horizon=plan.steps,
+        horizon=plan.steps_for(data.dataset.schema),
         lags=plan.lags or "auto",
         strategy=head.strategy,
         selector=head.selector or "sisal",

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from datetime import date
 from typing import TYPE_CHECKING, Any, Self
 
 from lagwise.app.model_file import load_model, model_content
@@ -11,6 +12,7 @@ from lagwise.app.state import ONLY_A_SAMPLE, Tables
 from lagwise.core.deadline import time_allowed
 from lagwise.core.errors import LagwiseError, naming_typos, require_choice, warn
 from lagwise.core.files import write_file
+from lagwise.core.frequency import require_length
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, Relay
@@ -48,7 +50,8 @@ class Forecaster(Prediction):
     """Selects the inputs that matter for each step ahead, trains on them, and forecasts.
 
     Args:
-        horizon: 24 for steps 1 to 24, or a list of steps. By default the frequency decides.
+        horizon: 24 for steps 1 to 24, a duration such as "6 months", or a list of steps. By default
+            the frequency decides.
         lags: A number offers lags 1 to that number. "auto" offers the recent and seasonal ones.
         strategy: "direct", "recursive" or "dirrec".
         selector: "sisal", "sisal_bootstrap", "forward", "forward_backward", "lasso" or "none"; or
@@ -72,6 +75,7 @@ class Forecaster(Prediction):
         pretrained: A Chronos model that joins it too: a name on the Hugging Face hub, or a folder.
         effort: "quick" takes smaller samples, and tries fewer settings and members.
         time_limit: The seconds that a fit may take. It keeps the largest effort that ends in time.
+        gap: The steps, or the duration, between the origin and the horizon.
 
     Attributes:
         selection_: The inputs that each step kept.
@@ -93,7 +97,7 @@ class Forecaster(Prediction):
         (['time', 'step', 'forecast', 'lower_80', 'upper_80'], [1000, 1001, 1002])
     """
 
-    horizon: int | Sequence[int] | None = None
+    horizon: int | str | Sequence[int] | None = None
     lags: int | str = "auto"
     strategy: str = "direct"
     selector: str | Selector = "sisal"
@@ -113,6 +117,7 @@ class Forecaster(Prediction):
     pretrained: str | os.PathLike | None = None
     effort: str = "normal"
     time_limit: float | None = None
+    gap: int | str = 0
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Returns the constructor's arguments by name. scikit-learn's `deep` changes nothing."""
@@ -238,14 +243,16 @@ class Forecaster(Prediction):
         table: Table | Panel,
         target: Names | None = None,
         *,
-        test: float = DEFAULT_TEST,
-        stride: int | None = None,
+        test: float | str | date = DEFAULT_TEST,
+        stride: int | str | None = None,
+        at: str | None = None,
         refit: int | None = None,
-        window: int | None = None,
+        window: int | str | None = None,
         levels: Sequence[float] | None = None,
         quantiles: Sequence[float] | None = None,
-        over: str | None = None,
+        over: int | str | None = None,
         by: Columns | None = None,
+        statistic: str = "sum",
         monitor: Monitor | None = None,
         **table_options: Any,
     ) -> Backtest:
@@ -254,13 +261,15 @@ class Forecaster(Prediction):
         Args:
             table: As in `fit`. If no column is named, a fitted forecaster takes its own.
             target: As in `fit`, like `monitor` and the `table_options`.
-            test: The tail of each series to forecast through: a share, or a count of rows.
-            stride: The steps from one origin to the next. By default, the horizon.
+            test: The tail of each series to forecast through: a share, a count of rows, a
+                duration, or its first time.
+            stride: The steps or the duration from one origin to the next. By default, the horizon.
+            at: The local time of day of each origin, such as "09:00".
             refit: Fit again after so many origins. By default, never.
-            window: Fit on only so many of the newest rows. By default, on all so far.
+            window: Fit on only the newest rows: a count or a duration. By default, on all so far.
             levels: Prediction intervals in percent. By default, the constructor's.
             quantiles: Quantiles between 0 and 1. By default, the constructor's.
-            over: Also score sums, as `totals` gives them with this and `by`.
+            over: Also score sums, as `totals` gives them with this, `by` and `statistic`.
 
         Returns:
             Every forecast beside its truth and the baselines, and their scores.
@@ -277,11 +286,9 @@ class Forecaster(Prediction):
             data = self._data(table, extra)
         else:
             data = as_panel(table, target=target, extra=extra, **table_options)
-        stride = plan.steps_for(data.schema)[-1] if stride is None else stride
-        schedule = Schedule(test, stride, None if refit in (0, "never") else refit, window)
-        schedule.check()
+        schedule = Schedule.of(test, stride, refit, window, at)
         request = self.request(levels, quantiles)
-        summing = Summing.asked(over, by, data.schema)
+        summing = Summing.asked(over, by, statistic, data.schema)
         result = run_backtest(data, plan, schedule, request, monitor or Monitor(), summing)
         return _warned(result, data.warnings)
 
@@ -290,7 +297,7 @@ class Forecaster(Prediction):
         self,
         history: Table | Panel,
         start: int | None = None,
-        stride: int = 1,
+        stride: int | str = 1,
         *,
         extra: Tables = (),
     ) -> Backtest:
@@ -299,7 +306,7 @@ class Forecaster(Prediction):
         Args:
             history: The table to forecast through. It also gives MASE its scale.
             start: The first row to forecast. By default, the one after the first whole window.
-            stride: The steps from one origin to the next.
+            stride: The steps or the duration from one origin to the next.
             extra: The further tables that go with `history`.
 
         Returns:
@@ -307,7 +314,8 @@ class Forecaster(Prediction):
         """
         fitted, panel = self.fitted_, self._data(history, extra)
         warnings = [*panel.warnings, *lost_holidays(fitted)]
-        origins = histories.scorable(panel, fitted, start, stride, warnings)
+        steps = panel.schema.frequency.steps_in(require_length("stride", stride))
+        origins = histories.scorable(panel, fitted, start, steps, warnings)
         return _warned(evaluate(fitted, panel, panel, origins, self.request()), warnings)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -354,6 +362,8 @@ def reviewed(
     except LagwiseError as error:
         scores = None
         warnings = [Notice("not_scored", f"The last forecasts could not be scored. {error}")]
+    template = f"{data.subject} no new value, so the forecast begins where it did."
+    warnings += data.notices(seen >= data.lengths, "no_new_rows", template)
     notes = list(data.notes)
     if accuracy := Accuracy.of(scores, data):
         notes.append(Notice("last_forecasts", summary.last_forecasts(accuracy, data.schema)))

@@ -2,9 +2,11 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -27,6 +29,7 @@ from lagwise.forecasting.fitted import Ensemble
 from lagwise.forecasting.history import rows_kept
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.sums import Summing
+from lagwise.io.writing import write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +61,8 @@ class Prediction(State):
             levels: Prediction intervals in percent. By default, the constructor's.
             extra: The further tables that go with `history`.
             origin: Forecast after each series' last "observed" value, after the "end" of its rows,
-                or after a time that all series share. Later values are not read.
+                or after a time that all series share. "09:00" is that time of day nearest to the
+                newest value. Later values are not read.
             quantiles: Quantiles between 0 and 1. By default, the constructor's.
 
         Returns:
@@ -96,11 +100,12 @@ class Prediction(State):
     @naming_typos
     def totals(
         self,
-        over: str = "horizon",
+        over: int | str = "horizon",
         by: Columns | None = None,
         levels: Sequence[float] | None = None,
         quantiles: Sequence[float] | None = None,
         *,
+        statistic: str = "sum",
         history: Table | Panel | None = None,
         future: Table | None = None,
         extra: Tables = (),
@@ -109,11 +114,13 @@ class Prediction(State):
         """Forecast sums over steps and over series, with intervals of their own.
 
         Args:
-            over: "horizon", "step", "cumulative", or a calendar period such as "W" or "MS".
+            over: "horizon", "step", "cumulative", a number of first steps, or a calendar period
+                such as "W" or "MS".
             by: None keeps the series apart, and [] adds them all. A list of id or static columns
                 groups them. Several such lists give the groups of each.
             levels: Prediction intervals in percent. By default, the constructor's.
             quantiles: Quantiles between 0 and 1. By default, the constructor's.
+            statistic: "max" or "min" gives the peak or the trough in place of the sum.
             history: As in `predict`, like `future`, `extra` and `origin`.
 
         Returns:
@@ -130,7 +137,36 @@ class Prediction(State):
             ['time', 'end', 'step', 'forecast', 'quantile_0.9']
         """
         with self._outlook(history, future, extra, origin, levels, quantiles) as outlook:
-            return outlook.totals(Summing.of(over, by, self.schema_))
+            return outlook.totals(Summing.of(over, by, statistic, self.schema_))
+
+    @naming_typos
+    def what_if(
+        self,
+        plans: Mapping[str, Table],
+        future: Table | None = None,
+        levels: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        *,
+        over: int | str | None = None,
+        by: Columns | None = None,
+        statistic: str = "sum",
+        history: Table | Panel | None = None,
+        extra: Tables = (),
+        origin: object = "observed",
+    ) -> pd.DataFrame:
+        """Compare plans for the known columns.
+
+        Args:
+            plans: By name, tables like `future`. Each needs only the values that it changes.
+            future: The plan to compare with, unless the history ends with it.
+            levels: As in `predict`, like `quantiles`, `history`, `extra` and `origin`.
+            over: Compare totals, as `totals` gives them with this, `by` and `statistic`.
+
+        Returns:
+            `scenario`, the columns of `predict` or `totals`, and the forecast's `change`.
+        """
+        with self._outlook(history, future, extra, origin, levels, quantiles) as outlook:
+            return outlook.what_if(plans, Summing.asked(over, by, statistic, self.schema_))
 
     @naming_typos
     def explain(
@@ -318,17 +354,22 @@ class Prediction(State):
         return figures(self._findings(backtest))
 
     def report(self, path: str | os.PathLike, backtest: Backtest | None = None) -> None:
-        """Write the report as one HTML file.
+        """Write the report as one HTML file or, if its name ends in .xlsx, as a workbook.
 
         Args:
             path: The file to write.
             backtest: A result of `backtest`, for the held-out errors.
         """
         from lagwise.report.page import Report
+        from lagwise.report.workbook import sheets
 
         shown = copy(self)
         vars(shown).update(shareable_settings(vars(self)))
-        write_file(path, Report.of(self._findings(backtest, repr(shown))).html)
+        findings = self._findings(backtest, repr(shown))
+        if (file := Path(path)).suffix.lower() == ".xlsx":
+            write_table(file, findings.outlook.forecast, partial(sheets, findings))
+        else:
+            write_file(file, Report.of(findings).html)
 
     @property
     def sensitivity_(self) -> pd.DataFrame:

@@ -128,7 +128,8 @@ class State:
         return self._last_forecasts
 
     def _keep(self, fitted: Fitted, history: Panel, scores: Backtest | None = None) -> None:
-        self._fitted, self._history, self._last_forecasts = fitted, history, scores
+        self._fitted, self._last_forecasts = fitted, scores
+        self._history = replace(history, compared={})
         self._since_fit: list[Notice] = []
 
     def _require_fit(self) -> None:
@@ -141,7 +142,8 @@ class State:
 
     def _tell(self, warnings: Iterable[Notice]) -> None:
         """Log the warnings of a read-only call, and keep them until the next such call."""
-        self._since_fit = new_warnings(warnings, self.history_)
+        told = self.history_.warnings
+        self._since_fit = [warning for warning in dict.fromkeys(warnings) if warning not in told]
         warn(self._since_fit)
 
     def _data(self, history: Table | Panel | None, extra: Tables) -> Panel:
@@ -166,11 +168,6 @@ class State:
         panel = with_future(self._data(history, extra), future)
         yield (outlook := Outlook(self.fitted_, panel, request, origin))
         self._tell([*panel.warnings, *outlook.warnings])
-
-
-def new_warnings(warnings: Iterable[Notice], history: Panel) -> list[Notice]:
-    """Each once, and none that the fit or the update of this history has given."""
-    return [warning for warning in dict.fromkeys(warnings) if warning not in history.warnings]
 
 
 class NotFitted(LagwiseError, AttributeError):

@@ -39,6 +39,24 @@ class CannotWrite(LagwiseError):
     """A full disk or an unwritable folder, which no series is to be skipped for."""
 
 
+class NeedsAttention(LagwiseError):
+    """A command did its work, and `--strict` found fault with it."""
+
+    exit_status = 3
+
+
+@contextmanager
+def on_warning(take: Callable[[Any], None]) -> Iterator[None]:
+    """Pass each warning's notice on. Unless logging is set up, it is then not printed."""
+    log, handler = logging.getLogger("lagwise"), logging.Handler(logging.WARNING)
+    handler.emit = lambda record: take(record.notice)  # type: ignore[method-assign, attr-defined]
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
         logging.getLogger("lagwise").warning(printable(message), extra={"notice": message})

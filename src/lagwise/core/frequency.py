@@ -1,9 +1,13 @@
 """The length of one step of a series."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
-from lagwise.core.errors import LagwiseError
+import numpy as np
+
+from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted
 from lagwise.core.records import Record
 
@@ -22,6 +26,7 @@ Hours = tuple[tuple[int, int], ...]
 
 # A longer cycle is of no use as a season: no window of lags would reach across it.
 _LONGEST_SEASON = 10_080
+_LEAP_CYCLE = 48  # months
 # The multiples of each unit that have a name: the count, its noun, its label, and its spellings.
 _NAMED_STEPS = {
     "microsecond": (
@@ -122,6 +127,25 @@ class Frequency(Record, tag="frequency"):
                     return counted(int(steps * self.count // size), name)
         return counted(steps, self.step_name)
 
+    def steps_in(self, length: "Length") -> int:
+        """To the nearest step. Months count as long as they can be, and days off not at all."""
+        if not isinstance(length, Frequency):
+            return length
+        if not self.dated:
+            raise LagwiseError(f"{length.duration(1)} is no number of rows: see data.time.")
+        span, step = length.span, self.span
+        if length.on_calendar and length.unit != self.unit:
+            if length.unit == "month":
+                firsts = np.arange(_LEAP_CYCLE + length.count).astype("M8[M]").astype("M8[D]")
+                span = DAY * (firsts[-_LEAP_CYCLE:] - firsts[:_LEAP_CYCLE]).max().astype(int)
+            if self.hours:
+                step = WEEK / self.open_steps
+            elif self.unit == "workday":
+                step *= DAYS_A_WEEK / self.workdays.count("1")
+        if not (steps := round(span / step)):
+            raise LagwiseError(f"The series is {self.label}: {length.duration(1)} is under a step.")
+        return steps
+
     @property
     def seasons(self) -> tuple[int, ...]:
         """Natural season lengths in whole steps, ascending."""
@@ -163,6 +187,29 @@ class Frequency(Record, tag="frequency"):
             return 5
         handy = (length for length in self.seasons if 4 <= length <= 96)
         return next(handy, HOURS_A_DAY if self.unit in ("microsecond", "open") else 10)
+
+
+# A number of steps, or a duration.
+Length = int | Frequency
+
+
+def as_duration(given: object) -> Frequency | None:
+    """That of a text such as "6 months", and else None."""
+    with suppress(LagwiseError):
+        if (duration := parse_frequency(given)).dated:
+            return duration
+    return None
+
+
+def require_length(option: str, given: Any, least: int = 1) -> Length:
+    if isinstance(given, str | Frequency):
+        if duration := as_duration(given):
+            return duration
+        raise LagwiseError(
+            f'{option} must be a whole number, or a duration such as "6 months"; got {given!r}.'
+        )
+    require_integer(option, given, least)
+    return int(given)
 
 
 def parse_frequency(text: object) -> Frequency:

@@ -8,6 +8,7 @@ MAX_ROWS = 100_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000  # of a table, and of all channels on the grid
 MAX_SHEET_ROWS = 1_048_576  # of a workbook that is written, since Excel opens no more
+MAX_SHEET_COLUMNS = 16_384
 MAX_SERIES_STEPS = 20_000_000  # of one series, gaps included
 MAX_GRID_STEPS = 100_000_000  # of all series together
 MAX_BATCHES = 900  # each is an open file, and most systems allow a process 1,024

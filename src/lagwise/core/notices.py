@@ -51,6 +51,11 @@ class Notice(str, Record, tag="notice"):
         series = tuple(series) or self.series
         return Notice(self.kind, template + (_literal(self) if series else self), series)
 
+    def plain(self, level: str) -> dict[str, Any]:
+        """As a JSON file has it."""
+        ids = [id for id in self.series if id is not None]
+        return {"kind": self.kind, "level": level, "ids": ids, "text": self}
+
     @property
     def topic(self) -> Hashable:
         """Notices of one topic differ only in their series, counts and lists."""

@@ -38,7 +38,7 @@ def _channels(
     if kind == "number":
         unit, magnitude = source.unit(column), _magnitude(source.numbers(column))
         return [replace(spec, missing=source.codes(column), unit=unit, magnitude=magnitude)]
-    if kind != "text" or role == "target":
+    if kind != "text" or role in ("target", "compare"):
         return [spec]
     categories = sorted(set(source.labels(column)[1]))
     if len(categories) > limits.MAX_CATEGORIES and role == "static" and column in grouping:
@@ -224,7 +224,7 @@ def named_uses(sources: list[Source], names_by_role: dict[str, object]) -> list[
     for role, names in names_by_role.items():
         for name in as_list(names):
             table, column = _locate(sources, name, f"data.{role}")
-            if table and role in ("static", "ignore"):
+            if table and role in ("static", "ignore", "compare"):
                 raise column_error(column, f"must be in the main table for data.{role}.")
             if (earlier := roles.setdefault((table, column), role)) != role:
                 raise column_error(column, f"is in both data.{earlier} and data.{role}.")

@@ -53,6 +53,7 @@ def build_dataset(
     known: object = (),
     past: object = (),
     static: object = (),
+    compare: object = (),
     extra: object = (),
     id: object = None,
     country: str | None = None,
@@ -79,6 +80,8 @@ def build_dataset(
         known: Explanatory columns whose values are known in advance.
         past: Explanatory columns that are known only up to the present.
         static: Columns that hold one value for each of many series, as numbers or text.
+        compare: Columns that hold somebody else's forecasts of the first target, each in the row
+            that it is for. They are scored beside ours, and are never inputs.
         extra: Further tables of explanatory series, each at its own frequency.
         id: The column or columns that tell series apart. None means "unique_id", if there is one,
             or the levels of a MultiIndex beside its time.
@@ -143,7 +146,7 @@ def build_dataset(
     levels = listed_levels(hierarchy)
     grouping = [name for name in chain(*levels) if not match_name(name, labels + statics)]
     explanatory = _names(known) + _names(past)
-    others = (*grouping, *_names(time), *explanatory, *statics, *marks)
+    others = (*grouping, *_names(time), *explanatory, *statics, *marks, *_names(compare))
     named = Named(targets, labels or ("unique_id",), others, time_parts)
     main = Source(table, reading or {}, named, codes)
     # Any column that is asked of an extra table shows that its columns are meant as they stand.
@@ -160,7 +163,7 @@ def build_dataset(
 
     static = as_list(static) + [main.require(name, "data.hierarchy") for name in grouping]
     roles = {"target": target, "known": known, "past": past, "static": static, "ignore": marks}
-    uses = named_uses(sources, roles)
+    uses = named_uses(sources, roles | {"compare": compare})
     id_columns = [
         main.require(name, "data.id") for name in labels or filter(main.find, named.labels)
     ]
@@ -173,6 +176,8 @@ def build_dataset(
     if uses[0].table:
         raise column_error(uses[0].source, "is the first target, so must be in the main table.")
     specs = channels_for(sources, uses, [*map(main.find, chain(*levels))], sparse)
+    compared = tuple(spec for spec in specs if spec.role == "compare")
+    specs = [spec for spec in specs if spec not in compared]
     for spec in specs:
         tables[spec.table].specs.append(spec)
     first, *extras = tables
@@ -223,6 +228,7 @@ def build_dataset(
         longest_quiet=placement.events.longest_quiet if placement.events else 0,
         closing=stamps == "end",
         moving_holidays=country is not None,
+        compared=compared,
     )
     if hierarchy is not None:
         schema = with_hierarchy(schema, levels)

@@ -40,7 +40,7 @@ def applied(
     `periods` are those of the whole table of events, if this is one batch of it.
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
-    merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
+    merger.add(main.by_id, main.specs, placement := _placement_under(schema, main, periods), extras)
     panel = Panel(
         schema,
         merger.finished(),
@@ -62,7 +62,25 @@ def applied(
             )
     panel.warnings = warnings + respelling(main.source, main.ids) + describe_gaps(panel, gaps)
     panel.notes = notes_of(tables) + _describe(panel)
+    panel.compared = compared_in(main, schema, placement)
     return panel
+
+
+def compared_in(
+    main: OpenTable, schema: Schema, placement: Placement
+) -> dict[str, Sequence[Series]]:
+    """Others' forecasts. Each is read as the target is, so that its rows are combined alike."""
+    compared: dict[str, Sequence[Series]] = {}
+    for spec in schema.compared:
+        if (column := main.source.find(spec.source)) and main.source.kind(column) != "empty":
+            specs = [replace(spec, role="target")]
+            alone = replace(schema, targets=(spec.name,), channels=(*specs,), ignored_by=None)
+            (table,) = OpenTable(main.source, main.ids, main.timeline, specs).parts(
+                (), schema.zone, []
+            )
+            (merger := Merger(alone, [])).add(table.by_id, specs, placement)
+            compared[spec.name] = merger.finished()
+    return compared
 
 
 def _placement_under(schema: Schema, main: OpenTable, periods: Periods | None) -> Placement:
@@ -145,7 +163,7 @@ def source_under(schema: Schema, table: Table, reading: Reading, beside: bool = 
     }
     if beside and reading.get("layout") == "wide":
         reading["layout"] = None  # its columns are inputs, and no series to forecast
-    columns = (*columns_of(schema.channels), schema.time or "")
+    columns = (*columns_of(schema.channels + schema.compared), schema.time or "")
     targets = tuple(spec.source for spec in schema.channels if beside or spec.role == "target")
     categories = (spec.source for spec in schema.channels if spec.texts)
     totals = schema.totals if schema.layout == "wide" else None

@@ -16,6 +16,7 @@ from lagwise.data.events import periods_of_events
 from lagwise.data.grid import TimeGrid
 from lagwise.data.ingestion import (
     Reading,
+    compared_in,
     describe_gaps,
     missing_steps,
     notes_of,
@@ -111,7 +112,10 @@ def with_new_rows(
     warnings += respelling(main.source, main.ids)
     notes = [*notes_of([main, *extras.values()]), _describe(schema, added)]
     planned = [series for series in held.planned if series.id not in new] + merger.planned
-    return replace(held, series=all_series, notes=notes, warnings=warnings, planned=planned)
+    compared = compared_in(main, schema, schema.placement) if main.timeline.name else {}
+    return Panel(
+        schema, all_series, notes, warnings, held.row_order, held.is_sample, planned, compared
+    )
 
 
 def _by_series(merger: Merger, main: OpenTable) -> ById:
@@ -290,10 +294,6 @@ def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> lis
         )
     if joined := [id for id in grown if id not in held]:
         warnings.append(Notice("new_series", "Series {series} are new to the model.", joined))
-    active = {*new, *grown}
-    if idle := [id for id in held if id not in active]:
-        template = "Series {series} have no new rows, and end where they did."
-        warnings.append(Notice("no_new_rows", template, idle))
     return warnings + _holes(merger, [series for series in added if series.id in held], new)
 
 
@@ -345,10 +345,12 @@ def with_future(
     *,
     reading: Reading = None,
     belonging: Callable[[set[SeriesId]], Iterable[SeriesId]] = set,
+    amends: bool = False,
 ) -> Panel:
     """The panel with the known columns of any `future` merged in.
 
-    A series for which it has no coming value of one of its columns loses any earlier plan of that.
+    A series for which it has no coming value of one of its columns loses any earlier plan of that,
+    unless the `future` only `amends` the plan.
     Those that only the `future` has are `planned`, if `belonging` here and not to another batch.
     """
     if future is None:
@@ -371,7 +373,7 @@ def with_future(
     table = OpenTable(source, ids, timeline, specs)
     table.split_for(first.grid, warnings)
     begun, planned = (
-        [_extended(schema, series, table) if specs else series for series in part]
+        [_extended(schema, series, table, amends) if specs else series for series in part]
         for part in (panel.series, panel.planned)
     )
     named = len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample
@@ -392,7 +394,7 @@ def with_future(
     return replace(panel, series=begun, planned=planned, warnings=warnings)
 
 
-def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
+def _extended(schema: Schema, series: Series, future: OpenTable, amends: bool) -> Series:
     rows = future.rows_of(series.id, schema)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows = one_row_per_time(rows, schema.aggregate, Tally())
@@ -407,7 +409,7 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
         ahead = limits.MAX_HORIZON * series.grid.frequency.span / grid.frequency.span
         reach = min(upcoming + ahead, len(held) + limits.MAX_SERIES_STEPS)
         given = placed.dense(0, placed.positions[placed.positions <= reach].max(initial=-1) + 1)
-        if np.isnan(given[upcoming:]).all():
+        if not amends and np.isnan(given[upcoming:]).all():
             held = held[:upcoming]
         # Never overwrite observed history: write only its gaps and the steps after it.
         values = overlaid(overlaid(held, given), held[:upcoming])

@@ -270,6 +270,7 @@ class Panel(Record, tag="dataset"):
         row_order: Whether the table had no time column, so that rows were taken in order.
         is_sample: Whether the series are only one batch of a larger table.
         planned: Further series, which have no value yet. Only a forecast includes them.
+        compared: Somebody else's forecasts, by column: each as series with that one channel.
     """
 
     schema: Schema
@@ -279,6 +280,7 @@ class Panel(Record, tag="dataset"):
     row_order: bool = False
     is_sample: bool = False
     planned: Sequence[Series] = ()
+    compared: dict[str, Sequence[Series]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.specs = {spec.name: spec for spec in self.schema.channels}

@@ -95,6 +95,7 @@ class Schema(Record, tag="schema"):
     moving_holidays: bool = False  # earlier years are read where the country's holidays lay
     days_off: bool = False  # a series is closed on a weekday for which it has long had no row
     closed_days: ClosedDays | None = None  # of rows that are gathered into weeks or longer
+    compared: tuple[ChannelSpec, ...] = ()  # columns with somebody else's forecasts, never inputs
 
     @property
     def target(self) -> str:

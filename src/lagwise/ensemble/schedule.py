@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -11,12 +12,21 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError, require_integer
+from lagwise.core.frequency import Length, as_duration, require_length
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import spread
 from lagwise.core.progress import Monitor
 from lagwise.core.records import records_in
 from lagwise.data.panel import Origins, Panel
-from lagwise.data.splits import Split, at_one_time, check_tail, rows_before_tail
+from lagwise.data.splits import (
+    Split,
+    at_one_time,
+    check_tail,
+    require_moment,
+    rows_before,
+    rows_before_tail,
+    spaced_origins,
+)
 from lagwise.ensemble.series import fit_panel
 from lagwise.evaluation.backtest import Backtest, evaluate
 from lagwise.features.calendar import DAY_OF_WEEK, Calendar
@@ -40,25 +50,32 @@ Round = tuple[Panel, Origins]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Forecast through the newest `test` rows (a count or a share), every `stride` steps.
+    """When a backtest forecasts and fits: the arguments of `Forecaster.backtest`.
 
-    The model is fitted again every `refit` origins (None: never), on the last `window` rows
-    (None: on all so far). Series that are to be added up are forecast `together`, from the same
-    times.
+    Series that are to be added up are forecast `together`, from the same times.
     """
 
-    test: float = 0.2
-    stride: int = 1
+    test: Any = 0.2
+    stride: Length | None = 1
     refit: int | None = None
-    window: int | None = None
+    window: Length | None = None
+    at: object = None
     together: bool = False
 
-    def check(self) -> None:
-        check_tail("data.test", self.test)
-        require_integer("backtest.stride", self.stride)
-        for name in ("refit", "window"):
-            if getattr(self, name) is not None:
-                require_integer(f"backtest.{name}", getattr(self, name))
+    @classmethod
+    def of(
+        cls, test: Any, stride: Any = 1, refit: Any = None, window: Any = None, at: object = None
+    ) -> "Schedule":
+        """From a user's arguments."""
+        if not isinstance(test, str | date):
+            check_tail("data.test", test)
+        if (refit := None if refit in (0, "never") else refit) is not None:
+            require_integer("backtest.refit", refit)
+        stride, window = (
+            None if length is None else require_length(f"backtest.{name}", length)
+            for name, length in (("stride", stride), ("window", window))
+        )
+        return cls(test, stride, refit, window, at)
 
     def for_sums(self, panel: Panel, summing: Summing | None) -> "Schedule":
         """`together` if there is a hierarchy, or totals of several series."""
@@ -69,7 +86,13 @@ class Schedule:
         return replace(self, together=bool(grouped))
 
     def cuts(self, panel: Panel) -> np.ndarray:
-        cuts = rows_before_tail(panel.lengths, self.test)
+        tail = self.test
+        if duration := as_duration(tail):
+            tail = panel.schema.frequency.steps_in(duration)
+        elif isinstance(tail, str | date):
+            option = "data.test is a share, a count of rows, a duration"
+            return rows_before(panel, require_moment(option, tail, panel.series[0].grid))
+        cuts = rows_before_tail(panel.lengths, tail)
         return at_one_time(panel, cuts) if self.together else cuts
 
     def before_tail(self, panel: Panel) -> Panel:
@@ -102,26 +125,32 @@ class Schedule:
 
         Of series that are forecast `together`, one that ends early stays for as long as it lasts.
         """
-        lengths, horizon = panel.lengths, plan.steps_for(panel.schema)[-1]
+        lengths, steps, frequency = (
+            panel.lengths,
+            plan.steps_for(panel.schema),
+            panel.schema.frequency,
+        )
         cuts = self.cuts(panel)
         split = Split.at(panel, cuts, shared=plan.shared)
         warnings += _of_shared_cut(panel, cuts, split.training)
         first = split.start - 1
-        stop = at_one_time(panel, lengths - horizon) if self.together else lengths - horizon
+        stop = at_one_time(panel, lengths - steps[-1]) if self.together else lengths - steps[-1]
         stop = np.minimum(np.maximum(stop, first + 1), lengths - 1)
-        longest = int((stop - first).max())
-        span = self.stride * self.refit if self.refit else longest
-        rounds = []
-        for offset in range(0, longest, span):
-            start = first + offset
-            if offset:
-                cuts = np.where(start < stop, start + 1, lengths)
+        stride = self.stride or steps[-1] - frequency.steps_in(plan.gap)
+        every = spaced_origins(panel, first, stop, stride, self.at)
+        if not len(every):
+            raise LagwiseError(f"data.test={self.test} holds no origin with a horizon after it.")
+        # Each origin's number in its series.
+        numbers = np.arange(len(every)) - every.owner.searchsorted(every.owner)
+        span, rounds = self.refit or len(every), []
+        for number in range(0, numbers.max() + 1, span):
+            if number:
+                firsts, cuts = every[numbers == number], lengths.copy()
+                cuts[firsts.owner] = firsts.position + 1
                 split = Split.at(panel, cuts, shared=plan.shared)
-            ends = split.training
-            origins = Origins.between(start, np.minimum(stop, start + span), self.stride)
-            origins = origins[origins.position >= ends[origins.owner] - 1]
-            starts = (ends - self.window).clip(0) if self.window else np.zeros_like(ends)
-            if len(origins):
+            ends, origins = split.training, every[numbers // span == number // span]
+            starts = (ends - frequency.steps_in(self.window or lengths.max())).clip(0)
+            if len(origins := origins[origins.position >= ends[origins.owner] - 1]):
                 rounds.append((panel.between(starts, ends).only(ends > 0), origins))
         return rounds
 
@@ -152,7 +181,7 @@ def run_backtest(
 def hold_out(
     panel: Panel,
     plan: Plan,
-    test: float,
+    test: float | str,
     request: Request,
     monitor: Monitor,
     summing: Summing | None = None,
@@ -269,6 +298,7 @@ def _joined(results: Sequence[tuple[Backtest, list[Notice]]], warnings: list[Not
         joined("crps"),
         joined("ranks"),
         joined("totals", tables),
+        parts[0].compared,
     )
 
 

@@ -1,6 +1,6 @@
 """Rolling validation: forecasts and totals from past origins, each beside what came true."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.errors import LagwiseError
+from lagwise.core.names import distinct, require_name
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.gaps import quotient
 from lagwise.data.jumps import never_falls
-from lagwise.data.panel import Origins, Panel, by_target
+from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.schema import OUTPUT_COLUMNS
+from lagwise.data.series import values_at
 from lagwise.evaluation import scores
 from lagwise.evaluation.bootstrap import REPLICATIONS, bootstrap_mse
+from lagwise.evaluation.comparison import compare_losses
 from lagwise.evaluation.scores import baseline_forecasts, baselines_in, naive_scale, series_seasons
 from lagwise.forecasting.dependence import MIN_PATHS, SAMPLED_VALUES
 from lagwise.forecasting.fitted import Fitted
@@ -25,6 +29,7 @@ from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.forecasting.totals import forecast_totals, require_dependence
 
 SUMMARY_REPLICATIONS = 200
+COMPARISON = ["of", "rows", "mae", "their_mae", "difference", "low", "high", "won", "lost"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Backtest:
             many not above it.
         totals: If sums were asked for: a row for each origin and sum, as in `Forecaster.totals`,
             with its `truth` and the baselines. Steps with no observed value are left out of each.
+        compared: The columns of `forecasts` that hold somebody else's.
     """
 
     forecasts: pd.DataFrame
@@ -51,6 +57,7 @@ class Backtest:
     crps: np.ndarray | None = None
     ranks: np.ndarray | None = None
     totals: pd.DataFrame | None = None
+    compared: tuple[str, ...] = ()
 
     @cached_property
     def overall(self) -> scores.Scores:
@@ -68,6 +75,40 @@ class Backtest:
         return self.scores_by(*self.forecasts.filter(["id", "origin"]))
 
     @cached_property
+    def by_series(self) -> pd.DataFrame:
+        """The scores of each series, and the MAE and MASE of each baseline and compared column."""
+        keys = list(self.forecasts.filter(["id"]))
+        table = self.scores_by(*keys)
+        for rival in self.rivals:
+            table = table.join(
+                self.scores_by(*keys, of=rival)[["mae", "mase"]].add_prefix(f"{rival}_")
+            )
+        return table
+
+    @property
+    def rivals(self) -> list[str]:
+        """The columns of `forecasts` that are scored beside ours: compared ones, and baselines."""
+        return [*self.compared, *baselines_in(self.forecasts)]
+
+    @cached_property
+    def comparison(self) -> pd.DataFrame:
+        """Our errors beside those of each `compared` column, on the rows that have both.
+
+        `difference` is that of our `mae` from `their_mae`, where -0.1 is 10% less. `low` and `high`
+        bound its 95% interval. `won` and `lost` list the series, the largest margin first.
+        """
+        lines = []
+        for name in self.compared:
+            table = self.forecasts.dropna(subset=["truth", name])
+            ours, theirs = (abs(table[of] - table["truth"]) for of in ("forecast", name))
+            excess = (ours - theirs).groupby(table.reindex(columns=["id"])["id"]).sum()
+            excess = excess.sort_values(kind="stable")
+            won, lost = excess.index[excess < 0].tolist(), excess.index[excess > 0].tolist()[::-1]
+            difference = compare_losses(ours, theirs, table)
+            lines.append((name, len(table), ours.mean(), theirs.mean(), *difference, won, lost))
+        return pd.DataFrame(lines, columns=COMPARISON)
+
+    @cached_property
     def total_scores(self) -> pd.DataFrame:
         """The scores of the `totals`, with a row for each target and way of grouping."""
         if self.totals is None:
@@ -75,11 +116,11 @@ class Backtest:
         table = self.totals.dropna(subset="truth")
         truth = table["truth"]
         bias = table["forecast"] - truth
-        rivals = {f"{name}_mae": abs(table[name] - truth) for name in baselines_in(table)}
+        rivals = {f"{name}_mae": abs(table[name] - truth) for name in table.filter(self.rivals)}
         terms = pd.DataFrame(
             {"mae": abs(bias), "bias": bias, "size": abs(truth), **rivals, **scores.terms(table)}
         )
-        keys = [table[name] for name in table.filter(["target", "by"])]
+        keys = [table[name] for name in table.filter(["target", "by", "statistic"])]
         groups = terms.groupby(keys or np.zeros(len(terms)), sort=False)
         means = groups.mean()
         means.insert(0, "count", groups.size())
@@ -91,20 +132,24 @@ class Backtest:
 
         Args:
             keys: The columns to group by, such as "id".
-            of: "forecast", or a baseline's column, such as "naive" or "seasonal_naive".
+            of: "forecast"; a baseline's column, such as "naive" or "seasonal_naive"; or a
+                compared one, which is scored on the rows that it has.
 
         Returns:
             A row of scores for each group.
         """
         table, by = self.forecasts, self._keys(*keys)
         groups = table.groupby(by or np.zeros(len(table)), sort=False, dropna=False)
-        terms = scores.terms(table) if of == "forecast" else {}
-        if terms and self.crps is not None:
-            terms["crps"] = self.crps
+        forecast, truth = table[require_name(of, ["forecast", *self.rivals], "of")], table["truth"]
+        truth = truth.where(forecast.notna()) if of in self.compared else truth
+        terms = {"bias": forecast - truth, "volume": abs(truth)}
+        if of == "forecast" and self.crps is not None:
+            terms |= {**scores.terms(table.drop(columns=self.rivals)), "crps": self.crps}
         values = scores.score_groups(
-            groups.ngroup(), table[of], table["truth"], table["naive"], self.scale, terms
+            groups.ngroup(), forecast, truth, table["naive"], self.scale, terms
         )
-        return groups.head(1)[by].reset_index(drop=True).join(pd.DataFrame(values, dtype=float))
+        scored = scores.with_percentages(pd.DataFrame(values, dtype=float))
+        return groups.head(1)[by].reset_index(drop=True).join(scored)
 
     def bootstrap_mse(self, replications: int = REPLICATIONS, seed: int = 0) -> pd.DataFrame:
         """How uncertain each step's MSE is.
@@ -133,6 +178,8 @@ class Backtest:
         main = next(iter(summaries.values())) | {"mase_season": self.season}
         if self.totals is not None:
             main["totals"] = _records(self.total_scores)
+        if self.compared:
+            main["compared"] = _records(self.comparison)
         main["warnings"] = list(self.warnings)
         return main | ({"targets": summaries} if len(summaries) > 1 else {})
 
@@ -176,6 +223,10 @@ def evaluate(
     given |= baseline_forecasts(reference, panel, origins, outputs, seasons)
     if not never_falls(reference.channel(main).parts):
         del given["drift"]
+    taken = {*OUTPUT_COLUMNS, *given, *request.quantiles, "id", "time", "step", "forecast"}
+    compared = tuple(distinct([*taken, *panel.compared])[len(taken) :])
+    for column, name in zip(compared, panel.compared, strict=True):
+        given[column] = _theirs(panel, name, origins, outputs)
 
     # The CRPS needs further quantiles, which are not kept.
     even = Request(probabilities=scores.CRPS_PROBABILITIES if request.quantiles else ())
@@ -194,7 +245,21 @@ def evaluate(
     if summing:
         totals = _past_totals(fitted, panel, origins, given, summing, request, warnings)
     season = int(np.bincount(seasons[main]).argmax())
-    return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals)
+    return Backtest(table, scale.ravel(), season, warnings, crps, ranks, totals, compared)
+
+
+def _theirs(panel: Panel, name: str, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
+    """A compared column at each output of the main target, and NaN where it has no value."""
+    theirs, values = (
+        {series.id: series for series in panel.compared[name]},
+        np.full((len(origins), len(outputs)), np.nan),
+    )
+    places, steps = by_target(outputs)[panel.schema.target]
+    for owner, rows in origins.by_owner():
+        if other := theirs.get((series := panel.series[owner]).id):
+            ticks = series.grid.ticks(origins.position[rows, None] + steps)
+            values[rows, places] = values_at(other.values(name), other.grid.nearest(ticks))
+    return values
 
 
 def _caveats(
@@ -249,7 +314,7 @@ def _past_totals(
         warnings.append(
             Notice(
                 "not_scored",
-                "No total was scored, as no period ends within the horizon of an origin.",
+                "No total was scored, as no period lies within the horizon of an origin.",
             )
         )
     return table

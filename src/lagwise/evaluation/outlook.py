@@ -1,15 +1,21 @@
 """All that a model says from the end of some series, for Python, the commands and the report."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lagwise.core.errors import LagwiseError
+from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
+from lagwise.data.ingestion import Reading
+from lagwise.data.new_rows import with_future
 from lagwise.data.panel import Panel, by_target
+from lagwise.data.source import Table
 from lagwise.evaluation.explanation import explain
 from lagwise.forecasting import history, prediction
 from lagwise.forecasting.fitted import Fitted
@@ -35,10 +41,14 @@ class Outlook:
     warnings: list[Notice] = field(default_factory=list)
 
     @cached_property
+    def recorded(self) -> Panel:
+        """The series that can be forecast, each cut at its origin."""
+        return prediction.cut(self.fitted, self.panel, self.origin, self.warnings)
+
+    @cached_property
     def prepared(self) -> Panel:
-        """The series that can be forecast, each cut at its origin, checked and repaired."""
-        cut = prediction.cut(self.fitted, self.panel, self.origin, self.warnings)
-        return self._ready(cut)
+        """The same, checked and repaired."""
+        return self._ready(self.recorded)
 
     def _ready(self, cut: Panel) -> Panel:
         """No more rows than a model file keeps, so that a saved model explains in the same way."""
@@ -71,6 +81,30 @@ class Outlook:
         begin_stage("adding up")
         paths = fitted.dependence[sums[0].target].paths
         return forecast_totals(fitted, ready, ready.ends, sums, self.request, paths, in_batches)
+
+    def what_if(
+        self, plans: Mapping[str, Table], summing: Summing | None, reading: Reading = None
+    ) -> pd.DataFrame:
+        """The forecast or the totals under each plan, and their `change` from this one's."""
+        if not any(spec.known for spec in self.panel.schema.channels):
+            raise LagwiseError(
+                "A plan changes known columns, and the model has none: see data.known."
+            )
+        if not (isinstance(plans, Mapping) and plans):
+            raise LagwiseError('what_if takes plans by name, such as {"cut": table}.')
+        usual = self.totals(summing) if summing else self.forecast
+        keys, tables = list(usual.loc[:, :"step"]), {}
+        for name, plan in plans.items():
+            panel = with_future(self.panel, plan, reading=reading, amends=True)
+            self.warnings.extend(panel.warnings)
+            other = replace(self, panel=panel)
+            table = other.totals(summing) if summing else other.forecast
+            change = table["forecast"] - table[keys].merge(usual, how="left")["forecast"]
+            if not change.any():
+                text = "The plan {name} changes nothing: it is the same, or the model ignores it."
+                self.warnings.append(Notice("no_effect", text, name=quoted(name)))
+            tables[name] = table.assign(change=change)
+        return pd.concat(tables, names=["scenario"]).reset_index(0).reset_index(drop=True)
 
     def sample(self, paths: int, seed: int) -> pd.DataFrame:
         return self._on_open_days(sample_table(self.fitted, self.prepared, paths, seed))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lagwise.data.gaps import quotient
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes, by_target
 from lagwise.features.candidates import natural_seasons
 from lagwise.features.local_clock import LocalView
@@ -128,6 +129,13 @@ def score_groups(
     table = np.column_stack(list(columns.values()))
     rows = np.where(np.isfinite(table), table, np.array(None))
     return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def with_percentages(scores: Any) -> Any:
+    """A table's or a row's `mae` and `bias` in percent of the `volume`, which is the mean truth."""
+    for name, measure in {"wape": "mae", "percent_bias": "bias"}.items():
+        scores[name] = quotient(100 * scores[measure], scores["volume"])
+    return scores
 
 
 def quantile_loss(quantile: np.ndarray, truth: np.ndarray, probability: float) -> np.ndarray:

@@ -14,7 +14,8 @@ from lagwise.core.errors import (
     require_integer,
     require_number,
 )
-from lagwise.core.limits import MAX_LAGS
+from lagwise.core.frequency import Length
+from lagwise.core.limits import MAX_HORIZON, MAX_LAGS
 from lagwise.core.names import listing
 from lagwise.core.notices import Notice
 from lagwise.core.parallel import Compute
@@ -108,13 +109,14 @@ def _check_bounds(bounds: object) -> None:
 
 @dataclass(frozen=True)
 class Plan:
-    """`steps` is None for the frequency's own horizon; `lags` and `optimizer` are for "auto".
+    """`horizon` is None for the frequency's own; `lags` and `optimizer` are for "auto".
 
     A local model that is named as the model is the first of the `members`. Then `model` is fitted
     only if the plan `selects` inputs all the same, as it does for a blend.
     """
 
-    steps: tuple[int, ...] | None
+    horizon: tuple[int, ...] | Length | None
+    gap: Length
     lags: int | None
     strategy: str
     selector: Selector
@@ -138,7 +140,11 @@ class Plan:
     launches: bool = False
 
     def steps_for(self, schema: Schema) -> tuple[int, ...]:
-        return self.steps or tuple(range(1, schema.frequency.default_horizon + 1))
+        frequency = schema.frequency
+        horizon, gap = self.horizon or frequency.default_horizon, frequency.steps_in(self.gap)
+        steps = horizon if isinstance(horizon, tuple) else range(1, frequency.steps_in(horizon) + 1)
+        require_integer("horizon", gap + steps[-1], most=MAX_HORIZON)
+        return tuple(gap + step for step in steps)
 
     def outputs(self, schema: Schema) -> tuple[Output, ...]:
         """The main target's steps. A target at another rate covers the same stretch of time."""

@@ -5,14 +5,15 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
+from lagwise.core.frequency import DAY
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.series import Series, values_at
+from lagwise.data.splits import TIME_OF_DAY, next_time_of_day, positions_at, require_moment
 from lagwise.features.reader import Reader
 from lagwise.features.special_days import holiday_warnings
 from lagwise.forecasting import history, repairs
@@ -22,13 +23,13 @@ from lagwise.forecasting.new_series import kinds_of
 
 
 def ending_at(panel: Panel, origin: object, warnings: list[Notice]) -> Panel:
-    """`origin` is "observed", "end" or a time. Steps up to it that have no value are a gap."""
+    """`origin` is as in `Forecaster.predict`. Steps up to it that have no value are a gap."""
     if str(origin) == "observed":
         return panel
     if str(origin) == "end":
         lengths = panel.lengths + [series.empty_rows for series in panel.series]
     else:
-        lengths = np.array([_rows_until(series, origin) for series in panel.series])
+        lengths = positions_at(panel, _moment(panel, origin))[:, 0] + 1
     if (late := lengths < 1).all():
         raise LagwiseError(
             f"origin={origin} lies before the history, which begins at "
@@ -94,19 +95,12 @@ def at_latest_end(panel: Panel) -> np.ndarray:
     return ticks == ticks.max()
 
 
-def _rows_until(series: Series, origin: object) -> int:
-    try:
-        moment = pd.Timestamp(str(origin)) if series.grid.dated else float(origin)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        moment = None
-    if moment is None or pd.isna(moment):
-        kind = (
-            "a time such as 2024-01-31" if series.grid.dated else "a number, as there are no dates"
-        )
-        raise LagwiseError(f"origin is observed, end, or {kind}; got {origin!r}.")
-    tick = series.grid.tick_of(moment) if series.grid.dated else np.array([moment])
-    nearest = series.grid.nearest(tick)
-    return (nearest + (series.grid.ticks(nearest) <= tick)).item()
+def _moment(panel: Panel, origin: object) -> np.ndarray:
+    """A bare time of day is that nearest to the newest value, however late the readings are."""
+    grid = panel.series[0].grid
+    if TIME_OF_DAY.fullmatch(str(origin)):
+        origin = next_time_of_day("origin", origin, grid, panel.ticks(panel.ends).max() - DAY // 2)
+    return require_moment("origin is observed, end", origin, grid)
 
 
 def _with_lengths(panel: Panel, lengths: np.ndarray) -> Panel:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from lagwise.core.clock import to_wall
-from lagwise.core.errors import LagwiseError
-from lagwise.core.frequency import DAY, FIRST_MONDAY, Frequency, parse_frequency
+from lagwise.core.errors import LagwiseError, require_choice
+from lagwise.core.frequency import DAY, FIRST_MONDAY, Frequency, as_duration, require_length
 from lagwise.core.limits import MAX_JOINT_STEPS
 from lagwise.core.names import distinct
 from lagwise.data.grid import TimeGrid, calendar_units
@@ -24,26 +23,29 @@ from lagwise.forecasting.repairs import with_gaps
 from lagwise.forecasting.tables import keyed_table, stamps
 
 STRETCHES = ("horizon", "step", "cumulative")
-Over = str | Frequency
+Over = int | str | Frequency
+# How each statistic joins two steps. A peak passes over NaN.
+STATISTICS: dict[str, Any] = {"sum": np.add, "max": np.fmax, "min": np.fmin}
 
 
 def require_over(over: object) -> Over:
     if over in STRETCHES:
         return str(over)
-    with suppress(LagwiseError):
-        if (period := parse_frequency(over)).dated:
-            return period
+    if not isinstance(over, str | Frequency):
+        return require_length("totals.over", over)
+    if period := as_duration(over):
+        return period
     raise LagwiseError(
-        f"Totals are over {', '.join(STRETCHES)} or a period such as D, W, MS, QS or YS; got "
-        f"{over!r}."
+        f"Totals are over {', '.join(STRETCHES)}, a number of steps, or a period such as D, W, MS, "
+        f"QS or YS; got {over!r}."
     )
 
 
 def _period_spans(
-    period: Frequency, panel: Panel, origins: Origins, target: str, horizon: int
+    period: Frequency, panel: Panel, origins: Origins, target: str, ahead: np.ndarray
 ) -> np.ndarray:
     """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
-    frequency = panel.schema.frequency_of(panel.specs[target])
+    horizon, frequency = ahead[-1], panel.schema.frequency_of(panel.specs[target])
     if not (frequency.dated and panel.series[0].grid.dated):
         raise LagwiseError("Totals by calendar period need dates: see data.time.")
     if period.span < frequency.span:
@@ -60,7 +62,7 @@ def _period_spans(
         for end in np.unique(ends):
             edges = steps[1:][np.diff(_period_numbers(grid, end + steps, period)) > 0]
             first, last = edges[:-1], edges[1:] - 1
-            touched = np.array([first, last])[:, None, (last > 0) & (first <= horizon)]
+            touched = np.array([first, last])[:, None, (last >= ahead[0]) & (first <= horizon)]
             spans[:, rows[ends == end], : touched.shape[-1]] = touched
     return spans[..., spans[1].any(axis=0)]
 
@@ -100,17 +102,20 @@ class Summing:
 
     over: Over = "horizon"
     by: tuple[Grouping, ...] | None = None
+    statistic: str = "sum"
 
     @classmethod
-    def of(cls, over: object, by: object, schema: Schema) -> "Summing":
+    def of(cls, over: object, by: object, statistic: str, schema: Schema) -> "Summing":
         """From a user's arguments."""
+        require_choice("totals.statistic", statistic, STATISTICS)
         groupings = None if by is None else tuple(require_groupings(by, schema, "by"))
-        return cls(require_over(over), groupings)
+        return cls(require_over("horizon" if over is None else over), groupings, statistic)
 
     @classmethod
-    def asked(cls, over: object, by: object, schema: Schema) -> "Summing | None":
-        """As `of`, but None unless either argument asks for totals."""
-        return None if over is by is None else cls.of(over or "horizon", by, schema)
+    def asked(cls, over: object, by: object, statistic: str, schema: Schema) -> "Summing | None":
+        """As `of`, but None unless an argument asks for totals."""
+        summing = cls.of(over, by, statistic, schema)
+        return None if over is None and summing == cls() else summing
 
 
 class Sums:
@@ -119,12 +124,13 @@ class Sums:
     `recorded` holds the series before any repair. One that has no origin has ended, and counts
     only in what its groups have `observed`. To score the sums, the `truth` and the baselines are
     `given`, each as (origins, outputs). A step with no truth is then left out of every sum.
+    A `peak` takes a sum's place. That of a group is the peak of its members' sum.
 
     Attributes:
         first: Each sum's first step, as (origins, sums). In a period that has begun it is 0 or
             less, and counts back into the history.
         last: Its last step.
-        whole: Whether it ends within the horizon.
+        whole: Whether all its steps are observed or forecast.
         before: How many rows of the history it holds.
         left_out: The steps that add nothing, as (origins, steps): days off, or with no truth.
         rows: Under each grouping, the row that each origin goes into.
@@ -142,25 +148,29 @@ class Sums:
         given: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.over, self.by, self.panel, self.origins = summing.over, summing.by, recorded, origins
-        self.target, self.given = target, given
-        self.places, steps = by_target(outputs)[target]
-        self.newest, horizon = recorded.newest(target, origins), steps[-1]
+        self.target, self.given, self.statistic = target, given, summing.statistic
+        self.peak, self.join = self.statistic != "sum", STATISTICS[self.statistic]
+        self.places, self.steps = _, steps = by_target(outputs)[target]
+        self.newest = recorded.newest(target, origins)
         self.left_out = (
             np.isnan(given["truth"][:, self.places])
             if given
             else recorded.days_off(target, origins, steps)
         )
-        if self.over != "step" and len(steps) < horizon:
-            raise LagwiseError(
-                "A total needs every step up to its end, and horizon lists only some. Fit with "
-                f"horizon={horizon}."
-            )
         if isinstance(self.over, Frequency):
-            self.first, self.last = _period_spans(self.over, recorded, origins, target, horizon)
+            self.first, self.last = _period_spans(self.over, recorded, origins, target, steps)
         else:
-            self.last = np.tile(horizon if self.over == "horizon" else steps, (len(origins), 1))
-            self.first = self.last if self.over == "step" else np.ones_like(self.last)
-        self.whole = (self.last > 0) & (self.last <= horizon)
+            last = steps[0] + self.over - 1 if isinstance(self.over, int) else steps
+            self.last = np.tile(steps[-1] if self.over == "horizon" else last, (len(origins), 1))
+            self.first = self.last if self.over == "step" else np.full_like(self.last, steps[0])
+        self._edges = steps.searchsorted([self.first, self.last + 1])
+        covered = self._edges[1] - self._edges[0] > self.last - self.first.clip(1)
+        self.whole = (self.last > 0) & covered
+        if not (isinstance(self.over, Frequency) or self.whole.all()):
+            raise LagwiseError(
+                "A total needs every step up to its end, and the horizon has only some. Fit with "
+                f"horizon={self.last.max()}."
+            )
         self.before = self.whole * (1 - self.first).clip(0)
 
         numbers = np.arange(len(origins))
@@ -192,11 +202,11 @@ class Sums:
         """(origins, any): the positions in the history that any sum holds, the newest first."""
         return self.panel.newest(self.target, origins)[:, None] - np.arange(self.before.max())
 
-    def amounts(self, origins: Origins) -> np.ndarray:
-        """Those at the `begun` positions. A day off with no value is 0."""
+    def amounts(self, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
+        """Those at the `begun` positions, and the mask of the gaps. A day off is none."""
         values = self._amounts.observed(origins.owner, self.begun(origins))
         off = self.panel.days_off(self.target, origins, -np.arange(values.shape[1]))
-        return np.where(off & np.isnan(values), 0, values)
+        return values, np.isnan(values) & ~off
 
     @cached_property
     def _amounts(self) -> PanelChannel:
@@ -207,20 +217,21 @@ class Sums:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """(rows, sums): what a period that has begun holds already."""
+        """(rows, sums): what a period that has begun holds already. No value has no peak."""
         panel, before = self.panel, self.before[self.last_member]
-        sums = np.zeros(before.shape)
+        # A column for each position, after one for none.
+        added, counted = np.zeros((2, len(before), 1 + before.max()))
         for rows, members in self._members() if before.any() else ():
             owner, index = members.owner, self.begun(members)
-            history = self.amounts(members)
+            history, gaps = self.amounts(members)
             if not self.given:
-                gaps = np.isnan(history) & (
-                    index <= panel.newest(self.target, panel.ends)[owner, None]
-                )
+                gaps &= index <= panel.newest(self.target, panel.ends)[owner, None]
                 history[gaps] = with_gaps(panel).channel(self.target).values(owner, index)[gaps]
-            running = np.insert(np.nancumsum(history, axis=1), 0, 0, axis=1)
-            np.add.at(sums, rows, np.take_along_axis(running, before[rows], axis=1))
-        return sums
+            np.add.at(added[:, 1:], rows, np.nan_to_num(history))
+            np.add.at(counted[:, 1:], rows, ~np.isnan(history))
+        if self.peak:
+            added[counted == 0] = np.nan
+        return np.take_along_axis(self.join.accumulate(added, axis=1), before, axis=1)
 
     def _members(self) -> Iterator[tuple[np.ndarray, Origins]]:
         """Rows, and a series of each at the row's time, even if it has ended by then."""
@@ -230,17 +241,29 @@ class Sums:
             positions = self.panel.nearest(self._times)
             yield rows[rows >= 0], Origins(np.nonzero(rows >= 0)[0], positions[rows >= 0])
 
-    def over_steps(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
-        """From the (origins, outputs, paths) of a part of the origins to (origins, sums, paths)."""
+    def terms(self, values: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+        """What a part of the origins adds to its rows, from (origins, outputs, paths).
+
+        It is (origins, sums, paths). A peak is taken later, so it needs each step.
+        """
         values = np.where(self.left_out[part, :, None], 0, values[:, self.places])
-        if self.over == "step":
+        if self.peak or self.over == "step":
             return values
         if self.over == "horizon":
             return values.sum(axis=1, keepdims=True)
         running = np.insert(values.cumsum(axis=1), 0, 0, axis=1)
-        edges = np.clip([self.first[part] - 1, self.last[part]], 0, len(self.places))
-        before, through = running[np.arange(len(values))[:, None], edges]
+        before, through = running[np.arange(len(values))[:, None], self._edges[:, part]]
         return through - before
+
+    def peaks(self, values: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """(rows, sums, paths), from the added `terms` of those rows. A NaN is a step left out."""
+        member = self.last_member[rows]
+        first, last = self.first[member].T[..., None], self.last[member].T[..., None]
+        peaks = [
+            self.join.reduce(values, axis=1, where=inside[..., None], initial=np.nan)
+            for inside in (first <= self.steps) & (self.steps <= last)
+        ]
+        return self.join(np.stack(peaks, axis=1), self.observed[rows, :, None])
 
     def table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """A line for each whole sum. `columns` are (rows, sums). Scored sums name their origin."""
@@ -249,19 +272,19 @@ class Sums:
         owner, last = self.origins.owner[member], self.last[member, place]
         steps = {"origin": 0, "time": self.first[member, place], "end": last}
         if self.given:
-            columns |= {
-                name: self._of(values) + self.observed for name, values in self.given.items()
-            }
-            columns["truth"][self._of(np.ones_like(self.given["truth"])) == 0] = np.nan
+            columns |= self._of_given(self.given)
         else:
             del steps["origin"]
         if isinstance(self.over, Frequency):
             columns = {"observed": self.observed} | columns
-        lines = {
+        lines: dict[str, Any] = {
             name: stamps(self.panel, owner, {self.target: self.newest[member] + step})
             for name, step in steps.items()
         }
-        lines |= {"step": last} | {name: values[row, place] for name, values in columns.items()}
+        lines["step"] = last
+        if self.peak:
+            lines["statistic"] = self.statistic
+        lines |= {name: values[row, place] for name, values in columns.items()}
         table = keyed_table(self.panel, None if self.by else owner, self.target, lines)
         if not self.by:
             return table
@@ -278,12 +301,15 @@ class Sums:
         series = self.panel.series[self.origins.owner[origin]]
         return series.grid_of(self.target).show(self.newest[origin] + step)
 
-    def _of(self, values: np.ndarray) -> np.ndarray:
-        """From (origins, outputs) to (rows, sums), without what was `observed`."""
-        sums = np.zeros(self.observed.shape)
+    def _of_given(self, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each as (rows, sums), and NaN where no step has a truth."""
+        terms = self.terms(np.dstack([np.ones_like(given["truth"]), *given.values()]))
+        added = np.zeros((len(self.last_member), *terms.shape[1:]))
         for rows in self.rows:
-            np.add.at(sums, rows, self.over_steps(values[..., None])[..., 0])
-        return sums
+            np.add.at(added, rows, terms)
+        values = np.where(added[..., :1], added[..., 1:], np.nan)
+        values = self.peaks(values) if self.peak else values + self.observed[..., None]
+        return dict(zip(given, np.moveaxis(values, -1, 0), strict=True))
 
 
 # Words in the name of an amount for each step, and words that make it a state or a ratio instead.
@@ -322,7 +348,7 @@ def adds_up(panel: Panel) -> bool:
 
 def usual_summing(panel: Panel, steps: list[int]) -> Summing | None:
     """The horizon's total, of each series and of all, where it means something."""
-    if not (adds_up(panel) and 1 < len(steps) == steps[-1] <= MAX_JOINT_STEPS):
+    if not (adds_up(panel) and 1 < len(steps) == steps[-1] - steps[0] + 1 <= MAX_JOINT_STEPS):
         return None
     return Summing("horizon", usual_groupings(panel))
 

@@ -17,6 +17,7 @@ from lagwise.core.names import quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import counting
 from lagwise.core.threads import in_threads
+from lagwise.data.gaps import quotient
 from lagwise.data.groups import unlabelled
 from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.forecasting.dependence import MIN_PATHS, Scores, even_probabilities
@@ -122,8 +123,12 @@ class _Totals:
 
     def add(self, part: slice, means: np.ndarray, values: np.ndarray) -> None:
         sums = self.sums
-        mean = sums.over_steps(means[..., None], part)
-        terms = np.dstack([np.ones_like(mean), mean, sums.over_steps(values, part)])
+        mean = sums.terms(means[..., None], part)
+        # A peak counts the members at each step, as some may have a day off.
+        members = (
+            sums.terms(np.ones_like(means)[..., None], part) if sums.peak else np.ones_like(mean)
+        )
+        terms = np.dstack([members, mean, sums.terms(values, part)])
         for rows in sums.rows:
             for row, row_terms in zip(rows[part].tolist(), terms, strict=True):
                 self.open[row] = self.open.get(row, 0) + row_terms
@@ -131,10 +136,15 @@ class _Totals:
             for row in filter(sums.is_group, done) if self.in_batches else ():
                 self.shares[row] = list(self.open[row])
             terms = np.array([self.open.pop(row) for row in done])
-            self.estimates[:, done] = _estimates(terms, self.request)
+            if sums.peak:
+                peaks = sums.peaks(_centred(terms), done)
+                estimates = np.array([peaks.mean(axis=-1), *_quantiles(peaks, self.request)])
+            else:
+                estimates = _estimates(terms, self.request) + sums.observed[done]
+            self.estimates[:, done] = estimates
 
     def table(self) -> pd.DataFrame:
-        columns = self.request.columns(self.estimates + self.sums.observed)
+        columns = self.request.columns(self.estimates)
         return self.sums.table(columns | {SHARE: self.shares} if self.in_batches else columns)
 
 
@@ -147,12 +157,21 @@ def _estimates(terms: np.ndarray, request: Request) -> np.ndarray:
     members, means, paths = terms[..., 0], terms[..., 1], terms[..., 2:]
     if not request.quantiles:
         return means[None]
-    # The paths stand at the middles of equal shares, which are Hazen's positions.
-    quantiles = np.quantile(paths, list(request.quantiles.values()), -1, method="hazen")
-    path_means = paths.mean(axis=-1)
+    quantiles, path_means = _quantiles(paths, request), paths.mean(axis=-1)
     floors = np.where(paths.min(axis=-1) < 0, -np.inf, 0)
     quantiles = moved(quantiles, path_means, (means - path_means) * (1 - 1 / members), floors)
     return np.array([means, *np.where((paths % 1 == 0).all(axis=-1), quantiles.round(), quantiles)])
+
+
+def _centred(terms: np.ndarray) -> np.ndarray:
+    """The paths, centred as in `_estimates`, and NaN at a step that has no member."""
+    members, means, paths = np.split(terms, [1, 2], axis=-1)
+    return paths + (means - paths.mean(axis=-1, keepdims=True)) * quotient(members - 1, members)
+
+
+def _quantiles(paths: np.ndarray, request: Request) -> np.ndarray:
+    """The paths stand at the middles of equal shares, which are Hazen's positions."""
+    return np.quantile(paths, list(request.quantiles.values()), -1, method="hazen")
 
 
 def forecast_totals(
@@ -169,7 +188,7 @@ def forecast_totals(
     A table `in_batches` has more members of its groups elsewhere, so those rows get a `SHARE`.
     """
     totals = [_Totals(of_target, replace(request, point="mean"), in_batches) for of_target in sums]
-    for drawn in futures(fitted, panel, origins, paths if request.quantiles else 0):
+    for drawn in futures(fitted, panel, origins, paths if request.quantiles or sums[0].peak else 0):
         for of_target in totals:
             of_target.add(*drawn)
     return pd.concat(map(_Totals.table, totals), ignore_index=True)
@@ -204,15 +223,14 @@ def _period_warnings(sums: Sums) -> Iterator[Notice]:
     panel = sums.panel
     whose = f" of {quoted(sums.target)}" if len(panel.schema.targets) > 1 else ""
     if (unfinished := ~sums.whole & (sums.last > 0)).any():
-        start = sums.time(unfinished.any(axis=1).argmax(), sums.first[unfinished][0])
-        period = f"The period{whose} from {start}"
-        advice = f"To cover it, fit with horizon={sums.last.max()}."
+        first, last = sums.first[unfinished][0], sums.last[unfinished][0]
+        period = f"The period{whose} from {sums.time(unfinished.any(axis=1).argmax(), first)}"
+        fault = f"does not end within the horizon. To cover it, fit with horizon={sums.last.max()}."
+        if len(sums.steps) < sums.steps[-1]:
+            fault = f"needs steps {max(first, 1)} to {last}: see horizon and gap."
         if not sums.whole.any():
-            raise LagwiseError(f"{period} does not end within the horizon. {advice}")
-        yield Notice(
-            "period_left_out",
-            f"{period} is left out, as it does not end within the horizon. {advice}",
-        )
+            raise LagwiseError(f"{period} {fault}")
+        yield Notice("period_left_out", f"{period} is left out, as it {fault}")
     if not (before := sums.before.max(axis=1)).any():
         return
     start = sums.time(before.argmax(), 1 - before.max())
@@ -235,7 +253,7 @@ def _period_warnings(sums: Sums) -> Iterator[Notice]:
             f"{which} within that period. Nothing is counted for the time before.",
             [series.id for series in late.series],
         )
-    begun, missing = sums.begun(sums.origins), np.isnan(sums.amounts(sums.origins))
+    begun, missing = sums.begun(sums.origins), sums.amounts(sums.origins)[1]
     if gaps := int(missing[begun >= oldest.clip(0)[:, None]].sum()):
         yield Notice(
             "period_begun",

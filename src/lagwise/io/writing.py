@@ -23,6 +23,8 @@ from lagwise.core.files import write_file, writing
 from lagwise.core.frequency import DAY, SECOND
 from lagwise.io.cells import EXACT_BELOW
 
+Sheets = dict[str, pd.DataFrame]
+
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 # Where spreadsheets split at semicolons or tabs, a formula could start after one.
 _INNER_FORMULA = re.compile(r"(?:(?<=;)|(?<=.\t))(?=[=+\-@])")
@@ -32,6 +34,10 @@ _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _EXTENSION = re.compile(r"\.[a-z][a-z\d]{0,7}|\.7z")
 # How a sheet shows times that are all whole days, whole seconds, or neither.
 _DATE_FORMATS = {DAY: "yyyy-mm-dd", SECOND: "yyyy-mm-dd hh:mm:ss", 1: "yyyy-mm-dd hh:mm:ss.000"}
+# Columns that hold times even as numbers.
+_TIMES = ["time", "end", "origin"]
+# The characters that a sheet's column has to spare.
+_MARGIN = 5
 _PLAIN_TEXT = (".csv", ".txt", ".dat", ".out", ".log", ".tmp")
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, mtime=0),
@@ -40,9 +46,11 @@ _PACKERS: dict[str, Callable[[bytes], bytes]] = {
 }
 
 
-def write_table(path: Path, frame: pd.DataFrame) -> None:
+def write_table(path: Path, frame: pd.DataFrame, further: Callable[[], Sheets] = dict) -> None:
+    """Only a workbook has room for the `further` sheets."""
     with writing(path):  # openpyxl keeps a sheet in a temporary file
-        write_file(path, require_format(path)(frame))
+        write = require_format(path)
+        write_file(path, _workbook(frame, **further()) if write is _workbook else write(frame))
 
 
 def require_format(path: Path) -> Callable[[pd.DataFrame], bytes]:
@@ -128,40 +136,57 @@ def parquet_bytes(frame: pd.DataFrame) -> bytes:
     return frame.astype(mixed).to_parquet(index=False)
 
 
-def _workbook(frame: pd.DataFrame) -> bytes:
+def _workbook(frame: pd.DataFrame, **further: pd.DataFrame) -> bytes:
     from openpyxl import Workbook
+
+    advice, book = "Write .csv or .parquet.", Workbook(write_only=True)
+    for title, table in {"lagwise": frame, **further}.items():
+        limits.require_within("The sheet", len(table) + 1, limits.MAX_SHEET_ROWS, "rows", advice)
+        _fill(book.create_sheet(title), table)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def _fill(sheet: Any, frame: pd.DataFrame) -> None:
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
 
-    advice = "Write .csv or .parquet."
-    limits.require_within("The sheet", len(frame) + 1, limits.MAX_SHEET_ROWS, "rows", advice)
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("lagwise")
-    sheet.freeze_panes = "A2"
-
-    def cell(value: Any, date_format: str = "") -> Any:
+    def cell(value: Any, shown: str = "") -> Any:
         if pd.isna(value):
             return None
         # A workbook has no time zones, and no dates before 1900.
-        if date_format and value.year >= 1900:
+        if shown and isinstance(value, pd.Timestamp) and value.year >= 1900:
             made = WriteOnlyCell(sheet, value.tz_localize(None).to_pydatetime(warn=False))
-            made.number_format = date_format
-            return made
-        made = WriteOnlyCell(sheet, _NOT_XML.sub(lambda m: f"_x{ord(m[0]):04X}_", str(value)))
-        # Left to itself, openpyxl rounds numbers, and takes =A1 for a formula.
-        made.data_type = "n" if _is_number(value) else "s"
+        else:
+            made = WriteOnlyCell(sheet, _NOT_XML.sub(lambda m: f"_x{ord(m[0]):04X}_", str(value)))
+            # Left to itself, openpyxl rounds numbers, and takes =A1 for a formula.
+            made.data_type = "n" if _is_number(value) else "s"
+        if shown:
+            made.number_format = shown
         return made
 
-    formats = [_date_format(column) for _, column in frame.items()]
-    for place, (name, shown) in enumerate(zip(frame, formats, strict=True), start=1):
-        # A date that does not fit its column shows as ####.
-        sheet.column_dimensions[get_column_letter(place)].width = max(len(name), len(shown), 10) + 2
-    sheet.append([*map(cell, frame)])
+    amounts = frame.select_dtypes(float).drop(columns=_TIMES, errors="ignore")
+    number = _number_format(amounts)
+    formats = [number if name in amounts else _date_format(frame[name]) for name in frame]
+    headers = [*map(cell, frame)]
+    for place, (name, shown, header) in enumerate(zip(frame, formats, headers, strict=True), 1):
+        header.font, header.alignment = Font(bold=True), Alignment(wrap_text=True)
+        # A date that does not fit its column shows as ####, and the filter's button needs room.
+        texts = [*name.splitlines(), *([shown] if shown else map(str, frame[name].unique()))]
+        sheet.column_dimensions[get_column_letter(place)].width = max(map(len, texts)) + _MARGIN
+    sheet.freeze_panes = "B2"
+    sheet.auto_filter.ref = f"A1:{get_column_letter(len(headers))}{len(frame) + 1}"
+    sheet.append(headers)
     for row in frame.itertuples(index=False):
         sheet.append([*map(cell, row, formats)])
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
+
+
+def _number_format(amounts: pd.DataFrame) -> str:
+    """One for a whole sheet, with three digits of the typical value of its smallest column."""
+    least = amounts.abs().replace(0, np.nan).median().min()
+    decimals = 2 - math.floor(math.log10(least)) if least < 100 else 0
+    return f"#,##0.{'0' * decimals}".rstrip(".")
 
 
 def _is_number(value: Any) -> bool:

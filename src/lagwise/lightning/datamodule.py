@@ -99,7 +99,7 @@ class WindowDataModule(LightningDataModule):
         table: Table | Panel | Windows,
         target: str | Sequence[str] | None = None,
         *,
-        horizon: int | Sequence[int] | None = None,
+        horizon: int | str | Sequence[int] | None = None,
         lags: int | str = "auto",
         validation: float = 0.2,
         test: float = 0.1,

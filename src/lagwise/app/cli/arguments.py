@@ -7,13 +7,24 @@ from itertools import accumulate, product
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import STANDARD_STREAM, user_path
 
-FILE_KEYS = {"data.path", "data.extra", "data.future"}
-PATH_KEYS = {*FILE_KEYS, "pretrained", "run", "out", "explanation", "report", "save", "resume"}
+FILE_KEYS = {"data.path", "data.extra", "data.future", "what_if"}
+PATH_KEYS = {
+    *FILE_KEYS,
+    "pretrained",
+    "run",
+    "out",
+    "explanation",
+    "report",
+    "save",
+    "resume",
+    "status",
+    "totals.out",
+}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 LIST_KEYS = {
     *("data.target", "data.known", "data.past", "data.static", "data.extra", "data.time"),
     *("data.id", "data.missing", "data.sparse", "data.ignore", "data.hierarchy", "totals.by"),
-    "data.sheet",
+    *("data.sheet", "data.compare", "what_if"),
 }
 TEXT_KEYS = {
     *PATH_KEYS,
@@ -72,6 +83,8 @@ def quote_overrides(arguments: Sequence[str]) -> list[str]:
 def require_files(arguments: Sequence[str]) -> None:
     """Refuse a missing file before anything slow is imported. In a sweep, that job alone fails."""
     piped = 0
+    # A status file is to tell of that too.
+    later = any(argument.startswith("status=") for argument in arguments)
     for argument in arguments:
         key, _, value = argument.partition("=")
         if key not in FILE_KEYS or len(_choices(value, arguments)) != 1:
@@ -80,7 +93,7 @@ def require_files(arguments: Sequence[str]) -> None:
         for item in [value] if items is None else items:
             if item == STANDARD_STREAM:
                 piped += 1
-            elif item != "null" and not re.fullmatch(_QUOTED, item) and not exists(item):
+            elif not (later or item == "null" or re.fullmatch(_QUOTED, item) or exists(item)):
                 raise LagwiseError(f"{key}: there is no file {item!r}.")
     if piped > (0 if is_sweep(arguments) else 1):
         raise LagwiseError(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from lagwise.app.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
+from lagwise.app.cli.folder import CONFIG_FILE, METRICS_FILE, SERIES_SCORES, RunFolder
 from lagwise.app.cli.options import (
     claim_folder,
     fetch_pretrained,
@@ -17,11 +17,12 @@ from lagwise.app.cli.options import (
 from lagwise.app.cli.terminal import Terminal, show_steps
 from lagwise.app.cli.watching import RunMonitor
 from lagwise.core.errors import LagwiseError
+from lagwise.data.schema import with_id_columns
 from lagwise.io.writing import csv_text
 from lagwise.report import summary
 from lagwise.report.accuracy import Accuracy
 
-TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", "totals.csv")
+TABLES = ("backtest.csv", "scores_by_step.csv", "scores_by_origin.csv", SERIES_SCORES, "totals.csv")
 
 
 def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
@@ -47,7 +48,8 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
             result = forecaster.backtest(data, test=test, monitor=monitor, **cfg.backtest, **totals)
         accuracy = Accuracy.of(result, data)
         results.write(CONFIG_FILE, OmegaConf.to_yaml(cfg))
-        tables = (result.forecasts, result.by_step, result.by_origin, result.totals)
+        by_series = with_id_columns(result.by_series, data.schema)
+        tables = (result.forecasts, result.by_step, result.by_origin, by_series, result.totals)
         for name, table in zip(TABLES, tables, strict=True):
             if table is not None:
                 results.write(name, csv_text(table))

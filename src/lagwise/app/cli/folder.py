@@ -15,6 +15,7 @@ CONFIG_FILE = "config.yaml"
 METRICS_FILE = "metrics.json"
 MODEL_FILE = "model.lagwise"
 REPORT_FILE = "report.html"
+SERIES_SCORES = "scores_by_series.csv"
 CHECKPOINTS = "checkpoints"
 EARLIER_RUN = "earlier_run"
 # A line for each file that a run wrote, as sha256sum prints it.

@@ -1,10 +1,9 @@
 """`lagwise forecast`: from a saved model, with no training and no torch."""
 
-import logging
+import math
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from lagwise.app.cli.config import compose, plain
 from lagwise.app.cli.folder import MODEL_FILE, RunFolder
 from lagwise.app.cli.options import (
     asked_summing,
+    peaks_of_groups,
     reading_options,
     require_outputs,
     require_parquet,
@@ -25,11 +25,19 @@ from lagwise.app.cli.options import (
     write_output,
 )
 from lagwise.app.cli.spellings import add_retrain_hint
+from lagwise.app.cli.status import accounted
 from lagwise.app.forecaster import Forecaster, reviewed
-from lagwise.app.state import ONLY_A_SAMPLE, new_warnings
-from lagwise.core.errors import LagwiseError, printable, require_flag, require_integer, warn
+from lagwise.app.state import ONLY_A_SAMPLE
+from lagwise.core.errors import (
+    LagwiseError,
+    on_warning,
+    printable,
+    require_flag,
+    require_integer,
+    warn,
+)
 from lagwise.core.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
-from lagwise.core.names import listing
+from lagwise.core.names import distinct
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, show_progress
@@ -41,35 +49,32 @@ from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.outlook import Outlook
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.history import holds_all_of, stands_alone
+from lagwise.forecasting.sums import Summing
 from lagwise.io.files import load
+from lagwise.report.findings import Findings
+from lagwise.report.workbook import sheets
 
 # Another command holds the lock of a model file only while it writes that file.
 LOCK_SECONDS = 60
 
 
-@contextmanager
-def _retrain_hints() -> Iterator[None]:
-    """Add "train again" to the warnings that name an option which only training takes."""
-
-    def add_hint(record: logging.LogRecord) -> bool:
-        record.msg = add_retrain_hint(record.msg)
-        return True
-
-    (log := logging.getLogger("lagwise")).addFilter(add_hint)
-    try:
-        yield
-    finally:
-        log.removeFilter(add_hint)
-
-
 @show_progress()
-@_retrain_hints()
 def run(arguments: Sequence[str]) -> None:
     cfg = compose("forecast", arguments)
     if cfg.run is None:
         raise LagwiseError("Name the model: `lagwise forecast outputs/RUN`, or run=model.lagwise.")
     model, saved = _model_file(cfg.run), None if cfg.save is None else _model_file(cfg.save)
     _check(cfg, model, saved)
+    with on_warning(_print_warning), accounted(cfg.status, cfg.strict) as account:
+        account["series"] = _forecast(cfg, arguments, model, saved)
+
+
+def _print_warning(text: str) -> None:
+    print(printable(add_retrain_hint(text)), file=sys.stderr)
+
+
+def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Path | None) -> int:
+    """Returns how many series were forecast."""
     before = saved and stamp(saved)
     forecaster = Forecaster.load(model, cfg.pretrained)
     trained = forecaster.get_params()
@@ -78,14 +83,21 @@ def run(arguments: Sequence[str]) -> None:
     }
     request = forecaster.set_params(**asked).request()
     summing = asked_summing(cfg, forecaster.schema_)
-    if summing and cfg.sample.paths:
-        raise LagwiseError("Ask for totals or for a sample: either takes the forecast's place.")
-    files = {"explanation": cfg.explanation} if cfg.explanation else {}
-    table = "sample" if cfg.sample.paths else "totals" if summing else "forecast"
-    files[table] = cfg.out or STANDARD_STREAM
+    table = "totals" if summing and not cfg.totals.out else "forecast"
+    if cfg.sample.paths and (table == "totals" or cfg.what_if):
+        raise LagwiseError("A sample takes the forecast's place, as totals and what_if do.")
+    table = "sample" if cfg.sample.paths else table
+    named = {
+        "explanation": cfg.explanation,
+        "totals": cfg.totals.out,
+        table: cfg.out or STANDARD_STREAM,
+    }
+    files = {name: path for name, path in named.items() if path}
+    if cfg.totals.out:
+        summing = summing or Summing()
     wanted = Wanted(files, summing, **cfg.sample)
-    if _in_batches(cfg, forecaster, model, wanted, files):
-        return
+    if series := _in_batches(cfg, forecaster, model, wanted, files):
+        return series
 
     data, scores = forecaster.history_, None
     if cfg.data.path is not None:
@@ -96,35 +108,45 @@ def run(arguments: Sequence[str]) -> None:
     panel = with_future(data, cfg.data.future, reading=reading_options(cfg))
     outlook = Outlook(forecaster.fitted_, panel, request, cfg.origin)
     tables = dict(wanted.of(outlook))
-    warn(new_warnings(panel.warnings + outlook.warnings, forecaster.history_))
+    if plans := dict(
+        zip(distinct(Path(file).stem for file in cfg.what_if), cfg.what_if, strict=True)
+    ):
+        for name in tables.keys() & {"forecast", "totals"}:
+            sums = summing if name == "totals" else None
+            tables[name] = outlook.what_if(plans, sums, reading_options(cfg))
+    # A fit or an update has given those of its own history.
+    told = data.warnings if data is forecaster.history_ else []
+    warn(
+        notice for notice in dict.fromkeys(panel.warnings + outlook.warnings) if notice not in told
+    )
+    shown = shareable(cfg)
+    findings = Findings(
+        forecaster.fitted_,
+        panel,
+        scores,
+        request,
+        forecaster.seed,
+        settings=OmegaConf.to_yaml(shown),
+        command=_command(arguments, shown),
+        origin=cfg.origin,
+        summing=summing or "auto",
+    )
     for name, path in files.items():
-        write_output(path, tables[name])
+        write_output(path, tables[name], partial(sheets, findings) if name == table else dict)
     if cfg.report is not None:
-        from lagwise.report.findings import Findings
         from lagwise.report.page import Report
 
-        shown = shareable(cfg)
-        findings = Findings(
-            forecaster.fitted_,
-            panel,
-            scores,
-            request,
-            forecaster.seed,
-            settings=OmegaConf.to_yaml(shown),
-            command=_command(arguments, shown),
-            origin=cfg.origin,
-            summing=summing or "auto",
-        )
         write_file(cfg.report, Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.
     if saved:
         _save(forecaster.set_params(**trained), data, saved, before)
+    return len(outlook.recorded.series)
 
 
 def _in_batches(
     cfg: DictConfig, forecaster: Forecaster, model: Path, wanted: Wanted, files: dict[str, str]
-) -> bool:
-    """Write the `files`, if the table is a large one that is a whole history.
+) -> int:
+    """Write the `files`, if the table is a large one that is a whole history. Returns its series.
 
     New rows join series that are in memory already, so they are read whole. The same command goes
     on from what a stopped one left beside `out`.
@@ -136,9 +158,11 @@ def _in_batches(
         "report": cfg.report,
         "save": cfg.save,
         "update": cfg["update"],
+        "what_if": cfg.what_if,
+        **peaks_of_groups(cfg),
     }
     if not (table := LargeTable.of(cfg.data.path, cfg.data.batch_rows, schema.ids, needs_all)):
-        return False
+        return 0
     require_parquet(*files.values())
     (compute := Compute(**cfg.trainer)).check()
     checkpoints = user_path(f"{cfg.out}.checkpoints")
@@ -146,19 +170,22 @@ def _in_batches(
     panels = (batch.panel(schema, reading) for batch in batches.each)
     if cfg["update"] is None and _are_new_rows(forecaster, panels):
         discard_batches(checkpoints)
-        return False
+        return 0
     periods, request = batches.periods(schema, reading), forecaster.request()
     work = BatchWork(fitted, schema, reading, periods, request, cfg.origin, wanted)
     # Where the work runs changes nothing in it.
     settings = model.resolve(), stamp(model), {**cfg, "trainer": None}
     results = work.on(batches, settings, compute, Monitor())
+    held = forecaster.history_
+    if schema.time and max(results.ends, default=math.inf) <= held.ticks(held.ends).max():
+        warn([Notice("no_new_rows", "The table ends no later than the model's history.")])
     warn(results.warnings)
     written = [results.write(table, replacing(path)) for table, path in files.items()]
     discard_batches(checkpoints)
     if not all(written):
         raise LagwiseError(f"There is nothing to write to {cfg.out}, for the reason above.")
     print(results, file=sys.stderr)
-    return True
+    return results.series
 
 
 def _are_new_rows(forecaster: Forecaster, batches: Iterator[Panel]) -> bool:
@@ -176,6 +203,7 @@ def _check(cfg: DictConfig, model: Path, saved: Path | None) -> None:
         raise LagwiseError("explanation names a file here, as drivers.csv.")
     if cfg.sample.paths is not None:
         require_integer("sample.paths", cfg.sample.paths)
+    require_flag("strict", cfg.strict)
     if cfg["update"] is not None:
         require_flag("update", cfg["update"])
     if cfg.report is not None and not str(cfg.report).lower().endswith((".html", ".htm")):
@@ -189,6 +217,8 @@ def _check(cfg: DictConfig, model: Path, saved: Path | None) -> None:
         "out": cfg.out or STANDARD_STREAM,
         "explanation": cfg.explanation,
         "report": cfg.report,
+        "totals.out": cfg.totals.out,
+        "status": cfg.status,
     }
     # To bring the model itself up to date is what `save` is for.
     if saved and not (saved.exists() and model.exists() and saved.samefile(model)):
@@ -226,6 +256,9 @@ def _newer(cfg: DictConfig, forecaster: Forecaster) -> tuple[Panel, Backtest | N
         forecaster.update(table, **read.keywords)
         return forecaster.history_, forecaster.last_forecasts_
     note = Notice("whole_history", "Took the table as the whole history.")
+    if absent := sorted(_ids(held) - _ids(data) - {None}, key=str):
+        template = "Skipped series {series}: the table lacks them, and so would a saved model."
+        data.warnings.append(Notice("skipped", template, absent))
     data = replace(data, notes=[*data.notes, note])
     if data.row_order or held.schema.time is None:
         return data, None
@@ -261,10 +294,8 @@ def _ids(panel: Panel) -> set[SeriesId]:
 
 def _save(forecaster: Forecaster, history: Panel, path: Path, before: object) -> None:
     """`before` is the stamp that the file had when this command began."""
-    if history is not (held := forecaster.history_):
-        kept = _ids(forecaster.adopt(forecaster.fitted_, history).history_)
-        if lost := [series.id for series in held.series if series.id not in kept]:
-            warn([f"The table lacks series {listing(lost)}, so the saved model does too."])
+    if history is not forecaster.history_:
+        forecaster.adopt(forecaster.fitted_, history)
     content = forecaster.file_content()
     real = path.resolve()
     with writing(path), SoftFileLock(real.with_name(f".{real.name}.lock"), LOCK_SECONDS):

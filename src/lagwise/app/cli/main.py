@@ -38,7 +38,8 @@ size; - is standard input.
 
 What to forecast (train, backtest)
   --target COLUMN    default: the only numeric column
-  --horizon N        steps ahead, or 1,10,20 (default: from the frequency)
+  --horizon N        steps, "6 months", or 1,10,20 (default: by the frequency)
+  --gap N            steps, or a duration, before the horizon begins
   --time COLUMN      or its parts, as [yr,mo,dy] (default: detected)
   --id COLUMN        names each of many series
   --frequency STEP   as 15min, 1h, D, W or MS (default: detected)
@@ -47,12 +48,13 @@ What to forecast (train, backtest)
   --known COLUMN     is known in advance, as a price or a weather forecast
   --past COLUMN      is known only up to the present
   --static COLUMN    has one value for each of many series
+  --compare COLUMN   holds your own forecast, to be scored beside ours
   --country CODE     whose public holidays count, as PL or DE-BY
   --extra FILE       further columns, at their own rate
   --ignore PERIODS   no guide to the future, as [[2020-03-01,2020-09-30]]
   --cumulative       the target is a running total: forecast its changes
   --hierarchy LISTS  groups to reconcile with, as [[state],[state,region]]
-  --test SHARE       the tail to score on, or a row count, or 0 (default: 0.2)
+  --test SHARE       the tail to score on; or rows, a date, or 0 (default: 0.2)
 
 What to get
   --out FILE         the forecast: .csv, .tsv, .xlsx, .parquet, .json or .jsonl
@@ -60,14 +62,19 @@ What to get
   --levels 80,95     of the prediction intervals
   --quantiles P      as 0.5,0.9
   --point mean       for forecasts that can be added up (default: median)
-  --over SPAN        totals over the horizon, cumulative, or by W, MS, QS, YS
+  --over SPAN        totals over the horizon, N steps, cumulative, W, MS, QS, YS
+  --statistic max    peaks in their place; or min
   --by COLUMN        totals of groups of series; [] adds them all
   --paths N          so many joint futures
-  --origin WHEN      after the last observed value, the end, or a time
+  --origin WHEN      after the last observed value, the end, a time, or 09:00
   --folder FOLDER    train, backtest: for the results (default: new in outputs)
   --details          train: also the errors and inputs by step, and the members
   --report FILE      forecast: write the HTML report
   --save FILE        forecast: keep the model with the new rows in it
+  --totals-out FILE  forecast: write the totals there, beside the forecast
+  --what-if FILE     forecast: another plan, and the change that it makes
+  --status FILE      forecast: an account of the run, as JSON
+  --strict           forecast: exit with 3 if anything is skipped or stale
 
 How to fit (train, backtest)
   --model NAME       mlp, linear, knn, mixture, experts, multi_output, lasso,
@@ -112,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(command, arguments)
         except (LagwiseError, OSError) as error:
             print(f"Error: {_explained(command, error)}", file=sys.stderr)
-            return 1
+            return getattr(error, "exit_status", 1)
         except KeyboardInterrupt as stop:
             print("Interrupted.", file=sys.stderr)
             return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

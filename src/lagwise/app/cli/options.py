@@ -1,7 +1,7 @@
 """What a command's options stand for: its forecaster, its data, its totals and its files."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -29,9 +29,9 @@ from lagwise.forecasting.prediction import ending_at, ending_together
 from lagwise.forecasting.request import NO_DISTRIBUTION
 from lagwise.forecasting.sums import Summing, usual_groupings, usual_summing
 from lagwise.forecasting.totals import planned_sums, require_sample
-from lagwise.io.writing import csv_text, require_format, write_table
+from lagwise.io.writing import Sheets, csv_text, require_format, write_table
 
-INPUTS = ("data.path", "data.extra", "data.future", "pretrained")
+INPUTS = ("data.path", "data.extra", "data.future", "what_if", "pretrained")
 READING = (
     "sheet",
     "encoding",
@@ -96,10 +96,13 @@ def load_data(cfg: DictConfig, **instead: Any) -> tuple[Panel, float]:
 
 
 def asked_summing(cfg: DictConfig, schema: Schema) -> Summing | None:
-    over, by = cfg.totals.over, plain(cfg, "totals.by")
-    if over in ("auto", None):
-        return Summing.asked(None, by, schema)
-    return Summing.of(over, by, schema)
+    over = None if cfg.totals.over == "auto" else cfg.totals.over
+    return Summing.asked(over, plain(cfg, "totals.by"), cfg.totals.statistic, schema)
+
+
+def peaks_of_groups(cfg: DictConfig) -> dict[str, bool]:
+    """Whether they are asked for, under their name. Batches add up only sums."""
+    return {"A group's peak": cfg.totals.statistic != "sum" and cfg.totals.by is not None}
 
 
 def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:
@@ -112,7 +115,8 @@ def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:
     steps, panel = list(plan.steps_for(panel.schema)), ending_at(panel, cfg.origin, [])
     if summing is None:
         return usual_summing(panel, steps) if cfg.totals.over and plan.recipe.validate else None
-    summing = replace(summing, by=summing.by or usual_groupings(panel))
+    if not summing.by and summing.statistic == "sum":
+        summing = replace(summing, by=usual_groupings(panel))
     panel = ending_together(panel, steps[-1], []) if summing.by else panel
     planned_sums(summing, panel, plan.outputs(panel.schema), [])
     return summing
@@ -131,7 +135,7 @@ def require_outputs(
     named = [(key, str(path)) for key in INPUTS for path in as_list(plain(cfg, key))]
     require_apart([*named, *inputs], outputs)
     for option, path in outputs:
-        if option in ("out", "explanation"):
+        if option in ("out", "explanation", "totals.out"):
             require_format(Path(path))
 
 
@@ -158,13 +162,13 @@ def require_parquet(*paths: str | None) -> None:
             )
 
 
-def write_output(path: str, table: pd.DataFrame) -> None:
+def write_output(path: str, table: pd.DataFrame, further: Callable[[], Sheets] = dict) -> None:
     if path == STANDARD_STREAM:
         text = csv_text(table)
         # A pipe or a file gets the ids exactly.
         sys.stdout.write(printable(text) if sys.stdout.isatty() else text)
     else:
-        write_table(Path(path), table)
+        write_table(Path(path), table, further)
 
 
 def shareable(cfg: DictConfig) -> DictConfig:

@@ -1,6 +1,5 @@
 """What a run prints: its notes, its tables, and the screen that it ends with."""
 
-import logging
 import math
 import textwrap
 from bisect import bisect_left
@@ -17,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lagwise.app.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
-from lagwise.core.errors import printable
+from lagwise.core.errors import on_warning, printable
 from lagwise.core.notices import Notice
 from lagwise.report import summary
 from lagwise.report.accuracy import Accuracy, method_name
@@ -51,16 +50,12 @@ class Terminal:
     def holding_warnings(self, earlier: Iterable[str] = ()) -> Iterator[None]:
         """Keep the library's warnings in `held`, to follow the results. A failure prints them."""
         self.held += earlier
-        log, handler = logging.getLogger("lagwise"), logging.Handler(logging.WARNING)
-        handler.emit = lambda record: self.held.append(record.notice)  # type: ignore[method-assign, attr-defined]
-        log.addHandler(handler)
         try:
-            yield
+            with on_warning(self.held.append):
+                yield
         except BaseException:
             self.warn(self.held)
             raise
-        finally:
-            log.removeHandler(handler)
 
     def say(self, *lines: str | Text, style: str | None = None) -> None:
         """Each line unbroken, so that a path can be copied."""

@@ -21,6 +21,7 @@ from lagwise.app.cli.folder import (
     METRICS_FILE,
     MODEL_FILE,
     REPORT_FILE,
+    SERIES_SCORES,
     RunFolder,
 )
 from lagwise.app.cli.options import (
@@ -29,6 +30,7 @@ from lagwise.app.cli.options import (
     fetch_pretrained,
     load_data,
     make_forecaster,
+    peaks_of_groups,
     reading_options,
     require_parquet,
     scored_sums,
@@ -47,6 +49,7 @@ from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, begin_stage
 from lagwise.data.columns import as_list
 from lagwise.data.panel import Panel
+from lagwise.data.schema import with_id_columns
 from lagwise.ensemble.schedule import Schedule, beside_saved, end_of_training, hold_out, score_once
 from lagwise.forecasting.sums import Summing
 from lagwise.forecasting.tables import selection_table
@@ -57,10 +60,12 @@ from lagwise.report import summary
 from lagwise.report.accuracy import coverage_in
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import held, number
+from lagwise.report.workbook import sheets
 
 TABLES = (
     *("forecast.csv", "explanation.csv", "in_sample.csv", "anomalies.csv"),
     *("totals.csv", "sample.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv"),
+    SERIES_SCORES,
 )
 BATCH_TABLES = ("forecast", "explanation", "totals", "sample", "scores")
 WARNINGS_FILE = "warnings.csv"
@@ -82,6 +87,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
         require_flag(key, cfg[key])
     require_number("checkpoint_seconds", cfg.checkpoint_seconds)
     needs_all = {"data.hierarchy": cfg.data.hierarchy is not None, "shared=false": not cfg.shared}
+    needs_all |= peaks_of_groups(cfg)
     table = LargeTable.of(cfg.data.path, cfg.data.batch_rows, as_list(cfg.data.id), needs_all)
     results = _run_folder(cfg, folder, table is not None, resumed)
     claim_folder(cfg, results, resumed)
@@ -95,7 +101,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
         monitor.phase("data", "Preparing the data"),
         _training_data(cfg, folder / CHECKPOINTS, table) as (data, test, batches),
     ):
-        (schedule := Schedule(test)).check()
+        schedule = Schedule.of(test)
         plan.require_rows(data)
         if summing := summing_of(cfg, data, plan):
             # The summary shows a total's interval, even where no table has one.
@@ -162,6 +168,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
                 accuracy = findings.accuracy
                 scores |= accuracy.summary if accuracy else findings.backtest.summary()
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
+                tables[SERIES_SCORES] = with_id_columns(findings.backtest.by_series, data.schema)
             begin_stage("writing tables")
             for name, rows in tables.items():
                 results.write(name, csv_text(rows))
@@ -181,7 +188,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
         show_ending(terminal, findings, results, shorten=not cfg.details)
     # Last, so that a file that cannot be written does not cost the run.
     if cfg.out is not None:
-        _write_out(cfg.out, results, tables)
+        _write_out(cfg.out, results, tables, findings)
 
 
 def resume(arguments: Sequence[str]) -> None:
@@ -222,6 +229,7 @@ def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> 
         "sample": cfg.sample.paths,
         "totals": cfg.totals.over or cfg.totals.by is not None,
         "holdout_selection": cfg.data.test != 0,
+        "scores_by_series": cfg.data.test != 0,
     }
     names = (name for name in every if batched or name not in BATCH_FILES)
     return RunFolder(folder, [name for name in names if asked.get(Path(name).stem, True)], every)
@@ -230,16 +238,8 @@ def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> 
 def _notices(findings: Findings, terminal: Terminal) -> dict[str, Any]:
     """All that the terminal shows: the warnings' texts, and each notice with all its series."""
     warnings = summary.warnings(findings)
-    notices = [
-        {
-            "kind": notice.kind,
-            "level": level,
-            "ids": [id for id in notice.series if id is not None],
-            "text": notice,
-        }
-        for level, of_level in (("note", findings.data.notes), ("warning", warnings))
-        for notice in of_level
-    ]
+    notices = [note.plain("note") for note in findings.data.notes]
+    notices += [warning.plain("warning") for warning in warnings]
     return {"warnings": list(dict.fromkeys([*warnings, *terminal.held])), "notices": notices}
 
 
@@ -298,9 +298,11 @@ def _hyperparameters(cfg: DictConfig, **resolved: object) -> dict[str, Any]:
     return settings
 
 
-def _write_out(out: str, results: RunFolder, tables: Mapping[str, pd.DataFrame]) -> None:
+def _write_out(
+    out: str, results: RunFolder, tables: Mapping[str, pd.DataFrame], findings: Findings
+) -> None:
     if "forecast.csv" in tables:
-        write_output(out, tables["forecast.csv"])
+        write_output(out, tables["forecast.csv"], partial(sheets, findings))
     elif "forecast.parquet" in results.written:
         with replacing(out) as temporary:
             shutil.copyfile(results.path / "forecast.parquet", temporary)
