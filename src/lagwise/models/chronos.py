@@ -23,6 +23,7 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError, ignoring, missing_extra, warn
 from lagwise.core.files import AnyPath, stamp, user_path, write_file
+from lagwise.core.notices import Notice
 from lagwise.core.progress import counting
 from lagwise.core.records import Record
 from lagwise.core.threads import limited_threads, own_threads
@@ -108,7 +109,8 @@ class Weights(Record, tag="pretrained.weights"):
             try:
                 write_file(self._pointer(), self.source)
             except (OSError, ImportError, LagwiseError) as error:
-                warn([f"The place of {self.name} could not be noted: {error} {NAME_THE_FOLDER}"])
+                text = f"The place of {self.name} could not be noted: {error} {NAME_THE_FOLDER}"
+                warn([Notice("pretrained", text)])
         return replace(self, source=self.name)
 
     def _pointer(self) -> Path:
@@ -146,7 +148,8 @@ def _from_hub(name: str, revision: str | None) -> Path:
     cached = [try_to_load_from_cache(name, file, revision=revision) for file in FILES]
     if all(isinstance(path, str) for path in cached):
         return Path(str(cached[0])).parent
-    warn([f"Downloading {name} from the Hugging Face hub, once. None of your data is sent."])
+    text = f"Downloading {name} from the Hugging Face hub, once. None of your data is sent."
+    warn([Notice("pretrained", text)])
     try:
         folder = Path(hf_hub_download(name, FILES[0], revision=revision)).parent
         # Before the large file, and from the same commit.

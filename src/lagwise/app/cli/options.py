@@ -117,8 +117,10 @@ def summing_of(cfg: DictConfig, panel: Panel, plan: Plan) -> Summing | None:
         return usual_summing(panel, steps) if cfg.totals.over and plan.recipe.validate else None
     if not summing.by and summing.statistic == "sum":
         summing = replace(summing, by=usual_groupings(panel))
-    panel = ending_together(panel, steps[-1], []) if summing.by else panel
-    planned_sums(summing, panel, plan.outputs(panel.schema), [])
+    # A backtest adds up from other origins, and checks those.
+    if "backtest" not in cfg:
+        panel = ending_together(panel, steps[-1], []) if summing.by else panel
+        planned_sums(summing, panel, plan.outputs(panel.schema), [])
     return summing
 
 
