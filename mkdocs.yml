@@ -46,12 +46,15 @@ nav:
       - tutorials/first-file.md
       - Many products: tutorials/many-products.md
       - Monthly and regional totals: tutorials/totals.md
+      - tutorials/planners-week.md
+      - tutorials/day-ahead.md
       - Your own network: tutorials/own-network.md
   - Using lagwise:
       - Data: data.md
       - Histories: histories.md
       - New rows: updating.md
       - Totals: totals.md
+      - Decisions: decisions.md
       - Commands: configuration.md
       - Python: python.md
       - Other models: members.md

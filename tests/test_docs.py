@@ -108,6 +108,24 @@ def test_the_totals_tutorial_gives_sums_that_add_up_and_hold_the_truth():
     assert (names["stock"]["quantile_0.95"] < names["stock"]["days added up"]).all()
 
 
+def test_the_planners_tutorial_beats_the_plan_and_finds_the_price_cut():
+    printed, names = follow_tutorial("planners-week")
+    assert "Better than 'plan', beyond chance" in printed
+    change = names["effect"].set_index("item")["change"]
+    assert change.to_dict() == pytest.approx({"tea": 315, "jam": 0, "rice": 0}, rel=0.1)
+    assert (names["need"]["quantile_0.95"] > names["need"]["forecast"]).all()
+    assert '"status": "ok"' in Path("status.json").read_text()
+
+
+def test_the_day_ahead_tutorial_keeps_to_the_clock():
+    _, names = follow_tutorial("day-ahead")
+    assert set(names["origins"].str[11:]) == {"09:00:00+02:00", "09:00:00+01:00"}
+    tomorrow = names["tomorrow"].merge(names["table"])
+    assert tomorrow["time"].dt.day.tolist() == [21] * 24
+    np.testing.assert_allclose(tomorrow["forecast"], tomorrow["load"], rtol=0.06)
+    assert names["peak"]["forecast"][0] > tomorrow["forecast"].max()
+
+
 @pytest.mark.filterwarnings(r"ignore:::lightning\.")
 def test_the_network_tutorial_learns_and_ranks_its_sweep(monkeypatch):
     # Lightning's seed_everything sets these.
