@@ -127,7 +127,14 @@ def test_a_failure_replaces_the_last_account():
 
 def test_the_workbook_has_the_long_table_and_then_a_managers_sheets(trained):
     sheets = pd.read_excel(trained / "week.xlsx", sheet_name=None)
-    assert list(sheets) == ["lagwise", "by period", "totals", "accuracy", "accuracy by series"]
+    assert list(sheets) == [
+        "lagwise",
+        "by period",
+        "totals",
+        "accuracy",
+        "comparison",
+        "accuracy by series",
+    ]
     forecast = pd.read_csv(trained / "run" / "forecast.csv")
     np.testing.assert_allclose(sheets["lagwise"]["upper_95"], forecast["upper_95"])
     wide = sheets["by period"].set_index("id").loc["west/1"]

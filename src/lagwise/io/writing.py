@@ -36,8 +36,8 @@ _EXTENSION = re.compile(r"\.[a-z][a-z\d]{0,7}|\.7z")
 _DATE_FORMATS = {DAY: "yyyy-mm-dd", SECOND: "yyyy-mm-dd hh:mm:ss", 1: "yyyy-mm-dd hh:mm:ss.000"}
 # Columns that hold times even as numbers.
 _TIMES = ["time", "end", "origin"]
-# The characters that a sheet's column has to spare.
-_MARGIN = 5
+# The characters that a sheet's column has to spare, and at most.
+_MARGIN, _WIDEST = 5, 40
 _PLAIN_TEXT = (".csv", ".txt", ".dat", ".out", ".log", ".tmp")
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, mtime=0),
@@ -171,10 +171,11 @@ def _fill(sheet: Any, frame: pd.DataFrame) -> None:
     formats = [number if name in amounts else _date_format(frame[name]) for name in frame]
     headers = [*map(cell, frame)]
     for place, (name, shown, header) in enumerate(zip(frame, formats, headers, strict=True), 1):
-        header.font, header.alignment = Font(bold=True), Alignment(wrap_text=True)
+        header.font, header.alignment = Font("Calibri", bold=True), Alignment(wrap_text=True)
         # A date that does not fit its column shows as ####, and the filter's button needs room.
         texts = [*name.splitlines(), *([shown] if shown else map(str, frame[name].unique()))]
-        sheet.column_dimensions[get_column_letter(place)].width = max(map(len, texts)) + _MARGIN
+        width = min(max(map(len, texts)) + _MARGIN, _WIDEST)
+        sheet.column_dimensions[get_column_letter(place)].width = width
     sheet.freeze_panes = "B2"
     sheet.auto_filter.ref = f"A1:{get_column_letter(len(headers))}{len(frame) + 1}"
     sheet.append(headers)

@@ -23,6 +23,8 @@ def sheets(findings: Findings) -> Sheets:
             for method in ("forecast", *backtest.rivals)
         }
         found["accuracy"] = pd.concat(methods, names=["method"]).reset_index(0)
+        if backtest.compared:
+            found["comparison"] = backtest.comparison.loc[:, :"high"]
         if findings.many:
             rivals = [f"{rival}_mae" for rival in backtest.rivals]
             table = backtest.by_series.filter(["id", "target", *MEASURES, *rivals])
