@@ -6,7 +6,7 @@ QUICK := tests/io tests/data tests/evaluation tests/optim tests/selection/test_s
 	tests/lightning/test_final_fit.py tests/cli/test_commands.py tests/core/test_cluster.py \
 	tests/test_hosts.py tests/test_storage.py tests/test_saved_data.py
 
-.PHONY: run test docs lowest
+.PHONY: run test sktime fev docs lowest
 
 # Pass overrides as in: make run ARGS="data.path=load.csv horizon=24"
 run: .venv/.run
@@ -17,6 +17,13 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# All of sktime's checks. `make test` runs only a few.
+sktime: .venv/.test
+	$(BIN)/pytest -q -m slow tests/test_sktime.py
+
+fev: .venv-fev/.ready
+	.venv-fev/bin/pytest -q tests/test_fev.py
 
 # Builds site/index.html, and fails on a broken link or anchor.
 docs: .venv/.docs
@@ -47,3 +54,10 @@ $(BIN)/python:
 .venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
 	touch $@ .venv/.run
+
+# Apart, since fev needs an older fsspec and huggingface_hub than the pretrained member's pins.
+.venv-fev/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-fev
+	grep -vE '^(fsspec|huggingface_hub)=' constraints.txt > .venv-fev/pins.txt
+	.venv-fev/bin/python -m pip install --quiet -c .venv-fev/pins.txt -e ".[fev]" hypothesis pytest
+	touch $@

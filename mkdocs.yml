@@ -56,6 +56,7 @@ nav:
       - Python: python.md
       - Other models: members.md
       - lightning.md
+      - frameworks.md
       - The report: report.md
       - Large tables, sweeps and clusters: scaling.md
       - model-file.md

@@ -9,7 +9,7 @@ import lagwise
 ORDER = [
     *("core", "io", "data", "regression", "features", "selection", "optim", "forecasting"),
     *("members", "models", "evaluation", "settings", "lightning", "ensemble", "report", "app"),
-    "__main__",
+    *("sktime", "__main__"),
 ]
 # A head returns the estimator that trains heads.
 TO_FORECASTER = ("lightning.head", "app.export")

@@ -18,12 +18,15 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from sklearn.base import clone
 from sklearn.cluster import KMeans
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_info, threadpool_limits
 from torch.overrides import TorchFunctionMode
 
 from lagwise import Compute, Forecaster, LagwiseError, Monitor
 from lagwise.core.threads import limited_threads
 from lagwise.features.shapes import _cluster
+from lagwise.models import KNN
 from lagwise.optim import LBFGS, LevenbergMarquardt
 from planted import PLAIN, TINY, autoregression, linear
 
@@ -210,6 +213,30 @@ def test_scikit_learn_clones_and_configures_a_forecaster():
     assert len(copy.set_params(horizon=5).fit(VALUES).predict()) == 5
     with pytest.raises(LagwiseError, match="got 'horizont'"):
         Forecaster().set_params(horizont=5)
+
+
+@pytest.mark.parametrize("model", ["knn", {"name": "knn", "neighbours": 9}, KNN(neighbours=9)])
+def test_nested_settings_reach_a_component_however_it_was_given(model, tmp_path):
+    original = Forecaster(3, lags=6, model=model)
+    nested = {"model__neighbours": 2, "selector__keep": "sparse", "recipe__validate": False}
+    replace(original).set_params(**nested).fit(VALUES).save(tmp_path / "model")
+    loaded = Forecaster.load(tmp_path / "model")
+    plan = loaded.plan()
+    assert (plan.model.neighbours, plan.selector.keep, plan.recipe.validate) == (2, "sparse", False)
+    assert set(loaded.settings_["neighbours"]) == {2}
+    assert original.plan().model.neighbours != 2
+
+
+def test_nested_settings_reach_into_a_copy_of_a_new_regressor():
+    pipeline = make_pipeline(Ridge())
+    forecaster = Forecaster().set_params(model__ridge__alpha=5, model=pipeline)
+    assert (forecaster.model[0].alpha, pipeline[0].alpha) == (5, 1)
+
+
+@pytest.mark.parametrize("path", ["modle__neurons", "model__nerons", "recipe__valid", "seed__x"])
+def test_a_mistyped_nested_setting_is_refused(path):
+    with pytest.raises(LagwiseError, match=r"modle|nerons|valid'|seed"):
+        Forecaster().set_params(**{path: 1}).plan()
 
 
 def test_paths_may_be_text_and_begin_with_a_tilde(tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 """Turns a forecaster's arguments, names and objects alike, into a checked plan."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import is_dataclass, replace
 from inspect import signature
 from types import ModuleType
 from typing import Any, TypeVar
@@ -153,6 +155,20 @@ def configured(option: str, given: object, kind: type[C]) -> C:
         raise LagwiseError(f"{option} must be a {kind.__name__}; got {given!r}.")
     given.check()
     return given
+
+
+def with_setting(option: str, given: Any, name: str, value: object) -> Any:
+    """A copy of a component with one setting changed, in whichever form it was given."""
+    if isinstance(given, str):
+        given = {"name": given}
+    if isinstance(given, Mapping):
+        return {**given, name: value}
+    if is_dataclass(given):
+        require_choice(f"A setting of {option}", name, vars(given))
+        return replace(given, **{name: value})  # type: ignore[type-var]
+    if not hasattr(given, "set_params"):
+        raise LagwiseError(f"{option}={given!r} has no settings.")
+    return deepcopy(given).set_params(**{name: value})
 
 
 def _steps(horizon: Any) -> tuple[int, ...] | None:

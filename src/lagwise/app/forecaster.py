@@ -32,7 +32,7 @@ from lagwise.forecasting.sums import Summing
 from lagwise.optim import Optimizer
 from lagwise.regression.model import Model
 from lagwise.selection import Selector
-from lagwise.settings import make_plan
+from lagwise.settings import make_plan, with_setting
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
@@ -119,10 +119,14 @@ class Forecaster(Prediction):
         return {setting.name: getattr(self, setting.name) for setting in fields(self)}
 
     def set_params(self, **settings: Any) -> Self:
-        """Change some of the constructor's `settings` for the next fit. Returns itself."""
-        for name in settings:
-            require_choice("A setting of Forecaster", name, self.get_params())
-        vars(self).update(settings)
+        """Change `settings` for the next fit, as `lags` or `model__neurons`. Returns itself."""
+        changed = self.get_params()
+        # Sorted, so that a new model is in place before its own settings.
+        for path, value in sorted(settings.items()):
+            name, _, nested = path.partition("__")
+            require_choice("A setting of Forecaster", name, changed)
+            changed[name] = with_setting(name, changed[name], nested, value) if nested else value
+        vars(self).update(changed)
         return self
 
     def plan(self) -> Plan:
