@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from lagwise.core import assigned
 
 # The moment at which time is up, and whether work is then given up.
 _deadline = ContextVar("deadline", default=(math.inf, False))
@@ -14,15 +15,10 @@ class OutOfTime(Exception):
     pass
 
 
-@contextmanager
-def time_allowed(seconds: float | None, strict: bool = False) -> Iterator[None]:
+def time_allowed(seconds: float | None, strict: bool = False) -> AbstractContextManager[None]:
     """At most so many `seconds` of those that are left. If `strict`, `check_time` enforces that."""
     left = min(seconds_left(), seconds or math.inf)
-    token = _deadline.set((time.monotonic() + left, strict))
-    try:
-        yield
-    finally:
-        _deadline.reset(token)
+    return assigned(_deadline, (time.monotonic() + left, strict))
 
 
 def seconds_left() -> float:

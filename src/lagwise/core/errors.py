@@ -94,20 +94,16 @@ def require_flag(name: str, value: object) -> None:
 def require_integer(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise LagwiseError(f"{name} must be a whole number; got {value!r}.")
-    _require_range(name, int(value), least, most)
+    require_number(name, value, least, most)
 
 
 def require_seed(seed: object) -> None:
     require_integer("seed", seed, 0, 2**32 - 1)
 
 
-def require_number(name: str, value: object, least: float = 0, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+def require_number(name: str, value: Any, least: float = 0, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
         raise LagwiseError(f"{name} must be a number; got {value!r}.")
-    _require_range(name, float(value), least, most)
-
-
-def _require_range(name: str, value: float, least: float, most: float) -> None:
     if value < least:
         raise LagwiseError(f"{name} must be at least {least:,}; got {value:,}.")
     if value > most:

@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -83,27 +83,24 @@ def ray_session(address: str, **options: Any) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
-    defaults: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
-    if address == LOCAL:
-        defaults["include_dashboard"] = False
-    elif address != "auto":
-        _require_listener(address)
-    options = defaults | options
+    options = {"logging_level": logging.ERROR, "log_to_driver": False} | options
     on_termination = signal.getsignal(signal.SIGTERM)
-    with _private(options["include_dashboard"]) if address == LOCAL else nullcontext():
+    with ExitStack() as undo:
+        if address == LOCAL:
+            undo.enter_context(_private(options.setdefault("include_dashboard", False)))
+        elif address != "auto":
+            _require_listener(address)
+        undo.callback(ray.shutdown)
         try:
-            try:
-                ray.init(address, **options)
-            except (OSError, RuntimeError, ValueError, ImportError) as error:
-                reason = " ".join(str(error).split())
-                raise LagwiseError(f"Cannot use Ray at {address!r}: {reason}") from error
-            finally:
-                # Ray takes the signal over, and never gives it back.
-                if on_termination and threading.current_thread() is threading.main_thread():
-                    signal.signal(signal.SIGTERM, on_termination)
-            yield
+            ray.init(address, **options)
+        except (OSError, RuntimeError, ValueError, ImportError) as error:
+            reason = " ".join(str(error).split())
+            raise LagwiseError(f"Cannot use Ray at {address!r}: {reason}") from error
         finally:
-            ray.shutdown()
+            # Ray takes the signal over, and never gives it back.
+            if on_termination and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, on_termination)
+        yield
 
 
 def gpus_for_task(accelerator: str) -> int:

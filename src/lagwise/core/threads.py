@@ -12,6 +12,7 @@ from importlib import import_module
 from itertools import chain, islice, pairwise
 from typing import Any, ParamSpec, TypeVar
 
+from lagwise.core import assigned
 from lagwise.core.deadline import check_time
 
 P = ParamSpec("P")
@@ -116,7 +117,7 @@ def own_threads() -> Iterator[int]:
     if (count := _threads.get()) is not None:
         yield count
         return
-    with _restoring_blas() as count, _blas().limit(limits=1), _counted(count):
+    with _restoring_blas() as count, _blas().limit(limits=1), assigned(_threads, count):
         yield count
 
 
@@ -126,20 +127,11 @@ def limited_threads(count: int) -> Iterator[None]:
     # Each thread needs a limit of its own, since OpenMP's holds only for the thread that sets it.
     with (
         own_threads() as usual,
-        _counted(min(count, usual)),
+        assigned(_threads, min(count, usual)),
         _restoring_limits(None),
         _limited(count),
     ):
         yield
-
-
-@contextmanager
-def _counted(count: int) -> Iterator[None]:
-    token = _threads.set(count)
-    try:
-        yield
-    finally:
-        _threads.reset(token)
 
 
 @contextmanager

@@ -109,11 +109,11 @@ def is_missing(cells: Cells) -> np.ndarray:
 
 
 def is_equal(cells: Cells, text: str) -> np.ndarray:
-    return _to_mask(pc.equal(cells, text))
+    return np.array(pc.equal(cells, text))
 
 
 def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
-    return _to_mask(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
+    return np.array(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
@@ -122,7 +122,7 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
     plain = pattern.replace(r"\pL", "[a-z]").replace(r"\PL", "[^a-z]")
     if plain != pattern and _all_ascii(cells):
         pattern = plain
-    return _to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+    return np.array(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
 
 
 def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
@@ -130,10 +130,6 @@ def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
     for pattern, replacement in rules:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
-
-
-def _to_mask(flags: pa.Array) -> np.ndarray:
-    return np.array(flags.fill_null(False) if flags.null_count else flags)
 
 
 def blanked(cells: Cells, where: np.ndarray) -> Cells:

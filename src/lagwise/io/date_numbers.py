@@ -41,8 +41,8 @@ YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
 # A year as a column's name: 1995, or X1995, Y1995 and 1995 [YR1995] as some programs write it.
 YEAR_LABEL = rf"[XY]?({YEAR})(?: \[YR\d+\])?"
 ORDERED = 0.9  # the share of its moves that go one way, if a column is in order of time
-_EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
-_DAYS_TO_1904 = 1_462
+_EPOCH_SERIAL = 25_569  # 1 January 1970
+_EPOCH_SERIAL_1904 = 24_107  # the same day, where serials count from 1904
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 _PART_NAMES = {
@@ -100,7 +100,7 @@ def dates_from_numbers(
         case "excel":
             stamps, shown = _excel(numbers, facts.since_1904), "spreadsheet serial dates"
         case "unix":
-            stamps, shown = _unix(column, numbers, per_second), "Unix time, in UTC"
+            stamps, shown = _stamps(numbers * (SECOND / per_second), "us"), "Unix time, in UTC"
             facts.in_utc = (name,)
         case str(pattern) if (spelled := _spelled(numbers, pattern)) is not None:
             stamps, shown = spelled, f"dates like {present[0]:.0f}"
@@ -153,27 +153,21 @@ def _spelled(numbers: np.ndarray, date_format: str) -> pd.DatetimeIndex | None:
     return stamps.as_unit("us")[codes].where(codes >= 0)
 
 
-def _unix(column: pd.Series, numbers: np.ndarray, per_second: float) -> pd.DatetimeIndex:
-    if column.dtype == np.int64 and per_second > SECOND:
-        return _stamps(column.to_numpy(), "ns")  # a float would round nanoseconds
-    return _stamps(np.rint(numbers * (SECOND / per_second)), "us")
-
-
 def _excel(serials: np.ndarray, since_1904: bool) -> pd.DatetimeIndex:
     """Convert spreadsheet serials, rounding off the error that saving them introduces.
 
     Times are rounded to seconds, or to milliseconds if the steps are shorter than a second.
     """
-    if since_1904:
-        serials = serials + _DAYS_TO_1904
-    microseconds = (serials - _EXCEL_EPOCH) * DAY
+    microseconds = (serials - (_EPOCH_SERIAL_1904 if since_1904 else _EPOCH_SERIAL)) * DAY
     fine = _usual_gap(np.nan_to_num(microseconds)) < 0.9 * SECOND
     size, unit = (MILLISECOND, "ms") if fine else (SECOND, "s")
-    return _stamps(np.rint(microseconds / size), unit)
+    return _stamps(microseconds / size, unit)
 
 
 def _stamps(since_1970: np.ndarray, unit: str) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(since_1970.astype(f"datetime64[{unit}]").astype("datetime64[us]"))
+    """Rounded to whole units."""
+    stamps = since_1970.round().astype(f"datetime64[{unit}]")
+    return pd.DatetimeIndex(stamps.astype("datetime64[us]"))
 
 
 def part_named(name: str) -> str | None:

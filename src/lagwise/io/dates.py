@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lagwise.core.clock import to_stamps, to_ticks, zone_with_offsets
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import HOURS_A_DAY, MONTHS_A_YEAR
-from lagwise.core.names import fold, quoted
+from lagwise.core.names import fold, listing, quoted
 from lagwise.io.cells import (
     Cells,
     bad_cell,
@@ -69,14 +69,15 @@ _NO_DAY = re.compile(
     r"|(?<!\d)(?:00\d|\d{3}(?!\d)|\d{5,7}(?!\d)|\d{9})"  # digits unlike 5, 05, 2024 and 20240105
 )
 
-_ZONE_HOURS = {
-    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
-    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
-}
+_ZONE_OFFSETS = {
+    "z": "+00", "utc": "+00", "gmt": "+00", "bst": "+01", "cet": "+01", "cest": "+02",
+    "eet": "+02", "eest": "+03", "est": "-05", "edt": "-04", "cst": "-06", "cdt": "-05",
+    "mst": "-07", "mdt": "-06", "pst": "-08", "pdt": "-07",
+}  # fmt: skip
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?"
 # Beside an offset, a zone's name adds nothing. CET-1 is not read, since its sign is the reverse.
 _OFFSET = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{2,5} ?[+-]\d\d:?\d\d"
-_ZONE = rf"(?:{_OFFSET})(?: [a-z]{{2,5}}| ?[(\[].*[)\]])?|{'|'.join(_ZONE_HOURS)}"
+_ZONE = rf"(?:{_OFFSET})(?: [a-z]{{2,5}}| ?[(\[].*[)\]])?|{'|'.join(_ZONE_OFFSETS)}"
 _STAMP = (
     rf"(?is)^(?P<day>.*?)"
     # "DST" marks one of the two hours that share a time. Their order tells them apart.
@@ -219,20 +220,20 @@ def _chosen_order(
     settled = [*map(_settled, readings)]
     if all(settled):
         return "", _day_numbers(settled)
-    dayfirst, fitting, misfits = options.dayfirst, {}, {}
+    dayfirst = options.dayfirst
     given = "dmy" if dayfirst else "mdy"
-    for order in ("dmy", "mdy", "named", "ymd") if dayfirst is None else (given, "named"):
-        days = [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
-        if all(days):
-            fitting[order] = _day_numbers(days)
-        else:
-            misfits[order] = quoted(texts[days.index(None)])
+    tried = {
+        order: [day or reading.get(order) for day, reading in zip(settled, readings, strict=True)]
+        for order in (("dmy", "mdy", "named", "ymd") if dayfirst is None else (given, "named"))
+    }
+    fitting = {order: _day_numbers(days) for order, days in tried.items() if all(days)}
     if not fitting:
+        misfits = [texts[days.index(None)] for days in tried.values()]
         raise LagwiseError(
-            f"Column {quoted(name)} mixes orders of day and month, as in {misfits['mdy']} and "
-            f"{misfits['dmy']}. Write them all one way."
+            f"Column {quoted(name)} mixes orders of day and month, as in {listing(misfits[:2])}. "
+            "Write them all one way."
             if dayfirst is None
-            else f"In column {quoted(name)}, {misfits[given]} does not fit "
+            else f"In column {quoted(name)}, {quoted(misfits[0])} does not fit "
             f"data.dayfirst={str(dayfirst).lower()}."
         )
     unevenness = {order: _unevenness(days) for order, days in fitting.items()}
@@ -364,10 +365,8 @@ def write_clock(time: timedelta) -> str:
 
 def _read_offset(text: str) -> timedelta | None:
     """The time ahead of UTC."""
-    if (named := _ZONE_HOURS.get(text.lower())) is not None:
-        return timedelta(hours=named)
-    found = re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", text)
-    if not found or int(found[2]) > 14:
+    text = _ZONE_OFFSETS.get(text.lower(), text)
+    if not (found := re.search(r"([+-])(1[0-4]|0?\d):?(\d\d)?(?!\d)", text)):
         return None
     sign, hours, minutes = found.groups("0")
     return timedelta(hours=int(sign + hours), minutes=int(sign + minutes))

@@ -25,7 +25,6 @@ from lagwise.io.surroundings import find_table
 _ONE_COLUMN = "\x1f"  # a separator that no text has
 _MANY_NUMBERS = 8  # runs of digits in a line, which is more than any one time stamp has
 _JUDGED_LINES = 20  # enough to tell the separator by
-_CELLS_AT_ONCE = 1_000_000
 # A line that starts with a spreadsheet error, such as #N/A, is data and not a comment.
 _COMMENT = re.compile(r"^ *#(?!N/?[AVD]\b|[A-Z/0]+[!?]|#+$).*\n?", re.MULTILINE)
 # Excel's accounting format with no currency writes zero as a dash with exactly this padding.
@@ -196,20 +195,17 @@ def _tokenised(text: str, separator: str) -> list[Cells]:
     limits.require_table_size("The file", text.count("\n") + 1, width)
     # pandas silently drops surplus fields in a chunk's first row; a spare column catches them.
     try:
-        with pd.read_csv(
+        table = pd.read_csv(
             io.BytesIO(text.encode()),
             sep=r"\s+" if separator == WHITESPACE else separator,
-            header=None,
             names=range(width + 1),
-            dtype=object,
+            dtype=pd.ArrowDtype(pa.string()),
             na_filter=False,
             skipinitialspace=True,
-            chunksize=max(_CELLS_AT_ONCE // width, 1),
-        ) as blocks:
-            rows = [[as_cells(cells) for _, cells in block.items()] for block in blocks]
+        )
     except pd.errors.ParserError as error:
         raise _uneven(str(error)) from None
-    return [pa.concat_arrays(column) for column in zip(*rows, strict=True)]
+    return [as_cells(column) for _, column in table.items()]
 
 
 def _uneven(reason: str) -> LagwiseError:

@@ -9,7 +9,6 @@ import os
 import pickle
 import re
 import sys
-import tempfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,8 +38,6 @@ _DETECTED = (
     *("ascii", "utf-8", "utf-8-sig", WESTERN),
     *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
 )
-_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
-_SAMPLE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -105,16 +102,15 @@ def _from_open_file(file: IO, shown: str) -> bytes:
 
 
 def _from_stream(stream: Any, shown: str) -> bytes:
-    """Its size is known only at its end, so a long stream waits on disk."""
-    with tempfile.SpooledTemporaryFile(max_size=8 * _BLOCK) as spool:
-        while block := stream.read(_BLOCK):
-            spool.write(block.encode(errors="replace") if isinstance(block, str) else block)
-            if spool.tell() > limits.MAX_FILE_BYTES:
-                raise limits.LimitError(
-                    f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
-                )
-        spool.seek(0)
-        return spool.read()
+    """Its size is known only at its end."""
+    content = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        content.write(block.encode(errors="replace") if isinstance(block, str) else block)
+        if content.tell() > limits.MAX_FILE_BYTES:
+            raise limits.LimitError(
+                f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
+            )
+    return content.getvalue()
 
 
 def _unpacked(content: bytes, shown: str) -> bytes:
@@ -175,14 +171,10 @@ def decode(content: bytes, options: ReadOptions, facts: Facts) -> str:
             f"data.encoding must be a name such as utf-8 or cp1250; got {encoding!r}."
         ) from None
     except UnicodeError:
-        text = None
-    if text is None or len(_CONTROLS.findall(text, 0, _SAMPLE)) > max(
-        min(len(text), _SAMPLE) / 50, 2
-    ):
         raise LagwiseError(
             f"The file is not a table in {encoding} text, a workbook or Parquet. If it "
             "is other text, set data.encoding."
-        )
+        ) from None
     text = re.sub(r"\r+\n?", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
     text = re.sub(r"(?m)^```.*$", "", text) if "```" in text else text  # Markdown's fence
     return text.replace("\x00", "").replace("\ufeff", "").rstrip("\x1a")

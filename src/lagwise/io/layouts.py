@@ -70,12 +70,11 @@ _PART_ORDERS = {
     ("year", "day of year", "hour"): _HOURLY,
 }
 _PERIOD_CODE = "M0[1-9]|M1[0-3]|Q0[1-5]|S0[1-3]|A01"
-# The code after a year's last period stands for the whole year.
-_PERIOD_ENDINGS = (("^(?:M13|Q05|S03|A01)$", ""), ("^Q0", "Q"), ("^S0", "H"))
+_WHOLE_YEAR = "M13|Q05|S03|A01"  # the code after a year's last period
 _PERIODS = {
     "years": rf"{YEAR}(?:\W?m13)?",
-    "half-years": rf"{YEAR}\W?[hs][12]",
-    "quarters": rf"{YEAR}\W?q[1-4]|q[1-4]\W?{YEAR}",
+    "half-years": rf"{YEAR}\W?[hs]0?[12]",
+    "quarters": rf"{YEAR}\W?q0?[1-4]|q[1-4]\W?{YEAR}",
     "months": rf"{YEAR}(?:[-/m]\d\d?|\Wm\d\d?|\W\pL{{3,}})|(?:\pL{{3,}}\W|\d\d?[-/]){YEAR}",
 }
 _ANY_PERIOD = "|".join(_PERIODS.values())
@@ -90,7 +89,7 @@ def rearranged(table: pd.DataFrame, option: str | None, named: Named, facts: Fac
     if option == "long" or table.empty or table.shape[1] == 1:
         return table
 
-    if option == "wide" and SERIES not in table:
+    if wide := option == "wide" and SERIES not in table:
         facts.totals = _totals(table, named) if named.totals is None else named.totals
         if totals := [name for name in table if match_name(name, facts.totals)]:
             facts.note(f"Left out {listing(totals)}, which other columns add up to.")
@@ -107,7 +106,7 @@ def rearranged(table: pd.DataFrame, option: str | None, named: Named, facts: Fac
     ):
         melts, guessed = layout in across, layout is not _series_across
         # Whoever names a target means the table as it stands, so a guess must not melt it.
-        wanted = not (melts and named.has_target(table)) if guessed else option == "wide"
+        wanted = not (melts and named.has_target(table)) if guessed else wide
         if not wanted or (melts and melted) or not (found := layout(table, named)):
             continue
         result, how = found
@@ -146,9 +145,8 @@ def _dates_once(table: pd.DataFrame, named: Named) -> Rearranged:
     if len(dated) != 1 or empty(head[dated[0]]).mean() < 0.5:
         return None
     dates = table[dated[0]]
-    above = np.maximum.accumulate(np.where(empty(dates), 0, np.arange(len(dates))))
     how = f"Took each date in {quoted(dated[0])} to hold for the empty cells below it"
-    return table.assign(**{dated[0]: dates.array.take(above)}), how
+    return table.assign(**{dated[0]: dates.mask(empty(dates)).ffill()}), how
 
 
 def _unnamed_parts(table: pd.DataFrame, named: Named) -> Rearranged:
@@ -179,9 +177,10 @@ def _coded_periods(table: pd.DataFrame, named: Named) -> Rearranged:
     for name in table if years else ():
         of_time = (names_time(name) or part_named(name)) and not named.is_label(name)
         if of_time and _is_text_like(table[name], _PERIOD_CODE):
-            endings = rewritten(pc.utf8_upper(as_cells(table[name])), *_PERIOD_ENDINGS)
-            whole = pc.replace_substring_regex(as_cells(table[years[0]]), r"\.0+(e0)?$", "")
-            periods = pc.binary_join_element_wise(whole, endings, "")
+            joined = pc.binary_join_element_wise(
+                as_cells(table[years[0]]), as_cells(table[name]), ""
+            )
+            periods = rewritten(joined, (rf"(?i)\.0+(?:e0)?|{_WHOLE_YEAR}", ""))
             how = f"Joined {quoted(years[0])} to the periods in {quoted(name)}"
             return table.assign(**{name: pd.arrays.ArrowExtensionArray(periods)}), how
     return None
@@ -252,8 +251,6 @@ def _periods_of_year(names: pd.Index) -> tuple[str, dict[str, int]]:
 
 def _series_across(table: pd.DataFrame, named: Named) -> Rearranged:
     """A column for each of many series. It looks like a target with inputs, so is never guessed."""
-    if SERIES in table:
-        return None
     if named.has_target(table.columns.difference([VALUE])):
         raise LagwiseError(
             f"data.layout=wide forecasts every column, so leave out data.target: "

@@ -17,7 +17,7 @@ from lagwise.io.cells import Columns, as_cells
 from lagwise.io.columns import typed_frame
 from lagwise.io.date_numbers import dates_from_listed
 from lagwise.io.delimited import is_tsf, read_delimited, read_tsf
-from lagwise.io.files import Content, File, Loaded, decode, is_file, load
+from lagwise.io.files import File, Loaded, decode, is_file, load
 from lagwise.io.frames import flattened
 from lagwise.io.json_records import is_json, read_json
 from lagwise.io.layouts import VALUE, UnclearLayoutError, rearranged
@@ -118,8 +118,24 @@ def read_table(
 def read_file(file: Loaded, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
     """`read_table`, for a caller that knows which columns it needs. See `read_parquet` too."""
     options = replace(options, encoding="utf-8") if file.decoded else options
+    content, facts = file.content, Facts(from_file=True, dayfirst=options.dayfirst)
     try:
-        frame, facts = _read(file.content, options, named, compact)
+        if isinstance(content, pa.Table) or (
+            content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]
+        ):
+            given = read_parquet(content, compact)
+            frame = long = rearranged(given, options.layout, named, facts)
+        else:
+            columns = _text_table(content, options, named, facts)
+            given = pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
+            long = rearranged(given, options.layout, named, facts)
+            if long is not given:
+                columns = {name: as_cells(cells) for name, cells in long.items()}
+            frame = typed_frame(columns, options, named, facts)
+        if long is not given and options.layout is None:
+            original = facts.original = _Original()
+            original.read_again, original.named = partial(read_file, file, options), named
+            original.columns = [*given]
         return _with_listed_time(frame, options, named, facts), facts
     except LagwiseError as error:
         # With extra files, the message must say which one is at fault.
@@ -163,28 +179,6 @@ def _as_named(frame: pd.DataFrame, facts: Facts, named: Named) -> tuple[pd.DataF
                 labels = named.labels + original.named.labels
                 return original.read_again(replace(named, labels=labels))
             facts.note(_CHANGED, guess=True)
-    return frame, facts
-
-
-def _read(content: Content, options: ReadOptions, named: Named, compact: bool = False) -> Reading:
-    facts = Facts(from_file=True, dayfirst=options.dayfirst)
-    if isinstance(content, pa.Table) or (
-        content.startswith(PARQUET_MARK) and b"\x00" in content[:1000]
-    ):
-        given = read_parquet(content, compact)
-        frame = long = rearranged(given, options.layout, named, facts)
-    else:
-        columns = _text_table(content, options, named, facts)
-        given = pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
-        limits.require_table_size("The table", *given.shape)
-        long = rearranged(given, options.layout, named, facts)
-        if long is not given:
-            columns = {name: as_cells(cells) for name, cells in long.items()}
-        frame = typed_frame(columns, options, named, facts)
-    if long is not given and options.layout is None:
-        original = facts.original = _Original()
-        original.read_again, original.named = partial(_read, content, options), named
-        original.columns = [*given]
     return frame, facts
 
 
