@@ -285,3 +285,16 @@ def test_columns_that_count_like_a_calendar_are_asked_about():
 def test_parts_that_repeat_the_date_are_not_asked_about():
     table = in_parts(SPELLED["hour"]).assign(when=HOURS).sample(frac=1, random_state=0)
     assert contents(build_dataset(table, target="y")) == {None: counting(HOURS)}
+
+
+def test_a_year_beside_the_code_for_a_whole_year(saved):
+    text = "year,period,value\n" + "".join(f"{2020 + n},A01,{n}\n" for n in range(4))
+    years = pd.date_range("2020", periods=4, freq="YS")
+    assert contents(build_dataset(saved(text), target="value")) == {None: counting(years)}
+
+
+@pytest.mark.parametrize("first", ["1999-12-31 23:59:59.999999", "2099-01-01 00:00:00.000001"])
+def test_unix_nanoseconds_keep_every_microsecond(saved, first):
+    times = pd.date_range(first, periods=200, freq="1001us", unit="ns")
+    table = pd.DataFrame({"timestamp": times.asi8, "y": 1})
+    assert read_table(saved(table))["timestamp"].tolist() == times.tolist()

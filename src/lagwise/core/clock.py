@@ -12,11 +12,11 @@ from lagwise.core.frequency import DAY
 
 # One zone for each common daylight-saving rule.
 _COMMON_ZONES = (
-    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago"),
-    *("America/Denver", "America/Los_Angeles", "America/Anchorage", "America/Halifax"),
-    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Santiago"),
-    *("America/Sao_Paulo", "America/Mexico_City", "Asia/Jerusalem", "Europe/Moscow"),
-)
+    "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago",
+    "America/Denver", "America/Los_Angeles", "America/Anchorage", "America/Halifax",
+    "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Santiago",
+    "America/Sao_Paulo", "America/Mexico_City", "Asia/Jerusalem", "Europe/Moscow",
+)  # fmt: skip
 
 
 def to_ticks(stamps: pd.DatetimeIndex) -> np.ndarray:

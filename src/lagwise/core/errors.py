@@ -67,7 +67,8 @@ def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T
     """
     declared = signature(method)
     named = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    options = [parameter.name for parameter in (*named[1:], *forwarded)]
+    full = declared.replace(parameters=[*named, *forwarded])
+    _, *options = full.parameters
 
     @wraps(method)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -78,7 +79,7 @@ def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T
             raise UnknownOption(f"{where} has no option {name!r}. {hint}")
         return method(*arguments, **keywords)
 
-    checked.__signature__ = declared.replace(parameters=[*named, *forwarded])  # type: ignore[attr-defined]
+    checked.__signature__ = full  # type: ignore[attr-defined]
     return checked
 
 

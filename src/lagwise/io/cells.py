@@ -18,20 +18,21 @@ Columns: TypeAlias = dict[str, Cells]
 
 SAMPLE = 200  # cells or rows that are enough to judge a column or a file by
 EXACT_BELOW = 1e15  # a float, and so a spreadsheet, keeps every digit of a smaller whole number
+PLAIN_INTEGER = r"0|-?[1-9]\d{0,17}|"  # as int64 would write it again; or nothing
 _NO_TEXT = (
-    *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
-    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
-)
+    "", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n",
+    "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!",
+)  # fmt: skip
 # The letters by which statistical offices mark a value as provisional, estimated and so on.
 FLAGS = "bcdefnprsuz"
 # Missing-value markers for numbers and dates. Text uses only _NO_TEXT, since "NA" may be Namibia.
 NO_VALUE = (
     *_NO_TEXT,
-    *("na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata"),
-    *("-nan", "-", "--", "---", "–", "—", "?", ".", "..", "...", ":", "k.a.", "unknown"),
+    "na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata",
+    "-nan", "-", "--", "---", "–", "—", "?", ".", "..", "...", ":", "k.a.", "unknown",
     *("*" * count for count in range(1, 9)),
     *(f": {flag}" for flag in FLAGS),
-)
+)  # fmt: skip
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
 
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import fold, quoted
 from lagwise.io.cells import (
+    PLAIN_INTEGER,
     Cells,
     Columns,
     as_floats,
@@ -137,7 +138,7 @@ def _note_spelling(name: str, cells: Cells, column: pd.Series, facts: Facts) -> 
 
 def _label_column(cells: Cells) -> pd.Series:
     """Ids as they were written: integers only if each would be written the same way again."""
-    if matches(cells, r"0|-?[1-9]\d{0,17}|").all():
+    if matches(cells, PLAIN_INTEGER).all():
         return (
             blanked(cells, is_equal(cells, "")).cast("int64").to_pandas(integer_object_nulls=True)
         )

@@ -32,9 +32,9 @@ _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "д�
 _DATE_WORDS = {*_STAMP_WORDS, "data", "month", "day", "week", "yyyymmdd", "yyyymm", "dt", "ts"}
 _TIME_WORDS = {"time", "ds", "epoch", "unix", "unixtime", "period", "zeit", "czas", "время", "时间"}
 _QUALIFIERS = {
-    *("", "utc", "gmt", "local", "start", "end", "ending", "fiscal", "calendar", "stamp", "event"),
-    *("s", "sec", "seconds", "ms", "us", "ns", "min", "h", "hours", "days", "step", "idx", "index"),
-}
+    "", "utc", "gmt", "local", "start", "end", "ending", "fiscal", "calendar", "stamp", "event",
+    "s", "sec", "seconds", "ms", "us", "ns", "min", "h", "hours", "days", "step", "idx", "index",
+}  # fmt: skip
 COUNTER_NAMES = ("ds", "t", "step", "index", "timestep", "timeidx", "unnamed:0", "column1")
 YEAR = r"(?:1[6-9]|2[01])\d\d"
 YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
@@ -50,14 +50,14 @@ _PART_NAMES = {
     "quarter": {"quarter", "qtr", "quartal", "trimestre"},
     "month": {"month", "mo", "mon", "monat", "mois", "mes", "mese", "miesiac", "месяц", "月"},
     "week": {
-        *("week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek"),
-        *("kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周"),
+        "week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek",
+        "kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周",
     },
     "day": {"day", "dy", "tag", "jour", "dia", "giorno", "dzien", "день", "日"},
     "day of year": {"doy", "dayofyear", "yday", "jday", "julianday"},
     "hour": {"hour", "hr", "hourending", "stunde", "heure", "hora", "ora", "godzina", "час"},
     "minute": {"minute"},
-}
+}  # fmt: skip
 # "mm" is also rain and "dd" the wind's direction, so these count only beside the larger part.
 _SHORT_NAMES = {"month": "mm", "day": "dd", "hour": "hh", "minute": "mm"}
 _NEXT_PART = {

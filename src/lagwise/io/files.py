@@ -35,9 +35,9 @@ _COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
 Content: TypeAlias = bytes | pa.Table
 
 _DETECTED = (
-    *("ascii", "utf-8", "utf-8-sig", WESTERN),
-    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
-)
+    "ascii", "utf-8", "utf-8-sig", WESTERN,
+    "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,9 @@ Rearranged: TypeAlias = tuple[pd.DataFrame, str] | None
 VALUE = "value"
 SERIES = "unique_id"
 TOTAL_WORDS = {
-    *("total", "totals", "totale", "totaal", "subtotal", "sum", "summe", "suma", "somme"),
-    *("gesamt", "insgesamt", "razem", "итого", "всего", "合计", "合計", "总计"),
-}
+    "total", "totals", "totale", "totaal", "subtotal", "sum", "summe", "suma", "somme",
+    "gesamt", "insgesamt", "razem", "итого", "всего", "合计", "合計", "总计",
+}  # fmt: skip
 _LEADING = 10  # the columns among which a table's time is looked for
 _TWO_YEARS = rf"{YEAR} ?[-/–] ?\d\d(?:\d\d)?"
 # The parts of a date, and the least and most time between rows that confirms them.

@@ -77,9 +77,9 @@ _NINES = [
 _USUAL = [
     *(-nines for nines in _NINES),
     *(nines for nines in _NINES if nines >= _LEAST_CODE),
-    *(-200, -777, -888, -7777, -8888, -32767, -32768, 32767, 65535),
-    *(1e20, 1e30, -1e30, _NETCDF_FILL, -_NETCDF_FILL),
-]
+    -200, -777, -888, -7777, -8888, -32767, -32768, 32767, 65535,
+    1e20, 1e30, -1e30, _NETCDF_FILL, -_NETCDF_FILL,
+]  # fmt: skip
 _DECLARATION = re.compile(r"(?i)missing|no[ _]?data|fill[ _]?value|not available|fehlwert")
 # Other numbers in such a line are counts and years.
 _CODE = re.compile(r"(?<![\w.)-])(?:-\d+(?:\.\d+)?|99+(?:\.(?:9+0*|0+))?)(?![\w%]|[.-]\d| %)")

@@ -2,7 +2,6 @@
 
 import re
 from base64 import b64decode
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from lagwise.core import limits
 from lagwise.core.errors import LagwiseError, T
 from lagwise.core.files import is_hidden
 from lagwise.core.names import distinct, fold, quoted
-from lagwise.io.cells import map_distinct
+from lagwise.io.cells import PLAIN_INTEGER, map_distinct
 from lagwise.io.frames import flattened, from_arrow
 from lagwise.io.reading import refusing_damage
 
@@ -82,14 +81,13 @@ class ParquetFiles:
                         f"{path} does not fit the files before it: its column {quoted(name)} "
                         f"holds {kind}, and theirs {kinds[name]}."
                     ) from None
-        folders: dict[str, list[str]] = defaultdict(list)
+        stored = {*kinds}
         for partition in files.values():
-            for name, value in _respelled(partition, {*kinds, *folders}).items():
-                folders[name].append(value or "0")
-        for name, values in folders.items():
-            # 007 is a name, and stays text.
-            whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values)
-            kinds.setdefault(name, pa.int64() if whole else pa.string())
+            for name, value in _respelled(partition, kinds).items():
+                kinds.setdefault(name, pa.int64())
+                # 007 is a name, and stays text.
+                if name not in stored and not re.fullmatch(PLAIN_INTEGER, value or ""):
+                    kinds[name] = pa.string()
         # pandas saves an unnamed index as a column. It is the time, or only numbers the rows.
         kept = {
             name: kind
@@ -233,12 +231,13 @@ def _int96_types(file: Any) -> dict[str, pa.DataType]:
     names = {column.path for column in file.schema if column.physical_type == "INT96"}
     if not names or re.match("impala|fastparquet", file.metadata.created_by or ""):
         return {}
-    if noted := (file.metadata.metadata or {}).get(b"ARROW:schema"):
-        fields = pa.ipc.read_schema(pa.py_buffer(b64decode(noted)))
-        return {
-            field.name: pa.timestamp("us", field.type.tz) for field in fields if field.name in names
-        }
-    return {name: pa.timestamp("us", "UTC") for name in file.schema_arrow.names if name in names}
+    noted = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    fields = pa.ipc.read_schema(pa.py_buffer(b64decode(noted))) if noted else file.schema_arrow
+    return {
+        field.name: pa.timestamp("us", field.type.tz if noted else "UTC")
+        for field in fields
+        if field.name in names
+    }
 
 
 def _counters(file: Any) -> dict[str, Iterator[int]]:
