@@ -103,7 +103,8 @@ def require_seed(seed: object) -> None:
 
 
 def require_number(name: str, value: Any, least: float = 0, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and abs(value) < math.inf):
         raise LagwiseError(f"{name} must be a number; got {value!r}.")
     if value < least:
         raise LagwiseError(f"{name} must be at least {least:,}; got {value:,}.")

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 
-Cells: TypeAlias = pa.Array
+Cells: TypeAlias = pa.Array  # an empty cell is "", until `blanked` makes it null for a cast
 Columns: TypeAlias = dict[str, Cells]
 
 SAMPLE = 200  # cells or rows that are enough to judge a column or a file by

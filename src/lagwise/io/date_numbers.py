@@ -100,7 +100,7 @@ def dates_from_numbers(
         case "excel":
             stamps, shown = _excel(numbers, facts.since_1904), "spreadsheet serial dates"
         case "unix":
-            stamps, shown = _stamps(numbers * (SECOND / per_second), "us"), "Unix time, in UTC"
+            stamps, shown = _unix(column, numbers, per_second), "Unix time, in UTC"
             facts.in_utc = (name,)
         case str(pattern) if (spelled := _spelled(numbers, pattern)) is not None:
             stamps, shown = spelled, f"dates like {present[0]:.0f}"
@@ -151,6 +151,12 @@ def _spelled(numbers: np.ndarray, date_format: str) -> pd.DatetimeIndex | None:
     if stamps.hasnans or (distinct % 1).any():
         return None
     return stamps.as_unit("us")[codes].where(codes >= 0)
+
+
+def _unix(column: pd.Series, numbers: np.ndarray, per_second: float) -> pd.DatetimeIndex:
+    if column.dtype == np.int64 and per_second > SECOND:
+        return _stamps(column.to_numpy(), "ns")  # a float would round nanoseconds
+    return _stamps(numbers * (SECOND / per_second), "us")
 
 
 def _excel(serials: np.ndarray, since_1904: bool) -> pd.DatetimeIndex:
