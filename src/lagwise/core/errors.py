@@ -85,7 +85,8 @@ def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T
     """
     declared = signature(method)
     named = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    options = [parameter.name for parameter in (*named[1:], *forwarded)]
+    full = declared.replace(parameters=[*named, *forwarded])
+    _, *options = full.parameters
 
     @wraps(method)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -96,7 +97,7 @@ def naming_typos(method: Callable[P, T], *forwarded: Parameter) -> Callable[P, T
             raise UnknownOption(f"{where} has no option {name!r}. {hint}")
         return method(*arguments, **keywords)
 
-    checked.__signature__ = declared.replace(parameters=[*named, *forwarded])  # type: ignore[attr-defined]
+    checked.__signature__ = full  # type: ignore[attr-defined]
     return checked
 
 
@@ -112,20 +113,17 @@ def require_flag(name: str, value: object) -> None:
 def require_integer(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise LagwiseError(f"{name} must be a whole number; got {value!r}.")
-    _require_range(name, int(value), least, most)
+    require_number(name, value, least, most)
 
 
 def require_seed(seed: object) -> None:
     require_integer("seed", seed, 0, 2**32 - 1)
 
 
-def require_number(name: str, value: object, least: float = 0, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+def require_number(name: str, value: Any, least: float = 0, most: float = math.inf) -> None:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and abs(value) < math.inf):
         raise LagwiseError(f"{name} must be a number; got {value!r}.")
-    _require_range(name, float(value), least, most)
-
-
-def _require_range(name: str, value: float, least: float, most: float) -> None:
     if value < least:
         raise LagwiseError(f"{name} must be at least {least:,}; got {value:,}.")
     if value > most:

@@ -13,25 +13,26 @@ import pyarrow.compute as pc
 from lagwise.core.errors import LagwiseError
 from lagwise.core.names import quoted
 
-Cells: TypeAlias = pa.Array
+Cells: TypeAlias = pa.Array  # an empty cell is "", until `blanked` makes it null for a cast
 Columns: TypeAlias = dict[str, Cells]
 
 SAMPLE = 200  # cells or rows that are enough to judge a column or a file by
 EXACT_BELOW = 1e15  # a float, and so a spreadsheet, keeps every digit of a smaller whole number
+PLAIN_INTEGER = r"0|-?[1-9]\d{0,17}|"  # as int64 would write it again; or nothing
 _NO_TEXT = (
-    *("", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n"),
-    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!"),
-)
+    "", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "\\n",
+    "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#n/d", "#wert!",
+)  # fmt: skip
 # The letters by which statistical offices mark a value as provisional, estimated and so on.
 FLAGS = "bcdefnprsuz"
 # Missing-value markers for numbers and dates. Text uses only _NO_TEXT, since "NA" may be Namibia.
 NO_VALUE = (
     *_NO_TEXT,
-    *("na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata"),
-    *("-nan", "-", "--", "---", "–", "—", "?", ".", "..", "...", ":", "k.a.", "unknown"),
+    "na", "n.a.", "n.a", "n/d", "n.d.", "nd", "none", "nil", "missing", "no data", "nodata",
+    "-nan", "-", "--", "---", "–", "—", "?", ".", "..", "...", ":", "k.a.", "unknown",
     *("*" * count for count in range(1, 9)),
     *(f": {flag}" for flag in FLAGS),
-)
+)  # fmt: skip
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
 
 
@@ -109,11 +110,11 @@ def is_missing(cells: Cells) -> np.ndarray:
 
 
 def is_equal(cells: Cells, text: str) -> np.ndarray:
-    return _to_mask(pc.equal(cells, text))
+    return np.array(pc.equal(cells, text))
 
 
 def is_one_of(cells: Cells, lower_case: tuple[str, ...]) -> np.ndarray:
-    return _to_mask(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
+    return np.array(pc.is_in(pc.utf8_lower(cells), pa.array(lower_case)))
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
@@ -122,7 +123,7 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
     plain = pattern.replace(r"\pL", "[a-z]").replace(r"\PL", "[^a-z]")
     if plain != pattern and _all_ascii(cells):
         pattern = plain
-    return _to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+    return np.array(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
 
 
 def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
@@ -130,10 +131,6 @@ def rewritten(cells: Cells, *rules: tuple[str, str]) -> Cells:
     for pattern, replacement in rules:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
-
-
-def _to_mask(flags: pa.Array) -> np.ndarray:
-    return np.array(flags.fill_null(False) if flags.null_count else flags)
 
 
 def blanked(cells: Cells, where: np.ndarray) -> Cells:

@@ -32,17 +32,17 @@ _STAMP_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "д�
 _DATE_WORDS = {*_STAMP_WORDS, "data", "month", "day", "week", "yyyymmdd", "yyyymm", "dt", "ts"}
 _TIME_WORDS = {"time", "ds", "epoch", "unix", "unixtime", "period", "zeit", "czas", "время", "时间"}
 _QUALIFIERS = {
-    *("", "utc", "gmt", "local", "start", "end", "ending", "fiscal", "calendar", "stamp", "event"),
-    *("s", "sec", "seconds", "ms", "us", "ns", "min", "h", "hours", "days", "step", "idx", "index"),
-}
+    "", "utc", "gmt", "local", "start", "end", "ending", "fiscal", "calendar", "stamp", "event",
+    "s", "sec", "seconds", "ms", "us", "ns", "min", "h", "hours", "days", "step", "idx", "index",
+}  # fmt: skip
 COUNTER_NAMES = ("ds", "t", "step", "index", "timestep", "timeidx", "unnamed:0", "column1")
 YEAR = r"(?:1[6-9]|2[01])\d\d"
 YEAR_CELL = rf"{YEAR}(?:\.0+(?:e0)?)?"
 # A year as a column's name: 1995, or X1995, Y1995 and 1995 [YR1995] as some programs write it.
 YEAR_LABEL = rf"[XY]?({YEAR})(?: \[YR\d+\])?"
 ORDERED = 0.9  # the share of its moves that go one way, if a column is in order of time
-_EXCEL_EPOCH = 25_569  # the serial of 1 January 1970
-_DAYS_TO_1904 = 1_462
+_EPOCH_SERIAL = 25_569  # 1 January 1970
+_EPOCH_SERIAL_1904 = 24_107  # the same day, where serials count from 1904
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 _PART_NAMES = {
@@ -50,14 +50,14 @@ _PART_NAMES = {
     "quarter": {"quarter", "qtr", "quartal", "trimestre"},
     "month": {"month", "mo", "mon", "monat", "mois", "mes", "mese", "miesiac", "месяц", "月"},
     "week": {
-        *("week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek"),
-        *("kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周"),
+        "week", "wk", "weekno", "weeknumber", "weekofyear", "isoweek", "epiweek", "mmwrweek",
+        "kw", "woche", "semaine", "semana", "settimana", "tydzien", "неделя", "周",
     },
     "day": {"day", "dy", "tag", "jour", "dia", "giorno", "dzien", "день", "日"},
     "day of year": {"doy", "dayofyear", "yday", "jday", "julianday"},
     "hour": {"hour", "hr", "hourending", "stunde", "heure", "hora", "ora", "godzina", "час"},
     "minute": {"minute"},
-}
+}  # fmt: skip
 # "mm" is also rain and "dd" the wind's direction, so these count only beside the larger part.
 _SHORT_NAMES = {"month": "mm", "day": "dd", "hour": "hh", "minute": "mm"}
 _NEXT_PART = {
@@ -156,7 +156,7 @@ def _spelled(numbers: np.ndarray, date_format: str) -> pd.DatetimeIndex | None:
 def _unix(column: pd.Series, numbers: np.ndarray, per_second: float) -> pd.DatetimeIndex:
     if column.dtype == np.int64 and per_second > SECOND:
         return _stamps(column.to_numpy(), "ns")  # a float would round nanoseconds
-    return _stamps(np.rint(numbers * (SECOND / per_second)), "us")
+    return _stamps(numbers * (SECOND / per_second), "us")
 
 
 def _excel(serials: np.ndarray, since_1904: bool) -> pd.DatetimeIndex:
@@ -164,16 +164,16 @@ def _excel(serials: np.ndarray, since_1904: bool) -> pd.DatetimeIndex:
 
     Times are rounded to seconds, or to milliseconds if the steps are shorter than a second.
     """
-    if since_1904:
-        serials = serials + _DAYS_TO_1904
-    microseconds = (serials - _EXCEL_EPOCH) * DAY
+    microseconds = (serials - (_EPOCH_SERIAL_1904 if since_1904 else _EPOCH_SERIAL)) * DAY
     fine = _usual_gap(np.nan_to_num(microseconds)) < 0.9 * SECOND
     size, unit = (MILLISECOND, "ms") if fine else (SECOND, "s")
-    return _stamps(np.rint(microseconds / size), unit)
+    return _stamps(microseconds / size, unit)
 
 
 def _stamps(since_1970: np.ndarray, unit: str) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(since_1970.astype(f"datetime64[{unit}]").astype("datetime64[us]"))
+    """Rounded to whole units."""
+    stamps = since_1970.round().astype(f"datetime64[{unit}]")
+    return pd.DatetimeIndex(stamps.astype("datetime64[us]"))
 
 
 def part_named(name: str) -> str | None:
