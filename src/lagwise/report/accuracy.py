@@ -8,9 +8,12 @@ import pandas as pd
 
 from lagwise.data.panel import Panel
 from lagwise.evaluation.backtest import Backtest
-from lagwise.evaluation.scores import baselines_in
+from lagwise.evaluation.scores import ROUNDING, baselines_in
 
 SERIES_SHOWN = 3
+# What makes a series the worst: its loss against the baseline, and among equals what it missed.
+SEVERITY = ["loss", "missed"]
+NO_SERIES = pd.DataFrame(columns=["forecast", "rival", "won", *SEVERITY], dtype=float)
 
 
 def rows_of(table: pd.DataFrame, **keys: object) -> pd.DataFrame:
@@ -83,18 +86,32 @@ class Accuracy:
 
     @cached_property
     def by_series(self) -> pd.DataFrame:
-        """Each scored series' error under "forecast" and "rival", the best series first."""
-        if not self.many or "id" not in self.forecasts:
-            return pd.DataFrame(columns=["forecast", "rival"])
-        errors = {}
-        for column, method in {"forecast": "forecast", "rival": self.rival}.items():
-            scores = rows_of(self.backtest.scores_by("id", of=method), target=self.target)
-            errors[column] = scores.set_index("id")[self.measure]
-        return pd.DataFrame(errors).dropna().sort_values("forecast", kind="stable")
+        """Each scored series' error under "forecast" and "rival", and whether it "won".
 
-    @property
+        "missed" is the sum of its absolute errors, and "loss" any excess of that over the rival's.
+        They are volumes, so that a tiny series is never the worst.
+        """
+        if not self.many or "id" not in self.forecasts:
+            return NO_SERIES
+        ours, theirs = (
+            rows_of(self.backtest.scores_by("id", of=method), target=self.target).set_index("id")
+            for method in ("forecast", self.rival)
+        )
+        count, excess = self.scored["id"].value_counts(), ours["mae"] - theirs["mae"]
+        excess = excess.mask(abs(excess) < ROUNDING * ours["mae"], 0)
+        return pd.DataFrame(
+            {
+                "forecast": ours[self.measure],
+                "rival": theirs[self.measure],
+                "won": excess < 0,
+                "loss": excess.clip(0) * count,
+                "missed": ours["mae"] * count,
+            }
+        ).dropna(subset="loss")
+
+    @cached_property
     def extremes(self) -> dict[str, pd.Series]:
-        """The errors of the few "best" and "worst" series."""
-        errors = self.by_series["forecast"]
-        few = min(SERIES_SHOWN, len(errors) // 2)
-        return {"best": errors.head(few), "worst": errors.iloc[::-1].head(few)}
+        """The errors of the few "best" and "worst" series. If any lost, only such are the worst."""
+        table, few = self.by_series, min(SERIES_SHOWN, len(self.by_series) // 2)
+        worst = table.nlargest(min(few, table["loss"].gt(0).sum() or few), SEVERITY)["forecast"]
+        return {"best": table["forecast"].drop(worst.index).nsmallest(few), "worst": worst}

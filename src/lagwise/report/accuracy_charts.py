@@ -44,8 +44,7 @@ WIDE_RANGE = 100
 def accuracy_charts(findings: Findings) -> Iterator[Chart]:
     if (accuracy := findings.accuracy) is None:
         return
-    # Half-width charts come in pairs, and the first one's width evens out their number.
-    yield "error_by_step", _error_by_step(accuracy, FULL_WIDTH if findings.many else HALF_WIDTH)
+    yield "error_by_step", _error_by_step(accuracy)
     if (ranks := accuracy.backtest.ranks) is not None:
         yield "calibration", _calibration(ranks[accuracy.scored.index], accuracy.coverage)
     if not findings.many:
@@ -56,9 +55,9 @@ def accuracy_charts(findings: Findings) -> Iterator[Chart]:
             yield f"{which}_series", _examples(findings, accuracy, errors)
 
 
-def _error_by_step(accuracy: Accuracy, width: float) -> Figure:
+def _error_by_step(accuracy: Accuracy) -> Figure:
     measure = accuracy.measure
-    axes = new_axes(width, "Error by step", "step", f"{measure.upper()} of {accuracy.target}")
+    axes = new_axes(HALF_WIDTH, "Error by step", "step", f"{measure.upper()} of {accuracy.target}")
     for method in accuracy.methods:
         scores = pd.DataFrame(accuracy.scores(method)["by_step"], dtype=float)
         axes.plot(scores["step"], scores[measure], line_format(scores), label=method_name(method))
@@ -123,7 +122,7 @@ def _draw_paths(axes: Axes, paths: list[pd.DataFrame], before: pd.Series | None 
 
 
 def _series_overview(accuracy: Accuracy) -> Figure:
-    errors = accuracy.by_series
+    errors = accuracy.by_series[["forecast", "rival"]]
     measure, rival = accuracy.measure.upper(), method_name(accuracy.rival)
     axes = new_axes(HALF_WIDTH, "Error by series", f"{measure} of {rival}", f"{measure} of lagwise")
     ours, theirs = errors.to_numpy().T

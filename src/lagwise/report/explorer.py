@@ -1,4 +1,4 @@
-"""The page's many forecasts: as tables, as sketches, and as numbers and scripts for its chart."""
+"""The page's many forecasts: as tables, and as numbers and scripts for its chart."""
 
 import base64
 import gzip
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib.metadata import distribution
 from importlib.resources import files
-from itertools import product
+from itertools import product, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,10 +35,8 @@ MOST_SERIES, MOST_ROWS = 30_000, 250_000
 # Values of history: in one series, and in all.
 MOST_HISTORY, MOST_IN_ALL = 5000, 400_000
 SIGNIFICANT_DIGITS = 6
-# The page has so many rows as plain HTML, and so many sketches, which cost 600 bytes each.
-MOST_LISTED = MOST_SKETCHES = 5000
-# A sketch's points, its height in the same units, and the fewest values of history in it.
-SKETCH_POINTS, SKETCH_HEIGHT, SKETCH_HISTORY = 80, 30, 40
+# The page has so many rows as plain HTML.
+MOST_LISTED = 5000
 
 
 class Script(NamedTuple):
@@ -65,19 +63,17 @@ class ForecastTable:
     """The forecasts that the page can show: the example's, then the worst first.
 
     Attributes:
-        keys: The number of each series and target.
-        rows: Their forecasts, indexed by that number. With no forecast, there are none.
-        decimals: For each, those that give the spread of its forecast two digits.
-        names: What each is called.
+        names: What each pair of `ids` and `targets` is called. Its place here is its key.
+        rows: Their forecasts, indexed by the key. With no forecast, there are none.
+        decimals: For each key, those that give the spread of its forecast two digits.
     """
 
     def __init__(self, findings: Findings) -> None:
-        self.findings, targets = findings, findings.schema.targets
-        ids = dict.fromkeys([findings.example, *reversed(findings.ranked), *findings.forecast_ids])
+        self.findings = findings
         most = min(MOST_SERIES, max(MOST_ROWS // len(findings.fitted.outputs), 1))
-        self.keys = {key: place for place, key in enumerate(product(list(ids)[:most], targets))}
-        form = "{1}" if not findings.many else "{0}: {1}" if len(targets) > 1 else "{0}"
-        self.names = [form.format(*key) for key in self.keys]
+        self.ids, self.targets = pd.Index(findings.leading(most)), pd.Index(findings.schema.targets)
+        form = "{1}" if not findings.many else "{0}: {1}" if len(self.targets) > 1 else "{0}"
+        self.names = list(starmap(form.format, product(self.ids, self.targets)))
         if findings.forecast is None:
             self.rows, self.columns = self._numbered(findings.in_sample.table[:0]), {}
         else:
@@ -85,7 +81,7 @@ class ForecastTable:
         self.headers = [findings.schema.time or "row", *self.columns]
         by_key = self.rows[column_names(self.columns)].astype(float).groupby(level=0)
         ends = by_key.min().min(axis=1), by_key.max().max(axis=1)
-        self.decimals = decimals_between(*(end.reindex(self.keys.values()) for end in ends))
+        self.decimals = decimals_between(*(end.reindex(range(len(self.names))) for end in ends))
 
     def listed(self) -> list[tuple[str, list[list[str]]]]:
         """The name and the cells of the first, and of as many more as fit in `MOST_LISTED` rows."""
@@ -115,100 +111,51 @@ class ForecastTable:
             data[name] = {
                 **{key: _shortened(rows[key], self.decimals[rows.index], cut) for key in columns},
                 "time": times.get_indexer(rows["time"]).tolist(),
-                "starts": rows.index.searchsorted(range(len(self.keys) + 1)).tolist(),
+                "starts": rows.index.searchsorted(range(len(self.names) + 1)).tolist(),
             }
         data["anomalies"]["kind"] = anomalies["kind"].tolist()
         data |= {
             "names": self.names,
-            "targetOf": [target for _, target in self.keys],
             "targets": [
-                (target, {"steps": findings.steps(target), "shown": findings.rows_shown(target)})
-                for target in findings.schema.targets
+                {"target": target, "steps": findings.steps(target), "shown": findings.rows_shown(target)}
+                for target in self.targets
             ],
             "decimals": self.decimals.tolist(),
-            "columns": list(self.columns.items()),
+            "columns": self.columns,
             "labels": time_labels(times),
-            "places": _places(times),
-            "dated": isinstance(times, pd.DatetimeIndex),
         }
         return _packed(json.dumps(data, separators=(",", ":"), allow_nan=False).encode())
 
     def _numbered(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows that belong to `keys`, indexed and sorted by the number of their key."""
-        labels = [
-            table[name].tolist() if name in table else [only] * len(table)
-            for name, only in zip(("id", "target"), next(iter(self.keys)), strict=True)
-        ]
-        found = np.array([self.keys.get(key, -1) for key in zip(*labels, strict=True)], int)
-        return table.set_axis(found)[found >= 0].sort_index(kind="stable")
+        """The rows of these series, indexed and sorted by their keys."""
+        # A table leaves out a column that has only one value.
+        series = self.ids.get_indexer(table.get("id", self.ids))
+        target = self.targets.get_indexer(table.get("target", self.targets))
+        keys = np.broadcast_to(series * len(self.targets) + target, len(table))
+        return table.set_axis(keys)[keys >= 0].sort_index(kind="stable")
 
     def _history(self) -> pd.DataFrame:
         panel, parts = self.findings.in_sample.panel, {}
-        rows = min(MOST_HISTORY, max(MOST_IN_ALL // len(self.keys), 1))
-        ids = {id for id, _ in self.keys}
-        panel = panel.only(np.array([series.id in ids for series in panel.series]))
-        for target in panel.schema.targets:
+        rows = min(MOST_HISTORY, max(MOST_IN_ALL // len(self.names), 1))
+        panel = panel.only(np.array([series.id in self.ids for series in panel.series]))
+        for target in self.targets:
             stop = panel.newest(target, panel.ends) + 1
             at = Origins.between((stop - rows).clip(0), stop)
             parts[target] = recorded_values(panel, target, at.owner, at.position)
         return position_table(panel, parts)
 
 
-class SeriesLine(NamedTuple):
-    """`history` and `forecast` are the points of SVG polylines."""
-
-    id: object
-    error: str
-    rival_error: str
-    beaten: bool
-    first: str
-    driver: str
-    history: str = ""
-    forecast: str = ""
-
-
-def series_lines(findings: Findings) -> list[SeriesLine]:
-    """The worst first, and last those that were not scored."""
-    scored = findings.accuracy.by_series[::-1].itertuples() if findings.accuracy else ()
-    errors = {id: pair for id, *pair in scored if id in findings.series}
-    forecasts, drivers, lines = {}, {}, list[SeriesLine]()
+def series_lines(findings: Findings) -> pd.DataFrame:
+    """The ranked series, each with its `first` forecast and its main `driver`, if it has any."""
+    first = driver = None
     if findings.forecast is not None:
-        rows = rows_of(findings.forecast, target=findings.target)
-        forecasts = {id: values.to_numpy() for id, values in rows.groupby("id")["forecast"]}
+        first = rows_of(findings.forecast, target=findings.target).groupby("id")["forecast"].first()
     if findings.contributions is not None:
         rows = rows_of(findings.contributions, target=findings.target)
         rows = rows[(rows["driver"] != USUAL_LEVEL) & (rows["contribution"] != 0)]
         sizes = rows["contribution"].pow(2).groupby([rows["id"], rows["driver"]]).sum()
-        # The largest comes last, and so is the one that the dict keeps.
-        drivers = dict(sizes.sort_values(kind="stable").index.tolist())
-    for id in errors | findings.series:
-        ours, theirs = errors.get(id, (np.nan, np.nan))
-        ahead = forecasts.get(id, ())
-        past = findings.series[id].channels[findings.target].values
-        sketch = _sketch(past, ahead) if len(lines) < MOST_SKETCHES else ()
-        first, driver = number(next(iter(ahead), None)), drivers.get(id, "")
-        lines.append(
-            SeriesLine(id, number(ours), number(theirs), ours > theirs, first, driver, *sketch)
-        )
-    return lines
-
-
-def _sketch(past: np.ndarray, ahead: np.ndarray) -> tuple[str, ...]:
-    values = np.append(past[-max(2 * len(ahead), SKETCH_HISTORY) :], ahead)
-    x = np.unique(np.linspace(0, len(values) - 1, SKETCH_POINTS, dtype=int))
-    if not len(x := x[np.isfinite(values[x])]):
-        return ()
-    y = np.interp(values[x], (values[x].min(), values[x].max()), (SKETCH_HEIGHT, 0))
-    places = np.rint([2 * SKETCH_POINTS * x / len(values), y]).astype(int).tolist()
-    points, seen = list(map("{},{}".format, *places)), x.searchsorted(len(values) - len(ahead))
-    return " ".join(points[:seen]), " ".join(points[max(seen - 1, 0) :])
-
-
-def _places(times: pd.Index) -> list[Any]:
-    """Along the axis. plotly knows no zones, so it gets local times that never run backwards."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return times.tolist()
-    return np.datetime_as_string(np.maximum.accumulate(times.tz_localize(None).to_numpy())).tolist()
+        driver = sizes.sort_values(ascending=False).reset_index().groupby("id")["driver"].first()
+    return findings.ranked.assign(first=first, driver=driver)
 
 
 def _shortened(values: pd.Series, decimals: np.ndarray, cut: Callable) -> list[float | None]:

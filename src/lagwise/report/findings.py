@@ -1,6 +1,6 @@
 """What a report is about, and what follows from it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -25,7 +25,7 @@ from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.forecasting.sums import Summing, usual_summing
 from lagwise.forecasting.tables import selection_table
 from lagwise.regression.model import NoDerivatives
-from lagwise.report.accuracy import Accuracy, rows_of
+from lagwise.report.accuracy import NO_SERIES, SEVERITY, Accuracy, rows_of
 
 # In-sample forecasts are made from so many origins at most, and of so many values over all steps.
 MOST_ORIGINS, MOST_FORECASTS = 3000, 75_000
@@ -81,7 +81,7 @@ class Findings:
 
     `scored` is the fit that made the backtest's forecasts, where that is known. `summing` says
     which totals to give. "auto" gives the horizon's, if the target is plainly an amount. The
-    summary begins with the `preface`.
+    summary begins with the `preface`. `source` names the data's file or files.
     """
 
     fitted: Fitted
@@ -95,6 +95,7 @@ class Findings:
     scored: Fitted | None = None
     summing: Summing | Literal["auto"] | None = "auto"
     preface: str = ""
+    source: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.backtest, Backtest | None):
@@ -166,21 +167,25 @@ class Findings:
         return self.outlook.warnings
 
     @cached_property
-    def ranked(self) -> list[object]:
-        """The series that were scored and have a forecast, the best first."""
-        scored = self.accuracy.by_series.index if self.accuracy else []
-        return [id for id in scored if id in self.forecast_ids]
+    def ranked(self) -> pd.DataFrame:
+        """The errors of the series that have a forecast, the worst first and the unscored last.
+
+        With no forecast, it has all series.
+        """
+        named = self.forecast is not None and "id" in self.forecast
+        ids = self.forecast["id"].unique() if named else list(self.series)  # type: ignore[index]
+        errors = self.accuracy.by_series if self.accuracy else NO_SERIES
+        return errors.reindex(ids).sort_values(SEVERITY, ascending=False)
 
     @cached_property
-    def forecast_ids(self) -> dict[object, None]:
-        """The series that have a forecast, in order; with no forecast, all."""
-        named = self.forecast is not None and "id" in self.forecast
-        return dict.fromkeys(self.forecast["id"] if named else self.series)  # type: ignore[index]
-
-    @property
     def example(self) -> object:
         """The series that stands for all: that of median error, or else the first."""
-        return self.ranked[len(self.ranked) // 2] if self.ranked else next(iter(self.forecast_ids))
+        errors = self.ranked["forecast"].sort_values(kind="stable")
+        return errors.index[errors.count() // 2]
+
+    def leading(self, most: int) -> list[object]:
+        """The series to show where there is room for so many: the example, then the worst."""
+        return [self.example, *self.ranked.index.drop([self.example])][:most]
 
     def of_example(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of that series and of the main target."""

@@ -58,10 +58,8 @@ LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 
 def forecast_chart(findings: Findings) -> Iterator[Chart]:
     """A panel for each target or, among many series, for a few of them."""
-    ids, targets = list(findings.forecast_ids)[:SERIES_SHOWN], findings.schema.targets
-    if len(ranked := findings.ranked) > SERIES_SHOWN:
-        ids = [ranked[0], findings.example, ranked[-1]]
-    keys = list(product(ids, targets[: 1 if findings.many else MOST_TARGETS]))
+    targets = findings.schema.targets[: 1 if findings.many else MOST_TARGETS]
+    keys = list(product(findings.leading(SERIES_SHOWN), targets))
     figure = new_figure(FULL_WIDTH, len(keys))
     for axes, key in zip(figure.axes, keys, strict=True):
         _draw_series(axes, findings, *key)

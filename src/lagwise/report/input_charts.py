@@ -35,6 +35,7 @@ from lagwise.report.style import (
     Chart,
     count_along_x,
     literal,
+    name_axes,
     new_axes,
     new_figure,
     on_two_lines,
@@ -60,8 +61,6 @@ LABEL_WIDTH, SENSITIVITY_HEIGHT = 0.36, 4.2
 LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = FULL_WIDTH - ROOM_LEFT - ROOM_RIGHT, 7, 1.3
 # In points. A marker's size is that of its longer side.
 DIGIT_HEIGHT, DIGITS_WIDTH = 6, 9.5
-# They are too dense to be narrowed for a phone, where they scroll instead.
-MAPS = ("kept_lags", "kept_inputs")
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
 
@@ -76,7 +75,7 @@ def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
         return
     kept = fmean(len(read) for part in explanation.member.trained for _, read in part.used())
     measure = "scaled MAE" if len(explanation.panel.series) > 1 else f"MAE of {findings.target}"
-    axes = new_axes(FULL_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
+    axes = new_axes(HALF_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
     axes.plot(inputs, errors, "o-", color=BLUE, label="validation")
     axes.axhline(errors[-1], color=GREY, linestyle="--", label="unpruned")
     axes.axvline(kept, color=ORANGE, label="saved model")
@@ -152,18 +151,14 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
     for step, shares in explanation.shares.items():
         table = derivative_table(explanation.model, explanation.panel, step)
         names = shares["input"].head(MOST_DERIVATIVES)
-        figure = new_figure(HALF_WIDTH, math.ceil(len(names) / 2), min(len(names), 2), sharey=True)
-        figure.set_figheight(SENSITIVITY_HEIGHT)
-        for axes in figure.axes[len(names) :]:
-            axes.remove()
+        figure = new_figure(FULL_WIDTH, columns=len(names), sharey=True)
+        name_axes(figure.axes[0], f"Partial derivatives at step {step}", y="slope")
         for axes, name in zip(figure.axes, names, strict=True):
             dots = rows_of(table, target=findings.target, input=name)
             axes.axhline(0, color=GREY, linewidth=1)
             axes.plot(dots["value"], dots["derivative"], ".", alpha=0.3)
             axes.locator_params(axis="x", nbins=FEW_TICKS)
             axes.set_xlabel(on_two_lines(name))
-        figure.suptitle(f"Partial derivatives at step {step}", color=INK)
-        figure.supylabel("slope", size="medium")
         yield f"derivatives_step_{step}", figure
 
 

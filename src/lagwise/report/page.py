@@ -2,8 +2,10 @@
 
 import base64
 import io
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from importlib.resources import files
 
@@ -18,26 +20,27 @@ from lagwise.report.accuracy_charts import accuracy_charts
 from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import driver_chart, forecast_chart
 from lagwise.report.input_charts import (
-    MAPS,
     derivative_charts,
     error_by_inputs_chart,
     error_path_charts,
     input_maps,
     sensitivity_charts,
 )
-from lagwise.report.style import FULL_WIDTH, lay_out, narrow_for_phones, report_style
+from lagwise.report.style import HALF_WIDTH, lay_out, report_style
 
 # A maker yields no chart if it has nothing to show.
 MAKERS = (
     forecast_chart,
     driver_chart,
-    error_by_inputs_chart,
     input_maps,
     error_path_charts,
+    error_by_inputs_chart,
     accuracy_charts,
     sensitivity_charts,
     derivative_charts,
 )
+# The page opens with these, so it draws them narrow. On a phone, wide ones scroll sideways.
+OPENING = ("forecast", "explanation")
 # Paler channels are those of the background, which a palette averages with the colours near it.
 NEARLY_WHITE = 250
 
@@ -54,9 +57,11 @@ class NotebookFigures(dict[str, Figure]):
 
 
 @report_style()
-def figures(findings: Findings) -> dict[str, Figure]:
+def figures(findings: Findings, narrow: Collection[str] = ()) -> dict[str, Figure]:
     drawn = NotebookFigures(chart for make in MAKERS for chart in make(findings))
-    for figure in drawn.values():
+    for name, figure in drawn.items():
+        if name in narrow:
+            figure.set_figwidth(HALF_WIDTH)
         lay_out(figure)
     return drawn
 
@@ -95,16 +100,13 @@ class Report:
 
     @classmethod
     def of(cls, findings: Findings) -> "Report":
-        pictures, narrow = {}, {}
+        pictures = {}
         # Packing needs no interpreter, so a second core does it while this one draws.
         with ThreadPoolExecutor(1) as pool:
             plotly = pool.submit(explorer.plotly_script)
-            for name, figure in figures(findings).items():
+            for name, figure in figures(findings, OPENING).items():
                 pictures[name] = Picture.of(figure)
                 pool.submit(getattr, pictures[name], "png")
-                if figure.get_figwidth() == FULL_WIDTH and name not in MAPS:
-                    narrow_for_phones(figure)
-                    narrow[name] = Picture.of(figure)
         source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
         template = Template(
             source, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -112,14 +114,14 @@ class Report:
         html = template.render(
             findings=findings,
             pictures=pictures,
-            narrow=narrow,
             table=explorer.ForecastTable(findings),
             plotly=plotly.result(),
             script=explorer.page_script(),
             words=sentences,
             summary=summary,
-            series=explorer.series_lines(findings) if findings.many else [],
+            series_lines=explorer.series_lines,
             longest_word=_longest_word,
+            today=date.today(),
             version=__version__,
         )
         return cls(html, pictures)

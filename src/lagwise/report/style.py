@@ -170,13 +170,6 @@ def lay_out(figure: Figure) -> None:
     )
 
 
-@report_style()
-def narrow_for_phones(figure: Figure) -> None:
-    """Shrinking the wide picture instead would shrink its lettering too."""
-    figure.set_figwidth(HALF_WIDTH)
-    lay_out(figure)
-
-
 def literal(text: object, most: int = LONG_LABEL) -> str:
     """One line that matplotlib draws as it reads: never as mathematics, and with no warning."""
     line = " ".join(str(text).split())

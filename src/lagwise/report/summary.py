@@ -88,7 +88,7 @@ def subtitle(findings: Findings) -> str:
 def example(findings: Findings) -> str:
     """Whose values stand for the rest, where there is a choice."""
     if findings.many:
-        median = ", of median error" if len(findings.ranked) > 2 else ""
+        median = ", of median error" if findings.ranked["forecast"].count() > 2 else ""
         return f"Series {quoted(findings.example)}{median}"
     return f"Target {quoted(findings.target)}" if len(findings.schema.targets) > 1 else ""
 
@@ -106,7 +106,7 @@ def first_values(findings: Findings) -> Table:
 def paragraphs(findings: Findings) -> list[str]:
     """How good the forecast is, what drives it, and what makes it."""
     scores = judgement(findings.accuracy, findings.request.point)
-    texts = findings.preface, leading_total(findings), *scores, _drivers(findings), _model(findings)
+    texts = findings.preface, leading_total(findings), *scores, drivers(findings), model(findings)
     return list(filter(None, texts))
 
 
@@ -149,7 +149,7 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     # Only amounts that are mostly not 0 have errors in percent.
     if min(truth.min(), accuracy.scored["naive"].min()) >= 0 and truth.median() > 0:
         relative = 100 * accuracy.summary["overall"]["mae"] / truth.mean()
-        share = f" The errors were {percent(relative)} of the values."
+        share = f" Forecasts were off by {percent(relative)} on average."
     if theirs is None:
         return "", f"{error}.{share}"
     if abs(ours - theirs) <= TIE * theirs:
@@ -165,10 +165,9 @@ def doubts(accuracy: Accuracy, point: str) -> str:
     """What the overall error does not show: the worst series, the intervals, and the totals."""
     words = []
     if len(errors := accuracy.by_series) > 1:
-        wins = (errors["forecast"] < errors["rival"]).sum()
         words.append(
-            f"It beat that baseline on {wins:,} of {len(errors):,} series, and did worst on "
-            f"{joined(map(quoted, accuracy.extremes['worst'].index))}."
+            f"It beat that baseline on {errors['won'].sum():,} of {len(errors):,} series. Worst, "
+            f"by {worst_by(accuracy)}: {joined(map(quoted, accuracy.extremes['worst'].index))}."
         )
     if coverage := accuracy.coverage:
         remark = too_narrow(coverage) or _too_wide(accuracy)
@@ -178,6 +177,12 @@ def doubts(accuracy: Accuracy, point: str) -> str:
         share = accuracy.scored["forecast"].sum() / truth.sum()
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)
+
+
+def worst_by(accuracy: Accuracy) -> str:
+    if accuracy.by_series["loss"].any():
+        return "the volume lost against the baseline"
+    return "the volume missed, as none lost to the baseline"
 
 
 def _too_wide(accuracy: Accuracy) -> str:
@@ -203,7 +208,7 @@ def not_yet_said(of_some: list[Notice], of_all: list[Notice]) -> list[Notice]:
     return [notice for notice in of_some if notice.topic not in topics]
 
 
-def _drivers(findings: Findings) -> str:
+def drivers(findings: Findings) -> str:
     if (table := findings.contributions) is None:
         return ""
     table = rows_of(table, target=findings.target)
@@ -235,7 +240,7 @@ def driver_sizes(contributions: pd.DataFrame, power: int = 2) -> pd.Series:
     return sizes.drop(USUAL_LEVEL).sort_values(ascending=False, kind="stable")
 
 
-def _model(findings: Findings) -> str:
+def model(findings: Findings) -> str:
     fitted = findings.fitted
     whose = "Model" if None in fitted.ensembles else "Each series has its own model. On average"
     words = f"{whose}: {_listed(_kinds(fitted))}."

@@ -114,6 +114,7 @@ def run(arguments: Sequence[str]) -> None:
             command=_command(arguments, shown),
             origin=cfg.origin,
             summing=summing or "auto",
+            source=shown.data.path or shown.run,
         )
         write_file(cfg.report, Report.of(findings).html)
     # Last, so that a command that failed can be run again as it was.

@@ -140,6 +140,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
                 origin=cfg.origin,
                 scored=scored,
                 summing=summing,
+                source=shareable(cfg).data.path,
             )
             if batches:
                 with monitor.phase("batches", "Forecasting every series"):
