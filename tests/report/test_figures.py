@@ -9,9 +9,12 @@ from matplotlib.dates import date2num
 from lagwise import LagwiseError, Recipe
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.scores import CRPS_PROBABILITIES, ranks
+from lagwise.report.findings import Findings
 from lagwise.report.forecast_charts import LABEL_GUARD
 from lagwise.report.input_charts import relative_name
-from lagwise.report.style import HALF_WIDTH, literal, narrow_for_phones, on_two_lines
+from lagwise.report.page import OPENING
+from lagwise.report.page import figures as draw
+from lagwise.report.style import HALF_WIDTH, literal, on_two_lines
 
 
 def lines(axes):
@@ -53,11 +56,11 @@ def test_the_forecast_follows_the_history_in_the_users_units_and_dates(figures, 
 
 def test_a_mean_and_its_quantiles_are_drawn_and_named_even_on_a_phone(small, table):
     forecaster = small(point="mean", quantiles=(0.1, 0.975)).fit(table)
-    figure, expected = forecaster.figures()["forecast"], forecaster.predict()
+    findings = Findings(forecaster.fitted_, forecaster.history_, request=forecaster.request())
+    figure, expected = draw(findings, OPENING)["forecast"], forecaster.predict()
     drawn = lines(figure.axes[0])
     np.testing.assert_allclose(drawn["mean forecast"].get_ydata(), expected["forecast"])
     np.testing.assert_allclose(drawn["97.5% quantile"].get_ydata(), expected["quantile_0.975"])
-    narrow_for_phones(figure)
     assert figure.get_figwidth() == HALF_WIDTH
     (legend,) = figure.legends
     assert legend.get_window_extent().width < figure.bbox.width
@@ -179,14 +182,14 @@ def test_each_target_has_a_panel(small, table):
 
 @pytest.mark.parametrize("shared", [True, False])
 def test_many_series_show_the_best_and_the_worst(small, table, shared):
-    parts = {name: table.iloc[n * 70 : n * 70 + 70].copy() for n, name in enumerate("abcd")}
-    parts["b"].iloc[-5:, 1] += 30
+    parts = {name: table.iloc[n * 70 : n * 70 + 70] for n, name in enumerate("abcd")}
     many = pd.concat(parts, names=["shop"]).reset_index("shop")
     forecaster = small(shared=shared).fit(many, "y", id="shop")
     backtest = forecaster.backtest(many, test=6)
+    backtest.forecasts.loc[backtest.forecasts["id"] == "b", "forecast"] += 30
     figures, errors = forecaster.figures(backtest), backtest.scores_by("id").set_index("id")["mase"]
     dots = figures["series_overview"].axes[0].collections[0].get_offsets()
-    np.testing.assert_allclose(dots[:, 1], errors.sort_values())
+    np.testing.assert_allclose(dots[:, 1], errors)
     assert figures["worst_series"].axes[0].get_title("left").startswith("Series b:")
     assert figures["best_series"].axes[0].get_title("left").startswith(f"Series {errors.idxmin()}")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from lagwise.evaluation.backtest import Backtest
-from lagwise.report import sentences, summary
+from lagwise.report import summary
 from lagwise.report.explorer import series_lines
 from lagwise.report.findings import Findings
 from lagwise.report.page import MAKERS
@@ -75,7 +75,7 @@ def test_sentences_give_the_right_figures(small, table, forecast, rank, words):
     findings = findings_of(small().fit(table), backtest)
     error, coverage, _, model = summary.paragraphs(findings)
     assert error.startswith(f"{rank} than the best simple baseline")
-    share = f"The errors were {abs(forecast / 10 - 1):.0%} of the values."
+    share = f"Forecasts were off by {abs(forecast / 10 - 1):.0%} on average."
     assert error.endswith(f"{words} repeating the last value (4). {share}")
     assert "80% intervals held 50% of the held-out values, so they were too narrow" in coverage
     assert model.startswith("Model: linear models.")
@@ -114,14 +114,18 @@ def test_scores_that_the_baselines_lack_get_columns(small, table, tmp_path, monk
 
 def test_every_series_has_a_line_and_the_worst_comes_first(small):
     table = many_series([70, 70, 70, 70])
-    table.loc[table.index[table["unique_id"] == "s2"][-3:], "y"] *= 1.5
     forecaster = small().fit(table, "y", id="unique_id")
-    findings = findings_of(forecaster, forecaster.backtest(table, test=6))
-    lines = series_lines(findings)
-    assert lines[0].id == "s2"
+    backtest = forecaster.backtest(table, test=6)
+    backtest.forecasts.loc[backtest.forecasts["id"] == "s2", "forecast"] *= 10
+    lines = series_lines(findings_of(forecaster, backtest))
+    assert lines.index[0] == "s2"
     first = forecaster.predict().query("step == 1").set_index("id")["forecast"]
-    assert {line.id: line.first for line in lines} == first.map(sentences.number).to_dict()
-    assert "did worst on 's2'" in summary.doubts(findings.accuracy, "median")
+    assert lines["first"].to_dict() == first.to_dict()
+    drivers = forecaster.explain().query("driver != 'usual level'")
+    squares = drivers.assign(square=drivers["contribution"] ** 2).pivot_table(
+        "square", "id", "driver"
+    )
+    assert lines["driver"].to_dict() == squares.idxmax(axis=1).to_dict()
 
 
 def test_a_page_that_cannot_hold_every_forecast_says_so(small, tmp_path, monkeypatch):

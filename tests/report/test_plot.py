@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import rc_context
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import date2num, num2date
 from matplotlib.figure import Figure
 from nbclient import NotebookClient
@@ -18,7 +17,6 @@ from lagwise.report.style import (
     FONTS,
     HALF_WIDTH,
     MUTED,
-    lay_out,
     new_axes,
     report_style,
 )
@@ -162,20 +160,3 @@ def test_a_figure_keeps_its_lettering_when_it_is_drawn_later(fitted):
     assert {text.get_color() for text in texts} == {MUTED}
     assert all(line.get_visible() for line in axes.get_ygridlines())
     assert all(text.get_fontfamily() == FONTS for text in texts)
-
-
-def test_remembered_texts_look_as_matplotlibs_own():
-    axes = new_axes(HALF_WIDTH, "Title, with jgq", "x", "y")
-    figure = axes.figure
-    axes.plot([0, 1], label="jumpy Ågy")
-    lay_out(figure)
-    ink = []
-    for canvas in (figure.canvas, FigureCanvasAgg(figure)):
-        figure.set_canvas(canvas)
-        canvas.draw()
-        # Averaged over blocks, since a text may lie half a pixel aside.
-        ink.append(
-            255.0
-            - np.asarray(Image.fromarray(np.array(canvas.buffer_rgba())).convert("L").reduce(15))
-        )
-    assert np.abs(ink[0] - ink[1]).sum() < 0.1 * ink[1].sum()

@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from datetime import date
 from html import unescape
 
 import pandas as pd
@@ -84,6 +85,12 @@ def test_the_page_is_small_and_needs_no_other_file(run, html):
     )
     events = sum(path.stat().st_size for path in run.glob("events.*"))
     assert len(html.encode()) + events < 3_000_000
+
+
+def test_the_page_names_its_file_and_its_day(run, html):
+    day = date.fromtimestamp((run / "report.html").stat().st_mtime)
+    assert f"Made on {day.day} {day:%B %Y} from y.csv<" in html
+    assert "this page's folder" not in html
 
 
 def test_a_run_writes_the_in_sample_tables(run):

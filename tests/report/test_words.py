@@ -39,9 +39,39 @@ def test_intervals_are_called_too_wide_or_too_narrow(reach, ending):
 
 
 def test_a_percentage_is_given_only_of_amounts():
-    assert summary.verdict(accuracy([8, 12], 1)).endswith("The errors were 20% of the values.")
+    assert summary.verdict(accuracy([8, 12], 1)).endswith("Forecasts were off by 20% on average.")
     for truth in ([-1, 12, 12], [0, 0, 12]):
-        assert "of the values" not in summary.verdict(accuracy(truth, 1))
+        assert "off by" not in summary.verdict(accuracy(truth, 1))
+
+
+def accuracy_of_series(**errors):
+    """Each has its own error, the naive one, its scale, and its number of held-out values."""
+    rows = [(id, *series[:3]) for id, series in errors.items() for _ in range(series[3])]
+    table = pd.DataFrame(rows, columns=["id", "forecast", "naive", "scale"])
+    scale = table.pop("scale").to_numpy()
+    return Accuracy(Backtest(table.assign(step=1, truth=0.0), scale, 1), "y", True)
+
+
+WINNERS = {"huge": (900, 1000, 1000, 2), "odd": (9, 10, 1, 2), "long": (200, 500, 400, 20)}
+
+
+def test_the_worst_series_lost_the_most_volume_and_none_of_them_won():
+    losers = {"tiny": (5, 0.1, 0.1, 2), "large": (110, 100, 100, 2), "flat": (3, 2, 0, 30)}
+    scores = accuracy_of_series(**WINNERS, **losers, tied=(0.1 + 0.2, 0.3, 1, 2))
+    assert summary.doubts(scores, "median") == (
+        "It beat that baseline on 3 of 7 series. "
+        "Worst, by the volume lost against the baseline: 'flat', 'large' and 'tiny'."
+    )
+    one = accuracy_of_series(**WINNERS, tiny=losers["tiny"], a=(1, 2, 1, 1), b=(1, 2, 1, 1))
+    assert list(one.extremes["worst"].index) == ["tiny"]
+
+
+def test_where_none_lost_the_worst_missed_the_most_volume():
+    scores = accuracy_of_series(**WINNERS, tied=(0.1 + 0.2, 0.3, 1, 2))
+    assert summary.doubts(scores, "median").endswith(
+        "Worst, by the volume missed, as none lost to the baseline: 'long' and 'huge'."
+    )
+    assert list(scores.extremes["best"].index) == ["tied", "odd"]
 
 
 def test_the_planted_lags_are_named():

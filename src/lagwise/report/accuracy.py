@@ -113,5 +113,6 @@ class Accuracy:
     def extremes(self) -> dict[str, pd.Series]:
         """The errors of the few "best" and "worst" series. If any lost, only such are the worst."""
         table, few = self.by_series, min(SERIES_SHOWN, len(self.by_series) // 2)
-        worst = table.nlargest(min(few, table["loss"].gt(0).sum() or few), SEVERITY)["forecast"]
+        losers = table[table["loss"] > 0]
+        worst = (table if losers.empty else losers).nlargest(few, SEVERITY)["forecast"]
         return {"best": table["forecast"].drop(worst.index).nsmallest(few), "worst": worst}

@@ -18,6 +18,7 @@ from lagwise.report.forecast_charts import (
     mark_origin,
     time_axis,
 )
+from lagwise.report.sentences import number
 from lagwise.report.style import (
     BAND_OPACITY,
     BLUE,
@@ -142,10 +143,13 @@ def _examples(findings: Findings, accuracy: Accuracy, errors: pd.Series) -> Figu
         rows = rows_of(accuracy.forecasts, id=id)
         origin = rows["origin"].max()
         rows, before = rows_of(rows, origin=origin), None
-        if id in findings.series:
-            count = max(2 * rows["step"].max(), FEW_POINTS)
-            before = findings.observed(id, findings.target).loc[:origin].tail(count)
+        if id in findings.ranked.index and origin in (
+            past := findings.history(id, findings.target)
+        ):
+            before = past.loc[:origin].tail(max(2 * rows["step"].max(), FEW_POINTS))
         _draw_paths(axes, [rows], before)
         time_axis(axes, rows["time"], findings.schema)
-        name_axes(axes, f"Series {id}: {accuracy.measure.upper()} {error:.3g}", y=findings.target)
+        name_axes(
+            axes, f"Series {id}: {accuracy.measure.upper()} {number(error)}", y=findings.target
+        )
     return figure

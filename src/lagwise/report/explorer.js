@@ -227,7 +227,7 @@ async function start() {
     const [, ...cells] = [...(lines.get(key - (key % data.targets.length))?.cells ?? [])].map((cell) => cell.textContent);
     say("own", cells[0], cells[1]);
     say("own-driver", isMain && cells.at(-1));
-    say("why", key === 0);
+    document.querySelectorAll("[data-key]").forEach((text) => (text.hidden = Number(text.dataset.key) !== key));
     if (byId("link")) byId("link").href = LINK + encodeURIComponent(name);
     fillTable(data.names[1] && name, series.cells);
     return draw(data, series);

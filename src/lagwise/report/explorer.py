@@ -15,16 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lagwise.data.panel import Origins
 from lagwise.evaluation.explanation import USUAL_LEVEL
-from lagwise.forecasting.tables import position_table, recorded_values
 from lagwise.report.accuracy import rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (
     column_names,
     decimals_between,
     forecast_columns,
-    number,
     row_cells,
     time_labels,
     timed_rows,
@@ -96,8 +93,9 @@ class ForecastTable:
     def chart_data(self) -> str:
         """Packed JSON. It holds columns, in which `starts` gives the first row of each key."""
         findings, anomalies = self.findings, self._numbered(self.findings.in_sample.anomalies)
+        most = min(MOST_HISTORY, max(MOST_IN_ALL // len(self.names), 1))
         parts = {
-            "history": (self._numbered(self._history()), ["value"]),
+            "history": (self._numbered(findings.recent(self.ids, most)), ["value"]),
             "inSample": (self._numbered(findings.in_sample.table), ["forecast"]),
             "anomalies": (anomalies, ["value", "expected"]),
             "forecast": (self.rows, column_names(self.columns)),
@@ -117,7 +115,11 @@ class ForecastTable:
         data |= {
             "names": self.names,
             "targets": [
-                {"target": target, "steps": findings.steps(target), "shown": findings.rows_shown(target)}
+                {
+                    "target": target,
+                    "steps": findings.steps(target),
+                    "shown": findings.rows_shown(target),
+                }
                 for target in self.targets
             ],
             "decimals": self.decimals.tolist(),
@@ -133,16 +135,6 @@ class ForecastTable:
         target = self.targets.get_indexer(table.get("target", self.targets))
         keys = np.broadcast_to(series * len(self.targets) + target, len(table))
         return table.set_axis(keys)[keys >= 0].sort_index(kind="stable")
-
-    def _history(self) -> pd.DataFrame:
-        panel, parts = self.findings.in_sample.panel, {}
-        rows = min(MOST_HISTORY, max(MOST_IN_ALL // len(self.names), 1))
-        panel = panel.only(np.array([series.id in self.ids for series in panel.series]))
-        for target in self.targets:
-            stop = panel.newest(target, panel.ends) + 1
-            at = Origins.between((stop - rows).clip(0), stop)
-            parts[target] = recorded_values(panel, target, at.owner, at.position)
-        return position_table(panel, parts)
 
 
 def series_lines(findings: Findings) -> pd.DataFrame:

@@ -10,9 +10,8 @@ import pandas as pd
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
-from lagwise.data.series import Series
 from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.bootstrap import REPLICATIONS
 from lagwise.evaluation.in_sample import InSample, with_intervals
@@ -23,7 +22,7 @@ from lagwise.forecasting.history import MissingFuture
 from lagwise.forecasting.prediction import ending_at
 from lagwise.forecasting.request import MEDIAN, Request
 from lagwise.forecasting.sums import Summing, usual_summing
-from lagwise.forecasting.tables import selection_table
+from lagwise.forecasting.tables import position_table, recorded_values, selection_table
 from lagwise.regression.model import NoDerivatives
 from lagwise.report.accuracy import NO_SERIES, SEVERITY, Accuracy, rows_of
 
@@ -67,8 +66,8 @@ class Explanation:
         except NoDerivatives:
             return {}
         table = table.sort_values("ssd", ascending=False, kind="stable")
-        steps = {step: rows_of(table, target=self.target, step=step) for step in self.selections}
-        return {step: rows for step, rows in steps.items() if rows["ssd"].any()}
+        steps = rows_of(table, target=self.target).groupby("step")
+        return {step: rows for step, rows in steps if step in self.selections and rows["ssd"].any()}
 
 
 def nearest_and_farthest(steps: Collection[int]) -> list[int]:
@@ -172,8 +171,10 @@ class Findings:
 
         With no forecast, it has all series.
         """
-        named = self.forecast is not None and "id" in self.forecast
-        ids = self.forecast["id"].unique() if named else list(self.series)  # type: ignore[index]
+        if self.forecast is not None and "id" in self.forecast:
+            ids = self.forecast["id"].unique()
+        else:
+            ids = [series.id for series in self.in_sample.panel.series]
         errors = self.accuracy.by_series if self.accuracy else NO_SERIES
         return errors.reindex(ids).sort_values(SEVERITY, ascending=False)
 
@@ -191,23 +192,20 @@ class Findings:
         """The rows of that series and of the main target."""
         return rows_of(table, id=self.example, target=self.target)
 
-    @cached_property
-    def series(self) -> dict[object, Series]:
-        return {series.id: series for series in self.data.series}
-
-    def observed(self, id: object, target: str) -> pd.Series:
-        """One series' values by time, with NaN in its gaps."""
-        series = self.series[id]
-        channel = series.channels[target]
-        times = (channel.grid or series.grid).stamps(np.arange(len(channel.values)))
-        return pd.Series(channel.values, index=times)
+    def recent(self, ids: Collection[object], rows: int) -> pd.DataFrame:
+        """Some series' newest rows up to the origin. The `value` is NaN in a gap."""
+        panel, parts = self.in_sample.panel, {}
+        panel = panel.only(np.array([series.id in ids for series in panel.series]))
+        for target in self.schema.targets:
+            stop = panel.newest(target, panel.ends) + 1
+            at = Origins.between((stop - rows).clip(0), stop)
+            parts[target] = recorded_values(panel, target, at.owner, at.position)
+        return position_table(panel, parts)
 
     def history(self, id: object, target: str) -> pd.Series:
-        """The same up to the forecast, which an `origin` may begin before their end."""
-        values = self.observed(id, target)
-        if self.forecast is None:
-            return values
-        return values[~(values.index >= rows_of(self.forecast, id=id, target=target)["time"].min())]
+        """The values that a chart of one series shows, by time."""
+        rows = rows_of(self.recent([id], self.rows_shown(target)), target=target)
+        return rows.set_index("time")["value"]
 
     def steps(self, target: str) -> list[int]:
         return [output.step for output in self.fitted.outputs if output.target == target]

@@ -70,7 +70,7 @@ def plot(findings: Findings, target: str, axes: Axes | None) -> Axes:
     """The first series of the findings: on the caller's axes, in their style, or on new ones."""
     if not isinstance(axes, Axes | None):
         raise LagwiseError(f"ax must be one matplotlib Axes; got {type(axes).__name__}.")
-    id = next(iter(findings.series))
+    id = findings.data.series[0].id
     if axes is None:
         with report_style():
             axes = new_axes(FULL_WIDTH)
@@ -163,7 +163,7 @@ def places(times: pd.Index | pd.Series) -> np.ndarray:
 
 
 def _draw_series(axes: Axes, findings: Findings, id: object, target: str) -> None:
-    recent = findings.history(id, target).tail(findings.rows_shown(target))
+    recent = findings.history(id, target)
     draw_observed(axes, recent)
     anomalies = rows_of(findings.in_sample.anomalies, id=id, target=target)
     anomalies = anomalies[anomalies["time"].isin(recent.index)]

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import from_levels_and_colors
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
+from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Affine2D
 
 from lagwise.core.names import counted
@@ -111,10 +112,8 @@ def error_path_charts(findings: Findings) -> Iterator[Chart]:
         axes.plot(errors, color=BLUE, label="validation")
         if len(training):
             axes.plot(training, color=GREY, zorder=1, label="training")
-        size, label = (
-            selection.widened("best").kept,
-            "least error" if selection.best else "selected",
-        )
+        size = selection.widened("best").kept
+        label = "least error" if selection.best else "selected"
         axes.plot(size, errors[size], "o", color=INK, markersize=MARK_SIZE, label=label)
         if (sparse := selection.sparse) and (threshold := selection.threshold) is not None:
             axes.axhline(threshold, color=ORANGE, linewidth=1, linestyle="--", label="threshold")
@@ -138,9 +137,7 @@ def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
         axes.barh(range(len(ssd)), ssd, xerr=spread, color=BLUE, tick_label=labels)
         # The first bar is on top, and a few bars do not grow to fill the panel.
         axes.set_ylim(max(len(ssd), MOST_BARS // 2) - 0.5, -0.5)
-        axes.xaxis.set_major_formatter("{x:.0%}")
-        # A step of 2.5% would be rounded in the labels.
-        axes.locator_params(axis="x", steps=[1, 2])
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.xaxis.grid(True)
         axes.yaxis.grid(False)
         yield f"sensitivity_step_{step}", axes.figure

@@ -50,7 +50,7 @@ class NotebookFigures(dict[str, Figure]):
 
     def _repr_html_(self) -> str:
         return "".join(
-            f'<p><code>{name}</code><br><img alt="{name}" src="{Picture.of(figure).uri}" '
+            f'<p><code>{name}</code><br><img alt="{name}" src="{Picture(figure).uri}" '
             f'style="width: {figure.get_figwidth()}in"></p>'
             for name, figure in self.items()
         )
@@ -66,17 +66,13 @@ def figures(findings: Findings, narrow: Collection[str] = ()) -> dict[str, Figur
     return drawn
 
 
-@dataclass(frozen=True)
 class Picture:
     """A figure's pixels."""
 
-    image: Image.Image
-
-    @classmethod
-    def of(cls, figure: Figure) -> "Picture":
+    def __init__(self, figure: Figure) -> None:
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
-        return cls(Image.fromarray(pixels).convert("RGB"))
+        self.image = Image.fromarray(pixels).convert("RGB")
 
     @cached_property
     def png(self) -> bytes:
@@ -105,7 +101,7 @@ class Report:
         with ThreadPoolExecutor(1) as pool:
             plotly = pool.submit(explorer.plotly_script)
             for name, figure in figures(findings, OPENING).items():
-                pictures[name] = Picture.of(figure)
+                pictures[name] = Picture(figure)
                 pool.submit(getattr, pictures[name], "png")
         source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
         template = Template(

@@ -27,7 +27,7 @@ Columns = dict[str, list[str]]
 
 
 def number(value: float | None) -> str:
-    if value is None or np.isnan(value):
+    if pd.isna(value):
         return "–"
     return f"{value:,.0f}" if 999.5 <= abs(value) < TRILLION else f"{value:.3g}"
 
@@ -111,10 +111,12 @@ def row_cells(row: Mapping[str, Any], columns: Columns, show: Callable[..., str]
     return [" to ".join(show(row[name]) for name in names) for names in columns.values()]
 
 
-def timed_rows(forecast: pd.DataFrame) -> list[dict[str, Any]]:
-    """With each time as text."""
-    codes, times = pd.factorize(forecast["time"])
-    return forecast.assign(time=np.take(time_labels(times), codes)).to_dict("records")
+def timed_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """With each `time`, and the `end` of a total, as text."""
+    stamps = table.filter(["time", "end"])
+    codes, times = pd.factorize(stamps.melt()["value"])
+    labels = np.take(time_labels(times), codes).reshape(stamps.T.shape)
+    return table.assign(**dict(zip(stamps, labels, strict=True))).to_dict("records")
 
 
 def telling_lags(findings: Findings) -> str:

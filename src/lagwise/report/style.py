@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font, get_font_names
 from matplotlib.ticker import Formatter
 
 from lagwise.evaluation.scores import ROUNDING
-from lagwise.report.canvas import Canvas
 
 INK, MUTED = "#1c2733", "#5c6b7a"
 BLUE, ORANGE, RED, GREY = "#1d63c4", "#d9730d", "#c62f3e", "#94a1ae"
@@ -106,7 +106,7 @@ def new_figure(width: float, rows: int = 1, columns: int = 1, **sharing: Any) ->
     # The title, the axis and the legend take about as much room as one more panel.
     size = (width, PANEL_HEIGHT * (rows + 1))
     figure = NotebookFigure(size, layout="none")  # type: ignore[arg-type]
-    Canvas(figure)
+    FigureCanvasAgg(figure)
     figure.subplots(rows, columns, subplot_kw={"axes_class": NotebookAxes}, **sharing)
     for axes in figure.axes:
         axes.locator_params(nbins=5)

@@ -1,10 +1,8 @@
 """What the terminal and the report both open with, in the same words."""
 
 from collections import Counter
-from collections.abc import Mapping
 from itertools import takewhile
 from statistics import fmean
-from typing import Any
 
 import pandas as pd
 
@@ -28,7 +26,6 @@ from lagwise.report.sentences import (
     percent,
     row_cells,
     telling_lags,
-    time_labels,
     timed_rows,
     too_narrow,
 )
@@ -82,7 +79,7 @@ def subtitle(findings: Findings) -> str:
     if not findings.many:
         return ahead
     sample = "a sample of " if findings.data.is_sample else ""
-    return f"{ahead}, for {sample}{len(findings.series):,} series"
+    return f"{ahead}, for {sample}{len(findings.data.series):,} series"
 
 
 def example(findings: Findings) -> str:
@@ -319,16 +316,15 @@ def leading_total(findings: Findings) -> str:
     rows = findings.of_example(totals)
     if len(rows) != 1:
         return ""
-    row, level = rows.iloc[0], min(findings.shown.levels)
-    total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
+    (row,), level = timed_rows(rows), f"{min(findings.shown.levels):g}"
+    total, low, high = row["forecast"], row[f"lower_{level}"], row[f"upper_{level}"]
     show, whose = alike([total, low, high]), ""
     if findings.many:
         whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
-    span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
+    span = f"over the {findings.schema.frequency.duration(row['step'])}"
     if "observed" in rows:
-        span = "from {} to {}".format(*_period(row))
-    interval = f"{level:g}% interval {show(low)} to {show(high)}"
-    return f"Total{whose} {span}: {show(total)} ({interval})."
+        span = f"from {row['time']} to {row['end']}"
+    return f"Total{whose} {span}: {show(total)} ({level}% interval {show(low)} to {show(high)})."
 
 
 def held_out_totals(accuracy: Accuracy) -> str:
@@ -360,14 +356,10 @@ def totals_table(findings: Findings, most: int) -> Table | None:
     if any(table.get("observed", ())):
         columns = {"observed": ["observed"]} | columns
     lines = [["series", "period", *columns]]
-    for row in table.to_dict("records"):
+    for row in timed_rows(table):
         label = "/".join(str(row[name]) for name in names if pd.notna(row[name])) or "all"
-        period = " to ".join(dict.fromkeys(_period(row)))
+        period = " to ".join(dict.fromkeys([row["time"], row["end"]]))
         show = alike([row[column] for column in column_names(columns)])
         lines.append([label, period, *row_cells(row, columns, show)])
     headers, *rows = lines if findings.many else [line[1:] for line in lines]
     return headers, rows
-
-
-def _period(total: Mapping[str, Any]) -> list[str]:
-    return time_labels(pd.Index([total["time"], total["end"]]))
