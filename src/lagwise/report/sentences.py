@@ -27,7 +27,7 @@ Columns = dict[str, list[str]]
 
 
 def number(value: float | None) -> str:
-    if pd.isna(value):
+    if value is None or np.isnan(value):
         return "–"
     return f"{value:,.0f}" if 999.5 <= abs(value) < TRILLION else f"{value:.3g}"
 
