@@ -41,14 +41,9 @@ class Outlook:
     warnings: list[Notice] = field(default_factory=list)
 
     @cached_property
-    def recorded(self) -> Panel:
-        """The series that can be forecast, each cut at its origin."""
-        return prediction.cut(self.fitted, self.panel, self.origin, self.warnings)
-
-    @cached_property
     def prepared(self) -> Panel:
-        """The same, checked and repaired."""
-        return self._ready(self.recorded)
+        """The series that can be forecast, each cut at its origin, checked and repaired."""
+        return self._ready(prediction.cut(self.fitted, self.panel, self.origin, self.warnings))
 
     def _ready(self, cut: Panel) -> Panel:
         """No more rows than a model file keeps, so that a saved model explains in the same way."""

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import from_levels_and_colors
 from matplotlib.figure import Figure
 from matplotlib.textpath import TextPath
+from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Affine2D
 
 from lagwise.core.names import counted
@@ -35,6 +36,7 @@ from lagwise.report.style import (
     Chart,
     count_along_x,
     literal,
+    name_axes,
     new_axes,
     new_figure,
     on_two_lines,
@@ -60,8 +62,6 @@ LABEL_WIDTH, SENSITIVITY_HEIGHT = 0.36, 4.2
 LAG_MAP_WIDTH, MAP_WIDTH, MAP_MARGINS = FULL_WIDTH - ROOM_LEFT - ROOM_RIGHT, 7, 1.3
 # In points. A marker's size is that of its longer side.
 DIGIT_HEIGHT, DIGITS_WIDTH = 6, 9.5
-# They are too dense to be narrowed for a phone, where they scroll instead.
-MAPS = ("kept_lags", "kept_inputs")
 MOST_BARS = 10
 MOST_DERIVATIVES = 4
 
@@ -76,7 +76,7 @@ def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
         return
     kept = fmean(len(read) for part in explanation.member.trained for _, read in part.used())
     measure = "scaled MAE" if len(explanation.panel.series) > 1 else f"MAE of {findings.target}"
-    axes = new_axes(FULL_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
+    axes = new_axes(HALF_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
     axes.plot(inputs, errors, "o-", color=BLUE, label="validation")
     axes.axhline(errors[-1], color=GREY, linestyle="--", label="unpruned")
     axes.axvline(kept, color=ORANGE, label="saved model")
@@ -112,10 +112,8 @@ def error_path_charts(findings: Findings) -> Iterator[Chart]:
         axes.plot(errors, color=BLUE, label="validation")
         if len(training):
             axes.plot(training, color=GREY, zorder=1, label="training")
-        size, label = (
-            selection.widened("best").kept,
-            "least error" if selection.best else "selected",
-        )
+        size = selection.widened("best").kept
+        label = "least error" if selection.best else "selected"
         axes.plot(size, errors[size], "o", color=INK, markersize=MARK_SIZE, label=label)
         if (sparse := selection.sparse) and (threshold := selection.threshold) is not None:
             axes.axhline(threshold, color=ORANGE, linewidth=1, linestyle="--", label="threshold")
@@ -139,9 +137,7 @@ def sensitivity_charts(findings: Findings) -> Iterator[Chart]:
         axes.barh(range(len(ssd)), ssd, xerr=spread, color=BLUE, tick_label=labels)
         # The first bar is on top, and a few bars do not grow to fill the panel.
         axes.set_ylim(max(len(ssd), MOST_BARS // 2) - 0.5, -0.5)
-        axes.xaxis.set_major_formatter("{x:.0%}")
-        # A step of 2.5% would be rounded in the labels.
-        axes.locator_params(axis="x", steps=[1, 2])
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.xaxis.grid(True)
         axes.yaxis.grid(False)
         yield f"sensitivity_step_{step}", axes.figure
@@ -152,18 +148,14 @@ def derivative_charts(findings: Findings) -> Iterator[Chart]:
     for step, shares in explanation.shares.items():
         table = derivative_table(explanation.model, explanation.panel, step)
         names = shares["input"].head(MOST_DERIVATIVES)
-        figure = new_figure(HALF_WIDTH, math.ceil(len(names) / 2), min(len(names), 2), sharey=True)
-        figure.set_figheight(SENSITIVITY_HEIGHT)
-        for axes in figure.axes[len(names) :]:
-            axes.remove()
+        figure = new_figure(FULL_WIDTH, columns=len(names), sharey=True)
+        name_axes(figure.axes[0], f"Partial derivatives at step {step}", y="slope")
         for axes, name in zip(figure.axes, names, strict=True):
             dots = rows_of(table, target=findings.target, input=name)
             axes.axhline(0, color=GREY, linewidth=1)
             axes.plot(dots["value"], dots["derivative"], ".", alpha=0.3)
             axes.locator_params(axis="x", nbins=FEW_TICKS)
             axes.set_xlabel(on_two_lines(name))
-        figure.suptitle(f"Partial derivatives at step {step}", color=INK)
-        figure.supylabel("slope", size="medium")
         yield f"derivatives_step_{step}", figure
 
 

@@ -1,11 +1,12 @@
 """What the terminal and the report both open with, in the same words."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import takewhile
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lagwise.core.names import counted, quoted
@@ -15,7 +16,7 @@ from lagwise.evaluation.explanation import RECENT_VALUES, USUAL_LEVEL
 from lagwise.evaluation.scores import ROUNDING
 from lagwise.forecasting.fitted import Fitted
 from lagwise.forecasting.tables import leaderboard_table
-from lagwise.report.accuracy import Accuracy, coverage_in, method_name, rows_of
+from lagwise.report.accuracy import SERIES_SHOWN, Accuracy, coverage_in, method_name, rows_of
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import (
     COVERAGE_SLACK,
@@ -28,7 +29,6 @@ from lagwise.report.sentences import (
     percent,
     row_cells,
     telling_lags,
-    time_labels,
     timed_rows,
     too_narrow,
 )
@@ -39,7 +39,14 @@ BASELINES = {
     "drift": "carrying on the mean change",
 }
 MEASURES = {"mae": "mean absolute error", "mase": "scaled error (MASE)"}
-HEADERS = {"mae": "MAE", "rmse": "RMSE", "smape": "sMAPE, %", "mase": "MASE", "crps": "CRPS"}
+HEADERS = {
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "wape": "WAPE, %",
+    "percent_bias": "bias, %",
+    "mase": "MASE",
+    "crps": "CRPS",
+}
 MODELS = {
     "mlp": "small networks",
     "quantile": "a quantile network",
@@ -74,6 +81,8 @@ def horizon(findings: Findings) -> str:
     steps, frequency = findings.steps(findings.target), findings.schema.frequency
     if len(steps) == steps[-1]:
         return frequency.duration(len(steps))
+    if len(steps) > max(steps[-1] - steps[0], 1):
+        return " to ".join(map(frequency.duration, (steps[0], steps[-1])))
     return joined(map(frequency.duration, steps))
 
 
@@ -82,13 +91,13 @@ def subtitle(findings: Findings) -> str:
     if not findings.many:
         return ahead
     sample = "a sample of " if findings.data.is_sample else ""
-    return f"{ahead}, for {sample}{len(findings.series):,} series"
+    return f"{ahead}, for {sample}{len(findings.data.series):,} series"
 
 
 def example(findings: Findings) -> str:
     """Whose values stand for the rest, where there is a choice."""
     if findings.many:
-        median = ", of median error" if len(findings.ranked) > 2 else ""
+        median = ", of median error" if findings.ranked["forecast"].count() > 2 else ""
         return f"Series {quoted(findings.example)}{median}"
     return f"Target {quoted(findings.target)}" if len(findings.schema.targets) > 1 else ""
 
@@ -106,7 +115,7 @@ def first_values(findings: Findings) -> Table:
 def paragraphs(findings: Findings) -> list[str]:
     """How good the forecast is, what drives it, and what makes it."""
     scores = judgement(findings.accuracy, findings.request.point)
-    texts = findings.preface, leading_total(findings), *scores, _drivers(findings), _model(findings)
+    texts = findings.preface, leading_total(findings), *scores, drivers(findings), model(findings)
     return list(filter(None, texts))
 
 
@@ -114,7 +123,12 @@ def judgement(accuracy: Accuracy | None, point: str) -> list[str]:
     """The paragraphs on held-out data. Some may be empty."""
     if accuracy is None:
         return ["No held-out values were scored, so the error against the baselines is unknown."]
-    return [verdict(accuracy), doubts(accuracy, point), held_out_totals(accuracy)]
+    return [
+        verdict(accuracy),
+        *comparisons(accuracy),
+        doubts(accuracy, point),
+        held_out_totals(accuracy),
+    ]
 
 
 def verdict(accuracy: Accuracy) -> str:
@@ -122,6 +136,30 @@ def verdict(accuracy: Accuracy) -> str:
     if not rank:
         return f"On held-out data {error}"
     return f"{rank} than the best simple baseline: on held-out data {error}"
+
+
+def comparisons(accuracy: Accuracy) -> Iterator[str]:
+    """A verdict on each forecast of somebody else's."""
+    for line in accuracy.backtest.comparison.itertuples():
+        name = quoted(line.of)
+        if not line.rows:
+            yield f"{name} has no forecast of the values that were scored."
+            continue
+        rank = "Better than" if line.high < 0 else "Worse than" if line.low > 0 else ""
+        words = f"{rank} {name}, beyond chance" if rank else f"No clear difference from {name}"
+        words += (
+            f": over {counted(line.rows, 'forecast')} of both, the mean absolute error was "
+            f"{number(line.mae)} against {number(line.their_mae)}"
+        )
+        if np.isfinite(line.high):
+            words += (
+                f", or {line.difference:+.0%} (95% interval {line.low:+.0%} to {line.high:+.0%})"
+            )
+        for how, ids in {"won": line.won, "lost": line.lost}.items():
+            if ids:
+                most = joined(map(quoted, ids[:SERIES_SHOWN]))
+                words += f". It {how} on {len(ids):,} series, led by {most}"
+        yield f"{words}."
 
 
 def last_forecasts(accuracy: Accuracy, schema: Schema) -> str:
@@ -132,7 +170,7 @@ def last_forecasts(accuracy: Accuracy, schema: Schema) -> str:
     words = f"The last forecasts against {values}{given}: {_error(accuracy)[1]}"
     if accuracy.coverage:
         words += f" The {held(accuracy.coverage)} of the values."
-    return words
+    return " ".join([words, *comparisons(accuracy)])
 
 
 def in_words(baseline: str) -> str:
@@ -148,8 +186,7 @@ def _error(accuracy: Accuracy) -> tuple[str, str]:
     truth, share = accuracy.scored["truth"], ""
     # Only amounts that are mostly not 0 have errors in percent.
     if min(truth.min(), accuracy.scored["naive"].min()) >= 0 and truth.median() > 0:
-        relative = 100 * accuracy.summary["overall"]["mae"] / truth.mean()
-        share = f" The errors were {percent(relative)} of the values."
+        share = f" Forecasts were off by {percent(accuracy.summary['overall']['wape'])} on average."
     if theirs is None:
         return "", f"{error}.{share}"
     if abs(ours - theirs) <= TIE * theirs:
@@ -165,10 +202,9 @@ def doubts(accuracy: Accuracy, point: str) -> str:
     """What the overall error does not show: the worst series, the intervals, and the totals."""
     words = []
     if len(errors := accuracy.by_series) > 1:
-        wins = (errors["forecast"] < errors["rival"]).sum()
         words.append(
-            f"It beat that baseline on {wins:,} of {len(errors):,} series, and did worst on "
-            f"{joined(map(quoted, accuracy.extremes['worst'].index))}."
+            f"It beat that baseline on {errors['won'].sum():,} of {len(errors):,} series. Worst, "
+            f"by {worst_by(accuracy)}: {joined(map(quoted, accuracy.extremes['worst'].index))}."
         )
     if coverage := accuracy.coverage:
         remark = too_narrow(coverage) or _too_wide(accuracy)
@@ -178,6 +214,12 @@ def doubts(accuracy: Accuracy, point: str) -> str:
         share = accuracy.scored["forecast"].sum() / truth.sum()
         words.append(f"The mean forecasts added up to {share:,.0%} of the held-out total.")
     return " ".join(words)
+
+
+def worst_by(accuracy: Accuracy) -> str:
+    if accuracy.by_series["loss"].any():
+        return "the volume lost against the baseline"
+    return "the volume missed, as none lost to the baseline"
 
 
 def _too_wide(accuracy: Accuracy) -> str:
@@ -203,7 +245,7 @@ def not_yet_said(of_some: list[Notice], of_all: list[Notice]) -> list[Notice]:
     return [notice for notice in of_some if notice.topic not in topics]
 
 
-def _drivers(findings: Findings) -> str:
+def drivers(findings: Findings) -> str:
     if (table := findings.contributions) is None:
         return ""
     table = rows_of(table, target=findings.target)
@@ -235,7 +277,7 @@ def driver_sizes(contributions: pd.DataFrame, power: int = 2) -> pd.Series:
     return sizes.drop(USUAL_LEVEL).sort_values(ascending=False, kind="stable")
 
 
-def _model(findings: Findings) -> str:
+def model(findings: Findings) -> str:
     fitted = findings.fitted
     whose = "Model" if None in fitted.ensembles else "Each series has its own model. On average"
     words = f"{whose}: {_listed(_kinds(fitted))}."
@@ -314,16 +356,20 @@ def leading_total(findings: Findings) -> str:
     rows = findings.of_example(totals)
     if len(rows) != 1:
         return ""
-    row, level = rows.iloc[0], min(findings.shown.levels)
-    total, low, high = row[["forecast", f"lower_{level:g}", f"upper_{level:g}"]]
+    (row,), level = timed_rows(rows), f"{min(findings.shown.levels):g}"
+    total, low, high = row["forecast"], row[f"lower_{level}"], row[f"upper_{level}"]
     show, whose = alike([total, low, high]), ""
     if findings.many:
         whose = f" of {quoted(findings.example)}" if "id" in rows else " of all series"
-    span = f"over the {findings.schema.frequency.duration(int(row['step']))}"
-    if "observed" in rows:
-        span = "from {} to {}".format(*_period(row))
-    interval = f"{level:g}% interval {show(low)} to {show(high)}"
-    return f"Total{whose} {span}: {show(total)} ({interval})."
+    span = f"over the {findings.schema.frequency.duration(row['step'])}"
+    if "observed" in rows or findings.steps(findings.target)[0] > 1:
+        span = f"from {row['time']} to {row['end']}"
+    interval = f"{level}% interval {show(low)} to {show(high)}"
+    return f"{_statistic(row).capitalize()}{whose} {span}: {show(total)} ({interval})."
+
+
+def _statistic(total: Mapping[str, Any]) -> str:
+    return {"max": "peak", "min": "trough"}.get(total.get("statistic", ""), "total")
 
 
 def held_out_totals(accuracy: Accuracy) -> str:
@@ -337,7 +383,7 @@ def held_out_totals(accuracy: Accuracy) -> str:
         whose = " of all series" if by == "all" else f" by {by}"
     share = line["percent_error"]
     off = number(line["mae"]) if share is None else percent(share)
-    words = f"Held-out totals{whose} were off by {off} on average"
+    words = f"Held-out {_statistic(line)}s{whose} were off by {off} on average"
     if coverage := coverage_in(line):
         words += f", and the {held(coverage)}{too_narrow(coverage)}"
     return f"{words}."
@@ -351,18 +397,14 @@ def totals_table(findings: Findings, most: int) -> Table | None:
         return None
     labels = takewhile(lambda name: name != "time", table)
     names = ["id"] if "id" in table else [name for name in labels if name not in ("target", "by")]
-    columns = forecast_columns(findings, "total")
-    if any(table.get("observed", ())):
+    columns = forecast_columns(findings, _statistic(table.iloc[0]))
+    if table.filter(["observed"]).any(axis=None):
         columns = {"observed": ["observed"]} | columns
     lines = [["series", "period", *columns]]
-    for row in table.to_dict("records"):
+    for row in timed_rows(table):
         label = "/".join(str(row[name]) for name in names if pd.notna(row[name])) or "all"
-        period = " to ".join(dict.fromkeys(_period(row)))
+        period = " to ".join(dict.fromkeys([row["time"], row["end"]]))
         show = alike([row[column] for column in column_names(columns)])
         lines.append([label, period, *row_cells(row, columns, show)])
     headers, *rows = lines if findings.many else [line[1:] for line in lines]
     return headers, rows
-
-
-def _period(total: Mapping[str, Any]) -> list[str]:
-    return time_labels(pd.Index([total["time"], total["end"]]))

@@ -1,11 +1,9 @@
 """The sheets that follow the long table in a workbook, for a reader who works in one."""
 
-import numpy as np
 import pandas as pd
 
 from lagwise.core.limits import MAX_SHEET_COLUMNS
 from lagwise.data.schema import with_id_columns
-from lagwise.forecasting.tables import position_table, recorded_values
 from lagwise.io.writing import Sheets
 from lagwise.report.accuracy import method_name
 from lagwise.report.findings import Findings
@@ -34,13 +32,8 @@ def sheets(findings: Findings) -> Sheets:
 
 def _by_period(findings: Findings) -> pd.DataFrame | None:
     """A row for each series: as many of its newest values as there are steps, then its forecast."""
-    forecast, panel, parts = findings.outlook.forecast, findings.outlook.recorded, {}
-    for target in panel.schema.targets:
-        back = np.arange(len(findings.steps(target)))
-        positions = panel.newest(target, panel.ends)[:, None] - back
-        owner = panel.ends.owner.repeat(len(back))
-        parts[target] = recorded_values(panel, target, owner, positions.ravel()).dropna()
-    actual = position_table(panel, parts).assign(kind="actual")
+    forecast, ids = findings.outlook.forecast, set(findings.ranked.index)
+    actual = findings.recent(ids, len(findings.steps(findings.target))).assign(kind="actual")
     both = pd.concat([actual, forecast.assign(kind="forecast", value=forecast["forecast"])])
     if both.groupby(["kind", "time"]).ngroups + len(both.columns) > MAX_SHEET_COLUMNS:
         return None
@@ -52,4 +45,4 @@ def _by_period(findings: Findings) -> pd.DataFrame | None:
         for kind in table.columns.unique("kind")
         for label in time_labels(table[kind].columns)
     ]
-    return with_id_columns(table.reset_index(), panel.schema)
+    return with_id_columns(table.reset_index(), findings.schema)

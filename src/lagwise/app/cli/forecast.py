@@ -37,7 +37,6 @@ from lagwise.core.errors import (
     warn,
 )
 from lagwise.core.files import STANDARD_STREAM, replacing, stamp, user_path, write_file, writing
-from lagwise.core.names import distinct
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.parallel import Compute
 from lagwise.core.progress import Monitor, show_progress
@@ -108,11 +107,11 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
     panel = with_future(data, cfg.data.future, reading=reading_options(cfg))
     outlook = Outlook(forecaster.fitted_, panel, request, cfg.origin)
     tables = dict(wanted.of(outlook))
-    if plans := dict(
-        zip(distinct(Path(file).stem for file in cfg.what_if), cfg.what_if, strict=True)
-    ):
-        for name in tables.keys() & {"forecast", "totals"}:
-            sums = summing if name == "totals" else None
+    plans = {Path(file).stem: file for file in cfg.what_if}
+    if len(plans) < len(cfg.what_if):
+        raise LagwiseError("Each what_if file names its scenario, so they need different names.")
+    for name, sums in {"forecast": None, "totals": summing}.items():
+        if plans and name in tables:
             tables[name] = outlook.what_if(plans, sums, reading_options(cfg))
     # A fit or an update has given those of its own history.
     told = data.warnings if data is forecaster.history_ else []
@@ -130,6 +129,7 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
         command=_command(arguments, shown),
         origin=cfg.origin,
         summing=summing or "auto",
+        source=shown.data.path or shown.run,
     )
     for name, path in files.items():
         write_output(path, tables[name], partial(sheets, findings) if name == table else dict)
@@ -140,7 +140,7 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
     # Last, so that a command that failed can be run again as it was.
     if saved:
         _save(forecaster.set_params(**trained), data, saved, before)
-    return len(outlook.recorded.series)
+    return len(outlook.prepared.series)
 
 
 def _in_batches(
