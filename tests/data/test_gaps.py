@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lagwise.data.gaps import REPEATS, filled, median, rows_read
+from lagwise.data.gaps import REPEATS, filled, first_read, median
 
 TIME = np.arange(200)
 PATTERN = np.array([9.0, 1, 4, 4, 7, 0, 2])
@@ -43,7 +43,7 @@ def test_an_estimate_reads_only_the_rows_just_before_its_gap(seed, stop):
     whole = filled(values, [3, 6])
     np.testing.assert_array_equal(filled(values[:stop], [3, 6]), whole[:stop])
     last = np.flatnonzero(~np.isnan(values[:stop]))[-1]
-    first = last + 1 - rows_read([3, 6], REPEATS)
+    first = first_read(~np.isnan(values[:stop]), [3, 6], REPEATS)
     np.testing.assert_allclose(filled(values[first:], [3, 6])[last - first :], whole[last:])
     assert np.nanmin(whole) >= 0
 

@@ -128,3 +128,47 @@ def test_ids_written_with_a_point_are_text_unless_they_are_read_as_numbers_first
 def test_an_id_with_a_stray_final_dot_joins_its_series():
     table = pd.DataFrame({"unique_id": ["north.", "north", "north"], "ds": range(3), "y": 5})
     assert ids_of(build_dataset(table)) == ["north"]
+
+
+@pytest.mark.parametrize("form", ["frame", "index", "file"])
+def test_autogluons_names_need_no_options(form, saved):
+    table = table_of(item_id=["1.1", "1.10"]).rename(columns={"date": "timestamp"})
+    table = table.assign(target=table["sales"] + 100, delivered=table["timestamp"][::-1].to_numpy())
+    forms = {"frame": table, "index": table.set_index(["item_id", "timestamp"])}
+    dataset = build_dataset(forms.get(form, saved(table)))
+    schema = dataset.schema
+    assert (schema.id, schema.time, schema.targets) == ("item_id", "timestamp", ("target",))
+    assert (ids_of(dataset), list(dataset.specs)) == (["1.1", "1.10"], ["target"])
+
+
+def test_item_id_is_no_id_without_autogluons_other_names():
+    dataset = build_dataset(table_of(item_id=["a", "b"]), aggregate="sum")
+    assert ids_of(dataset) == [None]
+
+
+@pytest.mark.parametrize("step", ["h", "D", "W", "MS", "QE", None])
+def test_a_series_with_a_single_value_is_forecast(step):
+    times = pd.date_range("2020-01-01", periods=43, freq=step) if step else pd.RangeIndex(43)
+    random = np.random.default_rng(0)
+    parts = [
+        pd.DataFrame({"item_id": id, "timestamp": at, "target": random.normal(level, 1, len(at))})
+        for id, at, level in (
+            ("a", times[:40], 50),
+            ("b", times[:40], 90),
+            ("new", times[39:40], 500),
+        )
+    ]
+    table = pd.concat(parts)
+    forecaster = linear(horizon=3).fit(table)
+    for forecast in (forecaster.predict(), forecaster.predict(table)):
+        new = forecast[forecast["id"] == "new"]
+        assert new["time"].tolist() == times[40:].tolist()
+        np.testing.assert_allclose(new["forecast"], 500, rtol=0.05)
+
+
+def test_series_with_the_same_times_keep_their_own_values_and_are_each_counted():
+    table = table_of(shop=["a", "b", "c"])
+    values = [series.values("sales") for series in build_dataset(table, id="shop").series]
+    np.testing.assert_array_equal(np.concatenate(values), table["sales"])
+    table.loc[table["date"] == DAYS[5], "date"] += pd.Timedelta(hours=1)
+    assert "Moved 3 rows" in " ".join(build_dataset(table, id="shop").warnings)

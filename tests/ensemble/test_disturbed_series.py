@@ -16,9 +16,8 @@ NOISY = USUAL + autoregression({1: 0.0}, 314, noise=3)
 
 
 def found(values, year=None, explained=lambda position: False):
-    return find_disturbances(
-        np.asarray(values, dtype=float), (7,), year, explained, DisturbanceRules()
-    )
+    parts = [np.asarray(values, dtype=float)]
+    return find_disturbances(parts, (7,), year, [explained], DisturbanceRules())[0]
 
 
 def changed(positions, value, series=NOISY):

@@ -19,6 +19,10 @@ YEARLY = 500 * (1 + 0.15 * np.cos(MONTHS.month.to_numpy()) + 0.6 * (MONTHS.month
 WEEKLY = 80.0 + 10 * (DAYS.day_of_week.to_numpy() % 4)
 
 
+def found_in(values, seasons, year):
+    return find_disturbances([values], seasons, year, [lambda at: False], DisturbanceRules())[0]
+
+
 def noisy(usual, times, noise=0.02, seed=0):
     values = usual * np.random.default_rng(seed).normal(1, noise, len(times))
     return pd.Series(values, times, name="y")
@@ -75,10 +79,20 @@ def test_the_season_of_a_local_model_passes_over_one_odd_year():
 def test_a_peak_that_has_had_no_time_to_recur_is_kept():
     weeks = np.arange(130)
     values = noisy(100 + 60.0 * ((weeks % 52 >= 45) & (weeks % 52 < 50)), weeks).to_numpy()
-    assert not any(
-        find_disturbances(values[:n], (52,), 52.2, lambda at: False, DisturbanceRules())
-        for n in (60, 130)
-    )
+    assert not any(found_in(values[:n], (52,), 52.2) for n in (60, 130))
+
+
+def test_a_series_has_the_same_findings_alone_and_among_others():
+    random, parts = np.random.default_rng(0), []
+    for rows in random.integers(5, 100, 60):
+        values, at = random.normal(50, 1, rows), random.integers(rows, size=3)
+        values[at[0] :][: random.choice([1, 9, 99])] *= random.choice([0, 1, 3])
+        values[at[1:]] = np.nan
+        parts.append(values)
+    never = [lambda at: False] * len(parts)
+    together = find_disturbances(parts, (7,), 365.2, never, DisturbanceRules())
+    assert together == [found_in(values, (7,), 365.2) for values in parts]
+    assert 10 < sum(map(bool, together)) < 50
 
 
 def test_few_undisturbed_series_are_found_disturbed():
@@ -95,9 +109,7 @@ def test_few_undisturbed_series_are_found_disturbed():
             wave * (20 + random.standard_t(4, rows)),
         ][number % 5]
         year = 365.2 if season == 7 else season
-        found += bool(
-            find_disturbances(values, (season,), year, lambda position: False, DisturbanceRules())
-        )
+        found += bool(found_in(values, (season,), year))
     assert found <= 8
 
 
@@ -114,9 +126,7 @@ def test_findings_are_the_same_from_where_they_settle(start, length, factor, aga
         values[first : first + length] *= factor
 
     def found(rows):
-        return find_disturbances(
-            values[:rows], (7,), 100.0, lambda position: False, DisturbanceRules()
-        )
+        return found_in(values[:rows], (7,), 100.0)
 
     for rows in (start + 3, start + 30, 220):
         whole = found(rows)
@@ -248,6 +258,6 @@ def test_a_series_that_stirs_after_a_flat_stretch_gets_intervals_of_its_own_size
 def test_a_few_zeros_are_an_outage_among_noisy_counts_too():
     counts = np.random.default_rng(0).poisson(WEEKLY / 3).astype(float)
     counts[-3:] = 0
-    found = find_disturbances(counts, (7,), 365.2, lambda position: False, DisturbanceRules())
+    found = found_in(counts, (7,), 365.2)
     assert found.episodes == ((217, 220),)
     assert (found.possible_shift.factor, found.possible_shift.offsets) == (0, (0,))

@@ -43,6 +43,7 @@ from lagwise.forecasting.totals import SHARE, joined_shares
 from lagwise.io.files import File, load
 from lagwise.io.frames import from_arrow
 from lagwise.io.parquet import ParquetFiles, is_parquet
+from lagwise.io.reading import usual_id
 from lagwise.io.writing import parquet_bytes
 
 # Unless data.batch_rows is set, a folder of up to so many rows is read whole.
@@ -106,7 +107,7 @@ class LargeTable:
         if obstacle:
             raise LagwiseError(f"{obstacle} needs all series at once: leave out data.batch_rows.")
         files = ParquetFiles.at(path)
-        if ids := ids or as_list(match_name("unique_id", files.columns)):
+        if ids := ids or as_list(match_name(usual_id(files.columns), files.columns)):
             ids = [require_name(column, files.columns, "data.id") for column in ids]
             return cls(name, files, ids, count_batches(files, BATCH_ROWS if rows is None else rows))
         if rows is not None:

@@ -18,6 +18,7 @@ from lagwise.io.cells import thinned
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES
 from lagwise.io.numbers import is_code, show_code
+from lagwise.io.reading import is_autogluon
 
 
 def _channels(
@@ -242,7 +243,8 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
 
 def default_target(source: Source, free: list[str]) -> str:
     """One of the columns that are `free`."""
-    for usual in (source.facts.gathered, source.find("ds") and source.find("y")):
+    named = "target" if is_autogluon(source.columns) else source.find("ds") and source.find("y")
+    for usual in (source.facts.gathered, named):
         if usual in free:
             return usual
     numeric = [name for name in free if source.kind(name) == "number"]

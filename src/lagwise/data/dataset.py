@@ -41,7 +41,7 @@ from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
 from lagwise.io.numbers import require_codes
-from lagwise.io.reading import WESTERN, Named
+from lagwise.io.reading import WESTERN, Named, is_autogluon, usual_id
 
 
 @releasing_arrow_memory()
@@ -72,16 +72,16 @@ def build_dataset(
 
     Args:
         table: A pandas, polars or Arrow table, a Series, a 1-D array or list, or a file's path.
-        target: The column to forecast, or several. None means the only numeric column, or "y" in
-            a table that has "ds".
+        target: The column to forecast, or several. None means the only numeric column; "y" in
+            a table that has "ds"; or "target" in one that has "item_id" and "timestamp".
         time: The time column, or a list of its parts from the year down. None detects it, and
             False takes the rows in order.
         known: Explanatory columns whose values are known in advance.
         past: Explanatory columns that are known only up to the present.
         static: Columns that hold one value for each of many series, as numbers or text.
         extra: Further tables of explanatory series, each at its own frequency.
-        id: The column or columns that tell series apart. None means "unique_id", if there is one,
-            or the levels of a MultiIndex beside its time.
+        id: The column or columns that tell series apart. None means "unique_id", if there is one;
+            "item_id" beside "timestamp" and "target"; or a MultiIndex's levels beside its time.
         country: Whose public holidays are known inputs, such as "PL", or "DE-BY" for a region.
         frequency: The time step, such as "15min", "D" or "MS". None detects it.
         aggregate: How to combine rows that share a time or a step: "mean", "sum", "median", "min",
@@ -161,8 +161,11 @@ def build_dataset(
     static = as_list(static) + [main.require(name, "data.hierarchy") for name in grouping]
     roles = {"target": target, "known": known, "past": past, "static": static, "ignore": marks}
     uses = named_uses(sources, roles)
+    if time is None and is_autogluon(main.columns):
+        time = "timestamp"
     id_columns = [
-        main.require(name, "data.id") for name in labels or filter(main.find, named.labels)
+        main.require(name, "data.id")
+        for name in labels or filter(main.find, [usual_id(main.columns)])
     ]
     if id is None and not id_columns and aggregate is None:
         id_columns = _index_ids(main, time, uses)

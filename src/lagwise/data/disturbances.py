@@ -7,16 +7,16 @@ stays possible for a time. A jump that a known event explains, or that recurs, i
 Leading zeros may be the time before a launch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.data import gaps
-from lagwise.data.jumps import Jump, JumpRules, Jumps, never_falls
+from lagwise.data.jumps import Jump, JumpRules, Jumps, find_jumps, never_falls
 
 
 @dataclass(frozen=True)
@@ -134,11 +134,13 @@ class Disturbances(Record, tag="disturbances"):
         def merged(field: str, span: Callable[[Any], range]) -> tuple:
             held, old, new = (set(getattr(findings, field)) for findings in (self, before, after))
             withdrawn = {span(finding).start for finding in old ^ new}
-            held = {finding for finding in held if span(finding).start not in withdrawn}
-            held = {
-                finding for finding in held if finding in new or corrected.isdisjoint(span(finding))
+            standing = {
+                finding
+                for finding in held
+                if span(finding).start not in withdrawn
+                and (finding in new or corrected.isdisjoint(span(finding)))
             }
-            return tuple(sorted(held | (new - old)))
+            return tuple(sorted(standing | (new - old)))
 
         return Disturbances(
             self.launch if before.launch == after.launch else after.launch,
@@ -166,26 +168,36 @@ class Disturbances(Record, tag="disturbances"):
 
 
 def find_disturbances(
-    values: np.ndarray,
+    parts: Sequence[np.ndarray],
     seasons: tuple[int, ...],
     year: float | None,
-    explained: Callable[[int], bool],
+    explained: Sequence[Callable[[int], bool]],
     rules: DisturbanceRules,
-) -> Disturbances:
-    """`year` is a year in steps. `explained` says if a known event begins at a position."""
-    launch, settled = _launch(values, min(seasons, default=1), rules)
-    at = np.flatnonzero(~np.isnan(values))
-    at = at[at >= (launch or 0)]
-    # Until the opening is complete, each new value can change the usual size of a change.
-    settled = max([settled, *at[: rules.opening_values].tolist()])
-    if len(at) < rules.min_examined_values:
-        return Disturbances(launch, settled=settled)
-    first = int(at[0])
-    search = _Search(
-        values[first:], seasons, year, lambda position: explained(first + position), rules
-    )
-    found = search.findings().moved(-first)
-    return replace(found, launch=launch, settled=max(settled, found.settled))
+) -> list[Disturbances]:
+    """Of each series' values. `year` is a year in steps.
+
+    For each series, `explained` says if a known event begins at a position.
+    """
+    found, searched = [], []
+    for number, values in enumerate(parts):
+        launch, settled = _launch(values, min(seasons, default=1), rules)
+        at = np.flatnonzero(~np.isnan(values))
+        at = at[at >= (launch or 0)]
+        # Until the opening is complete, each new value can change the usual size of a change.
+        found.append(
+            Disturbances(launch, settled=max([settled, *at[: rules.opening_values].tolist()]))
+        )
+        if len(at) >= rules.min_examined_values:
+            searched.append((number, int(at[0])))
+    tails = [parts[number][first:] for number, first in searched]
+    for place, jumps in find_jumps(tails, seasons, rules):
+        number, first = searched[place]
+        later = _Search(
+            tails[place], first, jumps, seasons, year, explained[number], rules
+        ).findings()
+        settled = max(found[number].settled, later.settled)
+        found[number] = replace(later, launch=found[number].launch, settled=settled)
+    return found
 
 
 def ceilings(recent: np.ndarray, rules: DisturbanceRules) -> np.ndarray:
@@ -209,11 +221,13 @@ class _Departure(NamedTuple):
 
 
 class _Search:
-    """One walk through `values` that begin with an observed one."""
+    """One walk through a series' `values` from its position `first` on, which is observed."""
 
     def __init__(
         self,
         values: np.ndarray,
+        first: int,
+        jumps: Jumps,
         seasons: tuple[int, ...],
         year: float | None,
         explained: Callable[[int], bool],
@@ -221,7 +235,7 @@ class _Search:
     ) -> None:
         self.values, self.seasons, self.explained, self.rules = values, seasons, explained, rules
         self.season, self.year = min(seasons, default=1), year if year and year > 1 else None
-        self.jumps, self.observed = Jumps(values, seasons, rules), np.flatnonzero(~np.isnan(values))
+        self.first, self.jumps, self.observed = first, jumps, np.flatnonzero(~np.isnan(values))
         longest = min(max(rules.max_episode, 2 * max(seasons, default=1)), year or np.inf)
         self.longest = int(max(longest, rules.max_wild_run))
         outage = rules.max_outage_days * (year / 365 if year else 1)
@@ -232,9 +246,7 @@ class _Search:
         self.settled = 0
 
     def findings(self) -> Disturbances:
-        for _ in range(self.rules.max_jumps):
-            if not (jump := self.jumps.next()):
-                break
+        for jump in islice(self.jumps, self.rules.max_jumps):
             start = jump.position + 1 - jump.span
             # An episode may have begun gently, a little before its jump.
             repaired = [aside.back or 0 for aside in self.aside] + [at for at, *_ in self.shifts]
@@ -244,7 +256,7 @@ class _Search:
                 departure = self._departure(jump, start)
             if departure:
                 self._judge(jump, departure)
-        return self._found()
+        return self._found().moved(-self.first)
 
     def _found(self) -> Disturbances:
         return Disturbances(
@@ -274,8 +286,7 @@ class _Search:
     def _path(self, start: int, positions: np.ndarray) -> np.ndarray:
         """What these would hold had the repaired values before `start` gone on."""
         past = self._found().repair(self.values)[:start]
-        last = np.flatnonzero(~np.isnan(past)).max(initial=0)
-        oldest = max(last + 1 - gaps.rows_read(self.seasons, self.rules.gap_repeats), 0)
+        oldest = gaps.first_read(~np.isnan(past), self.seasons, self.rules.gap_repeats)
         carried = np.append(past[oldest:], np.full(positions[-1] + 1 - start, np.nan))
         return gaps.filled(carried, self.seasons, self.rules.gap_repeats)[positions - oldest]
 
@@ -306,7 +317,7 @@ class _Search:
 
     def _judge(self, jump: Jump, departure: _Departure) -> None:
         run, back, rules = departure.run, departure.back, self.rules
-        start, zeros = int(run[0]), not self.values[run].any()
+        start, zeros, plausible = int(run[0]), not self.values[run].any(), jump.ratio < np.inf
         if back is None:
             if jump.span > 1:
                 return  # A gradual change that lasts is a trend, which the models follow.
@@ -315,12 +326,12 @@ class _Search:
                 # Nothing came before the first value, so it is that one which stands apart.
                 self._set_aside(_Departure(self.observed[:1], start, -departure.depth, wild=True))
                 return
-            if jump.ratio < np.inf and never_falls([self.values[: start + 1]], rules.min_rises):
+            if plausible and never_falls([self.values[: start + 1]], rules.min_rises):
                 falls = self.observed[1:][np.diff(self.values[self.observed]) < 0]
                 if not self._reaches(min(falls, default=np.inf)):
                     return  # A running total keeps all that it has gained.
         begun = range(max(start - (jump.span > 1), 1), jump.position + 1)
-        if self._recurs(jump, departure) or any(map(self.explained, begun)):
+        if self._recurs(jump, departure) or any(self.explained(self.first + at) for at in begun):
             self.jumps.skip(back or start)
             return
         short = len(run) <= rules.max_wild_run
@@ -335,7 +346,7 @@ class _Search:
             return
         # A new level is steady beside the jump to it.
         wobble = np.abs(self.jumps.surprises[1][run[1 : rules.max_wild_run + 1]])
-        steady = len(run) > 1 and wobble.max() < abs(jump.size) / 2 and jump.ratio < np.inf
+        steady = len(run) > 1 and wobble.max() < abs(jump.size) / 2 and plausible
         if zeros:
             shifted = self._reaches(start + self.longest_outage)
         else:
@@ -356,7 +367,7 @@ class _Search:
             self.jumps.set_aside(start, start)
         elif steady or zeros or jump.ratio > rules.wild_ratio:
             self._set_aside(departure)
-            self.possible_shift = possible if jump.ratio < np.inf else None
+            self.possible_shift = possible if plausible else None
 
     def _set_aside(self, departure: _Departure) -> None:
         self.aside.append(departure)
@@ -381,7 +392,7 @@ class _Search:
 
         changes, at = self.jumps.changes[jump.span], jump.position
         others = at + np.outer((-1, 1), self.seasons).ravel().astype(int)
-        others = others[(others > 0) & (others < len(changes))]
+        others = others[(others > 0) & (others < len(self.values))]
         likes = others[alike(changes[others] - (changes[at] - jump.size), jump.size)]
         if self.year:
             others = np.flatnonzero(alike(self.jumps.surprises[jump.span], jump.size))
@@ -410,7 +421,7 @@ class _Search:
 
 def _launch(values: np.ndarray, season: int, rules: DisturbanceRules) -> tuple[int | None, int]:
     """The first position after leading zeros unlike what follows; and the last one that tells."""
-    first = int(next(iter(np.flatnonzero(np.nan_to_num(values))), 0))
+    first = int(np.append(abs(values) > 0, False).argmax())
     if rules.launches:
         return first or None, first
     if first < max(rules.min_zeros_before_launch, season + 1):

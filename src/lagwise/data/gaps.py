@@ -27,9 +27,17 @@ def filled(values: np.ndarray, seasons: Sequence[int] = (), repeats: int = REPEA
     return result
 
 
-def rows_read(seasons: Sequence[int], repeats: int) -> int:
-    """How many rows before a gap its estimates depend on."""
-    return (repeats + 1) * max(seasons) if seasons else 1
+def first_read(observed: np.ndarray, seasons: Sequence[int], repeats: int) -> int:
+    """The first row that the estimates in a gap depend on, by the mask of the values before it."""
+    stop = np.flatnonzero(observed).max(initial=0) + 1
+    return max(int(stop) - ((repeats + 1) * max(seasons) if seasons else 1), 0)
+
+
+def lagged(values: np.ndarray, steps: int, before: float = np.nan) -> np.ndarray:
+    """Each value so many steps earlier along the last axis, and `before` where there is none."""
+    earlier = np.full_like(values, before)
+    earlier[..., steps:] = values[..., :-steps]
+    return earlier
 
 
 def median(values: np.ndarray, axis: int) -> np.ndarray:
@@ -53,11 +61,12 @@ def _from_earlier_seasons(
     oldest = (last + 1 - np.minimum(gaps - last, season)).clip(0)
     estimates = np.full((len(gaps), repeats), np.nan)
     for estimate, lag in zip(estimates.T, range(season, len(values), season), strict=False):
-        changes = np.append(np.full(lag + 1, np.nan), values[lag:] - values[:-lag])
+        earlier = lagged(values, lag)
+        changes = np.append(np.nan, values - earlier)
         total, count = (
             sums[last + 1] - sums[oldest] for sums in np.nancumsum([changes, ~np.isnan(changes)], 1)
         )
-        earlier = np.where(same_phase >= lag, values[(same_phase - lag).clip(0)], np.nan)
+        earlier = earlier[same_phase]
         floor = np.where(np.minimum(earlier, values[last]) >= 0, 0, -np.inf)
         estimate[:] = np.maximum(earlier + quotient(total, count), floor)
     return median(estimates, axis=1)

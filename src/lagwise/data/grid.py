@@ -91,11 +91,11 @@ class TimeGrid(Record, tag="time_grid"):
     def ticks(self, positions: ArrayLike) -> np.ndarray:
         """The time of each position's stamp."""
         units = self._units(positions)
-        if not self.frequency.on_calendar:
-            return self._from_local(units)
-        monthly = self.frequency.unit == "month"
-        days = _stamp_days(units, self.day, self.rolled) if monthly else self._days(units)
-        return self._from_local(days * DAY + self.clock)
+        if self.frequency.unit == "month":
+            units = _stamp_days(units, self.day, self.rolled)
+        elif self.frequency.unit == "workday":
+            units = _workday(units, self.frequency).astype(np.int64)
+        return self._from_local(units * DAY + self.clock if self.frequency.on_calendar else units)
 
     def within(self, positions: np.ndarray) -> np.ndarray:
         """A time in each position's period: its stamp, unless that closes it."""
@@ -109,7 +109,9 @@ class TimeGrid(Record, tag="time_grid"):
             return self.ends(positions - 1)
         if not self.frequency.on_calendar:
             return self.ticks(positions)
-        return self._from_local(self._days(self._units(positions) - self._lead) * DAY)
+        return replace(self, origin=self.origin - self._lead, clock=0, day=1, rolled=False).ticks(
+            positions
+        )
 
     def ends(self, positions: np.ndarray) -> np.ndarray:
         """The time at which each position's period is over."""
@@ -121,7 +123,7 @@ class TimeGrid(Record, tag="time_grid"):
         if self.frequency.unit != "workday":
             return self.starts(positions + 1)
         # Friday's value is complete when Friday ends, not when Monday begins.
-        return self._from_local((self._days(self._units(positions + 1) - 1) + 1) * DAY)
+        return replace(self, origin=self.origin - 1, clock=DAY).ticks(positions + 1)
 
     def nearest(self, ticks: np.ndarray) -> np.ndarray:
         """The position nearest to each time. Ties go to the later one, to avoid look-ahead."""
@@ -190,13 +192,6 @@ class TimeGrid(Record, tag="time_grid"):
         if self.dated:
             return int(self.origin) + np.rint(steps * count).astype(np.int64)
         return np.round(self.origin + steps * count, 9 - int(np.floor(np.log10(count))))
-
-    def _days(self, units: np.ndarray) -> np.ndarray:
-        if self.frequency.unit == "month":
-            return _first_days(units)
-        if self.frequency.unit == "workday":
-            return _workday(units, self.frequency).astype(np.int64)
-        return units
 
     @property
     def _local_zone(self) -> str | None:
@@ -556,6 +551,8 @@ _YEARS, _QUARTER, ENDED_AFTER = 600, 70, 25
 
 def working_days(days: np.ndarray) -> str | None:
     """A mask of today's working days from Monday, or None unless some are almost absent."""
+    if (span := days[-1] - days[0]) < DAYS_A_WEEK:
+        return None
     weekdays = (days[-_YEARS:] - FIRST_MONDAY) % DAYS_A_WEEK
     counts = np.bincount(weekdays, minlength=DAYS_A_WEEK)
     lately = np.bincount(weekdays[-_QUARTER:], minlength=DAYS_A_WEEK)
@@ -567,8 +564,7 @@ def working_days(days: np.ndarray) -> str | None:
         pauses = np.diff(np.flatnonzero(weekdays == day), append=len(weekdays))
         is_worked[day] = pauses[-1] < 2 * pauses[:-1].max(initial=0)
     worked = "".join(np.where(is_worked, "1", "0"))
-    span = days[-1] - days[0]
     if span < _FOUR_WEEKS:
         # In under four weeks of data, other days may be absent by chance: trust only a weekend.
-        return MONDAY_TO_FRIDAY if span >= DAYS_A_WEEK and worked.endswith("00") else None
+        return MONDAY_TO_FRIDAY if worked.endswith("00") else None
     return worked if "0" in worked else None

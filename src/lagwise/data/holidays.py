@@ -199,9 +199,8 @@ class _Dates:
 
     def working_day_by(self, days: np.ndarray, forward: bool = False) -> np.ndarray:
         """The working day to which each month's one of `days` moves."""
-        working = self.numbers[self.working]
-        places = working.searchsorted(self.numbers[days] + (not forward)) - (not forward)
-        return np.isin(self.numbers, working.take(places, mode="clip"))
+        working = pd.Series(self.numbers).where(self.working)
+        return np.isin(self.numbers, (working.bfill() if forward else working.ffill())[days])
 
     def around(self, feasts: np.ndarray, first: int, last: int) -> np.ndarray:
         """From `first` to `last` days after the day of each feast."""

@@ -40,7 +40,7 @@ def applied(
     `periods` are those of the whole table of events, if this is one batch of it.
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
-    merger.add(main.by_id, main.specs, _placement_under(schema, main, periods), extras)
+    merger.add(main.groups, main.specs, _placement_under(schema, main, periods), extras)
     panel = Panel(
         schema,
         merger.finished(),

@@ -1,12 +1,19 @@
 """Finds where a series changes by far more than it ever has, after allowing for its season."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from lagwise.core.progress import counting
 from lagwise.core.records import Record
+from lagwise.data.gaps import lagged, quotient
+from lagwise.data.rows import blocks
+
+# Lengths are padded to a multiple of this.
+_SIMILAR_LENGTHS = 32
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,12 @@ class JumpRules(Record):
     # A series that has risen so often, and has never fallen, is taken never to fall.
     min_rises: int = 24
 
+    def exceeded(self, ratios: np.ndarray) -> np.ndarray:
+        """Which of these ratios, whose first axis is the spans, are jumps."""
+        jumped = ratios > self.gradual_ratio
+        jumped[0] = ratios[0] > self.jump_ratio
+        return jumped
+
 
 class Jump(NamedTuple):
     """The mean of the `span` values up to `position` is far from that of as many before them.
@@ -47,98 +60,124 @@ class Jump(NamedTuple):
     ratio: float
 
 
-class Jumps:
-    """Walks through `values` that begin with an observed one, from jump to jump."""
+class _Measures(NamedTuple):
+    """What jumps are told by. The last axis of each is the rows, and the one before the series."""
 
-    def __init__(self, values: np.ndarray, seasons: tuple[int, ...], rules: JumpRules) -> None:
-        self._rules = rules
-        self._values, self._seasons = values.copy(), seasons or (1,)
+    values: np.ndarray
+    changes: np.ndarray  # plain, and then less that of each earlier season; for each span
+    sizes: np.ndarray  # for each span, the least of those
+    opening_size: np.ndarray
+    usual: np.ndarray
+    allowance: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, seasons: tuple[int, ...], rules: JumpRules) -> "_Measures":
+        """Each series begins with an observed value, and ends with NaN."""
         # Two seasons, since the last may itself have been disturbed.
-        lags = [n * season for season in seasons for n in (1, 2) if n * season < len(values)]
-        earlier = (np.append(np.full(lag, np.nan), values[:-lag]) for lag in lags)
-        steps = [_changes(values), *(_changes(values - lagged) for lagged in earlier)]
-        self.changes, self.surprises = {}, {}
-        for span in rules.spans:
-            plain, *seasonal = (_between_means(step, span) for step in steps)
-            least = self.changes[span] = np.nan_to_num(plain)
-            for change in seasonal:
-                least = np.where(np.abs(change) < np.abs(least), change, least)
-            self.surprises[span] = least
-        first = int(np.argmax(values <= 0))
-        self._first_zero = first if values[first] == 0 else None
-        if self._first_zero:
-            # No earlier season has had a zero, so none explains it.
-            self.surprises[1][first] = self.changes[1][first]
-        self._sizes = {span: np.abs(surprise) for span, surprise in self.surprises.items()}
-        self._starts = dict.fromkeys(rules.spans, 1)
+        lags = [n * season for season in seasons for n in (1, 2)]
+        changes = _changes(
+            np.array([values, *(values - lagged(values, lag) for lag in lags)]), rules.spans
+        )
+        plain = np.nan_to_num(changes[0], copy=False)
+        sizes = reduce(np.fmin, map(np.abs, changes))
+        weights = np.ones_like(values)
+        for row, at in enumerate((values <= 0).argmax(axis=1)):
+            if zeros := (values[row, at:][: rules.min_lasting_values] == 0).cumprod().sum():
+                # No earlier season has had a zero, so none explains it.
+                sizes[0, row, at] = abs(plain[0, row, at])
+                weights[row, at] = rules.first_zero_weight * zeros
 
-        observed = ~np.isnan(values)
-        opening = np.flatnonzero(observed)[: rules.opening_values]
-        self._opening_size = np.sort(np.abs(values[opening]))[len(opening) // 2]
+        series, observed = np.arange(len(values))[:, None], ~np.isnan(values)
+        opening = series, (~observed).argsort(kind="stable")[:, : rules.opening_values]
+        count = observed[opening].sum(axis=1, keepdims=True)
+        opening_size = np.sort(np.abs(values[opening]))[series, count // 2]
         # The four largest of the opening could be the ways to and from two wild values.
-        self._usual = 2 * np.sort(self._sizes[1][opening])[-5]
+        usual = 2 * np.sort(sizes[0][opening])[series, -5]
         # Where most values repeat, as in intermittent demand, a far larger change is ordinary.
-        seen, moves = observed.cumsum() - 1, (self.changes[1] != 0).cumsum()
-        self._allowance = (
-            seen.clip(seen[opening[-1]]) / moves.clip(max(moves[opening[-1]], 1))
-        ) ** 2
+        moved = plain[0] != 0
+        moves = np.maximum(moved.cumsum(axis=1), moved[opening].sum(axis=1, keepdims=True))
+        allowance = ((np.maximum(observed.cumsum(axis=1), count) - 1) / moves.clip(1)) ** 2
+        return cls(values, changes, sizes, opening_size, usual, allowance, weights)
 
-    def next(self) -> Jump | None:
-        """The first jump that has not been passed yet."""
-        ratios, rules = self._ratios(), self._rules
-        firsts = {}
-        for span, start in self._starts.items():
-            least = rules.jump_ratio if span == 1 else rules.gradual_ratio
-            if (jumped := ratios[span][start:] > least).any():
-                firsts[span] = start + int(jumped.argmax())
-        if not firsts:
-            return None
-        span = min(firsts, key=firsts.__getitem__)
-        at = firsts[span]
-        self._starts = {
-            width: max(begin, at + width * (width >= span)) for width, begin in self._starts.items()
-        }
-        return Jump(at, span, self.surprises[span][at], ratios[span][at])
+    def ratios(self, seasons: tuple[int, ...], rules: JumpRules) -> np.ndarray:
+        """For each span, each change's size over the largest before it."""
+        values, _, sizes, opening_size, usual, allowance, weights = self
+        rows, seasons = np.arange(values.shape[-1]), seasons or (1,)
+        size = np.maximum(_largest_before(np.abs(values), 1), opening_size)
+        # The changes of a growing series grow too, though seldom as fast as its values.
+        growth = np.sqrt(np.fmax(quotient(size, opening_size), 1))
+        step, *wider = sizes / growth
+        # The first season's swings look like surprises, and must not raise the bar for good.
+        np.minimum(step, usual, out=step, where=rows <= seasons[0])
+        bars = [np.maximum(_largest_before(step, 1), usual)]
+        for span, between_means in zip(rules.spans[1:], wider, strict=True):
+            first = seasons[-1] + 2 * span
+            # Pure noise moves the means of a span by that of a step over the root of the span.
+            moves = np.maximum(between_means, step / span**0.5) * (rows >= first)
+            # The largest of only a few spans is soon outdone by chance.
+            few = 1 + (rules.few_spans / ((rows - first).clip(1) / span)) ** 2
+            few[: first + rules.opening_values // 2 + span] = 0
+            bars.append(_largest_before(moves, span) * few)
+        ratios = quotient(sizes, np.array(bars) * growth * allowance)
+        ratios[0] *= weights
+        # A flat series has no changes to go by, but a value can still dwarf all before it.
+        ratios[0, (sizes[0] > rules.value_ratio * size) & (size > 0)] = np.inf
+        return ratios
+
+
+class Jumps:
+    """Walks through one series, from jump to jump."""
+
+    def __init__(
+        self, measures: _Measures, ratios: np.ndarray, seasons: tuple[int, ...], rules: JumpRules
+    ) -> None:
+        self._measures, self._ratios, self._seasons, self._rules = measures, ratios, seasons, rules
+        changes, spans = measures.changes, rules.spans
+        least = np.select(abs(changes) == measures.sizes, changes)
+        self.changes = dict(zip(spans, changes[0], strict=True))
+        self.surprises = dict(zip(spans, least, strict=True))
+        self._spans, self._starts = np.array(spans), np.ones(len(spans))
+
+    def __iter__(self) -> Iterator[Jump]:
+        """Each that has not been passed by then, over the shortest span that shows it."""
+        rows = np.arange(self._ratios.shape[1])[:, None]
+        while (ahead := self._rules.exceeded(self._ratios).T & (rows >= self._starts)).any():
+            at, n = np.argwhere(ahead)[0].tolist()
+            span = self._rules.spans[n]
+            self._starts = self._starts.clip(np.where(self._spans < span, at, at + self._spans))
+            yield Jump(at, span, self.surprises[span][at], self._ratios[n, at])
 
     def skip(self, stop: int) -> None:
         """Go on after the change to the value at `stop`."""
-        self._starts = {span: max(start, stop + span) for span, start in self._starts.items()}
+        self._starts = self._starts.clip(stop + self._spans)
 
     def set_aside(self, start: int, stop: int) -> None:
         """Later jumps need not outdo these values, or the changes to and from them."""
-        self._values[start:stop] = np.nan
-        for span, sizes in self._sizes.items():
+        self._measures.values[start:stop] = np.nan
+        for span, sizes in zip(self._spans, self._measures.sizes, strict=True):
             sizes[start : stop + 2 * span - 1] = 0
+        self._ratios = self._measures.ratios(self._seasons, self._rules)
         self.skip(stop)
 
-    def _ratios(self) -> dict[int, np.ndarray]:
-        values, rows, rules = self._values, np.arange(len(self._values)), self._rules
-        size = _largest_before(np.abs(values), 1).clip(self._opening_size)
-        # The changes of a growing series grow too, though seldom as fast as its values.
-        growth = np.sqrt(size / self._opening_size) if self._opening_size else 1.0
-        step = self._sizes[1] / growth
-        # The first season's swings look like surprises, and must not raise the bar for good.
-        step = np.where(rows <= self._seasons[0], step.clip(max=self._usual), step)
-        bars = {1: _largest_before(step, 1).clip(self._usual)}
-        for span in rules.spans[1:]:
-            # Pure noise moves the means of a span by that of a step over the root of the span.
-            sizes = np.maximum(self._sizes[span] / growth, step / span**0.5)
-            first = self._seasons[-1] + 2 * span
-            # The largest of only a few spans is soon outdone by chance.
-            spans = (rows - first).clip(1) / span
-            few = 1 + (rules.few_spans / spans) ** 2
-            bars[span] = _largest_before(sizes * (rows >= first), span) * few
-            bars[span][: first + rules.opening_values // 2 + span] = 0
-        ratios = {
-            span: self._sizes[span] / np.where(bar > 0, bar * growth * self._allowance, np.inf)
-            for span, bar in bars.items()
-        }
-        if (zero := self._first_zero) is not None:
-            run = np.logical_and.accumulate(values[zero:][: rules.min_lasting_values] == 0)
-            ratios[1][zero] *= rules.first_zero_weight * run.sum()
-        # A flat series has no changes to go by, but a value can still dwarf all before it.
-        ratios[1][(self._sizes[1] > rules.value_ratio * size) & (size > 0)] = np.inf
-        return ratios
+
+def find_jumps(
+    parts: Sequence[np.ndarray], seasons: tuple[int, ...], rules: JumpRules
+) -> Iterator[tuple[int, Jumps]]:
+    """The series that have any, by number. Each must begin with an observed value.
+
+    Most have none, so those of about one length are measured together.
+    """
+    lengths = np.array([len(part) + 1 for part in parts])
+    for numbers, width in counting(blocks(lengths - lengths % -_SIMILAR_LENGTHS), "parts"):
+        values = np.full((len(numbers), width), np.nan)
+        for padded, number in zip(values, numbers, strict=True):
+            padded[: len(parts[number])] = parts[number]
+        measures = _Measures.of(values, seasons, rules)
+        ratios = measures.ratios(seasons, rules)
+        for row in np.flatnonzero(rules.exceeded(ratios).any(axis=0).any(axis=1)):
+            alone = _Measures._make(array[..., row, :] for array in measures)
+            yield numbers[row], Jumps(alone, ratios[:, row], seasons, rules)
 
 
 def never_falls(parts: Iterable[np.ndarray], min_rises: int = JumpRules.min_rises) -> bool:
@@ -152,26 +191,26 @@ def never_falls(parts: Iterable[np.ndarray], min_rises: int = JumpRules.min_rise
     return rises >= min_rises
 
 
-def _changes(values: np.ndarray) -> np.ndarray:
-    """From the last observed value to each, and NaN where there is no such pair."""
-    at, changes = np.flatnonzero(~np.isnan(values)), np.full(len(values), np.nan)
+def _changes(values: np.ndarray, spans: tuple[int, ...]) -> np.ndarray:
+    """Along the last axis, between the means of neighbouring spans. Those are a new second axis."""
+    observed, flat = ~np.isnan(values), values.ravel()
+    steps = np.diff(flat, prepend=np.nan)
+    edges = np.flatnonzero(np.diff(observed.ravel()))
+    last, resumed = edges[:-1:2], edges[1::2] + 1
     # Over a gap, a series may wander as far as a random walk would.
-    changes[at[1:]] = np.diff(values[at]) / np.sqrt(np.diff(at))
-    return changes
-
-
-def _between_means(changes: np.ndarray, span: int) -> np.ndarray:
-    """From the changes over one step to those between the means of neighbouring spans."""
-    if span == 1:
-        return changes
-    missing = np.isnan(changes)
-    weights = 1 - np.abs(np.arange(1 - span, span)) / span
-    result = np.convolve(np.where(missing, 0, changes), weights)[: len(changes)]
-    result[: missing.argmin() + 2 * span - 2] = np.nan
-    result[missing] = np.nan
-    return result
+    steps[resumed] = (flat[resumed] - flat[last]) / np.sqrt(resumed - last)
+    # The series lie end to end, so the step to each one's first value is none of its own.
+    np.put_along_axis(observed, observed.argmax(axis=-1, keepdims=True), False, axis=-1)
+    steps[~observed.ravel()] = 0
+    age = np.arange(values.shape[-1]) - observed.argmax(axis=-1, keepdims=True)
+    changes = np.full((len(spans), *values.shape), np.nan)
+    for span, of_span in zip(spans, changes, strict=True):
+        weights = 1 - np.abs(np.arange(1 - span, span)) / span
+        sums = np.convolve(steps, weights)[: len(steps)].reshape(values.shape)
+        np.copyto(of_span, sums, where=observed & (age >= 2 * span - 2))
+    return changes.swapaxes(0, 1)
 
 
 def _largest_before(sizes: np.ndarray, steps: int) -> np.ndarray:
     """At each position, the largest of those at least so many steps before it."""
-    return np.fmax.accumulate(np.append(np.zeros(steps), sizes))[: len(sizes)]
+    return np.fmax.accumulate(lagged(sizes, steps, 0), axis=-1)

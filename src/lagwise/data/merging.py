@@ -19,7 +19,7 @@ from lagwise.core.notices import Notice, SeriesId, skipped
 from lagwise.core.progress import counting
 from lagwise.data.columns import categories_of, encoded_columns, one_hot
 from lagwise.data.grid import TimeGrid
-from lagwise.data.placement import Placed, Placement, place
+from lagwise.data.placement import Placed, Placement, place, place_like
 from lagwise.data.rows import Rows, Tally, tallied
 from lagwise.data.schema import ChannelSpec, Key, Schema
 from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
@@ -70,10 +70,14 @@ class Merger:
         extras: Iterable[OpenTable] = (),
     ) -> None:
         """Begin a series with each id's rows of the main table, and its rows of the `extras`."""
-        names, begun = [spec.name for spec in self.schema.channels], {}
+        names, begun, by_times = (
+            [spec.name for spec in self.schema.channels],
+            {},
+            dict[bytes, Placed](),
+        )
         for id in counting(list(new), "series"):
             with self.working_on(id):
-                placed = place(new[id], placement, self.tally)
+                placed = place_like(by_times, new[id], placement, self.tally)
                 begun[id] = placed = placed.from_row(np.isnan(placed.values[:, 0]).argmin())
                 grid = self.schema.stamped(placed.grid)
                 self.series[id] = Series(id, grid, 0, dict.fromkeys(names, NO_VALUES))

@@ -64,7 +64,7 @@ def with_new_rows(
     if not any(main.source.find(spec.source) for spec in main.specs):
         main.require_columns()
     main.split_for(first.grid, warnings)
-    new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[()]}
+    new = _by_series(merger, main) if main.ids.columns else {first.id: main.groups[None]}
     if not (main.timeline.name and schema.time):
         new = {id: _following(schema, merger.held.get(id), rows) for id, rows in new.items()}
     too_old = _write_main(merger, main, new, first.grid)
@@ -116,7 +116,7 @@ def with_new_rows(
 
 def _by_series(merger: Merger, main: OpenTable) -> ById:
     """A new id joins a held one that has no rows, if only case or spacing differ."""
-    given = main.by_id
+    given = main.groups
     idle = {plain_spelling(id): id for id in merger.held if id not in given}
     new = {
         id if id in merger.held else idle.pop(plain_spelling(id), id): rows
@@ -194,19 +194,14 @@ def _drop_old_plans(going_on: list[Series], specs: list[ChannelSpec], given: ByI
                 if not _plans(series, spec.name, given[series.id], column)
             ]
             for series in left_out if left_out != going_on else ():
-                past = series.values(spec.name)[: _upcoming(series, spec.name)]
+                past = series.values(spec.name)[: series.elapsed(spec.name, series.length)]
                 set_values(series, spec.name, past)
 
 
 def _plans(series: Series, name: str, rows: Rows, column: int) -> np.bool:
     """Whether the rows have a value of a known channel for after the series' end."""
     last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
-    return (series.grid_of(name).nearest(last) >= _upcoming(series, name)).any()
-
-
-def _upcoming(series: Series, name: str) -> int:
-    """A channel's first period that is not over at the series' end."""
-    return max(int(series.newest(name, series.length - 1)) + 1, 0)
+    return (series.grid_of(name).nearest(last) >= series.elapsed(name, series.length)).any()
 
 
 def _following(schema: Schema, series: Series | None, rows: Rows) -> Rows:
@@ -375,12 +370,12 @@ def with_future(
         for part in (panel.series, panel.planned)
     )
     named = len(ids.columns) == len(schema.ids) and timeline.name and not panel.is_sample
-    unknown = set(table.by_id) - {series.id for series in begun + planned}
+    unknown = set(table.groups) - {series.id for series in begun + planned}
     if named and unknown and (unknown := set(belonging(unknown))):
         table.specs, merger = schema.of_table(0), Merger(schema, warnings)
         table.split_for(first.grid, warnings)
         merger.add(
-            {id: rows for id, rows in table.by_id.items() if id in unknown},
+            {id: rows for id, rows in table.groups.items() if id in unknown},
             table.specs,
             schema.placement,
         )
@@ -402,7 +397,7 @@ def _extended(schema: Schema, series: Series, future: OpenTable) -> Series:
         method = "mean" if spec.frequency else schema.aggregate if schema.resampled else None
         cells = replace(rows, values=rows.values[:, [column]], roles=("known",))
         placed = _by_step(cells, grid, method).on(grid)
-        upcoming = _upcoming(series, spec.name)
+        upcoming = series.elapsed(spec.name, series.length)
         # A stray time must not stretch the channel. A row with an empty cell does, by a gap.
         ahead = limits.MAX_HORIZON * series.grid.frequency.span / grid.frequency.span
         reach = min(upcoming + ahead, len(held) + limits.MAX_SERIES_STEPS)

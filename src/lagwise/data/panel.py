@@ -1,6 +1,7 @@
 """One or many series with the same channels, the moments to forecast from, and their windows."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, fields, replace
@@ -18,9 +19,9 @@ from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
-from lagwise.data.gaps import filled, quotient
+from lagwise.data.gaps import filled, lagged, quotient
 from lagwise.data.grid import ENDED_AFTER, TimeGrid
-from lagwise.data.rows import places_of_equals, run_starts
+from lagwise.data.rows import blocks, places_of_equals, run_starts
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
 
@@ -29,7 +30,6 @@ Times = Callable[[TimeGrid, np.ndarray], np.ndarray]
 SharedGrids = tuple[np.ndarray, np.ndarray, np.ndarray]
 # More than twice any position, so that one number can stand for a series and a position.
 _POSITIONS = 2**32
-VALUES_AT_ONCE = 30_000
 # Days off are told from so many weeks, if this share of their values have one a week before.
 _WEEKS_JUDGED, _REGULAR = 17, 0.75
 # Threads that need the same large array wait for one of them to make it.
@@ -145,7 +145,8 @@ class PanelChannel:
     def __init__(
         self, parts: Sequence[np.ndarray], fill: Callable[..., np.ndarray] = filled
     ) -> None:
-        self._parts, self._fill, self._root = parts, fill, False
+        self._parts, self._fill = parts, fill
+        self._shown: Callable[[np.ndarray], np.ndarray] = np.asarray
         self.size = np.array([len(part) for part in parts])
         # A NaN before each series is its index -1.
         self.start = (self.size + 1).cumsum() - self.size
@@ -155,7 +156,7 @@ class PanelChannel:
     def roots(self) -> "PanelChannel":
         """A view of the signed square roots."""
         view = copy(self)
-        view._root = True
+        view._shown = signed_root
         return view
 
     def logarithms(self) -> "PanelChannel":
@@ -165,7 +166,7 @@ class PanelChannel:
     @property
     def parts(self) -> Sequence[np.ndarray]:
         """Each series' values as recorded."""
-        return list(map(signed_root, self._parts)) if self._root else self._parts
+        return list(map(self._shown, self._parts))
 
     def range(self) -> tuple[float, float]:
         """The least and the greatest value, or NaN if there is none."""
@@ -193,7 +194,7 @@ class PanelChannel:
 
     def changes(self, span: int) -> RunningSums:
         """Running sums of the filled values' absolute changes over `span` steps."""
-        return self._sums(f"changes over {span}", partial(_padded_changes, span=span))
+        return self._sums(f"changes over {span}", lambda values: abs(values - lagged(values, span)))
 
     def zeros(self) -> RunningSums:
         """Running counts of the zeros."""
@@ -205,7 +206,7 @@ class PanelChannel:
         self, name: str, function: Callable[[np.ndarray], np.ndarray], dtype: type = float
     ) -> RunningSums:
         with _MAKING:
-            if (key := (self._root, name)) not in self._made:
+            if (key := (self._shown, name)) not in self._made:
                 self._made[key] = self._running_sums(function, dtype)
         return self._made[key]
 
@@ -230,7 +231,7 @@ class PanelChannel:
         totals: np.ndarray = np.zeros(len(whole), dtype)
         first, base = self.size.copy(), np.zeros(len(self.size))
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
-        for numbers, size in self._of_one_size():
+        for numbers, size in blocks(self.size):
             places = self.start[numbers, None] + np.arange(size)
             values = function(self._shown(whole[places]))
             first[numbers] = absent = np.isnan(values).sum(axis=1)
@@ -238,17 +239,6 @@ class PanelChannel:
             base[numbers] = np.nan_to_num(firsts)
             totals[places] = np.nancumsum(values - firsts[:, None], axis=1)
         return RunningSums(totals, self.start, self.size, first, base)
-
-    def _of_one_size(self) -> Iterator[tuple[np.ndarray, int]]:
-        """The numbers of the series that have any values, a few of equal length at a time."""
-        for alike in places_of_equals(self.size):
-            if size := self.size[alike[0]]:
-                step = max(VALUES_AT_ONCE // size, 1)
-                for start in range(0, len(alike), step):
-                    yield alike[start : start + step], size
-
-    def _shown(self, values: np.ndarray) -> np.ndarray:
-        return signed_root(values) if self._root else values
 
     def _places(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
         series = (owner, None) if len(self.size) > 1 else 0
@@ -283,11 +273,11 @@ class Panel(Record, tag="dataset"):
     def __post_init__(self) -> None:
         self.specs = {spec.name: spec for spec in self.schema.channels}
         self.lengths = np.array([series.length for series in self.series])
-        self.hidden = frozenset[str]()
+        self.hidden: frozenset[str] = frozenset()
         # What later stages have made of it: its series by the local clock, and recent errors.
         self.views: dict[Hashable, Any] = {}
         self._channels: dict[tuple[str, str], PanelChannel] = {}
-        self._grids: dict[str | None, SharedGrids] = {}
+        self._grids: dict[str, SharedGrids] = {}
 
     def __reduce__(self) -> tuple[type, tuple]:
         """Without the large arrays that were made from the series."""
@@ -460,9 +450,10 @@ class Panel(Record, tag="dataset"):
         return PanelChannel(parts, partial(self.schema.filled, name))
 
     def _shared_grids(self, channel: str | None = None) -> SharedGrids:
-        channel = channel if channel and self.specs[channel].frequency else None
+        if not (channel and self.specs[channel].frequency):
+            channel = self.schema.target
         if channel not in self._grids:
-            grids = [series.grid_of(channel) if channel else series.grid for series in self.series]
+            grids = [series.grid_of(channel) for series in self.series]
             common, starts = zip(*map(cache(TimeGrid.shared), grids), strict=True)
             numbers, distinct = pd.factorize(np.fromiter(common, object))
             self._grids[channel] = distinct, numbers, np.array(starts)
@@ -491,9 +482,9 @@ class Panel(Record, tag="dataset"):
 
 def by_target(outputs: Sequence[Output]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each target, the places of its outputs and their steps."""
-    pairs: dict[str, list[tuple[int, int]]] = {}
+    pairs = defaultdict(list)
     for place, output in enumerate(outputs):
-        pairs.setdefault(output.target, []).append((place, output.step))
+        pairs[output.target].append((place, output.step))
     return {name: tuple(np.array(rows).T) for name, rows in pairs.items()}
 
 
@@ -527,9 +518,3 @@ def absolute_changes(values: np.ndarray, span: int) -> np.ndarray:
     """Over `span` steps, along the last axis. Every typical change is a mean of these."""
     changes = values[..., span:] - values[..., :-span]
     return np.abs(changes, out=changes)
-
-
-def _padded_changes(values: np.ndarray, span: int) -> np.ndarray:
-    changes = np.full(values.shape, np.nan)
-    changes[:, span:] = absolute_changes(values, span)
-    return changes

@@ -328,6 +328,18 @@ def place(rows: Rows, placement: Placement, tally: Tally, held: int = 0) -> Plac
     return placed.from_row(0)
 
 
+def place_like(
+    by_times: dict[bytes, Placed], rows: Rows, placement: Placement, tally: Tally
+) -> Placed:
+    """As `place`. Many series have the same times, so those that fitted as they were are kept."""
+    if alike := by_times.get(times := rows.ticks.tobytes()):
+        return replace(alike, values=rows.values)
+    counted, placed = tally.total(), place(rows, placement, tally)
+    if np.may_share_memory(placed.values, rows.values) and tally.total() == counted:
+        by_times[times] = placed
+    return placed
+
+
 def _placed(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     if placement.events:
         return _of_events(rows, placement.events, placement, tally)

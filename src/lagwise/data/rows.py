@@ -15,6 +15,7 @@ from lagwise.core.frequency import DAY, HOUR, Frequency
 from lagwise.core.notices import Notice
 from lagwise.data.grid import RARE, TimeGrid, detect_frequency, grid_of_periods, grid_through
 
+VALUES_AT_ONCE = 30_000
 AGGREGATES = ("mean", "sum", "median", "min", "max", "first", "last")
 
 # Counts of rows, by the kind and the template of their notice.
@@ -169,6 +170,18 @@ def places_of_equals(keys: np.ndarray) -> list[np.ndarray]:
     """For each distinct key, in ascending order, the places at which it stands."""
     order = keys.argsort(kind="stable")
     return np.split(order, run_starts(keys[order]))[1:]
+
+
+def blocks(sizes: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """The numbers of series of one size, a few at a time; and that size."""
+    return [
+        (numbers, size)
+        for alike in places_of_equals(sizes)
+        if (size := sizes[alike[0]])
+        for numbers in np.array_split(
+            alike, min(len(alike) * size // VALUES_AT_ONCE + 1, len(alike))
+        )
+    ]
 
 
 def observed_times(series: list[Rows]) -> Times:

@@ -24,6 +24,7 @@ WITHDRAWN = (
 )
 _ARRAYS = ("ticks", "values", "pools", "checks")
 _MEASURED = ("target", "past")
+_UNDISTURBED = Disturbances()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,17 @@ class Series(Record, tag="series"):
     def values(self, name: str) -> np.ndarray:
         return self.channels[name].values
 
+    @property
+    def findings(self) -> dict[str, Disturbances]:
+        return self.disturbances or {}
+
+    def found(self, target: str) -> Disturbances:
+        return self.findings.get(target, _UNDISTURBED)
+
+    def usable(self, target: str) -> np.ndarray:
+        """The mask of the values that were observed, and not set aside."""
+        return np.isfinite(self.found(target).with_gaps(self.values(target)))
+
     def grid_of(self, name: str) -> TimeGrid:
         return self.channels[name].grid or self.grid
 
@@ -86,6 +98,10 @@ class Series(Record, tag="series"):
         grid = self.channels[name].grid
         return positions if grid is None else grid.containing(self.grid.within(positions))
 
+    def elapsed(self, name: str, stop: int) -> int:
+        """How many of the channel's periods are over when the step at `stop` begins."""
+        return max(int(self.newest(name, stop - 1)) + 1, 0)
+
     def between(self, start: int, stop: int) -> "Series":
         """Positions [start, stop) as a series, holding only what was available at `stop - 1`.
 
@@ -96,7 +112,7 @@ class Series(Record, tag="series"):
         for name, channel in self.channels.items():
             first, end = start, stop
             if channel.grid:
-                first, end = 0, max(int(self.newest(name, stop - 1)) + 1, 0)
+                first, end = 0, self.elapsed(name, stop)
             values = channel.values[first : None if channel.known else end]
             channels[name] = replace(channel, values=values)
         grid, length = self.grid.shifted(start), int(stop - start)

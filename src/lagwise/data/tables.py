@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +33,9 @@ class OpenTable:
     ids: Ids
     timeline: Timeline
     specs: list[ChannelSpec]
-    groups: dict[Key, Rows] = field(init=False)
+    groups: dict[SeriesId, Rows] = field(init=False)
+    # The same by their keys as text, since one file may hold 7 where another holds "7".
+    by_key: dict[Key, Rows] = field(init=False)
 
     def parts(
         self, extras: Collection["OpenTable"], zone: str | None, warnings: list[Notice]
@@ -93,15 +95,6 @@ class OpenTable:
     def no_rows(self) -> Rows:
         return next(iter(self.groups.values())).take(slice(0))
 
-    @property
-    def by_id(self) -> dict[SeriesId, Rows]:
-        return {series_id(key): rows for key, rows in self.groups.items()}
-
-    @cached_property
-    def by_key(self) -> dict[Key, Rows]:
-        """The groups with their keys as text, since one file may hold 7 where another holds "7"."""
-        return {tuple(map(str, key)): rows for key, rows in self.groups.items()}
-
     def _split(self, zone: str | None, warnings: list[Notice]) -> None:
         """Rows of one time keep the table's order."""
         source, ids, timeline, specs = self.source, self.ids, self.timeline, self.specs
@@ -122,14 +115,16 @@ class OpenTable:
         if ((next_series < 0) | ((next_series == 0) & (np.diff(ticks) < 0))).any():
             order = np.lexsort((ticks, codes))
             ticks, codes, values = ticks[order], codes[order], values[order]
-        roles, self.groups = tuple(spec.role for spec in encoded_columns(specs)), {}
+        roles = tuple(spec.role for spec in encoded_columns(specs))
+        self.groups, self.by_key = {}, {}
         for start, stop in pairwise([*run_starts(codes), len(codes)]):
             times = ticks[start:stop] if timeline.name else np.arange(stop - start, dtype=float)
             own = partial(_of_series, unlike, codes[start])
             rows = Rows(
                 times, dated, timeline.zone, values[start:stop], roles, remedy, own, source.unseen
             )
-            self.groups[ids.keys[codes[start]]] = rows
+            key = ids.keys[codes[start]]
+            self.groups[series_id(key)] = self.by_key[tuple(map(str, key))] = rows
 
 
 # Among a table's codes, these two columns come first. No column of a source is named by a number.

@@ -172,8 +172,7 @@ class InSample:
         positions = np.arange(series.length)
         for target in self.panel.schema.targets:
             channel = series.channels[target]
-            found = (series.disturbances or {}).get(target)
-            usable = ~np.isnan(found.with_gaps(channel.values) if found else channel.values)
+            usable = series.usable(target)
             usable[: launch if channel.grid is None else 0] = False
             index = np.append(usable, True).argmax()
             firsts.append(int(np.searchsorted(series.newest(target, positions), index)))

@@ -14,7 +14,7 @@ from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of, values_at
-from lagwise.features.candidates import Lookback, history_rows
+from lagwise.features.candidates import history_rows
 from lagwise.features.local_clock import clock_gains, local_season
 from lagwise.features.reader import NEWEST_WEEKS
 from lagwise.forecasting.distribution import Distribution
@@ -123,23 +123,27 @@ def rows_kept(fitted: Fitted, series: int) -> int:
 
 def earlier_values_kept(fitted: Fitted) -> int:
     """How many values from before those rows a channel at its own rate keeps."""
-    window = max(lookback.window + lookback.delay for lookback in _lookbacks(fitted))
-    return max(
-        window + 1,
-        _beyond_window(fitted) + 1,
-        *((errors.intermittent or errors).rules.max_rows for errors in _distributions(fitted)),
+    for_errors = (
+        (errors.intermittent or errors).rules.max_rows for errors in _distributions(fitted)
     )
+    return max([_reach(fitted, in_rows=False), *for_errors])
 
 
 def rows_read(fitted: Fitted) -> int:
     """How far back a forecast and its intervals read, in the main target's steps."""
-    window = max(
-        math.ceil((lookback.window + lookback.delay) / max(lookback.rate, 1))
-        for lookback in _lookbacks(fitted)
-    )
-    rows = max(window, _beyond_window(fitted)) + 1
-    groups = fitted.hierarchy.rows if fitted.hierarchy else 0
+    rows, groups = _reach(fitted, in_rows=True), fitted.hierarchy.rows if fitted.hierarchy else 0
     return max(rows, groups, *(errors.rows_read(rows) for errors in _distributions(fitted)))
+
+
+def _reach(fitted: Fitted, in_rows: bool) -> int:
+    """How far back the members read, in the main target's rows or in each channel's own steps."""
+    reaches = []
+    for model in fitted.ensembles.values():
+        for lookback in model.lookbacks.values():
+            rate = max(lookback.rate, 1) if in_rows else 1
+            reaches.append(math.ceil((lookback.window + lookback.delay) / rate))
+        reaches += [pipeline.history for member in model.members for pipeline in member.pipelines]
+    return max(reaches) + 1
 
 
 def _distributions(fitted: Fitted) -> list[Distribution]:
@@ -149,21 +153,6 @@ def _distributions(fitted: Fitted) -> list[Distribution]:
         for errors in model.intervals.values()
         if isinstance(errors, Distribution)
     ]
-
-
-def _lookbacks(fitted: Fitted) -> list[Lookback]:
-    return [
-        lookback for model in fitted.ensembles.values() for lookback in model.lookbacks.values()
-    ]
-
-
-def _beyond_window(fitted: Fitted) -> int:
-    return max(
-        pipeline.history
-        for model in fitted.ensembles.values()
-        for member in model.members
-        for pipeline in member.pipelines
-    )
 
 
 def main_horizon(panel: Panel, outputs: Sequence[Output]) -> int:
@@ -247,14 +236,13 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
     start = min(_first_needed(schema, series, name, start) for name in on_grid)
     channels = {}
     for name, channel in series.channels.items():
-        first = start
-        stop = len(channel.values)
-        if channel.grid is not None:
-            ends = series.newest(name, [start - 1, series.length + series.empty_rows - 1]) + 1
-            before, available = ends.clip(0, stop).tolist()
-            first = max(before - own_rate, 0)
-            stop = stop if channel.known else available
+        first, stop = start, None
+        if channel.grid:
+            first = max(min(series.elapsed(name, start), len(channel.values)) - own_rate, 0)
             first = _first_needed(schema, series, name, first) if name in schema.targets else first
+            stop = (
+                None if channel.known else series.elapsed(name, series.length + series.empty_rows)
+            )
         values = channel.values[first:stop]
         if name not in schema.targets and np.isnan(values[:1]).any():
             # The cut falls in a gap, so the value that fills it takes the first place.
@@ -273,17 +261,12 @@ def _tail(schema: Schema, series: Series, rows: int, own_rate: int) -> Series:
 
 def _first_needed(schema: Schema, series: Series, target: str, start: int) -> int:
     """The first position that the gaps of a target from `start` on are estimated from."""
-    values = series.values(target)
-    found = (series.disturbances or {}).get(target)
-    missing = np.isnan(found.with_gaps(values) if found else values)
     # A forecast from the end of the rows takes the empty ones as a gap.
-    missing = np.append(missing, series.empty_rows > 0)
-    if not missing[start:].any():
+    usable = np.append(series.usable(target), not series.empty_rows)
+    if usable[start:].all():
         return start
-    last = np.flatnonzero(~missing[: start + missing[start:].argmax()]).max(initial=0)
-    return int(
-        np.clip(last + 1 - gaps.rows_read(schema.gap_seasons(target), schema.gap_repeats), 0, start)
-    )
+    past = usable[: start + usable[start:].argmin()]
+    return min(gaps.first_read(past, schema.gap_seasons(target), schema.gap_repeats), start)
 
 
 def _check_length(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> None:

@@ -1,6 +1,7 @@
 """Sets disturbances aside before a model learns from a series, or forecasts from it."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -12,7 +13,7 @@ from lagwise.core.notices import Notice, gathered
 from lagwise.core.progress import begin_stage, counting
 from lagwise.core.records import Record
 from lagwise.data.disturbances import DisturbanceRules, Disturbances, find_disturbances
-from lagwise.data.merging import in_series
+from lagwise.data.merging import in_series, set_values
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -22,10 +23,9 @@ from lagwise.features.local_clock import local_season, seasonal_misses
 from lagwise.features.special_days import holiday_share
 from lagwise.forecasting.request import Request
 
-# Findings by target, each with the mask of those origins of a series that it serves.
-Versions = Iterator[tuple[dict[str, Disturbances], np.ndarray]]
+Findings = dict[str, Disturbances]  # by target
 # A cache: a fit, its history and each table of a run need the same series' disturbances.
-_FOUND: WeakKeyDictionary[Series, dict["Repairs", dict[str, Disturbances]]] = WeakKeyDictionary()
+_FOUND: dict[DisturbanceRules, WeakKeyDictionary[Series, Findings]] = defaultdict(WeakKeyDictionary)
 _LISTED = "{times}. See anomalies.csv, or anomalies() in Python."
 _TEMPLATES = {
     "wild_values": "Left out {times:wild value}, far from all before: " + _LISTED,
@@ -50,8 +50,7 @@ class Repairs(Record, tag="repairs"):
         if not (self.rules and new.any()):
             return panel
         begin_stage("looking for disturbances")
-        each = counting(panel.series, "series")
-        panel = replace(panel, series=[self._examined(panel.schema, series) for series in each])
+        panel = self._examined(panel)
         if warnings is not None:
             warnings += describe(panel.only(new))
         return panel
@@ -62,21 +61,26 @@ class Repairs(Record, tag="repairs"):
         for number, old in counting(list(enumerate(held.series)), "series"):
             if not (self.rules and old.disturbances) or (new := series[number]) is old:
                 continue
-            before, after = (self._found(panel.schema, version) for version in (old, new))
-            found = {}
+            found, revised = _found(panel.schema, [old, new], self.rules), {}
             for name, disturbances in old.disturbances.items():
-                was, now = (version.values(name)[: old.length] for version in (old, new))
+                was, now = old.values(name)[: old.length], new.values(name)[: old.length]
                 corrected = set(np.flatnonzero(~np.isclose(was, now, equal_nan=True)).tolist())
-                found[name] = disturbances.revised(before[name], after[name], corrected)
-            series[number] = replace(new, disturbances=found)
+                revised[name] = disturbances.revised(found[old][name], found[new][name], corrected)
+            series[number] = replace(new, disturbances=revised)
         panel, known = self.examined(Panel(panel.schema, series)), describe(held)
         warnings += [notice for notice in describe(panel) if notice not in known]
         return panel
 
     def truncate(self, panel: Panel, stops: np.ndarray) -> Panel:
         """Each series' first rows, with the disturbances that those rows alone show."""
-        pairs = counting(list(zip(panel.series, stops.tolist(), strict=True)), "series")
-        return Panel(panel.schema, [self._truncated(panel.schema, *pair) for pair in pairs])
+        parts = [
+            # If the later rows changed no finding, there is no need to look again.
+            replace(part, disturbances=whole.disturbances)
+            if part.length > _settled(whole.findings)
+            else part
+            for whole, part in zip(panel.series, panel.until(stops).series, strict=True)
+        ]
+        return self._examined(Panel(panel.schema, parts))
 
     def training_part(self, panel: Panel, split: Split) -> Panel:
         """The rows to learn from, with nothing of the later ones in them."""
@@ -86,35 +90,19 @@ class Repairs(Record, tag="repairs"):
         """The same origins, each in its series as repaired by what was known then."""
         if not (self.rules and len(origins)):
             return panel, origins
-        return _in_versions(panel, origins, partial(self._known_at, panel.schema))
+        panel, origins = panel.around(origins)
+        return _in_versions(self._examined(panel), origins, self._known_at)
 
-    def _known_at(self, schema: Schema, series: Series, positions: np.ndarray) -> Versions:
-        """Works back from the newest origin. Those after its findings settled share them."""
-        part, left = self._examined(schema, series), np.ones(len(positions), dtype=bool)
-        while left.any():
-            newest = positions[left].max()
-            part = self._truncated(schema, part, newest + 1)
-            alike = left & (positions >= min(_settled(part), newest))
-            yield {name: replace(each, settled=0) for name, each in _findings(part).items()}, alike
-            left &= ~alike
+    def _known_at(self, panel: Panel, stops: np.ndarray) -> list[Findings]:
+        return [series.findings for series in self.truncate(panel, stops).series]
 
-    def _truncated(self, schema: Schema, whole: Series, stop: int) -> Series:
-        """The first rows of a series, examined again unless the later ones changed no finding."""
-        part = whole.between(0, stop)
-        if stop > _settled(whole):
-            part = replace(part, disturbances=whole.disturbances)
-        return self._examined(schema, part)
-
-    def _examined(self, schema: Schema, series: Series) -> Series:
-        if not self.rules or series.disturbances is not None:
-            return series
-        return replace(series, disturbances=self._found(schema, series))
-
-    def _found(self, schema: Schema, series: Series) -> dict[str, Disturbances]:
-        assert self.rules
-        if self not in (known := _FOUND.setdefault(series, {})):
-            known[self] = _disturbances(schema, series, self.rules)
-        return known[self]
+    def _examined(self, panel: Panel) -> Panel:
+        if not self.rules:
+            return panel
+        new = [series for series in panel.series if series.disturbances is None]
+        found = _found(panel.schema, new, self.rules)
+        examined = {series: replace(series, disturbances=found[series]) for series in new}
+        return replace(panel, series=[examined.get(series, series) for series in panel.series])
 
 
 def repaired(panel: Panel) -> Panel:
@@ -133,9 +121,10 @@ def outside_episodes(panel: Panel, origins: Origins) -> Origins:
     """The origins that lie in no episode of the examined series."""
     inside = np.zeros(len(origins), dtype=bool)
     for number, rows in origins.by_owner():
-        for found in _findings(panel.series[number]).values():
+        positions = origins.position[rows]
+        for found in panel.series[number].findings.values():
             for start, stop in found.episodes:
-                inside[rows] |= (start <= origins.position[rows]) & (origins.position[rows] < stop)
+                inside[rows] |= (start <= positions) & (positions < stop)
     return origins if inside.all() else origins[~inside]
 
 
@@ -144,53 +133,61 @@ def in_hindsight(panel: Panel, origins: Origins) -> tuple[Panel, Origins]:
     return _in_versions(panel, origins, _without_later_shifts)
 
 
-def _without_later_shifts(series: Series, positions: np.ndarray) -> Versions:
-    found = _findings(series)
-    starts = sorted({shift[0] for each in found.values() for shift in each.shifts})
-    passed = np.searchsorted(starts, positions, side="right")
-    for count in np.unique(passed).tolist():
-        known = {
-            name: replace(
-                each,
-                shifts=tuple(shift for shift in each.shifts if shift[0] in starts[:count]),
-                possible_shift=None,
-            )
-            for name, each in found.items()
-        }
-        yield known, passed == count
+def _without_later_shifts(panel: Panel, stops: np.ndarray) -> list[Findings]:
+    def before(stop: int, found: Disturbances) -> Disturbances:
+        shifts = tuple(shift for shift in found.shifts if shift[0] < stop)
+        return replace(
+            found, shifts=shifts, possible_shift=None, settled=shifts[-1][0] if shifts else 0
+        )
+
+    return [
+        {name: before(stop, found) for name, found in series.findings.items()}
+        for series, stop in zip(panel.series, stops, strict=True)
+    ]
 
 
 def _in_versions(
-    panel: Panel, origins: Origins, versions_of: Callable[[Series, np.ndarray], Versions]
+    panel: Panel, origins: Origins, known: Callable[[Panel, np.ndarray], list[Findings]]
 ) -> tuple[Panel, Origins]:
-    """The same origins, each in a version of its series that has its own repairs."""
-    versions: list[Series] = []
-    owner, position = np.empty((2, len(origins)), dtype=int)
-    for number, rows in counting(list(origins.by_owner()), "series"):
-        whole, at, last = panel.series[number], origins.position[rows], None
-        for found, alike in versions_of(whole, at):
-            if found != last:
-                versions.append(_repaired(whole, last := found))
-            owner[rows][alike] = len(versions) - 1
-            position[rows][alike] = at[alike] - (whole.length - versions[-1].length)
-    return Panel(panel.schema, versions), Origins(owner, position)
+    """The same origins, each in a version of its series that has the repairs `known` at a stop.
+
+    It works back from each series' newest origin. Those after its findings settled share them.
+    """
+    versions: dict[tuple, int] = {}
+    owner, left = np.empty_like(origins.owner), np.arange(len(origins))
+    while len(left):
+        wholes, pending = panel.around(origins[left])
+        newest = np.full_like(wholes.lengths, -1)
+        np.maximum.at(newest, pending.owner, pending.position)
+        parts = known(wholes, newest + 1)
+        keys = [
+            (whole, *((name, replace(found, settled=0)) for name, found in part.items()))
+            for whole, part in zip(wholes.series, parts, strict=True)
+        ]
+        owner[left] = np.take(
+            [versions.setdefault(key, len(versions)) for key in keys], pending.owner
+        )
+        left = left[pending.position < np.minimum(newest, [*map(_settled, parts)])[pending.owner]]
+    series = [_repaired(whole, dict(found)) for whole, *found in versions]
+    mended = Panel(panel.schema, series)
+    launches = panel.lengths[origins.owner] - mended.lengths[owner]
+    return mended, Origins(owner, origins.position - launches)
 
 
 def launch(series: Series) -> int:
     """The first position that is history."""
-    return min((found.launch or 0 for found in _findings(series).values()), default=0)
+    return min((found.launch or 0 for found in series.findings.values()), default=0)
 
 
 def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     """Whether each value that is left out is "wild" or in an "episode", by series and position."""
-    kinds = {}
-    for number, series in enumerate(panel.series):
-        if found := _findings(series).get(target):
-            values = series.values(target)
-            left_out = np.flatnonzero(np.isnan(found.with_gaps(values)) & ~np.isnan(values))
-            for at in left_out.tolist():
-                kinds[number, at] = "wild" if at in found.wild else "episode"
-    return kinds
+    return {
+        (number, at): "wild" if at in series.found(target).wild else "episode"
+        for number, series in enumerate(panel.series)
+        for at in np.flatnonzero(
+            series.usable(target) != np.isfinite(series.values(target))
+        ).tolist()
+    }
 
 
 def allow_for_shifts(
@@ -204,8 +201,7 @@ def allow_for_shifts(
     """Mixes each possible shift into `values`: the point forecast, and then the quantiles."""
     probabilities = np.array([*request.quantiles.values()])[:, None, None]
     for number, rows in origins.by_owner():
-        found = _findings(panel.series[number]).get(target)
-        if found is not None and (shift := found.possible_shift):
+        if shift := panel.series[number].found(target).possible_shift:
             chance = shift.chance(origins.position[rows, None], steps)
             point, quantiles = values[0, rows], values[1:, rows]
             offsets = np.quantile(shift.offsets, probabilities.ravel(), method="nearest")
@@ -221,7 +217,7 @@ def describe(panel: Panel) -> list[Notice]:
     """Warnings that name what was found."""
     found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
     for series in panel.in_id_order().series:
-        for target, disturbances in _findings(series).items():
+        for target, disturbances in series.findings.items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + in_series(
                 series.id
             )
@@ -245,28 +241,30 @@ def describe(panel: Panel) -> list[Notice]:
     return gathered(notice for alike in found.values() for notice in alike)
 
 
-def _findings(series: Series) -> dict[str, Disturbances]:
-    return series.disturbances or {}
-
-
-def _disturbances(
-    schema: Schema, series: Series, rules: DisturbanceRules
-) -> dict[str, Disturbances]:
-    return {
+def _found(
+    schema: Schema, all_series: list[Series], rules: DisturbanceRules
+) -> Mapping[Series, Findings]:
+    """The findings of these series, among others."""
+    known, step = _FOUND[rules], schema.frequency
+    new = [series for series in all_series if series not in known]
+    by_target = {
         target: find_disturbances(
-            series.values(target),
-            schema.frequency.seasons,
-            steps_in_year(schema.frequency),
-            partial(_is_event, schema, series, rules.event_ratio, target),
+            [series.values(target) for series in new],
+            step.seasons,
+            steps_in_year(step),
+            [partial(_is_event, schema, series, rules.event_ratio, target) for series in new],
             rules,
         )
         for target in schema.targets
-        if series.channels[target].grid is None
+        if not schema.channel(target).frequency
     }
+    for number, series in enumerate(new):
+        known[series] = {target: found[number] for target, found in by_target.items()}
+    return known
 
 
-def _settled(series: Series) -> int:
-    return max((found.settled for found in _findings(series).values()), default=0)
+def _settled(findings: Findings) -> int:
+    return max((found.settled for found in findings.values()), default=0)
 
 
 def _is_event(schema: Schema, series: Series, ratio: float, target: str, position: int) -> bool:
@@ -289,20 +287,21 @@ def _is_event(schema: Schema, series: Series, ratio: float, target: str, positio
 
 def _each_repaired(panel: Panel, heeded: Callable[[Disturbances], Disturbances]) -> Panel:
     series = [
-        _repaired(each, {name: heeded(found) for name, found in _findings(each).items()})
+        _repaired(each, {name: heeded(found) for name, found in each.findings.items()})
+        if any(each.findings.values())
+        else each
         for each in panel.series
     ]
     return panel if series == list(panel.series) else Panel(panel.schema, series)
 
 
-def _repaired(series: Series, findings: dict[str, Disturbances]) -> Series:
-    channels, left = dict(series.channels), {}
+def _repaired(series: Series, findings: Findings) -> Series:
+    series, left = replace(series, channels=dict(series.channels), disturbances=findings), {}
     for name, found in findings.items():
         if found:
-            channels[name] = replace(channels[name], values=found.repair(channels[name].values))
+            set_values(series, name, found.repair(series.values(name)))
             # A possible shift is no repair: the intervals read it.
             left[name] = Disturbances(possible_shift=found.possible_shift)
     if not left:
-        return series if findings == _findings(series) else replace(series, disturbances=findings)
-    start = launch(replace(series, disturbances=findings))
-    return replace(series, channels=channels, disturbances=left).between(start, series.length)
+        return series
+    return replace(series, disturbances=left).between(launch(series), series.length)

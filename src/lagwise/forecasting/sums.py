@@ -77,8 +77,7 @@ def _period_numbers(grid: TimeGrid, positions: np.ndarray, period: Frequency) ->
 def _amounts(series: Series, target: str, cumulative: bool) -> np.ndarray:
     """What each step came to. Episodes and ignored periods did happen; a wild value is unknown."""
     values, readings = series.values(target).copy(), readings_of(series, target).values
-    found = (series.disturbances or {}).get(target)
-    values[wild := list(found.wild if found else ())] = np.nan
+    values[wild := list(series.found(target).wild)] = np.nan
     if not cumulative:
         return np.where(np.isnan(values), readings[1:], values)
     # A meter that misses readings, drops out or sticks is right again afterwards. So the rise is

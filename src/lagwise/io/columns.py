@@ -1,6 +1,7 @@
 """Each column's type: numbers, dates, true/false or text. Other columns settle what is unclear."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ from lagwise.io.numbers import (
     mostly_numbers,
     require_numbers,
 )
-from lagwise.io.reading import Facts, Named, ReadOptions
+from lagwise.io.reading import Facts, Named, ReadOptions, is_autogluon
 
 TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "prawda", "истина")
 FALSE = ("false", "no", "falsch", "faux", "falso", "fałsz", "ложь")
@@ -51,6 +52,8 @@ _RESPELLED = r"\+.*|0\d.*|.*[.,]\d+0(?:e0)?|\d+e[1-9]\d*|\d{19,}"
 
 
 def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts) -> pd.DataFrame:
+    if is_autogluon(table):
+        named = replace(named, labels=(*named.labels, "item_id"))
     others = {
         name: cells
         for name, cells in table.items()

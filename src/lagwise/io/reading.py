@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -86,6 +86,16 @@ class Named:
 
     def is_label(self, name: str) -> bool:
         return fold(name) in map(fold, self.labels)
+
+
+def is_autogluon(columns: Collection[str]) -> bool:
+    """Whether a table has AutoGluon's names. Alone, each of them is too common to go by."""
+    return {"item_id", "timestamp", "target"}.issubset(columns) and "unique_id" not in columns
+
+
+def usual_id(columns: Collection[str]) -> str:
+    """The column that tells series apart, if the table has it and the user names none."""
+    return "item_id" if is_autogluon(columns) else "unique_id"
 
 
 @dataclass
