@@ -175,7 +175,7 @@ def find_jumps(
             padded[: len(parts[number])] = parts[number]
         measures = _Measures.of(values, seasons, rules)
         ratios = measures.ratios(seasons, rules)
-        for row in np.flatnonzero(rules.exceeded(ratios).any(axis=0).any(axis=1)):
+        for row in np.flatnonzero(rules.exceeded(ratios).any(axis=(0, 2))):
             alone = _Measures._make(array[..., row, :] for array in measures)
             yield numbers[row], Jumps(alone, ratios[:, row], seasons, rules)
 

@@ -70,11 +70,8 @@ class Merger:
         extras: Iterable[OpenTable] = (),
     ) -> None:
         """Begin a series with each id's rows of the main table, and its rows of the `extras`."""
-        names, begun, by_times = (
-            [spec.name for spec in self.schema.channels],
-            {},
-            dict[bytes, Placed](),
-        )
+        names, begun = [spec.name for spec in self.schema.channels], {}
+        by_times: dict[bytes, Placed] = {}
         for id in counting(list(new), "series"):
             with self.working_on(id):
                 placed = place_like(by_times, new[id], placement, self.tally)

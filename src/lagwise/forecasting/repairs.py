@@ -10,7 +10,7 @@ import numpy as np
 
 from lagwise.core.names import quoted
 from lagwise.core.notices import Notice, gathered
-from lagwise.core.progress import begin_stage, counting
+from lagwise.core.progress import begin_stage
 from lagwise.core.records import Record
 from lagwise.data.disturbances import DisturbanceRules, Disturbances, find_disturbances
 from lagwise.data.merging import in_series, set_values
@@ -57,12 +57,18 @@ class Repairs(Record, tag="repairs"):
 
     def examined_again(self, held: Panel, panel: Panel, warnings: list[Notice]) -> Panel:
         """The `held` series with new rows, and then new series. Earlier findings are revised."""
+        if not self.rules:
+            return panel
         series = list(panel.series)
-        for number, old in counting(list(enumerate(held.series)), "series"):
-            if not (self.rules and old.disturbances) or (new := series[number]) is old:
-                continue
-            found, revised = _found(panel.schema, [old, new], self.rules), {}
-            for name, disturbances in old.disturbances.items():
+        changed = [
+            (number, old, series[number])
+            for number, old in enumerate(held.series)
+            if old.disturbances and series[number] is not old
+        ]
+        found = _found(panel.schema, [each for _, *pair in changed for each in pair], self.rules)
+        for number, old, new in changed:
+            revised = {}
+            for name, disturbances in old.findings.items():
                 was, now = old.values(name)[: old.length], new.values(name)[: old.length]
                 corrected = set(np.flatnonzero(~np.isclose(was, now, equal_nan=True)).tolist())
                 revised[name] = disturbances.revised(found[old][name], found[new][name], corrected)
@@ -184,6 +190,7 @@ def set_aside(panel: Panel, target: str) -> dict[tuple[int, int], str]:
     return {
         (number, at): "wild" if at in series.found(target).wild else "episode"
         for number, series in enumerate(panel.series)
+        if series.found(target)
         for at in np.flatnonzero(
             series.usable(target) != np.isfinite(series.values(target))
         ).tolist()
