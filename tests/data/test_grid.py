@@ -222,7 +222,3 @@ def test_rows_on_one_step_in_twelve(rate):
     kept = np.flatnonzero(np.random.default_rng(0).random(2000) < 0.08)
     series, _ = gridded(pd.date_range("2020-01-01", periods=2000, freq=rate)[kept])
     np.testing.assert_array_equal(np.flatnonzero(~np.isnan(values_of(series))), kept - kept[0])
-
-
-def test_a_single_day_shows_no_working_days():
-    assert working_days(np.array([19_000])) is None

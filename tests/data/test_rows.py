@@ -341,3 +341,7 @@ def test_a_horizon_of_days_off_has_no_forecast():
     model = linear(horizon=2).fit(sales[:300]).update(sales[300:])
     assert model.predict().empty
     assert model.plot().lines
+
+
+def test_a_single_day_shows_no_working_days():
+    assert working_days(np.array([19_000])) is None
