@@ -40,7 +40,9 @@ def applied(
     `periods` are those of the whole table of events, if this is one batch of it.
     """
     (main, *extras), merger = tables, Merger(schema, warnings)
-    merger.add(main.by_id, main.specs, placement := _placement_under(schema, main, periods), extras)
+    merger.add(
+        main.groups, main.specs, placement := _placement_under(schema, main, periods), extras
+    )
     panel = Panel(
         schema,
         merger.finished(),
@@ -78,7 +80,7 @@ def compared_in(
             (table,) = OpenTable(main.source, main.ids, main.timeline, specs).parts(
                 (), schema.zone, []
             )
-            (merger := Merger(alone, [])).add(table.by_id, specs, placement)
+            (merger := Merger(alone, [])).add(table.groups, specs, placement)
             compared[spec.name] = merger.finished()
     return compared
 
