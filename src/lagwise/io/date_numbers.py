@@ -392,8 +392,7 @@ def _part_numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "M":
         column = column.dt.year
     elif column.dtype.kind in "OU":
-        spelled = {
-            text: MONTHS.get(fold(str(text)), str(text).lstrip("QqWw")) for text in column.unique()
-        }
+        texts = column.dropna().unique()
+        spelled = {text: MONTHS.get(fold(str(text)), str(text).lstrip("QqWw")) for text in texts}
         column = pd.to_numeric(column.astype(object).map(spelled), errors="coerce")
     return as_floats(column)
