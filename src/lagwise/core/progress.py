@@ -7,12 +7,15 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from lagwise.core.deadline import check_time
 from lagwise.core.errors import LagwiseError, printable, require_number
 from lagwise.core.files import user_path
 from lagwise.core.threads import Item
+
+LINE_SECONDS = 10.0
 
 
 @dataclass
@@ -68,7 +71,7 @@ def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
-def show_progress(seconds: float = 10.0) -> Iterator[None]:
+def show_progress(seconds: float = LINE_SECONDS) -> Iterator[None]:
     """Within this block, say on standard error what lagwise is doing, a line at a time.
 
     Args:
@@ -83,15 +86,14 @@ def show_progress(seconds: float = 10.0) -> Iterator[None]:
         ...     forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(load_laser()[:1000])
     """
     require_number("seconds", seconds)
-    start = time.monotonic()
-
-    def report() -> None:
-        minutes, rest = divmod(int(time.monotonic() - start), 60)
-        print(f"[{minutes}:{rest:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr, flush=True)
-
     begin_stage("")
-    with every(max(seconds, 0.01), report):
+    with every(max(seconds, 0.01), partial(print_progress, time.monotonic())):
         yield
+
+
+def print_progress(start: float) -> None:
+    minutes, seconds = divmod(int(time.monotonic() - start), 60)
+    print(f"[{minutes}:{seconds:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr, flush=True)
 
 
 class Monitor:

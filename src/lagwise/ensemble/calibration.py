@@ -120,7 +120,7 @@ def calibrated(
 ) -> Ensemble:
     """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
     weighting = ByRecentErrors()
-    members, intervals, errors = list[Member](), {}, []
+    members, intervals, errors, rows = list[Member](), {}, [], []
     for group, validated in zip(ensemble.groups, groups, strict=True):
         final, *earlier = validated.with_optimism(group)
         for target, (places, steps) in by_target(final[0].outputs).items():
@@ -143,6 +143,7 @@ def calibrated(
                 held_out.append(HeldOut(blend, fold.truth(outputs), fold.scales[target]))
                 if target == trained.schema.target and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
+                    rows.append(fold.error_rows(blend.mean, outputs))
             season = ensemble.lookbacks[target].season
             intervals[target] = learn_distribution(held_out, season, replay, centred=plan.blended)
             for number, member in enumerate(() if validated.stand_in else final):
@@ -161,6 +162,7 @@ def calibrated(
         members=tuple(members),
         intervals=intervals,
         validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
+        validation_rows=rows,
         weighting=weighting,
     )
 
@@ -308,7 +310,7 @@ def with_costly(
             ]
         groups.append(sorted(group, key=lambda member: -member.weight))
     all_members = tuple(member for group in groups for member in group)
-    return replace(ensemble, members=all_members, validation_error=error)
+    return replace(ensemble, members=all_members, validation_error=error, validation_rows=())
 
 
 def _costly_values(method: Method, context: Context, fold: Fold, others: np.ndarray) -> np.ndarray:

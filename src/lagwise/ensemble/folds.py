@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from lagwise.core.sampling import sample
 from lagwise.data.panel import Origins, Output, Panel
@@ -15,6 +16,7 @@ from lagwise.forecasting.errors import MAX_ERRORS_FITTED
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import Bounds
 from lagwise.forecasting.plan import Plan
+from lagwise.forecasting.tables import keyed_table
 from lagwise.members import Context, Method, fit_members
 
 # Each fold is this share of a series.
@@ -103,6 +105,18 @@ class Fold:
             errors /= scales[seen]
         # Unlike `clip`, this replaces NaN too.
         return np.fmax(np.fmin(errors, FAILED, out=errors), -FAILED, out=errors)
+
+    def error_rows(self, forecast: np.ndarray, outputs: Sequence[Output]) -> pd.DataFrame:
+        """For one target, each origin's sums of actual values and of absolute errors."""
+        (panel, origins), truth, last = self.recorded, self.truth(outputs), outputs[-1]
+        columns = {
+            "origin": panel.ticks(origins),
+            "time": panel.ticks(origins.later(last.step)),
+            "truth": np.nansum(truth, axis=1),
+            "error": np.nansum(abs(forecast - truth), axis=1),
+            "scale": self.scales[last.target][:, 0],
+        }
+        return keyed_table(panel, origins.owner, last.target, columns)
 
     def forecasts(self, members: Sequence[Member], seconds: np.ndarray | None = None) -> np.ndarray:
         """(members, origins, outputs). Each member's time is added to its `seconds`."""

@@ -28,6 +28,11 @@ class Difference(NamedTuple):
     def beyond_chance(self) -> bool:
         return self.low > 0 or self.high < 0
 
+    def __str__(self) -> str:
+        if self.low < self.high:
+            return "{:+.1%} ({:+.1%}, {:+.1%})".format(*self)
+        return "-" if math.isnan(self.estimate) else f"{self.estimate:+.1%}"
+
 
 def compare_losses(
     loss: ArrayLike, reference: ArrayLike, rows: pd.DataFrame, candidates: int = 1
@@ -45,7 +50,7 @@ def compare_losses(
         rows: Each row's `origin` and `time`, and its `id` if there are several series.
         candidates: From how many `reference` was picked as the best. More widen the interval.
     """
-    sides = [np.column_stack([side]) for side in (loss, reference)]
+    sides = [pd.DataFrame(np.asarray(side)) for side in (loss, reference)]
     paired = np.column_stack([side.mean(axis=1) for side in sides])
     known = np.isfinite(paired).all(axis=1)
     rows, paired = rows[known], paired[known]
@@ -73,9 +78,9 @@ def compare_losses(
         width = jackknife(times.searchsorted(rows["time"]) * blocks // len(rows))
         if horizons < MIN_BLOCKS:
             width = np.maximum(np.nan_to_num(width), jackknife(rows.get("id", np.zeros(len(rows)))))
-        if seeds := [side[known].sum(axis=0) for side in sides if side.shape[1] > 1]:
-            variance = sum(np.log(sums).var(ddof=1) / len(sums) for sums in seeds)
-            freedom = sum(len(sums) - 1 for sums in seeds)
+        seeds = [np.log(side[known].mean()) for side in sides]
+        if freedom := sum(means.count() - 1 for means in seeds):
+            variance = np.nansum([means.sem() ** 2 for means in seeds])
             width = np.hypot(width, share * (1 - share) * margin(variance, freedom))
         shares = np.clip([share, share - width, share + width], 0, 1)
         return Difference(*(shares / (1 - shares) - 1).tolist())

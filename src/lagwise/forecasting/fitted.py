@@ -1,12 +1,13 @@
 """What a fit leaves: an ensemble that knows its errors, or one for each series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.notices import Notice, SeriesId
@@ -205,6 +206,11 @@ class Ensemble(Fitted, tag="ensemble"):
     widening_per_range: float = 2.0
     # So many rows show whether a series has a ceiling, and whether a rising one has fallen.
     recent_rows: int = 120
+    # A table for each fold, behind `validation_error`. Sweeps compare settings by them.
+    validation_rows: Sequence[pd.DataFrame] = ()
+
+    def as_saved(self) -> "Ensemble":
+        return replace(self, validation_rows=())
 
     @property
     def ensembles(self) -> "dict[SeriesId, Ensemble]":

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
+from lagwise.app.cli.compare import HELD_OUT_ERRORS, write_errors
 from lagwise.app.cli.folder import CONFIG_FILE, METRICS_FILE, RunFolder
 from lagwise.app.cli.options import (
     claim_folder,
@@ -30,7 +31,7 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
         raise LagwiseError("A backtest keeps no checkpoints, so it cannot be resumed.")
     if cfg.data.batch_rows is not None:
         raise LagwiseError("A backtest reads its table whole. `lagwise train` scores in batches.")
-    results = RunFolder(folder, (CONFIG_FILE, METRICS_FILE, *TABLES))
+    results = RunFolder(folder, (CONFIG_FILE, METRICS_FILE, *TABLES, HELD_OUT_ERRORS))
     claim_folder(cfg, results)
     terminal, forecaster = Terminal(quiet), make_forecaster(cfg)
     monitor = RunMonitor(folder, terminal.console, cfg.checkpoint_seconds)
@@ -51,6 +52,7 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
         for name, table in zip(TABLES, tables, strict=True):
             if table is not None:
                 results.write(name, csv_text(table))
+        write_errors(results, result)
         results.finish(accuracy.summary if accuracy else result.summary())
     terminal.wrap(*summary.judgement(accuracy, cfg.point))
     show_steps(terminal, accuracy)

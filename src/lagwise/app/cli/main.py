@@ -25,6 +25,7 @@ from lagwise.core.errors import LagwiseError
 if TYPE_CHECKING:
     from omegaconf import DictConfig
 
+# Those that have a config.
 COMMANDS = ("train", "forecast", "backtest")
 USAGE = """\
 lagwise: forecast time series far ahead, from the few past values that matter.
@@ -32,6 +33,7 @@ lagwise: forecast time series far ahead, from the few past values that matter.
   lagwise train cafe.csv --target Cups --horizon 30    fit, score and forecast
   lagwise forecast outputs/RUN new.csv                 go on from new rows
   lagwise backtest cafe.csv --target Cups --refit 10   rolling validation
+  lagwise compare outputs/RUN outputs/OTHER            which run errs less
 
 The table is CSV, text, JSON, a workbook, or a Parquet file or folder of any
 size; - is standard input.
@@ -85,6 +87,11 @@ How to fit (train, backtest)
   --sweep NAME       neurons, weight_decay, horizon, grid, optuna
   --resume FOLDER    go on with a run that was stopped
 
+How to backtest, through the tail that --test names (backtest)
+  --stride N         steps from one origin to the next (default: the horizon)
+  --refit N          fit again every so many origins (default: never)
+  --window N         train on so many of the newest rows (default: on all)
+
 Repeat an option for several values: --known price --known holiday.
 Each is a Hydra override too: --frequency D is data.frequency=D, and so are
 data.aggregate=sum, data.sheet=May, horizon=30. `-m model.neurons=4,8` sweeps.
@@ -120,16 +127,21 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, words: Sequence[str]) -> None:
+    def module() -> ModuleType:
+        """Imported last, so that a mistyped option is refused at once."""
+        return import_module(f"lagwise.app.cli.{command}")
+
+    if command == "compare":
+        module().run(words)
+        return
     if command not in COMMANDS:
-        raise LagwiseError(f"Unknown command {command!r}. Use one of {', '.join(COMMANDS)}.")
+        raise LagwiseError(
+            f"Unknown command {command!r}. Use train, forecast, backtest or compare."
+        )
     require_files(arguments := as_overrides(command, words))
     arguments = quote_overrides(arguments)
 
     from lagwise.app.cli.config import launch, run_folder, sweep_settings
-
-    def module() -> ModuleType:
-        """Imported last, so that a mistyped option is refused at once."""
-        return import_module(f"lagwise.app.cli.{command}")
 
     def run_once(cfg: "DictConfig") -> None:
         with run_folder() as folder:

@@ -71,10 +71,11 @@ def no_such_option(command: str, name: str) -> LagwiseError:
     bare, keys = name.lstrip("-+~").replace("-", "_"), _defaults(command)
     ending, endings = bare.rpartition(".")[2], [key.rpartition(".")[2] for key in keys]
     hint = f"`lagwise {command} --cfg job` lists the options."
-    close = [ending] if ending in endings else get_close_matches(bare, [*keys, *endings])
-    if command == "forecast" and ending not in endings and _key_for("train", bare):
+    if bare in keys:
+        hint = f"The chosen {bare.partition('.')[0]} has no such setting. --cfg job lists its own."
+    elif command == "forecast" and ending not in endings and _key_for("train", bare):
         hint = "It was settled by `lagwise train`."
-    elif close:
+    elif close := get_close_matches(ending, [*keys, *endings]):
         meant = f"--{close[0]}" if name.startswith("-") else _key_for(command, close[0])
         hint = f"Did you mean {meant}?"
     return LagwiseError(f"There is no option {name!r} here. {hint}")

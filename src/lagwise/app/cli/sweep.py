@@ -1,15 +1,16 @@
 """Drives a sweep. Its jobs run wherever the launcher puts them, and leave records of their fate."""
 
 import json
+import math
 import os
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
@@ -33,40 +34,49 @@ RECORDS = ".jobs"
 # A job leaves a record at each stage, since Windows cannot replace a file that is being read.
 BEGUN, ENDED = "begun", "ended"
 TRACEBACK_FILE = "traceback.txt"
+PROBLEM_KEYS = ("horizon", "gap", "backtest.stride", "backtest.at")
 # These change what a model may read, and not what it is scored on.
-INPUT_KEYS = ("known", "past", "static", "country", "extra", "future")
+INPUT_KEYS = ("known", "past", "static", "country", "extra", "future", "compare")
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """What a worker needs to know of its sweep. `threads` is its share of the cores, if shared."""
+    """What a worker needs to know of its sweep.
+
+    The `fixed` keys are the same in all jobs. `threads` is its share of the cores, if shared.
+    """
 
     run: Callable[..., None]
     folder: Path
     working_folder: Path
-    swept: list[str]
+    fixed: set[str]
     threads: int | None
 
     def job(self, cfg: DictConfig) -> float:
-        """Hydra's task."""
-        hydra = HydraConfig.get()
-        values = {given.key_or_group: given.value() for given in parsed(hydra.overrides.task)}
-        settings = {key: values[key] for key in self.swept if key in values}
+        """Hydra's task. A failure is infinitely bad: an exception or a NaN would end a search."""
+        hydra, start = HydraConfig.get(), time.monotonic()
+        settings = {
+            given.key_or_group: given.value()
+            for given in parsed(hydra.overrides.task)
+            if given.key_or_group not in self.fixed
+        }
         with chdir(self.working_folder), run_folder() as folder:
-            outcome = Outcome(int(hydra.job.num), str(folder), settings)
+            outcome = Outcome(job=int(hydra.job.num), settings=settings, folder=str(folder))
             try:
                 outcome.problem = _problem(cfg)
-                self._record(outcome, BEGUN)
+                self._record(replace(outcome, cause=f"go on with resume={folder}"), BEGUN)
                 with self._share_of_cores(cfg):
                     self.run(cfg, folder, quiet=True)
                 scores = json.loads((folder / METRICS_FILE).read_bytes())
-                outcome.validation_error = scores.get("validation_error")
-                outcome.test_mae = scores.get("overall", {}).get("mae")
-                outcome.status = "finished"
+                held_out = scores.get("overall", {})
+                # Only a backtest's scores lack the key. A training run's test is never ranked.
+                outcome.error = scores.get("validation_error", held_out.get("mase"))
+                outcome.status, outcome.test_mae = "finished", held_out.get("mae")
             except (Exception, SystemExit) as error:
                 outcome.status, outcome.cause = "failed", _cause(error, folder)
+            outcome.seconds = round(time.monotonic() - start, 1)
             self._record(outcome, ENDED)
-        return outcome.objective
+        return math.inf if outcome.error is None else outcome.error
 
     def records(self, *stages: str) -> list[Path]:
         """In the order of the jobs, and then of the stages."""
@@ -81,7 +91,7 @@ class Sweep:
         return limited_threads(self.threads)
 
     def _record(self, outcome: Outcome, stage: str) -> None:
-        path = self.folder / RECORDS / f"{outcome.number:09}.{stage}"
+        path = self.folder / RECORDS / f"{outcome.job:09}.{stage}"
         write_file(path, json.dumps(vars(outcome), default=str))
 
 
@@ -95,9 +105,8 @@ def run_sweep(
     # Absolute, since workers may start in other folders.
     folder = Path(settings.hydra.sweep.dir).absolute()
     arguments = [argument for argument in arguments if not argument.startswith("hydra.sweep.dir=")]
-    swept = [key.lstrip("+") for key in settings.hydra.sweeper.get("params") or ()]
-    swept += [override.key_or_group for override in overrides if override.is_sweep_override()]
-    sweep = Sweep(run, folder, Path.cwd(), swept, _threads(settings))
+    fixed = {override.key_or_group for override in overrides if not override.is_sweep_override()}
+    sweep = Sweep(run, folder, Path.cwd(), fixed, _threads(settings))
     if settings.hydra.runtime.choices["hydra/sweeper"] == "optuna":
         import optuna
 
@@ -135,7 +144,7 @@ def _drive(name: str, sweep: Sweep, results: RunFolder, arguments: Sequence[str]
         print_ended()
         latest = {record.stem: record for record in sweep.records(BEGUN, ENDED)}
         if outcomes := list(map(_read, latest.values())):
-            summarise(outcomes, results)
+            summarise(outcomes, results, name)
         for file in filter(Path.is_file, map(sweep.folder.joinpath, HYDRA_FILES)):
             results.list_as_written(file)
     if not outcomes:
@@ -148,9 +157,10 @@ def _read(record: Path) -> Outcome:
     return Outcome(**json.loads(record.read_bytes()))
 
 
-def _problem(cfg: DictConfig) -> dict[str, Any]:
-    keys = ["horizon", *(f"data.{key}" for key in cfg.data if key not in INPUT_KEYS)]
-    return {key: plain(cfg, key) for key in keys}
+def _problem(cfg: DictConfig) -> list[str]:
+    """What decides the rows that a job is scored on."""
+    keys = [*PROBLEM_KEYS, *(f"data.{key}" for key in cfg.data if key not in INPUT_KEYS)]
+    return [f"{key}={plain(cfg, key)}" for key in keys]
 
 
 def _cause(error: BaseException, folder: Path) -> str:

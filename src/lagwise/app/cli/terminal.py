@@ -3,36 +3,28 @@
 import logging
 import math
 import textwrap
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rich import box
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
 from lagwise.app.cli.folder import MODEL_FILE, REPORT_FILE, RunFolder
 from lagwise.core.errors import printable
-from lagwise.core.notices import Notice
 from lagwise.report import summary
 from lagwise.report.accuracy import Accuracy, method_name
 from lagwise.report.findings import Findings
 from lagwise.report.sentences import alike, number
 
-# The screen that a run's output is to fit, unless its first warnings need more.
-WIDTH, HEIGHT = 80, 40
-LEAST_WARNINGS = 2
-GAP = "  "
+WIDTH = 80
+# With so many, a run's output is about a screen of 40 lines.
+MOST_WARNINGS = 5
 MOST_STEPS = 8
-FILES_NAMED = ("forecast.", "totals.", "explanation.", REPORT_FILE)
-CHART_LINES = 5
-HORIZONS_OF_HISTORY = 2
-LEAST_HISTORY = 24
+FILES_NAMED = ("forecast.", "totals.", "explanation.", REPORT_FILE, MODEL_FILE)
+CHART_LINES, CHART_BARS = 5, 64
 # From an empty cell to a full one, and then the mark between the history and the forecast.
 BLOCKS, ASCII_BLOCKS = " ▁▂▃▄▅▆▇█┊", " .:#|"
 
@@ -42,10 +34,8 @@ class Terminal:
 
     def __init__(self, quiet: bool = False) -> None:
         self.console = Console(quiet=quiet, markup=False, highlight=False, emoji=False)
-        self.width = min(self.console.width, WIDTH)
         self.held: list[str] = []
         self._warned: set[str] = set()
-        self._lines = 0
 
     @contextmanager
     def holding_warnings(self, earlier: Iterable[str] = ()) -> Iterator[None]:
@@ -62,16 +52,16 @@ class Terminal:
         finally:
             log.removeHandler(handler)
 
-    def say(self, *lines: str | Text, style: str | None = None) -> None:
+    def say(self, *lines: str, style: str | None = None) -> None:
         """Each line unbroken, so that a path can be copied."""
-        for given in lines:
-            line = printable(given) if isinstance(given, str) else given
-            self.console.print(line, style=style, soft_wrap=True)
-            self._lines += math.ceil(len(line) / self.width) or 1
+        for line in lines:
+            self.console.print(printable(line), style=style, soft_wrap=True)
 
     def wrap(self, *paragraphs: str, style: str | None = None) -> None:
-        for paragraph in paragraphs:
-            self.say(*self._wrapped(paragraph), style=style)
+        width = min(self.console.width, WIDTH)
+        for text in map(printable, paragraphs):
+            lines = textwrap.wrap(text, width, subsequent_indent="  ", break_on_hyphens=False)
+            self.say(*lines, style=style)
 
     def note(self, note: str, style: str | None = None) -> None:
         """Wrapped on a screen. In a log it is one line, where a search finds it."""
@@ -83,34 +73,14 @@ class Terminal:
                 self._warned.add(warning)
                 self.note(f"Note: {warning}", style="yellow")
 
-    def fitting(self, warnings: list[Notice], ending: Sequence[str]) -> list[Notice]:
-        """The first warnings, as many as the screen has room for before its `ending`."""
-        # One line is the prompt's, and another says how many are left out.
-        room = HEIGHT - self._lines - sum(len(self._wrapped(line)) for line in ending) - 1
-        ends = list(accumulate(len(self._wrapped(f"Note: {warning}")) for warning in warnings))
-        if max(ends, default=0) <= room:
-            return warnings
-        return warnings[: max(bisect_left(ends, room), LEAST_WARNINGS)]
-
-    def columns(self, headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-        """A table with one line for each row. The last columns give way where it is too wide."""
-        widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
-        while len(widths) > 2 and sum(widths) + len(GAP) * len(widths) > self.width:
-            widths.pop()
-        head, *lines = (GAP + GAP.join(map(str.rjust, row, widths)) for row in (headers, *rows))
-        self.say(head, style="dim")
-        self.say(*lines)
-
-    def table(self, headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-        table = Table(*map(printable, headers), box=box.SIMPLE_HEAD)
+    def table(self, headers: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+        """Where it is too wide, cells take further lines."""
+        table = Table(box=None)
+        for header in headers:
+            table.add_column(printable(header), overflow="fold")
         for row in rows:
             table.add_row(*(printable(shown(cell)) for cell in row))
         self.console.print(table)
-
-    def _wrapped(self, paragraph: str) -> list[str]:
-        return textwrap.wrap(
-            printable(paragraph), self.width, subsequent_indent="  ", break_on_hyphens=False
-        )
 
 
 def shown(cell: object) -> str:
@@ -127,13 +97,12 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
         if whose := summary.example(findings):
             terminal.wrap(f"{whose}:")
         history = findings.history(findings.example, findings.target)
-        ahead = findings.of_example(findings.forecast)
-        values = history.to_numpy(), ahead["forecast"].to_numpy()
-        terminal.say(*chart(*values, terminal.width, terminal.console.encoding))
-        terminal.columns(*summary.first_values(findings))
+        ahead = findings.of_example(findings.forecast)["forecast"]
+        terminal.say(*chart(history, ahead, terminal.console.encoding))
+        terminal.table(*summary.first_values(findings))
     if asked_for_totals and (totals := summary.totals_table(findings, summary.FIRST_STEPS)):
         terminal.say("")
-        terminal.columns(*totals)
+        terminal.table(*totals)
     terminal.say("")
     terminal.wrap(*summary.paragraphs(findings))
 
@@ -144,71 +113,47 @@ def show_steps(
     """A few steps, with their held-out errors and the inputs that a fitted model kept."""
     columns: dict[str, Any] = {}
     if accuracy:
-        scores, rival = accuracy.summary, accuracy.rival
-        columns["MAE"] = _by_step(scores, "mae")
-        columns["RMSE"] = _by_step(scores, "rmse")
-        columns[f"{method_name(rival)} MAE"] = _by_step(scores[rival], "mae")
+        ours, theirs = (
+            pd.DataFrame(scores["by_step"]).set_index("step")
+            for scores in (accuracy.summary, accuracy.summary[accuracy.rival])
+        )
+        rival = f"{method_name(accuracy.rival)} MAE"
+        columns = {"MAE": ours["mae"], "RMSE": ours["rmse"], rival: theirs["mae"]}
     if findings and findings.explanation.id is None:
         kept = findings.explanation.kept
         names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
-        columns["inputs of the saved model, by rank; numbers are lags"] = {
-            step: textwrap.shorten(
-                ", ".join(inputs), WIDTH, placeholder=f" ... {len(inputs)} in all"
-            )
-            for step, inputs in names
-        }
-    table = pd.DataFrame(columns).fillna("")
-    if steps := [step for step in table.index if step != "all"]:
-        picked = [steps[round(place)] for place in np.linspace(0, len(steps) - 1, MOST_STEPS)]
-        terminal.table(["step", *columns], table[table.index.isin([*picked, "all"])].itertuples())
-
-
-def _by_step(scores: Mapping[str, Any], name: str) -> dict[object, object]:
-    return {row["step"]: row[name] for row in scores["by_step"]} | {"all": scores["overall"][name]}
+        columns["inputs of the saved model, by rank; numbers are lags"] = names.agg(", ".join)
+    if len(table := pd.DataFrame(columns)):
+        picked = np.unique(np.linspace(0, len(table) - 1, MOST_STEPS).round())
+        terminal.table(["step", *columns], table.iloc[picked].itertuples())
 
 
 def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, shorten: bool) -> None:
     """The warnings, and where the files are. To `shorten` leaves some warnings to the report."""
-    written = [name for name in folder.written if name.startswith(FILES_NAMED)]
-    model = ["the model"] if MODEL_FILE in folder.written else []
-    place, files = f"Results are in {folder.path}", f"  {', '.join(written + model)} and more"
-    if findings.forecast is None and model:
-        files = "  The model is saved: `lagwise forecast` takes it with the future values."
-    reported = fitting = summary.warnings(findings)
-    terminal.warn(warning for warning in terminal.held if warning not in reported)
-    if shorten and REPORT_FILE in written:
-        fitting = terminal.fitting(reported, [place, files])
-    terminal.warn(fitting)
-    if left := len(reported) - len(fitting):
-        terminal.say(f"Note: {REPORT_FILE} has {left} more of these notes.", style="yellow")
-    terminal.say(place, style="bold")
-    terminal.say(files)
+    files = [name for name in folder.written if name.startswith(FILES_NAMED)]
+    reported = summary.warnings(findings)
+    left = reported[MOST_WARNINGS:] if shorten and REPORT_FILE in files else []
+    terminal.warn(warning for warning in reported + terminal.held if warning not in left)
+    if left:
+        terminal.warn([f"{REPORT_FILE} has {len(left)} more of these notes."])
+    terminal.say(f"Results are in {folder.path}", style="bold")
+    if findings.forecast is None and MODEL_FILE in files:
+        terminal.say("  The model is saved: `lagwise forecast` takes it with the future values.")
+    else:
+        terminal.say(f"  {', '.join(files)} and more")
 
 
-def chart(history: np.ndarray, forecast: np.ndarray, width: int, encoding: str) -> list[Text]:
+def chart(history: pd.Series, forecast: pd.Series, encoding: str) -> Iterator[str]:
     """A bar for each value, or for the mean of a few where there is no room. Gaps stay empty."""
     *blocks, mark = list(BLOCKS if encoding.startswith("utf") else ASCII_BLOCKS)
-    history = history[-max(HORIZONS_OF_HISTORY * len(forecast), LEAST_HISTORY) :]
-    values = np.append(history, forecast)
-    show = alike(values)
-    margin = max(len(show(end)) for end in _ends(values))
-    room = max(width - margin - 2, 2)
+    values = pd.Series(np.append(history, forecast), range(-len(history), len(forecast)))
     # The forecast takes at most half of the room.
-    merged, repeats = math.ceil(2 * len(forecast) / room), max(room // len(values), 1)
-    steps = np.arange(-len(history), len(forecast))
-    bars = pd.Series(values).groupby(steps // merged).mean().repeat(repeats).tail(room)
-    past = (bars.index < 0).sum()
-
-    (low, high), full = _ends(bars), len(blocks) - 1
-    heights = np.nan_to_num(np.interp(bars, (low, high), (1, CHART_LINES * full)))
-    lines = []
+    merged = math.ceil(2 * len(forecast) / CHART_BARS)
+    bars = values.groupby(values.index // merged).mean().tail(CHART_BARS)
+    past, ends, full = sum(bars.index < 0), (bars.min(), bars.max()), len(blocks) - 1
+    heights = np.nan_to_num(np.interp(bars, ends, (1, CHART_LINES * full)))
+    labels = dict(zip((0, CHART_LINES - 1), map(alike(ends), ends), strict=True))
     for row in reversed(range(CHART_LINES)):
-        label = {0: show(low), CHART_LINES - 1: show(high)}.get(row, "")
         cells = "".join(blocks[round(cell)] for cell in (heights - row * full).clip(0, full))
-        before = f"{label:>{margin}} {cells[:past]}{mark}"
-        lines.append(Text.assemble((before, "dim"), (cells[past:].rstrip(), "blue")))
-    return [*lines, Text(f"{'history ':>{margin + 1 + past}}{mark} forecast", "dim")]
-
-
-def _ends(values: np.ndarray) -> tuple[float, float]:
-    return np.nanmin(values), np.nanmax(values)
+        yield f" {cells[:past]}{mark}{cells[past:]} {labels.get(row, '')}"
+    yield f" {'history ':>{past}}{mark} forecast"

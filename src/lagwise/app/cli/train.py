@@ -14,6 +14,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.app.batches import Batches, BatchWork, LargeTable, Wanted, discard_batches
+from lagwise.app.cli.compare import ERROR_FILES, write_errors
 from lagwise.app.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
 from lagwise.app.cli.folder import (
     CHECKPOINTS,
@@ -163,6 +164,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
                 scores |= accuracy.summary if accuracy else findings.backtest.summary()
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
             begin_stage("writing tables")
+            write_errors(results, findings.backtest, scored)
             for name, rows in tables.items():
                 results.write(name, csv_text(rows))
             if cfg.report:
@@ -214,7 +216,15 @@ def _saved_config(folder: Path) -> DictConfig:
 
 def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> RunFolder:
     """Claims only the file names that this config can write: the others may be the user's."""
-    every = (CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, *TABLES, *BATCH_FILES)
+    every = (
+        CONFIG_FILE,
+        METRICS_FILE,
+        MODEL_FILE,
+        REPORT_FILE,
+        *TABLES,
+        *BATCH_FILES,
+        *ERROR_FILES,
+    )
     asked = {
         "config": not resumed,
         "report": cfg.report,

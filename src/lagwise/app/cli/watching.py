@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from lagwise.app.cli.folder import CHECKPOINTS, EVENTS
 from lagwise.core.files import writing
-from lagwise.core.progress import ACTIVITY, Monitor, Relay, show_progress
+from lagwise.core.progress import ACTIVITY, LINE_SECONDS, Monitor, Relay, every, print_progress
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
@@ -33,6 +33,8 @@ class RunMonitor(Monitor):
         super().__init__(folder / CHECKPOINTS, checkpoint_seconds)
         self.board = Board(folder)
         self._phase = self._stage = ""
+        # One clock for all phases.
+        self._print_line = partial(print_progress, time.monotonic())
         self._rounds: Counter[str] = Counter()
         self._progress: dict[str, float] = {}
         self._bar = Progress(
@@ -56,7 +58,7 @@ class RunMonitor(Monitor):
     def phase(self, name: str, description: str) -> Iterator[None]:
         self._phase, ACTIVITY.phase, console = name, description, self._bar.console
         self.begin("")
-        lines = nullcontext() if console.quiet else show_progress()
+        lines = nullcontext() if console.quiet else every(LINE_SECONDS, self._print_line)
         with self._bar if console.is_terminal else lines:
             try:
                 yield
