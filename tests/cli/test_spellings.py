@@ -83,6 +83,8 @@ def test_a_new_key_has_a_flag(folder, monkeypatch):
     [
         ("train a.csv target=Cups", "Did you mean data.target?"),
         ("train a.csv --horizn 3", "Did you mean --horizon?"),
+        ("train experiment=tikka2008_linear model.restarts=2", "The chosen model has no such"),
+        ("train --model knn --restarts 2", "The chosen model has no such"),
         ("train a.csv --target", "--target needs a value"),
         ("train a.csv --known x y", "'y' belongs to no option"),
         ("train absent.csv", "no file 'absent.csv'"),
@@ -100,7 +102,13 @@ def test_a_mistake_is_named(words, message, capsys):
 def test_the_help_fits_the_screen_and_every_flag_in_it_exists():
     assert max(map(len, USAGE.splitlines())) <= 80
     for flag in set(re.findall(r"--[a-z-]+", USAGE)):
-        assert as_overrides("forecast" if flag == "--save" else "train", [flag, "true"])
+        assert as_overrides("forecast" if flag == "--save" else "backtest", [flag, "true"])
+
+
+def test_the_help_has_each_of_the_backtests_own_options(capsys):
+    assert main(["backtest", "--help"]) == 0
+    shown = capsys.readouterr().out
+    assert [key for key in compose("backtest").backtest if f"\n  --{key} " not in shown] == []
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -1,13 +1,14 @@
 import csv
 import json
-import threading
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from joblib.externals.loky import get_reusable_executor
+from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
 from tensorboard.context import RequestContext
@@ -16,11 +17,11 @@ from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_g
 
 from lagwise.app.cli import sweep
 from lagwise.app.cli import train as training
+from lagwise.app.cli.compare import VALIDATION_ERRORS
 from lagwise.app.cli.config import compose
 from lagwise.app.cli.folder import RunFolder
 from lagwise.app.cli.main import main
-from lagwise.app.cli.outcomes import Outcome, comparable, ranked, summarise
-from lagwise.app.cli.sweep import RECORDS
+from lagwise.app.cli.outcomes import Outcome, summarise
 
 TINY = ["lags=4", "report=false", "model.weight_decay=0.1", "recipe.level=none"]
 TINY += ["recipe.transform=none", "optimizer=lbfgs", "optimizer.iterations=5"]
@@ -103,31 +104,95 @@ def test_a_sweep_ranks_within_horizons_and_outlives_failed_jobs(capsys):
     assert page == pytest.approx(scores)
 
 
+def finished(settings, errors, **fields):
+    """The outcomes of jobs that left these errors, from overlapping origins of one series."""
+    outcomes = []
+    for job, (values, error) in enumerate(zip(settings, errors, strict=True)):
+        Path(str(job)).mkdir(exist_ok=True)
+        origins = np.arange(len(error))
+        rows = {"origin": origins, "time": origins + 4, "truth": 0.0, "error": error, "scale": 1.0}
+        pd.DataFrame(rows).to_parquet(Path(str(job), VALIDATION_ERRORS))
+        known = {"error": np.mean(error), "status": "finished", "seconds": 1.0, **fields}
+        outcomes.append(Outcome(job=job, settings=values, folder=str(job), **known))
+    return outcomes
+
+
+def summarised(outcomes):
+    summarise(outcomes, RunFolder(Path(), ()), "train")
+    return pd.read_csv("sweep.csv")
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    saved = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+    return saved
+
+
+@pytest.mark.usefixtures("figures")
 def test_ranks_ignore_the_test_tail_and_never_cross_data():
-    jobs = [
-        Outcome(n, str(n), {}, {"horizon": 2, "data.target": target}, "finished", validation, test)
-        for n, (target, validation, test) in enumerate([("a", 2, 1), ("b", 9, 9), ("a", 1, 2)])
-    ]
-    assert [(row["group"], row["rank"], row["job"]) for row in ranked(comparable(jobs))] == [
-        ("data.target=a", 1, 2),
-        ("data.target=a", 2, 0),
-        ("data.target=b", 1, 1),
+    jobs = finished([{"lags": lags} for lags in (1, 2, 3)], [[2], [9], [1]])
+    for job, target, test in zip(jobs, "aba", (1, 9, 2), strict=True):
+        job.problem, job.test_mae = ["horizon=2", f"data.target={target}"], test
+    assert summarised(jobs)[["group", "rank", "job"]].to_numpy().tolist() == [
+        ["data.target=a", 1, 2],
+        ["data.target=a", 2, 0],
+        ["data.target=b", 1, 1],
     ]
 
 
-def test_users_text_stays_text(tmp_path, capsys, monkeypatch):
+@pytest.mark.usefixtures("figures")
+def test_seeds_are_averaged_and_their_scatter_can_hide_a_difference(capsys):
+    settings = [{"model.neurons": size, "seed": seed} for size in (8, 16) for seed in range(3)]
+    errors = np.random.default_rng(0).exponential(size=400)
+    # The best job is not of the best setting.
+    rows = summarised(finished(settings, np.outer([0.8, 1.2, 1.3, 0.9, 1.0, 1.1], errors)))
+    assert rows["model.neurons"].tolist() == [16] * 3 + [8] * 3
+    assert rows["rank"].tolist() == [1] * 3 + [2] * 3
+    assert rows["difference"].tolist() == pytest.approx([0] * 3 + [0.1] * 3)
+    assert "No difference is beyond chance" in capsys.readouterr().out
+
+    rows = summarised(finished(settings, np.outer([1.09, 1.1, 1.11, 0.99, 1.0, 1.01], errors)))
+    assert 0.05 < rows["low"].iloc[-1] < 0.1 < rows["high"].iloc[-1] < 0.15
+    assert "beyond chance: 1 of 1" in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("figures")
+def test_the_errors_that_an_earlier_sweep_left_to_a_failed_job_do_not_count():
+    settings = [{"lags": lags, "seed": seed} for lags in (1, 2) for seed in range(2)]
+    jobs = finished(settings, np.outer([1, 1, 2, 50], np.ones(100)))
+    jobs[-1].error, jobs[-1].status = None, "failed"
+    assert summarised(jobs)["difference"].tolist() == pytest.approx([0, 0, 1, 1])
+
+
+def test_one_swept_number_is_a_curve_and_two_are_a_map(figures):
+    summarised(finished([{"model.neurons": size} for size in (16, 2, 4)], [[2], [3], [1]]))
+    ((curve,),) = (axes.lines for axes in figures[0].axes)
+    assert list(zip(*curve.get_data(), strict=True)) == [("2", 3), ("4", 1), ("16", 2)]
+
+    grid = [(size, decay) for size in (16, 4) for decay in (10.0, 2.0, 0.1)]
+    settings = [{"model.neurons": size, "model.weight_decay": decay} for size, decay in grid]
+    summarised(finished(settings, [[size + decay] for size, decay in grid]))
+    axes, _ = figures[1].axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == tuple(settings[0])
+    assert axes.collections[0].get_array().tolist() == [[4.1, 16.1], [6, 18], [14, 26]]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["0.1", "2", "10"]
+
+
+@pytest.mark.parametrize("keys", [[], ["seed"], ["a"], ["a", "b"], ["a", "b", "c"]])
+@pytest.mark.parametrize("fields", [{}, {"error": None}])
+def test_any_sweep_can_be_drawn(keys, fields):
+    settings = [dict.fromkeys(keys, value) for value in (1, "auto", None, [1, 2])]
+    assert len(summarised(finished(settings, [[1], [2], [3], [4]], **fields))) == 4
+
+
+def test_users_text_stays_text(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     names = [r"cost $\per{ $", "=1+1", "[/red]", "負荷"]
-    jobs = [
-        Outcome(
-            n, str(n), {"data.target": name, "note": name}, {"data.target": name}, "finished", 1
-        )
-        for n, name in enumerate(names)
-    ]
-    summarise(jobs, RunFolder(tmp_path, ()))
+    jobs = finished([{"data.target": name, "note": name} for name in names], [[1]] * 4)
+    assert summarised(jobs)["data.target"].tolist() == [names[0], "'=1+1", *names[2:]]
     out = capsys.readouterr().out
     assert all(name in out for name in names)
-    assert [row["data.target"] for row in table(tmp_path)] == [names[0], "'=1+1", *names[2:]]
 
 
 @pytest.mark.usefixtures("pretend_training")
@@ -143,7 +208,7 @@ def test_users_text_stays_text(tmp_path, capsys, monkeypatch):
     ],
 )
 def test_ways_to_ask_for_a_sweep(arguments, jobs, monkeypatch):
-    monkeypatch.setattr("lagwise.app.cli.outcomes.plot", lambda groups: b"")
+    monkeypatch.setattr("lagwise.app.cli.outcomes.plot", lambda *_: b"")
     assert main(["train", *arguments, "hydra.sweep.dir=sweep"]) == 0
     assert len(table()) == jobs
 
@@ -207,7 +272,7 @@ def test_the_joblib_launcher_gives_the_serial_numbers():
 def test_each_job_gets_its_share_of_eight_cores(launcher, threads, monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
     monkeypatch.setattr("joblib._parallel_backends.cpu_count", lambda: 8)
-    assert sweep._threads(compose("train", launcher, with_hydra=True)) == threads
+    assert sweep._threads(compose("train", launcher, with_hydra=True).hydra.launcher) == threads
 
 
 @pytest.mark.parametrize(
@@ -226,30 +291,32 @@ def test_a_missing_plugin_names_its_extra(argument, kind, extra, monkeypatch, ca
     assert f"pip install '.[{extra}]'" in capsys.readouterr().err
 
 
-def test_a_sweep_of_backtests_is_listed_and_not_ranked():
-    np.savetxt("wave.csv", np.sin(np.arange(80) / 3))
-    options = ["data.path=wave.csv", "lags=2,3", "horizon=2", "model=linear"]
+def test_a_sweep_of_backtests_is_ranked_as_its_jobs_compare(capsys):
+    noise = np.random.default_rng(0).normal(0, 0.05, 300)
+    np.savetxt("wave.csv", np.sin(np.arange(300) / 3) + noise)
+    options = ["data.path=wave.csv", "lags=1,6", "horizon=2", "model=linear"]
     assert main(["backtest", "-m", *options, "hydra.sweep.dir=sweep"]) == 0
-    assert [(row["rank"], row["status"]) for row in table()] == [("", "finished")] * 2
-    assert all(float(row["test_mae"]) < 0.1 for row in table())
+    best, other = table()
+    assert (best["lags"], best["rank"], other["rank"]) == ("6", "1", "2")
+    assert float(other["difference"]) + 1 == pytest.approx(
+        float(other["test_mae"]) / float(best["test_mae"])
+    )
+    assert 0 < float(best["seconds"]) < 60
+    assert "beyond chance: 1 of 1" in capsys.readouterr().out
+    assert main(["compare", "sweep/0", "sweep/1"]) == 0
+    assert f"({float(other['low']):+.1%}, {float(other['high']):+.1%})" in capsys.readouterr().out
 
 
-def test_a_sweep_replaces_no_record_and_outlasts_one_that_it_may_not_read(monkeypatch, capsys):
-    """Windows refuses to replace a file that is being read, and to read one that is being moved."""
-    replace, read, refusals = Path.replace, Path.read_bytes, [PermissionError()]
-
-    def replacing(self, target):
-        assert not (target.parent.name == RECORDS and target.exists())
-        return replace(self, target)
-
-    def reading(self):
-        if refusals and threading.current_thread() is not threading.main_thread():
-            raise refusals.pop()
-        return read(self)
-
-    monkeypatch.setattr(Path, "replace", replacing)
-    monkeypatch.setattr(Path, "read_bytes", reading)
-    monkeypatch.setattr(sweep, "POLL_SECONDS", 0.01)
-    assert main(["train", "-m", *TINY, "horizon=1", "seed=1,2", "hydra.sweep.dir=sweep"]) == 0
-    assert capsys.readouterr().out.count("validation error") == 2
-    assert not refusals
+@pytest.mark.parametrize("series", [1, 3])
+def test_a_differences_rows_are_those_of_the_validation_error(series):
+    walks = np.random.default_rng(0).normal(size=(series, 200)).cumsum(axis=1)
+    rows = pd.DataFrame(walks * np.arange(1, series + 1)[:, None] ** 3).T.melt(var_name="id")
+    rows.to_csv("walks.csv", index=False)
+    options = ["walks.csv", "--id", "id", "--target", "value", "horizon=3", "lags=4", "--no-report"]
+    options += ["model=linear", "model.weight_decay=0.1,100", "--test", "0", "--folder", "sweep"]
+    assert main(["train", "-m", *options]) == 0
+    best, other = table()
+    assert float(other["difference"]) + 1 == pytest.approx(
+        float(other["validation_error"]) / float(best["validation_error"])
+    )
+    assert float(other["low"]) < float(other["difference"]) < float(other["high"])

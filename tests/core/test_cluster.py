@@ -83,10 +83,11 @@ def test_tasks_ask_for_the_gpu_that_they_will_use(
     parallel.spread(print, [1, 2], Compute(accelerator, ray="local"), Monitor())
     assert cluster.remote.call_args.kwargs["num_gpus"] == asked
 
-    monkeypatch.setattr(sweep, "_drive", drive := Mock())
+    monkeypatch.setattr(sweep, "launch", launch := Mock())
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    assert main(["train", "hydra/launcher=ray", f"trainer.accelerator={accelerator}", "-m"]) == 0
-    overrides = [text for text in drive.call_args.args[-1] if text != "-m"]
+    # It fails, as no job is run.
+    assert main(["train", "hydra/launcher=ray", f"trainer.accelerator={accelerator}", "-m"]) == 1
+    overrides = [text for text in launch.call_args.args[-1] if text != "-m"]
     launcher = compose("train", overrides, with_hydra=True).hydra.launcher
     assert launcher.ray.remote.get("num_gpus", 0) == asked
 

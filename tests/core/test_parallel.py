@@ -107,7 +107,7 @@ def test_ray_gives_the_serial_numbers_and_survives_a_killed_worker(
     serial, spread = (pd.read_csv(f"{name}/sweep.csv") for name in ("serial", "ray"))
     assert list(spread["status"]) == ["finished", "finished", "failed"]
     pd.testing.assert_frame_equal(
-        spread.drop(columns="folder"), serial.drop(columns="folder"), check_exact=True
+        *(table.drop(columns=["folder", "seconds"]) for table in (spread, serial)), check_exact=True
     )
     assert Path("ray/2/forecast.csv").read_text() == Path("serial/2/forecast.csv").read_text()
 

@@ -4,18 +4,15 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from lagwise.core.deadline import check_time
 from lagwise.core.errors import LagwiseError, printable, require_number
 from lagwise.core.files import user_path
 from lagwise.core.threads import Item
-
-LINE_SECONDS = 10.0
 
 
 @dataclass
@@ -27,8 +24,7 @@ class Activity:
     count: str = ""
 
     def __str__(self) -> str:
-        detail = ", ".join(filter(None, [self.stage, self.count]))
-        return printable(": ".join(filter(None, [self.phase, detail])))
+        return printable(", ".join(filter(None, astuple(self))))
 
 
 ACTIVITY = Activity()
@@ -53,29 +49,12 @@ def counting(items: Sequence[Item], unit: str) -> Iterator[Item]:
 
 
 @contextmanager
-def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
-    """Within this block, another thread calls `action` at that interval."""
-    over = threading.Event()
-
-    def repeat() -> None:
-        while not over.wait(seconds):
-            action()
-
-    thread = threading.Thread(target=repeat, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        over.set()
-        thread.join()
-
-
-@contextmanager
-def show_progress(seconds: float = LINE_SECONDS) -> Iterator[None]:
+def show_progress(seconds: float = 10.0, start: float | None = None) -> Iterator[None]:
     """Within this block, say on standard error what lagwise is doing, a line at a time.
 
     Args:
         seconds: The time before the first line, and between two. Shorter work prints nothing.
+        start: The `time.monotonic()` that the lines' clock counts from. By default it is now.
 
     Returns:
         A context manager.
@@ -86,14 +65,20 @@ def show_progress(seconds: float = LINE_SECONDS) -> Iterator[None]:
         ...     forecaster = Forecaster(horizon=3, lags=12, model="linear").fit(load_laser()[:1000])
     """
     require_number("seconds", seconds)
+    since, over = start or time.monotonic(), threading.Event()
+
+    def report() -> None:
+        while not over.wait(max(seconds, 0.01)):
+            minutes, rest = divmod(int(time.monotonic() - since), 60)
+            print(f"[{minutes}:{rest:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr)
+
     begin_stage("")
-    with every(max(seconds, 0.01), partial(print_progress, time.monotonic())):
+    (thread := threading.Thread(target=report, daemon=True)).start()
+    try:
         yield
-
-
-def print_progress(start: float) -> None:
-    minutes, seconds = divmod(int(time.monotonic() - start), 60)
-    print(f"[{minutes}:{seconds:02}] {str(ACTIVITY) or 'working'}", file=sys.stderr, flush=True)
+    finally:
+        over.set()
+        thread.join()
 
 
 class Monitor:

@@ -24,8 +24,6 @@ from lagwise.forecasting.sums import Summing, Sums
 from lagwise.forecasting.tables import forecast_table, stamps
 from lagwise.forecasting.totals import forecast_totals, require_dependence
 
-SUMMARY_REPLICATIONS = 200
-
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
@@ -110,22 +108,22 @@ class Backtest:
         """How uncertain each step's MSE is.
 
         Args:
-            replications: How many times the errors are resampled.
-            seed: Seeds the resamples.
+            replications: Has no effect: the result is exact, as that of endless resamples.
+            seed: Has no effect either.
 
         Returns:
             Each step's `mse_mean` and `mse_std`.
         """
         keys = self._keys("step")
         rows = [
-            (*key, *bootstrap_mse(part["forecast"] - part["truth"], replications, seed))
+            (*key, *bootstrap_mse(part["forecast"] - part["truth"]))
             for key, part in self.forecasts.groupby(keys, sort=False)
         ]
         return pd.DataFrame(rows, columns=[*keys, "mse_mean", "mse_std"])
 
     def summary(self) -> dict[str, Any]:
         """All scores and warnings as plain values. Further targets are under `targets`."""
-        spreads = self.bootstrap_mse(SUMMARY_REPLICATIONS)["mse_std"]
+        spreads = self.bootstrap_mse()["mse_std"]
         summaries = self._summaries("forecast", mse_std=spreads)
         for baseline in baselines_in(self.forecasts):
             for target, summary in self._summaries(baseline).items():

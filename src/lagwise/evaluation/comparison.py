@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
+from lagwise.core.limits import TINY
+
 # The chance that a 95% interval leaves on either side.
 TAIL = 0.025
 # Fewer blocks of time say too little of how a difference varies.
@@ -54,19 +56,18 @@ def compare_losses(
     paired = np.column_stack([side.mean(axis=1) for side in sides])
     known = np.isfinite(paired).all(axis=1)
     rows, paired = rows[known], paired[known]
-    if not paired.any():
+    if rows.empty:
         return Difference(math.nan, math.nan, math.nan)
-    # The first one's share of both losses is bounded, and treats the two alike.
     totals = paired.sum(axis=0)
-    share = totals[0] / totals.sum()
 
     def margin(variance: float, freedom: int) -> float:
+        """Of the logarithm of the ratio, which treats the two alike."""
         return -stdtrit(freedom, TAIL / candidates) * np.sqrt(variance)
 
     def jackknife(groups: ArrayLike) -> float:
-        rest = totals - pd.DataFrame(paired).groupby(np.asarray(groups)).sum().to_numpy()
+        rest = totals - pd.DataFrame(paired).groupby(np.asarray(groups)).sum()
         freedom = len(rest) - 1
-        return margin(freedom * np.var(rest[:, 0] / rest.sum(axis=1)), freedom)
+        return margin(freedom * np.diff(np.log(rest.clip(TINY))).var(), freedom)
 
     # Time is counted in rows, so that a few series with other dates do not make it look long.
     times = pd.Index(rows["time"]).sort_values()
@@ -74,13 +75,14 @@ def compare_losses(
     horizons = len(rows) / reach.max()
     # More time gives longer blocks as well as more, since errors may stay alike for long.
     blocks = max(int(math.sqrt(horizons)) + 2, MIN_BLOCKS)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        width = jackknife(times.searchsorted(rows["time"]) * blocks // len(rows))
-        if horizons < MIN_BLOCKS:
-            width = np.maximum(np.nan_to_num(width), jackknife(rows.get("id", np.zeros(len(rows)))))
+    width = jackknife(times.searchsorted(rows["time"]) * blocks // len(rows))
+    if horizons < MIN_BLOCKS:
+        width = np.maximum(np.nan_to_num(width), jackknife(rows.get("id", np.zeros(len(rows)))))
+    with np.errstate(all="ignore"):
         seeds = [np.log(side[known].mean()) for side in sides]
-        if freedom := sum(means.count() - 1 for means in seeds):
-            variance = np.nansum([means.sem() ** 2 for means in seeds])
-            width = np.hypot(width, share * (1 - share) * margin(variance, freedom))
-        shares = np.clip([share, share - width, share + width], 0, 1)
-        return Difference(*(shares / (1 - shares) - 1).tolist())
+        # The very same results do not differ, however their seeds scatter.
+        if (ratio := np.divide(*totals)) != 1 and (freedom := sum(map(pd.Series.count, seeds)) - 2):
+            width = np.hypot(
+                width, margin(np.nansum([means.sem() ** 2 for means in seeds]), freedom)
+            )
+        return Difference(*ratio * np.exp([0, -width, width]) - 1)

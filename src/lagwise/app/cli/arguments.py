@@ -1,5 +1,6 @@
 """Lets paths and column names be typed as they are, though Hydra's grammar would reject them."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, product
@@ -28,7 +29,7 @@ _FLAGS_AMONG_TEXT = {("data.time", "false"), *product(("report", "explanation"),
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _HOME = re.compile(r"""^(['"]?)(~[^/\\'"]*)""")
 _SWEEP = re.compile(r"-m|--multirun|hydra\.mode=MULTIRUN|--sweep|(--)?sweep=(?!null$).*")
-_ITEM = re.compile(rf"\s*({_QUOTED})\s*(?:,|$)|((?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
+_ITEM = re.compile(rf"\s*({_QUOTED}\s*|(?:\[(?:\[[^\]]*\]|[^\]])*\]|[^,])+)(?:,|$)")
 
 
 class NoSuchKey(LagwiseError):
@@ -58,12 +59,12 @@ def quote_overrides(arguments: Sequence[str]) -> list[str]:
     for argument in arguments:
         key, equals, value = argument.partition("=")
         name = key.lstrip("+")
-        if value and name in FOLDER_KEYS:
+        if name in FOLDER_KEYS:
             # Hydra takes `~` as a folder's name, and TensorBoard as the home.
             value = _HOME.sub(lambda found: f"{found[1]}{user_path(found[2])}", value)
             # These keys are Hydra's, and may hold interpolations on purpose.
             value = value if "${" in value else _quote_value(name, value)
-        elif value and name in TEXT_KEYS:
+        elif name in TEXT_KEYS:
             value = ",".join(_quote_value(name, choice) for choice in _choices(value, arguments))
         quoted.append(key + equals + value)
     return quoted
@@ -105,16 +106,13 @@ def _choices(value: str, arguments: Sequence[str]) -> list[str]:
 
 def split_list(text: str) -> list[str]:
     """Split at commas, but not within quotes or brackets."""
-    items = ((quoted or bare).strip() for quoted, bare in _ITEM.findall(text))
-    return list(filter(None, items))
+    return list(filter(None, map(str.strip, _ITEM.findall(text))))
 
 
 def list_items(value: str) -> list[str] | None:
     """None unless its first bracket closes at its end, unlike that of "[A] load [kW]"."""
-    depths = list(accumulate((c == "[") - (c == "]") for c in re.sub(_QUOTED, "q", value)))
-    if value.startswith("[") and value.endswith("]") and 0 not in depths[:-1]:
-        return split_list(value[1:-1])
-    return None
+    depths = accumulate((c == "[") - (c == "]") for c in re.sub(_QUOTED, "q", value)[:-1])
+    return split_list(value[1:-1]) if re.fullmatch(r"\[.*\]", value) and all(depths) else None
 
 
 def bracketed(items: Iterable[str]) -> str:
@@ -132,7 +130,4 @@ def _quote_value(key: str, value: str) -> str:
 
 
 def exists(path: str) -> bool:
-    try:
-        return user_path(path).exists()
-    except (OSError, ValueError):
-        return False
+    return os.path.exists(user_path(path))  # noqa: PTH110 - Path's raises on a name that is too long

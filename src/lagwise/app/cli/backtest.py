@@ -52,7 +52,7 @@ def run(cfg: DictConfig, folder: Path, quiet: bool = False) -> None:
         for name, table in zip(TABLES, tables, strict=True):
             if table is not None:
                 results.write(name, csv_text(table))
-        write_errors(results, result)
+        write_errors(results, accuracy)
         results.finish(accuracy.summary if accuracy else result.summary())
     terminal.wrap(*summary.judgement(accuracy, cfg.point))
     show_steps(terminal, accuracy)

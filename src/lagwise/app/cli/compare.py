@@ -8,30 +8,25 @@ from lagwise.app.cli.folder import RunFolder
 from lagwise.app.cli.terminal import Terminal
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import user_path
-from lagwise.evaluation.backtest import Backtest
 from lagwise.evaluation.comparison import compare_losses
-from lagwise.forecasting.fitted import Fitted
+from lagwise.forecasting.fitted import Ensemble
 from lagwise.io.writing import parquet_bytes
+from lagwise.report.accuracy import Accuracy
 
-HELD_OUT_ERRORS, VALIDATION_ERRORS = "holdout_errors.parquet", "validation_errors.parquet"
-ERROR_FILES = (HELD_OUT_ERRORS, VALIDATION_ERRORS)
+HELD_OUT_ERRORS = "holdout_errors.parquet"
+VALIDATION_ERRORS = "validation_errors.parquet"
 # Two runs share a row if these are the same. One series has no id.
 KEYS = ["id", "origin", "time", "truth"]
 COLUMNS = [*KEYS, "error", "scale"]
 ABOVE_BEST = "above the best (95% interval)"
 
 
-def write_errors(
-    results: RunFolder, held_out: Backtest | None, scored: Fitted | None = None
-) -> None:
-    """Those of the main target: on the `held_out` rows, and in the validation of a fit."""
+def write_errors(results: RunFolder, held_out: Accuracy | None, *models: Ensemble) -> None:
+    """Those of the main target: on the `held_out` rows, and in the validation of the `models`."""
     if held_out:
-        rows = held_out.forecasts.assign(scale=held_out.scale)
-        if "target" in rows:
-            rows = rows[rows["target"] == rows["target"][0]]
-        rows = rows.assign(error=abs(rows["forecast"] - rows["truth"]))
+        rows, scale = held_out.scored, held_out.backtest.scale
+        rows = rows.assign(error=abs(rows["forecast"] - rows["truth"]), scale=scale[rows.index])
         results.write(HELD_OUT_ERRORS, parquet_bytes(rows.filter(COLUMNS)))
-    models = scored.ensembles.values() if scored else ()
     if folds := [fold for model in models for fold in model.validation_rows]:
         results.write(VALIDATION_ERRORS, parquet_bytes(pd.concat(folds)))
 
@@ -64,7 +59,7 @@ def read_errors(folders: Iterable[str], name: str) -> tuple[pd.DataFrame, pd.Dat
             rows = pd.read_parquet(user_path(folder) / name)
         except (OSError, ValueError):
             rows = pd.DataFrame()
-        tables[folder] = rows.reindex(columns=COLUMNS, fill_value=0).dropna().set_index(KEYS)
+        tables[folder] = rows.reindex(columns=COLUMNS, fill_value=0).set_index(KEYS)
     table = pd.concat(tables, axis=1).swaplevel(axis=1)
     # The runs may have trained on other rows, but must count in the same scale.
     scale = table["scale"].mean(axis=1)
@@ -81,7 +76,7 @@ def ranked(scores: pd.DataFrame, losses: pd.DataFrame) -> pd.DataFrame:
     table.insert(0, "rank", table[measure].rank(method="min"))
     rows, best = losses.index.to_frame(), losses[table.index[0]]
     table[ABOVE_BEST] = [
-        compare_losses(losses[name], best, rows, len(table) - 1) for name in table.index
+        compare_losses(losses[name], best, rows, len(table) - 1 or 1) for name in table.index
     ]
     return table
 
@@ -92,4 +87,4 @@ def verdict(table: pd.DataFrame) -> str:
         return f"Differences from the best that are beyond chance: {worse} of {len(others)}."
     if any(other.low <= other.high for other in others):
         return "No difference is beyond chance."
-    return "There is too little to tell any difference from chance."
+    return "There is too little to tell any difference from chance." if others else ""

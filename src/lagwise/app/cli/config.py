@@ -35,8 +35,8 @@ STEERING = ("hydra", "sweep", "experiment", "trainer.accelerator")
 
 def config_folder() -> Path:
     """The wheel carries the configs inside the package; a clone has them at its root."""
-    package = Path(__file__).resolve().parents[2]
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+    packaged = Path(__file__).resolve().parents[2] / "conf"
+    return packaged if packaged.is_dir() else packaged.parents[2] / "conf"
 
 
 def compose(name: str, overrides: Sequence[str] = (), with_hydra: bool = False) -> DictConfig:
@@ -61,14 +61,13 @@ def over_defaults(cfg: DictConfig, defaults: dict[str, Any]) -> DictConfig:
     """The config with the keys that it lacks, as one that an earlier release saved does."""
 
     def merged(given: Any, default: Any) -> Any:
-        nested = isinstance(given, dict) and isinstance(default, dict)
-        # Another model or selector has other keys, and its class supplies their defaults.
-        if not nested or given.get("_target_") != default.get("_target_"):
-            return given
-        return default | {key: merged(value, default.get(key)) for key, value in given.items()}
+        match given, default:
+            # Another model or selector has other keys, and its class supplies their defaults.
+            case dict(), dict() if given.get("_target_") == default.get("_target_"):
+                return default | {key: merged(given[key], default.get(key)) for key in given}
+        return given
 
-    whole = merged(OmegaConf.to_container(cfg), defaults)
-    return DictConfig(whole, flags={"struct": True})
+    return DictConfig(merged(OmegaConf.to_container(cfg), defaults), flags={"struct": True})
 
 
 def plain(cfg: DictConfig, key: str) -> Any:
@@ -94,15 +93,15 @@ def parsed(arguments: Sequence[str]) -> list[Override]:
 
 def sweep_settings(name: str, arguments: Sequence[str]) -> DictConfig | None:
     """Hydra's own settings, if the arguments or a config that they name ask for a sweep."""
-    steering = [
-        str(override.input_line)
+    steering: list[Any] = [
+        override.input_line
         for override in parsed(arguments)
         if override.key_or_group.startswith(STEERING) and not override.is_sweep_override()
     ]
     # Naming the run's folder is common, and composing is slow.
     if not is_sweep(arguments) and all(line.startswith("hydra.run.") for line in steering):
         return None
-    flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    flags = argparse.ArgumentParser(allow_abbrev=False)
     flags.add_argument("--config-dir", "-cd")
     if more := flags.parse_known_args(arguments)[0].config_dir:
         steering.append(f"hydra.searchpath=[{quote(f'file://{Path(more).resolve()}')}]")

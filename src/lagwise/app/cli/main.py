@@ -132,8 +132,7 @@ def _run(command: str, words: Sequence[str]) -> None:
         return import_module(f"lagwise.app.cli.{command}")
 
     if command == "compare":
-        module().run(words)
-        return
+        return module().run(words)
     if command not in COMMANDS:
         raise LagwiseError(
             f"Unknown command {command!r}. Use train, forecast, backtest or compare."
@@ -147,18 +146,16 @@ def _run(command: str, words: Sequence[str]) -> None:
         with run_folder() as folder:
             module().run(cfg, folder)
 
-    if only_prints(arguments):
-        launch(command, run_once, arguments)
-    elif command == "forecast":
-        module().run(arguments)
-    elif command == "train" and is_resuming(arguments):
-        module().resume(arguments)
-    elif settings := sweep_settings(command, arguments):
-        from lagwise.app.cli.sweep import run_sweep
+    if not only_prints(arguments):
+        if command == "forecast":
+            return module().run(arguments)
+        if command == "train" and is_resuming(arguments):
+            return module().resume(arguments)
+        if settings := sweep_settings(command, arguments):
+            from lagwise.app.cli.sweep import run_sweep
 
-        run_sweep(command, module().run, arguments, settings)
-    else:
-        launch(command, run_once, arguments)
+            return run_sweep(command, module().run, arguments, settings)
+    return launch(command, run_once, arguments)
 
 
 def _explained(command: str, error: Exception) -> object:

@@ -49,20 +49,21 @@ def make_forecaster(cfg: DictConfig) -> Forecaster:
         chosen = OmegaConf.masked_copy(cfg, list(Forecaster().get_params()))
         chosen.model = _without_network_settings(plain(cfg, "model"))
         forecaster = Forecaster(**hydra.utils.instantiate(chosen, _convert_="all"))
-    if cfg.horizon is None and cfg.data.path is None:
+    laser = cfg.data.path is None
+    if laser and cfg.horizon is None:
         forecaster.horizon = builtin.LASER_HORIZON
     if cfg.lags is None:
-        forecaster.lags = builtin.LASER_LAGS if cfg.data.path is None else "auto"
+        forecaster.lags = builtin.LASER_LAGS if laser else "auto"
     forecaster.plan()
     return forecaster
 
 
 def _without_network_settings(model: Any) -> Any:
     """A regressor that `model._target_` names does without those of the default network."""
-    if not isinstance(model, dict) or "_target_" not in model:
-        return model
     try:
         kind = resolve_name(str(model["_target_"]))
+    except (TypeError, KeyError):  # It names no class.
+        return model
     except (ImportError, AttributeError, ValueError) as error:
         raise LagwiseError(f"model._target_: cannot import {model['_target_']}.") from error
     if not hasattr(kind, "predict"):

@@ -1,10 +1,11 @@
 """How a sweep's jobs ended: their settings ranked among those that compare, and drawn."""
 
 import io
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -20,9 +21,6 @@ from lagwise.app.cli.config import shortened
 from lagwise.app.cli.folder import RunFolder
 from lagwise.app.cli.terminal import Terminal, shown
 from lagwise.io.writing import csv_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 TABLE_FILE, PLOT_FILE = "sweep.csv", "sweep.png"
 # The error that each command's sweeps are ranked by, and the file that has it row by row.
@@ -64,29 +62,28 @@ def summarise(outcomes: Sequence[Outcome], results: RunFolder, command: str) -> 
     labels = swept.drop(columns="seed", errors="ignore").map(shown)
     # Jobs that differ only in their seed are one setting, which has the row number of the first.
     settings = [job.settings | {"seed": None} for job in outcomes]
-    jobs = swept.join(jobs).set_axis(list(map(settings.index, settings)))
+    jobs = swept.astype(str).join(jobs).set_axis(list(map(settings.index, settings)))
     jobs["group"] = _group_names(jobs.pop("problem"))
+    terminal.say("", f"Ranked by {measure}, as the mean over any seeds:")
     groups = {}
     for name, part in jobs.groupby("group", sort=False):
         losses = read_errors(part["folder"], file)[1].set_axis(part.index, axis=1)
-        groups[name] = labels.join(ranked(part.loc[:, "error":"seconds"], losses), how="right")
-    table = pd.concat(groups.values())
-
-    terminal.say("", f"Ranked by {measure}, as the mean over any seeds:")
-    terminal.table([name.removeprefix("model.") for name in table], table.to_numpy())
-    for name, group in groups.items():
-        if group["rank"].count() > 1:
-            terminal.wrap(f"{name}  {verdict(group)}".strip())
+        # The folder of a job that failed may hold an earlier sweep's errors.
+        losses.loc[:, part["error"].isna()] = math.nan
+        table = labels.join(ranked(part.loc[:, "error":"seconds"], losses), how="right")
+        terminal.table([key.removeprefix("model.") for key in table], table.to_numpy())
+        terminal.wrap(verdict(table))
+        groups[name] = table
     terminal.say(*(str(job) for job in outcomes if job.cause), style="red")
 
+    table = pd.concat(groups.values())
     rows = table[["rank", "error"]].astype({"rank": "Int64"})
     rows[["difference", "low", "high"]] = list(table[ABOVE_BEST])
     results.write(TABLE_FILE, csv_text(rows.join(jobs.rename(columns={"error": measure}))))
     # Settings that each have a problem of their own, such as horizons, are drawn together.
     panels = groups if len(groups) < len(table) else {"": table}
-    results.write(PLOT_FILE, plot(panels, list(labels), measure))
-    folder = shortened(results.path)
-    terminal.say(f"{TABLE_FILE}, {PLOT_FILE} and the jobs are in {folder}", style="bold")
+    results.write(PLOT_FILE, plot(panels, labels, measure))
+    terminal.say(f"{TABLE_FILE}, {PLOT_FILE} and the jobs are in {shortened(results.path)}")
 
 
 def _group_names(problems: pd.Series) -> list[str]:
@@ -95,7 +92,7 @@ def _group_names(problems: pd.Series) -> list[str]:
     return [" ".join(key for key in keys if counts[key] < counts.max()) for keys in problems]
 
 
-def plot(panels: Mapping[str, pd.DataFrame], swept: Sequence[str], measure: str) -> bytes:
+def plot(panels: Mapping[str, pd.DataFrame], swept: Iterable[str], measure: str) -> bytes:
     """A PNG of each panel's best settings: a curve if one key varies, and a map if more do."""
     from matplotlib.figure import Figure
 
@@ -104,27 +101,18 @@ def plot(panels: Mapping[str, pd.DataFrame], swept: Sequence[str], measure: str)
     count = min(len(panels), MOST_PANELS)
     with report_style():
         figure = Figure((FULL_WIDTH, PANEL_INCHES * count), layout="constrained")
-        figure.suptitle(f"{measure}: lower is better, and bold is within chance of the best")
         figure.subplots(count)
         for axes, (name, table) in zip(figure.axes, panels.items(), strict=False):
-            table = table.head(MOST_DRAWN)
+            table = table.head(MOST_DRAWN).dropna(subset="error")
             keys = [key for key in swept if table[key].nunique() > 1] or ["rank"]
-            table = table.assign(**table[keys].map(literal)).sort_values(keys, key=by_number)
-            axes.set_title(literal(name), loc="left")
-            _draw(axes, table.dropna(subset="error"), *keys)
+            table = table.sort_values(keys, key=by_number)
+            across, *others = (table[key].map(literal) for key in keys)
+            if others:
+                up = others[0].str.cat(others[1:], sep=" / ")
+                grid = table.pivot_table("error", up, across, sort=False).sort_index(key=by_number)
+                figure.colorbar(axes.pcolormesh(grid.columns, grid.index, grid), label=measure)
+            else:
+                axes.plot(across, table["error"], "o-")
+            axes.set(title=literal(name), xlabel=keys[0], ylabel=" / ".join(keys[1:]) or measure)
         figure.savefig(image := io.BytesIO(), format="png")
     return image.getvalue()
-
-
-def _draw(axes: "Axes", table: pd.DataFrame, across: str, *others: str) -> None:
-    x, y = table[across], table["error"]
-    if others:
-        y = table[list(others)].agg(" / ".join, axis=1)
-        grid = table.pivot_table("error", y, x, sort=False).sort_index(key=by_number)
-        axes.pcolormesh(grid.columns, grid.index, grid, cmap="Blues_r", alpha=0.5)
-    else:
-        axes.plot(x, y, "o-")
-    for *place, error, above in zip(x, y, table["error"], table[ABOVE_BEST], strict=True):
-        weight = "normal" if above.beyond_chance else "bold"
-        axes.annotate(shown(error), place, ha="center", va="bottom", weight=weight)
-    axes.set(xlabel=across, ylabel=" / ".join(others))

@@ -42,15 +42,13 @@ def as_overrides(command: str, words: Sequence[str]) -> list[str]:
     flagged: dict[str, list[str]] = defaultdict(list)
     while left:
         word = left.popleft()
-        flag, equals, value = word.partition("=")
+        flag, equals, value = re.sub("^--no-(.*)", r"--\1=false", word).partition("=")
         if not re.match(r"--?[A-Za-z]", word) or exists(word):
             (overrides if _is_override(command, word) else unnamed).append(word)
         elif flag in HYDRA_FLAGS:
             hydra_flags.append(word)
             if word in HYDRA_OPTIONS and left and _is_value(command, left[0]):
                 hydra_flags.append(left.popleft())
-        elif word.startswith("--no-") and (key := _key_for(command, word.removeprefix("--no-"))):
-            flagged[key].append("false")
         else:
             key = _key(command, flag, sweep)
             flagged[key].append(value if equals else _next_value(command, flag, key, left))
@@ -63,7 +61,7 @@ def as_overrides(command: str, words: Sequence[str]) -> list[str]:
         )
     named = [f"{key}={word}" for key, word in zip(free, unnamed, strict=False)]
     named += [f"{key}={_value(command, key, values, sweep)}" for key, values in flagged.items()]
-    return [*named, *overrides, *hydra_flags]
+    return named + overrides + hydra_flags
 
 
 def no_such_option(command: str, name: str) -> LagwiseError:
@@ -136,33 +134,33 @@ def _is_value(command: str, word: str) -> bool:
 
 def _next_value(command: str, flag: str, key: str, left: deque[str]) -> str:
     """The word after a flag. A flag that may be true or false is true if it has none."""
-    default, word = _defaults(command).get(key, ""), left[0] if left else ""
+    # The end of the line is as good as another flag.
+    default, word = _defaults(command).get(key, ""), left[0] if left else flag
     if isinstance(default, bool):
         given = word.lower() in ("true", "false")
     elif default is None and key not in TEXT_KEYS:
-        is_file = "." in word and exists(word)
-        given = bool(left) and _is_value(command, word) and not is_file
-    elif left and not _is_flag(word):
-        given = True
-    else:
+        given = _is_value(command, word) and not ("." in word and exists(word))
+    elif _is_flag(word):
         raise LagwiseError(f"{flag} needs a value.")
+    else:
+        given = True
     return left.popleft() if given else "true"
 
 
 def _value(command: str, key: str, values: list[str], sweep: bool) -> str:
     """A flag that is repeated gives a list, and so do numbers with commas between them."""
     value, *more = values
-    if more and key in TEXT_KEYS - LIST_KEYS:
-        raise LagwiseError(f"{key} takes one value, and got {value!r} and {more[0]!r}.")
     if more:
+        if key in TEXT_KEYS - LIST_KEYS:
+            raise LagwiseError(f"{key} takes one value, and got {value!r} and {more[0]!r}.")
         return bracketed(map(_literal, values))
     if not sweep and _NUMBERS.fullmatch(value) and (key not in TEXT_KEYS or key == "data.missing"):
         return f"[{value}]"
     if sweep or key in TEXT_KEYS:
         return value  # `quote_overrides` knows the text.
-    value = _literal(value)
-    listed = isinstance(_defaults(command).get(key), list) and value != "null"
-    return f"[{value}]" if listed and not value.startswith("[") else value
+    if isinstance(_defaults(command).get(key), list) and not re.match(r"null$|\[", value):
+        return f"[{_literal(value)}]"
+    return _literal(value)
 
 
 def _literal(value: str) -> str:

@@ -24,15 +24,11 @@ from lagwise.app.cli.terminal import Terminal
 from lagwise.core.errors import LagwiseError
 from lagwise.core.files import require_apart, write_file
 from lagwise.core.parallel import LOCAL, gpus_for_task, ray_session
-from lagwise.core.progress import every
 from lagwise.core.threads import limited_threads
 from lagwise.data.columns import as_list
 
-POLL_SECONDS = 0.3
 HYDRA_FILES = ("multirun.yaml", "optimization_results.yaml")
-RECORDS = ".jobs"
-# A job leaves a record at each stage, since Windows cannot replace a file that is being read.
-BEGUN, ENDED = "begun", "ended"
+RECORDS, RECORD_FILES = ".jobs", "[0-9]*.json"
 TRACEBACK_FILE = "traceback.txt"
 PROBLEM_KEYS = ("horizon", "gap", "backtest.stride", "backtest.at")
 # These change what a model may read, and not what it is scored on.
@@ -47,7 +43,7 @@ class Sweep:
     """
 
     run: Callable[..., None]
-    folder: Path
+    records: Path
     working_folder: Path
     fixed: set[str]
     threads: int | None
@@ -61,10 +57,10 @@ class Sweep:
             if given.key_or_group not in self.fixed
         }
         with chdir(self.working_folder), run_folder() as folder:
-            outcome = Outcome(job=int(hydra.job.num), settings=settings, folder=str(folder))
+            outcome = Outcome(job=hydra.job.num, settings=settings, folder=str(folder))
             try:
                 outcome.problem = _problem(cfg)
-                self._record(replace(outcome, cause=f"go on with resume={folder}"), BEGUN)
+                self._record(replace(outcome, cause=f"go on with resume={folder}"))
                 with self._share_of_cores(cfg):
                     self.run(cfg, folder, quiet=True)
                 scores = json.loads((folder / METRICS_FILE).read_bytes())
@@ -75,13 +71,9 @@ class Sweep:
             except (Exception, SystemExit) as error:
                 outcome.status, outcome.cause = "failed", _cause(error, folder)
             outcome.seconds = round(time.monotonic() - start, 1)
-            self._record(outcome, ENDED)
+            self._record(outcome)
+        Terminal().say(str(outcome))
         return math.inf if outcome.error is None else outcome.error
-
-    def records(self, *stages: str) -> list[Path]:
-        """In the order of the jobs, and then of the stages."""
-        folder = self.folder / RECORDS
-        return sorted(record for stage in stages for record in folder.glob(f"[0-9]*.{stage}"))
 
     def _share_of_cores(self, cfg: DictConfig) -> AbstractContextManager[None]:
         if self.threads is None:
@@ -90,71 +82,48 @@ class Sweep:
             cfg.trainer.jobs = self.threads
         return limited_threads(self.threads)
 
-    def _record(self, outcome: Outcome, stage: str) -> None:
-        path = self.folder / RECORDS / f"{outcome.job:09}.{stage}"
-        write_file(path, json.dumps(vars(outcome), default=str))
+    def _record(self, outcome: Outcome) -> None:
+        write_file(self.records / f"{outcome.job:09}.json", json.dumps(vars(outcome), default=str))
 
 
 def run_sweep(
     name: str, run: Callable[..., None], arguments: Sequence[str], settings: DictConfig
 ) -> None:
-    """`settings` holds Hydra's own."""
+    """`settings` holds Hydra's own. The jobs are summed up however the sweep ends."""
     overrides = parsed(arguments)
-    if any(override.key_or_group == "out" and override.value() for override in overrides):
+    fixed = {given.key_or_group for given in overrides if not given.is_sweep_override()}
+    if any(given.key_or_group == "out" and given.value() for given in overrides):
         raise LagwiseError("out is one file, and a sweep has many results: see its jobs' folders.")
     # Absolute, since workers may start in other folders.
     folder = Path(settings.hydra.sweep.dir).absolute()
     arguments = [argument for argument in arguments if not argument.startswith("hydra.sweep.dir=")]
-    fixed = {override.key_or_group for override in overrides if not override.is_sweep_override()}
-    sweep = Sweep(run, folder, Path.cwd(), fixed, _threads(settings))
+    records, results = folder / RECORDS, RunFolder(folder, (*HYDRA_FILES, TABLE_FILE, PLOT_FILE))
+    require_apart(_tables_named(overrides), results.claim(records.is_dir()))
+    sweep = Sweep(run, records, Path.cwd(), fixed, _threads(settings.hydra.launcher))
     if settings.hydra.runtime.choices["hydra/sweeper"] == "optuna":
         import optuna
 
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-    results = RunFolder(folder, (*HYDRA_FILES, TABLE_FILE, PLOT_FILE))
-    require_apart(_tables_named(overrides), results.claim((folder / RECORDS).is_dir()))
-    with _workers(settings) as resources:
-        place = f"hydra.sweep.dir={quote(str(folder))}"
-        _drive(name, sweep, results, [place, *resources, *arguments, "-m"])
-
-
-def _drive(name: str, sweep: Sweep, results: RunFolder, arguments: Sequence[str]) -> None:
-    """Print a line as each job ends, and sum them up however the sweep ends."""
-    terminal, printed = Terminal(), set[Path]()
-
-    def print_ended() -> None:
-        """Workers cannot: their output may not reach this terminal."""
-        # A file that a worker is still renaming, or a virus scanner holds, waits for the next look.
-        with suppress(PermissionError):
-            for record in sweep.records(ENDED):
-                if record not in printed:
-                    terminal.say(str(_read(record)))
-                    printed.add(record)
-
-    for record in sweep.records(BEGUN, ENDED):  # of an earlier sweep
+    for record in records.glob(RECORD_FILES):  # of an earlier sweep
         record.unlink()
     try:
-        with every(POLL_SECONDS, print_ended):
-            launch(name, sweep.job, arguments)
+        with _workers(settings) as resources:
+            place = f"hydra.sweep.dir={quote(str(folder))}"
+            launch(name, sweep.job, [place, *resources, *arguments, "-m"])
     except BrokenExecutor as error:
         raise LagwiseError(
             "A worker process died, most likely for lack of memory. Lower hydra.launcher.n_jobs."
         ) from error
     finally:
-        print_ended()
-        latest = {record.stem: record for record in sweep.records(BEGUN, ENDED)}
-        if outcomes := list(map(_read, latest.values())):
+        files = sorted(records.glob(RECORD_FILES))
+        if outcomes := [Outcome(**json.loads(file.read_bytes())) for file in files]:
             summarise(outcomes, results, name)
-        for file in filter(Path.is_file, map(sweep.folder.joinpath, HYDRA_FILES)):
+        for file in filter(Path.is_file, map(folder.joinpath, HYDRA_FILES)):
             results.list_as_written(file)
     if not outcomes:
-        raise LagwiseError(f"No job reported to {sweep.folder}. Every worker must see that folder.")
-    if lost := sum(outcome.status != "finished" for outcome in outcomes):
+        raise LagwiseError(f"No job reported to {folder}. Every worker must see that folder.")
+    if lost := sum(job.status != "finished" for job in outcomes):
         raise LagwiseError(f"{lost} of {len(outcomes)} jobs failed.")
-
-
-def _read(record: Path) -> Outcome:
-    return Outcome(**json.loads(record.read_bytes()))
 
 
 def _problem(cfg: DictConfig) -> list[str]:
@@ -169,37 +138,32 @@ def _cause(error: BaseException, folder: Path) -> str:
     if isinstance(error, LagwiseError):
         return message
     message = f"{type(error).__name__}: {message}"
-    try:
-        text = "".join(traceback.format_exception(error))
-        RunFolder(folder, [TRACEBACK_FILE]).write(TRACEBACK_FILE, text)
-    except LagwiseError:
-        return message
-    return f"{message} (see {folder / TRACEBACK_FILE})"
+    with suppress(LagwiseError):
+        RunFolder(folder, ()).write(TRACEBACK_FILE, traceback.format_exc())
+        message += f" (see {folder / TRACEBACK_FILE})"
+    return message
 
 
 def _tables_named(overrides: Sequence[Override]) -> Iterator[tuple[str, str]]:
     """Every file that any job reads."""
     for override in overrides:
         if (key := override.key_or_group) in FILE_KEYS:
-            swept = override.is_discrete_sweep()
-            choices = override.sweep_iterator() if swept else [override.value()]
+            choices = (
+                override.sweep_iterator() if override.is_discrete_sweep() else [override.value()]
+            )
             for name in chain.from_iterable(map(as_list, choices)):
                 yield key, getattr(name, "text", str(name))
 
 
-def _threads(settings: DictConfig) -> int | None:
+def _threads(launcher: DictConfig) -> int | None:
     """Each job's share of the cores, under a launcher that runs several at once."""
-    launcher = settings.hydra.runtime.choices["hydra/launcher"]
-    if launcher == "joblib":
+    if "n_jobs" in launcher:
         from joblib import cpu_count, effective_n_jobs
 
-        workers = settings.hydra.launcher.n_jobs
-        if workers == 0:
+        if launcher.n_jobs == 0:
             raise LagwiseError("hydra.launcher.n_jobs is a count of workers, or -1 for all cores.")
-        return max(cpu_count() // effective_n_jobs(workers), 1)
-    if launcher == "ray":
-        return max(int(settings.hydra.launcher.ray.remote.get("num_cpus", 1)), 1)
-    return None
+        return max(cpu_count() // effective_n_jobs(launcher.n_jobs), 1)
+    return max(int(launcher.ray.remote.get("num_cpus", 1)), 1) if "ray" in launcher else None
 
 
 @contextmanager
@@ -211,9 +175,10 @@ def _workers(settings: DictConfig) -> Iterator[list[str]]:
     if settings.hydra.runtime.choices["hydra/launcher"] != "ray":
         yield []
         return
-    options = plain(settings, "hydra.launcher.ray.init")
+    ray = plain(settings, "hydra.launcher.ray")
+    # The jobs print their own lines.
+    options = {"log_to_driver": True} | ray["init"]
     address = options.pop("address", None) or os.environ.get("RAY_ADDRESS") or LOCAL
     with ray_session(address, **options):
-        given = "num_gpus" in settings.hydra.launcher.ray.remote
-        gpus = 0 if given else gpus_for_task(settings.trainer.accelerator)
-        yield [f"+hydra.launcher.ray.remote.num_gpus={gpus}"] if gpus else []
+        wanted = "num_gpus" not in ray["remote"] and gpus_for_task(settings.trainer.accelerator)
+        yield ["+hydra.launcher.ray.remote.num_gpus=1"] if wanted else []

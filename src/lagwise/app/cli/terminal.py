@@ -25,8 +25,8 @@ MOST_WARNINGS = 5
 MOST_STEPS = 8
 FILES_NAMED = ("forecast.", "totals.", "explanation.", REPORT_FILE, MODEL_FILE)
 CHART_LINES, CHART_BARS = 5, 64
-# From an empty cell to a full one, and then the mark between the history and the forecast.
-BLOCKS, ASCII_BLOCKS = " ▁▂▃▄▅▆▇█┊", " .:#|"
+# From an empty cell to a full one.
+BLOCKS = " ▁▂▃▄▅▆▇█"
 
 
 class Terminal:
@@ -38,7 +38,7 @@ class Terminal:
         self._warned: set[str] = set()
 
     @contextmanager
-    def holding_warnings(self, earlier: Iterable[str] = ()) -> Iterator[None]:
+    def holding_warnings(self, earlier: Iterable[str]) -> Iterator[None]:
         """Keep the library's warnings in `held`, to follow the results. A failure prints them."""
         self.held += earlier
         log, handler = logging.getLogger("lagwise"), logging.Handler(logging.WARNING)
@@ -94,14 +94,12 @@ def show_forecast(terminal: Terminal, findings: Findings, asked_for_totals: bool
     terminal.say("")
     terminal.wrap(f"{summary.title(findings)}, {summary.subtitle(findings)}", style="bold")
     if findings.forecast is not None:
-        if whose := summary.example(findings):
-            terminal.wrap(f"{whose}:")
-        history = findings.history(findings.example, findings.target)
-        ahead = findings.of_example(findings.forecast)["forecast"]
-        terminal.say(*chart(history, ahead, terminal.console.encoding))
+        terminal.wrap(summary.example(findings))
+        if not terminal.console.options.ascii_only:
+            history = findings.history(findings.example, findings.target)
+            terminal.say(*chart(history, findings.of_example(findings.forecast)["forecast"]))
         terminal.table(*summary.first_values(findings))
     if asked_for_totals and (totals := summary.totals_table(findings, summary.FIRST_STEPS)):
-        terminal.say("")
         terminal.table(*totals)
     terminal.say("")
     terminal.wrap(*summary.paragraphs(findings))
@@ -113,18 +111,15 @@ def show_steps(
     """A few steps, with their held-out errors and the inputs that a fitted model kept."""
     columns: dict[str, Any] = {}
     if accuracy:
-        ours, theirs = (
-            pd.DataFrame(scores["by_step"]).set_index("step")
-            for scores in (accuracy.summary, accuracy.summary[accuracy.rival])
-        )
-        rival = f"{method_name(accuracy.rival)} MAE"
-        columns = {"MAE": ours["mae"], "RMSE": ours["rmse"], rival: theirs["mae"]}
+        for method in ("forecast", accuracy.rival):
+            scores = accuracy.scores(method)["by_step"]
+            columns[f"{method_name(method)} MAE"] = {row["step"]: row["mae"] for row in scores}
     if findings and findings.explanation.id is None:
         kept = findings.explanation.kept
         names = kept["input"].str.removeprefix(f"{findings.target} lag ").groupby(kept["step"])
         columns["inputs of the saved model, by rank; numbers are lags"] = names.agg(", ".join)
     if len(table := pd.DataFrame(columns)):
-        picked = np.unique(np.linspace(0, len(table) - 1, MOST_STEPS).round())
+        picked = np.unique(np.linspace(0, len(table) - 1, MOST_STEPS, dtype=int))
         terminal.table(["step", *columns], table.iloc[picked].itertuples())
 
 
@@ -137,23 +132,19 @@ def show_ending(terminal: Terminal, findings: Findings, folder: RunFolder, short
     if left:
         terminal.warn([f"{REPORT_FILE} has {len(left)} more of these notes."])
     terminal.say(f"Results are in {folder.path}", style="bold")
-    if findings.forecast is None and MODEL_FILE in files:
-        terminal.say("  The model is saved: `lagwise forecast` takes it with the future values.")
-    else:
-        terminal.say(f"  {', '.join(files)} and more")
+    terminal.say(f"  {', '.join(files)} and more")
 
 
-def chart(history: pd.Series, forecast: pd.Series, encoding: str) -> Iterator[str]:
+def chart(history: pd.Series, forecast: pd.Series) -> Iterator[str]:
     """A bar for each value, or for the mean of a few where there is no room. Gaps stay empty."""
-    *blocks, mark = list(BLOCKS if encoding.startswith("utf") else ASCII_BLOCKS)
     values = pd.Series(np.append(history, forecast), range(-len(history), len(forecast)))
     # The forecast takes at most half of the room.
     merged = math.ceil(2 * len(forecast) / CHART_BARS)
     bars = values.groupby(values.index // merged).mean().tail(CHART_BARS)
-    past, ends, full = sum(bars.index < 0), (bars.min(), bars.max()), len(blocks) - 1
+    past, ends, full = sum(bars.index < 0), (bars.min(), bars.max()), len(BLOCKS) - 1
     heights = np.nan_to_num(np.interp(bars, ends, (1, CHART_LINES * full)))
     labels = dict(zip((0, CHART_LINES - 1), map(alike(ends), ends), strict=True))
     for row in reversed(range(CHART_LINES)):
-        cells = "".join(blocks[round(cell)] for cell in (heights - row * full).clip(0, full))
-        yield f" {cells[:past]}{mark}{cells[past:]} {labels.get(row, '')}"
-    yield f" {'history ':>{past}}{mark} forecast"
+        cells = "".join(BLOCKS[round(cell)] for cell in (heights - row * full).clip(0, full))
+        yield f" {cells[:past]}┊{cells[past:]} {labels.get(row, '')}"
+    yield f" {'history ':>{past}}┊ forecast"

@@ -14,7 +14,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.app.batches import Batches, BatchWork, LargeTable, Wanted, discard_batches
-from lagwise.app.cli.compare import ERROR_FILES, write_errors
+from lagwise.app.cli.compare import HELD_OUT_ERRORS, VALIDATION_ERRORS, write_errors
 from lagwise.app.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
 from lagwise.app.cli.folder import (
     CHECKPOINTS,
@@ -60,6 +60,8 @@ from lagwise.report.findings import Findings
 from lagwise.report.sentences import held, number
 
 TABLES = (
+    HELD_OUT_ERRORS,
+    VALIDATION_ERRORS,
     *("forecast.csv", "explanation.csv", "in_sample.csv", "anomalies.csv"),
     *("totals.csv", "sample.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv"),
 )
@@ -164,7 +166,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
                 scores |= accuracy.summary if accuracy else findings.backtest.summary()
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
             begin_stage("writing tables")
-            write_errors(results, findings.backtest, scored)
+            write_errors(results, findings.accuracy, *scored.ensembles.values())
             for name, rows in tables.items():
                 results.write(name, csv_text(rows))
             if cfg.report:
@@ -216,15 +218,7 @@ def _saved_config(folder: Path) -> DictConfig:
 
 def _run_folder(cfg: DictConfig, folder: Path, batched: bool, resumed: bool) -> RunFolder:
     """Claims only the file names that this config can write: the others may be the user's."""
-    every = (
-        CONFIG_FILE,
-        METRICS_FILE,
-        MODEL_FILE,
-        REPORT_FILE,
-        *TABLES,
-        *BATCH_FILES,
-        *ERROR_FILES,
-    )
+    every = (CONFIG_FILE, METRICS_FILE, MODEL_FILE, REPORT_FILE, *TABLES, *BATCH_FILES)
     asked = {
         "config": not resumed,
         "report": cfg.report,

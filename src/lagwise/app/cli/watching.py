@@ -1,16 +1,16 @@
-"""Shows training as it goes: a progress bar, or lines in a log, and curves in TensorBoard."""
+"""Shows training as it goes: a status line, or lines in a log, and curves in TensorBoard."""
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
@@ -18,7 +18,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from lagwise.app.cli.folder import CHECKPOINTS, EVENTS
 from lagwise.core.files import writing
-from lagwise.core.progress import ACTIVITY, LINE_SECONDS, Monitor, Relay, every, print_progress
+from lagwise.core.progress import ACTIVITY, Monitor, Relay, show_progress
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
@@ -33,19 +33,17 @@ class RunMonitor(Monitor):
         super().__init__(folder / CHECKPOINTS, checkpoint_seconds)
         self.board = Board(folder)
         self._phase = self._stage = ""
-        # One clock for all phases.
-        self._print_line = partial(print_progress, time.monotonic())
-        self._rounds: Counter[str] = Counter()
-        self._progress: dict[str, float] = {}
-        self._bar = Progress(
+        self._start = time.monotonic()
+        # For each curve, the progress that its rounds have reached.
+        self._reached = defaultdict[str, list[float]](lambda: [0])
+        self._status = Progress(
             SpinnerColumn(),
             TextColumn("{task.fields[activity]}", markup=False),
-            BarColumn(),
             TimeElapsedColumn(),
             console=console,
             transient=True,
         )
-        self._task = self._bar.add_task("", total=1, activity=ACTIVITY)
+        self._status.add_task("", activity=ACTIVITY)
 
     @cached_property
     def _logged(self) -> Relay:
@@ -56,10 +54,10 @@ class RunMonitor(Monitor):
 
     @contextmanager
     def phase(self, name: str, description: str) -> Iterator[None]:
-        self._phase, ACTIVITY.phase, console = name, description, self._bar.console
+        self._phase, ACTIVITY.phase, console = name, description, self._status.console
         self.begin("")
-        lines = nullcontext() if console.quiet else every(LINE_SECONDS, self._print_line)
-        with self._bar if console.is_terminal else lines:
+        lines = nullcontext() if console.quiet else show_progress(start=self._start)
+        with self._status if console.is_terminal else lines:
             try:
                 yield
             finally:
@@ -67,19 +65,15 @@ class RunMonitor(Monitor):
 
     def on_stage(self, name: str) -> None:
         self._stage = name
-        self._bar.update(self._task, completed=0)
 
     def on_round(self, loss: float, progress: float) -> None:
-        # A full bar would stop its clock.
-        self._bar.update(self._task, completed=min(progress, 0.999))
         # A stage has many unrelated fits. Its curve is that of the first.
         tag = f"loss/{self._phase}/{self._stage}"
-        if self._progress.get(tag, 0) >= progress:
-            self._progress[tag] = math.inf
-            return
-        self._progress[tag] = progress
-        self._rounds[tag] += 1
-        self.board.log_metrics({tag: loss}, self._rounds[tag])
+        if progress > (reached := self._reached[tag])[-1]:
+            self.board.log_metrics({tag: loss}, len(reached))
+            reached.append(progress)
+        else:
+            reached[-1] = math.inf
 
 
 class Board:
