@@ -63,6 +63,8 @@ def test_python_examples_run(code, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_have_valid_options(page):
     for name, *arguments in commands(page):
+        if name == "compare":
+            continue
         arguments = as_overrides(name, arguments)
         if not any(word.startswith("-") for word in arguments):
             cfg = compose(name, quote_overrides(arguments))

@@ -114,7 +114,7 @@ class Fold:
             "time": panel.ticks(origins.later(last.step)),
             "truth": np.nansum(truth, axis=1),
             "error": np.nansum(abs(forecast - truth), axis=1),
-            "scale": self.scales[last.target][:, 0],
+            "scale": naive_scale(panel, last.target)[origins.owner],
         }
         return keyed_table(panel, origins.owner, last.target, columns)
 

@@ -18,7 +18,7 @@ VALIDATION_ERRORS = "validation_errors.parquet"
 # Two runs share a row if these are the same. One series has no id.
 KEYS = ["id", "origin", "time", "truth"]
 COLUMNS = [*KEYS, "error", "scale"]
-ABOVE_BEST = "above the best (95% interval)"
+ABOVE_BEST = "vs best (95% interval)"
 
 
 def write_errors(results: RunFolder, held_out: Accuracy | None, *models: Ensemble) -> None:
