@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from lagwise.app.cli.compare import HELD_OUT_ERRORS
+from lagwise import Forecaster
+from lagwise.app.cli.compare import HELD_OUT_ERRORS, VALIDATION_ERRORS
 from lagwise.app.cli.main import main
 from planted import hourly
 
@@ -62,3 +63,8 @@ def test_runs_that_do_not_compare_are_refused(others, message, capsys):
     assert main(["compare", "blind", *others]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_the_model_file_holds_no_validation_errors():
+    assert Path("informed", VALIDATION_ERRORS).is_file()
+    assert not Forecaster.load("informed/model.lagwise").fitted_.validation_rows

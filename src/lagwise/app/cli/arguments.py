@@ -59,12 +59,12 @@ def quote_overrides(arguments: Sequence[str]) -> list[str]:
     for argument in arguments:
         key, equals, value = argument.partition("=")
         name = key.lstrip("+")
-        if name in FOLDER_KEYS:
+        if value and name in FOLDER_KEYS:
             # Hydra takes `~` as a folder's name, and TensorBoard as the home.
             value = _HOME.sub(lambda found: f"{found[1]}{user_path(found[2])}", value)
             # These keys are Hydra's, and may hold interpolations on purpose.
             value = value if "${" in value else _quote_value(name, value)
-        elif name in TEXT_KEYS:
+        elif value and name in TEXT_KEYS:
             value = ",".join(_quote_value(name, choice) for choice in _choices(value, arguments))
         quoted.append(key + equals + value)
     return quoted

@@ -98,8 +98,8 @@ def _defaults(command: str) -> dict[str, Any]:
 def _key_for(command: str, name: str) -> str | None:
     """The key that ends with the name. The least nested wins, and among those one of `data`."""
     ending = "[._]".join(map(re.escape, re.split("[._-]", name)))
-    found = [key for key in _defaults(command) if re.fullmatch(rf"(.*\.)?{ending}", key)]
-    return min(found, key=_rank, default=None)
+    ends_so = re.compile(rf"(.*\.)?{ending}").fullmatch
+    return min(filter(ends_so, _defaults(command)), key=_rank, default=None)
 
 
 def _rank(key: str) -> tuple[int, bool]:

@@ -177,8 +177,8 @@ def _workers(settings: DictConfig) -> Iterator[list[str]]:
         return
     ray = plain(settings, "hydra.launcher.ray")
     # The jobs print their own lines.
-    options = {"log_to_driver": True} | ray["init"]
+    options = {"log_to_driver": True} | ray.init
     address = options.pop("address", None) or os.environ.get("RAY_ADDRESS") or LOCAL
     with ray_session(address, **options):
-        wanted = "num_gpus" not in ray["remote"] and gpus_for_task(settings.trainer.accelerator)
+        wanted = "num_gpus" not in ray.remote and gpus_for_task(settings.trainer.accelerator)
         yield ["+hydra.launcher.ray.remote.num_gpus=1"] if wanted else []
