@@ -14,6 +14,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from lagwise.app.batches import Batches, BatchWork, LargeTable, Wanted, discard_batches
+from lagwise.app.cli.compare import HELD_OUT_ERRORS, VALIDATION_ERRORS, write_errors
 from lagwise.app.cli.config import OUTPUTS, compose, default_config, flattened, over_defaults
 from lagwise.app.cli.folder import (
     CHECKPOINTS,
@@ -63,6 +64,8 @@ from lagwise.report.sentences import held, number
 from lagwise.report.workbook import sheets
 
 TABLES = (
+    HELD_OUT_ERRORS,
+    VALIDATION_ERRORS,
     *("forecast.csv", "explanation.csv", "in_sample.csv", "anomalies.csv"),
     *("totals.csv", "sample.csv", "selection.csv", "holdout_selection.csv", "sensitivity.csv"),
     SERIES_SCORES,
@@ -171,6 +174,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
                 tables["holdout_selection.csv"] = selection_table(scored, data.schema)
                 tables[SERIES_SCORES] = with_id_columns(findings.backtest.by_series, data.schema)
             begin_stage("writing tables")
+            write_errors(results, findings.accuracy, *scored.ensembles.values())
             for name, rows in tables.items():
                 results.write(name, csv_text(rows))
             if cfg.report:
