@@ -81,7 +81,7 @@ def test_small_counts_share_one_lift():
     sold = random.poisson(np.geomspace(0.3, 6, 40)[table["id"]] * 1.7**offer)
     forecaster = Forecaster(3, model="ets")
     forecaster.fit(table.assign(offer=offer, y=sold), "y", time="day", id="id", known="offer")
-    (response,) = records_in(forecaster.fitted_, Response)
+    (response,) = records_in(forecaster.fitted_.members, Response)
     assert response.logarithms
     np.testing.assert_allclose(np.exp(response.weights), [1.7], rtol=0.06)
 

@@ -2,6 +2,7 @@
 
 import zlib
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -64,6 +65,10 @@ class Series(Record, tag="series"):
 
     def values(self, name: str) -> np.ndarray:
         return self.channels[name].values
+
+    def with_values(self, columns: Mapping[str, np.ndarray]) -> "Series":
+        changed = {name: replace(self.channels[name], values=columns[name]) for name in columns}
+        return replace(self, channels=self.channels | changed)
 
     def grid_of(self, name: str) -> TimeGrid:
         return self.channels[name].grid or self.grid

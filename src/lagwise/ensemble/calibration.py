@@ -144,7 +144,9 @@ def calibrated(
                 if target == trained.schema.target and not validated.stand_in:
                     errors.append(fold.errors(blend.mean[None], outputs)[0])
             season = ensemble.lookbacks[target].season
-            intervals[target] = learn_distribution(held_out, season, replay, centred=plan.blended)
+            intervals[target] = learn_distribution(
+                held_out, trained, season, replay, centred=plan.blended
+            )
             for number, member in enumerate(() if validated.stand_in else final):
                 own: list[Any] = [
                     own_quantiles(fold_members[number], fold)

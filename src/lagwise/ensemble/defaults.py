@@ -23,8 +23,6 @@ LINEAR_PRIOR = 0.15
 ADDED_MODEL_PRIOR = 0.5
 # Growth seldom keeps its rate, so a baseline with growth must be this many times as accurate.
 GROWTH_MARGIN = 2.0
-# The effects of known columns are judged at so many origins of the newest fold.
-RESPONSE_ORIGINS = 500
 # The quantile network needs so many rows in a typical series, and in all.
 QUANTILE_ROWS = 200, 2000
 LOCAL_MODELS = (ETS(), Theta(), ARIMA())
@@ -36,7 +34,7 @@ def validated_methods(
     """The methods to validate and their context; and the leader's error by number of inputs."""
     plan, normalisations = context.plan, search.normalisations(context, levels)
     models, others = _added(context, panel)
-    context = search.with_response(context, folds[0].thinned(RESPONSE_ORIGINS), panel)
+    context = search.with_response(context, folds[0], panel)
     if plan.blended and plan.lags is None:
         others = list(dict.fromkeys(others + untrained_methods(context, folds)))
     selected, curve = list[SelectedMethod](), None

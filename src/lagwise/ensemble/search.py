@@ -24,7 +24,8 @@ from lagwise.ensemble.selected import SelectedMethod
 from lagwise.features.candidates import Candidates, Lookback
 from lagwise.features.inputs import Normalisation
 from lagwise.features.matrix import TRIAL_ROWS
-from lagwise.features.response import LONGEST_REACH, Response, ResponseTerm, known_on_grid
+from lagwise.features.response import LONGEST_REACH, Response, known_on_grid
+from lagwise.forecasting.conditions import RULES
 from lagwise.forecasting.member import Member, inputs_read
 from lagwise.members import Context, Method, fit_members
 from lagwise.models import ETS, KNN, MLP
@@ -54,10 +55,10 @@ PRUNING_SIZES = (1, 2, 3, 5, 8, 12, 17, 24, 30, 48, 68, 96)
 ERROR_PER_INPUT_SAVED, MAX_PRUNING_ERROR = 0.001, 0.025
 # Many series need more inputs than one stretch of time shows.
 MIN_INPUTS_FOR_MANY_SERIES = 17
-# A response is fitted to changes over a season if a series holds so many, and else over a step.
-SEASONS_FOR_CHANGES = 8
 # The known columns share one mean for so many rows, and at most so many, which bounds the time.
 ROWS_PER_MEAN, MOST_MEANS = 4, 200
+# A response is judged at so many origins.
+RESPONSE_ORIGINS = 500
 # A lone series has few origins to judge by, and its local models find a plain effect by themselves.
 # So a response must cut their error to this share.
 LONE_RESPONSE_ERROR = 0.85
@@ -116,21 +117,15 @@ def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
     if others or not (candidates.automatic and (known := known_on_grid(panel, [target]))):
         return context
     season, options = candidates.lookbacks[target].season, [context]
-    span = season if candidates.rows >= SEASONS_FOR_CHANGES * season else 1
     means = min(fold.training.lengths.sum() // ROWS_PER_MEAN, MOST_MEANS)
     reach = min(means // len(known), LONGEST_REACH) or 1
     for logarithms in (), (target, *candidates.positive):
-        terms: list[ResponseTerm] = []
-        for name in known:
-            low, high = panel.channel(name, "log" if name in logarithms else "none").range()
-            bends = np.linspace(low, high, reach // 3)[1:-1].tolist()
-            # As any input, it is read up to a whole range beyond its values in training.
-            low, high = 2 * low - high, 2 * high - low
-            terms += [(name, older + 1, low, high) for older in range(reach)]
-            terms += [(name, 1, bend, high) for bend in bends]
-        response = Response(target, logarithms, span, tuple(terms))
-        if kept := tuple(terms[n] for n in _telling(*response.changes(fold.training))):
+        response = Response.of(panel, target, logarithms, season, reach)
+        if kept := tuple(response.terms[n] for n in _telling(*response.changes(fold.training))):
             options.append(context.offering(response=replace(response, terms=kept)))
+    # The absolute error of sparse demand favours whatever brings the forecast nearer to 0.
+    sparse = RULES.conditions(fold.panel, fold.origins, target, np.ones(1), season).intermittent
+    fold = (fold if sparse.all() else fold.part(~sparse)).thinned(RESPONSE_ORIGINS)
     errors = np.hstack([validation_errors([ETS()], [fold], option) for option in options])
     if len(panel.series) > 1:
         errors[1:-1] /= ADDED_RESPONSE_ERROR

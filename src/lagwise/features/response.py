@@ -14,7 +14,7 @@ import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.data.gaps import quotient
-from lagwise.data.panel import Origins, Output, Panel, transformed
+from lagwise.data.panel import Origins, Panel, transformed
 from lagwise.features.base import Column
 from lagwise.features.reader import LocalScales, Reader, Section
 
@@ -23,6 +23,8 @@ FITTED_ROWS = 10_000
 LONGEST_REACH = 36
 # Of two counts with such a sum, one may well be 0 by chance.
 SMALL_COUNTS = range(20)
+# Changes are taken over a season if a series holds so many, and else over a step.
+SEASONS_FOR_CHANGES = 8
 # A column, how many of its values are averaged, and the two limits of their mean.
 ResponseTerm = tuple[str, int, float, float]
 
@@ -47,21 +49,47 @@ class Response(Record, tag="response"):
     terms: tuple[ResponseTerm, ...]
     weights: tuple[float, ...] = ()
 
-    def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """Of the terms and of the target, going `span` steps back from each of many rows."""
+    @classmethod
+    def of(
+        cls, panel: Panel, target: str, logarithms: tuple[str, ...], season: int, reach: int
+    ) -> Self:
+        """With all terms to choose from: means of up to `reach` values, and some bends."""
+        terms: list[ResponseTerm] = []
+        for name in known_on_grid(panel, [target]):
+            low, high = panel.channel(name, "log" if name in logarithms else "none").range()
+            bends = np.linspace(low, high, reach // 3)[1:-1].tolist()
+            # As any input, it is read up to a whole range beyond its values in training.
+            low, high = 2 * low - high, 2 * high - low
+            terms += [(name, older + 1, low, high) for older in range(reach)]
+            terms += [(name, 1, bend, high) for bend in bends]
+        span = season if np.median(panel.lengths) >= SEASONS_FOR_CHANGES * season else 1
+        return cls(target, logarithms, span, tuple(terms))
+
+    def groups(self, panel: Panel, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Many groups of so many rows, each `span` steps before the other.
+
+        Gives their series, the terms as (groups, rows, terms), and the target as (groups, rows).
+        """
         # A series' first rows answer to values from before its start, which nobody knows.
         first = np.minimum(panel.lengths // 8, LONGEST_REACH)
         origins = Origins.between(first, panel.lengths, most=FITTED_ROWS)
-        now, before = panel.truth(origins, [Output(self.target, n) for n in (0, -self.span)]).T
+        back = self.span * np.arange(size)
+        x = np.dstack([*self._terms_at(Reader(panel, origins), 1 + back)])
+        y = panel.channel(self.target).observed(origins.owner, origins.position[:, None] - back)
+        return origins.owner, x, y
+
+    def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """Of the terms and of the target, going `span` steps back from each of many rows."""
+        _, x, pairs = self.groups(panel, 2)
+        now, before = pairs.T
         y, total = before - now, abs(before) + abs(now)
         if self.logarithms:
             # Leaving out the zeros of small counts would hide much of an effect. Their difference
             # over their mean is, on average, nearly the log-ratio of their rates.
             ratio = transformed(quotient(before, now), "log")
             y = np.where(np.isin(total, SMALL_COUNTS), 2 * quotient(y, total), ratio)
-        x = np.hstack([*self._terms_at(Reader(panel, origins), np.array(1 + self.span))])
         seen = np.isfinite(y)
-        return x[seen], y[seen]
+        return x[seen, 1], y[seen]
 
     def fitted(self, panel: Panel) -> Self:
         x, y = self.changes(panel)

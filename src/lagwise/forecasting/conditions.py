@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel, absolute_changes
 from lagwise.features.local_clock import LocalView
+from lagwise.features.reader import Reader
+from lagwise.features.response import Response
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class ConditionRules(Record, tag="rules.conditions"):
     max_count_mean: float = 30.0
     # A series' drift is its change over whole seasons that span so many steps.
     min_drift_steps: int = 12
+    # How the known columns multiply intermittent demand.
+    exposure: Response | None = None
 
     def rows(self, season: int) -> int:
         return int(np.clip(4 * season, self.min_rows, self.max_rows))
@@ -36,10 +41,16 @@ class ConditionRules(Record, tag="rules.conditions"):
     def conditions(
         self, panel: Panel, origins: Origins, target: str, steps: np.ndarray, season: int = 1
     ) -> "Conditions":
-        panel, origins, *_ = LocalView.of(panel, origins, [Output(target, 1)])
-        index = panel.newest(target, origins)[:, None] - np.arange(self.rows(season))
-        values = panel.channel(target).observed(origins.owner, index)
-        return Conditions(values, steps, season if 2 * season <= self.max_rows else 1, self)
+        view = LocalView.of(panel, origins, [Output(target, 1)])
+        reader, back = Reader(view.panel, view.origins), np.arange(self.rows(season))
+        index = view.panel.newest(target, view.origins)[:, None] - back
+        values = reader.channel(target).observed(view.origins.owner, index)
+        effects = values[:, :0]
+        if self.exposure:
+            ahead = self.exposure.effects(Reader(panel, origins), 1 - steps)
+            effects = np.hstack([self.exposure.effects(reader, 1 + back), ahead])
+        season = season if 2 * season <= self.max_rows else 1
+        return Conditions(values, effects, steps, season, self)
 
 
 RULES = ConditionRules()
@@ -47,15 +58,19 @@ RULES = ConditionRules()
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """The `values` before each origin, the newest first, and the `steps` that are forecast."""
+    """The `values` before each origin, the newest first, and the `steps` that are forecast.
+
+    `effects` holds the logarithm of the rules' exposure, at the values and then at the steps.
+    """
 
     values: np.ndarray
+    effects: np.ndarray
     steps: np.ndarray
     season: int
     rules: ConditionRules
 
     def __getitem__(self, origins: np.ndarray) -> "Conditions":
-        return replace(self, values=self.values[origins])
+        return replace(self, values=self.values[origins], effects=self.effects[origins])
 
     def recent(self, values: np.ndarray) -> np.ndarray:
         return fading_mean(values, self.rules.short_half_life)
@@ -101,6 +116,15 @@ class Conditions:
         """Whether each origin's series holds small whole numbers."""
         whole = ~((np.floor(self.values) < self.values) | (self.values < 0)).any(axis=1)
         return whole & ((self.size[:, 0] <= self.rules.max_count_mean) | self.intermittent)
+
+    @cached_property
+    def exposures(self) -> Any:
+        """At the values and at the steps, as multiples of the mean at the values."""
+        if not self.rules.exposure:
+            return 1, 1
+        past, ahead = np.hsplit(np.exp(self.effects), [-len(self.steps)])
+        mean = fading_mean(self.where_observed(past), np.inf)
+        return past / mean, ahead / mean
 
     def changes(self, lag: int) -> np.ndarray:
         return absolute_changes(self.values, lag)

@@ -20,6 +20,7 @@ from lagwise.forecasting.errors import (
     probability_of,
     quantile,
 )
+from lagwise.forecasting.exposure import REACH, SMALL_COUNTS, learn_exposure, unexposed_mean
 from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.scale import SURPRISE, Scale, sizes_of
@@ -85,7 +86,8 @@ class Distribution(Record, tag="distribution"):
         replayed = int(self.replay.distances[-1]) + max(
             model_rows, self.replay.history, self.rules.rows(self.season) + 1
         )
-        return max(replayed, (self.intermittent or self).rules.rows(self.season))
+        long_run = (self.intermittent or self).rules.rows(self.season)
+        return max(replayed, long_run + (REACH if self.rules.exposure else 0))
 
     def estimates(
         self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
@@ -113,7 +115,7 @@ class Distribution(Record, tag="distribution"):
                 blend.panel, blend.origins[sparse], self.target, self.steps, self.season
             )
             means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                long_run, forecast[sparse], probabilities
+                long_run, unexposed_mean(blend, self.rules.exposure)[sparse], probabilities
             )
         if not self.centred:
             quantiles[0] = forecast
@@ -176,7 +178,7 @@ class HeldOut:
 
 
 def learn_distribution(
-    folds: Sequence[HeldOut], season: int, replay: Replay, *, centred: bool = False
+    folds: Sequence[HeldOut], trained: Panel, season: int, replay: Replay, *, centred: bool = False
 ) -> Distribution:
     """For one target. `replay` is that of the final model."""
     blends = [fold.blend for fold in folds]
@@ -194,7 +196,11 @@ def learn_distribution(
         parts = [
             rules.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
         ]
-        return replace(parts[0], values=np.vstack([part.values for part in parts]))
+        return replace(
+            parts[0],
+            values=np.vstack([part.values for part in parts]),
+            effects=np.vstack([part.effects for part in parts]),
+        )
 
     conditions = read_by(RULES)
     times = np.hstack(
@@ -205,12 +211,16 @@ def learn_distribution(
     )
     times = times[:, None] + steps
 
-    sparse = conditions.intermittent & scored
-    intermittent = None
+    sparse, intermittent = conditions.intermittent & scored, None
     if sparse.any():
+        if exposure := learn_exposure(trained, target, season):
+            conditions = read_by(replace(SMALL_COUNTS, exposure=exposure))
+            sparse = conditions.intermittent & scored
+        long_run = read_by(replace(LONG_RULES, exposure=exposure))
+        unexposed = np.vstack([unexposed_mean(blend, exposure) for blend in blends])
         values = _distinct(times[sparse], truth[sparse])
         intermittent = Intermittent.learn(
-            read_by(LONG_RULES)[sparse], forecast[sparse], truth[sparse], values
+            long_run[sparse], unexposed[sparse], truth[sparse], values
         )
     rows = scored & ~sparse if (scored & ~sparse).any() else scored
     disagreement = np.vstack([blend.disagreement for blend in blends])[rows]
@@ -231,7 +241,16 @@ def learn_distribution(
     spread = np.nanvar(roots) / max(np.nanmean(roots) ** 2, TINY)
     adaptation = Adaptation(4 * float(np.clip(spread, 0.18, 0.5)) / independence, optimism)
     return Distribution(
-        target, steps, season, scale, shapes, replay, adaptation, intermittent, centred
+        target,
+        steps,
+        season,
+        scale,
+        shapes,
+        replay,
+        adaptation,
+        intermittent,
+        centred,
+        conditions.rules,
     )
 
 

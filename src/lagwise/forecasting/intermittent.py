@@ -1,13 +1,14 @@
 """Intermittent demand: the chance of any demand at all, and its size if there is one.
 
-The two parts are Croston's (1972). Each is a regression on the forecast and the series' past.
+The two parts are Croston's (1972). Each is a regression on the forecast and the series' past. Both
+are read without the known columns' exposure, which then multiplies the mean once.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, xlog1py
 
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
@@ -45,6 +46,8 @@ PRIOR_SHAPE = np.exp(0.6 * SCORES - 0.18)
 # Demands are few, so two years of days are read.
 LONG_RULES = ConditionRules(min_rows=730, max_rows=730)
 DRIFT, MAX_RATIO, DOUBT = 0.1, 20.0, 0.005
+# A step with under this share of the usual exposure, as a closed day has, says little of the level.
+MIN_EXPOSURE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +78,9 @@ class Intermittent(Record, tag="distribution.intermittent"):
     ) -> "Intermittent":
         seen = np.append(truth[truth > 0], conditions.values[conditions.values > 0])
         typical = float(np.median(seen)) if len(seen) else 0.0
-        usual, features = _features(conditions, forecast, typical, DRIFT, MAX_RATIO, DOUBT)
-        happened = np.where(np.isnan(truth), np.nan, truth > 0)
-        sizes = (np.where(truth > 0, truth, np.nan) / usual).clip(max=MAX_RATIO)
+        share, usual, features = _features(conditions, forecast, typical, DRIFT, MAX_RATIO, DOUBT)
+        happened, sizes = _unexposed(*_parts(truth), share, conditions.exposures[1])
+        sizes = (sizes / usual).clip(max=MAX_RATIO)
         demands = sample_size * np.nanmean(happened)
         # The more the sizes scatter, the less each says of their mean.
         dispersion = np.mean(np.append(sizes[truth > 0] - 1, 1) ** 2).clip(1)
@@ -110,8 +113,11 @@ class Intermittent(Record, tag="distribution.intermittent"):
     def probabilities(
         self, conditions: Conditions, forecast: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
-        """The chance of a demand of at most each of the `values`, as (any, origins, steps)."""
-        chance, size = self._chance_and_size(conditions, forecast)
+        """The chance of a demand of at most each of the `values`, as (any, origins, steps).
+
+        Unlike that of `estimates`, this `forecast` has seen the known columns.
+        """
+        chance, size = self._chance_and_size(conditions, forecast / conditions.exposures[1])
         demanded = values >= conditions.counts[:, None]
         below = np.where(demanded, probability_of(self.shape, values / size.clip(TINY)), 0)
         return np.where(values < 0, 0, 1 - chance + chance * below)
@@ -119,10 +125,31 @@ class Intermittent(Record, tag="distribution.intermittent"):
     def _chance_and_size(
         self, conditions: Conditions, forecast: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        usual, features = _features(
+        _, usual, features = _features(
             conditions, forecast, self.typical, self.drift, self.max_ratio, self.doubt
         )
-        return expit(self.chance(features)), usual * np.exp(self.size(features))
+        chance, exposure = expit(self.chance(features)), conditions.exposures[1]
+        likelier = _likelier(chance, exposure)
+        return chance * likelier, usual * np.exp(self.size(features)) * exposure / likelier
+
+
+def _parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether there was a demand, and its size. Each is NaN where it was not seen."""
+    return np.where(np.isnan(values), np.nan, values > 0), np.where(values > 0, values, np.nan)
+
+
+def _likelier(chance: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The exposure's factor on the chance, if orders come independently. The size has the rest."""
+    chance = chance.clip(TINY, 1)
+    return -np.expm1(xlog1py(exposure, -chance)) / chance
+
+
+def _unexposed(
+    happened: np.ndarray, demands: np.ndarray, share: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `_parts` at the usual exposure, at which this `share` of the steps has a demand."""
+    likelier = _likelier(share, exposure)
+    return happened / likelier, demands * likelier / exposure
 
 
 def _features(
@@ -132,10 +159,10 @@ def _features(
     drift: float,
     max_ratio: float,
     doubt: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The usual size of a demand, and unit-free features."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The usual share of steps with a demand, its usual size, and unit-free features."""
     values = conditions.values
-    happened, demands = conditions.where_observed(values > 0), np.where(values > 0, values, np.nan)
+    happened, demands = _parts(values)
     never = np.isfinite(demands).sum(axis=1, keepdims=True) == 0
     demands[never[:, 0], 0] = max(typical, TINY)
     largest = np.sort(np.nan_to_num(demands))
@@ -143,10 +170,15 @@ def _features(
     demands = demands.clip(
         max=max_ratio * np.where(largest[:, -3, None], largest[:, -2, None], np.inf)
     )
+    least = np.nanmin(demands, axis=1, keepdims=True)
+    if conditions.rules.exposure:
+        exposure = conditions.exposures[0]
+        happened[exposure < MIN_EXPOSURE] = np.nan
+        happened, demands = _unexposed(happened, demands, fading_mean(happened, math.inf), exposure)
     usual, share = (_credible(conditions, part, drift) for part in (demands, happened))
 
     def odds(share: np.ndarray) -> np.ndarray:
-        return np.log((share + doubt) / (1 + doubt - share))
+        return np.log((share + doubt) / (1 + doubt - share.clip(max=1)))
 
     forecast = forecast.clip(0) / (conditions.size + 0.03 * usual)
     features = {
@@ -155,13 +187,13 @@ def _features(
         "recent odds": odds(conditions.recent(happened)) - odds(share),
         "odds at this time of the season": odds(conditions.at_phase(happened)) - odds(share),
         "forecast": np.log(0.3 + forecast),
-        "usual demand over the least": np.log(usual / np.nanmin(demands, axis=1, keepdims=True)),
+        "usual demand over the least": np.log(usual / least),
         "recent demand": np.log(conditions.recent(demands) / usual),
         "steps ahead": np.log(conditions.steps),
         "overdue": np.log1p(np.argmax(values > 0, axis=1)[:, None] * share),
         "no demand yet": never,
     }
-    return usual, conditions.stacked(*(features[name] for name in PRIORS))
+    return share, usual, conditions.stacked(*(features[name] for name in PRIORS))
 
 
 def _credible(conditions: Conditions, values: np.ndarray, drift: float) -> np.ndarray:

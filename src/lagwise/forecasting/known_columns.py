@@ -5,7 +5,7 @@ value. Those steps are forecast from the series as it would have been without it
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
@@ -115,14 +115,12 @@ class Interruptions(Record, tag="interruptions"):
                     yield name, usual, start, stop
 
     def _without(self, panel: Panel, series: Series) -> Series:
-        channels = dict(series.channels)
         for name, usual, start, stop in self._long_spells(series):
-            for column, value in (
-                dict.fromkeys(panel.schema.targets, np.nan) | {name: usual}
-            ).items():
-                channels[column] = replace(channels[column], values=channels[column].values.copy())
-                channels[column].values[start:stop] = value
-        return replace(series, channels=channels)
+            columns = {key: series.values(key).copy() for key in (*panel.schema.targets, name)}
+            for key, values in columns.items():
+                values[start:stop] = usual if key == name else np.nan
+            series = series.with_values(columns)
+        return series
 
 
 def _spells(marked: np.ndarray) -> np.ndarray:
