@@ -121,4 +121,7 @@ def test_a_column_that_only_shares_the_weekday_of_high_demand_has_no_exposure():
     saturday, random = history["day"].dt.day_of_week == 5, np.random.default_rng(0)
     history["x"] = 1.0 * (random.random(len(history)) < np.where(saturday, 0.7, 0.05))
     history["y"] = random.poisson(RATES[history["item"]] * 2**saturday)
-    assert learn_exposure(as_panel(history, "y", time="day", id="item", known="x"), "y", 7) is None
+    assert (
+        learn_exposure(as_panel(history, target="y", time="day", id="item", known="x"), "y", 7)
+        is None
+    )

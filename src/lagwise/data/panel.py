@@ -80,7 +80,7 @@ class Origins:
         """The distinct moments so many steps later, and their numbers as (origins, steps)."""
         keys, numbers = np.unique(self._keys[:, None] + steps, return_inverse=True)
         owner = (keys + _POSITIONS // 2) // _POSITIONS
-        return Origins(owner, keys - owner * _POSITIONS), numbers.reshape(len(self), len(steps))
+        return Origins(owner, keys - owner * _POSITIONS), numbers
 
     @property
     def _keys(self) -> np.ndarray:

@@ -6,12 +6,14 @@ A member whose forecasts are costly is weighed against that complete ensemble, a
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from lagwise.core.limits import TINY
+from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
 from lagwise.data.panel import Output, Panel, by_target
 from lagwise.ensemble.folds import (
@@ -59,7 +61,7 @@ class Validated:
     members: Sequence[Sequence[Member]]
     history: int
     horizons: float
-    forecasts: Sequence[tuple[Fold, np.ndarray, np.ndarray]]
+    forecasts: Sequence[tuple[Fold, np.ndarray]]
     by_member: Sequence[np.ndarray]
     refitted: np.ndarray
     stand_in: bool = False
@@ -80,21 +82,21 @@ class Validated:
         )
         oldest = folds[-1].training
         history = max(candidates.history(oldest), min(2 * season, int(np.median(oldest.lengths))))
-        # A fresh panel holds no large arrays, which the final fit needs the room for.
-        light = [
-            replace(fold, training=Panel(fold.training.schema, fold.training.series))
-            for fold in folds
-        ]
         enough = MAX_ERRORS_FITTED // forecasts[0].shape[2]
-        origins = int(np.clip(enough, *CALIBRATION_ORIGINS))
-        thinned = [fold.thinned(origins // len(folds)) for fold in light]
-        horizons = horizons_in(folds, candidates.horizon)
-        means, by_member = [], []
-        for whole, thin, fold_members, made in zip(light, thinned, members, forecasts, strict=True):
-            weights = [member.weight for member in fold_members]
+        origins = int(np.clip(enough, *CALIBRATION_ORIGINS)) // len(folds)
+        thinned, means, by_member = [], [], []
+        for fold, fold_members, made in zip(folds, members, forecasts, strict=True):
+            # A fresh panel holds no large arrays, which the final fit needs the room for.
+            light = replace(fold, training=Panel(fold.training.schema, fold.training.series))
+            weights, rows = (
+                [member.weight for member in fold_members],
+                sample(len(fold.origins), origins),
+            )
             mean = np.tensordot(weights, made, 1)
-            means.append((whole, mean, np.tensordot(weights, np.abs(made - mean), 1)))
-            by_member.append(made[:, whole.origins.places_of(thin.origins)])
+            means.append((light, np.array([mean, np.tensordot(weights, np.abs(made - mean), 1)])))
+            thinned.append(light.part(rows))
+            by_member.append(made[:, rows])
+        horizons = horizons_in(folds, candidates.horizon)
         return cls(thinned, members, history, horizons, means, by_member, refitted)
 
     def with_optimism(self, final: Sequence[Member]) -> list[Any]:
@@ -120,7 +122,7 @@ def calibrated(
 ) -> Ensemble:
     """With intervals and adaptive weights. `groups` has the validation of each of its groups."""
     weighting = ByRecentErrors()
-    members, intervals, errors = list[Member](), {}, []
+    members, intervals, error = list[Member](), {}, None
     for group, validated in zip(ensemble.groups, groups, strict=True):
         final, *earlier = validated.with_optimism(group)
         for target, (places, steps) in by_target(final[0].outputs).items():
@@ -141,28 +143,28 @@ def calibrated(
                     made=made[:, :, places],
                 )
                 held_out.append(HeldOut(blend, fold.truth(outputs), fold.scales[target]))
-                if target == trained.schema.target and not validated.stand_in:
-                    errors.append(fold.errors(blend.mean[None], outputs)[0])
+            if target == trained.schema.target and not validated.stand_in:
+                means = (part.blend.mean[None] for part in held_out)
+                error = mean_absolute(errors_over(validated.folds, means, outputs)).item()
             season = ensemble.lookbacks[target].season
             intervals[target] = learn_distribution(
                 held_out, trained, season, replay, centred=plan.blended
             )
-            for number, member in enumerate(() if validated.stand_in else final):
-                own: list[Any] = [
-                    own_quantiles(fold_members[number], fold)
-                    for fold, fold_members in zip(validated.folds, earlier, strict=True)
-                ]
+            for number, in_folds in enumerate(
+                () if validated.stand_in else zip(*earlier, strict=True)
+            ):
+                own: list[Any] = [*map(own_quantiles, in_folds, validated.folds)]
                 if own[0] is not None:
                     others = [intervals[target].estimates(part.blend, DECILES) for part in held_out]
                     own = [values[:, :, places] for values in own]
                     spread = learn_spread(validated.folds, outputs, others, own, validated.horizons)
-                    final[number] = replace(member, spread=spread)
+                    final[number] = replace(final[number], spread=spread)
         members += final
     return replace(
         ensemble,
         members=tuple(members),
         intervals=intervals,
-        validation_error=float(mean_absolute(np.hstack(errors))) if errors else None,
+        validation_error=error,
         weighting=weighting,
     )
 
@@ -184,18 +186,16 @@ def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, 
         for target, (places, _) in by_target(validated.members[0][0].outputs).items():
             distribution = ensemble.intervals[target]
             assert isinstance(distribution, Distribution)
-            size, parts = max(CELLS_AT_ONCE // len(places), 1), []
-            for fold, forecast, disagreement in validated.forecasts:
-                chunks = (slice(start, start + size) for start in range(0, len(forecast), size))
-                parts += [
-                    (
-                        distribution,
-                        fold.part(rows),
-                        forecast[rows][:, places],
-                        disagreement[rows][:, places],
-                    )
-                    for rows in chunks
-                ]
+            size = max(CELLS_AT_ONCE // len(places), 1)
+            parts = [
+                (
+                    distribution,
+                    fold.part(rows := slice(start, start + size)),
+                    made[:, rows, places],
+                )
+                for fold, made in validated.forecasts
+                for start in range(0, len(fold.origins), size)
+            ]
             errors[target] = Errors.joined(in_threads(lambda part: _errors(*part), parts))
     return errors
 
@@ -204,21 +204,16 @@ def dependence_of(
     fitted: Fitted, panel: Panel, errors: Sequence[Mapping[str, Errors]]
 ) -> dict[str, Dependence]:
     """For each target, from the `errors` of each ensemble."""
-    found = {}
-    for target, (_, steps) in by_target(fitted.outputs).items():
-        if parts := [
-            ensemble_errors[target] for ensemble_errors in errors if target in ensemble_errors
-        ]:
-            seasons = [model.lookbacks[target].season for model in fitted.ensembles.values()]
-            season = int(np.bincount(seasons).argmax())
-            found[target] = learn_dependence(Errors.joined(parts), panel, target, steps, season)
+    found, ensembles = {}, fitted.ensembles.values()
+    for target, (_, steps) in by_target(fitted.outputs).items() if all(errors) else ():
+        season = int(np.bincount([model.lookbacks[target].season for model in ensembles]).argmax())
+        joined = Errors.joined([of_ensemble[target] for of_ensemble in errors])
+        found[target] = learn_dependence(joined, panel, target, steps, season)
     return found
 
 
-def _errors(
-    distribution: Distribution, fold: Fold, forecast: np.ndarray, disagreement: np.ndarray
-) -> Errors:
-    target, steps = distribution.target, distribution.steps
+def _errors(distribution: Distribution, fold: Fold, made: np.ndarray) -> Errors:
+    (forecast, disagreement), target, steps = made, distribution.target, distribution.steps
     conditions = distribution.conditions(fold.panel, fold.origins)
     truth = fold.truth([Output(target, step) for step in steps.tolist()])
     # A whole number stands for all that round to it, and a bound for all beyond it.
@@ -263,7 +258,7 @@ def with_costly(
     members = fit_members(methods, panel, replace(context, final=True))
     prior = np.array([1.0, *(method.prior(context) for method in methods)])
     weights, error = prior / prior.sum(), ensemble.validation_error
-    if validated is not None and not validated.stand_in:
+    if validated and not validated.stand_in:
         context.monitor.begin("validating")
         most = min(method.most_origins(panel) or 0 for method in methods)
         folds = [fold.thinned(most // len(validated.folds)) for fold in validated.folds]
@@ -278,39 +273,34 @@ def with_costly(
         estimates = [others]
         for number, method in enumerate(methods):
             start = time.perf_counter()
-            own = [
-                _costly_values(method, context, *pair) for pair in zip(folds, others, strict=True)
-            ]
+            own = [*map(partial(_costly_values, method, context), folds, others)]
             member = members[number].taking(time.perf_counter() - start)
             spread = learn_spread(folds, context.outputs, others, own, horizons) / [len(methods), 1]
             members[number] = replace(member, spread=spread)
             estimates.append(own)
         errors = np.array([errors_over(folds, each, context.outputs)[0] for each in estimates])
-        main = panel.schema.target in context.targets
-        whole_error = error if main and error else mean_absolute(errors[0])
         weights = ensemble_weights(errors, horizons, prior)
-        # The sample's errors are scaled to all origins, so that they compare with the others'.
         sizes = mean_absolute(np.vstack([errors, weights @ errors]))
-        sizes *= whole_error / max(sizes[0], TINY)
+        if error is not None and panel.schema.target in context.targets:
+            # The sample's errors are scaled to all origins, so that they compare with the others'.
+            sizes *= (error or sizes[0]) / max(sizes[0], TINY)
+            error = float(sizes[-1])
         members = [
-            replace(member, validation_error=float(size))
-            for member, size in zip(members, sizes[1:], strict=False)
+            replace(member, validation_error=size)
+            for member, size in zip(members, sizes[1:].tolist(), strict=False)
         ]
-        error = float(sizes[-1]) if main else error
-    costly = [
+    joined = [
+        replace(member, weight=member.weight * weights[0])
+        if member.outputs == context.outputs
+        else member
+        for member in ensemble.members
+    ]
+    joined += [
         replace(member, weight=weight, costly=True)
         for member, weight in zip(members, weights[1:], strict=True)
     ]
-    groups: list[list[Member]] = []
-    for group in ensemble.groups:
-        if group[0].outputs == context.outputs:
-            group = [
-                *(replace(member, weight=member.weight * weights[0]) for member in group),
-                *costly,
-            ]
-        groups.append(sorted(group, key=lambda member: -member.weight))
-    all_members = tuple(member for group in groups for member in group)
-    return replace(ensemble, members=all_members, validation_error=error)
+    joined.sort(key=lambda member: (ensemble.outputs.index(member.outputs[0]), -member.weight))
+    return replace(ensemble, members=tuple(joined), validation_error=error)
 
 
 def _costly_values(method: Method, context: Context, fold: Fold, others: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def validated_methods(
     models, others = _added(context, panel)
     context = search.with_response(context, folds[0], panel)
     if plan.blended and plan.lags is None:
-        others = list(dict.fromkeys(others + untrained_methods(context, folds)))
+        others += untrained_methods(context, folds)
     selected, curve = list[SelectedMethod](), None
     if plan.selects:
         context, leader = search.leader(context, folds, panel, normalisations[0])
@@ -105,9 +105,5 @@ def _suits_quantile_network(context: Context, panel: Panel) -> bool:
 def _added(context: Context, panel: Panel) -> tuple[list[Model], list[Method]]:
     """The user's `members`: the models for selected inputs, and the methods that are not costly."""
     members = context.plan.members
-    cheap = dict.fromkeys(
-        member
-        for member in members
-        if isinstance(member, Method) and not member.most_origins(panel)
-    )
-    return [member for member in members if isinstance(member, Model)], list(cheap)
+    cheap = [each for each in members if isinstance(each, Method) and not each.most_origins(panel)]
+    return [member for member in members if isinstance(member, Model)], cheap

@@ -140,9 +140,8 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
         for choice in choices if costly else ():
             ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
     notes += search.over_the_cap(ensemble.members, plan.max_inputs)
-    earlier = before_validation(ensemble, validated) if validated else None
-    ensemble = replace(ensemble, notes=list(dict.fromkeys(notes)))
-    return Fit(ensemble, errors, earlier if panel.schema.hierarchy else None)
+    earlier = before_validation(ensemble, validated) if panel.schema.hierarchy else None
+    return Fit(replace(ensemble, notes=list(dict.fromkeys(notes))), errors, earlier)
 
 
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
@@ -151,28 +150,24 @@ def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
     if plan.effort < 1:
         splits = splits[:1]
     folds = [Fold.of(recorded, split, plan) for split in splits]
-    groups = [targets] if plan.model.multi_output else [(target,) for target in targets]
-    usable = {group: trainable(folds, context.for_targets(group)) for group in groups}
-    levels = {target: plan.levels(panel, target) for target in targets}
-    searched = {
-        group: [fold.thinned(TRIAL_ORIGINS) for fold in kept[:SEARCH_FOLDS]]
-        for group, kept in usable.items()
-    }
-    if any(usable.values()):
+    parts = [context] if plan.model.multi_output else [context.for_targets([t]) for t in targets]
+    usable = [trainable(folds, part) for part in parts]
+    searched = [[fold.thinned(TRIAL_ORIGINS) for fold in kept[:SEARCH_FOLDS]] for kept in usable]
+    if any(usable):
         context.monitor.begin("choosing")
+    levels = {target: plan.levels(panel, target) for target in targets}
     levels |= {
         target: ranked_levels(context.for_targets([target]), trial_folds, panel, levels)
-        for group, trial_folds in searched.items()
-        for target in group
+        for part, trial_folds in zip(parts, searched, strict=True)
+        for target in part.targets
         if trial_folds
     }
     choices = []
-    for group, group_folds in usable.items():
-        part = context.for_targets(group)
-        if group_folds:
-            part, methods, curve = defaults.validated_methods(part, searched[group], panel, levels)
-            part.monitor.begin("validating")
-            choices.append(replace(_validate(part, group_folds, methods), error_by_inputs=curve))
+    for part, kept, trial_folds in zip(parts, usable, searched, strict=True):
+        if kept:
+            chosen, methods, curve = defaults.validated_methods(part, trial_folds, panel, levels)
+            context.monitor.begin("validating")
+            choices.append(replace(_validate(chosen, kept, methods), error_by_inputs=curve))
         else:
             choices.append(_without_folds(part, recorded, panel, levels))
     return choices
@@ -190,8 +185,9 @@ def _without_folds(
     if not any(method.learns for method in methods):
         return _validate(context, folds, methods)
     added = [method for method in methods[1:] if not method.learns]
-    untrained = [*added, *defaults.untrained_methods(context, folds)]
-    untrained = search.capped(context, panel, [], list(dict.fromkeys(untrained)))
+    untrained = search.capped(
+        context, panel, [], added + defaults.untrained_methods(context, folds)
+    )
     fallback = _validate(context, folds, untrained)
     several = len(context.targets) < len(panel.schema.targets)
     short = f"The target {quoted(context.targets[0])}" if several else "The series"

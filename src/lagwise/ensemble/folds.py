@@ -1,6 +1,6 @@
 """Validation in time order, and the weights that its errors give an ensemble's members."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -138,14 +138,12 @@ def trainable(folds: Sequence[Fold], context: Context) -> list[Fold]:
 
     The older ones train on under half of the data, which must still be enough for a network.
     """
-    kept = []
-    for number, fold in enumerate(folds):
-        older = number >= SEARCH_FOLDS
-        needed = MIN_NETWORK_ROWS if older else MIN_TRAINING_WINDOWS
-        windows = (context.candidates.training_windows(fold.training, t) for t in context.targets)
-        if min(windows) >= needed:
-            kept.append(fold)
-    return kept
+    return [
+        fold
+        for number, fold in enumerate(folds)
+        if min(context.candidates.training_windows(fold.training, t) for t in context.targets)
+        >= (MIN_TRAINING_WINDOWS if number < SEARCH_FOLDS else MIN_NETWORK_ROWS)
+    ]
 
 
 def horizons_in(folds: Sequence[Fold], horizon: int) -> float:
@@ -164,14 +162,11 @@ def validation_errors(
 
 def member_errors(members: Sequence[Sequence[Member]], folds: Sequence[Fold]) -> np.ndarray:
     """From each fold's members to their errors over all folds, as (members, errors)."""
-    forecasts = [
-        fold.forecasts(fold_members) for fold, fold_members in zip(folds, members, strict=True)
-    ]
-    return errors_over(folds, forecasts, members[0][0].outputs)
+    return errors_over(folds, map(Fold.forecasts, folds, members), members[0][0].outputs)
 
 
 def errors_over(
-    folds: Sequence[Fold], forecasts: Sequence[np.ndarray], outputs: Sequence[Output]
+    folds: Sequence[Fold], forecasts: Iterable[np.ndarray], outputs: Sequence[Output]
 ) -> np.ndarray:
     """As `member_errors`, from each fold's forecasts."""
     return np.hstack(

@@ -10,12 +10,12 @@ from lagwise.core.notices import Notice
 from lagwise.core.progress import Monitor
 from lagwise.core.sampling import sample
 from lagwise.data.groups import Membership, group_names, grouped, schema_of_groups, summed
-from lagwise.data.panel import Origins, Panel, by_target
+from lagwise.data.panel import Panel, by_target
 from lagwise.ensemble.fit import fit_ensemble
 from lagwise.ensemble.folds import VALIDATION_SERIES, ensemble_weights
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
-from lagwise.forecasting.hierarchy import MEAN_AND_SPREAD, TRUST, Hierarchy
+from lagwise.forecasting.hierarchy import TRUST, Hierarchy
 from lagwise.forecasting.history import rows_read, served
 from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import at_latest_end, ending_together
@@ -52,7 +52,7 @@ def with_hierarchy(
     assert fit.earlier is not None
     hierarchy = Hierarchy(fit.ensemble, rows_read(fit.ensemble), np.ones(len(TRUST)) / len(TRUST))
     monitor.begin("reconciling")
-    start = max(_trained_until(model) for model in (earlier, fit.earlier))
+    start = max(_trained_until(earlier), _trained_until(fit.earlier))
     weights = _weights(replace(hierarchy, model=fit.earlier), earlier, panel, start, horizon)
     return replace(fitted, hierarchy=replace(hierarchy, weights=weights))
 
@@ -71,15 +71,11 @@ def _weights(
     rows = (panel.ends.position - panel.nearest(np.array([start]))[:, 0]).max()
     count = np.clip(HIERARCHY_ORIGINS // len(panel.series), *HIERARCHY_TIMES)
     back = rows - sample(max(rows, 0), int(count))
-    positions = panel.ends.position[:, None] - back
-    origins = Origins(panel.ends.owner.repeat(len(back)), positions.ravel())
+    origins, _ = panel.ends.distinct_after(-back)
     origins = origins[origins.position >= 0]
     if not len(origins):
         return hierarchy.weights
-    estimates = fitted.unreconciled(panel, origins, MEAN_AND_SPREAD)
-    forecasts = fitted.within(
-        estimates[0] + hierarchy.moves(panel, origins, fitted.outputs, estimates)
-    )
+    _, forecasts = fitted.ways(hierarchy, panel, origins)
     places, _ = by_target(fitted.outputs)[panel.schema.target]
     errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]
     times = panel.ticks(origins)

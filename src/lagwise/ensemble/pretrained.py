@@ -76,16 +76,13 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
             yield output, past + [Column(f"{n} at every step", n, 0) for n in known]
 
     def quantiles(self, panel: Panel, origins: Origins, probabilities: np.ndarray) -> np.ndarray:
-        model = chronos.load(self.weights)
-        result = np.empty((len(probabilities), len(origins), len(self.outputs)))
-        for target, (places, steps) in by_target(self.outputs).items():
+        model, parts = chronos.load(self.weights), []
+        for target, (_, steps) in by_target(self.outputs).items():
             windows = self._windows(panel, origins, target, steps.max())
             found = model.quantiles(windows, int(steps.max()))[:, steps - 1]
             found[[np.isnan(window.target).all() for window in windows]] = np.nan
-            result[:, :, places] = np.moveaxis(
-                quantiles_between(found, model.probabilities, probabilities), 2, 0
-            )
-        return result
+            parts.append(quantiles_between(found, model.probabilities, probabilities))
+        return np.moveaxis(np.hstack(parts), 2, 0)
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         return self.quantiles(panel, origins, np.array([0.5]))[0]
@@ -94,17 +91,16 @@ class Pretrained(Pipeline, tag="pipeline.pretrained"):
         newest = panel.newest(target, origins).clip(0)
         rows = min(self.rows, int(newest.max()) + 1)
         index = newest[:, None] + np.arange(1 - rows, steps + 1)
-        names = [target, *(name for name in self.past if name != target)]
-        past = [panel.channel(name).observed(origins.owner, index[:, :rows]) for name in names]
         known = [panel.channel(name).values(origins.owner, index) for name in self.known]
         if self.country is not None:
             known.append(holiday_share(panel, origins, index, self.country))
-        columns = np.stack([*past[:1], *(column[:, :rows] for column in known), *past[1:]], axis=1)
-        future = np.reshape(
-            [column[:, rows:] for column in known], (len(known), len(origins), steps)
+        own, *others = (
+            panel.channel(name).observed(origins.owner, index)
+            for name in dict.fromkeys([target, *self.past])
         )
-        starts = (rows - 1 - newest).clip(0)
+        tables, starts = np.stack([own, *known, *others], axis=1), (rows - 1 - newest).clip(0)
+        # Beyond the origin, only the known columns are handed on.
         return [
-            Window(table[0, start:], table[1:, start:], future[:, number])
-            for number, (table, start) in enumerate(zip(columns, starts, strict=True))
+            Window(table[0, start:rows], table[1:, start:rows], table[1 : 1 + len(known), rows:])
+            for table, start in zip(tables, starts, strict=True)
         ]

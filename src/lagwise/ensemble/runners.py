@@ -1,7 +1,8 @@
 """Runs the selectors and the jobs of one design matrix: under Lightning, or in a plain loop."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 from typing import TYPE_CHECKING
@@ -17,23 +18,24 @@ from lagwise.regression.problem import Task
 from lagwise.selection import Selection, Selector
 
 if TYPE_CHECKING:
+    from lagwise.lightning.datamodule import WindowDataModule
     from lagwise.optim.job import JobCheckpoint
 
 
+@dataclass(eq=False)
 class JobRunner:
     """For fits that only serve validation, and for models with no network. It needs no torch.
 
     `settings` decide the jobs along with the design. The `final` fit's jobs are saved.
     """
 
-    def __init__(self, windows: Windows, settings: object, monitor: Monitor, final: bool) -> None:
-        self.windows = windows
-        self.settings = settings
-        self.monitor = monitor
-        self.final = final
-        # The time that each model took, without the work that they share.
-        self.seconds: list[float] = []
-        self._numbers = count()
+    windows: Windows
+    settings: object
+    monitor: Monitor
+    final: bool
+    # The time that each model took, without the work that they share.
+    seconds: list[float] = field(default_factory=list)
+    _numbers: Iterator[int] = field(default_factory=count)
 
     @property
     def design(self) -> Design:
@@ -62,24 +64,24 @@ class JobRunner:
                 file.save(job)
 
     def _name(self) -> str:
-        return hashlib.sha256(f"{self._fingerprint} {next(self._numbers)}".encode()).hexdigest()[
-            :20
-        ]
+        text = f"{self._fingerprint} {next(self._numbers)}"
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
 
     @cached_property
     def _fingerprint(self) -> str:
         """Of the very numbers that are trained on, so that no other fit resumes from these jobs."""
         problem, monitor = self.design.problem, self.monitor
         callbacks = monitor.callbacks if self.final and isinstance(monitor, Relay) else []
+        columns = [*(task.columns for task in problem.tasks), *self.design.protected]
         settings = (
             self.windows.plan.strategy,
             self.settings,
             self.final,
             [callback.state_key for callback in callbacks],
+            [numbers.tolist() for numbers in columns],
+            problem.x.shape,
         )
-        digest = hashlib.sha256(repr((settings, problem.x.shape)).encode())
-        columns = [*(task.columns for task in problem.tasks), *self.design.protected]
-        digest.update(repr([numbers.tolist() for numbers in columns]).encode())
+        digest = hashlib.sha256(repr(settings).encode())
         for matrix in (problem.x, problem.y):
             digest.update(np.ascontiguousarray(matrix.T).data)
         return digest.hexdigest()
@@ -88,11 +90,11 @@ class JobRunner:
 class LightningRunner(JobRunner):
     """For the networks that are saved: a DataModule, its masks, and a head under a Trainer."""
 
-    def __init__(self, windows: Windows, settings: object, monitor: Monitor, final: bool) -> None:
+    @cached_property
+    def data(self) -> "WindowDataModule":
         from lagwise.lightning.datamodule import WindowDataModule
 
-        super().__init__(windows, settings, monitor, final)
-        self.data = WindowDataModule(windows, batch_size=None)
+        return WindowDataModule(self.windows, batch_size=None)
 
     @property
     def design(self) -> Design:

@@ -258,7 +258,7 @@ def capped(
     context: Context, panel: Panel, selected: Sequence[SelectedMethod], others: Sequence[Method]
 ) -> list[Method]:
     """Within `max_inputs`. The last methods give way until half of it is left for selection."""
-    most, selected, others = context.plan.max_inputs, list(selected), list(others)
+    most, selected, others = context.plan.max_inputs, list(selected), list(dict.fromkeys(others))
     if most is None:
         return [*selected, *others]
     while (reserved := _reserved(context, panel, selected, others)) > (

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, zip_longest
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,6 @@ from lagwise.features.matrix import AUTO_ROWS, Design
 from lagwise.forecasting.member import Member
 from lagwise.forecasting.pipelines import (
     AnyStep,
-    Pipeline,
     Recursive,
     StepModel,
     Stepwise,
@@ -36,28 +36,14 @@ TRAINED_PRIOR, TRAINED_PRIOR_ROWS = 2.0, 100
 # Fits that are not saved train on so many rows, unless `max_rows` is set.
 VALIDATION_ROWS = 70_000
 Steps = tuple[StepModel, ...]
-# Models, each with the width at which the selector's ranking is cut, and its most inputs.
-Models = Sequence[tuple[Model, str | None, int | None]]
-
-
-@dataclass(frozen=True, eq=False)
-class Kept:
-    """What the selector found for each step of a design, and the tasks to train on kept inputs."""
-
-    design: Design
-    selections: list[Selection]
-    tasks: list[Task]
-
-    def step(self, task: Task, predictor: Predictor) -> StepModel:
-        pairs = zip(self.design.problem.tasks, self.selections, strict=True)
-        selections = tuple(selection for step, selection in pairs if step.target in task.targets)
-        return StepModel(task.targets, task.columns, predictor, selections)
+# Each task to train, on the inputs that were kept, with what the selector found for its steps.
+Kept = dict[Task, tuple[Selection, ...]]
 
 
 def fit_direct(
     design: Design,
     selector: Selector,
-    models: Models,
+    methods: "Sequence[SelectedMethod]",
     pilot: Pilot,
     training: Training,
     train: JobRunner,
@@ -66,23 +52,25 @@ def fit_direct(
     selections = train.select(selector, design, pilot.model, training)
     fitted = []
     # Where only the inputs differ, the networks train as one population.
-    for model, alike in groupby(models, key=lambda option: option[0]):
-        cuts = [_cut(design, selections, *option, pilot, training, train) for option in alike]
+    for model, alike in groupby(methods, key=attrgetter("model")):
+        cuts = [_cut(design, selections, method, pilot, training, train) for method in alike]
         # Sizes that leave a step the same inputs give it the same network.
-        unique = {_key(task): task for kept in cuts for task in kept.tasks}
+        unique = {_key(task): task for kept in cuts for task in kept}
         start = time.perf_counter()
         program = model.fit(design.problem.with_tasks(unique.values()), training)
-        trained = run(program, partial(train, tasks=cuts[0].tasks))
+        trained = run(program, partial(train, tasks=[*cuts[0]]))
         train.seconds += [(time.perf_counter() - start) / len(cuts)] * len(cuts)
         predictors = dict(zip(unique, trained, strict=True))
-        fitted += [tuple(kept.step(t, predictors[_key(t)]) for t in kept.tasks) for kept in cuts]
+        fitted += [
+            tuple(_step(task, predictors[_key(task)], kept) for task in kept) for kept in cuts
+        ]
     return fitted
 
 
 def fit_dirrec(
     design: Design,
     selector: Selector,
-    models: Models,
+    methods: "Sequence[SelectedMethod]",
     pilot: Pilot,
     training: Training,
     train: JobRunner,
@@ -94,7 +82,8 @@ def fit_dirrec(
     """
     columns, count = design.problem.x.shape[1], len(design.problem.tasks)
     fitted = []
-    for model, width, most in models:
+    for method in methods:
+        model = method.model
         problem, steps, start = design.problem.with_spare_columns(count), [], time.perf_counter()
         for place, task in enumerate(problem.tasks):
             offered = Task(np.append(task.columns, earlier_forecasts(columns, place)), place)
@@ -102,14 +91,14 @@ def fit_dirrec(
                 design, problem=problem.with_tasks([offered]), protected=[design.protected[place]]
             )
             selections = train.select(selector, step_design, model, training)
-            kept = _cut(step_design, selections, model, width, most, pilot, training, train)
-            step, train_step = problem.with_tasks(kept.tasks), partial(train, tasks=kept.tasks)
+            kept = _cut(step_design, selections, method, pilot, training, train)
+            step, train_step = problem.with_tasks(kept), partial(train, tasks=[*kept])
             if place < count - 1:
                 (predictor,), held_out = run(model.fit_with_held_out(step, training), train_step)
                 problem.x[:, columns + place] = held_out[:, 0]
             else:
                 (predictor,) = run(model.fit(step, training), train_step)
-            steps.append(kept.step(kept.tasks[0], predictor))
+            steps += [_step(task, predictor, kept) for task in kept]
         fitted.append(tuple(steps))
         train.seconds.append(time.perf_counter() - start)
     return fitted
@@ -118,37 +107,36 @@ def fit_dirrec(
 def _cut(
     design: Design,
     selections: list[Selection],
-    model: Model,
-    width: str | None,
-    most: int | None,
+    method: "SelectedMethod",
     pilot: Pilot,
     training: Training,
     train: JobRunner,
 ) -> Kept:
-    """The selector's set at `width`; or so many of the inputs that the pilot needs `most`."""
-    selections = [
-        selection.widened(width if most is None else pilot.width) for selection in selections
-    ]
+    """The selector's set at the method's width; or so many inputs as the pilot needs most."""
+    width = method.width if method.inputs is None else pilot.width
+    selections = [selection.widened(width) for selection in selections]
     dates = [
         n for n, column in enumerate(design.inputs.columns) if column.source == calendar.SOURCE
     ]
-    tasks = []
+    kept: Kept = {}
     for selection, protected, task in zip(
         selections, design.protected, design.problem.tasks, strict=True
     ):
         columns = np.append(selection.columns, np.setdiff1d(protected, selection.columns))
-        if not model.keeps_calendar:
+        if not method.model.keeps_calendar:
             idle = np.setdiff1d(dates, selection.widened("best").columns)
             columns = np.setdiff1d(columns, idle, assume_unique=True)
-        tasks.append(Task(columns, task.target))
-    if model.multi_output and len(tasks) > 1:
-        tasks = [_joined(tasks)]
-    if most is not None:
-        rankings = pilot.rankings(design, tasks, training, train)
-        tasks = [
-            Task(ranking[:most], task.target) for ranking, task in zip(rankings, tasks, strict=True)
-        ]
-    return Kept(design, selections, tasks)
+        kept[Task(columns, task.target)] = (selection,)
+    if method.model.multi_output and len(kept) > 1:
+        kept = {_joined([*kept]): tuple(selections)}
+    if method.inputs is None:
+        return kept
+    rankings = zip(kept, pilot.rankings(design, [*kept], training, train), strict=True)
+    return {Task(ranking[: method.inputs], task.target): kept[task] for task, ranking in rankings}
+
+
+def _step(task: Task, predictor: Predictor, kept: Kept) -> StepModel:
+    return StepModel(task.targets, task.columns, predictor, kept[task])
 
 
 def _joined(tasks: list[Task]) -> Task:
@@ -243,21 +231,20 @@ class SelectedMethod(Method):
 
 def _pipelines(
     alike: Sequence[SelectedMethod], pilot: Pilot, windows: Windows, context: Context
-) -> list[tuple[Pipeline, float]]:
+) -> list[tuple[Stepwise, float]]:
     """Each method's pipeline, and the seconds that its model took."""
     plan, outputs = context.plan, tuple(windows.outputs)
-    models = [(method.model, method.width, method.inputs) for method in alike]
     selector = (type(plan.selector), vars(plan.selector))
     weight = sum(weight for method, weight in context.weights if method in alike)
     training = replace(context.training, weight=weight)
-    settings = (selector, models, pilot.model, pilot.width, training)
+    settings = (selector, alike, pilot.model, pilot.width, training)
     saves_networks = context.final and any(method.model.takes_optimizer for method in alike)
     runner = LightningRunner if saves_networks else JobRunner
     train = runner(windows, settings, context.monitor, context.final)
     design = train.design
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
     needed = _needs_selection(alike, pilot, design.inputs.outputs[0], context)
-    fitted = fit(design, plan.selector if needed else KeepAll(), models, pilot, training, train)
+    fitted = fit(design, plan.selector if needed else KeepAll(), alike, pilot, training, train)
     pipelines = (
         Recursive.of(outputs, design, steps)
         if plan.strategy == "recursive"

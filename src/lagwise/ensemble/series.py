@@ -1,6 +1,5 @@
 """Fits one series or many: a shared model, or one for each. A bad series is named and skipped."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
@@ -69,13 +68,16 @@ def _fit_models(
     plan.require_rows(panel)
     singles = [Panel(panel.schema, [series]) for series in panel.series]
     results = spread(partial(_fit_or_reason, plan=plan), singles, plan.compute, monitor)
-    fits = {}
-    reasons = {}
-    for series, result in zip(panel.series, results, strict=True):
-        if isinstance(result, Fit):
-            fits[series.id] = result
-        else:
+    fits, reasons, errors = {}, {}, []
+    for series, single, result in zip(panel.series, singles, results, strict=True):
+        if isinstance(result, str):
             reasons[series.id] = result
+            continue
+        fits[series.id] = result
+        if (error := result.ensemble.validation_error) is not None:
+            # Errors of several series compare only in each one's own scale.
+            (scale,) = naive_scale(single, single.schema.target)
+            errors.append(error / scale if scale > 0 else 0.0)
     failures = skipped(reasons)
     if not fits:
         raise LagwiseError(f"No series could be fitted. {failures[0]}")
@@ -85,18 +87,8 @@ def _fit_models(
         for note in fit.ensemble.notes
     )
     models = [fit.ensemble for fit in fits.values()]
-    error = _mean_scaled_error(singles, results)
+    error = fmean(errors) if errors else None
     return PerSeries([*fits], models, error, failures + notes), [*fits.values()]
-
-
-def _mean_scaled_error(singles: Sequence[Panel], results: Sequence[Fit | str]) -> float | None:
-    """The mean validation error of the series' models, each in its own series' scale."""
-    errors = []
-    for single, fit in zip(singles, results, strict=True):
-        if isinstance(fit, Fit) and fit.ensemble.validation_error is not None:
-            (scale,) = naive_scale(single, single.schema.target)
-            errors.append(fit.ensemble.validation_error / scale if scale > 0 else 0.0)
-    return fmean(errors) if errors else None
 
 
 def _fit_or_reason(panel: Panel, monitor: Monitor, plan: Plan) -> Fit | str:

@@ -107,15 +107,20 @@ class Response(Record, tag="response"):
     def _terms_at(self, reader: Reader, lags: np.ndarray) -> Iterator[np.ndarray]:
         reader = replace(reader, transforms=dict.fromkeys(self.logarithms, "log"))
         lags = np.append(1, lags)
+        if any(term[1] > 1 for term in self.terms):
+            # The windows of nearby origins overlap, so each moment's means are worked out once.
+            moments, numbers = reader.origins.distinct_after(1 - lags)
         for source, width, low, high in self.terms:
-            # Single values follow a holiday that moves, as the target's do.
-            values = (
-                reader.means(source, lags, lags + width - 1)
-                if width > 1
-                else reader.values(source, lags)
-            )
+            if width > 1:
+                window = np.array([[1], [width]])
+                values = replace(reader, origins=moments).means(source, *window)[numbers, 0]
+            else:
+                # Single values follow a holiday that moves, as the target's do.
+                values = reader.values(source, lags)
             values = values.clip(low, high)
-            yield np.nan_to_num(values[:, 1:] - values[:, :1])
+            moves = values[:, 1:] - values[:, :1]
+            moves[np.isnan(moves)] = 0
+            yield moves
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 from lagwise.core.limits import TINY
 from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.forecasting.dependence import even_probabilities
 from lagwise.forecasting.member import Member, forecast_members
 from lagwise.forecasting.pipelines import UNBOUNDED, Bounds
 
@@ -71,10 +72,8 @@ class Replay(Record, tag="replay"):
 
     @staticmethod
     def ends_of(panel: Panel) -> dict[str, float]:
-        ticks = panel.ticks(panel.ends).tolist()
-        return {
-            str(series.id): float(tick) for series, tick in zip(panel.series, ticks, strict=True)
-        }
+        ticks = zip(panel.series, panel.ticks(panel.ends), strict=True)
+        return {str(series.id): float(tick) for series, tick in ticks}
 
     @property
     def spacing(self) -> np.ndarray:
@@ -83,23 +82,18 @@ class Replay(Record, tag="replay"):
 
     def earlier(self, panel: Panel, origins: Origins, target: str, steps: np.ndarray) -> Earlier:
         """An origin that would lie too near the start is the present one, with no passed step."""
-        positions = origins.position[:, None] - self.distances
-        positions = np.where(positions >= self.history - 1, positions, origins.position[:, None])
-        width = int(panel.lengths.max())
-        keys, numbers = np.unique(origins.owner[:, None] * width + positions, return_inverse=True)
-        earlier, numbers = Origins(*np.divmod(keys, width)), numbers.reshape(positions.shape)
-        passed = panel.newest(target, origins)[:, None] - panel.newest(target, earlier)[numbers]
-        owners, places = np.unique(earlier.owner, return_inverse=True)
-        ends = np.array(
-            [self.ends.get(str(panel.series[owner].id), -np.inf) for owner in owners.tolist()]
+        room = origins.position[:, None] + 1 - self.history
+        earlier, numbers = origins.distinct_after(
+            np.where(self.distances <= room, -self.distances, 0)
         )
-        trained_on = panel.ticks(earlier) < ends[places]
+        passed = panel.newest(target, origins)[:, None] - panel.newest(target, earlier)[numbers]
+        ends = np.array([[self.ends.get(str(panel.series[n].id), -np.inf)] for n in origins.owner])
         known_steps = np.searchsorted(steps, passed, side="right")
-        return Earlier(earlier, numbers, known_steps, trained_on[numbers])
+        return Earlier(earlier, numbers, known_steps, panel.ticks(earlier)[numbers] < ends)
 
 
 # The mean of the quantiles at these probabilities is close to the mean of the distribution.
-EVEN = (np.arange(40) + 0.5) / 40
+EVEN = even_probabilities(40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,25 +176,28 @@ class Blend:
     ) -> np.ndarray:
         """The `values`, averaged with some members' own. A costly one also moves the median.
 
-        They are (rows, origins, steps): the quantiles, which begin with the median, and the mean.
+        They are (rows, origins, steps): the quantiles, which begin with the median, and then the
+        mean if it is wanted.
         """
-        moves = np.zeros_like(values)
+        mixed, count = values, len(probabilities)
+        wanted = np.append(probabilities, EVEN) if len(values) > count else probabilities
         for member in members:
-            own = member.quantiles(self.panel, self.origins, np.append(probabilities, EVEN))
+            own = member.quantiles(self.panel, self.origins, wanted)
             if own is None:
                 forecast = member.forecast(self.panel, self.origins, self.bounds)
                 own = values + forecast[:, self.places] - values[0]
             else:
-                own, even = np.split(own[:, :, self.places], [len(probabilities)])
-                mean = even.clip(*self.bounds.get(self.target, UNBOUNDED)).mean(axis=0)
-                own = np.append(own, [mean], axis=0)
+                own = own.take(self.places, axis=2)
+                if len(even := own[count:]):
+                    own[count] = even.clip(*self.bounds.get(self.target, UNBOUNDED)).mean(axis=0)
             near, far = [[member.weight, 1]] * 2 if member.spread is None else member.spread
             share, stretch = np.linspace(near, far, len(self.steps)).T
-            move = share * (stretch * widening * (own - own[0]) - (values - values[0]))
+            distances = own[: len(values)] - own[0]
+            move = share * (stretch * widening * distances - (values - values[0]))
             if member.costly:
                 move += member.weight * (own[0] - values[0])
-            moves += np.where(np.isfinite(move), move, 0)
-        return values + moves
+            mixed = np.where(np.isfinite(move), mixed + move, mixed)
+        return mixed
 
     @cached_property
     def replayed(self) -> tuple[Earlier, np.ndarray, np.ndarray]:
@@ -269,8 +266,6 @@ class ByRecentErrors(Weighting, tag="weighting.recent_errors"):
     tolerance: float = 1.5
 
     def factors(self, blend: Blend) -> np.ndarray:
-        if blend.replay is None:
-            return super().factors(blend)
         sizes, values = blend.recent_errors(self.half_life)
         errors = np.log(sizes.clip(TINY))
         chance = self.tolerance / np.sqrt(values.clip(TINY))

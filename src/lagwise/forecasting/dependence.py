@@ -7,7 +7,7 @@ the steps is a covariance.
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from itertools import compress
 from typing import NamedTuple
 
@@ -114,19 +114,19 @@ class Scores:
     """
 
     def __init__(self, dependence: Dependence, panel: Panel, paths: int, seed: int) -> None:
-        self.dependence, self.panel, self.paths, self.seed = dependence, panel, paths, seed
+        self.dependence, self.panel, self.seed = dependence, panel, seed
         steps, season = dependence.steps, dependence.season
+        self._even = np.tile(ndtri(even_probabilities(paths)).astype(np.float32), (len(steps), 1))
         shared = [covariance(weights, steps, season) for weights in dependence.shared]
         self._groups = [
             (group_names(panel, grouping), _root(part))
             for grouping, part in zip(dependence.groupings, shared, strict=True)
         ]
-        self._own = []
-        for weights in dependence.own:
-            own_covariance = covariance(weights, steps, season)
-            # Independent noise makes up what is left of a variance of 1.
-            noise = (1 - sum(shared, own_covariance).diagonal()).clip(1e-6)
-            self._own.append(_root(own_covariance + np.diag(noise)))
+        own = [covariance(weights, steps, season) for weights in dependence.own]
+        # Independent noise makes up what is left of a variance of 1.
+        self._own = np.array(
+            [_root(part + np.diag((1 - sum(shared, part).diagonal()).clip(1e-6))) for part in own]
+        )
 
     def at(self, origins: Origins) -> np.ndarray:
         """(origins, steps, paths)."""
@@ -137,7 +137,7 @@ class Scores:
             )
         )
         classes = _classes(lasting, dependence.persistences)
-        scores = np.empty((len(origins), len(dependence.steps), self.paths), np.float32)
+        scores = np.empty((len(origins), *self._even.shape), np.float32)
         mixing = dependence.mixing
         mixed = np.array([self._noise(f"series {id}") for id in mixing])
         for owner, rows in origins.by_owner():
@@ -145,8 +145,7 @@ class Scores:
             noise = (
                 np.tensordot(mixing[id], mixed, 1) if id in mixing else self._noise(f"series {id}")
             )
-            for number in np.unique(classes[rows]):
-                scores[rows][classes[rows] == number] = self._own[number] @ noise
+            scores[rows] = (self._own @ noise)[classes[rows]]
         for names, root in self._groups:
             distinct, numbers = np.unique(names[origins.owner], return_inverse=True)
             scores += np.array([root @ self._noise(f"group {name}") for name in distinct])[numbers]
@@ -156,18 +155,12 @@ class Scores:
         """(steps, paths). Each row is evenly spread, which makes totals' quantiles steadier."""
         text = f"{self.dependence.target} {name}".encode(errors="replace")
         key = int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
-        even = np.broadcast_to(_even_scores(self.paths), (len(self.dependence.steps), self.paths))
-        return np.random.default_rng([self.seed, key]).permuted(even, axis=1)
+        return np.random.default_rng([self.seed, key]).permuted(self._even, axis=1)
 
 
 def even_probabilities(count: int) -> np.ndarray:
     """The middles of so many equal shares."""
     return (np.arange(count) + 0.5) / count
-
-
-@cache
-def _even_scores(count: int) -> np.ndarray:
-    return ndtri(even_probabilities(count)).astype(np.float32)
 
 
 def _root(covariances: np.ndarray) -> np.ndarray:

@@ -108,29 +108,28 @@ class Distribution(Record, tag="distribution"):
             factors = self.adaptation.factors(self, blend, scale)[:, None]
             scale *= factors * widening
             widening = widening * factors.clip(max=self.most_own_adaptation)
-        means = centre + scale * (mean - median)
-        quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
+        # The mean, if it is wanted, follows the quantiles.
+        wants_mean, count = request.point == "mean", len(probabilities)
+        errors = np.vstack([quantile(self.shapes, probabilities).T, mean])
+        values = centre + scale * ((errors if wants_mean else errors[:-1]) - median)[:, None]
         if self.intermittent is not None and sparse.any():
             long_run = self.intermittent.rules.conditions(
                 blend.panel, blend.origins[sparse], self.target, self.steps, self.season
             )
-            means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                long_run, unexposed_mean(blend, self.rules.exposure)[sparse], probabilities
+            unexposed = unexposed_mean(blend, self.rules.exposure)[sparse]
+            values[count:, sparse], values[:count, sparse] = self.intermittent.estimates(
+                long_run, unexposed, probabilities
             )
         if not self.centred:
-            quantiles[0] = forecast
-        if shaping or blend.costly:
-            values = np.append(quantiles, [means], axis=0)
-            widening = widening * self._beyond(conditions)
-            values = blend.with_own(shaping, values, probabilities, widening)
-            values = blend.with_own(blend.costly, values, probabilities)
-            # The mean of sparse demand lies in a tail that a few quantiles do not describe.
-            quantiles, means[~sparse] = values[:-1], values[-1, ~sparse]
-        whole = quantiles if self.centred else quantiles[1:]
+            values[0] = forecast
+        mixed = blend.with_own(shaping, values, probabilities, widening * self._beyond(conditions))
+        mixed = blend.with_own(blend.costly, mixed, probabilities)
+        whole = mixed[:count] if self.centred else mixed[1:count]
         whole[:, conditions.counts] = whole[:, conditions.counts].round()
-        if request.point == "mean":
-            quantiles[0] = means
-        return quantiles
+        if wants_mean:
+            # The mean of sparse demand lies in a tail that a few quantiles do not describe.
+            mixed[0] = np.where(sparse[:, None], values[-1], mixed[-1])
+        return mixed[:count]
 
     def probabilities(
         self,
@@ -187,8 +186,9 @@ def learn_distribution(
         np.vstack([blend.mean for blend in blends]),
         np.vstack([fold.truth for fold in folds]),
     )
-    errors = np.where(np.isfinite(truth - forecast), truth - forecast, np.nan)
-    scored = np.isfinite(errors).sum(axis=1) > 0
+    errors = truth - forecast
+    errors[np.isinf(errors)] = np.nan
+    scored = np.isfinite(errors).any(axis=1)
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
 
@@ -203,13 +203,10 @@ def learn_distribution(
         )
 
     conditions = read_by(RULES)
-    times = np.hstack(
-        [
-            blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins)
-            for blend in blends
-        ]
-    )
-    times = times[:, None] + steps
+    newest = [
+        blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins) for blend in blends
+    ]
+    times = np.hstack(newest)[:, None] + steps
 
     sparse, intermittent = conditions.intermittent & scored, None
     if sparse.any():

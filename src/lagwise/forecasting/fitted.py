@@ -118,21 +118,24 @@ class Fitted(Record, ABC):
             return request.columns(self.unreconciled(panel, origins, request))
         request = replace(request, point="mean")
         means, moves = self.reconciled(panel, origins)
-        values = [means + moves]
-        if request.quantiles:
-            values += [*self.quantiles(panel, origins, request, means, moves)]
-        return request.columns(np.array(values))
+        quantiles = (
+            self.quantiles(panel, origins, request, means, moves) if request.quantiles else ()
+        )
+        return request.columns(np.array([means + moves, *quantiles]))
 
     def reconciled(self, panel: Panel, origins: Origins) -> tuple[np.ndarray, np.ndarray]:
         """The means of the series' own models, and what the hierarchy adds to them."""
         assert self.hierarchy is not None
+        means, ways = self.ways(self.hierarchy, panel, origins)
+        return means, self.within(np.tensordot(self.hierarchy.weights, ways, 1)) - means
+
+    def ways(
+        self, hierarchy: Hierarchy, panel: Panel, origins: Origins
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means of the series' own models, and those under each way of reconciling."""
         estimates = self.unreconciled(panel, origins, MEAN_AND_SPREAD)
-        ways = self.within(
-            estimates[0] + self.hierarchy.moves(panel, origins, self.outputs, estimates)
-        )
-        return estimates[0], self.within(np.tensordot(self.hierarchy.weights, ways, 1)) - estimates[
-            0
-        ]
+        means = estimates[0]
+        return means, self.within(means + hierarchy.moves(panel, origins, self.outputs, estimates))
 
     def quantiles(
         self, panel: Panel, origins: Origins, request: Request, means: np.ndarray, moves: np.ndarray
@@ -288,7 +291,7 @@ class Ensemble(Fitted, tag="ensemble"):
     def _of_blend(self, blend: Blend, request: Request) -> np.ndarray:
         errors, panel = self.intervals.get(blend.target), blend.panel
         if errors is None or (request.only_median and not getattr(errors, "centred", False)):
-            return blend.with_own(blend.costly, np.array([blend.mean] * 2), np.array([0.5]))[:1]
+            return blend.with_own(blend.costly, blend.mean[None], np.array([0.5]))
         if not request.quantiles or panel.specs[blend.target].frequency:
             return errors.estimates(blend, request)
         # The error of carrying a curve on straight grows with the square. No model reads a value

@@ -43,15 +43,13 @@ class Member(Record, tag="member"):
 
     @classmethod
     def of(
-        cls, model: Model, width: str | None, pipelines: Sequence[Pipeline], most: int | None = None
+        cls, model: Model, width: str | None, pipelines: Sequence[Stepwise], most: int | None = None
     ) -> "Member":
         """A trained model, described by its settings."""
         name, decay = model.name, getattr(model, "weight_decay", None)
         if decay and isinstance(decay, float):
             name = f"{name} (weight decay {decay:g})"
-        first = pipelines[0]
-        assert isinstance(first, Stepwise)
-        level = first.inputs.normalisation.levels[first.outputs[0].target]
+        level = pipelines[0].inputs.normalisation.levels[pipelines[0].outputs[0].target]
         inputs = WIDTHS[width] if most is None else f"at most {counted(most, 'input')}"
         return cls(f"{name} on {inputs}, as {level}", 1.0, tuple(pipelines), model=model.name)
 

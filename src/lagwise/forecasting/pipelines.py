@@ -10,7 +10,7 @@ import numpy as np
 
 from lagwise.core.records import Record
 from lagwise.core.threads import in_threads
-from lagwise.data.panel import Origins, Output, Panel, by_target
+from lagwise.data.panel import Origins, Output, Panel
 from lagwise.features.any_step import Cells
 from lagwise.features.base import Column
 from lagwise.features.inputs import Inputs
@@ -90,8 +90,9 @@ class Pipeline(Record, ABC):
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
         """Each modelled output with the inputs that it reads, the most important first."""
 
-    @abstractmethod
-    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray: ...
+    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
+        """(origins, outputs). A pipeline that has `shared_work` gives `_of_each` instead."""
+        raise NotImplementedError
 
     def _of_each(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
@@ -156,7 +157,10 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
 
     def model_inputs(self, reader: Reader, scales: LocalScales) -> list[np.ndarray]:
         """What each model is given, standardised, as (origins, its columns)."""
-        table = self._run(self.inputs.read(reader, scales, self._kept))
+        table = self.inputs.read(reader, scales, self._kept)
+        # Only under DirRec is one model's forecast another's input.
+        if np.hstack(self._indexes).max(initial=0) >= len(self._kept):
+            table = self._run(table)
         return [table[:, index] for index in self._indexes]
 
     def quantiles(
@@ -175,9 +179,6 @@ class Stepwise(Pipeline, tag="pipeline.stepwise"):
     def shared_work(self) -> Hashable:
         """Pipelines of one design read their inputs once."""
         return id(self.inputs)
-
-    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        return self._of_each([self], panel, origins, bounds)[0]
 
     def _of_each(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
@@ -290,29 +291,30 @@ class Recursive(Stepwise, tag="pipeline.recursive"):
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         normalisation = self.inputs.normalisation
-        targets = [output.target for output in self.inputs.outputs]
         start = normalisation.reader(panel, origins)
-        first_scales = [normalisation.scales(start)[target] for target in targets]
-        last = [
-            np.nan_to_num(local_scale.relative(start.values(target, np.array([1]))))
-            for target, local_scale in zip(targets, first_scales, strict=True)
-        ]
+        first_scales = normalisation.scales(start)
         horizon = max(output.step for output in self.outputs)
-        paths = np.empty((len(targets), len(origins), horizon))
+        paths = {output.target: np.empty((len(origins), horizon)) for output in self.inputs.outputs}
+        last = {
+            target: np.nan_to_num(
+                first_scales[target].relative(start.values(target, np.array([1])))
+            )
+            for target in paths
+        }
         for shift in range(horizon):
-            rolled = dict(zip(targets, paths[:, :, :shift], strict=True))
+            rolled = {target: path[:, :shift] for target, path in paths.items()}
             reader = replace(start, shift=shift, rolled=rolled)
             scales = normalisation.scales(reader)
-            forecast = self._predict(self.inputs.read(reader, scales, self._kept), scales)
-            for place, (target, local_scale) in enumerate(zip(targets, first_scales, strict=True)):
-                room = 2 * self.travel[place] * (1 + shift / self.rows)
-                low, high = local_scale.to_units(last[place] + np.array([-room, room])).T
-                bounded = forecast[:, place].clip(low, high)
-                paths[place, :, shift] = bounded.clip(*bounds.get(target, UNBOUNDED))
-        result = np.empty((len(origins), len(self.outputs)))
-        for target, (places, steps) in by_target(self.outputs).items():
-            result[:, places] = paths[targets.index(target)][:, steps - 1]
-        return result
+            forecasts = self._predict(self.inputs.read(reader, scales, self._kept), scales)
+            rooms = 2 * self.travel * (1 + shift / self.rows)
+            for target, forecast, room in zip(paths, forecasts.T, rooms, strict=True):
+                bounded = forecast.clip(
+                    *first_scales[target].to_units(last[target] + [-room, room]).T
+                )
+                paths[target][:, shift] = bounded.clip(*bounds.get(target, UNBOUNDED))
+        return np.column_stack(
+            [paths[output.target][:, output.step - 1] for output in self.outputs]
+        )
 
 
 def _range(values: np.ndarray) -> float:

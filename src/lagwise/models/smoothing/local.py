@@ -160,9 +160,6 @@ class Local(Pipeline, tag="pipeline.local"):
         )
         return type(self), *hashable
 
-    def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
-        return self._of_each([self], panel, origins, bounds)[0]
-
     def _of_each(
         self, alike: Sequence[Self], panel: Panel, origins: Origins, bounds: Bounds
     ) -> np.ndarray:
