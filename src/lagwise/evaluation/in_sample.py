@@ -228,12 +228,10 @@ class InSample:
         series = list(self.panel.series)
         for owner, rows in self._origins.by_owner():
             for place in np.flatnonzero(odd[rows].any(axis=0)):
-                channels = dict(series[owner].channels)
                 target = self._outputs[place].target
-                values = channels[target].values.copy()
+                values = series[owner].values(target).copy()
                 values[self._positions[rows, place][odd[rows, place]]] = np.nan
-                channels[target] = replace(channels[target], values=values)
-                series[owner] = replace(series[owner], channels=channels)
+                series[owner] = series[owner].with_values({target: values})
         return Panel(self.panel.schema, series)
 
     def _optimism(self) -> float:

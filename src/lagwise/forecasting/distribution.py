@@ -20,6 +20,7 @@ from lagwise.forecasting.errors import (
     probability_of,
     quantile,
 )
+from lagwise.forecasting.exposure import REACH, SMALL_COUNTS, learn_exposure, unexposed_mean
 from lagwise.forecasting.intermittent import LONG_RULES, Intermittent
 from lagwise.forecasting.request import Request
 from lagwise.forecasting.scale import SURPRISE, Scale, sizes_of
@@ -85,7 +86,8 @@ class Distribution(Record, tag="distribution"):
         replayed = int(self.replay.distances[-1]) + max(
             model_rows, self.replay.history, self.rules.rows(self.season) + 1
         )
-        return max(replayed, (self.intermittent or self).rules.rows(self.season))
+        long_run = (self.intermittent or self).rules.rows(self.season)
+        return max(replayed, long_run + (REACH if self.rules.exposure else 0))
 
     def estimates(
         self, blend: Blend, request: Request, widening: np.ndarray | float = 1.0
@@ -100,35 +102,34 @@ class Distribution(Record, tag="distribution"):
         # Recent errors move the other quantiles about the median, and leave that where it is.
         centre = forecast + scale * median
         shaping = [member for member in blend.members if member.spread is not None]
-        if request.only_median or sparse.all():
+        if request.only_median or (sparse.all() and not shaping):
             shaping = []
         else:
             factors = self.adaptation.factors(self, blend, scale)[:, None]
             scale *= factors * widening
             widening = widening * factors.clip(max=self.most_own_adaptation)
-        means = centre + scale * (mean - median)
-        quantiles = centre + scale * (quantile(self.shapes, probabilities).T - median)[:, None]
+        # The mean, if it is wanted, follows the quantiles.
+        wants_mean, count = request.point == "mean", len(probabilities)
+        errors = np.vstack([quantile(self.shapes, probabilities).T, mean])
+        values = centre + scale * ((errors if wants_mean else errors[:-1]) - median)[:, None]
         if self.intermittent is not None and sparse.any():
             long_run = self.intermittent.rules.conditions(
                 blend.panel, blend.origins[sparse], self.target, self.steps, self.season
             )
-            means[sparse], quantiles[:, sparse] = self.intermittent.estimates(
-                long_run, forecast[sparse], probabilities
+            unexposed = unexposed_mean(blend, self.rules.exposure)[sparse]
+            values[count:, sparse], values[:count, sparse] = self.intermittent.estimates(
+                long_run, unexposed, probabilities
             )
         if not self.centred:
-            quantiles[0] = forecast
-        if shaping or blend.costly:
-            values = np.append(quantiles, [means], axis=0)
-            widening = widening * self._beyond(conditions)
-            values = blend.with_own(shaping, values, probabilities, widening)
-            values = blend.with_own(blend.costly, values, probabilities)
-            # The mean of sparse demand lies in a tail that a few quantiles do not describe.
-            quantiles, means[~sparse] = values[:-1], values[-1, ~sparse]
-        whole = quantiles if self.centred else quantiles[1:]
+            values[0] = forecast
+        mixed = blend.with_own(shaping, values, probabilities, widening * self._beyond(conditions))
+        mixed = blend.with_own(blend.costly, mixed, probabilities)
+        whole = mixed[:count] if self.centred else mixed[1:count]
         whole[:, conditions.counts] = whole[:, conditions.counts].round()
-        if request.point == "mean":
-            quantiles[0] = means
-        return quantiles
+        if wants_mean:
+            # The mean of sparse demand lies in a tail that a few quantiles do not describe.
+            mixed[0] = np.where(sparse[:, None], values[-1], mixed[-1])
+        return mixed[:count]
 
     def probabilities(
         self,
@@ -176,7 +177,7 @@ class HeldOut:
 
 
 def learn_distribution(
-    folds: Sequence[HeldOut], season: int, replay: Replay, *, centred: bool = False
+    folds: Sequence[HeldOut], trained: Panel, season: int, replay: Replay, *, centred: bool = False
 ) -> Distribution:
     """For one target. `replay` is that of the final model."""
     blends = [fold.blend for fold in folds]
@@ -185,8 +186,9 @@ def learn_distribution(
         np.vstack([blend.mean for blend in blends]),
         np.vstack([fold.truth for fold in folds]),
     )
-    errors = np.where(np.isfinite(truth - forecast), truth - forecast, np.nan)
-    scored = np.isfinite(errors).sum(axis=1) > 0
+    errors = truth - forecast
+    errors[np.isinf(errors)] = np.nan
+    scored = np.isfinite(errors).any(axis=1)
     if not scored.any():
         raise LagwiseError(f"The target {target!r} has no value in the newest part of the data.")
 
@@ -194,23 +196,28 @@ def learn_distribution(
         parts = [
             rules.conditions(blend.panel, blend.origins, target, steps, season) for blend in blends
         ]
-        return replace(parts[0], values=np.vstack([part.values for part in parts]))
+        return replace(
+            parts[0],
+            values=np.vstack([part.values for part in parts]),
+            effects=np.vstack([part.effects for part in parts]),
+        )
 
     conditions = read_by(RULES)
-    times = np.hstack(
-        [
-            blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins)
-            for blend in blends
-        ]
-    )
-    times = times[:, None] + steps
+    newest = [
+        blend.origins.owner * 2**32 + blend.panel.newest(target, blend.origins) for blend in blends
+    ]
+    times = np.hstack(newest)[:, None] + steps
 
-    sparse = conditions.intermittent & scored
-    intermittent = None
+    sparse, intermittent = conditions.intermittent & scored, None
     if sparse.any():
+        if exposure := learn_exposure(trained, target, season):
+            conditions = read_by(replace(SMALL_COUNTS, exposure=exposure))
+            sparse = conditions.intermittent & scored
+        long_run = read_by(replace(LONG_RULES, exposure=exposure))
+        unexposed = np.vstack([unexposed_mean(blend, exposure) for blend in blends])
         values = _distinct(times[sparse], truth[sparse])
         intermittent = Intermittent.learn(
-            read_by(LONG_RULES)[sparse], forecast[sparse], truth[sparse], values
+            long_run[sparse], unexposed[sparse], truth[sparse], values
         )
     rows = scored & ~sparse if (scored & ~sparse).any() else scored
     disagreement = np.vstack([blend.disagreement for blend in blends])[rows]
@@ -231,7 +238,16 @@ def learn_distribution(
     spread = np.nanvar(roots) / max(np.nanmean(roots) ** 2, TINY)
     adaptation = Adaptation(4 * float(np.clip(spread, 0.18, 0.5)) / independence, optimism)
     return Distribution(
-        target, steps, season, scale, shapes, replay, adaptation, intermittent, centred
+        target,
+        steps,
+        season,
+        scale,
+        shapes,
+        replay,
+        adaptation,
+        intermittent,
+        centred,
+        conditions.rules,
     )
 
 
