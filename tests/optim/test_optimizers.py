@@ -1,5 +1,4 @@
 import copy
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +7,6 @@ from scipy.optimize import LbfgsInvHessProduct, minimize
 
 from lagwise import LagwiseError
 from lagwise.models import MLP, MultiOutputMLP
-from lagwise.models.networks import population as network_population
 from lagwise.models.networks.population import NetworkPopulation
 from lagwise.optim import LBFGS, Adam, LevenbergMarquardt
 from lagwise.optim.job import train_populations
@@ -100,12 +98,14 @@ def test_a_member_ends_as_it_would_have_alone(optimizer, skip):
     data, training = problem(), Training(optimizer, precision=64)
 
     def trained(wanted, restarts):
-        build = partial(NetworkPopulation, restarts=restarts, skip=skip, huber=0.5)
-        chunks = [range(len(wanted))]
-        job = finish(next(train_populations(data, wanted, chunks, build, optimizer, training)))
+        settings = {"restarts": restarts, "skip": skip, "huber": 0.5}
+        program = train_populations(
+            NetworkPopulation, data, optimizer, training, wanted, **settings
+        )
+        job = finish(next(program))
         return job.population.members(torch.from_numpy(data.x)).detach()
 
-    wanted = [(task, shape) for task in data.tasks for shape in [(2, 0.1), (5, 30.0)]]
+    wanted = [(task, shape) for shape in [(2, 0.1), (5, 30.0)] for task in data.tasks]
     for one, members in zip(wanted, trained(wanted, 3), strict=True):
         torch.testing.assert_close(members[0], trained([one], 1)[0, 0], atol=1e-7, rtol=0)
 
@@ -141,7 +141,8 @@ def test_the_compiled_float32_loss_and_curvature_equal_torchs_in_float64(
 ):
     random = torch.Generator().manual_seed(0)
     groups = [Group([0, 2, 3], [0], 5, 0.7), Group([1], [1], 2, 0.0), Group([], [1], 3, 2.0)]
-    population = NetworkPopulation(groups, restarts, skip, huber=huber).start(problem(601), 0)
+    population = NetworkPopulation(groups, restarts=restarts, skip=skip, huber=huber)
+    population.start(problem(601), 0)
     weights = population.weights.detach()
     weights = weights + size * torch.randn(weights.shape, generator=random) * (weights != 0)
     x, y = torch.tensor(problem(601).x), torch.tensor(problem(601).y)
@@ -210,7 +211,7 @@ def test_small_chunks_give_the_same_networks(monkeypatch):
         ]
 
     together = predictions()
-    monkeypatch.setattr(network_population, "CHUNK_CELLS", 1)
+    monkeypatch.setattr("lagwise.optim.job.CHUNK_CELLS", 1)
     np.testing.assert_allclose(predictions(), together, atol=1e-8)
 
 

@@ -106,6 +106,8 @@ class Head(BaseHead):
         [1, 2]
     """
 
+    _population_type: type[Population] = NetworkPopulation
+
     @naming_typos
     def __init__(
         self,
@@ -281,10 +283,6 @@ class Head(BaseHead):
             for row, columns in enumerate(self.masks.columns())
         ]
 
-    def _population(self) -> Population:
-        settings = {name: self.hparams[name] for name in ("restarts", "skip", "huber")}
-        return NetworkPopulation(self.groups(), **settings)
-
     def _starting_problem(self, design: Design) -> Problem:
         return design.problem
 
@@ -325,7 +323,11 @@ class Head(BaseHead):
             return _saved_population(**network)
         if isinstance(network, GroupedModule):
             return network
-        networks = self._population() if network is None else OwnNetworks(network, self.groups())
+        if network is None:
+            settings = {name: self.hparams[name] for name in ("restarts", "skip", "huber")}
+            networks: GroupedModule = self._population_type(self.groups(), **settings)
+        else:
+            networks = OwnNetworks(network, self.groups())
         if design is not None:
             networks.start(self._starting_problem(design), self.hparams["seed"])
         return networks.float() if network is None else networks
@@ -424,6 +426,7 @@ class QuantileHead(DirectHead):
     """
 
     probabilities = PROBABILITIES
+    _population_type = QuantilePopulation
 
     @naming_typos
     def __init__(
@@ -457,9 +460,6 @@ class QuantileHead(DirectHead):
     def error(self, forecast: Tensor, truth: Tensor) -> Tensor:
         """The mean quantile loss of a `forecast` where the `truth` is observed."""
         return quantile_loss(forecast, truth).sum() / truth.isfinite().sum().clip(1)
-
-    def _population(self) -> Population:
-        return QuantilePopulation(self.groups())
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """Many mixtures as one torch module, with their penalised likelihood and its EM algorithm."""
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lagwise.models.networks.network import Gated, Network
-from lagwise.optim.job import Wanted
 from lagwise.optim.optimizers import Optimizer
-from lagwise.optim.population import ALL, Group, Objective, Population
+from lagwise.optim.population import ALL, Group, Layout, Objective, Population, Shape
 from lagwise.optim.rounds import Evaluate, RoundOptimizer, State, adopt, dot, solve_or_zero
 from lagwise.regression.problem import Task
 from lagwise.regression.ridge import Ridge
@@ -21,9 +19,6 @@ from lagwise.regression.ridge import Ridge
 # A component this far behind in log-likelihood adds nothing to a row. Left to underflow, its
 # responsibility would be a denormal number, which slows a matrix product many times over.
 NEGLIGIBLE = 40.0
-
-# A chunk's copies of the inputs and its optimiser's state, in numbers.
-CHUNK_CELLS = 24_000_000
 
 # Keeps logarithms and divisions finite for a component that has lost all its rows.
 TINY = 1e-20
@@ -33,11 +28,8 @@ GATE, LINEAR = 0, 1
 
 
 @dataclass(frozen=True)
-class MixtureLayout:
-    """Each component has a gate unit, a linear unit, tanh neurons (maybe none) and a spread.
-
-    Members with fewer inputs are padded with zero inputs, whose weights stay zero.
-    """
+class MixtureLayout(Layout):
+    """Each component has a gate unit, a linear unit, tanh neurons (maybe none) and a spread."""
 
     inputs: int
     components: int
@@ -48,14 +40,16 @@ class MixtureLayout:
         return self.neurons + 2
 
     @property
-    def size(self) -> int:
-        return self.components * (self.units * (self.inputs + 1) + self.neurons + 1)
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of one component's units (the bias first), its output weights and its spread."""
+        return [(self.units, self.inputs + 1), (self.neurons,), ()]
 
-    def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Views, by component, of the units (bias first), the output weights and the spread."""
-        sizes = [self.units * (self.inputs + 1), self.neurons, 1]
-        first, output, spread = weights.unflatten(-1, (self.components, -1)).split(sizes, dim=-1)
-        return first.unflatten(-1, (self.units, -1)), output, spread[..., 0]
+    @property
+    def size(self) -> int:
+        return self.components * super().size
+
+    def split(self, weights: Tensor) -> list[Tensor]:
+        return super().split(weights.unflatten(-1, (self.components, -1)))
 
     def components_of(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The gate's logits and the experts' means, each (groups, members, components, rows)."""
@@ -67,19 +61,16 @@ class MixtureLayout:
         return logits.squeeze(-2), linear.squeeze(-2)
 
 
-@dataclass(frozen=True, eq=False)
 class MixtureObjective(Objective):
     """`(-2 log-likelihood + decay * (|gate|^2 + sum of |expert|^2 / its variance)) / count`.
 
     Dividing by the variance makes each expert minimise its share of the squared errors plus
-    `decay * |weights|^2`, like any other model. A variance is `floor + exp(spread)`. Each group has
-    its own `x`, (rows, 1 + inputs), and its own `y`.
+    `decay * |weights|^2`, like any other model. A variance is `floor + exp(spread)`.
     """
 
-    by_group = ("x", "y")
-
-    layout: MixtureLayout
-    floor: float
+    @property
+    def floor(self) -> float:
+        return self.population.settings["floor"]
 
     @torch.enable_grad()
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,8 +95,8 @@ class MixtureObjective(Objective):
     def expect(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's -2 log-likelihood on a tile; then responsibilities and residuals."""
         logits, means = self.layout.components_of(weights, x)
-        residuals = y.nan_to_num() - means
-        usable = y.isfinite().to(y)
+        residuals = y.nan_to_num()[:, None] - means
+        usable = y.isfinite().to(y)[:, None]
         variances = self.floor + self.layout.split(weights)[-1][..., None].exp()
         joint = logits.log_softmax(dim=2) - (math.tau * variances).log() / 2
         joint = joint + residuals.square() * (-0.5 / variances)
@@ -115,36 +106,29 @@ class MixtureObjective(Objective):
         deviance = -2 * ((total.log() + peak) * usable).sum(dim=(-2, -1))
         return deviance, odds.detach() * (usable / total.detach()), residuals
 
-    def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return x[groups].mT, y[groups, None, None]
-
 
 class MixturePopulation(Population):
-    """Without `gated`, the components' shares do not depend on the inputs.
+    """Without the setting `gated`, the components' shares do not depend on the inputs.
 
     Each component has `neurons` beside its linear path, and a noise variance of at least `floor`.
     """
 
     kind = "mixture"
     remedy = "Raise model.variance_floor, or for model=experts lower optimizer.learning_rate."
+    objective_type = MixtureObjective
 
-    def __init__(
-        self, groups: Sequence[Group], restarts: int, floor: float, gated: bool, neurons: int
-    ) -> None:
-        layout = MixtureLayout(max(len(group.columns) for group in groups), groups[0].size, neurons)
-        super().__init__(
-            groups, layout, restarts=restarts, floor=floor, gated=gated, neurons=neurons
-        )
+    @staticmethod
+    def layout_for(shape: Shape, settings: dict[str, Any]) -> MixtureLayout:
+        return MixtureLayout(shape.inputs, shape.size, settings["neurons"])
+
+    @staticmethod
+    def can_join(shape: Shape, other: Shape) -> bool:
+        return shape.size == other.size
 
     def members(self, x: Tensor, groups: slice = ALL) -> Tensor:
         inputs = self._lines(x)[self.columns[groups]]
         logits, means = self.layout.components_of(self.weights[groups], inputs)
         return (logits.softmax(dim=2) * means).sum(dim=2, keepdim=True)
-
-    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> MixtureObjective:
-        x = x[self.columns].mT.contiguous()
-        y = y[self.targets[:, 0]]
-        return MixtureObjective(x, y, decay, count, self.layout, self.settings["floor"])
 
     def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:
         """Experts scattered about the ridge solution by as much as its residuals; a random gate."""
@@ -179,22 +163,6 @@ class MixturePopulation(Population):
         variances = self.settings["floor"] + np.exp(spread.astype(float))
         gate = first[:, GATE].T
         return Gated(gate[1:].copy(), gate[0].copy(), experts, variances, settings)
-
-
-def mixture_chunks(
-    wanted: Sequence[Wanted], rows: int, restarts: int, neurons: int, optimizer: Optimizer
-) -> Iterator[list[int]]:
-    """The numbers of mixtures that train together: the widest first, as it sets the layout."""
-    widths = [len(task.columns) for task, _ in wanted]
-    widest_first = sorted(range(len(wanted)), key=widths.__getitem__, reverse=True)
-    for components in sorted({size for _, (size, _) in wanted}):
-        waiting = [number for number in widest_first if wanted[number][1][0] == components]
-        while waiting:
-            layout = MixtureLayout(widths[waiting[0]], components, neurons)
-            cells = rows * (layout.inputs + 3) + restarts * optimizer.state_cells(layout.size)
-            size = max(CHUNK_CELLS // cells, 1)
-            yield waiting[:size]
-            waiting = waiting[size:]
 
 
 @dataclass(frozen=True)
@@ -239,7 +207,7 @@ class PopulationEM(RoundOptimizer):
         moments, errors = torch.zeros_like(grams[..., 0]), torch.zeros_like(grams[..., 0, 0])
         for groups, x, y in objective.tiles(weights.shape[1] * layout.components * size):
             deviance, shares, residuals = objective.expect(weights[groups], x, y)
-            weighted = shares[..., None, :] * x.contiguous()[:, None, None]
+            weighted = shares[..., None, :] * x[:, None, None]
             pulls = shares * residuals
             loss[groups] += deviance
             grams[groups].flatten(1, -2).baddbmm_(weighted.flatten(1, -2), x.mT)

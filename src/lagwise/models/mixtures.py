@@ -36,21 +36,20 @@ class MixtureBase(Model):
     def _fit(
         self, problem: Problem, training: Training, optimizer: Optimizer, gated: bool, neurons: int
     ) -> Program[list[Predictor]]:
-        from lagwise.models.mixture_training import MixturePopulation, mixture_chunks
-        from lagwise.optim.job import Wanted, train_populations
+        from lagwise.models.mixture_training import MixturePopulation
+        from lagwise.optim.job import train_populations
 
-        build = partial(
+        fit_all = partial(
+            train_populations,
             MixturePopulation,
+            problem,
+            optimizer,
+            training,
             restarts=self.restarts,
             floor=self.variance_floor,
             gated=gated,
             neurons=neurons,
         )
-
-        def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
-            chunks = mixture_chunks(wanted, len(problem.x), self.restarts, neurons, optimizer)
-            return train_populations(problem, wanted, chunks, build, optimizer, training)
-
         return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
 
     def _options(self) -> list[tuple[int, float]]:

@@ -4,7 +4,7 @@ import io
 import math
 import time
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from lagwise.core.errors import warn
+from lagwise.core.errors import LagwiseError, warn
 from lagwise.core.files import write_file
 from lagwise.core.progress import Monitor
 from lagwise.optim.optimizers import Adam, Optimizer
-from lagwise.optim.population import Group, Objective, Population
+from lagwise.optim.population import Group, Objective, Population, Shape
 from lagwise.optim.rounds import RoundOptimizer
 from lagwise.regression.jobs import Job, Program
 from lagwise.regression.model import Predictor, Training
@@ -24,6 +24,11 @@ from lagwise.regression.problem import Problem, Task
 
 # Restarts are ranked on this many minibatches, as one would be too noisy.
 RANKING_BATCHES = 16
+# The optimiser's state for one chunk of models, in numbers.
+CHUNK_CELLS = 16_000_000
+# A chunk is cut where padding its members to one shape would cost more than a further chunk does.
+PADDING_ALLOWED = 0.3
+CHUNK_OVERHEAD = 20_000
 
 # A task, with the size and the weight decay of its model.
 Wanted = tuple[Task, tuple[int, float]]
@@ -97,22 +102,53 @@ class PopulationJob(Job):
 
 
 def train_populations(
+    kind: type[Population],
     problem: Problem,
-    wanted: Sequence[Wanted],
-    chunks: Iterable[Sequence[int]],
-    build: Callable[[list[Group]], Population],
     optimizer: Optimizer,
     training: Training,
+    wanted: Sequence[Wanted],
+    **settings: Any,
 ) -> Program[list[Predictor]]:
-    """Train a model for each of `wanted`. Each chunk numbers those that form one population."""
+    """Train a model for each of `wanted`, in populations of a `kind` with these `settings`."""
+    shapes = [Shape(len(task.targets), size, len(task.columns)) for task, (size, _) in wanted]
     trained: dict[int, Predictor] = {}
-    for chunk in chunks:
+    for chunk in _chunks(kind, shapes, optimizer, settings):
         groups, unmasked = _grouped(problem, [wanted[number] for number in chunk])
-        job = PopulationJob(build(groups), unmasked, optimizer, training)
+        job = PopulationJob(kind(groups, **settings), unmasked, optimizer, training)
         yield job
         predictors = job.population.predictors(job.losses, training.note)
         trained.update(zip(chunk, predictors, strict=True))
     return [trained[number] for number in sorted(trained)]
+
+
+def _chunks(
+    kind: type[Population], shapes: Sequence[Shape], optimizer: Optimizer, settings: dict[str, Any]
+) -> list[list[int]]:
+    """The numbers of the models that train together: alike in shape, and few enough for memory."""
+    chunks: list[list[int]] = []
+    chunk: list[int] = []
+    widest = used = 0
+    restarts = settings["restarts"]
+    for number in sorted(range(len(shapes)), key=shapes.__getitem__):
+        shape = shapes[number]
+        size = kind.layout_for(shape, settings).size
+        if optimizer.state_cells(size) * restarts > kind.most_cells:
+            raise LagwiseError(
+                f"{restarts} networks of {size:,} weights are too large for this optimizer. "
+                "Use fewer neurons, inputs or restarts. Of the optimizers, adam needs least room."
+            )
+        widest = max(widest, shape.inputs)
+        padded = kind.layout_for(shape._replace(inputs=widest), settings).size
+        count = len(chunk) + 1
+        waste = count * padded - used - size
+        full = count * restarts * optimizer.state_cells(padded) > CHUNK_CELLS
+        ragged = waste > PADDING_ALLOWED * used and waste * restarts > CHUNK_OVERHEAD
+        if not chunk or full or ragged or not kind.can_join(shapes[chunk[0]], shape):
+            chunk, widest, used = [], shape.inputs, 0
+            chunks.append(chunk)
+        chunk.append(number)
+        used += size
+    return chunks
 
 
 def _grouped(problem: Problem, wanted: Sequence[Wanted]) -> tuple[list[Group], Problem]:

@@ -5,6 +5,7 @@ same data, so one matrix product serves them all. Nothing else joins members: ea
 have ended alone.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -42,6 +43,35 @@ class Group(NamedTuple):
     decay: float
 
 
+class Shape(NamedTuple):
+    """What decides a member's layout. Its size is as in `Group`."""
+
+    targets: int
+    size: int
+    inputs: int
+
+
+class Layout(ABC):
+    """Where a member's weights lie in its flat vector.
+
+    Smaller members are padded with zero weights. These have zero gradient, and so stay zero.
+    """
+
+    @property
+    @abstractmethod
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of its parts, in order."""
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, weights: Tensor) -> list[Tensor]:
+        """Views of the parts."""
+        parts = zip(weights.split([*map(math.prod, self.shapes)], -1), self.shapes, strict=True)
+        return [part.view(weights.shape[:-1] + shape) for part, shape in parts]
+
+
 class AdamStep(NamedTuple):
     """One update of Adam: an `Objective`'s minibatch, a learning rate, and a number from 1."""
 
@@ -60,17 +90,22 @@ def deal_rows(rows: int, batch_size: int, seed: int) -> list[Tensor]:
 class Objective(ABC):
     """A loss for each member of a population.
 
-    The second axis of `x` and `y` is the rows, and a NaN in `y` counts for nothing. `count` is each
-    group's number of observed targets, which its loss is divided by.
+    All groups share `x` and `y`, each (variables, rows). `columns` and `targets` number each
+    group's own lines of them, and its first input is a line of ones. A NaN in `y` counts for
+    nothing. `count` is each group's number of observed targets, which its loss is divided by.
     """
 
-    # The further fields that have a line for each group.
-    by_group: ClassVar[tuple[str, ...]]
-
+    population: Any
     x: Tensor
     y: Tensor
+    columns: Tensor
+    targets: Tensor
     decay: Tensor
     count: Tensor
+
+    @property
+    def layout(self) -> Any:
+        return self.population.layout
 
     @property
     def rows(self) -> int:
@@ -89,7 +124,7 @@ class Objective(ABC):
 
     def take(self, groups: Groups) -> Self:
         """The objective of these groups alone."""
-        names = ("decay", "count", *self.by_group)
+        names = ("columns", "targets", "decay", "count")
         return replace(self, **{name: getattr(self, name)[groups] for name in names})
 
     def minibatch(self, rows: Tensor) -> Self:
@@ -142,11 +177,14 @@ class Objective(ABC):
         for first in range(0, len(self.count), step):
             groups = slice(first, first + step)
             for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
-                yield groups, *self._read(groups, x, y)
+                yield groups, _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
 
-    def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For `tiles`: the inputs and the truths of some groups, from some rows of `x` and `y`."""
-        raise NotImplementedError
+
+def _gather(lines: Tensor, index: Tensor) -> Tensor:
+    """`lines[index]`. `index_select` is faster, but only on contiguous lines."""
+    if not lines.is_contiguous():
+        return lines[index]
+    return lines.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 class GroupedModule(nn.Module, ABC):
@@ -185,12 +223,14 @@ class GroupedModule(nn.Module, ABC):
 class Population(GroupedModule):
     """Its one parameter, `weights`, has the shape (groups, restarts, parameters).
 
-    A subclass takes `groups`, `restarts` and plain `settings`, so that a checkpoint can rebuild it.
-    Its `layout` has the `inputs` and the `size` of a member, and can `split` the weights.
+    Its `settings`, `restarts` among them, are plain values, so that a checkpoint can rebuild it.
     """
 
     kind: ClassVar[str]
     remedy: ClassVar[str]
+    objective_type: ClassVar[type[Objective]]
+    # The most numbers that an optimiser may hold for one group.
+    most_cells: ClassVar[float] = math.inf
     # The most rows of the ridge solution that members start from.
     start_rows: ClassVar[int | None] = None
 
@@ -201,20 +241,32 @@ class Population(GroupedModule):
     columns: Tensor
     targets: Tensor
 
-    def __init__(self, groups: Sequence[Group], layout: Any, **settings: Any) -> None:
+    def __init__(self, groups: Sequence[Group], **settings: Any) -> None:
         super().__init__(groups)
-        self.layout, self.settings = layout, settings
-        shape = (len(groups), settings["restarts"], layout.size)
+        inputs = max(len(group.columns) for group in groups)
+        largest = Shape(len(groups[0].targets), max(group.size for group in groups), inputs)
+        self.layout, self.settings = self.layout_for(largest, settings), settings
+        shape = (len(groups), settings["restarts"], self.layout.size)
         self.weights = nn.Parameter(self.counts.new_zeros(shape))
         self.register_buffer("rows", self.counts.new_ones(()))
 
         used = np.unique([column for group in groups for column in group.columns]).astype(int)
         # Two lines come before the columns in use: ones for the biases, and zeros for padding.
-        columns = np.ones((len(groups), layout.inputs + 1), dtype=int)
+        columns = np.ones((len(groups), inputs + 1), dtype=int)
         for line, group in zip(columns, groups, strict=True):
             line[: len(group.columns) + 1] = [0, *2 + used.searchsorted(group.columns)]
         targets = [group.targets for group in groups]
         self.register_constants(used=[0, 0, *used], columns=columns, targets=targets)
+
+    @staticmethod
+    @abstractmethod
+    def layout_for(shape: Shape, settings: dict[str, Any]) -> Any:
+        """The `Layout` of a member."""
+
+    @staticmethod
+    def can_join(shape: Shape, other: Shape) -> bool:
+        """Whether padding can bring two members to one layout."""
+        return shape.targets == other.targets
 
     def start(self, problem: Problem, seed: int) -> Self:
         """Also draws the starting weights, while they are still zeros on the CPU."""
@@ -229,7 +281,9 @@ class Population(GroupedModule):
         # The batch's share of the training rows. `len(x) / rows` would round twice.
         share = self.rows.new_full((), len(x)) / self.rows
         x, y = self._lines(x), y.T.to(self.weights).contiguous()
-        return self._objective(x, y, self.decays * share, self.counts * share)
+        return self.objective_type(
+            self, x, y, self.columns, self.targets, self.decays * share, self.counts * share
+        )
 
     def losses(self, objective: Objective, groups: Groups = ALL) -> Tensor:
         """Each member's loss, for autograd. With `groups`, the objective is of those alone."""
@@ -259,10 +313,6 @@ class Population(GroupedModule):
     def _parts(self, weights: Tensor) -> list[np.ndarray]:
         """The layout's parts of some `weights`, as NumPy views."""
         return [part.numpy() for part in self.layout.split(weights.detach())]
-
-    @abstractmethod
-    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> Objective:
-        """`x` and `y` are (variables, rows), as `columns` and `targets` number them."""
 
     @abstractmethod
     def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:

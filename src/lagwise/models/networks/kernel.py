@@ -3,8 +3,9 @@
 On such small networks, torch spends most of its time between operations and in passes over memory.
 """
 
+from math import comb, perm
+
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from lagwise.core.compiling import compiled, vectorised
 from lagwise.optim.algebra import (
@@ -25,20 +26,11 @@ from lagwise.optim.algebra import (
 MOST_ROWS = 256
 
 NO_LIMIT = np.float32(np.inf)
-# Where the continued fraction of tanh is cut off.
-LAST_DENOMINATOR = 21
-
-
-def _lambert_fraction() -> list[tuple[np.float32, ...]]:
-    """tanh(z) / z = 1 / (1 + z^2 / (3 + z^2 / (5 + ...))), as a ratio of polynomials in z^2."""
-    above, below = Polynomial([1]), Polynomial([LAST_DENOMINATOR])
-    for odd in range(LAST_DENOMINATOR - 2, 0, -2):
-        above, below = below, odd * below + Polynomial([0, 1]) * above
-    return [tuple((side.coef[::-1] / side.coef[0]).astype(np.float32)) for side in (above, below)]
-
-
+# With P(z) / P(-z) for exp(2 z), after Padé, tanh(z) is the odd part of P over its even part.
 # Unlike the library's tanh, this compiles to vector operations. It is off by at most 4e-7.
-ABOVE, BELOW = _lambert_fraction()
+DEGREE = 11
+PADE = tuple(np.float32(2**n * comb(DEGREE, n) / perm(2 * DEGREE, n)) for n in range(DEGREE + 1))
+ABOVE, BELOW = PADE[::-2], PADE[-2::-2]
 SATURATED = np.float32(7.45)
 
 

@@ -67,26 +67,23 @@ class MLP(Model, tag="model.mlp"):
         return [self, flexible] if self.skip == "auto" else [self]
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
-        from lagwise.models.networks.population import NetworkPopulation, network_chunks
-        from lagwise.optim.job import Wanted, train_populations
+        from lagwise.models.networks.population import NetworkPopulation
+        from lagwise.optim.job import train_populations
 
-        rows, options, skip = len(problem.x), self._options(), self.skip is not False
-        optimizer = optimizer_for(training, rows, min(decay for _, decay in options))
+        rows, options = len(problem.x), self._options()
         huber, error_weight = self._huber(training.rows or rows)
-        restarts = self._restarts(rows, training.weight)
-        build = partial(
+        fit_all = partial(
+            train_populations,
             NetworkPopulation,
-            restarts=restarts,
-            skip=skip,
+            problem,
+            optimizer_for(training, rows, min(decay for _, decay in options)),
+            training,
+            restarts=self._restarts(rows, training.weight),
+            skip=self.skip is not False,
             combine=self.combine,
             huber=huber,
             error_weight=error_weight,
         )
-
-        def fit_all(wanted: Sequence[Wanted]) -> Program[list[Predictor]]:
-            chunks = list(network_chunks(wanted, restarts, skip, optimizer))
-            return train_populations(problem, wanted, chunks, build, optimizer, training)
-
         return fit_validated(problem, options, fit_all, self.validation, training.seed)
 
     def _restarts(self, rows: int, weight: float) -> int:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from lagwise.core.threads import in_shares
 from lagwise.models.networks import kernel
-from lagwise.optim.population import BETAS, EPSILON, AdamStep, Objective
+from lagwise.optim.population import BETAS, EPSILON, AdamStep, Layout, Objective
 from lagwise.optim.rounds import suits_kernel
 
 # A further thread is worth waking for so many weights, or cells of the curvature, times rows.
@@ -27,15 +27,10 @@ MOST_TOGETHER = 32
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where a member's weights lie in its flat vector.
-
-    Smaller members are padded with zero weights. These have zero gradient, and so stay zero.
-    """
-
-    inputs: int
-    neurons: int
+class NetworkLayout(Layout):
     targets: int
+    neurons: int
+    inputs: int
     skip: bool
 
     @property
@@ -44,42 +39,17 @@ class Layout:
         return self.neurons + self.targets if self.skip else self.neurons
 
     @property
-    def size(self) -> int:
-        return self.units * (self.inputs + 1) + self.targets * (self.neurons + 1)
-
-    def split(self, weights: Tensor, dim: int = -1) -> tuple[Tensor, Tensor, Tensor]:
-        """Views of the first layer (each unit's bias first), the output weights and their bias."""
-        units, targets = self.units, self.targets
-        first, output, bias = weights.split(
-            [units * (self.inputs + 1), targets * self.neurons, targets], dim
-        )
-        return first.unflatten(dim, (units, -1)), output.unflatten(dim, (targets, -1)), bias
-
-    def penalised(self) -> Tensor:
-        """1 for each weight and 0 for each bias."""
-        mask = torch.ones(self.size, dtype=torch.float64)
-        first, _, bias = self.split(mask)
-        first[:, 0] = bias[:] = 0
-        return mask
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of the first layer (each unit's bias first), the output weights and their bias."""
+        return [(self.units, self.inputs + 1), (self.targets, self.neurons), (self.targets,)]
 
 
-@dataclass(frozen=True, eq=False)
 class NetworkObjective(Objective):
-    """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's.
+    """`(sum of errors + decay * |weights|^2) / count`, where an error is squared or Huber's."""
 
-    All groups share `x` and `y`, each (variables, rows). `columns` and `targets` number each
-    group's own lines of them, and its first input is a line of ones. `present` marks each group's
-    neurons that are not padding, and `penalised` all weights but the biases.
-    """
-
-    by_group = ("columns", "targets", "present")
-
-    layout: Layout
-    columns: Tensor
-    targets: Tensor
-    present: Tensor
-    penalised: Tensor
-    huber: float | None
+    @property
+    def huber(self) -> float | None:
+        return self.population.settings["huber"]
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         groups, members, _ = weights.shape
@@ -157,14 +127,11 @@ class NetworkObjective(Objective):
     ) -> None:
         """Fills in the `loss` and the `gradient` of some `groups`."""
         arrays = (array[groups] for array in (weights, *self._by_group, loss, gradient))
-        kernel.evaluate(*arrays, self.penalised.numpy(), *self._shared)
+        kernel.evaluate(*arrays, self.population.penalised.numpy(), *self._shared)
 
     @property
     def _decays(self) -> Tensor:
-        return self.decay[:, None] * self.penalised
-
-    def _read(self, groups: slice, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
+        return self.decay[:, None] * self.population.penalised
 
     def _evaluate_in_torch(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         loss = weights.new_zeros(weights.shape[:2])
@@ -172,7 +139,8 @@ class NetworkObjective(Objective):
         for groups, x, y in self.tiles(weights.shape[1] * self.layout.units):
             self._accumulate(weights[groups], x, y, loss[groups], gradient[groups])
         # Rounding leaves padding a tiny gradient, which Adam would take a full step along.
-        self.layout.split(gradient)[1].mul_(self.present[:, None, None])
+        present = self.layout.split(weights)[0][:, :, None, : self.layout.neurons].any(dim=-1)
+        self.layout.split(gradient)[1].mul_(present)
         pull = weights * self._decays[:, None]
         loss += (pull * weights).sum(dim=-1)
         gradient.add_(pull).mul_(2 / self.count[:, None, None])
@@ -227,15 +195,5 @@ class NetworkObjective(Objective):
         slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root
         if layout.skip:
             slopes = torch.cat([slopes, root], dim=1)
-        jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
-        first, output, bias = layout.split(jacobian, dim=1)
-        torch.mul(slopes[:, :, None], x[:, None], out=first)
-        output[:, 0], bias[:] = hidden * root, root
-        return jacobian
-
-
-def _gather(lines: Tensor, index: Tensor) -> Tensor:
-    """`lines[index]`. `index_select` is faster, but only on contiguous lines."""
-    if not lines.is_contiguous():
-        return lines[index]
-    return lines.index_select(0, index.flatten()).unflatten(0, index.shape)
+        first = (slopes[:, :, None] * x[:, None]).flatten(1, 2)
+        return torch.cat([first, hidden * root, root], dim=1)

@@ -1,63 +1,44 @@
 """Many tanh networks of differing inputs, sizes and weight decays, as one torch module."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lagwise.core.errors import LagwiseError
 from lagwise.models.networks.network import Network
-from lagwise.models.networks.objective import Layout, NetworkObjective
-from lagwise.optim.job import Wanted
-from lagwise.optim.optimizers import Optimizer
-from lagwise.optim.population import ALL, Group, Population
+from lagwise.models.networks.objective import NetworkLayout, NetworkObjective
+from lagwise.optim.population import ALL, Group, Population, Shape
 from lagwise.regression.problem import Task
 from lagwise.regression.ridge import Ridge
 
-# The optimiser's state for one chunk, in numbers. A lone member may take up to the limit.
-CHUNK_CELLS = 16_000_000
-MEMBER_LIMIT = 400_000_000
-# A chunk is cut where padding its members to one shape would cost more than a further chunk does.
-PADDING_ALLOWED = 0.3
-CHUNK_OVERHEAD = 20_000
-
 
 class NetworkPopulation(Population):
-    """`skip`, `combine` and `huber` are as in `MLP`. `error_weight` weighs errors against decay."""
+    """Its settings are `restarts`, `skip`, `huber` and optionally `combine`, as in `MLP`.
+
+    An `error_weight` weighs the errors against the decay. `penalised` marks all but the biases.
+    """
 
     kind = "network"
     remedy = "Try another optimizer or, under optimizer=adam, a lower optimizer.learning_rate."
+    objective_type = NetworkObjective
+    most_cells = 400_000_000
     # The ridge solution that a skip path starts from need not be exact.
     start_rows = 5000
 
-    present: Tensor
     penalised: Tensor
 
-    def __init__(
-        self,
-        groups: Sequence[Group],
-        restarts: int,
-        skip: bool = True,
-        combine: str = "average",
-        huber: float | None = None,
-        error_weight: float = 1.0,
-    ) -> None:
-        inputs = max(len(group.columns) for group in groups)
-        sizes = [group.size for group in groups]
-        layout = Layout(inputs, max(sizes), len(groups[0].targets), skip)
-        super().__init__(
-            groups,
-            layout,
-            restarts=restarts,
-            skip=skip,
-            combine=combine,
-            huber=huber,
-            error_weight=error_weight,
-        )
-        self.decays /= error_weight
-        present = np.greater.outer(sizes, range(layout.neurons))
-        self.register_constants(present=present, penalised=layout.penalised().numpy())
+    def __init__(self, groups: Sequence[Group], **settings: Any) -> None:
+        super().__init__(groups, **settings)
+        self.decays /= settings.get("error_weight", 1)
+        self.register_constants(penalised=np.ones(self.layout.size))
+        first, _, bias = self.layout.split(self.penalised)
+        first[:, 0] = bias[:] = 0
+
+    @staticmethod
+    def layout_for(shape: Shape, settings: dict[str, Any]) -> NetworkLayout:
+        return NetworkLayout(*shape, settings["skip"])
 
     def members(self, x: Tensor, groups: slice = ALL) -> Tensor:
         first, output, bias = self.layout.split(self.weights[groups])
@@ -69,20 +50,6 @@ class NetworkPopulation(Population):
     def squared_weights(self) -> Tensor:
         """Each member's sum of squared weights, biases left out."""
         return (self.weights.square() * self.penalised).sum(dim=-1)
-
-    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> NetworkObjective:
-        return NetworkObjective(
-            x,
-            y,
-            decay,
-            count,
-            self.layout,
-            self.columns,
-            self.targets,
-            self.present,
-            self.penalised,
-            self.settings["huber"],
-        )
 
     def _draw(self, group: Group, parts: list[np.ndarray], ridge: Ridge, seed: int) -> None:
         """Random neurons. With a skip path, a network starts close to the ridge solution."""
@@ -101,7 +68,7 @@ class NetworkPopulation(Population):
         """The mean of networks with one hidden layer is one wider network."""
         layout, inputs, neurons = self.layout, len(group.columns), group.size
         first, output, bias = self._parts(
-            weights[:1] if self.settings["combine"] == "best" else weights
+            weights[:1] if self.settings.get("combine") == "best" else weights
         )
         first = first[..., : inputs + 1]
         linear = np.zeros((layout.targets, inputs + 1), first.dtype)
@@ -113,35 +80,6 @@ class NetworkPopulation(Population):
         return Network.of_layers(
             hidden, output / len(first), linear, neurons=neurons, weight_decay=group.decay
         )
-
-
-def network_chunks(
-    wanted: Sequence[Wanted], restarts: int, skip: bool, optimizer: Optimizer
-) -> Iterator[list[int]]:
-    """The numbers of networks that train together: alike in shape, and few enough for memory."""
-    shapes = [(len(task.targets), neurons, len(task.columns)) for task, (neurons, _) in wanted]
-    chunk: list[int] = []
-    widest = used = 0
-    for number in sorted(range(len(wanted)), key=shapes.__getitem__):
-        targets, neurons, inputs = shapes[number]
-        size = Layout(inputs, neurons, targets, skip).size
-        if optimizer.state_cells(size) * restarts > MEMBER_LIMIT:
-            raise LagwiseError(
-                f"{restarts} networks of {size:,} weights are too large for this optimizer. "
-                "Use fewer neurons, inputs or restarts. Of the optimizers, adam needs least room."
-            )
-        padded = Layout(max(widest, inputs), neurons, targets, skip).size
-        count = len(chunk) + 1
-        waste = count * padded - used - size
-        full = count * restarts * optimizer.state_cells(padded) > CHUNK_CELLS
-        ragged = waste > PADDING_ALLOWED * used and waste * restarts > CHUNK_OVERHEAD
-        if chunk and (full or ragged or shapes[chunk[0]][0] != targets):
-            yield chunk
-            chunk, widest, used = [], 0, 0
-        chunk.append(number)
-        widest, used = max(widest, inputs), used + size
-    if chunk:
-        yield chunk
 
 
 @lru_cache(maxsize=256)

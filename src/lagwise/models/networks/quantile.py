@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from lagwise.core.errors import require_integer, require_number
 from lagwise.optim.optimizers import Adam
 from lagwise.regression.jobs import Program
@@ -51,6 +49,6 @@ class Quantile(Model, tag="model.quantile"):
         wanted = [(task, (self.neurons, float(decay))) for task in problem.tasks]
         # As long in validation as at last, since its quantiles narrow as it trains.
         optimizer: Any = training.optimizer or Adam(ITERATIONS, BATCH_ROWS)
-        # Each alone, since the networks of one population share their deeper layers.
-        chunks = np.arange(len(wanted))[:, None]
-        return train_populations(problem, wanted, chunks, QuantilePopulation, optimizer, training)
+        return train_populations(
+            QuantilePopulation, problem, optimizer, training, wanted, restarts=1
+        )

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from lagwise.models.networks.network import PROBABILITIES, QuantileNetwork, forward
-from lagwise.optim.population import ALL, Group, Objective, Population
+from lagwise.optim.population import ALL, Group, Layout, Objective, Population, Shape
 from lagwise.regression.ridge import Ridge
 
 # Of the layers, so many are each step's own. The rest are shared by all steps.
@@ -19,24 +19,16 @@ OWN_LAYERS = 4
 
 
 @dataclass(frozen=True)
-class QuantileLayout:
+class QuantileLayout(Layout):
     inputs: int
     neurons: int
 
     @property
-    def shapes(self) -> list[tuple[int, int]]:
+    def shapes(self) -> list[tuple[int, ...]]:
         """Of the layers that `forward` takes."""
         inputs, neurons, outputs = self.inputs, self.neurons, len(PROBABILITIES)
         own = [(neurons, inputs), (1, inputs), (neurons, 1), (outputs, 1)]
         return [*own, (neurons, neurons), (neurons, 1), (outputs, neurons)]
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def split(self, weights: Tensor) -> list[Tensor]:
-        parts = weights.split([*map(math.prod, self.shapes)], dim=-1)
-        return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
 
 def quantile_loss(quantiles: Tensor, truth: Tensor) -> Tensor:
@@ -45,20 +37,15 @@ def quantile_loss(quantiles: Tensor, truth: Tensor) -> Tensor:
     return (errors.abs() + errors * (2 * errors.new_tensor(PROBABILITIES) - 1)).mean(dim=-1)
 
 
-@dataclass(frozen=True, eq=False)
 class QuantileObjective(Objective):
     """`(quantile loss + decay * |hidden and output weights|^2) / count`."""
-
-    by_group = ()
-
-    population: "QuantilePopulation"
 
     @torch.enable_grad()
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         population, leaf = self.population, weights.detach().requires_grad_()
-        layers = population.layout.split(leaf)
+        layers = self.layout.split(leaf)
         quantiles = population.quantiles(layers, self.x)
-        errors = quantile_loss(quantiles, self.y[population.targets]).sum(dim=-1)
+        errors = quantile_loss(quantiles, self.y[self.targets]).sum(dim=-1)
         penalty = (leaf.square() * population.penalised).sum(dim=-1)
         loss = (errors + self.decay[:, None] * penalty) / self.count[:, None]
         return loss.detach(), torch.autograd.grad(loss.sum(), leaf)[0]
@@ -72,16 +59,25 @@ class QuantilePopulation(Population):
 
     kind = "quantile network"
     remedy = "Use optimizer=adam, with a lower optimizer.learning_rate."
+    objective_type = QuantileObjective
 
     penalised: Tensor
 
-    def __init__(self, groups: Sequence[Group], restarts: int = 1) -> None:
-        layout = QuantileLayout(max(len(group.columns) for group in groups), groups[0].size)
-        super().__init__(groups, layout, restarts=restarts)
+    def __init__(self, groups: Sequence[Group], **settings: Any) -> None:
+        super().__init__(groups, **settings)
         self.decays /= len(groups)
         # Neither the linear path nor the biases.
-        penalised = np.repeat([1.0, 0, 0, 0, 1, 0, 1], [*map(math.prod, layout.shapes)])
+        penalised = np.repeat([1.0, 0, 0, 0, 1, 0, 1], [*map(math.prod, self.layout.shapes)])
         self.register_constants(penalised=penalised)
+
+    @staticmethod
+    def layout_for(shape: Shape, settings: dict[str, Any]) -> QuantileLayout:
+        return QuantileLayout(shape.inputs, shape.size)
+
+    @staticmethod
+    def can_join(shape: Shape, other: Shape) -> bool:
+        """Never, since they would then share their deeper layers."""
+        return False
 
     def quantiles(self, layers: list[Tensor], lines: Tensor) -> Tensor:
         """(groups, restarts, rows, quantiles)."""
@@ -94,9 +90,6 @@ class QuantilePopulation(Population):
     def forward(self, x: Tensor, groups: slice = ALL) -> Tensor:
         """(rows, steps, quantiles)."""
         return self.members(x, groups)[:, 0].transpose(0, 1).sort().values
-
-    def _objective(self, x: Tensor, y: Tensor, decay: Tensor, count: Tensor) -> QuantileObjective:
-        return QuantileObjective(x, y, decay, count, self)
 
     def _draw(self, group: Group, parts: list[Any], ridge: Ridge, seed: int) -> None:
         """Small random layers, which start out near the quantiles of a normal distribution."""
