@@ -1,14 +1,14 @@
 """What a family of generated features receives and returns, and what the families share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from types import NoneType
-from typing import ClassVar, Literal, get_args
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from lagwise.core.errors import LagwiseError, require_choice, require_flag, require_integer
+from lagwise.core.checked import Checked
+from lagwise.core.errors import LagwiseError, require_choice
 from lagwise.core.records import Component, Record
 
 # For each source, finite float64 values of shape (rows, window length), the newest first.
@@ -179,7 +179,7 @@ def window_column(quantity: str, window: Window) -> Column:
 
 
 @dataclass(frozen=True, kw_only=True)
-class WindowFamily(Family):
+class WindowFamily(Family, Checked):
     """Base of the families that are computed from the newest values of each series.
 
     Args:
@@ -190,13 +190,9 @@ class WindowFamily(Family):
     sources: Sequence[str] | None = field(default=None, metadata={"at_least_one": "series"})
     window: int | None = None
 
-    def check(self) -> None:
-        """Each setting is checked by its type, within the limits in its field's `metadata`."""
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            if value is not None or NoneType not in get_args(setting.type):
-                require = _CHECKS.get(setting.type, _require_list)
-                require(f"{self.tag}.{setting.name}", value, **setting.metadata)
+    @property
+    def _prefix(self) -> str:
+        return self.tag
 
     def _choose(self, windows: Sequence[Window], shortest: int = 1) -> tuple[Window, ...]:
         """Check the settings, and return the windows that they ask for, cut to length."""
@@ -219,28 +215,6 @@ class WindowFamily(Family):
                 f"{self.tag} would make more than {MAX_COLUMNS:,} columns. "
                 "Name fewer sources or lower its settings."
             )
-
-
-def _require_list(
-    name: str, items: object, choices: Collection[str] | None = None, at_least_one: str = ""
-) -> None:
-    """Require distinct items. If the list must not be empty, `at_least_one` is their noun."""
-    if isinstance(items, str) or not isinstance(items, Sequence):
-        raise LagwiseError(f"{name} must be a list, in square brackets; got {items!r}.")
-    if at_least_one and not items:
-        raise LagwiseError(f"{name} must name at least one {at_least_one}.")
-    for position, item in enumerate(items):
-        if choices is not None:
-            require_choice(name, item, choices)
-        if item in items[:position]:
-            raise LagwiseError(f"{name} lists {item!r} twice.")
-
-
-_CHECKS: dict[object, Callable[..., None]] = {
-    bool: require_flag,
-    int: require_integer,
-    int | None: require_integer,
-}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,10 @@
 """The mean target of the k nearest rows, with k by leave-one-out (Sorjamaa and Lendasse, 2006)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from lagwise.core.errors import require_integer
+from lagwise.core.checked import Checked
 from lagwise.core.notices import Notice
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import HELD_OUT_FOLDS, Model, Predictor, Training
@@ -52,7 +52,7 @@ class NeighbourMean(Predictor, tag="neighbour_mean"):
 
 
 @dataclass(frozen=True)
-class KNN(Model, tag="model.knn"):
+class KNN(Model, Checked, tag="model.knn"):
     """The mean target of the nearest training rows.
 
     Args:
@@ -65,13 +65,7 @@ class KNN(Model, tag="model.knn"):
 
     neighbours: int | str = "auto"
     max_neighbours: int = 300
-    max_rows: int = 10_000
-
-    def check(self) -> None:
-        if self.neighbours != "auto":
-            require_integer("model.neighbours", self.neighbours)
-        require_integer("model.max_neighbours", self.max_neighbours)
-        require_integer("model.max_rows", self.max_rows, 2)
+    max_rows: int = field(default=10_000, metadata={"least": 2})
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         return finished([self._fit(problem, task, training)[0] for task in problem.tasks])

@@ -4,34 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
+from typing import Literal
 
-from lagwise.core.errors import require_choice, require_integer, require_number
+from lagwise.core.checked import Checked
 from lagwise.optim.optimizers import Optimizer, optimizer_for
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.validation import Validation, decay_options, fit_validated, size_options
+from lagwise.regression.validation import Validation, fit_validated, options_of
 
 AUTO_COMPONENTS = range(1, 5)
 AUTO_DECAYS = [10**power for power in range(-2, 2)]
-MOST_RESTARTS = MOST_NEURONS = 1000
 
 
 @dataclass(frozen=True)
-class MixtureBase(Model):
+class MixtureBase(Model, Checked):
     """The settings that `Mixture` and `Experts` share, and which each of them describes."""
 
-    components: int | Sequence[int] | str = 2
+    components: int | Sequence[int] | str = field(default=2, metadata={"most": 100})
     weight_decay: float | Sequence[float] | str = 0.1
-    restarts: int = 4
-    variance_floor: float = 1e-4
+    restarts: int = field(default=4, metadata={"most": 1000})
+    variance_floor: float = field(default=1e-4, metadata={"least": 1e-12})
     validation: Validation = field(default_factory=Validation)
-
-    def check(self) -> None:
-        self._options()
-        require_integer("model.restarts", self.restarts, most=MOST_RESTARTS)
-        require_number("model.variance_floor", self.variance_floor, least=1e-12)
-        self.validation.check()
 
     def _fit(
         self, problem: Problem, training: Training, optimizer: Optimizer, gated: bool, neurons: int
@@ -50,11 +44,9 @@ class MixtureBase(Model):
             gated=gated,
             neurons=neurons,
         )
-        return fit_validated(problem, self._options(), fit_all, self.validation, training.seed)
-
-    def _options(self) -> list[tuple[int, float]]:
-        counts = size_options("model.components", self.components, AUTO_COMPONENTS, most=100)
-        return list(product(counts, decay_options(self.weight_decay, AUTO_DECAYS)))
+        counts = options_of(self.components, AUTO_COMPONENTS, int)
+        options = [*product(counts, options_of(self.weight_decay, AUTO_DECAYS, float))]
+        return fit_validated(problem, options, fit_all, self.validation, training.seed)
 
 
 @dataclass(frozen=True)
@@ -75,11 +67,6 @@ class Mixture(MixtureBase, tag="model.mixture"):
 
     iterations: int = 100
     tolerance: float = 1e-5
-
-    def check(self) -> None:
-        super().check()
-        require_integer("model.iterations", self.iterations)
-        require_number("model.tolerance", self.tolerance)
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         from lagwise.models.mixture_training import EM
@@ -102,13 +89,8 @@ class Experts(MixtureBase, tag="model.experts"):
         neurons: The neurons of each "mlp" expert.
     """
 
-    expert: str = "linear"
-    neurons: int = 4
-
-    def check(self) -> None:
-        super().check()
-        require_choice("model.expert", self.expert, ("linear", "mlp"))
-        require_integer("model.neurons", self.neurons, most=MOST_NEURONS)
+    expert: Literal["linear", "mlp"] = "linear"
+    neurons: int = field(default=4, metadata={"most": 1000})
 
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         optimizer = optimizer_for(training, len(problem.x))

@@ -4,13 +4,14 @@ Fitted trees are kept as plain arrays, whichever library grew them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.core.errors import missing_extra, require_integer, require_number
+from lagwise.core.checked import Checked
+from lagwise.core.errors import missing_extra
 from lagwise.core.threads import MOST_THREADS
 from lagwise.regression.model import Affine, Predictor, TableModel
 
@@ -89,7 +90,7 @@ class Forest(Predictor, tag="forest"):
 
 
 @dataclass(frozen=True)
-class Trees(TableModel, tag="model.trees"):
+class Trees(TableModel, Checked, tag="model.trees"):
     """Gradient-boosted trees. Training needs the `trees` extra, and forecasting does not.
 
     Args:
@@ -103,15 +104,12 @@ class Trees(TableModel, tag="model.trees"):
     threads = MOST_THREADS
 
     max_trees: int = 400
-    leaves: int = 15
+    leaves: int = field(default=15, metadata={"least": 2, "most": 2**17})
     min_leaf_rows: int = 10
-    learning_rate: float = 0.1
+    learning_rate: float = field(default=0.1, metadata={"least": 1e-6, "most": 1})
 
     def check(self) -> None:
-        require_integer("model.max_trees", self.max_trees)
-        require_integer("model.leaves", self.leaves, 2, 2**17)
-        require_integer("model.min_leaf_rows", self.min_leaf_rows)
-        require_number("model.learning_rate", self.learning_rate, 1e-6, 1)
+        super().check()
         if find_spec("lightgbm") is None:
             raise missing_extra("The model trees", "trees")
 

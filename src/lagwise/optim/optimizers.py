@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from lagwise.core.errors import require_integer, require_number
+from lagwise.core.checked import Checked
 from lagwise.core.records import Component
 from lagwise.regression.model import Training
 
@@ -43,7 +43,7 @@ class Optimizer(Component, ABC):
 
 
 @dataclass(frozen=True)
-class LBFGS(Optimizer, tag="optimizer.lbfgs"):
+class LBFGS(Optimizer, Checked, tag="optimizer.lbfgs"):
     """Limited-memory BFGS on all rows.
 
     Args:
@@ -53,13 +53,8 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
     """
 
     iterations: int = 300
-    history: int = 30
+    history: int = field(default=30, metadata={"most": 1000})
     tolerance: float = 1e-7
-
-    def check(self) -> None:
-        require_integer("optimizer.iterations", self.iterations)
-        require_integer("optimizer.history", self.history, most=1000)
-        require_number("optimizer.tolerance", self.tolerance)
 
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.lbfgs import PopulationLBFGS
@@ -71,7 +66,7 @@ class LBFGS(Optimizer, tag="optimizer.lbfgs"):
 
 
 @dataclass(frozen=True)
-class Adam(Optimizer, tag="optimizer.adam"):
+class Adam(Optimizer, Checked, tag="optimizer.adam"):
     """Adam on minibatches, with a learning rate that warms up and then falls to zero.
 
     Args:
@@ -82,12 +77,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
 
     iterations: int = 1000
     batch: int = 256
-    learning_rate: float = 0.01
-
-    def check(self) -> None:
-        require_integer("optimizer.iterations", self.iterations)
-        require_integer("optimizer.batch", self.batch)
-        require_number("optimizer.learning_rate", self.learning_rate, least=1e-12)
+    learning_rate: float = field(default=0.01, metadata={"least": 1e-12})
 
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.adam import PopulationAdam
@@ -120,7 +110,7 @@ class Adam(Optimizer, tag="optimizer.adam"):
 
 
 @dataclass(frozen=True)
-class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
+class LevenbergMarquardt(Optimizer, Checked, tag="optimizer.lm"):
     """Damped Gauss-Newton steps, as in the papers.
 
     Args:
@@ -134,12 +124,6 @@ class LevenbergMarquardt(Optimizer, tag="optimizer.lm"):
     iterations: int = 50
     tolerance: float = 1e-6
     curvature_rows: int | None = 2000
-
-    def check(self) -> None:
-        require_integer("optimizer.iterations", self.iterations)
-        require_number("optimizer.tolerance", self.tolerance)
-        if self.curvature_rows is not None:
-            require_integer("optimizer.curvature_rows", self.curvature_rows)
 
     def build(self, params: "ParamsT", seed: int = 0, endless: bool = False) -> "RoundOptimizer":
         from lagwise.optim.levenberg_marquardt import PopulationLevenbergMarquardt

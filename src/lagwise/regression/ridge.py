@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lagwise.core.checked import Checked
 from lagwise.core.sampling import sample
 from lagwise.core.threads import in_shares
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Affine, Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
-from lagwise.regression.validation import Validation, decay_options, fit_validated
+from lagwise.regression.validation import Validation, fit_validated, options_of
 
 # Directions with less variance than this share of the largest are collinearity, and get no weight.
 RANK_TOLERANCE = 1e-12
@@ -61,7 +62,7 @@ class Ridge:
 
 
 @dataclass(frozen=True)
-class Linear(Model, tag="model.linear"):
+class Linear(Model, Checked, tag="model.linear"):
     """Least squares with an intercept, or ridge regression.
 
     Args:
@@ -74,10 +75,6 @@ class Linear(Model, tag="model.linear"):
     weight_decay: float | Sequence[float] | str = 0.0
     validation: Validation = field(default_factory=Validation)
 
-    def check(self) -> None:
-        decay_options(self.weight_decay, AUTO_DECAYS)
-        self.validation.check()
-
     def fit(self, problem: Problem, training: Training) -> Program[list[Predictor]]:
         def fit_all(wanted: Sequence[tuple[Task, float]]) -> Program[list[Predictor]]:
             def solve(part: slice) -> list[Predictor]:
@@ -87,5 +84,5 @@ class Linear(Model, tag="model.linear"):
             shares = in_shares(solve, len(wanted), len(wanted) * len(problem.x) // THREAD_ROWS)
             return finished([predictor for share in shares for predictor in share])
 
-        decays = decay_options(self.weight_decay, AUTO_DECAYS)
+        decays = options_of(self.weight_decay, AUTO_DECAYS, float)
         return fit_validated(problem, decays, fit_all, self.validation, training.seed)

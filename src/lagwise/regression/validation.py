@@ -1,27 +1,22 @@
 """Choosing a model's settings by validation, for all tasks and options in one population."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from lagwise.core.checked import Checked
 from lagwise.core.errors import (
     LagwiseError,
-    require_choice,
-    require_flag,
-    require_integer,
-    require_number,
 )
-from lagwise.core.records import Component
 from lagwise.regression.jobs import Program, as_trial
 from lagwise.regression.model import Predictor
 from lagwise.regression.problem import Problem, Task
 
 MOST_FOLDS = MOST_REPEATS = 1000
 # The least and the greatest share of rows that may be held out.
-SHARE_RANGE = (0.01, 0.99)
+SHARE_RANGE = {"least": 0.01, "most": 0.99}
 
 Option = TypeVar("Option")
 FitAll = Callable[[Sequence[tuple[Task, Option]]], Program[list[Predictor]]]
@@ -33,7 +28,7 @@ def before_tail(rows: int, share: float) -> int:
 
 
 @dataclass(frozen=True)
-class Validation(Component, tag="validation"):
+class Validation(Checked, tag="validation"):
     """How a model or a selector compares its own options, inside the training rows.
 
     Args:
@@ -44,18 +39,14 @@ class Validation(Component, tag="validation"):
         refit: If false, the final model too leaves the tail out, as with a fixed validation set.
     """
 
-    method: str = "tail"
-    share: float = 0.2
-    folds: int = 10
-    repeats: int = 1
+    method: Literal["tail", "cv"] = "tail"
+    share: float = field(default=0.2, metadata=SHARE_RANGE)
+    folds: int = field(default=10, metadata={"least": 2, "most": MOST_FOLDS})
+    repeats: int = field(default=1, metadata={"most": MOST_REPEATS})
     refit: bool = True
 
     def check(self) -> None:
-        require_choice("validation.method", self.method, ("tail", "cv"))
-        require_number("validation.share", self.share, *SHARE_RANGE)
-        require_integer("validation.folds", self.folds, 2, MOST_FOLDS)
-        require_integer("validation.repeats", self.repeats, most=MOST_REPEATS)
-        require_flag("validation.refit", self.refit)
+        super().check()
         if self.method == "cv" and not self.refit:
             raise LagwiseError("validation.refit=false needs validation.method=tail.")
 
@@ -123,21 +114,6 @@ def _split(
     return [(replace(task, rows=usable & ~held), replace(task, rows=held)) for held in masks]
 
 
-def size_options(name: str, value: Any, auto: Sequence[int], most: int) -> list[int]:
-    return list(map(int, _options(name, value, auto, partial(require_integer, most=most))))
-
-
-def decay_options(value: Any, auto: Sequence[float]) -> list[float]:
-    return list(map(float, _options("model.weight_decay", value, auto, require_number)))
-
-
-def _options(name: str, value: Any, auto: Any, require: Callable[[str, Any], None]) -> Any:
-    """A setting that is one value, a list of values to validate among, or "auto"."""
-    if isinstance(value, str):
-        value = auto if value == "auto" else [value]
-    options = value if isinstance(value, Sequence | np.ndarray) else [value]
-    if not len(options):
-        raise LagwiseError(f"{name} must not be an empty list.")
-    for option in options:
-        require(name, option)
-    return options
+def options_of(setting: Any, auto: Sequence[float], kind: type) -> list[Any]:
+    """Of a setting that is one number of a `kind`, a list of them to validate among, or "auto"."""
+    return np.array(auto if isinstance(setting, str) else setting, kind, ndmin=1).tolist()

@@ -6,7 +6,7 @@ from itertools import chain, product
 
 import numpy as np
 
-from lagwise.core.errors import LagwiseError, require_integer
+from lagwise.core.checked import Checked
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem, Task
@@ -19,7 +19,7 @@ ROUND_CELLS = 20_000_000
 
 
 @dataclass(eq=False)
-class Forward(Selector, tag="selector.forward"):
+class Forward(Selector, Checked, tag="selector.forward"):
     """Greedy forward selection by the validation error of a model.
 
     Each round adds the input that gives the least error. The best set over all rounds is kept.
@@ -43,27 +43,11 @@ class Forward(Selector, tag="selector.forward"):
         [3, 1]
     """
 
-    model: Model | None = None
+    model: Model | None = field(default=None, metadata={"noun": "a model such as MLP(), or None"})
     validation: Validation = field(default_factory=Validation)
     max_inputs: int | None = None
     patience: int | None = 2
-    seed: int | None = None
-
-    def check(self) -> None:
-        if self.model is not None:
-            if not isinstance(self.model, Model):
-                raise LagwiseError(
-                    f"selector.model must be a model such as MLP(), or None; got {self.model!r}."
-                )
-            self.model.check()
-        if not isinstance(self.validation, Validation):
-            raise LagwiseError(
-                f"selector.validation must be a Validation; got {self.validation!r}."
-            )
-        self.validation.check()
-        for name, least in (("max_inputs", 1), ("patience", 1), ("seed", 0)):
-            if getattr(self, name) is not None:
-                require_integer(f"selector.{name}", getattr(self, name), least)
+    seed: int | None = field(default=None, metadata={"least": 0})
 
     def select(
         self, problem: Problem, model: Model | None, training: Training

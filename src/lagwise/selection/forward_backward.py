@@ -1,10 +1,11 @@
 """Forward-backward selection by the k-NN leave-one-out error (Sorjamaa and Lendasse, 2006)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from lagwise.core.checked import Checked, is_list
 from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Training
@@ -29,7 +30,7 @@ RELATIVE_TIE = 1e-9
 
 
 @dataclass(eq=False)
-class ForwardBackward(Selector, tag="selector.forward_backward"):
+class ForwardBackward(Selector, Checked, tag="selector.forward_backward"):
     """Stepwise selection by the leave-one-out error of k-nearest neighbours, at its best k.
 
     Each round adds or removes the one input that lowers the error most, until no change does.
@@ -45,11 +46,11 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
 
     start: str | Sequence[int] = "empty"
     max_neighbours: int = 300
-    max_rows: int = 1500
-    seed: int | None = None
+    max_rows: int = field(default=1500, metadata={"least": FEWEST_ROWS, "most": MOST_ROWS})
+    seed: int | None = field(default=None, metadata={"least": 0})
 
     def check(self) -> None:
-        if isinstance(self.start, Sequence | np.ndarray) and not isinstance(self.start, str):
+        if is_list(self.start):
             for position in self.start:
                 require_integer("A position in selector.start", position, 0)
         elif self.start not in list(NAMED_STARTS):
@@ -57,10 +58,7 @@ class ForwardBackward(Selector, tag="selector.forward_backward"):
                 "selector.start must be empty, all, random or a list of positions; "
                 f"got {self.start!r}."
             )
-        require_integer("selector.max_neighbours", self.max_neighbours)
-        require_integer("selector.max_rows", self.max_rows, FEWEST_ROWS, MOST_ROWS)
-        if self.seed is not None:
-            require_integer("selector.seed", self.seed, 0)
+        super().check()
 
     def select(
         self, problem: Problem, model: Model | None, training: Training

@@ -1,13 +1,14 @@
 """Sequential input selection (Tikka and Hollmén, 2008; Tikka, Hollmén and Lendasse, 2005)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from lagwise.core.errors import LagwiseError, require_choice, require_integer, require_number
+from lagwise.core.checked import Checked
+from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.threads import in_threads
 from lagwise.regression.jobs import Program, finished
 from lagwise.regression.model import Model, Training
@@ -30,9 +31,13 @@ STEP_RESAMPLES, STEP_ROWS = 50, 25_000
 OMITTED_ROWS = 24
 MOST_CELLS = 250_000_000
 
+Keep = Literal["auto", "sparse", "best"]
+Resampling = Literal["cv", "bootstrap", "blocked"]
+Width = Literal["quantile", "std", "median"]
+
 
 @dataclass(eq=False)
-class Sisal(Selector, tag="selector.sisal"):
+class Sisal(Selector, Checked, tag="selector.sisal"):
     """Sequential input selection: backward elimination in a resampled linear model.
 
     Each round drops the input whose coefficient has the least ratio of |median| to spread over the
@@ -64,27 +69,19 @@ class Sisal(Selector, tag="selector.sisal"):
         ([3, 1], (200, 2))
     """
 
-    keep: str = "auto"
-    resampling: str = "cv"
+    keep: Keep = "auto"
+    resampling: Resampling = "cv"
     repeats: int | str = "auto"
-    folds: int = 10
-    width: str = "quantile"
-    quantile: float = 0.165
-    validation: float = 0.25
-    seed: int | None = None
+    folds: int = field(default=10, metadata={"least": 2})
+    width: Width = "quantile"
+    quantile: float = field(default=0.165, metadata={"most": 0.49})
+    validation: float = field(default=0.25, metadata=SHARE_RANGE)
+    seed: int | None = field(default=None, metadata={"least": 0})
 
     def check(self) -> None:
-        require_choice("selector.keep", self.keep, ("auto", "sparse", "best"))
-        require_choice("selector.resampling", self.resampling, ("cv", "bootstrap", "blocked"))
-        if self.repeats != "auto":
-            fewest = 2 if self.resampling == "bootstrap" else 1
-            require_integer("selector.repeats", self.repeats, fewest)
-        require_integer("selector.folds", self.folds, 2)
-        require_choice("selector.width", self.width, ("quantile", "std", "median"))
-        require_number("selector.quantile", self.quantile, 0, 0.49)
-        require_number("selector.validation", self.validation, *SHARE_RANGE)
-        if self.seed is not None:
-            require_integer("selector.seed", self.seed, 0)
+        if self.resampling == "bootstrap" and self.repeats != "auto":
+            require_integer("selector.repeats", self.repeats, 2)
+        super().check()
 
     def select(
         self, problem: Problem, model: Model | None, training: Training
@@ -162,6 +159,6 @@ class SisalBootstrap(Sisal, tag="selector.sisal_bootstrap"):
     and `width="std"`.
     """
 
-    keep: str = "sparse"
-    resampling: str = "bootstrap"
-    width: str = "std"
+    keep: Keep = "sparse"
+    resampling: Resampling = "bootstrap"
+    width: Width = "std"

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
+from typing import Literal
 
-from lagwise.core.errors import require_choice, require_integer, require_number
+from lagwise.core.checked import Checked
 from lagwise.optim.optimizers import LIGHT_DECAY, STRONG_DECAY, optimizer_for
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Problem
-from lagwise.regression.validation import Validation, decay_options, fit_validated, size_options
+from lagwise.regression.validation import Validation, fit_validated, options_of
 
 AUTO_NEURONS = (2, 4, 8, 16)
-MOST_NEURONS = MOST_GIVEN_RESTARTS = 10_000
+# For the neurons and the restarts that a user gives.
+COUNT_RANGE = {"most": 10_000}
 # The threshold of huber="auto" on few rows. On more, it shrinks with the root of their number.
 WIDEST_HUBER, FEW_ROWS = 0.3, 1600
 LEAST_HUBER = 1e-6
@@ -23,7 +25,7 @@ RESTART_ROWS, MOST_RESTARTS = 100_000, 3
 
 
 @dataclass(frozen=True)
-class MLP(Model, tag="model.mlp"):
+class MLP(Model, Checked, tag="model.mlp"):
     """One network for each step.
 
     Args:
@@ -38,23 +40,15 @@ class MLP(Model, tag="model.mlp"):
         validation: How lists are validated.
     """
 
-    neurons: int | Sequence[int] | str = 16
+    neurons: int | Sequence[int] | str = field(default=16, metadata=COUNT_RANGE)
     weight_decay: float | Sequence[float] | str = "auto"
-    skip: bool | str = "auto"
-    restarts: int | str = "auto"
-    combine: str = "average"
-    huber: float | str | None = "auto"
+    skip: Literal["auto", True, False] = "auto"
+    restarts: int | str = field(default="auto", metadata=COUNT_RANGE)
+    combine: Literal["average", "best"] = "average"
+    huber: float | str | None = field(
+        default="auto", metadata={"words": ("auto", "by_rows"), "least": LEAST_HUBER}
+    )
     validation: Validation = field(default_factory=Validation)
-
-    def check(self) -> None:
-        self._options()
-        require_choice("model.skip", self.skip, ("auto", True, False))
-        if self.restarts != "auto":
-            require_integer("model.restarts", self.restarts, most=MOST_GIVEN_RESTARTS)
-        require_choice("model.combine", self.combine, ("average", "best"))
-        if self.huber not in (None, "auto", "by_rows"):
-            require_number("model.huber", self.huber, least=LEAST_HUBER)
-        self.validation.check()
 
     def trials(self) -> list[Model]:
         # A cautious network stays near a linear model, and a flexible one follows sharp dynamics.
@@ -70,13 +64,14 @@ class MLP(Model, tag="model.mlp"):
         from lagwise.models.networks.population import NetworkPopulation
         from lagwise.optim.job import train_populations
 
-        rows, options = len(problem.x), self._options()
+        rows, sizes = len(problem.x), options_of(self.neurons, AUTO_NEURONS, int)
+        decays = options_of(self.weight_decay, (STRONG_DECAY, LIGHT_DECAY), float)
         huber, error_weight = self._huber(training.rows or rows)
         fit_all = partial(
             train_populations,
             NetworkPopulation,
             problem,
-            optimizer_for(training, rows, min(decay for _, decay in options)),
+            optimizer_for(training, rows, min(decays)),
             training,
             restarts=self._restarts(rows, training.weight),
             skip=self.skip is not False,
@@ -84,7 +79,9 @@ class MLP(Model, tag="model.mlp"):
             huber=huber,
             error_weight=error_weight,
         )
-        return fit_validated(problem, options, fit_all, self.validation, training.seed)
+        return fit_validated(
+            problem, [*product(sizes, decays)], fit_all, self.validation, training.seed
+        )
 
     def _restarts(self, rows: int, weight: float) -> int:
         if isinstance(self.restarts, str):
@@ -102,10 +99,6 @@ class MLP(Model, tag="model.mlp"):
         threshold = WIDEST_HUBER * min(max((FEW_ROWS / rows) ** 0.5, 0.1), 1)
         return threshold, WIDEST_HUBER / threshold
 
-    def _options(self) -> list[tuple[int, float]]:
-        sizes = size_options("model.neurons", self.neurons, AUTO_NEURONS, MOST_NEURONS)
-        return list(product(sizes, decay_options(self.weight_decay, (STRONG_DECAY, LIGHT_DECAY))))
-
 
 @dataclass(frozen=True)
 class MultiOutputMLP(MLP, tag="model.multi_output"):
@@ -114,8 +107,8 @@ class MultiOutputMLP(MLP, tag="model.multi_output"):
     It takes the arguments of `MLP`, with more neurons and fewer restarts by default.
     """
 
-    neurons: int | Sequence[int] | str = 64
-    restarts: int | str = 2
+    neurons: int | Sequence[int] | str = field(default=64, metadata=COUNT_RANGE)
+    restarts: int | str = field(default=2, metadata=COUNT_RANGE)
 
     @property
     def multi_output(self) -> bool:

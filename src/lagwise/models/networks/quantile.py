@@ -1,9 +1,9 @@
 """One network for all steps, which gives quantiles (Koenker and Bassett, 1978; Taylor, 2000)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lagwise.core.errors import require_integer, require_number
+from lagwise.core.checked import Checked
 from lagwise.optim.optimizers import Adam
 from lagwise.regression.jobs import Program
 from lagwise.regression.model import Model, Predictor, Training
@@ -11,11 +11,10 @@ from lagwise.regression.problem import Problem
 
 STRONG_DECAY, DECAY_PER_ROW = 500.0, 2e-4
 ITERATIONS, BATCH_ROWS = 600, 512
-MOST_NEURONS = 2000
 
 
 @dataclass(frozen=True)
-class Quantile(Model, tag="model.quantile"):
+class Quantile(Model, Checked, tag="model.quantile"):
     """One network for all steps, trained by the quantile loss. Its quantiles shape the intervals.
 
     Args:
@@ -24,17 +23,12 @@ class Quantile(Model, tag="model.quantile"):
             a forecaster validates clearly better with 500.
     """
 
-    neurons: int = 64
+    neurons: int = field(default=64, metadata={"most": 2000})
     weight_decay: float | str = "auto"
 
     any_step = True
     # An input may matter to the spread alone.
     linear_stand_in = False
-
-    def check(self) -> None:
-        require_integer("model.neurons", self.neurons, most=MOST_NEURONS)
-        if self.weight_decay != "auto":
-            require_number("model.weight_decay", self.weight_decay)
 
     def trials(self) -> list[Model]:
         # The strong decay must prove itself, since it also evens out the spread.
