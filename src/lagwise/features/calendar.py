@@ -77,8 +77,7 @@ class Calendar(Section, tag="section.calendar"):
         waves = [CYCLES[min(n for n in CYCLES if n >= period)] for period in self.period]
         return waves + [DAY_OF_WEEK] * (len(self.columns) - len(waves))
 
-    def for_step(self, step: int) -> np.ndarray:
-        """The numbers of the columns that describe this step."""
+    def for_step(self, step: int, seasons: Sequence[int]) -> np.ndarray:
         wanted = np.append(np.ones(len(self.period), bool), np.repeat(self.steps == step, 7))
         return np.flatnonzero(wanted)
 

@@ -124,6 +124,9 @@ LONGEST_FEATURE_WINDOW = 512
 # The long means are of so many windows, and of a step's counterparts in so many seasons.
 LONG_MEAN_WINDOWS, LONG_MEAN_SEASONS = (4, 12), 16
 
+# Candidates, each with whether it is protected: whether it bypasses the selector.
+Terms = dict[Term, bool]
+
 
 @dataclass(frozen=True)
 class Lookback(Record, tag="reach"):
@@ -220,62 +223,59 @@ class Candidates:
     def main_step(self, output: Output) -> int:
         return math.ceil(output.step / self.lookbacks[output.target].rate - 1e-9)
 
-    def terms(self, panel: Panel, output: Output) -> tuple[list[Term], list[Term]]:
-        """An output's candidates, and those of them that bypass the selector."""
-        terms: list[Term] = []
-        protected: list[Term] = []
+    def terms(self, panel: Panel, output: Output) -> Terms:
+        """An output's candidates."""
+        terms: Terms = {}
         main_step = min(self.main_step(output), self.horizon)
         names = [name for name in self.lookbacks if name not in self.without]
         explanatory = max(sum(panel.specs[name].role != "static" for name in names) - 1, 1)
+        recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
         for name in sorted(names, key=lambda name: name != output.target):
             lookback, spec = self.lookbacks[name], panel.specs[name]
             step = math.ceil(main_step * lookback.rate)
             if name == output.target:
-                terms += _own_history(name, lookback, output.step)
+                history = _own_history(name, lookback, output.step)
             elif spec.role == "static":
-                protected.append(Term(name, 1, 1))
-                terms.append(protected[-1])
+                terms[Term(name, 1, 1)] = True
+                continue
             elif spec.role == "known" and spec.frequency is None:
-                protected.append(Term(name, 1 - step, 1 - step))
+                terms[Term(name, 1 - step, 1 - step)] = True
                 brief = spec.indicator or bool(self.response and not lookback.dense)
-                terms += [protected[-1], *_known_history(name, lookback, step, brief)]
+                history = _known_history(name, lookback, step, brief)
             else:
                 if spec.role == "known":
-                    protected.append(Term(name, 0, 0, step=main_step))
-                    terms.append(protected[-1])
-                recent = max(min(RECENT_LAGS, 3 * RECENT_LAGS // explanatory), 2)
-                terms += _other_history(name, lookback, step, 2 if spec.indicator else recent)
-        if not self.plain_lags:
-            terms = [term for term in terms if term.first < 1 or term in protected]
-        return list(dict.fromkeys(terms)), protected
+                    terms[Term(name, 0, 0, step=main_step)] = True
+                history = _other_history(name, lookback, step, 2 if spec.indicator else recent)
+            terms |= {term: False for term in history if self.plain_lags or term.first < 1}
+        return terms
 
     def any_step_terms(
         self, panel: Panel, last: Output
-    ) -> list[tuple[int, list[Term], list[Term]]]:
-        """As `terms`, for a model of all steps up to the `last`: each part after its period.
+    ) -> tuple[list[Term], list[tuple[int, list[Term]]], set[Term]]:
+        """The candidates of a model of all steps up to the `last`.
 
-        The first part is read at the origin. A step's counterparts, and means that reach far back,
-        take the place of most of the target's lags.
+        They are those read at the origin; those that move with the step, each part after its
+        period; and the protected ones among both. A step's counterparts, and means that reach far
+        back, take the place of most of the target's lags.
         """
         target, lookback = last.target, self.lookbacks[last.target]
-        terms, protected = self.terms(panel, last)
-        # A selector sees the mean over the steps, in which the newest value's effect is lost.
-        protected.append(Term(target, 1, 1))
+        terms = self.terms(panel, last)
         ahead = [term for term in terms if term.first < 1]
+        past = [term for term in terms if term.first >= 1]
         known = list(dict.fromkeys(Term(term.source, 1, 1) for term in ahead))
-        parts = [(last.step, ahead)]
+        moving = [(last.step, ahead)]
         if self.automatic and self.plain_lags:
             lags = {1, *(season + 1 for season in lookback.seasons)}
-            terms = _lags(target, lags, lookback) + [t for t in terms if t.source != target]
+            past = _lags(target, lags, lookback) + [term for term in past if term.source != target]
             windows = [1, *LONG_MEAN_WINDOWS] if self.long_means else [1]
-            parts.append((1, [Term(target, 1, n * lookback.window) for n in windows]))
+            moving.append((1, [Term(target, 1, n * lookback.window) for n in windows]))
         for season in lookback.seasons if self.plain_lags else ():
             most = LONG_MEAN_SEASONS if self.long_means else len(_aligned(season, 1, lookback))
             counts = [1, most] if self.automatic else [1]
             means = [Term(target, 1, 1 + (n - 1) * season, season) for n in counts]
-            parts.append((season, means + known))
-        parts.insert(0, (0, [term for term in terms if term not in ahead]))
-        return [(period, part, [t for t in part if t in protected]) for period, part in parts]
+            moving.append((season, means + known))
+        # A selector sees the mean over the steps, in which the newest value's effect is lost.
+        return past, moving, {Term(target, 1, 1), *filter(terms.get, terms)}
 
     def feature_windows(self, panel: Panel, target: str) -> list[Window]:
         """What feature families see: the target first, and no indicators."""
@@ -301,10 +301,13 @@ def plan_lookbacks(
     """`delay` is for recursion: main steps by which columns without a future must lag."""
     schema = panel.schema
     rows = int(np.median(panel.lengths))
-    of_targets = {}
-    for name in _targets_on_grid(panel):
-        window = lags or windows.get(name) or _automatic_window(seasons[name], panel.lengths)
-        of_targets[name] = (window, seasons[name])
+    of_targets = {
+        name: (
+            lags or windows.get(name) or _automatic_window(seasons[name], panel.lengths),
+            seasons[name],
+        )
+        for name in _targets_on_grid(panel)
+    }
     lookbacks = {}
     for spec in schema.channels:
         if spec.groups:
@@ -361,9 +364,9 @@ def _counterparts(step: int, lookback: Lookback) -> list[int]:
 
 
 @lru_cache(maxsize=256)
-def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
+def _own_history(name: str, lookback: Lookback, step: int) -> Sequence[Term]:
     if lookback.dense:
-        return tuple(_lags(name, range(1, lookback.window + 1), lookback))
+        return _lags(name, range(1, lookback.window + 1), lookback)
     every = lookback.window <= MAX_DENSE_WINDOW and lookback.season < RECENT_LAGS
     lags = set(range(1, (lookback.window if every else RECENT_LAGS) + 1))
     means = [Term(name, 1, lookback.window)]
@@ -377,7 +380,7 @@ def _own_history(name: str, lookback: Lookback, step: int) -> tuple[Term, ...]:
             means.append(Term(name, season + 1, season + lookback.season))
         if len(aligned) > 2:
             means.append(Term(name, aligned[0], aligned[-1], season))
-    return (*_lags(name, lags, lookback), *means)
+    return _lags(name, lags, lookback) + means
 
 
 def _other_history(name: str, lookback: Lookback, step: int, recent: int) -> list[Term]:

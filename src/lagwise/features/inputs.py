@@ -17,6 +17,7 @@ from lagwise.features.reader import (
     LocalScales,
     Reader,
     Section,
+    columns_of,
     read_sections,
 )
 from lagwise.regression.problem import Scaling
@@ -111,7 +112,7 @@ class Inputs(Record, tag="inputs"):
 
     @cached_property
     def columns(self) -> list[Column]:
-        return [column for section in self.sections for column in section.columns]
+        return columns_of(self.sections)
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         """The standardised columns `keep`, in ascending order. An unknown value is the mean."""
@@ -147,10 +148,13 @@ class Inputs(Record, tag="inputs"):
 
     @cached_property
     def _limits(self) -> np.ndarray:
-        limits = [
-            LAG_LIMIT if isinstance(section, Lags) else GENERATED_LIMIT for section in self.sections
-        ]
-        widest = np.repeat(limits, [len(section.columns) for section in self.sections])
+        widest = np.array(
+            [
+                LAG_LIMIT if isinstance(section, Lags) else GENERATED_LIMIT
+                for section in self.sections
+                for _ in section.columns
+            ]
+        )
         if self.limits is None:
             return np.array([-widest, widest])
         return self.limits.clip(-widest, widest)

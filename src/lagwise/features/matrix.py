@@ -1,9 +1,9 @@
 """Builds the windowed design matrix: one matrix for all outputs, and each one's columns in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from lagwise.data.panel import Origins, Output, Panel, by_target
 from lagwise.features.any_step import Cells, Moved, Steps
 from lagwise.features.base import Column
 from lagwise.features.calendar import Calendar
-from lagwise.features.candidates import Candidates
+from lagwise.features.candidates import Candidates, Terms
 from lagwise.features.generated import Components, Generated
 from lagwise.features.inputs import Inputs, Normalisation, relative
 from lagwise.features.lags import Lags, Traits
-from lagwise.features.reader import Section, read_sections
+from lagwise.features.reader import Section, columns_of, read_sections
 from lagwise.features.response import Expected
 from lagwise.features.special_days import Days, Holidays
 from lagwise.features.yearly import Yearly
@@ -32,6 +32,9 @@ AUTO_CELLS = 64_000_000
 DOUBLE_PRECISION_CELLS = 4_000_000
 CELLS_AT_ONCE = 250_000
 LEAST_TARGETS = 3
+
+# A section, and whether each of its columns is protected.
+Part = tuple[Section, list[bool]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,35 +81,33 @@ def build_design(
     steps = np.array([output.step for output in outputs])
     if any_step:
         outputs = outputs[-1:]
-    history = candidates.history(panel)
-    first = np.full_like(panel.lengths, history - 1)
+    first = np.full_like(panel.lengths, candidates.history(panel) - 1)
     draw = partial(Origins.between, first, panel.lengths - 1, seed=seed)
     sections, offered, protected = _sections(
         panel, candidates, normalisation, outputs, draw(most=TRIAL_ROWS), seed, any_step
     )
-    width = sum(len(section.columns) for section in sections)
-    origins = draw(most=(most := most_rows(max_rows, width, auto_rows)))
+    columns = columns_of(sections)
+    origins = draw(most=(most := most_rows(max_rows, len(columns), auto_rows)))
     if any_step:
         origins = Cells.of(origins, steps, most)
 
-    x, scaling = _matrix(panel, origins, normalisation, sections)
-    y = _targets(panel, origins, normalisation, outputs)
+    x, scaling, y = _matrices(panel, origins, normalisation, sections, outputs)
     if len(panel.series) > 1:
         # Read series by series, which is far quicker. A column at a time needs no second matrix.
         order = panel.time_order(origins)
         origins = origins[order]
         in_threads(lambda column: np.copyto(column, column.take(order)), [*x.T, *y.T])
     output_scaling = Scaling.learn(y)
-    limits = _limits(x, sections, normalisation) if candidates.robust else None
+    limits = _limits(x, columns, normalisation) if candidates.robust else None
 
-    def varying(columns: list[int]) -> np.ndarray:
-        return np.array(columns, dtype=int)[scaling.spread[columns] > 0]
+    def varying(numbers: list[int]) -> np.ndarray:
+        return np.array(numbers, dtype=int)[scaling.spread[numbers] > 0]
 
-    tasks = tuple(Task(varying(columns), number) for number, columns in enumerate(offered))
+    tasks = tuple(Task(varying(given), place) for place, given in enumerate(offered))
     return Design(
         Inputs(normalisation, sections, scaling, tuple(outputs), output_scaling, limits),
         Problem(x, output_scaling.apply(y).astype(x.dtype, order="F"), tasks),
-        [varying(columns if candidates.automatic or any_step else []) for columns in protected],
+        [varying(kept if candidates.automatic or any_step else []) for kept in protected],
         panel,
         origins,
     )
@@ -122,75 +123,77 @@ def _sections(
     any_step: bool,
 ) -> tuple[tuple[Section, ...], list[list[int]], list[list[int]]]:
     """The sections, and for each output the columns that are offered and that are protected."""
-    wanted, moved = [candidates.terms(panel, output) for output in outputs], []
+    # Traits, and whatever describes the step itself, bypass the selector.
+    further = [
+        (section, [isinstance(section, Traits) or not column.lag for column in section.columns])
+        for section in _beyond_lags(panel, candidates, outputs)
+    ]
     if any_step:
-        at_origin, *moved = candidates.any_step_terms(panel, outputs[0])
-        wanted = [at_origin[1:]]
+        wanted, further = _for_any_step(panel, candidates, outputs[0], further)
+    else:
+        wanted = [candidates.terms(panel, output) for output in outputs]
+    numbers = {term: number for number, term in enumerate(dict.fromkeys(chain(*wanted)))}
+    offered = [[numbers[term] for term in terms] for terms in wanted]
+    protected = [[numbers[term] for term in terms if terms[term]] for terms in wanted]
     static = {spec.name for spec in panel.schema.channels if spec.role == "static"}
-    terms = list(dict.fromkeys(term for of_output, _ in wanted for term in of_output))
-    numbers = {term: number for number, term in enumerate(terms)}
-    offered = [[numbers[term] for term in of_output] for of_output, _ in wanted]
-    protected = [[numbers[term] for term in of_output] for _, of_output in wanted]
-    sections: list[Section] = [Lags.of(terms, static)]
-
+    sections: list[Section] = [Lags.of(list(numbers), static)]
     if candidates.families or candidates.pca is not None:
         offered = _add_generated(
             sections, offered, panel, candidates, normalisation, outputs[0].target, drawn, seed
         )
-    steps = [candidates.main_step(output) for output in outputs]
-    targets = by_target(outputs)
     seasons = candidates.lookbacks[panel.schema.target].seasons
-
-    def add(
-        section: Section, given: Sequence[Any], kept: Sequence[Any], period: int = outputs[0].step
-    ) -> None:
-        """Append a section, with each output's columns in it that are offered and protected.
-
-        For `any_step`, it is moved along with the step, unless its `period` is 0.
-        """
-        start = sum(len(earlier.columns) for earlier in sections)
-        sections.append(Moved.of(section, period) if any_step and period else section)
-        for place in range(len(outputs)):
-            offered[place] += [start + number for number in given[place]]
-            protected[place] += [start + number for number in kept[place]]
-
-    for target, (_, target_steps) in targets.items() if candidates.yearly_week else ():
-        if panel.specs[target].frequency is None:
-            yearly = Yearly.of(target, target_steps.tolist(), candidates.yearly_week)
-            given: list[Any] = [
-                yearly.for_step(o.step) if o.target == target else [] for o in outputs
-            ]
-            add(yearly, given, [[]] * len(outputs))
-    for target in targets if candidates.traits else ():
-        lookback = candidates.lookbacks[target]
-        traits = Traits.of(target, lookback.window, lookback.seasons, candidates.age)
-        given = [range(len(traits.columns)) if o.target == target else [] for o in outputs]
-        add(traits, given, given, period=0)
-    if response := candidates.response:
-        span, given = candidates.lookbacks[response.target].span, [[n] for n in range(len(steps))]
-        add(Expected.of(response.fitted(panel), steps, span), given, given)
-    if panel.schema.country is not None:
-        holidays, asked, kept = Holidays.of(panel, candidates.holidays, sorted(set(steps)), seasons)
-        add(holidays, [asked[step] for step in steps], [kept[step] for step in steps])
-    if candidates.days:
-        days = Days.of(candidates.days, steps, seasons)
-        add(days, [days.for_step(step, seasons) for step in steps], [*map(days.for_step, steps)])
-    if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
-        calendar = Calendar.of(seconds, candidates.rows, sorted(set(steps)))
-        given = [calendar.for_step(step) for step in steps]
-        add(calendar, given, given)
-    for period, part, kept_terms in moved:
-        add(Lags.of(part), [range(len(part))], [map(part.index, kept_terms)], period)
-    if any_step:
-        periods = sorted({period for period, *_ in moved} - {1})
-        given = [range(1 + len(periods))]
-        add(Steps.of(periods), given, given, period=0)
+    for section, protects in further:
+        start = len(columns_of(sections))
+        sections.append(section)
+        for output, given, kept in zip(outputs, offered, protected, strict=True):
+            if getattr(section, "target", output.target) == output.target:
+                places = section.for_step(candidates.main_step(output), seasons)
+                given += [start + place for place in places]
+                kept += [start + place for place in places if protects[place]]
     if (most := max(map(len, offered))) > MAX_CANDIDATES:
         raise LagwiseError(
             f"{most:,} candidate inputs for one step are more than the limit of "
             f"{MAX_CANDIDATES:,}. Lower lags, or use fewer columns or features."
         )
     return tuple(sections), offered, protected
+
+
+def _beyond_lags(
+    panel: Panel, candidates: Candidates, outputs: Sequence[Output]
+) -> Iterator[Section]:
+    """The sections of earlier years, traits, the known columns' effect, and the dates."""
+    steps, targets = sorted(set(map(candidates.main_step, outputs))), by_target(outputs)
+    for target, (_, target_steps) in targets.items():
+        if candidates.yearly_week and panel.specs[target].frequency is None:
+            yield Yearly.of(target, target_steps.tolist(), candidates.yearly_week)
+    for target in targets if candidates.traits else ():
+        lookback = candidates.lookbacks[target]
+        yield Traits.of(target, lookback.window, lookback.seasons, candidates.age)
+    if response := candidates.response:
+        yield Expected.of(response.fitted(panel), steps, candidates.lookbacks[response.target].span)
+    seasons = candidates.lookbacks[panel.schema.target].seasons
+    if panel.schema.country is not None:
+        yield Holidays.of(panel, candidates.holidays, steps, seasons)
+    if candidates.days:
+        yield Days.of(candidates.days, steps, seasons)
+    if candidates.calendar and (seconds := panel.schema.frequency.seconds) is not None:
+        yield Calendar.of(seconds, candidates.rows, steps)
+
+
+def _for_any_step(
+    panel: Panel, candidates: Candidates, last: Output, further: list[Part]
+) -> tuple[list[Terms], list[Part]]:
+    """The terms that are read at the origin; and the parts that move with the step, or name it."""
+    at_origin, moving, protected = candidates.any_step_terms(panel, last)
+    parts = [
+        (section if isinstance(section, Traits) else Moved.of(section, last.step), protects)
+        for section, protects in further
+    ]
+    for period, terms in moving:
+        parts.append((Moved.of(Lags.of(terms), period), [term in protected for term in terms]))
+    steps = Steps.of(sorted(dict(moving).keys() - {1}))
+    parts.append((steps, [True] * len(steps.columns)))
+    return [{term: term in protected for term in at_origin}], parts
 
 
 def _add_generated(
@@ -214,7 +217,7 @@ def _add_generated(
     for family in candidates.families:
         sections.append(Generated.learn(family, windows, reader, scales, truth, seed))
 
-    columns = [column for section in sections for column in section.columns]
+    columns = columns_of(sections)
     first = {column.name: number for number, column in reversed(list(enumerate(columns)))}
     generated = range(len(sections[0].columns), len(columns))
     offered = [
@@ -231,79 +234,74 @@ def _add_generated(
     return [[*components, *(n for n in of_output if n not in past)] for of_output in offered]
 
 
-def _limits(x: np.ndarray, sections: Sequence[Section], normalisation: Normalisation) -> np.ndarray:
+def _limits(x: np.ndarray, columns: Sequence[Column], normalisation: Normalisation) -> np.ndarray:
     """Each column's range in training, with as much again on either side.
 
     A target's plain values have no limit, since a linear model follows a trend through them.
     """
     low, high = x.min(axis=0), x.max(axis=0)
     plain = {name for name, level in normalisation.levels.items() if level.mode == "none"}
-    free = [column.source in plain for section in sections for column in section.columns]
+    free = [column.source in plain for column in columns]
     return np.where(free, [[-np.inf], [np.inf]], [2 * low - high, 2 * high - low])
 
 
-def _targets(
-    panel: Panel, origins: Origins, normalisation: Normalisation, outputs: Sequence[Output]
-) -> np.ndarray:
-    """The outputs' true values, relative to their local scales, laid out column by column."""
+def _matrices(
+    panel: Panel,
+    origins: Origins,
+    normalisation: Normalisation,
+    sections: Sequence[Section],
+    outputs: Sequence[Output],
+) -> tuple[np.ndarray, Scaling, np.ndarray]:
+    """The standardised inputs, their scaling, and the truths in their local scales.
 
-    def read(part: Origins) -> tuple[np.ndarray, np.ndarray]:
-        back = outputs[0].step - getattr(part, "step", outputs[0].step)
-        reader, truth = normalisation.reader(panel, part), panel.truth(part.later(-back), outputs)
-        return np.isfinite(truth), relative(truth, normalisation.scales(reader), outputs)
+    They are read in pieces that fit the cache, and laid out column by column.
+    """
+    columns, step = columns_of(sections), outputs[0].step
 
-    parts = in_threads(read, origins.chunks(max(CELLS_AT_ONCE // len(outputs), 256)))
-    observed, y = (
-        np.concatenate(
-            pieces, out=np.empty((len(origins), len(outputs)), pieces[0].dtype, order="F")
-        )
-        for pieces in zip(*parts, strict=True)
-    )
+    def read(part: Origins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        reader = normalisation.reader(panel, part)
+        scales = normalisation.scales(reader)
+        values = read_sections(sections, reader, scales, np.arange(len(columns)))
+        truth = panel.truth(part.later(getattr(part, "step", step) - step), outputs)
+        return values, np.isfinite(truth), relative(truth, scales, outputs)
+
+    size = max(CELLS_AT_ONCE // len(columns), 256)
+    # A rough scaling first, so that single precision loses nothing to offsets or units.
+    first = read(origins.sample(size))
+    rough = Scaling.learn(first[0])
+    rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
+    small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
+    x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
+    y = np.empty((len(origins), len(outputs)), order="F")
+    observed = np.empty_like(y, bool)
+
+    def fill(numbered: tuple[int, Origins]) -> tuple[np.ndarray, np.ndarray]:
+        number, part = numbered
+        rows = slice(number * size, (number + 1) * size)
+        values, observed[rows], y[rows] = first if len(origins) <= size else read(part)
+        values = rough.apply(values)
+        values[np.isnan(values)] = 0.0
+        x[rows] = values
+        return values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+
+    mean, squares = np.sum(in_threads(fill, enumerate(origins.chunks(size))), axis=0) / len(x)
+    _require_truths(outputs, observed)
+    # Where nearly every window was flat, all that can be learned is to stay at the level.
+    y[observed & (np.isfinite(y).sum(axis=0) < LEAST_TARGETS)] = 0.0
+    spread = np.sqrt((squares - mean**2).clip(0))
+    spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0
+    x -= mean.astype(x.dtype)
+    x *= (1 / np.where(spread > 0, spread, np.inf)).astype(x.dtype)
+    return x, Scaling(rough.undo(mean), spread * rough.spread), y
+
+
+def _require_truths(outputs: Sequence[Output], observed: np.ndarray) -> None:
     for output, count in zip(outputs, observed.sum(axis=0), strict=True):
         if count < LEAST_TARGETS:
             raise LagwiseError(
                 f"Too few rows: {LEAST_TARGETS} observed values of {output.target!r} are needed "
                 f"to train step {output.step}, and {count} were found after a whole window."
             )
-    # Where nearly every window was flat, all that can be learned is to stay at the level.
-    flat = np.isfinite(y).sum(axis=0) < LEAST_TARGETS
-    y[:, flat] = np.where(observed[:, flat], 0.0, y[:, flat])
-    return y
-
-
-def _matrix(
-    panel: Panel, origins: Origins, normalisation: Normalisation, sections: Sequence[Section]
-) -> tuple[np.ndarray, Scaling]:
-    """The standardised matrix, read in pieces that fit the cache, and its scaling."""
-    columns = [column for section in sections for column in section.columns]
-    everything = np.arange(len(columns))
-
-    def read(part: Origins) -> np.ndarray:
-        reader = normalisation.reader(panel, part)
-        return read_sections(sections, reader, normalisation.scales(reader), everything)
-
-    size = max(CELLS_AT_ONCE // len(columns), 256)
-    # A rough scaling first, so that single precision loses nothing to offsets or units.
-    first = read(origins.sample(size))
-    rough = Scaling.learn(first)
-    rough = replace(rough, spread=np.where(rough.spread > 0, rough.spread, 1.0))
-    small = len(origins) * len(columns) <= DOUBLE_PRECISION_CELLS
-    x = np.empty((len(origins), len(columns)), np.float64 if small else np.float32, order="F")
-
-    def fill(numbered: tuple[int, Origins]) -> tuple[np.ndarray, np.ndarray]:
-        number, part = numbered
-        values = rough.apply(first if len(origins) <= size else read(part))
-        values[np.isnan(values)] = 0.0
-        x[number * size : (number + 1) * size] = values
-        return values.sum(axis=0), np.einsum("ij,ij->j", values, values)
-
-    total, squares = np.sum(in_threads(fill, enumerate(origins.chunks(size))), axis=0)
-    mean = total / len(x)
-    spread = np.sqrt((squares / len(x) - mean**2).clip(0))
-    spread[_rounding_only(columns, rough.undo(mean), spread * rough.spread)] = 0.0
-    x -= mean.astype(x.dtype)
-    x *= np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0).astype(x.dtype)
-    return x, Scaling(rough.undo(mean), spread * rough.spread)
 
 
 def _rounding_only(columns: Sequence[Column], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ target relative to its recent level lets bounded networks follow a trend.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -200,6 +200,10 @@ class Section(Record, ABC):
         """How many rows back it reads, where that is beyond the window."""
         return 0
 
+    def for_step(self, step: int, seasons: Sequence[int]) -> Collection[int]:
+        """The numbers of the columns that a step is offered, given the main target's seasons."""
+        return range(len(self.columns))
+
     def at(self, step: int) -> "Section":
         """Where it serves any step: the section for this one alone."""
         return self
@@ -207,6 +211,10 @@ class Section(Record, ABC):
     @abstractmethod
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         """The columns numbered `keep`, as (origins, len(keep)), with NaN where nothing is known."""
+
+
+def columns_of(sections: Iterable[Section]) -> list[Column]:
+    return [column for section in sections for column in section.columns]
 
 
 def read_sections(

@@ -107,6 +107,9 @@ class Expected(Section, tag="section.expected"):
         )
         return cls(tuple(columns), response, np.array(steps), span)
 
+    def for_step(self, step: int, seasons: Sequence[int]) -> np.ndarray:
+        return np.flatnonzero(self.steps == step)
+
     @property
     def history(self) -> int:
         return self.span + LONGEST_REACH

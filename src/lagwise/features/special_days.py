@@ -72,30 +72,33 @@ class Holidays(Section, tag="section.holidays"):
     @classmethod
     def of(
         cls, panel: Panel, names: Sequence[str], steps: Sequence[int], seasons: Sequence[int]
-    ) -> tuple["Holidays", dict[int, list[int]], dict[int, list[int]]]:
-        """The section, and for each step the columns that are offered and that are protected."""
-        found: dict[tuple[int, int, int], str] = {}
-        offered, protected = {}, {}
-        for step in steps:
-            of_step = {(step, days, -1): f"{text} at step {step}" for days, text in AROUND.items()}
-            of_step |= {(step, 0, n): f"{name} at step {step}" for n, name in enumerate(names)}
-            # A lag that was a holiday says less of an ordinary day.
-            earlier = sorted(_earlier(step, seasons), reverse=True)
-            of_step |= {(past, 0, -1): f"holiday lag {1 - past}" for past in earlier}
-            found |= of_step
-            numbers = {key: number for number, key in enumerate(found)}
-            offered[step] = [numbers[key] for key in of_step]
-            protected[step] = offered[step][: len(AROUND) + len(names)]
-        columns = tuple(Column(text, SOURCE, max(1 - key[0], 0)) for key, text in found.items())
-        country = str(panel.schema.country)
-        years = years_covered(panel)
+    ) -> "Holidays":
+        questions = [(text, days, -1) for days, text in AROUND.items()]
+        questions += [(name, 0, kind) for kind, name in enumerate(names)]
+        # Of a lag it asks only whether it was a holiday, which says less of an ordinary day.
+        asked = {
+            (marked, days, kind): _column(text, marked, SOURCE)
+            for step in steps
+            for marked in reversed(_marked([step], seasons))
+            for text, days, kind in (questions if marked > 0 else questions[:1])
+        }
+        country, years = str(panel.schema.country), years_covered(panel)
         calendar = days_by_name(country, years)
         dates = tuple(np.array(sorted(calendar.get(name, ())), dtype=int) for name in names)
-        ahead, moved, kinds = np.array(list(found)).T
-        section = cls(
-            columns, country, tuple(names), ahead, moved, kinds, dates, (years[0], years[-1])
+        ahead, moved, kinds = np.array(list(asked)).T
+        return cls(
+            tuple(asked.values()),
+            country,
+            tuple(names),
+            ahead,
+            moved,
+            kinds,
+            dates,
+            (years[0], years[-1]),
         )
-        return section, offered, protected
+
+    def for_step(self, step: int, seasons: Sequence[int]) -> np.ndarray:
+        return np.hstack([np.flatnonzero(self.steps == n) for n in _marked([step], seasons)[::-1]])
 
     @cached_property
     def recognised(self) -> list[tuple[tuple[str, ...], Notice | None]]:
@@ -193,22 +196,12 @@ class Days(Section, tag="section.days"):
 
     @classmethod
     def of(cls, kinds: Sequence[str], steps: Sequence[int], seasons: Sequence[int]) -> "Days":
-        every = sorted({marked for step in steps for marked in (step, *_earlier(step, seasons))})
-        columns = tuple(
-            Column(
-                f"{kind} at step {n}" if n > 0 else f"{kind} lag {1 - n}",
-                SPECIAL_DAYS,
-                max(1 - n, 0),
-            )
-            for n in every
-            for kind in kinds
-        )
-        return cls(columns, tuple(kinds), np.array(every))
+        marked = _marked(steps, seasons)
+        columns = tuple(_column(kind, step, SPECIAL_DAYS) for step in marked for kind in kinds)
+        return cls(columns, tuple(kinds), np.array(marked))
 
-    def for_step(self, step: int, seasons: Sequence[int] | None = None) -> np.ndarray:
-        """The step's own columns; with `seasons`, also those of the lags that bear such marks."""
-        steps = [step] if seasons is None else [step, *_earlier(step, seasons)]
-        return np.flatnonzero(np.repeat(np.isin(self.steps, steps), len(self.kinds)))
+    def for_step(self, step: int, seasons: Sequence[int]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.steps, _marked([step], seasons)).repeat(len(self.kinds)))
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         places, kinds = np.divmod(keep, len(self.kinds))
@@ -256,9 +249,14 @@ def telling_days(panel: Panel) -> tuple[str, ...]:
     return tuple(kinds[n] for n in _forward(table[:, 1:], table[:, 0], least, spare))
 
 
-def _earlier(step: int, seasons: Sequence[int]) -> list[int]:
-    """The origin, and the step's newest counterpart in each season."""
-    return [0, *(-(-step % season) for season in seasons)]
+def _marked(steps: Sequence[int], seasons: Sequence[int]) -> list[int]:
+    """The steps, the origin, and each step's newest counterpart in each season, in time order."""
+    return sorted({0, *steps, *(-(-step % season) for step in steps for season in seasons)})
+
+
+def _column(name: str, step: int, source: str) -> Column:
+    lag = max(1 - step, 0)
+    return Column(f"{name} lag {lag}" if lag else f"{name} at step {step}", source, lag)
 
 
 def _forward(x: np.ndarray, y: np.ndarray, least: float, spare: int) -> list[int]:

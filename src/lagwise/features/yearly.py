@@ -58,7 +58,7 @@ class Yearly(Section, tag="section.yearly"):
     def history(self) -> int:
         return (YEARS * WEEKS_A_YEAR + MAX_MOVE + WEEKS_AROUND.max()) * self.week
 
-    def for_step(self, step: int) -> np.ndarray:
+    def for_step(self, step: int, seasons: Sequence[int]) -> np.ndarray:
         return np.flatnonzero(np.repeat(self.steps == step, len(KINDS)))
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
