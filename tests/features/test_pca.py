@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lagwise.core.errors import LagwiseError
+from lagwise import Forecaster, LagwiseError
 from lagwise.features.generated import Projection
 
 
@@ -33,4 +33,4 @@ def test_constant_data_keeps_one_component_of_zeros():
 @pytest.mark.parametrize("components", [0, -1, 1.5, True, "all", float("nan")])
 def test_bad_components_are_refused(components):
     with pytest.raises(LagwiseError, match="pca must be"):
-        Projection.learn(np.eye(3), components)
+        Forecaster(pca=components).plan()

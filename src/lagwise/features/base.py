@@ -1,9 +1,10 @@
 """What a family of generated features receives and returns, and what the families share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal
+from itertools import chain, islice
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -53,11 +54,6 @@ def span_name(source: str, first_lag: int, last_lag: int) -> str:
     return f"{source} over lags {first_lag} to {last_lag}"
 
 
-def lag_column(source: str, lag: int) -> Column:
-    """The `Column` for the value of series `source` at `lag`."""
-    return Column(span_name(source, lag, lag), source, lag, lag, "mean")
-
-
 def mean_column(source: str, first_lag: int, last_lag: int) -> Column:
     """The `Column` for the mean of series `source` over `first_lag` to `last_lag`, inclusive."""
     return _aggregate_column("mean", source, first_lag, last_lag)
@@ -81,10 +77,10 @@ def _aggregate_column(
     aggregate: Literal["mean", "sum"], source: str, first_lag: int, last_lag: int
 ) -> Column:
     # Equal columns get equal names, whichever family makes them, so duplicates can be dropped.
+    span = span_name(source, first_lag, last_lag)
     if first_lag == last_lag:
-        return lag_column(source, first_lag)
-    name = f"{aggregate} of {span_name(source, first_lag, last_lag)}"
-    return Column(name, source, first_lag, last_lag, aggregate)
+        return Column(span, source, first_lag, last_lag, "mean")
+    return Column(f"{aggregate} of {span}", source, first_lag, last_lag, aggregate)
 
 
 @dataclass(frozen=True)
@@ -105,6 +101,11 @@ class Window(Record, tag="window"):
     def last_lag(self) -> int:
         """The oldest lag in the window."""
         return self.first_lag + self.length - 1
+
+    @property
+    def lags(self) -> range:
+        """Its lags, the newest first."""
+        return range(self.first_lag, self.last_lag + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,45 +179,6 @@ def window_column(quantity: str, window: Window) -> Column:
     return Column(f"{quantity} of {span}", window.source, window.first_lag)
 
 
-@dataclass(frozen=True, kw_only=True)
-class WindowFamily(Family, Checked):
-    """Base of the families that are computed from the newest values of each series.
-
-    Args:
-        sources: The series to compute features of. None means all.
-        window: How many of the newest values of each series to use. None means all its lags.
-    """
-
-    sources: Sequence[str] | None = field(default=None, metadata={"at_least_one": "series"})
-    window: int | None = None
-
-    @property
-    def _prefix(self) -> str:
-        return self.tag
-
-    def _choose(self, windows: Sequence[Window], shortest: int = 1) -> tuple[Window, ...]:
-        """Check the settings, and return the windows that they ask for, cut to length."""
-        self.check()
-        available = [window.source for window in windows]
-        # A command line reads a column named 2019 as a number.
-        wanted = available if self.sources is None else [str(name) for name in self.sources]
-        for source in wanted:
-            require_choice(f"{self.tag}.sources", source, available)
-        cut = (
-            replace(window, length=min(window.length, self.window or window.length))
-            for window in windows
-            if window.source in wanted
-        )
-        return tuple(window for window in cut if window.length >= shortest)
-
-    def _limit_columns(self, count: int) -> None:
-        if count > MAX_COLUMNS:
-            raise LagwiseError(
-                f"{self.tag} would make more than {MAX_COLUMNS:,} columns. "
-                "Name fewer sources or lower its settings."
-            )
-
-
 @dataclass(frozen=True, eq=False)
 class WindowBlock(Block):
     """A block in which each column reads one window, that of the column's source."""
@@ -236,3 +198,100 @@ class WindowBlock(Block):
     @abstractmethod
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         """Return the columns numbered `keep`, all of which read `window`."""
+
+
+def span_sums(values: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Each row's sum over `widths[i]` positions from `starts[i]`, as (rows, spans).
+
+    A sum reads only its own span and is taken about the span's first value. Subtracting running
+    totals would be shorter, but loses precision to large offsets and to spikes outside the span.
+    """
+    sums = np.empty((len(values), len(starts)))
+    for start in np.unique(starts):
+        spans = np.flatnonzero(starts == start)
+        stretch = values[:, start : start + widths[spans].max()]
+        anchor = stretch[:, :1]
+        running = np.cumsum(stretch - anchor, axis=1)
+        sums[:, spans] = running[:, widths[spans] - 1] + anchor * widths[spans]
+    return sums
+
+
+class SpanBlock(WindowBlock, tag="block.spans"):
+    """Means and sums of lags. Each `Column` defines its own, so nothing is fitted."""
+
+    def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+        columns = [self.columns[number] for number in keep]
+        starts = np.array([column.lag - window.first_lag for column in columns])
+        widths = np.array([column.width for column in columns])
+        is_mean = [column.aggregate == "mean" for column in columns]
+        return span_sums(values, starts, widths) / np.where(is_mean, widths, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowFamily(Family, Checked):
+    """Base of the families that are computed from the newest values of each series.
+
+    Args:
+        sources: The series to compute features of. None means all.
+        window: How many of the newest values of each series to use. None means all its lags.
+    """
+
+    # A shorter window gives no columns.
+    _shortest: ClassVar[int] = 1
+
+    sources: Sequence[str] | None = field(default=None, metadata={"at_least_one": "series"})
+    window: int | None = None
+
+    @property
+    def _prefix(self) -> str:
+        return self.tag
+
+    def _choose(self, windows: Sequence[Window]) -> tuple[Window, ...]:
+        """Check the settings, and return the windows that they ask for, cut to length."""
+        self.check()
+        available = [window.source for window in windows]
+        # A command line reads a column named 2019 as a number.
+        wanted = available if self.sources is None else [str(name) for name in self.sources]
+        for source in wanted:
+            require_choice(f"{self.tag}.sources", source, available)
+        cut = (
+            replace(window, length=min(window.length, self.window or window.length))
+            for window in windows
+            if window.source in wanted
+        )
+        return tuple(window for window in cut if window.length >= self._shortest)
+
+    def _limit_columns(self, count: int) -> None:
+        if count > MAX_COLUMNS:
+            raise LagwiseError(
+                f"{self.tag} would make more than {MAX_COLUMNS:,} columns. "
+                "Name fewer sources or lower its settings."
+            )
+
+    def _block(self, kind: Callable[..., Block], sources: tuple, entries: Iterable[tuple]) -> Block:
+        """A block of a `kind`, from its columns, the `sources` that they read, and further fields.
+
+        Each of the `entries` is a column, and then that column's item of each further field.
+        """
+        entries = list(islice(entries, MAX_COLUMNS + 1))
+        self._limit_columns(len(entries))
+        if not entries:
+            return SpanBlock((), ())
+        columns, *details = zip(*entries, strict=True)
+        return kind(columns, sources, *details)
+
+
+class FixedFamily(WindowFamily):
+    """Base of the families whose columns follow from the windows alone, with nothing to learn."""
+
+    _block_type: Any = SpanBlock
+
+    def fit(
+        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
+    ) -> Block:
+        chosen = self._choose(windows)
+        return self._block(self._block_type, chosen, chain(*map(self._entries, chosen)))
+
+    @abstractmethod
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        """Those of one window, as `_block` takes them."""

@@ -10,6 +10,7 @@ import numpy as np
 from lagwise.core.records import Record
 from lagwise.core.sampling import sample
 from lagwise.features.base import (
+    Block,
     Column,
     Window,
     WindowBlock,
@@ -206,14 +207,14 @@ class CurveFamily(WindowFamily):
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> CurveBlock:
+    ) -> Block:
         chosen = self._choose(windows)
         self._limit_columns(len(self.functions) * sum(window.length for window in chosen))
         rows = sample(len(target), FITTED_ROWS, seed)
         plain = _co_regressors(windows, chosen, len(rows))
         fitter = CurveFitter(np.hstack([read(values, w, rows) for w in plain]), target[rows])
-        lags = [(w.source, lag) for w in plain for lag in range(w.first_lag, w.last_lag + 1)]
-        columns, curves = [], []
+        lags = [(w.source, lag) for w in plain for lag in w.lags]
+        entries = []
         for window in chosen:
             for lag, series in enumerate(read(values, window).T, start=window.first_lag):
                 # On one or two distinct values, every curve is a copy of the plain lag.
@@ -224,10 +225,10 @@ class CurveFamily(WindowFamily):
                     curve = self.block_type.table[function]
                     domain = Domain.learn(series, curve.positive)
                     parameters = fitter.fit(curve, domain.apply(series[rows]), lag_number)
-                    curves.append(FittedCurve(function, domain, tuple(map(float, parameters))))
+                    fitted = FittedCurve(function, domain, tuple(map(float, parameters)))
                     name = f"{function}({span_name(window.source, lag, lag)})"
-                    columns.append(Column(name, window.source, lag))
-        return self.block_type(tuple(columns), chosen, tuple(curves))
+                    entries.append((Column(name, window.source, lag), fitted))
+        return self._block(self.block_type, chosen, entries)
 
 
 def _co_regressors(windows: Sequence[Window], chosen: Sequence[Window], rows: int) -> list[Window]:
@@ -288,7 +289,6 @@ PARAMETRIC = {
 }
 
 
-@dataclass(frozen=True, eq=False)
 class ParametricBlock(CurveBlock, tag="block.parametric"):
     table = PARAMETRIC
 
@@ -332,7 +332,6 @@ MONOTONE = {
 }
 
 
-@dataclass(frozen=True, eq=False)
 class MonotoneBlock(CurveBlock, tag="block.monotone"):
     table = MONOTONE
 

@@ -47,7 +47,6 @@ class Projection(Record, tag="projection"):
         """
         from sklearn.decomposition import PCA
 
-        check_components(components)
         rows, columns = x.shape
         if (x == x[0]).all():
             return cls(x[0].copy(), np.eye(columns, 1))
@@ -130,7 +129,7 @@ def _windows(
         reader, scales = replace(reader, transforms={}), {}
     values = {}
     for window in windows:
-        lags = reader.values(window.source, np.arange(window.first_lag, window.last_lag + 1))
+        lags = reader.values(window.source, np.array(window.lags))
         local_scale = scales.get(window.source)
         values[window.source] = lags if local_scale is None else local_scale.relative(lags)
     return values

@@ -1,5 +1,6 @@
 """Inputs from the window: lags, their means, the traits of its series, and known values ahead."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,26 +54,22 @@ class Lags(Section, tag="section.lags"):
 
     def read(self, reader: Reader, scales: LocalScales, keep: np.ndarray) -> np.ndarray:
         result = np.empty((len(reader.origins), len(keep)), order="F")
-        kinds = self._kinds[keep]
-        for kind in np.unique(kinds):
-            places = np.flatnonzero(kinds == kind)
-            source = self.columns[keep[places[0]]].source
+        alike = defaultdict(list)
+        for place, number in enumerate(keep.tolist()):
+            alike[self._kinds[number]].append(place)
+        for (source, *_), places in alike.items():
             values = _read_alike(reader, source, self.terms[keep[places]])
             result[:, places] = scales[source].relative(values) if source in scales else values
         return result
 
     @cached_property
-    def _kinds(self) -> np.ndarray:
-        """Equal for columns that one look-up can read together."""
-        numbers: dict[tuple[object, ...], int] = {}
-        kinds = []
-        for column, (first, last, stride, step) in zip(
-            self.columns, self.terms.tolist(), strict=True
-        ):
-            count = (last - first) // stride + 1
-            key = (column.source, step, stride, count if stride > 1 else count > 1)
-            kinds.append(numbers.setdefault(key, len(numbers)))
-        return np.array(kinds, dtype=int)
+    def _kinds(self) -> list[tuple[str, int, int, int]]:
+        """Equal for columns that one look-up can read together. The source comes first."""
+        pairs = zip(self.columns, self.terms.tolist(), strict=True)
+        return [
+            (column.source, step, stride, last - first if stride > 1 else last > first)
+            for column, (first, last, stride, step) in pairs
+        ]
 
 
 def _read_alike(reader: Reader, source: str, terms: np.ndarray) -> np.ndarray:

@@ -185,7 +185,7 @@ def _for_any_step(
 ) -> tuple[list[Terms], list[Part]]:
     """The terms that are read at the origin; and the parts that move with the step, or name it."""
     at_origin, moving, protected = candidates.any_step_terms(panel, last)
-    parts = [
+    parts: list[Part] = [
         (section if isinstance(section, Traits) else Moved.of(section, last.step), protects)
         for section, protects in further
     ]

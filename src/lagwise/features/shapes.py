@@ -1,8 +1,9 @@
 """The shape of each window: as fitted coefficients, or as its distances to typical windows."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,6 +15,7 @@ from lagwise.core.threads import limited_threads
 from lagwise.features.base import (
     Block,
     Column,
+    FixedFamily,
     Window,
     WindowBlock,
     WindowFamily,
@@ -54,24 +56,21 @@ class BasisBlock(WindowBlock, tag="block.basis"):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BasisFamily(WindowFamily):
+class BasisFamily(FixedFamily):
     """The least-squares coefficients of each window in a basis of polynomials of some `degree`."""
+
+    _block_type = BasisBlock
+    _shortest = 2
 
     degree: int
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> BasisBlock:
-        chosen = self._choose(windows, shortest=2)
-        columns: list[Column] = []
-        weights: list[np.ndarray] = []
-        for window in chosen:
-            degree = min(self.degree, window.length - 1)
-            names = self._names(window.length, degree)
-            columns += (window_column(f"{name} (degree {degree})", window) for name in names)
-            self._limit_columns(len(columns))
-            weights.extend(np.linalg.pinv(self._basis(window.length, degree, len(names))))
-        return BasisBlock(tuple(columns), chosen, tuple(weights))
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        degree = min(self.degree, window.length - 1)
+        names = self._names(window.length, degree)
+        self._limit_columns(len(names))
+        solver = np.linalg.pinv(self._basis(window.length, degree, len(names)))
+        for name, weights in zip(names, solver, strict=True):
+            yield window_column(f"{name} (degree {degree})", window), weights
 
     @abstractmethod
     def _names(self, length: int, degree: int) -> list[str]:
@@ -138,15 +137,15 @@ class Spline(BasisFamily, tag="features.spline"):
 class FFTBlock(WindowBlock, tag="block.fft"):
     """For each column, its frequency in cycles per window and its index in `PARTS`."""
 
-    cycles: np.ndarray
-    parts: np.ndarray
+    cycles: Sequence[int]
+    parts: Sequence[int]
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-        cycles = self.cycles[keep]
+        cycles = np.take(self.cycles, keep)
         # Scale so that a unit sinusoid has amplitude 1. The Nyquist term is not doubled.
         scale = np.where(2 * cycles == window.length, 1, 2) / window.length
         wave = _spectrum(values)[:, cycles] * scale
-        return np.choose(self.parts[keep], (np.abs(wave), wave.real, -wave.imag))
+        return np.choose(np.take(self.parts, keep), (np.abs(wave), wave.real, -wave.imag))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,27 +158,29 @@ class FFT(WindowFamily, tag="features.fft"):
         frequencies: How many frequencies to keep: those with the most power in training.
     """
 
+    _shortest = 2
+
     frequencies: int = 4
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> FFTBlock:
-        chosen = self._choose(windows, shortest=2)
+    ) -> Block:
+        chosen = self._choose(windows)
         self._limit_columns(
             len(PARTS) * sum(min(self.frequencies, window.length // 2) for window in chosen)
         )
         rows = sample(len(target), SAMPLED_ROWS, seed)
-        columns, waves = [], []
+        entries = []
         for window in chosen:
             power = np.square(abs(_spectrum(read(values, window, rows))[:, 1:])).sum(axis=0)
             strongest = np.argsort(-power, kind="stable")[: self.frequencies]
-            for count in 1 + np.sort(strongest[power[strongest] > NEGLIGIBLE_POWER * power.max()]):
+            for count in sorted(1 + strongest[power[strongest] > NEGLIGIBLE_POWER * power.max()]):
                 period = window.length / count
                 # At a period of two values the sine is always zero.
                 for part, name in enumerate(PARTS[:2] if period == 2 else PARTS):
-                    columns.append(window_column(f"{name} at period {period:.6g}", window))
-                    waves.append((count, part))
-        return FFTBlock(tuple(columns), chosen, *np.reshape(waves, (-1, 2)).T)
+                    column = window_column(f"{name} at period {period:.6g}", window)
+                    entries.append((column, count, part))
+        return self._block(FFTBlock, chosen, entries)
 
 
 def _spectrum(values: np.ndarray) -> np.ndarray:
@@ -191,9 +192,9 @@ def _spectrum(values: np.ndarray) -> np.ndarray:
 class SSABlock(WindowBlock, tag="block.ssa"):
     """For each column, the order of its recurrence and which coefficient it is, from 0."""
 
+    orders: Sequence[int]
+    coefficients: Sequence[int]
     shift: int
-    orders: np.ndarray
-    coefficients: np.ndarray
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
         order = self.orders[keep[0]]
@@ -204,11 +205,11 @@ class SSABlock(WindowBlock, tag="block.ssa"):
         hankel = sliding_window_view(centred, order + 1, axis=1)[:, :: self.shift]
         gram = hankel.transpose(0, 2, 1) @ hankel
         solution = np.linalg.solve(gram[:, 1:, 1:] + RIDGE * np.eye(order), gram[:, 1:, :1])
-        return solution[:, self.coefficients[keep], 0]
+        return solution[:, np.take(self.coefficients, keep), 0]
 
 
 @dataclass(frozen=True, kw_only=True)
-class SSA(WindowFamily, tag="features.ssa"):
+class SSA(FixedFamily, tag="features.ssa"):
     """The coefficients of an autoregression fitted to each centred window.
 
     This is the linear recurrence of singular spectrum analysis, found by least squares.
@@ -223,21 +224,17 @@ class SSA(WindowFamily, tag="features.ssa"):
     order: int = field(default=3, metadata={"most": 64})
     shift: int = 1
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> SSABlock:
-        chosen = self._choose(windows)
+    @property
+    def _block_type(self) -> Callable[..., Block]:
+        return partial(SSABlock, shift=self.shift)
+
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        # A short window gets a lower order, to leave more equations than unknowns.
+        order = min(self.order, (window.length - 1) // (self.shift + 1))
         shifted = f", shift {self.shift}" if self.shift > 1 else ""
-        columns, terms = [], []
-        for window in chosen:
-            # A short window gets a lower order, to leave more equations than unknowns.
-            order = min(self.order, (window.length - 1) // (self.shift + 1))
-            for coefficient in range(order):
-                quantity = f"SSA coefficient {coefficient + 1} (order {order}{shifted})"
-                columns.append(window_column(quantity, window))
-                terms.append((order, coefficient))
-        self._limit_columns(len(columns))
-        return SSABlock(tuple(columns), chosen, self.shift, *np.reshape(terms, (-1, 2)).T)
+        for coefficient in range(order):
+            quantity = f"SSA coefficient {coefficient + 1} (order {order}{shifted})"
+            yield window_column(quantity, window), order, coefficient
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,13 +257,13 @@ class CentroidsBlock(Block, tag="block.centroids"):
     """Column i is the distance to `centroids[i]` in the space numbered `space_numbers[i]`."""
 
     spaces: tuple[Space, ...]
-    space_numbers: np.ndarray
+    space_numbers: Sequence[int]
     centroids: tuple[np.ndarray, ...]
 
     def compute(self, values: Windows, keep: np.ndarray) -> np.ndarray:
         from scipy.spatial.distance import cdist
 
-        result, numbers = blank_columns(values, keep), self.space_numbers[keep]
+        result, numbers = blank_columns(values, keep), np.take(self.space_numbers, keep)
         for number in np.unique(numbers):
             places = numbers == number
             centroids = [self.centroids[column] for column in keep[places]]
@@ -290,12 +287,12 @@ class Centroids(WindowFamily, tag="features.centroids"):
 
     def fit(
         self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> CentroidsBlock:
+    ) -> Block:
         chosen = self._choose(windows)
         groups = [chosen] if self.joint and chosen else [(window,) for window in chosen]
         self._limit_columns(len(groups) * self.clusters)
         rows = sample(len(target), SAMPLED_ROWS, seed)
-        columns, spaces, numbers, centroids = [], [], [], []
+        spaces, entries = [], []
         for number, group in enumerate(groups):
             scalings = (Scaling.learn(read(values, w, rows).reshape(-1, 1)) for w in group)
             spaces.append(space := Space(group, tuple(scalings)))
@@ -303,12 +300,9 @@ class Centroids(WindowFamily, tag="features.centroids"):
             spans = " and ".join(span_name(w.source, w.first_lag, w.last_lag) for w in group)
             for place, centroid in enumerate(found, start=1):
                 name = f"distance to centroid {place}/{len(found)} of {spans}"
-                columns.append(Column(name, group[0].source, min(w.first_lag for w in group)))
-                numbers.append(number)
-                centroids.append(centroid)
-        return CentroidsBlock(
-            tuple(columns), tuple(spaces), np.array(numbers, int), tuple(centroids)
-        )
+                column = Column(name, group[0].source, min(w.first_lag for w in group))
+                entries.append((column, number, centroid))
+        return self._block(CentroidsBlock, tuple(spaces), entries)
 
 
 def _cluster(points: np.ndarray, clusters: int, seed: int) -> np.ndarray:

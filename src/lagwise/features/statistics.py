@@ -5,54 +5,25 @@ Cumulative sums and moving averages follow Hido and Morimura (2012).
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_number
 from lagwise.features.base import (
-    MAX_COLUMNS,
     Column,
+    FixedFamily,
     Window,
     WindowBlock,
-    WindowFamily,
-    Windows,
     mean_column,
+    span_sums,
     sum_column,
     window_column,
 )
 
 
-def span_sums(values: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Each row's sum over `widths[i]` positions from `starts[i]`, as (rows, spans).
-
-    A sum reads only its own span and is taken about the span's first value. Subtracting running
-    totals would be shorter, but loses precision to large offsets and to spikes outside the span.
-    """
-    sums = np.empty((len(values), len(starts)))
-    for start in np.unique(starts):
-        spans = np.flatnonzero(starts == start)
-        stretch = values[:, start : start + widths[spans].max()]
-        anchor = stretch[:, :1]
-        running = np.cumsum(stretch - anchor, axis=1)
-        sums[:, spans] = running[:, widths[spans] - 1] + anchor * widths[spans]
-    return sums
-
-
-@dataclass(frozen=True, eq=False)
-class SpanBlock(WindowBlock, tag="block.spans"):
-    """Means and sums of lags. Each `Column` defines its own, so nothing is fitted."""
-
-    def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-        columns = [self.columns[number] for number in keep]
-        starts = np.array([column.lag - window.first_lag for column in columns])
-        widths = np.array([column.width for column in columns])
-        is_mean = [column.aggregate == "mean" for column in columns]
-        return span_sums(values, starts, widths) / np.where(is_mean, widths, 1)
-
-
 @dataclass(frozen=True, kw_only=True)
-class CumulativeSums(WindowFamily, tag="features.cumsum"):
+class CumulativeSums(FixedFamily, tag="features.cumsum"):
     """The sums of the newest 1, 2, ..., `window` values of each series.
 
     The difference of two such sums is a delayed moving sum, so a sparse linear model on them can
@@ -65,21 +36,13 @@ class CumulativeSums(WindowFamily, tag="features.cumsum"):
 
     window: int | None = 24
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> SpanBlock:
-        chosen = self._choose(windows)
-        columns = tuple(
-            sum_column(window.source, window.first_lag, window.first_lag + older)
-            for window in chosen
-            for older in range(window.length)
-        )
-        self._limit_columns(len(columns))
-        return SpanBlock(columns, chosen)
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        for last_lag in window.lags:
+            yield (sum_column(window.source, window.first_lag, last_lag),)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MovingAverages(WindowFamily, tag="features.moving_averages"):
+class MovingAverages(FixedFamily, tag="features.moving_averages"):
     """Moving averages of each series, at every combination of delay and width.
 
     Args:
@@ -92,29 +55,20 @@ class MovingAverages(WindowFamily, tag="features.moving_averages"):
     max_delay: int = field(default=3, metadata={"least": 0})
     max_width: int = 8
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> SpanBlock:
-        chosen = self._choose(windows)
-        means = (
-            mean_column(window.source, first_lag, last_lag)
-            for window in chosen
-            for first_lag in range(window.first_lag, window.last_lag + 1)[: self.max_delay + 1]
-            for last_lag in range(first_lag, window.last_lag + 1)[: self.max_width]
-        )
-        columns = tuple(islice(means, MAX_COLUMNS + 1))
-        self._limit_columns(len(columns))
-        return SpanBlock(columns, chosen)
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        for delay, first_lag in enumerate(window.lags[: self.max_delay + 1]):
+            for last_lag in window.lags[delay:][: self.max_width]:
+                yield (mean_column(window.source, first_lag, last_lag),)
 
 
 @dataclass(frozen=True, eq=False)
 class HaarBlock(WindowBlock, tag="block.haar"):
     """`spans` has a row for each column: its start, its newer half's width and its full width."""
 
-    spans: np.ndarray
+    spans: Sequence[Sequence[int]]
 
     def _compute_window(self, window: Window, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-        start, half, width = self.spans[keep].T
+        start, half, width = np.array(self.spans)[keep].T
         # Each span has its mean, and then its difference.
         is_difference = keep % 2 == 1
         newer, older = np.where(is_difference, half, width), (width - half)[is_difference]
@@ -124,7 +78,7 @@ class HaarBlock(WindowBlock, tag="block.haar"):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Haar(WindowFamily, tag="features.haar"):
+class Haar(FixedFamily, tag="features.haar"):
     """Haar wavelet averages and differences of each window, over spans of 2, 4, 8, ... values.
 
     Spans are counted from the newest value, so only the oldest is cut short when the window's
@@ -146,29 +100,21 @@ class Haar(WindowFamily, tag="features.haar"):
         [[6.0, 2.0]]
     """
 
+    _block_type = HaarBlock
+
     per_scale: int | None = 2
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> HaarBlock:
-        chosen = self._choose(windows)
-        columns: list[Column] = []
-        spans = []
-        for window in chosen:
-            for start, half, width in self._spans(window.length):
-                part = Window(window.source, window.first_lag + start, width)
-                columns.append(mean_column(part.source, part.first_lag, part.last_lag))
-                columns.append(window_column("Haar difference", part))
-                spans += [(start, half, width)] * 2
-        self._limit_columns(len(columns))
-        return HaarBlock(tuple(columns), chosen, np.array(spans, int))
-
-    def _spans(self, length: int) -> Iterator[tuple[int, int, int]]:
+    def _entries(self, window: Window) -> Iterator[tuple]:
         half = 1
-        while half < length:
+        while half < window.length:
             # A stretch with no older half already belongs to a finer scale.
-            for start in range(0, length - half, 2 * half)[: self.per_scale]:
-                yield start, half, min(2 * half, length - start)
+            for start in range(0, window.length - half, 2 * half)[: self.per_scale]:
+                part = Window(
+                    window.source, window.lags[start], min(2 * half, window.length - start)
+                )
+                span = start, half, part.length
+                yield mean_column(part.source, part.first_lag, part.last_lag), span
+                yield window_column("Haar difference", part), span
             half *= 2
 
 
@@ -202,7 +148,7 @@ class StatisticsBlock(WindowBlock, tag="block.statistics"):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statistics(WindowFamily, tag="features.statistics"):
+class Statistics(FixedFamily, tag="features.statistics"):
     """Summary statistics of each window.
 
     Args:
@@ -224,6 +170,9 @@ class Statistics(WindowFamily, tag="features.statistics"):
         [[6.0, 9.0]]
     """
 
+    _block_type = StatisticsBlock
+    _shortest = 2
+
     measures: Sequence[str] = field(
         default=("mean", "min", "max", "std"), metadata={"choices": MEASURES}
     )
@@ -236,17 +185,12 @@ class Statistics(WindowFamily, tag="features.statistics"):
         if not self.measures and not self.quantiles:
             raise LagwiseError(f"{self.tag} needs at least one of measures and quantiles.")
 
-    def fit(
-        self, windows: Sequence[Window], values: Windows, target: np.ndarray, seed: int
-    ) -> StatisticsBlock:
-        chosen = self._choose(windows, shortest=2)
-        measures: tuple[str | float, ...] = (*self.measures, *map(float, self.quantiles))
-        self._limit_columns(len(chosen) * len(measures))
-        columns = tuple(_column(measure, window) for window in chosen for measure in measures)
-        return StatisticsBlock(columns, chosen, measures * len(chosen))
+    def _entries(self, window: Window) -> Iterator[tuple]:
+        for measure in (*self.measures, *map(float, self.quantiles)):
+            yield _column(measure, window), measure
 
 
-def _column(measure: str | float, window: Window) -> Column:
+def _column(measure: Any, window: Window) -> Column:
     if not isinstance(measure, str):
         return window_column(f"{measure} quantile", window)
     if measure in FULL_NAMES:

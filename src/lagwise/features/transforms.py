@@ -17,7 +17,7 @@ from lagwise.features.base import (
     Windows,
     blank_columns,
     bounded,
-    lag_column,
+    mean_column,
 )
 
 # Formulas count as equal if they agree to one part in so many, on so many random rows.
@@ -80,7 +80,7 @@ class Value(Record, tag="expression.value"):
         return bounded(values[self.source][:, self.position])
 
     def column(self) -> Column:
-        return lag_column(self.source, self.lag)
+        return mean_column(self.source, self.lag, self.lag)
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,7 @@ class Transforms(WindowFamily, tag="features.transforms"):
     ) -> TransformsBlock:
         chosen = self._choose(windows)
         groups = [
-            [Value(w.source, w.first_lag + position, position) for position in range(w.length)]
-            for w in chosen
+            [Value(w.source, lag, position) for position, lag in enumerate(w.lags)] for w in chosen
         ]
         if self.across:
             groups += [[groups[0][0], other[0]] for other in groups[1:]]

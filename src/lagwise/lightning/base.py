@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,6 @@ from lagwise.optim.rounds import RoundOptimizer
 from lagwise.settings import OPTIMIZERS, component
 
 
-@dataclass(frozen=True)
 class AdamInRounds(Adam):
     """Takes a batch of all rows, and draws many minibatches from it in each step of the Trainer.
 

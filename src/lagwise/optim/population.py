@@ -287,7 +287,10 @@ class Population(GroupedModule):
 
     def losses(self, objective: Objective, groups: Groups = ALL) -> Tensor:
         """Each member's loss, for autograd. With `groups`, the objective is of those alone."""
-        return _KnownGradient.apply(self.weights[groups], objective)
+        weights = self.weights[groups]
+        losses, gradient = objective.evaluate(weights.detach())
+        # This adds zero, and hands autograd the gradient that came with the loss.
+        return losses + ((weights - weights.detach()) * gradient).sum(dim=-1)
 
     def predictors(self, losses: Tensor, note: Callable[[Notice], None]) -> list[Predictor]:
         """Each group as a NumPy predictor. `losses` ranks the restarts; diverged ones drop out."""
@@ -321,17 +324,3 @@ class Population(GroupedModule):
     @abstractmethod
     def _predictor(self, group: Group, weights: Tensor) -> Predictor:
         """From a group's sound restarts, the lowest training loss first."""
-
-
-class _KnownGradient(torch.autograd.Function):
-    """Hands autograd the gradient that an objective computes along with its loss."""
-
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, objective: Objective) -> Tensor:
-        losses, gradient = objective.evaluate(weights.detach())
-        ctx.save_for_backward(gradient)
-        return losses
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return ctx.saved_tensors[0] * upstream[..., None], None

@@ -195,5 +195,8 @@ class NetworkObjective(Objective):
         slopes = (1 - hidden * hidden) * layout.split(weights)[1][:, 0].mT * root
         if layout.skip:
             slopes = torch.cat([slopes, root], dim=1)
-        first = (slopes[:, :, None] * x[:, None]).flatten(1, 2)
-        return torch.cat([first, hidden * root, root], dim=1)
+        jacobian = x.new_empty(len(x), layout.size, x.shape[-1])
+        first, output, bias = (part.movedim(1, -1) for part in layout.split(jacobian.mT))
+        torch.mul(slopes[:, :, None], x[:, None], out=first)
+        output[:, 0], bias[:] = hidden * root, root
+        return jacobian

@@ -71,11 +71,9 @@ class NetworkPopulation(Population):
             weights[:1] if self.settings.get("combine") == "best" else weights
         )
         first = first[..., : inputs + 1]
-        linear = np.zeros((layout.targets, inputs + 1), first.dtype)
-        if layout.skip:
-            linear[:, 1:] = first[:, layout.neurons :, 1:].mean(axis=0)
-            bias = bias + first[:, layout.neurons :, 0]
-        linear[:, 0] = bias.mean(axis=0)
+        paths = first[:, layout.neurons :].mean(axis=0)
+        linear = paths if layout.skip else np.zeros((layout.targets, inputs + 1), first.dtype)
+        linear[:, 0] += bias.mean(axis=0)
         hidden, output = np.concatenate(first[:, :neurons]), np.concatenate(output.mT[:, :neurons])
         return Network.of_layers(
             hidden, output / len(first), linear, neurons=neurons, weight_decay=group.decay

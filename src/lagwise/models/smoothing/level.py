@@ -112,10 +112,9 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
 @compiled
 def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     slopes = np.zeros(len(values))
-    for window in range(len(values)):
+    for window, series in enumerate(values):
         total = times = squares = levels = products = 0.0
-        for row in range(len(weights)):
-            value = values[window, row]
+        for row, value in enumerate(series):
             if not np.isnan(value):
                 weight, time = weights[row], row + 1 - len(weights)
                 total += weight
@@ -207,8 +206,7 @@ def raised(values: np.ndarray, power: np.ndarray) -> np.ndarray:
 def _scatter(values: np.ndarray) -> np.ndarray:
     """The summed distance of each window's changes from their mean."""
     scatter = np.zeros(len(values))
-    for window in range(len(values)):
-        series = values[window]
+    for window, series in enumerate(values):
         while len(series) and np.isnan(series[0]):
             series = series[1:]
         for row in range(1, len(series)):

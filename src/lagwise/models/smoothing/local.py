@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -51,7 +51,6 @@ class LocalModel(Method):
     def _continued(self, adjusted: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
 class ETS(LocalModel, tag="model.ets"):
     """Exponential smoothing, with a damped trend and an additive or multiplicative season."""
 
@@ -63,7 +62,6 @@ class ETS(LocalModel, tag="model.ets"):
         return damped_trend(adjusted, steps, grid)
 
 
-@dataclass(frozen=True)
 class Theta(LocalModel, tag="model.theta"):
     """The Theta method (Assimakopoulos and Nikolopoulos, 2000) on seasonally adjusted values."""
 
@@ -75,7 +73,6 @@ class Theta(LocalModel, tag="model.theta"):
         return theta(adjusted, steps, grid)
 
 
-@dataclass(frozen=True)
 class ARIMA(LocalModel, tag="model.arima"):
     """An ARIMA(1, 1, 1) model with a fading drift, on seasonally adjusted values."""
 
@@ -138,10 +135,8 @@ class Local(Pipeline, tag="pipeline.local"):
         return max(map(_window, self.periods.values())) + (LONGEST_REACH if self.response else 0)
 
     def used(self) -> Iterator[tuple[Output, list[Column]]]:
-        sources = {name: name for name in self.known}
-        if self.country is not None:
-            sources[SOURCE] = SOURCE
-        sources |= dict.fromkeys(self.days, SPECIAL_DAYS)
+        names = self.known if self.country is None else (*self.known, SOURCE)
+        sources = {name: name for name in names} | dict.fromkeys(self.days, SPECIAL_DAYS)
         for output in self.outputs:
             target, rows = output.target, _window(self.periods[output.target])
             past = Column(span_name(target, 1, rows), target, 1)
@@ -153,12 +148,8 @@ class Local(Pipeline, tag="pipeline.local"):
 
     @cached_property
     def shared_work(self) -> Hashable:
-        """All of its settings but the model."""
-        settings = (getattr(self, field.name) for field in fields(self) if field.name != "model")
-        hashable = (
-            tuple(value.items()) if isinstance(value, dict) else value for value in settings
-        )
-        return type(self), *hashable
+        """All of its settings but the model. Their text can be hashed, as their dicts cannot."""
+        return repr(replace(self, model=ETS()))
 
     def _forecast(self, panel: Panel, origins: Origins, bounds: Bounds) -> np.ndarray:
         return self._of_each([self], panel, origins, bounds)[0]
@@ -190,7 +181,7 @@ class Local(Pipeline, tag="pipeline.local"):
         """The regressors' effects at these lags, which cover `y` and then the steps."""
         panel, origins, rows = reader.panel, reader.origins, y.shape[1]
         regressors = [reader.values(name, lags) for name in self.known]
-        positions = origins.position[:, None] + 1 - lags + reader.holiday_moves(lags)
+        positions = reader.positions(1 - lags) + reader.holiday_moves(lags)
         if self.country is not None:
             regressors.append(holiday_share(panel, origins, positions, self.country))
         if self.days:

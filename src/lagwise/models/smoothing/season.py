@@ -47,8 +47,7 @@ class Season:
 def _decompose(windows: np.ndarray, robust: bool, factor: np.ndarray, offset: np.ndarray) -> None:
     """Fills in the `factor` or the `offset` of each window that is longer than a season."""
     period = factor.shape[1]
-    for number in range(len(windows)):
-        values = windows[number]
+    for number, values in enumerate(windows):
         while len(values) and np.isnan(values[0]):
             values = values[1:]
         if len(values) <= period + 1:
