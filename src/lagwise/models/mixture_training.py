@@ -93,18 +93,16 @@ class MixtureObjective(Objective):
         return self.decay[:, None] * total.sum(dim=-1)
 
     def expect(self, weights: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each member's -2 log-likelihood on a tile; then responsibilities and residuals."""
+        """Each member's -2 log-likelihood on a tile; then its components' odds and residuals."""
         logits, means = self.layout.components_of(weights, x)
         residuals = y.nan_to_num()[:, None] - means
-        usable = y.isfinite().to(y)[:, None]
         variances = self.floor + self.layout.split(weights)[-1][..., None].exp()
         joint = logits.log_softmax(dim=2) - (math.tau * variances).log() / 2
-        joint = joint + residuals.square() * (-0.5 / variances)
+        joint = joint.addcmul(residuals * residuals, -0.5 / variances)
         peak = joint.detach().amax(dim=2, keepdim=True)
         odds = (joint - peak).clamp_min(-NEGLIGIBLE).exp()
-        total = odds.sum(dim=2, keepdim=True)
-        deviance = -2 * ((total.log() + peak) * usable).sum(dim=(-2, -1))
-        return deviance, odds.detach() * (usable / total.detach()), residuals
+        likelihoods = odds.sum(dim=2).log() + peak[:, :, 0]
+        return -2 * (likelihoods * y.isfinite()).sum(dim=-1), odds, residuals
 
 
 class MixturePopulation(Population):
@@ -206,7 +204,8 @@ class PopulationEM(RoundOptimizer):
         grams = weights.new_zeros(*loss.shape, layout.components, size, size)
         moments, errors = torch.zeros_like(grams[..., 0]), torch.zeros_like(grams[..., 0, 0])
         for groups, x, y in objective.tiles(weights.shape[1] * layout.components * size):
-            deviance, shares, residuals = objective.expect(weights[groups], x, y)
+            deviance, odds, residuals = objective.expect(weights[groups], x, y)
+            shares = odds * (y.isfinite()[:, None] / odds.sum(dim=2, keepdim=True))
             weighted = shares[..., None, :] * x[:, None, None]
             pulls = shares * residuals
             loss[groups] += deviance

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding
 from torch.optim.adam import adam
 
 from lagwise.core.errors import LagwiseError
@@ -174,17 +175,12 @@ class Objective(ABC):
         Each is some groups, with their inputs and their truths. In both, the rows come last.
         """
         step = max(TILE_CELLS // max(width * min(self.rows, TILE_ROWS), 1), 1)
-        for first in range(0, len(self.count), step):
-            groups = slice(first, first + step)
-            for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
-                yield groups, _gather(x, self.columns[groups]), _gather(y, self.targets[groups])
-
-
-def _gather(lines: Tensor, index: Tensor) -> Tensor:
-    """`lines[index]`. `index_select` is faster, but only on contiguous lines."""
-    if not lines.is_contiguous():
-        return lines[index]
-    return lines.index_select(0, index.flatten()).unflatten(0, index.shape)
+        for x, y in zip(self.x.split(TILE_ROWS, 1), self.y.split(TILE_ROWS, 1), strict=True):
+            # `embedding` takes lines several times faster than indexing, if they are contiguous.
+            x, y = x.contiguous(), y.contiguous()
+            for first in range(0, len(self.count), step):
+                groups = slice(first, first + step)
+                yield groups, embedding(self.columns[groups], x), embedding(self.targets[groups], y)
 
 
 class GroupedModule(nn.Module, ABC):

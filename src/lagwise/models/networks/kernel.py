@@ -50,24 +50,33 @@ def evaluate(
     huber: np.float32,
 ) -> None:
     """Fills `loss` and `gradient`. The rest is as in `NetworkObjective`."""
-    members, inputs = weights.shape[1], columns.shape[1]
+    groups, members, _ = weights.shape
+    inputs = columns.shape[1]
     cut, height, width = units * inputs, padded(units, LEFT_LINES), padded(inputs, RIGHT_LINES)
+    buffer = np.empty((width + height + 2) * MOST_ROWS, np.float32)
     first = np.zeros((members, height, width), np.float32)
-    for group in range(len(weights)):
+    first_gradient = np.empty_like(first)
+    for group in range(groups):
         group_weights, group_gradient, errors = weights[group], gradient[group], loss[group]
         errors.fill(ZERO)
         group_gradient.fill(ZERO)
-        first_gradient = np.zeros_like(first)
+        first_gradient.fill(ZERO)
         for member in range(members):
-            _unpack(group_weights[member], units, inputs, first[member])
+            for unit in range(units):
+                copy_line(group_weights[member, unit * inputs :][:inputs], first[member, unit])
         for start in range(0, x.shape[1], MOST_ROWS):
-            length = padded(min(x.shape[1] - start, MOST_ROWS), VECTOR_LENGTH)
+            rows = min(x.shape[1] - start, MOST_ROWS)
+            length = padded(rows, VECTOR_LENGTH)
+            lines = buffer[: (width + height + 2) * length].reshape(-1, length)
+            read, hidden, truth, force = lines[:width], lines[width:-2], lines[-2], lines[-1]
             # A row that only pads has no truth, and a line that only pads has no weights.
-            read, truth = np.zeros((width, length), np.float32), np.full(length, np.float32(np.nan))
-            hidden, force = np.empty((height, length), np.float32), np.empty_like(truth)
+            for row in range(rows, length):
+                truth[row] = np.nan
+                for line in range(width):
+                    read[line, row] = ZERO
             copy_line(y[targets[group, 0], start:], truth)
-            for line in range(inputs):
-                copy_line(x[columns[group, line], start:], read[line])
+            for line in range(width):
+                copy_line(x[columns[group, min(line, inputs - 1)], start:], read[line])
             for member in range(members):
                 layer, output = hidden[:units], group_weights[member, cut:]
                 multiply(first[member], read, hidden)
@@ -82,13 +91,6 @@ def evaluate(
                 group_weights[member], penalised, decay[group], count[group], slopes
             )
             errors[member] = (errors[member] + penalty) / count[group]
-
-
-@compiled
-def _unpack(weights: np.ndarray, units: int, inputs: int, layer: np.ndarray) -> None:
-    """Copies a member's first layer into the top left of a padded one."""
-    for unit in range(units):
-        copy_line(weights[unit * inputs :][:inputs], layer[unit])
 
 
 @vectorised
@@ -219,7 +221,8 @@ def gauss_newton(
         observed = np.flatnonzero(~np.isnan(y[targets[member, 0]])).view(np.uint64)
         first, mixed = _blocks(_pair(units, 0), _pair(inputs, 0)), _blocks(outputs * units, inputs)
         last, layer = _blocks(outputs, outputs), _blocks(units, inputs)
-        _unpack(weights[member], units, inputs, layer)
+        for unit in range(units):
+            copy_line(weights[member, unit * inputs :][:inputs], layer[unit])
         for start in range(0, len(observed), MOST_ROWS):
             rows = observed[start : start + MOST_ROWS]
             read = _taken(x, columns[member], rows)
