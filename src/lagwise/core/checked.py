@@ -1,7 +1,7 @@
 """Settings that are checked by their types."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from inspect import isclass
 from types import UnionType
 from typing import Any, Literal, get_args, get_origin
@@ -31,7 +31,9 @@ class Checked(Component):
         return self.tag.partition(".")[0]
 
     def check(self) -> None:
-        for setting in fields(self):  # type: ignore[arg-type]
+        # The further settings of a user's subclass are that user's to check.
+        built_in = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("lagwise."))
+        for setting in fields(built_in) if is_dataclass(built_in) else ():
             kinds = get_args(setting.type) if type(setting.type) is UnionType else [setting.type]
             name, value = f"{self._prefix}.{setting.name}", getattr(self, setting.name)
             _require(name, value, *kinds, **setting.metadata)
