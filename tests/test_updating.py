@@ -22,6 +22,7 @@ from lagwise.forecasting.history import rows_kept
 from planted import PLAIN, hourly, linear, many_series
 
 FIXTURES = Path(__file__).parent / "fixtures"
+NOTHING_NEW = "The series has no new value, so the forecast begins where it did."
 ROBUST = replace(PLAIN, robust=True, validate=True)
 
 
@@ -121,7 +122,7 @@ def test_corrections_replace_values_and_empty_cells_do_not():
     forecaster.update(table.iloc[[80, 87, 94, 98]].assign(y=[1, 2, np.nan, 3]))
     table.loc[[80, 87, 98], "y"] = [1, 2, 3]
     np.testing.assert_array_equal(held(forecaster), table["y"])
-    assert forecaster.warnings_ == ["The new rows correct earlier values: 3 of 'y'."]
+    assert forecaster.warnings_ == ["The new rows correct earlier values: 3 of 'y'.", NOTHING_NEW]
     assert forecaster.last_forecasts_ is None
 
 
@@ -133,7 +134,7 @@ def test_a_hole_is_named_and_can_be_filled():
         in (forecaster.warnings_[0])
     )
     same(forecaster.update(table[100:103]), table)
-    assert forecaster.warnings_ == []
+    assert forecaster.warnings_ == [NOTHING_NEW]
 
 
 @pytest.mark.parametrize("cuts", [[100], [100, 101, 102], [100, 104, 105]])
@@ -161,7 +162,7 @@ def test_an_earlier_sum_is_corrected_by_all_its_rows_and_not_by_one():
     forecaster = linear().fit(table, frequency="D", aggregate="sum")
     sums = held(forecaster, "load").copy()
     forecaster.update(table[245:246].assign(load=0.0))
-    assert "may cover only in part" in forecaster.warnings_[-1]
+    assert "may cover only in part" in forecaster.warnings_[-2]
     forecaster.update(table[480:504].assign(load=1.0))
     forecaster.update(table[-1:].assign(load=table["load"].iloc[-1] + 5))
     sums[20], sums[-1] = 24, sums[-1] + 5

@@ -102,7 +102,8 @@ def test_a_mistake_is_named(words, message, capsys):
 def test_the_help_fits_the_screen_and_every_flag_in_it_exists():
     assert max(map(len, USAGE.splitlines())) <= 80
     for flag in set(re.findall(r"--[a-z-]+", USAGE)):
-        assert as_overrides("forecast" if flag == "--save" else "backtest", [flag, "true"])
+        command = "forecast" if re.search(f"{flag} .* forecast: ", USAGE) else "backtest"
+        assert as_overrides(command, [flag, "true"])
 
 
 def test_the_help_has_each_of_the_backtests_own_options(capsys):

@@ -53,13 +53,14 @@ def refusal(capsys, *words):
 
 TABLES = ["data.path", "data.extra", "data.future"]
 INPUTS = {"train": [*TABLES, "pretrained"], "backtest": [*TABLES, "pretrained"]}
-INPUTS["forecast"] = [*TABLES, "pretrained", "run"]
+INPUTS["forecast"] = [*TABLES, "pretrained", "run", "what_if"]
 # A name that each output option accepts. The folder is tried by one of its files.
 OUTPUTS = {
     "train": {"out": "x.csv", "hydra.run.dir": "forecast.csv"},
     "backtest": {"out": "x.csv", "hydra.run.dir": "backtest.csv"},
     "forecast": {"out": "x.csv", "explanation": "x.csv", "report": "x.html", "save": "x.lagwise"},
 }
+OUTPUTS["forecast"] |= {"status": "x.json", "totals.out": "x.csv"}
 
 
 def test_the_pairs_cover_every_option_that_takes_a_path():
@@ -267,7 +268,7 @@ def test_saving_undated_series_loses_none_that_the_model_held(capsys, caplog):
     assert "--update true" in refusal(capsys, *save)
     assert lengths(table[:40], "--update", "true") == [102, 60, 60, 60]
     assert lengths(table[:40], "--update", "false") == [40]
-    assert "lacks series 's1', 's2', 's3'" in caplog.text
+    assert "series 's1', 's2', 's3': the table lacks" in caplog.text
 
 
 def test_of_two_overlapping_saves_the_later_says_that_it_must_be_repeated(monkeypatch, capsys):

@@ -114,7 +114,7 @@ def test_each_target_has_its_own_totals():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"over": "fortnight"}, "over horizon, step, cumulative or a period"),
+        ({"over": "fortnight"}, "over horizon, step, cumulative, a number of steps, or a period"),
         ({"over": "h"}, "daily, so it has no totals that are hourly"),
         ({"over": "YS"}, "does not end within the horizon. To cover it, fit with horizon=286"),
         ({"by": ["stor"]}, "Did you mean 'store'"),

@@ -32,7 +32,9 @@ class Checked(Component):
 
     def check(self) -> None:
         # The further settings of a user's subclass are that user's to check.
-        built_in = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("lagwise."))
+        built_in = next(
+            kind for kind in type(self).__mro__ if kind.__module__.startswith("lagwise.")
+        )
         for setting in fields(built_in) if is_dataclass(built_in) else ():
             kinds = get_args(setting.type) if type(setting.type) is UnionType else [setting.type]
             name, value = f"{self._prefix}.{setting.name}", getattr(self, setting.name)

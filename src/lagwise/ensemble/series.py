@@ -77,7 +77,9 @@ def _fit_models(
         if (error := result.ensemble.validation_error) is not None:
             # Errors of several series compare only in each one's own scale.
             # With several targets they are in it already.
-            (scale,) = [1] if single.schema.targets[1:] else naive_scale(single, single.schema.target)
+            (scale,) = (
+                [1] if single.schema.targets[1:] else naive_scale(single, single.schema.target)
+            )
             errors.append(error / scale if scale > 0 else 0.0)
     failures = skipped(reasons)
     if not fits:

@@ -143,8 +143,10 @@ class Backtest:
         forecast, truth = table[require_name(of, ["forecast", *self.rivals], "of")], table["truth"]
         truth = truth.where(forecast.notna()) if of in self.compared else truth
         terms = {"bias": forecast - truth, "volume": abs(truth)}
-        if of == "forecast" and self.crps is not None:
-            terms |= {**scores.terms(table.drop(columns=self.rivals)), "crps": self.crps}
+        if of == "forecast":
+            terms |= scores.terms(table.drop(columns=self.rivals))
+            if self.crps is not None:
+                terms["crps"] = self.crps
         values = scores.score_groups(
             groups.ngroup(), forecast, truth, table["naive"], self.scale, terms
         )

@@ -31,7 +31,7 @@ STATISTICS: dict[str, Any] = {"sum": np.add, "max": np.fmax, "min": np.fmin}
 def require_over(over: object) -> Over:
     if over in STRETCHES:
         return str(over)
-    if not isinstance(over, str | Frequency):
+    if not isinstance(over, str | bool | Frequency):
         return require_length("totals.over", over)
     if period := as_duration(over):
         return period
