@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lagwise.core.clock import to_wall
 from lagwise.core.errors import LagwiseError
@@ -232,12 +233,13 @@ class PanelChannel:
         first, base = self.size.copy(), np.zeros(len(self.size))
         # Each series has a running sum of its own, or a huge one would swamp a tiny neighbour.
         for numbers, size in blocks(self.size):
-            places = self.start[numbers, None] + np.arange(size)
-            values = function(self._shown(whole[places]))
+            starts = self.start[numbers]
+            values = function(self._shown(sliding_window_view(whole, size)[starts]))
             first[numbers] = absent = np.isnan(values).sum(axis=1)
             firsts = values[np.arange(len(values)), absent.clip(max=size - 1)]
             base[numbers] = np.nan_to_num(firsts)
-            totals[places] = np.nancumsum(values - firsts[:, None], axis=1)
+            sums = np.nancumsum(values - firsts[:, None], axis=1)
+            sliding_window_view(totals, size, writeable=True)[starts] = sums
         return RunningSums(totals, self.start, self.size, first, base)
 
     def _places(self, owner: np.ndarray, index: np.ndarray) -> np.ndarray:
