@@ -1,4 +1,4 @@
-"""Products and Cholesky factors of small float32 matrices, for compiled loops.
+"""Products of small float32 matrices, for compiled loops.
 
 BLAS first copies both sides into its own layout, which on such sizes takes as long as the product.
 Here three lines of the left side meet four of the right at once, so that twelve numbers stay in
@@ -12,10 +12,6 @@ from lagwise.core.compiling import compiled, vectorised
 LEFT_LINES, RIGHT_LINES = 3, 4
 # A line that is padded to a multiple of this ends on a whole vector.
 VECTOR_LENGTH = 16
-# The lines of a Cholesky factor are short, so they are padded to half a vector.
-SHORT_VECTOR = VECTOR_LENGTH // 2
-# So many columns of the factor are found at once.
-PANEL = 2 * LEFT_LINES
 # A plain number would turn the arithmetic to float64.
 ZERO, ONE, TWO = np.array([0, 1, 2], np.float32)
 
@@ -81,52 +77,3 @@ def copy_line(source: np.ndarray, destination: np.ndarray) -> None:
 def add_multiple(source: np.ndarray, factor: np.float32, destination: np.ndarray) -> None:
     for place in range(len(destination)):
         destination[place] += factor * source[place]
-
-
-@compiled
-def solve_damped(
-    numbers: np.ndarray,
-    systems: np.ndarray,
-    damping: np.ndarray,
-    sides: np.ndarray,
-    solutions: np.ndarray,
-) -> None:
-    """Solves the systems with these `numbers` into `solutions`, skipping any that is indefinite."""
-    size = sides.shape[1]
-    # The right side is the factor's last line, so factorising also substitutes forward.
-    lower = np.empty((size + PANEL + RIGHT_LINES, padded(size, SHORT_VECTOR)), np.float32)
-    panel = np.empty((PANEL, size + RIGHT_LINES), np.float32)
-    for number in numbers:
-        if _factorise(systems[number], damping[number], sides[number], lower, panel):
-            for line in range(size - 1, -1, -1):
-                solutions[number, line] = value = lower[size, line] / lower[line, line]
-                add_multiple(lower[line], -value, lower[size, :line])
-
-
-@compiled
-def _factorise(
-    system: np.ndarray, damping: np.float32, side: np.ndarray, lower: np.ndarray, panel: np.ndarray
-) -> bool:
-    """Cholesky's method. The `panel` holds a few columns as lines, from their diagonal block on."""
-    size = len(side)
-    lower.fill(ZERO)
-    for start in range(0, size, PANEL):
-        below = size + 1 - start
-        panel.fill(ZERO)
-        rest = lower[start : start + padded(below, RIGHT_LINES)]
-        add_dots(lower[start : start + PANEL], rest, padded(start, SHORT_VECTOR), panel)
-        for place in range(min(PANEL, size - start)):
-            column, given = panel[place, :below], system[start + place, start:]
-            for line in range(below - 1):
-                column[line] = given[line] - column[line]
-            column[-1] = side[start + place] - column[-1]
-            for earlier in range(place):
-                add_multiple(panel[earlier], -panel[earlier, place], column)
-            column[place] += damping
-            if not column[place] > 0:
-                return False
-            factor = ONE / np.sqrt(column[place])
-            for line in range(below):
-                column[line] *= factor
-                rest[line, start + place] = column[line]
-    return True

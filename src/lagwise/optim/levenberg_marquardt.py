@@ -1,12 +1,10 @@
 """Levenberg-Marquardt for a population, with the damping rule of Nielsen (1999) for each member."""
 
-import numpy as np
 import torch
+from scipy.linalg.lapack import sposv
 from torch import Tensor
 
 from lagwise.core.sampling import sample
-from lagwise.core.threads import in_shares
-from lagwise.optim.algebra import solve_damped
 from lagwise.optim.population import Objective
 from lagwise.optim.rounds import (
     Evaluate,
@@ -24,8 +22,6 @@ LEAST_DAMPING = 1e-9
 MOST_DAMPING = 1e8
 # Each rejected step in a row doubles the factor by which the damping grows, up to this.
 MOST_GROWTH = 1024
-# A further thread is worth waking for systems of so many cells.
-THREAD_CELLS = 100_000
 
 
 class PopulationLevenbergMarquardt(RoundOptimizer):
@@ -78,16 +74,15 @@ class PopulationLevenbergMarquardt(RoundOptimizer):
 
     def _solve(self, state: State) -> Tensor:
         """Each active member's damped step; zero where rounding left its system indefinite."""
-        active, sides = state["active"], -state["gradient"]
-        move = sides.new_zeros(sides.shape)
+        active, move = state["active"], torch.zeros_like(state["gradient"])
+        systems, sides = state["hessian"][active], -state["gradient"][active]
+        systems.diagonal(dim1=1, dim2=2).add_(state["damping"][active, None])
         if suits_kernel(move):
-            tensors = state["hessian"], state["damping"], sides, move
-            arrays = [tensor.contiguous().flatten(0, 1).numpy() for tensor in tensors]
-            numbers = np.flatnonzero(active.numpy())
-            threads = len(numbers) * move.shape[-1] ** 2 // THREAD_CELLS
-            in_shares(lambda part: solve_damped(numbers[part], *arrays), len(numbers), threads)
+            # One at a time and in place, LAPACK takes half of torch's time.
+            for system, side in zip(systems.numpy().mT, sides.numpy(), strict=True):
+                _, solution, failed = sposv(system, side, lower=True, overwrite_a=True)
+                side[:] = 0 if failed else solution
+            move[active] = sides
         else:
-            system = state["hessian"][active]
-            system.diagonal(dim1=1, dim2=2).add_(state["damping"][active, None])
-            move[active] = solve_or_zero(system, sides[active])
+            move[active] = solve_or_zero(systems, sides)
         return move
