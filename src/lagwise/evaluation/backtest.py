@@ -252,10 +252,8 @@ def evaluate(
 
 def _theirs(panel: Panel, name: str, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
     """A compared column at each output of the main target, and NaN where it has no value."""
-    theirs, values = (
-        {series.id: series for series in panel.compared[name]},
-        np.full((len(origins), len(outputs)), np.nan),
-    )
+    theirs = {series.id: series for series in panel.compared[name]}
+    values = np.full((len(origins), len(outputs)), np.nan)
     places, steps = by_target(outputs)[panel.schema.target]
     for owner, rows in origins.by_owner():
         if other := theirs.get((series := panel.series[owner]).id):

@@ -82,18 +82,9 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
     }
     request = forecaster.set_params(**asked).request()
     summing = asked_summing(cfg, forecaster.schema_)
-    table = "totals" if summing and not cfg.totals.out else "forecast"
-    if cfg.sample.paths and (table == "totals" or cfg.what_if):
-        raise LagwiseError("A sample takes the forecast's place, as totals and what_if do.")
-    table = "sample" if cfg.sample.paths else table
-    named = {
-        "explanation": cfg.explanation,
-        "totals": cfg.totals.out,
-        table: cfg.out or STANDARD_STREAM,
-    }
-    files = {name: path for name, path in named.items() if path}
     if cfg.totals.out:
         summing = summing or Summing()
+    files = _files(cfg, summing)
     wanted = Wanted(files, summing, **cfg.sample)
     if series := _in_batches(cfg, forecaster, model, wanted, files):
         return series
@@ -132,7 +123,7 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
         source=shown.data.path or shown.run,
     )
     for name, path in files.items():
-        write_output(path, tables[name], partial(sheets, findings) if name == table else dict)
+        write_output(path, tables[name], partial(sheets, findings) if path == cfg.out else dict)
     if cfg.report is not None:
         from lagwise.report.page import Report
 
@@ -141,6 +132,17 @@ def _forecast(cfg: DictConfig, arguments: Sequence[str], model: Path, saved: Pat
     if saved:
         _save(forecaster.set_params(**trained), data, saved, before)
     return len(outlook.prepared.series)
+
+
+def _files(cfg: DictConfig, summing: Summing | None) -> dict[str, str]:
+    """By table, where it is written."""
+    main = "totals" if summing and not cfg.totals.out else "forecast"
+    if cfg.sample.paths:
+        if main == "totals" or cfg.what_if:
+            raise LagwiseError("A sample takes the forecast's place, as totals and what_if do.")
+        main = "sample"
+    named = {"explanation": cfg.explanation, "totals": cfg.totals.out}
+    return {name: path for name, path in named.items() if path} | {main: cfg.out or STANDARD_STREAM}
 
 
 def _in_batches(

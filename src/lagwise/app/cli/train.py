@@ -1,8 +1,10 @@
 """`lagwise train`: score on the held-out tail, fit on everything, forecast, and write it all."""
 
+import ctypes
 import gc
 import shlex
 import shutil
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -153,7 +155,7 @@ def _run(cfg: DictConfig, forecaster: Forecaster, folder: Path, quiet: bool, res
             )
             if batches:
                 with monitor.phase("batches", "Forecasting every series"):
-                    gc.collect()  # What the Trainers left in cycles would stay beside the workers.
+                    _release_memory()
                     terminal.held.clear()  # The warnings of all series replace the sample's.
                     findings, of_all = _through_batches(
                         cfg, results, batches, findings, summing, test, compute, monitor
@@ -379,6 +381,14 @@ def _through_batches(
         "that the model was fitted on.",
     )
     return findings, {"all_series": {"forecast": results.series, "held_out": results.scores}}
+
+
+def _release_memory() -> None:
+    """What the fits left in cycles, and in the C library's heap, would stay beside the workers."""
+    gc.collect()
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Only GNU's library has it.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _held_out(scores: Mapping[str, float]) -> str:
