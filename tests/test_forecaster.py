@@ -8,7 +8,7 @@ from lagwise import Compute, Forecaster, LagwiseError, load_laser
 from lagwise.models import MLP
 from lagwise.optim import LevenbergMarquardt
 from lagwise.selection import Sisal
-from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear
+from planted import BRIEF, PLAIN, TINY, autoregression, hourly, linear, many_series
 
 
 def test_the_tables_have_the_promised_columns():
@@ -137,3 +137,11 @@ def test_a_history_whose_explanatory_column_is_empty_is_refused():
     forecaster = linear().fit(hourly(), "load", past="wind")
     with pytest.raises(LagwiseError, match="'wind'"):
         forecaster.predict(hourly().assign(wind=np.nan))
+
+
+def test_a_further_target_does_not_rescale_the_validation_error_of_separate_models():
+    table = many_series([80, 80], first=2)
+    table["other"] = np.random.default_rng(0).normal(size=len(table))
+    model = Forecaster(horizon=2, lags=7, model="linear", shared=False)
+    one, two = (model.fit(table, targets).validation_error_ for targets in ("y", ["y", "other"]))
+    assert two == pytest.approx(one, rel=0.3)

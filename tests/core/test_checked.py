@@ -12,6 +12,7 @@ from lagwise.selection import Forward, Sisal, SisalBootstrap
 @dataclass(frozen=True)
 class WithActivation(MLP):
     activation: str = "relu"
+    frozen_layers: int = 0
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 from lagwise import Forecaster, LagwiseError
+from lagwise.report.accuracy import Accuracy
+from lagwise.report.summary import comparisons
 from planted import daily_series, linear
 
 random = np.random.default_rng(0)
@@ -88,3 +90,15 @@ def test_a_wrong_column_is_refused():
         backtest().scores_by(of="theirs")
     with pytest.raises(LagwiseError, match="plan"):
         backtest(TABLE.assign(plan=pd.Series("many", TABLE.index)))
+
+
+def test_the_verdict_names_the_margin_and_the_series():
+    table = TABLE.assign(alike=TABLE["y"].mean(), exact=TABLE["y"] + 0.1)
+    result = linear().backtest(table, id="item", compare=["plan", "alike", "exact"], test=60)
+    plan, alike, exact = comparisons(Accuracy(result, "y", many=True))
+    assert plan.startswith("Better than 'plan', beyond chance: over 240 forecasts of both")
+    assert plan.endswith(
+        "won on 3 series, led by '3', '2' and '1'. It lost on 1 series, led by '0'."
+    )
+    assert alike.startswith("No clear difference from 'alike'")
+    assert exact.startswith("Worse than 'exact', beyond chance")

@@ -298,3 +298,10 @@ def test_unix_nanoseconds_keep_every_microsecond(saved, first):
     times = pd.date_range(first, periods=200, freq="1001us", unit="ns")
     table = pd.DataFrame({"timestamp": times.asi8, "y": 1})
     assert read_table(saved(table))["timestamp"].tolist() == times.tolist()
+
+
+def test_a_part_of_the_time_may_have_two_kinds_of_empty_cell():
+    months = pd.Series(["Jan", "Feb", "Mar", None, np.nan], dtype=object)
+    table = pd.DataFrame({"year": 2024, "month": months, "sales": [1.0, 2, 3, 4, 5]})
+    (series,) = build_dataset(table, target="sales", time=["year", "month"]).series
+    assert series.values("sales").tolist() == [1, 2, 3]
