@@ -301,7 +301,8 @@ def test_unix_nanoseconds_keep_every_microsecond(saved, first):
 
 
 def test_a_part_of_the_time_may_have_two_kinds_of_empty_cell():
-    months = pd.Series(["Jan", "Feb", "Mar", None, np.nan], dtype=object)
-    table = pd.DataFrame({"year": 2024, "month": months, "sales": [1.0, 2, 3, 4, 5]})
+    days = pd.date_range("2020-01-01", periods=50, freq="MS")
+    months = pd.Series([*days.month_name()[:48], None, np.nan], dtype=object)
+    table = pd.DataFrame({"year": days.year, "month": months, "sales": np.arange(50.0)})
     (series,) = build_dataset(table, target="sales", time=["year", "month"]).series
-    assert series.values("sales").tolist() == [1, 2, 3]
+    assert series.values("sales").tolist() == list(range(48))
