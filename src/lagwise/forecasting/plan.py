@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
+from lagwise.core.checked import Checked
 from lagwise.core.errors import (
     LagwiseError,
     require_choice,
-    require_flag,
     require_integer,
     require_number,
 )
@@ -44,7 +45,7 @@ EFFORTS = {"quick": 0.1, "normal": 1.0}
 
 
 @dataclass(frozen=True)
-class Recipe(Component, tag="recipe"):
+class Recipe(Checked, tag="recipe"):
     """What surrounds the model. Each "auto" is settled by validation.
 
     Args:
@@ -69,32 +70,27 @@ class Recipe(Component, tag="recipe"):
 
     level: str = "auto"
     transform: str = "auto"
-    blend: bool | str = "auto"
+    blend: Literal["auto", True, False] = "auto"
     plain_lags: bool = True
-    calendar: bool | str = "auto"
+    calendar: Literal["auto", True, False] = "auto"
     nonnegative: bool = True
     validate: bool = True
     windows: dict[str, int] | None = None
-    max_rows: int | None = None
+    max_rows: int | None = field(default=None, metadata={"least": 10})
     bounds: Sequence[float | None] | None = None
-    robust: bool | str = "auto"
-    prune: bool | str = "auto"
+    robust: Literal["auto", True, False] = "auto"
+    prune: Literal["auto", True, False] = "auto"
 
     def check(self) -> None:
+        super().check()
         require_choice("recipe.level", self.level, ("auto", *LEVELS))
         require_choice("recipe.transform", self.transform, ("auto", *TRANSFORMS))
-        for name in ("blend", "calendar", "robust", "prune"):
-            require_choice(f"recipe.{name}", getattr(self, name), ("auto", True, False))
         if self.bounds is not None:
             _check_bounds(self.bounds)
-        for name in ("plain_lags", "nonnegative", "validate"):
-            require_flag(f"recipe.{name}", getattr(self, name))
         if not isinstance(self.windows, dict | None):
             raise LagwiseError(f"recipe.windows maps columns to lengths; got {self.windows!r}.")
         for name, length in (self.windows or {}).items():
             require_integer(f"recipe.windows.{name}", length, most=MAX_LAGS)
-        if self.max_rows is not None:
-            require_integer("recipe.max_rows", self.max_rows, 10)
 
 
 def _check_bounds(bounds: object) -> None:
