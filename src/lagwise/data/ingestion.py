@@ -240,6 +240,6 @@ def describe_gaps(panel: Panel, gaps: Gaps) -> list[Notice]:
 
 
 def _years_without_holidays(panel: Panel) -> list[Notice]:
-    if panel.schema.country and panel.series and panel.series[0].grid.dated:
+    if panel.schema.country and panel.series and panel.dated:
         return missing_years(panel.schema.country, years_covered(panel))
     return []

@@ -286,6 +286,11 @@ class Panel(Record, tag="dataset"):
         return Panel, tuple(getattr(self, part.name) for part in fields(self))
 
     @property
+    def dated(self) -> bool:
+        """Whether its steps have dates. Unlike the schema, a later table may have none."""
+        return self.series[0].grid.dated
+
+    @property
     def ends(self) -> Origins:
         return Origins(np.arange(len(self.series)), self.lengths - 1)
 
@@ -418,18 +423,22 @@ class Panel(Record, tag="dataset"):
             yield grids[numbers[owner[rows[0]]]], rows, starts[owner[rows]]
 
     def require_dates(self) -> None:
-        if not self.series[0].grid.dated:
+        if not self.dated:
             raise LagwiseError(
                 "The model reads the calendar, so the history needs dates. Pass a table or a "
                 "Series that has them, or fit with recipe.calendar=false."
             )
 
+    def observed(self, name: str, origins: Origins, steps: np.ndarray) -> np.ndarray:
+        """(origins, steps): the values as recorded, so many steps after each origin's newest."""
+        index = self.newest(name, origins)[:, None] + steps
+        return self.channel(name).observed(origins.owner, index)
+
     def truth(self, origins: Origins, outputs: Sequence[Output]) -> np.ndarray:
         """What came true, as (origins, outputs), with NaN where nothing was observed."""
         truth = np.empty((len(origins), len(outputs)))
         for target, (columns, steps) in by_target(outputs).items():
-            index = self.newest(target, origins)[:, None] + steps
-            truth[:, columns] = self.channel(target).observed(origins.owner, index)
+            truth[:, columns] = self.observed(target, origins, steps)
         return truth
 
     def days_off(self, target: str, origins: Origins, steps: np.ndarray) -> np.ndarray:
@@ -437,8 +446,7 @@ class Panel(Record, tag="dataset"):
         if not self.schema.days_off or self.specs[target].frequency:
             return np.zeros((len(origins), len(steps)), dtype=bool)
         week = max(self.schema.frequency.seasons, default=1)
-        index = origins.position[:, None] - np.arange(_WEEKS_JUDGED * week)
-        seen = ~np.isnan(self.channel(target).observed(origins.owner, index))
+        seen = ~np.isnan(self.observed(target, origins, -np.arange(_WEEKS_JUDGED * week)))
         newer, count = seen.cumsum(axis=1) - 1, seen.sum(axis=1, keepdims=True)
         since = np.where(seen, newer, count).reshape(-1, _WEEKS_JUDGED, week).min(axis=1)
         # Where rows keep no weekly timetable, a weekday may be absent by chance.
@@ -462,7 +470,7 @@ class Panel(Record, tag="dataset"):
         return self._grids[channel]
 
     def _on_grids(self, times: Times, origins: Origins, positions: np.ndarray) -> np.ndarray:
-        result = np.empty(positions.shape, np.int64 if self.series[0].grid.dated else float)
+        result = np.empty(positions.shape, np.int64 if self.dated else float)
         for grid, rows, starts in self.by_grid(origins.owner):
             result[rows] = tabulated(partial(times, grid), positions[rows] + starts[:, None])
         return result

@@ -75,7 +75,7 @@ class Response(Record, tag="response"):
         origins = Origins.between(first, panel.lengths, most=FITTED_ROWS)
         back = self.span * np.arange(size)
         x = np.dstack([*self._terms_at(Reader(panel, origins), 1 + back)])
-        y = panel.channel(self.target).observed(origins.owner, origins.position[:, None] - back)
+        y = panel.observed(self.target, origins, -back)
         return origins.owner, x, y
 
     def changes(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:

@@ -43,8 +43,7 @@ class ConditionRules(Record, tag="rules.conditions"):
     ) -> "Conditions":
         view = LocalView.of(panel, origins, [Output(target, 1)])
         reader, back = Reader(view.panel, view.origins), np.arange(self.rows(season))
-        index = view.panel.newest(target, view.origins)[:, None] - back
-        values = reader.channel(target).observed(view.origins.owner, index)
+        values = view.panel.observed(target, view.origins, -back)
         effects = values[:, :0]
         if self.exposure:
             ahead = self.exposure.effects(Reader(panel, origins), 1 - steps)

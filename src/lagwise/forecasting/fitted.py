@@ -288,8 +288,7 @@ class Ensemble(Fitted, tag="ensemble"):
         if not self.repairs.rules:
             return values
         panel, origins, target = blend.panel, blend.origins, blend.target
-        index = panel.newest(target, origins)[:, None] + np.arange(-self.recent_rows, 0) + 1
-        recent = panel.channel(target).observed(origins.owner, index)
+        recent = panel.observed(target, origins, np.arange(1 - self.recent_rows, 1))
         values = np.minimum(values, ceilings(recent, self.repairs.rules))
         allow_for_shifts(values, panel, origins, target, blend.steps, request)
         return _never_falling(values, recent) if target in self.rising else values

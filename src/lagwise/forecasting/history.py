@@ -92,7 +92,7 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
             continue
         needed = min(window_rows(panel, fitted))
         overlap = panel.lengths
-        if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
+        if panel.schema.time and panel.dated == held.dated:
             overlap = rows_held(held, panel)
         # A running total repeats its last reading, and a short hole is no new beginning.
         few = panel.lengths < needed

@@ -46,7 +46,7 @@ def _period_spans(
 ) -> np.ndarray:
     """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
     horizon, frequency = ahead[-1], panel.schema.frequency_of(panel.specs[target])
-    if not (frequency.dated and panel.series[0].grid.dated):
+    if not (frequency.dated and panel.dated):
         raise LagwiseError("Totals by calendar period need dates: see data.time.")
     if period.span < frequency.span:
         raise LagwiseError(
