@@ -53,6 +53,10 @@ def no_such_name(
     )
 
 
+def column_error(column: str | None, fault: str) -> LagwiseError:
+    return LagwiseError(f"Column {quoted(column)} {fault}")
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """Make the names unique by numbering the repeats: load, load.2."""
     taken: dict[str, None] = {}

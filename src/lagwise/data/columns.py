@@ -9,11 +9,19 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, distinct, listing, no_such_name, quoted, require_name
+from lagwise.core.names import (
+    column_error,
+    counted,
+    distinct,
+    listing,
+    no_such_name,
+    quoted,
+    require_name,
+)
 from lagwise.core.notices import Notice
 from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
-from lagwise.data.source import Source, column_error
+from lagwise.data.source import Source
 from lagwise.io.cells import thinned
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES

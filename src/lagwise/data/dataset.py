@@ -15,7 +15,7 @@ import pandas as pd
 from lagwise.core.clock import require_zone
 from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, WEEK, Frequency, parse_frequency
-from lagwise.core.names import listing, match_name
+from lagwise.core.names import column_error, listing, match_name
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import (
@@ -36,7 +36,7 @@ from lagwise.data.placement import Placement, chosen_placement, shared_frequency
 from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table, column_error
+from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory

@@ -9,7 +9,7 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import Frequency
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import column_error, counted, listing, quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import as_list
@@ -21,7 +21,7 @@ from lagwise.data.panel import Panel
 from lagwise.data.placement import Placement, shared_frequency
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table, column_error
+from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.files import is_file
 from lagwise.io.frames import is_frame, releasing_arrow_memory

@@ -13,10 +13,10 @@ from pandas.api import types
 
 from lagwise.core.clock import to_stamps, to_ticks, zone_name
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import fold, listing, match_name, quoted
+from lagwise.core.names import column_error, fold, listing, match_name, quoted
 from lagwise.core.notices import Notice
 from lagwise.data.schema import Key, Schema, series_id, typed_key
-from lagwise.data.source import Source, column_error
+from lagwise.data.source import Source
 from lagwise.io.cells import as_cells, as_floats, matches, sample
 from lagwise.io.date_numbers import (
     COUNTER_NAMES,

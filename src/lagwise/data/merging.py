@@ -14,7 +14,7 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import quoted
+from lagwise.core.names import column_error, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
 from lagwise.core.progress import counting
 from lagwise.data.columns import categories_of, encoded_columns, one_hot
@@ -23,7 +23,6 @@ from lagwise.data.placement import Placed, Placement, place, place_like
 from lagwise.data.rows import Rows, Tally, tallied
 from lagwise.data.schema import ChannelSpec, Key, Schema
 from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
-from lagwise.data.source import column_error
 from lagwise.data.tables import OpenTable
 
 ById = dict[SeriesId, Rows]

@@ -8,7 +8,7 @@ import numpy as np
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import column_error, counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
@@ -39,7 +39,7 @@ from lagwise.data.rows import (
 )
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import LastRows, Series, values_at
-from lagwise.data.source import Table, column_error
+from lagwise.data.source import Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from lagwise.core.errors import LagwiseError, require_choice
-from lagwise.core.names import match_name, no_such_name, quoted
+from lagwise.core.names import column_error, match_name, no_such_name
 from lagwise.core.notices import Notice
 from lagwise.io.cells import Cells, as_cells, as_floats, blanked, factorized, is_one_of, tidy_text
 from lagwise.io.columns import typed_column
@@ -161,10 +161,6 @@ class Source:
                 codes, texts = pd.factorize(typed)
                 return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[rows], texts))
         return column.astype(object)
-
-
-def column_error(column: str | None, fault: str) -> LagwiseError:
-    return LagwiseError(f"Column {quoted(column)} {fault}")
 
 
 def _rescaled(column: pd.Series, peak: float) -> bool:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import quoted
+from lagwise.core.names import column_error, quoted
 
 Cells: TypeAlias = pa.Array  # an empty cell is "", until `blanked` makes it null for a cast
 Columns: TypeAlias = dict[str, Cells]
@@ -95,9 +95,8 @@ def first_quoted(cells: Cells, where: np.ndarray) -> str:
 def bad_cell(
     name: str, cells: Cells, row: int | np.integer, expected: str, advice: str
 ) -> LagwiseError:
-    return LagwiseError(
-        f"Column {quoted(name)} has {quoted(cells[row])} in data row {row + 1:,}, which is not "
-        f"{expected}. {advice}"
+    return column_error(
+        name, f"has {quoted(cells[row])} in data row {row + 1:,}, which is not {expected}. {advice}"
     )
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lagwise.core.clock import to_stamps, to_ticks, zone_with_offsets
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import HOURS_A_DAY, MONTHS_A_YEAR
-from lagwise.core.names import fold, listing, quoted
+from lagwise.core.names import column_error, fold, listing, quoted
 from lagwise.io.cells import (
     Cells,
     bad_cell,
@@ -162,9 +162,10 @@ def require_dates(name: str, cells: Cells, options: ReadOptions, facts: Facts) -
     if np.isnat(offsets).all():
         return stamps
     if (lacking := np.isnat(offsets) & ~missing).any():
-        raise LagwiseError(
-            f"Column {quoted(name)} mixes times that have a UTC offset with times that have none, "
-            f"such as {first_quoted(cells, lacking)}. Write them all one way."
+        raise column_error(
+            name,
+            "mixes times that have a UTC offset with times that have none, "
+            f"such as {first_quoted(cells, lacking)}. Write them all one way.",
         )
     instants, given = to_ticks(stamps - offsets), offsets[~missing].view(np.int64)
     zone = zone_with_offsets(instants[~missing], given)
@@ -203,9 +204,9 @@ def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[s
     years, months, _ = np.transpose([reading["month"] for reading in readings])
     repeated = np.diff(months) == 0
     if years.max() <= 31 and repeated.mean() > 0.5 and (" " in texts[0] or not repeated.all()):
-        raise LagwiseError(
-            f"In column {quoted(name)}, {quoted(texts[0])} seems to lack its year. "
-            "Add it, or set data.date_format."
+        raise column_error(
+            name,
+            f"has {quoted(texts[0])}, which seems to lack its year. Add it, or set data.date_format.",
         )
 
 
@@ -228,14 +229,11 @@ def _chosen_order(
     }
     fitting = {order: _day_numbers(days) for order, days in tried.items() if all(days)}
     if not fitting:
-        misfits = [texts[days.index(None)] for days in tried.values()]
-        raise LagwiseError(
-            f"Column {quoted(name)} mixes orders of day and month, as in {listing(misfits[:2])}. "
-            "Write them all one way."
-            if dayfirst is None
-            else f"In column {quoted(name)}, {quoted(misfits[0])} does not fit "
-            f"data.dayfirst={str(dayfirst).lower()}."
+        misfits = dict.fromkeys(texts[days.index(None)] for days in tried.values())
+        fault = (
+            "mixes orders of day and month" if dayfirst is None else "does not fit data.dayfirst"
         )
+        raise column_error(name, f"{fault}, as in {listing(misfits)}. Write all one way.")
     unevenness = {order: _unevenness(days) for order, days in fitting.items()}
     best = [order for order in fitting if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
     # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
@@ -253,9 +251,10 @@ def _chosen_order(
         # Dates with points, such as 01.02.2024, are day first by convention.
         if differ.any() and "." not in example:
             if options.usual_dayfirst is None:
-                raise LagwiseError(
-                    f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
-                    "first. Set data.dayfirst=true or data.dayfirst=false."
+                raise column_error(
+                    name,
+                    f"has {quoted(example)}, which could have the day or the month "
+                    "first. Set data.dayfirst=true or data.dayfirst=false.",
                 )
             order = "dmy" if options.usual_dayfirst else "mdy"
     return order, fitting[order]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, quoted
+from lagwise.core.names import column_error, counted, quoted
 from lagwise.io.cells import (
     EXACT_BELOW,
     FLAGS,
@@ -270,8 +270,9 @@ def evident_codes(
     doubtful = (far > 0) & (far < np.where(far == newest, 30, 10) * size) & ~is_code(far, settled)
     if doubtful.any():
         code = show_code(far[doubtful][0])
-        raise LagwiseError(
-            f"In column {quoted(name)}, {code} could be a value or a code for a missing one. "
-            f"Fit with data.missing=[{code}] if it is a code, or data.missing=[] if it is not."
+        raise column_error(
+            name,
+            f"has {code}, which could be a value or a code for a missing one. "
+            f"Fit with data.missing=[{code}] if it is a code, or data.missing=[] if it is not.",
         )
     return far.tolist()
