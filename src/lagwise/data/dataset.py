@@ -269,15 +269,9 @@ def _names(given: object) -> tuple[str, ...]:
     return () if given is False else tuple(dict.fromkeys(map(column_name, as_list(given))))
 
 
-def _periods(given: object) -> tuple[tuple[str, str], ...]:
+def _periods(given: object) -> tuple[tuple[str, ...], ...]:
     """From pairs of times, or from one such pair."""
-    pairs = [pair for pair in as_lists(given) if pair]
-    if any(len(pair) != 2 for pair in pairs):
-        raise LagwiseError(
-            "data.ignore is a list of periods, as [[2020-03-01,2020-09-30]], or the name of a "
-            f"column that marks them with 1; got {given!r}."
-        )
-    return tuple((_text(first), _text(last)) for first, last in pairs)
+    return tuple(tuple(map(_text, pair)) for pair in as_lists(given) if pair)
 
 
 def _text(time: object) -> str:

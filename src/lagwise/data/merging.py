@@ -5,7 +5,7 @@ A value replaces the one held, and an empty cell replaces none.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -308,21 +308,21 @@ def _blank_ignored(schema: Schema, series: Series) -> int:
     return lost
 
 
-def _ends(period: tuple[str, str], grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+def _ends(period: tuple[str, ...], grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
     """Its first and its last moment. A day or a month that ends it counts whole."""
-    try:
+    with suppress(ValueError, OverflowError):
         if grid.dated:
-            first, last = map(grid.tick_of, (_moment(period[0]), _moment(period[1], end=True)))
+            start, end = period
+            first, last = map(grid.tick_of, (_moment(start), _moment(end, end=True)))
         else:
             first, last = np.array(period, dtype=float)[:, None]
-    except (ValueError, OverflowError):
-        raise LagwiseError(
-            "data.ignore needs times such as 2020-03-01, or numbers if there are no dates; got "
-            f"{period}."
-        ) from None
-    if first > last:
-        raise LagwiseError(f"A period of data.ignore ends before it begins: {period}.")
-    return first, last
+        if first <= last:
+            return first, last
+    raise LagwiseError(
+        "data.ignore is a list of periods, each from its first time to its last: "
+        "[[2020-03-01,2020-09-30]], or numbers if there are no dates. Or it names a column that "
+        f"marks them with 1. Got {period}."
+    )
 
 
 def _moment(text: str, end: bool = False) -> pd.Timestamp:
