@@ -116,18 +116,16 @@ def conform(
     return applied(schema, main.parts(extras.values(), schema.zone, warnings), warnings, periods)
 
 
-def open_main(schema: Schema, table: Table, reading: Reading) -> OpenTable:
+def open_main(schema: Schema, table: Table, reading: Reading, many: bool = False) -> OpenTable:
+    """A table with no id columns is one series, unless it is to continue `many`."""
     begin_stage("reading")
     source = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
     if marks := schema.ignored_by:
         specs.append(marks)
     ids = ids_under(source, schema)
-    if 0 < len(ids.columns) < len(schema.ids):
-        raise LagwiseError(
-            f"The model's series are named by {listing(schema.ids)}, and the table has "
-            f"only {listing(ids.columns)}."
-        )
+    if (many or ids.columns) and len(ids.columns) < len(schema.ids):
+        raise LagwiseError(f"The rows need {listing(schema.ids)}, to name their series.")
     timeline = timeline_under(source, schema, ids)
     values = [name for name in source.value_names if name not in (*timeline.columns, *ids.columns)]
     if len(values) == 1:

@@ -59,9 +59,8 @@ def with_new_rows(
     The messages are about the new rows alone.
     """
     schema, first, warnings = held.schema, held.series[0], list[Notice]()
-    main, merger = open_main(schema, table, reading), Merger(schema, warnings, held.series)
-    if not main.ids.columns and len(held.series) > 1:
-        raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
+    main = open_main(schema, table, reading, many=len(held.series) > 1)
+    merger = Merger(schema, warnings, held.series)
     if not any(main.source.find(spec.source) for spec in main.specs):
         main.require_columns()
     main.split_for(first.grid, warnings)
