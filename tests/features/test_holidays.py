@@ -102,13 +102,13 @@ def test_years_without_holidays_are_named_at_the_fit_and_at_the_forecast(monkeyp
     monkeypatch.setattr(package, "_of_year", lambda code, year: real(code, year) * (year in known))
     monkeypatch.setattr(design, "_days", design._days.__wrapped__)
     forecaster = linear().fit(SALES[:"2023-12-30"], country="PL")
-    assert "no holidays of PL for 2019 to 2020 or 2022," in caplog.text
+    assert "no holidays of PL for '2019', '2020', '2022'," in caplog.text
     assert "known inputs" not in " ".join(forecaster.notes_)
     caplog.clear()
     forecaster.predict(origin="2023-12-28")
     assert not caplog.messages
     forecaster.predict()
-    assert "no holidays of PL for 2024," in caplog.text
+    assert "no holidays of PL for '2024'," in caplog.text
 
 
 def test_a_bare_code_has_the_days_that_most_regions_keep():

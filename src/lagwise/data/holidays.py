@@ -14,7 +14,7 @@ from dateutil.easter import EASTER_ORTHODOX, EASTER_WESTERN, easter
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import DAYS_A_WEEK, MONTHS_A_YEAR
-from lagwise.core.names import require_name
+from lagwise.core.names import listing, require_name
 from lagwise.core.notices import Notice
 from lagwise.data.grid import MONTH_END, months_of
 from lagwise.data.panel import Origins, Panel
@@ -95,30 +95,21 @@ def require_years(country: str, years: range) -> None:
     calendar = _package_calendar(country, [])
     first, last = calendar.start_year, calendar.end_year
     if years[0] < first or years[-1] > last:
-        earlier = (
-            f"Set data.ignore=[[{years[0]},{first - 1}]] to leave out the earlier years. Or fit"
-        )
         raise LagwiseError(
-            f"The holidays package knows {country} only from {first} to {last}. "
-            f"{earlier if first <= years[-1] <= last else 'Fit'} with the holidays in a column of "
-            "data.known, and with no data.country."
+            f"The holidays package knows {country} only from {first} to {last}. Fit with the "
+            "holidays in a column of data.known, and with no data.country. Earlier years can also "
+            "be left out, with data.ignore."
         )
 
 
 def missing_years(country: str, years: Iterable[int]) -> list[Notice]:
     """A warning if the package has nothing for some of these years."""
     missing = [year for year in years if not holidays_in(country, [year])]
-    if not missing:
-        return []
-    runs = np.split(missing, np.flatnonzero(np.diff(missing) > 1) + 1)
-    spans = " or ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return [
-        Notice(
-            "holidays",
-            f"The holidays package has no holidays of {country} for {spans}, so all those days "
-            "count as ordinary. To use their holidays, mark them in a known column.",
-        )
-    ]
+    text = (
+        f"The holidays package has no holidays of {country} for {listing(missing)}, so all those "
+        "days count as ordinary. To use their holidays, mark them in a known column."
+    )
+    return [Notice("holidays", text)] if missing else []
 
 
 @lru_cache(maxsize=1024)

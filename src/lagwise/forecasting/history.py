@@ -10,7 +10,6 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
-from lagwise.data.grid import TimeGrid
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of, values_at
@@ -308,7 +307,9 @@ def _missing_future(
         if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):
             patchy[spec.source] = None
         else:
-            times = _stretches(series.grid_of(spec.name), index[missing])
+            grid, absent = series.grid_of(spec.name), index[missing]
+            count = counted(len(absent), grid.frequency.step_name)
+            times = f"{grid.show_span(absent[0], absent[-1])} ({count})"
             lacking.setdefault(times, []).append(spec.source)
     return "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
 
@@ -320,12 +321,3 @@ def _is_in_doubt(spec: ChannelSpec, values: np.ndarray, empty: np.ndarray) -> bo
     # That a text is mostly not one category says nothing of which it is.
     has_usual = (seen == usual).mean() > 0.5 and (spec.category is None or usual == 1)
     return bool(has_usual and (gaps.filled(values).take(empty, mode="clip") != usual).any())
-
-
-def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
-    unit = grid.frequency.step_name
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-    return ", ".join(
-        grid.show_span(run[0], run[-1]) + (f" ({counted(len(run), unit)})" if run[1:].size else "")
-        for run in runs
-    )
