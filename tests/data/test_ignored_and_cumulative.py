@@ -59,8 +59,8 @@ def test_a_column_marks_periods_in_later_tables_too_and_is_no_input():
 @pytest.mark.parametrize(
     ("ignore", "cause"),
     [
-        ([("2024-02-01", "2024-01-01")], "ends before it begins"),
-        ([("01/02/2024", "03/04/2024")], "such as 2020-03-01"),
+        ([("2024-02-01", "2024-01-01")], "from its first time to its last"),
+        ([("01/02/2024", "03/04/2024")], "2020-03-01,2020-09-30"),
         (["2024-01-05"], "list of periods"),
         ([("2024", "2024")], "No value is left"),
         ("size", "0 and 1"),

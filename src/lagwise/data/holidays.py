@@ -95,10 +95,13 @@ def require_years(country: str, years: range) -> None:
     calendar = _package_calendar(country, [])
     first, last = calendar.start_year, calendar.end_year
     if years[0] < first or years[-1] > last:
+        earlier = (
+            f"Set data.ignore=[[{years[0]},{first - 1}]] to leave out the earlier years. Or fit"
+        )
         raise LagwiseError(
-            f"The holidays package knows {country} only from {first} to {last}. Fit with the "
-            "holidays in a column of data.known, and with no data.country. Earlier years can also "
-            "be left out, with data.ignore."
+            f"The holidays package knows {country} only from {first} to {last}. "
+            f"{earlier if first <= years[-1] <= last else 'Fit'} with the holidays in a column of "
+            "data.known, and with no data.country."
         )
 
 

@@ -230,10 +230,10 @@ def _chosen_order(
     fitting = {order: _day_numbers(days) for order, days in tried.items() if all(days)}
     if not fitting:
         misfits = dict.fromkeys(texts[days.index(None)] for days in tried.values())
-        fault = (
-            "mixes orders of day and month" if dayfirst is None else "does not fit data.dayfirst"
+        fault = "mixes orders" if dayfirst is None else "does not fit data.dayfirst"
+        raise column_error(
+            name, f"{fault}, as in {listing(misfits)}. Write its days and months one way."
         )
-        raise column_error(name, f"{fault}, as in {listing(misfits)}. Write all one way.")
     unevenness = {order: _unevenness(days) for order, days in fitting.items()}
     best = [order for order in fitting if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
     # Read 24-01-05, 24-01-06 as consecutive days, not as 24 January of two years. The exception is
