@@ -28,7 +28,7 @@ from lagwise.io.date_numbers import (
     part_named,
     time_of_day,
 )
-from lagwise.io.dates import holds_dates, holds_stamps, require_dates
+from lagwise.io.dates import dates_in, holds_dates, holds_stamps
 from lagwise.io.reading import Facts
 
 
@@ -206,7 +206,7 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
     ticks, order = list[pd.Series](), dict[str, float]()
     for name in finest_first:
         with contextlib.suppress(LagwiseError):
-            stamps = _dates(source, name, source.columns[name], Facts())
+            stamps = dates_in(name, source.columns[name], source.options, Facts())
             times = pd.Series(to_ticks(stamps)).where(stamps.notna())
             moves = times.groupby(series).diff().dropna()
             # With no moves it describes each series, as the date of a launch does.
@@ -220,9 +220,8 @@ def _likeliest(source: Source, names: list[str], series: np.ndarray, usual: str 
             f"The time could be in any of {listing(sorted(tied))}. Choose one with data.time, or "
             "leave the others out of the table."
         )
-    rest = [name for name in names if name != best]
     source.facts.note(
-        f"Took the time from {quoted(best)}, not {listing(rest)}; data.time chooses another."
+        f"Took the time from {quoted(best)}; data.time chooses among {listing(names)}."
     )
     return best
 
@@ -270,7 +269,8 @@ def read_timeline(
     elif not holds_dates(column, source.options.date_format):
         column = source.typed(name)
     if not types.is_numeric_dtype(column.dtype):
-        stamps = _dates(source, name, column, source.facts)
+        # As it was given, since `column` may have lost cells to the codes for no value.
+        stamps = dates_in(name, source.columns[name], source.options, source.facts)
     elif not as_numbers:
         stamps = dates_from_numbers(name, column, source.options, source.facts)
     if stamps is not None:
@@ -292,16 +292,6 @@ def _with_time_of_day(
         source.facts.note(f"Took the time of day from {quoted(clock)}.")
         columns, utc = (*columns, clock), False
     return Timeline(name, to_ticks(stamps), stamps.notna(), True, zone_name(stamps), columns, utc)
-
-
-def _dates(source: Source, name: str, column: pd.Series, facts: Facts) -> pd.DatetimeIndex:
-    """The times in a column of periods, of time stamps or of text."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if column.dtype.kind == "M":
-        return pd.DatetimeIndex(column)
-    # The text as it was given, since `column` may have lost cells to the codes for no value.
-    return require_dates(name, as_cells(source.columns[name]), source.options, facts)
 
 
 def _from_parts(

@@ -20,10 +20,10 @@ from lagwise.io.dates import (
     CLOCK,
     EPOCH_YEAR,
     MONTHS,
+    dates_in,
     distinct_gaps,
     holds_dates,
     read_clock,
-    require_dates,
 )
 from lagwise.io.reading import Facts, Named, ReadOptions
 
@@ -271,12 +271,7 @@ def dates_from_listed(
     if words_of(name) & YEAR_WORDS or not holds_dates(first):
         parts["year"] = _part_numbers(first)
     else:
-        typed = first.dtype.kind == "M"
-        start = (
-            pd.DatetimeIndex(first)
-            if typed
-            else require_dates(name, as_cells(first), options, facts)
-        )
+        start = dates_in(name, first, options, facts)
         monthly = start.nunique() > 1 and start.day.max() == 1
         parts |= {"month": 1} if monthly else {"month": 1, "day": 1}
     for name, column in rest:

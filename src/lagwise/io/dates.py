@@ -17,6 +17,7 @@ from lagwise.core.frequency import HOURS_A_DAY, MONTHS_A_YEAR
 from lagwise.core.names import column_error, fold, listing, quoted
 from lagwise.io.cells import (
     Cells,
+    as_cells,
     bad_cell,
     blanked,
     first_quoted,
@@ -120,6 +121,15 @@ def holds_dates(column: pd.Series, date_format: str | None = None) -> bool:
     """Whether a column of any type holds time stamps, or text that spells them."""
     may_spell = column.dtype.kind not in "mbiufc"
     return holds_stamps(column) or (may_spell and mostly_dates(glance(column), date_format))
+
+
+def dates_in(name: str, column: pd.Series, options: ReadOptions, facts: Facts) -> pd.DatetimeIndex:
+    """The times in a column of periods, of time stamps or of text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(column)
+    return require_dates(name, as_cells(column), options, facts)
 
 
 def require_dates(name: str, cells: Cells, options: ReadOptions, facts: Facts) -> pd.DatetimeIndex:
