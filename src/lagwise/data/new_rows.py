@@ -112,8 +112,8 @@ def with_new_rows(
     notes = [*notes_of([main, *extras.values()]), _describe(schema, added)]
     planned = [series for series in held.planned if series.id not in new] + merger.planned
     compared = compared_in(main, schema, schema.placement) if main.timeline.name else {}
-    return Panel(
-        schema, all_series, notes, warnings, held.row_order, held.is_sample, planned, compared
+    return replace(
+        held, series=all_series, notes=notes, warnings=warnings, planned=planned, compared=compared
     )
 
 
@@ -279,14 +279,14 @@ def _describe(schema: Schema, added: list[Series]) -> Notice:
 
 
 def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> list[Notice]:
-    held, grown, warnings = merger.held, [series.id for series in added], []
+    held, warnings = merger.held, []
     if counts := [
         f"{count:,} of {quoted(name)}" for name, count in merger.corrected.items() if count
     ]:
         warnings.append(
             Notice("corrections", f"The new rows correct earlier values: {', '.join(counts)}.")
         )
-    if joined := [id for id in grown if id not in held]:
+    if joined := [series.id for series in added if series.id not in held]:
         warnings.append(Notice("new_series", "Series {series} are new to the model.", joined))
     return warnings + _holes(merger, [series for series in added if series.id in held], new)
 

@@ -222,7 +222,7 @@ def allow_for_shifts(
 
 def describe(panel: Panel) -> list[Notice]:
     """Warnings that name what was found."""
-    found: dict[str, list[Notice]] = {kind: [] for kind in _TEMPLATES}
+    notices = []
     for series in panel.in_id_order().series:
         for target, disturbances in series.findings.items():
             where = (f" of {quoted(target)}" if panel.schema.targets[1:] else "") + in_series(
@@ -244,8 +244,8 @@ def describe(panel: Panel) -> list[Notice]:
                 if texts:
                     template = f"{_TEMPLATES[kind]} recipe.robust=false takes the data as it is."
                     named = [text + where for text in texts]
-                    found[kind].append(Notice(kind, template, [series.id], times=named))
-    return gathered(notice for alike in found.values() for notice in alike)
+                    notices.append(Notice(kind, template, [series.id], times=named))
+    return gathered(notices)
 
 
 def _found(
