@@ -33,7 +33,6 @@ from lagwise.models.smoothing.local import LocalModel
 C = TypeVar("C", bound=Component)
 
 STRATEGIES = ("direct", "recursive", "dirrec")
-TIME_LIMITS = 0.001, 1e7
 
 
 def _by_name(package: ModuleType) -> dict[str, Any]:
@@ -74,14 +73,14 @@ def make_plan(
         require_integer("max_inputs", max_inputs)
     require_choice("effort", effort, EFFORTS)
     if time_limit is not None:
-        require_number("time_limit", time_limit, *TIME_LIMITS)
+        require_number("time_limit", time_limit, least=0.001, most=1e7)
     if pca is not None:
         check_components(pca)
     if isinstance(optimizer, str):
         require_choice("optimizer", optimizer, ("auto", *OPTIMIZERS))
-    if optimizer == "auto":
+    if optimizer in ("auto", None):
         optimizer = None
-    if optimizer is not None:
+    else:
         optimizer = component("optimizer", optimizer, OPTIMIZERS, optim.Optimizer)
     recipe, model = configured("recipe", recipe, Recipe), make_model("model", model, LocalModel)
     members = [make_model("Each of members", member, Method) for member in as_components(members)]

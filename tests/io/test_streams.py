@@ -57,7 +57,7 @@ def test_standard_input(monkeypatch):
 
 def test_the_size_limit_holds_for_a_stream(monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10)
-    with pytest.raises(LagwiseError, match="more than the limit of 10 bytes"):
+    with pytest.raises(LagwiseError, match="bytes; the limit is 10"):
         read_table(io.StringIO(TEXT))
 
 

@@ -132,7 +132,7 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
     """The column with NaN for infinities and codes."""
     numbers = source.numbers(column)
     infinite = np.isinf(numbers)
-    coded = is_code(numbers, [*spec.missing, *source.codes(column, spec.missing)])
+    coded = is_code(numbers, source.codes(column, spec.missing))
     if infinite.any():
         took = f"Took {counted(infinite.sum(), 'infinite value')} of {quoted(column)} as missing."
         warnings.append(Notice("infinite_values", took))
@@ -246,7 +246,9 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
         if column := source.find(name) or source.find(bare):
             return table, column
     error = no_such_name(name, [column for source in sources for column in source.columns], option)
-    raise max((source.explained(error) for source in sources), key=lambda fault: len(str(fault)))
+    for source in sources:
+        error = source.explained(error)
+    raise error
 
 
 def default_target(source: Source, free: list[str]) -> str:

@@ -40,7 +40,7 @@ from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
-from lagwise.io.numbers import require_codes
+from lagwise.io.numbers import require_code
 from lagwise.io.reading import WESTERN, Named, is_autogluon, usual_id
 
 
@@ -138,7 +138,7 @@ def build_dataset(
     chosen = None if frequency is None else parse_frequency(frequency)
     country = None if country is None else require_country(country)
     zone = None if timezone is None else require_zone(timezone)
-    codes = None if missing is None else require_codes(as_list(missing))
+    codes = None if missing is None else tuple(map(require_code, as_list(missing)))
     targets, labels, times, statics = map(_names, (target, id, time, static))
     time_parts = times if isinstance(time, list) and times[1:] else ()
     if isinstance(time, list):
@@ -239,8 +239,8 @@ def build_dataset(
     _check_stamps(panel, stamps)
     if sparse is None:
         _refuse_mostly_empty(panel)
-    if schema.country:
-        require_years(schema.country, years_covered(panel))
+    if country:
+        require_years(country, years_covered(panel))
     return panel
 
 

@@ -203,7 +203,7 @@ def _drop_old_plans(going_on: list[Series], specs: list[ChannelSpec], given: ByI
 
 def _plans(series: Series, name: str, rows: Rows, column: int) -> np.bool:
     """Whether the rows have a value of a known channel for after the series' end."""
-    last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
+    last = rows.ticks[rows.seen(column)][-1:]
     return (series.grid_of(name).nearest(last) >= series.elapsed(name, series.length)).any()
 
 

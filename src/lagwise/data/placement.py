@@ -442,7 +442,7 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     ticks, method = on_beat(rows), str(placement.aggregate)
     periods = placement.steps(grid, ticks)
     positions, values = distinct(periods), aggregated(rows, periods, method)
-    seen = ~np.isnan(rows.values[:, 0])
+    seen = rows.seen(0)
     if seen.sum() > 1:
         # Only a sum suffers from an incomplete first period.
         cut = _cut_short(grid, fine, ticks[seen]) & [method == "sum", True]
@@ -453,7 +453,7 @@ def _gathered(rows: Rows, placement: Placement, tally: Tally) -> Placed:
     # Closed hours that are not known would pass for lost readings.
     if fine and method not in ("first", "last") and (placed.hours or not placement.closes):
         for column in np.flatnonzero(rows.columns("target")).tolist():
-            seen = ~np.isnan(rows.values[:, column])
+            seen = rows.seen(column)
             _mend_lacking(placed, column, ticks[seen], fine, placement, tally)
     return placed
 

@@ -94,6 +94,10 @@ class Rows(Times):
         """Which rows have a value of a target."""
         return ~np.isnan(self.values[:, self.columns("target")]).all(axis=1)
 
+    def seen(self, column: int) -> np.ndarray:
+        """Which rows have a value in this column."""
+        return ~np.isnan(self.values[:, column])
+
     def take(self, selection: np.ndarray | slice) -> "Rows":
         return replace(self, ticks=self.ticks[selection], values=self.values[selection])
 

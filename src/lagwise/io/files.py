@@ -106,10 +106,7 @@ def _from_stream(stream: Any, shown: str) -> bytes:
     content = io.BytesIO()
     while block := stream.read(_BLOCK):
         content.write(block.encode(errors="replace") if isinstance(block, str) else block)
-        if content.tell() > limits.MAX_FILE_BYTES:
-            raise limits.LimitError(
-                f"{shown} holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes."
-            )
+        limits.require_within(f"{shown}, so far,", content.tell(), limits.MAX_FILE_BYTES, "bytes")
     return content.getvalue()
 
 

@@ -206,12 +206,8 @@ def _cast(cells: Cells) -> np.ndarray | None:
     return numbers
 
 
-def require_codes(codes: Iterable[object]) -> tuple[float | str, ...]:
-    """The user's codes, as numbers where they are numbers."""
-    return tuple(map(_require_code, codes))
-
-
-def _require_code(code: object) -> float | str:
+def require_code(code: object) -> float | str:
+    """A user's code, as a number if it is one."""
     if isinstance(code, bool) or not isinstance(code, str | Real):
         raise LagwiseError(f"data.missing must list numbers or words, as in [-200]; got {code!r}.")
     with suppress(ValueError):
