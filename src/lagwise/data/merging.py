@@ -87,9 +87,9 @@ class Merger:
     def opened(self, id: SeriesId) -> Series:
         """A series whose channels may be written. For a held one, that is a copy."""
         if (series := self.series[id]) is self.held.get(id):
-            self.series[id] = series = replace(series, channels=dict(series.channels))
-            for name in self.schema.targets if self.schema.cumulative else ():
-                set_values(series, name, readings_of(series, name).values[1:])
+            totals = self.schema.targets if self.schema.cumulative else ()
+            readings = {name: readings_of(series, name).values[1:] for name in totals}
+            self.series[id] = series = series.with_values(readings)
         return series
 
     def write_main(

@@ -392,7 +392,6 @@ def _extended(schema: Schema, series: Series, future: OpenTable, amends: bool) -
     rows = future.rows_of(series.id, schema)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows = one_row_per_time(rows, schema.aggregate, Tally())
-    series = replace(series, channels=dict(series.channels))
     for column, spec in enumerate(future.specs):
         grid, held = series.grid_of(spec.name), series.values(spec.name)
         method = "mean" if spec.frequency else schema.aggregate if schema.resampled else None
@@ -409,7 +408,7 @@ def _extended(schema: Schema, series: Series, future: OpenTable, amends: bool) -
         values = overlaid(overlaid(held, given), held[:upcoming])
         if spec.sparse:
             values[upcoming:] = np.nan_to_num(values[upcoming:])
-        set_values(series, spec.name, values)
+        series = series.with_values({spec.name: values})
     return series
 
 

@@ -13,7 +13,7 @@ from lagwise.core.notices import Notice, gathered
 from lagwise.core.progress import begin_stage
 from lagwise.core.records import Record
 from lagwise.data.disturbances import DisturbanceRules, Disturbances, find_disturbances
-from lagwise.data.merging import in_series, set_values
+from lagwise.data.merging import in_series
 from lagwise.data.panel import Origins, Panel
 from lagwise.data.schema import Schema
 from lagwise.data.series import Series
@@ -69,7 +69,7 @@ class Repairs(Record, tag="repairs"):
         for number, old, new in changed:
             revised = {}
             for name, disturbances in old.findings.items():
-                was, now = old.values(name)[: old.length], new.values(name)[: old.length]
+                was, now = old.values(name), new.values(name)[: old.length]
                 corrected = set(np.flatnonzero(~np.isclose(was, now, equal_nan=True)).tolist())
                 revised[name] = disturbances.revised(found[old][name], found[new][name], corrected)
             series[number] = replace(new, disturbances=revised)
@@ -303,10 +303,10 @@ def _each_repaired(panel: Panel, heeded: Callable[[Disturbances], Disturbances])
 
 
 def _repaired(series: Series, findings: Findings) -> Series:
-    series, left = replace(series, channels=dict(series.channels), disturbances=findings), {}
+    series, left = replace(series, disturbances=findings), {}
     for name, found in findings.items():
         if found:
-            set_values(series, name, found.repair(series.values(name)))
+            series = series.with_values({name: found.repair(series.values(name))})
             # A possible shift is no repair: the intervals read it.
             left[name] = Disturbances(possible_shift=found.possible_shift)
     if not left:
