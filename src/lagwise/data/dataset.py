@@ -208,7 +208,7 @@ def build_dataset(
         ),
         zone=series[0].zone,
         aggregate=placement.aggregate,
-        resampled=chosen is not None,
+        resampled=placement.resampled,
         dayfirst=main.facts.dayfirst,
         time_ignored=time is False,
         country=country,

@@ -1,8 +1,8 @@
 """The layout of the training table, saved so that later tables give the same channels and ids."""
 
-import contextlib
 import csv
 import io
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -21,6 +21,7 @@ from lagwise.data.placement import Placement
 
 # A series' value in each id column. It is empty in a table of one series.
 Key: TypeAlias = tuple[str | int, ...]
+_INTEGER = "0|-?[1-9][0-9]*"  # as Python would write it again
 # Outputs are known by these columns even where they lack one, so an id column may not pose as it.
 OUTPUT_COLUMNS = frozenset({"target", "origin", "truth", "driver", "contribution"})
 
@@ -171,14 +172,7 @@ def with_id_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 
 def typed_key(labels: Iterable[str | int], columns: Iterable[str], schema: Schema) -> Key:
     """The labels of some id columns, in the types that they had in training."""
-    pairs = zip(labels, columns, strict=False)
     return tuple(
-        str(label) if name in schema.text_ids else _integer(label) for label, name in pairs
+        int(text) if name not in schema.text_ids and re.fullmatch(_INTEGER, text) else text
+        for text, name in zip(map(str, labels), columns, strict=False)
     )
-
-
-def _integer(label: str | int) -> str | int:
-    with contextlib.suppress(ValueError):
-        if str(int(label)) == label:
-            return int(label)
-    return label

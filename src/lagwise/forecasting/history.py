@@ -10,6 +10,7 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
+from lagwise.data.merging import in_series
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of, values_at
@@ -45,14 +46,12 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         f"Series {{series}} have fewer than {MIN_VALUES} values. Each is forecast by how other "
         "series began.",
     )
-    if not (known := new | fitted.covers(panel)).any():
-        raise LagwiseError(
-            f"No model was fitted for series {listing(panel.ids(~known))}. Only a shared model "
-            "forecasts new series."
-        )
-    warnings += panel.notices(
-        ~known, "skipped", "No model was fitted for series {series}: skipped."
-    )
+    known = new | fitted.covers(panel)
+    template = "No model was fitted for series {series}. Only a shared model forecasts new series."
+    skipped = panel.notices(~known, "skipped", template)
+    if not known.any():
+        raise LagwiseError(*skipped)
+    warnings += skipped
     return panel.only(known)
 
 
@@ -209,8 +208,9 @@ class MissingFuture(LagwiseError):
     )
 
     def __init__(self, ids: Sequence[SeriesId], needs: Sequence[str]) -> None:
-        whose = "The forecast" if ids[0] is None else f"Series {quoted(ids[0])}"
-        super().__init__(f"{whose} needs the future values of {needs[0]}. {self.ADVICE}")
+        super().__init__(
+            f"The forecast{in_series(ids[0])} needs the future values of {needs[0]}. {self.ADVICE}"
+        )
         template = (
             f"Skipped series {{series}}, for lack of the future values of {{needs}}. {self.ADVICE}"
         )
