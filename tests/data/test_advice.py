@@ -76,7 +76,7 @@ def test_of_two_date_columns_the_ordered_one_is_taken():
     table = pd.DataFrame({"Ship date": shipped, "Order date": DAYS[ORDERS], "y": 1.0})
     dataset = build_dataset(table, aggregate="sum")
     assert dataset.schema.time == "Order date"
-    assert "'Order date', not 'Ship date'; data.time" in dataset.notes[0]
+    assert "from 'Order date'; data.time chooses among 'Ship date'" in dataset.notes[0]
     assert build_dataset(table, time="Ship date", aggregate="sum").schema.time == "Ship date"
 
 

@@ -74,7 +74,7 @@ def test_outputs_carry_each_id_column(shared, tmp_path):
     for output in outputs if shared else [*outputs, model.selection_]:
         keys = output[["store", "item"]].drop_duplicates().to_numpy().tolist()
         assert keys == [["a/b", 1], ["a/b", 2], ["c", 1], ["c", 2]]
-    with pytest.raises(LagwiseError, match="has only 'store'"):
+    with pytest.raises(LagwiseError, match="need 'store', 'item', to name"):
         model.predict(table.drop(columns="item"))
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_integer
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import counted, listing
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
 from lagwise.data.merging import in_series
@@ -47,7 +47,7 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         "series began.",
     )
     known = new | fitted.covers(panel)
-    template = "No model was fitted for series {series}. Only a shared model forecasts new series."
+    template = "Series {series} get no forecast: only a shared model serves series that are new."
     skipped = panel.notices(~known, "skipped", template)
     if not known.any():
         raise LagwiseError(*skipped)
@@ -169,8 +169,9 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         if lacking.all():
             raise missing
         warnings.append(missing.notice)
-    template = "Some future values of {column} are missing, and take the one before them."
-    warnings += [Notice("gaps", template, column=quoted(column)) for column in patchy]
+    if patchy:
+        text = f"Some future values of {listing(patchy)} are missing, and take the one before them."
+        warnings.append(Notice("gaps", text))
     return panel.only(~lacking)
 
 

@@ -216,7 +216,8 @@ def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[s
     if years.max() <= 31 and repeated.mean() > 0.5 and (" " in texts[0] or not repeated.all()):
         raise column_error(
             name,
-            f"has {quoted(texts[0])}, which seems to lack its year. Add it, or set data.date_format.",
+            f"has {quoted(texts[0])}, which seems to lack its year. "
+            "Add it, or set data.date_format.",
         )
 
 
