@@ -59,7 +59,7 @@ def with_new_rows(
     The messages are about the new rows alone.
     """
     schema, first, warnings = held.schema, held.series[0], list[Notice]()
-    main = open_main(schema, table, reading, many=len(held.series) > 1)
+    main = open_main(schema, table, reading, many=held.many_series)
     merger = Merger(schema, warnings, held.series)
     if not any(main.source.find(spec.source) for spec in main.specs):
         main.require_columns()

@@ -291,6 +291,10 @@ class Panel(Record, tag="dataset"):
         return self.series[0].grid.dated
 
     @property
+    def many_series(self) -> bool:
+        return len(self.series) > 1
+
+    @property
     def ends(self) -> Origins:
         return Origins(np.arange(len(self.series)), self.lengths - 1)
 
@@ -398,7 +402,7 @@ class Panel(Record, tag="dataset"):
 
     def distinct_times(self, origins: Origins) -> tuple[Origins, np.ndarray | slice]:
         """One origin for each moment of each grid, and the number of each origin among those."""
-        if len(self.series) == 1:
+        if not self.many_series:
             return origins, slice(None)
         _, grids, starts = self._shared_grids()
         keys = grids[origins.owner] + len(self.series) * (starts[origins.owner] + origins.position)

@@ -136,7 +136,7 @@ def _shared_rows(panel: Panel, cuts: np.ndarray) -> np.ndarray:
     was trained on. That moment is their earliest cut that leaves enough to learn from. A series is
     then scored after the later of its own cut and that moment, and so not at all if it ends first.
     """
-    if len(panel.series) == 1 or panel.schema.time is None:
+    if not panel.many_series or panel.schema.time is None:
         return cuts
     first, cut, last = (
         panel.ticks(replace(panel.ends, position=rows))

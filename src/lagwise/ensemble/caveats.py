@@ -71,7 +71,7 @@ def _idle_options(panel: Panel, plan: Plan, rows: int) -> Iterator[str]:
             "Other columns, features and lags have no effect, as a local model reads "
             "only the target and the known columns of its table."
         )
-    if len(panel.series) == 1 and any(spec.role == "static" for spec in schema.channels):
+    if not panel.many_series and any(spec.role == "static" for spec in schema.channels):
         yield "data.static has no effect, as a model of one series has none to tell apart."
     if isinstance(plan.selector, Forward) and not plan.selector.validation.refit:
         yield "selector.validation.refit has no effect, as a selector keeps no model."

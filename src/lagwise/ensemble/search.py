@@ -91,7 +91,7 @@ def ranked_levels(
     # Networks fail beyond the levels that they have seen, so a relative one always leads.
     first = next((level for level in ranked if level[0] != "none"), ranked[0])
     keeps_two = (
-        len(panel.series) > 1
+        panel.many_series
         or panel.lengths.sum() * len(context.outputs) <= MAX_CELLS_FOR_TWO_NORMALISATIONS
     )
     return [first, *(level for level in ranked if level[0] != first[0])][: 1 + keeps_two]
@@ -127,7 +127,7 @@ def with_response(context: Context, fold: Fold, panel: Panel) -> Context:
     sparse = RULES.conditions(fold.panel, fold.origins, target, np.ones(1), season).intermittent
     fold = (fold if sparse.all() else fold.part(~sparse)).thinned(RESPONSE_ORIGINS)
     errors = np.hstack([validation_errors([ETS()], [fold], option) for option in options])
-    if len(panel.series) > 1:
+    if panel.many_series:
         errors[1:-1] /= ADDED_RESPONSE_ERROR
     else:
         errors[0] *= LONE_RESPONSE_ERROR
@@ -151,7 +151,7 @@ def leader(
     if _linear_will_do(context, folds, panel, normalisation):
         model = LINEAR
     best = best_model_and_width(screening(context), folds, model, normalisation)
-    if len(panel.series) > 1:
+    if panel.many_series:
         context = _without_harmful_inputs(context, folds, panel, best)
     return context, best
 

@@ -92,7 +92,7 @@ def build_design(
         origins = Cells.of(origins, steps, most)
 
     x, scaling, y = _matrices(panel, origins, normalisation, sections, outputs)
-    if len(panel.series) > 1:
+    if panel.many_series:
         # Read series by series, which is far quicker. A column at a time needs no second matrix.
         order = panel.time_order(origins)
         origins = origins[order]

@@ -221,7 +221,7 @@ class Plan:
             yearly_week=week if yearly else 0,
             holidays=recurring_holidays(panel, schema.country) if schema.country else (),
             robust=self.robust,
-            traits=len(panel.series) > 1 and self.lags is None and recipe.plain_lags,
+            traits=panel.many_series and self.lags is None and recipe.plain_lags,
             age=self.launches,
             positive=tuple(name for name in ahead if _positive(panel, name)),
             days=telling_days(panel) if dates and self.lags is None else (),
@@ -258,7 +258,7 @@ class Plan:
             modes = [recipe.level]
         else:
             modes = ["subtract", "none"] if automatic else ["none"]
-            modes = ["standardise"] if len(panel.series) > 1 else modes
+            modes = ["standardise"] if panel.many_series else modes
             if positive:
                 modes.append("divide")
         # The means that set the level are inputs too.
@@ -333,7 +333,7 @@ class Windows:
         plan, panel = self.plan, self.panel
         modelled, most = plan.modelled(self.outputs, panel.schema), plan.recipe.max_rows
         # Elsewhere the local models, or the local scale of each of many series, follow a new level.
-        alone = plan.robust and (plan.lags or not plan.blended) and len(panel.series) == 1
+        alone = plan.robust and (plan.lags or not plan.blended) and not panel.many_series
         normalisation = self.normalisation.following(panel) if alone else self.normalisation
         return build_design(
             panel,

@@ -355,7 +355,7 @@ def usual_summing(panel: Panel, steps: list[int]) -> Summing | None:
 def usual_groupings(panel: Panel) -> tuple[tuple[str, ...], ...] | None:
     """The levels of a hierarchy, or all series if they end together; and then each series."""
     schema = panel.schema
-    if len(panel.series) == 1 or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
+    if not panel.many_series or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
         return None
     levels = [level for level in schema.hierarchy or [()] if {*level} != {*schema.ids}]
     return (*levels, schema.ids)

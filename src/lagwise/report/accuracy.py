@@ -54,7 +54,7 @@ class Accuracy:
     @classmethod
     def of(cls, backtest: Backtest | None, panel: Panel) -> "Accuracy | None":
         """None if nothing was held out, or nothing was observed in what was."""
-        accuracy = backtest and cls(backtest, panel.schema.target, len(panel.series) > 1)
+        accuracy = backtest and cls(backtest, panel.schema.target, panel.many_series)
         return accuracy if accuracy and accuracy.error("forecast") is not None else None
 
     @cached_property

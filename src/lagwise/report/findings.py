@@ -110,7 +110,7 @@ class Findings:
 
     @property
     def many(self) -> bool:
-        return len(self.data.series) > 1
+        return self.data.many_series
 
     @cached_property
     def accuracy(self) -> Accuracy | None:

@@ -75,7 +75,7 @@ def error_by_inputs_chart(findings: Findings) -> Iterator[Chart]:
     if len(inputs) < 2:
         return
     kept = fmean(len(read) for part in explanation.member.trained for _, read in part.used())
-    measure = "scaled MAE" if len(explanation.panel.series) > 1 else f"MAE of {findings.target}"
+    measure = "scaled MAE" if explanation.panel.many_series else f"MAE of {findings.target}"
     axes = new_axes(HALF_WIDTH, "Validation error by number of inputs", "inputs of a step", measure)
     axes.plot(inputs, errors, "o-", color=BLUE, label="validation")
     axes.axhline(errors[-1], color=GREY, linestyle="--", label="unpruned")
