@@ -44,7 +44,7 @@ def to_forecaster(head: Any, data: WindowDataModule) -> Forecaster:
         horizon=plan.steps_for(data.dataset.schema),
         lags=plan.lags or "auto",
         strategy=head.strategy,
-        selector=head.selector or "sisal",
+        selector=head.selector,
         model=model,
         optimizer=optimizer,
         seed=head.hparams["seed"],

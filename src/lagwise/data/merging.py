@@ -154,8 +154,7 @@ class Merger:
                 self.planned.append(series)
         if not kept:
             for id, fault in self.faults.items():
-                whose = "" if id is None else f"No series can be used. Series {quoted(id)}: "
-                raise LagwiseError(whose + fault)
+                raise LagwiseError(f"No series can be used, for this fault{in_series(id)}: {fault}")
             raise column_error(schema.target, "has no values.")
         self.warnings += skipped(self.faults) + tallied(self.tally)
         return kept

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lagwise.core.errors import LagwiseError, require_integer
-from lagwise.core.names import counted, listing
+from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
 from lagwise.data.merging import in_series
@@ -47,7 +47,10 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         "series began.",
     )
     known = new | fitted.covers(panel)
-    template = "Series {series} get no forecast: only a shared model serves series that are new."
+    template = (
+        "No model was fitted for series {series}, so they get no forecast. "
+        "Only a shared model serves new series."
+    )
     skipped = panel.notices(~known, "skipped", template)
     if not known.any():
         raise LagwiseError(*skipped)
@@ -169,9 +172,8 @@ def ready(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         if lacking.all():
             raise missing
         warnings.append(missing.notice)
-    if patchy:
-        text = f"Some future values of {listing(patchy)} are missing, and take the one before them."
-        warnings.append(Notice("gaps", text))
+    template = "Some future values of {column} are missing, and take the one before them."
+    warnings += [Notice("gaps", template, column=quoted(column)) for column in patchy]
     return panel.only(~lacking)
 
 
@@ -301,11 +303,11 @@ def _missing_future(
     whole = any(len(series.values(spec.name)) > at[-1] for spec, at in needed.items())
     lacking: dict[str, list[str]] = {}
     for spec, index in needed.items():
-        channel = series.channels[spec.name]
-        missing = np.isnan(values_at(channel.values, index))
+        values = series.values(spec.name)
+        missing = np.isnan(values_at(values, index))
         if not missing.any():
             continue
-        if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):
+        if whole and not (missing.all() or _is_in_doubt(spec, values, index[missing])):
             patchy[spec.source] = None
         else:
             grid, absent = series.grid_of(spec.name), index[missing]

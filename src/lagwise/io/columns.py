@@ -92,7 +92,7 @@ def typed_frame(table: Columns, options: ReadOptions, named: Named, facts: Facts
                 facts.decimals[name] = likely
             if name in numeric:
                 _note_spelling(name, cells, column, facts)
-    if not dates and not named.time_parts:
+    if not (dates or named.time_parts):
         _read_numeric_time(columns, options, facts)
     dated = [name for name, column in columns.items() if column.dtype.kind == "M"]
     if dated and not named.time_parts:

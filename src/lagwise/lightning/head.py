@@ -126,9 +126,8 @@ class Head(BaseHead):
     ) -> None:
         super().__init__(masks, optimizer, seed)
         # Without a design, the weights and the counts of rows are about to come from a checkpoint.
-        self.selector, design = None, None
-        if isinstance(masks, Preselection):
-            self.selector, design = masks.selector, masks.design
+        fitted = masks if isinstance(masks, Preselection) else self.masks
+        self.selector = fitted.selector
         require_number("weight_decay", weight_decay)
         require_number("neurons", neurons)
         require_number("restarts", restarts)
@@ -155,7 +154,7 @@ class Head(BaseHead):
             "huber": None if huber is None else float(huber),
         }
         self.save_hyperparameters(plain, logger=not isinstance(network, Population))
-        self.networks = self._networks(network, design)
+        self.networks = self._networks(network, fitted.design)
         if isinstance(self.optimizer, LevenbergMarquardt) and not self._built_in:
             raise LagwiseError(
                 "optimizer=lm needs the built-in networks and loss. Use lbfgs or adam."
