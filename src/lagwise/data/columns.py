@@ -9,11 +9,19 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, distinct, listing, no_such_name, quoted, require_name
+from lagwise.core.names import (
+    column_error,
+    counted,
+    distinct,
+    listing,
+    no_such_name,
+    quoted,
+    require_name,
+)
 from lagwise.core.notices import Notice
 from lagwise.data.keys import plain_spelling
 from lagwise.data.schema import ChannelSpec, columns_of
-from lagwise.data.source import Source, column_error
+from lagwise.data.source import Source
 from lagwise.io.cells import thinned
 from lagwise.io.columns import FALSE, TRUE
 from lagwise.io.layouts import SERIES
@@ -124,7 +132,7 @@ def _numbers(source: Source, column: str, spec: ChannelSpec, warnings: list[Noti
     """The column with NaN for infinities and codes."""
     numbers = source.numbers(column)
     infinite = np.isinf(numbers)
-    coded = is_code(numbers, [*spec.missing, *source.codes(column, spec.missing)])
+    coded = is_code(numbers, source.codes(column, spec.missing))
     if infinite.any():
         took = f"Took {counted(infinite.sum(), 'infinite value')} of {quoted(column)} as missing."
         warnings.append(Notice("infinite_values", took))
@@ -238,7 +246,9 @@ def _locate(sources: list[Source], name: object, option: str) -> tuple[int, str]
         if column := source.find(name) or source.find(bare):
             return table, column
     error = no_such_name(name, [column for source in sources for column in source.columns], option)
-    raise max((source.explained(error) for source in sources), key=lambda fault: len(str(fault)))
+    for source in sources:
+        error = source.explained(error)
+    raise error
 
 
 def default_target(source: Source, free: list[str]) -> str:

@@ -15,7 +15,7 @@ import pandas as pd
 from lagwise.core.clock import require_zone
 from lagwise.core.errors import LagwiseError, P, T, naming_typos, require_choice, require_flag
 from lagwise.core.frequency import DAY, DAYS_A_WEEK, WEEK, Frequency, parse_frequency
-from lagwise.core.names import listing, match_name
+from lagwise.core.names import column_error, listing, match_name
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import (
@@ -36,11 +36,11 @@ from lagwise.data.placement import Placement, chosen_placement, shared_frequency
 from lagwise.data.rows import AGGREGATES, Rows
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table, column_error
+from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.date_numbers import names_time, part_named, refuse_unnamed_calendar
 from lagwise.io.frames import column_name, releasing_arrow_memory
-from lagwise.io.numbers import require_codes
+from lagwise.io.numbers import require_code
 from lagwise.io.reading import WESTERN, Named, is_autogluon, usual_id
 
 
@@ -138,7 +138,7 @@ def build_dataset(
     chosen = None if frequency is None else parse_frequency(frequency)
     country = None if country is None else require_country(country)
     zone = None if timezone is None else require_zone(timezone)
-    codes = None if missing is None else require_codes(as_list(missing))
+    codes = None if missing is None else tuple(map(require_code, as_list(missing)))
     targets, labels, times, statics = map(_names, (target, id, time, static))
     time_parts = times if isinstance(time, list) and times[1:] else ()
     if isinstance(time, list):
@@ -208,7 +208,7 @@ def build_dataset(
         ),
         zone=series[0].zone,
         aggregate=placement.aggregate,
-        resampled=chosen is not None,
+        resampled=placement.resampled,
         dayfirst=main.facts.dayfirst,
         time_ignored=time is False,
         country=country,
@@ -239,8 +239,8 @@ def build_dataset(
     _check_stamps(panel, stamps)
     if sparse is None:
         _refuse_mostly_empty(panel)
-    if schema.country:
-        require_years(schema.country, years_covered(panel))
+    if country:
+        require_years(country, years_covered(panel))
     return panel
 
 
@@ -269,15 +269,9 @@ def _names(given: object) -> tuple[str, ...]:
     return () if given is False else tuple(dict.fromkeys(map(column_name, as_list(given))))
 
 
-def _periods(given: object) -> tuple[tuple[str, str], ...]:
+def _periods(given: object) -> tuple[tuple[str, ...], ...]:
     """From pairs of times, or from one such pair."""
-    pairs = [pair for pair in as_lists(given) if pair]
-    if any(len(pair) != 2 for pair in pairs):
-        raise LagwiseError(
-            "data.ignore is a list of periods, as [[2020-03-01,2020-09-30]], or the name of a "
-            f"column that marks them with 1; got {given!r}."
-        )
-    return tuple((_text(first), _text(last)) for first, last in pairs)
+    return tuple(tuple(map(_text, pair)) for pair in as_lists(given) if pair)
 
 
 def _text(time: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import Frequency
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import column_error, counted, listing, quoted
 from lagwise.core.notices import Notice
 from lagwise.core.progress import begin_stage
 from lagwise.data.columns import as_list
@@ -21,7 +21,7 @@ from lagwise.data.panel import Panel
 from lagwise.data.placement import Placement, shared_frequency
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import Series
-from lagwise.data.source import Source, Table, column_error
+from lagwise.data.source import Source, Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.files import is_file
 from lagwise.io.frames import is_frame, releasing_arrow_memory
@@ -116,18 +116,16 @@ def conform(
     return applied(schema, main.parts(extras.values(), schema.zone, warnings), warnings, periods)
 
 
-def open_main(schema: Schema, table: Table, reading: Reading) -> OpenTable:
+def open_main(schema: Schema, table: Table, reading: Reading, many: bool = False) -> OpenTable:
+    """A table with no id columns is one series, unless it is to continue `many`."""
     begin_stage("reading")
     source = source_under(schema, table, {"layout": schema.layout, **(reading or {})})
     specs = schema.of_table(0)
     if marks := schema.ignored_by:
         specs.append(marks)
     ids = ids_under(source, schema)
-    if 0 < len(ids.columns) < len(schema.ids):
-        raise LagwiseError(
-            f"The model's series are named by {listing(schema.ids)}, and the table has "
-            f"only {listing(ids.columns)}."
-        )
+    if (many or ids.columns) and len(ids.columns) < len(schema.ids):
+        raise LagwiseError(f"The rows need {listing(schema.ids)}, to name their series.")
     timeline = timeline_under(source, schema, ids)
     values = [name for name in source.value_names if name not in (*timeline.columns, *ids.columns)]
     if len(values) == 1:
@@ -240,6 +238,6 @@ def describe_gaps(panel: Panel, gaps: Gaps) -> list[Notice]:
 
 
 def _years_without_holidays(panel: Panel) -> list[Notice]:
-    if panel.schema.country and panel.series and panel.series[0].grid.dated:
+    if panel.schema.country and panel.series and panel.dated:
         return missing_years(panel.schema.country, years_covered(panel))
     return []

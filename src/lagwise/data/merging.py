@@ -5,7 +5,7 @@ A value replaces the one held, and an empty cell replaces none.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import quoted
+from lagwise.core.names import column_error, quoted
 from lagwise.core.notices import Notice, SeriesId, skipped
 from lagwise.core.progress import counting
 from lagwise.data.columns import categories_of, encoded_columns, one_hot
@@ -23,7 +23,6 @@ from lagwise.data.placement import Placed, Placement, place, place_like
 from lagwise.data.rows import Rows, Tally, tallied
 from lagwise.data.schema import ChannelSpec, Key, Schema
 from lagwise.data.series import NO_VALUES, Channel, LastRows, Series, readings_of, values_at
-from lagwise.data.source import column_error
 from lagwise.data.tables import OpenTable
 
 ById = dict[SeriesId, Rows]
@@ -88,9 +87,9 @@ class Merger:
     def opened(self, id: SeriesId) -> Series:
         """A series whose channels may be written. For a held one, that is a copy."""
         if (series := self.series[id]) is self.held.get(id):
-            self.series[id] = series = replace(series, channels=dict(series.channels))
-            for name in self.schema.targets if self.schema.cumulative else ():
-                set_values(series, name, readings_of(series, name).values[1:])
+            totals = self.schema.targets if self.schema.cumulative else ()
+            readings = {name: readings_of(series, name).values[1:] for name in totals}
+            self.series[id] = series = series.with_values(readings)
         return series
 
     def write_main(
@@ -155,8 +154,7 @@ class Merger:
                 self.planned.append(series)
         if not kept:
             for id, fault in self.faults.items():
-                whose = "" if id is None else f"No series can be used. Series {quoted(id)}: "
-                raise LagwiseError(whose + fault)
+                raise LagwiseError(f"No series can be used, for this fault{in_series(id)}: {fault}")
             raise column_error(schema.target, "has no values.")
         self.warnings += skipped(self.faults) + tallied(self.tally)
         return kept
@@ -309,21 +307,21 @@ def _blank_ignored(schema: Schema, series: Series) -> int:
     return lost
 
 
-def _ends(period: tuple[str, str], grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+def _ends(period: tuple[str, ...], grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
     """Its first and its last moment. A day or a month that ends it counts whole."""
-    try:
+    with suppress(ValueError, OverflowError):
         if grid.dated:
-            first, last = map(grid.tick_of, (_moment(period[0]), _moment(period[1], end=True)))
+            start, end = period
+            first, last = map(grid.tick_of, (_moment(start), _moment(end, end=True)))
         else:
             first, last = np.array(period, dtype=float)[:, None]
-    except (ValueError, OverflowError):
-        raise LagwiseError(
-            "data.ignore needs times such as 2020-03-01, or numbers if there are no dates; got "
-            f"{period}."
-        ) from None
-    if first > last:
-        raise LagwiseError(f"A period of data.ignore ends before it begins: {period}.")
-    return first, last
+        if first <= last:
+            return first, last
+    raise LagwiseError(
+        "data.ignore is a list of periods, each from its first time to its last: "
+        "[[2020-03-01,2020-09-30]], or numbers if there are no dates. Or it names a column that "
+        f"marks them with 1. Got {period}."
+    )
 
 
 def _moment(text: str, end: bool = False) -> pd.Timestamp:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lagwise.core import limits
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, listing, quoted
+from lagwise.core.names import column_error, counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.core.progress import counting
 from lagwise.data.columns import encoded_columns
@@ -39,7 +39,7 @@ from lagwise.data.rows import (
 )
 from lagwise.data.schema import ChannelSpec, Schema, columns_of
 from lagwise.data.series import LastRows, Series, values_at
-from lagwise.data.source import Table, column_error
+from lagwise.data.source import Table
 from lagwise.data.tables import OpenTable
 from lagwise.io.frames import releasing_arrow_memory
 
@@ -59,9 +59,8 @@ def with_new_rows(
     The messages are about the new rows alone.
     """
     schema, first, warnings = held.schema, held.series[0], list[Notice]()
-    main, merger = open_main(schema, table, reading), Merger(schema, warnings, held.series)
-    if not main.ids.columns and len(held.series) > 1:
-        raise LagwiseError(f"The new rows need {listing(schema.ids)}, to name their series.")
+    main = open_main(schema, table, reading, many=held.many_series)
+    merger = Merger(schema, warnings, held.series)
     if not any(main.source.find(spec.source) for spec in main.specs):
         main.require_columns()
     main.split_for(first.grid, warnings)
@@ -113,8 +112,8 @@ def with_new_rows(
     notes = [*notes_of([main, *extras.values()]), _describe(schema, added)]
     planned = [series for series in held.planned if series.id not in new] + merger.planned
     compared = compared_in(main, schema, schema.placement) if main.timeline.name else {}
-    return Panel(
-        schema, all_series, notes, warnings, held.row_order, held.is_sample, planned, compared
+    return replace(
+        held, series=all_series, notes=notes, warnings=warnings, planned=planned, compared=compared
     )
 
 
@@ -204,7 +203,7 @@ def _drop_old_plans(going_on: list[Series], specs: list[ChannelSpec], given: ByI
 
 def _plans(series: Series, name: str, rows: Rows, column: int) -> np.bool:
     """Whether the rows have a value of a known channel for after the series' end."""
-    last = rows.ticks[~np.isnan(rows.values[:, column])][-1:]
+    last = rows.ticks[rows.seen(column)][-1:]
     return (series.grid_of(name).nearest(last) >= series.elapsed(name, series.length)).any()
 
 
@@ -280,14 +279,14 @@ def _describe(schema: Schema, added: list[Series]) -> Notice:
 
 
 def _describe_changes(merger: Merger, added: Sequence[Series], new: ById) -> list[Notice]:
-    held, grown, warnings = merger.held, [series.id for series in added], []
+    held, warnings = merger.held, []
     if counts := [
         f"{count:,} of {quoted(name)}" for name, count in merger.corrected.items() if count
     ]:
         warnings.append(
             Notice("corrections", f"The new rows correct earlier values: {', '.join(counts)}.")
         )
-    if joined := [id for id in grown if id not in held]:
+    if joined := [series.id for series in added if series.id not in held]:
         warnings.append(Notice("new_series", "Series {series} are new to the model.", joined))
     return warnings + _holes(merger, [series for series in added if series.id in held], new)
 
@@ -393,7 +392,6 @@ def _extended(schema: Schema, series: Series, future: OpenTable, amends: bool) -
     rows = future.rows_of(series.id, schema)
     rows = rows if future.timeline.name else rows.following(series.grid, series.length)
     rows = one_row_per_time(rows, schema.aggregate, Tally())
-    series = replace(series, channels=dict(series.channels))
     for column, spec in enumerate(future.specs):
         grid, held = series.grid_of(spec.name), series.values(spec.name)
         method = "mean" if spec.frequency else schema.aggregate if schema.resampled else None
@@ -410,7 +408,7 @@ def _extended(schema: Schema, series: Series, future: OpenTable, amends: bool) -
         values = overlaid(overlaid(held, given), held[:upcoming])
         if spec.sparse:
             values[upcoming:] = np.nan_to_num(values[upcoming:])
-        set_values(series, spec.name, values)
+        series = series.with_values({spec.name: values})
     return series
 
 

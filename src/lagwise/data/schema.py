@@ -1,8 +1,8 @@
 """The layout of the training table, saved so that later tables give the same channels and ids."""
 
-import contextlib
 import csv
 import io
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -21,6 +21,7 @@ from lagwise.data.placement import Placement
 
 # A series' value in each id column. It is empty in a table of one series.
 Key: TypeAlias = tuple[str | int, ...]
+_INTEGER = "0|-?[1-9][0-9]*"  # as Python would write it again
 # Outputs are known by these columns even where they lack one, so an id column may not pose as it.
 OUTPUT_COLUMNS = frozenset({"target", "origin", "truth", "driver", "contribution"})
 
@@ -81,7 +82,7 @@ class Schema(Record, tag="schema"):
     thinned: bool = False  # the target is slower than the rows, and those between are left out
     closes: bool = False  # the rows keep opening hours, so a day is whole without its night
     cumulative: bool = False  # the targets are running totals, and their changes are forecast
-    ignored_periods: tuple[tuple[str, str], ...] = ()  # the first and the last time of each
+    ignored_periods: tuple[tuple[str, ...], ...] = ()  # the first and the last time of each
     ignored_by: ChannelSpec | None = None  # a column that marks further ones
     hierarchy: tuple[tuple[str, ...], ...] = ()  # the columns of each level; the total's are none
     longest_quiet: float = 0  # of events: the longest that a whole period went on after its last
@@ -171,14 +172,7 @@ def with_id_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 
 def typed_key(labels: Iterable[str | int], columns: Iterable[str], schema: Schema) -> Key:
     """The labels of some id columns, in the types that they had in training."""
-    pairs = zip(labels, columns, strict=False)
     return tuple(
-        str(label) if name in schema.text_ids else _integer(label) for label, name in pairs
+        int(text) if name not in schema.text_ids and re.fullmatch(_INTEGER, text) else text
+        for text, name in zip(map(str, labels), columns, strict=False)
     )
-
-
-def _integer(label: str | int) -> str | int:
-    with contextlib.suppress(ValueError):
-        if str(int(label)) == label:
-            return int(label)
-    return label

@@ -10,7 +10,7 @@ from lagwise.core.errors import LagwiseError, require_integer
 from lagwise.core.names import counted, listing, quoted
 from lagwise.core.notices import Notice, SeriesId
 from lagwise.data import gaps
-from lagwise.data.grid import TimeGrid
+from lagwise.data.merging import in_series
 from lagwise.data.panel import Origins, Output, Panel
 from lagwise.data.schema import ChannelSpec, Schema
 from lagwise.data.series import Series, readings_of, values_at
@@ -46,14 +46,15 @@ def served(panel: Panel, fitted: Fitted, warnings: list[Notice]) -> Panel:
         f"Series {{series}} have fewer than {MIN_VALUES} values. Each is forecast by how other "
         "series began.",
     )
-    if not (known := new | fitted.covers(panel)).any():
-        raise LagwiseError(
-            f"No model was fitted for series {listing(panel.ids(~known))}. Only a shared model "
-            "forecasts new series."
-        )
-    warnings += panel.notices(
-        ~known, "skipped", "No model was fitted for series {series}: skipped."
+    known = new | fitted.covers(panel)
+    template = (
+        "No model was fitted for series {series}, so they get no forecast. "
+        "Only a shared model serves new series."
     )
+    skipped = panel.notices(~known, "skipped", template)
+    if not known.any():
+        raise LagwiseError(*skipped)
+    warnings += skipped
     return panel.only(known)
 
 
@@ -92,7 +93,7 @@ def stands_alone(held: Panel, batches: Iterable[Panel], fitted: Fitted) -> bool:
             continue
         needed = min(window_rows(panel, fitted))
         overlap = panel.lengths
-        if panel.schema.time and panel.series[0].grid.dated == held.series[0].grid.dated:
+        if panel.schema.time and panel.dated == held.dated:
             overlap = rows_held(held, panel)
         # A running total repeats its last reading, and a short hole is no new beginning.
         few = panel.lengths < needed
@@ -210,8 +211,9 @@ class MissingFuture(LagwiseError):
     )
 
     def __init__(self, ids: Sequence[SeriesId], needs: Sequence[str]) -> None:
-        whose = "The forecast" if ids[0] is None else f"Series {quoted(ids[0])}"
-        super().__init__(f"{whose} needs the future values of {needs[0]}. {self.ADVICE}")
+        super().__init__(
+            f"The forecast{in_series(ids[0])} needs the future values of {needs[0]}. {self.ADVICE}"
+        )
         template = (
             f"Skipped series {{series}}, for lack of the future values of {{needs}}. {self.ADVICE}"
         )
@@ -301,14 +303,16 @@ def _missing_future(
     whole = any(len(series.values(spec.name)) > at[-1] for spec, at in needed.items())
     lacking: dict[str, list[str]] = {}
     for spec, index in needed.items():
-        channel = series.channels[spec.name]
-        missing = np.isnan(values_at(channel.values, index))
+        values = series.values(spec.name)
+        missing = np.isnan(values_at(values, index))
         if not missing.any():
             continue
-        if whole and not (missing.all() or _is_in_doubt(spec, channel.values, index[missing])):
+        if whole and not (missing.all() or _is_in_doubt(spec, values, index[missing])):
             patchy[spec.source] = None
         else:
-            times = _stretches(series.grid_of(spec.name), index[missing])
+            grid, absent = series.grid_of(spec.name), index[missing]
+            count = counted(len(absent), grid.frequency.step_name)
+            times = f"{grid.show_span(absent[0], absent[-1])} ({count})"
             lacking.setdefault(times, []).append(spec.source)
     return "; ".join(f"{listing(dict.fromkeys(names))} at {at}" for at, names in lacking.items())
 
@@ -320,12 +324,3 @@ def _is_in_doubt(spec: ChannelSpec, values: np.ndarray, empty: np.ndarray) -> bo
     # That a text is mostly not one category says nothing of which it is.
     has_usual = (seen == usual).mean() > 0.5 and (spec.category is None or usual == 1)
     return bool(has_usual and (gaps.filled(values).take(empty, mode="clip") != usual).any())
-
-
-def _stretches(grid: TimeGrid, positions: np.ndarray) -> str:
-    unit = grid.frequency.step_name
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-    return ", ".join(
-        grid.show_span(run[0], run[-1]) + (f" ({counted(len(run), unit)})" if run[1:].size else "")
-        for run in runs
-    )

@@ -46,7 +46,7 @@ def _period_spans(
 ) -> np.ndarray:
     """(2, origins, periods): the first and last step of those that the horizon touches, then 0."""
     horizon, frequency = ahead[-1], panel.schema.frequency_of(panel.specs[target])
-    if not (frequency.dated and panel.series[0].grid.dated):
+    if not (frequency.dated and panel.dated):
         raise LagwiseError("Totals by calendar period need dates: see data.time.")
     if period.span < frequency.span:
         raise LagwiseError(
@@ -355,7 +355,7 @@ def usual_summing(panel: Panel, steps: list[int]) -> Summing | None:
 def usual_groupings(panel: Panel) -> tuple[tuple[str, ...], ...] | None:
     """The levels of a hierarchy, or all series if they end together; and then each series."""
     schema = panel.schema
-    if len(panel.series) == 1 or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
+    if not panel.many_series or (np.ptp(panel.ticks(panel.ends)) and not schema.hierarchy):
         return None
     levels = [level for level in schema.hierarchy or [()] if {*level} != {*schema.ids}]
     return (*levels, schema.ids)

@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 from lagwise.core.clock import to_stamps, to_ticks, zone_with_offsets
 from lagwise.core.errors import LagwiseError
 from lagwise.core.frequency import HOURS_A_DAY, MONTHS_A_YEAR
-from lagwise.core.names import fold, listing, quoted
+from lagwise.core.names import column_error, fold, listing, quoted
 from lagwise.io.cells import (
     Cells,
+    as_cells,
     bad_cell,
     blanked,
     first_quoted,
@@ -122,6 +123,15 @@ def holds_dates(column: pd.Series, date_format: str | None = None) -> bool:
     return holds_stamps(column) or (may_spell and mostly_dates(glance(column), date_format))
 
 
+def dates_in(name: str, column: pd.Series, options: ReadOptions, facts: Facts) -> pd.DatetimeIndex:
+    """The times in a column of periods, of time stamps or of text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(column)
+    return require_dates(name, as_cells(column), options, facts)
+
+
 def require_dates(name: str, cells: Cells, options: ReadOptions, facts: Facts) -> pd.DatetimeIndex:
     """Parse the column, and raise if a cell is no date or the order of day and month is unclear."""
     missing, date_format = is_missing(cells), options.date_format
@@ -162,9 +172,10 @@ def require_dates(name: str, cells: Cells, options: ReadOptions, facts: Facts) -
     if np.isnat(offsets).all():
         return stamps
     if (lacking := np.isnat(offsets) & ~missing).any():
-        raise LagwiseError(
-            f"Column {quoted(name)} mixes times that have a UTC offset with times that have none, "
-            f"such as {first_quoted(cells, lacking)}. Write them all one way."
+        raise column_error(
+            name,
+            "mixes times that have a UTC offset with times that have none, "
+            f"such as {first_quoted(cells, lacking)}. Write them all one way.",
         )
     instants, given = to_ticks(stamps - offsets), offsets[~missing].view(np.int64)
     zone = zone_with_offsets(instants[~missing], given)
@@ -203,9 +214,10 @@ def _refuse_days_with_no_year(name: str, texts: list[str], readings: list[dict[s
     years, months, _ = np.transpose([reading["month"] for reading in readings])
     repeated = np.diff(months) == 0
     if years.max() <= 31 and repeated.mean() > 0.5 and (" " in texts[0] or not repeated.all()):
-        raise LagwiseError(
-            f"In column {quoted(name)}, {quoted(texts[0])} seems to lack its year. "
-            "Add it, or set data.date_format."
+        raise column_error(
+            name,
+            f"has {quoted(texts[0])}, which seems to lack its year. "
+            "Add it, or set data.date_format.",
         )
 
 
@@ -228,13 +240,10 @@ def _chosen_order(
     }
     fitting = {order: _day_numbers(days) for order, days in tried.items() if all(days)}
     if not fitting:
-        misfits = [texts[days.index(None)] for days in tried.values()]
-        raise LagwiseError(
-            f"Column {quoted(name)} mixes orders of day and month, as in {listing(misfits[:2])}. "
-            "Write them all one way."
-            if dayfirst is None
-            else f"In column {quoted(name)}, {quoted(misfits[0])} does not fit "
-            f"data.dayfirst={str(dayfirst).lower()}."
+        misfits = dict.fromkeys(texts[days.index(None)] for days in tried.values())
+        fault = "mixes orders" if dayfirst is None else "does not fit data.dayfirst"
+        raise column_error(
+            name, f"{fault}, as in {listing(misfits)}. Write its days and months one way."
         )
     unevenness = {order: _unevenness(days) for order, days in fitting.items()}
     best = [order for order in fitting if unevenness[order] <= 2 * min(unevenness.values()) + 0.01]
@@ -253,9 +262,10 @@ def _chosen_order(
         # Dates with points, such as 01.02.2024, are day first by convention.
         if differ.any() and "." not in example:
             if options.usual_dayfirst is None:
-                raise LagwiseError(
-                    f"In column {quoted(name)}, {quoted(example)} could have the day or the month "
-                    "first. Set data.dayfirst=true or data.dayfirst=false."
+                raise column_error(
+                    name,
+                    f"has {quoted(example)}, which could have the day or the month "
+                    "first. Set data.dayfirst=true or data.dayfirst=false.",
                 )
             order = "dmy" if options.usual_dayfirst else "mdy"
     return order, fitting[order]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
 from lagwise.core.errors import LagwiseError
-from lagwise.core.names import counted, quoted
+from lagwise.core.names import column_error, counted, quoted
 from lagwise.io.cells import (
     EXACT_BELOW,
     FLAGS,
@@ -206,12 +206,8 @@ def _cast(cells: Cells) -> np.ndarray | None:
     return numbers
 
 
-def require_codes(codes: Iterable[object]) -> tuple[float | str, ...]:
-    """The user's codes, as numbers where they are numbers."""
-    return tuple(map(_require_code, codes))
-
-
-def _require_code(code: object) -> float | str:
+def require_code(code: object) -> float | str:
+    """A user's code, as a number if it is one."""
     if isinstance(code, bool) or not isinstance(code, str | Real):
         raise LagwiseError(f"data.missing must list numbers or words, as in [-200]; got {code!r}.")
     with suppress(ValueError):
@@ -270,8 +266,9 @@ def evident_codes(
     doubtful = (far > 0) & (far < np.where(far == newest, 30, 10) * size) & ~is_code(far, settled)
     if doubtful.any():
         code = show_code(far[doubtful][0])
-        raise LagwiseError(
-            f"In column {quoted(name)}, {code} could be a value or a code for a missing one. "
-            f"Fit with data.missing=[{code}] if it is a code, or data.missing=[] if it is not."
+        raise column_error(
+            name,
+            f"has {code}, which could be a value or a code for a missing one. "
+            f"Fit with data.missing=[{code}] if it is a code, or data.missing=[] if it is not.",
         )
     return far.tolist()
