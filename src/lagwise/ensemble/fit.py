@@ -16,7 +16,6 @@ from lagwise.data.panel import Panel
 from lagwise.ensemble import defaults, search
 from lagwise.ensemble.calibration import (
     Validated,
-    before_validation,
     calibrated,
     scored_errors,
     with_costly,
@@ -75,14 +74,10 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An ensemble, with what the series learn together from its validation.
-
-    That is each target's `errors`; and for a hierarchy, the ensemble as it was `earlier`.
-    """
+    """An ensemble, with each target's validation `errors`, from which the series learn together."""
 
     ensemble: Ensemble
     errors: dict[str, Errors]
-    earlier: Ensemble | None
 
 
 @own_threads()
@@ -140,8 +135,7 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
         for choice in choices if costly else ():
             ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
     notes += search.over_the_cap(ensemble.members, plan.max_inputs)
-    earlier = before_validation(ensemble, validated) if panel.schema.hierarchy else None
-    return Fit(replace(ensemble, notes=list(dict.fromkeys(notes))), errors, earlier)
+    return Fit(replace(ensemble, notes=list(dict.fromkeys(notes))), errors)
 
 
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:
