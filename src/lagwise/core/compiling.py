@@ -69,8 +69,6 @@ def compiled(function: Callable[..., Any], liberties: Collection[str] = ("contra
 
 # Sums may be taken in any order, and so as vector operations.
 vectorised = partial(compiled, liberties=("contract", "reassoc", "nsz"))
-# Rounds as NumPy does, for loops in which rounding breaks ties.
-unfused = partial(compiled, liberties=())
 
 
 @compiled

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lagwise.core.limits import TINY
 from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
 from lagwise.features.matrix import TRIAL_ROWS, Design
@@ -96,8 +97,6 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     that are left, as in Optimal Brain Surgeon (Hassibi and Stork, 1993). So of two copies one goes
     early, and the other inherits its effect. A rare event counts for more than its share of rows.
     """
-    from lagwise.ensemble.saliency_kernel import backward_order
-
     count = x.shape[1]
     if count < 2:
         return np.arange(count)
@@ -108,4 +107,13 @@ def by_saliency(predictor: Predictor, x: np.ndarray) -> np.ndarray:
     # The kurtosis of an event's indicator is about one over its share of the rows.
     rarity = (RARE_EVENT_SHARE * fourths / squares.mean(axis=0).clip(1e-9) ** 2).clip(1)
     precision = np.linalg.inv(covariance + RIDGE * np.eye(count))
-    return backward_order(effects, precision, rarity)
+    gone: list[int] = []
+    for _ in range(count):
+        saliency = rarity * effects.diagonal() / precision.diagonal().clip(TINY)
+        saliency[gone] = np.inf
+        gone.append(least := saliency.argmin())
+        stand_in = precision[least] / precision[least, least]
+        effects -= np.outer(effects[:, least], stand_in)
+        effects -= np.outer(stand_in, effects[least])
+        precision -= np.outer(precision[least], stand_in)
+    return np.flip(gone)
