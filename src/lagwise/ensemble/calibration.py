@@ -11,6 +11,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from lagwise.core.limits import TINY
 from lagwise.core.sampling import sample
@@ -233,11 +234,12 @@ def _errors(distribution: Distribution, fold: Fold, made: np.ndarray) -> Errors:
 def _normal_scores(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of a normal score between two probabilities, and 1 less its variance there."""
     low, high = (np.interp(chance, PROBABILITIES, SCORES) for chance in (below, above))
-    first, last = (np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) for score in (low, high))
-    # Over a narrow range the formula divides one rounding error by another.
-    wide, mass = high - low > 0.5, (above - below).clip(1e-12)
-    mean = np.where(wide, ((first - last) / mass).clip(low, high), (low + high) / 2)
-    return mean, np.where(wide, mean**2 + (high * last - low * first) / mass, 1).clip(0, 1)
+    # Over a range with no width, the formulas would divide one rounding error by another.
+    low, high = low - 0.01, high + 0.01
+    mass = (ndtr(high) - ndtr(low)) * np.sqrt(2 * np.pi)
+    first, last = (np.exp(-(score**2) / 2) / mass for score in (low, high))
+    mean = first - last
+    return mean, mean**2 + high * last - low * first
 
 
 def with_costly(
