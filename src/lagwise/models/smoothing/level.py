@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from lagwise.core.compiling import compiled
 from lagwise.core.limits import TINY
+from lagwise.data.gaps import quotient
 from lagwise.models.smoothing.grid import Grid
 
 # How much of each error goes into the level.
@@ -43,7 +44,11 @@ class Smoothed(NamedTuple):
 
 def straight_slope(values: np.ndarray, half_life: float) -> np.ndarray:
     """The least-squares slope of each of (windows, rows), in which NaN counts for nothing."""
-    return _slopes(values, 0.5 ** (np.arange(values.shape[1])[::-1] / half_life))
+    ages, seen = np.arange(values.shape[1])[::-1], np.isfinite(values)
+    weights = 0.5 ** (ages / half_life) * np.vander(-ages, 3, increasing=True).T
+    total, times, squares = weights @ seen.astype(float).T
+    levels, products, _ = weights @ np.where(seen, values, 0).T
+    return np.nan_to_num(quotient(total * products - times * levels, total * squares - times**2))
 
 
 def travelled(damping: np.ndarray | float, steps: np.ndarray) -> np.ndarray:
@@ -107,25 +112,6 @@ def theta(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
     behind = (1 - (1 - alpha) ** counts) / alpha - 1
     level = (smoothed.weights * (smoothed.level + drift * behind)).sum(axis=0)
     return level[:, None] + drift[:, None] * steps
-
-
-@compiled
-def _slopes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    slopes = np.zeros(len(values))
-    for window, series in enumerate(values):
-        total = times = squares = levels = products = 0.0
-        for row, value in enumerate(series):
-            if not np.isnan(value):
-                weight, time = weights[row], row + 1 - len(weights)
-                total += weight
-                times += weight * time
-                squares += weight * time * time
-                levels += weight * value
-                products += weight * time * value
-        spread = total * squares - times * times
-        if spread > 0:
-            slopes[window] = (total * products - times * levels) / spread
-    return slopes
 
 
 @compiled
