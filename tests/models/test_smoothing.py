@@ -12,7 +12,7 @@ from lagwise.models.smoothing import level
 from lagwise.models.smoothing.grid import GRID
 from lagwise.models.smoothing.level import likely_power
 from lagwise.models.smoothing.local import extrapolate_together
-from lagwise.models.smoothing.season import Season, _median
+from lagwise.models.smoothing.season import Season
 from lagwise.selection import Forward
 from planted import autoregression
 
@@ -117,13 +117,6 @@ def test_the_compiled_season_is_that_of_whole_arrays(period, robust):
     ours, theirs = Season.of(values, period, robust), season_by_arrays(values, period, robust)
     np.testing.assert_allclose(ours.factor, theirs.factor, atol=1e-9)
     np.testing.assert_allclose(ours.offset, theirs.offset, atol=1e-9)
-
-
-def test_the_compiled_median_is_numpys_with_ties_too():
-    random = np.random.default_rng(0)
-    for size in range(1, 60):
-        for values in (random.normal(size=size), random.integers(3, size=size) / 2):
-            assert _median(values.copy()) == np.median(values)
 
 
 @each_model

@@ -116,7 +116,7 @@ def _discount_odd(weights: np.ndarray, detrended: np.ndarray) -> None:
             distances[found] = distance = abs(detrended[season, phase] - medians[phase])
             # A phase's middle value is its own median, and says nothing of the usual distance.
             found += (distance > 0) & (weights[season, phase] > 0)
-    limit = ODD_DISTANCE * _median(distances[:found]) if found else np.inf
+    limit = ODD_DISTANCE * np.median(distances[:found]) if found else np.inf
     for season in range(seasons):
         for phase in range(period):
             distance = abs(detrended[season, phase] - medians[phase])
@@ -162,33 +162,3 @@ def _indices(
     for phase in range(period):
         means[phase] = (means[phase] - centre) * kept
     return means, misfit
-
-
-@compiled
-def _median(values: np.ndarray) -> float:
-    """By Hoare's selection, which reorders the `values`. None of them may be NaN."""
-    middle, start, stop = len(values) // 2, 0, len(values)
-    while stop - start > 1:
-        pivot = values[(start + stop) // 2]
-        cut = start + _partition(values[start:stop], pivot)
-        if cut == start:
-            # The pivot is the least, so its equals go to the front.
-            cut += _partition(values[start:stop], np.nextafter(pivot, np.inf))
-            if middle < cut or cut == start:
-                break
-        start, stop = (start, cut) if middle < cut else (cut, stop)
-    below = values[(len(values) - 1) // 2]
-    for place in range(middle):
-        below = max(below, values[place])
-    return (below + values[middle]) / 2
-
-
-@compiled
-def _partition(values: np.ndarray, pivot: float) -> int:
-    """Moves those below the pivot to the front, with no branch to mispredict, and counts them."""
-    count = 0
-    for place in range(len(values)):
-        value = values[place]
-        values[place], values[count] = values[count], value
-        count += value < pivot
-    return count
