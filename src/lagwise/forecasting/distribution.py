@@ -12,6 +12,7 @@ from lagwise.core.records import Record
 from lagwise.data.panel import Origins, Panel
 from lagwise.forecasting.blend import Blend, Replay
 from lagwise.forecasting.conditions import RULES, ConditionRules, Conditions
+from lagwise.forecasting.dependence import even_probabilities
 from lagwise.forecasting.errors import (
     MASSES,
     MEAN_CLIP_WIDTHS,
@@ -257,12 +258,14 @@ def _evenly_weighted(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     Weighted by their scales, those quantiles have the least quantile loss. Unweighted, errors that
     are huge only beside a tiny scale would be multiplied by a large one.
     """
-    order = errors.argsort()[: np.isfinite(errors).sum()]
-    even = np.full(len(errors), np.nan)
-    if count := len(order):
-        weights = weights[order] + TINY
-        middles = (weights.cumsum() - weights / 2) / weights.sum()
-        even[:count] = np.interp((np.arange(count) + 0.5) / count, middles, errors[order])
+    even, seen = errors.copy(), np.isfinite(errors)
+    if count := seen.sum():
+        even[seen] = np.quantile(
+            errors[seen],
+            even_probabilities(count),
+            weights=weights[seen] + TINY,
+            method="inverted_cdf",
+        )
     return even
 
 
