@@ -25,8 +25,6 @@ MOST_CANDIDATES = 120
 SHARED_CELLS = 16_000_000
 # So many numbers of the table are gathered at once, which fits the cache.
 GATHERED_CELLS = 32_768
-# So many Gram matrices are read side by side, which fits the cache too.
-SIDE_BY_SIDE = 32
 # A task with at most this share of unusable rows reuses the Gram matrices of all rows, and
 # subtracts those rows afterwards. That is cheaper than computing its own.
 OMITTED_SHARE = 0.05
@@ -214,10 +212,9 @@ def _extract(
     size, resamples = len(index), len(grams)
     stack, rows = np.zeros((size, size, resamples)), np.zeros(resamples, np.int64)
     for i in range(size):
-        for start in range(0, resamples, SIDE_BY_SIDE):
-            for j in range(i + 1):
-                for r in range(start, min(start + SIDE_BY_SIDE, resamples)):
-                    stack[i, j, r] = grams[r, index[i], index[j]]
+        for j in range(i + 1):
+            for r in range(resamples):
+                stack[i, j, r] = grams[r, index[i], index[j]]
     for r in range(resamples):
         for row in lines[r]:
             if row == len(usable):  # padding
@@ -276,9 +273,7 @@ def _regress(
     If the inputs are collinear, a slight ridge makes the stack solvable.
     """
     solved = training.copy()
-    least_pivot = LEAST_PIVOT * rows.max()
-    # The first resample usually shows collinearity, at far less cost than all of them.
-    if _solve(solved[:, :, :1].copy(), least_pivot) and _solve(solved, least_pivot):
+    if _solve(solved, LEAST_PIVOT * rows.max()):
         return solved, np.empty(0, dtype=int)
     solved, inputs = training.copy(), np.arange(1, len(solved))
     solved[inputs, inputs] += RIDGE_IF_COLLINEAR * rows
