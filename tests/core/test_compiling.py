@@ -54,7 +54,7 @@ def test_a_change_in_another_file_renews_a_loop(module, old, new, expected, tmp_
 
 
 def test_other_liberties_renew_a_loop():
-    first, second = compiled(total), compiling.unfused(total)
+    first, second = compiled(total), compiling.vectorised(total)
     assert first(np.ones(3)) == second(np.ones(3)) == 3
     assert not second.stats.cache_hits
 
