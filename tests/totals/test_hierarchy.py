@@ -67,6 +67,15 @@ def test_a_pattern_that_only_the_groups_show_reaches_the_series():
     assert missed(hierarchy=LEVELS) < 0.7 * missed()
 
 
+def test_groups_whose_sums_hide_the_promotions_of_single_items_are_not_trusted():
+    random = np.random.default_rng(0)
+    offer = random.random((8, 307)) < 0.1
+    sales = random.poisson(np.geomspace(10, 300, 8)[:, None] * (1 + 2 * offer))
+    table = daily_series(sales).assign(offer=offer.ravel())
+    model = small(model="ets").fit(table, "y", id="item", known="offer", hierarchy="store")
+    assert model.fitted_.hierarchy.weights[0] > 0.7
+
+
 @pytest.mark.parametrize("before", [np.nan, 0])
 @pytest.mark.parametrize("age", [3, 12, 60])
 def test_a_launch_leaves_its_siblings_as_they_were(forecaster, age, before):
