@@ -8,6 +8,7 @@ import numpy as np
 from lagwise.core.limits import TINY
 from lagwise.core.sampling import sample
 from lagwise.core.threads import in_threads
+from lagwise.data.panel import Output
 from lagwise.features.matrix import TRIAL_ROWS, Design
 from lagwise.models import MLP
 from lagwise.models.linear import LINEAR
@@ -36,6 +37,9 @@ class Pilot:
     model: Model
     width: str | None
     _ranked: dict[tuple, list[str]] = field(default_factory=dict)
+
+    def has_ranked(self, output: Output) -> bool:
+        return any(output in key for key in self._ranked)
 
     def rankings(
         self, design: Design, tasks: list[Task], training: Training, train: Callable[[Job], None]

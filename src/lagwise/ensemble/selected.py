@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from lagwise.data.panel import Panel
+from lagwise.data.panel import Output, Panel
 from lagwise.ensemble.runners import JobRunner, LightningRunner
 from lagwise.ensemble.saliency import Pilot
 from lagwise.features import calendar
@@ -29,7 +29,7 @@ from lagwise.members import Context, Method
 from lagwise.regression.jobs import run
 from lagwise.regression.model import Model, Predictor, Training
 from lagwise.regression.problem import Task
-from lagwise.selection import Selection, Selector
+from lagwise.selection import KeepAll, Selection, Selector
 
 # Beside a local model's 1, the trained members share TRAINED_PRIOR * rows / (rows + so many).
 TRAINED_PRIOR, TRAINED_PRIOR_ROWS = 2.0, 100
@@ -243,7 +243,8 @@ def _pipelines(
     train = runner(windows, settings, context.monitor, context.final)
     design = train.design
     fit = fit_dirrec if plan.strategy == "dirrec" else fit_direct
-    fitted = fit(design, plan.selector, alike, pilot, training, train)
+    needed = _needs_selection(alike, pilot, design.inputs.outputs[0], context)
+    fitted = fit(design, plan.selector if needed else KeepAll(), alike, pilot, training, train)
     pipelines = (
         Recursive.of(outputs, design, steps)
         if plan.strategy == "recursive"
@@ -251,3 +252,12 @@ def _pipelines(
         for steps in fitted
     )
     return list(zip(pipelines, train.seconds, strict=True))
+
+
+def _needs_selection(
+    alike: Sequence[SelectedMethod], pilot: Pilot, output: Output, context: Context
+) -> bool:
+    """False if the pilot has settled every method's inputs and the selection is not saved."""
+    if context.final or context.plan.strategy == "dirrec" or not pilot.has_ranked(output):
+        return True
+    return any(method.inputs is None for method in alike)
