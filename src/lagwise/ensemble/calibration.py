@@ -173,6 +173,16 @@ def calibrated(
     )
 
 
+def before_validation(ensemble: Ensemble, groups: Sequence[Validated]) -> Ensemble:
+    """The calibrated ensemble with the members that were fitted before the newest fold."""
+    ends, intervals = Replay.ends_of(groups[0].folds[0].training), {}
+    for target, distribution in ensemble.intervals.items():
+        assert isinstance(distribution, Distribution)
+        intervals[target] = replace(distribution, replay=replace(distribution.replay, ends=ends))
+    members = tuple(member for validated in groups for member in validated.members[0])
+    return replace(ensemble, members=members, intervals=intervals)
+
+
 def scored_errors(ensemble: Ensemble, groups: Sequence[Validated]) -> dict[str, Errors]:
     """Each target's validation errors, as normal scores under the calibrated distribution."""
     errors = {}

@@ -16,6 +16,7 @@ from lagwise.data.panel import Panel
 from lagwise.ensemble import defaults, search
 from lagwise.ensemble.calibration import (
     Validated,
+    before_validation,
     calibrated,
     scored_errors,
     with_costly,
@@ -74,10 +75,14 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An ensemble, with each target's validation `errors`, from which the series learn together."""
+    """An ensemble, with what the series learn together from its validation.
+
+    That is each target's `errors`; and for a hierarchy, the ensemble as it was `earlier`.
+    """
 
     ensemble: Ensemble
     errors: dict[str, Errors]
+    earlier: Ensemble | None
 
 
 @own_threads()
@@ -135,7 +140,8 @@ def fit_ensemble(panel: Panel, plan: Plan, monitor: Monitor) -> Fit:
         for choice in choices if costly else ():
             ensemble = with_costly(ensemble, costly, panel, choice.context, choice.validated)
     notes += search.over_the_cap(ensemble.members, plan.max_inputs)
-    return Fit(replace(ensemble, notes=list(dict.fromkeys(notes))), errors)
+    earlier = before_validation(ensemble, validated) if panel.schema.hierarchy else None
+    return Fit(replace(ensemble, notes=list(dict.fromkeys(notes))), errors, earlier)
 
 
 def _choices(recorded: Panel, panel: Panel, context: Context) -> list[Choice]:

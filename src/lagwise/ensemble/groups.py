@@ -1,6 +1,5 @@
-"""Fits a model to the groups of a hierarchy, and weighs the ways of reconciling with it."""
+"""Fits a model to the groups of a hierarchy, and validates the ways of reconciling with it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from lagwise.core.sampling import sample
 from lagwise.data.groups import Membership, group_names, grouped, schema_of_groups, summed
 from lagwise.data.panel import Panel, by_target
 from lagwise.ensemble.fit import fit_ensemble
-from lagwise.ensemble.folds import FOLD_SHARE, VALIDATION_SERIES, ensemble_weights
+from lagwise.ensemble.folds import VALIDATION_SERIES, ensemble_weights
 from lagwise.forecasting import repairs
 from lagwise.forecasting.fitted import Ensemble, Fitted, PerSeries
 from lagwise.forecasting.hierarchy import TRUST, Hierarchy
@@ -21,14 +20,15 @@ from lagwise.forecasting.history import rows_read, served
 from lagwise.forecasting.plan import Plan
 from lagwise.forecasting.prediction import at_latest_end, ending_together
 
-# The ways of reconciling are compared at as many times as give so many forecasts, within these.
+# The ways of reconciling are validated at as many times as give so many forecasts, within these.
 HIERARCHY_ORIGINS, HIERARCHY_TIMES = 6000, (4, 40)
 ERRORS_OF_A_LEVEL = 4000
 
 
 def with_hierarchy(
-    fitted: Ensemble | PerSeries, panel: Panel, plan: Plan, monitor: Monitor
+    fitted: Ensemble | PerSeries, earlier: Fitted, panel: Panel, plan: Plan, monitor: Monitor
 ) -> Fitted:
+    """`earlier` is the same fit as it was before its newest fold."""
     horizon, schema = plan.steps_for(panel.schema)[-1], schema_of_groups(panel.schema)
     panel = ending_together(served(panel, fitted, []).in_id_order(), horizon, [])
     panel = panel.only(at_latest_end(panel))
@@ -48,25 +48,33 @@ def with_hierarchy(
     recipe = replace(plan.recipe, bounds=None, windows=windows or None)
     monitor.begin("fitting the groups")
     # Its training is no part of the curves and the checkpoints of the series' own.
-    model = fit_ensemble(Panel(schema, sums), replace(plan, recipe=recipe), Monitor()).ensemble
-    hierarchy = Hierarchy(model, rows_read(model), np.ones(len(TRUST)) / len(TRUST))
+    fit = fit_ensemble(Panel(schema, sums), replace(plan, recipe=recipe), Monitor())
+    assert fit.earlier is not None
+    hierarchy = Hierarchy(fit.ensemble, rows_read(fit.ensemble), np.ones(len(TRUST)) / len(TRUST))
     monitor.begin("reconciling")
-    weights = _weights(hierarchy, fitted, panel, horizon)
+    start = max(_trained_until(earlier), _trained_until(fit.earlier))
+    weights = _weights(replace(hierarchy, model=fit.earlier), earlier, panel, start, horizon)
     return replace(fitted, hierarchy=replace(hierarchy, weights=weights))
 
 
-def _weights(hierarchy: Hierarchy, fitted: Fitted, panel: Panel, horizon: int) -> np.ndarray:
-    """By the main target's errors in the newest rows, in which each level counts alike.
+def _trained_until(fitted: Fitted) -> float:
+    """The time at which most series' training ended."""
+    firsts = (next(iter(model.intervals.values())) for model in fitted.ensembles.values())
+    return float(np.median([end for errors in firsts for end in errors.replay.ends.values()]))  # type: ignore[attr-defined]
 
-    Both models have trained on those rows. That still shows what the sums lack, such as the
-    promotions of single items, and otherwise the weights stay near even.
-    """
+
+def _weights(
+    hierarchy: Hierarchy, fitted: Fitted, panel: Panel, start: float, horizon: int
+) -> np.ndarray:
+    """By the main target's errors from `start` on, in which each level counts alike."""
     panel = panel.sample(VALIDATION_SERIES)
-    rows = math.ceil(FOLD_SHARE * np.median(panel.lengths))
+    rows = (panel.ends.position - panel.nearest(np.array([start]))[:, 0]).max()
     count = np.clip(HIERARCHY_ORIGINS // len(panel.series), *HIERARCHY_TIMES)
-    back = rows - sample(rows, int(count))
+    back = rows - sample(max(rows, 0), int(count))
     origins, _ = panel.ends.distinct_after(-back)
     origins = origins[origins.position >= 0]
+    if not len(origins):
+        return hierarchy.weights
     _, forecasts = fitted.ways(hierarchy, panel, origins)
     places, _ = by_target(fitted.outputs)[panel.schema.target]
     errors = np.nan_to_num(forecasts - panel.truth(origins, fitted.outputs))[:, :, places]

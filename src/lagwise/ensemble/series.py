@@ -44,7 +44,10 @@ def _fit_panel(panel: Panel, monitor: Monitor, plan: Plan) -> Fitted:
         return fitted
     new_series = NewSeries.learn(ordered, launches, fitted.outputs, plan.bounds(panel))
     fitted = replace(fitted, new_series=new_series)
-    return with_hierarchy(fitted, whole, plan, monitor) if panel.schema.hierarchy else fitted
+    if not (models := [fit.earlier for fit in fits if fit.earlier]):
+        return fitted
+    earlier = replace(fitted, models=models) if isinstance(fitted, PerSeries) else models[0]
+    return with_hierarchy(fitted, replace(earlier, new_series=new_series), whole, plan, monitor)
 
 
 def _fit_models(
